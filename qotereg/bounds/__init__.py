@@ -1,0 +1,1 @@
+"""Quantile grids to an interval, for a dependence assumption and a criterion."""

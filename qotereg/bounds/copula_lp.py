@@ -1,0 +1,118 @@
+"""The paper's linear program over the values of a copula, solved by cvxopt.
+
+This is the reference for the fast path, and shares no mathematics with it.
+"""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from qotereg.bounds.copula_shapes import Shape
+from qotereg.bounds.dependence import Dependence, needed_mass
+from qotereg.common import convex
+from qotereg.common.arrays import Floats, Ints
+
+MAX_LP_GRID = 300
+# Ten times the error that the cone solver may leave in a probability.
+_TOO_CLOSE_TO_CALL = 3e-6
+
+
+def cheapest_copula(
+    payoff: Floats, u: Floats, v: Floats, shape: Shape, exact: bool = False
+) -> Floats:
+    """Return the cell masses with the least mean payoff, on grid lines u and v."""
+    if min(payoff.shape) == 1 or np.ptp(payoff) == 0:
+        return np.outer(np.diff(u), np.diff(v))
+    at_u, at_v = (sparse.identity(len(lines), format="csr") for lines in (u, v))
+    cells = sparse.kron(at_u[1:] - at_u[:-1], at_v[1:] - at_v[:-1], format="csr")
+    nonnegative = sparse.vstack(
+        [
+            cells,
+            sparse.kron(_normalized(shape(u)), at_v[1:-1]),
+            sparse.kron(at_u[1:-1], _normalized(shape(v))),
+        ],
+        format="csr",
+    )
+    # Counting in cells rather than in probability lets the solver get closer.
+    scale = max(payoff.shape)
+    copula = scale * np.outer(u, v)
+    unknown = np.zeros(copula.shape, dtype=bool)
+    unknown[1:-1, 1:-1] = True
+    copula, unknown = np.where(unknown, 0.0, copula).ravel(), unknown.ravel()
+    objective = cells.T @ ((payoff - payoff.min()) / np.ptp(payoff)).ravel()
+    copula[unknown] = convex.minimize(
+        objective[unknown], -nonnegative[:, unknown], nonnegative @ copula, exact
+    ).x
+    return (cells @ copula).reshape(payoff.shape) / scale
+
+
+def _normalized(rows: Floats) -> sparse.csr_matrix:
+    return sparse.csr_matrix(rows / np.abs(rows).max(axis=1, keepdims=True))
+
+
+def _run_edges(payoff: Floats) -> Ints:
+    """Return the edges of the runs of equal rows."""
+    changes = np.flatnonzero(np.any(payoff[1:] != payoff[:-1], axis=1)) + 1
+    return np.concatenate([[0], changes, [len(payoff)]])
+
+
+@dataclass(frozen=True)
+class CopulaLP(Dependence):
+    """The copulas of a given shape on the k by k grid."""
+
+    shape: Shape
+
+    def cheapest(self, payoff: Floats, exact: bool = False) -> Floats:
+        """Return the coupling, as k by k masses, with the least mean payoff."""
+        k = len(payoff)
+        # A grid line between equal payoffs cannot matter, so it is left out.
+        rows, columns = _run_edges(payoff), _run_edges(payoff.T)
+        blocks = payoff[np.ix_(rows[:-1], columns[:-1])]
+        mass = cheapest_copula(blocks, rows / k, columns / k, self.shape, exact)
+        heights, widths = np.diff(rows), np.diff(columns)
+        mass = mass / np.outer(heights, widths)
+        return np.repeat(np.repeat(mass, heights, axis=0), widths, axis=1)
+
+    def seconds_per_program(self, k: int) -> float:
+        if k > MAX_LP_GRID:
+            raise ValueError(
+                f"A grid of {k} is too large for the copula LP, which has grid² "
+                f"unknowns; its limit is {MAX_LP_GRID}. Lower grid=, or use "
+                "method='auto' where the criterion has a fast path."
+            )
+        return 0.005 + 1.5 * (k / 100) ** 2.5
+
+    def seconds_per_point(self, k: int) -> float:
+        return 2 * self.seconds_per_program(k)
+
+    def _extreme_chance(self, event: np.ndarray, greatest: bool, exact: bool = False) -> float:
+        payoff = np.where(event, -1.0 if greatest else 1.0, 0.0)
+        return float(self.cheapest(payoff, exact)[event].sum())
+
+    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+        return np.array(
+            [
+                self._extreme_chance(a[:, None] - b <= point, greatest=upper)
+                for a, b, point in zip(q1, q0, t, strict=True)
+            ]
+        )
+
+    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+        return np.array(
+            [
+                self._bisect(a[:, None] - b, tau, upper)
+                for a, b in zip(q1, q0, strict=True)
+            ]
+        )
+
+    def _bisect(self, effects: Floats, tau: float, upper: bool) -> float:
+        def reaches_tau(t: float) -> bool:
+            chance = self._extreme_chance(effects <= t, not upper)
+            if abs(chance - tau) < _TOO_CLOSE_TO_CALL:
+                chance = self._extreme_chance(effects <= t, not upper, exact=True)
+            return chance >= needed_mass(tau)
+
+        values = np.unique(effects)
+        return float(values[bisect_left(values[:-1], True, key=reaches_tau)])

@@ -1,0 +1,101 @@
+"""The interface of a set of couplings, and the two-sided bounds that it gives."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from qotereg.common.grids import Grids
+from qotereg.common.arrays import ROUNDING, Floats
+
+# A probability this close to tau counts as reaching it.
+TOLERANCE = 1e-9
+
+
+class Dependence(ABC):
+    """The couplings of Y1 and Y0 that an assumption allows, with a way to search them.
+
+    Grids are sorted arrays of rows by k. ``upper`` picks the side of the bound.
+    """
+
+    @abstractmethod
+    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+        """Return each row's least or greatest P(Y1 - Y0 <= t)."""
+
+    @abstractmethod
+    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+        """Return each row's least or greatest tau-quantile of Y1 - Y0."""
+
+    def seconds_per_point(self, k: int) -> float:
+        """Roughly how long a row's cdf bounds take; 0 if they need no slow solver."""
+        return 0.0
+
+    def seconds_per_row(self, k: int) -> float:
+        """The same for a row's quantile bounds, found by bisection."""
+        return 2 * np.log2(k + 1) * self.seconds_per_point(k)
+
+    def quantile_bounds(self, grids: Grids, tau: float) -> tuple[Floats, Floats]:
+        return (
+            self.quantile(*grids.worst, tau, upper=False),
+            self.quantile(*grids.best, tau, upper=True),
+        )
+
+    def cdf_bounds(
+        self, grids: Grids, t: Floats, strict: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Bound P(effect <= t), or P(effect < t) if ``strict``.
+
+        An effect within rounding error of t counts as t: 0.8 - 0.6 is 0.2.
+        """
+        nudge = ROUNDING / 2 if strict else -ROUNDING / 2
+        t = just_below(t) if strict else t
+        lower, upper = (
+            self.cdf(_nudged(q1, nudge), _nudged(q0, -nudge), t, side)
+            for (q1, q0), side in ((grids.best, False), (grids.worst, True))
+        )
+        return ordered(np.clip(lower, 0.0, 1.0), np.clip(upper, 0.0, 1.0), 1e-6)
+
+
+class SymmetricDependence(Dependence):
+    """A set that swapping the arms leaves unchanged, so one side gives the other."""
+
+    @abstractmethod
+    def least_mass(self, a: Floats, b: Floats, t: Floats) -> Floats:
+        """Return each row's least P(a - b > t)."""
+
+    @abstractmethod
+    def first_within(self, a: Floats, b: Floats, limit: float) -> Floats:
+        """Return each row's least t at which `least_mass` is at most the limit."""
+
+    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+        if upper:
+            return 1.0 - self.least_mass(q1, q0, t)
+        return self.least_mass(q0, q1, just_below(-t))
+
+    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+        if upper:
+            return 0.0 - self.first_within(q0, q1, needed_mass(tau))
+        return self.first_within(q1, q0, 1.0 - needed_mass(tau))
+
+
+def needed_mass(tau: float) -> float:
+    """Return the probability that counts as reaching tau."""
+    return max(tau - TOLERANCE, TOLERANCE)
+
+
+def rank_of(tau: float, atoms: int) -> int:
+    """Return the place, from 0, of the tau-quantile among sorted equal atoms."""
+    return int(np.ceil(needed_mass(tau) * atoms)) - 1
+
+
+def ordered(lower: Floats, upper: Floats, noise: float | Floats) -> tuple[Floats, Floats]:
+    """Make two sides equal where only a solver's noise has put them out of order."""
+    return np.where((lower > upper) & (lower <= upper + noise), upper, lower), upper
+
+
+def just_below(t: Floats) -> Floats:
+    # Subnormal numbers are avoided, since some libraries make them count as zero.
+    return np.minimum(np.nextafter(t, -np.inf), t - 1e-300)
+
+
+def _nudged(grid: Floats, share: float) -> Floats:
+    return grid * (1.0 + share * np.sign(grid))

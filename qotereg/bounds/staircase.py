@@ -1,0 +1,107 @@
+"""The staircase of a pair of quantile grids, and its closed-form least masses.
+
+The event ``a - b > t`` is the region above a staircase in the square of ranks.
+Everything here counts in atoms, so the square is k by k and holds mass k. Corner
+s = 1..n is the rectangle ``u[s]`` wide and ``w[s]`` high, with u[0] = w[n+1] = 0.
+Every coupling gives it a mass of at least ``u[s] + w[s] - k``.
+"""
+
+import numpy as np
+
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.compiled import subroutine
+
+
+@subroutine
+def find_corners(
+    a: Floats, b: Floats, t: float, u: Floats, w: Floats
+) -> tuple[int, float, float]:
+    """Fill u and w. Return n and the differences nearest t: at or below, and above."""
+    k = len(a)
+    below, above = -np.inf, np.inf
+    n = m = 0
+    u[0] = 0.0
+    for j in range(k):
+        previous = m
+        while m < k and a[m] - b[j] <= t:
+            m += 1
+        if m > 0 and a[m - 1] - b[j] > below:
+            below = a[m - 1] - b[j]
+        if m == k:
+            break
+        if a[m] - b[j] < above:
+            above = a[m] - b[j]
+        if n == 0 or m > previous:
+            n += 1
+        u[n] = j + 1
+        w[n] = k - m
+    w[n + 1] = 0.0
+    return n, below, above
+
+
+@subroutine
+def unrestricted_mass(u: Floats, w: Floats, n: int, k: int) -> float:
+    """Return the least mass over all couplings."""
+    mass = 0.0
+    for s in range(1, n + 1):
+        mass = max(mass, u[s] + w[s] - k)
+    return mass
+
+
+@subroutine
+def quadrant_mass(u: Floats, w: Floats, n: int, k: int, best: Floats) -> float:
+    """Return the least mass under PQD: the value of the best chain of corners."""
+    mass = 0.0
+    for s in range(1, n + 1):
+        best[s] = 0.0
+        if u[s] + w[s] <= k:
+            continue
+        earlier, height = 0.0, w[s] / k
+        for p in range(1, s):
+            earlier = max(earlier, best[p] - u[p] * height)
+        best[s] = u[s] + w[s] - k + earlier
+        mass = max(mass, best[s])
+    return mass
+
+
+@subroutine
+def tail_mass(
+    u: Floats, w: Floats, n: int, k: int, real: Floats, stack: Ints, level: Floats
+) -> float:
+    """Return the least mass under TM, in one pass.
+
+    At each density the corners that need more than it are in the set, and each gap
+    between two of them is bridged if that is cheaper. Gaps do not interact, and a
+    stack yields every pair of corners that are neighbours at some density.
+
+    If ``level`` is not empty, it receives the density that each corner ends up with.
+    """
+    density, area = real[0], real[1]
+    mass, top = 0.0, 0
+    area[0] = 0.0
+    for q in range(1, n + 1):
+        area[q] = area[q - 1] + u[q] * (w[q] - w[q + 1])
+        needed = max(u[q] + w[q] - k, 0.0)
+        density[q] = needed / (u[q] * w[q])
+        if len(level):
+            level[q] = density[q]
+        if needed == 0.0:
+            continue
+        mass += needed
+        floor = 0.0
+        while top:
+            p = stack[top - 1]
+            ceiling = min(density[p], density[q])
+            bridge = area[q - 1] - area[p] - u[p] * w[p + 1]
+            if bridge < 0.0:
+                mass += (ceiling - floor) * bridge
+                if len(level):
+                    for s in range(p + 1, q):
+                        level[s] = ceiling
+            if density[p] > density[q]:
+                break
+            floor = ceiling
+            top -= 1
+        stack[top] = q
+        top += 1
+    return mass

@@ -1,0 +1,97 @@
+"""Linear and quadratic programs through cvxopt: silent, and always checked."""
+
+import importlib.util
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import SolverError
+
+# The simplex method ends on an exact vertex, and is the quicker up to this size.
+_SIMPLEX_UNKNOWNS = 1600
+# Gaps to ask the cone solver for. On a degenerate program it stalls at the tighter.
+_GAPS = (1e-6, 1e-5)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An optimum, and the objective's value there."""
+
+    x: Floats
+    value: float
+
+
+def minimize(linear: Floats, lhs: Any, rhs: Floats, exact: bool = False) -> Solution:
+    """Minimize ``linear'x`` subject to ``lhs x <= rhs``, where lhs may be sparse.
+
+    Small programs, and those for which ``exact`` is set, go to the simplex method that
+    cvxopt bundles (GLPK). Large ones go to its cone solver first.
+    """
+    from cvxopt import solvers
+
+    cone: list[dict[str, Any]] = [
+        {"options": {"show_progress": False, "abstol": gap, "reltol": 1e-12}}
+        for gap in _GAPS
+    ]
+    quiet = {"glpk": {"msg_lev": "GLP_MSG_OFF", "tol_bnd": 1e-9, "tol_dj": 1e-9}}
+    simplex = [{"solver": "glpk", "options": quiet}]
+    if importlib.util.find_spec("cvxopt.glpk") is None:
+        simplex = []
+    if exact:
+        attempts = simplex
+    else:
+        attempts = simplex + cone if len(linear) <= _SIMPLEX_UNKNOWNS else cone + simplex
+    return _first_optimum(solvers.lp, (linear, lhs, rhs), attempts)
+
+
+def minimize_quadratic(
+    quadratic: Floats,
+    linear: Floats,
+    lhs: Any,
+    rhs: Floats,
+    equal: tuple[Floats, Floats],
+) -> Solution:
+    """Minimize ``x'Qx/2 + linear'x`` with ``lhs x <= rhs`` and the pair ``equal``."""
+    from cvxopt import solvers
+
+    attempts = [
+        {"options": {"show_progress": False, "abstol": gap, "reltol": 1e-8}}
+        for gap in (1e-10, 1e-8)
+    ]
+    return _first_optimum(solvers.qp, (quadratic, linear, lhs, rhs, *equal), attempts)
+
+
+def _first_optimum(
+    solver: Any, problem: tuple[Any, ...], attempts: list[dict[str, Any]]
+) -> Solution:
+    arguments = [_to_cvxopt(part) for part in problem]
+    status = "this build of cvxopt lacks GLPK"
+    for settings in attempts:
+        try:
+            found = solver(*arguments, **settings)
+        except (ArithmeticError, ValueError) as error:
+            status = str(error)
+            continue
+        status = found["status"]
+        if status == "optimal":
+            x, value = np.array(found["x"]).ravel(), float(found["primal objective"])
+            return Solution(x, value)
+    raise SolverError(
+        f"cvxopt did not reach an optimum (status: {status}), so no result is given. "
+        "A smaller grid= makes the program easier."
+    )
+
+
+def _to_cvxopt(array: Any) -> Any:
+    import cvxopt
+
+    if not sparse.issparse(array):
+        return cvxopt.matrix(np.asarray(array, dtype=float))
+    entries = sparse.coo_matrix(array, dtype=float)
+    entries.eliminate_zeros()
+    return cvxopt.spmatrix(
+        entries.data, entries.row.tolist(), entries.col.tolist(), entries.shape
+    )

@@ -1,0 +1,64 @@
+"""Linear algebra on design matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.storable import storable
+
+# A column is redundant if the earlier ones explain all but this share of its length.
+_COLLINEAR = 1e-7
+
+
+@storable("scaling")
+@dataclass(frozen=True)
+class Scaling:
+    """A shift and a scale for each column, which leave a linear model unchanged."""
+
+    center: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, X: Floats, weights: Floats | None = None) -> "Scaling":
+        """Standardize the columns; shift them only if the first is the intercept."""
+        center = np.zeros(X.shape[1])
+        if X.size and np.all(X[:, 0] == 1):
+            center[1:] = np.average(X[:, 1:], axis=0, weights=weights)
+        spread = np.sqrt(np.average((X - center) ** 2, axis=0, weights=weights))
+        # A constant column is left with rounding error, which must not be magnified.
+        return cls(center, np.where(spread > 1e-12 * np.abs(center), spread, np.inf))
+
+    def __call__(self, X: Floats) -> Floats:
+        return (X - self.center) / self.spread
+
+    def in_original_units(self, coefficients: Floats) -> Floats:
+        """Convert coefficients, one column a regression, to those of the raw X."""
+        original = coefficients / self.spread[:, None]
+        original[0] -= self.center @ original
+        return original
+
+
+def redundant_columns(X: Floats) -> Ints:
+    """Return the columns that are linear combinations of the ones before them."""
+    triangle = np.linalg.qr(Scaling.of(X)(X), mode="r") / np.sqrt(len(X))
+    basis = np.empty((0, len(triangle)))
+    redundant = []
+    for place, column in enumerate(triangle.T):
+        for _ in range(2):  # The second pass removes what rounding left of the first.
+            column = column - basis @ column @ basis
+        length = np.linalg.norm(column)
+        if length > _COLLINEAR:
+            basis = np.vstack([basis, column / length])
+        else:
+            redundant.append(place)
+    return np.array(redundant, dtype=int)
+
+
+def without_redundant_columns(X: Floats) -> Floats:
+    return np.delete(X, redundant_columns(X), axis=1)
+
+
+def row_products(X: Floats, coefficients: Floats) -> Floats:
+    """Return ``X @ coefficients``, rounded alike however many rows come together."""
+    return np.einsum("ij,jk->ik", np.ascontiguousarray(X), coefficients)
