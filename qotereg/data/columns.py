@@ -1,0 +1,156 @@
+"""Columns of any storage type as one of two kinds: float64 numbers, or labels."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from qotereg.common.errors import listing, warn
+
+# Text that a person would read as a number, such as "1,5", "$3,000", "12%" or "<5".
+_LOOKS_NUMERIC = r"[-+(<>$€£¥\s]*\d[\d.,'\s]*[%$€£¥)]?"
+_MISSING_MARKS = {".", "-", "?", "na", "n/a", "nan", "null", "none", "missing"}
+
+
+def is_labels(column: pd.Series) -> bool:
+    """Tell whether a cleaned column holds labels."""
+    return not types.is_float_dtype(column.dtype)
+
+
+def clean(column: pd.Series, name: Any, as_labels: bool = False) -> pd.Series:
+    """Return floats, a Categorical, or an object column of labels; missing is NaN.
+
+    Text is read as numbers where it can be, unless ``as_labels`` is set.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if types.is_bool_dtype(column.dtype) or types.is_numeric_dtype(column.dtype):
+        if types.is_complex_dtype(column.dtype):
+            raise ValueError(f"Column {name!r} is complex. Use its real part.")
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        return pd.Series(values, index=column.index)
+    try:
+        codes, found = pd.factorize(column.astype(object))
+    except TypeError:
+        raise ValueError(
+            f"Column {name!r} holds lists or other containers. Give each its own column."
+        ) from None
+    distinct = pd.Series(found, dtype=object)
+    text = distinct.map(str).astype(object).str.strip()
+    distinct[text == ""] = np.nan
+    if not as_labels:
+        counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+        distinct = _numbers_if_meant(distinct, text, counts, name)
+    values = np.append(distinct.to_numpy(), np.nan)[codes]
+    return pd.Series(values, index=column.index, dtype=distinct.dtype)
+
+
+def _numbers_if_meant(
+    distinct: pd.Series, text: pd.Series, counts: np.ndarray, name: Any
+) -> pd.Series:
+    present = distinct.notna()
+    if any(hasattr(v, "isoformat") or hasattr(v, "freq") for v in distinct[present][:1]):
+        raise ValueError(
+            f"Column {name!r} holds dates or times. Convert it to numbers, such as "
+            f"days since a start, or write C({name}) for one level a value."
+        )
+    numbers = distinct.map(_as_number).astype(float)
+    unread = present & numbers.isna()
+    if not unread.any():
+        return numbers
+    numeric = present & (numbers.notna() | text.str.fullmatch(_LOOKS_NUMERIC))
+    words = present & ~numeric & ~text.str.lower().isin(_MISSING_MARKS)
+    if counts[numeric].sum() > counts[words].sum() or numeric.sum() > words.sum() + 10:
+        raise ValueError(
+            f"Column {name!r} is mostly numbers, but {counts[unread].sum():,} of its "
+            f"values cannot be read as numbers: {listing(distinct[unread])}. Correct "
+            "them or set them to missing. If the values are categories, convert the "
+            "column with .astype('category')."
+        )
+    return distinct
+
+
+def _as_number(value: Any) -> float:
+    try:
+        # Python would read "1_2" as twelve.
+        return np.nan if isinstance(value, str) and "_" in value else float(value)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def clean_numbers(column: pd.Series, name: Any) -> pd.Series:
+    """Return a column that has to be numeric as floats."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    column = clean(column, name)
+    if is_labels(column):
+        raise ValueError(
+            f"Column {name!r} must be numeric, but holds "
+            f"{listing(column.dropna().unique())}. Recode it as numbers."
+        )
+    return column
+
+
+def check_finite(values: np.ndarray, what: str) -> None:
+    """Refuse infinite and undefined values."""
+    if count := np.count_nonzero(~np.isfinite(values)):
+        raise ValueError(
+            f"{what} is infinite or undefined in {count:,} of {len(values):,} rows. "
+            "Drop or correct those rows, or change the transformation (np.log1p "
+            "accepts zero, for example)."
+        )
+
+
+def label_key(value: Any) -> Any:
+    """Return what identifies a label however it is stored: 1, 1.0 and "1" are one."""
+    number = _as_number(value)
+    return str(value) if np.isnan(number) else number
+
+
+def plain_label(value: Any) -> Any:
+    """Return a label as a built-in value that prints well: 1 rather than 1.0."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def levels_of(column: pd.Series) -> list[Any]:
+    """Return the values that occur, in their natural order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return list(column.cat.remove_unused_categories().cat.categories)
+    found = column.dropna().unique()
+    return sorted(found, key=str) if is_labels(column) else sorted(found)
+
+
+def warn_of_near_duplicates(column: pd.Series, name: Any) -> None:
+    """Warn about levels that differ only in letter case or in spaces."""
+    spellings = defaultdict(list)
+    for level in levels_of(column):
+        spellings["".join(str(level).casefold().split())].append(level)
+    if twins := [v for group in spellings.values() if len(group) > 1 for v in group]:
+        warn(
+            f"Column {name!r} has levels that differ only in case or spaces: "
+            f"{listing(twins, most=12)}. They are treated as different. To merge them, "
+            "apply .str.strip().str.lower() to the column."
+        )
+
+
+def match_labels(column: pd.Series, known: pd.Series, name: Any) -> pd.Series:
+    """Express new labels as the known ones, refusing any that were never seen."""
+    levels = levels_of(known)
+    by_key = {label_key(level): level for level in levels}
+    column = clean(column, name, as_labels=True).astype(object)
+    meaning = {
+        value: value if value in levels else by_key.get(label_key(value))
+        for value in column.dropna().unique()
+    }
+    if unseen := [plain_label(v) for v, level in meaning.items() if level is None]:
+        raise ValueError(
+            f"Column {name!r} has levels that the fit never saw: {listing(unseen)}. "
+            f"Recode them as one of {listing(map(plain_label, levels), most=12)}, or "
+            "leave those rows out."
+        )
+    return column.map(meaning).astype(known.dtype)

@@ -1,0 +1,169 @@
+"""The right-hand side of a formula, fixed on the rows that it was learned from."""
+
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.errors import listing, warn
+from qotereg.common.linear import Scaling, redundant_columns
+from qotereg.common.storable import storable
+from qotereg.data import columns as cols
+from qotereg.data.formula import Usage, parse
+from qotereg.data.frames import column_of
+from qotereg.data.terms import evaluate_terms, learn_terms
+
+
+@storable("design")
+@dataclass(eq=False)
+class Design:
+    """Turns rows into the columns of a formula's right-hand side.
+
+    It keeps the cleaned columns that it was learned from. patsy's own objects cannot
+    be pickled or saved, and are learned again from those columns when needed.
+    """
+
+    formula: str
+    frame: pd.DataFrame
+    objects: dict[str, Any]
+    # Set from the rows when the design is first made, and checked when it is loaded.
+    redundant: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    fingerprint: Floats | None = None
+
+    def __post_init__(self) -> None:
+        if self.fingerprint is None:
+            self.redundant = redundant_columns(self._full_matrix)
+            self.fingerprint = self._fingerprint()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def terms(self) -> list[patsy.Term]:
+        return parse(self.formula).rhs_termlist
+
+    @cached_property
+    def info(self) -> patsy.DesignInfo:
+        return learn_terms(self.terms, self.frame, self.objects)
+
+    @cached_property
+    def _full_matrix(self) -> Floats:
+        return evaluate_terms(self.info, self.frame)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The design matrix of the rows that it was learned from."""
+        return self._pruned(self._full_matrix)
+
+    @property
+    def names(self) -> list[str]:
+        return [n for i, n in enumerate(self._all_names) if i not in self.redundant]
+
+    @property
+    def redundant_names(self) -> list[str]:
+        return [self._all_names[place] for place in self.redundant]
+
+    @property
+    def _all_names(self) -> list[str]:
+        # Whole numbers were made floats, and should not read as C(edu)[T.12.0].
+        return [re.sub(r"(?<=\d)\.0\]", "]", name) for name in self.info.column_names]
+
+    @cached_property
+    def groups(self) -> Ints:
+        """-1 for a continuous column; columns that code one category share a number."""
+        groups = np.full(len(self._all_names), -1)
+        for term, place in self.info.term_slices.items():
+            kinds = {self.info.factor_infos[factor].type for factor in term.factors}
+            for column in range(place.start, place.stop):
+                values = self._full_matrix[:, column]
+                if "numerical" not in kinds:
+                    groups[column] = place.start
+                elif np.all((values == values.min()) | (values == values.max())):
+                    groups[column] = column
+        return np.delete(groups, self.redundant)
+
+    @cached_property
+    def categorical(self) -> list[str]:
+        """The columns of the data whose values the formula takes as levels."""
+        forced = Usage.of(self.terms).as_labels
+        return [n for n, c in self.frame.items() if n in forced or cols.is_labels(c)]
+
+    def _pruned(self, matrix: Floats) -> Floats:
+        return np.delete(matrix, self.redundant, 1) if len(self.redundant) else matrix
+
+    def _fingerprint(self) -> Floats:
+        rows = np.linspace(0, len(self.frame) - 1, 25).astype(int)
+        return np.vstack([self._full_matrix[rows], np.abs(self._full_matrix).mean(0)])
+
+    def verify(self) -> None:
+        """Refuse to go on if the formula no longer gives the columns that it gave."""
+        then, now = np.asarray(self.fingerprint), self._fingerprint()
+        if then.shape != now.shape or np.any(np.abs(now - then) > 1e-9 * then[-1]):
+            raise ValueError(
+                f"The formula {self.formula!r} no longer gives the columns that were "
+                "fitted, so a function or variable in it has changed. Restore it, or "
+                "fit again."
+            )
+
+    def read(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Bools]:
+        """Return the complete rows of new data, cleaned alike, and which they are."""
+        cleaned = {}
+        for name, known in self.frame.items():
+            column = column_of(frame, name, "the formula").reset_index(drop=True)
+            if name in self.categorical:
+                cleaned[name] = cols.match_labels(column, known, name)
+            else:
+                cleaned[name] = cols.clean_numbers(column, name)
+        table = pd.DataFrame(cleaned, index=range(len(frame)))
+        complete = table.notna().all(axis=1).to_numpy()
+        return table[complete], complete
+
+    def full_matrix_for(self, rows: pd.DataFrame) -> Floats:
+        """Return every column, redundant ones too, for rows that `read` cleaned."""
+        self._check_row_by_row()
+        return evaluate_terms(self.info, rows)
+
+    def matrix_for(self, rows: pd.DataFrame) -> Floats:
+        """Return the design matrix of rows that `read` cleaned."""
+        full = self.full_matrix_for(rows)
+        if len(self.redundant) and len(full):
+            self._warn_if_no_longer_redundant(full)
+        return self._pruned(full)
+
+    def _check_row_by_row(self) -> None:
+        """Refuse terms such as I(x - x.mean()), which new rows would silently move."""
+        full = self._full_matrix
+        for term, place in self.info.term_slices.items():
+            if all(factor.code in self.frame.columns for factor in term.factors):
+                continue
+            # A cut-off such as x > x.median() shows only in some rows: try extremes.
+            for row in (full[:, place.start].argmin(), full[:, place.start].argmax()):
+                alone = evaluate_terms(self.info, self.frame.iloc[[row]], check=False)[0]
+                if not np.all((np.abs(alone - full[row]) <= 1e-9 * self._sizes)[place]):
+                    raise ValueError(
+                        f"The term {term.name()!r} depends on the other rows, or has changed "
+                        "since the fit, so it cannot be applied to new data. Use "
+                        "center() or standardize(), or compute it as a column, and "
+                        "fit again."
+                    )
+
+    @property
+    def _sizes(self) -> Floats:
+        return np.asarray(self.fingerprint)[-1]
+
+    def _warn_if_no_longer_redundant(self, full: Floats) -> None:
+        scale = Scaling.of(self.matrix)
+        dropped = self._full_matrix[:, self.redundant]
+        relation = np.linalg.lstsq(scale(self.matrix), dropped, rcond=None)[0]
+        error = np.abs(scale(self._pruned(full)) @ relation - full[:, self.redundant])
+        if broken := int(np.any(error > 1e-5 * self._sizes[self.redundant], 1).sum()):
+            warn(
+                f"The fit dropped {listing(self.redundant_names)} as collinear, but "
+                f"{broken:,} of these rows break that relation. The data say nothing "
+                "about such rows: their results ignore the dropped columns."
+            )

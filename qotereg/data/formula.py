@@ -1,0 +1,142 @@
+"""What a formula refers to, found without running it."""
+
+import ast
+import builtins
+import copy
+import keyword
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from qotereg.common.errors import did_you_mean, listing
+
+PATSY_NAMES = frozenset(patsy.builtins.__all__)
+
+
+def parse(formula: Any, columns: Iterable[Any] = ()) -> patsy.ModelDesc:
+    """Split a formula into terms, and check that each is a Python expression."""
+    if not isinstance(formula, str):
+        raise ValueError(
+            f"The formula must be text such as 'y ~ age + sex', not {formula!r}."
+        )
+    try:
+        parsed = patsy.ModelDesc.from_formula(formula)
+        expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])
+    except Exception as error:  # patsy lets the tokenizer's own errors through.
+        reason = getattr(error, "message", None) or getattr(error, "msg", error)
+        raise ValueError(
+            f"The formula {formula!r} cannot be read: {reason}."
+            f"{_quoting_hint(formula, columns) or ' Write it like y ~ age + sex.'}"
+        ) from None
+    return parsed
+
+
+def expressions(terms: Iterable[patsy.Term]) -> list[ast.expr]:
+    """Return the syntax tree of every factor."""
+    codes = [factor.code for term in terms for factor in term.factors]
+    return [ast.parse(code.strip(), mode="eval").body for code in codes]
+
+
+def _quoting_hint(formula: str, columns: Iterable[Any]) -> str:
+    for name in sorted(map(str, columns), key=len, reverse=True):
+        is_plain = (
+            name.isidentifier()
+            and not keyword.iskeyword(name)
+            and unicodedata.normalize("NFKC", name) == name
+        )
+        quoted = f'"{name}"' in formula or f"'{name}'" in formula
+        if name.strip() and not is_plain and not quoted and name in formula:
+            return f' The name {name!r} needs quoting: write Q("{name}").'
+    return ""
+
+
+def variable_name(node: ast.AST) -> str | None:
+    """Return the name that a node refers to, directly or through Q("...")."""
+    match node:
+        case ast.Name(id=name) | ast.Call(
+            func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]
+        ):
+            return name
+    return None
+
+
+@dataclass
+class Usage:
+    """The names in some terms, and the ways in which they are used."""
+
+    names: list[str] = field(default_factory=list)
+    called: set[str] = field(default_factory=set)
+    alone: set[str] = field(default_factory=set)
+    as_labels: set[str] = field(default_factory=set)
+    as_truth: set[str] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, terms: Iterable[patsy.Term]) -> "Usage":
+        usage = cls()
+        for tree in expressions(terms):
+            usage.alone |= _names([tree])
+            nodes = list(ast.walk(tree))
+            local = {n.arg for n in nodes if isinstance(n, ast.arg)} | _names(
+                n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)
+            )
+            for node in nodes:
+                name = variable_name(node)
+                if name is not None and name not in {*local, *usage.names}:
+                    usage.names.append(name)
+                usage._note_use(node)
+        return usage
+
+    def _note_use(self, node: ast.AST) -> None:
+        match node:
+            case ast.Call(func=ast.Name(id=function), args=arguments):
+                self.called.add(function)
+                if function == "C":
+                    self.as_labels |= _names(arguments[:1])
+            case ast.Compare(left=left, comparators=[right]):
+                if any(isinstance(getattr(n, "value", 0), str) for n in (left, right)):
+                    self.as_labels |= _names([left, right])
+            case ast.UnaryOp(op=ast.Invert(), operand=operand):
+                self.as_truth |= _names([operand])
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr(), left=left, right=right):
+                self.as_truth |= _names([left, right])
+
+
+def _names(nodes: Iterable[ast.AST]) -> set[str]:
+    return {name for node in nodes if (name := variable_name(node)) is not None}
+
+
+def resolve(
+    usage: Usage, formula: str, frame: pd.DataFrame, variables: Mapping[str, Any]
+) -> tuple[list[str], dict[str, Any], dict[str, Any]]:
+    """Sort names into the data's columns, the user's own columns, and other objects."""
+    columns, own_columns, objects = [], {}, {}
+    for name in usage.names:
+        value = variables.get(name)
+        is_vector = isinstance(value, np.ndarray | pd.Series) and value.ndim == 1
+        if name in frame.columns and name not in usage.called:
+            columns.append(name)
+        elif name in usage.called and name in PATSY_NAMES and not callable(value):
+            continue
+        elif is_vector and len(value) == len(frame):  # type: ignore[arg-type]
+            own_columns[name] = value
+        elif name in variables and name not in usage.alone:
+            # A copy keeps later changes to a list of knots, say, out of predictions.
+            is_code = callable(value) or isinstance(value, ModuleType)
+            objects[name] = value if is_code else copy.copy(value)
+        elif name == "np":
+            objects[name] = np
+        elif name in usage.alone or not (name in PATSY_NAMES or hasattr(builtins, name)):
+            hint = _quoting_hint(formula, frame.columns)
+            raise ValueError(
+                f"The formula uses {name!r}, which is not a column of the data."
+                f"{hint or did_you_mean(name, frame.columns)} The columns are "
+                f"{listing(frame.columns, most=12)}."
+            )
+    return columns, own_columns, objects

@@ -1,0 +1,79 @@
+"""Tables of any kind as pandas frames, and arguments that give a value for each row."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.errors import did_you_mean, listing
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """Return a pandas, polars or Arrow table, or a dict of columns, as a frame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):  # One row, as df.loc[label] gives it.
+        return data.to_frame().T
+    if hasattr(data, "to_pandas"):
+        try:
+            return data.to_pandas()
+        except ImportError:  # polars converts through pyarrow, which is optional.
+            return pd.DataFrame(data.to_dict(as_series=False))
+    is_records = isinstance(data, np.ndarray) and data.dtype.names
+    is_rows = isinstance(data, list) and all(isinstance(r, Mapping) for r in data)
+    if not (isinstance(data, Mapping) or is_records or is_rows):
+        raise ValueError(
+            f"{argument} must be a table with named columns (a pandas, polars or "
+            f"Arrow table, or a dict of arrays), not {type(data).__name__}."
+        )
+    if isinstance(data, Mapping):
+        one_row = all(np.ndim(value) == 0 for value in data.values())
+        data = [dict(data)] if one_row else dict(data)
+    try:
+        return pd.DataFrame(data)
+    except ValueError as error:
+        raise ValueError(
+            f"{argument} is not a table ({error}). Give columns of equal length."
+        ) from None
+
+
+def column_of(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """Return one column, or explain why there is none."""
+    if not pd.api.types.is_hashable(name) or name not in frame.columns:
+        raise ValueError(
+            f"The data have no column {name!r}, which is needed for {role}."
+            f"{did_you_mean(name, frame.columns)} The columns are "
+            f"{listing(frame.columns, most=12)}."
+        )
+    column = frame[name]
+    if column.ndim != 1:
+        raise ValueError(
+            f"The data have {column.shape[1]} columns named {name!r}. Rename or drop "
+            "all but one."
+        )
+    return column
+
+
+def per_row(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
+    """Read an argument that is a column's name, or that has a value for each row.
+
+    A Series is matched by its index, and anything else by position.
+    """
+    if isinstance(value, str):
+        return column_of(frame, value, f"{argument}=")
+    if isinstance(value, pd.Series):
+        if value.index.equals(frame.index):
+            return value
+        if value.index.is_unique and frame.index.isin(value.index).all():
+            return value.reindex(frame.index)
+        raise ValueError(
+            f"{argument}= is a Series whose index does not match the data's. Give it "
+            "the same index, or pass its .to_numpy() to match rows by position."
+        )
+    if np.ndim(value) != 1 or len(value) != len(frame):
+        raise ValueError(
+            f"{argument}= must be the name of a column, or have one value for each of "
+            f"the {len(frame):,} rows, but its shape is {np.shape(value)}."
+        )
+    return pd.Series(value).set_axis(frame.index)

@@ -1,0 +1,198 @@
+"""From the user's arguments to a checked `Study`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.errors import choose_name, is_number, listing, warn
+from qotereg.data import columns as cols
+from qotereg.data.design import Design
+from qotereg.data.formula import Usage, parse, resolve
+from qotereg.data.frames import as_frame, column_of, per_row
+from qotereg.data.study import Study, read_cost, read_weights
+from qotereg.data.terms import evaluate_terms, learn_terms, with_module_names
+from qotereg.data.treatment import code_treatment
+
+
+def read_study(
+    formula: str,
+    treat: Any,
+    data: Any,
+    variables: Mapping[str, Any],
+    *,
+    treated: Any = None,
+    weights: Any = None,
+    cost: Any = 0.0,
+    missing: str = "drop",
+    also_needed: tuple[str, ...] = (),
+) -> Study:
+    """Check the data, drop incomplete rows, and evaluate the formula."""
+    refuse_missing = choose_name("missing", missing, ("drop", "raise")) == "raise"
+    frame = as_frame(data)
+    parsed = parse(formula, frame.columns)
+    if len(parsed.lhs_termlist) != 1 or not parsed.rhs_termlist:
+        raise ValueError(
+            f"The formula {formula!r} needs one outcome on the left of '~' and terms "
+            "on the right, as in 'y ~ age + sex'. For no covariates, write 'y ~ 1'."
+        )
+    if not isinstance(treat, str):
+        raise ValueError(
+            f"treat= must be the name of a column, not {type(treat).__name__}."
+        )
+    arms = cols.clean(column_of(frame, treat, "treat="), treat, as_labels=True)
+    left, left_objects = _read_side(parsed.lhs_termlist, formula, frame, variables)
+    right, objects = _read_side(parsed.rhs_termlist, formula, frame, variables)
+    if treat in {*left, *right}:
+        raise ValueError(
+            f"The treatment {treat!r} is also in the formula. Each arm gets its own "
+            "model, so every term already interacts with the treatment: leave it out."
+        )
+    needed = {**left, treat: arms, **right}
+    extras = {}
+    for argument, value in (("weights", weights), ("cost", cost)):
+        if value is not None and not (argument == "cost" and is_number(value)):
+            name = value if isinstance(value, str) else f"{argument}="
+            extras[argument] = cols.clean_numbers(per_row(value, frame, argument), name)
+            needed[name] = extras[argument]
+    for name in also_needed:
+        needed[name] = cols.clean(column_of(frame, name, "the model"), name, True)
+    used, dropped = _complete_rows(needed, len(frame), refuse_missing)
+    complete = int(used.sum())
+    weight = np.ones(len(frame))
+    if weights is not None:
+        weight[used] = read_weights(extras["weights"][used], weights)
+    is_treated, labels = code_treatment(arms[used], treat, treated)
+    is_treated = _in_positive_weight(is_treated, weight[used] > 0, treat, labels)
+    used &= weight > 0
+
+    design, unused_levels = learn_design(formula, right, objects, used)
+    outcome = parsed.lhs_termlist[0]
+    return Study(
+        design=design,
+        frame=frame[used].copy(),
+        used=used,
+        outcome=outcome.name(),
+        y=_read_outcome(outcome, _rows_of(left, used), left_objects),
+        treat=treat,
+        labels=labels,
+        treated=is_treated,
+        weights=weight[used],
+        weights_name=None if weights is None else _name_of(weights),
+        cost=read_cost(extras["cost"][used] if "cost" in extras else cost, used.sum()),
+        cost_name=_name_of(cost) if "cost" in extras else None,
+        needed=[name for name in needed if name in frame.columns],
+        missing=dropped,
+        zero_weight=complete - int(used.sum()),
+        unused_levels=unused_levels,
+    )
+
+
+def _name_of(value: Any) -> str:
+    return value if isinstance(value, str) else ""
+
+
+def _read_side(
+    terms: list[patsy.Term],
+    formula: str,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Return the cleaned columns, and the other objects, that some terms use."""
+    usage = Usage.of(terms)
+    names, own_columns, objects = resolve(usage, formula, frame, variables)
+    raw = {name: column_of(frame, name, "the formula") for name in names}
+    raw |= {name: per_row(value, frame, name) for name, value in own_columns.items()}
+    cleaned = {
+        name: cols.clean(column, name, as_labels=name in usage.as_labels)
+        for name, column in raw.items()
+    }
+    return cleaned, with_module_names(objects)
+
+
+def _complete_rows(
+    needed: dict[str, pd.Series], rows: int, refuse: bool
+) -> tuple[Bools, dict[str, int]]:
+    absent = {name: column.isna().to_numpy() for name, column in needed.items()}
+    counts = {name: int(mask.sum()) for name, mask in absent.items() if mask.any()}
+    complete = ~np.logical_or.reduce([np.zeros(rows, dtype=bool), *absent.values()])
+    where = ", ".join(f"{name!r} in {count:,} rows" for name, count in counts.items())
+    if counts and refuse:
+        raise ValueError(
+            f"Values are missing: {where}. Fill them in, or pass missing='drop'."
+        )
+    if not complete.any():
+        raise ValueError(
+            f"No row is complete. Values are missing: {where}. Leave the emptiest "
+            "columns out of the formula."
+            if rows
+            else "The data have no rows. Check any filter that was applied to them."
+        )
+    return complete, counts
+
+
+def _in_positive_weight(
+    is_treated: Bools, positive: Bools, treat: str, labels: tuple[Any, Any]
+) -> Bools:
+    for arm, label in enumerate(labels):
+        if not np.any(positive & (is_treated == arm)):
+            raise ValueError(
+                f"All {np.sum(is_treated == arm):,} weights are zero where {treat} = "
+                f"{label!r}. Each arm needs rows with positive weight."
+            )
+    return is_treated[positive]
+
+
+def _rows_of(columns: dict[str, pd.Series], used: Bools) -> pd.DataFrame:
+    kept = {name: c[used].reset_index(drop=True) for name, c in columns.items()}
+    for name, column in kept.items():
+        if not cols.is_labels(column):
+            cols.check_finite(column.to_numpy(), f"Column {name!r}")
+    return pd.DataFrame(kept, index=pd.RangeIndex(int(used.sum())))
+
+
+def learn_design(
+    formula: str, columns: dict[str, pd.Series], objects: dict[str, Any], used: Bools
+) -> tuple[Design, dict[str, list[Any]]]:
+    """Return the design of the used rows, and the category levels that none has."""
+    frame, unused = _rows_of(columns, used), {}
+    for name, column in list(frame.items()):
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            frame[name] = column.cat.remove_unused_categories()
+            gone = column.cat.categories.difference(frame[name].cat.categories)
+            if len(gone):
+                unused[name] = [cols.plain_label(level) for level in gone]
+        if cols.is_labels(column):
+            cols.warn_of_near_duplicates(column, name)
+    design = Design(formula, frame, objects)
+    if not design.names:
+        raise ValueError(
+            f"Every column of the formula {formula!r} is zero. Keep the intercept."
+        )
+    if design.redundant_names:
+        warn(
+            f"Dropped {listing(design.redundant_names)}: constant, or collinear with "
+            "earlier columns. Leave them out of the formula to avoid this warning."
+        )
+    return design, unused
+
+
+def _read_outcome(
+    term: patsy.Term, frame: pd.DataFrame, objects: dict[str, Any]
+) -> Floats:
+    for name in Usage.of([term]).alone:
+        frame[name] = cols.clean_numbers(frame[name], name)
+    info = learn_terms([term], frame, objects)
+    matrix = evaluate_terms(info, frame)
+    levels = [factor.categories for factor in info.factor_infos.values()]
+    if levels == [(False, True)]:
+        return matrix[:, 1].copy()
+    if matrix.shape[1] != 1 or any(levels) or frame.columns.empty:
+        raise ValueError(
+            f"The outcome {term.name()!r} must be one column of numbers. Recode it, or "
+            "compare it with a value, as in I(status == 'alive')."
+        )
+    return matrix[:, 0].copy()

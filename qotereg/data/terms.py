@@ -1,0 +1,102 @@
+"""Running a formula's terms through patsy, with errors that name the term."""
+
+import importlib
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from qotereg.common.arrays import Floats
+from qotereg.common.storable import storable
+from qotereg.data import columns as cols
+from qotereg.data.formula import Usage
+
+MAX_COLUMNS = 500
+_KEEP_MISSING = patsy.NAAction(NA_types=[])
+
+
+@storable("module")
+@dataclass(frozen=True)
+class ModuleName:
+    """Stands for a module, which can be neither pickled nor saved."""
+
+    name: str
+
+
+def with_module_names(objects: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: ModuleName(value.__name__) if isinstance(value, ModuleType) else value
+        for name, value in objects.items()
+    }
+
+
+def _as_evaluated(frame: pd.DataFrame, terms: list[patsy.Term]) -> dict[str, Any]:
+    """Give patsy the columns, with truth values where ~, & or | expect them."""
+    data = {name: frame[name].reset_index(drop=True) for name in frame.columns}
+    for name in Usage.of(terms).as_truth & set(data):
+        if data[name].isin([0, 1]).all():
+            data[name] = data[name].astype(bool)
+    return data
+
+
+def _evaluated(action: Any) -> Any:
+    try:
+        with np.errstate(all="ignore"):  # What is not finite is named afterwards.
+            return action()
+    except Exception as error:  # A formula runs the user's code, which may raise.
+        origin = getattr(error, "origin", None)
+        term = f"The term {origin.relevant_code()!r}" if origin else "The formula"
+        reason = getattr(error, "message", error)
+        raise ValueError(
+            f"{term} cannot be evaluated on these rows: {reason}. Change the term, or "
+            "correct or leave out the rows that it cannot take."
+        ) from error
+
+
+def learn_terms(
+    terms: list[patsy.Term], frame: pd.DataFrame, objects: dict[str, Any]
+) -> patsy.DesignInfo:
+    """Learn levels, knots and other state from the rows of a cleaned frame."""
+    namespace = {
+        name: importlib.import_module(v.name) if isinstance(v, ModuleName) else v
+        for name, v in objects.items()
+    }
+    data = _as_evaluated(frame, terms)
+    info = _evaluated(
+        lambda: patsy.design_matrix_builders(
+            [terms], lambda: iter([data]), patsy.EvalEnvironment([namespace]), _KEEP_MISSING
+        )[0]
+    )
+    if len(info.column_names) > MAX_COLUMNS:
+        slices = info.term_name_slices
+        widest = max(slices, key=lambda name: slices[name].stop - slices[name].start)
+        raise ValueError(
+            f"The formula makes {len(info.column_names):,} columns, and the limit is "
+            f"{MAX_COLUMNS}. The term {widest!r} makes the most: group its levels, "
+            "make it numeric, or leave it out."
+        )
+    return info
+
+
+def evaluate_terms(info: patsy.DesignInfo, frame: pd.DataFrame, check: bool = True) -> Floats:
+    """Return the finite matrix of some terms for the rows of a cleaned frame."""
+    if not info.factor_infos or not len(frame):
+        return np.ones((len(frame), len(info.column_names)))
+    data = _as_evaluated(frame, info.terms)
+    matrix = np.asarray(
+        _evaluated(lambda: patsy.build_design_matrices([info], data, _KEEP_MISSING)[0])
+    )
+    if len(matrix) != len(frame):
+        raise ValueError(
+            f"The formula gives {len(matrix):,} rows for data with {len(frame):,}. "
+            "Build its terms from columns of the data."
+        )
+    if check and not np.isfinite(matrix).all():
+        for name, place in info.term_name_slices.items():
+            cols.check_finite(np.abs(matrix[:, place]).max(axis=1), f"The term {name!r}")
+    return matrix
+
+

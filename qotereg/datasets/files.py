@@ -1,0 +1,66 @@
+"""Finding a data file: in the user's folder, in the cache, or by download."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+# Seconds to wait for a server, so that being offline fails quickly.
+_TIMEOUT = 5
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A file that its provider publishes."""
+
+    name: str
+    url: str
+    sha256: str
+
+    def path(self) -> Path:
+        """Return a copy whose hash has been checked."""
+        if folder := os.environ.get("QOTEREG_DATA"):
+            return self._in_folder(Path(folder).expanduser())
+        import pooch
+
+        cache = Path(os.environ.get("QOTEREG_CACHE") or pooch.os_cache("qotereg"))
+        log = pooch.get_logger()
+        was_disabled, log.disabled = log.disabled, True
+        try:
+            downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
+            return Path(
+                pooch.retrieve(self.url, self.sha256, self.name, cache, None, downloader)
+            )
+        except ValueError:
+            raise ValueError(
+                f"The file at {self.url} is not the expected one (its SHA-256 hash "
+                f"should be {self.sha256}), so it was not kept. {self._remedy(cache)}"
+            ) from None
+        except OSError as error:
+            raise OSError(
+                f"{self.name} could not be downloaded ({type(error).__name__}). "
+                f"{self._remedy(cache)}"
+            ) from None
+        finally:
+            log.disabled = was_disabled
+
+    def _remedy(self, cache: Path) -> str:
+        return (
+            f"Get a copy from {self.url} and save it as {cache / self.name}, or in a "
+            "folder that the environment variable QOTEREG_DATA names. "
+            "qotereg.datasets.simulate() needs no download."
+        )
+
+    def _in_folder(self, folder: Path) -> Path:
+        path = folder / self.name
+        if not path.is_file():
+            raise FileNotFoundError(
+                f"QOTEREG_DATA names {folder}, which has no {self.name}. Save "
+                f"{self.url} there, or unset QOTEREG_DATA to have it downloaded."
+            )
+        if hashlib.sha256(path.read_bytes()).hexdigest() != self.sha256:
+            raise ValueError(
+                f"{path} is not the expected file: its SHA-256 hash should be "
+                f"{self.sha256}. Replace it with an unedited copy of {self.url}."
+            )
+        return path

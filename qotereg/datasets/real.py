@@ -1,0 +1,112 @@
+"""The data sets of the paper's applications. They are fetched, not redistributed."""
+
+import pandas as pd
+
+from qotereg.datasets.files import DataFile
+
+RHC = DataFile(
+    "rhc.csv",
+    "https://hbiostat.org/data/repo/rhc.csv",
+    "9ef4ab578be4b40ad5d97d3a7e08ffdc1f9f76aeeefee51b4996e4221556f8e8",
+)
+JTPA_POLICY = DataFile(
+    "jtpa_kt.tab",
+    "https://raw.githubusercontent.com/friedrichgeiecke/dynamic_treatment/"
+    "a39dd754f467613b05d51805d77d99135433ffef/data/input/jtpa_kt.tab",
+    "f0ccdbbd5516a830e6d53c1a66557151af1499e4d3c6f75f532b49c0df381e45",
+)
+JTPA_INSTRUMENT = DataFile(
+    "jtpa.tab",
+    "https://raw.githubusercontent.com/undara/Welfare-Application-JTPA/"
+    "0f59a9388dd66b0f82e3ce9cd83a0dfb35ed0640/jtpa.tab",
+    "ddf2050fb481b37e05251d83b6908ff14fa1a6f34697d170538990087bfb2345",
+)
+_JTPA_COLUMNS = (
+    "recid earnings assigned trained male hsorged black hispanic married wkless13 afdc "
+    "age2225 age2629 age3035 age3644 age4554 class_tr ojt_jsa f2sms"
+)
+
+
+def load_rhc() -> pd.DataFrame:
+    """Load the right heart catheterization data: 5,735 critically ill patients.
+
+    The treatment was **not** randomized. The file is downloaded once and cached, or
+    read from the folder that the environment variable ``QOTEREG_DATA`` names.
+
+    Returns
+    -------
+    DataFrame
+        ``y``: days survived, capped at 30. ``rhc``: 1 if catheterized on the first
+        day. ``age``. ``sex``. ``cat1_coma`` and ``cat2_coma``: 1 if the primary or
+        the secondary disease is coma. ``dnr1``: 1 for a do-not-resuscitate order on
+        day 1. ``surv2md1``: the estimated probability of surviving two months.
+        ``aps1``: the APACHE III score.
+
+    References
+    ----------
+    Connors et al. (1996), JAMA 276, 889-897. Please cite it, and credit
+    hbiostat.org/data and the Vanderbilt University Department of Biostatistics.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> qotereg.datasets.load_rhc().shape
+    (5735, 9)
+    """
+    raw = pd.read_csv(RHC.path())
+    return pd.DataFrame(
+        {
+            "y": raw["t3d30"].astype(float),
+            "rhc": (raw["swang1"] == "RHC").astype(int),
+            "age": raw["age"],
+            "sex": raw["sex"],
+            "cat1_coma": (raw["cat1"] == "Coma").astype(int),
+            # A missing cat2 means that there is no secondary disease.
+            "cat2_coma": (raw["cat2"] == "Coma").astype(int),
+            "dnr1": (raw["dnr1"] == "Yes").astype(int),
+            "surv2md1": raw["surv2md1"],
+            "aps1": raw["aps1"],
+        }
+    )
+
+
+def load_jtpa(instrument: bool = False) -> pd.DataFrame:
+    """Load the National JTPA Study of job training.
+
+    The files are found as in `load_rhc`.
+
+    Parameters
+    ----------
+    instrument : bool, default False
+        False gives the paper's 9,223 adults, the sample of Kitagawa and Tetenov
+        (2018). True gives the 11,204 of Abadie, Angrist and Imbens (2002), in which
+        assignment is an instrument for training.
+
+    Returns
+    -------
+    DataFrame
+        Both samples have ``recid``; ``earnings``, in dollars over 30 months;
+        ``assigned``, 1 if randomly offered training; ``trained``, 1 if trained, which
+        was a choice; ``male``; and ``hsorged``, 1 for a diploma or GED, with
+        fractions where it seems to have been imputed. The paper's sample adds ``edu``
+        (years) and ``prevearn`` (dollars). The other adds indicators of race,
+        marriage, recent work, welfare receipt, age group and recommended service.
+
+    References
+    ----------
+    Bloom et al. (1997), Journal of Human Resources, 549-576.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> len(qotereg.datasets.load_jtpa()), len(qotereg.datasets.load_jtpa(True))
+    (9223, 11204)
+    """
+    everyone = pd.read_csv(
+        JTPA_INSTRUMENT.path(), sep="\t", header=0, names=_JTPA_COLUMNS.split()
+    )
+    if instrument:
+        return everyone
+    sample = pd.read_csv(JTPA_POLICY.path(), sep="\t").rename(columns={"D": "assigned"})
+    details = everyone[["recid", "trained", "male", "hsorged"]]
+    return sample.merge(details, on="recid", how="left", validate="one_to_one")

@@ -1,0 +1,90 @@
+"""Simulated patients whose individual effects are known."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from qotereg.common.errors import check_count, check_share
+
+_CORRELATION = 0.7
+
+
+def _moments(data: pd.DataFrame) -> tuple[Any, Any, Any, Any]:
+    """Return the means of Y0 and of the effect, and the spreads of Y1 and Y0."""
+    age, severity = data["age"] - 60, data["aps1"] - 55
+    baseline = 40 - 0.1 * age - 0.15 * severity
+    effect = 2 - 0.08 * age + 0.09 * severity + 1.0 * (data["sex"] == "Female")
+    return baseline, effect, 5 + 0.03 * severity, 3.5
+
+
+def simulate(n: int = 2000, seed: int = 0) -> pd.DataFrame:
+    """Simulate a randomized trial. These are **not real patients**.
+
+    The columns have the names of the heart data. Given the covariates, the two
+    outcomes are jointly normal with correlation 0.7, so "SI" holds, and their
+    quantiles are linear. Treatment helps the young and the severely ill most, and
+    harms some people in every group.
+
+    Parameters
+    ----------
+    n : int, default 2000
+    seed : int, default 0
+
+    Returns
+    -------
+    DataFrame
+        ``y``, ``rhc``, ``age``, ``sex`` and ``aps1``, and the truth that real data
+        never show: ``y1``, ``y0`` and ``effect``. ``attrs["simulated"]`` is True.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> list(qotereg.datasets.simulate(100, seed=1))
+    ['y', 'rhc', 'age', 'sex', 'aps1', 'y1', 'y0', 'effect']
+    """
+    n = check_count("n", n, 1)
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "rhc": rng.binomial(1, 0.5, n),
+            "age": rng.uniform(25, 90, n).round(1),
+            "sex": rng.choice(["Female", "Male"], n),
+            "aps1": rng.integers(10, 101, n),
+        }
+    )
+    baseline, effect, spread1, spread0 = _moments(data)
+    shared, own = rng.standard_normal((2, n))
+    shock = _CORRELATION * shared + np.sqrt(1 - _CORRELATION**2) * own
+    data["y1"] = baseline + effect + spread1 * shock
+    data["y0"] = baseline + spread0 * shared
+    data["effect"] = data["y1"] - data["y0"]
+    data.insert(0, "y", data["y1"].where(data["rhc"] == 1, data["y0"]))
+    data.attrs["simulated"] = True
+    return data
+
+
+def true_qote(data: pd.DataFrame, tau: float) -> pd.Series:
+    """Return the true QoTE of each row under the model of `simulate`.
+
+    Parameters
+    ----------
+    data : DataFrame
+        With the columns ``age``, ``sex`` and ``aps1``.
+    tau : float
+
+    Returns
+    -------
+    Series
+
+    Examples
+    --------
+    >>> import pandas as pd, qotereg
+    >>> person = pd.DataFrame({"age": [60], "sex": ["Male"], "aps1": [55]})
+    >>> qotereg.datasets.true_qote(person, 0.5).tolist()
+    [2.0]
+    """
+    _, effect, spread1, spread0 = _moments(data)
+    variance = spread1**2 + spread0**2 - 2 * _CORRELATION * spread1 * spread0
+    return (effect + ndtri(check_share("tau", tau)) * variance**0.5).rename("qote")

@@ -1,0 +1,82 @@
+"""Logit distribution regression in each arm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from qotereg.common.arrays import Floats, weighted_quantiles
+from qotereg.common.errors import check_count
+from qotereg.common.linear import Scaling, row_products
+from qotereg.common.running import progress
+from qotereg.common.storable import storable
+from qotereg.marginals.logit import fit_logit
+from qotereg.marginals.protocol import ArmByArm, Sample
+
+
+@storable("logit_cdf")
+@dataclass(frozen=True)
+class LogitCdf:
+    """A logit of Y <= value for every value but the last."""
+
+    scaling: Scaling
+    coefficients: Floats
+    values: Floats
+    levels: Floats
+
+    def cdf(self, X: Floats) -> Floats:
+        return expit(row_products(self.scaling(X), self.coefficients))
+
+    def quantiles(self, X: Floats) -> Floats:
+        # Counting the values that fall short of a level also rearranges any crossing.
+        # The margin covers the ridge, where a cell's share equals a level exactly.
+        reached = np.searchsorted(self.levels, self.cdf(X) + 1e-7, side="right")
+        k = len(self.levels)
+        cells = reached + (k + 1) * np.arange(len(X))[:, None]
+        counts = np.bincount(cells.ravel(), minlength=len(X) * (k + 1))
+        return self.values[np.cumsum(counts.reshape(-1, k + 1), axis=1)[:, :k]]
+
+
+@storable("distreg")
+@dataclass(frozen=True)
+class DistReg(ArmByArm):
+    """Logit distribution regression, for binary, ordinal and count outcomes.
+
+    Parameters
+    ----------
+    thresholds : int, default 200
+        The most logits to fit in an arm. An outcome with more values than this is
+        cut at that many of its quantiles, and so is rounded up to them.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(500)
+    >>> estimator = qotereg.DistReg(thresholds=50)
+    >>> res = qotereg.qote_policy("y ~ age", "rhc", df, marginals=estimator)
+    >>> res.quantiles()[0].shape
+    (500, 100)
+    """
+
+    thresholds: int = 200
+
+    title = "logit distribution regression"
+    is_linear = True
+
+    def __post_init__(self) -> None:
+        check_count("thresholds", self.thresholds, 2)
+
+    def fit_arm(self, arm: Sample, levels: Floats) -> LogitCdf:
+        values = np.unique(arm.y)
+        if len(values) > self.thresholds + 1:
+            shares = np.append((np.arange(self.thresholds) + 0.5) / self.thresholds, 1)
+            values = np.unique(weighted_quantiles(arm.y, arm.weights, shares))
+        scaling = Scaling.of(arm.X, arm.weights)
+        X, beta = scaling(arm.X), None
+        coefficients = np.empty((X.shape[1], len(values) - 1))
+        with progress(len(values) - 1, "Logit regressions", "fit") as advance:
+            for place, value in enumerate(values[:-1]):
+                beta = fit_logit(X, arm.y <= value, arm.weights, beta)
+                coefficients[:, place] = beta
+                advance(1)
+        return LogitCdf(scaling, coefficients, values, levels)

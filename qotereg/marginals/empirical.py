@@ -1,0 +1,71 @@
+"""Empirical quantiles within each cell of discrete covariates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.common.arrays import Floats, distinct_rows, weighted_quantiles
+from qotereg.common.errors import warn
+from qotereg.common.storable import storable
+from qotereg.marginals.protocol import ArmByArm, BothArms, Sample
+
+_SMALL_CELL = 10
+
+
+@storable("cell_quantiles")
+@dataclass(frozen=True)
+class CellQuantiles:
+    """A row of quantiles for each distinct row of the design."""
+
+    cells: Floats
+    grids: Floats
+
+    def quantiles(self, X: Floats) -> Floats:
+        first, place = distinct_rows(np.vstack([self.cells, X]))
+        cell = first[place[len(self.cells) :]]
+        if np.any(cell >= len(self.cells)):
+            raise ValueError(
+                "Some rows have a combination of covariates that one arm of the sample "
+                "never had, so marginals='empirical' has no quantiles for them. Use "
+                "coarser categories, or marginals='kernel'."
+            )
+        return self.grids[cell]
+
+
+@storable("empirical")
+@dataclass(frozen=True)
+class Empirical(ArmByArm):
+    """The sample quantiles of each cell."""
+
+    title = "empirical quantiles by cell"
+
+    def fit(self, sample: Sample, levels: Floats) -> BothArms:
+        first, cell = distinct_rows(sample.X)
+        sizes = [
+            np.bincount(cell[arm], sample.counts[arm], len(first))
+            for arm in (sample.treated, ~sample.treated)
+        ]
+        smaller = np.minimum(*sizes)
+        if empty := np.count_nonzero(smaller == 0):
+            example = zip(sample.names, sample.X[first[smaller.argmin()]], strict=True)
+            where = ", ".join(f"{n} = {v:g}" for n, v in example if n != "Intercept")
+            arm = "treated" if sizes[0][smaller.argmin()] == 0 else "untreated"
+            raise ValueError(
+                f"marginals='empirical' needs both arms in every cell of the "
+                f"covariates, but {empty:,} of {len(first):,} cells lack one. For "
+                f"example, no {arm} row has {where}. Use coarser categories, or "
+                "marginals='kernel'."
+            )
+        if small := np.count_nonzero(smaller < _SMALL_CELL):
+            warn(
+                f"{small:,} of {len(first):,} cells have fewer than {_SMALL_CELL} rows "
+                "in an arm, so their bounds are noisy and tend to be too narrow. Use "
+                "coarser categories, or marginals='kernel'."
+            )
+        return super().fit(sample, levels)
+
+    def fit_arm(self, arm: Sample, levels: Floats) -> CellQuantiles:
+        first, cell = distinct_rows(arm.X)
+        members = np.split(np.argsort(cell), np.cumsum(np.bincount(cell))[:-1])
+        grids = [weighted_quantiles(arm.y[m], arm.weights[m], levels) for m in members]
+        return CellQuantiles(arm.X[first], np.array(grids))

@@ -1,0 +1,145 @@
+"""Quantile regression forests in each arm (Meinshausen, 2006).
+
+quantile-forest grows the trees. They are then kept as plain arrays, so that a saved
+result does not depend on any library's version, and so that weights count in leaves.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.errors import check_count
+from qotereg.common.linear import Scaling
+from qotereg.common.running import thread_count
+from qotereg.common.storable import storable
+from qotereg.marginals.protocol import ArmByArm, Sample
+
+_MOST_REPEATED_ROWS = 1_000_000
+
+
+@storable("forest_fit")
+@dataclass(frozen=True)
+class ForestFit:
+    """The nodes of all trees in one list; a leaf is its own child."""
+
+    scaling: Scaling
+    roots: Ints
+    children: Ints
+    columns: Ints
+    cuts: Floats
+    X: Floats
+    y: Floats
+    weights: Floats
+    levels: Floats
+
+    def _leaves(self, X: Floats) -> sparse.csr_matrix:
+        """Mark the leaf of each row in each tree."""
+        points, rows = self.scaling(X).astype(np.float32), np.arange(len(X))[:, None]
+        nodes = np.tile(self.roots, (len(X), 1))
+        for _ in range(len(self.cuts)):
+            right = points[rows, self.columns[nodes]] > self.cuts[nodes]
+            nodes, before = self.children[nodes, right.astype(int)], nodes
+            if np.array_equal(nodes, before):
+                break
+        starts = np.arange(len(X) + 1) * len(self.roots)
+        return sparse.csr_matrix(
+            (np.ones(nodes.size), nodes.ravel(), starts), (len(X), len(self.cuts))
+        )
+
+    @cached_property
+    def _shares(self) -> sparse.csr_matrix:
+        """Each training row's share of the weight in each leaf."""
+        members = self._leaves(self.X).T @ sparse.diags(self.weights)
+        totals = np.asarray(members.sum(axis=1)).ravel()
+        return (sparse.diags(1 / np.where(totals > 0, totals, 1.0)) @ members).tocsr()
+
+    def quantiles(self, X: Floats) -> Floats:
+        near = self._leaves(X) @ self._shares
+        near.sort_indices()  # The training rows are in order of outcome.
+        grids = np.empty((len(X), len(self.levels)))
+        for row in range(len(X)):
+            part = slice(near.indptr[row], near.indptr[row + 1])
+            reached = np.cumsum(near.data[part])
+            places = np.searchsorted(reached, self.levels * reached[-1] * (1 - 1e-12))
+            grids[row] = self.y[near.indices[part][places]]
+        return grids
+
+
+@storable("forest")
+@dataclass(frozen=True)
+class Forest(ArmByArm):
+    """A quantile regression forest in each arm. It needs ``qotereg[forest]``.
+
+    Parameters
+    ----------
+    trees : int, default 200
+    min_leaf : int, optional
+        The fewest rows in a leaf. The default is the square root of the arm's size,
+        and at least 10: a whole distribution needs larger leaves than a mean does.
+    seed : int, default 0
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(500)
+    >>> forest = qotereg.Forest(trees=20, seed=1)
+    >>> qotereg.qote_policy("y ~ age + sex", "rhc", df, marginals=forest).nobs
+    500
+    """
+
+    trees: int = 200
+    min_leaf: int | None = None
+    seed: int = 0
+
+    title = "quantile regression forest"
+
+    def __post_init__(self) -> None:
+        check_count("trees", self.trees, 1)
+        check_count("seed", self.seed, 0)
+        if self.min_leaf is not None:
+            check_count("min_leaf", self.min_leaf, 1)
+
+    def fit_arm(self, arm: Sample, levels: Floats) -> ForestFit:
+        try:
+            from quantile_forest import RandomForestQuantileRegressor
+        except ImportError as error:
+            raise ImportError(
+                "marginals='forest' needs another package: pip install quantile-forest"
+            ) from error
+        # One order, and whole weights as repeats, make the random draws the same for
+        # the same data however they were laid out.
+        order = np.lexsort((*arm.X.T, arm.y))
+        X, y, weights = arm.X[order], arm.y[order], arm.weights[order]
+        if np.all(weights % 1 == 0) and weights.sum() <= _MOST_REPEATED_ROWS:
+            repeats = np.repeat(np.arange(len(y)), weights.astype(int))
+            X, y, weights = X[repeats], y[repeats], np.ones(len(repeats))
+        scaling = Scaling.of(X, weights)
+        # Ranks keep outliers, and the outcome's units, from steering the splits.
+        ranks = np.searchsorted(y, y) / len(y)
+        grown = RandomForestQuantileRegressor(
+            n_estimators=self.trees,
+            min_samples_leaf=self.min_leaf or max(10, int(np.sqrt(len(y)))),
+            random_state=self.seed,
+            n_jobs=thread_count(),
+        ).fit(scaling(X), ranks, sample_weight=weights / weights.mean())
+        trees = [estimator.tree_ for estimator in grown.estimators_]
+        roots = np.cumsum([0, *(tree.node_count for tree in trees)])[:-1]
+        children = []
+        for root, tree in zip(roots, trees, strict=True):
+            pairs = np.column_stack([tree.children_left, tree.children_right])
+            own = np.arange(tree.node_count)[:, None]
+            children.append(root + np.where(pairs < 0, own, pairs))
+        return ForestFit(
+            scaling,
+            roots,
+            np.vstack(children),
+            np.concatenate([np.maximum(tree.feature, 0) for tree in trees]),
+            np.concatenate([tree.threshold for tree in trees]),
+            X,
+            y,
+            weights,
+            levels,
+        )

@@ -1,0 +1,110 @@
+"""Kernel regression of 1{Y <= y} in each arm, as in the paper's applications."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.errors import is_number
+from qotereg.common.running import in_threads
+from qotereg.common.storable import storable
+from qotereg.marginals.protocol import ArmByArm, Sample
+
+
+@storable("kernel_fit")
+@dataclass(frozen=True)
+class KernelFit:
+    """An arm's rows in order of outcome, with the kernel's settings."""
+
+    X: Floats
+    y: Floats
+    weights: Floats
+    groups: Ints
+    bandwidths: Floats
+    mismatch: float
+    levels: Floats
+
+    def quantiles(self, X: Floats) -> Floats:
+        from qotereg.marginals.kernel_sums import local_quantiles
+
+        order = np.argsort(self.groups, kind="stable")
+        columns = np.ascontiguousarray((self.X / self.bandwidths).T[order])
+        points = np.ascontiguousarray((X / self.bandwidths)[:, order])
+        # A finite stand-in for log(0) leaves the nearest cells when none matches.
+        penalty = -np.log(self.mismatch) if self.mismatch else 1e6
+        places = np.empty((len(X), len(self.levels)), dtype=np.int64)
+
+        def fill(rows: slice) -> None:
+            local_quantiles(
+                columns,
+                self.groups[order].astype(np.int64),
+                penalty,
+                np.array(self.weights),
+                np.array(self.levels),
+                points[rows],
+                places[rows],
+                np.empty((2, len(self.y))),
+            )
+
+        in_threads(fill, len(X))
+        return self.y[places]
+
+
+@storable("kernel")
+@dataclass(frozen=True)
+class Kernel(ArmByArm):
+    """Nadaraya-Watson estimates of each arm's conditional distribution.
+
+    A continuous column gets a Gaussian kernel whose bandwidth follows Scott's rule:
+    its standard deviation times ``n ** (-1 / (d + 4))``, for an arm of n rows and d
+    continuous columns. A categorical or two-valued covariate gets weight 1 where it
+    matches and ``mismatch`` where it does not.
+
+    Parameters
+    ----------
+    bandwidth : float, default 1
+        A multiple of Scott's bandwidths.
+    mismatch : float, optional
+        From 0 (separate cells) to 1 (ignore the category). The default is
+        ``n ** (-2 / (d + 4))``, which vanishes as fast as the kernel's bias does.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(500)
+    >>> smoother = qotereg.Kernel(bandwidth=1.5)
+    >>> qotereg.qote_policy("y ~ age + sex", "rhc", df, marginals=smoother).nobs
+    500
+    """
+
+    bandwidth: float = 1.0
+    mismatch: float | None = None
+
+    title = "kernel regression"
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.bandwidth) and 0 < self.bandwidth < np.inf):
+            raise ValueError(
+                "bandwidth must be a positive multiple of Scott's rule, such as 1.5, "
+                f"not {self.bandwidth!r}."
+            )
+        mismatch = self.mismatch
+        if not (mismatch is None or (is_number(mismatch) and 0 <= mismatch <= 1)):
+            raise ValueError(f"mismatch must be from 0 to 1, not {mismatch!r}.")
+
+    def fit_arm(self, arm: Sample, levels: Floats) -> KernelFit:
+        continuous = arm.groups < 0
+        rate = max(arm.counts.sum(), 1.0) ** (-1 / (continuous.sum() + 4))
+        mean = np.average(arm.X, axis=0, weights=arm.weights)
+        spread = np.sqrt(np.average((arm.X - mean) ** 2, axis=0, weights=arm.weights))
+        smoothed = continuous & (np.ptp(arm.X, axis=0) > 0)
+        order = np.argsort(arm.y, kind="stable")
+        return KernelFit(
+            arm.X[order],
+            arm.y[order],
+            arm.weights[order],
+            arm.groups,
+            np.where(smoothed, self.bandwidth * rate * spread, 1.0),
+            float(rate**2 if self.mismatch is None else self.mismatch),
+            levels,
+        )

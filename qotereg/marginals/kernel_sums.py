@@ -1,0 +1,53 @@
+"""The compiled inner loop of the kernel estimator. Its memory is O(n)."""
+
+import numpy as np
+
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.compiled import kernel
+
+
+@kernel
+def local_quantiles(
+    columns: Floats,
+    groups: Ints,
+    penalty: float,
+    weights: Floats,
+    levels: Floats,
+    points: Floats,
+    places: Ints,
+    scratch: Floats,
+) -> None:
+    """Find, for each point, the rows at which the kernel weights reach each level.
+
+    The columns are in bandwidths, and those of one group are next to each other.
+    """
+    p, n = columns.shape
+    distance, differs = scratch[0], scratch[1]
+    for row in range(len(points)):
+        for i in range(n):
+            distance[i] = differs[i] = 0.0
+        for c in range(p):
+            at, column = points[row, c], columns[c]
+            if groups[c] < 0:
+                for i in range(n):
+                    distance[i] += 0.5 * (column[i] - at) ** 2
+                continue
+            for i in range(n):
+                differs[i] = penalty if column[i] != at else differs[i]
+            if c == p - 1 or groups[c + 1] != groups[c]:
+                for i in range(n):
+                    distance[i] += differs[i]
+                    differs[i] = 0.0
+        # Measuring from the nearest row keeps the weights from all underflowing.
+        nearest = np.inf
+        for i in range(n):
+            nearest = min(nearest, distance[i])
+        total = 0.0
+        for i in range(n):
+            total += weights[i] * np.exp(nearest - distance[i])
+            distance[i] = total
+        i = 0
+        for place in range(len(levels)):
+            while i < n - 1 and distance[i] < levels[place] * total * (1 - 1e-12):
+                i += 1
+            places[row, place] = i

@@ -1,0 +1,45 @@
+"""Weighted logistic regression that also has an answer under perfect separation.
+
+Distribution regression fits hundreds of these, and those in the tails are often
+separated. Warm starts and a vanishing ridge make that quick and stable.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.errors import SolverError
+
+_RIDGE = 1e-9
+_MAX_STEPS = 200
+
+
+def fit_logit(
+    X: Floats, event: Bools, weights: Floats, start: Floats | None = None
+) -> Floats:
+    """Return the coefficients, for columns that are on a standard scale."""
+    weights = weights / weights.sum()
+    sign = np.where(event, 1.0, -1.0)
+
+    def loss(beta: Floats) -> float:
+        fit = weights @ np.logaddexp(0.0, -sign * (X @ beta))
+        return float(fit + _RIDGE / 2 * beta @ beta)
+
+    beta = np.zeros(X.shape[1])
+    current = loss(beta)
+    if start is not None and loss(start) < current:
+        beta, current = start, loss(start)
+    for _ in range(_MAX_STEPS):
+        chance = expit(X @ beta)
+        gradient = X.T @ (weights * (chance - event)) + _RIDGE * beta
+        curvature = (X.T * (weights * chance * (1 - chance))) @ X
+        step = np.linalg.solve(curvature + _RIDGE * np.eye(len(beta)), gradient)
+        if gradient @ step < 1e-14:
+            return beta - step
+        while (trial := loss(beta - step)) > current + 1e-15:
+            step /= 2
+        beta, current = beta - step, trial
+    raise SolverError(
+        "A logistic regression did not converge, so no result is given. Look for "
+        "extreme values among the covariates, or use fewer terms."
+    )

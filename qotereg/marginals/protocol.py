@@ -1,0 +1,124 @@
+"""What a marginal estimator is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.storable import storable
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The checked arrays that an estimator of the marginals is fitted to.
+
+    Attributes
+    ----------
+    y : ndarray of shape (n,)
+        The outcome, in its own units.
+    treated : bool ndarray of shape (n,)
+    X : ndarray of shape (n, p)
+        The design matrix, of full rank, with its intercept first if it has one.
+    weights : ndarray of shape (n,)
+        Positive weights. An estimator must honour them: the bootstrap resamples
+        through them.
+    names : list of str
+        The names of the columns of X.
+    groups : int ndarray of shape (p,)
+        -1 for a continuous column. Columns that code one category share a number.
+    data : DataFrame
+        The same rows of the user's data, for identifiers, instruments and the like.
+    counts : ndarray of shape (n,)
+        How many observations each row is worth, for choosing bandwidths.
+
+    Examples
+    --------
+    An estimator has ``fit(sample, levels)``. That returns an object whose
+    ``predict(X)`` gives the pair (q1, q0), each of shape (rows, levels).
+
+    >>> import numpy as np, qotereg
+    >>> class IgnoreCovariates:
+    ...     def fit(self, sample, levels):
+    ...         self.grids = [
+    ...             np.quantile(sample.y[arm], levels)
+    ...             for arm in (sample.treated, ~sample.treated)
+    ...         ]
+    ...         return self
+    ...     def predict(self, X):
+    ...         return [np.tile(grid, (len(X), 1)) for grid in self.grids]
+    >>> df = qotereg.datasets.simulate(500)
+    >>> res = qotereg.qote_policy("y ~ age", "rhc", df, marginals=IgnoreCovariates())
+    >>> len(res.bounds.drop_duplicates())
+    1
+    """
+
+    y: Floats
+    treated: Bools
+    X: Floats
+    weights: Floats
+    names: list[str]
+    groups: Ints
+    data: Any
+    counts: Floats
+
+    def take(self, rows: np.ndarray, with_data: bool = True) -> "Sample":
+        """Return some of the rows, given by position or by a mask."""
+        return replace(
+            self,
+            y=self.y[rows],
+            treated=self.treated[rows],
+            X=self.X[rows],
+            weights=self.weights[rows],
+            data=self.data.iloc[rows] if with_data and self.data is not None else None,
+            counts=self.counts[rows],
+        )
+
+
+def observation_counts(weights: Floats) -> Floats:
+    """Take whole weights as frequencies, and others at Kish's effective size."""
+    if np.all(weights == np.round(weights)):
+        return weights
+    return weights * weights.sum() / np.sum(weights**2)
+
+
+class ArmFit(Protocol):
+    """One arm's fitted conditional distribution."""
+
+    def quantiles(self, X: Floats) -> Floats:
+        """Return the quantiles, rows by levels."""
+
+
+@storable("both_arms")
+@dataclass(frozen=True)
+class BothArms:
+    """Two arms that were fitted apart."""
+
+    treated: Any
+    untreated: Any
+
+    def predict(self, X: Floats) -> tuple[Floats, Floats]:
+        return self.treated.quantiles(X), self.untreated.quantiles(X)
+
+
+class ArmByArm(ABC):
+    """An estimator that fits each arm alone, as conditional independence allows."""
+
+    title: ClassVar[str]
+    # A linear model needs a design of full rank in each arm.
+    is_linear: ClassVar[bool] = False
+    # Quantile regression can leave the outcome's range, and suits no coarse outcome.
+    is_quantile_regression: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit_arm(self, arm: Sample, levels: Floats) -> ArmFit:
+        """Fit the rows of one arm."""
+
+    def fit(self, sample: Sample, levels: Floats) -> BothArms:
+        """Fit both arms."""
+        treated, untreated = (
+            self.fit_arm(sample.take(rows, with_data=False), levels)
+            for rows in (sample.treated, ~sample.treated)
+        )
+        return BothArms(treated, untreated)

@@ -1,0 +1,94 @@
+"""Linear quantile regression in each arm."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.common.arrays import Floats, typical_spread
+from qotereg.common.errors import warn
+from qotereg.common.linear import Scaling, row_products
+from qotereg.common.running import progress
+from qotereg.common.storable import storable
+from qotereg.marginals.protocol import ArmByArm, Sample
+from qotereg.marginals.quantile_process import QuantileProcess
+
+
+@storable("linear_quantiles")
+@dataclass(frozen=True)
+class LinearQuantiles:
+    """Coefficients on standardized columns, one column of them for each level."""
+
+    scaling: Scaling
+    coefficients: Floats
+    offset: float
+
+    def quantiles(self, X: Floats) -> Floats:
+        return row_products(self.scaling(X), self.coefficients) + self.offset
+
+    @property
+    def params(self) -> Floats:
+        """The coefficients in the original units, levels by columns."""
+        original = self.scaling.in_original_units(self.coefficients)
+        original[0] += self.offset
+        return original.T
+
+
+def _offset(arm: Sample) -> float:
+    """Return a shift that the intercept can absorb, so that no digits are lost."""
+    has_intercept = np.all(arm.X[:, 0] == 1)
+    return float(np.quantile(arm.y, 0.5, method="lower")) if has_intercept else 0.0
+
+
+@storable("quantreg")
+@dataclass(frozen=True)
+class ExactQuantReg(ArmByArm):
+    """The exact minimizer of the check loss at each level."""
+
+    title = "linear quantile regression"
+    is_linear = is_quantile_regression = True
+
+    def fit_arm(self, arm: Sample, levels: Floats) -> LinearQuantiles:
+        scaling, offset = Scaling.of(arm.X, arm.weights), _offset(arm)
+        process = QuantileProcess(scaling(arm.X), arm.y - offset, arm.weights)
+        coefficients = np.empty((arm.X.shape[1], len(levels)))
+        with progress(len(levels), "Quantile regressions", "level") as advance:
+            for place, level in enumerate(levels):
+                coefficients[:, place] = process.solve(level, 1 / len(levels))
+                advance(1)
+        return LinearQuantiles(scaling, coefficients, offset)
+
+
+@storable("statsmodels")
+@dataclass(frozen=True)
+class StatsmodelsQuantReg(ArmByArm):
+    """statsmodels' QuantReg, which iterates toward the minimizer."""
+
+    title = "statsmodels' QuantReg (approximate)"
+    is_linear = is_quantile_regression = True
+
+    def fit_arm(self, arm: Sample, levels: Floats) -> LinearQuantiles:
+        from statsmodels.regression.quantile_regression import QuantReg
+
+        # Its tolerances are absolute, so it is given data in standard units.
+        scaling, offset = Scaling.of(arm.X, arm.weights), _offset(arm)
+        spread = typical_spread(arm.y)
+        # The check loss is homogeneous, so scaling a row is weighting it.
+        weights = arm.weights / arm.weights.mean()
+        model = QuantReg(
+            weights * (arm.y - offset) / spread, weights[:, None] * scaling(arm.X)
+        )
+        coefficients, unsettled = np.empty((arm.X.shape[1], len(levels))), 0
+        with progress(len(levels), "Quantile regressions", "level") as advance:
+            for place, level in enumerate(levels):
+                with warnings.catch_warnings(record=True) as seen:
+                    warnings.simplefilter("always")
+                    coefficients[:, place] = model.fit(q=level).params * spread
+                unsettled += any("statsmodels" in w.category.__module__ for w in seen)
+                advance(1)
+        if unsettled:
+            warn(
+                f"statsmodels' QuantReg did not converge at {unsettled} of "
+                f"{len(levels)} levels in one arm. marginals='quantreg' is exact."
+            )
+        return LinearQuantiles(scaling, coefficients, offset)

@@ -1,0 +1,1 @@
+"""Intervals to decisions and regret, with and without constraints."""

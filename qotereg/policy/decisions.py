@@ -1,0 +1,86 @@
+"""Unconstrained rules, and the welfare and regret of any rule.
+
+Bounds may be infinite. A chance of zero times an infinite stake counts as zero.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.common.arrays import Bools, Floats
+
+STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
+# Stakes this close, relative to their size, differ only by rounding.
+_TIE = 1e-9
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Bounds on each person's welfare gain from treatment."""
+
+    lower: Floats
+    upper: Floats
+
+    def take(self, rows: np.ndarray) -> "Interval":
+        return Interval(self.lower[rows], self.upper[rows])
+
+    @property
+    def upside(self) -> Floats:
+        """The most that withholding could cost."""
+        return np.maximum(self.upper, 0.0)
+
+    @property
+    def downside(self) -> Floats:
+        """The most that treating could cost."""
+        return np.maximum(-self.lower, 0.0)
+
+    @property
+    def score(self) -> Floats:
+        """How much treating lowers the maximum regret; zero for a tie."""
+        upside, downside = self.upside, self.downside
+        tied = np.isclose(upside, downside, rtol=_TIE, atol=0.0)
+        return np.subtract(upside, downside, out=np.zeros(len(tied)), where=~tied)
+
+    def status(self) -> np.ndarray:
+        may_gain, may_lose = self.upper > 0, self.lower < 0
+        by_case = np.array(["indifferent", "treat", "withhold", "ambiguous"], object)
+        return by_case[may_gain + 2 * may_lose]
+
+    def deterministic(self, treat_ties: bool = False) -> Bools:
+        return self.score >= 0 if treat_ties else self.score > 0
+
+    def stochastic(self, treat_ties: bool = False) -> Floats:
+        upside, downside = self.upside, self.downside
+        unbounded = np.isinf(upside) | np.isinf(downside)
+        upside = np.where(unbounded, np.isinf(upside), upside)
+        total = upside + np.where(unbounded, np.isinf(downside), downside)
+        indifferent = np.full(len(total), float(treat_ties))
+        return np.divide(upside, total, out=indifferent, where=total > 0)
+
+    def maximin(self, treat_ties: bool = False) -> Bools:
+        return (self.lower >= 0) & ((self.upper > 0) | treat_ties)
+
+    def regret(self, chance: Floats) -> Floats:
+        """Return each person's maximum regret when treated with this probability."""
+        return np.maximum(_times(1 - chance, self.upside), _times(chance, self.downside))
+
+    def performance(self, chance: np.ndarray, weights: Floats) -> dict[str, float]:
+        """Return a rule's share treated, welfare bounds and maximum regret."""
+        chance = np.asarray(chance, dtype=float)
+        parts = {
+            "share_treated": chance,
+            "welfare_lower": _times(chance, self.lower),
+            "welfare_upper": _times(chance, self.upper),
+            "max_regret": self.regret(chance),
+        }
+        return {name: weighted_mean(part, weights) for name, part in parts.items()}
+
+
+def weighted_mean(values: np.ndarray, weights: Floats) -> float:
+    """Return the mean, or NaN if there is nobody to average over."""
+    total = weights.sum()
+    return float(_times(weights, values).sum() / total) + 0.0 if total else np.nan
+
+
+def _times(chance: Floats, stake: np.ndarray) -> Floats:
+    return np.multiply(chance, stake, out=np.zeros(len(chance)), where=chance != 0)
