@@ -6,15 +6,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qotereg.bounds.assumptions import find_dependence
-from qotereg.common.grids import MAX_GRID, Grids
+from qotereg.bounds.assumptions import find_assumption, find_dependence
+from qotereg.bounds.dependence import Dependence
 from qotereg.common.arrays import Floats, distinct_rows
-from qotereg.common.errors import check_share
+from qotereg.common.errors import check_share, warn
+from qotereg.common.grids import MAX_GRID, Grids
 from qotereg.common.running import map_rows
 
 
 def qote_bounds(
-    q1: ArrayLike, q0: ArrayLike, tau: float, assume: Any = "none", method: Any = "auto"
+    q1: ArrayLike,
+    q0: ArrayLike,
+    tau: float,
+    assume: str = "none",
+    method: str = "auto",
+    *,
+    rho: Any = None,
+    degree: int | None = None,
 ) -> tuple[Any, Any]:
     """Bound the tau-quantile of the individual effects Y1 - Y0.
 
@@ -31,6 +39,11 @@ def qote_bounds(
     method : str, default "auto"
         "auto" is an exact reduction that takes under a millisecond a row at k = 100.
         "cvxopt" gets the same numbers from the copula LP, in up to a minute a row.
+        "bernstein" searches the Bernstein copulas only, so its bounds lie inside.
+    rho : float or pair of floats, optional
+        The correlation, or its range, for ``assume="Gaussian"``.
+    degree : int, optional
+        The degree for ``method="bernstein"``; the default is 20.
 
     Returns
     -------
@@ -49,22 +62,24 @@ def qote_bounds(
     (2.0, 3.0)
     """
     tau = check_share("tau", tau)
-    dependence = find_dependence(assume, method)
-    return _solve(
-        lambda grids, t: dependence.quantile_bounds(grids, tau),
-        dependence.seconds_per_row,
-        q1,
-        q0,
-        0.0,
-    )
+    dependence = find_dependence(assume, method, rho, degree)
+    find_assumption(assume).check_tau(tau)
+
+    def bounds(grids: Grids, t: Floats) -> tuple[Floats, Floats]:
+        return dependence.quantile_bounds(grids, tau)
+
+    return _solve(bounds, dependence.seconds_per_row, assume, dependence, q1, q0, 0.0)
 
 
 def cdf_bounds(
     q1: ArrayLike,
     q0: ArrayLike,
     t: ArrayLike,
-    assume: Any = "none",
-    method: Any = "auto",
+    assume: str = "none",
+    method: str = "auto",
+    *,
+    rho: Any = None,
+    degree: int | None = None,
 ) -> tuple[Any, Any]:
     """Bound P(Y1 - Y0 <= t), the distribution function of the individual effects.
 
@@ -74,7 +89,7 @@ def cdf_bounds(
         Quantile grids, as in `qote_bounds`.
     t : float or array_like of shape (rows,)
         Where to evaluate. One pair of grids may be given with many values of t.
-    assume, method : str
+    assume, method, rho, degree
         As in `qote_bounds`.
 
     Returns
@@ -87,13 +102,16 @@ def cdf_bounds(
     >>> cdf_bounds([2, 4, 6, 8], [1, 2, 3, 4], t=0)
     (0.0, 0.5)
     """
-    dependence = find_dependence(assume, method)
-    return _solve(dependence.cdf_bounds, dependence.seconds_per_point, q1, q0, t)
+    dependence = find_dependence(assume, method, rho, degree)
+    seconds = dependence.seconds_per_point
+    return _solve(dependence.cdf_bounds, seconds, assume, dependence, q1, q0, t)
 
 
 def _solve(
     bounds: Callable[[Grids, Floats], tuple[Floats, Floats]],
     seconds: Callable[[int], float],
+    assume: str,
+    dependence: Dependence,
     q1: ArrayLike,
     q0: ArrayLike,
     t: ArrayLike,
@@ -101,13 +119,18 @@ def _solve(
     a, b, points = _checked(q1, q0, t)
     single, k = a.ndim == 1, a.shape[-1]
     a, b, points = a.reshape(-1, k), b.reshape(-1, k), points.reshape(-1)
-    first, place = distinct_rows(np.column_stack([a, b, points]))
+    first, place = distinct_rows(a, b, points)
     grids, points = Grids.known(np.sort(a[first]), np.sort(b[first])), points[first]
 
     def solve(rows: slice) -> Floats:
-        return np.column_stack(bounds(grids.take(rows), points[rows]))
+        block = grids.take(rows)
+        return np.column_stack(
+            [*bounds(block, points[rows]), dependence.check(block)[0]]
+        )
 
-    lower, upper = map_rows(solve, len(first), "Bounds", seconds(k))[place].T
+    lower, upper, against = map_rows(solve, len(first), "Bounds", seconds(k))[place].T
+    if against.any():
+        warn(find_assumption(assume).complaint(int(against.sum()), len(against)))
     return (float(lower[0]), float(upper[0])) if single else (lower, upper)
 
 

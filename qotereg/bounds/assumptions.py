@@ -2,31 +2,61 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from qotereg.bounds import copula_shapes as shapes
 from qotereg.bounds import reductions
+from qotereg.bounds.bernstein import DEFAULT_DEGREE, BernsteinLP
 from qotereg.bounds.copula_lp import CopulaLP
+from qotereg.bounds.deconvolution import LARGEST_MISFIT, Deconvolution
 from qotereg.bounds.dependence import Dependence
+from qotereg.bounds.gaussian import Gaussian, gaussian, read_correlation
 from qotereg.bounds.ranks import PairedRanks
 from qotereg.bounds.reduced import Reduced
-from qotereg.common.errors import choose, choose_name
+from qotereg.bounds.symmetry import Symmetric
+from qotereg.common.errors import check_count, choose, choose_name
 
-METHODS = ("auto", "cvxopt")
+METHODS = ("auto", "cvxopt", "bernstein")
+MAX_DEGREE = 100
+# From the weakest to the strongest; each implies those before it.
+LADDER = ("none", "PQD", "TM", "SI", "RI")
 
 
 @dataclass(frozen=True)
 class Assumption:
-    """An assumption about how a person's two outcomes move together."""
+    """An assumption about how a person's two outcomes move together.
+
+    ``fast`` makes its solver, from the correlation if it ``takes_rho``. A class of
+    copulas also has a ``shape``, for the methods that solve an LP.
+    """
 
     name: str
     title: str
     meaning: str
-    solver: Callable[[str], Dependence]
+    fast: Callable[..., Dependence]
     aliases: tuple[str, ...] = ()
+    shape: shapes.Shape | None = None
+    takes_rho: bool = False
+    median_only: bool = False
+    needs_known_marginals: bool = False
+    contradiction: str = ""
+
+    def check_tau(self, tau: float) -> None:
+        if self.median_only and tau != 0.5:
+            raise ValueError(
+                f"assume={self.name!r} fixes the median effect only, so it says nothing "
+                f"about tau={tau:g}. Use tau=0.5, or another assumption."
+            )
+
+    def complaint(self, rows: int, total: int) -> str:
+        return (
+            f"The data contradict {self.name} in {rows:,} of {total:,} rows: "
+            f"{self.contradiction}. Do not rely on those rows; 'SI' assumes less."
+        )
 
 
-def _copulas(reduction: int, shape: shapes.Shape) -> Callable[[str], Dependence]:
-    return lambda method: CopulaLP(shape) if method == "cvxopt" else Reduced(reduction)
+def _copulas(reduction: int, shape: shapes.Shape) -> dict[str, Any]:
+    return {"fast": lambda: Reduced(reduction, CopulaLP(shape)), "shape": shape}
 
 
 ASSUMPTIONS = (
@@ -34,38 +64,77 @@ ASSUMPTIONS = (
         "none",
         "no restriction",
         "a person's two outcomes may be related in any way (Makarov bounds)",
-        _copulas(reductions.UNRESTRICTED, shapes.any_shape),
-        ("Makarov",),
+        aliases=("Makarov",),
+        **_copulas(reductions.UNRESTRICTED, shapes.any_shape),
     ),
     Assumption(
         "PQD",
         "positive quadrant dependence",
         "a person's two outcomes are both low, or both high, at least as often as "
         "if they were independent",
-        _copulas(reductions.QUADRANT, shapes.above_independence),
-        ("PD(i)",),
+        aliases=("PD(i)",),
+        **_copulas(reductions.QUADRANT, shapes.above_independence),
     ),
     Assumption(
         "TM",
         "tail monotonicity",
         "the further into a tail one of a person's outcomes is known to lie, the "
         "more likely the other lies on that side too",
-        _copulas(reductions.TAIL, shapes.monotone_tails),
-        ("PD(ii)",),
+        aliases=("PD(ii)",),
+        **_copulas(reductions.TAIL, shapes.monotone_tails),
     ),
     Assumption(
         "SI",
         "stochastic increasingness",
         "people who would do better untreated tend to do better treated too, and "
         "the reverse",
-        _copulas(reductions.STOCHASTIC, shapes.concave),
-        ("PD(iii)",),
+        aliases=("PD(iii)",),
+        **_copulas(reductions.STOCHASTIC, shapes.concave),
     ),
     Assumption(
         "RI",
         "rank invariance",
         "each person holds the same rank treated as untreated",
-        lambda method: PairedRanks(),
+        PairedRanks,
+    ),
+    Assumption(
+        "negative",
+        "perfect negative dependence",
+        "the higher a person ranks untreated, the lower that person ranks treated",
+        lambda: PairedRanks(opposite=True),
+        ("countermonotone",),
+    ),
+    Assumption(
+        "independent",
+        "independence",
+        "one of a person's outcomes says nothing about the other",
+        lambda: Gaussian(0.0),
+        ("independence",),
+    ),
+    Assumption(
+        "Gaussian",
+        "Gaussian copula",
+        "the normal scores of a person's two outcomes are jointly normal",
+        lambda rho: gaussian(*read_correlation(rho)),
+        takes_rho=True,
+    ),
+    Assumption(
+        "SY",
+        "symmetric effects",
+        "the effects are symmetric, so their median is their mean",
+        lambda: Symmetric(find_dependence("none", "auto")),
+        median_only=True,
+        needs_known_marginals=True,
+        contradiction="no coupling of the two arms has the mean effect as its median",
+    ),
+    Assumption(
+        "DC",
+        "deconvolution",
+        "a person's effect is independent of that person's untreated outcome",
+        Deconvolution,
+        needs_known_marginals=True,
+        contradiction="the treated outcome is less spread than the untreated one, or "
+        f"the best fit misses its distribution function by over {LARGEST_MISFIT}",
     ),
 )
 
@@ -77,6 +146,26 @@ def find_assumption(assume: object) -> Assumption:
     return choose("assume", "none" if assume is None else assume, table)
 
 
-def find_dependence(assume: object, method: object) -> Dependence:
+def find_dependence(
+    assume: object, method: object, rho: Any = None, degree: Any = None
+) -> Dependence:
     """Return the solver for an assumption and a method."""
-    return find_assumption(assume).solver(choose_name("method", method, METHODS))
+    entry, method = find_assumption(assume), choose_name("method", method, METHODS)
+    if rho is not None and not entry.takes_rho:
+        raise ValueError(
+            f"rho= has no meaning under assume={entry.name!r}. Leave it out, or use "
+            "assume='Gaussian'."
+        )
+    if method == "bernstein":
+        if entry.shape is None:
+            raise ValueError(
+                f"method='bernstein' searches a class of copulas, and {entry.name!r} is "
+                "not one. Use method='auto', or assume 'none', 'PQD', 'TM' or 'SI'."
+            )
+        degree = DEFAULT_DEGREE if degree is None else degree
+        return BernsteinLP(entry.shape, check_count("degree", degree, 1, MAX_DEGREE))
+    if degree is not None:
+        raise ValueError("degree= goes with method='bernstein'. Add that, or drop it.")
+    if method == "cvxopt" and entry.shape is not None:
+        return CopulaLP(entry.shape)
+    return entry.fast(rho) if entry.takes_rho else entry.fast()

@@ -87,7 +87,9 @@ class CopulaLP(Dependence):
     def seconds_per_point(self, k: int) -> float:
         return 2 * self.seconds_per_program(k)
 
-    def _extreme_chance(self, event: np.ndarray, greatest: bool, exact: bool = False) -> float:
+    def _extreme_chance(
+        self, event: np.ndarray, greatest: bool, exact: bool = False
+    ) -> float:
         payoff = np.where(event, -1.0 if greatest else 1.0, 0.0)
         return float(self.cheapest(payoff, exact)[event].sum())
 

@@ -87,7 +87,12 @@ def _factor(u: Floats, w: Floats, n: int, k: int, real: Floats, whole: Ints) -> 
     """
     area, dual, need, pivots = real[AREA], real[DUAL], real[NEED], real[PIVOT]
     row, moments = real[ROW:], real[SUMS:]
-    depth, pending, own, fences = whole[DEPTH], whole[PENDING], whole[OWN], whole[FENCES]
+    depth, pending, own, fences = (
+        whole[DEPTH],
+        whole[PENDING],
+        whole[OWN],
+        whole[FENCES],
+    )
     spans = d = waiting = owned = listed = steps = 0
     for s in range(1, n + 2):
         while d > depth[s]:

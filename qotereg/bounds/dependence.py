@@ -1,11 +1,14 @@
 """The interface of a set of couplings, and the two-sided bounds that it gives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
+from qotereg.common.arrays import ROUNDING, Bools, Floats
 from qotereg.common.grids import Grids
-from qotereg.common.arrays import ROUNDING, Floats
 
 # A probability this close to tau counts as reaching it.
 TOLERANCE = 1e-9
@@ -17,6 +20,8 @@ class Dependence(ABC):
     Grids are sorted arrays of rows by k. ``upper`` picks the side of the bound.
     """
 
+    has_misfit: ClassVar[bool] = False
+
     @abstractmethod
     def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
         """Return each row's least or greatest P(Y1 - Y0 <= t)."""
@@ -24,6 +29,39 @@ class Dependence(ABC):
     @abstractmethod
     def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
         """Return each row's least or greatest tau-quantile of Y1 - Y0."""
+
+    def quantile_among_lowest(
+        self, q1: Floats, q0: Floats, atoms: int, tau: float, upper: bool
+    ) -> Floats:
+        """The same as `quantile`, among those in the lowest atoms of Y0.
+
+        Giving everyone else an effect of minus infinity adds the same mass under
+        every coupling, so this is an ordinary quantile at a higher level.
+        """
+        share = atoms / q0.shape[1]
+        raised = np.where(np.arange(q0.shape[1]) < atoms, q0, np.inf)
+        level = 1 - share + max(tau * share, 3 * TOLERANCE)
+        return self.quantile(q1, raised, level, upper)
+
+    def members(self) -> Sequence["Coupling"]:
+        """Return the couplings of the set, if they can be listed."""
+        return ()
+
+    def extremes(self) -> Sequence["Coupling"]:
+        """Return the least and the most concordant coupling, if they are known."""
+        return self.members()
+
+    def cheapest(self, payoff: Floats) -> Floats:
+        """Return the k by k masses with the least mean payoff, in an unlisted set."""
+        raise NotImplementedError
+
+    def check(self, grids: Grids) -> tuple[Bools, Floats]:
+        """Return which rows contradict the assumption, and its misfit if it has one."""
+        return np.zeros(len(grids), dtype=bool), np.full(len(grids), np.nan)
+
+    def seconds_per_program(self, k: int) -> float:
+        """Roughly how long `cheapest` takes."""
+        return 0.0
 
     def seconds_per_point(self, k: int) -> float:
         """Roughly how long a row's cdf bounds take; 0 if they need no slow solver."""
@@ -55,6 +93,38 @@ class Dependence(ABC):
         return ordered(np.clip(lower, 0.0, 1.0), np.clip(upper, 0.0, 1.0), 1e-6)
 
 
+@dataclass(frozen=True)
+class Joint:
+    """One row's joint distribution: outcomes and masses that broadcast together."""
+
+    y1: Floats
+    y0: Floats
+    mass: Floats
+
+    @classmethod
+    def on_grid(cls, a: Floats, b: Floats, mass: Floats) -> "Joint":
+        return cls(a[:, None], b[None, :], mass)
+
+    @property
+    def effect(self) -> Floats:
+        return self.y1 - self.y0
+
+    def mean(self, values: np.ndarray) -> float:
+        # An infinite value that has no mass adds nothing.
+        return float(np.sum(self.mass * np.where(self.mass > 0, values, 0.0)))
+
+
+class Coupling(Dependence):
+    """A set of one coupling, under which every criterion is a single number."""
+
+    @abstractmethod
+    def joint(self, a: Floats, b: Floats) -> Joint:
+        """Return the joint distribution of one row."""
+
+    def members(self) -> Sequence["Coupling"]:
+        return (self,)
+
+
 class SymmetricDependence(Dependence):
     """A set that swapping the arms leaves unchanged, so one side gives the other."""
 
@@ -77,6 +147,14 @@ class SymmetricDependence(Dependence):
         return self.first_within(q1, q0, 1.0 - needed_mass(tau))
 
 
+def mean_effect(q1: Floats, q0: Floats) -> Floats:
+    """Return each row's mean effect, which is the same under every coupling."""
+    effects = q1 - q0
+    mean, size = effects.mean(axis=1), np.abs(effects).mean(axis=1)
+    # Gains and losses that cancel must not leave a sign behind.
+    return np.where(np.abs(mean) < 1e-12 * size, 0.0, mean)
+
+
 def needed_mass(tau: float) -> float:
     """Return the probability that counts as reaching tau."""
     return max(tau - TOLERANCE, TOLERANCE)
@@ -87,14 +165,17 @@ def rank_of(tau: float, atoms: int) -> int:
     return int(np.ceil(needed_mass(tau) * atoms)) - 1
 
 
-def ordered(lower: Floats, upper: Floats, noise: float | Floats) -> tuple[Floats, Floats]:
+def ordered(
+    lower: Floats, upper: Floats, noise: float | Floats
+) -> tuple[Floats, Floats]:
     """Make two sides equal where only a solver's noise has put them out of order."""
     return np.where((lower > upper) & (lower <= upper + noise), upper, lower), upper
 
 
 def just_below(t: Floats) -> Floats:
     # Subnormal numbers are avoided, since some libraries make them count as zero.
-    return np.minimum(np.nextafter(t, -np.inf), t - 1e-300)
+    with np.errstate(over="ignore", under="ignore"):
+        return np.minimum(np.nextafter(t, -np.inf), t - 1e-300)
 
 
 def _nudged(grid: Floats, share: float) -> Floats:

@@ -4,18 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.bounds.dependence import Dependence, rank_of
+from qotereg.bounds.dependence import Coupling, Joint, rank_of
 from qotereg.common.arrays import Floats
 
 
 @dataclass(frozen=True)
-class PairedRanks(Dependence):
+class PairedRanks(Coupling):
     """Equal ranks in both arms, or opposite ranks."""
 
     opposite: bool = False
 
+    def _partners(self, q0: Floats) -> Floats:
+        return q0[..., ::-1] if self.opposite else q0
+
     def _effects(self, q1: Floats, q0: Floats) -> Floats:
-        return q1 - (q0[:, ::-1] if self.opposite else q0)
+        return q1 - self._partners(q0)
+
+    def joint(self, a: Floats, b: Floats) -> Joint:
+        return Joint(a, self._partners(b), np.full(len(a), 1 / len(a)))
 
     def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
         return np.mean(self._effects(q1, q0) <= t[:, None], axis=1)

@@ -1,12 +1,17 @@
 """The fast path: staircase reductions, threaded across rows."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from qotereg.bounds.copula_lp import CopulaLP
 from qotereg.bounds.covering_fallback import covering_mass_by_cvxopt
-from qotereg.bounds.dependence import SymmetricDependence
+from qotereg.bounds.dependence import Coupling, SymmetricDependence
+from qotereg.bounds.gaussian import Gaussian
+from qotereg.bounds.ranks import PairedRanks
+from qotereg.bounds.reductions import UNRESTRICTED
 from qotereg.common.arrays import Floats
 from qotereg.common.running import in_threads
 
@@ -16,6 +21,28 @@ class Reduced(SymmetricDependence):
     """A class of copulas with a reduction, named by its code in `reductions`."""
 
     reduction: int
+    program: CopulaLP
+
+    def extremes(self) -> Sequence[Coupling]:
+        unrestricted = self.reduction == UNRESTRICTED
+        return PairedRanks(opposite=True) if unrestricted else Gaussian(
+            0
+        ), PairedRanks()
+
+    def cheapest(self, payoff: Floats) -> Floats:
+        if self.reduction != UNRESTRICTED:
+            return self.program.cheapest(payoff)
+        from scipy.optimize import linear_sum_assignment
+
+        # The vertices of the set of all couplings are the permutations.
+        mass = np.zeros(payoff.shape)
+        mass[linear_sum_assignment(payoff)] = 1 / len(payoff)
+        return mass
+
+    def seconds_per_program(self, k: int) -> float:
+        if self.reduction != UNRESTRICTED:
+            return self.program.seconds_per_program(k)
+        return 1e-4 + 1e-3 * (k / 100) ** 3
 
     def least_mass(self, a: Floats, b: Floats, t: Floats) -> Floats:
         mass = self._solve(False, a, b, t)

@@ -19,6 +19,7 @@ from qotereg.bounds.covering import (
 from qotereg.bounds.reductions import QUADRANT, STOCHASTIC, TAIL, UNRESTRICTED
 from qotereg.bounds.staircase import (
     find_corners,
+    middle_difference,
     quadrant_mass,
     tail_mass,
     unrestricted_mass,
@@ -60,22 +61,6 @@ def _stochastic_mass(
 
 
 @subroutine
-def _middle_difference(a: Floats, b: Floats, low: float, high: float) -> float:
-    """Return a difference in [low, high) that is central by rank, whatever the scale."""
-    k = len(a)
-    first = last = widest = 0
-    middle = low
-    for j in range(k):
-        while first < k and a[first] - b[j] < low:
-            first += 1
-        while last < k and a[last] - b[j] < high:
-            last += 1
-        if last - first > widest or (last - first == widest > 0 and 2 * j <= k):
-            widest, middle = last - first, a[(first + last - 1) // 2] - b[j]
-    return middle
-
-
-@subroutine
 def _closed_form_search(
     reduction: int,
     a: Floats,
@@ -95,7 +80,7 @@ def _closed_form_search(
         turn += 1
         t = low + (high - low) * over / (over + under)
         if turn % 4 == 0 or not low <= t < high:
-            t = _middle_difference(a, b, low, high)
+            t = middle_difference(a, b, low, high)
         n, below, above = find_corners(a, b, t, u, w)
         mass = _closed_form_mass(reduction, u, w, n, len(a), real, whole)
         if mass <= limit:
@@ -135,7 +120,7 @@ def _stochastic_search(
         else:
             low = above
         if turn > 6 and turn % 2:
-            t = _middle_difference(a, b, low, high)
+            t = middle_difference(a, b, low, high)
         else:
             allowed = limit - (mass - tail)
             t = _closed_form_search(

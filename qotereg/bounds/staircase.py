@@ -40,6 +40,22 @@ def find_corners(
 
 
 @subroutine
+def middle_difference(a: Floats, b: Floats, low: float, high: float) -> float:
+    """Return a difference in [low, high) that is central by rank, at any scale."""
+    k = len(a)
+    first = last = widest = 0
+    middle = low
+    for j in range(k):
+        while first < k and a[first] - b[j] < low:
+            first += 1
+        while last < k and a[last] - b[j] < high:
+            last += 1
+        if last - first > widest or (last - first == widest > 0 and 2 * j <= k):
+            widest, middle = last - first, a[(first + last - 1) // 2] - b[j]
+    return middle
+
+
+@subroutine
 def unrestricted_mass(u: Floats, w: Floats, n: int, k: int) -> float:
     """Return the least mass over all couplings."""
     mass = 0.0

@@ -11,17 +11,36 @@ Bools = NDArray[np.bool_]
 
 # Relative error that a few floating-point operations can leave behind.
 ROUNDING = 4 * float(np.finfo(float).eps)
+_HASHED_AT_ONCE = 8192
 
 
-def distinct_rows(matrix: Floats) -> tuple[Ints, Ints]:
-    """Return the position of each distinct row, and each row's place among them."""
-    rows, columns = matrix.shape
-    if rows == 0 or columns == 0:
-        return np.arange(min(rows, 1)), np.zeros(rows, dtype=np.intp)
-    # Adding zero turns -0.0 into 0.0, so that equal rows have equal bytes.
-    packed = np.ascontiguousarray(matrix + 0.0).view(f"V{8 * columns}").ravel()
-    _, first, place = np.unique(packed, return_index=True, return_inverse=True)
+def distinct_rows(*blocks: Floats) -> tuple[Ints, Ints]:
+    """Return the position of each distinct row, and each row's place among them.
+
+    The blocks are matrices or vectors, read as if they stood side by side. The order
+    of the distinct rows does not depend on the order in which they came.
+    """
+    matrices = [block if block.ndim == 2 else block[:, None] for block in blocks]
+    # Sorting one hash a row is far quicker than sorting the rows, and copies nothing.
+    hashes = np.zeros(len(matrices[0]), dtype=np.uint64)
+    for start in range(0, len(hashes), _HASHED_AT_ONCE):
+        rows = slice(start, start + _HASHED_AT_ONCE)
+        hashes[rows] = _row_hashes(np.hstack([matrix[rows] for matrix in matrices]))
+    _, first, place = np.unique(hashes, return_index=True, return_inverse=True)
+    repeats = np.flatnonzero(first[place] != np.arange(len(place)))
+    if all(np.array_equal(m[repeats], m[first[place[repeats]]]) for m in matrices):
+        return first, place
+    _, first, place = np.unique(np.hstack(matrices), True, True, axis=0)
     return first, place.ravel()
+
+
+def _row_hashes(matrix: Floats) -> NDArray[np.uint64]:
+    # Adding zero turns -0.0 into 0.0, so that equal rows have equal bits.
+    bits = (matrix + 0.0).view(np.uint64)
+    bits ^= bits >> np.uint64(32)
+    bits *= np.random.default_rng(0).integers(2**64, size=bits.shape[1], dtype="u8") | 1
+    bits ^= bits >> np.uint64(29)
+    return bits.sum(axis=1)
 
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:

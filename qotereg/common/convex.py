@@ -43,7 +43,9 @@ def minimize(linear: Floats, lhs: Any, rhs: Floats, exact: bool = False) -> Solu
     if exact:
         attempts = simplex
     else:
-        attempts = simplex + cone if len(linear) <= _SIMPLEX_UNKNOWNS else cone + simplex
+        attempts = (
+            simplex + cone if len(linear) <= _SIMPLEX_UNKNOWNS else cone + simplex
+        )
     return _first_optimum(solvers.lp, (linear, lhs, rhs), attempts)
 
 

@@ -5,7 +5,9 @@ import inspect
 import numbers
 import warnings
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar
@@ -13,6 +15,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _PACKAGE_FOLDER = str(Path(__file__).parents[1] / "_")[:-1]
+_is_muted: ContextVar[bool] = ContextVar("is_muted", default=False)
 
 
 class QoteWarning(UserWarning):
@@ -55,7 +58,18 @@ def user_variables() -> Mapping[str, Any]:
 
 def warn(message: str) -> None:
     """Issue a `QoteWarning` that points at the user's own line."""
-    warnings.warn(message, QoteWarning, stacklevel=_user_frame()[1])
+    if not _is_muted.get():
+        warnings.warn(message, QoteWarning, stacklevel=_user_frame()[1])
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Issue no `QoteWarning` in this thread, for refits that would repeat the fit's."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:

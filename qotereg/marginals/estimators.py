@@ -1,5 +1,6 @@
 """The table of marginal estimators."""
 
+from dataclasses import fields
 from typing import Any
 
 from qotereg.common.errors import choose
@@ -33,5 +34,12 @@ def find_estimator(marginals: Any) -> Any:
 
 
 def title_of(estimator: Any) -> str:
-    title = getattr(estimator, "title", None)
-    return title if isinstance(title, str) else f"your own {type(estimator).__name__}"
+    """Name an estimator, with any setting that is not its default."""
+    if type(estimator) not in map(type, ESTIMATORS.values()):
+        return f"your own {type(estimator).__name__}"
+    settings = [
+        f"{field.name} = {getattr(estimator, field.name):g}"
+        for field in fields(estimator)
+        if getattr(estimator, field.name) != field.default
+    ]
+    return estimator.title + f" ({', '.join(settings)})" * bool(settings)

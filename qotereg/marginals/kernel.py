@@ -43,7 +43,7 @@ class KernelFit:
                 np.array(self.levels),
                 points[rows],
                 places[rows],
-                np.empty((2, len(self.y))),
+                np.empty((2, len(self.X))),
             )
 
         in_threads(fill, len(X))

@@ -29,9 +29,11 @@ class Sample:
     groups : int ndarray of shape (p,)
         -1 for a continuous column. Columns that code one category share a number.
     data : DataFrame
-        The same rows of the user's data, for identifiers, instruments and the like.
+        The same rows of the user's data, for identifiers and the like.
     counts : ndarray of shape (n,)
         How many observations each row is worth, for choosing bandwidths.
+    instrument : ndarray of shape (n,)
+        The values of ``instrument=``, as floats or as text; zeros if there is none.
 
     Examples
     --------
@@ -62,6 +64,7 @@ class Sample:
     groups: Ints
     data: Any
     counts: Floats
+    instrument: np.ndarray
 
     def take(self, rows: np.ndarray, with_data: bool = True) -> "Sample":
         """Return some of the rows, given by position or by a mask."""
@@ -73,6 +76,7 @@ class Sample:
             weights=self.weights[rows],
             data=self.data.iloc[rows] if with_data and self.data is not None else None,
             counts=self.counts[rows],
+            instrument=self.instrument[rows],
         )
 
 

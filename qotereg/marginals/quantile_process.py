@@ -76,7 +76,9 @@ class QuantileProcess:
                 inverse = np.linalg.inv(corner)
             except np.linalg.LinAlgError:
                 break
-            residuals = self.jittered - inverse @ self.jittered[self.basis] @ self.columns
+            residuals = (
+                self.jittered - inverse @ self.jittered[self.basis] @ self.columns
+            )
             residuals[self.basis] = 0.0
             paid = np.where(residuals > 0, self.weights, 0.0)
             owed = target - self.columns @ paid

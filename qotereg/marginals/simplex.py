@@ -5,8 +5,6 @@ of them and slides along that edge for as long as the check loss falls, crossing
 observations at once (Barrodale and Roberts, 1973).
 """
 
-import numpy as np
-
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.compiled import kernel, subroutine
 

@@ -1,0 +1,36 @@
+"""The copula LP over Bernstein copulas (Sancetta and Satchell, 2004).
+
+The coefficients form a copula on a coarse grid, and each of its cells is spread by a
+product of beta densities. That keeps every shape in `copula_shapes`, so these copulas
+are a subset of those on the full grid, and their bounds lie inside.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betainc
+
+from qotereg.bounds.copula_lp import CopulaLP, cheapest_copula
+from qotereg.common.arrays import Floats
+
+DEFAULT_DEGREE = 20
+
+
+@dataclass(frozen=True)
+class BernsteinLP(CopulaLP):
+    """The Bernstein copulas of one degree whose coefficients have a given shape."""
+
+    degree: int
+
+    def cheapest(self, payoff: Floats, exact: bool = False) -> Floats:
+        k, order = len(payoff), np.arange(1, self.degree + 1)
+        edges = np.arange(k + 1)[:, None] / k
+        spread = np.diff(betainc(order, self.degree + 1 - order, edges), axis=0)
+        lines = np.arange(self.degree + 1) / self.degree
+        coarse = spread.T @ payoff @ spread
+        return (
+            spread @ cheapest_copula(coarse, lines, lines, self.shape, exact) @ spread.T
+        )
+
+    def seconds_per_program(self, k: int) -> float:
+        return super().seconds_per_program(self.degree)

@@ -1,0 +1,125 @@
+"""Effects that are independent of Y0, so that Y1 is the convolution of the two.
+
+The distribution of the effect is the solution of a quadratic program: masses on a row
+of cells that are not negative, have the right mean, and reproduce the cdf of Y1 as
+closely as a penalty on roughness allows.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from qotereg.bounds.dependence import Coupling, Joint, just_below, mean_effect
+from qotereg.common import convex
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.grids import Grids
+
+_CELLS = 61
+_REACH = 4.5  # standard deviations of the effect, on each side of its mean
+_ROUGHNESS = 1e-3
+_POINTS_PER_CELL = 8
+# A fitted cdf of Y1 that is off by more than this counts as a contradiction.
+LARGEST_MISFIT = 0.1
+
+
+@dataclass(frozen=True)
+class _Effects:
+    """A piecewise linear cdf of the effect, and how well it fits."""
+
+    edges: Floats
+    cumulative: Floats
+    misfit: float
+    too_narrow: bool
+
+    def cdf(self, t: float) -> float:
+        return 1.0 if t >= self.edges[-1] else np.interp(t, self.edges, self.cumulative)
+
+
+def _deconvolve(a: Floats, b: Floats) -> _Effects:
+    return _cached(a.tobytes(), b.tobytes())
+
+
+# A block of rows is asked for its bounds and its fit in turn.
+@lru_cache(maxsize=4096)
+def _cached(first: bytes, second: bytes) -> _Effects:
+    a, b = np.frombuffer(first), np.frombuffer(second)
+    mean = float(mean_effect(a[None], b[None])[0])
+    excess, rounding = a.var() - b.var(), 1e-9 * b.var()
+    slack = 1e-9 * max(np.ptp(a), np.ptp(b))
+    target = np.searchsorted(a, a + slack, side="right") / len(a)
+
+    def convolved(centers: Floats) -> Floats:
+        return np.searchsorted(b, a[:, None] + slack - centers, side="right") / len(b)
+
+    if excess <= rounding:
+        misfit = np.abs(convolved(np.array([mean]))[:, 0] - target).max()
+        return _Effects(np.full(2, mean), np.arange(2.0), misfit, excess < -rounding)
+    reach = _REACH * np.sqrt(excess)
+    low, high = min(mean - reach, a[0] - b[0]), max(mean + reach, a[-1] - b[-1])
+    centers, width = np.linspace(low, high, _CELLS, retstep=True)
+    fit = convolved(centers)
+    curvature = np.diff(np.eye(_CELLS), 2, axis=0) * (np.sqrt(excess) / width) ** 2.5
+    quadratic = fit.T @ fit / len(a) + _ROUGHNESS / len(a) * curvature.T @ curvature
+    # Scaling up lets the solver's absolute tolerance resolve a close fit.
+    masses = convex.minimize_quadratic(
+        100 * quadratic,
+        -100 * fit.T @ target / len(a),
+        -np.eye(_CELLS),
+        np.zeros(_CELLS),
+        (np.vstack([np.ones(_CELLS), (centers - mean) / reach]), np.array([1.0, 0.0])),
+    ).x.clip(0.0)
+    return _Effects(
+        np.append(centers - width / 2, high + width / 2),
+        np.append(0.0, np.cumsum(masses)) / masses.sum(),
+        np.abs(fit @ masses - target).max(),
+        False,
+    )
+
+
+@dataclass(frozen=True)
+class Deconvolution(Coupling):
+    """The one coupling under which the effect is independent of Y0."""
+
+    has_misfit = True
+
+    def joint(self, a: Floats, b: Floats) -> Joint:
+        found = _deconvolve(a, b)
+        steps = (np.arange(_POINTS_PER_CELL) + 0.5) / _POINTS_PER_CELL
+        effects = found.edges[:-1, None] + np.diff(found.edges)[:, None] * steps
+        mass = np.repeat(np.diff(found.cumulative), len(steps)) / len(steps) / len(b)
+        return Joint(
+            effects.reshape(-1, 1) + b, b[None, :], np.tile(mass[:, None], len(b))
+        )
+
+    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+        found = map(_deconvolve, q1, q0)
+        return np.array([row.cdf(point) for row, point in zip(found, t, strict=True)])
+
+    def cdf_bounds(
+        self, grids: Grids, t: Floats, strict: bool = False
+    ) -> tuple[Floats, Floats]:
+        # The grids are not nudged, so that one solve serves every t.
+        chance = self.cdf(*grids.worst, just_below(t) if strict else t, upper=True)
+        return chance, chance
+
+    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+        found = map(_deconvolve, q1, q0)
+        return np.array([np.interp(tau, row.cumulative, row.edges) for row in found])
+
+    def quantile_among_lowest(
+        self, q1: Floats, q0: Floats, atoms: int, tau: float, upper: bool
+    ) -> Floats:
+        return self.quantile(q1, q0, tau, upper)
+
+    def check(self, grids: Grids) -> tuple[Bools, Floats]:
+        found = list(map(_deconvolve, *grids.worst))
+        misfit = np.array([row.misfit for row in found])
+        too_narrow = np.array([row.too_narrow for row in found], dtype=bool)
+        return too_narrow | (misfit > LARGEST_MISFIT + 1 / grids.size), misfit
+
+    def seconds_per_point(self, k: int) -> float:
+        return 0.006
+
+    def seconds_per_row(self, k: int) -> float:
+        return self.seconds_per_point(k)

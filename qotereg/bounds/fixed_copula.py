@@ -1,0 +1,53 @@
+"""The compiled distribution of effects under one known copula."""
+
+import numpy as np
+
+from qotereg.bounds.staircase import middle_difference
+from qotereg.common.arrays import Floats
+from qotereg.common.compiled import kernel, subroutine
+
+
+@subroutine
+def _chance(
+    masses: Floats, a: Floats, b: Floats, t: float
+) -> tuple[float, float, float]:
+    """Return P(a - b <= t), and the differences nearest t: at or below, and above."""
+    chance, below, above, m = 0.0, -np.inf, np.inf, 0
+    for j in range(len(b)):
+        while m < len(a) and a[m] - b[j] <= t:
+            m += 1
+        chance += masses[j, m]
+        if m > 0:
+            below = max(below, a[m - 1] - b[j])
+        if m < len(a):
+            above = min(above, a[m] - b[j])
+    return chance, below, above
+
+
+@kernel
+def solve_rows(
+    searching: bool,
+    masses: Floats,
+    first: Floats,
+    second: Floats,
+    given: Floats,
+    out: Floats,
+) -> None:
+    """Find each row's quantile at the given level, or else its cdf at the given point.
+
+    ``masses[j, m]`` is the mass of atom j of b together with the first m atoms of a.
+    """
+    for row in range(len(out)):
+        a, b = first[row], second[row]
+        if not searching:
+            out[row] = _chance(masses, a, b, given[row])[0]
+            continue
+        low, high = a[0] - b[-1], a[-1] - b[0]
+        while low < high:
+            t = middle_difference(a, b, low, high)
+            chance, below, above = _chance(masses, a, b, t)
+            if chance >= given[row]:
+                high = below
+            else:
+                low = above
+        out[row] = high

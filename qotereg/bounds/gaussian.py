@@ -1,0 +1,109 @@
+"""Gaussian copulas, which include independence, and ranges of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri, owens_t
+
+from qotereg.bounds.dependence import Coupling, Dependence, Joint, needed_mass
+from qotereg.bounds.ranks import PairedRanks
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import is_number
+from qotereg.common.running import in_threads
+
+_SCANNED = 21
+
+
+def read_correlation(rho: Any) -> tuple[float, float]:
+    """Return a correlation, or a range of them, as its two ends."""
+    ends = [rho, rho] if is_number(rho) else list(rho) if np.ndim(rho) == 1 else []
+    if len(ends) == 2 and all(map(is_number, ends)) and -1 <= ends[0] <= ends[1] <= 1:
+        return float(ends[0]), float(ends[1])
+    raise ValueError(
+        "assume='Gaussian' needs rho=, a correlation from -1 to 1 or a range such as "
+        f"(0.2, 0.8), not {rho!r}."
+    )
+
+
+def gaussian(low: float, high: float) -> Dependence:
+    """Return the Gaussian copulas with correlations from low to high."""
+    return _single(low) if low == high else GaussianRange(low, high)
+
+
+def _single(rho: float) -> Coupling:
+    return PairedRanks(opposite=rho < 0) if abs(rho) == 1 else Gaussian(rho)
+
+
+@lru_cache(maxsize=2 * _SCANNED)
+def _cumulative_masses(rho: float, k: int) -> Floats:
+    """Return P(Y0 is atom j, and Y1 is below atom i) in row j and column i."""
+    levels = np.arange(k + 1) / k
+    copula = np.outer(levels, levels)
+    if rho != 0:
+        # Owen's formula for the bivariate normal, which divides by z.
+        z = ndtri(levels[1:-1])
+        z[z == 0] = 1e-15
+        x, y = z[:, None], z[None, :]
+        part = ndtr(x) / 2 - owens_t(x, (y - rho * x) / (x * np.sqrt(1 - rho**2)))
+        copula[1:-1, 1:-1] = part + part.T - 0.5 * (x * y < 0)
+    return np.diff(copula, axis=0)
+
+
+@lru_cache(maxsize=2 * _SCANNED)
+def _masses(rho: float, k: int) -> Floats:
+    return np.maximum(np.diff(_cumulative_masses(rho, k), axis=1).T, 0.0)
+
+
+@dataclass(frozen=True)
+class Gaussian(Coupling):
+    """The Gaussian copula with a correlation strictly between -1 and 1."""
+
+    rho: float
+
+    def joint(self, a: Floats, b: Floats) -> Joint:
+        return Joint.on_grid(a, b, _masses(self.rho, len(a)))
+
+    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+        return self._solve(False, q1, q0, t)
+
+    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+        return self._solve(True, q1, q0, np.full(len(q1), needed_mass(tau)))
+
+    def _solve(self, searching: bool, q1: Floats, q0: Floats, given: Floats) -> Floats:
+        from qotereg.bounds.fixed_copula import solve_rows
+
+        a, b, given = (np.require(x, float, ["C", "W"]) for x in (q1, q0, given))
+        masses, out = _cumulative_masses(self.rho, a.shape[1]), np.empty(len(a))
+
+        def solve(rows: slice) -> None:
+            solve_rows(searching, masses, a[rows], b[rows], given[rows], out[rows])
+
+        in_threads(solve, len(a))
+        return out
+
+
+@dataclass(frozen=True)
+class GaussianRange(Dependence):
+    """Gaussian copulas at both ends of a range of correlations, and between them."""
+
+    low: float
+    high: float
+
+    def members(self) -> Sequence[Coupling]:
+        # The effects' spread changes fastest near 1, where equal angles lie closest.
+        angles = np.linspace(np.arccos(self.low), np.arccos(self.high), _SCANNED)
+        return [_single(rho) for rho in (self.low, *np.cos(angles[1:-1]), self.high)]
+
+    def extremes(self) -> Sequence[Coupling]:
+        return _single(self.low), _single(self.high)
+
+    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+        found = [member.cdf(q1, q0, t, upper) for member in self.members()]
+        return np.max(found, axis=0) if upper else np.min(found, axis=0)
+
+    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+        found = [member.quantile(q1, q0, tau, upper) for member in self.members()]
+        return np.max(found, axis=0) if upper else np.min(found, axis=0)

@@ -1,0 +1,31 @@
+"""Effects that are symmetric about their mean, which is then their median."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.bounds.dependence import Dependence, mean_effect
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.grids import Grids
+
+
+@dataclass(frozen=True)
+class Symmetric(Dependence):
+    """Symmetry fixes the median only. The cdf keeps its unrestricted bounds."""
+
+    unrestricted: Dependence
+
+    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+        return self.unrestricted.cdf(q1, q0, t, upper)
+
+    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+        return mean_effect(q1, q0)
+
+    def check(self, grids: Grids) -> tuple[Bools, Floats]:
+        """Symmetry fails if no coupling has the mean for a median."""
+        mean = mean_effect(*grids.worst)
+        slack = 1e-9 * np.abs(np.subtract(*grids.worst)).max(axis=1, initial=0.0)
+        lowest = self.unrestricted.quantile(*grids.worst, 0.5, upper=False)
+        highest = self.unrestricted.quantile(*grids.worst, 0.5 + 1e-6, upper=True)
+        outside = (mean < lowest - slack) | (mean > highest + slack)
+        return outside, np.full(len(grids), np.nan)

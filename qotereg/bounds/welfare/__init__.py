@@ -1,0 +1,1 @@
+"""Welfare criteria: the features of the joint distribution that a policy maximizes."""

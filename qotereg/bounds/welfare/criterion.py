@@ -1,0 +1,104 @@
+"""What a welfare criterion must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from qotereg.bounds.dependence import Coupling, Dependence, ordered
+from qotereg.common.arrays import ROUNDING, Floats
+from qotereg.common.grids import Grids
+
+
+@dataclass(frozen=True)
+class Criterion(ABC):
+    """A criterion with its settings. Its grids are turned so that higher is better.
+
+    ``sign`` is -1 if they were negated for that. NaN bounds mean that the group which
+    the criterion looks at is empty.
+    """
+
+    tau: float
+    threshold: Any = None
+    sign: int = 1
+    treat_ties: bool = False
+    function: Any = None
+
+    title: ClassVar[str]
+    uses_tau: ClassVar[bool] = False
+    # What threshold= means, or nothing if the criterion takes none.
+    threshold_role: ClassVar[str] = ""
+    default_threshold: ClassVar[float | None] = None
+    # It rises with Y1 and falls with Y0, so bounds on the marginals bound it.
+    is_monotone: ClassVar[bool] = False
+    in_outcome_units: ClassVar[bool] = True
+    may_be_empty: ClassVar[bool] = False
+
+    @abstractmethod
+    def meaning(self) -> str:
+        """Say in words what is measured, among people with the same covariates."""
+
+    @abstractmethod
+    def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
+        """Return each row's least and greatest value."""
+
+    def seconds_per_row(self, dependence: Dependence, k: int) -> float:
+        """Roughly how long a row takes; 0 if it needs no slow solver."""
+        return dependence.seconds_per_row(k)
+
+
+class SearchedCriterion(Criterion):
+    """A criterion that is read off listed couplings, or else searched for by LPs."""
+
+    # It moves one way as the outcomes grow more concordant.
+    follows_concordance: ClassVar[bool] = False
+    programs_per_row: ClassVar[int] = 2
+
+    @abstractmethod
+    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+        """Return each row's value under one coupling."""
+
+    @abstractmethod
+    def search(
+        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
+    ) -> float:
+        """Return one row's bound, through `Dependence.cheapest`."""
+
+    def _listed(self, dependence: Dependence) -> Sequence[Coupling]:
+        return (
+            dependence.extremes() if self.follows_concordance else dependence.members()
+        )
+
+    def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
+        if couplings := self._listed(dependence):
+            worst = best = [self.values(c, *grids.worst) for c in couplings]
+            if not grids.are_known:
+                best = [self.values(c, *grids.best) for c in couplings]
+            return np.fmin.reduce(worst), np.fmax.reduce(best)
+        lower, upper = (
+            np.array(
+                [
+                    self.search(dependence, a, b, side)
+                    for a, b in zip(*pair, strict=True)
+                ]
+            )
+            for pair, side in ((grids.worst, False), (grids.best, True))
+        )
+        return ordered(lower, upper, np.inf)
+
+    def seconds_per_row(self, dependence: Dependence, k: int) -> float:
+        if self._listed(dependence):
+            return dependence.seconds_per_row(k)
+        return self.programs_per_row * dependence.seconds_per_program(k)
+
+
+def extreme_mean(dependence: Dependence, payoff: Floats, upper: bool) -> float:
+    """Return the least or the greatest mean of a k by k payoff."""
+    return float(np.sum(dependence.cheapest(-payoff if upper else payoff) * payoff))
+
+
+def is_below(y1: Floats, y0: Floats, limit: float) -> np.ndarray:
+    """Tell where the effect is below a limit by more than rounding error."""
+    return y1 - y0 < limit - ROUNDING / 2 * (np.abs(y1) + np.abs(y0))

@@ -1,0 +1,63 @@
+"""Criteria that look only at those who would do badly untreated."""
+
+import numpy as np
+
+from qotereg.bounds.dependence import Coupling, Dependence, Joint
+from qotereg.bounds.welfare.criterion import Criterion, SearchedCriterion, extreme_mean
+from qotereg.common.arrays import Floats
+from qotereg.common.grids import Grids
+
+_ROLE = "the untreated outcome that marks the disadvantaged"
+
+
+def _group(criterion: Criterion) -> str:
+    side = "below" if criterion.sign > 0 else "above"
+    return f"those whose untreated outcome would be {side} {criterion.threshold:g}"
+
+
+class DisadvantagedMean(SearchedCriterion):
+    title = "mean gain of the disadvantaged"
+    threshold_role = _ROLE
+    follows_concordance = may_be_empty = True
+
+    def meaning(self) -> str:
+        return f"the mean gain of {_group(self)}"
+
+    def _mean(self, joint: Joint) -> float:
+        inside = joint.y0 < self.sign * self.threshold
+        share = joint.mean(inside)
+        return joint.mean(joint.effect * inside) / share if share else np.nan
+
+    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+        return np.array([self._mean(joint) for joint in map(coupling.joint, q1, q0)])
+
+    def search(
+        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
+    ) -> float:
+        inside = b < self.sign * self.threshold
+        if not inside.any():
+            return np.nan
+        return (
+            extreme_mean(dependence, (a[:, None] - b) * inside, upper) / inside.mean()
+        )
+
+
+class DisadvantagedQuantile(Criterion):
+    title = "QoTE of the disadvantaged"
+    threshold_role = _ROLE
+    uses_tau = may_be_empty = True
+
+    def meaning(self) -> str:
+        return f"the {self.tau:g}-quantile of the gains of {_group(self)}"
+
+    def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
+        q1, q0 = grids.worst
+        atoms = np.sum(q0 < self.sign * self.threshold, axis=1)
+        lower, upper = np.full((2, len(grids)), np.nan)
+        for count in np.unique(atoms[atoms > 0]):
+            rows = atoms == count
+            for bound, side in ((lower, False), (upper, True)):
+                bound[rows] = dependence.quantile_among_lowest(
+                    q1[rows], q0[rows], count, self.tau, side
+                )
+        return lower, upper

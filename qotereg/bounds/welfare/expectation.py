@@ -1,0 +1,51 @@
+"""The mean of the user's own function of the two outcomes."""
+
+import numpy as np
+
+from qotereg.bounds.dependence import Coupling, Dependence
+from qotereg.bounds.welfare.criterion import SearchedCriterion, extreme_mean
+from qotereg.common.arrays import Floats
+
+
+class Expectation(SearchedCriterion):
+    title = "mean of f(y1, y0)"
+    in_outcome_units = False
+
+    def meaning(self) -> str:
+        name = getattr(self.function, "__name__", "")
+        return (
+            f"the mean of your function {name if name.isidentifier() else 'f'}(y1, y0)"
+        )
+
+    def _payoff(self, y1: Floats, y0: Floats) -> Floats:
+        y1, y0 = (self.sign * y for y in np.broadcast_arrays(y1, y0))
+        try:
+            with np.errstate(all="ignore"):
+                payoff = np.broadcast_to(
+                    np.asarray(self.function(y1, y0), float), y1.shape
+                )
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "The welfare function must take two arrays, y1 and y0, and return "
+                f"numbers of the same shape, but failed with: {error}. Use np.where in "
+                "place of 'if', or wrap it in np.vectorize."
+            ) from error
+        if not np.isfinite(payoff).all():
+            place = np.unravel_index(np.isfinite(payoff).argmin(), payoff.shape)
+            raise ValueError(
+                f"The welfare function is infinite or undefined at y1={y1[place]:g}, "
+                f"y0={y0[place]:g}. Define it for every pair of outcomes."
+            )
+        return payoff
+
+    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+        joints = map(coupling.joint, q1, q0)
+        return np.array([j.mean(self._payoff(j.y1, j.y0)) for j in joints])
+
+    def search(
+        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
+    ) -> float:
+        payoff = self._payoff(a[:, None], b)
+        mean = extreme_mean(dependence, payoff, upper)
+        # A solver's error must not give a sign to a bound of zero.
+        return 0.0 if abs(mean) < 1e-8 * np.abs(payoff).max() else mean

@@ -1,0 +1,50 @@
+"""The quantile of the effects, and the vote that its median stands for."""
+
+import numpy as np
+
+from qotereg.bounds.dependence import Dependence
+from qotereg.bounds.welfare.criterion import Criterion
+from qotereg.common.arrays import Floats
+from qotereg.common.grids import Grids
+
+
+class Quantile(Criterion):
+    title = "QoTE"
+    uses_tau = is_monotone = True
+
+    def meaning(self) -> str:
+        return (
+            f"the {self.tau:g}-quantile of the gains (QoTE): at least "
+            f"{100 * (1 - self.tau):g}% gain this much or more"
+        )
+
+    def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
+        return dependence.quantile_bounds(grids, self.tau)
+
+
+class VoteMargin(Criterion):
+    title = "vote margin"
+    threshold_role = "the margin that treatment must win by"
+    default_threshold = 0.0
+    is_monotone, in_outcome_units = True, False
+
+    def meaning(self) -> str:
+        needed = f", less a required {self.threshold:g}" if self.threshold else ""
+        return (
+            f"the share who would vote for treatment less the share against{needed}; "
+            f"those whom it leaves unchanged vote {'for' if self.treat_ties else 'against'}"
+        )
+
+    def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
+        fewest, most = dependence.cdf_bounds(
+            grids, np.zeros(len(grids)), self.treat_ties
+        )
+        # Rounding leaves a tied vote at exactly zero.
+        lower, upper = (
+            np.round(1 - 2 * against - self.threshold, 9) + 0.0
+            for against in (most, fewest)
+        )
+        return lower, upper
+
+    def seconds_per_row(self, dependence: Dependence, k: int) -> float:
+        return dependence.seconds_per_point(k)

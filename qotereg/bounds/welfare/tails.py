@@ -1,0 +1,86 @@
+"""Criteria that average the worst effects."""
+
+import numpy as np
+
+from qotereg.bounds.dependence import Coupling, Dependence, Joint
+from qotereg.bounds.welfare.criterion import SearchedCriterion, is_below
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import SolverError
+
+# An event less likely than this is within a solver's error of being empty.
+_EMPTY = 1e-6
+_MAX_ROUNDS = 50
+
+
+class CVaR(SearchedCriterion):
+    title = "CVaR"
+    uses_tau = is_monotone = follows_concordance = True
+
+    def meaning(self) -> str:
+        return f"the mean gain of the {100 * self.tau:g}% who gain least (CVaR)"
+
+    def _about(self, joint: Joint, quantile: float) -> float:
+        """Rockafellar and Uryasev's formula, given the tau-quantile."""
+        if np.isinf(quantile):
+            return quantile
+        return (
+            quantile + joint.mean(np.minimum(joint.effect - quantile, 0.0)) / self.tau
+        )
+
+    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+        quantiles = coupling.quantile(q1, q0, self.tau, upper=False)
+        return np.array(list(map(self._about, map(coupling.joint, q1, q0), quantiles)))
+
+    def search(
+        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
+    ) -> float:
+        """Read the CVaR off the most or the least concordant coupling that the LP finds.
+
+        Every class of copulas here has one of each, and it is extreme for the CVaR.
+        """
+        ranks = np.arange(len(a), dtype=float)
+        mass = dependence.cheapest(np.outer(ranks, -ranks if upper else ranks))
+        joint = Joint.on_grid(a, b, np.where(mass > 1e-12, mass, 0.0))
+        order = np.argsort(joint.effect, axis=None)
+        place = np.searchsorted(np.cumsum(joint.mass.ravel()[order]), self.tau - 1e-9)
+        return self._about(
+            joint, joint.effect.ravel()[order[min(place, len(order) - 1)]]
+        )
+
+
+class TailMean(SearchedCriterion):
+    title = "mean gain below a threshold"
+    threshold_role = "the gain below which people count"
+    programs_per_row = 10
+    may_be_empty = True
+
+    def meaning(self) -> str:
+        return f"the mean gain of those who gain less than {self.threshold:g}"
+
+    def _mean(self, joint: Joint) -> float:
+        inside = is_below(joint.y1, joint.y0, self.threshold)
+        share = joint.mean(inside)
+        return joint.mean(joint.effect * inside) / share if share > _EMPTY else np.nan
+
+    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+        return np.array([self._mean(joint) for joint in map(coupling.joint, q1, q0)])
+
+    def search(
+        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
+    ) -> float:
+        """Dinkelbach's method, over the couplings under which the group has members."""
+        effects, inside = a[:, None] - b, is_below(a[:, None], b, self.threshold)
+        sign = -1.0 if upper else 1.0
+        best = self._mean(Joint.on_grid(a, b, dependence.cheapest(-1.0 * inside)))
+        if np.isnan(best):
+            return best
+        for _ in range(_MAX_ROUNDS):
+            mass = dependence.cheapest(sign * (effects - best) * inside)
+            found = self._mean(Joint.on_grid(a, b, mass))
+            if not sign * (best - found) > 1e-7 * np.ptp(effects):
+                return best
+            best = found
+        raise SolverError(
+            "The search for the mean gain below the threshold did not settle, so no "
+            "result is given. A smaller grid= makes it easier."
+        )

@@ -1,0 +1,122 @@
+"""Marginals that are only bounded, because treatment was not as good as random.
+
+Each potential outcome is seen in its own arm. In the other arm it lies anywhere in the
+outcome's range, unless stochastic dominance ties it to something that is seen. An
+instrument gives such bounds at each of its values, and the tightest are kept.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from qotereg.common.arrays import Floats
+from qotereg.common.grids import Grids
+from qotereg.common.linear import Scaling, redundant_columns, row_products
+from qotereg.common.storable import storable
+from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.logit import fit_logit
+from qotereg.marginals.protocol import ArmByArm, Sample
+
+# With an instrument, an arm needs this many rows for each column to be fitted.
+_ROWS_PER_COLUMN = 10
+
+
+@storable("stratum")
+@dataclass(frozen=True)
+class Stratum:
+    """The fit at one value of the instrument. An arm that is too thin is None."""
+
+    label: Any
+    scaling: Scaling
+    logit: Floats
+    arms: tuple[Any, Any]  # untreated, treated
+
+    @classmethod
+    def fit(
+        cls,
+        label: Any,
+        estimator: ArmByArm,
+        sample: Sample,
+        levels: Floats,
+        may_skip: bool,
+    ) -> "Stratum":
+        def fit_arm(treated: bool) -> Any:
+            arm = sample.take(sample.treated == treated, with_data=False)
+            too_few = arm.counts.sum() < _ROWS_PER_COLUMN * arm.X.shape[1]
+            if may_skip and (too_few or len(redundant_columns(arm.X))):
+                return None
+            return estimator.fit_arm(arm, levels)
+
+        scaling = Scaling.of(sample.X, sample.weights)
+        logit = fit_logit(scaling(sample.X), sample.treated, sample.weights)
+        return cls(label, scaling, logit, (fit_arm(False), fit_arm(True)))
+
+    def chance_treated(self, X: Floats) -> Floats:
+        return expit(row_products(self.scaling(X), self.logit[:, None]))
+
+
+@storable("bounded_marginals")
+@dataclass(frozen=True, eq=False)
+class BoundedMarginals(Marginals):
+    """``fitted`` is a list of strata. Dominance is read with ``sign`` times Y."""
+
+    outcome_range: tuple[float, float]
+    selected_do_better: bool
+    treatment_helps: bool
+    tolerance: float
+    sign: int
+
+    def grids(self, X: Floats) -> Grids:
+        # Both are indexed by stratum, then by arm and side.
+        found = np.array([self._stratum_bounds(stratum, X) for stratum in self.fitted])
+        low, high = found[:, :, 0].max(axis=0), found[:, :, 1].min(axis=0)
+        grids = Grids((low[1], high[0]), (high[1], low[0]))
+        return grids if self.sign > 0 else grids.negated()
+
+    def _stratum_bounds(self, stratum: Stratum, X: Floats) -> list[list[Floats]]:
+        shape = (len(X), len(self.levels))
+        ends = sorted(self.sign * end for end in self.outcome_range)
+        anywhere = [np.full(shape, end) for end in ends]
+        seen = []
+        for arm in stratum.arms:
+            if arm is None or not len(X):
+                seen.append(anywhere)
+            else:
+                grid = self.repair(arm.quantiles(X))
+                seen.append([grid if self.sign > 0 else 0.0 - grid[:, ::-1]] * 2)
+        # Y0 among the treated, and Y1 among the untreated, as [lowest, highest].
+        unseen = [list(anywhere), list(anywhere)]
+        if self.selected_do_better:
+            unseen[0][0], unseen[1][1] = seen[0][0], seen[1][1]
+        if self.treatment_helps:
+            unseen[0][1], unseen[1][0] = seen[1][1], seen[0][0]
+        treated = stratum.chance_treated(X)
+        return [
+            [
+                _mixture(seen[arm][side], unseen[arm][side], share, levels, ends)
+                for side, levels in enumerate(
+                    (self.levels - self.tolerance, self.levels + self.tolerance)
+                )
+            ]
+            for arm, share in enumerate((1 - treated, treated))
+        ]
+
+
+def _mixture(
+    first: Floats, second: Floats, share: Floats, levels: Floats, ends: list[float]
+) -> Floats:
+    """Return the quantiles of a mixture with this share of the first distribution."""
+    rows, k = first.shape
+    atoms = np.hstack([first, second])
+    order = np.argsort(atoms, axis=1, kind="stable")
+    cumulative = np.cumsum(np.where(order < k, share, 1 - share), axis=1) / k
+    # An atom is passed over for every level that its cumulative mass falls short of.
+    reached = np.searchsorted(levels, cumulative + 1e-7, side="right")
+    cells = reached + (k + 1) * np.arange(rows)[:, None]
+    passed = np.bincount(cells.ravel(), minlength=rows * (k + 1)).reshape(rows, k + 1)
+    places = np.minimum(np.cumsum(passed, axis=1)[:, :k], 2 * k - 1)
+    grid = np.take_along_axis(atoms, np.take_along_axis(order, places, 1), 1)
+    grid[:, levels <= 0], grid[:, levels >= 1] = ends
+    return grid
