@@ -51,7 +51,9 @@ def _numbers_if_meant(
     distinct: pd.Series, text: pd.Series, counts: np.ndarray, name: Any
 ) -> pd.Series:
     present = distinct.notna()
-    if any(hasattr(v, "isoformat") or hasattr(v, "freq") for v in distinct[present][:1]):
+    if any(
+        hasattr(v, "isoformat") or hasattr(v, "freq") for v in distinct[present][:1]
+    ):
         raise ValueError(
             f"Column {name!r} holds dates or times. Convert it to numbers, such as "
             f"days since a start, or write C({name}) for one level a value."

@@ -37,7 +37,7 @@ class Design:
 
     def __post_init__(self) -> None:
         if self.fingerprint is None:
-            self.redundant = redundant_columns(self._full_matrix)
+            self.redundant = redundant_columns(self.full_matrix)
             self.fingerprint = self._fingerprint()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -52,35 +52,35 @@ class Design:
         return learn_terms(self.terms, self.frame, self.objects)
 
     @cached_property
-    def _full_matrix(self) -> Floats:
+    def full_matrix(self) -> Floats:
         return evaluate_terms(self.info, self.frame)
 
     @cached_property
     def matrix(self) -> Floats:
         """The design matrix of the rows that it was learned from."""
-        return self._pruned(self._full_matrix)
+        return self._pruned(self.full_matrix)
 
     @property
     def names(self) -> list[str]:
-        return [n for i, n in enumerate(self._all_names) if i not in self.redundant]
+        return [n for i, n in enumerate(self.all_names) if i not in self.redundant]
 
     @property
     def redundant_names(self) -> list[str]:
-        return [self._all_names[place] for place in self.redundant]
+        return [self.all_names[place] for place in self.redundant]
 
     @property
-    def _all_names(self) -> list[str]:
+    def all_names(self) -> list[str]:
         # Whole numbers were made floats, and should not read as C(edu)[T.12.0].
         return [re.sub(r"(?<=\d)\.0\]", "]", name) for name in self.info.column_names]
 
     @cached_property
     def groups(self) -> Ints:
         """-1 for a continuous column; columns that code one category share a number."""
-        groups = np.full(len(self._all_names), -1)
+        groups = np.full(len(self.all_names), -1)
         for term, place in self.info.term_slices.items():
             kinds = {self.info.factor_infos[factor].type for factor in term.factors}
             for column in range(place.start, place.stop):
-                values = self._full_matrix[:, column]
+                values = self.full_matrix[:, column]
                 if "numerical" not in kinds:
                     groups[column] = place.start
                 elif np.all((values == values.min()) | (values == values.max())):
@@ -98,7 +98,7 @@ class Design:
 
     def _fingerprint(self) -> Floats:
         rows = np.linspace(0, len(self.frame) - 1, 25).astype(int)
-        return np.vstack([self._full_matrix[rows], np.abs(self._full_matrix).mean(0)])
+        return np.vstack([self.full_matrix[rows], np.abs(self.full_matrix).mean(0)])
 
     def verify(self) -> None:
         """Refuse to go on if the formula no longer gives the columns that it gave."""
@@ -137,13 +137,15 @@ class Design:
 
     def _check_row_by_row(self) -> None:
         """Refuse terms such as I(x - x.mean()), which new rows would silently move."""
-        full = self._full_matrix
+        full = self.full_matrix
         for term, place in self.info.term_slices.items():
             if all(factor.code in self.frame.columns for factor in term.factors):
                 continue
             # A cut-off such as x > x.median() shows only in some rows: try extremes.
             for row in (full[:, place.start].argmin(), full[:, place.start].argmax()):
-                alone = evaluate_terms(self.info, self.frame.iloc[[row]], check=False)[0]
+                alone = evaluate_terms(self.info, self.frame.iloc[[row]], check=False)[
+                    0
+                ]
                 if not np.all((np.abs(alone - full[row]) <= 1e-9 * self._sizes)[place]):
                     raise ValueError(
                         f"The term {term.name()!r} depends on the other rows, or has changed "
@@ -158,7 +160,7 @@ class Design:
 
     def _warn_if_no_longer_redundant(self, full: Floats) -> None:
         scale = Scaling.of(self.matrix)
-        dropped = self._full_matrix[:, self.redundant]
+        dropped = self.full_matrix[:, self.redundant]
         relation = np.linalg.lstsq(scale(self.matrix), dropped, rcond=None)[0]
         error = np.abs(scale(self._pruned(full)) @ relation - full[:, self.redundant])
         if broken := int(np.any(error > 1e-5 * self._sizes[self.redundant], 1).sum()):

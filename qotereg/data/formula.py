@@ -60,8 +60,9 @@ def _quoting_hint(formula: str, columns: Iterable[Any]) -> str:
 def variable_name(node: ast.AST) -> str | None:
     """Return the name that a node refers to, directly or through Q("...")."""
     match node:
-        case ast.Name(id=name) | ast.Call(
-            func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]
+        case (
+            ast.Name(id=name)
+            | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))])
         ):
             return name
     return None
@@ -132,7 +133,9 @@ def resolve(
             objects[name] = value if is_code else copy.copy(value)
         elif name == "np":
             objects[name] = np
-        elif name in usage.alone or not (name in PATSY_NAMES or hasattr(builtins, name)):
+        elif name in usage.alone or not (
+            name in PATSY_NAMES or hasattr(builtins, name)
+        ):
             hint = _quoting_hint(formula, frame.columns)
             raise ValueError(
                 f"The formula uses {name!r}, which is not a column of the data."

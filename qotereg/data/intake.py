@@ -88,7 +88,40 @@ def read_study(
         missing=dropped,
         zero_weight=complete - int(used.sum()),
         unused_levels=unused_levels,
+        is_simulated=frame.attrs.get("simulated") is True,
     )
+
+
+def read_rule_design(
+    formula: Any, frame: pd.DataFrame, variables: Mapping[str, Any], barred: set[str]
+) -> Design:
+    """Return the design of a rule's formula, which has a right-hand side only."""
+    parsed = parse(formula, frame.columns)
+    if parsed.lhs_termlist or not parsed.rhs_termlist:
+        raise ValueError(
+            f"A rule's formula lists only what the rule may use, as in 'age + sex', but "
+            f"got {formula!r}."
+        )
+    columns, objects = _read_side(parsed.rhs_termlist, formula, frame, variables)
+    if after := sorted(barred & set(columns)):
+        raise ValueError(
+            f"A rule cannot use {listing(after)}, which is not known before treatment is "
+            "decided. Leave it out of the rule's formula."
+        )
+    absent = {name: int(column.isna().sum()) for name, column in columns.items()}
+    if where := ", ".join(
+        f"{n!r} in {count:,} rows" for n, count in absent.items() if count
+    ):
+        raise ValueError(
+            f"The rule's variables are missing: {where}. Fill them in, or drop those "
+            "rows and fit again, so that all rules are scored on the same people."
+        )
+    return learn_design(formula, columns, objects, np.ones(len(frame), dtype=bool))[0]
+
+
+def outcome_columns(formula: str) -> set[str]:
+    """Return the names on the left of a formula."""
+    return set(Usage.of(parse(formula).lhs_termlist).names)
 
 
 def _name_of(value: Any) -> str:

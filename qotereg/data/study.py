@@ -59,11 +59,12 @@ class Study:
     missing: dict[str, int]
     zero_weight: int
     unused_levels: dict[str, list[Any]]
+    is_simulated: bool
 
     def arm_name(self, treated: int) -> str:
         return f"{self.treat} = {self.labels[treated]}"
 
-    def per_row(self, value: Any, argument: str) -> pd.Series:
+    def per_row(self, value: Any, argument: str, may_miss: bool = False) -> pd.Series:
         """Read an argument for the rows used; an array may cover dropped rows too."""
         by_position = not isinstance(value, str) and np.ndim(value) == 1
         if isinstance(value, pd.Series) and len(value) == len(self.used):
@@ -71,12 +72,37 @@ class Study:
         if by_position and len(value) == len(self.used):
             value = pd.Series(value)[self.used].set_axis(self.frame.index)
         column = per_row(value, self.frame, argument)
-        if absent := int(column.isna().sum()):
+        if (absent := int(column.isna().sum())) and not may_miss:
             raise ValueError(
                 f"{argument}= is missing in {absent:,} of the rows used. Fill those "
                 "values in, or drop the rows and fit again."
             )
         return column
+
+    def instrument(self, name: str | None) -> np.ndarray:
+        """Return an instrument's values as floats or as text; zeros if there is none."""
+        if name is None:
+            return np.zeros(len(self.y))
+        if name == self.treat or name in self.design.frame.columns:
+            raise ValueError(
+                f"The instrument {name!r} is also the treatment or a covariate. It must "
+                "be a column that the rest of the model leaves out."
+            )
+        column = cols.clean(self.per_row(name, "instrument").astype(object), name)
+        return column.to_numpy(dtype=str if cols.is_labels(column) else float)
+
+    def new_weights(self, newdata: Any, people: People) -> Floats:
+        """Return the weights of the complete rows of new data."""
+        if self.weights_name is None:
+            return np.ones(len(people.X))
+        if not self.weights_name:
+            raise ValueError(
+                "weights= was an array, so the weights of new rows are not known. Make "
+                "it a column of the data and give its name."
+            )
+        column = column_of(as_frame(newdata, "newdata"), self.weights_name, "weights=")
+        column = cols.clean_numbers(column, self.weights_name)[people.complete]
+        return read_weights(column, self.weights_name)
 
     def with_cost(self, cost: Any) -> "Study":
         """Return the same study with another cost."""
@@ -90,6 +116,13 @@ class Study:
             cost_name=name,
             needed=self.needed + [name] * bool(name and name not in self.needed),
         )
+
+    def keeping(self, more: list[str]) -> "Study":
+        """Return the study with only the columns that it needs, and these."""
+        names = list(dict.fromkeys([*self.needed, *more]))
+        for name in more:
+            column_of(self.frame, name, "columns=")
+        return replace(self, frame=self.frame[names])
 
     def positions(self, rows: Any) -> Ints:
         """Return where the rows with these labels are, or those that a mask marks."""
@@ -113,7 +146,9 @@ class Study:
         """Return rows of the sample."""
         index = self.frame.index[positions]
         everyone = np.ones(len(index), dtype=bool)
-        return People(index, everyone, self.design.matrix[positions], self.cost[positions])
+        return People(
+            index, everyone, self.design.matrix[positions], self.cost[positions]
+        )
 
     def new_people(self, newdata: Any, with_cost: bool = True) -> People:
         """Return the rows of new data."""
@@ -132,16 +167,8 @@ class Study:
         X = self.design.matrix_for(rows)
         return People(frame.index, complete, X, read_cost(cost[complete], len(X)))
 
-    def typical_row(self) -> dict[str, Any]:
-        """Return each covariate's median, or its commonest level."""
-        columns = dict(self.design.frame.items())
-        if self.cost_name:
-            columns.setdefault(self.cost_name, pd.Series(self.cost))
-        typical = {}
-        for name, column in columns.items():
-            totals = pd.Series(self.weights).groupby(column, observed=True).sum()
-            if name in self.design.categorical:
-                typical[name] = totals.idxmax()
-            else:
-                typical[name] = (totals.cumsum() >= totals.sum() / 2).idxmax()
-        return typical
+    def covariates(self) -> pd.DataFrame:
+        """Return the cleaned columns that new rows must have."""
+        if not self.cost_name:
+            return self.design.frame
+        return self.design.frame.assign(**{self.cost_name: self.cost})

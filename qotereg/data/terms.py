@@ -67,7 +67,10 @@ def learn_terms(
     data = _as_evaluated(frame, terms)
     info = _evaluated(
         lambda: patsy.design_matrix_builders(
-            [terms], lambda: iter([data]), patsy.EvalEnvironment([namespace]), _KEEP_MISSING
+            [terms],
+            lambda: iter([data]),
+            patsy.EvalEnvironment([namespace]),
+            _KEEP_MISSING,
         )[0]
     )
     if len(info.column_names) > MAX_COLUMNS:
@@ -81,7 +84,9 @@ def learn_terms(
     return info
 
 
-def evaluate_terms(info: patsy.DesignInfo, frame: pd.DataFrame, check: bool = True) -> Floats:
+def evaluate_terms(
+    info: patsy.DesignInfo, frame: pd.DataFrame, check: bool = True
+) -> Floats:
     """Return the finite matrix of some terms for the rows of a cleaned frame."""
     if not info.factor_infos or not len(frame):
         return np.ones((len(frame), len(info.column_names)))
@@ -96,7 +101,7 @@ def evaluate_terms(info: patsy.DesignInfo, frame: pd.DataFrame, check: bool = Tr
         )
     if check and not np.isfinite(matrix).all():
         for name, place in info.term_name_slices.items():
-            cols.check_finite(np.abs(matrix[:, place]).max(axis=1), f"The term {name!r}")
+            cols.check_finite(
+                np.abs(matrix[:, place]).max(axis=1), f"The term {name!r}"
+            )
     return matrix
-
-

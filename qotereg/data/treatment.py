@@ -31,7 +31,10 @@ def code_treatment(
             f"treated: treated={labels[0]!r} or treated={labels[1]!r}."
         )
     control = next(level for level in keys if level not in chosen)
-    return column.isin(chosen).to_numpy(), (plain_label(control), plain_label(chosen[0]))
+    return column.isin(chosen).to_numpy(), (
+        plain_label(control),
+        plain_label(chosen[0]),
+    )
 
 
 def _key(level: Any) -> Any:

@@ -62,7 +62,9 @@ class Interval:
 
     def regret(self, chance: Floats) -> Floats:
         """Return each person's maximum regret when treated with this probability."""
-        return np.maximum(_times(1 - chance, self.upside), _times(chance, self.downside))
+        return np.maximum(
+            _times(1 - chance, self.upside), _times(chance, self.downside)
+        )
 
     def performance(self, chance: np.ndarray, weights: Floats) -> dict[str, float]:
         """Return a rule's share treated, welfare bounds and maximum regret."""

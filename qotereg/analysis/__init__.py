@@ -1,0 +1,1 @@
+"""Joins data, marginals, bounds and decisions into a fit. It displays nothing."""

@@ -1,0 +1,179 @@
+"""Scoring decisions against bounds: in the sample, on new data, or cross-fitted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.effects import Effects, Estimates
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.rules import LearnedRule
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.errors import did_you_mean, is_number, listing, muted, warn
+from qotereg.common.linear import redundant_columns
+from qotereg.common.running import progress
+from qotereg.data.decisions import read_chances
+from qotereg.data.frames import as_frame, per_row
+from qotereg.data.people import People
+from qotereg.data.splits import feature_matrix
+
+RULE_NAMES = ("deterministic", "stochastic", "maximin", "qte", "ate", "all", "none")
+
+
+@dataclass(frozen=True)
+class Population:
+    """People to be scored: their rows as given, their bounds and their weights."""
+
+    fit: Fit
+    frame: pd.DataFrame
+    people: People
+    estimates: Estimates
+    weights: Floats
+    is_sample: bool
+
+    @classmethod
+    def of(cls, fit: Fit, newdata: Any = None, weighted: bool = True) -> "Population":
+        people, estimates = fit.answers(newdata)
+        if newdata is None:
+            frame = fit.study.frame.iloc[fit.positions]
+            return cls(fit, frame, people, estimates, fit.weights, True)
+        weights = (
+            fit.study.new_weights(newdata, people)
+            if weighted
+            else np.ones(len(people.X))
+        )
+        return cls(fit, as_frame(newdata, "newdata"), people, estimates, weights, False)
+
+    def identifying_columns(self) -> pd.DataFrame:
+        """Return what the fit uses of the complete rows, as keys for a lottery."""
+        names = [name for name in self.fit.study.needed if name in self.frame.columns]
+        return self.frame[names].iloc[np.flatnonzero(self.people.complete)]
+
+    def chances(self, rule: Any) -> Floats:
+        """Return each complete row's chance of treatment under any kind of rule."""
+        study, complete = self.fit.study, self.people.complete
+        if isinstance(rule, LearnedRule):
+            return self._learned(rule)[complete]
+        if is_number(rule) or isinstance(rule, bool):
+            rule = np.full(len(self.frame), float(rule))
+        if isinstance(rule, str):
+            if rule in RULE_NAMES and rule in self.frame.columns:
+                raise ValueError(
+                    f"{rule!r} is both a column and a built-in rule. Pass the column "
+                    "itself, or a column of .decisions."
+                )
+            if rule in RULE_NAMES:
+                return self.estimates.decisions(self.fit.question.treat_ties)[rule]
+            if rule not in self.frame.columns:
+                raise ValueError(
+                    f"{rule!r} is neither a column nor one of {listing(RULE_NAMES, 9)}."
+                    f"{did_you_mean(rule, [*RULE_NAMES, *self.frame.columns])}"
+                )
+        if self.is_sample and np.ndim(rule) == 1 and len(rule) > len(self.frame):
+            column = study.per_row(rule, "rule", may_miss=True).iloc[self.fit.positions]
+        else:
+            column = per_row(rule, self.frame, "rule")
+        return read_chances(column, study.labels, column.name == study.treat)[complete]
+
+    def _learned(self, rule: LearnedRule) -> Floats:
+        if self.is_sample and self.estimates.refuted.any():
+            # These rows were not learned from, and may hold levels that the rule lacks.
+            decisions, sound = np.full(len(self.frame), np.nan), ~self.estimates.refuted
+            decisions[sound] = rule.decide(self.frame.iloc[np.flatnonzero(sound)])
+            return decisions
+        return rule.decide(self.frame)
+
+
+def score(estimates: Estimates, chances: Floats, weights: Floats) -> dict[str, float]:
+    """Return a rule's performance over the rows that have bounds."""
+    sound = ~estimates.refuted
+    if absent := int(np.isnan(chances[sound]).sum()):
+        raise ValueError(
+            f"The rule gives no decision for {absent:,} rows that have bounds. Fill in "
+            "the missing values, or leave those rows out of the data."
+        )
+    return estimates.interval.take(sound).performance(chances[sound], weights[sound])
+
+
+def evaluate(fit: Fit, rule: Any, newdata: Any) -> dict[str, float]:
+    population = Population.of(fit, newdata)
+    if left_out := int(np.sum(~population.people.complete)):
+        warn(
+            f"{left_out:,} rows of newdata lack a covariate, and are left out of the score."
+        )
+    return score(population.estimates, population.chances(rule), population.weights)
+
+
+def cross_fit(fit: Fit, rule: Any, folds: int, seed: int) -> dict[str, float]:
+    """Learn on all folds but one, and score on bounds that only that fold estimated."""
+    if fit.rows is not None:
+        raise ValueError("Cross-fitting needs every row. First call update(rows=None).")
+    sample, cost = fit.sample, fit.study.cost
+    chances = Population.of(fit).chances(rule)
+    fold, parts = _folds(fit, folds, seed), []
+    with progress(folds, "Cross-fitting", "fold") as advance:
+        for held in range(folds):
+            out = fold == held
+            judge = _effects_on(fit, out).estimates(sample.X[out], cost[out])
+            if isinstance(rule, LearnedRule):
+                decided = _relearned(fit, rule, out)
+            elif isinstance(rule, str) and rule in RULE_NAMES:
+                taught = _effects_on(fit, ~out).estimates(sample.X[out], cost[out])
+                decided = taught.decisions(fit.question.treat_ties)[rule]
+            else:
+                decided = chances[out]
+            fit.warn_about(judge)
+            weights = sample.weights[out] * ~judge.refuted
+            parts.append((score(judge, decided, weights), weights.sum()))
+            advance(1)
+    total = sum(weight for _, weight in parts)
+    return {
+        name: sum(part[name] * weight for part, weight in parts if weight) / total
+        if total
+        else np.nan
+        for name in parts[0][0]
+    }
+
+
+def _folds(fit: Fit, folds: int, seed: int) -> Ints:
+    """Deal the rows out within each arm and cell, whatever order they came in."""
+    sample = fit.sample
+    order = np.lexsort((sample.weights, sample.y, *sample.X.T, sample.treated))
+    order = np.random.default_rng(seed).permutation(order)
+    cells = (*sample.X[order][:, sample.groups >= 0].T, sample.treated[order])
+    fold = np.empty(len(order), dtype=int)
+    fold[order[np.lexsort(cells)]] = np.arange(len(order)) % folds
+    return fold
+
+
+def _effects_on(fit: Fit, rows: Bools) -> Effects:
+    sample = fit.sample.take(rows)
+    for arm in (0, 1):
+        X = sample.X[sample.treated == arm]
+        needs_rank = getattr(fit.setup.estimator, "is_linear", False)
+        if len(X) <= X.shape[1] or (needs_rank and len(redundant_columns(X))):
+            raise ValueError(
+                f"A fold has too few rows with {fit.study.arm_name(arm)}, or lacks a level "
+                "there. Use fewer folds, or merge rare levels."
+            )
+    with muted():
+        return Effects(fit.setup.fit(sample), fit.setup, fit.question)
+
+
+def _relearned(fit: Fit, rule: LearnedRule, out: Bools) -> Floats:
+    study = fit.study
+    rows, complete = rule.design.read(study.frame)
+    if not complete.all():
+        raise ValueError(
+            "The rule's variables are missing in some rows of this sample."
+        )
+    inputs = feature_matrix(rule.features, rule.design.full_matrix_for(rows))
+    taught = _effects_on(fit, ~out).estimates(
+        study.design.matrix[~out], study.cost[~out]
+    )
+    sound = ~taught.refuted
+    model = rule.train(
+        inputs[~out][sound], taught.interval.take(sound), study.weights[~out][sound]
+    )
+    return model.decide(inputs[out]).astype(float)

@@ -1,0 +1,65 @@
+"""Decisions that users give, and the lottery that settles ties."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.errors import listing
+from qotereg.data import columns as cols
+
+
+def read_chances(column: pd.Series, labels: tuple[Any, Any], by_label: bool) -> Floats:
+    """Return chances of treatment, from probabilities or from the treatment's labels.
+
+    Numbers are read as labels only if ``by_label``, since 1 may be an untreated code.
+    """
+    values = cols.clean(column.astype(object), "the decisions", as_labels=True)
+    keys = values.map(cols.label_key, na_action="ignore")
+    meaning: dict[Any, float] = {"withhold": 0.0, "treat": 1.0}
+    for chance, label in enumerate(labels):
+        if by_label or isinstance(cols.label_key(label), str):
+            meaning[_folded(cols.label_key(label))] = float(chance)
+    read = {key: meaning.get(_folded(key), key) for key in keys.dropna().unique()}
+    if bad := [key for key, p in read.items() if isinstance(p, str) or not 0 <= p <= 1]:
+        raise ValueError(
+            "Decisions must be 0 or 1, probabilities, or the treatment's labels, but "
+            f"include {listing(map(cols.plain_label, bad))}."
+        )
+    return keys.map(read).to_numpy(dtype=float)
+
+
+def _folded(key: Any) -> Any:
+    return key.strip().casefold() if isinstance(key, str) else key
+
+
+def lottery_numbers(rows: pd.DataFrame, seed: int) -> Floats:
+    """Return a uniform number for each row, which follows the row wherever it stands.
+
+    It is a hash of the seed and the row's values. Equal rows are told apart by their
+    labels in the index.
+    """
+    plain = pd.DataFrame(
+        {name: _comparable(rows[name]) for name in sorted(rows.columns)},
+        index=range(len(rows)),
+    )
+    content = pd.util.hash_pandas_object(plain.assign(_=0), index=False).to_numpy()
+    order = np.lexsort((pd.util.hash_pandas_object(rows.index).to_numpy(), content))
+    repeat = np.empty(len(rows), dtype=np.int64)
+    repeat[order] = np.arange(len(rows)) - np.searchsorted(
+        content[order], content[order]
+    )
+    keys = pd.util.hash_array(content + pd.util.hash_array(repeat + (seed << 32)))
+    return (keys >> np.uint64(11)) / 2.0**53
+
+
+def lottery_order(rows: pd.DataFrame, seed: int) -> Ints:
+    return np.argsort(lottery_numbers(rows, seed), kind="stable")
+
+
+def _comparable(column: pd.Series) -> np.ndarray:
+    """Return values that do not depend on how the column is stored."""
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return column.astype(object).map(str).to_numpy(dtype=object)

@@ -1,0 +1,93 @@
+"""Rows that span two covariates and hold the others fixed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import did_you_mean, listing
+from qotereg.data.columns import levels_of, plain_label
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """The rows run through the values of x first."""
+
+    rows: pd.DataFrame
+    xs: list[Any]
+    ys: list[Any]
+    held: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.ys), len(self.xs)
+
+
+def describe_row(values: Mapping[str, Any]) -> str:
+    """Return covariates as text, such as "age = 61.5, sex = Male"."""
+    labels = {name: plain_label(value) for name, value in values.items()}
+    return ", ".join(
+        f"{name} = {f'{value:.5g}' if isinstance(value, float) else value}"
+        for name, value in labels.items()
+    )
+
+
+def mesh_over(
+    frame: pd.DataFrame,
+    categorical: list[str],
+    weights: Floats,
+    x: str,
+    y: str | None,
+    at: Mapping[str, Any] | None,
+    steps: int,
+) -> Mesh:
+    """Span x and y. The others take their value in ``at``, or else a typical one."""
+    at = {} if at is None else dict(at)
+    for name in (x, *([] if y is None else [y]), *at):
+        if name not in frame.columns:
+            raise ValueError(
+                f"{name!r} is not among the covariates.{did_you_mean(name, frame.columns)} "
+                f"They are {listing(frame.columns, most=12) or 'none'}."
+            )
+    if x == y:
+        raise ValueError(f"x and y are both {x!r}. Give two different covariates.")
+    spans = [
+        [""]
+        if name is None
+        else _span(frame[name], name in categorical, at.get(name), steps)
+        for name in (x, y)
+    ]
+    held = {
+        name: at[name] if name in at else _typical(column, name in categorical, weights)
+        for name, column in frame.items()
+        if name not in (x, y)
+    }
+    if bad := [
+        name for name, value in held.items() if np.ndim(value) or pd.isna(value)
+    ]:
+        raise ValueError(f"at= must give one value, not missing, for {listing(bad)}.")
+    rows = pd.DataFrame({x: spans[0] * len(spans[1]), **held})
+    if y is not None:
+        rows[y] = [value for value in spans[1] for _ in spans[0]]
+    return Mesh(rows, spans[0], spans[1], held)
+
+
+def _span(column: pd.Series, is_categorical: bool, given: Any, steps: int) -> list[Any]:
+    if given is not None:
+        values = list(np.atleast_1d(given))
+        return values if is_categorical else sorted(set(values))
+    if is_categorical or column.nunique() <= steps:
+        return levels_of(column)
+    low, high = column.quantile([0.01, 0.99])
+    return list(
+        np.linspace(*((low, high) if low < high else column.quantile([0, 1])), steps)
+    )
+
+
+def _typical(column: pd.Series, is_categorical: bool, weights: Floats) -> Any:
+    """Return the commonest level, or the median."""
+    totals = pd.Series(weights).groupby(column, observed=True).sum()
+    return (totals if is_categorical else totals.cumsum() >= totals.sum() / 2).idxmax()

@@ -1,0 +1,95 @@
+"""The questions that a tree may ask about a design's rows."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.arrays import Floats
+from qotereg.common.storable import storable
+from qotereg.data.columns import plain_label
+from qotereg.data.design import Design
+from qotereg.data.formula import expressions, variable_name
+
+# A category with more levels than this is split one level against the rest.
+MOST_LEVELS_TO_GROUP = 6
+
+
+@storable("split_feature")
+@dataclass(frozen=True)
+class Feature:
+    """A numeric column of the design, or whether a category is outside some levels.
+
+    For a category, ``codes`` holds the design's columns from ``start`` on for each of
+    the ``levels``.
+    """
+
+    name: str
+    start: int
+    levels: list[Any]
+    codes: Floats | None = None
+
+    def values(self, matrix: Floats) -> Floats:
+        if self.codes is None:
+            return matrix[:, self.start]
+        columns = matrix[:, self.start : self.start + self.codes.shape[1]]
+        inside = [np.all(np.abs(columns - code) < 1e-9, axis=1) for code in self.codes]
+        return 1.0 - np.any(inside, axis=0)
+
+    def condition(self, cut: float) -> str:
+        """Say in words that the feature is at most the cut."""
+        if self.codes is None:
+            return f"{self.name} <= {plain_label(cut) if abs(cut) < 1e15 else cut}"
+        if len(self.levels) == 1:
+            return f"{self.name} is {self.levels[0]}"
+        return f"{self.name} in {{{', '.join(map(str, self.levels))}}}"
+
+
+def split_features(design: Design) -> tuple[list[Feature], list[str]]:
+    """Return the features, and the categories that have too many levels to group."""
+    features, ungrouped = [], []
+    for term, place in design.info.term_slices.items():
+        factors = [design.info.factor_infos[factor] for factor in term.factors]
+        if len(factors) != 1 or factors[0].type != "categorical":
+            names = design.all_names[place] if factors else []
+            if len(names) == 1:
+                names = [_plain_name(term)] if len(factors) == 1 else names
+            features += [Feature(n, place.start + i, []) for i, n in enumerate(names)]
+            continue
+        name, levels = _plain_name(term), list(map(plain_label, factors[0].categories))
+        (coding,) = design.info.term_codings[term]
+        codes = coding.contrast_matrices[term.factors[0]].matrix
+        places = range(len(levels))
+        if name in design.frame and _is_ordered(design.frame[name]):
+            groups: list[Any] = [places[:stop] for stop in places[1:]]
+        elif len(levels) > MOST_LEVELS_TO_GROUP:
+            groups = [[level] for level in places]
+            ungrouped.append(name)
+        else:
+            sizes = range(1, len(levels) // 2 + 1)
+            groups = [g for size in sizes for g in itertools.combinations(places, size)]
+            groups = [g for g in groups if 2 * len(g) < len(levels) or 0 in g]
+        features += [
+            Feature(name, place.start, [levels[i] for i in group], codes[list(group)])
+            for group in groups
+        ]
+    return features, ungrouped
+
+
+def feature_matrix(features: list[Feature], matrix: Floats) -> Floats:
+    columns = [feature.values(matrix) for feature in features]
+    return np.column_stack(columns) if columns else np.empty((len(matrix), 0))
+
+
+def _is_ordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+
+
+def _plain_name(term: Any) -> str:
+    """Return the column's own name for x, Q("x") and C(x)."""
+    (tree,) = expressions([term])
+    if getattr(getattr(tree, "func", None), "id", "") == "C":
+        tree = tree.args[0]  # type: ignore[attr-defined]
+    return variable_name(tree) or term.name()

@@ -1,0 +1,168 @@
+"""Decision trees that maximize the sum of the treated rows' scores."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
+from qotereg.common.errors import warn
+from qotereg.common.running import describe_duration, in_threads, progress
+from qotereg.common.storable import storable
+
+EXACT_DEPTH = 2
+MAX_DEPTH = 6
+_SECONDS_PER_STEP = 1e-8
+_ANNOUNCED_SECONDS = 60
+
+
+@storable("tree_node")
+@dataclass(frozen=True)
+class Node:
+    """A leaf, or a split that sends rows with ``feature <= cut`` to ``low``."""
+
+    treat: bool = False
+    feature: int = -1
+    cut: float = 0.0
+    low: "Node | None" = None
+    high: "Node | None" = None
+
+    def decide(self, F: Floats) -> Bools:
+        if self.low is None or self.high is None:
+            return np.full(len(F), self.treat)
+        return np.where(
+            F[:, self.feature] <= self.cut, self.low.decide(F), self.high.decide(F)
+        )
+
+
+def learn_tree(
+    F: Floats, scores: Floats, sizes: Floats, depth: int, min_leaf: float
+) -> Node:
+    """Return the best tree of depth 1 or 2, or a deeper one found by look-ahead.
+
+    Of trees that do equally well, the shallowest is chosen.
+    """
+    first, place = distinct_rows(F)
+    rows = _Rows(
+        F[first],
+        np.bincount(place, scores),
+        np.bincount(place, sizes),
+        min_leaf,
+        tie=1e-11 * np.abs(scores).sum(),
+    )
+    passes = max(depth - 1, 0)
+    depths = sum(np.log2(len(np.unique(column))) + 1 for column in rows.F.T)
+    seconds = _SECONDS_PER_STEP * 2 * passes * rows.F.size * depths
+    if seconds > _ANNOUNCED_SECONDS:
+        warn(
+            f"The search for this tree may take about {describe_duration(seconds)}. To be "
+            "quicker, use fewer variables, round them, or lower depth=. Ctrl-C stops it."
+        )
+    with progress(passes * rows.F.size, "Tree search", "row") as advance:
+        return rows.grow(depth, advance)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The rows that reach a node."""
+
+    F: Floats
+    scores: Floats
+    sizes: Floats
+    min_leaf: float
+    tie: float
+
+    @property
+    def slack(self) -> float:
+        return 1e-9 * self.min_leaf
+
+    def take(self, rows: Bools) -> "_Rows":
+        return replace(
+            self, F=self.F[rows], scores=self.scores[rows], sizes=self.sizes[rows]
+        )
+
+    def grow(self, depth: int, advance: Callable[[int], Any]) -> Node:
+        total = self.scores.sum()
+        value, chosen, levels = max(total, 0.0), None, 0
+        for lookahead in range(1, min(depth, EXACT_DEPTH) + 1):
+            for feature, cut, found in self._best_cuts(lookahead, advance):
+                if found > value + self.tie:
+                    value, chosen, levels = found, (feature, cut), lookahead
+        if chosen is None:
+            return Node(treat=bool(total > self.tie))
+        low = self.F[:, chosen[0]] <= chosen[1]
+        below = depth - 1 if depth > EXACT_DEPTH else levels - 1
+        return Node(
+            False,
+            *chosen,
+            *(self.take(side).grow(below, advance) for side in (low, ~low)),
+        )
+
+    def _best_cuts(
+        self, lookahead: int, advance: Callable[[int], Any]
+    ) -> Iterator[tuple[int, float, float]]:
+        """Yield each feature's best cut, and the value of the best tree under it."""
+        ranked = [np.unique(column, return_inverse=True) for column in self.F.T]
+        for feature, (values, ranks) in enumerate(ranked):
+            score, size = (
+                np.cumsum(np.bincount(ranks, x)) for x in (self.scores, self.sizes)
+            )
+            least = self.min_leaf - self.slack
+            cuts = np.flatnonzero((size >= least) & (size[-1] - size >= least))
+            if len(cuts):
+                sides = np.maximum([score[cuts], score[-1] - score[cuts]], 0.0)
+                if lookahead > 1:
+                    sides = self._with_splits(ranks, cuts, ranked, sides)
+                found = sides.sum(axis=0)
+                best = np.flatnonzero(found >= found.max() - self.tie)[0]
+                yield (
+                    feature,
+                    _round_cut(*values[cuts[best] : cuts[best] + 2]),
+                    found[best],
+                )
+            if lookahead > 1:
+                advance(len(ranks))
+
+    def _with_splits(
+        self, ranks: Ints, cuts: Ints, ranked: list[Any], sides: Floats
+    ) -> Floats:
+        """Return each side's value at each cut, if that side may split once more."""
+        from qotereg.policy.tree_search import sweep
+
+        order, ends = (
+            np.argsort(ranks, kind="stable"),
+            np.cumsum(np.bincount(ranks))[cuts],
+        )
+        orders, stops = (order, order[::-1].copy()), (ends, len(ranks) - ends[::-1])
+        best = [sides[0].copy(), sides[1, ::-1].copy()]
+
+        def search(chosen: slice) -> None:
+            for side in range(2)[chosen]:
+                for values, child in ranked:
+                    tree = np.zeros((2 << len(values).bit_length(), 4))
+                    limits = float(self.min_leaf), self.slack
+                    sweep(
+                        orders[side],
+                        stops[side],
+                        child,
+                        self.scores,
+                        self.sizes,
+                        *limits,
+                        tree,
+                        best[side],
+                    )
+
+        in_threads(search, 2)
+        return np.array([best[0], best[1][::-1]])
+
+
+def _round_cut(below: float, above: float) -> float:
+    """Return a short number in [below, above), so that the printed rule is the rule."""
+    middle = below + (above - below) / 2
+    for digits in range(1, 18):
+        for candidate in (middle, below):
+            rounded = float(f"{candidate:.{digits}g}")
+            if below <= rounded < above:
+                return rounded
+    return float(below)
