@@ -29,7 +29,9 @@ class DataFile:
         try:
             downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
             return Path(
-                pooch.retrieve(self.url, self.sha256, self.name, cache, None, downloader)
+                pooch.retrieve(
+                    self.url, self.sha256, self.name, cache, None, downloader
+                )
             )
         except ValueError:
             raise ValueError(

@@ -1,0 +1,1 @@
+"""Resampling, and confidence intervals from the replicates."""

@@ -1,0 +1,128 @@
+"""From the user's arguments to the replicates of a fit."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.scoring import RULE_NAMES, Population
+from qotereg.common.errors import SolverError, check_count, listing, muted, warn
+from qotereg.common.running import describe_duration
+from qotereg.data.people import People
+from qotereg.inference.replicates import Outcome, Task, run
+from qotereg.inference.resampling import Resampler
+
+_FEW_UNITS = 20
+_ANNOUNCED_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The fit's own outcome, those of the replicates, and why the others failed."""
+
+    fit: Fit
+    people: People | None
+    seed: int
+    scheme: str
+    estimate: Outcome
+    draws: list[Outcome]
+    failures: list[str]
+    cautions: list[str]
+
+
+def bootstrap(
+    fit: Fit,
+    reps: int,
+    seed: int,
+    cluster: Any,
+    newdata: Any,
+    n_jobs: Any,
+    rules: Mapping[str, Any],
+    frequency: bool,
+) -> Replicates:
+    reps, seed = check_count("reps", reps, 2), check_count("seed", seed, 0)
+    if taken := [name for name in rules if name in RULE_NAMES[:-2]]:
+        raise ValueError(
+            f"rules= reuses the built-in names {listing(taken)}. Rename them."
+        )
+    resampler, scheme = _resampler(fit, cluster, frequency)
+    cautions = _too_few_units(fit, resampler, "rows" if cluster is None else "clusters")
+    people = None if newdata is None else fit.people(newdata)
+    population = Population.of(fit)
+    fixed = {name: population.chances(rule) for name, rule in rules.items()}
+    task = Task.of(fit, people or fit.study.people(slice(0)), fixed, resampler)
+    _announce_if_slow(fit, reps)
+    with muted():
+        estimate = task.measure(fit.effects, np.ones(len(task.cost)))
+    outcomes = run(task, reps, seed, n_jobs)
+    draws = [outcome for outcome in outcomes if isinstance(outcome, Outcome)]
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    if failures:
+        commonest = Counter(failures).most_common(1)[0][0]
+        report = (
+            f"{len(failures)} of {reps} replicates failed, most often with: {commonest}"
+        )
+        if len(draws) < max(2, reps / 2):
+            raise SolverError(f"{report} Too few are left to give intervals.")
+        cautions.append(f"{report} The intervals use the rest, and may be too narrow.")
+    if refuted := sum(
+        np.any(d.people.refuted & ~estimate.people.refuted) for d in draws
+    ):
+        cautions.append(
+            f"In {refuted} replicates, the marginal bounds cross for a chosen person. That "
+            "person's interval uses the others. A tolerance= makes this rarer."
+        )
+    for caution in cautions:
+        warn(caution)
+    return Replicates(fit, people, seed, scheme, estimate, draws, failures, cautions)
+
+
+def _resampler(fit: Fit, cluster: Any, frequency: bool) -> tuple[Resampler, str]:
+    study = fit.study
+    if frequency and np.any(study.weights % 1):
+        raise ValueError("frequency=True needs whole weights. Leave it out for others.")
+    if cluster is not None:
+        units = pd.factorize(study.per_row(cluster, "cluster"))[0]
+        name = f" of {cluster}" if isinstance(cluster, str) else ""
+        if not units.any():
+            raise ValueError("cluster= puts every row in one cluster. It needs many.")
+        return Resampler(
+            units, np.ones(units.max() + 1)
+        ), f"{units.max() + 1:,} clusters{name}"
+    rows = np.arange(len(study.y))
+    if frequency:
+        return Resampler(
+            rows, study.weights
+        ), f"{study.weights.sum():,.0f} counted people"
+    weighted = ", each with its weight" * (study.weights_name is not None)
+    return Resampler(rows, np.ones(len(rows))), f"{len(rows):,} rows{weighted}"
+
+
+def _too_few_units(fit: Fit, resampler: Resampler, unit: str) -> list[str]:
+    cautions = []
+    for arm in (0, 1):
+        count = resampler.copies[
+            np.unique(resampler.units[fit.study.treated == arm])
+        ].sum()
+        if count < _FEW_UNITS:
+            cautions.append(
+                f"The arm {fit.study.arm_name(arm)} has only {count:.0f} {unit}. With fewer "
+                f"than {_FEW_UNITS}, bootstrap intervals tend to be too narrow."
+            )
+    return cautions
+
+
+def _announce_if_slow(fit: Fit, reps: int) -> None:
+    effects = fit.effects
+    each = effects.criterion.seconds_per_row(effects.dependence, fit.setup.grid)
+    seconds = reps * each * len(np.unique(fit.people().X, axis=0)) if each else 0.0
+    if seconds > _ANNOUNCED_SECONDS:
+        warn(
+            f"Each replicate needs a solver for every row, which may take about "
+            f"{describe_duration(seconds)} on one core. Lower reps= or grid=, set n_jobs=, "
+            "or first choose rows with update(rows=...)."
+        )

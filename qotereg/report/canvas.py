@@ -1,0 +1,81 @@
+"""What all figures share: axes, colours and safe labels."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
+SKY, VERMILION, YELLOW, GREY = "#56B4E9", "#D55E00", "#F0E442", "#808080"
+SERIES = (BLUE, VERMILION, GREEN, PINK, ORANGE, SKY, "black")
+DASHES = ("-", "--", "-.", ":")
+STATUS_COLOURS = {
+    "treat": BLUE,
+    "ambiguous": YELLOW,
+    "withhold": VERMILION,
+    "indifferent": "#BBBBBB",
+    "refuted": "black",
+}
+
+
+def text(label: Any, width: int = 0) -> str:
+    """Return a label that matplotlib shows as it is, wrapped if a width is given."""
+    shown = textwrap.fill(str(label), width) if width else str(label)
+    return shown.replace("$", r"\$")
+
+
+def panels(
+    count: int,
+    ax: Any = None,
+    columns: int = 3,
+    size: tuple[float, float] = (3.6, 3.0),
+    **shared: Any,
+) -> tuple[Any, list[Any]]:
+    """Return a figure and its axes: new ones, or the user's own."""
+    if ax is not None:
+        axes = list(np.ravel(np.array(ax, dtype=object)))
+        if len(axes) != count:
+            raise ValueError(
+                f"This plot has {count} panels, but ax= holds {len(axes)}. Give "
+                f"{count} axes, or leave ax= out."
+            )
+        return axes[0].figure.figure, axes
+    from matplotlib import pyplot as plt
+
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure, grid = plt.subplots(
+        rows,
+        columns,
+        figsize=(max(6.4, size[0] * columns), max(3.8, size[1] * rows) + 0.5),
+        layout="constrained",
+        squeeze=False,
+        **shared,
+    )
+    axes = list(grid.ravel())
+    for spare in axes[count:]:
+        spare.remove()
+    for axis in axes[:count]:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes[:count]
+
+
+def legend(axes: list[Any], entries: dict[str, Any], own_figure: bool) -> None:
+    """Put a legend under a figure of ours, or inside the user's last axes."""
+    handles, labels = list(entries.values()), [text(label) for label in entries]
+    if own_figure:
+        across = int(axes[0].figure.get_figwidth() * 12 / (max(map(len, labels)) + 6))
+        axes[0].figure.legend(
+            handles,
+            labels,
+            loc="outside lower center",
+            ncols=max(across, 1),
+            frameon=False,
+        )
+    else:
+        axes[-1].legend(handles, labels, fontsize="small")
+
+
+def zero_line(axis: Any, vertical: bool = False) -> None:
+    (axis.axvline if vertical else axis.axhline)(0, color="black", linewidth=0.8)

@@ -1,0 +1,118 @@
+"""Maps of decisions over two covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qotereg.common.arrays import Floats
+from qotereg.report import canvas
+
+# Dark for a sign that the bounds fix, and light for a sign that they leave open.
+_COLOURS = {
+    "treat": canvas.BLUE,
+    "treat (sign ambiguous)": "#A6D4F2",
+    "withhold (sign ambiguous)": "#F7CFA0",
+    "withhold": canvas.VERMILION,
+    "indifferent": "#BBBBBB",
+    "assumption refuted": "#333333",
+}
+
+
+@dataclass(frozen=True)
+class MapAxis:
+    """A covariate, the values mapped, and those that the sample has."""
+
+    name: str
+    values: Sequence[Any]
+    is_categorical: bool
+    observed: Floats
+
+    def edges(self) -> Floats:
+        if self.is_categorical or len(self.values) == 1:
+            return np.arange(len(self.values) + 1) - 0.5
+        at = np.asarray(self.values, dtype=float)
+        middles = (at[1:] + at[:-1]) / 2
+        return np.concatenate(
+            [[2 * at[0] - middles[0]], middles, [2 * at[-1] - middles[-1]]]
+        )
+
+    def label(self, axis: Any) -> None:
+        axis.set_label_text(canvas.text(self.name))
+        if self.is_categorical or len(self.values) == 1:
+            axis.set_ticks(
+                range(len(self.values)), [canvas.text(v) for v in self.values]
+            )
+
+
+@dataclass(frozen=True)
+class DecisionMap:
+    """Chances of treatment, y by x, and the status of each where it has one."""
+
+    title: str
+    chance: Floats
+    status: np.ndarray | None = None
+    is_stochastic: bool = False
+
+    def kinds(self) -> np.ndarray:
+        """Return places in the table of colours."""
+        kinds = np.where(self.chance == 1, 0, 3)
+        if self.status is not None:
+            kinds = np.where(self.status == "ambiguous", 2 - (self.chance == 1), kinds)
+            kinds[self.status == "indifferent"] = 4
+        return np.where(np.isnan(self.chance), 5, kinds)
+
+
+def plot_maps(
+    maps: Sequence[DecisionMap],
+    x: MapAxis,
+    y: MapAxis,
+    held: str,
+    columns: int,
+    ax: Any,
+) -> Any:
+    from matplotlib.colors import LinearSegmentedColormap, ListedColormap
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    figure, axes = canvas.panels(len(maps), ax, columns, size=(3.3, 3.0))
+    shades = LinearSegmentedColormap.from_list(
+        "", [canvas.VERMILION, "white", canvas.BLUE]
+    )
+    seen: set[int] = set()
+    shows_sample = not (x.is_categorical or y.is_categorical)
+    for axis, one in zip(axes, maps, strict=True):
+        edges = x.edges(), y.edges()
+        if one.is_stochastic:
+            mesh = axis.pcolormesh(*edges, one.chance, cmap=shades, vmin=0, vmax=1)
+            figure.colorbar(mesh, ax=axis, label="Probability of treatment")
+        else:
+            colours = ListedColormap(list(_COLOURS.values()))
+            axis.pcolormesh(
+                *edges, one.kinds(), cmap=colours, vmin=-0.5, vmax=len(_COLOURS) - 0.5
+            )
+            seen |= set(one.kinds().ravel())
+        if shows_sample:
+            axis.plot(x.observed, y.observed, ".", color="black", ms=1.5, alpha=0.35)
+        axis.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+        x.label(axis.xaxis)
+        y.label(axis.yaxis)
+        title = one.title + f"\n{canvas.text(held, 70)}" * bool(
+            held and ax is not None and len(maps) == 1
+        )
+        axis.set_title(title, fontsize=10)
+    entries: dict[str, Any] = {
+        name: Patch(color=colour)
+        for place, (name, colour) in enumerate(_COLOURS.items())
+        if place in seen
+    }
+    if shows_sample:
+        entries["rows of the sample"] = Line2D(
+            [], [], marker=".", ls="", color="black", ms=3
+        )
+    if entries:
+        canvas.legend(axes, entries, ax is None)
+    if held and ax is None:
+        figure.suptitle(canvas.text(held, int(11 * figure.get_figwidth())), fontsize=10)
+    return figure

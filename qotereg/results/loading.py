@@ -1,0 +1,55 @@
+"""Opening saved results and rules."""
+
+import os
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.rules import LearnedRule
+from qotereg.common.errors import user_variables
+from qotereg.results.qote import QoTEResults
+from qotereg.results.rule import Rule
+from qotereg.storage import archive
+
+
+def load(
+    path: str | os.PathLike[str],
+    trusted: bool = False,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+) -> Any:
+    """Open a file that ``save`` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+    trusted : bool, default False
+        A formula is code. By default, only arithmetic, patsy's terms and numpy's
+        elementwise functions are run. True runs any formula, and looks for the functions
+        that it calls among your variables.
+    functions : dict, optional
+        Your own functions that the formula calls, by name. A function that was given as
+        ``welfare=`` goes under "welfare".
+
+    Returns
+    -------
+    QoTEResults or Rule
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> res = qotereg.qote_policy("y ~ bs(age, df=4)", "rhc", qotereg.datasets.simulate(500))
+    >>> res.save("fit.qote")
+    >>> qotereg.load("fit.qote").predict().equals(res.predict())
+    True
+    """
+    known = ChainMap(dict(functions or {}), dict(user_variables()) if trusted else {})
+    content = archive.read(path, trusted, known)
+    if isinstance(content, LearnedRule):
+        content.design.verify()
+        return Rule(content)
+    if not isinstance(content, Fit):
+        raise ValueError(f"{os.fspath(path)} holds neither results nor a rule.")
+    content.study.design.verify()
+    content.verify()
+    return QoTEResults(content)

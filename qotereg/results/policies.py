@@ -1,0 +1,282 @@
+"""Constrained rules, budgets and evaluation, as methods of a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis import rules, scoring
+from qotereg.analysis.scoring import Population
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import check_count, choose, is_number, user_variables
+from qotereg.data.decisions import lottery_numbers, lottery_order
+from qotereg.policy.budget import allocate
+from qotereg.report.curves import plot_curves
+from qotereg.results import wording
+from qotereg.results.estimates import EstimateViews
+from qotereg.results.rule import Rule, unwrapped
+
+
+class PolicyViews(EstimateViews):
+    """The part of `QoTEResults` that makes and scores policies."""
+
+    def learn_rule(
+        self,
+        formula: str,
+        kind: str = "tree",
+        *,
+        depth: int | None = None,
+        min_leaf: int | None = None,
+        penalty: float | None = None,
+        bandwidth: float | None = None,
+        seed: int = 0,
+    ) -> Rule:
+        """Learn a simple rule with low maximum regret.
+
+        Parameters
+        ----------
+        formula : str
+            What the rule may use, such as "age + aps1". Any columns of the data will do.
+        kind : {"tree", "linear", "rbf"}
+            A decision tree, or outcome-weighted learning with hinge loss and a linear
+            function or a Gaussian kernel (Cui and Han, Section 4.2).
+        depth : int, default 2
+            Trees of depth 1 and 2 are exact. Deeper ones, up to 6, look two levels ahead.
+            Depth 2 takes time in proportion to rows * log(rows) * columns ** 2.
+        min_leaf : int, default 1
+            The fewest people in a leaf.
+        penalty : float, optional
+            The paper's lambda, in the outcome's units. By default it is cross-validated.
+        bandwidth : float, optional
+            h in the kernel exp(-|x - z|² / h²) on standardized columns; the paper's
+            sigma is 1 / h. By default it is cross-validated.
+        seed : int, default 0
+            For cross-validation, and for the kernel's landmarks in large samples.
+
+        Returns
+        -------
+        Rule
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> df = qotereg.datasets.simulate()
+        >>> res = qotereg.qote_policy("y ~ age + sex + aps1", "rhc", df, 0.25, "SI")
+        >>> rule = res.learn_rule("age + aps1", kind="tree", depth=2)
+        >>> rule.predict({"age": [30, 85], "aps1": [90, 20]}).tolist()
+        [1, 0]
+        """
+        fit = self._fit
+        settings = rules.read_settings(
+            kind,
+            seed,
+            depth=depth,
+            min_leaf=min_leaf,
+            penalty=penalty,
+            bandwidth=bandwidth,
+        )
+        context = wording.question(fit) + [("Note", n) for n in wording.provenance(fit)]
+        described = context, wording.labels(fit)
+        return Rule(
+            rules.learn_rule(fit, formula, settings, user_variables(), *described)
+        )
+
+    def allocate(
+        self,
+        budget: float,
+        stochastic: bool = False,
+        newdata: Any = None,
+        *,
+        margin: str = "lottery",
+        seed: int = 0,
+    ) -> pd.Series:
+        """Choose whom to treat when only a share of people can be treated.
+
+        The allocation has the least maximum regret. It leaves budget unspent rather
+        than treat someone whose regret that would raise.
+
+        Parameters
+        ----------
+        budget : float
+            The largest share of people to treat, from 0 to 1; weighted, if the fit is.
+        stochastic : bool, default False
+            Allow probabilities. People tied for the last of the budget then share it.
+        newdata : table, optional
+            The people to allocate among. The default is the sample.
+        margin : {"lottery", "withhold"}
+            What a deterministic allocation does with people tied for the last places:
+            draw lots, or treat none of them. A lot is a hash of the seed and the row's
+            own values, so the order of the rows does not matter.
+        seed : int, default 0
+
+        Returns
+        -------
+        Series
+            Each row's probability of treatment.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(1000))
+        >>> float(res.allocate(budget=0.3).mean())
+        0.3
+        """
+        if not (is_number(budget) and 0 <= budget <= 1):
+            raise ValueError(
+                f"budget must be a share from 0 to 1, not {budget!r}. For a number of "
+                "places, divide it by the number of people."
+            )
+        draws_lots = choose("margin", margin, {"lottery": True, "withhold": False})
+        population, seed = (
+            Population.of(self._fit, newdata),
+            check_count("seed", seed, 0),
+        )
+        chances = _allocation(
+            population, budget, stochastic, seed if draws_lots else None
+        )
+        return population.people.table(prob=chances)["prob"]
+
+    def assign(
+        self, rule: Any = "stochastic", newdata: Any = None, *, seed: int
+    ) -> pd.Series:
+        """Draw treatment assignments from a rule's probabilities, independently.
+
+        Parameters
+        ----------
+        rule : default "stochastic"
+            Anything that `evaluate` takes, such as a result of `allocate`. A budget
+            then holds on average, and not in each draw.
+        newdata : table, optional
+        seed : int
+            A row's draw depends on this and on the row's values, not on its place.
+
+        Returns
+        -------
+        Series
+            1 for treatment and 0 for none.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> sorted(set(res.assign(seed=1)))
+        [0, 1]
+        """
+        population = Population.of(self._fit, newdata, weighted=False)
+        chances = population.chances(unwrapped(rule))
+        lots = lottery_numbers(
+            population.identifying_columns(), check_count("seed", seed, 0)
+        )
+        drawn = (lots < chances).astype(int)
+        if np.isnan(chances).any():
+            drawn = np.where(np.isnan(chances), np.nan, drawn)
+        return population.people.table(assigned=drawn)["assigned"]
+
+    def evaluate(
+        self,
+        rule: Any,
+        newdata: Any = None,
+        *,
+        cross_fit: bool | int = False,
+        seed: int = 0,
+    ) -> pd.Series:
+        """Score a rule, or any decisions, against the bounds.
+
+        Parameters
+        ----------
+        rule : Rule, str, number or array_like
+            A learned rule; a name in `rules`, such as "all" or "none"; a column, such as
+            the treatment's for today's practice; or decisions or probabilities.
+        newdata : table, optional
+            The people to score on. The default is the sample.
+        cross_fit : bool or int, default False
+            A number of folds, or True for 2. The marginals and the rule are learned
+            again without each fold, and scored on bounds fitted to that fold alone.
+            Those bounds are noisier, so compare cross-fitted scores with each other.
+        seed : int, default 0
+            For the folds.
+
+        Returns
+        -------
+        Series
+            ``share_treated``, ``welfare_lower``, ``welfare_upper`` and ``max_regret``.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500))
+        >>> today = res.evaluate("rhc")
+        >>> honest = res.evaluate(res.learn_rule("age", depth=1), cross_fit=True)
+        >>> bool(honest["max_regret"] < res.evaluate("none", cross_fit=True)["max_regret"])
+        True
+        """
+        if cross_fit is False:
+            return pd.Series(scoring.evaluate(self._fit, unwrapped(rule), newdata))
+        if newdata is not None:
+            raise ValueError("Cross-fitting splits the sample, so leave newdata= out.")
+        folds = check_count("cross_fit", 2 if cross_fit is True else cross_fit, 2, 20)
+        seed = check_count("seed", seed, 0)
+        return pd.Series(scoring.cross_fit(self._fit, unwrapped(rule), folds, seed))
+
+    def plot_budget(self, newdata: Any = None, ax: Any = None) -> Any:
+        """Draw the least maximum regret that each budget allows.
+
+        Parameters
+        ----------
+        newdata : table, optional
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> figure = res.plot_budget()
+        """
+        population, budgets = Population.of(self._fit, newdata), np.linspace(0, 1, 51)
+
+        def regret(budget: float, stochastic: bool) -> float:
+            chances = _allocation(population, budget, stochastic, seed=0)
+            return scoring.score(population.estimates, chances, population.weights)[
+                "max_regret"
+            ]
+
+        curves = {
+            name: np.array([regret(budget, name == "stochastic") for budget in budgets])
+            for name in ("deterministic", "stochastic")
+        }
+        if not np.isfinite(curves["stochastic"]).any():
+            raise ValueError(
+                "Regret is not finite at any budget. State outcome_range=."
+            )
+        title = f"{wording.criterion_label(self._fit)}, assuming {wording.assumption_label(self._fit)}"
+        labels = (
+            "Budget: the share that can be treated",
+            f"Maximum regret ({self._fit.study.outcome})",
+        )
+        return plot_curves(budgets, {title: curves}, *labels, ax)
+
+
+def _allocation(
+    population: Population, budget: float, stochastic: bool, seed: int | None
+) -> Floats:
+    sound = np.flatnonzero(~population.estimates.refuted)
+
+    def lottery(tied: Any) -> Any:
+        return lottery_order(
+            population.identifying_columns().iloc[sound[tied]], seed or 0
+        )
+
+    chances = np.full(len(population.weights), np.nan)
+    chances[sound] = allocate(
+        population.estimates.interval.take(sound),
+        population.weights[sound],
+        budget,
+        stochastic,
+        None if seed is None else lottery,
+        population.fit.question.treat_ties,
+    )
+    return chances

@@ -1,0 +1,196 @@
+"""A learned rule, as users hold it."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.rules import LearnedRule
+from qotereg.common.errors import check_count
+from qotereg.data.frames import as_frame
+from qotereg.data.mesh import mesh_over
+from qotereg.policy.owl import DecisionFunction
+from qotereg.report.maps import DecisionMap, plot_maps
+from qotereg.report.summary import Summary
+from qotereg.report.trees import plot_tree
+from qotereg.results import figures, rule_summary
+from qotereg.storage import archive
+
+
+class Rule:
+    """A deterministic treatment rule, from `QoTEResults.learn_rule`.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate()
+    >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", df, tau=0.25, assume="SI")
+    >>> rule = res.learn_rule("aps1", kind="tree", depth=1)
+    >>> print(rule)
+    if aps1 <= ...:
+        withhold  (...)
+    else:
+        treat  (...)
+    >>> rule.max_regret >= float(res.regret["deterministic"])
+    True
+    """
+
+    def __init__(self, learned: LearnedRule) -> None:
+        self._learned = learned
+
+    def __repr__(self) -> str:
+        return "\n".join(rule_summary.rule_lines(self._learned))
+
+    @property
+    def kind(self) -> str:
+        """ "tree", "linear" or "rbf"."""
+        return self._learned.settings.kind
+
+    @property
+    def performance(self) -> pd.Series:
+        """The share treated, welfare bounds and maximum regret, where it was learned."""
+        learned = self._learned
+        return pd.Series(
+            learned.interval.performance(learned.decisions, learned.weights)
+        )
+
+    @property
+    def max_regret(self) -> float:
+        """The maximum regret on the rows that it was learned from."""
+        return float(self.performance["max_regret"])
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether everyone that it was learned from gets the same decision."""
+        return len(np.unique(self._learned.decisions)) == 1
+
+    @property
+    def is_exact(self) -> bool:
+        """False for a tree found by look-ahead, and for a kernel rule on landmarks."""
+        return self._learned.is_exact
+
+    @property
+    def penalty(self) -> float | None:
+        """The lambda of a linear or kernel rule."""
+        return getattr(self._learned.model, "penalty", None)
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The bandwidth of a kernel rule."""
+        return getattr(self._learned.model, "bandwidth", None)
+
+    @property
+    def params(self) -> pd.Series:
+        """A linear rule's coefficients, in the columns' own units."""
+        if self.kind != "linear":
+            raise AttributeError(
+                f"Only a linear rule has params; this is {self.kind!r}."
+            )
+        return pd.Series(self._learned.coefficients())
+
+    def predict(self, newdata: Any = None) -> pd.Series:
+        """Return 1 to treat and 0 to withhold; missing where a variable is missing.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            It needs the rule's own variables only. The default is the sample.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ aps1", "rhc", qotereg.datasets.simulate())
+        >>> res.learn_rule("aps1", kind="linear").predict({"aps1": [10, 100]}).tolist()
+        [0, 1]
+        """
+        if newdata is None:
+            decisions, index = (
+                self._learned.decisions.astype(float),
+                self._learned.index,
+            )
+        else:
+            frame = as_frame(newdata, "newdata")
+            decisions, index = self._learned.decide(frame), frame.index
+        whole = decisions if np.isnan(decisions).any() else decisions.astype(int)
+        return pd.Series(whole, index, name="decision")
+
+    def summary(self) -> Summary:
+        """Return the rule and its performance, beside the best unconstrained rule's.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ aps1", "rhc", qotereg.datasets.simulate(500))
+        >>> "This rule" in res.learn_rule("aps1").summary().as_text()
+        True
+        """
+        return rule_summary.summarize(self._learned)
+
+    def plot(
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        steps: int = 100,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a tree as a diagram, or map any rule's decisions.
+
+        Parameters
+        ----------
+        x, y, at, steps, ax
+            As in `QoTEResults.plot_policy`. Without x, a tree is drawn as a diagram,
+            and another rule is mapped over its first two variables.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ aps1", "rhc", qotereg.datasets.simulate(500))
+        >>> figure = res.learn_rule("age + aps1").plot()
+        """
+        learned, design = self._learned, self._learned.design
+        if x is None:
+            if not isinstance(learned.model, DecisionFunction):
+                return plot_tree(rule_summary.branches(learned), ax)
+            names = sorted(design.frame.columns, key=lambda n: n in design.categorical)
+            x, y = names[0], next(iter(names[1:]), None)
+        steps = check_count("steps", steps, 2, 500)
+        mesh = mesh_over(
+            design.frame, design.categorical, learned.weights, x, y, at, steps
+        )
+        decided = DecisionMap(
+            rule_summary.title(learned), learned.decide(mesh.rows).reshape(mesh.shape)
+        )
+        across, up = figures.map_axes(design.frame, design.categorical, mesh, x, y)
+        return plot_maps([decided], across, up, figures.held_fixed(mesh), 1, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rule to a file that `qotereg.load` reads.
+
+        The file holds the rule's variables for the rows that it was learned from.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ aps1", "rhc", qotereg.datasets.simulate(500))
+        >>> res.learn_rule("aps1").save("rule.qote")
+        >>> qotereg.load("rule.qote").kind
+        'tree'
+        """
+        archive.write(self._learned, path)
+
+
+def unwrapped(rule: Any) -> Any:
+    """Return what the analysis layer takes in place of a `Rule`."""
+    return rule._learned if isinstance(rule, Rule) else rule
