@@ -24,7 +24,7 @@ class Scaling:
         """Standardize the columns; shift them only if the first is the intercept."""
         center = np.zeros(X.shape[1])
         if X.size and np.all(X[:, 0] == 1):
-            center[1:] = np.average(X[:, 1:], axis=0, weights=weights)
+            center[1:] = np.average(X, axis=0, weights=weights)[1:]
         spread = np.sqrt(np.average((X - center) ** 2, axis=0, weights=weights))
         # A constant column is left with rounding error, which must not be magnified.
         return cls(center, np.where(spread > 1e-12 * np.abs(center), spread, np.inf))

@@ -68,6 +68,14 @@ def variable_name(node: ast.AST) -> str | None:
     return None
 
 
+def plain_name(term: patsy.Term) -> str:
+    """Return the column's own name for x, Q("x") and C(x), and else the term's."""
+    match expressions([term]):
+        case [ast.Call(func=ast.Name(id="C"), args=[tree, *_])] | [tree]:
+            return variable_name(tree) or term.name()
+    return term.name()
+
+
 @dataclass
 class Usage:
     """The names in some terms, and the ways in which they are used."""

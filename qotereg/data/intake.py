@@ -11,7 +11,7 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import choose_name, is_number, listing, warn
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
-from qotereg.data.formula import Usage, parse, resolve
+from qotereg.data.formula import Usage, parse, plain_name, resolve
 from qotereg.data.frames import as_frame, column_of, per_row
 from qotereg.data.study import Study, read_cost, read_weights
 from qotereg.data.terms import evaluate_terms, learn_terms, with_module_names
@@ -75,7 +75,7 @@ def read_study(
         design=design,
         frame=frame[used].copy(),
         used=used,
-        outcome=outcome.name(),
+        outcome=plain_name(outcome),
         y=_read_outcome(outcome, _rows_of(left, used), left_objects),
         treat=treat,
         labels=labels,

@@ -11,7 +11,7 @@ from qotereg.common.arrays import Floats
 from qotereg.common.storable import storable
 from qotereg.data.columns import plain_label
 from qotereg.data.design import Design
-from qotereg.data.formula import expressions, variable_name
+from qotereg.data.formula import plain_name
 
 # A category with more levels than this is split one level against the rest.
 MOST_LEVELS_TO_GROUP = 6
@@ -54,11 +54,10 @@ def split_features(design: Design) -> tuple[list[Feature], list[str]]:
         factors = [design.info.factor_infos[factor] for factor in term.factors]
         if len(factors) != 1 or factors[0].type != "categorical":
             names = design.all_names[place] if factors else []
-            if len(names) == 1:
-                names = [_plain_name(term)] if len(factors) == 1 else names
+            names = [plain_name(term)] if len(names) == len(factors) == 1 else names
             features += [Feature(n, place.start + i, []) for i, n in enumerate(names)]
             continue
-        name, levels = _plain_name(term), list(map(plain_label, factors[0].categories))
+        name, levels = plain_name(term), list(map(plain_label, factors[0].categories))
         (coding,) = design.info.term_codings[term]
         codes = coding.contrast_matrices[term.factors[0]].matrix
         places = range(len(levels))
@@ -85,11 +84,3 @@ def feature_matrix(features: list[Feature], matrix: Floats) -> Floats:
 
 def _is_ordered(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-
-
-def _plain_name(term: Any) -> str:
-    """Return the column's own name for x, Q("x") and C(x)."""
-    (tree,) = expressions([term])
-    if getattr(getattr(tree, "func", None), "id", "") == "C":
-        tree = tree.args[0]  # type: ignore[attr-defined]
-    return variable_name(tree) or term.name()

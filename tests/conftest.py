@@ -1,0 +1,24 @@
+import pytest
+
+from qotereg import datasets, qote_policy
+from tests.helpers import CARD
+
+
+@pytest.fixture(scope="session")
+def rhc():
+    return datasets.load_rhc()
+
+
+@pytest.fixture(scope="session")
+def jtpa():
+    return datasets.load_jtpa()
+
+
+@pytest.fixture
+def df():
+    return datasets.simulate(400, seed=3)
+
+
+@pytest.fixture(scope="session")
+def res():
+    return qote_policy(CARD, "rhc", datasets.simulate(800, seed=1), 0.25, "SI", grid=40)

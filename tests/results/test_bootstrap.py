@@ -1,0 +1,163 @@
+"""Replicates, intervals and their coverage."""
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import brentq
+from scipy.stats import norm
+
+from qotereg import QoteWarning, SolverError, datasets, qote_bounds
+from qotereg.inference import intervals
+from qotereg.marginals.quantreg import ExactQuantReg
+from tests.helpers import fit, levels, normal_grid
+
+PEOPLE = pd.DataFrame(
+    {"age": [30, 60, np.nan], "sex": "Male", "aps1": [95, 70, 20]}, index=list("abc")
+)
+
+
+def normal_trial(n, seed, clusters=None):
+    rng = np.random.default_rng(seed)
+    group = np.arange(n) % (clusters or n)
+    d, shared = group % 2, rng.normal(size=n)[group]
+    return pd.DataFrame({"y": 2 * d + 1 + 5**0.5 * shared, "rhc": d, "group": group})
+
+
+def simple(data, **options):
+    return fit(data, "y ~ 1", marginals="empirical", **options)
+
+
+@pytest.mark.parametrize("assume", ["none", "SI"])
+def test_intervals_cover_the_identified_set(assume):
+    truth = qote_bounds(
+        normal_grid(3, 5**0.5, 20), normal_grid(1, 5**0.5, 20), 0.25, assume
+    )
+    found = np.array(
+        [
+            simple(normal_trial(400, seed), assume=assume)
+            .bootstrap(39, seed)
+            .conf_int()
+            .loc["mean_bounds"]
+            for seed in range(40)
+        ]
+    )
+    assert np.mean((found[:, 0] <= truth[0]) & (truth[1] <= found[:, 1])) >= 0.9
+    assert np.diff(found).mean() < truth[1] - truth[0] + 2
+
+
+def test_standard_errors_match_a_closed_form():
+    # Under symmetry the bound is a difference of means.
+    data, options = normal_trial(1000, 0), {"assume": "SY", "tau": 0.5, "grid": 200}
+    error = (5 / 500 * 2) ** 0.5
+    assert simple(data, **options).bootstrap(300).bse.iloc[0, 0] == pytest.approx(
+        error, rel=0.12
+    )
+    counted = simple(data.assign(w=4), weights="w", **options)
+    assert counted.bootstrap(300).bse.iloc[0, 0] == pytest.approx(error, rel=0.12)
+    assert counted.bootstrap(300, frequency=True).bse.iloc[0, 0] == pytest.approx(
+        error / 2, rel=0.12
+    )
+    copies = simple(normal_trial(4000, 0, clusters=1000), **options)
+    assert copies.bootstrap(300, cluster="group").bse.iloc[0, 0] == pytest.approx(
+        error, rel=0.12
+    )
+
+
+def test_people_and_population(res):
+    boot = res.bootstrap(reps=39, newdata=PEOPLE, rules={"today": "rhc"})
+    assert boot.bounds.equals(res.predict(PEOPLE)[["lower", "upper"]])
+    whole, point = boot.conf_int(), boot.conf_int(0.05, cover="point")
+    assert whole.loc["c"].isna().all()
+    nested = pd.concat(
+        [whole["lower"], point["lower"], boot.bounds, point["upper"], whole["upper"]],
+        axis=1,
+    )
+    assert np.all(np.diff(nested[:2]) >= 0)
+    assert boot.stability["a"] == 1 > boot.stability["b"]
+    population = boot.population()[["lower", "upper"]]
+    np.testing.assert_allclose(population.loc["share_harmed"], res.harm_bounds().mean())
+    np.testing.assert_allclose(
+        population.loc["regret_stochastic"], res.regret["stochastic"]
+    )
+    np.testing.assert_allclose(
+        population.loc["welfare_today"], res.evaluate("rhc").iloc[1:3]
+    )
+    assert "39 used, 0 failed" in boot.summary().as_text()
+
+
+@pytest.mark.parametrize("width", [0.0, 0.7, 30.0])
+def test_the_imbens_manski_critical_value(width):
+    noise = norm.ppf(levels(20_000))
+    draws = np.stack([noise, width + noise], axis=1)[:, :, None]
+    found = intervals.limits(
+        np.array([[0], [width]]), draws, 0.05, intervals.METHODS["envelope"], True
+    )
+    critical = brentq(lambda c: norm.cdf(c + width) - norm.cdf(-c) - 0.95, 1, 3)
+    assert found.ravel() == pytest.approx([-critical, width + critical], abs=0.005)
+
+
+def test_infinite_bounds_get_infinite_intervals(df):
+    found = fit(df, selection="worst-case").bootstrap(5, newdata=PEOPLE[:1])
+    assert found.conf_int().iloc[0, 0] == -np.inf
+    assert found.population()[["ci_lower", "ci_upper"]].notna().all(axis=None)
+
+
+def test_a_seed_gives_one_result_on_any_workers(df):
+    from distributed import Client, LocalCluster
+
+    res = fit(df)
+    expected = res.bootstrap(6, seed=3).draws
+    assert not np.array_equal(expected, res.bootstrap(6, seed=4).draws)
+    for backend in ("loky", "threading"):
+        with joblib.parallel_config(backend=backend):
+            np.testing.assert_array_equal(
+                res.bootstrap(6, seed=3, n_jobs=2).draws, expected
+            )
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            np.testing.assert_array_equal(res.bootstrap(6, seed=3).draws, expected)
+        assert (
+            sum(
+                client.run(
+                    lambda dask_worker: dask_worker.state.executed_count
+                ).values()
+            )
+            > 0
+        )
+
+
+def test_no_replicate_lacks_a_rare_level_or_arm():
+    data = datasets.simulate(300)
+    data["rare"] = data.groupby("rhc").cumcount() < 2
+    boot = fit(data, "y ~ rare").bootstrap(40)
+    assert boot.n_failed == 0
+    assert "would have lacked" in boot.summary().as_text()
+    with pytest.warns(QoteWarning, match="has only 3 rows"):
+        boot = fit(data.assign(rhc=data.index < 3), "y ~ 1", grid=5).bootstrap(80)
+    assert boot.n_failed == 0
+
+
+def test_failed_replicates_are_counted_and_reported(df, monkeypatch):
+    res, fit_both, calls = fit(df), ExactQuantReg.fit, iter(range(1000))
+
+    def sometimes(*arguments):
+        if next(calls) % period == 0:
+            raise SolverError("stuck")
+        return fit_both(*arguments)
+
+    monkeypatch.setattr(ExactQuantReg, "fit", sometimes)
+    period = 4
+    with pytest.warns(QoteWarning, match="3 of 12 replicates failed.*stuck"):
+        boot = res.bootstrap(12)
+    assert (boot.reps, boot.n_failed, len(boot.draws)) == (12, 3, 9)
+    assert "9 used, 3 failed" in boot.summary().as_text()
+    period = 1
+    with pytest.raises(SolverError, match="Too few are left"):
+        res.bootstrap(4)

@@ -1,0 +1,74 @@
+"""Diagnostics and sensitivity."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from qotereg import datasets
+from tests.helpers import fit, normal_grid, on_grids
+
+
+def flagged(res):
+    table = res.diagnostics().table
+    return set(table.index[table["flagged"]])
+
+
+def test_a_sound_fit_raises_no_flag():
+    res = fit(datasets.simulate(3000), grid=100, rows=range(300))
+    assert not flagged(res)
+    assert len(res.summary().notes) == 3  # Simulated data, chosen rows, and the key.
+
+
+def test_each_fault_raises_its_flag():
+    data = datasets.simulate(3000)
+    assert "grid_share" in flagged(fit(data, grid=4))
+    assert "at_cap" in flagged(fit(data.assign(y=data["y"].clip(upper=41))))
+    bent = fit(data.assign(y=data["y"] + np.exp(data["aps1"] / 20)))
+    assert "calibration" in flagged(bent)
+    assert "miss their levels" in " ".join(bent.summary().notes)
+
+
+def test_repairs_and_the_grid_are_measured(df):
+    res = fit(df)
+    values = res.diagnostics().table["value"]
+    X = np.column_stack([np.ones(400), df["sex"] == "Male", df["age"], df["aps1"]])
+    raw = np.array(
+        [X @ res.params.loc[arm].to_numpy().T for arm in ("treated", "untreated")]
+    )
+    assert values["crossed"] == pytest.approx(
+        np.any(np.diff(raw) < -1e-7, axis=(0, 2)).mean()
+    )
+    assert values["clipped"] == pytest.approx(
+        np.any(
+            (raw < df["y"].min() - 1e-7) | (raw > df["y"].max() + 1e-7), axis=(0, 2)
+        ).mean()
+    )
+    assert values["grid_move"] == pytest.approx(
+        (res.update(grid=40).bounds - res.bounds).abs().mean(axis=None)
+    )
+
+
+def test_the_ladder_matches_separate_fits(res):
+    varied = res.sensitivity()
+    expected = np.full(res.nobs, "", dtype=object)
+    for name in reversed(varied.table.index):
+        alone = res.update(assume=name)
+        assert varied.bounds[name].equals(alone.bounds)
+        assert varied.table.loc[name, "regret_stochastic"] == alone.regret["stochastic"]
+        expected[alone.predict()["status"] != "ambiguous"] = name
+    assert varied.people["weakest"].tolist() == expected.tolist()
+    assert varied.table["regret_deterministic"].is_monotonic_decreasing
+
+
+@pytest.mark.parametrize("mean", [1.0, 2.0, 2.8, 9.0])
+def test_the_turning_correlation_has_its_closed_form(mean):
+    found = (
+        on_grids(normal_grid(mean, 3, 500), normal_grid(0, 2, 500), tau=0.25)
+        .sensitivity()
+        .people
+    )
+    rho = (13 - (mean / norm.ppf(0.25)) ** 2) / 12
+    assert found["turning_rho"].item() == pytest.approx(
+        rho if rho > -1 else np.nan, abs=0.01, nan_ok=True
+    )
+    assert (found["decision_at_1"].item(), found["turns"].item()) == (1, rho > -1)

@@ -1,0 +1,197 @@
+"""Summaries, exports and figures."""
+
+import csv
+import io
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from qotereg import compare, datasets
+from qotereg.report.numbers import number_format, percent
+from tests.helpers import fit
+
+OUTCOME, TREAT, LEVEL = "=pay_$<b>&%$", "@{a}^~#\\x", "$\\bad$ <i>é"
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    data = datasets.simulate(400).rename(
+        columns={"y": OUTCOME, "rhc": TREAT, "sex": "-s_$x^$"}
+    )
+    data = data.replace({"Male": LEVEL, "Female": "#1"})
+    return fit(data, f'Q("{OUTCOME}") ~ age + Q("-s_$x^$") + aps1', TREAT, grid=10)
+
+
+@pytest.fixture(scope="module")
+def summaries(awkward):
+    rule = awkward.learn_rule('age + Q("-s_$x^$") + aps1')
+    many = [awkward.update(tau=tau) for tau in np.linspace(0.1, 0.9, 9)]
+    return [
+        awkward.summary(),
+        awkward.summary_params(),
+        awkward.diagnostics().summary(),
+        awkward.sensitivity().summary(),
+        awkward.bootstrap(reps=4, rules={"=r_1": rule}).summary(),
+        rule.summary(),
+        compare([*many, rule], names=[f"=fit_{i}" for i in range(10)]),
+    ]
+
+
+def test_the_summary_shows_the_fit(res):
+    summary = res.summary()
+    assert isinstance(summary, Summary)
+    assert all(isinstance(table, SimpleTable) for table in summary.tables)
+    text = str(summary)
+    for part in (
+        "Treated (rhc = 1)",
+        "stochastic increasingness",
+        "SIMULATED",
+        "ambiguous",
+        "Maximin",
+    ):
+        assert part in text
+    (line,) = [
+        line
+        for line in text.splitlines()
+        if line.startswith("Minimax regret, stochastic")
+    ]
+    printed = [float(word.rstrip("%")) for word in line.split()[3:]]
+    assert printed == pytest.approx(
+        res.rules.loc["stochastic"] * [100, 1, 1, 1], abs=0.05, rel=0
+    )
+
+
+def test_text_is_80_columns_wide_whatever_the_names_and_sizes(summaries, df):
+    long = df.rename(columns={"y": "y" * 90, "rhc": "d" * 70})
+    extreme = [
+        fit(long, "y" * 90 + " ~ age", "d" * 70),
+        *(fit(df.assign(y=df["y"] * s)) for s in (1e-8, 1e5, 1e12)),
+    ]
+    for summary in [*summaries, *(res.summary() for res in extreme)]:
+        assert max(map(len, summary.as_text().splitlines())) == 80
+
+
+def test_html_keeps_names_as_text(summaries):
+    class Reader(HTMLParser):
+        tags, text = frozenset(), ""
+
+        def handle_starttag(self, tag, attrs):
+            self.tags |= {tag}
+
+        def handle_data(self, data):
+            self.text += data
+
+    reader = Reader()
+    reader.feed("".join(summary._repr_html_() for summary in summaries))
+    assert reader.tags <= {"div", "p", "strong", "table", "tr", "td", "th", "br"}
+    assert OUTCOME in reader.text
+    assert LEVEL in reader.text
+
+
+def test_csv_holds_no_formula(summaries):
+    cells = [
+        c for s in summaries for row in csv.reader(io.StringIO(s.as_csv())) for c in row
+    ]
+    assert "'=fit_0" in cells
+    for cell in cells:
+        if cell.startswith(("=", "+", "-", "@")):
+            assert float(cell.rstrip("%")) < 0
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_and_fits_the_page(summaries):
+    body = "\n\\newpage\n".join(summary.as_latex() for summary in summaries)
+    Path("t.tex").write_text(
+        f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}",
+        "utf-8",
+    )
+    run = subprocess.run(
+        ["pdflatex", "-interaction=nonstopmode", "t.tex"], capture_output=True
+    )
+    assert run.returncode == 0, run.stdout.decode(errors="replace")[-1500:]
+
+
+def test_small_numbers_keep_their_sign():
+    show = number_format([1234.5, -0.0004])
+    assert [show(1234.5), show(-0.0004), show(-0.0), show(np.nan)] == [
+        "1,234",
+        "-4e-04",
+        "0",
+        "n/a",
+    ]
+    assert [percent(0), percent(1e-5), percent(1 - 1e-5)] == ["0.0%", "<0.1%", ">99.9%"]
+
+
+def test_compare_sets_the_numbers_side_by_side(res):
+    other = res.update(assume="none")
+    rows = {
+        row[0]: row[1:]
+        for row in csv.reader(io.StringIO(compare({"a": res, "b": other}).as_csv()))
+        if row
+    }
+    assert rows["Assumption"] == ["SI", "none"]
+    assert list(map(float, rows["Max. regret"])) == pytest.approx(
+        [r.regret["deterministic"] for r in (res, other)], abs=1e-3
+    )
+
+
+def test_every_figure_draws_with_awkward_names(awkward, monkeypatch):
+    monkeypatch.setattr(pyplot, "show", None)
+    people = {"age": [30, 70], "aps1": [50, 60], "-s_$x^$": [LEVEL, "#1"]}
+    boot = awkward.bootstrap(reps=5, newdata=people)
+    rules = [
+        awkward.learn_rule('age + Q("-s_$x^$")', kind) for kind in ("tree", "linear")
+    ]
+    for draw in (
+        awkward.plot_bounds,
+        awkward.plot_tau,
+        awkward.plot_params,
+        awkward.plot_budget,
+        awkward.diagnostics().plot,
+        awkward.sensitivity().plot,
+        lambda: awkward.plot_policy(
+            "age", "aps1", {"-s_$x^$": LEVEL}, rule="stochastic", steps=5
+        ),
+        lambda: awkward.plot_policy("-s_$x^$"),
+        awkward.bootstrap(reps=3).plot,
+        *(boot.plot, boot.plot_bounds, boot.plot_tau),
+        *(rule.plot for rule in rules),
+    ):
+        figure = draw()
+        figure.savefig("figure.png", dpi=30)
+        assert figure.axes[0].has_data() or figure.axes[0].texts
+        pyplot.close(figure)
+
+
+def test_plot_bounds_draws_the_cdf_bounds(res):
+    figure, axis = pyplot.subplots()
+    person = {"age": 50, "sex": "Male", "aps1": 60}
+    assert res.plot_bounds(person, assume="SI", ax=axis) is figure
+    for line, side in zip(axis.lines[:2], ("lower", "upper"), strict=True):
+        t, drawn = line.get_data()
+        assert drawn[100] == res.cdf_bounds(t[100], person)[side].item()
+    assert axis.lines[-1].get_ydata()[0] == 0.25
+
+
+def test_plot_policy_draws_the_decisions(res):
+    at = {"sex": "Female", "age": [30, 60, 85], "aps1": [20, 95]}
+    figure = res.plot_policy(
+        "age", "aps1", at, rule=["qote", "qte", "ate"], tau=[0.25, 0.75]
+    )
+    assert [axis.get_title() for axis in figure.axes][1::3] == [
+        "QoTE, tau = 0.75",
+        "ATE",
+    ]
+    assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("age", "aps1")
+    people = {"age": at["age"] * 2, "aps1": np.repeat(at["aps1"], 3), "sex": "Female"}
+    treated = figure.axes[0].collections[0].get_array().ravel() <= 1
+    assert treated.tolist() == (res.predict(people)["decision"] == 1).tolist()
+    with pytest.raises(ValueError, match="Did you mean 'aps1'"):
+        res.plot_policy("age", "aps")
