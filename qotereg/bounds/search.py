@@ -107,7 +107,7 @@ def _stochastic_search(
     The mass under SI exceeds that under TM by a small amount that changes slowly, so
     the cheap search under TM, less that amount, predicts the answer closely.
     """
-    t, turn, warm = low, 0, False
+    t, turn, warm = low, 0, np.bool_(False)  # A literal would compile twice.
     while low < high:
         turn += 1
         n, below, above = find_corners(a, b, t, u, w)

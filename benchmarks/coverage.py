@@ -1,0 +1,179 @@
+"""How often nominal 95% intervals cover the population bounds on the same grid.
+
+Usage: python -m benchmarks.coverage [simulations] [design ...]
+"""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from benchmarks.designs import normal_scores, print_table, subgroup_outcome
+from qotereg import cdf_bounds, qote_bounds, qote_policy
+from qotereg.analysis.effects import Effects
+from qotereg.inference.intervals import METHODS, limits
+from qotereg.inference.resampling import reweighted
+from qotereg.policy.decisions import Interval
+
+N, REPS, TAU, GRID = 1000, 200, 0.25, 100
+CELLS = pd.DataFrame({"x": np.repeat(np.arange(5.0), 2), "g": [0.0, 1.0] * 5})
+
+
+@dataclass(frozen=True)
+class Design:
+    """``outcome(treated, z, x, g)`` rises with the normal score z."""
+
+    outcome: Callable
+    assume: str
+    has_covariates: bool = False
+    clusters: int = N
+
+    def draw(self, rng):
+        cluster = np.arange(N) % self.clusters
+        data = CELLS.iloc[rng.integers(0, len(CELLS), N)].reset_index(drop=True)
+        treated = rng.integers(0, 2, N)[cluster]
+        z = 0.3**0.5 * rng.normal(size=N)[cluster] + 0.7**0.5 * rng.normal(size=N)
+        y = self.outcome(treated, z, data["x"], data["g"])
+        return data.assign(y=y, d=treated, cluster=cluster)
+
+    def grids(self, people):
+        x, g = (people[name].to_numpy()[:, None] for name in "xg")
+        z = np.tile(normal_scores(GRID), (len(people), 1))
+        return self.outcome(1, z, x, g), self.outcome(0, z, x, g)
+
+
+def subgroup(number, treated, z, x, g):
+    return subgroup_outcome(number, treated, z)
+
+
+def linear(treated, z, x, g):
+    return x + g + treated * (0.8 * x - 0.5 * g) + (1.5 + treated * (0.5 + 0.2 * x)) * z
+
+
+def capped(treated, z, x, g):
+    return np.minimum(subgroup_outcome(4, treated, z), 3.5)
+
+
+def floored(treated, z, x, g):
+    return np.maximum(subgroup_outcome(4, treated, z), 0.5)
+
+
+DESIGNS = {
+    **{
+        f"subgroup {number}, {assume}": Design(partial(subgroup, number), assume)
+        for number in (1, 4, 8)
+        for assume in ("none", "SI")
+    },
+    "100 clusters, SI": Design(partial(subgroup, 4), "SI", clusters=100),
+    "mass at a cap, SI": Design(capped, "SI"),
+    "mass at a floor, none": Design(floored, "none"),
+    "covariates, SI": Design(linear, "SI", has_covariates=True),
+}
+PERSON = CELLS.iloc[[7]]
+
+
+def fewer_out_of_n(res, design, estimate, rng):
+    """Resample a fifth of the units, and shrink the deviations to match."""
+    fit, share = res._fit, 0.2
+    sample, person, units = fit.sample, fit.people(PERSON), design.clusters
+    draws = []
+    for _ in range(REPS):
+        drawn = rng.multinomial(int(share * units), np.full(units, 1 / units))
+        marginals = fit.setup.fit(reweighted(sample, drawn[np.arange(N) % units]))
+        grids = Effects(marginals, fit.setup, fit.question).grids(person.X, person.cost)
+        draws.append(np.hstack(grids.worst))
+    bounds = qote_bounds(*np.hsplit(np.vstack(draws), 2), TAU, design.assume)
+    return estimate + share**0.5 * (np.transpose(bounds)[:, :, None] - estimate)
+
+
+def numerical_delta(boot, design, estimate):
+    """Hong and Li's method, with a step of n ** (-1/3)."""
+    stretch, grids = design.clusters ** (1 / 6), boot._people_grids()[0][1]
+    moved = [grid[0] + stretch * (grid[1:] - grid[0]) for grid in grids.worst]
+    bounds = np.transpose(qote_bounds(*moved, TAU, design.assume))[:, :, None]
+    return estimate + (bounds - estimate) / stretch
+
+
+def simulate(design, seed):
+    rng = np.random.default_rng(seed)
+    # Without covariates, "empirical" gives the default's quantiles more quickly.
+    formula, marginals = (
+        ("y ~ x + g", "quantreg") if design.has_covariates else ("y ~ 1", "empirical")
+    )
+    res = qote_policy(
+        formula, "d", design.draw(rng), TAU, design.assume, marginals=marginals
+    )
+    cluster = "cluster" if design.clusters < N else None
+    boot = res.bootstrap(REPS, seed, cluster, newdata=PERSON)
+    assert boot.n_failed == 0
+    found = {name: boot.conf_int(method=name).to_numpy().ravel() for name in METHODS}
+    estimate, draws = boot.bounds.to_numpy().T, boot.draws
+    found["bias-corrected"] = found["normal"] - (draws.mean(axis=0) - estimate).ravel()
+    for name, others in {
+        "m out of n": fewer_out_of_n(res, design, estimate, rng),
+        "numerical delta": numerical_delta(boot, design, estimate),
+    }.items():
+        found[name] = limits(estimate, others, 0.05, METHODS["basic"], False).ravel()
+    return (
+        found,
+        boot.conf_int(cover="point").iloc[0],
+        boot.population()[["ci_lower", "ci_upper"]],
+    )
+
+
+def population_truth(design):
+    grids, weights = design.grids(CELLS), np.ones(len(CELLS))
+    interval = Interval(*qote_bounds(*grids, TAU, design.assume))
+    truth = {
+        "mean_bounds": (interval.lower.mean(), interval.upper.mean()),
+        "share_harmed": np.mean(cdf_bounds(*grids, -1e-9, design.assume), axis=1),
+    }
+    for name in ("deterministic", "stochastic"):
+        scored = interval.performance(getattr(interval, name)(), weights)
+        truth[f"welfare_{name}"] = scored["welfare_lower"], scored["welfare_upper"]
+        truth[f"regret_{name}"] = scored["max_regret"], scored["max_regret"]
+    return truth
+
+
+def coverage(intervals, lower, upper):
+    intervals = np.array(intervals)
+    return np.mean(
+        (intervals[:, 0] <= lower + 1e-9) & (upper - 1e-9 <= intervals[:, 1])
+    )
+
+
+def cell(intervals, truth):
+    return f"{coverage(intervals, *truth):.1%} ({np.diff(intervals).mean():.2f})"
+
+
+def main(simulations=300, *names):
+    people, populations = [], []
+    for name in names or DESIGNS:
+        design = DESIGNS[name]
+        runs = Parallel(-1)(
+            delayed(simulate)(design, seed) for seed in range(int(simulations))
+        )
+        found, points, tables = zip(*runs, strict=True)
+        truth = np.ravel(qote_bounds(*design.grids(PERSON), TAU, design.assume))
+        cells = [cell([run[method] for run in found], truth) for method in found[0]]
+        worst_end = min(coverage(points, end, end) for end in truth)
+        point = f"{worst_end:.1%} ({np.diff(points).mean():.2f})"
+        people.append([name, f"{truth[1] - truth[0]:.2f}", *cells, point])
+        known = population_truth(design)
+        populations.append(
+            [name, *(cell([t.loc[q] for t in tables], known[q]) for q in known)]
+        )
+        print(*people[-1], sep=" | ", file=sys.stderr, flush=True)
+    print(
+        f"Coverage (mean width) in {simulations} simulations, n = {N}, {REPS} replicates.\n"
+    )
+    print_table(["Design", "set's width", *found[0], "envelope, point"], people)
+    print_table(["Design", *known], populations)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
