@@ -171,7 +171,7 @@ def main(simulations=300, *names):
     print(
         f"Coverage (mean width) in {simulations} simulations, n = {N}, {REPS} replicates.\n"
     )
-    print_table(["Design", "set's width", *found[0], "envelope, point"], people)
+    print_table(["Design", "set's width", *found[0], "corrected, point"], people)
     print_table(["Design", *known], populations)
 
 

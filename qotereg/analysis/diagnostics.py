@@ -13,6 +13,7 @@ from qotereg.common.errors import muted
 from qotereg.common.grids import MAX_GRID
 
 _CHECKED_ROWS = 3000
+_FEW_NEIGHBOURS = 10
 _REGRIDDED_ROWS = 500
 _REGRIDDING_SECONDS = 20
 # Within this share of the outcome's range counts as close to its end.
@@ -119,6 +120,33 @@ def repairs(fit: Fit) -> list[Check]:
     ]
 
 
+def neighbours(fit: Fit, X: Floats) -> Floats | None:
+    """Return how many rows of the thinner arm a local estimate rests on, if it is local."""
+    arms = [
+        getattr(fit.marginals.fitted, arm, None) for arm in ("treated", "untreated")
+    ]
+    counters = [getattr(arm, "neighbours", None) for arm in arms]
+    if not (counters[0] and counters[1]):
+        return None
+    return np.minimum(counters[0](X), counters[1](X))
+
+
+def isolation(fit: Fit) -> list[Check]:
+    """Measure the share of rows whose kernel estimate has few neighbours behind it."""
+    rows = _spread_out(np.arange(len(fit.study.y)), fit.study.y, _CHECKED_ROWS)
+    found = neighbours(fit, fit.study.design.matrix[rows])
+    if found is None:
+        return []
+    share = np.average(found < _FEW_NEIGHBOURS, weights=fit.study.weights[rows])
+    advice = (
+        f"For about {share:.1%} of people, an arm's estimate rests on fewer than "
+        f"{_FEW_NEIGHBOURS} neighbours. Their bounds are noisy and too narrow; "
+        "diagnostics().neighbours says who they are. A larger Kernel(bandwidth=) helps."
+    )
+    label = f"Rows with fewer than {_FEW_NEIGHBOURS} neighbours in an arm"
+    return [Check("isolated", label, share, advice=advice * bool(share > 0.005))]
+
+
 def caps(fit: Fit) -> list[Check]:
     """Measure how much of the sample sits at, or close to, each end of the outcome."""
     y, weights, checks = fit.study.y, fit.study.weights, []
@@ -212,4 +240,4 @@ def quick_checks(fit: Fit) -> list[Check]:
     """Return the checks that need no refit."""
     if not has_plain_marginals(fit):
         return caps(fit)
-    return calibration(fit)[1] + repairs(fit) + caps(fit)
+    return calibration(fit)[1] + repairs(fit) + isolation(fit) + caps(fit)

@@ -27,10 +27,10 @@ class Mesh:
 
 
 def describe_row(values: Mapping[str, Any]) -> str:
-    """Return covariates as text, such as "age = 61.5, sex = Male"."""
+    """Return covariates as text, such as "age=61.5, sex=Male"."""
     labels = {name: plain_label(value) for name, value in values.items()}
     return ", ".join(
-        f"{name} = {f'{value:.5g}' if isinstance(value, float) else value}"
+        f"{name}={f'{value:.5g}' if isinstance(value, float) else value}"
         for name, value in labels.items()
     )
 

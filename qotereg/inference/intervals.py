@@ -46,7 +46,19 @@ def _envelope(estimate: Floats, draws: Floats, tail: Floats) -> Floats:
     return np.minimum(_percentile(estimate, draws, tail), _basic(estimate, draws, tail))
 
 
+def _corrected(estimate: Floats, draws: Floats, tail: Floats) -> Floats:
+    """The envelope, with the basic limit moved out by the inward bias once more.
+
+    A bound is the best of many noisy candidates. Where those nearly tie, replicates
+    have √2 times the noise, so they show only √2 - 1 of the bias: under half of it.
+    """
+    mean = np.ma.filled(np.ma.masked_invalid(draws).mean(axis=0), np.nan)
+    further = _basic(estimate, draws, tail) - np.maximum(mean - estimate, 0.0)
+    return np.minimum(_percentile(estimate, draws, tail), further)
+
+
 METHODS: dict[str, LowerLimit] = {
+    "corrected": _corrected,
     "envelope": _envelope,
     "percentile": _percentile,
     "basic": _basic,

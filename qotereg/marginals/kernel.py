@@ -25,6 +25,13 @@ class KernelFit:
     levels: Floats
 
     def quantiles(self, X: Floats) -> Floats:
+        return self._smooth(X)[0]
+
+    def neighbours(self, X: Floats) -> Floats:
+        """Return the effective number of rows that each estimate rests on."""
+        return self._smooth(X)[1]
+
+    def _smooth(self, X: Floats) -> tuple[Floats, Floats]:
         from qotereg.marginals.kernel_sums import local_quantiles
 
         order = np.argsort(self.groups, kind="stable")
@@ -33,6 +40,7 @@ class KernelFit:
         # A finite stand-in for log(0) leaves the nearest cells when none matches.
         penalty = -np.log(self.mismatch) if self.mismatch else 1e6
         places = np.empty((len(X), len(self.levels)), dtype=np.int64)
+        neighbours = np.empty(len(X))
 
         def fill(rows: slice) -> None:
             local_quantiles(
@@ -43,11 +51,12 @@ class KernelFit:
                 np.array(self.levels),
                 points[rows],
                 places[rows],
+                neighbours[rows],
                 np.empty((2, len(self.X))),
             )
 
         in_threads(fill, len(X))
-        return self.y[places]
+        return self.y[places], neighbours
 
 
 @storable("kernel")

@@ -15,11 +15,13 @@ def local_quantiles(
     levels: Floats,
     points: Floats,
     places: Ints,
+    neighbours: Floats,
     scratch: Floats,
 ) -> None:
     """Find, for each point, the rows at which the kernel weights reach each level.
 
     The columns are in bandwidths, and those of one group are next to each other.
+    ``neighbours`` receives the effective number of rows behind each point.
     """
     p, n = columns.shape
     distance, differs = scratch[0], scratch[1]
@@ -42,10 +44,13 @@ def local_quantiles(
         nearest = np.inf
         for i in range(n):
             nearest = min(nearest, distance[i])
-        total = 0.0
+        total = squares = 0.0
         for i in range(n):
-            total += weights[i] * np.exp(nearest - distance[i])
+            weight = weights[i] * np.exp(nearest - distance[i])
+            total += weight
+            squares += weight * weight
             distance[i] = total
+        neighbours[row] = total * total / squares
         i = 0
         for place in range(len(levels)):
             while i < n - 1 and distance[i] < levels[place] * total * (1 - 1e-12):

@@ -37,6 +37,7 @@ def plot_cdf_bands(
     for axis, panel in zip(axes, people, strict=True):
         entries = _draw(axis, panel, step="post")
         canvas.zero_line(axis, vertical=True)
+        axis.locator_params(axis="x", nbins=5)
         if tau is not None:
             entries[f"tau = {tau:g}"] = axis.axhline(tau, color="black", ls=":", lw=1)
         axis.set(xlabel=canvas.text(f"t, a {gain}", 40), ylim=(-0.02, 1.02))

@@ -32,7 +32,8 @@ def plot_diagnostics(
     for axis, values, title, label in zip(
         axes, (chances, outcomes), titles, labels, strict=False
     ):
-        bins = np.histogram_bin_edges(np.concatenate(values), 40)
+        span = (0, 1) if values is chances else None
+        bins = np.histogram_bin_edges(np.concatenate(values), 40, span)
         entries = {
             name: axis.stairs(
                 np.histogram(part, bins)[0] / len(part),

@@ -81,7 +81,7 @@ def plot_maps(
         "", [canvas.VERMILION, "white", canvas.BLUE]
     )
     seen: set[int] = set()
-    shows_sample = not (x.is_categorical or y.is_categorical)
+    shows_sample = len(x.observed) and not (x.is_categorical or y.is_categorical)
     for axis, one in zip(axes, maps, strict=True):
         edges = x.edges(), y.edges()
         if one.is_stochastic:

@@ -20,7 +20,7 @@ def number_format(values: ArrayLike) -> Callable[[float], str]:
             return _MISSING
         text = format(value + 0.0, spec)
         # A sign decides treatment, so a small value must not pass for zero.
-        return f"{value:.0e}" if value and not text.strip("-0.,") else text
+        return f"{value:.1g}" if value and not text.strip("-0.,") else text
 
     return show
 

@@ -14,6 +14,7 @@ from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 80
+_LONGEST_UNBROKEN = 24
 _LATEX = {char: "\\" + char for char in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -50,9 +51,16 @@ class Block:
             max(len(line) for cell in c for line in cell.split("\n")) for c in columns
         ]
 
+    def least_widths(self) -> list[int]:
+        """Return widths at which labels stay on one line, and no word is broken."""
+        words = [" ".join(c).split() for c in zip(*self.all_rows, strict=True)]
+        widths = [max(map(len, column), default=1) for column in words]
+        widths[0] = self.natural_widths()[0]
+        return [min(width, _LONGEST_UNBROKEN) for width in widths]
+
     def pieces(self) -> list["Block"]:
         """Split a table that has too many columns for the page, repeating its labels."""
-        widths = [min(width, 24) + 2 for width in self.natural_widths()]
+        widths = [width + 2 for width in self.least_widths()]
         if sum(widths) <= WIDTH + 2 or len(widths) <= 4:
             return [self]
         groups, used = [[0]], widths[0]
@@ -182,8 +190,10 @@ class Summarized(ABC):
 def _page_widths(block: Block) -> list[int]:
     """Share the page among the columns, taking room from the widest first."""
     widths, room = block.natural_widths(), WIDTH - 2 * (len(block.kinds) - 1)
+    least = block.least_widths()
     while sum(widths) > room:
-        widths[widths.index(max(widths))] -= 1
+        places = range(len(widths))
+        widths[max(places, key=lambda i: (widths[i] > least[i], widths[i]))] -= 1
     takers = [i for i, kind in enumerate(block.kinds) if kind in "pv"]
     takers = takers or list(range(len(widths)))
     for turn in range(room - sum(widths)):

@@ -34,7 +34,7 @@ class Branch:
 
 def plot_tree(root: Branch, ax: Any) -> Any:
     leaves, depth = root.shape()
-    figure, (axis,) = canvas.panels(1, ax, size=(2.1 * leaves, 1.3 * depth + 1))
+    figure, (axis,) = canvas.panels(1, ax, size=(2.4 * leaves, 1.3 * depth + 1))
 
     def draw(branch: Branch, first: int, level: int) -> float:
         if branch.yes is None or branch.no is None:

@@ -115,7 +115,7 @@ class BootstrapResults(Summarized):
         draws: Floats,
         alpha: float,
         cover: str = "set",
-        method: str = "envelope",
+        method: str = "corrected",
     ) -> Floats:
         for_point = choose("cover", cover, {"set": False, "point": True})
         return limits(
@@ -137,7 +137,7 @@ class BootstrapResults(Summarized):
         return found
 
     def conf_int(
-        self, alpha: float = 0.05, *, cover: str = "set", method: str = "envelope"
+        self, alpha: float = 0.05, *, cover: str = "set", method: str = "corrected"
     ) -> pd.DataFrame:
         """Return confidence intervals.
 
@@ -147,9 +147,10 @@ class BootstrapResults(Summarized):
         cover : {"set", "point"}
             "set" covers the whole identified set. "point" is the shorter interval of
             Imbens and Manski (2004), which covers the true value alone.
-        method : {"envelope", "percentile", "basic", "normal"}
+        method : {"corrected", "envelope", "percentile", "basic", "normal"}
             "envelope" takes, on each side, the wider of the percentile and the basic
-            limit. It had the best coverage in simulations (docs/inference.md).
+            limit. "corrected" also allows for the bias that the replicates cannot
+            show. It had the best coverage in simulations (docs/inference.md).
 
         Returns
         -------
@@ -167,7 +168,7 @@ class BootstrapResults(Summarized):
         return self._conf_int(self._has_people, alpha, cover, method)
 
     def population(
-        self, alpha: float = 0.05, *, cover: str = "set", method: str = "envelope"
+        self, alpha: float = 0.05, *, cover: str = "set", method: str = "corrected"
     ) -> pd.DataFrame:
         """Return each population quantity's bounds, standard errors and interval.
 
@@ -180,7 +181,7 @@ class BootstrapResults(Summarized):
         return pd.concat([self._frame(bounds, False), errors, interval], axis=1)
 
     def summary(
-        self, alpha: float = 0.05, *, cover: str = "set", method: str = "envelope"
+        self, alpha: float = 0.05, *, cover: str = "set", method: str = "corrected"
     ) -> Summary:
         """Return the estimates, standard errors and intervals, as `conf_int` makes them."""
         people = None

@@ -41,6 +41,7 @@ class Diagnostics(Summarized):
         if diagnostics.has_plain_marginals(fit):
             self._calibration, calibration = diagnostics.calibration(fit)
             self._checks += calibration + diagnostics.repairs(fit)
+            self._checks += diagnostics.isolation(fit)
         self._regridded, doubling = diagnostics.grid_doubling(fit)
         self._checks += doubling + diagnostics.caps(fit)
         self.table = pd.DataFrame(
@@ -48,6 +49,15 @@ class Diagnostics(Summarized):
             [c.name for c in self._checks],
             ["value", "flagged", "meaning"],
         )
+
+    @property
+    def neighbours(self) -> pd.Series:
+        """Under kernel marginals, the effective rows behind each row's thinner arm."""
+        people = self._fit.people()
+        found = diagnostics.neighbours(self._fit, people.X)
+        if found is None:
+            raise AttributeError("Only marginals='kernel' has neighbours.")
+        return people.table(neighbours=found)["neighbours"]
 
     def summary(self) -> Summary:
         """Return the checks, with advice on those that need attention."""

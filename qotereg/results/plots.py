@@ -110,6 +110,7 @@ class PlotViews(EstimateViews):
         rule: Any = "deterministic",
         tau: Any = None,
         steps: int = 40,
+        show_sample: bool = True,
         ax: Any = None,
     ) -> Any:
         """Map the decisions over two covariates, with the others held fixed.
@@ -127,6 +128,8 @@ class PlotViews(EstimateViews):
             The default is the fit's. There is a panel for each rule and tau.
         steps : int, default 40
             Points along a continuous axis, from its 1st to its 99th percentile.
+        show_sample : bool, default True
+            Mark some of the sample's rows, which shows where the map is extrapolated.
         ax : Axes or list of Axes, optional
 
         Returns
@@ -149,7 +152,8 @@ class PlotViews(EstimateViews):
         mesh = mesh_over(frame, categorical, study.weights, x, y, at, steps)
         taus = np.atleast_1d(self.tau if tau is None else tau).tolist()
         maps = figures.decision_maps(fit, mesh, np.atleast_1d(rule).tolist(), taus)
-        across, up = figures.map_axes(frame, categorical, mesh, x, y)
+        dots = frame if show_sample else frame[:0]
+        across, up = figures.map_axes(dots, categorical, mesh, x, y)
         columns = len(taus) if len(taus) > 1 else 3
         return plot_maps(maps, across, up, figures.held_fixed(mesh), columns, ax)
 

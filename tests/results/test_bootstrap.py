@@ -91,7 +91,7 @@ def test_the_imbens_manski_critical_value(width):
     noise = norm.ppf(levels(20_000))
     draws = np.stack([noise, width + noise], axis=1)[:, :, None]
     found = intervals.limits(
-        np.array([[0], [width]]), draws, 0.05, intervals.METHODS["envelope"], True
+        np.array([[0], [width]]), draws, 0.05, intervals.METHODS["corrected"], True
     )
     critical = brentq(lambda c: norm.cdf(c + width) - norm.cdf(-c) - 0.95, 1, 3)
     assert found.ravel() == pytest.approx([-critical, width + critical], abs=0.005)

@@ -72,3 +72,11 @@ def test_the_turning_correlation_has_its_closed_form(mean):
         rho if rho > -1 else np.nan, abs=0.01, nan_ok=True
     )
     assert (found["decision_at_1"].item(), found["turns"].item()) == (1, rho > -1)
+
+
+def test_isolated_rows_are_pointed_out_under_the_kernel(df):
+    df.loc[:7, "age"] = 200 + 40 * np.arange(8)
+    res = fit(df, "y ~ age", marginals="kernel")
+    neighbours = res.diagnostics().neighbours
+    assert set(neighbours.index[neighbours < 10]) == set(range(8))
+    assert "fewer than 10 neighbours" in " ".join(res.summary().notes)

@@ -122,7 +122,7 @@ def test_small_numbers_keep_their_sign():
     show = number_format([1234.5, -0.0004])
     assert [show(1234.5), show(-0.0004), show(-0.0), show(np.nan)] == [
         "1,234",
-        "-4e-04",
+        "-0.0004",
         "0",
         "n/a",
     ]

@@ -1,0 +1,36 @@
+# Each target makes its own environment in .venv. PYTHON picks the interpreter.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint vignettes docs benchmark
+
+demo: $(VENV)/has-core
+	$(BIN)/python vignettes/demo.py
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: $(VENV)/has-test $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+vignettes: $(VENV)/has-docs
+	$(BIN)/python vignettes/render.py $(RENDER)
+
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build -q -W -E -c docs . site
+	@echo "Open site/docs/index.html"
+
+benchmark: $(VENV)/has-core
+	$(BIN)/pip install -q -r benchmarks/requirements.txt
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: setup.cfg | $(BIN)/python
+	$(BIN)/pip install -q -e ".$(if $(filter core,$*),,[$*])"
+	touch $@

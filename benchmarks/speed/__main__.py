@@ -1,0 +1,34 @@
+"""Usage: python -m benchmarks.speed [section ...]"""
+
+import os
+import platform
+import sys
+
+from benchmarks.designs import print_table
+from benchmarks.speed import bounds, marginals, policies, scale, start
+
+SECTIONS = {
+    "lp": bounds.against_the_lp,
+    "harm": bounds.against_dualbounds,
+    "threads": bounds.two_threads,
+    "regressions": marginals.against_r_and_highs,
+    "card": marginals.against_statsmodels,
+    "kernel": marginals.kernel_specification,
+    "trees": policies.against_other_trees,
+    "rbf": policies.large_kernel_rule,
+    "bootstrap": policies.bootstrap_cost,
+    "start": start.importing_and_compiling,
+    "scale": scale.growth,
+}
+
+if __name__ == "__main__":
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n"
+    )
+    results = []
+    for name in sys.argv[1:] or SECTIONS:
+        for result in SECTIONS[name]():
+            print(*result.cells(), sep=" | ", file=sys.stderr, flush=True)
+            results.append(result)
+    print_table(["Work", "Measured", "Result", "Target"], [r.cells() for r in results])
+    sys.exit(0 if all(result.is_met for result in results) else "A target was missed.")

@@ -1,0 +1,96 @@
+"""The bounds against the copula LP and dualbounds, and on two threads."""
+
+import warnings
+
+import numpy as np
+
+from benchmarks.designs import HEART, JOBS
+from benchmarks.speed.timing import Result, timed
+from qotereg import cdf_bounds, datasets, qote_bounds, qote_policy
+from qotereg.bounds.copula_lp import cheapest_copula
+from qotereg.bounds.copula_shapes import concave
+from qotereg.common.running import limit_threads
+
+
+def job_training_grids():
+    q1, q0 = qote_policy(JOBS, "assigned", datasets.load_jtpa()).quantiles()
+    # Equal rows would be solved once, which would flatter the time a row.
+    return np.hsplit(np.unique(np.hstack([q1, q0]), axis=0), 2)
+
+
+def against_the_lp():
+    q1, q0 = job_training_grids()
+    with limit_threads(1):
+        seconds, (lower, upper) = timed(lambda: qote_bounds(q1, q0, 0.25, "SI"))
+    rows, lines, programs = (
+        np.linspace(0, len(q1) - 1, 4).astype(int),
+        np.arange(101) / 100,
+        [],
+    )
+    for row in rows:
+        for sign, t in ((-1.0, lower[row]), (1.0, upper[row])):
+            event = q1[row][:, None] - q0[row] <= t
+            took, mass = timed(
+                lambda e=sign * event: cheapest_copula(e, lines, lines, concave), 1
+            )
+            fast = cdf_bounds(q1[row], q0[row], t, "SI")[sign < 0]
+            assert abs(mass[event].sum() - fast) < 1e-6
+            programs.append(took)
+    count = np.mean([2 * np.log2(len(np.unique(q1[r][:, None] - q0[r]))) for r in rows])
+    direct, ours = np.mean(programs) * count, seconds / len(q1)
+    measured = f"{1000 * ours:.2f} ms on one thread; {count:.0f} LPs of {np.mean(programs):.2f} s in cvxopt"
+    yield Result(
+        "SI bounds for a distinct job-training row",
+        measured,
+        direct / ours,
+        "times faster",
+        50_000,
+    )
+
+
+def two_threads():
+    q1, q0 = job_training_grids()
+    found = []
+    for threads in (1, 2):
+        with limit_threads(threads):
+            found.append(timed(lambda: qote_bounds(q1, q0, 0.25, "SI"), 7))
+    (one, first), (two, second) = found
+    assert np.array_equal(first, second)
+    yield Result(
+        "SI bounds on two threads",
+        f"{two:.2f} s; {one:.2f} s on one",
+        one / two,
+        "times faster",
+        1.7,
+    )
+
+
+def against_dualbounds():
+    from dualbounds.generic import DualBounds
+
+    data = datasets.load_rhc()
+    ours, harm = timed(lambda: qote_policy(HEART, "rhc", data).harm_bounds().mean())
+
+    def peer():
+        covariates = data[["age", "aps1"]].assign(male=1.0 * (data["sex"] == "Male"))
+        model = DualBounds(
+            lambda y0, y1, x: 1.0 * (y1 < y0), data["y"], data["rhc"], covariates
+        )
+        return model.fit(verbose=False, suppress_warning=True).estimates
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        theirs, estimates = timed(peer, 1)
+    # The two model the outcome differently, so their intervals need only overlap.
+    assert max(harm["lower"], estimates[0]) < min(harm["upper"], estimates[1])
+    measured = (
+        f"{ours:.2f} s for [{harm['lower']:.3f}, {harm['upper']:.3f}]; "
+        f"dualbounds {theirs:.1f} s for [{estimates[0]:.3f}, {estimates[1]:.3f}]"
+    )
+    yield Result(
+        "Share harmed, heart data, from the raw data",
+        measured,
+        theirs / ours,
+        "times faster",
+        25,
+    )

@@ -1,0 +1,92 @@
+"""Learned rules against their peers, and the cost of the bootstrap."""
+
+import numpy as np
+
+from benchmarks.designs import HEART, HEART_SEVEN
+from benchmarks.speed.marginals import card
+from benchmarks.speed.timing import Result, alone, timed
+from qotereg import datasets, qote_policy
+
+MIN_LEAF = 25
+
+
+def against_other_trees():
+    from econml.policy import PolicyTree
+    from statspai.policy_learning.policy_tree import policy_tree
+
+    data = datasets.load_rhc().assign(sex=lambda d: 1.0 * (d["sex"] == "Male"))
+    res = qote_policy(f"y ~ {HEART_SEVEN}", "rhc", data, 0.5, "SI", marginals="kernel")
+    names = HEART_SEVEN.split(" + ")
+    scores = (
+        res.bounds["upper"].clip(lower=0) + res.bounds["lower"].clip(upper=0)
+    ).to_numpy()
+    ours, rule = timed(lambda: res.learn_rule(HEART_SEVEN, depth=2, min_leaf=MIN_LEAF))
+    assert not rule.is_constant
+    settings = {
+        "max_depth": 2,
+        "min_leaf_size": MIN_LEAF,
+        "scores": scores,
+        "search": "exact",
+    }
+    theirs, exact = timed(lambda: policy_tree(data, "y", "rhc", names, **settings), 1)
+    greedy = PolicyTree(
+        max_depth=2, min_samples_leaf=MIN_LEAF, honest=False, random_state=0
+    )
+    greedy.fit(data[names], np.column_stack([0 * scores, scores]))
+    regrets = [
+        res.evaluate(np.asarray(d))["max_regret"]
+        for d in (exact["policy"], greedy.predict(data[names]))
+    ]
+    assert rule.max_regret <= min(regrets) + 1e-9
+    measured = (
+        f"{ours:.2f} s, regret {rule.max_regret:.4f}; statspai's exact search {theirs:.1f} s, "
+        f"{regrets[0]:.4f}; EconML's greedy search {regrets[1]:.4f}"
+    )
+    yield Result(
+        "A tree of depth 2, heart data, seven covariates",
+        measured,
+        theirs / ours,
+        "times faster",
+        10,
+    )
+
+
+def kernel_rule(rows):
+    data = datasets.simulate(rows)
+    res = qote_policy(
+        HEART, "rhc", data.assign(age=data["age"] + data["y0"] % 0.1), 0.25, "TM"
+    )
+    seconds, rule = timed(lambda: res.learn_rule("age + aps1", kind="rbf"), 1)
+    assert rule.max_regret < res.learn_rule("age + aps1", kind="tree").max_regret
+    return seconds
+
+
+def large_kernel_rule():
+    seconds, memory = alone(kernel_rule, 100_000)
+    yield Result(
+        "A kernel rule on 100,000 rows",
+        f"{seconds:.0f} s, with cross-validation",
+        memory,
+        "GB",
+        at_most=2,
+    )
+
+
+def bootstrap_cost():
+    data = datasets.load_rhc()
+    single, res = timed(lambda: card(data), 9)
+    draws = []
+    for n_jobs in (None, 2):
+        seconds, boot = timed(
+            lambda n_jobs=n_jobs: res.bootstrap(200, n_jobs=n_jobs), 1
+        )
+        draws.append(boot.draws)
+        measured = f"{seconds:.0f} s; one fit {single:.2f} s"
+        yield Result(
+            f"200 replicates, heart data, `n_jobs={n_jobs}`",
+            measured,
+            seconds / single,
+            "fits",
+            at_most=200,
+        )
+    assert np.array_equal(*draws)

@@ -1,0 +1,115 @@
+# %% [markdown]
+# # Getting started
+#
+# A treatment helps on average. Should everyone get it? Not if it harms many of them.
+# This page finds the people among whom at least three in four gain. It uses simulated
+# patients, so it runs offline and every answer can be checked against the truth.
+
+# %%
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot as plt
+
+from qotereg import compare, datasets, qote_policy
+
+df = datasets.simulate(n=4000, seed=0)
+df.head(3).round(1)
+
+# %% [markdown]
+# Real data show only `y`, the outcome under the treatment received. The simulator also
+# shows both potential outcomes and their difference, `effect`.
+#
+# ## Three numbers that are not the same
+#
+# Take the patients who are aged 50 to 70 and moderately ill.
+
+# %%
+group = df[df["age"].between(50, 70) & df["aps1"].between(40, 70)]
+pd.Series(
+    {
+        "ATE: mean of the effects": group["effect"].mean(),
+        "QTE: difference of 0.25-quantiles": group["y1"].quantile(0.25)
+        - group["y0"].quantile(0.25),
+        "QoTE: 0.25-quantile of the effects": group["effect"].quantile(0.25),
+        "share harmed": (group["effect"] < 0).mean(),
+    }
+).round(2)
+
+# %% [markdown]
+# The ATE and the QTE are both clearly positive, yet over a fifth of the group is
+# harmed. The QTE compares whoever is at the 25th percentile when treated with whoever is
+# there when untreated, and those are different people. Only the QoTE is about individual
+# effects: it is positive just when at least 75% gain.
+#
+# ## The QoTE can only be bounded
+#
+# Nobody is seen both treated and untreated, so data cannot say how the two outcomes pair
+# up. `assume` states what you believe about that. "SI" says that people who would do
+# better untreated tend to do better treated too.
+
+# %%
+res = qote_policy("y ~ age + sex + aps1", treat="rhc", data=df, tau=0.25, assume="SI")
+print(res.summary())
+
+# %% [markdown]
+# Read it from the top.
+#
+# - **Bounds across people.** Every row of the data has its own interval. This block shows
+#   how those intervals are spread.
+# - **Status.** For "treat" and "withhold", the whole interval is on one side of zero. For
+#   "ambiguous", the data and the assumption leave the sign open.
+# - **Rule.** The deterministic minimax-regret rule treats an ambiguous person if the upper
+#   bound is further from zero than the lower. The stochastic rule treats with a probability,
+#   which lowers the worst case further. The QTE and ATE rules treat many more people, and
+#   risk more regret by this criterion.
+
+# %%
+people = pd.DataFrame({"age": [85, 60, 30], "sex": "Male", "aps1": [20, 55, 90]})
+res.predict(people).round(2)
+
+# %%
+figure = res.plot_bounds(people)
+
+# %% [markdown]
+# Each band holds the distribution function of the gains. The QoTE's bounds are where the
+# band meets the dotted line. SI removes about half of its width.
+#
+# ## Do the bounds hold the truth?
+
+# %%
+truth, bounds = datasets.true_qote(df, 0.25), res.bounds
+figure, axis = plt.subplots(layout="constrained")
+axis.plot(truth, bounds["upper"], ".", ms=2, color="#0072B2", label="upper bound")
+axis.plot(truth, bounds["lower"], ".", ms=2, color="#D55E00", label="lower bound")
+axis.axline((0, 0), slope=1, color="black", label="the truth")
+axis.set(xlabel="True QoTE", ylabel="Estimated bound")
+axis.legend(markerscale=5)
+print(f"Covered: {truth.between(bounds['lower'], bounds['upper']).mean():.1%}")
+regret = np.mean(((truth > 0) - res.predict()["decision"]) * truth)
+print(
+    f"Realised regret {regret:.3f}, against a bound of {res.regret['deterministic']:.3f}"
+)
+
+# %% [markdown]
+# They do here. The width is not sampling error, and more data will not remove it. For
+# sampling error, see `res.bootstrap()`.
+#
+# ## Choosing tau
+#
+# Tau is a value judgement, not a tuning parameter: it is the largest share of a group that
+# you will accept harming. 0.25 is prudent, 0.5 is a majority vote, and 0.75 treats a group
+# for the sake of its luckiest quarter. `update` reuses the fitted distributions.
+
+# %%
+compare([res.update(tau=tau) for tau in (0.1, 0.25, 0.5, 0.75)])
+
+# %%
+figure = res.plot_policy("age", "aps1", at={"sex": "Male"}, tau=[0.1, 0.25, 0.5])
+
+# %% [markdown]
+# ## What to conclude
+#
+# A prudent planner treats the young and the severely ill, and the region grows with tau.
+# In the pale bands the decision rests on minimax regret and not on the evidence alone, so
+# report their share with the policy. [Choosing assumptions](04_choosing_assumptions.md)
+# shows what narrows them.

@@ -1,0 +1,150 @@
+# %% [markdown]
+# # Choosing assumptions
+#
+# A fit rests on three separate choices: how the two outcomes move together (`assume`), how
+# people came to be treated (`selection`), and what counts as welfare (`welfare`). This page
+# varies each. The [reference](../docs/assumptions.md) lists all the options.
+#
+# ## How much does the dependence assumption buy?
+
+# %%
+import numpy as np
+import pandas as pd
+
+from qotereg import compare, datasets, qote_policy
+
+df = datasets.simulate(n=3000)
+res = qote_policy("y ~ age + sex + aps1", "rhc", df, tau=0.25, assume="SI")
+varied = res.sensitivity()
+print(varied)
+
+# %%
+figure = varied.plot()
+
+# %% [markdown]
+# PQD helps a little, and TM helps a lot. SI adds almost nothing to TM, so claim only TM if a
+# referee doubts SI. RI removes all ambiguity, but it is false here: the true correlation is
+# 0.7. No data can test any rung.
+#
+# For a single person, ask how weak an assumption settles the sign, and at what correlation the
+# decision turns.
+
+# %%
+people = pd.DataFrame(
+    {"age": [85, 60, 45, 30], "sex": "Male", "aps1": [20, 55, 75, 95]}
+)
+res.sensitivity(people).people
+
+# %% [markdown]
+# If you can defend a range of correlations, use it. Here are the bounds for the third person:
+
+# %%
+choices = {
+    "SI": {},
+    "Gaussian, 0.5 to 0.9": {"assume": "Gaussian", "rho": (0.5, 0.9)},
+    "Gaussian, 0.7 (true)": {"assume": "Gaussian", "rho": 0.7},
+    "DC (nearly true)": {"assume": "DC"},
+    "independent (false)": {"assume": "independent"},
+    "RI (false)": {"assume": "RI"},
+}
+one = res.update(rows=df["aps1"] == 75)
+print(f"True QoTE: {datasets.true_qote(people, 0.25)[2]:.2f}")
+pd.DataFrame(
+    {
+        name: one.update(**c).predict(people[2:3]).iloc[0, :2]
+        for name, c in choices.items()
+    }
+).T.astype(float).round(2)
+
+# %% [markdown]
+# ## When treatment was a choice
+#
+# In the job-training study the offer was random, but taking the training was not. `selection`
+# replaces "as good as random" with something weaker, and the offer serves as an instrument.
+# "SD(i)" says that those who trained would have earned more than the others either way.
+# "SD(ii)" says that training does not worsen the distribution of earnings in either group.
+
+# %%
+jobs = datasets.load_jtpa(instrument=True)
+settings = {"tau": 0.5, "assume": "SI", "outcome_range": (0, 160_000)}
+worst = qote_policy(
+    "earnings ~ male", "trained", jobs, selection="worst-case", **settings
+)
+instrumented = worst.update(instrument="assigned", tolerance=0.02)
+compare(
+    {
+        "as if random": worst.update(selection=None),
+        "worst case": worst,
+        "instrument": instrumented,
+        "+ SD(ii)": instrumented.update(selection="SD(ii)"),
+    }
+)
+
+# %% [markdown]
+# Without any assumption, the bounds say almost nothing. The instrument helps, because almost
+# nobody trained without an offer, which nearly reveals the untreated distribution. These are
+# bounds for everyone, not only for those whom the offer moved.
+#
+# Unlike `assume`, these assumptions can be refuted: a marginal's lower bound may pass its upper
+# bound. The package then says so, and gives those rows no bounds.
+
+# %%
+import warnings
+
+with warnings.catch_warnings(record=True) as seen:
+    warnings.simplefilter("always")
+    strict = instrumented.update(selection="both", tolerance=0)
+print(seen[0].message)
+
+# %% [markdown]
+# Sampling noise alone can make bounds cross, most of all in the tails. `tolerance=0.02` above
+# let each marginal be off by two points of probability.
+#
+# A Roy model goes the other way. It assumes that people chose the better of two jointly normal
+# outcomes, and in return it estimates their correlation. In this simulation that is 0.3.
+
+# %%
+rng = np.random.default_rng(0)
+skill1, skill0 = rng.normal(size=(2, 5000))
+u1, u0 = rng.multivariate_normal([0, 0], [[4, 0.9], [0.9, 2.25]], 5000).T
+y1, y0 = 11 + skill1 + u1, 10 + 0.8 * skill0 + u0
+chosen = {"y": np.maximum(y1, y0), "d": y1 > y0, "skill1": skill1, "skill0": skill0}
+qote_policy("y ~ skill1 + skill0", "d", chosen, selection="RY").summary_params()
+
+# %% [markdown]
+# ## Other ideas of welfare
+#
+# Back on the simulated patients, each column is a different planner.
+
+# %%
+compare(
+    {
+        "QoTE": res,
+        "worst hit": res.update(welfare="cvar"),
+        "frail, mean": res.update(welfare="disadvantaged_mean", threshold=38),
+        "frail, QoTE": res.update(welfare="disadvantaged_qote", threshold=38),
+        "vote": res.update(welfare="vote_margin"),
+    }
+)
+
+# %% [markdown]
+# The CVaR looks at the mean of the worst-hit quarter, so it is the most prudent. The planners
+# who care about the frail, those who would score under 38 untreated, are indifferent about a
+# group that has no such people.
+#
+# Your own criterion is any function of the two outcomes. This one counts losses twice. It needs
+# a linear program for each row, so ask for a few rows on a coarse grid.
+
+
+# %%
+def loss_averse(y1, y0):
+    return np.where(y1 >= y0, y1 - y0, 2 * (y1 - y0))
+
+
+res.update(welfare=loss_averse, rows=[0, 1, 2], grid=30).predict().round(2)
+
+# %% [markdown]
+# ## What to conclude
+#
+# Report the ladder, not one rung. Start from no assumption, and say which decisions each
+# further assumption buys. Doubt about selection usually costs more than doubt about dependence.
