@@ -38,7 +38,10 @@ def against_the_lp():
             programs.append(took)
     count = np.mean([2 * np.log2(len(np.unique(q1[r][:, None] - q0[r]))) for r in rows])
     direct, ours = np.mean(programs) * count, seconds / len(q1)
-    measured = f"{1000 * ours:.2f} ms on one thread; {count:.0f} LPs of {np.mean(programs):.2f} s in cvxopt"
+    measured = (
+        f"{1000 * ours:.2f} ms on one thread; "
+        f"{count:.0f} LPs of {np.mean(programs):.2f} s in cvxopt"
+    )
     yield Result(
         "SI bounds for a distinct job-training row",
         measured,

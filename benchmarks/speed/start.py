@@ -7,7 +7,10 @@ import tempfile
 
 from benchmarks.speed.timing import Result, timed
 
-FIRST_CALL = "import qotereg as q; q.qote_policy('y ~ age', 'rhc', q.datasets.simulate(200), assume='SI')"
+FIRST_CALL = """
+from qotereg import datasets, qote_policy
+qote_policy("y ~ age", "rhc", datasets.simulate(200), assume="SI")
+"""
 
 
 def python(code, **variables):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Estimates:
     def decisions(self, treat_ties: bool) -> dict[str, Floats]:
         """Return each built-in rule's chance of treating each row."""
         interval = self.interval
-        chances = {
+        chances: dict[str, Any] = {
             "deterministic": interval.deterministic(treat_ties),
             "stochastic": interval.stochastic(treat_ties),
             "maximin": interval.maximin(treat_ties),

@@ -100,8 +100,8 @@ class Fit:
             return
         people, found = self.people(), self.estimates
         again = self.effects.estimates(people.X[:1], people.cost[:1])
-        pairs = [(e.lower[0], e.upper[0]) for e in (again, found)]
-        if not np.allclose(*pairs, rtol=1e-5, atol=0):
+        now, then = [(e.lower[0], e.upper[0]) for e in (again, found)]
+        if not np.allclose(now, then, rtol=1e-5, atol=0):
             raise ValueError(
                 "The welfare function does not give the bounds that were saved. Pass the "
                 "function that was fitted."

@@ -59,7 +59,7 @@ def climb(fit: Fit, people: People) -> Ladder:
             rows = np.flatnonzero(
                 differs.any(axis=0) & (differs.argmax(axis=0) == place)
             )
-            start = round(100 * CORRELATIONS[place])
+            start = 100 - _STEP * int(place)
             turning[rows] = start + 0.5
             for hundredths in range(start + 1, start + _STEP):
                 turned = decide(grids.take(rows), hundredths) != decisions[0, rows]

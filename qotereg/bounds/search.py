@@ -107,7 +107,8 @@ def _stochastic_search(
     The mass under SI exceeds that under TM by a small amount that changes slowly, so
     the cheap search under TM, less that amount, predicts the answer closely.
     """
-    t, turn, warm = low, 0, np.bool_(False)  # A literal would compile twice.
+    # A literal argument would make numba compile a second copy of its callee.
+    t, turn, warm, tail_code = low, 0, bool(np.bool_(False)), int(np.int64(TAIL))
     while low < high:
         turn += 1
         n, below, above = find_corners(a, b, t, u, w)
@@ -124,7 +125,7 @@ def _stochastic_search(
         else:
             allowed = limit - (mass - tail)
             t = _closed_form_search(
-                np.int64(TAIL), a, b, allowed, low, high, u, w, real, whole
+                tail_code, a, b, allowed, low, high, u, w, real, whole
             )
             t = min(t, np.nextafter(high, -np.inf))
     return high

@@ -82,9 +82,9 @@ def _span(column: pd.Series, is_categorical: bool, given: Any, steps: int) -> li
     if is_categorical or column.nunique() <= steps:
         return levels_of(column)
     low, high = column.quantile([0.01, 0.99])
-    return list(
-        np.linspace(*((low, high) if low < high else column.quantile([0, 1])), steps)
-    )
+    if low == high:
+        low, high = column.min(), column.max()
+    return list(np.linspace(low, high, steps))
 
 
 def _typical(column: pd.Series, is_categorical: bool, weights: Floats) -> Any:

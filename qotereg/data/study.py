@@ -114,7 +114,7 @@ class Study:
             self,
             cost=read_cost(cost, len(self.y)),
             cost_name=name,
-            needed=self.needed + [name] * bool(name and name not in self.needed),
+            needed=list(dict.fromkeys([*self.needed, name])) if name else self.needed,
         )
 
     def keeping(self, more: list[str]) -> "Study":

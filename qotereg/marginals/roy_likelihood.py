@@ -98,7 +98,7 @@ class RoyLikelihood(GenericLikelihoodModel):
         if robust:
             scores = self.score_obs(params)
             covariance = covariance @ scores.T @ scores @ covariance
-        return params, covariance
+        return params, np.asarray(covariance, dtype=float)
 
     def _climb(self, rho: float) -> Floats:
         lines = [

@@ -99,7 +99,8 @@ def learn_function(
         settings = [
             _tuned(settings, scaling, X[rows], scores[rows], weights[rows], rng)
         ]
-    return _fit(scaling, X, scores, weights, *settings[0], rng)
+    penalty, bandwidth = settings[0]
+    return _fit(scaling, X, scores, weights, penalty, bandwidth, rng)
 
 
 def _tuned(

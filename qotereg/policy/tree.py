@@ -46,8 +46,8 @@ def learn_tree(
     first, place = distinct_rows(F)
     rows = _Rows(
         F[first],
-        np.bincount(place, scores),
-        np.bincount(place, sizes),
+        np.bincount(place, scores).astype(float),
+        np.bincount(place, sizes).astype(float),
         min_leaf,
         tie=1e-11 * np.abs(scores).sum(),
     )

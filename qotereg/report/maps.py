@@ -29,7 +29,7 @@ class MapAxis:
     is_categorical: bool
     observed: Floats
 
-    def edges(self) -> Floats:
+    def edges(self) -> np.ndarray:
         if self.is_categorical or len(self.values) == 1:
             return np.arange(len(self.values) + 1) - 0.5
         at = np.asarray(self.values, dtype=float)

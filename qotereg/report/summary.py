@@ -252,7 +252,7 @@ def _latex_text(text: str) -> str:
 
 def _latex_of(block: Block) -> str:
     columns = ""
-    for kind, width in zip(block.kinds, _page_widths(block), strict=True):
+    for width in _page_widths(block):
         share = (
             rf"\dimexpr{(width + 2) / (WIDTH + 2.1):.3f}\linewidth-2\tabcolsep\relax"
         )

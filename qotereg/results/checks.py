@@ -36,7 +36,8 @@ class Diagnostics(Summarized):
     """
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._calibration = fit, {}
+        self._fit = fit
+        self._calibration: dict[tuple[int, int], Any] = {}
         self._chances, self._checks = diagnostics.overlap(fit)
         if diagnostics.has_plain_marginals(fit):
             self._calibration, calibration = diagnostics.calibration(fit)

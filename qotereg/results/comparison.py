@@ -88,7 +88,8 @@ def compare(
     notes = [f"In every column. {common}."] * bool(common) + [WELFARE_NOTE]
     if set(varying) - {"Rule"}:
         notes.append(
-            "Each column is scored against its own bounds, so a lower regret does not make one better."
+            "Each column is scored against its own bounds, so a lower regret does not "
+            "make one better."
         )
     return Summary("Policies Compared", [table(["", *map(str, names)], rows)], notes)
 

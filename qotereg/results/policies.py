@@ -252,7 +252,10 @@ class PolicyViews(EstimateViews):
             raise ValueError(
                 "Regret is not finite at any budget. State outcome_range=."
             )
-        title = f"{wording.criterion_label(self._fit)}, assuming {wording.assumption_label(self._fit)}"
+        fit = self._fit
+        title = (
+            f"{wording.criterion_label(fit)}, assuming {wording.assumption_label(fit)}"
+        )
         labels = (
             "Budget: the share that can be treated",
             f"Maximum regret ({self._fit.study.outcome})",

@@ -60,22 +60,24 @@ def marginals_label(fit: Fit) -> str:
 
 def _dependence(fit: Fit) -> str:
     if fit.setup.kind.joint_model:
-        return f"jointly normal, with correlation estimated at {fit.marginals.fitted.correlation:.3f}"
+        rho = fit.marginals.fitted.correlation
+        return f"jointly normal, with correlation estimated at {rho:.3f}"
     return f"{assumption_label(fit)} ({fit.assumption.title}): {fit.assumption.meaning}"
 
 
 def _selection(fit: Fit) -> str:
-    setup = fit.setup
+    setup, (low, high) = fit.setup, fit.setup.outcome_range
     if not fit.has_own_selection:
         return "whatever your estimator of the marginals assumes"
-    text = f"{setup.selection}: " * (setup.selection != "CI") + setup.kind.meaning
+    name = "" if setup.selection == "CI" else f"{setup.selection}: "
+    parts = [name + setup.kind.meaning]
     if setup.instrument:
-        text += f"; {setup.instrument} is an instrument"
+        parts.append(f"{setup.instrument} is an instrument")
     if setup.kind.only_bounds:
-        text += f"; {fit.study.outcome} lies in [{setup.outcome_range[0]:g}, {setup.outcome_range[1]:g}]"
-    return text + f"; each marginal may be off by {setup.tolerance:g}" * bool(
-        setup.tolerance
-    )
+        parts.append(f"{fit.study.outcome} lies in [{low:g}, {high:g}]")
+    if setup.tolerance:
+        parts.append(f"each marginal may be off by {setup.tolerance:g}")
+    return "; ".join(parts)
 
 
 def question(fit: Fit) -> list[tuple[str, str]]:

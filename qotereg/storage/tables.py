@@ -35,8 +35,8 @@ def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
         case pd.Index():
             return "index", {"values": _values(value), "name": value.name}
         case pd.Categorical():
-            levels = {"categories": value.categories, "ordered": value.ordered}
-            return "categorical", {"codes": np.asarray(value.codes), **levels}
+            order = {"categories": value.categories, "ordered": value.ordered}
+            return "categorical", {"codes": np.asarray(value.codes), **order}
         case np.ndarray() | pd.api.extensions.ExtensionArray():
             codes, labels = pd.factorize(np.asarray(value, dtype=object))
             return "labels", {

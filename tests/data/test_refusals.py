@@ -108,7 +108,7 @@ def test_misspelt_keywords_are_refused_everywhere(df, res):
         (
             {"sex": lambda d: d["sex"].mask((d.index < 20) & (d["rhc"] == 1), "X")},
             {"marginals": "kernel"},
-            "rhc = 0.*sex = 'X'",
+            r"rhc = 0.*sex = 'X'",
         ),
     ],
 )
@@ -126,7 +126,7 @@ def test_poor_overlap_reaches_the_summary(df):
 
 
 def test_a_long_run_is_announced_before_it_starts(df):
-    with pytest.raises(QoteWarning, match="hours.*grid="):
+    with pytest.raises(QoteWarning, match=r"hours.*grid="):
         fit(df, method="cvxopt", grid=100)
 
 

@@ -190,7 +190,7 @@ def test_awkward_names_work_when_quoted():
 
 def test_the_callers_functions_and_variables_work():
     def analysis():
-        shift = 3
+        shift = 3  # noqa: F841 (the formula reads it)
 
         def halved(x):
             return x / 2

@@ -141,4 +141,4 @@ def test_the_papers_kernel_specification_runs(rhc):
     formula = "y ~ age + sex + cat1_coma + cat2_coma + dnr1 + surv2md1 + aps1"
     found = fit(rhc, formula, marginals="kernel", grid=100).bounds
     assert len(found) == 5735
-    assert np.all((-28 <= found["lower"]) & (found["lower"] <= found["upper"]))
+    assert np.all((found["lower"] >= -28) & (found["lower"] <= found["upper"]))

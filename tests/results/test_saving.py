@@ -39,7 +39,10 @@ def test_a_fresh_process_predicts_identically(df):
     new = df[df["age"].between(40, 50)]
     res.save("fit.qote")
     new.to_pickle("new.pkl")
-    code = "import pandas, qotereg; qotereg.load('fit.qote').predict(pandas.read_pickle('new.pkl')).to_pickle('out.pkl')"
+    code = """
+import pandas, qotereg
+qotereg.load("fit.qote").predict(pandas.read_pickle("new.pkl")).to_pickle("out.pkl")
+"""
     subprocess.run([sys.executable, "-c", code], check=True)
     assert pd.read_pickle("out.pkl").equals(res.predict(new))
 

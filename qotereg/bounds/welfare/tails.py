@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qotereg.bounds.dependence import Coupling, Dependence, Joint
+from qotereg.bounds.dependence import Coupling, Dependence, Joint, needed_mass
 from qotereg.bounds.welfare.criterion import SearchedCriterion, is_below
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Floats, weighted_quantiles
 from qotereg.common.errors import SolverError
 
 # An event less likely than this is within a solver's error of being empty.
@@ -41,11 +41,9 @@ class CVaR(SearchedCriterion):
         ranks = np.arange(len(a), dtype=float)
         mass = dependence.cheapest(np.outer(ranks, -ranks if upper else ranks))
         joint = Joint.on_grid(a, b, np.where(mass > 1e-12, mass, 0.0))
-        order = np.argsort(joint.effect, axis=None)
-        place = np.searchsorted(np.cumsum(joint.mass.ravel()[order]), self.tau - 1e-9)
-        return self._about(
-            joint, joint.effect.ravel()[order[min(place, len(order) - 1)]]
-        )
+        level = np.array([needed_mass(self.tau)])
+        quantile = weighted_quantiles(joint.effect.ravel(), joint.mass.ravel(), level)
+        return self._about(joint, quantile[0])
 
 
 class TailMean(SearchedCriterion):

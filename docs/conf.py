@@ -1,0 +1,14 @@
+"""Sphinx settings. The source folder is the repository, so that vignettes are included."""
+
+project = "qotereg"
+root_doc = "docs/index"
+include_patterns = ["README.md", "docs/*.md", "vignettes/*.md"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3
+default_role = "code"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+html_theme = "furo"
+html_title = "qotereg"
+html_show_copyright = False
