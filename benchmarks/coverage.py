@@ -81,9 +81,12 @@ def fewer_out_of_n(res, design, estimate, rng):
     fit, share = res._fit, 0.2
     sample, person, units = fit.sample, fit.people(PERSON), design.clusters
     draws = []
-    for _ in range(REPS):
+    while len(draws) < REPS:
         drawn = rng.multinomial(int(share * units), np.full(units, 1 / units))
-        marginals = fit.setup.fit(reweighted(sample, drawn[np.arange(N) % units]))
+        part = reweighted(sample, drawn[np.arange(N) % units])
+        if part.treated.all() or not part.treated.any():
+            continue
+        marginals = fit.setup.fit(part)
         grids = Effects(marginals, fit.setup, fit.question).grids(person.X, person.cost)
         draws.append(np.hstack(grids.worst))
     bounds = qote_bounds(*np.hsplit(np.vstack(draws), 2), TAU, design.assume)

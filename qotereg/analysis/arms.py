@@ -12,7 +12,8 @@ from qotereg.data.columns import levels_of, plain_label
 from qotereg.data.study import Study
 from qotereg.marginals.logit import fit_logit
 from qotereg.marginals.protocol import Sample, observation_counts
-from qotereg.marginals.selection import Setup
+from qotereg.marginals.selection import MAX_INSTRUMENT_VALUES, Setup
+from qotereg.marginals.strata import logit_misfit
 
 _HANDFUL = 10
 # A row lacks overlap if its odds of treatment differ from the sample's by this factor.
@@ -55,9 +56,28 @@ def check_arms(study: Study, setup: Setup, sample: Sample) -> list[str]:
             f"The outcome {study.outcome!r} takes only {values} values, and linear "
             "quantile regression fits values between them. Use marginals='distreg'."
         )
+    if setup.kind.only_bounds:
+        cautions += _doubts_on_the_chance(setup, sample)
     for caution in cautions:
         warn(caution)
     return cautions
+
+
+def _doubts_on_the_chance(setup: Setup, sample: Sample) -> list[str]:
+    """Bounded marginals rest on the chance of treatment, so a stiff model of it misleads."""
+    values = np.unique(sample.instrument)
+    if not setup.estimator.is_linear or len(values) > MAX_INSTRUMENT_VALUES:
+        return []
+    misfit = max(
+        logit_misfit(sample.take(sample.instrument == z, False)) for z in values
+    )
+    if misfit < 0.02:
+        return []
+    return [
+        f"A logit on the formula's columns misses the chance of treatment by about "
+        f"{100 * misfit:.0f} points, so the bounds may miss the truth. Add squares and "
+        "interactions to the formula, or use marginals='kernel' or 'empirical'."
+    ]
 
 
 def _check_sizes(study: Study, sample: Sample) -> None:

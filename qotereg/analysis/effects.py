@@ -1,7 +1,7 @@
 """Bounds for any rows, from fitted marginals and a question."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -90,9 +90,10 @@ class Effects:
     @cached_property
     def criterion(self) -> Criterion:
         asked = self.question
-        return find_criterion(
+        found = find_criterion(
             asked.welfare, asked.tau, asked.threshold, self.setup.sign, asked.treat_ties
         )
+        return replace(found, rounding=self.marginals.rounding)
 
     @property
     def is_median_only(self) -> bool:

@@ -106,7 +106,10 @@ def evaluate(fit: Fit, rule: Any, newdata: Any) -> dict[str, float]:
 
 
 def cross_fit(fit: Fit, rule: Any, folds: int, seed: int) -> dict[str, float]:
-    """Learn on all folds but one, and score on bounds that only that fold estimated."""
+    """Learn on all folds but one, and score on bounds that only that fold estimated.
+
+    A row that the rule has no decision for, because its bounds were refuted, is not treated.
+    """
     if fit.rows is not None:
         raise ValueError("Cross-fitting needs every row. First call update(rows=None).")
     sample, cost = fit.sample, fit.study.cost
@@ -120,9 +123,10 @@ def cross_fit(fit: Fit, rule: Any, folds: int, seed: int) -> dict[str, float]:
                 decided = _relearned(fit, rule, out)
             elif isinstance(rule, str) and rule in RULE_NAMES:
                 taught = _effects_on(fit, ~out).estimates(sample.X[out], cost[out])
-                decided = taught.decisions(fit.question.treat_ties)[rule]
+                fit.warn_about(taught)
+                decided = np.nan_to_num(taught.decisions(fit.question.treat_ties)[rule])
             else:
-                decided = chances[out]
+                decided = np.where(fit.estimates.refuted[out], 0.0, chances[out])
             fit.warn_about(judge)
             weights = sample.weights[out] * ~judge.refuted
             parts.append((score(judge, decided, weights), weights.sum()))

@@ -130,7 +130,8 @@ ASSUMPTIONS = (
     Assumption(
         "DC",
         "deconvolution",
-        "a person's effect is independent of that person's untreated outcome",
+        "a person's effect is independent of that person's untreated outcome, and "
+        "for a continuous outcome it has a smooth density",
         Deconvolution,
         needs_known_marginals=True,
         contradiction="the treated outcome is less spread than the untreated one, or "

@@ -2,7 +2,8 @@
 
 The distribution of the effect is the solution of a quadratic program: masses on a row
 of cells that are not negative, have the right mean, and reproduce the cdf of Y1 as
-closely as a penalty on roughness allows.
+closely as a penalty on roughness allows. For outcomes on a lattice, such as counts, the
+masses sit on that lattice and are not smoothed.
 """
 
 from dataclasses import dataclass
@@ -55,26 +56,43 @@ def _cached(first: bytes, second: bytes) -> _Effects:
     if excess <= rounding:
         misfit = np.abs(convolved(np.array([mean]))[:, 0] - target).max()
         return _Effects(np.full(2, mean), np.arange(2.0), misfit, excess < -rounding)
-    reach = _REACH * np.sqrt(excess)
-    low, high = min(mean - reach, a[0] - b[0]), max(mean + reach, a[-1] - b[-1])
-    centers, width = np.linspace(low, high, _CELLS, retstep=True)
-    fit = convolved(centers)
-    curvature = np.diff(np.eye(_CELLS), 2, axis=0) * (np.sqrt(excess) / width) ** 2.5
-    quadratic = fit.T @ fit / len(a) + _ROUGHNESS / len(a) * curvature.T @ curvature
+    reach, step = _REACH * np.sqrt(excess), _lattice_step(a, b)
+    if step:
+        places = np.arange(-round(np.ptp(b) / step), round(np.ptp(a) / step) + 1)
+        centers = a[0] - b[0] + step * places
+        # Effects on a lattice need not be smooth; this only picks among equal fits.
+        roughness = 1e-3 * np.eye(len(centers))
+    else:
+        low, high = min(mean - reach, a[0] - b[0]), max(mean + reach, a[-1] - b[-1])
+        centers, width = np.linspace(low, high, _CELLS, retstep=True)
+        roughness = (
+            np.diff(np.eye(_CELLS), 2, axis=0) * (np.sqrt(excess) / width) ** 2.5
+        )
+    fit, ones = convolved(centers), np.ones(len(centers))
     # Scaling up lets the solver's absolute tolerance resolve a close fit.
     masses = convex.minimize_quadratic(
-        100 * quadratic,
-        -100 * fit.T @ target / len(a),
-        -np.eye(_CELLS),
-        np.zeros(_CELLS),
-        (np.vstack([np.ones(_CELLS), (centers - mean) / reach]), np.array([1.0, 0.0])),
+        100 / len(a) * (fit.T @ fit + _ROUGHNESS * roughness.T @ roughness),
+        -100 / len(a) * fit.T @ target,
+        -np.diag(ones),
+        0 * ones,
+        (np.vstack([ones, (centers - mean) / reach]), np.array([1.0, 0.0])),
     ).x.clip(0.0)
-    return _Effects(
-        np.append(centers - width / 2, high + width / 2),
-        np.append(0.0, np.cumsum(masses)) / masses.sum(),
-        np.abs(fit @ masses - target).max(),
-        False,
-    )
+    cumulative = np.append(0.0, np.cumsum(masses)) / masses.sum()
+    if step:
+        edges, cumulative = np.repeat(centers, 2), np.repeat(cumulative, 2)[1:-1]
+    else:
+        edges = np.append(centers - width / 2, high + width / 2)
+    return _Effects(edges, cumulative, np.abs(fit @ masses - target).max(), False)
+
+
+def _lattice_step(a: Floats, b: Floats) -> float:
+    """Return the spacing of two tied grids that lie on one, such as counts; else 0."""
+    values = [np.unique(grid) for grid in (a, b)]
+    gaps = np.concatenate([np.diff(distinct) for distinct in values])
+    steps = gaps / gaps.min()
+    is_tied = max(map(len, values)) <= len(a) / 2
+    on_lattice = np.allclose(steps, steps.round(), rtol=0, atol=1e-6)
+    return gaps.min() if is_tied and on_lattice and steps.sum() <= 2 * _CELLS else 0.0
 
 
 @dataclass(frozen=True)

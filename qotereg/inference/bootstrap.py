@@ -49,6 +49,10 @@ def bootstrap(
         raise ValueError(
             f"rules= reuses the built-in names {listing(taken)}. Rename them."
         )
+    if fit.estimates.refuted.all():
+        raise ValueError(
+            "No row has bounds, so there is nothing to give intervals for."
+        )
     resampler, scheme = _resampler(fit, cluster, frequency)
     cautions = _too_few_units(fit, resampler, "rows" if cluster is None else "clusters")
     people = None if newdata is None else fit.people(newdata)
@@ -75,6 +79,11 @@ def bootstrap(
         cautions.append(
             f"In {refuted} replicates, the marginal bounds cross for a chosen person. That "
             "person's interval uses the others. A tolerance= makes this rarer."
+        )
+    if lost := sum(draw.lost_rows for draw in draws):
+        cautions.append(
+            f"In {lost} replicates, the marginal bounds cross for part of the population, "
+            "which their averages leave out. A tolerance= makes this rarer."
         )
     for caution in cautions:
         warn(caution)

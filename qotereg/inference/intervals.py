@@ -14,13 +14,25 @@ LowerLimit = Callable[[Floats, Floats, Floats], Floats]
 
 
 def _quantile(draws: Floats, level: Floats) -> Floats:
-    """Return order statistic (reps + 1) * level, rounded toward the nearer end."""
-    count = np.sum(~np.isnan(draws), axis=0)
-    from_end = np.maximum(
-        np.floor((count + 1) * np.minimum(level, 1 - level) + 1e-9), 1
+    """Return order statistic (reps + 1) * level, rounded toward the nearer end.
+
+    Past the last replicate, a normal tail takes over where it reaches further.
+    """
+    count, is_low = np.sum(~np.isnan(draws), axis=0), level <= 0.5
+    from_end = np.floor((count + 1) * np.minimum(level, 1 - level) + 1e-9)
+    place = np.where(is_low, from_end - 1, count - from_end).clip(
+        0, (count - 1).clip(0)
     )
-    place = np.where(level <= 0.5, from_end - 1, count - from_end).clip(0).astype(int)
-    return np.take_along_axis(np.sort(draws, axis=0), place[None], axis=0)[0]
+    found = np.take_along_axis(np.sort(draws, axis=0), place.astype(int)[None], axis=0)[
+        0
+    ]
+    normal = _mean(draws) + ndtri(level) * standard_error(draws)
+    further = np.where(is_low, np.fmin(found, normal), np.fmax(found, normal))
+    return np.where(from_end < 1, further, found)
+
+
+def _mean(draws: Floats) -> Floats:
+    return np.ma.filled(np.ma.masked_invalid(draws).mean(axis=0), np.nan)
 
 
 def standard_error(draws: Floats) -> Floats:
@@ -52,8 +64,7 @@ def _corrected(estimate: Floats, draws: Floats, tail: Floats) -> Floats:
     A bound is the best of many noisy candidates. Where those nearly tie, replicates
     have √2 times the noise, so they show only √2 - 1 of the bias: under half of it.
     """
-    mean = np.ma.filled(np.ma.masked_invalid(draws).mean(axis=0), np.nan)
-    further = _basic(estimate, draws, tail) - np.maximum(mean - estimate, 0.0)
+    further = _basic(estimate, draws, tail) - np.maximum(_mean(draws) - estimate, 0.0)
     return np.minimum(_percentile(estimate, draws, tail), further)
 
 

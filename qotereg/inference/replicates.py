@@ -1,6 +1,7 @@
 """Running the replicates. Each refits the marginals and has its own random stream."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -28,6 +29,7 @@ from qotereg.policy.decisions import weighted_mean
 _REPORTED_RULES = ("deterministic", "stochastic", "maximin", "qte", "ate")
 # Grids are kept, for bands on plots, if there are at most this many chosen people.
 MOST_PLOTTED = 24
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Outcome:
     population: dict[str, tuple[float, float]]
     people: Estimates
     grids: Grids | None
+    lost_rows: bool
     kept_everyone: bool = False
 
 
@@ -66,7 +69,9 @@ class Task:
         sample = fit.sample
         if isinstance(fit.setup.estimator, ArmByArm):
             sample = replace(sample, data=None)  # Only a user's estimator reads it.
-        rows = np.arange(len(sample.y))[fit.positions]
+        sound = ~fit.estimates.refuted
+        rows = np.arange(len(sample.y))[fit.positions][sound]
+        fixed_rules = {name: chances[sound] for name, chances in fixed_rules.items()}
         asked = fit.setup, fit.question, sample, fit.study.cost, rows, fixed_rules
         return cls(*asked, people.X, people.cost, resampler, arm_ranks(sample))
 
@@ -84,6 +89,10 @@ class Task:
         columns = len(fields(Estimates)) + 2
         found = effects.over_rows(work, columns, self.sample.X[rows], self.cost[rows])
         estimates = Estimates(*found[:-2])
+        if estimates.refuted.all():
+            raise ValueError(
+                "The marginal bounds cross in every row; a tolerance= helps."
+            )
         sound = np.where(estimates.refuted, 0.0, weights)
 
         def means(lower: Floats, upper: Floats) -> tuple[float, float]:
@@ -108,24 +117,29 @@ class Task:
             if len(self.X) <= MOST_PLOTTED
             else None
         )
-        return Outcome(population, effects.estimates(self.X, self.new_cost), grids)
+        people = effects.estimates(self.X, self.new_cost)
+        return Outcome(population, people, grids, bool(estimates.refuted.any()))
 
-    def _refit(self, sample: Sample, multiples: Floats) -> Outcome:
+    def _refit(self, sample: Sample) -> Effects:
         effects = Effects(self.setup.fit(sample), self.setup, self.question)
-        return self.measure(effects, multiples)
+        for start in range(0, len(self.X), _ROWS_AT_ONCE):
+            # This raises if the estimator lacks a chosen person's cell.
+            effects.marginals.grids(self.X[start : start + _ROWS_AT_ONCE])
+        return effects
 
     def replicate(self, seed: np.random.SeedSequence) -> Outcome:
         rng = np.random.default_rng(seed)
         multiples = self.resampler.with_replacement(rng)
-        sample = reweighted(self.sample, multiples)
+        sample, effects = reweighted(self.sample, multiples), None
         if multiples[self.rows].any() and arm_ranks(sample) == self.ranks:
-            try:
-                return self._refit(sample, multiples)
-            except ValueError:
-                pass  # The estimator misses a cell. Any other fault recurs below.
+            # The estimator may miss a cell. Any other fault recurs below.
+            with suppress(ValueError):
+                effects = self._refit(sample)
+        if effects is not None:
+            return self.measure(effects, multiples)
         multiples = self.resampler.keeping_everyone(rng)
-        outcome = self._refit(reweighted(self.sample, multiples), multiples)
-        return replace(outcome, kept_everyone=True)
+        effects = self._refit(reweighted(self.sample, multiples))
+        return replace(self.measure(effects, multiples), kept_everyone=True)
 
 
 def _attempt(task: Task, seed: np.random.SeedSequence, threads: int) -> Outcome | str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.common.arrays import Floats, distinct_rows, weighted_quantiles
+from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, weighted_quantiles
 from qotereg.common.errors import warn
 from qotereg.common.storable import storable
 from qotereg.marginals.protocol import ArmByArm, BothArms, Sample
@@ -20,9 +20,15 @@ class CellQuantiles:
     cells: Floats
     grids: Floats
 
-    def quantiles(self, X: Floats) -> Floats:
+    def _find(self, X: Floats) -> Ints:
         first, place = distinct_rows(np.vstack([self.cells, X]))
-        cell = first[place[len(self.cells) :]]
+        return first[place[len(self.cells) :]]
+
+    def has_cell(self, X: Floats) -> Bools:
+        return self._find(X) < len(self.cells)
+
+    def quantiles(self, X: Floats) -> Floats:
+        cell = self._find(X)
         if np.any(cell >= len(self.cells)):
             raise ValueError(
                 "Some rows have a combination of covariates that one arm of the sample "

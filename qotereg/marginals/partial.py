@@ -6,55 +6,14 @@ instrument gives such bounds at each of its values, and the tightest are kept.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from qotereg.common.arrays import Floats
 from qotereg.common.grids import Grids
-from qotereg.common.linear import Scaling, redundant_columns, row_products
 from qotereg.common.storable import storable
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.logit import fit_logit
-from qotereg.marginals.protocol import ArmByArm, Sample
-
-# With an instrument, an arm needs this many rows for each column to be fitted.
-_ROWS_PER_COLUMN = 10
-
-
-@storable("stratum")
-@dataclass(frozen=True)
-class Stratum:
-    """The fit at one value of the instrument. An arm that is too thin is None."""
-
-    label: Any
-    scaling: Scaling
-    logit: Floats
-    arms: tuple[Any, Any]  # untreated, treated
-
-    @classmethod
-    def fit(
-        cls,
-        label: Any,
-        estimator: ArmByArm,
-        sample: Sample,
-        levels: Floats,
-        may_skip: bool,
-    ) -> "Stratum":
-        def fit_arm(treated: bool) -> Any:
-            arm = sample.take(sample.treated == treated, with_data=False)
-            too_few = arm.counts.sum() < _ROWS_PER_COLUMN * arm.X.shape[1]
-            if may_skip and (too_few or len(redundant_columns(arm.X))):
-                return None
-            return estimator.fit_arm(arm, levels)
-
-        scaling = Scaling.of(sample.X, sample.weights)
-        logit = fit_logit(scaling(sample.X), sample.treated, sample.weights)
-        return cls(label, scaling, logit, (fit_arm(False), fit_arm(True)))
-
-    def chance_treated(self, X: Floats) -> Floats:
-        return expit(row_products(self.scaling(X), self.logit[:, None]))
+from qotereg.marginals.strata import Stratum
 
 
 @storable("bounded_marginals")
@@ -79,13 +38,14 @@ class BoundedMarginals(Marginals):
         shape = (len(X), len(self.levels))
         ends = sorted(self.sign * end for end in self.outcome_range)
         anywhere = [np.full(shape, end) for end in ends]
-        seen = []
-        for arm in stratum.arms:
-            if arm is None or not len(X):
-                seen.append(anywhere)
-            else:
-                grid = self.repair(arm.quantiles(X))
-                seen.append([grid if self.sign > 0 else 0.0 - grid[:, ::-1]] * 2)
+        seen = [[grid.copy() for grid in anywhere] for _ in stratum.arms]
+        for arm, (lowest, highest) in zip(stratum.arms, seen, strict=True):
+            if arm is not None:
+                known, grid = arm.quantiles(X)
+                grid = self.repair(grid)
+                lowest[known] = highest[known] = (
+                    grid if self.sign > 0 else 0.0 - grid[:, ::-1]
+                )
         # Y0 among the treated, and Y1 among the untreated, as [lowest, highest].
         unseen = [list(anywhere), list(anywhere)]
         if self.selected_do_better:

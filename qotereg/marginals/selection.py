@@ -10,9 +10,10 @@ import numpy as np
 from qotereg.common.errors import choose, listing
 from qotereg.common.storable import storable
 from qotereg.marginals.fitted import Marginals, midpoint_levels
-from qotereg.marginals.partial import BoundedMarginals, Stratum
+from qotereg.marginals.partial import BoundedMarginals
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.roy import fit_roy
+from qotereg.marginals.strata import Stratum
 
 MAX_INSTRUMENT_VALUES = 20
 

@@ -43,6 +43,19 @@ def allocate(
         if stochastic:
             chance[tied] = wanted[tied] * left / demand[last]
         elif lottery is not None:
-            queue = tied[lottery(tied)]
-            chance[queue] = np.cumsum(weights[queue]) <= left + money * _SLACK
+            # With unequal weights, a lighter row from further back may still fit.
+            queue = (
+                tied
+                if np.ptp(weights) == 0
+                else np.flatnonzero((group >= last) & (wanted > 0))
+            )
+            queue = queue[lottery(queue)]
+            queue, left = (
+                queue[np.argsort(group[queue], kind="stable")],
+                left + money * _SLACK,
+            )
+            while len(queue := queue[weights[queue] <= left]):
+                served = np.cumsum(weights[queue]) <= left
+                chance[queue[served]] = 1.0
+                queue, left = queue[~served], left - weights[queue[served]].sum()
     return chance

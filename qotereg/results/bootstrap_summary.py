@@ -75,6 +75,11 @@ def summarize(
             ["Max. regret", "estimate", "std err", f"{level} from", f"{level} to"],
         )
     )
+    if (len(found.draws) + 1) * alpha < 2:
+        notes.append(
+            "The replicates are too few for this level, so normal tails extend them. "
+            "Raise reps=."
+        )
     if kept := sum(draw.kept_everyone for draw in found.draws):
         notes.append(
             f"{kept} replicates would have lacked an arm or a level. They were drawn with "

@@ -93,7 +93,8 @@ class PolicyViews(EstimateViews):
         """Choose whom to treat when only a share of people can be treated.
 
         The allocation has the least maximum regret. It leaves budget unspent rather
-        than treat someone whose regret that would raise.
+        than treat someone whose regret that would raise. A deterministic allocation does
+        not split a weighted row, so it may fall short by one row's gain.
 
         Parameters
         ----------
@@ -214,6 +215,13 @@ class PolicyViews(EstimateViews):
             return pd.Series(scoring.evaluate(self._fit, unwrapped(rule), newdata))
         if newdata is not None:
             raise ValueError("Cross-fitting splits the sample, so leave newdata= out.")
+        if isinstance(rule, Rule) and unwrapped(rule).labels != wording.labels(
+            self._fit
+        ):
+            raise ValueError(
+                "Cross-fitting learns the rule again from these results, but it came from "
+                "others. Evaluate it on those, or pass rule.predict(data) to hold it fixed."
+            )
         folds = check_count("cross_fit", 2 if cross_fit is True else cross_fit, 2, 20)
         seed = check_count("seed", seed, 0)
         return pd.Series(scoring.cross_fit(self._fit, unwrapped(rule), folds, seed))

@@ -75,6 +75,8 @@ def _selection(fit: Fit) -> str:
         parts.append(f"{setup.instrument} is an instrument")
     if setup.kind.only_bounds:
         parts.append(f"{fit.study.outcome} lies in [{low:g}, {high:g}]")
+        if setup.estimator.is_linear:
+            parts.append("the chance of treatment is a logit on the formula")
     if setup.tolerance:
         parts.append(f"each marginal may be off by {setup.tolerance:g}")
     return "; ".join(parts)

@@ -119,3 +119,12 @@ def test_bernstein_of_degree_one_is_independence():
     assert qote_bounds(a, b, 0.3, "SI", "bernstein", degree=1) == qote_bounds(
         a, b, 0.3, "independent"
     )
+
+
+def test_deconvolution_keeps_the_mass_points_of_counts():
+    rng = np.random.default_rng(0)
+    y0 = rng.poisson(3, 200_000)
+    y1 = y0 + 2 * (rng.random(len(y0)) < 0.3)
+    a, b = (np.quantile(y, levels(200), method="inverted_cdf") for y in (y1, y0))
+    assert [qote_bounds(a, b, tau, "DC")[0] for tau in (0.1, 0.5, 0.9)] == [0, 0, 2]
+    assert cdf_bounds(a, b, [-1, 0, 2], "DC")[0] == pytest.approx([0, 0.7, 1], abs=0.05)

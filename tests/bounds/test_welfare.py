@@ -214,3 +214,23 @@ def test_slow_work_is_announced_and_runs_in_processes(monkeypatch):
 def test_senseless_combinations(options, message):
     with pytest.raises(ValueError, match=message):
         on_grids(*example("normal")[:2], **options)
+
+
+def test_rounding_error_casts_no_vote():
+    rng = np.random.default_rng(5)
+    x, noise = (
+        rng.uniform(-50, 50, 600),
+        np.where(rng.random(600) < 0.7, 0, rng.normal(size=600)),
+    )
+    data = {"y": 5 + 1.03 * x + noise, "rhc": np.arange(600) % 2, "x": x}
+    res = fit(data, "y ~ x", assume="RI", welfare="vote_margin")
+    gains = np.subtract(*res.quantiles()).round(8)
+    np.testing.assert_allclose(
+        res.bounds["lower"], 2 * np.mean(gains > 0, axis=1) - 1, atol=1e-9
+    )
+    harmed = np.ma.masked_greater_equal(gains, 0).mean(axis=1).filled(0)
+    np.testing.assert_allclose(
+        res.update(welfare="tail_mean", threshold=0).bounds["lower"], harmed, atol=1e-7
+    )
+    a = example("normal")[0]
+    assert bounds_on(a, a, assume="negative", welfare=np.subtract) == (0, 0)

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 from statsmodels.tools.numdiff import approx_fprime
 
-from qotereg import QoteWarning, SolverError, datasets, qote_bounds, qote_policy
+from qotereg import Forest, QoteWarning, SolverError, datasets, qote_bounds, qote_policy
 from qotereg.marginals.roy_likelihood import RoyLikelihood
 from tests.helpers import CLASSES, levels
 
@@ -258,3 +258,53 @@ def test_a_roy_model_without_a_maximum_gives_no_number(monkeypatch):
 def test_senseless_combinations(options, message):
     with pytest.raises(ValueError, match=message):
         qote_policy("y ~ x", "d", selected(300), **options)
+
+
+def test_the_chance_of_treatment_is_as_flexible_as_the_estimator():
+    rng, n = np.random.default_rng(0), 6000
+    x = rng.integers(0, 3, n)
+    d = rng.random(n) < np.array([0.95, 0.05, 0.95])[x]
+    data = {
+        "y": np.where(d, rng.uniform(8, 10, n), rng.uniform(4, 6, n)),
+        "d": d,
+        "x": x,
+    }
+    options = {"selection": "worst-case", "outcome_range": (0, 10), "rows": [0]}
+    for marginals in ("empirical", "kernel", Forest(trees=10)):
+        found = bounded(data, marginals=marginals, **options).predict({"x": 1}).iloc[0]
+        assert (found["ate_lower"], found["ate_upper"]) == pytest.approx(
+            (-4.8, 5.2), abs=0.2
+        )
+    with pytest.warns(QoteWarning, match="misses the chance of treatment"):
+        bounded(data, **options)
+
+
+@pytest.mark.parametrize("marginals", ["quantreg", "empirical"])
+def test_a_level_at_one_value_of_the_instrument_costs_the_others_nothing(marginals):
+    data = selected()
+    options = {"selection": "worst-case", "instrument": "z", "marginals": marginals}
+    data["g"] = np.where(data.index < 200, data["z"] + 1, 0)
+    found = bounded(data, "y ~ C(g)", **options).predict({"g": [0, 1]})
+    expected = bounded(data[200:], "y ~ 1", **options).bounds.iloc[0]
+    np.testing.assert_allclose(
+        found.loc[0, ["lower", "upper"]].astype(float), expected, atol=0.02
+    )
+    assert found.loc[1, "lower"] < found.loc[0, "lower"]
+
+
+@pytest.mark.filterwarnings("ignore:The bounds on a marginal cross")
+def test_refuted_rows_and_replicates_are_left_out_openly():
+    data = selected(1000)
+    data["y"] -= 4 * (data["d"] & (data["x"] == 1))
+    res = bounded(data, selection="both", outcome_range=(-5, 12), grid=10)
+    rule = res.learn_rule("z")
+    assert res.evaluate("deterministic", cross_fit=True).notna().all()
+    assert res.bootstrap(5, rules={"rule": rule}).n_failed == 0
+    rng = np.random.default_rng(0)
+    close = {
+        "d": np.arange(600) % 2,
+        "y": rng.random(600) + 0.08 * (np.arange(600) % 2),
+    }
+    with pytest.warns(QoteWarning, match="replicates failed.*cross in every row"):
+        boot = bounded(close, "y ~ 1", selection="both", grid=10).bootstrap(60)
+    assert not np.isnan(boot.draws).any()

@@ -134,3 +134,11 @@ def test_assignments_are_seeded_and_follow_the_probabilities(res):
 def test_a_count_is_not_a_budget(res):
     with pytest.raises(ValueError, match="share from 0 to 1"):
         res.allocate(30)
+
+
+def test_a_row_too_heavy_for_the_budget_is_passed_over():
+    gains, weights = np.array([4.0, 3, 2, 1]), np.array([1.0, 100, 1, 1])
+    chance = allocate(
+        Interval(gains, gains), weights, 0.5, False, lambda rows: np.arange(len(rows))
+    )
+    assert chance.tolist() == [1, 0, 1, 1]

@@ -123,6 +123,10 @@ def test_cross_fitting_is_seeded_and_ignores_row_order(df):
         (lambda r: r.learn_rule("age", kind="rbf", penalty=-1), "positive"),
         (lambda r: r.learn_rule("age", depth=0), "whole number"),
         (lambda r: r.update(selection="worst-case").learn_rule("age"), "outcome_range"),
+        (
+            lambda r: r.evaluate(r.update(tau=0.6).learn_rule("age"), cross_fit=True),
+            "came from",
+        ),
         (lambda r: r.evaluate("age"), "probabilities"),
         (lambda r: r.evaluate("stochastik"), "Did you mean 'stochastic'"),
         (lambda r: r.evaluate([0, 1]), "800 rows"),

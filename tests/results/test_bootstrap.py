@@ -161,3 +161,12 @@ def test_failed_replicates_are_counted_and_reported(df, monkeypatch):
     period = 1
     with pytest.raises(SolverError, match="Too few are left"):
         res.bootstrap(4)
+
+
+def test_few_replicates_still_tell_levels_apart(df):
+    boot = simple(df).bootstrap(20)
+    widths = [
+        np.diff(boot.conf_int(alpha).iloc[0]).item() for alpha in (0.1, 1e-3, 1e-6)
+    ]
+    assert widths[0] < widths[1] < widths[2]
+    assert "too few" in " ".join(boot.summary().notes)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qotereg.bounds.dependence import Coupling, Dependence, ordered
-from qotereg.common.arrays import ROUNDING, Floats
+from qotereg.common.arrays import Floats
 from qotereg.common.grids import Grids
 
 
@@ -17,7 +17,7 @@ class Criterion(ABC):
     """A criterion with its settings. Its grids are turned so that higher is better.
 
     ``sign`` is -1 if they were negated for that. NaN bounds mean that the group which
-    the criterion looks at is empty.
+    the criterion looks at is empty. Effects within ``rounding`` of a limit count as at it.
     """
 
     tau: float
@@ -25,6 +25,7 @@ class Criterion(ABC):
     sign: int = 1
     treat_ties: bool = False
     function: Any = None
+    rounding: float = 0.0
 
     title: ClassVar[str]
     uses_tau: ClassVar[bool] = False
@@ -97,8 +98,3 @@ class SearchedCriterion(Criterion):
 def extreme_mean(dependence: Dependence, payoff: Floats, upper: bool) -> float:
     """Return the least or the greatest mean of a k by k payoff."""
     return float(np.sum(dependence.cheapest(-payoff if upper else payoff) * payoff))
-
-
-def is_below(y1: Floats, y0: Floats, limit: float) -> np.ndarray:
-    """Tell where the effect is below a limit by more than rounding error."""
-    return y1 - y0 < limit - ROUNDING / 2 * (np.abs(y1) + np.abs(y0))

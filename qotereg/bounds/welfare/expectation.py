@@ -39,13 +39,19 @@ class Expectation(SearchedCriterion):
         return payoff
 
     def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
-        joints = map(coupling.joint, q1, q0)
-        return np.array([j.mean(self._payoff(j.y1, j.y0)) for j in joints])
+        found = []
+        for joint in map(coupling.joint, q1, q0):
+            payoff = self._payoff(joint.y1, joint.y0)
+            found.append(_without_noise(joint.mean(payoff), payoff))
+        return np.array(found)
 
     def search(
         self, dependence: Dependence, a: Floats, b: Floats, upper: bool
     ) -> float:
         payoff = self._payoff(a[:, None], b)
-        mean = extreme_mean(dependence, payoff, upper)
-        # A solver's error must not give a sign to a bound of zero.
-        return 0.0 if abs(mean) < 1e-8 * np.abs(payoff).max() else mean
+        return _without_noise(extreme_mean(dependence, payoff, upper), payoff)
+
+
+def _without_noise(mean: float, payoff: Floats) -> float:
+    """Rounding, or a solver's error, must not give a sign to a mean of zero."""
+    return 0.0 if abs(mean) < 1e-8 * np.abs(payoff).mean() else mean

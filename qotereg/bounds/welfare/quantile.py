@@ -36,9 +36,8 @@ class VoteMargin(Criterion):
         )
 
     def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
-        fewest, most = dependence.cdf_bounds(
-            grids, np.zeros(len(grids)), self.treat_ties
-        )
+        zero = np.full(len(grids), -self.rounding if self.treat_ties else self.rounding)
+        fewest, most = dependence.cdf_bounds(grids, zero, strict=self.treat_ties)
         # Rounding leaves a tied vote at exactly zero.
         lower, upper = (
             np.round(1 - 2 * against - self.threshold, 9) + 0.0

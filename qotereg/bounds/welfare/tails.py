@@ -3,7 +3,7 @@
 import numpy as np
 
 from qotereg.bounds.dependence import Coupling, Dependence, Joint, needed_mass
-from qotereg.bounds.welfare.criterion import SearchedCriterion, is_below
+from qotereg.bounds.welfare.criterion import SearchedCriterion
 from qotereg.common.arrays import Floats, weighted_quantiles
 from qotereg.common.errors import SolverError
 
@@ -56,7 +56,7 @@ class TailMean(SearchedCriterion):
         return f"the mean gain of those who gain less than {self.threshold:g}"
 
     def _mean(self, joint: Joint) -> float:
-        inside = is_below(joint.y1, joint.y0, self.threshold)
+        inside = joint.effect < self.threshold - self.rounding
         share = joint.mean(inside)
         return joint.mean(joint.effect * inside) / share if share > _EMPTY else np.nan
 
@@ -67,7 +67,8 @@ class TailMean(SearchedCriterion):
         self, dependence: Dependence, a: Floats, b: Floats, upper: bool
     ) -> float:
         """Dinkelbach's method, over the couplings under which the group has members."""
-        effects, inside = a[:, None] - b, is_below(a[:, None], b, self.threshold)
+        effects = a[:, None] - b
+        inside = effects < self.threshold - self.rounding
         sign = -1.0 if upper else 1.0
         best = self._mean(Joint.on_grid(a, b, dependence.cheapest(-1.0 * inside)))
         if np.isnan(best):
