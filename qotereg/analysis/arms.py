@@ -56,6 +56,14 @@ def check_arms(study: Study, setup: Setup, sample: Sample) -> list[str]:
             f"The outcome {study.outcome!r} takes only {values} values, and linear "
             "quantile regression fits values between them. Use marginals='distreg'."
         )
+    if (
+        getattr(setup.estimator, "adapts_to_size", False)
+        and sample.counts.mean() > _HANDFUL
+    ):
+        cautions.append(
+            f"The weights are whole numbers, so they count as {sample.counts.sum():,.0f} people, "
+            "and little is smoothed. If they are survey weights, divide them by their mean."
+        )
     if setup.kind.only_bounds:
         cautions += _doubts_on_the_chance(setup, sample)
     for caution in cautions:

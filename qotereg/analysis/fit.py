@@ -15,6 +15,7 @@ from qotereg.analysis.options import (
     options_of,
     read_options,
 )
+from qotereg.analysis.reach import warn_if_out_of_reach
 from qotereg.bounds.assumptions import Assumption, find_assumption
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import refuse_keywords, warn
@@ -132,13 +133,19 @@ class Fit:
     def weights(self) -> Floats:
         return self.study.weights[self.positions]
 
-    def people(self, newdata: Any = None, with_cost: bool = True) -> People:
+    def people(
+        self, newdata: Any = None, with_cost: bool = True, with_weights: bool = False
+    ) -> People:
         if newdata is None:
             return self.study.people(self.positions)
-        return self.study.new_people(newdata, with_cost)
+        people = self.study.new_people(newdata, with_cost, with_weights)
+        warn_if_out_of_reach(self.study, self.marginals, people.X)
+        return people
 
-    def answers(self, newdata: Any = None) -> tuple[People, Estimates]:
-        people = self.people(newdata)
+    def answers(
+        self, newdata: Any = None, with_weights: bool = False
+    ) -> tuple[People, Estimates]:
+        people = self.people(newdata, with_weights=with_weights)
         if newdata is None:
             return people, self.estimates
         estimates = self.effects.estimates(people.X, people.cost)

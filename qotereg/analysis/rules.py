@@ -156,7 +156,16 @@ def learn_rule(
     barred = {study.treat, *outcome_columns(study.design.formula)} - set(
         study.design.frame
     )
-    design = read_rule_design(formula, frame, variables, barred)
+    # The user's own arrays run over all the rows that were given.
+    kept = np.flatnonzero(study.used)[fit.positions][sound]
+    own = {
+        name: value[kept] if isinstance(value, np.ndarray) else value.iloc[kept]
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray | pd.Series)
+        and value.shape == study.used.shape
+        and name in str(formula)
+    }
+    design = read_rule_design(formula, frame, {**variables, **own}, barred)
     if settings.kind == "tree":
         features, ungrouped = split_features(design)
     else:

@@ -1,5 +1,6 @@
 """Scoring decisions against bounds: in the sample, on new data, or cross-fitted."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,26 +30,25 @@ class Population:
     frame: pd.DataFrame
     people: People
     estimates: Estimates
-    weights: Floats
     is_sample: bool
 
     @classmethod
     def of(cls, fit: Fit, newdata: Any = None, weighted: bool = True) -> "Population":
-        people, estimates = fit.answers(newdata)
+        people, estimates = fit.answers(newdata, weighted)
         if newdata is None:
-            frame = fit.study.frame.iloc[fit.positions]
-            return cls(fit, frame, people, estimates, fit.weights, True)
-        weights = (
-            fit.study.new_weights(newdata, people)
-            if weighted
-            else np.ones(len(people.X))
-        )
-        return cls(fit, as_frame(newdata, "newdata"), people, estimates, weights, False)
+            return cls(
+                fit, fit.study.frame.iloc[fit.positions], people, estimates, True
+            )
+        return cls(fit, as_frame(newdata, "newdata"), people, estimates, False)
 
-    def identifying_columns(self) -> pd.DataFrame:
-        """Return what the fit uses of the complete rows, as keys for a lottery."""
-        names = [name for name in self.fit.study.needed if name in self.frame.columns]
-        return self.frame[names].iloc[np.flatnonzero(self.people.complete)]
+    @property
+    def weights(self) -> Floats:
+        return self.people.weights
+
+    def columns(self, names: Iterable[str]) -> pd.DataFrame:
+        """Return those of these columns that there are, for the complete rows."""
+        present = [name for name in names if name in self.frame.columns]
+        return self.frame[present].iloc[np.flatnonzero(self.people.complete)]
 
     def chances(self, rule: Any) -> Floats:
         """Return each complete row's chance of treatment under any kind of rule."""
@@ -65,6 +65,10 @@ class Population:
                 )
             if rule in RULE_NAMES:
                 return self.estimates.decisions(self.fit.question.treat_ties)[rule]
+            if rule == "qote" and rule not in self.frame.columns:
+                raise ValueError(
+                    "For the QoTE's rule, write 'deterministic' or 'stochastic'."
+                )
             if rule not in self.frame.columns:
                 raise ValueError(
                     f"{rule!r} is neither a column nor one of {listing(RULE_NAMES, 9)}."
@@ -74,7 +78,12 @@ class Population:
             column = study.per_row(rule, "rule", may_miss=True).iloc[self.fit.positions]
         else:
             column = per_row(rule, self.frame, "rule")
-        return read_chances(column, study.labels, column.name == study.treat)[complete]
+        # pandas keeps a name through arithmetic, so the values must match too.
+        is_treatment = column.name == study.treat and study.treat in self.frame.columns
+        is_treatment = is_treatment and np.array_equal(
+            *(c.astype(object).map(str) for c in (column, self.frame[study.treat]))
+        )
+        return read_chances(column, study.labels, is_treatment)[complete]
 
     def _learned(self, rule: LearnedRule) -> Floats:
         if self.is_sample and self.estimates.refuted.any():
@@ -100,7 +109,7 @@ def evaluate(fit: Fit, rule: Any, newdata: Any) -> dict[str, float]:
     population = Population.of(fit, newdata)
     if left_out := int(np.sum(~population.people.complete)):
         warn(
-            f"{left_out:,} rows of newdata lack a covariate, and are left out of the score."
+            f"{left_out:,} rows of newdata have a missing value, and are left out of the score."
         )
     return score(population.estimates, population.chances(rule), population.weights)
 

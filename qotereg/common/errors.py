@@ -122,10 +122,15 @@ def is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def as_written(value: Any) -> float:
+    """Return a number as it prints, so that a float32's 0.1 is not a little more."""
+    return float(str(value)) if hasattr(value, "dtype") else float(value)
+
+
 def check_share(argument: str, value: Any) -> float:
     """Return a number that lies strictly between 0 and 1."""
     if is_number(value) and 0 < value < 1:
-        return float(value)
+        return as_written(value)
     percent = is_number(value) and 1 < value < 100
     hint = f" For {value:g}%, write {argument}={value / 100:g}." if percent else ""
     raise ValueError(

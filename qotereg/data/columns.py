@@ -11,6 +11,7 @@ from qotereg.common.errors import listing, warn
 
 # Text that a person would read as a number, such as "1,5", "$3,000", "12%" or "<5".
 _LOOKS_NUMERIC = r"[-+(<>$€£¥\s]*\d[\d.,'\s]*[%$€£¥)]?"
+_EXACT = 2**53  # Floats cannot tell larger whole numbers apart.
 _MISSING_MARKS = {".", "-", "?", "na", "n/a", "nan", "null", "none", "missing"}
 
 
@@ -26,6 +27,12 @@ def clean(column: pd.Series, name: Any, as_labels: bool = False) -> pd.Series:
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
+    if (
+        as_labels
+        and types.is_integer_dtype(column.dtype)
+        and (column.abs() > _EXACT).any()
+    ):
+        column = column.astype(object).map(str, na_action="ignore")
     if types.is_bool_dtype(column.dtype) or types.is_numeric_dtype(column.dtype):
         if types.is_complex_dtype(column.dtype):
             raise ValueError(f"Column {name!r} is complex. Use its real part.")
@@ -61,6 +68,11 @@ def _numbers_if_meant(
     numbers = distinct.map(_as_number).astype(float)
     unread = present & numbers.isna()
     if not unread.any():
+        if len(codes := text[text.str.fullmatch(r"0\d+")]):
+            warn(
+                f"Column {name!r} is text that was read as numbers, but values such as "
+                f"{listing(codes, 2)} look like codes. For categories, write C({name})."
+            )
         return numbers
     numeric = present & (numbers.notna() | text.str.fullmatch(_LOOKS_NUMERIC))
     words = present & ~numeric & ~text.str.lower().isin(_MISSING_MARKS)
@@ -108,7 +120,7 @@ def check_finite(values: np.ndarray, what: str) -> None:
 def label_key(value: Any) -> Any:
     """Return what identifies a label however it is stored: 1, 1.0 and "1" are one."""
     number = _as_number(value)
-    return str(value) if np.isnan(number) else number
+    return number if abs(number) <= _EXACT else str(value)
 
 
 def plain_label(value: Any) -> Any:

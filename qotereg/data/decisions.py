@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Floats
 from qotereg.common.errors import listing
 from qotereg.data import columns as cols
 
@@ -34,28 +34,27 @@ def _folded(key: Any) -> Any:
     return key.strip().casefold() if isinstance(key, str) else key
 
 
-def lottery_numbers(rows: pd.DataFrame, seed: int) -> Floats:
+def lottery_numbers(rows: pd.DataFrame, seed: int, by_label: bool = False) -> Floats:
     """Return a uniform number for each row, which follows the row wherever it stands.
 
-    It is a hash of the seed and the row's values. Equal rows are told apart by their
-    labels in the index.
+    It is a hash of the seed and the row's values, and if ``by_label``, of its label in the
+    index. Rows that are equal in those are told apart in the order of their labels.
     """
-    plain = pd.DataFrame(
-        {name: _comparable(rows[name]) for name in sorted(rows.columns)},
-        index=range(len(rows)),
-    )
-    content = pd.util.hash_pandas_object(plain.assign(_=0), index=False).to_numpy()
-    order = np.lexsort((pd.util.hash_pandas_object(rows.index).to_numpy(), content))
+    labels = pd.util.hash_pandas_object(rows.index).to_numpy()
+    parts = [
+        labels * by_label,
+        *(_comparable(rows[name]) for name in sorted(rows.columns)),
+    ]
+    content = pd.util.hash_pandas_object(
+        pd.DataFrame(dict(enumerate(parts))), index=False
+    ).to_numpy()
+    order = np.lexsort((labels, content))
     repeat = np.empty(len(rows), dtype=np.int64)
     repeat[order] = np.arange(len(rows)) - np.searchsorted(
         content[order], content[order]
     )
     keys = pd.util.hash_array(content + pd.util.hash_array(repeat + (seed << 32)))
     return (keys >> np.uint64(11)) / 2.0**53
-
-
-def lottery_order(rows: pd.DataFrame, seed: int) -> Ints:
-    return np.argsort(lottery_numbers(rows, seed), kind="stable")
 
 
 def _comparable(column: pd.Series) -> np.ndarray:

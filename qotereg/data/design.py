@@ -69,6 +69,14 @@ class Design:
         return [self.all_names[place] for place in self.redundant]
 
     @property
+    def dropped_names(self) -> list[str]:
+        """The redundant columns, and the terms that have none for want of a second level."""
+        slices = self.info.term_name_slices.items()
+        return self.redundant_names + [
+            name for name, at in slices if at.start == at.stop
+        ]
+
+    @property
     def all_names(self) -> list[str]:
         # Whole numbers were made floats, and should not read as C(edu)[T.12.0].
         return [re.sub(r"(?<=\d)\.0\]", "]", name) for name in self.info.column_names]

@@ -108,6 +108,13 @@ class Usage:
                 self.called.add(function)
                 if function == "C":
                     self.as_labels |= _names(arguments[:1])
+            case ast.Call(func=ast.Attribute(value=owner, attr=method), args=arguments):
+                parts = [part for argument in arguments for part in ast.walk(argument)]
+                has_text = any(isinstance(getattr(p, "value", 0), str) for p in parts)
+                if has_text and method != "astype":
+                    self.as_labels |= _names([owner])
+            case ast.Attribute(value=owner, attr="str"):
+                self.as_labels |= _names([owner])
             case ast.Compare(left=left, comparators=[right]):
                 if any(isinstance(getattr(n, "value", 0), str) for n in (left, right)):
                     self.as_labels |= _names([left, right])
@@ -121,6 +128,10 @@ def _names(nodes: Iterable[ast.AST]) -> set[str]:
     return {name for node in nodes if (name := variable_name(node)) is not None}
 
 
+def _has_a_value_per_row(value: Any, frame: pd.DataFrame) -> bool:
+    return isinstance(value, np.ndarray | pd.Series) and value.shape == (len(frame),)
+
+
 def resolve(
     usage: Usage, formula: str, frame: pd.DataFrame, variables: Mapping[str, Any]
 ) -> tuple[list[str], dict[str, Any], dict[str, Any]]:
@@ -128,12 +139,16 @@ def resolve(
     columns, own_columns, objects = [], {}, {}
     for name in usage.names:
         value = variables.get(name)
-        is_vector = isinstance(value, np.ndarray | pd.Series) and value.ndim == 1
         if name in frame.columns and name not in usage.called:
             columns.append(name)
         elif name in usage.called and name in PATSY_NAMES and not callable(value):
             continue
-        elif is_vector and len(value) == len(frame):  # type: ignore[arg-type]
+        elif isinstance(value, pd.DataFrame) or hasattr(value, "to_pandas"):
+            raise ValueError(
+                f"The formula reads from the table {name!r}, whose rows may not line up with "
+                "the data's. Write the column's name alone, such as age, and not df.age."
+            )
+        elif _has_a_value_per_row(value, frame):
             own_columns[name] = value
         elif name in variables and name not in usage.alone:
             # A copy keeps later changes to a list of knots, say, out of predictions.
@@ -144,6 +159,15 @@ def resolve(
         elif name in usage.alone or not (
             name in PATSY_NAMES or hasattr(builtins, name)
         ):
+            if name in usage.called:
+                numpy = (
+                    f" Write np.{name}."
+                    if hasattr(np, name)
+                    else " Define or import it."
+                )
+                raise ValueError(
+                    f"The formula calls {name!r}, which is not defined.{numpy}"
+                )
             hint = _quoting_hint(formula, frame.columns)
             raise ValueError(
                 f"The formula uses {name!r}, which is not a column of the data."

@@ -51,6 +51,10 @@ def read_study(
             f"The treatment {treat!r} is also in the formula. Each arm gets its own "
             "model, so every term already interacts with the treatment: leave it out."
         )
+    if left and set(left) <= set(right):
+        raise ValueError(
+            f"The outcome {listing(left)} is also on the right of the formula. Leave it out."
+        )
     needed = {**left, treat: arms, **right}
     extras = {}
     for argument, value in (("weights", weights), ("cost", cost)):
@@ -205,9 +209,9 @@ def learn_design(
         raise ValueError(
             f"Every column of the formula {formula!r} is zero. Keep the intercept."
         )
-    if design.redundant_names:
+    if design.dropped_names:
         warn(
-            f"Dropped {listing(design.redundant_names)}: constant, or collinear with "
+            f"Dropped {listing(design.dropped_names)}: constant, or collinear with "
             "earlier columns. Leave them out of the formula to avoid this warning."
         )
     return design, unused

@@ -16,6 +16,7 @@ class People:
     complete: Bools
     X: Floats
     cost: Floats
+    weights: Floats
 
     def table(self, **columns: np.ndarray) -> pd.DataFrame:
         """Return a frame for all the rows, in which incomplete ones are missing."""

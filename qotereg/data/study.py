@@ -34,6 +34,19 @@ def read_cost(cost: Any, rows: Any) -> Floats:
     return values.copy()
 
 
+def _new_column(
+    frame: pd.DataFrame, argument: str, name: str | None, default: float
+) -> Floats:
+    if name is None:
+        return np.full(len(frame), default)
+    if not name:
+        raise ValueError(
+            f"{argument}= was an array, so its values for new rows are not known. Make it a "
+            "column of the data and give its name."
+        )
+    return cols.clean_numbers(column_of(frame, name, f"{argument}="), name).to_numpy()
+
+
 @storable("study")
 @dataclass(frozen=True, eq=False)
 class Study:
@@ -91,19 +104,6 @@ class Study:
         column = cols.clean(self.per_row(name, "instrument").astype(object), name)
         return column.to_numpy(dtype=str if cols.is_labels(column) else float)
 
-    def new_weights(self, newdata: Any, people: People) -> Floats:
-        """Return the weights of the complete rows of new data."""
-        if self.weights_name is None:
-            return np.ones(len(people.X))
-        if not self.weights_name:
-            raise ValueError(
-                "weights= was an array, so the weights of new rows are not known. Make "
-                "it a column of the data and give its name."
-            )
-        column = column_of(as_frame(newdata, "newdata"), self.weights_name, "weights=")
-        column = cols.clean_numbers(column, self.weights_name)[people.complete]
-        return read_weights(column, self.weights_name)
-
     def with_cost(self, cost: Any) -> "Study":
         """Return the same study with another cost."""
         name = None
@@ -126,18 +126,29 @@ class Study:
 
     def positions(self, rows: Any) -> Ints:
         """Return where the rows with these labels are, or those that a mask marks."""
-        if np.ndim(rows) == 1 and pd.api.types.is_bool_dtype(pd.Series(rows)):
+        if isinstance(rows, slice):
+            raise ValueError(
+                "rows= takes labels or a mask. For a slice, give df.index[a:b]."
+            )
+        single = isinstance(rows, tuple) or not pd.api.types.is_list_like(rows)
+        given = pd.Series([rows] if single else list(rows), dtype=object)
+        is_dummy = (
+            len(given) in (len(self.y), len(self.used)) and given.isin([0, 1]).all()
+        )
+        if is_dummy or (not single and pd.api.types.infer_dtype(given) == "boolean"):
             found = np.flatnonzero(self.per_row(rows, "rows").to_numpy(dtype=bool))
         else:
-            single = isinstance(rows, tuple) or not pd.api.types.is_list_like(rows)
-            labels = [rows] if single else list(rows)
             index = self.frame.index
-            if absent := [label for label in labels if label not in index]:
+            if absent := [label for label in given if label not in index]:
                 raise ValueError(
                     f"rows= has labels that are not among the rows used: "
                     f"{listing(absent)}. Give labels of the data's index."
                 )
-            found = index.get_indexer_for(labels)
+            if given.duplicated().any() and index.is_unique:
+                raise ValueError(
+                    "rows= repeats labels. Give each once, or give a mask."
+                )
+            found = index.get_indexer_for(list(dict.fromkeys(given)))
         if not len(found):
             raise ValueError("rows= chooses no row. Give labels of the data's index.")
         return found
@@ -145,27 +156,38 @@ class Study:
     def people(self, positions: Ints | slice) -> People:
         """Return rows of the sample."""
         index = self.frame.index[positions]
-        everyone = np.ones(len(index), dtype=bool)
+        arrays = (x[positions] for x in (self.design.matrix, self.cost, self.weights))
+        return People(index, np.ones(len(index), dtype=bool), *arrays)
+
+    def new_people(self, newdata: Any, with_cost: bool, with_weights: bool) -> People:
+        """Return the rows of new data. Those that lack a cost or a weight are incomplete."""
+        frame = as_frame(newdata, "newdata")
+        rows, has_covariates = self.design.read(frame)
+        cost = _new_column(
+            frame, "cost", self.cost_name if with_cost else None, self.cost[0]
+        )
+        weights = _new_column(
+            frame, "weights", self.weights_name if with_weights else None, 1.0
+        )
+        complete = has_covariates & ~np.isnan(cost) & ~np.isnan(weights)
+        X = self.design.matrix_for(rows[complete[has_covariates]])
+        weights = read_weights(pd.Series(weights[complete]), self.weights_name)
+        if len(weights) and not weights.any():
+            raise ValueError(
+                f"All weights in {self.weights_name!r} are zero. Some must be positive."
+            )
         return People(
-            index, everyone, self.design.matrix[positions], self.cost[positions]
+            frame.index, complete, X, read_cost(cost[complete], len(X)), weights
         )
 
-    def new_people(self, newdata: Any, with_cost: bool = True) -> People:
-        """Return the rows of new data."""
-        frame = as_frame(newdata, "newdata")
-        rows, complete = self.design.read(frame)
-        cost = np.full(len(frame), self.cost[0])
-        if with_cost and self.cost_name == "":
-            raise ValueError(
-                "cost= was an array, so the cost of new rows is not known. Make it a "
-                "column of the data and give its name."
-            )
-        if with_cost and self.cost_name:
-            column = column_of(frame, self.cost_name, "cost=")
-            cost = cols.clean_numbers(column, self.cost_name).to_numpy()
-            rows, complete = rows[~np.isnan(cost[complete])], complete & ~np.isnan(cost)
-        X = self.design.matrix_for(rows)
-        return People(frame.index, complete, X, read_cost(cost[complete], len(X)))
+    def text_read_as_numbers(self) -> list[str]:
+        """Return the covariates that were stored as text, and enter as numbers."""
+        return [
+            name
+            for name in self.design.frame.columns.intersection(self.frame.columns)
+            if name not in self.design.categorical
+            and pd.api.types.infer_dtype(self.frame[name]) == "string"
+        ]
 
     def covariates(self) -> pd.DataFrame:
         """Return the cleaned columns that new rows must have."""

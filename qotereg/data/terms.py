@@ -50,6 +50,13 @@ def _evaluated(action: Any) -> Any:
         origin = getattr(error, "origin", None)
         term = f"The term {origin.relevant_code()!r}" if origin else "The formula"
         reason = getattr(error, "message", error)
+        if "outermost knots" in str(reason):
+            reason = (
+                "a value lies outside the range that the spline was fitted on; give bs() a "
+                "wider lower_bound= and upper_bound=, or use cr()"
+            )
+        elif "xor" in str(reason):
+            reason = "a power is written x**2, and not x^2"
         raise ValueError(
             f"{term} cannot be evaluated on these rows: {reason}. Change the term, or "
             "correct or leave out the rows that it cannot take."

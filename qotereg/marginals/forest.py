@@ -95,6 +95,7 @@ class Forest(ArmByArm):
     seed: int = 0
 
     title = "quantile regression forest"
+    adapts_to_size = True
 
     def __post_init__(self) -> None:
         check_count("trees", self.trees, 1)

@@ -90,6 +90,7 @@ class Kernel(ArmByArm):
     mismatch: float | None = None
 
     title = "kernel regression"
+    adapts_to_size = True
 
     def __post_init__(self) -> None:
         if not (is_number(self.bandwidth) and 0 < self.bandwidth < np.inf):

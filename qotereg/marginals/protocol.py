@@ -114,6 +114,8 @@ class ArmByArm(ABC):
     is_linear: ClassVar[bool] = False
     # Quantile regression can leave the outcome's range, and suits no coarse outcome.
     is_quantile_regression: ClassVar[bool] = False
+    # It smooths less as the sample grows, and so must know how many people there are.
+    adapts_to_size: ClassVar[bool] = False
 
     @abstractmethod
     def fit_arm(self, arm: Sample, levels: Floats) -> ArmFit:

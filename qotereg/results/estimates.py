@@ -268,6 +268,8 @@ class EstimateViews:
         people = self._fit.people(newdata)
         if is_number(t):
             points = np.full(len(people.index), float(t))
+        elif isinstance(t, str):
+            raise ValueError(f"t must be numbers. For a column, pass df[{t!r}].")
         else:
             column = per_row(t, pd.DataFrame(index=people.index), "t")
             points = clean_numbers(column, "t").to_numpy()

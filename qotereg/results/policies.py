@@ -8,8 +8,14 @@ import pandas as pd
 from qotereg.analysis import rules, scoring
 from qotereg.analysis.scoring import Population
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import check_count, choose, is_number, user_variables
-from qotereg.data.decisions import lottery_numbers, lottery_order
+from qotereg.common.errors import (
+    as_written,
+    check_count,
+    choose,
+    is_number,
+    user_variables,
+)
+from qotereg.data.decisions import lottery_numbers
 from qotereg.policy.budget import allocate
 from qotereg.report.curves import plot_curves
 from qotereg.results import wording
@@ -127,6 +133,11 @@ class PolicyViews(EstimateViews):
                 f"budget must be a share from 0 to 1, not {budget!r}. For a number of "
                 "places, divide it by the number of people."
             )
+        if not isinstance(stochastic, bool | np.bool_):
+            raise ValueError(
+                "stochastic must be True or False. New rows go in newdata=."
+            )
+        budget = as_written(budget)
         draws_lots = choose("margin", margin, {"lottery": True, "withhold": False})
         population, seed = (
             Population.of(self._fit, newdata),
@@ -149,7 +160,8 @@ class PolicyViews(EstimateViews):
             then holds on average, and not in each draw.
         newdata : table, optional
         seed : int
-            A row's draw depends on this and on the row's values, not on its place.
+            A row's draw depends on this, on its covariates and on its label in the
+            index. For people who arrive in turn, index them by an identifier.
 
         Returns
         -------
@@ -165,9 +177,8 @@ class PolicyViews(EstimateViews):
         """
         population = Population.of(self._fit, newdata, weighted=False)
         chances = population.chances(unwrapped(rule))
-        lots = lottery_numbers(
-            population.identifying_columns(), check_count("seed", seed, 0)
-        )
+        covariates = population.columns(self._fit.study.design.frame)
+        lots = lottery_numbers(covariates, check_count("seed", seed, 0), by_label=True)
         drawn = (lots < chances).astype(int)
         if np.isnan(chances).any():
             drawn = np.where(np.isnan(chances), np.nan, drawn)
@@ -277,9 +288,8 @@ def _allocation(
     sound = np.flatnonzero(~population.estimates.refuted)
 
     def lottery(tied: Any) -> Any:
-        return lottery_order(
-            population.identifying_columns().iloc[sound[tied]], seed or 0
-        )
+        rows = population.columns(population.fit.study.needed).iloc[sound[tied]]
+        return np.argsort(lottery_numbers(rows, seed or 0), kind="stable")
 
     chances = np.full(len(population.weights), np.nan)
     chances[sound] = allocate(

@@ -32,7 +32,10 @@ def branches(rule: LearnedRule) -> Branch:
             lower, upper = (
                 show(weighted_mean(b[rows], rule.weights[rows])) for b in bounds
             )
-            details = (f"n = {rows.sum():,}", f"mean bounds {lower} to {upper}")
+            size = f"n = {rows.sum():,}"
+            if np.any(rule.weights != 1):
+                size += f", weight {rule.weights[rows].sum():,.6g}"
+            details = (size, f"mean bounds {lower} to {upper}")
             return Branch("treat" if node.treat else "withhold", details)
         low = inputs[:, node.feature] <= node.cut
         question = rule.features[node.feature].condition(node.cut)

@@ -144,10 +144,14 @@ def _dropped(fit: Fit) -> list[str]:
         notes.append(f"Dropped {rows:,} rows with missing values (by column: {where}).")
     if study.zero_weight:
         notes.append(f"Dropped {study.zero_weight:,} rows with zero weight.")
-    if names := study.design.redundant_names:
+    if names := study.design.dropped_names:
         notes.append(f"Dropped as constant or collinear: {listing(names, 12)}.")
     for name, levels in study.unused_levels.items():
         notes.append(f"Dropped unused levels of {name}: {listing(levels, 12)}.")
+    if names := study.text_read_as_numbers():
+        notes.append(
+            f"Read as numbers, though stored as text: {listing(names, 12)}. C() makes levels."
+        )
     if fit.rows is not None:
         notes.append(
             f"Bounds and averages are for the {len(fit.rows):,} chosen rows only."

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qotereg import QoteWarning
 from tests.helpers import fit
 
 
@@ -68,3 +69,18 @@ def test_later_changes_to_the_frame_do_not_reach_the_result(df):
     before = res.update(tau=0.5).predict()
     df.loc[:, ["y", "age"]] = 0.0
     assert res.update(tau=0.5).predict().equals(before)
+
+
+def test_rows_beyond_the_samples_reach_are_pointed_out(df):
+    res = fit(df.assign(y=df["y"] + df["age"]))
+    for age, message in ((110, "was clipped"), (400, "far outside.*'age'")):
+        with pytest.warns(QoteWarning, match=f"1 of 2 new rows.*{message}"):
+            res.predict({"age": [50, age], "sex": "Male", "aps1": 50})
+
+
+def test_a_missing_weight_leaves_a_new_row_out(df):
+    df["w"] = 1.0 + df.index % 3
+    res = fit(df, weights="w")
+    with pytest.warns(QoteWarning, match="1 rows of newdata"):
+        found = res.evaluate("all", df.assign(w=df["w"].mask(df.index == 0)))
+    pd.testing.assert_series_equal(found, res.evaluate("all", df[1:]))

@@ -74,6 +74,11 @@ def test_a_mostly_numeric_column_shows_its_strays(df, value):
         ({}, {"formula": "~ age"}, "one outcome"),
         ({}, {"formula": "sex ~ age"}, "'sex' must be numeric"),
         ({}, {"rows": [1000]}, "1000"),
+        ({}, {"rows": [1, 1, 2]}, "repeats"),
+        ({}, {"rows": slice(3)}, "labels or a mask"),
+        ({}, {"formula": "y ~ age + y"}, "also on the right"),
+        ({}, {"formula": "y ~ log(age)"}, r"np\.log"),
+        ({}, {"formula": "y ~ I(age^2)"}, r"x\*\*2"),
     ],
 )
 def test_errors(df, change, options, message):
@@ -99,6 +104,13 @@ def test_misspelt_keywords_are_refused_everywhere(df, res):
             {},
             "'Male', 'male '",
         ),
+        (
+            {"sex": lambda d: d["sex"].map({"Male": "01", "Female": "36"})},
+            {},
+            "look like codes",
+        ),
+        ({"sex": "Male"}, {}, "Dropped 'sex'"),
+        ({"w": 900}, {"weights": "w", "marginals": "kernel"}, "survey weights"),
         ({"y": lambda d: d["y"] // 10}, {}, "marginals='distreg'"),
         (
             {"age": lambda d: d["age"] + 60 * d["rhc"]},
@@ -133,3 +145,8 @@ def test_a_long_run_is_announced_before_it_starts(df):
 def test_nothing_is_printed(df, capfd):
     fit(df).summary()
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_formula_may_not_read_from_another_table(df):
+    with pytest.raises(ValueError, match="may not line up"):
+        qote_policy("y ~ df.age", "rhc", df.sort_values("aps1"))

@@ -202,3 +202,20 @@ def test_the_callers_functions_and_variables_work():
     res = analysis()
     assert_same(res, fit(CLEAN))
     assert res.predict(CLEAN).equals(res.predict())
+
+
+def test_codes_stay_labels_where_the_formula_treats_them_so():
+    male = CLEAN["sex"] == "Male"
+    coded = CLEAN.assign(text=np.where(male, "1", "2"), big=male + 10**17)
+    for term in ("text.isin(['1'])", "text.str.startswith('1')", "C(big)"):
+        res = fit(coded, f"y ~ age + {term} + aps1")
+        assert_same(res, fit(CLEAN))
+        assert res.predict(coded).equals(res.predict())
+    assert "stored as text: 'text'" in " ".join(fit(coded, "y ~ text").summary().notes)
+
+
+def test_dummies_mark_rows_and_narrow_floats_mean_what_they_say():
+    old = CLEAN["age"] > 60
+    assert_same(
+        fit(CLEAN, rows=1.0 * old, tau=np.float32(0.1)), fit(CLEAN, rows=old, tau=0.1)
+    )

@@ -142,3 +142,12 @@ def test_a_row_too_heavy_for_the_budget_is_passed_over():
         Interval(gains, gains), weights, 0.5, False, lambda rows: np.arange(len(rows))
     )
     assert chance.tolist() == [1, 0, 1, 1]
+
+
+def test_people_who_arrive_in_turn_get_their_own_draws(res):
+    people = pd.DataFrame({"age": [60] * 20, "sex": "Male", "aps1": 55}).rename(
+        "id{}".format
+    )
+    in_turn = pd.concat([res.assign(0.5, people[i : i + 1], seed=1) for i in range(20)])
+    assert in_turn.equals(res.assign(0.5, people, seed=1))
+    assert 4 < in_turn.sum() < 16

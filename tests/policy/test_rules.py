@@ -73,6 +73,8 @@ def test_any_decisions_can_be_scored(df):
     for given in (
         "arm",
         df["arm"],
+        df["arm"] == 1,
+        2 - df["arm"],
         "rhc",
         today[::-1],
         today.to_numpy(),
