@@ -8,6 +8,7 @@ from scipy.special import expit
 from qotereg.analysis.arms import ODDS_FACTOR, lacking_overlap, treatment_log_odds
 from qotereg.analysis.effects import Effects
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.reach import mostly_clipped
 from qotereg.common.arrays import Floats, Ints, weighted_quantiles
 from qotereg.common.errors import muted
 from qotereg.common.grids import MAX_GRID
@@ -104,12 +105,23 @@ def repairs(fit: Fit) -> list[Check]:
         f"Sorting and clipping moved the fitted quantiles by {100 * size:.0f}% of the "
         "outcome's standard deviation on average. Use fewer terms, or other marginals=."
     )
+    edge = mostly_clipped(study, marginals, study.design.matrix[rows]) / len(rows)
+    edge_advice = (
+        f"For about {edge:.1%} of rows, at the edge of the sample, over a quarter of an arm's "
+        "quantiles were clipped. Their bounds are too narrow, and pulled toward zero."
+    )
     return [
         Check(
             "crossed", "Rows whose fitted quantiles crossed, and were sorted", crossed
         ),
         Check(
             "clipped", "Rows whose fitted quantiles were clipped to the range", clipped
+        ),
+        Check(
+            "edge",
+            "Rows with over a quarter clipped, away from any cap",
+            edge,
+            advice=edge_advice * bool(edge > 0.002),
         ),
         Check(
             "repair_size",

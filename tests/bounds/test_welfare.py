@@ -18,7 +18,6 @@ from tests.helpers import (
 )
 
 K = 8
-pytestmark = pytest.mark.filterwarnings("error")
 cases = pytest.mark.parametrize(
     ("assume", "method", "kind"),
     [

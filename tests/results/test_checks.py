@@ -23,6 +23,7 @@ def test_each_fault_raises_its_flag():
     data = datasets.simulate(3000)
     assert "grid_share" in flagged(fit(data, grid=4))
     assert "at_cap" in flagged(fit(data.assign(y=data["y"].clip(upper=41))))
+    assert "edge" in flagged(fit(data[:300].assign(y=lambda d: d["y"] + 5 * d["age"])))
     bent = fit(data.assign(y=data["y"] + np.exp(data["aps1"] / 20)))
     assert "calibration" in flagged(bent)
     assert "miss their levels" in " ".join(bent.summary().notes)
