@@ -84,6 +84,17 @@ for k in (100, 400, 2000):
 # In subgroups 5 and 6 the correlation is negative, so SI is false. The true QoTE then sits at the
 # very edge of the SI bounds.
 #
+# The paper's Section 5 also proposes Bernstein copulas in place of the grid's. Here they are for
+# subgroup 4 under SI. They approach the grid's bounds slowly, and from inside.
+
+# %%
+grids = outcomes(4, norm.ppf(levels), norm.ppf(levels))
+for degree in (2, 5, 10, 20, 30):
+    found = qote_bounds(*grids, 0.25, "SI", method="bernstein", degree=degree)
+    print(f"degree {degree}:", np.round(found, 2))
+print("the grid:", np.round(qote_bounds(*grids, 0.25, "SI"), 2))
+
+# %% [markdown]
 # ## Classification rates
 #
 # How often does each estimated rule agree with the best rule for the true QoTE? A stochastic rule

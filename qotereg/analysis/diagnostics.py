@@ -84,7 +84,7 @@ def calibration(fit: Fit) -> tuple[dict[tuple[int, int], Floats], list[Check]]:
     )
     label = "Largest gap between a level and the share below its quantile"
     return curves, [
-        Check("calibration", label, worst, advice=advice * bool(excess > 0.03))
+        Check("calibration", label, worst, advice=advice if excess > 0.03 else "")
     ]
 
 
@@ -121,13 +121,13 @@ def repairs(fit: Fit) -> list[Check]:
             "edge",
             "Rows with over a quarter clipped, away from any cap",
             edge,
-            advice=edge_advice * bool(edge > 0.002),
+            advice=edge_advice if edge > 0.002 else "",
         ),
         Check(
             "repair_size",
             "Mean repair, as a share of the outcome's s.d.",
             size,
-            advice=advice * bool(size > 0.03),
+            advice=advice if size > 0.03 else "",
         ),
     ]
 
@@ -156,7 +156,7 @@ def isolation(fit: Fit) -> list[Check]:
         "diagnostics().neighbours says who they are. A larger Kernel(bandwidth=) helps."
     )
     label = f"Rows with fewer than {_FEW_NEIGHBOURS} neighbours in an arm"
-    return [Check("isolated", label, share, advice=advice * bool(share > 0.005))]
+    return [Check("isolated", label, share, advice=advice if share > 0.005 else "")]
 
 
 def caps(fit: Fit) -> list[Check]:
@@ -175,7 +175,7 @@ def caps(fit: Fit) -> list[Check]:
                 f"at_{name}",
                 f"Outcomes at their {word} value",
                 at,
-                advice=advice * bool(is_mass),
+                advice=advice if is_mass else "",
             ),
             Check(
                 f"near_{name}",
@@ -227,7 +227,7 @@ def grid_doubling(fit: Fit) -> tuple[Floats, list[Check]]:
             "grid_decisions",
             f"Decisions that change at grid={grid}",
             turned,
-            advice=advice * bool(turned > 0.05),
+            advice=advice if turned > 0.05 else "",
         ),
     ]
     if width > 0:
@@ -242,7 +242,7 @@ def grid_doubling(fit: Fit) -> tuple[Floats, list[Check]]:
                 "grid_share",
                 label,
                 move / width,
-                advice=advice * bool(move > 0.05 * width),
+                advice=advice if move > 0.05 * width else "",
             ),
         )
     return bounds, checks

@@ -156,8 +156,10 @@ class Fit:
         """Say where the data speak against the assumptions."""
         found, total = [], len(estimates.lower)
         if refuted := int(estimates.refuted.sum()):
-            instrument = f" with instrument={self.setup.instrument!r}" * bool(
-                self.setup.instrument
+            instrument = (
+                f" with instrument={self.setup.instrument!r}"
+                if self.setup.instrument
+                else ""
             )
             found.append(
                 f"The bounds on a marginal cross in {refuted:,} of {total:,} rows, which "

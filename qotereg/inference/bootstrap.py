@@ -107,7 +107,7 @@ def _resampler(fit: Fit, cluster: Any, frequency: bool) -> tuple[Resampler, str]
         return Resampler(
             rows, study.weights
         ), f"{study.weights.sum():,.0f} counted people"
-    weighted = ", each with its weight" * (study.weights_name is not None)
+    weighted = ", each with its weight" if study.weights_name is not None else ""
     return Resampler(rows, np.ones(len(rows))), f"{len(rows):,} rows{weighted}"
 
 

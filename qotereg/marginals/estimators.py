@@ -42,4 +42,4 @@ def title_of(estimator: Any) -> str:
         for field in fields(estimator)
         if getattr(estimator, field.name) != field.default
     ]
-    return estimator.title + f" ({', '.join(settings)})" * bool(settings)
+    return estimator.title + (f" ({', '.join(settings)})" if settings else "")

@@ -98,8 +98,10 @@ def plot_maps(
         axis.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
         x.label(axis.xaxis)
         y.label(axis.yaxis)
-        title = one.title + f"\n{canvas.text(held, 70)}" * bool(
-            held and ax is not None and len(maps) == 1
+        title = one.title + (
+            f"\n{canvas.text(held, 70)}"
+            if held and ax is not None and len(maps) == 1
+            else ""
         )
         axis.set_title(title, fontsize=10)
     entries: dict[str, Any] = {

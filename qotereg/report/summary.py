@@ -97,7 +97,7 @@ def short_facts(
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Block:
     """Return a table of numbers with a label in front of each row."""
-    return Block(rows, "l" + "r" * (len(header) - 1), header)
+    return Block(rows, "l" + ("r" if len(header) - 1 else ""), header)
 
 
 class Summary(summary.Summary):
@@ -282,4 +282,4 @@ def _csv_cell(cell: str) -> str:
     if _NUMBER.fullmatch(cell):
         return cell.replace(",", "")
     is_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" * is_formula + cell.replace("\n", " ")
+    return ("'" if is_formula else "") + cell.replace("\n", " ")

@@ -66,7 +66,7 @@ class Diagnostics(Summarized):
             [
                 c.label,
                 percent(c.value) if c.is_share else number(c.value),
-                "look" * bool(c.advice),
+                "look" if c.advice else "",
             ]
             for c in self._checks
         ]

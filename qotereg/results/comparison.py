@@ -85,7 +85,7 @@ def compare(
         label: text for label, text in settings[0].items() if label not in varying
     }
     common = "; ".join(f"{label}: {text}" for label, text in shared.items() if text)
-    notes = [f"In every column. {common}."] * bool(common) + [WELFARE_NOTE]
+    notes = ([f"In every column. {common}."] if common else []) + [WELFARE_NOTE]
     if set(varying) - {"Rule"}:
         notes.append(
             "Each column is scored against its own bounds, so a lower regret does not "

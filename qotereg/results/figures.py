@@ -193,13 +193,15 @@ def decision_maps(
     for rule in rules:
         for tau in taus[:1] if rule == "ate" else taus:
             is_effect = rule in ("qte", "ate")
-            level = f", tau = {tau:g}" * (
-                rule == "qte" or (criterion.uses_tau and not is_effect)
+            level = (
+                f", tau = {tau:g}"
+                if rule == "qte" or (criterion.uses_tau and not is_effect)
+                else ""
             )
             title = (
                 rule.upper()
                 if is_effect
-                else criterion.title + f" ({rule})" * (rule != "deterministic")
+                else criterion.title + (f" ({rule})" if rule != "deterministic" else "")
             )
             chance = found[tau].decisions(fit.question.treat_ties)[rule]
             status = found[tau].status(rule if is_effect else "")

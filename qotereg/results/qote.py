@@ -182,7 +182,7 @@ class QoTEResults(PlotViews, PolicyViews):
         >>> qotereg.load("fit.qote").nobs
         300
         """
-        more = np.atleast_1d(columns).tolist() + [self._fit.setup.instrument] * bool(
-            self._fit.setup.instrument
+        more = np.atleast_1d(columns).tolist() + (
+            [self._fit.setup.instrument] if self._fit.setup.instrument else []
         )
         archive.write(replace(self._fit, study=self._fit.study.keeping(more)), path)

@@ -59,7 +59,9 @@ def rule_lines(rule: LearnedRule) -> list[str]:
     else:
         lines = ["treat where this sum is positive:"]
         for name, value in rule.coefficients().items():
-            lines.append(f"    {value:+.6g}" + f" * {name}" * (name != "Intercept"))
+            lines.append(
+                f"    {value:+.6g}" + (f" * {name}" if name != "Intercept" else "")
+            )
     return lines + _constancy(rule)
 
 

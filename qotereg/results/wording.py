@@ -28,20 +28,20 @@ def gain(fit: Fit) -> str:
     first, second = ("treated", "untreated")[:: fit.setup.sign]
     text = f"a person's {study.outcome} if {first} minus {study.outcome} if {second}"
     if study.cost_name is not None:
-        text += f", less that person's cost{f' ({study.cost_name})' * bool(study.cost_name)}"
+        text += f", less that person's {study.cost_name or 'cost'}"
     elif study.cost[0]:
         text += f", less a cost of {study.cost[0]:g}"
     return f"{text} ({'higher' if fit.setup.sign > 0 else 'lower'} is better)"
 
 
 def short_gain(fit: Fit) -> str:
-    net = "net " * bool(fit.study.cost.any())
+    net = "net " if fit.study.cost.any() else ""
     return f"{net}{'gain' if fit.setup.sign > 0 else 'fall'} in {fit.study.outcome}"
 
 
 def criterion_label(fit: Fit) -> str:
     criterion = fit.effects.criterion
-    level = f" at tau = {criterion.tau:g}" * criterion.uses_tau
+    level = f" at tau = {criterion.tau:g}" if criterion.uses_tau else ""
     return f"{criterion.title[0].upper()}{criterion.title[1:]}{level}"
 
 
@@ -104,36 +104,38 @@ def labels(fit: Fit) -> dict[str, str]:
     )
     bounded = f"{setup.outcome_range[0]:g} to {setup.outcome_range[1]:g}"
     return {
-        "Data": "SIMULATED" * study.is_simulated,
+        "Data": "SIMULATED" if study.is_simulated else "",
         "Formula": study.design.formula,
         "Treated": study.arm_name(1),
-        "Better": "lower" * (setup.sign < 0),
-        "Cost": cost * bool(study.cost.any()),
+        "Better": "lower" if setup.sign < 0 else "",
+        "Cost": cost if study.cost.any() else "",
         "Weights": "" if study.weights_name is None else study.weights_name or "given",
         "Criterion": fit.effects.criterion.title,
-        "Tau": f"{asked.tau:g}" * fit.effects.criterion.uses_tau,
+        "Tau": f"{asked.tau:g}" if fit.effects.criterion.uses_tau else "",
         "Threshold": "" if asked.threshold is None else f"{asked.threshold:g}",
         "Assumption": assumption_label(fit),
-        "Selection": setup.selection * (setup.selection != "CI"),
+        "Selection": setup.selection if setup.selection != "CI" else "",
         "Instrument": setup.instrument or "",
-        "Outcome range": bounded * setup.kind.only_bounds,
-        "Tolerance": f"{setup.tolerance:g}" * bool(setup.tolerance),
+        "Outcome range": bounded if setup.kind.only_bounds else "",
+        "Tolerance": f"{setup.tolerance:g}" if setup.tolerance else "",
         "Marginals": marginals_label(fit),
         "Grid": str(setup.grid),
         "Method": f"{asked.method} {asked.degree or ''}".strip()
-        * (asked.method != "auto"),
-        "Ties": "treat" * asked.treat_ties,
+        if asked.method != "auto"
+        else "",
+        "Ties": "treat" if asked.treat_ties else "",
         "No. observations": f"{len(study.y):,}",
         "Rows chosen": "" if fit.rows is None else f"{len(fit.rows):,}",
         "Rows refuted": f"{fit.estimates.refuted.sum():,}"
-        * bool(fit.estimates.refuted.any()),
+        if fit.estimates.refuted.any()
+        else "",
     }
 
 
 def provenance(fit: Fit) -> list[str]:
-    return [
-        "These data are SIMULATED: they describe no real people."
-    ] * fit.study.is_simulated
+    if not fit.study.is_simulated:
+        return []
+    return ["These data are SIMULATED: they describe no real people."]
 
 
 def _dropped(fit: Fit) -> list[str]:
