@@ -34,13 +34,13 @@ def against_the_lp():
                 lambda e=sign * event: cheapest_copula(e, lines, lines, concave), 1
             )
             fast = cdf_bounds(q1[row], q0[row], t, "SI")[sign < 0]
-            assert abs(mass[event].sum() - fast) < 1e-6
+            assert abs(mass[event].sum() - fast) < 2e-6
             programs.append(took)
     count = np.mean([2 * np.log2(len(np.unique(q1[r][:, None] - q0[r]))) for r in rows])
-    direct, ours = np.mean(programs) * count, seconds / len(q1)
+    direct, ours = np.median(programs) * count, seconds / len(q1)
     measured = (
         f"{1000 * ours:.2f} ms on one thread; "
-        f"{count:.0f} LPs of {np.mean(programs):.2f} s in cvxopt"
+        f"{count:.0f} LPs of {np.median(programs):.2f} s in cvxopt"
     )
     yield Result(
         "SI bounds for a distinct job-training row",

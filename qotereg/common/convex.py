@@ -1,6 +1,7 @@
 """Linear and quadratic programs through cvxopt: silent, and always checked."""
 
 import importlib.util
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from qotereg.common.errors import SolverError
 # The simplex method ends on an exact vertex, and is the quicker up to this size.
 _SIMPLEX_UNKNOWNS = 1600
 # Gaps to ask the cone solver for. On a degenerate program it stalls at the tighter.
-_GAPS = (1e-6, 1e-5)
+_GAPS = (1e-6, 1e-5, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -27,26 +28,41 @@ class Solution:
 def minimize(linear: Floats, lhs: Any, rhs: Floats, exact: bool = False) -> Solution:
     """Minimize ``linear'x`` subject to ``lhs x <= rhs``, where lhs may be sparse.
 
-    Small programs, and those for which ``exact`` is set, go to the simplex method that
-    cvxopt bundles (GLPK). Large ones go to its cone solver first.
+    Small programs go to the simplex method that cvxopt bundles (GLPK), and large ones to
+    its cone solver. HiGHS takes over if that fails, or is not ``exact`` enough: GLPK can
+    run for many minutes on a large program.
     """
     from cvxopt import solvers
 
-    cone: list[dict[str, Any]] = [
-        {"options": {"show_progress": False, "abstol": gap, "reltol": 1e-12}}
-        for gap in _GAPS
-    ]
-    quiet = {"glpk": {"msg_lev": "GLP_MSG_OFF", "tol_bnd": 1e-9, "tol_dj": 1e-9}}
-    simplex = [{"solver": "glpk", "options": quiet}]
-    if importlib.util.find_spec("cvxopt.glpk") is None:
-        simplex = []
-    if exact:
-        attempts = simplex
-    else:
-        attempts = (
-            simplex + cone if len(linear) <= _SIMPLEX_UNKNOWNS else cone + simplex
-        )
-    return _first_optimum(solvers.lp, (linear, lhs, rhs), attempts)
+    attempts: list[dict[str, Any]] = []
+    if len(linear) <= _SIMPLEX_UNKNOWNS and importlib.util.find_spec("cvxopt.glpk"):
+        quiet = {"msg_lev": "GLP_MSG_OFF", "tol_bnd": 1e-9, "tol_dj": 1e-9}
+        attempts = [{"solver": "glpk", "options": {"glpk": quiet}}]
+    elif not exact:
+        attempts = [
+            {"options": {"show_progress": False, "abstol": gap, "reltol": 1e-12}}
+            for gap in _GAPS
+        ]
+    with suppress(SolverError):
+        return _first_optimum(solvers.lp, (linear, lhs, rhs), attempts)
+    return _by_highs(linear, lhs, rhs)
+
+
+def _by_highs(linear: Floats, lhs: Any, rhs: Floats) -> Solution:
+    from scipy.optimize import linprog
+
+    tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    found = linprog(linear, lhs, rhs, bounds=(None, None), method="highs-ipm", options=tight)
+    if not found.success:
+        raise _no_optimum(found.message)
+    return Solution(found.x, float(found.fun))
+
+
+def _no_optimum(status: str) -> SolverError:
+    return SolverError(
+        f"The solver did not reach an optimum (status: {status}), so no result is given. "
+        "A smaller grid= makes the program easier."
+    )
 
 
 def minimize_quadratic(
@@ -70,7 +86,7 @@ def _first_optimum(
     solver: Any, problem: tuple[Any, ...], attempts: list[dict[str, Any]]
 ) -> Solution:
     arguments = [_to_cvxopt(part) for part in problem]
-    status = "this build of cvxopt lacks GLPK"
+    status = "not tried"
     for settings in attempts:
         try:
             found = solver(*arguments, **settings)
@@ -81,10 +97,7 @@ def _first_optimum(
         if status == "optimal":
             x, value = np.array(found["x"]).ravel(), float(found["primal objective"])
             return Solution(x, value)
-    raise SolverError(
-        f"cvxopt did not reach an optimum (status: {status}), so no result is given. "
-        "A smaller grid= makes the program easier."
-    )
+    raise _no_optimum(status)
 
 
 def _to_cvxopt(array: Any) -> Any:

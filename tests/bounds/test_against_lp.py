@@ -1,6 +1,7 @@
 """The reductions give the copula LP's numbers."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -92,8 +93,16 @@ def test_a_solve_without_a_certificate_goes_to_cvxopt(uncertified):
 def test_a_failed_solver_gives_no_number(method, uncertified, monkeypatch):
     uncertified()
     monkeypatch.setattr("cvxopt.solvers.lp", lambda *a, **k: {"status": "unknown"})
+    failed = SimpleNamespace(success=False, message="stalled")
+    monkeypatch.setattr("scipy.optimize.linprog", lambda *a, **k: failed)
     with pytest.raises(SolverError, match="did not reach an optimum"):
         qote_bounds(np.arange(8), np.arange(8) * 1.5, 0.5, "SI", method)
+
+
+def test_highs_takes_over_where_cvxopt_stalls(monkeypatch):
+    a, b = random_grids(np.random.default_rng(4), 15, "normal")
+    monkeypatch.setattr("cvxopt.solvers.lp", lambda *a, **k: {"status": "unknown"})
+    assert qote_bounds(a, b, 0.3, "SI", "cvxopt") == qote_bounds(a, b, 0.3, "SI")
 
 
 def test_solvers_print_nothing(capfd):
