@@ -52,7 +52,9 @@ def _by_highs(linear: Floats, lhs: Any, rhs: Floats) -> Solution:
     from scipy.optimize import linprog
 
     tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    found = linprog(linear, lhs, rhs, bounds=(None, None), method="highs-ipm", options=tight)
+    found = linprog(
+        linear, lhs, rhs, bounds=(None, None), method="highs-ipm", options=tight
+    )
     if not found.success:
         raise _no_optimum(found.message)
     return Solution(found.x, float(found.fun))
