@@ -97,7 +97,7 @@ def short_facts(
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Block:
     """Return a table of numbers with a label in front of each row."""
-    return Block(rows, "l" + ("r" if len(header) - 1 else ""), header)
+    return Block(rows, "l" + "r" * (len(header) - 1), header)
 
 
 class Summary(summary.Summary):
