@@ -54,7 +54,7 @@ class PolicyViews(EstimateViews):
         penalty : float, optional
             The paper's lambda, in the outcome's units. By default it is cross-validated.
         bandwidth : float, optional
-            h in the kernel exp(-|x - z|² / h²) on standardized columns; the paper's
+            h in the kernel exp(-‖x - z‖² / h²) on standardized columns; the paper's
             sigma is 1 / h. By default it is cross-validated.
         seed : int, default 0
             For cross-validation, and for the kernel's landmarks in large samples.
