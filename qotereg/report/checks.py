@@ -134,4 +134,5 @@ def plot_sensitivity(
     gaussian.plot(correlations, share_treated, color=canvas.BLUE)
     gaussian.set(title="Under a Gaussian copula", xlabel="Correlation")
     gaussian.set(ylabel="Share treated", ylim=(-0.02, 1.02))
+    gaussian.set_xticks(np.linspace(-1, 1, 5))
     return figure
