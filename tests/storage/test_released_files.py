@@ -1,0 +1,39 @@
+"""Files and calls of released versions give the numbers that they gave."""
+
+import json
+
+import numpy as np
+import pytest
+
+from qotereg import load
+from tests.fixtures import cases
+
+NAMES = [*cases.FITS, *cases.RULES]
+VERSIONS = ["version1"]
+
+
+def assert_answers(saved, version, name):
+    expected = json.loads((cases.FOLDER / version / "answers.json").read_text())[name]
+    found = cases.answers(saved)
+    assert list(found) == list(expected)
+    for table, numbers in expected.items():
+        np.testing.assert_allclose(found[table], numbers, 1e-6, 1e-8, err_msg=table)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("name", NAMES)
+def test_saved_files_open_whole_and_can_be_saved_again(version, name):
+    path = cases.FOLDER / version / f"{name}.qote"
+    opened = load(path, functions=cases.FUNCTIONS)
+    assert_answers(opened, version, name)
+    opened.save("again.qote")
+    again = load("again.qote", functions=cases.FUNCTIONS)
+    assert_answers(again, version, name)
+    assert again.summary().as_text() == opened.summary().as_text()
+
+
+@pytest.mark.filterwarnings("ignore:Dropped 'cr")
+@pytest.mark.parametrize("name", NAMES)
+def test_released_calls_give_the_released_numbers(name):
+    made = cases.fit(name) if name in cases.FITS else cases.rule(name)
+    assert_answers(made, "version1", name)
