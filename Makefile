@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The tests run in a shuffled order, which this seed picks.
+ORDER ?= 1
 
 .PHONY: demo test lint vignettes docs benchmark
 
@@ -9,7 +11,7 @@ demo: $(VENV)/has-core
 	$(BIN)/python vignettes/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --random-order-bucket=global --random-order-seed=$(ORDER)
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -143,7 +143,8 @@ def test_compare_sets_the_numbers_side_by_side(res):
 
 
 def test_every_figure_draws_with_awkward_names(awkward, monkeypatch):
-    monkeypatch.setattr(pyplot, "show", None)
+    # Loading the backend sets attributes on show, so it must stay a function.
+    monkeypatch.setattr(pyplot, "show", lambda: pytest.fail("A plot called show()."))
     people = {"age": [30, 70], "aps1": [50, 60], "-s_$x^$": [LEVEL, "#1"]}
     boot = awkward.bootstrap(reps=5, newdata=people)
     rules = [
