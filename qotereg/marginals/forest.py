@@ -1,6 +1,6 @@
 """Quantile regression forests in each arm (Meinshausen, 2006).
 
-quantile-forest grows the trees. They are then kept as plain arrays, so that a saved
+scikit-learn grows the trees. They are then kept as plain arrays, so that a saved
 result does not depend on any library's version, and so that weights count in leaves.
 """
 
@@ -71,7 +71,7 @@ class ForestFit:
 @storable("forest")
 @dataclass(frozen=True)
 class Forest(ArmByArm):
-    """A quantile regression forest in each arm. It needs ``qotereg[forest]``.
+    """A quantile regression forest in each arm.
 
     Parameters
     ----------
@@ -104,12 +104,8 @@ class Forest(ArmByArm):
             check_count("min_leaf", self.min_leaf, 1)
 
     def fit_arm(self, arm: Sample, levels: Floats) -> ForestFit:
-        try:
-            from quantile_forest import RandomForestQuantileRegressor
-        except ImportError as error:
-            raise ImportError(
-                "marginals='forest' needs another package: pip install quantile-forest"
-            ) from error
+        from sklearn.ensemble import RandomForestRegressor
+
         # One order, and whole weights as repeats, make the random draws the same for
         # the same data however they were laid out.
         order = np.lexsort((*arm.X.T, arm.y))
@@ -120,7 +116,7 @@ class Forest(ArmByArm):
         scaling = Scaling.of(X, weights)
         # Ranks keep outliers, and the outcome's units, from steering the splits.
         ranks = np.searchsorted(y, y) / len(y)
-        grown = RandomForestQuantileRegressor(
+        grown = RandomForestRegressor(
             n_estimators=self.trees,
             min_samples_leaf=self.min_leaf or max(10, int(np.sqrt(len(y)))),
             random_state=self.seed,
