@@ -2,11 +2,28 @@
 
 import hashlib
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from qotereg.common.process_state import SharedChange
+
 # Seconds to wait for a server, so that being offline fails quickly.
 _TIMEOUT = 5
+
+
+@SharedChange
+@contextmanager
+def _quiet_downloads() -> Iterator[None]:
+    import pooch
+
+    log = pooch.get_logger()
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = was_disabled
 
 
 @dataclass(frozen=True)
@@ -24,15 +41,13 @@ class DataFile:
         import pooch
 
         cache = Path(os.environ.get("QOTEREG_CACHE") or pooch.os_cache("qotereg"))
-        log = pooch.get_logger()
-        was_disabled, log.disabled = log.disabled, True
         try:
             downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
-            return Path(
-                pooch.retrieve(
+            with _quiet_downloads():
+                found = pooch.retrieve(
                     self.url, self.sha256, self.name, cache, None, downloader
                 )
-            )
+            return Path(found)
         except ValueError:
             raise ValueError(
                 f"The file at {self.url} is not the expected one (its SHA-256 hash "
@@ -43,8 +58,6 @@ class DataFile:
                 f"{self.name} could not be downloaded ({type(error).__name__}). "
                 f"{self._remedy(cache)}"
             ) from None
-        finally:
-            log.disabled = was_disabled
 
     def _remedy(self, cache: Path) -> str:
         return (

@@ -14,6 +14,7 @@ from qotereg.analysis.scoring import score
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError, muted
 from qotereg.common.grids import Grids
+from qotereg.common.process_state import one_blas_thread
 from qotereg.common.running import (
     limit_threads,
     progress,
@@ -153,7 +154,6 @@ def _attempt(task: Task, seed: np.random.SeedSequence, threads: int) -> Outcome 
 def run(task: Task, reps: int, seed: int, n_jobs: Any) -> list[Outcome | str]:
     """Return each replicate's outcome, or why it failed."""
     from joblib import Parallel, delayed, effective_n_jobs
-    from threadpoolctl import threadpool_limits
 
     threads = thread_count() if effective_n_jobs(n_jobs) == 1 else 1
     jobs = (
@@ -165,7 +165,7 @@ def run(task: Task, reps: int, seed: int, n_jobs: Any) -> list[Outcome | str]:
     except ValueError:  # This backend can only return everything at the end.
         parallel = Parallel(n_jobs)
     outcomes = []
-    with progress(reps, "Bootstrap", "replicate") as advance, threadpool_limits(1):
+    with progress(reps, "Bootstrap", "replicate") as advance, one_blas_thread():
         for outcome in parallel(jobs):
             outcomes.append(outcome)
             advance(1)

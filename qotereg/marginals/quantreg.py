@@ -1,7 +1,9 @@
 """Linear quantile regression in each arm."""
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from types import FunctionType, SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -81,10 +83,11 @@ class StatsmodelsQuantReg(ArmByArm):
         coefficients, unsettled = np.empty((arm.X.shape[1], len(levels))), 0
         with progress(len(levels), "Quantile regressions", "level") as advance:
             for place, level in enumerate(levels):
-                with warnings.catch_warnings(record=True) as seen:
-                    warnings.simplefilter("always")
-                    coefficients[:, place] = model.fit(q=level).params * spread
-                unsettled += any("statsmodels" in w.category.__module__ for w in seen)
+                seen: list[str] = []
+                fit = _with_warnings_sent_to(seen, QuantReg.fit)
+                with np.errstate(all="ignore"):  # Its standard errors are not used.
+                    coefficients[:, place] = fit(model, q=level).params * spread
+                unsettled += bool(seen)
                 advance(1)
         if unsettled:
             warn(
@@ -92,3 +95,21 @@ class StatsmodelsQuantReg(ArmByArm):
                 f"{len(levels)} levels in one arm. marginals='quantreg' is exact."
             )
         return LinearQuantiles(scaling, coefficients, offset)
+
+
+def _with_warnings_sent_to(
+    seen: list[str], function: FunctionType
+) -> Callable[..., Any]:
+    """Return a copy of a function whose own warnings are listed, and not issued.
+
+    The filters of the warnings module are shared by all threads, so they are left alone.
+    """
+    recorder = SimpleNamespace(warn=lambda message, *_, **__: seen.append(message))
+    copy = FunctionType(
+        function.__code__,
+        function.__globals__ | {"warnings": recorder},
+        argdefs=function.__defaults__,
+        closure=function.__closure__,
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy

@@ -5,9 +5,8 @@ linear in W. The parameters are those of Y1, of Y0 and of the cost, and then
 log sigma1, log sigma0 and artanh rho.
 """
 
-import warnings
-
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import log_ndtr
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.numdiff import approx_fprime
@@ -73,8 +72,7 @@ class RoyLikelihood(GenericLikelihoodModel):
 
     def maximize(self, robust: bool) -> tuple[Floats, Floats]:
         """Return the estimates and their covariance, after checking the maximum."""
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # Convergence is judged below.
+        with np.errstate(all="ignore"):  # Convergence is judged below.
             tried = [self._climb(rho) for rho in _STARTING_CORRELATIONS]
             params = max(
                 tried, key=lambda x: np.nan_to_num(self.loglike(x), nan=-np.inf)
@@ -108,5 +106,11 @@ class RoyLikelihood(GenericLikelihoodModel):
         start = np.concatenate(
             [*lines, np.zeros(self.W.shape[1] + 2), [np.arctanh(rho)]]
         )
-        options = {"maxiter": 1000, "gtol": 1e-8, "disp": False, "skip_hessian": True}
-        return np.asarray(self.fit(start, method="bfgs", **options).params)
+        rows = len(self.endog)
+        return minimize(
+            lambda params: -self.loglike(params) / rows,
+            start,
+            jac=lambda params: -self.score(params) / rows,
+            method="BFGS",
+            options={"maxiter": 1000, "gtol": 1e-8},
+        ).x

@@ -8,7 +8,6 @@ over functions of the standardized columns, with an intercept that is not penali
 """
 
 import itertools
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -172,9 +171,7 @@ def _exact_kernel(
     machine = SVC(
         C=1.0, gamma=1 / bandwidth**2, tol=1e-5, max_iter=50_000_000, cache_size=500
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Its status is checked below.
-        machine.fit(Z, labels, sample_weight=limits)
+    machine.fit(Z, labels, sample_weight=limits)
     if machine.fit_status_:
         raise SolverError(
             "The hinge loss could not be minimized, so no rule is given. Try a larger "

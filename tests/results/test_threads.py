@@ -1,0 +1,64 @@
+"""Calls in threads leave the process's settings as they were."""
+
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+from sklearn.svm import SVC
+from statsmodels.regression import quantile_regression
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from qotereg import QoteWarning
+from qotereg.inference import replicates
+from tests.helpers import fit
+
+
+def overlap(call, owner, name, monkeypatch):
+    """Run a call in two threads, so that the first to reach a function leaves first."""
+    original, entered = getattr(owner, name), [threading.Event(), threading.Event()]
+    first_is_done = threading.Event()
+
+    def waiting(*arguments, **options):
+        if not entered[0].is_set():
+            entered[0].set()
+            assert entered[1].wait(200)
+        else:
+            entered[1].set()
+            assert first_is_done.wait(200)
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(owner, name, waiting)
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(call)
+        assert entered[0].wait(200)
+        second = pool.submit(call)
+        first.result()
+        first_is_done.set()
+        second.result()
+
+
+def test_kernel_rules_leave_the_warning_filters_alone(res, monkeypatch):
+    def learn():
+        res.learn_rule("age + aps1", "rbf", penalty=0.01, bandwidth=1)
+
+    learn()  # Imports may add filters of their own.
+    before = list(warnings.filters)
+    overlap(learn, SVC, "fit", monkeypatch)
+    assert warnings.filters == before
+
+
+def test_bootstraps_give_the_blas_threads_back(df, monkeypatch):
+    res = fit(df, "y ~ 1")
+    with threadpool_limits(2, "blas"):
+        overlap(lambda: res.bootstrap(2), replicates, "_attempt", monkeypatch)
+        blas = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+        assert 2 in {pool["num_threads"] for pool in blas}
+
+
+def test_statsmodels_warnings_become_one_of_ours(df, monkeypatch, recwarn):
+    *defaults, _, tolerance = quantile_regression.QuantReg.fit.__defaults__
+    two_steps = (*defaults, 2, tolerance)
+    monkeypatch.setattr(quantile_regression.QuantReg.fit, "__defaults__", two_steps)
+    fit(df, marginals="statsmodels", grid=5)
+    assert {found.category for found in recwarn} == {QoteWarning}
+    assert "did not converge at 5 of 5" in str(recwarn[0].message)
