@@ -1,0 +1,37 @@
+"""The cache of compiled code."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+CALLEE = """
+from qotereg.common.compiled import subroutine
+from toy.constant import STEP
+
+@subroutine
+def advance(x):
+    return x + STEP
+"""
+CALLER = """
+from qotereg.common.compiled import kernel
+from toy import callee
+
+@kernel
+def run(x):
+    return callee.advance(x)
+"""
+
+
+def test_a_change_in_any_imported_file_compiles_again():
+    def result_and_cache_hits():
+        code = "from toy.caller import run; print(run(0), len(run.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-Bc", code], text=True).split()
+
+    Path("toy").mkdir()
+    files = {"__init__": "", "constant": "STEP = 1", "callee": CALLEE, "caller": CALLER}
+    for name, text in files.items():
+        Path(f"toy/{name}.py").write_text(text)
+    assert result_and_cache_hits() == ["1", "0"]
+    assert result_and_cache_hits() == ["1", "1"]
+    Path("toy/constant.py").write_text("STEP = 2")
+    assert result_and_cache_hits() == ["2", "0"]
