@@ -18,19 +18,20 @@ def overlap(call, owner, name, monkeypatch):
     original, entered = getattr(owner, name), [threading.Event(), threading.Event()]
     first_is_done = threading.Event()
 
+    threads = []
+
     def waiting(*arguments, **options):
-        if not entered[0].is_set():
-            entered[0].set()
-            assert entered[1].wait(200)
-        else:
-            entered[1].set()
-            assert first_is_done.wait(200)
+        if threading.get_ident() not in threads:
+            threads.append(threading.get_ident())
+            turn = len(threads) - 1
+            entered[turn].set()
+            assert (entered[1], first_is_done)[turn].wait(100)
         return original(*arguments, **options)
 
     monkeypatch.setattr(owner, name, waiting)
     with ThreadPoolExecutor(2) as pool:
         first = pool.submit(call)
-        assert entered[0].wait(200)
+        assert entered[0].wait(100)
         second = pool.submit(call)
         first.result()
         first_is_done.set()
