@@ -4,7 +4,8 @@ from typing import Any
 
 from qotereg.analysis.fit import FIT_OPTIONS, Fit
 from qotereg.analysis.options import DEFAULTS, changed, read_options
-from qotereg.common.errors import refuse_keywords, user_variables
+from qotereg.common.arguments import refuse_keywords
+from qotereg.common.caller import user_variables
 from qotereg.data.intake import read_study
 from qotereg.data.study import Study
 from qotereg.results import QoTEResults

@@ -9,7 +9,7 @@ from benchmarks.speed.timing import Result, timed
 from qotereg import cdf_bounds, datasets, qote_bounds, qote_policy
 from qotereg.bounds.copula_lp import cheapest_copula
 from qotereg.bounds.copula_shapes import concave
-from qotereg.common.running import limit_threads
+from qotereg.common.threads import limit_threads
 
 
 def job_training_grids():

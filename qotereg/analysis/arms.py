@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
+from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import listing, warn
+from qotereg.common.errors import warn
 from qotereg.common.linear import Scaling, redundant_columns, row_products
 from qotereg.data.columns import levels_of, plain_label
 from qotereg.data.study import Study

@@ -9,7 +9,7 @@ from qotereg.analysis.arms import ODDS_FACTOR, lacking_overlap, treatment_log_od
 from qotereg.analysis.effects import Effects
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.reach import mostly_clipped
-from qotereg.common.arrays import Floats, Ints, weighted_quantiles
+from qotereg.common.arrays import Floats, spread_out, weighted_quantiles
 from qotereg.common.errors import muted
 from qotereg.common.grids import MAX_GRID
 
@@ -30,12 +30,6 @@ class Check:
     value: float
     is_share: bool = True
     advice: str = ""
-
-
-def _spread_out(rows: Ints, order_by: Floats, most: int) -> Ints:
-    """Return at most so many rows, evenly spaced in the order of some values."""
-    ordered = rows[np.argsort(order_by[rows], kind="stable")]
-    return ordered[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
 
 def overlap(fit: Fit) -> tuple[Floats, list[Check]]:
@@ -62,7 +56,7 @@ def calibration(fit: Fit) -> tuple[dict[tuple[int, int], Floats], list[Check]]:
     study, levels = fit.study, fit.marginals.levels
     curves, worst, excess = {}, 0.0, 0.0
     for arm in (0, 1):
-        rows = _spread_out(np.flatnonzero(study.treated == arm), study.y, _CHECKED_ROWS)
+        rows = spread_out(np.flatnonzero(study.treated == arm), study.y, _CHECKED_ROWS)
         grid = fit.marginals.grids(study.design.matrix[rows]).worst[1 - arm]
         y, weights, means = study.y[rows, None], study.weights[rows], grid.mean(axis=1)
         cuts = weighted_quantiles(means, weights, np.array([1, 2]) / 3)
@@ -91,7 +85,7 @@ def calibration(fit: Fit) -> tuple[dict[tuple[int, int], Floats], list[Check]]:
 def repairs(fit: Fit) -> list[Check]:
     """Measure the sorting and clipping that the fitted quantiles needed."""
     study, marginals = fit.study, fit.marginals
-    rows = _spread_out(np.arange(len(study.y)), study.y, _CHECKED_ROWS)
+    rows = spread_out(np.arange(len(study.y)), study.y, _CHECKED_ROWS)
     raw, noise = np.array(marginals.raw(study.design.matrix[rows])), marginals.rounding
     ordered, repaired = np.sort(raw), np.array([marginals.repair(grid) for grid in raw])
     crossed, clipped = (
@@ -145,7 +139,7 @@ def neighbours(fit: Fit, X: Floats) -> Floats | None:
 
 def isolation(fit: Fit) -> list[Check]:
     """Measure the share of rows whose kernel estimate has few neighbours behind it."""
-    rows = _spread_out(np.arange(len(fit.study.y)), fit.study.y, _CHECKED_ROWS)
+    rows = spread_out(np.arange(len(fit.study.y)), fit.study.y, _CHECKED_ROWS)
     found = neighbours(fit, fit.study.design.matrix[rows])
     if found is None:
         return []
@@ -198,7 +192,7 @@ def grid_doubling(fit: Fit) -> tuple[Floats, list[Check]]:
     finite = np.flatnonzero(np.isfinite(before.lower) & np.isfinite(before.upper))
     if grid > MAX_GRID or not most or not len(finite):
         return np.empty((2, 2, 0)), []
-    rows = _spread_out(finite, before.lower, most)
+    rows = spread_out(finite, before.lower, most)
     setup = replace(fit.setup, grid=grid)
     with muted():
         finer = Effects(setup.fit(fit.sample), setup, fit.question)

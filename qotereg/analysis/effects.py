@@ -13,8 +13,8 @@ from qotereg.bounds.dependence import Dependence, mean_effect, rank_of
 from qotereg.bounds.welfare.criteria import find_criterion
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.common.arrays import Bools, Floats, distinct_rows
+from qotereg.common.blocks import map_rows
 from qotereg.common.grids import Grids
-from qotereg.common.running import map_rows
 from qotereg.common.storable import storable
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.selection import Setup

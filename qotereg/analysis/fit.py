@@ -17,8 +17,9 @@ from qotereg.analysis.options import (
 )
 from qotereg.analysis.reach import warn_if_out_of_reach
 from qotereg.bounds.assumptions import Assumption, find_assumption
+from qotereg.common.arguments import refuse_keywords
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.errors import refuse_keywords, warn
+from qotereg.common.errors import warn
 from qotereg.common.storable import storable
 from qotereg.data.people import People
 from qotereg.data.study import Study

@@ -9,7 +9,7 @@ from qotereg.bounds.assumptions import find_assumption, find_dependence
 from qotereg.bounds.gaussian import read_correlation
 from qotereg.bounds.welfare.criteria import CRITERIA, criterion_class, find_criterion
 from qotereg.bounds.welfare.quantile import Quantile
-from qotereg.common.errors import (
+from qotereg.common.arguments import (
     check_count,
     check_share,
     choose,

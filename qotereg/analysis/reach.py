@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import listing, warn
-from qotereg.common.running import map_rows
+from qotereg.common.blocks import map_rows
+from qotereg.common.errors import warn
 from qotereg.data.study import Study
 from qotereg.marginals.fitted import Marginals
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from qotereg.analysis.fit import Fit
+from qotereg.common.arguments import check_count, choose, is_number
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.errors import check_count, choose, is_number
 from qotereg.common.storable import storable
 from qotereg.data.design import Design
 from qotereg.data.intake import outcome_columns, read_rule_design

@@ -10,10 +10,11 @@ import pandas as pd
 from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.rules import LearnedRule
+from qotereg.common.arguments import did_you_mean, is_number, listing
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.errors import did_you_mean, is_number, listing, muted, warn
+from qotereg.common.errors import muted, warn
 from qotereg.common.linear import redundant_columns
-from qotereg.common.running import progress
+from qotereg.common.progress import progress
 from qotereg.data.decisions import read_chances
 from qotereg.data.frames import as_frame, per_row
 from qotereg.data.people import People

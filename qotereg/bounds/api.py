@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from qotereg.bounds.assumptions import find_assumption, find_dependence
 from qotereg.bounds.dependence import Dependence
+from qotereg.common.arguments import check_share
 from qotereg.common.arrays import Floats, distinct_rows
-from qotereg.common.errors import check_share, warn
+from qotereg.common.blocks import map_rows
+from qotereg.common.errors import warn
 from qotereg.common.grids import MAX_GRID, Grids
-from qotereg.common.running import map_rows
 
 
 def qote_bounds(

@@ -14,7 +14,7 @@ from qotereg.bounds.gaussian import Gaussian, gaussian, read_correlation
 from qotereg.bounds.ranks import PairedRanks
 from qotereg.bounds.reduced import Reduced
 from qotereg.bounds.symmetry import Symmetric
-from qotereg.common.errors import check_count, choose, choose_name
+from qotereg.common.arguments import check_count, choose, choose_name
 
 METHODS = ("auto", "cvxopt", "bernstein")
 MAX_DEGREE = 100

@@ -10,9 +10,9 @@ from scipy.special import ndtr, ndtri, owens_t
 
 from qotereg.bounds.dependence import Coupling, Dependence, Joint, needed_mass
 from qotereg.bounds.ranks import PairedRanks
+from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import is_number
-from qotereg.common.running import in_threads
+from qotereg.common.threads import in_threads
 
 _SCANNED = 21
 

@@ -13,7 +13,7 @@ from qotereg.bounds.gaussian import Gaussian
 from qotereg.bounds.ranks import PairedRanks
 from qotereg.bounds.reductions import UNRESTRICTED
 from qotereg.common.arrays import Floats
-from qotereg.common.running import in_threads
+from qotereg.common.threads import in_threads
 
 
 @dataclass(frozen=True)

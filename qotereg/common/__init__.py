@@ -1,1 +1,1 @@
-"""Pieces that every layer may use: errors, threads, solvers and the file format."""
+"""Pieces that every layer may use: errors, threads, solvers and array tools."""

@@ -56,3 +56,22 @@ def typical_spread(values: Floats) -> float:
     distances = np.abs(values - np.median(values))
     distances = distances[distances > 0]
     return float(np.median(distances)) if len(distances) else 1.0
+
+
+def weighted_mean(values: np.ndarray, weights: Floats) -> float:
+    """Return the mean, or NaN if there is nobody to average over."""
+    total = weights.sum()
+    return (
+        float(times_or_zero(weights, values).sum() / total) + 0.0 if total else np.nan
+    )
+
+
+def times_or_zero(weights: Floats, values: np.ndarray) -> Floats:
+    """Multiply, counting no weight on an infinite value as zero."""
+    return np.multiply(weights, values, out=np.zeros(len(weights)), where=weights != 0)
+
+
+def spread_out(rows: Ints, order_by: Floats, most: int) -> Ints:
+    """Return at most so many rows, evenly spaced in the order of some values."""
+    ordered = rows[np.argsort(order_by[rows], kind="stable")]
+    return ordered[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numba
 from numba.core import event
 
-from qotereg.common.running import is_interactive
+from qotereg.common.progress import is_interactive
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from qotereg.common.errors import listing, warn
+from qotereg.common.arguments import listing
+from qotereg.common.errors import warn
 
 # Text that a person would read as a number, such as "1,5", "$3,000", "12%" or "<5".
 _LOOKS_NUMERIC = r"[-+(<>$€£¥\s]*\d[\d.,'\s]*[%$€£¥)]?"

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import listing
 from qotereg.data import columns as cols
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.errors import listing, warn
+from qotereg.common.errors import warn
 from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.common.storable import storable
 from qotereg.data import columns as cols

@@ -15,7 +15,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from qotereg.common.errors import did_you_mean, listing
+from qotereg.common.arguments import did_you_mean, listing
 
 PATSY_NAMES = frozenset(patsy.builtins.__all__)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.common.errors import did_you_mean, listing
+from qotereg.common.arguments import did_you_mean, listing
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from qotereg.common.arguments import choose_name, is_number, listing
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.errors import choose_name, is_number, listing, warn
+from qotereg.common.errors import warn
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
 from qotereg.data.formula import Usage, parse, plain_name, resolve

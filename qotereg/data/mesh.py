@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qotereg.common.arguments import did_you_mean, listing
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import did_you_mean, listing
 from qotereg.data.columns import levels_of, plain_label
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qotereg.common.arguments import is_number, listing
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.errors import is_number, listing
 from qotereg.common.storable import storable
 from qotereg.data import columns as cols
 from qotereg.data.design import Design

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from qotereg.common.arguments import did_you_mean, listing
 from qotereg.common.arrays import Bools
-from qotereg.common.errors import did_you_mean, listing
 from qotereg.data.columns import label_key, levels_of, plain_label
 
 _CONVENTIONS = ((0.0, 1.0), ("false", "true"), ("no", "yes"))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from qotereg.common.errors import check_count, check_share
+from qotereg.common.arguments import check_count, check_share
 
 _CORRELATION = 0.7
 

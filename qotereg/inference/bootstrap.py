@@ -10,8 +10,9 @@ import pandas as pd
 
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.scoring import RULE_NAMES, Population
-from qotereg.common.errors import SolverError, check_count, listing, muted, warn
-from qotereg.common.running import describe_duration
+from qotereg.common.arguments import check_count, listing
+from qotereg.common.errors import SolverError, muted, warn
+from qotereg.common.progress import describe_duration
 from qotereg.data.people import People
 from qotereg.inference.replicates import Outcome, Task, run
 from qotereg.inference.resampling import Resampler

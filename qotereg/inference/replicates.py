@@ -11,21 +11,16 @@ from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.options import Question
 from qotereg.analysis.scoring import score
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Floats, Ints, weighted_mean
 from qotereg.common.errors import SolverError, muted
 from qotereg.common.grids import Grids
 from qotereg.common.process_state import one_blas_thread
-from qotereg.common.running import (
-    limit_threads,
-    progress,
-    thread_count,
-    without_progress,
-)
+from qotereg.common.progress import progress, without_progress
+from qotereg.common.threads import limit_threads, thread_count
 from qotereg.data.people import People
 from qotereg.inference.resampling import Resampler, arm_ranks, reweighted
 from qotereg.marginals.protocol import ArmByArm, Sample
 from qotereg.marginals.selection import Setup
-from qotereg.policy.decisions import weighted_mean
 
 _REPORTED_RULES = ("deterministic", "stochastic", "maximin", "qte", "ate")
 # Grids are kept, for bands on plots, if there are at most this many chosen people.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats, weighted_quantiles
-from qotereg.common.errors import check_count
 from qotereg.common.linear import Scaling, row_products
-from qotereg.common.running import progress
+from qotereg.common.progress import progress
 from qotereg.common.storable import storable
 from qotereg.marginals.logit import fit_logit
 from qotereg.marginals.protocol import ArmByArm, Sample

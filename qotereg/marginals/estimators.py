@@ -3,7 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
-from qotereg.common.errors import choose
+from qotereg.common.arguments import choose
 from qotereg.marginals.distreg import DistReg
 from qotereg.marginals.empirical import Empirical
 from qotereg.marginals.forest import Forest

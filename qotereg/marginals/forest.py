@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.errors import check_count
 from qotereg.common.linear import Scaling
-from qotereg.common.running import thread_count
 from qotereg.common.storable import storable
+from qotereg.common.threads import thread_count
 from qotereg.marginals.protocol import ArmByArm, Sample
 
 _MOST_REPEATED_ROWS = 1_000_000

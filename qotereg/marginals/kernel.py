@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.errors import is_number
-from qotereg.common.running import in_threads
 from qotereg.common.storable import storable
+from qotereg.common.threads import in_threads
 from qotereg.marginals.protocol import ArmByArm, Sample
 
 

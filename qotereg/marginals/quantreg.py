@@ -10,7 +10,7 @@ import numpy as np
 from qotereg.common.arrays import Floats, typical_spread
 from qotereg.common.errors import warn
 from qotereg.common.linear import Scaling, row_products
-from qotereg.common.running import progress
+from qotereg.common.progress import progress
 from qotereg.common.storable import storable
 from qotereg.marginals.protocol import ArmByArm, Sample
 from qotereg.marginals.quantile_process import QuantileProcess

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qotereg.common.errors import choose, listing
+from qotereg.common.arguments import choose, listing
 from qotereg.common.storable import storable
 from qotereg.marginals.fitted import Marginals, midpoint_levels
 from qotereg.marginals.partial import BoundedMarginals

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import Bools, Floats, times_or_zero, weighted_mean
 
 STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
 # Stakes this close, relative to their size, differ only by rounding.
@@ -63,7 +63,7 @@ class Interval:
     def regret(self, chance: Floats) -> Floats:
         """Return each person's maximum regret when treated with this probability."""
         return np.maximum(
-            _times(1 - chance, self.upside), _times(chance, self.downside)
+            times_or_zero(1 - chance, self.upside), times_or_zero(chance, self.downside)
         )
 
     def performance(self, chance: np.ndarray, weights: Floats) -> dict[str, float]:
@@ -71,18 +71,8 @@ class Interval:
         chance = np.asarray(chance, dtype=float)
         parts = {
             "share_treated": chance,
-            "welfare_lower": _times(chance, self.lower),
-            "welfare_upper": _times(chance, self.upper),
+            "welfare_lower": times_or_zero(chance, self.lower),
+            "welfare_upper": times_or_zero(chance, self.upper),
             "max_regret": self.regret(chance),
         }
         return {name: weighted_mean(part, weights) for name, part in parts.items()}
-
-
-def weighted_mean(values: np.ndarray, weights: Floats) -> float:
-    """Return the mean, or NaN if there is nobody to average over."""
-    total = weights.sum()
-    return float(_times(weights, values).sum() / total) + 0.0 if total else np.nan
-
-
-def _times(chance: Floats, stake: np.ndarray) -> Floats:
-    return np.multiply(chance, stake, out=np.zeros(len(chance)), where=chance != 0)

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from qotereg.common.arrays import Bools, Floats, distinct_rows
 from qotereg.common.errors import SolverError
 from qotereg.common.linear import Scaling, row_products
-from qotereg.common.running import progress
+from qotereg.common.progress import progress
 from qotereg.common.storable import storable
 from qotereg.policy.hinge import minimize_hinge
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
 from qotereg.common.errors import warn
-from qotereg.common.running import describe_duration, in_threads, progress
+from qotereg.common.progress import describe_duration, progress
 from qotereg.common.storable import storable
+from qotereg.common.threads import in_threads
 
 EXACT_DEPTH = 2
 MAX_DEPTH = 6

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from qotereg.analysis.effects import Effects
+from qotereg.common.arguments import check_share, choose
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import check_share, choose
 from qotereg.common.grids import Grids
 from qotereg.inference.bootstrap import Replicates
 from qotereg.inference.intervals import METHODS, limits, standard_error

@@ -8,8 +8,8 @@ import pandas as pd
 from qotereg.analysis import diagnostics, sensitivity
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.scoring import Population, score
-from qotereg.common.arrays import weighted_quantiles
-from qotereg.policy.decisions import STATUSES, weighted_mean
+from qotereg.common.arrays import weighted_mean, weighted_quantiles
+from qotereg.policy.decisions import STATUSES
 from qotereg.report.checks import plot_diagnostics, plot_sensitivity
 from qotereg.report.numbers import number, number_format, percent
 from qotereg.report.summary import Block, Summarized, Summary, facts, table

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qotereg.policy.decisions import STATUSES, weighted_mean
+from qotereg.common.arrays import weighted_mean
+from qotereg.policy.decisions import STATUSES
 from qotereg.report.numbers import number_format, percent
 from qotereg.report.summary import Summary, table
 from qotereg.results import rule_summary, wording

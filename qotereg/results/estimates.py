@@ -8,9 +8,9 @@ import pandas as pd
 from qotereg.analysis.effects import Estimates
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.scoring import score
+from qotereg.common.arguments import choose_name, is_number
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import choose_name, is_number
-from qotereg.common.running import map_rows
+from qotereg.common.blocks import map_rows
 from qotereg.data.columns import clean_numbers
 from qotereg.data.frames import per_row
 from qotereg.data.people import People

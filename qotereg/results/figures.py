@@ -9,8 +9,8 @@ import pandas as pd
 
 from qotereg.analysis.effects import Effects
 from qotereg.analysis.fit import Fit
+from qotereg.common.arguments import choose
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import choose
 from qotereg.common.grids import Grids
 from qotereg.data.columns import is_labels
 from qotereg.data.frames import as_frame

@@ -7,7 +7,7 @@ from typing import Any
 
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.rules import LearnedRule
-from qotereg.common.errors import user_variables
+from qotereg.common.caller import user_variables
 from qotereg.results.qote import QoTEResults
 from qotereg.results.rule import Rule
 from qotereg.storage import archive

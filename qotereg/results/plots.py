@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qotereg.common.errors import check_count, choose
+from qotereg.common.arguments import check_count, choose
 from qotereg.data.mesh import mesh_over
 from qotereg.report.bands import Band, Panel, plot_cdf_bands, plot_tau_bands
 from qotereg.report.curves import plot_curves

@@ -7,14 +7,9 @@ import pandas as pd
 
 from qotereg.analysis import rules, scoring
 from qotereg.analysis.scoring import Population
+from qotereg.common.arguments import as_written, check_count, choose, is_number
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import (
-    as_written,
-    check_count,
-    choose,
-    is_number,
-    user_variables,
-)
+from qotereg.common.caller import user_variables
 from qotereg.data.decisions import lottery_numbers
 from qotereg.policy.budget import allocate
 from qotereg.report.curves import plot_curves

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qotereg.common.errors import check_share
+from qotereg.common.arguments import check_share
 from qotereg.inference.bootstrap import bootstrap
 from qotereg.report.summary import Summary
 from qotereg.results import figures, summaries, wording

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qotereg.analysis.rules import LearnedRule
-from qotereg.common.errors import check_count
+from qotereg.common.arguments import check_count
 from qotereg.data.frames import as_frame
 from qotereg.data.mesh import mesh_over
 from qotereg.policy.owl import DecisionFunction

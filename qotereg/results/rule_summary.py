@@ -3,10 +3,9 @@
 import numpy as np
 
 from qotereg.analysis.rules import LearnedRule
-from qotereg.common.arrays import Bools
-from qotereg.common.errors import listing
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import Bools, weighted_mean
 from qotereg.data.splits import MOST_LEVELS_TO_GROUP
-from qotereg.policy.decisions import weighted_mean
 from qotereg.policy.owl import LANDMARKS
 from qotereg.policy.tree import Node
 from qotereg.report.numbers import number_format, percent

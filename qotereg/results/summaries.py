@@ -8,9 +8,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from qotereg.analysis.fit import Fit
-from qotereg.common.arrays import weighted_quantiles
+from qotereg.common.arrays import weighted_mean, weighted_quantiles
 from qotereg.marginals.roy import RoyFit
-from qotereg.policy.decisions import weighted_mean
 from qotereg.report.numbers import number, number_format, percent
 from qotereg.report.summary import Block, Summary, facts, short_facts, table
 from qotereg.results import wording

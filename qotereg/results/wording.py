@@ -5,10 +5,10 @@ import numpy as np
 from qotereg.analysis.diagnostics import quick_checks
 from qotereg.analysis.fit import Fit
 from qotereg.bounds.bernstein import BernsteinLP
-from qotereg.common.errors import listing
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import weighted_mean
 from qotereg.data.columns import plain_label
 from qotereg.marginals.estimators import title_of
-from qotereg.policy.decisions import weighted_mean
 from qotereg.report.numbers import percent
 
 RULE_TITLES = {

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from qotereg import cdf_bounds, qote_bounds
-from qotereg.common.running import limit_threads
+from qotereg.common.threads import limit_threads
 from tests.helpers import CLASSES, normal_grid, random_grids
 
 LADDER = (*CLASSES, "RI")

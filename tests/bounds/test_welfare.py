@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from qotereg import QoteWarning, datasets
-from qotereg.common import running
+from qotereg.common import blocks
 from tests.helpers import (
     CLASSES,
     bounds_on,
@@ -187,8 +187,8 @@ def test_an_empty_group_is_indifferent_and_says_so(welfare, assume):
 def test_slow_work_is_announced_and_runs_in_processes(monkeypatch):
     options = {"welfare": "tail_mean", "threshold": 3, "grid": 8, "rows": range(6)}
     expected = fit(datasets.simulate(300), **options)
-    monkeypatch.setattr(running, "_ANNOUNCED_SECONDS", 0)
-    monkeypatch.setattr(running, "_WORTH_PROCESSES_SECONDS", 0)
+    monkeypatch.setattr(blocks, "_ANNOUNCED_SECONDS", 0)
+    monkeypatch.setattr(blocks, "_WORTH_PROCESSES_SECONDS", 0)
     with (
         pytest.warns(QoteWarning, match="may take about .* rows="),
         running.limit_threads(2),

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from qotereg import qote_bounds
-from qotereg.common import running
+from qotereg.common import progress
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
@@ -18,7 +18,7 @@ def test_progress_shows_in_a_terminal_only(is_terminal, monkeypatch):
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
-    monkeypatch.setattr(running, "_BAR_DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "_BAR_DELAY_SECONDS", 0)
     qote_bounds(np.arange(5), np.arange(5), 0.5, "SI", "cvxopt")
     assert ("Bounds" in stream.getvalue()) == is_terminal
 

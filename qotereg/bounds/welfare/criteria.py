@@ -12,7 +12,7 @@ from qotereg.bounds.welfare.disadvantaged import (
 from qotereg.bounds.welfare.expectation import Expectation
 from qotereg.bounds.welfare.quantile import Quantile, VoteMargin
 from qotereg.bounds.welfare.tails import CVaR, TailMean
-from qotereg.common.errors import choose, is_number
+from qotereg.common.arguments import choose, is_number
 
 CRITERIA: dict[str, type[Criterion]] = {
     "qote": Quantile,

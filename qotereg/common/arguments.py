@@ -1,0 +1,98 @@
+"""Checks of simple arguments, and the words of their errors."""
+
+import difflib
+import inspect
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few values for a message."""
+    shown = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def did_you_mean(name: object, known: Iterable[Any]) -> str:
+    """Return a sentence that offers the nearest known name, if one is near."""
+    by_folded = {str(option).casefold(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, 1, 0.5)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def choose(argument: str, value: object, table: Mapping[str, T]) -> T:
+    """Look a name up in a table of options, ignoring letter case."""
+    for name, entry in table.items():
+        if isinstance(value, str) and name.casefold() == value.strip().casefold():
+            return entry
+    raise ValueError(
+        f"{argument}={value!r} is not known.{did_you_mean(value, table)} "
+        f"Choose from {listing(table, most=30)}."
+    )
+
+
+def choose_name(argument: str, value: object, names: Iterable[str]) -> str:
+    """Return the standard spelling of one of the given names."""
+    return choose(argument, value, {name: name for name in names})
+
+
+class UnknownKeywordError(TypeError, ValueError):
+    """A misspelt keyword: a TypeError to Python, and bad input to this package."""
+
+
+def refuse_keywords(unknown: Iterable[str], known: Iterable[str]) -> None:
+    """Raise for the first unknown keyword, offering the nearest known one."""
+    known = list(known)
+    for name in unknown:
+        if name not in known:
+            raise UnknownKeywordError(
+                f"There is no option {name!r} here.{did_you_mean(name, known)} "
+                f"The options are {listing(known, most=30)}."
+            )
+
+
+def suggesting_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function answer a misspelt keyword with the nearest one that it takes."""
+    known = list(inspect.signature(function).parameters)
+
+    @wraps(function)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
+        refuse_keywords(keywords, known)
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+def is_number(value: object) -> bool:
+    """Tell whether the value is a single real number, and not True or False."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def as_written(value: Any) -> float:
+    """Return a number as it prints, so that a float32's 0.1 is not a little more."""
+    return float(str(value)) if hasattr(value, "dtype") else float(value)
+
+
+def check_share(argument: str, value: Any) -> float:
+    """Return a number that lies strictly between 0 and 1."""
+    if is_number(value) and 0 < value < 1:
+        return as_written(value)
+    percent = is_number(value) and 1 < value < 100
+    hint = f" For {value:g}%, write {argument}={value / 100:g}." if percent else ""
+    raise ValueError(
+        f"{argument} must be one number strictly between 0 and 1, not {value!r}.{hint}"
+    )
+
+
+def check_count(argument: str, value: Any, least: int, most: int | None = None) -> int:
+    """Return a whole number that lies within the given limits."""
+    whole = is_number(value) and float(value).is_integer()
+    if whole and value >= least and (most is None or value <= most):
+        return int(value)
+    limits = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+    raise ValueError(f"{argument} must be a whole number {limits}, not {value!r}.")
