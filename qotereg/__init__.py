@@ -13,7 +13,7 @@ from qotereg.marginals.forest import Forest
 from qotereg.marginals.kernel import Kernel
 from qotereg.marginals.protocol import Sample
 from qotereg.model import QoTE, qote_policy
-from qotereg.report.summary import Summary
+from qotereg.render.summary import Summary
 from qotereg.results import (
     BootstrapResults,
     Diagnostics,

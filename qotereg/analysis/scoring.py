@@ -15,7 +15,7 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted, warn
 from qotereg.common.linear import redundant_columns
 from qotereg.common.progress import progress
-from qotereg.data.decisions import read_chances
+from qotereg.data.assignments import read_chances
 from qotereg.data.frames import as_frame, per_row
 from qotereg.data.people import People
 from qotereg.data.splits import feature_matrix

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from qotereg.bounds import copula_shapes as shapes
-from qotereg.bounds import reductions
 from qotereg.bounds.bernstein import DEFAULT_DEGREE, BernsteinLP
 from qotereg.bounds.copula_lp import CopulaLP
 from qotereg.bounds.deconvolution import LARGEST_MISFIT, Deconvolution
 from qotereg.bounds.dependence import Dependence
 from qotereg.bounds.gaussian import Gaussian, gaussian, read_correlation
 from qotereg.bounds.ranks import PairedRanks
-from qotereg.bounds.reduced import Reduced
+from qotereg.bounds.staircase import reductions
+from qotereg.bounds.staircase.reduced import Reduced
 from qotereg.bounds.symmetry import Symmetric
 from qotereg.common.arguments import check_count, choose, choose_name
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qotereg.bounds.staircase import middle_difference
+from qotereg.bounds.staircase.corners import middle_difference
 from qotereg.common.arrays import Floats
 from qotereg.common.compiled import kernel, subroutine
 

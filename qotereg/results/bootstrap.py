@@ -12,14 +12,14 @@ from qotereg.common.grids import Grids
 from qotereg.inference.bootstrap import Replicates
 from qotereg.inference.intervals import METHODS, limits, standard_error
 from qotereg.inference.replicates import MOST_PLOTTED, Outcome
-from qotereg.report.bands import (
+from qotereg.render.plots.bands import (
     Band,
     Panel,
     plot_cdf_bands,
     plot_intervals,
     plot_tau_bands,
 )
-from qotereg.report.summary import Summarized, Summary
+from qotereg.render.summary import Summarized, Summary
 from qotereg.results import bootstrap_summary, figures, wording
 
 _SIDES = ["lower", "upper"]

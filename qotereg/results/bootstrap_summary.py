@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from qotereg.inference.bootstrap import Replicates
-from qotereg.report.numbers import number_format, percent
-from qotereg.report.summary import Block, Summary, facts, table
+from qotereg.render.numbers import number_format, percent
+from qotereg.render.summary import Block, Summary, facts, table
 from qotereg.results import wording
 
 _MOST_ROWS = 30

@@ -10,9 +10,10 @@ from qotereg.analysis.fit import Fit
 from qotereg.analysis.scoring import Population, score
 from qotereg.common.arrays import weighted_mean, weighted_quantiles
 from qotereg.policy.decisions import STATUSES
-from qotereg.report.checks import plot_diagnostics, plot_sensitivity
-from qotereg.report.numbers import number, number_format, percent
-from qotereg.report.summary import Block, Summarized, Summary, facts, table
+from qotereg.render.numbers import number, number_format, percent
+from qotereg.render.plots.diagnostics import plot_diagnostics
+from qotereg.render.plots.sensitivity import plot_sensitivity
+from qotereg.render.summary import Block, Summarized, Summary, facts, table
 from qotereg.results import wording
 
 

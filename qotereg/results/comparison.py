@@ -7,8 +7,8 @@ import numpy as np
 
 from qotereg.common.arrays import weighted_mean
 from qotereg.policy.decisions import STATUSES
-from qotereg.report.numbers import number_format, percent
-from qotereg.report.summary import Summary, table
+from qotereg.render.numbers import number_format, percent
+from qotereg.render.summary import Summary, table
 from qotereg.results import rule_summary, wording
 from qotereg.results.qote import QoTEResults
 from qotereg.results.rule import Rule, unwrapped

@@ -15,7 +15,7 @@ from qotereg.common.grids import Grids
 from qotereg.data.columns import is_labels
 from qotereg.data.frames import as_frame
 from qotereg.data.mesh import Mesh, describe_row
-from qotereg.report.maps import DecisionMap, MapAxis
+from qotereg.render.plots.maps import DecisionMap, MapAxis
 from qotereg.results import wording
 
 MOST_PEOPLE = 24

@@ -7,9 +7,9 @@ import numpy as np
 
 from qotereg.common.arguments import check_count, choose
 from qotereg.data.mesh import mesh_over
-from qotereg.report.bands import Band, Panel, plot_cdf_bands, plot_tau_bands
-from qotereg.report.curves import plot_curves
-from qotereg.report.maps import plot_maps
+from qotereg.render.plots.bands import Band, Panel, plot_cdf_bands, plot_tau_bands
+from qotereg.render.plots.curves import plot_curves
+from qotereg.render.plots.maps import plot_maps
 from qotereg.results import figures, wording
 from qotereg.results.estimates import EstimateViews
 

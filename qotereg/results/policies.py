@@ -10,9 +10,9 @@ from qotereg.analysis.scoring import Population
 from qotereg.common.arguments import as_written, check_count, choose, is_number
 from qotereg.common.arrays import Floats
 from qotereg.common.caller import user_variables
-from qotereg.data.decisions import lottery_numbers
+from qotereg.data.assignments import lottery_numbers
 from qotereg.policy.budget import allocate
-from qotereg.report.curves import plot_curves
+from qotereg.render.plots.curves import plot_curves
 from qotereg.results import wording
 from qotereg.results.estimates import EstimateViews
 from qotereg.results.rule import Rule, unwrapped

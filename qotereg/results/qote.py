@@ -9,7 +9,7 @@ import numpy as np
 
 from qotereg.common.arguments import check_share
 from qotereg.inference.bootstrap import bootstrap
-from qotereg.report.summary import Summary
+from qotereg.render.summary import Summary
 from qotereg.results import figures, summaries, wording
 from qotereg.results.bootstrap import BootstrapResults
 from qotereg.results.checks import Diagnostics, Sensitivity

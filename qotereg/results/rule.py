@@ -12,9 +12,9 @@ from qotereg.common.arguments import check_count
 from qotereg.data.frames import as_frame
 from qotereg.data.mesh import mesh_over
 from qotereg.policy.owl import DecisionFunction
-from qotereg.report.maps import DecisionMap, plot_maps
-from qotereg.report.summary import Summary
-from qotereg.report.trees import plot_tree
+from qotereg.render.plots.maps import DecisionMap, plot_maps
+from qotereg.render.plots.trees import plot_tree
+from qotereg.render.summary import Summary
 from qotereg.results import figures, rule_summary
 from qotereg.storage import archive
 

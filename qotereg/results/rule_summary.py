@@ -8,9 +8,9 @@ from qotereg.common.arrays import Bools, weighted_mean
 from qotereg.data.splits import MOST_LEVELS_TO_GROUP
 from qotereg.policy.owl import LANDMARKS
 from qotereg.policy.tree import Node
-from qotereg.report.numbers import number_format, percent
-from qotereg.report.summary import Block, Summary, facts
-from qotereg.report.trees import Branch
+from qotereg.render.numbers import number_format, percent
+from qotereg.render.plots.trees import Branch
+from qotereg.render.summary import Block, Summary, facts
 from qotereg.results.summaries import WELFARE_NOTE, performance_table
 
 

@@ -10,8 +10,8 @@ from scipy.special import ndtr, ndtri
 from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import weighted_mean, weighted_quantiles
 from qotereg.marginals.roy import RoyFit
-from qotereg.report.numbers import number, number_format, percent
-from qotereg.report.summary import Block, Summary, facts, short_facts, table
+from qotereg.render.numbers import number, number_format, percent
+from qotereg.render.summary import Block, Summary, facts, short_facts, table
 from qotereg.results import wording
 
 _STATUS_MEANINGS = {

@@ -9,7 +9,7 @@ from qotereg.common.arguments import listing
 from qotereg.common.arrays import weighted_mean
 from qotereg.data.columns import plain_label
 from qotereg.marginals.estimators import title_of
-from qotereg.report.numbers import percent
+from qotereg.render.numbers import percent
 
 RULE_TITLES = {
     "deterministic": "Minimax regret, deterministic",

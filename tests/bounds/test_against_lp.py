@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from qotereg import SolverError, cdf_bounds, qote_bounds
-from qotereg.bounds import search
-from qotereg.bounds.covering_fallback import covering_mass_by_cvxopt
+from qotereg.bounds.staircase import search
+from qotereg.bounds.staircase.covering_fallback import covering_mass_by_cvxopt
 from tests.helpers import CLASSES, mean_range, normal_grid, random_grids
 
 

@@ -7,7 +7,14 @@ Interpolation only chooses where to look next, so the answer is exact.
 
 import numpy as np
 
-from qotereg.bounds.covering import (
+from qotereg.bounds.staircase.corners import (
+    find_corners,
+    middle_difference,
+    quadrant_mass,
+    tail_mass,
+    unrestricted_mass,
+)
+from qotereg.bounds.staircase.covering import (
     DEPTH,
     OLD_DEPTH,
     PRIORITY,
@@ -16,14 +23,7 @@ from qotereg.bounds.covering import (
     WHOLE_ROWS,
     covering_mass,
 )
-from qotereg.bounds.reductions import QUADRANT, STOCHASTIC, TAIL, UNRESTRICTED
-from qotereg.bounds.staircase import (
-    find_corners,
-    middle_difference,
-    quadrant_mass,
-    tail_mass,
-    unrestricted_mass,
-)
+from qotereg.bounds.staircase.reductions import QUADRANT, STOCHASTIC, TAIL, UNRESTRICTED
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.compiled import kernel, subroutine
 

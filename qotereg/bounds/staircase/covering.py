@@ -20,11 +20,11 @@ import numpy as np
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.compiled import subroutine
 
-# Rows of ``real``. The first two belong to `staircase.tail_mass`.
+# Rows of ``real``. The first two belong to `corners.tail_mass`.
 AREA, PRIORITY, DUAL, WEIGHT, PIVOT, FACTOR, NEED, COLUMN, OLD_DEPTH = range(1, 10)
 ROW, SUMS, MORE_SUMS = 10, 14, 18  # four rows each
 REAL_ROWS = 22
-# Rows of ``whole``. The first belongs to `staircase.tail_mass`.
+# Rows of ``whole``. The first belongs to `corners.tail_mass`.
 DEPTH, TIGHT, LEFT, RIGHT, SPAN_DEPTH, PIVOT_ROW, PENDING = range(1, 8)
 OPEN_AT, PENDING_BASE, OWN, OWN_BASE, FENCES, FENCE_END, TARGET, SOURCE = range(8, 16)
 WHOLE_ROWS = 16

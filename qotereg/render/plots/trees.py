@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from qotereg.report import canvas
+from qotereg.render.plots import canvas
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.bounds.copula_lp import CopulaLP
-from qotereg.bounds.covering_fallback import covering_mass_by_cvxopt
 from qotereg.bounds.dependence import Coupling, SymmetricDependence
 from qotereg.bounds.gaussian import Gaussian
 from qotereg.bounds.ranks import PairedRanks
-from qotereg.bounds.reductions import UNRESTRICTED
+from qotereg.bounds.staircase.covering_fallback import covering_mass_by_cvxopt
+from qotereg.bounds.staircase.reductions import UNRESTRICTED
 from qotereg.common.arrays import Floats
 from qotereg.common.threads import in_threads
 
@@ -57,7 +57,7 @@ class Reduced(SymmetricDependence):
         return found
 
     def _solve(self, searching: bool, a: Floats, b: Floats, given: Floats) -> Floats:
-        from qotereg.bounds.search import solve_rows
+        from qotereg.bounds.staircase.search import solve_rows
 
         out = np.empty(len(a))
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from qotereg.common.arrays import Floats
-from qotereg.report import canvas
+from qotereg.render.plots import canvas
 
 
 def plot_curves(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qotereg.common.arrays import Floats
-from qotereg.report import canvas
+from qotereg.render.plots import canvas
 
 # Dark for a sign that the bounds fix, and light for a sign that they leave open.
 _COLOURS = {

@@ -1,0 +1,1 @@
+"""The fast path: classes of copulas reduced to the corners of a staircase."""

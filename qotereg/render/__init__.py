@@ -1,0 +1,1 @@
+"""How tables, numbers and plots are drawn. It knows nothing of fits."""

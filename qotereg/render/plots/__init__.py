@@ -1,0 +1,1 @@
+"""Plots, drawn with matplotlib from plain arrays and labels."""

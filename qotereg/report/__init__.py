@@ -1,1 +1,0 @@
-"""Tables and figures. This layer draws what it is given, and estimates nothing."""
