@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.designs import HEART, JOBS
 from benchmarks.speed.timing import Result, timed
 from qotereg import cdf_bounds, datasets, qote_bounds, qote_policy
-from qotereg.bounds.copula_lp import cheapest_copula
+from qotereg.bounds.copula_lp import minimize_over_copulas
 from qotereg.bounds.copula_shapes import concave
 from qotereg.common.threads import limit_threads
 
@@ -31,7 +31,8 @@ def against_the_lp():
         for sign, t in ((-1.0, lower[row]), (1.0, upper[row])):
             event = q1[row][:, None] - q0[row] <= t
             took, mass = timed(
-                lambda e=sign * event: cheapest_copula(e, lines, lines, concave), 1
+                lambda e=sign * event: minimize_over_copulas(e, lines, lines, concave),
+                1,
             )
             fast = cdf_bounds(q1[row], q0[row], t, "SI")[sign < 0]
             assert abs(mass[event].sum() - fast) < 2e-6

@@ -123,10 +123,10 @@ class Effects:
         def solve(block: slice) -> Floats:
             rows = first[block]
             grids = self.grids(X[rows], cost[rows])
-            found, sound = np.full((len(rows), columns), np.nan), ~grids.refuted
-            if sound.any():
-                grids = grids if sound.all() else grids.take(sound)
-                found[sound] = np.column_stack(work(grids, points[rows][sound]))
+            found, valid = np.full((len(rows), columns), np.nan), ~grids.refuted
+            if valid.any():
+                grids = grids if valid.all() else grids.take(valid)
+                found[valid] = np.column_stack(work(grids, points[rows][valid]))
             return found
 
         return map_rows(solve, len(first), "Bounds", seconds_per_row)[place].T

@@ -149,15 +149,15 @@ def learn_rule(
     context: list[tuple[str, str]],
     labels: dict[str, str],
 ) -> LearnedRule:
-    study, sound = fit.study, ~fit.estimates.refuted
-    if not sound.any():
+    study, valid = fit.study, ~fit.estimates.refuted
+    if not valid.any():
         raise ValueError("No row has bounds, so there is nothing to learn a rule from.")
-    frame = study.frame.iloc[fit.positions].iloc[np.flatnonzero(sound)]
+    frame = study.frame.iloc[fit.positions].iloc[np.flatnonzero(valid)]
     barred = {study.treat, *outcome_columns(study.design.formula)} - set(
         study.design.frame
     )
     # The user's own arrays run over all the rows that were given.
-    kept = np.flatnonzero(study.used)[fit.positions][sound]
+    kept = np.flatnonzero(study.used)[fit.positions][valid]
     own = {
         name: value[kept] if isinstance(value, np.ndarray) else value.iloc[kept]
         for name, value in variables.items()
@@ -176,7 +176,7 @@ def learn_rule(
             if varies[place] and place not in design.redundant
         ]
         ungrouped = []
-    interval = fit.estimates.interval.take(sound)
+    interval = fit.estimates.interval.take(valid)
     rule = LearnedRule(
         design=design,
         settings=settings,
@@ -186,7 +186,7 @@ def learn_rule(
         index=frame.index,
         lower=interval.lower,
         upper=interval.upper,
-        weights=fit.weights[sound],
+        weights=fit.weights[valid],
         treat_ties=fit.question.treat_ties,
         context=context,
         labels=labels,

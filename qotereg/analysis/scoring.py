@@ -15,7 +15,7 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted, warn
 from qotereg.common.linear import redundant_columns
 from qotereg.common.progress import progress
-from qotereg.data.assignments import read_chances
+from qotereg.data.assignments import read_probabilities
 from qotereg.data.frames import as_frame, per_row
 from qotereg.data.people import People
 from qotereg.data.splits import feature_matrix
@@ -84,26 +84,26 @@ class Population:
         is_treatment = is_treatment and np.array_equal(
             *(c.astype(object).map(str) for c in (column, self.frame[study.treat]))
         )
-        return read_chances(column, study.labels, is_treatment)[complete]
+        return read_probabilities(column, study.labels, is_treatment)[complete]
 
     def _learned(self, rule: LearnedRule) -> Floats:
         if self.is_sample and self.estimates.refuted.any():
             # These rows were not learned from, and may hold levels that the rule lacks.
-            decisions, sound = np.full(len(self.frame), np.nan), ~self.estimates.refuted
-            decisions[sound] = rule.decide(self.frame.iloc[np.flatnonzero(sound)])
+            decisions, valid = np.full(len(self.frame), np.nan), ~self.estimates.refuted
+            decisions[valid] = rule.decide(self.frame.iloc[np.flatnonzero(valid)])
             return decisions
         return rule.decide(self.frame)
 
 
 def score(estimates: Estimates, chances: Floats, weights: Floats) -> dict[str, float]:
     """Return a rule's performance over the rows that have bounds."""
-    sound = ~estimates.refuted
-    if absent := int(np.isnan(chances[sound]).sum()):
+    valid = ~estimates.refuted
+    if absent := int(np.isnan(chances[valid]).sum()):
         raise ValueError(
             f"The rule gives no decision for {absent:,} rows that have bounds. Fill in "
             "the missing values, or leave those rows out of the data."
         )
-    return estimates.interval.take(sound).performance(chances[sound], weights[sound])
+    return estimates.interval.take(valid).performance(chances[valid], weights[valid])
 
 
 def evaluate(fit: Fit, rule: Any, newdata: Any) -> dict[str, float]:
@@ -186,8 +186,8 @@ def _relearned(fit: Fit, rule: LearnedRule, out: Bools) -> Floats:
     taught = _effects_on(fit, ~out).estimates(
         study.design.matrix[~out], study.cost[~out]
     )
-    sound = ~taught.refuted
+    valid = ~taught.refuted
     model = rule.train(
-        inputs[~out][sound], taught.interval.take(sound), study.weights[~out][sound]
+        inputs[~out][valid], taught.interval.take(valid), study.weights[~out][valid]
     )
     return model.decide(inputs[out]).astype(float)

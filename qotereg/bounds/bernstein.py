@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc
 
-from qotereg.bounds.copula_lp import CopulaLP, cheapest_copula
+from qotereg.bounds.copula_lp import CopulaLP, minimize_over_copulas
 from qotereg.common.arrays import Floats
 
 DEFAULT_DEGREE = 20
@@ -22,14 +22,16 @@ class BernsteinLP(CopulaLP):
 
     degree: int
 
-    def cheapest(self, payoff: Floats, exact: bool = False) -> Floats:
+    def minimize(self, payoff: Floats, exact: bool = False) -> Floats:
         k, order = len(payoff), np.arange(1, self.degree + 1)
         edges = np.arange(k + 1)[:, None] / k
         spread = np.diff(betainc(order, self.degree + 1 - order, edges), axis=0)
         lines = np.arange(self.degree + 1) / self.degree
         coarse = spread.T @ payoff @ spread
         return (
-            spread @ cheapest_copula(coarse, lines, lines, self.shape, exact) @ spread.T
+            spread
+            @ minimize_over_copulas(coarse, lines, lines, self.shape, exact)
+            @ spread.T
         )
 
     def seconds_per_program(self, k: int) -> float:

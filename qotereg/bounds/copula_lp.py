@@ -19,7 +19,7 @@ MAX_LP_GRID = 300
 _TOO_CLOSE_TO_CALL = 3e-6
 
 
-def cheapest_copula(
+def minimize_over_copulas(
     payoff: Floats, u: Floats, v: Floats, shape: Shape, exact: bool = False
 ) -> Floats:
     """Return the cell masses with the least mean payoff, on grid lines u and v."""
@@ -64,13 +64,13 @@ class CopulaLP(Dependence):
 
     shape: Shape
 
-    def cheapest(self, payoff: Floats, exact: bool = False) -> Floats:
+    def minimize(self, payoff: Floats, exact: bool = False) -> Floats:
         """Return the coupling, as k by k masses, with the least mean payoff."""
         k = len(payoff)
         # A grid line between equal payoffs cannot matter, so it is left out.
         rows, columns = _run_edges(payoff), _run_edges(payoff.T)
         blocks = payoff[np.ix_(rows[:-1], columns[:-1])]
-        mass = cheapest_copula(blocks, rows / k, columns / k, self.shape, exact)
+        mass = minimize_over_copulas(blocks, rows / k, columns / k, self.shape, exact)
         heights, widths = np.diff(rows), np.diff(columns)
         mass = mass / np.outer(heights, widths)
         return np.repeat(np.repeat(mass, heights, axis=0), widths, axis=1)
@@ -87,16 +87,16 @@ class CopulaLP(Dependence):
     def seconds_per_point(self, k: int) -> float:
         return 2 * self.seconds_per_program(k)
 
-    def _extreme_chance(
+    def _extreme_probability(
         self, event: np.ndarray, greatest: bool, exact: bool = False
     ) -> float:
         payoff = np.where(event, -1.0 if greatest else 1.0, 0.0)
-        return float(self.cheapest(payoff, exact)[event].sum())
+        return float(self.minimize(payoff, exact)[event].sum())
 
     def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
         return np.array(
             [
-                self._extreme_chance(a[:, None] - b <= point, greatest=upper)
+                self._extreme_probability(a[:, None] - b <= point, greatest=upper)
                 for a, b, point in zip(q1, q0, t, strict=True)
             ]
         )
@@ -111,10 +111,12 @@ class CopulaLP(Dependence):
 
     def _bisect(self, effects: Floats, tau: float, upper: bool) -> float:
         def reaches_tau(t: float) -> bool:
-            chance = self._extreme_chance(effects <= t, not upper)
-            if abs(chance - tau) < _TOO_CLOSE_TO_CALL:
-                chance = self._extreme_chance(effects <= t, not upper, exact=True)
-            return chance >= needed_mass(tau)
+            probability = self._extreme_probability(effects <= t, not upper)
+            if abs(probability - tau) < _TOO_CLOSE_TO_CALL:
+                probability = self._extreme_probability(
+                    effects <= t, not upper, exact=True
+                )
+            return probability >= needed_mass(tau)
 
         values = np.unique(effects)
         return float(values[bisect_left(values[:-1], True, key=reaches_tau)])

@@ -118,8 +118,8 @@ class Deconvolution(Coupling):
         self, grids: Grids, t: Floats, strict: bool = False
     ) -> tuple[Floats, Floats]:
         # The grids are not nudged, so that one solve serves every t.
-        chance = self.cdf(*grids.worst, just_below(t) if strict else t, upper=True)
-        return chance, chance
+        probability = self.cdf(*grids.worst, just_below(t) if strict else t, upper=True)
+        return probability, probability
 
     def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
         found = map(_deconvolve, q1, q0)

@@ -51,7 +51,7 @@ class Dependence(ABC):
         """Return the least and the most concordant coupling, if they are known."""
         return self.members()
 
-    def cheapest(self, payoff: Floats) -> Floats:
+    def minimize(self, payoff: Floats) -> Floats:
         """Return the k by k masses with the least mean payoff, in an unlisted set."""
         raise NotImplementedError
 
@@ -60,7 +60,7 @@ class Dependence(ABC):
         return np.zeros(len(grids), dtype=bool), np.full(len(grids), np.nan)
 
     def seconds_per_program(self, k: int) -> float:
-        """Roughly how long `cheapest` takes."""
+        """Roughly how long `minimize` takes."""
         return 0.0
 
     def seconds_per_point(self, k: int) -> float:

@@ -8,20 +8,18 @@ from qotereg.common.compiled import kernel, subroutine
 
 
 @subroutine
-def _chance(
-    masses: Floats, a: Floats, b: Floats, t: float
-) -> tuple[float, float, float]:
+def _cdf(masses: Floats, a: Floats, b: Floats, t: float) -> tuple[float, float, float]:
     """Return P(a - b <= t), and the differences nearest t: at or below, and above."""
-    chance, below, above, m = 0.0, -np.inf, np.inf, 0
+    probability, below, above, m = 0.0, -np.inf, np.inf, 0
     for j in range(len(b)):
         while m < len(a) and a[m] - b[j] <= t:
             m += 1
-        chance += masses[j, m]
+        probability += masses[j, m]
         if m > 0:
             below = max(below, a[m - 1] - b[j])
         if m < len(a):
             above = min(above, a[m] - b[j])
-    return chance, below, above
+    return probability, below, above
 
 
 @kernel
@@ -40,13 +38,13 @@ def solve_rows(
     for row in range(len(out)):
         a, b = first[row], second[row]
         if not searching:
-            out[row] = _chance(masses, a, b, given[row])[0]
+            out[row] = _cdf(masses, a, b, given[row])[0]
             continue
         low, high = a[0] - b[-1], a[-1] - b[0]
         while low < high:
             t = middle_difference(a, b, low, high)
-            chance, below, above = _chance(masses, a, b, t)
-            if chance >= given[row]:
+            probability, below, above = _cdf(masses, a, b, t)
+            if probability >= given[row]:
                 high = below
             else:
                 low = above

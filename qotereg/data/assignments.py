@@ -10,17 +10,19 @@ from qotereg.common.arrays import Floats
 from qotereg.data import columns as cols
 
 
-def read_chances(column: pd.Series, labels: tuple[Any, Any], by_label: bool) -> Floats:
-    """Return chances of treatment, from probabilities or from the treatment's labels.
+def read_probabilities(
+    column: pd.Series, labels: tuple[Any, Any], by_label: bool
+) -> Floats:
+    """Return probabilities of treatment, from probabilities or from the treatment's labels.
 
     Numbers are read as labels only if ``by_label``, since 1 may be an untreated code.
     """
     values = cols.clean(column.astype(object), "the decisions", as_labels=True)
     keys = values.map(cols.label_key, na_action="ignore")
     meaning: dict[Any, float] = {"withhold": 0.0, "treat": 1.0}
-    for chance, label in enumerate(labels):
+    for probability, label in enumerate(labels):
         if by_label or isinstance(cols.label_key(label), str):
-            meaning[_folded(cols.label_key(label))] = float(chance)
+            meaning[_folded(cols.label_key(label))] = float(probability)
     read = {key: meaning.get(_folded(key), key) for key in keys.dropna().unique()}
     if bad := [key for key, p in read.items() if isinstance(p, str) or not 0 <= p <= 1]:
         raise ValueError(

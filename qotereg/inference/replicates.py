@@ -65,9 +65,9 @@ class Task:
         sample = fit.sample
         if isinstance(fit.setup.estimator, ArmByArm):
             sample = replace(sample, data=None)  # Only a user's estimator reads it.
-        sound = ~fit.estimates.refuted
-        rows = np.arange(len(sample.y))[fit.positions][sound]
-        fixed_rules = {name: chances[sound] for name, chances in fixed_rules.items()}
+        valid = ~fit.estimates.refuted
+        rows = np.arange(len(sample.y))[fit.positions][valid]
+        fixed_rules = {name: chances[valid] for name, chances in fixed_rules.items()}
         asked = fit.setup, fit.question, sample, fit.study.cost, rows, fixed_rules
         return cls(*asked, people.X, people.cost, resampler, arm_ranks(sample))
 
@@ -89,10 +89,10 @@ class Task:
             raise ValueError(
                 "The marginal bounds cross in every row; a tolerance= helps."
             )
-        sound = np.where(estimates.refuted, 0.0, weights)
+        valid = np.where(estimates.refuted, 0.0, weights)
 
         def means(lower: Floats, upper: Floats) -> tuple[float, float]:
-            return weighted_mean(lower, sound), weighted_mean(upper, sound)
+            return weighted_mean(lower, valid), weighted_mean(upper, valid)
 
         population = {
             "mean_bounds": means(estimates.lower, estimates.upper),

@@ -30,9 +30,9 @@ def fit_logit(
     if start is not None and loss(start) < current:
         beta, current = start, loss(start)
     for _ in range(_MAX_STEPS):
-        chance = expit(X @ beta)
-        gradient = X.T @ (weights * (chance - event)) + _RIDGE * beta
-        curvature = (X.T * (weights * chance * (1 - chance))) @ X
+        probability = expit(X @ beta)
+        gradient = X.T @ (weights * (probability - event)) + _RIDGE * beta
+        curvature = (X.T * (weights * probability * (1 - probability))) @ X
         step = np.linalg.solve(curvature + _RIDGE * np.eye(len(beta)), gradient)
         if gradient @ step < 1e-14:
             return beta - step

@@ -80,13 +80,13 @@ class QuantileProcess:
                 self.jittered - inverse @ self.jittered[self.basis] @ self.columns
             )
             residuals[self.basis] = 0.0
-            paid = np.where(residuals > 0, self.weights, 0.0)
-            owed = target - self.columns @ paid
-            shares = owed @ inverse
+            dual = np.where(residuals > 0, self.weights, 0.0)
+            dual_residual = target - self.columns @ dual
+            shares = dual_residual @ inverse
             slack = 1e-10 + 1e-14 * n * np.abs(inverse).sum(axis=0)
             if np.all((shares > -slack) & (shares < self.weights[self.basis] + slack)):
-                paid[self.basis] = shares
-                return self._certified(inverse @ self.y[self.basis], paid, level)
+                dual[self.basis] = shares
+                return self._certified(inverse @ self.y[self.basis], dual, level)
             band = self._band(residuals, size)
             basis = np.searchsorted(band, self.basis)
             sides = np.where(residuals[band] > 0, 1.0, -1.0)
@@ -98,7 +98,7 @@ class QuantileProcess:
                 sides,
                 basis,
                 inverse,
-                owed,
+                dual_residual,
                 int(min(50 * p, 1 + _WORK_PER_CALL / (len(band) * (p + 10)))),
                 np.empty((4, len(band) + 1)),
                 np.empty(len(band) + 1, dtype=np.int64),
@@ -123,13 +123,13 @@ class QuantileProcess:
         return np.flatnonzero(distances <= cut)
 
     def _certified(
-        self, coefficients: Floats, paid: Floats, level: float
+        self, coefficients: Floats, dual: Floats, level: float
     ) -> Floats | None:
-        """Return the coefficients if the dual solution ``paid`` leaves no gap."""
+        """Return the coefficients if the dual solution ``dual`` leaves no gap."""
         residuals = self.y - coefficients @ self.columns
         gained = self.weights @ np.maximum(residuals, 0.0)
         loss = gained - (1 - level) * (self.weights @ residuals)
-        gap = gained - paid @ residuals
+        gap = gained - dual @ residuals
         rounding = 1e-14 * len(residuals) * np.abs(coefficients).sum()
         return coefficients if gap <= _RELATIVE_GAP * loss + rounding else None
 

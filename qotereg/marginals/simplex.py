@@ -51,7 +51,7 @@ def pivot(
     sides: Floats,
     basis: Ints,
     inverse: Floats,
-    owed: Floats,
+    dual_residual: Floats,
     most_pivots: int,
     scratch: Floats,
     rows: Ints,
@@ -59,9 +59,9 @@ def pivot(
     """Pivot toward the optimum, updating the arguments in place.
 
     ``columns`` is the transposed design. ``sides`` is 1 above the plane, -1 below it
-    and 0 in the basis, whose design rows have the given ``inverse``. ``owed`` is
+    and 0 in the basis, whose design rows have the given ``inverse``. ``dual_residual`` is
     (1 - level) X'w less the weighted rows above the plane. The basis is optimal when
-    its observations can pay that with shares of their weights between 0 and 1.
+    its observations' dual values, each from 0 to its weight, can make that up.
     """
     p, n = columns.shape
     rise, steps, gains, edge = scratch[0], scratch[1], scratch[2], scratch[3]
@@ -70,7 +70,7 @@ def pivot(
         for j in range(p):
             share = length = 0.0
             for c in range(p):
-                share += inverse[c, j] * owed[c]
+                share += inverse[c, j] * dual_residual[c]
                 length += inverse[c, j] * inverse[c, j]
             excess = max(-share, share - weights[basis[j]])
             # The design is orthonormal, so this is the steepest edge.
@@ -103,12 +103,12 @@ def pivot(
             i = rows[place]
             if sides[i] > 0.0 or place < stop:
                 for c in range(p):
-                    owed[c] += sides[i] * weights[i] * columns[c, i]
+                    dual_residual[c] += sides[i] * weights[i] * columns[c, i]
             sides[i] = -sides[i]
         sides[entering], sides[freed] = 0.0, -sign
         if sign < 0.0:
             for c in range(p):
-                owed[c] -= weights[freed] * columns[c, freed]
+                dual_residual[c] -= weights[freed] * columns[c, freed]
         basis[leaving] = entering
         for j in range(p):
             edge[j] = 0.0

@@ -19,7 +19,7 @@ def allocate(
     lottery: Callable[[Ints], Ints] | None = None,
     treat_ties: bool = False,
 ) -> Floats:
-    """Return each row's chance of treatment.
+    """Return each row's probability of treatment.
 
     Rows are served in order of the regret that a unit of budget removes. The tied
     group that the money runs out in shares it equally under a stochastic rule.
@@ -36,12 +36,12 @@ def allocate(
     demand = np.bincount(group, weights * wanted, len(values))
     spent, money = np.cumsum(demand), budget * weights.sum()
     last = np.searchsorted(spent, money * (1 + _SLACK), side="right")
-    chance = np.where(group < last, wanted, 0.0)
+    probability = np.where(group < last, wanted, 0.0)
     if last < len(values):
         tied = np.flatnonzero(group == last)
         left = max(money - (spent[last - 1] if last else 0.0), 0.0)
         if stochastic:
-            chance[tied] = wanted[tied] * left / demand[last]
+            probability[tied] = wanted[tied] * left / demand[last]
         elif lottery is not None:
             # With unequal weights, a lighter row from further back may still fit.
             queue = (
@@ -56,6 +56,6 @@ def allocate(
             )
             while len(queue := queue[weights[queue] <= left]):
                 served = np.cumsum(weights[queue]) <= left
-                chance[queue[served]] = 1.0
+                probability[queue[served]] = 1.0
                 queue, left = queue[~served], left - weights[queue[served]].sum()
-    return chance
+    return probability

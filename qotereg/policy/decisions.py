@@ -1,6 +1,6 @@
 """Unconstrained rules, and the welfare and regret of any rule.
 
-Bounds may be infinite. A chance of zero times an infinite stake counts as zero.
+Bounds may be infinite. A probability of zero times an infinite stake counts as zero.
 """
 
 from dataclasses import dataclass
@@ -60,19 +60,20 @@ class Interval:
     def maximin(self, treat_ties: bool = False) -> Bools:
         return (self.lower >= 0) & ((self.upper > 0) | treat_ties)
 
-    def regret(self, chance: Floats) -> Floats:
+    def regret(self, probability: Floats) -> Floats:
         """Return each person's maximum regret when treated with this probability."""
         return np.maximum(
-            times_or_zero(1 - chance, self.upside), times_or_zero(chance, self.downside)
+            times_or_zero(1 - probability, self.upside),
+            times_or_zero(probability, self.downside),
         )
 
-    def performance(self, chance: np.ndarray, weights: Floats) -> dict[str, float]:
+    def performance(self, probability: np.ndarray, weights: Floats) -> dict[str, float]:
         """Return a rule's share treated, welfare bounds and maximum regret."""
-        chance = np.asarray(chance, dtype=float)
+        probability = np.asarray(probability, dtype=float)
         parts = {
-            "share_treated": chance,
-            "welfare_lower": times_or_zero(chance, self.lower),
-            "welfare_upper": times_or_zero(chance, self.upper),
-            "max_regret": self.regret(chance),
+            "share_treated": probability,
+            "welfare_lower": times_or_zero(probability, self.lower),
+            "welfare_upper": times_or_zero(probability, self.upper),
+            "max_regret": self.regret(probability),
         }
         return {name: weighted_mean(part, weights) for name, part in parts.items()}

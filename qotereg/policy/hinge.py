@@ -55,8 +55,8 @@ def _newton(
     slope: Floats,
 ) -> tuple[Floats, Floats]:
     """Return Mehrotra's predictor-corrector step."""
-    surplus, loss, paid, unpaid = point
-    stiffness = 1 / (loss / unpaid + surplus / paid)
+    surplus, loss, dual, dual_slack = point
+    stiffness = 1 / (loss / dual_slack + surplus / dual)
     normal, root = np.diag(ridge), np.sqrt(costs * stiffness)[:, None]
     for start in range(0, len(A), _ROWS_AT_ONCE):
         block = A[start : start + _ROWS_AT_ONCE] * root[start : start + _ROWS_AT_ONCE]
@@ -65,10 +65,13 @@ def _newton(
 
     def step(aims: Floats) -> tuple[Floats, Floats]:
         aims = aims - point[:2] * point[2:]
-        wanted = 1 + surplus - loss - margins + aims[0] / paid - aims[1] / unpaid
+        wanted = 1 + surplus - loss - margins + aims[0] / dual - aims[1] / dual_slack
         move = linalg.cho_solve(factor, (costs * stiffness * wanted) @ A - slope)
         more = stiffness * (wanted - A @ move)
-        changes = (aims[0] - surplus * more) / paid, (aims[1] + loss * more) / unpaid
+        changes = (
+            (aims[0] - surplus * more) / dual,
+            (aims[1] + loss * more) / dual_slack,
+        )
         return move, np.array([*changes, more, -more])
 
     def gap(at: Floats) -> float:

@@ -204,9 +204,9 @@ class BootstrapResults(Summarized):
             self._replicates.fit,
         )
         if self._has_people:
-            sound = ~self._replicates.estimate.people.refuted
+            valid = ~self._replicates.estimate.people.refuted
             labels, name = (
-                np.array(self._titles)[sound].tolist(),
+                np.array(self._titles)[valid].tolist(),
                 wording.criterion_label(fit),
             )
         else:
@@ -223,11 +223,11 @@ class BootstrapResults(Summarized):
         """Draw `QoTEResults.plot_bounds` for the chosen people, with pointwise bands."""
         fit, effects, panels = self._replicates.fit, self._effects, []
         for title, grids in self._people_grids():
-            t, sound = figures.gain_axis(grids.take(slice(1))), ~grids.refuted
+            t, valid = figures.gain_axis(grids.take(slice(1))), ~grids.refuted
             curves = np.full((len(grids), 2, len(t)), np.nan)
             for place, point in enumerate(t):
-                found = effects.cdf_of(grids.take(sound), np.full(sound.sum(), point))
-                curves[sound, :, place] = np.transpose(found)
+                found = effects.cdf_of(grids.take(valid), np.full(valid.sum(), point))
+                curves[valid, :, place] = np.transpose(found)
             panels.append(Panel(title, t, self._bands(curves, alpha, (0, 1))))
         tau = fit.question.tau if effects.criterion.uses_tau else None
         return plot_cdf_bands(panels, wording.short_gain(fit), tau, ax)

@@ -107,10 +107,10 @@ def _column(item: Any) -> tuple[dict[str, str], dict[str, float]]:
         extra = {}
     else:
         fit, rule = item._fit, "Unconstrained"
-        sound = ~fit.estimates.refuted
-        settings, weights = wording.labels(fit), fit.weights[sound]
+        valid = ~fit.estimates.refuted
+        settings, weights = wording.labels(fit), fit.weights[valid]
         interval, scored = (
-            fit.estimates.interval.take(sound),
+            fit.estimates.interval.take(valid),
             item.rules.loc["deterministic"],
         )
         extra = {_AMOUNTS[-1]: item.regret["stochastic"]}

@@ -150,10 +150,10 @@ def across_tau(effects: Effects, grids: Grids) -> Floats:
             "These bounds do not vary with tau, or exist at one tau only. Use the QoTE or "
             "the CVaR, under an assumption other than 'SY'."
         )
-    found, sound = np.full((2, len(grids), len(TAUS)), np.nan), ~grids.refuted
+    found, valid = np.full((2, len(grids), len(TAUS)), np.nan), ~grids.refuted
     for place, tau in enumerate(TAUS):
         at = replace(effects, question=replace(effects.question, tau=tau))
-        found[:, sound, place] = at.welfare_bounds(grids.take(sound), at.dependence)[:2]
+        found[:, valid, place] = at.welfare_bounds(grids.take(valid), at.dependence)[:2]
     return found
 
 

@@ -280,16 +280,16 @@ class PolicyViews(EstimateViews):
 def _allocation(
     population: Population, budget: float, stochastic: bool, seed: int | None
 ) -> Floats:
-    sound = np.flatnonzero(~population.estimates.refuted)
+    valid = np.flatnonzero(~population.estimates.refuted)
 
     def lottery(tied: Any) -> Any:
-        rows = population.columns(population.fit.study.needed).iloc[sound[tied]]
+        rows = population.columns(population.fit.study.needed).iloc[valid[tied]]
         return np.argsort(lottery_numbers(rows, seed or 0), kind="stable")
 
     chances = np.full(len(population.weights), np.nan)
-    chances[sound] = allocate(
-        population.estimates.interval.take(sound),
-        population.weights[sound],
+    chances[valid] = allocate(
+        population.estimates.interval.take(valid),
+        population.weights[valid],
         budget,
         stochastic,
         None if seed is None else lottery,

@@ -76,10 +76,10 @@ def _model(fit: Fit) -> list[tuple[str, str]]:
 
 
 def _bounds(fit: Fit) -> Block:
-    sound = ~fit.estimates.refuted
-    found, weights = fit.estimates.take(sound), fit.weights[sound]
+    valid = ~fit.estimates.refuted
+    found, weights = fit.estimates.take(valid), fit.weights[valid]
     header = ["Bounds across people", "mean", "min", "25%", "median", "75%", "max"]
-    if not sound.any():
+    if not valid.any():
         return table(header, [])
     rows = {
         "Lower": found.lower,

@@ -23,7 +23,7 @@ _PLAIN = (
 
 
 class UntrustedError(ValueError):
-    """A sound file needs code that the caller has not vouched for, or not given."""
+    """An intact file needs code that the caller has not vouched for, or not given."""
 
 
 def is_safe_numpy(name: str) -> bool:

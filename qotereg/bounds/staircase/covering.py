@@ -121,9 +121,9 @@ def _factor(u: Floats, w: Floats, n: int, k: int, real: Floats, whole: Ints) -> 
                 real[FACTOR, steps] = factor
                 steps += 1
             cost = area[s - 1] - area[left] - alpha * (w[left + 1] - beta)
-            paid = moments[0, d] - beta * moments[1, d]
-            paid -= alpha * (moments[2, d] - beta * moments[3, d])
-            dual[p] = (cost - paid) * inverse
+            dual_sum = moments[0, d] - beta * moments[1, d]
+            dual_sum -= alpha * (moments[2, d] - beta * moments[3, d])
+            dual[p] = (cost - dual_sum) * inverse
             for c in range(4):
                 moments[c, d - 1] += moments[c, d] + dual[p] * row[c, p]
             whole[LEFT, spans], whole[RIGHT, spans] = left, s

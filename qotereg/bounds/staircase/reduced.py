@@ -29,9 +29,9 @@ class Reduced(SymmetricDependence):
             0
         ), PairedRanks()
 
-    def cheapest(self, payoff: Floats) -> Floats:
+    def minimize(self, payoff: Floats) -> Floats:
         if self.reduction != UNRESTRICTED:
-            return self.program.cheapest(payoff)
+            return self.program.minimize(payoff)
         from scipy.optimize import linear_sum_assignment
 
         # The vertices of the set of all couplings are the permutations.

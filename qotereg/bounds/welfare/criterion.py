@@ -65,7 +65,7 @@ class SearchedCriterion(Criterion):
     def search(
         self, dependence: Dependence, a: Floats, b: Floats, upper: bool
     ) -> float:
-        """Return one row's bound, through `Dependence.cheapest`."""
+        """Return one row's bound, through `Dependence.minimize`."""
 
     def _listed(self, dependence: Dependence) -> Sequence[Coupling]:
         return (
@@ -97,4 +97,4 @@ class SearchedCriterion(Criterion):
 
 def extreme_mean(dependence: Dependence, payoff: Floats, upper: bool) -> float:
     """Return the least or the greatest mean of a k by k payoff."""
-    return float(np.sum(dependence.cheapest(-payoff if upper else payoff) * payoff))
+    return float(np.sum(dependence.minimize(-payoff if upper else payoff) * payoff))

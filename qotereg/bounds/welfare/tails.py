@@ -39,7 +39,7 @@ class CVaR(SearchedCriterion):
         Every class of copulas here has one of each, and it is extreme for the CVaR.
         """
         ranks = np.arange(len(a), dtype=float)
-        mass = dependence.cheapest(np.outer(ranks, -ranks if upper else ranks))
+        mass = dependence.minimize(np.outer(ranks, -ranks if upper else ranks))
         joint = Joint.on_grid(a, b, np.where(mass > 1e-12, mass, 0.0))
         level = np.array([needed_mass(self.tau)])
         quantile = weighted_quantiles(joint.effect.ravel(), joint.mass.ravel(), level)
@@ -70,11 +70,11 @@ class TailMean(SearchedCriterion):
         effects = a[:, None] - b
         inside = effects < self.threshold - self.rounding
         sign = -1.0 if upper else 1.0
-        best = self._mean(Joint.on_grid(a, b, dependence.cheapest(-1.0 * inside)))
+        best = self._mean(Joint.on_grid(a, b, dependence.minimize(-1.0 * inside)))
         if np.isnan(best):
             return best
         for _ in range(_MAX_ROUNDS):
-            mass = dependence.cheapest(sign * (effects - best) * inside)
+            mass = dependence.minimize(sign * (effects - best) * inside)
             found = self._mean(Joint.on_grid(a, b, mass))
             if not sign * (best - found) > 1e-7 * np.ptp(effects):
                 return best

@@ -19,7 +19,7 @@ def plot_diagnostics(
     arms: Sequence[str],
     outcome: str,
     outcomes: Sequence[Floats],
-    chances: Sequence[Floats],
+    propensities: Sequence[Floats],
     levels: Floats,
     calibration: Mapping[tuple[int, int], Floats],
     regridded: Floats,
@@ -30,9 +30,9 @@ def plot_diagnostics(
     titles = ("Overlap of the arms", "Outcomes: look for a cap")
     labels = ("Estimated probability of treatment", outcome)
     for axis, values, title, label in zip(
-        axes, (chances, outcomes), titles, labels, strict=False
+        axes, (propensities, outcomes), titles, labels, strict=False
     ):
-        span = (0, 1) if values is chances else None
+        span = (0, 1) if values is propensities else None
         bins = np.histogram_bin_edges(np.concatenate(values), 40, span)
         entries = {
             name: axis.stairs(

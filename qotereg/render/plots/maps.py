@@ -48,20 +48,22 @@ class MapAxis:
 
 @dataclass(frozen=True)
 class DecisionMap:
-    """Chances of treatment, y by x, and the status of each where it has one."""
+    """Probabilities of treatment, y by x, and the status of each where it has one."""
 
     title: str
-    chance: Floats
+    probability: Floats
     status: np.ndarray | None = None
     is_stochastic: bool = False
 
     def kinds(self) -> np.ndarray:
         """Return places in the table of colours."""
-        kinds = np.where(self.chance == 1, 0, 3)
+        kinds = np.where(self.probability == 1, 0, 3)
         if self.status is not None:
-            kinds = np.where(self.status == "ambiguous", 2 - (self.chance == 1), kinds)
+            kinds = np.where(
+                self.status == "ambiguous", 2 - (self.probability == 1), kinds
+            )
             kinds[self.status == "indifferent"] = 4
-        return np.where(np.isnan(self.chance), 5, kinds)
+        return np.where(np.isnan(self.probability), 5, kinds)
 
 
 def plot_maps(
@@ -85,7 +87,7 @@ def plot_maps(
     for axis, one in zip(axes, maps, strict=True):
         edges = x.edges(), y.edges()
         if one.is_stochastic:
-            mesh = axis.pcolormesh(*edges, one.chance, cmap=shades, vmin=0, vmax=1)
+            mesh = axis.pcolormesh(*edges, one.probability, cmap=shades, vmin=0, vmax=1)
             figure.colorbar(mesh, ax=axis, label="Probability of treatment")
         else:
             colours = ListedColormap(list(_COLOURS.values()))
