@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from qotereg.common.arguments import check_count
-from qotereg.common.arrays import Floats, weighted_quantiles
+from qotereg.common.arrays import Floats, quantile_places, weighted_quantiles
 from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
 from qotereg.common.storable import storable
@@ -28,13 +28,7 @@ class LogitCdf:
         return expit(row_products(self.scaling(X), self.coefficients))
 
     def quantiles(self, X: Floats) -> Floats:
-        # Counting the values that fall short of a level also rearranges any crossing.
-        # The margin covers the ridge, where a cell's share equals a level exactly.
-        reached = np.searchsorted(self.levels, self.cdf(X) + 1e-7, side="right")
-        k = len(self.levels)
-        cells = reached + (k + 1) * np.arange(len(X))[:, None]
-        counts = np.bincount(cells.ravel(), minlength=len(X) * (k + 1))
-        return self.values[np.cumsum(counts.reshape(-1, k + 1), axis=1)[:, :k]]
+        return self.values[quantile_places(self.cdf(X), self.levels)]
 
 
 @storable("distreg")

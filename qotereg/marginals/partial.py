@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Floats, quantile_places
 from qotereg.common.grids import Grids
 from qotereg.common.storable import storable
 from qotereg.marginals.fitted import Marginals
@@ -68,15 +68,11 @@ def _mixture(
     first: Floats, second: Floats, share: Floats, levels: Floats, ends: list[float]
 ) -> Floats:
     """Return the quantiles of a mixture with this share of the first distribution."""
-    rows, k = first.shape
+    k = first.shape[1]
     atoms = np.hstack([first, second])
     order = np.argsort(atoms, axis=1, kind="stable")
     cumulative = np.cumsum(np.where(order < k, share, 1 - share), axis=1) / k
-    # An atom is passed over for every level that its cumulative mass falls short of.
-    reached = np.searchsorted(levels, cumulative + 1e-7, side="right")
-    cells = reached + (k + 1) * np.arange(rows)[:, None]
-    passed = np.bincount(cells.ravel(), minlength=rows * (k + 1)).reshape(rows, k + 1)
-    places = np.minimum(np.cumsum(passed, axis=1)[:, :k], 2 * k - 1)
+    places = np.minimum(quantile_places(cumulative, levels), 2 * k - 1)
     grid = np.take_along_axis(atoms, np.take_along_axis(order, places, 1), 1)
     grid[:, levels <= 0], grid[:, levels >= 1] = ends
     return grid
