@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qotereg.bounds.assumptions import find_assumption, find_dependence
+from qotereg.bounds.dependence import Copulas
 from qotereg.bounds.gaussian import read_correlation
 from qotereg.bounds.welfare.criteria import CRITERIA, criterion_class, find_criterion
 from qotereg.bounds.welfare.quantile import Quantile
@@ -223,7 +224,8 @@ def _check_together(setup: Setup, question: Question) -> None:
     if not selection.only_bounds:
         return
     bounded = f"selection={selection.name!r} only bounds the marginals"
-    if assumption.needs_known_marginals:
+    asked = question.assume, question.method, question.rho, question.degree
+    if not isinstance(find_dependence(*asked), Copulas):
         raise ValueError(
             f"assume={assumption.name!r} needs known marginals, but {bounded}. Assume "
             "'none', 'PQD', 'TM' or 'SI'."

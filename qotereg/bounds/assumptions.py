@@ -38,7 +38,6 @@ class Assumption:
     shape: shapes.Shape | None = None
     takes_rho: bool = False
     median_only: bool = False
-    needs_known_marginals: bool = False
     contradiction: str = ""
 
     def check_tau(self, tau: float) -> None:
@@ -124,7 +123,6 @@ ASSUMPTIONS = (
         "the effects are symmetric, so their median is their mean",
         lambda: Symmetric(find_dependence("none", "auto")),
         median_only=True,
-        needs_known_marginals=True,
         contradiction="no coupling of the two arms has the mean effect as its median",
     ),
     Assumption(
@@ -133,7 +131,6 @@ ASSUMPTIONS = (
         "a person's effect is independent of that person's untreated outcome, and "
         "for a continuous outcome it has a smooth density",
         Deconvolution,
-        needs_known_marginals=True,
         contradiction="the treated outcome is less spread than the untreated one, or "
         f"the best fit misses its distribution function by over {LARGEST_MISFIT}",
     ),

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qotereg.bounds.copula_shapes import Shape
-from qotereg.bounds.dependence import Dependence, needed_mass
+from qotereg.bounds.copula_shapes import WITH_EXTREMES, Shape
+from qotereg.bounds.dependence import Copulas, needed_mass
 from qotereg.common import convex
 from qotereg.common.arrays import Floats, Ints
 
@@ -59,7 +59,7 @@ def _run_edges(payoff: Floats) -> Ints:
 
 
 @dataclass(frozen=True)
-class CopulaLP(Dependence):
+class CopulaLP(Copulas):
     """The copulas of a given shape on the k by k grid."""
 
     shape: Shape
@@ -74,6 +74,12 @@ class CopulaLP(Dependence):
         heights, widths = np.diff(rows), np.diff(columns)
         mass = mass / np.outer(heights, widths)
         return np.repeat(np.repeat(mass, heights, axis=0), widths, axis=1)
+
+    def extreme_masses(self, k: int, most_concordant: bool) -> Floats:
+        if self.shape not in WITH_EXTREMES:
+            self.refuse("the CVaR", "use a shape that is listed in WITH_EXTREMES")
+        ranks = np.arange(k, dtype=float)
+        return self.minimize(np.outer(ranks, -ranks if most_concordant else ranks))
 
     def seconds_per_program(self, k: int) -> float:
         if k > MAX_LP_GRID:

@@ -2,6 +2,9 @@
 
 Given the grid points 0 = u_0 < ... < u_r = 1, a shape returns a matrix A such that
 ``A @ C(u, v) >= 0`` at every v. The same holds with the arguments swapped.
+
+The LP drops grid lines that cannot matter. So a shape must survive both dropping a
+line, and adding one by linear interpolation.
 """
 
 from collections.abc import Callable
@@ -35,3 +38,7 @@ def concave(u: Floats) -> Floats:
     """The slope of C, which is P(V <= v | U = u), does not rise with u."""
     slopes = np.diff(np.eye(len(u)), axis=0) / np.diff(u)[:, None]
     return -np.diff(slopes, axis=0)
+
+
+# Each of these classes has a copula that lies below all its others, and one above.
+WITH_EXTREMES = frozenset({any_shape, above_independence, monotone_tails, concave})

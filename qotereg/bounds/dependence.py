@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NoReturn
 
 import numpy as np
 
-from qotereg.common.arrays import ROUNDING, Bools, Floats
+from qotereg.common.arrays import ROUNDING, Bools, Floats, weighted_quantiles
 from qotereg.common.grids import Grids
 
 # A probability this close to tau counts as reaching it.
@@ -33,27 +33,35 @@ class Dependence(ABC):
     def quantile_among_lowest(
         self, q1: Floats, q0: Floats, atoms: int, tau: float, upper: bool
     ) -> Floats:
-        """The same as `quantile`, among those in the lowest atoms of Y0.
+        """The same as `quantile`, among those in the lowest atoms of Y0."""
+        if not self.members():
+            self.refuse("a quantile within a group", "list its members()")
+        found = [
+            m.quantile_among_lowest(q1, q0, atoms, tau, upper) for m in self.members()
+        ]
+        return np.max(found, axis=0) if upper else np.min(found, axis=0)
 
-        Giving everyone else an effect of minus infinity adds the same mass under
-        every coupling, so this is an ordinary quantile at a higher level.
-        """
-        share = atoms / q0.shape[1]
-        raised = np.where(np.arange(q0.shape[1]) < atoms, q0, np.inf)
-        level = 1 - share + max(tau * share, 3 * TOLERANCE)
-        return self.quantile(q1, raised, level, upper)
+    def refuse(self, what: str, remedy: str) -> NoReturn:
+        raise ValueError(
+            f"This dependence assumption cannot bound {what}, so no result is given. Choose "
+            f"another welfare= or assume=, or have {type(self).__name__} {remedy}."
+        )
 
     def members(self) -> Sequence["Coupling"]:
         """Return the couplings of the set, if they can be listed."""
         return ()
 
     def extremes(self) -> Sequence["Coupling"]:
-        """Return the least and the most concordant coupling, if they are known."""
+        """Return couplings among which are the least and the most concordant, if known."""
         return self.members()
 
     def minimize(self, payoff: Floats) -> Floats:
         """Return the k by k masses with the least mean payoff, in an unlisted set."""
-        raise NotImplementedError
+        self.refuse("a mean of the joint outcomes", "define minimize() or members()")
+
+    def extreme_masses(self, k: int, most_concordant: bool) -> Floats:
+        """Return the k by k masses of a coupling that bounds the set in concordance."""
+        self.refuse("the CVaR", "define extremes() or members()")
 
     def check(self, grids: Grids) -> tuple[Bools, Floats]:
         """Return which rows contradict the assumption, and its misfit if it has one."""
@@ -93,6 +101,26 @@ class Dependence(ABC):
         return ordered(np.clip(lower, 0.0, 1.0), np.clip(upper, 0.0, 1.0), 1e-6)
 
 
+class Copulas(Dependence):
+    """A set that restricts ranks only, and so is the same whatever the marginals are.
+
+    Only such a set carries over to marginals that are merely bounded.
+    """
+
+    def quantile_among_lowest(
+        self, q1: Floats, q0: Floats, atoms: int, tau: float, upper: bool
+    ) -> Floats:
+        """The same as `quantile`, among those in the lowest atoms of Y0.
+
+        Giving everyone else an effect of minus infinity adds the same mass under
+        every coupling, so this is an ordinary quantile at a higher level.
+        """
+        share = atoms / q0.shape[1]
+        raised = np.where(np.arange(q0.shape[1]) < atoms, q0, np.inf)
+        level = 1 - share + max(tau * share, 3 * TOLERANCE)
+        return self.quantile(q1, raised, level, upper)
+
+
 @dataclass(frozen=True)
 class Joint:
     """One row's joint distribution: outcomes and masses that broadcast together."""
@@ -124,8 +152,19 @@ class Coupling(Dependence):
     def members(self) -> Sequence["Coupling"]:
         return (self,)
 
+    def quantile_among_lowest(
+        self, q1: Floats, q0: Floats, atoms: int, tau: float, upper: bool
+    ) -> Floats:
+        found = []
+        for a, b in zip(q1, q0, strict=True):
+            joint = self.joint(a, b)
+            effect, mass, y0 = np.broadcast_arrays(joint.effect, joint.mass, joint.y0)
+            inside, level = y0 <= b[atoms - 1], np.array([needed_mass(tau)])
+            found.append(weighted_quantiles(effect[inside], mass[inside], level)[0])
+        return np.array(found)
 
-class SymmetricDependence(Dependence):
+
+class SymmetricDependence(Copulas):
     """A set that swapping the arms leaves unchanged, so one side gives the other."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri, owens_t
 
-from qotereg.bounds.dependence import Coupling, Dependence, Joint, needed_mass
+from qotereg.bounds.dependence import Copulas, Coupling, Dependence, Joint, needed_mass
 from qotereg.bounds.ranks import PairedRanks
 from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats
@@ -58,7 +58,7 @@ def _masses(rho: float, k: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Gaussian(Coupling):
+class Gaussian(Copulas, Coupling):
     """The Gaussian copula with a correlation strictly between -1 and 1."""
 
     rho: float
@@ -86,7 +86,7 @@ class Gaussian(Coupling):
 
 
 @dataclass(frozen=True)
-class GaussianRange(Dependence):
+class GaussianRange(Copulas):
     """Gaussian copulas at both ends of a range of correlations, and between them."""
 
     low: float

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.bounds.dependence import Coupling, Joint, rank_of
+from qotereg.bounds.dependence import Copulas, Coupling, Joint, rank_of
 from qotereg.common.arrays import Floats
 
 
 @dataclass(frozen=True)
-class PairedRanks(Coupling):
+class PairedRanks(Copulas, Coupling):
     """Equal ranks in both arms, or opposite ranks."""
 
     opposite: bool = False

@@ -24,10 +24,9 @@ class Reduced(SymmetricDependence):
     program: CopulaLP
 
     def extremes(self) -> Sequence[Coupling]:
-        unrestricted = self.reduction == UNRESTRICTED
-        return PairedRanks(opposite=True) if unrestricted else Gaussian(
-            0
-        ), PairedRanks()
+        if self.reduction == UNRESTRICTED:
+            return PairedRanks(opposite=True), PairedRanks()
+        return Gaussian(0), PairedRanks()
 
     def minimize(self, payoff: Floats) -> Floats:
         if self.reduction != UNRESTRICTED:

@@ -34,12 +34,8 @@ class CVaR(SearchedCriterion):
     def search(
         self, dependence: Dependence, a: Floats, b: Floats, upper: bool
     ) -> float:
-        """Read the CVaR off the most or the least concordant coupling that the LP finds.
-
-        Every class of copulas here has one of each, and it is extreme for the CVaR.
-        """
-        ranks = np.arange(len(a), dtype=float)
-        mass = dependence.minimize(np.outer(ranks, -ranks if upper else ranks))
+        """The CVaR rises with concordance, so the set's extremes bound it."""
+        mass = dependence.extreme_masses(len(a), most_concordant=upper)
         joint = Joint.on_grid(a, b, np.where(mass > 1e-12, mass, 0.0))
         level = np.array([needed_mass(self.tau)])
         quantile = weighted_quantiles(joint.effect.ravel(), joint.mass.ravel(), level)
