@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 
 from qotereg import QoteWarning, datasets
 from qotereg.common import blocks
+from qotereg.common.threads import limit_threads
 from tests.helpers import (
     CLASSES,
     bounds_on,
@@ -191,7 +192,7 @@ def test_slow_work_is_announced_and_runs_in_processes(monkeypatch):
     monkeypatch.setattr(blocks, "_WORTH_PROCESSES_SECONDS", 0)
     with (
         pytest.warns(QoteWarning, match="may take about .* rows="),
-        running.limit_threads(2),
+        limit_threads(2),
     ):
         found = fit(datasets.simulate(300), **options)
     assert found.bounds.equals(expected.bounds)
