@@ -86,8 +86,8 @@ def fewer_out_of_n(res, design, estimate, rng):
         part = reweighted(sample, drawn[np.arange(N) % units])
         if part.treated.all() or not part.treated.any():
             continue
-        marginals = fit.setup.fit(part)
-        grids = Effects(marginals, fit.setup, fit.question).grids(person.X, person.cost)
+        marginals = fit.problem.fit_marginals(part)
+        grids = Effects(fit.problem, marginals).grids(person.X, person.cost)
         draws.append(np.hstack(grids.worst))
     bounds = qote_bounds(*np.hsplit(np.vstack(draws), 2), TAU, design.assume)
     return estimate + share**0.5 * (np.transpose(bounds)[:, :, None] - estimate)

@@ -1,17 +1,22 @@
 """The front door."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from qotereg.analysis.fit import FIT_OPTIONS, Fit
-from qotereg.analysis.options import DEFAULTS, changed, read_options
-from qotereg.common.arguments import refuse_keywords
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.options import FIT_OPTIONS, Options
+from qotereg.analysis.problem import Problem
+from qotereg.bounds.gaussian import Correlation
+from qotereg.bounds.welfare.criterion import WelfareFunction
+from qotereg.common.arguments import refuse_keywords, suggesting_keywords
 from qotereg.common.caller import user_variables
+from qotereg.data.frames import Label, PerRow, Rows, Table
 from qotereg.data.intake import read_study
 from qotereg.data.study import Study
-from qotereg.results import QoTEResults
+from qotereg.marginals.protocol import SupportsFit
+from qotereg.results.qote.results import QoTEResults
 
-_DATA_OPTIONS = ("treated", "weights", "missing", "cost")
-_ALL_OPTIONS = tuple(dict.fromkeys((*FIT_OPTIONS, *_DATA_OPTIONS)))
+_READING_OPTIONS = ("treated", "weights", "missing", "cost")
 
 
 class QoTE:
@@ -26,26 +31,28 @@ class QoTE:
     500
     """
 
-    def __init__(self, study: Study, options: dict[str, Any]) -> None:
+    def __init__(self, study: Study, options: Options, rows: Rows = None) -> None:
         if not isinstance(study, Study):
             raise TypeError(
                 "Use QoTE.from_formula(formula, treat, data) to make a model."
             )
-        self._study, self._options = study, options
+        self._study, self._options, self._rows = study, options, rows
 
     @classmethod
     def from_formula(
-        cls, formula: str, treat: str, data: Any, **options: Any
+        cls, formula: str, treat: str, data: Table, **options: Any
     ) -> "QoTE":
         """Read and check the data. The arguments are those of `qote_policy`."""
-        refuse_keywords(options, _ALL_OPTIONS)
-        reading = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
-        instrument = options.get("instrument")
-        also = (instrument,) if isinstance(instrument, str) else ()
-        study = read_study(
-            formula, treat, data, user_variables(), also_needed=also, **reading
+        refuse_keywords(options, dict.fromkeys((*FIT_OPTIONS, *_READING_OPTIONS)))
+        reading = {
+            name: options.pop(name) for name in _READING_OPTIONS if name in options
+        }
+        reading["instrument"], rows = (
+            options.get("instrument"),
+            options.pop("rows", None),
         )
-        return cls(study, options)
+        study = read_study(formula, treat, data, user_variables(), **reading)
+        return cls(study, Options(**options), rows)
 
     def fit(
         self, tau: float | None = None, assume: str | None = None, **options: Any
@@ -58,33 +65,39 @@ class QoTE:
         refuse_keywords(options, FIT_OPTIONS)
         given = {"tau": tau, "assume": assume}
         options |= {name: value for name, value in given.items() if value is not None}
-        merged = (
-            changed(self._options, options) if options else DEFAULTS | self._options
-        )
-        rows, study = merged.pop("rows", None), self._study
-        if "cost" in merged:
-            study = study.with_cost(merged.pop("cost"))
-        setup, question = read_options(merged)
-        positions = None if rows is None else study.positions(rows)
-        return QoTEResults(Fit.of(study, setup, question, positions))
+        study, rows = self._study, options.pop("rows", self._rows)
+        if "cost" in options:
+            study = study.with_cost(options.pop("cost"))
+        problem = Problem.of(self._options.changed(**options))
+        return QoTEResults(Fit.of(study, problem, study.positions(rows)))
 
 
+@suggesting_keywords
 def qote_policy(
     formula: str,
     treat: str,
-    data: Any,
+    data: Table,
     tau: float = 0.5,
     assume: str = "none",
     *,
-    treated: Any = None,
-    marginals: Any = "quantreg",
+    treated: Label | None = None,
+    marginals: str | SupportsFit = "quantreg",
     grid: int = 100,
     method: str = "auto",
-    weights: Any = None,
+    weights: PerRow | None = None,
     missing: str = "drop",
     better: str = "higher",
-    cost: Any = 0.0,
-    **options: Any,
+    cost: float | PerRow = 0.0,
+    welfare: str | WelfareFunction = "qote",
+    threshold: float | None = None,
+    selection: str | None = None,
+    instrument: str | None = None,
+    outcome_range: Sequence[float | None] | None = None,
+    tolerance: float = 0.0,
+    rho: Correlation | None = None,
+    degree: int | None = None,
+    ties: str = "withhold",
+    rows: Rows = None,
 ) -> QoTEResults:
     """Decide whom to treat from bounds on a quantile of the individual effects.
 
@@ -161,17 +174,33 @@ def qote_policy(
     >>> list(res.predict())
     ['lower', 'upper', 'status', 'decision', 'prob', 'qte', 'ate']
     """
-    refuse_keywords(options, _ALL_OPTIONS)
-    options |= {
-        "tau": tau,
-        "assume": assume,
-        "marginals": marginals,
-        "grid": grid,
-        "method": method,
-        "better": better,
-    }
-    read_options(
-        options
-    )  # A mistake in the options is reported before any work is done.
-    reading = {"treated": treated, "weights": weights, "missing": missing, "cost": cost}
-    return QoTE.from_formula(formula, treat, data, **reading, **options).fit()
+    options = Options(
+        tau=tau,
+        assume=assume,
+        method=method,
+        rho=rho,
+        degree=degree,
+        welfare=welfare,
+        threshold=threshold,
+        ties=ties,
+        marginals=marginals,
+        grid=grid,
+        better=better,
+        selection=selection,
+        instrument=instrument,
+        outcome_range=outcome_range,
+        tolerance=tolerance,
+    )
+    problem = Problem.of(options)  # A mistake is reported before any work is done.
+    study = read_study(
+        formula,
+        treat,
+        data,
+        user_variables(),
+        treated,
+        weights,
+        cost,
+        missing,
+        instrument,
+    )
+    return QoTEResults(Fit.of(study, problem, study.positions(rows)))

@@ -78,8 +78,8 @@ def against_r_and_highs():
         ("job training", JOBS, "assigned", datasets.load_jtpa()),
     ):
         res = qote_policy(formula, treat, data)
-        setup, sample = res._fit.setup, res._fit.sample
-        ours = timed(lambda setup=setup, sample=sample: setup.fit(sample), 5)[0]
+        problem, sample = res._fit.problem, res._fit.sample
+        ours = timed(lambda p=problem, sample=sample: p.fit_marginals(sample), 5)[0]
         peers = {
             f"R's {method}": in_r(sample, method) for method in ("br", "fn", "qfnb")
         }

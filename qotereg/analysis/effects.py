@@ -1,4 +1,4 @@
-"""Bounds for any rows, from fitted marginals and a question."""
+"""Bounds for any rows, from fitted marginals and a problem."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -6,22 +6,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qotereg.analysis.options import Question
-from qotereg.bounds.assumptions import find_assumption, find_dependence
+from qotereg.analysis.problem import Problem
 from qotereg.bounds.dependence import Dependence, mean_effect, rank_of
-from qotereg.bounds.welfare.criteria import find_criterion
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.common.arrays import Bools, Floats, distinct_rows
 from qotereg.common.blocks import map_rows
 from qotereg.common.grids import Grids
-from qotereg.common.storable import storable
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.selection import Setup
 from qotereg.policy.decisions import Interval
 
+# The built-in rules: those that are learned from the bounds, and then the constant ones.
+LEARNED_RULES = ("deterministic", "stochastic", "maximin", "qte", "ate")
+RULE_NAMES = (*LEARNED_RULES, "all", "none")
 
-@storable("estimates")
+
 @dataclass(frozen=True)
 class Estimates:
     """One value for each row. A row whose marginal bounds cross is NaN throughout."""
@@ -44,64 +44,69 @@ class Estimates:
     def interval(self) -> Interval:
         return Interval(self.lower, self.upper)
 
+    @property
+    def qte(self) -> Interval:
+        return Interval(self.qte_lower, self.qte_upper)
+
+    @property
+    def ate(self) -> Interval:
+        return Interval(self.ate_lower, self.ate_upper)
+
     def status(self, effect: str = "") -> np.ndarray:
         """Return each row's status by the criterion, or by the "qte" or the "ate"."""
-        prefix = f"{effect}_" if effect else ""
-        interval = Interval(
-            getattr(self, f"{prefix}lower"), getattr(self, f"{prefix}upper")
-        )
+        interval = {"": self.interval, "qte": self.qte, "ate": self.ate}[effect]
         return np.where(self.refuted, "refuted", interval.status())
 
     def take(self, rows: np.ndarray) -> "Estimates":
         return Estimates(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def decisions(self, treat_ties: bool) -> dict[str, Floats]:
-        """Return each built-in rule's chance of treating each row."""
+        """Return each built-in rule's probability of treating each row."""
         interval = self.interval
-        chances: dict[str, Any] = {
+        rules: dict[str, ArrayLike] = {
             "deterministic": interval.deterministic(treat_ties),
             "stochastic": interval.stochastic(treat_ties),
             "maximin": interval.maximin(treat_ties),
-            "qte": Interval(self.qte_lower, self.qte_upper).deterministic(treat_ties),
-            "ate": Interval(self.ate_lower, self.ate_upper).deterministic(treat_ties),
+            "qte": self.qte.deterministic(treat_ties),
+            "ate": self.ate.deterministic(treat_ties),
             "all": 1.0,
             "none": 0.0,
         }
-        return {name: np.where(self.refuted, np.nan, p) for name, p in chances.items()}
+        return {name: np.where(self.refuted, np.nan, p) for name, p in rules.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
     """Works through rows in blocks, and solves equal rows once."""
 
+    problem: Problem
     marginals: Marginals
-    setup: Setup
-    question: Question
 
     @cached_property
     def dependence(self) -> Dependence:
-        if self.setup.kind.joint_model:
-            return find_dependence(
-                "Gaussian", "auto", self.marginals.fitted.correlation
-            )
-        asked = self.question
-        return find_dependence(asked.assume, asked.method, asked.rho, asked.degree)
+        return self.problem.dependence.solver_for(self.marginals)
 
     @cached_property
     def criterion(self) -> Criterion:
-        asked = self.question
-        found = find_criterion(
-            asked.welfare, asked.tau, asked.threshold, self.setup.sign, asked.treat_ties
-        )
-        return replace(found, rounding=self.marginals.rounding)
+        return replace(self.problem.criterion, rounding=self.marginals.rounding)
 
-    @property
-    def is_median_only(self) -> bool:
-        return find_assumption(self.question.assume).median_only
+    def asking(self, **changes: Any) -> "Effects":
+        """Return the effects of the same marginals under other options."""
+        problem = self.problem.changed(**changes)
+        if not problem.has_marginals_of(self.problem):
+            raise ValueError(
+                f"{problem.selection.name!r} needs marginals of its own. Fit it with update()."
+            )
+        return Effects(problem, self.marginals)
+
+    def seconds_per_row(self, grid: int | None = None) -> float:
+        return self.criterion.seconds_per_row(
+            self.dependence, grid or self.problem.grid
+        )
 
     def grids(self, X: Floats, cost: Floats) -> Grids:
         """Return the grids net of cost, and turned so that q1 - q0 is a gain."""
-        grids, sign = self.marginals.grids(X), self.setup.sign
+        grids, sign = self.marginals.grids(X), self.problem.sign
         if cost.any():
             snap = self.marginals.snap
             grids = grids.with_treated(lambda q1: snap(q1 - sign * cost[:, None]))
@@ -132,8 +137,7 @@ class Effects:
         return map_rows(solve, len(first), "Bounds", seconds_per_row)[place].T
 
     def estimates(self, X: Floats, cost: Floats) -> Estimates:
-        seconds = self.criterion.seconds_per_row(self.dependence, self.setup.grid)
-        columns = len(fields(Estimates))
+        columns, seconds = len(fields(Estimates)), self.seconds_per_row()
         return Estimates(
             *self.over_rows(self.estimate, columns, X, cost, None, seconds)
         )
@@ -141,7 +145,7 @@ class Effects:
     def estimate(self, grids: Grids, unused: Floats | None = None) -> list[np.ndarray]:
         """Return the fields of `Estimates` for grids that are not refuted."""
         lower, upper, empty = self.welfare_bounds(grids, self.dependence)
-        rank = rank_of(self.question.tau, grids.size)
+        rank = rank_of(self.problem.tau, grids.size)
         sides = (grids.worst, grids.best)
         qte = [self._without_noise(q1[:, rank] - q0[:, rank]) for q1, q0 in sides]
         ate = [self._without_noise(mean_effect(q1, q0)) for q1, q0 in sides]
@@ -160,17 +164,19 @@ class Effects:
         """Two arms that agree up to rounding error must give a gain of zero."""
         return np.where(np.abs(gain) <= self.marginals.rounding, 0.0, gain)
 
-    def cdf_bounds(
-        self, X: Floats, cost: Floats, t: Floats, strict: bool = False
-    ) -> Floats:
-        """Return the two rows of bounds on P(gain <= t), or on P(gain < t)."""
+    def cdf_bounds(self, X: Floats, cost: Floats, t: Floats) -> Floats:
+        """Return the two rows of bounds on P(gain <= t)."""
+        seconds = self.dependence.seconds_per_point(self.problem.grid)
+        return self.over_rows(self.cdf_of, 2, X, cost, t, seconds)
 
-        def work(grids: Grids, points: Floats) -> list[np.ndarray]:
-            return self.cdf_of(grids, points, strict)
+    def cdf_of(self, grids: Grids, t: Floats) -> list[np.ndarray]:
+        return list(self.dependence.cdf_bounds(grids, t + self.marginals.rounding))
 
-        seconds = self.dependence.seconds_per_point(self.setup.grid)
-        return self.over_rows(work, 2, X, cost, t, seconds)
+    def harm_bounds(self, X: Floats, cost: Floats) -> Floats:
+        """Return the two rows of bounds on P(gain < 0)."""
+        seconds = self.dependence.seconds_per_point(self.problem.grid)
+        return self.over_rows(self.harm_of, 2, X, cost, None, seconds)
 
-    def cdf_of(self, grids: Grids, t: Floats, strict: bool = False) -> list[np.ndarray]:
-        margin = -self.marginals.rounding if strict else self.marginals.rounding
-        return list(self.dependence.cdf_bounds(grids, t + margin, strict))
+    def harm_of(self, grids: Grids, unused: Floats | None = None) -> list[np.ndarray]:
+        t = np.full(len(grids), -self.marginals.rounding)
+        return list(self.dependence.cdf_bounds(grids, t, strict=True))

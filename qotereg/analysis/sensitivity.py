@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.analysis.effects import Estimates
+from qotereg.analysis.estimands import Population, Scores
 from qotereg.analysis.fit import Fit
 from qotereg.bounds.assumptions import LADDER
 from qotereg.bounds.gaussian import gaussian
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Floats, weighted_mean, weighted_quantiles
 from qotereg.common.grids import Grids
 from qotereg.data.people import People
 from qotereg.policy.decisions import Interval
@@ -20,11 +21,26 @@ CORRELATIONS = np.arange(100, -101, -_STEP) / 100
 
 @dataclass(frozen=True)
 class Ladder:
-    """Each rung's estimates, and each row's decisions under Gaussian copulas."""
+    """Each rung's estimates and scores, and each row's decisions under Gaussian copulas."""
 
+    weights: Floats  # zero for refuted rows
     rungs: dict[str, Estimates]
+    scores: dict[str, Scores]
     turning_rho: Floats
     gaussian_decisions: Floats  # CORRELATIONS by rows
+
+    def shares_first_fixed(self) -> list[float]:
+        weakest = self.weakest()
+        return [weighted_mean(weakest == name, self.weights) for name in self.rungs]
+
+    def turning(self) -> tuple[float, Floats] | None:
+        """Return the share whose decision turns, and the quartiles of where it does."""
+        rho, weights = self.turning_rho, self.weights
+        turns, levels = ~np.isnan(rho) & (weights > 0), np.array([0.25, 0.5, 0.75])
+        if not turns.any():
+            return None
+        quartiles = weighted_quantiles(rho[turns], weights[turns], levels)
+        return weighted_mean(turns, weights), quartiles
 
     def weakest(self) -> np.ndarray:
         """Return the first rung at which each row's status is not ambiguous."""
@@ -35,16 +51,16 @@ class Ladder:
 
 
 def climb(fit: Fit, people: People) -> Ladder:
-    if model := fit.setup.kind.joint_model:
-        raise ValueError(
-            f"The {model} estimates the dependence, so there is no assumption to vary. "
-            "See the correlation and its standard error in .params and .bse."
-        )
-    rungs = {
-        name: fit.asking(assume=name, method="auto").estimates(people.X, people.cost)
-        for name in LADDER
-    }
-    effects, treat_ties = fit.effects, fit.question.treat_ties
+    fit.problem.dependence.require_assumed(
+        "there is no assumption to vary. See the correlation and its standard error in "
+        ".params and .bse."
+    )
+    effects, treat_ties, rungs, scores = fit.effects, fit.problem.treat_ties, {}, {}
+    for name in LADDER:
+        under = effects.asking(assume=name, method="auto")
+        rung = rungs[name] = under.estimates(people.X, people.cost)
+        population = Population(rung.interval, people.weights)
+        scores[name] = population.scores(rung.decisions(treat_ties))
 
     def decide(grids: Grids, hundredths: int) -> Floats:
         rho = hundredths / 100
@@ -67,4 +83,4 @@ def climb(fit: Fit, people: People) -> Ladder:
         return [turning / 100, *decisions]
 
     found = effects.over_rows(scan, 1 + len(CORRELATIONS), people.X, people.cost)
-    return Ladder(rungs, found[0], found[1:])
+    return Ladder(people.weights * population.valid, rungs, scores, found[0], found[1:])

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from qotereg.bounds.assumptions import find_assumption, find_dependence
 from qotereg.bounds.dependence import Dependence
+from qotereg.bounds.gaussian import Correlation
 from qotereg.common.arguments import check_share
 from qotereg.common.arrays import Floats, distinct_rows
 from qotereg.common.blocks import map_rows
@@ -22,7 +23,7 @@ def qote_bounds(
     assume: str = "none",
     method: str = "auto",
     *,
-    rho: Any = None,
+    rho: Correlation | None = None,
     degree: int | None = None,
 ) -> tuple[Any, Any]:
     """Bound the tau-quantile of the individual effects Y1 - Y0.
@@ -79,7 +80,7 @@ def cdf_bounds(
     assume: str = "none",
     method: str = "auto",
     *,
-    rho: Any = None,
+    rho: Correlation | None = None,
     degree: int | None = None,
 ) -> tuple[Any, Any]:
     """Bound P(Y1 - Y0 <= t), the distribution function of the individual effects.

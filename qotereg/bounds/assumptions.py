@@ -9,7 +9,7 @@ from qotereg.bounds.bernstein import DEFAULT_DEGREE, BernsteinLP
 from qotereg.bounds.copula_lp import CopulaLP
 from qotereg.bounds.deconvolution import LARGEST_MISFIT, Deconvolution
 from qotereg.bounds.dependence import Dependence
-from qotereg.bounds.gaussian import Gaussian, gaussian, read_correlation
+from qotereg.bounds.gaussian import Correlation, Gaussian, gaussian, read_correlation
 from qotereg.bounds.ranks import PairedRanks
 from qotereg.bounds.staircase import reductions
 from qotereg.bounds.staircase.reduced import Reduced
@@ -39,6 +39,9 @@ class Assumption:
     takes_rho: bool = False
     median_only: bool = False
     contradiction: str = ""
+
+    def __reduce__(self) -> tuple[Callable[[str], "Assumption"], tuple[str]]:
+        return find_assumption, (self.name,)
 
     def check_tau(self, tau: float) -> None:
         if self.median_only and tau != 0.5:
@@ -145,7 +148,10 @@ def find_assumption(assume: object) -> Assumption:
 
 
 def find_dependence(
-    assume: object, method: object, rho: Any = None, degree: Any = None
+    assume: object,
+    method: object,
+    rho: Correlation | None = None,
+    degree: int | None = None,
 ) -> Dependence:
     """Return the solver for an assumption and a method."""
     entry, method = find_assumption(assume), choose_name("method", method, METHODS)

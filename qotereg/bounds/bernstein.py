@@ -36,3 +36,9 @@ class BernsteinLP(CopulaLP):
 
     def seconds_per_program(self, k: int) -> float:
         return super().seconds_per_program(self.degree)
+
+    def notes(self) -> list[str]:
+        return [
+            f"Bernstein copulas of degree {self.degree} are only some of those that the "
+            "assumption allows, so these bounds are too narrow. method='auto' is sharp."
+        ]

@@ -67,6 +67,10 @@ class Dependence(ABC):
         """Return which rows contradict the assumption, and its misfit if it has one."""
         return np.zeros(len(grids), dtype=bool), np.full(len(grids), np.nan)
 
+    def notes(self) -> list[str]:
+        """Say what a reader must know of the method."""
+        return []
+
     def seconds_per_program(self, k: int) -> float:
         """Roughly how long `minimize` takes."""
         return 0.0

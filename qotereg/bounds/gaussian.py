@@ -14,6 +14,7 @@ from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats
 from qotereg.common.threads import in_threads
 
+Correlation = float | Sequence[float]
 _SCANNED = 21
 
 

@@ -7,8 +7,18 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 P = ParamSpec("P")
+
+
+def plain_label(value: object) -> str | int | float:
+    """Return a label as a built-in value that prints well: 1 rather than 1.0."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, str | int | float) else str(value)
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:
@@ -25,10 +35,15 @@ def did_you_mean(name: object, known: Iterable[Any]) -> str:
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
 
 
+def folded(name: object) -> str:
+    """Return a name without the case and spaces that do not matter."""
+    return str(name).strip().casefold()
+
+
 def choose(argument: str, value: object, table: Mapping[str, T]) -> T:
     """Look a name up in a table of options, ignoring letter case."""
     for name, entry in table.items():
-        if isinstance(value, str) and name.casefold() == value.strip().casefold():
+        if isinstance(value, str) and folded(name) == folded(value):
             return entry
     raise ValueError(
         f"{argument}={value!r} is not known.{did_you_mean(value, table)} "

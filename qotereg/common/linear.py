@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.storable import storable
 
 # A column is redundant if the earlier ones explain all but this share of its length.
 _COLLINEAR = 1e-7
 
 
-@storable("scaling")
 @dataclass(frozen=True)
 class Scaling:
     """A shift and a scale for each column, which leave a linear model unchanged."""

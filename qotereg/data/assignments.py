@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arguments import listing
+from qotereg.common.arguments import listing, plain_label
 from qotereg.common.arrays import Floats
 from qotereg.data import columns as cols
 
@@ -27,7 +27,7 @@ def read_probabilities(
     if bad := [key for key, p in read.items() if isinstance(p, str) or not 0 <= p <= 1]:
         raise ValueError(
             "Decisions must be 0 or 1, probabilities, or the treatment's labels, but "
-            f"include {listing(map(cols.plain_label, bad))}."
+            f"include {listing(map(plain_label, bad))}."
         )
     return keys.map(read).to_numpy(dtype=float)
 

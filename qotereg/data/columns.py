@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from qotereg.common.arguments import listing
+from qotereg.common.arguments import listing, plain_label
 from qotereg.common.errors import warn
 
 # Text that a person would read as a number, such as "1,5", "$3,000", "12%" or "<5".
@@ -21,7 +21,7 @@ def is_labels(column: pd.Series) -> bool:
     return not types.is_float_dtype(column.dtype)
 
 
-def clean(column: pd.Series, name: Any, as_labels: bool = False) -> pd.Series:
+def clean(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
     """Return floats, a Categorical, or an object column of labels; missing is NaN.
 
     Text is read as numbers where it can be, unless ``as_labels`` is set.
@@ -56,7 +56,7 @@ def clean(column: pd.Series, name: Any, as_labels: bool = False) -> pd.Series:
 
 
 def _numbers_if_meant(
-    distinct: pd.Series, text: pd.Series, counts: np.ndarray, name: Any
+    distinct: pd.Series, text: pd.Series, counts: np.ndarray, name: str
 ) -> pd.Series:
     present = distinct.notna()
     if any(
@@ -95,7 +95,7 @@ def _as_number(value: Any) -> float:
         return np.nan
 
 
-def clean_numbers(column: pd.Series, name: Any) -> pd.Series:
+def clean_numbers(column: pd.Series, name: str) -> pd.Series:
     """Return a column that has to be numeric as floats."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
@@ -124,14 +124,6 @@ def label_key(value: Any) -> Any:
     return number if abs(number) <= _EXACT else str(value)
 
 
-def plain_label(value: Any) -> Any:
-    """Return a label as a built-in value that prints well: 1 rather than 1.0."""
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    return value if isinstance(value, str | int | float) else str(value)
-
-
 def levels_of(column: pd.Series) -> list[Any]:
     """Return the values that occur, in their natural order."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -140,7 +132,7 @@ def levels_of(column: pd.Series) -> list[Any]:
     return sorted(found, key=str) if is_labels(column) else sorted(found)
 
 
-def warn_of_near_duplicates(column: pd.Series, name: Any) -> None:
+def warn_of_near_duplicates(column: pd.Series, name: str) -> None:
     """Warn about levels that differ only in letter case or in spaces."""
     spellings = defaultdict(list)
     for level in levels_of(column):
@@ -153,7 +145,7 @@ def warn_of_near_duplicates(column: pd.Series, name: Any) -> None:
         )
 
 
-def match_labels(column: pd.Series, known: pd.Series, name: Any) -> pd.Series:
+def match_labels(column: pd.Series, known: pd.Series, name: str) -> pd.Series:
     """Express new labels as the known ones, refusing any that were never seen."""
     levels = levels_of(known)
     by_key = {label_key(level): level for level in levels}

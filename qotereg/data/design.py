@@ -13,14 +13,12 @@ from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import warn
 from qotereg.common.linear import Scaling, redundant_columns
-from qotereg.common.storable import storable
 from qotereg.data import columns as cols
 from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import column_of
-from qotereg.data.terms import evaluate_terms, learn_terms
+from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 
 
-@storable("design")
 @dataclass(eq=False)
 class Design:
     """Turns rows into the columns of a formula's right-hand side.
@@ -35,6 +33,8 @@ class Design:
     # Set from the rows when the design is first made, and checked when it is loaded.
     redundant: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     fingerprint: Floats | None = None
+    # False if it came from a file that nobody has vouched for.
+    trusted: bool = True
 
     def __post_init__(self) -> None:
         if self.fingerprint is None:
@@ -50,7 +50,7 @@ class Design:
 
     @cached_property
     def info(self) -> patsy.DesignInfo:
-        return learn_terms(self.terms, self.frame, self.objects)
+        return learn_terms(self.terms, self.frame, scope_of(self.objects, self.trusted))
 
     @cached_property
     def full_matrix(self) -> Floats:
@@ -134,7 +134,7 @@ class Design:
 
     def full_matrix_for(self, rows: pd.DataFrame) -> Floats:
         """Return every column, redundant ones too, for rows that `read` cleaned."""
-        self._check_row_by_row()
+        self.check_row_by_row()
         return evaluate_terms(self.info, rows)
 
     def matrix_for(self, rows: pd.DataFrame) -> Floats:
@@ -144,7 +144,7 @@ class Design:
             self._warn_if_no_longer_redundant(full)
         return self._pruned(full)
 
-    def _check_row_by_row(self) -> None:
+    def check_row_by_row(self) -> None:
         """Refuse terms such as I(x - x.mean()), which new rows would silently move."""
         full = self.full_matrix
         for term, place in self.info.term_slices.items():
@@ -152,9 +152,9 @@ class Design:
                 continue
             # A cut-off such as x > x.median() shows only in some rows: try extremes.
             for row in (full[:, place.start].argmin(), full[:, place.start].argmax()):
-                alone = evaluate_terms(self.info, self.frame.iloc[[row]], check=False)[
-                    0
-                ]
+                (alone,) = evaluate_terms(
+                    self.info, self.frame.iloc[[row]], check=False
+                )
                 if not np.all((np.abs(alone - full[row]) <= 1e-9 * self._sizes)[place]):
                     raise ValueError(
                         f"The term {term.name()!r} depends on the other rows, or has changed "

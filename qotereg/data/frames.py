@@ -1,15 +1,31 @@
 """Tables of any kind as pandas frames, and arguments that give a value for each row."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qotereg.common.arguments import did_you_mean, listing
 
 
-def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+class SupportsToPandas(Protocol):
+    """A polars or Arrow table."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the table as a pandas frame."""
+
+
+Table: TypeAlias = pd.DataFrame | SupportsToPandas | Mapping[str, ArrayLike]
+# A column's name, or a value for each row.
+PerRow: TypeAlias = str | pd.Series | np.ndarray | Sequence[Any]
+# A label of the index, several, or a mask.
+Rows: TypeAlias = Hashable | Iterable[Hashable] | pd.Series
+Label: TypeAlias = str | int | float
+
+
+def as_frame(data: Table, argument: str = "data") -> pd.DataFrame:
     """Return a pandas, polars or Arrow table, or a dict of columns, as a frame."""
     if isinstance(data, pd.DataFrame):
         return data
@@ -19,7 +35,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         try:
             return data.to_pandas()
         except ImportError:  # polars converts through pyarrow, which is optional.
-            return pd.DataFrame(data.to_dict(as_series=False))
+            return pd.DataFrame(cast(Any, data).to_dict(as_series=False))
     is_records = isinstance(data, np.ndarray) and data.dtype.names
     is_rows = isinstance(data, list) and all(isinstance(r, Mapping) for r in data)
     if not (isinstance(data, Mapping) or is_records or is_rows):
@@ -38,7 +54,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         ) from None
 
 
-def column_of(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def column_of(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
     """Return one column, or explain why there is none."""
     if not pd.api.types.is_hashable(name) or name not in frame.columns:
         raise ValueError(
@@ -55,7 +71,7 @@ def column_of(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return column
 
 
-def per_row(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
+def per_row(value: PerRow, frame: pd.DataFrame, argument: str) -> pd.Series:
     """Read an argument that is a column's name, or that has a value for each row.
 
     A Series is matched by its index, and anything else by position.

@@ -7,29 +7,28 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qotereg.common.arguments import choose_name, is_number, listing
+from qotereg.common.arguments import choose_name, is_number, listing, plain_label
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import warn
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
 from qotereg.data.formula import Usage, parse, plain_name, resolve
-from qotereg.data.frames import as_frame, column_of, per_row
+from qotereg.data.frames import Label, PerRow, Table, as_frame, column_of, per_row
 from qotereg.data.study import Study, read_cost, read_weights
-from qotereg.data.terms import evaluate_terms, learn_terms, with_module_names
+from qotereg.data.terms import evaluate_terms, learn_terms, scope_of, with_module_names
 from qotereg.data.treatment import code_treatment
 
 
 def read_study(
     formula: str,
-    treat: Any,
-    data: Any,
+    treat: str,
+    data: Table,
     variables: Mapping[str, Any],
-    *,
-    treated: Any = None,
-    weights: Any = None,
-    cost: Any = 0.0,
+    treated: Label | None = None,
+    weights: PerRow | None = None,
+    cost: float | PerRow | None = 0.0,
     missing: str = "drop",
-    also_needed: tuple[str, ...] = (),
+    instrument: str | None = None,
 ) -> Study:
     """Check the data, drop incomplete rows, and evaluate the formula."""
     refuse_missing = choose_name("missing", missing, ("drop", "raise")) == "raise"
@@ -63,8 +62,9 @@ def read_study(
             name = value if isinstance(value, str) else f"{argument}="
             extras[argument] = cols.clean_numbers(per_row(value, frame, argument), name)
             needed[name] = extras[argument]
-    for name in also_needed:
-        needed[name] = cols.clean(column_of(frame, name, "the model"), name, True)
+    if isinstance(instrument, str):
+        column = column_of(frame, instrument, "the model")
+        needed[instrument] = cols.clean(column, instrument, as_labels=True)
     used, dropped = _complete_rows(needed, len(frame), refuse_missing)
     complete = int(used.sum())
     weight = np.ones(len(frame))
@@ -87,7 +87,9 @@ def read_study(
         treated=is_treated,
         weights=weight[used],
         weights_name=None if weights is None else _name_of(weights),
-        cost=read_cost(extras["cost"][used] if "cost" in extras else cost, used.sum()),
+        cost=read_cost(
+            extras["cost"][used] if "cost" in extras else cost, int(used.sum())
+        ),
         cost_name=_name_of(cost) if "cost" in extras else None,
         needed=[name for name in needed if name in frame.columns],
         missing=dropped,
@@ -98,7 +100,7 @@ def read_study(
 
 
 def read_rule_design(
-    formula: Any, frame: pd.DataFrame, variables: Mapping[str, Any], barred: set[str]
+    formula: str, frame: pd.DataFrame, variables: Mapping[str, Any], barred: set[str]
 ) -> Design:
     """Return the design of a rule's formula, which has a right-hand side only."""
     parsed = parse(formula, frame.columns)
@@ -202,7 +204,7 @@ def learn_design(
             frame[name] = column.cat.remove_unused_categories()
             gone = column.cat.categories.difference(frame[name].cat.categories)
             if len(gone):
-                unused[name] = [cols.plain_label(level) for level in gone]
+                unused[name] = [plain_label(level) for level in gone]
         if cols.is_labels(column):
             cols.warn_of_near_duplicates(column, name)
     design = Design(formula, frame, objects)
@@ -223,7 +225,7 @@ def _read_outcome(
 ) -> Floats:
     for name in Usage.of([term]).alone:
         frame[name] = cols.clean_numbers(frame[name], name)
-    info = learn_terms([term], frame, objects)
+    info = learn_terms([term], frame, scope_of(objects))
     matrix = evaluate_terms(info, frame)
     levels = [factor.categories for factor in info.factor_infos.values()]
     if levels == [(False, True)]:

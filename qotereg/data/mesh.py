@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arguments import did_you_mean, listing
+from qotereg.common.arguments import did_you_mean, listing, plain_label
 from qotereg.common.arrays import Floats
-from qotereg.data.columns import levels_of, plain_label
+from qotereg.data.columns import levels_of
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The rows that a question is asked about."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,22 +11,27 @@ from qotereg.common.arrays import Bools, Floats
 
 @dataclass(frozen=True)
 class People:
-    """Rows of the sample or of new data. The arrays hold the complete rows only."""
+    """Rows of the sample or of new data, as given. The arrays hold the complete ones."""
 
-    index: pd.Index
+    frame: pd.DataFrame
     complete: Bools
     X: Floats
     cost: Floats
     weights: Floats
 
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index
+
+    def columns(self, names: Iterable[str]) -> pd.DataFrame:
+        """Return those of these columns that there are, for the complete rows."""
+        present = [name for name in names if name in self.frame.columns]
+        return self.frame[present].iloc[np.flatnonzero(self.complete)]
+
     def table(self, **columns: np.ndarray) -> pd.DataFrame:
         """Return a frame for all the rows, in which incomplete ones are missing."""
-        return spread_over(self.index, self.complete, columns)
+        table = pd.DataFrame(columns, index=np.flatnonzero(self.complete))
+        return table.reindex(range(len(self.frame))).set_axis(self.index)
 
-
-def spread_over(
-    index: pd.Index, present: Bools, columns: dict[str, np.ndarray]
-) -> pd.DataFrame:
-    """Return a frame with the values in the present rows, and NaN in the others."""
-    table = pd.DataFrame(columns, index=np.flatnonzero(present))
-    return table.reindex(range(len(index))).set_axis(index)
+    def series(self, name: str, values: np.ndarray) -> pd.Series:
+        return self.table(**{name: values})[name]

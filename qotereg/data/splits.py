@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Floats
-from qotereg.common.storable import storable
-from qotereg.data.columns import plain_label
 from qotereg.data.design import Design
 from qotereg.data.formula import plain_name
 
@@ -17,7 +16,6 @@ from qotereg.data.formula import plain_name
 MOST_LEVELS_TO_GROUP = 6
 
 
-@storable("split_feature")
 @dataclass(frozen=True)
 class Feature:
     """A numeric column of the design, or whether a category is outside some levels.

@@ -1,17 +1,18 @@
 """A checked sample, and the reading of further rows and arguments to match it."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qotereg.common.arguments import is_number, listing
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.storable import storable
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
-from qotereg.data.frames import as_frame, column_of, per_row
+from qotereg.data.frames import Label, PerRow, Rows, Table, as_frame, column_of, per_row
 from qotereg.data.people import People
 
 
@@ -27,7 +28,7 @@ def read_weights(column: pd.Series, given: Any) -> Floats:
     return weights
 
 
-def read_cost(cost: Any, rows: Any) -> Floats:
+def read_cost(cost: ArrayLike | None, rows: int) -> Floats:
     """Return a finite cost for each row, from a number or a cleaned column."""
     values = np.broadcast_to(np.asarray(0.0 if cost is None else cost, float), rows)
     cols.check_finite(values, "cost=")
@@ -47,7 +48,6 @@ def _new_column(
     return cols.clean_numbers(column_of(frame, name, f"{argument}="), name).to_numpy()
 
 
-@storable("study")
 @dataclass(frozen=True, eq=False)
 class Study:
     """The rows used in a fit. ``used`` marks them among the rows that were given.
@@ -62,7 +62,7 @@ class Study:
     outcome: str
     y: Floats
     treat: str
-    labels: tuple[Any, Any]
+    labels: tuple[Label, Label]
     treated: Bools
     weights: Floats
     weights_name: str | None
@@ -77,7 +77,9 @@ class Study:
     def arm_name(self, treated: int) -> str:
         return f"{self.treat} = {self.labels[treated]}"
 
-    def per_row(self, value: Any, argument: str, may_miss: bool = False) -> pd.Series:
+    def per_row(
+        self, value: PerRow, argument: str, may_miss: bool = False
+    ) -> pd.Series:
         """Read an argument for the rows used; an array may cover dropped rows too."""
         by_position = not isinstance(value, str) and np.ndim(value) == 1
         if isinstance(value, pd.Series) and len(value) == len(self.used):
@@ -104,7 +106,7 @@ class Study:
         column = cols.clean(self.per_row(name, "instrument").astype(object), name)
         return column.to_numpy(dtype=str if cols.is_labels(column) else float)
 
-    def with_cost(self, cost: Any) -> "Study":
+    def with_cost(self, cost: float | PerRow | None) -> "Study":
         """Return the same study with another cost."""
         name = None
         if not (cost is None or is_number(cost)):
@@ -124,14 +126,18 @@ class Study:
             column_of(self.frame, name, "columns=")
         return replace(self, frame=self.frame[names])
 
-    def positions(self, rows: Any) -> Ints:
+    def positions(self, rows: Rows) -> Ints | None:
         """Return where the rows with these labels are, or those that a mask marks."""
+        if rows is None:
+            return None
         if isinstance(rows, slice):
             raise ValueError(
                 "rows= takes labels or a mask. For a slice, give df.index[a:b]."
             )
         single = isinstance(rows, tuple) or not pd.api.types.is_list_like(rows)
-        given = pd.Series([rows] if single else list(rows), dtype=object)
+        given = pd.Series(
+            [rows] if single else list(cast(Iterable[Hashable], rows)), dtype=object
+        )
         is_dummy = (
             len(given) in (len(self.y), len(self.used)) and given.isin([0, 1]).all()
         )
@@ -155,11 +161,11 @@ class Study:
 
     def people(self, positions: Ints | slice) -> People:
         """Return rows of the sample."""
-        index = self.frame.index[positions]
+        frame = self.frame.iloc[positions]
         arrays = (x[positions] for x in (self.design.matrix, self.cost, self.weights))
-        return People(index, np.ones(len(index), dtype=bool), *arrays)
+        return People(frame, np.ones(len(frame), dtype=bool), *arrays)
 
-    def new_people(self, newdata: Any, with_cost: bool, with_weights: bool) -> People:
+    def new_people(self, newdata: Table, with_cost: bool, with_weights: bool) -> People:
         """Return the rows of new data. Those that lack a cost or a weight are incomplete."""
         frame = as_frame(newdata, "newdata")
         rows, has_covariates = self.design.read(frame)
@@ -176,9 +182,7 @@ class Study:
             raise ValueError(
                 f"All weights in {self.weights_name!r} are zero. Some must be positive."
             )
-        return People(
-            frame.index, complete, X, read_cost(cost[complete], len(X)), weights
-        )
+        return People(frame, complete, X, read_cost(cost[complete], len(X)), weights)
 
     def text_read_as_numbers(self) -> list[str]:
         """Return the covariates that were stored as text, and enter as numbers."""

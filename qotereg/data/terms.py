@@ -1,24 +1,27 @@
 """Running a formula's terms through patsy, with errors that name the term."""
 
+import builtins
 import importlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from qotereg.common.arrays import Floats
-from qotereg.common.storable import storable
 from qotereg.data import columns as cols
 from qotereg.data.formula import Usage
 
+T = TypeVar("T")
+
 MAX_COLUMNS = 500
+SAFE_BUILTINS = frozenset({"abs", "float", "int", "bool", "range"})
 _KEEP_MISSING = patsy.NAAction(NA_types=[])
 
 
-@storable("module")
 @dataclass(frozen=True)
 class ModuleName:
     """Stands for a module, which can be neither pickled nor saved."""
@@ -42,7 +45,7 @@ def _as_evaluated(frame: pd.DataFrame, terms: list[patsy.Term]) -> dict[str, Any
     return data
 
 
-def _evaluated(action: Any) -> Any:
+def _evaluated(action: Callable[[], T]) -> T:
     try:
         with np.errstate(all="ignore"):  # What is not finite is named afterwards.
             return action()
@@ -63,20 +66,31 @@ def _evaluated(action: Any) -> Any:
         ) from error
 
 
-def learn_terms(
-    terms: list[patsy.Term], frame: pd.DataFrame, objects: dict[str, Any]
-) -> patsy.DesignInfo:
-    """Learn levels, knots and other state from the rows of a cleaned frame."""
+def scope_of(
+    objects: Mapping[str, object], trusted: bool = True
+) -> patsy.EvalEnvironment:
+    """Return the names that a formula sees besides the columns.
+
+    Unless it is trusted, every builtin that is not listed is hidden behind None.
+    """
     namespace = {
         name: importlib.import_module(v.name) if isinstance(v, ModuleName) else v
         for name, v in objects.items()
     }
+    hidden = () if trusted else {*vars(builtins), "__builtins__"} - SAFE_BUILTINS
+    return patsy.EvalEnvironment([namespace, dict.fromkeys(hidden)])
+
+
+def learn_terms(
+    terms: list[patsy.Term], frame: pd.DataFrame, scope: patsy.EvalEnvironment
+) -> patsy.DesignInfo:
+    """Learn levels, knots and other state from the rows of a cleaned frame."""
     data = _as_evaluated(frame, terms)
     info = _evaluated(
         lambda: patsy.design_matrix_builders(
             [terms],
             lambda: iter([data]),
-            patsy.EvalEnvironment([namespace]),
+            scope,
             _KEEP_MISSING,
         )[0]
     )

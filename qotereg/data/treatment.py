@@ -4,15 +4,15 @@ from typing import Any
 
 import pandas as pd
 
-from qotereg.common.arguments import did_you_mean, listing
+from qotereg.common.arguments import did_you_mean, listing, plain_label
 from qotereg.common.arrays import Bools
-from qotereg.data.columns import label_key, levels_of, plain_label
+from qotereg.data.columns import label_key, levels_of
 
 _CONVENTIONS = ((0.0, 1.0), ("false", "true"), ("no", "yes"))
 
 
 def code_treatment(
-    column: pd.Series, name: Any, treated: Any
+    column: pd.Series, name: str, treated: Any
 ) -> tuple[Bools, tuple[Any, Any]]:
     """Return the treated rows, and the labels of the untreated and the treated arm."""
     keys = {level: _key(level) for level in levels_of(column)}
@@ -41,7 +41,7 @@ def _key(level: Any) -> Any:
     return label_key(level.strip().casefold() if isinstance(level, str) else level)
 
 
-def _check_two_levels(column: pd.Series, name: Any, levels: list[Any]) -> None:
+def _check_two_levels(column: pd.Series, name: str, levels: list[Any]) -> None:
     if len(levels) == 2:
         return
     counts = ", ".join(
@@ -60,7 +60,7 @@ def _check_two_levels(column: pd.Series, name: Any, levels: list[Any]) -> None:
 
 
 def _levels_named(
-    treated: Any, keys: dict[Any, Any], name: Any, conventional: bool
+    treated: Any, keys: dict[Any, Any], name: str, conventional: bool
 ) -> list[Any]:
     key = _key if conventional else label_key
     chosen = [level for level in keys if key(level) == key(treated)]

@@ -1,1 +1,1 @@
-"""Resampling, and confidence intervals from the replicates."""
+"""Folds and resamples, and confidence intervals from the replicates."""

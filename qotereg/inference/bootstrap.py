@@ -3,18 +3,20 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qotereg.analysis.effects import LEARNED_RULES
+from qotereg.analysis.evaluation import AnyRule, Candidates
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.scoring import RULE_NAMES, Population
 from qotereg.common.arguments import check_count, listing
+from qotereg.common.arrays import Floats
 from qotereg.common.errors import SolverError, muted, warn
 from qotereg.common.progress import describe_duration
+from qotereg.data.frames import PerRow, Table
 from qotereg.data.people import People
-from qotereg.inference.replicates import Outcome, Task, run
+from qotereg.inference.replicates import Replicate, Task, run
 from qotereg.inference.resampling import Resampler
 
 _FEW_UNITS = 20
@@ -23,30 +25,53 @@ _ANNOUNCED_SECONDS = 600
 
 @dataclass(frozen=True)
 class Replicates:
-    """The fit's own outcome, those of the replicates, and why the others failed."""
+    """The fit's own measurements, the replicates', and why the others failed."""
 
     fit: Fit
     people: People | None
     seed: int
     scheme: str
-    estimate: Outcome
-    draws: list[Outcome]
+    estimate: Replicate
+    draws: list[Replicate]
     failures: list[str]
     cautions: list[str]
+
+    def bounds(self, of_people: bool) -> Floats:
+        """Return the fit's bounds and then each replicate's, by side and by quantity."""
+        every = [self.estimate, *self.draws]
+        if of_people:
+            return np.array([[one.people.lower, one.people.upper] for one in every])
+        return np.array([np.transpose(list(one.population.values())) for one in every])
+
+    def by_rule(self, kind: str) -> dict[str, str]:
+        """Return the name of each rule's estimand of one kind."""
+        return {
+            e.rule: e.name
+            for e in self.estimate.population
+            if e.rule is not None and e.kind == kind
+        }
+
+    def stability(self) -> Floats:
+        """Return each person's share of replicates that have the fit's own decision."""
+        own, *others = (
+            one.people.decisions(self.fit.problem.treat_ties)["deterministic"]
+            for one in (self.estimate, *self.draws)
+        )
+        return np.where(np.isnan(own), np.nan, np.mean(own == np.array(others), axis=0))
 
 
 def bootstrap(
     fit: Fit,
     reps: int,
     seed: int,
-    cluster: Any,
-    newdata: Any,
-    n_jobs: Any,
-    rules: Mapping[str, Any],
+    cluster: PerRow | None,
+    newdata: Table | None,
+    n_jobs: int | None,
+    rules: Mapping[str, AnyRule],
     frequency: bool,
 ) -> Replicates:
     reps, seed = check_count("reps", reps, 2), check_count("seed", seed, 0)
-    if taken := [name for name in rules if name in RULE_NAMES[:-2]]:
+    if taken := [name for name in rules if name in LEARNED_RULES]:
         raise ValueError(
             f"rules= reuses the built-in names {listing(taken)}. Rename them."
         )
@@ -57,15 +82,15 @@ def bootstrap(
     resampler, scheme = _resampler(fit, cluster, frequency)
     cautions = _too_few_units(fit, resampler, "rows" if cluster is None else "clusters")
     people = None if newdata is None else fit.people(newdata)
-    population = Population.of(fit)
-    fixed = {name: population.chances(rule) for name, rule in rules.items()}
+    candidates = Candidates.of(fit)
+    fixed = {name: candidates.probabilities(rule) for name, rule in rules.items()}
     task = Task.of(fit, people or fit.study.people(slice(0)), fixed, resampler)
     _announce_if_slow(fit, reps)
     with muted():
         estimate = task.measure(fit.effects, np.ones(len(task.cost)))
-    outcomes = run(task, reps, seed, n_jobs)
-    draws = [outcome for outcome in outcomes if isinstance(outcome, Outcome)]
-    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    replicates = run(task, reps, seed, n_jobs)
+    draws = [replicate for replicate in replicates if isinstance(replicate, Replicate)]
+    failures = [replicate for replicate in replicates if isinstance(replicate, str)]
     if failures:
         commonest = Counter(failures).most_common(1)[0][0]
         report = (
@@ -91,7 +116,9 @@ def bootstrap(
     return Replicates(fit, people, seed, scheme, estimate, draws, failures, cautions)
 
 
-def _resampler(fit: Fit, cluster: Any, frequency: bool) -> tuple[Resampler, str]:
+def _resampler(
+    fit: Fit, cluster: PerRow | None, frequency: bool
+) -> tuple[Resampler, str]:
     study = fit.study
     if frequency and np.any(study.weights % 1):
         raise ValueError("frequency=True needs whole weights. Leave it out for others.")
@@ -100,14 +127,12 @@ def _resampler(fit: Fit, cluster: Any, frequency: bool) -> tuple[Resampler, str]
         name = f" of {cluster}" if isinstance(cluster, str) else ""
         if not units.any():
             raise ValueError("cluster= puts every row in one cluster. It needs many.")
-        return Resampler(
-            units, np.ones(units.max() + 1)
-        ), f"{units.max() + 1:,} clusters{name}"
+        count = units.max() + 1
+        return Resampler(units, np.ones(count)), f"{count:,} clusters{name}"
     rows = np.arange(len(study.y))
     if frequency:
-        return Resampler(
-            rows, study.weights
-        ), f"{study.weights.sum():,.0f} counted people"
+        scheme = f"{study.weights.sum():,.0f} counted people"
+        return Resampler(rows, study.weights), scheme
     weighted = ", each with its weight" if study.weights_name is not None else ""
     return Resampler(rows, np.ones(len(rows))), f"{len(rows):,} rows{weighted}"
 
@@ -115,9 +140,8 @@ def _resampler(fit: Fit, cluster: Any, frequency: bool) -> tuple[Resampler, str]
 def _too_few_units(fit: Fit, resampler: Resampler, unit: str) -> list[str]:
     cautions = []
     for arm in (0, 1):
-        count = resampler.copies[
-            np.unique(resampler.units[fit.study.treated == arm])
-        ].sum()
+        units = np.unique(resampler.units[fit.study.treated == arm])
+        count = resampler.copies[units].sum()
         if count < _FEW_UNITS:
             cautions.append(
                 f"The arm {fit.study.arm_name(arm)} has only {count:.0f} {unit}. With fewer "
@@ -127,8 +151,7 @@ def _too_few_units(fit: Fit, resampler: Resampler, unit: str) -> list[str]:
 
 
 def _announce_if_slow(fit: Fit, reps: int) -> None:
-    effects = fit.effects
-    each = effects.criterion.seconds_per_row(effects.dependence, fit.setup.grid)
+    each = fit.effects.seconds_per_row()
     seconds = reps * each * len(np.unique(fit.people().X, axis=0)) if each else 0.0
     if seconds > _ANNOUNCED_SECONDS:
         warn(

@@ -20,12 +20,9 @@ def _quantile(draws: Floats, level: Floats) -> Floats:
     """
     count, is_low = np.sum(~np.isnan(draws), axis=0), level <= 0.5
     from_end = np.floor((count + 1) * np.minimum(level, 1 - level) + 1e-9)
-    place = np.where(is_low, from_end - 1, count - from_end).clip(
-        0, (count - 1).clip(0)
-    )
-    found = np.take_along_axis(np.sort(draws, axis=0), place.astype(int)[None], axis=0)[
-        0
-    ]
+    place = np.where(is_low, from_end - 1, count - from_end)
+    place = place.clip(0, (count - 1).clip(0)).astype(int)
+    (found,) = np.take_along_axis(np.sort(draws, axis=0), place[None], axis=0)
     normal = _mean(draws) + ndtri(level) * standard_error(draws)
     further = np.where(is_low, np.fmin(found, normal), np.fmax(found, normal))
     return np.where(from_end < 1, further, found)

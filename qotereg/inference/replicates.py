@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qotereg.analysis.effects import Effects, Estimates
+from qotereg.analysis.estimands import Estimand, bound_estimands
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.options import Question
-from qotereg.analysis.scoring import score
-from qotereg.common.arrays import Floats, Ints, weighted_mean
+from qotereg.analysis.problem import Problem
+from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError, muted
 from qotereg.common.grids import Grids
 from qotereg.common.process_state import one_blas_thread
@@ -19,20 +18,19 @@ from qotereg.common.progress import progress, without_progress
 from qotereg.common.threads import limit_threads, thread_count
 from qotereg.data.people import People
 from qotereg.inference.resampling import Resampler, arm_ranks, reweighted
-from qotereg.marginals.protocol import ArmByArm, Sample
-from qotereg.marginals.selection import Setup
+from qotereg.marginals.estimator import ArmByArm
+from qotereg.marginals.protocol import Sample
 
-_REPORTED_RULES = ("deterministic", "stochastic", "maximin", "qte", "ate")
 # Grids are kept, for bands on plots, if there are at most this many chosen people.
 MOST_PLOTTED = 24
 _ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What one sample gives. A population quantity is a pair of bounds, maybe equal."""
+class Replicate:
+    """What one sample gives."""
 
-    population: dict[str, tuple[float, float]]
+    population: dict[Estimand, tuple[float, float]]
     people: Estimates
     grids: Grids | None
     lost_rows: bool
@@ -41,10 +39,12 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Task:
-    """All that a worker needs. ``rows`` are the positions that make the population."""
+    """All that a worker needs. ``rows`` are the positions that make the population.
 
-    setup: Setup
-    question: Question
+    ``X`` and ``new_cost`` are those of the people whose own bounds are wanted.
+    """
+
+    problem: Problem
     sample: Sample
     cost: Floats
     rows: Ints
@@ -56,74 +56,48 @@ class Task:
 
     @classmethod
     def of(
-        cls,
-        fit: Fit,
-        people: People,
-        fixed_rules: Mapping[str, Floats],
-        resampler: Resampler,
+        cls, fit: Fit, people: People, rules: Mapping[str, Floats], resampler: Resampler
     ) -> "Task":
-        sample = fit.sample
-        if isinstance(fit.setup.estimator, ArmByArm):
+        sample, valid = fit.sample, ~fit.estimates.refuted
+        if isinstance(fit.problem.estimator, ArmByArm):
             sample = replace(sample, data=None)  # Only a user's estimator reads it.
-        valid = ~fit.estimates.refuted
-        rows = np.arange(len(sample.y))[fit.positions][valid]
-        fixed_rules = {name: chances[valid] for name, chances in fixed_rules.items()}
-        asked = fit.setup, fit.question, sample, fit.study.cost, rows, fixed_rules
-        return cls(*asked, people.X, people.cost, resampler, arm_ranks(sample))
+        return cls(
+            fit.problem,
+            sample,
+            fit.study.cost,
+            np.arange(len(sample.y))[fit.positions][valid],
+            {name: decided[valid] for name, decided in rules.items()},
+            people.X,
+            people.cost,
+            resampler,
+            arm_ranks(sample),
+        )
 
-    def measure(self, effects: Effects, multiples: Floats) -> Outcome:
+    def measure(self, effects: Effects, multiples: Floats) -> Replicate:
         weights = (self.sample.weights * multiples)[self.rows]
         drawn = weights > 0
-        rows, weights = self.rows[drawn], weights[drawn]
-
-        def work(grids: Grids, zeros: Floats) -> list[np.ndarray]:
-            return [
-                *effects.estimate(grids),
-                *effects.cdf_of(grids, zeros, strict=True),
-            ]
-
-        columns = len(fields(Estimates)) + 2
-        found = effects.over_rows(work, columns, self.sample.X[rows], self.cost[rows])
-        estimates = Estimates(*found[:-2])
-        if estimates.refuted.all():
+        rows = self.rows[drawn]
+        rules = {name: decided[drawn] for name, decided in self.fixed_rules.items()}
+        population, refuted = bound_estimands(
+            effects, self.sample.X[rows], self.cost[rows], weights[drawn], rules
+        )
+        if refuted.all():
             raise ValueError(
                 "The marginal bounds cross in every row; a tolerance= helps."
             )
-        valid = np.where(estimates.refuted, 0.0, weights)
-
-        def means(lower: Floats, upper: Floats) -> tuple[float, float]:
-            return weighted_mean(lower, valid), weighted_mean(upper, valid)
-
-        population = {
-            "mean_bounds": means(estimates.lower, estimates.upper),
-            "share_harmed": means(*found[-2:]),
-        }
-        built_in = estimates.decisions(self.question.treat_ties)
-        rules = {name: built_in[name] for name in _REPORTED_RULES}
-        rules |= {name: chances[drawn] for name, chances in self.fixed_rules.items()}
-        for name, chances in rules.items():
-            scored = score(estimates, chances, weights)
-            population[f"welfare_{name}"] = (
-                scored["welfare_lower"],
-                scored["welfare_upper"],
-            )
-            population[f"regret_{name}"] = scored["max_regret"], scored["max_regret"]
-        grids = (
-            effects.grids(self.X, self.new_cost)
-            if len(self.X) <= MOST_PLOTTED
-            else None
-        )
+        is_plotted = len(self.X) <= MOST_PLOTTED
+        grids = effects.grids(self.X, self.new_cost) if is_plotted else None
         people = effects.estimates(self.X, self.new_cost)
-        return Outcome(population, people, grids, bool(estimates.refuted.any()))
+        return Replicate(population, people, grids, bool(refuted.any()))
 
     def _refit(self, sample: Sample) -> Effects:
-        effects = Effects(self.setup.fit(sample), self.setup, self.question)
+        effects = Effects(self.problem, self.problem.fit_marginals(sample))
         for start in range(0, len(self.X), _ROWS_AT_ONCE):
             # This raises if the estimator lacks a chosen person's cell.
             effects.marginals.grids(self.X[start : start + _ROWS_AT_ONCE])
         return effects
 
-    def replicate(self, seed: np.random.SeedSequence) -> Outcome:
+    def replicate(self, seed: np.random.SeedSequence) -> Replicate:
         rng = np.random.default_rng(seed)
         multiples = self.resampler.with_replacement(rng)
         sample, effects = reweighted(self.sample, multiples), None
@@ -138,7 +112,7 @@ class Task:
         return replace(self.measure(effects, multiples), kept_everyone=True)
 
 
-def _attempt(task: Task, seed: np.random.SeedSequence, threads: int) -> Outcome | str:
+def _attempt(task: Task, seed: np.random.SeedSequence, threads: int) -> Replicate | str:
     with muted(), without_progress(), limit_threads(threads):
         try:
             return task.replicate(seed)
@@ -146,8 +120,8 @@ def _attempt(task: Task, seed: np.random.SeedSequence, threads: int) -> Outcome 
             return f"{type(error).__name__}: {error}"
 
 
-def run(task: Task, reps: int, seed: int, n_jobs: Any) -> list[Outcome | str]:
-    """Return each replicate's outcome, or why it failed."""
+def run(task: Task, reps: int, seed: int, n_jobs: int | None) -> list[Replicate | str]:
+    """Return each replicate, or why it failed."""
     from joblib import Parallel, delayed, effective_n_jobs
 
     threads = thread_count() if effective_n_jobs(n_jobs) == 1 else 1
@@ -159,9 +133,9 @@ def run(task: Task, reps: int, seed: int, n_jobs: Any) -> list[Outcome | str]:
         parallel = Parallel(n_jobs, return_as="generator")
     except ValueError:  # This backend can only return everything at the end.
         parallel = Parallel(n_jobs)
-    outcomes = []
+    replicates = []
     with progress(reps, "Bootstrap", "replicate") as advance, one_blas_thread():
-        for outcome in parallel(jobs):
-            outcomes.append(outcome)
+        for replicate in parallel(jobs):
+            replicates.append(replicate)
             advance(1)
-    return outcomes
+    return replicates

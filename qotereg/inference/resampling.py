@@ -18,9 +18,8 @@ class Resampler:
 
     def with_replacement(self, rng: np.random.Generator) -> Floats:
         total = self.copies.sum()
-        return (rng.multinomial(round(total), self.copies / total) / self.copies)[
-            self.units
-        ]
+        drawn = rng.multinomial(round(total), self.copies / total)
+        return (drawn / self.copies)[self.units]
 
     def keeping_everyone(self, rng: np.random.Generator) -> Floats:
         """Draw the Bayesian bootstrap: the same variance, and no weight of zero."""

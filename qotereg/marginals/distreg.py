@@ -9,12 +9,11 @@ from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats, quantile_places, weighted_quantiles
 from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
-from qotereg.common.storable import storable
+from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.logit import fit_logit
-from qotereg.marginals.protocol import ArmByArm, Sample
+from qotereg.marginals.protocol import Sample
 
 
-@storable("logit_cdf")
 @dataclass(frozen=True)
 class LogitCdf:
     """A logit of Y <= value for every value but the last."""
@@ -31,7 +30,6 @@ class LogitCdf:
         return self.values[quantile_places(self.cdf(X), self.levels)]
 
 
-@storable("distreg")
 @dataclass(frozen=True)
 class DistReg(ArmByArm):
     """Logit distribution regression, for binary, ordinal and count outcomes.

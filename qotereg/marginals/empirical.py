@@ -6,13 +6,12 @@ import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, weighted_quantiles
 from qotereg.common.errors import warn
-from qotereg.common.storable import storable
-from qotereg.marginals.protocol import ArmByArm, BothArms, Sample
+from qotereg.marginals.estimator import ArmByArm
+from qotereg.marginals.protocol import BothArms, Sample
 
 _SMALL_CELL = 10
 
 
-@storable("cell_quantiles")
 @dataclass(frozen=True)
 class CellQuantiles:
     """A row of quantiles for each distinct row of the design."""
@@ -38,7 +37,6 @@ class CellQuantiles:
         return self.grids[cell]
 
 
-@storable("empirical")
 @dataclass(frozen=True)
 class Empirical(ArmByArm):
     """The sample quantiles of each cell."""

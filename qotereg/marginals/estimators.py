@@ -1,16 +1,15 @@
 """The table of marginal estimators."""
 
-from dataclasses import fields
-from typing import Any
-
 from qotereg.common.arguments import choose
 from qotereg.marginals.distreg import DistReg
 from qotereg.marginals.empirical import Empirical
+from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.forest import Forest
 from qotereg.marginals.kernel import Kernel
+from qotereg.marginals.protocol import SupportsFit
 from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 
-ESTIMATORS = {
+ESTIMATORS: dict[str, Estimator] = {
     "quantreg": ExactQuantReg(),
     "statsmodels": StatsmodelsQuantReg(),
     "empirical": Empirical(),
@@ -20,7 +19,7 @@ ESTIMATORS = {
 }
 
 
-def find_estimator(marginals: Any) -> Any:
+def find_estimator(marginals: str | SupportsFit) -> Estimator:
     """Return the estimator with this name, or check the user's own."""
     if isinstance(marginals, str):
         return choose("marginals", marginals, ESTIMATORS)
@@ -30,16 +29,6 @@ def find_estimator(marginals: Any) -> Any:
             f"fit(sample, levels). Choose from {', '.join(ESTIMATORS)}, or see "
             "help(qotereg.Sample)."
         )
-    return marginals
-
-
-def title_of(estimator: Any) -> str:
-    """Name an estimator, with any setting that is not its default."""
-    if type(estimator) not in map(type, ESTIMATORS.values()):
-        return f"your own {type(estimator).__name__}"
-    settings = [
-        f"{field.name} = {getattr(estimator, field.name):g}"
-        for field in fields(estimator)
-        if getattr(estimator, field.name) != field.default
-    ]
-    return estimator.title + (f" ({', '.join(settings)})" if settings else "")
+    if isinstance(marginals, Estimator):
+        return marginals
+    return UserEstimator(type(marginals).__name__, marginals)

@@ -1,72 +1,93 @@
-"""Fitted marginals, with their quantiles sorted, clipped and snapped."""
+"""What all fitted marginals share: their quantiles are sorted, clipped and snapped."""
 
-import copy
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from qotereg.common.arrays import ROUNDING, Bools, Floats, typical_spread
+from qotereg.common.findings import Check
 from qotereg.common.grids import Grids
-from qotereg.common.storable import storable
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.protocol import Names, Sample
 
 
 def midpoint_levels(grid: int) -> Floats:
     return (np.arange(grid) + 0.5) / grid
 
 
-@storable("marginals")
-@dataclass(frozen=True, eq=False)
-class Marginals:
-    """An estimator, its fit, and the distinct outcomes that were observed."""
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    """Checks, and the calibration curve of each third of each arm."""
 
-    estimator: Any
-    fitted: Any
+    checks: list[Check]
+    calibration: dict[tuple[int, int], Floats]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A likelihood's estimates and standard errors, labelled by part and by name."""
+
+    labels: list[tuple[str, str]]
+    values: Floats
+    errors: Floats
+
+    def tests(self) -> Floats:
+        """Return rows of the estimate, its error, z, the p-value and the 95% limits."""
+        z, reach = self.values / self.errors, ndtri(0.975) * self.errors
+        limits = self.values - reach, self.values + reach
+        return np.column_stack(
+            [self.values, self.errors, z, 2 * ndtr(-np.abs(z)), *limits]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals(ABC):
+    """What a selection model has learned of Y1 and Y0, given the covariates.
+
+    ``observed`` holds the distinct outcomes. ``clips`` keeps quantiles in their range.
+    """
+
     levels: Floats
     observed: Floats
+    clips: bool
 
-    @classmethod
-    def fit(cls, estimator: Any, sample: Sample, levels: Floats) -> "Marginals":
-        # A user's estimator may keep its fit on itself, which a refit would overwrite.
-        fitted = copy.deepcopy(estimator).fit(sample, levels.copy())
-        if not callable(getattr(fitted, "predict", None)):
-            raise ValueError(
-                f"{type(estimator).__name__}.fit must return an object with a method "
-                f"predict(X), but returned {fitted!r}. See help(qotereg.Sample)."
-            )
-        return cls(estimator, fitted, levels, np.unique(sample.y))
-
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
-    @property
-    def clips(self) -> bool:
-        return getattr(self.estimator, "is_quantile_regression", False)
-
-    def raw(self, X: Floats) -> tuple[Floats, Floats]:
-        """Return the estimator's own quantiles, before any repair."""
-        shape = (len(X), len(self.levels))
-        if not len(X):
-            return np.empty(shape), np.empty(shape)
-        pair = [np.asarray(grid, dtype=float) for grid in self.fitted.predict(X)]
-        if [grid.shape for grid in pair] != [shape, shape]:
-            raise ValueError(
-                f"The marginals' predict(X) must return (q1, q0), each of shape {shape}, "
-                f"but the shapes were {[grid.shape for grid in pair[:3]]}."
-            )
-        if not all(np.isfinite(grid).all() for grid in pair):
-            raise ValueError(
-                "The marginals' predict(X) gave missing or infinite quantiles, so no "
-                "result is given. Check the estimator, and the covariates' sizes."
-            )
-        return pair[0], pair[1]
-
+    @abstractmethod
     def grids(self, X: Floats) -> Grids:
         """Return proper quantile functions for the rows of X."""
-        q1, q0 = (self.repair(grid) for grid in self.raw(X))
-        return Grids.known(q1, q0)
+
+    @property
+    def correlation(self) -> float | None:
+        """The correlation of the two outcomes, if the model estimates it."""
+        return None
+
+    def parameters(self) -> Parameters | None:
+        """Return the estimates of a model that has a likelihood."""
+        return None
+
+    def coefficients(self) -> dict[str, Floats]:
+        """Return each arm's coefficients, levels by columns, if it has them."""
+        return {}
+
+    def neighbours(self, X: Floats) -> Floats | None:
+        """Return the effective rows behind the thinner arm, if estimates are local."""
+        return None
+
+    def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
+        """Compare the marginals with each arm's outcomes, if they are meant to agree."""
+        return GoodnessOfFit([], {})
+
+    def count_mostly_clipped(self, y: Floats, X: Floats) -> int:
+        """Count the rows in which over a quarter of an arm's quantiles were clipped."""
+        return 0
+
+    def notes(self, names: Names, instrument: str | None) -> list[str]:
+        """Say what could not be fitted."""
+        return []
 
     def repair(self, grid: Floats) -> Floats:
         grid = np.sort(grid, axis=1)

@@ -13,14 +13,13 @@ from scipy import sparse
 from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.linear import Scaling
-from qotereg.common.storable import storable
 from qotereg.common.threads import thread_count
-from qotereg.marginals.protocol import ArmByArm, Sample
+from qotereg.marginals.estimator import ArmByArm
+from qotereg.marginals.protocol import Sample
 
 _MOST_REPEATED_ROWS = 1_000_000
 
 
-@storable("forest_fit")
 @dataclass(frozen=True)
 class ForestFit:
     """The nodes of all trees in one list; a leaf is its own child."""
@@ -68,7 +67,6 @@ class ForestFit:
         return grids
 
 
-@storable("forest")
 @dataclass(frozen=True)
 class Forest(ArmByArm):
     """A quantile regression forest in each arm.

@@ -6,12 +6,11 @@ import numpy as np
 
 from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.storable import storable
 from qotereg.common.threads import in_threads
-from qotereg.marginals.protocol import ArmByArm, Sample
+from qotereg.marginals.estimator import ArmByArm
+from qotereg.marginals.protocol import Sample
 
 
-@storable("kernel_fit")
 @dataclass(frozen=True)
 class KernelFit:
     """An arm's rows in order of outcome, with the kernel's settings."""
@@ -59,7 +58,6 @@ class KernelFit:
         return self.y[places], neighbours
 
 
-@storable("kernel")
 @dataclass(frozen=True)
 class Kernel(ArmByArm):
     """Nadaraya-Watson estimates of each arm's conditional distribution.

@@ -1,13 +1,13 @@
 """What a marginal estimator is given, and what it gives back."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.storable import storable
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Sample:
     weights: Floats
     names: list[str]
     groups: Ints
-    data: Any
+    data: Any  # A table, which this layer hands on and never reads.
     counts: Floats
     instrument: np.ndarray
 
@@ -87,6 +87,14 @@ def observation_counts(weights: Floats) -> Floats:
     return weights * weights.sum() / np.sum(weights**2)
 
 
+@dataclass(frozen=True)
+class Names:
+    """What messages call the outcome, and the untreated and the treated arm."""
+
+    outcome: str
+    arms: tuple[str, str]
+
+
 class ArmFit(Protocol):
     """One arm's fitted conditional distribution."""
 
@@ -94,37 +102,26 @@ class ArmFit(Protocol):
         """Return the quantiles, rows by levels."""
 
 
-@storable("both_arms")
+class FittedArms(Protocol):
+    """Both arms' fitted conditional distributions."""
+
+    def predict(self, X: Floats) -> Sequence[ArrayLike]:
+        """Return the treated and the untreated quantiles, each rows by levels."""
+
+
+class SupportsFit(Protocol):
+    """What ``marginals=`` takes besides a name."""
+
+    def fit(self, sample: Sample, levels: Floats) -> FittedArms:
+        """Fit both arms."""
+
+
 @dataclass(frozen=True)
 class BothArms:
     """Two arms that were fitted apart."""
 
-    treated: Any
-    untreated: Any
+    treated: ArmFit
+    untreated: ArmFit
 
     def predict(self, X: Floats) -> tuple[Floats, Floats]:
         return self.treated.quantiles(X), self.untreated.quantiles(X)
-
-
-class ArmByArm(ABC):
-    """An estimator that fits each arm alone, as conditional independence allows."""
-
-    title: ClassVar[str]
-    # A linear model needs a design of full rank in each arm.
-    is_linear: ClassVar[bool] = False
-    # Quantile regression can leave the outcome's range, and suits no coarse outcome.
-    is_quantile_regression: ClassVar[bool] = False
-    # It smooths less as the sample grows, and so must know how many people there are.
-    adapts_to_size: ClassVar[bool] = False
-
-    @abstractmethod
-    def fit_arm(self, arm: Sample, levels: Floats) -> ArmFit:
-        """Fit the rows of one arm."""
-
-    def fit(self, sample: Sample, levels: Floats) -> BothArms:
-        """Fit both arms."""
-        treated, untreated = (
-            self.fit_arm(sample.take(rows, with_data=False), levels)
-            for rows in (sample.treated, ~sample.treated)
-        )
-        return BothArms(treated, untreated)

@@ -11,12 +11,11 @@ from qotereg.common.arrays import Floats, typical_spread
 from qotereg.common.errors import warn
 from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
-from qotereg.common.storable import storable
-from qotereg.marginals.protocol import ArmByArm, Sample
+from qotereg.marginals.estimator import ArmByArm
+from qotereg.marginals.protocol import Sample
 from qotereg.marginals.quantile_process import QuantileProcess
 
 
-@storable("linear_quantiles")
 @dataclass(frozen=True)
 class LinearQuantiles:
     """Coefficients on standardized columns, one column of them for each level."""
@@ -42,7 +41,6 @@ def _offset(arm: Sample) -> float:
     return float(np.quantile(arm.y, 0.5, method="lower")) if has_intercept else 0.0
 
 
-@storable("quantreg")
 @dataclass(frozen=True)
 class ExactQuantReg(ArmByArm):
     """The exact minimizer of the check loss at each level."""
@@ -61,7 +59,6 @@ class ExactQuantReg(ArmByArm):
         return LinearQuantiles(scaling, coefficients, offset)
 
 
-@storable("statsmodels")
 @dataclass(frozen=True)
 class StatsmodelsQuantReg(ArmByArm):
     """statsmodels' QuantReg, which iterates toward the minimizer."""

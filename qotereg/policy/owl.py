@@ -17,7 +17,6 @@ from qotereg.common.arrays import Bools, Floats, distinct_rows
 from qotereg.common.errors import SolverError
 from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
-from qotereg.common.storable import storable
 from qotereg.policy.hinge import minimize_hinge
 
 # Past this many distinct rows, the kernel rule is built on a few landmark rows.
@@ -32,7 +31,6 @@ _BANDWIDTHS = (2.0, 1.0, 0.5)
 _ROWS_AT_ONCE = 1000
 
 
-@storable("decision_function")
 @dataclass(frozen=True)
 class DecisionFunction:
     """A linear function, or with a bandwidth, a sum of Gaussian kernels at centres."""

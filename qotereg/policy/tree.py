@@ -9,7 +9,6 @@ import numpy as np
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
 from qotereg.common.errors import warn
 from qotereg.common.progress import describe_duration, progress
-from qotereg.common.storable import storable
 from qotereg.common.threads import in_threads
 
 EXACT_DEPTH = 2
@@ -18,7 +17,6 @@ _SECONDS_PER_STEP = 1e-8
 _ANNOUNCED_SECONDS = 60
 
 
-@storable("tree_node")
 @dataclass(frozen=True)
 class Node:
     """A leaf, or a split that sends rows with ``feature <= cut`` to ``low``."""
@@ -35,6 +33,14 @@ class Node:
         return np.where(
             F[:, self.feature] <= self.cut, self.low.decide(F), self.high.decide(F)
         )
+
+    def leaves(self, F: Floats) -> list[Bools]:
+        """Return the rows in each leaf, from low to high."""
+        if self.low is None or self.high is None:
+            return [np.ones(len(F), dtype=bool)]
+        low = F[:, self.feature] <= self.cut
+        sides = ((self.low, low), (self.high, ~low))
+        return [side & leaf for node, side in sides for leaf in node.leaves(F)]
 
 
 def learn_tree(
@@ -83,7 +89,7 @@ class _Rows:
             self, F=self.F[rows], scores=self.scores[rows], sizes=self.sizes[rows]
         )
 
-    def grow(self, depth: int, advance: Callable[[int], Any]) -> Node:
+    def grow(self, depth: int, advance: Callable[[int], object]) -> Node:
         total = self.scores.sum()
         value, chosen, levels = max(total, 0.0), None, 0
         for lookahead in range(1, min(depth, EXACT_DEPTH) + 1):
@@ -101,7 +107,7 @@ class _Rows:
         )
 
     def _best_cuts(
-        self, lookahead: int, advance: Callable[[int], Any]
+        self, lookahead: int, advance: Callable[[int], object]
     ) -> Iterator[tuple[int, float, float]]:
         """Yield each feature's best cut, and the value of the best tree under it."""
         ranked = [np.unique(column, return_inverse=True) for column in self.F.T]

@@ -1,17 +1,14 @@
 """Bootstrap results, as users hold them."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.effects import Effects
 from qotereg.common.arguments import check_share, choose
 from qotereg.common.arrays import Floats
 from qotereg.common.grids import Grids
 from qotereg.inference.bootstrap import Replicates
 from qotereg.inference.intervals import METHODS, limits, standard_error
-from qotereg.inference.replicates import MOST_PLOTTED, Outcome
+from qotereg.inference.replicates import MOST_PLOTTED
 from qotereg.render.plots.bands import (
     Band,
     Panel,
@@ -19,10 +16,10 @@ from qotereg.render.plots.bands import (
     plot_intervals,
     plot_tau_bands,
 )
+from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.summary import Summarized, Summary
-from qotereg.results import bootstrap_summary, figures, wording
-
-_SIDES = ["lower", "upper"]
+from qotereg.reports import bootstrap as report
+from qotereg.reports import plot_data, wording
 
 
 class BootstrapResults(Summarized):
@@ -42,8 +39,8 @@ class BootstrapResults(Summarized):
     ['mean_bounds', 'share_harmed', 'welfare_deterministic']
     """
 
-    def __init__(self, replicates: Replicates, titles: list[str]) -> None:
-        self._replicates, self._titles = replicates, titles
+    def __init__(self, replicates: Replicates) -> None:
+        self._replicates, self._has_people = replicates, replicates.people is not None
 
     @property
     def reps(self) -> int:
@@ -63,7 +60,9 @@ class BootstrapResults(Summarized):
     @property
     def bounds(self) -> pd.DataFrame:
         """The fit's own bounds."""
-        return self._frame(self._arrays(self._has_people)[0], self._has_people)
+        return self._frame(
+            self._replicates.bounds(self._has_people)[0], self._has_people
+        )
 
     @property
     def bse(self) -> pd.DataFrame:
@@ -73,68 +72,33 @@ class BootstrapResults(Summarized):
     @property
     def draws(self) -> Floats:
         """The replicates' bounds, of shape (replicates, 2, complete rows)."""
-        return self._arrays(self._has_people)[1]
+        return self._replicates.bounds(self._has_people)[1:]
 
     @property
     def stability(self) -> pd.Series:
         """For each chosen person, the share of replicates with the fit's own decision."""
-        found, ties = self._replicates, self._replicates.fit.question.treat_ties
-        if found.people is None:
+        if (people := self._replicates.people) is None:
             raise AttributeError(
                 "stability is for chosen people. Give newdata= to bootstrap()."
             )
-        own, *others = (
-            o.people.decisions(ties)["deterministic"]
-            for o in (found.estimate, *found.draws)
-        )
-        same = np.where(np.isnan(own), np.nan, np.mean(own == np.array(others), axis=0))
-        return found.people.table(stability=same)["stability"]
-
-    @property
-    def _has_people(self) -> bool:
-        return self._replicates.people is not None
-
-    def _arrays(self, of_people: bool) -> tuple[Floats, Floats]:
-        def pair(outcome: Outcome) -> Floats:
-            if of_people:
-                return np.array([outcome.people.lower, outcome.people.upper])
-            return np.array(list(outcome.population.values())).T
-
-        return pair(self._replicates.estimate), np.array(
-            [pair(d) for d in self._replicates.draws]
-        )
+        return people.series("stability", self._replicates.stability())
 
     def _frame(self, pair: Floats, of_people: bool) -> pd.DataFrame:
         if of_people and self._replicates.people is not None:
             return self._replicates.people.table(lower=pair[0], upper=pair[1])
-        return pd.DataFrame(pair.T, list(self._replicates.estimate.population), _SIDES)
+        names = [estimand.name for estimand in self._replicates.estimate.population]
+        return pd.DataFrame(pair.T, names, ["lower", "upper"])
 
-    def _limits(
-        self,
-        bounds: Floats,
-        draws: Floats,
-        alpha: float,
-        cover: str = "set",
-        method: str = "corrected",
-    ) -> Floats:
-        for_point = choose("cover", cover, {"set": False, "point": True})
-        return limits(
-            bounds,
-            draws,
-            check_share("alpha", alpha),
-            choose("method", method, METHODS),
-            for_point,
-        )
-
-    def _conf_int(self, of_people: bool, *settings: Any) -> pd.DataFrame:
-        found = self._frame(
-            self._limits(*self._arrays(of_people), *settings), of_people
-        )
+    def _conf_int(
+        self, of_people: bool, alpha: float, cover: str, method: str
+    ) -> pd.DataFrame:
+        found = _limits(self._replicates.bounds(of_people), alpha, cover, method)
         if not of_people:
-            found.loc["share_harmed"] = found.loc["share_harmed"].clip(0, 1)
-            regrets = found.index.str.startswith("regret_")
-            found[regrets] = found[regrets].clip(lower=0)
-        return found
+            supports = [
+                estimand.support for estimand in self._replicates.estimate.population
+            ]
+            found = found.clip(*np.transpose(supports))
+        return self._frame(found, of_people)
 
     def conf_int(
         self, alpha: float = 0.05, *, cover: str = "set", method: str = "corrected"
@@ -175,10 +139,10 @@ class BootstrapResults(Summarized):
         The parameters are those of `conf_int`. A regret is one number, so its two bounds
         are equal.
         """
-        bounds, draws = self._arrays(False)
-        errors = self._frame(standard_error(draws), False).add_prefix("se_")
+        every = self._replicates.bounds(False)
+        errors = self._frame(standard_error(every[1:]), False).add_prefix("se_")
         interval = self._conf_int(False, alpha, cover, method).add_prefix("ci_")
-        return pd.concat([self._frame(bounds, False), errors, interval], axis=1)
+        return pd.concat([self._frame(every[0], False), errors, interval], axis=1)
 
     def summary(
         self, alpha: float = 0.05, *, cover: str = "set", method: str = "corrected"
@@ -186,102 +150,90 @@ class BootstrapResults(Summarized):
         """Return the estimates, standard errors and intervals, as `conf_int` makes them."""
         people = None
         if (chosen := self._replicates.people) is not None:
-            interval = self.conf_int(alpha, cover=cover, method=method).add_prefix(
-                "ci_"
-            )
+            interval = self._conf_int(True, alpha, cover, method).add_prefix("ci_")
             parts = [self.bounds, self.bse.add_prefix("se_"), interval, self.stability]
             people = pd.concat(parts, axis=1).set_axis(list(map(str, chosen.index)))
         population = self.population(alpha, cover=cover, method=method)
-        return bootstrap_summary.summarize(
+        return report.summarize(
             self._replicates, population, people, alpha, cover, method
         )
 
-    def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(self, alpha: float = 0.05, ax: Ax = None) -> Drawn:
         """Draw each chosen person's bounds and interval, or else each rule's welfare."""
-        bounds, interval, fit = (
-            self.bounds.dropna(),
-            self.conf_int(alpha).dropna(),
-            self._replicates.fit,
-        )
-        if self._has_people:
-            valid = ~self._replicates.estimate.people.refuted
-            labels, name = (
-                np.array(self._titles)[valid].tolist(),
-                wording.criterion_label(fit),
-            )
+        found, fit = self._replicates, self._replicates.fit
+        bounds, interval = self.bounds.dropna(), self.conf_int(alpha).dropna()
+        if found.people is not None:
+            titles = np.array(plot_data.titles_of(fit, found.people))
+            labels = titles[~found.estimate.people.refuted].tolist()
+            name = wording.criterion_label(fit.problem)
         else:
-            rows = bounds.index.str.startswith("welfare_")
-            bounds, interval, name = bounds[rows], interval[rows], "Welfare"
-            labels = [bootstrap_summary.rule_title(key) for key in bounds.index]
+            rules, name = found.by_rule("welfare"), "Welfare"
+            bounds, interval = (x.loc[list(rules.values())] for x in (bounds, interval))
+            labels = [wording.RULE_TITLES.get(rule, rule) for rule in rules]
         inner = Band("estimated bounds", *bounds.to_numpy().T)
         outer = Band(f"{100 * (1 - alpha):g}% interval", *interval.to_numpy().T)
-        return plot_intervals(
-            labels, inner, outer, f"{name} ({wording.short_gain(fit)})", ax
-        )
+        label = f"{name} ({wording.short_gain(fit.provenance)})"
+        return plot_intervals(labels, inner, outer, label, ax)
 
-    def plot_bounds(self, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_bounds(self, alpha: float = 0.05, ax: Ax = None) -> Drawn:
         """Draw `QoTEResults.plot_bounds` for the chosen people, with pointwise bands."""
-        fit, effects, panels = self._replicates.fit, self._effects, []
+        fit, panels = self._replicates.fit, []
+        effects = plot_data.quick_effects(fit)
         for title, grids in self._people_grids():
-            t, valid = figures.gain_axis(grids.take(slice(1))), ~grids.refuted
+            t, valid = plot_data.gain_axis(grids.take(slice(1))), ~grids.refuted
             curves = np.full((len(grids), 2, len(t)), np.nan)
             for place, point in enumerate(t):
                 found = effects.cdf_of(grids.take(valid), np.full(valid.sum(), point))
                 curves[valid, :, place] = np.transpose(found)
-            panels.append(Panel(title, t, self._bands(curves, alpha, (0, 1))))
-        tau = fit.question.tau if effects.criterion.uses_tau else None
-        return plot_cdf_bands(panels, wording.short_gain(fit), tau, ax)
+            panels.append(Panel(title, t, self._bands(curves, alpha, 0, 1)))
+        tau = fit.problem.tau if effects.criterion.uses_tau else None
+        return plot_cdf_bands(panels, wording.short_gain(fit.provenance), tau, ax)
 
-    def plot_tau(self, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_tau(self, alpha: float = 0.05, ax: Ax = None) -> Drawn:
         """Draw `QoTEResults.plot_tau` for the chosen people, with pointwise bands."""
-        fit, effects = self._replicates.fit, self._effects
-        panels = [
-            Panel(
-                title,
-                figures.TAUS,
-                self._bands(figures.across_tau(effects, grids).swapaxes(0, 1), alpha),
+        fit, panels = self._replicates.fit, []
+        for title, grids in self._people_grids():
+            curves = plot_data.across_tau(plot_data.quick_effects(fit), grids).swapaxes(
+                0, 1
             )
-            for title, grids in self._people_grids()
-        ]
-        label = f"{effects.criterion.title} ({wording.short_gain(fit)})"
-        return plot_tau_bands(panels, label, fit.question.tau, ax)
-
-    @property
-    def _effects(self) -> Effects:
-        fit = self._replicates.fit
-        if model := fit.setup.kind.joint_model:
-            raise ValueError(f"The {model} has no bands on these curves. Use plot().")
-        return figures.quick_effects(fit)
+            panels.append(Panel(title, plot_data.TAUS, self._bands(curves, alpha)))
+        label = f"{fit.problem.criterion.title} ({wording.short_gain(fit.provenance)})"
+        return plot_tau_bands(panels, label, fit.problem.tau, ax)
 
     def _people_grids(self) -> list[tuple[str, Grids]]:
         """Return each person's grids: the fit's, and then each replicate's."""
-        outcomes = [self._replicates.estimate, *self._replicates.draws]
-        kept = [outcome.grids for outcome in outcomes if outcome.grids is not None]
-        if not (self._titles and kept):
+        found, fit = self._replicates, self._replicates.fit
+        fit.problem.dependence.require_assumed(
+            "it has no bands on these curves. Use plot()."
+        )
+        titles = [] if found.people is None else plot_data.titles_of(fit, found.people)
+        kept = [
+            one.grids for one in (found.estimate, *found.draws) if one.grids is not None
+        ]
+        if not (titles and kept):
             raise ValueError(
                 f"Bands need bootstrap(newdata=...) with 1 to {MOST_PLOTTED} people."
             )
         every = Grids.stacked(kept)
         return [
-            (t, every.take(slice(i, None, len(self._titles))))
-            for i, t in enumerate(self._titles)
+            (t, every.take(slice(i, None, len(titles)))) for i, t in enumerate(titles)
         ]
 
     def _bands(
-        self,
-        curves: Floats,
-        alpha: float,
-        within: tuple[float, float] = (-np.inf, np.inf),
+        self, curves: Floats, alpha: float, least: float = -np.inf, most: float = np.inf
     ) -> list[Band]:
-        outer = self._limits(curves[0], curves[1:], alpha).clip(*within)
+        lower, upper = _limits(curves, alpha, "set", "corrected").clip(least, most)
         return [
             Band(
-                f"bounds ({wording.assumption_label(self._replicates.fit)})", *curves[0]
+                f"bounds ({self._replicates.fit.problem.dependence.label})", *curves[0]
             ),
             Band(
-                f"pointwise {100 * (1 - alpha):g}% band",
-                outer[0],
-                outer[1],
-                is_outline=True,
+                f"pointwise {100 * (1 - alpha):g}% band", lower, upper, is_outline=True
             ),
         ]
+
+
+def _limits(every: Floats, alpha: float, cover: str, method: str) -> Floats:
+    for_point = choose("cover", cover, {"set": False, "point": True})
+    alpha, limit = check_share("alpha", alpha), choose("method", method, METHODS)
+    return limits(every[0], every[1:], alpha, limit, for_point)

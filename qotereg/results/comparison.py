@@ -1,31 +1,17 @@
 """Several fits and rules, side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import numpy as np
-
-from qotereg.common.arrays import weighted_mean
-from qotereg.policy.decisions import STATUSES
-from qotereg.render.numbers import number_format, percent
-from qotereg.render.summary import Summary, table
-from qotereg.results import rule_summary, wording
-from qotereg.results.qote import QoTEResults
-from qotereg.results.rule import Rule, unwrapped
-from qotereg.results.summaries import WELFARE_NOTE
-
-_SHARES = (*(f"Status: {status}" for status in STATUSES), "Share treated")
-_AMOUNTS = (
-    "Welfare, lower",
-    "Welfare, upper",
-    "Max. regret",
-    "Max. regret, stochastic",
-)
-_MEANS = ("Mean lower bound", "Mean upper bound")
+from qotereg.render.summary import Summary
+from qotereg.reports import comparison, wording
+from qotereg.reports.rule import title
+from qotereg.results.qote.results import QoTEResults
+from qotereg.results.rule import Rule
 
 
 def compare(
-    results: Sequence[Any] | Mapping[str, Any], names: Sequence[str] | None = None
+    results: Sequence[QoTEResults | Rule] | Mapping[str, QoTEResults | Rule],
+    names: Sequence[str] | None = None,
 ) -> Summary:
     """Set fits and learned rules side by side, a column for each.
 
@@ -64,63 +50,15 @@ def compare(
         raise ValueError(
             f"There are {len(items)} results but {len(names)} names. Give one each."
         )
-    settings, figures = zip(*map(_column, items), strict=True)
-    labels = list(dict.fromkeys(label for column in settings for label in column))
-    varying = [
-        label for label in labels if len({column.get(label) for column in settings}) > 1
-    ]
-    rows = [
-        [label, *(column.get(label, "") for column in settings)] for label in varying
-    ]
-    for group in (_MEANS, _SHARES, _AMOUNTS):
-        present = [
-            label for label in group if any(label in column for column in figures)
-        ]
-        values = [column.get(label, np.nan) for column in figures for label in present]
-        show = percent if group is _SHARES else number_format(values)
-        rows += [
-            [label, *(show(c[label]) if label in c else "" for c in figures)]
-            for label in present
-        ]
-    shared = {
-        label: text for label, text in settings[0].items() if label not in varying
+    return comparison.summarize(list(map(_column, items)), names)
+
+
+def _column(item: QoTEResults | Rule) -> comparison.Column:
+    if isinstance(item, QoTEResults):
+        labels = wording.labels(item._fit.provenance) | {"rule": "Unconstrained"}
+        return comparison.Column(labels, item._fit.scores, "deterministic")
+    rule = item._learned
+    labels = wording.labels(rule.source) | {
+        "rule": f"{title(rule)} on {rule.design.formula}"
     }
-    common = "; ".join(f"{label}: {text}" for label, text in shared.items() if text)
-    notes = ([f"In every column. {common}."] if common else []) + [WELFARE_NOTE]
-    if set(varying) - {"Rule"}:
-        notes.append(
-            "Each column is scored against its own bounds, so a lower regret does not "
-            "make one better."
-        )
-    return Summary("Policies Compared", [table(["", *map(str, names)], rows)], notes)
-
-
-def _column(item: Any) -> tuple[dict[str, str], dict[str, float]]:
-    if isinstance(item, Rule):
-        source, weights = unwrapped(item), unwrapped(item).weights
-        rule = f"{rule_summary.title(source)} on {source.design.formula}"
-        settings, interval, scored = (
-            dict(source.labels),
-            source.interval,
-            item.performance,
-        )
-        extra = {}
-    else:
-        fit, rule = item._fit, "Unconstrained"
-        valid = ~fit.estimates.refuted
-        settings, weights = wording.labels(fit), fit.weights[valid]
-        interval, scored = (
-            fit.estimates.interval.take(valid),
-            item.rules.loc["deterministic"],
-        )
-        extra = {_AMOUNTS[-1]: item.regret["stochastic"]}
-    means = [
-        weighted_mean(bound, weights) for bound in (interval.lower, interval.upper)
-    ]
-    shares = [
-        weighted_mean(interval.status() == status, weights) for status in STATUSES
-    ]
-    named = zip(
-        (*_MEANS, *_SHARES, *_AMOUNTS[:-1]), (*means, *shares, *scored), strict=True
-    )
-    return settings | {"Rule": rule}, dict(named) | extra
+    return comparison.Column(labels, rule.summary.scores, "learned")

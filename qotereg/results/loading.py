@@ -6,18 +6,17 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.rules import LearnedRule
 from qotereg.common.caller import user_variables
-from qotereg.results.qote import QoTEResults
+from qotereg.results.qote.results import QoTEResults
 from qotereg.results.rule import Rule
-from qotereg.storage import archive
+from qotereg.storage import files
 
 
 def load(
     path: str | os.PathLike[str],
     trusted: bool = False,
     functions: Mapping[str, Callable[..., Any]] | None = None,
-) -> Any:
+) -> QoTEResults | Rule:
     """Open a file that ``save`` wrote.
 
     Parameters
@@ -44,12 +43,5 @@ def load(
     True
     """
     known = ChainMap(dict(functions or {}), dict(user_variables()) if trusted else {})
-    content = archive.read(path, trusted, known)
-    if isinstance(content, LearnedRule):
-        content.design.verify()
-        return Rule(content)
-    if not isinstance(content, Fit):
-        raise ValueError(f"{os.fspath(path)} holds neither results nor a rule.")
-    content.study.design.verify()
-    content.verify()
-    return QoTEResults(content)
+    content = files.load(path, bool(trusted), known)
+    return QoTEResults(content) if isinstance(content, Fit) else Rule(content)

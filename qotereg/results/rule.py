@@ -2,21 +2,23 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.rules import LearnedRule
+from qotereg.analysis.evaluation import AnyRule
+from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arguments import check_count
-from qotereg.data.frames import as_frame
+from qotereg.data.frames import PerRow, Table, as_frame
 from qotereg.data.mesh import mesh_over
-from qotereg.policy.owl import DecisionFunction
+from qotereg.policy.tree import Node
+from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.maps import DecisionMap, plot_maps
 from qotereg.render.plots.trees import plot_tree
 from qotereg.render.summary import Summary
-from qotereg.results import figures, rule_summary
-from qotereg.storage import archive
+from qotereg.reports import plot_data
+from qotereg.reports import rule as report
+from qotereg.storage import files
 
 
 class Rule:
@@ -41,20 +43,17 @@ class Rule:
         self._learned = learned
 
     def __repr__(self) -> str:
-        return "\n".join(rule_summary.rule_lines(self._learned))
+        return "\n".join(report.rule_lines(self._learned))
 
     @property
     def kind(self) -> str:
-        """ "tree", "linear" or "rbf"."""
+        """The kind of rule: "tree", "linear" or "rbf"."""
         return self._learned.settings.kind
 
     @property
     def performance(self) -> pd.Series:
         """The share treated, welfare bounds and maximum regret, where it was learned."""
-        learned = self._learned
-        return pd.Series(
-            learned.interval.performance(learned.decisions, learned.weights)
-        )
+        return pd.Series(self._learned.summary.scores.rules["learned"])
 
     @property
     def max_regret(self) -> float:
@@ -64,7 +63,7 @@ class Rule:
     @property
     def is_constant(self) -> bool:
         """Whether everyone that it was learned from gets the same decision."""
-        return len(np.unique(self._learned.decisions)) == 1
+        return self._learned.summary.is_constant
 
     @property
     def is_exact(self) -> bool:
@@ -90,7 +89,7 @@ class Rule:
             )
         return pd.Series(self._learned.coefficients())
 
-    def predict(self, newdata: Any = None) -> pd.Series:
+    def predict(self, newdata: Table | None = None) -> pd.Series:
         """Return 1 to treat and 0 to withhold; missing where a variable is missing.
 
         Parameters
@@ -109,16 +108,16 @@ class Rule:
         >>> res.learn_rule("aps1", kind="linear").predict({"aps1": [10, 100]}).tolist()
         [0, 1]
         """
+        learned = self._learned
         if newdata is None:
-            decisions, index = (
-                self._learned.decisions.astype(float),
-                self._learned.index,
+            index = learned.rows.index
+            return pd.Series(
+                learned.model.decide(learned.inputs), index, int, "decision"
             )
-        else:
-            frame = as_frame(newdata, "newdata")
-            decisions, index = self._learned.decide(frame), frame.index
+        frame = as_frame(newdata, "newdata")
+        decisions = learned.decide(frame)
         whole = decisions if np.isnan(decisions).any() else decisions.astype(int)
-        return pd.Series(whole, index, name="decision")
+        return pd.Series(whole, frame.index, name="decision")
 
     def summary(self) -> Summary:
         """Return the rule and its performance, beside the best unconstrained rule's.
@@ -130,17 +129,17 @@ class Rule:
         >>> "This rule" in res.learn_rule("aps1").summary().as_text()
         True
         """
-        return rule_summary.summarize(self._learned)
+        return report.summarize(self._learned)
 
     def plot(
         self,
         x: str | None = None,
         y: str | None = None,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, object] | None = None,
         *,
         steps: int = 100,
-        ax: Any = None,
-    ) -> Any:
+        ax: Ax = None,
+    ) -> Drawn:
         """Draw a tree as a diagram, or map any rule's decisions.
 
         Parameters
@@ -161,36 +160,45 @@ class Rule:
         """
         learned, design = self._learned, self._learned.design
         if x is None:
-            if not isinstance(learned.model, DecisionFunction):
-                return plot_tree(rule_summary.branches(learned), ax)
+            if isinstance(learned.model, Node):
+                return plot_tree(report.branches(learned, learned.model), ax)
             names = sorted(design.frame.columns, key=lambda n: n in design.categorical)
             x, y = names[0], next(iter(names[1:]), None)
         steps = check_count("steps", steps, 2, 500)
         mesh = mesh_over(
-            design.frame, design.categorical, learned.weights, x, y, at, steps
+            design.frame, design.categorical, learned.rows.weights, x, y, at, steps
         )
         decided = DecisionMap(
-            rule_summary.title(learned), learned.decide(mesh.rows).reshape(mesh.shape)
+            report.title(learned), learned.decide(mesh.rows).reshape(mesh.shape)
         )
-        across, up = figures.map_axes(design.frame, design.categorical, mesh, x, y)
-        return plot_maps([decided], across, up, figures.held_fixed(mesh), 1, ax)
+        across, up = plot_data.map_axes(design.frame, design.categorical, mesh, x, y)
+        return plot_maps([decided], across, up, plot_data.held_fixed(mesh), 1, ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], rows: bool = True) -> None:
         """Write the rule to a file that `qotereg.load` reads.
 
-        The file holds the rule's variables for the rows that it was learned from.
+        Parameters
+        ----------
+        path : str or path
+        rows : bool, default True
+            True keeps the index label, bounds, weight and rule's variables of each person
+            that it was learned from. False keeps only the rule and means over them all,
+            and predicts the same for new data. That is refused for a kernel rule, and
+            warns where a spline's knots or a rare level would still show someone's value.
 
         Examples
         --------
         >>> import qotereg
         >>> res = qotereg.qote_policy("y ~ aps1", "rhc", qotereg.datasets.simulate(500))
-        >>> res.learn_rule("aps1").save("rule.qote")
-        >>> qotereg.load("rule.qote").kind
-        'tree'
+        >>> res.learn_rule("aps1").save("rule.qote", rows=False)
+        >>> qotereg.load("rule.qote").predict({"aps1": [10, 100]}).tolist()
+        [0, 1]
         """
-        archive.write(self._learned, path)
+        if not isinstance(rows, bool | np.bool_):
+            raise ValueError(f"rows must be True or False, not {rows!r}.")
+        files.save(self._learned if rows else self._learned.without_rows(), path)
 
 
-def unwrapped(rule: Any) -> Any:
+def unwrapped(rule: Rule | float | PerRow) -> AnyRule:
     """Return what the analysis layer takes in place of a `Rule`."""
     return rule._learned if isinstance(rule, Rule) else rule

@@ -1,44 +1,40 @@
-"""The file itself: written atomically, and checked as it is read."""
+"""The zip archive of a manifest and arrays: written privately and whole, or not at all."""
 
+import hashlib
 import json
+import math
 import os
-import uuid
+import shutil
+import tempfile
 import zipfile
-import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qotereg.common.version import __version__
-from qotereg.storage.codec import Decoder, Encoder
-from qotereg.storage.safety import UntrustedError
-
-FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError)
 
 
-def write(content: Any, path: str | os.PathLike[str]) -> None:
+def write_archive(path: Path, manifest: object, arrays: Sequence[np.ndarray]) -> None:
     """Replace the file only once the whole of the new one is on disk."""
-    target, encoder = Path(path).expanduser().resolve(), Encoder()
-    manifest = {
-        "format": "qotereg",
-        "version": FORMAT_VERSION,
-        "written_by": __version__,
-        "content": encoder.encode(content),
-    }
+    if path.exists() and not path.is_file():
+        raise ValueError(
+            f"{path} is a folder, a device or a pipe, and saving would replace it. Give the "
+            "name of a regular file."
+        )
+    target = path.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {target.parent}. Create it first.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    # It holds data, so only its owner may read it, from the moment that it exists.
+    handle, partial = tempfile.mkstemp(".partial", ".", target.parent)
     try:
-        with partial.open("xb") as file:
+        with open(handle, "wb") as file:
             with zipfile.ZipFile(
                 file, "w", zipfile.ZIP_DEFLATED, compresslevel=1
             ) as archive:
                 archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
-                for place, array in enumerate(encoder.arrays):
+                for place, array in enumerate(arrays):
                     with archive.open(
                         f"arrays/{place}.npy", "w", force_zip64=True
                     ) as member:
@@ -46,39 +42,38 @@ def write(content: Any, path: str | os.PathLike[str]) -> None:
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
-            partial.chmod(target.stat().st_mode)  # It holds data, which may be private.
-        partial.replace(target)
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
     finally:
-        partial.unlink(missing_ok=True)
+        Path(partial).unlink(missing_ok=True)
 
 
-def read(
-    path: str | os.PathLike[str],
-    trusted: bool,
-    functions: Mapping[str, Callable[..., Any]],
-) -> Any:
-    """Return what a file holds."""
-    try:
-        with zipfile.ZipFile(Path(path).expanduser()) as archive:
-            manifest = json.loads(archive.read(_MANIFEST))
-            if manifest["format"] != "qotereg":
-                raise ValueError("it has another format")
-            if manifest["version"] <= FORMAT_VERSION:
+def read_manifest(archive: zipfile.ZipFile) -> Any:
+    return json.loads(archive.read(_MANIFEST))
 
-                def array(place: int) -> np.ndarray:
-                    with archive.open(f"arrays/{place}.npy") as member:
-                        return np.lib.format.read_array(member, allow_pickle=False)
 
-                return Decoder(array, trusted, functions).decode(manifest["content"])
-    except UntrustedError:
-        raise
-    except _DAMAGE as error:
-        raise ValueError(
-            f"{os.fspath(path)} is cut off, damaged or not a qotereg file ({error}). Get "
-            "a fresh copy, or fit and save again."
-        ) from error
-    raise ValueError(
-        f"{os.fspath(path)} has format version {manifest['version']}, from qotereg "
-        f"{manifest.get('written_by')}. This is qotereg {__version__}, which reads up to "
-        f"version {FORMAT_VERSION}. Upgrade qotereg."
-    )
+def read_arrays(archive: zipfile.ZipFile) -> list[np.ndarray]:
+    count = sum(name.endswith(".npy") for name in archive.namelist())
+    return [_read_array(archive, f"arrays/{place}.npy") for place in range(count)]
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        # Otherwise a false header could claim any memory, or skip the member's checksum.
+        if (
+            member.tell() + math.prod(shape) * dtype.itemsize
+            != archive.getinfo(name).file_size
+        ):
+            raise ValueError(f"{name} is not of the size that it states")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def digest(content: object, arrays: Sequence[np.ndarray]) -> str:
+    """Return a checksum of the manifest's content and the arrays together."""
+    found = hashlib.sha256(json.dumps(content).encode())
+    for array in arrays:
+        found.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return found.hexdigest()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from qotereg import QoteWarning, compare, datasets
+from qotereg.bounds.welfare.quantile import Quantile
 from tests.helpers import CARD, fit
 
 KINDS = ["tree", "linear", "rbf"]
@@ -104,6 +105,22 @@ def test_cross_fitting_removes_the_optimism_of_noise():
     assert np.mean(inside) > 0.15
     assert abs(np.mean(honest)) < 2.5 * np.std(honest) / 12**0.5 < np.mean(inside) * 1.5
     assert np.mean(honest) < np.mean(inside) / 2
+
+
+def test_cross_fitting_knows_a_rule_by_its_numbers(df, monkeypatch):
+    res = fit(df)
+    rule = res.learn_rule("age + aps1")
+    expected = res.evaluate(rule, cross_fit=True)
+    for other in (
+        datasets.simulate(len(df), seed=9),
+        df.assign(y=df["y"][::-1].to_numpy()),
+    ):
+        with pytest.raises(ValueError, match="came from others"):
+            fit(other).evaluate(rule, cross_fit=True)
+    monkeypatch.setattr(Quantile, "title", "reworded")
+    pd.testing.assert_series_equal(
+        fit(df[::-1]).evaluate(rule, cross_fit=True), expected
+    )
 
 
 def test_cross_fitting_is_seeded_and_ignores_row_order(df):

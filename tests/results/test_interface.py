@@ -3,6 +3,7 @@
 import inspect
 import subprocess
 import sys
+from dataclasses import fields
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ import pytest
 
 import qotereg
 from qotereg import QoTE, cdf_bounds, datasets, qote_bounds, qote_policy
+from qotereg.analysis.options import FIT_OPTIONS, Options
+from qotereg.analysis.problem import Problem
 from qotereg.marginals.quantreg import ExactQuantReg
 from tests.helpers import CARD, assert_same, fit
 
@@ -140,6 +143,21 @@ def test_every_public_name_is_documented_with_an_example():
         for name, member in inspect.getmembers(item, inspect.isfunction):
             if not name.startswith("_") and member.__module__.startswith("qotereg"):
                 assert inspect.getdoc(member), name
+
+
+def test_every_option_is_in_the_signature_and_its_docstring():
+    parameters = inspect.signature(qote_policy).parameters
+    assert set(FIT_OPTIONS) < set(parameters)
+    assert all(f"\n{name} : " in inspect.getdoc(qote_policy) for name in parameters)
+    for option in fields(Options):
+        assert parameters[option.name].default == option.default
+
+
+def test_options_are_parsed_once(df, monkeypatch):
+    parsed, parse = [], Problem.of
+    monkeypatch.setattr(Problem, "of", lambda o: parsed.append(o) or parse(o))
+    fit(df).summary()
+    assert len(parsed) == 1
 
 
 def test_importing_leaves_the_heavy_libraries_alone():

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from qotereg import load
+from qotereg import compare, load
 from tests.fixtures import cases
 
 NAMES = [*cases.FITS, *cases.RULES]
@@ -37,3 +37,23 @@ def test_saved_files_open_whole_and_can_be_saved_again(version, name):
 def test_released_calls_give_the_released_numbers(name):
     made = cases.fit(name) if name in cases.FITS else cases.rule(name)
     assert_answers(made, "version1", name)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_saved_rule_is_still_known_to_its_saved_fit(version):
+    rule, res, other = (
+        load(cases.FOLDER / version / f"{name}.qote")
+        for name in ("tree", "quantreg", "distreg")
+    )
+    expected = cases.fit("quantreg").evaluate(cases.rule("tree"), cross_fit=True)
+    np.testing.assert_allclose(res.evaluate(rule, cross_fit=True), expected)
+    assert "Assumption: SI" in " ".join(compare([res, rule]).notes)
+    with pytest.raises(ValueError, match="came from others"):
+        other.evaluate(rule, cross_fit=True)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_saved_cautions_keep_their_topic(version):
+    checks = load(cases.FOLDER / version / "no_overlap.qote").diagnostics()
+    assert checks.table.loc["no_overlap", "flagged"]
+    assert "barely overlap" in checks.summary().notes[0]

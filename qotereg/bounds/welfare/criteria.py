@@ -1,10 +1,8 @@
 """The table of welfare criteria."""
 
-from typing import Any
-
 import numpy as np
 
-from qotereg.bounds.welfare.criterion import Criterion
+from qotereg.bounds.welfare.criterion import Criterion, WelfareFunction
 from qotereg.bounds.welfare.disadvantaged import (
     DisadvantagedMean,
     DisadvantagedQuantile,
@@ -24,12 +22,16 @@ CRITERIA: dict[str, type[Criterion]] = {
 }
 
 
-def criterion_class(welfare: Any) -> type[Criterion]:
+def criterion_class(welfare: str | WelfareFunction) -> type[Criterion]:
     return Expectation if callable(welfare) else choose("welfare", welfare, CRITERIA)
 
 
 def find_criterion(
-    welfare: Any, tau: float, threshold: Any, sign: int = 1, treat_ties: bool = False
+    welfare: str | WelfareFunction,
+    tau: float,
+    threshold: float | None,
+    sign: int,
+    treat_ties: bool,
 ) -> Criterion:
     """Return the criterion with this name, or the mean of this function."""
     kind = criterion_class(welfare)
@@ -41,11 +43,16 @@ def find_criterion(
             )
     else:
         threshold = kind.default_threshold if threshold is None else threshold
-        if not (is_number(threshold) and np.isfinite(threshold)):
+        if threshold is None or not (is_number(threshold) and np.isfinite(threshold)):
             raise ValueError(
                 f"welfare={welfare!r} needs a number for threshold=, which is "
                 f"{kind.threshold_role}, but got {threshold!r}."
             )
+    function = welfare if callable(welfare) else None
     return kind(
-        tau, threshold, sign, treat_ties, welfare if callable(welfare) else None
+        tau,
+        np.nan if threshold is None else float(threshold),
+        sign,
+        treat_ties,
+        function,
     )

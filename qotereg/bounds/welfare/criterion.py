@@ -1,15 +1,18 @@
 """What a welfare criterion must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qotereg.bounds.dependence import Coupling, Dependence, ordered
 from qotereg.common.arrays import Floats
 from qotereg.common.grids import Grids
+
+WelfareFunction = Callable[[Floats, Floats], ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,10 @@ class Criterion(ABC):
     """
 
     tau: float
-    threshold: Any = None
+    threshold: float = np.nan
     sign: int = 1
     treat_ties: bool = False
-    function: Any = None
+    function: WelfareFunction | None = None
     rounding: float = 0.0
 
     title: ClassVar[str]

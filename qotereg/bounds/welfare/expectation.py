@@ -1,9 +1,15 @@
 """The mean of the user's own function of the two outcomes."""
 
+from typing import cast
+
 import numpy as np
 
 from qotereg.bounds.dependence import Coupling, Dependence
-from qotereg.bounds.welfare.criterion import SearchedCriterion, extreme_mean
+from qotereg.bounds.welfare.criterion import (
+    SearchedCriterion,
+    WelfareFunction,
+    extreme_mean,
+)
 from qotereg.common.arrays import Floats
 
 
@@ -22,7 +28,8 @@ class Expectation(SearchedCriterion):
         try:
             with np.errstate(all="ignore"):
                 payoff = np.broadcast_to(
-                    np.asarray(self.function(y1, y0), float), y1.shape
+                    np.asarray(cast(WelfareFunction, self.function)(y1, y0), float),
+                    y1.shape,
                 )
         except (TypeError, ValueError) as error:
             raise ValueError(

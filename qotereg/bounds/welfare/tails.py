@@ -66,7 +66,9 @@ class TailMean(SearchedCriterion):
         effects = a[:, None] - b
         inside = effects < self.threshold - self.rounding
         sign = -1.0 if upper else 1.0
-        best = self._mean(Joint.on_grid(a, b, dependence.minimize(-1.0 * inside)))
+        best = self._mean(
+            Joint.on_grid(a, b, dependence.minimize(np.where(inside, -1.0, 0.0)))
+        )
         if np.isnan(best):
             return best
         for _ in range(_MAX_ROUNDS):

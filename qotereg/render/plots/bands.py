@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.render.plots import canvas
+from qotereg.render.plots.canvas import Ax, Drawn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,8 @@ class Panel:
 
 
 def plot_cdf_bands(
-    people: Sequence[Panel], gain: str, tau: float | None, ax: Any
-) -> Any:
+    people: Sequence[Panel], gain: str, tau: float | None, ax: Ax
+) -> Drawn:
     """Draw bounds on the distribution of gains, with lines at zero and at tau."""
     figure, axes = canvas.panels(len(people), ax, sharey=True)
     for axis, panel in zip(axes, people, strict=True):
@@ -46,7 +50,7 @@ def plot_cdf_bands(
     return figure
 
 
-def plot_tau_bands(people: Sequence[Panel], label: str, tau: float, ax: Any) -> Any:
+def plot_tau_bands(people: Sequence[Panel], label: str, tau: float, ax: Ax) -> Drawn:
     """Draw bounds against the level tau."""
     figure, axes = canvas.panels(len(people), ax, sharey=True)
     for axis, panel in zip(axes, people, strict=True):
@@ -59,13 +63,13 @@ def plot_tau_bands(people: Sequence[Panel], label: str, tau: float, ax: Any) -> 
     return figure
 
 
-def _label_left(axis: Any, label: str) -> None:
+def _label_left(axis: "Axes", label: str) -> None:
     place = axis.get_subplotspec()
     if place is None or place.is_first_col():
         axis.set_ylabel(canvas.text(label, 36))
 
 
-def _draw(axis: Any, panel: Panel, step: str | None = None) -> dict[str, Any]:
+def _draw(axis: "Axes", panel: Panel, step: str | None = None) -> dict[str, Any]:
     entries = {}
     style = {"drawstyle": f"steps-{step}" if step else "default", "linewidth": 1.3}
     for place, band in enumerate(panel.bands):
@@ -100,8 +104,8 @@ def _draw(axis: Any, panel: Panel, step: str | None = None) -> dict[str, Any]:
 
 
 def plot_intervals(
-    labels: Sequence[str], inner: Band, outer: Band, xlabel: str, ax: Any
-) -> Any:
+    labels: Sequence[str], inner: Band, outer: Band, xlabel: str, ax: Ax
+) -> Drawn:
     """Draw a thick interval within a thin one for each label."""
     figure, (axis,) = canvas.panels(1, ax, size=(7.0, 0.35 * len(labels) + 1))
     places = np.arange(len(labels))

@@ -1,9 +1,18 @@
 """What all figures share: axes, colours and safe labels."""
 
 import textwrap
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The user's own axes, one for each panel; None makes a new figure.
+Ax: TypeAlias = "Axes | Sequence[Axes] | None"
+Drawn: TypeAlias = "Figure"
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
@@ -19,7 +28,7 @@ STATUS_COLOURS = {
 }
 
 
-def text(label: Any, width: int = 0) -> str:
+def text(label: object, width: int = 0) -> str:
     """Return a label that matplotlib shows as it is, wrapped if a width is given."""
     shown = textwrap.fill(str(label), width) if width else str(label)
     return shown.replace("$", r"\$")
@@ -27,7 +36,7 @@ def text(label: Any, width: int = 0) -> str:
 
 def panels(
     count: int,
-    ax: Any = None,
+    ax: Ax = None,
     columns: int = 3,
     size: tuple[float, float] = (3.6, 3.0),
     **shared: Any,
@@ -77,5 +86,5 @@ def legend(axes: list[Any], entries: dict[str, Any], own_figure: bool) -> None:
         axes[-1].legend(handles, labels, fontsize="small")
 
 
-def zero_line(axis: Any, vertical: bool = False) -> None:
+def zero_line(axis: "Axes", vertical: bool = False) -> None:
     (axis.axvline if vertical else axis.axhline)(0, color="black", linewidth=0.8)

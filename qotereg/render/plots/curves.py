@@ -1,10 +1,10 @@
 """Figures of curves: coefficients across levels, and regret against budget."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from qotereg.common.arrays import Floats
 from qotereg.render.plots import canvas
+from qotereg.render.plots.canvas import Ax, Drawn
 
 
 def plot_curves(
@@ -12,8 +12,8 @@ def plot_curves(
     panels: Mapping[str, Mapping[str, Floats]],
     xlabel: str,
     ylabel: str,
-    ax: Any,
-) -> Any:
+    ax: Ax,
+) -> Drawn:
     """Draw a panel for each title, with a line for each of its labels."""
     figure, axes = canvas.panels(len(panels), ax, columns=2 if len(panels) == 4 else 3)
     for axis, (title, curves) in zip(axes, panels.items(), strict=True):

@@ -1,17 +1,21 @@
 """The figure of the diagnostics."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.render.plots import canvas
+from qotereg.render.plots.canvas import Ax, Drawn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _ARM_COLOURS = (canvas.VERMILION, canvas.BLUE)
 
 
-def _legend(axis: Any, entries: dict[str, Any]) -> None:
+def _legend(axis: "Axes", entries: dict[str, Any]) -> None:
     axis.legend(entries.values(), map(canvas.text, entries), fontsize=8)
 
 
@@ -23,8 +27,8 @@ def plot_diagnostics(
     levels: Floats,
     calibration: Mapping[tuple[int, int], Floats],
     regridded: Floats,
-    ax: Any,
-) -> Any:
+    ax: Ax,
+) -> Drawn:
     """Draw overlap, outcomes, calibration, and the bounds on a doubled grid."""
     figure, axes = canvas.panels(4, ax, columns=2, size=(4.4, 3.3))
     titles = ("Overlap of the arms", "Outcomes: look for a cap")
@@ -73,7 +77,7 @@ def plot_diagnostics(
     return figure
 
 
-def _finish(axis: Any, entries: dict[str, Any]) -> None:
+def _finish(axis: "Axes", entries: dict[str, Any]) -> None:
     if entries:
         _legend(axis, entries)
     else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.render.plots import canvas
+from qotereg.render.plots.canvas import Ax, Drawn
 
 # Dark for a sign that the bounds fix, and light for a sign that they leave open.
 _COLOURS = {
@@ -72,8 +73,8 @@ def plot_maps(
     y: MapAxis,
     held: str,
     columns: int,
-    ax: Any,
-) -> Any:
+    ax: Ax,
+) -> Drawn:
     from matplotlib.colors import LinearSegmentedColormap, ListedColormap
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch

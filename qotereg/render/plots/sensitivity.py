@@ -1,16 +1,16 @@
 """The figure of a sensitivity analysis."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 
 from qotereg.common.arrays import Floats
 from qotereg.render.plots import canvas
+from qotereg.render.plots.canvas import Ax, Drawn
 
 
 def plot_sensitivity(
-    rungs: Any, correlations: Floats, share_treated: Floats, label: str, ax: Any
-) -> Any:
+    rungs: pd.DataFrame, correlations: Floats, share_treated: Floats, label: str, ax: Ax
+) -> Drawn:
     """Draw a frame of rungs, and the share treated under Gaussian copulas."""
     figure, (bounds, shares, regret, gaussian) = canvas.panels(
         4, ax, 2, size=(4.4, 3.2)

@@ -1,9 +1,9 @@
 """A decision tree as text and as a figure."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from qotereg.render.plots import canvas
+from qotereg.render.plots.canvas import Ax, Drawn
 
 
 @dataclass(frozen=True)
@@ -14,11 +14,12 @@ class Branch:
     details: tuple[str, ...] = ()
     yes: "Branch | None" = None
     no: "Branch | None" = None
+    treats: bool = False
 
     def lines(self) -> list[str]:
         """Return nested if and else."""
         if self.yes is None or self.no is None:
-            return [f"{self.label}  ({'; '.join(self.details)})"]
+            return [self.label + f"  ({'; '.join(self.details)})" * bool(self.details)]
         yes, no = (
             [f"    {line}" for line in part.lines()] for part in (self.yes, self.no)
         )
@@ -32,16 +33,13 @@ class Branch:
         return left + right, 1 + max(deep, deeper)
 
 
-def plot_tree(root: Branch, ax: Any) -> Any:
+def plot_tree(root: Branch, ax: Ax) -> Drawn:
     leaves, depth = root.shape()
     figure, (axis,) = canvas.panels(1, ax, size=(2.4 * leaves, 1.3 * depth + 1))
 
     def draw(branch: Branch, first: int, level: int) -> float:
         if branch.yes is None or branch.no is None:
-            x, colour = (
-                float(first),
-                "#A6D4F2" if branch.label == "treat" else "#F7CFA0",
-            )
+            x, colour = float(first), "#A6D4F2" if branch.treats else "#F7CFA0"
             lines = [branch.label.upper(), *branch.details]
         else:
             ends = (

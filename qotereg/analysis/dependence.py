@@ -1,0 +1,56 @@
+"""Where the dependence of the two outcomes comes from: an assumption, or a model."""
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+from qotereg.bounds.assumptions import Assumption
+from qotereg.bounds.dependence import Dependence
+from qotereg.bounds.gaussian import gaussian, read_correlation
+from qotereg.marginals.fitted import Marginals
+
+
+@dataclass(frozen=True)
+class AssumedDependence:
+    """An assumption that the user named, with the solver of its method."""
+
+    name: str
+    assumption: Assumption
+    solver: Dependence
+    rho: tuple[float, float] | None = None
+
+    @property
+    def label(self) -> str:
+        ends = " to ".join(f"{end:g}" for end in sorted(set(self.rho or ())))
+        return f"{self.name}, rho = {ends}" if ends else self.name
+
+    def describe(self, correlation: float | None) -> str:
+        return f"{self.label} ({self.assumption.title}): {self.assumption.meaning}"
+
+    def solver_for(self, marginals: Marginals) -> Dependence:
+        return self.solver
+
+    def require_assumed(self, consequence: str) -> None:
+        """Refuse what only an assumed dependence allows."""
+
+    def compared_with(self) -> list[str]:
+        """Return the assumptions that a figure shows unless it is told otherwise."""
+        return ["none", self.name]
+
+
+@dataclass(frozen=True)
+class EstimatedDependence(AssumedDependence):
+    """The Gaussian copula that a model of selection estimates. Nothing else is assumed."""
+
+    title: str = ""
+
+    def describe(self, correlation: float | None) -> str:
+        return f"jointly normal, with correlation estimated at {correlation:.3f}"
+
+    def solver_for(self, marginals: Marginals) -> Dependence:
+        return gaussian(*read_correlation(marginals.correlation))
+
+    def require_assumed(self, consequence: str) -> NoReturn:
+        raise ValueError(f"The {self.title} estimates the dependence, so {consequence}")
+
+    def compared_with(self) -> list[str]:
+        return [self.name]

@@ -1,0 +1,118 @@
+"""Any rule's decisions, scored against the bounds of the sample or of new data."""
+
+import numbers
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.effects import RULE_NAMES, Estimates
+from qotereg.analysis.estimands import Performance, Population
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.learned_rule import LearnedRule
+from qotereg.common.arguments import did_you_mean, listing
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.errors import warn
+from qotereg.data.assignments import lottery_numbers, read_probabilities
+from qotereg.data.frames import PerRow, Table, per_row
+from qotereg.data.people import People
+from qotereg.policy.budget import allocate
+
+# A learned rule, a built-in rule's or a column's name, or probabilities of treatment.
+AnyRule: TypeAlias = LearnedRule | float | PerRow
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """People who may be treated, with their bounds."""
+
+    fit: Fit
+    people: People
+    estimates: Estimates
+    is_sample: bool
+
+    @classmethod
+    def of(
+        cls, fit: Fit, newdata: Table | None = None, weighted: bool = True
+    ) -> "Candidates":
+        return cls(fit, *fit.answers(newdata, weighted), newdata is None)
+
+    @cached_property
+    def population(self) -> Population:
+        return Population(self.estimates.interval, self.people.weights)
+
+    def probabilities(self, rule: AnyRule) -> Floats:
+        """Return each complete row's probability of treatment under any kind of rule."""
+        study, frame = self.fit.study, self.people.frame
+        if isinstance(rule, LearnedRule):
+            return self._learned(rule)
+        if isinstance(rule, str) and _is_built_in(rule, frame.columns):
+            return self.estimates.decisions(self.fit.problem.treat_ties)[rule]
+        if isinstance(rule, numbers.Real):
+            rule = np.full(len(frame), float(rule))
+        if self.is_sample and np.ndim(rule) == 1 and np.size(rule) > len(frame):
+            column = study.per_row(rule, "rule", may_miss=True).iloc[self.fit.positions]
+        else:
+            column = per_row(rule, frame, "rule")
+        # pandas keeps a name through arithmetic, so the values must match too.
+        is_treatment = column.name == study.treat and study.treat in frame.columns
+        is_treatment = is_treatment and np.array_equal(
+            *(c.astype(object).map(str) for c in (column, frame[study.treat]))
+        )
+        return read_probabilities(column, study.labels, is_treatment)[
+            self.people.complete
+        ]
+
+    def _learned(self, rule: LearnedRule) -> Floats:
+        frame, valid = self.people.frame, self.population.valid
+        if not self.is_sample or valid.all():
+            return rule.decide(frame)[self.people.complete]
+        # Refuted rows were not learned from, and may hold levels that the rule lacks.
+        decisions = np.full(len(frame), np.nan)
+        decisions[valid] = rule.decide(frame.iloc[np.flatnonzero(valid)])
+        return decisions
+
+    def evaluate(self, rule: AnyRule) -> Performance:
+        if left_out := int(np.sum(~self.people.complete)):
+            warn(
+                f"{left_out:,} rows of newdata have a missing value, and are left out of the score."
+            )
+        return self.population.performance(self.probabilities(rule))
+
+    def allocate(self, budget: float, stochastic: bool, seed: int | None) -> Floats:
+        """Return the best allocation. Without a seed, people tied for the last places lose."""
+        valid = np.flatnonzero(self.population.valid)
+
+        def lottery(tied: Ints) -> Ints:
+            rows = self.people.columns(self.fit.study.needed).iloc[valid[tied]]
+            return np.argsort(lottery_numbers(rows, seed or 0), kind="stable")
+
+        probabilities = np.full(len(self.people.weights), np.nan)
+        probabilities[valid] = allocate(
+            self.estimates.interval.take(valid),
+            self.people.weights[valid],
+            budget,
+            stochastic,
+            None if seed is None else lottery,
+            self.fit.problem.treat_ties,
+        )
+        return probabilities
+
+
+def _is_built_in(name: str, columns: pd.Index) -> bool:
+    """Tell a built-in rule from a column, and refuse a name that is both or neither."""
+    if name in RULE_NAMES and name in columns:
+        raise ValueError(
+            f"{name!r} is both a column and a built-in rule. Pass the column itself, or a "
+            "column of .decisions."
+        )
+    if name in RULE_NAMES or name in columns:
+        return name in RULE_NAMES
+    if name == "qote":
+        raise ValueError("For the QoTE's rule, write 'deterministic' or 'stochastic'.")
+    raise ValueError(
+        f"{name!r} is neither a column nor one of {listing(RULE_NAMES, 9)}."
+        f"{did_you_mean(name, [*RULE_NAMES, *columns])}"
+    )

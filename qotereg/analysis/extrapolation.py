@@ -1,0 +1,33 @@
+"""Warnings about new rows that lie beyond what the sample can speak for."""
+
+import numpy as np
+
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import warn
+from qotereg.data.study import Study
+from qotereg.marginals.fitted import Marginals
+
+# Far outside is past the sample's range by this share of that range.
+_FAR = 0.5
+
+
+def warn_of_extrapolation(study: Study, marginals: Marginals, X: Floats) -> None:
+    if not len(X):
+        return
+    seen = study.design.matrix
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    far = np.abs(X - (low + high) / 2) > (0.5 + _FAR) * (high - low)
+    if far.any():
+        names = np.array(study.design.names)[far.any(axis=0)]
+        warn(
+            f"{far.any(axis=1).sum():,} of {len(X):,} new rows lie far outside the sample's "
+            f"range of {listing(names)}. Their bounds are extrapolated, and may be far too "
+            "narrow. Check the units, or leave those rows out."
+        )
+    elif clipped := marginals.count_mostly_clipped(study.y, X):
+        warn(
+            f"For {clipped:,} of {len(X):,} new rows, much of an arm's fitted distribution "
+            f"lies beyond any observed {study.outcome} and was clipped. Their bounds are too "
+            "narrow, and pulled toward zero. Do not rely on rows at the edge of the sample."
+        )

@@ -1,0 +1,162 @@
+"""A learned rule: its model, where it came from, and how it did there."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.estimands import Population, Scores
+from qotereg.analysis.provenance import Caption, Provenance
+from qotereg.common.arrays import Bools, Floats, weighted_mean
+from qotereg.data.design import Design
+from qotereg.data.rowless import without_rows
+from qotereg.data.splits import Feature, feature_matrix
+from qotereg.policy.decisions import Interval
+from qotereg.policy.owl import DecisionFunction
+from qotereg.policy.protocol import RuleModel
+from qotereg.policy.tree import EXACT_DEPTH, Node
+
+
+@dataclass(frozen=True)
+class RuleSettings:
+    kind: str
+    seed: int
+    depth: int = 2
+    min_leaf: int = 1
+    penalty: float | None = None
+    bandwidth: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingRows:
+    """The labels, bounds and weights of the people that a rule was learned from."""
+
+    index: pd.Index
+    lower: Floats
+    upper: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSummary:
+    """Means over those people. ``scores`` has this rule as "learned"."""
+
+    nobs: int
+    scores: Scores
+    input_sizes: Floats
+    share_treated_indifferent: float
+    is_constant: bool
+    is_unconstrained: bool
+
+    def numbers(self) -> Floats:
+        rules = [list(rule.values()) for rule in self.scores.rules.values()]
+        return np.hstack([self.nobs, self.scores.mean_bounds, *rules, self.input_sizes])
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedRule:
+    design: Design
+    settings: RuleSettings
+    features: list[Feature]
+    ungrouped: list[str]
+    model: RuleModel
+    treat_ties: bool
+    source: Provenance | Caption
+    training: TrainingRows | TrainingSummary
+
+    @property
+    def rows(self) -> TrainingRows:
+        if isinstance(self.training, TrainingSummary):
+            raise ValueError(
+                "This rule was saved with rows=False, so it lacks the sample that this needs. "
+                "It can still predict(newdata), print, and draw itself as a tree."
+            )
+        return self.training
+
+    @property
+    def inputs(self) -> Floats:
+        """What the model sees of the rows that it was learned from."""
+        return feature_matrix(self.features, self.design.full_matrix)
+
+    def inputs_for(self, frame: pd.DataFrame) -> tuple[Floats, Bools]:
+        """Return what the model sees of the complete rows, and which they are."""
+        rows, complete = self.design.read(frame)
+        return feature_matrix(
+            self.features, self.design.full_matrix_for(rows)
+        ), complete
+
+    def decide(self, frame: pd.DataFrame) -> Floats:
+        """Return the decision for each row, or NaN if a variable is missing there."""
+        inputs, complete = self.inputs_for(frame)
+        decisions = np.full(len(frame), np.nan)
+        decisions[complete] = self.model.decide(inputs)
+        return decisions
+
+    @cached_property
+    def summary(self) -> TrainingSummary:
+        if isinstance(rows := self.training, TrainingSummary):
+            return rows
+        return self.summary_on(
+            self.inputs, Interval(rows.lower, rows.upper), rows.weights
+        )
+
+    def summary_on(
+        self, inputs: Floats, interval: Interval, weights: Floats
+    ) -> TrainingSummary:
+        decided, best = (
+            self.model.decide(inputs),
+            interval.deterministic(self.treat_ties),
+        )
+        rules: dict[str, np.ndarray] = {"learned": decided, "deterministic": best}
+        rules |= {"all": np.ones(len(weights)), "none": np.zeros(len(weights))}
+        return TrainingSummary(
+            len(weights),
+            Population(interval, weights).scores(rules),
+            np.average(np.abs(inputs), axis=0, weights=weights),
+            weighted_mean(decided & (interval.status() == "indifferent"), weights),
+            bool(np.all(decided == decided[0])),
+            bool(np.all(decided == best)),
+        )
+
+    def leaves(self) -> list[tuple[int, float, tuple[float, float]]]:
+        """Return each leaf's rows, weight and mean bounds; nothing without the rows."""
+        rows, root = self.training, self.model
+        if not (isinstance(rows, TrainingRows) and isinstance(root, Node)):
+            return []
+        found = []
+        for inside in root.leaves(self.inputs):
+            lower, upper, weights = (
+                rows.lower[inside],
+                rows.upper[inside],
+                rows.weights[inside],
+            )
+            means = weighted_mean(lower, weights), weighted_mean(upper, weights)
+            found.append((len(weights), weights.sum(), means))
+        return found
+
+    @property
+    def is_exact(self) -> bool:
+        if isinstance(self.model, DecisionFunction):
+            return self.model.is_exact
+        return self.settings.depth <= EXACT_DEPTH
+
+    def coefficients(self) -> dict[str, float]:
+        """Return a linear rule's coefficients; a constant one has an intercept only."""
+        names, model = (
+            ["Intercept", *(feature.name for feature in self.features)],
+            self.model,
+        )
+        if isinstance(model, DecisionFunction):
+            return dict(zip(names, model.original_coefficients().tolist(), strict=True))
+        treats = bool(model.decide(np.zeros((1, len(self.features))))[0])
+        return dict.fromkeys(names, 0.0) | {"Intercept": 2.0 * treats - 1}
+
+    def without_rows(self) -> "LearnedRule":
+        if isinstance(self.model, DecisionFunction) and self.model.centres is not None:
+            raise ValueError(
+                f"A kernel rule is a sum over {len(self.model.centres):,} support points, each "
+                "a person's covariates, so it cannot be saved without them. Save it with "
+                "rows=True and guard the file, or learn a 'tree' or a 'linear' rule."
+            )
+        return replace(self, design=without_rows(self.design), training=self.summary)

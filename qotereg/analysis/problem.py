@@ -1,0 +1,163 @@
+"""The one frozen problem that the options state, and that all the inner code sees."""
+
+from dataclasses import asdict, dataclass, replace
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from qotereg.analysis.dependence import AssumedDependence, EstimatedDependence
+from qotereg.analysis.options import SELECTION_OPTIONS, Options
+from qotereg.bounds.assumptions import find_assumption, find_dependence
+from qotereg.bounds.dependence import Copulas
+from qotereg.bounds.gaussian import read_correlation
+from qotereg.bounds.welfare.criteria import find_criterion
+from qotereg.bounds.welfare.criterion import Criterion
+from qotereg.bounds.welfare.quantile import Quantile
+from qotereg.common.arguments import check_count, check_share, choose, folded
+from qotereg.common.grids import MAX_GRID
+from qotereg.marginals.estimator import Estimator
+from qotereg.marginals.estimators import find_estimator
+from qotereg.marginals.fitted import Marginals, midpoint_levels
+from qotereg.marginals.protocol import Sample
+from qotereg.marginals.selection.model import Selection
+from qotereg.marginals.selection.models import SELECTION_NAMES, find_selection
+from qotereg.marginals.selection.roy import Roy
+from qotereg.marginals.selection.unconfounded import Unconfounded
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What to estimate and to bound. ``options`` states it in the standard spelling."""
+
+    options: Options
+    selection: Selection
+    estimator: Estimator
+    grid: int
+    sign: int  # 1 if a higher outcome is better, and -1 if a lower one is
+    dependence: AssumedDependence
+    criterion: Criterion
+    treat_ties: bool
+
+    @classmethod
+    def of(cls, options: Options) -> "Problem":
+        """Check the options, one by one and in combination."""
+        options = _with_selection_placed(options)
+        selection, estimator = _selection(options), find_estimator(options.marginals)
+        grid = check_count("grid", options.grid, 2, MAX_GRID)
+        sign = choose("better", options.better, {"higher": 1, "lower": -1})
+        tau = check_share("tau", options.tau)
+        treat_ties = choose("ties", options.ties, {"withhold": False, "treat": True})
+        dependence = _dependence(options, selection)
+        welfare = options.welfare
+        criterion = find_criterion(welfare, tau, options.threshold, sign, treat_ties)
+        _check_together(selection, dependence, criterion)
+        selection.check_estimator(estimator)
+        standard = Options(
+            tau=tau,
+            assume=dependence.assumption.name,
+            method=folded(options.method),
+            rho=dependence.rho,
+            degree=None if options.degree is None else int(options.degree),
+            welfare=welfare if callable(welfare) else folded(welfare),
+            threshold=criterion.threshold if criterion.threshold_role else None,
+            ties=folded(options.ties),
+            marginals=estimator,
+            grid=grid,
+            better=folded(options.better),
+            selection=selection.name,
+            **asdict(selection),
+        )
+        return cls(
+            standard,
+            selection,
+            estimator,
+            grid,
+            sign,
+            dependence,
+            criterion,
+            treat_ties,
+        )
+
+    @property
+    def tau(self) -> float:
+        return self.criterion.tau
+
+    def changed(self, **changes: Any) -> "Problem":
+        return Problem.of(self.options.changed(**changes))
+
+    def has_marginals_of(self, other: "Problem") -> bool:
+        parts = attrgetter("selection", "estimator", "grid", "sign")
+        return parts(self) == parts(other)
+
+    def fit_marginals(self, sample: Sample) -> Marginals:
+        levels = midpoint_levels(self.grid)
+        return self.selection.fit(self.estimator, sample, levels, self.sign)
+
+
+def _with_selection_placed(options: Options) -> Options:
+    """Accept a Roy model under assume=, and point other selection models to selection=."""
+    names = {folded(name): kind for name, kind in SELECTION_NAMES.items()}
+    if (named := names.get(folded(options.assume))) is None:
+        return options
+    is_free = find_selection(options.selection) in (Unconfounded, named)
+    if not (issubclass(named, Roy) and is_free):
+        raise ValueError(
+            f"{named.name!r} is about who was treated, so write selection="
+            f"{named.name!r}. assume= is about how the two outcomes move together."
+        )
+    return replace(options, assume="none", selection=named.name)
+
+
+def _selection(options: Options) -> Selection:
+    kind, given = find_selection(options.selection), {}
+    if not isinstance(options.instrument, str | None):
+        raise ValueError("instrument= must be the name of one column.")
+    for name in SELECTION_OPTIONS:
+        if np.array_equal(value := getattr(options, name), getattr(Options, name)):
+            continue
+        if not kind.takes(name):
+            raise ValueError(
+                f"{name}= has no use under selection={kind.name!r}, where {kind.meaning}. "
+                "Leave it out, or choose a selection= that only bounds the marginals, such "
+                "as 'worst-case' or 'SD(i)'."
+            )
+        given[name] = value
+    return kind(**given)
+
+
+def _dependence(options: Options, selection: Selection) -> AssumedDependence:
+    assumption = find_assumption(options.assume)
+    solver = find_dependence(
+        options.assume, options.method, options.rho, options.degree
+    )
+    if not isinstance(selection, Roy):
+        rho = None if options.rho is None else read_correlation(options.rho)
+        return AssumedDependence(assumption.name, assumption, solver, rho)
+    if (assumption.name, folded(options.method)) != ("none", "auto"):
+        raise ValueError(
+            f"The {selection.title} estimates how the two outcomes move together, so assume= "
+            "and method= have no use. Leave them out, or choose another selection=."
+        )
+    return EstimatedDependence(
+        selection.name, assumption, solver, title=selection.title
+    )
+
+
+def _check_together(
+    selection: Selection, dependence: AssumedDependence, criterion: Criterion
+) -> None:
+    dependence.assumption.check_tau(criterion.tau)
+    if dependence.assumption.median_only and not isinstance(criterion, Quantile):
+        raise ValueError(
+            f"assume={dependence.name!r} fixes the median effect only, so it says "
+            f"nothing about the {criterion.title}. Choose another assumption."
+        )
+    if not isinstance(dependence.solver, Copulas):
+        need = f"assume={dependence.name!r} needs known marginals"
+        selection.require_identified(need, "Assume 'none', 'PQD', 'TM' or 'SI'.")
+    if not criterion.is_monotone:
+        need = f"The {criterion.title} need not be extreme at the marginals' bounds"
+        selection.require_identified(
+            need, "Use welfare='qote', 'cvar' or 'vote_margin'."
+        )

@@ -1,0 +1,117 @@
+"""Learning a constrained rule from a fit's bounds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.estimands import Population
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.learned_rule import LearnedRule, RuleSettings, TrainingRows
+from qotereg.common.arguments import check_count, choose, folded, is_number
+from qotereg.common.arrays import Floats
+from qotereg.data.intake import outcome_columns, read_rule_design
+from qotereg.data.splits import Feature, feature_matrix, split_features
+from qotereg.marginals.protocol import observation_counts
+from qotereg.policy.owl import learn_function
+from qotereg.policy.protocol import RuleModel
+from qotereg.policy.tree import MAX_DEPTH, Node, learn_tree
+
+# The settings that each kind of rule takes.
+KINDS = {
+    "tree": ("depth", "min_leaf"),
+    "linear": ("penalty",),
+    "rbf": ("penalty", "bandwidth"),
+}
+
+
+def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
+    allowed = choose("kind", kind, KINDS)
+    settings: dict[str, Any] = {k: v for k, v in given.items() if v is not None}
+    for name, value in settings.items():
+        if name not in allowed:
+            raise ValueError(
+                f"{name}= has no meaning for kind={kind!r}, which takes "
+                f"{' and '.join(allowed)}. Leave it out."
+            )
+        if name in KINDS["tree"]:
+            settings[name] = check_count(
+                name, value, 1, MAX_DEPTH if name == "depth" else None
+            )
+        elif not (is_number(value) and 0 < value < np.inf):
+            raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return RuleSettings(folded(kind), check_count("seed", seed, 0), **settings)
+
+
+def train(
+    settings: RuleSettings, inputs: Floats, population: Population, treat_ties: bool
+) -> RuleModel:
+    """Return the model with these settings that is best for rows that all have bounds."""
+    interval, weights = population.interval, population.weights
+    if np.isinf([interval.lower, interval.upper]).any():
+        raise ValueError(
+            "Some bounds are infinite, so every rule has infinite regret. State "
+            "outcome_range=, or assume more."
+        )
+    scores = interval.score
+    if settings.kind == "tree":
+        # A nudge far below any real stake sends the indifferent the way of ties.
+        nudge = 1e-9 * np.average(np.abs(scores), weights=weights)
+        scores = np.where(scores == 0, nudge if treat_ties else -nudge, scores)
+    if not (inputs.shape[1] and scores.min() < 0 < scores.max()):
+        total = weights @ scores
+        return Node(treat=bool(total > 0 or (total == 0 and treat_ties)))
+    if settings.kind == "tree":
+        sizes = observation_counts(weights)
+        # Sampling weights say nothing about how many people a leaf holds.
+        sizes = sizes if sizes is weights else np.ones(len(weights))
+        return learn_tree(
+            inputs, weights * scores, sizes, settings.depth, settings.min_leaf
+        )
+    given = settings.penalty, settings.bandwidth, settings.seed
+    return learn_function(inputs, scores, weights, settings.kind == "rbf", *given)
+
+
+def learn_rule(
+    fit: Fit, formula: str, settings: RuleSettings, variables: Mapping[str, object]
+) -> LearnedRule:
+    study, valid = fit.study, ~fit.estimates.refuted
+    if not valid.any():
+        raise ValueError("No row has bounds, so there is nothing to learn a rule from.")
+    frame = study.frame.iloc[fit.positions].iloc[np.flatnonzero(valid)]
+    later = {study.treat, *outcome_columns(study.design.formula)}
+    barred = later - set(study.design.frame)
+    # The user's own arrays run over all the rows that were given.
+    kept = np.flatnonzero(study.used)[fit.positions][valid]
+    own = {
+        name: value[kept] if isinstance(value, np.ndarray) else value.iloc[kept]
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray | pd.Series)
+        and value.shape == study.used.shape
+        and name in str(formula)
+    }
+    design = read_rule_design(formula, frame, {**variables, **own}, barred)
+    if settings.kind == "tree":
+        features, ungrouped = split_features(design)
+    else:
+        varies = np.ptp(design.full_matrix, axis=0) > 0
+        features = [
+            Feature(name, place, [])
+            for place, name in enumerate(design.all_names)
+            if varies[place] and place not in design.redundant
+        ]
+        ungrouped = []
+    interval, weights = (
+        fit.estimates.interval.take(valid),
+        fit.population.weights[valid],
+    )
+    inputs, treat_ties = (
+        feature_matrix(features, design.full_matrix),
+        fit.problem.treat_ties,
+    )
+    model = train(settings, inputs, Population(interval, weights), treat_ties)
+    rows = TrainingRows(frame.index, interval.lower, interval.upper, weights)
+    return LearnedRule(
+        design, settings, features, ungrouped, model, treat_ties, fit.provenance, rows
+    )

@@ -1,0 +1,136 @@
+"""Marginals that an estimator gives directly, and how well they fit each arm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.common.arrays import Floats, spread_out, weighted_mean, weighted_quantiles
+from qotereg.common.blocks import map_rows
+from qotereg.common.findings import Check
+from qotereg.common.grids import Grids
+from qotereg.marginals.fitted import GoodnessOfFit, Marginals
+from qotereg.marginals.kernel import KernelFit
+from qotereg.marginals.protocol import ArmFit, BothArms, FittedArms, Sample
+from qotereg.marginals.quantreg import LinearQuantiles
+
+CHECKED_ROWS = 3000
+FEW_NEIGHBOURS = 10
+_MOSTLY_CLIPPED = 0.25
+_MASS_POINT = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedMarginals(Marginals):
+    fitted: FittedArms
+
+    def raw(self, X: Floats) -> tuple[Floats, Floats]:
+        """Return the estimator's own quantiles, before any repair."""
+        shape = (len(X), len(self.levels))
+        if not len(X):
+            return np.empty(shape), np.empty(shape)
+        pair = [np.asarray(grid, dtype=float) for grid in self.fitted.predict(X)]
+        if [grid.shape for grid in pair] != [shape, shape]:
+            raise ValueError(
+                f"The marginals' predict(X) must return (q1, q0), each of shape {shape}, "
+                f"but the shapes were {[grid.shape for grid in pair[:3]]}."
+            )
+        if not all(np.isfinite(grid).all() for grid in pair):
+            raise ValueError(
+                "The marginals' predict(X) gave missing or infinite quantiles, so no "
+                "result is given. Check the estimator, and the covariates' sizes."
+            )
+        return pair[0], pair[1]
+
+    def grids(self, X: Floats) -> Grids:
+        """Return proper quantile functions for the rows of X."""
+        q1, q0 = (self.repair(grid) for grid in self.raw(X))
+        return Grids.known(q1, q0)
+
+    def _arms(self) -> dict[str, ArmFit]:
+        fitted = self.fitted
+        return vars(fitted) if isinstance(fitted, BothArms) else {}
+
+    def coefficients(self) -> dict[str, Floats]:
+        arms = self._arms().items()
+        return {
+            name: arm.params for name, arm in arms if isinstance(arm, LinearQuantiles)
+        }
+
+    def neighbours(self, X: Floats) -> Floats | None:
+        local = [arm for arm in self._arms().values() if isinstance(arm, KernelFit)]
+        return np.min([arm.neighbours(X) for arm in local], axis=0) if local else None
+
+    def count_mostly_clipped(self, y: Floats, X: Floats) -> int:
+        if not self.clips:
+            return 0
+        # At a true cap or floor, clipping is the right thing to do.
+        low, high = (
+            sign * np.inf
+            if np.sum(y == end) > max(1, _MASS_POINT * len(y))
+            else end + sign * self.rounding
+            for end, sign in ((self.observed[0], -1), (self.observed[-1], 1))
+        )
+
+        def share_clipped(rows: slice) -> Floats:
+            raw = np.array(self.raw(X[rows]))
+            return np.mean((raw < low) | (raw > high), axis=2).max(axis=0)
+
+        shares = map_rows(share_clipped, len(X), "Checking rows")
+        return int(np.sum(shares > _MOSTLY_CLIPPED))
+
+    def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
+        rows = spread_out(np.arange(len(sample.y)), sample.y, CHECKED_ROWS)
+        X, weights = sample.X[rows], sample.weights[rows]
+        curves, calibration = self._calibration(sample)
+        checks = [calibration, *self._repairs(sample.y, X, weights)]
+        if (neighbours := self.neighbours(X)) is not None:
+            share = weighted_mean(neighbours < FEW_NEIGHBOURS, weights)
+            checks.append(Check("isolated", share, share > 0.005, FEW_NEIGHBOURS))
+        return GoodnessOfFit(checks, curves)
+
+    def _calibration(
+        self, sample: Sample
+    ) -> tuple[dict[tuple[int, int], Floats], Check]:
+        """Compare each level with the share of outcomes below its fitted quantile.
+
+        Quantile regression matches a whole arm by construction, so each arm is cut into
+        thirds by its fitted mean.
+        """
+        curves, worst, excess = {}, 0.0, 0.0
+        for arm in (0, 1):
+            rows = spread_out(
+                np.flatnonzero(sample.treated == arm), sample.y, CHECKED_ROWS
+            )
+            grid = self.grids(sample.X[rows]).worst[1 - arm]
+            y, weights = sample.y[rows, None], sample.weights[rows]
+            means = grid.mean(axis=1)
+            cuts = weighted_quantiles(means, weights, np.array([1, 2]) / 3)
+            thirds = np.searchsorted(cuts, means)
+            for third in np.unique(thirds):
+                part = thirds == third
+                below = np.average((y < grid)[part], axis=0, weights=weights[part])
+                up_to = np.average((y <= grid)[part], axis=0, weights=weights[part])
+                # At a mass point, any level between the two shares is met.
+                curve = curves[arm, int(third)] = np.clip(self.levels, below, up_to)
+                gap = np.abs(curve - self.levels).max()
+                size = weights[part].sum() ** 2 / np.sum(weights[part] ** 2)
+                worst, excess = max(worst, gap), max(excess, gap - 1.6 / np.sqrt(size))
+        return curves, Check("calibration", worst, excess > 0.03)
+
+    def _repairs(self, y: Floats, X: Floats, weights: Floats) -> list[Check]:
+        """Measure the sorting and clipping that the fitted quantiles needed."""
+
+        def share_moved(moves: Floats) -> float:
+            moved = np.any(np.abs(moves) > 2 * self.rounding, axis=(0, 2))
+            return weighted_mean(moved, weights)
+
+        raw = np.array(self.raw(X))
+        ordered, repaired = np.sort(raw), np.array([self.repair(grid) for grid in raw])
+        size = np.abs(repaired - raw).mean() / (y.std() or 1.0)
+        edge = self.count_mostly_clipped(y, X) / len(X)
+        return [
+            Check("crossed", share_moved(ordered - raw)),
+            Check("clipped", share_moved(repaired - ordered)),
+            Check("edge", edge, edge > 0.002),
+            Check("repair_size", size, size > 0.03),
+        ]

@@ -1,0 +1,123 @@
+"""The kinds of estimator: those that fit each arm alone, and the user's own."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import ClassVar
+
+import numpy as np
+
+from qotereg.common.arrays import Floats
+from qotereg.common.findings import Caution
+from qotereg.marginals.protocol import (
+    ArmFit,
+    BothArms,
+    FittedArms,
+    Names,
+    Sample,
+    SupportsFit,
+)
+
+_HANDFUL = 10
+
+
+class Estimator(ABC):
+    """An estimator of the marginals, and what the layers above must know of it."""
+
+    # A linear model needs a design of full rank in each arm.
+    is_linear: ClassVar[bool] = False
+    # Quantile regression can leave the outcome's range, and suits no coarse outcome.
+    is_quantile_regression: ClassVar[bool] = False
+    # It smooths less as the sample grows, and so must know how many people there are.
+    adapts_to_size: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit(self, sample: Sample, levels: Floats) -> FittedArms:
+        """Fit both arms."""
+
+    @abstractmethod
+    def label(self) -> str:
+        """Name the estimator, with any setting that is not its default."""
+
+    def without_code(self) -> "Estimator":
+        """Return what stands for it in a file, where only its name is needed."""
+        return self
+
+    def cautions(self, sample: Sample, names: Names) -> list[Caution]:
+        """Say where the sample does not suit the estimator."""
+        found, values = [], len(np.unique(sample.y))
+        if self.is_quantile_regression and 1 < values <= min(
+            _HANDFUL, len(sample.y) / 2
+        ):
+            text = (
+                f"The outcome {names.outcome!r} takes only {values} values, and linear "
+                "quantile regression fits values between them. Use marginals='distreg'."
+            )
+            found.append(Caution("coarse_outcome", text))
+        if self.adapts_to_size and sample.counts.mean() > _HANDFUL:
+            text = (
+                f"The weights are whole numbers, so they count as {sample.counts.sum():,.0f} "
+                "people, and little is smoothed. If they are survey weights, divide them by "
+                "their mean."
+            )
+            found.append(Caution("whole_weights", text))
+        return found
+
+
+@dataclass(frozen=True)
+class ArmByArm(Estimator):
+    """An estimator that fits each arm alone, as conditional independence allows."""
+
+    title: ClassVar[str]
+
+    @abstractmethod
+    def fit_arm(self, arm: Sample, levels: Floats) -> ArmFit:
+        """Fit the rows of one arm."""
+
+    def fit(self, sample: Sample, levels: Floats) -> BothArms:
+        """Fit both arms."""
+        treated, untreated = (
+            self.fit_arm(sample.take(rows, with_data=False), levels)
+            for rows in (sample.treated, ~sample.treated)
+        )
+        return BothArms(treated, untreated)
+
+    def without_code(self) -> Estimator:
+        is_ours = type(self).__module__.startswith("qotereg.")
+        return self if is_ours else UserEstimator(type(self).__name__)
+
+    def label(self) -> str:
+        if (stand_in := self.without_code()) is not self:
+            return stand_in.label()
+        settings = [
+            f"{setting.name} = {getattr(self, setting.name):g}"
+            for setting in fields(self)
+            if getattr(self, setting.name) != setting.default
+        ]
+        return self.title + (f" ({', '.join(settings)})" if settings else "")
+
+
+@dataclass(frozen=True, eq=False)
+class UserEstimator(Estimator):
+    """The user's own object, which identifies the marginals in its own way."""
+
+    name: str
+    given: SupportsFit | None = None
+
+    def fit(self, sample: Sample, levels: Floats) -> FittedArms:
+        if self.given is None:
+            raise ValueError(
+                f"Files hold no code, so pass your {self.name} as marginals=."
+            )
+        fitted = self.given.fit(sample, levels)
+        if not callable(getattr(fitted, "predict", None)):
+            raise ValueError(
+                f"{self.name}.fit must return an object with a method predict(X), but "
+                f"returned {fitted!r}. See help(qotereg.Sample)."
+            )
+        return fitted
+
+    def label(self) -> str:
+        return f"your own {self.name}"
+
+    def without_code(self) -> Estimator:
+        return UserEstimator(self.name)

@@ -1,0 +1,1 @@
+"""Assumptions on how people came to be treated, one file a family."""

@@ -1,0 +1,160 @@
+"""The Roy and extended Roy models, which fix the marginals and their dependence."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import ndtri
+
+from qotereg.common.arrays import Floats
+from qotereg.common.findings import Caution
+from qotereg.common.grids import Grids
+from qotereg.common.linear import Scaling, redundant_columns, row_products
+from qotereg.marginals.estimator import Estimator
+from qotereg.marginals.fitted import Marginals, Parameters
+from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.quantreg import ExactQuantReg
+from qotereg.marginals.selection.model import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class RoyMarginals(Marginals):
+    """Estimates in the outcome's units: Y1's, Y0's, the cost's, two spreads and rho."""
+
+    estimates: Parameters
+
+    @property
+    def correlation(self) -> float:
+        return float(self.estimates.values[-1])
+
+    def parameters(self) -> Parameters:
+        return self.estimates
+
+    def grids(self, X: Floats) -> Grids:
+        values, scores = self.estimates.values, ndtri(self.levels)
+        means = row_products(X, values[: 2 * X.shape[1]].reshape(2, -1).T)
+        q1, q0 = means[:, :1] + values[-3] * scores, means[:, 1:] + values[-2] * scores
+        return Grids.known(self.repair(q1), self.repair(q0))
+
+
+@dataclass(frozen=True)
+class Roy(Selection):
+    """A model of the joint distribution, which takes the place of marginals= and assume=."""
+
+    name = "RY"
+    aliases: ClassVar[tuple[str, ...]] = ("Roy",)
+    meaning = "each person chose the better of two jointly normal outcomes"
+    title: ClassVar[str] = "Roy model"
+
+    def fit(
+        self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
+    ) -> Marginals:
+        estimates = fit_roy(sample, sign, self._cost_shifter(sample))
+        return RoyMarginals(levels, np.unique(sample.y), False, estimates)
+
+    def _cost_shifter(self, sample: Sample) -> tuple[str, Floats] | None:
+        return None
+
+    def check_estimator(self, estimator: Estimator) -> None:
+        if estimator != ExactQuantReg():
+            raise ValueError(
+                f"The {self.title} has its own normal marginals. Leave marginals= out, or "
+                "choose another selection=."
+            )
+
+    def cautions(
+        self, estimator: Estimator, sample: Sample, names: Names
+    ) -> list[Caution]:
+        return []
+
+    def marginals_label(self, estimator: Estimator) -> str:
+        return self.title
+
+
+@dataclass(frozen=True)
+class ExtendedRoy(Roy):
+    instrument: str = ""
+
+    name, aliases = "RY2", ()
+    meaning = f"{Roy.meaning}, net of a cost that the instrument shifts"
+    title = "extended Roy model"
+
+    def __post_init__(self) -> None:
+        if not self.instrument:
+            raise ValueError(
+                f"selection={self.name!r} needs instrument=, a column that shifts the "
+                "cost of treatment but not the outcomes. Without one, use 'RY'."
+            )
+
+    def _cost_shifter(self, sample: Sample) -> tuple[str, Floats]:
+        if sample.instrument.dtype.kind != "f":
+            raise ValueError(
+                f"The instrument {self.instrument!r} enters the cost linearly, so it "
+                "must be numeric. Recode it as numbers."
+            )
+        return self.instrument, sample.instrument
+
+    def describe(self, estimator: Estimator, outcome: str) -> list[str]:
+        return [
+            *super().describe(estimator, outcome),
+            f"{self.instrument} is an instrument",
+        ]
+
+    def labels(self) -> dict[str, str]:
+        return super().labels() | {"instrument": self.instrument}
+
+
+def fit_roy(
+    sample: Sample, sign: int, instrument: tuple[str, Floats] | None
+) -> Parameters:
+    """Fit the model in which people choose the higher ``sign`` times Y."""
+    from qotereg.marginals.selection.roy_likelihood import RoyLikelihood
+
+    if not np.all(sample.X[:, 0] == 1) or np.ptp(sample.y) == 0:
+        raise ValueError(
+            "The Roy model needs an intercept, and an outcome that varies."
+        )
+    scaling = Scaling.of(sample.X, sample.weights)
+    to_original = scaling.in_original_units(np.eye(sample.X.shape[1]))
+    W, cost_to_original, cost_names = np.empty((len(sample.y), 0)), np.empty((0, 0)), []
+    if instrument is not None:
+        W = np.column_stack([sample.X, instrument[1]])
+        cost_names = [*sample.names, instrument[0]]
+        if len(redundant_columns(W)):
+            raise ValueError(
+                f"The instrument {instrument[0]!r} is constant, or collinear with the "
+                "covariates. It must vary, and be left out of the formula."
+            )
+        cost_scaling = Scaling.of(W, sample.weights)
+        cost_to_original = cost_scaling.in_original_units(np.eye(W.shape[1]))
+        W = cost_scaling(W)
+    center, spread = sample.y.mean(), sample.y.std()
+    weights = sample.weights / sample.weights.mean()
+    model = RoyLikelihood(
+        sign * (sample.y - center) / spread,
+        scaling(sample.X),
+        W,
+        sample.treated,
+        weights,
+    )
+    # Whole weights may be frequencies or sampling weights; this is safe for both.
+    found, covariance = model.maximize(robust=bool(np.ptp(weights) > 0))
+    spreads, rho = spread * np.exp(found[-3:-1]), np.tanh(found[-1])
+    slopes = block_diag(
+        sign * spread * to_original,
+        sign * spread * to_original,
+        spread * cost_to_original,
+        np.diag([*spreads, 1 - rho**2]),
+    )
+    params = slopes @ found
+    params[[0, sample.X.shape[1]]] += center
+    params[-3:] = (*spreads, rho)
+    labels = [
+        (part, name) for part in ("treated", "untreated") for name in sample.names
+    ]
+    labels += [("cost", name) for name in cost_names]
+    labels += [
+        ("errors", name) for name in ("sd treated", "sd untreated", "correlation")
+    ]
+    return Parameters(labels, params, np.sqrt(np.diag(slopes @ covariance @ slopes.T)))

@@ -1,0 +1,60 @@
+"""Conditional independence: each arm shows its own potential outcome's distribution."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.common.arrays import Floats
+from qotereg.common.findings import Caution
+from qotereg.marginals.estimated import EstimatedMarginals
+from qotereg.marginals.estimator import Estimator, UserEstimator
+from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.propensity import lacking_overlap, treatment_log_odds
+from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.selection.model import Selection
+
+_MOST_WITHOUT_OVERLAP = 0.05
+
+
+@dataclass(frozen=True)
+class Unconfounded(Selection):
+    name = "CI"
+    aliases = ("random",)
+    meaning = "given the covariates, treatment is as good as random"
+
+    def fit(
+        self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
+    ) -> Marginals:
+        # A user's estimator may keep its fit on itself, which a refit would overwrite.
+        fitted = copy.deepcopy(estimator).fit(sample, levels.copy())
+        clips = estimator.is_quantile_regression
+        return EstimatedMarginals(levels, np.unique(sample.y), clips, fitted)
+
+    def check_estimator(self, estimator: Estimator) -> None:
+        """Any estimator will do."""
+
+    def cautions(
+        self, estimator: Estimator, sample: Sample, names: Names
+    ) -> list[Caution]:
+        found = estimator.cautions(sample, names)
+        if sample.X.shape[1] == 1:
+            return found
+        never, always = lacking_overlap(sample, treatment_log_odds(sample))
+        if never + always > _MOST_WITHOUT_OVERLAP * len(sample.y):
+            text = (
+                f"The arms barely overlap: of {len(sample.y):,} rows, {never:,} resemble "
+                f"almost no row with {names.arms[1]} and {always:,} almost none with "
+                f"{names.arms[0]}. Their bounds are extrapolated. Keep the rows where both "
+                "arms occur; diagnostics() shows the overlap."
+            )
+            found.append(Caution("overlap", text))
+        return found
+
+    def describe(self, estimator: Estimator, outcome: str) -> list[str]:
+        if isinstance(estimator, UserEstimator):
+            return ["whatever your estimator of the marginals assumes"]
+        return [self.meaning]
+
+    def labels(self) -> dict[str, str]:
+        return {}

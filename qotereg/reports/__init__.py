@@ -1,0 +1,1 @@
+"""What each summary and figure says, given the numbers."""

@@ -1,0 +1,97 @@
+"""The summary of a bootstrap."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from qotereg.common.arguments import folded
+from qotereg.inference.bootstrap import Replicates
+from qotereg.render.numbers import number_format, percent
+from qotereg.render.summary import Block, Summary, facts, table
+from qotereg.reports import wording
+
+_MOST_ROWS = 30
+_SHORT_TITLES = {"qte": "QTE rule", "ate": "ATE rule"}
+
+
+def summarize(
+    found: Replicates,
+    population: pd.DataFrame,
+    people: pd.DataFrame | None,
+    alpha: float,
+    cover: str,
+    method: str,
+) -> Summary:
+    source, level = found.fit.provenance, f"{100 * (1 - alpha):g}%"
+    target = (
+        "the whole identified set"
+        if folded(cover) == "set"
+        else "the true value (Imbens-Manski)"
+    )
+    about = [
+        *wording.question(source),
+        ("Resampled", found.scheme),
+        (
+            "Replicates",
+            f"{len(found.draws):,} used, {len(found.failures):,} failed; seed {found.seed}",
+        ),
+        ("Intervals", f"{level}, to cover {target}; {method} method"),
+    ]
+    errors, ends = (
+        ["std err\nlower", "std err\nupper"],
+        [f"{level}\nfrom", f"{level}\nto"],
+    )
+    columns = ["\nlower", "\nupper", *errors, *ends]
+    blocks = [facts(about)]
+    notes = [*wording.if_simulated(source), *found.cautions]
+    if people is not None:
+        shown = people.iloc[:_MOST_ROWS]
+        rows = _rows(shown.iloc[:, :6], shown.index)
+        rows = [
+            [*row, percent(same)]
+            for row, same in zip(rows, shown["stability"], strict=True)
+        ]
+        blocks.append(table(["\nPerson", *columns, "same\ndecision"], rows))
+        if len(people) > _MOST_ROWS:
+            notes.append(
+                f"The first {_MOST_ROWS} of {len(people):,} people are shown; see conf_int()."
+            )
+    rows = _rows(population.loc[["mean_bounds"]], ["Mean bounds"])
+    rows.append(["Share harmed", *map(percent, population.loc["share_harmed"])])
+    blocks.append(table(["\nPopulation", *columns], rows))
+    blocks.append(_by_rule(found, population, "welfare", ["\nWelfare", *columns]))
+    regrets = population[["lower", "se_lower", "ci_lower", "ci_upper"]]
+    header = ["Max. regret", "estimate", "std err", f"{level} from", f"{level} to"]
+    blocks.append(_by_rule(found, regrets, "regret", header))
+    if (len(found.draws) + 1) * alpha < 2:
+        notes.append(
+            "The replicates are too few for this level, so normal tails extend them. "
+            "Raise reps=."
+        )
+    if kept := sum(draw.kept_everyone for draw in found.draws):
+        notes.append(
+            f"{kept} replicates would have lacked an arm or a level. They were drawn with "
+            "random positive weights instead, which keep every row."
+        )
+    notes.append(
+        "The marginals and the built-in rules are fitted again in each replicate; rules that "
+        "you pass are held fixed. Intervals are for the bounds on this grid and in this model, "
+        "and hold one at a time."
+    )
+    return Summary("Bootstrap Confidence Intervals", blocks, notes)
+
+
+def _rows(figures: pd.DataFrame, labels: Iterable[str]) -> list[list[str]]:
+    show = number_format(figures)
+    return [
+        [label, *map(show, row)]
+        for label, row in zip(labels, figures.to_numpy(), strict=True)
+    ]
+
+
+def _by_rule(
+    found: Replicates, figures: pd.DataFrame, kind: str, header: list[str]
+) -> Block:
+    rules = found.by_rule(kind)
+    titles = [_SHORT_TITLES.get(rule, rule) for rule in rules]
+    return table(header, _rows(figures.loc[list(rules.values())], titles))

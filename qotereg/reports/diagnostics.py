@@ -1,0 +1,81 @@
+"""Each check in words, and the summary of the diagnostics."""
+
+from collections.abc import Sequence
+
+from qotereg.analysis.diagnostics import Diagnosis
+from qotereg.analysis.fit import Fit
+from qotereg.common.findings import Check
+from qotereg.render.numbers import number, percent
+from qotereg.render.summary import Block, Summary
+from qotereg.reports import wording
+
+_NEAR = "Outcomes within {about:.0%} of the range from it"
+_MEANINGS = {
+    "no_overlap": "Rows with odds of treatment {about} times off the sample's",
+    "calibration": "Largest gap between a level and the share below its quantile",
+    "crossed": "Rows whose fitted quantiles crossed, and were sorted",
+    "clipped": "Rows whose fitted quantiles were clipped to the range",
+    "edge": "Rows with over a quarter clipped, away from any cap",
+    "repair_size": "Mean repair, as a share of the outcome's s.d.",
+    "isolated": "Rows with fewer than {about} neighbours in an arm",
+    "grid_move": "Mean move of a bound at grid={about}",
+    "grid_share": "That move, as a share of the mean width",
+    "grid_decisions": "Decisions that change at grid={about}",
+    "at_cap": "Outcomes at their highest value",
+    "near_cap": _NEAR,
+    "at_floor": "Outcomes at their lowest value",
+    "near_floor": _NEAR,
+}
+_UNSEEN = "Differences beyond it cannot be seen, so many gains are exactly zero."
+_ADVICE = {
+    "no_overlap": "{overlap}",
+    "calibration": "In part of an arm, the fitted quantiles miss their levels by up to "
+    "{points:.0f} points. Add terms to the formula, or try other marginals=.",
+    "edge": "For about {value:.1%} of rows, at the edge of the sample, over a quarter of an "
+    "arm's quantiles were clipped. Their bounds are too narrow, and pulled toward zero.",
+    "repair_size": "Sorting and clipping moved the fitted quantiles by {value:.0%} of the "
+    "outcome's standard deviation on average. Use fewer terms, or other marginals=.",
+    "isolated": "For about {value:.1%} of people, an arm's estimate rests on fewer than "
+    "{about} neighbours. Their bounds are noisy and too narrow; diagnostics().neighbours "
+    "says who they are. A larger Kernel(bandwidth=) helps.",
+    "grid_share": "Doubling the grid moves the bounds by {value:.0%} of their width. Raise "
+    "grid= to {about} or more.",
+    "grid_decisions": "Doubling the grid changes the decision for {value:.0%} of the rows "
+    "tried. Raise grid= to {about} or more.",
+    "at_cap": "{value:.0%} of the outcomes sit at their highest value, {about:g}. "
+    + _UNSEEN,
+    "at_floor": "{value:.0%} of the outcomes sit at their lowest value, {about:g}. "
+    + _UNSEEN,
+}
+
+
+def meaning(check: Check) -> str:
+    return _MEANINGS[check.name].format(about=check.about)
+
+
+def advice(fit: Fit, checks: Sequence[Check]) -> list[str]:
+    """Say what to do about each check that is flagged."""
+    cautions = {caution.topic: caution.text for caution in fit.cautions}
+    return [
+        _ADVICE[check.name].format_map(
+            cautions | vars(check) | {"points": 100 * check.value}
+        )
+        for check in checks
+        if check.flagged
+    ]
+
+
+def summarize(fit: Fit, found: Diagnosis) -> Summary:
+    rows = []
+    for check in found.checks:
+        show = number if check.name == "grid_move" else percent
+        rows.append(
+            [meaning(check), show(check.value), "look" if check.flagged else ""]
+        )
+    notes = advice(fit, found.checks) or ["Nothing needs attention."]
+    if not found.regridded.size:
+        notes.append(
+            "The grid was not doubled: that is too slow here, or no bound is finite."
+        )
+    block = Block(rows, "prr", ["Check", "value", "flag"])
+    return Summary("Diagnostics", [block], wording.if_simulated(fit.provenance) + notes)

@@ -1,0 +1,197 @@
+"""What goes into the figures of people's bounds and of decisions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.effects import Effects
+from qotereg.analysis.fit import Fit
+from qotereg.common.arguments import choose, folded
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.grids import Grids
+from qotereg.data.columns import is_labels
+from qotereg.data.frames import Rows, Table
+from qotereg.data.mesh import Mesh, describe_row
+from qotereg.data.people import People
+from qotereg.inference.replicates import MOST_PLOTTED
+from qotereg.render.plots.maps import DecisionMap, MapAxis
+
+TAUS = np.arange(1, 40) / 40
+_POINTS = 200
+_DOTS = 600
+
+
+@dataclass(frozen=True)
+class Person:
+    """One row, and a title that says who it is."""
+
+    title: str
+    X: Floats
+    cost: Floats
+
+    def cdf_bounds(self, effects: Effects, t: Floats) -> Floats:
+        return effects.cdf_bounds(self.X.repeat(len(t), 0), self.cost.repeat(len(t)), t)
+
+
+def titles_of(fit: Fit, people: People) -> list[str]:
+    """Describe the complete rows of new data."""
+    return _titles(people.columns(fit.study.covariates()))
+
+
+def _titles(covariates: pd.DataFrame) -> list[str]:
+    rows = covariates.to_dict("records") or [{}] * len(covariates)
+    names = [x if isinstance(x, str) else f"Row {x}" for x in covariates.index]
+    return [
+        f"{n}: {describe_row(row)}" if row else n
+        for n, row in zip(names, rows, strict=True)
+    ]
+
+
+def chosen_people(
+    fit: Fit, newdata: Table | None, rows: Rows, typical: Sequence[float]
+) -> list[Person]:
+    """Return the people asked for, or else those at some quantiles of the score."""
+    if newdata is not None and rows is not None:
+        raise ValueError("Give either newdata= or rows=, not both.")
+    if newdata is not None:
+        people = fit.people(newdata)
+        titles = titles_of(fit, people)
+        if not people.complete.all():
+            raise ValueError(
+                "A row of newdata lacks a covariate. Fill it in, or drop it."
+            )
+    else:
+        positions = fit.study.positions(rows)
+        positions = _typical(fit, typical) if positions is None else positions
+        people = fit.study.people(positions)
+        titles = _titles(fit.study.covariates().iloc[positions].set_axis(people.index))
+    if not 1 <= len(titles) <= MOST_PLOTTED:
+        raise ValueError(
+            f"Each person gets a panel, so choose from 1 to {MOST_PLOTTED} rows, not "
+            f"{len(titles):,}."
+        )
+    return [
+        Person(title, people.X[[i]], people.cost[[i]]) for i, title in enumerate(titles)
+    ]
+
+
+def _typical(fit: Fit, levels: Sequence[float]) -> Ints:
+    found = fit.estimates
+    order = np.lexsort((found.ate_lower, found.interval.score))
+    order = order[: max(1, np.sum(~found.refuted))]  # NaN sorts last.
+    positions = np.arange(len(fit.study.y))[fit.positions]
+    positions = positions[order[(np.array(levels) * (len(order) - 1)).astype(int)]]
+    _, distinct = np.unique(fit.study.design.matrix[positions], True, axis=0)
+    return positions[np.sort(distinct)]
+
+
+def quick_effects(fit: Fit) -> Effects:
+    """The reduction gives the copula LP's numbers, and a figure needs hundreds of them."""
+    is_slow = fit.problem.options.method == "cvxopt"
+    return fit.effects.asking(method="auto") if is_slow else fit.effects
+
+
+def under_assumptions(
+    fit: Fit, assume: str | Sequence[str] | None
+) -> dict[str, Effects]:
+    """Return the labelled effects under each assumption; by default, none and the fit's."""
+    own, found = fit.problem.dependence, {}
+    for name in (
+        own.compared_with() if assume is None else np.atleast_1d(assume).tolist()
+    ):
+        is_own = folded(name) == folded(own.name)
+        effects = (
+            quick_effects(fit)
+            if is_own
+            else fit.effects.asking(assume=name, method="auto")
+        )
+        dependence = effects.problem.dependence
+        found["no assumption" if dependence.name == "none" else dependence.label] = (
+            effects
+        )
+    if not found:
+        raise ValueError("assume= is empty. Name an assumption, such as 'SI'.")
+    return found
+
+
+def gain_axis(grids: Grids) -> Floats:
+    """Return points that span one row's plausible gains, with zero and its left limit."""
+    q1, q0 = (
+        grid[np.isfinite(grid)] for grid in map(np.append, grids.worst, grids.best)
+    )
+    if not (len(q1) and len(q0)):
+        return np.linspace(-1, 1, 3)
+    low1, high1 = np.quantile(q1, [0.03, 0.97])
+    low0, high0 = np.quantile(q0, [0.03, 0.97])
+    low, high = min(low1 - high0, 0.0), max(high1 - low0, 0.0)
+    margin = 0.04 * (high - low) or 1.0
+    return np.unique(
+        [*np.linspace(low - margin, high + margin, _POINTS), -1e-4 * margin, 0.0]
+    )
+
+
+def across_tau(effects: Effects, grids: Grids) -> Floats:
+    """Return the criterion's bounds at TAUS, as (2, rows, levels); NaN where refuted."""
+    if (
+        not effects.criterion.uses_tau
+        or effects.problem.dependence.assumption.median_only
+    ):
+        raise ValueError(
+            "These bounds do not vary with tau, or exist at one tau only. Use the QoTE or "
+            "the CVaR, under an assumption other than 'SY'."
+        )
+    found, valid = np.full((2, len(grids), len(TAUS)), np.nan), ~grids.refuted
+    for place, tau in enumerate(TAUS):
+        at = effects.asking(tau=tau)
+        found[:, valid, place] = at.welfare_bounds(grids.take(valid), at.dependence)[:2]
+    return found
+
+
+def map_axes(
+    frame: pd.DataFrame, categorical: list[str], mesh: Mesh, x: str, y: str | None
+) -> list[MapAxis]:
+    dots = frame.iloc[:: 1 + len(frame) // _DOTS]
+    return [
+        MapAxis("", values, True, np.empty(0))
+        if name is None
+        else MapAxis(
+            name,
+            values,
+            name in categorical or is_labels(dots[name]),
+            dots[name].to_numpy(),
+        )
+        for name, values in ((x, mesh.xs), (y, mesh.ys))
+    ]
+
+
+def held_fixed(mesh: Mesh) -> str:
+    return f"Held fixed: {describe_row(mesh.held)}" if mesh.held else ""
+
+
+def decision_maps(
+    fit: Fit, mesh: Mesh, rules: Sequence[str], taus: Sequence[float]
+) -> list[DecisionMap]:
+    """Return a map for each rule and tau; the ATE has one, whatever tau is."""
+    names = {n: n for n in ("deterministic", "stochastic", "maximin", "qte", "ate")}
+    rules = [choose("rule", rule, names | {"qote": "deterministic"}) for rule in rules]
+    people, effects, maps = fit.people(mesh.rows), quick_effects(fit), []
+    found = {
+        tau: effects.asking(tau=tau).estimates(people.X, people.cost) for tau in taus
+    }
+    for rule in rules:
+        effect = rule if rule in ("qte", "ate") else ""
+        variant = "" if rule == "deterministic" else f" ({rule})"
+        title = effect.upper() or effects.criterion.title + variant
+        has_level = effect == "qte" or (effects.criterion.uses_tau and not effect)
+        for tau in taus[:1] if rule == "ate" else taus:
+            decided = (
+                found[tau].decisions(fit.problem.treat_ties)[rule].reshape(mesh.shape)
+            )
+            status = found[tau].status(effect).reshape(mesh.shape)
+            level = f", tau = {tau:g}" if has_level else ""
+            maps.append(
+                DecisionMap(title + level, decided, status, rule == "stochastic")
+            )
+    return maps

@@ -1,0 +1,134 @@
+"""A learned rule in words."""
+
+import numpy as np
+
+from qotereg.analysis.learned_rule import LearnedRule, TrainingSummary
+from qotereg.analysis.provenance import Caption, Provenance
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import weighted_mean
+from qotereg.data.splits import MOST_LEVELS_TO_GROUP
+from qotereg.policy.owl import LANDMARKS, DecisionFunction
+from qotereg.policy.tree import Node
+from qotereg.render.numbers import number_format, percent
+from qotereg.render.plots.trees import Branch
+from qotereg.render.summary import Block, Summary, facts
+from qotereg.reports import wording
+
+_COMPARED = {
+    "learned": "This rule",
+    "deterministic": "Best unconstrained rule",
+    "all": "Treat everyone",
+    "none": "Treat no one",
+}
+
+
+def title(rule: LearnedRule) -> str:
+    names = {"linear": "Linear rule", "rbf": "Gaussian-kernel rule"}
+    return names.get(rule.settings.kind, f"Tree of depth {rule.settings.depth}")
+
+
+def branches(rule: LearnedRule, root: Node) -> Branch:
+    """Return a tree with each leaf's size and mean bounds, if the rule has its rows."""
+    details = []
+    if leaves := rule.leaves():
+        rows = rule.rows
+        show = number_format(
+            [weighted_mean(abs(b), rows.weights) for b in (rows.lower, rows.upper)]
+        )
+        for count, weight, (lower, upper) in leaves:
+            weighted = f", weight {weight:,.6g}" if np.any(rows.weights != 1) else ""
+            details.append(
+                (
+                    f"n = {count:,}{weighted}",
+                    f"mean bounds {show(lower)} to {show(upper)}",
+                )
+            )
+
+    def describe(node: Node) -> Branch:
+        if node.low is None or node.high is None:
+            action = "treat" if node.treat else "withhold"
+            return Branch(action, details.pop(0) if details else (), treats=node.treat)
+        question = rule.features[node.feature].condition(node.cut)
+        return Branch(question, (), describe(node.low), describe(node.high))
+
+    return describe(root)
+
+
+def rule_lines(rule: LearnedRule) -> list[str]:
+    if isinstance(model := rule.model, Node):
+        lines = branches(rule, model).lines()
+    elif isinstance(model, DecisionFunction) and model.centres is not None:
+        lines = [
+            f"treat where a sum of {len(model.centres):,} Gaussian kernels is positive"
+        ]
+    else:
+        (_, intercept), *slopes = rule.coefficients().items()
+        lines = ["treat where this sum is positive:", f"    {intercept:+.6g}"]
+        lines += [f"    {value:+.6g} * {name}" for name, value in slopes]
+    return lines + _constancy(rule.summary)
+
+
+def _constancy(found: TrainingSummary) -> list[str]:
+    if not found.is_constant:
+        return []
+    action = "everyone" if found.scores.rules["learned"]["share_treated"] else "no one"
+    if found.scores.status_shares["indifferent"] == 1:
+        reason = (
+            "the criterion is indifferent for everyone, so this is no recommendation"
+        )
+    elif found.is_unconstrained:
+        reason = "so does the unconstrained rule"
+    else:
+        reason = "nothing better was found in its class"
+    return [f"The rule is constant. It treats {action}: {reason}."]
+
+
+def _settings(rule: LearnedRule) -> str:
+    settings, model = rule.settings, rule.model
+    if settings.kind == "tree":
+        search = (
+            "exact search" if rule.is_exact else "found by look-ahead, so NOT exact"
+        )
+        return f"{search}; at least {settings.min_leaf:,} in each leaf"
+    parts = [
+        f"{name} = {value:.4g} ({'given' if getattr(settings, name) else 'cross-validated'})"
+        for name in ("penalty", "bandwidth")
+        if (value := getattr(model, name, None))
+    ]
+    landmarks = [] if rule.is_exact else [f"approximated on {LANDMARKS} landmark rows"]
+    return "; ".join(["hinge loss", *parts, *landmarks])
+
+
+def _source(source: Provenance | Caption) -> list[tuple[str, str]]:
+    if isinstance(source, Caption):
+        return source.lines
+    return wording.question(source) + [
+        ("Note", note) for note in wording.if_simulated(source)
+    ]
+
+
+def summarize(rule: LearnedRule) -> Summary:
+    found = rule.summary
+    about = [
+        ("Rule uses", rule.design.formula),
+        ("Learned by", _settings(rule)),
+        ("No. observations", f"{found.nobs:,}"),
+        *_source(rule.source),
+    ]
+    compared = {label: found.scores.rules[name] for name, label in _COMPARED.items()}
+    lines = Block([[line] for line in rule_lines(rule)], "v")
+    blocks = [facts(about), lines, wording.performance_table(compared)]
+    notes = [
+        f"{wording.WELFARE_NOTE} These scores come from the rows that chose the rule, which "
+        "flatters it: see evaluate(rule, cross_fit=True)."
+    ]
+    if idle := found.share_treated_indifferent:
+        notes.append(
+            f"The rule treats {percent(idle)} of people for whom the criterion is indifferent."
+        )
+    if rule.ungrouped:
+        notes.append(
+            f"{listing(rule.ungrouped)} has more than {MOST_LEVELS_TO_GROUP} levels, so only "
+            "splits of one level against the rest were tried."
+        )
+    return Summary(f"Treatment Rule: {title(rule)}", blocks, notes)

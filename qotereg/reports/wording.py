@@ -1,0 +1,142 @@
+"""What bounds were of, in words."""
+
+from collections.abc import Mapping
+
+from qotereg.analysis.estimands import Performance
+from qotereg.analysis.problem import Problem
+from qotereg.analysis.provenance import Caption, Provenance
+from qotereg.render.numbers import number_format, percent
+from qotereg.render.summary import Block, table
+
+RULE_TITLES = {
+    "deterministic": "Minimax regret, deterministic",
+    "stochastic": "Minimax regret, stochastic",
+    "maximin": "Maximin (treat if sure)",
+    "qte": "Quantile treatment effect (QTE)",
+    "ate": "Average treatment effect (ATE)",
+    "all": "Treat everyone",
+    "none": "Treat no one",
+}
+LABEL_TITLES = {
+    "data": "Data",
+    "formula": "Formula",
+    "treated": "Treated",
+    "better": "Better",
+    "cost": "Cost",
+    "weights": "Weights",
+    "welfare": "Criterion",
+    "tau": "Tau",
+    "threshold": "Threshold",
+    "assume": "Assumption",
+    "selection": "Selection",
+    "instrument": "Instrument",
+    "outcome_range": "Outcome range",
+    "tolerance": "Tolerance",
+    "marginals": "Marginals",
+    "grid": "Grid",
+    "method": "Method",
+    "ties": "Ties",
+    "nobs": "No. observations",
+    "rows": "Rows chosen",
+    "refuted": "Rows refuted",
+    "rule": "Rule",
+}
+WELFARE_NOTE = (
+    "Welfare is the mean of the criterion over all people, counting zero for the "
+    "untreated. Max. regret is the most that a rule can fall short of the best rule."
+)
+
+
+def gain(source: Provenance) -> str:
+    outcome, sign = source.names.outcome, source.problem.sign
+    first, second = ("treated", "untreated")[::sign]
+    text = f"a person's {outcome} if {first} minus {outcome} if {second}"
+    if source.cost_name is not None:
+        text += f", less that person's {source.cost_name or 'cost'}"
+    elif source.cost:
+        text += f", less a cost of {source.cost:g}"
+    return f"{text} ({source.problem.options.better} is better)"
+
+
+def short_gain(source: Provenance) -> str:
+    change = "gain" if source.problem.sign > 0 else "fall"
+    return f"{'net ' if source.cost else ''}{change} in {source.names.outcome}"
+
+
+def criterion_label(problem: Problem) -> str:
+    title = problem.criterion.title
+    level = f" at tau = {problem.tau:g}" if problem.criterion.uses_tau else ""
+    return f"{title[0].upper()}{title[1:]}{level}"
+
+
+def question(source: Provenance, with_dependence: bool = True) -> list[tuple[str, str]]:
+    """Say what was bounded, and under which assumptions."""
+    problem = source.problem
+    dependence = ("Dependence", problem.dependence.describe(source.correlation))
+    selection = problem.selection.describe(problem.estimator, source.names.outcome)
+    return [
+        ("Formula", source.formula),
+        ("Gain", gain(source)),
+        (
+            "Criterion",
+            f"among people with the same covariates, {problem.criterion.meaning()}",
+        ),
+        *[dependence] * with_dependence,
+        ("Selection", "; ".join(selection)),
+    ]
+
+
+def labels(source: Provenance | Caption) -> dict[str, str]:
+    """Return every setting that can make two fits differ, keyed as in LABEL_TITLES."""
+    if isinstance(source, Caption):
+        return source.labels
+    problem, options = source.problem, source.problem.options
+    cost = (
+        f"{source.cost:g}" if source.cost_name is None else source.cost_name or "by row"
+    )
+    method = f"{options.method} {options.degree or ''}".strip()
+    return problem.selection.labels() | {
+        "data": "SIMULATED" if source.is_simulated else "",
+        "formula": source.formula,
+        "treated": source.names.arms[1],
+        "better": "lower" if problem.sign < 0 else "",
+        "cost": cost if source.cost else "",
+        "weights": ""
+        if source.weights_name is None
+        else source.weights_name or "given",
+        "welfare": problem.criterion.title,
+        "tau": f"{problem.tau:g}" if problem.criterion.uses_tau else "",
+        "threshold": "" if options.threshold is None else f"{options.threshold:g}",
+        "assume": problem.dependence.label,
+        "marginals": problem.selection.marginals_label(problem.estimator),
+        "grid": str(problem.grid),
+        "method": "" if options.method == "auto" else method,
+        "ties": "treat" if problem.treat_ties else "",
+        "nobs": f"{source.nobs:,}",
+        "rows": f"{source.chosen_rows:,}" if source.chosen_rows else "",
+        "refuted": f"{source.refuted_rows:,}" if source.refuted_rows else "",
+    }
+
+
+def if_simulated(source: Provenance) -> list[str]:
+    return [
+        "These data are SIMULATED: they describe no real people."
+    ] * source.is_simulated
+
+
+def performance_table(rules: Mapping[str, Performance]) -> Block:
+    """Return a row for each titled rule."""
+    columns = ("welfare_lower", "welfare_upper", "max_regret")
+    show = number_format([[row[name] for name in columns] for row in rules.values()])
+    header = [
+        "\nRule",
+        "share\ntreated",
+        "welfare\nlower",
+        "welfare\nupper",
+        "max.\nregret",
+    ]
+    rows = [
+        [title, percent(row["share_treated"]), *(show(row[name]) for name in columns)]
+        for title, row in rules.items()
+    ]
+    return table(header, rows)

@@ -1,0 +1,65 @@
+"""Diagnostics, as users hold them."""
+
+import pandas as pd
+
+from qotereg.analysis.diagnostics import Diagnosis
+from qotereg.analysis.fit import Fit
+from qotereg.render.plots.canvas import Ax, Drawn
+from qotereg.render.plots.diagnostics import plot_diagnostics
+from qotereg.render.summary import Summarized, Summary
+from qotereg.reports import diagnostics as report
+
+
+class Diagnostics(Summarized):
+    """Checks of a fit, from `QoTEResults.diagnostics`. It prints as its summary.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each check, with its ``value``, whether it is ``flagged``, and its
+        ``meaning``.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500))
+    >>> checks = res.diagnostics()
+    >>> bool(checks.table.loc["no_overlap", "flagged"])
+    False
+    >>> figure = checks.plot()
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._found = fit, Diagnosis.of(fit)
+        self.table = pd.DataFrame(
+            [(c.value, bool(c.flagged), report.meaning(c)) for c in self._found.checks],
+            [check.name for check in self._found.checks],
+            ["value", "flagged", "meaning"],
+        )
+
+    @property
+    def neighbours(self) -> pd.Series:
+        """Under kernel marginals, the effective rows behind each row's thinner arm."""
+        people = self._fit.people()
+        if (found := self._fit.marginals.neighbours(people.X)) is None:
+            raise AttributeError("Only marginals='kernel' has neighbours.")
+        return people.series("neighbours", found)
+
+    def summary(self) -> Summary:
+        """Return the checks, with advice on those that need attention."""
+        return report.summarize(self._fit, self._found)
+
+    def plot(self, ax: Ax = None) -> Drawn:
+        """Draw overlap, the outcomes, calibration and the doubled grid on four axes."""
+        study, found = self._fit.study, self._found
+        arms = (~study.treated, study.treated)
+        return plot_diagnostics(
+            [study.arm_name(0), study.arm_name(1)],
+            study.outcome,
+            [study.y[arm] for arm in arms],
+            [found.propensities[arm] for arm in arms],
+            self._fit.marginals.levels,
+            found.calibration,
+            found.regridded,
+            ax,
+        )

@@ -1,0 +1,1 @@
+"""The results of a fit, in parts: its numbers, its policies and its plots."""

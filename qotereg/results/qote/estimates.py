@@ -1,0 +1,260 @@
+"""The numbers of a fit, as labelled frames."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from qotereg.analysis.effects import Estimates
+from qotereg.analysis.fit import Fit
+from qotereg.common.arguments import choose_name, is_number
+from qotereg.common.arrays import Floats
+from qotereg.common.blocks import map_rows
+from qotereg.data.columns import clean_numbers
+from qotereg.data.frames import Table, per_row
+from qotereg.data.people import People
+
+
+def _prediction_table(fit: Fit, people: People, found: Estimates) -> pd.DataFrame:
+    rules = found.decisions(fit.problem.treat_ties)
+    decision = rules["deterministic"]
+    columns = {"lower": found.lower, "upper": found.upper, "status": found.status()}
+    columns["decision"] = decision if found.refuted.any() else decision.astype(int)
+    columns["prob"] = rules["stochastic"]
+    columns |= fit.problem.selection.effect_columns(
+        qte=(found.qte_lower, found.qte_upper), ate=(found.ate_lower, found.ate_upper)
+    )
+    if fit.problem.criterion.may_be_empty:
+        columns["empty"] = found.empty == 1
+    if fit.problem.dependence.assumption.contradiction:
+        columns["contradicted"] = found.contradicted == 1
+    if fit.effects.dependence.has_misfit:
+        columns["misfit"] = found.misfit
+    return people.table(**columns)
+
+
+class EstimateViews:
+    """The part of `QoTEResults` that returns numbers."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self._fit.study.y)
+
+    @property
+    def tau(self) -> float:
+        """The quantile level."""
+        return self._fit.problem.tau
+
+    @property
+    def assume(self) -> str:
+        """The name of the dependence assumption."""
+        return self._fit.problem.dependence.name
+
+    @property
+    def levels(self) -> Floats:
+        """The levels of the quantile grid, (i - 1/2) / grid."""
+        return self._fit.marginals.levels.copy()
+
+    @property
+    def bounds(self) -> pd.DataFrame:
+        """Each row's ``lower`` and ``upper`` bound, with the index of the rows used."""
+        found = self._fit.estimates
+        return self._fit.people().table(lower=found.lower, upper=found.upper)
+
+    @property
+    def decisions(self) -> pd.DataFrame:
+        """Each row's probability of treatment under each rule in `rules`."""
+        fit = self._fit
+        return fit.people().table(**fit.estimates.decisions(fit.problem.treat_ties))
+
+    @property
+    def rules(self) -> pd.DataFrame:
+        """The share treated, welfare bounds and maximum regret of each built-in rule.
+
+        The rules are "deterministic" and "stochastic" minimax regret, "maximin",
+        "qte" and "ate" (treat where that effect is positive), "all" and "none".
+        """
+        return pd.DataFrame(self._fit.scores.rules).T
+
+    @property
+    def regret(self) -> pd.Series:
+        """The regret bounds of Theorem 4.1: "deterministic" and "stochastic"."""
+        return self.rules.loc[["deterministic", "stochastic"], "max_regret"].rename(
+            "regret"
+        )
+
+    @property
+    def params(self) -> pd.DataFrame | pd.Series:
+        """The coefficients of the marginals.
+
+        Under quantile regression, a frame with a row for each arm ("treated" or
+        "untreated") and level, before sorting and clipping. Under a Roy model, a
+        series.
+        """
+        if found := self._fit.marginals.parameters():
+            return pd.Series(
+                found.values, pd.MultiIndex.from_tuples(found.labels), copy=True
+            )
+        if not (coefficients := self._fit.marginals.coefficients()):
+            raise NoCoefficientsError(
+                "These marginals have no coefficients by level. Use quantiles(), or fit "
+                "with marginals='quantreg' and no selection=."
+            )
+        names = self._fit.study.design.names
+        arms = {
+            arm: pd.DataFrame(c, self.levels, names) for arm, c in coefficients.items()
+        }
+        return pd.concat(arms, names=["arm", "level"])
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of a Roy model's `params`."""
+        if not (found := self._fit.marginals.parameters()):
+            raise NoCoefficientsError(
+                "Only the Roy models have standard errors of coefficients. For the "
+                "bounds, use bootstrap()."
+            )
+        return pd.Series(found.errors, self.params.index, copy=True)
+
+    def predict(self, newdata: Table | None = None) -> pd.DataFrame:
+        """Return the bounds and the decisions for each row.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            Rows with the formula's columns. The default is the sample.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``. ``status``: "treat", "withhold", "ambiguous" (the
+            bounds straddle zero) or "indifferent" (both are zero). ``decision`` and
+            ``prob``: the deterministic and the stochastic minimax-regret rule. ``qte``
+            and ``ate``: the quantile and the average treatment effect, as gains net of
+            cost. A row with a missing covariate is missing throughout.
+
+            Where the marginals are only bounded, ``qte`` and ``ate`` are missing and
+            have ``_lower`` and ``_upper`` columns, and the status may be "refuted".
+            Some assumptions and criteria add ``empty``, ``contradicted`` or ``misfit``.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> df = qotereg.datasets.simulate()
+        >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", df, tau=0.25, assume="SI")
+        >>> res.predict({"age": [30, 85], "aps1": [90, 20]})["status"].tolist()
+        ['treat', 'withhold']
+        """
+        return _prediction_table(self._fit, *self._fit.answers(newdata))
+
+    def quantiles(
+        self, newdata: Table | None = None, side: str | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the quantile grids of the treated and the untreated outcome.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            The default is the sample.
+        side : {"lower", "upper"}, optional
+            Which bound to return, where the marginals are only bounded.
+
+        Returns
+        -------
+        q1, q0 : ndarray of shape (rows, grid)
+            Sorted quantiles at `levels`, in the outcome's own units and before any cost.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> q1, q0 = res.quantiles()
+        >>> q1.shape
+        (300, 100)
+        """
+        fit, people = self._fit, self._fit.people(newdata, with_cost=False)
+        if side is None:
+            remedy = "Ask for side='lower' or side='upper'."
+            fit.problem.selection.require_identified("No side= was given", remedy)
+        upper = choose_name("side", side or "lower", ("lower", "upper")) == "upper"
+
+        def block(rows: slice) -> Floats:
+            grids = fit.marginals.grids(people.X[rows])
+            pairs = (grids.best, grids.worst) if upper else (grids.worst, grids.best)
+            return np.stack([pairs[0][0], pairs[1][1]], axis=1)
+
+        found = map_rows(block, len(people.X), "Quantiles")
+        q1, q0 = (
+            np.full((len(people.index), fit.problem.grid), np.nan) for _ in range(2)
+        )
+        q1[people.complete], q0[people.complete] = found[:, 0], found[:, 1]
+        return q1, q0
+
+    def cdf_bounds(self, t: ArrayLike, newdata: Table | None = None) -> pd.DataFrame:
+        """Bound the share of people like each row whose gain is at most t.
+
+        Parameters
+        ----------
+        t : float or array_like
+            One number, or one for each row.
+        newdata : table, optional
+            The default is the sample.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper`` of P(gain <= t | x).
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> res.cdf_bounds(1000, {"age": [50]})
+           lower  upper
+        0    1.0    1.0
+        """
+        people = self._fit.people(newdata)
+        if is_number(t):
+            points = np.full(len(people.index), t, dtype=float)
+        elif isinstance(t, str):
+            raise ValueError(f"t must be numbers. For a column, pass df[{t!r}].")
+        else:
+            column = per_row(t, people.frame, "t")
+            points = clean_numbers(column, "t").to_numpy()
+        if np.isnan(points).any():
+            raise ValueError("t is missing. Give a number, or one for each row.")
+        lower, upper = self._fit.effects.cdf_bounds(
+            people.X, people.cost, points[people.complete]
+        )
+        return people.table(lower=lower, upper=upper)
+
+    def harm_bounds(self, newdata: Table | None = None) -> pd.DataFrame:
+        """Bound the share of people like each row whom treatment leaves worse off.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            The default is the sample.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper`` of P(gain < 0 | x), where the gain is net of cost.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> list(res.harm_bounds())
+        ['lower', 'upper']
+        """
+        people = self._fit.people(newdata)
+        lower, upper = self._fit.effects.harm_bounds(people.X, people.cost)
+        return people.table(lower=lower, upper=upper)
+
+
+class NoCoefficientsError(AttributeError, ValueError):
+    """The fit has no such table. As an AttributeError, it lets hasattr work."""

@@ -1,0 +1,263 @@
+"""Constrained rules, budgets and evaluation, as methods of a fit."""
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.evaluation import Candidates
+from qotereg.analysis.rule_learning import learn_rule, read_settings
+from qotereg.common.arguments import as_written, check_count, choose, is_number
+from qotereg.common.caller import user_variables
+from qotereg.data.assignments import lottery_numbers
+from qotereg.data.frames import PerRow, Table
+from qotereg.inference import folds
+from qotereg.render.plots.canvas import Ax, Drawn
+from qotereg.render.plots.curves import plot_curves
+from qotereg.reports import wording
+from qotereg.results.qote.estimates import EstimateViews
+from qotereg.results.rule import Rule, unwrapped
+
+
+class PolicyViews(EstimateViews):
+    """The part of `QoTEResults` that makes and scores policies."""
+
+    def learn_rule(
+        self,
+        formula: str,
+        kind: str = "tree",
+        *,
+        depth: int | None = None,
+        min_leaf: int | None = None,
+        penalty: float | None = None,
+        bandwidth: float | None = None,
+        seed: int = 0,
+    ) -> Rule:
+        """Learn a simple rule with low maximum regret.
+
+        Parameters
+        ----------
+        formula : str
+            What the rule may use, such as "age + aps1". Any columns of the data will do.
+        kind : {"tree", "linear", "rbf"}
+            A decision tree, or outcome-weighted learning with hinge loss and a linear
+            function or a Gaussian kernel (Cui and Han, Section 4.2).
+        depth : int, default 2
+            Trees of depth 1 and 2 are exact. Deeper ones, up to 6, look two levels ahead.
+            Depth 2 takes time in proportion to rows * log(rows) * columns ** 2.
+        min_leaf : int, default 1
+            The fewest people in a leaf.
+        penalty : float, optional
+            The paper's lambda, in the outcome's units. By default it is cross-validated.
+        bandwidth : float, optional
+            h in the kernel exp(-‖x - z‖² / h²) on standardized columns; the paper's
+            sigma is 1 / h. By default it is cross-validated.
+        seed : int, default 0
+            For cross-validation, and for the kernel's landmarks in large samples.
+
+        Returns
+        -------
+        Rule
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> df = qotereg.datasets.simulate()
+        >>> res = qotereg.qote_policy("y ~ age + sex + aps1", "rhc", df, 0.25, "SI")
+        >>> rule = res.learn_rule("age + aps1", kind="tree", depth=2)
+        >>> rule.predict({"age": [30, 85], "aps1": [90, 20]}).tolist()
+        [1, 0]
+        """
+        settings = read_settings(
+            kind,
+            seed,
+            depth=depth,
+            min_leaf=min_leaf,
+            penalty=penalty,
+            bandwidth=bandwidth,
+        )
+        return Rule(learn_rule(self._fit, formula, settings, user_variables()))
+
+    def allocate(
+        self,
+        budget: float,
+        stochastic: bool = False,
+        newdata: Table | None = None,
+        *,
+        margin: str = "lottery",
+        seed: int = 0,
+    ) -> pd.Series:
+        """Choose whom to treat when only a share of people can be treated.
+
+        The allocation has the least maximum regret. It leaves budget unspent rather
+        than treat someone whose regret that would raise. A deterministic allocation does
+        not split a weighted row, so it may fall short by one row's gain.
+
+        Parameters
+        ----------
+        budget : float
+            The largest share of people to treat, from 0 to 1; weighted, if the fit is.
+        stochastic : bool, default False
+            Allow probabilities. People tied for the last of the budget then share it.
+        newdata : table, optional
+            The people to allocate among. The default is the sample.
+        margin : {"lottery", "withhold"}
+            What a deterministic allocation does with people tied for the last places:
+            draw lots, or treat none of them. A lot is a hash of the seed and the row's
+            own values, so the order of the rows does not matter.
+        seed : int, default 0
+
+        Returns
+        -------
+        Series
+            Each row's probability of treatment.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(1000))
+        >>> float(res.allocate(budget=0.3).mean())
+        0.3
+        """
+        if not (is_number(budget) and 0 <= budget <= 1):
+            raise ValueError(
+                f"budget must be a share from 0 to 1, not {budget!r}. For a number of "
+                "places, divide it by the number of people."
+            )
+        if not isinstance(stochastic, bool | np.bool_):
+            raise ValueError(
+                "stochastic must be True or False. New rows go in newdata=."
+            )
+        draws_lots = choose("margin", margin, {"lottery": True, "withhold": False})
+        lottery = check_count("seed", seed, 0) if draws_lots else None
+        candidates = Candidates.of(self._fit, newdata)
+        allocated = candidates.allocate(as_written(budget), stochastic, lottery)
+        return candidates.people.series("prob", allocated)
+
+    def assign(
+        self,
+        rule: Rule | float | PerRow = "stochastic",
+        newdata: Table | None = None,
+        *,
+        seed: int,
+    ) -> pd.Series:
+        """Draw treatment assignments from a rule's probabilities, independently.
+
+        Parameters
+        ----------
+        rule : default "stochastic"
+            Anything that `evaluate` takes, such as a result of `allocate`. A budget
+            then holds on average, and not in each draw.
+        newdata : table, optional
+        seed : int
+            A row's draw depends on this, on its covariates and on its label in the
+            index. For people who arrive in turn, index them by an identifier.
+
+        Returns
+        -------
+        Series
+            1 for treatment and 0 for none.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> sorted(set(res.assign(seed=1)))
+        [0, 1]
+        """
+        candidates = Candidates.of(self._fit, newdata, weighted=False)
+        probabilities = candidates.probabilities(unwrapped(rule))
+        covariates = candidates.people.columns(self._fit.study.design.frame)
+        lots = lottery_numbers(covariates, check_count("seed", seed, 0), by_label=True)
+        drawn = (lots < probabilities).astype(int)
+        if np.isnan(probabilities).any():
+            drawn = np.where(np.isnan(probabilities), np.nan, drawn)
+        return candidates.people.series("assigned", drawn)
+
+    def evaluate(
+        self,
+        rule: Rule | float | PerRow,
+        newdata: Table | None = None,
+        *,
+        cross_fit: bool | int = False,
+        seed: int = 0,
+    ) -> pd.Series:
+        """Score a rule, or any decisions, against the bounds.
+
+        Parameters
+        ----------
+        rule : Rule, str, number or array_like
+            A learned rule; a name in `rules`, such as "all" or "none"; a column, such as
+            the treatment's for today's practice; or decisions or probabilities.
+        newdata : table, optional
+            The people to score on. The default is the sample.
+        cross_fit : bool or int, default False
+            A number of folds, or True for 2. The marginals and the rule are learned
+            again without each fold, and scored on bounds fitted to that fold alone.
+            Those bounds are noisier, so compare cross-fitted scores with each other.
+        seed : int, default 0
+            For the folds.
+
+        Returns
+        -------
+        Series
+            ``share_treated``, ``welfare_lower``, ``welfare_upper`` and ``max_regret``.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500))
+        >>> today = res.evaluate("rhc")
+        >>> honest = res.evaluate(res.learn_rule("age", depth=1), cross_fit=True)
+        >>> bool(honest["max_regret"] < res.evaluate("none", cross_fit=True)["max_regret"])
+        True
+        """
+        if cross_fit is False:
+            return pd.Series(
+                Candidates.of(self._fit, newdata).evaluate(unwrapped(rule))
+            )
+        if newdata is not None:
+            raise ValueError("Cross-fitting splits the sample, so leave newdata= out.")
+        count = check_count("cross_fit", 2 if cross_fit is True else cross_fit, 2, 20)
+        seed = check_count("seed", seed, 0)
+        return pd.Series(folds.cross_fit(self._fit, unwrapped(rule), count, seed))
+
+    def plot_budget(self, newdata: Table | None = None, ax: Ax = None) -> Drawn:
+        """Draw the least maximum regret that each budget allows.
+
+        Parameters
+        ----------
+        newdata : table, optional
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> figure = res.plot_budget()
+        """
+        candidates, budgets = Candidates.of(self._fit, newdata), np.linspace(0, 1, 51)
+
+        def regret(budget: float, stochastic: bool) -> float:
+            allocated = candidates.allocate(budget, stochastic, seed=0)
+            return candidates.population.performance(allocated)["max_regret"]
+
+        curves = {
+            name: np.array([regret(budget, name == "stochastic") for budget in budgets])
+            for name in ("deterministic", "stochastic")
+        }
+        if not np.isfinite(curves["stochastic"]).any():
+            raise ValueError(
+                "Regret is not finite at any budget. State outcome_range=."
+            )
+        problem, ylabel = (
+            self._fit.problem,
+            f"Maximum regret ({self._fit.study.outcome})",
+        )
+        title = (
+            f"{wording.criterion_label(problem)}, assuming {problem.dependence.label}"
+        )
+        xlabel = "Budget: the share that can be treated"
+        return plot_curves(budgets, {title: curves}, xlabel, ylabel, ax)

@@ -1,0 +1,191 @@
+"""The results of a fit."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qotereg.analysis.overview import Overview
+from qotereg.common.arguments import check_share
+from qotereg.data.frames import PerRow, Table
+from qotereg.inference.bootstrap import bootstrap
+from qotereg.render.summary import Summary
+from qotereg.reports import fit as report
+from qotereg.reports import wording
+from qotereg.results.bootstrap import BootstrapResults
+from qotereg.results.diagnostics import Diagnostics
+from qotereg.results.qote.plots import PlotViews
+from qotereg.results.qote.policies import PolicyViews
+from qotereg.results.rule import Rule, unwrapped
+from qotereg.results.sensitivity import Sensitivity
+from qotereg.storage import files
+
+
+class QoTEResults(PlotViews, PolicyViews):
+    """Bounds, decisions and regret for a sample, from `qote_policy`.
+
+    Nothing changes a result: `update` returns a new one.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(500)
+    >>> res = qotereg.qote_policy("y ~ age + sex + aps1", "rhc", df, 0.25, "SI")
+    >>> res.nobs, list(res.bounds), list(res.regret.index)
+    (500, ['lower', 'upper'], ['deterministic', 'stochastic'])
+    """
+
+    def __repr__(self) -> str:
+        fit = self._fit
+        return (
+            f"<QoTEResults: {fit.study.design.formula}; {wording.criterion_label(fit.problem)}; "
+            f"assume {fit.problem.dependence.label}; {self.nobs:,} rows. See .summary()>"
+        )
+
+    def summary(self) -> Summary:
+        """Return the sample, the assumptions, the bounds and each rule's performance.
+
+        Returns
+        -------
+        Summary
+            It prints, and has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500))
+        >>> "Minimax regret, stochastic" in res.summary().as_text()
+        True
+        """
+        return report.summarize(self._fit, Overview.of(self._fit))
+
+    def summary_params(
+        self, levels: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9)
+    ) -> Summary:
+        """Return a table of each arm's coefficients, at the grid's nearest levels.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500))
+        >>> "Intercept" in res.summary_params([0.25, 0.75]).as_text()
+        True
+        """
+        levels = [
+            check_share("levels", level) for level in np.atleast_1d(levels).tolist()
+        ]
+        return report.summarize_coefficients(self._fit, self.params, levels)
+
+    def update(self, **changes: Any) -> "QoTEResults":
+        """Return new results with some options changed.
+
+        Parameters
+        ----------
+        **changes
+            Options of `qote_policy`, other than ``treated``, ``weights`` and ``missing``.
+            The fitted marginals are reused unless a change concerns them.
+
+        Returns
+        -------
+        QoTEResults
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> res.update(tau=0.25, assume="PD(iii)").assume
+        'SI'
+        """
+        return QoTEResults(self._fit.update(**changes))
+
+    def diagnostics(self) -> Diagnostics:
+        """Check overlap, calibration, repairs, the grid and caps. See `Diagnostics`.
+
+        This fits the marginals once more, on twice the grid.
+        """
+        return Diagnostics(self._fit)
+
+    def sensitivity(self, newdata: Table | None = None) -> Sensitivity:
+        """Vary the dependence assumption, for the sample or new data. See `Sensitivity`."""
+        return Sensitivity(self._fit, newdata)
+
+    def bootstrap(
+        self,
+        reps: int = 200,
+        seed: int = 0,
+        cluster: PerRow | None = None,
+        newdata: Table | None = None,
+        n_jobs: int | None = None,
+        *,
+        rules: Mapping[str, Rule | float | PerRow] | None = None,
+        frequency: bool = False,
+    ) -> BootstrapResults:
+        """Resample the data, and fit everything again, for confidence intervals.
+
+        Parameters
+        ----------
+        reps : int, default 200
+        seed : int, default 0
+            A seed gives the same result for any ``n_jobs``.
+        cluster : str or array_like, optional
+            Resample these groups whole.
+        newdata : table, optional
+            People whose own bounds are wanted.
+        n_jobs : int, optional
+            joblib's number of workers; -1 for all cores. ``joblib.parallel_config``
+            chooses the backend, Dask's included.
+        rules : dict, optional
+            More rules to score, by name: anything that `evaluate` takes. Their decisions
+            are held fixed.
+        frequency : bool, default False
+            By default a row is one draw, and carries its weight, as survey weights need.
+            True takes a whole weight as that many independent people.
+
+        Returns
+        -------
+        BootstrapResults
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ 1", "rhc", qotereg.datasets.simulate(500), grid=20)
+        >>> boot = res.bootstrap(reps=40, seed=1)
+        >>> boot.reps, boot.n_failed
+        (40, 0)
+        """
+        if not isinstance(rules, Mapping | None):
+            raise ValueError(
+                "rules= must be a dict of names and rules, as in {'tree': rule}."
+            )
+        fixed = {str(name): unwrapped(rule) for name, rule in (rules or {}).items()}
+        found = bootstrap(
+            self._fit, reps, seed, cluster, newdata, n_jobs, fixed, frequency
+        )
+        return BootstrapResults(found)
+
+    def save(self, path: str | os.PathLike[str], columns: Sequence[str] = ()) -> None:
+        """Write the results to a file that `qotereg.load` reads.
+
+        The file holds each person's index label, bounds, and values in the columns that
+        the fit used, so guard it as you do the data. An existing file is replaced only once
+        the new one is complete.
+
+        Parameters
+        ----------
+        path : str or path
+        columns : list of str, optional
+            More columns to keep, such as clusters or a later rule's variables.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> res.save("fit.qote", columns=["sex"])
+        >>> qotereg.load("fit.qote").nobs
+        300
+        """
+        instrument = filter(None, [self._fit.problem.options.instrument])
+        study = self._fit.study.keeping([*np.atleast_1d(columns).tolist(), *instrument])
+        files.save(replace(self._fit, study=study), path)

@@ -1,0 +1,147 @@
+"""Saving and loading: objects, plain records, the schema and the archive, in order."""
+
+import os
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import BinaryIO, cast
+
+import numpy as np
+
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.learned_rule import LearnedRule, TrainingRows
+from qotereg.analysis.provenance import Provenance
+from qotereg.common.version import __version__
+from qotereg.data.splits import feature_matrix
+from qotereg.storage import archive, schema
+from qotereg.storage.formulas import UntrustedError
+from qotereg.storage.migrations import migrate
+from qotereg.storage.records import Builder, to_plain
+from qotereg.storage.types import MismatchError
+from qotereg.storage.values import from_json, to_json
+
+
+class _UsersTurnError(ValueError):
+    """The file may be intact, but the user must do something before it opens."""
+
+
+def save(content: Fit | LearnedRule, path: str | os.PathLike[str]) -> None:
+    plain, arrays = to_plain(content), list[np.ndarray]()
+    try:
+        schema.check(plain)  # No file is written that could not be read.
+    except MismatchError as error:
+        raise ValueError(
+            f"The file format cannot store this: {error}. Keep it with pickle or joblib."
+        ) from None
+    tree = to_json(plain, arrays)
+    manifest = {
+        "format": "qotereg",
+        "version": schema.FORMAT_VERSION,
+        "written_by": __version__,
+    }
+    sealed = {**manifest, "sha256": archive.digest(tree, arrays), "content": tree}
+    archive.write_archive(Path(path).expanduser(), sealed, arrays)
+
+
+def load(
+    path: str | os.PathLike[str],
+    trusted: bool,
+    functions: Mapping[str, Callable[..., object]],
+) -> Fit | LearnedRule:
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            plain = _read(file, os.fspath(path))
+            schema.check(plain)
+            builder = Builder(trusted, functions)
+            content = cast(Fit | LearnedRule, builder.build(plain))
+            _verify(content, builder.uses_own_code or trusted)
+        except (UntrustedError, _UsersTurnError) as error:
+            raise ValueError(str(error)) from None
+        except Exception as error:  # Damage can make any of the readers raise anything.
+            raise ValueError(
+                f"{os.fspath(path)} is cut off, damaged or not a qotereg file ({error}). Get "
+                "a fresh copy, or fit and save again."
+            ) from error
+    return content
+
+
+def _read(file: BinaryIO, name: str) -> object:
+    """Return a file's content as plain values of the current version."""
+    with zipfile.ZipFile(file) as opened:
+        manifest = archive.read_manifest(opened)
+        version = manifest["version"]
+        if manifest["format"] != "qotereg" or type(version) is not int or version < 1:
+            raise ValueError("it has another format")
+        if version > schema.FORMAT_VERSION:
+            raise _UsersTurnError(
+                f"{name} has format version {version}, from qotereg "
+                f"{manifest.get('written_by')}. This is qotereg {__version__}, which reads up "
+                f"to version {schema.FORMAT_VERSION}. Upgrade qotereg."
+            )
+        arrays, tree = archive.read_arrays(opened), manifest["content"]
+    if version > 1 and manifest["sha256"] != archive.digest(tree, arrays):
+        raise ValueError(
+            "it was changed after it was saved, so not even trusted=True opens it"
+        )
+    return migrate(from_json(tree, arrays), version)
+
+
+def _verify(content: Fit | LearnedRule, uses_own_code: bool) -> None:
+    """Check that the parts belong together, by their sizes and then by using them."""
+    if isinstance(content, Fit):
+        study, design = content.study, content.study.design
+        sizes = {
+            len(study.y),
+            len(study.frame),
+            len(design.frame),
+            int(study.used.sum()),
+        }
+        if content.rows is None:
+            sizes.add(len(content.estimates.lower))
+    else:
+        design, rows = content.design, content.training
+        sizes = {len(design.frame)}
+        if isinstance(rows, TrainingRows):
+            sizes |= {len(rows.index), len(rows.lower)}
+    if len(sizes) > 1:
+        raise ValueError("its tables differ in length")
+    try:
+        design.verify()
+        if isinstance(content, Fit):
+            _verify_welfare(content)
+    except ValueError as error:
+        if uses_own_code:
+            raise _UsersTurnError(str(error)) from None
+        raise
+    if isinstance(content, Fit):
+        _use_fit(content)
+    else:
+        _use_rule(content)
+
+
+def _verify_welfare(fit: Fit) -> None:
+    if not callable(fit.problem.options.welfare):
+        return
+    people, then = fit.people(), fit.estimates
+    now = fit.effects.estimates(people.X[:1], people.cost[:1])
+    if not np.allclose(
+        [now.lower, now.upper], [then.lower[:1], then.upper[:1]], 1e-5, 0
+    ):
+        raise ValueError(
+            "The welfare function does not give the bounds that were saved. Pass the "
+            "function that was fitted."
+        )
+
+
+def _use_fit(fit: Fit) -> None:
+    grids = fit.marginals.grids(fit.sample.X[:3])
+    fit.problem.dependence.solver_for(fit.marginals)
+    if grids.size != fit.problem.grid:
+        raise ValueError("its marginals are on another grid")
+
+
+def _use_rule(rule: LearnedRule) -> None:
+    if isinstance(rule.source, Provenance):
+        rule.source.problem.dependence.describe(rule.source.correlation)
+    columns = np.zeros((1, len(rule.design.all_names)))
+    rule.model.decide(feature_matrix(rule.features, columns))

@@ -1,0 +1,58 @@
+"""Which formulas may be run from a file that nobody has vouched for.
+
+The rule is a list of what is allowed: columns, constants, arithmetic, patsy's own
+terms, numpy's elementwise functions, and functions that the caller passed in. As a
+second guard, `data.terms.scope_of` hides every other builtin while the formula runs.
+"""
+
+import ast
+
+import numpy as np
+
+from qotereg.data.formula import PATSY_NAMES, expressions, parse, variable_name
+from qotereg.data.terms import SAFE_BUILTINS, ModuleName
+
+_NUMPY = {"where", "clip", "round", "digitize", "isin", "pi", "e", "inf"}
+_METHODS = {"astype", "between", "clip", "isin", "abs", "round"}
+_PLAIN = (
+    *(ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load),
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
+)
+
+
+class UntrustedError(ValueError):
+    """An intact file needs code that the caller has not vouched for, or not given."""
+
+
+def is_safe_numpy(name: str) -> bool:
+    return name in _NUMPY or isinstance(vars(np).get(name), np.ufunc)
+
+
+def check_formula(formula: str, columns: list[str], objects: dict[str, object]) -> None:
+    """Raise unless the right-hand side is made of allowed pieces only."""
+    modules = {n: v.name for n, v in objects.items() if isinstance(v, ModuleName)}
+    numpy = {name for name, module in modules.items() if module == "numpy"}
+    values = {*columns, *objects} - set(modules)
+    names = (values | SAFE_BUILTINS | PATSY_NAMES) - {"Q", *modules}
+
+    def is_allowed(node: ast.AST) -> bool:
+        match node:
+            case ast.Name(id=name):
+                return name in names
+            case ast.Call(func=ast.Name(id="Q"), keywords=keywords):
+                return variable_name(node) in values and not keywords
+            case ast.Attribute(value=ast.Name(id=owner), attr=name) if owner in numpy:
+                return is_safe_numpy(name)
+            case ast.Attribute(value=owner, attr=name):
+                return name in _METHODS and is_allowed(owner)
+        parts = ast.iter_child_nodes(node)
+        return isinstance(node, (ast.Call, *_PLAIN)) and all(map(is_allowed, parts))
+
+    refused = [f"the module {m!r}" for m in modules.values() if m != "numpy"]
+    trees = expressions(parse(formula).rhs_termlist)
+    refused += [repr(ast.unparse(tree)) for tree in trees if not is_allowed(tree)]
+    if refused:
+        raise UntrustedError(
+            f"The file's formula uses {refused[0]}, and loading would run it as code. If "
+            "you trust where the file came from, pass trusted=True."
+        )

@@ -1,0 +1,113 @@
+"""From each earlier format version to the next, on plain records.
+
+The names and texts here are those of the old files, and never change.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from qotereg.storage.values import Record, mapped
+
+
+def migrate(content: object, version: int) -> object:
+    """Return a file's content as the current version has it."""
+    for step in _STEPS[version - 1 :]:
+        content = _bottom_up(content, step)
+    return content
+
+
+def _bottom_up(value: object, step: Callable[[Record], Record]) -> object:
+    if not isinstance(value, Record):
+        return mapped(value, lambda part: _bottom_up(part, step))
+    return step(
+        Record(value.kind, {n: _bottom_up(v, step) for n, v in value.fields.items()})
+    )
+
+
+def _from_version_1(record: Record) -> Record:
+    old = dict(record.fields)
+    match record.kind:
+        case "fit":
+            old["problem"] = _problem(
+                old.pop("setup").fields, old.pop("question").fields
+            )
+            old["cautions"] = list(map(_caution, old["cautions"]))
+        case "marginals" | "bounded_marginals":
+            return _marginals(record.kind, old)
+        case "stratum":
+            old["propensity"] = old.pop("chance")
+        case "logit_chance":
+            return Record("logit_propensity", old)
+        case "learned_rule":
+            rows = {
+                name: old.pop(name) for name in ("index", "lower", "upper", "weights")
+            }
+            labels = {
+                _LABEL_KEYS[title]: text for title, text in old.pop("labels").items()
+            }
+            old["training"] = Record("training_rows", rows)
+            old["source"] = Record(
+                "caption", {"lines": old.pop("context"), "labels": labels}
+            )
+    return Record(record.kind, old)
+
+
+def _problem(setup: dict[str, Any], question: dict[str, Any]) -> Record:
+    options = setup | question
+    options["marginals"] = options.pop("estimator")
+    options["better"] = {1: "higher", -1: "lower"}[options.pop("sign")]
+    if options["outcome_range"] == (-math.inf, math.inf):
+        options["outcome_range"] = None
+    return Record("problem", options)
+
+
+def _caution(text: str) -> Record:
+    topic = "overlap" if text.startswith("The arms barely overlap") else "other"
+    return Record("caution", {"topic": topic, "text": text})
+
+
+def _marginals(kind: str, old: dict[str, Any]) -> Record:
+    estimator = old.pop("estimator")
+    old["clips"] = estimator is not None and estimator.kind in (
+        "quantreg",
+        "statsmodels",
+    )
+    if kind == "bounded_marginals":
+        old["strata"] = old.pop("fitted")
+        return Record(kind, old)
+    if old["fitted"].kind != "roy_fit":
+        return Record("estimated_marginals", old)
+    roy = old.pop("fitted").fields
+    estimates = {
+        "labels": roy["labels"],
+        "values": roy["params"],
+        "errors": roy["errors"],
+    }
+    return Record("roy_marginals", old | {"estimates": Record("parameters", estimates)})
+
+
+_LABEL_KEYS = {
+    "Data": "data",
+    "Formula": "formula",
+    "Treated": "treated",
+    "Better": "better",
+    "Cost": "cost",
+    "Weights": "weights",
+    "Criterion": "welfare",
+    "Tau": "tau",
+    "Threshold": "threshold",
+    "Assumption": "assume",
+    "Selection": "selection",
+    "Instrument": "instrument",
+    "Outcome range": "outcome_range",
+    "Tolerance": "tolerance",
+    "Marginals": "marginals",
+    "Grid": "grid",
+    "Method": "method",
+    "Ties": "ties",
+    "No. observations": "nobs",
+    "Rows chosen": "rows",
+    "Rows refuted": "refuted",
+}
+_STEPS = (_from_version_1,)

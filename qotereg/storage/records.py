@@ -1,0 +1,217 @@
+"""Between the package's objects and the schema's records.
+
+A record takes the fields that the schema lists, from the attributes of the same names. To
+rename an attribute or reshape a class, say here how it maps to the unchanged record.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from qotereg.analysis.effects import Effects, Estimates
+from qotereg.analysis.estimands import Scores
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.learned_rule import (
+    LearnedRule,
+    RuleSettings,
+    TrainingRows,
+    TrainingSummary,
+)
+from qotereg.analysis.options import Options
+from qotereg.analysis.problem import Problem
+from qotereg.analysis.provenance import Caption, Provenance
+from qotereg.common.arrays import Floats
+from qotereg.common.findings import Caution
+from qotereg.common.linear import Scaling
+from qotereg.data.design import Design
+from qotereg.data.rowless import FactorState, RowlessDesign, TermCoding
+from qotereg.data.splits import Feature
+from qotereg.data.study import Study
+from qotereg.data.terms import ModuleName
+from qotereg.marginals.distreg import DistReg, LogitCdf
+from qotereg.marginals.empirical import CellQuantiles, Empirical
+from qotereg.marginals.estimated import EstimatedMarginals
+from qotereg.marginals.estimator import UserEstimator
+from qotereg.marginals.fitted import Parameters
+from qotereg.marginals.forest import Forest, ForestFit
+from qotereg.marginals.kernel import Kernel, KernelFit
+from qotereg.marginals.propensity import LogitPropensity
+from qotereg.marginals.protocol import BothArms, Names
+from qotereg.marginals.quantreg import (
+    ExactQuantReg,
+    LinearQuantiles,
+    StatsmodelsQuantReg,
+)
+from qotereg.marginals.selection.mixtures import BoundedMarginals
+from qotereg.marginals.selection.roy import RoyMarginals
+from qotereg.marginals.selection.strata import PartFit, Stratum
+from qotereg.policy.owl import DecisionFunction
+from qotereg.policy.tree import Node
+from qotereg.storage import tables
+from qotereg.storage.formulas import UntrustedError, check_formula, is_safe_numpy
+from qotereg.storage.schema import SCHEMA
+from qotereg.storage.values import Record, mapped
+
+_CLASSES: dict[str, type] = {
+    "fit": Fit,
+    "study": Study,
+    "design": Design,
+    "rowless_design": RowlessDesign,
+    "factor_state": FactorState,
+    "term_coding": TermCoding,
+    "module": ModuleName,
+    "caution": Caution,
+    "estimates": Estimates,
+    "user_estimator": UserEstimator,
+    "quantreg": ExactQuantReg,
+    "statsmodels": StatsmodelsQuantReg,
+    "empirical": Empirical,
+    "kernel": Kernel,
+    "distreg": DistReg,
+    "forest": Forest,
+    "estimated_marginals": EstimatedMarginals,
+    "bounded_marginals": BoundedMarginals,
+    "roy_marginals": RoyMarginals,
+    "parameters": Parameters,
+    "both_arms": BothArms,
+    "stratum": Stratum,
+    "part_fit": PartFit,
+    "scaling": Scaling,
+    "logit_propensity": LogitPropensity,
+    "linear_quantiles": LinearQuantiles,
+    "logit_cdf": LogitCdf,
+    "cell_quantiles": CellQuantiles,
+    "kernel_fit": KernelFit,
+    "forest_fit": ForestFit,
+    "learned_rule": LearnedRule,
+    "rule_settings": RuleSettings,
+    "split_feature": Feature,
+    "tree_node": Node,
+    "decision_function": DecisionFunction,
+    "provenance": Provenance,
+    "names": Names,
+    "caption": Caption,
+    "training_rows": TrainingRows,
+    "training_summary": TrainingSummary,
+    "scores": Scores,
+}
+_KINDS = {cls: kind for kind, cls in _CLASSES.items()}
+
+
+@dataclass(frozen=True)
+class _FunctionName:
+    """Stands for the user's welfare function in a rule, which only needs to name it."""
+
+    __name__: str
+
+    def __call__(self, y1: Floats, y0: Floats) -> NoReturn:
+        raise ValueError(f"Files hold no code, so {self.__name__} cannot be called.")
+
+
+def to_plain(value: object, name: object = "") -> object:
+    """Return an object as plain values. ``name`` is the field or key that holds it."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return np.asarray(value)
+    if isinstance(value, dict):
+        return {to_plain(key): to_plain(item, key) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return mapped(value, lambda item: to_plain(item, name))
+    for scalar in (str, int, float):  # Subclasses, such as enumerations.
+        if isinstance(value, scalar):
+            return json.loads(json.dumps(value))
+    kind, parts = _take_apart(value, name)
+    return Record(kind, {key: to_plain(part, key) for key, part in parts.items()})
+
+
+def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]:
+    if isinstance(value, Record):
+        return value.kind, value.fields
+    if isinstance(value, Problem):
+        if (estimator := value.estimator.without_code()) is not value.estimator:
+            raise _cannot_store("marginals", estimator.label())
+        return "problem", _attributes("problem", value.options)
+    if isinstance(value, Provenance):
+        return "provenance", _attributes("provenance", value) | {
+            "problem": _described(value.problem)
+        }
+    if kind := _KINDS.get(type(value)):
+        return kind, _attributes(kind, value)
+    if found := tables.take_apart(value):
+        return found
+    if not callable(value):
+        raise _cannot_store(name, f"a {type(value).__name__}")
+    own = getattr(value, "__name__", "")
+    if is_safe_numpy(own) and getattr(np, own) is value:
+        return "numpy", {"name": own}
+    return "function", {"name": str(name)}
+
+
+def _attributes(kind: str, value: object) -> dict[str, object]:
+    return {name: getattr(value, name) for name in SCHEMA[kind]}
+
+
+def _described(problem: Problem) -> Record:
+    options = _attributes("described_problem", problem.options)
+    options["marginals"] = problem.estimator.without_code()
+    if callable(welfare := options["welfare"]):
+        options["welfare"] = Record(
+            "user_function", {"name": getattr(welfare, "__name__", "")}
+        )
+    return Record("described_problem", options)
+
+
+def _cannot_store(name: object, what: str) -> ValueError:
+    return ValueError(
+        f"{name!r} holds {what}, which the file format cannot store. Keep such a result "
+        "with pickle or joblib."
+    )
+
+
+@dataclass
+class Builder:
+    """Makes objects of records that the schema has passed. It evaluates no formula."""
+
+    trusted: bool
+    functions: Mapping[str, Callable[..., object]]
+    uses_own_code: bool = False
+
+    def build(self, value: object) -> object:
+        if not isinstance(value, Record):
+            return mapped(value, self.build)
+        parts: dict[str, Any] = {
+            name: self.build(part) for name, part in value.fields.items()
+        }
+        match value.kind:
+            case "numpy" if is_safe_numpy(parts["name"]):
+                return getattr(np, parts["name"])
+            case "function":
+                return self._function(parts["name"])
+            case "user_function":
+                return _FunctionName(parts["name"])
+            case "problem" | "described_problem":
+                return Problem.of(Options(**parts))
+            case "fit":
+                parts["effects"] = Effects(parts.pop("problem"), parts.pop("marginals"))
+            case "design" | "rowless_design":
+                parts["trusted"] = self.trusted
+                if not self.trusted:
+                    check_formula(
+                        parts["formula"], list(parts["frame"]), parts["objects"]
+                    )
+        return (tables.BUILDERS.get(value.kind) or _CLASSES[value.kind])(**parts)
+
+    def _function(self, name: str) -> object:
+        if not callable(self.functions.get(name)):
+            raise UntrustedError(
+                f"The file uses your function {name!r}, and files hold no code. "
+                f"Pass it in: load(path, functions={{{name!r}: ...}})."
+            )
+        self.uses_own_code = True
+        return self.functions[name]

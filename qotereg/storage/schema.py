@@ -1,0 +1,352 @@
+"""The file format: every record of the current version, and the type of each field.
+
+This file is the format's definition, and names no class. A change to it is a new version:
+raise FORMAT_VERSION, add a step to `migrations`, and freeze files in tests/fixtures.
+
+Sizes: N is the rows used, R the rows that have estimates, and K the levels of the grid.
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from qotereg.storage.types import (
+    COUNT,
+    FINITE,
+    FLAG,
+    NOTHING,
+    NUMBER,
+    POSITIVE,
+    TEXT,
+    WHOLE,
+    Array,
+    DictOf,
+    Later,
+    ListOf,
+    MismatchError,
+    Of,
+    Pair,
+    Scalar,
+    Schema,
+    Scope,
+    Size,
+    Type,
+    finite,
+    floats,
+    one_of,
+    positive,
+)
+
+FORMAT_VERSION = 2
+
+ROOT = Of("fit", "learned_rule")
+
+_NAME = TEXT | NOTHING
+_SIMPLE_LABEL = TEXT | NUMBER | FLAG
+_LABEL: Type = (
+    _SIMPLE_LABEL
+    | NOTHING
+    | Of("interval", "period", "timestamp", "timedelta", "date", "decimal", "uuid")
+    | ListOf(Later(lambda: _LABEL), container=tuple)
+)
+_INDEX = Of("index", "range_index", "multi_index")
+_COLUMN = Array("biufcmMSU", ("",)) | Of("labels", "categorical")
+# What a formula may refer to besides columns.
+_OBJECT: Type = (
+    _LABEL
+    | _INDEX
+    | Array("biufcmMSU", None)
+    | Of("series", "frame", "labels", "categorical", "numpy", "function", "module")
+    | ListOf(Later(lambda: _OBJECT))
+    | ListOf(Later(lambda: _OBJECT), container=tuple)
+    | DictOf(_LABEL, Later(lambda: _OBJECT))
+)
+_ZONE = Scalar((str,), re.compile(r"(?!dateutil/)[\w+-]+(/[\w+-]+)*").fullmatch)
+
+_TABLES: Schema = {
+    "frame": {"index": _INDEX, "names": _INDEX, "columns": ListOf(_COLUMN)},
+    "series": {"index": _INDEX, "name": _LABEL, "values": _COLUMN},
+    "index": {"values": _COLUMN, "name": _LABEL},
+    "range_index": {"start": WHOLE, "stop": WHOLE, "step": WHOLE, "name": _LABEL},
+    "multi_index": {"arrays": ListOf(_INDEX)},
+    "categorical": {"codes": Array("i", ("",)), "categories": _INDEX, "ordered": FLAG},
+    "labels": {"codes": Array("i", ("",)), "labels": ListOf(_LABEL), "dtype": TEXT},
+    "interval": {"left": _LABEL, "right": _LABEL, "closed": TEXT},
+    "period": {"ordinal": WHOLE, "freq": TEXT},
+    "timestamp": {"text": TEXT, "zone": _ZONE | NOTHING},
+    **{kind: {"text": TEXT} for kind in ("timedelta", "date", "decimal", "uuid")},
+    # Code is never held, only named.
+    **{kind: {"name": TEXT} for kind in ("numpy", "function", "module")},
+}
+
+_DESIGN = {
+    "formula": TEXT,
+    "frame": Of("frame"),
+    "objects": DictOf(TEXT, _OBJECT),
+    "fingerprint": finite("", ""),
+    "redundant": Array("i", ("",), lambda places: places >= 0),
+}
+_TERM_STATE = WHOLE | NOTHING | Array("fi", None) | Pair(Array("f", None))
+
+_DATA: Schema = {
+    "study": {
+        "design": Of("design"),
+        "frame": Of("frame"),
+        "used": Array("b", ("",)),
+        "outcome": TEXT,
+        "y": finite("N"),
+        "treat": TEXT,
+        "labels": Pair(_SIMPLE_LABEL),
+        "treated": Array("b", ("N",), lambda treated: 0 < treated.sum() < len(treated)),
+        "weights": positive("N"),
+        "weights_name": _NAME,
+        "cost": finite("N"),
+        "cost_name": _NAME,
+        "needed": ListOf(TEXT),
+        "missing": DictOf(TEXT, COUNT),
+        "zero_weight": COUNT,
+        "unused_levels": DictOf(TEXT, ListOf(_SIMPLE_LABEL)),
+        "is_simulated": FLAG,
+    },
+    "design": _DESIGN,
+    "rowless_design": {
+        **_DESIGN,
+        "column_names": ListOf(TEXT),
+        "factors": DictOf(TEXT, Of("factor_state")),
+        "codings": ListOf(Of("term_coding")),
+    },
+    "factor_state": {
+        "levels": ListOf(_LABEL) | NOTHING,
+        "width": COUNT | NOTHING,
+        "transforms": ListOf(DictOf(TEXT, _TERM_STATE)),
+    },
+    "term_coding": {
+        "factors": ListOf(TEXT),
+        "parts": ListOf(DictOf(TEXT, finite("", "") | NOTHING)),
+    },
+}
+
+_ESTIMATOR = Of("quantreg", "statsmodels", "empirical", "kernel", "distreg", "forest")
+_OPTIONS = {
+    "tau": FINITE,
+    "assume": TEXT,
+    "method": TEXT,
+    "rho": Pair(FINITE) | NOTHING,
+    "degree": COUNT | NOTHING,
+    "welfare": TEXT | Of("numpy", "function"),
+    "threshold": FINITE | NOTHING,
+    "ties": TEXT,
+    "marginals": _ESTIMATOR,
+    "grid": Size("K"),
+    "better": TEXT,
+    "selection": TEXT,
+    "instrument": _NAME,
+    "outcome_range": Pair(NUMBER) | NOTHING,
+    "tolerance": FINITE,
+}
+
+_PROBLEMS: Schema = {
+    "problem": _OPTIONS,
+    # A rule only tells of its problem, so the user's code need not be passed back in.
+    "described_problem": {
+        **_OPTIONS,
+        "welfare": TEXT | Of("user_function"),
+        "marginals": _ESTIMATOR | Of("user_estimator"),
+    },
+    "user_function": {"name": TEXT},
+    "user_estimator": {"name": TEXT},
+    "quantreg": {},
+    "statsmodels": {},
+    "empirical": {},
+    "kernel": {"bandwidth": POSITIVE, "mismatch": FINITE | NOTHING},
+    "distreg": {"thresholds": POSITIVE},
+    "forest": {"trees": POSITIVE, "min_leaf": POSITIVE | NOTHING, "seed": FINITE},
+}
+
+_ARM = Of("linear_quantiles", "logit_cdf", "cell_quantiles", "kernel_fit", "forest_fit")
+_LEVELS = Array(
+    "f", ("k",), lambda u: np.array_equal(u, (np.arange(len(u)) + 0.5) / len(u))
+)
+_OBSERVED = Array(
+    "f", ("",), lambda y: len(y) and np.all(np.diff(y, append=np.inf) > 0)
+)
+_SHARED = {
+    "levels": replace(_LEVELS, shape=("K",)),
+    "observed": _OBSERVED,
+    "clips": FLAG,
+}
+
+_MARGINALS: Schema = {
+    "estimated_marginals": {**_SHARED, "fitted": Of("both_arms")},
+    "bounded_marginals": {
+        **_SHARED,
+        "strata": ListOf(Of("stratum")),
+        "outcome_range": Pair(NUMBER),
+        "selected_do_better": FLAG,
+        "treatment_helps": FLAG,
+        "tolerance": FINITE,
+        "sign": one_of(1, -1),
+    },
+    "roy_marginals": {**_SHARED, "estimates": Of("parameters")},
+    "parameters": {
+        "labels": ListOf(Pair(TEXT), "p"),
+        "values": finite("p"),
+        "errors": floats("p"),
+    },
+    "both_arms": {"treated": _ARM, "untreated": _ARM},
+    "stratum": {
+        "label": TEXT | NUMBER | NOTHING,
+        "propensity": Of("part_fit"),
+        "arms": Pair(Of("part_fit") | NOTHING),
+    },
+    "part_fit": {
+        "fitted": _ARM | Of("logit_propensity"),
+        "dropped": Array("i", ("dropped",)),
+        "relation": finite("", "dropped"),
+        "slack": finite("dropped"),
+    },
+    "scaling": {
+        "center": finite("p"),
+        "spread": Array("f", ("p",), lambda spread: spread > 0),
+    },
+    "logit_propensity": {"scaling": Of("scaling"), "coefficients": finite("")},
+    "linear_quantiles": {
+        "scaling": Of("scaling"),
+        "coefficients": finite("", "K"),
+        "offset": FINITE,
+    },
+    "logit_cdf": {
+        "scaling": Of("scaling"),
+        "coefficients": finite("", ""),
+        "values": _OBSERVED,
+        "levels": _LEVELS,
+    },
+    "cell_quantiles": {"cells": finite("cells", ""), "grids": finite("cells", "")},
+    "kernel_fit": {
+        "X": Array("f", ("n", "p"), lambda X: X.size and np.isfinite(X).all()),
+        "y": finite("n"),
+        "weights": positive("n"),
+        "groups": Array("i", ("p",)),
+        "bandwidths": positive("p"),
+        "mismatch": Scalar((float,), lambda mismatch: 0 <= mismatch <= 1),
+        "levels": _LEVELS,
+    },
+    "forest_fit": {
+        "scaling": Of("scaling"),
+        "X": finite("n", "p"),
+        "y": finite("n"),
+        "weights": positive("n"),
+        "cuts": floats("nodes"),
+        "roots": Array("i", ("",), places="nodes"),
+        "children": Array("i", ("nodes", 2), places="nodes"),
+        "columns": Array("i", ("nodes",), places="p"),
+        "levels": _LEVELS,
+    },
+}
+
+_ESTIMATES = ("lower", "upper", "qte_lower", "qte_upper", "ate_lower", "ate_upper")
+
+_FITS: Schema = {
+    "fit": {
+        "study": Of("study"),
+        "problem": Of("problem"),
+        "marginals": Of("estimated_marginals", "bounded_marginals", "roy_marginals"),
+        "cautions": ListOf(Of("caution")),
+        "rows": Array("i", ("R",), len, places="N") | NOTHING,
+        "estimates": Of("estimates"),
+    },
+    "caution": {"topic": TEXT, "text": TEXT},
+    "estimates": dict.fromkeys(
+        (*_ESTIMATES, "empty", "contradicted", "misfit"), floats("R")
+    ),
+}
+
+_STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
+_PERFORMANCE = ("share_treated", "welfare_lower", "welfare_upper", "max_regret")
+_COMPARED = ("learned", "deterministic", "all", "none")
+
+_RULES: Schema = {
+    "learned_rule": {
+        "design": Of("design", "rowless_design"),
+        "settings": Of("rule_settings"),
+        "features": ListOf(Of("split_feature"), "F"),
+        "ungrouped": ListOf(TEXT),
+        "model": Of("tree_node", "decision_function"),
+        "treat_ties": FLAG,
+        "source": Of("provenance", "caption"),
+        "training": Of("training_rows", "training_summary"),
+    },
+    "rule_settings": {
+        "kind": one_of("tree", "linear", "rbf"),
+        "seed": COUNT,
+        "depth": COUNT,
+        "min_leaf": COUNT,
+        "penalty": POSITIVE | NOTHING,
+        "bandwidth": POSITIVE | NOTHING,
+    },
+    "split_feature": {
+        "name": TEXT,
+        "start": COUNT,
+        "levels": ListOf(_SIMPLE_LABEL, "levels"),
+        "codes": finite("levels", "") | NOTHING,
+    },
+    "tree_node": {
+        "treat": FLAG,
+        "feature": WHOLE,
+        "cut": FINITE,
+        "low": Of("tree_node") | NOTHING,
+        "high": Of("tree_node") | NOTHING,
+    },
+    "decision_function": {
+        "scaling": Of("scaling"),
+        "intercept": FINITE,
+        "coefficients": finite("terms"),
+        "penalty": POSITIVE,
+        "bandwidth": POSITIVE | NOTHING,
+        "centres": finite("terms", "F") | NOTHING,
+        "is_exact": FLAG,
+    },
+    "provenance": {
+        "problem": Of("described_problem"),
+        "formula": TEXT,
+        "names": Of("names"),
+        "weights_name": _NAME,
+        "cost_name": _NAME,
+        "cost": FINITE,
+        "nobs": COUNT,
+        "chosen_rows": COUNT | NOTHING,
+        "refuted_rows": COUNT,
+        "correlation": FINITE | NOTHING,
+        "is_simulated": FLAG,
+    },
+    "names": {"outcome": TEXT, "arms": Pair(TEXT)},
+    "caption": {"lines": ListOf(Pair(TEXT)), "labels": DictOf(TEXT, TEXT)},
+    "training_rows": {
+        "index": _INDEX,
+        "lower": finite("R"),
+        "upper": finite("R"),
+        "weights": positive("R"),
+    },
+    "training_summary": {
+        "nobs": COUNT,
+        "scores": Of("scores"),
+        "input_sizes": finite("F"),
+        "share_treated_indifferent": FINITE,
+        "is_constant": FLAG,
+        "is_unconstrained": FLAG,
+    },
+    "scores": {
+        "mean_bounds": Pair(FINITE),
+        "status_shares": DictOf(TEXT, FINITE, _STATUSES),
+        "rules": DictOf(TEXT, DictOf(TEXT, FINITE, _PERFORMANCE), _COMPARED),
+    },
+}
+
+SCHEMA: Schema = {**_TABLES, **_DATA, **_PROBLEMS, **_MARGINALS, **_FITS, **_RULES}
+
+
+def check(content: object) -> None:
+    """Raise unless every field of a file's content has the type that is written here."""
+    if not ROOT.holds(content, Scope(SCHEMA)):
+        raise MismatchError("it holds neither results nor a rule")

@@ -1,0 +1,192 @@
+"""The language that the schema is written in, and the check of a value against it.
+
+A size has a name, and all that share the name must agree: within one record, or if the
+name is a capital letter, within the whole file.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from types import NoneType
+from typing import Any
+
+import numpy as np
+
+from qotereg.storage.values import Record
+
+Schema = Mapping[str, Mapping[str, "Type"]]
+
+
+class MismatchError(ValueError):
+    """A value is not of the type that the schema gives it."""
+
+
+@dataclass
+class Scope:
+    schema: Schema
+    whole_file: dict[str, int] = field(default_factory=dict)
+    this_record: dict[str, int] = field(default_factory=dict)
+
+    def sizes(self, name: str) -> dict[str, int]:
+        return self.whole_file if name.isupper() else self.this_record
+
+    def agrees(self, name: str | int, size: int) -> bool:
+        """An empty name allows any size, and a number allows only itself."""
+        if isinstance(name, int):
+            return name == size
+        return not name or self.sizes(name).setdefault(name, size) == size
+
+
+class Type(ABC):
+    @abstractmethod
+    def holds(self, value: Any, scope: Scope) -> bool:
+        """Tell whether the value is of this type. A faulty record within it raises."""
+
+    def __or__(self, other: "Type") -> "Type":
+        return Either(self, other)
+
+
+@dataclass(frozen=True)
+class Either(Type):
+    first: Type
+    second: Type
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        return self.first.holds(value, scope) or self.second.holds(value, scope)
+
+
+@dataclass(frozen=True)
+class Later(Type):
+    """A type that is part of itself."""
+
+    find: Callable[[], Type]
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        return self.find().holds(value, scope)
+
+
+@dataclass(frozen=True)
+class Scalar(Type):
+    types: tuple[type, ...]
+    allows: Callable[[Any], object] = lambda value: True
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        return type(value) in self.types and bool(self.allows(value))
+
+
+@dataclass(frozen=True)
+class Size(Type):
+    """A whole number that states a size."""
+
+    name: str
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        return type(value) is int and scope.agrees(self.name, value)
+
+
+@dataclass(frozen=True)
+class Array(Type):
+    """``kinds`` are numpy's letters. ``places`` names the size that its values index."""
+
+    kinds: str
+    shape: tuple[str | int, ...] | None
+    allows: Callable[[np.ndarray], object] = lambda values: True
+    places: str = ""
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        if type(value) is not np.ndarray or value.dtype.kind not in self.kinds:
+            return False
+        if self.kinds == "f" and value.dtype != np.float64:
+            return False
+        shape = ("",) * value.ndim if self.shape is None else self.shape
+        if value.ndim != len(shape) or not all(map(scope.agrees, shape, value.shape)):
+            return False
+        if self.places and np.any(
+            (value < 0) | (value >= scope.sizes(self.places)[self.places])
+        ):
+            return False
+        return bool(np.all(np.asarray(self.allows(value))))
+
+
+@dataclass(frozen=True)
+class ListOf(Type):
+    item: Type
+    size: str = ""
+    container: type[list[Any]] | type[tuple[Any, ...]] = list
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        fits = isinstance(value, self.container) and scope.agrees(self.size, len(value))
+        return fits and all(self.item.holds(item, scope) for item in value)
+
+
+@dataclass(frozen=True)
+class Pair(Type):
+    """A tuple of two."""
+
+    item: Type
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        return (
+            ListOf(self.item, container=tuple).holds(value, scope) and len(value) == 2
+        )
+
+
+@dataclass(frozen=True)
+class DictOf(Type):
+    """With ``keys``, it has just those."""
+
+    key: Type
+    item: Type
+    keys: tuple[str, ...] = ()
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        if type(value) is not dict or (self.keys and tuple(value) != self.keys):
+            return False
+        return all(
+            self.key.holds(k, scope) and self.item.holds(v, scope)
+            for k, v in value.items()
+        )
+
+
+class Of(Type):
+    """A record of one of these kinds."""
+
+    def __init__(self, *kinds: str) -> None:
+        self.kinds = kinds
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        if not isinstance(value, Record) or value.kind not in self.kinds:
+            return False
+        types, inner = scope.schema[value.kind], replace(scope, this_record={})
+        if odd := sorted(types.keys() ^ value.fields.keys()):
+            raise MismatchError(f"{value.kind}.{odd[0]} is missing or unknown")
+        for name, expected in types.items():
+            if not expected.holds(value.fields[name], inner):
+                raise MismatchError(
+                    f"{value.kind}.{name} has the wrong type, size or value"
+                )
+        return True
+
+
+NOTHING, FLAG, TEXT = Scalar((NoneType,)), Scalar((bool,)), Scalar((str,))
+WHOLE, COUNT = Scalar((int,)), Scalar((int,), lambda value: value >= 0)
+NUMBER, FINITE = Scalar((int, float)), Scalar((int, float), math.isfinite)
+POSITIVE = Scalar((int, float), lambda value: 0 < value < math.inf)
+
+
+def one_of(*values: str | int) -> Type:
+    return Scalar((str, int), values.__contains__)
+
+
+def finite(*shape: str | int) -> Type:
+    return Array("f", shape, np.isfinite)
+
+
+def positive(*shape: str | int) -> Type:
+    return Array("f", shape, lambda values: (values > 0) & np.isfinite(values))
+
+
+def floats(*shape: str | int) -> Type:
+    """Infinite and missing values are allowed."""
+    return Array("f", shape)

@@ -1,0 +1,111 @@
+"""Rules that are saved with nothing about any person."""
+
+import pickle
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from qotereg import QoteWarning, compare, datasets, load
+from qotereg.storage import archive
+from tests.helpers import fit
+
+FORMULAS = [
+    "age + aps1 + sex",
+    "center(age) + C(sex, Sum):standardize(np.log(aps1)) + band",
+    "I(age > 50) + C(np.round(aps1 / 40)) + scale(center(age) ** 2)",
+    "1",
+]
+
+
+def people(n, seed):
+    data = datasets.simulate(n, seed)
+    data["age"] += np.random.default_rng(seed).random(n) / 10
+    data["band"] = pd.cut(data["aps1"], [0, 40, 70, 200])
+    return data.assign(w=1 + data["age"] / 7).set_axis(
+        [f"patient-{i}" for i in range(n)]
+    )
+
+
+def numbers_in(node):
+    if isinstance(node, dict | list):
+        parts = node.values() if isinstance(node, dict) else node
+        return [number for part in parts for number in numbers_in(part)]
+    return [node] if isinstance(node, float) else []
+
+
+@pytest.mark.parametrize("kind", ["tree", "linear"])
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_it_predicts_the_same_and_holds_nobody(formula, kind):
+    data, new = people(500, 0), people(300, 1)
+    new.iloc[0, new.columns.get_loc("age")] = np.nan
+    res = fit(data, weights="w")
+    rule = res.learn_rule(formula, kind)
+    rule.save("rule.qote", rows=False)
+    back = load("rule.qote")
+    back.save("again.qote")
+    for same in (back, load("again.qote"), pickle.loads(pickle.dumps(back))):
+        assert same.predict(new).equals(rule.predict(new))
+        assert same.predict(data).equals(rule.predict())
+        assert same.performance.equals(rule.performance)
+    assert compare([res, back]).as_text() == compare([res, rule]).as_text()
+    assert res.evaluate(back, cross_fit=True).equals(res.evaluate(rule, cross_fit=True))
+    assert "No. observations:  500" in back.summary().as_text()
+
+    with zipfile.ZipFile("rule.qote") as file:
+        manifest, arrays = archive.read_manifest(file), archive.read_arrays(file)
+    assert "patient" not in str(manifest)
+    assert max(array.size for array in arrays) < 300
+    held = np.concatenate([numbers_in(manifest), *map(np.ravel, arrays)])
+    assert not np.isin(held, [data["age"], data["w"], *res.bounds.to_numpy().T]).any()
+
+
+@pytest.mark.parametrize(
+    ("formula", "kept"),
+    [
+        ("bs(age, df=4) + aps1", "knots of bs"),
+        ("te(cr(age, df=3), cc(aps1, df=3), constraints='center')", "knots of te"),
+        ("aps1 + ward", "1 values of ward that one person has"),
+        ("aps1 + I(age == age_of_first)", "1 levels of I"),
+    ],
+)
+def test_it_says_what_it_must_keep(formula, kept):
+    data = people(500, 0).assign(ward=["a"] + ["b"] * 499)
+    age_of_first = data["age"].iloc[0]
+    assert np.sum(data["age"] == age_of_first) == 1
+    rule = fit(data).learn_rule(formula, "linear")
+    with pytest.warns(QoteWarning, match=kept):
+        rule.save("rule.qote", rows=False)
+    back = load("rule.qote")
+    assert back.predict(data).equals(rule.predict())
+    assert back.params.equals(rule.params)
+
+
+def test_a_kernel_rule_is_refused(res, tmp_path):
+    rule = res.learn_rule("age + aps1", "rbf", penalty=0.01, bandwidth=1)
+    with pytest.raises(ValueError, match="support points"):
+        rule.save("rule.qote", rows=False)
+    assert not list(tmp_path.iterdir())
+
+
+def test_what_needs_the_rows_says_so(res):
+    res.learn_rule("aps1", depth=1).save("rule.qote", rows=False)
+    back = load("rule.qote")
+    assert str(back).splitlines()[1:] == ["    withhold", "else:", "    treat"]
+    assert {"TREAT", "WITHHOLD"} < {
+        text.get_text() for text in back.plot().axes[0].texts
+    }
+    for call in (back.predict, lambda: back.plot("aps1")):
+        with pytest.raises(ValueError, match="saved with rows=False"):
+            call()
+
+
+def test_a_changed_function_is_noticed(res):
+    def halved(x):
+        return x / 2
+
+    res.learn_rule("halved(aps1)").save("rule.qote", rows=False)
+    assert not load("rule.qote", functions={"halved": halved}).is_constant
+    with pytest.raises(ValueError, match="no longer gives"):
+        load("rule.qote", functions={"halved": np.sqrt})
