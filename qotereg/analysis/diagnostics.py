@@ -87,7 +87,7 @@ def _grid_doubling(fit: Fit) -> tuple[Floats, list[Check]]:
         return bounds, []
     move = np.abs(bounds[1] - bounds[0]).mean()
     checks = [Check("grid_move", move, about=grid)]
-    if (width := np.mean(before.upper - before.lower)) > 0:
+    if (width := np.mean(before.upper - before.lower)) > 1e-9 * np.abs(bounds).max():
         checks.append(Check("grid_share", move / width, move > 0.05 * width, grid))
     turned = np.mean(before.deterministic() != after.deterministic())
     return bounds, [*checks, Check("grid_decisions", turned, turned > 0.05, grid)]

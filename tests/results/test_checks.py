@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from qotereg import datasets
+from tests.fixtures import cases
 from tests.helpers import fit, normal_grid, on_grids
 
 
@@ -81,3 +82,9 @@ def test_isolated_rows_are_pointed_out_under_the_kernel(df):
     neighbours = res.diagnostics().neighbours
     assert set(neighbours.index[neighbours < 10]) == set(range(8))
     assert "fewer than 10 neighbours" in " ".join(res.summary().notes)
+
+
+def test_bounds_that_are_a_point_have_no_width_to_compare_with():
+    checks = cases.fit("own_functions").diagnostics().table
+    assert "grid_move" in checks.index
+    assert "grid_share" not in checks.index
