@@ -152,7 +152,10 @@ class Summary(summary.Summary):
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, to go in the body of a document."""
-        parts = [r"\begin{center}\small", rf"\textbf{{{_latex_text(self.title)}}}"]
+        parts = [
+            r"\begin{center}\footnotesize\setlength{\tabcolsep}{2pt}",
+            rf"\textbf{{{_latex_text(self.title)}}}",
+        ]
         parts += [_latex_of(piece) for block in self.blocks for piece in block.pieces()]
         notes = [
             rf"{{\footnotesize\noindent {_latex_text(n)}\par}}"

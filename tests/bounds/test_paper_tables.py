@@ -1,9 +1,11 @@
 """The population tables of Cui and Han, subgroups 1 to 7."""
 
+import numpy as np
 import pytest
+from scipy.stats import norm
 
 from qotereg import qote_bounds
-from tests.helpers import normal_grid
+from tests.helpers import levels, normal_grid
 
 # Means and variances of Y1 and Y0; then, at each tau, the SI and the Makarov bounds.
 PUBLISHED = [
@@ -24,3 +26,16 @@ def test_population_bounds(moments, at_25, at_75):
     for tau, printed in ((0.25, at_25), (0.75, at_75)):
         assert qote_bounds(a, b, tau, "SI") == pytest.approx(printed[:2], abs=0.07)
         assert qote_bounds(a, b, tau, "none") == pytest.approx(printed[2:], abs=0.25)
+
+
+@pytest.mark.parametrize("moments", [row[0] for row in PUBLISHED])
+@pytest.mark.parametrize("tau", [0.25, 0.75])
+def test_makarov_bounds_approach_their_formula(moments, tau):
+    """The paper's Makarov figures are coarse, so the formula is the closer check."""
+    mean1, mean0, var1, var0 = moments
+    Q1, Q0 = norm(mean1, var1**0.5).ppf, norm(mean0, var0**0.5).ppf
+    u = levels(100_000)
+    lower = np.max(Q1(tau * u) - Q0(1 - tau + tau * u))
+    upper = np.min(Q1(tau + (1 - tau) * u) - Q0((1 - tau) * u))
+    found = qote_bounds(Q1(levels(2000)), Q0(levels(2000)), tau)
+    assert found == pytest.approx((lower, upper), abs=0.01)

@@ -97,6 +97,20 @@ def test_the_imbens_manski_critical_value(width):
     assert found.ravel() == pytest.approx([-critical, width + critical], abs=0.005)
 
 
+@pytest.mark.parametrize(
+    ("inward", "corrected", "envelope"), [(0.5, 1.0, 0.5), (0, 0, 0), (-0.5, 0.5, 0.5)]
+)
+def test_the_corrected_interval_adds_the_inward_bias_once_more(
+    inward, corrected, envelope
+):
+    noise, bounds = norm.ppf(levels(20_000)), np.array([[0.0], [9.0]])
+    draws = np.stack([noise + inward, 9 + noise - inward], axis=1)[:, :, None]
+    for method, extra in (("corrected", corrected), ("envelope", envelope)):
+        found = intervals.limits(bounds, draws, 0.05, intervals.METHODS[method], False)
+        reach = norm.ppf(0.975) + extra
+        assert found.ravel() == pytest.approx([-reach, 9 + reach], abs=0.002)
+
+
 def test_infinite_bounds_get_infinite_intervals(df):
     found = fit(df, selection="worst-case").bootstrap(5, newdata=PEOPLE[:1])
     assert found.conf_int().iloc[0, 0] == -np.inf

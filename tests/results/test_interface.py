@@ -1,9 +1,11 @@
 """The public names, and the options that everything downstream honours."""
 
+import copy
 import inspect
 import subprocess
 import sys
 from dataclasses import fields
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -79,11 +81,22 @@ def test_both_doors_and_update_agree(df, monkeypatch):
     assert (first.tau, first.assume) == (0.25, "Gaussian")
 
 
-def test_returned_tables_are_copies(res):
-    before = res.predict()
-    for table in (res.bounds, res.predict(), res.params):
-        table.iloc[:, 0] = 0.0
-    assert res.predict().equals(before)
+def test_returned_tables_are_copies(df):
+    res = fit(df)
+    rule = res.learn_rule("age + aps1", "linear", penalty=0.01)
+    getters = [res.predict, rule.predict, lambda: res.quantiles()[0]]
+    getters += [partial(getattr, rule, name) for name in ("params", "performance")]
+    for name in ("bounds", "decisions", "rules", "regret", "params", "levels"):
+        getters.append(partial(getattr, res, name))
+    for get in getters:
+        before, table = copy.deepcopy(get()), get()
+        # Writing to the array gets past pandas' copy on write.
+        values = np.asarray(
+            table.iloc[:, 0] if isinstance(table, pd.DataFrame) else table
+        )
+        values.flags.writeable = True
+        values[...] = -7
+        np.testing.assert_array_equal(get(), before)
 
 
 def test_lower_is_better_is_the_negated_outcome(df):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -57,15 +58,25 @@ def test_the_summary_shows_the_fit(res):
         "Maximin",
     ):
         assert part in text
-    (line,) = [
-        line
-        for line in text.splitlines()
-        if line.startswith("Minimax regret, stochastic")
-    ]
-    printed = [float(word.rstrip("%")) for word in line.split()[3:]]
-    assert printed == pytest.approx(
-        res.rules.loc["stochastic"] * [100, 1, 1, 1], abs=0.05, rel=0
+    rules = summary.tables[-1].data[-len(res.rules) :]
+    assert all(
+        any(line.split()[-4:] == row[1:] for line in text.splitlines()) for row in rules
     )
+    for row, (_, exact) in zip(rules, res.rules.iterrows(), strict=True):
+        assert row[1:] == [
+            f"{exact.iloc[0]:.1%}",
+            *(f"{x:.3f}" for x in exact.iloc[1:]),
+        ]
+    for row, side in zip(summary.tables[2].data[1:], ("lower", "upper"), strict=False):
+        bound = res.bounds[side]
+        quartiles = np.quantile(bound, np.linspace(0, 1, 5), method="inverted_cdf")
+        decimals = len(row[1].partition(".")[2])
+        assert decimals >= 2
+        assert row[1:] == [f"{x:.{decimals}f}" for x in (bound.mean(), *quartiles)]
+    counts = {
+        row[0]: int(row[2]) for row in summary.tables[3].data[1:] if row[2] != "0"
+    }
+    assert counts == res.predict()["status"].value_counts().to_dict()
 
 
 def test_text_is_80_columns_wide_whatever_the_names_and_sizes(summaries, df):
@@ -115,7 +126,10 @@ def test_latex_compiles_and_fits_the_page(summaries):
     run = subprocess.run(
         ["pdflatex", "-interaction=nonstopmode", "t.tex"], capture_output=True
     )
-    assert run.returncode == 0, run.stdout.decode(errors="replace")[-1500:]
+    log = run.stdout.decode(errors="replace")
+    assert run.returncode == 0, log[-1500:]
+    overflows = re.findall(r"Overfull \\[hv]box \(([\d.]+)pt", log)
+    assert max(map(float, overflows), default=0) < 1, log[-3000:]
 
 
 def test_small_numbers_keep_their_sign():
