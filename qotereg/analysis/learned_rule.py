@@ -70,7 +70,7 @@ class LearnedRule:
         if isinstance(self.training, TrainingSummary):
             raise ValueError(
                 "This rule was saved with rows=False, so it lacks the sample that this needs. "
-                "It can still predict(newdata), print, and draw itself as a tree."
+                "It can still predict(newdata), print, and be evaluated."
             )
         return self.training
 

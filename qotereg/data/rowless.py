@@ -1,6 +1,8 @@
 """A design that keeps what patsy learned from the rows, and not the rows."""
 
+import ast
 from collections import OrderedDict
+from collections.abc import Sized
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,7 +15,7 @@ from qotereg.common.arrays import Floats
 from qotereg.common.errors import warn
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
-from qotereg.data.formula import Usage
+from qotereg.data.formula import Usage, variable_name
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 
 # What patsy's stateful terms learn. Any other attribute is scratch space or a constant.
@@ -21,6 +23,8 @@ _LEARNED = (
     *("_sum", "_count", "current_n", "current_mean", "current_M2"),
     *("_degree", "_all_knots", "_constraints"),
 )
+
+_FEWEST_PEOPLE = 10
 
 # A long double is kept as two doubles, which every machine can read.
 StateValue = int | Floats | tuple[Floats, Floats] | None
@@ -94,6 +98,11 @@ def without_rows(design: Design) -> RowlessDesign:
     """Return a design that gives the same columns. Warn of anything personal in it."""
     if isinstance(design, RowlessDesign):
         return design
+    if len(design.frame) < _FEWEST_PEOPLE:
+        raise ValueError(
+            f"Means over {len(design.frame)} people would give them away, so a rule needs at least "
+            f"{_FEWEST_PEOPLE} to be saved without its rows. Save it with rows=True, and guard the file."
+        )
     design.check_row_by_row()
     info = design.info
     rowless = RowlessDesign(
@@ -178,9 +187,18 @@ def _subterm(
 
 
 def _warn_of_personal_values(design: Design, factors: dict[str, FactorState]) -> None:
-    kept = []
+    kept = [
+        f"the values in {name}, which the formula names"
+        for name, value in design.objects.items()
+        if isinstance(value, Sized) and not isinstance(value, str)
+    ]
     for code, state in factors.items():
-        if any("_all_knots" in learned for learned in state.transforms):
+        knots = [
+            learned["_all_knots"]
+            for learned in state.transforms
+            if "_all_knots" in learned
+        ]
+        if knots and not {"lower_bound", "upper_bound", "knots"} <= _keywords(code):
             kept.append(
                 f"the knots of {code}, which by default include the extreme values"
             )
@@ -193,8 +211,18 @@ def _warn_of_personal_values(design: Design, factors: dict[str, FactorState]) ->
     if kept:
         warn(
             f"The file has no rows, but the rule cannot predict without {'; '.join(kept)}. "
-            "If these are private, merge rare levels or round the column, and learn it again."
+            "If these are private, change the formula or merge rare levels, and learn it again."
         )
+
+
+def _keywords(code: str) -> set[str | None]:
+    """Return the keywords that every spline in a factor is given."""
+    splines = [
+        {keyword.arg for keyword in node.keywords}
+        for node in ast.walk(ast.parse(code.strip()))
+        if isinstance(node, ast.Call) and variable_name(node.func) in ("bs", "cr", "cc")
+    ]
+    return set.intersection(*splines) if splines else set()
 
 
 def _levels_of_one_row(design: Design, code: str) -> int:

@@ -184,7 +184,7 @@ class Rule:
             True keeps the index label, bounds, weight and rule's variables of each person
             that it was learned from. False keeps only the rule and means over them all,
             and predicts the same for new data. That is refused for a kernel rule, and
-            warns where a spline's knots or a rare level would still show someone's value.
+            warns of knots, rare levels and named lists, which may show someone's values.
 
         Examples
         --------

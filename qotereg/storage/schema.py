@@ -123,7 +123,7 @@ _DATA: Schema = {
     },
     "term_coding": {
         "factors": ListOf(TEXT),
-        "parts": ListOf(DictOf(TEXT, finite("", "") | NOTHING)),
+        "parts": ListOf(DictOf(TEXT, Array("biuf", ("", ""), np.isfinite) | NOTHING)),
     },
 }
 
@@ -289,7 +289,7 @@ _RULES: Schema = {
         "name": TEXT,
         "start": COUNT,
         "levels": ListOf(_SIMPLE_LABEL, "levels"),
-        "codes": finite("levels", "") | NOTHING,
+        "codes": Array("biuf", ("levels", ""), np.isfinite) | NOTHING,
     },
     "tree_node": {
         "treat": FLAG,

@@ -115,6 +115,16 @@ def test_labels_of_every_kind_come_back(df, index):
     assert back.predict(data).equals(res.predict(data))
 
 
+@pytest.mark.parametrize("dtype", [int, np.float32, np.uint8])
+def test_contrasts_of_any_type_come_back(res, df, dtype):
+    contrast = np.array([[1], [0]], dtype)
+    rule = res.learn_rule("aps1 + C(sex, contrast)")
+    rule.save("rule.qote")
+    back = load("rule.qote")
+    assert back.predict(df).equals(rule.predict(df))
+    assert back._learned.design.objects["contrast"].dtype == contrast.dtype
+
+
 def test_only_the_columns_that_are_needed_or_named_are_saved(res):
     res.save("fit.qote", columns=["y0"])
     back = load("fit.qote")

@@ -15,6 +15,8 @@ FORMULAS = [
     "age + aps1 + sex",
     "center(age) + C(sex, Sum):standardize(np.log(aps1)) + band",
     "I(age > 50) + C(np.round(aps1 / 40)) + scale(center(age) ** 2)",
+    "aps1 + C(band, [[1, 0], [0, 1], [0, 0]])",
+    "bs(aps1, knots=[50.5], lower_bound=0, upper_bound=200)",
     "1",
 ]
 
@@ -68,12 +70,14 @@ def test_it_predicts_the_same_and_holds_nobody(formula, kind):
         ("te(cr(age, df=3), cc(aps1, df=3), constraints='center')", "knots of te"),
         ("aps1 + ward", "1 values of ward that one person has"),
         ("aps1 + I(age == age_of_first)", "1 levels of I"),
+        ("age + aps1.isin(watched)", "the values in watched"),
     ],
 )
 def test_it_says_what_it_must_keep(formula, kept):
     data = people(500, 0).assign(ward=["a"] + ["b"] * 499)
     age_of_first = data["age"].iloc[0]
-    assert np.sum(data["age"] == age_of_first) == 1
+    watched = data["aps1"][:20].tolist()
+    assert np.sum(data["age"] == age_of_first) == 1 < data["aps1"].isin(watched).sum()
     rule = fit(data).learn_rule(formula, "linear")
     with pytest.warns(QoteWarning, match=kept):
         rule.save("rule.qote", rows=False)
@@ -87,6 +91,11 @@ def test_a_kernel_rule_is_refused(res, tmp_path):
     with pytest.raises(ValueError, match="support points"):
         rule.save("rule.qote", rows=False)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_rule_from_a_few_people_is_refused(res):
+    with pytest.raises(ValueError, match="Means over 2 people"):
+        res.update(rows=[5, 6]).learn_rule("age").save("rule.qote", rows=False)
 
 
 def test_what_needs_the_rows_says_so(res):
