@@ -134,6 +134,10 @@ def _verify_welfare(fit: Fit) -> None:
 
 
 def _use_fit(fit: Fit) -> None:
+    if not {*fit.study.needed, *filter(None, [fit.study.cost_name])} <= {
+        *fit.study.frame
+    }:
+        raise ValueError("it lacks a column that it names")
     grids = fit.marginals.grids(fit.sample.X[:3])
     fit.problem.dependence.solver_for(fit.marginals)
     if grids.size != fit.problem.grid:

@@ -159,6 +159,13 @@ def test_deep_nesting_and_false_headers():
             load("bad.qote")
 
 
+def test_named_columns_must_be_there():
+    edited = Opened(saved("kernel", "current"))
+    edited.manifest["content"]["fields"]["study"]["fields"]["cost_name"] = "absent"
+    with pytest.raises(ValueError, match="lacks a column that it names"):
+        load(edited.write())
+
+
 def test_a_newer_version_asks_for_an_upgrade():
     edited = Opened(saved("tree", "current"))
     edited.manifest["version"] = 99
