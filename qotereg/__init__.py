@@ -14,15 +14,13 @@ from qotereg.marginals.kernel import Kernel
 from qotereg.marginals.protocol import Sample
 from qotereg.model import QoTE, qote_policy
 from qotereg.render.summary import Summary
-from qotereg.results import (
-    BootstrapResults,
-    Diagnostics,
-    QoTEResults,
-    Rule,
-    Sensitivity,
-    compare,
-    load,
-)
+from qotereg.results.bootstrap import BootstrapResults
+from qotereg.results.comparison import compare
+from qotereg.results.diagnostics import Diagnostics
+from qotereg.results.loading import load
+from qotereg.results.qote.results import QoTEResults
+from qotereg.results.rule import Rule
+from qotereg.results.sensitivity import Sensitivity
 
 __all__ = [
     "BootstrapResults",

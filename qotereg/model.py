@@ -1,10 +1,10 @@
 """The front door."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.options import FIT_OPTIONS, Options
+from qotereg.analysis.options import FIT_OPTIONS, Changes, Options
 from qotereg.analysis.problem import Problem
 from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criterion import WelfareFunction
@@ -55,16 +55,22 @@ class QoTE:
         return cls(study, Options(**options), rows)
 
     def fit(
-        self, tau: float | None = None, assume: str | None = None, **options: Any
+        self,
+        tau: float | None = None,
+        assume: str | None = None,
+        **changes: Unpack[Changes],
     ) -> QoTEResults:
         """Fit the marginals and bound each row's criterion.
 
         It takes the options of `qote_policy` other than ``treated``, ``weights`` and
         ``missing``. They override those given to `from_formula`.
         """
-        refuse_keywords(options, FIT_OPTIONS)
-        given = {"tau": tau, "assume": assume}
-        options |= {name: value for name, value in given.items() if value is not None}
+        refuse_keywords(changes, FIT_OPTIONS)
+        given = {"tau": tau, "assume": assume}.items()
+        options: dict[str, Any] = {
+            **changes,
+            **{k: v for k, v in given if v is not None},
+        }
         study, rows = self._study, options.pop("rows", self._rows)
         if "cost" in options:
             study = study.with_cost(options.pop("cost"))

@@ -1,13 +1,14 @@
 """The options of a fit, as the user gave them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict
 
 from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criteria import criterion_class
 from qotereg.bounds.welfare.criterion import WelfareFunction
 from qotereg.common.arguments import folded
+from qotereg.data.frames import PerRow, Rows
 from qotereg.marginals.protocol import SupportsFit
 from qotereg.marginals.selection.models import find_selection
 
@@ -49,6 +50,30 @@ class Options:
         return replace(self, **{n: getattr(Options, n) for n in stale} | changes)
 
 
+class Changes(TypedDict, total=False):
+    """The options that `QoTE.fit` takes by keyword, as editors see them."""
+
+    method: str
+    rho: Correlation | None
+    degree: int | None
+    welfare: str | WelfareFunction
+    threshold: float | None
+    ties: str
+    marginals: str | SupportsFit
+    grid: int
+    better: str
+    selection: str | None
+    instrument: str | None
+    outcome_range: Sequence[float | None] | None
+    tolerance: float
+    cost: float | PerRow
+    rows: Rows
+
+
+class Updates(Changes, total=False):
+    tau: float
+    assume: str
+
+
 SELECTION_OPTIONS = ("instrument", "outcome_range", "tolerance")
-# What a finished fit can be asked to change.
-FIT_OPTIONS = (*(option.name for option in fields(Options)), "cost", "rows")
+FIT_OPTIONS = tuple(Updates.__annotations__)

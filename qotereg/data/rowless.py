@@ -101,7 +101,7 @@ def without_rows(design: Design) -> RowlessDesign:
     if len(design.frame) < _FEWEST_PEOPLE:
         raise ValueError(
             f"Means over {len(design.frame)} people would give them away, so a rule needs at least "
-            f"{_FEWEST_PEOPLE} to be saved without its rows. Save it with rows=True, and guard the file."
+            f"{_FEWEST_PEOPLE} to be saved without its rows. Use rows=True, and guard the file."
         )
     design.check_row_by_row()
     info = design.info

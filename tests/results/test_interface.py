@@ -163,6 +163,7 @@ def test_every_option_is_in_the_signature_and_its_docstring():
     assert set(FIT_OPTIONS) < set(parameters)
     assert all(f"\n{name} : " in inspect.getdoc(qote_policy) for name in parameters)
     for option in fields(Options):
+        assert option.name in FIT_OPTIONS
         assert parameters[option.name].default == option.default
 
 

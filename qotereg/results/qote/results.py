@@ -3,10 +3,11 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
+from qotereg.analysis.options import Updates
 from qotereg.analysis.overview import Overview
 from qotereg.common.arguments import check_share
 from qotereg.data.frames import PerRow, Table
@@ -78,7 +79,7 @@ class QoTEResults(PlotViews, PolicyViews):
         ]
         return report.summarize_coefficients(self._fit, self.params, levels)
 
-    def update(self, **changes: Any) -> "QoTEResults":
+    def update(self, **changes: Unpack[Updates]) -> "QoTEResults":
         """Return new results with some options changed.
 
         Parameters
