@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qotereg.analysis.dependence import AssumedDependence, EstimatedDependence
+from qotereg.analysis.dependence_source import AssumedDependence, EstimatedDependence
 from qotereg.analysis.options import SELECTION_OPTIONS, Options
 from qotereg.bounds.assumptions import find_assumption, find_dependence
 from qotereg.bounds.dependence import Copulas
@@ -20,7 +20,7 @@ from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.estimators import find_estimator
 from qotereg.marginals.fitted import Marginals, midpoint_levels
 from qotereg.marginals.protocol import Sample
-from qotereg.marginals.selection.model import Selection
+from qotereg.marginals.selection.base import Selection
 from qotereg.marginals.selection.models import SELECTION_NAMES, find_selection
 from qotereg.marginals.selection.roy import Roy
 from qotereg.marginals.selection.unconfounded import Unconfounded

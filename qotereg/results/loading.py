@@ -9,7 +9,7 @@ from qotereg.analysis.fit import Fit
 from qotereg.common.caller import user_variables
 from qotereg.results.qote.results import QoTEResults
 from qotereg.results.rule import Rule
-from qotereg.storage import files
+from qotereg.storage import saving
 
 
 def load(
@@ -43,5 +43,5 @@ def load(
     True
     """
     known = ChainMap(dict(functions or {}), dict(user_variables()) if trusted else {})
-    content = files.load(path, bool(trusted), known)
+    content = saving.load(path, bool(trusted), known)
     return QoTEResults(content) if isinstance(content, Fit) else Rule(content)

@@ -18,7 +18,7 @@ from qotereg.render.plots.trees import plot_tree
 from qotereg.render.summary import Summary
 from qotereg.reports import plot_data
 from qotereg.reports import rule as report
-from qotereg.storage import files
+from qotereg.storage import saving
 
 
 class Rule:
@@ -196,7 +196,7 @@ class Rule:
         """
         if not isinstance(rows, bool | np.bool_):
             raise ValueError(f"rows must be True or False, not {rows!r}.")
-        files.save(self._learned if rows else self._learned.without_rows(), path)
+        saving.save(self._learned if rows else self._learned.without_rows(), path)
 
 
 def unwrapped(rule: Rule | float | PerRow) -> AnyRule:

@@ -12,8 +12,8 @@ from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.propensity import logit_misfit
 from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.selection.base import Selection
 from qotereg.marginals.selection.mixtures import BoundedMarginals
-from qotereg.marginals.selection.model import Selection
 from qotereg.marginals.selection.strata import Stratum
 
 MAX_INSTRUMENT_VALUES = 20

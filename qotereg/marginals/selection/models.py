@@ -1,13 +1,13 @@
 """The table of selection models."""
 
 from qotereg.common.arguments import choose
+from qotereg.marginals.selection.base import Selection
 from qotereg.marginals.selection.bounded import (
     BothDominances,
     HelpfulTreatment,
     PositiveSelection,
     WorstCase,
 )
-from qotereg.marginals.selection.model import Selection
 from qotereg.marginals.selection.roy import ExtendedRoy, Roy
 from qotereg.marginals.selection.unconfounded import Unconfounded
 

@@ -15,7 +15,7 @@ from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals, Parameters
 from qotereg.marginals.protocol import Names, Sample
 from qotereg.marginals.quantreg import ExactQuantReg
-from qotereg.marginals.selection.model import Selection
+from qotereg.marginals.selection.base import Selection
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.propensity import lacking_overlap, treatment_log_odds
 from qotereg.marginals.protocol import Names, Sample
-from qotereg.marginals.selection.model import Selection
+from qotereg.marginals.selection.base import Selection
 
 _MOST_WITHOUT_OVERLAP = 0.05
 

@@ -21,7 +21,7 @@ from qotereg.results.qote.plots import PlotViews
 from qotereg.results.qote.policies import PolicyViews
 from qotereg.results.rule import Rule, unwrapped
 from qotereg.results.sensitivity import Sensitivity
-from qotereg.storage import files
+from qotereg.storage import saving
 
 
 class QoTEResults(PlotViews, PolicyViews):
@@ -189,4 +189,4 @@ class QoTEResults(PlotViews, PolicyViews):
         """
         instrument = filter(None, [self._fit.problem.options.instrument])
         study = self._fit.study.keeping([*np.atleast_1d(columns).tolist(), *instrument])
-        files.save(replace(self._fit, study=study), path)
+        saving.save(replace(self._fit, study=study), path)
