@@ -9,7 +9,7 @@ from qotereg import compare, load
 from tests.fixtures import cases
 
 NAMES = [*cases.FITS, *cases.RULES]
-VERSIONS = ["version1"]
+VERSIONS = ["version1", "version2"]
 
 
 def assert_answers(saved, version, name):
@@ -57,3 +57,11 @@ def test_saved_cautions_keep_their_topic(version):
     checks = load(cases.FOLDER / version / "no_overlap.qote").diagnostics()
     assert checks.table.loc["no_overlap", "flagged"]
     assert "barely overlap" in checks.summary().notes[0]
+
+
+@pytest.mark.parametrize("name", cases.WITHOUT_ROWS)
+def test_saved_rules_without_rows_decide_as_they_did(name):
+    folder = cases.FOLDER / "version2"
+    whole, rule = (load(folder / f"{name}{end}.qote") for end in ("", "_without_rows"))
+    assert rule.predict(cases.data()).equals(whole.predict())
+    np.testing.assert_allclose(rule.performance, whole.performance)
