@@ -88,7 +88,7 @@ def fewer_out_of_n(res, design, estimate, rng):
             continue
         marginals = fit.problem.fit_marginals(part)
         grids = Effects(fit.problem, marginals).grids(person.X, person.cost)
-        draws.append(np.hstack(grids.worst))
+        draws.append(np.hstack([arm.values for arm in grids.worst]))
     bounds = qote_bounds(*np.hsplit(np.vstack(draws), 2), TAU, design.assume)
     return estimate + share**0.5 * (np.transpose(bounds)[:, :, None] - estimate)
 
@@ -96,7 +96,7 @@ def fewer_out_of_n(res, design, estimate, rng):
 def numerical_delta(boot, design, estimate):
     """Hong and Li's method, with a step of n ** (-1/3)."""
     stretch, grids = design.clusters ** (1 / 6), boot._people_grids()[0][1]
-    moved = [grid[0] + stretch * (grid[1:] - grid[0]) for grid in grids.worst]
+    moved = [a.values[0] + stretch * (a.values[1:] - a.values[0]) for a in grids.worst]
     bounds = np.transpose(qote_bounds(*moved, TAU, design.assume))[:, :, None]
     return estimate + (bounds - estimate) / stretch
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qotereg.analysis.problem import Problem
-from qotereg.bounds.dependence import Dependence, mean_effect, rank_of
+from qotereg.bounds.dependence import Dependence, mean_effect, needed_mass
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.common.arrays import Bools, Floats, distinct_rows
 from qotereg.common.blocks import map_rows
@@ -33,6 +33,7 @@ class Estimates:
     ate_lower: Floats
     ate_upper: Floats
     empty: Floats
+    group_share: Floats  # how much the row counts in the population's welfare
     contradicted: Floats
     misfit: Floats
 
@@ -145,11 +146,17 @@ class Effects:
     def estimate(self, grids: Grids, unused: Floats | None = None) -> list[np.ndarray]:
         """Return the fields of `Estimates` for grids that are not refuted."""
         lower, upper, empty = self.welfare_bounds(grids, self.dependence)
-        rank = rank_of(self.problem.tau, grids.size)
-        sides = (grids.worst, grids.best)
-        qte = [self._without_noise(q1[:, rank] - q0[:, rank]) for q1, q0 in sides]
-        ate = [self._without_noise(mean_effect(q1, q0)) for q1, q0 in sides]
-        return [lower, upper, *qte, *ate, empty, *self.dependence.check(grids)]
+        level, means = needed_mass(self.problem.tau), grids.for_means
+        qte = [
+            q1.first_reaching(level) - q0.first_reaching(level)
+            for q1, q0 in (grids.worst, grids.best)
+        ]
+        ate = [mean_effect(*means.worst), mean_effect(*means.best)]
+        effects, shares = (
+            map(self._without_noise, qte + ate),
+            self.criterion.group_shares(grids),
+        )
+        return [lower, upper, *effects, empty, shares, *self.dependence.check(grids)]
 
     def welfare_bounds(self, grids: Grids, dependence: Dependence) -> list[np.ndarray]:
         """Return the criterion's two bounds, and where they are zero for an empty group."""

@@ -31,8 +31,26 @@ class Scores:
 
 @dataclass(frozen=True)
 class Population:
+    """``group_shares`` is each row's share in the group that the criterion looks at."""
+
     interval: Interval
     weights: Floats
+    group_shares: Floats
+
+    @classmethod
+    def of(cls, estimates: Estimates, weights: Floats) -> "Population":
+        return cls(estimates.interval, weights, estimates.group_share)
+
+    def take(self, rows: np.ndarray) -> "Population":
+        return Population(
+            self.interval.take(rows), self.weights[rows], self.group_shares[rows]
+        )
+
+    @cached_property
+    def stakes(self) -> Interval:
+        """What treating each row adds to the mean over the whole group."""
+        factor = self.group_shares / (self.mean(self.group_shares) or 1.0)
+        return Interval(factor * self.interval.lower, factor * self.interval.upper)
 
     @cached_property
     def valid(self) -> Bools:
@@ -48,7 +66,7 @@ class Population:
                 f"The rule gives no decision for {absent:,} rows that have bounds. Fill in "
                 "the missing values, or leave those rows out of the data."
             )
-        return self.interval.take(valid).performance(
+        return self.stakes.take(valid).performance(
             probabilities[valid], self.weights[valid]
         )
 
@@ -92,7 +110,7 @@ def bound_estimands(
     columns = len(fields(Estimates)) + 2
     *found, fewest, most = effects.over_rows(work, columns, X, cost)
     estimates = Estimates(*found)
-    population = Population(estimates.interval, weights)
+    population = Population.of(estimates, weights)
     rules = estimates.decisions(effects.problem.treat_ties)
     scores = population.scores({**{n: rules[n] for n in LEARNED_RULES}, **fixed_rules})
     bounds = {

@@ -41,7 +41,7 @@ class Candidates:
 
     @cached_property
     def population(self) -> Population:
-        return Population(self.estimates.interval, self.people.weights)
+        return Population.of(self.estimates, self.people.weights)
 
     def probabilities(self, rule: AnyRule) -> Floats:
         """Return each complete row's probability of treatment under any kind of rule."""
@@ -91,7 +91,7 @@ class Candidates:
 
         probabilities = np.full(len(self.people.weights), np.nan)
         probabilities[valid] = allocate(
-            self.estimates.interval.take(valid),
+            self.population.stakes.take(valid),
             self.people.weights[valid],
             budget,
             stochastic,

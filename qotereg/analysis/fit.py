@@ -82,7 +82,11 @@ class Fit:
             rows = study.positions(changes.pop("rows"))
         problem = self.problem.changed(**changes)
         is_new_object = not isinstance(changes.get("marginals", ""), str)
-        if is_new_object or not problem.has_marginals_of(self.problem):
+        if (
+            is_new_object
+            or self.is_outdated
+            or not problem.has_marginals_of(self.problem)
+        ):
             return Fit.of(study, problem, rows)
         return Fit.solved(study, Effects(problem, self.marginals), self.cautions, rows)
 
@@ -95,6 +99,12 @@ class Fit:
         return self.effects.marginals
 
     @property
+    def is_outdated(self) -> bool:
+        """True if it was saved without the tails that its estimator can give."""
+        is_ours = self.problem.estimator.without_code() is self.problem.estimator
+        return is_ours and not self.marginals.has_tails
+
+    @property
     def sample(self) -> Sample:
         return sample_of(self.study, self.problem)
 
@@ -104,7 +114,7 @@ class Fit:
 
     @property
     def population(self) -> Population:
-        return Population(self.estimates.interval, self.study.weights[self.positions])
+        return Population.of(self.estimates, self.study.weights[self.positions])
 
     @cached_property
     def scores(self) -> Scores:

@@ -36,6 +36,7 @@ class TrainingRows:
     lower: Floats
     upper: Floats
     weights: Floats
+    group_shares: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,13 +98,13 @@ class LearnedRule:
     def summary(self) -> TrainingSummary:
         if isinstance(rows := self.training, TrainingSummary):
             return rows
+        interval = Interval(rows.lower, rows.upper)
         return self.summary_on(
-            self.inputs, Interval(rows.lower, rows.upper), rows.weights
+            self.inputs, Population(interval, rows.weights, rows.group_shares)
         )
 
-    def summary_on(
-        self, inputs: Floats, interval: Interval, weights: Floats
-    ) -> TrainingSummary:
+    def summary_on(self, inputs: Floats, population: Population) -> TrainingSummary:
+        interval, weights = population.interval, population.weights
         decided, best = (
             self.model.decide(inputs),
             interval.deterministic(self.treat_ties),
@@ -112,7 +113,7 @@ class LearnedRule:
         rules |= {"all": np.ones(len(weights)), "none": np.zeros(len(weights))}
         return TrainingSummary(
             len(weights),
-            Population(interval, weights).scores(rules),
+            population.scores(rules),
             np.average(np.abs(inputs), axis=0, weights=weights),
             weighted_mean(decided & (interval.status() == "indifferent"), weights),
             bool(np.all(decided == decided[0])),

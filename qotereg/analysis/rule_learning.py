@@ -48,7 +48,7 @@ def train(
     settings: RuleSettings, inputs: Floats, population: Population, treat_ties: bool
 ) -> RuleModel:
     """Return the model with these settings that is best for rows that all have bounds."""
-    interval, weights = population.interval, population.weights
+    interval, weights = population.stakes, population.weights
     if np.isinf([interval.lower, interval.upper]).any():
         raise ValueError(
             "Some bounds are infinite, so every rule has infinite regret. State "
@@ -102,16 +102,14 @@ def learn_rule(
             if varies[place] and place not in design.redundant
         ]
         ungrouped = []
-    interval, weights = (
-        fit.estimates.interval.take(valid),
-        fit.population.weights[valid],
+    population, treat_ties = fit.population.take(valid), fit.problem.treat_ties
+    model = train(
+        settings, feature_matrix(features, design.full_matrix), population, treat_ties
     )
-    inputs, treat_ties = (
-        feature_matrix(features, design.full_matrix),
-        fit.problem.treat_ties,
+    interval, shares = population.interval, population.group_shares
+    rows = TrainingRows(
+        frame.index, interval.lower, interval.upper, population.weights, shares
     )
-    model = train(settings, inputs, Population(interval, weights), treat_ties)
-    rows = TrainingRows(frame.index, interval.lower, interval.upper, weights)
     return LearnedRule(
         design, settings, features, ungrouped, model, treat_ties, fit.provenance, rows
     )

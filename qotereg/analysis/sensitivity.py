@@ -59,7 +59,7 @@ def climb(fit: Fit, people: People) -> Ladder:
     for name in LADDER:
         under = effects.asking(assume=name, method="auto")
         rung = rungs[name] = under.estimates(people.X, people.cost)
-        population = Population(rung.interval, people.weights)
+        population = Population.of(rung, people.weights)
         scores[name] = population.scores(rung.decisions(treat_ties))
 
     def decide(grids: Grids, hundredths: int) -> Floats:

@@ -11,6 +11,7 @@ from qotereg.bounds.dependence import Dependence
 from qotereg.bounds.gaussian import Correlation
 from qotereg.common.arguments import check_share
 from qotereg.common.arrays import Floats, distinct_rows
+from qotereg.common.atoms import Atoms
 from qotereg.common.blocks import map_rows
 from qotereg.common.errors import warn
 from qotereg.common.grids import MAX_GRID, Grids
@@ -122,7 +123,8 @@ def _solve(
     single, k = a.ndim == 1, a.shape[-1]
     a, b, points = a.reshape(-1, k), b.reshape(-1, k), points.reshape(-1)
     first, place = distinct_rows(a, b, points)
-    grids, points = Grids.known(np.sort(a[first]), np.sort(b[first])), points[first]
+    grids = Grids.known(Atoms(np.sort(a[first])), Atoms(np.sort(b[first])))
+    points = points[first]
 
     def solve(rows: slice) -> Floats:
         block = grids.take(rows)

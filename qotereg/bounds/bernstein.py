@@ -12,6 +12,7 @@ from scipy.special import betainc
 
 from qotereg.bounds.copula_lp import CopulaLP, minimize_over_copulas
 from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 
 DEFAULT_DEGREE = 20
 
@@ -22,17 +23,19 @@ class BernsteinLP(CopulaLP):
 
     degree: int
 
-    def minimize(self, payoff: Floats, exact: bool = False) -> Floats:
-        k, order = len(payoff), np.arange(1, self.degree + 1)
-        edges = np.arange(k + 1)[:, None] / k
-        spread = np.diff(betainc(order, self.degree + 1 - order, edges), axis=0)
-        lines = np.arange(self.degree + 1) / self.degree
-        coarse = spread.T @ payoff @ spread
-        return (
-            spread
-            @ minimize_over_copulas(coarse, lines, lines, self.shape, exact)
-            @ spread.T
+    def minimize(
+        self, payoff: Floats, a: Atoms, b: Atoms, exact: bool = False
+    ) -> Floats:
+        order = np.arange(1, self.degree + 1)
+        down, across = (
+            np.diff(betainc(order, self.degree + 1 - order, arm.edges[:, None]), axis=0)
+            for arm in (a, b)
         )
+        lines = np.arange(self.degree + 1) / self.degree
+        coarse = minimize_over_copulas(
+            down.T @ payoff @ across, lines, lines, self.shape, exact
+        )
+        return down @ coarse @ across.T
 
     def seconds_per_program(self, k: int) -> float:
         return super().seconds_per_program(self.degree)

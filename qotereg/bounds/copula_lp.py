@@ -13,6 +13,7 @@ from qotereg.bounds.copula_shapes import WITH_EXTREMES, Shape
 from qotereg.bounds.dependence import Copulas, needed_mass
 from qotereg.common import convex
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.atoms import Atoms
 
 MAX_LP_GRID = 300
 # Ten times the error that the cone solver may leave in a probability.
@@ -60,26 +61,31 @@ def _run_edges(payoff: Floats) -> Ints:
 
 @dataclass(frozen=True)
 class CopulaLP(Copulas):
-    """The copulas of a given shape on the k by k grid."""
+    """The copulas of a given shape on the grid of the two arms' atoms."""
 
     shape: Shape
 
-    def minimize(self, payoff: Floats, exact: bool = False) -> Floats:
-        """Return the coupling, as k by k masses, with the least mean payoff."""
-        k = len(payoff)
+    def minimize(
+        self, payoff: Floats, a: Atoms, b: Atoms, exact: bool = False
+    ) -> Floats:
+        """Return the coupling, as joint masses, with the least mean payoff."""
         # A grid line between equal payoffs cannot matter, so it is left out.
         rows, columns = _run_edges(payoff), _run_edges(payoff.T)
-        blocks = payoff[np.ix_(rows[:-1], columns[:-1])]
-        mass = minimize_over_copulas(blocks, rows / k, columns / k, self.shape, exact)
-        heights, widths = np.diff(rows), np.diff(columns)
-        mass = mass / np.outer(heights, widths)
-        return np.repeat(np.repeat(mass, heights, axis=0), widths, axis=1)
+        blocks, u, v = (
+            payoff[np.ix_(rows[:-1], columns[:-1])],
+            a.edges[rows],
+            b.edges[columns],
+        )
+        mass = minimize_over_copulas(blocks, u, v, self.shape, exact)
+        density = mass / np.outer(np.diff(u), np.diff(v))
+        density = density.repeat(np.diff(rows), axis=0).repeat(np.diff(columns), axis=1)
+        return density * np.outer(a.masses, b.masses)
 
-    def extreme_masses(self, k: int, most_concordant: bool) -> Floats:
+    def extreme_masses(self, a: Atoms, b: Atoms, most_concordant: bool) -> Floats:
         if self.shape not in WITH_EXTREMES:
             self.refuse("the CVaR", "use a shape that is listed in WITH_EXTREMES")
-        ranks = np.arange(k, dtype=float)
-        return self.minimize(np.outer(ranks, -ranks if most_concordant else ranks))
+        concordance = np.outer(np.arange(a.size, dtype=float), np.arange(b.size))
+        return self.minimize(-concordance if most_concordant else concordance, a, b)
 
     def seconds_per_program(self, k: int) -> float:
         if k > MAX_LP_GRID:
@@ -93,36 +99,28 @@ class CopulaLP(Copulas):
     def seconds_per_point(self, k: int) -> float:
         return 2 * self.seconds_per_program(k)
 
-    def _extreme_probability(
-        self, event: np.ndarray, greatest: bool, exact: bool = False
+    def _extreme_cdf(
+        self, a: Atoms, b: Atoms, t: float, greatest: bool, exact: bool = False
     ) -> float:
+        event = a.values[:, None] - b.values <= t
         payoff = np.where(event, -1.0 if greatest else 1.0, 0.0)
-        return float(self.minimize(payoff, exact)[event].sum())
+        return float(self.minimize(payoff, a, b, exact)[event].sum())
 
-    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
+        rows = zip(q1, q0, t, strict=True)
+        return np.array([self._extreme_cdf(a, b, point, upper) for a, b, point in rows])
+
+    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
         return np.array(
-            [
-                self._extreme_probability(a[:, None] - b <= point, greatest=upper)
-                for a, b, point in zip(q1, q0, t, strict=True)
-            ]
+            [self._bisect(a, b, tau, upper) for a, b in zip(q1, q0, strict=True)]
         )
 
-    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
-        return np.array(
-            [
-                self._bisect(a[:, None] - b, tau, upper)
-                for a, b in zip(q1, q0, strict=True)
-            ]
-        )
-
-    def _bisect(self, effects: Floats, tau: float, upper: bool) -> float:
+    def _bisect(self, a: Atoms, b: Atoms, tau: float, upper: bool) -> float:
         def reaches_tau(t: float) -> bool:
-            probability = self._extreme_probability(effects <= t, not upper)
+            probability = self._extreme_cdf(a, b, t, not upper)
             if abs(probability - tau) < _TOO_CLOSE_TO_CALL:
-                probability = self._extreme_probability(
-                    effects <= t, not upper, exact=True
-                )
+                probability = self._extreme_cdf(a, b, t, not upper, exact=True)
             return probability >= needed_mass(tau)
 
-        values = np.unique(effects)
+        values = np.unique(a.values[:, None] - b.values)
         return float(values[bisect_left(values[:-1], True, key=reaches_tau)])

@@ -14,6 +14,7 @@ import numpy as np
 from qotereg.bounds.dependence import Coupling, Joint, just_below, mean_effect
 from qotereg.common import convex
 from qotereg.common.arrays import Bools, Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 
 _CELLS = 61
@@ -37,31 +38,42 @@ class _Effects:
         return 1.0 if t >= self.edges[-1] else np.interp(t, self.edges, self.cumulative)
 
 
-def _deconvolve(a: Floats, b: Floats) -> _Effects:
-    return _cached(a.tobytes(), b.tobytes())
+def _deconvolve(a: Atoms, b: Atoms) -> _Effects:
+    return _cached(
+        *(np.array([x.values, x.masses]).tobytes() for x in (a, b)), a.cdf is None
+    )
 
 
 # A block of rows is asked for its bounds and its fit in turn.
 @lru_cache(maxsize=4096)
-def _cached(first: bytes, second: bytes) -> _Effects:
-    a, b = np.frombuffer(first), np.frombuffer(second)
-    mean = float(mean_effect(a[None], b[None])[0])
-    excess, rounding = a.var() - b.var(), 1e-9 * b.var()
+def _cached(first: bytes, second: bytes, is_grid: bool) -> _Effects:
+    (a, masses1), (b, masses0) = (
+        np.frombuffer(x).reshape(2, -1) for x in (first, second)
+    )
+    y1, y0 = (
+        Atoms(x, None if is_grid else m.cumsum())
+        for x, m in ((a, masses1), (b, masses0))
+    )
+    mean = float(mean_effect(y1, y0))
+    variance1, variance0 = (y.mean((y.values - y.mean()) ** 2) for y in (y1, y0))
+    excess, rounding = variance1 - variance0, 1e-9 * variance0
     slack = 1e-9 * max(np.ptp(a), np.ptp(b))
-    target = np.searchsorted(a, a + slack, side="right") / len(a)
+    target = y1.edges[np.searchsorted(a, a + slack, side="right")]
 
     def convolved(centers: Floats) -> Floats:
-        return np.searchsorted(b, a[:, None] + slack - centers, side="right") / len(b)
+        return y0.edges[np.searchsorted(b, a[:, None] + slack - centers, side="right")]
 
     if excess <= rounding:
         misfit = np.abs(convolved(np.array([mean]))[:, 0] - target).max()
-        return _Effects(np.full(2, mean), np.arange(2.0), misfit, excess < -rounding)
-    reach, step = _REACH * np.sqrt(excess), _lattice_step(a, b)
+        return _Effects(
+            np.full(2, mean), np.arange(2.0), misfit, bool(excess < -rounding)
+        )
+    reach, step = _REACH * np.sqrt(excess), _lattice_step(a, b, is_grid)
     if step:
         places = np.arange(-round(np.ptp(b) / step), round(np.ptp(a) / step) + 1)
         centers = a[0] - b[0] + step * places
         # Effects on a lattice need not be smooth; this only picks among equal fits.
-        roughness = 1e-3 * np.eye(len(centers))
+        roughness = (1e-3 if is_grid else 1e-5) * np.eye(len(centers))
     else:
         low, high = min(mean - reach, a[0] - b[0]), max(mean + reach, a[-1] - b[-1])
         centers, width = np.linspace(low, high, _CELLS, retstep=True)
@@ -71,8 +83,9 @@ def _cached(first: bytes, second: bytes) -> _Effects:
     fit, ones = convolved(centers), np.ones(len(centers))
     # Scaling up lets the solver's absolute tolerance resolve a close fit.
     masses = convex.minimize_quadratic(
-        100 / len(a) * (fit.T @ fit + _ROUGHNESS * roughness.T @ roughness),
-        -100 / len(a) * fit.T @ target,
+        100 * (fit.T * masses1) @ fit
+        + 100 / len(a) * _ROUGHNESS * roughness.T @ roughness,
+        -100 * (fit.T * masses1) @ target,
         -np.diag(ones),
         0 * ones,
         (np.vstack([ones, (centers - mean) / reach]), np.array([1.0, 0.0])),
@@ -85,12 +98,12 @@ def _cached(first: bytes, second: bytes) -> _Effects:
     return _Effects(edges, cumulative, np.abs(fit @ masses - target).max(), False)
 
 
-def _lattice_step(a: Floats, b: Floats) -> float:
+def _lattice_step(a: Floats, b: Floats, is_grid: bool) -> float:
     """Return the spacing of two tied grids that lie on one, such as counts; else 0."""
     values = [np.unique(grid) for grid in (a, b)]
     gaps = np.concatenate([np.diff(distinct) for distinct in values])
     steps = gaps / gaps.min()
-    is_tied = max(map(len, values)) <= len(a) / 2
+    is_tied = not is_grid or max(map(len, values)) <= len(a) / 2
     on_lattice = np.allclose(steps, steps.round(), rtol=0, atol=1e-6)
     return gaps.min() if is_tied and on_lattice and steps.sum() <= 2 * _CELLS else 0.0
 
@@ -101,16 +114,15 @@ class Deconvolution(Coupling):
 
     has_misfit = True
 
-    def joint(self, a: Floats, b: Floats) -> Joint:
+    def joint(self, a: Atoms, b: Atoms) -> Joint:
         found = _deconvolve(a, b)
         steps = (np.arange(_POINTS_PER_CELL) + 0.5) / _POINTS_PER_CELL
         effects = found.edges[:-1, None] + np.diff(found.edges)[:, None] * steps
-        mass = np.repeat(np.diff(found.cumulative), len(steps)) / len(steps) / len(b)
-        return Joint(
-            effects.reshape(-1, 1) + b, b[None, :], np.tile(mass[:, None], len(b))
-        )
+        mass = np.repeat(np.diff(found.cumulative), len(steps)) / len(steps)
+        y0 = b.values[None, :]
+        return Joint(effects.reshape(-1, 1) + y0, y0, np.outer(mass, b.masses))
 
-    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
         found = map(_deconvolve, q1, q0)
         return np.array([row.cdf(point) for row, point in zip(found, t, strict=True)])
 
@@ -121,12 +133,12 @@ class Deconvolution(Coupling):
         probability = self.cdf(*grids.worst, just_below(t) if strict else t, upper=True)
         return probability, probability
 
-    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
         found = map(_deconvolve, q1, q0)
         return np.array([np.interp(tau, row.cumulative, row.edges) for row in found])
 
     def quantile_among_lowest(
-        self, q1: Floats, q0: Floats, atoms: int, tau: float, upper: bool
+        self, q1: Atoms, q0: Atoms, atoms: int, tau: float, upper: bool
     ) -> Floats:
         return self.quantile(q1, q0, tau, upper)
 
@@ -134,7 +146,8 @@ class Deconvolution(Coupling):
         found = list(map(_deconvolve, *grids.worst))
         misfit = np.array([row.misfit for row in found])
         too_narrow = np.array([row.too_narrow for row in found], dtype=bool)
-        return too_narrow | (misfit > LARGEST_MISFIT + 1 / grids.size), misfit
+        rounding = 1 / grids.size if grids.worst[0].cdf is None else 0.0
+        return too_narrow | (misfit > LARGEST_MISFIT + rounding), misfit
 
     def seconds_per_point(self, k: int) -> float:
         return 0.006

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NoReturn
 
 import numpy as np
 
 from qotereg.common.arrays import ROUNDING, Bools, Floats, weighted_quantiles
+from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 
 # A probability this close to tau counts as reaching it.
@@ -17,23 +18,26 @@ TOLERANCE = 1e-9
 class Dependence(ABC):
     """The couplings of Y1 and Y0 that an assumption allows, with a way to search them.
 
-    Grids are sorted arrays of rows by k. ``upper`` picks the side of the bound.
+    q1 and q0 hold rows of atoms, and a and b one row. ``upper`` picks the side of the bound.
     """
 
     has_misfit: ClassVar[bool] = False
 
     @abstractmethod
-    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
         """Return each row's least or greatest P(Y1 - Y0 <= t)."""
 
     @abstractmethod
-    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
         """Return each row's least or greatest tau-quantile of Y1 - Y0."""
 
     def quantile_among_lowest(
-        self, q1: Floats, q0: Floats, atoms: int, tau: float, upper: bool
+        self, q1: Atoms, q0: Atoms, atoms: int, tau: float, upper: bool
     ) -> Floats:
-        """The same as `quantile`, among those in the lowest atoms of Y0."""
+        """The same as `quantile`, among those in the lowest atoms of Y0.
+
+        Those atoms must have the same total mass in every row.
+        """
         if not self.members():
             self.refuse("a quantile within a group", "list its members()")
         found = [
@@ -55,12 +59,12 @@ class Dependence(ABC):
         """Return couplings among which are the least and the most concordant, if known."""
         return self.members()
 
-    def minimize(self, payoff: Floats) -> Floats:
-        """Return the k by k masses with the least mean payoff, in an unlisted set."""
+    def minimize(self, payoff: Floats, a: Atoms, b: Atoms) -> Floats:
+        """Return the joint masses with the least mean payoff, in an unlisted set."""
         self.refuse("a mean of the joint outcomes", "define minimize() or members()")
 
-    def extreme_masses(self, k: int, most_concordant: bool) -> Floats:
-        """Return the k by k masses of a coupling that bounds the set in concordance."""
+    def extreme_masses(self, a: Atoms, b: Atoms, most_concordant: bool) -> Floats:
+        """Return the joint masses of a coupling that bounds the set in concordance."""
         self.refuse("the CVaR", "define extremes() or members()")
 
     def check(self, grids: Grids) -> tuple[Bools, Floats]:
@@ -112,15 +116,15 @@ class Copulas(Dependence):
     """
 
     def quantile_among_lowest(
-        self, q1: Floats, q0: Floats, atoms: int, tau: float, upper: bool
+        self, q1: Atoms, q0: Atoms, atoms: int, tau: float, upper: bool
     ) -> Floats:
         """The same as `quantile`, among those in the lowest atoms of Y0.
 
         Giving everyone else an effect of minus infinity adds the same mass under
         every coupling, so this is an ordinary quantile at a higher level.
         """
-        share = atoms / q0.shape[1]
-        raised = np.where(np.arange(q0.shape[1]) < atoms, q0, np.inf)
+        share = q0.edges[0, atoms]
+        raised = q0.with_values(np.where(np.arange(q0.size) < atoms, q0.values, np.inf))
         level = 1 - share + max(tau * share, 3 * TOLERANCE)
         return self.quantile(q1, raised, level, upper)
 
@@ -134,12 +138,17 @@ class Joint:
     mass: Floats
 
     @classmethod
-    def on_grid(cls, a: Floats, b: Floats, mass: Floats) -> "Joint":
-        return cls(a[:, None], b[None, :], mass)
+    def on_grid(cls, a: Atoms, b: Atoms, mass: Floats) -> "Joint":
+        return cls(a.values[:, None], b.values[None, :], mass)
 
     @property
     def effect(self) -> Floats:
         return self.y1 - self.y0
+
+    def quantile(self, tau: float) -> float:
+        effect, mass = np.broadcast_arrays(self.effect, self.mass)
+        level = np.array([needed_mass(tau)])
+        return weighted_quantiles(effect[mass > 0], mass[mass > 0], level)[0]
 
     def mean(self, values: np.ndarray) -> float:
         # An infinite value that has no mass adds nothing.
@@ -150,21 +159,21 @@ class Coupling(Dependence):
     """A set of one coupling, under which every criterion is a single number."""
 
     @abstractmethod
-    def joint(self, a: Floats, b: Floats) -> Joint:
+    def joint(self, a: Atoms, b: Atoms) -> Joint:
         """Return the joint distribution of one row."""
 
     def members(self) -> Sequence["Coupling"]:
         return (self,)
 
     def quantile_among_lowest(
-        self, q1: Floats, q0: Floats, atoms: int, tau: float, upper: bool
+        self, q1: Atoms, q0: Atoms, atoms: int, tau: float, upper: bool
     ) -> Floats:
         found = []
-        for a, b in zip(q1, q0, strict=True):
+        for a, b, limit in zip(q1, q0, q0.values[:, atoms - 1], strict=True):
             joint = self.joint(a, b)
-            effect, mass, y0 = np.broadcast_arrays(joint.effect, joint.mass, joint.y0)
-            inside, level = y0 <= b[atoms - 1], np.array([needed_mass(tau)])
-            found.append(weighted_quantiles(effect[inside], mass[inside], level)[0])
+            found.append(
+                replace(joint, mass=joint.mass * (joint.y0 <= limit)).quantile(tau)
+            )
         return np.array(found)
 
 
@@ -172,28 +181,33 @@ class SymmetricDependence(Copulas):
     """A set that swapping the arms leaves unchanged, so one side gives the other."""
 
     @abstractmethod
-    def least_mass(self, a: Floats, b: Floats, t: Floats) -> Floats:
+    def least_mass(self, a: Atoms, b: Atoms, t: Floats) -> Floats:
         """Return each row's least P(a - b > t)."""
 
     @abstractmethod
-    def first_within(self, a: Floats, b: Floats, limit: float) -> Floats:
+    def first_within(self, a: Atoms, b: Atoms, limit: float) -> Floats:
         """Return each row's least t at which `least_mass` is at most the limit."""
 
-    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
         if upper:
             return 1.0 - self.least_mass(q1, q0, t)
         return self.least_mass(q0, q1, just_below(-t))
 
-    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
         if upper:
             return 0.0 - self.first_within(q0, q1, needed_mass(tau))
         return self.first_within(q1, q0, 1.0 - needed_mass(tau))
 
 
-def mean_effect(q1: Floats, q0: Floats) -> Floats:
+def mean_effect(q1: Atoms, q0: Atoms) -> Floats:
     """Return each row's mean effect, which is the same under every coupling."""
-    effects = q1 - q0
-    mean, size = effects.mean(axis=1), np.abs(effects).mean(axis=1)
+    if q1.cdf is None:
+        effects = q1.values - q0.values
+        mean, size = effects.mean(axis=-1), np.abs(effects).mean(axis=-1)
+    else:
+        center = q0.values[..., :1]
+        mean = q1.mean(q1.values - center) - q0.mean(q0.values - center)
+        size = q1.mean(np.abs(q1.values - center))
     # Gains and losses that cancel must not leave a sign behind.
     return np.where(np.abs(mean) < 1e-12 * size, 0.0, mean)
 
@@ -201,11 +215,6 @@ def mean_effect(q1: Floats, q0: Floats) -> Floats:
 def needed_mass(tau: float) -> float:
     """Return the probability that counts as reaching tau."""
     return max(tau - TOLERANCE, TOLERANCE)
-
-
-def rank_of(tau: float, atoms: int) -> int:
-    """Return the place, from 0, of the tau-quantile among sorted equal atoms."""
-    return int(np.ceil(needed_mass(tau) * atoms)) - 1
 
 
 def ordered(
@@ -221,5 +230,5 @@ def just_below(t: Floats) -> Floats:
         return np.minimum(np.nextafter(t, -np.inf), t - 1e-300)
 
 
-def _nudged(grid: Floats, share: float) -> Floats:
-    return grid * (1.0 + share * np.sign(grid))
+def _nudged(atoms: Atoms, share: float) -> Atoms:
+    return atoms.with_values(atoms.values * (1.0 + share * np.sign(atoms.values)))

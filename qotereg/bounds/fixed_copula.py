@@ -25,7 +25,7 @@ def _cdf(masses: Floats, a: Floats, b: Floats, t: float) -> tuple[float, float, 
 @kernel
 def solve_rows(
     searching: bool,
-    masses: Floats,
+    copulas: Floats,
     first: Floats,
     second: Floats,
     given: Floats,
@@ -33,10 +33,11 @@ def solve_rows(
 ) -> None:
     """Find each row's quantile at the given level, or else its cdf at the given point.
 
-    ``masses[j, m]`` is the mass of atom j of b together with the first m atoms of a.
+    ``copulas[row, j, m]`` is the mass of atom j of b together with the first m atoms of
+    a. A single row of it serves for all.
     """
     for row in range(len(out)):
-        a, b = first[row], second[row]
+        a, b, masses = first[row], second[row], copulas[row % len(copulas)]
         if not searching:
             out[row] = _cdf(masses, a, b, given[row])[0]
             continue

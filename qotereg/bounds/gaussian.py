@@ -12,10 +12,12 @@ from qotereg.bounds.dependence import Copulas, Coupling, Dependence, Joint, need
 from qotereg.bounds.ranks import PairedRanks
 from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.threads import in_threads
 
 Correlation = float | Sequence[float]
 _SCANNED = 21
+_CELLS_AT_ONCE = 200_000
 
 
 def read_correlation(rho: Any) -> tuple[float, float]:
@@ -38,24 +40,34 @@ def _single(rho: float) -> Coupling:
     return PairedRanks(opposite=rho < 0) if abs(rho) == 1 else Gaussian(rho)
 
 
-@lru_cache(maxsize=2 * _SCANNED)
-def _cumulative_masses(rho: float, k: int) -> Floats:
-    """Return P(Y0 is atom j, and Y1 is below atom i) in row j and column i."""
-    levels = np.arange(k + 1) / k
-    copula = np.outer(levels, levels)
+def _cumulative_masses(rho: float, u1: Floats, u0: Floats) -> Floats:
+    """Return P(Y0 is atom j, and Y1 is below atom i) at [..., j, i], from both edges."""
+    u, v = u0[..., :, None], u1[..., None, :]
+    copula = u * v
     if rho != 0:
         # Owen's formula for the bivariate normal, which divides by z.
-        z = ndtri(levels[1:-1])
-        z[z == 0] = 1e-15
-        x, y = z[:, None], z[None, :]
-        part = ndtr(x) / 2 - owens_t(x, (y - rho * x) / (x * np.sqrt(1 - rho**2)))
-        copula[1:-1, 1:-1] = part + part.T - 0.5 * (x * y < 0)
-    return np.diff(copula, axis=0)
+        inner = (u > 0) & (u < 1) & (v > 0) & (v < 1)
+        z0, z1 = (np.where(w == 0.5, 1e-15, ndtri(w)) for w in (u, v))
+        x, y = (np.broadcast_to(z, inner.shape)[inner] for z in (z0, z1))
+        scale = np.sqrt(1 - rho**2)
+        first, second = (
+            ndtr(g) / 2 - owens_t(g, (h - rho * g) / (g * scale))
+            for g, h in ((x, y), (y, x))
+        )
+        copula[inner] = first + second - 0.5 * (x * y < 0)
+    return np.diff(copula, axis=-2)
 
 
 @lru_cache(maxsize=2 * _SCANNED)
-def _masses(rho: float, k: int) -> Floats:
-    return np.maximum(np.diff(_cumulative_masses(rho, k), axis=1).T, 0.0)
+def _on_equal_atoms(rho: float, k: int) -> tuple[Floats, Floats]:
+    """Return the cumulative masses, and the masses."""
+    edges = np.arange(k + 1) / k
+    cumulative = _cumulative_masses(rho, edges, edges)
+    return cumulative, _masses(cumulative)
+
+
+def _masses(cumulative: Floats) -> Floats:
+    return np.maximum(np.diff(cumulative, axis=1).T, 0.0)
 
 
 @dataclass(frozen=True)
@@ -64,23 +76,42 @@ class Gaussian(Copulas, Coupling):
 
     rho: float
 
-    def joint(self, a: Floats, b: Floats) -> Joint:
-        return Joint.on_grid(a, b, _masses(self.rho, len(a)))
+    def joint(self, a: Atoms, b: Atoms) -> Joint:
+        if a.cdf is None:
+            return Joint.on_grid(a, b, _on_equal_atoms(self.rho, a.size)[1])
+        return Joint.on_grid(
+            a, b, _masses(_cumulative_masses(self.rho, a.edges, b.edges))
+        )
 
-    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
         return self._solve(False, q1, q0, t)
 
-    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
         return self._solve(True, q1, q0, np.full(len(q1), needed_mass(tau)))
 
-    def _solve(self, searching: bool, q1: Floats, q0: Floats, given: Floats) -> Floats:
+    def _solve(self, searching: bool, q1: Atoms, q0: Atoms, given: Floats) -> Floats:
         from qotereg.bounds.fixed_copula import solve_rows
 
-        a, b, given = (np.require(x, float, ["C", "W"]) for x in (q1, q0, given))
-        masses, out = _cumulative_masses(self.rho, a.shape[1]), np.empty(len(a))
+        a, b, given = (
+            np.require(x, float, ["C", "W"]) for x in (q1.values, q0.values, given)
+        )
+        out = np.empty(len(a))
 
         def solve(rows: slice) -> None:
-            solve_rows(searching, masses, a[rows], b[rows], given[rows], out[rows])
+            if q1.cdf is None:
+                masses = _on_equal_atoms(self.rho, q1.size)[0][None]
+                solve_rows(searching, masses, a[rows], b[rows], given[rows], out[rows])
+                return
+            places = np.arange(len(a))[rows]
+            for part in np.array_split(
+                places, 1 + len(places) * q1.size**2 // _CELLS_AT_ONCE
+            ):
+                masses = _cumulative_masses(
+                    self.rho, q1.take(part).edges, q0.take(part).edges
+                )
+                found = np.empty(len(part))
+                solve_rows(searching, masses, a[part], b[part], given[part], found)
+                out[part] = found
 
         in_threads(solve, len(a))
         return out
@@ -101,10 +132,10 @@ class GaussianRange(Copulas):
     def extremes(self) -> Sequence[Coupling]:
         return _single(self.low), _single(self.high)
 
-    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
         found = [member.cdf(q1, q0, t, upper) for member in self.members()]
         return np.max(found, axis=0) if upper else np.min(found, axis=0)
 
-    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
         found = [member.quantile(q1, q0, tau, upper) for member in self.members()]
         return np.max(found, axis=0) if upper else np.min(found, axis=0)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.bounds.dependence import Copulas, Coupling, Joint, rank_of
+from qotereg.bounds.dependence import Copulas, Coupling, Joint, needed_mass
 from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 
 
 @dataclass(frozen=True)
@@ -14,18 +15,37 @@ class PairedRanks(Copulas, Coupling):
 
     opposite: bool = False
 
-    def _partners(self, q0: Floats) -> Floats:
-        return q0[..., ::-1] if self.opposite else q0
+    def _paired(self, q1: Atoms, q0: Atoms) -> tuple[Floats, Floats, Floats]:
+        """Return Y1, Y0 and the mass of each pair that occurs, along the last axis."""
+        q0 = q0.reversed() if self.opposite else q0
+        if q1.cdf is None or q0.cdf is None:
+            return q1.values, q0.values, q1.masses
+        # The two cdfs together cut the ranks into runs on which both outcomes are constant.
+        cuts = np.concatenate([q1.cdf, q0.cdf], axis=-1)
+        order = np.argsort(cuts, axis=-1, kind="stable")
+        masses = np.diff(np.take_along_axis(cuts, order, -1), prepend=0.0)
+        y1, y0 = (
+            np.take_along_axis(
+                arm.values, np.minimum(own.cumsum(-1) - own, arm.size - 1), -1
+            )
+            for arm, own in ((q1, order < q1.size), (q0, order >= q1.size))
+        )
+        return y1, y0, np.where(masses > 1e-13, masses, 0.0)
 
-    def _effects(self, q1: Floats, q0: Floats) -> Floats:
-        return q1 - self._partners(q0)
+    def joint(self, a: Atoms, b: Atoms) -> Joint:
+        return Joint(*self._paired(a, b))
 
-    def joint(self, a: Floats, b: Floats) -> Joint:
-        return Joint(a, self._partners(b), np.full(len(a), 1 / len(a)))
+    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
+        y1, y0, masses = self._paired(q1, q0)
+        inside = y1 - y0 <= t[:, None]
+        if q1.cdf is None:
+            return inside.mean(axis=1)
+        return np.sum(masses * inside, axis=1) / masses.sum(axis=1)
 
-    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
-        return np.mean(self._effects(q1, q0) <= t[:, None], axis=1)
-
-    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
-        rank = rank_of(tau, q1.shape[1])
-        return np.partition(self._effects(q1, q0), rank, axis=1)[:, rank]
+    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
+        y1, y0, masses = self._paired(q1, q0)
+        if q1.cdf is None:
+            return Atoms(np.sort(y1 - y0)).first_reaching(needed_mass(tau))
+        order = np.argsort(y1 - y0, axis=1)
+        effects, masses = (np.take_along_axis(x, order, 1) for x in (y1 - y0, masses))
+        return Atoms(effects, masses.cumsum(axis=1)).first_reaching(needed_mass(tau))

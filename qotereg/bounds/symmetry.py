@@ -6,6 +6,7 @@ import numpy as np
 
 from qotereg.bounds.dependence import Dependence, mean_effect
 from qotereg.common.arrays import Bools, Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 
 
@@ -15,16 +16,20 @@ class Symmetric(Dependence):
 
     unrestricted: Dependence
 
-    def cdf(self, q1: Floats, q0: Floats, t: Floats, upper: bool) -> Floats:
+    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
         return self.unrestricted.cdf(q1, q0, t, upper)
 
-    def quantile(self, q1: Floats, q0: Floats, tau: float, upper: bool) -> Floats:
+    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
         return mean_effect(q1, q0)
+
+    def quantile_bounds(self, grids: Grids, tau: float) -> tuple[Floats, Floats]:
+        return super().quantile_bounds(grids.for_means, tau)
 
     def check(self, grids: Grids) -> tuple[Bools, Floats]:
         """Symmetry fails if no coupling has the mean for a median."""
-        mean = mean_effect(*grids.worst)
-        slack = 1e-9 * np.abs(np.subtract(*grids.worst)).max(axis=1, initial=0.0)
+        mean = mean_effect(*grids.for_means.worst)
+        q1, q0 = grids.worst
+        slack = 1e-9 * np.abs(q1.values - q0.values).max(axis=1, initial=0.0)
         lowest = self.unrestricted.quantile(*grids.worst, 0.5, upper=False)
         highest = self.unrestricted.quantile(*grids.worst, 0.5 + 1e-6, upper=True)
         outside = (mean < lowest - slack) | (mean > highest + slack)

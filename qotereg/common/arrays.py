@@ -77,14 +77,14 @@ def spread_out(rows: Ints, order_by: Floats, most: int) -> Ints:
     return ordered[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
 
-def quantile_places(cdf: Floats, levels: Floats) -> Ints:
+def quantile_places(cdf: Floats, levels: Floats, margin: float = 1e-7) -> Ints:
     """Count, for each row and level, the values of the cdf that fall short of the level.
 
     That is the place of the quantile among the atoms, with any crossing rearranged. The
     margin covers a logit's ridge, where a share equals a level exactly.
     """
     rows, k = len(cdf), len(levels)
-    reached = np.searchsorted(levels, cdf + 1e-7, side="right")
+    reached = np.searchsorted(levels, cdf + margin, side="right")
     cells = reached + (k + 1) * np.arange(rows)[:, None]
     counts = np.bincount(cells.ravel(), minlength=rows * (k + 1))
     return np.cumsum(counts.reshape(rows, k + 1), axis=1)[:, :k]

@@ -71,6 +71,9 @@ def bootstrap(
     frequency: bool,
 ) -> Replicates:
     reps, seed = check_count("reps", reps, 2), check_count("seed", seed, 0)
+    if fit.is_outdated:  # The replicates keep their tails, so the estimate must too.
+        with muted():
+            fit = fit.update()
     if taken := [name for name in rules if name in LEARNED_RULES]:
         raise ValueError(
             f"rules= reuses the built-in names {listing(taken)}. Rename them."

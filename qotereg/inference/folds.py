@@ -24,7 +24,7 @@ def cross_fit(fit: Fit, rule: AnyRule, folds: int, seed: int) -> Performance:
     X, cost = fit.study.design.matrix, fit.study.cost
     fixed = Candidates.of(fit).probabilities(rule)
     fold = _folds(fit, folds, seed)
-    lower, upper, decided = np.empty((3, len(fold)))
+    lower, upper, shares, decided = np.empty((4, len(fold)))
     with progress(folds, "Cross-fitting", "fold") as advance:
         for held in range(folds):
             out = fold == held
@@ -40,9 +40,15 @@ def cross_fit(fit: Fit, rule: AnyRule, folds: int, seed: int) -> Performance:
             else:
                 decided[out] = np.where(fit.estimates.refuted[out], 0.0, fixed[out])
             fit.warn_about(judge)
-            lower[out], upper[out] = judge.lower, judge.upper
+            lower[out], upper[out], shares[out] = (
+                judge.lower,
+                judge.upper,
+                judge.group_share,
+            )
             advance(1)
-    return Population(Interval(lower, upper), fit.study.weights).performance(decided)
+    return Population(Interval(lower, upper), fit.study.weights, shares).performance(
+        decided
+    )
 
 
 def _check_source(fit: Fit, rule: LearnedRule) -> None:
@@ -50,8 +56,7 @@ def _check_source(fit: Fit, rule: LearnedRule) -> None:
     valid = fit.population.valid
     inputs, complete = rule.inputs_for(fit.study.frame.iloc[np.flatnonzero(valid)])
     if valid.any() and complete.all() and rule.treat_ties == fit.problem.treat_ties:
-        interval, weights = fit.estimates.interval.take(valid), fit.study.weights[valid]
-        here = rule.summary_on(inputs, interval, weights)
+        here = rule.summary_on(inputs, fit.population.take(valid))
         if np.allclose(here.numbers(), rule.summary.numbers(), rtol=1e-7, atol=0):
             return
     raise ValueError(
@@ -97,6 +102,6 @@ def _relearned(fit: Fit, rule: LearnedRule, out: Bools) -> Bools:
         study.design.matrix[~out], study.cost[~out]
     )
     valid = ~taught.refuted
-    population = Population(taught.interval.take(valid), study.weights[~out][valid])
+    population = Population.of(taught, study.weights[~out]).take(valid)
     model = train(rule.settings, inputs[~out][valid], population, rule.treat_ties)
     return model.decide(inputs[out])

@@ -7,11 +7,12 @@ from scipy.special import expit
 
 from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats, quantile_places, weighted_quantiles
+from qotereg.common.atoms import cell_means
 from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.logit import fit_logit
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.protocol import Sample, cdf_at, cell_edges
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,26 @@ class LogitCdf:
     coefficients: Floats
     values: Floats
     levels: Floats
+    # The mean of the outcomes that were rounded up to each value.
+    value_means: Floats
 
-    def cdf(self, X: Floats) -> Floats:
+    def _cdf(self, X: Floats) -> Floats:
         return expit(row_products(self.scaling(X), self.coefficients))
 
+    def _whole(self, cdf: Floats) -> Floats:
+        # Rounding takes the ridge's trace off, where a share equals a level exactly.
+        return np.insert(np.sort(cdf).round(8), cdf.shape[1], 1.0, axis=1)
+
     def quantiles(self, X: Floats) -> Floats:
-        return self.values[quantile_places(self.cdf(X), self.levels)]
+        return self.values[quantile_places(self._cdf(X), self.levels)]
+
+    def cells(self, X: Floats) -> tuple[Floats, Floats]:
+        cdf = self._cdf(X)
+        means = cell_means(self.value_means, self._whole(cdf), cell_edges(self.levels))
+        return self.values[quantile_places(cdf, self.levels)], means
+
+    def cdf(self, X: Floats, support: Floats) -> Floats:
+        return cdf_at(support, self.values, self._whole(self._cdf(X)))
 
 
 @dataclass(frozen=True)
@@ -58,6 +73,9 @@ class DistReg(ArmByArm):
     def __post_init__(self) -> None:
         check_count("thresholds", self.thresholds, 2)
 
+    def gives_probabilities(self, sample: Sample) -> bool:
+        return len(np.unique(sample.y)) <= self.thresholds + 1
+
     def fit_arm(self, arm: Sample, levels: Floats) -> LogitCdf:
         values = np.unique(arm.y)
         if len(values) > self.thresholds + 1:
@@ -71,4 +89,7 @@ class DistReg(ArmByArm):
                 beta = fit_logit(X, arm.y <= value, arm.weights, beta)
                 coefficients[:, place] = beta
                 advance(1)
-        return LogitCdf(scaling, coefficients, values, levels)
+        bins = np.searchsorted(values, arm.y)
+        rounding = np.bincount(bins, arm.weights * (arm.y - values[bins]))
+        value_means = values + rounding / np.bincount(bins, arm.weights)
+        return LogitCdf(scaling, coefficients, values, levels, value_means)

@@ -5,36 +5,53 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, weighted_quantiles
+from qotereg.common.atoms import cell_means
 from qotereg.common.errors import warn
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.protocol import BothArms, Sample
+from qotereg.marginals.protocol import MAX_SUPPORT, BothArms, Sample, cdf_at, cell_edges
 
 _SMALL_CELL = 10
 
 
 @dataclass(frozen=True)
 class CellQuantiles:
-    """A row of quantiles for each distinct row of the design."""
+    """For each distinct row of the design: quantiles, cell means, and if few, shares.
 
-    cells: Floats
+    ``shares`` is the cdf at ``values``, which are empty for an outcome that has many.
+    """
+
+    rows: Floats
     grids: Floats
+    means: Floats
+    values: Floats
+    shares: Floats
 
     def _find(self, X: Floats) -> Ints:
-        first, place = distinct_rows(np.vstack([self.cells, X]))
-        return first[place[len(self.cells) :]]
+        first, place = distinct_rows(np.vstack([self.rows, X]))
+        return first[place[len(self.rows) :]]
 
     def has_cell(self, X: Floats) -> Bools:
-        return self._find(X) < len(self.cells)
+        return self._find(X) < len(self.rows)
 
-    def quantiles(self, X: Floats) -> Floats:
+    def _cell(self, X: Floats) -> Ints:
         cell = self._find(X)
-        if np.any(cell >= len(self.cells)):
+        if np.any(cell >= len(self.rows)):
             raise ValueError(
                 "Some rows have a combination of covariates that one arm of the sample "
                 "never had, so marginals='empirical' has no quantiles for them. Use "
                 "coarser categories, or marginals='kernel'."
             )
-        return self.grids[cell]
+        return cell
+
+    def quantiles(self, X: Floats) -> Floats:
+        return self.grids[self._cell(X)]
+
+    def cells(self, X: Floats) -> tuple[Floats, Floats]:
+        cell = self._cell(X)
+        return self.grids[cell], self.means[cell]
+
+    def cdf(self, X: Floats, support: Floats) -> Floats:
+        return cdf_at(support, self.values, self.shares[self._cell(X)])
 
 
 @dataclass(frozen=True)
@@ -70,6 +87,16 @@ class Empirical(ArmByArm):
 
     def fit_arm(self, arm: Sample, levels: Floats) -> CellQuantiles:
         first, cell = distinct_rows(arm.X)
-        members = np.split(np.argsort(cell), np.cumsum(np.bincount(cell))[:-1])
-        grids = [weighted_quantiles(arm.y[m], arm.weights[m], levels) for m in members]
-        return CellQuantiles(arm.X[first], np.array(grids))
+        members = np.split(np.lexsort((arm.y, cell)), np.cumsum(np.bincount(cell))[:-1])
+        values = np.unique(arm.y)
+        values = values[: len(values) * (len(values) <= MAX_SUPPORT)]
+        grids, means, shares = [], [], []
+        for rows in members:
+            y, cumulative = arm.y[rows], np.cumsum(arm.weights[rows])
+            cdf = cumulative / cumulative[-1]
+            grids.append(weighted_quantiles(y, arm.weights[rows], levels))
+            means.append(cell_means(y, cdf[None], cell_edges(levels))[0])
+            shares.append(cdf_at(values, y, cdf))
+        return CellQuantiles(
+            arm.X[first], np.array(grids), np.array(means), values, np.array(shares)
+        )

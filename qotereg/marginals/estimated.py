@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.common.arrays import Floats, spread_out, weighted_mean, weighted_quantiles
+from qotereg.common.atoms import Atoms
 from qotereg.common.blocks import map_rows
 from qotereg.common.findings import Check
 from qotereg.common.grids import Grids
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.kernel import KernelFit
+from qotereg.marginals.linear_quantiles import LinearQuantiles
 from qotereg.marginals.protocol import ArmFit, BothArms, FittedArms, Sample
-from qotereg.marginals.quantreg import LinearQuantiles
 
 CHECKED_ROWS = 3000
 FEW_NEIGHBOURS = 10
@@ -21,6 +22,8 @@ _MASS_POINT = 0.01
 
 @dataclass(frozen=True, eq=False)
 class EstimatedMarginals(Marginals):
+    """Quantiles alone, as a user's estimator gives them."""
+
     fitted: FittedArms
 
     def raw(self, X: Floats) -> tuple[Floats, Floats]:
@@ -34,17 +37,26 @@ class EstimatedMarginals(Marginals):
                 f"The marginals' predict(X) must return (q1, q0), each of shape {shape}, "
                 f"but the shapes were {[grid.shape for grid in pair[:3]]}."
             )
+        self.check_finite(*pair)
+        return pair[0], pair[1]
+
+    def check_finite(self, *pair: Floats) -> None:
         if not all(np.isfinite(grid).all() for grid in pair):
             raise ValueError(
                 "The marginals' predict(X) gave missing or infinite quantiles, so no "
                 "result is given. Check the estimator, and the covariates' sizes."
             )
-        return pair[0], pair[1]
+
+    def quantiles(self, X: Floats) -> Grids:
+        q1, q0 = (Atoms(self.repair(grid)) for grid in self.raw(X))
+        return Grids.known(q1, q0)
 
     def grids(self, X: Floats) -> Grids:
-        """Return proper quantile functions for the rows of X."""
-        q1, q0 = (self.repair(grid) for grid in self.raw(X))
-        return Grids.known(q1, q0)
+        return self.quantiles(X)
+
+    @property
+    def has_tails(self) -> bool:
+        return False
 
     def _arms(self) -> dict[str, ArmFit]:
         fitted = self.fitted
@@ -101,7 +113,7 @@ class EstimatedMarginals(Marginals):
             rows = spread_out(
                 np.flatnonzero(sample.treated == arm), sample.y, CHECKED_ROWS
             )
-            grid = self.grids(sample.X[rows]).worst[1 - arm]
+            grid = self.quantiles(sample.X[rows]).worst[1 - arm].values
             y, weights = sample.y[rows, None], sample.weights[rows]
             means = grid.mean(axis=1)
             cuts = weighted_quantiles(means, weights, np.array([1, 2]) / 3)

@@ -38,6 +38,10 @@ class Estimator(ABC):
     def label(self) -> str:
         """Name the estimator, with any setting that is not its default."""
 
+    def gives_probabilities(self, sample: Sample) -> bool:
+        """Tell whether its fits to this sample have a `cdf`."""
+        return False
+
     def without_code(self) -> "Estimator":
         """Return what stands for it in a file, where only its name is needed."""
         return self
@@ -80,6 +84,9 @@ class ArmByArm(Estimator):
             for rows in (sample.treated, ~sample.treated)
         )
         return BothArms(treated, untreated)
+
+    def gives_probabilities(self, sample: Sample) -> bool:
+        return True
 
     def without_code(self) -> Estimator:
         is_ours = type(self).__module__.startswith("qotereg.")

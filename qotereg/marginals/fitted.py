@@ -58,7 +58,21 @@ class Marginals(ABC):
 
     @abstractmethod
     def grids(self, X: Floats) -> Grids:
-        """Return proper quantile functions for the rows of X."""
+        """Return the distributions for the rows of X."""
+
+    def quantiles(self, X: Floats) -> Grids:
+        """Return their quantiles at the levels."""
+        return self.grids(X)
+
+    @property
+    def has_tails(self) -> bool:
+        """False if means and probabilities come from the quantiles alone."""
+        return True
+
+    @property
+    def is_exact(self) -> bool:
+        """True if the bounds do not depend on the grid."""
+        return False
 
     @property
     def correlation(self) -> float | None:
@@ -94,6 +108,13 @@ class Marginals(ABC):
         if self.clips:
             np.clip(grid, self.observed[0], self.observed[-1], out=grid)
         return self.snap(grid)
+
+    def repair_cells(self, grid: Floats, means: Floats) -> tuple[Floats, Floats]:
+        """Repair quantiles and their cells' means. Within a mass point the two are equal."""
+        grid, means = self.repair(grid), np.sort(means, axis=1)
+        if self.clips:
+            np.clip(means, self.observed[0], self.observed[-1], out=means)
+        return grid, np.where(np.abs(means - grid) <= self.rounding, grid, means)
 
     @cached_property
     def rounding(self) -> float:

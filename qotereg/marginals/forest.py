@@ -4,6 +4,7 @@ scikit-learn grows the trees. They are then kept as plain arrays, so that a save
 result does not depend on any library's version, and so that weights count in leaves.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,10 +13,11 @@ from scipy import sparse
 
 from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.atoms import cell_means
 from qotereg.common.linear import Scaling
 from qotereg.common.threads import thread_count
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.protocol import Sample, cdf_at, cell_edges
 
 _MOST_REPEATED_ROWS = 1_000_000
 
@@ -55,16 +57,28 @@ class ForestFit:
         totals = np.asarray(members.sum(axis=1)).ravel()
         return (sparse.diags(1 / np.where(totals > 0, totals, 1.0)) @ members).tocsr()
 
-    def quantiles(self, X: Floats) -> Floats:
+    def _neighbours(self, X: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield each row's neighbouring outcomes in order, and the cdf at each."""
         near = self._leaves(X) @ self._shares
         near.sort_indices()  # The training rows are in order of outcome.
-        grids = np.empty((len(X), len(self.levels)))
         for row in range(len(X)):
             part = slice(near.indptr[row], near.indptr[row + 1])
             reached = np.cumsum(near.data[part])
-            places = np.searchsorted(reached, self.levels * reached[-1] * (1 - 1e-12))
-            grids[row] = self.y[near.indices[part][places]]
-        return grids
+            yield self.y[near.indices[part]], reached / reached[-1]
+
+    def quantiles(self, X: Floats) -> Floats:
+        return self.cells(X)[0]
+
+    def cells(self, X: Floats) -> tuple[Floats, Floats]:
+        grids, means = np.empty((2, len(X), len(self.levels)))
+        edges = cell_edges(self.levels)
+        for row, (y, cdf) in enumerate(self._neighbours(X)):
+            grids[row] = y[np.searchsorted(cdf, self.levels * (1 - 1e-12))]
+            means[row] = cell_means(y, cdf[None], edges)[0]
+        return grids, means
+
+    def cdf(self, X: Floats, support: Floats) -> Floats:
+        return np.array([cdf_at(support, y, cdf) for y, cdf in self._neighbours(X)])
 
 
 @dataclass(frozen=True)

@@ -24,13 +24,22 @@ class KernelFit:
     levels: Floats
 
     def quantiles(self, X: Floats) -> Floats:
-        return self._smooth(X)[0]
+        return self.cells(X)[0]
+
+    def cells(self, X: Floats) -> tuple[Floats, Floats]:
+        grids, means, _, _ = self._smooth(X, np.empty(0))
+        return grids, means
+
+    def cdf(self, X: Floats, support: Floats) -> Floats:
+        return self._smooth(X, support)[2]
 
     def neighbours(self, X: Floats) -> Floats:
         """Return the effective number of rows that each estimate rests on."""
-        return self._smooth(X)[1]
+        return self._smooth(X, np.empty(0))[3]
 
-    def _smooth(self, X: Floats) -> tuple[Floats, Floats]:
+    def _smooth(
+        self, X: Floats, support: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
         from qotereg.marginals.kernel_sums import local_quantiles
 
         order = np.argsort(self.groups, kind="stable")
@@ -39,7 +48,9 @@ class KernelFit:
         # A finite stand-in for log(0) leaves the nearest cells when none matches.
         penalty = -np.log(self.mismatch) if self.mismatch else 1e6
         places = np.empty((len(X), len(self.levels)), dtype=np.int64)
-        neighbours = np.empty(len(X))
+        neighbours, means = np.empty(len(X)), np.empty(places.shape)
+        cdf, center = np.empty((len(X), len(support))), self.y[len(self.y) // 2]
+        counts = np.searchsorted(self.y, support, side="right").astype(np.int64)
 
         def fill(rows: slice) -> None:
             local_quantiles(
@@ -48,14 +59,18 @@ class KernelFit:
                 penalty,
                 np.array(self.weights),
                 np.array(self.levels),
+                self.y - center,
+                counts,
                 points[rows],
                 places[rows],
+                means[rows],
+                cdf[rows],
                 neighbours[rows],
                 np.empty((2, len(self.X))),
             )
 
         in_threads(fill, len(X))
-        return self.y[places], neighbours
+        return self.y[places], center + means, cdf, neighbours
 
 
 @dataclass(frozen=True)

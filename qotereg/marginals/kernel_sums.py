@@ -13,15 +13,20 @@ def local_quantiles(
     penalty: float,
     weights: Floats,
     levels: Floats,
+    y: Floats,
+    counts: Ints,
     points: Floats,
     places: Ints,
+    means: Floats,
+    cdf: Floats,
     neighbours: Floats,
     scratch: Floats,
 ) -> None:
     """Find, for each point, the rows at which the kernel weights reach each level.
 
     The columns are in bandwidths, and those of one group are next to each other.
-    ``neighbours`` receives the effective number of rows behind each point.
+    ``means`` receives the mean of y in each level's cell, ``cdf`` the share of the first
+    ``counts`` rows, and ``neighbours`` the effective number of rows behind each point.
     """
     p, n = columns.shape
     distance, differs = scratch[0], scratch[1]
@@ -56,3 +61,16 @@ def local_quantiles(
             while i < n - 1 and distance[i] < levels[place] * total * (1 - 1e-12):
                 i += 1
             places[row, place] = i
+        for place in range(len(counts)):
+            cdf[row, place] = (
+                distance[counts[place] - 1] / total if counts[place] else 0.0
+            )
+        i, done, width = 0, 0.0, total / len(levels)
+        for place in range(len(levels)):
+            edge, inside = (place + 1) * width, 0.0
+            while i < n - 1 and distance[i] < edge:
+                inside += y[i] * (distance[i] - done)
+                done = distance[i]
+                i += 1
+            means[row, place] = (inside + y[i] * (edge - done)) / width
+            done = edge

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from qotereg.common.arrays import Bools, Floats, Ints
 
+MAX_SUPPORT = 100
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -80,6 +82,27 @@ class Sample:
         )
 
 
+def is_discrete(sample: Sample) -> bool:
+    """Tell whether the outcome has few enough values, and ties, to keep their own masses."""
+    return len(np.unique(sample.y)) <= min(MAX_SUPPORT, sample.counts.sum() / 2)
+
+
+def has_cells(arm: object) -> bool:
+    """A subclass of a built-in estimator may fit its arms with quantiles alone."""
+    return callable(getattr(arm, "cells", None))
+
+
+def cell_edges(levels: Floats) -> Floats:
+    return np.arange(len(levels) + 1) / len(levels)
+
+
+def cdf_at(support: Floats, values: Floats, cdf: Floats) -> Floats:
+    """Return step functions at other points, from their heights at their sorted values."""
+    return np.insert(cdf, 0, 0.0, axis=-1)[
+        ..., np.searchsorted(values, support, "right")
+    ]
+
+
 def observation_counts(weights: Floats) -> Floats:
     """Take whole weights as frequencies, and others at Kish's effective size."""
     if np.all(weights == np.round(weights)):
@@ -100,6 +123,12 @@ class ArmFit(Protocol):
 
     def quantiles(self, X: Floats) -> Floats:
         """Return the quantiles, rows by levels."""
+
+    def cells(self, X: Floats) -> tuple[Floats, Floats]:
+        """Return the quantiles, and the mean of the cell of ranks around each."""
+
+    def cdf(self, X: Floats, support: Floats) -> Floats:
+        """Return P(Y <= value), rows by the values of a discrete outcome."""
 
 
 class FittedArms(Protocol):

@@ -9,30 +9,12 @@ import numpy as np
 
 from qotereg.common.arrays import Floats, typical_spread
 from qotereg.common.errors import warn
-from qotereg.common.linear import Scaling, row_products
+from qotereg.common.linear import Scaling
 from qotereg.common.progress import progress
 from qotereg.marginals.estimator import ArmByArm
+from qotereg.marginals.linear_quantiles import LinearQuantiles, is_saturated
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.quantile_process import QuantileProcess
-
-
-@dataclass(frozen=True)
-class LinearQuantiles:
-    """Coefficients on standardized columns, one column of them for each level."""
-
-    scaling: Scaling
-    coefficients: Floats
-    offset: float
-
-    def quantiles(self, X: Floats) -> Floats:
-        return row_products(self.scaling(X), self.coefficients) + self.offset
-
-    @property
-    def params(self) -> Floats:
-        """The coefficients in the original units, levels by columns."""
-        original = self.scaling.in_original_units(self.coefficients)
-        original[0] += self.offset
-        return original.T
 
 
 def _offset(arm: Sample) -> float:
@@ -41,12 +23,18 @@ def _offset(arm: Sample) -> float:
     return float(np.quantile(arm.y, 0.5, method="lower")) if has_intercept else 0.0
 
 
+class QuantileRegression(ArmByArm):
+    is_linear = is_quantile_regression = True
+
+    def gives_probabilities(self, sample: Sample) -> bool:
+        return is_saturated(sample)
+
+
 @dataclass(frozen=True)
-class ExactQuantReg(ArmByArm):
+class ExactQuantReg(QuantileRegression):
     """The exact minimizer of the check loss at each level."""
 
     title = "linear quantile regression"
-    is_linear = is_quantile_regression = True
 
     def fit_arm(self, arm: Sample, levels: Floats) -> LinearQuantiles:
         scaling, offset = Scaling.of(arm.X, arm.weights), _offset(arm)
@@ -56,15 +44,14 @@ class ExactQuantReg(ArmByArm):
             for place, level in enumerate(levels):
                 coefficients[:, place] = process.solve(level, 1 / len(levels))
                 advance(1)
-        return LinearQuantiles(scaling, coefficients, offset)
+        return LinearQuantiles.of(arm, scaling, coefficients, offset, levels)
 
 
 @dataclass(frozen=True)
-class StatsmodelsQuantReg(ArmByArm):
+class StatsmodelsQuantReg(QuantileRegression):
     """statsmodels' QuantReg, which iterates toward the minimizer."""
 
     title = "statsmodels' QuantReg (approximate)"
-    is_linear = is_quantile_regression = True
 
     def fit_arm(self, arm: Sample, levels: Floats) -> LinearQuantiles:
         from statsmodels.regression.quantile_regression import QuantReg
@@ -91,7 +78,7 @@ class StatsmodelsQuantReg(ArmByArm):
                 f"statsmodels' QuantReg did not converge at {unsettled} of "
                 f"{len(levels)} levels in one arm. marginals='quantreg' is exact."
             )
-        return LinearQuantiles(scaling, coefficients, offset)
+        return LinearQuantiles.of(arm, scaling, coefficients, offset, levels)
 
 
 def _with_warnings_sent_to(

@@ -55,7 +55,9 @@ def _header(fit: Fit) -> Block:
 def _model(fit: Fit, overview: Overview) -> Block:
     lines, problem = wording.question(fit.provenance), fit.problem
     marginals = problem.selection.marginals_label(problem.estimator)
-    lines.append(("Marginals", f"{marginals}, at {problem.grid} levels"))
+    values = f"at each of the outcome's {len(fit.marginals.observed)} values"
+    points = values if fit.marginals.is_exact else f"at {problem.grid} levels"
+    lines.append(("Marginals", f"{marginals}, {points}"))
     if problem.options.method != "auto":
         lines.append(("Method", problem.options.method))
     if fit.effects.dependence.has_misfit:

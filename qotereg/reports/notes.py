@@ -85,6 +85,21 @@ def _limits(fit: Fit, overview: Overview) -> list[str]:
         )
     notes += fit.marginals.notes(fit.provenance.names, fit.problem.options.instrument)
     notes += fit.effects.dependence.notes()
+    if np.any(fit.estimates.group_share < 1):
+        notes.append(
+            "Welfare, regret, learned rules and budgets weight each person by the probability "
+            "of being in the group that the criterion looks at."
+        )
+    if not fit.marginals.has_tails:
+        remedy = (
+            "These results were saved by an earlier release; update() corrects them."
+            if fit.is_outdated
+            else "Your estimator gives quantiles only; a larger grid= reaches further."
+        )
+        notes.append(
+            f"Means, such as the ATE, leave out the outer {0.5 / fit.problem.grid:.2%} of each "
+            f"tail, and probabilities are rounded to {1 / fit.problem.grid:g}. {remedy}"
+        )
     if overview.smaller_arm < max(_ROWS_PER_COLUMN * columns, 30):
         notes.append(
             f"The smaller arm has about {overview.smaller_arm:.0f} observations for {columns} "

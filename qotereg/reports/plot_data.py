@@ -119,7 +119,8 @@ def under_assumptions(
 def gain_axis(grids: Grids) -> Floats:
     """Return points that span one row's plausible gains, with zero and its left limit."""
     q1, q0 = (
-        grid[np.isfinite(grid)] for grid in map(np.append, grids.worst, grids.best)
+        [x for x in np.append(low.values, high.values) if np.isfinite(x)]
+        for low, high in zip(grids.worst, grids.best, strict=True)
     )
     if not (len(q1) and len(q0)):
         return np.linspace(-1, 1, 3)

@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from qotereg.storage.values import Record, mapped
 
 
@@ -35,6 +37,24 @@ def _from_version_1(record: Record) -> Record:
             old["cautions"] = list(map(_caution, old["cautions"]))
         case "marginals" | "bounded_marginals":
             return _marginals(record.kind, old)
+        # Version 1 had no means or probabilities. These stand in for them, and go unused.
+        case "linear_quantiles":
+            old |= {
+                "excess": np.empty((0, 0)),
+                "values": np.empty(0),
+                "shares": np.empty((0, 0)),
+            }
+        case "cell_quantiles":
+            old |= {
+                "rows": old.pop("cells"),
+                "means": old["grids"],
+                "values": np.empty(0),
+            }
+            old["shares"] = np.empty((len(old["grids"]), 0))
+        case "logit_cdf":
+            old["value_means"] = old["values"]
+        case "estimates":
+            old["group_share"] = np.ones(len(old["lower"]))
         case "stratum":
             old["propensity"] = old.pop("chance")
         case "logit_chance":
@@ -46,6 +66,7 @@ def _from_version_1(record: Record) -> Record:
             labels = {
                 _LABEL_KEYS[title]: text for title, text in old.pop("labels").items()
             }
+            rows["group_shares"] = np.ones(len(rows["lower"]))
             old["training"] = Record("training_rows", rows)
             old["source"] = Record(
                 "caption", {"lines": old.pop("context"), "labels": labels}
@@ -75,7 +96,7 @@ def _marginals(kind: str, old: dict[str, Any]) -> Record:
     )
     if kind == "bounded_marginals":
         old["strata"] = old.pop("fitted")
-        return Record(kind, old)
+        return Record(kind, old | {"keeps_tails": False})
     if old["fitted"].kind != "roy_fit":
         return Record("estimated_marginals", old)
     roy = old.pop("fitted").fields

@@ -32,19 +32,17 @@ from qotereg.data.splits import Feature
 from qotereg.data.study import Study
 from qotereg.data.terms import ModuleName
 from qotereg.marginals.distreg import DistReg, LogitCdf
+from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.empirical import CellQuantiles, Empirical
 from qotereg.marginals.estimated import EstimatedMarginals
 from qotereg.marginals.estimator import UserEstimator
 from qotereg.marginals.fitted import Parameters
 from qotereg.marginals.forest import Forest, ForestFit
 from qotereg.marginals.kernel import Kernel, KernelFit
+from qotereg.marginals.linear_quantiles import LinearQuantiles
 from qotereg.marginals.propensity import LogitPropensity
 from qotereg.marginals.protocol import BothArms, Names
-from qotereg.marginals.quantreg import (
-    ExactQuantReg,
-    LinearQuantiles,
-    StatsmodelsQuantReg,
-)
+from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 from qotereg.marginals.selection.mixtures import BoundedMarginals
 from qotereg.marginals.selection.roy import RoyMarginals
 from qotereg.marginals.selection.strata import PartFit, Stratum
@@ -73,6 +71,8 @@ _CLASSES: dict[str, type] = {
     "distreg": DistReg,
     "forest": Forest,
     "estimated_marginals": EstimatedMarginals,
+    "continuous_marginals": ContinuousMarginals,
+    "discrete_marginals": DiscreteMarginals,
     "bounded_marginals": BoundedMarginals,
     "roy_marginals": RoyMarginals,
     "parameters": Parameters,

@@ -134,13 +134,13 @@ def _verify_welfare(fit: Fit) -> None:
 
 
 def _use_fit(fit: Fit) -> None:
-    if not {*fit.study.needed, *filter(None, [fit.study.cost_name])} <= {
-        *fit.study.frame
-    }:
+    named = {*fit.study.needed, *filter(None, [fit.study.cost_name])}
+    if not named <= set(fit.study.frame):
         raise ValueError("it lacks a column that it names")
-    grids = fit.marginals.grids(fit.sample.X[:3])
+    X = fit.sample.X[:3]
+    fit.marginals.grids(X)
     fit.problem.dependence.solver_for(fit.marginals)
-    if grids.size != fit.problem.grid:
+    if fit.marginals.quantiles(X).size != fit.problem.grid:
         raise ValueError("its marginals are on another grid")
 
 

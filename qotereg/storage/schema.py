@@ -177,8 +177,10 @@ _SHARED = {
     "clips": FLAG,
 }
 
+_ESTIMATED = ("estimated_marginals", "continuous_marginals", "discrete_marginals")
+
 _MARGINALS: Schema = {
-    "estimated_marginals": {**_SHARED, "fitted": Of("both_arms")},
+    **dict.fromkeys(_ESTIMATED, _SHARED | {"fitted": Of("both_arms")}),
     "bounded_marginals": {
         **_SHARED,
         "strata": ListOf(Of("stratum")),
@@ -187,6 +189,7 @@ _MARGINALS: Schema = {
         "treatment_helps": FLAG,
         "tolerance": FINITE,
         "sign": one_of(1, -1),
+        "keeps_tails": FLAG,
     },
     "roy_marginals": {**_SHARED, "estimates": Of("parameters")},
     "parameters": {
@@ -215,14 +218,24 @@ _MARGINALS: Schema = {
         "scaling": Of("scaling"),
         "coefficients": finite("", "K"),
         "offset": FINITE,
+        "excess": finite("", ""),
+        "values": finite("values"),
+        "shares": finite("", "values"),
     },
     "logit_cdf": {
         "scaling": Of("scaling"),
         "coefficients": finite("", ""),
         "values": _OBSERVED,
+        "value_means": finite(""),
         "levels": _LEVELS,
     },
-    "cell_quantiles": {"cells": finite("cells", ""), "grids": finite("cells", "")},
+    "cell_quantiles": {
+        "rows": finite("cells", ""),
+        "grids": finite("cells", "k"),
+        "means": finite("cells", "k"),
+        "values": finite("values"),
+        "shares": finite("cells", "values"),
+    },
     "kernel_fit": {
         "X": Array("f", ("n", "p"), lambda X: X.size and np.isfinite(X).all()),
         "y": finite("n"),
@@ -251,14 +264,14 @@ _FITS: Schema = {
     "fit": {
         "study": Of("study"),
         "problem": Of("problem"),
-        "marginals": Of("estimated_marginals", "bounded_marginals", "roy_marginals"),
+        "marginals": Of(*_ESTIMATED, "bounded_marginals", "roy_marginals"),
         "cautions": ListOf(Of("caution")),
         "rows": Array("i", ("R",), len, places="N") | NOTHING,
         "estimates": Of("estimates"),
     },
     "caution": {"topic": TEXT, "text": TEXT},
     "estimates": dict.fromkeys(
-        (*_ESTIMATES, "empty", "contradicted", "misfit"), floats("R")
+        (*_ESTIMATES, "empty", "group_share", "contradicted", "misfit"), floats("R")
     ),
 }
 
@@ -327,6 +340,7 @@ _RULES: Schema = {
         "lower": finite("R"),
         "upper": finite("R"),
         "weights": positive("R"),
+        "group_shares": finite("R"),
     },
     "training_summary": {
         "nobs": COUNT,

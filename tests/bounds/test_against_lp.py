@@ -9,6 +9,7 @@ import pytest
 from qotereg import SolverError, cdf_bounds, qote_bounds
 from qotereg.bounds.staircase import search
 from qotereg.bounds.staircase.covering_fallback import covering_mass_by_cvxopt
+from qotereg.common.atoms import Atoms
 from tests.helpers import CLASSES, mean_range, normal_grid, random_grids
 
 
@@ -65,11 +66,15 @@ def test_the_cone_solver_agrees_on_a_larger_grid():
 
 def test_si_is_certified_and_right_at_grid_1000():
     a, b = normal_grid(3, 5**0.5, 1000), normal_grid(1, 5**0.5, 1000)
-    found = search.solve_rows(3, True, a[None], b[None], np.array([0.75]))
+    found = search.solve_rows(3, True, Atoms(a[None]), Atoms(b[None]), np.array([0.75]))
     assert found[0] == pytest.approx(-0.75, abs=0.01)
     a, b = np.round(a, 1), np.round(b, 1)
-    mass = search.solve_rows(3, False, a[None], b[None], np.array([-0.75]))
-    assert mass[0] == pytest.approx(covering_mass_by_cvxopt(a, b, -0.75), abs=1e-9)
+    mass = search.solve_rows(
+        3, False, Atoms(a[None]), Atoms(b[None]), np.array([-0.75])
+    )
+    assert mass[0] == pytest.approx(
+        covering_mass_by_cvxopt(Atoms(a), Atoms(b), -0.75), abs=1e-9
+    )
 
 
 @pytest.fixture

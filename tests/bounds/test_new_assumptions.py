@@ -17,7 +17,7 @@ class Matching(Coupling):
     """A pairing that depends on the outcomes' values: B's atoms by their distance to 3."""
 
     def joint(self, a, b):
-        return Joint(a, b[np.argsort(np.abs(b - 3))], np.full(len(a), 1 / len(a)))
+        return Joint(a.values, b.values[np.argsort(np.abs(b.values - 3))], a.masses)
 
     def cdf(self, q1, q0, t, upper):
         effects = [joint.effect for joint in map(self.joint, q1, q0)]
@@ -33,7 +33,7 @@ class Bare(Dependence):
 
 
 class Searchable(Bare):
-    def minimize(self, payoff):
+    def minimize(self, payoff, a, b):
         masses = [np.eye(4)[list(p)] / 4 for p in itertools.permutations(range(4))]
         return min(masses[3:20], key=lambda mass: np.sum(mass * payoff))
 

@@ -228,6 +228,9 @@ def test_rounding_error_casts_no_vote():
     np.testing.assert_allclose(
         res.bounds["lower"], 2 * np.mean(gains > 0, axis=1) - 1, atol=1e-9
     )
+    y1, y0 = res._fit.marginals.grids(res._fit.sample.X).for_means.worst
+    gains = (y1.values - y0.values).round(8)
+    assert np.mean(gains == 0) > 0.5
     harmed = np.ma.masked_greater_equal(gains, 0).mean(axis=1).filled(0)
     np.testing.assert_allclose(
         res.update(welfare="tail_mean", threshold=0).bounds["lower"], harmed, atol=1e-7

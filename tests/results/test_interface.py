@@ -39,7 +39,6 @@ def test_results_are_the_bounds_of_their_own_quantiles(res):
     (q1, q0), found = res.quantiles(), res.predict()
     np.testing.assert_array_equal(res.bounds.T, qote_bounds(q1, q0, 0.25, "SI"))
     np.testing.assert_allclose(res.cdf_bounds(1.5).T, cdf_bounds(q1, q0, 1.5, "SI"))
-    np.testing.assert_allclose(found["ate"], q1.mean(1) - q0.mean(1))
     np.testing.assert_allclose(
         found["qte"], np.quantile([q1, q0], 0.25, 2, method="inverted_cdf").T @ [1, -1]
     )

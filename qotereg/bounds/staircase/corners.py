@@ -1,7 +1,7 @@
 """The staircase of a pair of quantile grids, and its closed-form least masses.
 
 The event ``a - b > t`` is the region above a staircase in the square of ranks.
-Everything here counts in atoms, so the square is k by k and holds mass k. Corner
+Everything here counts in atoms of average mass, so the square is k by k and holds mass k. Corner
 s = 1..n is the rectangle ``u[s]`` wide and ``w[s]`` high, with u[0] = w[n+1] = 0.
 Every coupling gives it a mass of at least ``u[s] + w[s] - k``.
 """
@@ -14,9 +14,12 @@ from qotereg.common.compiled import subroutine
 
 @subroutine
 def find_corners(
-    a: Floats, b: Floats, t: float, u: Floats, w: Floats
+    a: Floats, b: Floats, edges: Floats, t: float, u: Floats, w: Floats
 ) -> tuple[int, float, float]:
-    """Fill u and w. Return n and the differences nearest t: at or below, and above."""
+    """Fill u and w. Return n and the differences nearest t: at or below, and above.
+
+    ``edges`` holds the mass below each atom of a, and of b.
+    """
     k = len(a)
     below, above = -np.inf, np.inf
     n = m = 0
@@ -33,8 +36,8 @@ def find_corners(
             above = a[m] - b[j]
         if n == 0 or m > previous:
             n += 1
-        u[n] = j + 1
-        w[n] = k - m
+        u[n] = edges[1, j + 1]
+        w[n] = k - edges[0, m]
     w[n + 1] = 0.0
     return n, below, above
 

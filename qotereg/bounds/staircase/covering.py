@@ -33,6 +33,8 @@ SCRATCH_WIDTH = 5
 
 # Largest uncertainty, as a probability, that a certificate may leave.
 CERTIFIED_TO = 1e-10
+# Unequal masses are resolved only to this, and the smallest make the dual inexact.
+UNEQUAL_CERTIFIED_TO = 1e-7
 
 
 @subroutine
@@ -295,7 +297,10 @@ def _certified_value(
     """
     cover, dual = real[COLUMN], real[DUAL]
     lower = upper = 0.0
+    allowed = CERTIFIED_TO
     for s in range(1, n + 1):
+        if u[s] != int(u[s]) or w[s] != int(w[s]):
+            allowed = UNEQUAL_CERTIFIED_TO
         cover[s] = 0.0
         dual[s] = max(dual[s], 0.0)
         lower += dual[s] * (u[s] + w[s] - k)
@@ -317,7 +322,7 @@ def _certified_value(
             if -reduced > excess * cost:
                 excess = -reduced / cost
     gap = upper - lower / (1.0 + excess)
-    return upper if abs(gap) <= CERTIFIED_TO * k else np.nan
+    return upper if abs(gap) <= allowed * k else np.nan
 
 
 @subroutine

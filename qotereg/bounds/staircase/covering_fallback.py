@@ -7,18 +7,18 @@ grids that are far too large for the copula LP.
 import numpy as np
 
 from qotereg.common import convex
-from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.errors import SolverError
 
 _MAX_ROUNDS = 200
 
 
-def covering_mass_by_cvxopt(a: Floats, b: Floats, t: float) -> float:
+def covering_mass_by_cvxopt(a: Atoms, b: Atoms, t: float) -> float:
     """Return the least P(a - b > t) under SI."""
-    k = len(a)
-    heights = np.append(np.sum(a[:, None] - b > t, axis=0), 0)
+    k = a.size
+    heights = np.append(np.sum(a.values[:, None] - b.values > t, axis=0), 0)
     corners = np.flatnonzero(heights[:-1] > heights[1:])
-    u, w = corners + 1.0, heights[corners].astype(float)
+    u, w = k * b.edges[corners + 1], k * (1 - a.edges[k - heights[corners]])
     needs, n = u + w - k, len(corners)
     if not np.any(needs > 0):
         return 0.0

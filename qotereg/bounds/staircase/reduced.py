@@ -13,6 +13,7 @@ from qotereg.bounds.ranks import PairedRanks
 from qotereg.bounds.staircase.covering_fallback import covering_mass_by_cvxopt
 from qotereg.bounds.staircase.reductions import UNRESTRICTED
 from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.threads import in_threads
 
 
@@ -28,9 +29,9 @@ class Reduced(SymmetricDependence):
             return PairedRanks(opposite=True), PairedRanks()
         return Gaussian(0), PairedRanks()
 
-    def minimize(self, payoff: Floats) -> Floats:
-        if self.reduction != UNRESTRICTED:
-            return self.program.minimize(payoff)
+    def minimize(self, payoff: Floats, a: Atoms, b: Atoms) -> Floats:
+        if self.reduction != UNRESTRICTED or a.cdf is not None:
+            return self.program.minimize(payoff, a, b)
         from scipy.optimize import linear_sum_assignment
 
         # The vertices of the set of all couplings are the permutations.
@@ -43,34 +44,36 @@ class Reduced(SymmetricDependence):
             return self.program.seconds_per_program(k)
         return 1e-4 + 1e-3 * (k / 100) ** 3
 
-    def least_mass(self, a: Floats, b: Floats, t: Floats) -> Floats:
+    def least_mass(self, a: Atoms, b: Atoms, t: Floats) -> Floats:
         mass = self._solve(False, a, b, t)
-        for row in np.flatnonzero(np.isnan(mass)):
-            mass[row] = covering_mass_by_cvxopt(a[row], b[row], t[row])
+        if (failed := np.isnan(mass)).any():
+            rows = zip(a.take(failed), b.take(failed), t[failed], strict=True)
+            mass[failed] = [covering_mass_by_cvxopt(*row) for row in rows]
         return mass
 
-    def first_within(self, a: Floats, b: Floats, limit: float) -> Floats:
+    def first_within(self, a: Atoms, b: Atoms, limit: float) -> Floats:
         found = self._solve(True, a, b, np.full(len(a), limit))
-        for row in np.flatnonzero(np.isnan(found)):
-            found[row] = _search_by_cvxopt(a[row], b[row], limit)
+        if (failed := np.isnan(found)).any():
+            rows = zip(a.take(failed), b.take(failed), strict=True)
+            found[failed] = [_search_by_cvxopt(*row, limit) for row in rows]
         return found
 
-    def _solve(self, searching: bool, a: Floats, b: Floats, given: Floats) -> Floats:
+    def _solve(self, searching: bool, a: Atoms, b: Atoms, given: Floats) -> Floats:
         from qotereg.bounds.staircase.search import solve_rows
 
         out = np.empty(len(a))
 
         def solve(rows: slice) -> None:
             out[rows] = solve_rows(
-                self.reduction, searching, a[rows], b[rows], given[rows]
+                self.reduction, searching, a.take(rows), b.take(rows), given[rows]
             )
 
         in_threads(solve, len(a))
         return out
 
 
-def _search_by_cvxopt(a: Floats, b: Floats, limit: float) -> float:
-    effects = np.unique(a[:, None] - b)
+def _search_by_cvxopt(a: Atoms, b: Atoms, limit: float) -> float:
+    effects = np.unique(a.values[:, None] - b.values)
     place = bisect_left(
         effects, True, key=lambda t: covering_mass_by_cvxopt(a, b, t) <= limit
     )

@@ -25,6 +25,7 @@ from qotereg.bounds.staircase.covering import (
 )
 from qotereg.bounds.staircase.reductions import QUADRANT, STOCHASTIC, TAIL, UNRESTRICTED
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.atoms import Atoms
 from qotereg.common.compiled import kernel, subroutine
 
 
@@ -65,6 +66,7 @@ def _closed_form_search(
     reduction: int,
     a: Floats,
     b: Floats,
+    edges: Floats,
     limit: float,
     low: float,
     high: float,
@@ -81,7 +83,7 @@ def _closed_form_search(
         t = low + (high - low) * over / (over + under)
         if turn % 4 == 0 or not low <= t < high:
             t = middle_difference(a, b, low, high)
-        n, below, above = find_corners(a, b, t, u, w)
+        n, below, above = find_corners(a, b, edges, t, u, w)
         mass = _closed_form_mass(reduction, u, w, n, len(a), real, whole)
         if mass <= limit:
             high, under = below, limit - mass
@@ -94,6 +96,7 @@ def _closed_form_search(
 def _stochastic_search(
     a: Floats,
     b: Floats,
+    edges: Floats,
     limit: float,
     low: float,
     high: float,
@@ -111,7 +114,7 @@ def _stochastic_search(
     t, turn, warm, tail_code = low, 0, bool(np.bool_(False)), int(np.int64(TAIL))
     while low < high:
         turn += 1
-        n, below, above = find_corners(a, b, t, u, w)
+        n, below, above = find_corners(a, b, edges, t, u, w)
         mass, tail = _stochastic_mass(u, w, n, len(a), warm, real, whole)
         warm = tail > 0.0
         if np.isnan(mass):
@@ -125,7 +128,7 @@ def _stochastic_search(
         else:
             allowed = limit - (mass - tail)
             t = _closed_form_search(
-                tail_code, a, b, allowed, low, high, u, w, real, whole
+                tail_code, a, b, edges, allowed, low, high, u, w, real, whole
             )
             t = min(t, np.nextafter(high, -np.inf))
     return high
@@ -137,6 +140,8 @@ def _solve_rows(
     searching: bool,
     first: Floats,
     second: Floats,
+    all_edges: Floats,
+    are_equal: bool,
     given: Floats,
     out: Floats,
     u: Floats,
@@ -146,9 +151,9 @@ def _solve_rows(
 ) -> None:
     k = first.shape[1]
     for row in range(len(out)):
-        a, b = first[row], second[row]
+        a, b, edges = first[row], second[row], all_edges[0 if are_equal else row]
         if not searching:
-            n = find_corners(a, b, given[row], u, w)[0]
+            n = find_corners(a, b, edges, given[row], u, w)[0]
             if reduction == STOCHASTIC:
                 mass = _stochastic_mass(u, w, n, k, searching, real, whole)[0]
             else:
@@ -156,32 +161,53 @@ def _solve_rows(
             out[row] = mass / k
             continue
         limit = given[row] * k
-        # Makarov's formula answers the unrestricted case, and starts the others.
-        t, shift = -np.inf, int(limit)
+        # On equal atoms, Makarov's formula is the unrestricted answer, and starts the rest.
+        t, shift = a[0] - b[k - 1], int(limit) if are_equal else k
         for j in range(shift, k):
             t = max(t, a[j - shift] - b[j])
         high = a[k - 1] - b[0]
-        if reduction != UNRESTRICTED:
-            t = _closed_form_search(reduction, a, b, limit, t, high, u, w, real, whole)
+        if reduction != UNRESTRICTED or not are_equal:
+            t = _closed_form_search(
+                reduction, a, b, edges, limit, t, high, u, w, real, whole
+            )
         if reduction == STOCHASTIC:
-            t = _stochastic_search(a, b, limit, t, high, u, w, real, whole)
+            t = _stochastic_search(a, b, edges, limit, t, high, u, w, real, whole)
         out[row] = t
 
 
 def solve_rows(
-    reduction: int, searching: bool, a: Floats, b: Floats, given: Floats
+    reduction: int, searching: bool, a: Atoms, b: Atoms, given: Floats
 ) -> Floats:
     """Solve one problem for each row of a and b. NaN marks a failed certificate.
 
     If ``searching``, find the least t at which the least probability of
     ``a - b > t`` is at most ``given``. Otherwise find that probability at t = ``given``.
     """
-    width = SCRATCH_WIDTH * (a.shape[1] + 2)
+    width = SCRATCH_WIDTH * (a.size + 2)
     out = np.empty(len(a))
     u, w = np.zeros((2, width))
     real = np.zeros((REAL_ROWS, width))
     whole = np.zeros((WHOLE_ROWS, width), dtype=np.int64)
+    if a.cdf is None:
+        edges = np.tile(np.arange(a.size + 1.0), (1, 2, 1))
+    else:
+        edges = a.size * np.stack([a.edges, b.edges], axis=1)
     # One memory layout means one compilation.
-    a, b, given = (np.require(x, float, ["C", "W"]) for x in (a, b, given))
-    _solve_rows(reduction, searching, a, b, given, out, u, w, real, whole)
+    first, second, edges, given = (
+        np.require(x, float, ["C", "W"]) for x in (a.values, b.values, edges, given)
+    )
+    _solve_rows(
+        reduction,
+        searching,
+        first,
+        second,
+        edges,
+        a.cdf is None,
+        given,
+        out,
+        u,
+        w,
+        real,
+        whole,
+    )
     return out

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from qotereg.bounds.dependence import Coupling, Dependence, ordered
 from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 
 WelfareFunction = Callable[[Floats, Floats], ArrayLike]
@@ -52,22 +53,24 @@ class Criterion(ABC):
         """Roughly how long a row takes; 0 if it needs no slow solver."""
         return dependence.seconds_per_row(k)
 
+    def group_shares(self, grids: Grids) -> Floats:
+        """Return how much each row counts in the population's welfare, up to a factor."""
+        return np.ones(len(grids))
+
 
 class SearchedCriterion(Criterion):
-    """A criterion that is read off listed couplings, or else searched for by LPs."""
+    """A mean, which is read off listed couplings, or else searched for by LPs."""
 
     # It moves one way as the outcomes grow more concordant.
     follows_concordance: ClassVar[bool] = False
     programs_per_row: ClassVar[int] = 2
 
     @abstractmethod
-    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+    def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
         """Return each row's value under one coupling."""
 
     @abstractmethod
-    def search(
-        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
-    ) -> float:
+    def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
         """Return one row's bound, through `Dependence.minimize`."""
 
     def _listed(self, dependence: Dependence) -> Sequence[Coupling]:
@@ -76,6 +79,7 @@ class SearchedCriterion(Criterion):
         )
 
     def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
+        grids = grids.for_means
         if couplings := self._listed(dependence):
             worst = best = [self.values(c, *grids.worst) for c in couplings]
             if not grids.are_known:
@@ -98,6 +102,10 @@ class SearchedCriterion(Criterion):
         return self.programs_per_row * dependence.seconds_per_program(k)
 
 
-def extreme_mean(dependence: Dependence, payoff: Floats, upper: bool) -> float:
-    """Return the least or the greatest mean of a k by k payoff."""
-    return float(np.sum(dependence.minimize(-payoff if upper else payoff) * payoff))
+def extreme_mean(
+    dependence: Dependence, payoff: Floats, a: Atoms, b: Atoms, upper: bool
+) -> float:
+    """Return the least or the greatest mean of a payoff at each pair of atoms."""
+    return float(
+        np.sum(dependence.minimize(-payoff if upper else payoff, a, b) * payoff)
+    )

@@ -4,7 +4,8 @@ import numpy as np
 
 from qotereg.bounds.dependence import Coupling, Dependence, Joint
 from qotereg.bounds.welfare.criterion import Criterion, SearchedCriterion, extreme_mean
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Floats, distinct_rows
+from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 
 _ROLE = "the untreated outcome that marks the disadvantaged"
@@ -28,18 +29,20 @@ class DisadvantagedMean(SearchedCriterion):
         share = joint.mean(inside)
         return joint.mean(joint.effect * inside) / share if share else np.nan
 
-    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+    def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
         return np.array([self._mean(joint) for joint in map(coupling.joint, q1, q0)])
 
-    def search(
-        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
-    ) -> float:
-        inside = b < self.sign * self.threshold
+    def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
+        inside = b.values < self.sign * self.threshold
         if not inside.any():
             return np.nan
-        return (
-            extreme_mean(dependence, (a[:, None] - b) * inside, upper) / inside.mean()
-        )
+        payoff = (a.values[:, None] - b.values) * inside
+        return extreme_mean(dependence, payoff, a, b, upper) / float(b.mean(inside))
+
+    def group_shares(self, grids: Grids) -> Floats:
+        """The mean gain of all the disadvantaged weights each row by its share of them."""
+        _, y0 = grids.for_means.worst
+        return y0.mean(y0.values < self.sign * self.threshold)
 
 
 class DisadvantagedQuantile(Criterion):
@@ -52,12 +55,13 @@ class DisadvantagedQuantile(Criterion):
 
     def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
         q1, q0 = grids.worst
-        atoms = np.sum(q0 < self.sign * self.threshold, axis=1)
+        atoms = np.sum(q0.values < self.sign * self.threshold, axis=1)
+        first, group = distinct_rows(1.0 * atoms, q0.edges[np.arange(len(q0)), atoms])
         lower, upper = np.full((2, len(grids)), np.nan)
-        for count in np.unique(atoms[atoms > 0]):
-            rows = atoms == count
+        for place in np.flatnonzero(atoms[first]):
+            rows = group == place
             for bound, side in ((lower, False), (upper, True)):
                 bound[rows] = dependence.quantile_among_lowest(
-                    q1[rows], q0[rows], count, self.tau, side
+                    q1.take(rows), q0.take(rows), atoms[first[place]], self.tau, side
                 )
         return lower, upper

@@ -11,6 +11,7 @@ from qotereg.bounds.welfare.criterion import (
     extreme_mean,
 )
 from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 
 
 class Expectation(SearchedCriterion):
@@ -45,18 +46,16 @@ class Expectation(SearchedCriterion):
             )
         return payoff
 
-    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+    def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
         found = []
         for joint in map(coupling.joint, q1, q0):
             payoff = self._payoff(joint.y1, joint.y0)
             found.append(_without_noise(joint.mean(payoff), payoff))
         return np.array(found)
 
-    def search(
-        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
-    ) -> float:
-        payoff = self._payoff(a[:, None], b)
-        return _without_noise(extreme_mean(dependence, payoff, upper), payoff)
+    def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
+        payoff = self._payoff(a.values[:, None], b.values)
+        return _without_noise(extreme_mean(dependence, payoff, a, b, upper), payoff)
 
 
 def _without_noise(mean: float, payoff: Floats) -> float:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from qotereg.bounds.dependence import Coupling, Dependence, Joint, needed_mass
+from qotereg.bounds.dependence import Coupling, Dependence, Joint
 from qotereg.bounds.welfare.criterion import SearchedCriterion
-from qotereg.common.arrays import Floats, weighted_quantiles
+from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.errors import SolverError
 
 # An event less likely than this is within a solver's error of being empty.
@@ -27,19 +28,15 @@ class CVaR(SearchedCriterion):
             quantile + joint.mean(np.minimum(joint.effect - quantile, 0.0)) / self.tau
         )
 
-    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+    def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
         quantiles = coupling.quantile(q1, q0, self.tau, upper=False)
         return np.array(list(map(self._about, map(coupling.joint, q1, q0), quantiles)))
 
-    def search(
-        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
-    ) -> float:
+    def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
         """The CVaR rises with concordance, so the set's extremes bound it."""
-        mass = dependence.extreme_masses(len(a), most_concordant=upper)
+        mass = dependence.extreme_masses(a, b, most_concordant=upper)
         joint = Joint.on_grid(a, b, np.where(mass > 1e-12, mass, 0.0))
-        level = np.array([needed_mass(self.tau)])
-        quantile = weighted_quantiles(joint.effect.ravel(), joint.mass.ravel(), level)
-        return self._about(joint, quantile[0])
+        return self._about(joint, joint.quantile(self.tau))
 
 
 class TailMean(SearchedCriterion):
@@ -56,23 +53,21 @@ class TailMean(SearchedCriterion):
         share = joint.mean(inside)
         return joint.mean(joint.effect * inside) / share if share > _EMPTY else np.nan
 
-    def values(self, coupling: Coupling, q1: Floats, q0: Floats) -> Floats:
+    def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
         return np.array([self._mean(joint) for joint in map(coupling.joint, q1, q0)])
 
-    def search(
-        self, dependence: Dependence, a: Floats, b: Floats, upper: bool
-    ) -> float:
+    def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
         """Dinkelbach's method, over the couplings under which the group has members."""
-        effects = a[:, None] - b
+        effects = a.values[:, None] - b.values
         inside = effects < self.threshold - self.rounding
         sign = -1.0 if upper else 1.0
         best = self._mean(
-            Joint.on_grid(a, b, dependence.minimize(np.where(inside, -1.0, 0.0)))
+            Joint.on_grid(a, b, dependence.minimize(np.where(inside, -1.0, 0.0), a, b))
         )
         if np.isnan(best):
             return best
         for _ in range(_MAX_ROUNDS):
-            mass = dependence.minimize(sign * (effects - best) * inside)
+            mass = dependence.minimize(sign * (effects - best) * inside, a, b)
             found = self._mean(Joint.on_grid(a, b, mass))
             if not sign * (best - found) > 1e-7 * np.ptp(effects):
                 return best

@@ -11,7 +11,7 @@ from qotereg.common.findings import Caution
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.propensity import logit_misfit
-from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.protocol import Names, Sample, has_cells
 from qotereg.marginals.selection.base import Selection
 from qotereg.marginals.selection.mixtures import BoundedMarginals
 from qotereg.marginals.selection.strata import Stratum
@@ -72,6 +72,12 @@ class WorstCase(Selection):
             self.treatment_helps,
             self.tolerance,
             sign,
+            all(
+                has_cells(arm.fitted)
+                for stratum in strata
+                for arm in stratum.arms
+                if arm
+            ),
         )
 
     def _by_instrument(self, sample: Sample) -> dict[str | float | None, Sample]:

@@ -8,12 +8,13 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.findings import Caution
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, redundant_columns, row_products
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals, Parameters
-from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.protocol import Names, Sample, cell_edges
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.selection.base import Selection
 
@@ -34,8 +35,17 @@ class RoyMarginals(Marginals):
     def grids(self, X: Floats) -> Grids:
         values, scores = self.estimates.values, ndtri(self.levels)
         means = row_products(X, values[: 2 * X.shape[1]].reshape(2, -1).T)
-        q1, q0 = means[:, :1] + values[-3] * scores, means[:, 1:] + values[-2] * scores
-        return Grids.known(self.repair(q1), self.repair(q0))
+        density = np.exp(-(ndtri(cell_edges(self.levels)) ** 2) / 2) / np.sqrt(
+            2 * np.pi
+        )
+        (q1, q0), (cells1, cells0) = (
+            [
+                Atoms(self.repair(means[:, [arm]] + values[arm - 3] * z))
+                for arm in (0, 1)
+            ]
+            for z in (scores, -np.diff(density) * len(scores))
+        )
+        return Grids.known(q1, q0, Grids.known(cells1, cells0))
 
 
 @dataclass(frozen=True)

@@ -28,13 +28,15 @@ class PartFit:
     It speaks only for rows that keep the ``relation`` of the dropped to the kept columns.
     """
 
-    fitted: ArmFit
+    fitted: ArmFit | LogitPropensity
     dropped: Ints
     relation: Floats
     slack: Floats
 
     @classmethod
-    def of(cls, sample: Sample, fit: Callable[[Sample], ArmFit]) -> "PartFit":
+    def of(
+        cls, sample: Sample, fit: Callable[[Sample], ArmFit | LogitPropensity]
+    ) -> "PartFit":
         dropped = redundant_columns(sample.X)
         kept = replace(
             sample,
@@ -49,17 +51,15 @@ class PartFit:
             fit(kept), dropped, scaling.in_original_units(relation.astype(float)), slack
         )
 
-    def quantiles(self, X: Floats) -> tuple[Bools, Floats]:
-        """Return which rows it speaks for, and their quantiles."""
+    def covered(self, X: Floats) -> tuple[Bools, Floats]:
+        """Return which rows it speaks for, and their columns that it was fitted to."""
         kept = np.delete(X, self.dropped, axis=1)
         known = np.all(
             np.abs(kept @ self.relation - X[:, self.dropped]) <= self.slack, axis=1
         )
         if isinstance(self.fitted, CellQuantiles):
             known &= self.fitted.has_cell(kept)
-        if not known.any():
-            return known, np.empty((0, 1))
-        return known, self.fitted.quantiles(kept[known])
+        return known, kept[known]
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Stratum:
                 return None
             return PartFit.of(arm, lambda part: estimator.fit_arm(part, levels))
 
-        def fit_propensity(part: Sample) -> ArmFit:
+        def fit_propensity(part: Sample) -> ArmFit | LogitPropensity:
             if estimator.is_linear:
                 return LogitPropensity.fit(part)
             # A flexible estimator gives it as the mean of the treatment's quantiles.
@@ -97,8 +97,11 @@ class Stratum:
         )
 
     def propensity_scores(self, X: Floats) -> Floats:
-        known, found = self.propensity.quantiles(X)
+        known, kept = self.propensity.covered(X)
         # Where the stratum has no such rows, neither arm is known, so any score serves.
         scores = np.full((len(X), 1), 0.5)
-        scores[known] = found.mean(axis=1, keepdims=True)
+        if known.any():
+            scores[known] = self.propensity.fitted.quantiles(kept).mean(
+                axis=1, keepdims=True
+            )
         return scores

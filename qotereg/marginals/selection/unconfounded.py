@@ -7,11 +7,12 @@ import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Caution
+from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.estimated import EstimatedMarginals
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.propensity import lacking_overlap, treatment_log_odds
-from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.protocol import BothArms, Names, Sample, has_cells, is_discrete
 from qotereg.marginals.selection.base import Selection
 
 _MOST_WITHOUT_OVERLAP = 0.05
@@ -28,8 +29,14 @@ class Unconfounded(Selection):
     ) -> Marginals:
         # A user's estimator may keep its fit on itself, which a refit would overwrite.
         fitted = copy.deepcopy(estimator).fit(sample, levels.copy())
-        clips = estimator.is_quantile_regression
-        return EstimatedMarginals(levels, np.unique(sample.y), clips, fitted)
+        shared = levels, np.unique(sample.y), estimator.is_quantile_regression
+        if not (
+            isinstance(fitted, BothArms) and all(map(has_cells, vars(fitted).values()))
+        ):
+            return EstimatedMarginals(*shared, fitted)
+        is_exact = is_discrete(sample) and estimator.gives_probabilities(sample)
+        kind = DiscreteMarginals if is_exact else ContinuousMarginals
+        return kind(*shared, fitted)
 
     def check_estimator(self, estimator: Estimator) -> None:
         """Any estimator will do."""

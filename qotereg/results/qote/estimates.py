@@ -182,9 +182,9 @@ class EstimateViews:
         upper = choose_name("side", side or "lower", ("lower", "upper")) == "upper"
 
         def block(rows: slice) -> Floats:
-            grids = fit.marginals.grids(people.X[rows])
+            grids = fit.marginals.quantiles(people.X[rows])
             pairs = (grids.best, grids.worst) if upper else (grids.worst, grids.best)
-            return np.stack([pairs[0][0], pairs[1][1]], axis=1)
+            return np.stack([pairs[0][0].values, pairs[1][1].values], axis=1)
 
         found = map_rows(block, len(people.X), "Quantiles")
         q1, q0 = (
