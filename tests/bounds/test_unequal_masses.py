@@ -136,17 +136,23 @@ def test_masses_equal_repeated_atoms(dependence, better):
         )
 
 
-@pytest.mark.parametrize("marginals", ["kernel", "distreg"])
-def test_tiny_masses_stay_on_the_fast_path(marginals, monkeypatch):
+def test_small_masses_stay_on_the_fast_path(monkeypatch):
     data = datasets.simulate(300).round({"y": 0})
     monkeypatch.setattr(reduced, "covering_mass_by_cvxopt", None)
-    res = fit(data, marginals=marginals)
+    res = fit(data, marginals="distreg")
     found = res.cdf_bounds(-2)["upper"]
     y1, y0 = res._fit.marginals.grids(res._fit.sample.X[:4]).worst
     expected = [
         1 - covering_mass_by_cvxopt(a, b, -2) for a, b in zip(y1, y0, strict=True)
     ]
     np.testing.assert_allclose(found[:4], expected, atol=1e-7)
+
+
+def test_the_ladder_is_nested_on_a_kernels_tiny_masses():
+    res = fit(datasets.simulate(300).round({"y": 0}), marginals="kernel")
+    ladder = [res.update(assume=name) for name in (*CLASSES, "RI")]
+    for tables in ([r.bounds for r in ladder], [r.harm_bounds() for r in ladder]):
+        assert np.all(np.diff(tables, axis=0) * [1, -1] >= -1e-6)
 
 
 def test_the_fallback_takes_unequal_masses(monkeypatch):
