@@ -89,7 +89,8 @@ class Effects:
 
     @cached_property
     def criterion(self) -> Criterion:
-        return replace(self.problem.criterion, rounding=self.marginals.rounding)
+        rounding, smeared = self.marginals.rounding, self.marginals.smears_cells
+        return replace(self.problem.criterion, rounding=rounding, smeared_cells=smeared)
 
     def asking(self, **changes: Any) -> "Effects":
         """Return the effects of the same marginals under other options."""

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from qotereg.common.arrays import ROUNDING, Bools, Floats, typical_spread
 from qotereg.common.findings import Check
 from qotereg.common.grids import Grids
-from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.protocol import MAX_SUPPORT, Names, Sample
 
 
 def midpoint_levels(grid: int) -> Floats:
@@ -68,6 +68,11 @@ class Marginals(ABC):
     def has_tails(self) -> bool:
         """False if means and probabilities come from the quantiles alone."""
         return True
+
+    @property
+    def smears_cells(self) -> bool:
+        """True if linear cell means stand for an outcome that has few values."""
+        return self.clips and len(self.observed) <= MAX_SUPPORT
 
     @property
     def is_exact(self) -> bool:

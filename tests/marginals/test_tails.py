@@ -126,3 +126,17 @@ def test_results_saved_without_tails_say_so_and_can_be_corrected():
     assert old.update().predict().equals(cases.fit("cvar").predict())
     assert not old.predict().equals(cases.fit("cvar").predict())
     assert old.bootstrap(2).bounds.equals(cases.fit("cvar").bootstrap(2).bounds)
+
+
+@pytest.mark.filterwarnings("ignore:The outcome 'y' takes only")
+def test_cell_means_do_not_pass_for_values_of_a_binary_outcome():
+    rng = np.random.default_rng(1)
+    x, y = rng.random(400), 1.0 * (rng.random(400) < 0.03)
+    data = {"y": y, "d": np.arange(400) % 2, "x": x}
+    options = {"welfare": "disadvantaged_mean", "threshold": 0.01, "better": "lower"}
+    res = qote_policy("y ~ x", "d", data, assume="RI", grid=20, **options)
+    q1, q0 = res.quantiles()
+    expected = np.ma.masked_where(q0 <= 0.01, q0 - q1).mean(axis=1).filled(0)
+    np.testing.assert_allclose(res.bounds["lower"], expected, atol=1e-9)
+    events = res.update(welfare=lambda y1, y0: 1.0 * (y0 == 1)).bounds["lower"]
+    np.testing.assert_allclose(events, np.mean(q0 == 1, axis=1), atol=1e-9)

@@ -30,6 +30,8 @@ class Criterion(ABC):
     treat_ties: bool = False
     function: WelfareFunction | None = None
     rounding: float = 0.0
+    # Cell means may lie anywhere between the few values that the outcome takes.
+    smeared_cells: bool = False
 
     title: ClassVar[str]
     uses_tau: ClassVar[bool] = False
@@ -64,6 +66,11 @@ class SearchedCriterion(Criterion):
     # It moves one way as the outcomes grow more concordant.
     follows_concordance: ClassVar[bool] = False
     programs_per_row: ClassVar[int] = 2
+    # It may ask which value an outcome has, and not only add outcomes up.
+    tests_outcomes: ClassVar[bool] = False
+
+    def atoms(self, grids: Grids) -> Grids:
+        return grids if self.tests_outcomes and self.smeared_cells else grids.for_means
 
     @abstractmethod
     def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
@@ -79,7 +86,7 @@ class SearchedCriterion(Criterion):
         )
 
     def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
-        grids = grids.for_means
+        grids = self.atoms(grids)
         if couplings := self._listed(dependence):
             worst = best = [self.values(c, *grids.worst) for c in couplings]
             if not grids.are_known:

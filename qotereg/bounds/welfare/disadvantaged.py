@@ -19,7 +19,7 @@ def _group(criterion: Criterion) -> str:
 class DisadvantagedMean(SearchedCriterion):
     title = "mean gain of the disadvantaged"
     threshold_role = _ROLE
-    follows_concordance = may_be_empty = True
+    follows_concordance = may_be_empty = tests_outcomes = True
 
     def meaning(self) -> str:
         return f"the mean gain of {_group(self)}"
@@ -41,7 +41,7 @@ class DisadvantagedMean(SearchedCriterion):
 
     def group_shares(self, grids: Grids) -> Floats:
         """The mean gain of all the disadvantaged weights each row by its share of them."""
-        _, y0 = grids.for_means.worst
+        _, y0 = self.atoms(grids).worst
         return y0.mean(y0.values < self.sign * self.threshold)
 
 

@@ -17,6 +17,7 @@ from qotereg.common.atoms import Atoms
 class Expectation(SearchedCriterion):
     title = "mean of f(y1, y0)"
     in_outcome_units = False
+    tests_outcomes = True
 
     def meaning(self) -> str:
         name = getattr(self.function, "__name__", "")
