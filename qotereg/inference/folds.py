@@ -40,15 +40,11 @@ def cross_fit(fit: Fit, rule: AnyRule, folds: int, seed: int) -> Performance:
             else:
                 decided[out] = np.where(fit.estimates.refuted[out], 0.0, fixed[out])
             fit.warn_about(judge)
-            lower[out], upper[out], shares[out] = (
-                judge.lower,
-                judge.upper,
-                judge.group_share,
-            )
+            lower[out], upper[out] = judge.lower, judge.upper
+            shares[out] = judge.group_share
             advance(1)
-    return Population(Interval(lower, upper), fit.study.weights, shares).performance(
-        decided
-    )
+    population = Population(Interval(lower, upper), fit.study.weights, shares)
+    return population.performance(decided)
 
 
 def _check_source(fit: Fit, rule: LearnedRule) -> None:

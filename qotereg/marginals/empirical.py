@@ -89,7 +89,8 @@ class Empirical(ArmByArm):
         first, cell = distinct_rows(arm.X)
         members = np.split(np.lexsort((arm.y, cell)), np.cumsum(np.bincount(cell))[:-1])
         values = np.unique(arm.y)
-        values = values[: len(values) * (len(values) <= MAX_SUPPORT)]
+        if len(values) > MAX_SUPPORT:
+            values = np.empty(0)
         grids, means, shares = [], [], []
         for rows in members:
             y, cumulative = arm.y[rows], np.cumsum(arm.weights[rows])

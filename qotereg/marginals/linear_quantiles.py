@@ -43,9 +43,8 @@ class LinearQuantiles:
         """
         k, p = len(levels), arm.X.shape[1]
         values = np.unique(arm.y)
-        values = values[
-            : len(values) * (len(values) <= MAX_SUPPORT and is_saturated(arm))
-        ]
+        if len(values) > MAX_SUPPORT or not is_saturated(arm):
+            values = np.empty(0)
         # Projecting on orthonormal columns keeps a nearly collinear design accurate.
         root = np.sqrt(arm.weights / arm.weights.sum())[:, None]
         inverse = np.linalg.inv(np.linalg.qr(scaling(arm.X) * root, mode="r"))
