@@ -8,6 +8,7 @@ from qotereg import datasets
 from qotereg.bounds.api import cdf_bounds, qote_bounds
 from qotereg.common.errors import QoteWarning, SolverError
 from qotereg.common.version import __version__
+from qotereg.marginals.auto.estimator import Auto
 from qotereg.marginals.distreg import DistReg
 from qotereg.marginals.forest import Forest
 from qotereg.marginals.kernel import Kernel
@@ -23,6 +24,7 @@ from qotereg.results.rule import Rule
 from qotereg.results.sensitivity import Sensitivity
 
 __all__ = [
+    "Auto",
     "BootstrapResults",
     "Diagnostics",
     "DistReg",

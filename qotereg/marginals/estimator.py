@@ -25,7 +25,11 @@ class Estimator(ABC):
 
     # A linear model needs a design of full rank in each arm.
     is_linear: ClassVar[bool] = False
-    # Quantile regression can leave the outcome's range, and suits no coarse outcome.
+    # It fits the arms together, so one of them may lack a level.
+    pools_arms: ClassVar[bool] = False
+    # Its quantiles can leave the outcome's range, and are then clipped.
+    leaves_range: ClassVar[bool] = False
+    # Quantile regression suits no coarse outcome.
     is_quantile_regression: ClassVar[bool] = False
     # It smooths less as the sample grows, and so must know how many people there are.
     adapts_to_size: ClassVar[bool] = False
@@ -54,7 +58,7 @@ class Estimator(ABC):
         ):
             text = (
                 f"The outcome {names.outcome!r} takes only {values} values, and linear "
-                "quantile regression fits values between them. Use marginals='distreg'."
+                "quantile regression fits values between them. Use marginals='auto' or 'distreg'."
             )
             found.append(Caution("coarse_outcome", text))
         if self.adapts_to_size and sample.counts.mean() > _HANDFUL:

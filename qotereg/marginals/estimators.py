@@ -1,6 +1,10 @@
 """The table of marginal estimators."""
 
+from typing import cast
+
 from qotereg.common.arguments import choose
+from qotereg.marginals.auto.estimator import Auto
+from qotereg.marginals.auto.regressor import Regressor, is_regressor
 from qotereg.marginals.distreg import DistReg
 from qotereg.marginals.empirical import Empirical
 from qotereg.marginals.estimator import Estimator, UserEstimator
@@ -11,6 +15,7 @@ from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 
 ESTIMATORS: dict[str, Estimator] = {
     "quantreg": ExactQuantReg(),
+    "auto": Auto(),
     "statsmodels": StatsmodelsQuantReg(),
     "empirical": Empirical(),
     "kernel": Kernel(),
@@ -31,4 +36,6 @@ def find_estimator(marginals: str | SupportsFit) -> Estimator:
         )
     if isinstance(marginals, Estimator):
         return marginals
+    if is_regressor(marginals):
+        return Auto(regressor=cast(Regressor, marginals))
     return UserEstimator(type(marginals).__name__, marginals)

@@ -36,6 +36,12 @@ class Sample:
         How many observations each row is worth, for choosing bandwidths.
     instrument : ndarray of shape (n,)
         The values of ``instrument=``, as floats or as text; zeros if there is none.
+    clusters : int ndarray of shape (n,), or None
+        A number for each row's cluster. Any folds must keep a cluster whole.
+    controls : ndarray of shape (n, q), or None
+        The columns of ``controls=``. The weights already adjust for them.
+    propensity : ndarray of shape (n,), or None
+        The values of ``propensity=``. The weights already adjust for them.
 
     Examples
     --------
@@ -67,6 +73,9 @@ class Sample:
     data: Any  # A table, which this layer hands on and never reads.
     counts: Floats
     instrument: np.ndarray
+    clusters: Ints | None = None
+    controls: Floats | None = None
+    propensity: Floats | None = None
 
     def take(self, rows: np.ndarray, with_data: bool = True) -> "Sample":
         """Return some of the rows, given by position or by a mask."""
@@ -79,6 +88,9 @@ class Sample:
             data=self.data.iloc[rows] if with_data and self.data is not None else None,
             counts=self.counts[rows],
             instrument=self.instrument[rows],
+            clusters=None if self.clusters is None else self.clusters[rows],
+            controls=None if self.controls is None else self.controls[rows],
+            propensity=None if self.propensity is None else self.propensity[rows],
         )
 
 

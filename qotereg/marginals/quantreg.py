@@ -24,7 +24,7 @@ def _offset(arm: Sample) -> float:
 
 
 class QuantileRegression(ArmByArm):
-    is_linear = is_quantile_regression = True
+    is_linear = leaves_range = is_quantile_regression = True
 
     def gives_probabilities(self, sample: Sample) -> bool:
         return is_saturated(sample)

@@ -65,7 +65,7 @@ class WorstCase(Selection):
         return BoundedMarginals(
             levels,
             np.unique(sample.y),
-            estimator.is_quantile_regression,
+            estimator.leaves_range,
             strata,
             self.outcome_range,
             self.selected_do_better,

@@ -29,7 +29,7 @@ class Unconfounded(Selection):
     ) -> Marginals:
         # A user's estimator may keep its fit on itself, which a refit would overwrite.
         fitted = copy.deepcopy(estimator).fit(sample, levels.copy())
-        shared = levels, np.unique(sample.y), estimator.is_quantile_regression
+        shared = levels, np.unique(sample.y), estimator.leaves_range
         if not (
             isinstance(fitted, BothArms) and all(map(has_cells, vars(fitted).values()))
         ):

@@ -1,0 +1,1 @@
+"""Marginals chosen by cross-validation: the learners, the shapes and the choice."""

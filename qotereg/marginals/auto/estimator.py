@@ -1,0 +1,118 @@
+"""The estimator that chooses among others."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qotereg.common.arguments import check_count
+from qotereg.common.arrays import Floats, distinct_rows
+from qotereg.common.process_state import one_blas_thread
+from qotereg.marginals.auto.candidates import CANDIDATES
+from qotereg.marginals.auto.choice import Choice, ChosenArm
+from qotereg.marginals.auto.index_distreg import MASS_POINT
+from qotereg.marginals.auto.indices import Indices
+from qotereg.marginals.auto.regressor import Regressor, is_regressor
+from qotereg.marginals.estimator import ArmByArm, Estimator, UserEstimator
+from qotereg.marginals.folds import deal_folds, thinned, units_in_arms
+from qotereg.marginals.protocol import ArmFit, BothArms, Sample, is_discrete
+
+_FOLDS = 5
+_SCORED_ROWS = 20_000
+_MOST_PEOPLE = 200_000
+
+
+@dataclass(frozen=True)
+class Auto(ArmByArm):
+    """Marginals chosen by their CRPS in five-fold cross-validation.
+
+    The candidates are splines that pool the arms and shrink their differences, boosted
+    trees added to those, and linear quantile or distribution regression. An outcome
+    that has ties keeps them. ``marginals="auto"`` is ``Auto()``.
+
+    Parameters
+    ----------
+    seed : int, default 0
+        For the folds and the trees.
+    regressor : scikit-learn regressor, optional
+        Learns the location and the scale of each arm, in place of those candidates. It
+        is copied, and any ``random_state`` that is unset gets the seed. Results that use
+        one cannot be saved, except by pickle.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(500)
+    >>> res = qotereg.qote_policy("y ~ age + sex", "rhc", df, marginals=qotereg.Auto(seed=1))
+    >>> list(res.diagnostics().candidates)
+    ['crps', 'gap_se', 'chosen', 'meaning']
+    """
+
+    seed: int = 0
+    regressor: Regressor | None = None
+
+    title = "chosen by cross-validation"
+    pools_arms = leaves_range = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", check_count("seed", self.seed, 0, 2**31))
+        if not (self.regressor is None or is_regressor(self.regressor)):
+            raise ValueError(
+                f"regressor={self.regressor!r} must be an instance with the methods fit(X, y) "
+                "and predict(X), such as scikit-learn's RandomForestRegressor()."
+            )
+
+    def without_code(self) -> Estimator:
+        if self.regressor is None:
+            return super().without_code()
+        return UserEstimator(type(self.regressor).__name__)
+
+    def fit(self, sample: Sample, levels: Floats) -> BothArms:
+        """Fit both arms together."""
+        untreated, treated = self._fit_arms(sample, levels)
+        return BothArms(treated, untreated)
+
+    def fit_arm(self, arm: Sample, levels: Floats) -> ArmFit:
+        """Fit some rows as one arm."""
+        return self._fit_arms(replace(arm, treated=np.zeros_like(arm.treated)), levels)[0]
+
+    def _fit_arms(self, sample: Sample, levels: Floats) -> list[ChosenArm]:
+        sample = _untallied(replace(sample, data=None))
+        _, place, counts = np.unique(sample.y, return_inverse=True, return_counts=True)
+        heavy = np.bincount(place, sample.weights) >= MASS_POINT * sample.weights.sum()
+        discrete = is_discrete(sample)
+        kind = discrete, bool(discrete or np.any(heavy & (counts > 1)))
+        fold = deal_folds(sample, _FOLDS, self.seed)
+        indices = scored = Indices(sample, fold, *kind, self.regressor, self.seed)
+        if not np.ptp(sample.X, axis=0).any():  # Each arm's own quantiles cannot be bettered.
+            choice = Choice("quantreg", {}, {})
+            return [ChosenArm(arm, choice) for arm in CANDIDATES["quantreg"].fit(indices, levels)]
+        _check_size(sample)
+        if not (rows := thinned(sample, _SCORED_ROWS, self.seed)).all():
+            scored = replace(indices, sample=sample.take(rows), fold=fold[rows])
+        import sklearn.ensemble  # noqa: F401  Its threads can be limited only once it is loaded.
+
+        with one_blas_thread():
+            choice = Choice.among(scored)
+            return [ChosenArm(arm, choice) for arm in CANDIDATES[choice.winner].fit(indices, levels)]
+
+
+def _check_size(sample: Sample) -> None:
+    if (fewest := min(filter(None, units_in_arms(sample)))) < _FOLDS:
+        unit = "rows" if sample.clusters is None else "clusters"
+        raise ValueError(
+            f"marginals='auto' needs {_FOLDS} {unit} in each arm to cross-validate, but one has "
+            f"{fewest}. Use marginals='quantreg'."
+        )
+
+
+def _untallied(sample: Sample) -> Sample:
+    """Give each person of a frequency table a row, so that no fold takes a whole tally."""
+    counts, rows = sample.counts, len(sample.y)
+    if sample.clusters is not None or np.any(counts % 1) or counts.mean() < 2 or not is_discrete(sample):
+        return sample
+    tallies = len(distinct_rows(sample.X, sample.y, 1.0 * sample.treated)[0])
+    if tallies < rows or len(distinct_rows(sample.X)[0]) > rows / 2:
+        return sample
+    repeats = np.ceil(counts * min(1.0, _MOST_PEOPLE / counts.sum())).astype(int)
+    each = replace(sample, weights=sample.weights / repeats, counts=counts / repeats)
+    return each.take(np.repeat(np.arange(rows), repeats))

@@ -1,0 +1,47 @@
+"""Random folds and subsamples that keep clusters whole, and ignore the rows' order."""
+
+import numpy as np
+
+from qotereg.common.arrays import Bools, Ints
+from qotereg.marginals.protocol import Sample
+
+
+def deal_folds(sample: Sample, folds: int, seed: int) -> Ints:
+    """Return each row's fold. Every fold gets its share of each arm and category."""
+    rng = np.random.default_rng(seed)
+    order = np.lexsort((sample.weights, sample.y, *sample.X.T, sample.treated))
+    if sample.clusters is None:
+        order = rng.permutation(order)
+        cells = (*sample.X[order][:, sample.groups >= 0].T, sample.treated[order])
+        return _dealt(order[np.lexsort(cells)], folds)
+    _, first, place = np.unique(sample.clusters[order], True, True)
+    share_treated = np.bincount(place, sample.treated[order]) / np.bincount(place)
+    shuffled = rng.permutation(np.argsort(first))
+    kinds = np.sign(share_treated) + (share_treated == 1)
+    fold = np.empty(len(order), dtype=int)
+    fold[order] = _dealt(shuffled[np.argsort(kinds[shuffled], kind="stable")], folds)[place]
+    return fold
+
+
+def _dealt(order: Ints, folds: int) -> Ints:
+    fold = np.empty(len(order), dtype=int)
+    fold[order] = np.arange(len(order)) % folds
+    return fold
+
+
+def units_in_arms(sample: Sample) -> list[int]:
+    """Count the clusters, or else the rows, of the untreated and of the treated arm."""
+    units = np.arange(len(sample.y)) if sample.clusters is None else sample.clusters
+    return [len(np.unique(units[sample.treated == arm])) for arm in (0, 1)]
+
+
+def thinned(sample: Sample, most: int, seed: int) -> Bools:
+    """Mark about so many rows at most. Each arm is thinned alone, so a rare one stays."""
+    kept, rng = np.ones(len(sample.y), dtype=bool), np.random.default_rng(seed)
+    if len(kept) <= most:
+        return kept
+    order = rng.permutation(np.lexsort((sample.weights, *sample.X.T[-1:], sample.y)))
+    arms = [order[sample.treated[order] == arm] for arm in (0, 1)]
+    for rows, others in (arms, arms[::-1]):
+        kept[rows[max(most // 2, most - len(others)) :]] = False
+    return kept
