@@ -30,7 +30,12 @@ def read_acic(number):
 
 def fit(formula, data, marginals, **options):
     warnings.simplefilter("ignore", qotereg.QoteWarning)
-    options = {"tau": 0.25, "assume": "SI", "grid": GRID, "rows": data.index[:20]} | options
+    options = {
+        "tau": 0.25,
+        "assume": "SI",
+        "grid": GRID,
+        "rows": data.index[:20],
+    } | options
     return qotereg.qote_policy(formula, "d", data, marginals=marginals, **options)
 
 
@@ -55,10 +60,20 @@ def regret(designs):
     rows = []
     for name, truth in designs.items():
         people = truth.people(PEOPLE, np.random.default_rng(2**31))
-        stakes = true_stakes(*truth.quantiles(people, GRID))
-        runs = Parallel(-1)(delayed(one_sample)(truth, seed, people, stakes) for seed in range(SAMPLES))
+        stakes = true_stakes(*truth.quantiles(people, 2 * GRID))
+        runs = Parallel(-1)(
+            delayed(one_sample)(truth, seed, people, stakes) for seed in range(SAMPLES)
+        )
         plain, auto, noticed = np.mean(runs, axis=0)
-        rows.append([name, f"{plain:.3f}", f"{auto:.3f}", f"{auto / plain:.2f}", f"{noticed:.0%}"])
+        rows.append(
+            [
+                name,
+                f"{plain:.3f}",
+                f"{auto:.3f}",
+                f"{auto / plain:.2f}",
+                f"{noticed:.0%}",
+            ]
+        )
     print_table(["Design", *ESTIMATORS, "Ratio", "Pointed to auto"], rows)
 
 
@@ -66,23 +81,34 @@ def acic_fold(number, held):
     data = read_acic(number)
     out = data.index % 5 == held
     people, z = data[out], normal_scores(GRID)
-    for name in data.select_dtypes(exclude="number"):  # A level that was never seen has no fit.
+    for name in data.select_dtypes(
+        exclude="number"
+    ):  # A level that was never seen has no fit.
         people = people[people[name].isin(data.loc[~out, name])]
     stakes = true_stakes(people[["mu1"]].to_numpy() + z, people[["mu0"]].to_numpy() + z)
-    return excess_regret(stakes, fit(ACIC, data[~out], "auto").predict(people)["decision"])
+    return excess_regret(
+        stakes, fit(ACIC, data[~out], "auto").predict(people)["decision"]
+    )
 
 
 def acic():
     rows = [
-        [f"ACIC {number}", f"{np.mean(Parallel(-1)(delayed(acic_fold)(number, k) for k in range(5))):.3f}"]
+        [
+            f"ACIC {number}",
+            f"{np.mean(Parallel(-1)(delayed(acic_fold)(number, k) for k in range(5))):.3f}",
+        ]
         for number in (4, 5)
     ]
     print_table(["Data, with each fifth held out in turn", "auto"], rows)
 
 
 COUNTS = {
-    "rates near 3": Truth(poisson(lambda x, d: 1.0 + 0.3 * x[0] + d * (0.6 + 0.4 * x[1])), columns=3),
-    "rates near 1": Truth(poisson(lambda x, d: 0.5 * x[0] + d * (0.8 + 0.6 * x[1])), columns=3),
+    "rates near 3": Truth(
+        poisson(lambda x, d: 1.0 + 0.3 * x[0] + d * (0.6 + 0.4 * x[1])), columns=3
+    ),
+    "rates near 1": Truth(
+        poisson(lambda x, d: 0.5 * x[0] + d * (0.8 + 0.6 * x[1])), columns=3
+    ),
     "counts": UNTUNED["counts"],
 }
 
@@ -95,13 +121,22 @@ def counts():
             true = np.mean(true_stakes(*truth.quantiles(people, 400), tau) > 0)
             shares = np.array(
                 [
-                    [fit(truth.formula, truth.sample(seed), e, tau=tau).predict(people)["decision"].mean() for e in ESTIMATORS]
+                    [
+                        fit(truth.formula, truth.sample(seed), e, tau=tau)
+                        .predict(people)["decision"]
+                        .mean()
+                        for e in ESTIMATORS
+                    ]
                     for seed in range(SAMPLES)
                 ]
             )
             near = np.mean(np.abs(shares[:, 1] - true) <= 0.1)
-            rows.append([name, tau, *(f"{x:.0%}" for x in (true, *shares.mean(axis=0), near))])
-    print_table(["Share treated", "tau", "Truth", *ESTIMATORS, "auto within 10 points"], rows)
+            rows.append(
+                [name, tau, *(f"{x:.0%}" for x in (true, *shares.mean(axis=0), near))]
+            )
+    print_table(
+        ["Share treated", "tau", "Truth", *ESTIMATORS, "auto within 10 points"], rows
+    )
 
 
 def seconds(work):
@@ -121,18 +156,33 @@ def speed():
 
     def boosting():
         for arm in (data["d"] == 0, data["d"] == 1):
-            cross_val_predict(HistGradientBoostingRegressor(), X[arm], data["y"][arm], cv=3)
+            cross_val_predict(
+                HistGradientBoostingRegressor(), X[arm], data["y"][arm], cv=3
+            )
             HistGradientBoostingRegressor().fit(X[arm], data["y"][arm])
 
     work = {"untuned boosting of each arm, with 3-fold residuals": boosting}
     work["auto"] = lambda: fit(ACIC, data, "auto")
-    rows = [[f"ACIC 4: {name}", f"{min(seconds(run), seconds(run)):.1f}", ""] for name, run in work.items()]
+    rows = [
+        [f"ACIC 4: {name}", f"{min(seconds(run), seconds(run)):.1f}", ""]
+        for name, run in work.items()
+    ]
     truth = UNTUNED["step"]
     for size in (10**4, 10**5, 10**6):
         large = truth.sample(0, size)
-        taken = seconds(lambda large=large: fit(truth.formula, large, "auto", assume="none", rows=None))
+        taken = seconds(
+            lambda large=large: fit(
+                truth.formula, large, "auto", assume="none", rows=None
+            )
+        )
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        rows.append([f"auto, {size:,} rows of 'step', no assumption", f"{taken:.1f}", f"{peak:.1f}"])
+        rows.append(
+            [
+                f"auto, {size:,} rows of 'step', no assumption",
+                f"{taken:.1f}",
+                f"{peak:.1f}",
+            ]
+        )
     print_table(["Work", "Seconds", "Peak GB"], rows)
 
 

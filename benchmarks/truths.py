@@ -41,7 +41,13 @@ class Truth:
 
     @property
     def options(self):
-        return {"cluster": "site"} if self.cluster_size else {"weights": "w"} if self.weighted else {}
+        return (
+            {"cluster": "site"}
+            if self.cluster_size
+            else {"weights": "w"}
+            if self.weighted
+            else {}
+        )
 
     def people(self, rows, rng):
         """Draw covariates from the population."""
@@ -51,7 +57,9 @@ class Truth:
         rng, rows = np.random.default_rng(seed), rows or self.rows
         data = self.people(rows, rng)
         draw, z = rng.random(rows), rng.normal(size=rows)
-        if self.cluster_size:  # A site shares its arm, one covariate and a fifth of its noise.
+        if (
+            self.cluster_size
+        ):  # A site shares its arm, one covariate and a fifth of its noise.
             site = np.arange(rows) // self.cluster_size
             data["x4"] = data["x4"].to_numpy()[site]
             draw, z = draw[site], 0.8**0.5 * z + 0.2**0.5 * rng.normal(size=rows)[site]
@@ -66,7 +74,10 @@ class Truth:
 
     def quantiles(self, people, grid):
         """Return the true quantiles of Y1 and of Y0, rows by levels."""
-        x, z = people.to_numpy().T[..., None], stats.norm.ppf((np.arange(grid) + 0.5) / grid)
+        x, z = (
+            people.to_numpy().T[..., None],
+            stats.norm.ppf((np.arange(grid) + 0.5) / grid),
+        )
         return self.outcome(x, 1, z), self.outcome(x, 0, z)
 
 
@@ -80,18 +91,30 @@ TUNED = {
     "linear": Truth(normal(sloped, lambda x: 2.0)),
     "hetero": Truth(normal(sloped, lambda x: np.exp(0.4 * x[3]))),
     "bent": Truth(normal(lambda x: 2 * np.maximum(x[0], 0) ** 2 + 0.01)),
-    "conf": Truth(normal(lambda x: 0.1, mean=lambda x: x[0] ** 2), lambda x: expit(x[0])),
+    "conf": Truth(
+        normal(lambda x: 0.1, mean=lambda x: x[0] ** 2), lambda x: expit(x[0])
+    ),
     "wave": Truth(normal(lambda x: 2 * np.sin(2 * x[2]))),
     "cross": Truth(normal(lambda x: 1.5 * x[2] * x[3])),
 }
 UNTUNED = {
     "counts": Truth(poisson(lambda x, d: 0.8 + 0.3 * x[0] + d * (0.5 + 0.4 * x[2]))),
-    "cap": Truth(lambda x, d, z: np.minimum(base(x) + d * (0.4 + 1.2 * np.tanh(2 * x[3])) + z, 1.5)),
-    "clusters": Truth(normal(lambda x: 0.3 + x[2], mean=lambda x: base(x) + x[4] / 2), cluster_size=10),
+    "cap": Truth(
+        lambda x, d, z: np.minimum(
+            base(x) + d * (0.4 + 1.2 * np.tanh(2 * x[3])) + z, 1.5
+        )
+    ),
+    "clusters": Truth(
+        normal(lambda x: 0.3 + x[2], mean=lambda x: base(x) + x[4] / 2), cluster_size=10
+    ),
     "weights": Truth(normal(lambda x: 2 * np.abs(x[2]) - 1.2), weighted=True),
-    "30 covariates": Truth(normal(sloped, mean=lambda x: x[:20].sum(axis=0) / 4), columns=30),
+    "30 covariates": Truth(
+        normal(sloped, mean=lambda x: x[:20].sum(axis=0) / 4), columns=30
+    ),
     "300 rows": Truth(normal(lambda x: 0.3 + 1.2 * x[1]), rows=300),
     "step": Truth(normal(lambda x: 3 * ((x[2] > 0) & (x[3] > -0.5)) - 1.0)),
     "skewed": Truth(lambda x, d, z: np.exp((base(x) + d * (1.2 - x[2] ** 2) + z) / 2)),
-    "zeros": Truth(lambda x, d, z: np.maximum(np.exp((x[0] + d * (0.5 + x[1]) + z) / 2) - 0.7, 0)),
+    "zeros": Truth(
+        lambda x, d, z: np.maximum(np.exp((x[0] + d * (0.5 + x[1]) + z) / 2) - 0.7, 0)
+    ),
 }

@@ -13,10 +13,18 @@ from qotereg.common.caller import user_variables
 from qotereg.data.frames import Label, PerRow, Rows, Table
 from qotereg.data.intake import read_study
 from qotereg.data.study import Study
-from qotereg.marginals.protocol import SupportsFit
+from qotereg.marginals.estimators import MarginalsOption
 from qotereg.results.qote.results import QoTEResults
 
-_READING_OPTIONS = ("treated", "weights", "missing", "cost")
+_READING_OPTIONS = (
+    "treated",
+    "weights",
+    "missing",
+    "cost",
+    "cluster",
+    "controls",
+    "propensity",
+)
 
 
 class QoTE:
@@ -62,8 +70,9 @@ class QoTE:
     ) -> QoTEResults:
         """Fit the marginals and bound each row's criterion.
 
-        It takes the options of `qote_policy` other than ``treated``, ``weights`` and
-        ``missing``. They override those given to `from_formula`.
+        It takes the options of `qote_policy` other than ``treated``, ``weights``,
+        ``missing``, ``cluster``, ``controls`` and ``propensity``. They override those given
+        to `from_formula`.
         """
         refuse_keywords(changes, FIT_OPTIONS)
         given = {"tau": tau, "assume": assume}.items()
@@ -87,7 +96,7 @@ def qote_policy(
     assume: str = "none",
     *,
     treated: Label | None = None,
-    marginals: str | SupportsFit = "quantreg",
+    marginals: MarginalsOption = "quantreg",
     grid: int = 100,
     method: str = "auto",
     weights: PerRow | None = None,
@@ -104,6 +113,10 @@ def qote_policy(
     degree: int | None = None,
     ties: str = "withhold",
     rows: Rows = None,
+    cluster: PerRow | None = None,
+    controls: str | None = None,
+    propensity: float | PerRow | None = None,
+    trim: float | None = None,
 ) -> QoTEResults:
     """Decide whom to treat from bounds on a quantile of the individual effects.
 
@@ -126,9 +139,10 @@ def qote_policy(
     treated : optional
         The level of ``treat`` that means treated, unless it is 1, True or "yes".
     marginals : str or estimator, default "quantreg"
-        "quantreg" (exact linear quantile regression), "statsmodels", "empirical",
-        "kernel", "distreg" or "forest"; a `Kernel`, `DistReg` or `Forest`; or your own
-        object, as `Sample` describes.
+        "quantreg" (exact linear quantile regression), "auto" (chosen by cross-validation),
+        "statsmodels", "empirical", "kernel", "distreg" or "forest"; an `Auto`, `Kernel`,
+        `DistReg` or `Forest`; a scikit-learn regressor, for location and scale; or your
+        own object, as `Sample` describes.
     grid : int, default 100
         The number of quantile levels, up to 2,000. A coarse grid narrows the bounds.
     method : {"auto", "cvxopt", "bernstein"}
@@ -163,6 +177,16 @@ def qote_policy(
         The decision where treating and withholding are equally good.
     rows : labels or mask, optional
         Bound these rows only. The marginals still use all rows.
+    cluster : str or array_like, optional
+        Groups that were sampled or assigned together. Every fold, resample and standard
+        error keeps them whole.
+    controls : str, optional
+        A right-hand side such as "income + C(school)": what else assignment depended on.
+        Rows are weighted to adjust for it, and the policy does not depend on it.
+    propensity : float, str or array_like, optional
+        Each row's probability of treatment, where the study's design fixed it.
+    trim : float, optional
+        Leave out the rows whose propensity score is within this of 0 or 1.
 
     Returns
     -------
@@ -196,6 +220,7 @@ def qote_policy(
         instrument=instrument,
         outcome_range=outcome_range,
         tolerance=tolerance,
+        trim=trim,
     )
     problem = Problem.of(options)  # A mistake is reported before any work is done.
     study = read_study(
@@ -208,5 +233,8 @@ def qote_policy(
         cost,
         missing,
         instrument,
+        cluster,
+        controls,
+        propensity,
     )
     return QoTEResults(Fit.of(study, problem, study.positions(rows)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from qotereg.analysis.balance import Balance
 from qotereg.analysis.effects import Effects
 from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import Floats, spread_out, weighted_mean
@@ -28,6 +29,7 @@ class Diagnosis:
     """All the checks, and what their figure draws."""
 
     checks: list[Check]
+    balance: Balance
     propensities: Floats
     calibration: dict[tuple[int, int], Floats]
     regridded: Floats  # before and after, by side, by row
@@ -39,15 +41,19 @@ class Diagnosis:
         share = sum(lacking_overlap(sample, log_odds)) / len(log_odds)
         was_warned = any(caution.topic == "overlap" for caution in fit.cautions)
         overlap = Check("no_overlap", share, was_warned, ODDS_FACTOR)
-        goodness = fit.marginals.goodness_of_fit(sample)
+        goodness = fit.marginals.goodness_of_fit(fit.balanced)
         regridded, doubling = _grid_doubling(fit)
-        checks = [overlap, *goodness.checks, *doubling, *_caps(fit)]
-        return cls(checks, expit(log_odds), goodness.calibration, regridded)
+        balance = Balance.of(fit, log_odds)
+        checks = [overlap, *balance.checks, *goodness.checks, *doubling, *_caps(fit)]
+        return cls(checks, balance, expit(log_odds), goodness.calibration, regridded)
 
 
 def quick_checks(fit: Fit) -> list[Check]:
     """Return the checks that need no refit."""
-    return fit.marginals.goodness_of_fit(fit.sample).checks + _caps(fit)
+    sample, checks = fit.sample, fit.marginals.goodness_of_fit(fit.balanced).checks
+    if sample.controls is not None or sample.propensity is not None:
+        checks = Balance.of(fit, treatment_log_odds(sample)).checks + checks
+    return checks + _caps(fit)
 
 
 def _caps(fit: Fit) -> list[Check]:

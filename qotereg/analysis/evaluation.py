@@ -15,7 +15,7 @@ from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arguments import did_you_mean, listing
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import warn
-from qotereg.data.assignments import lottery_numbers, read_probabilities
+from qotereg.data.decisions import lottery_numbers, read_probabilities
 from qotereg.data.frames import PerRow, Table, per_row
 from qotereg.data.people import People
 from qotereg.policy.budget import allocate

@@ -1,18 +1,20 @@
 """A finished fit: the sample, the problem, the marginals and each row's bounds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from qotereg.analysis.clustering import check_nesting
 from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.estimands import Population, Scores
 from qotereg.analysis.extrapolation import warn_of_extrapolation
 from qotereg.analysis.options import FIT_OPTIONS
-from qotereg.analysis.overlap import check_arms
+from qotereg.analysis.overlap import LeftOut, comparable
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Provenance
+from qotereg.analysis.samples import names_of, sample_of
 from qotereg.common.arguments import refuse_keywords
 from qotereg.common.arrays import Ints
 from qotereg.common.errors import warn
@@ -20,26 +22,22 @@ from qotereg.common.findings import Caution
 from qotereg.data.frames import Table
 from qotereg.data.people import People
 from qotereg.data.study import Study
+from qotereg.marginals.balance import balanced
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.protocol import Names, Sample, observation_counts
+from qotereg.marginals.protocol import Sample
 
 
-def sample_of(study: Study, problem: Problem) -> Sample:
-    return Sample(
-        y=study.y,
-        treated=study.treated,
-        X=study.design.matrix,
-        weights=study.weights,
-        names=study.design.names,
-        groups=study.design.groups,
-        data=study.frame,
-        counts=observation_counts(study.weights),
-        instrument=study.instrument(problem.options.instrument),
-    )
-
-
-def names_of(study: Study) -> Names:
-    return Names(study.outcome, (study.arm_name(0), study.arm_name(1)))
+def _positions_in(study: Study, other: Study, rows: Ints | None) -> Ints | None:
+    """Return where some rows of another study of the same data are in this one."""
+    if rows is None:
+        return None
+    given = np.flatnonzero(other.used)[rows]
+    if not study.used[given].any():
+        raise ValueError(
+            "Every row that rows= chooses is left out, by trim= or for a level that one arm "
+            "lacks. Choose other rows."
+        )
+    return np.cumsum(study.used)[given[study.used[given]]] - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,35 +49,50 @@ class Fit:
     cautions: list[Caution]
     rows: Ints | None
     estimates: Estimates
+    left_out: LeftOut | None
 
     @classmethod
-    def of(cls, study: Study, problem: Problem, rows: Ints | None) -> "Fit":
+    def of(cls, whole: Study, problem: Problem, rows: Ints | None) -> "Fit":
         """Check the sample, fit the marginals, and bound the rows."""
-        sample, estimator = sample_of(study, problem), problem.estimator
-        cautions = check_arms(study, estimator, sample)
-        cautions += problem.selection.cautions(estimator, sample, names_of(study))
+        study, left_out, cautions = comparable(whole, problem)
+        sample, rows = sample_of(study, problem), _positions_in(study, whole, rows)
+        if sample.clusters is not None:
+            cautions += check_nesting(study, sample.clusters, may_refuse=True)
+        cautions += problem.selection.cautions(
+            problem.estimator, sample, names_of(study)
+        )
         for caution in cautions:
             warn(caution.text)
         effects = Effects(problem, problem.fit_marginals(sample))
-        return cls.solved(study, effects, cautions, rows)
+        return cls._solved(study, effects, cautions, rows, left_out)
 
     @classmethod
-    def solved(
-        cls, study: Study, effects: Effects, cautions: list[Caution], rows: Ints | None
+    def _solved(
+        cls,
+        study: Study,
+        effects: Effects,
+        cautions: list[Caution],
+        rows: Ints | None,
+        left_out: LeftOut | None,
     ) -> "Fit":
         chosen = slice(None) if rows is None else rows
         estimates = effects.estimates(study.design.matrix[chosen], study.cost[chosen])
-        fit = cls(study, effects, cautions, rows, estimates)
+        fit = cls(study, effects, cautions, rows, estimates, left_out)
         fit.warn_about(estimates)
         return fit
 
     def update(self, **changes: Any) -> "Fit":
         refuse_keywords(changes, FIT_OPTIONS)
-        study, rows = self.study, self.rows
+        study, left_out = self.study, self.left_out
+        whole = study if left_out is None else left_out.whole
+        rows = _positions_in(whole, study, self.rows)
         if "cost" in changes:
-            study = study.with_cost(changes.pop("cost"))
+            whole = whole.with_cost(changes.pop("cost"))
+            cost, name = whole.cost[study.used[whole.used]], whole.cost_name
+            study = replace(study, cost=cost, cost_name=name, needed=whole.needed)
+            left_out = left_out and replace(left_out, whole=whole)
         if "rows" in changes:
-            rows = study.positions(changes.pop("rows"))
+            rows = whole.positions(changes.pop("rows"))
         problem = self.problem.changed(**changes)
         is_new_object = not isinstance(changes.get("marginals", ""), str)
         if (
@@ -87,8 +100,21 @@ class Fit:
             or self.is_outdated
             or not problem.has_marginals_of(self.problem)
         ):
-            return Fit.of(study, problem, rows)
-        return Fit.solved(study, Effects(problem, self.marginals), self.cautions, rows)
+            return Fit.of(whole, problem, rows)
+        effects, rows = (
+            Effects(problem, self.marginals),
+            _positions_in(study, whole, rows),
+        )
+        return Fit._solved(study, effects, self.cautions, rows, left_out)
+
+    def keeping(self, columns: list[str]) -> "Fit":
+        """Return the fit with only the data's columns that it needs, and these."""
+        columns, left_out = (
+            [*columns, *filter(None, [self.problem.options.instrument])],
+            self.left_out,
+        )
+        left_out = left_out and replace(left_out, whole=left_out.whole.keeping(columns))
+        return replace(self, study=self.study.keeping(columns), left_out=left_out)
 
     @property
     def problem(self) -> Problem:
@@ -108,6 +134,11 @@ class Fit:
     def sample(self) -> Sample:
         return sample_of(self.study, self.problem)
 
+    @cached_property
+    def balanced(self) -> Sample:
+        """The sample as the marginals were fitted to it."""
+        return balanced(self.sample)
+
     @property
     def positions(self) -> Ints | slice:
         return slice(None) if self.rows is None else self.rows
@@ -122,7 +153,9 @@ class Fit:
 
     @cached_property
     def provenance(self) -> Provenance:
-        study = self.study
+        study, assignment = self.study, self.study.assignment
+        known = assignment.propensity
+        propensity = assignment.propensity_name
         return Provenance(
             problem=self.problem,
             formula=study.design.formula,
@@ -135,6 +168,13 @@ class Fit:
             refuted_rows=int(self.estimates.refuted.sum()),
             correlation=self.marginals.correlation,
             is_simulated=study.is_simulated,
+            cluster_name=assignment.cluster_name,
+            controls=None
+            if assignment.controls is None
+            else assignment.controls.formula,
+            propensity=float(known[0])
+            if known is not None and propensity is None
+            else propensity,
         )
 
     def people(

@@ -9,7 +9,7 @@ from qotereg.bounds.welfare.criteria import criterion_class
 from qotereg.bounds.welfare.criterion import WelfareFunction
 from qotereg.common.arguments import folded
 from qotereg.data.frames import PerRow, Rows
-from qotereg.marginals.protocol import SupportsFit
+from qotereg.marginals.estimators import MarginalsOption
 from qotereg.marginals.selection.models import find_selection
 
 
@@ -25,13 +25,14 @@ class Options:
     welfare: str | WelfareFunction = "qote"
     threshold: float | None = None
     ties: str = "withhold"
-    marginals: str | SupportsFit = "quantreg"
+    marginals: MarginalsOption = "quantreg"
     grid: int = 100
     better: str = "higher"
     selection: str | None = None
     instrument: str | None = None
     outcome_range: Sequence[float | None] | None = None
     tolerance: float = 0.0
+    trim: float | None = None
 
     def changed(self, **changes: Any) -> "Options":
         """Apply changes, and forget the settings that belonged to a replaced choice."""
@@ -59,13 +60,14 @@ class Changes(TypedDict, total=False):
     welfare: str | WelfareFunction
     threshold: float | None
     ties: str
-    marginals: str | SupportsFit
+    marginals: MarginalsOption
     grid: int
     better: str
     selection: str | None
     instrument: str | None
     outcome_range: Sequence[float | None] | None
     tolerance: float
+    trim: float | None
     cost: float | PerRow
     rows: Rows
 

@@ -1,33 +1,149 @@
-"""Checks that both arms have the rows and the levels that the design needs."""
+"""Which rows can be compared across the arms, and whether enough of them are left."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
+from qotereg.analysis.problem import Problem
+from qotereg.analysis.samples import sample_of
 from qotereg.common.arguments import listing, plain_label
+from qotereg.common.arrays import Bools, Floats
 from qotereg.common.findings import Caution
-from qotereg.common.linear import redundant_columns
+from qotereg.common.linear import outside_span, redundant_columns
 from qotereg.data.columns import levels_of
 from qotereg.data.study import Study
-from qotereg.marginals.estimator import Estimator
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.propensity import treatment_log_odds
+from qotereg.marginals.protocol import Sample, observation_counts
+
+# Log odds beyond this mean that the logit has separated the arms.
+_CERTAIN = 9.0
+_MOST_NAMED = 100
 
 
-def check_arms(study: Study, estimator: Estimator, sample: Sample) -> list[Caution]:
-    """Refuse what cannot be fitted, and return the doubts about what can."""
-    _check_sizes(study, sample)
-    gaps = [gap for arm in (0, 1) if (gap := _one_arm_only(study, sample, arm))]
-    if gaps and estimator.is_linear:
-        raise ValueError(
-            f"{gaps[0]} Merge levels, drop those rows, or leave the term out."
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """The study before rows were left out, which another fit may want, and their counts."""
+
+    whole: Study
+    unmatched: int
+    trimmed: int
+
+
+def comparable(
+    whole: Study, problem: Problem
+) -> tuple[Study, LeftOut | None, list[Caution]]:
+    """Leave out the rows that one arm has nothing like, and those that trim= names."""
+    _check_assignment(whole, problem)
+    study, gaps = _matched(whole, problem)
+    trimmed = 0
+    if trim := problem.options.trim:
+        inside = expit(
+            -np.abs(treatment_log_odds(sample_of(study, problem)))
+        ) >= trim * (1 - 1e-9)
+        if len(np.unique(study.treated[inside])) < 2:
+            raise ValueError(
+                f"trim={trim:g} leaves an arm empty: {np.sum(~inside):,} of {len(inside):,} rows "
+                "have a propensity score that near to 0 or 1. Lower it."
+            )
+        if trimmed := int(np.sum(~inside)):
+            study, more = _matched(study.take(inside), problem)
+            gaps += more
+    _check_sizes(study)
+    cautions = []
+    if unmatched := len(whole.y) - len(study.y) - trimmed:
+        text = (
+            f"{' '.join(gaps)} The {unmatched:,} rows that this concerns are left out. Merge "
+            "levels to keep them. For a term of the formula, marginals='auto' keeps them too."
         )
-    borrowed = "Results for such rows borrow from other rows."
-    return [Caution("one_arm_only", f"{gap} {borrowed}") for gap in gaps]
+        cautions.append(Caution("one_arm_only", text))
+    if gaps := _gaps(study, with_formula=True, with_controls=False):
+        text = f"{' '.join(gaps)} Results for such rows borrow from other rows."
+        cautions.append(Caution("one_arm_only", text))
+    return (
+        study,
+        None if study is whole else LeftOut(whole, unmatched, trimmed),
+        cautions,
+    )
 
 
-def _check_sizes(study: Study, sample: Sample) -> None:
-    columns = sample.X.shape[1]
+def _columns(
+    study: Study, with_formula: bool, with_controls: bool
+) -> tuple[Floats, list[str]]:
+    columns, names = study.design.matrix, study.design.names
+    if not with_formula:
+        columns, names = np.ones((len(study.y), 1)), ["Intercept"]
+    if with_controls and (controls := study.assignment.controls):
+        return np.hstack([columns, controls.matrix]), names + controls.names
+    return columns, names
+
+
+def _matched(study: Study, problem: Problem) -> tuple[Study, list[str]]:
+    parts = (
+        problem.selection.needs_both_arms(problem.estimator),
+        study.assignment.propensity is None,
+    )
+    gaps: list[str] = []
+    while True:
+        columns, _ = _columns(study, *parts)
+        alone = outside_span(columns, study.treated) | outside_span(
+            columns, ~study.treated
+        )
+        if not alone.any():
+            return study, gaps
+        is_small = min(np.bincount(study.treated)) <= len(columns.T)
+        if is_small and (np.any(study.design.groups[1:] < 0) or alone.mean() > 0.5):
+            _check_sizes(study)
+        gaps += _gaps(study, *parts)
+        if len(np.unique(study.treated[~alone])) < 2:
+            raise ValueError(
+                f"{' '.join(gaps)} That leaves no rows to compare across the arms. Merge levels, "
+                "or leave the term out."
+            )
+        study = study.take(~alone)
+
+
+def _gaps(study: Study, with_formula: bool, with_controls: bool) -> list[str]:
+    """Name what each arm lacks."""
+    columns, names = _columns(study, with_formula, with_controls)
+    everywhere, found = redundant_columns(columns), []
+    for arm in (0, 1):
+        rows = study.treated == arm
+        stuck = [
+            names[j] for j in np.setdiff1d(redundant_columns(columns[rows]), everywhere)
+        ]
+        absent, name = (
+            _absent_levels(study, rows) if with_formula else {},
+            study.arm_name(arm),
+        )
+        if stuck:
+            found += [
+                f"No row with {name} has {n} = {listing(v, _MOST_NAMED)}."
+                for n, v in absent.items()
+            ]
+        if len(stuck) > sum(map(len, absent.values())):
+            found.append(
+                f"In the arm {name}, {listing(stuck, _MOST_NAMED)} is constant or collinear with "
+                "other columns, so the arm says nothing about it."
+            )
+    return found
+
+
+def _absent_levels(study: Study, rows: Bools) -> dict[str, list[object]]:
+    found: dict[str, list[object]] = {}
+    for name in study.design.categorical:
+        column = study.design.frame[name]
+        present = set(levels_of(column[rows]))
+        if gone := [plain_label(v) for v in levels_of(column) if v not in present]:
+            found[name] = [*gone]
+    return found
+
+
+def _check_sizes(study: Study) -> None:
+    columns, counts = len(study.design.names), observation_counts(study.weights)
     rows = [int(np.sum(study.treated == arm)) for arm in (0, 1)]
     for arm in (0, 1):
-        if max(rows[arm], sample.counts[study.treated == arm].sum()) <= columns:
+        if max(rows[arm], counts[study.treated == arm].sum()) <= columns:
             raise ValueError(
                 f"The formula has {columns} columns, so each arm needs at least "
                 f"{columns + 1} rows, but there are {rows[1]:,} with {study.arm_name(1)} "
@@ -35,19 +151,33 @@ def _check_sizes(study: Study, sample: Sample) -> None:
             )
 
 
-def _one_arm_only(study: Study, sample: Sample, arm: int) -> str:
-    rows = study.treated == arm
-    stuck = redundant_columns(sample.X[rows])
-    if not len(stuck):
-        return ""
-    absent: list[str] = []
-    for name in study.design.categorical:
-        column = study.design.frame[name]
-        present = set(levels_of(column[rows]))
-        if gone := [plain_label(v) for v in levels_of(column) if v not in present]:
-            absent.append(f" No row of that arm has {name} = {listing(gone)}.")
-    return (
-        f"In the arm {study.arm_name(arm)}, {listing(sample.names[i] for i in stuck)} "
-        "is constant or collinear with other columns, so the arm says nothing about "
-        f"it.{''.join(absent)}"
+def _check_assignment(study: Study, problem: Problem) -> None:
+    """Refuse a design that the selection model has no use for, or that fixes the treatment."""
+    controls = study.assignment.controls
+    if study.assignment.propensity is not None:
+        problem.selection.require_unconfounded("propensity=")
+    elif controls is not None:
+        problem.selection.require_unconfounded("controls=")
+        sample = sample_of(study, problem)
+        fixed = _share_certain(sample, controls.matrix)
+        if fixed < 0.5 or _share_certain(sample, None) > fixed / 2:
+            return
+        terms = np.array(controls.terms)
+        alone = [
+            t
+            for t in dict.fromkeys(controls.terms)
+            if _share_certain(sample, controls.matrix[:, terms == t]) >= 0.5
+        ]
+        raise ValueError(
+            f"The control {listing(alone or [controls.formula])} fixes {study.treat} for "
+            f"{fixed:.0%} of the rows, so the arms cannot be compared given it. Leave it out of "
+            "controls=. If treatment was assigned to whole groups, name them in cluster=."
+        )
+
+
+def _share_certain(sample: Sample, controls: Floats | None) -> float:
+    return float(
+        np.mean(
+            np.abs(treatment_log_odds(replace(sample, controls=controls))) > _CERTAIN
+        )
     )

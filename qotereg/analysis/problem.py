@@ -14,8 +14,9 @@ from qotereg.bounds.gaussian import read_correlation
 from qotereg.bounds.welfare.criteria import find_criterion
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.bounds.welfare.quantile import Quantile
-from qotereg.common.arguments import check_count, check_share, choose, folded
+from qotereg.common.arguments import check_count, check_share, choose, folded, is_number
 from qotereg.common.grids import MAX_GRID
+from qotereg.marginals.balance import balanced
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.estimators import find_estimator
 from qotereg.marginals.fitted import Marginals, midpoint_levels
@@ -66,6 +67,7 @@ class Problem:
             grid=grid,
             better=folded(options.better),
             selection=selection.name,
+            trim=_trim(options.trim, selection),
             **asdict(selection),
         )
         return cls(
@@ -87,12 +89,12 @@ class Problem:
         return Problem.of(self.options.changed(**changes))
 
     def has_marginals_of(self, other: "Problem") -> bool:
-        parts = attrgetter("selection", "estimator", "grid", "sign")
+        parts = attrgetter("selection", "estimator", "grid", "sign", "options.trim")
         return parts(self) == parts(other)
 
     def fit_marginals(self, sample: Sample) -> Marginals:
         levels = midpoint_levels(self.grid)
-        return self.selection.fit(self.estimator, sample, levels, self.sign)
+        return self.selection.fit(self.estimator, balanced(sample), levels, self.sign)
 
 
 def _with_selection_placed(options: Options) -> Options:
@@ -124,6 +126,17 @@ def _selection(options: Options) -> Selection:
             )
         given[name] = value
     return kind(**given)
+
+
+def _trim(trim: float | None, selection: Selection) -> float | None:
+    if trim is None:
+        return None
+    if not (is_number(trim) and 0 <= trim < 0.5):
+        raise ValueError(
+            f"trim must be a probability from 0 to below 0.5, such as 0.05, not {trim!r}."
+        )
+    selection.require_unconfounded("trim=")
+    return float(trim) or None
 
 
 def _dependence(options: Options, selection: Selection) -> AssumedDependence:

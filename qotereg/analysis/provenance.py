@@ -25,6 +25,9 @@ class Provenance:
     refuted_rows: int
     correlation: float | None
     is_simulated: bool
+    cluster_name: str | None
+    controls: str | None
+    propensity: str | float | None  # a name, or the one number of all
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Bools, Floats, Ints
 
 # A column is redundant if the earlier ones explain all but this share of its length.
 _COLLINEAR = 1e-7
@@ -60,3 +60,13 @@ def without_redundant_columns(X: Floats) -> Floats:
 def row_products(X: Floats, coefficients: Floats) -> Floats:
     """Return ``X @ coefficients``, rounded alike however many rows come together."""
     return np.einsum("ij,jk->ik", np.ascontiguousarray(X), coefficients)
+
+
+def outside_span(X: Floats, rows: Bools) -> Bools:
+    """Mark the rows that break a linear relation which holds among the given rows."""
+    if not len(lost := redundant_columns(X[rows])):
+        return np.zeros(len(X), dtype=bool)
+    Z = Scaling.of(X)(X)
+    kept = np.delete(Z, lost, axis=1)
+    relation = np.linalg.lstsq(kept[rows], Z[rows][:, lost], rcond=None)[0]
+    return np.any(np.abs(kept @ relation - Z[:, lost]) > 1e-5, axis=1)

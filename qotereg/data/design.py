@@ -82,6 +82,12 @@ class Design:
         # Whole numbers were made floats, and should not read as C(edu)[T.12.0].
         return [re.sub(r"(?<=\d)\.0\]", "]", name) for name in self.info.column_names]
 
+    @property
+    def column_terms(self) -> list[str]:
+        """The term that each column comes from, redundant ones too."""
+        slices = self.info.term_name_slices.items()
+        return [name for name, at in slices for _ in range(at.start, at.stop)]
+
     @cached_property
     def groups(self) -> Ints:
         """-1 for a continuous column; columns that code one category share a number."""
@@ -101,6 +107,13 @@ class Design:
         """The columns of the data whose values the formula takes as levels."""
         forced = Usage.of(self.terms).as_labels
         return [n for n, c in self.frame.items() if n in forced or cols.is_labels(c)]
+
+    def take(self, rows: Bools) -> "Design":
+        """Return the design that some of the rows give."""
+        frame = self.frame[rows].reset_index(drop=True)
+        for name in frame.select_dtypes("category"):
+            frame[name] = frame[name].cat.remove_unused_categories()
+        return Design(self.formula, frame, self.objects, trusted=self.trusted)
 
     def _pruned(self, matrix: Floats) -> Floats:
         return np.delete(matrix, self.redundant, 1) if len(self.redundant) else matrix

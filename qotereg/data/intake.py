@@ -1,6 +1,7 @@
 """From the user's arguments to a checked `Study`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from qotereg.common.arguments import choose_name, is_number, listing, plain_labe
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import warn
 from qotereg.data import columns as cols
+from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.design import Design
 from qotereg.data.formula import Usage, parse, plain_name, resolve
 from qotereg.data.frames import Label, PerRow, Table, as_frame, column_of, per_row
@@ -29,6 +31,9 @@ def read_study(
     cost: float | PerRow | None = 0.0,
     missing: str = "drop",
     instrument: str | None = None,
+    cluster: PerRow | None = None,
+    controls: str | None = None,
+    propensity: float | PerRow | None = None,
 ) -> Study:
     """Check the data, drop incomplete rows, and evaluate the formula."""
     refuse_missing = choose_name("missing", missing, ("drop", "raise")) == "raise"
@@ -56,12 +61,25 @@ def read_study(
             f"The outcome {listing(left)} is also on the right of the formula. Leave it out."
         )
     needed = {**left, treat: arms, **right}
-    extras = {}
-    for argument, value in (("weights", weights), ("cost", cost)):
-        if value is not None and not (argument == "cost" and is_number(value)):
+    extras, by_row = {}, {"weights": weights, "cluster": cluster}
+    by_row |= {
+        n: v
+        for n, v in (("cost", cost), ("propensity", propensity))
+        if not is_number(v)
+    }
+    for argument, value in by_row.items():
+        if value is not None:
             name = value if isinstance(value, str) else f"{argument}="
-            extras[argument] = cols.clean_numbers(per_row(value, frame, argument), name)
-            needed[name] = extras[argument]
+            column = per_row(value, frame, argument)
+            extras[argument] = needed[name] = (
+                cols.clean(column, name, as_labels=True)
+                if argument == "cluster"
+                else cols.clean_numbers(column, name)
+            )
+    if controls is not None:
+        later = {treat, *left} - set(right)
+        adjusting, their_objects = _read_controls(controls, frame, variables, later)
+        needed |= adjusting
     if isinstance(instrument, str):
         column = column_of(frame, instrument, "the model")
         needed[instrument] = cols.clean(column, instrument, as_labels=True)
@@ -75,7 +93,24 @@ def read_study(
     used &= weight > 0
 
     design, unused_levels = learn_design(formula, right, objects, used)
-    outcome = parsed.lhs_termlist[0]
+    outcome, assignment = parsed.lhs_termlist[0], Assignment()
+    if cluster is not None:
+        clusters = read_clusters(extras["cluster"][used])
+        assignment = Assignment(clusters, _name_of(cluster))
+    if controls is not None:
+        adjusted = Design(
+            controls.strip().lstrip("~").strip(),
+            _rows_of(adjusting, used),
+            their_objects,
+        )
+        assignment = replace(assignment, controls=Controls.of(adjusted))
+    if propensity is not None:
+        given = extras["propensity"][used] if "propensity" in extras else propensity
+        assignment = replace(
+            assignment,
+            propensity=read_propensity(given, int(used.sum())),
+            propensity_name=_name_of(propensity) if "propensity" in extras else None,
+        )
     return Study(
         design=design,
         frame=frame[used].copy(),
@@ -96,7 +131,34 @@ def read_study(
         zero_weight=complete - int(used.sum()),
         unused_levels=unused_levels,
         is_simulated=frame.attrs.get("simulated") is True,
+        assignment=assignment,
     )
+
+
+def _read_controls(
+    formula: str, frame: pd.DataFrame, variables: Mapping[str, Any], barred: set[str]
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    parsed = (
+        parse(formula, frame.columns)
+        if isinstance(formula, str) and formula.strip()
+        else None
+    )
+    if (
+        parsed is None
+        or parsed.lhs_termlist
+        or not any(t.factors for t in parsed.rhs_termlist)
+    ):
+        raise ValueError(
+            "controls= is the right-hand side of a formula, such as 'income + C(school)', "
+            f"not {formula!r}."
+        )
+    columns, objects = _read_side(parsed.rhs_termlist, formula, frame, variables)
+    if after := sorted(barred & set(columns)):
+        raise ValueError(
+            f"controls= cannot use {listing(after)}, which is the treatment or the outcome. "
+            "List only what was known before treatment."
+        )
+    return columns, objects
 
 
 def read_rule_design(

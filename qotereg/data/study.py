@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from qotereg.common.arguments import is_number, listing
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data import columns as cols
+from qotereg.data.assignment import Assignment
 from qotereg.data.design import Design
 from qotereg.data.frames import Label, PerRow, Rows, Table, as_frame, column_of, per_row
 from qotereg.data.people import People
@@ -73,6 +74,7 @@ class Study:
     zero_weight: int
     unused_levels: dict[str, list[Any]]
     is_simulated: bool
+    assignment: Assignment
 
     def arm_name(self, treated: int) -> str:
         return f"{self.treat} = {self.labels[treated]}"
@@ -117,6 +119,22 @@ class Study:
             cost=read_cost(cost, len(self.y)),
             cost_name=name,
             needed=list(dict.fromkeys([*self.needed, name])) if name else self.needed,
+        )
+
+    def take(self, rows: Bools) -> "Study":
+        """Return the study of some rows, with its design learned again from them."""
+        used = self.used.copy()
+        used[used] = rows
+        return replace(
+            self,
+            design=self.design.take(rows),
+            frame=self.frame[rows],
+            used=used,
+            y=self.y[rows],
+            treated=self.treated[rows],
+            weights=self.weights[rows],
+            cost=self.cost[rows],
+            assignment=self.assignment.take(rows),
         )
 
     def keeping(self, more: list[str]) -> "Study":

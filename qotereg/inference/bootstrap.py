@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
+from qotereg.analysis.clustering import check_nesting
 from qotereg.analysis.effects import LEARNED_RULES
 from qotereg.analysis.evaluation import AnyRule, Candidates
 from qotereg.analysis.fit import Fit
 from qotereg.common.arguments import check_count, listing
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError, muted, warn
 from qotereg.common.progress import describe_duration
+from qotereg.data.assignment import read_clusters
 from qotereg.data.frames import PerRow, Table
 from qotereg.data.people import People
 from qotereg.inference.replicates import Replicate, Task, run
@@ -82,12 +83,27 @@ def bootstrap(
         raise ValueError(
             "No row has bounds, so there is nothing to give intervals for."
         )
-    resampler, scheme = _resampler(fit, cluster, frequency)
-    cautions = _too_few_units(fit, resampler, "rows" if cluster is None else "clusters")
+    clusters, name, cautions = (
+        fit.study.assignment.clusters,
+        fit.study.assignment.cluster_name,
+        [],
+    )
+    if cluster is not None:
+        clusters = read_clusters(fit.study.per_row(cluster, "cluster"))
+        name = cluster if isinstance(cluster, str) else ""
+        cautions = [
+            c.text for c in check_nesting(fit.study, clusters, newdata is not None)
+        ]
+    resampler, scheme = _resampler(fit, clusters, name, frequency)
+    cautions += _too_few_units(
+        fit, resampler, "rows" if clusters is None else "clusters"
+    )
     people = None if newdata is None else fit.people(newdata)
     candidates = Candidates.of(fit)
     fixed = {name: candidates.probabilities(rule) for name, rule in rules.items()}
-    task = Task.of(fit, people or fit.study.people(slice(0)), fixed, resampler)
+    task = Task.of(
+        fit, people or fit.study.people(slice(0)), fixed, resampler, clusters
+    )
     _announce_if_slow(fit, reps)
     with muted():
         estimate = task.measure(fit.effects, np.ones(len(task.cost)))
@@ -120,18 +136,16 @@ def bootstrap(
 
 
 def _resampler(
-    fit: Fit, cluster: PerRow | None, frequency: bool
+    fit: Fit, clusters: Ints | None, name: str | None, frequency: bool
 ) -> tuple[Resampler, str]:
     study = fit.study
     if frequency and np.any(study.weights % 1):
         raise ValueError("frequency=True needs whole weights. Leave it out for others.")
-    if cluster is not None:
-        units = pd.factorize(study.per_row(cluster, "cluster"))[0]
-        name = f" of {cluster}" if isinstance(cluster, str) else ""
-        if not units.any():
-            raise ValueError("cluster= puts every row in one cluster. It needs many.")
-        count = units.max() + 1
-        return Resampler(units, np.ones(count)), f"{count:,} clusters{name}"
+    if clusters is not None:
+        count = clusters.max() + 1
+        return Resampler(clusters, np.ones(count)), f"{count:,} clusters" + (
+            f" of {name}" if name else ""
+        )
     rows = np.arange(len(study.y))
     if frequency:
         scheme = f"{study.weights.sum():,.0f} counted people"

@@ -8,10 +8,11 @@ from qotereg.analysis.evaluation import AnyRule, Candidates
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.analysis.rule_learning import train
-from qotereg.common.arrays import Bools, Ints
+from qotereg.common.arrays import Bools
 from qotereg.common.errors import muted
 from qotereg.common.linear import redundant_columns
 from qotereg.common.progress import progress
+from qotereg.marginals.folds import deal_folds
 from qotereg.policy.decisions import Interval
 
 
@@ -23,7 +24,7 @@ def cross_fit(fit: Fit, rule: AnyRule, folds: int, seed: int) -> Performance:
         _check_source(fit, rule)
     X, cost = fit.study.design.matrix, fit.study.cost
     fixed = Candidates.of(fit).probabilities(rule)
-    fold = _folds(fit, folds, seed)
+    fold = deal_folds(fit.sample, folds, seed)
     lower, upper, shares, decided = np.empty((4, len(fold)))
     with progress(folds, "Cross-fitting", "fold") as advance:
         for held in range(folds):
@@ -59,17 +60,6 @@ def _check_source(fit: Fit, rule: LearnedRule) -> None:
         "Cross-fitting learns the rule again from these results, but it came from "
         "others. Evaluate it on those, or pass rule.predict(data) to hold it fixed."
     )
-
-
-def _folds(fit: Fit, folds: int, seed: int) -> Ints:
-    """Deal the rows out within each arm and cell, whatever order they came in."""
-    sample = fit.sample
-    order = np.lexsort((sample.weights, sample.y, *sample.X.T, sample.treated))
-    order = np.random.default_rng(seed).permutation(order)
-    cells = (*sample.X[order][:, sample.groups >= 0].T, sample.treated[order])
-    fold = np.empty(len(order), dtype=int)
-    fold[order[np.lexsort(cells)]] = np.arange(len(order)) % folds
-    return fold
 
 
 def _effects_on(fit: Fit, rows: Bools) -> Effects:

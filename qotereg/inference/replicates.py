@@ -56,9 +56,14 @@ class Task:
 
     @classmethod
     def of(
-        cls, fit: Fit, people: People, rules: Mapping[str, Floats], resampler: Resampler
+        cls,
+        fit: Fit,
+        people: People,
+        rules: Mapping[str, Floats],
+        resampler: Resampler,
+        clusters: Ints | None,
     ) -> "Task":
-        sample, valid = fit.sample, ~fit.estimates.refuted
+        sample, valid = replace(fit.sample, clusters=clusters), ~fit.estimates.refuted
         if isinstance(fit.problem.estimator, ArmByArm):
             sample = replace(sample, data=None)  # Only a user's estimator reads it.
         return cls(

@@ -9,9 +9,13 @@ from qotereg.common.atoms import Atoms
 from qotereg.common.blocks import map_rows
 from qotereg.common.findings import Check
 from qotereg.common.grids import Grids
+from qotereg.marginals.chosen import Choice, ChosenArm
+from qotereg.marginals.distreg import LogitCdf
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
+from qotereg.marginals.folds import thinned
 from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.linear_quantiles import LinearQuantiles
+from qotereg.marginals.misfit import misfit_checks
 from qotereg.marginals.protocol import ArmFit, BothArms, FittedArms, Sample
 
 CHECKED_ROWS = 3000
@@ -62,6 +66,11 @@ class EstimatedMarginals(Marginals):
         fitted = self.fitted
         return vars(fitted) if isinstance(fitted, BothArms) else {}
 
+    def choices(self) -> list[Choice]:
+        return [
+            arm.choice for arm in self._arms().values() if isinstance(arm, ChosenArm)
+        ][:1]
+
     def coefficients(self) -> dict[str, Floats]:
         arms = self._arms().items()
         return {
@@ -95,6 +104,14 @@ class EstimatedMarginals(Marginals):
         X, weights = sample.X[rows], sample.weights[rows]
         curves, calibration = self._calibration(sample)
         checks = [calibration, *self._repairs(sample.y, X, weights)]
+        if any(
+            isinstance(arm, LinearQuantiles | LogitCdf) for arm in self._arms().values()
+        ):
+            part = sample.take(thinned(sample, CHECKED_ROWS, 0), with_data=False)
+            q1, q0 = self.quantiles(part.X).worst
+            checks += misfit_checks(
+                part, np.where(part.treated[:, None], q1.values, q0.values)
+            )
         if (neighbours := self.neighbours(X)) is not None:
             share = weighted_mean(neighbours < FEW_NEIGHBOURS, weights)
             checks.append(Check("isolated", share, share > 0.005, FEW_NEIGHBOURS))

@@ -25,8 +25,6 @@ class Estimator(ABC):
 
     # A linear model needs a design of full rank in each arm.
     is_linear: ClassVar[bool] = False
-    # It fits the arms together, so one of them may lack a level.
-    pools_arms: ClassVar[bool] = False
     # Its quantiles can leave the outcome's range, and are then clipped.
     leaves_range: ClassVar[bool] = False
     # Quantile regression suits no coarse outcome.

@@ -13,6 +13,8 @@ from qotereg.marginals.kernel import Kernel
 from qotereg.marginals.protocol import SupportsFit
 from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 
+MarginalsOption = str | SupportsFit | Regressor
+
 ESTIMATORS: dict[str, Estimator] = {
     "quantreg": ExactQuantReg(),
     "auto": Auto(),
@@ -24,7 +26,7 @@ ESTIMATORS: dict[str, Estimator] = {
 }
 
 
-def find_estimator(marginals: str | SupportsFit) -> Estimator:
+def find_estimator(marginals: MarginalsOption) -> Estimator:
     """Return the estimator with this name, or check the user's own."""
     if isinstance(marginals, str):
         return choose("marginals", marginals, ESTIMATORS)
@@ -38,4 +40,4 @@ def find_estimator(marginals: str | SupportsFit) -> Estimator:
         return marginals
     if is_regressor(marginals):
         return Auto(regressor=cast(Regressor, marginals))
-    return UserEstimator(type(marginals).__name__, marginals)
+    return UserEstimator(type(marginals).__name__, cast(SupportsFit, marginals))

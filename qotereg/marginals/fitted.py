@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from qotereg.common.arrays import ROUNDING, Bools, Floats, typical_spread
 from qotereg.common.findings import Check
 from qotereg.common.grids import Grids
+from qotereg.marginals.chosen import Choice
 from qotereg.marginals.protocol import MAX_SUPPORT, Names, Sample
 
 
@@ -91,6 +92,10 @@ class Marginals(ABC):
     def coefficients(self) -> dict[str, Floats]:
         """Return each arm's coefficients, levels by columns, if it has them."""
         return {}
+
+    def choices(self) -> list[Choice]:
+        """Return each choice among estimators that was made."""
+        return []
 
     def neighbours(self, X: Floats) -> Floats | None:
         """Return the effective rows behind the thinner arm, if estimates are local."""

@@ -19,7 +19,9 @@ def deal_folds(sample: Sample, folds: int, seed: int) -> Ints:
     shuffled = rng.permutation(np.argsort(first))
     kinds = np.sign(share_treated) + (share_treated == 1)
     fold = np.empty(len(order), dtype=int)
-    fold[order] = _dealt(shuffled[np.argsort(kinds[shuffled], kind="stable")], folds)[place]
+    fold[order] = _dealt(shuffled[np.argsort(kinds[shuffled], kind="stable")], folds)[
+        place
+    ]
     return fold
 
 

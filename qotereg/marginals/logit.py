@@ -7,7 +7,7 @@ separated. Warm starts and a vanishing ridge make that quick and stable.
 import numpy as np
 from scipy.special import expit
 
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import Floats
 from qotereg.common.errors import SolverError
 
 _RIDGE = 1e-9
@@ -15,14 +15,19 @@ _MAX_STEPS = 200
 
 
 def fit_logit(
-    X: Floats, event: Bools, weights: Floats, start: Floats | None = None
+    X: Floats, event: np.ndarray, weights: Floats, start: Floats | None = None
 ) -> Floats:
-    """Return the coefficients, for columns that are on a standard scale."""
+    """Return the coefficients, for columns that are on a standard scale.
+
+    An event may be a probability.
+    """
     weights = weights / weights.sum()
-    sign = np.where(event, 1.0, -1.0)
 
     def loss(beta: Floats) -> float:
-        fit = weights @ np.logaddexp(0.0, -sign * (X @ beta))
+        index = X @ beta
+        fit = weights @ (
+            np.logaddexp(0.0, -np.abs(index)) + np.maximum(index, 0.0) - event * index
+        )
         return float(fit + _RIDGE / 2 * beta @ beta)
 
     beta = np.zeros(X.shape[1])

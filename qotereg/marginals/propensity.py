@@ -63,27 +63,47 @@ def logit_misfit(sample: Sample) -> float:
 
 
 def treatment_log_odds(sample: Sample) -> Floats:
-    """Return each row's log odds of treatment, from a logit with squared terms."""
-    scaling = Scaling.of(sample.X, sample.weights)
+    """Return each row's log odds of treatment: as known, or from a logit.
 
-    def features(X: Floats) -> Floats:
-        X = scaling(X)
-        return np.column_stack([np.ones(len(X)), X, X[:, sample.groups < 0] ** 2])
+    The logit is on the formula's columns, their squares, and the controls.
+    """
+    if sample.propensity is not None:
+        return logit(sample.propensity)
+    return fitted_log_odds(sample, sample.treated, sample.controls)
+
+
+def fitted_log_odds(
+    sample: Sample, treated: np.ndarray, controls: Floats | None
+) -> Floats:
+    """Fit that logit to the treatment, or to probabilities of it."""
+    scaling = Scaling.of(sample.X, sample.weights)
+    if controls is not None:
+        controls = np.column_stack([np.ones(len(controls)), controls])
+        controls = Scaling.of(controls, sample.weights)(controls)[:, 1:]
+
+    def features(rows: Ints) -> Floats:
+        X, more = scaling(sample.X[rows]), [] if controls is None else [controls[rows]]
+        return np.column_stack(
+            [np.ones(len(X)), X, X[:, sample.groups < 0] ** 2, *more]
+        )
 
     # Each arm is thinned alone, so that a rare arm keeps all its rows.
+    most = (
+        _OVERLAP_ROWS
+        if controls is None and treated is sample.treated
+        else len(treated)
+    )
     chosen: list[Ints] = []
     weights = []
     for arm in (sample.treated, ~sample.treated):
-        chosen.append(np.flatnonzero(arm)[:: 1 + int(arm.sum()) // _OVERLAP_ROWS])
+        chosen.append(np.flatnonzero(arm)[:: 1 + int(arm.sum()) // most])
         kept = sample.weights[chosen[-1]]
         weights.append(kept * sample.weights[arm].sum() / kept.sum())
     rows = np.concatenate(chosen)
-    beta = fit_logit(
-        features(sample.X[rows]), sample.treated[rows], np.concatenate(weights)
-    )
-    blocks = np.array_split(sample.X, 1 + len(sample.X) // _OVERLAP_ROWS)
+    beta = fit_logit(features(rows), treated[rows], np.concatenate(weights))
+    blocks = np.array_split(np.arange(len(treated)), 1 + len(treated) // _OVERLAP_ROWS)
     return np.concatenate(
-        [row_products(features(X), beta[:, None])[:, 0] for X in blocks]
+        [row_products(features(rows), beta[:, None])[:, 0] for rows in blocks]
     )
 
 

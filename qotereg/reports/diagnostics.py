@@ -2,16 +2,25 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from qotereg.analysis.balance import Balance
 from qotereg.analysis.diagnostics import Diagnosis
 from qotereg.analysis.fit import Fit
 from qotereg.common.findings import Check
-from qotereg.render.numbers import number, percent
-from qotereg.render.summary import Block, Summary
+from qotereg.marginals.auto.candidates import CANDIDATES
+from qotereg.marginals.chosen import Choice
+from qotereg.render.numbers import number, number_format, percent
+from qotereg.render.summary import Block, Summary, table
 from qotereg.reports import wording
 
+_MOST_COLUMNS = 10
 _NEAR = "Outcomes within {about:.0%} of the range from it"
 _MEANINGS = {
     "no_overlap": "Rows with odds of treatment {about} times off the sample's",
+    "imbalance": "Largest gap between the arms' weighted means, as a share of the s.d.",
+    "effective_share": "Effective size after weighting, as a share of the arm",
+    "misfit": "Variance of the fitted ranks that splines predict out of sample",
     "calibration": "Largest gap between a level and the share below its quantile",
     "crossed": "Rows whose fitted quantiles crossed, and were sorted",
     "clipped": "Rows whose fitted quantiles were clipped to the range",
@@ -29,6 +38,14 @@ _MEANINGS = {
 _UNSEEN = "Differences beyond it cannot be seen, so many gains are exactly zero."
 _ADVICE = {
     "no_overlap": "{overlap}",
+    "imbalance": "Weighted by the propensity score, the arms still differ by {value:.2f} standard "
+    "deviations in a column, so confounding remains; diagnostics().balance names it. Check "
+    "propensity=, add squares or products to controls=, or set trim=0.05.",
+    "effective_share": "Weighting by the propensity score leaves an arm with {value:.0%} of its "
+    "effective size, so a few rows decide much. Set trim=0.05, or use fewer controls.",
+    "misfit": "The linear model fits badly: out of sample, splines and products predict "
+    "{value:.0%} of the variance of its errors' ranks. Its bounds and decisions may be far off. "
+    "Use marginals='auto'.",
     "calibration": "In part of an arm, the fitted quantiles miss their levels by up to "
     "{points:.0f} points. Add terms to the formula, or try other marginals=.",
     "edge": "For about {value:.1%} of rows, at the edge of the sample, over a quarter of an "
@@ -77,5 +94,69 @@ def summarize(fit: Fit, found: Diagnosis) -> Summary:
         notes.append(
             "The grid was not doubled: that is too slow here, or no bound is finite."
         )
-    block = Block(rows, "prr", ["Check", "value", "flag"])
-    return Summary("Diagnostics", [block], wording.if_simulated(fit.provenance) + notes)
+    blocks = [
+        Block(rows, "prr", ["Check", "value", "flag"]),
+        *_balance(fit, found.balance),
+    ]
+    if len(found.balance.names) > _MOST_COLUMNS:
+        notes.append(
+            f"Balance is shown for the {_MOST_COLUMNS} least balanced columns; .balance has all."
+        )
+    if contests := [
+        _candidates(choice) for choice in fit.marginals.choices() if choice.scores
+    ]:
+        notes.append(
+            "CRPS is cross-validated, and lower is better. The first candidate within one standard "
+            "error of the lowest is chosen. Those that do not suit the data are not tried."
+        )
+    return Summary(
+        "Diagnostics", blocks + contests, wording.if_simulated(fit.provenance) + notes
+    )
+
+
+def _balance(fit: Fit, balance: Balance) -> list[Block]:
+    sizes = [
+        [
+            fit.study.arm_name(arm),
+            f"{np.sum(fit.study.treated == arm):,}",
+            f"{size:,.0f}",
+        ]
+        for arm, size in enumerate(balance.effective_sizes)
+    ]
+    blocks = [
+        table(
+            ["Weighted by the propensity score", "rows", "effective size"], sizes[::-1]
+        )
+    ]
+    worst = np.argsort(
+        -np.maximum(np.abs(balance.after), np.abs(balance.before) / 100), kind="stable"
+    )
+    gaps = [
+        [
+            balance.names[j],
+            *(
+                f"{round(gap[j], 3) + 0.0:.3f}"
+                for gap in (balance.before, balance.after)
+            ),
+        ]
+        for j in np.sort(worst[:_MOST_COLUMNS])
+    ]
+    return blocks + (
+        [table(["Treated less untreated, in s.d.", "before", "weighted"], gaps)]
+        if gaps
+        else []
+    )
+
+
+def _candidates(choice: Choice) -> Block:
+    show = number_format([min(choice.scores.values()) / 10])
+    rows = [
+        [
+            CANDIDATES[name].title,
+            show(score),
+            show(choice.errors[name]),
+            "chosen" * (name == choice.winner),
+        ]
+        for name, score in choice.scores.items()
+    ]
+    return table(["Candidate marginals", "CRPS", "s.e. of gap", ""], rows)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.overview import Overview
+from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.marginals.fitted import Parameters
 from qotereg.render.numbers import number, number_format, percent
 from qotereg.render.summary import Block, Summary, facts, short_facts, table
@@ -49,12 +50,19 @@ def _header(fit: Fit) -> Block:
     if study.weights_name is not None:
         left.append(("Weights", study.weights_name or "given"))
         right.append(("Sum of weights", number(study.weights.sum())))
+    if (clusters := study.assignment.clusters) is not None:
+        left.append(("Clusters", study.assignment.cluster_name or "given"))
+        right.append(("No. clusters", f"{clusters.max() + 1:,}"))
     return short_facts(left, right)
 
 
 def _model(fit: Fit, overview: Overview) -> Block:
     lines, problem = wording.question(fit.provenance), fit.problem
     marginals = problem.selection.marginals_label(problem.estimator)
+    if won := dict.fromkeys(
+        CANDIDATES[choice.winner].title for choice in fit.marginals.choices()
+    ):
+        marginals += f": {'; '.join(won)}"
     values = f"at each of the outcome's {len(fit.marginals.observed)} values"
     points = values if fit.marginals.is_exact else f"at {problem.grid} levels"
     lines.append(("Marginals", f"{marginals}, {points}"))

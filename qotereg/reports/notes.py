@@ -29,11 +29,19 @@ def notes(fit: Fit, overview: Overview) -> list[str]:
 def _dropped(fit: Fit) -> list[str]:
     study, notes = fit.study, []
     if study.missing:
-        rows = int(np.sum(~study.used)) - study.zero_weight
+        rows = (
+            int(np.sum(~(fit.left_out.whole if fit.left_out else study).used))
+            - study.zero_weight
+        )
         where = ", ".join(f"{name} {count:,}" for name, count in study.missing.items())
         notes.append(f"Dropped {rows:,} rows with missing values (by column: {where}).")
     if study.zero_weight:
         notes.append(f"Dropped {study.zero_weight:,} rows with zero weight.")
+    if fit.left_out and fit.left_out.trimmed:
+        notes.append(
+            f"Left out {fit.left_out.trimmed:,} rows whose propensity score is within "
+            f"{fit.problem.options.trim:g} of 0 or 1. The results describe the others only."
+        )
     if names := study.design.dropped_names:
         notes.append(f"Dropped as constant or collinear: {listing(names, 12)}.")
     for name, levels in study.unused_levels.items():
@@ -104,5 +112,7 @@ def _limits(fit: Fit, overview: Overview) -> list[str]:
         notes.append(
             f"The smaller arm has about {overview.smaller_arm:.0f} observations for {columns} "
             "columns. Bounds from so few are noisy and tend to be too narrow."
+            + " marginals='auto' shrinks that noise."
+            * (columns > 1 and fit.problem.estimator.is_linear)
         )
     return notes

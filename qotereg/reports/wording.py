@@ -30,6 +30,10 @@ LABEL_TITLES = {
     "assume": "Assumption",
     "selection": "Selection",
     "instrument": "Instrument",
+    "controls": "Controls",
+    "propensity": "Propensity",
+    "trim": "Trim",
+    "cluster": "Clusters",
     "outcome_range": "Outcome range",
     "tolerance": "Tolerance",
     "marginals": "Marginals",
@@ -74,6 +78,11 @@ def question(source: Provenance, with_dependence: bool = True) -> list[tuple[str
     problem = source.problem
     dependence = ("Dependence", problem.dependence.describe(source.correlation))
     selection = problem.selection.describe(problem.estimator, source.names.outcome)
+    if source.propensity is not None or source.controls:
+        given = "controls" if source.propensity is None else "propensity score"
+        selection = [
+            f"given the covariates and the {given}, treatment is as good as random"
+        ]
     return [
         ("Formula", source.formula),
         ("Gain", gain(source)),
@@ -83,7 +92,33 @@ def question(source: Provenance, with_dependence: bool = True) -> list[tuple[str
         ),
         *[dependence] * with_dependence,
         ("Selection", "; ".join(selection)),
+        *_adjustment(source),
     ]
+
+
+def _propensity(source: Provenance) -> str:
+    known = source.propensity
+    return (
+        ""
+        if known is None
+        else f"{known:g}"
+        if isinstance(known, float)
+        else known or "by row"
+    )
+
+
+def _adjustment(source: Provenance) -> list[tuple[str, str]]:
+    lines = []
+    if source.propensity is not None:
+        lines.append(("Propensity", f"known by design: {_propensity(source)}"))
+    if source.controls:
+        use = (
+            "weighted for by a logit"
+            if source.propensity is None
+            else "only checked for balance"
+        )
+        lines.append(("Controls", f"{source.controls} ({use}; not used by the policy)"))
+    return lines
 
 
 def labels(source: Provenance | Caption) -> dict[str, str]:
@@ -104,6 +139,12 @@ def labels(source: Provenance | Caption) -> dict[str, str]:
         "weights": ""
         if source.weights_name is None
         else source.weights_name or "given",
+        "controls": source.controls or "",
+        "propensity": _propensity(source),
+        "trim": f"{options.trim:g}" if options.trim else "",
+        "cluster": ""
+        if source.cluster_name is None
+        else source.cluster_name or "given",
         "welfare": problem.criterion.title,
         "tau": f"{problem.tau:g}" if problem.criterion.uses_tau else "",
         "threshold": "" if options.threshold is None else f"{options.threshold:g}",

@@ -4,6 +4,7 @@ import pandas as pd
 
 from qotereg.analysis.diagnostics import Diagnosis
 from qotereg.analysis.fit import Fit
+from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.diagnostics import plot_diagnostics
 from qotereg.render.summary import Summarized, Summary
@@ -36,6 +37,40 @@ class Diagnostics(Summarized):
             [check.name for check in self._found.checks],
             ["value", "flagged", "meaning"],
         )
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """Treated less untreated means in standard deviations, ``before`` and ``weighted``.
+
+        The weights are the inverse of each row's probability of its own arm.
+        """
+        found = self._found.balance
+        return pd.DataFrame(
+            {"before": found.before, "weighted": found.after}, found.names
+        )
+
+    @property
+    def effective_size(self) -> pd.Series:
+        """Kish's effective size of each arm under those weights."""
+        return pd.Series(self._found.balance.effective_sizes, ["untreated", "treated"])
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """Under ``marginals="auto"``, each candidate's cross-validated ``crps``.
+
+        ``gap_se`` is the standard error of its gap to the lowest. Where the marginals are
+        only bounded, each arm has its own choice, and the candidates repeat.
+        """
+        if not (choices := self._fit.marginals.choices()):
+            raise AttributeError("Only marginals='auto' has candidates.")
+        rows = [
+            (name, score, one.errors[name], name == one.winner, CANDIDATES[name].title)
+            for one in choices
+            for name, score in one.scores.items()
+        ]
+        return pd.DataFrame(
+            rows, columns=["name", "crps", "gap_se", "chosen", "meaning"]
+        ).set_index("name")
 
     @property
     def neighbours(self) -> pd.Series:

@@ -131,4 +131,21 @@ _LABEL_KEYS = {
     "Rows chosen": "rows",
     "Rows refuted": "refuted",
 }
-_STEPS = (_from_version_1,)
+
+
+def _from_version_2(record: Record) -> Record:
+    """Version 2 knew nothing of a study's design, and left no rows out for overlap."""
+    unstated = dict.fromkeys(
+        ("clusters", "cluster_name", "controls", "propensity", "propensity_name")
+    )
+    added: dict[str, dict[str, object]] = {
+        "study": {"assignment": Record("assignment", unstated)},
+        "problem": {"trim": None},
+        "described_problem": {"trim": None},
+        "fit": {"left_out": None},
+        "provenance": dict.fromkeys(("cluster_name", "controls", "propensity")),
+    }
+    return Record(record.kind, record.fields | added.get(record.kind, {}))
+
+
+_STEPS = (_from_version_1, _from_version_2)

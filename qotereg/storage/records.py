@@ -21,16 +21,25 @@ from qotereg.analysis.learned_rule import (
     TrainingSummary,
 )
 from qotereg.analysis.options import Options
+from qotereg.analysis.overlap import LeftOut
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Caution
 from qotereg.common.linear import Scaling
+from qotereg.data.assignment import Assignment, Controls
 from qotereg.data.design import Design
 from qotereg.data.rowless import FactorState, RowlessDesign, TermCoding
 from qotereg.data.splits import Feature
 from qotereg.data.study import Study
 from qotereg.data.terms import ModuleName
+from qotereg.marginals.auto.basis import Additive, Basis, Spline
+from qotereg.marginals.auto.boosting import Boosted, Trees
+from qotereg.marginals.auto.estimator import Auto
+from qotereg.marginals.auto.index_distreg import IndexDistReg, Outcomes
+from qotereg.marginals.auto.location_scale import LocationScale
+from qotereg.marginals.auto.spread import Spread
+from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.distreg import DistReg, LogitCdf
 from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.empirical import CellQuantiles, Empirical
@@ -86,6 +95,21 @@ _CLASSES: dict[str, type] = {
     "cell_quantiles": CellQuantiles,
     "kernel_fit": KernelFit,
     "forest_fit": ForestFit,
+    "assignment": Assignment,
+    "controls": Controls,
+    "left_out": LeftOut,
+    "auto": Auto,
+    "chosen_arm": ChosenArm,
+    "choice": Choice,
+    "location_scale": LocationScale,
+    "index_distreg": IndexDistReg,
+    "outcomes": Outcomes,
+    "spread": Spread,
+    "additive": Additive,
+    "basis": Basis,
+    "spline": Spline,
+    "boosted": Boosted,
+    "trees": Trees,
     "learned_rule": LearnedRule,
     "rule_settings": RuleSettings,
     "split_feature": Feature,

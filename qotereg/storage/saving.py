@@ -137,6 +137,17 @@ def _use_fit(fit: Fit) -> None:
     named = {*fit.study.needed, *filter(None, [fit.study.cost_name])}
     if not named <= set(fit.study.frame):
         raise ValueError("it lacks a column that it names")
+    if fit.left_out is not None:
+        whole = fit.left_out.whole
+        whole.design.verify()
+        sizes = {
+            len(whole.y),
+            len(whole.frame),
+            len(whole.design.frame),
+            int(whole.used.sum()),
+        }
+        if len(sizes) > 1 or not whole.used[fit.study.used].all():
+            raise ValueError("its rows are not among those that it began with")
     X = fit.sample.X[:3]
     fit.marginals.grids(X)
     fit.problem.dependence.solver_for(fit.marginals)

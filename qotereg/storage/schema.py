@@ -20,6 +20,7 @@ from qotereg.storage.types import (
     POSITIVE,
     TEXT,
     WHOLE,
+    Apart,
     Array,
     DictOf,
     Later,
@@ -38,7 +39,7 @@ from qotereg.storage.types import (
     positive,
 )
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 ROOT = Of("fit", "learned_rule")
 
@@ -108,6 +109,20 @@ _DATA: Schema = {
         "zero_weight": COUNT,
         "unused_levels": DictOf(TEXT, ListOf(_SIMPLE_LABEL)),
         "is_simulated": FLAG,
+        "assignment": Of("assignment"),
+    },
+    "assignment": {
+        "clusters": Array("i", ("N",), places="N") | NOTHING,
+        "cluster_name": _NAME,
+        "controls": Of("controls") | NOTHING,
+        "propensity": Array("f", ("N",), lambda e: (e > 0) & (e < 1)) | NOTHING,
+        "propensity_name": _NAME,
+    },
+    "controls": {
+        "formula": TEXT,
+        "matrix": finite("N", "q"),
+        "names": ListOf(TEXT, "q"),
+        "terms": ListOf(TEXT, "q"),
     },
     "design": _DESIGN,
     "rowless_design": {
@@ -127,7 +142,9 @@ _DATA: Schema = {
     },
 }
 
-_ESTIMATOR = Of("quantreg", "statsmodels", "empirical", "kernel", "distreg", "forest")
+_ESTIMATOR = Of(
+    "quantreg", "statsmodels", "empirical", "kernel", "distreg", "forest", "auto"
+)
 _OPTIONS = {
     "tau": FINITE,
     "assume": TEXT,
@@ -144,6 +161,7 @@ _OPTIONS = {
     "instrument": _NAME,
     "outcome_range": Pair(NUMBER) | NOTHING,
     "tolerance": FINITE,
+    "trim": FINITE | NOTHING,
 }
 
 _PROBLEMS: Schema = {
@@ -162,9 +180,17 @@ _PROBLEMS: Schema = {
     "kernel": {"bandwidth": POSITIVE, "mismatch": FINITE | NOTHING},
     "distreg": {"thresholds": POSITIVE},
     "forest": {"trees": POSITIVE, "min_leaf": POSITIVE | NOTHING, "seed": FINITE},
+    "auto": {"seed": COUNT},
 }
 
-_ARM = Of("linear_quantiles", "logit_cdf", "cell_quantiles", "kernel_fit", "forest_fit")
+_ARM = Of(
+    "linear_quantiles",
+    "logit_cdf",
+    "cell_quantiles",
+    "kernel_fit",
+    "forest_fit",
+    "chosen_arm",
+)
 _LEVELS = Array(
     "f", ("k",), lambda u: np.array_equal(u, (np.arange(len(u)) + 0.5) / len(u))
 )
@@ -258,6 +284,77 @@ _MARGINALS: Schema = {
     },
 }
 
+_CANDIDATE = one_of(
+    "splines", "splines_distreg", "boosting", "boosting_distreg", "quantreg", "distreg"
+)
+_PREDICTOR = Of("additive", "boosted")
+
+_AUTO: Schema = {
+    "chosen_arm": {
+        "fitted": Of(
+            "location_scale", "index_distreg", "linear_quantiles", "logit_cdf"
+        ),
+        "choice": Of("choice"),
+    },
+    "choice": {
+        "winner": _CANDIDATE,
+        **dict.fromkeys(("scores", "errors"), DictOf(_CANDIDATE, FINITE)),
+    },
+    "location_scale": {
+        "location": _PREDICTOR,
+        "spread": Of("spread"),
+        "residual_quantiles": finite("k"),
+        "residual_means": finite("k"),
+    },
+    "index_distreg": {
+        "indices": ListOf(_PREDICTOR, "indices"),
+        "centers": finite("indices"),
+        "units": positive("indices"),
+        "spread": Of("spread") | NOTHING,
+        "coefficients": finite("", ""),
+        "outcomes": Of("outcomes"),
+        "levels": _LEVELS,
+    },
+    "outcomes": {
+        "values": replace(_OBSERVED, shape=("values",)),
+        "shares": positive("values"),
+        "cuts": Array("i", ("",), places="values"),
+    },
+    "spread": {
+        "index": _PREDICTOR,
+        "slope": FINITE,
+        "offset": FINITE,
+        "limits": Pair(FINITE),
+    },
+    "additive": {"basis": Of("basis"), "coefficients": finite("")},
+    "basis": {
+        "center": finite("p"),
+        "spread": Array("f", ("p",), lambda spread: spread > 0),
+        "trend": finite("p"),
+        "splines": ListOf(Of("spline")),
+        "pairs": Array("i", ("", 2), places="p"),
+    },
+    "spline": {
+        "column": COUNT,
+        "knots": finite("knots"),
+        "values": finite("knots", ""),
+    },
+    "boosted": {
+        "start": Of("additive"),
+        "share": FINITE,
+        "offset": FINITE,
+        "arm": one_of(0, 1),
+        "trees": ListOf(Of("trees")),
+    },
+    "trees": {
+        "cuts": floats("nodes"),
+        "values": finite("nodes"),
+        "roots": Array("i", ("",), places="nodes"),
+        "children": Array("i", ("nodes", 2), places="nodes"),
+        "columns": Array("i", ("nodes",), lambda places: places >= 0),
+    },
+}
+
 _ESTIMATES = ("lower", "upper", "qte_lower", "qte_upper", "ate_lower", "ate_upper")
 
 _FITS: Schema = {
@@ -268,7 +365,9 @@ _FITS: Schema = {
         "cautions": ListOf(Of("caution")),
         "rows": Array("i", ("R",), len, places="N") | NOTHING,
         "estimates": Of("estimates"),
+        "left_out": Of("left_out") | NOTHING,
     },
+    "left_out": {"whole": Apart(Of("study")), "unmatched": COUNT, "trimmed": COUNT},
     "caution": {"topic": TEXT, "text": TEXT},
     "estimates": dict.fromkeys(
         (*_ESTIMATES, "empty", "group_share", "contradicted", "misfit"), floats("R")
@@ -332,6 +431,9 @@ _RULES: Schema = {
         "refuted_rows": COUNT,
         "correlation": FINITE | NOTHING,
         "is_simulated": FLAG,
+        "cluster_name": _NAME,
+        "controls": _NAME,
+        "propensity": _NAME | FINITE,
     },
     "names": {"outcome": TEXT, "arms": Pair(TEXT)},
     "caption": {"lines": ListOf(Pair(TEXT)), "labels": DictOf(TEXT, TEXT)},
@@ -357,7 +459,15 @@ _RULES: Schema = {
     },
 }
 
-SCHEMA: Schema = {**_TABLES, **_DATA, **_PROBLEMS, **_MARGINALS, **_FITS, **_RULES}
+SCHEMA: Schema = {
+    **_TABLES,
+    **_DATA,
+    **_PROBLEMS,
+    **_MARGINALS,
+    **_AUTO,
+    **_FITS,
+    **_RULES,
+}
 
 
 def check(content: object) -> None:

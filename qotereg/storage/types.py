@@ -149,6 +149,16 @@ class DictOf(Type):
         )
 
 
+@dataclass(frozen=True)
+class Apart(Type):
+    """A value whose sizes need not agree with the rest of the file's."""
+
+    item: Type
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        return self.item.holds(value, Scope(scope.schema))
+
+
 class Of(Type):
     """A record of one of these kinds."""
 

@@ -43,14 +43,9 @@ def test_a_mostly_numeric_column_shows_its_strays(df, value):
         ({"rhc": lambda d: d.index < 3}, {}, "there are 3 with rhc"),
         ({}, {"formula": "y ~ age + rhc"}, "own model"),
         (
-            {"ward": lambda d: np.where((d.index < 40) & (d["rhc"] == 1), "icu", "a")},
-            {"formula": "y ~ ward"},
-            "rhc = 0.*ward = 'icu'",
-        ),
-        (
-            {"flag": lambda d: (d.index < 40) & (d["rhc"] == 0)},
-            {"formula": "y ~ flag"},
-            "rhc = 1, 'flag'",
+            {"dose": lambda d: d["rhc"] * d["age"]},
+            {"formula": "y ~ dose"},
+            "rhc = 0, 'dose'.*no rows",
         ),
         ({"my age": 1.0}, {"formula": "y ~ my age"}, r'Q\("my age"\)'),
         ({"a.b": 1.0}, {"formula": "y ~ a.b"}, r'Q\("a.b"\)'),
@@ -111,7 +106,7 @@ def test_misspelt_keywords_are_refused_everywhere(df, res):
         ),
         ({"sex": "Male"}, {}, "Dropped 'sex'"),
         ({"w": 900}, {"weights": "w", "marginals": "kernel"}, "survey weights"),
-        ({"y": lambda d: d["y"] // 10}, {}, "marginals='distreg'"),
+        ({"y": lambda d: d["y"] // 10}, {}, "marginals='auto' or 'distreg'"),
         (
             {"age": lambda d: d["age"] + 60 * d["rhc"]},
             {},

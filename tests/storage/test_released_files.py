@@ -1,6 +1,7 @@
 """Files and calls of released versions give the numbers that they gave."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from qotereg import compare, load
 from tests.fixtures import cases
 
 NAMES = [*cases.FITS, *cases.RULES]
-VERSIONS = ["version1", "version2"]
+VERSIONS = ["version1", "version2", "version3"]
 
 
 # Release 0.1 left the tails out of every mean, so the bounds of these have been corrected.
@@ -35,8 +36,10 @@ def assert_answers(saved, version, name, corrected=None):
         np.testing.assert_allclose(now.astype(float), then, 1e-6, 1e-8, err_msg=title)
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [*product(VERSIONS, NAMES), *product(VERSIONS[2:], cases.SINCE_VERSION_3)],
+)
 def test_saved_files_open_whole_and_can_be_saved_again(version, name):
     path = cases.FOLDER / version / f"{name}.qote"
     opened = load(path, functions=cases.FUNCTIONS)

@@ -12,6 +12,7 @@ from qotereg.marginals.protocol import Sample
 
 _KNOT_LEVELS = np.array([0, 0.03, 0.12, 0.25, 0.41, 0.59, 0.75, 0.88, 0.97, 1])
 _SHAPES = 6
+_MOST_SPLINE_COLUMNS = 300
 # A product's factors are held within so many standard deviations, against outliers.
 FACTOR_LIMIT = 4.0
 
@@ -28,7 +29,7 @@ class Spline:
     values: Floats
 
     @classmethod
-    def of(cls, column: int, x: Floats, weights: Floats) -> "Spline | None":
+    def of(cls, column: int, x: Floats, weights: Floats, count: int) -> "Spline | None":
         """Return the smoothest shapes that no line explains, scaled by their smoothness."""
         knots = np.unique(weighted_quantiles(x, weights, _KNOT_LEVELS))
         knots = knots[np.diff(knots, prepend=-np.inf) > 1e-3]
@@ -36,7 +37,9 @@ class Spline:
             return None
         cardinal = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
         # Roughness is counted knot by knot, so that a long tail does not take it all.
-        bends = cardinal(knots, 2)[1:-1] * ((knots[2:] - knots[:-2])[:, None] / 2) ** 1.5
+        bends = (
+            cardinal(knots, 2)[1:-1] * ((knots[2:] - knots[:-2])[:, None] / 2) ** 1.5
+        )
         values, root = np.linalg.pinv(bends), np.sqrt(weights / weights.sum())[:, None]
         at_rows = cardinal(x.clip(knots[0], knots[-1])) @ values * root
         line = np.column_stack([np.ones(len(x)), x]) * root
@@ -44,14 +47,16 @@ class Spline:
         at_rows -= line @ slopes
         sizes, shapes = np.linalg.eigh(at_rows.T @ at_rows)
         values = (values - slopes[0] - np.outer(knots, slopes[1])) @ shapes[:, ::-1]
-        return cls(column, knots, values[:, :_SHAPES] / np.sqrt(sizes.sum()))
+        return cls(column, knots, values[:, :count] / np.sqrt(sizes.sum()))
 
     @cached_property
     def _curves(self) -> CubicSpline:
         return CubicSpline(self.knots, self.values, bc_type="natural")
 
     def __call__(self, standardized: Floats) -> Floats:
-        return self._curves(standardized[:, self.column].clip(self.knots[0], self.knots[-1]))
+        return self._curves(
+            standardized[:, self.column].clip(self.knots[0], self.knots[-1])
+        )
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,9 @@ class Basis:
         treated = weights * (sample.treated - weights @ sample.treated)
         trend = np.linalg.lstsq((Z.T * weights) @ Z, Z.T @ treated, rcond=1e-10)[0]
         size = np.sqrt(weights @ (Z @ trend) ** 2)
-        splines = (Spline.of(int(j), Z[:, j], weights) for j in np.flatnonzero(sample.groups < 0))
+        smooth = np.flatnonzero(sample.groups < 0).tolist()
+        count = min(_SHAPES, 1 + _MOST_SPLINE_COLUMNS // (len(smooth) + 1))
+        splines = (Spline.of(j, Z[:, j], weights, count) for j in smooth)
         return cls(
             center,
             spread,

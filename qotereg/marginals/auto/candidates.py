@@ -43,7 +43,9 @@ def _folds(indices: Indices, rows: Bools) -> Iterator[tuple[int, Bools]]:
 
 
 def _clipped_crps(sample: Sample, rows: Bools, quantiles: Floats) -> Floats:
-    return quantile_crps(sample.y[rows], np.sort(quantiles).clip(sample.y.min(), sample.y.max()))
+    return quantile_crps(
+        sample.y[rows], np.sort(quantiles).clip(sample.y.min(), sample.y.max())
+    )
 
 
 class Candidate(ABC):
@@ -78,12 +80,16 @@ class Linear(Candidate):
 
     def suits(self, indices: Indices) -> bool:
         sample, columns = indices.sample, indices.sample.X.shape[1]
-        if indices.is_discrete != self.is_for_discrete or columns > _MOST_LINEAR_COLUMNS:
+        if (
+            indices.is_discrete != self.is_for_discrete
+            or columns > _MOST_LINEAR_COLUMNS
+        ):
             return False
         if indices.is_discrete and len(np.unique(sample.y)) > _MOST_LOGITS:
             return False
         return all(
-            rows.sum() >= _ROWS_PER_COLUMN * columns and not len(redundant_columns(sample.X[rows]))
+            rows.sum() >= _ROWS_PER_COLUMN * columns
+            and not len(redundant_columns(sample.X[rows]))
             for rows in _arms(sample)
         )
 
@@ -95,19 +101,30 @@ class Linear(Candidate):
                 part = sample.take(rows & ~out)
                 lost = redundant_columns(part.X)  # A rare level may lie in one fold.
                 part = replace(part, X=np.delete(part.X, lost, axis=1))
-                arm, X = self.estimator.fit_arm(part, SCORED_LEVELS), np.delete(sample.X[out], lost, axis=1)
+                arm, X = (
+                    self.estimator.fit_arm(part, SCORED_LEVELS),
+                    np.delete(sample.X[out], lost, axis=1),
+                )
                 if indices.is_discrete:
-                    found[out] = discrete_crps(sample.y[out], support, arm.cdf(X, support))
+                    found[out] = discrete_crps(
+                        sample.y[out], support, arm.cdf(X, support)
+                    )
                 else:
                     found[out] = _clipped_crps(sample, out, arm.quantiles(X))
         return found
 
     def fit(self, indices: Indices, levels: Floats) -> list[ArmFit]:
         sample = indices.sample
-        return [self.estimator.fit_arm(sample.take(rows), levels) for rows in _arms(sample)]
+        return [
+            self.estimator.fit_arm(sample.take(rows), levels) for rows in _arms(sample)
+        ]
 
 
-_LEARNERS = {"splines": "splines", "boosted": "splines and boosting", "own": "your regressor"}
+_LEARNERS = {
+    "splines": "splines",
+    "boosted": "splines and boosting",
+    "own": "your regressor",
+}
 
 
 @dataclass(frozen=True)
@@ -133,12 +150,19 @@ class Shifted(OnIndex):
 
     def losses(self, indices: Indices) -> Floats:
         sample, location = indices.sample, self._location(indices.of_outcome)
-        center, spread = location.held_out, indices.of_outcome.spreads(location).held_out
+        center, spread = (
+            location.held_out,
+            indices.of_outcome.spreads(location).held_out,
+        )
         residuals, found = (sample.y - center) / spread, np.empty(len(center))
         for rows in _arms(sample):
             for _, out in _folds(indices, rows):
-                shape = weighted_quantiles(residuals[rows & ~out], sample.weights[rows & ~out], SCORED_LEVELS)
-                found[out] = _clipped_crps(sample, out, center[out, None] + spread[out, None] * shape)
+                shape = weighted_quantiles(
+                    residuals[rows & ~out], sample.weights[rows & ~out], SCORED_LEVELS
+                )
+                found[out] = _clipped_crps(
+                    sample, out, center[out, None] + spread[out, None] * shape
+                )
         return found
 
     def fit(self, indices: Indices, levels: Floats) -> list[ArmFit]:
@@ -146,8 +170,12 @@ class Shifted(OnIndex):
         spreads = indices.of_outcome.spreads(location)
         residuals = (sample.y - location.held_out) / spreads.held_out
         return [
-            LocationScale.of(index, spread, residuals[rows], sample.weights[rows], levels)
-            for index, spread, rows in zip(location.arms, spreads.arms, _arms(sample), strict=True)
+            LocationScale.of(
+                index, spread, residuals[rows], sample.weights[rows], levels
+            )
+            for index, spread, rows in zip(
+                location.arms, spreads.arms, _arms(sample), strict=True
+            )
         ]
 
 
@@ -157,28 +185,50 @@ class Probits(OnIndex):
     def suits(self, indices: Indices) -> bool:
         return True
 
-    def _fits(self, indices: Indices, levels: Floats) -> Iterator[tuple[Bools, IndexDistReg, Floats, Floats]]:
+    def _fits(
+        self, indices: Indices, levels: Floats
+    ) -> Iterator[tuple[Bools, IndexDistReg, Floats, Floats]]:
         """Yield each arm's rows, its fit, its out-of-fold terms, and the folds' coefficients."""
         sample, scores = indices.sample, indices.of_scores
         learned = [self._location(scores)]
         if indices.of_mass is not None:
-            learned.append(indices.of_mass.own if self.learner == "own" else indices.of_mass.splines)
+            learned.append(
+                indices.of_mass.own
+                if self.learner == "own"
+                else indices.of_mass.splines
+            )
         spreads = None if indices.is_discrete else scores.spreads(learned[0])
         for arm, rows in enumerate(_arms(sample)):
             y, weights, fold = sample.y[rows], sample.weights[rows], indices.fold[rows]
             held_out = np.column_stack([one.held_out[rows] for one in learned])
             # A fold's fit leans away from that fold's outcomes, which a slope would exploit.
-            leans = np.column_stack([weights @ one.by_fold[rows] / weights.sum() for one in learned])
+            leans = np.column_stack(
+                [weights @ one.by_fold[rows] / weights.sum() for one in learned]
+            )
             centers = leans.mean(axis=0)
             spread = np.ones(len(y)) if spreads is None else spreads.held_out[rows]
             units = np.full(len(learned), _MASS_UNIT)
             errors = (scores.y[rows] - held_out[:, 0]) / spread
-            units[0] = max(np.sqrt(np.average(errors**2, weights=weights)), 0.02 * scores.y.std()) or 1.0
-            terms, outcomes = terms_of((held_out - leans[fold]) / units, spread), Outcomes.of(y, weights)
+            units[0] = (
+                max(
+                    np.sqrt(np.average(errors**2, weights=weights)),
+                    0.02 * scores.y.std(),
+                )
+                or 1.0
+            )
+            terms, outcomes = (
+                terms_of((held_out - leans[fold]) / units, spread),
+                Outcomes.of(y, weights),
+            )
             whole, *by_fold = fit_probits(terms, y, weights, outcomes, fold)
             own = None if spreads is None else spreads.arms[arm]
             models = [one.arms[arm] for one in learned]
-            yield rows, IndexDistReg(models, centers, units, own, whole, outcomes, levels), terms, np.array(by_fold)
+            yield (
+                rows,
+                IndexDistReg(models, centers, units, own, whole, outcomes, levels),
+                terms,
+                np.array(by_fold),
+            )
 
     def losses(self, indices: Indices) -> Floats:
         sample, found = indices.sample, np.empty(len(indices.fold))
@@ -187,9 +237,13 @@ class Probits(OnIndex):
             for held, out in _folds(indices, rows):
                 cdf, y = probabilities(terms[out[rows]], by_fold[held]), sample.y[out]
                 if indices.is_discrete:
-                    found[out] = discrete_crps(y, support, arm.outcomes.cdf(cdf, support))
+                    found[out] = discrete_crps(
+                        y, support, arm.outcomes.cdf(cdf, support)
+                    )
                 else:
-                    found[out] = quantile_crps(y, arm.outcomes.quantiles(cdf, SCORED_LEVELS))
+                    found[out] = quantile_crps(
+                        y, arm.outcomes.quantiles(cdf, SCORED_LEVELS)
+                    )
         return found
 
     def fit(self, indices: Indices, levels: Floats) -> list[ArmFit]:

@@ -8,10 +8,11 @@ from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats, distinct_rows
 from qotereg.common.process_state import one_blas_thread
 from qotereg.marginals.auto.candidates import CANDIDATES
-from qotereg.marginals.auto.choice import Choice, ChosenArm
+from qotereg.marginals.auto.choice import choose_candidate
 from qotereg.marginals.auto.index_distreg import MASS_POINT
 from qotereg.marginals.auto.indices import Indices
 from qotereg.marginals.auto.regressor import Regressor, is_regressor
+from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.estimator import ArmByArm, Estimator, UserEstimator
 from qotereg.marginals.folds import deal_folds, thinned, units_in_arms
 from qotereg.marginals.protocol import ArmFit, BothArms, Sample, is_discrete
@@ -51,7 +52,7 @@ class Auto(ArmByArm):
     regressor: Regressor | None = None
 
     title = "chosen by cross-validation"
-    pools_arms = leaves_range = True
+    leaves_range = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", check_count("seed", self.seed, 0, 2**31))
@@ -73,7 +74,9 @@ class Auto(ArmByArm):
 
     def fit_arm(self, arm: Sample, levels: Floats) -> ArmFit:
         """Fit some rows as one arm."""
-        return self._fit_arms(replace(arm, treated=np.zeros_like(arm.treated)), levels)[0]
+        return self._fit_arms(replace(arm, treated=np.zeros_like(arm.treated)), levels)[
+            0
+        ]
 
     def _fit_arms(self, sample: Sample, levels: Floats) -> list[ChosenArm]:
         sample = _untallied(replace(sample, data=None))
@@ -83,17 +86,25 @@ class Auto(ArmByArm):
         kind = discrete, bool(discrete or np.any(heavy & (counts > 1)))
         fold = deal_folds(sample, _FOLDS, self.seed)
         indices = scored = Indices(sample, fold, *kind, self.regressor, self.seed)
-        if not np.ptp(sample.X, axis=0).any():  # Each arm's own quantiles cannot be bettered.
+        if not np.ptp(
+            sample.X, axis=0
+        ).any():  # Each arm's own quantiles cannot be bettered.
             choice = Choice("quantreg", {}, {})
-            return [ChosenArm(arm, choice) for arm in CANDIDATES["quantreg"].fit(indices, levels)]
+            return [
+                ChosenArm(arm, choice)
+                for arm in CANDIDATES["quantreg"].fit(indices, levels)
+            ]
         _check_size(sample)
         if not (rows := thinned(sample, _SCORED_ROWS, self.seed)).all():
             scored = replace(indices, sample=sample.take(rows), fold=fold[rows])
         import sklearn.ensemble  # noqa: F401  Its threads can be limited only once it is loaded.
 
         with one_blas_thread():
-            choice = Choice.among(scored)
-            return [ChosenArm(arm, choice) for arm in CANDIDATES[choice.winner].fit(indices, levels)]
+            choice = choose_candidate(scored)
+            return [
+                ChosenArm(arm, choice)
+                for arm in CANDIDATES[choice.winner].fit(indices, levels)
+            ]
 
 
 def _check_size(sample: Sample) -> None:
@@ -108,9 +119,14 @@ def _check_size(sample: Sample) -> None:
 def _untallied(sample: Sample) -> Sample:
     """Give each person of a frequency table a row, so that no fold takes a whole tally."""
     counts, rows = sample.counts, len(sample.y)
-    if sample.clusters is not None or np.any(counts % 1) or counts.mean() < 2 or not is_discrete(sample):
+    if (
+        sample.clusters is not None
+        or np.any(counts % 1)
+        or counts.mean() < 2
+        or not is_discrete(sample)
+    ):
         return sample
-    tallies = len(distinct_rows(sample.X, sample.y, 1.0 * sample.treated)[0])
+    tallies = len(distinct_rows(sample.X, sample.y, sample.treated.astype(float))[0])
     if tallies < rows or len(distinct_rows(sample.X)[0]) > rows / 2:
         return sample
     repeats = np.ceil(counts * min(1.0, _MOST_PEOPLE / counts.sum())).astype(int)

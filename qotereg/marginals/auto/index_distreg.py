@@ -39,8 +39,12 @@ class Outcomes:
         shares, cuts = np.cumsum(masses), np.arange(len(values))
         if len(values) > min(MAX_SUPPORT, max(len(y) / 2, len(_CUT_LEVELS))):
             heavy = np.flatnonzero((masses >= MASS_POINT) & (counts > 1))
-            cuts = np.unique(np.hstack([np.searchsorted(shares, _CUT_LEVELS), heavy, heavy - 1]))
-        return cls(values, shares / shares[-1], cuts[(cuts >= 0) & (cuts < len(values) - 1)])
+            cuts = np.unique(
+                np.hstack([np.searchsorted(shares, _CUT_LEVELS), heavy, heavy - 1])
+            )
+        return cls(
+            values, shares / shares[-1], cuts[(cuts >= 0) & (cuts < len(values) - 1)]
+        )
 
     @cached_property
     def edges(self) -> Floats:
@@ -62,16 +66,30 @@ class Outcomes:
 
     def cell_means(self, cdf: Floats, edges: Floats) -> Floats:
         stretch, ranks = self._ranks(cdf, edges)
-        center, shares = self.values[len(self.values) // 2], np.insert(self.shares, 0, 0.0)
-        integral = np.insert(np.cumsum((self.values - center) * np.diff(shares)), 0, 0.0)
-        at_edges, density = np.interp(self.edges, shares, integral), np.diff(cdf) / np.diff(self.edges)
-        whole = np.insert(np.cumsum(density * np.diff(at_edges), axis=1), 0, 0.0, axis=1)
+        center, shares = (
+            self.values[len(self.values) // 2],
+            np.insert(self.shares, 0, 0.0),
+        )
+        integral = np.insert(
+            np.cumsum((self.values - center) * np.diff(shares)), 0, 0.0
+        )
+        at_edges, density = (
+            np.interp(self.edges, shares, integral),
+            np.diff(cdf) / np.diff(self.edges),
+        )
+        whole = np.insert(
+            np.cumsum(density * np.diff(at_edges), axis=1), 0, 0.0, axis=1
+        )
         part = np.interp(ranks, shares, integral) - at_edges[stretch]
-        found = np.take_along_axis(whole, stretch, 1) + part * np.take_along_axis(density, stretch, 1)
+        found = np.take_along_axis(whole, stretch, 1) + part * np.take_along_axis(
+            density, stretch, 1
+        )
         return center + np.diff(found) / np.diff(edges)
 
     def cdf(self, cdf: Floats, support: Floats) -> Floats:
-        ranks = np.insert(self.shares, 0, 0.0)[np.searchsorted(self.values, support, "right")]
+        ranks = np.insert(self.shares, 0, 0.0)[
+            np.searchsorted(self.values, support, "right")
+        ]
         along = np.interp(ranks, self.edges, np.arange(len(self.edges)))
         low = np.minimum(along.astype(int), len(self.cuts))
         return cdf[:, low] + (along - low) * (cdf[:, low + 1] - cdf[:, low])
@@ -85,7 +103,9 @@ def probabilities(terms: Floats, coefficients: Floats) -> Floats:
 
 def terms_of(indices: Floats, spread: Floats) -> Floats:
     """Return the probits' columns. The first index is the location."""
-    return np.column_stack([np.ones(len(spread)), 1 / spread - 1, indices / spread[:, None]])
+    return np.column_stack(
+        [np.ones(len(spread)), 1 / spread - 1, indices / spread[:, None]]
+    )
 
 
 @dataclass(frozen=True)
@@ -102,7 +122,9 @@ class IndexDistReg:
 
     def _at_edges(self, X: Floats) -> Floats:
         indices = np.column_stack([index(X) for index in self.indices])
-        spread = np.ones(len(X)) if self.spread is None else self.spread(X, indices[:, 0])
+        spread = (
+            np.ones(len(X)) if self.spread is None else self.spread(X, indices[:, 0])
+        )
         terms = terms_of((indices - self.centers) / self.units, spread)
         return probabilities(terms, self.coefficients)
 
@@ -111,38 +133,59 @@ class IndexDistReg:
 
     def cells(self, X: Floats) -> tuple[Floats, Floats]:
         cdf, outcomes = self._at_edges(X), self.outcomes
-        return outcomes.quantiles(cdf, self.levels), outcomes.cell_means(cdf, cell_edges(self.levels))
+        return outcomes.quantiles(cdf, self.levels), outcomes.cell_means(
+            cdf, cell_edges(self.levels)
+        )
 
     def cdf(self, X: Floats, support: Floats) -> Floats:
         return self.outcomes.cdf(self._at_edges(X), support)
 
 
-def fit_probits(terms: Floats, y: Floats, weights: Floats, outcomes: Outcomes, fold: Ints) -> Floats:
+def fit_probits(
+    terms: Floats, y: Floats, weights: Floats, outcomes: Outcomes, fold: Ints
+) -> Floats:
     """Return coefficients by fit, column and threshold. Fit k + 1 is without fold k.
 
     The prior is a latent normal outcome: one slope for all thresholds, and no other index.
     """
     weights = weights * weights.sum() / np.sum(weights**2)
-    thresholds, scores = outcomes.values[outcomes.cuts], ndtri(outcomes.edges[1:-1].clip(1e-15, 1 - 1e-15))
+    thresholds, scores = (
+        outcomes.values[outcomes.cuts],
+        ndtri(outcomes.edges[1:-1].clip(1e-15, 1 - 1e-15)),
+    )
     found = np.zeros((int(fold.max()) + 2, terms.shape[1], len(thresholds)))
     if not len(thresholds):
         return found
     mean, spread = np.zeros(terms.shape[1]), np.full(terms.shape[1], _OTHER_TERMS)
     mean[2], spread[:3] = -1.0, (1e3, _OTHER_TERMS, 1.0)
-    central = np.unique(np.abs(scores - np.array([[-0.7], [0.0], [0.7]])).argmin(axis=1))
+    central = np.unique(
+        np.abs(scores - np.array([[-0.7], [0.0], [0.7]])).argmin(axis=1)
+    )
     alone = np.where(np.arange(len(mean)) > 2, 1e-6, spread)
-    slopes = [_probit(terms, y <= thresholds[at], weights, mean, alone, mean)[2] for at in central]
+    slopes = [
+        _probit(terms, y <= thresholds[at], weights, mean, alone, mean)[2]
+        for at in central
+    ]
     mean[2] = np.average(slopes, weights=np.exp(-(scores[central] ** 2) / 2))
     spread[2] = _SLOPE_SHARE * max(abs(mean[2]), 1.0)
-    widening, members = np.hypot(1.0, mean[2] * terms[:, 2].std()), np.eye(len(found) - 1)[fold].T
+    widening, members = (
+        np.hypot(1.0, mean[2] * terms[:, 2].std()),
+        np.eye(len(found) - 1)[fold].T,
+    )
     for place, (threshold, score) in enumerate(zip(thresholds, scores, strict=True)):
         mean[:2] = score * widening
-        best = found[0, :, place] = _probit(terms, y <= threshold, weights, mean, spread, mean)
+        best = found[0, :, place] = _probit(
+            terms, y <= threshold, weights, mean, spread, mean
+        )
         # One Newton step from the full fit stands for the fit without a fold.
         pull, bend = _derivatives(terms @ best, y <= threshold)
         gradients = members * (weights * pull) @ terms
-        curvatures = np.array([(terms.T * (weights * bend * rows)) @ terms for rows in 1 - members])
-        steps = np.linalg.solve(curvatures + np.diag(spread**-2), gradients[..., None])[..., 0]
+        curvatures = np.array(
+            [(terms.T * (weights * bend * rows)) @ terms for rows in 1 - members]
+        )
+        steps = np.linalg.solve(curvatures + np.diag(spread**-2), gradients[..., None])[
+            ..., 0
+        ]
         found[1:, :, place] = best - steps.clip(-3.0, 3.0)
     return found
 
@@ -156,13 +199,20 @@ def _derivatives(index: Floats, event: np.ndarray) -> tuple[Floats, Floats]:
 
 
 def _probit(
-    terms: Floats, event: np.ndarray, weights: Floats, mean: Floats, spread: Floats, start: Floats
+    terms: Floats,
+    event: np.ndarray,
+    weights: Floats,
+    mean: Floats,
+    spread: Floats,
+    start: Floats,
 ) -> Floats:
     beta = start
     for _ in range(_MAX_STEPS):
         pull, bend = _derivatives(terms @ beta, event)
         gradient = (weights * pull) @ terms - (beta - mean) / spread**2
-        step = np.linalg.solve((terms.T * (weights * bend)) @ terms + np.diag(spread**-2), gradient)
+        step = np.linalg.solve(
+            (terms.T * (weights * bend)) @ terms + np.diag(spread**-2), gradient
+        )
         beta = beta + step / max(1.0, np.abs(step).max() / 2)
         if gradient @ step < 1e-5:
             return beta

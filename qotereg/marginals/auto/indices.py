@@ -1,8 +1,8 @@
 """The indices that the candidates are built on, each learned once and when first needed."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,9 +10,18 @@ from scipy.special import ndtri
 from qotereg.common.arrays import Floats, Ints
 from qotereg.marginals.auto.boosting import boost
 from qotereg.marginals.auto.learner import Learned
-from qotereg.marginals.auto.regressor import Regressor, learn_by_regressor, spread_by_regressor
+from qotereg.marginals.auto.regressor import (
+    Regressor,
+    learn_by_regressor,
+    spread_by_regressor,
+)
 from qotereg.marginals.auto.splines import SplineLearner
-from qotereg.marginals.auto.spread import LARGEST_RATIO, Spreads, learn_spread, relative_sizes
+from qotereg.marginals.auto.spread import (
+    LARGEST_RATIO,
+    Spreads,
+    learn_spread,
+    relative_sizes,
+)
 from qotereg.marginals.protocol import Sample
 
 # The most that one row's precision may count for, against another's in its arm.
@@ -25,7 +34,9 @@ def normal_scores(y: Floats, weights: Floats) -> Floats:
     """Return the mean of a standard normal over each outcome's stretch of ranks."""
     _, place = np.unique(y, return_inverse=True)
     masses = np.bincount(place, weights) / weights.sum()
-    density = np.exp(-(ndtri(np.cumsum(masses)[:-1].clip(0, 1)) ** 2) / 2) / np.sqrt(2 * np.pi)
+    density = np.exp(-(ndtri(np.cumsum(masses)[:-1].clip(0, 1)) ** 2) / 2) / np.sqrt(
+        2 * np.pi
+    )
     return (-np.diff(density, prepend=0.0, append=0.0) / masses).clip(-8, 8)[place]
 
 
@@ -71,7 +82,9 @@ class Regressions:
 
     @cached_property
     def own(self) -> Learned:
-        return learn_by_regressor(self.regressor, self.sample, self.fold, self.y, self.seed)
+        return learn_by_regressor(
+            cast(Regressor, self.regressor), self.sample, self.fold, self.y, self.seed
+        )
 
     def spreads(self, location: Learned) -> Spreads:
         if id(location) not in self._spreads:
@@ -79,7 +92,9 @@ class Regressions:
             self._spreads[id(location)] = (
                 learn_spread(self.learner, self.y - fitted, fitted)
                 if self.regressor is None
-                else spread_by_regressor(self.regressor, self.sample, self.fold, self.y - fitted, self.seed)
+                else spread_by_regressor(
+                    self.regressor, self.sample, self.fold, self.y - fitted, self.seed
+                )
             )
         return self._spreads[id(location)]
 
@@ -96,7 +111,9 @@ class Indices:
     seed: int
 
     def _regressions(self, y: Floats) -> Regressions:
-        return Regressions(self.sample, self.fold, y, self.has_ties, self.regressor, self.seed)
+        return Regressions(
+            self.sample, self.fold, y, self.has_ties, self.regressor, self.seed
+        )
 
     @cached_property
     def of_outcome(self) -> Regressions:

@@ -22,12 +22,19 @@ class LocationScale:
 
     @classmethod
     def of(
-        cls, location: Predictor, spread: Spread, residuals: Floats, weights: Floats, levels: Floats
+        cls,
+        location: Predictor,
+        spread: Spread,
+        residuals: Floats,
+        weights: Floats,
+        levels: Floats,
     ) -> "LocationScale":
         order = np.argsort(residuals)
         cdf = np.cumsum(weights[order])
         (means,) = cell_means(residuals[order], cdf[None] / cdf[-1], cell_edges(levels))
-        return cls(location, spread, weighted_quantiles(residuals, weights, levels), means)
+        return cls(
+            location, spread, weighted_quantiles(residuals, weights, levels), means
+        )
 
     def quantiles(self, X: Floats) -> Floats:
         return self.cells(X)[0]
@@ -35,4 +42,10 @@ class LocationScale:
     def cells(self, X: Floats) -> tuple[Floats, Floats]:
         location = self.location(X)
         center, spread = location[:, None], self.spread(X, location)[:, None]
-        return center + spread * self.residual_quantiles, center + spread * self.residual_means
+        return (
+            center + spread * self.residual_quantiles,
+            center + spread * self.residual_means,
+        )
+
+    def cdf(self, X: Floats, support: Floats) -> Floats:
+        return np.mean(self.quantiles(X)[..., None] <= support, axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qotereg.common.arrays import Floats, Ints
-from qotereg.marginals.auto.learner import Predictor, Learned, arm_numbers
+from qotereg.marginals.auto.learner import Learned, Predictor, arm_numbers
 from qotereg.marginals.auto.spread import LARGEST_RATIO, Spreads, relative_sizes
 from qotereg.marginals.protocol import Sample
 
@@ -99,17 +99,23 @@ def learn_by_regressor(
         for out in (rows & (fold == held) for held in np.unique(fold[rows])):
             mean = _fitted(regressor, sample.take(rows & ~out), columns, seed)
             held_out[out] = mean(sample.X[out])
-    return Learned(arms, np.broadcast_to(held_out[:, None], (len(y), fold.max() + 1)), fold)
+    return Learned(
+        arms, np.broadcast_to(held_out[:, None], (len(y), fold.max() + 1)), fold
+    )
 
 
 def spread_by_regressor(
     regressor: Regressor, sample: Sample, fold: Ints, residuals: Floats, seed: int
 ) -> Spreads:
     """Regress the residuals' sizes, and trust that fit as far as it holds out of fold."""
-    sizes = relative_sizes(residuals, sample.weights, arm_numbers(sample))[0].clip(max=LARGEST_RATIO)
+    sizes = relative_sizes(residuals, sample.weights, arm_numbers(sample))[0].clip(
+        max=LARGEST_RATIO
+    )
     learned = learn_by_regressor(regressor, sample, fold, sizes, seed)
     guess = learned.held_out - 1
-    trust = sample.weights @ (guess * (sizes - 1)) / (sample.weights @ guess**2 + 1e-300)
+    trust = (
+        sample.weights @ (guess * (sizes - 1)) / (sample.weights @ guess**2 + 1e-300)
+    )
     trust = float(np.clip(trust, 0.0, 1.0))
     logs = Learned(
         [_LogRatio(size, trust) for size in learned.arms],

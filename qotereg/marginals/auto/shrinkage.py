@@ -29,7 +29,9 @@ class Prior:
     start: Floats
 
 
-def shrunken_fit(gram: Floats, moments: Floats, total: float, rows: float, prior: Prior) -> Floats:
+def shrunken_fit(
+    gram: Floats, moments: Floats, total: float, rows: float, prior: Prior
+) -> Floats:
     """Return the coefficients from X'X, X'y and y'y, for an outcome on a standard scale."""
     variances, noise = prior.start.copy(), max(total / rows, _LEAST_NOISE)
     members, free = prior.members, _FREE * ~prior.members.any(axis=0)
@@ -40,7 +42,8 @@ def shrunken_fit(gram: Floats, moments: Floats, total: float, rows: float, prior
         root, crossed = np.sqrt(spread[active] / noise), gram[active]
         inverse = _inverse_factor(crossed[:, active] * root * root[:, None])
         whitened = inverse.T @ (inverse @ (root * moments[active]))
-        fitted = np.bincount(active, root * whitened, len(moments))
+        fitted[:] = 0.0
+        fitted[active] = root * whitened
         freedom = 1.0 - np.einsum("ij,ij->j", inverse, inverse)
         # Each coefficient's score, and the score's variance, under the present prior.
         scores, information = np.zeros((2, len(moments)))
@@ -48,7 +51,9 @@ def shrunken_fit(gram: Floats, moments: Floats, total: float, rows: float, prior
             idle = np.flatnonzero(spread == 0)
             explained = inverse @ (root[:, None] * crossed[:, idle])
             scores[idle] = (moments[idle] - fitted[active] @ crossed[:, idle]) / noise
-            information[idle] = (gram[idle, idle] - np.sum(explained**2, axis=0)) / noise
+            information[idle] = (
+                gram[idle, idle] - np.sum(explained**2, axis=0)
+            ) / noise
         scores[active] = fitted[active] / spread[active]
         information[active] = freedom / spread[active]
         expected = np.maximum(members @ information, 1e-9 * reach / noise)
@@ -59,7 +64,7 @@ def shrunken_fit(gram: Floats, moments: Floats, total: float, rows: float, prior
             variances[entering] = np.minimum((ratios - 1) / expected, 100.0)[entering]
         variances[(variances * reach < 0.2 * noise) & (ratios < 1)] = 0.0
         squares = total - fitted @ moments - whitened @ whitened
-        noise = max(squares / max(rows - freedom.sum(), 1.0), _LEAST_NOISE)
+        noise = max(float(squares / max(rows - freedom.sum(), 1.0)), _LEAST_NOISE)
     return fitted
 
 

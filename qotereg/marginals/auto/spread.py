@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.common.arrays import Floats, weighted_quantiles
-from qotereg.marginals.auto.learner import Predictor, Learned
+from qotereg.marginals.auto.learner import Learned, Predictor
 from qotereg.marginals.auto.splines import SplineLearner
 
 _STEPS = 2
@@ -24,7 +24,9 @@ class Spread:
     limits: tuple[float, float]
 
     def __call__(self, X: Floats, location: Floats) -> Floats:
-        return np.exp(np.clip(self.index(X) + self.slope * location + self.offset, *self.limits))
+        return np.exp(
+            np.clip(self.index(X) + self.slope * location + self.offset, *self.limits)
+        )
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,17 @@ class Spreads:
         return cls([Spread(*arm, limits) for arm in arms], np.exp(held_out))
 
 
-def relative_sizes(residuals: Floats, weights: Floats, arm: np.ndarray) -> tuple[Floats, Floats]:
+def relative_sizes(
+    residuals: Floats, weights: Floats, arm: np.ndarray
+) -> tuple[Floats, Floats]:
     """Return the sizes of residuals over their arm's typical size, and that size."""
     sizes, typical = np.abs(residuals), np.ones(len(arm))
     for rows in (arm == own for own in np.unique(arm)):
         (large,) = weighted_quantiles(sizes[rows], weights[rows], np.array([0.98]))
         typical[rows] = np.average(sizes[rows].clip(max=large), weights=weights[rows])
-    typical = np.maximum(typical, 1e-6 * typical.max()) if typical.any() else typical + 1.0
+    typical = (
+        np.maximum(typical, 1e-6 * typical.max()) if typical.any() else typical + 1.0
+    )
     return sizes / typical, typical
 
 
@@ -57,14 +63,22 @@ def _working_response(sizes: Floats, logs: Floats) -> Floats:
     return logs + np.minimum(sizes * np.exp(-logs), LARGEST_RATIO) - 1.0
 
 
-def learn_spread(learner: SplineLearner, residuals: Floats, location: Floats) -> Spreads:
+def learn_spread(
+    learner: SplineLearner, residuals: Floats, location: Floats
+) -> Spreads:
     """Regress the sizes of out-of-fold residuals."""
     weights = learner.sample.weights
     sizes, _ = relative_sizes(residuals, weights, learner.arm)
-    centers = np.bincount(learner.arm, weights * location) / np.bincount(learner.arm, weights)
+    centers = np.bincount(learner.arm, weights * location) / np.bincount(
+        learner.arm, weights
+    )
     extra = location - centers[learner.arm]
     unit = np.sqrt(np.average(extra**2, weights=weights))
-    unit = unit if unit > 0.3 * np.sqrt(np.average(residuals**2, weights=weights)) else np.inf
+    unit = (
+        unit
+        if unit > 0.3 * np.sqrt(np.average(residuals**2, weights=weights))
+        else np.inf
+    )
     extra, logs = extra / unit, np.zeros(len(sizes))
     for _ in range(_STEPS):
         logs = learner.fitted(_working_response(sizes, logs), weights, extra)

@@ -6,7 +6,13 @@ from qotereg.common.compiled import kernel
 
 @kernel
 def add_leaves(
-    X: Floats, roots: Ints, children: Ints, columns: Ints, cuts: Floats, values: Floats, out: Floats
+    X: Floats,
+    roots: Ints,
+    children: Ints,
+    columns: Ints,
+    cuts: Floats,
+    values: Floats,
+    out: Floats,
 ) -> None:
     """Add each row's leaf in each tree. A node whose children do not follow it is a leaf."""
     for row in range(len(X)):

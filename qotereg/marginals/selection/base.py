@@ -47,6 +47,17 @@ class Selection(ABC):
         """Refuse something that needs known marginals, if these are only bounded."""
         return None
 
+    def require_unconfounded(self, option: str) -> None:
+        """Refuse an option that takes treatment to be as good as random."""
+        raise ValueError(
+            f"{option} takes treatment to be as good as random given what was recorded, and "
+            f"selection={self.name!r} does not. Leave one of them out."
+        )
+
+    def needs_both_arms(self, estimator: Estimator) -> bool:
+        """Tell whether a level that one arm lacks cannot be fitted."""
+        return estimator.is_linear
+
     def effect_columns(self, **effects: tuple[Floats, Floats]) -> dict[str, Floats]:
         """Return the columns of predict() for effects, such as the ATE, from their bounds."""
         return {name: lower for name, (lower, _) in effects.items()}

@@ -14,6 +14,7 @@ from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Floats, quantile_places
 from qotereg.common.atoms import Atoms, cell_means
 from qotereg.common.grids import Grids
+from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import ArmFit, Names, cell_edges
 from qotereg.marginals.selection.strata import PartFit, Stratum
@@ -54,6 +55,10 @@ class BoundedMarginals(Marginals):
         cells = fitted.cells(X) if self.keeps_tails else [fitted.quantiles(X)] * 2
         repaired = np.array(self.repair_cells(*cells))
         return repaired if self.sign > 0 else 0.0 - repaired[..., ::-1]
+
+    def choices(self) -> list[Choice]:
+        arms = [arm.fitted for stratum in self.strata for arm in stratum.arms if arm]
+        return [arm.choice for arm in arms if isinstance(arm, ChosenArm)]
 
     def notes(self, names: Names, instrument: str | None) -> list[str]:
         return [

@@ -7,7 +7,9 @@ import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Caution
+from qotereg.marginals.balance import assignment_cautions, is_adjusted
 from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
+from qotereg.marginals.empirical import Empirical
 from qotereg.marginals.estimated import EstimatedMarginals
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
@@ -41,11 +43,18 @@ class Unconfounded(Selection):
     def check_estimator(self, estimator: Estimator) -> None:
         """Any estimator will do."""
 
+    def require_unconfounded(self, option: str) -> None:
+        """It is."""
+
+    def needs_both_arms(self, estimator: Estimator) -> bool:
+        return estimator.is_linear or isinstance(estimator, Empirical)
+
     def cautions(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Caution]:
         found = estimator.cautions(sample, names)
-        if sample.X.shape[1] == 1:
+        found += assignment_cautions(sample, names)
+        if sample.X.shape[1] == 1 and not is_adjusted(sample):
             return found
         never, always = lacking_overlap(sample, treatment_log_odds(sample))
         if never + always > _MOST_WITHOUT_OVERLAP * len(sample.y):
@@ -53,7 +62,7 @@ class Unconfounded(Selection):
                 f"The arms barely overlap: of {len(sample.y):,} rows, {never:,} resemble "
                 f"almost no row with {names.arms[1]} and {always:,} almost none with "
                 f"{names.arms[0]}. Their bounds are extrapolated. Keep the rows where both "
-                "arms occur; diagnostics() shows the overlap."
+                "arms occur, as trim=0.05 does; diagnostics() shows the overlap."
             )
             found.append(Caution("overlap", text))
         return found

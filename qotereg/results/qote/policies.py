@@ -7,7 +7,7 @@ from qotereg.analysis.evaluation import Candidates
 from qotereg.analysis.rule_learning import learn_rule, read_settings
 from qotereg.common.arguments import as_written, check_count, choose, is_number
 from qotereg.common.caller import user_variables
-from qotereg.data.assignments import lottery_numbers
+from qotereg.data.decisions import lottery_numbers
 from qotereg.data.frames import PerRow, Table
 from qotereg.inference import folds
 from qotereg.render.plots.canvas import Ax, Drawn

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -85,7 +84,8 @@ class QoTEResults(PlotViews, PolicyViews):
         Parameters
         ----------
         **changes
-            Options of `qote_policy`, other than ``treated``, ``weights`` and ``missing``.
+            Options of `qote_policy`, other than ``treated``, ``weights``, ``missing``,
+            ``cluster``, ``controls`` and ``propensity``.
             The fitted marginals are reused unless a change concerns them.
 
         Returns
@@ -102,7 +102,7 @@ class QoTEResults(PlotViews, PolicyViews):
         return QoTEResults(self._fit.update(**changes))
 
     def diagnostics(self) -> Diagnostics:
-        """Check overlap, calibration, repairs, the grid and caps. See `Diagnostics`.
+        """Check overlap, balance, calibration, repairs, the grid and caps. See `Diagnostics`.
 
         This fits the marginals once more, on twice the grid.
         """
@@ -131,7 +131,7 @@ class QoTEResults(PlotViews, PolicyViews):
         seed : int, default 0
             A seed gives the same result for any ``n_jobs``.
         cluster : str or array_like, optional
-            Resample these groups whole.
+            Resample these groups whole. The default is the fit's ``cluster``.
         newdata : table, optional
             People whose own bounds are wanted.
         n_jobs : int, optional
@@ -187,6 +187,4 @@ class QoTEResults(PlotViews, PolicyViews):
         >>> qotereg.load("fit.qote").nobs
         300
         """
-        instrument = filter(None, [self._fit.problem.options.instrument])
-        study = self._fit.study.keeping([*np.atleast_1d(columns).tolist(), *instrument])
-        saving.save(replace(self._fit, study=study), path)
+        saving.save(self._fit.keeping(np.atleast_1d(columns).tolist()), path)

@@ -1,0 +1,38 @@
+"""Checks that the clusters can show how much a fit varies."""
+
+import numpy as np
+
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import Ints, distinct_rows
+from qotereg.common.findings import Caution
+from qotereg.data.study import Study
+
+
+def check_nesting(study: Study, clusters: Ints, may_refuse: bool) -> list[Caution]:
+    """Object to levels of the formula that lie within one cluster.
+
+    Drawing whole clusters leaves such a level's rows as they are, so its intervals would
+    have no width.
+    """
+    design, found = study.design, []
+    terms = np.delete(design.column_terms, design.redundant).tolist()
+    nested, names = np.zeros(len(clusters), dtype=bool), []
+    for group in np.unique(design.groups[design.groups >= 0]):
+        columns = np.flatnonzero(design.groups == group)
+        level = distinct_rows(design.matrix[:, columns])[1]
+        spans = np.bincount(
+            level[distinct_rows(level.astype(float), clusters.astype(float))[0]]
+        )
+        if (alone := (spans == 1)[level]).any():
+            nested |= alone
+            names.append(terms[columns[0]])
+    if names:
+        text = (
+            f"For {nested.sum():,} rows, the level of {listing(dict.fromkeys(names))} occurs in "
+            "one cluster only, so resampling clusters cannot show how uncertain their bounds are. "
+            "Move that term from the formula to controls=, or merge its levels."
+        )
+        if may_refuse and nested.mean() > 0.5:
+            raise ValueError(text)
+        found.append(Caution("nested_levels", text))
+    return found

@@ -1,0 +1,27 @@
+"""A study as the arrays that the estimators take."""
+
+from qotereg.analysis.problem import Problem
+from qotereg.data.study import Study
+from qotereg.marginals.protocol import Names, Sample, observation_counts
+
+
+def sample_of(study: Study, problem: Problem) -> Sample:
+    assignment = study.assignment
+    return Sample(
+        y=study.y,
+        treated=study.treated,
+        X=study.design.matrix,
+        weights=study.weights,
+        names=study.design.names,
+        groups=study.design.groups,
+        data=study.frame,
+        counts=observation_counts(study.weights),
+        instrument=study.instrument(problem.options.instrument),
+        clusters=assignment.clusters,
+        controls=None if assignment.controls is None else assignment.controls.matrix,
+        propensity=assignment.propensity,
+    )
+
+
+def names_of(study: Study) -> Names:
+    return Names(study.outcome, (study.arm_name(0), study.arm_name(1)))

@@ -1,0 +1,79 @@
+"""How the study assigned treatment: its clusters, its controls and any known propensity."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.data.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """The columns of ``controls=``, each with its name and its term. No intercept."""
+
+    formula: str
+    matrix: Floats
+    names: list[str]
+    terms: list[str]
+
+    @classmethod
+    def of(cls, design: Design) -> "Controls":
+        varied = np.flatnonzero(np.ptp(design.full_matrix, axis=0))
+        names, terms = design.all_names, design.column_terms
+        return cls(
+            design.formula,
+            design.full_matrix[:, varied],
+            [names[j] for j in varied],
+            [terms[j] for j in varied],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """A name is a column's, or "" for values that came without one."""
+
+    clusters: Ints | None = None
+    cluster_name: str | None = None
+    controls: Controls | None = None
+    propensity: Floats | None = None
+    propensity_name: str | None = None  # None too if one number serves everyone
+
+    def take(self, rows: Bools) -> "Assignment":
+        controls = self.controls
+        return replace(
+            self,
+            clusters=None
+            if self.clusters is None
+            else pd.factorize(self.clusters[rows])[0],
+            controls=controls and replace(controls, matrix=controls.matrix[rows]),
+            propensity=None if self.propensity is None else self.propensity[rows],
+        )
+
+
+def read_clusters(column: pd.Series) -> Ints:
+    """Number the clusters from zero."""
+    clusters = pd.factorize(column)[0]
+    if not clusters.any():
+        raise ValueError("cluster= puts every row in one cluster. It needs many.")
+    return clusters
+
+
+def read_propensity(values: Any, rows: int) -> Floats:
+    """Return a probability for each row, from a number or a cleaned column."""
+    scores = np.broadcast_to(np.asarray(values, dtype=float), rows).copy()
+    if len(outside := scores[~((scores > 0) & (scores < 1))]):
+        is_percent = 1 < outside.max() < 100
+        raise ValueError(
+            f"propensity= must lie strictly between 0 and 1, but in {len(outside):,} rows it is "
+            f"{listing(np.unique(outside), 3)}. "
+            + (
+                "Write 50% as 0.5."
+                if is_percent
+                else "Leave out the rows whose arm was certain."
+            )
+        )
+    return scores

@@ -1,0 +1,32 @@
+"""The record of a choice among estimators, and an arm that carries it."""
+
+from dataclasses import dataclass
+
+from qotereg.common.arrays import Floats
+from qotereg.marginals.protocol import ArmFit
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Each candidate's cross-validated CRPS, and the standard error of its gap to the least."""
+
+    winner: str
+    scores: dict[str, float]
+    errors: dict[str, float]
+
+
+@dataclass(frozen=True)
+class ChosenArm:
+    """The winner's fit of one arm."""
+
+    fitted: ArmFit
+    choice: Choice
+
+    def quantiles(self, X: Floats) -> Floats:
+        return self.fitted.quantiles(X)
+
+    def cells(self, X: Floats) -> tuple[Floats, Floats]:
+        return self.fitted.cells(X)
+
+    def cdf(self, X: Floats, support: Floats) -> Floats:
+        return self.fitted.cdf(X, support)
