@@ -9,7 +9,15 @@ Every coupling gives it a mass of at least ``u[s] + w[s] - k``.
 import numpy as np
 
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.atoms import Atoms
 from qotereg.common.compiled import subroutine
+
+
+def edges_of(a: Atoms, b: Atoms) -> Floats:
+    """Return each row's edges for `find_corners`, or one set for all if masses are equal."""
+    if a.cdf is None:
+        return np.tile(np.arange(a.size + 1.0), (1, 2, 1))
+    return a.size * np.stack([a.edges, b.edges], axis=1)
 
 
 @subroutine

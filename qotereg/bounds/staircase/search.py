@@ -8,6 +8,7 @@ Interpolation only chooses where to look next, so the answer is exact.
 import numpy as np
 
 from qotereg.bounds.staircase.corners import (
+    edges_of,
     find_corners,
     middle_difference,
     quadrant_mass,
@@ -188,13 +189,10 @@ def solve_rows(
     u, w = np.zeros((2, width))
     real = np.zeros((REAL_ROWS, width))
     whole = np.zeros((WHOLE_ROWS, width), dtype=np.int64)
-    if a.cdf is None:
-        edges = np.tile(np.arange(a.size + 1.0), (1, 2, 1))
-    else:
-        edges = a.size * np.stack([a.edges, b.edges], axis=1)
     # One memory layout means one compilation.
     first, second, edges, given = (
-        np.require(x, float, ["C", "W"]) for x in (a.values, b.values, edges, given)
+        np.require(x, float, ["C", "W"])
+        for x in (a.values, b.values, edges_of(a, b), given)
     )
     _solve_rows(
         reduction,

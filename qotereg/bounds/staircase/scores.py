@@ -1,0 +1,109 @@
+"""Each row's least P(a - b > t), and what one observed outcome says of its error.
+
+Each corner gets a threshold c, so that its width is the fitted P(b <= c) and its height
+the fitted P(a > c + t). The residual weights each indicator's surprise by the mass's slope.
+"""
+
+import numpy as np
+
+from qotereg.bounds.staircase.corners import edges_of, find_corners
+from qotereg.bounds.staircase.reductions import QUADRANT, UNRESTRICTED
+from qotereg.bounds.staircase.slopes import (
+    quadrant_slopes,
+    tail_slopes,
+    unrestricted_slopes,
+)
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.atoms import Atoms
+from qotereg.common.compiled import kernel, subroutine
+
+
+@subroutine
+def _find_thresholds(a: Floats, b: Floats, t: float, thresholds: Floats) -> None:
+    """Give each corner of `find_corners` the middle of the range that suits it."""
+    k = len(a)
+    n = m = 0
+    for j in range(k):
+        previous = m
+        while m < k and a[m] - b[j] <= t:
+            m += 1
+        if m == k:
+            break
+        if n == 0 or m > previous:
+            n += 1
+        high = min(b[j + 1], a[m] - t) if j + 1 < k else a[m] - t
+        thresholds[n] = b[j] + (high - b[j]) / 2
+
+
+@kernel
+def _score_rows(
+    reduction: int,
+    first: Floats,
+    second: Floats,
+    all_edges: Floats,
+    t: float,
+    y: Floats,
+    in_first: Bools,
+    blend: float,
+    out: Floats,
+    real: Floats,
+    whole: Ints,
+) -> None:
+    k = first.shape[1]
+    u, w, du, dw, thresholds = real[4], real[5], real[6], real[7], real[8]
+    for row in range(len(y)):
+        a, b, edges = first[row], second[row], all_edges[min(row, len(all_edges) - 1)]
+        n = find_corners(a, b, edges, t, u, w)[0]
+        for s in range(n + 2):
+            du[s] = dw[s] = 0.0
+        if reduction == UNRESTRICTED:
+            mass = unrestricted_slopes(u, w, n, k, blend * k, du, dw)
+        elif reduction == QUADRANT:
+            mass = quadrant_slopes(u, w, n, k, real[0], whole, du, dw)
+        else:
+            mass = tail_slopes(u, w, n, k, real, whole, du, dw)
+        residual = 0.0
+        if mass > 0.0:
+            _find_thresholds(a, b, t, thresholds)
+            for s in range(1, n + 1):
+                if in_first[row]:
+                    residual += dw[s] * ((y[row] > thresholds[s] + t) - w[s] / k)
+                else:
+                    residual += du[s] * ((y[row] <= thresholds[s]) - u[s] / k)
+        out[0, row], out[1, row] = mass / k, residual
+
+
+def score_rows(
+    reduction: int,
+    a: Atoms,
+    b: Atoms,
+    t: float,
+    y: Floats,
+    in_first: Bools,
+    blend: float = 0.0,
+) -> Floats:
+    """Return a row of masses and one of residuals. SI gets those of TM, which it implies.
+
+    ``y`` is a draw of a where ``in_first``, and of b elsewhere. With no assumption, corners
+    within the probability ``blend`` of the best are mixed.
+    """
+    out, width = np.empty((2, len(a))), a.size + 2
+    first, second, edges, y = (
+        np.require(x, float, ["C", "W"])
+        for x in (a.values, b.values, edges_of(a, b), y)
+    )
+    scratch = np.zeros((9, width)), np.zeros(width, dtype=np.int64)
+    in_first = np.require(in_first, bool, ["C", "W"])
+    _score_rows(
+        reduction,
+        first,
+        second,
+        edges,
+        float(t),
+        y,
+        in_first,
+        float(blend),
+        out,
+        *scratch,
+    )
+    return out
