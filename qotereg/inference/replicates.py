@@ -11,12 +11,10 @@ from qotereg.analysis.estimands import Estimand, bound_estimands
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.problem import Problem
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.errors import SolverError, muted
+from qotereg.common.errors import SolverError
 from qotereg.common.grids import Grids
-from qotereg.common.process_state import one_blas_thread
-from qotereg.common.progress import progress, without_progress
-from qotereg.common.threads import limit_threads, thread_count
 from qotereg.data.people import People
+from qotereg.inference.parallel import in_parallel
 from qotereg.inference.resampling import Resampler, arm_ranks, reweighted
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.protocol import Sample
@@ -116,31 +114,14 @@ class Task:
         effects = self._refit(reweighted(self.sample, multiples))
         return replace(self.measure(effects, multiples), kept_everyone=True)
 
-
-def _attempt(task: Task, seed: np.random.SeedSequence, threads: int) -> Replicate | str:
-    with muted(), without_progress(), limit_threads(threads):
+    def attempt(self, seed: np.random.SeedSequence) -> Replicate | str:
         try:
-            return task.replicate(seed)
+            return self.replicate(seed)
         except (SolverError, ValueError, ArithmeticError) as error:
             return f"{type(error).__name__}: {error}"
 
 
 def run(task: Task, reps: int, seed: int, n_jobs: int | None) -> list[Replicate | str]:
     """Return each replicate, or why it failed."""
-    from joblib import Parallel, delayed, effective_n_jobs
-
-    threads = thread_count() if effective_n_jobs(n_jobs) == 1 else 1
-    jobs = (
-        delayed(_attempt)(task, own, threads)
-        for own in np.random.SeedSequence(seed).spawn(reps)
-    )
-    try:
-        parallel = Parallel(n_jobs, return_as="generator")
-    except ValueError:  # This backend can only return everything at the end.
-        parallel = Parallel(n_jobs)
-    replicates = []
-    with progress(reps, "Bootstrap", "replicate") as advance, one_blas_thread():
-        for replicate in parallel(jobs):
-            replicates.append(replicate)
-            advance(1)
-    return replicates
+    seeds = np.random.SeedSequence(seed).spawn(reps)
+    return in_parallel(task.attempt, seeds, n_jobs, "Bootstrap", "replicate")
