@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NoReturn
 
-from qotereg.bounds.assumptions import Assumption
+from qotereg.bounds.assumptions import SCORED, Assumption
 from qotereg.bounds.dependence import Dependence
 from qotereg.bounds.gaussian import gaussian, read_correlation
 from qotereg.marginals.fitted import Marginals
@@ -22,6 +22,13 @@ class AssumedDependence:
     def label(self) -> str:
         ends = " to ".join(f"{end:g}" for end in sorted(set(self.rho or ())))
         return f"{self.name}, rho = {ends}" if ends else self.name
+
+    @property
+    def scored(self) -> str:
+        """The strongest assumption that this implies, among those that have scores."""
+        if self.name in SCORED:
+            return self.name
+        return "none" if min(self.rho or [0]) < 0 else self.assumption.implies
 
     def describe(self, correlation: float | None) -> str:
         return f"{self.label} ({self.assumption.title}): {self.assumption.meaning}"

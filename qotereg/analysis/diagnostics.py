@@ -41,7 +41,7 @@ class Diagnosis:
         share = sum(lacking_overlap(sample, log_odds)) / len(log_odds)
         was_warned = any(caution.topic == "overlap" for caution in fit.cautions)
         overlap = Check("no_overlap", share, was_warned, ODDS_FACTOR)
-        goodness = fit.marginals.goodness_of_fit(fit.balanced)
+        goodness = fit.goodness
         regridded, doubling = _grid_doubling(fit)
         balance = Balance.of(fit, log_odds)
         checks = [overlap, *balance.checks, *goodness.checks, *doubling, *_caps(fit)]
@@ -50,7 +50,7 @@ class Diagnosis:
 
 def quick_checks(fit: Fit) -> list[Check]:
     """Return the checks that need no refit."""
-    sample, checks = fit.sample, fit.marginals.goodness_of_fit(fit.balanced).checks
+    sample, checks = fit.sample, fit.goodness.checks
     if sample.controls is not None or sample.propensity is not None:
         checks = Balance.of(fit, treatment_log_odds(sample)).checks + checks
     return checks + _caps(fit)

@@ -22,6 +22,8 @@ from qotereg.policy.budget import allocate
 
 # A learned rule, a built-in rule's or a column's name, or probabilities of treatment.
 AnyRule: TypeAlias = LearnedRule | float | PerRow
+# The key of Series.attrs under which an allocation keeps the arguments that made it.
+ALLOCATION = "allocation"
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from qotereg.data.frames import Table
 from qotereg.data.people import People
 from qotereg.data.study import Study
 from qotereg.marginals.balance import balanced
-from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
 
 
@@ -138,6 +138,10 @@ class Fit:
     def balanced(self) -> Sample:
         """The sample as the marginals were fitted to it."""
         return balanced(self.sample)
+
+    @cached_property
+    def goodness(self) -> GoodnessOfFit:
+        return self.marginals.goodness_of_fit(self.balanced)
 
     @property
     def positions(self) -> Ints | slice:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from qotereg.analysis.certificate import Certificate
 from qotereg.analysis.estimands import Population, Scores
 from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arrays import Bools, Floats, weighted_mean
@@ -65,6 +66,7 @@ class LearnedRule:
     treat_ties: bool
     source: Provenance | Caption
     training: TrainingRows | TrainingSummary
+    certificate: Certificate | None = None
 
     @property
     def rows(self) -> TrainingRows:

@@ -93,8 +93,13 @@ class Problem:
         return parts(self) == parts(other)
 
     def fit_marginals(self, sample: Sample) -> Marginals:
-        levels = midpoint_levels(self.grid)
-        return self.selection.fit(self.estimator, balanced(sample), levels, self.sign)
+        return self.fit_balanced(balanced(sample))
+
+    def fit_balanced(self, sample: Sample) -> Marginals:
+        """Fit a sample whose weights already adjust for the controls."""
+        return self.selection.fit(
+            self.estimator, sample, midpoint_levels(self.grid), self.sign
+        )
 
 
 def _with_selection_placed(options: Options) -> Options:

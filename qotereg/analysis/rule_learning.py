@@ -11,6 +11,7 @@ from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule, RuleSettings, TrainingRows
 from qotereg.common.arguments import check_count, choose, folded, is_number
 from qotereg.common.arrays import Floats
+from qotereg.data.design import Design
 from qotereg.data.intake import outcome_columns, read_rule_design
 from qotereg.data.splits import Feature, feature_matrix, split_features
 from qotereg.marginals.protocol import observation_counts
@@ -92,24 +93,49 @@ def learn_rule(
         and name in str(formula)
     }
     design = read_rule_design(formula, frame, {**variables, **own}, barred)
-    if settings.kind == "tree":
-        features, ungrouped = split_features(design)
-    else:
-        varies = np.ptp(design.full_matrix, axis=0) > 0
-        features = [
-            Feature(name, place, [])
-            for place, name in enumerate(design.all_names)
-            if varies[place] and place not in design.redundant
-        ]
-        ungrouped = []
-    population, treat_ties = fit.population.take(valid), fit.problem.treat_ties
-    model = train(
-        settings, feature_matrix(features, design.full_matrix), population, treat_ties
+    is_tree = settings.kind == "tree"
+    features, ungrouped = (
+        split_features(design) if is_tree else (column_features(design), [])
+    )
+    inputs = feature_matrix(features, design.full_matrix)
+    model = train(settings, inputs, fit.population.take(valid), fit.problem.treat_ties)
+    return rule_of(fit, design, settings, features, ungrouped, model)
+
+
+def column_features(design: Design) -> list[Feature]:
+    varies = np.ptp(design.full_matrix, axis=0) > 0
+    return [
+        Feature(name, place, [])
+        for place, name in enumerate(design.all_names)
+        if varies[place] and place not in design.redundant
+    ]
+
+
+def rule_of(
+    fit: Fit,
+    design: Design,
+    settings: RuleSettings,
+    features: list[Feature],
+    ungrouped: list[str],
+    model: RuleModel,
+) -> LearnedRule:
+    """Join a model to the rows of a fit that have bounds, which its design must be of."""
+    valid = ~fit.estimates.refuted
+    index, population = (
+        fit.study.frame.index[fit.positions][valid],
+        fit.population.take(valid),
     )
     interval, shares = population.interval, population.group_shares
     rows = TrainingRows(
-        frame.index, interval.lower, interval.upper, population.weights, shares
+        index, interval.lower, interval.upper, population.weights, shares
     )
     return LearnedRule(
-        design, settings, features, ungrouped, model, treat_ties, fit.provenance, rows
+        design,
+        settings,
+        features,
+        ungrouped,
+        model,
+        fit.problem.treat_ties,
+        fit.provenance,
+        rows,
     )

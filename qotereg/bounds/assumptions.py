@@ -16,6 +16,13 @@ from qotereg.bounds.staircase.reduced import Reduced
 from qotereg.bounds.symmetry import Symmetric
 from qotereg.common.arguments import check_count, choose, choose_name
 
+# The assumptions that have scores for inference, by their reductions.
+SCORED = {
+    "none": reductions.UNRESTRICTED,
+    "PQD": reductions.QUADRANT,
+    "TM": reductions.TAIL,
+    "SI": reductions.STOCHASTIC,
+}
 METHODS = ("auto", "cvxopt", "bernstein")
 MAX_DEGREE = 100
 # From the weakest to the strongest; each implies those before it.
@@ -27,7 +34,8 @@ class Assumption:
     """An assumption about how a person's two outcomes move together.
 
     ``fast`` makes its solver, from the correlation if it ``takes_rho``. A class of
-    copulas also has a ``shape``, for the methods that solve an LP.
+    copulas also has a ``shape``, for the methods that solve an LP. ``implies`` is the
+    strongest class that holds whenever this does, with any correlation at least zero.
     """
 
     name: str
@@ -39,6 +47,7 @@ class Assumption:
     takes_rho: bool = False
     median_only: bool = False
     contradiction: str = ""
+    implies: str = "none"
 
     def __reduce__(self) -> tuple[Callable[[str], "Assumption"], tuple[str]]:
         return find_assumption, (self.name,)
@@ -98,6 +107,7 @@ ASSUMPTIONS = (
         "rank invariance",
         "each person holds the same rank treated as untreated",
         PairedRanks,
+        implies="SI",
     ),
     Assumption(
         "negative",
@@ -112,6 +122,7 @@ ASSUMPTIONS = (
         "one of a person's outcomes says nothing about the other",
         lambda: Gaussian(0.0),
         ("independence",),
+        implies="SI",
     ),
     Assumption(
         "Gaussian",
@@ -119,6 +130,7 @@ ASSUMPTIONS = (
         "the normal scores of a person's two outcomes are jointly normal",
         lambda rho: gaussian(*read_correlation(rho)),
         takes_rho=True,
+        implies="SI",
     ),
     Assumption(
         "SY",
@@ -134,6 +146,8 @@ ASSUMPTIONS = (
         "a person's effect is independent of that person's untreated outcome, and "
         "for a continuous outcome it has a smooth density",
         Deconvolution,
+        # Y1 rises with Y0 in distribution, but TM needs the reverse too.
+        implies="PQD",
         contradiction="the treated outcome is less spread than the untreated one, or "
         f"the best fit misses its distribution function by over {LARGEST_MISFIT}",
     ),

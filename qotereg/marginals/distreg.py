@@ -68,6 +68,7 @@ class DistReg(ArmByArm):
     thresholds: int = 200
 
     title = "logit distribution regression"
+    quickly_refitted_rows = 20_000
     is_linear = True
 
     def __post_init__(self) -> None:

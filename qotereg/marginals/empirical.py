@@ -60,6 +60,13 @@ class Empirical(ArmByArm):
 
     title = "empirical quantiles by cell"
 
+    def reaches(self, sample: Sample, training: Bools) -> Bools:
+        cell = distinct_rows(sample.X)[1]
+        treated, untreated = (
+            cell[training & arm] for arm in (sample.treated, ~sample.treated)
+        )
+        return np.isin(cell, np.intersect1d(treated, untreated))
+
     def fit(self, sample: Sample, levels: Floats) -> BothArms:
         first, cell = distinct_rows(sample.X)
         sizes = [

@@ -6,8 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Bools, Floats
 from qotereg.common.findings import Caution
+from qotereg.common.linear import outside_span
+from qotereg.marginals.chosen import Choice
 from qotereg.marginals.protocol import (
     ArmFit,
     BothArms,
@@ -31,6 +33,8 @@ class Estimator(ABC):
     is_quantile_regression: ClassVar[bool] = False
     # It smooths less as the sample grows, and so must know how many people there are.
     adapts_to_size: ClassVar[bool] = False
+    # Up to so many rows, a summary fits it again for each fold without being asked.
+    quickly_refitted_rows: ClassVar[int] = 50_000
 
     @abstractmethod
     def fit(self, sample: Sample, levels: Floats) -> FittedArms:
@@ -43,6 +47,18 @@ class Estimator(ABC):
     def gives_probabilities(self, sample: Sample) -> bool:
         """Tell whether its fits to this sample have a `cdf`."""
         return False
+
+    def reaches(self, sample: Sample, training: Bools) -> Bools:
+        """Mark the rows of a sample that a fit to some of them could speak for."""
+        reached = np.ones(len(training), dtype=bool)
+        if self.is_linear:
+            for arm in (sample.treated, ~sample.treated):
+                reached &= ~outside_span(sample.X, training & arm)
+        return reached
+
+    def having_chosen(self, choices: list[Choice]) -> "Estimator":
+        """Return the estimator that repeats a fit's choices, and does not make them anew."""
+        return self
 
     def without_code(self) -> "Estimator":
         """Return what stands for it in a file, where only its name is needed."""
@@ -111,6 +127,8 @@ class UserEstimator(Estimator):
 
     name: str
     given: SupportsFit | None = None
+
+    quickly_refitted_rows = 0
 
     def fit(self, sample: Sample, levels: Floats) -> FittedArms:
         if self.given is None:

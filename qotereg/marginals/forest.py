@@ -107,6 +107,7 @@ class Forest(ArmByArm):
     seed: int = 0
 
     title = "quantile regression forest"
+    quickly_refitted_rows = 10_000
     adapts_to_size = True
 
     def __post_init__(self) -> None:

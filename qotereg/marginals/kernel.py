@@ -103,6 +103,7 @@ class Kernel(ArmByArm):
     mismatch: float | None = None
 
     title = "kernel regression"
+    quickly_refitted_rows = 10_000
     adapts_to_size = True
 
     def __post_init__(self) -> None:

@@ -52,6 +52,7 @@ class StatsmodelsQuantReg(QuantileRegression):
     """statsmodels' QuantReg, which iterates toward the minimizer."""
 
     title = "statsmodels' QuantReg (approximate)"
+    quickly_refitted_rows = 1000
 
     def fit_arm(self, arm: Sample, levels: Floats) -> LinearQuantiles:
         from statsmodels.regression.quantile_regression import QuantReg

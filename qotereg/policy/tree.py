@@ -42,6 +42,13 @@ class Node:
         sides = ((self.low, low), (self.high, ~low))
         return [side & leaf for node, side in sides for leaf in node.leaves(F)]
 
+    def treating(self, actions: Iterator[bool]) -> "Node":
+        """Return the tree with these actions in its leaves. Splits that decide nothing go."""
+        if self.low is None or self.high is None:
+            return Node(bool(next(actions)))
+        low, high = self.low.treating(actions), self.high.treating(actions)
+        return low if low == high else replace(self, low=low, high=high)
+
 
 def learn_tree(
     F: Floats, scores: Floats, sizes: Floats, depth: int, min_leaf: float

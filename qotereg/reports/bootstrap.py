@@ -78,6 +78,10 @@ def summarize(
         "you pass are held fixed. Intervals are for the bounds on this grid and in this model, "
         "and hold one at a time."
     )
+    notes.append(
+        "Noise in the marginals biases the share harmed, the more so with many covariates, and "
+        "resampling does not remove that. For shares of the population, use cross_fit()."
+    )
     return Summary("Bootstrap Confidence Intervals", blocks, notes)
 
 

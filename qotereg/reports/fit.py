@@ -7,32 +7,33 @@ import pandas as pd
 
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.overview import Overview
+from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.marginals.fitted import Parameters
 from qotereg.render.numbers import number, number_format, percent
 from qotereg.render.summary import Block, Summary, facts, short_facts, table
-from qotereg.reports import notes, wording
-
-_STATUS_MEANINGS = {
-    "treat": "no loss is possible (lower >= 0)",
-    "withhold": "no gain is possible (upper <= 0)",
-    "ambiguous": "the bounds straddle zero",
-    "indifferent": "both bounds are zero",
-    "refuted": "the marginal bounds cross",
-}
+from qotereg.reports import cross_fit, notes, wording
 
 
-def summarize(fit: Fit, overview: Overview) -> Summary:
+def summarize(
+    fit: Fit, overview: Overview, harm: HarmOverview | Skipped | None
+) -> Summary:
     rules = {wording.RULE_TITLES[name]: row for name, row in fit.scores.rules.items()}
     blocks = [_header(fit), _model(fit, overview), _bounds(overview)]
     blocks += [_statuses(fit, overview), wording.performance_table(rules)]
     if parameters := fit.marginals.parameters():
         blocks.append(_parameters(parameters))
-    closing = (
-        f"{wording.WELFARE_NOTE} Neither includes sampling error: see bootstrap()."
+    estimated = (
+        f"{wording.WELFARE_NOTE} These, the bounds and the statuses are estimates, which "
+        "bootstrap() gives intervals for."
     )
+    last_table, last_notes = cross_fit.overview_parts(fit, harm)
     title = f"Minimax-Regret Policy from Bounds on the {fit.problem.criterion.title}"
-    return Summary(title, blocks, [*notes.notes(fit, overview), closing])
+    return Summary(
+        title,
+        blocks + last_table,
+        [*notes.notes(fit, overview), estimated, *last_notes],
+    )
 
 
 def _header(fit: Fit) -> Block:
@@ -86,13 +87,21 @@ def _bounds(overview: Overview) -> Block:
 
 
 def _statuses(fit: Fit, overview: Overview) -> Block:
+    treat, withhold = fit.problem.criterion.signs_mean(overview.mass_point is not None)
+    meanings = {
+        "treat": treat,
+        "withhold": withhold,
+        "ambiguous": "the estimated bounds straddle zero",
+        "indifferent": "both estimated bounds are zero",
+        "refuted": "the marginal bounds cross",
+    }
     rows = [
-        [name, _STATUS_MEANINGS[name], f"{count:,}", percent(share)]
+        [name, meanings[name], f"{count:,}", percent(share)]
         for name, (count, share) in overview.statuses.items()
         if count or name != "refuted"
     ]
     header = "share" if fit.study.weights_name is None else "weighted share"
-    return Block(rows, "llrr", ["Status", "meaning", "rows", header])
+    return Block(rows, "lprr", ["Status", "meaning", "rows", header])
 
 
 def _parameters(found: Parameters) -> Block:

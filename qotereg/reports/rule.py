@@ -1,7 +1,11 @@
 """A learned rule in words."""
 
-import numpy as np
+import textwrap
 
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.certificate import CERTIFIED, HarmIndex
 from qotereg.analysis.learned_rule import LearnedRule, TrainingSummary
 from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arguments import listing
@@ -11,8 +15,8 @@ from qotereg.policy.owl import LANDMARKS, DecisionFunction
 from qotereg.policy.tree import Node
 from qotereg.render.numbers import number_format, percent
 from qotereg.render.plots.trees import Branch
-from qotereg.render.summary import Block, Summary, facts
-from qotereg.reports import wording
+from qotereg.render.summary import WIDTH, Block, Summary, facts
+from qotereg.reports import certificate, wording
 
 _COMPARED = {
     "learned": "This rule",
@@ -23,8 +27,13 @@ _COMPARED = {
 
 
 def title(rule: LearnedRule) -> str:
-    names = {"linear": "Linear rule", "rbf": "Gaussian-kernel rule"}
-    return names.get(rule.settings.kind, f"Tree of depth {rule.settings.depth}")
+    names = {
+        "linear": "Linear rule",
+        "rbf": "Gaussian-kernel rule",
+        CERTIFIED: "Safest people first",
+    }
+    name = names.get(rule.settings.kind, f"Tree of depth {rule.settings.depth}")
+    return name + ", with a cap on harm" * (rule.certificate is not None)
 
 
 def branches(rule: LearnedRule, root: Node) -> Branch:
@@ -57,6 +66,11 @@ def branches(rule: LearnedRule, root: Node) -> Branch:
 def rule_lines(rule: LearnedRule) -> list[str]:
     if isinstance(model := rule.model, Node):
         lines = branches(rule, model).lines()
+    elif isinstance(model, HarmIndex):
+        share = percent(rule.summary.scores.rules["learned"]["share_treated"])
+        lines = [
+            f"treat the {share} of people whose fitted upper bound on harm is lowest"
+        ]
     elif isinstance(model, DecisionFunction) and model.centres is not None:
         lines = [
             f"treat where a sum of {len(model.centres):,} Gaussian kernels is positive"
@@ -65,7 +79,27 @@ def rule_lines(rule: LearnedRule) -> list[str]:
         (_, intercept), *slopes = rule.coefficients().items()
         lines = ["treat where this sum is positive:", f"    {intercept:+.6g}"]
         lines += [f"    {value:+.6g} * {name}" for name, value in slopes]
-    return lines + _constancy(rule.summary)
+    if rule.certificate is None:
+        return lines + _constancy(rule.summary)
+    return lines + textwrap.wrap(certificate.verdict(rule.certificate), WIDTH)
+
+
+def telling_variables(rule: LearnedRule) -> list[str]:
+    """Return the rule's variables in the order in which a map should take them."""
+    frame, categorical = rule.design.frame, rule.design.categorical
+    if not isinstance(rule.model, HarmIndex):
+        return sorted(frame.columns, key=lambda name: name in categorical)
+    decided = pd.Series(rule.model.decide(rule.inputs), frame.index, float)
+
+    def explained(name: str) -> float:
+        bins = (
+            frame[name]
+            if name in categorical
+            else np.ceil(10 * frame[name].rank(pct=True))
+        )
+        return decided.groupby(bins, observed=True).transform("mean").var()
+
+    return sorted(frame.columns, key=explained, reverse=True)
 
 
 def _constancy(found: TrainingSummary) -> list[str]:
@@ -85,6 +119,8 @@ def _constancy(found: TrainingSummary) -> list[str]:
 
 def _settings(rule: LearnedRule) -> str:
     settings, model = rule.settings, rule.model
+    if settings.kind == CERTIFIED:
+        return "ranking people by a smooth summary of their fitted upper bound on harm"
     if settings.kind == "tree":
         search = (
             "exact search" if rule.is_exact else "found by look-ahead, so NOT exact"
@@ -120,8 +156,14 @@ def summarize(rule: LearnedRule) -> Summary:
     blocks = [facts(about), lines, wording.performance_table(compared)]
     notes = [
         f"{wording.WELFARE_NOTE} These scores come from the rows that chose the rule, which "
-        "flatters it: see evaluate(rule, cross_fit=True)."
+        "flatters it: see cross_fit().evaluate(rule), or evaluate(rule, cross_fit=True)."
     ]
+    if rule.certificate is not None:
+        notes = [
+            certificate.method(rule.certificate),
+            *(c.text for c in rule.certificate.cautions),
+            *notes,
+        ]
     if idle := found.share_treated_indifferent:
         notes.append(
             f"The rule treats {percent(idle)} of people for whom the criterion is indifferent."

@@ -11,7 +11,7 @@ from qotereg.render.summary import Block, table
 RULE_TITLES = {
     "deterministic": "Minimax regret, deterministic",
     "stochastic": "Minimax regret, stochastic",
-    "maximin": "Maximin (treat if sure)",
+    "maximin": "Maximin (status 'treat')",
     "qte": "Quantile treatment effect (QTE)",
     "ate": "Average treatment effect (ATE)",
     "all": "Treat everyone",

@@ -22,7 +22,7 @@ from qotereg.storage import saving
 
 
 class Rule:
-    """A deterministic treatment rule, from `QoTEResults.learn_rule`.
+    """A deterministic treatment rule, from `QoTEResults.learn_rule` or `certify_rule`.
 
     Examples
     --------
@@ -47,7 +47,7 @@ class Rule:
 
     @property
     def kind(self) -> str:
-        """The kind of rule: "tree", "linear" or "rbf"."""
+        """The kind of rule: "tree", "linear", "rbf", or "certified" for a ranking by harm."""
         return self._learned.settings.kind
 
     @property
@@ -69,6 +69,31 @@ class Rule:
     def is_exact(self) -> bool:
         """False for a tree found by look-ahead, and for a kernel rule on landmarks."""
         return self._learned.is_exact
+
+    @property
+    def certificate(self) -> pd.Series:
+        """What `QoTEResults.certify_rule` showed.
+
+        ``certified``, ``max_harm``, ``alpha`` and ``assume``; and for the group that is
+        treated, or else the first that failed, its ``tested_rows``, the ``upper`` bound on
+        its share harmed, and that bound's one-sided limit ``ci_upper``.
+        """
+        if (found := self._learned.certificate) is None:
+            raise AttributeError("Only a rule from certify_rule has a certificate.")
+        figures = {"upper": found.upper, "ci_upper": found.limit}
+        return pd.Series(
+            {
+                "certified": found.holds,
+                "max_harm": found.claim.max_harm,
+                "alpha": found.claim.alpha,
+                "assume": found.assume,
+                "tested_rows": found.group_rows,
+            }
+            | {
+                name: np.nan if value is None else value
+                for name, value in figures.items()
+            }
+        )
 
     @property
     def penalty(self) -> float | None:
@@ -146,7 +171,8 @@ class Rule:
         ----------
         x, y, at, steps, ax
             As in `QoTEResults.plot_policy`. Without x, a tree is drawn as a diagram,
-            and another rule is mapped over its first two variables.
+            and another rule is mapped over its first two variables, or if it ranks people
+            by harm, over the two that matter most.
 
         Returns
         -------
@@ -162,7 +188,7 @@ class Rule:
         if x is None:
             if isinstance(learned.model, Node):
                 return plot_tree(report.branches(learned, learned.model), ax)
-            names = sorted(design.frame.columns, key=lambda n: n in design.categorical)
+            names = report.telling_variables(learned)
             x, y = names[0], next(iter(names[1:]), None)
         steps = check_count("steps", steps, 2, 500)
         mesh = mesh_over(

@@ -134,7 +134,7 @@ _LABEL_KEYS = {
 
 
 def _from_version_2(record: Record) -> Record:
-    """Version 2 knew nothing of a study's design, and left no rows out for overlap."""
+    """Version 2 knew nothing of a study's design, of rows left out, or of certified rules."""
     unstated = dict.fromkeys(
         ("clusters", "cluster_name", "controls", "propensity", "propensity_name")
     )
@@ -143,6 +143,7 @@ def _from_version_2(record: Record) -> Record:
         "problem": {"trim": None},
         "described_problem": {"trim": None},
         "fit": {"left_out": None},
+        "learned_rule": {"certificate": None},
         "provenance": dict.fromkeys(("cluster_name", "controls", "propensity")),
     }
     return Record(record.kind, record.fields | added.get(record.kind, {}))

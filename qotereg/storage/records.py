@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from qotereg.analysis.certificate import Certificate, Claim, HarmIndex
 from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.estimands import Scores
 from qotereg.analysis.fit import Fit
@@ -111,6 +112,9 @@ _CLASSES: dict[str, type] = {
     "boosted": Boosted,
     "trees": Trees,
     "learned_rule": LearnedRule,
+    "harm_index": HarmIndex,
+    "claim": Claim,
+    "certificate": Certificate,
     "rule_settings": RuleSettings,
     "split_feature": Feature,
     "tree_node": Node,

@@ -376,6 +376,7 @@ _FITS: Schema = {
 
 _STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
 _PERFORMANCE = ("share_treated", "welfare_lower", "welfare_upper", "max_regret")
+_SHARE = Scalar((float,), lambda share: 0 <= share <= 1)
 _COMPARED = ("learned", "deterministic", "all", "none")
 
 _RULES: Schema = {
@@ -384,13 +385,23 @@ _RULES: Schema = {
         "settings": Of("rule_settings"),
         "features": ListOf(Of("split_feature"), "F"),
         "ungrouped": ListOf(TEXT),
-        "model": Of("tree_node", "decision_function"),
+        "model": Of("tree_node", "decision_function", "harm_index"),
         "treat_ties": FLAG,
         "source": Of("provenance", "caption"),
         "training": Of("training_rows", "training_summary"),
+        "certificate": Of("certificate") | NOTHING,
+    },
+    "harm_index": {"index": _PREDICTOR, "cutoff": FINITE},
+    "claim": {"max_harm": _SHARE, "alpha": _SHARE, "seed": COUNT},
+    "certificate": {
+        "claim": Of("claim"),
+        "assume": one_of("none", "PQD", "TM", "SI"),
+        **dict.fromkeys(("learning_rows", "testing_rows", "group_rows"), COUNT),
+        **dict.fromkeys(("upper", "limit"), _SHARE | NOTHING),
+        "cautions": ListOf(Of("caution")),
     },
     "rule_settings": {
-        "kind": one_of("tree", "linear", "rbf"),
+        "kind": one_of("tree", "linear", "rbf", "certified"),
         "seed": COUNT,
         "depth": COUNT,
         "min_leaf": COUNT,

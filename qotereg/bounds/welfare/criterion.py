@@ -47,6 +47,13 @@ class Criterion(ABC):
     def meaning(self) -> str:
         """Say in words what is measured, among people with the same covariates."""
 
+    def signs_mean(self, has_ties: bool) -> tuple[str, str]:
+        """Say what it means if both estimated bounds are at least zero, and if at most zero."""
+        return (
+            f"the estimated {self.title} is at least zero",
+            f"the estimated {self.title} is at most zero",
+        )
+
     @abstractmethod
     def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
         """Return each row's least and greatest value."""

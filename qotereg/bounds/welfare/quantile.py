@@ -18,6 +18,15 @@ class Quantile(Criterion):
             f"{100 * (1 - self.tau):g}% gain this much or more"
         )
 
+    def signs_mean(self, has_ties: bool) -> tuple[str, str]:
+        gain, lose = (
+            ("gain or are unchanged", "do not gain") if has_ties else ("gain", "lose")
+        )
+        return (
+            f"an estimated {100 * (1 - self.tau):g}% or more of such people {gain}",
+            f"an estimated {100 * self.tau:g}% or more of such people {lose}",
+        )
+
     def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
         return dependence.quantile_bounds(grids, self.tau)
 

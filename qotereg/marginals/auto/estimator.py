@@ -7,7 +7,7 @@ import numpy as np
 from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats, distinct_rows
 from qotereg.common.process_state import one_blas_thread
-from qotereg.marginals.auto.candidates import CANDIDATES
+from qotereg.marginals.auto.candidates import CANDIDATES, Linear
 from qotereg.marginals.auto.choice import choose_candidate
 from qotereg.marginals.auto.index_distreg import MASS_POINT
 from qotereg.marginals.auto.indices import Indices
@@ -53,6 +53,7 @@ class Auto(ArmByArm):
 
     title = "chosen by cross-validation"
     leaves_range = True
+    quickly_refitted_rows = 20_000
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", check_count("seed", self.seed, 0, 2**31))
@@ -66,6 +67,15 @@ class Auto(ArmByArm):
         if self.regressor is None:
             return super().without_code()
         return UserEstimator(type(self.regressor).__name__)
+
+    def having_chosen(self, choices: list[Choice]) -> Estimator:
+        candidate = CANDIDATES[choices[0].winner]
+        if isinstance(candidate, Linear):
+            return candidate.estimator
+        return _Settled(self.seed, self.regressor, choices[0].winner)
+
+    def _choose(self, indices: Indices) -> Choice:
+        return choose_candidate(indices)
 
     def fit(self, sample: Sample, levels: Floats) -> BothArms:
         """Fit both arms together."""
@@ -100,11 +110,21 @@ class Auto(ArmByArm):
         import sklearn.ensemble  # noqa: F401  Its threads can be limited only once it is loaded.
 
         with one_blas_thread():
-            choice = choose_candidate(scored)
+            choice = self._choose(scored)
             return [
                 ChosenArm(arm, choice)
                 for arm in CANDIDATES[choice.winner].fit(indices, levels)
             ]
+
+
+@dataclass(frozen=True)
+class _Settled(Auto):
+    """Fits one candidate, with no contest."""
+
+    winner: str = "splines"
+
+    def _choose(self, indices: Indices) -> Choice:
+        return Choice(self.winner, {}, {})
 
 
 def _check_size(sample: Sample) -> None:

@@ -54,6 +54,13 @@ class Selection(ABC):
             f"selection={self.name!r} does not. Leave one of them out."
         )
 
+    def require_scores(self, method: str) -> None:
+        """Refuse inference from scores, which weights each arm to stand for everyone."""
+        raise ValueError(
+            f"{method} takes treatment to be as good as random given what was recorded, and "
+            f"selection={self.name!r} does not. Use bootstrap() for intervals."
+        )
+
     def needs_both_arms(self, estimator: Estimator) -> bool:
         """Tell whether a level that one arm lacks cannot be fitted."""
         return estimator.is_linear

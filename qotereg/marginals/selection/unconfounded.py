@@ -46,6 +46,9 @@ class Unconfounded(Selection):
     def require_unconfounded(self, option: str) -> None:
         """It is."""
 
+    def require_scores(self, method: str) -> None:
+        """It has them."""
+
     def needs_both_arms(self, estimator: Estimator) -> bool:
         return estimator.is_linear or isinstance(estimator, Empirical)
 

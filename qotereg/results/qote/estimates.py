@@ -140,6 +140,11 @@ class EstimateViews:
             have ``_lower`` and ``_upper`` columns, and the status may be "refuted".
             Some assumptions and criteria add ``empty``, ``contradicted`` or ``misfit``.
 
+        Notes
+        -----
+        These are estimates, the status too. `bootstrap` gives intervals for a person, and
+        `cross_fit` for shares of the population.
+
         Examples
         --------
         >>> import qotereg
@@ -208,6 +213,11 @@ class EstimateViews:
         DataFrame
             ``lower`` and ``upper`` of P(gain <= t | x).
 
+        Notes
+        -----
+        Noise in the marginals makes these too narrow on average. For a share of the
+        population, with an interval, use ``cross_fit().cdf(t)`` and not their mean.
+
         Examples
         --------
         >>> import qotereg
@@ -243,6 +253,11 @@ class EstimateViews:
         -------
         DataFrame
             ``lower`` and ``upper`` of P(gain < 0 | x), where the gain is net of cost.
+
+        Notes
+        -----
+        Noise in the marginals looks like harm, so the mean of ``lower`` can be far above
+        zero where nobody is harmed. For the population's share, use ``cross_fit().harm()``.
 
         Examples
         --------

@@ -1,15 +1,25 @@
 """Constrained rules, budgets and evaluation, as methods of a fit."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.evaluation import Candidates
+from qotereg.analysis.certificate import Claim
+from qotereg.analysis.evaluation import ALLOCATION, Candidates
 from qotereg.analysis.rule_learning import learn_rule, read_settings
-from qotereg.common.arguments import as_written, check_count, choose, is_number
+from qotereg.common.arguments import (
+    as_written,
+    check_count,
+    check_share,
+    choose,
+    is_number,
+)
 from qotereg.common.caller import user_variables
 from qotereg.data.decisions import lottery_numbers
 from qotereg.data.frames import PerRow, Table
 from qotereg.inference import folds
+from qotereg.inference.cross_fit.certification import certify_rule
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.curves import plot_curves
 from qotereg.reports import wording
@@ -76,6 +86,73 @@ class PolicyViews(EstimateViews):
         )
         return Rule(learn_rule(self._fit, formula, settings, user_variables()))
 
+    def certify_rule(
+        self,
+        max_harm: float = 0.25,
+        alpha: float = 0.05,
+        seed: int = 0,
+        *,
+        rule: Rule | None = None,
+        frequency: bool = False,
+    ) -> Rule:
+        """Return the largest rule that is shown to harm at most a share of those it treats.
+
+        Two fifths of the sample rank people by their upper bound on harm. The rest test
+        ever larger groups of the safest, and stop at the first that fails. If none
+        passes, the rule treats no one, and its printout says why.
+
+        Parameters
+        ----------
+        max_harm : float, default 0.25
+            The largest share of those treated who may be worse off, net of cost.
+        alpha : float, default 0.05
+            The probability, over samples, that the rule breaks that cap.
+        seed : int, default 0
+            For the split. Trying several and keeping the best voids the guarantee.
+        rule : Rule, optional
+            A result of `learn_rule`, to certify in place of that ranking. It is learned
+            again on the two fifths, so its cuts may move. A tree then keeps the safest of
+            the leaves that it treats; a linear or kernel rule raises its bar.
+        frequency : bool, default False
+            As in `cross_fit`.
+
+        Returns
+        -------
+        Rule
+            Its ``certificate`` has the figures.
+
+        Notes
+        -----
+        The guarantee is for the fit's dependence assumption, as `cross_fit` takes it. It
+        holds whatever the outcome model under "none" only.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> df = qotereg.datasets.simulate(4000)
+        >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", df, 0.25, "SI", grid=40)
+        >>> rule = res.certify_rule(max_harm=0.25)
+        >>> rule.predict({"age": [30, 85], "aps1": [90, 20]}).tolist()
+        [1, 0]
+        >>> bool(rule.certificate["ci_upper"] <= 0.25)
+        True
+        """
+        if not isinstance(rule, Rule | None):
+            raise ValueError(
+                "rule= must be a result of learn_rule. To audit other decisions, use "
+                "cross_fit().evaluate()."
+            )
+        claim = Claim(
+            check_share("max_harm", max_harm),
+            check_share("alpha", alpha),
+            check_count("seed", seed, 0),
+        )
+        return Rule(
+            certify_rule(
+                self._fit, claim, None if rule is None else rule._learned, frequency
+            )
+        )
+
     def allocate(
         self,
         budget: float,
@@ -108,7 +185,8 @@ class PolicyViews(EstimateViews):
         Returns
         -------
         Series
-            Each row's probability of treatment.
+            Each row's probability of treatment. It remembers its budget, so cross-fitted
+            evaluation allocates again in each fold.
 
         Examples
         --------
@@ -129,8 +207,14 @@ class PolicyViews(EstimateViews):
         draws_lots = choose("margin", margin, {"lottery": True, "withhold": False})
         lottery = check_count("seed", seed, 0) if draws_lots else None
         candidates = Candidates.of(self._fit, newdata)
-        allocated = candidates.allocate(as_written(budget), stochastic, lottery)
-        return candidates.people.series("prob", allocated)
+        made_by: dict[str, Any] = {
+            "budget": as_written(budget),
+            "stochastic": bool(stochastic),
+            "seed": lottery,
+        }
+        allocated = candidates.people.series("prob", candidates.allocate(**made_by))
+        allocated.attrs[ALLOCATION] = made_by
+        return allocated
 
     def assign(
         self,
@@ -193,6 +277,8 @@ class PolicyViews(EstimateViews):
             A number of folds, or True for 2. The marginals and the rule are learned
             again without each fold, and scored on bounds fitted to that fold alone.
             Those bounds are noisier, so compare cross-fitted scores with each other.
+            A result of `allocate` is made again too. Other decisions are held fixed, with
+            a warning unless they are a column of the data. `cross_fit` gives intervals.
         seed : int, default 0
             For the folds.
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Unpack
 
 import numpy as np
@@ -11,10 +12,13 @@ from qotereg.analysis.overview import Overview
 from qotereg.common.arguments import check_share
 from qotereg.data.frames import PerRow, Table
 from qotereg.inference.bootstrap import bootstrap
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.render.summary import Summary
 from qotereg.reports import fit as report
 from qotereg.reports import wording
 from qotereg.results.bootstrap import BootstrapResults
+from qotereg.results.cross_fit import CrossFitResults
 from qotereg.results.diagnostics import Diagnostics
 from qotereg.results.qote.plots import PlotViews
 from qotereg.results.qote.policies import PolicyViews
@@ -44,8 +48,14 @@ class QoTEResults(PlotViews, PolicyViews):
             f"assume {fit.problem.dependence.label}; {self.nobs:,} rows. See .summary()>"
         )
 
-    def summary(self) -> Summary:
+    def summary(self, inference: bool = True) -> Summary:
         """Return the sample, the assumptions, the bounds and each rule's performance.
+
+        Parameters
+        ----------
+        inference : bool, default True
+            End with the share harmed and its interval, from ``cross_fit()``. That takes the
+            time of a few fits, once. A large or slow fit says how to get it instead.
 
         Returns
         -------
@@ -59,7 +69,12 @@ class QoTEResults(PlotViews, PolicyViews):
         >>> "Minimax regret, stochastic" in res.summary().as_text()
         True
         """
-        return report.summarize(self._fit, Overview.of(self._fit))
+        harm = self._harm_overview if inference else None
+        return report.summarize(self._fit, Overview.of(self._fit), harm)
+
+    @cached_property
+    def _harm_overview(self) -> HarmOverview | Skipped:
+        return HarmOverview.of(self._fit)
 
     def summary_params(
         self, levels: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -112,6 +127,55 @@ class QoTEResults(PlotViews, PolicyViews):
         """Vary the dependence assumption, for the sample or new data. See `Sensitivity`."""
         return Sensitivity(self._fit, newdata)
 
+    def cross_fit(
+        self,
+        folds: int = 5,
+        seed: int = 0,
+        *,
+        repeats: int = 1,
+        n_jobs: int | None = None,
+        frequency: bool = False,
+    ) -> CrossFitResults:
+        """Fit the marginals without each fold, for honest shares of the population.
+
+        Each row's fitted bound is corrected by its own outcome, which the fit did not
+        see. So noise in the marginals widens the bounds, and does not pass for a finding.
+
+        Parameters
+        ----------
+        folds : int, default 5
+        seed : int, default 0
+            A seed gives the same result for any ``n_jobs``.
+        repeats : int, default 1
+            Deal the folds so many times, and average, so that the seed matters less.
+        n_jobs : int, optional
+            joblib's number of workers for the folds; -1 for all cores.
+        frequency : bool, default False
+            By default a row is one draw, and carries its weight, as survey weights need.
+            True takes a whole weight as that many independent people.
+
+        Returns
+        -------
+        CrossFitResults
+            It describes every row used, whatever ``rows=`` chose.
+
+        References
+        ----------
+        Ji, W., L. Lei and A. Spector, "Model-Agnostic Covariate-Assisted Inference on
+        Partially Identified Causal Effects", for the case of no assumption.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", qotereg.datasets.simulate(), grid=40)
+        >>> harm = res.cross_fit().harm().loc["all"]
+        >>> bool(harm["ci_lower"] <= harm["lower"] <= harm["upper"] <= harm["ci_upper"])
+        True
+        """
+        return CrossFitResults(
+            CrossFitting.of(self._fit, folds, seed, repeats, n_jobs, frequency)
+        )
+
     def bootstrap(
         self,
         reps: int = 200,
@@ -124,6 +188,8 @@ class QoTEResults(PlotViews, PolicyViews):
         frequency: bool = False,
     ) -> BootstrapResults:
         """Resample the data, and fit everything again, for confidence intervals.
+
+        It suits a person's bounds. For shares of the population, use `cross_fit`.
 
         Parameters
         ----------

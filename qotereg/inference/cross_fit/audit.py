@@ -1,0 +1,114 @@
+"""What any rule does to people: its harm, its correct assignments and its mean gain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.analysis.effects import RULE_NAMES
+from qotereg.analysis.evaluation import AnyRule
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import muted
+from qotereg.common.findings import Caution
+from qotereg.common.progress import progress
+from qotereg.inference.cross_fit.cautions import group_cautions
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.groups import Group
+from qotereg.inference.cross_fit.relearning import HeldOut, Relearner
+from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Score, Scorer
+from qotereg.inference.cross_fit.shares import as_shares, point_row, share_row
+
+AUDITED = (
+    "share_treated",
+    "harmed_among_treated",
+    "correctly_assigned",
+    "mean_gain",
+    "mean_gain_among_treated",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    """For each split, the people that a rule treats and those that it does not."""
+
+    treated: list[Group]
+    withheld: list[Group]
+    is_fixed: bool
+
+    @classmethod
+    def of(cls, crossed: CrossFitting, rule: AnyRule) -> "Audit":
+        fit = crossed.fit
+        if fit.rows is not None and not (isinstance(rule, str) and rule in RULE_NAMES):
+            with muted():  # A rule must decide for every row.
+                fit = fit.update(rows=None)
+        relearner, treated, withheld = Relearner.of(fit, rule), [], []
+        with progress(
+            len(crossed.splits) * crossed.folds, "Learning the rule again", "fold"
+        ) as advance:
+            for place, split in enumerate(crossed.splits):
+                decided = np.empty(len(split.fold))
+                for held in range(crossed.folds):
+                    decided[split.fold == held] = relearner(
+                        _held_out(crossed, place, held)
+                    )
+                    advance(1)
+                treated.append(Group.of(split, decided))
+                withheld.append(Group.of(split, 1 - decided))
+        return cls(treated, withheld, relearner.is_fixed)
+
+    def cautions(self, assume: str) -> list[Caution]:
+        return group_cautions(
+            {"those treated": self.treated[0]}, assume != "none", self.is_fixed
+        )
+
+    def table(self, assume: str, alpha: float) -> Floats:
+        """Return a row for each of AUDITED. A mean over nobody is missing."""
+        pairs = zip(self.treated, self.withheld, strict=True)
+        rows = np.array([_rows(*pair, assume, alpha / 2) for pair in pairs])
+        exists = ~np.isnan(rows[:, :, :1])
+        with np.errstate(invalid="ignore"):
+            found = np.where(exists, rows, 0.0).sum(axis=0) / exists.sum(axis=0)
+        return np.vstack([as_shares(found[:3]), found[3:]])
+
+
+def _held_out(crossed: CrossFitting, place: int, held: int) -> HeldOut:
+    split = crossed.splits[place]
+    marks = split.fold == held
+    return HeldOut(
+        crossed.subjects,
+        marks,
+        lambda: split.refits[held],
+        lambda: crossed.estimates[place].take(marks),
+    )
+
+
+def _summed(scorer: Scorer, *parts: tuple[Group, Score]) -> Score:
+    """Return each row's score from the group that it is in, and zero if in none."""
+    total = np.zeros(len(scorer.fold))
+    for group, score in parts:
+        total[group.rows] += group.terms(score)
+    return Score(total, np.zeros(len(total)))
+
+
+def _rows(
+    treated: Group, withheld: Group, assume: str, tail: float
+) -> list[list[float]]:
+    scorer = treated.scorer
+    everyone, nothing = Group.of(scorer, scorer.fold >= 0), np.zeros(len(scorer.fold))
+    harm, no_harm, benefit, no_benefit = (
+        scorer.least(event, assume)
+        for event in (HARM, HARM.complement, BENEFIT, BENEFIT.complement)
+    )
+    # Someone whom treatment leaves unchanged is rightly assigned either way.
+    right = everyone.mean(_summed(scorer, (treated, no_harm), (withheld, no_benefit)))
+    wrong = everyone.mean(_summed(scorer, (treated, harm), (withheld, benefit)))
+    share, gain = (
+        everyone.mean(_summed(scorer, (treated, score)), is_probability=False)
+        for score in (Score(nothing + 1, nothing), scorer.gain)
+    )
+    return [
+        point_row(share, tail),
+        share_row(treated.mean(harm), treated.mean(no_harm), (tail, tail)),
+        share_row(right, wrong, (tail, tail)),
+        point_row(gain, tail),
+        point_row(treated.mean(scorer.gain, is_probability=False), tail),
+    ]

@@ -1,0 +1,117 @@
+"""From ``by=`` to the groups of each split."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.errors import warn
+from qotereg.common.findings import Caution
+from qotereg.data.frames import PerRow
+from qotereg.data.intake import outcome_columns
+from qotereg.inference.cross_fit.cautions import group_cautions
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.groups import Group
+from qotereg.policy.decisions import STATUSES
+
+_MOST_GROUPS = 200
+EVERYONE = "all"
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Each label's group in each split. A status may be empty in some of them."""
+
+    name: Hashable
+    groups: dict[Hashable, list[Group]]
+    is_given: bool = False
+
+    @classmethod
+    def everyone(cls, crossed: CrossFitting) -> "Grouping":
+        groups = [Group.of(split, split.fold >= 0) for split in crossed.splits]
+        return cls(None, {EVERYONE: groups})
+
+    @classmethod
+    def by_status(cls, crossed: CrossFitting) -> "Grouping":
+        # A row that no fit reaches has no sure sign.
+        statuses = [
+            np.where(e.refuted, "ambiguous", e.status()) for e in crossed.estimates
+        ]
+        pairs = list(zip(crossed.splits, statuses, strict=True))
+        groups: dict[Hashable, list[Group]] = {
+            name: [
+                Group.of(split, status == name)
+                for split, status in pairs
+                if name in status
+            ]
+            for name in STATUSES
+        }
+        return cls("status", {name: found for name, found in groups.items() if found})
+
+    @classmethod
+    def of(cls, crossed: CrossFitting, by: PerRow | None) -> "Grouping":
+        study = crossed.fit.study
+        if by is None:
+            return cls.everyone(crossed)
+        if isinstance(by, str) and by == "status":
+            if by in study.frame.columns:
+                warn(
+                    "by='status' means each row's status out of fold. For your own column of that "
+                    "name, pass the column itself."
+                )
+            return cls.by_status(crossed)
+        if (
+            isinstance(by, list | tuple)
+            and 0 < len(by) < len(study.y)
+            and by[0] in study.frame.columns
+        ):
+            raise ValueError(
+                "by= takes one column. Combine several into a new one first."
+            )
+        column = study.per_row(by, "by", may_miss=True)
+        if column.name in outcome_columns(study.design.formula) - set(
+            study.design.frame
+        ):
+            raise ValueError(
+                f"by= is the outcome {column.name!r}, which treatment changes, so the arms "
+                "cannot be compared within its groups. Group by something fixed before "
+                "treatment."
+            )
+        codes, labels = _factorized(column)
+        groups = {
+            label: [
+                Group.of(split, codes[crossed.subjects.source] == code)
+                for split in crossed.splits
+            ]
+            for code, label in enumerate(labels)
+        }
+        return cls(column.name, groups, True)
+
+    def cautions(self, assume: str) -> list[Caution]:
+        first: dict[object, Group] = {
+            label: groups[0] for label, groups in self.groups.items()
+        }
+        return group_cautions(first, assume != "none", self.is_given)
+
+    def sizes(self) -> list[int]:
+        """Count each group's rows, on average over the splits."""
+        splits = max(map(len, self.groups.values()))
+        return [
+            round(sum(g.member.sum() for g in own) / splits)
+            for own in self.groups.values()
+        ]
+
+
+def _factorized(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Number the values in order. Missing ones make a last group."""
+    try:
+        codes, labels = pd.factorize(column, sort=True, use_na_sentinel=False)
+    except TypeError:  # Labels of mixed types have no order.
+        codes, labels = pd.factorize(column.map(str), sort=True)
+    if len(labels) > _MOST_GROUPS:
+        raise ValueError(
+            f"by= has {len(labels):,} values, and at most {_MOST_GROUPS} groups are allowed. Cut "
+            "it into a few, as by=pd.qcut(column, 4) does."
+        )
+    return codes, labels

@@ -1,0 +1,148 @@
+"""The cross-fitted share harmed that ends a fit's summary, set against the fitted one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.analysis.fit import Fit
+from qotereg.bounds.welfare.quantile import Quantile
+from qotereg.common.arrays import Floats, spread_out, weighted_mean
+from qotereg.common.errors import SolverError
+from qotereg.common.findings import Caution, Check
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting, quick_problem
+from qotereg.inference.cross_fit.grouping import Grouping
+from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
+from qotereg.inference.cross_fit.shares import shares
+
+_MOST_SECONDS = 10.0
+_MOST_VALUES = 10_000_000
+_FITTED_ROWS = 5000
+_NOTABLE = 0.02
+
+
+@dataclass(frozen=True)
+class GroupShares:
+    """A group's COLUMNS under each assumption."""
+
+    label: object
+    rows: int
+    by_assumption: dict[str, Floats]
+
+
+def grouped_shares(
+    crossed: CrossFitting, groupings: list[Grouping], event: Event, alpha: float
+) -> list[GroupShares]:
+    """Return each group's share, under the fit's assumption and under none."""
+    found = []
+    for grouping in groupings:
+        tables = {
+            assume: shares(grouping, [event], assume, alpha, crossed.seed)[:, 0]
+            for assume in dict.fromkeys([crossed.assumption(), "none"])
+        }
+        for place, (label, rows) in enumerate(
+            zip(grouping.groups, grouping.sizes(), strict=True)
+        ):
+            found.append(
+                GroupShares(
+                    label, rows, {a: table[place] for a, table in tables.items()}
+                )
+            )
+    return found
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Why there is no table: "selection", "rows", "size", "estimator", or "failure"."""
+
+    cause: str
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class HarmOverview:
+    """Everyone comes first. ``contradictions`` hold the fitted figure, about the cross-fitted."""
+
+    assume: str
+    groups: list[GroupShares]
+    contradictions: list[Check]
+    cautions: list[Caution]
+
+    @classmethod
+    def of(cls, fit: Fit) -> "HarmOverview | Skipped":
+        if skipped := _obstacle(fit):
+            return skipped
+        try:
+            crossed = CrossFitting.of(fit)
+            groupings = [Grouping.everyone(crossed), Grouping.by_status(crossed)]
+        except (ValueError, SolverError) as error:
+            return Skipped("failure", str(error))
+        assume, groups = (
+            crossed.assumption(),
+            grouped_shares(crossed, groupings, HARM, 0.05),
+        )
+        found = contradictions(crossed, groups[0].by_assumption[assume], groupings[1])
+        small = groupings[1].cautions(assume)
+        return cls(assume, groups, found, crossed.cautions + small)
+
+
+def _obstacle(fit: Fit) -> Skipped | None:
+    problem, rows = quick_problem(fit), len(fit.study.y)
+    try:
+        problem.selection.require_scores("")
+    except ValueError:
+        return Skipped("selection")
+    if fit.rows is not None:
+        return Skipped("rows")
+    if not problem.estimator.without_code().quickly_refitted_rows:
+        return Skipped("estimator")
+    seconds = rows * problem.criterion.seconds_per_row(
+        problem.dependence.solver, problem.grid
+    )
+    is_large = (
+        rows > problem.estimator.quickly_refitted_rows
+        or rows * problem.grid > _MOST_VALUES
+    )
+    return Skipped("size") if is_large or seconds > _MOST_SECONDS else None
+
+
+def contradictions(
+    crossed: CrossFitting, harmed: Floats, statuses: Grouping
+) -> list[Check]:
+    """Find the fitted claims that the held-out outcomes do not bear out."""
+    fit, assume, found = crossed.fit, crossed.assumption(), []
+    fewest, most = _fitted_harm(fit, assume)
+    lower, upper, lower_se, upper_se, ci_lower, _ = harmed
+    if fewest > lower + _NOTABLE and ci_lower == 0:
+        found.append(Check("harm_not_shown", fewest, True, lower))
+    elif fewest > lower + max(2 * lower_se, _NOTABLE):
+        found.append(Check("harm_overstated", fewest, True, lower))
+    if most < upper - max(2 * upper_se, _NOTABLE):
+        found.append(Check("safety_overstated", most, True, upper))
+    # A stronger assumption than the scores' may fix a sign that they leave open.
+    if (
+        not isinstance(fit.problem.criterion, Quantile)
+        or assume != fit.problem.dependence.name
+    ):
+        return found
+    tau = fit.problem.tau
+    for status, event, promised in (
+        ("treat", HARM.complement, 1 - tau),
+        ("withhold", BENEFIT.complement, tau),
+    ):
+        if groups := statuses.groups.get(status):
+            ((row,),) = shares(
+                Grouping(None, {status: groups}), [event], assume, 0.05, crossed.seed
+            )
+            if row[0] < promised - max(2 * row[2], _NOTABLE):
+                found.append(Check(f"{status}_not_borne_out", promised, True, row[0]))
+    return found
+
+
+def _fitted_harm(fit: Fit, assume: str) -> list[float]:
+    study = fit.study
+    rows = spread_out(np.arange(len(study.y)), study.y, _FITTED_ROWS)
+    effects = fit.effects.asking(
+        assume="TM" if assume == "SI" else assume, method="auto", welfare="qote"
+    )
+    bounds = effects.harm_bounds(study.design.matrix[rows], study.cost[rows])
+    return [weighted_mean(side, study.weights[rows]) for side in bounds]

@@ -1,0 +1,73 @@
+"""The marginals, fitted again to some of the rows."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from qotereg.analysis.effects import Effects, Estimates
+from qotereg.analysis.problem import Problem
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.errors import muted
+from qotereg.common.grids import Grids
+from qotereg.common.linear import redundant_columns
+from qotereg.marginals.protocol import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """``reached`` marks the rows of the whole sample that it can speak for.
+
+    The others have a level that one arm of the training rows lacks. ``stand_in`` is a row
+    whose grids fill their place.
+    """
+
+    effects: Effects
+    columns: Ints
+    reached: Bools
+    stand_in: int
+
+    @classmethod
+    def of(cls, problem: Problem, sample: Sample, training: Bools) -> "Refit":
+        """The sample must be balanced as a whole: a part of a small stratum may lack an arm."""
+        _check_arms(sample, training)
+        reached = problem.estimator.reaches(sample, training)
+        _check_arms(sample, training & reached)
+        part, columns = sample.take(training & reached), np.arange(sample.X.shape[1])
+        if problem.estimator.is_linear:
+            for arm in (part.treated, ~part.treated):
+                columns = np.delete(columns, redundant_columns(part.X[arm][:, columns]))
+            names = [part.names[j] for j in columns]
+            part = replace(
+                part, X=part.X[:, columns], names=names, groups=part.groups[columns]
+            )
+        try:
+            with muted():
+                effects = Effects(problem, problem.fit_balanced(part))
+        except ValueError as error:
+            raise ValueError(
+                f"With {np.sum(~training):,} of {len(training):,} rows held out, the marginals "
+                f"cannot be fitted to the rest. There, {error}"
+            ) from error
+        return cls(effects, columns, reached, int(np.argmax(training & reached)))
+
+    def _inputs(self, X: Floats, rows: Ints) -> Floats:
+        return X[np.where(self.reached[rows], rows, self.stand_in)][:, self.columns]
+
+    def grids(self, X: Floats, cost: Floats, rows: Ints) -> Grids:
+        return self.effects.grids(self._inputs(X, rows), cost[rows])
+
+    def estimates(self, X: Floats, cost: Floats, rows: Ints) -> Estimates:
+        """Return the bounds of some rows of the sample; NaN where it does not reach."""
+        found = self.effects.estimates(self._inputs(X, rows), cost[rows])
+        parts = (getattr(found, field.name) for field in fields(found))
+        return Estimates(
+            *(np.where(self.reached[rows], part, np.nan) for part in parts)
+        )
+
+
+def _check_arms(sample: Sample, training: Bools) -> None:
+    if len(np.unique(sample.treated[training])) < 2:
+        raise ValueError(
+            "Once some rows are held out, the two arms have nothing in common to fit. Use fewer "
+            "terms, or merge rare levels. For a table of counts, pass frequency=True."
+        )

@@ -1,0 +1,116 @@
+"""How each kind of rule decides for a fold, having learned nothing from its outcomes."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.effects import RULE_NAMES, Estimates
+from qotereg.analysis.evaluation import ALLOCATION, AnyRule, Candidates
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.learned_rule import LearnedRule
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.errors import muted, warn
+from qotereg.inference.cross_fit.certification import certified_model
+from qotereg.inference.cross_fit.refit import Refit
+from qotereg.inference.cross_fit.subjects import Subjects
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """A fold's rows. ``refit`` gives the fit without them, and ``estimates`` their bounds."""
+
+    subjects: Subjects
+    marks: Bools
+    refit: Callable[[], Refit]
+    estimates: Callable[[], Estimates]
+
+    @property
+    def rows(self) -> Ints:
+        return np.flatnonzero(self.marks)
+
+
+@dataclass(frozen=True)
+class Relearner:
+    """A row that has no decision, for want of bounds, is not treated."""
+
+    decide: Callable[[HeldOut], np.ndarray]
+    is_fixed: bool = False
+
+    @classmethod
+    def of(cls, fit: Fit, rule: AnyRule) -> "Relearner":
+        """Warn of a rule that is held fixed, if it may have come from these outcomes."""
+        candidates = Candidates.of(fit)
+        decided = candidates.probabilities(rule)
+        if isinstance(rule, str) and rule in RULE_NAMES:
+            return cls(partial(_built_in, rule))
+        if isinstance(rule, LearnedRule) and comes_from(fit, rule):
+            return cls(partial(_learned, rule))
+        made_by = rule.attrs.get(ALLOCATION) if isinstance(rule, pd.Series) else None
+        # pandas keeps attrs through arithmetic, so the values must match too.
+        if made_by and np.array_equal(
+            candidates.allocate(**made_by), decided, equal_nan=True
+        ):
+            return cls(partial(_allocated, made_by))
+        candidates.population.performance(decided)  # This refuses missing decisions.
+        if not _is_given_in_advance(fit, rule):
+            warn(
+                "These decisions are held fixed across the folds. If they were made from this "
+                "sample's outcomes, that flatters them. A built-in rule's name, or what "
+                "learn_rule, certify_rule or allocate gives for these results, is learned again "
+                "in each fold."
+            )
+        decided = np.where(fit.estimates.refuted, 0.0, decided)
+        return cls(lambda held: decided[held.subjects.source[held.rows]], is_fixed=True)
+
+    def __call__(self, held: HeldOut) -> Floats:
+        return np.nan_to_num(np.asarray(self.decide(held), dtype=float))
+
+
+def _is_given_in_advance(fit: Fit, rule: AnyRule) -> bool:
+    frame = fit.study.frame
+    if isinstance(rule, pd.Series) and rule.name in frame.columns:
+        return fit.study.per_row(rule, "rule", may_miss=True).equals(frame[rule.name])
+    return isinstance(rule, str | numbers.Real)
+
+
+def comes_from(fit: Fit, rule: LearnedRule) -> bool:
+    """Tell whether these rows and bounds give the scores that a rule was learned with."""
+    valid = fit.population.valid
+    inputs, complete = rule.inputs_for(fit.study.frame.iloc[np.flatnonzero(valid)])
+    if not (
+        valid.any() and complete.all() and rule.treat_ties == fit.problem.treat_ties
+    ):
+        return False
+    here = rule.summary_on(inputs, fit.population.take(valid))
+    return np.allclose(here.numbers(), rule.summary.numbers(), rtol=1e-7, atol=0)
+
+
+def _built_in(name: str, held: HeldOut) -> Floats:
+    if name in ("all", "none"):
+        return np.full(len(held.rows), float(name == "all"))
+    return held.estimates().decisions(held.subjects.fit.problem.treat_ties)[name]
+
+
+def _allocated(made_by: dict[str, Any], held: HeldOut) -> Floats:
+    subjects = held.subjects
+    return Candidates(
+        subjects.fit, subjects.people(held.rows), held.estimates(), False
+    ).allocate(**made_by)
+
+
+def _learned(rule: LearnedRule, held: HeldOut) -> Bools:
+    subjects, others = held.subjects, ~held.marks
+    inputs = subjects.inputs_of(rule)
+    if rule.certificate is None:
+        model = subjects.train(rule, inputs, held.refit(), others)
+    else:
+        with muted():
+            model = certified_model(
+                subjects, others, rule, inputs, rule.certificate.claim
+            )[0]
+    return model.decide(inputs[held.rows])

@@ -1,0 +1,184 @@
+"""Cross-fitted figures in tables and words."""
+
+from collections.abc import Mapping, Sequence
+
+from qotereg.analysis.fit import Fit
+from qotereg.common.arrays import Floats
+from qotereg.common.findings import Check
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.harm_overview import GroupShares, HarmOverview, Skipped
+from qotereg.render.numbers import number_format, percent
+from qotereg.render.summary import Block, Summary, facts
+from qotereg.reports import wording
+
+_SKIPPED = {
+    "selection": "Cross-fitted intervals do not cover this selection model: see bootstrap().",
+    "rows": "For the share harmed among all the rows, with an interval, call cross_fit().harm().",
+    "size": "This fit is large or slow, so the share harmed was not cross-fitted. Call "
+    "cross_fit(n_jobs=-1).summary() for it, with intervals.",
+    "estimator": "Your estimator was not fitted again unasked. For the share harmed, with "
+    "intervals, call cross_fit().summary().",
+    "failure": "The share harmed could not be cross-fitted. {error}",
+}
+_TRUST = "Report the cross-fitted figure."
+_CONTRADICTIONS = {
+    "harm_not_shown": "The fitted marginals say that at least {value:.0%} are harmed, but "
+    "cross-fitting cannot show that anyone is. Noise in the marginals looks like harm. "
+    + _TRUST,
+    "harm_overstated": "The fitted marginals say that at least {value:.0%} are harmed, but "
+    "cross-fitting finds only {about:.0%}. Noise in the marginals looks like harm. "
+    + _TRUST,
+    "safety_overstated": "The fitted marginals say that at most {value:.0%} are harmed, but "
+    "cross-fitting allows {about:.0%}. " + _TRUST,
+    "treat_not_borne_out": "The status 'treat' claims that at least {value:.0%} are not "
+    "harmed, but out of sample that is shown of only {about:.0%}. certify_rule() gives a "
+    "rule that is tested.",
+    "withhold_not_borne_out": "The status 'withhold' claims that at least {value:.0%} do not "
+    "gain, but out of sample that is shown of only {about:.0%}.",
+}
+_AUDIT_TITLES = (
+    "Share treated",
+    "Harmed, of those treated",
+    "Correctly assigned",
+    "Mean gain",
+    "Mean gain of the treated",
+)
+
+
+def assumption_label(fit: Fit, assume: str) -> str:
+    """Name the assumption of the scores, and the fit's if that was only the source of it."""
+    own = fit.problem.dependence
+    if assume == own.name or assume != own.scored:
+        return assume
+    return (
+        f"none, as {own.label} implies no other"
+        if assume == "none"
+        else f"{assume}, which {own.label} implies"
+    )
+
+
+def _validity(fit: Fit, assume: str) -> str:
+    own = fit.problem.dependence
+    stand_in = f" The assumption is {assumption_label(fit, assume)}." * (
+        assume != own.name
+    )
+    if assume == "none":
+        return f"The intervals hold whatever the outcome model.{stand_in}"
+    return (
+        f"Under 'none' the intervals hold whatever the outcome model; under {assume} it must "
+        f"be about right.{stand_in}"
+    )
+
+
+def _header(title: str, alpha: float) -> list[str]:
+    level = f"{100 * (1 - alpha):g}%"
+    return [title, "\nassume", "\nlower", "\nupper", f"{level}\nfrom", f"{level}\nto"]
+
+
+def shares_table(title: str, groups: Sequence[GroupShares], alpha: float) -> Block:
+    rows = []
+    for group in groups:
+        for place, (assume, row) in enumerate(group.by_assumption.items()):
+            about = ["", ""] if place else [str(group.label), f"{group.rows:,}"]
+            rows.append([*about, assume, *map(percent, row[[0, 1, 4, 5]])])
+    header = _header(title, alpha)
+    return Block(rows, "lrrrrrr", [header[0], "\nrows", *header[1:]])
+
+
+def contradiction_notes(checks: Sequence[Check]) -> list[str]:
+    return [_CONTRADICTIONS[check.name].format_map(vars(check)) for check in checks]
+
+
+def overview_parts(
+    fit: Fit, found: HarmOverview | Skipped | None
+) -> tuple[list[Block], list[str]]:
+    """Return the table and the notes that end a fit's summary."""
+    if found is None:
+        return [], ["For the share harmed, with an interval, see cross_fit()."]
+    if isinstance(found, Skipped):
+        return [], [_SKIPPED[found.cause].format(error=found.error)]
+    method = (
+        "The last table alone allows for sampling error. Each row's status and bounds there "
+        f"come from a fit without its fold. {_validity(fit, found.assume)} See cross_fit()."
+    )
+    notes = [
+        *contradiction_notes(found.contradictions),
+        *(c.text for c in found.cautions),
+        method,
+    ]
+    return [shares_table("Share harmed,\ncross-fitted", found.groups, 0.05)], notes
+
+
+def summarize(
+    crossed: CrossFitting,
+    harmed: Sequence[GroupShares],
+    helped: Sequence[GroupShares],
+    quantiles: Mapping[str, Sequence[float]],
+    audits: Mapping[str, Floats],
+    notes: Sequence[str],
+    alpha: float,
+) -> Summary:
+    fit, assume = crossed.fit, crossed.assumption()
+    about = wording.question(fit.provenance, with_dependence=False)
+    sample, repeats = crossed.subjects.sample, len(crossed.splits)
+    units = (
+        f"{len(sample.y):,} rows"
+        if sample.clusters is None
+        else f"{sample.clusters.max() + 1:,} clusters"
+    )
+    if sample.propensity is None:
+        about.append(
+            (
+                "Weights",
+                "the inverse of a propensity score, from a logit on shrunken splines",
+            )
+        )
+    about += [
+        ("Assumption", assumption_label(fit, assume)),
+        ("Marginals", fit.problem.estimator.label()),
+        (
+            "Folds",
+            f"{crossed.folds} of {units}{f', dealt {repeats} times' * (repeats > 1)}; seed "
+            f"{crossed.seed}",
+        ),
+    ]
+    show = number_format(list(quantiles.values()))
+    quantile = Block(
+        [
+            ["" if place else f"tau = {fit.problem.tau:g}", name, *map(show, row)]
+            for place, (name, row) in enumerate(quantiles.items())
+        ],
+        "lrrrrr",
+        _header("\nQuantile of all gains", alpha),
+    )
+    blocks = [
+        facts(about),
+        shares_table("\nShare harmed", harmed, alpha),
+        shares_table("\nShare helped", helped, alpha),
+    ]
+    closing = f"Each interval covers both bounds, and holds one at a time. {_validity(fit, assume)}"
+    return Summary(
+        "Cross-Fitted Bounds and Confidence Intervals",
+        [*blocks, quantile, _audit_table(audits, alpha)],
+        [*wording.if_simulated(fit.provenance), *notes, closing],
+    )
+
+
+def _audit_table(audits: Mapping[str, Floats], alpha: float) -> Block:
+    rows, first = [], next(iter(audits.values()))[:, [0, 1, 4, 5]]
+    show = number_format(first[3:])
+    for place, title in enumerate(_AUDIT_TITLES):
+        if place in (1, 2):
+            for turn, (assume, table) in enumerate(audits.items()):
+                rows.append(
+                    [
+                        "" if turn else title,
+                        assume,
+                        *map(percent, table[place, [0, 1, 4, 5]]),
+                    ]
+                )
+        else:
+            rows.append([title, "", *map(show if place else percent, first[place])])
+    return Block(
+        rows, "lrrrrr", _header("Minimax-regret rule,\nlearned out of fold", alpha)
+    )

@@ -1,0 +1,381 @@
+"""Cross-fitted results, as users hold them."""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from qotereg.common.arguments import check_share
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import warn
+from qotereg.common.findings import Caution
+from qotereg.data.frames import PerRow
+from qotereg.inference.cross_fit.audit import AUDITED, Audit
+from qotereg.inference.cross_fit.cautions import model_cautions
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.gain_quantile import QUANTILE_COLUMNS, gain_quantile
+from qotereg.inference.cross_fit.grouping import EVERYONE, Grouping
+from qotereg.inference.cross_fit.harm_overview import contradictions, grouped_shares
+from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
+from qotereg.inference.cross_fit.shares import COLUMNS, distribution, gain_axis, shares
+from qotereg.render.plots.bands import Band
+from qotereg.render.plots.canvas import Ax, Drawn
+from qotereg.render.plots.cross_fit import plot_cross_fit
+from qotereg.render.summary import Summarized, Summary
+from qotereg.reports import cross_fit as report
+from qotereg.reports import wording
+from qotereg.results.rule import Rule, unwrapped
+
+_MOST_POINTS = 200
+
+
+class CrossFitResults(Summarized):
+    """Bounds on shares of the population, with intervals, from `QoTEResults.cross_fit`.
+
+    It prints as its summary. Gains are net of cost. Each interval covers both bounds, and
+    each of its ends errs with probability ``alpha / 2``.
+
+    Under "none" the intervals hold whatever the outcome model, given the right propensity
+    score. Under "PQD", "TM" and "SI" the outcome model must be about right, so prefer
+    ``marginals="auto"``.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate()
+    >>> cf = qotereg.qote_policy("y ~ age + aps1", "rhc", df, 0.25, "SI", grid=40).cross_fit()
+    >>> cf.harm(by="status").index.tolist()
+    ['treat', 'withhold', 'ambiguous']
+    """
+
+    def __init__(self, crossed: CrossFitting) -> None:
+        self._crossed = crossed
+        _warn(crossed.cautions)
+
+    @property
+    def assume(self) -> str:
+        """The strongest of "none", "PQD", "TM" and "SI" that the fit's assumption implies."""
+        return self._crossed.assumption()
+
+    def _read(
+        self, by: PerRow | None, alpha: float, assume: str | None
+    ) -> tuple[Grouping, str, float]:
+        alpha, name = check_share("alpha", alpha), self._assumption(assume)
+        grouping = Grouping.of(self._crossed, by)
+        _warn(grouping.cautions(name))
+        return grouping, name, alpha
+
+    def _assumption(self, assume: str | None) -> str:
+        name = self._crossed.assumption(assume)
+        if self.assume == "none":  # Otherwise this was said at the start.
+            _warn(model_cautions(self._crossed.fit, name))
+        return name
+
+    def _frame(
+        self,
+        values: ArrayLike,
+        index: pd.Index,
+        assume: str,
+        columns: Sequence[str] = COLUMNS,
+    ) -> pd.DataFrame:
+        label = f"assume {report.assumption_label(self._crossed.fit, assume)}"
+        frame = pd.DataFrame(values, index, pd.Index(columns, name=label))
+        frame.attrs["assume"] = assume
+        return frame
+
+    def _shares(
+        self, event: Event, by: PerRow | None, alpha: float, assume: str | None
+    ) -> pd.DataFrame:
+        grouping, assume, alpha = self._read(by, alpha, assume)
+        found = shares(grouping, [event], assume, alpha, self._crossed.seed)
+        return self._frame(found[:, 0], _labels(grouping), assume)
+
+    def harm(
+        self,
+        by: PerRow | None = None,
+        alpha: float = 0.05,
+        *,
+        assume: str | None = None,
+    ) -> pd.DataFrame:
+        """Bound the share of people whom treatment leaves worse off.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            A column that was fixed before treatment, or the treatment itself; or "status",
+            for each row's status by the fit without its fold.
+        alpha : float, default 0.05
+        assume : {"none", "PQD", "TM", "SI"}, optional
+            The default is `assume`. Another needs no new fit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, or the one row "all". ``lower`` and ``upper`` are the
+            estimated bounds, ``lower_se`` and ``upper_se`` their standard errors, and
+            ``ci_lower`` and ``ci_upper`` the interval.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ sex", "rhc", qotereg.datasets.simulate(800), grid=40)
+        >>> res.cross_fit().harm(by="sex").shape
+        (2, 6)
+        """
+        return self._shares(HARM, by, alpha, assume)
+
+    def benefit(
+        self,
+        by: PerRow | None = None,
+        alpha: float = 0.05,
+        *,
+        assume: str | None = None,
+    ) -> pd.DataFrame:
+        """Bound the share of people whom treatment leaves better off. See `harm`."""
+        return self._shares(BENEFIT, by, alpha, assume)
+
+    def cdf(
+        self,
+        t: ArrayLike | None = None,
+        by: PerRow | None = None,
+        alpha: float = 0.05,
+        *,
+        assume: str | None = None,
+    ) -> pd.DataFrame:
+        """Bound the share of people whose gain is at most t.
+
+        Parameters
+        ----------
+        t : float or array_like, optional
+            With several, the intervals are a uniform band: in each group they hold all at
+            once. The default is about 40 that span the plausible gains.
+        by, alpha, assume
+            As in `harm`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `harm`. With several t, they are in the index, sorted.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(800), grid=40)
+        >>> res.cross_fit().cdf([-5, 0, 5])["ci_upper"].is_monotonic_increasing
+        True
+        """
+        points = gain_axis(self._crossed.splits[0]) if t is None else _read_points(t)
+        grouping, assume, alpha = self._read(by, alpha, assume)
+        found = distribution(grouping, points, assume, alpha, self._crossed.seed)
+        index = _labels(grouping)
+        if t is None or np.ndim(t):
+            axis = pd.Index(points, name="t")
+            index = axis if by is None else pd.MultiIndex.from_product([index, axis])
+        return self._frame(found.reshape(-1, len(COLUMNS)), index, assume)
+
+    def quantile(
+        self,
+        tau: float | None = None,
+        by: PerRow | None = None,
+        alpha: float = 0.05,
+        *,
+        assume: str | None = None,
+    ) -> pd.DataFrame:
+        """Bound the population's QoTE: the tau-quantile of everyone's gains together.
+
+        That is not the mean of each person's conditional quantile, which `QoTEResults` gives.
+
+        Parameters
+        ----------
+        tau : float, optional
+            The default is the fit's.
+        by, alpha, assume
+            As in `harm`.
+
+        Returns
+        -------
+        DataFrame
+            ``lower``, ``upper``, ``ci_lower`` and ``ci_upper``. An end that the data cannot
+            bound is infinite.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(800), grid=40)
+        >>> list(res.cross_fit().quantile(0.5))
+        ['lower', 'upper', 'ci_lower', 'ci_upper']
+        """
+        tau = self._crossed.fit.problem.tau if tau is None else check_share("tau", tau)
+        grouping, assume, alpha = self._read(by, alpha, assume)
+        rows = [
+            gain_quantile(groups, tau, assume, alpha)
+            for groups in grouping.groups.values()
+        ]
+        return self._frame(rows, _labels(grouping), assume, QUANTILE_COLUMNS)
+
+    def evaluate(
+        self,
+        rule: Rule | float | PerRow = "deterministic",
+        alpha: float = 0.05,
+        *,
+        assume: str | None = None,
+    ) -> pd.DataFrame:
+        """Audit a rule on outcomes that it has not seen.
+
+        Parameters
+        ----------
+        rule : Rule, str, number or array_like, default "deterministic"
+            Anything that `QoTEResults.evaluate` takes. Built-in rules, and what
+            ``learn_rule``, ``certify_rule`` and ``allocate`` gave for the same results, are
+            learned again without each fold. So the audit is of the method, and not of
+            one rule's own cuts. Anything else is held fixed, and the table says so.
+        alpha, assume
+            As in `harm`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `harm`, and these rows. ``share_treated``.
+            ``harmed_among_treated``. ``correctly_assigned``: treated and not harmed, or
+            untreated and not helped (Cui and Han, Theorem 2.1). ``mean_gain``, over
+            everyone, counting zero for the untreated. ``mean_gain_among_treated``.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", qotereg.datasets.simulate(), grid=40)
+        >>> audit = res.cross_fit().evaluate(res.allocate(budget=0.3))
+        >>> round(float(audit.loc["share_treated", "lower"]), 2)
+        0.3
+        """
+        alpha, name = check_share("alpha", alpha), self._assumption(assume)
+        audit = Audit.of(self._crossed, unwrapped(rule))
+        _warn(audit.cautions(name))
+        index = pd.Index(
+            AUDITED,
+            name="rule held fixed" if audit.is_fixed else "rule learned out of fold",
+        )
+        frame = self._frame(audit.table(name, alpha), index, name)
+        frame.attrs["held_fixed"] = audit.is_fixed
+        return frame
+
+    def _groupings(self, by: PerRow | None) -> list[Grouping]:
+        return [
+            Grouping.of(self._crossed, one)
+            for one in ([None] if by is None else [None, by])
+        ]
+
+    def summary(self, by: PerRow | None = "status", alpha: float = 0.05) -> Summary:
+        """Return the shares harmed and helped, the QoTE, and an audit of the minimax rule.
+
+        Each is shown under the fit's assumption and under none. See `harm` for the parameters.
+        """
+        crossed, alpha, groupings = (
+            self._crossed,
+            check_share("alpha", alpha),
+            self._groupings(by),
+        )
+        harmed, helped = (
+            grouped_shares(crossed, groupings, event, alpha)
+            for event in (HARM, BENEFIT)
+        )
+        names, audit = list(harmed[0].by_assumption), Audit.of(crossed, "deterministic")
+        everyone, tau = groupings[0].groups[EVERYONE], crossed.fit.problem.tau
+        cautions = [
+            *crossed.cautions,
+            *groupings[-1].cautions(self.assume),
+            *audit.cautions(self.assume),
+        ]
+        against = contradictions(
+            crossed, harmed[0].by_assumption[self.assume], Grouping.by_status(crossed)
+        )
+        return report.summarize(
+            crossed,
+            harmed,
+            helped,
+            {name: gain_quantile(everyone, tau, name, alpha) for name in names},
+            {name: audit.table(name, alpha) for name in names},
+            [
+                *report.contradiction_notes(against),
+                *(caution.text for caution in cautions),
+            ],
+            alpha,
+        )
+
+    def plot(
+        self, by: PerRow | None = "status", alpha: float = 0.05, ax: Ax = None
+    ) -> Drawn:
+        """Draw the distribution of gains with its uniform band, and each group's share harmed.
+
+        ``ax`` takes two axes. See `harm` for the other parameters.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(800), grid=40)
+        >>> figure = res.cross_fit().plot(by="sex")
+        """
+        crossed, alpha, groupings = (
+            self._crossed,
+            check_share("alpha", alpha),
+            self._groupings(by),
+        )
+        _warn(groupings[-1].cautions(self.assume))
+        harmed, t = (
+            grouped_shares(crossed, groupings, HARM, alpha),
+            gain_axis(crossed.splits[0]),
+        )
+        curves, bars = {}, {}
+        for name in harmed[0].by_assumption:
+            label = (
+                "no assumption"
+                if name == "none"
+                else report.assumption_label(crossed.fit, name)
+            )
+            curves[label] = _bands(
+                distribution(groupings[0], t, name, alpha, crossed.seed)[0]
+            )
+            bars[label] = _bands(
+                np.array([group.by_assumption[name] for group in harmed])
+            )
+        labels = [f"{group.label} (n = {group.rows:,})" for group in harmed]
+        return plot_cross_fit(
+            t,
+            curves,
+            labels,
+            bars,
+            wording.short_gain(crossed.fit.provenance),
+            alpha,
+            ax,
+        )
+
+
+def _bands(rows: Floats) -> tuple[Band, Band]:
+    return Band("bounds", rows[:, 0], rows[:, 1]), Band(
+        "interval", rows[:, 4], rows[:, 5]
+    )
+
+
+def _warn(cautions: Iterable[Caution]) -> None:
+    for caution in cautions:
+        warn(caution.text)
+
+
+def _labels(grouping: Grouping) -> pd.Index:
+    labels: list[Hashable] = list(grouping.groups)
+    return pd.Index(labels, name=grouping.name, tupleize_cols=False)
+
+
+def _read_points(t: ArrayLike) -> Floats:
+    points = np.ravel(t)
+    if (
+        points.dtype.kind not in "iuf"
+        or not 0 < len(points) <= _MOST_POINTS
+        or not np.isfinite(points).all()
+    ):
+        raise ValueError(
+            f"t must be a finite number, or up to {_MOST_POINTS} of them, in the outcome's units. "
+            "A column to group by goes in by=."
+        )
+    return np.unique(points.astype(float))
