@@ -15,10 +15,10 @@ from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.logit import fit_logit
 from qotereg.marginals.protocol import Sample
 
-_MOST_STEPS = 6
+_MOST_STEPS = 8
 _SETTLED = 0.15
 _LOG_ODDS_LIMIT = 8.0
-_LEAST_CURVATURE = 0.1
+_LEAST_CURVATURE = 0.02
 
 
 def learned_propensity(sample: Sample, fold: Ints) -> Floats:
@@ -51,7 +51,7 @@ def learned_propensity(sample: Sample, fold: Ints) -> Floats:
             index,
             learner.fitted(*working).clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT),
         )
-        if np.average((index - before) ** 2, weights=working[1]) < _SETTLED**2:
+        if np.average((index - before) ** 2, weights=weights) < _SETTLED**2:
             break
     if controls is None:
         index = learner.learn(*working).held_out

@@ -60,7 +60,9 @@ class Group:
         weights = self.scorer.sample.weights[self.rows] * self.expected
         weights = weights * self.scorer.inverse_propensity[self.rows]
         return [
-            effective_size(np.ones(arm.sum()), weights[arm]) if arm.any() else 0.0
+            effective_size(np.ones(arm.sum()), weights[arm])
+            if weights[arm].any()
+            else 0.0
             for treated in [self.scorer.sample.treated[self.rows]]
             for arm in (~treated, treated)
         ]

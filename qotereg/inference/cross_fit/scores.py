@@ -68,7 +68,7 @@ class Scorer:
 
     @cached_property
     def overlap(self) -> Floats:
-        """Is 1, or less for a row whose rarer arm is too rare to check the fit by.
+        """Is 1, but falls to 0 where an arm is too rare to check the fit by.
 
         A part of a least probability is still a bound on it. So scaling such a row's score
         down keeps it valid, where clipping its weight would leave the fit's error in.
@@ -78,7 +78,7 @@ class Scorer:
             np.average(self.sample.treated, weights=self.sample.weights),
         )
         odds = e / (1 - e) * (1 - share) / share
-        return np.minimum(1.0, ODDS_FACTOR * np.minimum(odds, 1 / odds))
+        return np.clip(2 * ODDS_FACTOR * np.minimum(odds, 1 / odds) - 1, 0.0, 1.0)
 
     @cached_property
     def inverse_propensity(self) -> Floats:

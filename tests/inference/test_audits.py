@@ -1,0 +1,181 @@
+"""Audits of rules, and rules whose harm is certified."""
+
+import json
+import zipfile
+from io import BytesIO
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qotereg
+from benchmarks.truths import TUNED
+from qotereg import QoteWarning
+from tests.helpers import fit
+from tests.inference.test_cross_fit import assert_near, crossed, makarov, quiet, shifted
+
+
+def sloped(rows=4000, seed=0):
+    data = shifted(rows, seed)
+    return data.assign(y=data.y + data.d * (2 * data.x + 2 - 3 * data.g))
+
+
+def true_harm(people):
+    return makarov(2 * people.x + 1)[1]
+
+
+def fitted(data, **options):
+    return fit(data, "y ~ x + g", "d", **{"assume": "none", "grid": 40} | options)
+
+
+def test_a_columns_audit_has_the_true_figures():
+    audit = crossed(shifted()).evaluate("g")
+    assert audit.attrs["held_fixed"]
+    assert audit.index.name == "rule held fixed"
+    assert_near(audit.loc["share_treated"], 0.5, 0.5)
+    assert_near(audit.loc["harmed_among_treated"], *makarov(2))
+    assert_near(audit.loc["correctly_assigned"], 1 - np.mean(makarov([2, 1])[1]), 1)
+    assert_near(audit.loc["mean_gain"], 1, 1)
+    assert_near(audit.loc["mean_gain_among_treated"], 2, 2)
+
+
+def test_treating_everyone_or_no_one():
+    cf = crossed(shifted(800))
+    assert np.allclose(
+        cf.evaluate("all").loc["harmed_among_treated"], cf.harm().loc["all"]
+    )
+    nobody = cf.evaluate("none")
+    assert nobody.loc["harmed_among_treated"].isna().all()
+    assert nobody.loc["correctly_assigned", "lower"] == pytest.approx(
+        1 - cf.benefit().iloc[0]["upper"]
+    )
+
+
+@quiet
+@pytest.mark.parametrize("kind", ["ate", "allocation"])
+def test_what_is_learned_again_gains_nothing_from_noise(kind):
+    truth, gains = TUNED["null"], []
+    for seed in range(8):
+        res = fit(
+            truth.sample(seed, 400), truth.formula, "d", tau=0.5, assume="RI", grid=10
+        )
+        cf, rule = res.cross_fit(), "ate" if kind == "ate" else res.allocate(0.3)
+        decided = res.decisions["ate"] if kind == "ate" else rule.to_numpy()
+        gains.append(
+            [cf.evaluate(one).loc["mean_gain", "lower"] for one in (decided, rule)]
+        )
+    fixed, learned = np.mean(gains, axis=0)
+    assert fixed > 0.07
+    assert abs(learned) < 0.06
+
+
+def test_decisions_held_fixed_are_named():
+    res = fitted(sloped(600))
+    cf, allocated = res.cross_fit(), res.allocate(0.3)
+    for evaluate in (cf.evaluate, lambda rule: res.evaluate(rule, cross_fit=True)):
+        assert np.ravel(evaluate(allocated))[0] == pytest.approx(0.3)
+        with pytest.warns(QoteWarning, match="held fixed"):
+            evaluate(1 - allocated)
+    assert not cf.evaluate(res.learn_rule("x")).attrs["held_fixed"]
+    with pytest.warns(QoteWarning, match="held fixed"):
+        cf.evaluate(fitted(sloped(600, seed=1)).learn_rule("x"))
+
+
+def test_the_certified_rule_keeps_its_cap_and_is_nearly_the_largest():
+    people, runs = sloped(20_000, seed=99), []
+    harm = true_harm(people)
+    for seed in range(10):
+        treated = (
+            fitted(sloped(seed=seed), grid=20).certify_rule(0.25).predict(people) == 1
+        )
+        runs.append([harm[treated].mean(), treated.mean()])
+    caps, shares = np.transpose(runs)
+    assert np.sum(caps > 0.25) <= 1
+    assert shares.mean() > 0.75 * np.mean(np.cumsum(np.sort(harm) - 0.25) <= 0)
+
+
+def test_it_treats_no_one_and_says_why():
+    truth = TUNED["null"]
+    rule = fit(truth.sample(0), truth.formula, "d").certify_rule()
+    assert not rule.certificate["certified"]
+    assert not rule.predict().any()
+    assert "The data cannot show" in " ".join(repr(rule).split())
+    assert "enough rows" in " ".join(repr(fitted(sloped(40)).certify_rule()).split())
+
+
+@pytest.mark.parametrize("kind", ["tree", "linear"])
+def test_a_learned_rule_is_certified_by_treating_fewer(kind):
+    data = sloped()
+    res = fitted(data, tau=0.5)
+    learned = res.learn_rule("x", kind)
+    loose, tight = (res.certify_rule(cap, rule=learned) for cap in (0.6, 0.25))
+    assert loose.kind == kind
+    assert loose.certificate["certified"]
+    assert loose.predict().mean() == pytest.approx(learned.predict().mean(), abs=0.05)
+    assert np.all(tight.predict() <= loose.predict())
+    assert tight.predict().mean() < loose.predict().mean()
+    assert tight.predict() @ (true_harm(data) - 0.25) <= 0
+
+
+def test_a_cost_by_row_is_one_of_the_rules_variables():
+    data = (
+        shifted()
+        .eval("y = y + 3 * d * (2 - g)")
+        .assign(price=np.arange(4000) % 2 * 6.0)
+    )
+    rule = fitted(data, cost="price").certify_rule()
+    assert rule.predict({"x": [0, 0], "g": [1, 1], "price": [0, 6]}).tolist() == [1, 0]
+    with pytest.raises(ValueError, match="Make it a column"):
+        fitted(data, cost=data.price.to_numpy()).certify_rule()
+
+
+@quiet
+def test_it_prints_plots_is_audited_and_saves_without_anyones_values(tmp_path):
+    data = sloped(1500)
+    res = fitted(data, marginals="kernel", grid=20)
+    rule = res.certify_rule(0.4)
+    assert "Certified: with 95% confidence" in rule.summary().as_text()
+    assert rule.plot().axes[0].get_xlabel() == "x"
+    audit = res.cross_fit().evaluate(rule)
+    assert not audit.attrs["held_fixed"]
+    assert audit.loc["harmed_among_treated", "lower"] < 0.4
+    for rows in (True, False):
+        rule.save(tmp_path / "rule.qote", rows=rows)
+        loaded = qotereg.load(tmp_path / "rule.qote")
+        pd.testing.assert_series_equal(loaded.predict(data), rule.predict())
+        assert loaded.summary().as_text() == rule.summary().as_text()
+    with zipfile.ZipFile(tmp_path / "rule.qote") as file:
+        arrays = [
+            np.load(BytesIO(file.read(n)))
+            for n in file.namelist()
+            if n.endswith(".npy")
+        ]
+        assert json.loads(file.read("manifest.json"))["version"] >= 3
+    index = rule._learned.model.index
+    basis = getattr(index, "start", index).basis
+    knots = (
+        basis.splines[0].knots * basis.spread[basis.splines[0].column]
+        + basis.center[basis.splines[0].column]
+    )
+    kept = np.hstack(
+        [knots, *(array.ravel() for array in arrays if array.dtype.kind == "f")]
+    )
+    assert np.abs(np.subtract.outer(np.ravel(data[["x", "y"]]), kept)).min() > 1e-11
+
+
+def test_certifying_refuses_what_it_cannot_test(df):
+    for call, message in [
+        (lambda: fit(df).certify_rule(25), "max_harm=0.25"),
+        (lambda: fit(df).certify_rule(rule="all"), "result of learn_rule"),
+        (
+            lambda: fit(df).certify_rule(rule=fit(df[:300]).learn_rule("age")),
+            "other rows",
+        ),
+        (
+            lambda: fit(df, selection="SD(i)", outcome_range=(0, 99)).certify_rule(),
+            "as good as random",
+        ),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert not hasattr(fit(df).learn_rule("age"), "certificate")
