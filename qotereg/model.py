@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Unpack
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.options import FIT_OPTIONS, Changes, Options
+from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS, Changes, Options
 from qotereg.analysis.problem import Problem
 from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criterion import WelfareFunction
@@ -15,16 +15,6 @@ from qotereg.data.intake import read_study
 from qotereg.data.study import Study
 from qotereg.marginals.estimators import MarginalsOption
 from qotereg.results.qote.results import QoTEResults
-
-_READING_OPTIONS = (
-    "treated",
-    "weights",
-    "missing",
-    "cost",
-    "cluster",
-    "controls",
-    "propensity",
-)
 
 
 class QoTE:
@@ -51,9 +41,9 @@ class QoTE:
         cls, formula: str, treat: str, data: Table, **options: Any
     ) -> "QoTE":
         """Read and check the data. The arguments are those of `qote_policy`."""
-        refuse_keywords(options, dict.fromkeys((*FIT_OPTIONS, *_READING_OPTIONS)))
+        refuse_keywords(options, dict.fromkeys((*FIT_OPTIONS, *READING_OPTIONS)))
         reading = {
-            name: options.pop(name) for name in _READING_OPTIONS if name in options
+            name: options.pop(name) for name in READING_OPTIONS if name in options
         }
         reading["instrument"], rows = (
             options.get("instrument"),

@@ -1,6 +1,7 @@
 """How alike the arms are, before and after weighting by the propensity score."""
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,9 +14,11 @@ from qotereg.marginals.balance import (
     own_arm_probabilities,
     standardized_differences,
 )
+from qotereg.marginals.protocol import Sample
 
 _NOTABLE_GAP = 0.1
 _FEW_LEFT = 0.25
+_MOST_PRODUCTS, _PRODUCT_VALUES = 1000, 20_000_000
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,10 @@ class Balance:
         )
         if controls is not None:
             columns |= zip(controls.names, controls.matrix.T, strict=True)
-        matrix = np.reshape(list(columns.values()), (len(columns), len(log_odds))).T
         inverse = 1 / own_arm_probabilities(sample, log_odds)
+        if controls is not None:
+            columns |= _unbalanced_products(sample, columns, controls.names, inverse)
+        matrix = np.reshape(list(columns.values()), (len(columns), len(log_odds))).T
         before, _ = standardized_differences(sample, matrix, sample.weights)
         after, errors = standardized_differences(
             sample, matrix, sample.weights * inverse
@@ -66,3 +71,27 @@ class Balance:
             Check("effective_share", share, matters and share < _FEW_LEFT),
         ]
         return cls(list(columns), before, after, sizes, checks)
+
+
+def _unbalanced_products(
+    sample: Sample, columns: dict[str, Floats], controls: list[str], inverse: Floats
+) -> dict[str, Floats]:
+    """Return the squares of controls, and products with them, that weighting leaves unbalanced.
+
+    A logit balances its own columns almost by construction, so only these can show it wrong.
+    """
+    is_dummy = {name: len(np.unique(column)) <= 2 for name, column in columns.items()}
+    pairs = [
+        (a, b)
+        for a, b in combinations_with_replacement(columns, 2)
+        if b in controls and not (is_dummy[a] and is_dummy[b] and a in controls)
+    ][: min(_MOST_PRODUCTS, _PRODUCT_VALUES // len(inverse))]
+    found, limit = {}, -ndtri(0.005 / max(len(pairs), 1))
+    for a, b in pairs:
+        product = (columns[a] - columns[a].mean()) * (columns[b] - columns[b].mean())
+        (gap,), (error,) = standardized_differences(
+            sample, product[:, None], sample.weights * inverse
+        )
+        if abs(gap) > max(limit * error, _NOTABLE_GAP):
+            found[f"I({a} ** 2)" if a == b else f"{a}:{b}"] = product
+    return found

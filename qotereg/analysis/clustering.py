@@ -9,7 +9,7 @@ from qotereg.data.study import Study
 
 
 def check_nesting(study: Study, clusters: Ints, may_refuse: bool) -> list[Caution]:
-    """Object to levels of the formula that lie within one cluster.
+    """Object to levels of the formula that lie, for an arm, within one cluster.
 
     Drawing whole clusters leaves such a level's rows as they are, so its intervals would
     have no width.
@@ -19,18 +19,19 @@ def check_nesting(study: Study, clusters: Ints, may_refuse: bool) -> list[Cautio
     nested, names = np.zeros(len(clusters), dtype=bool), []
     for group in np.unique(design.groups[design.groups >= 0]):
         columns = np.flatnonzero(design.groups == group)
-        level = distinct_rows(design.matrix[:, columns])[1]
+        level = distinct_rows(design.matrix[:, columns], study.treated.astype(float))[1]
         spans = np.bincount(
             level[distinct_rows(level.astype(float), clusters.astype(float))[0]]
         )
-        if (alone := (spans == 1)[level]).any():
+        if len(spans) > 2 and (alone := (spans == 1)[level]).any():
             nested |= alone
             names.append(terms[columns[0]])
     if names:
         text = (
-            f"For {nested.sum():,} rows, the level of {listing(dict.fromkeys(names))} occurs in "
-            "one cluster only, so resampling clusters cannot show how uncertain their bounds are. "
-            "Move that term from the formula to controls=, or merge its levels."
+            f"For {nested.sum():,} rows, the level of {listing(dict.fromkeys(names))} occurs "
+            "in one cluster only of their arm, so resampling clusters cannot show how "
+            "uncertain their bounds are. Move that term from the formula to controls=, or "
+            "merge its levels."
         )
         if may_refuse and nested.mean() > 0.5:
             raise ValueError(text)

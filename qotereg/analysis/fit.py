@@ -9,13 +9,13 @@ import numpy as np
 from qotereg.analysis.clustering import check_nesting
 from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.estimands import Population, Scores
-from qotereg.analysis.extrapolation import warn_of_extrapolation
-from qotereg.analysis.options import FIT_OPTIONS
+from qotereg.analysis.extrapolation import warn_of_extrapolation, warn_of_trimmed
+from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS
 from qotereg.analysis.overlap import LeftOut, comparable
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.samples import names_of, sample_of
-from qotereg.common.arguments import refuse_keywords
+from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
 from qotereg.common.arrays import Ints
 from qotereg.common.errors import warn
 from qotereg.common.findings import Caution
@@ -38,6 +38,15 @@ def _positions_in(study: Study, other: Study, rows: Ints | None) -> Ints | None:
             "lacks. Choose other rows."
         )
     return np.cumsum(study.used)[given[study.used[given]]] - 1
+
+
+def _over(whole: Study, study: Study, values: Any, filler: float) -> Any:
+    """Extend values that cover only the rows kept, such as a fit's own output, to them all."""
+    if whole is study or np.ndim(values) != 1 or len(values) != len(study.y):
+        return values
+    extended = np.full(len(whole.y), filler)
+    extended[study.used[whole.used]] = study.per_row(values, "A value")
+    return extended
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +91,33 @@ class Fit:
         return fit
 
     def update(self, **changes: Any) -> "Fit":
+        if fixed := [
+            name
+            for name in changes
+            if name in READING_OPTIONS and name not in FIT_OPTIONS
+        ]:
+            raise UnknownKeywordError(
+                f"There is no option {fixed[0]!r} here, as it is read with the data. Call "
+                "qote_policy again."
+            )
         refuse_keywords(changes, FIT_OPTIONS)
         study, left_out = self.study, self.left_out
         whole = study if left_out is None else left_out.whole
         rows = _positions_in(whole, study, self.rows)
         if "cost" in changes:
-            whole = whole.with_cost(changes.pop("cost"))
-            cost, name = whole.cost[study.used[whole.used]], whole.cost_name
-            study = replace(study, cost=cost, cost_name=name, needed=whole.needed)
+            cost = changes.pop("cost")
+            whole = whole.with_cost(_over(whole, study, cost, 0.0))
+            kept = whole.cost[study.used[whole.used]]
+            study = replace(
+                study, cost=kept, cost_name=whole.cost_name, needed=whole.needed
+            )
             left_out = left_out and replace(left_out, whole=whole)
         if "rows" in changes:
-            rows = whole.positions(changes.pop("rows"))
+            chosen = changes.pop("rows")
+            is_mask = np.ndim(chosen) == 1 and np.asarray(chosen).dtype == bool
+            rows = whole.positions(
+                _over(whole, study, chosen, False) if is_mask else chosen
+            )
         problem = self.problem.changed(**changes)
         is_new_object = not isinstance(changes.get("marginals", ""), str)
         if (
@@ -191,6 +216,8 @@ class Fit:
             return self.study.people(self.positions)
         people = self.study.new_people(newdata, with_cost, weighted)
         warn_of_extrapolation(self.study, self.marginals, people.X)
+        if self.left_out and self.left_out.trimmed:
+            warn_of_trimmed(self.left_out.whole, self.problem, people)
         return people
 
     def answers(

@@ -79,3 +79,12 @@ class Updates(Changes, total=False):
 
 SELECTION_OPTIONS = ("instrument", "outcome_range", "tolerance")
 FIT_OPTIONS = tuple(Updates.__annotations__)
+READING_OPTIONS = (
+    "treated",
+    "weights",
+    "missing",
+    "cost",
+    "cluster",
+    "controls",
+    "propensity",
+)

@@ -11,6 +11,7 @@ from qotereg.common.arguments import listing, plain_label
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.findings import Caution
 from qotereg.common.linear import outside_span, redundant_columns
+from qotereg.data.assignment import Controls
 from qotereg.data.columns import levels_of
 from qotereg.data.study import Study
 from qotereg.marginals.propensity import treatment_log_odds
@@ -54,7 +55,9 @@ def comparable(
     if unmatched := len(whole.y) - len(study.y) - trimmed:
         text = (
             f"{' '.join(gaps)} The {unmatched:,} rows that this concerns are left out. Merge "
-            "levels to keep them. For a term of the formula, marginals='auto' keeps them too."
+            "levels to keep them."
+            + " For a term of the formula, marginals='auto' keeps them too."
+            * problem.selection.needs_both_arms(problem.estimator)
         )
         cautions.append(Caution("one_arm_only", text))
     if gaps := _gaps(study, with_formula=True, with_controls=False):
@@ -116,6 +119,8 @@ def _gaps(study: Study, with_formula: bool, with_controls: bool) -> list[str]:
             _absent_levels(study, rows) if with_formula else {},
             study.arm_name(arm),
         )
+        if with_controls and (controls := study.assignment.controls):
+            absent |= _absent_strata(controls, rows)
         if stuck:
             found += [
                 f"No row with {name} has {n} = {listing(v, _MOST_NAMED)}."
@@ -136,6 +141,27 @@ def _absent_levels(study: Study, rows: Bools) -> dict[str, list[object]]:
         present = set(levels_of(column[rows]))
         if gone := [plain_label(v) for v in levels_of(column) if v not in present]:
             found[name] = [*gone]
+    return found
+
+
+def _absent_strata(controls: Controls, rows: Bools) -> dict[str, list[object]]:
+    """The same for the controls, whose levels are known only by their dummies' names."""
+    found: dict[str, list[object]] = {}
+    for term in dict.fromkeys(controls.terms):
+        places = [j for j, own in enumerate(controls.terms) if own == term]
+        dummies = controls.matrix[:, places]
+        if not (np.isin(dummies, (0, 1)).all() and dummies.sum(axis=1).max() == 1):
+            continue
+        level = (dummies @ np.arange(1, len(places) + 1)).astype(int)
+        names = [
+            "its first level",
+            *(
+                controls.names[j].removeprefix(f"{term}[T.").removesuffix("]")
+                for j in places
+            ),
+        ]
+        if len(gone := np.setdiff1d(level, level[rows])):
+            found[term] = [names[j] for j in gone]
     return found
 
 

@@ -152,7 +152,10 @@ def _read_controls(
             "controls= is the right-hand side of a formula, such as 'income + C(school)', "
             f"not {formula!r}."
         )
-    columns, objects = _read_side(parsed.rhs_termlist, formula, frame, variables)
+    try:
+        columns, objects = _read_side(parsed.rhs_termlist, formula, frame, variables)
+    except ValueError as error:
+        raise ValueError(f"In controls=: {error}") from error
     if after := sorted(barred & set(columns)):
         raise ValueError(
             f"controls= cannot use {listing(after)}, which is the treatment or the outcome. "

@@ -37,6 +37,9 @@ def reweighted(sample: Sample, multiples: Floats) -> Sample:
 
 
 def arm_ranks(sample: Sample) -> list[int]:
-    """Return the rank of each arm's design, which falls if an arm or a level is lost."""
-    arms = (sample.X[sample.treated], sample.X[~sample.treated])
+    """Return the rank of each arm's design, which falls if an arm, level or stratum is lost."""
+    columns = sample.X
+    if sample.controls is not None and sample.propensity is None:
+        columns = np.hstack([columns, sample.controls])
+    arms = (columns[sample.treated], columns[~sample.treated])
     return [X.shape[1] - len(redundant_columns(X)) if len(X) else 0 for X in arms]

@@ -15,10 +15,11 @@ from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.folds import thinned
 from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.linear_quantiles import LinearQuantiles
-from qotereg.marginals.misfit import misfit_checks
+from qotereg.marginals.misfit import mean_misfit_check, misfit_checks
 from qotereg.marginals.protocol import ArmFit, BothArms, FittedArms, Sample
 
 CHECKED_ROWS = 3000
+_AVERAGED_ROWS = 50_000
 FEW_NEIGHBOURS = 10
 _MOSTLY_CLIPPED = 0.25
 _MASS_POINT = 0.01
@@ -112,10 +113,21 @@ class EstimatedMarginals(Marginals):
             checks += misfit_checks(
                 part, np.where(part.treated[:, None], q1.values, q0.values)
             )
+        if self.choices():
+            part = sample.take(thinned(sample, _AVERAGED_ROWS, 0), with_data=False)
+            means = map_rows(
+                lambda rows: self._means(part.X[rows]), len(part.y), "Checking means"
+            )
+            checks.append(
+                mean_misfit_check(part, part.y - np.where(part.treated, *means.T))
+            )
         if (neighbours := self.neighbours(X)) is not None:
             share = weighted_mean(neighbours < FEW_NEIGHBOURS, weights)
             checks.append(Check("isolated", share, share > 0.005, FEW_NEIGHBOURS))
         return GoodnessOfFit(checks, curves)
+
+    def _means(self, X: Floats) -> Floats:
+        return np.column_stack([arm.mean() for arm in self.grids(X).for_means.worst])
 
     def _calibration(
         self, sample: Sample

@@ -30,7 +30,12 @@ def find_estimator(marginals: MarginalsOption) -> Estimator:
     """Return the estimator with this name, or check the user's own."""
     if isinstance(marginals, str):
         return choose("marginals", marginals, ESTIMATORS)
-    if isinstance(marginals, type) or not callable(getattr(marginals, "fit", None)):
+    if isinstance(marginals, type):
+        raise ValueError(
+            f"marginals={marginals.__name__} is a class, and neither a name nor an instance. "
+            f"Write {marginals.__name__}()."
+        )
+    if not callable(getattr(marginals, "fit", None)):
         raise ValueError(
             f"marginals={marginals!r} is neither a name nor an instance with a method "
             f"fit(sample, levels). Choose from {', '.join(ESTIMATORS)}, or see "

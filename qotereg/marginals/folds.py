@@ -1,9 +1,13 @@
 """Random folds and subsamples that keep clusters whole, and ignore the rows' order."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from qotereg.common.arrays import Bools, Ints
+from qotereg.common.arrays import Bools, Ints, distinct_rows
 from qotereg.marginals.protocol import Sample
+
+_FEW_COPIES, _FEWEST_ORIGINALS = 0.02, 50
 
 
 def deal_folds(sample: Sample, folds: int, seed: int) -> Ints:
@@ -47,3 +51,21 @@ def thinned(sample: Sample, most: int, seed: int) -> Bools:
     for rows, others in (arms, arms[::-1]):
         kept[rows[max(most // 2, most - len(others)) :]] = False
     return kept
+
+
+def with_copies_clustered(sample: Sample) -> Sample:
+    """Make a cluster of each set of repeated rows, so that no fold is tested on its own copies.
+
+    Rows count as copies if equal covariates nearly always come with an equal arm and outcome.
+    """
+    if sample.clusters is not None:
+        return sample
+    first, copy = distinct_rows(sample.X, sample.y, sample.treated.astype(float))
+    repeats = len(copy) - len(first)
+    if repeats <= _FEW_COPIES * len(copy):
+        return sample
+    by_chance = len(first) - len(distinct_rows(sample.X)[0])
+    is_copied = (
+        by_chance < min(repeats, len(first)) / 10 and len(first) > _FEWEST_ORIGINALS
+    )
+    return replace(sample, clusters=copy) if is_copied else sample

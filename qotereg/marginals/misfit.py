@@ -1,4 +1,4 @@
-"""An out-of-sample check for what a linear model of the quantiles misses.
+"""Checks for what a linear model of the quantiles misses, and for what a flexible one does.
 
 Under the right model, an outcome's rank in its fitted distribution is uniform whatever
 the covariates. So splines and products try to predict that rank, and its distance from
@@ -6,6 +6,7 @@ one half, in rows that they have not seen.
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Check
@@ -19,6 +20,7 @@ _FEWEST_UNITS = 15
 _MOST_COLUMNS = 100
 _NOTABLE_SHARE = 0.015
 _STANDARD_ERRORS = 2.8
+_FALSE_ALARMS, _NOTABLE_GAP = 0.01, 0.05
 
 
 def misfit_checks(sample: Sample, quantiles: Floats) -> list[Check]:
@@ -55,3 +57,31 @@ def _predictable(learner: SplineLearner, target: Floats) -> tuple[float, float]:
     return explained / (weights @ target**2 + 1e-12), products.sum() / (
         np.linalg.norm(products) + 1e-12
     )
+
+
+def mean_misfit_check(sample: Sample, errors: Floats) -> Check:
+    """Compare the outcomes' errors about their fitted means, between the halves of each column.
+
+    Ranks and the CRPS hardly see a few extreme outcomes, which can decide a mean.
+    """
+    worst, flagged = 0.0, False
+    limit = -ndtri(_FALSE_ALARMS / (4 * sample.X.shape[1]))
+    for arm in (sample.treated, ~sample.treated):
+        weights, X = sample.weights[arm] / sample.weights[arm].sum(), sample.X[arm]
+        own = errors[arm] - weights @ errors[arm]
+        spread = np.sqrt(weights @ own**2)
+        units = np.arange(len(own)) if sample.clusters is None else sample.clusters[arm]
+        for high in (weights @ X < X).T:
+            if not (0 < high.sum() < len(high) and spread > 1e-6 * sample.y.std()):
+                continue
+            contrast = weights * np.where(
+                high, 1 / (weights @ high), -1 / (weights @ ~high)
+            )
+            error = max(
+                np.linalg.norm(np.bincount(units, contrast * own)),
+                spread * np.linalg.norm(contrast),
+            )
+            gap = abs(contrast @ own)
+            worst = max(worst, gap / spread)
+            flagged |= bool(gap > max(limit * error, _NOTABLE_GAP * spread))
+    return Check("mean_misfit", worst, flagged)

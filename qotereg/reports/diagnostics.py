@@ -21,6 +21,7 @@ _MEANINGS = {
     "imbalance": "Largest gap between the arms' weighted means, as a share of the s.d.",
     "effective_share": "Effective size after weighting, as a share of the arm",
     "misfit": "Variance of the fitted ranks that splines predict out of sample",
+    "mean_misfit": "Largest gap in mean error between two halves of an arm, in s.d.",
     "calibration": "Largest gap between a level and the share below its quantile",
     "crossed": "Rows whose fitted quantiles crossed, and were sorted",
     "clipped": "Rows whose fitted quantiles were clipped to the range",
@@ -40,12 +41,15 @@ _ADVICE = {
     "no_overlap": "{overlap}",
     "imbalance": "Weighted by the propensity score, the arms still differ by {value:.2f} standard "
     "deviations in a column, so confounding remains; diagnostics().balance names it. Check "
-    "propensity=, add squares or products to controls=, or set trim=0.05.",
+    "propensity=, add that square or product to controls=, or set trim=0.05.",
     "effective_share": "Weighting by the propensity score leaves an arm with {value:.0%} of its "
     "effective size, so a few rows decide much. Set trim=0.05, or use fewer controls.",
     "misfit": "The linear model fits badly: out of sample, splines and products predict "
     "{value:.0%} of the variance of its errors' ranks. Its bounds and decisions may be far off. "
     "Use marginals='auto'.",
+    "mean_misfit": "The fitted means miss: their errors differ by {value:.2f} standard deviations "
+    "between two halves of an arm. The ATE, the CVaR and other means may be wrong for some "
+    "people. If a few extreme outcomes fall in one group, marginals='quantreg' keeps them there.",
     "calibration": "In part of an arm, the fitted quantiles miss their levels by up to "
     "{points:.0f} points. Add terms to the formula, or try other marginals=.",
     "edge": "For about {value:.1%} of rows, at the edge of the sample, over a quarter of an "
@@ -106,8 +110,9 @@ def summarize(fit: Fit, found: Diagnosis) -> Summary:
         _candidates(choice) for choice in fit.marginals.choices() if choice.scores
     ]:
         notes.append(
-            "CRPS is cross-validated, and lower is better. The first candidate within one standard "
-            "error of the lowest is chosen. Those that do not suit the data are not tried."
+            "CRPS is cross-validated, and lower is better. The first candidate within one "
+            "standard error of the lowest is chosen. Those that do not suit the data, or "
+            "cannot be solved, are left out."
         )
     return Summary(
         "Diagnostics", blocks + contests, wording.if_simulated(fit.provenance) + notes

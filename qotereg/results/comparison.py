@@ -43,6 +43,8 @@ def compare(
         raise ValueError(
             "compare takes a list of results of qote_policy or of learn_rule."
         )
+    if isinstance(names, QoTEResults | Rule):
+        raise ValueError("compare takes one list, as in compare([first, second]).")
     names = (
         [f"({place + 1})" for place in range(len(items))] if names is None else names
     )

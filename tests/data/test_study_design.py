@@ -173,7 +173,7 @@ def test_a_dummy_or_a_controls_level_in_one_arm_is_left_out(df):
         {"formula": "y ~ age + flag"},
         {"formula": "y ~ age", "controls": "C(flag)"},
     ):
-        with pytest.warns(QoteWarning, match=r"rhc = 1, '.*flag.* left out"):
+        with pytest.warns(QoteWarning, match=r"rhc = 1.*flag.* left out"):
             assert_same(fit(df, **given), fit(df[~df["flag"]], "y ~ age"))
 
 
@@ -215,3 +215,70 @@ def test_missing_values_in_the_design_are_dropped_and_counted():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         fit(schools(), "y ~ x0", "d", **options)
+
+
+def test_matched_pairs_in_the_formula_are_refused():
+    site = np.arange(400) // 20
+    data = {
+        "site": site,
+        "pair": site // 2,
+        "d": site % 2,
+        "y": np.random.default_rng(0).normal(size=400),
+    }
+    with pytest.raises(ValueError, match="one cluster only"):
+        fit(data, "y ~ C(pair)", "d", cluster="site")
+
+
+def test_small_strata_stay_adjusted_in_folds_and_replicates():
+    rng, stratum = np.random.default_rng(0), np.arange(1000) // 5
+    is_high = stratum % 2
+    d = 1 * (np.arange(1000) % 5 < 1 + 3 * is_high)
+    data = {"s": stratum, "d": d, "y": 3 * is_high + 0.3 * rng.normal(size=1000)}
+    res = fit(data, "y ~ 1", "d", controls="C(s)", assume="RI", tau=0.25)
+    assert abs(res.evaluate("all", cross_fit=True)["welfare_lower"]) < 0.25
+    assert abs(res.bootstrap(reps=10).draws[:, 0, 0].mean()) < 0.25
+
+
+@pytest.mark.parametrize(
+    ("index", "term"),
+    [("1.5 * z * (2 * b - 1)", "b:z"), ("0.8 * (z**2 - 1)", "I(z ** 2)")],
+)
+def test_balance_finds_the_product_that_the_logit_lacks(index, term):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {
+            "z": rng.normal(size=3000),
+            "b": rng.integers(2, size=3000),
+            "y": rng.normal(size=3000),
+        }
+    )
+    data["d"] = 1 * (rng.logistic(size=3000) < data.eval(index))
+    wrong, mended = (
+        fit(data, "y ~ b", "d", controls=c).diagnostics() for c in ("z", f"z + {term}")
+    )
+    assert wrong.table.loc["imbalance", "flagged"]
+    assert term in wrong.balance.index
+    assert not mended.table.loc["imbalance", "flagged"]
+
+
+@pytest.mark.filterwarnings("ignore:The arms barely overlap")
+def test_a_trimmed_fit_takes_its_own_output_and_knows_whom_it_left_out():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(0, 1.5, 800), "y": rng.normal(size=800)})
+    res = fit(
+        data.assign(d=1 * (rng.logistic(size=800) < 2 * data.x)), "y ~ x", "d", trim=0.1
+    )
+    chosen = res.predict()["ate"] > res.predict()["ate"].median()
+    assert res.update(rows=chosen).bounds.equals(res.bounds[chosen])
+    assert np.allclose(res.update(cost=np.ones(res.nobs)).bounds, res.bounds - 1)
+    with pytest.warns(QoteWarning, match="1 of 2 new rows are like those that trim"):
+        res.predict({"x": [0, 1.6]})
+    with pytest.raises(TypeError, match="Call qote_policy again"):
+        res.update(controls="x")
+
+
+def test_a_stratum_in_one_arm_is_named_even_if_it_is_the_first():
+    s, d = np.repeat(list("abcd"), 40), np.arange(160) % 2
+    data = {"s": s, "d": d * (s != "a"), "y": np.arange(160.0)}
+    with pytest.warns(QoteWarning, match="No row with d = 1 has s = 'its first level'"):
+        fit(data, "y ~ 1", "d", controls="s")

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 from benchmarks.truths import TUNED, UNTUNED
-from qotereg import Auto, QoteWarning, SolverError, load, qote_bounds, qote_policy
+from qotereg import Auto, QoteWarning, load, qote_bounds, qote_policy
 from qotereg.marginals.auto.index_distreg import Outcomes
 from qotereg.marginals.auto.shrinkage import Prior, shrunken_fit
 from qotereg.marginals.crps import SCORED_LEVELS, discrete_crps, quantile_crps
@@ -235,8 +235,9 @@ def test_trees_that_cannot_be_read_give_no_number(monkeypatch):
     monkeypatch.setattr(
         HistGradientBoostingRegressor, "predict", lambda self, X: X[:, 1]
     )
-    with pytest.raises(SolverError, match="scikit-learn"):
-        auto(TUNED["null"].sample(0, 200))
+    with pytest.warns(QoteWarning, match="leaves out .*boosting.* scikit-learn"):
+        res = auto(TUNED["null"].sample(0, 200))
+    assert "boosting" not in res._fit.marginals.choices()[0].scores
 
 
 def test_a_level_that_one_arm_lacks_is_kept():
@@ -306,3 +307,36 @@ def test_scores_match_the_definition_of_the_crps():
     )
     quantiles = support[np.searchsorted(np.cumsum(masses), SCORED_LEVELS)]
     np.testing.assert_allclose(quantile_crps(y, quantiles[None]), expected)
+
+
+def test_repeated_rows_do_not_pass_for_a_finding():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 3)), columns=["x", "z", "y"]).assign(
+        d=np.arange(400) % 2
+    )
+    copies = data.loc[data.index.repeat(rng.integers(1, 5, 400))]
+    res = fit(copies, "y ~ x + z", "d", marginals="auto")
+    assert np.mean(res.predict()["status"] == "treat") < 0.02
+
+
+def test_a_table_of_counts_can_be_resampled():
+    table = {
+        "b": [0] * 4 + [1] * 4,
+        "d": [0, 0, 1, 1] * 2,
+        "y": [0, 1] * 4,
+        "n": [490, 10, 420, 80] * 2,
+    }
+    res = fit(table, "y ~ b", "d", weights="n", marginals="auto")
+    assert res.bootstrap(reps=12, frequency=True).n_failed == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_groups_catastrophes_stay_there_or_are_flagged(seed):
+    rng = np.random.default_rng(seed)
+    b, d = rng.integers(0, 2, (2, 10_000))
+    y = 0.1 * rng.normal(size=10_000) + d * np.where(
+        (rng.random(10_000) < 0.02) & (b == 1), -1000, 1
+    )
+    res = fit({"y": y, "b": b, "d": d}, "y ~ b", "d", marginals="auto")
+    is_right = res.predict({"b": [0]})["ate"].iloc[0] > 0
+    assert is_right or "The fitted means miss" in res.summary(inference=False).as_text()

@@ -42,6 +42,13 @@ def sample_cautions(fit: Fit, scorer: Scorer) -> list[Caution]:
             f"clusters. With fewer than {FEWEST_CLUSTERS}, the intervals may be too narrow."
         )
         found.append(Caution("few_clusters", text))
+    if sample.clusters is not None and fit.study.assignment.clusters is None:
+        text = (
+            f"The {len(sample.y):,} rows are copies of {sample.clusters.max() + 1:,} distinct "
+            "ones, so each set of copies counts as one draw. If they are separate people, "
+            "pass frequency=True."
+        )
+        found.append(Caution("copies", text))
     if isinstance(fit.problem.estimator, UserEstimator):
         text = (
             "These intervals take treatment to be as good as random given the covariates, whatever "

@@ -12,7 +12,7 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data.people import People
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.folds import deal_folds
+from qotereg.marginals.folds import deal_folds, with_copies_clustered
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.protocol import RuleModel
 
@@ -51,6 +51,9 @@ class Subjects:
                 ).take(source)
                 for one in samples
             ]
+        else:
+            clusters = with_copies_clustered(samples[0]).clusters
+            samples = [replace(one, clusters=clusters) for one in samples]
         return cls(fit, source, samples[0], samples[1], fit.study.cost[source])
 
     def deal(self, folds: int, seed: int) -> Ints:

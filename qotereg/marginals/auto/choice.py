@@ -3,6 +3,7 @@
 import numpy as np
 
 from qotereg.common.arrays import Floats
+from qotereg.common.errors import SolverError, warn
 from qotereg.common.progress import progress
 from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.marginals.auto.indices import Indices
@@ -19,8 +20,15 @@ def choose_candidate(indices: Indices) -> Choice:
 
     def leader(*entrants: str) -> Choice:
         for name in entrants:
-            if CANDIDATES[name].suits(indices):
-                losses[name] = CANDIDATES[name].losses(indices)
+            try:
+                if CANDIDATES[name].suits(indices):
+                    losses[name] = CANDIDATES[name].losses(indices)
+            except SolverError as error:
+                if not losses:
+                    raise
+                warn(
+                    f"marginals='auto' leaves out the candidate {name!r}, which failed. {error}"
+                )
             advance(1)
         return _ranked(
             {n: losses[n] for n in CANDIDATES if n in losses}, indices.sample

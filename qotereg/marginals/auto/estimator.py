@@ -14,10 +14,15 @@ from qotereg.marginals.auto.indices import Indices
 from qotereg.marginals.auto.regressor import Regressor, is_regressor
 from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.estimator import ArmByArm, Estimator, UserEstimator
-from qotereg.marginals.folds import deal_folds, thinned, units_in_arms
+from qotereg.marginals.folds import (
+    deal_folds,
+    thinned,
+    units_in_arms,
+    with_copies_clustered,
+)
 from qotereg.marginals.protocol import ArmFit, BothArms, Sample, is_discrete
 
-_FOLDS = 5
+_FOLDS, _BOOSTED_FOLDS = 5, 3
 _SCORED_ROWS = 20_000
 _MOST_PEOPLE = 200_000
 
@@ -74,6 +79,10 @@ class Auto(ArmByArm):
             return candidate.estimator
         return _Settled(self.seed, self.regressor, choices[0].winner)
 
+    @property
+    def _folds(self) -> int:
+        return _FOLDS
+
     def _choose(self, indices: Indices) -> Choice:
         return choose_candidate(indices)
 
@@ -89,12 +98,12 @@ class Auto(ArmByArm):
         ]
 
     def _fit_arms(self, sample: Sample, levels: Floats) -> list[ChosenArm]:
-        sample = _untallied(replace(sample, data=None))
+        sample = with_copies_clustered(_untallied(replace(sample, data=None)))
         _, place, counts = np.unique(sample.y, return_inverse=True, return_counts=True)
         heavy = np.bincount(place, sample.weights) >= MASS_POINT * sample.weights.sum()
         discrete = is_discrete(sample)
         kind = discrete, bool(discrete or np.any(heavy & (counts > 1)))
-        fold = deal_folds(sample, _FOLDS, self.seed)
+        fold = deal_folds(sample, self._folds, self.seed)
         indices = scored = Indices(sample, fold, *kind, self.regressor, self.seed)
         if not np.ptp(
             sample.X, axis=0
@@ -123,6 +132,11 @@ class _Settled(Auto):
 
     winner: str = "splines"
 
+    @property
+    def _folds(self) -> int:
+        """Boosting grows a model for each fold, which is most of its time."""
+        return _BOOSTED_FOLDS if self.winner.startswith("boosting") else _FOLDS
+
     def _choose(self, indices: Indices) -> Choice:
         return Choice(self.winner, {}, {})
 
@@ -138,13 +152,8 @@ def _check_size(sample: Sample) -> None:
 
 def _untallied(sample: Sample) -> Sample:
     """Give each person of a frequency table a row, so that no fold takes a whole tally."""
-    counts, rows = sample.counts, len(sample.y)
-    if (
-        sample.clusters is not None
-        or np.any(counts % 1)
-        or counts.mean() < 2
-        or not is_discrete(sample)
-    ):
+    counts, rows = sample.counts.round(6), len(sample.y)
+    if sample.clusters is not None or counts.mean() < 2 or not is_discrete(sample):
         return sample
     tallies = len(distinct_rows(sample.X, sample.y, sample.treated.astype(float))[0])
     if tallies < rows or len(distinct_rows(sample.X)[0]) > rows / 2:

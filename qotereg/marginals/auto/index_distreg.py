@@ -19,6 +19,7 @@ from qotereg.marginals.protocol import MAX_SUPPORT, cell_edges
 
 MASS_POINT = 0.02
 _CUT_LEVELS = ndtr(np.linspace(-2.7, 2.7, 31))
+_WIDE_GAP = 0.3
 _MAX_STEPS = 100
 # The prior's standard deviations: of the slope, as a share of it, and of the other terms.
 _SLOPE_SHARE, _OTHER_TERMS = 0.2, 0.5
@@ -39,8 +40,12 @@ class Outcomes:
         shares, cuts = np.cumsum(masses), np.arange(len(values))
         if len(values) > min(MAX_SUPPORT, max(len(y) / 2, len(_CUT_LEVELS))):
             heavy = np.flatnonzero((masses >= MASS_POINT) & (counts > 1))
+            # Far outliers get a stretch of their own, and do not follow their neighbours.
+            gaps = np.flatnonzero(np.diff(values) > _WIDE_GAP * np.ptp(values))
             cuts = np.unique(
-                np.hstack([np.searchsorted(shares, _CUT_LEVELS), heavy, heavy - 1])
+                np.hstack(
+                    [np.searchsorted(shares, _CUT_LEVELS), heavy, heavy - 1, gaps]
+                )
             )
         return cls(
             values, shares / shares[-1], cuts[(cuts >= 0) & (cuts < len(values) - 1)]
