@@ -11,7 +11,9 @@ from scipy.stats import norm
 import qotereg
 from benchmarks.truths import TUNED
 from qotereg import QoteWarning
-from tests.helpers import CARD, FixedGrids, fit
+from qotereg.common.atoms import Atoms
+from qotereg.inference.cross_fit.smoothing import smoothed
+from tests.helpers import CARD, FixedGrids, fit, levels
 
 COLUMNS = ["lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper"]
 quiet = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
@@ -414,3 +416,14 @@ def test_a_shuffled_treatment_harms_no_heart_patient(rhc):
         cf = res.cross_fit()
         assert res.harm_bounds()["lower"].mean() > 0
         assert cf.harm().iloc[0]["ci_lower"] == cf.benefit().iloc[0]["ci_lower"] == 0
+
+
+def test_smoothing_mends_roughness_and_spares_ties_and_gaps():
+    z, noise = norm.ppf(levels(100)), np.random.default_rng(0).normal(size=(50, 400))
+    rough = np.quantile(noise, levels(100), axis=1).T
+    assert np.std(smoothed(Atoms(rough), 400).values - z) < 0.9 * np.std(rough - z)
+    capped, split = smoothed(
+        Atoms(np.array([np.minimum(z, 0), z + 100 * (z > 0)])), 400
+    ).values
+    assert np.all(capped[50:] == 0)
+    assert np.sum((split > 3) & (split < 97)) <= 10

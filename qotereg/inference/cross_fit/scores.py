@@ -10,6 +10,7 @@ from qotereg.bounds.assumptions import SCORED
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.grids import Grids
 from qotereg.inference.cross_fit.refit import Refit
+from qotereg.inference.cross_fit.smoothing import smoothed
 from qotereg.marginals.propensity import ODDS_FACTOR
 from qotereg.marginals.protocol import Sample
 
@@ -97,11 +98,14 @@ class Scorer:
         return max(refit.effects.marginals.rounding for refit in self.refits)
 
     def _predicted(self) -> Iterator[tuple[Ints, Grids]]:
+        sizes = np.bincount(self.sample.treated)[::-1]
         for held, refit in enumerate(self.refits):
             out = np.flatnonzero(self.fold == held)
             for start in range(0, len(out), _ROWS_AT_ONCE):
                 rows = out[start : start + _ROWS_AT_ONCE]
-                yield rows, refit.grids(self.sample.X, self.cost, rows)
+                grids = refit.grids(self.sample.X, self.cost, rows)
+                y1, y0 = map(smoothed, grids.worst, sizes)
+                yield rows, Grids.known(y1, y0, grids.for_means)
 
     @cached_property
     def _kept(self) -> list[tuple[Ints, Grids]]:
