@@ -236,7 +236,7 @@ def peer():
 SECTIONS = {
     "tuned": lambda: coverage(TUNED, ["auto", "quantreg"]),
     "untuned": lambda: coverage(REPORTED, ["auto", "quantreg"]),
-    "estimators": lambda: coverage(["null", "conf"], ["distreg", "kernel", "forest"]),
+    "estimators": lambda: coverage(["null"], ["distreg", "kernel", "forest"]),
     "certified": certified,
     "shuffled": shuffled,
     "peer": peer,

@@ -23,8 +23,8 @@ res = qote_policy(
 print(res.summary())
 
 # %% [markdown]
-# A prudent planner would catheterize almost nobody. For most patients no gain is possible
-# at this quantile, and for most of the rest the criterion is indifferent. Note 2 matters:
+# A prudent planner would catheterize almost nobody. For most patients the estimated QoTE is
+# at most zero, and for most of the rest the criterion is indifferent. Note 2 matters:
 # seven covariates leave many patients with few neighbours. Who are the few marked "treat"?
 
 # %%
@@ -133,11 +133,12 @@ pd.DataFrame(
 ).fillna(0).round(3)
 
 # %% [markdown]
-# The shares harmed and helped stay informative where the quantile does not:
+# The shares harmed and helped can speak where the quantile does not. The fitted marginals'
+# own figures take noise for harm and for help, so these are cross-fitted:
 
 # %%
-helped = 1 - res.cdf_bounds(0).mean()[::-1].to_numpy()
-pd.DataFrame({"harmed": res.harm_bounds().mean(), "helped": helped}).round(3)
+crossed = res.cross_fit()
+pd.concat({"harmed": crossed.harm(), "helped": crossed.benefit()}).round(3)
 
 # %% [markdown]
 # ## What to conclude

@@ -9,7 +9,6 @@ from benchmarks.speed import bounds, marginals, policies, scale, start
 
 SECTIONS = {
     "lp": bounds.against_the_lp,
-    "harm": bounds.against_dualbounds,
     "threads": bounds.two_threads,
     "regressions": marginals.against_r_and_highs,
     "card": marginals.against_statsmodels,

@@ -1,10 +1,8 @@
 """The bounds against the copula LP and dualbounds, and on two threads."""
 
-import warnings
-
 import numpy as np
 
-from benchmarks.designs import HEART, JOBS
+from benchmarks.designs import JOBS
 from benchmarks.speed.timing import Result, timed
 from qotereg import cdf_bounds, datasets, qote_bounds, qote_policy
 from qotereg.bounds.copula_lp import minimize_over_copulas
@@ -66,35 +64,4 @@ def two_threads():
         one / two,
         "times faster",
         1.7,
-    )
-
-
-def against_dualbounds():
-    from dualbounds.generic import DualBounds
-
-    data = datasets.load_rhc()
-    ours, harm = timed(lambda: qote_policy(HEART, "rhc", data).harm_bounds().mean())
-
-    def peer():
-        covariates = data[["age", "aps1"]].assign(male=1.0 * (data["sex"] == "Male"))
-        model = DualBounds(
-            lambda y0, y1, x: 1.0 * (y1 < y0), data["y"], data["rhc"], covariates
-        )
-        return model.fit(verbose=False, suppress_warning=True).estimates
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        theirs, estimates = timed(peer, 1)
-    # The two model the outcome differently, so their intervals need only overlap.
-    assert max(harm["lower"], estimates[0]) < min(harm["upper"], estimates[1])
-    measured = (
-        f"{ours:.2f} s for [{harm['lower']:.3f}, {harm['upper']:.3f}]; "
-        f"dualbounds {theirs:.1f} s for [{estimates[0]:.3f}, {estimates[1]:.3f}]"
-    )
-    yield Result(
-        "Share harmed, heart data, from the raw data",
-        measured,
-        theirs / ours,
-        "times faster",
-        25,
     )
