@@ -205,11 +205,12 @@ def test_the_quantile_is_where_the_distribution_crosses_tau():
     row = cf.quantile(0.25).loc["all"]
     lower, upper = 2 + 2 * norm.ppf([0.125, 0.625])
     assert row[["lower", "upper"]].tolist() == pytest.approx([lower, upper], abs=0.2)
-    assert (
-        cf.cdf(row["lower"] + 1e-4).iloc[0]["upper"]
-        >= 0.25
-        > cf.cdf(row["lower"] - 1e-4).iloc[0]["upper"]
-    )
+    for side, other in (
+        ("lower", "upper"),
+        ("upper", "lower"),
+        ("ci_lower", "ci_upper"),
+    ):
+        assert cf.cdf(row[side]).iloc[0][other] == pytest.approx(0.25, abs=0.002)
     assert cf.quantile(1e-4).loc["all", "ci_lower"] == -np.inf
 
 

@@ -17,7 +17,7 @@ def flagged(res):
 def test_a_sound_fit_raises_no_flag():
     res = fit(datasets.simulate(3000), grid=100, rows=range(300))
     assert not flagged(res)
-    assert len(res.summary().notes) == 3  # Simulated data, chosen rows, and the key.
+    assert len(res.summary().notes) == 4  # Simulated, chosen rows, and two keys.
 
 
 def test_each_fault_raises_its_flag():

@@ -58,7 +58,7 @@ def test_the_summary_shows_the_fit(res):
         "Maximin",
     ):
         assert part in text
-    rules = summary.tables[-1].data[-len(res.rules) :]
+    rules = summary.tables[-2].data[-len(res.rules) :]
     assert all(
         any(line.split()[-4:] == row[1:] for line in text.splitlines()) for row in rules
     )

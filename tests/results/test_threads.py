@@ -51,7 +51,7 @@ def test_kernel_rules_leave_the_warning_filters_alone(res, monkeypatch):
 def test_bootstraps_give_the_blas_threads_back(df, monkeypatch):
     res = fit(df, "y ~ 1")
     with threadpool_limits(2, "blas"):
-        overlap(lambda: res.bootstrap(2), replicates, "_attempt", monkeypatch)
+        overlap(lambda: res.bootstrap(2), replicates.Task, "attempt", monkeypatch)
         blas = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
         assert 2 in {pool["num_threads"] for pool in blas}
 

@@ -38,7 +38,10 @@ def assert_answers(saved, version, name, corrected=None):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [*product(VERSIONS, NAMES), *product(VERSIONS[2:], cases.SINCE_VERSION_3)],
+    [
+        *product(VERSIONS, NAMES),
+        *product(VERSIONS[2:], cases.SINCE_VERSION_3 | cases.CERTIFIED),
+    ],
 )
 def test_saved_files_open_whole_and_can_be_saved_again(version, name):
     path = cases.FOLDER / version / f"{name}.qote"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.analysis.fit import Fit
+from qotereg.bounds.assumptions import find_dependence
 from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import SolverError
@@ -141,8 +142,13 @@ def contradictions(
 def _fitted_harm(fit: Fit, assume: str) -> list[float]:
     study = fit.study
     rows = spread_out(np.arange(len(study.y)), study.y, _FITTED_ROWS)
-    effects = fit.effects.asking(
-        assume="TM" if assume == "SI" else assume, method="auto", welfare="qote"
+    dependence = find_dependence("TM" if assume == "SI" else assume, "auto")
+    bounds = fit.effects.over_rows(
+        lambda grids, zero: list(
+            dependence.cdf_bounds(grids, zero - fit.marginals.rounding, strict=True)
+        ),
+        2,
+        study.design.matrix[rows],
+        study.cost[rows],
     )
-    bounds = effects.harm_bounds(study.design.matrix[rows], study.cost[rows])
     return [weighted_mean(side, study.weights[rows]) for side in bounds]

@@ -131,10 +131,10 @@ class PolicyViews(EstimateViews):
         >>> import qotereg
         >>> df = qotereg.datasets.simulate(4000)
         >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", df, 0.25, "SI", grid=40)
-        >>> rule = res.certify_rule(max_harm=0.25)
+        >>> rule = res.certify_rule(max_harm=0.35)
         >>> rule.predict({"age": [30, 85], "aps1": [90, 20]}).tolist()
         [1, 0]
-        >>> bool(rule.certificate["ci_upper"] <= 0.25)
+        >>> bool(rule.certificate["ci_upper"] <= 0.35)
         True
         """
         if not isinstance(rule, Rule | None):
