@@ -92,7 +92,7 @@ print(
 
 # %% [markdown]
 # They do here. The width is not sampling error, and more data will not remove it. For
-# sampling error, see `res.bootstrap()`.
+# sampling error, see `res.bootstrap()` for a person and `res.cross_fit()` for the population.
 #
 # ## Choosing tau
 #

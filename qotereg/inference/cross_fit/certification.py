@@ -29,8 +29,8 @@ from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
 
 _PARTS, _LEARNING_PARTS = 5, 2
-# Testing starts at the first group whose fitted margin is so many of its rows' root.
-_SAFE_MARGIN = 3.5
+# Testing starts once the fitted margin times the root of the rows, and each arm, reach these.
+_SAFE_MARGIN, _SAFE_ROWS = 3.5, 50
 
 
 def certify_rule(
@@ -149,6 +149,6 @@ def _testing_order(
         if min(group.arm_sizes) >= FEWEST_ROWS and min(group.arm_units) >= units:
             fitted = np.average(harm[group.rows], weights=weights[group.rows])
             margins[place] = (max_harm - fitted) * np.sqrt(2 * min(group.arm_sizes))
-            if margins[place] >= _SAFE_MARGIN:
+            if margins[place] >= _SAFE_MARGIN and min(group.arm_sizes) >= _SAFE_ROWS:
                 break
     return cutoffs[margins.argmax() :] if np.isfinite(margins).any() else cutoffs[:0]
