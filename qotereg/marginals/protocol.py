@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
 
 MAX_SUPPORT = 100
 
@@ -97,6 +97,28 @@ class Sample:
 def is_discrete(sample: Sample) -> bool:
     """Tell whether the outcome has few enough values, and ties, to keep their own masses."""
     return len(np.unique(sample.y)) <= min(MAX_SUPPORT, sample.counts.sum() / 2)
+
+
+def is_table_of_counts(sample: Sample) -> bool:
+    """Tell tallies from survey rows: few cells and outcomes, and yet no row repeats another."""
+    rows = len(sample.y)
+    if (
+        sample.clusters is not None
+        or sample.counts.mean() < 2
+        or not is_discrete(sample)
+    ):
+        return False
+    tallies = len(distinct_rows(sample.X, sample.y, sample.treated.astype(float))[0])
+    return tallies == rows and len(distinct_rows(sample.X)[0]) <= rows / 2
+
+
+def effective_rows(sample: Sample, cell: Ints) -> Floats:
+    """Return each cell's size for notes and warnings: Kish's, whatever the weights' scale."""
+    if is_table_of_counts(sample):
+        return np.bincount(cell, sample.counts).astype(float)
+    weights = sample.weights / sample.weights.mean()
+    squares = np.bincount(cell, weights**2)
+    return np.bincount(cell, weights) ** 2 / np.where(squares > 0, squares, 1.0)
 
 
 def has_cells(arm: object) -> bool:

@@ -14,6 +14,8 @@ from qotereg.reports import wording
 _SKIPPED = {
     "selection": "Cross-fitted intervals do not cover this selection model: see bootstrap().",
     "rows": "For the share harmed among all the rows, with an interval, call cross_fit().harm().",
+    "counts": "These rows look like a table of counts. If the weights count people, "
+    "cross_fit(frequency=True).summary() gives the share harmed, with intervals.",
     "size": "This fit is large or slow, so the share harmed was not cross-fitted. Call "
     "cross_fit(n_jobs=-1).summary() for it, with intervals.",
     "estimator": "Your estimator was not fitted again unasked. For the share harmed, with "

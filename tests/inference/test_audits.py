@@ -179,3 +179,41 @@ def test_certifying_refuses_what_it_cannot_test(df):
         with pytest.raises(ValueError, match=message):
             call()
     assert not hasattr(fit(df).learn_rule("age"), "certificate")
+
+
+def test_a_rule_on_a_confounder_outside_the_formula_is_doubted():
+    rng, data = np.random.default_rng(0), sloped(3000)
+    z = 1 * (data.x + rng.normal(size=3000) > 0)
+    data = data.assign(z=z, d=1 * (rng.random(3000) < 0.15 + 0.7 * z)).eval(
+        "y = 3 * d * x"
+    )
+    res = fitted(data.assign(y=data.y + rng.normal(size=3000)), tau=0.5, propensity=0.5)
+    tree = res.learn_rule("z", depth=1)
+    for call in (
+        lambda: res.cross_fit().evaluate(tree),
+        lambda: res.certify_rule(0.9, rule=tree),
+    ):
+        with pytest.warns(QoteWarning, match="share treated is far from"):
+            call()
+
+
+def test_no_events_do_not_give_a_gain_of_exactly_zero():
+    data = shifted(1000).assign(y=lambda t: 1 * ((t.g == 0) & (t.x > 0)))
+    gain = (
+        crossed(data, "y ~ g", marginals="distreg")
+        .evaluate("g")
+        .loc["mean_gain_among_treated"]
+    )
+    assert gain["ci_upper"] > 3 / 250 > gain["upper"]
+
+
+def test_rules_from_chosen_rows_get_a_remedy_that_works():
+    data = sloped(600)
+    res = fitted(data, rows=data.x > 0)
+    for call in (
+        lambda r: r.cross_fit().evaluate(r.allocate(0.3)),
+        lambda r: r.certify_rule(rule=r.learn_rule("x")),
+    ):
+        with pytest.raises(ValueError, match=r"update\(rows=None\)"):
+            call(res)
+        assert call(res.update(rows=None)) is not None

@@ -96,7 +96,7 @@ def test_a_table_of_counts_is_its_people():
     row = res.cross_fit(frequency=True).harm().loc["all"]
     assert (row["lower"], row["upper"]) == pytest.approx((0.0035, 0.004))
     assert row["lower_se"] == pytest.approx(np.sqrt(90) / 20000, rel=0.01)
-    assert "could not be cross-fitted" in " ".join(res.summary().as_text().split())
+    assert "cross_fit(frequency=True)" in " ".join(res.summary().as_text().split())
 
 
 @quiet
@@ -428,3 +428,28 @@ def test_smoothing_mends_roughness_and_spares_ties_and_gaps():
     ).values
     assert np.all(capped[50:] == 0)
     assert np.sum((split > 3) & (split < 97)) <= 10
+
+
+def test_a_kind_of_cluster_that_was_never_seen_is_allowed_for():
+    site = np.arange(1200) // 20
+    data = {
+        "site": site,
+        "d": site % 2,
+        "y": 5 * (site % 2) + np.random.default_rng(0).random(1200),
+    }
+    res = fit(data, "y ~ 1", "d", cluster="site", propensity=0.5, assume="none")
+    assert res.cross_fit().harm().iloc[0]["ci_upper"] > 1 - 0.025 ** (1 / 30)
+    assert not res.certify_rule(0.03).certificate["certified"]
+
+
+def test_groups_cut_from_the_fits_own_predictions_are_called_out():
+    truth = TUNED["null"]
+    data = truth.sample(0)
+    found = fit(data, truth.formula, "d", assume="none").predict()
+    data["chosen"] = 1 * (found["ate"] > 0)
+    cf = fit(data, truth.formula, "d", assume="none").cross_fit()
+    with pytest.warns(QoteWarning, match="own predictions"):
+        cf.harm(by=pd.qcut(found["ate"], 4))
+    with pytest.warns(QoteWarning, match="flatters"):
+        cf.evaluate("chosen")
+    assert len(cf.harm(by=pd.qcut(data["x0"], 4))) == 4

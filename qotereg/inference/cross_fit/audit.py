@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.analysis.effects import RULE_NAMES
-from qotereg.analysis.evaluation import AnyRule
+from qotereg.analysis.evaluation import ALLOCATION, AnyRule
+from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import muted
 from qotereg.common.findings import Caution
 from qotereg.common.progress import progress
-from qotereg.inference.cross_fit.cautions import group_cautions
-from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.cautions import group_cautions, is_beyond_formula
+from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import HeldOut, Relearner
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Score, Scorer
@@ -33,11 +34,16 @@ class Audit:
     treated: list[Group]
     withheld: list[Group]
     is_fixed: bool
+    is_beyond_formula: bool
 
     @classmethod
     def of(cls, crossed: CrossFitting, rule: AnyRule) -> "Audit":
         fit = crossed.fit
         if fit.rows is not None and not (isinstance(rule, str) and rule in RULE_NAMES):
+            if isinstance(rule, LearnedRule) or ALLOCATION in getattr(
+                rule, "attrs", ()
+            ):
+                raise ValueError(NEEDS_EVERY_ROW)
             with muted():  # A rule must decide for every row.
                 fit = fit.update(rows=None)
         relearner, treated, withheld = Relearner.of(fit, rule), [], []
@@ -53,11 +59,17 @@ class Audit:
                     advance(1)
                 treated.append(Group.of(split, decided))
                 withheld.append(Group.of(split, 1 - decided))
-        return cls(treated, withheld, relearner.is_fixed)
+        return cls(
+            treated,
+            withheld,
+            relearner.is_fixed,
+            relearner.is_fixed
+            or (isinstance(rule, LearnedRule) and is_beyond_formula(fit, rule)),
+        )
 
     def cautions(self, assume: str) -> list[Caution]:
         return group_cautions(
-            {"those treated": self.treated[0]}, assume != "none", self.is_fixed
+            {"those treated": self.treated[0]}, assume != "none", self.is_beyond_formula
         )
 
     def table(self, assume: str, alpha: float) -> Floats:
@@ -101,14 +113,17 @@ def _rows(
     # Someone whom treatment leaves unchanged is rightly assigned either way.
     right = everyone.mean(_summed(scorer, (treated, no_harm), (withheld, no_benefit)))
     wrong = everyone.mean(_summed(scorer, (treated, harm), (withheld, benefit)))
-    share, gain = (
-        everyone.mean(_summed(scorer, (treated, score)), is_probability=False)
-        for score in (Score(nothing + 1, nothing), scorer.gain)
+    share = everyone.mean(
+        _summed(scorer, (treated, Score(nothing + 1, nothing))), jump=0.0
+    )
+    jump = np.diff(np.unique(scorer.sample.y)).min(initial=np.ptp(scorer.sample.y))
+    gain = everyone.mean(
+        _summed(scorer, (treated, scorer.gain)), jump * treated.member.any()
     )
     return [
         point_row(share, tail),
         share_row(treated.mean(harm), treated.mean(no_harm), (tail, tail)),
         share_row(right, wrong, (tail, tail)),
         point_row(gain, tail),
-        point_row(treated.mean(scorer.gain, is_probability=False), tail),
+        point_row(treated.mean(scorer.gain, jump), tail),
     ]

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arguments import listing
 from qotereg.common.findings import Caution
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
@@ -12,10 +14,12 @@ from qotereg.inference.cross_fit.scores import Score, Scorer
 from qotereg.marginals.estimator import UserEstimator
 from qotereg.marginals.folds import units_in_arms
 from qotereg.marginals.propensity import ODDS_FACTOR
+from qotereg.marginals.protocol import is_table_of_counts
 
 _NOTABLE_SHARE = 0.01
 _BEYOND_NOISE = 4.0
 _NOTABLE_GAP = 0.1
+_FEW_CUTS, _FEW_PEOPLE = 3, 30
 
 
 def sample_cautions(fit: Fit, scorer: Scorer) -> list[Caution]:
@@ -49,6 +53,12 @@ def sample_cautions(fit: Fit, scorer: Scorer) -> list[Caution]:
             "pass frequency=True."
         )
         found.append(Caution("copies", text))
+    if is_table_of_counts(sample):
+        text = (
+            f"Each of the {len(sample.y):,} rows counts as one draw, but they look like a table of "
+            "counts. If the weights count people, pass frequency=True."
+        )
+        found.append(Caution("table_of_counts", text))
     if isinstance(fit.problem.estimator, UserEstimator):
         text = (
             "These intervals take treatment to be as good as random given the covariates, whatever "
@@ -69,6 +79,45 @@ def model_cautions(fit: Fit, assume: str) -> list[Caution]:
         "badly. Rely only on those under assume='none', or fit with marginals='auto'."
     )
     return [Caution("needs_model", text)]
+
+
+def is_beyond_formula(fit: Fit, rule: LearnedRule) -> bool:
+    return not set(rule.design.frame) <= set(fit.study.covariates())
+
+
+def is_made_from_fit(fit: Fit, values: np.ndarray) -> bool:
+    """Tell whether groups are cut from the fit's own predictions, and not from one covariate."""
+    codes = pd.factorize(values, use_na_sentinel=False)[0]
+    if fit.rows is not None or not 0 < codes.max() < len(codes) / 10:
+        return False
+
+    def is_cut_from(along: np.ndarray) -> bool:
+        ranks = pd.factorize(
+            along.astype(str) if along.dtype == object else along, sort=True
+        )[0]
+        pairs = np.unique(np.column_stack([ranks, codes]), axis=0)
+        is_function = len(pairs) == len(np.unique(ranks))
+        return is_function and int(np.count_nonzero(np.diff(pairs[:, 1]))) <= max(
+            2 * codes.max(), _FEW_CUTS
+        )
+
+    found = fit.estimates
+    if any(
+        is_cut_from(column.to_numpy()) for _, column in fit.study.covariates().items()
+    ):
+        return False
+    predictions = (
+        found.lower,
+        found.upper,
+        found.ate_lower,
+        found.qte_lower,
+        found.interval.score,
+        found.status(),
+    )
+    # With few distinct people, any grouping of them is some cut of their predictions.
+    return len(np.unique(found.ate_lower)) > _FEW_PEOPLE and any(
+        map(is_cut_from, predictions)
+    )
 
 
 def group_cautions(

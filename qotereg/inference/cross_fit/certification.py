@@ -17,8 +17,13 @@ from qotereg.common.errors import muted, warn
 from qotereg.common.process_state import one_blas_thread
 from qotereg.data.design import Design
 from qotereg.inference.cross_fit import rankings
-from qotereg.inference.cross_fit.cautions import model_cautions, sample_cautions
-from qotereg.inference.cross_fit.cross_fitting import quick_problem
+from qotereg.inference.cross_fit.cautions import (
+    group_cautions,
+    is_beyond_formula,
+    model_cautions,
+    sample_cautions,
+)
+from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, quick_problem
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import HARM, Scorer
@@ -38,6 +43,8 @@ def certify_rule(
 ) -> LearnedRule:
     fit.problem.selection.require_scores("certify_rule()")
     if fit.rows is not None:
+        if base is not None:
+            raise ValueError(NEEDS_EVERY_ROW)
         with muted():
             fit = fit.update(rows=None)
     if base is None or base.settings.kind == CERTIFIED:
@@ -111,6 +118,7 @@ def certified_model(
             learned = subjects.train(rule, inputs, refit, learning)
             ranking = rankings.within(learned, inputs, harm, sample.weights)
     model: RuleModel = Node(False)
+    passed: dict[object, Group] = {}
     sizes = int(learning.sum()), int(testing.sum())
     found = Certificate(
         claim, assume, *sizes, 0, None, None, sample_cautions(fit, scorer)
@@ -125,9 +133,15 @@ def certified_model(
             found, group_rows=int(group.member.sum()), upper=upper, limit=limit
         )
         if not tested.holds:
-            return model, found if found.holds else tested
-        model, found = ranking.model(float(cutoff)), tested
-    return model, found
+            found = found if found.holds else tested
+            break
+        model, found, passed = (
+            ranking.model(float(cutoff)),
+            tested,
+            {"those treated": group},
+        )
+    doubts = group_cautions(passed, assume != "none", is_beyond_formula(fit, rule))
+    return model, replace(found, cautions=found.cautions + doubts)
 
 
 def _testing_order(

@@ -20,6 +20,10 @@ from qotereg.inference.parallel import in_parallel
 from qotereg.marginals.learned_propensity import learned_propensity
 
 MOST_FOLDS, MOST_REPEATS = 20, 100
+NEEDS_EVERY_ROW = (
+    "A rule is learned again from every row, but rows= chose some. First call "
+    "update(rows=None), and make the rule from those results."
+)
 
 
 def quick_problem(fit: Fit) -> Problem:

@@ -10,7 +10,7 @@ from qotereg.common.errors import warn
 from qotereg.common.findings import Caution
 from qotereg.data.frames import PerRow
 from qotereg.data.intake import outcome_columns
-from qotereg.inference.cross_fit.cautions import group_cautions
+from qotereg.inference.cross_fit.cautions import group_cautions, is_made_from_fit
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.policy.decisions import STATUSES
@@ -79,6 +79,12 @@ class Grouping:
                 "treatment."
             )
         codes, labels = _factorized(column)
+        if is_made_from_fit(crossed.fit, codes):
+            warn(
+                "by= seems to be cut from this fit's own predictions, which have seen the "
+                "outcomes. Such groups turn noise into findings. Use by='status', or "
+                "evaluate a rule by its name."
+            )
         groups = {
             label: [
                 Group.of(split, codes[crossed.subjects.source] == code)

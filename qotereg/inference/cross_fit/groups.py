@@ -49,10 +49,20 @@ class Group:
         return np.unique(self.scorer.units[self.rows], return_inverse=True)[1]
 
     @cached_property
-    def _step(self) -> float:
-        e = self.scorer.propensity[self.rows]
+    def _steps(self) -> tuple[float, float]:
+        """How far one surprising row could move a probability, and how far a whole unit."""
+        e, weights = self.scorer.propensity[self.rows], self._weights * self.expected
         largest = self.scorer.overlap[self.rows] / np.minimum(e, 1 - e)
-        return float((self._weights * self.expected) ** 2 @ largest)
+        treated = np.bincount(self._units, self.scorer.sample.treated[self.rows])
+        has_both_arms = ((treated > 0) & (treated < np.bincount(self._units)))[
+            self._units
+        ]
+        moves = np.bincount(
+            self._units, weights * np.where(has_both_arms, 1.0, largest)
+        )
+        return float(weights**2 @ largest), float(
+            np.bincount(self._units, weights) @ moves
+        )
 
     @cached_property
     def arm_sizes(self) -> list[float]:
@@ -80,8 +90,11 @@ class Group:
             + self.expected * score.correction[self.rows]
         )
 
-    def mean(self, score: Score, is_probability: bool = True) -> Mean:
-        """With an arm that is all but absent, nothing checks the fit: the error is infinite."""
+    def mean(self, score: Score, jump: float | None = None) -> Mean:
+        """Average a least probability, or a score that one surprise moves by ``jump``.
+
+        With an arm that is all but absent, nothing checks the fit: the error is infinite.
+        """
         if not self.member.any():
             return Mean(np.nan, np.empty(0))
         terms = self._weights * self.terms(score)
@@ -91,4 +104,7 @@ class Group:
         influence = np.bincount(
             self._units, terms - value * self._weights * self.member
         )
-        return Mean(value, influence.astype(float), self._step * is_probability)
+        by_row, by_unit = self._steps
+        # A kind of cluster that the sample missed may have none of the probability.
+        step = max(by_row, by_unit * min(value, 1.0)) if jump is None else by_row * jump
+        return Mean(value, influence.astype(float), step)

@@ -14,6 +14,7 @@ from qotereg.inference.cross_fit.cross_fitting import CrossFitting, quick_proble
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
 from qotereg.inference.cross_fit.shares import shares
+from qotereg.marginals.protocol import is_table_of_counts
 
 _MOST_SECONDS = 10.0
 _MOST_VALUES = 10_000_000
@@ -53,7 +54,7 @@ def grouped_shares(
 
 @dataclass(frozen=True)
 class Skipped:
-    """Why there is no table: "selection", "rows", "size", "estimator", or "failure"."""
+    """Why there is no table: "selection", "rows", "counts", "size", "estimator", or "failure"."""
 
     cause: str
     error: str = ""
@@ -94,6 +95,8 @@ def _obstacle(fit: Fit) -> Skipped | None:
         return Skipped("selection")
     if fit.rows is not None:
         return Skipped("rows")
+    if is_table_of_counts(fit.sample):
+        return Skipped("counts")
     if not problem.estimator.without_code().quickly_refitted_rows:
         return Skipped("estimator")
     seconds = rows * problem.criterion.seconds_per_row(

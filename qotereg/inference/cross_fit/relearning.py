@@ -15,6 +15,7 @@ from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted, warn
+from qotereg.inference.cross_fit.cautions import is_made_from_fit
 from qotereg.inference.cross_fit.certification import certified_model
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.subjects import Subjects
@@ -47,7 +48,7 @@ class Relearner:
         candidates = Candidates.of(fit)
         decided = candidates.probabilities(rule)
         if isinstance(rule, str) and rule in RULE_NAMES:
-            return cls(partial(_built_in, rule))
+            return cls(partial(_built_in, rule), is_fixed=rule in ("all", "none"))
         if isinstance(rule, LearnedRule) and comes_from(fit, rule):
             return cls(partial(_learned, rule))
         made_by = rule.attrs.get(ALLOCATION) if isinstance(rule, pd.Series) else None
@@ -57,7 +58,12 @@ class Relearner:
         ):
             return cls(partial(_allocated, made_by))
         candidates.population.performance(decided)  # This refuses missing decisions.
-        if not _is_given_in_advance(fit, rule):
+        name = rule if isinstance(rule, str) else getattr(rule, "name", None)
+        if name == fit.study.outcome and np.array_equal(decided, fit.study.y):
+            raise ValueError(
+                f"A rule cannot be the outcome {name!r}, which is not known before treatment."
+            )
+        if not _is_given_in_advance(fit, rule) or is_made_from_fit(fit, decided):
             warn(
                 "These decisions are held fixed across the folds. If they were made from this "
                 "sample's outcomes, that flatters them. A built-in rule's name, or what "

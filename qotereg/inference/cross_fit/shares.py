@@ -92,8 +92,10 @@ def distribution(
 def gain_axis(scorer: Scorer, points: int = 41) -> Floats:
     """Return gains that span the plausible ones, with zero among them."""
     gains = scorer.plausible_gains
-    if len(distinct := np.unique(gains.round(9))) <= points:
-        return np.union1d(distinct, [0.0])
+    if len(distinct := np.unique(gains)) <= 10 * points:
+        distinct = np.union1d([float(f"{gain:.9g}") for gain in distinct], [0.0])
+    if len(distinct) <= points:
+        return distinct
     low, high = np.quantile(np.append(gains, 0.0), [0.02, 0.98])
     low, high = min(low, 0.0), max(high, 0.0)
     step = float(f"{(high - low) / (points - 1):.1g}") or 1.0

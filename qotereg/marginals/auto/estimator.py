@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qotereg.common.arguments import check_count
-from qotereg.common.arrays import Floats, distinct_rows
+from qotereg.common.arrays import Floats
 from qotereg.common.process_state import one_blas_thread
 from qotereg.marginals.auto.candidates import CANDIDATES, Linear
 from qotereg.marginals.auto.choice import choose_candidate
@@ -20,7 +20,13 @@ from qotereg.marginals.folds import (
     units_in_arms,
     with_copies_clustered,
 )
-from qotereg.marginals.protocol import ArmFit, BothArms, Sample, is_discrete
+from qotereg.marginals.protocol import (
+    ArmFit,
+    BothArms,
+    Sample,
+    is_discrete,
+    is_table_of_counts,
+)
 
 _FOLDS, _BOOSTED_FOLDS = 5, 3
 _SCORED_ROWS = 20_000
@@ -152,12 +158,9 @@ def _check_size(sample: Sample) -> None:
 
 def _untallied(sample: Sample) -> Sample:
     """Give each person of a frequency table a row, so that no fold takes a whole tally."""
+    if not is_table_of_counts(sample):
+        return sample
     counts, rows = sample.counts.round(6), len(sample.y)
-    if sample.clusters is not None or counts.mean() < 2 or not is_discrete(sample):
-        return sample
-    tallies = len(distinct_rows(sample.X, sample.y, sample.treated.astype(float))[0])
-    if tallies < rows or len(distinct_rows(sample.X)[0]) > rows / 2:
-        return sample
     repeats = np.ceil(counts * min(1.0, _MOST_PEOPLE / counts.sum())).astype(int)
     each = replace(sample, weights=sample.weights / repeats, counts=counts / repeats)
     return each.take(np.repeat(np.arange(rows), repeats))
