@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -26,6 +27,17 @@ def _quiet_downloads() -> Iterator[None]:
         log.disabled = was_disabled
 
 
+def _check_writable(cache: Path) -> None:
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache).close()
+    except OSError as error:
+        raise OSError(
+            f"The cache {cache} cannot be written to ({error.strerror}), so nothing was "
+            "downloaded. Set the environment variable QOTEREG_CACHE to a folder that can."
+        ) from None
+
+
 @dataclass(frozen=True)
 class DataFile:
     """A file that its provider publishes."""
@@ -41,6 +53,9 @@ class DataFile:
         import pooch
 
         cache = Path(os.environ.get("QOTEREG_CACHE") or pooch.os_cache("qotereg"))
+        if (cache / self.name).exists():
+            return self._checked(cache / self.name)
+        _check_writable(cache)
         try:
             downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
             with _quiet_downloads():
@@ -73,6 +88,9 @@ class DataFile:
                 f"QOTEREG_DATA names {folder}, which has no {self.name}. Save "
                 f"{self.url} there, or unset QOTEREG_DATA to have it downloaded."
             )
+        return self._checked(path)
+
+    def _checked(self, path: Path) -> Path:
         if hashlib.sha256(path.read_bytes()).hexdigest() != self.sha256:
             raise ValueError(
                 f"{path} is not the expected file: its SHA-256 hash should be "

@@ -38,6 +38,18 @@ def test_a_download_is_cached(server):
     assert file.path().read_bytes() == CONTENT
 
 
+def test_a_bad_cache_is_not_called_a_failed_download(server, monkeypatch):
+    file, placed = DataFile("x.csv", server.url, HASH), Path("cache/x.csv")
+    placed.parent.mkdir()
+    placed.write_text("edited")
+    with pytest.raises(ValueError, match=r"x\.csv is not the expected file"):
+        file.path()
+    assert placed.read_text() == "edited"
+    monkeypatch.setenv("QOTEREG_CACHE", "served.csv/cache")
+    with pytest.raises(OSError, match="cannot be written to"):
+        file.path()
+
+
 def test_a_wrong_download_is_not_kept(server):
     with pytest.raises(ValueError, match="not the expected one"):
         DataFile("x.csv", server.url, "0" * 64).path()
