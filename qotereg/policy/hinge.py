@@ -11,6 +11,9 @@ from qotereg.common.arrays import Floats
 from qotereg.common.errors import SolverError
 
 _RELATIVE_GAP = 1e-8
+# Of the total cost. Where one label has nearly all of it, the optimum is near zero, and a
+# relative gap would ask for more digits than there are.
+_LEAST_GAP = 1e-10
 _MAX_STEPS = 150
 _ROWS_AT_ONCE = 4096
 
@@ -30,7 +33,9 @@ def minimize_hinge(Z: Floats, labels: Floats, costs: Floats, penalty: float) -> 
         margins, pull = A @ theta, (costs * point[2]) @ A
         primal = costs @ np.maximum(1 - margins, 0.0) + ridge @ theta**2 / 2
         dual = costs @ point[2] - pull[1:] @ (pull[1:] / ridge[1:]) / 2
-        if primal - dual + abs(pull[0]) * (1 + abs(theta[0])) < _RELATIVE_GAP * primal:
+        if primal - dual + abs(pull[0]) * (1 + abs(theta[0])) < max(
+            _RELATIVE_GAP * primal, _LEAST_GAP
+        ):
             return theta
         try:
             move, direction = _newton(

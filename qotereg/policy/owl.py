@@ -9,12 +9,14 @@ over functions of the standardized columns, with an intercept that is not penali
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from qotereg.common.arrays import Bools, Floats, distinct_rows
-from qotereg.common.errors import SolverError
+from qotereg.common.errors import SolverError, warn
+from qotereg.common.interrupts import interruptibly
 from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
 from qotereg.policy.hinge import minimize_hinge
@@ -29,6 +31,8 @@ _TUNING_ROWS = {True: 1500, False: 20_000}
 _PENALTIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 _BANDWIDTHS = (2.0, 1.0, 0.5)
 _ROWS_AT_ONCE = 1000
+# Past either, libsvm may run for long, and it does not look for Ctrl-C.
+_QUICK_ROWS, _QUICK_LIMITS = 3000, 1e5
 
 
 @dataclass(frozen=True)
@@ -113,11 +117,21 @@ def _tuned(
     with progress(len(settings) * _FOLDS, "Cross-validation", "fit") as advance:
         for place, held in itertools.product(range(len(settings)), np.unique(fold)):
             out = fold == held
-            found = _fit(
-                scaling, X[~out], scores[~out], weights[~out], *settings[place], rng
-            )
-            gains[place] += (weights * scores)[out] @ found.decide(X[out])
+            try:
+                found = _fit(
+                    scaling, X[~out], scores[~out], weights[~out], *settings[place], rng
+                )
+                gains[place] += (weights * scores)[out] @ found.decide(X[out])
+            except SolverError:
+                gains[place] = -np.inf
+                if np.isinf(gains).all():
+                    raise
             advance(1)
+    if failed := int(np.isinf(gains).sum()):
+        warn(
+            f"{failed} of {len(settings)} settings could not be solved, so the rule was "
+            "chosen among the others."
+        )
     return settings[
         np.flatnonzero(gains >= gains.max() - 1e-9 * weights @ np.abs(scores))[0]
     ]
@@ -144,9 +158,10 @@ def _fit(
         theta = minimize_hinge(Z, labels, costs, penalty)
         return DecisionFunction(scaling, theta[0], theta[1:], penalty)
     if len(Z) <= EXACT_ROWS:
-        intercept, dual, centres = _exact_kernel(
-            Z, labels, costs / (2 * penalty), bandwidth
-        )
+        limits = costs / (2 * penalty)
+        solve = partial(_exact_kernel, Z, labels, limits, bandwidth)
+        is_quick = len(Z) <= _QUICK_ROWS and limits.sum() <= _QUICK_LIMITS
+        intercept, dual, centres = solve() if is_quick else interruptibly(solve)
         return DecisionFunction(scaling, intercept, dual, penalty, bandwidth, centres)
     # Nystroem's approximation: the best f in the span of the landmarks' kernels.
     centres = Z[rng.choice(len(Z), LANDMARKS, replace=False)]

@@ -113,7 +113,14 @@ def _constancy(found: TrainingSummary) -> list[str]:
     elif found.is_unconstrained:
         reason = "so does the unconstrained rule"
     else:
-        reason = "nothing better was found in its class"
+        rules = found.scores.rules
+        other = abs(
+            rules["deterministic"]["share_treated"] - rules["learned"]["share_treated"]
+        )
+        reason = (
+            "nothing better was found in its class. The unconstrained rule decides otherwise for "
+            f"{percent(other)} of people"
+        )
     return [f"The rule is constant. It treats {action}: {reason}."]
 
 

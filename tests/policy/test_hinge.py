@@ -1,12 +1,17 @@
 """Outcome-weighted learning against the dual QP in cvxopt, and against known truth."""
 
+import os
+import subprocess
+import sys
+
 import cvxopt
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from qotereg import datasets
+from qotereg import QoteWarning, SolverError, datasets
 from qotereg.policy import owl
+from qotereg.policy.hinge import minimize_hinge
 from tests.helpers import fit
 
 
@@ -102,3 +107,49 @@ def test_the_kernel_rules_excess_regret_falls_with_n():
             losses.append((((truth > 0) - rule.predict(people)) * truth).mean())
         excess.append(np.mean(losses))
     assert excess[0] > 2 * excess[1] > 4 * excess[2]
+
+
+def test_a_label_with_nearly_all_the_cost_gives_the_constant_optimum():
+    rng = np.random.default_rng(0)
+    Z = np.column_stack(
+        [
+            rng.lognormal(size=7000),
+            rng.integers(25, 65, 7000),
+            rng.integers(2, size=7000),
+        ]
+    )
+    labels = np.where(np.arange(7000) < 17, 1.0, -1.0)
+    costs = np.where(labels > 0, 1e-2, 1.0) * rng.exponential(size=7000) / 7000
+    theta = minimize_hinge((Z - Z.mean(0)) / Z.std(0), labels, costs, 1e-5)
+    np.testing.assert_allclose(theta, [-1, 0, 0, 0], atol=1e-3)
+
+
+def test_one_failed_setting_does_not_end_the_search(res, monkeypatch):
+    def failing(Z, labels, costs, penalty):
+        if penalty < 1e-3:
+            raise SolverError("no")
+        return minimize_hinge(Z, labels, costs, penalty)
+
+    monkeypatch.setattr("qotereg.policy.owl.minimize_hinge", failing)
+    with pytest.warns(QoteWarning, match="of 5 settings could not be solved"):
+        assert res.learn_rule("age + aps1", "linear").penalty >= 1e-3
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_hard_kernel_rule():
+    script = """
+import os, signal, threading, numpy as np
+from qotereg.policy.owl import learn_function
+signal.signal(signal.SIGINT, signal.default_int_handler)
+rng = np.random.default_rng(0)
+threading.Timer(4, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    X, scores = rng.normal(size=(10000, 2)), rng.normal(size=10000)
+    learn_function(X, scores, np.ones(10000), True, 1e-9, 0.3, 0)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
+    )
+    assert run.stdout == "stopped\n"
