@@ -21,6 +21,7 @@ from qotereg.inference.replicates import Replicate, Task, run
 from qotereg.inference.resampling import Resampler
 
 _FEW_UNITS = 20
+_MOST_REPS = 1_000_000
 _ANNOUNCED_SECONDS = 600
 
 
@@ -71,7 +72,7 @@ def bootstrap(
     rules: Mapping[str, AnyRule],
     frequency: bool,
 ) -> Replicates:
-    reps, seed = check_count("reps", reps, 2), check_count("seed", seed, 0)
+    reps, seed = check_count("reps", reps, 2, _MOST_REPS), check_count("seed", seed, 0)
     if fit.is_outdated:  # The replicates keep their tails, so the estimate must too.
         with muted():
             fit = fit.update()

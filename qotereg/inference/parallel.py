@@ -1,12 +1,15 @@
 """Running refits on joblib's workers, with the same numbers for any number of them."""
 
+import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from qotereg.common.errors import muted
+from qotereg.common.errors import muted, warn
 from qotereg.common.process_state import one_blas_thread
-from qotereg.common.progress import progress, without_progress
+from qotereg.common.progress import describe_duration, progress, without_progress
 from qotereg.common.threads import limit_threads, thread_count
+
+_PILOT_SECONDS, _LONG_RUN_SECONDS = 5.0, 600.0
 
 Given = TypeVar("Given")
 Found = TypeVar("Found")
@@ -24,7 +27,7 @@ def in_parallel(
     label: str,
     unit: str,
 ) -> list[Found]:
-    """Return the work's results in order. It issues no warning and shows no bar of its own."""
+    """Return the work's results in order. The work's own warnings and bars are held back."""
     from joblib import Parallel, delayed, effective_n_jobs
 
     threads = thread_count() if effective_n_jobs(n_jobs) == 1 else 1
@@ -32,11 +35,25 @@ def in_parallel(
         parallel = Parallel(n_jobs, return_as="generator")
     except ValueError:  # This backend can only return everything at the end.
         parallel = Parallel(n_jobs)
-    found = []
+    found, may_warn = [], True
     with progress(len(each), label, unit) as advance, one_blas_thread():
         for result in parallel(
             delayed(_quietly)(work, given, threads) for given in each
         ):
             found.append(result)
             advance(1)
+            if (
+                len(found) == 1
+            ):  # The first may have paid for starting workers, or compiling.
+                started = time.perf_counter()
+            elif (
+                may_warn and (seconds := time.perf_counter() - started) > _PILOT_SECONDS
+            ):
+                may_warn, left = False, len(each) - len(found)
+                if (expected := seconds / (len(found) - 1) * left) > _LONG_RUN_SECONDS:
+                    warn(
+                        f"{label}: {left:,} {unit}s remain, which may take about "
+                        f"{describe_duration(expected)}. Ask for fewer, or set n_jobs=-1. "
+                        "Ctrl-C stops the run."
+                    )
     return found

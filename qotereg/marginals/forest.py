@@ -111,7 +111,7 @@ class Forest(ArmByArm):
     adapts_to_size = True
 
     def __post_init__(self) -> None:
-        check_count("trees", self.trees, 1)
+        check_count("trees", self.trees, 1, 100_000)
         check_count("seed", self.seed, 0)
         if self.min_leaf is not None:
             check_count("min_leaf", self.min_leaf, 1)
