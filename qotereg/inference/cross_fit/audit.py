@@ -38,8 +38,8 @@ class Audit:
 
     @classmethod
     def of(cls, crossed: CrossFitting, rule: AnyRule) -> "Audit":
-        fit = crossed.fit
-        if fit.rows is not None and not (isinstance(rule, str) and rule in RULE_NAMES):
+        fit, is_built_in = crossed.fit, isinstance(rule, str) and rule in RULE_NAMES
+        if fit.rows is not None and not is_built_in:
             if isinstance(rule, LearnedRule) or ALLOCATION in getattr(
                 rule, "attrs", ()
             ):
@@ -59,13 +59,9 @@ class Audit:
                     advance(1)
                 treated.append(Group.of(split, decided))
                 withheld.append(Group.of(split, 1 - decided))
-        return cls(
-            treated,
-            withheld,
-            relearner.is_fixed,
-            relearner.is_fixed
-            or (isinstance(rule, LearnedRule) and is_beyond_formula(fit, rule)),
-        )
+        is_beyond = relearner.is_fixed and not is_built_in
+        is_beyond |= isinstance(rule, LearnedRule) and is_beyond_formula(fit, rule)
+        return cls(treated, withheld, relearner.is_fixed, is_beyond)
 
     def cautions(self, assume: str) -> list[Caution]:
         return group_cautions(
