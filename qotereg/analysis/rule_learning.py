@@ -92,7 +92,9 @@ def learn_rule(
         and value.shape == study.used.shape
         and name in str(formula)
     }
-    design = read_rule_design(formula, frame, {**variables, **own}, barred)
+    design = read_rule_design(
+        formula, frame, {**variables, **own}, barred, list(study.design.frame)
+    )
     is_tree = settings.kind == "tree"
     features, ungrouped = (
         split_features(design) if is_tree else (column_features(design), [])

@@ -1,11 +1,13 @@
 """Columns of any storage type as one of two kinds: float64 numbers, or labels."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from qotereg.common.arguments import listing, plain_label
 from qotereg.common.errors import warn
@@ -13,6 +15,11 @@ from qotereg.common.errors import warn
 # Text that a person would read as a number, such as "1,5", "$3,000", "12%" or "<5".
 _LOOKS_NUMERIC = r"[-+(<>$€£¥\s]*\d[\d.,'\s]*[%$€£¥)]?"
 _EXACT = 2**53  # Floats cannot tell larger whole numbers apart.
+_FEW_LEVELS = 5
+_UNLABEL = (
+    "If it came from Stata, read the file with convert_categoricals=False, and set any codes "
+    "for missing values to NaN."
+)
 _MISSING_MARKS = {".", "-", "?", "na", "n/a", "nan", "null", "none", "missing"}
 
 
@@ -21,7 +28,28 @@ def is_labels(column: pd.Series) -> bool:
     return not types.is_float_dtype(column.dtype)
 
 
-def clean(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
+def is_dates(column: pd.Series) -> bool:
+    return column.dtype.kind in "mM"
+
+
+def clean_dates(column: pd.Series, name: str) -> pd.Series:
+    """Return dates or durations in pandas' own type, for a term that uses ``.dt``."""
+    if column.dtype.kind == "m":
+        return pd.to_timedelta(column.astype(object))
+    try:
+        if types.is_numeric_dtype(column.dtype) and column.notna().any():
+            raise ValueError("it holds numbers")
+        return pd.to_datetime(column.astype(object), format="ISO8601")
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Column {name!r} must hold dates for .dt, but holds {listing(column.dropna()[:3])}. "
+            "Convert it with pd.to_datetime()."
+        ) from None
+
+
+def clean(
+    column: pd.Series, name: str, as_labels: bool = False, may_be_labels: bool = True
+) -> pd.Series:
     """Return floats, a Categorical, or an object column of labels; missing is NaN.
 
     Text is read as numbers where it can be, unless ``as_labels`` is set.
@@ -42,6 +70,11 @@ def clean(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
     try:
         codes, found = pd.factorize(column.astype(object))
     except TypeError:
+        is_stata_missing = column.map(
+            lambda value: isinstance(value, StataMissingValue)
+        )
+        if is_stata_missing.any():
+            return clean(column.mask(is_stata_missing), name, as_labels, may_be_labels)
         raise ValueError(
             f"Column {name!r} holds lists or other containers. Give each its own column."
         ) from None
@@ -50,13 +83,17 @@ def clean(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
     distinct[text == ""] = np.nan
     if not as_labels:
         counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
-        distinct = _numbers_if_meant(distinct, text, counts, name)
+        distinct = _numbers_if_meant(distinct, text, counts, name, may_be_labels)
     values = np.append(distinct.to_numpy(), np.nan)[codes]
     return pd.Series(values, index=column.index, dtype=distinct.dtype)
 
 
 def _numbers_if_meant(
-    distinct: pd.Series, text: pd.Series, counts: np.ndarray, name: str
+    distinct: pd.Series,
+    text: pd.Series,
+    counts: np.ndarray,
+    name: str,
+    may_be_labels: bool,
 ) -> pd.Series:
     present = distinct.notna()
     if any(
@@ -64,7 +101,7 @@ def _numbers_if_meant(
     ):
         raise ValueError(
             f"Column {name!r} holds dates or times. Convert it to numbers, such as "
-            f"days since a start, or write C({name}) for one level a value."
+            f"days since a start, or write {name}.dt.year or C({name}) in the formula."
         )
     numbers = distinct.map(_as_number).astype(float)
     unread = present & numbers.isna()
@@ -81,8 +118,9 @@ def _numbers_if_meant(
         raise ValueError(
             f"Column {name!r} is mostly numbers, but {counts[unread].sum():,} of its "
             f"values cannot be read as numbers: {listing(distinct[unread])}. Correct "
-            "them or set them to missing. If the values are categories, convert the "
-            "column with .astype('category')."
+            "them or set them to missing."
+            + " If the values are categories, convert the column with .astype('category')."
+            * may_be_labels
         )
     return distinct
 
@@ -97,15 +135,39 @@ def _as_number(value: Any) -> float:
 
 def clean_numbers(column: pd.Series, name: str) -> pd.Series:
     """Return a column that has to be numeric as floats."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
-    column = clean(column, name)
+    was_labelled = isinstance(column.dtype, pd.CategoricalDtype)
+    column = column.astype(object) if was_labelled else column
+    if was_labelled and (labels := _words_among(column.dropna().unique())):
+        raise ValueError(
+            f"Column {name!r} must be numeric, but holds {listing(labels)}. Recode it as "
+            f"numbers. {_UNLABEL}"
+        )
+    column = clean(column, name, may_be_labels=False)
     if is_labels(column):
         raise ValueError(
             f"Column {name!r} must be numeric, but holds "
             f"{listing(column.dropna().unique())}. Recode it as numbers."
         )
     return column
+
+
+def _words_among(values: Iterable[Any]) -> list[str]:
+    return [
+        v
+        for v in values
+        if isinstance(v, str) and v.strip() and np.isnan(_as_number(v))
+    ]
+
+
+def warn_of_partial_labels(column: pd.Series, name: str) -> None:
+    """Warn of a number that became a category because a few of its values have labels."""
+    levels = levels_of(column)
+    numbers = sum(not isinstance(level, str) for level in levels)
+    if (labels := _words_among(levels)) and numbers > max(_FEW_LEVELS, len(labels)):
+        warn(
+            f"Column {name!r} has {numbers:,} numbers and the labels {listing(labels)}, so each "
+            f"value gets a dummy. If that is meant, write C({name}). {_UNLABEL}"
+        )
 
 
 def check_finite(values: np.ndarray, what: str) -> None:

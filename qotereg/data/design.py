@@ -106,7 +106,11 @@ class Design:
     def categorical(self) -> list[str]:
         """The columns of the data whose values the formula takes as levels."""
         forced = Usage.of(self.terms).as_labels
-        return [n for n, c in self.frame.items() if n in forced or cols.is_labels(c)]
+        return [
+            name
+            for name, column in self.frame.items()
+            if (name in forced or cols.is_labels(column)) and not cols.is_dates(column)
+        ]
 
     def take(self, rows: Bools) -> "Design":
         """Return the design that some of the rows give."""
@@ -139,10 +143,13 @@ class Design:
             column = column_of(frame, name, "the formula").reset_index(drop=True)
             if name in self.categorical:
                 cleaned[name] = cols.match_labels(column, known, name)
+            elif cols.is_dates(known):
+                cleaned[name] = cols.clean_dates(column, name)
             else:
                 cleaned[name] = cols.clean_numbers(column, name)
         table = pd.DataFrame(cleaned, index=range(len(frame)))
-        complete = table.notna().all(axis=1).to_numpy()
+        required = table.columns.intersection(list(Usage.of(self.terms).required))
+        complete = table[required].notna().all(axis=1).to_numpy()
         return table[complete], complete
 
     def full_matrix_for(self, rows: pd.DataFrame) -> Floats:

@@ -3,8 +3,7 @@
 import ast
 import builtins
 import copy
-import keyword
-import unicodedata
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -16,8 +15,23 @@ import patsy
 import patsy.builtins
 
 from qotereg.common.arguments import did_you_mean, listing
+from qotereg.data.r_functions import R_EQUIVALENTS, R_NAMES
+from qotereg.data.r_spellings import is_plain
 
-PATSY_NAMES = frozenset(patsy.builtins.__all__)
+# What a formula may name without defining it.
+PATSY_NAMES = frozenset({*patsy.builtins.__all__, *R_NAMES})
+MISSING_METHODS = frozenset({"fillna", "isna", "notna", "isnull", "notnull"})
+_MISSING_FUNCTIONS = MISSING_METHODS | {"isnan", "nan_to_num"}
+# Spellings from elsewhere that patsy cannot parse, and what to write.
+_HINTS = {
+    r"#": "For Stata's a##b write a*b, for a#b write a:b, and for c.x#c.x write I(x**2).",
+    r"%in%": "For x %in% c(1, 2), write x.isin([1, 2]).",
+    r"\bas\.numeric\(": "For as.numeric(x), write x.astype(float).",
+    r"\bis\.na\(": "For is.na(x), write x.isna().",
+    r"\)\s*\^": "For all interactions of some terms, write (a + b)**2.",
+    r"&&|\|\||!(?!=)": "For and, or and not, write &, | and ~ inside I().",
+    r"[*/+-]\s*\d*[.2-9]|[*/]\s*1\d|\b\d+\s*[*/]": "Put arithmetic inside I(), as in I(x / 100).",
+}
 
 
 def parse(formula: Any, columns: Iterable[Any] = ()) -> patsy.ModelDesc:
@@ -31,9 +45,15 @@ def parse(formula: Any, columns: Iterable[Any] = ()) -> patsy.ModelDesc:
         expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])
     except Exception as error:  # patsy lets the tokenizer's own errors through.
         reason = getattr(error, "message", None) or getattr(error, "msg", error)
+        hints = (
+            hint for pattern, hint in _HINTS.items() if re.search(pattern, formula)
+        )
         raise ValueError(
             f"The formula {formula!r} cannot be read: {reason}."
-            f"{_quoting_hint(formula, columns) or ' Write it like y ~ age + sex.'}"
+            + (
+                _quoting_hint(formula, columns)
+                or f" {next(hints, 'Write it like y ~ age + sex.')}"
+            )
         ) from None
     return parsed
 
@@ -46,13 +66,8 @@ def expressions(terms: Iterable[patsy.Term]) -> list[ast.expr]:
 
 def _quoting_hint(formula: str, columns: Iterable[Any]) -> str:
     for name in sorted(map(str, columns), key=len, reverse=True):
-        is_plain = (
-            name.isidentifier()
-            and not keyword.iskeyword(name)
-            and unicodedata.normalize("NFKC", name) == name
-        )
         quoted = f'"{name}"' in formula or f"'{name}'" in formula
-        if name.strip() and not is_plain and not quoted and name in formula:
+        if name.strip() and not is_plain(name) and not quoted and name in formula:
             return f' The name {name!r} needs quoting: write Q("{name}").'
     return ""
 
@@ -85,6 +100,9 @@ class Usage:
     alone: set[str] = field(default_factory=set)
     as_labels: set[str] = field(default_factory=set)
     as_truth: set[str] = field(default_factory=set)
+    as_dates: set[str] = field(default_factory=set)
+    # Those that some factor uses without providing for their missing values.
+    required: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, terms: Iterable[patsy.Term]) -> "Usage":
@@ -92,6 +110,7 @@ class Usage:
         for tree in expressions(terms):
             usage.alone |= _names([tree])
             nodes = list(ast.walk(tree))
+            usage.required |= _names(nodes) - set().union(*map(_provided_for, nodes))
             local = {n.arg for n in nodes if isinstance(n, ast.arg)} | _names(
                 n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)
             )
@@ -113,6 +132,8 @@ class Usage:
                 has_text = any(isinstance(getattr(p, "value", 0), str) for p in parts)
                 if has_text and method != "astype":
                     self.as_labels |= _names([owner])
+            case ast.Attribute(value=owner, attr="dt"):
+                self.as_dates |= _names(ast.walk(owner))
             case ast.Attribute(value=owner, attr="str"):
                 self.as_labels |= _names([owner])
             case ast.Compare(left=left, comparators=[right]):
@@ -126,6 +147,21 @@ class Usage:
 
 def _names(nodes: Iterable[ast.AST]) -> set[str]:
     return {name for node in nodes if (name := variable_name(node)) is not None}
+
+
+def _provided_for(node: ast.AST) -> set[str]:
+    """Return the names whose missing values a call fills or tests for."""
+    match node:
+        case ast.Call(
+            func=ast.Attribute(value=ast.Name(id="np" | "pd"), attr=name),
+            args=[first, *_],
+        ):
+            return _names(ast.walk(first)) if name in _MISSING_FUNCTIONS else set()
+        case ast.Call(func=ast.Attribute(value=owner, attr=name)) if (
+            name in MISSING_METHODS
+        ):
+            return _names(ast.walk(owner))
+    return set()
 
 
 def _has_a_value_per_row(value: Any, frame: pd.DataFrame) -> bool:
@@ -160,13 +196,10 @@ def resolve(
             name in PATSY_NAMES or hasattr(builtins, name)
         ):
             if name in usage.called:
-                numpy = (
-                    f" Write np.{name}."
-                    if hasattr(np, name)
-                    else " Define or import it."
-                )
+                known = R_EQUIVALENTS.get(name, f"np.{name}" * hasattr(np, name))
+                remedy = f"Write {known}." if known else "Define or import it."
                 raise ValueError(
-                    f"The formula calls {name!r}, which is not defined.{numpy}"
+                    f"The formula calls {name!r}, which is not defined. {remedy}"
                 )
             hint = _quoting_hint(formula, frame.columns)
             raise ValueError(

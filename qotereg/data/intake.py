@@ -1,5 +1,6 @@
 """From the user's arguments to a checked `Study`."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,8 +15,11 @@ from qotereg.common.errors import warn
 from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.design import Design
+from qotereg.data.far_values import warn_of_codes
 from qotereg.data.formula import Usage, parse, plain_name, resolve
 from qotereg.data.frames import Label, PerRow, Table, as_frame, column_of, per_row
+from qotereg.data.misreadings import check_reading
+from qotereg.data.r_spellings import has_dot, with_dot_as, with_factors
 from qotereg.data.study import Study, read_cost, read_weights
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of, with_module_names
 from qotereg.data.treatment import code_treatment
@@ -38,7 +42,9 @@ def read_study(
     """Check the data, drop incomplete rows, and evaluate the formula."""
     refuse_missing = choose_name("missing", missing, ("drop", "raise")) == "raise"
     frame = as_frame(data)
-    parsed = parse(formula, frame.columns)
+    named = [treat, weights, cost, instrument, cluster, propensity]
+    formula, controls = _spelled_out(formula, controls, frame, variables, named)
+    parsed = _parsed(formula, frame)
     if len(parsed.lhs_termlist) != 1 or not parsed.rhs_termlist:
         raise ValueError(
             f"The formula {formula!r} needs one outcome on the left of '~' and terms "
@@ -49,7 +55,9 @@ def read_study(
             f"treat= must be the name of a column, not {type(treat).__name__}."
         )
     arms = cols.clean(column_of(frame, treat, "treat="), treat, as_labels=True)
-    left, left_objects = _read_side(parsed.lhs_termlist, formula, frame, variables)
+    left, left_objects = _read_side(
+        parsed.lhs_termlist, formula, frame, variables, True
+    )
     right, objects = _read_side(parsed.rhs_termlist, formula, frame, variables)
     if treat in {*left, *right}:
         raise ValueError(
@@ -61,6 +69,7 @@ def read_study(
             f"The outcome {listing(left)} is also on the right of the formula. Leave it out."
         )
     needed = {**left, treat: arms, **right}
+    required = {treat} | Usage.of([*parsed.lhs_termlist, *parsed.rhs_termlist]).required
     extras, by_row = {}, {"weights": weights, "cluster": cluster}
     by_row |= {
         n: v
@@ -71,6 +80,7 @@ def read_study(
         if value is not None:
             name = value if isinstance(value, str) else f"{argument}="
             column = per_row(value, frame, argument)
+            required.add(name)
             extras[argument] = needed[name] = (
                 cols.clean(column, name, as_labels=True)
                 if argument == "cluster"
@@ -80,10 +90,13 @@ def read_study(
         later = {treat, *left} - set(right)
         adjusting, their_objects = _read_controls(controls, frame, variables, later)
         needed |= adjusting
+        required |= Usage.of(parse(controls).rhs_termlist).required
     if isinstance(instrument, str):
         column = column_of(frame, instrument, "the model")
         needed[instrument] = cols.clean(column, instrument, as_labels=True)
-    used, dropped = _complete_rows(needed, len(frame), refuse_missing)
+        required.add(instrument)
+    checked = {name: column for name, column in needed.items() if name in required}
+    used, dropped = _complete_rows(checked, len(frame), refuse_missing)
     complete = int(used.sum())
     weight = np.ones(len(frame))
     if weights is not None:
@@ -111,7 +124,7 @@ def read_study(
             propensity=read_propensity(given, int(used.sum())),
             propensity_name=_name_of(propensity) if "propensity" in extras else None,
         )
-    return Study(
+    study = Study(
         design=design,
         frame=frame[used].copy(),
         used=used,
@@ -133,13 +146,55 @@ def read_study(
         is_simulated=frame.attrs.get("simulated") is True,
         assignment=assignment,
     )
+    warn_of_codes(study)
+    return study
+
+
+def _parsed(formula: str, frame: pd.DataFrame) -> patsy.ModelDesc:
+    parsed = parse(formula, frame.columns)
+    check_reading(formula, frame)
+    return parsed
+
+
+def _spelled_out(
+    formula: str,
+    controls: str | None,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    named: list[Any],
+) -> tuple[str, str | None]:
+    """Rewrite R's spellings. A dot leaves out the outcome, and what other options name."""
+    formula, controls = (
+        with_factors(formula, variables),
+        controls and with_factors(controls, variables),
+    )
+    taken = {
+        name
+        for value in named
+        if isinstance(name := getattr(value, "name", value), str)
+    }
+    if has_dot(formula):
+        taken |= outcome_columns(with_dot_as(formula, ["x"]))
+        if isinstance(controls, str) and not has_dot(controls):
+            taken |= set(Usage.of(parse(controls, frame.columns).rhs_termlist).names)
+        removed = {
+            name for name in taken if re.search(rf"-\s*{re.escape(name)}\b", formula)
+        }
+        formula = with_dot_as(
+            formula, (n for n in frame.columns if n not in taken - removed)
+        )
+    if controls and has_dot(controls):
+        parsed = parse(formula, frame.columns)
+        taken |= set(Usage.of([*parsed.lhs_termlist, *parsed.rhs_termlist]).names)
+        controls = with_dot_as(controls, (n for n in frame.columns if n not in taken))
+    return formula, controls
 
 
 def _read_controls(
     formula: str, frame: pd.DataFrame, variables: Mapping[str, Any], barred: set[str]
 ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     parsed = (
-        parse(formula, frame.columns)
+        _parsed(formula, frame)
         if isinstance(formula, str) and formula.strip()
         else None
     )
@@ -165,10 +220,15 @@ def _read_controls(
 
 
 def read_rule_design(
-    formula: str, frame: pd.DataFrame, variables: Mapping[str, Any], barred: set[str]
+    formula: str,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    barred: set[str],
+    covariates: list[str],
 ) -> Design:
-    """Return the design of a rule's formula, which has a right-hand side only."""
-    parsed = parse(formula, frame.columns)
+    """Return the design of a rule's right-hand side, in which a dot is the fit's covariates."""
+    formula = with_dot_as(with_factors(formula, variables), covariates)
+    parsed = _parsed(formula, frame)
     if parsed.lhs_termlist or not parsed.rhs_termlist:
         raise ValueError(
             f"A rule's formula lists only what the rule may use, as in 'age + sex', but "
@@ -180,13 +240,17 @@ def read_rule_design(
             f"A rule cannot use {listing(after)}, which is not known before treatment is "
             "decided. Leave it out of the rule's formula."
         )
-    absent = {name: int(column.isna().sum()) for name, column in columns.items()}
+    required = Usage.of(parsed.rhs_termlist).required
+    absent = {
+        n: int(column.isna().sum()) for n, column in columns.items() if n in required
+    }
     if where := ", ".join(
         f"{n!r} in {count:,} rows" for n, count in absent.items() if count
     ):
         raise ValueError(
-            f"The rule's variables are missing: {where}. Fill them in, or drop those "
-            "rows and fit again, so that all rules are scored on the same people."
+            f"The rule's variables are missing: {where}. Fill them in, as x.fillna(0) does, "
+            "or drop those rows and fit again, so that all rules are scored on the same "
+            "people."
         )
     return learn_design(formula, columns, objects, np.ones(len(frame), dtype=bool))[0]
 
@@ -205,6 +269,7 @@ def _read_side(
     formula: str,
     frame: pd.DataFrame,
     variables: Mapping[str, Any],
+    is_outcome: bool = False,
 ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     """Return the cleaned columns, and the other objects, that some terms use."""
     usage = Usage.of(terms)
@@ -212,10 +277,24 @@ def _read_side(
     raw = {name: column_of(frame, name, "the formula") for name in names}
     raw |= {name: per_row(value, frame, name) for name, value in own_columns.items()}
     cleaned = {
-        name: cols.clean(column, name, as_labels=name in usage.as_labels)
-        for name, column in raw.items()
+        name: _cleaned(column, name, usage, is_outcome) for name, column in raw.items()
     }
     return cleaned, with_module_names(objects)
+
+
+def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd.Series:
+    if is_outcome and name in usage.alone:
+        return cols.clean_numbers(column, name)
+    if name in usage.as_dates and not pd.api.types.is_numeric_dtype(column.dtype):
+        return cols.clean_dates(column, name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if (
+            name not in usage.required
+        ):  # A Categorical cannot be filled with a new level.
+            return cols.clean(column.astype(object), name, as_labels=True)
+        if name in usage.alone:
+            cols.warn_of_partial_labels(column, name)
+    return cols.clean(column, name, as_labels=name in usage.as_labels)
 
 
 def _complete_rows(
@@ -255,7 +334,7 @@ def _rows_of(columns: dict[str, pd.Series], used: Bools) -> pd.DataFrame:
     kept = {name: c[used].reset_index(drop=True) for name, c in columns.items()}
     for name, column in kept.items():
         if not cols.is_labels(column):
-            cols.check_finite(column.to_numpy(), f"Column {name!r}")
+            cols.check_finite(column.fillna(0).to_numpy(), f"Column {name!r}")
     return pd.DataFrame(kept, index=pd.RangeIndex(int(used.sum())))
 
 
@@ -288,8 +367,6 @@ def learn_design(
 def _read_outcome(
     term: patsy.Term, frame: pd.DataFrame, objects: dict[str, Any]
 ) -> Floats:
-    for name in Usage.of([term]).alone:
-        frame[name] = cols.clean_numbers(frame[name], name)
     info = learn_terms([term], frame, scope_of(objects))
     matrix = evaluate_terms(info, frame)
     levels = [factor.categories for factor in info.factor_infos.values()]

@@ -22,6 +22,7 @@ from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 _LEARNED = (
     *("_sum", "_count", "current_n", "current_mean", "current_M2"),
     *("_degree", "_all_knots", "_constraints"),
+    *("_centers", "_norms"),
 )
 
 _FEWEST_PEOPLE = 10
@@ -141,7 +142,9 @@ def _made_up_rows(design: Design) -> pd.DataFrame:
 
 def _state_of(info: patsy.FactorInfo) -> FactorState:
     transforms = list(info.state["transforms"].values())
-    if not all(type(one).__module__.startswith("patsy.") for one in transforms):
+    if not all(
+        type(one).__module__.startswith(("patsy.", "qotereg.")) for one in transforms
+    ):
         raise ValueError(
             f"The term {info.factor.code!r} has a state of your own making, which cannot be "
             "saved without the rows. Compute it as a column, or save with rows=True."

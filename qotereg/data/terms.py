@@ -4,16 +4,19 @@ import builtins
 import importlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.categorical import guess_categorical
 
 from qotereg.common.arrays import Floats
 from qotereg.data import columns as cols
 from qotereg.data.formula import Usage
+from qotereg.data.r_functions import R_NAMES
 
 T = TypeVar("T")
 
@@ -59,7 +62,7 @@ def _evaluated(action: Callable[[], T]) -> T:
                 "wider lower_bound= and upper_bound=, or use cr()"
             )
         elif "xor" in str(reason):
-            reason = "a power is written x**2, and not x^2"
+            reason = "a power is written I(x**2), and not x^2"
         raise ValueError(
             f"{term} cannot be evaluated on these rows: {reason}. Change the term, or "
             "correct or leave out the rows that it cannot take."
@@ -78,7 +81,32 @@ def scope_of(
         for name, v in objects.items()
     }
     hidden = () if trusted else {*vars(builtins), "__builtins__"} - SAFE_BUILTINS
-    return patsy.EvalEnvironment([namespace, dict.fromkeys(hidden)])
+    return patsy.EvalEnvironment([namespace, R_NAMES, dict.fromkeys(hidden)])
+
+
+def _refuse_identifiers(
+    terms: list[patsy.Term], data: dict[str, Any], scope: patsy.EvalEnvironment
+) -> None:
+    """Count each factor's levels first, since patsy makes a square matrix of them."""
+    for factor in dict.fromkeys(f for term in terms for f in term.factors):
+        state: dict[str, Any] = {}
+        if _evaluated(partial(factor.memorize_passes_needed, state, scope)):
+            continue
+        value = _evaluated(partial(factor.eval, state, data))
+        if not guess_categorical(value):
+            continue
+        values = (
+            value.data if hasattr(value, "contrast") else value
+        )  # C() boxes its values.
+        if (
+            np.ndim(values) == 1
+            and (levels := pd.Series(values).nunique()) > MAX_COLUMNS
+        ):
+            raise ValueError(
+                f"The term {factor.code!r} has {levels:,} levels, and the limit is {MAX_COLUMNS} "
+                "columns. If it is an identifier, leave it out, or give it as cluster=. Otherwise "
+                "group its levels, or make it numeric."
+            )
 
 
 def learn_terms(
@@ -86,6 +114,7 @@ def learn_terms(
 ) -> patsy.DesignInfo:
     """Learn levels, knots and other state from the rows of a cleaned frame."""
     data = _as_evaluated(frame, terms)
+    _refuse_identifiers(terms, data, scope)
     info = _evaluated(
         lambda: patsy.design_matrix_builders(
             [terms],

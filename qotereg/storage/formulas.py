@@ -9,11 +9,32 @@ import ast
 
 import numpy as np
 
-from qotereg.data.formula import PATSY_NAMES, expressions, parse, variable_name
+from qotereg.data.formula import (
+    MISSING_METHODS,
+    PATSY_NAMES,
+    expressions,
+    parse,
+    variable_name,
+)
 from qotereg.data.terms import SAFE_BUILTINS, ModuleName
 
-_NUMPY = {"where", "clip", "round", "digitize", "isin", "pi", "e", "inf"}
-_METHODS = {"astype", "between", "clip", "isin", "abs", "round"}
+_NUMPY = {"where", "clip", "round", "digitize", "isin", "nan_to_num", "pi", "e", "inf"}
+_METHODS = {
+    *("astype", "between", "clip", "isin", "abs", "round", *MISSING_METHODS),
+    *(
+        "dt",
+        "year",
+        "quarter",
+        "month",
+        "day",
+        "dayofweek",
+        "weekday",
+        "dayofyear",
+        "hour",
+        "days",
+    ),
+    *("str", "lower", "upper", "strip", "startswith", "endswith", "len"),
+}
 _PLAIN = (
     *(ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),

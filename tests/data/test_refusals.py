@@ -72,8 +72,8 @@ def test_a_mostly_numeric_column_shows_its_strays(df, value):
         ({}, {"rows": [1, 1, 2]}, "repeats"),
         ({}, {"rows": slice(3)}, "labels or a mask"),
         ({}, {"formula": "y ~ age + y"}, "also on the right"),
-        ({}, {"formula": "y ~ log(age)"}, r"np\.log"),
-        ({}, {"formula": "y ~ I(age^2)"}, r"x\*\*2"),
+        ({}, {"formula": "y ~ tanh(age)"}, r"np\.tanh"),
+        ({}, {"formula": "y ~ I(age^2)"}, r"I\(age\*\*2\)"),
     ],
 )
 def test_errors(df, change, options, message):

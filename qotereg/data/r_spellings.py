@@ -1,0 +1,50 @@
+"""R's dot and factor(), rewritten as patsy spells them."""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+
+_QUOTED = r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+_DOT = r"""(?<![\w.)\]"'])\.(?![\w.])"""
+
+
+def _replaced(formula: str, pattern: str, new: str) -> str:
+    """Replace a pattern wherever it is not within quotes."""
+    return re.sub(f"{_QUOTED}|{pattern}", lambda found: found[1] or new, formula)
+
+
+def with_factors(formula: str, variables: Mapping[str, object]) -> str:
+    if not isinstance(formula, str):
+        return formula
+    names = "as\\.factor" if callable(variables.get("factor")) else "(?:as\\.)?factor"
+    return _replaced(formula, rf"(?<![\w.]){names}\s*\(", "C(")
+
+
+def has_dot(formula: str) -> bool:
+    return isinstance(formula, str) and _replaced(formula, _DOT, "") != formula
+
+
+def with_dot_as(formula: str, names: Iterable[object]) -> str:
+    """Write the dot out as these columns."""
+    if not has_dot(formula):
+        return formula
+    if not (names := list(names)) or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            f"The dot in {formula!r} stands for the other columns, but there are none, or their "
+            "names are not all text. List the terms."
+        )
+    terms = " + ".join(
+        name if is_plain(name) else f"Q({name!r})" for name in map(str, names)
+    )
+    is_only_added = not re.search(rf"[*:/-]\s*{_DOT}|{_DOT}\s*[*:/]", formula)
+    return _replaced(formula, _DOT, terms if is_only_added else f"({terms})")
+
+
+def is_plain(name: str) -> bool:
+    """Tell whether a column's name can stand in a formula without Q()."""
+    return (
+        name.isidentifier()
+        and not keyword.iskeyword(name)
+        and unicodedata.normalize("NFKC", name) == name
+    )

@@ -1,0 +1,209 @@
+"""Formulas and columns as users of R and Stata bring them."""
+
+import re
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from qotereg import QoteWarning, load
+from tests.helpers import assert_same, fit
+
+
+@pytest.fixture
+def data(df):
+    rng = np.random.default_rng(0)
+    return df[["y", "rhc", "age", "sex", "aps1"]].assign(
+        state=rng.integers(3, 7, 400),
+        female=1 * (df.sex == "Female"),
+        t=pd.Timestamp("2019-01-01") + pd.to_timedelta(rng.integers(0, 1000, 400), "D"),
+        z=df.aps1.mask(rng.random(400) < 0.2),
+    )
+
+
+@pytest.mark.parametrize(
+    ("written", "remedy", "meant"),
+    [
+        ("y ~ age + age**2", "I(age**2)", "y ~ age + I(age**2)"),
+        ("y ~ age*age", "I(age**2)", "y ~ age + I(age**2)"),
+        ("y ~ age + age:sex:age", "I(age**2)", "y ~ age + I(age**2):sex"),
+        ("y ~ age + age^2", "I(age**2)", "y ~ age + I(age**2)"),
+        ("y ~ age + I(age^2)", "Write I(age**2)", "y ~ age + I(age**2)"),
+        ("y ~ log(age)**2", "I(log(age)**2)", "y ~ I(log(age)**2)"),
+        ("y - aps1 ~ age", "I(y - aps1)", "I(y - aps1) ~ age"),
+        ("y / aps1 ~ age", "I(y/aps1)", "I(y/aps1) ~ age"),
+        ("y ~ sex + age - aps1", "I(age - aps1)", "y ~ sex + I(age - aps1)"),
+        ("y ~ age + female | state", "C(state)", "y ~ age + female + C(state)"),
+        ("y ~ age + (1 | state)", "C(state)", "y ~ age + C(state)"),
+        ("y ~ age / 10", "inside I()", "y ~ I(age / 10)"),
+        ("y ~ i.state", "C(state)", "y ~ C(state)"),
+        ("y ~ sex##age", "a*b", "y ~ sex*age"),
+        ("y ~ (age + sex)^2", "(a + b)**2", "y ~ (age + sex)**2"),
+        ("y ~ state %in% c(3, 4)", "isin", "y ~ state.isin([3, 4])"),
+        ("y ~ ns(age, 3)", "cr(x", "y ~ cr(age, df=3, constraints='center')"),
+        ("y ~ ifelse(age > 60, 1, 0)", "np.where", "y ~ np.where(age > 60, 1, 0)"),
+        (
+            "y ~ relevel(sex, 'Male')",
+            "Treatment(",
+            "y ~ C(sex, Treatment(reference='Male'))",
+        ),
+        ("y ~ cut(age, 3)", "np.digitize", "y ~ C(np.digitize(age, [50, 70]))"),
+        ("y ~ is.na(z)", "x.isna()", "y ~ z.isna()"),
+    ],
+)
+def test_a_misread_formula_gets_the_spelling_meant(data, written, remedy, meant):
+    with pytest.raises(ValueError, match=re.escape(remedy)):
+        fit(data, written)
+    assert fit(data, meant, assume="none").nobs == 400
+
+
+def test_controls_and_rules_are_read_as_carefully(data):
+    for call in (
+        lambda: fit(data, "y ~ sex", controls="age**2"),
+        lambda: fit(data).learn_rule("age*age"),
+    ):
+        with pytest.raises(ValueError, match=re.escape("I(age**2)")):
+            call()
+
+
+def test_what_may_be_meant_either_way_is_fitted_with_a_warning(data):
+    with pytest.warns(QoteWarning, match=re.escape("I(age/aps1)")):
+        assert_same(fit(data, "y ~ age/aps1"), fit(data, "y ~ age + age:aps1"))
+    with pytest.warns(QoteWarning, match="a logical or"):
+        fit(data.assign(old=1 * (data.age > 70)), "y ~ female | old")
+    assert_same(fit(data, "y ~ (age + sex)**2 - age:sex"), fit(data, "y ~ age + sex"))
+
+
+@pytest.mark.parametrize(
+    ("r", "python"),
+    [
+        ("log(y) ~ log(age) + sqrt(aps1)", "np.log(y) ~ np.log(age) + np.sqrt(aps1)"),
+        (
+            "y ~ exp(age / 100) + log(aps1, 10)",
+            "y ~ np.exp(age / 100) + np.log10(aps1)",
+        ),
+        ("y ~ factor(state) + as.factor(female)", "y ~ C(state) + C(female)"),
+        ("y ~ poly(age, 3)", "y ~ age + I(age**2) + I(age**3)"),
+        ("y ~ poly(age, degree=2, raw=TRUE)", "y ~ age + I(age**2)"),
+        ("y ~ . - t - z - female", "y ~ age + sex + aps1 + state"),
+        ("y ~ C(t.dt.year)", "y ~ C(year)"),
+        ("y ~ z.fillna(-9) + z.isna()", "y ~ filled + I(filled == -9)"),
+    ],
+)
+def test_rs_spellings_and_pandas_methods_fit_predict_and_save(data, r, python):
+    wider = data.assign(year=data.t.dt.year, filled=data.z.fillna(-9))
+    found, expected = fit(data, r), fit(wider, python)
+    assert_same(found, expected)
+    found.save("fit.qote")
+    new = wider[:20].assign(t=data.t[:20].astype(str))
+    pd.testing.assert_frame_equal(
+        load("fit.qote").predict(new), expected.predict(new), atol=1e-6
+    )
+
+
+def test_poly_is_rs():
+    """The figures are those of poly(1:5, 2) in R."""
+    from qotereg.data.r_functions import Poly
+
+    poly = Poly()
+    poly.memorize_chunk(np.arange(1, 6), 2)
+    expected = np.array(
+        [[-2, -1, 0, 1, 2] / np.sqrt(10), [2, -1, -2, -1, 2] / np.sqrt(14)]
+    ).T
+    np.testing.assert_allclose(poly.transform(np.arange(1, 6), 2), expected, atol=1e-12)
+
+
+def test_the_users_own_names_win(data):
+    def log(x):
+        return x**2
+
+    def factor(x):
+        return -x
+
+    from qotereg import qote_policy
+
+    own = qote_policy("y ~ log(age) + factor(aps1)", "rhc", data, 0.25, "SI", grid=20)
+    assert_same(own, fit(data, "y ~ I(age**2) + aps1"))
+    assert_same(
+        fit(data.rename(columns={"age": "log"}), "y ~ log"), fit(data, "y ~ age")
+    )
+
+
+def test_the_dot_leaves_out_what_other_options_name(data):
+    data = data.drop(columns=["t", "z"]).assign(
+        w=2.0, price=0.1, site=np.arange(400) % 50
+    )
+    options = {
+        "weights": "w",
+        "cost": "price",
+        "cluster": "site",
+        "controls": "C(state) + female",
+    }
+    res = fit(data.rename(columns={"aps1": "aps.1"}), "log(y) ~ .", **options)
+    assert list(res.params) == ["Intercept", "sex[T.Male]", "age", "Q('aps.1')"]
+    assert (
+        res.learn_rule(".")
+        .predict()
+        .equals(res.learn_rule("age + sex + Q('aps.1')").predict())
+    )
+    assert (
+        "state"
+        in fit(data[["y", "rhc", "age", "state"]], "y ~ age", controls=".")
+        .diagnostics()
+        .balance.index
+    )
+
+
+@pytest.mark.parametrize(
+    "formula", ["z.fillna(-9) + age", "C(t.dt.year) + poly(aps1, 2)"]
+)
+def test_rules_take_them_too_and_save_without_rows(data, formula):
+    rule = fit(data, tau=0.5).learn_rule(formula)
+    rule.save("rule.qote", rows=False)
+    assert rule.predict().nunique() == 2
+    assert load("rule.qote").predict(data).equals(rule.predict())
+
+
+def through_stata(data, labels=None, **reading):
+    data.to_stata("data.dta", write_index=False, value_labels=labels)
+    return pd.read_stata("data.dta", **reading)
+
+
+def test_statas_missing_values_are_missing(data):
+    read = through_stata(data.drop(columns="t"), convert_missing=True)
+    assert read.z.dtype == object
+    assert_same(fit(read, "y ~ age + z"), fit(data, "y ~ age + z"))
+
+
+def test_a_partly_labelled_number_gets_advice_that_works(data):
+    data = data.drop(columns="t").round().astype({"y": int, "age": int})
+    labels = {
+        "y": {int(data.y.max()): "top-coded"},
+        "age": {int(data.age.max()): "oldest"},
+    }
+    with pytest.raises(ValueError, match="convert_categoricals=False"):
+        fit(through_stata(data, labels), "y ~ sex")
+    with pytest.warns(QoteWarning) as caught:
+        fit(through_stata(data, labels), "aps1 ~ age", marginals="kernel")
+    assert "convert_categoricals=False" in str(caught[0].message)
+    assert_same(fit(through_stata(data, labels, convert_categoricals=False)), fit(data))
+
+
+@pytest.mark.parametrize("term", ["name", "C(number)", "C(number + 1):d2"])
+def test_an_identifier_is_refused_before_memory_is_spent(term):
+    number = np.arange(12_000)
+    data = {
+        "y": number % 7,
+        "d": number % 2,
+        "d2": number % 3,
+        "number": number,
+        "name": [f"p{i}x" for i in number],
+    }
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="has 12,000 levels"):
+            fit(data, f"y ~ {term}", "d")
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
