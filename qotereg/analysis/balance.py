@@ -14,7 +14,7 @@ from qotereg.marginals.balance import (
     own_arm_probabilities,
     standardized_differences,
 )
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.protocol import Sample, effective_rows
 
 _NOTABLE_GAP = 0.1
 _FEW_LEFT = 0.25
@@ -51,10 +51,14 @@ class Balance:
             sample, matrix, sample.weights * inverse
         )
         arms = (~sample.treated, sample.treated)
-        sizes = [effective_size(sample.counts[arm], inverse[arm]) for arm in arms]
-        share = min(
-            size / sample.counts[arm].sum()
-            for size, arm in zip(sizes, arms, strict=True)
+        shares = [
+            effective_size(sample.weights[arm], inverse[arm])
+            / sample.weights[arm].sum()
+            for arm in arms
+        ]
+        sizes, share = (
+            (effective_rows(sample, sample.treated.astype(int)) * shares).tolist(),
+            min(shares),
         )
         # Without a stated design the outcome models adjust, and these weights are not used.
         matters, gaps = (

@@ -8,6 +8,7 @@ from scipy.special import expit
 from qotereg.analysis.balance import Balance
 from qotereg.analysis.effects import Effects
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.thin_levels import ThinLevels
 from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import muted
 from qotereg.common.findings import Check
@@ -44,7 +45,14 @@ class Diagnosis:
         goodness = fit.goodness
         regridded, doubling = _grid_doubling(fit)
         balance = Balance.of(fit, log_odds)
-        checks = [overlap, *balance.checks, *goodness.checks, *doubling, *_caps(fit)]
+        checks = [
+            overlap,
+            *balance.checks,
+            *goodness.checks,
+            *ThinLevels.of(fit).checks(fit),
+            *doubling,
+            *_caps(fit),
+        ]
         return cls(checks, balance, expit(log_odds), goodness.calibration, regridded)
 
 
@@ -53,7 +61,7 @@ def quick_checks(fit: Fit) -> list[Check]:
     sample, checks = fit.sample, fit.goodness.checks
     if sample.controls is not None or sample.propensity is not None:
         checks = Balance.of(fit, treatment_log_odds(sample)).checks + checks
-    return checks + _caps(fit)
+    return checks + ThinLevels.of(fit).checks(fit) + _caps(fit)
 
 
 def _caps(fit: Fit) -> list[Check]:

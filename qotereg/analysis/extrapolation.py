@@ -11,6 +11,7 @@ from qotereg.common.arrays import Floats
 from qotereg.common.errors import warn
 from qotereg.data.people import People
 from qotereg.data.study import Study
+from qotereg.marginals.estimated import FEW_NEIGHBOURS
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.propensity import LogitPropensity
 
@@ -36,6 +37,16 @@ def warn_of_extrapolation(study: Study, marginals: Marginals, X: Floats) -> None
             f"For {clipped:,} of {len(X):,} new rows, much of an arm's fitted distribution "
             f"lies beyond any observed {study.outcome} and was clipped. Their bounds are too "
             "narrow, and pulled toward zero. Do not rely on rows at the edge of the sample."
+        )
+
+
+def warn_of_few_neighbours(marginals: Marginals, X: Floats) -> None:
+    neighbours = marginals.neighbours(X) if len(X) else None
+    if neighbours is not None and (few := int(np.sum(neighbours < FEW_NEIGHBOURS))):
+        warn(
+            f"For {few:,} of {len(X):,} new rows, an arm's estimate rests on fewer than "
+            f"{FEW_NEIGHBOURS} neighbours, and as few as {neighbours.min():.1f}. Their bounds "
+            "are noisy and too narrow. A larger Kernel(bandwidth=) helps."
         )
 
 

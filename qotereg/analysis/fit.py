@@ -9,7 +9,11 @@ import numpy as np
 from qotereg.analysis.clustering import check_nesting
 from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.estimands import Population, Scores
-from qotereg.analysis.extrapolation import warn_of_extrapolation, warn_of_trimmed
+from qotereg.analysis.extrapolation import (
+    warn_of_extrapolation,
+    warn_of_few_neighbours,
+    warn_of_trimmed,
+)
 from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS
 from qotereg.analysis.overlap import LeftOut, comparable
 from qotereg.analysis.problem import Problem
@@ -211,11 +215,15 @@ class Fit:
         newdata: Table | None = None,
         with_cost: bool = True,
         weighted: bool = False,
+        is_mesh: bool = False,
     ) -> People:
+        """A map's mesh always has thin corners, which its dots show."""
         if newdata is None:
             return self.study.people(self.positions)
         people = self.study.new_people(newdata, with_cost, weighted)
         warn_of_extrapolation(self.study, self.marginals, people.X)
+        if not is_mesh:
+            warn_of_few_neighbours(self.marginals, people.X)
         if self.left_out and self.left_out.trimmed:
             warn_of_trimmed(self.left_out.whole, self.problem, people)
         return people

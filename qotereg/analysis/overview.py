@@ -8,7 +8,8 @@ from qotereg.analysis.diagnostics import quick_checks
 from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import Floats, weighted_mean, weighted_quantiles
 from qotereg.common.findings import Check
-from qotereg.marginals.protocol import observation_counts
+from qotereg.data.far_values import far_values_in
+from qotereg.marginals.protocol import effective_rows
 from qotereg.policy.decisions import STATUSES
 
 
@@ -26,6 +27,7 @@ class Overview:
     mass_point: tuple[float, float] | None  # the commonest outcome and its share
     infinite_rows: int
     smaller_arm: float
+    far_values: dict[str, Floats]
     mean_misfit: float
     checks: list[Check]
 
@@ -55,7 +57,8 @@ class Overview:
             weighted_mean((status == "indifferent") & ~empty, weights),
             mass_point if counts.max() > max(1, 0.05 * len(study.y)) else None,
             int(np.sum(np.isinf(found.lower) | np.isinf(found.upper))),
-            min(np.bincount(study.treated, observation_counts(study.weights))),
+            min(effective_rows(fit.sample, study.treated.astype(int))),
+            far_values_in(study),
             weighted_mean(found.misfit, weights),
             quick_checks(fit),
         )

@@ -9,7 +9,9 @@ import pandas as pd
 
 from qotereg.common.arguments import did_you_mean, listing, plain_label
 from qotereg.common.arrays import Floats
-from qotereg.data.columns import levels_of
+from qotereg.common.errors import warn
+from qotereg.data.columns import is_dates, levels_of
+from qotereg.data.tied_columns import tied_columns
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,10 @@ def mesh_over(
                 f"{name!r} is not among the covariates.{did_you_mean(name, frame.columns)} "
                 f"They are {listing(frame.columns, most=12) or 'none'}."
             )
+    if dates := [name for name in (x, y) if name is not None and is_dates(frame[name])]:
+        raise ValueError(
+            f"A map cannot run along the dates in {listing(dates)}. Fit with a column of numbers."
+        )
     if x == y:
         raise ValueError(f"x and y are both {x!r}. Give two different covariates.")
     spans = [
@@ -69,10 +75,24 @@ def mesh_over(
         name for name, value in held.items() if np.ndim(value) or pd.isna(value)
     ]:
         raise ValueError(f"at= must give one value, not missing, for {listing(bad)}.")
+    _warn_of_tied_columns(
+        frame, [name for name in (x, y) if name is not None], list(held)
+    )
     rows = pd.DataFrame({x: spans[0] * len(spans[1]), **held})
     if y is not None:
         rows[y] = [value for value in spans[1] for _ in spans[0]]
     return Mesh(rows, spans[0], spans[1], held)
+
+
+def _warn_of_tied_columns(
+    frame: pd.DataFrame, varied: list[str], held: list[str]
+) -> None:
+    if tied := tied_columns(frame, varied, held):
+        warn(
+            f"In the sample, {listing(tied)} cannot move apart from {listing(varied)}, but the "
+            "figure moves them apart. So it shows decisions for people who cannot exist. Compute "
+            "such columns in the formula, as I(age**2) does, and fit again."
+        )
 
 
 def _span(column: pd.Series, is_categorical: bool, given: Any, steps: int) -> list[Any]:

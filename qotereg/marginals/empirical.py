@@ -8,7 +8,14 @@ from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, weighted_q
 from qotereg.common.atoms import cell_means
 from qotereg.common.errors import warn
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.protocol import MAX_SUPPORT, BothArms, Sample, cdf_at, cell_edges
+from qotereg.marginals.protocol import (
+    MAX_SUPPORT,
+    BothArms,
+    Sample,
+    cdf_at,
+    cell_edges,
+    effective_rows,
+)
 
 _SMALL_CELL = 10
 
@@ -69,10 +76,8 @@ class Empirical(ArmByArm):
 
     def fit(self, sample: Sample, levels: Floats) -> BothArms:
         first, cell = distinct_rows(sample.X)
-        sizes = [
-            np.bincount(cell[arm], sample.counts[arm], len(first))
-            for arm in (sample.treated, ~sample.treated)
-        ]
+        found = effective_rows(sample, cell + len(first) * ~sample.treated).round(6)
+        sizes = np.pad(found, (0, 2 * len(first) - len(found))).reshape(2, -1)
         smaller = np.minimum(*sizes)
         if empty := np.count_nonzero(smaller == 0):
             example = zip(sample.names, sample.X[first[smaller.argmin()]], strict=True)

@@ -81,6 +81,13 @@ class Marginals(ABC):
         return False
 
     @property
+    def pools_arms(self) -> bool:
+        """True if what differs between the arms is shrunk toward nothing."""
+        return any(
+            choice.winner not in ("quantreg", "distreg") for choice in self.choices()
+        )
+
+    @property
     def correlation(self) -> float | None:
         """The correlation of the two outcomes, if the model estimates it."""
         return None

@@ -7,6 +7,8 @@ import numpy as np
 from qotereg.analysis.balance import Balance
 from qotereg.analysis.diagnostics import Diagnosis
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.thin_levels import ThinLevels
+from qotereg.common.arguments import listing
 from qotereg.common.findings import Check
 from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.marginals.chosen import Choice
@@ -23,6 +25,7 @@ _MEANINGS = {
     "misfit": "Variance of the fitted ranks that splines predict out of sample",
     "mean_misfit": "Largest gap in mean error between two halves of an arm, in s.d.",
     "calibration": "Largest gap between a level and the share below its quantile",
+    "thin_levels": "Rows whose level has fewer than {about} effective rows in an arm",
     "crossed": "Rows whose fitted quantiles crossed, and were sorted",
     "clipped": "Rows whose fitted quantiles were clipped to the range",
     "edge": "Rows with over a quarter clipped, away from any cap",
@@ -52,6 +55,9 @@ _ADVICE = {
     "people. If a few extreme outcomes fall in one group, marginals='quantreg' keeps them there.",
     "calibration": "In part of an arm, the fitted quantiles miss their levels by up to "
     "{points:.0f} points. Add terms to the formula, or try other marginals=.",
+    "thin_levels": "These levels have fewer than {about} effective rows in an arm: {levels}. Their "
+    "bounds, for {value:.1%} of people, are too narrow, and their statuses may be noise. Merge "
+    "them, move the term to controls=, or use marginals='auto'.",
     "edge": "For about {value:.1%} of rows, at the edge of the sample, over a quarter of an "
     "arm's quantiles were clipped. Their bounds are too narrow, and pulled toward zero.",
     "repair_size": "Sorting and clipping moved the fitted quantiles by {value:.0%} of the "
@@ -77,6 +83,8 @@ def meaning(check: Check) -> str:
 def advice(fit: Fit, checks: Sequence[Check]) -> list[str]:
     """Say what to do about each check that is flagged."""
     cautions = {caution.topic: caution.text for caution in fit.cautions}
+    if any(check.name == "thin_levels" for check in checks):
+        cautions["levels"] = listing(ThinLevels.of(fit).names, 12)
     return [
         _ADVICE[check.name].format_map(
             cautions | vars(check) | {"points": 100 * check.value}

@@ -5,6 +5,7 @@ import numpy as np
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.overview import Overview
 from qotereg.common.arguments import listing
+from qotereg.data.far_values import describe_far_values
 from qotereg.render.numbers import percent
 from qotereg.reports import diagnostics, wording
 
@@ -19,6 +20,7 @@ def notes(fit: Fit, overview: Overview) -> list[str]:
         *wording.if_simulated(fit.provenance),
         *fit.objections(fit.estimates),
         *(caution.text for caution in fit.cautions),
+        *(describe_far_values(*found) for found in overview.far_values.items()),
         *_indifference(fit, overview),
         *_dropped(fit),
         *_limits(fit, overview),
@@ -110,8 +112,8 @@ def _limits(fit: Fit, overview: Overview) -> list[str]:
         )
     if overview.smaller_arm < max(_ROWS_PER_COLUMN * columns, 30):
         notes.append(
-            f"The smaller arm has about {overview.smaller_arm:.0f} observations for {columns} "
-            "columns. Bounds from so few are noisy and tend to be too narrow."
+            f"The smaller arm has about {overview.smaller_arm:.0f} effective observations for "
+            f"{columns} columns. Bounds from so few are noisy and tend to be too narrow."
             + " marginals='auto' shrinks that noise."
             * (columns > 1 and fit.problem.estimator.is_linear)
         )

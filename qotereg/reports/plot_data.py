@@ -177,7 +177,7 @@ def decision_maps(
     """Return a map for each rule and tau; the ATE has one, whatever tau is."""
     names = {n: n for n in ("deterministic", "stochastic", "maximin", "qte", "ate")}
     rules = [choose("rule", rule, names | {"qote": "deterministic"}) for rule in rules]
-    people, effects, maps = fit.people(mesh.rows), quick_effects(fit), []
+    people, effects, maps = fit.people(mesh.rows, is_mesh=True), quick_effects(fit), []
     found = {
         tau: effects.asking(tau=tau).estimates(people.X, people.cost) for tau in taus
     }

@@ -1,0 +1,46 @@
+"""The formula's levels that have few rows in an arm, whose bounds are then too narrow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.analysis.fit import Fit
+from qotereg.common.arrays import Bools, weighted_mean
+from qotereg.common.findings import Check
+from qotereg.data.levels import categorical_terms
+from qotereg.marginals.protocol import effective_rows
+
+FEW_ROWS = 20
+
+
+@dataclass(frozen=True)
+class ThinLevels:
+    """Each such level in words, the fewest rows first, and who is in any of them."""
+
+    names: list[str]
+    rows: Bools
+
+    @classmethod
+    def of(cls, fit: Fit) -> "ThinLevels":
+        design, sample = fit.study.design, fit.sample
+        sizes: dict[str, float] = {}
+        rows = np.zeros(len(sample.y), dtype=bool)
+        # "auto" shrinks a level's own effect away unless the data show it.
+        for term in [] if fit.marginals.pools_arms else categorical_terms(design):
+            found = effective_rows(sample, 2 * term.level + sample.treated)
+            fewest = (
+                np.pad(found, (0, 2 * len(term.first) - len(found)))
+                .reshape(-1, 2)
+                .min(axis=1)
+            )
+            is_thin = (fewest < FEW_ROWS - 1e-6) & (len(fewest) > 1)
+            rows |= is_thin[term.level]
+            sizes |= {
+                term.describe(level): fewest[level]
+                for level in np.flatnonzero(is_thin).tolist()
+            }
+        return cls(sorted(sizes, key=lambda name: (round(sizes[name], 6), name)), rows)
+
+    def checks(self, fit: Fit) -> list[Check]:
+        share = weighted_mean(self.rows, fit.study.weights)
+        return [Check("thin_levels", share, True, FEW_ROWS)] if self.names else []
