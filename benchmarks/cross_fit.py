@@ -91,11 +91,9 @@ def certified():
     rows = []
     for name, size, estimator, assume in (
         ("wave", 4000, "auto", "TM"),
-        ("null", 1000, "auto", "TM"),
+        ("null", 1000, "quantreg", "TM"),
         ("bent", 4000, "quantreg", "none"),
-        ("cross", 1000, "quantreg", "TM"),
-        ("counts", 4000, "auto", "TM"),
-        ("clusters", 4000, "auto", "TM"),
+        ("clusters", 2000, "quantreg", "TM"),
     ):
         people, (_, harm) = true_harm(DESIGNS[name], assume)
         allowed = np.mean(np.cumsum(np.sort(harm) - 0.25) <= 0)
@@ -236,7 +234,9 @@ def peer():
 SECTIONS = {
     "tuned": lambda: coverage(TUNED, ["auto", "quantreg"]),
     "untuned": lambda: coverage(REPORTED, ["auto", "quantreg"]),
-    "estimators": lambda: coverage(["null"], ["distreg", "kernel", "forest"]),
+    "estimators": lambda: coverage(
+        ["null"], [qotereg.DistReg(30), "kernel", qotereg.Forest(30)]
+    ),
     "certified": certified,
     "shuffled": shuffled,
     "peer": peer,

@@ -105,7 +105,7 @@ def is_table_of_counts(sample: Sample) -> bool:
     if (
         sample.clusters is not None
         or sample.counts.mean() < 2
-        or not is_discrete(sample)
+        or len(np.unique(sample.y)) > min(MAX_SUPPORT, 0.75 * rows)
     ):
         return False
     tallies = len(distinct_rows(sample.X, sample.y, sample.treated.astype(float))[0])

@@ -136,6 +136,7 @@ def test_only_the_columns_that_are_needed_or_named_are_saved(res):
         back.learn_rule("effect")
 
 
+@pytest.mark.filterwarnings("ignore:.*fewer than 10 neighbours")
 def test_files_of_format_1_still_open():
     expected = pd.read_csv(FIXTURES / "format1.csv")
     for name in expected["file"].unique():
