@@ -93,7 +93,7 @@ def learn_rule(
         and name in str(formula)
     }
     design = read_rule_design(
-        formula, frame, {**variables, **own}, barred, list(study.design.frame)
+        formula, frame, {**variables, **own}, barred, study.design
     )
     is_tree = settings.kind == "tree"
     features, ungrouped = (

@@ -159,15 +159,22 @@ def _words_among(values: Iterable[Any]) -> list[str]:
     ]
 
 
-def warn_of_partial_labels(column: pd.Series, name: str) -> None:
-    """Warn of a number that became a category because a few of its values have labels."""
+def is_partly_labelled(column: pd.Series) -> bool:
+    """Tell a number that became a category because a few of its values have labels."""
     levels = levels_of(column)
-    numbers = sum(not isinstance(level, str) for level in levels)
-    if (labels := _words_among(levels)) and numbers > max(_FEW_LEVELS, len(labels)):
-        warn(
-            f"Column {name!r} has {numbers:,} numbers and the labels {listing(labels)}, so each "
-            f"value gets a dummy. If that is meant, write C({name}). {_UNLABEL}"
-        )
+    numbers, labels = (
+        sum(not isinstance(level, str) for level in levels),
+        _words_among(levels),
+    )
+    return 0 < len(labels) < numbers > _FEW_LEVELS
+
+
+def warn_of_partial_labels(column: pd.Series, name: str) -> None:
+    warn(
+        f"Column {name!r} is numbers but for the labels "
+        f"{listing(_words_among(levels_of(column)))}, so each value gets a dummy. If that is "
+        f"meant, write C({name}). {_UNLABEL}"
+    )
 
 
 def check_finite(values: np.ndarray, what: str) -> None:

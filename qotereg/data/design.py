@@ -167,11 +167,18 @@ class Design:
     def check_row_by_row(self) -> None:
         """Refuse terms such as I(x - x.mean()), which new rows would silently move."""
         full = self.full_matrix
+        gaps = [
+            column.isna().argmax() for _, column in self.frame.items() if column.hasnans
+        ]
         for term, place in self.info.term_slices.items():
             if all(factor.code in self.frame.columns for factor in term.factors):
                 continue
-            # A cut-off such as x > x.median() shows only in some rows: try extremes.
-            for row in (full[:, place.start].argmin(), full[:, place.start].argmax()):
+            # A cut-off such as x > x.median() shows only in some rows: try extremes, and gaps.
+            for row in (
+                full[:, place.start].argmin(),
+                full[:, place.start].argmax(),
+                *gaps,
+            ):
                 (alone,) = evaluate_terms(
                     self.info, self.frame.iloc[[row]], check=False
                 )
@@ -179,7 +186,7 @@ class Design:
                     raise ValueError(
                         f"The term {term.name()!r} depends on the other rows, or has changed "
                         "since the fit, so it cannot be applied to new data. Use "
-                        "center() or standardize(), or compute it as a column, and "
+                        "center(), standardize() or a constant, or compute it as a column, and "
                         "fit again."
                     )
 

@@ -101,6 +101,7 @@ class Usage:
     as_labels: set[str] = field(default_factory=set)
     as_truth: set[str] = field(default_factory=set)
     as_dates: set[str] = field(default_factory=set)
+    as_values: set[str] = field(default_factory=set)  # other than by being called
     # Those that some factor uses without providing for their missing values.
     required: set[str] = field(default_factory=set)
 
@@ -114,6 +115,8 @@ class Usage:
             local = {n.arg for n in nodes if isinstance(n, ast.arg)} | _names(
                 n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)
             )
+            functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+            usage.as_values |= _names(node for node in nodes if node not in functions)
             for node in nodes:
                 name = variable_name(node)
                 if name is not None and name not in {*local, *usage.names}:
@@ -157,10 +160,8 @@ def _provided_for(node: ast.AST) -> set[str]:
             args=[first, *_],
         ):
             return _names(ast.walk(first)) if name in _MISSING_FUNCTIONS else set()
-        case ast.Call(func=ast.Attribute(value=owner, attr=name)) if (
-            name in MISSING_METHODS
-        ):
-            return _names(ast.walk(owner))
+        case ast.Call(func=ast.Attribute(attr=name)) if name in MISSING_METHODS:
+            return _names(ast.walk(node))
     return set()
 
 
@@ -175,6 +176,10 @@ def resolve(
     columns, own_columns, objects = [], {}, {}
     for name in usage.names:
         value = variables.get(name)
+        if name in frame.columns and name in usage.called & usage.as_values:
+            raise ValueError(
+                f"{name!r} is both a column and a function in the formula. Rename the column."
+            )
         if name in frame.columns and name not in usage.called:
             columns.append(name)
         elif name in usage.called and name in PATSY_NAMES and not callable(value):
@@ -192,8 +197,10 @@ def resolve(
             objects[name] = value if is_code else copy.copy(value)
         elif name == "np":
             objects[name] = np
-        elif name in usage.alone or not (
-            name in PATSY_NAMES or hasattr(builtins, name)
+        elif (
+            name in usage.alone
+            or (callable(R_NAMES.get(name)) and name not in usage.called)
+            or not (name in PATSY_NAMES or hasattr(builtins, name))
         ):
             if name in usage.called:
                 known = R_EQUIVALENTS.get(name, f"np.{name}" * hasattr(np, name))
@@ -201,7 +208,9 @@ def resolve(
                 raise ValueError(
                     f"The formula calls {name!r}, which is not defined. {remedy}"
                 )
-            hint = _quoting_hint(formula, frame.columns)
+            hint = {"T": " Write True.", "F": " Write False."}.get(
+                name
+            ) or _quoting_hint(formula, frame.columns)
             raise ValueError(
                 f"The formula uses {name!r}, which is not a column of the data."
                 f"{hint or did_you_mean(name, frame.columns)} The columns are "

@@ -1,7 +1,6 @@
 """From the user's arguments to a checked `Study`."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +14,12 @@ from qotereg.common.errors import warn
 from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.design import Design
+from qotereg.data.dots import with_covariates, without_dots
 from qotereg.data.far_values import warn_of_codes
 from qotereg.data.formula import Usage, parse, plain_name, resolve
 from qotereg.data.frames import Label, PerRow, Table, as_frame, column_of, per_row
 from qotereg.data.misreadings import check_reading
-from qotereg.data.r_spellings import has_dot, with_dot_as, with_factors
+from qotereg.data.r_spellings import with_factors
 from qotereg.data.study import Study, read_cost, read_weights
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of, with_module_names
 from qotereg.data.treatment import code_treatment
@@ -43,8 +43,13 @@ def read_study(
     refuse_missing = choose_name("missing", missing, ("drop", "raise")) == "raise"
     frame = as_frame(data)
     named = [treat, weights, cost, instrument, cluster, propensity]
-    formula, controls = _spelled_out(formula, controls, frame, variables, named)
-    parsed = _parsed(formula, frame)
+    formula, controls, left_out = without_dots(
+        with_factors(formula, variables),
+        controls and with_factors(controls, variables),
+        frame,
+        named,
+    )
+    parsed = _parsed(formula, frame, left_out)
     if len(parsed.lhs_termlist) != 1 or not parsed.rhs_termlist:
         raise ValueError(
             f"The formula {formula!r} needs one outcome on the left of '~' and terms "
@@ -88,7 +93,9 @@ def read_study(
             )
     if controls is not None:
         later = {treat, *left} - set(right)
-        adjusting, their_objects = _read_controls(controls, frame, variables, later)
+        adjusting, their_objects = _read_controls(
+            controls, frame, variables, later, left_out
+        )
         needed |= adjusting
         required |= Usage.of(parse(controls).rhs_termlist).required
     if isinstance(instrument, str):
@@ -150,51 +157,23 @@ def read_study(
     return study
 
 
-def _parsed(formula: str, frame: pd.DataFrame) -> patsy.ModelDesc:
+def _parsed(
+    formula: str, frame: pd.DataFrame, left_out: Collection[str] = ()
+) -> patsy.ModelDesc:
     parsed = parse(formula, frame.columns)
-    check_reading(formula, frame)
+    check_reading(formula, frame, left_out)
     return parsed
 
 
-def _spelled_out(
+def _read_controls(
     formula: str,
-    controls: str | None,
     frame: pd.DataFrame,
     variables: Mapping[str, Any],
-    named: list[Any],
-) -> tuple[str, str | None]:
-    """Rewrite R's spellings. A dot leaves out the outcome, and what other options name."""
-    formula, controls = (
-        with_factors(formula, variables),
-        controls and with_factors(controls, variables),
-    )
-    taken = {
-        name
-        for value in named
-        if isinstance(name := getattr(value, "name", value), str)
-    }
-    if has_dot(formula):
-        taken |= outcome_columns(with_dot_as(formula, ["x"]))
-        if isinstance(controls, str) and not has_dot(controls):
-            taken |= set(Usage.of(parse(controls, frame.columns).rhs_termlist).names)
-        removed = {
-            name for name in taken if re.search(rf"-\s*{re.escape(name)}\b", formula)
-        }
-        formula = with_dot_as(
-            formula, (n for n in frame.columns if n not in taken - removed)
-        )
-    if controls and has_dot(controls):
-        parsed = parse(formula, frame.columns)
-        taken |= set(Usage.of([*parsed.lhs_termlist, *parsed.rhs_termlist]).names)
-        controls = with_dot_as(controls, (n for n in frame.columns if n not in taken))
-    return formula, controls
-
-
-def _read_controls(
-    formula: str, frame: pd.DataFrame, variables: Mapping[str, Any], barred: set[str]
+    barred: set[str],
+    left_out: set[str],
 ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     parsed = (
-        _parsed(formula, frame)
+        _parsed(formula, frame, left_out)
         if isinstance(formula, str) and formula.strip()
         else None
     )
@@ -224,10 +203,10 @@ def read_rule_design(
     frame: pd.DataFrame,
     variables: Mapping[str, Any],
     barred: set[str],
-    covariates: list[str],
+    fitted: Design,
 ) -> Design:
     """Return the design of a rule's right-hand side, in which a dot is the fit's covariates."""
-    formula = with_dot_as(with_factors(formula, variables), covariates)
+    formula = with_covariates(with_factors(formula, variables), fitted)
     parsed = _parsed(formula, frame)
     if parsed.lhs_termlist or not parsed.rhs_termlist:
         raise ValueError(
@@ -292,7 +271,9 @@ def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd
             name not in usage.required
         ):  # A Categorical cannot be filled with a new level.
             return cols.clean(column.astype(object), name, as_labels=True)
-        if name in usage.alone:
+        if name not in usage.as_labels and cols.is_partly_labelled(column):
+            if name not in usage.alone:
+                return cols.clean_numbers(column, name)
             cols.warn_of_partial_labels(column, name)
     return cols.clean(column, name, as_labels=name in usage.as_labels)
 

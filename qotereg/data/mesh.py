@@ -89,9 +89,10 @@ def _warn_of_tied_columns(
 ) -> None:
     if tied := tied_columns(frame, varied, held):
         warn(
-            f"In the sample, {listing(tied)} cannot move apart from {listing(varied)}, but the "
-            "figure moves them apart. So it shows decisions for people who cannot exist. Compute "
-            "such columns in the formula, as I(age**2) does, and fit again."
+            f"In the sample, {listing(tied)} cannot move apart from "
+            f"{listing([n for n in varied if n not in tied])}, but the figure moves them "
+            "apart. So it shows decisions for people unlike any there. Compute such columns "
+            "in the formula, as I(age**2) does, and fit again."
         )
 
 

@@ -25,20 +25,30 @@ def has_dot(formula: str) -> bool:
     return isinstance(formula, str) and _replaced(formula, _DOT, "") != formula
 
 
-def with_dot_as(formula: str, names: Iterable[object]) -> str:
-    """Write the dot out as these columns."""
+def with_dot_as(
+    formula: str, names: Iterable[object], terms: Iterable[str] = ()
+) -> str:
+    """Write the dot out as these columns, and these terms."""
     if not has_dot(formula):
         return formula
-    if not (names := list(names)) or not all(isinstance(name, str) for name in names):
+    names, terms = list(names), list(terms)
+    if not (names or terms) or not all(isinstance(name, str) for name in names):
         raise ValueError(
             f"The dot in {formula!r} stands for the other columns, but there are none, or their "
             "names are not all text. List the terms."
         )
-    terms = " + ".join(
-        name if is_plain(name) else f"Q({name!r})" for name in map(str, names)
+    if re.search(rf"\w\(\s*{_DOT}", formula):
+        raise ValueError(
+            f"The dot in {formula!r} cannot go inside a function. List the terms."
+        )
+    listed = " + ".join(
+        [
+            *(name if is_plain(name) else f"Q({name!r})" for name in map(str, names)),
+            *terms,
+        ]
     )
-    is_only_added = not re.search(rf"[*:/-]\s*{_DOT}|{_DOT}\s*[*:/]", formula)
-    return _replaced(formula, _DOT, terms if is_only_added else f"({terms})")
+    is_only_added = not re.search(rf"[*:/-]\s*{_DOT}|{_DOT}\s*[*:/^]", formula)
+    return _replaced(formula, _DOT, listed if is_only_added else f"({listed})")
 
 
 def is_plain(name: str) -> bool:

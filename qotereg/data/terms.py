@@ -61,6 +61,10 @@ def _evaluated(action: Callable[[], T]) -> T:
                 "a value lies outside the range that the spline was fitted on; give bs() a "
                 "wider lower_bound= and upper_bound=, or use cr()"
             )
+        elif "'rand_'" in str(reason) or "'ror_'" in str(reason):
+            reason = (
+                "each comparison needs its own parentheses, as in I((a > 1) & (b < 2))"
+            )
         elif "xor" in str(reason):
             reason = "a power is written I(x**2), and not x^2"
         raise ValueError(

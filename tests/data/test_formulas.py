@@ -35,6 +35,25 @@ def data(df):
         ("y / aps1 ~ age", "I(y/aps1)", "I(y/aps1) ~ age"),
         ("y ~ sex + age - aps1", "I(age - aps1)", "y ~ sex + I(age - aps1)"),
         ("y ~ age + female | state", "C(state)", "y ~ age + female + C(state)"),
+        (
+            "y ~ age | state^female",
+            "C(state):C(female)",
+            "y ~ age + C(state):C(female)",
+        ),
+        ("y ~ age | C(state)", "add + C(state) ", "y ~ age + C(state)"),
+        (
+            "y ~ age - (aps1 + state)",
+            "I(age - (aps1 + state))",
+            "y ~ I(age - (aps1 + state))",
+        ),
+        (
+            "y ~ . - t - z - stat",
+            "Did you mean 'state'",
+            "y ~ . - t - z - female - state - rhc",
+        ),
+        ("y ~ log(.)", "List the terms", "y ~ log(age)"),
+        ("y ~ I(age > 50 & age < 70)", "parentheses", "y ~ I((age > 50) & (age < 70))"),
+        ("y ~ poly(age, 2, raw=T)", "Write True", "y ~ poly(age, 2, raw=True)"),
         ("y ~ age + (1 | state)", "C(state)", "y ~ age + C(state)"),
         ("y ~ age / 10", "inside I()", "y ~ I(age / 10)"),
         ("y ~ i.state", "C(state)", "y ~ C(state)"),
@@ -70,6 +89,13 @@ def test_controls_and_rules_are_read_as_carefully(data):
 def test_what_may_be_meant_either_way_is_fitted_with_a_warning(data):
     with pytest.warns(QoteWarning, match=re.escape("I(age/aps1)")):
         assert_same(fit(data, "y ~ age/aps1"), fit(data, "y ~ age + age:aps1"))
+    for formula, remedy in [
+        ("y ~ age*(age + sex)", "I(age**2)"),
+        ("y ~ sex + (age - 1)", "I(age - 1)"),
+        ("y ~ log(age)/aps1", "I(log(age)/aps1)"),
+    ]:
+        with pytest.warns(QoteWarning, match=re.escape(remedy)):
+            fit(data, formula, assume="none")
     with pytest.warns(QoteWarning, match="a logical or"):
         fit(data.assign(old=1 * (data.age > 70)), "y ~ female | old")
     assert_same(fit(data, "y ~ (age + sex)**2 - age:sex"), fit(data, "y ~ age + sex"))
@@ -87,6 +113,9 @@ def test_what_may_be_meant_either_way_is_fitted_with_a_warning(data):
         ("y ~ poly(age, 3)", "y ~ age + I(age**2) + I(age**3)"),
         ("y ~ poly(age, degree=2, raw=TRUE)", "y ~ age + I(age**2)"),
         ("y ~ . - t - z - female", "y ~ age + sex + aps1 + state"),
+        ("I(y - aps1) ~ . - t - z - female", "I(y - aps1) ~ age + sex + state"),
+        ("y + 0 ~ age + female:female + C(state)**2", "y ~ age + female + C(state)"),
+        ("y ~ age.fillna(z)", "y ~ age"),
         ("y ~ C(t.dt.year)", "y ~ C(year)"),
         ("y ~ z.fillna(-9) + z.isna()", "y ~ filled + I(filled == -9)"),
     ],
@@ -165,6 +194,16 @@ def test_rules_take_them_too_and_save_without_rows(data, formula):
     assert load("rule.qote").predict(data).equals(rule.predict())
 
 
+def test_a_fill_that_depends_on_other_rows_cannot_predict(data):
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        fit(data, "y ~ z.fillna(z.mean())").predict(data[:9])
+
+
+def test_a_rules_dot_takes_dates_and_gaps_as_the_fit_did(data):
+    rule = fit(data, "y ~ age + z.fillna(0) + t.dt.year", tau=0.5).learn_rule(".")
+    assert "age + z.fillna(0) + t.dt.year" in rule.summary().as_text()
+
+
 def through_stata(data, labels=None, **reading):
     data.to_stata("data.dta", write_index=False, value_labels=labels)
     return pd.read_stata("data.dta", **reading)
@@ -184,6 +223,8 @@ def test_a_partly_labelled_number_gets_advice_that_works(data):
     }
     with pytest.raises(ValueError, match="convert_categoricals=False"):
         fit(through_stata(data, labels), "y ~ sex")
+    with pytest.raises(ValueError, match="convert_categoricals=False"):
+        fit(through_stata(data, labels), "log(y) ~ sex")
     with pytest.warns(QoteWarning) as caught:
         fit(through_stata(data, labels), "aps1 ~ age", marginals="kernel")
     assert "convert_categoricals=False" in str(caught[0].message)

@@ -96,3 +96,15 @@ def test_a_map_of_free_columns_does_not(df):
         assume="none",
     )
     assert len(res.plot_policy("sex", "aps1", steps=3).axes) == 1
+
+
+@pytest.mark.parametrize(
+    ("column", "options"),
+    [
+        ("y", {"formula": "log(y) ~ age"}),
+        ("aps1", {"formula": "y ~ age", "controls": "aps1"}),
+    ],
+)
+def test_a_code_is_found_however_common_and_wherever_it_is_used(df, column, options):
+    with pytest.warns(QoteWarning, match=f"{column} is 9999 in 80 rows"):
+        fit(df.assign(**{column: df[column].mask(df.index < 80, 9999)}), **options)
