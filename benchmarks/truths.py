@@ -74,10 +74,8 @@ class Truth:
 
     def quantiles(self, people, grid):
         """Return the true quantiles of Y1 and of Y0, rows by levels."""
-        x, z = (
-            people.to_numpy().T[..., None],
-            stats.norm.ppf((np.arange(grid) + 0.5) / grid),
-        )
+        x = people.to_numpy().T[..., None]
+        z = stats.norm.ppf((np.arange(grid) + 0.5) / grid)
         return self.outcome(x, 1, z), self.outcome(x, 0, z)
 
 

@@ -20,11 +20,9 @@ def against_the_lp():
     q1, q0 = job_training_grids()
     with limit_threads(1):
         seconds, (lower, upper) = timed(lambda: qote_bounds(q1, q0, 0.25, "SI"))
-    rows, lines, programs = (
-        np.linspace(0, len(q1) - 1, 4).astype(int),
-        np.arange(101) / 100,
-        [],
-    )
+    rows = np.linspace(0, len(q1) - 1, 4).astype(int)
+    lines = np.arange(101) / 100
+    programs = []
     for row in rows:
         for sign, t in ((-1.0, lower[row]), (1.0, upper[row])):
             event = q1[row][:, None] - q0[row] <= t

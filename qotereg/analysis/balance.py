@@ -56,15 +56,11 @@ class Balance:
             / sample.weights[arm].sum()
             for arm in arms
         ]
-        sizes, share = (
-            (effective_rows(sample, sample.treated.astype(int)) * shares).tolist(),
-            min(shares),
-        )
+        sizes = (effective_rows(sample, sample.treated.astype(int)) * shares).tolist()
+        share = min(shares)
         # Without a stated design the outcome models adjust, and these weights are not used.
-        matters, gaps = (
-            controls is not None or sample.propensity is not None,
-            np.abs(after),
-        )
+        matters = controls is not None or sample.propensity is not None
+        gaps = np.abs(after)
         beyond_noise = gaps > -ndtri(0.025 / max(len(gaps), 1)) * errors
         checks = [
             Check(

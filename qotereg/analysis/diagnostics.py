@@ -87,10 +87,8 @@ def _grid_doubling(fit: Fit) -> tuple[Floats, list[Check]]:
     finite = np.flatnonzero(np.isfinite(before.lower) & np.isfinite(before.upper))
     if grid > MAX_GRID or not most or not len(finite):
         return np.empty((2, 2, 0)), []
-    rows, problem = (
-        spread_out(finite, before.lower, most),
-        fit.problem.changed(grid=grid),
-    )
+    rows = spread_out(finite, before.lower, most)
+    problem = fit.problem.changed(grid=grid)
     with muted():
         finer = Effects(problem, problem.fit_marginals(fit.sample))
     after = finer.estimates(people.X[rows], people.cost[rows]).interval

@@ -130,18 +130,14 @@ class Fit:
             or not problem.has_marginals_of(self.problem)
         ):
             return Fit.of(whole, problem, rows)
-        effects, rows = (
-            Effects(problem, self.marginals),
-            _positions_in(study, whole, rows),
-        )
+        effects = Effects(problem, self.marginals)
+        rows = _positions_in(study, whole, rows)
         return Fit._solved(study, effects, self.cautions, rows, left_out)
 
     def keeping(self, columns: list[str]) -> "Fit":
         """Return the fit with only the data's columns that it needs, and these."""
-        columns, left_out = (
-            [*columns, *filter(None, [self.problem.options.instrument])],
-            self.left_out,
-        )
+        columns = [*columns, *filter(None, [self.problem.options.instrument])]
+        left_out = self.left_out
         left_out = left_out and replace(left_out, whole=left_out.whole.keeping(columns))
         return replace(self, study=self.study.keeping(columns), left_out=left_out)
 

@@ -107,10 +107,8 @@ class LearnedRule:
 
     def summary_on(self, inputs: Floats, population: Population) -> TrainingSummary:
         interval, weights = population.interval, population.weights
-        decided, best = (
-            self.model.decide(inputs),
-            interval.deterministic(self.treat_ties),
-        )
+        decided = self.model.decide(inputs)
+        best = interval.deterministic(self.treat_ties)
         rules: dict[str, np.ndarray] = {"learned": decided, "deterministic": best}
         rules |= {"all": np.ones(len(weights)), "none": np.zeros(len(weights))}
         return TrainingSummary(
@@ -129,11 +127,9 @@ class LearnedRule:
             return []
         found = []
         for inside in root.leaves(self.inputs):
-            lower, upper, weights = (
-                rows.lower[inside],
-                rows.upper[inside],
-                rows.weights[inside],
-            )
+            lower = rows.lower[inside]
+            upper = rows.upper[inside]
+            weights = rows.weights[inside]
             means = weighted_mean(lower, weights), weighted_mean(upper, weights)
             found.append((len(weights), weights.sum(), means))
         return found
@@ -146,10 +142,8 @@ class LearnedRule:
 
     def coefficients(self) -> dict[str, float]:
         """Return a linear rule's coefficients; a constant one has an intercept only."""
-        names, model = (
-            ["Intercept", *(feature.name for feature in self.features)],
-            self.model,
-        )
+        names = ["Intercept", *(feature.name for feature in self.features)]
+        model = self.model
         if isinstance(model, DecisionFunction):
             return dict(zip(names, model.original_coefficients().tolist(), strict=True))
         treats = bool(model.decide(np.zeros((1, len(self.features))))[0])

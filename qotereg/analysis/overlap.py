@@ -115,10 +115,8 @@ def _gaps(study: Study, with_formula: bool, with_controls: bool) -> list[str]:
         stuck = [
             names[j] for j in np.setdiff1d(redundant_columns(columns[rows]), everywhere)
         ]
-        absent, name = (
-            _absent_levels(study, rows) if with_formula else {},
-            study.arm_name(arm),
-        )
+        absent = _absent_levels(study, rows) if with_formula else {}
+        name = study.arm_name(arm)
         if with_controls and (controls := study.assignment.controls):
             absent |= _absent_strata(controls, rows)
         if stuck:

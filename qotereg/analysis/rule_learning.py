@@ -12,7 +12,7 @@ from qotereg.analysis.learned_rule import LearnedRule, RuleSettings, TrainingRow
 from qotereg.common.arguments import check_count, choose, folded, is_number
 from qotereg.common.arrays import Floats
 from qotereg.data.design import Design
-from qotereg.data.intake import outcome_columns, read_rule_design
+from qotereg.data.sides import outcome_columns, read_rule_design
 from qotereg.data.splits import Feature, feature_matrix, split_features
 from qotereg.marginals.protocol import observation_counts
 from qotereg.policy.owl import learn_function
@@ -123,10 +123,8 @@ def rule_of(
 ) -> LearnedRule:
     """Join a model to the rows of a fit that have bounds, which its design must be of."""
     valid = ~fit.estimates.refuted
-    index, population = (
-        fit.study.frame.index[fit.positions][valid],
-        fit.population.take(valid),
-    )
+    index = fit.study.frame.index[fit.positions][valid]
+    population = fit.population.take(valid)
     interval, shares = population.interval, population.group_shares
     rows = TrainingRows(
         index, interval.lower, interval.upper, population.weights, shares

@@ -162,10 +162,8 @@ def _words_among(values: Iterable[Any]) -> list[str]:
 def is_partly_labelled(column: pd.Series) -> bool:
     """Tell a number that became a category because a few of its values have labels."""
     levels = levels_of(column)
-    numbers, labels = (
-        sum(not isinstance(level, str) for level in levels),
-        _words_among(levels),
-    )
+    numbers = sum(not isinstance(level, str) for level in levels)
+    labels = _words_among(levels)
     return 0 < len(labels) < numbers > _FEW_LEVELS
 
 

@@ -47,10 +47,8 @@ def _codes(values: Floats) -> Floats:
 
 def _numbers_in(study: Study) -> dict[str, Floats]:
     """Return the columns that the fit takes as numbers, before any transformation."""
-    design, labels = (
-        study.design,
-        {study.treat, study.assignment.cluster_name, study.weights_name},
-    )
+    design = study.design
+    labels = {study.treat, study.assignment.cluster_name, study.weights_name}
     columns = {name: study.frame[name] for name in study.needed} | dict(
         design.frame.items()
     )

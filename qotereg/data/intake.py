@@ -1,6 +1,6 @@
 """From the user's arguments to a checked `Study`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qotereg.common.arguments import choose_name, is_number, listing, plain_label
+from qotereg.common.arguments import choose_name, is_number, listing
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.errors import warn
 from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.design import Design
-from qotereg.data.dots import with_covariates, without_dots
+from qotereg.data.dots import without_dots
 from qotereg.data.far_values import warn_of_codes
-from qotereg.data.formula import Usage, parse, plain_name, resolve
+from qotereg.data.formula import Usage, parse, plain_name
 from qotereg.data.frames import Label, PerRow, Table, as_frame, column_of, per_row
-from qotereg.data.misreadings import check_reading
 from qotereg.data.r_spellings import with_factors
+from qotereg.data.sides import learn_design, parse_checked, read_side, rows_of
 from qotereg.data.study import Study, read_cost, read_weights
-from qotereg.data.terms import evaluate_terms, learn_terms, scope_of, with_module_names
+from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 from qotereg.data.treatment import code_treatment
 
 
@@ -49,7 +48,7 @@ def read_study(
         frame,
         named,
     )
-    parsed = _parsed(formula, frame, left_out)
+    parsed = parse_checked(formula, frame, left_out)
     if len(parsed.lhs_termlist) != 1 or not parsed.rhs_termlist:
         raise ValueError(
             f"The formula {formula!r} needs one outcome on the left of '~' and terms "
@@ -60,10 +59,8 @@ def read_study(
             f"treat= must be the name of a column, not {type(treat).__name__}."
         )
     arms = cols.clean(column_of(frame, treat, "treat="), treat, as_labels=True)
-    left, left_objects = _read_side(
-        parsed.lhs_termlist, formula, frame, variables, True
-    )
-    right, objects = _read_side(parsed.rhs_termlist, formula, frame, variables)
+    left, left_objects = read_side(parsed.lhs_termlist, formula, frame, variables, True)
+    right, objects = read_side(parsed.rhs_termlist, formula, frame, variables)
     if treat in {*left, *right}:
         raise ValueError(
             f"The treatment {treat!r} is also in the formula. Each arm gets its own "
@@ -120,7 +117,7 @@ def read_study(
     if controls is not None:
         adjusted = Design(
             controls.strip().lstrip("~").strip(),
-            _rows_of(adjusting, used),
+            rows_of(adjusting, used),
             their_objects,
         )
         assignment = replace(assignment, controls=Controls.of(adjusted))
@@ -136,7 +133,7 @@ def read_study(
         frame=frame[used].copy(),
         used=used,
         outcome=plain_name(outcome),
-        y=_read_outcome(outcome, _rows_of(left, used), left_objects),
+        y=_read_outcome(outcome, rows_of(left, used), left_objects),
         treat=treat,
         labels=labels,
         treated=is_treated,
@@ -157,14 +154,6 @@ def read_study(
     return study
 
 
-def _parsed(
-    formula: str, frame: pd.DataFrame, left_out: Collection[str] = ()
-) -> patsy.ModelDesc:
-    parsed = parse(formula, frame.columns)
-    check_reading(formula, frame, left_out)
-    return parsed
-
-
 def _read_controls(
     formula: str,
     frame: pd.DataFrame,
@@ -173,7 +162,7 @@ def _read_controls(
     left_out: set[str],
 ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     parsed = (
-        _parsed(formula, frame, left_out)
+        parse_checked(formula, frame, left_out)
         if isinstance(formula, str) and formula.strip()
         else None
     )
@@ -187,7 +176,7 @@ def _read_controls(
             f"not {formula!r}."
         )
     try:
-        columns, objects = _read_side(parsed.rhs_termlist, formula, frame, variables)
+        columns, objects = read_side(parsed.rhs_termlist, formula, frame, variables)
     except ValueError as error:
         raise ValueError(f"In controls=: {error}") from error
     if after := sorted(barred & set(columns)):
@@ -198,84 +187,8 @@ def _read_controls(
     return columns, objects
 
 
-def read_rule_design(
-    formula: str,
-    frame: pd.DataFrame,
-    variables: Mapping[str, Any],
-    barred: set[str],
-    fitted: Design,
-) -> Design:
-    """Return the design of a rule's right-hand side, in which a dot is the fit's covariates."""
-    formula = with_covariates(with_factors(formula, variables), fitted)
-    parsed = _parsed(formula, frame)
-    if parsed.lhs_termlist or not parsed.rhs_termlist:
-        raise ValueError(
-            f"A rule's formula lists only what the rule may use, as in 'age + sex', but "
-            f"got {formula!r}."
-        )
-    columns, objects = _read_side(parsed.rhs_termlist, formula, frame, variables)
-    if after := sorted(barred & set(columns)):
-        raise ValueError(
-            f"A rule cannot use {listing(after)}, which is not known before treatment is "
-            "decided. Leave it out of the rule's formula."
-        )
-    required = Usage.of(parsed.rhs_termlist).required
-    absent = {
-        n: int(column.isna().sum()) for n, column in columns.items() if n in required
-    }
-    if where := ", ".join(
-        f"{n!r} in {count:,} rows" for n, count in absent.items() if count
-    ):
-        raise ValueError(
-            f"The rule's variables are missing: {where}. Fill them in, as x.fillna(0) does, "
-            "or drop those rows and fit again, so that all rules are scored on the same "
-            "people."
-        )
-    return learn_design(formula, columns, objects, np.ones(len(frame), dtype=bool))[0]
-
-
-def outcome_columns(formula: str) -> set[str]:
-    """Return the names on the left of a formula."""
-    return set(Usage.of(parse(formula).lhs_termlist).names)
-
-
 def _name_of(value: Any) -> str:
     return value if isinstance(value, str) else ""
-
-
-def _read_side(
-    terms: list[patsy.Term],
-    formula: str,
-    frame: pd.DataFrame,
-    variables: Mapping[str, Any],
-    is_outcome: bool = False,
-) -> tuple[dict[str, pd.Series], dict[str, Any]]:
-    """Return the cleaned columns, and the other objects, that some terms use."""
-    usage = Usage.of(terms)
-    names, own_columns, objects = resolve(usage, formula, frame, variables)
-    raw = {name: column_of(frame, name, "the formula") for name in names}
-    raw |= {name: per_row(value, frame, name) for name, value in own_columns.items()}
-    cleaned = {
-        name: _cleaned(column, name, usage, is_outcome) for name, column in raw.items()
-    }
-    return cleaned, with_module_names(objects)
-
-
-def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd.Series:
-    if is_outcome and name in usage.alone:
-        return cols.clean_numbers(column, name)
-    if name in usage.as_dates and not pd.api.types.is_numeric_dtype(column.dtype):
-        return cols.clean_dates(column, name)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        if (
-            name not in usage.required
-        ):  # A Categorical cannot be filled with a new level.
-            return cols.clean(column.astype(object), name, as_labels=True)
-        if name not in usage.as_labels and cols.is_partly_labelled(column):
-            if name not in usage.alone:
-                return cols.clean_numbers(column, name)
-            cols.warn_of_partial_labels(column, name)
-    return cols.clean(column, name, as_labels=name in usage.as_labels)
 
 
 def _complete_rows(
@@ -309,40 +222,6 @@ def _in_positive_weight(
                 f"{label!r}. Each arm needs rows with positive weight."
             )
     return is_treated[positive]
-
-
-def _rows_of(columns: dict[str, pd.Series], used: Bools) -> pd.DataFrame:
-    kept = {name: c[used].reset_index(drop=True) for name, c in columns.items()}
-    for name, column in kept.items():
-        if not cols.is_labels(column):
-            cols.check_finite(column.fillna(0).to_numpy(), f"Column {name!r}")
-    return pd.DataFrame(kept, index=pd.RangeIndex(int(used.sum())))
-
-
-def learn_design(
-    formula: str, columns: dict[str, pd.Series], objects: dict[str, Any], used: Bools
-) -> tuple[Design, dict[str, list[Any]]]:
-    """Return the design of the used rows, and the category levels that none has."""
-    frame, unused = _rows_of(columns, used), {}
-    for name, column in list(frame.items()):
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            frame[name] = column.cat.remove_unused_categories()
-            gone = column.cat.categories.difference(frame[name].cat.categories)
-            if len(gone):
-                unused[name] = [plain_label(level) for level in gone]
-        if cols.is_labels(column):
-            cols.warn_of_near_duplicates(column, name)
-    design = Design(formula, frame, objects)
-    if not design.names:
-        raise ValueError(
-            f"Every column of the formula {formula!r} is zero. Keep the intercept."
-        )
-    if design.dropped_names:
-        warn(
-            f"Dropped {listing(design.dropped_names)}: constant, or collinear with "
-            "earlier columns. Leave them out of the formula to avoid this warning."
-        )
-    return design, unused
 
 
 def _read_outcome(

@@ -113,10 +113,8 @@ def _check_operation(node: ParseNode, frame: pd.DataFrame) -> None:
     if node.type in ("*", ":") and (
         twice := [name for name in first if name in second]
     ):
-        reading, remedy = (
-            f"counts {twice[0]} once",
-            f"For its square, write I({twice[0]}**2).",
-        )
+        reading = f"counts {twice[0]} once"
+        remedy = f"For its square, write I({twice[0]}**2)."
         if _is_product(node):
             _refuse(node, reading, remedy)
         warn(f"In a formula, {_text(node)!r} {reading}. {remedy}")

@@ -24,12 +24,10 @@ class Poly:
             raise ValueError(
                 "poly's degree must be a whole number, below the number of distinct values"
             )
-        before, now, centers, norms = (
-            np.zeros(len(x)),
-            np.ones(len(x)),
-            [],
-            [float(len(x))],
-        )
+        before = np.zeros(len(x))
+        now = np.ones(len(x))
+        centers = []
+        norms = [float(len(x))]
         for _ in range(0 if raw else degree):
             centers.append(x @ now**2 / norms[-1])
             ratio = norms[-1] / norms[-2] if len(norms) > 1 else 0.0
@@ -44,10 +42,8 @@ class Poly:
         x = np.asarray(x, dtype=float)
         if raw:
             return x[:, None] ** np.arange(1, degree + 1)
-        columns, ratios = (
-            [np.zeros(len(x)), np.ones(len(x))],
-            [0.0, *(self._norms[1:] / self._norms[:-1])],
-        )
+        columns = [np.zeros(len(x)), np.ones(len(x))]
+        ratios = [0.0, *(self._norms[1:] / self._norms[:-1])]
         for center, ratio in zip(self._centers, ratios, strict=False):
             columns.append((x - center) * columns[-1] - ratio * columns[-2])
         return np.column_stack(columns[2:]) / np.sqrt(self._norms[1:])

@@ -84,11 +84,9 @@ def bootstrap(
         raise ValueError(
             "No row has bounds, so there is nothing to give intervals for."
         )
-    clusters, name, cautions = (
-        fit.study.assignment.clusters,
-        fit.study.assignment.cluster_name,
-        [],
-    )
+    clusters = fit.study.assignment.clusters
+    name = fit.study.assignment.cluster_name
+    cautions = []
     if cluster is not None:
         clusters = read_clusters(fit.study.per_row(cluster, "cluster"))
         name = cluster if isinstance(cluster, str) else ""

@@ -29,11 +29,9 @@ def learned_propensity(sample: Sample, fold: Ints) -> Floats:
     """
     if sample.propensity is not None:
         return sample.propensity
-    treated, weights, controls = (
-        sample.treated.astype(float),
-        sample.weights,
-        sample.controls,
-    )
+    treated = sample.treated.astype(float)
+    weights = sample.weights
+    controls = sample.controls
     share = np.average(treated, weights=weights)
     pooled = _as_one_arm(sample)
     if not np.ptp(pooled.X, axis=0).any():
@@ -47,10 +45,8 @@ def learned_propensity(sample: Sample, fold: Ints) -> Floats:
             fitted * (1 - fitted), _LEAST_CURVATURE * share * (1 - share)
         )
         working = index + (treated - fitted) / curvature, weights * curvature
-        before, index = (
-            index,
-            learner.fitted(*working).clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT),
-        )
+        before = index
+        index = learner.fitted(*working).clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT)
         if np.average((index - before) ** 2, weights=weights) < _SETTLED**2:
             break
     if controls is None:

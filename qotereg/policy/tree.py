@@ -144,10 +144,8 @@ class _Rows:
         """Return each side's value at each cut, if that side may split once more."""
         from qotereg.policy.tree_search import sweep
 
-        order, ends = (
-            np.argsort(ranks, kind="stable"),
-            np.cumsum(np.bincount(ranks))[cuts],
-        )
+        order = np.argsort(ranks, kind="stable")
+        ends = np.cumsum(np.bincount(ranks))[cuts]
         orders, stops = (order, order[::-1].copy()), (ends, len(ranks) - ends[::-1])
         best = [sides[0].copy(), sides[1, ::-1].copy()]
 

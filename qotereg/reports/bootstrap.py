@@ -37,10 +37,8 @@ def summarize(
         ),
         ("Intervals", f"{level}, to cover {target}; {method} method"),
     ]
-    errors, ends = (
-        ["std err\nlower", "std err\nupper"],
-        [f"{level}\nfrom", f"{level}\nto"],
-    )
+    errors = ["std err\nlower", "std err\nupper"]
+    ends = [f"{level}\nfrom", f"{level}\nto"]
     columns = ["\nlower", "\nupper", *errors, *ends]
     blocks = [facts(about)]
     notes = [*wording.if_simulated(source), *found.cautions]

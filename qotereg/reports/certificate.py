@@ -5,11 +5,11 @@ from qotereg.render.numbers import percent
 
 
 def verdict(found: Certificate) -> str:
-    claim, under = (
-        found.claim,
+    claim = found.claim
+    under = (
         "with no assumption on dependence"
         if found.assume == "none"
-        else f"under {found.assume}",
+        else f"under {found.assume}"
     )
     cap, level = f"{100 * claim.max_harm:g}%", f"{100 * (1 - claim.alpha):g}%"
     if found.upper is None or found.limit is None:

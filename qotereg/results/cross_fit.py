@@ -271,11 +271,9 @@ class CrossFitResults(Summarized):
 
         Each is shown under the fit's assumption and under none. See `harm` for the parameters.
         """
-        crossed, alpha, groupings = (
-            self._crossed,
-            check_share("alpha", alpha),
-            self._groupings(by),
-        )
+        crossed = self._crossed
+        alpha = check_share("alpha", alpha)
+        groupings = self._groupings(by)
         harmed, helped = (
             grouped_shares(crossed, groupings, event, alpha)
             for event in (HARM, BENEFIT)
@@ -316,16 +314,12 @@ class CrossFitResults(Summarized):
         >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(800), grid=40)
         >>> figure = res.cross_fit().plot(by="sex")
         """
-        crossed, alpha, groupings = (
-            self._crossed,
-            check_share("alpha", alpha),
-            self._groupings(by),
-        )
+        crossed = self._crossed
+        alpha = check_share("alpha", alpha)
+        groupings = self._groupings(by)
         _warn(groupings[-1].cautions(self.assume))
-        harmed, t = (
-            grouped_shares(crossed, groupings, HARM, alpha),
-            gain_axis(crossed.splits[0]),
-        )
+        harmed = grouped_shares(crossed, groupings, HARM, alpha)
+        t = gain_axis(crossed.splits[0])
         curves, bars = {}, {}
         for name in harmed[0].by_assumption:
             label = (

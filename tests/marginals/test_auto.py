@@ -295,11 +295,9 @@ def test_shared_out_outcomes_match_the_explicit_distribution():
 
 
 def test_scores_match_the_definition_of_the_crps():
-    support, masses, y = (
-        np.array([0.0, 1, 4]),
-        np.array([0.2, 0.5, 0.3]),
-        np.array([0.0, 1, 4]),
-    )
+    support = np.array([0.0, 1, 4])
+    masses = np.array([0.2, 0.5, 0.3])
+    y = np.array([0.0, 1, 4])
     between = masses @ np.abs(support - support[:, None]) @ masses
     expected = np.abs(y[:, None] - support) @ masses - between / 2
     np.testing.assert_allclose(

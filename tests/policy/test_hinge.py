@@ -34,10 +34,8 @@ def dual_optimum(gram, labels, costs, penalty):
 @pytest.mark.parametrize("bandwidth", [None, 1.5])
 def test_the_objective_is_the_papers(penalty, bandwidth):
     rng = np.random.default_rng(0)
-    X, weights = (
-        rng.normal(size=(150, 2)) * [1, 50] + [0, 900],
-        rng.uniform(0.5, 2, 150),
-    )
+    X = rng.normal(size=(150, 2)) * [1, 50] + [0, 900]
+    weights = rng.uniform(0.5, 2, 150)
     scores = X[:, 0] + np.sin(X[:, 1] / 30) + rng.normal(size=150)
     f = owl.learn_function(
         X, scores, weights, bool(bandwidth), penalty, bandwidth, seed=0

@@ -11,8 +11,8 @@ from qotereg.common.arrays import Floats
 from qotereg.common.errors import muted
 from qotereg.common.findings import Caution
 from qotereg.common.progress import progress
-from qotereg.inference.cross_fit.cautions import group_cautions, is_beyond_formula
 from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
+from qotereg.inference.cross_fit.group_cautions import group_cautions, is_beyond_formula
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import HeldOut, Relearner
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Score, Scorer

@@ -17,13 +17,9 @@ from qotereg.common.errors import muted, warn
 from qotereg.common.process_state import one_blas_thread
 from qotereg.data.design import Design
 from qotereg.inference.cross_fit import rankings
-from qotereg.inference.cross_fit.cautions import (
-    group_cautions,
-    is_beyond_formula,
-    model_cautions,
-    sample_cautions,
-)
+from qotereg.inference.cross_fit.cautions import model_cautions, sample_cautions
 from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, quick_problem
+from qotereg.inference.cross_fit.group_cautions import group_cautions, is_beyond_formula
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import HARM, Scorer
@@ -65,10 +61,8 @@ def certify_rule(
             fit, base.design, base.settings, base.features, base.ungrouped, Node()
         )
     subjects = Subjects.of(fit, frequency)
-    inputs, everyone = (
-        rule.inputs[subjects.source],
-        np.ones(len(subjects.source), dtype=bool),
-    )
+    inputs = rule.inputs[subjects.source]
+    everyone = np.ones(len(subjects.source), dtype=bool)
     model, certificate = certified_model(subjects, everyone, rule, inputs, claim)
     if certificate.holds:
         cautions = certificate.cautions + model_cautions(fit, certificate.assume)
@@ -135,11 +129,9 @@ def certified_model(
         if not tested.holds:
             found = found if found.holds else tested
             break
-        model, found, passed = (
-            ranking.model(float(cutoff)),
-            tested,
-            {"those treated": group},
-        )
+        model = ranking.model(float(cutoff))
+        found = tested
+        passed = {"those treated": group}
     doubts = group_cautions(passed, assume != "none", is_beyond_formula(fit, rule))
     return model, replace(found, cautions=found.cautions + doubts)
 

@@ -51,10 +51,8 @@ class CrossFitting:
         frequency: bool = False,
     ) -> "CrossFitting":
         fit.problem.selection.require_scores("cross_fit()")
-        folds, seed = (
-            check_count("folds", folds, 2, MOST_FOLDS),
-            check_count("seed", seed, 0),
-        )
+        folds = check_count("folds", folds, 2, MOST_FOLDS)
+        seed = check_count("seed", seed, 0)
         repeats = check_count("repeats", repeats, 1, MOST_REPEATS)
         subjects, problem = Subjects.of(fit, frequency), quick_problem(fit)
         estimator = problem.estimator.having_chosen(fit.marginals.choices())

@@ -9,9 +9,9 @@ import pandas as pd
 from qotereg.common.errors import warn
 from qotereg.common.findings import Caution
 from qotereg.data.frames import PerRow
-from qotereg.data.intake import outcome_columns
-from qotereg.inference.cross_fit.cautions import group_cautions, is_made_from_fit
+from qotereg.data.sides import outcome_columns
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.group_cautions import group_cautions, is_made_from_fit
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.policy.decisions import STATUSES
 

@@ -78,10 +78,8 @@ class HarmOverview:
             groupings = [Grouping.everyone(crossed), Grouping.by_status(crossed)]
         except (ValueError, SolverError) as error:
             return Skipped("failure", str(error))
-        assume, groups = (
-            crossed.assumption(),
-            grouped_shares(crossed, groupings, HARM, 0.05),
-        )
+        assume = crossed.assumption()
+        groups = grouped_shares(crossed, groupings, HARM, 0.05)
         found = contradictions(crossed, groups[0].by_assumption[assume], groupings[1])
         small = groupings[1].cautions(assume)
         return cls(assume, groups, found, crossed.cautions + small)

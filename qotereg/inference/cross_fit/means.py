@@ -42,10 +42,8 @@ class Mean:
         z = -ndtri(tail)
         if not 1e-150 < self.error < np.inf:
             return max(self.error, z**2 * self.step)
-        scaled, units = (
-            self.influence / np.linalg.norm(self.influence),
-            len(self.influence),
-        )
+        scaled = self.influence / np.linalg.norm(self.influence)
+        units = len(self.influence)
         squares = scaled * scaled
         freedom = 2 / max(squares @ squares - 1 / units, 2 / (units - 1))
         skew = max(side * (squares @ scaled), 0.0) * (2 * z**2 + 1) / 6

@@ -74,10 +74,8 @@ class Scorer:
         A part of a least probability is still a bound on it. So scaling such a row's score
         down keeps it valid, where clipping its weight would leave the fit's error in.
         """
-        e, share = (
-            self.propensity,
-            np.average(self.sample.treated, weights=self.sample.weights),
-        )
+        e = self.propensity
+        share = np.average(self.sample.treated, weights=self.sample.weights)
         odds = e / (1 - e) * (1 - share) / share
         return np.clip(2 * ODDS_FACTOR * np.minimum(odds, 1 / odds) - 1, 0.0, 1.0)
 

@@ -174,11 +174,9 @@ def _trees(
                     rate,
                     seed + len(trees),
                 )
-                new, missed, inputs = (
-                    Trees.of(trees[-size:]),
-                    left[out, held],
-                    bins[out],
-                )
+                new = Trees.of(trees[-size:])
+                missed = left[out, held]
+                inputs = bins[out]
                 for place in range(size):
                     missed -= replace(new, roots=new.roots[place : place + 1]).at(
                         inputs

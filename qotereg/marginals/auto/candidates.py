@@ -101,10 +101,8 @@ class Linear(Candidate):
                 part = sample.take(rows & ~out)
                 lost = redundant_columns(part.X)  # A rare level may lie in one fold.
                 part = replace(part, X=np.delete(part.X, lost, axis=1))
-                arm, X = (
-                    self.estimator.fit_arm(part, SCORED_LEVELS),
-                    np.delete(sample.X[out], lost, axis=1),
-                )
+                arm = self.estimator.fit_arm(part, SCORED_LEVELS)
+                X = np.delete(sample.X[out], lost, axis=1)
                 if indices.is_discrete:
                     found[out] = discrete_crps(
                         sample.y[out], support, arm.cdf(X, support)
@@ -150,10 +148,8 @@ class Shifted(OnIndex):
 
     def losses(self, indices: Indices) -> Floats:
         sample, location = indices.sample, self._location(indices.of_outcome)
-        center, spread = (
-            location.held_out,
-            indices.of_outcome.spreads(location).held_out,
-        )
+        center = location.held_out
+        spread = indices.of_outcome.spreads(location).held_out
         residuals, found = (sample.y - center) / spread, np.empty(len(center))
         for rows in _arms(sample):
             for _, out in _folds(indices, rows):
@@ -216,10 +212,8 @@ class Probits(OnIndex):
                 )
                 or 1.0
             )
-            terms, outcomes = (
-                terms_of((held_out - leans[fold]) / units, spread),
-                Outcomes.of(y, weights),
-            )
+            terms = terms_of((held_out - leans[fold]) / units, spread)
+            outcomes = Outcomes.of(y, weights)
             whole, *by_fold = fit_probits(terms, y, weights, outcomes, fold)
             own = None if spreads is None else spreads.arms[arm]
             models = [one.arms[arm] for one in learned]

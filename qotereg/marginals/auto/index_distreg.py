@@ -71,17 +71,13 @@ class Outcomes:
 
     def cell_means(self, cdf: Floats, edges: Floats) -> Floats:
         stretch, ranks = self._ranks(cdf, edges)
-        center, shares = (
-            self.values[len(self.values) // 2],
-            np.insert(self.shares, 0, 0.0),
-        )
+        center = self.values[len(self.values) // 2]
+        shares = np.insert(self.shares, 0, 0.0)
         integral = np.insert(
             np.cumsum((self.values - center) * np.diff(shares)), 0, 0.0
         )
-        at_edges, density = (
-            np.interp(self.edges, shares, integral),
-            np.diff(cdf) / np.diff(self.edges),
-        )
+        at_edges = np.interp(self.edges, shares, integral)
+        density = np.diff(cdf) / np.diff(self.edges)
         whole = np.insert(
             np.cumsum(density * np.diff(at_edges), axis=1), 0, 0.0, axis=1
         )
@@ -154,10 +150,8 @@ def fit_probits(
     The prior is a latent normal outcome: one slope for all thresholds, and no other index.
     """
     weights = weights * weights.sum() / np.sum(weights**2)
-    thresholds, scores = (
-        outcomes.values[outcomes.cuts],
-        ndtri(outcomes.edges[1:-1].clip(1e-15, 1 - 1e-15)),
-    )
+    thresholds = outcomes.values[outcomes.cuts]
+    scores = ndtri(outcomes.edges[1:-1].clip(1e-15, 1 - 1e-15))
     found = np.zeros((int(fold.max()) + 2, terms.shape[1], len(thresholds)))
     if not len(thresholds):
         return found
@@ -173,10 +167,8 @@ def fit_probits(
     ]
     mean[2] = np.average(slopes, weights=np.exp(-(scores[central] ** 2) / 2))
     spread[2] = _SLOPE_SHARE * max(abs(mean[2]), 1.0)
-    widening, members = (
-        np.hypot(1.0, mean[2] * terms[:, 2].std()),
-        np.eye(len(found) - 1)[fold].T,
-    )
+    widening = np.hypot(1.0, mean[2] * terms[:, 2].std())
+    members = np.eye(len(found) - 1)[fold].T
     for place, (threshold, score) in enumerate(zip(thresholds, scores, strict=True)):
         mean[:2] = score * widening
         best = found[0, :, place] = _probit(

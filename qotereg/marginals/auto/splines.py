@@ -163,10 +163,8 @@ class SplineLearner:
 
         The first two columns are not shrunk, and have -1 for both.
         """
-        groups, sizes = (
-            self.sample.groups,
-            [s.values.shape[1] for s in self.basis.splines],
-        )
+        groups = self.sample.groups
+        sizes = [s.values.shape[1] for s in self.basis.splines]
         lines = np.where(groups < 0, np.arange(len(groups)) + groups.max() + 1, groups)
         sizes += [1] * (len(self.basis.pairs) + 1)
         later = np.repeat(np.arange(len(sizes)), sizes)

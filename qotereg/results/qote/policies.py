@@ -338,10 +338,8 @@ class PolicyViews(EstimateViews):
             raise ValueError(
                 "Regret is not finite at any budget. State outcome_range=."
             )
-        problem, ylabel = (
-            self._fit.problem,
-            f"Maximum regret ({self._fit.study.outcome})",
-        )
+        problem = self._fit.problem
+        ylabel = f"Maximum regret ({self._fit.study.outcome})"
         title = (
             f"{wording.criterion_label(problem)}, assuming {problem.dependence.label}"
         )

@@ -1,0 +1,138 @@
+"""From one side of a formula to its cleaned columns and its design."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from qotereg.common.arguments import listing, plain_label
+from qotereg.common.arrays import Bools
+from qotereg.common.errors import warn
+from qotereg.data import columns as cols
+from qotereg.data.design import Design
+from qotereg.data.dots import with_covariates
+from qotereg.data.formula import Usage, parse, resolve
+from qotereg.data.frames import column_of, per_row
+from qotereg.data.misreadings import check_reading
+from qotereg.data.r_spellings import with_factors
+from qotereg.data.terms import with_module_names
+
+
+def parse_checked(
+    formula: str, frame: pd.DataFrame, left_out: Collection[str] = ()
+) -> patsy.ModelDesc:
+    parsed = parse(formula, frame.columns)
+    check_reading(formula, frame, left_out)
+    return parsed
+
+
+def read_rule_design(
+    formula: str,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    barred: set[str],
+    fitted: Design,
+) -> Design:
+    """Return the design of a rule's right-hand side, in which a dot is the fit's covariates."""
+    formula = with_covariates(with_factors(formula, variables), fitted)
+    parsed = parse_checked(formula, frame)
+    if parsed.lhs_termlist or not parsed.rhs_termlist:
+        raise ValueError(
+            f"A rule's formula lists only what the rule may use, as in 'age + sex', but "
+            f"got {formula!r}."
+        )
+    columns, objects = read_side(parsed.rhs_termlist, formula, frame, variables)
+    if after := sorted(barred & set(columns)):
+        raise ValueError(
+            f"A rule cannot use {listing(after)}, which is not known before treatment is "
+            "decided. Leave it out of the rule's formula."
+        )
+    required = Usage.of(parsed.rhs_termlist).required
+    absent = {
+        n: int(column.isna().sum()) for n, column in columns.items() if n in required
+    }
+    if where := ", ".join(
+        f"{n!r} in {count:,} rows" for n, count in absent.items() if count
+    ):
+        raise ValueError(
+            f"The rule's variables are missing: {where}. Fill them in, as x.fillna(0) does, "
+            "or drop those rows and fit again, so that all rules are scored on the same "
+            "people."
+        )
+    return learn_design(formula, columns, objects, np.ones(len(frame), dtype=bool))[0]
+
+
+def outcome_columns(formula: str) -> set[str]:
+    """Return the names on the left of a formula."""
+    return set(Usage.of(parse(formula).lhs_termlist).names)
+
+
+def read_side(
+    terms: list[patsy.Term],
+    formula: str,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    is_outcome: bool = False,
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Return the cleaned columns, and the other objects, that some terms use."""
+    usage = Usage.of(terms)
+    names, own_columns, objects = resolve(usage, formula, frame, variables)
+    raw = {name: column_of(frame, name, "the formula") for name in names}
+    raw |= {name: per_row(value, frame, name) for name, value in own_columns.items()}
+    cleaned = {
+        name: _cleaned(column, name, usage, is_outcome) for name, column in raw.items()
+    }
+    return cleaned, with_module_names(objects)
+
+
+def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd.Series:
+    if is_outcome and name in usage.alone:
+        return cols.clean_numbers(column, name)
+    if name in usage.as_dates and not pd.api.types.is_numeric_dtype(column.dtype):
+        return cols.clean_dates(column, name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if (
+            name not in usage.required
+        ):  # A Categorical cannot be filled with a new level.
+            return cols.clean(column.astype(object), name, as_labels=True)
+        if name not in usage.as_labels and cols.is_partly_labelled(column):
+            if name not in usage.alone:
+                return cols.clean_numbers(column, name)
+            cols.warn_of_partial_labels(column, name)
+    return cols.clean(column, name, as_labels=name in usage.as_labels)
+
+
+def rows_of(columns: dict[str, pd.Series], used: Bools) -> pd.DataFrame:
+    kept = {name: c[used].reset_index(drop=True) for name, c in columns.items()}
+    for name, column in kept.items():
+        if not cols.is_labels(column):
+            cols.check_finite(column.fillna(0).to_numpy(), f"Column {name!r}")
+    return pd.DataFrame(kept, index=pd.RangeIndex(int(used.sum())))
+
+
+def learn_design(
+    formula: str, columns: dict[str, pd.Series], objects: dict[str, Any], used: Bools
+) -> tuple[Design, dict[str, list[Any]]]:
+    """Return the design of the used rows, and the category levels that none has."""
+    frame, unused = rows_of(columns, used), {}
+    for name, column in list(frame.items()):
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            frame[name] = column.cat.remove_unused_categories()
+            gone = column.cat.categories.difference(frame[name].cat.categories)
+            if len(gone):
+                unused[name] = [plain_label(level) for level in gone]
+        if cols.is_labels(column):
+            cols.warn_of_near_duplicates(column, name)
+    design = Design(formula, frame, objects)
+    if not design.names:
+        raise ValueError(
+            f"Every column of the formula {formula!r} is zero. Keep the intercept."
+        )
+    if design.dropped_names:
+        warn(
+            f"Dropped {listing(design.dropped_names)}: constant, or collinear with "
+            "earlier columns. Leave them out of the formula to avoid this warning."
+        )
+    return design, unused
