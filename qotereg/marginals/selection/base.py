@@ -39,6 +39,10 @@ class Selection(ABC):
     def check_estimator(self, estimator: Estimator) -> None:
         """Refuse an estimator that the model cannot use."""
 
+    def doubts(self, fitted: Marginals, sample: Sample, sign: int) -> list[Caution]:
+        """Say where the sample speaks against the model, once it is fitted."""
+        return []
+
     @classmethod
     def takes(cls, option: str) -> bool:
         return option in {setting.name for setting in fields(cls)}

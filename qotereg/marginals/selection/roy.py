@@ -1,7 +1,7 @@
 """The Roy and extended Roy models, which fix the marginals and their dependence."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,6 +17,7 @@ from qotereg.marginals.fitted import Marginals, Parameters
 from qotereg.marginals.protocol import Names, Sample, cell_edges
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.selection.base import Selection
+from qotereg.marginals.selection.roy_normality import normality_gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,18 @@ class Roy(Selection):
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Caution]:
         return []
+
+    def doubts(self, fitted: Marginals, sample: Sample, sign: int) -> list[Caution]:
+        values = cast(RoyMarginals, fitted).estimates.values
+        if not (gap := normality_gap(values, sample, sign)):
+            return []
+        text = (
+            f"The outcomes are not as the {self.title} says: in one arm, it misses the "
+            f"distribution of its errors by {gap:.2f}. The correlation rests on normality, so "
+            "it may be far off, whatever its standard error. Use selection='SD(i)', which "
+            "assumes no shape."
+        )
+        return [Caution("not_normal", text)]
 
     def marginals_label(self, estimator: Estimator) -> str:
         return self.title
@@ -148,8 +161,15 @@ def fit_roy(
         sample.treated,
         weights,
     )
+    labels = [
+        (part, name) for part in ("treated", "untreated") for name in sample.names
+    ]
+    labels += [("cost", name) for name in cost_names]
+    labels += [
+        ("errors", name) for name in ("sd treated", "sd untreated", "correlation")
+    ]
     # Whole weights may be frequencies or sampling weights; this is safe for both.
-    found, covariance = model.maximize(robust=bool(np.ptp(weights) > 0))
+    found, covariance = model.maximize(bool(np.ptp(weights) > 0), labels)
     spreads, rho = spread * np.exp(found[-3:-1]), np.tanh(found[-1])
     slopes = block_diag(
         sign * spread * to_original,
@@ -160,11 +180,4 @@ def fit_roy(
     params = slopes @ found
     params[[0, sample.X.shape[1]]] += center
     params[-3:] = (*spreads, rho)
-    labels = [
-        (part, name) for part in ("treated", "untreated") for name in sample.names
-    ]
-    labels += [("cost", name) for name in cost_names]
-    labels += [
-        ("errors", name) for name in ("sd treated", "sd untreated", "correlation")
-    ]
     return Parameters(labels, params, np.sqrt(np.diag(slopes @ covariance @ slopes.T)))

@@ -70,7 +70,9 @@ class RoyLikelihood(GenericLikelihoodModel):
         slopes = approx_fprime(params, self.score, epsilon=1e-5, centered=True)
         return (slopes + slopes.T) / 2
 
-    def maximize(self, robust: bool) -> tuple[Floats, Floats]:
+    def maximize(
+        self, robust: bool, labels: list[tuple[str, str]]
+    ) -> tuple[Floats, Floats]:
         """Return the estimates and their covariance, after checking the maximum."""
         with np.errstate(all="ignore"):  # Convergence is judged below.
             tried = [self._climb(rho) for rho in _STARTING_CORRELATIONS]
@@ -87,9 +89,10 @@ class RoyLikelihood(GenericLikelihoodModel):
         )
         if not is_peak:
             raise SolverError(
-                "The Roy model's likelihood has no clear maximum here, so no result is "
-                "given. It needs a roughly normal outcome, and covariates or an "
-                "instrument that move the choice. selection='SD(i)' assumes less."
+                "The Roy model's likelihood has no clear maximum here, so no result is given: "
+                f"{_runaway(params, information, labels)}. "
+                "It needs a roughly normal outcome, and covariates or an "
+                "instrument that move the choice. Use selection='SD(i)', which assumes less."
             )
         covariance = np.linalg.inv(information)
         params = params + covariance @ score
@@ -114,3 +117,15 @@ class RoyLikelihood(GenericLikelihoodModel):
             method="BFGS",
             options={"maxiter": 1000, "gtol": 1e-8},
         ).x
+
+
+def _runaway(params: Floats, information: Floats, labels: list[tuple[str, str]]) -> str:
+    """Name the parameter that the data do not hold."""
+    if abs(rho := np.tanh(params[-1])) >= _LARGEST_CORRELATION:
+        return f"the correlation runs to {np.sign(rho):+.0f}"
+    is_finite = np.isfinite(information).all()
+    flattest = (
+        np.linalg.eigh(information)[1][:, 0] if is_finite else np.nan_to_num(params)
+    )
+    part, name = labels[int(np.abs(flattest).argmax())]
+    return f"it is flat, or still rising, along {name!r} ({part})"
