@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS, Changes, Options
 from qotereg.analysis.problem import Problem
+from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criterion import WelfareFunction
 from qotereg.common.arguments import refuse_keywords, suggesting_keywords
@@ -100,7 +101,7 @@ def qote_policy(
     outcome_range: Sequence[float | None] | None = None,
     tolerance: float = 0.0,
     rho: Correlation | None = None,
-    degree: int | None = None,
+    degree: Degree | None = None,
     ties: str = "withhold",
     rows: Rows = None,
     cluster: PerRow | None = None,
@@ -161,8 +162,8 @@ def qote_policy(
         Widens bounded marginals by this probability, so that noise does not refute them.
     rho : float or pair of floats, optional
         The correlation, or its range, for ``assume="Gaussian"``.
-    degree : int, default 20
-        For ``method="bernstein"``.
+    degree : int or pair of ints, default 20
+        For ``method="bernstein"``. A pair is for the treated and the untreated arm.
     ties : {"withhold", "treat"}
         The decision where treating and withholding are equally good.
     rows : labels or mask, optional

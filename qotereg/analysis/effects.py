@@ -13,6 +13,7 @@ from qotereg.bounds.dependence import Dependence, mean_effect, needed_mass
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.common.arrays import Bools, Floats, distinct_rows
 from qotereg.common.blocks import map_rows
+from qotereg.common.errors import warn
 from qotereg.common.grids import Grids
 from qotereg.marginals.fitted import Marginals
 from qotereg.policy.decisions import Interval
@@ -143,6 +144,18 @@ class Effects:
         return Estimates(
             *self.over_rows(self.estimate, columns, X, cost, None, seconds)
         )
+
+    def warn_of_false_signs(self, X: Floats, cost: Floats, found: Estimates) -> None:
+        """Count the rows where an inner approximation and the sharp bounds differ in status."""
+        if self.dependence.is_sharp:
+            return
+        sharp = self.asking(method="auto").estimates(X, cost)
+        if wrong := int(np.sum(sharp.status() != found.status())):
+            warn(
+                f"method={self.problem.options.method!r} gives bounds that are too narrow, "
+                f"and for {wrong:,} of {len(X):,} rows a status that the assumption does not "
+                "support. Use method='auto'."
+            )
 
     def estimate(self, grids: Grids, unused: Floats | None = None) -> list[np.ndarray]:
         """Return the fields of `Estimates` for grids that are not refuted."""

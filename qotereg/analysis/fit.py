@@ -77,6 +77,11 @@ class Fit:
         for caution in cautions:
             warn(caution.text)
         effects = Effects(problem, problem.fit_marginals(sample))
+        for caution in problem.selection.doubts(
+            effects.marginals, sample, problem.sign
+        ):
+            warn(caution.text)
+            cautions.append(caution)
         return cls._solved(study, effects, cautions, rows, left_out)
 
     @classmethod
@@ -89,7 +94,9 @@ class Fit:
         left_out: LeftOut | None,
     ) -> "Fit":
         chosen = slice(None) if rows is None else rows
-        estimates = effects.estimates(study.design.matrix[chosen], study.cost[chosen])
+        X, cost = study.design.matrix[chosen], study.cost[chosen]
+        estimates = effects.estimates(X, cost)
+        effects.warn_of_false_signs(X, cost, estimates)
         fit = cls(study, effects, cautions, rows, estimates, left_out)
         fit.warn_about(estimates)
         return fit
@@ -231,6 +238,7 @@ class Fit:
         if newdata is None:
             return people, self.estimates
         estimates = self.effects.estimates(people.X, people.cost)
+        self.effects.warn_of_false_signs(people.X, people.cost, estimates)
         self.warn_about(estimates)
         return people, estimates
 

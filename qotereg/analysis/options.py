@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
+from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criteria import criterion_class
 from qotereg.bounds.welfare.criterion import WelfareFunction
@@ -21,7 +22,7 @@ class Options:
     assume: str = "none"
     method: str = "auto"
     rho: Correlation | None = None
-    degree: int | None = None
+    degree: Degree | None = None
     welfare: str | WelfareFunction = "qote"
     threshold: float | None = None
     ties: str = "withhold"
@@ -56,7 +57,7 @@ class Changes(TypedDict, total=False):
 
     method: str
     rho: Correlation | None
-    degree: int | None
+    degree: Degree | None
     welfare: str | WelfareFunction
     threshold: float | None
     ties: str

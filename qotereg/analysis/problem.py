@@ -9,6 +9,7 @@ import numpy as np
 from qotereg.analysis.dependence_source import AssumedDependence, EstimatedDependence
 from qotereg.analysis.options import SELECTION_OPTIONS, Options
 from qotereg.bounds.assumptions import find_assumption, find_dependence
+from qotereg.bounds.bernstein import Degree, read_degrees
 from qotereg.bounds.dependence import Copulas
 from qotereg.bounds.gaussian import read_correlation
 from qotereg.bounds.welfare.criteria import find_criterion
@@ -59,7 +60,7 @@ class Problem:
             assume=dependence.assumption.name,
             method=folded(options.method),
             rho=dependence.rho,
-            degree=None if options.degree is None else int(options.degree),
+            degree=None if options.degree is None else _degree(options.degree),
             welfare=welfare if callable(welfare) else folded(welfare),
             threshold=criterion.threshold if criterion.threshold_role else None,
             ties=folded(options.ties),
@@ -131,6 +132,11 @@ def _selection(options: Options) -> Selection:
             )
         given[name] = value
     return kind(**given)
+
+
+def _degree(degree: Degree) -> Degree:
+    first, second = read_degrees(degree)
+    return first if first == second else (first, second)
 
 
 def _trim(trim: float | None, selection: Selection) -> float | None:

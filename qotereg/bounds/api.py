@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qotereg.bounds.assumptions import find_assumption, find_dependence
+from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.dependence import Dependence
 from qotereg.bounds.gaussian import Correlation
 from qotereg.common.arguments import check_share
@@ -25,7 +26,7 @@ def qote_bounds(
     method: str = "auto",
     *,
     rho: Correlation | None = None,
-    degree: int | None = None,
+    degree: Degree | None = None,
 ) -> tuple[Any, Any]:
     """Bound the tau-quantile of the individual effects Y1 - Y0.
 
@@ -45,8 +46,8 @@ def qote_bounds(
         "bernstein" searches the Bernstein copulas only, so its bounds lie inside.
     rho : float or pair of floats, optional
         The correlation, or its range, for ``assume="Gaussian"``.
-    degree : int, optional
-        The degree for ``method="bernstein"``; the default is 20.
+    degree : int or pair of ints, optional
+        The degree for ``method="bernstein"``; the default is 20. A pair is for q1 and q0.
 
     Returns
     -------
@@ -82,7 +83,7 @@ def cdf_bounds(
     method: str = "auto",
     *,
     rho: Correlation | None = None,
-    degree: int | None = None,
+    degree: Degree | None = None,
 ) -> tuple[Any, Any]:
     """Bound P(Y1 - Y0 <= t), the distribution function of the individual effects.
 

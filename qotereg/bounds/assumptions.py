@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qotereg.bounds import copula_shapes as shapes
-from qotereg.bounds.bernstein import DEFAULT_DEGREE, BernsteinLP
+from qotereg.bounds.bernstein import BernsteinLP, Degree, read_degrees
 from qotereg.bounds.copula_lp import CopulaLP
 from qotereg.bounds.deconvolution import LARGEST_MISFIT, Deconvolution
 from qotereg.bounds.dependence import Dependence
@@ -14,7 +14,7 @@ from qotereg.bounds.ranks import PairedRanks
 from qotereg.bounds.staircase import reductions
 from qotereg.bounds.staircase.reduced import Reduced
 from qotereg.bounds.symmetry import Symmetric
-from qotereg.common.arguments import check_count, choose, choose_name
+from qotereg.common.arguments import choose, choose_name
 
 # The assumptions that have scores for inference, by their reductions.
 SCORED = {
@@ -24,7 +24,6 @@ SCORED = {
     "SI": reductions.STOCHASTIC,
 }
 METHODS = ("auto", "cvxopt", "bernstein")
-MAX_DEGREE = 100
 # From the weakest to the strongest; each implies those before it.
 LADDER = ("none", "PQD", "TM", "SI", "RI")
 
@@ -165,7 +164,7 @@ def find_dependence(
     assume: object,
     method: object,
     rho: Correlation | None = None,
-    degree: int | None = None,
+    degree: Degree | None = None,
 ) -> Dependence:
     """Return the solver for an assumption and a method."""
     entry, method = find_assumption(assume), choose_name("method", method, METHODS)
@@ -180,8 +179,7 @@ def find_dependence(
                 f"method='bernstein' searches a class of copulas, and {entry.name!r} is "
                 "not one. Use method='auto', or assume 'none', 'PQD', 'TM' or 'SI'."
             )
-        degree = DEFAULT_DEGREE if degree is None else degree
-        return BernsteinLP(entry.shape, check_count("degree", degree, 1, MAX_DEGREE))
+        return BernsteinLP(entry.shape, read_degrees(degree))
     if degree is not None:
         raise ValueError("degree= goes with method='bernstein'. Add that, or drop it.")
     if method == "cvxopt" and entry.shape is not None:

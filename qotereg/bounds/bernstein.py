@@ -11,37 +11,55 @@ import numpy as np
 from scipy.special import betainc
 
 from qotereg.bounds.copula_lp import CopulaLP, minimize_over_copulas
+from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
 
-DEFAULT_DEGREE = 20
+DEFAULT_DEGREE, MAX_DEGREE = 20, 100
+Degree = int | tuple[int, int]
+
+
+def read_degrees(degree: Degree | None) -> tuple[int, int]:
+    """Return the treated and the untreated arm's degree."""
+    given = DEFAULT_DEGREE if degree is None else degree
+    pair = (
+        given if isinstance(given, tuple | list) and len(given) == 2 else (given, given)
+    )
+    first, second = (check_count("degree", one, 1, MAX_DEGREE) for one in pair)
+    return first, second
+
+
+def _spread(arm: Atoms, degree: int) -> Floats:
+    """Return the share of each coarse cell that falls on each atom."""
+    order = np.arange(1, degree + 1)
+    return np.diff(betainc(order, degree + 1 - order, arm.edges[:, None]), axis=0)
 
 
 @dataclass(frozen=True)
 class BernsteinLP(CopulaLP):
-    """The Bernstein copulas of one degree whose coefficients have a given shape."""
+    """The Bernstein copulas of given degrees whose coefficients have a given shape."""
 
-    degree: int
+    degrees: tuple[int, int]  # for Y1 and for Y0
+
+    is_sharp = False
 
     def minimize(
         self, payoff: Floats, a: Atoms, b: Atoms, exact: bool = False
     ) -> Floats:
-        order = np.arange(1, self.degree + 1)
-        down, across = (
-            np.diff(betainc(order, self.degree + 1 - order, arm.edges[:, None]), axis=0)
-            for arm in (a, b)
-        )
-        lines = np.arange(self.degree + 1) / self.degree
+        down, across = map(_spread, (a, b), self.degrees)
+        lines = [np.arange(degree + 1) / degree for degree in self.degrees]
         coarse = minimize_over_copulas(
-            down.T @ payoff @ across, lines, lines, self.shape, exact
+            down.T @ payoff @ across, lines[0], lines[1], self.shape, exact
         )
         return down @ coarse @ across.T
 
     def seconds_per_program(self, k: int) -> float:
-        return super().seconds_per_program(self.degree)
+        return super().seconds_per_program(max(self.degrees))
 
     def notes(self) -> list[str]:
         return [
-            f"Bernstein copulas of degree {self.degree} are only some of those that the "
-            "assumption allows, so these bounds are too narrow. method='auto' is sharp."
+            "Bernstein copulas of degree "
+            f"{' and '.join(map(str, dict.fromkeys(self.degrees)))} are only some of those "
+            "that the assumption allows, so these bounds are too narrow. method='auto' is "
+            "sharp."
         ]

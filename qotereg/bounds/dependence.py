@@ -22,6 +22,8 @@ class Dependence(ABC):
     """
 
     has_misfit: ClassVar[bool] = False
+    # False if it searches only some of the couplings that the assumption allows.
+    is_sharp: ClassVar[bool] = True
 
     @abstractmethod
     def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:

@@ -150,7 +150,7 @@ _OPTIONS = {
     "assume": TEXT,
     "method": TEXT,
     "rho": Pair(FINITE) | NOTHING,
-    "degree": COUNT | NOTHING,
+    "degree": COUNT | Pair(COUNT) | NOTHING,
     "welfare": TEXT | Of("numpy", "function"),
     "threshold": FINITE | NOTHING,
     "ties": TEXT,
