@@ -11,6 +11,8 @@
 # This page teaches a method. It is not medical evidence.
 
 # %%
+import warnings
+
 import pandas as pd
 
 from qotereg import compare, datasets, qote_policy
@@ -37,9 +39,11 @@ neighbours.groupby(res.predict()["status"]).median().round(1)
 # ## Six patients
 #
 # The paper does not give its six patients' covariates, so these are made up to span the
-# range.
+# range. The package warns that two of them rest on fewer than 10 neighbours, so their
+# bounds are too narrow. That warning is silenced from here on.
 
 # %%
+warnings.filterwarnings("ignore", "For . of 6 new rows.* neighbours")
 patients = pd.DataFrame(
     {
         "age": [35, 60, 75, 50, 70, 80],

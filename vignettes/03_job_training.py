@@ -10,6 +10,7 @@
 
 # %%
 import os
+import warnings
 
 import pandas as pd
 
@@ -25,8 +26,12 @@ print(res.summary())
 # can we say that three in four gain.
 #
 # ## The paper's six workers
+#
+# The package warns that three of them rest on fewer than 10 neighbours, so their bounds
+# are too narrow. That warning is silenced from here on.
 
 # %%
+warnings.filterwarnings("ignore", "For . of . new rows.* neighbours")
 workers = df.set_index("recid").loc[[317237, 310493, 302861, 302890, 305160, 303890]]
 workers = workers.set_axis([f"worker {place}" for place in range(1, 7)])
 found = {name: res.update(assume=name).predict(workers) for name in ("none", "SI")}
@@ -136,6 +141,7 @@ pd.DataFrame(
 people = pd.DataFrame(
     {"male": [0, 1], "edu": [12, 9], "hsorged": [1, 0], "prevearn": [2000, 8000]}
 )
+warnings.filterwarnings("ignore", "Bootstrap: .* may take")  # It takes some minutes.
 reps = int(os.environ.get("REPLICATIONS", 200))
 boot = median.bootstrap(
     reps, seed=0, newdata=people, n_jobs=-1, rules={"tree": tree, "all": "all"}
