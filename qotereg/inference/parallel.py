@@ -53,7 +53,7 @@ def in_parallel(
                 if (expected := seconds / (len(found) - 1) * left) > _LONG_RUN_SECONDS:
                     warn(
                         f"{label}: {left:,} {unit}s remain, which may take about "
-                        f"{describe_duration(expected)}. Ask for fewer, or set n_jobs=-1. "
-                        "Ctrl-C stops the run."
+                        f"{describe_duration(expected)}. Ask for fewer, or use more cores "
+                        "with n_jobs=. Ctrl-C stops the run."
                     )
     return found
