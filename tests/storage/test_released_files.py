@@ -50,7 +50,9 @@ def test_saved_files_open_whole_and_can_be_saved_again(version, name):
     opened.save("again.qote")
     again = load("again.qote", functions=cases.FUNCTIONS)
     assert_answers(again, version, name)
-    assert again.summary().as_text() == opened.summary().as_text()
+    # Cross-fitting every file of every version would take minutes.
+    options = {"inference": name == "quantreg"} if hasattr(opened, "nobs") else {}
+    assert again.summary(**options).as_text() == opened.summary(**options).as_text()
 
 
 @pytest.mark.filterwarnings("ignore:Dropped 'cr")
