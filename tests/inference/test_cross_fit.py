@@ -453,3 +453,10 @@ def test_groups_cut_from_the_fits_own_predictions_are_called_out():
     with pytest.warns(QoteWarning, match="flatters"):
         cf.evaluate("chosen")
     assert len(cf.harm(by=pd.qcut(data["x0"], 4))) == 4
+
+
+def test_a_kernel_in_many_dimensions_is_not_trusted_under_si():
+    truth = TUNED["null"]
+    res = fit(truth.sample(0), truth.formula, "d", marginals="kernel")
+    with pytest.warns(QoteWarning, match="Rely only on those under assume='none'"):
+        res.cross_fit()

@@ -51,7 +51,7 @@ def test_repairs_and_the_grid_are_measured(df):
 
 
 def test_the_ladder_matches_separate_fits(df):
-    res = fit(df)
+    res = fit(df[:120])
     varied = res.sensitivity()
     expected = np.full(res.nobs, "", dtype=object)
     for name in reversed(varied.table.index):

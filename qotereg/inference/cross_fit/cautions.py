@@ -3,7 +3,7 @@
 import numpy as np
 
 from qotereg.analysis.fit import Fit
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Caution, Check
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.marginals.estimator import UserEstimator
@@ -12,6 +12,7 @@ from qotereg.marginals.propensity import ODDS_FACTOR
 from qotereg.marginals.protocol import is_table_of_counts
 
 _NOTABLE_SHARE = 0.01
+_MOST_ISOLATED = 0.25
 
 
 def sample_cautions(fit: Fit, scorer: Scorer) -> list[Caution]:
@@ -60,11 +61,15 @@ def sample_cautions(fit: Fit, scorer: Scorer) -> list[Caution]:
     return found
 
 
+def _is_poor(check: Check) -> bool:
+    if check.name == "isolated":
+        return check.value > _MOST_ISOLATED
+    return check.name == "misfit" and check.flagged
+
+
 def model_cautions(fit: Fit, assume: str) -> list[Caution]:
     """Say so if the limits need a good outcome model, and the fit's is known to be poor."""
-    if assume == "none" or not any(
-        c.name == "misfit" and c.flagged for c in fit.goodness.checks
-    ):
+    if assume == "none" or not any(map(_is_poor, fit.goodness.checks)):
         return []
     text = (
         f"Limits under {assume} need an outcome model that is about right, and this one fits "
