@@ -27,12 +27,10 @@ class ThinLevels:
         rows = np.zeros(len(sample.y), dtype=bool)
         # "auto" shrinks a level's own effect away unless the data show it.
         for term in [] if fit.marginals.pools_arms else categorical_terms(design):
-            found = effective_rows(sample, 2 * term.level + sample.treated)
-            fewest = (
-                np.pad(found, (0, 2 * len(term.first) - len(found)))
-                .reshape(-1, 2)
-                .min(axis=1)
+            found = effective_rows(
+                sample, 2 * term.level + sample.treated, 2 * len(term.first)
             )
+            fewest = found.reshape(-1, 2).min(axis=1)
             is_thin = (fewest < FEW_ROWS - 1e-6) & (len(fewest) > 1)
             rows |= is_thin[term.level]
             sizes |= {

@@ -88,3 +88,10 @@ def quantile_places(cdf: Floats, levels: Floats, margin: float = 1e-7) -> Ints:
     cells = reached + (k + 1) * np.arange(rows)[:, None]
     counts = np.bincount(cells.ravel(), minlength=rows * (k + 1))
     return np.cumsum(counts.reshape(rows, k + 1), axis=1)[:, :k]
+
+
+def two_valued(columns: Floats) -> Bools:
+    """Mark the columns that take at most two values."""
+    return np.all(
+        (columns == columns.min(axis=0)) | (columns == columns.max(axis=0)), axis=0
+    )

@@ -76,8 +76,10 @@ class Empirical(ArmByArm):
 
     def fit(self, sample: Sample, levels: Floats) -> BothArms:
         first, cell = distinct_rows(sample.X)
-        found = effective_rows(sample, cell + len(first) * ~sample.treated).round(6)
-        sizes = np.pad(found, (0, 2 * len(first) - len(found))).reshape(2, -1)
+        found = effective_rows(
+            sample, cell + len(first) * ~sample.treated, 2 * len(first)
+        )
+        sizes = found.round(6).reshape(2, -1)
         smaller = np.minimum(*sizes)
         if empty := np.count_nonzero(smaller == 0):
             example = zip(sample.names, sample.X[first[smaller.argmin()]], strict=True)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, logit
 
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Floats, Ints, two_valued
 from qotereg.common.linear import Scaling
 from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.logit import fit_logit
@@ -63,9 +63,7 @@ def _as_one_arm(sample: Sample) -> Sample:
     pooled = replace(sample, treated=np.zeros_like(sample.treated), data=None)
     if (controls := sample.controls) is None:
         return pooled
-    is_dummy = np.all(
-        (controls == controls.min(0)) | (controls == controls.max(0)), axis=0
-    )
+    is_dummy = two_valued(controls)
     groups = np.where(is_dummy, sample.groups.max() + 1 + np.arange(len(is_dummy)), -1)
     return replace(
         pooled,

@@ -112,13 +112,13 @@ def is_table_of_counts(sample: Sample) -> bool:
     return tallies == rows and len(distinct_rows(sample.X)[0]) <= rows / 2
 
 
-def effective_rows(sample: Sample, cell: Ints) -> Floats:
+def effective_rows(sample: Sample, cell: Ints, cells: int = 0) -> Floats:
     """Return each cell's size for notes and warnings: Kish's, whatever the weights' scale."""
     if is_table_of_counts(sample):
-        return np.bincount(cell, sample.counts).astype(float)
+        return np.bincount(cell, sample.counts, cells).astype(float)
     weights = sample.weights / sample.weights.mean()
-    squares = np.bincount(cell, weights**2)
-    return np.bincount(cell, weights) ** 2 / np.where(squares > 0, squares, 1.0)
+    squares = np.bincount(cell, weights**2, cells)
+    return np.bincount(cell, weights, cells) ** 2 / np.where(squares > 0, squares, 1.0)
 
 
 def has_cells(arm: object) -> bool:

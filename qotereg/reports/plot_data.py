@@ -15,6 +15,7 @@ from qotereg.data.columns import is_labels
 from qotereg.data.frames import Rows, Table
 from qotereg.data.mesh import Mesh, describe_row
 from qotereg.data.people import People
+from qotereg.inference.cross_fit.cross_fitting import quick_problem
 from qotereg.inference.replicates import MOST_PLOTTED
 from qotereg.render.plots.maps import DecisionMap, MapAxis
 
@@ -89,8 +90,7 @@ def _typical(fit: Fit, levels: Sequence[float]) -> Ints:
 
 def quick_effects(fit: Fit) -> Effects:
     """The reduction gives the copula LP's numbers, and a figure needs hundreds of them."""
-    is_slow = fit.problem.options.method == "cvxopt"
-    return fit.effects.asking(method="auto") if is_slow else fit.effects
+    return Effects(quick_problem(fit), fit.marginals)
 
 
 def under_assumptions(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qotereg.analysis.certificate import HarmIndex
-from qotereg.common.arrays import Floats, weighted_mean, weighted_quantiles
+from qotereg.common.arrays import Floats, two_valued, weighted_mean, weighted_quantiles
 from qotereg.marginals.auto.indices import Regressions
 from qotereg.marginals.auto.learner import Predictor
 from qotereg.marginals.folds import deal_folds, thinned
@@ -85,9 +85,7 @@ def by_harm(
 
 
 def _summary(sample: Sample, inputs: Floats, target: Floats, seed: int) -> Predictor:
-    is_dummy = np.all(
-        (inputs == inputs.min(axis=0)) | (inputs == inputs.max(axis=0)), axis=0
-    )
+    is_dummy = two_valued(inputs)
     groups = np.where(is_dummy, np.arange(len(is_dummy)), -1)
     inputs = np.where(is_dummy, inputs, _coarsened(inputs))
     pooled = replace(
