@@ -47,6 +47,7 @@ class Diagnosis:
         balance = Balance.of(fit, log_odds)
         checks = [
             overlap,
+            *fit.evidence,
             *balance.checks,
             *goodness.checks,
             *ThinLevels.of(fit).checks(fit),
@@ -88,7 +89,7 @@ def _grid_doubling(fit: Fit) -> tuple[Floats, list[Check]]:
     if grid > MAX_GRID or not most or not len(finite):
         return np.empty((2, 2, 0)), []
     rows = spread_out(finite, before.lower, most)
-    problem = fit.problem.changed(grid=grid)
+    problem = fit.for_refits(grid=grid)
     with muted():
         finer = Effects(problem, problem.fit_marginals(fit.sample))
     after = finer.estimates(people.X[rows], people.cost[rows]).interval

@@ -25,7 +25,7 @@ RULE_NAMES = (*LEARNED_RULES, "all", "none")
 
 @dataclass(frozen=True)
 class Estimates:
-    """One value for each row. A row whose marginal bounds cross is NaN throughout."""
+    """One value for each row. A row that is refuted is NaN throughout."""
 
     lower: Floats
     upper: Floats
@@ -161,13 +161,10 @@ class Effects:
         """Return the fields of `Estimates` for grids that are not refuted."""
         lower, upper, empty = self.welfare_bounds(grids, self.dependence)
         level, means = needed_mass(self.problem.tau), grids.for_means
-        qte = [
-            q1.first_reaching(level) - q0.first_reaching(level)
-            for q1, q0 in (grids.worst, grids.best)
-        ]
+        qte = self.marginals.quantile_effects(grids, level)
         ate = [mean_effect(*means.worst), mean_effect(*means.best)]
         effects, shares = (
-            map(self._without_noise, qte + ate),
+            map(self.marginals.without_noise, qte + ate),
             self.criterion.group_shares(grids),
         )
         return [lower, upper, *effects, empty, shares, *self.dependence.check(grids)]
@@ -178,12 +175,8 @@ class Effects:
         empty = np.isnan(bounds[0])
         known = [np.where(empty, 0.0, bound) for bound in bounds]
         if self.criterion.in_outcome_units:
-            known = [self._without_noise(bound) for bound in known]
+            known = [self.marginals.without_noise(bound) for bound in known]
         return [*known, empty]
-
-    def _without_noise(self, gain: Floats) -> Floats:
-        """Two arms that agree up to rounding error must give a gain of zero."""
-        return np.where(np.abs(gain) <= self.marginals.rounding, 0.0, gain)
 
     def cdf_bounds(self, X: Floats, cost: Floats, t: Floats) -> Floats:
         """Return the two rows of bounds on P(gain <= t)."""

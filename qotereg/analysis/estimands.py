@@ -56,6 +56,15 @@ class Population:
     def valid(self) -> Bools:
         return ~np.isnan(self.interval.lower)
 
+    @property
+    def counted(self) -> Bools:
+        """The rows that have bounds, and some weight."""
+        return self.valid & (self.weights > 0)
+
+    @property
+    def share_refuted(self) -> float:
+        return weighted_mean(~self.valid, self.weights)
+
     def mean(self, values: np.ndarray) -> float:
         return weighted_mean(values[self.valid], self.weights[self.valid])
 

@@ -20,9 +20,9 @@ from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.samples import names_of, sample_of
 from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
-from qotereg.common.arrays import Ints
+from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import warn
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Caution, Check
 from qotereg.data.frames import Table
 from qotereg.data.people import People
 from qotereg.data.study import Study
@@ -55,7 +55,10 @@ def _over(whole: Study, study: Study, values: Any, filler: float) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """``rows`` are the positions that were solved for, or None for all."""
+    """``rows`` are the positions that were solved for, or None for all.
+
+    ``evidence`` is what the sample says of the selection model.
+    """
 
     study: Study
     effects: Effects
@@ -63,6 +66,7 @@ class Fit:
     rows: Ints | None
     estimates: Estimates
     left_out: LeftOut | None
+    evidence: list[Check]
 
     @classmethod
     def of(cls, whole: Study, problem: Problem, rows: Ints | None) -> "Fit":
@@ -76,13 +80,14 @@ class Fit:
         )
         for caution in cautions:
             warn(caution.text)
-        effects = Effects(problem, problem.fit_marginals(sample))
-        for caution in problem.selection.doubts(
-            effects.marginals, sample, problem.sign
-        ):
+        marginals, selection = problem.fit_marginals(sample), problem.selection
+        verdict = selection.examine(marginals, sample, problem.sign, names_of(study))
+        if verdict.rejects:
+            marginals = selection.after_rejection(marginals, sample, problem.sign)
+        for caution in verdict.cautions:
             warn(caution.text)
-            cautions.append(caution)
-        return cls._solved(study, effects, cautions, rows, left_out)
+        effects, cautions = Effects(problem, marginals), cautions + verdict.cautions
+        return cls._solved(study, effects, cautions, rows, left_out, verdict.checks)
 
     @classmethod
     def _solved(
@@ -92,12 +97,13 @@ class Fit:
         cautions: list[Caution],
         rows: Ints | None,
         left_out: LeftOut | None,
+        evidence: list[Check],
     ) -> "Fit":
         chosen = slice(None) if rows is None else rows
         X, cost = study.design.matrix[chosen], study.cost[chosen]
         estimates = effects.estimates(X, cost)
         effects.warn_of_false_signs(X, cost, estimates)
-        fit = cls(study, effects, cautions, rows, estimates, left_out)
+        fit = cls(study, effects, cautions, rows, estimates, left_out, evidence)
         fit.warn_about(estimates)
         return fit
 
@@ -139,7 +145,7 @@ class Fit:
             return Fit.of(whole, problem, rows)
         effects = Effects(problem, self.marginals)
         rows = _positions_in(study, whole, rows)
-        return Fit._solved(study, effects, self.cautions, rows, left_out)
+        return Fit._solved(study, effects, self.cautions, rows, left_out, self.evidence)
 
     def keeping(self, columns: list[str]) -> "Fit":
         """Return the fit with only the data's columns that it needs, and these."""
@@ -158,9 +164,26 @@ class Fit:
 
     @property
     def is_outdated(self) -> bool:
-        """True if it was saved without the tails that its estimator can give."""
+        """True if it was saved without the tails, or the bounds, that a new fit has."""
         is_ours = self.problem.estimator.without_code() is self.problem.estimator
-        return is_ours and not self.marginals.has_tails
+        return is_ours and bool(
+            self.marginals.shortcomings or not self.marginals.has_tails
+        )
+
+    def for_refits(self, **changes: Any) -> Problem:
+        problem = self.problem.changed(**changes) if changes else self.problem
+        return replace(problem, is_rejected=self.marginals.is_rejected)
+
+    @cached_property
+    def described_shares(self) -> Floats:
+        """How much each row counts among those whom the results describe."""
+        shares = self.marginals.described_shares(self.study.design.matrix)
+        return shares * self.problem.selection.described_shares(self.sample)
+
+    @property
+    def weights(self) -> Floats:
+        """Each row's weight in every average."""
+        return self.study.weights * self.described_shares
 
     @property
     def sample(self) -> Sample:
@@ -181,7 +204,7 @@ class Fit:
 
     @property
     def population(self) -> Population:
-        return Population.of(self.estimates, self.study.weights[self.positions])
+        return Population.of(self.estimates, self.weights[self.positions])
 
     @cached_property
     def scores(self) -> Scores:
@@ -222,8 +245,13 @@ class Fit:
     ) -> People:
         """A map's mesh always has thin corners, which its dots show."""
         if newdata is None:
-            return self.study.people(self.positions)
+            return replace(
+                self.study.people(self.positions), weights=self.weights[self.positions]
+            )
         people = self.study.new_people(newdata, with_cost, weighted)
+        people = replace(
+            people, weights=people.weights * self.marginals.described_shares(people.X)
+        )
         warn_of_extrapolation(self.study, self.marginals, people.X)
         if not is_mesh:
             warn_of_few_neighbours(self.marginals, people.X)
@@ -244,16 +272,14 @@ class Fit:
 
     def objections(self, estimates: Estimates) -> list[str]:
         """Say where the data speak against the assumptions."""
-        found, total, options = [], len(estimates.lower), self.problem.options
+        found, total = [], len(estimates.lower)
         if refuted := int(estimates.refuted.sum()):
-            aided = (
-                f" with instrument={options.instrument!r}" if options.instrument else ""
+            why = self.problem.selection.explain_refuted(
+                f"{refuted:,} of {total:,} rows"
             )
             found.append(
-                f"The bounds on a marginal cross in {refuted:,} of {total:,} rows, which "
-                f"refutes selection={options.selection!r}{aided} there, up to "
-                "sampling error. Those rows get no bounds and are left out of every "
-                "average. Assume less, or allow for noise with tolerance=0.05, say."
+                f"{why} Those rows get no bounds. Every average describes the other rows only, "
+                "and not the population."
             )
         if against := int(np.nansum(estimates.contradicted)):
             found.append(self.problem.dependence.assumption.complaint(against, total))

@@ -40,6 +40,8 @@ class Problem:
     dependence: AssumedDependence
     criterion: Criterion
     treat_ties: bool
+    # Resamples keep the whole sample's verdict on the selection model.
+    is_rejected: bool = False
 
     @classmethod
     def of(cls, options: Options) -> "Problem":
@@ -98,9 +100,12 @@ class Problem:
 
     def fit_balanced(self, sample: Sample) -> Marginals:
         """Fit a sample whose weights already adjust for the controls."""
-        return self.selection.fit(
+        fitted = self.selection.fit(
             self.estimator, sample, midpoint_levels(self.grid), self.sign
         )
+        if self.is_rejected:
+            return self.selection.after_rejection(fitted, sample, self.sign)
+        return fitted
 
 
 def _with_selection_placed(options: Options) -> Options:
@@ -131,7 +136,7 @@ def _selection(options: Options) -> Selection:
                 "as 'worst-case' or 'SD(i)'."
             )
         given[name] = value
-    return kind(**given)
+    return kind.of(**given)
 
 
 def _degree(degree: Degree) -> Degree:

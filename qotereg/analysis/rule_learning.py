@@ -77,7 +77,7 @@ def train(
 def learn_rule(
     fit: Fit, formula: str, settings: RuleSettings, variables: Mapping[str, object]
 ) -> LearnedRule:
-    study, valid = fit.study, ~fit.estimates.refuted
+    study, valid = fit.study, fit.population.counted
     if not valid.any():
         raise ValueError("No row has bounds, so there is nothing to learn a rule from.")
     frame = study.frame.iloc[fit.positions].iloc[np.flatnonzero(valid)]
@@ -122,7 +122,7 @@ def rule_of(
     model: RuleModel,
 ) -> LearnedRule:
     """Join a model to the rows of a fit that have bounds, which its design must be of."""
-    valid = ~fit.estimates.refuted
+    valid = fit.population.counted
     index = fit.study.frame.index[fit.positions][valid]
     population = fit.population.take(valid)
     interval, shares = population.interval, population.group_shares

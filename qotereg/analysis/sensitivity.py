@@ -23,11 +23,15 @@ CORRELATIONS = np.arange(100, -101, -_STEP) / 100
 class Ladder:
     """Each rung's estimates and scores, and each row's decisions under Gaussian copulas."""
 
-    weights: Floats  # zero for refuted rows
+    population: Population
     rungs: dict[str, Estimates]
     scores: dict[str, Scores]
     turning_rho: Floats
     gaussian_decisions: Floats  # CORRELATIONS by rows
+
+    @property
+    def weights(self) -> Floats:
+        return self.population.weights * self.population.valid
 
     def shares_first_fixed(self) -> list[float]:
         weakest = self.weakest()
@@ -83,4 +87,4 @@ def climb(fit: Fit, people: People) -> Ladder:
         return [turning / 100, *decisions]
 
     found = effects.over_rows(scan, 1 + len(CORRELATIONS), people.X, people.cost)
-    return Ladder(people.weights * population.valid, rungs, scores, found[0], found[1:])
+    return Ladder(population, rungs, scores, found[0], found[1:])

@@ -7,9 +7,10 @@ from typing import ClassVar, NoReturn
 
 import numpy as np
 
+from qotereg.bounds import within_arms
 from qotereg.common.arrays import ROUNDING, Bools, Floats, weighted_quantiles
 from qotereg.common.atoms import Atoms
-from qotereg.common.grids import Grids
+from qotereg.common.grids import Grids, Pair
 
 # A probability this close to tau counts as reaching it.
 TOLERANCE = 1e-9
@@ -90,10 +91,14 @@ class Dependence(ABC):
         return 2 * np.log2(k + 1) * self.seconds_per_point(k)
 
     def quantile_bounds(self, grids: Grids, tau: float) -> tuple[Floats, Floats]:
-        return (
+        found = (
             self.quantile(*grids.worst, tau, upper=False),
             self.quantile(*grids.best, tau, upper=True),
         )
+        within = [
+            within_arms.quantile_bounds(s, needed_mass(tau)) for s in grids.splits
+        ]
+        return within_arms.narrowed(found, within) if within else found
 
     def cdf_bounds(
         self, grids: Grids, t: Floats, strict: bool = False
@@ -104,11 +109,25 @@ class Dependence(ABC):
         """
         nudge = ROUNDING / 2 if strict else -ROUNDING / 2
         t = just_below(t) if strict else t
+
+        def nudged(pair: Pair) -> Pair:
+            return _nudged(pair[0], nudge), _nudged(pair[1], -nudge)
+
         lower, upper = (
-            self.cdf(_nudged(q1, nudge), _nudged(q0, -nudge), t, side)
-            for (q1, q0), side in ((grids.best, False), (grids.worst, True))
+            self.cdf(*nudged(pair), t, side)
+            for pair, side in ((grids.best, False), (grids.worst, True))
         )
-        return ordered(np.clip(lower, 0.0, 1.0), np.clip(upper, 0.0, 1.0), 1e-6)
+        found = ordered(np.clip(lower, 0.0, 1.0), np.clip(upper, 0.0, 1.0), 1e-6)
+        within = [
+            (
+                within_arms.least_mass(
+                    s, [nudged(a.best)[::-1] for a in s.arms], just_below(-t)
+                ),
+                1.0 - within_arms.least_mass(s, [nudged(a.worst) for a in s.arms], t),
+            )
+            for s in grids.splits
+        ]
+        return within_arms.narrowed(found, within) if within else found
 
 
 class Copulas(Dependence):

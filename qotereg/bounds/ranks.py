@@ -15,7 +15,7 @@ class PairedRanks(Copulas, Coupling):
 
     opposite: bool = False
 
-    def _paired(self, q1: Atoms, q0: Atoms) -> tuple[Floats, Floats, Floats]:
+    def paired(self, q1: Atoms, q0: Atoms) -> tuple[Floats, Floats, Floats]:
         """Return Y1, Y0 and the mass of each pair that occurs, along the last axis."""
         q0 = q0.reversed() if self.opposite else q0
         if q1.cdf is None or q0.cdf is None:
@@ -33,17 +33,17 @@ class PairedRanks(Copulas, Coupling):
         return y1, y0, np.where(masses > 1e-13, masses, 0.0)
 
     def joint(self, a: Atoms, b: Atoms) -> Joint:
-        return Joint(*self._paired(a, b))
+        return Joint(*self.paired(a, b))
 
     def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
-        y1, y0, masses = self._paired(q1, q0)
+        y1, y0, masses = self.paired(q1, q0)
         inside = y1 - y0 <= t[:, None]
         if q1.cdf is None:
             return inside.mean(axis=1)
         return np.sum(masses * inside, axis=1) / masses.sum(axis=1)
 
     def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
-        y1, y0, masses = self._paired(q1, q0)
+        y1, y0, masses = self.paired(q1, q0)
         if q1.cdf is None:
             return Atoms(np.sort(y1 - y0)).first_reaching(needed_mass(tau))
         order = np.argsort(y1 - y0, axis=1)

@@ -91,6 +91,14 @@ class Atoms:
             return self.values[:, int(np.ceil(level * self.size)) - 1]
         return self.values[np.arange(len(self)), np.argmax(self.cdf >= level, axis=1)]
 
+    def at_levels(self, levels: Floats) -> "Atoms":
+        """Return the quantiles at the levels, as equal atoms. Those are left as they are."""
+        if self.cdf is None:
+            return self
+        return Atoms(
+            np.take_along_axis(self.values, quantile_places(self.cdf, levels), 1)
+        )
+
     def padded(self, size: int) -> "Atoms":
         """Return the same distributions on more atoms."""
         more = ((0, 0), (0, size - self.size))

@@ -1,17 +1,46 @@
 """What is known about both arms' distributions, for a batch of rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.atoms import Atoms
+from qotereg.common.band import Band
 
 MAX_GRID = 2000
 
 
 Pair = tuple[Atoms, Atoms]  # Y1 and Y0
+
+
+@dataclass(frozen=True)
+class Split:
+    """What is known of Y1 and Y0 among the untreated and among the treated.
+
+    Everyone shows one outcome, which bounds on the two marginals forget. ``share`` is each
+    row's share treated, and ``band`` says how far to trust a probability found this way.
+    """
+
+    arms: tuple["Grids", "Grids"]
+    share: Floats
+    band: Band
+
+    def changed(self, change: Callable[["Grids"], "Grids"]) -> "Split":
+        return replace(self, arms=(change(self.arms[0]), change(self.arms[1])))
+
+    def take(self, rows: np.ndarray | slice) -> "Split":
+        arms = self.changed(lambda grids: grids.take(rows)).arms
+        return Split(arms, self.share[rows], self.band.take(rows))
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Split"]) -> "Split":
+        untreated, treated = (
+            Grids.stacked([p.arms[arm] for p in parts]) for arm in (0, 1)
+        )
+        band = replace(parts[0].band, noise=np.vstack([p.band.noise for p in parts]))
+        return cls((untreated, treated), np.concatenate([p.share for p in parts]), band)
 
 
 @dataclass(frozen=True)
@@ -23,11 +52,16 @@ class Grids:
 
     A grid of quantiles leaves out the far tails. ``means`` has the mean of each of its
     cells instead, and is what any mean is taken over.
+
+    Each of the ``splits`` bounds the effects once more. ``void`` marks rows that the
+    selection model can say nothing about; their atoms are to be ignored.
     """
 
     worst: Pair
     best: Pair
     means: "Grids | None" = None
+    splits: tuple[Split, ...] = ()
+    void: Bools | None = None
 
     @classmethod
     def known(cls, y1: Atoms, y0: Atoms, means: "Grids | None" = None) -> "Grids":
@@ -51,10 +85,17 @@ class Grids:
             worst if parts[0].are_known else stack_pairs([part.best for part in parts])
         )
         has_means = any(part.means is not None for part in parts)
+        # A resample may lack a value of the instrument. To repeat a split changes nothing.
+        splits = tuple(
+            Split.stacked([p.splits[min(place, len(p.splits) - 1)] for p in parts])
+            for place in range(len(parts[0].splits))
+        )
         return cls(
             worst,
             best,
             cls.stacked([p.for_means for p in parts]) if has_means else None,
+            splits,
+            np.concatenate([part.refuted for part in parts]),
         )
 
     def __len__(self) -> int:
@@ -70,33 +111,54 @@ class Grids:
 
     @property
     def refuted(self) -> Bools:
-        """The rows in which an arm's lower bound passes its upper bound."""
-        if self.are_known:
-            return np.zeros(len(self), dtype=bool)
-        (low1, high0), (high1, low0) = self.worst, self.best
-        return np.any(
-            (low1.values > high1.values) | (low0.values > high0.values), axis=1
-        )
+        return np.zeros(len(self), dtype=bool) if self.void is None else self.void
 
     @property
     def are_known(self) -> bool:
         return self.worst is self.best
 
     def _changed(
-        self, change: Callable[[Atoms, Atoms], Pair], swap: bool = False
+        self,
+        change: Callable[[Atoms, Atoms], Pair],
+        inner: Callable[["Grids"], "Grids"],
     ) -> "Grids":
+        """Change each pair, and do ``inner`` to the grids that these hold."""
         worst = change(*self.worst)
-        best = worst if self.are_known else change(*self.best)
-        means = None if self.means is None else self.means._changed(change, swap)
-        return Grids(best, worst, means) if swap else Grids(worst, best, means)
+        return replace(
+            self,
+            worst=worst,
+            best=worst if self.are_known else change(*self.best),
+            means=None if self.means is None else inner(self.means),
+            splits=tuple(split.changed(inner) for split in self.splits),
+        )
 
     def take(self, rows: np.ndarray | slice) -> "Grids":
-        return self._changed(lambda y1, y0: (y1.take(rows), y0.take(rows)))
+        taken = replace(self, splits=())._changed(
+            lambda y1, y0: (y1.take(rows), y0.take(rows)),
+            lambda grids: grids.take(rows),
+        )
+        splits = tuple(split.take(rows) for split in self.splits)
+        return replace(
+            taken, splits=splits, void=None if self.void is None else self.void[rows]
+        )
 
     def negated(self) -> "Grids":
         """Return the grids of -Y1 and -Y0."""
-        return self._changed(lambda y1, y0: (y1.negated(), y0.negated()), swap=True)
+        turned = self._changed(
+            lambda y1, y0: (y1.negated(), y0.negated()), Grids.negated
+        )
+        return replace(turned, worst=turned.best, best=turned.worst)
 
     def with_treated(self, change: Callable[[Floats], Floats]) -> "Grids":
         """Return the grids with a function applied to the values of Y1."""
-        return self._changed(lambda y1, y0: (y1.with_values(change(y1.values)), y0))
+        return self._changed(
+            lambda y1, y0: (y1.with_values(change(y1.values)), y0),
+            lambda grids: grids.with_treated(change),
+        )
+
+    def at_levels(self, levels: Floats) -> "Grids":
+        """Return the quantiles at the levels."""
+        return self._changed(
+            lambda y1, y0: (y1.at_levels(levels), y0.at_levels(levels)),
+            lambda grids: grids.at_levels(levels),
+        )

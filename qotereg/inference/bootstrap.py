@@ -73,7 +73,7 @@ def bootstrap(
     frequency: bool,
 ) -> Replicates:
     reps, seed = check_count("reps", reps, 2, _MOST_REPS), check_count("seed", seed, 0)
-    if fit.is_outdated:  # The replicates keep their tails, so the estimate must too.
+    if fit.is_outdated:  # The estimate must be found as the replicates are.
         with muted():
             fit = fit.update()
     if taken := [name for name in rules if name in LEARNED_RULES]:
@@ -117,17 +117,18 @@ def bootstrap(
         if len(draws) < max(2, reps / 2):
             raise SolverError(f"{report} Too few are left to give intervals.")
         cautions.append(f"{report} The intervals use the rest, and may be too narrow.")
+    why = fit.problem.selection.refutation
     if refuted := sum(
         np.any(d.people.refuted & ~estimate.people.refuted) for d in draws
     ):
         cautions.append(
-            f"In {refuted} replicates, the marginal bounds cross for a chosen person. That "
-            "person's interval uses the others. A tolerance= makes this rarer."
+            f"In {refuted} replicates, a chosen person has no bounds, as {why}. That "
+            "person's interval uses the other replicates, and may be too narrow."
         )
     if lost := sum(draw.lost_rows for draw in draws):
         cautions.append(
-            f"In {lost} replicates, the marginal bounds cross for part of the population, "
-            "which their averages leave out. A tolerance= makes this rarer."
+            f"In {lost} replicates, some rows have no bounds, as {why}. Their averages "
+            "leave those rows out."
         )
     for caution in cautions:
         warn(caution)

@@ -38,7 +38,7 @@ def cross_fit(fit: Fit, rule: AnyRule, folds: int, seed: int) -> Performance:
                 judge.group_share,
             )
             advance(1)
-    population = Population(Interval(lower, upper), fit.study.weights, shares)
+    population = Population(Interval(lower, upper), fit.weights, shares)
     return population.performance(decided)
 
 
@@ -59,7 +59,7 @@ def _refit(subjects: Subjects, rows: Bools) -> Refit:
             "A fold has too few rows in an arm, or lacks a level there. Use fewer folds, merge "
             "rare levels, or use cross_fit().evaluate(rule), which needs no fit to a single fold."
         )
-    return Refit.of(fit.problem, sample, rows)
+    return Refit.of(fit.for_refits(), sample, rows)
 
 
 def _estimates(subjects: Subjects, refit: Refit, rows: Bools) -> Estimates:

@@ -65,7 +65,7 @@ class Task:
         if isinstance(fit.problem.estimator, ArmByArm):
             sample = replace(sample, data=None)  # Only a user's estimator reads it.
         return cls(
-            fit.problem,
+            fit.for_refits(),
             sample,
             fit.study.cost,
             np.arange(len(sample.y))[fit.positions][valid],
@@ -77,21 +77,24 @@ class Task:
         )
 
     def measure(self, effects: Effects, multiples: Floats) -> Replicate:
-        weights = (self.sample.weights * multiples)[self.rows]
+        weights = self.sample.weights * self.problem.selection.described_shares(
+            self.sample
+        )
+        weights = (weights * multiples)[self.rows]
         drawn = weights > 0
         rows = self.rows[drawn]
         rules = {name: decided[drawn] for name, decided in self.fixed_rules.items()}
+        X = self.sample.X[rows]
+        weights = weights[drawn] * effects.marginals.described_shares(X)
         population, refuted = bound_estimands(
-            effects, self.sample.X[rows], self.cost[rows], weights[drawn], rules
+            effects, X, self.cost[rows], weights, rules
         )
         if refuted.all():
-            raise ValueError(
-                "The marginal bounds cross in every row; a tolerance= helps."
-            )
+            raise ValueError(f"In every row, {self.problem.selection.refutation}.")
         is_plotted = len(self.X) <= MOST_PLOTTED
         grids = effects.grids(self.X, self.new_cost) if is_plotted else None
         people = effects.estimates(self.X, self.new_cost)
-        return Replicate(population, people, grids, bool(refuted.any()))
+        return Replicate(population, people, grids, bool(weights[refuted].any()))
 
     def _refit(self, sample: Sample) -> Effects:
         effects = Effects(self.problem, self.problem.fit_marginals(sample))

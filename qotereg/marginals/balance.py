@@ -47,7 +47,12 @@ def balanced(sample: Sample) -> Sample:
         counts[arm] *= (
             effective_size(sample.counts[arm], factors[arm]) / counts[arm].sum()
         )
-    return replace(sample, weights=sample.weights * factors, counts=counts)
+    return replace(
+        sample,
+        weights=sample.weights * factors,
+        counts=counts,
+        adjusted_odds=np.exp(full.clip(-30, 30)),
+    )
 
 
 def standardized_differences(

@@ -63,7 +63,28 @@ class Marginals(ABC):
 
     def quantiles(self, X: Floats) -> Grids:
         """Return their quantiles at the levels."""
-        return self.grids(X)
+        return self.grids(X).at_levels(self.levels)
+
+    def quantile_effects(self, grids: Grids, level: float) -> list[Floats]:
+        """Return the bounds on the difference between the arms' quantiles."""
+        return [
+            q1.first_reaching(level) - q0.first_reaching(level)
+            for q1, q0 in (grids.worst, grids.best)
+        ]
+
+    def described_shares(self, X: Floats) -> Floats:
+        """Return the share of people like each row whom the marginals describe."""
+        return np.ones(len(X))
+
+    @property
+    def is_rejected(self) -> bool:
+        """True if a test has rejected the model, and these marginals allow for that."""
+        return False
+
+    @property
+    def shortcomings(self) -> list[str]:
+        """What is wrong with marginals that an earlier release saved, besides their tails."""
+        return []
 
     @property
     def has_tails(self) -> bool:
@@ -119,6 +140,10 @@ class Marginals(ABC):
     def notes(self, names: Names, instrument: str | None) -> list[str]:
         """Say what could not be fitted."""
         return []
+
+    def without_noise(self, gain: Floats) -> Floats:
+        """Two arms that agree up to rounding error must give a gain of zero."""
+        return np.where(np.abs(gain) <= self.rounding, 0.0, gain)
 
     def repair(self, grid: Floats) -> Floats:
         grid = np.sort(grid, axis=1)

@@ -1,5 +1,6 @@
 """The propensity score: logits of it, their fit, and the overlap of the arms."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
@@ -7,12 +8,19 @@ import numpy as np
 from scipy.special import chdtrc, expit, logit
 
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.linear import Scaling, row_products, without_redundant_columns
+from qotereg.common.findings import Caution
+from qotereg.common.linear import (
+    Scaling,
+    redundant_columns,
+    row_products,
+    without_redundant_columns,
+)
 from qotereg.marginals.logit import fit_logit
 from qotereg.marginals.protocol import Sample
 
 # A row lacks overlap if its odds of treatment differ from the sample's by this factor.
 ODDS_FACTOR = 50
+NOTABLE_MISFIT = 0.02
 _OVERLAP_ROWS = 50_000
 _ROWS_PER_COLUMN = 10
 _MOST_TESTED_COLUMNS = 15
@@ -37,29 +45,55 @@ class LogitPropensity:
         return expit(row_products(self.scaling(X), self.coefficients[:, None]))
 
 
-def logit_misfit(sample: Sample) -> float:
-    """Return how far squares and products move the fitted scores, if beyond noise."""
-    sample = sample.take(
-        np.arange(0, len(sample.y), 1 + len(sample.y) // _MOST_TESTED_ROWS), False
-    )
+def second_order_pairs(X: Floats) -> Ints:
+    """Return the products of standardized columns that add to them: squares only, if many."""
+    pairs = np.array(list(combinations_with_replacement(range(X.shape[1]), 2)))
+    if X.shape[1] > _MOST_TESTED_COLUMNS:
+        pairs = pairs[pairs[:, 0] == pairs[:, 1]]
+    X = X[:: 1 + len(X) // _MOST_TESTED_ROWS]
+    redundant = redundant_columns(with_products(X, pairs)) - X.shape[1]
+    pairs = np.delete(pairs, redundant[redundant >= 0], axis=0)
+    return pairs if X.shape[1] + len(pairs) < len(X) / _ROWS_PER_COLUMN else pairs[:0]
+
+
+def with_products(X: Floats, pairs: Ints) -> Floats:
+    return np.hstack([X, X[:, pairs[:, 0]] * X[:, pairs[:, 1]]])
+
+
+def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
+    """Return how far squares and products move a logit's scores, if beyond noise.
+
+    The logit is on the formula's columns, or on these.
+    """
+    rows = np.arange(0, len(sample.y), 1 + len(sample.y) // _MOST_TESTED_ROWS)
+    sample = sample.take(rows, False)
     X = without_redundant_columns(sample.X)
     X = Scaling.of(X)(X)
-    pairs = list(combinations_with_replacement(range(X.shape[1]), 2))
-    if X.shape[1] > _MOST_TESTED_COLUMNS:
-        pairs = [(i, j) for i, j in pairs if i == j]
-    rich = without_redundant_columns(
-        np.column_stack([X, *(X[:, i] * X[:, j] for i, j in pairs)])
-    )
-    if not X.shape[1] < rich.shape[1] < len(X) / _ROWS_PER_COLUMN:
+    products = with_products(X, second_order_pairs(X))[:, X.shape[1] :]
+    if not products.size:
         return 0.0
+    X = X if columns is None else columns[rows]
     scores = [
-        LogitPropensity.fit(replace(sample, X=Z)).quantiles(Z)[:, 0] for Z in (X, rich)
+        LogitPropensity.fit(replace(sample, X=Z)).quantiles(Z)[:, 0]
+        for Z in (X, np.hstack([X, products]))
     ]
     plain, flexible = (np.where(sample.treated, p, 1 - p).clip(1e-12) for p in scores)
     ratio = 2 * (sample.weights / sample.weights.mean()) @ np.log(flexible / plain)
-    if chdtrc(rich.shape[1] - X.shape[1], max(ratio, 0.0)) > 1e-4:
+    if chdtrc(products.shape[1], max(ratio, 0.0)) > 1e-4:
         return 0.0
     return float(np.average(np.abs(flexible - plain), weights=sample.weights))
+
+
+def propensity_cautions(is_logit: bool, parts: Iterable[Sample]) -> list[Caution]:
+    """Doubt a stiff model of the propensity score, where the results rest on it."""
+    if not is_logit or (misfit := max(map(logit_misfit, parts))) < NOTABLE_MISFIT:
+        return []
+    text = (
+        f"A logit on the formula's columns misses the chance of treatment by about "
+        f"{100 * misfit:.0f} points, so the bounds may miss the truth. Add squares and "
+        "interactions to the formula, or use marginals='kernel' or 'empirical'."
+    )
+    return [Caution("propensity", text)]
 
 
 def treatment_log_odds(sample: Sample) -> Floats:

@@ -42,6 +42,10 @@ class Sample:
         The columns of ``controls=``. The weights already adjust for them.
     propensity : ndarray of shape (n,), or None
         The values of ``propensity=``. The weights already adjust for them.
+    adjusted_odds : ndarray of shape (n,), or None
+        The odds of treatment by which the weights adjust for those two, if they do.
+    units, periods : int ndarray of shape (n,), or None
+        A number for each row's ``unit=`` and ``time=``.
 
     Examples
     --------
@@ -76,21 +80,27 @@ class Sample:
     clusters: Ints | None = None
     controls: Floats | None = None
     propensity: Floats | None = None
+    adjusted_odds: Floats | None = None
+    units: Ints | None = None
+    periods: Ints | None = None
 
     def take(self, rows: np.ndarray, with_data: bool = True) -> "Sample":
         """Return some of the rows, given by position or by a mask."""
+        taken: dict[str, Any] = {
+            name: values[rows]
+            for name, values in vars(self).items()
+            if name not in ("names", "groups", "data") and values is not None
+        }
+        data = self.data.iloc[rows] if with_data and self.data is not None else None
+        return replace(self, data=data, **taken)
+
+    def without_columns(self, dropped: Ints) -> "Sample":
+        """Return the sample without some columns of X."""
         return replace(
             self,
-            y=self.y[rows],
-            treated=self.treated[rows],
-            X=self.X[rows],
-            weights=self.weights[rows],
-            data=self.data.iloc[rows] if with_data and self.data is not None else None,
-            counts=self.counts[rows],
-            instrument=self.instrument[rows],
-            clusters=None if self.clusters is None else self.clusters[rows],
-            controls=None if self.controls is None else self.controls[rows],
-            propensity=None if self.propensity is None else self.propensity[rows],
+            X=np.delete(self.X, dropped, axis=1),
+            groups=np.delete(self.groups, dropped),
+            names=np.delete(self.names, dropped).tolist(),
         )
 
 
@@ -108,8 +118,14 @@ def is_table_of_counts(sample: Sample) -> bool:
         or len(np.unique(sample.y)) > min(MAX_SUPPORT, 0.75 * rows)
     ):
         return False
-    tallies = len(distinct_rows(sample.X, sample.y, sample.treated.astype(float))[0])
+    group = 2.0 * np.unique(sample.instrument, return_inverse=True)[1] + sample.treated
+    tallies = len(distinct_rows(sample.X, sample.y, group)[0])
     return tallies == rows and len(distinct_rows(sample.X)[0]) <= rows / 2
+
+
+def people_per_row(sample: Sample) -> Floats:
+    """Return how many independent people each row is: one, unless it is a tally."""
+    return sample.counts if is_table_of_counts(sample) else np.ones(len(sample.y))
 
 
 def effective_rows(sample: Sample, cell: Ints, cells: int = 0) -> Floats:

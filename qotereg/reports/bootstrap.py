@@ -8,7 +8,7 @@ from qotereg.common.arguments import folded
 from qotereg.inference.bootstrap import Replicates
 from qotereg.render.numbers import number_format, percent
 from qotereg.render.summary import Block, Summary, facts, table
-from qotereg.reports import wording
+from qotereg.reports import selection, wording
 
 _MOST_ROWS = 30
 _SHORT_TITLES = {"qte": "QTE rule", "ate": "ATE rule"}
@@ -30,6 +30,7 @@ def summarize(
     )
     about = [
         *wording.question(source),
+        *selection.scope(found.fit.population),
         ("Resampled", found.scheme),
         (
             "Replicates",
@@ -78,7 +79,9 @@ def summarize(
     )
     notes.append(
         "Noise in the marginals biases the share harmed, the more so with many covariates, and "
-        "resampling does not remove that. For shares of the population, use cross_fit()."
+        "resampling does not remove that."
+        + " For shares of the population, use cross_fit()."
+        * source.problem.selection.has_scores
     )
     return Summary("Bootstrap Confidence Intervals", blocks, notes)
 

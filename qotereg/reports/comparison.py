@@ -44,6 +44,7 @@ def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
     notes = [f"In every column. {'; '.join(shared)}."] * bool(shared) + [
         wording.WELFARE_NOTE
     ]
+    notes += wording.if_refuted(any(column.labels.get("refuted") for column in columns))
     if varying - {"rule"}:
         notes.append(
             "Each column is scored against its own bounds, so a lower regret does not "

@@ -14,7 +14,7 @@ from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.marginals.chosen import Choice
 from qotereg.render.numbers import number, number_format, percent
 from qotereg.render.summary import Block, Summary, table
-from qotereg.reports import wording
+from qotereg.reports import selection, wording
 
 _MOST_COLUMNS = 10
 _NEAR = "Outcomes within {about:.0%} of the range from it"
@@ -38,7 +38,7 @@ _MEANINGS = {
     "near_cap": _NEAR,
     "at_floor": "Outcomes at their lowest value",
     "near_floor": _NEAR,
-}
+} | {name: texts[2] for name, texts in selection.WORDING.items()}
 _UNSEEN = "Differences beyond it cannot be seen, so many gains are exactly zero."
 _ADVICE = {
     "no_overlap": "{overlap}",
@@ -73,7 +73,7 @@ _ADVICE = {
     + _UNSEEN,
     "at_floor": "{value:.0%} of the outcomes sit at their lowest value, {about:g}. "
     + _UNSEEN,
-}
+} | {name: f"{{{name}}}" for name in selection.WORDING}
 
 
 def meaning(check: Check) -> str:

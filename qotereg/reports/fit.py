@@ -12,7 +12,7 @@ from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.marginals.fitted import Parameters
 from qotereg.render.numbers import number, number_format, percent
 from qotereg.render.summary import Block, Summary, facts, short_facts, table
-from qotereg.reports import cross_fit, notes, wording
+from qotereg.reports import cross_fit, notes, selection, wording
 
 
 def summarize(
@@ -59,6 +59,7 @@ def _header(fit: Fit) -> Block:
 
 def _model(fit: Fit, overview: Overview) -> Block:
     lines, problem = wording.question(fit.provenance), fit.problem
+    lines += selection.evidence(fit)
     marginals = problem.selection.marginals_label(problem.estimator)
     if won := dict.fromkeys(
         CANDIDATES[choice.winner].title for choice in fit.marginals.choices()
@@ -75,7 +76,7 @@ def _model(fit: Fit, overview: Overview) -> Block:
         lines.append(
             ("Fit", f"the treated outcome's distribution function is missed by {gaps}")
         )
-    return facts(lines)
+    return facts(lines + selection.scope(fit.population))
 
 
 def _bounds(overview: Overview) -> Block:
@@ -93,14 +94,17 @@ def _statuses(fit: Fit, overview: Overview) -> Block:
         "withhold": withhold,
         "ambiguous": "the estimated bounds straddle zero",
         "indifferent": "both estimated bounds are zero",
-        "refuted": "the marginal bounds cross",
+        "refuted": fit.problem.selection.refutation,
     }
     rows = [
         [name, meanings[name], f"{count:,}", percent(share)]
         for name, (count, share) in overview.statuses.items()
         if count or name != "refuted"
     ]
-    header = "share" if fit.study.weights_name is None else "weighted share"
+    is_weighted = (
+        fit.study.weights_name is not None or fit.problem.selection.population()
+    )
+    header = "weighted share" if is_weighted else "share"
     return Block(rows, "lprr", ["Status", "meaning", "rows", header])
 
 

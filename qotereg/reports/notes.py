@@ -90,8 +90,8 @@ def _limits(fit: Fit, overview: Overview) -> list[str]:
     if overview.infinite_rows:
         notes.append(
             f"{overview.infinite_rows:,} rows have an infinite bound. Where both are, the "
-            "deterministic rule sees a tie and the stochastic rule tosses a coin. A finite "
-            "outcome_range= gives finite bounds."
+            "deterministic rule sees a tie and the stochastic rule tosses a coin. "
+            + fit.problem.selection.infinite_remedy
         )
     notes += fit.marginals.notes(fit.provenance.names, fit.problem.options.instrument)
     notes += fit.effects.dependence.notes()
@@ -100,6 +100,10 @@ def _limits(fit: Fit, overview: Overview) -> list[str]:
             "Welfare, regret, learned rules and budgets weight each person by the probability "
             "of being in the group that the criterion looks at."
         )
+    notes += [
+        f"These results were saved by an earlier release. {text} update() corrects them."
+        for text in fit.marginals.shortcomings
+    ]
     if not fit.marginals.has_tails:
         remedy = (
             "These results were saved by an earlier release; update() corrects them."

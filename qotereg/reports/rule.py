@@ -145,9 +145,8 @@ def _settings(rule: LearnedRule) -> str:
 def _source(source: Provenance | Caption) -> list[tuple[str, str]]:
     if isinstance(source, Caption):
         return source.lines
-    return wording.question(source) + [
-        ("Note", note) for note in wording.if_simulated(source)
-    ]
+    notes = wording.if_simulated(source) + wording.if_refuted(source.refuted_rows > 0)
+    return wording.question(source) + [("Note", note) for note in notes]
 
 
 def summarize(rule: LearnedRule) -> Summary:

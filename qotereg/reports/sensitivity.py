@@ -7,7 +7,7 @@ from qotereg.analysis.sensitivity import Ladder
 from qotereg.policy.decisions import STATUSES
 from qotereg.render.numbers import number_format, percent
 from qotereg.render.summary import Summary, facts, table
-from qotereg.reports import wording
+from qotereg.reports import selection, wording
 
 
 def summarize(fit: Fit, ladder: Ladder, rungs: pd.DataFrame) -> Summary:
@@ -27,7 +27,10 @@ def summarize(fit: Fit, ladder: Ladder, rungs: pd.DataFrame) -> Summary:
         "monotonicity, stochastic increasingness, rank invariance.",
         _turning_note(ladder),
     ]
-    about = facts(wording.question(fit.provenance, with_dependence=False))
+    about = facts(
+        wording.question(fit.provenance, with_dependence=False)
+        + selection.scope(ladder.population)
+    )
     blocks = [about, table(["Assumption", *rungs.index], rows)]
     return Summary("Sensitivity to the Dependence Assumption", blocks, notes)
 

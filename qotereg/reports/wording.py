@@ -80,9 +80,9 @@ def question(source: Provenance, with_dependence: bool = True) -> list[tuple[str
     selection = problem.selection.describe(problem.estimator, source.names.outcome)
     if source.propensity is not None or source.controls:
         given = "controls" if source.propensity is None else "propensity score"
-        selection = [
-            f"given the covariates and the {given}, treatment is as good as random"
-        ]
+        selection = problem.selection.describe_adjusted(
+            f"the covariates and the {given}"
+        )
     return [
         ("Formula", source.formula),
         ("Gain", gain(source)),
@@ -93,6 +93,8 @@ def question(source: Provenance, with_dependence: bool = True) -> list[tuple[str
         *[dependence] * with_dependence,
         ("Selection", "; ".join(selection)),
         *_adjustment(source),
+        *[("Describes", problem.selection.population())]
+        * bool(problem.selection.population()),
     ]
 
 
@@ -163,6 +165,12 @@ def if_simulated(source: Provenance) -> list[str]:
     return [
         "These data are SIMULATED: they describe no real people."
     ] * source.is_simulated
+
+
+def if_refuted(are_some: bool) -> list[str]:
+    return [
+        "Averages leave out the refuted rows, and do NOT describe the population."
+    ] * are_some
 
 
 def performance_table(rules: Mapping[str, Performance]) -> Block:

@@ -20,6 +20,7 @@ from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import bootstrap as report
 from qotereg.reports import plot_data, wording
+from qotereg.reports.selection import survivors
 
 
 class BootstrapResults(Summarized):
@@ -87,7 +88,11 @@ class BootstrapResults(Summarized):
         if of_people and self._replicates.people is not None:
             return self._replicates.people.table(lower=pair[0], upper=pair[1])
         names = [estimand.name for estimand in self._replicates.estimate.population]
-        return pd.DataFrame(pair.T, names, ["lower", "upper"])
+        return pd.DataFrame(
+            pair.T,
+            pd.Index(names, name=survivors(self._replicates.fit.population)),
+            ["lower", "upper"],
+        )
 
     def _conf_int(
         self, of_people: bool, alpha: float, cover: str, method: str

@@ -13,6 +13,7 @@ from qotereg.render.plots.sensitivity import plot_sensitivity
 from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import sensitivity as report
 from qotereg.reports import wording
+from qotereg.reports.selection import survivors
 
 
 class Sensitivity(Summarized):
@@ -50,7 +51,7 @@ class Sensitivity(Summarized):
             fit.warn_about(ladder.rungs["none"])
         self.table = pd.DataFrame(
             {name: _row(s) for name, s in ladder.scores.items()}
-        ).T
+        ).T.rename_axis(survivors(ladder.population))
         self.people = people.table(
             weakest=ladder.weakest(),
             decision_at_1=ladder.gaussian_decisions[0],

@@ -149,4 +149,16 @@ def _from_version_2(record: Record) -> Record:
     return Record(record.kind, record.fields | added.get(record.kind, {}))
 
 
-_STEPS = (_from_version_1, _from_version_2)
+def _from_version_3(record: Record) -> Record:
+    """Version 3 tested no selection model, and bounded the effects by the marginals alone."""
+    added: dict[str, dict[str, object]] = {
+        "fit": {"evidence": []},
+        "bounded_marginals": dict.fromkeys(
+            ("keeps_support", "sharpened", "rejected"), False
+        ),
+        "stratum": {"precision": (None, None), "is_exact": False},
+    }
+    return Record(record.kind, record.fields | added.get(record.kind, {}))
+
+
+_STEPS = (_from_version_1, _from_version_2, _from_version_3)

@@ -26,7 +26,7 @@ from qotereg.analysis.overlap import LeftOut
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Caution, Check
 from qotereg.common.linear import Scaling
 from qotereg.data.assignment import Assignment, Controls
 from qotereg.data.design import Design
@@ -53,9 +53,10 @@ from qotereg.marginals.linear_quantiles import LinearQuantiles
 from qotereg.marginals.propensity import LogitPropensity
 from qotereg.marginals.protocol import BothArms, Names
 from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
+from qotereg.marginals.regression import Precision
 from qotereg.marginals.selection.mixtures import BoundedMarginals
 from qotereg.marginals.selection.roy import RoyMarginals
-from qotereg.marginals.selection.strata import PartFit, Stratum
+from qotereg.marginals.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
 from qotereg.storage import tables
@@ -89,6 +90,9 @@ _CLASSES: dict[str, type] = {
     "both_arms": BothArms,
     "stratum": Stratum,
     "part_fit": PartFit,
+    "pooled_fit": PooledFit,
+    "precision": Precision,
+    "check": Check,
     "scaling": Scaling,
     "logit_propensity": LogitPropensity,
     "linear_quantiles": LinearQuantiles,

@@ -39,7 +39,7 @@ from qotereg.storage.types import (
     positive,
 )
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 ROOT = Of("fit", "learned_rule")
 
@@ -203,19 +203,24 @@ _SHARED = {
     "clips": FLAG,
 }
 
+_STRATIFIED = _SHARED | {
+    "strata": ListOf(Of("stratum")),
+    "keeps_tails": FLAG,
+    "keeps_support": FLAG,
+}
 _ESTIMATED = ("estimated_marginals", "continuous_marginals", "discrete_marginals")
 
 _MARGINALS: Schema = {
     **dict.fromkeys(_ESTIMATED, _SHARED | {"fitted": Of("both_arms")}),
     "bounded_marginals": {
-        **_SHARED,
-        "strata": ListOf(Of("stratum")),
+        **_STRATIFIED,
         "outcome_range": Pair(NUMBER),
         "selected_do_better": FLAG,
         "treatment_helps": FLAG,
         "tolerance": FINITE,
         "sign": one_of(1, -1),
-        "keeps_tails": FLAG,
+        "sharpened": FLAG,
+        "rejected": FLAG,
     },
     "roy_marginals": {**_SHARED, "estimates": Of("parameters")},
     "parameters": {
@@ -227,8 +232,12 @@ _MARGINALS: Schema = {
     "stratum": {
         "label": TEXT | NUMBER | NOTHING,
         "propensity": Of("part_fit"),
-        "arms": Pair(Of("part_fit") | NOTHING),
+        "arms": Pair(Of("part_fit", "pooled_fit") | NOTHING),
+        "precision": Pair(Of("precision") | NOTHING),
+        "is_exact": FLAG,
     },
+    "precision": {"scaling": Of("scaling"), "covariance": finite("p", "p")},
+    "pooled_fit": {"fitted": Of("cell_quantiles")},
     "part_fit": {
         "fitted": _ARM | Of("logit_propensity"),
         "dropped": Array("i", ("dropped",)),
@@ -366,6 +375,13 @@ _FITS: Schema = {
         "rows": Array("i", ("R",), len, places="N") | NOTHING,
         "estimates": Of("estimates"),
         "left_out": Of("left_out") | NOTHING,
+        "evidence": ListOf(Of("check")),
+    },
+    "check": {
+        "name": TEXT,
+        "value": NUMBER,
+        "flagged": FLAG,
+        "about": NUMBER | NOTHING,
     },
     "left_out": {"whole": Apart(Of("study")), "unmatched": COUNT, "trimmed": COUNT},
     "caution": {"topic": TEXT, "text": TEXT},

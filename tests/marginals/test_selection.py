@@ -78,7 +78,7 @@ def test_truth_is_covered_and_each_assumption_narrows(assume):
     assert widths["worst-case", "z"] < widths["worst-case", None]
 
 
-def test_the_bounds_pair_the_extreme_marginals_as_the_lp_does():
+def test_the_bounds_are_the_tighter_of_the_pairing_and_the_split_by_arm():
     res = bounded(
         selected(), selection="SD(i)", assume="SI", tau=0.3, grid=12, rows=[0]
     )
@@ -89,7 +89,9 @@ def test_the_bounds_pair_the_extreme_marginals_as_the_lp_does():
         qote_bounds(*pair, 0.3, "SI", "cvxopt")[side][0]
         for side, pair in enumerate([(low1, high0), (high1, low0)])
     ]
-    assert res.bounds.iloc[0].tolist() == expected
+    lower, upper = res.update(assume="none").bounds.iloc[0]
+    assert lower > expected[0]
+    assert res.bounds.iloc[0].tolist() == [lower, min(upper, expected[1])]
 
 
 def test_lower_is_better_turns_the_dominance():
@@ -293,7 +295,7 @@ def test_a_level_at_one_value_of_the_instrument_costs_the_others_nothing(margina
 
 
 @pytest.mark.filterwarnings("ignore:The bounds on a marginal cross")
-def test_refuted_rows_and_replicates_are_left_out_openly():
+def test_refuted_rows_are_left_out_and_noisy_replicates_are_not():
     data = selected(1000)
     data["y"] -= 4 * (data["d"] & (data["x"] == 1))
     res = bounded(data, selection="both", outcome_range=(-5, 12), grid=10)
@@ -305,6 +307,6 @@ def test_refuted_rows_and_replicates_are_left_out_openly():
         "d": np.arange(600) % 2,
         "y": rng.random(600) + 0.08 * (np.arange(600) % 2),
     }
-    with pytest.warns(QoteWarning, match="replicates failed.*cross in every row"):
-        boot = bounded(close, "y ~ 1", selection="both", grid=10).bootstrap(60)
+    boot = bounded(close, "y ~ 1", selection="both", grid=10).bootstrap(60)
+    assert boot.n_failed == 0
     assert not np.isnan(boot.draws).any()

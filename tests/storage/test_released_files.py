@@ -56,7 +56,7 @@ def test_saved_files_open_whole_and_can_be_saved_again(version, name):
 
 
 @pytest.mark.filterwarnings("ignore:Dropped 'cr")
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "sd1"])
 def test_released_calls_give_the_released_numbers(name):
     made = cases.fit(name) if name in cases.FITS else cases.rule(name)
     corrected = ["ate", "ate_lower", "ate_upper"]
@@ -70,6 +70,17 @@ def test_released_calls_give_the_released_numbers(name):
             *made.rules.columns,
         ]
     assert_answers(made, "version1", name, corrected)
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+def test_bounds_that_were_saved_loose_say_so_and_are_sharpened_by_update():
+    old = load(cases.FOLDER / "version3" / "sd1.qote")
+    assert "wider than they need be" in " ".join(old.summary().notes)
+    new = old.update().bounds
+    assert new.equals(cases.fit("sd1").bounds)
+    assert np.all(
+        (new["lower"] > old.bounds["lower"]) & (new["upper"] <= old.bounds["upper"])
+    )
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -3,10 +3,13 @@
 import numpy as np
 
 from qotereg.bounds.dependence import Coupling, Dependence, Joint
+from qotereg.bounds.ranks import PairedRanks
 from qotereg.bounds.welfare.criterion import SearchedCriterion
+from qotereg.bounds.within_arms import narrowed
 from qotereg.common.arrays import Floats
-from qotereg.common.atoms import Atoms
+from qotereg.common.atoms import Atoms, cell_means
 from qotereg.common.errors import SolverError
+from qotereg.common.grids import Grids, Split
 
 # An event less likely than this is within a solver's error of being empty.
 _EMPTY = 1e-6
@@ -19,6 +22,37 @@ class CVaR(SearchedCriterion):
 
     def meaning(self) -> str:
         return f"the mean gain of the {100 * self.tau:g}% who gain least (CVaR)"
+
+    def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
+        found = super().bounds(dependence, grids)
+        within = [
+            (self._within_arms(split, False), self._within_arms(split, True))
+            for split in grids.for_means.splits
+        ]
+        return narrowed(found, within) if within else found
+
+    def _within_arms(self, split: Split, upper: bool) -> Floats:
+        """Pair each arm's ranks alike for the upper bound, and in reverse for the lower."""
+        effects, masses = [], []
+        for arm, share in zip(split.arms, (1 - split.share, split.share), strict=True):
+            y1, y0, mass = PairedRanks(not upper).paired(
+                *(arm.best if upper else arm.worst)
+            )
+            effects.append(y1 - y0)
+            masses.append(mass * share[:, None])
+        order = np.argsort(np.hstack(effects), axis=1)
+        values, mass = (
+            np.take_along_axis(np.hstack(x), order, 1) for x in (effects, masses)
+        )
+        # The band may move some mass past every effect.
+        values = np.pad(
+            values, ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf))
+        )
+        cdf = split.band.moved(
+            np.pad(mass, ((0, 0), (1, 1))).cumsum(axis=1), -1 if upper else 1
+        )
+        cdf[:, -1] = 1.0
+        return cell_means(values, cdf, np.array([0.0, self.tau]))[:, 0]
 
     def _about(self, joint: Joint, quantile: float) -> float:
         """Rockafellar and Uryasev's formula, given the tau-quantile."""

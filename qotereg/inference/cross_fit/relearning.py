@@ -86,7 +86,7 @@ def _is_given_in_advance(fit: Fit, rule: AnyRule) -> bool:
 
 def comes_from(fit: Fit, rule: LearnedRule) -> bool:
     """Tell whether these rows and bounds give the scores that a rule was learned with."""
-    valid = fit.population.valid
+    valid = fit.population.counted
     inputs, complete = rule.inputs_for(fit.study.frame.iloc[np.flatnonzero(valid)])
     if not (
         valid.any() and complete.all() and rule.treat_ties == fit.problem.treat_ties

@@ -67,8 +67,11 @@ class Subjects:
 
     def people(self, rows: Ints) -> People:
         return replace(
-            self.fit.study.people(self.source[rows]), weights=self.sample.weights[rows]
+            self.fit.study.people(self.source[rows]), weights=self._weights(rows)
         )
+
+    def _weights(self, rows: Ints) -> Floats:
+        return self.sample.weights[rows] * self.fit.described_shares[self.source[rows]]
 
     def inputs_of(self, rule: LearnedRule) -> Floats:
         inputs, complete = rule.inputs_for(self.fit.study.frame)
@@ -85,12 +88,10 @@ class Subjects:
         """Learn a rule's model again, from the rows that a refit was fitted to."""
         rows = np.flatnonzero(training)
         taught = refit.estimates(self.sample.X, self.cost, rows)
-        population = Population.of(taught, self.sample.weights[rows]).take(
-            ~taught.refuted
-        )
+        population = Population.of(taught, self._weights(rows))
         return train(
             rule.settings,
-            inputs[rows[~taught.refuted]],
-            population,
+            inputs[rows[population.counted]],
+            population.take(population.counted),
             self.fit.problem.treat_ties,
         )

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
-from typing import ClassVar
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
 
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Caution, Verdict
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample
@@ -22,6 +24,15 @@ class Selection(ABC):
     name: ClassVar[str]
     meaning: ClassVar[str]
     aliases: ClassVar[tuple[str, ...]] = ()
+    # What a row's status of "refuted" means.
+    refutation: ClassVar[str] = "the marginal bounds cross"
+    # Inference from scores weights each arm to stand for everyone.
+    has_scores: ClassVar[bool] = False
+    infinite_remedy: ClassVar[str] = "A finite outcome_range= gives finite bounds."
+
+    @classmethod
+    def of(cls, **options: Any) -> "Selection":
+        return cls(**options)
 
     @abstractmethod
     def fit(
@@ -39,9 +50,33 @@ class Selection(ABC):
     def check_estimator(self, estimator: Estimator) -> None:
         """Refuse an estimator that the model cannot use."""
 
-    def doubts(self, fitted: Marginals, sample: Sample, sign: int) -> list[Caution]:
-        """Say where the sample speaks against the model, once it is fitted."""
-        return []
+    def examine(
+        self, fitted: Marginals, sample: Sample, sign: int, names: Names
+    ) -> Verdict:
+        """Test the model, once it is fitted. Resamples do not repeat this."""
+        return Verdict()
+
+    def after_rejection(
+        self, fitted: Marginals, sample: Sample, sign: int
+    ) -> Marginals:
+        """Return what can still be said once the verdict rejects the model."""
+        return fitted
+
+    def described_shares(self, sample: Sample) -> Floats:
+        """Return how much each row counts among those whom the results describe."""
+        return np.ones(len(sample.y))
+
+    def population(self) -> str:
+        """Say whom the results describe, unless that is everyone."""
+        return ""
+
+    def explain_refuted(self, rows: str) -> str:
+        """Say why so many rows have no bounds, and what to do."""
+        return f"In {rows}, {self.refutation}."
+
+    def require_outcomes(self) -> None:
+        """Refuse the two outcomes' own distributions, if the model gives only the gain's."""
+        return None
 
     @classmethod
     def takes(cls, option: str) -> bool:
@@ -59,7 +94,8 @@ class Selection(ABC):
         )
 
     def require_scores(self, method: str) -> None:
-        """Refuse inference from scores, which weights each arm to stand for everyone."""
+        if self.has_scores:
+            return
         raise ValueError(
             f"{method} takes treatment to be as good as random given what was recorded, and "
             f"selection={self.name!r} does not. Use bootstrap() for intervals."
@@ -77,9 +113,30 @@ class Selection(ABC):
         """Say what is assumed, in clauses."""
         return [f"{self.name}: {self.meaning}"]
 
+    def describe_adjusted(self, given: str) -> list[str]:
+        """The same, where the weights adjust for more than the covariates."""
+        return [f"given {given}, treatment is as good as random"]
+
     def labels(self) -> dict[str, str]:
         """Return its name and settings in a few words each, by option."""
         return {"selection": self.name}
 
     def marginals_label(self, estimator: Estimator) -> str:
         return estimator.label()
+
+
+class PartialSelection(Selection):
+    """An assumption that only bounds what the criteria need."""
+
+    def require_identified(self, need: str, remedy: str) -> NoReturn:
+        raise ValueError(
+            f"{need}, but under selection={self.name!r} the marginals are only bounded. {remedy}"
+        )
+
+    def effect_columns(self, **effects: tuple[Floats, Floats]) -> dict[str, Floats]:
+        columns = {
+            name: np.full(len(ends[0]), np.nan) for name, ends in effects.items()
+        }
+        for name, (lower, upper) in effects.items():
+            columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
+        return columns

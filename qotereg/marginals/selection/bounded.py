@@ -1,29 +1,33 @@
 """Selection models that only bound the marginals: the worst case, and dominance."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, NoReturn, cast
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from qotereg.common.arguments import is_number, listing
-from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution
+from qotereg.common.arguments import is_number
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.findings import Caution, Verdict, p_value
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.propensity import logit_misfit
-from qotereg.marginals.protocol import Names, Sample, has_cells
-from qotereg.marginals.selection.base import Selection
+from qotereg.marginals.propensity import propensity_cautions
+from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
+from qotereg.marginals.selection.base import PartialSelection
+from qotereg.marginals.selection.inequalities import Event, check_inequalities
+from qotereg.marginals.selection.instruments import by_instrument, first_stage
 from qotereg.marginals.selection.mixtures import BoundedMarginals
-from qotereg.marginals.selection.strata import Stratum
+from qotereg.marginals.selection.strata import Stratum, require_arm_by_arm
+from qotereg.marginals.selection.stratified import what_strata_keep
 
-MAX_INSTRUMENT_VALUES = 20
 _UNBOUNDED = (-np.inf, np.inf)
 _SELECTED = "those who were treated would tend to do better than the others either way"
 _HELPS = "treatment improves the distribution of outcomes in both arms"
 
 
 @dataclass(frozen=True)
-class WorstCase(Selection):
+class WorstCase(PartialSelection):
     instrument: str | None = None
     outcome_range: tuple[float, float] = _UNBOUNDED
     tolerance: float = 0.0
@@ -41,56 +45,99 @@ class WorstCase(Selection):
         object.__setattr__(self, "tolerance", float(self.tolerance))
         object.__setattr__(self, "outcome_range", _read_range(self.outcome_range))
 
-    def require_identified(self, need: str, remedy: str) -> NoReturn:
-        raise ValueError(
-            f"{need}, but under selection={self.name!r} the marginals are only bounded. {remedy}"
-        )
-
     def check_estimator(self, estimator: Estimator) -> None:
-        if not isinstance(estimator, ArmByArm):
-            raise ValueError(
-                f"selection={self.name!r} only bounds the marginals, starting from each "
-                "arm's observed distribution. Your own marginals are taken to be those of "
-                "Y1 and Y0, so leave selection= out."
-            )
+        require_arm_by_arm(self.name, estimator)
 
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
-        parts = self._by_instrument(sample)
+        if_thin = None if self.instrument is None else lambda arm, levels: None
         strata = [
-            Stratum.fit(label, cast(ArmByArm, estimator), part, levels, len(parts) > 1)
-            for label, part in parts.items()
+            Stratum.fit(
+                label,
+                cast(ArmByArm, estimator),
+                part,
+                levels,
+                if_thin,
+                is_table_of_counts(sample),
+            )
+            for label, part in self._parts(sample).items()
         ]
         return BoundedMarginals(
             levels,
             np.unique(sample.y),
             estimator.leaves_range,
             strata,
+            *what_strata_keep(sample, strata),
             self.outcome_range,
             self.selected_do_better,
             self.treatment_helps,
             self.tolerance,
             sign,
-            all(
-                has_cells(arm.fitted)
-                for stratum in strata
-                for arm in stratum.arms
-                if arm
-            ),
         )
 
-    def _by_instrument(self, sample: Sample) -> dict[str | float | None, Sample]:
+    def _parts(self, sample: Sample) -> dict[str | float | None, Sample]:
         if self.instrument is None:
             return {None: sample}
-        labels = np.unique(sample.instrument).tolist()
-        if not 2 <= len(labels) <= MAX_INSTRUMENT_VALUES:
-            raise ValueError(
-                f"The instrument {self.instrument!r} must have from 2 to "
-                f"{MAX_INSTRUMENT_VALUES} values, but has {len(labels):,}: "
-                f"{listing(labels)}. Group its values, or leave instrument= out."
-            )
-        return {z: sample.take(sample.instrument == z, with_data=False) for z in labels}
+        return by_instrument(sample, self.instrument)
+
+    def examine(
+        self, fitted: Marginals, sample: Sample, sign: int, names: Names
+    ) -> Verdict:
+        if self.instrument is None and not (
+            self.selected_do_better and self.treatment_helps
+        ):
+            return Verdict()  # No distribution of the data is ruled out.
+        pairs = self._implications(sample)
+        test = check_inequalities(sample, sign * sample.y, pairs, 2 * self.tolerance)
+        checks = [test]
+        if (
+            self.instrument is not None
+        ):  # A weak instrument narrows little, and does no harm.
+            checks.append(replace(first_stage(sample), flagged=False))
+        text = (
+            f"The bounds on a marginal cross by {test.about:.2f} in probability, which is beyond "
+            f"noise ({p_value(test)}) and refutes {self._assumed}. Do not rely on these results. "
+            f"Assume less{', or leave instrument= out' if self.instrument else ''}."
+        )
+        return Verdict(checks, [Caution(test.name, text)] * test.flagged, test.flagged)
+
+    def _implications(self, sample: Sample) -> Iterator[tuple[Event, Event]]:
+        """Yield each lower limit of a cdf with each upper limit that it could pass."""
+        strata = [
+            np.flatnonzero(sample.instrument == z) for z in np.unique(sample.instrument)
+        ]
+
+        def limit(rows: Ints, arm: int, is_lower: bool) -> Event:
+            own = sample.treated[rows] == arm
+            if self.selected_do_better and arm == is_lower:
+                return Event(rows[own])
+            if self.treatment_helps and arm != is_lower:
+                return Event(rows)
+            return Event(rows, own, False if is_lower else ~own)
+
+        for first, second in permutations(strata, 2):
+            for arm in (0, 1):
+                yield limit(first, arm, True), limit(second, arm, False)
+        if self.selected_do_better and self.treatment_helps:
+            for rows in strata:
+                yield (
+                    Event(rows[sample.treated[rows]]),
+                    Event(rows[~sample.treated[rows]]),
+                )
+
+    def after_rejection(
+        self, fitted: Marginals, sample: Sample, sign: int
+    ) -> Marginals:
+        return replace(cast(BoundedMarginals, fitted), rejected=True)
+
+    @property
+    def _assumed(self) -> str:
+        aided = f" with instrument={self.instrument!r}" if self.instrument else ""
+        return f"selection={self.name!r}{aided}"
+
+    def explain_refuted(self, rows: str) -> str:
+        return f"The bounds on a marginal cross in {rows}, which refutes {self._assumed} there."
 
     def cautions(
         self, estimator: Estimator, sample: Sample, names: Names
@@ -102,27 +149,10 @@ class WorstCase(Selection):
                 f"{outside:,} values of {names.outcome!r} lie outside outcome_range=({low:g}, "
                 f"{high:g}); they run from {y.min():g} to {y.max():g}. Widen it."
             )
-        found = estimator.cautions(sample, names)
-        if not estimator.is_linear:
-            return found
-        # The bounds rest on the propensity score, so a stiff model of it misleads.
-        misfit = max(map(logit_misfit, self._by_instrument(sample).values()))
-        if misfit >= 0.02:
-            text = (
-                f"A logit on the formula's columns misses the chance of treatment by about "
-                f"{100 * misfit:.0f} points, so the bounds may miss the truth. Add squares and "
-                "interactions to the formula, or use marginals='kernel' or 'empirical'."
-            )
-            found.append(Caution("propensity", text))
-        return found
-
-    def effect_columns(self, **effects: tuple[Floats, Floats]) -> dict[str, Floats]:
-        columns = {
-            name: np.full(len(ends[0]), np.nan) for name, ends in effects.items()
-        }
-        for name, (lower, upper) in effects.items():
-            columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
-        return columns
+        parts = self._parts(sample).values()
+        return estimator.cautions(sample, names) + propensity_cautions(
+            estimator.is_linear, parts
+        )
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         low, high = self.outcome_range

@@ -3,62 +3,80 @@
 Each potential outcome is seen in its own arm. In the other arm it lies anywhere in the
 outcome's range, unless stochastic dominance ties it to something that is seen. An
 instrument gives such bounds at each of its values, and the tightest are kept.
+
+Limits come in pairs: side 0 has the lowest outcomes, and side 1 the highest.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
+from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from qotereg.common.arguments import plain_label
-from qotereg.common.arrays import Floats, quantile_places
-from qotereg.common.atoms import Atoms, cell_means
-from qotereg.common.grids import Grids
-from qotereg.marginals.chosen import Choice, ChosenArm
-from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.protocol import ArmFit, Names, cell_edges
-from qotereg.marginals.selection.strata import PartFit, Stratum
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.band import Band
+from qotereg.common.grids import Grids, Split
+from qotereg.marginals.protocol import Names
+from qotereg.marginals.selection.lattices import Lattice, in_order
+from qotereg.marginals.selection.stratified import Seen, StratifiedMarginals
+
+# Which way a side's cdf moves when it is widened.
+_OUTWARD = (1, -1)
+# Two limits, each moved by this over the root of its size, cross by noise about 5% of the time.
+_UNIFORM_BAND = 0.87
+_LEAST_SHARE = 1e-6
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """A stratum's limits, indexed by potential outcome and by side.
+
+    ``seen`` is in the outcome's own arm, and ``unseen`` in the other. ``sizes`` says how
+    many observations their mixture rests on.
+    """
+
+    seen: Floats
+    unseen: Floats
+    shares: tuple[Floats, Floats]
+    sizes: list[list[Floats]]
+    size: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class BoundedMarginals(Marginals):
-    """Dominance is read with ``sign`` times Y."""
+class BoundedMarginals(StratifiedMarginals):
+    """Dominance is read with ``sign`` times Y.
 
-    strata: list[Stratum]
+    Rows are refuted only if the sample as a whole has ``rejected`` the assumptions. Files
+    from before version 4 are not ``sharpened``: they use the two marginals' limits alone,
+    and any crossing refutes a row.
+    """
+
     outcome_range: tuple[float, float]
     selected_do_better: bool
     treatment_helps: bool
     tolerance: float
     sign: int
-    keeps_tails: bool
+    sharpened: bool = True
+    rejected: bool = False
 
     @property
-    def has_tails(self) -> bool:
-        return self.keeps_tails
+    def is_rejected(self) -> bool:
+        return self.rejected
+
+    @property
+    def shortcomings(self) -> list[str]:
+        loose = "Their bounds are wider than they need be, and noise alone can refute a row."
+        return [] if self.sharpened else [loose]
+
+    @property
+    def _ends(self) -> tuple[float, float]:
+        low, high = sorted(self.sign * end for end in self.outcome_range)
+        return low, high
 
     def grids(self, X: Floats) -> Grids:
-        # Indexed by stratum, arm, side, and then quantiles or cell means.
-        found = np.array([self._stratum_bounds(stratum, X) for stratum in self.strata])
-        low, high = found[:, :, 0].max(axis=0), found[:, :, 1].min(axis=0)
-        quantiles, means = (
-            Grids(
-                (Atoms(low[1, i]), Atoms(high[0, i])),
-                (Atoms(high[1, i]), Atoms(low[0, i])),
-            )
-            for i in range(2)
-        )
-        grids = replace(quantiles, means=means) if self.keeps_tails else quantiles
-        return grids if self.sign > 0 else grids.negated()
-
-    def _cells(self, arm: PartFit, X: Floats) -> Floats:
-        fitted = cast(ArmFit, arm.fitted)
-        cells = fitted.cells(X) if self.keeps_tails else [fitted.quantiles(X)] * 2
-        repaired = np.array(self.repair_cells(*cells))
-        return repaired if self.sign > 0 else 0.0 - repaired[..., ::-1]
-
-    def choices(self) -> list[Choice]:
-        arms = [arm.fitted for stratum in self.strata for arm in stratum.arms if arm]
-        return [arm.choice for arm in arms if isinstance(arm, ChosenArm)]
+        return self._grids(X, self.sign, self._ends)
 
     def notes(self, names: Names, instrument: str | None) -> list[str]:
         return [
@@ -69,56 +87,121 @@ class BoundedMarginals(Marginals):
             if arm is None
         ]
 
-    def _stratum_bounds(self, stratum: Stratum, X: Floats) -> list[list[list[Floats]]]:
-        shape = (2, len(X), len(self.levels))
-        ends = sorted(self.sign * end for end in self.outcome_range)
-        anywhere = [np.full(shape, end) for end in ends]
-        seen = [[grid.copy() for grid in anywhere] for _ in stratum.arms]
-        for arm, (lowest, highest) in zip(stratum.arms, seen, strict=True):
-            if arm is not None:
-                known, kept = arm.covered(X)
-                if known.any():
-                    lowest[:, known] = highest[:, known] = self._cells(arm, kept)
-        # Y0 among the treated, and Y1 among the untreated, as [lowest, highest].
-        unseen = [list(anywhere), list(anywhere)]
-        if self.selected_do_better:
-            unseen[0][0], unseen[1][1] = seen[0][0], seen[1][1]
-        if self.treatment_helps:
-            unseen[0][1], unseen[1][0] = seen[1][1], seen[0][0]
-        treated = stratum.propensity_scores(X)
-        return [
-            [
-                self._mixture(seen[arm][side], unseen[arm][side], share, shift, ends)
-                for side, shift in enumerate((-self.tolerance, self.tolerance))
-            ]
-            for arm, share in enumerate((1 - treated, treated))
+    def _from_strata(self, lattice: Lattice, seen: list[Seen], X: Floats) -> Grids:
+        strata = [
+            self._limits(lattice, place, one, X) for place, one in enumerate(seen)
         ]
+        # The tightest of several noisy limits is too tight, so each is first widened.
+        is_widened = len(strata) > 1 and self.sharpened and not self.tolerance
+        multiple = ndtri(0.95 ** (1 / len(strata))) if is_widened else 0.0
+        whole = self._tightest(
+            lattice,
+            strata,
+            lambda cdf, size, way: Band(multiple / np.sqrt(size)).moved(cdf, way),
+        )
+        if not self.sharpened:
+            return replace(lattice.grids(whole[1], whole[0]), void=_cross(whole))
+        whole = _uncrossed(whole)
+        splits = tuple(self._split(lattice, one, whole, multiple) for one in strata)
+        void = self._refuted(lattice, strata) if self.rejected else None
+        return replace(lattice.grids(whole[1], whole[0]), splits=splits, void=void)
 
-    def _mixture(
+    def _limits(self, lattice: Lattice, place: int, found: Seen, X: Floats) -> _Limits:
+        anywhere = np.array([lattice.at(end, len(X)) for end in self._ends])
+        seen = np.array(
+            [
+                np.where(known[:, None], arm, anywhere)
+                for arm, known in zip(found.arms, found.known, strict=True)
+            ]
+        )
+        # Where the stratum has no such rows, neither arm is known, so any score serves.
+        treated = np.nan_to_num(found.scores, nan=0.5)
+        by_arm, size = self.strata[place].sizes(X, treated)
+        unseen, sizes = np.array([anywhere, anywhere]), [[size, size], [size, size]]
+        if self.selected_do_better:
+            unseen[0, 0], unseen[1, 1] = seen[0, 0], seen[1, 1]
+            sizes[0][0], sizes[1][1] = by_arm
+        if self.treatment_helps:
+            unseen[0, 1], unseen[1, 0] = seen[1, 1], seen[0, 0]
+        return _Limits(seen, unseen, (1 - treated, treated), sizes, size)
+
+    def _tightest(
         self,
-        first: Floats,
-        second: Floats,
-        share: Floats,
-        shift: float,
-        ends: list[float],
-    ) -> list[Floats]:
-        """Return the quantiles and cell means, at shifted levels, of a mixture of two."""
-        levels = self.levels + shift
-        values, cdf = _mixed(first[0], second[0], share)
-        places = np.minimum(quantile_places(cdf, levels), values.shape[1] - 1)
-        grid = np.take_along_axis(values, places, 1)
-        grid[:, levels <= 0], grid[:, levels >= 1] = ends
-        # Levels that are shifted past 0 or 1 reach the ends of the outcome's range.
-        values, cdf = _mixed(first[1], second[1], share)
-        values = np.pad(values, ((0, 0), (1, 1)), constant_values=((0, 0), ends))
-        cdf = np.pad(cdf, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 2)))
-        means = cell_means(values, cdf, cell_edges(self.levels) + shift)
-        return [grid, self.snap(np.sort(means, axis=1))]
+        lattice: Lattice,
+        strata: list[_Limits],
+        widen: Callable[[Floats, Floats, int], Floats],
+    ) -> Floats:
+        """Return each potential outcome's limits, over all the strata."""
+
+        def limit(one: _Limits, arm: int, side: int) -> Floats:
+            share, size, way = one.shares[arm], one.sizes[arm][side], _OUTWARD[side]
+            return lattice.combine(
+                lambda own, other: widen(share * own + (1 - share) * other, size, way),
+                one.seen[arm, side],
+                one.unseen[arm, side],
+                shift=-way * self.tolerance,
+            )
+
+        return np.array(
+            [
+                [
+                    tightest([limit(one, arm, side) for one in strata], axis=0)
+                    for side, tightest in enumerate((np.max, np.min))
+                ]
+                for arm in (0, 1)
+            ]
+        )
+
+    def _refuted(self, lattice: Lattice, strata: list[_Limits]) -> Bools:
+        """Mark the rows whose limits cross by more than their own noise and the grid allow."""
+        rounding = 0.0 if self.keeps_support else 0.5 / len(self.levels)
+
+        def widen(cdf: Floats, size: Floats, way: int) -> Floats:
+            return cdf + way * (_UNIFORM_BAND / np.sqrt(size) + rounding)
+
+        return _cross(self._tightest(lattice, strata, widen))
+
+    def _split(
+        self, lattice: Lattice, one: _Limits, whole: Floats, multiple: float
+    ) -> Split:
+        unseen = one.unseen
+        if len(self.strata) > 1:
+            unseen = np.array(
+                [
+                    [
+                        lattice.combine(
+                            partial(_remainder, one.shares[arm], _OUTWARD[side]),
+                            whole[arm, side],
+                            one.seen[arm, 1 - side],
+                            is_monotone=False,
+                        )
+                        for side in (0, 1)
+                    ]
+                    for arm in (0, 1)
+                ]
+            )
+        unseen = _uncrossed(unseen)
+        arms = (
+            lattice.grids(unseen[1], one.seen[0]),
+            lattice.grids(one.seen[1], unseen[0]),
+        )
+        band = Band(multiple / np.sqrt(one.size), 2 * self.tolerance)
+        return Split(arms, one.shares[1][:, 0], band)
 
 
-def _mixed(first: Floats, second: Floats, share: Floats) -> tuple[Floats, Floats]:
-    """Return the atoms of two grids in order, and the cdf with this share of the first."""
-    atoms, k = np.hstack([first, second]), first.shape[1]
-    order = np.argsort(atoms, axis=1, kind="stable")
-    cdf = np.cumsum(np.where(order < k, share, 1 - share), axis=1) / k
-    return np.take_along_axis(atoms, order, 1), cdf
+def _remainder(share: Floats, way: int, whole: Floats, seen: Floats) -> Floats:
+    """Return a limit on an outcome where it is unseen, from one on everyone's.
+
+    This is how one value of the instrument learns from the others.
+    """
+    rest = np.maximum(1 - share, _LEAST_SHARE)
+    return in_order((whole - (1 - rest) * seen) / rest, way)
+
+
+def _cross(limits: Floats) -> Bools:
+    return np.any(limits[:, 0] > limits[:, 1], axis=(0, 2))
+
+
+def _uncrossed(limits: Floats) -> Floats:
+    """Where noise has made two limits cross, allow everything between them."""
+    return np.stack([limits.min(axis=1), limits.max(axis=1)], axis=1)

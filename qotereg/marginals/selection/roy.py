@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Caution, Verdict
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, redundant_columns, row_products
 from qotereg.marginals.estimator import Estimator
@@ -79,17 +79,19 @@ class Roy(Selection):
     ) -> list[Caution]:
         return []
 
-    def doubts(self, fitted: Marginals, sample: Sample, sign: int) -> list[Caution]:
+    def examine(
+        self, fitted: Marginals, sample: Sample, sign: int, names: Names
+    ) -> Verdict:
         values = cast(RoyMarginals, fitted).estimates.values
         if not (gap := normality_gap(values, sample, sign)):
-            return []
+            return Verdict()
         text = (
             f"The outcomes are not as the {self.title} says: in one arm, it misses the "
             f"distribution of its errors by {gap:.2f}. The correlation rests on normality, so "
             "it may be far off, whatever its standard error. Use selection='SD(i)', which "
             "assumes no shape."
         )
-        return [Caution("not_normal", text)]
+        return Verdict(cautions=[Caution("not_normal", text)])
 
     def marginals_label(self, estimator: Estimator) -> str:
         return self.title

@@ -2,48 +2,43 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.linear import (
-    Scaling,
-    redundant_columns,
-)
-from qotereg.marginals.empirical import CellQuantiles
-from qotereg.marginals.estimator import ArmByArm
+from qotereg.common.linear import Scaling, redundant_columns
+from qotereg.marginals.empirical import CellQuantiles, Empirical
+from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import midpoint_levels
+from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.propensity import LogitPropensity
-from qotereg.marginals.protocol import ArmFit, Sample
+from qotereg.marginals.protocol import ArmFit, Sample, has_cells, is_discrete
+from qotereg.marginals.regression import Precision
 
 # With an instrument, an arm needs this many rows for each column to be fitted.
-_ROWS_PER_COLUMN = 10
+ROWS_PER_COLUMN = 10
 _PROPENSITY_LEVELS = 1000
+
+Fitted = TypeVar("Fitted", covariant=True)
 
 
 @dataclass(frozen=True)
-class PartFit:
+class PartFit(Generic[Fitted]):
     """A fit to some rows, in which columns may be collinear that elsewhere are not.
 
     It speaks only for rows that keep the ``relation`` of the dropped to the kept columns.
     """
 
-    fitted: ArmFit | LogitPropensity
+    fitted: Fitted
     dropped: Ints
     relation: Floats
     slack: Floats
 
     @classmethod
-    def of(
-        cls, sample: Sample, fit: Callable[[Sample], ArmFit | LogitPropensity]
-    ) -> "PartFit":
+    def of(cls, sample: Sample, fit: Callable[[Sample], Fitted]) -> "PartFit[Fitted]":
         dropped = redundant_columns(sample.X)
-        kept = replace(
-            sample,
-            X=np.delete(sample.X, dropped, axis=1),
-            groups=np.delete(sample.groups, dropped),
-            names=np.delete(sample.names, dropped).tolist(),
-        )
+        kept = sample.without_columns(dropped)
         scaling, columns = Scaling.of(kept.X), sample.X[:, dropped]
         relation = np.linalg.lstsq(scaling(kept.X), columns, rcond=None)[0]
         slack = 1e-6 * np.abs(columns).max(axis=0)
@@ -63,12 +58,74 @@ class PartFit:
 
 
 @dataclass(frozen=True)
+class PooledFit:
+    """The distribution of a few rows, whatever their covariates."""
+
+    fitted: ArmFit
+
+    @classmethod
+    def of(cls, arm: Sample, levels: Floats) -> "PooledFit":
+        return cls(
+            Empirical().fit_arm(replace(arm, X=np.ones((len(arm.y), 1))), levels)
+        )
+
+    def covered(self, X: Floats) -> tuple[Bools, Floats]:
+        return np.ones(len(X), dtype=bool), np.ones((len(X), 1))
+
+
+Arm = PartFit[ArmFit] | PooledFit
+Propensity = PartFit[ArmFit | LogitPropensity]
+
+
+def require_arm_by_arm(selection: str, estimator: Estimator) -> None:
+    if not isinstance(estimator, ArmByArm):
+        raise ValueError(
+            f"selection={selection!r} starts from each arm's observed distribution. Your own "
+            "marginals are taken to be those of Y1 and Y0, so leave selection= out."
+        )
+
+
+def fit_propensity(estimator: Estimator, sample: Sample) -> Propensity:
+    """Fit the treatment as flexibly as the estimator fits the outcome."""
+
+    def fit(part: Sample) -> ArmFit | LogitPropensity:
+        varies = part.treated.any() and not part.treated.all()
+        if estimator.is_linear or not (isinstance(estimator, ArmByArm) and varies):
+            return LogitPropensity.fit(part)
+        as_outcome = replace(part, y=part.treated.astype(float), data=None)
+        return estimator.fit_arm(as_outcome, midpoint_levels(_PROPENSITY_LEVELS))
+
+    return PartFit.of(sample, fit)
+
+
+def propensity_scores(propensity: Propensity, X: Floats, exactly: bool) -> Floats:
+    """Return a column of scores, which is NaN where the fit has no such rows.
+
+    A flexible estimator gives them by its cdf, or else as the mean of its quantiles.
+    """
+    (known, kept), fitted = propensity.covered(X), propensity.fitted
+    scores = np.full((len(X), 1), np.nan)
+    if not known.any():
+        return scores
+    if exactly and not isinstance(fitted, LogitPropensity):
+        scores[known] = 1.0 - fitted.cdf(kept, np.zeros(1))
+    else:
+        scores[known] = fitted.quantiles(kept).mean(axis=1, keepdims=True)
+    return scores.clip(0.0, 1.0)
+
+
+@dataclass(frozen=True)
 class Stratum:
-    """The fits at one value of the instrument. An arm that is too thin is None."""
+    """The fits at one value of the instrument. Pairs are the untreated, then the treated.
+
+    An arm that was not fitted is None. ``is_exact`` says that the others have a cdf.
+    """
 
     label: str | float | None
-    propensity: PartFit
-    arms: tuple[PartFit | None, PartFit | None]  # untreated, treated
+    propensity: Propensity
+    arms: tuple[Arm | None, Arm | None]
+    precision: tuple[Precision | None, Precision | None]
+    is_exact: bool
 
     @classmethod
     def fit(
@@ -77,31 +134,48 @@ class Stratum:
         estimator: ArmByArm,
         sample: Sample,
         levels: Floats,
-        may_skip: bool,
+        if_thin: Callable[[Sample, Floats], Arm | None] | None,
+        is_tallied: bool,
     ) -> "Stratum":
-        def fit_arm(treated: bool) -> PartFit | None:
+        """``if_thin`` fits an arm that has too few rows for the formula, or gives None."""
+        scaling, are_exact = Scaling.of(sample.X), []
+
+        def fit_part(part: Sample) -> ArmFit:
+            fitted = estimator.fit_arm(part, levels)
+            are_exact.append(
+                has_cells(fitted)
+                and is_discrete(part)
+                and estimator.gives_probabilities(part)
+            )
+            return fitted
+
+        def fit_arm(treated: bool) -> tuple[Arm | None, Precision | None]:
             arm = sample.take(sample.treated == treated, with_data=False)
-            if may_skip and arm.counts.sum() < _ROWS_PER_COLUMN * arm.X.shape[1]:
-                return None
-            return PartFit.of(arm, lambda part: estimator.fit_arm(part, levels))
+            if not len(arm.y):
+                return None, None
+            if if_thin and arm.counts.sum() < ROWS_PER_COLUMN * arm.X.shape[1]:
+                return if_thin(arm, levels), None
+            return PartFit.of(arm, fit_part), Precision.of(arm, scaling, is_tallied)
 
-        def fit_propensity(part: Sample) -> ArmFit | LogitPropensity:
-            if estimator.is_linear:
-                return LogitPropensity.fit(part)
-            # A flexible estimator gives it as the mean of the treatment's quantiles.
-            as_outcome = replace(part, y=part.treated.astype(float))
-            return estimator.fit_arm(as_outcome, midpoint_levels(_PROPENSITY_LEVELS))
-
+        (untreated, first), (treated, second) = fit_arm(False), fit_arm(True)
+        propensity = fit_propensity(estimator, sample)
         return cls(
-            label, PartFit.of(sample, fit_propensity), (fit_arm(False), fit_arm(True))
+            label, propensity, (untreated, treated), (first, second), all(are_exact)
         )
 
-    def propensity_scores(self, X: Floats) -> Floats:
-        known, kept = self.propensity.covered(X)
-        # Where the stratum has no such rows, neither arm is known, so any score serves.
-        scores = np.full((len(X), 1), 0.5)
-        if known.any():
-            scores[known] = self.propensity.fitted.quantiles(kept).mean(
-                axis=1, keepdims=True
-            )
-        return scores
+    def sizes(self, X: Floats, treated: Floats) -> tuple[list[Floats], Floats]:
+        """Return how many observations each arm is worth at each row, and both together."""
+        sizes, shares = [], []
+        for arm, precision, share in zip(
+            self.arms, self.precision, (1 - treated, treated), strict=True
+        ):
+            size = np.zeros((len(X), 1))
+            if arm is not None and precision is not None:
+                known, kept = arm.covered(X)
+                size[known] = precision.sizes(X[known])
+                if isinstance(arm.fitted, KernelFit) and known.any():
+                    size[known] = arm.fitted.neighbours(kept)[:, None]
+            sizes.append(size)
+            shares.append(share * (size > 0))
+        together = (sizes[0] + sizes[1]) / np.maximum(shares[0] + shares[1], 1e-3)
+        return [np.maximum(size, 1.0) for size in sizes], np.maximum(together, 1.0)

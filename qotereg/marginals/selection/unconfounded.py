@@ -25,6 +25,7 @@ class Unconfounded(Selection):
     name = "CI"
     aliases = ("random",)
     meaning = "given the covariates, treatment is as good as random"
+    has_scores = True
 
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
@@ -45,9 +46,6 @@ class Unconfounded(Selection):
 
     def require_unconfounded(self, option: str) -> None:
         """It is."""
-
-    def require_scores(self, method: str) -> None:
-        """It has them."""
 
     def needs_both_arms(self, estimator: Estimator) -> bool:
         return estimator.is_linear or isinstance(estimator, Empirical)

@@ -12,6 +12,7 @@ from qotereg.common.blocks import map_rows
 from qotereg.data.columns import clean_numbers
 from qotereg.data.frames import Table, per_row
 from qotereg.data.people import People
+from qotereg.reports.selection import survivors
 
 
 def _prediction_table(fit: Fit, people: People, found: Estimates) -> pd.DataFrame:
@@ -76,8 +77,11 @@ class EstimateViews:
 
         The rules are "deterministic" and "stochastic" minimax regret, "maximin",
         "qte" and "ate" (treat where that effect is positive), "all" and "none".
+        If rows are refuted, the index's name says that these figures leave them out.
         """
-        return pd.DataFrame(self._fit.scores.rules).T
+        return pd.DataFrame(self._fit.scores.rules).T.rename_axis(
+            survivors(self._fit.population)
+        )
 
     @property
     def regret(self) -> pd.Series:
@@ -181,6 +185,7 @@ class EstimateViews:
         (300, 100)
         """
         fit, people = self._fit, self._fit.people(newdata, with_cost=False)
+        fit.problem.selection.require_outcomes()
         if side is None:
             remedy = "Ask for side='lower' or side='upper'."
             fit.problem.selection.require_identified("No side= was given", remedy)
@@ -189,7 +194,12 @@ class EstimateViews:
         def block(rows: slice) -> Floats:
             grids = fit.marginals.quantiles(people.X[rows])
             pairs = (grids.best, grids.worst) if upper else (grids.worst, grids.best)
-            return np.stack([pairs[0][0].values, pairs[1][1].values], axis=1)
+            found = np.stack([pairs[0][0].values, pairs[1][1].values], axis=1)
+            if (
+                not fit.marginals.shortcomings
+            ):  # Those were saved with limits that cross.
+                found[grids.refuted] = np.nan
+            return found
 
         found = map_rows(block, len(people.X), "Quantiles")
         q1, q0 = (

@@ -23,6 +23,7 @@ from qotereg.inference.cross_fit.certification import certify_rule
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.curves import plot_curves
 from qotereg.reports import wording
+from qotereg.reports.selection import survivors
 from qotereg.results.qote.estimates import EstimateViews
 from qotereg.results.rule import Rule, unwrapped
 
@@ -297,14 +298,15 @@ class PolicyViews(EstimateViews):
         True
         """
         if cross_fit is False:
-            return pd.Series(
-                Candidates.of(self._fit, newdata).evaluate(unwrapped(rule))
-            )
+            candidates = Candidates.of(self._fit, newdata)
+            scores = pd.Series(candidates.evaluate(unwrapped(rule)))
+            return scores.rename_axis(survivors(candidates.population))
         if newdata is not None:
             raise ValueError("Cross-fitting splits the sample, so leave newdata= out.")
         count = check_count("cross_fit", 2 if cross_fit is True else cross_fit, 2, 20)
         seed = check_count("seed", seed, 0)
-        return pd.Series(folds.cross_fit(self._fit, unwrapped(rule), count, seed))
+        scores = pd.Series(folds.cross_fit(self._fit, unwrapped(rule), count, seed))
+        return scores.rename_axis(survivors(self._fit.population))
 
     def plot_budget(self, newdata: Table | None = None, ax: Ax = None) -> Drawn:
         """Draw the least maximum regret that each budget allows.

@@ -1,0 +1,57 @@
+"""Compiled least masses for a population of two groups, each under any coupling."""
+
+import numpy as np
+
+from qotereg.bounds.staircase.corners import (
+    find_corners,
+    middle_difference,
+    unrestricted_mass,
+)
+from qotereg.common.arrays import Floats
+from qotereg.common.compiled import kernel
+
+
+@kernel
+def solve_rows(
+    searching: bool,
+    values: Floats,
+    edges: Floats,
+    shares: Floats,
+    given: Floats,
+    out: Floats,
+    corners: Floats,
+) -> None:
+    """Find the least P(a - b > t) at t = ``given``, or the least t at which it is at most that.
+
+    ``values[row, group]`` holds a and b, and ``edges[row, group]`` their edges. A single row
+    of edges serves for all.
+    """
+    k, u, w = values.shape[3], corners[0], corners[1]
+    for row in range(len(out)):
+        pairs, own_edges = values[row], edges[row % len(edges)]
+        low = min(
+            pairs[0, 0, 0] - pairs[0, 1, k - 1], pairs[1, 0, 0] - pairs[1, 1, k - 1]
+        )
+        high = max(
+            pairs[0, 0, k - 1] - pairs[0, 1, 0], pairs[1, 0, k - 1] - pairs[1, 1, 0]
+        )
+        t, turn, mass = given[row], 0, 0.0
+        while low < high or not searching:
+            if searching:
+                # The groups take turns. One that has no difference left in range gives low.
+                turn = 1 - turn
+                t = middle_difference(pairs[turn, 0], pairs[turn, 1], low, high)
+            mass, below, above = 0.0, -np.inf, np.inf
+            for group in range(2):
+                n, under, over = find_corners(
+                    pairs[group, 0], pairs[group, 1], own_edges[group], t, u, w
+                )
+                mass += shares[row, group] * unrestricted_mass(u, w, n, k) / k
+                below, above = max(below, under), min(above, over)
+            if not searching:
+                break
+            if mass <= given[row]:
+                high = below
+            else:
+                low = above
+        out[row] = high if searching else mass

@@ -1,0 +1,91 @@
+"""Weighted least squares, with errors that respect clusters and tallies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtrc
+
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.linear import Scaling, row_products
+from qotereg.marginals.protocol import Sample, people_per_row
+
+
+def variance_of_sum(sample: Sample, terms: Floats) -> Floats:
+    """Return the covariance of a sum over the rows, whose terms have mean zero."""
+    if sample.clusters is None:
+        return (terms.T / people_per_row(sample)) @ terms
+    cluster = np.unique(sample.clusters, return_inverse=True)[1]
+    totals = np.column_stack([np.bincount(cluster, column) for column in terms.T])
+    return totals.T @ totals * len(totals) / max(len(totals) - 1, 1)
+
+
+def design_effect(sample: Sample, terms: Floats) -> float:
+    """Return how many times clusters raise the variance of such a sum, if they do."""
+    if sample.clusters is None or not terms.any():
+        return 1.0
+    return max(
+        float(variance_of_sum(sample, terms[:, None])[0, 0] / (terms @ terms)), 1.0
+    )
+
+
+@dataclass(frozen=True)
+class Regression:
+    coefficients: Floats
+    covariance: Floats
+    residuals: Floats
+    units: int
+
+    @classmethod
+    def of(cls, sample: Sample, X: Floats, y: np.ndarray) -> "Regression":
+        """Regress y on columns that are on a standard scale, with the sample's weights."""
+        weights = sample.weights / sample.weights.sum()
+        inverse = np.linalg.pinv((X.T * weights) @ X, hermitian=True, rcond=1e-12)
+        coefficients = inverse @ (X.T @ (weights * y))
+        residuals = y - X @ coefficients
+        meat = variance_of_sum(sample, X * (weights * residuals)[:, None])
+        units = (
+            people_per_row(sample).sum()
+            if sample.clusters is None
+            else len(np.unique(sample.clusters))
+        )
+        return cls(coefficients, inverse @ meat @ inverse, residuals, int(units))
+
+    def test(self, columns: Ints) -> tuple[float, float]:
+        """Return Wald's F, and its p-value, for these coefficients all being zero."""
+        tested, covariance = (
+            self.coefficients[columns],
+            self.covariance[np.ix_(columns, columns)],
+        )
+        if not len(tested) or np.abs(tested).max() < 1e-9:
+            return 0.0, 1.0
+        if np.abs(self.residuals).max() < 1e-9:
+            return np.inf, 0.0
+        statistic = (
+            tested @ np.linalg.pinv(covariance, hermitian=True) @ tested / len(tested)
+        )
+        freedom = max(self.units - len(tested), 1)
+        scaled = statistic * freedom / max(self.units - 1, 1)
+        return float(statistic), float(fdtrc(len(tested), freedom, scaled))
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How many observations a linear fit to some rows is worth at any covariates."""
+
+    scaling: Scaling
+    covariance: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, scaling: Scaling, is_tallied: bool) -> "Precision":
+        X, weights = scaling(sample.X), sample.weights / sample.weights.sum()
+        inverse = np.linalg.pinv((X.T * weights) @ X, hermitian=True, rcond=1e-12)
+        meat = (X.T * (weights**2 / (sample.counts if is_tallied else 1.0))) @ X
+        is_high = sample.y > weights @ sample.y
+        inflation = design_effect(sample, weights * (is_high - weights @ is_high))
+        return cls(scaling, inflation * inverse @ meat @ inverse)
+
+    def sizes(self, X: Floats) -> Floats:
+        """Return a column of one over each row's leverage."""
+        X = self.scaling(X)
+        leverage = np.sum(row_products(X, self.covariance) * X, axis=1, keepdims=True)
+        return 1 / np.maximum(leverage, 1e-15)

@@ -1,0 +1,71 @@
+"""An instrument's values, and its strength."""
+
+import numpy as np
+
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import Floats
+from qotereg.common.findings import Caution, Check
+from qotereg.common.linear import Scaling
+from qotereg.marginals.protocol import Sample
+from qotereg.marginals.regression import Regression
+
+MAX_INSTRUMENT_VALUES = 20
+# Staiger and Stock's rule of thumb for the first stage's F.
+WEAK = 10.0
+
+
+def by_instrument(
+    sample: Sample, name: str, most: int = MAX_INSTRUMENT_VALUES
+) -> dict[str | float | None, Sample]:
+    """Return the rows at each of the instrument's values."""
+    labels = np.unique(sample.instrument).tolist()
+    if not 2 <= len(labels) <= most:
+        allowed = "2 values" if most == 2 else f"from 2 to {most} values"
+        remedy = "Group its values." if len(labels) > 1 else "Choose one that varies."
+        raise ValueError(
+            f"The instrument {name!r} must have {allowed}, but has {len(labels):,}: "
+            f"{listing(labels)}. {remedy}"
+        )
+    return {z: sample.take(sample.instrument == z, with_data=False) for z in labels}
+
+
+def require_instrument(selection: str, instrument: str | None, meaning: str) -> None:
+    if not instrument:
+        raise ValueError(f"selection={selection!r} needs instrument=, {meaning}.")
+
+
+def first_stage(sample: Sample, columns: Floats | None = None) -> Check:
+    """Regress the treatment on the covariates and the instrument's dummies, or these columns.
+
+    The check's value is the range of the instrument's fitted effect, about its robust F.
+    """
+    if columns is None:
+        columns = 1.0 * (sample.instrument[:, None] == np.unique(sample.instrument)[1:])
+    covariates = np.column_stack(
+        [np.ones(len(columns)), Scaling.of(sample.X)(sample.X)]
+    )
+    # What the covariates already say of the instrument is no part of its strength.
+    own = np.column_stack(
+        [Regression.of(sample, covariates, z).residuals for z in columns.T]
+    )
+    own[:, own.std(axis=0) < 1e-7 * columns.std(axis=0)] = 0.0
+    found = Regression.of(sample, np.hstack([own, covariates]), sample.treated)
+    places = np.arange(own.shape[1])
+    statistic = found.test(places)[0]
+    moved = min(float(np.ptp(columns @ found.coefficients[places])), 1.0)
+    return Check("first_stage", moved, statistic < WEAK, statistic)
+
+
+def weakness(stage: Check, name: str) -> str:
+    return (
+        f"The instrument {name!r} is weak: it moves the share treated by {100 * stage.value:.1f} "
+        f"points, with a first-stage F of {stage.about:.1f}, where {WEAK:g} is the usual least."
+    )
+
+
+def if_weak(stage: Check, name: str) -> list[Caution]:
+    text = (
+        f"{weakness(stage, name)} The results and their intervals may be far off. "
+        "selection='worst-case' gives bounds that a weak instrument does not spoil."
+    )
+    return [Caution(stage.name, text)] if stage.flagged else []

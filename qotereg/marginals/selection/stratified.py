@@ -1,0 +1,99 @@
+"""Marginals that are put together from each arm at each value of an instrument."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.atoms import Atoms
+from qotereg.common.grids import Grids
+from qotereg.marginals.chosen import Choice, ChosenArm
+from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.protocol import Sample, has_cells, is_discrete
+from qotereg.marginals.selection.lattices import Lattice, OnCells, OnLevels, OnSupport
+from qotereg.marginals.selection.strata import Arm, Stratum, propensity_scores
+
+
+@dataclass(frozen=True)
+class Seen:
+    """A stratum for some rows: each arm's distribution, where that is known, and the scores."""
+
+    arms: list[Floats]
+    known: list[Bools]
+    scores: Floats
+
+
+def what_strata_keep(sample: Sample, strata: list[Stratum]) -> tuple[bool, bool]:
+    """Tell whether all the arms have cell means, and exact probabilities."""
+    arms = [arm.fitted for stratum in strata for arm in stratum.arms if arm]
+    return all(map(has_cells, arms)), is_discrete(sample) and all(
+        s.is_exact for s in strata
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class StratifiedMarginals(Marginals):
+    strata: list[Stratum]
+    keeps_tails: bool
+    keeps_support: bool
+
+    @abstractmethod
+    def _from_strata(self, lattice: Lattice, seen: list[Seen], X: Floats) -> Grids:
+        """Return the grids in one form."""
+
+    @property
+    def has_tails(self) -> bool:
+        return self.keeps_tails
+
+    @property
+    def is_exact(self) -> bool:
+        return self.keeps_support
+
+    def choices(self) -> list[Choice]:
+        arms = [arm.fitted for stratum in self.strata for arm in stratum.arms if arm]
+        return [arm.choice for arm in arms if isinstance(arm, ChosenArm)]
+
+    def _grids(self, X: Floats, sign: int, ends: tuple[float, float] | None) -> Grids:
+        """Work on ``sign`` times Y, which lies between the ends."""
+        lattices: list[Lattice] = [OnLevels(self.levels, ends)]
+        if self.keeps_support:
+            lattices = [OnSupport(np.union1d(sign * self.observed, ends or ()) + 0.0)]
+        elif self.keeps_tails:
+            lattices.append(OnCells(self.levels, ends, self.snap))
+        seen: list[list[Seen]] = [[] for _ in lattices]
+        for stratum in self.strata:
+            (known0, held0), (known1, held1) = (
+                self._read(arm, lattices, X, sign) for arm in stratum.arms
+            )
+            scores = propensity_scores(stratum.propensity, X, self.keeps_support)
+            for place, found in enumerate(seen):
+                found.append(
+                    Seen([held0[place], held1[place]], [known0, known1], scores)
+                )
+        grids, *means = (
+            self._from_strata(*form, X) for form in zip(lattices, seen, strict=True)
+        )
+        grids = replace(grids, means=means[0]) if means else grids
+        return grids if sign > 0 else grids.negated()
+
+    def _read(
+        self, arm: Arm | None, lattices: list[Lattice], X: Floats, sign: int
+    ) -> tuple[Bools, list[Floats]]:
+        held = [lattice.at(sign * self.observed[0], len(X)) for lattice in lattices]
+        known, kept = (
+            (np.zeros(len(X), dtype=bool), X) if arm is None else arm.covered(X)
+        )
+        if arm is None or not known.any():
+            return known, held
+        if isinstance(first := lattices[0], OnSupport):
+            support = np.sort(sign * first.support)
+            cdf = np.sort(arm.fitted.cdf(kept, support).clip(0.0, 1.0), axis=1)
+            forms = [Atoms(np.broadcast_to(support, cdf.shape), cdf)]
+        elif self.keeps_tails:
+            forms = list(map(Atoms, self.repair_cells(*arm.fitted.cells(kept))))
+        else:
+            forms = [Atoms(self.repair(arm.fitted.quantiles(kept)))]
+        for lattice, array, atoms in zip(lattices, held, forms, strict=True):
+            array[known] = lattice.read(atoms if sign > 0 else atoms.negated())
+        return known, held

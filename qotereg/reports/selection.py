@@ -1,0 +1,46 @@
+"""What a sample says of its selection model, in words."""
+
+from qotereg.analysis.estimands import Population
+from qotereg.analysis.fit import Fit
+from qotereg.common.findings import Check, p_value
+from qotereg.marginals.selection.instruments import WEAK
+from qotereg.render.numbers import percent
+
+# Each check's label in a summary, its sentence there, and its row in the diagnostics.
+WORDING = {
+    "implications": (
+        "Test",
+        "of what these assumptions imply for the data, {p}",
+        "P-value of the test of what the selection model implies",
+    ),
+    "first_stage": (
+        "First stage",
+        "the instrument moves the share treated by {points:.1f} points (F = {about:,.1f}{weak})",
+        "Change in the share treated that the instrument makes",
+    ),
+}
+
+
+def evidence(fit: Fit) -> list[tuple[str, str]]:
+    return [(WORDING[check.name][0], _sentence(check)) for check in fit.evidence]
+
+
+def _sentence(check: Check) -> str:
+    return WORDING[check.name][1].format(
+        p=p_value(check),
+        points=100 * check.value,
+        weak=", which is weak" * ((check.about or 0.0) < WEAK),
+        **vars(check),
+    )
+
+
+def survivors(population: Population) -> str | None:
+    """Name the people that averages are over, if some are refuted."""
+    if not population.share_refuted > 0:
+        return None
+    return f"only the {percent(1 - population.share_refuted)} not refuted"
+
+
+def scope(population: Population) -> list[tuple[str, str]]:
+    who = survivors(population)
+    return [("Averages over", f"{who}; NOT the whole population")] if who else []
