@@ -17,6 +17,7 @@ from qotereg.model import QoTE, qote_policy
 from qotereg.render.summary import Summary
 from qotereg.results.bootstrap import BootstrapResults
 from qotereg.results.comparison import compare
+from qotereg.results.confounding import ConfoundingSensitivity
 from qotereg.results.cross_fit import CrossFitResults
 from qotereg.results.diagnostics import Diagnostics
 from qotereg.results.loading import load
@@ -27,6 +28,7 @@ from qotereg.results.sensitivity import Sensitivity
 __all__ = [
     "Auto",
     "BootstrapResults",
+    "ConfoundingSensitivity",
     "CrossFitResults",
     "Diagnostics",
     "DistReg",

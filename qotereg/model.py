@@ -46,10 +46,8 @@ class QoTE:
         reading = {
             name: options.pop(name) for name in READING_OPTIONS if name in options
         }
-        reading["instrument"], rows = (
-            options.get("instrument"),
-            options.pop("rows", None),
-        )
+        rows = options.pop("rows", None)
+        reading["selection_columns"] = Options(**options).columns
         study = read_study(formula, treat, data, user_variables(), **reading)
         return cls(study, Options(**options), rows)
 
@@ -108,6 +106,10 @@ def qote_policy(
     controls: str | None = None,
     propensity: float | PerRow | None = None,
     trim: float | None = None,
+    gamma: float | None = None,
+    unit: str | None = None,
+    time: str | None = None,
+    normal: bool = True,
 ) -> QoTEResults:
     """Decide whom to treat from bounds on a quantile of the individual effects.
 
@@ -152,14 +154,16 @@ def qote_policy(
     threshold : float, optional
         For the last four of those named criteria.
     selection : str, optional
-        For treatment that is not as good as random: "worst-case", "SD(i)", "SD(ii)" or
-        "both", which bound the marginals; or the Roy models "RY" and "RY2".
+        For treatment that is not as good as random: "confounded", "worst-case", "SD(i)",
+        "SD(ii)" or "both", which bound the marginals; "compliers" or "local-copula", with
+        an instrument; "panel"; or the Roy models "RY" and "RY2".
     instrument : str, optional
         A column that moves treatment but not the outcomes, for ``selection``.
     outcome_range : pair of floats, optional
         The least and greatest possible outcome, where the marginals are only bounded.
     tolerance : float, default 0
-        Widens bounded marginals by this probability, so that noise does not refute them.
+        Widens bounded marginals by this probability. At 0, an instrument's limits are
+        widened by their own sampling error instead. Either way, only a test refutes them.
     rho : float or pair of floats, optional
         The correlation, or its range, for ``assume="Gaussian"``.
     degree : int or pair of ints, default 20
@@ -178,6 +182,14 @@ def qote_policy(
         Each row's probability of treatment, where the study's design fixed it.
     trim : float, optional
         Leave out the rows whose propensity score is within this of 0 or 1.
+    gamma : float, optional
+        For ``selection="confounded"``: hidden causes move the odds of treatment by at most
+        this factor.
+    unit, time : str, optional
+        For ``selection="panel"``: the columns of the unit and the period. Without ``time``,
+        no period effects are removed.
+    normal : bool, default True
+        False lets a Roy model's errors have any shape.
 
     Returns
     -------
@@ -212,6 +224,10 @@ def qote_policy(
         outcome_range=outcome_range,
         tolerance=tolerance,
         trim=trim,
+        gamma=gamma,
+        unit=unit,
+        time=time,
+        normal=normal,
     )
     problem = Problem.of(options)  # A mistake is reported before any work is done.
     study = read_study(
@@ -223,7 +239,7 @@ def qote_policy(
         weights,
         cost,
         missing,
-        instrument,
+        options.columns,
         cluster,
         controls,
         propensity,

@@ -37,3 +37,14 @@ def check_nesting(study: Study, clusters: Ints, may_refuse: bool) -> list[Cautio
             raise ValueError(text)
         found.append(Caution("nested_levels", text))
     return found
+
+
+def require_whole_units(units: Ints | None, clusters: Ints | None) -> None:
+    if units is None or clusters is None or units is clusters:
+        return
+    spans = np.bincount(units[distinct_rows(units, clusters)[0]])
+    if split := int(np.sum(spans > 1)):
+        raise ValueError(
+            f"cluster= puts {split:,} units in more than one cluster, but a panel is resampled "
+            "by whole units. Give groups of units, or leave cluster= out."
+        )

@@ -1,12 +1,13 @@
 """Where the dependence of the two outcomes comes from: an assumption, or a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn
 
 from qotereg.bounds.assumptions import SCORED, Assumption
 from qotereg.bounds.dependence import Dependence
 from qotereg.bounds.gaussian import gaussian, read_correlation
 from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.selection.roy import Roy
 
 
 @dataclass(frozen=True)
@@ -46,18 +47,25 @@ class AssumedDependence:
 
 @dataclass(frozen=True)
 class EstimatedDependence(AssumedDependence):
-    """The Gaussian copula that a model of selection estimates. Nothing else is assumed."""
+    """The Gaussian copula that a Roy model estimates. Nothing else is assumed.
 
-    title: str = ""
+    A model that gives the gain itself has no correlation, and any copula serves.
+    """
+
+    model: Roy = field(default_factory=Roy)
 
     def describe(self, correlation: float | None) -> str:
-        return f"jointly normal, with correlation estimated at {correlation:.3f}"
+        return self.model.describe_dependence(correlation)
 
     def solver_for(self, marginals: Marginals) -> Dependence:
-        return gaussian(*read_correlation(marginals.correlation))
+        return gaussian(
+            *read_correlation(marginals.correlation if self.model.normal else 1)
+        )
 
     def require_assumed(self, consequence: str) -> NoReturn:
-        raise ValueError(f"The {self.title} estimates the dependence, so {consequence}")
+        raise ValueError(
+            f"The {self.model.title} estimates the dependence, so {consequence}"
+        )
 
     def compared_with(self) -> list[str]:
         return [self.name]

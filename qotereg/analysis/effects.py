@@ -108,8 +108,11 @@ class Effects:
         )
 
     def grids(self, X: Floats, cost: Floats) -> Grids:
+        return self.as_gains(self.marginals.grids(X), cost)
+
+    def as_gains(self, grids: Grids, cost: Floats) -> Grids:
         """Return the grids net of cost, and turned so that q1 - q0 is a gain."""
-        grids, sign = self.marginals.grids(X), self.problem.sign
+        sign = self.problem.sign
         if cost.any():
             snap = self.marginals.snap
             grids = grids.with_treated(lambda q1: snap(q1 - sign * cost[:, None]))

@@ -149,7 +149,7 @@ class Fit:
 
     def keeping(self, columns: list[str]) -> "Fit":
         """Return the fit with only the data's columns that it needs, and these."""
-        columns = [*columns, *filter(None, [self.problem.options.instrument])]
+        columns = [*columns, *self.problem.options.columns]
         left_out = self.left_out
         left_out = left_out and replace(left_out, whole=left_out.whole.keeping(columns))
         return replace(self, study=self.study.keeping(columns), left_out=left_out)
@@ -179,6 +179,11 @@ class Fit:
         """How much each row counts among those whom the results describe."""
         shares = self.marginals.described_shares(self.study.design.matrix)
         return shares * self.problem.selection.described_shares(self.sample)
+
+    @property
+    def cluster_name(self) -> str | None:
+        named = self.study.assignment.cluster_name
+        return self.problem.options.unit if named is None else named
 
     @property
     def weights(self) -> Floats:
@@ -227,7 +232,7 @@ class Fit:
             refuted_rows=int(self.estimates.refuted.sum()),
             correlation=self.marginals.correlation,
             is_simulated=study.is_simulated,
-            cluster_name=assignment.cluster_name,
+            cluster_name=self.cluster_name,
             controls=None
             if assignment.controls is None
             else assignment.controls.formula,

@@ -34,6 +34,19 @@ class Options:
     outcome_range: Sequence[float | None] | None = None
     tolerance: float = 0.0
     trim: float | None = None
+    gamma: float | None = None
+    unit: str | None = None
+    time: str | None = None
+    normal: bool = True
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the selection model reads."""
+        return [
+            name
+            for option in COLUMN_OPTIONS
+            if isinstance(name := getattr(self, option), str)
+        ]
 
     def changed(self, **changes: Any) -> "Options":
         """Apply changes, and forget the settings that belonged to a replaced choice."""
@@ -69,6 +82,10 @@ class Changes(TypedDict, total=False):
     outcome_range: Sequence[float | None] | None
     tolerance: float
     trim: float | None
+    gamma: float | None
+    unit: str | None
+    time: str | None
+    normal: bool
     cost: float | PerRow
     rows: Rows
 
@@ -78,7 +95,8 @@ class Updates(Changes, total=False):
     assume: str
 
 
-SELECTION_OPTIONS = ("instrument", "outcome_range", "tolerance")
+COLUMN_OPTIONS = ("instrument", "unit", "time")
+SELECTION_OPTIONS = (*COLUMN_OPTIONS, "outcome_range", "tolerance", "gamma", "normal")
 FIT_OPTIONS = tuple(Updates.__annotations__)
 READING_OPTIONS = (
     "treated",

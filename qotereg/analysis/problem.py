@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qotereg.analysis.dependence_source import AssumedDependence, EstimatedDependence
-from qotereg.analysis.options import SELECTION_OPTIONS, Options
+from qotereg.analysis.options import COLUMN_OPTIONS, SELECTION_OPTIONS, Options
 from qotereg.bounds.assumptions import find_assumption, find_dependence
 from qotereg.bounds.bernstein import Degree, read_degrees
 from qotereg.bounds.dependence import Copulas
@@ -15,7 +15,14 @@ from qotereg.bounds.gaussian import read_correlation
 from qotereg.bounds.welfare.criteria import find_criterion
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.bounds.welfare.quantile import Quantile
-from qotereg.common.arguments import check_count, check_share, choose, folded, is_number
+from qotereg.common.arguments import (
+    check_count,
+    check_share,
+    choose,
+    folded,
+    is_number,
+    listing,
+)
 from qotereg.common.grids import MAX_GRID
 from qotereg.marginals.balance import balanced
 from qotereg.marginals.estimator import Estimator
@@ -23,7 +30,12 @@ from qotereg.marginals.estimators import find_estimator
 from qotereg.marginals.fitted import Marginals, midpoint_levels
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.selection.base import Selection
-from qotereg.marginals.selection.models import SELECTION_NAMES, find_selection
+from qotereg.marginals.selection.models import (
+    SELECTION_NAMES,
+    SELECTIONS,
+    find_selection,
+    make_selection,
+)
 from qotereg.marginals.selection.roy import Roy
 from qotereg.marginals.selection.unconfounded import Unconfounded
 
@@ -124,19 +136,22 @@ def _with_selection_placed(options: Options) -> Options:
 
 def _selection(options: Options) -> Selection:
     kind, given = find_selection(options.selection), {}
-    if not isinstance(options.instrument, str | None):
-        raise ValueError("instrument= must be the name of one column.")
+    for name in COLUMN_OPTIONS:
+        if not isinstance(getattr(options, name), str | None):
+            raise ValueError(f"{name}= must be the name of one column.")
+    if not isinstance(options.normal, bool | np.bool_):
+        raise ValueError(f"normal must be True or False, not {options.normal!r}.")
     for name in SELECTION_OPTIONS:
         if np.array_equal(value := getattr(options, name), getattr(Options, name)):
             continue
         if not kind.takes(name):
+            takers = [other.name for other in SELECTIONS if other.takes(name)]
             raise ValueError(
                 f"{name}= has no use under selection={kind.name!r}, where {kind.meaning}. "
-                "Leave it out, or choose a selection= that only bounds the marginals, such "
-                "as 'worst-case' or 'SD(i)'."
+                f"Leave it out, or choose a selection= that takes it: {listing(takers, 9)}."
             )
         given[name] = value
-    return kind.of(**given)
+    return make_selection(kind, **given)
 
 
 def _degree(degree: Degree) -> Degree:
@@ -168,9 +183,7 @@ def _dependence(options: Options, selection: Selection) -> AssumedDependence:
             f"The {selection.title} estimates how the two outcomes move together, so assume= "
             "and method= have no use. Leave them out, or choose another selection=."
         )
-    return EstimatedDependence(
-        selection.name, assumption, solver, title=selection.title
-    )
+    return EstimatedDependence(selection.name, assumption, solver, model=selection)
 
 
 def _check_together(

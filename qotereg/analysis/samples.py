@@ -1,12 +1,16 @@
 """A study as the arrays that the estimators take."""
 
+from qotereg.analysis.clustering import require_whole_units
 from qotereg.analysis.problem import Problem
 from qotereg.data.study import Study
 from qotereg.marginals.protocol import Names, Sample, observation_counts
 
 
 def sample_of(study: Study, problem: Problem) -> Sample:
-    assignment = study.assignment
+    assignment, options = study.assignment, problem.options
+    units = study.numbered(options.unit, "unit")
+    clusters = units if assignment.clusters is None else assignment.clusters
+    require_whole_units(units, clusters)
     return Sample(
         y=study.y,
         treated=study.treated,
@@ -16,8 +20,10 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         groups=study.design.groups,
         data=study.frame,
         counts=observation_counts(study.weights),
-        instrument=study.instrument(problem.options.instrument),
-        clusters=assignment.clusters,
+        instrument=study.instrument(options.instrument),
+        clusters=clusters,
+        units=units,
+        periods=study.numbered(options.time, "time"),
         controls=None if assignment.controls is None else assignment.controls.matrix,
         propensity=assignment.propensity,
     )

@@ -6,13 +6,14 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri, owens_t
+from scipy.special import ndtri
 
 from qotereg.bounds.dependence import Copulas, Coupling, Dependence, Joint, needed_mass
 from qotereg.bounds.ranks import PairedRanks
 from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
+from qotereg.common.normal import bivariate_cdf
 from qotereg.common.threads import in_threads
 
 Correlation = float | Sequence[float]
@@ -45,16 +46,9 @@ def _cumulative_masses(rho: float, u1: Floats, u0: Floats) -> Floats:
     u, v = u0[..., :, None], u1[..., None, :]
     copula = u * v
     if rho != 0:
-        # Owen's formula for the bivariate normal, which divides by z.
         inner = (u > 0) & (u < 1) & (v > 0) & (v < 1)
-        z0, z1 = (np.where(w == 0.5, 1e-15, ndtri(w)) for w in (u, v))
-        x, y = (np.broadcast_to(z, inner.shape)[inner] for z in (z0, z1))
-        scale = np.sqrt(1 - rho**2)
-        first, second = (
-            ndtr(g) / 2 - owens_t(g, (h - rho * g) / (g * scale))
-            for g, h in ((x, y), (y, x))
-        )
-        copula[inner] = first + second - 0.5 * (x * y < 0)
+        x, y = (np.broadcast_to(ndtri(w), inner.shape)[inner] for w in (u, v))
+        copula[inner] = bivariate_cdf(x, y, rho)
     return np.diff(copula, axis=-2)
 
 

@@ -14,7 +14,7 @@ ROUNDING = 4 * float(np.finfo(float).eps)
 _HASHED_AT_ONCE = 8192
 
 
-def distinct_rows(*blocks: Floats) -> tuple[Ints, Ints]:
+def distinct_rows(*blocks: np.ndarray) -> tuple[Ints, Ints]:
     """Return the position of each distinct row, and each row's place among them.
 
     The blocks are matrices or vectors, read as if they stood side by side. The order

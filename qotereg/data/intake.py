@@ -1,6 +1,6 @@
 """From the user's arguments to a checked `Study`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,7 +33,7 @@ def read_study(
     weights: PerRow | None = None,
     cost: float | PerRow | None = 0.0,
     missing: str = "drop",
-    instrument: str | None = None,
+    selection_columns: Sequence[str] = (),
     cluster: PerRow | None = None,
     controls: str | None = None,
     propensity: float | PerRow | None = None,
@@ -41,7 +41,7 @@ def read_study(
     """Check the data, drop incomplete rows, and evaluate the formula."""
     refuse_missing = choose_name("missing", missing, ("drop", "raise")) == "raise"
     frame = as_frame(data)
-    named = [treat, weights, cost, instrument, cluster, propensity]
+    named = [treat, weights, cost, *selection_columns, cluster, propensity]
     formula, controls, left_out = without_dots(
         with_factors(formula, variables),
         controls and with_factors(controls, variables),
@@ -95,10 +95,11 @@ def read_study(
         )
         needed |= adjusting
         required |= Usage.of(parse(controls).rhs_termlist).required
-    if isinstance(instrument, str):
-        column = column_of(frame, instrument, "the model")
-        needed[instrument] = cols.clean(column, instrument, as_labels=True)
-        required.add(instrument)
+    for name in selection_columns:
+        needed[name] = cols.clean(
+            column_of(frame, name, "the model"), name, as_labels=True
+        )
+        required.add(name)
     checked = {name: column for name, column in needed.items() if name in required}
     used, dropped = _complete_rows(checked, len(frame), refuse_missing)
     complete = int(used.sum())

@@ -108,6 +108,18 @@ class Study:
         column = cols.clean(self.per_row(name, "instrument").astype(object), name)
         return column.to_numpy(dtype=str if cols.is_labels(column) else float)
 
+    def numbered(self, name: str | None, argument: str) -> Ints | None:
+        """Return a number for each row's label in a column, if one is named."""
+        if name is None:
+            return None
+        if name in (self.treat, self.outcome):
+            raise ValueError(
+                f"{argument}= cannot be {name!r}, the treatment or the outcome."
+            )
+        return pd.factorize(
+            cols.clean(self.per_row(name, argument), name, as_labels=True)
+        )[0]
+
     def with_cost(self, cost: float | PerRow | None) -> "Study":
         """Return the same study with another cost."""
         name = None

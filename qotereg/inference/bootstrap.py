@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.analysis.clustering import check_nesting
+from qotereg.analysis.clustering import check_nesting, require_whole_units
 from qotereg.analysis.effects import LEARNED_RULES
 from qotereg.analysis.evaluation import AnyRule, Candidates
 from qotereg.analysis.fit import Fit
@@ -84,12 +84,12 @@ def bootstrap(
         raise ValueError(
             "No row has bounds, so there is nothing to give intervals for."
         )
-    clusters = fit.study.assignment.clusters
-    name = fit.study.assignment.cluster_name
+    clusters, name = fit.sample.clusters, fit.cluster_name
     cautions = []
     if cluster is not None:
         clusters = read_clusters(fit.study.per_row(cluster, "cluster"))
         name = cluster if isinstance(cluster, str) else ""
+        require_whole_units(fit.sample.units, clusters)
         cautions = [
             c.text for c in check_nesting(fit.study, clusters, newdata is not None)
         ]

@@ -90,7 +90,13 @@ class DistReg(ArmByArm):
                 beta = fit_logit(X, arm.y <= value, arm.weights, beta)
                 coefficients[:, place] = beta
                 advance(1)
-        bins = np.searchsorted(values, arm.y)
-        rounding = np.bincount(bins, arm.weights * (arm.y - values[bins]))
-        value_means = values + rounding / np.bincount(bins, arm.weights)
-        return LogitCdf(scaling, coefficients, values, levels, value_means)
+        return LogitCdf(
+            scaling, coefficients, values, levels, means_rounded_to(values, arm)
+        )
+
+
+def means_rounded_to(values: Floats, arm: Sample) -> Floats:
+    """Return the mean of the outcomes that are rounded up to each value."""
+    bins = np.searchsorted(values, arm.y)
+    rounding = np.bincount(bins, arm.weights * (arm.y - values[bins]))
+    return values + rounding / np.bincount(bins, arm.weights)

@@ -51,8 +51,8 @@ def _header(fit: Fit) -> Block:
     if study.weights_name is not None:
         left.append(("Weights", study.weights_name or "given"))
         right.append(("Sum of weights", number(study.weights.sum())))
-    if (clusters := study.assignment.clusters) is not None:
-        left.append(("Clusters", study.assignment.cluster_name or "given"))
+    if (clusters := fit.sample.clusters) is not None:
+        left.append(("Clusters", fit.cluster_name or "given"))
         right.append(("No. clusters", f"{clusters.max() + 1:,}"))
     return short_facts(left, right)
 
@@ -101,9 +101,7 @@ def _statuses(fit: Fit, overview: Overview) -> Block:
         for name, (count, share) in overview.statuses.items()
         if count or name != "refuted"
     ]
-    is_weighted = (
-        fit.study.weights_name is not None or fit.problem.selection.population()
-    )
+    is_weighted = np.ptp(fit.described_shares) > 0 or fit.study.weights_name is not None
     header = "weighted share" if is_weighted else "share"
     return Block(rows, "lprr", ["Status", "meaning", "rows", header])
 

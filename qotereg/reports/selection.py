@@ -18,6 +18,36 @@ WORDING = {
         "the instrument moves the share treated by {points:.1f} points (F = {about:,.1f}{weak})",
         "Change in the share treated that the instrument makes",
     ),
+    "copula_error": (
+        "Strength",
+        "without covariates, a probability would have a standard error of about {value:.3f}",
+        "Standard error of a probability under the local copula, without covariates",
+    ),
+    "switchers": (
+        "Switchers",
+        "{about:,.0f} units, or {value:.1%} of them",
+        "Units that are seen in both arms",
+    ),
+    "period_effects": (
+        "Periods",
+        "shifts that span {about:.4g} are removed ({p} for none)",
+        "P-value of there being no period effects",
+    ),
+    "periods_ignored": (
+        "Periods",
+        "not removed, as that would break ties and the data show none ({p})",
+        "P-value of there being no period effects",
+    ),
+    "reach": (
+        "Reach",
+        "the choices identify the gains' quantiles from {value:.3f} to {about:.3f}",
+        "Lowest quantile of the gains that the choices identify",
+    ),
+    "gain_scale": (
+        "Scale",
+        "the gains' spread has a standard error of at least {value:.0%} of itself",
+        "Relative standard error of the gains' spread",
+    ),
 }
 
 

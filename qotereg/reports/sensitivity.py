@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from qotereg.analysis.confounding import GammaScan
+from qotereg.analysis.estimands import Scores
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.sensitivity import Ladder
 from qotereg.policy.decisions import STATUSES
@@ -27,6 +29,8 @@ def summarize(fit: Fit, ladder: Ladder, rungs: pd.DataFrame) -> Summary:
         "monotonicity, stochastic increasingness, rank invariance.",
         _turning_note(ladder),
     ]
+    if fit.problem.selection.has_scores:
+        notes.append("For hidden confounding, use sensitivity(vary='gamma').")
     about = facts(
         wording.question(fit.provenance, with_dependence=False)
         + selection.scope(ladder.population)
@@ -43,4 +47,61 @@ def _turning_note(ladder: Ladder) -> str:
         f"Under a Gaussian copula, the decision depends on the correlation for {percent(share)} "
         f"of people. It turns at a median of {median:.3f} (quartiles {low:.3f} and "
         f"{high:.3f}); see .people."
+    )
+
+
+def scores_row(scores: Scores) -> dict[str, float]:
+    row = (
+        dict(zip(("lower", "upper"), scores.mean_bounds, strict=True))
+        | scores.status_shares
+    )
+    row["share_treated"] = scores.rules["deterministic"]["share_treated"]
+    for rule in ("deterministic", "stochastic"):
+        row[f"regret_{rule}"] = scores.rules[rule]["max_regret"]
+    return row
+
+
+def summarize_confounding(fit: Fit, scan: GammaScan, found: pd.DataFrame) -> Summary:
+    show = number_format(found[["lower", "upper"]])
+    shares = {
+        "treat": "status\ntreat",
+        "withhold": "status\nwithhold",
+        "ambiguous": "status\nambiguous",
+        "share_treated": "share\ntreated",
+        "turned": "decision\nturned",
+    }
+    rows = [
+        [
+            f"{gamma:g}",
+            show(row["lower"]),
+            show(row["upper"]),
+            *(percent(row[n]) for n in shares),
+        ]
+        for gamma, row in found.iterrows()
+    ]
+    notes = [
+        *wording.if_simulated(fit.provenance),
+        "Gamma is the largest factor by which hidden causes move anyone's odds of treatment. "
+        "At 1 there are none.",
+    ]
+    for status in ("treat", "withhold"):
+        if lost := scan.sign_lost(status):
+            share, median = lost
+            at = (
+                f"beyond {found.index[-1]:g}"
+                if median > found.index[-1]
+                else f"of {median:.2f}"
+            )
+            notes.append(
+                f"The status is '{status}' for {percent(share)} of people. It becomes ambiguous "
+                f"at a median gamma {at}."
+            )
+    notes.append(
+        "The bounds widen on both sides, so a decision can hold after its sign is lost. See "
+        ".people for each person. These are estimates, without sampling error."
+    )
+    about = wording.question(fit.provenance, with_selection=False)
+    header = ["\nGamma", "mean\nlower", "mean\nupper", *shares.values()]
+    return Summary(
+        "Sensitivity to Hidden Confounding", [facts(about), table(header, rows)], notes
     )

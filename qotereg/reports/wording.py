@@ -30,6 +30,10 @@ LABEL_TITLES = {
     "assume": "Assumption",
     "selection": "Selection",
     "instrument": "Instrument",
+    "gamma": "Gamma",
+    "unit": "Unit",
+    "time": "Time",
+    "normal": "Normal errors",
     "controls": "Controls",
     "propensity": "Propensity",
     "trim": "Trim",
@@ -73,7 +77,9 @@ def criterion_label(problem: Problem) -> str:
     return f"{title[0].upper()}{title[1:]}{level}"
 
 
-def question(source: Provenance, with_dependence: bool = True) -> list[tuple[str, str]]:
+def question(
+    source: Provenance, with_dependence: bool = True, with_selection: bool = True
+) -> list[tuple[str, str]]:
     """Say what was bounded, and under which assumptions."""
     problem = source.problem
     dependence = ("Dependence", problem.dependence.describe(source.correlation))
@@ -91,7 +97,7 @@ def question(source: Provenance, with_dependence: bool = True) -> list[tuple[str
             f"among people with the same covariates, {problem.criterion.meaning()}",
         ),
         *[dependence] * with_dependence,
-        ("Selection", "; ".join(selection)),
+        *[("Selection", "; ".join(selection))] * with_selection,
         *_adjustment(source),
         *[("Describes", problem.selection.population())]
         * bool(problem.selection.population()),

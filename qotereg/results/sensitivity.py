@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.estimands import Scores
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.sensitivity import CORRELATIONS, climb
 from qotereg.common.arrays import weighted_mean
@@ -50,7 +49,7 @@ class Sensitivity(Summarized):
         if newdata is not None:
             fit.warn_about(ladder.rungs["none"])
         self.table = pd.DataFrame(
-            {name: _row(s) for name, s in ladder.scores.items()}
+            {name: report.scores_row(s) for name, s in ladder.scores.items()}
         ).T.rename_axis(survivors(ladder.population))
         self.people = people.table(
             weakest=ladder.weakest(),
@@ -75,14 +74,3 @@ class Sensitivity(Summarized):
             weighted_mean(row, ladder.weights) for row in ladder.gaussian_decisions
         ]
         return plot_sensitivity(self.table, CORRELATIONS, np.array(shares), label, ax)
-
-
-def _row(scores: Scores) -> dict[str, float]:
-    row = (
-        dict(zip(("lower", "upper"), scores.mean_bounds, strict=True))
-        | scores.status_shares
-    )
-    row["share_treated"] = scores.rules["deterministic"]["share_treated"]
-    for rule in ("deterministic", "stochastic"):
-        row[f"regret_{rule}"] = scores.rules[rule]["max_regret"]
-    return row

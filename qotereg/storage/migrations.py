@@ -151,7 +151,15 @@ def _from_version_2(record: Record) -> Record:
 
 def _from_version_3(record: Record) -> Record:
     """Version 3 tested no selection model, and bounded the effects by the marginals alone."""
+    options: dict[str, object] = {
+        "gamma": None,
+        "unit": None,
+        "time": None,
+        "normal": True,
+    }
     added: dict[str, dict[str, object]] = {
+        "problem": options,
+        "described_problem": options,
         "fit": {"evidence": []},
         "bounded_marginals": dict.fromkeys(
             ("keeps_support", "sharpened", "rejected"), False

@@ -54,8 +54,14 @@ from qotereg.marginals.propensity import LogitPropensity
 from qotereg.marginals.protocol import BothArms, Names
 from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 from qotereg.marginals.regression import Precision
+from qotereg.marginals.selection.compliers import ComplierMarginals
+from qotereg.marginals.selection.confounded import ConfoundedMarginals
+from qotereg.marginals.selection.local_copula import LocalCopulaMarginals
 from qotereg.marginals.selection.mixtures import BoundedMarginals
+from qotereg.marginals.selection.panel import PanelMarginals
 from qotereg.marginals.selection.roy import RoyMarginals
+from qotereg.marginals.selection.roy_gains import AdditiveGains, GainSigns
+from qotereg.marginals.selection.selected_probit import ProbitCdf
 from qotereg.marginals.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
@@ -86,6 +92,13 @@ _CLASSES: dict[str, type] = {
     "discrete_marginals": DiscreteMarginals,
     "bounded_marginals": BoundedMarginals,
     "roy_marginals": RoyMarginals,
+    "complier_marginals": ComplierMarginals,
+    "local_copula_marginals": LocalCopulaMarginals,
+    "panel_marginals": PanelMarginals,
+    "confounded_marginals": ConfoundedMarginals,
+    "additive_gains": AdditiveGains,
+    "gain_signs": GainSigns,
+    "probit_cdf": ProbitCdf,
     "parameters": Parameters,
     "both_arms": BothArms,
     "stratum": Stratum,

@@ -162,6 +162,10 @@ _OPTIONS = {
     "outcome_range": Pair(NUMBER) | NOTHING,
     "tolerance": FINITE,
     "trim": FINITE | NOTHING,
+    "gamma": FINITE | NOTHING,
+    "unit": _NAME,
+    "time": _NAME,
+    "normal": FLAG,
 }
 
 _PROBLEMS: Schema = {
@@ -186,6 +190,7 @@ _PROBLEMS: Schema = {
 _ARM = Of(
     "linear_quantiles",
     "logit_cdf",
+    "probit_cdf",
     "cell_quantiles",
     "kernel_fit",
     "forest_fit",
@@ -209,8 +214,36 @@ _STRATIFIED = _SHARED | {
     "keeps_support": FLAG,
 }
 _ESTIMATED = ("estimated_marginals", "continuous_marginals", "discrete_marginals")
+_WRAPPED = _SHARED | {"inner": Of(*_ESTIMATED)}
+_GAINS = _SHARED | {"scaling": Of("scaling"), "sign": one_of(1, -1)}
+_THRESHOLD_FITS = {
+    "scaling": Of("scaling"),
+    "coefficients": finite("", ""),
+    "values": _OBSERVED,
+    "value_means": finite(""),
+    "levels": _LEVELS,
+}
+
+_ROUTES: Schema = {
+    "complier_marginals": _STRATIFIED,
+    "local_copula_marginals": _WRAPPED,
+    "panel_marginals": _WRAPPED | {"span": Of("part_fit")},
+    "confounded_marginals": {
+        **_WRAPPED,
+        "propensity": Of("part_fit"),
+        "crossed": Of(*_ESTIMATED) | NOTHING,
+        "gamma": POSITIVE,
+    },
+    "additive_gains": _GAINS | {"slopes": finite(""), "errors": Pair(floats("K"))},
+    "gain_signs": {
+        **_GAINS,
+        "pairs": Array("i", ("", 2), lambda places: places >= 0),
+        "propensity": Of("logit_propensity"),
+    },
+}
 
 _MARGINALS: Schema = {
+    **_ROUTES,
     **dict.fromkeys(_ESTIMATED, _SHARED | {"fitted": Of("both_arms")}),
     "bounded_marginals": {
         **_STRATIFIED,
@@ -239,7 +272,7 @@ _MARGINALS: Schema = {
     "precision": {"scaling": Of("scaling"), "covariance": finite("p", "p")},
     "pooled_fit": {"fitted": Of("cell_quantiles")},
     "part_fit": {
-        "fitted": _ARM | Of("logit_propensity"),
+        "fitted": _ARM | Of("logit_propensity") | NOTHING,
         "dropped": Array("i", ("dropped",)),
         "relation": finite("", "dropped"),
         "slack": finite("dropped"),
@@ -257,13 +290,8 @@ _MARGINALS: Schema = {
         "values": finite("values"),
         "shares": finite("", "values"),
     },
-    "logit_cdf": {
-        "scaling": Of("scaling"),
-        "coefficients": finite("", ""),
-        "values": _OBSERVED,
-        "value_means": finite(""),
-        "levels": _LEVELS,
-    },
+    "logit_cdf": _THRESHOLD_FITS,
+    "probit_cdf": _THRESHOLD_FITS,
     "cell_quantiles": {
         "rows": finite("cells", ""),
         "grids": finite("cells", "k"),
@@ -370,7 +398,7 @@ _FITS: Schema = {
     "fit": {
         "study": Of("study"),
         "problem": Of("problem"),
-        "marginals": Of(*_ESTIMATED, "bounded_marginals", "roy_marginals"),
+        "marginals": Of(*_ESTIMATED, *_ROUTES, "bounded_marginals", "roy_marginals"),
         "cautions": ListOf(Of("caution")),
         "rows": Array("i", ("R",), len, places="N") | NOTHING,
         "estimates": Of("estimates"),

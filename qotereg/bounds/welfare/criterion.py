@@ -42,6 +42,7 @@ class Criterion(ABC):
     is_monotone: ClassVar[bool] = False
     in_outcome_units: ClassVar[bool] = True
     may_be_empty: ClassVar[bool] = False
+    is_mean: ClassVar[bool] = False
 
     @abstractmethod
     def meaning(self) -> str:
@@ -70,6 +71,7 @@ class Criterion(ABC):
 class SearchedCriterion(Criterion):
     """A mean, which is read off listed couplings, or else searched for by LPs."""
 
+    is_mean = True
     # It moves one way as the outcomes grow more concordant.
     follows_concordance: ClassVar[bool] = False
     programs_per_row: ClassVar[int] = 2

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn
 
 import numpy as np
 
@@ -29,10 +29,6 @@ class Selection(ABC):
     # Inference from scores weights each arm to stand for everyone.
     has_scores: ClassVar[bool] = False
     infinite_remedy: ClassVar[str] = "A finite outcome_range= gives finite bounds."
-
-    @classmethod
-    def of(cls, **options: Any) -> "Selection":
-        return cls(**options)
 
     @abstractmethod
     def fit(

@@ -88,7 +88,7 @@ class WorstCase(PartialSelection):
             self.selected_do_better and self.treatment_helps
         ):
             return Verdict()  # No distribution of the data is ruled out.
-        pairs = self._implications(sample)
+        pairs = self.implications(sample)
         test = check_inequalities(sample, sign * sample.y, pairs, 2 * self.tolerance)
         checks = [test]
         if (
@@ -102,7 +102,7 @@ class WorstCase(PartialSelection):
         )
         return Verdict(checks, [Caution(test.name, text)] * test.flagged, test.flagged)
 
-    def _implications(self, sample: Sample) -> Iterator[tuple[Event, Event]]:
+    def implications(self, sample: Sample) -> Iterator[tuple[Event, Event]]:
         """Yield each lower limit of a cdf with each upper limit that it could pass."""
         strata = [
             np.flatnonzero(sample.instrument == z) for z in np.unique(sample.instrument)

@@ -1,17 +1,44 @@
 """An instrument's values, and its strength."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Caution, Check
 from qotereg.common.linear import Scaling
+from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
+from qotereg.marginals.selection.base import Selection
 
 MAX_INSTRUMENT_VALUES = 20
 # Staiger and Stock's rule of thumb for the first stage's F.
 WEAK = 10.0
+
+
+@dataclass(frozen=True)
+class Instrumented(Selection):
+    """A selection model that cannot do without an instrument."""
+
+    instrument: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.instrument:
+            raise ValueError(
+                f"selection={self.name!r} needs instrument=, a column that moves treatment "
+                "but not the outcomes."
+            )
+
+    def describe(self, estimator: Estimator, outcome: str) -> list[str]:
+        return [
+            *super().describe(estimator, outcome),
+            f"{self.instrument} is the instrument",
+        ]
+
+    def labels(self) -> dict[str, str]:
+        return super().labels() | {"instrument": self.instrument}
 
 
 def by_instrument(
@@ -29,9 +56,9 @@ def by_instrument(
     return {z: sample.take(sample.instrument == z, with_data=False) for z in labels}
 
 
-def require_instrument(selection: str, instrument: str | None, meaning: str) -> None:
-    if not instrument:
-        raise ValueError(f"selection={selection!r} needs instrument=, {meaning}.")
+def covariates_of(sample: Sample) -> Floats:
+    """Return standardized columns that span a constant, whether or not the formula does."""
+    return np.column_stack([np.ones(len(sample.y)), Scaling.of(sample.X)(sample.X)])
 
 
 def first_stage(sample: Sample, columns: Floats | None = None) -> Check:
@@ -41,9 +68,7 @@ def first_stage(sample: Sample, columns: Floats | None = None) -> Check:
     """
     if columns is None:
         columns = 1.0 * (sample.instrument[:, None] == np.unique(sample.instrument)[1:])
-    covariates = np.column_stack(
-        [np.ones(len(columns)), Scaling.of(sample.X)(sample.X)]
-    )
+    covariates = covariates_of(sample)
     # What the covariates already say of the instrument is no part of its strength.
     own = np.column_stack(
         [Regression.of(sample, covariates, z).residuals for z in columns.T]

@@ -16,6 +16,8 @@ from qotereg.common.grids import Grids
 from qotereg.marginals.protocol import cell_edges
 
 Rule = Callable[..., Floats]
+# Which way a cdf moves to give lower outcomes, and higher ones.
+OUTWARD = (1, -1)
 
 
 class Lattice(ABC):

@@ -19,11 +19,9 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.common.band import Band
 from qotereg.common.grids import Grids, Split
 from qotereg.marginals.protocol import Names
-from qotereg.marginals.selection.lattices import Lattice, in_order
+from qotereg.marginals.selection.lattices import OUTWARD, Lattice, in_order
 from qotereg.marginals.selection.stratified import Seen, StratifiedMarginals
 
-# Which way a side's cdf moves when it is widened.
-_OUTWARD = (1, -1)
 # Two limits, each moved by this over the root of its size, cross by noise about 5% of the time.
 _UNIFORM_BAND = 0.87
 _LEAST_SHARE = 1e-6
@@ -134,7 +132,7 @@ class BoundedMarginals(StratifiedMarginals):
         """Return each potential outcome's limits, over all the strata."""
 
         def limit(one: _Limits, arm: int, side: int) -> Floats:
-            share, size, way = one.shares[arm], one.sizes[arm][side], _OUTWARD[side]
+            share, size, way = one.shares[arm], one.sizes[arm][side], OUTWARD[side]
             return lattice.combine(
                 lambda own, other: widen(share * own + (1 - share) * other, size, way),
                 one.seen[arm, side],
@@ -170,7 +168,7 @@ class BoundedMarginals(StratifiedMarginals):
                 [
                     [
                         lattice.combine(
-                            partial(_remainder, one.shares[arm], _OUTWARD[side]),
+                            partial(_remainder, one.shares[arm], OUTWARD[side]),
                             whole[arm, side],
                             one.seen[arm, 1 - side],
                             is_monotone=False,

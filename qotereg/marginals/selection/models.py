@@ -1,5 +1,7 @@
 """The table of selection models."""
 
+from typing import Any
+
 from qotereg.common.arguments import choose
 from qotereg.marginals.selection.base import Selection
 from qotereg.marginals.selection.bounded import (
@@ -8,7 +10,15 @@ from qotereg.marginals.selection.bounded import (
     PositiveSelection,
     WorstCase,
 )
+from qotereg.marginals.selection.compliers import Compliers
+from qotereg.marginals.selection.confounded import Confounded
+from qotereg.marginals.selection.local_copula import LocalCopula
+from qotereg.marginals.selection.panel import Panel
 from qotereg.marginals.selection.roy import ExtendedRoy, Roy
+from qotereg.marginals.selection.roy_semiparametric import (
+    SemiparametricExtendedRoy,
+    SemiparametricRoy,
+)
 from qotereg.marginals.selection.unconfounded import Unconfounded
 
 SELECTIONS: tuple[type[Selection], ...] = (
@@ -19,7 +29,15 @@ SELECTIONS: tuple[type[Selection], ...] = (
     BothDominances,
     Roy,
     ExtendedRoy,
+    Compliers,
+    LocalCopula,
+    Panel,
+    Confounded,
 )
+_WITHOUT_NORMALITY = {
+    Roy.name: SemiparametricRoy,
+    ExtendedRoy.name: SemiparametricExtendedRoy,
+}
 SELECTION_NAMES = {
     name: kind for kind in SELECTIONS for name in (kind.name, *kind.aliases)
 }
@@ -27,3 +45,10 @@ SELECTION_NAMES = {
 
 def find_selection(name: str | None) -> type[Selection]:
     return choose("selection", "CI" if name is None else name, SELECTION_NAMES)
+
+
+def make_selection(kind: type[Selection], **options: Any) -> Selection:
+    """Return the model with these options, all of which it takes."""
+    return (kind if options.get("normal", True) else _WITHOUT_NORMALITY[kind.name])(
+        **options
+    )

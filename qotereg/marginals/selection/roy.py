@@ -12,11 +12,13 @@ from qotereg.common.atoms import Atoms
 from qotereg.common.findings import Caution, Verdict
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, redundant_columns, row_products
+from qotereg.common.normal import density
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals, Parameters
 from qotereg.marginals.protocol import Names, Sample, cell_edges
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.selection.base import Selection
+from qotereg.marginals.selection.instruments import first_stage, if_weak
 from qotereg.marginals.selection.roy_normality import normality_gap
 
 
@@ -36,15 +38,13 @@ class RoyMarginals(Marginals):
     def grids(self, X: Floats) -> Grids:
         values, scores = self.estimates.values, ndtri(self.levels)
         means = row_products(X, values[: 2 * X.shape[1]].reshape(2, -1).T)
-        density = np.exp(-(ndtri(cell_edges(self.levels)) ** 2) / 2) / np.sqrt(
-            2 * np.pi
-        )
+        heights = density(ndtri(cell_edges(self.levels)))
         (q1, q0), (cells1, cells0) = (
             [
                 Atoms(self.repair(means[:, [arm]] + values[arm - 3] * z))
                 for arm in (0, 1)
             ]
-            for z in (scores, -np.diff(density) * len(scores))
+            for z in (scores, -np.diff(heights) * len(scores))
         )
         return Grids.known(q1, q0, Grids.known(cells1, cells0))
 
@@ -52,6 +52,8 @@ class RoyMarginals(Marginals):
 @dataclass(frozen=True)
 class Roy(Selection):
     """A model of the joint distribution, which takes the place of marginals= and assume=."""
+
+    normal: bool = True
 
     name = "RY"
     aliases: ClassVar[tuple[str, ...]] = ("Roy",)
@@ -70,8 +72,9 @@ class Roy(Selection):
     def check_estimator(self, estimator: Estimator) -> None:
         if estimator != ExactQuantReg():
             raise ValueError(
-                f"The {self.title} has its own normal marginals. Leave marginals= out, or "
-                "choose another selection=."
+                f"The {self.title} has its own "
+                f"{'normal marginals' if self.normal else 'estimator'}. Leave marginals= out, "
+                "or choose another selection=."
             )
 
     def cautions(
@@ -88,10 +91,13 @@ class Roy(Selection):
         text = (
             f"The outcomes are not as the {self.title} says: in one arm, it misses the "
             f"distribution of its errors by {gap:.2f}. The correlation rests on normality, so "
-            "it may be far off, whatever its standard error. Use selection='SD(i)', which "
-            "assumes no shape."
+            "it may be far off, whatever its standard error. Use normal=False or "
+            "selection='SD(i)', which assume no shape."
         )
         return Verdict(cautions=[Caution("not_normal", text)])
+
+    def describe_dependence(self, correlation: float | None) -> str:
+        return f"jointly normal, with correlation estimated at {correlation:.3f}"
 
     def marginals_label(self, estimator: Estimator) -> str:
         return self.title
@@ -120,6 +126,13 @@ class ExtendedRoy(Roy):
             )
         return self.instrument, sample.instrument
 
+    def examine(
+        self, fitted: Marginals, sample: Sample, sign: int, names: Names
+    ) -> Verdict:
+        stage = first_stage(sample, sample.instrument[:, None])
+        doubts = super().examine(fitted, sample, sign, names).cautions
+        return Verdict([stage], doubts + if_weak(stage, self.instrument))
+
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         return [
             *super().describe(estimator, outcome),
@@ -130,27 +143,33 @@ class ExtendedRoy(Roy):
         return super().labels() | {"instrument": self.instrument}
 
 
+def require_roy_design(sample: Sample, instrument: tuple[str, Floats] | None) -> None:
+    if not np.all(sample.X[:, 0] == 1) or np.ptp(sample.y) == 0:
+        raise ValueError(
+            "The Roy model needs an intercept, and an outcome that varies."
+        )
+    if instrument and len(
+        redundant_columns(np.column_stack([sample.X, instrument[1]]))
+    ):
+        raise ValueError(
+            f"The instrument {instrument[0]!r} is constant, or collinear with the "
+            "covariates. It must vary, and be left out of the formula."
+        )
+
+
 def fit_roy(
     sample: Sample, sign: int, instrument: tuple[str, Floats] | None
 ) -> Parameters:
     """Fit the model in which people choose the higher ``sign`` times Y."""
     from qotereg.marginals.selection.roy_likelihood import RoyLikelihood
 
-    if not np.all(sample.X[:, 0] == 1) or np.ptp(sample.y) == 0:
-        raise ValueError(
-            "The Roy model needs an intercept, and an outcome that varies."
-        )
+    require_roy_design(sample, instrument)
     scaling = Scaling.of(sample.X, sample.weights)
     to_original = scaling.in_original_units(np.eye(sample.X.shape[1]))
     W, cost_to_original, cost_names = np.empty((len(sample.y), 0)), np.empty((0, 0)), []
     if instrument is not None:
         W = np.column_stack([sample.X, instrument[1]])
         cost_names = [*sample.names, instrument[0]]
-        if len(redundant_columns(W)):
-            raise ValueError(
-                f"The instrument {instrument[0]!r} is constant, or collinear with the "
-                "covariates. It must vary, and be left out of the formula."
-            )
         cost_scaling = Scaling.of(W, sample.weights)
         cost_to_original = cost_scaling.in_original_units(np.eye(W.shape[1]))
         W = cost_scaling(W)

@@ -89,10 +89,10 @@ class RoyLikelihood(GenericLikelihoodModel):
         )
         if not is_peak:
             raise SolverError(
-                "The Roy model's likelihood has no clear maximum here, so no result is given: "
-                f"{_runaway(params, information, labels)}. "
-                "It needs a roughly normal outcome, and covariates or an "
-                "instrument that move the choice. Use selection='SD(i)', which assumes less."
+                "The Roy model's likelihood has no clear maximum here, so no result is "
+                f"given: {_runaway(params, information, labels)}. It needs a roughly normal "
+                "outcome, and covariates or an instrument that move the choice. Use "
+                "normal=False or selection='SD(i)', which assume less."
             )
         covariance = np.linalg.inv(information)
         params = params + covariance @ score

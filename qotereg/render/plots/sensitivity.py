@@ -64,3 +64,41 @@ def plot_sensitivity(
     gaussian.set(ylabel="Share treated", ylim=(-0.02, 1.02))
     gaussian.set_xticks(np.linspace(-1, 1, 5))
     return figure
+
+
+def plot_confounding(found: pd.DataFrame, label: str, ax: Ax) -> Drawn:
+    """Draw a frame that has a row for each gamma."""
+    figure, axes = canvas.panels(3, ax, 3, size=(3.9, 3.2))
+    (bounds, shares, decisions), gammas = axes, found.index.to_numpy()
+    bounds.fill_between(
+        gammas, found["lower"], found["upper"], color=canvas.BLUE, alpha=0.25
+    )
+    bounds.plot(gammas, found[["lower", "upper"]], color=canvas.BLUE)
+    canvas.zero_line(bounds)
+    bounds.set(title="Mean bounds", ylabel=canvas.text(label, 36))
+
+    statuses = [
+        name for name in canvas.STATUS_COLOURS if name in found and found[name].any()
+    ]
+    colours = [canvas.STATUS_COLOURS[name] for name in statuses]
+    shares.stackplot(gammas, found[statuses].T, labels=statuses, colors=colours)
+    shares.set(title="Status", ylabel="Share of people", ylim=(0, 1))
+    shares.legend(fontsize=8, loc="center right")
+
+    decisions.plot(gammas, found["share_treated"], color=canvas.BLUE, label="treated")
+    decisions.plot(
+        gammas,
+        found["turned"],
+        "--",
+        color=canvas.VERMILION,
+        label="decision has turned",
+    )
+    decisions.set(
+        title="Minimax-regret rule", ylabel="Share of people", ylim=(-0.02, 1.02)
+    )
+    decisions.legend(fontsize=8)
+    for axis in axes:
+        axis.set(xscale="log", xlim=gammas[[0, -1]], xlabel="Gamma: hidden odds ratio")
+        axis.set_xticks([1, 1.5, 2, 3, 5, 10], ["1", "1.5", "2", "3", "5", "10"])
+        axis.minorticks_off()
+    return figure

@@ -9,7 +9,7 @@ import numpy as np
 
 from qotereg.analysis.options import Updates
 from qotereg.analysis.overview import Overview
-from qotereg.common.arguments import check_share
+from qotereg.common.arguments import check_share, choose_name
 from qotereg.data.frames import PerRow, Table
 from qotereg.inference.bootstrap import bootstrap
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
@@ -18,6 +18,7 @@ from qotereg.render.summary import Summary
 from qotereg.reports import fit as report
 from qotereg.reports import wording
 from qotereg.results.bootstrap import BootstrapResults
+from qotereg.results.confounding import ConfoundingSensitivity
 from qotereg.results.cross_fit import CrossFitResults
 from qotereg.results.diagnostics import Diagnostics
 from qotereg.results.qote.plots import PlotViews
@@ -123,8 +124,33 @@ class QoTEResults(PlotViews, PolicyViews):
         """
         return Diagnostics(self._fit)
 
-    def sensitivity(self, newdata: Table | None = None) -> Sensitivity:
-        """Vary the dependence assumption, for the sample or new data. See `Sensitivity`."""
+    def sensitivity(
+        self, newdata: Table | None = None, *, vary: str | None = None
+    ) -> Sensitivity | ConfoundingSensitivity:
+        """Show how the bounds and the decisions depend on an assumption.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            The default is the sample.
+        vary : {"assume", "gamma"}, optional
+            The dependence assumption, or the strength of hidden confounding. The default
+            is "gamma" if the fit has a ``gamma``, and otherwise "assume".
+
+        Returns
+        -------
+        Sensitivity or ConfoundingSensitivity
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ sex", "rhc", qotereg.datasets.simulate(300))
+        >>> res.sensitivity(vary="gamma").table.index[:3].tolist()
+        [1.0, 1.1, 1.25]
+        """
+        default = "assume" if self._fit.problem.options.gamma is None else "gamma"
+        if choose_name("vary", vary or default, ("assume", "gamma")) == "gamma":
+            return ConfoundingSensitivity(self._fit, newdata)
         return Sensitivity(self._fit, newdata)
 
     def cross_fit(

@@ -1,0 +1,200 @@
+"""The compliers' marginals, from a binary instrument (Imbens and Rubin, 1997).
+
+Where the instrument is on, the treated are compliers and always-takers; where it is off,
+always-takers alone. The difference leaves the compliers, and likewise among the untreated.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from qotereg.common.arguments import plain_label
+from qotereg.common.arrays import Floats, weighted_mean
+from qotereg.common.findings import Caution, Verdict, p_value
+from qotereg.common.grids import Grids
+from qotereg.marginals.estimator import ArmByArm, Estimator
+from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.propensity import propensity_cautions
+from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
+from qotereg.marginals.regression import Regression
+from qotereg.marginals.selection.inequalities import Event, check_inequalities
+from qotereg.marginals.selection.instruments import (
+    Instrumented,
+    by_instrument,
+    covariates_of,
+    first_stage,
+    if_weak,
+    weakness,
+)
+from qotereg.marginals.selection.lattices import Lattice
+from qotereg.marginals.selection.strata import (
+    PooledFit,
+    Stratum,
+    propensity_scores,
+    require_arm_by_arm,
+)
+from qotereg.marginals.selection.stratified import (
+    Seen,
+    StratifiedMarginals,
+    what_strata_keep,
+)
+
+# Dividing by a smaller share of compliers would leave nothing but noise.
+_FEWEST_COMPLIERS = 0.02
+_FEW_COMPLIERS = 10
+_NOTABLE_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class ComplierMarginals(StratifiedMarginals):
+    """The instrument is off in the first stratum, and on in the second."""
+
+    def grids(self, X: Floats) -> Grids:
+        return self._grids(X, 1, None)
+
+    def described_shares(self, X: Floats) -> Floats:
+        off, on = (
+            propensity_scores(s.propensity, X, self.keeps_support) for s in self.strata
+        )
+        return np.nan_to_num(on - off)[:, 0].clip(0.0)
+
+    def effective_compliers(self, X: Floats) -> Floats:
+        """Return how many compliers, seen directly, each row's estimate is worth."""
+        variance = np.zeros(len(X))
+        for stratum in self.strata:
+            scores = np.nan_to_num(
+                propensity_scores(stratum.propensity, X, self.keeps_support)
+            )
+            variance += (1 / stratum.sizes(X, scores)[1])[:, 0]
+        return 2 * self.described_shares(X) ** 2 / variance
+
+    def notes(self, names: Names, instrument: str | None) -> list[str]:
+        return [
+            f"Too few rows have {name} and {instrument} = {plain_label(stratum.label)} for the "
+            "formula, so their distribution ignores the covariates."
+            for stratum in self.strata
+            for name, arm in zip(names.arms, stratum.arms, strict=True)
+            if isinstance(arm, PooledFit)
+        ]
+
+    def _from_strata(self, lattice: Lattice, seen: list[Seen], X: Floats) -> Grids:
+        off, on = seen
+        void = ~((on.scores - off.scores)[:, 0] >= _FEWEST_COMPLIERS)
+        void |= ~(on.known[1] & off.known[0])
+        compliers = np.where(void[:, None], 1.0, on.scores - off.scores)
+
+        def outcome(arm: int, mixed: Seen, others: Seen, share: Floats) -> Floats:
+            ratio = np.where(
+                (others.known[arm] & ~void)[:, None], share / compliers, 0.0
+            )
+            parts = mixed.arms[arm], others.arms[arm]
+            return lattice.combine(
+                partial(_difference, ratio), *parts, is_monotone=False
+            )
+
+        y1, y0 = outcome(1, on, off, off.scores), outcome(0, off, on, 1 - on.scores)
+        pair = lattice.atoms(y1), lattice.atoms(y0)
+        return Grids(pair, pair, void=void)
+
+
+def _difference(ratio: Floats, mixed: Floats, others: Floats) -> Floats:
+    """Take out the others, who are ``ratio`` times the compliers, and rearrange."""
+    return np.sort(mixed + ratio * (mixed - others), axis=1)
+
+
+@dataclass(frozen=True)
+class Compliers(Instrumented):
+    name = "compliers"
+    meaning = "an instrument moves some people into treatment, and nobody out of it"
+    refutation = "the instrument moves almost nobody like them"
+
+    def check_estimator(self, estimator: Estimator) -> None:
+        require_arm_by_arm(self.name, estimator)
+
+    def fit(
+        self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
+    ) -> Marginals:
+        fitter, is_tallied = cast(ArmByArm, estimator), is_table_of_counts(sample)
+        strata = [
+            Stratum.fit(label, fitter, part, levels, PooledFit.of, is_tallied)
+            for label, part in by_instrument(sample, self.instrument, 2).items()
+        ]
+        if not np.array_equal(_is_on(sample), sample.instrument == strata[1].label):
+            strata.reverse()
+        keeps = what_strata_keep(sample, strata)
+        return ComplierMarginals(
+            levels, np.unique(sample.y), estimator.leaves_range, strata, *keeps
+        )
+
+    def cautions(
+        self, estimator: Estimator, sample: Sample, names: Names
+    ) -> list[Caution]:
+        parts = by_instrument(sample, self.instrument, 2).values()
+        if (stage := first_stage(sample)).value < _FEWEST_COMPLIERS:
+            raise ValueError(
+                f"{weakness(stage, self.instrument)} That leaves no compliers to describe. Use "
+                "another instrument, or selection='worst-case'."
+            )
+        return estimator.cautions(sample, names) + propensity_cautions(
+            estimator.is_linear, parts
+        )
+
+    def examine(
+        self, fitted: Marginals, sample: Sample, sign: int, names: Names
+    ) -> Verdict:
+        stage = first_stage(sample)
+        test = check_inequalities(
+            sample, sample.y, _implications(sample), on_intervals=True
+        )
+        cautions = if_weak(stage, self.instrument)
+        if test.flagged:
+            text = (
+                f"The instrument {self.instrument!r} is not valid: it implies a probability "
+                f"of -{test.about:.2f} for some of the compliers' outcomes ({p_value(test)}). "
+                "It moves the outcome itself, is not as good as random, or pushes some "
+                "people out of treatment. Do not rely on these results."
+            )
+            cautions.append(Caution(test.name, text))
+        sizes = cast(ComplierMarginals, fitted).effective_compliers(sample.X)
+        weights = sample.weights * fitted.described_shares(sample.X)
+        few = weighted_mean(sizes < _FEW_COMPLIERS, weights)
+        if few > _NOTABLE_SHARE and not stage.flagged:
+            text = (
+                f"For {few:.0%} of the compliers, the instrument is weak given their covariates: "
+                f"their estimates are worth under {_FEW_COMPLIERS} observations an arm, and their "
+                "bounds are mostly noise. Use fewer terms."
+            )
+            cautions.append(Caution("few_compliers", text))
+        return Verdict([stage, test], cautions)
+
+    def explain_refuted(self, rows: str) -> str:
+        return (
+            f"In {rows}, {self.instrument!r} raises the share treated by under "
+            f"{100 * _FEWEST_COMPLIERS:g} points, or lacks such people at one of its values, so "
+            "no compliers can be seen."
+        )
+
+    def population(self) -> str:
+        return (
+            f"compliers only: people whose treatment {self.instrument} decides. Averages weight "
+            "each row by its share of them"
+        )
+
+
+def _is_on(sample: Sample) -> np.ndarray:
+    """Mark the rows at the value of the instrument that raises treatment."""
+    is_last = sample.instrument == np.unique(sample.instrument)[-1]
+    columns = np.column_stack([is_last, covariates_of(sample)])
+    rises = Regression.of(sample, columns, sample.treated).coefficients[0] >= 0
+    return is_last == rises
+
+
+def _implications(sample: Sample) -> Iterator[tuple[Event, Event]]:
+    """No interval of outcomes may have a negative share of compliers (Kitagawa, 2015)."""
+    is_on = _is_on(sample)
+    on, off, treated = np.flatnonzero(is_on), np.flatnonzero(~is_on), sample.treated
+    yield Event(off, treated[off]), Event(on, treated[on])
+    yield Event(on, ~treated[on]), Event(off, ~treated[off])

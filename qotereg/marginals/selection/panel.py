@@ -1,0 +1,220 @@
+"""Units that are seen in both arms, after Chernozhukov, Fernández-Val, Hahn and Newey (2013).
+
+If a unit's outcomes have the same distribution in every period, but for a shift that all
+units share, then its periods in one arm stand in for its periods in the other.
+"""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import Floats, Ints, distinct_rows
+from qotereg.common.findings import Caution, Check, Verdict
+from qotereg.common.grids import Grids
+from qotereg.common.linear import Scaling, outside_span, redundant_columns
+from qotereg.marginals.estimator import Estimator
+from qotereg.marginals.fitted import GoodnessOfFit, Marginals
+from qotereg.marginals.protocol import Names, Sample, is_discrete
+from qotereg.marginals.regression import Regression
+from qotereg.marginals.selection.base import Selection
+from qotereg.marginals.selection.period_effects import PeriodEffects, within
+from qotereg.marginals.selection.strata import PartFit
+from qotereg.marginals.selection.unconfounded import Unconfounded
+from qotereg.marginals.selection.wrapped import WrappedMarginals, shared_with
+
+_FEW_UNITS = 30
+_MASS_POINT = 0.05
+_SIGNIFICANT, _NOTABLE_MOVE = 0.01, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class PanelMarginals(WrappedMarginals):
+    """``span`` tells the rows that are like some unit which switches."""
+
+    span: PartFit[None]
+
+    def _columns(self, X: Floats) -> Floats:
+        return np.delete(X, self.span.dropped, axis=1)
+
+    def grids(self, X: Floats) -> Grids:
+        return replace(
+            self.inner.grids(self._columns(X)), void=~self.span.covered(X)[0]
+        )
+
+    def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
+        return self.inner.goodness_of_fit(
+            _compared(sample).without_columns(self.span.dropped)
+        )
+
+
+def _switches(sample: Sample) -> np.ndarray:
+    units = cast(Ints, sample.units)
+    return np.isin(units, np.intersect1d(units[sample.treated], units[~sample.treated]))
+
+
+def _has_ties(sample: Sample) -> bool:
+    commonest = np.unique(sample.y, return_counts=True)[1].max()
+    return is_discrete(sample) or commonest > max(1, _MASS_POINT * len(sample.y))
+
+
+def _is_shifted(sample: Sample, effects: PeriodEffects) -> bool:
+    """A shift breaks ties, and so makes gains and losses of them. It must be called for."""
+    return effects.p_value < _SIGNIFICANT or not _has_ties(sample)
+
+
+def _compared(sample: Sample) -> Sample:
+    """Return the switchers' rows without period effects. Each unit counts once in each arm."""
+    if sample.periods is not None and _is_shifted(
+        sample, effects := PeriodEffects.of(sample)
+    ):
+        sample = replace(sample, y=sample.y - effects.shifts)
+    sample = sample.take(_switches(sample))
+    unit = np.unique(cast(Ints, sample.units), return_inverse=True)[1]
+    spell = 2 * unit + sample.treated
+    mean_weight = np.bincount(unit, sample.weights) / np.bincount(unit)
+    factors = mean_weight[unit] / np.bincount(spell, sample.weights)[spell]
+    return replace(
+        sample, weights=sample.weights * factors, counts=sample.counts * factors
+    )
+
+
+@dataclass(frozen=True)
+class Panel(Selection):
+    unit: str = ""
+    time: str | None = None
+
+    name = "panel"
+    meaning = "a unit's outcomes have the same distribution in every period"
+    refutation = "no unit like them is seen in both arms"
+
+    def __post_init__(self) -> None:
+        if not self.unit or self.unit == self.time:
+            raise ValueError(
+                "selection='panel' needs unit=, the column that says whose row it is, and "
+                "usually time=, another column with the period."
+            )
+
+    def check_estimator(self, estimator: Estimator) -> None:
+        """Any estimator will do."""
+
+    def fit(
+        self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
+    ) -> Marginals:
+        self._require_switchers(sample)
+        compared = _compared(sample)
+        span = PartFit.of(compared, lambda kept: None)
+        compared = compared.without_columns(span.dropped)
+        for arm in (compared.treated, ~compared.treated):
+            if estimator.is_linear and outside_span(compared.X, arm).any():
+                stuck = [compared.names[j] for j in redundant_columns(compared.X[arm])]
+                raise ValueError(
+                    f"Among the units that switch, {listing(stuck)} is constant or collinear in "
+                    "one arm. Use covariates that a unit keeps, such as those at its first period."
+                )
+        inner = Unconfounded().fit(estimator, compared, levels, sign)
+        return PanelMarginals(*shared_with(inner), span)
+
+    def _require_switchers(self, sample: Sample) -> int:
+        units = cast(Ints, sample.units)
+        if (switchers := len(np.unique(units[_switches(sample)]))) <= sample.X.shape[1]:
+            raise ValueError(
+                f"{switchers:,} of the {len(np.unique(units)):,} units of {self.unit!r} are "
+                "seen both treated and untreated. selection='panel' compares a unit with "
+                f"itself, and needs more such units than the formula's {sample.X.shape[1]} "
+                "columns. Check unit=, or choose another selection=."
+            )
+        return switchers
+
+    def described_shares(self, sample: Sample) -> Floats:
+        units = cast(Ints, sample.units)
+        return _switches(sample) / np.bincount(units)[units]
+
+    def cautions(
+        self, estimator: Estimator, sample: Sample, names: Names
+    ) -> list[Caution]:
+        switchers, found = self._require_switchers(sample), []
+        if switchers < _FEW_UNITS:
+            text = (
+                f"Only {switchers} units are seen in both arms, so the bounds are noisy, and tend "
+                "to be too narrow."
+            )
+            found.append(Caution("switchers", text))
+        if sample.periods is not None:
+            pairs = distinct_rows(cast(Ints, sample.units), sample.periods)[0]
+            if repeats := len(sample.y) - len(pairs):
+                text = (
+                    f"{repeats:,} rows repeat another's {self.unit} and {self.time}. Each is taken "
+                    "as one more draw for its unit. Check unit= and time=."
+                )
+                found.append(Caution("repeated_periods", text))
+        return found + _moving_covariates(sample) + estimator.cautions(sample, names)
+
+    def examine(
+        self, fitted: Marginals, sample: Sample, sign: int, names: Names
+    ) -> Verdict:
+        switchers = self._require_switchers(sample)
+        share = switchers / len(np.unique(cast(Ints, sample.units)))
+        checks, cautions = (
+            [Check("switchers", share, switchers < _FEW_UNITS, switchers)],
+            [],
+        )
+        if sample.periods is None:
+            return Verdict(checks)
+        effects = PeriodEffects.of(sample)
+        if not _is_shifted(sample, effects):
+            return Verdict([*checks, Check("periods_ignored", effects.p_value)])
+        spread = float(np.ptp(effects.shifts))
+        if _has_ties(sample):
+            text = (
+                f"{names.outcome!r} has many ties, and moves by {spread:.3g} between periods. "
+                "A shift breaks those ties, so people whom treatment leaves unchanged count "
+                "as gaining or losing a little. Trust the means, and not the shares harmed "
+                "or bounds near zero."
+            )
+            cautions.append(Caution("shifted_ties", text))
+        if effects.assume_equal_effects:
+            text = (
+                "Too few units stay in an arm to show the periods' effects. They are estimated as "
+                "if the mean effect of treatment were the same whenever a unit switches."
+            )
+            cautions.append(Caution("equal_effects", text))
+        return Verdict(
+            [*checks, Check("period_effects", effects.p_value, about=spread)], cautions
+        )
+
+    def describe(self, estimator: Estimator, outcome: str) -> list[str]:
+        shift = f", but for a shift by {self.time}" if self.time else ", with no trend"
+        return [
+            f"{self.name}: {self.meaning}{shift}",
+            "treatment's effect does not linger",
+        ]
+
+    def population(self) -> str:
+        return (
+            f"only the units of {self.unit} that are seen both treated and untreated. Averages "
+            "count each of them once"
+        )
+
+    def labels(self) -> dict[str, str]:
+        return super().labels() | {"unit": self.unit, "time": self.time or ""}
+
+
+def _moving_covariates(sample: Sample) -> list[Caution]:
+    """Doubt covariates that change with treatment: at one value, the arms hold different units."""
+    sample = sample.take(_switches(sample), with_data=False)
+    units, moving = cast(Ints, sample.units), []
+    X = within(units, Scaling.of(sample.X)(sample.X), sample.weights)
+    treated = within(units, sample.treated[:, None], sample.weights)
+    for place in np.flatnonzero(X.any(axis=0)):
+        found = Regression.of(sample, treated, X[:, place])
+        move, p = abs(found.coefficients[0]), found.test(np.arange(1))[1]
+        if p < _SIGNIFICANT / X.shape[1] and move > _NOTABLE_MOVE:
+            moving.append(f"{sample.names[place]} (by {move:.2f} s.d.)")
+    text = (
+        f"Within a unit, {', '.join(moving)} changes along with treatment. Rows that are alike in "
+        "it then come from different units in the two arms, which can bias the results. Use its "
+        "value at each unit's first period."
+    )
+    return [Caution("moving_covariates", text)] if moving else []

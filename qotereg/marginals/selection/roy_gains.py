@@ -1,0 +1,88 @@
+"""What people's choices show of their gain, when the outcomes' own distributions are unknown.
+
+The grids put the untreated outcome at zero, so that the treated one is the gain.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.atoms import Atoms
+from qotereg.common.grids import Grids
+from qotereg.common.linear import Scaling, row_products
+from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.propensity import LogitPropensity, with_products
+
+_RARE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class GainMarginals(Marginals):
+    """The gain is in ``sign`` times Y."""
+
+    scaling: Scaling
+    sign: int
+
+    @abstractmethod
+    def _gains(self, X: Floats) -> Grids:
+        """Return the grids of the gain, for standardized columns."""
+
+    def grids(self, X: Floats) -> Grids:
+        grids = self._gains(self.scaling(X))
+        return grids if self.sign > 0 else grids.negated()
+
+    def quantile_effects(self, grids: Grids, level: float) -> list[Floats]:
+        return [np.full(len(grids), end) for end in (-np.inf, np.inf)]
+
+
+def _between(lowest: Atoms, highest: Atoms, means: Grids | None = None) -> Grids:
+    zero = lowest.with_values(np.zeros(lowest.values.shape))
+    return Grids((lowest, zero), (highest, zero), means)
+
+
+@dataclass(frozen=True, eq=False)
+class AdditiveGains(GainMarginals):
+    """The gain is linear in the covariates, plus an error whose quantiles have these limits."""
+
+    slopes: Floats
+    errors: tuple[Floats, Floats]
+
+    def _gains(self, X: Floats) -> Grids:
+        lowest, highest = (
+            row_products(X, self.slopes[:, None]) + e for e in self.errors
+        )
+        # No choice shows how far out the tails go, so the outermost cells' means are unbounded.
+        low_means, high_means = lowest.copy(), highest.copy()
+        low_means[:, 0], high_means[:, -1] = -np.inf, np.inf
+        return _between(
+            Atoms(lowest), Atoms(highest), _between(Atoms(low_means), Atoms(high_means))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class GainSigns(GainMarginals):
+    """Those who choose treatment gain, and the others lose, by unknown amounts."""
+
+    pairs: Ints
+    propensity: LogitPropensity
+
+    @property
+    def is_rejected(self) -> bool:
+        return True
+
+    def _gains(self, X: Floats) -> Grids:
+        scores = self.propensity.quantiles(with_products(X, self.pairs)).clip(
+            _RARE, 1 - _RARE
+        )
+        cdf, least = np.hstack([1 - scores, np.ones(scores.shape)]), 2 * self.rounding
+        lowest, highest = (
+            Atoms(np.tile(values, (len(X), 1)), cdf)
+            for values in ([-np.inf, least], [-least, np.inf])
+        )
+        return _between(lowest, highest)
+
+    def without_noise(self, gain: Floats) -> Floats:
+        """The least gain that counts as one is reported as zero."""
+        return np.where(np.abs(gain) <= 4 * self.rounding, 0.0, gain)

@@ -1,0 +1,38 @@
+"""Marginals that build on an ordinary fit of the two arms."""
+
+from dataclasses import dataclass
+
+from qotereg.common.arrays import Floats
+from qotereg.marginals.chosen import Choice
+from qotereg.marginals.fitted import Marginals
+
+
+@dataclass(frozen=True, eq=False)
+class WrappedMarginals(Marginals):
+    inner: Marginals
+
+    @property
+    def has_tails(self) -> bool:
+        return self.inner.has_tails
+
+    @property
+    def is_exact(self) -> bool:
+        return self.inner.is_exact
+
+    def choices(self) -> list[Choice]:
+        return self.inner.choices()
+
+    def neighbours(self, X: Floats) -> Floats | None:
+        return self.inner.neighbours(self._columns(X))
+
+    def count_mostly_clipped(self, y: Floats, X: Floats) -> int:
+        return self.inner.count_mostly_clipped(y, self._columns(X))
+
+    def _columns(self, X: Floats) -> Floats:
+        """Return the columns that the inner fit takes."""
+        return X
+
+
+def shared_with(inner: Marginals) -> tuple[Floats, Floats, bool, Marginals]:
+    """Return the first fields of a wrapper."""
+    return inner.levels, inner.observed, inner.clips, inner
