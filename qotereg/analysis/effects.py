@@ -108,7 +108,12 @@ class Effects:
         )
 
     def grids(self, X: Floats, cost: Floats) -> Grids:
-        return self.as_gains(self.marginals.grids(X), cost)
+        find = (
+            self.marginals.grids
+            if self.criterion.is_mean
+            else self.marginals.quick_grids
+        )
+        return self.as_gains(find(X), cost)
 
     def as_gains(self, grids: Grids, cost: Floats) -> Grids:
         """Return the grids net of cost, and turned so that q1 - q0 is a gain."""

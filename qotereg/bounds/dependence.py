@@ -95,10 +95,9 @@ class Dependence(ABC):
             self.quantile(*grids.worst, tau, upper=False),
             self.quantile(*grids.best, tau, upper=True),
         )
-        within = [
-            within_arms.quantile_bounds(s, needed_mass(tau)) for s in grids.splits
-        ]
-        return within_arms.narrowed(found, within) if within else found
+        if not grids.splits:
+            return found
+        return within_arms.quantile_bounds(grids.splits, needed_mass(tau), found)
 
     def cdf_bounds(
         self, grids: Grids, t: Floats, strict: bool = False

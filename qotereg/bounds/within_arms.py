@@ -9,7 +9,6 @@ import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.common.grids import Pair, Split
-from qotereg.common.threads import in_threads
 
 Bounds = tuple[Floats, Floats]
 
@@ -26,44 +25,49 @@ def narrowed(bounds: Bounds, others: Iterable[Bounds]) -> Bounds:
     )
 
 
-def quantile_bounds(split: Split, level: float) -> Bounds:
-    """Bound the least effect whose cumulative probability reaches the level."""
-    reached, left = (
-        split.band.least_reaching(level),
-        split.band.least_reaching(1 - level),
-    )
-    lower = _solve(True, [arm.worst for arm in split.arms], split.share, 1 - reached)
-    upper = _solve(True, [arm.best[::-1] for arm in split.arms], split.share, 1 - left)
-    return np.where(reached > 0, lower, -np.inf), np.where(
-        left > 0, 0.0 - upper, np.inf
-    )
+def quantile_bounds(splits: Sequence[Split], level: float, known: Bounds) -> Bounds:
+    """Narrow bounds on the least effect whose cumulative probability reaches the level."""
+    lower, negated = known[0], 0.0 - known[1]
+    for split in splits:
+        reached, left = (split.band.least_reaching(u) for u in (level, 1 - level))
+        worst, best = (
+            [arm.worst for arm in split.arms],
+            [arm.best[::-1] for arm in split.arms],
+        )
+        lower = np.where(
+            reached > 0, _solve(worst, split.share, 1 - reached, lower), lower
+        )
+        negated = np.where(
+            left > 0, _solve(best, split.share, 1 - left, negated), negated
+        )
+    return narrowed(known, [(lower, 0.0 - negated)])
 
 
 def least_mass(split: Split, pairs: Sequence[Pair], t: Floats) -> Floats:
     """Return each row's least P(a - b > t), given a and b in each arm."""
-    mass = _solve(False, pairs, split.share, t)
+    mass = _solve(pairs, split.share, t, None)
     return split.band.moved(mass[:, None], -1)[:, 0]
 
 
 def _solve(
-    searching: bool, pairs: Sequence[Pair], share: Floats, given: Floats
+    pairs: Sequence[Pair], share: Floats, given: Floats, floor: Floats | None
 ) -> Floats:
+    """Search from the floor, or without one, find masses."""
     from qotereg.bounds.staircase.corners import edges_of
     from qotereg.bounds.staircase.two_arms import solve_rows
 
-    out, shares = np.empty(len(share)), np.column_stack([1 - share, share])
-
-    def solve(rows: slice) -> None:
-        taken = [(a.take(rows), b.take(rows)) for a, b in pairs]
-        values = np.stack([np.stack([a.values, b.values], 1) for a, b in taken], 1)
-        edges = np.stack([edges_of(a, b) for a, b in taken], 1)
-        arrays = (
-            np.require(x, float, ["C", "W"])
-            for x in (values, edges, shares[rows], given[rows])
-        )
-        values, edges, weights, points = arrays
-        corners = np.zeros((2, values.shape[3] + 2))
-        solve_rows(searching, values, edges, weights, points, out[rows], corners)
-
-    in_threads(solve, len(out))
+    values = np.stack([atoms.values for pair in pairs for atoms in pair], 1)
+    values = values.reshape(len(share), 2, 2, values.shape[-1])
+    edges = np.stack([edges_of(a, b) for a, b in pairs], 1)
+    shares, given = np.column_stack([1 - share, share]), np.array(given, dtype=float)
+    out = np.zeros(len(share)) if floor is None else np.array(floor)
+    solve_rows(
+        floor is not None,
+        values,
+        edges,
+        shares,
+        given,
+        out,
+        np.zeros((2, values.shape[3] + 2)),
+    )
     return out

@@ -61,6 +61,10 @@ class Marginals(ABC):
     def grids(self, X: Floats) -> Grids:
         """Return the distributions for the rows of X."""
 
+    def quick_grids(self, X: Floats) -> Grids:
+        """The same, less what only a criterion that is a mean would use."""
+        return self.grids(X)
+
     def quantiles(self, X: Floats) -> Grids:
         """Return their quantiles at the levels."""
         return self.grids(X).at_levels(self.levels)

@@ -24,7 +24,7 @@ def solve_rows(
     """Find the least P(a - b > t) at t = ``given``, or the least t at which it is at most that.
 
     ``values[row, group]`` holds a and b, and ``edges[row, group]`` their edges. A single row
-    of edges serves for all.
+    of edges serves for all. A search looks no lower than the value that ``out`` comes with.
     """
     k, u, w = values.shape[3], corners[0], corners[1]
     for row in range(len(out)):
@@ -35,12 +35,24 @@ def solve_rows(
         high = max(
             pairs[0, 0, k - 1] - pairs[0, 1, 0], pairs[1, 0, k - 1] - pairs[1, 1, 0]
         )
-        t, turn, mass = given[row], 0, 0.0
+        low = max(low, out[row])
+        t, turn, mass, excess, slack = (
+            low if searching else given[row],
+            0,
+            0.0,
+            np.nan,
+            np.nan,
+        )
         while low < high or not searching:
-            if searching:
-                # The groups take turns. One that has no difference left in range gives low.
-                turn = 1 - turn
-                t = middle_difference(pairs[turn, 0], pairs[turn, 1], low, high)
+            if (
+                turn
+            ):  # Interpolation only chooses where to look, so the answer is exact.
+                t = low + (high - low) * excess / (excess + slack)
+                if turn % 3 == 0 or not low <= t < high:
+                    t = middle_difference(
+                        pairs[turn % 2, 0], pairs[turn % 2, 1], low, high
+                    )
+            turn += 1
             mass, below, above = 0.0, -np.inf, np.inf
             for group in range(2):
                 n, under, over = find_corners(
@@ -51,7 +63,7 @@ def solve_rows(
             if not searching:
                 break
             if mass <= given[row]:
-                high = below
+                high, slack = below, given[row] - mass
             else:
-                low = above
-        out[row] = high if searching else mass
+                low, excess = above, mass - given[row]
+        out[row] = max(high, out[row]) if searching else mass

@@ -53,7 +53,7 @@ class ComplierMarginals(StratifiedMarginals):
     """The instrument is off in the first stratum, and on in the second."""
 
     def grids(self, X: Floats) -> Grids:
-        return self._grids(X, 1, None)
+        return self._grids(X, 1, None, is_quick=True)
 
     def described_shares(self, X: Floats) -> Floats:
         off, on = (
@@ -80,7 +80,9 @@ class ComplierMarginals(StratifiedMarginals):
             if isinstance(arm, PooledFit)
         ]
 
-    def _from_strata(self, lattice: Lattice, seen: list[Seen], X: Floats) -> Grids:
+    def _from_strata(
+        self, lattice: Lattice, seen: list[Seen], X: Floats, split: bool
+    ) -> Grids:
         off, on = seen
         void = ~((on.scores - off.scores)[:, 0] >= _FEWEST_COMPLIERS)
         void |= ~(on.known[1] & off.known[0])
@@ -91,9 +93,7 @@ class ComplierMarginals(StratifiedMarginals):
                 (others.known[arm] & ~void)[:, None], share / compliers, 0.0
             )
             parts = mixed.arms[arm], others.arms[arm]
-            return lattice.combine(
-                partial(_difference, ratio), *parts, is_monotone=False
-            )
+            return lattice.combine(partial(_difference, ratio), *parts)
 
         y1, y0 = outcome(1, on, off, off.scores), outcome(0, off, on, 1 - on.scores)
         pair = lattice.atoms(y1), lattice.atoms(y0)

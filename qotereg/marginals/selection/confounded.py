@@ -130,10 +130,7 @@ def _widened(
 
     def limits(rule: partial[Floats], *parts: Floats) -> Floats:
         return np.array(
-            [
-                lattice.combine(partial(rule, way), *parts, is_monotone=len(parts) == 1)
-                for way in OUTWARD
-            ]
+            [lattice.combine(partial(rule, way), *parts) for way in OUTWARD]
         )
 
     y1, y0 = map(lattice.read, own.worst)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.common.arrays import Floats, quantile_places
-from qotereg.common.atoms import Atoms, cell_means
+from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 from qotereg.marginals.protocol import cell_edges
 
@@ -34,12 +34,10 @@ class Lattice(ABC):
         """Return the distribution under which everyone has this outcome."""
 
     @abstractmethod
-    def combine(
-        self, rule: Rule, *parts: Floats, shift: float = 0.0, is_monotone: bool = True
-    ) -> Floats:
-        """Return the distribution whose cdf is a rule of the parts' cdfs, less ``shift``.
+    def combine(self, rule: Rule, *parts: Floats, shift: float = 0.0) -> Floats:
+        """Return the distribution whose cdf is a rule of one or two others', less ``shift``.
 
-        Unless the rule ``is_monotone`` in every part, it must put its result in order.
+        The rule must give a rising curve.
         """
 
     def grids(self, y1: Floats, y0: Floats) -> Grids:
@@ -63,9 +61,7 @@ class OnSupport(Lattice):
     def at(self, value: float, rows: int) -> Floats:
         return np.tile(1.0 * (self.support < value), (rows, 1))
 
-    def combine(
-        self, rule: Rule, *parts: Floats, shift: float = 0.0, is_monotone: bool = True
-    ) -> Floats:
+    def combine(self, rule: Rule, *parts: Floats, shift: float = 0.0) -> Floats:
         held = 1.0 - np.clip(rule(*(1.0 - part for part in parts)) - shift, 0.0, 1.0)
         held[:, -1] = 0.0
         return held
@@ -87,44 +83,39 @@ class OnLevels(Lattice):
     def at(self, value: float, rows: int) -> Floats:
         return np.full((rows, len(self.levels)), value)
 
-    def combine(
-        self, rule: Rule, *parts: Floats, shift: float = 0.0, is_monotone: bool = True
-    ) -> Floats:
-        values, cdfs = self._merged(parts, settle_ties=not is_monotone)
-        cdf = np.clip(rule(*cdfs), 0.0, 1.0)
-        cdf[:, -1] = 1.0
-        return self._rounded(values, cdf, shift)
+    def combine(self, rule: Rule, *parts: Floats, shift: float = 0.0) -> Floats:
+        from qotereg.marginals.selection.lattice_loops import merge
 
-    def _merged(
-        self, parts: tuple[Floats, ...], settle_ties: bool
-    ) -> tuple[Floats, list[Floats]]:
-        """Return all the atoms in order, and each part's cdf at them."""
-        k, rows = len(self.levels), len(parts[0])
-        ends = [np.full((rows, 1), end) for end in self.ends or ()]
-        values = np.hstack([*ends[:1], *parts, *ends[1:]])
-        order = np.argsort(values, axis=1, kind="stable")
-        values = np.take_along_axis(values, order, 1)
-        source = np.pad(
-            np.repeat(np.arange(len(parts)), k), len(ends) // 2, constant_values=-1
+        first, second = (
+            np.require(x, float, ["C", "W"]) for x in (*parts, parts[0][:, :0])[:2]
         )
-        cdfs = [
-            np.cumsum((source == part)[order], axis=1) / k for part in range(len(parts))
-        ]
-        if settle_ties and (is_tied := values[:, 1:] == values[:, :-1]).any():
-            for (
-                cdf
-            ) in cdfs:  # A difference means nothing until all of a tie is counted.
-                cdf[:, :-1][is_tied] = 1.0
-                cdf[:] = np.minimum.accumulate(cdf[:, ::-1], axis=1)[:, ::-1]
-        return values, cdfs
+        values = np.empty((len(first), len(parts) * len(self.levels) + 2))
+        cdfs = np.empty((2, *values.shape))
+        merge(first, second, values, cdfs)
+        values[:, [0, -1]], cdfs[..., 0], cdfs[..., -1] = (
+            self.ends or values[:, [1, -2]],
+            0,
+            1,
+        )
+        return self._rounded(
+            values, np.ascontiguousarray(rule(*cdfs[: len(parts)])), shift
+        )
 
     def _rounded(self, values: Floats, cdf: Floats, shift: float) -> Floats:
         levels = self.levels + shift
-        places = np.minimum(quantile_places(cdf, levels), values.shape[1] - 1)
-        grid = np.take_along_axis(values, places, 1)
+        grid = self._round(False, values, cdf, levels)
         if self.ends:
-            grid[:, levels <= 0], grid[:, levels >= 1] = self.ends
+            grid[:, levels >= 1] = self.ends[1]
         return grid
+
+    def _round(
+        self, as_means: bool, values: Floats, cdf: Floats, levels: Floats
+    ) -> Floats:
+        from qotereg.marginals.selection.lattice_loops import round_rows
+
+        out = np.empty((len(values), len(self.levels)))
+        round_rows(as_means, values, cdf, levels, out)
+        return out
 
 
 @dataclass(frozen=True)
@@ -134,10 +125,8 @@ class OnCells(OnLevels):
     snap: Callable[[Floats], Floats] = np.asarray
 
     def _rounded(self, values: Floats, cdf: Floats, shift: float) -> Floats:
-        if self.ends:  # Cells that are shifted past 0 or 1 reach the ends.
-            cdf[:, -1] = 2.0
-        means = cell_means(values, cdf, cell_edges(self.levels) + shift)
-        return self.snap(np.sort(means, axis=1))
+        means = self._round(True, values, cdf, cell_edges(self.levels) + shift)
+        return self.snap(np.maximum.accumulate(means, axis=1))
 
 
 def in_order(cdf: Floats, side: int) -> Floats:

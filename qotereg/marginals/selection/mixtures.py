@@ -74,7 +74,10 @@ class BoundedMarginals(StratifiedMarginals):
         return low, high
 
     def grids(self, X: Floats) -> Grids:
-        return self._grids(X, self.sign, self._ends)
+        return self._grids(X, self.sign, self._ends, is_quick=False)
+
+    def quick_grids(self, X: Floats) -> Grids:
+        return self._grids(X, self.sign, self._ends, is_quick=True)
 
     def notes(self, names: Names, instrument: str | None) -> list[str]:
         return [
@@ -85,7 +88,9 @@ class BoundedMarginals(StratifiedMarginals):
             if arm is None
         ]
 
-    def _from_strata(self, lattice: Lattice, seen: list[Seen], X: Floats) -> Grids:
+    def _from_strata(
+        self, lattice: Lattice, seen: list[Seen], X: Floats, split: bool
+    ) -> Grids:
         strata = [
             self._limits(lattice, place, one, X) for place, one in enumerate(seen)
         ]
@@ -100,8 +105,10 @@ class BoundedMarginals(StratifiedMarginals):
         if not self.sharpened:
             return replace(lattice.grids(whole[1], whole[0]), void=_cross(whole))
         whole = _uncrossed(whole)
-        splits = tuple(self._split(lattice, one, whole, multiple) for one in strata)
-        void = self._refuted(lattice, strata) if self.rejected else None
+        splits = tuple(
+            self._split(lattice, one, whole, multiple) for one in strata if split
+        )
+        void = self._refuted(lattice, strata) if self.rejected and split else None
         return replace(lattice.grids(whole[1], whole[0]), splits=splits, void=void)
 
     def _limits(self, lattice: Lattice, place: int, found: Seen, X: Floats) -> _Limits:
@@ -171,7 +178,6 @@ class BoundedMarginals(StratifiedMarginals):
                             partial(_remainder, one.shares[arm], OUTWARD[side]),
                             whole[arm, side],
                             one.seen[arm, 1 - side],
-                            is_monotone=False,
                         )
                         for side in (0, 1)
                     ]

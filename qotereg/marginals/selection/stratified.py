@@ -39,8 +39,10 @@ class StratifiedMarginals(Marginals):
     keeps_support: bool
 
     @abstractmethod
-    def _from_strata(self, lattice: Lattice, seen: list[Seen], X: Floats) -> Grids:
-        """Return the grids in one form."""
+    def _from_strata(
+        self, lattice: Lattice, seen: list[Seen], X: Floats, split: bool
+    ) -> Grids:
+        """Return the grids in one form, with any splits if they are wanted."""
 
     @property
     def has_tails(self) -> bool:
@@ -54,7 +56,9 @@ class StratifiedMarginals(Marginals):
         arms = [arm.fitted for stratum in self.strata for arm in stratum.arms if arm]
         return [arm.choice for arm in arms if isinstance(arm, ChosenArm)]
 
-    def _grids(self, X: Floats, sign: int, ends: tuple[float, float] | None) -> Grids:
+    def _grids(
+        self, X: Floats, sign: int, ends: tuple[float, float] | None, is_quick: bool
+    ) -> Grids:
         """Work on ``sign`` times Y, which lies between the ends."""
         lattices: list[Lattice] = [OnLevels(self.levels, ends)]
         if self.keeps_support:
@@ -72,7 +76,8 @@ class StratifiedMarginals(Marginals):
                     Seen([held0[place], held1[place]], [known0, known1], scores)
                 )
         grids, *means = (
-            self._from_strata(*form, X) for form in zip(lattices, seen, strict=True)
+            self._from_strata(lattice, found, X, lattice is lattices[0] or not is_quick)
+            for lattice, found in zip(lattices, seen, strict=True)
         )
         grids = replace(grids, means=means[0]) if means else grids
         return grids if sign > 0 else grids.negated()
