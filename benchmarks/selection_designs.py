@@ -64,7 +64,7 @@ def panel(rng, n, at=None, noise=0, effect=1.0):
     unit, time = np.divmod(np.arange(4 * units), 4)
     rank = ability[unit] + rng.exponential(size=len(unit)) - 1
     y0 = (x1 + 0.5 * x2)[unit] + 0.6 * time + rank
-    y1 = y0 + effect * (0.5 + 0.5 * x1[unit] + 0.4 * ability[unit])
+    y1 = y0 + effect * (0.5 + 0.5 * x1[unit] + 0.4 * rank)
     columns = {name: x[unit] for name, x in ({"x1": x1, "x2": x2} | more).items()}
     switches = ((start > 0) & (start < 4))[unit]
     return _frame(

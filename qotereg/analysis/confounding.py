@@ -73,6 +73,11 @@ class GammaScan:
             [weighted_mean(self.turning <= gamma, self.weights) for gamma in GAMMAS]
         )
 
+    def share_held_by_ties(self) -> float:
+        """Return the share whose sign survives the last gamma with a bound of exactly zero."""
+        last = self.intervals[-1]
+        return weighted_mean((last.lower == 0) | (last.upper == 0), self.weights)
+
     def sign_lost(self, status: str) -> tuple[float, float] | None:
         """Return the share with a status at gamma = 1, and the median gamma that takes it."""
         rows = (self.intervals[0].status() == status) & (self.weights > 0)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
 
 MAX_SUPPORT = 100
+_MASS_POINT = 0.05
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,12 @@ class Sample:
 def is_discrete(sample: Sample) -> bool:
     """Tell whether the outcome has few enough values, and ties, to keep their own masses."""
     return len(np.unique(sample.y)) <= min(MAX_SUPPORT, sample.counts.sum() / 2)
+
+
+def has_ties(sample: Sample) -> bool:
+    """Tell whether the outcome is discrete, or has a mass point."""
+    commonest = np.unique(sample.y, return_counts=True)[1].max()
+    return is_discrete(sample) or bool(commonest > max(1, _MASS_POINT * len(sample.y)))
 
 
 def is_table_of_counts(sample: Sample) -> bool:

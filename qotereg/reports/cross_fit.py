@@ -12,7 +12,8 @@ from qotereg.render.summary import Block, Summary, facts
 from qotereg.reports import wording
 
 _SKIPPED = {
-    "selection": "Cross-fitted intervals do not cover this selection model: see bootstrap().",
+    "selection": "Cross-fitted intervals are not available under this selection model: see "
+    "bootstrap().",
     "rows": "For the share harmed among all the rows, with an interval, call cross_fit().harm().",
     "counts": "These rows look like a table of counts. If the weights count people, "
     "cross_fit(frequency=True).summary() gives the share harmed, with intervals.",

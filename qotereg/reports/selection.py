@@ -59,7 +59,7 @@ def _sentence(check: Check) -> str:
     return WORDING[check.name][1].format(
         p=p_value(check),
         points=100 * check.value,
-        weak=", which is weak" * ((check.about or 0.0) < WEAK),
+        weak=", which is weak" * bool((check.about or 0.0) < WEAK),
         **vars(check),
     )
 

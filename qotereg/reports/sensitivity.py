@@ -96,6 +96,13 @@ def summarize_confounding(fit: Fit, scan: GammaScan, found: pd.DataFrame) -> Sum
                 f"The status is '{status}' for {percent(share)} of people. It becomes ambiguous "
                 f"at a median gamma {at}."
             )
+    if (tied := scan.share_held_by_ties()) > 0.05:
+        notes.append(
+            f"For {percent(tied)} of people a bound stays at exactly zero, because many "
+            "outcomes are tied. That says that treatment leaves many unchanged, and not that "
+            "harm or benefit is robust. For the mean, see ate_lower and ate_upper under "
+            "selection='confounded'."
+        )
     notes.append(
         "The bounds widen on both sides, so a decision can hold after its sign is lost. See "
         ".people for each person. These are estimates, without sampling error."

@@ -11,7 +11,7 @@ from qotereg import compare, load
 from tests.fixtures import cases
 
 NAMES = [*cases.FITS, *cases.RULES]
-VERSIONS = ["version1", "version2", "version3"]
+VERSIONS = ["version1", "version2", "version3", "version4"]
 
 
 # Release 0.1 left the tails out of every mean, so the bounds of these have been corrected.
@@ -41,6 +41,7 @@ def assert_answers(saved, version, name, corrected=None):
     [
         *product(VERSIONS, NAMES),
         *product(VERSIONS[2:], cases.SINCE_VERSION_3 | cases.CERTIFIED),
+        *product(VERSIONS[3:], cases.SINCE_VERSION_4),
     ],
 )
 def test_saved_files_open_whole_and_can_be_saved_again(version, name):

@@ -6,7 +6,6 @@ always-takers alone. The difference leaves the compliers, and likewise among the
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -92,17 +91,11 @@ class ComplierMarginals(StratifiedMarginals):
             ratio = np.where(
                 (others.known[arm] & ~void)[:, None], share / compliers, 0.0
             )
-            parts = mixed.arms[arm], others.arms[arm]
-            return lattice.combine(partial(_difference, ratio), *parts)
+            return lattice.difference(mixed.arms[arm], others.arms[arm], ratio)
 
         y1, y0 = outcome(1, on, off, off.scores), outcome(0, off, on, 1 - on.scores)
         pair = lattice.atoms(y1), lattice.atoms(y0)
         return Grids(pair, pair, void=void)
-
-
-def _difference(ratio: Floats, mixed: Floats, others: Floats) -> Floats:
-    """Take out the others, who are ``ratio`` times the compliers, and rearrange."""
-    return np.sort(mixed + ratio * (mixed - others), axis=1)
 
 
 @dataclass(frozen=True)

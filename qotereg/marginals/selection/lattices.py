@@ -40,6 +40,12 @@ class Lattice(ABC):
         The rule must give a rising curve.
         """
 
+    def difference(self, mixed: Floats, others: Floats, ratio: Floats) -> Floats:
+        """Take out of a mixture a group that is ``ratio`` times the rest, and rearrange."""
+        return self.combine(
+            lambda a, b: np.sort(a + ratio * (a - b), axis=1), mixed, others
+        )
+
     def grids(self, y1: Floats, y0: Floats) -> Grids:
         """Return the grids of two outcomes, each given as its lowest and its highest."""
         worst = self.atoms(y1[0]), self.atoms(y0[1])
@@ -123,6 +129,17 @@ class OnCells(OnLevels):
     """The mean of the cell of ranks around each level. ``snap`` removes rounding error."""
 
     snap: Callable[[Floats], Floats] = np.asarray
+
+    def difference(self, mixed: Floats, others: Floats, ratio: Floats) -> Floats:
+        """Rearranging moves the mean a little, so the cells are stretched to restore it."""
+        cells = super().difference(mixed, others, ratio)
+        floor = cells[:, :1]
+        wanted = (
+            np.mean(mixed + ratio * (mixed - others), axis=1, keepdims=True) - floor
+        )
+        found = np.mean(cells - floor, axis=1, keepdims=True)
+        stretch = np.divide(wanted, found, out=np.ones(found.shape), where=found > 0)
+        return self.snap(floor + (cells - floor) * stretch.clip(0.5, 2.0))
 
     def _rounded(self, values: Floats, cdf: Floats, shift: float) -> Floats:
         means = self._round(True, values, cdf, cell_edges(self.levels) + shift)

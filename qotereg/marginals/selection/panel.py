@@ -16,7 +16,7 @@ from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, outside_span, redundant_columns
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
-from qotereg.marginals.protocol import Names, Sample, is_discrete
+from qotereg.marginals.protocol import Names, Sample, has_ties
 from qotereg.marginals.regression import Regression
 from qotereg.marginals.selection.base import Selection
 from qotereg.marginals.selection.period_effects import PeriodEffects, within
@@ -25,7 +25,6 @@ from qotereg.marginals.selection.unconfounded import Unconfounded
 from qotereg.marginals.selection.wrapped import WrappedMarginals, shared_with
 
 _FEW_UNITS = 30
-_MASS_POINT = 0.05
 _SIGNIFICANT, _NOTABLE_MOVE = 0.01, 0.05
 
 
@@ -54,14 +53,9 @@ def _switches(sample: Sample) -> np.ndarray:
     return np.isin(units, np.intersect1d(units[sample.treated], units[~sample.treated]))
 
 
-def _has_ties(sample: Sample) -> bool:
-    commonest = np.unique(sample.y, return_counts=True)[1].max()
-    return is_discrete(sample) or commonest > max(1, _MASS_POINT * len(sample.y))
-
-
 def _is_shifted(sample: Sample, effects: PeriodEffects) -> bool:
     """A shift breaks ties, and so makes gains and losses of them. It must be called for."""
-    return effects.p_value < _SIGNIFICANT or not _has_ties(sample)
+    return effects.p_value < _SIGNIFICANT or not has_ties(sample)
 
 
 def _compared(sample: Sample) -> Sample:
@@ -166,7 +160,7 @@ class Panel(Selection):
         if not _is_shifted(sample, effects):
             return Verdict([*checks, Check("periods_ignored", effects.p_value)])
         spread = float(np.ptp(effects.shifts))
-        if _has_ties(sample):
+        if has_ties(sample):
             text = (
                 f"{names.outcome!r} has many ties, and moves by {spread:.3g} between periods. "
                 "A shift breaks those ties, so people whom treatment leaves unchanged count "

@@ -15,7 +15,7 @@ from qotereg.common.linear import Scaling, redundant_columns, row_products
 from qotereg.common.normal import density
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals, Parameters
-from qotereg.marginals.protocol import Names, Sample, cell_edges
+from qotereg.marginals.protocol import Names, Sample, cell_edges, has_ties
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.selection.base import Selection
 from qotereg.marginals.selection.instruments import first_stage, if_weak
@@ -80,7 +80,12 @@ class Roy(Selection):
     def cautions(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Caution]:
-        return []
+        text = (
+            f"{names.outcome!r} has many ties, but the {self.title} takes the outcomes to be "
+            "continuous: nobody is left unchanged. Its shares of people who gain and lose are "
+            "then too high. selection='SD(i)' allows ties."
+        )
+        return [Caution("tied_outcome", text)] if has_ties(sample) else []
 
     def examine(
         self, fitted: Marginals, sample: Sample, sign: int, names: Names

@@ -25,6 +25,8 @@ _MOST_VALUES, _THRESHOLDS, _ROWS_BEYOND = 300, 21, 20
 # Widths of the priors: on b; on g's level and slopes at the median; on their moves from there.
 _VAGUE, _AT_FIRST, _BETWEEN = 10.0, (1.5, 0.25), (0.3, 0.1)
 _LARGEST_RHO = 0.99
+# Any event keeps this probability, so that rounding error or one stray row cannot stall a fit.
+_STRAY = 1e-6
 
 # Coefficients give each row's probability, and its slopes in them.
 Model = Callable[[Floats], tuple[Floats, Floats]]
@@ -48,7 +50,7 @@ def _maximize(
 
     def evaluate(params: Floats) -> tuple[float, Floats, Floats]:
         p, slopes = model(params)
-        p = p.clip(1e-12, 1 - 1e-12)
+        p = _STRAY + (1 - 2 * _STRAY) * p
         fit = counts @ (shares * np.log(p) + (1 - shares) * np.log1p(-p))
         return (
             float(fit - (params - center) @ precision @ (params - center) / 2),
