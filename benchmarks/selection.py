@@ -145,7 +145,7 @@ def refutation(count=100):
             partial(spoiled, idle, by=f"-{size} * d"),
             both,
         )
-    for size in (0.5, 1.0):
+    for size in (1.0, -0.5, -1.0):
         cases[f"compliers, z adds {size} s.d."] = (
             partial(spoiled, designs.compliers, by=f"{size} * z"),
             offer,

@@ -13,14 +13,16 @@ from qotereg.marginals.distreg import DistReg
 from qotereg.marginals.forest import Forest
 from qotereg.marginals.kernel import Kernel
 from qotereg.marginals.protocol import Sample
-from qotereg.model import QoTE, qote_policy
+from qotereg.model import qote_policy
 from qotereg.render.summary import Summary
 from qotereg.results.bootstrap import BootstrapResults
 from qotereg.results.comparison import compare
 from qotereg.results.confounding import ConfoundingSensitivity
-from qotereg.results.cross_fit import CrossFitResults
+from qotereg.results.cross_fit.results import CrossFitResults
 from qotereg.results.diagnostics import Diagnostics
 from qotereg.results.loading import load
+from qotereg.results.prediction import PredictionResults
+from qotereg.results.qote.model import QoTE
 from qotereg.results.qote.results import QoTEResults
 from qotereg.results.rule import Rule
 from qotereg.results.sensitivity import Sensitivity
@@ -34,6 +36,7 @@ __all__ = [
     "DistReg",
     "Forest",
     "Kernel",
+    "PredictionResults",
     "QoTE",
     "QoTEResults",
     "QoteWarning",

@@ -1,79 +1,19 @@
 """The front door."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS, Changes, Options
+from qotereg.analysis.options import Options
 from qotereg.analysis.problem import Problem
 from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criterion import WelfareFunction
-from qotereg.common.arguments import refuse_keywords, suggesting_keywords
+from qotereg.common.arguments import suggesting_keywords
 from qotereg.common.caller import user_variables
 from qotereg.data.frames import Label, PerRow, Rows, Table
 from qotereg.data.intake import read_study
-from qotereg.data.study import Study
 from qotereg.marginals.estimators import MarginalsOption
 from qotereg.results.qote.results import QoTEResults
-
-
-class QoTE:
-    """A checked sample, ready to be fitted. Make one with `from_formula`.
-
-    Examples
-    --------
-    >>> import qotereg
-    >>> df = qotereg.datasets.simulate(500)
-    >>> model = qotereg.QoTE.from_formula("y ~ age + sex", "rhc", df)
-    >>> model.fit(tau=0.25, assume="SI").nobs
-    500
-    """
-
-    def __init__(self, study: Study, options: Options, rows: Rows = None) -> None:
-        if not isinstance(study, Study):
-            raise TypeError(
-                "Use QoTE.from_formula(formula, treat, data) to make a model."
-            )
-        self._study, self._options, self._rows = study, options, rows
-
-    @classmethod
-    def from_formula(
-        cls, formula: str, treat: str, data: Table, **options: Any
-    ) -> "QoTE":
-        """Read and check the data. The arguments are those of `qote_policy`."""
-        refuse_keywords(options, dict.fromkeys((*FIT_OPTIONS, *READING_OPTIONS)))
-        reading = {
-            name: options.pop(name) for name in READING_OPTIONS if name in options
-        }
-        rows = options.pop("rows", None)
-        reading["selection_columns"] = Options(**options).columns
-        study = read_study(formula, treat, data, user_variables(), **reading)
-        return cls(study, Options(**options), rows)
-
-    def fit(
-        self,
-        tau: float | None = None,
-        assume: str | None = None,
-        **changes: Unpack[Changes],
-    ) -> QoTEResults:
-        """Fit the marginals and bound each row's criterion.
-
-        It takes the options of `qote_policy` other than ``treated``, ``weights``,
-        ``missing``, ``cluster``, ``controls`` and ``propensity``. They override those given
-        to `from_formula`.
-        """
-        refuse_keywords(changes, FIT_OPTIONS)
-        given = {"tau": tau, "assume": assume}.items()
-        options: dict[str, Any] = {
-            **changes,
-            **{k: v for k, v in given if v is not None},
-        }
-        study, rows = self._study, options.pop("rows", self._rows)
-        if "cost" in options:
-            study = study.with_cost(options.pop("cost"))
-        problem = Problem.of(self._options.changed(**options))
-        return QoTEResults(Fit.of(study, problem, study.positions(rows)))
 
 
 @suggesting_keywords
@@ -134,8 +74,8 @@ def qote_policy(
     marginals : str or estimator, default "quantreg"
         "quantreg" (exact linear quantile regression), "auto" (chosen by cross-validation),
         "statsmodels", "empirical", "kernel", "distreg" or "forest"; an `Auto`, `Kernel`,
-        `DistReg` or `Forest`; a scikit-learn regressor, for location and scale; or your
-        own object, as `Sample` describes.
+        `DistReg` or `Forest`; a scikit-learn regressor, for location and scale; fitted
+        statsmodels models, as (treated, untreated); or your own object, as `Sample` describes.
     grid : int, default 100
         The number of quantile levels, up to 2,000. A coarse grid narrows the bounds.
     method : {"auto", "cvxopt", "bernstein"}

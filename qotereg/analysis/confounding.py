@@ -17,6 +17,7 @@ from qotereg.common.arrays import (
 )
 from qotereg.common.blocks import map_rows
 from qotereg.common.errors import muted
+from qotereg.common.grids import MAX_GRID
 from qotereg.data.people import People
 from qotereg.marginals.selection.confounded import ConfoundedMarginals, Unwidened
 from qotereg.policy.decisions import Interval
@@ -37,6 +38,7 @@ class GammaScan:
     treat_ties: bool
     turning: Floats
     ambiguous: Floats
+    cautions: list[str]
 
     @classmethod
     def of(cls, fit: Fit, people: People) -> "GammaScan":
@@ -54,7 +56,12 @@ class GammaScan:
         turning, ambiguous, *ends = map_rows(scan, len(first), "Gammas")[place].T
         intervals = list(map(Interval, ends[::2], ends[1::2]))
         return cls(
-            intervals, people.weights, fit.problem.treat_ties, turning, ambiguous
+            intervals,
+            people.weights,
+            fit.problem.treat_ties,
+            turning,
+            ambiguous,
+            _coarseness(effects, ambiguous),
         )
 
     def scores(self) -> list[Scores]:
@@ -86,6 +93,20 @@ class GammaScan:
         gammas = np.nan_to_num(self.ambiguous[rows], nan=np.inf)
         median = weighted_quantiles(gammas, self.weights[rows], np.array([0.5]))[0]
         return weighted_mean(rows, self.weights), float(median)
+
+
+def _coarseness(effects: Effects, ambiguous: Floats) -> list[str]:
+    """Doubt a sign that survives only where the grid has stopped widening the bounds."""
+    grid, needed = effects.problem.grid, effects.grid_needed(GAMMAS[-1])
+    if effects.marginals.is_exact or needed is None:
+        return []
+    reach = max(GAMMAS[-1] * grid / needed, 1.0)
+    text = (
+        f"Beyond gamma = {reach:.3g}, the bounds need quantiles further out than grid={grid} "
+        "has, so they are too narrow, and signs seem more robust than they are. Use "
+        f"grid={min(2 * needed, MAX_GRID)}."
+    )
+    return [] if np.all(ambiguous <= reach) else [text]
 
 
 def _confounded(fit: Fit) -> tuple[Effects, ConfoundedMarginals]:

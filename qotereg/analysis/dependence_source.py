@@ -64,7 +64,7 @@ class EstimatedDependence(AssumedDependence):
 
     def require_assumed(self, consequence: str) -> NoReturn:
         raise ValueError(
-            f"The {self.model.title} estimates the dependence, so {consequence}"
+            f"The {self.model.title} takes the place of assume=, so {consequence}"
         )
 
     def compared_with(self) -> list[str]:

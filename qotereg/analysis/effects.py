@@ -153,6 +153,14 @@ class Effects:
             *self.over_rows(self.estimate, columns, X, cost, None, seconds)
         )
 
+    def grid_needed(self, stretch: float) -> int | None:
+        """Return a grid that reaches so many times further out than tau, if this one does not."""
+        tau = self.problem.tau
+        needed = int(np.ceil(stretch / min(tau, 1 - tau) - 1e-9))
+        return (
+            needed if self.criterion.uses_tau and needed > self.problem.grid else None
+        )
+
     def warn_of_false_signs(self, X: Floats, cost: Floats, found: Estimates) -> None:
         """Count the rows where an inner approximation and the sharp bounds differ in status."""
         if self.dependence.is_sharp:

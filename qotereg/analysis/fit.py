@@ -23,6 +23,7 @@ from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import warn
 from qotereg.common.findings import Caution, Check
+from qotereg.common.grids import MAX_GRID
 from qotereg.data.frames import Table
 from qotereg.data.people import People
 from qotereg.data.study import Study
@@ -73,6 +74,9 @@ class Fit:
         """Check the sample, fit the marginals, and bound the rows."""
         study, left_out, cautions = comparable(whole, problem)
         sample, rows = sample_of(study, problem), _positions_in(study, whole, rows)
+        if problem.estimator.is_prefitted:
+            matched = problem.estimator.matched_to(balanced(sample), names_of(study))
+            problem = problem.changed(marginals=matched)
         if sample.clusters is not None:
             cautions += check_nesting(study, sample.clusters, may_refuse=True)
         cautions += problem.selection.cautions(
@@ -285,6 +289,12 @@ class Fit:
             found.append(
                 f"{why} Those rows get no bounds. Every average describes the other rows only, "
                 "and not the population."
+            )
+        if needed := self.effects.grid_needed(self.marginals.tail_stretch):
+            found.append(
+                "At this gamma and tau, the bounds need quantiles further out than "
+                f"grid={self.problem.grid} has, so they are too narrow. Use "
+                f"grid={min(2 * needed, MAX_GRID)}."
             )
         if against := int(np.nansum(estimates.contradicted)):
             found.append(self.problem.dependence.assumption.complaint(against, total))

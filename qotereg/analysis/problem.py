@@ -68,6 +68,8 @@ class Problem:
         welfare = options.welfare
         criterion = find_criterion(welfare, tau, options.threshold, sign, treat_ties)
         _check_together(selection, dependence, criterion)
+        if estimator.is_prefitted:
+            selection.require_unconfounded("A fitted model of each arm")
         selection.check_estimator(estimator)
         standard = Options(
             tau=tau,

@@ -56,8 +56,7 @@ class Ladder:
 
 def climb(fit: Fit, people: People) -> Ladder:
     fit.problem.dependence.require_assumed(
-        "there is no assumption to vary. See the correlation and its standard error in "
-        ".params and .bse."
+        "there is no assumption to vary. summary() shows what it found."
     )
     effects, treat_ties, rungs, scores = fit.effects, fit.problem.treat_ties, {}, {}
     for name in LADDER:

@@ -109,7 +109,7 @@ class Study:
         return column.to_numpy(dtype=str if cols.is_labels(column) else float)
 
     def numbered(self, name: str | None, argument: str) -> Ints | None:
-        """Return a number for each row's label in a column, if one is named."""
+        """Return a number for each row's label in a column, in their order, if one is named."""
         if name is None:
             return None
         if name in (self.treat, self.outcome):
@@ -117,7 +117,7 @@ class Study:
                 f"{argument}= cannot be {name!r}, the treatment or the outcome."
             )
         return pd.factorize(
-            cols.clean(self.per_row(name, argument), name, as_labels=True)
+            cols.clean(self.per_row(name, argument), name, as_labels=True), sort=True
         )[0]
 
     def with_cost(self, cost: float | PerRow | None) -> "Study":

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError, muted, warn
 from qotereg.common.progress import describe_duration
 from qotereg.data.assignment import read_clusters
-from qotereg.data.frames import PerRow, Table
+from qotereg.data.frames import PerRow
 from qotereg.data.people import People
 from qotereg.inference.replicates import Replicate, Task, run
 from qotereg.inference.resampling import Resampler
@@ -67,11 +67,13 @@ def bootstrap(
     reps: int,
     seed: int,
     cluster: PerRow | None,
-    newdata: Table | None,
+    people: People | None,
     n_jobs: int | None,
     rules: Mapping[str, AnyRule],
     frequency: bool,
+    with_population: bool = True,
 ) -> Replicates:
+    fit.problem.estimator.require_refits("the bootstrap")
     reps, seed = check_count("reps", reps, 2, _MOST_REPS), check_count("seed", seed, 0)
     if fit.is_outdated:  # The estimate must be found as the replicates are.
         with muted():
@@ -91,19 +93,21 @@ def bootstrap(
         name = cluster if isinstance(cluster, str) else ""
         require_whole_units(fit.sample.units, clusters)
         cautions = [
-            c.text for c in check_nesting(fit.study, clusters, newdata is not None)
+            c.text for c in check_nesting(fit.study, clusters, people is not None)
         ]
     resampler, scheme = _resampler(fit, clusters, name, frequency)
     cautions += _too_few_units(
         fit, resampler, "rows" if clusters is None else "clusters"
     )
-    people = None if newdata is None else fit.people(newdata)
     candidates = Candidates.of(fit)
     fixed = {name: candidates.probabilities(rule) for name, rule in rules.items()}
     task = Task.of(
         fit, people or fit.study.people(slice(0)), fixed, resampler, clusters
     )
-    _announce_if_slow(fit, reps)
+    if with_population:
+        _announce_if_slow(fit, reps)
+    else:
+        task = replace(task, rows=task.rows[:0])
     with muted():
         estimate = task.measure(fit.effects, np.ones(len(task.cost)))
     replicates = run(task, reps, seed, n_jobs)

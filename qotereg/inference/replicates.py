@@ -37,7 +37,7 @@ class Replicate:
 
 @dataclass(frozen=True)
 class Task:
-    """All that a worker needs. ``rows`` are the positions that make the population.
+    """All that a worker needs. ``rows`` are the positions that make the population, if any.
 
     ``X`` and ``new_cost`` are those of the people whose own bounds are wanted.
     """
@@ -77,6 +77,9 @@ class Task:
         )
 
     def measure(self, effects: Effects, multiples: Floats) -> Replicate:
+        people = effects.estimates(self.X, self.new_cost)
+        if not len(self.rows):
+            return Replicate({}, people, None, False)
         weights = self.sample.weights * self.problem.selection.described_shares(
             self.sample
         )
@@ -93,7 +96,6 @@ class Task:
             raise ValueError(f"In every row, {self.problem.selection.refutation}.")
         is_plotted = len(self.X) <= MOST_PLOTTED
         grids = effects.grids(self.X, self.new_cost) if is_plotted else None
-        people = effects.estimates(self.X, self.new_cost)
         return Replicate(population, people, grids, bool(weights[refuted].any()))
 
     def _refit(self, sample: Sample) -> Effects:
@@ -107,7 +109,8 @@ class Task:
         rng = np.random.default_rng(seed)
         multiples = self.resampler.with_replacement(rng)
         sample, effects = reweighted(self.sample, multiples), None
-        if multiples[self.rows].any() and arm_ranks(sample) == self.ranks:
+        has_people = not len(self.rows) or multiples[self.rows].any()
+        if has_people and arm_ranks(sample) == self.ranks:
             # The estimator may miss a cell. Any other fault recurs below.
             with suppress(ValueError):
                 effects = self._refit(sample)

@@ -17,6 +17,11 @@ from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.linear_quantiles import LinearQuantiles
 from qotereg.marginals.misfit import mean_misfit_check, misfit_checks
 from qotereg.marginals.protocol import ArmFit, BothArms, FittedArms, Sample
+from qotereg.marginals.sandwiches import (
+    LogitRegressions,
+    QuantileRegressions,
+    Regressions,
+)
 
 CHECKED_ROWS = 3000
 _AVERAGED_ROWS = 50_000
@@ -72,11 +77,15 @@ class EstimatedMarginals(Marginals):
             arm.choice for arm in self._arms().values() if isinstance(arm, ChosenArm)
         ][:1]
 
-    def coefficients(self) -> dict[str, Floats]:
-        arms = self._arms().items()
-        return {
-            name: arm.params for name, arm in arms if isinstance(arm, LinearQuantiles)
-        }
+    def coefficients(self) -> dict[str, Regressions]:
+        found: dict[str, Regressions] = {}
+        for name, arm in self._arms().items():
+            if isinstance(arm, LinearQuantiles):
+                found[name] = QuantileRegressions(self.levels, arm.params)
+            elif isinstance(arm, LogitCdf):
+                params = arm.scaling.in_original_units(arm.coefficients).T
+                found[name] = LogitRegressions(arm.values[:-1], params)
+        return found
 
     def neighbours(self, X: Floats) -> Floats | None:
         local = [arm for arm in self._arms().values() if isinstance(arm, KernelFit)]

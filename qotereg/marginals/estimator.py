@@ -33,6 +33,8 @@ class Estimator(ABC):
     is_quantile_regression: ClassVar[bool] = False
     # It smooths less as the sample grows, and so must know how many people there are.
     adapts_to_size: ClassVar[bool] = False
+    # It was fitted by the user to each arm as observed, so no selection model can use it.
+    is_prefitted: ClassVar[bool] = False
     # Up to so many rows, a summary fits it again for each fold without being asked.
     quickly_refitted_rows: ClassVar[int] = 50_000
 
@@ -55,6 +57,18 @@ class Estimator(ABC):
             for arm in (sample.treated, ~sample.treated):
                 reached &= ~outside_span(sample.X, training & arm)
         return reached
+
+    def matched_to(self, sample: Sample, names: Names) -> "Estimator":
+        """Return the estimator for this sample and its resamples."""
+        return self
+
+    def require_refits(self, method: str) -> None:
+        """Refuse a method that fits again, if the estimator cannot."""
+        return None
+
+    def support(self, sample: Sample, fitted: FittedArms) -> Floats:
+        """Return the values that its distributions can take, as far as they are known."""
+        return np.unique(sample.y)
 
     def having_chosen(self, choices: list[Choice]) -> "Estimator":
         """Return the estimator that repeats a fit's choices, and does not make them anew."""

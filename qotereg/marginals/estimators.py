@@ -1,5 +1,6 @@
 """The table of marginal estimators."""
 
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 from qotereg.common.arguments import choose
@@ -10,10 +11,15 @@ from qotereg.marginals.empirical import Empirical
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.forest import Forest
 from qotereg.marginals.kernel import Kernel
+from qotereg.marginals.prefitted.estimator import (
+    FittedModels,
+    Prefitted,
+    is_meant_as_models,
+)
 from qotereg.marginals.protocol import SupportsFit
 from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 
-MarginalsOption = str | SupportsFit | Regressor
+MarginalsOption = str | SupportsFit | Regressor | FittedModels
 
 ESTIMATORS: dict[str, Estimator] = {
     "quantreg": ExactQuantReg(),
@@ -34,6 +40,10 @@ def find_estimator(marginals: MarginalsOption) -> Estimator:
         raise ValueError(
             f"marginals={marginals.__name__} is a class, and neither a name nor an instance. "
             f"Write {marginals.__name__}()."
+        )
+    if is_meant_as_models(marginals):
+        return Prefitted.of(
+            marginals if isinstance(marginals, Sequence | Mapping) else [marginals]
         )
     if not callable(getattr(marginals, "fit", None)):
         raise ValueError(

@@ -12,6 +12,7 @@ from qotereg.common.findings import Check
 from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice
 from qotereg.marginals.protocol import MAX_SUPPORT, Names, Sample
+from qotereg.marginals.sandwiches import Regressions
 
 
 def midpoint_levels(grid: int) -> Floats:
@@ -34,9 +35,9 @@ class Parameters:
     values: Floats
     errors: Floats
 
-    def tests(self) -> Floats:
-        """Return rows of the estimate, its error, z, the p-value and the 95% limits."""
-        z, reach = self.values / self.errors, ndtri(0.975) * self.errors
+    def tests(self, alpha: float = 0.05) -> Floats:
+        """Return rows of the estimate, its error, z, the p-value and the limits."""
+        z, reach = self.values / self.errors, -ndtri(alpha / 2) * self.errors
         limits = self.values - reach, self.values + reach
         return np.column_stack(
             [self.values, self.errors, z, 2 * ndtr(-np.abs(z)), *limits]
@@ -81,6 +82,11 @@ class Marginals(ABC):
         return np.ones(len(X))
 
     @property
+    def tail_stretch(self) -> float:
+        """How many times further into a tail than tau the bounds must look, on a grid."""
+        return 0.0
+
+    @property
     def is_rejected(self) -> bool:
         """True if a test has rejected the model, and these marginals allow for that."""
         return False
@@ -121,8 +127,8 @@ class Marginals(ABC):
         """Return the estimates of a model that has a likelihood."""
         return None
 
-    def coefficients(self) -> dict[str, Floats]:
-        """Return each arm's coefficients, levels by columns, if it has them."""
+    def coefficients(self) -> dict[str, Regressions]:
+        """Return each arm's regressions, if it has them."""
         return {}
 
     def choices(self) -> list[Choice]:

@@ -1,109 +1,25 @@
-"""A summary in statsmodels' manner, as text, HTML, LaTeX and CSV."""
+"""A summary in statsmodels' manner, as text, HTML, LaTeX, CSV and data frames."""
 
-import csv
-import html
-import io
 import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import zip_longest
+from dataclasses import replace
 
+import pandas as pd
 from statsmodels.iolib import summary
-from statsmodels.iolib.table import SimpleTable
 
-WIDTH = 80
-_LONGEST_UNBROKEN = 24
-_LATEX = {char: "\\" + char for char in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
-_NUMBER = re.compile(r"[-+]?(inf|[\d,]*\.?\d+(e[-+]?\d+)?)%?")
-
-
-@dataclass(frozen=True)
-class Block:
-    """Rows of text. Each letter of ``kinds`` describes a column.
-
-    "l" is a label, "r" a number, and "p" prose, which takes the room that is left.
-    "v" is verbatim: its leading spaces are kept.
-    """
-
-    rows: Sequence[Sequence[str]]
-    kinds: str
-    header: Sequence[str] | None = None
-
-    @property
-    def all_rows(self) -> list[Sequence[str]]:
-        return [*([self.header] if self.header else []), *self.rows]
-
-    def natural_widths(self) -> list[int]:
-        columns = zip(*self.all_rows, strict=True)
-        return [
-            max(len(line) for cell in c for line in cell.split("\n")) for c in columns
-        ]
-
-    def least_widths(self) -> list[int]:
-        """Return widths at which labels stay on one line, and no word is broken."""
-        words = [" ".join(c).split() for c in zip(*self.all_rows, strict=True)]
-        widths = [max(map(len, column), default=1) for column in words]
-        widths[0] = self.natural_widths()[0]
-        return [min(width, _LONGEST_UNBROKEN) for width in widths]
-
-    def pieces(self) -> list["Block"]:
-        """Split a table that has too many columns for the page, repeating its labels."""
-        widths = [width + 2 for width in self.least_widths()]
-        if sum(widths) <= WIDTH + 2 or len(widths) <= 4:
-            return [self]
-        groups, used = [[0]], widths[0]
-        for column in range(1, len(widths)):
-            if used + widths[column] > WIDTH + 2:
-                groups.append([0])
-                used = widths[0]
-            groups[-1].append(column)
-            used += widths[column]
-        return [
-            Block(
-                [[row[i] for i in group] for row in self.rows],
-                "".join(self.kinds[i] for i in group),
-                self.header and [self.header[i] for i in group],
-            )
-            for group in groups
-        ]
-
-
-def facts(pairs: Sequence[tuple[str, str]]) -> Block:
-    """Return labelled sentences."""
-    return Block([(f"{label}:", text) for label, text in pairs], "lp")
-
-
-def short_facts(
-    left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]
-) -> Block:
-    """Return two lists of labelled values, side by side."""
-    halves = [[(f"{label}:", text) for label, text in half] for half in (left, right)]
-    return Block(
-        [(*a, *b) for a, b in zip_longest(*halves, fillvalue=("", ""))], "lplr"
-    )
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Block:
-    """Return a table of numbers with a label in front of each row."""
-    return Block(rows, "l" + "r" * (len(header) - 1), header)
+from qotereg.common.arguments import did_you_mean, listing
+from qotereg.render import latex, plain
+from qotereg.render.blocks import WIDTH, Block
+from qotereg.render.table import Table, block_of, frame_of
 
 
 class Summary(summary.Summary):
     """Tables and notes. It prints, renders in Jupyter, and exports.
 
-    ``tables`` holds statsmodels' SimpleTables. The LaTeX needs no package.
+    Every export is made from ``tables``, a list of statsmodels' SimpleTables, so you may edit,
+    remove or add to them first. ``add_extra_txt`` adds notes.
 
     Examples
     --------
@@ -115,25 +31,38 @@ class Summary(summary.Summary):
     """
 
     def __init__(
-        self, title: str, blocks: Sequence[Block], notes: Sequence[str] = ()
+        self,
+        title: str,
+        blocks: Sequence[Block],
+        notes: Sequence[str] = (),
+        *,
+        is_for_paper: bool = False,
     ) -> None:
         super().__init__()
-        self.title, self.blocks = title, [block for block in blocks if block.rows]
+        self.title, self._is_for_paper = title, is_for_paper
         self.notes = [f"[{place}] {note}" for place, note in enumerate(notes, 1)]
-        self.tables = [SimpleTable(list(b.rows), b.header) for b in self.blocks]
+        self.tables = [Table(block) for block in blocks if block.rows]
 
     def __repr__(self) -> str:
         return self.as_text()
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The text that the tables hold now."""
+        return [block for block in map(block_of, self.tables) if block.rows]
 
     def _paragraphs(self) -> list[str]:
         return self.notes + (self.extra_txt or "").splitlines()
 
     def as_text(self) -> str:
         """Return the summary as text, 80 columns wide."""
-        lines = [self.title.center(WIDTH), "=" * WIDTH]
+        lines = [
+            *(line.center(WIDTH) for line in textwrap.wrap(self.title, WIDTH)),
+            "=" * WIDTH,
+        ]
         for block in self.blocks:
             for piece in block.pieces():
-                lines += [*_text_of(piece).splitlines(), "=" * WIDTH]
+                lines += [*plain.text_of(piece).splitlines(), "=" * WIDTH]
         if paragraphs := self._paragraphs():
             lines += ["", "Notes:"]
             for note in paragraphs:
@@ -142,38 +71,95 @@ class Summary(summary.Summary):
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        parts = [f"<p><strong>{_html_text(self.title)}</strong></p>"]
-        parts += [_html_of(block) for block in self.blocks]
-        parts += [f"<p>{_html_text(note)}</p>" for note in self._paragraphs()]
+        parts = [f"<p><strong>{plain.html_text(self.title)}</strong></p>"]
+        parts += map(plain.html_of, self.blocks)
+        parts += [f"<p>{plain.html_text(note)}</p>" for note in self._paragraphs()]
         # These classes keep Jupyter from reading dollar signs as mathematics.
         return "\n".join(
             ['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"]
         )
 
-    def as_latex(self) -> str:
-        """Return the summary as LaTeX, to go in the body of a document."""
-        parts = [
-            r"\begin{center}\footnotesize\setlength{\tabcolsep}{2pt}",
-            rf"\textbf{{{_latex_text(self.title)}}}",
-        ]
-        parts += [_latex_of(piece) for block in self.blocks for piece in block.pieces()]
-        notes = [
-            rf"{{\footnotesize\noindent {_latex_text(n)}\par}}"
-            for n in self._paragraphs()
-        ]
-        return "\n".join(["\n\\par\\smallskip\n".join(parts), r"\end{center}", *notes])
-
     def as_csv(self) -> str:
         """Return the summary as CSV, in which no cell is a spreadsheet formula."""
         rows: list[Sequence[str]] = [[self.title]]
         for block in self.blocks:
-            rows += [[], *block.all_rows]
-        rows += [[], *([note] for note in self._paragraphs())]
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(
-            map(_csv_cell, row) for row in rows
+            rows += [[], *[[block.title]] * bool(block.title), *block.all_rows]
+        return plain.csv_of([*rows, [], *([note] for note in self._paragraphs())])
+
+    def as_frames(self) -> list[pd.DataFrame]:
+        """Return each table with its numbers at full precision, and shares from 0 to 1.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> res.summary().as_frames()[0].loc["No. observations", "value"]
+        300
+        """
+        return [frame_of(block_of(table)) for table in self.tables]
+
+    def as_latex(
+        self,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        notes: str | Sequence[str] | bool | None = None,
+        rows: str | Sequence[str] | None = None,
+    ) -> str:
+        """Return LaTeX for the body of a document. It uses booktabs if loaded, but needs nothing.
+
+        With any argument, and always for `compare` and ``summary_params``, this is one table
+        for a paper: a float that is continued if it passes a page. Otherwise it is the whole
+        summary.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text. The default is the title.
+        label : str, optional
+            For ``\\ref``.
+        notes : str, list of str or bool, optional
+            Plain text in place of the summary's assumptions and notes, or False for none.
+        rows : str or list of str, optional
+            The labels of the rows or terms to keep, in order. "Share harmed" also keeps
+            "Share harmed, lower".
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> latex = res.summary_params().as_latex(caption="Age", label="tab:age", rows=["age"])
+        >>> "toprule" in latex, "Intercept" in latex
+        (True, False)
+        """
+        blocks = self.blocks
+        if not self._is_for_paper and all(
+            x is None for x in (caption, label, notes, rows)
+        ):
+            return latex.whole_summary(self.title, blocks, self._paragraphs())
+        is_panel = [bool(b.header or b.title or b.kinds == "v") for b in blocks]
+        panels = [
+            _without_prose(b) for b, kept in zip(blocks, is_panel, strict=True) if kept
+        ]
+        facts = [b for b, kept in zip(blocks, is_panel, strict=True) if not kept]
+        if not panels:
+            panels, facts = facts, []
+        if rows is not None:
+            panels = _chosen(panels, [rows] if isinstance(rows, str) else list(rows))
+        if not panels:
+            raise ValueError("No table is left to print.")
+        if notes is None or notes is True:
+            notes = [
+                *_sentences(facts),
+                *(re.sub(r"^\[\d+\] ", "", n) for n in self._paragraphs()),
+            ]
+        notes = [notes] if isinstance(notes, str) else notes or []
+        return latex.paper_table(
+            panels, self.title if caption is None else caption, label, notes
         )
-        return text.getvalue()
+
+    def _repr_latex_(self) -> str:
+        return latex.whole_summary(self.title, self.blocks, self._paragraphs())
 
 
 class Summarized(ABC):
@@ -190,99 +176,45 @@ class Summarized(ABC):
         return self.summary().as_html()
 
 
-def _page_widths(block: Block) -> list[int]:
-    """Share the page among the columns, taking room from the widest first."""
-    widths, room = block.natural_widths(), WIDTH - 2 * (len(block.kinds) - 1)
-    least = block.least_widths()
-    while sum(widths) > room:
-        places = range(len(widths))
-        widths[max(places, key=lambda i: (widths[i] > least[i], widths[i]))] -= 1
-    takers = [i for i, kind in enumerate(block.kinds) if kind in "pv"]
-    takers = takers or list(range(len(widths)))
-    for turn in range(room - sum(widths)):
-        widths[takers[turn % len(takers)]] += 1
-    return widths
+def _without_prose(block: Block) -> Block:
+    kept = [place for place, kind in enumerate(block.kinds) if kind != "p" or not place]
+    return block.columns(kept)
 
 
-def _wrap(line: str, width: int) -> list[str]:
-    indent = line[: min(len(line) - len(line.lstrip()), width // 2)]
-    return textwrap.wrap(line, width, subsequent_indent=indent, break_on_hyphens=False)
-
-
-def _text_of(block: Block) -> str:
-    widths = _page_widths(block)
-
-    def wrapped(row: Sequence[str]) -> list[tuple[str, ...]]:
-        cells = [
-            [part for line in cell.split("\n") for part in _wrap(line, width) or [""]]
-            for cell, width in zip(row, widths, strict=True)
-        ]
-        return list(zip_longest(*cells, fillvalue=""))
-
-    def laid_out(rows: Sequence[Sequence[str]]) -> str:
-        return SimpleTable([line for row in rows for line in wrapped(row)]).as_text(
-            colwidths=widths,
-            colsep="  ",
-            data_aligns="".join("r" if kind == "r" else "l" for kind in block.kinds),
-            table_dec_above="",
-            table_dec_below="",
-        )
-
-    top = [laid_out([block.header]), "-" * WIDTH] if block.header else []
-    return "\n".join([*top, laid_out(block.rows)])
-
-
-def _html_text(text: str) -> str:
-    return html.escape(text).replace("\n", "<br>")
-
-
-def _html_of(block: Block) -> str:
-    styles = {"r": "text-align:right", "v": "text-align:left;white-space:pre"}
-    cells = [
-        f'<td style="{styles.get(k, "text-align:left")}">%s</td>' for k in block.kinds
+def _sentences(facts: Sequence[Block]) -> list[str]:
+    return [
+        f"{' '.join(row[place : place + 2])}."
+        for block in facts
+        for place in range(0, len(block.kinds), 2)
+        for row in block.rows
+        if row[place]
     ]
-    rows = [[_html_text(cell) for cell in row] for row in block.rows]
-    header = block.header and [_html_text(cell) for cell in block.header]
-    return SimpleTable(rows, header).as_html(data_fmts=cells)
 
 
-def _latex_text(text: str) -> str:
-    if text.startswith("-") and _NUMBER.fullmatch(text):
-        return "$-$" + _latex_text(text[1:])
-    escaped = "".join(_LATEX.get(char, char) for char in text.replace("\n", " "))
-    return "~" * (len(escaped) - len(escaped.lstrip(" "))) + escaped.lstrip(" ")
+def _chosen(panels: Sequence[Block], names: list[str]) -> list[Block]:
+    def is_named(label: str, name: str) -> bool:
+        return label == name or label.startswith((f"{name},", f"{name}:", f"{name}["))
 
-
-def _latex_of(block: Block) -> str:
-    columns = ""
-    for width in _page_widths(block):
-        share = (
-            rf"\dimexpr{(width + 2) / (WIDTH + 2.1):.3f}\linewidth-2\tabcolsep\relax"
-        )
-        columns += f"p{{{share}}}"
-    aligns = [
-        r"\raggedleft " if kind == "r" else r"\raggedright " for kind in block.kinds
-    ]
-    lines = [
-        " & ".join(a + _latex_text(cell) for a, cell in zip(aligns, row, strict=True))
-        + r" \tabularnewline"
-        for row in block.all_rows
-    ]
-    if block.header:
-        lines.insert(1, r"\hline")
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\hline",
-            *lines,
-            r"\hline",
-            r"\end{tabular}",
-        ]
+    labels = list(
+        dict.fromkeys(entry[0][0] for panel in panels for entry in panel.entries())
     )
-
-
-def _csv_cell(cell: str) -> str:
-    if _NUMBER.fullmatch(cell):
-        return cell.replace(",", "")
-    is_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
-    return ("'" if is_formula else "") + cell.replace("\n", " ")
+    for name in names:
+        if not any(is_named(label, name) for label in labels):
+            raise ValueError(
+                f"No row is labelled {name!r}.{did_you_mean(name, labels)} They are "
+                f"{listing(labels, 30)}."
+            )
+    found = [
+        replace(
+            p,
+            rows=[
+                row
+                for n in names
+                for e in p.entries()
+                if is_named(e[0][0], n)
+                for row in e
+            ],
+        )
+        for p in panels
+    ]
+    return [panel for panel in found if panel.rows]

@@ -6,8 +6,9 @@ import pandas as pd
 
 from qotereg.common.arguments import folded
 from qotereg.inference.bootstrap import Replicates
+from qotereg.render.blocks import Block, facts, table
 from qotereg.render.numbers import number_format, percent
-from qotereg.render.summary import Block, Summary, facts, table
+from qotereg.render.summary import Summary
 from qotereg.reports import selection, wording
 
 _MOST_ROWS = 30

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.analysis.estimands import Performance, Scores
+from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.policy.decisions import STATUSES
+from qotereg.render.blocks import table
 from qotereg.render.numbers import number_format, percent
-from qotereg.render.summary import Summary, table
-from qotereg.reports import wording
+from qotereg.render.summary import Summary
+from qotereg.reports import cross_fit, wording
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Column:
     labels: dict[str, str]
     scores: Scores
     rule: str
+    harm: HarmOverview | Skipped | None = None
 
 
 def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
@@ -41,6 +44,7 @@ def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
     rows += _amounts(
         rules, [column.scores.rules.get("stochastic") for column in columns]
     )
+    rows += _harm_rows([column.harm for column in columns])
     notes = [f"In every column. {'; '.join(shared)}."] * bool(shared) + [
         wording.WELFARE_NOTE
     ]
@@ -50,7 +54,41 @@ def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
             "Each column is scored against its own bounds, so a lower regret does not "
             "make one better."
         )
-    return Summary("Policies Compared", [table(["", *map(str, names)], rows)], notes)
+    notes += _harm_notes(columns, names)
+    block = table(["", *map(str, names)], rows)
+    return Summary("Policies Compared", [block], notes, is_for_paper=True)
+
+
+def _harm_rows(harms: Sequence[HarmOverview | Skipped | None]) -> list[list[str]]:
+    found = [
+        h.groups[0].by_assumption[h.assume] if isinstance(h, HarmOverview) else None
+        for h in harms
+    ]
+    titles = {0: "lower", 1: "upper", 4: "95% from", 5: "95% to"}
+    return [
+        [
+            f"Share harmed, {title}",
+            *("" if row is None else percent(row[place]) for row in found),
+        ]
+        for place, title in titles.items()
+        if any(row is not None for row in found)
+    ]
+
+
+def _harm_notes(columns: Sequence[Column], names: Sequence[str]) -> list[str]:
+    """Say what the cross-fitted rows are. Columns that share a remark share a note."""
+    remarks: dict[str, list[str]] = {}
+    for column, name in zip(columns, names, strict=True):
+        for text in cross_fit.remarks(column.harm, column.labels.get("assume", "")):
+            remarks.setdefault(text, []).append(str(name))
+    method = (
+        "The share harmed is of everyone, if treated. It is cross-fitted, and its interval "
+        "covers both bounds. The other figures do not allow for sampling error."
+    )
+    has_rows = any(isinstance(column.harm, HarmOverview) for column in columns)
+    return [method] * has_rows + [
+        f"{', '.join(own)}: {text}" for text, own in remarks.items()
+    ]
 
 
 def _amounts(

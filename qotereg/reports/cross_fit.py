@@ -1,14 +1,16 @@
 """Cross-fitted figures in tables and words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Check
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.harm_overview import GroupShares, HarmOverview, Skipped
-from qotereg.render.numbers import number_format, percent
-from qotereg.render.summary import Block, Summary, facts
+from qotereg.inference.cross_fit.leaves import LeafGroups
+from qotereg.render.blocks import Block, facts
+from qotereg.render.numbers import Shown, count, number_format, percent
+from qotereg.render.summary import Summary
 from qotereg.reports import wording
 
 _SKIPPED = {
@@ -23,6 +25,7 @@ _SKIPPED = {
     "intervals, call cross_fit().summary().",
     "failure": "The share harmed could not be cross-fitted. {error}",
 }
+_SAME_LEAF = 0.85
 _TRUST = "Report the cross-fitted figure."
 _CONTRADICTIONS = {
     "harm_not_shown": "The fitted marginals say that at least {value:.0%} are harmed, but "
@@ -82,7 +85,11 @@ def shares_table(title: str, groups: Sequence[GroupShares], alpha: float) -> Blo
     rows = []
     for group in groups:
         for place, (assume, row) in enumerate(group.by_assumption.items()):
-            about = ["", ""] if place else [str(group.label), f"{group.rows:,}"]
+            about = (
+                ["", Shown("", group.rows)]
+                if place
+                else [Shown(str(group.label), group.label), count(group.rows)]
+            )
             rows.append([*about, assume, *map(percent, row[[0, 1, 4, 5]])])
     header = _header(title, alpha)
     return Block(rows, "lrrrrrr", [header[0], "\nrows", *header[1:]])
@@ -90,6 +97,18 @@ def shares_table(title: str, groups: Sequence[GroupShares], alpha: float) -> Blo
 
 def contradiction_notes(checks: Sequence[Check]) -> list[str]:
     return [_CONTRADICTIONS[check.name].format_map(vars(check)) for check in checks]
+
+
+def remarks(found: HarmOverview | Skipped | None, assume: str) -> list[str]:
+    """Return what must go with a fit's cross-fitted share, or why it has none."""
+    if not isinstance(found, HarmOverview):
+        return (
+            [] if found is None else [_SKIPPED[found.cause].format(error=found.error)]
+        )
+    stand_in = [f"The share harmed assumes only {found.assume}."] * (
+        found.assume != assume
+    )
+    return stand_in + [caution.text for caution in found.cautions]
 
 
 def overview_parts(
@@ -185,3 +204,27 @@ def _audit_table(audits: Mapping[str, Floats], alpha: float) -> Block:
     return Block(
         rows, "lrrrrr", _header("Minimax-regret rule,\nlearned out of fold", alpha)
     )
+
+
+def leaf_audits(
+    leaves: LeafGroups, shares: Floats, alpha: float
+) -> Callable[[int], tuple[str, ...]]:
+    """Return the lines that each leaf of a tree gets, by its place."""
+    rows = dict(zip(leaves.grouping.groups, shares, strict=True))
+
+    def lines(leaf: int) -> tuple[str, ...]:
+        if leaf not in rows:
+            return ("not found again out of fold",)
+        lower, upper, start, end = map(percent, rows[leaf][[0, 1, 4, 5]])
+        found = (
+            f"harmed {lower} to {upper}",
+            f"{100 * (1 - alpha):g}% CI {start} to {end}",
+        )
+        if (agreement := leaves.agreement[leaf]) >= _SAME_LEAF:
+            return found
+        return (
+            *found,
+            f"unstable: {1 - agreement:.0%} of those audited are in other leaves",
+        )
+
+    return lines

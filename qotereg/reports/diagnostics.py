@@ -12,8 +12,16 @@ from qotereg.common.arguments import listing
 from qotereg.common.findings import Check
 from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.marginals.chosen import Choice
-from qotereg.render.numbers import number, number_format, percent
-from qotereg.render.summary import Block, Summary, table
+from qotereg.render.blocks import Block, table
+from qotereg.render.numbers import (
+    Shown,
+    count,
+    formatted,
+    number,
+    number_format,
+    percent,
+)
+from qotereg.render.summary import Summary
 from qotereg.reports import selection, wording
 
 _MOST_COLUMNS = 10
@@ -131,8 +139,8 @@ def _balance(fit: Fit, balance: Balance) -> list[Block]:
     sizes = [
         [
             fit.study.arm_name(arm),
-            f"{np.sum(fit.study.treated == arm):,}",
-            f"{size:,.0f}",
+            count(np.sum(fit.study.treated == arm)),
+            formatted(size, ",.0f"),
         ]
         for arm, size in enumerate(balance.effective_sizes)
     ]
@@ -148,7 +156,7 @@ def _balance(fit: Fit, balance: Balance) -> list[Block]:
         [
             balance.names[j],
             *(
-                f"{round(gap[j], 3) + 0.0:.3f}"
+                Shown(f"{round(gap[j], 3) + 0.0:.3f}", gap[j])
                 for gap in (balance.before, balance.after)
             ),
         ]

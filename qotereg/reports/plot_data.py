@@ -22,6 +22,8 @@ from qotereg.render.plots.maps import DecisionMap, MapAxis
 TAUS = np.arange(1, 40) / 40
 _POINTS = 200
 _DOTS = 600
+# With fewer effective rows in an arm, a kernel's decision is mostly noise.
+_MAPPED_NEIGHBOURS = 30
 
 
 @dataclass(frozen=True)
@@ -181,6 +183,12 @@ def decision_maps(
     found = {
         tau: effects.asking(tau=tau).estimates(people.X, people.cost) for tau in taus
     }
+    neighbours = fit.marginals.neighbours(people.X)
+    is_thin = (
+        False
+        if neighbours is None
+        else neighbours.reshape(mesh.shape) < _MAPPED_NEIGHBOURS
+    )
     for rule in rules:
         effect = rule if rule in ("qte", "ate") else ""
         variant = "" if rule == "deterministic" else f" ({rule})"
@@ -193,6 +201,8 @@ def decision_maps(
             status = found[tau].status(effect).reshape(mesh.shape)
             level = f", tau = {tau:g}" if has_level else ""
             maps.append(
-                DecisionMap(title + level, decided, status, rule == "stochastic")
+                DecisionMap(
+                    title + level, decided, status, rule == "stochastic", is_thin
+                )
             )
     return maps

@@ -1,6 +1,8 @@
 """A learned rule in words."""
 
+import itertools
 import textwrap
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,10 @@ from qotereg.common.arrays import weighted_mean
 from qotereg.data.splits import MOST_LEVELS_TO_GROUP
 from qotereg.policy.owl import LANDMARKS, DecisionFunction
 from qotereg.policy.tree import Node
-from qotereg.render.numbers import number_format, percent
+from qotereg.render.blocks import WIDTH, Block, facts
+from qotereg.render.numbers import count, number_format, percent
 from qotereg.render.plots.trees import Branch
-from qotereg.render.summary import WIDTH, Block, Summary, facts
+from qotereg.render.summary import Summary
 from qotereg.reports import certificate, wording
 
 _COMPARED = {
@@ -36,19 +39,26 @@ def title(rule: LearnedRule) -> str:
     return name + ", with a cap on harm" * (rule.certificate is not None)
 
 
-def branches(rule: LearnedRule, root: Node) -> Branch:
-    """Return a tree with each leaf's size and mean bounds, if the rule has its rows."""
-    details = []
+def branches(
+    rule: LearnedRule,
+    root: Node,
+    more: Callable[[int], tuple[str, ...]] = lambda leaf: (),
+) -> Branch:
+    """Return a tree with each leaf's size and mean bounds, if the rule has its rows.
+
+    ``more`` gives further lines for a leaf, by its place.
+    """
+    details, places = [], itertools.count()
     if leaves := rule.leaves():
         rows = rule.rows
         show = number_format(
             [weighted_mean(abs(b), rows.weights) for b in (rows.lower, rows.upper)]
         )
-        for count, weight, (lower, upper) in leaves:
+        for size, weight, (lower, upper) in leaves:
             weighted = f", weight {weight:,.6g}" if np.any(rows.weights != 1) else ""
             details.append(
                 (
-                    f"n = {count:,}{weighted}",
+                    f"n = {size:,}{weighted}",
                     f"mean bounds {show(lower)} to {show(upper)}",
                 )
             )
@@ -56,7 +66,11 @@ def branches(rule: LearnedRule, root: Node) -> Branch:
     def describe(node: Node) -> Branch:
         if node.low is None or node.high is None:
             action = "treat" if node.treat else "withhold"
-            return Branch(action, details.pop(0) if details else (), treats=node.treat)
+            return Branch(
+                action,
+                (details.pop(0) if details else ()) + more(next(places)),
+                treats=node.treat,
+            )
         question = rule.features[node.feature].condition(node.cut)
         return Branch(question, (), describe(node.low), describe(node.high))
 
@@ -154,7 +168,7 @@ def summarize(rule: LearnedRule) -> Summary:
     about = [
         ("Rule uses", rule.design.formula),
         ("Learned by", _settings(rule)),
-        ("No. observations", f"{found.nobs:,}"),
+        ("No. observations", count(found.nobs)),
         *_source(rule.source),
     ]
     compared = {label: found.scores.rules[name] for name, label in _COMPARED.items()}

@@ -7,8 +7,9 @@ from qotereg.analysis.estimands import Scores
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.sensitivity import Ladder
 from qotereg.policy.decisions import STATUSES
-from qotereg.render.numbers import number_format, percent
-from qotereg.render.summary import Summary, facts, table
+from qotereg.render.blocks import facts, table
+from qotereg.render.numbers import formatted, number_format, percent
+from qotereg.render.summary import Summary
 from qotereg.reports import selection, wording
 
 
@@ -72,7 +73,7 @@ def summarize_confounding(fit: Fit, scan: GammaScan, found: pd.DataFrame) -> Sum
     }
     rows = [
         [
-            f"{gamma:g}",
+            formatted(gamma, "g"),
             show(row["lower"]),
             show(row["upper"]),
             *(percent(row[n]) for n in shares),
@@ -81,6 +82,7 @@ def summarize_confounding(fit: Fit, scan: GammaScan, found: pd.DataFrame) -> Sum
     ]
     notes = [
         *wording.if_simulated(fit.provenance),
+        *scan.cautions,
         "Gamma is the largest factor by which hidden causes move anyone's odds of treatment. "
         "At 1 there are none.",
     ]
@@ -105,7 +107,7 @@ def summarize_confounding(fit: Fit, scan: GammaScan, found: pd.DataFrame) -> Sum
         )
     notes.append(
         "The bounds widen on both sides, so a decision can hold after its sign is lost. See "
-        ".people for each person. These are estimates, without sampling error."
+        ".people for each person. These figures do not allow for sampling error."
     )
     about = wording.question(fit.provenance, with_selection=False)
     header = ["\nGamma", "mean\nlower", "mean\nupper", *shares.values()]

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from qotereg.analysis.estimands import Performance
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Caption, Provenance
+from qotereg.render.blocks import Block, table
 from qotereg.render.numbers import number_format, percent
-from qotereg.render.summary import Block, table
 
 RULE_TITLES = {
     "deterministic": "Minimax regret, deterministic",

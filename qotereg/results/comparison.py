@@ -2,30 +2,39 @@
 
 from collections.abc import Mapping, Sequence
 
+from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.render.summary import Summary
 from qotereg.reports import comparison, wording
 from qotereg.reports.rule import title
+from qotereg.results.cross_fit.results import CrossFitResults
 from qotereg.results.qote.results import QoTEResults
 from qotereg.results.rule import Rule
 
+Compared = QoTEResults | CrossFitResults | Rule
+
 
 def compare(
-    results: Sequence[QoTEResults | Rule] | Mapping[str, QoTEResults | Rule],
+    results: Sequence[Compared] | Mapping[str, Compared],
     names: Sequence[str] | None = None,
+    *,
+    inference: bool = True,
 ) -> Summary:
     """Set fits and learned rules side by side, a column for each.
 
     Parameters
     ----------
-    results : list or dict of QoTEResults and Rule
+    results : list or dict of QoTEResults, CrossFitResults and Rule
         The keys of a dict name the columns.
     names : list of str, optional
         The default is (1), (2) and so on.
+    inference : bool, default True
+        Give each fit's cross-fitted share harmed and its interval, as its summary does.
+        Pass the result of ``cross_fit`` for other folds, or for a large fit.
 
     Returns
     -------
     Summary
-        It prints, and has ``as_latex``, ``as_html`` and ``as_csv``. A fit is scored by
+        Its ``as_latex()`` is a table for a paper. A fit is scored by
         its deterministic minimax-regret rule.
 
     Examples
@@ -38,12 +47,12 @@ def compare(
     """
     if isinstance(results, Mapping):
         names, results = names or list(results), list(results.values())
-    items = [results] if isinstance(results, QoTEResults | Rule) else list(results)
-    if not items or not all(isinstance(item, QoTEResults | Rule) for item in items):
+    items = [results] if isinstance(results, Compared) else list(results)
+    if not items or not all(isinstance(item, Compared) for item in items):
         raise ValueError(
-            "compare takes a list of results of qote_policy or of learn_rule."
+            "compare takes a list of results of qote_policy, cross_fit or learn_rule."
         )
-    if isinstance(names, QoTEResults | Rule):
+    if isinstance(names, Compared):
         raise ValueError("compare takes one list, as in compare([first, second]).")
     names = (
         [f"({place + 1})" for place in range(len(items))] if names is None else names
@@ -52,13 +61,18 @@ def compare(
         raise ValueError(
             f"There are {len(items)} results but {len(names)} names. Give one each."
         )
-    return comparison.summarize(list(map(_column, items)), names)
+    return comparison.summarize([_column(item, inference) for item in items], names)
 
 
-def _column(item: QoTEResults | Rule) -> comparison.Column:
-    if isinstance(item, QoTEResults):
-        labels = wording.labels(item._fit.provenance) | {"rule": "Unconstrained"}
-        return comparison.Column(labels, item._fit.scores, "deterministic")
+def _column(item: Compared, inference: bool) -> comparison.Column:
+    if not isinstance(item, Rule):
+        harm: HarmOverview | Skipped | None
+        if isinstance(item, CrossFitResults):
+            fit, harm = item._crossed.fit, HarmOverview.of_folds(item._crossed)
+        else:
+            fit, harm = item._fit, item._harm_overview if inference else None
+        labels = wording.labels(fit.provenance) | {"rule": "Unconstrained"}
+        return comparison.Column(labels, fit.scores, "deterministic", harm)
     rule = item._learned
     labels = wording.labels(rule.source) | {
         "rule": f"{title(rule)} on {rule.design.formula}"

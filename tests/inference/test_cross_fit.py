@@ -389,7 +389,7 @@ def test_a_summary_without_the_table_says_how_to_get_it(df):
     for res, remedy in [
         (
             fit(df, selection="SD(i)", outcome_range=(0, 99)),
-            "do not cover this selection",
+            "not available under this selection",
         ),
         (fit(df, rows=[0]), "call cross_fit().harm()"),
         (fit(df, marginals=grids), "call cross_fit().summary()"),

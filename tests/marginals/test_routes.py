@@ -21,7 +21,7 @@ def drawn(design, n=3000, seed=0, **settings):
 
 def fit(data, route, formula="y ~ x1 + x2", **options):
     return qote_policy(
-        formula, "d", data, **{"tau": TAU, "grid": 10} | ROUTES[route][1] | options
+        formula, "d", data, **{"tau": TAU, "grid": 14} | ROUTES[route][1] | options
     )
 
 
@@ -72,7 +72,7 @@ def test_each_route_saves_resamples_and_says_whom_it_describes(route):
 def test_weights_undo_oversampling_and_direction_and_units_do_not_matter(route):
     data = drawn(ROUTES[route][0], 4000)
     plain = fit(data, route)
-    turned = fit(data.assign(y=5 - 1e3 * data["y"]), route, better="lower", grid=10)
+    turned = fit(data.assign(y=5 - 1e3 * data["y"]), route, better="lower")
     np.testing.assert_allclose(
         turned.bounds / 1e3, plain.bounds, atol=0.12 * data["y"].std()
     )
@@ -126,6 +126,7 @@ def test_compliers_follow_the_formula_and_their_mean_is_walds_ratio():
     assert_same(swapped, res)
 
 
+@pytest.mark.filterwarnings("ignore:For 3,003 of 9,000 rows")
 def test_averages_weight_each_row_by_its_share_of_compliers():
     rng, n = np.random.default_rng(0), 9000
     g, z = rng.integers(0, 3, n), rng.integers(0, 2, n)
@@ -274,7 +275,7 @@ def test_the_true_gamma_holds_an_effect_that_ignoring_it_misses(options):
 
 def test_each_decision_turns_at_the_gamma_that_is_reported():
     data = drawn(designs.confounded, 1500)
-    res = qote_policy("y ~ x1", "d", data, 0.4, "SI", grid=20, rows=range(200))
+    res = qote_policy("y ~ x1", "d", data, 0.4, "SI", grid=26, rows=range(200))
     found = res.sensitivity(vary="gamma")
     assert (
         res.update(selection="confounded", gamma=2)
@@ -304,6 +305,64 @@ def test_each_decision_turns_at_the_gamma_that_is_reported():
     assert np.all(np.diff(found.table["ambiguous"]) >= 0)
     assert len(found.plot().axes) == 3
     assert "median gamma" in text_of(found)
+
+
+def test_a_grid_that_cannot_follow_gamma_into_the_tail_says_so():
+    rng = np.random.default_rng(0)
+    data = {
+        "d": np.arange(4000) % 2,
+        "y": rng.normal(size=4000) + 4.4 * (np.arange(4000) % 2),
+    }
+    res = qote_policy("y ~ 1", "d", data, 0.05, marginals="empirical")
+    with pytest.warns(QoteWarning, match="Beyond gamma = 5,.*Use grid=400"):
+        res.sensitivity(vary="gamma")
+    with pytest.warns(QoteWarning, match="further out than grid=100"):
+        res.update(selection="confounded", gamma=6)
+    assert (
+        res.update(grid=400)
+        .sensitivity(vary="gamma")
+        .people["ambiguous_gamma"]
+        .notna()
+        .all()
+    )
+
+
+@pytest.mark.parametrize("route", ["compliers", "local-copula"])
+def test_a_group_that_the_instrument_does_not_move_is_named(route):
+    rng, n = np.random.default_rng(0), 4000
+    b, z, taste = 1 * (rng.random(n) < 0.3), rng.integers(0, 2, n), rng.normal(size=n)
+    data = {
+        "b": b,
+        "z": z,
+        "d": taste + 1.6 * z * (1 - b) > 0.8,
+        "y": taste + rng.normal(size=n),
+    }
+    with pytest.warns(QoteWarning) as seen:
+        fit(data, route, "y ~ b")
+    assert any(
+        f"For {b.sum():,} of 4,000 rows, mostly with a high b" in str(one.message)
+        for one in seen
+    )
+
+
+@pytest.mark.parametrize(
+    ("added", "message"),
+    [
+        ("0.5 * time * x2", "Trends over time differ"),
+        ("0.5 * spell", "periods already treated"),
+    ],
+)
+def test_a_panel_tests_that_periods_differ_by_a_shared_shift_alone(added, message):
+    data = drawn(designs.panel, 6000)
+    data["spell"] = data.groupby("unit")["d"].cumsum()
+    with pytest.warns(QoteWarning) as seen:
+        fit(data.assign(y=data["y"] + data.eval(added)), "panel")
+    assert any(message in str(one.message) for one in seen)
+
+
+def test_people_who_chose_their_worse_outcome_speak_against_roy():
+    with pytest.warns(QoteWarning, match="EVERY SIGN MAY BE REVERSED. Check better="):
+        fit(drawn(designs.roy, 8000), "RY", better="lower")
 
 
 def test_roy_bounds_one_side_where_the_choices_do_not_reach():

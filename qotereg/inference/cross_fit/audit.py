@@ -54,7 +54,7 @@ class Audit:
                 decided = np.empty(len(split.fold))
                 for held in range(crossed.folds):
                     decided[split.fold == held] = relearner(
-                        _held_out(crossed, place, held)
+                        held_out(crossed, place, held)
                     )
                     advance(1)
                 treated.append(Group.of(split, decided))
@@ -78,7 +78,7 @@ class Audit:
         return np.vstack([as_shares(found[:3]), found[3:]])
 
 
-def _held_out(crossed: CrossFitting, place: int, held: int) -> HeldOut:
+def held_out(crossed: CrossFitting, place: int, held: int) -> HeldOut:
     split = crossed.splits[place]
     marks = split.fold == held
     return HeldOut(

@@ -74,10 +74,13 @@ class HarmOverview:
         if skipped := _obstacle(fit):
             return skipped
         try:
-            crossed = CrossFitting.of(fit)
-            groupings = [Grouping.everyone(crossed), Grouping.by_status(crossed)]
+            return cls.of_folds(CrossFitting.of(fit))
         except (ValueError, SolverError) as error:
             return Skipped("failure", str(error))
+
+    @classmethod
+    def of_folds(cls, crossed: CrossFitting) -> "HarmOverview":
+        groupings = [Grouping.everyone(crossed), Grouping.by_status(crossed)]
         assume = crossed.assumption()
         groups = grouped_shares(crossed, groupings, HARM, 0.05)
         found = contradictions(crossed, groups[0].by_assumption[assume], groupings[1])
@@ -87,15 +90,16 @@ class HarmOverview:
 
 def _obstacle(fit: Fit) -> Skipped | None:
     problem, rows = quick_problem(fit), len(fit.study.y)
-    try:
-        problem.selection.require_scores("")
-    except ValueError:
+    if not problem.selection.has_scores:
         return Skipped("selection")
     if fit.rows is not None:
         return Skipped("rows")
     if is_table_of_counts(fit.sample):
         return Skipped("counts")
-    if not problem.estimator.without_code().quickly_refitted_rows:
+    if not (
+        problem.estimator.is_prefitted
+        or problem.estimator.without_code().quickly_refitted_rows
+    ):
         return Skipped("estimator")
     seconds = rows * problem.criterion.seconds_per_row(
         problem.dependence.solver, problem.grid

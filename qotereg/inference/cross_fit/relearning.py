@@ -19,6 +19,7 @@ from qotereg.inference.cross_fit.certification import certified_model
 from qotereg.inference.cross_fit.group_cautions import is_made_from_fit
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.subjects import Subjects
+from qotereg.policy.protocol import RuleModel
 
 
 @dataclass(frozen=True)
@@ -110,8 +111,13 @@ def _allocated(made_by: dict[str, Any], held: HeldOut) -> Floats:
 
 
 def _learned(rule: LearnedRule, held: HeldOut) -> Bools:
+    inputs = held.subjects.inputs_of(rule)
+    return relearned(rule, held, inputs).decide(inputs[held.rows])
+
+
+def relearned(rule: LearnedRule, held: HeldOut, inputs: Floats) -> RuleModel:
+    """Return the rule's model, as the other folds alone would have it."""
     subjects, others = held.subjects, ~held.marks
-    inputs = subjects.inputs_of(rule)
     if rule.certificate is None:
         model = subjects.train(rule, inputs, held.refit(), others)
     else:
@@ -119,4 +125,4 @@ def _learned(rule: LearnedRule, held: HeldOut) -> Bools:
             model = certified_model(
                 subjects, others, rule, inputs, rule.certificate.claim
             )[0]
-    return model.decide(inputs[held.rows])
+    return model

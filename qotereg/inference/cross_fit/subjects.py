@@ -32,6 +32,7 @@ class Subjects:
     @classmethod
     def of(cls, fit: Fit, frequency: bool = False) -> "Subjects":
         """With ``frequency``, a row of whole weight w becomes w people."""
+        fit.problem.estimator.require_refits("cross-fitting")
         samples, weights = [fit.sample, fit.balanced], fit.study.weights
         if isinstance(
             fit.problem.estimator, ArmByArm

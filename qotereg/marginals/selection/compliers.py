@@ -26,6 +26,7 @@ from qotereg.marginals.selection.instruments import (
     covariates_of,
     first_stage,
     if_weak,
+    unmoved_rows,
     weakness,
 )
 from qotereg.marginals.selection.lattices import Lattice
@@ -43,7 +44,8 @@ from qotereg.marginals.selection.stratified import (
 
 # Dividing by a smaller share of compliers would leave nothing but noise.
 _FEWEST_COMPLIERS = 0.02
-_FEW_COMPLIERS = 10
+# The thin arms are taken out of others, where noise does less harm than ignoring the covariates.
+_ROWS_PER_COLUMN = 4
 _NOTABLE_SHARE = 0.05
 
 
@@ -59,16 +61,6 @@ class ComplierMarginals(StratifiedMarginals):
             propensity_scores(s.propensity, X, self.keeps_support) for s in self.strata
         )
         return np.nan_to_num(on - off)[:, 0].clip(0.0)
-
-    def effective_compliers(self, X: Floats) -> Floats:
-        """Return how many compliers, seen directly, each row's estimate is worth."""
-        variance = np.zeros(len(X))
-        for stratum in self.strata:
-            scores = np.nan_to_num(
-                propensity_scores(stratum.propensity, X, self.keeps_support)
-            )
-            variance += (1 / stratum.sizes(X, scores)[1])[:, 0]
-        return 2 * self.described_shares(X) ** 2 / variance
 
     def notes(self, names: Names, instrument: str | None) -> list[str]:
         return [
@@ -112,7 +104,9 @@ class Compliers(Instrumented):
     ) -> Marginals:
         fitter, is_tallied = cast(ArmByArm, estimator), is_table_of_counts(sample)
         strata = [
-            Stratum.fit(label, fitter, part, levels, PooledFit.of, is_tallied)
+            Stratum.fit(
+                label, fitter, part, levels, PooledFit.of, is_tallied, _ROWS_PER_COLUMN
+            )
             for label, part in by_instrument(sample, self.instrument, 2).items()
         ]
         if not np.array_equal(_is_on(sample), sample.instrument == strata[1].label):
@@ -142,7 +136,9 @@ class Compliers(Instrumented):
         test = check_inequalities(
             sample, sample.y, _implications(sample), on_intervals=True
         )
-        cautions = if_weak(stage, self.instrument)
+        cautions = if_weak(stage, self.instrument) or unmoved_rows(
+            sample, self.instrument
+        )
         if test.flagged:
             text = (
                 f"The instrument {self.instrument!r} is not valid: it implies a probability "
@@ -151,17 +147,9 @@ class Compliers(Instrumented):
                 "people out of treatment. Do not rely on these results."
             )
             cautions.append(Caution(test.name, text))
-        sizes = cast(ComplierMarginals, fitted).effective_compliers(sample.X)
-        weights = sample.weights * fitted.described_shares(sample.X)
-        few = weighted_mean(sizes < _FEW_COMPLIERS, weights)
-        if few > _NOTABLE_SHARE and not stage.flagged:
-            text = (
-                f"For {few:.0%} of the compliers, the instrument is weak given their covariates: "
-                f"their estimates are worth under {_FEW_COMPLIERS} observations an arm, and their "
-                "bounds are mostly noise. Use fewer terms."
-            )
-            cautions.append(Caution("few_compliers", text))
-        return Verdict([stage, test], cautions)
+        return Verdict(
+            [stage, test], cautions + _pooled_arms(fitted, sample, stage.value, names)
+        )
 
     def explain_refuted(self, rows: str) -> str:
         return (
@@ -175,6 +163,30 @@ class Compliers(Instrumented):
             f"compliers only: people whose treatment {self.instrument} decides. Averages weight "
             "each row by its share of them"
         )
+
+
+def _pooled_arms(
+    fitted: Marginals, sample: Sample, compliers: float, names: Names
+) -> list[Caution]:
+    """Doubt an arm that ignores the covariates, unless it is too small a share to matter."""
+    found = []
+    for stratum in cast(ComplierMarginals, fitted).strata:
+        rows = sample.instrument == stratum.label
+        for treated, arm in enumerate(stratum.arms):
+            share = weighted_mean(sample.treated[rows] == treated, sample.weights[rows])
+            if (
+                isinstance(arm, PooledFit)
+                and share > _NOTABLE_SHARE * compliers
+                and sample.X.shape[1] > 1
+            ):
+                text = (
+                    f"Only {np.sum(sample.treated[rows] == treated):,} rows have "
+                    f"{names.arms[treated]} where the instrument is "
+                    f"{plain_label(stratum.label)}, too few for the formula. Ignoring their "
+                    "covariates can make effects seem to vary with them. Use fewer terms."
+                )
+                found.append(Caution("pooled_arm", text))
+    return found
 
 
 def _is_on(sample: Sample) -> np.ndarray:

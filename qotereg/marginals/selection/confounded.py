@@ -65,6 +65,10 @@ class ConfoundedMarginals(WrappedMarginals):
             crossed = Unconfounded().fit(estimator, moved, inner.levels, 1)
         return cls(*shared_with(inner), propensity, crossed, gamma)
 
+    @property
+    def tail_stretch(self) -> float:
+        return 0.0 if self.is_exact or self.gamma == 1 else self.gamma
+
     def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
         return self.inner.goodness_of_fit(sample)
 

@@ -16,6 +16,7 @@ from qotereg.marginals.selection.base import Selection
 MAX_INSTRUMENT_VALUES = 20
 # Staiger and Stock's rule of thumb for the first stage's F.
 WEAK = 10.0
+_NOTABLE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -94,3 +95,32 @@ def if_weak(stage: Check, name: str) -> list[Caution]:
         "selection='worst-case' gives bounds that a weak instrument does not spoil."
     )
     return [Caution(stage.name, text)] if stage.flagged else []
+
+
+def unmoved_rows(sample: Sample, name: str) -> list[Caution]:
+    """Doubt the rows at whose covariates a binary instrument is weak."""
+    X, variance, effect = (
+        covariates_of(sample),
+        np.zeros(len(sample.y)),
+        np.zeros(len(sample.y)),
+    )
+    for sign, label in zip((-1, 1), np.unique(sample.instrument), strict=True):
+        rows = sample.instrument == label
+        found = Regression.of(
+            sample.take(rows, with_data=False), X[rows], sample.treated[rows]
+        )
+        effect += sign * X @ found.coefficients
+        variance += np.sum(X @ found.covariance * X, axis=1)
+    is_weak = effect**2 < WEAK * variance
+    if np.average(is_weak, weights=sample.weights) <= _NOTABLE_SHARE or X.shape[1] == 2:
+        return []
+    gaps = X[is_weak, 1:].mean(axis=0)
+    column = int(np.abs(gaps).argmax())
+    text = (
+        f"For {is_weak.sum():,} of {len(is_weak):,} rows, mostly with a "
+        f"{'high' if gaps[column] > 0 else 'low'} {sample.names[column]}, the instrument "
+        f"{name!r} is weak: its first-stage F at their covariates is under {WEAK:g}. Their "
+        "bounds may be far off, and have the wrong sign. Leave those rows out, or use fewer "
+        "terms."
+    )
+    return [Caution("unmoved_rows", text)]

@@ -35,6 +35,7 @@ from qotereg.marginals.selection.instruments import (
     by_instrument,
     first_stage,
     if_weak,
+    unmoved_rows,
 )
 from qotereg.marginals.selection.selected_probit import fit_selected, probit_indices
 from qotereg.marginals.selection.wrapped import WrappedMarginals, shared_with
@@ -119,10 +120,10 @@ class LocalCopula(Instrumented):
             f"probability would have a standard error of about {error:.3f}. The results lean on "
             "the probit's shape. selection='compliers' assumes less."
         )
-        cautions = (
-            if_weak(stage, self.instrument)
-            + [Caution(check.name, text)] * check.flagged
+        cautions = if_weak(stage, self.instrument) or unmoved_rows(
+            sample, self.instrument
         )
+        cautions += [Caution(check.name, text)] * check.flagged
         validity = check_inequalities(
             sample, sample.y, WorstCase().implications(sample)
         )

@@ -25,6 +25,7 @@ from qotereg.marginals.selection.unconfounded import Unconfounded
 from qotereg.marginals.selection.wrapped import WrappedMarginals, shared_with
 
 _FEW_UNITS = 30
+_NOTABLE_TREND = 0.02
 _SIGNIFICANT, _NOTABLE_MOVE = 0.01, 0.05
 
 
@@ -157,15 +158,18 @@ class Panel(Selection):
         if sample.periods is None:
             return Verdict(checks)
         effects = PeriodEffects.of(sample)
+        cautions += _uneven_periods(sample, effects)
         if not _is_shifted(sample, effects):
-            return Verdict([*checks, Check("periods_ignored", effects.p_value)])
+            return Verdict(
+                [*checks, Check("periods_ignored", effects.p_value)], cautions
+            )
         spread = float(np.ptp(effects.shifts))
         if has_ties(sample):
             text = (
                 f"{names.outcome!r} has many ties, and moves by {spread:.3g} between periods. "
                 "A shift breaks those ties, so people whom treatment leaves unchanged count "
-                "as gaining or losing a little. Trust the means, and not the shares harmed "
-                "or bounds near zero."
+                "as gaining or losing. Trust the ATE only: the QoTE, the QTE and the shares "
+                "harmed may be far off."
             )
             cautions.append(Caution("shifted_ties", text))
         if effects.assume_equal_effects:
@@ -182,7 +186,7 @@ class Panel(Selection):
         shift = f", but for a shift by {self.time}" if self.time else ", with no trend"
         return [
             f"{self.name}: {self.meaning}{shift}",
-            "treatment's effect does not linger",
+            "treatment's effect neither lingers nor grows",
         ]
 
     def population(self) -> str:
@@ -193,6 +197,36 @@ class Panel(Selection):
 
     def labels(self) -> dict[str, str]:
         return super().labels() | {"unit": self.unit, "time": self.time or ""}
+
+
+def _uneven_periods(sample: Sample, effects: PeriodEffects) -> list[Caution]:
+    """Test for trends that differ by covariate, and for effects that change with exposure."""
+    units, periods = cast(Ints, sample.units), cast(Ints, sample.periods)
+    order, exposure = np.lexsort((periods, units)), np.empty(len(units))
+    totals: Ints = np.cumsum(sample.treated[order]) - sample.treated[order]
+    exposure[order] = totals - totals[np.searchsorted(units[order], units[order])]
+    trend = (periods - periods.mean()) / periods.std()
+    X = Scaling.of(sample.X)(sample.X)[:, np.ptp(sample.X, axis=0) > 0]
+    tests = {
+        "Trends over time differ by the covariates": (
+            X * trend[:, None],
+            "The differences pass for effects of treatment. Fit each group alone.",
+        ),
+        "Outcomes change with the number of periods already treated": (
+            exposure[:, None],
+            "Treatment's effect grows or lingers, or treated units have their own trend.",
+        ),
+    }
+    found = []
+    for finding, (columns, meaning) in tests.items():
+        p, size = effects.unexplained(sample, columns)
+        if p < _SIGNIFICANT and size > _NOTABLE_TREND:
+            text = (
+                f"{finding} (p = {p:.2g}), which selection='panel' rules out, so its "
+                f"results are biased. {meaning}"
+            )
+            found.append(Caution("uneven_periods", text))
+    return found
 
 
 def _moving_covariates(sample: Sample) -> list[Caution]:

@@ -31,12 +31,14 @@ class PeriodEffects:
 
     They come from changes within a unit and an arm, so effects of treatment that differ
     between units do not disturb them. If too few units stay in an arm for that, they
-    ``assume_equal_effects``.
+    ``assume_equal_effects``. ``columns`` are the regression's, within its ``groups``.
     """
 
     shifts: Floats
     p_value: float
     assume_equal_effects: bool
+    columns: Floats
+    groups: Ints
 
     @classmethod
     def of(cls, sample: Sample) -> "PeriodEffects":
@@ -63,9 +65,28 @@ class PeriodEffects:
             found = Regression.of(sample, np.delete(columns, lost, axis=1), y / scale)
             shifts = np.append(0.0, scale * found.coefficients[own + places])[period]
             shifts -= np.average(shifts, weights=weights)
-            return cls(shifts, found.test(own + places)[1], bool(own))
+            return cls(
+                shifts,
+                found.test(own + places)[1],
+                bool(own),
+                np.delete(columns, lost, axis=1),
+                groups,
+            )
         raise ValueError(
             "The periods' effects cannot be told from the treatment's: between some periods, "
             "every unit changes arm in the same way, or none is seen on both sides. Add units "
             "that do not change then. If nothing else changed over time, leave time= out."
+        )
+
+    def unexplained(self, sample: Sample, more: Floats) -> tuple[float, float]:
+        """Test further columns. Return the p-value, and their effect in the outcome's s.d."""
+        columns = np.hstack([self.columns, within(self.groups, more, sample.weights)])
+        columns = np.delete(columns, redundant_columns(columns), axis=1)
+        added = np.arange(self.columns.shape[1], columns.shape[1])
+        y = within(self.groups, sample.y[:, None], sample.weights)[:, 0] / (
+            sample.y.std() or 1.0
+        )
+        found = Regression.of(sample, columns, y)
+        return found.test(added)[1], float(
+            np.std(columns[:, added] @ found.coefficients[added])
         )

@@ -183,10 +183,15 @@ class SemiparametricRoy(PartialSelection, Roy):
             why = _unseen_scale(found)
         elif not (why := found.objection(has_cost=False) or ""):
             return Verdict(_evidence(found))
+        doubt = "That rests wholly on people choosing by their gain, which nothing confirms."
+        if found is not None and found.scale_z < -_LEAST_Z:
+            doubt = (
+                "The bend is the wrong way, as if people chose their worse outcome, so EVERY SIGN "
+                "MAY BE REVERSED. Check better=, and unless you trust the model, use another."
+            )
         text = (
             f"The size of the gains cannot be estimated: {why}. Only their sign is given, which "
-            "is positive where the probability of treatment passes 1 - tau, if people chose "
-            "by their gain. For sizes, transform the outcome or add terms."
+            f"is positive where the probability of treatment passes 1 - tau. {doubt}"
         )
         return Verdict(cautions=[Caution("signs_only", text)], rejects=True)
 

@@ -17,7 +17,7 @@ from qotereg.marginals.protocol import ArmFit, Sample, has_cells, is_discrete
 from qotereg.marginals.regression import Precision
 
 # With an instrument, an arm needs this many rows for each column to be fitted.
-ROWS_PER_COLUMN = 10
+_ROWS_PER_COLUMN = 10
 _PROPENSITY_LEVELS = 1000
 
 Fitted = TypeVar("Fitted", covariant=True)
@@ -136,6 +136,7 @@ class Stratum:
         levels: Floats,
         if_thin: Callable[[Sample, Floats], Arm | None] | None,
         is_tallied: bool,
+        rows_per_column: int = _ROWS_PER_COLUMN,
     ) -> "Stratum":
         """``if_thin`` fits an arm that has too few rows for the formula, or gives None."""
         scaling, are_exact = Scaling.of(sample.X), []
@@ -153,7 +154,9 @@ class Stratum:
             arm = sample.take(sample.treated == treated, with_data=False)
             if not len(arm.y):
                 return None, None
-            if if_thin and arm.counts.sum() < ROWS_PER_COLUMN * arm.X.shape[1]:
+            if if_thin and arm.counts.sum() < max(
+                rows_per_column * arm.X.shape[1], _ROWS_PER_COLUMN
+            ):
                 return if_thin(arm, levels), None
             return PartFit.of(arm, fit_part), Precision.of(arm, scaling, is_tallied)
 

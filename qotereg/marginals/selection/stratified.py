@@ -10,6 +10,7 @@ from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.protocol import Sample, has_cells, is_discrete
 from qotereg.marginals.selection.lattices import Lattice, OnCells, OnLevels, OnSupport
 from qotereg.marginals.selection.strata import Arm, Stratum, propensity_scores
@@ -55,6 +56,16 @@ class StratifiedMarginals(Marginals):
     def choices(self) -> list[Choice]:
         arms = [arm.fitted for stratum in self.strata for arm in stratum.arms if arm]
         return [arm.choice for arm in arms if isinstance(arm, ChosenArm)]
+
+    def neighbours(self, X: Floats) -> Floats | None:
+        """The best stratum counts, as a thin one is given little weight."""
+        found = np.zeros((2, len(X)))
+        for stratum in self.strata:
+            for best, arm in zip(found, stratum.arms, strict=True):
+                if arm is not None and isinstance(arm.fitted, KernelFit):
+                    known, kept = arm.covered(X)
+                    best[known] = np.maximum(best[known], arm.fitted.neighbours(kept))
+        return found.min(axis=0) if found.any() else None
 
     def _grids(
         self, X: Floats, sign: int, ends: tuple[float, float] | None, is_quick: bool

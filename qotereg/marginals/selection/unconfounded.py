@@ -3,8 +3,6 @@
 import copy
 from dataclasses import dataclass
 
-import numpy as np
-
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Caution
 from qotereg.marginals.balance import assignment_cautions, is_adjusted
@@ -32,7 +30,7 @@ class Unconfounded(Selection):
     ) -> Marginals:
         # A user's estimator may keep its fit on itself, which a refit would overwrite.
         fitted = copy.deepcopy(estimator).fit(sample, levels.copy())
-        shared = levels, np.unique(sample.y), estimator.leaves_range
+        shared = levels, estimator.support(sample, fitted), estimator.leaves_range
         if not (
             isinstance(fitted, BothArms) and all(map(has_cells, vars(fitted).values()))
         ):

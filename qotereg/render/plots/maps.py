@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Bools, Floats
 from qotereg.render.plots import canvas
 from qotereg.render.plots.canvas import Ax, Drawn
 
+_UNSUPPORTED = "#EBEBEB"
 # Dark for a sign that the bounds fix, and light for a sign that they leave open.
 _COLOURS = {
     "treat": canvas.BLUE,
     "treat (sign ambiguous)": "#A6D4F2",
     "withhold (sign ambiguous)": "#F7CFA0",
     "withhold": canvas.VERMILION,
-    "indifferent": "#BBBBBB",
+    "indifferent": "#999999",
     "assumption refuted": "#333333",
+    "too few rows nearby": _UNSUPPORTED,
 }
 
 
@@ -55,6 +57,7 @@ class DecisionMap:
     probability: Floats
     status: np.ndarray | None = None
     is_stochastic: bool = False
+    is_unsupported: Bools | bool = False
 
     def kinds(self) -> np.ndarray:
         """Return places in the table of colours."""
@@ -64,7 +67,9 @@ class DecisionMap:
                 self.status == "ambiguous", 2 - (self.probability == 1), kinds
             )
             kinds[self.status == "indifferent"] = 4
-        return np.where(np.isnan(self.probability), 5, kinds)
+        return np.where(
+            self.is_unsupported, 6, np.where(np.isnan(self.probability), 5, kinds)
+        )
 
 
 def plot_maps(
@@ -82,13 +87,15 @@ def plot_maps(
     figure, axes = canvas.panels(len(maps), ax, columns, size=(3.3, 3.0))
     shades = LinearSegmentedColormap.from_list(
         "", [canvas.VERMILION, "white", canvas.BLUE]
-    )
+    ).with_extremes(bad=_UNSUPPORTED)
     seen: set[int] = set()
     shows_sample = len(x.observed) and not (x.is_categorical or y.is_categorical)
     for axis, one in zip(axes, maps, strict=True):
         edges = x.edges(), y.edges()
         if one.is_stochastic:
-            mesh = axis.pcolormesh(*edges, one.probability, cmap=shades, vmin=0, vmax=1)
+            shown = np.where(one.is_unsupported, np.nan, one.probability)
+            mesh = axis.pcolormesh(*edges, shown, cmap=shades, vmin=0, vmax=1)
+            seen |= set(one.kinds().ravel()) & {6}
             figure.colorbar(mesh, ax=axis, label="Probability of treatment")
         else:
             colours = ListedColormap(list(_COLOURS.values()))

@@ -33,9 +33,11 @@ class Branch:
         return left + right, 1 + max(deep, deeper)
 
 
-def plot_tree(root: Branch, ax: Ax) -> Drawn:
+def plot_tree(root: Branch, ax: Ax, title: str = "") -> Drawn:
     leaves, depth = root.shape()
-    figure, (axis,) = canvas.panels(1, ax, size=(2.4 * leaves, 1.3 * depth + 1))
+    figure, (axis,) = canvas.panels(
+        1, ax, size=(2.4 * leaves, (1.7 if title else 1.3) * depth + 1)
+    )
 
     def draw(branch: Branch, first: int, level: int) -> float:
         if branch.yes is None or branch.no is None:
@@ -65,6 +67,7 @@ def plot_tree(root: Branch, ax: Ax) -> Drawn:
         return x
 
     draw(root, 0, 0)
-    axis.set(xlim=(-0.6, leaves - 0.4), ylim=(-depth - 0.4, 0.3))
+    axis.set(xlim=(-0.6, leaves - 0.4), ylim=(-depth - (0.55 if title else 0.4), 0.3))
+    axis.set_title(canvas.text(title, int(13 * figure.get_figwidth())), fontsize=9)
     axis.set_axis_off()
     return figure

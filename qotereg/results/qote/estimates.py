@@ -15,7 +15,7 @@ from qotereg.data.people import People
 from qotereg.reports.selection import survivors
 
 
-def _prediction_table(fit: Fit, people: People, found: Estimates) -> pd.DataFrame:
+def prediction_table(fit: Fit, people: People, found: Estimates) -> pd.DataFrame:
     rules = found.decisions(fit.problem.treat_ties)
     decision = rules["deterministic"]
     columns = {"lower": found.lower, "upper": found.upper, "status": found.status()}
@@ -90,39 +90,6 @@ class EstimateViews:
             "regret"
         )
 
-    @property
-    def params(self) -> pd.DataFrame | pd.Series:
-        """The coefficients of the marginals.
-
-        Under quantile regression, a frame with a row for each arm ("treated" or
-        "untreated") and level, before sorting and clipping. Under a Roy model, a
-        series.
-        """
-        if found := self._fit.marginals.parameters():
-            return pd.Series(
-                found.values, pd.MultiIndex.from_tuples(found.labels), copy=True
-            )
-        if not (coefficients := self._fit.marginals.coefficients()):
-            raise NoCoefficientsError(
-                "These marginals have no coefficients by level. Use quantiles(), or fit "
-                "with marginals='quantreg' and no selection=."
-            )
-        names = self._fit.study.design.names
-        arms = {
-            arm: pd.DataFrame(c, self.levels, names) for arm, c in coefficients.items()
-        }
-        return pd.concat(arms, names=["arm", "level"])
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of a Roy model's `params`."""
-        if not (found := self._fit.marginals.parameters()):
-            raise NoCoefficientsError(
-                "Only the Roy models have standard errors of coefficients. For the "
-                "bounds, use bootstrap()."
-            )
-        return pd.Series(found.errors, self.params.index, copy=True)
-
     def predict(self, newdata: Table | None = None) -> pd.DataFrame:
         """Return the bounds and the decisions for each row.
 
@@ -157,7 +124,7 @@ class EstimateViews:
         >>> res.predict({"age": [30, 85], "aps1": [90, 20]})["status"].tolist()
         ['treat', 'withhold']
         """
-        return _prediction_table(self._fit, *self._fit.answers(newdata))
+        return prediction_table(self._fit, *self._fit.answers(newdata))
 
     def quantiles(
         self, newdata: Table | None = None, side: str | None = None
@@ -279,7 +246,3 @@ class EstimateViews:
         people = self._fit.people(newdata)
         lower, upper = self._fit.effects.harm_bounds(people.X, people.cost)
         return people.table(lower=lower, upper=upper)
-
-
-class NoCoefficientsError(AttributeError, ValueError):
-    """The fit has no such table. As an AttributeError, it lets hasattr work."""

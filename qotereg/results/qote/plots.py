@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qotereg.common.arguments import check_count, choose
+from qotereg.common.arguments import check_count
 from qotereg.data.frames import Rows, Table
 from qotereg.data.mesh import mesh_over
 from qotereg.marginals.fitted import midpoint_levels
 from qotereg.render.plots.bands import Band, Panel, plot_cdf_bands, plot_tau_bands
 from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.curves import plot_curves
 from qotereg.render.plots.maps import plot_maps
 from qotereg.reports import plot_data, wording
 from qotereg.results.qote.estimates import EstimateViews
@@ -117,6 +116,8 @@ class PlotViews(EstimateViews):
     ) -> Drawn:
         """Map the decisions over two covariates, with the others held fixed.
 
+        Under kernel marginals, places with under 30 effective rows in an arm are greyed out.
+
         Parameters
         ----------
         x, y : str
@@ -158,47 +159,6 @@ class PlotViews(EstimateViews):
         across, up = plot_data.map_axes(dots, categorical, mesh, x, y)
         columns = len(taus) if len(taus) > 1 else 3
         return plot_maps(maps, across, up, plot_data.held_fixed(mesh), columns, ax)
-
-    def plot_params(
-        self, terms: str | Sequence[str] | None = None, ax: Ax = None
-    ) -> Drawn:
-        """Draw each arm's quantile-regression coefficients across the levels.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            Columns of `params`. The default is all.
-        ax : Axes or list of Axes, optional
-
-        Returns
-        -------
-        Figure
-
-        Examples
-        --------
-        >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
-        >>> figure = res.plot_params("age")
-        """
-        params, study = self.params, self._fit.study
-        if params.ndim == 1:
-            raise ValueError(
-                "A Roy model's coefficients have no levels. See summary()."
-            )
-        known = {name: name for name in params.columns}
-        wanted = known if terms is None else np.atleast_1d(terms).tolist()
-        panels = {
-            name: {
-                study.arm_name(treated): params.loc[arm, name].to_numpy()
-                for arm, treated in (("treated", 1), ("untreated", 0))
-            }
-            for name in (
-                known.get(term) or choose("terms", term, known) for term in wanted
-            )
-        }
-        return plot_curves(
-            self.levels, panels, f"Quantile level of {study.outcome}", "Coefficient", ax
-        )
 
 
 def _typical(ax: Ax, levels: tuple[float, ...]) -> Sequence[float]:

@@ -3,13 +3,13 @@
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from qotereg.analysis.options import Updates
 from qotereg.analysis.overview import Overview
-from qotereg.common.arguments import check_share, choose_name
+from qotereg.common.arguments import choose_name
 from qotereg.data.frames import PerRow, Table
 from qotereg.inference.bootstrap import bootstrap
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
@@ -19,16 +19,37 @@ from qotereg.reports import fit as report
 from qotereg.reports import wording
 from qotereg.results.bootstrap import BootstrapResults
 from qotereg.results.confounding import ConfoundingSensitivity
-from qotereg.results.cross_fit import CrossFitResults
+from qotereg.results.cross_fit.results import CrossFitResults
 from qotereg.results.diagnostics import Diagnostics
+from qotereg.results.prediction import PredictionResults
+from qotereg.results.qote.coefficients import CoefficientViews
+from qotereg.results.qote.estimates import prediction_table
+from qotereg.results.qote.model import QoTE
 from qotereg.results.qote.plots import PlotViews
 from qotereg.results.qote.policies import PolicyViews
 from qotereg.results.rule import Rule, unwrapped
 from qotereg.results.sensitivity import Sensitivity
 from qotereg.storage import saving
 
+# What a user of statsmodels may look for, and what stands in its place.
+_ELSEWHERE = {
+    **dict.fromkeys(
+        ("fittedvalues", "resid"),
+        "It fits whole distributions: quantiles() gives them, and predict() the bounds.",
+    ),
+    **dict.fromkeys(
+        ("rsquared", "prsquared", "llf", "aic", "bic"), "diagnostics() checks the fit."
+    ),
+    **dict.fromkeys(
+        ("t_test", "f_test", "wald_test"),
+        "summary_params() compares the arms, and cov_params(level) gives what other tests need.",
+    ),
+    "get_robustcov_results": "bse is robust already. For clusters, fit with cluster=.",
+    "summary2": "Use summary().as_frames(), or qotereg.compare().",
+}
 
-class QoTEResults(PlotViews, PolicyViews):
+
+class QoTEResults(CoefficientViews, PlotViews, PolicyViews):
     """Bounds, decisions and regret for a sample, from `qote_policy`.
 
     Nothing changes a result: `update` returns a new one.
@@ -48,6 +69,18 @@ class QoTEResults(PlotViews, PolicyViews):
             f"<QoTEResults: {fit.study.design.formula}; {wording.criterion_label(fit.problem)}; "
             f"assume {fit.problem.dependence.label}; {self.nobs:,} rows. See .summary()>"
         )
+
+    if not TYPE_CHECKING:  # A type checker would take this to allow any name.
+
+        def __getattr__(self, name):
+            if name in _ELSEWHERE:
+                raise AttributeError(f"QoTEResults has no {name}. {_ELSEWHERE[name]}")
+            return object.__getattribute__(self, name)
+
+    @property
+    def model(self) -> QoTE:
+        """The model: ``endog``, ``exog``, their names and the ``formula``."""
+        return QoTE._of(self._fit)
 
     def summary(self, inference: bool = True) -> Summary:
         """Return the sample, the assumptions, the bounds and each rule's performance.
@@ -76,23 +109,6 @@ class QoTEResults(PlotViews, PolicyViews):
     @cached_property
     def _harm_overview(self) -> HarmOverview | Skipped:
         return HarmOverview.of(self._fit)
-
-    def summary_params(
-        self, levels: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9)
-    ) -> Summary:
-        """Return a table of each arm's coefficients, at the grid's nearest levels.
-
-        Examples
-        --------
-        >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500))
-        >>> "Intercept" in res.summary_params([0.25, 0.75]).as_text()
-        True
-        """
-        levels = [
-            check_share("levels", level) for level in np.atleast_1d(levels).tolist()
-        ]
-        return report.summarize_coefficients(self._fit, self.params, levels)
 
     def update(self, **changes: Unpack[Updates]) -> "QoTEResults":
         """Return new results with some options changed.
@@ -253,10 +269,45 @@ class QoTEResults(PlotViews, PolicyViews):
                 "rules= must be a dict of names and rules, as in {'tree': rule}."
             )
         fixed = {str(name): unwrapped(rule) for name, rule in (rules or {}).items()}
+        people = None if newdata is None else self._fit.people(newdata)
         found = bootstrap(
-            self._fit, reps, seed, cluster, newdata, n_jobs, fixed, frequency
+            self._fit, reps, seed, cluster, people, n_jobs, fixed, frequency
         )
         return BootstrapResults(found)
+
+    def get_prediction(
+        self,
+        newdata: Table | None = None,
+        *,
+        reps: int = 200,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        frequency: bool = False,
+    ) -> PredictionResults:
+        """Return each person's bounds and decision, with a confidence interval.
+
+        The intervals are those of `bootstrap`, which has the parameters' meanings. This is
+        quicker, as it bounds the chosen people alone.
+
+        Returns
+        -------
+        PredictionResults
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500), grid=20)
+        >>> row = res.get_prediction({"age": 60}, reps=40).summary_frame(alpha=0.1).iloc[0]
+        >>> bool(row["ci_lower"] < row["lower"] <= row["upper"] < row["ci_upper"])
+        True
+        """
+        people = self._fit.people(newdata)
+        found = bootstrap(
+            self._fit, reps, seed, None, people, n_jobs, {}, frequency, False
+        )
+        self._fit.warn_about(found.estimate.people)
+        predicted = prediction_table(found.fit, people, found.estimate.people)
+        return PredictionResults(predicted, BootstrapResults(found))
 
     def save(self, path: str | os.PathLike[str], columns: Sequence[str] = ()) -> None:
         """Write the results to a file that `qotereg.load` reads.

@@ -1,4 +1,4 @@
-"""Cross-fitted results, as users hold them."""
+"""The numbers of cross-fitted results, as labelled frames."""
 
 from collections.abc import Hashable, Iterable, Sequence
 
@@ -15,43 +15,21 @@ from qotereg.inference.cross_fit.audit import AUDITED, Audit
 from qotereg.inference.cross_fit.cautions import model_cautions
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.gain_quantile import QUANTILE_COLUMNS, gain_quantile
-from qotereg.inference.cross_fit.grouping import EVERYONE, Grouping
-from qotereg.inference.cross_fit.harm_overview import contradictions, grouped_shares
+from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
 from qotereg.inference.cross_fit.shares import COLUMNS, distribution, gain_axis, shares
-from qotereg.render.plots.bands import Band
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.cross_fit import plot_cross_fit
-from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import cross_fit as report
-from qotereg.reports import wording
 from qotereg.results.rule import Rule, unwrapped
 
 _MOST_POINTS = 200
 
 
-class CrossFitResults(Summarized):
-    """Bounds on shares of the population, with intervals, from `QoTEResults.cross_fit`.
-
-    It prints as its summary. Gains are net of cost. Each interval covers both bounds, and
-    each of its ends errs with probability ``alpha / 2``.
-
-    Under "none" the intervals hold whatever the outcome model, given the right propensity
-    score. Under "PQD", "TM" and "SI" the outcome model must be about right, so prefer
-    ``marginals="auto"``.
-
-    Examples
-    --------
-    >>> import qotereg
-    >>> df = qotereg.datasets.simulate()
-    >>> cf = qotereg.qote_policy("y ~ age + aps1", "rhc", df, 0.25, "SI", grid=40).cross_fit()
-    >>> cf.harm(by="status").index.tolist()
-    ['treat', 'withhold', 'ambiguous']
-    """
+class ShareViews:
+    """The part of `CrossFitResults` that returns numbers."""
 
     def __init__(self, crossed: CrossFitting) -> None:
         self._crossed = crossed
-        _warn(crossed.cautions)
+        warn_of(crossed.cautions)
 
     @property
     def assume(self) -> str:
@@ -63,13 +41,13 @@ class CrossFitResults(Summarized):
     ) -> tuple[Grouping, str, float]:
         alpha, name = check_share("alpha", alpha), self._assumption(assume)
         grouping = Grouping.of(self._crossed, by)
-        _warn(grouping.cautions(name))
+        warn_of(grouping.cautions(name))
         return grouping, name, alpha
 
     def _assumption(self, assume: str | None) -> str:
         name = self._crossed.assumption(assume)
         if self.assume == "none":  # Otherwise this was said at the start.
-            _warn(model_cautions(self._crossed.fit, name))
+            warn_of(model_cautions(self._crossed.fit, name))
         return name
 
     def _frame(
@@ -251,7 +229,7 @@ class CrossFitResults(Summarized):
         """
         alpha, name = check_share("alpha", alpha), self._assumption(assume)
         audit = Audit.of(self._crossed, unwrapped(rule))
-        _warn(audit.cautions(name))
+        warn_of(audit.cautions(name))
         index = pd.Index(
             AUDITED,
             name="rule held fixed" if audit.is_fixed else "rule learned out of fold",
@@ -260,98 +238,8 @@ class CrossFitResults(Summarized):
         frame.attrs["held_fixed"] = audit.is_fixed
         return frame
 
-    def _groupings(self, by: PerRow | None) -> list[Grouping]:
-        return [
-            Grouping.of(self._crossed, one)
-            for one in ([None] if by is None else [None, by])
-        ]
 
-    def summary(self, by: PerRow | None = "status", alpha: float = 0.05) -> Summary:
-        """Return the shares harmed and helped, the QoTE, and an audit of the minimax rule.
-
-        Each is shown under the fit's assumption and under none. See `harm` for the parameters.
-        """
-        crossed = self._crossed
-        alpha = check_share("alpha", alpha)
-        groupings = self._groupings(by)
-        harmed, helped = (
-            grouped_shares(crossed, groupings, event, alpha)
-            for event in (HARM, BENEFIT)
-        )
-        names, audit = list(harmed[0].by_assumption), Audit.of(crossed, "deterministic")
-        everyone, tau = groupings[0].groups[EVERYONE], crossed.fit.problem.tau
-        cautions = [
-            *crossed.cautions,
-            *groupings[-1].cautions(self.assume),
-            *audit.cautions(self.assume),
-        ]
-        against = contradictions(
-            crossed, harmed[0].by_assumption[self.assume], Grouping.by_status(crossed)
-        )
-        return report.summarize(
-            crossed,
-            harmed,
-            helped,
-            {name: gain_quantile(everyone, tau, name, alpha) for name in names},
-            {name: audit.table(name, alpha) for name in names},
-            [
-                *report.contradiction_notes(against),
-                *(caution.text for caution in cautions),
-            ],
-            alpha,
-        )
-
-    def plot(
-        self, by: PerRow | None = "status", alpha: float = 0.05, ax: Ax = None
-    ) -> Drawn:
-        """Draw the distribution of gains with its uniform band, and each group's share harmed.
-
-        ``ax`` takes two axes. See `harm` for the other parameters.
-
-        Examples
-        --------
-        >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(800), grid=40)
-        >>> figure = res.cross_fit().plot(by="sex")
-        """
-        crossed = self._crossed
-        alpha = check_share("alpha", alpha)
-        groupings = self._groupings(by)
-        _warn(groupings[-1].cautions(self.assume))
-        harmed = grouped_shares(crossed, groupings, HARM, alpha)
-        t = gain_axis(crossed.splits[0])
-        curves, bars = {}, {}
-        for name in harmed[0].by_assumption:
-            label = (
-                "no assumption"
-                if name == "none"
-                else report.assumption_label(crossed.fit, name)
-            )
-            curves[label] = _bands(
-                distribution(groupings[0], t, name, alpha, crossed.seed)[0]
-            )
-            bars[label] = _bands(
-                np.array([group.by_assumption[name] for group in harmed])
-            )
-        labels = [f"{group.label} (n = {group.rows:,})" for group in harmed]
-        return plot_cross_fit(
-            t,
-            curves,
-            labels,
-            bars,
-            wording.short_gain(crossed.fit.provenance),
-            alpha,
-            ax,
-        )
-
-
-def _bands(rows: Floats) -> tuple[Band, Band]:
-    return Band("bounds", rows[:, 0], rows[:, 1]), Band(
-        "interval", rows[:, 4], rows[:, 5]
-    )
-
-
-def _warn(cautions: Iterable[Caution]) -> None:
+def warn_of(cautions: Iterable[Caution]) -> None:
     for caution in cautions:
         warn(caution.text)
 

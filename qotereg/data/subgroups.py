@@ -1,0 +1,52 @@
+"""The columns that a figure groups people by."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from qotereg.data.frames import PerRow
+from qotereg.data.study import Study
+
+_MOST_VALUES, _MOST_LEVELS = 10, 20
+
+
+def subgroup_columns(
+    study: Study, by: PerRow | Sequence[str] | None
+) -> dict[str, PerRow]:
+    """Return each column by its title. One with many numbers is cut into thirds."""
+    if by is None:
+        frame, categorical = study.design.frame, study.design.categorical
+        by = [
+            n
+            for n in frame
+            if n in study.frame
+            and (n not in categorical or frame[n].nunique() <= _MOST_LEVELS)
+        ]
+    are_several = isinstance(by, list | tuple) and len(by) < len(study.y)
+    found: dict[str, PerRow] = {}
+    for one in by if are_several else [by]:
+        if isinstance(one, str) and one == "status":
+            found[one] = one
+            continue
+        column = study.per_row(one, "by", may_miss=True)
+        is_cut = (
+            column.name not in study.design.categorical
+            and column.nunique() > _MOST_VALUES
+        )
+        if is_cut and pd.api.types.is_numeric_dtype(column):
+            thirds = pd.qcut(column, 3, labels=False, duplicates="drop")
+            spans = column.groupby(thirds.to_numpy()).agg(_span)
+            column = pd.Series(
+                pd.Categorical(thirds.map(spans), spans.unique()),
+                column.index,
+                name=column.name,
+            )
+        found[str(column.name or f"group {len(found) + 1}")] = column
+    return found
+
+
+def _span(values: pd.Series) -> str:
+    ends = values.min(), values.max()
+    return " to ".join(
+        f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.4g}" for end in ends
+    )

@@ -1,0 +1,56 @@
+"""Which of a formula's columns a table or a figure shows."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qotereg.common.arguments import did_you_mean, listing
+from qotereg.data.design import Design
+
+_MOST_DUMMIES = 10
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The columns that are shown, and the number of columns of each term that is folded."""
+
+    shown: list[str]
+    folded: dict[str, int]
+
+    @classmethod
+    def of(cls, design: Design, wanted: str | Sequence[str] | None) -> "Terms":
+        """Fold fixed effects, unless columns or terms are named. "all" is every one."""
+        terms = dict(
+            zip(
+                design.names,
+                np.delete(design.column_terms, design.redundant).tolist(),
+                strict=True,
+            )
+        )
+        if wanted is None:
+            sizes, factors = Counter(terms.values()), design.info.factor_infos
+            folded = {
+                term.name(): sizes[term.name()]
+                for term in design.info.terms
+                if sizes[term.name()] > _MOST_DUMMIES
+                and any(
+                    factors[factor].type == "categorical" for factor in term.factors
+                )
+            }
+            return cls(
+                [name for name, term in terms.items() if term not in folded], folded
+            )
+        shown, known = [], list(dict.fromkeys([*terms.values(), *terms]))
+        for name in [wanted] if isinstance(wanted, str) else wanted:
+            found = [column for column, term in terms.items() if name in (column, term)]
+            if not found and name != "all":
+                raise ValueError(
+                    f"terms={name!r} is not in the formula.{did_you_mean(name, known)} Choose "
+                    f"from {listing(known, 12)}, or 'all'."
+                )
+            shown += found or list(terms)
+        if not shown:
+            raise ValueError("terms= is empty. Name a term, or leave it out.")
+        return cls(list(dict.fromkeys(shown)), {})

@@ -1,0 +1,136 @@
+"""Standard errors of the arms' coefficients: robust, and weighted and clustered as the fit is."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import stdtr, stdtrit
+
+from qotereg.analysis.fit import Fit
+from qotereg.common.arrays import Floats
+from qotereg.common.progress import progress
+from qotereg.marginals.protocol import Sample, effective_rows, people_per_row
+from qotereg.marginals.sandwiches import Regressions
+
+ARMS = ("treated", "untreated")
+_NORMAL = 1e12
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """Coefficients and their errors, of one shape, with Student's degrees of freedom."""
+
+    values: Floats
+    errors: Floats
+    freedom: float
+
+    @property
+    def statistics(self) -> Floats:
+        return self.values / np.where(self.errors > 0, self.errors, np.nan)
+
+    @property
+    def p_values(self) -> Floats:
+        return 2 * stdtr(self.freedom, -np.abs(self.statistics))
+
+    def limits(self, alpha: float) -> tuple[Floats, Floats]:
+        reach = -stdtrit(self.freedom, alpha / 2) * self.errors
+        return self.values - reach, self.values + reach
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """The weights that adjust for controls are taken as known."""
+
+    regressions: dict[str, Regressions]
+    sample: Sample
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Coefficients":
+        return cls(fit.marginals.coefficients(), fit.balanced)
+
+    @property
+    def kind(self) -> Regressions:
+        return self.regressions["treated"]
+
+    @cached_property
+    def _arms(self) -> dict[str, tuple[Sample, Floats, float]]:
+        """Each arm's rows, how many people each is, and their effective number."""
+        sample, people = self.sample, people_per_row(self.sample)
+        sizes = effective_rows(sample, 1 - sample.treated.astype(int))
+        return {
+            name: (sample.take(rows, with_data=False), people[rows], float(size))
+            for name, rows, size in zip(
+                ARMS, (sample.treated, ~sample.treated), sizes, strict=True
+            )
+        }
+
+    def _freedom(self, name: str) -> float:
+        arm, people, _ = self._arms[name]
+        if arm.clusters is not None:
+            return max(len(np.unique(arm.clusters)) - 1, 1)
+        return max(people.sum() - arm.X.shape[1], 1) if self.kind.uses_t else _NORMAL
+
+    def _errors_by_unit(self, name: str, point: float) -> tuple[Floats, Floats]:
+        """Return the coefficients, and a row for each independent unit's part in their error."""
+        arm, people, size = self._arms[name]
+        found = self.regressions[name].sandwich(arm, point, size)
+        if arm.clusters is None or self.sample.clusters is None:
+            return found.coefficients, found.rows * np.sqrt(found.variances / people)[
+                :, None
+            ]
+        count, (rows, columns) = self.sample.clusters.max() + 1, arm.X.shape
+        totals = np.column_stack(
+            [np.bincount(arm.clusters, x * found.scores, count) for x in found.rows.T]
+        )
+        own = len(np.unique(arm.clusters))
+        correction = (
+            own / (own - 1) * (rows - 1) / max(rows - columns, 1) if own > 1 else np.nan
+        )
+        return found.coefficients, totals * np.sqrt(correction)
+
+    @cached_property
+    def by_arm(self) -> dict[str, Estimated]:
+        """Each arm's coefficients, points by columns."""
+        found, total = {}, sum(len(one.points) for one in self.regressions.values())
+        with progress(total, "Standard errors", "fit") as advance:
+            for name, one in self.regressions.items():
+                errors = np.empty(one.params.shape)
+                for place, point in enumerate(one.points):
+                    errors[place] = np.linalg.norm(
+                        self._errors_by_unit(name, point)[1], axis=0
+                    )
+                    advance(1)
+                found[name] = Estimated(one.params, errors, self._freedom(name))
+        return found
+
+    def jointly(self, point: float) -> tuple[Floats, Floats]:
+        """Return both arms' coefficients at a point, and their covariance."""
+        (first, by_first), (second, by_second) = (
+            self._errors_by_unit(name, point) for name in ARMS
+        )
+        if self.sample.clusters is None:
+            return np.append(first, second), block_diag(
+                by_first.T @ by_first, by_second.T @ by_second
+            )
+        both = np.hstack([by_first, by_second])
+        return np.append(first, second), both.T @ both
+
+    def compared(self, points: Floats) -> dict[str, Estimated]:
+        """Return each arm's coefficients at some points, and their "difference"."""
+        values, covariances = map(
+            np.array, zip(*map(self.jointly, points), strict=True)
+        )
+        p = values.shape[1] // 2
+        own, other = np.split(np.diagonal(covariances, axis1=1, axis2=2), 2, axis=1)
+        shared = np.diagonal(covariances[:, :p, p:], axis1=1, axis2=2)
+        first, second = map(self._freedom, ARMS)
+        return {
+            "treated": Estimated(values[:, :p], np.sqrt(own), first),
+            "untreated": Estimated(values[:, p:], np.sqrt(other), second),
+            "difference": Estimated(
+                values[:, :p] - values[:, p:],
+                np.sqrt((own + other - 2 * shared).clip(0)),
+                min(first, second),
+            ),
+        }

@@ -1,0 +1,1 @@
+"""The user's own fitted statsmodels models, as the two arms' marginals."""

@@ -1,0 +1,205 @@
+"""Two fitted statsmodels models, as an estimator of the marginals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.findings import Caution
+from qotereg.common.linear import Scaling, outside_span, row_products
+from qotereg.marginals.estimator import Estimator, UserEstimator
+from qotereg.marginals.prefitted.given import GivenModel, Match
+from qotereg.marginals.prefitted.laws import Discrete, Law
+from qotereg.marginals.protocol import (
+    BothArms,
+    FittedArms,
+    Names,
+    Sample,
+    effective_rows,
+)
+
+FittedModels = Sequence[Any] | Mapping[Any, Any]
+
+_MOST_EXACT = 300
+_LEVELS = np.arange(1, 50) / 50
+# Kolmogorov's critical value at 1%, and a gap that is worth a warning.
+_CRITICAL, _NOTABLE = 1.63, 0.03
+_HOW = "Write marginals=(treated_fit, untreated_fit)."
+
+
+@dataclass(frozen=True)
+class ModelArm:
+    scaling: Scaling
+    slopes: Floats
+    law: Law
+    levels: Floats
+
+    def index(self, X: Floats) -> Floats:
+        return row_products(self.scaling(X), self.slopes[:, None])
+
+    def quantiles(self, X: Floats) -> Floats:
+        return self.cells(X)[0]
+
+    def cells(self, X: Floats) -> tuple[Floats, Floats]:
+        return self.law.cells(self.index(X), self.levels)
+
+    def cdf(self, X: Floats, support: Floats) -> Floats:
+        return self.law.cdf(self.index(X), support)
+
+
+@dataclass(frozen=True, eq=False)
+class Prefitted(Estimator):
+    """Pairs are the treated arm's, then the untreated arm's.
+
+    The sample that they were matched to gets the user's own estimates. Any other is refitted.
+    """
+
+    models: tuple[GivenModel, GivenModel]
+    matches: tuple[Match, ...] = ()
+    matched: Sample | None = None
+
+    is_prefitted = True
+    quickly_refitted_rows = 20_000
+
+    @classmethod
+    def of(cls, given: FittedModels) -> "Prefitted":
+        if isinstance(given, Mapping):
+            keys = next(
+                (k for k in (("treated", "untreated"), (1, 0)) if set(k) == set(given)),
+                (),
+            )
+            given = [given[key] for key in keys]
+        if len(given) != 2 or not all(map(is_fitted_model, given)):
+            raise ValueError(
+                f"marginals= takes two fitted statsmodels models, the results of .fit(). {_HOW}"
+            )
+        return cls((GivenModel.of(given[0]), GivenModel.of(given[1])))
+
+    def label(self) -> str:
+        return self.without_code().label()
+
+    def without_code(self) -> Estimator:
+        names = " and ".join(dict.fromkeys(model.name for model in self.models))
+        return UserEstimator(f"statsmodels {names}")
+
+    def matched_to(self, sample: Sample, names: Names) -> Estimator:
+        arms = sample.treated, ~sample.treated
+        own, other = (
+            [
+                model.shared_rows(sample.take(rows)) is not None
+                for model, rows in zip(self.models, order, strict=True)
+            ]
+            for order in (arms, arms[::-1])
+        )
+        if all(other) and not any(own):
+            raise ValueError(f"The two models are the wrong way round. {_HOW}")
+        matches = tuple(
+            model.match(sample, rows, name)
+            for model, rows, name in zip(
+                self.models, arms, names.arms[::-1], strict=True
+            )
+        )
+        return replace(self, matches=matches, matched=replace(sample, data=None))
+
+    def require_refits(self, method: str) -> None:
+        for match in self.matches:
+            if match.obstacle:
+                raise ValueError(
+                    f"{match.obstacle}, so it cannot be fitted again as {method} needs. Fit it "
+                    "plainly to just that arm's rows, or use a built-in marginals=."
+                )
+
+    def reaches(self, sample: Sample, training: Bools) -> Bools:
+        return ~(
+            outside_span(sample.X, training & sample.treated)
+            | outside_span(sample.X, training & ~sample.treated)
+        )
+
+    def fit(self, sample: Sample, levels: Floats) -> BothArms:
+        is_original = all(
+            np.array_equal(getattr(sample, name), getattr(self.matched, name))
+            for name in ("y", "weights")
+        )
+        if not is_original:
+            self.require_refits("this")
+        arms = []
+        for model, match, rows in zip(
+            self.models, self.matches, (sample.treated, ~sample.treated), strict=True
+        ):
+            found = model.estimate
+            if not is_original:
+                X = match.scaling(sample.X[rows]) @ match.columns
+                found = model.family.refit(
+                    sample.y[rows], X, sample.weights[rows], found
+                )
+            law = model.family.law(found.rest, match.values)
+            arms.append(
+                ModelArm(match.scaling, match.columns @ found.slopes, law, levels)
+            )
+        return BothArms(*arms)
+
+    def __deepcopy__(self, memo: object) -> "Prefitted":
+        return self  # Fitting changes nothing in it.
+
+    def _values(self, sample: Sample, fitted: FittedArms) -> Floats | None:
+        """Return the values that both arms can take, if they are few enough to keep exactly."""
+        arms = [cast(ModelArm, arm) for arm in vars(fitted).values()]
+        if not all(isinstance(arm.law, Discrete) for arm in arms):
+            return None
+        values = np.unique(
+            np.concatenate(
+                [sample.y, *(arm.law.support(arm.index(sample.X)) for arm in arms)]
+            )
+        )
+        return values if len(values) <= _MOST_EXACT else None
+
+    def gives_probabilities(self, sample: Sample) -> bool:
+        return (
+            self._values(sample, self.fit(cast(Sample, self.matched), _LEVELS))
+            is not None
+        )
+
+    def support(self, sample: Sample, fitted: FittedArms) -> Floats:
+        values = self._values(sample, fitted)
+        return np.unique(sample.y) if values is None else values
+
+    def cautions(self, sample: Sample, names: Names) -> list[Caution]:
+        """The bounds rest on each model's whole distribution, which is seldom checked."""
+        fitted, found = self.fit(cast(Sample, self.matched), _LEVELS), []
+        sizes = effective_rows(sample, sample.treated.astype(int))
+        for model, own, arm in zip(
+            self.models, vars(fitted).values(), (1, 0), strict=True
+        ):
+            gap = _rank_gap(own, sample.take(sample.treated == arm, with_data=False))
+            if gap > max(_CRITICAL / np.sqrt(sizes[arm]), _NOTABLE):
+                text = (
+                    f"The {model.name} for {names.arms[arm]} misses the outcome's distribution by "
+                    f"{gap:.2f} in probability. The bounds rest on that distribution, and not on "
+                    "the mean alone, so they may be far off. Use marginals='auto'."
+                )
+                found.append(Caution("model_shape", text))
+        return found
+
+
+def _rank_gap(fitted: ModelArm, arm: Sample) -> float:
+    """Return how far from uniform the fitted ranks are. A tie is spread over its ranks."""
+    index, y = fitted.index(arm.X), arm.y[:, None]
+    low, high = (fitted.law.cdf(index, at) for at in (np.nextafter(y, -np.inf), y))
+    below = ((_LEVELS - low) / np.maximum(high - low, 1e-12)).clip(0, 1)
+    return float(np.abs(np.average(below, axis=0, weights=arm.weights) - _LEVELS).max())
+
+
+def is_fitted_model(value: object) -> bool:
+    return (
+        type(value).__module__.startswith("statsmodels.")
+        and hasattr(value, "params")
+        and hasattr(value, "model")
+    )
+
+
+def is_meant_as_models(value: object) -> bool:
+    return isinstance(value, list | tuple | Mapping) or type(
+        value
+    ).__module__.startswith("statsmodels.")

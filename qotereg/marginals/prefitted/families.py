@@ -1,0 +1,217 @@
+"""The kinds of statsmodels model: the law that each fit gives, and how to fit it again."""
+
+import copy
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import SolverError
+from qotereg.marginals.prefitted.laws import Binary, Counts, Gamma, Law, Normal, Ordered
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The slopes of the linear index, and the other parameters in statsmodels' form."""
+
+    slopes: Floats
+    rest: Floats
+
+
+class Family(ABC):
+    @abstractmethod
+    def read(self, results: Any) -> Estimate:
+        """Return what statsmodels estimated."""
+
+    @abstractmethod
+    def law(self, rest: Floats, values: Floats) -> Law:
+        """Return the law, for an arm whose outcomes take these values."""
+
+    @abstractmethod
+    def refit(self, y: Floats, X: Floats, weights: Floats, start: Estimate) -> Estimate:
+        """Fit the same model to other rows."""
+
+
+@dataclass(frozen=True)
+class Generalized(Family):
+    """A GLM's family. Least squares, logits, probits and Poisson models are cases of it."""
+
+    family: Any
+
+    def read(self, results: Any) -> Estimate:
+        weights = weights_of(results.model)
+        return self._with_scale(
+            results.model.endog, results.model.exog, weights, np.asarray(results.params)
+        )
+
+    def _with_scale(
+        self, y: Floats, X: Floats, weights: Floats, slopes: Floats
+    ) -> Estimate:
+        """Pearson's estimate, with the weights taken as sampling weights."""
+        mean = self.family.link.inverse(X @ slopes)
+        scale = np.average(
+            (y - mean) ** 2 / self.family.variance(mean), weights=weights
+        )
+        return Estimate(
+            slopes,
+            np.array([scale * len(y) / max(len(y) - np.linalg.matrix_rank(X), 1)]),
+        )
+
+    def law(self, rest: Floats, values: Floats) -> Law:
+        mean, name = self.family.link.inverse, type(self.family).__name__
+        if name == "Gaussian":
+            return Normal(mean, max(float(np.sqrt(rest[0])), 1e-300))
+        if name == "Gamma":
+            return Gamma(mean, 1 / rest[0])
+        return (
+            Binary(mean)
+            if name == "Binomial"
+            else Counts(mean, getattr(self.family, "alpha", 0.0))
+        )
+
+    def refit(self, y: Floats, X: Floats, weights: Floats, start: Estimate) -> Estimate:
+        from statsmodels.genmod.generalized_linear_model import GLM
+
+        model = GLM(
+            y, X, copy.deepcopy(self.family), var_weights=weights / weights.mean()
+        )
+        return self._with_scale(
+            y, X, weights, _converged(model.fit(start.slopes)).params
+        )
+
+
+class _Unweighted(Family):
+    """A model that takes no weights, so that whole ones are given as repeated rows."""
+
+    @abstractmethod
+    def _model(self, y: Floats, X: Floats) -> Any:
+        """Return statsmodels' model of these rows."""
+
+    def read(self, results: Any) -> Estimate:
+        return Estimate(
+            *np.split(np.asarray(results.params), [results.model.exog.shape[1]])
+        )
+
+    def refit(self, y: Floats, X: Floats, weights: Floats, start: Estimate) -> Estimate:
+        times = weights / weights.min()
+        if np.abs(times - times.round()).max() > 1e-9:
+            raise ValueError(
+                "This statsmodels model takes no weights, which this resample needs."
+            )
+        rows = np.repeat(np.arange(len(y)), times.round().astype(int))
+        # Columns of like size let the search converge whatever their units.
+        sizes = np.abs(X).max(axis=0).clip(1e-300)
+        model, first = (
+            self._model(y[rows], X[rows] / sizes),
+            np.append(start.slopes * sizes, start.rest),
+        )
+        with np.errstate(all="ignore"):
+            found = self.read(
+                _converged(
+                    model.fit(
+                        first,
+                        method="bfgs",
+                        maxiter=1000,
+                        disp=False,
+                        skip_hessian=True,
+                    )
+                )
+            )
+        return Estimate(found.slopes / sizes, found.rest)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(_Unweighted):
+    power: float
+
+    def law(self, rest: Floats, values: Floats) -> Law:
+        return Counts(np.exp, max(float(rest[0]), 0.0), self.power)
+
+    def _model(self, y: Floats, X: Floats) -> Any:
+        from statsmodels.discrete.discrete_model import NegativeBinomialP
+
+        return NegativeBinomialP(y, X, p=self.power, check_rank=False)
+
+
+@dataclass(frozen=True)
+class OrderedResponse(_Unweighted):
+    errors: Any
+
+    def law(self, rest: Floats, values: Floats) -> Law:
+        return Ordered(
+            values, np.cumsum(np.append(rest[0], np.exp(rest[1:]))), self.errors
+        )
+
+    def _model(self, y: Floats, X: Floats) -> Any:
+        from statsmodels.miscmodels.ordinal_model import OrderedModel
+
+        return OrderedModel(y, X, distr=self.errors)
+
+    def refit(self, y: Floats, X: Floats, weights: Floats, start: Estimate) -> Estimate:
+        if len(np.unique(y)) != len(start.rest) + 1:
+            raise ValueError(
+                "A resample lacks a value of the ordered outcome. Merge its rare values."
+            )
+        return super().refit(y, X, weights, start)
+
+
+def weights_of(model: Any) -> Floats:
+    weights = np.ones(len(model.endog))
+    for name in ("weights", "freq_weights", "var_weights"):
+        weights = weights * getattr(model, name, 1.0)
+    return weights
+
+
+def is_converged(results: Any) -> bool:
+    details = getattr(results, "mle_retvals", None) or {}
+    return bool(details.get("converged", True) and getattr(results, "converged", True))
+
+
+def _converged(results: Any) -> Any:
+    if not (is_converged(results) and np.isfinite(results.params).all()):
+        raise SolverError(
+            "Your statsmodels model did not converge when it was fitted again."
+        )
+    return results
+
+
+def family_of(model: Any) -> Family:
+    """Refuse a model that gives no whole distribution, or one that is not known here."""
+    from statsmodels.genmod import families
+
+    name = type(model).__name__
+    plain = {
+        "OLS": families.Gaussian,
+        "WLS": families.Gaussian,
+        "Poisson": families.Poisson,
+        "Logit": families.Binomial,
+        "Probit": lambda: families.Binomial(families.links.Probit()),
+    }
+    if name in plain:
+        return Generalized(plain[name]())
+    if name == "OrderedModel":
+        return OrderedResponse(model.distr)
+    if name == "NegativeBinomialP":
+        return NegativeBinomial(model.parameterization)
+    if name == "NegativeBinomial":
+        power = {"nb1": 1, "nb2": 2}.get(model.loglike_method)
+        return (
+            NegativeBinomial(power)
+            if power
+            else Generalized(families.NegativeBinomial(alpha=1.0))
+        )
+    if name == "GLM":
+        family = type(model.family).__name__
+        is_binary = np.isin(model.endog, (0, 1)).all()
+        if family in ("Gaussian", "Gamma", "Poisson", "NegativeBinomial") or (
+            family == "Binomial" and is_binary
+        ):
+            return Generalized(copy.deepcopy(model.family))
+        name = f"GLM of the {family} family"
+    raise ValueError(
+        f"marginals= cannot take a distribution from this {name}. It takes OLS, WLS, Poisson, "
+        "negative binomial, logit, probit and ordered models, and a GLM that is Gaussian, gamma, "
+        "Poisson, negative binomial or binary. For quantile regression, leave marginals= out."
+    )

@@ -1,0 +1,105 @@
+"""The content of a table, and how its columns share a page."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+WIDTH = 80
+NUMBER = re.compile(r"[-+]?(inf|[\d,]*\.?\d+(e[-+]?\d+)?)%?")
+_LONGEST_UNBROKEN = 24
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of text. Each letter of ``kinds`` describes a column.
+
+    "l" is a label, "r" a number, and "p" prose, which takes the room that is left.
+    "v" is verbatim: its leading spaces are kept.
+    """
+
+    rows: Sequence[Sequence[str]]
+    kinds: str
+    header: Sequence[str] | None = None
+    title: str = ""
+
+    @property
+    def all_rows(self) -> list[Sequence[str]]:
+        return [*([self.header] if self.header else []), *self.rows]
+
+    def natural_widths(self) -> list[int]:
+        columns = zip(*self.all_rows, strict=True)
+        return [
+            max(len(line) for cell in c for line in cell.split("\n")) for c in columns
+        ]
+
+    def least_widths(self) -> list[int]:
+        """Return widths at which labels stay on one line, and no word is broken."""
+        words = [" ".join(c).split() for c in zip(*self.all_rows, strict=True)]
+        widths = [max(map(len, column), default=1) for column in words]
+        widths[0] = self.natural_widths()[0]
+        return [min(width, _LONGEST_UNBROKEN) for width in widths]
+
+    def pieces(self) -> list["Block"]:
+        """Split a table that has too many columns for the page, repeating its labels."""
+        widths = [width + 2 for width in self.least_widths()]
+        if sum(widths) <= WIDTH + 2 or len(widths) <= 4:
+            return [self]
+        groups, used = [[0]], widths[0]
+        for column in range(1, len(widths)):
+            if used + widths[column] > WIDTH + 2:
+                groups.append([0])
+                used = widths[0]
+            groups[-1].append(column)
+            used += widths[column]
+        return list(map(self.columns, groups))
+
+    def columns(self, places: Sequence[int]) -> "Block":
+        return Block(
+            [[row[i] for i in places] for row in self.rows],
+            "".join(self.kinds[i] for i in places),
+            self.header and [self.header[i] for i in places],
+            self.title,
+        )
+
+    def page_widths(self) -> list[int]:
+        """Share the page among the columns, taking room from the widest first."""
+        widths, room = self.natural_widths(), WIDTH - 2 * (len(self.kinds) - 1)
+        least = self.least_widths()
+        while sum(widths) > room:
+            places = range(len(widths))
+            widths[max(places, key=lambda i: (widths[i] > least[i], widths[i]))] -= 1
+        takers = [i for i, kind in enumerate(self.kinds) if kind in "pv"]
+        takers = takers or list(range(len(widths)))
+        for turn in range(room - sum(widths)):
+            widths[takers[turn % len(takers)]] += 1
+        return widths
+
+    def entries(self) -> list[list[Sequence[str]]]:
+        """Group each labelled row with the unlabelled rows that continue it."""
+        found: list[list[Sequence[str]]] = []
+        for row in self.rows:
+            if row[0] or not found:
+                found.append([])
+            found[-1].append(row)
+        return found
+
+
+def facts(pairs: Sequence[tuple[str, str]]) -> Block:
+    """Return labelled sentences."""
+    return Block([(f"{label}:", text) for label, text in pairs], "lp")
+
+
+def short_facts(
+    left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]
+) -> Block:
+    """Return two lists of labelled values, side by side."""
+    halves = [[(f"{label}:", text) for label, text in half] for half in (left, right)]
+    return Block(
+        [(*a, *b) for a, b in zip_longest(*halves, fillvalue=("", ""))], "lplr"
+    )
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Block:
+    """Return a table of numbers with a label in front of each row."""
+    return Block(rows, "l" + "r" * (len(header) - 1), header)

@@ -1,0 +1,111 @@
+"""Tables of the marginals' coefficients."""
+
+import numpy as np
+
+from qotereg.analysis.fit import Fit
+from qotereg.common.arrays import Floats
+from qotereg.data.term_choice import Terms
+from qotereg.inference.coefficients import Coefficients, Estimated
+from qotereg.marginals.fitted import Parameters
+from qotereg.render.blocks import Block, table
+from qotereg.render.numbers import Shown, formatted, number_format
+from qotereg.render.summary import Summary
+from qotereg.reports import wording
+
+
+def _folded_rows(terms: Terms, columns: int) -> list[list[str]]:
+    return [
+        [f"{term}: {size} effects", *[Shown("yes", np.nan)] * columns]
+        for term, size in terms.folded.items()
+    ]
+
+
+def likelihood_table(found: Parameters, terms: Terms, names: list[str]) -> Block:
+    """``names`` are the formula's columns; the other parameters are always shown."""
+    rows, hidden = [], set(names) - set(terms.shown)
+    for (part, name), (coef, error, z, p, *ends) in zip(
+        found.labels, found.tests(), strict=True
+    ):
+        if part == "errors" or name not in hidden:
+            show, label = (
+                number_format([coef, error]),
+                name if part == "errors" else f"{part}: {name}",
+            )
+            rows.append(
+                [
+                    label,
+                    show(coef),
+                    show(error),
+                    formatted(z, ".2f"),
+                    formatted(p, ".3f"),
+                    *map(show, ends),
+                ]
+            )
+    rows += [[*row, *[""] * 5] for row in _folded_rows(terms, 1)]
+    return table(["", "coef", "std err", "z", "P>|z|", "[0.025", "0.975]"], rows)
+
+
+def summarize_likelihood(fit: Fit, found: Parameters, terms: Terms) -> Summary:
+    model = fit.problem.selection.marginals_label(fit.problem.estimator)
+    blocks = [likelihood_table(found, terms, fit.study.design.names)]
+    return Summary(
+        f"Coefficients of the {model}",
+        blocks,
+        wording.if_simulated(fit.provenance),
+        is_for_paper=True,
+    )
+
+
+def summarize(
+    fit: Fit, coefficients: Coefficients, levels: Floats, terms: Terms
+) -> Summary:
+    kind, study = coefficients.kind, fit.study
+    points = kind.near(coefficients.sample, levels)
+    found = coefficients.compared(points)
+    titles = {
+        "treated": study.arm_name(1),
+        "untreated": study.arm_name(0),
+        "difference": "Difference",
+    }
+    blocks = [
+        table(
+            [f"{title}, at {kind.axis}", *(f"{point:.4g}" for point in points)],
+            _rows(fit, found[name], terms) + _folded_rows(terms, len(points)),
+        )
+        for name, title in titles.items()
+    ]
+    clusters = coefficients.sample.clusters
+    kinds = ["robust"] + ["weighted"] * bool(np.ptp(coefficients.sample.weights))
+    if clusters is not None:
+        kinds.append(
+            f"clustered by {fit.cluster_name or 'the given groups'} ({clusters.max() + 1:,})"
+        )
+    notes = [
+        *wording.if_simulated(fit.provenance),
+        f"There are {study.treated.sum():,} treated and {np.sum(~study.treated):,} untreated rows. "
+        f"Standard errors, in parentheses, are {', '.join(kinds)}: {kind.method}.",
+        "A difference between the arms' distributions is not an effect on any one person.",
+    ]
+    places = [study.design.names.index(name) for name in terms.shown]
+    if np.isnan(found["difference"].errors[:, places]).any():
+        notes.append(f"A standard error is n/a where {kind.obstacle}.")
+    return Summary(f"{kind.title} of {study.outcome}", blocks, notes, is_for_paper=True)
+
+
+def _rows(fit: Fit, found: Estimated, terms: Terms) -> list[list[str]]:
+    design, rows = fit.study.design, []
+    for name in terms.shown:
+        place = design.names.index(name)
+        values, errors = found.values[:, place], found.errors[:, place]
+        # What rounding error leaves of a zero should not print as 1e-17.
+        reach = np.abs(design.matrix[:, place]).max()
+        values = np.where(np.abs(values) * reach <= fit.marginals.rounding, 0.0, values)
+        show = number_format([values, errors])
+        rows.append([name, *map(show, values)])
+        rows.append(
+            [
+                Shown("", f"{name} (std err)"),
+                *(Shown(f"({show(e)})", float(e)) for e in errors),
+            ]
+        )
+    return rows

@@ -1,0 +1,1 @@
+"""`CrossFitResults`, and its parts."""

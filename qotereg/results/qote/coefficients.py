@@ -1,0 +1,262 @@
+"""The coefficients of a fit's marginals, under statsmodels' names."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.arguments import check_share
+from qotereg.common.arrays import Floats
+from qotereg.common.errors import warn
+from qotereg.data.term_choice import Terms
+from qotereg.inference.coefficients import ARMS, Coefficients, Estimated
+from qotereg.render.plots.bands import Band
+from qotereg.render.plots.canvas import Ax, Drawn
+from qotereg.render.plots.curves import Curve, plot_coefficients
+from qotereg.render.summary import Summary
+from qotereg.reports import coefficients as report
+from qotereg.results.qote.estimates import EstimateViews
+
+_MOST_PANELS = 18
+
+
+class NoCoefficientsError(AttributeError, ValueError):
+    """The fit has no such table. As an AttributeError, it lets hasattr work."""
+
+
+class CoefficientViews(EstimateViews):
+    """The part of `QoTEResults` that is about coefficients."""
+
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        problem = self._fit.problem
+        if self._fit.marginals.parameters():
+            raise NoCoefficientsError(
+                "A Roy model's coefficients have no levels. See params and bse."
+            )
+        if not self._fit.marginals.coefficients():
+            raise NoCoefficientsError(
+                f"These marginals ({problem.selection.marginals_label(problem.estimator)}; "
+                f"selection={problem.selection.name!r}) have no coefficients. Use "
+                "quantiles(), or get_prediction() for intervals. marginals='quantreg' and "
+                "'distreg' have coefficients, without selection=."
+            )
+        return Coefficients.of(self._fit)
+
+    def _frame(self, by_arm: dict[str, Floats]) -> pd.DataFrame:
+        found, names = self._coefficients, self._fit.study.design.names
+        arms = {
+            arm: pd.DataFrame(x, found.regressions[arm].points, names)
+            for arm, x in by_arm.items()
+        }
+        return pd.concat(arms, names=["arm", found.kind.axis]).copy()
+
+    def _statistic(
+        self, column: int, read: Callable[[Estimated], Floats], alpha: float = 0.05
+    ) -> pd.DataFrame | pd.Series:
+        """Read it from the arms' estimates, or take this column of a likelihood's tests."""
+        if found := self._fit.marginals.parameters():
+            return pd.Series(
+                found.tests(alpha)[:, column], pd.MultiIndex.from_tuples(found.labels)
+            )
+        return self._frame(
+            {arm: read(one) for arm, one in self._coefficients.by_arm.items()}
+        )
+
+    @property
+    def params(self) -> pd.DataFrame | pd.Series:
+        """The coefficients of the marginals.
+
+        A frame with a row for each arm ("treated" or "untreated") and each level of
+        quantile regression, before sorting and clipping; or each threshold of distribution
+        regression, for the logit of outcome <= threshold. Under a Roy model, a series.
+        """
+        if self._fit.marginals.parameters():
+            return self._statistic(0, lambda one: one.values)
+        return self._frame(
+            {arm: one.params for arm, one in self._coefficients.regressions.items()}
+        )
+
+    @property
+    def bse(self) -> pd.DataFrame | pd.Series:
+        """The standard errors of `params`: robust, and weighted and clustered as the fit is.
+
+        They are missing where a normal limit fails: at a quantile on a mass of tied outcomes
+        or with too few rows beyond it, and for a logit that predicts perfectly.
+        """
+        return self._statistic(1, lambda one: one.errors)
+
+    @property
+    def tvalues(self) -> pd.DataFrame | pd.Series:
+        """`params` over `bse`."""
+        return self._statistic(2, lambda one: one.statistics)
+
+    @property
+    def pvalues(self) -> pd.DataFrame | pd.Series:
+        """The two-sided p-value of each coefficient being zero."""
+        return self._statistic(3, lambda one: one.p_values)
+
+    @property
+    def df_model(self) -> int:
+        """The coefficients of both arms at one level, less one."""
+        return 2 * self._coefficients.kind.params.shape[1] - 1
+
+    @property
+    def df_resid(self) -> int:
+        """The rows, less the coefficients of both arms at one level."""
+        return self.nobs - self.df_model - 1
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals for `params`. For people's bounds, see `get_prediction`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, with a row for each arm, level and term.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500), grid=5)
+        >>> res.conf_int().loc[("treated", 0.5)].index.tolist()
+        ['Intercept', 'age']
+        """
+        alpha = check_share("alpha", alpha)
+        ends = {
+            "lower": self._statistic(4, lambda one: one.limits(alpha)[0], alpha),
+            "upper": self._statistic(5, lambda one: one.limits(alpha)[1], alpha),
+        }
+        if ends["lower"].ndim == 2:
+            ends = {
+                side: x.rename_axis(columns="term").stack(future_stack=True)
+                for side, x in ends.items()
+            }
+        return pd.DataFrame(ends)
+
+    def cov_params(self, level: float = 0.5) -> pd.DataFrame:
+        """Return the covariance of both arms' coefficients, as `summary_params` picks the level.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500))
+        >>> res.cov_params(0.25).shape
+        (4, 4)
+        """
+        found, levels = self._coefficients, np.array([check_share("level", level)])
+        labels = pd.MultiIndex.from_product(
+            [ARMS, self._fit.study.design.names], names=["arm", "term"]
+        )
+        return pd.DataFrame(
+            found.jointly(found.kind.near(found.sample, levels)[0])[1], labels, labels
+        )
+
+    def summary_params(
+        self,
+        levels: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
+        *,
+        terms: str | Sequence[str] | None = None,
+    ) -> Summary:
+        """Return each arm's coefficients and their difference, with standard errors.
+
+        Parameters
+        ----------
+        levels : list of float
+            Quantile regression takes the grid's nearest. Distribution regression takes these
+            quantiles of the outcome as thresholds.
+        terms : str or list of str, optional
+            Terms of the formula, or columns of `params`, or "all". By default a term with
+            over ten dummies is folded into one line.
+
+        Returns
+        -------
+        Summary
+            Its ``as_latex()`` is a table for a paper.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500))
+        >>> "Difference" in res.summary_params([0.25, 0.75], terms="age").as_text()
+        True
+        """
+        chosen = np.array(
+            [check_share("levels", level) for level in np.atleast_1d(levels).tolist()]
+        )
+        if not len(chosen):
+            raise ValueError(
+                "levels is empty. Give quantile levels, such as [0.25, 0.5]."
+            )
+        shown = Terms.of(self._fit.study.design, terms)
+        if found := self._fit.marginals.parameters():
+            return report.summarize_likelihood(self._fit, found, shown)
+        return report.summarize(self._fit, self._coefficients, chosen, shown)
+
+    def plot_params(
+        self,
+        terms: str | Sequence[str] | None = None,
+        ax: Ax = None,
+        *,
+        alpha: float = 0.05,
+    ) -> Drawn:
+        """Draw each arm's coefficients across the levels or thresholds, with pointwise bands.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            As in `summary_params`.
+        ax : Axes or list of Axes, optional
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> figure = res.plot_params("age")
+        """
+        found, study, alpha = (
+            self._coefficients,
+            self._fit.study,
+            check_share("alpha", alpha),
+        )
+        chosen, panels = Terms.of(study.design, terms), {}
+        shown = chosen.shown or study.design.names
+        if terms is None and ax is None and len(shown) > _MOST_PANELS:
+            warn(
+                f"The first {_MOST_PANELS} of {len(shown)} columns are drawn. Choose others "
+                "with terms=."
+            )
+            shown = shown[:_MOST_PANELS]
+        for name in shown:
+            place = study.design.names.index(name)
+            panels[name] = [
+                Curve(
+                    found.regressions[arm].points,
+                    one.values[:, place],
+                    Band(
+                        study.arm_name(arm == "treated"),
+                        one.limits(alpha)[0][:, place],
+                        one.limits(alpha)[1][:, place],
+                    ),
+                )
+                for arm, one in found.by_arm.items()
+            ]
+        left_out = ", ".join(
+            f"{term} ({size} effects)" for term, size in chosen.folded.items()
+        )
+        title = (
+            f"Pointwise {100 * (1 - alpha):g}% bands"
+            + f". Not drawn: {left_out}" * bool(left_out)
+        )
+        return plot_coefficients(
+            panels, f"{found.kind.axis_title} of {study.outcome}", title, ax
+        )
