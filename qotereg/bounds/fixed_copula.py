@@ -4,7 +4,7 @@ import numpy as np
 
 from qotereg.bounds.staircase.corners import middle_difference
 from qotereg.common.arrays import Floats
-from qotereg.common.compiled import kernel, subroutine
+from qotereg.common.compiled import flat, kernel, subroutine
 
 
 @subroutine
@@ -43,7 +43,7 @@ def solve_rows(
             continue
         low, high = a[0] - b[-1], a[-1] - b[0]
         while low < high:
-            t = middle_difference(a, b, low, high)
+            t = middle_difference(flat(a, 0), flat(b, 0), len(a), low, high)
             probability, below, above = _cdf(masses, a, b, t)
             if probability >= given[row]:
                 high = below

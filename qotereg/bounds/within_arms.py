@@ -59,6 +59,7 @@ def _solve(
     values = np.stack([atoms.values for pair in pairs for atoms in pair], 1)
     values = values.reshape(len(share), 2, 2, values.shape[-1])
     edges = np.stack([edges_of(a, b) for a, b in pairs], 1)
+    values, edges = np.ascontiguousarray(values), np.ascontiguousarray(edges)
     shares, given = np.column_stack([1 - share, share]), np.array(given, dtype=float)
     out = np.zeros(len(share)) if floor is None else np.array(floor)
     solve_rows(

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import event, types
+from numba.extending import intrinsic
 
 from qotereg.common.progress import is_interactive
 
@@ -54,6 +55,38 @@ def subroutine(function: F) -> F:
     compilation and calls.
     """
     return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+def summing(function: F) -> F:
+    """Compile a subroutine that may add its terms in any order, which vectorizes a sum."""
+    return numba.njit(
+        no_cpython_wrapper=True, _nrt=False, fastmath={"reassoc"}, **_OPTIONS
+    )(function)
+
+
+def inlined(function: F) -> F:
+    """Compile a subroutine as part of its caller.
+
+    Each level of calls optimizes all that is below it again, so this suits one that has
+    one caller and does little but call others.
+    """
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+@intrinsic
+def _address(context: Any, array: Any, start: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(
+            context, builder, arguments[0]
+        ).data
+        return builder.gep(data, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), build
+
+
+# In compiled code, a contiguous array's entries from some place on, with no length and no
+# negative indices. Arrays test each index's sign, which slows both compiling and running.
+flat: Callable[[Any, int], Any] = _address
 
 
 class _CompilationNotice(event.Listener):

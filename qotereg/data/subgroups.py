@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import PerRow
 from qotereg.data.study import Study
 
@@ -29,10 +30,7 @@ def subgroup_columns(
             found[one] = one
             continue
         column = study.per_row(one, "by", may_miss=True)
-        is_cut = (
-            column.name not in study.design.categorical
-            and column.nunique() > _MOST_VALUES
-        )
+        is_cut = not _is_label(study, column.name) and column.nunique() > _MOST_VALUES
         if is_cut and pd.api.types.is_numeric_dtype(column):
             thirds = pd.qcut(column, 3, labels=False, duplicates="drop")
             spans = column.groupby(thirds.to_numpy()).agg(_span)
@@ -49,4 +47,16 @@ def _span(values: pd.Series) -> str:
     ends = values.min(), values.max()
     return " to ".join(
         f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.4g}" for end in ends
+    )
+
+
+def _is_label(study: Study, name: object) -> bool:
+    controls = study.assignment.controls
+    forced = (
+        Usage.of(parse(controls.formula).rhs_termlist).as_labels if controls else ()
+    )
+    return name in (
+        *study.design.categorical,
+        *forced,
+        study.assignment.cluster_name or "",
     )

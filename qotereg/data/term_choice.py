@@ -29,16 +29,14 @@ class Terms:
                 strict=True,
             )
         )
+        sizes, factors = Counter(terms.values()), design.info.factor_infos
+        folded = {
+            term.name(): sizes[term.name()]
+            for term in design.info.terms
+            if sizes[term.name()] > _MOST_DUMMIES
+            and any(factors[factor].type == "categorical" for factor in term.factors)
+        }
         if wanted is None:
-            sizes, factors = Counter(terms.values()), design.info.factor_infos
-            folded = {
-                term.name(): sizes[term.name()]
-                for term in design.info.terms
-                if sizes[term.name()] > _MOST_DUMMIES
-                and any(
-                    factors[factor].type == "categorical" for factor in term.factors
-                )
-            }
             return cls(
                 [name for name, term in terms.items() if term not in folded], folded
             )
@@ -53,4 +51,8 @@ class Terms:
             shown += found or list(terms)
         if not shown:
             raise ValueError("terms= is empty. Name a term, or leave it out.")
-        return cls(list(dict.fromkeys(shown)), {})
+        opened = {terms[name] for name in shown}
+        return cls(
+            list(dict.fromkeys(shown)),
+            {t: n for t, n in folded.items() if t not in opened},
+        )

@@ -6,14 +6,14 @@ if any has changed sides (Portnoy and Koenker, 1997). Every level ends with a ch
 of the duality gap on the full data, and goes to HiGHS if that fails.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
 from qotereg.common.arrays import Floats, Ints, typical_spread
 from qotereg.common.errors import SolverError
 
-_RELATIVE_GAP = 1e-9
-_MAX_ROUNDS = 400
 # About a third of a second of arithmetic, after which Python may see Ctrl-C.
 _WORK_PER_CALL = 5e8
 
@@ -41,14 +41,42 @@ class QuantileProcess:
         # empirical quantile does, and then settles what is left the same way always.
         self.tilt = 1e-6 * self.total / n + 1e-7 * np.cos(np.arange(1, p + 1)) / p
         self.tilt *= max(1.0, n / 10_000)
-        self.basis = self._first_basis()
 
-    def solve(self, level: float, step: float) -> Floats:
-        """Return the coefficients at a level that is ``step`` from the last one."""
-        coefficients = self._by_simplex(level, step)
-        if coefficients is None:
-            coefficients = self._by_highs(level)
-        return self.to_original @ coefficients * self.scale
+    def solve(self, levels: Floats, advance: Callable[[int], object]) -> Floats:
+        """Return the coefficients, columns by levels. The levels are evenly spaced."""
+        from qotereg.marginals import simplex
+
+        p, n = self.columns.shape
+        size = int(2.5 * n / len(levels) + 3 * np.sqrt(n * p)) + p
+        vectors = np.array([self.y, self.jittered, self.weights, self.reach, self.y])
+        fixed = (
+            self.columns,
+            vectors,
+            np.append(self.total, self.tilt),
+            np.array(levels),
+            size,
+            _WORK_PER_CALL,
+        )
+        scratch = (
+            np.empty(p * (p + 4) + 3 * simplex.CHUNK),
+            np.empty((p + 6) * (n + 2)),
+            np.empty(2 * n + 4, dtype=np.int64),
+        )
+        bases, state = (
+            np.array([self._first_basis()] * 2),
+            np.array([0, 0, size], dtype=np.int64),
+        )
+        found = np.empty((len(levels), p))
+        while (done := int(state[simplex.LEVEL])) < len(levels):
+            if not simplex.trace(*fixed, bases, state, found, *scratch):
+                level = state[simplex.LEVEL]
+                found[level], bases[0], state[:] = (
+                    self._by_highs(levels[level]),
+                    self._first_basis(),
+                    (level + 1, 0, size),
+                )
+            advance(int(state[simplex.LEVEL]) - done)
+        return self.to_original @ found.T * self.scale
 
     def _first_basis(self) -> Ints:
         """Pick independent observations, preferring those near the median."""
@@ -64,74 +92,18 @@ class QuantileProcess:
                 row -= part * along
         return basis
 
-    def _by_simplex(self, level: float, step: float) -> Floats | None:
-        from qotereg.marginals import simplex
-
-        p, n = self.columns.shape
-        target = (1 - level) * self.total + self.tilt
-        size = int(2.5 * step * n + 3 * np.sqrt(n * p)) + p
-        for _ in range(_MAX_ROUNDS):
-            corner = self.columns[:, self.basis].T
-            try:
-                inverse = np.linalg.inv(corner)
-            except np.linalg.LinAlgError:
-                break
-            residuals = (
-                self.jittered - inverse @ self.jittered[self.basis] @ self.columns
-            )
-            residuals[self.basis] = 0.0
-            dual = np.where(residuals > 0, self.weights, 0.0)
-            dual_residual = target - self.columns @ dual
-            shares = dual_residual @ inverse
-            slack = 1e-10 + 1e-14 * n * np.abs(inverse).sum(axis=0)
-            if np.all((shares > -slack) & (shares < self.weights[self.basis] + slack)):
-                dual[self.basis] = shares
-                return self._certified(inverse @ self.y[self.basis], dual, level)
-            band = self._band(residuals, size)
-            basis = np.searchsorted(band, self.basis)
-            sides = np.where(residuals[band] > 0, 1.0, -1.0)
-            sides[basis] = 0.0
-            outcome = simplex.pivot(
-                np.take(self.columns, band, axis=1),
-                self.weights[band],
-                residuals[band],
-                sides,
-                basis,
-                inverse,
-                dual_residual,
-                int(min(50 * p, 1 + _WORK_PER_CALL / (len(band) * (p + 10)))),
-                np.empty((4, len(band) + 1)),
-                np.empty(len(band) + 1, dtype=np.int64),
-            )
-            if outcome == simplex.UNBOUNDED:
-                if len(band) == n:
-                    break
-                size *= 3
-            else:
-                self.basis = band[basis]
-                size = int(size * 1.3)
-        self.basis = self._first_basis()
-        return None
-
-    def _band(self, residuals: Floats, size: int) -> Ints:
-        """Return the observations that a small move of the plane could cross."""
-        if 2 * size >= len(residuals):
-            return np.arange(len(residuals))
-        distances = np.abs(residuals) / self.reach
-        stride = max(1, size // 500)
-        cut = np.partition(distances[::stride], size // stride)[size // stride]
-        return np.flatnonzero(distances <= cut)
-
     def _certified(
         self, coefficients: Floats, dual: Floats, level: float
     ) -> Floats | None:
         """Return the coefficients if the dual solution ``dual`` leaves no gap."""
+        from qotereg.marginals.simplex import RELATIVE_GAP
+
         residuals = self.y - coefficients @ self.columns
         gained = self.weights @ np.maximum(residuals, 0.0)
         loss = gained - (1 - level) * (self.weights @ residuals)
         gap = gained - dual @ residuals
         rounding = 1e-14 * len(residuals) * np.abs(coefficients).sum()
-        return coefficients if gap <= _RELATIVE_GAP * loss + rounding else None
+        return coefficients if gap <= RELATIVE_GAP * loss + rounding else None
 
     def _by_highs(self, level: float) -> Floats:
         """Solve the dual LP, whose multipliers are the coefficients."""

@@ -39,11 +39,8 @@ class ExactQuantReg(QuantileRegression):
     def fit_arm(self, arm: Sample, levels: Floats) -> LinearQuantiles:
         scaling, offset = Scaling.of(arm.X, arm.weights), _offset(arm)
         process = QuantileProcess(scaling(arm.X), arm.y - offset, arm.weights)
-        coefficients = np.empty((arm.X.shape[1], len(levels)))
         with progress(len(levels), "Quantile regressions", "level") as advance:
-            for place, level in enumerate(levels):
-                coefficients[:, place] = process.solve(level, 1 / len(levels))
-                advance(1)
+            coefficients = process.solve(levels, advance)
         return LinearQuantiles.of(arm, scaling, coefficients, offset, levels)
 
 

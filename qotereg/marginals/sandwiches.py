@@ -12,9 +12,13 @@ from qotereg.common.linear import Scaling
 from qotereg.common.normal import density
 from qotereg.marginals.logit import fit_logit
 from qotereg.marginals.protocol import Sample
+from qotereg.marginals.quantreg import ExactQuantReg
 
 # A logit coefficient this uncertain, over its column's range, has run off to infinity.
 _SEPARATED = 100.0
+_TIED_ERRORS = 1.5
+# A density is not estimated if one value of the outcome makes up more than this of it.
+_ONE_VALUE = 0.85
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,14 @@ class Regressions(ABC):
         """Return the fit at a point, for an arm of this effective size."""
 
     @abstractmethod
+    def _fit(self, arm: Sample, point: float) -> Floats:
+        """Return the coefficients at a point that is not among the fit's."""
+
+    def at(self, arm: Sample, point: float) -> Floats:
+        place = np.flatnonzero(np.isclose(self.points, point, rtol=1e-14, atol=0))
+        return self.params[place[0]] if len(place) else self._fit(arm, point)
+
+    @abstractmethod
     def near(self, sample: Sample, levels: Floats) -> Floats:
         """Return points for both arms that go with these quantile levels."""
 
@@ -71,40 +83,38 @@ class QuantileRegressions(Regressions):
     title, axis, uses_t = "Quantile Regressions", "level", True
     axis_title = "Quantile level"
     method = "Powell's sandwich, with Epanechnikov's kernel and Hall and Sheather's bandwidth"
-    obstacle = (
-        "the quantile sits on a mass of tied outcomes, or has too few rows beyond it"
-    )
+    obstacle = "the quantile is at or near a mass of tied outcomes, or has too few rows beyond it"
 
     def near(self, sample: Sample, levels: Floats) -> Floats:
-        return np.unique(
-            self.points[np.abs(self.points - levels[:, None] + 1e-9).argmin(axis=1)]
-        )
+        return np.unique(levels)
+
+    def _fit(self, arm: Sample, point: float) -> Floats:
+        return ExactQuantReg().fit_arm(arm, np.array([point])).params[0]
 
     def sandwich(self, arm: Sample, point: float, size: float) -> Sandwich:
-        params, weights = self.params[np.searchsorted(self.points, point)], arm.weights
+        params, weights = self.at(arm, point), arm.weights / arm.weights.sum()
         residuals = arm.y - arm.X @ params
         is_zero = (
             np.abs(residuals) <= 1e-9 * np.ptp(arm.y) + 1e-13 * np.abs(arm.y).max()
         )
-        step = _hall_sheather(point, size)
-        width = (ndtri(point + step) - ndtri(point - step)) * _spread(
-            residuals, weights, size
-        )
-        tied = weights @ is_zero / weights.sum() - len(params) / size
         scores = point - np.where(is_zero, 0.5, residuals < 0)
         variances = np.full(len(scores), point * (1 - point))
-        if (
-            tied > 2 * step
-            or not width > 0
-            or min(point, 1 - point) * size < len(params)
-        ):
-            return Sandwich(params, np.full(arm.X.shape, np.nan), scores, variances)
-        return Sandwich(
-            params,
-            _inverse(arm, _kernel(residuals / width) / width)[0],
-            scores,
-            variances,
+        step = _hall_sheather(point, size)
+        width = (ndtri(point + step) - ndtri(point - step)) * _spread(
+            residuals, arm.weights, size
         )
+        # Ties matter once they hold more than the level's own sampling error.
+        is_tied = weights @ is_zero - len(params) / size > _TIED_ERRORS * np.sqrt(
+            variances[0] / size
+        )
+        if width > 0 and not is_tied and min(point, 1 - point) * size >= len(params):
+            heights = _kernel(residuals / width) / width
+            by_outcome = np.bincount(
+                np.unique(arm.y, return_inverse=True)[1], weights * heights
+            )
+            if by_outcome.max() <= _ONE_VALUE * by_outcome.sum():
+                return Sandwich(params, _inverse(arm, heights)[0], scores, variances)
+        return Sandwich(params, np.full(arm.X.shape, np.nan), scores, variances)
 
 
 def _kernel(u: Floats) -> Floats:
@@ -145,6 +155,11 @@ class LogitRegressions(Regressions):
         "a logit predicts some rows perfectly, so that the coefficient is not finite"
     )
 
+    def _fit(self, arm: Sample, point: float) -> Floats:
+        scaling = Scaling.of(arm.X, arm.weights)
+        fitted = fit_logit(scaling(arm.X), arm.y <= point, arm.weights)
+        return scaling.in_original_units(fitted[:, None])[:, 0]
+
     def near(self, sample: Sample, levels: Floats) -> Floats:
         values = np.unique(sample.y)
         return np.unique(
@@ -154,13 +169,7 @@ class LogitRegressions(Regressions):
         )
 
     def sandwich(self, arm: Sample, point: float, size: float) -> Sandwich:
-        """An arm's own thresholds differ from the other's, so any other is fitted here."""
-        event, scaling = arm.y <= point, Scaling.of(arm.X, arm.weights)
-        if len(place := np.flatnonzero(self.points == point)):
-            params = self.params[place[0]]
-        else:
-            fitted = fit_logit(scaling(arm.X), event, arm.weights)
-            params = scaling.in_original_units(fitted[:, None])[:, 0]
+        params, event = self.at(arm, point), arm.y <= point
         p = expit(arm.X @ params)
         rows, variances = _inverse(arm, p * (1 - p))
         sizes = np.ptp(arm.X, axis=0)

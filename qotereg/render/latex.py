@@ -14,7 +14,7 @@ from qotereg.render.latex_text import escaped
 _RULES = "".join(
     rf"\providecommand{{\{place}rule}}{{\hline}}" for place in ("top", "mid", "bottom")
 )
-_LINES_A_PAGE = 42
+_LINES_A_PAGE = 44
 # Up to this many characters, a table fits the page in small type with no cell wrapped.
 _NARROW = 66
 _END = r" \tabularnewline"
@@ -44,15 +44,16 @@ def paper_table(
             f"label may hold letters, digits and : . - _ only, not {label!r}."
         )
     split = [panel.pieces() for panel in panels]
-    note_lines = len(textwrap.wrap(" ".join(notes), WIDTH))
     pages = [
         page
         for place in range(max(map(len, split)))
-        for page in _pages(
-            [p[place] for p in split if place < len(p)],
-            max(_LINES_A_PAGE - note_lines, 15),
-        )
+        for page in _pages([p[place] for p in split if place < len(p)], _LINES_A_PAGE)
     ]
+    # The notes share the last page. They are in smaller type, and so take less room.
+    room = _LINES_A_PAGE - len(textwrap.wrap(" ".join(notes), WIDTH)) * 3 // 4
+    if len(list(_pages(pages[-1], room))) > 1:
+        last = pages.pop()
+        pages += [last[:-1]] * (len(last) > 1) + list(_pages(last[-1:], max(room, 12)))
     floats = []
     for place, page in enumerate(pages):
         heading = rf"\caption{{{escaped(caption)}}}" + (
@@ -141,7 +142,7 @@ def _pages(panels: Sequence[Block], most: int) -> Iterator[list[Block]]:
     used = 0
     for panel in panels:
         widths, rows = panel.page_widths(), list[Sequence[str]]()
-        used += 3
+        used += 2
         for entry in panel.entries():
             lines = sum(
                 max(-(-len(c) // max(w, 1)) for c, w in zip(row, widths, strict=True))
@@ -150,7 +151,7 @@ def _pages(panels: Sequence[Block], most: int) -> Iterator[list[Block]]:
             )
             if used + lines > most and (rows or page):
                 yield [*page, *[replace(panel, rows=rows)] * bool(rows)]
-                page, rows, used = [], [], 3
+                page, rows, used = [], [], 2
             rows, used = [*rows, *entry], used + lines
         page.append(replace(panel, rows=rows))
     yield page

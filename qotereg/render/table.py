@@ -30,6 +30,12 @@ class Table(SimpleTable):
         """Return the table with its numbers at full precision, and shares from 0 to 1."""
         return frame_of(block_of(self))
 
+    def as_text(self, **fmt_dict: Any) -> str:
+        """Return the table as text: 80 columns wide, unless you give a format."""
+        if fmt_dict:
+            return super().as_text(**fmt_dict)
+        return "\n".join(map(plain.text_of, block_of(self).pieces()))
+
     def as_html(self, **fmt_dict: Any) -> str:
         """Return the table as HTML."""
         return plain.html_of(block_of(self))

@@ -7,6 +7,7 @@ from qotereg.common.arrays import Floats
 from qotereg.data.term_choice import Terms
 from qotereg.inference.coefficients import Coefficients, Estimated
 from qotereg.marginals.fitted import Parameters
+from qotereg.marginals.protocol import is_table_of_counts
 from qotereg.render.blocks import Block, table
 from qotereg.render.numbers import Shown, formatted, number_format
 from qotereg.render.summary import Summary
@@ -76,6 +77,13 @@ def summarize(
     ]
     clusters = coefficients.sample.clusters
     kinds = ["robust"] + ["weighted"] * bool(np.ptp(coefficients.sample.weights))
+    if np.ptp(study.weights) or is_table_of_counts(coefficients.sample):
+        is_tallied = is_table_of_counts(coefficients.sample)
+        kinds.append(
+            "with weights as counts of people"
+            if is_tallied
+            else "with each row as one draw"
+        )
     if clusters is not None:
         kinds.append(
             f"clustered by {fit.cluster_name or 'the given groups'} ({clusters.max() + 1:,})"

@@ -13,6 +13,8 @@ from qotereg.render.numbers import number_format, percent
 from qotereg.render.summary import Summary
 from qotereg.reports import cross_fit, wording
 
+_UNSTATED = {"better": "higher", "ties": "withhold", "method": "auto", "cost": "0"}
+
 
 @dataclass(frozen=True)
 class Column:
@@ -29,7 +31,7 @@ def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
     for key, title in wording.LABEL_TITLES.items():
         texts = [column.labels.get(key, "") for column in columns]
         if len(set(texts)) > 1:
-            rows.append([title, *texts])
+            rows.append([title, *(text or _UNSTATED.get(key, "") for text in texts)])
             varying.add(key)
         elif texts[0]:
             shared.append(f"{title}: {texts[0]}")

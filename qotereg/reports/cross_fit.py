@@ -108,7 +108,12 @@ def remarks(found: HarmOverview | Skipped | None, assume: str) -> list[str]:
     stand_in = [f"The share harmed assumes only {found.assume}."] * (
         found.assume != assume
     )
-    return stand_in + [caution.text for caution in found.cautions]
+    folds = [f"Cross-fitted with {found.folds[0]} folds and seed {found.folds[1]}."]
+    return (
+        stand_in
+        + folds * (found.folds != (5, 0))
+        + [caution.text for caution in found.cautions]
+    )
 
 
 def overview_parts(
@@ -120,12 +125,12 @@ def overview_parts(
     if isinstance(found, Skipped):
         return [], [_SKIPPED[found.cause].format(error=found.error)]
     method = (
-        "The last table alone allows for sampling error. Each row's status and bounds there "
+        "Only the cross-fitted table allows for sampling error. Each row's status and bounds there "
         f"come from a fit without its fold. {_validity(fit, found.assume)} See cross_fit()."
     )
     notes = [
         *contradiction_notes(found.contradictions),
-        *(c.text for c in found.cautions),
+        *(c.text for c in found.cautions + found.group_cautions),
         method,
     ]
     return [shares_table("Share harmed,\ncross-fitted", found.groups, 0.05)], notes

@@ -11,6 +11,7 @@ from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from qotereg import QoteWarning, qote_policy
+from qotereg.marginals.prefitted.families import Estimate, NegativeBinomial
 from tests.helpers import levels
 
 QUIET = {"disp": False, "maxiter": 500}
@@ -30,6 +31,7 @@ def data():
         "binary": 1 * (index + rng.logistic(size=n) > 0),
         "score": 10 * np.digitize(index + rng.normal(size=n), [-0.5, 0.5, 1.2]),
     }
+    outcomes["glm_count"] = outcomes["count"]
     return pd.DataFrame(
         {"x": x, "d": d, "g": g, "w": rng.uniform(0.5, 2, n)} | outcomes
     )
@@ -60,6 +62,12 @@ MODELS = {
         lambda r, mean: stats.nbinom(
             1 / r.params["alpha"], 1 / (1 + r.params["alpha"] * mean)
         ),
+    ),
+    "glm_count": (
+        lambda arm: smf.glm(
+            "glm_count ~ x + g", arm, family=sm.families.Poisson()
+        ).fit(),
+        lambda r, mean: stats.poisson(mean),
     ),
     "binary": (
         lambda arm: smf.logit("binary ~ x + g", arm).fit(**QUIET),
@@ -148,6 +156,28 @@ def test_a_model_of_other_rows_is_used_but_not_resampled(data):
         ValueError, match=r"OLS for d = 1 was fitted to other rows.*the bootstrap needs"
     ):
         res.get_prediction(NEW)
+
+
+def test_a_negative_binomial_without_dispersion_is_refitted_as_poisson(data):
+    family, arm = NegativeBinomial(2), data.assign(y=data["binary"] + 1)
+    X, start = sm.add_constant(arm["x"].to_numpy()), Estimate(np.zeros(2), np.ones(1))
+    found = family.refit(arm["y"].to_numpy(), X, np.ones(len(arm)), start)
+    np.testing.assert_allclose(
+        [*found.slopes, *found.rest],
+        [*sm.Poisson(arm["y"], X).fit(**QUIET).params, 0],
+        atol=1e-6,
+    )
+
+
+def test_a_lasso_that_was_refitted_is_still_not_resampled(data):
+    models = pair(
+        lambda arm: smf.ols("normal ~ x + g", arm).fit_regularized(
+            alpha=0.05, refit=True
+        ),
+        data,
+    )
+    with pytest.raises(ValueError, match="fitted with a penalty"):
+        qote_policy("normal ~ x + g", "d", data, marginals=models).bootstrap(3)
 
 
 def test_a_wrong_shape_gets_a_warning(data):

@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 from qotereg import SolverError, qote_policy
+from qotereg.marginals import simplex
 from qotereg.marginals.quantile_process import QuantileProcess
 from tests.helpers import CARD, assert_same, fit, levels
 
@@ -85,7 +86,7 @@ def test_statsmodels_comes_close(df):
 
 def test_an_uncertified_level_goes_to_highs_and_then_fails(df, monkeypatch):
     expected = fit(df)
-    monkeypatch.setattr(QuantileProcess, "_by_simplex", lambda *arguments: None)
+    monkeypatch.setattr(simplex, "trace", lambda *arguments: False)
     assert_same(fit(df), expected)
     monkeypatch.setattr(QuantileProcess, "_certified", lambda *arguments: None)
     with pytest.raises(SolverError, match="could not be verified"):

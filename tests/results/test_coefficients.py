@@ -112,6 +112,24 @@ def test_no_error_is_claimed_on_a_mass_point_or_under_separation():
     }
 
 
+def test_a_count_gets_no_errors_from_quantile_regression():
+    rng = np.random.default_rng(0)
+    data = {
+        "y": rng.poisson(8, 1200),
+        "x": rng.integers(0, 2, 1200),
+        "d": np.arange(1200) % 2,
+    }
+    assert qote_policy("y ~ x", "d", data, grid=5).pvalues.isna().all(axis=None)
+
+
+def test_a_table_fits_the_levels_that_the_grid_lacks():
+    data = drawn(0)
+    odd, even = (qote_policy("y ~ x", "d", data, grid=grid) for grid in (5, 4))
+    found = even.summary_params([0.5]).as_frames()[0]["0.5"]
+    np.testing.assert_allclose(found[::2], odd.params.loc[("treated", 0.5)])
+    np.testing.assert_allclose(found[1::2], odd.bse.loc[("treated", 0.5)])
+
+
 def test_errors_follow_the_units():
     data = drawn(0)
     plain, scaled = (

@@ -4,10 +4,13 @@ The event ``a - b > t`` is the region above a staircase in the square of ranks.
 Everything here counts in atoms of average mass, so the square is k by k and holds mass k. Corner
 s = 1..n is the rectangle ``u[s]`` wide and ``w[s]`` high, with u[0] = w[n+1] = 0.
 Every coupling gives it a mass of at least ``u[s] + w[s] - k``.
+
+The compiled routines take their arrays as `flat` gives them.
 """
 
 import numpy as np
 
+from qotereg.bounds.staircase.scratch import AREA, DENSITY, PRIORITY
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
 from qotereg.common.compiled import subroutine
@@ -22,13 +25,12 @@ def edges_of(a: Atoms, b: Atoms) -> Floats:
 
 @subroutine
 def find_corners(
-    a: Floats, b: Floats, edges: Floats, t: float, u: Floats, w: Floats
+    a: Floats, b: Floats, k: int, edges: Floats, t: float, u: Floats, w: Floats
 ) -> tuple[int, float, float]:
     """Fill u and w. Return n and the differences nearest t: at or below, and above.
 
-    ``edges`` holds the mass below each atom of a, and of b.
+    ``edges`` holds the mass below each atom of a, and then of b.
     """
-    k = len(a)
     below, above = -np.inf, np.inf
     n = m = 0
     u[0] = 0.0
@@ -44,16 +46,15 @@ def find_corners(
             above = a[m] - b[j]
         if n == 0 or m > previous:
             n += 1
-        u[n] = edges[1, j + 1]
-        w[n] = k - edges[0, m]
+        u[n] = edges[k + j + 2]
+        w[n] = k - edges[m]
     w[n + 1] = 0.0
     return n, below, above
 
 
 @subroutine
-def middle_difference(a: Floats, b: Floats, low: float, high: float) -> float:
+def middle_difference(a: Floats, b: Floats, k: int, low: float, high: float) -> float:
     """Return a difference in [low, high) that is central by rank, at any scale."""
-    k = len(a)
     first = last = widest = 0
     middle = low
     for j in range(k):
@@ -76,24 +77,24 @@ def unrestricted_mass(u: Floats, w: Floats, n: int, k: int) -> float:
 
 
 @subroutine
-def quadrant_mass(u: Floats, w: Floats, n: int, k: int, best: Floats) -> float:
+def quadrant_mass(u: Floats, w: Floats, n: int, k: int, real: Floats) -> float:
     """Return the least mass under PQD: the value of the best chain of corners."""
     mass = 0.0
     for s in range(1, n + 1):
-        best[s] = 0.0
+        real[DENSITY + s] = 0.0
         if u[s] + w[s] <= k:
             continue
         earlier, height = 0.0, w[s] / k
         for p in range(1, s):
-            earlier = max(earlier, best[p] - u[p] * height)
-        best[s] = u[s] + w[s] - k + earlier
-        mass = max(mass, best[s])
+            earlier = max(earlier, real[DENSITY + p] - u[p] * height)
+        real[DENSITY + s] = u[s] + w[s] - k + earlier
+        mass = max(mass, real[DENSITY + s])
     return mass
 
 
 @subroutine
 def tail_mass(
-    u: Floats, w: Floats, n: int, k: int, real: Floats, stack: Ints, level: Floats
+    u: Floats, w: Floats, n: int, k: int, real: Floats, stack: Ints, ranks: bool
 ) -> float:
     """Return the least mass under TM, in one pass.
 
@@ -101,31 +102,30 @@ def tail_mass(
     between two of them is bridged if that is cheaper. Gaps do not interact, and a
     stack yields every pair of corners that are neighbours at some density.
 
-    If ``level`` is not empty, it receives the density that each corner ends up with.
+    It fills AREA, and if it ``ranks``, PRIORITY with the density that each corner ends up with.
     """
-    density, area = real[0], real[1]
     mass, top = 0.0, 0
-    area[0] = 0.0
+    real[AREA] = 0.0
     for q in range(1, n + 1):
-        area[q] = area[q - 1] + u[q] * (w[q] - w[q + 1])
+        real[AREA + q] = real[AREA + q - 1] + u[q] * (w[q] - w[q + 1])
         needed = max(u[q] + w[q] - k, 0.0)
-        density[q] = needed / (u[q] * w[q])
-        if len(level):
-            level[q] = density[q]
+        real[DENSITY + q] = needed / (u[q] * w[q])
+        if ranks:
+            real[PRIORITY + q] = real[DENSITY + q]
         if needed == 0.0:
             continue
         mass += needed
         floor = 0.0
         while top:
             p = stack[top - 1]
-            ceiling = min(density[p], density[q])
-            bridge = area[q - 1] - area[p] - u[p] * w[p + 1]
+            ceiling = min(real[DENSITY + p], real[DENSITY + q])
+            bridge = real[AREA + q - 1] - real[AREA + p] - u[p] * w[p + 1]
             if bridge < 0.0:
                 mass += (ceiling - floor) * bridge
-                if len(level):
+                if ranks:
                     for s in range(p + 1, q):
-                        level[s] = ceiling
-            if density[p] > density[q]:
+                        real[PRIORITY + s] = ceiling
+            if real[DENSITY + p] > real[DENSITY + q]:
                 break
             floor = ceiling
             top -= 1

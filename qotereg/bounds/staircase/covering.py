@@ -11,25 +11,50 @@ the forest need pricing (docs/method.md). So a basis is stored as
 A sum of hinges is bilinear, that is four numbers against (uw, u, w, 1). That makes
 factoring and solving O(n), so every pivot starts afresh and no error builds up.
 
-The functions share two blocks of scratch space, ``real`` and ``whole``, whose rows
-are named below.
+The functions share the two blocks that `scratch` lays out.
 """
 
 import numpy as np
 
+from qotereg.bounds.staircase.scratch import (
+    AREA,
+    AS_LEFT,
+    AS_RIGHT,
+    COLUMN,
+    DEPTH,
+    DUAL,
+    FACTOR,
+    FENCE_0,
+    FENCE_1,
+    FENCE_2,
+    FENCE_3,
+    FENCE_END,
+    FENCES,
+    LEFT,
+    LENGTH,
+    MORE_SUMS,
+    NEED,
+    OPEN_AT,
+    OWN,
+    OWN_BASE,
+    PENDING,
+    PENDING_BASE,
+    PIVOT,
+    PIVOT_ROW,
+    PRIORITY,
+    RIGHT,
+    ROW,
+    SOURCE,
+    SPAN_DEPTH,
+    SUMS,
+    TARGET,
+    TIGHT,
+    WEIGHT,
+    U,
+    W,
+)
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.compiled import subroutine
-
-# Rows of ``real``. The first two belong to `corners.tail_mass`.
-AREA, PRIORITY, DUAL, WEIGHT, PIVOT, FACTOR, NEED, COLUMN, OLD_DEPTH = range(1, 10)
-ROW, SUMS, MORE_SUMS = 10, 14, 18  # four rows each
-REAL_ROWS = 22
-# Rows of ``whole``. The first belongs to `corners.tail_mass`.
-DEPTH, TIGHT, LEFT, RIGHT, SPAN_DEPTH, PIVOT_ROW, PENDING = range(1, 8)
-OPEN_AT, PENDING_BASE, OWN, OWN_BASE, FENCES, FENCE_END, TARGET, SOURCE = range(8, 16)
-WHOLE_ROWS = 16
-# Scratch rows are this many times as long as the grid, plus a margin.
-SCRATCH_WIDTH = 5
+from qotereg.common.compiled import inlined, subroutine
 
 # Largest uncertainty, as a probability, that a certificate may leave.
 CERTIFIED_TO = 1e-10
@@ -38,193 +63,255 @@ UNEQUAL_CERTIFIED_TO = 1e-7
 
 
 @subroutine
-def _start(u: Floats, w: Floats, n: int, k: int, real: Floats, whole: Ints) -> None:
+def _start(n: int, k: int, real: Floats, whole: Ints) -> None:
     """Build a feasible basis in which corners of higher priority lie deeper."""
-    priority, sums = real[PRIORITY], real[SUMS:]
-    depth, tight = whole[DEPTH], whole[TIGHT]
-    lefts, rights, depths = whole[LEFT], whole[RIGHT], whole[SPAN_DEPTH]
     for i in range(4):
-        sums[i, 0] = 0.0
-    lefts[0], rights[0], depths[0] = 0, n + 1, 0
+        real[SUMS + i] = 0.0
+    whole[LEFT], whole[RIGHT], whole[SPAN_DEPTH] = 0, n + 1, 0
     waiting = 1
     while waiting:
         waiting -= 1
-        left, right, d = lefts[waiting], rights[waiting], depths[waiting]
+        left, right, d = (
+            whole[LEFT + waiting],
+            whole[RIGHT + waiting],
+            whole[SPAN_DEPTH + waiting],
+        )
         lowest = np.inf
         for s in range(left + 1, right):
-            lowest = min(lowest, priority[s])
+            lowest = min(lowest, real[PRIORITY + s])
         weight, binding = 1e-13, 0
         for s in range(left + 1, right):
-            if priority[s] == lowest:
-                has = (sums[0, d] * w[s] + sums[1, d]) * u[s]
-                has += sums[2, d] * w[s] + sums[3, d]
-                hinge = (u[s] - u[left]) * (w[s] - w[right])
-                if u[s] + w[s] - k - has > weight * hinge:
-                    weight, binding = (u[s] + w[s] - k - has) / hinge, s
+            if real[PRIORITY + s] == lowest:
+                has = (
+                    real[SUMS + 4 * d] * real[W + s] + real[SUMS + 4 * d + 1]
+                ) * real[U + s]
+                has += real[SUMS + 4 * d + 2] * real[W + s] + real[SUMS + 4 * d + 3]
+                hinge = (real[U + s] - real[U + left]) * (real[W + s] - real[W + right])
+                if real[U + s] + real[W + s] - k - has > weight * hinge:
+                    weight, binding = (real[U + s] + real[W + s] - k - has) / hinge, s
         if binding:
-            sums[0, d + 1] = sums[0, d] + weight
-            sums[1, d + 1] = sums[1, d] - weight * w[right]
-            sums[2, d + 1] = sums[2, d] - weight * u[left]
-            sums[3, d + 1] = sums[3, d] + weight * u[left] * w[right]
+            real[SUMS + 4 * (d + 1)] = real[SUMS + 4 * d] + weight
+            real[SUMS + 4 * (d + 1) + 1] = (
+                real[SUMS + 4 * d + 1] - weight * real[W + right]
+            )
+            real[SUMS + 4 * (d + 1) + 2] = (
+                real[SUMS + 4 * d + 2] - weight * real[U + left]
+            )
+            real[SUMS + 4 * (d + 1) + 3] = (
+                real[SUMS + 4 * d + 3] + weight * real[U + left] * real[W + right]
+            )
             d += 1
         fence = left
         for s in range(left + 1, right + 1):
             if s < right:
-                if priority[s] != lowest:
+                if real[PRIORITY + s] != lowest:
                     continue
-                depth[s], tight[s] = d, s == binding
+                whole[DEPTH + s], whole[TIGHT + s] = d, s == binding
             if s > fence + 1:
-                lefts[waiting], rights[waiting], depths[waiting] = fence, s, d
+                (
+                    whole[LEFT + waiting],
+                    whole[RIGHT + waiting],
+                    whole[SPAN_DEPTH + waiting],
+                ) = fence, s, d
                 waiting += 1
             fence = s
-    depth[n + 1] = 0
+    whole[DEPTH + n + 1] = 0
 
 
 @subroutine
-def _factor(u: Floats, w: Floats, n: int, k: int, real: Floats, whole: Ints) -> int:
+def _factor(n: int, k: int, real: Floats, whole: Ints) -> int:
     """List the spans, children first, eliminate, and solve for the dual values.
 
     Also lists each span's fences: its two ends and the corners that no child holds.
     Returns the number of spans, or -1 for a singular basis.
     """
-    area, dual, need, pivots = real[AREA], real[DUAL], real[NEED], real[PIVOT]
-    row, moments = real[ROW:], real[SUMS:]
-    depth, pending, own, fences = (
-        whole[DEPTH],
-        whole[PENDING],
-        whole[OWN],
-        whole[FENCES],
-    )
     spans = d = waiting = owned = listed = steps = 0
     for s in range(1, n + 2):
-        while d > depth[s]:
-            left, base = whole[OPEN_AT, d], whole[PENDING_BASE, d]
-            alpha, beta = u[left], w[s]
+        while d > whole[DEPTH + s]:
+            left, base = whole[OPEN_AT + d], whole[PENDING_BASE + d]
+            alpha, beta = real[U + left], real[W + s]
             pivot, chosen = 0.0, 0
             for i in range(base, waiting):
-                r = pending[i]
-                dual[r] = row[0, r] - beta * row[1, r]
-                dual[r] -= alpha * (row[2, r] - beta * row[3, r])
-                if abs(dual[r]) > abs(pivot):
-                    pivot, chosen = dual[r], i
-            if pivot == 0.0 or steps + waiting - base >= len(pending):
+                r = whole[PENDING + i]
+                real[DUAL + r] = real[ROW + 4 * r] - beta * real[ROW + 4 * r + 1]
+                real[DUAL + r] -= alpha * (
+                    real[ROW + 4 * r + 2] - beta * real[ROW + 4 * r + 3]
+                )
+                if abs(real[DUAL + r]) > abs(pivot):
+                    pivot, chosen = real[DUAL + r], i
+            if pivot == 0.0 or steps + waiting - base >= LENGTH - 1:
                 return -1
-            p = pending[chosen]
+            p = whole[PENDING + chosen]
             waiting -= 1
-            pending[chosen] = pending[waiting]
+            whole[PENDING + chosen] = whole[PENDING + waiting]
             inverse = 1.0 / pivot
             for i in range(base, waiting):
-                r = pending[i]
-                factor = dual[r] * inverse
+                r = whole[PENDING + i]
+                factor = real[DUAL + r] * inverse
                 for c in range(4):
-                    row[c, r] -= factor * row[c, p]
-                need[r] -= factor * need[p]
-                whole[TARGET, steps], whole[SOURCE, steps] = r, p
-                real[FACTOR, steps] = factor
+                    real[ROW + 4 * r + c] -= factor * real[ROW + 4 * p + c]
+                real[NEED + r] -= factor * real[NEED + p]
+                whole[TARGET + steps], whole[SOURCE + steps] = r, p
+                real[FACTOR + steps] = factor
                 steps += 1
-            cost = area[s - 1] - area[left] - alpha * (w[left + 1] - beta)
-            dual_sum = moments[0, d] - beta * moments[1, d]
-            dual_sum -= alpha * (moments[2, d] - beta * moments[3, d])
-            dual[p] = (cost - dual_sum) * inverse
+            cost = (
+                real[AREA + s - 1]
+                - real[AREA + left]
+                - alpha * (real[W + left + 1] - beta)
+            )
+            dual_sum = real[SUMS + 4 * d] - beta * real[SUMS + 4 * d + 1]
+            dual_sum -= alpha * (real[SUMS + 4 * d + 2] - beta * real[SUMS + 4 * d + 3])
+            real[DUAL + p] = (cost - dual_sum) * inverse
             for c in range(4):
-                moments[c, d - 1] += moments[c, d] + dual[p] * row[c, p]
-            whole[LEFT, spans], whole[RIGHT, spans] = left, s
-            whole[SPAN_DEPTH, spans], whole[PIVOT_ROW, spans] = d, p
-            pivots[spans] = inverse
-            fences[listed] = left
-            for i in range(whole[OWN_BASE, d], owned):
+                real[SUMS + 4 * (d - 1) + c] += (
+                    real[SUMS + 4 * d + c] + real[DUAL + p] * real[ROW + 4 * p + c]
+                )
+            whole[LEFT + spans], whole[RIGHT + spans] = left, s
+            whole[SPAN_DEPTH + spans], whole[PIVOT_ROW + spans] = d, p
+            real[PIVOT + spans] = inverse
+            whole[FENCES + listed] = left
+            for i in range(whole[OWN_BASE + d], owned):
                 listed += 1
-                fences[listed] = own[i]
-            fences[listed + 1] = s
+                whole[FENCES + listed] = whole[OWN + i]
+            whole[FENCES + listed + 1] = s
             listed += 2
-            whole[FENCE_END, spans] = listed
-            owned = whole[OWN_BASE, d]
+            whole[FENCE_END + spans] = listed
+            owned = whole[OWN_BASE + d]
             spans += 1
             d -= 1
         if s > n:
             break
-        while d < depth[s]:
+        while d < whole[DEPTH + s]:
             d += 1
-            whole[OPEN_AT, d] = s - 1
-            whole[PENDING_BASE, d], whole[OWN_BASE, d] = waiting, owned
+            whole[OPEN_AT + d] = s - 1
+            whole[PENDING_BASE + d], whole[OWN_BASE + d] = waiting, owned
             for c in range(4):
-                moments[c, d] = 0.0
-        own[owned] = s
+                real[SUMS + 4 * d + c] = 0.0
+        whole[OWN + owned] = s
         owned += 1
-        dual[s] = 0.0
-        if whole[TIGHT, s]:
-            row[0, s], row[1, s], row[2, s], row[3, s] = u[s] * w[s], u[s], w[s], 1.0
-            need[s] = u[s] + w[s] - k
-            pending[waiting] = s
+        real[DUAL + s] = 0.0
+        if whole[TIGHT + s]:
+            (
+                real[ROW + 4 * s],
+                real[ROW + 4 * s + 1],
+                real[ROW + 4 * s + 2],
+                real[ROW + 4 * s + 3],
+            ) = real[U + s] * real[W + s], real[U + s], real[W + s], 1.0
+            real[NEED + s] = real[U + s] + real[W + s] - k
+            whole[PENDING + waiting] = s
             waiting += 1
     # The corners outside every span are the fences of the whole staircase.
-    fences[listed] = 0
+    whole[FENCES + listed] = 0
     for i in range(owned):
-        fences[listed + 1 + i] = own[i]
-    fences[listed + owned + 1] = n + 1
-    whole[FENCE_END, spans] = listed + owned + 2
-    whole[TARGET, steps] = 0
+        whole[FENCES + listed + 1 + i] = whole[OWN + i]
+    whole[FENCES + listed + owned + 1] = n + 1
+    whole[FENCE_END + spans] = listed + owned + 2
+    whole[TARGET + steps] = 0
     for i in range(steps - 1, -1, -1):
-        dual[whole[SOURCE, i]] -= real[FACTOR, i] * dual[whole[TARGET, i]]
+        real[DUAL + whole[SOURCE + i]] -= (
+            real[FACTOR + i] * real[DUAL + whole[TARGET + i]]
+        )
     return -1 if waiting else spans
 
 
 @subroutine
-def _accumulate_duals(u: Floats, w: Floats, n: int, real: Floats) -> None:
-    """Take the prefix sums from which any span's reduced cost follows in O(1)."""
-    dual, sums = real[DUAL], real[SUMS:]
-    for c in range(4):
-        sums[c, 0] = 0.0
+def _price(n: int, real: Floats) -> None:
+    """Split each span's reduced cost and cost into parts for its left and its right end.
+
+    With l the four numbers of AS_LEFT and r those of AS_RIGHT, the reduced cost is
+    r0 - u r1 + l0 + w l1, and the cost r2 + l2 + u w, at the left end's u and the right end's w.
+    """
+    s0 = s1 = s2 = s3 = 0.0
+    real[AS_LEFT] = real[AS_LEFT + 1] = real[AS_LEFT + 2] = 0.0
     for s in range(1, n + 1):
-        drop = w[s] - w[s + 1] - dual[s] * w[s]
-        sums[0, s] = sums[0, s - 1] + u[s] * drop
-        sums[1, s] = sums[1, s - 1] + u[s] * dual[s]
-        sums[2, s] = sums[2, s - 1] + drop
-        sums[3, s] = sums[3, s - 1] + dual[s]
+        width, height, next_height, dual = (
+            real[U + s],
+            real[W + s],
+            real[W + s + 1],
+            real[DUAL + s],
+        )
+        drop, area = height - next_height - dual * height, real[AREA + s]
+        s0, s1, s2, s3 = s0 + width * drop, s1 + width * dual, s2 + drop, s3 + dual
+        left, right = AS_LEFT + 4 * s, AS_RIGHT + 4 * (s + 1)
+        real[left], real[left + 1] = width * s2 - s0, width * s3 - s1
+        real[left + 2] = -area - width * next_height
+        real[right], real[right + 1] = s0 + next_height * s1, s2 + next_height * s3
+        real[right + 2] = area
 
 
 @subroutine
-def _span_costs(
-    u: Floats, w: Floats, real: Floats, left: int, right: int
-) -> tuple[float, float]:
-    """Return a span's reduced cost and its cost."""
-    alpha, beta, last = u[left], w[right], right - 1
-    reduced = real[SUMS, last] - real[SUMS, left]
-    reduced += beta * (real[SUMS + 1, last] - real[SUMS + 1, left])
-    reduced -= alpha * (real[SUMS + 2, last] - real[SUMS + 2, left])
-    reduced -= alpha * beta * (real[SUMS + 3, last] - real[SUMS + 3, left])
-    return reduced, real[AREA, last] - real[AREA, left] - alpha * (w[left + 1] - beta)
+def _steepest(
+    first: int,
+    count: int,
+    skips_own: bool,
+    margin: float,
+    best: float,
+    real: Floats,
+    whole: Ints,
+) -> tuple[float, int, int]:
+    """Find the span between some fences whose reduced cost, over its cost, is least.
+
+    It must be below ``best``, and the reduced cost itself below minus the margin.
+    """
+    left = right = 0
+    for j in range(2, count):
+        s = whole[FENCES + first + j]
+        real[FENCE_0 + j], real[FENCE_1 + j] = (
+            real[AS_RIGHT + 4 * s],
+            real[AS_RIGHT + 4 * s + 1],
+        )
+        real[FENCE_2 + j], real[FENCE_3 + j] = real[AS_RIGHT + 4 * s + 2], real[W + s]
+    for i in range(count - 2):
+        s = whole[FENCES + first + i]
+        alpha, l0, l1, l2 = (
+            real[U + s],
+            real[AS_LEFT + 4 * s],
+            real[AS_LEFT + 4 * s + 1],
+            real[AS_LEFT + 4 * s + 2],
+        )
+        stop, found = count - (skips_own and i == 0), 0
+        constant, slope = l0 - best * l2, l1 - best * alpha
+        for j in range(i + 2, stop):  # This pass has no branch, and so is vectorized.
+            by_right = (
+                real[FENCE_0 + j] - alpha * real[FENCE_1 + j] - best * real[FENCE_2 + j]
+            )
+            found += by_right + slope * real[FENCE_3 + j] < -constant
+        for j in range(i + 2, stop if found else 0):
+            reduced = (
+                real[FENCE_0 + j]
+                - alpha * real[FENCE_1 + j]
+                + l0
+                + l1 * real[FENCE_3 + j]
+            )
+            cost = real[FENCE_2 + j] + l2 + alpha * real[FENCE_3 + j]
+            if reduced < best * cost and reduced < -margin:
+                best, left, right = reduced / cost, s, whole[FENCES + first + j]
+    return best, left, right
 
 
-@subroutine
-def _entering(
-    u: Floats, w: Floats, n: int, spans: int, real: Floats, whole: Ints
-) -> tuple[int, int]:
+@inlined
+def _entering(n: int, spans: int, real: Floats, whole: Ints) -> tuple[int, int]:
     """Return the span to bring in, (s, s) to loosen corner s, or (0, 0) if optimal."""
     best, left, right = -1e-11, 0, 0
     for s in range(1, n + 1):
-        if real[DUAL, s] < best:
-            best, left, right = real[DUAL, s], s, s
+        if real[DUAL + s] < best:
+            best, left, right = real[DUAL + s], s, s
     if left:
         return left, right
-    _accumulate_duals(u, w, n, real)
-    fences, start = whole[FENCES], 0
+    _price(n, real)
+    start = 0
     for span in range(spans + 1):
-        stop = whole[FENCE_END, span]
-        for i in range(start, stop - 2):
-            # A span of the basis is not a candidate to enter it.
-            for j in range(i + 2, stop - (i == start and span < spans)):
-                reduced, cost = _span_costs(u, w, real, fences[i], fences[j])
-                if reduced < best * cost and reduced < -1e-9:
-                    best, left, right = reduced / cost, fences[i], fences[j]
-        start = stop
+        stop = whole[FENCE_END + span]
+        # A span of the basis is not a candidate to enter it.
+        best, first, last = _steepest(
+            start, stop - start, span < spans, 1e-9, best, real, whole
+        )
+        left, right, start = first if last else left, last or right, stop
     return left, right
 
 
 @subroutine
 def _leaving(
-    u: Floats,
-    w: Floats,
     n: int,
     k: int,
     spans: int,
@@ -237,119 +324,151 @@ def _leaving(
 
     Returns the span to take out, (s, s) to bind corner s, or (0, 0) if none limits it.
     """
-    column, row, has, step = real[COLUMN], real[ROW:], real[SUMS:], real[MORE_SUMS:]
     for s in range(1, n + 1):
-        column[s] = 0.0
+        real[COLUMN + s] = 0.0
     for s in range(left + 1, right):
-        column[s] = (u[s] - u[left]) * (w[s] - w[right])
+        real[COLUMN + s] = (real[U + s] - real[U + left]) * (
+            real[W + s] - real[W + right]
+        )
     if left == right:
-        column[left] = -1.0
+        real[COLUMN + left] = -1.0
     i = 0
-    while whole[TARGET, i]:
-        column[whole[TARGET, i]] -= real[FACTOR, i] * column[whole[SOURCE, i]]
+    while whole[TARGET + i]:
+        real[COLUMN + whole[TARGET + i]] -= (
+            real[FACTOR + i] * real[COLUMN + whole[SOURCE + i]]
+        )
         i += 1
     for c in range(4):
-        has[c, 0] = step[c, 0] = 0.0
+        real[SUMS + c] = real[MORE_SUMS + c] = 0.0
     least, out_left, out_right = np.inf, 0, 0
     span = spans - 1
     for s in range(n, 0, -1):
-        while span >= 0 and whole[RIGHT, span] == s + 1:
-            d, p = whole[SPAN_DEPTH, span], whole[PIVOT_ROW, span]
-            weight, fall = real[NEED, p], column[p]
+        while span >= 0 and whole[RIGHT + span] == s + 1:
+            d, p = whole[SPAN_DEPTH + span], whole[PIVOT_ROW + span]
+            weight, fall = real[NEED + p], real[COLUMN + p]
             for c in range(4):
-                weight -= row[c, p] * has[c, d - 1]
-                fall -= row[c, p] * step[c, d - 1]
-            weight *= real[PIVOT, span]
-            fall *= real[PIVOT, span]
-            real[WEIGHT, span] = weight
-            alpha, beta = u[whole[LEFT, span]], w[s + 1]
-            has[0, d], step[0, d] = has[0, d - 1] + weight, step[0, d - 1] + fall
-            has[1, d] = has[1, d - 1] - weight * beta
-            has[2, d] = has[2, d - 1] - weight * alpha
-            has[3, d] = has[3, d - 1] + weight * alpha * beta
-            step[1, d] = step[1, d - 1] - fall * beta
-            step[2, d] = step[2, d - 1] - fall * alpha
-            step[3, d] = step[3, d - 1] + fall * alpha * beta
+                weight -= real[ROW + 4 * p + c] * real[SUMS + 4 * (d - 1) + c]
+                fall -= real[ROW + 4 * p + c] * real[MORE_SUMS + 4 * (d - 1) + c]
+            weight *= real[PIVOT + span]
+            fall *= real[PIVOT + span]
+            real[WEIGHT + span] = weight
+            alpha, beta = real[U + whole[LEFT + span]], real[W + s + 1]
+            real[SUMS + 4 * d], real[MORE_SUMS + 4 * d] = (
+                real[SUMS + 4 * (d - 1)] + weight,
+                real[MORE_SUMS + 4 * (d - 1)] + fall,
+            )
+            real[SUMS + 4 * d + 1] = real[SUMS + 4 * (d - 1) + 1] - weight * beta
+            real[SUMS + 4 * d + 2] = real[SUMS + 4 * (d - 1) + 2] - weight * alpha
+            real[SUMS + 4 * d + 3] = (
+                real[SUMS + 4 * (d - 1) + 3] + weight * alpha * beta
+            )
+            real[MORE_SUMS + 4 * d + 1] = (
+                real[MORE_SUMS + 4 * (d - 1) + 1] - fall * beta
+            )
+            real[MORE_SUMS + 4 * d + 2] = (
+                real[MORE_SUMS + 4 * (d - 1) + 2] - fall * alpha
+            )
+            real[MORE_SUMS + 4 * d + 3] = (
+                real[MORE_SUMS + 4 * (d - 1) + 3] + fall * alpha * beta
+            )
             if fall > 1e-10 and weight + 1e-15 < least * fall:
                 least = (max(weight, 0.0) + 1e-15) / fall
-                out_left, out_right = whole[LEFT, span], s + 1
+                out_left, out_right = whole[LEFT + span], s + 1
             span -= 1
-        if not whole[TIGHT, s]:
-            d = whole[DEPTH, s]
-            fall = (step[0, d] * w[s] + step[1, d]) * u[s]
-            fall += step[2, d] * w[s] + step[3, d] - column[s]
+        if not whole[TIGHT + s]:
+            d = whole[DEPTH + s]
+            fall = (
+                real[MORE_SUMS + 4 * d] * real[W + s] + real[MORE_SUMS + 4 * d + 1]
+            ) * real[U + s]
+            fall += (
+                real[MORE_SUMS + 4 * d + 2] * real[W + s]
+                + real[MORE_SUMS + 4 * d + 3]
+                - real[COLUMN + s]
+            )
             if fall > 1e-7:
-                slack = (has[0, d] * w[s] + has[1, d]) * u[s]
-                slack += has[2, d] * w[s] + has[3, d] - (u[s] + w[s] - k)
+                slack = (
+                    real[SUMS + 4 * d] * real[W + s] + real[SUMS + 4 * d + 1]
+                ) * real[U + s]
+                slack += (
+                    real[SUMS + 4 * d + 2] * real[W + s]
+                    + real[SUMS + 4 * d + 3]
+                    - (real[U + s] + real[W + s] - k)
+                )
                 if slack + 1e-12 < least * fall:
                     least, out_left, out_right = (max(slack, 0.0) + 1e-12) / fall, s, s
     return out_left, out_right
 
 
 @subroutine
-def _certified_value(
-    u: Floats, w: Floats, n: int, k: int, spans: int, real: Floats, whole: Ints
-) -> float:
-    """Return the optimum if weak duality confirms it, and NaN otherwise.
-
-    This trusts nothing but the proposed weights and dual values. It repairs each
-    into a feasible point of the full LP, and compares the two objectives.
-    """
-    cover, dual = real[COLUMN], real[DUAL]
-    lower = upper = 0.0
-    allowed = CERTIFIED_TO
+def _cover_cost(n: int, k: int, spans: int, real: Floats, whole: Ints) -> float:
+    """Return the cost of the proposed weights, once they are repaired into a feasible cover."""
+    upper = 0.0
     for s in range(1, n + 1):
-        if u[s] != int(u[s]) or w[s] != int(w[s]):
-            allowed = UNEQUAL_CERTIFIED_TO
-        cover[s] = 0.0
-        dual[s] = max(dual[s], 0.0)
-        lower += dual[s] * (u[s] + w[s] - k)
-    _accumulate_duals(u, w, n, real)
+        real[COLUMN + s] = 0.0
     for span in range(spans):
-        left, right = whole[LEFT, span], whole[RIGHT, span]
-        weight = max(real[WEIGHT, span], 0.0)
-        upper += weight * _span_costs(u, w, real, left, right)[1]
-        alpha, beta = u[left], w[right]
+        left, right = whole[LEFT + span], whole[RIGHT + span]
+        weight, alpha, beta = (
+            max(real[WEIGHT + span], 0.0),
+            real[U + left],
+            real[W + right],
+        )
+        upper += weight * (
+            real[AREA + right - 1]
+            - real[AREA + left]
+            - alpha * (real[W + left + 1] - beta)
+        )
         for s in range(left + 1, right):
-            cover[s] += weight * (u[s] - alpha) * (w[s] - beta)
+            real[COLUMN + s] += weight * (real[U + s] - alpha) * (real[W + s] - beta)
     for s in range(1, n + 1):
         # A span of one corner covers a shortfall at a cost of one for one.
-        upper += max(u[s] + w[s] - k - cover[s], 0.0)
-    excess = 0.0
-    for left in range(n):
-        for right in range(left + 2, n + 2):
-            reduced, cost = _span_costs(u, w, real, left, right)
-            if -reduced > excess * cost:
-                excess = -reduced / cost
-    gap = upper - lower / (1.0 + excess)
-    return upper if abs(gap) <= allowed * k else np.nan
+        upper += max(real[U + s] + real[W + s] - k - real[COLUMN + s], 0.0)
+    return upper
 
 
-@subroutine
-def covering_mass(
-    u: Floats, w: Floats, n: int, k: int, real: Floats, whole: Ints
-) -> float:
-    """Return the certified least mass under SI, or NaN.
+@inlined
+def covering_mass(n: int, k: int, enough: float, real: Floats, whole: Ints) -> float:
+    """Return the certified least mass under SI, or NaN; or any cover's that is small ``enough``.
 
-    The rows AREA and PRIORITY must be filled; any priorities give the same answer.
+    AREA and PRIORITY must be filled; any priorities give the same answer. The certificate
+    trusts nothing but the proposed weights and dual values. It repairs each into a feasible
+    point of the full LP, and compares the two objectives.
     """
-    _start(u, w, n, k, real, whole)
+    _start(n, k, real, whole)
     for _ in range(50 * n + 50):
-        spans = _factor(u, w, n, k, real, whole)
+        spans = _factor(n, k, real, whole)
         if spans < 0:
             break
-        left, right = _entering(u, w, n, spans, real, whole)
-        out_left, out_right = _leaving(u, w, n, k, spans, left, right, real, whole)
+        value = 0.0
+        for span in range(spans):
+            s = whole[PIVOT_ROW + span]
+            value += real[DUAL + s] * (real[U + s] + real[W + s] - k)
+        left, right = _entering(n, spans, real, whole)
+        out_left, out_right = _leaving(n, k, spans, left, right, real, whole)
+        if right == 0 or value <= enough:
+            upper = _cover_cost(n, k, spans, real, whole)
+            if upper <= enough:
+                return upper
         if right == 0:
-            return _certified_value(u, w, n, k, spans, real, whole)
+            lower, allowed = 0.0, CERTIFIED_TO
+            whole[FENCES], whole[FENCES + n + 1] = 0, n + 1
+            for s in range(1, n + 1):
+                if real[U + s] != int(real[U + s]) or real[W + s] != int(real[W + s]):
+                    allowed = UNEQUAL_CERTIFIED_TO
+                whole[FENCES + s], real[DUAL + s] = s, max(real[DUAL + s], 0.0)
+                lower += real[DUAL + s] * (real[U + s] + real[W + s] - k)
+            _price(n, real)
+            excess = -_steepest(right, n + 2, right > 0, 0.0, -1e-13, real, whole)[0]
+            return (
+                upper if abs(upper - lower / (1.0 + excess)) <= allowed * k else np.nan
+            )
         if out_right == 0:
             break
         if left == right:
-            whole[TIGHT, left] = 0
+            whole[TIGHT + left] = 0
         if out_left == out_right:
-            whole[TIGHT, out_left] = 1
+            whole[TIGHT + out_left] = 1
         for s in range(left + 1, right):
-            whole[DEPTH, s] += 1
+            whole[DEPTH + s] += 1
         for s in range(out_left + 1, out_right):
-            whole[DEPTH, s] -= 1
+            whole[DEPTH + s] -= 1
     return np.nan

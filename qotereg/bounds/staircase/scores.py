@@ -15,7 +15,7 @@ from qotereg.bounds.staircase.slopes import (
 )
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.atoms import Atoms
-from qotereg.common.compiled import kernel, subroutine
+from qotereg.common.compiled import flat, kernel, subroutine
 
 
 @subroutine
@@ -53,7 +53,9 @@ def _score_rows(
     u, w, du, dw, thresholds = real[4], real[5], real[6], real[7], real[8]
     for row in range(len(y)):
         a, b, edges = first[row], second[row], all_edges[min(row, len(all_edges) - 1)]
-        n = find_corners(a, b, edges, t, u, w)[0]
+        n = find_corners(
+            flat(a, 0), flat(b, 0), k, flat(edges, 0), t, flat(u, 0), flat(w, 0)
+        )[0]
         for s in range(n + 2):
             du[s] = dw[s] = 0.0
         if reduction == UNRESTRICTED:

@@ -15,51 +15,19 @@ from qotereg.bounds.staircase.corners import (
     tail_mass,
     unrestricted_mass,
 )
-from qotereg.bounds.staircase.covering import (
+from qotereg.bounds.staircase.covering import covering_mass
+from qotereg.bounds.staircase.reductions import QUADRANT, STOCHASTIC, UNRESTRICTED
+from qotereg.bounds.staircase.scratch import (
     DEPTH,
     OLD_DEPTH,
     PRIORITY,
-    REAL_ROWS,
-    SCRATCH_WIDTH,
-    WHOLE_ROWS,
-    covering_mass,
+    U,
+    W,
+    new_scratch,
 )
-from qotereg.bounds.staircase.reductions import QUADRANT, STOCHASTIC, TAIL, UNRESTRICTED
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
-from qotereg.common.compiled import kernel, subroutine
-
-
-@subroutine
-def _closed_form_mass(
-    reduction: int, u: Floats, w: Floats, n: int, k: int, real: Floats, whole: Ints
-) -> float:
-    if reduction == UNRESTRICTED:
-        return unrestricted_mass(u, w, n, k)
-    if reduction == QUADRANT:
-        return quadrant_mass(u, w, n, k, real[0])
-    return tail_mass(u, w, n, k, real, whole[0], real[PRIORITY][:0])
-
-
-@subroutine
-def _stochastic_mass(
-    u: Floats, w: Floats, n: int, k: int, warm: bool, real: Floats, whole: Ints
-) -> tuple[float, float]:
-    """Return the least masses under SI and TM; ``warm`` starts from the last basis."""
-    tail = tail_mass(u, w, n, k, real, whole[0], real[PRIORITY])
-    if tail == 0.0:
-        return 0.0, 0.0
-    if warm:
-        for s in range(1, n + 1):
-            real[PRIORITY, s] = real[OLD_DEPTH, int(u[s] + k - w[s])]
-    mass = covering_mass(u, w, n, k, real, whole)
-    # Corners move as t does, so depths are remembered by place along the diagonal.
-    s = 1
-    for place in range(2 * k + 1):
-        if s < n and 2 * (place - k) > u[s] - w[s] + u[s + 1] - w[s + 1]:
-            s += 1
-        real[OLD_DEPTH, place] = whole[DEPTH, s]
-    return mass, tail
+from qotereg.common.compiled import flat, kernel, subroutine
 
 
 @subroutine
@@ -67,6 +35,7 @@ def _closed_form_search(
     reduction: int,
     a: Floats,
     b: Floats,
+    k: int,
     edges: Floats,
     limit: float,
     low: float,
@@ -76,62 +45,30 @@ def _closed_form_search(
     real: Floats,
     whole: Ints,
 ) -> float:
-    """Return the least difference from low on with mass <= limit, or else high."""
+    """Return the least difference from low on with mass <= limit, or else high.
+
+    If the limit is NaN, return the mass at low.
+    """
     over = under = np.nan
-    turn = 0
-    while low < high:
-        turn += 1
-        t = low + (high - low) * over / (over + under)
-        if turn % 4 == 0 or not low <= t < high:
-            t = middle_difference(a, b, low, high)
-        n, below, above = find_corners(a, b, edges, t, u, w)
-        mass = _closed_form_mass(reduction, u, w, n, len(a), real, whole)
+    turn, t = 0, low
+    while low < high or np.isnan(limit):
+        n, below, above = find_corners(a, b, k, edges, t, u, w)
+        if reduction == UNRESTRICTED:
+            mass = unrestricted_mass(u, w, n, k)
+        elif reduction == QUADRANT:
+            mass = quadrant_mass(u, w, n, k, real)
+        else:
+            mass = tail_mass(u, w, n, k, real, whole, reduction < 0)
+        if np.isnan(limit):
+            return mass
         if mass <= limit:
             high, under = below, limit - mass
         else:
             low, over = above, mass - limit
-    return high
-
-
-@subroutine
-def _stochastic_search(
-    a: Floats,
-    b: Floats,
-    edges: Floats,
-    limit: float,
-    low: float,
-    high: float,
-    u: Floats,
-    w: Floats,
-    real: Floats,
-    whole: Ints,
-) -> float:
-    """Search under SI, from the bound under TM.
-
-    The mass under SI exceeds that under TM by a small amount that changes slowly, so
-    the cheap search under TM, less that amount, predicts the answer closely.
-    """
-    # A literal argument would make numba compile a second copy of its callee.
-    t, turn, warm, tail_code = low, 0, bool(np.bool_(False)), int(np.int64(TAIL))
-    while low < high:
         turn += 1
-        n, below, above = find_corners(a, b, edges, t, u, w)
-        mass, tail = _stochastic_mass(u, w, n, len(a), warm, real, whole)
-        warm = tail > 0.0
-        if np.isnan(mass):
-            return np.nan
-        if mass <= limit:
-            high = below
-        else:
-            low = above
-        if turn > 6 and turn % 2:
-            t = middle_difference(a, b, low, high)
-        else:
-            allowed = limit - (mass - tail)
-            t = _closed_form_search(
-                tail_code, a, b, edges, allowed, low, high, u, w, real, whole
-            )
-            t = min(t, np.nextafter(high, -np.inf))
+        t = low + (high - low) * over / (over + under)
+        if low < high and (turn % 4 == 0 or not low <= t < high):
+            t = middle_difference(a, b, k, low, high)
     return high
 
 
@@ -145,35 +82,64 @@ def _solve_rows(
     are_equal: bool,
     given: Floats,
     out: Floats,
-    u: Floats,
-    w: Floats,
-    real: Floats,
-    whole: Ints,
+    reals: Floats,
+    wholes: Ints,
 ) -> None:
-    k = first.shape[1]
+    """Under SI, the mass exceeds that under TM by a small gap that changes slowly.
+
+    So the cheap search under TM, less the last gap, predicts the answer closely. The gap and
+    the basis carry over from one row to the next.
+    """
+    k, real, whole = first.shape[1], flat(reals, 0), flat(wholes, 0)
+    u, w, gap, is_warm = flat(reals, U), flat(reals, W), 0.0, False
     for row in range(len(out)):
-        a, b, edges = first[row], second[row], all_edges[0 if are_equal else row]
-        if not searching:
-            n = find_corners(a, b, edges, given[row], u, w)[0]
-            if reduction == STOCHASTIC:
-                mass = _stochastic_mass(u, w, n, k, searching, real, whole)[0]
+        a, b = flat(first, row * k), flat(second, row * k)
+        edges = flat(all_edges, 0 if are_equal else row * (2 * k + 2))
+        limit, low, high = np.nan, given[row], np.inf
+        if searching:
+            limit, low, high = given[row] * k, a[0] - b[k - 1], a[k - 1] - b[0]
+            # On equal atoms, Makarov's formula is the unrestricted answer, and starts the rest.
+            shift = int(limit) if are_equal else k
+            for j in range(shift, k):
+                low = max(low, a[j - shift] - b[j])
+            high = low if reduction == UNRESTRICTED and are_equal else high
+        turn, t = 0, low
+        while low < high or not searching:
+            if searching or reduction != STOCHASTIC:
+                aim = limit - gap if reduction == STOCHASTIC else limit
+                t = _closed_form_search(
+                    reduction, a, b, k, edges, aim, low, high, u, w, real, whole
+                )
+            if reduction != STOCHASTIC:
+                high = t
+                break
+            turn += 1
+            if searching and turn > 6 and turn % 2:
+                t = middle_difference(a, b, k, low, high)
+            elif searching:
+                t = min(t, np.nextafter(high, -np.inf))
+            n, below, above = find_corners(a, b, k, edges, t, u, w)
+            mass = tail = tail_mass(u, w, n, k, real, whole, not is_warm)
+            if tail > 0.0:
+                for s in range(1, n + 1 if is_warm else 0):
+                    real[PRIORITY + s] = real[OLD_DEPTH + int(u[s] + k - w[s])]
+                # The lowest candidate needs only a cover that is cheap enough, and not the best.
+                mass = covering_mass(n, k, limit if t <= low else np.nan, real, whole)
+                # Corners move as t does, so depths are remembered by place along the diagonal.
+                s, is_warm = 1, searching
+                for place in range(2 * k + 1 if searching else 0):
+                    if s < n and 2 * (place - k) > u[s] - w[s] + u[s + 1] - w[s + 1]:
+                        s += 1
+                    real[OLD_DEPTH + place] = whole[DEPTH + s]
+            if np.isnan(mass) or not searching:
+                high, gap, is_warm = mass, 0.0, False
+                break
+            gap = mass - tail
+            if mass <= limit:
+                high = below
             else:
-                mass = _closed_form_mass(reduction, u, w, n, k, real, whole)
-            out[row] = mass / k
-            continue
-        limit = given[row] * k
-        # On equal atoms, Makarov's formula is the unrestricted answer, and starts the rest.
-        t, shift = a[0] - b[k - 1], int(limit) if are_equal else k
-        for j in range(shift, k):
-            t = max(t, a[j - shift] - b[j])
-        high = a[k - 1] - b[0]
-        if reduction != UNRESTRICTED or not are_equal:
-            t = _closed_form_search(
-                reduction, a, b, edges, limit, t, high, u, w, real, whole
-            )
-        if reduction == STOCHASTIC:
-            t = _stochastic_search(a, b, edges, limit, t, high, u, w, real, whole)
-        out[row] = t
+                low = above
+        out[row] = high if searching else high / k
 
 
 def solve_rows(
@@ -184,11 +150,7 @@ def solve_rows(
     If ``searching``, find the least t at which the least probability of
     ``a - b > t`` is at most ``given``. Otherwise find that probability at t = ``given``.
     """
-    width = SCRATCH_WIDTH * (a.size + 2)
     out = np.empty(len(a))
-    u, w = np.zeros((2, width))
-    real = np.zeros((REAL_ROWS, width))
-    whole = np.zeros((WHOLE_ROWS, width), dtype=np.int64)
     # One memory layout means one compilation.
     first, second, edges, given = (
         np.require(x, float, ["C", "W"])
@@ -203,9 +165,6 @@ def solve_rows(
         a.cdf is None,
         given,
         out,
-        u,
-        w,
-        real,
-        whole,
+        *new_scratch(),
     )
     return out

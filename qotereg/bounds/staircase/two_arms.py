@@ -8,7 +8,7 @@ from qotereg.bounds.staircase.corners import (
     unrestricted_mass,
 )
 from qotereg.common.arrays import Floats
-from qotereg.common.compiled import kernel
+from qotereg.common.compiled import flat, kernel
 
 
 @kernel
@@ -26,7 +26,7 @@ def solve_rows(
     ``values[row, group]`` holds a and b, and ``edges[row, group]`` their edges. A single row
     of edges serves for all. A search looks no lower than the value that ``out`` comes with.
     """
-    k, u, w = values.shape[3], corners[0], corners[1]
+    k, u, w = values.shape[3], flat(corners, 0), flat(corners, corners.shape[1])
     for row in range(len(out)):
         pairs, own_edges = values[row], edges[row % len(edges)]
         low = min(
@@ -50,13 +50,23 @@ def solve_rows(
                 t = low + (high - low) * excess / (excess + slack)
                 if turn % 3 == 0 or not low <= t < high:
                     t = middle_difference(
-                        pairs[turn % 2, 0], pairs[turn % 2, 1], low, high
+                        flat(pairs, 2 * k * (turn % 2)),
+                        flat(pairs, 2 * k * (turn % 2) + k),
+                        k,
+                        low,
+                        high,
                     )
             turn += 1
             mass, below, above = 0.0, -np.inf, np.inf
             for group in range(2):
                 n, under, over = find_corners(
-                    pairs[group, 0], pairs[group, 1], own_edges[group], t, u, w
+                    flat(pairs, 2 * k * group),
+                    flat(pairs, 2 * k * group + k),
+                    k,
+                    flat(own_edges, (2 * k + 2) * group),
+                    t,
+                    u,
+                    w,
                 )
                 mass += shares[row, group] * unrestricted_mass(u, w, n, k) / k
                 below, above = max(below, under), min(above, over)

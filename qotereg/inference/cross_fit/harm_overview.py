@@ -68,6 +68,8 @@ class HarmOverview:
     groups: list[GroupShares]
     contradictions: list[Check]
     cautions: list[Caution]
+    group_cautions: list[Caution]
+    folds: tuple[int, int]  # their number and seed
 
     @classmethod
     def of(cls, fit: Fit) -> "HarmOverview | Skipped":
@@ -85,7 +87,14 @@ class HarmOverview:
         groups = grouped_shares(crossed, groupings, HARM, 0.05)
         found = contradictions(crossed, groups[0].by_assumption[assume], groupings[1])
         small = groupings[1].cautions(assume)
-        return cls(assume, groups, found, crossed.cautions + small)
+        return cls(
+            assume,
+            groups,
+            found,
+            crossed.cautions,
+            small,
+            (crossed.folds, crossed.seed),
+        )
 
 
 def _obstacle(fit: Fit) -> Skipped | None:

@@ -5,7 +5,6 @@ again without each fold, and each new leaf stands in for the leaf with the same 
 it overlaps most. Held-out rows are grouped by the new leaves.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import cast
 
@@ -29,7 +28,7 @@ class LeafGroups:
     """
 
     grouping: Grouping
-    agreement: dict[Hashable, float]
+    agreement: dict[int, float]
     is_fixed: bool
 
     @classmethod
@@ -40,7 +39,7 @@ class LeafGroups:
             crossed.subjects.inputs_of(rule),
             not comes_from(crossed.fit, rule),
         )
-        own, groups = _leaf_of(root, inputs), dict[Hashable, list[Group]]()
+        own, groups = _leaf_of(root, inputs), dict[int, list[Group]]()
         for place, split in enumerate(crossed.splits):
             found = own.copy()
             for held in [] if is_fixed else range(crossed.folds):
@@ -57,7 +56,7 @@ class LeafGroups:
             )
             for leaf, some in groups.items()
         }
-        return cls(Grouping("leaf", groups), agreement, is_fixed)
+        return cls(Grouping("leaf", dict(groups.items())), agreement, is_fixed)
 
 
 def _leaf_of(root: Node, inputs: Floats) -> Ints:

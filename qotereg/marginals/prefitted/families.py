@@ -11,6 +11,8 @@ from qotereg.common.arrays import Floats
 from qotereg.common.errors import SolverError
 from qotereg.marginals.prefitted.laws import Binary, Counts, Gamma, Law, Normal, Ordered
 
+_NO_DISPERSION = 1e-4
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -130,9 +132,28 @@ class NegativeBinomial(_Unweighted):
         return Counts(np.exp, max(float(rest[0]), 0.0), self.power)
 
     def _model(self, y: Floats, X: Floats) -> Any:
-        from statsmodels.discrete.discrete_model import NegativeBinomialP
+        from statsmodels.discrete import discrete_model as models
 
-        return NegativeBinomialP(y, X, p=self.power, check_rank=False)
+        if self.power in (1, 2):  # This one keeps the dispersion positive.
+            return models.NegativeBinomial(
+                y, X, f"nb{self.power:.0f}", check_rank=False
+            )
+        return models.NegativeBinomialP(y, X, p=self.power, check_rank=False)
+
+    def refit(self, y: Floats, X: Floats, weights: Floats, start: Estimate) -> Estimate:
+        """Where the likelihood falls with any dispersion, its maximum is Poisson's."""
+        from statsmodels.genmod.families import Poisson
+
+        slopes = Generalized(Poisson()).refit(y, X, weights, start).slopes
+        mean = np.exp(X @ slopes)
+        dispersion = (
+            weights
+            @ (mean ** (self.power - 2) * ((y - mean) ** 2 - y))
+            / (weights @ mean ** (2 * self.power - 2))
+        )
+        if dispersion <= _NO_DISPERSION:
+            return Estimate(slopes, np.zeros(1))
+        return super().refit(y, X, weights, Estimate(slopes, np.array([dispersion])))
 
 
 @dataclass(frozen=True)
@@ -158,10 +179,10 @@ class OrderedResponse(_Unweighted):
 
 
 def weights_of(model: Any) -> Floats:
-    weights = np.ones(len(model.endog))
-    for name in ("weights", "freq_weights", "var_weights"):
-        weights = weights * getattr(model, name, 1.0)
-    return weights
+    """A GLM's own ``weights`` are working ones, which its fit overwrites."""
+    if hasattr(model, "freq_weights"):
+        return np.asarray(model.freq_weights * model.var_weights, dtype=float)
+    return np.ones(len(model.endog)) * getattr(model, "weights", 1.0)
 
 
 def is_converged(results: Any) -> bool:

@@ -59,6 +59,10 @@ class GivenModel:
                 f"This {name} has an offset or an exposure, which new rows would lack. Fit it with "
                 "that as a covariate instead."
             )
+        if getattr(results, "constraints", None) is not None:
+            raise ValueError(
+                f"This {name} was fitted under constraints. Write them into its formula instead."
+            )
         if not (is_converged(results) and np.isfinite(results.params).all()):
             raise ValueError(
                 f"This {name} did not converge, so no result is given. Fit it with a higher "
@@ -78,7 +82,8 @@ class GivenModel:
             list(model.exog_names[: model.exog.shape[1]]),
             weights_of(model),
             None if labels is None else list(labels),
-            kind.startswith(("L1", "Regularized")),
+            kind.startswith(("L1", "Regularized"))
+            or getattr(results, "regularized", False),
         )
 
     def shared_rows(self, arm: Sample) -> tuple[Ints, Ints] | None:
@@ -91,7 +96,7 @@ class GivenModel:
                 (places[x], i) for i, x in enumerate(arm.data.index) if x in places
             ]
             pairings[:0] = [tuple(np.transpose(pairs))] if pairs else []
-        for own, theirs in pairings:
+        for own, theirs in sorted(pairings, key=lambda pair: -len(pair[0])):
             y = (
                 np.unique(arm.y[theirs], return_inverse=True)[1]
                 if self.is_ranked

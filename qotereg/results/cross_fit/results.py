@@ -1,6 +1,6 @@
 """Cross-fitted results, as users hold them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from qotereg.data.subgroups import subgroup_columns
 from qotereg.inference.cross_fit.audit import Audit
 from qotereg.inference.cross_fit.gain_quantile import gain_quantile
 from qotereg.inference.cross_fit.grouping import EVERYONE, Grouping
+from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.harm_overview import contradictions, grouped_shares
 from qotereg.inference.cross_fit.leaves import LeafGroups
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM
@@ -231,7 +232,13 @@ class CrossFitResults(ShareViews, Summarized):
             self._assumption(assume),
         )
         leaves = LeafGroups.of(crossed, rule._learned, root)
-        warn_of(leaves.grouping.cautions(name))
+        named: dict[Hashable, list[Group]] = {
+            f"leaf {n + 1} from the left": g
+            for n, g in zip(
+                leaves.agreement, leaves.grouping.groups.values(), strict=True
+            )
+        }
+        warn_of(Grouping("leaf", named).cautions(name))
         found = shares(leaves.grouping, [HARM], name, alpha, crossed.seed)[:, 0]
         audits = report.leaf_audits(leaves, found, alpha)
         how = (

@@ -139,7 +139,7 @@ class CoefficientViews(EstimateViews):
         return pd.DataFrame(ends)
 
     def cov_params(self, level: float = 0.5) -> pd.DataFrame:
-        """Return the covariance of both arms' coefficients, as `summary_params` picks the level.
+        """Return the covariance of both arms' coefficients, at a level as in `summary_params`.
 
         Examples
         --------
@@ -167,8 +167,8 @@ class CoefficientViews(EstimateViews):
         Parameters
         ----------
         levels : list of float
-            Quantile regression takes the grid's nearest. Distribution regression takes these
-            quantiles of the outcome as thresholds.
+            Quantile regression is fitted at these, if the grid lacks them. Distribution
+            regression takes these quantiles of the outcome as thresholds.
         terms : str or list of str, optional
             Terms of the formula, or columns of `params`, or "all". By default a term with
             over ten dummies is folded into one line.
