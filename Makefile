@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # The tests run in a shuffled order, which this seed picks.
 ORDER ?= 1
+# pip shows its progress in a terminal, and always for the demo.
+QUIET = $(if $(MAKE_TERMOUT),,-q)
 
 .PHONY: demo test lint vignettes docs benchmark
 
@@ -33,6 +35,9 @@ benchmark: $(VENV)/has-core
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(VENV)/has-core: QUIET =
+
 $(VENV)/has-%: setup.cfg | $(BIN)/python
-	$(BIN)/pip install -q -e ".$(if $(filter core,$*),,[$*])"
+	@echo "Installing into $(VENV). That takes a minute or two, once."
+	$(BIN)/pip install $(QUIET) -e ".$(if $(filter core,$*),,[$*])"
 	touch $@

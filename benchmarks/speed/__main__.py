@@ -5,19 +5,24 @@ import platform
 import sys
 
 from benchmarks.designs import print_table
-from benchmarks.speed import bounds, marginals, policies, scale, start
+from benchmarks.speed import bounds, marginals, policies, scale, solvers, start
 
 SECTIONS = {
     "lp": bounds.against_the_lp,
     "threads": bounds.two_threads,
     "regressions": marginals.against_r_and_highs,
-    "card": marginals.against_statsmodels,
+    "heart": marginals.against_statsmodels,
     "kernel": marginals.kernel_specification,
     "trees": policies.against_other_trees,
     "rbf": policies.large_kernel_rule,
     "bootstrap": policies.bootstrap_cost,
+    "binned": policies.binned_tree,
+    "sensitivity": policies.sensitivity_cost,
+    "logit": solvers.logits,
+    "hinge": solvers.hinges,
     "start": start.importing_and_compiling,
     "scale": scale.growth,
+    "million": scale.under_si,
 }
 
 if __name__ == "__main__":

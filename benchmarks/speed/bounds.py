@@ -44,7 +44,7 @@ def against_the_lp():
         measured,
         direct / ours,
         "times faster",
-        50_000,
+        300_000,
     )
 
 
@@ -61,5 +61,5 @@ def two_threads():
         f"{two:.2f} s; {one:.2f} s on one",
         one / two,
         "times faster",
-        1.7,
+        1.8,
     )

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from benchmarks.designs import HEART, HEART_SEVEN, JOBS
 from benchmarks.speed.timing import Result, alone, timed
+from benchmarks.speed.work import heart_fit, heart_summary
 from qotereg import datasets, qote_policy
 
 LEVELS = (np.arange(100) + 0.5) / 100
@@ -100,24 +101,14 @@ def against_r_and_highs():
         )
 
 
-def card(data=None):
-    data = datasets.load_rhc() if data is None else data
-    return qote_policy(HEART, treat="rhc", data=data, tau=0.25, assume="SI")
-
-
-def card_and_summary():
-    return len(card().summary().as_text())
-
-
-def against_statsmodels():
+def in_statsmodels(res):
+    """Return the time of its 200 regressions, after checking that ours are no worse."""
     from statsmodels.regression.quantile_regression import QuantReg
 
-    data = datasets.load_rhc()
-    ours, res = timed(lambda: card(data), 5)
     sample = res._fit.sample
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        theirs, found = timed(
+        seconds, found = timed(
             lambda: [
                 QuantReg(y, X).fit(q=u).params
                 for X, y in arms_of(sample)
@@ -127,16 +118,43 @@ def against_statsmodels():
     assert np.all(
         check_losses(sample, res.params) <= check_losses(sample, found) * (1 + 1e-10)
     )
-    measured = f"{ours:.2f} s; statsmodels' 200 regressions alone {theirs:.2f} s"
+    return seconds
+
+
+def against_statsmodels():
+    data = datasets.load_rhc()
+    theirs = in_statsmodels(heart_fit(data))
+    for work, inference, target in (
+        ("A fit and its summary, heart data", True, 6),
+        ("The same without inference", False, 15),
+    ):
+        ours = timed(lambda given=inference: heart_fit(data).summary(given), 9)[0]
+        yield Result(
+            work,
+            f"{ours:.2f} s; statsmodels' 200 regressions alone {theirs:.2f} s",
+            theirs / ours,
+            "times faster",
+            target,
+        )
+    ours = timed(lambda: heart_fit(data), 9)[0]
+    yield Result("The fit alone", f"{ours:.2f} s", theirs / ours, "times faster", 15)
     yield Result(
-        "The whole call, heart data", measured, theirs / ours, "times faster", 5
-    )
-    yield Result(
-        "Its peak memory",
+        "Peak memory",
         "with the summary, in a new process",
-        alone(card_and_summary)[1],
+        alone(heart_summary)[1],
         "GB",
         at_most=1,
+    )
+    res = qote_policy("y ~ age + aps1", "rhc", datasets.simulate(800), 0.25, "SI")
+    ours = timed(lambda: res.get_prediction({"age": 60, "aps1": 50}))[0] / 200
+    theirs = in_statsmodels(res)
+    measured = f"{1000 * ours:.1f} ms; statsmodels' 200 regressions {theirs:.2f} s"
+    yield Result(
+        "A replicate for one person, 800 rows",
+        measured,
+        theirs / ours,
+        "times faster",
+        150,
     )
 
 

@@ -1,10 +1,11 @@
 """Learned rules against their peers, and the cost of the bootstrap."""
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.designs import HEART, HEART_SEVEN
-from benchmarks.speed.marginals import card
 from benchmarks.speed.timing import Result, alone, timed
+from benchmarks.speed.work import heart_fit, heart_seconds
 from qotereg import datasets, qote_policy
 
 MIN_LEAF = 25
@@ -72,21 +73,48 @@ def large_kernel_rule():
     )
 
 
+def binned_tree():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(100_000, 200))).add_prefix("x")
+    data["d"] = rng.integers(0, 2, len(data))
+    data["y"] = data["d"] * data["x0"] * data["x1"] + rng.normal(size=len(data))
+    res = qote_policy("y ~ x0 * x1", "d", data, grid=20)
+    seconds, rule = timed(
+        lambda: res.learn_rule(" + ".join(data.columns[:200]), bins=64), 1
+    )
+    exact = res.learn_rule("x0 + x1").max_regret
+    measured = f"regret {rule.max_regret:.4f}; the exact tree on the two columns that matter {exact:.4f}"
+    yield Result(
+        "A tree of depth 2, 100,000 rows, 200 columns, `bins=64`",
+        measured,
+        seconds,
+        "s",
+        at_most=138,
+    )
+
+
 def bootstrap_cost():
-    data = datasets.load_rhc()
-    single, res = timed(lambda: card(data), 9)
+    res, single = heart_fit(datasets.load_rhc()), alone(heart_seconds, released=True)[0]
     draws = []
     for n_jobs in (None, 2):
         seconds, boot = timed(
             lambda n_jobs=n_jobs: res.bootstrap(200, n_jobs=n_jobs), 1
         )
         draws.append(boot.draws)
-        measured = f"{seconds:.0f} s; one fit {single:.2f} s"
-        yield Result(
-            f"200 replicates, heart data, `n_jobs={n_jobs}`",
-            measured,
-            seconds / single,
-            "fits",
-            at_most=200,
-        )
+        measured = f"{seconds:.0f} s; a fit in release 0.1 {single:.2f} s"
+        work = f"200 replicates, heart data, `n_jobs={n_jobs}`"
+        yield Result(work, measured, seconds / single, "such fits", at_most=50)
     assert np.array_equal(*draws)
+
+
+def sensitivity_cost():
+    data = datasets.load_rhc()
+    res = heart_fit(data)
+    ours, single = (
+        timed(work, 9)[0]
+        for work in (lambda: res.sensitivity().summary(), lambda: res.predict(data))
+    )
+    measured = f"{ours:.2f} s; a prediction {single:.2f} s"
+    yield Result(
+        "`sensitivity()`, heart data", measured, ours / single, "predictions", at_most=4
+    )

@@ -1,11 +1,8 @@
 """What users wait for before the first result."""
 
-import os
-import subprocess
-import sys
 import tempfile
 
-from benchmarks.speed.timing import Result, timed
+from benchmarks.speed.timing import Result, python, timed
 
 FIRST_CALL = """
 from qotereg import datasets, qote_policy
@@ -13,22 +10,21 @@ qote_policy("y ~ age", "rhc", datasets.simulate(200), assume="SI")
 """
 
 
-def python(code, **variables):
-    return lambda: subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | variables, check=True
-    )
+def compiling_seconds(released):
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (
+            timed(lambda: python(FIRST_CALL, released, NUMBA_CACHE_DIR=cache), 1)[0]
+            for _ in range(2)
+        )
+    return cold - warm
 
 
 def importing_and_compiling():
     ours, base = (
-        timed(python(f"import {names}"), 9)[0]
+        timed(lambda n=names: python(f"import {n}"), 5)[0]
         for names in ("qotereg", "pandas, statsmodels.formula.api")
     )
     measured = f"{ours:.2f} s; pandas and statsmodels' formula API {base:.2f} s"
     yield Result("`import qotereg`", measured, ours - base, "s more", at_most=0.3)
-    with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (
-            timed(python(FIRST_CALL, NUMBA_CACHE_DIR=cache), 1)[0] for _ in range(2)
-        )
-    measured = f"a new process takes {cold:.1f} s at first, and then {warm:.1f} s"
-    yield Result("Compiling, once", measured, cold - warm, "s", at_most=15)
+    ours, first = map(compiling_seconds, (False, True))
+    yield Result("Compiling, once", f"release 0.1 {first:.1f} s", ours, "s", at_most=8)

@@ -1,10 +1,17 @@
 """Timing, and the rows of the report."""
 
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+FIRST_RELEASE = "bc0b903"
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,28 @@ def timed(work, repeats=3):
     return sorted(times[-repeats:])[repeats // 2], result
 
 
-def alone(function, *arguments):
+@cache
+def first_release():
+    """Return a folder that holds release 0.1, from git's history."""
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(
+        ["git", "archive", FIRST_RELEASE, "qotereg"], cwd=ROOT
+    )
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder.name, check=True)
+    return folder
+
+
+def python(code, released=False, **variables):
+    """Run code in a new process, with this release or the first, and return what it prints."""
+    return subprocess.check_output(
+        [sys.executable, "-c", code],
+        cwd=first_release().name if released else ROOT,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | variables,
+        text=True,
+    )
+
+
+def alone(function, *arguments, released=False):
     """Run a function in a new process. Return its result, and the peak memory in GB."""
     code = (
         f"import json, re, pathlib; from {function.__module__} import {function.__name__} as f\n"
@@ -55,4 +83,4 @@ def alone(function, *arguments):
         "status = pathlib.Path('/proc/self/status').read_text()\n"
         r"print(json.dumps([found, int(re.search(r'VmHWM:\s*(\d+)', status)[1]) * 1024 / 1e9]))"
     )
-    return json.loads(subprocess.check_output([sys.executable, "-c", code], text=True))
+    return json.loads(python(code, released))

@@ -53,7 +53,9 @@ class GammaScan:
 
         if not len(first):
             raise ValueError("newdata has no complete row.")
-        turning, ambiguous, *ends = map_rows(scan, len(first), "Gammas")[place].T
+        turning, ambiguous, *ends = map_rows(
+            scan, len(first), "Gammas", is_thread_safe=effects.is_thread_safe
+        )[place].T
         intervals = list(map(Interval, ends[::2], ends[1::2]))
         return cls(
             intervals,

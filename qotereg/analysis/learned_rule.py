@@ -27,6 +27,7 @@ class RuleSettings:
     min_leaf: int = 1
     penalty: float | None = None
     bandwidth: float | None = None
+    bins: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,8 @@ class LearnedRule:
     def is_exact(self) -> bool:
         if isinstance(self.model, DecisionFunction):
             return self.model.is_exact
-        return self.settings.depth <= EXACT_DEPTH
+        depth, bins = self.settings.depth, self.settings.bins
+        return depth == 1 or (depth <= EXACT_DEPTH and bins is None)
 
     def coefficients(self) -> dict[str, float]:
         """Return a linear rule's coefficients; a constant one has an intercept only."""

@@ -17,14 +17,17 @@ from qotereg.data.splits import Feature, feature_matrix, split_features
 from qotereg.marginals.protocol import observation_counts
 from qotereg.policy.owl import learn_function
 from qotereg.policy.protocol import RuleModel
-from qotereg.policy.tree import MAX_DEPTH, Node, learn_tree
+from qotereg.policy.tree import MAX_BINS, MAX_DEPTH, Node, learn_tree
 
 # The settings that each kind of rule takes.
 KINDS = {
-    "tree": ("depth", "min_leaf"),
+    "tree": ("depth", "min_leaf", "bins"),
     "linear": ("penalty",),
     "rbf": ("penalty", "bandwidth"),
 }
+
+
+_LIMITS = {"depth": (1, MAX_DEPTH), "min_leaf": (1, None), "bins": (2, MAX_BINS)}
 
 
 def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
@@ -37,9 +40,7 @@ def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
                 f"{' and '.join(allowed)}. Leave it out."
             )
         if name in KINDS["tree"]:
-            settings[name] = check_count(
-                name, value, 1, MAX_DEPTH if name == "depth" else None
-            )
+            settings[name] = check_count(name, value, *_LIMITS[name])
         elif not (is_number(value) and 0 < value < np.inf):
             raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return RuleSettings(folded(kind), check_count("seed", seed, 0), **settings)
@@ -68,7 +69,12 @@ def train(
         # Sampling weights say nothing about how many people a leaf holds.
         sizes = sizes if sizes is weights else np.ones(len(weights))
         return learn_tree(
-            inputs, weights * scores, sizes, settings.depth, settings.min_leaf
+            inputs,
+            weights * scores,
+            sizes,
+            settings.depth,
+            settings.min_leaf,
+            settings.bins,
         )
     given = settings.penalty, settings.bandwidth, settings.seed
     return learn_function(inputs, scores, weights, settings.kind == "rbf", *given)

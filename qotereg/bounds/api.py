@@ -124,16 +124,17 @@ def _solve(
     single, k = a.ndim == 1, a.shape[-1]
     a, b, points = a.reshape(-1, k), b.reshape(-1, k), points.reshape(-1)
     first, place = distinct_rows(a, b, points)
-    grids = Grids.known(Atoms(np.sort(a[first])), Atoms(np.sort(b[first])))
-    points = points[first]
 
-    def solve(rows: slice) -> Floats:
-        block = grids.take(rows)
+    def solve(block: slice) -> Floats:
+        rows = first[block]
+        grids = Grids.known(Atoms(np.sort(a[rows])), Atoms(np.sort(b[rows])))
         return np.column_stack(
-            [*bounds(block, points[rows]), dependence.check(block)[0]]
+            [*bounds(grids, points[rows]), dependence.check(grids)[0]]
         )
 
-    lower, upper, against = map_rows(solve, len(first), "Bounds", seconds(k))[place].T
+    lower, upper, against = map_rows(solve, len(first), "Bounds", seconds(k), True)[
+        place
+    ].T
     if against.any():
         warn(find_assumption(assume).complaint(int(against.sum()), len(against)))
     return (float(lower[0]), float(upper[0])) if single else (lower, upper)

@@ -1,7 +1,7 @@
 """Long work over rows, in blocks that Ctrl-C can come between."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from qotereg.common.progress import (
     progress,
     without_progress,
 )
-from qotereg.common.threads import thread_count
+from qotereg.common.threads import in_order, thread_count
 
 # Python sees Ctrl-C between blocks, so a block is kept to about this long.
 _BLOCK_SECONDS = 0.3
-_LARGEST_BLOCK = 4096
+# A larger block no longer fits the cache, and a smaller one is not worth a thread.
+_LARGEST_BLOCK, _SHARED_BLOCK = 1024, 64
 _WORTH_PROCESSES_SECONDS = 10.0
 _ANNOUNCED_SECONDS = 60.0
 _LONG_RUN_SECONDS = 600.0
@@ -28,19 +29,22 @@ def map_rows(
     rows: int,
     label: str,
     seconds_per_row: float = 0.0,
+    is_thread_safe: bool = False,
 ) -> np.ndarray:
     """Stack ``work(block)`` over blocks of rows.
 
-    Work that is known to be slow is announced first, and spread over processes.
+    Work that is known to be slow is announced first, and spread over processes. Other
+    work is spread over threads, if it is safe in them.
     """
     if not seconds_per_row:
-        return _in_blocks(work, rows, label, may_warn=not is_inner_work())
+        threads = thread_count() if is_thread_safe else 1
+        return _in_blocks(work, rows, label, not is_inner_work(), threads)
     workers = max(min(thread_count(), rows), 1)
     expected = seconds_per_row * rows / workers
     if expected > _ANNOUNCED_SECONDS and not is_inner_work():
         _announce(f"{label}: {rows:,} distinct rows each need a solver", expected)
     if workers == 1 or expected < _WORTH_PROCESSES_SECONDS:
-        return _in_blocks(work, rows, label, may_warn=False)
+        return _in_blocks(work, rows, label, False, 1)
     return _in_processes(work, rows, label, workers, int(1 / seconds_per_row) + 1)
 
 
@@ -66,29 +70,46 @@ def _without_bar(work: Callable[[slice], np.ndarray], block: slice) -> np.ndarra
 
 
 def _in_blocks(
-    work: Callable[[slice], np.ndarray], rows: int, label: str, may_warn: bool
+    work: Callable[[slice], np.ndarray],
+    rows: int,
+    label: str,
+    may_warn: bool,
+    threads: int,
 ) -> np.ndarray:
     """Take the rows in turn, in blocks that grow for as long as they are quick."""
-    parts: list[np.ndarray] = []
-    done, size, timed_rows, timed_seconds = 0, 1, 0, 0.0
+    size = 1
+
+    def timed(block: slice) -> np.ndarray:
+        nonlocal size
+        started = time.perf_counter()
+        found = work(block)
+        pace = len(found) * _BLOCK_SECONDS / max(time.perf_counter() - started, 1e-6)
+        size = int(np.clip(pace, 1, _LARGEST_BLOCK))
+        return found
+
+    def blocks(start: int) -> Iterator[slice]:
+        while start < rows:
+            # Blocks shrink toward the end, so that the threads finish together.
+            fair = (
+                max((rows - start) // (2 * threads), _SHARED_BLOCK)
+                if threads > 1
+                else rows
+            )
+            stop = min(start + min(size, fair), rows)
+            yield slice(start, stop)
+            start = stop
+
     with progress(rows, label, "row") as advance:
-        while done < rows or not parts:
-            block = slice(done, min(done + size, rows))
-            started = time.perf_counter()
-            parts.append(work(block))
-            seconds = max(time.perf_counter() - started, 1e-6)
-            advance(block.stop - done)
-            if done:  # The first block may have paid for compilation.
-                timed_rows += block.stop - done
-                timed_seconds += seconds
-            done = block.stop
-            if may_warn and timed_seconds > _PILOT_SECONDS:
+        # The first row may pay for compiling, which is not shared or timed.
+        parts, done, started = [timed(slice(0, min(rows, 1)))], 1, time.perf_counter()
+        for part in in_order(timed, blocks(1), threads if rows > _SHARED_BLOCK else 1):
+            parts.append(part)
+            done += len(part)
+            advance(len(part))
+            if may_warn and (seconds := time.perf_counter() - started) > _PILOT_SECONDS:
                 may_warn = False
-                remaining = timed_seconds / timed_rows * (rows - done)
-                if remaining > _LONG_RUN_SECONDS:
+                if (remaining := seconds / done * (rows - done)) > _LONG_RUN_SECONDS:
                     _announce(f"{label}: {rows - done:,} rows remain", remaining)
-            growth = min(16, _BLOCK_SECONDS / seconds)
-            size = int(np.clip(size * growth, 1, _LARGEST_BLOCK))
     return np.concatenate(parts)
 
 

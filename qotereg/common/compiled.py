@@ -99,7 +99,7 @@ class _CompilationNotice(event.Listener):
         if ours and not self.told and is_interactive():
             self.told = True
             print(
-                "qotereg: compiling for this machine. It takes a few seconds, once.",
+                "qotereg: compiling its solvers for this machine. That takes a few seconds, once.",
                 file=sys.stderr,
             )
 

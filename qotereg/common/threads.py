@@ -1,10 +1,15 @@
 """How many threads compiled code may use, and the sharing of rows among them."""
 
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import TypeVar
+
+Found = TypeVar("Found")
 
 _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -17,6 +22,11 @@ def thread_count() -> int:
     setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if setting.isdigit() and int(setting) > 0:
         return int(setting)
+    return _cores()
+
+
+@cache
+def _cores() -> int:
     from joblib import cpu_count
 
     return cpu_count()
@@ -39,7 +49,32 @@ def in_threads(work: Callable[[slice], None], rows: int) -> None:
         work(slice(0, rows))
         return
     # Rows differ in cost, so many small pieces keep all the threads busy.
-    step = -(-rows // (16 * threads))
+    step = -(-rows // (8 * threads))
     pieces = [slice(start, start + step) for start in range(0, rows, step)]
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(work, pieces))
+
+
+def in_order(
+    work: Callable[[slice], Found], blocks: Iterable[slice], threads: int
+) -> Iterator[Found]:
+    """Yield each block's result. Few are begun ahead, so that Ctrl-C need not wait for many."""
+    if threads <= 1:
+        yield from map(work, blocks)
+        return
+
+    def alone(block: slice) -> Found:
+        with limit_threads(1):
+            return work(block)
+
+    waiting: deque[Future[Found]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for block in blocks:
+            waiting.append(pool.submit(copy_context().run, alone, block))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

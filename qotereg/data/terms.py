@@ -48,6 +48,28 @@ def _as_evaluated(frame: pd.DataFrame, terms: list[patsy.Term]) -> dict[str, Any
     return data
 
 
+def _with_text_coded(
+    data: dict[str, Any], terms: list[patsy.Term], known: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Code the text columns that are only used bare, which patsy would go through row by row."""
+    factors = {factor.code: factor for term in terms for factor in term.factors}
+    inside = Usage.of(
+        [patsy.Term([f]) for code, f in factors.items() if code not in data]
+    ).names
+    for name in factors.keys() & data.keys() - set(inside):
+        column = data[name]
+        if (
+            pd.api.types.infer_dtype(column, skipna=False) == "string"
+            and not column.hasnans
+        ):
+            codes, values = pd.factorize(column)
+            levels = list(known.get(name) or sorted(values))
+            if set(values) <= set(levels):
+                places = pd.Index(levels).get_indexer(values)
+                data[name] = pd.Series(pd.Categorical.from_codes(places[codes], levels))
+    return data
+
+
 def _evaluated(action: Callable[[], T]) -> T:
     try:
         with np.errstate(all="ignore"):  # What is not finite is named afterwards.
@@ -117,7 +139,7 @@ def learn_terms(
     terms: list[patsy.Term], frame: pd.DataFrame, scope: patsy.EvalEnvironment
 ) -> patsy.DesignInfo:
     """Learn levels, knots and other state from the rows of a cleaned frame."""
-    data = _as_evaluated(frame, terms)
+    data = _with_text_coded(_as_evaluated(frame, terms), terms, {})
     _refuse_identifiers(terms, data, scope)
     info = _evaluated(
         lambda: patsy.design_matrix_builders(
@@ -144,7 +166,10 @@ def evaluate_terms(
     """Return the finite matrix of some terms for the rows of a cleaned frame."""
     if not info.factor_infos or not len(frame):
         return np.ones((len(frame), len(info.column_names)))
-    data = _as_evaluated(frame, info.terms)
+    levels = {
+        factor.code: found.categories for factor, found in info.factor_infos.items()
+    }
+    data = _with_text_coded(_as_evaluated(frame, info.terms), info.terms, levels)
     matrix = np.asarray(
         _evaluated(lambda: patsy.build_design_matrices([info], data, _KEEP_MISSING)[0])
     )

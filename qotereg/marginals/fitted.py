@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from qotereg.common.arrays import ROUNDING, Bools, Floats, typical_spread
+from qotereg.common.arrays import ROUNDING, Floats, typical_spread
 from qotereg.common.findings import Check
 from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice
@@ -166,7 +166,9 @@ class Marginals(ABC):
         grid, means = self.repair(grid), np.sort(means, axis=1)
         if self.clips:
             np.clip(means, self.observed[0], self.observed[-1], out=means)
-        return grid, np.where(np.abs(means - grid) <= self.rounding, grid, means)
+        gaps = means - grid
+        np.copyto(means, grid, where=np.abs(gaps, out=gaps) <= self.rounding)
+        return grid, means
 
     @cached_property
     def rounding(self) -> float:
@@ -175,30 +177,22 @@ class Marginals(ABC):
         return 1e-9 * typical_spread(self.observed) + 4 * ROUNDING * size
 
     def snap(self, grid: Floats) -> Floats:
-        """Move values within rounding error of an observed outcome onto it, in place.
+        """Move values within rounding error of an observed outcome onto it, perhaps in place.
 
         Otherwise 30 - 30 could come out as -1e-14, which would count as harm.
         """
-        suspects = self._near_an_outcome[self._bucket(grid)]
-        values, observed = grid[suspects], self.observed
-        places = np.searchsorted(observed, values - self.rounding)
-        nearest = observed[np.minimum(places, len(observed) - 1)]
-        close = np.abs(nearest - values) <= self.rounding
-        grid[suspects] = np.where(close, nearest, values)
+        from qotereg.marginals.snapping import snap
+
+        grid = np.require(grid, float, ["C", "W"])
+        snap(grid.reshape(-1), *self._filter, self.rounding, False)
         return grid
 
     @cached_property
-    def _near_an_outcome(self) -> Bools:
-        """A hash filter, which spares most values a search among the outcomes."""
-        marks = np.zeros(self._buckets, dtype=bool)
+    def _filter(self) -> tuple[Floats, np.ndarray]:
+        from qotereg.marginals.snapping import snap
+
+        observed = np.array(self.observed, dtype=float)
+        marks = np.zeros(1 << (4 * len(observed)).bit_length(), dtype=np.uint8)
         for side in (-self.rounding, self.rounding):
-            marks[self._bucket(self.observed + side)] = True
-        return marks
-
-    @property
-    def _buckets(self) -> int:
-        return 1 << (16 * len(self.observed)).bit_length()
-
-    def _bucket(self, values: Floats) -> np.ndarray:
-        cells = np.clip(values * (1 / (16 * self.rounding)), -1e18, 1e18)
-        return cells.astype(np.int64) & (self._buckets - 1)
+            snap(observed + side, observed, marks, self.rounding, True)
+        return observed, marks

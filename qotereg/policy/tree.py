@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
+from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, weighted_quantiles
 from qotereg.common.errors import warn
 from qotereg.common.progress import describe_duration, progress
 from qotereg.common.threads import in_threads
 
 EXACT_DEPTH = 2
 MAX_DEPTH = 6
+MAX_BINS = 256
 _SECONDS_PER_STEP = 1e-8
 _ANNOUNCED_SECONDS = 60
 
@@ -51,11 +52,17 @@ class Node:
 
 
 def learn_tree(
-    F: Floats, scores: Floats, sizes: Floats, depth: int, min_leaf: float
+    F: Floats,
+    scores: Floats,
+    sizes: Floats,
+    depth: int,
+    min_leaf: float,
+    bins: int | None = None,
 ) -> Node:
     """Return the best tree of depth 1 or 2, or a deeper one found by look-ahead.
 
-    Of trees that do equally well, the shallowest is chosen.
+    Of trees that do equally well, the shallowest is chosen. With ``bins``, the look-ahead
+    tries only that many quantiles of each column.
     """
     first, place = distinct_rows(F)
     rows = _Rows(
@@ -64,14 +71,15 @@ def learn_tree(
         np.bincount(place, sizes).astype(float),
         min_leaf,
         tie=1e-11 * np.abs(scores).sum(),
+        bins=bins,
     )
     passes = max(depth - 1, 0)
     depths = sum(np.log2(len(np.unique(column))) + 1 for column in rows.F.T)
     seconds = _SECONDS_PER_STEP * 2 * passes * rows.F.size * depths
-    if seconds > _ANNOUNCED_SECONDS:
+    if bins is None and seconds > _ANNOUNCED_SECONDS:
         warn(
             f"The search for this tree may take about {describe_duration(seconds)}. To be "
-            "quicker, use fewer variables, round them, or lower depth=. Ctrl-C stops it."
+            "quicker, give bins=64, use fewer variables, or lower depth=. Ctrl-C stops it."
         )
     with progress(passes * rows.F.size, "Tree search", "row") as advance:
         return rows.grow(depth, advance)
@@ -86,6 +94,7 @@ class _Rows:
     sizes: Floats
     min_leaf: float
     tie: float
+    bins: int | None
 
     @property
     def slack(self) -> float:
@@ -117,6 +126,9 @@ class _Rows:
         self, lookahead: int, advance: Callable[[int], object]
     ) -> Iterator[tuple[int, float, float]]:
         """Yield each feature's best cut, and the value of the best tree under it."""
+        if lookahead > 1 and self.bins is not None:
+            yield from self._binned_cuts(self.bins, advance)
+            return
         ranked = [np.unique(column, return_inverse=True) for column in self.F.T]
         for feature, (values, ranks) in enumerate(ranked):
             score, size = (
@@ -137,6 +149,50 @@ class _Rows:
                 )
             if lookahead > 1:
                 advance(len(ranks))
+
+    def _binned_cuts(
+        self, bins: int, advance: Callable[[int], object]
+    ) -> Iterator[tuple[int, float, float]]:
+        """The same for a look-ahead of two, from a table of each pair of binned columns."""
+        from qotereg.policy.binned_search import best_sides
+
+        codes = np.empty(self.F.shape[::-1], dtype=np.uint8)
+        for code, column in zip(codes, self.F.T, strict=True):
+            if len(tops := np.unique(column)) > bins:
+                tops = np.unique(
+                    weighted_quantiles(column, self.sizes, np.arange(1, bins) / bins)
+                )
+            code[:] = np.searchsorted(tops, column)
+        least = self.min_leaf - self.slack
+        for feature, column in enumerate(self.F.T):
+            sides = np.full((len(codes), 2, bins), -np.inf)
+
+            def search(
+                chosen: slice, root: int = feature, sides: Floats = sides
+            ) -> None:
+                scratch = np.empty((bins, bins, 2)), np.empty((3, bins, 2))
+                best_sides(
+                    codes[root],
+                    codes[chosen],
+                    self.scores,
+                    self.sizes,
+                    least,
+                    *scratch,
+                    sides[chosen],
+                )
+
+            in_threads(search, len(codes))
+            found = sides.max(axis=0).sum(axis=0)
+            if np.isfinite(found.max()):
+                low = (
+                    codes[feature] <= np.flatnonzero(found >= found.max() - self.tie)[0]
+                )
+                yield (
+                    feature,
+                    _round_cut(column[low].max(), column[~low].min()),
+                    found.max(),
+                )
+            advance(len(column))
 
     def _with_splits(
         self, ranks: Ints, cuts: Ints, ranked: list[Any], sides: Floats

@@ -143,9 +143,8 @@ def _settings(rule: LearnedRule) -> str:
     if settings.kind == CERTIFIED:
         return "ranking people by a smooth summary of their fitted upper bound on harm"
     if settings.kind == "tree":
-        search = (
-            "exact search" if rule.is_exact else "found by look-ahead, so NOT exact"
-        )
+        how = f"on {settings.bins} bins" if settings.bins else "by look-ahead"
+        search = "exact search" if rule.is_exact else f"found {how}, so NOT exact"
         return f"{search}; at least {settings.min_leaf:,} in each leaf"
     parts = [
         f"{name} = {value:.4g} ({'given' if getattr(settings, name) else 'cross-validated'})"

@@ -5,7 +5,7 @@ import pandas as pd
 from qotereg.analysis.confounding import GammaScan
 from qotereg.analysis.estimands import Scores
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.sensitivity import Ladder
+from qotereg.analysis.sensitivity import GaussianScan, Ladder
 from qotereg.policy.decisions import STATUSES
 from qotereg.render.blocks import facts, table
 from qotereg.render.numbers import formatted, number_format, percent
@@ -13,7 +13,9 @@ from qotereg.render.summary import Summary
 from qotereg.reports import selection, wording
 
 
-def summarize(fit: Fit, ladder: Ladder, rungs: pd.DataFrame) -> Summary:
+def summarize(
+    fit: Fit, ladder: Ladder, rungs: pd.DataFrame, scan: GaussianScan | None
+) -> Summary:
     show = number_format(rungs[["lower", "upper"]])
     rows = [
         [f"Mean {side} bound", *map(show, rungs[side])] for side in ("lower", "upper")
@@ -28,7 +30,7 @@ def summarize(fit: Fit, ladder: Ladder, rungs: pd.DataFrame) -> Summary:
         *fit.objections(ladder.rungs["none"]),
         "Each assumption implies those to its left: positive quadrant dependence, tail "
         "monotonicity, stochastic increasingness, rank invariance.",
-        _turning_note(ladder),
+        _turning_note(ladder, scan),
     ]
     if fit.problem.selection.has_scores:
         notes.append("For hidden confounding, use sensitivity(vary='gamma').")
@@ -40,8 +42,13 @@ def summarize(fit: Fit, ladder: Ladder, rungs: pd.DataFrame) -> Summary:
     return Summary("Sensitivity to the Dependence Assumption", blocks, notes)
 
 
-def _turning_note(ladder: Ladder) -> str:
-    if (turning := ladder.turning()) is None:
+def _turning_note(ladder: Ladder, scan: GaussianScan | None) -> str:
+    if scan is None:
+        return (
+            "For the correlation at which each decision turns under a Gaussian copula, see "
+            ".people."
+        )
+    if (turning := scan.turning(ladder.weights)) is None:
         return "Under a Gaussian copula, no decision depends on the correlation."
     share, (low, median, high) = turning
     return (

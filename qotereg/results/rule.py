@@ -67,7 +67,7 @@ class Rule:
 
     @property
     def is_exact(self) -> bool:
-        """False for a tree found by look-ahead, and for a kernel rule on landmarks."""
+        """False for a tree found by look-ahead or on bins, and for a kernel rule on landmarks."""
         return self._learned.is_exact
 
     @property

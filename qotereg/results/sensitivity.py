@@ -1,10 +1,12 @@
 """A sensitivity analysis, as users hold it."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.sensitivity import CORRELATIONS, climb
+from qotereg.analysis.sensitivity import CORRELATIONS, GaussianScan, Ladder
 from qotereg.common.arrays import weighted_mean
 from qotereg.data.frames import Table
 from qotereg.render.plots.canvas import Ax, Drawn
@@ -23,12 +25,6 @@ class Sensitivity(Summarized):
     table : DataFrame
         A row for each of none, PQD, TM, SI and RI: the mean bounds, the share of each
         status, the share treated, and both regrets.
-    people : DataFrame
-        For each row, ``weakest``: the first assumption under which the sign is not
-        ambiguous. ``decision_at_1``: the decision under a Gaussian copula with
-        correlation 1. ``turning_rho``: the correlation, to within 0.005, at which that
-        decision first turns as the correlation falls; missing if it never does.
-        ``turns``: how often it turns between 1 and -1, in steps of 0.05.
     bounds : DataFrame
         Each row's bounds under each assumption.
 
@@ -44,33 +40,51 @@ class Sensitivity(Summarized):
 
     def __init__(self, fit: Fit, newdata: Table | None = None) -> None:
         people = fit.people(newdata, weighted=True)
-        ladder = climb(fit, people)
-        self._fit, self._ladder = fit, ladder
+        ladder = Ladder.of(fit, people, fit.estimates if newdata is None else None)
+        self._fit, self._people, self._ladder = fit, people, ladder
         if newdata is not None:
             fit.warn_about(ladder.rungs["none"])
         self.table = pd.DataFrame(
             {name: report.scores_row(s) for name, s in ladder.scores.items()}
         ).T.rename_axis(survivors(ladder.population))
-        self.people = people.table(
-            weakest=ladder.weakest(),
-            decision_at_1=ladder.gaussian_decisions[0],
-            turning_rho=ladder.turning_rho,
-            turns=np.abs(np.diff(ladder.gaussian_decisions, axis=0)).sum(axis=0),
-        )
         sides = {
             n: people.table(lower=r.lower, upper=r.upper)
             for n, r in ladder.rungs.items()
         }
         self.bounds = pd.concat(sides, axis=1)
 
-    def summary(self) -> Summary:
-        """Return the ladder of assumptions as a table."""
-        return report.summarize(self._fit, self._ladder, self.table)
+    @cached_property
+    def _scan(self) -> GaussianScan:
+        return GaussianScan.of(self._fit, self._people)
+
+    @cached_property
+    def people(self) -> pd.DataFrame:
+        """Each row's weakest assumption, and its decisions under Gaussian copulas.
+
+        ``weakest``: the first assumption under which the sign is not ambiguous.
+        ``decision_at_1``: the decision at correlation 1. ``turning_rho``: the correlation, to
+        within 0.005, at which that first turns as the correlation falls; missing if it never
+        does. ``turns``: how often it turns between 1 and -1, in steps of 0.05.
+
+        The correlations are scanned when this is first read, which takes a while.
+        """
+        return self._people.table(
+            weakest=self._ladder.weakest(),
+            decision_at_1=self._scan.decisions[0],
+            turning_rho=self._scan.turning_rho,
+            turns=np.abs(np.diff(self._scan.decisions, axis=0)).sum(axis=0),
+        )
+
+    def summary(self, gaussian: bool = False) -> Summary:
+        """Return the ladder of assumptions as a table. ``gaussian`` adds a note on `people`."""
+        return report.summarize(
+            self._fit, self._ladder, self.table, self._scan if gaussian else None
+        )
 
     def plot(self, ax: Ax = None) -> Drawn:
-        """Draw the bounds, statuses and regret down the ladder, on four axes."""
-        ladder, label = self._ladder, wording.criterion_label(self._fit.problem)
+        """Draw the bounds, statuses and regret down the ladder, and the scan, on four axes."""
+        label = wording.criterion_label(self._fit.problem)
         shares = [
-            weighted_mean(row, ladder.weights) for row in ladder.gaussian_decisions
+            weighted_mean(row, self._ladder.weights) for row in self._scan.decisions
         ]
         return plot_sensitivity(self.table, CORRELATIONS, np.array(shares), label, ax)

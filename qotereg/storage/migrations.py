@@ -160,6 +160,7 @@ def _from_version_3(record: Record) -> Record:
     added: dict[str, dict[str, object]] = {
         "problem": options,
         "described_problem": options,
+        "rule_settings": {"bins": None},
         "fit": {"evidence": []},
         "bounded_marginals": dict.fromkeys(
             ("keeps_support", "sharpened", "rejected"), False

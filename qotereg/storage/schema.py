@@ -449,6 +449,7 @@ _RULES: Schema = {
         "seed": COUNT,
         "depth": COUNT,
         "min_leaf": COUNT,
+        "bins": COUNT | NOTHING,
         "penalty": POSITIVE | NOTHING,
         "bandwidth": POSITIVE | NOTHING,
     },

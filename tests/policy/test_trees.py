@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qotereg import QoteWarning
+from qotereg import QoteWarning, load
 from qotereg.policy import tree
+from qotereg.policy.tree import learn_tree
 from tests.helpers import fit
 
 
@@ -109,3 +110,29 @@ def test_a_long_search_is_announced(res, monkeypatch):
     monkeypatch.setattr(tree, "_ANNOUNCED_SECONDS", 0)
     with pytest.warns(QoteWarning, match="may take about"):
         res.learn_rule("age")
+
+
+@pytest.mark.parametrize("min_leaf", [1, 25])
+def test_bins_lose_nothing_where_columns_have_few_values_and_little_elsewhere(min_leaf):
+    rng = np.random.default_rng(0)
+    F, sizes = rng.normal(size=(400, 4)), rng.integers(1, 3, 400).astype(float)
+    scores = F[:, 0] * F[:, 2] + rng.normal(size=400)
+
+    def values(columns):
+        trees = [
+            learn_tree(columns, scores, sizes, 2, min_leaf, bins) for bins in (None, 32)
+        ]
+        assert min(sizes[leaf].sum() for leaf in trees[1].leaves(columns)) >= min_leaf
+        return [scores @ tree.decide(columns) for tree in trees]
+
+    exact, binned = values((2 * F).round())
+    assert binned == pytest.approx(exact)
+    exact, binned = values(F)
+    assert 0.9 * exact < binned <= exact + 1e-9
+
+
+def test_a_binned_tree_says_that_it_is_not_exact(res):
+    res.learn_rule("age + aps1", bins=8).save("binned.qote")
+    rule = load("binned.qote")
+    assert not rule.is_exact
+    assert "found on 8 bins, so NOT exact" in rule.summary().as_text()

@@ -122,6 +122,7 @@ def test_a_seed_gives_one_result_on_any_workers(df):
 
     res = fit(df)
     expected = res.bootstrap(6, seed=3).draws
+    harm = res.cross_fit().harm()
     assert not np.array_equal(expected, res.bootstrap(6, seed=4).draws)
     for backend in ("loky", "threading"):
         with joblib.parallel_config(backend=backend):
@@ -135,16 +136,19 @@ def test_a_seed_gives_one_result_on_any_workers(df):
         "dashboard_address": None,
     }
     with LocalCluster(**settings) as cluster, Client(cluster) as client:
-        with joblib.parallel_config(backend="dask"):
-            np.testing.assert_array_equal(res.bootstrap(6, seed=3).draws, expected)
-        assert (
-            sum(
+
+        def tasks_done():
+            return sum(
                 client.run(
                     lambda dask_worker: dask_worker.state.executed_count
                 ).values()
             )
-            > 0
-        )
+
+        with joblib.parallel_config(backend="dask"):
+            np.testing.assert_array_equal(res.bootstrap(6, seed=3).draws, expected)
+            replicates = tasks_done()
+            assert res.cross_fit().harm().equals(harm)
+        assert 0 < replicates < tasks_done()
 
 
 def test_no_replicate_lacks_a_rare_level_or_arm():

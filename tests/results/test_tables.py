@@ -53,8 +53,10 @@ def test_every_export_follows_edits_to_the_tables(res):
         )
     assert "<b>" not in summary.as_html()
     assert summary.as_frames()[-1].loc["Waves", "value"] == 7
-    summary.add_table_2cols(res)
-    assert "Df Residuals" in summary.as_text()
+    summary.add_table_2cols(
+        res, gleft=[("Dep. Variable:", None), ("Df Residuals:", None)], gright=[]
+    )
+    assert summary.as_frames()[-1].loc["Df Residuals"].iloc[0] == res.nobs - 8
 
 
 def test_a_single_table_escapes_its_text(schools):

@@ -19,6 +19,8 @@ U, W, AREA, DENSITY, PRIORITY, OLD_DEPTH, DUAL, WEIGHT, PIVOT, FACTOR, NEED, COL
 ROW, SUMS, MORE_SUMS, AS_LEFT, AS_RIGHT = range(12 * LENGTH, 17 * LENGTH, LENGTH)
 # The same as AS_RIGHT, for the fences of one span, a row for each of the four.
 FENCE_0, FENCE_1, FENCE_2, FENCE_3 = range(17 * LENGTH, 21 * LENGTH, LENGTH)
+# One number: how far t moves for a unit of mass.
+STEP = OLD_DEPTH + LENGTH - 1
 
 STACK, DEPTH, TIGHT, LEFT, RIGHT, SPAN_DEPTH, PIVOT_ROW, PENDING = range(
     0, 8 * LENGTH, LENGTH

@@ -21,6 +21,7 @@ from qotereg.bounds.staircase.scratch import (
     DEPTH,
     OLD_DEPTH,
     PRIORITY,
+    STEP,
     U,
     W,
     new_scratch,
@@ -40,6 +41,7 @@ def _closed_form_search(
     limit: float,
     low: float,
     high: float,
+    t: float,
     u: Floats,
     w: Floats,
     real: Floats,
@@ -47,11 +49,14 @@ def _closed_form_search(
 ) -> float:
     """Return the least difference from low on with mass <= limit, or else high.
 
-    If the limit is NaN, return the mass at low.
+    It looks first at t. If the limit is NaN, it returns the mass there.
     """
-    over = under = np.nan
-    turn, t = 0, low
+    turn, last_t, last_mass = 0, np.nan, np.nan
     while low < high or np.isnan(limit):
+        if not np.isnan(limit):
+            if turn > 3 and turn % 2 == 0:
+                t = middle_difference(a, b, k, low, high)
+            t = min(t, np.nextafter(high, -np.inf)) if t > low else low
         n, below, above = find_corners(a, b, k, edges, t, u, w)
         if reduction == UNRESTRICTED:
             mass = unrestricted_mass(u, w, n, k)
@@ -62,13 +67,13 @@ def _closed_form_search(
         if np.isnan(limit):
             return mass
         if mass <= limit:
-            high, under = below, limit - mass
+            high = below
         else:
-            low, over = above, mass - limit
-        turn += 1
-        t = low + (high - low) * over / (over + under)
-        if low < high and (turn % 4 == 0 or not low <= t < high):
-            t = middle_difference(a, b, k, low, high)
+            low = above
+        # The secant's slope is kept from one search to the next.
+        if 0.0 < (t - last_t) / (last_mass - mass) < np.inf:
+            real[STEP] = (t - last_t) / (last_mass - mass)
+        turn, last_t, last_mass, t = turn + 1, t, mass, t + (mass - limit) * real[STEP]
     return high
 
 
@@ -92,6 +97,7 @@ def _solve_rows(
     """
     k, real, whole = first.shape[1], flat(reals, 0), flat(wholes, 0)
     u, w, gap, is_warm = flat(reals, U), flat(reals, W), 0.0, False
+    offset = real[STEP] = 0.0
     for row in range(len(out)):
         a, b = flat(first, row * k), flat(second, row * k)
         edges = flat(all_edges, 0 if are_equal else row * (2 * k + 2))
@@ -103,12 +109,12 @@ def _solve_rows(
             for j in range(shift, k):
                 low = max(low, a[j - shift] - b[j])
             high = low if reduction == UNRESTRICTED and are_equal else high
-        turn, t = 0, low
+        turn, start, t = 0, low, low + offset if searching else low
         while low < high or not searching:
             if searching or reduction != STOCHASTIC:
                 aim = limit - gap if reduction == STOCHASTIC else limit
                 t = _closed_form_search(
-                    reduction, a, b, k, edges, aim, low, high, u, w, real, whole
+                    reduction, a, b, k, edges, aim, low, high, t, u, w, real, whole
                 )
             if reduction != STOCHASTIC:
                 high = t
@@ -139,7 +145,7 @@ def _solve_rows(
                 high = below
             else:
                 low = above
-        out[row] = high if searching else high / k
+        out[row], offset = high if searching else high / k, high - start
 
 
 def solve_rows(

@@ -41,6 +41,7 @@ class PolicyViews(EstimateViews):
         penalty: float | None = None,
         bandwidth: float | None = None,
         seed: int = 0,
+        bins: int | None = None,
     ) -> Rule:
         """Learn a simple rule with low maximum regret.
 
@@ -63,6 +64,9 @@ class PolicyViews(EstimateViews):
             sigma is 1 / h. By default it is cross-validated.
         seed : int, default 0
             For cross-validation, and for the kernel's landmarks in large samples.
+        bins : int, optional
+            For a large tree search: try only so many quantiles of each column, up to 256,
+            for every split but the last. That is far quicker, and not exact.
 
         Returns
         -------
@@ -82,6 +86,7 @@ class PolicyViews(EstimateViews):
             seed,
             depth=depth,
             min_leaf=min_leaf,
+            bins=bins,
             penalty=penalty,
             bandwidth=bandwidth,
         )

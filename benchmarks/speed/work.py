@@ -1,0 +1,42 @@
+"""Work that is timed in a new process, with this release or the first. It uses public names only."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.designs import HEART
+from benchmarks.speed.timing import timed
+from qotereg import datasets, qote_policy
+
+NAMES = [f"x{i}" for i in range(10)]
+
+
+def heart_fit(data):
+    return qote_policy(HEART, treat="rhc", data=data, tau=0.25, assume="SI")
+
+
+def heart_seconds():
+    data = datasets.load_rhc()
+    return timed(lambda: heart_fit(data), 9)[0]
+
+
+def heart_summary():
+    return len(heart_fit(datasets.load_rhc()).summary().as_text())
+
+
+def whole_call(rows, assume):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(rows, 10)), columns=NAMES)
+    data["d"], effect = rng.integers(0, 2, rows), 1 + data["x0"]
+    noise = (1 + 0.5 * data["d"]) * rng.normal(size=rows)
+    data["y"] = 0.3 * data[NAMES].sum(axis=1) + data["d"] * effect + noise
+
+    def call(part):
+        return qote_policy("y ~ " + " + ".join(NAMES), "d", part, 0.25, assume)
+
+    call(data[:500])
+    seconds, res = timed(
+        lambda: call(data), 3 if rows <= 100_000 and assume == "none" else 1
+    )
+    truth = effect - 0.6745 * 1.75**0.5  # The QoTE if the errors correlate at 0.5.
+    assert truth.between(res.bounds["lower"], res.bounds["upper"]).mean() > 0.98
+    return seconds
