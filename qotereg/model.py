@@ -125,9 +125,10 @@ def qote_policy(
     gamma : float, optional
         For ``selection="confounded"``: hidden causes move the odds of treatment by at most
         this factor.
-    unit, time : str, optional
-        For ``selection="panel"``: the columns of the unit and the period. Without ``time``,
-        no period effects are removed.
+    unit : str, optional
+        For ``selection="panel"``: the column that names the units.
+    time : str, optional
+        The column of their periods. Without it, no period effects are removed.
     normal : bool, default True
         False lets a Roy model's errors have any shape.
 

@@ -83,7 +83,9 @@ def binned_tree():
         lambda: res.learn_rule(" + ".join(data.columns[:200]), bins=64), 1
     )
     exact = res.learn_rule("x0 + x1").max_regret
-    measured = f"regret {rule.max_regret:.4f}; the exact tree on the two columns that matter {exact:.4f}"
+    measured = (
+        f"regret {rule.max_regret:.4f}; exactly, on the two that matter, {exact:.4f}"
+    )
     yield Result(
         "A tree of depth 2, 100,000 rows, 200 columns, `bins=64`",
         measured,

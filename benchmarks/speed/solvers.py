@@ -14,7 +14,7 @@ from qotereg.policy.hinge import minimize_hinge
 
 
 def compared(work, solvers, loss):
-    """Time each, and measure its loss. Ours is first, and is set against the fastest that is as good."""
+    """Time each. Ours is first, and is set against the fastest whose loss is as low."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = {name: timed(solve, 1) for name, solve in solvers.items()}

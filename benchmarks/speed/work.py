@@ -1,4 +1,4 @@
-"""Work that is timed in a new process, with this release or the first. It uses public names only."""
+"""Work that is timed with this release or the first, and so uses public names only."""
 
 import numpy as np
 import pandas as pd

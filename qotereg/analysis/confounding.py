@@ -17,7 +17,7 @@ from qotereg.common.arrays import (
 )
 from qotereg.common.blocks import map_rows
 from qotereg.common.errors import muted
-from qotereg.common.grids import MAX_GRID
+from qotereg.common.grids import ample_grid
 from qotereg.data.people import People
 from qotereg.marginals.selection.confounded import ConfoundedMarginals, Unwidened
 from qotereg.policy.decisions import Interval
@@ -54,7 +54,7 @@ class GammaScan:
         if not len(first):
             raise ValueError("newdata has no complete row.")
         turning, ambiguous, *ends = map_rows(
-            scan, len(first), "Gammas", is_thread_safe=effects.is_thread_safe
+            scan, len(first), "Gammas", is_thread_safe=effects.problem.is_thread_safe
         )[place].T
         intervals = list(map(Interval, ends[::2], ends[1::2]))
         return cls(
@@ -106,7 +106,7 @@ def _coarseness(effects: Effects, ambiguous: Floats) -> list[str]:
     text = (
         f"Beyond gamma = {reach:.3g}, the bounds need quantiles further out than grid={grid} "
         "has, so they are too narrow, and signs seem more robust than they are. Use "
-        f"grid={min(2 * needed, MAX_GRID)}."
+        f"grid={ample_grid(needed)}."
     )
     return [] if np.all(ambiguous <= reach) else [text]
 

@@ -102,12 +102,6 @@ class Effects:
             )
         return Effects(problem, self.marginals)
 
-    @property
-    def is_thread_safe(self) -> bool:
-        """The user's own code may not be."""
-        estimator = self.problem.estimator
-        return estimator.without_code() is estimator and self.criterion.function is None
-
     def seconds_per_row(self, grid: int | None = None) -> float:
         return self.criterion.seconds_per_row(
             self.dependence, grid or self.problem.grid
@@ -152,7 +146,7 @@ class Effects:
             return found
 
         return map_rows(
-            solve, len(first), "Bounds", seconds_per_row, self.is_thread_safe
+            solve, len(first), "Bounds", seconds_per_row, self.problem.is_thread_safe
         )[place].T
 
     def estimates(self, X: Floats, cost: Floats) -> Estimates:

@@ -23,7 +23,7 @@ from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import warn
 from qotereg.common.findings import Caution, Check
-from qotereg.common.grids import MAX_GRID
+from qotereg.common.grids import ample_grid
 from qotereg.data.frames import Table
 from qotereg.data.people import People
 from qotereg.data.study import Study
@@ -294,7 +294,7 @@ class Fit:
             found.append(
                 "At this gamma and tau, the bounds need quantiles further out than "
                 f"grid={self.problem.grid} has, so they are too narrow. Use "
-                f"grid={min(2 * needed, MAX_GRID)}."
+                f"grid={ample_grid(needed)}."
             )
         if against := int(np.nansum(estimates.contradicted)):
             found.append(self.problem.dependence.assumption.complaint(against, total))

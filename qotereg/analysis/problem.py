@@ -39,6 +39,9 @@ from qotereg.marginals.selection.models import (
 from qotereg.marginals.selection.roy import Roy
 from qotereg.marginals.selection.unconfounded import Unconfounded
 
+# Past the second, refits side by side would take too much memory, or hold up Ctrl-C.
+_FEW_ROWS, _MANY_ROWS = 2000, 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -101,6 +104,21 @@ class Problem:
     @property
     def tau(self) -> float:
         return self.criterion.tau
+
+    @property
+    def is_thread_safe(self) -> bool:
+        """The user's own code may not be."""
+        return (
+            self.estimator.without_code() is self.estimator
+            and self.criterion.function is None
+        )
+
+    def suits_threads(self, rows: int) -> bool:
+        """Tell whether whole refits gain from threads. Small ones wait for the interpreter."""
+        is_quick = self.estimator.is_linear and not self.criterion.seconds_per_row(
+            self.dependence.solver, self.grid
+        )
+        return self.is_thread_safe and is_quick and _FEW_ROWS <= rows <= _MANY_ROWS
 
     def changed(self, **changes: Any) -> "Problem":
         return Problem.of(self.options.changed(**changes))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import event, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from qotereg.common.progress import is_interactive
 
@@ -51,17 +51,15 @@ def kernel(function: F) -> F:
 def subroutine(function: F) -> F:
     """Compile a function that only kernels call and that allocates nothing.
 
-    Leaving out the Python wrapper and reference counting shortens both
-    compilation and calls.
+    Leaving out reference counting shortens both compilation and calls. Unlike a jitted
+    function, this is not compiled again for each literal argument.
     """
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    return register_jitable(_nrt=False, **_OPTIONS)(function)
 
 
 def summing(function: F) -> F:
     """Compile a subroutine that may add its terms in any order, which vectorizes a sum."""
-    return numba.njit(
-        no_cpython_wrapper=True, _nrt=False, fastmath={"reassoc"}, **_OPTIONS
-    )(function)
+    return register_jitable(_nrt=False, fastmath={"reassoc"}, **_OPTIONS)(function)
 
 
 def inlined(function: F) -> F:

@@ -162,3 +162,8 @@ class Grids:
             lambda y1, y0: (y1.at_levels(levels), y0.at_levels(levels)),
             lambda grids: grids.at_levels(levels),
         )
+
+
+def ample_grid(least: int) -> int:
+    """Return a grid with five levels in a tail where the ``least`` has only one."""
+    return min(5 * least, MAX_GRID)

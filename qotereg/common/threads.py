@@ -9,6 +9,7 @@ from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
+Given = TypeVar("Given")
 Found = TypeVar("Found")
 
 _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
@@ -56,14 +57,14 @@ def in_threads(work: Callable[[slice], None], rows: int) -> None:
 
 
 def in_order(
-    work: Callable[[slice], Found], blocks: Iterable[slice], threads: int
+    work: Callable[[Given], Found], blocks: Iterable[Given], threads: int
 ) -> Iterator[Found]:
     """Yield each block's result. Few are begun ahead, so that Ctrl-C need not wait for many."""
     if threads <= 1:
         yield from map(work, blocks)
         return
 
-    def alone(block: slice) -> Found:
+    def alone(block: Given) -> Found:
         with limit_threads(1):
             return work(block)
 

@@ -1,13 +1,13 @@
 """Running refits on joblib's workers, with the same numbers for any number of them."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 from qotereg.common.errors import muted, warn
 from qotereg.common.process_state import one_blas_thread
 from qotereg.common.progress import describe_duration, progress, without_progress
-from qotereg.common.threads import limit_threads, thread_count
+from qotereg.common.threads import in_order, limit_threads, thread_count
 
 _PILOT_SECONDS, _LONG_RUN_SECONDS = 5.0, 600.0
 
@@ -26,8 +26,12 @@ def in_parallel(
     n_jobs: int | None,
     label: str,
     unit: str,
+    suits_threads: bool = False,
 ) -> list[Found]:
-    """Return the work's results in order. The work's own warnings and bars are held back."""
+    """Return the work's results in order. The work's own warnings and bars are held back.
+
+    Without workers, work that ``suits_threads`` is shared among this process's.
+    """
     from joblib import Parallel, delayed, effective_n_jobs
 
     threads = thread_count() if effective_n_jobs(n_jobs) == 1 else 1
@@ -36,10 +40,14 @@ def in_parallel(
     except ValueError:  # This backend can only return everything at the end.
         parallel = Parallel(n_jobs)
     found, may_warn = [], True
+
+    def results() -> Iterable[Found]:
+        if suits_threads and threads > 1:
+            return in_order(lambda given: _quietly(work, given, 1), each, threads)
+        return parallel(delayed(_quietly)(work, given, threads) for given in each)
+
     with progress(len(each), label, unit) as advance, one_blas_thread():
-        for result in parallel(
-            delayed(_quietly)(work, given, threads) for given in each
-        ):
+        for result in results():
             found.append(result)
             advance(1)
             if (

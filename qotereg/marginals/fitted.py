@@ -192,7 +192,7 @@ class Marginals(ABC):
         from qotereg.marginals.snapping import snap
 
         observed = np.array(self.observed, dtype=float)
-        marks = np.zeros(1 << (4 * len(observed)).bit_length(), dtype=np.uint8)
+        marks = np.zeros(1 << (len(observed) // 2).bit_length(), dtype=np.int64)
         for side in (-self.rounding, self.rounding):
             snap(observed + side, observed, marks, self.rounding, True)
         return observed, marks

@@ -136,6 +136,15 @@ def test_masses_equal_repeated_atoms(dependence, better):
         )
 
 
+def test_the_finest_grid_stays_on_the_fast_path(monkeypatch):
+    monkeypatch.setattr(reduced, "covering_mass_by_cvxopt", None)
+    res = fit(
+        datasets.simulate(5000), "y ~ age + aps1", tau=0.5, grid=2000, rows=range(60)
+    )
+    wider = res.update(assume="TM").bounds
+    assert res.bounds["lower"].between(wider["lower"], wider["lower"] + 0.2).all()
+
+
 def test_small_masses_stay_on_the_fast_path(monkeypatch):
     data = datasets.simulate(300).round({"y": 0})
     monkeypatch.setattr(reduced, "covering_mass_by_cvxopt", None)

@@ -314,12 +314,12 @@ def test_a_grid_that_cannot_follow_gamma_into_the_tail_says_so():
         "y": rng.normal(size=4000) + 4.4 * (np.arange(4000) % 2),
     }
     res = qote_policy("y ~ 1", "d", data, 0.05, marginals="empirical")
-    with pytest.warns(QoteWarning, match="Beyond gamma = 5,.*Use grid=400"):
+    with pytest.warns(QoteWarning, match="Beyond gamma = 5,.*Use grid=1000"):
         res.sensitivity(vary="gamma")
     with pytest.warns(QoteWarning, match="further out than grid=100"):
         res.update(selection="confounded", gamma=6)
     assert (
-        res.update(grid=400)
+        res.update(grid=1000)
         .sensitivity(vary="gamma")
         .people["ambiguous_gamma"]
         .notna()

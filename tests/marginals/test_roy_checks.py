@@ -35,7 +35,8 @@ def test_lognormal_errors_do_not():
 
 
 def test_with_no_maximum_the_parameter_is_named(rhc):
-    with pytest.raises(
-        SolverError, match=r"(correlation runs to|along ').*Use selection="
+    with (
+        pytest.warns(QoteWarning, match="many ties"),
+        pytest.raises(SolverError, match=r"correlation runs to \+1.*Use normal=False"),
     ):
         qote_policy("y ~ age + aps1", "rhc", rhc, selection="RY")

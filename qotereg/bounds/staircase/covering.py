@@ -290,7 +290,7 @@ def _steepest(
 
 
 @inlined
-def _entering(n: int, spans: int, real: Floats, whole: Ints) -> tuple[int, int]:
+def _entering(n: int, k: int, spans: int, real: Floats, whole: Ints) -> tuple[int, int]:
     """Return the span to bring in, (s, s) to loosen corner s, or (0, 0) if optimal."""
     best, left, right = -1e-11, 0, 0
     for s in range(1, n + 1):
@@ -299,12 +299,13 @@ def _entering(n: int, spans: int, real: Floats, whole: Ints) -> tuple[int, int]:
     if left:
         return left, right
     _price(n, real)
-    start = 0
+    # Reduced costs are differences of numbers as large as k squared.
+    start, margin = 0, min(1e-9, 1e-14 * k * k)
     for span in range(spans + 1):
         stop = whole[FENCE_END + span]
         # A span of the basis is not a candidate to enter it.
         best, first, last = _steepest(
-            start, stop - start, span < spans, 1e-9, best, real, whole
+            start, stop - start, span < spans, margin, best, real, whole
         )
         left, right, start = first if last else left, last or right, stop
     return left, right
@@ -425,9 +426,45 @@ def _cover_cost(n: int, k: int, spans: int, real: Floats, whole: Ints) -> float:
     return upper
 
 
+@subroutine
+def _overspent(n: int, real: Floats) -> float:
+    """Return the most that the dual values charge any span beyond its cost, as a share of it.
+
+    All the spans with one right end are extended together. Unlike in pricing, no term is
+    negative, so no digits cancel on a fine grid or on tiny masses.
+    """
+    excess = 1e-13
+    for s in range(1, n + 1):
+        real[FENCE_0 + s - 1] = real[FENCE_1 + s - 1] = real[FENCE_2 + s - 1] = 0.0
+        width, drop, dual, found = (
+            real[U + s],
+            real[W + s] - real[W + s + 1],
+            real[DUAL + s],
+            0,
+        )
+        for left in range(s):
+            rate = real[FENCE_0 + left] + dual * (width - real[U + left])
+            charge = real[FENCE_1 + left] + rate * drop
+            cost = real[FENCE_2 + left] + (width - real[U + left]) * drop
+            real[FENCE_0 + left], real[FENCE_1 + left], real[FENCE_2 + left] = (
+                rate,
+                charge,
+                cost,
+            )
+            found += charge > (1.0 + excess) * cost
+        for left in range(s if found else 0):
+            if real[FENCE_1 + left] > (1.0 + excess) * real[FENCE_2 + left]:
+                excess = real[FENCE_1 + left] / real[FENCE_2 + left] - 1.0
+    return excess
+
+
 @inlined
-def covering_mass(n: int, k: int, enough: float, real: Floats, whole: Ints) -> float:
-    """Return the certified least mass under SI, or NaN; or any cover's that is small ``enough``.
+def covering_mass(
+    n: int, k: int, limit: float, stops_early: bool, real: Floats, whole: Ints
+) -> float:
+    """Return the certified least mass under SI, or NaN.
+
+    Given a ``limit`` that is not NaN, only the side of it that the mass is on is certified.
 
     AREA and PRIORITY must be filled; any priorities give the same answer. The certificate
     trusts nothing but the proposed weights and dual values. It repairs each into a feasible
@@ -442,25 +479,22 @@ def covering_mass(n: int, k: int, enough: float, real: Floats, whole: Ints) -> f
         for span in range(spans):
             s = whole[PIVOT_ROW + span]
             value += real[DUAL + s] * (real[U + s] + real[W + s] - k)
-        left, right = _entering(n, spans, real, whole)
+        left, right = _entering(n, k, spans, real, whole)
         out_left, out_right = _leaving(n, k, spans, left, right, real, whole)
-        if right == 0 or value <= enough:
+        if right == 0 or (stops_early and value <= limit):
             upper = _cover_cost(n, k, spans, real, whole)
-            if upper <= enough:
+            if upper <= limit:
                 return upper
         if right == 0:
             lower, allowed = 0.0, CERTIFIED_TO
-            whole[FENCES], whole[FENCES + n + 1] = 0, n + 1
             for s in range(1, n + 1):
                 if real[U + s] != int(real[U + s]) or real[W + s] != int(real[W + s]):
                     allowed = UNEQUAL_CERTIFIED_TO
-                whole[FENCES + s], real[DUAL + s] = s, max(real[DUAL + s], 0.0)
+                real[DUAL + s] = max(real[DUAL + s], 0.0)
                 lower += real[DUAL + s] * (real[U + s] + real[W + s] - k)
-            _price(n, real)
-            excess = -_steepest(right, n + 2, right > 0, 0.0, -1e-13, real, whole)[0]
-            return (
-                upper if abs(upper - lower / (1.0 + excess)) <= allowed * k else np.nan
-            )
+            lower /= 1.0 + _overspent(n, real)
+            is_certain = lower > limit or abs(upper - lower) <= allowed * k
+            return upper if is_certain else np.nan
         if out_right == 0:
             break
         if left == right:

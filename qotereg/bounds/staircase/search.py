@@ -130,7 +130,7 @@ def _solve_rows(
                 for s in range(1, n + 1 if is_warm else 0):
                     real[PRIORITY + s] = real[OLD_DEPTH + int(u[s] + k - w[s])]
                 # The lowest candidate needs only a cover that is cheap enough, and not the best.
-                mass = covering_mass(n, k, limit if t <= low else np.nan, real, whole)
+                mass = covering_mass(n, k, limit, t <= low, real, whole)
                 # Corners move as t does, so depths are remembered by place along the diagonal.
                 s, is_warm = 1, searching
                 for place in range(2 * k + 1 if searching else 0):

@@ -67,6 +67,7 @@ class CrossFitting:
             n_jobs,
             "Cross-fitting",
             "fold",
+            problem.suits_threads(len(subjects.source)),
         )
         splits = []
         for start, fold in zip(range(0, len(refits), folds), deals, strict=True):
