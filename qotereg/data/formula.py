@@ -165,7 +165,7 @@ def _provided_for(node: ast.AST) -> set[str]:
     return set()
 
 
-def _has_a_value_per_row(value: Any, frame: pd.DataFrame) -> bool:
+def has_a_value_per_row(value: Any, frame: pd.DataFrame) -> bool:
     return isinstance(value, np.ndarray | pd.Series) and value.shape == (len(frame),)
 
 
@@ -189,7 +189,7 @@ def resolve(
                 f"The formula reads from the table {name!r}, whose rows may not line up with "
                 "the data's. Write the column's name alone, such as age, and not df.age."
             )
-        elif _has_a_value_per_row(value, frame):
+        elif has_a_value_per_row(value, frame):
             own_columns[name] = value
         elif name in variables and name not in usage.alone:
             # A copy keeps later changes to a list of knots, say, out of predictions.

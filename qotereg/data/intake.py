@@ -48,7 +48,7 @@ def read_study(
         frame,
         named,
     )
-    parsed = parse_checked(formula, frame, left_out)
+    parsed = parse_checked(formula, frame, variables, left_out)
     if len(parsed.lhs_termlist) != 1 or not parsed.rhs_termlist:
         raise ValueError(
             f"The formula {formula!r} needs one outcome on the left of '~' and terms "
@@ -163,7 +163,7 @@ def _read_controls(
     left_out: set[str],
 ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     parsed = (
-        parse_checked(formula, frame, left_out)
+        parse_checked(formula, frame, variables, left_out)
         if isinstance(formula, str) and formula.strip()
         else None
     )

@@ -1,5 +1,6 @@
 """From one side of a formula to its cleaned columns and its design."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from qotereg.common.errors import warn
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
 from qotereg.data.dots import with_covariates
-from qotereg.data.formula import Usage, parse, resolve
+from qotereg.data.formula import Usage, has_a_value_per_row, parse, resolve
 from qotereg.data.frames import column_of, per_row
 from qotereg.data.misreadings import check_reading
 from qotereg.data.r_spellings import with_factors
@@ -21,10 +22,21 @@ from qotereg.data.terms import with_module_names
 
 
 def parse_checked(
-    formula: str, frame: pd.DataFrame, left_out: Collection[str] = ()
+    formula: str,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    left_out: Collection[str] = (),
 ) -> patsy.ModelDesc:
     parsed = parse(formula, frame.columns)
-    check_reading(formula, frame, left_out)
+    own = {
+        name: np.asarray(variables[name])
+        for name in set(re.findall(r"\w+", formula)) & set(variables)
+        if name not in frame.columns and has_a_value_per_row(variables[name], frame)
+    }
+    own = {
+        name: values for name, values in own.items() if values.shape == (len(frame),)
+    }
+    check_reading(formula, frame.assign(**own) if own else frame, left_out)
     return parsed
 
 
@@ -37,7 +49,7 @@ def read_rule_design(
 ) -> Design:
     """Return the design of a rule's right-hand side, in which a dot is the fit's covariates."""
     formula = with_covariates(with_factors(formula, variables), fitted)
-    parsed = parse_checked(formula, frame)
+    parsed = parse_checked(formula, frame, variables)
     if parsed.lhs_termlist or not parsed.rhs_termlist:
         raise ValueError(
             f"A rule's formula lists only what the rule may use, as in 'age + sex', but "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qotereg import QoteWarning, load
+from qotereg import QoteWarning, load, qote_policy
 from tests.helpers import assert_same, fit
 
 
@@ -84,6 +84,13 @@ def test_controls_and_rules_are_read_as_carefully(data):
     ):
         with pytest.raises(ValueError, match=re.escape("I(age**2)")):
             call()
+
+
+def test_an_array_of_the_users_own_is_read_as_carefully(data):
+    years = data["age"].to_numpy()  # noqa: F841
+    with pytest.raises(ValueError, match=re.escape("I(years**2)")):
+        qote_policy("y ~ years + years**2", "rhc", data)
+    assert qote_policy("y ~ years + I(years**2)", "rhc", data, grid=4).nobs == 400
 
 
 def test_what_may_be_meant_either_way_is_fitted_with_a_warning(data):
