@@ -27,11 +27,27 @@ _JTPA_COLUMNS = (
 )
 
 
-def load_rhc() -> pd.DataFrame:
+# Two more, adld3p and urin1, are missing for over half of the patients.
+_RHC_CONFOUNDERS = (
+    "race edu income ninsclas cat1 cat2 ca das2d3pc scoma1 wtkilo1 temp1 meanbp1 resp1 "
+    "hrt1 pafi1 paco21 ph1 wblc1 hema1 sod1 pot1 crea1 bili1 alb1 resp card neuro gastr "
+    "renal meta hema seps trauma ortho cardiohx chfhx dementhx psychhx chrpulhx renalhx "
+    "liverhx gibledhx malighx immunhx transhx amihx"
+)
+
+
+def load_rhc(confounders: bool = False) -> pd.DataFrame:
     """Load the right heart catheterization data: 5,735 critically ill patients.
 
     The treatment was **not** randomized. The file is downloaded once and cached, or
     read from the folder that the environment variable ``QOTEREG_DATA`` names.
+
+    Parameters
+    ----------
+    confounders : bool, default False
+        True adds, after the nine columns below, the study's 46 other measures at
+        admission, under their own names: background, diagnoses, vital signs, laboratory
+        results and medical history. They suit ``controls=``.
 
     Returns
     -------
@@ -54,7 +70,7 @@ def load_rhc() -> pd.DataFrame:
     (5735, 9)
     """
     raw = pd.read_csv(RHC.path())
-    return pd.DataFrame(
+    patients = pd.DataFrame(
         {
             "y": raw["t3d30"].astype(float),
             "rhc": (raw["swang1"] == "RHC").astype(int),
@@ -68,6 +84,9 @@ def load_rhc() -> pd.DataFrame:
             "aps1": raw["aps1"],
         }
     )
+    if not confounders:
+        return patients
+    return patients.join(raw[_RHC_CONFOUNDERS.split()].fillna({"cat2": "No other"}))
 
 
 def load_jtpa(instrument: bool = False) -> pd.DataFrame:

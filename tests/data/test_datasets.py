@@ -83,6 +83,14 @@ def test_the_real_data_have_their_published_counts(rhc, jtpa):
     assert jtpa.notna().all(axis=None)
 
 
+def test_the_heart_studys_confounders_are_complete_and_precede_treatment(rhc):
+    full = datasets.load_rhc(confounders=True)
+    assert full.shape == (5735, 55)
+    assert full.iloc[:, :9].equals(rhc)
+    assert full.notna().all(axis=None)
+    assert not {"death", "dth30", "t3d30", "swang1", "dschdte"} & set(full)
+
+
 def test_the_simulators_truth_is_the_quantile_of_its_effects():
     data = datasets.simulate(200_000)
     for tau in (0.25, 0.9):
