@@ -1,7 +1,7 @@
 import pytest
 
 from qotereg import datasets, qote_policy
-from tests.helpers import CARD
+from tests.helpers import FORMULA
 
 
 @pytest.fixture(scope="session")
@@ -21,4 +21,6 @@ def df():
 
 @pytest.fixture(scope="session")
 def res():
-    return qote_policy(CARD, "rhc", datasets.simulate(800, seed=1), 0.25, "SI", grid=40)
+    return qote_policy(
+        FORMULA, "rhc", datasets.simulate(800, seed=1), 0.25, "SI", grid=40
+    )

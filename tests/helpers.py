@@ -6,12 +6,12 @@ from scipy.stats import norm
 
 from qotereg import qote_policy
 
-CARD = "y ~ age + sex + aps1"
+FORMULA = "y ~ age + sex + aps1"
 CLASSES = ("none", "PQD", "TM", "SI")
 
 
-def fit(data, formula=CARD, treat="rhc", **options):
-    """The card's call on a coarse grid."""
+def fit(data, formula=FORMULA, treat="rhc", **options):
+    """The README's call on a coarse grid."""
     options = {"tau": 0.25, "assume": "SI", "grid": 20} | options
     return qote_policy(formula, treat, data, **options)
 

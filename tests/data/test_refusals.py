@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qotereg import QoTE, QoteWarning, qote_policy
-from tests.helpers import CARD, fit
+from tests.helpers import FORMULA, fit
 
 
 def with_text(df, value):
@@ -83,8 +83,8 @@ def test_errors(df, change, options, message):
 
 def test_misspelt_keywords_are_refused_everywhere(df, res):
     for call in (
-        lambda: QoTE.from_formula(CARD, "rhc", df, asume="SI"),
-        lambda: QoTE.from_formula(CARD, "rhc", df).fit(asume="SI"),
+        lambda: QoTE.from_formula(FORMULA, "rhc", df, asume="SI"),
+        lambda: QoTE.from_formula(FORMULA, "rhc", df).fit(asume="SI"),
         lambda: res.update(asume="SI"),
     ):
         with pytest.raises(ValueError, match="Did you mean 'assume'"):
@@ -121,7 +121,7 @@ def test_misspelt_keywords_are_refused_everywhere(df, res):
 )
 def test_warnings_point_at_the_callers_line(df, change, options, message):
     with pytest.warns(QoteWarning, match=message) as seen:
-        qote_policy(CARD, "rhc", df.assign(**change), grid=10, **options)
+        qote_policy(FORMULA, "rhc", df.assign(**change), grid=10, **options)
     assert seen[0].filename == __file__
 
 

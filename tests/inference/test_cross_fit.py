@@ -13,7 +13,7 @@ from benchmarks.truths import TUNED
 from qotereg import QoteWarning
 from qotereg.common.atoms import Atoms
 from qotereg.inference.cross_fit.smoothing import smoothed
-from tests.helpers import CARD, FixedGrids, fit, levels
+from tests.helpers import FORMULA, FixedGrids, fit, levels
 
 COLUMNS = ["lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper"]
 quiet = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
@@ -413,7 +413,7 @@ def test_its_own_summary_and_plot_show_no_assumption_too(res):
 def test_a_shuffled_treatment_harms_no_heart_patient(rhc):
     for seed in range(3):
         data = rhc.assign(rhc=np.random.default_rng(seed).permutation(rhc["rhc"]))
-        res = fit(data, CARD, grid=100, assume="TM")
+        res = fit(data, FORMULA, grid=100, assume="TM")
         cf = res.cross_fit()
         assert res.harm_bounds()["lower"].mean() > 0
         assert cf.harm().iloc[0]["ci_lower"] == cf.benefit().iloc[0]["ci_lower"] == 0

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from qotereg import SolverError, qote_policy
 from qotereg.marginals import simplex
 from qotereg.marginals.quantile_process import QuantileProcess
-from tests.helpers import CARD, assert_same, fit, levels
+from tests.helpers import FORMULA, assert_same, fit, levels
 
 
 def assert_optimal(data, formula, treat, grid, every=1):
@@ -39,7 +39,9 @@ def assert_optimal(data, formula, treat, grid, every=1):
     ids=["continuous", "tied", "capped", "skewed with zeros"],
 )
 def test_check_loss_equals_the_lp_optimum(df, outcome):
-    assert_optimal(df.assign(y=outcome(df["y"]), age=df["age"] // 10), CARD, "rhc", 15)
+    assert_optimal(
+        df.assign(y=outcome(df["y"]), age=df["age"] // 10), FORMULA, "rhc", 15
+    )
 
 
 def test_check_loss_is_optimal_in_a_large_sample():
@@ -53,7 +55,7 @@ def test_check_loss_is_optimal_in_a_large_sample():
 
 
 def test_check_loss_is_optimal_on_the_real_data(rhc, jtpa):
-    assert_optimal(rhc, CARD, "rhc", 100, every=11)
+    assert_optimal(rhc, FORMULA, "rhc", 100, every=11)
     assert_optimal(jtpa, "earnings ~ male + edu + prevearn", "assigned", 100, every=14)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from qotereg import QoteWarning, compare, datasets
 from qotereg.bounds.welfare.quantile import Quantile
-from tests.helpers import CARD, fit
+from tests.helpers import FORMULA, fit
 
 KINDS = ["tree", "linear", "rbf"]
 
@@ -136,7 +136,7 @@ def test_cross_fitting_is_seeded_and_ignores_row_order(df):
     ("call", "message"),
     [
         (lambda r: r.learn_rule("agee"), "Did you mean 'age'"),
-        (lambda r: r.learn_rule(CARD), "lists only"),
+        (lambda r: r.learn_rule(FORMULA), "lists only"),
         (lambda r: r.learn_rule("age + y"), "not known before"),
         (lambda r: r.learn_rule("age", kind="linear", depth=2), "no meaning"),
         (lambda r: r.learn_rule("age", kind="rbf", penalty=-1), "positive"),

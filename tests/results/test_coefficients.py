@@ -10,7 +10,7 @@ from scipy.stats import norm
 from qotereg import datasets, qote_policy
 from qotereg.marginals import sandwiches
 from tests.fixtures import cases
-from tests.helpers import CARD, assert_same, fit
+from tests.helpers import FORMULA, assert_same, fit
 
 
 def drawn(seed, n=1500):
@@ -152,9 +152,9 @@ def test_what_is_absent_says_what_to_use(df, name):
 def test_the_model_has_the_rows_used_and_fits_again(df):
     data = df.assign(age=df["age"].mask(df.index < 5))
     res = fit(data)
-    theirs, model = smf.ols(CARD, data), res.model
+    theirs, model = smf.ols(FORMULA, data), res.model
     assert (model.formula, model.endog_names, model.exog_names) == (
-        CARD,
+        FORMULA,
         "y",
         theirs.exog_names,
     )

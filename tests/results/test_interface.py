@@ -16,7 +16,7 @@ from qotereg import QoTE, cdf_bounds, datasets, qote_bounds, qote_policy
 from qotereg.analysis.options import FIT_OPTIONS, Options
 from qotereg.analysis.problem import Problem
 from qotereg.marginals.quantreg import ExactQuantReg
-from tests.helpers import CARD, assert_same, fit
+from tests.helpers import FORMULA, assert_same, fit
 
 
 def test_the_cards_call_on_the_heart_data(rhc, monkeypatch):
@@ -68,7 +68,7 @@ def test_harm_is_strict_and_the_cdf_is_not(df):
 def test_both_doors_and_update_agree(df, monkeypatch):
     expected = fit(df, tau=0.6, assume="TM", cost=1)
     assert_same(
-        QoTE.from_formula(CARD, "rhc", df, grid=20, cost=1).fit(
+        QoTE.from_formula(FORMULA, "rhc", df, grid=20, cost=1).fit(
             tau=0.6, assume="pd(ii)"
         ),
         expected,
