@@ -14,9 +14,7 @@ from joblib import Parallel, delayed
 
 from benchmarks.designs import normal_scores, print_table, subgroup_outcome
 from qotereg import cdf_bounds, qote_bounds, qote_policy
-from qotereg.analysis.effects import Effects
-from qotereg.inference.intervals import METHODS, limits
-from qotereg.inference.resampling import reweighted
+from qotereg.inference.intervals import METHODS
 from qotereg.policy.decisions import Interval
 
 N, REPS, TAU, GRID = 1000, 200, 0.25, 100
@@ -76,31 +74,6 @@ DESIGNS = {
 PERSON = CELLS.iloc[[7]]
 
 
-def fewer_out_of_n(res, design, estimate, rng):
-    """Resample a fifth of the units, and shrink the deviations to match."""
-    fit, share = res._fit, 0.2
-    sample, person, units = fit.sample, fit.people(PERSON), design.clusters
-    draws = []
-    while len(draws) < REPS:
-        drawn = rng.multinomial(int(share * units), np.full(units, 1 / units))
-        part = reweighted(sample, drawn[np.arange(N) % units])
-        if part.treated.all() or not part.treated.any():
-            continue
-        marginals = fit.problem.fit_marginals(part)
-        grids = Effects(fit.problem, marginals).grids(person.X, person.cost)
-        draws.append(np.hstack([arm.values for arm in grids.worst]))
-    bounds = qote_bounds(*np.hsplit(np.vstack(draws), 2), TAU, design.assume)
-    return estimate + share**0.5 * (np.transpose(bounds)[:, :, None] - estimate)
-
-
-def numerical_delta(boot, design, estimate):
-    """Hong and Li's method, with a step of n ** (-1/3)."""
-    stretch, grids = design.clusters ** (1 / 6), boot._people_grids()[0][1]
-    moved = [a.values[0] + stretch * (a.values[1:] - a.values[0]) for a in grids.worst]
-    bounds = np.transpose(qote_bounds(*moved, TAU, design.assume))[:, :, None]
-    return estimate + (bounds - estimate) / stretch
-
-
 def simulate(design, seed):
     rng = np.random.default_rng(seed)
     # Without covariates, "empirical" gives the default's quantiles more quickly.
@@ -114,13 +87,6 @@ def simulate(design, seed):
     boot = res.bootstrap(REPS, seed, cluster, newdata=PERSON)
     assert boot.n_failed == 0
     found = {name: boot.conf_int(method=name).to_numpy().ravel() for name in METHODS}
-    estimate, draws = boot.bounds.to_numpy().T, boot.draws
-    found["bias-corrected"] = found["normal"] - (draws.mean(axis=0) - estimate).ravel()
-    for name, others in {
-        "m out of n": fewer_out_of_n(res, design, estimate, rng),
-        "numerical delta": numerical_delta(boot, design, estimate),
-    }.items():
-        found[name] = limits(estimate, others, 0.05, METHODS["basic"], False).ravel()
     return (
         found,
         boot.conf_int(cover="point").iloc[0],

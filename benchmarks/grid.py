@@ -58,42 +58,6 @@ def error(source, assume, bounds):
     return f"{gaps.mean() / widths.mean():.1%} ({np.max(gaps / floor):.0%})"
 
 
-def extrapolated(source, assume, tau):
-    return 2 * on_grid(source, 100, tau, assume) - on_grid(source, 50, tau, assume)
-
-
-def shifted(source, assume, tau):
-    return [
-        on_grid(source, 100, tau + step, assume)[side]
-        for side, step in enumerate((-0.005, 0.005))
-    ]
-
-
-def cell_means(source, assume, tau):
-    return qote_bounds(
-        *(q.reshape(len(q), 100, -1).mean(axis=2) for q in SOURCES[source](FINE)),
-        tau,
-        assume,
-    )
-
-
-def spread_levels(source, assume, tau):
-    """Use levels that reach five times further into each tail."""
-    places = np.linspace(0.001, 0.999, 100) * FINE - 0.5
-    grids = (
-        [np.interp(places, np.arange(FINE), row) for row in q]
-        for q in SOURCES[source](FINE)
-    )
-    return qote_bounds(*grids, tau, assume)
-
-
-CORRECTIONS = {
-    "extrapolating from 50 and 100": extrapolated,
-    "moving tau by half a level": shifted,
-    "cell means": cell_means,
-    "levels further out": spread_levels,
-}
-
 if __name__ == "__main__":
     cases = [(source, assume) for source in SOURCES for assume in ("none", "SI")]
     print(f"Mean (worst) error against grid={FINE}, at tau = {TAUS}.\n")
@@ -101,13 +65,6 @@ if __name__ == "__main__":
         ["Marginals", "assume", *map(str, SIZES)],
         [
             [s, a, *(error(s, a, partial(on_grid, s, k, assume=a)) for k in SIZES)]
-            for s, a in cases
-        ],
-    )
-    print_table(
-        ["Marginals", "assume", *CORRECTIONS],
-        [
-            [s, a, *(error(s, a, partial(fix, s, a)) for fix in CORRECTIONS.values())]
             for s, a in cases
         ],
     )

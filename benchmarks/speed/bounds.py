@@ -1,4 +1,6 @@
-"""The bounds against the copula LP and dualbounds, and on two threads."""
+"""The bounds against the copula LP, and on two threads."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -63,3 +65,16 @@ def two_threads():
         "times faster",
         1.8,
     )
+    with ThreadPoolExecutor(2) as pool:
+        both = timed(lambda: list(pool.map(on_one_thread, [q1] * 2, [q0] * 2)), 7)[0]
+    yield Result(
+        "The most that this machine allows",
+        f"two separate runs at once take {both:.2f} s",
+        2 * one / both,
+        "times faster",
+    )
+
+
+def on_one_thread(q1, q0):
+    with limit_threads(1):
+        return qote_bounds(q1, q0, 0.25, "SI")
