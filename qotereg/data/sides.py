@@ -33,9 +33,6 @@ def parse_checked(
         for name in set(re.findall(r"\w+", formula)) & set(variables)
         if name not in frame.columns and has_a_value_per_row(variables[name], frame)
     }
-    own = {
-        name: values for name, values in own.items() if values.shape == (len(frame),)
-    }
     check_reading(formula, frame.assign(**own) if own else frame, left_out)
     return parsed
 
