@@ -94,6 +94,17 @@ def test_the_certified_rule_keeps_its_cap_and_is_nearly_the_largest():
     assert shares.mean() > 0.75 * np.mean(np.cumsum(np.sort(harm) - 0.25) <= 0)
 
 
+def test_a_rule_that_harms_few_and_helps_nobody_is_doubted():
+    rng = np.random.default_rng(0)
+    x, d = rng.normal(size=4000), np.arange(4000) % 2
+    data = {"y": 1 * (rng.random(4000) < 0.97 - 0.07 * d), "x": x, "d": d}
+    res = qotereg.qote_policy("y ~ x", "d", data, marginals="distreg")
+    with pytest.warns(QoteWarning, match="lose on average"):
+        rule = res.certify_rule(max_harm=0.25)
+    assert rule.predict().all()
+    assert "lose on average" in " ".join(rule.summary().notes)
+
+
 def test_it_treats_no_one_and_says_why():
     truth = TUNED["null"]
     rule = fit(truth.sample(0), truth.formula, "d").certify_rule()

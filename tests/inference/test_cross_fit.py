@@ -312,7 +312,7 @@ def test_doubts_come_with_their_counts():
     with pytest.warns(QoteWarning, match="only 12 clusters"):
         crossed(data, cluster="site")
     with pytest.warns(
-        QoteWarning, match=r"normal limit: True, with \d+ effective rows"
+        QoteWarning, match=r"intervals: True.* 15 effective rows, and has \d+"
     ):
         crossed(data).harm(by="few")
     with pytest.warns(QoteWarning, match="1,200 rows are copies of 600"):

@@ -14,6 +14,7 @@ from qotereg.analysis.learned_rule import LearnedRule, RuleSettings
 from qotereg.analysis.rule_learning import column_features, rule_of
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import muted, warn
+from qotereg.common.findings import Caution
 from qotereg.common.process_state import one_blas_thread
 from qotereg.data.design import Design
 from qotereg.inference.cross_fit import rankings
@@ -32,6 +33,11 @@ from qotereg.policy.tree import Node
 _PARTS, _LEARNING_PARTS = 5, 2
 # Testing starts once the fitted margin times the root of the rows, and each arm, reach these.
 _SAFE_MARGIN, _SAFE_ROWS = 3.5, 50
+_LOSS = Caution(
+    "certified_loss",
+    "The rule keeps its cap on harm, but the tested rows that it treats lose on average, so "
+    "treating no one may be better. cross_fit().evaluate(rule) gives an interval for their gain.",
+)
 
 
 def certify_rule(
@@ -133,6 +139,7 @@ def certified_model(
         found = tested
         passed = {"those treated": group}
     doubts = group_cautions(passed, assume != "none", is_beyond_formula(fit, rule))
+    doubts += [_LOSS for group in passed.values() if group.mean(scorer.gain).value < 0]
     return model, replace(found, cautions=found.cautions + doubts)
 
 

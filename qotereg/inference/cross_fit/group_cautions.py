@@ -101,9 +101,8 @@ def _too_small(groups: Mapping[object, Group]) -> list[Caution]:
     ):
         if small := {label: size for label, size in sizes.items() if size < least}:
             text = (
-                f"Too small for a normal limit: {listing(small)}, with "
-                f"{listing(small.values())} {unit} in the smaller arm, where {least} are "
-                "needed. Do not rely on those intervals."
+                f"Too small for reliable intervals: {listing(small)}. The smaller arm needs "
+                f"{least} {unit}, and has {listing(small.values())}."
             )
             found.append(Caution("small_group", text))
     return found
