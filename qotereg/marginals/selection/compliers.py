@@ -160,8 +160,8 @@ class Compliers(Instrumented):
 
     def population(self) -> str:
         return (
-            f"compliers only: people whose treatment {self.instrument} decides. Averages weight "
-            "each row by its share of them"
+            "compliers only: the people whom the instrument moves. Averages weight each row by "
+            "its share of them"
         )
 
 

@@ -72,6 +72,11 @@ class DecisionMap:
         )
 
 
+def _tie_label(maps: Sequence[DecisionMap]) -> str:
+    is_treated = any(np.any(one.probability[one.kinds() == 4] == 1) for one in maps)
+    return "indifferent (treated)" if is_treated else "indifferent (not treated)"
+
+
 def plot_maps(
     maps: Sequence[DecisionMap],
     x: MapAxis,
@@ -114,8 +119,9 @@ def plot_maps(
             else ""
         )
         axis.set_title(title, fontsize=10)
+    names = {"indifferent": _tie_label(maps)}
     entries: dict[str, Any] = {
-        name: Patch(color=colour)
+        names.get(name, name): Patch(color=colour)
         for place, (name, colour) in enumerate(_COLOURS.items())
         if place in seen
     }
