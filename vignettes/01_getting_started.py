@@ -62,6 +62,8 @@ print(res.summary())
 #   bound is further from zero than the lower. The stochastic rule treats with a probability,
 #   which lowers the worst case further. The QTE and ATE rules treat many more people, and
 #   risk more regret by this criterion.
+# - **Share harmed.** Only this table allows for sampling error. It bounds the share who are
+#   harmed, among everyone and in each status, and gives a 95% interval. Report these shares.
 
 # %%
 people = pd.DataFrame({"age": [85, 60, 30], "sex": "Male", "aps1": [20, 55, 90]})
@@ -91,8 +93,8 @@ print(
 )
 
 # %% [markdown]
-# They do here. The width is not sampling error, and more data will not remove it. For
-# sampling error, see `res.bootstrap()` for a person and `res.cross_fit()` for the population.
+# They do here. The width is not sampling error, and more data will not remove it.
+# [How sure are we?](06_how_sure.md) is about sampling error.
 #
 # ## Choosing tau
 #
@@ -101,7 +103,7 @@ print(
 # for the sake of its luckiest quarter. `update` reuses the fitted distributions.
 
 # %%
-compare([res.update(tau=tau) for tau in (0.1, 0.25, 0.5, 0.75)])
+compare([res.update(tau=tau) for tau in (0.1, 0.25, 0.5, 0.75)], inference=False)
 
 # %%
 figure = res.plot_policy("age", "aps1", at={"sex": "Male"}, tau=[0.1, 0.25, 0.5])

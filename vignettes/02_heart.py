@@ -1,152 +1,219 @@
 # %% [markdown]
 # # Right heart catheterization
 #
-# Which critically ill patients should be catheterized? This follows Section 7 of Cui and
-# Han, on the 5,735 patients of the SUPPORT study (Connors et al., 1996; data from
-# hbiostat.org/data and the Vanderbilt University Department of Biostatistics). The outcome
-# is days survived, up to 30.
+# Which critically ill patients should be catheterized? This page first repeats Section 7 of
+# Cui and Han, and then asks how much of it survives a more careful analysis. The data are the
+# 5,735 patients of the SUPPORT study (Connors et al., 1996; from hbiostat.org/data and the
+# Vanderbilt University Department of Biostatistics). The outcome is days survived, up to 30.
 #
-# **The data are observational.** Doctors chose whom to catheterize. Everything below
-# assumes that their choice was as good as random given seven covariates, which is doubtful.
-# This page teaches a method. It is not medical evidence.
+# **The data are observational:** doctors chose whom to catheterize. This page teaches a
+# method, and is not medical evidence.
+#
+# ## The paper's analysis
+#
+# It takes the choice to be as good as random given seven covariates, and estimates each arm's
+# distribution by kernel regression. Like the paper, this part ignores sampling error.
 
 # %%
-import warnings
+import os
 
+import numpy as np
 import pandas as pd
 
-from qotereg import compare, datasets, qote_policy
+from qotereg import datasets, qote_policy
 
-df = datasets.load_rhc()
+pd.set_option("display.width", 100, "display.max_columns", None)
+df = datasets.load_rhc(confounders=True)
+df = df.replace(["Colon Cancer", "Lung Cancer"], "Cancer")  # Each alone is too rare.
 formula = "y ~ age + sex + cat1_coma + cat2_coma + dnr1 + surv2md1 + aps1"
-res = qote_policy(
-    formula, treat="rhc", data=df, tau=0.25, assume="SI", marginals="kernel"
-)
-print(res.summary())
+paper = qote_policy(formula, "rhc", df, tau=0.25, assume="SI", marginals="kernel")
+print(paper.summary(inference=False))
 
 # %% [markdown]
-# A prudent planner would catheterize almost nobody. For most patients the estimated QoTE is
-# at most zero, and for most of the rest the criterion is indifferent. Note 2 matters:
-# seven covariates leave many patients with few neighbours. Who are the few marked "treat"?
+# ### The rule for ties decides much
+#
+# Two thirds of the patients reach day 30, so many gains are exactly zero, and for 44% both
+# bounds are zero. The paper treats them. The package's default does not.
 
 # %%
-neighbours = res.diagnostics().neighbours
-neighbours.groupby(res.predict()["status"]).median().round(1)
+taus, rows = (0.25, 0.5, 0.75), {}
+for ties in ("withhold", "treat"):
+    for tau in taus:
+        found = paper.update(tau=tau, ties=ties).predict()
+        rows[ties, tau] = {
+            "QoTE treats": found["decision"].mean(),
+            "QTE is positive": (found["qte"] > 0).mean(),
+            "QoTE agrees with ATE": (found["decision"] == (found["ate"] > 0)).mean(),
+        }
+pd.DataFrame(rows).T.rename_axis(["ties", "tau"]).round(2)
 
 # %% [markdown]
-# They are mostly those isolated patients, so their status is likely to be noise.
+# The prudent planner, at tau = 0.25, treats 46% under the paper's rule and 2% under ours.
 #
-# ## Six patients
-#
-# The paper does not give its six patients' covariates, so these are made up to span the
-# range. The package warns that two of them rest on fewer than 10 neighbours, so their
-# bounds are too narrow. That warning is silenced from here on.
-
-# %%
-warnings.filterwarnings("ignore", "For . of 6 new rows.* neighbours")
-patients = pd.DataFrame(
-    {
-        "age": [35, 60, 75, 50, 70, 80],
-        "sex": ["Male", "Female", "Male", "Male", "Female", "Male"],
-        "cat1_coma": [0, 0, 0, 0, 1, 0],
-        "cat2_coma": 0,
-        "dnr1": [0, 0, 0, 0, 0, 1],
-        "surv2md1": [0.85, 0.65, 0.5, 0.3, 0.25, 0.4],
-        "aps1": [40, 54, 60, 85, 50, 65],
-    },
-    index=list("ABCDEF"),
-)
-columns = ["lower", "upper", "status"]
-pd.concat(
-    {
-        name: res.update(assume=name).predict(patients)[columns]
-        for name in ("none", "SI")
-    },
-    axis=1,
-)
-
-# %%
-figure = res.plot_bounds(patients)
-
-# %% [markdown]
-# The jump at zero is the share who would reach day 30 either way. Where it spans the dotted
-# line, both bounds are zero.
-#
-# ## Decision maps
-#
-# As in the paper, the maps are for men who are not in a coma, may be resuscitated, and have
-# an APACHE score of 54.
+# The paper's maps are for men who are not in a coma, may be resuscitated, and have an APACHE
+# score of 54. Dark grey marks the ties, which its rule treats and ours does not. Pale grey marks
+# where an arm has too few patients nearby to say anything.
 
 # %%
 at = {"sex": "Male", "cat1_coma": 0, "cat2_coma": 0, "dnr1": 0, "aps1": 54}
-maps = {"rule": ["qote", "qte", "ate"], "tau": [0.25, 0.5, 0.75], "show_sample": False}
-figure = res.plot_policy("age", "surv2md1", at, **maps)
+maps = {"rule": ["qote", "qte", "ate"], "tau": taus, "show_sample": False}
+figure = paper.update(ties="treat").plot_policy("age", "surv2md1", at, **maps)
 
 # %% [markdown]
-# Two of the paper's findings reproduce. The QoTE treats more patients as tau rises, and the
-# QTE shows no such order. A third does not: the paper finds the median map much like the
-# ATE's, and ours is indifferent over most of its area. The paper treats when the QoTE is at
-# least zero, so it counts those ties as treatment; `ties="treat"` does the same. Its kernel
-# also differs in details that it does not give. The ragged edges are noise.
+# ### Where we differ from the paper
 #
-# ## Quantile regression in place of the kernel
+# | The paper finds | Here |
+# |---|---|
+# | The QoTE treats more patients as tau rises | Yes, under both rules for ties. That is true by construction. |
+# | The QTE has no such order | Yes: it is positive for 21%, 13% and 5%. |
+# | The median QoTE decides much as the ATE does | No. They agree on 39% of patients under the paper's rule for ties, and on 78% under ours. |
+# | The prudent planner's patients are a compelling group to treat | No. Nearly all are ties, and the other 2% are noise, as the next section shows. |
+# | Six patients have very different bounds | It does not give their covariates, so we cannot check. |
+#
+# The paper's rule for ties moves us further from its finding, so ties do not explain the
+# difference. We do not know what does. Its kernel may differ in details that it does not give.
+#
+# ### How much of this is noise?
+#
+# Shuffle the treatment among the patients, so that it can have no effect, and run the same
+# analysis.
 
 # %%
-linear = res.update(marginals="quantreg")
-taus = (0.25, 0.5, 0.75)
-compare(
-    {
-        f"{name} {tau}": fit.update(tau=tau)
-        for name, fit in (("kernel", res), ("linear", linear))
-        for tau in taus
+count = 1 if os.environ.get("REPLICATIONS") else 3  # The tests ask for a short run.
+shuffles = {
+    f"shuffle {seed}": df.assign(rhc=np.random.default_rng(seed).permutation(df["rhc"]))
+    for seed in range(count)
+}
+
+
+def fitted_figures(data):
+    res = qote_policy(formula, "rhc", data, 0.25, "SI", marginals="kernel")
+    is_treat = res.predict()["status"] == "treat"
+    return {
+        "harmed, at least": res.harm_bounds()["lower"].mean(),
+        "helped, at least": 1 - res.cdf_bounds(0)["upper"].mean(),
+        "status 'treat'": is_treat.mean(),
+        "their neighbours": res.diagnostics().neighbours[is_treat].median(),
     }
-)
 
-# %%
-figure = linear.plot_policy("age", "surv2md1", at, tau=taus, show_sample=False)
 
-# %% [markdown]
-# The two agree that almost nobody should be treated at 0.25, and that most patients are
-# indifferent at the median. They part at 0.75. A straight line cannot bend at the cap, and
-# the diagnostics show it:
-
-# %%
-linear.diagnostics()
+samples = {"real": df} | shuffles
+pd.DataFrame({name: fitted_figures(data) for name, data in samples.items()}).T.round(3)
 
 # %% [markdown]
-# ## What the cap does
+# The real treatment seems to harm at least 16% and to help at least 10%. But one that does
+# nothing seems to harm 11 or 12%, and to help 12%. It also gives 2% of patients the status "treat", as
+# the real one does. Their estimates rest on a median of two neighbours. So all of the apparent benefit,
+# and most of the apparent harm, is no more than noise would give.
 #
-# Two thirds of the patients reach day 30, so many effects are exactly zero. Lowering the cap
-# shows how it drives indifference.
+# ## A more careful analysis
+#
+# Three things change. The study's 46 other measures at admission become `controls=`, which
+# adjust for the doctors' choice without entering the policy. Cross-validation chooses the
+# marginals. And shares of patients are cross-fitted, with confidence intervals.
+
+# %%
+controls = " + ".join(df.columns[9:])
+fits = {
+    name: qote_policy(
+        formula, "rhc", data, 0.25, "SI", marginals="auto", controls=controls
+    )
+    for name, data in samples.items()
+}
+res = fits["real"]
+res.diagnostics().balance.abs().max().round(2)
+
+# %% [markdown]
+# That is the largest gap between the arms in any column, in standard deviations. Weighting
+# removes most of it.
+
+# %%
+res.predict()["status"].value_counts(normalize=True).round(3)
+
+# %% [markdown]
+# No patient has the status "treat" any longer. Now the real treatment beside the shuffled ones.
+# `lower` and `upper` are the bounds, and the last two columns their 95% interval.
+
+# %%
+crossed = {name: fit.cross_fit() for name, fit in fits.items()}
+columns = ["lower", "upper", "ci_lower", "ci_upper"]
+pd.DataFrame(
+    {
+        (what, assume, name): getattr(one, what)(assume=assume).loc["all", columns]
+        for what, assume in (("harm", "none"), ("harm", "SI"), ("benefit", "SI"))
+        for name, one in crossed.items()
+    }
+).T.round(3)
 
 # %%
 pd.DataFrame(
     {
-        f"cap {cap}": qote_policy(
-            formula,
-            "rhc",
-            df.assign(y=df["y"].clip(upper=cap)),
-            0.25,
-            "SI",
-            marginals="kernel",
-        )
-        .predict()["status"]
-        .value_counts(normalize=True)
-        for cap in (30, 20, 10, 5)
+        name: one.evaluate("all").loc["mean_gain", columns]
+        for name, one in crossed.items()
     }
-).fillna(0).round(3)
+).T.drop(columns="upper").rename(columns={"lower": "mean gain in days"}).round(2)
 
 # %% [markdown]
-# The shares harmed and helped can speak where the quantile does not. The fitted marginals'
-# own figures take noise for harm and for help, so these are cross-fitted:
+# Now the shuffled treatments show nothing: each interval includes zero. The real one harms at least
+# 1.6% of patients with no assumption on dependence, and costs about one day of the 30 on average.
+# That anyone is helped is not shown. The upper bounds say little, as they are nearly as high for a
+# treatment that does nothing.
+#
+# The intervals for subgroups overlap too much to say who is harmed:
 
 # %%
-crossed = res.cross_fit()
-pd.concat({"harmed": crossed.harm(), "helped": crossed.benefit()}).round(3)
+figure = crossed["real"].plot_forest(["sex", "age", "aps1", "surv2md1"], assume="none")
 
 # %% [markdown]
+# ### Hidden confounding
+#
+# Doctors saw things that the study did not record. Suppose that those moved a patient's odds of
+# catheterization by a factor of at most gamma. These are the bounds on the mean gain in days,
+# from the fitted distributions and without sampling error:
+
+# %%
+pd.DataFrame(
+    {
+        gamma: res.update(selection="confounded", gamma=gamma)
+        .predict()[["ate_lower", "ate_upper"]]
+        .mean()
+        for gamma in (1, 1.2, 1.3, 1.4, 2)
+    }
+).T.rename_axis("gamma").round(2)
+
+# %% [markdown]
+# The loss can be explained away by a gamma of 1.4. That is generous, since at gamma = 1 these fits put the
+# loss at 1.4 days, and cross-fitting at 1.05. For scale, here are the odds ratios for
+# catheterization of three things that were recorded:
+
+# %%
+recorded = {
+    "APACHE score over the median": df["aps1"] > df["aps1"].median(),
+    "no order against resuscitation": df["dnr1"] == 0,
+    "male": df["sex"] == "Male",
+}
+shares = pd.DataFrame(
+    {name: df["rhc"].groupby(rows).mean() for name, rows in recorded.items()}
+)
+odds = shares / (1 - shares)
+(odds.loc[True] / odds.loc[False]).round(1)
+
+# %% [markdown]
+# And here is how the prudent planner's bounds and decisions respond to gamma:
+
+# %%
+hidden = res.sensitivity(vary="gamma")
+figure = hidden.plot()
+print(
+    f"Decisions that turn by gamma = 10: {hidden.people['turning_gamma'].notna().sum()}"
+)
+
+# %% [markdown]
+# Almost no decision turns, but that is no sign of robust harm. So many patients reach day 30 either
+# way that the upper bound stays at zero, while the lower one falls.
+#
 # ## What to conclude
 #
-# Under these assumptions the data support catheterization for very few patients, in line
-# with Connors et al. "Indifferent" is no recommendation: it says that 30 days of follow-up
-# cannot tell the two options apart at that quantile.
+# Little survives. There is no evidence of a group that catheterization helps, and the patterns in the
+# maps should not be read as one. If the recorded confounders are all that matter, it does a little
+# harm on average, as Connors et al. found. A modest hidden confounder would be enough to undo that.

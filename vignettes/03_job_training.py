@@ -1,12 +1,15 @@
 # %% [markdown]
 # # Job training
 #
-# Who should be offered job training? This follows Appendix B of Cui and Han, on 9,223 adults
-# of the National JTPA Study (Bloom et al., 1997; the sample of Kitagawa and Tetenov, 2018).
-# It then turns the answer into a rule that an office could apply.
+# Who should be offered job training? This page repeats Appendix B of Cui and Han, on 9,223 adults
+# of the National JTPA Study (Bloom et al., 1997; the sample of Kitagawa and Tetenov, 2018). It
+# then adds confidence intervals, looks for a rule that an office could apply, and asks what the
+# training itself does.
 #
 # The treatment is the randomized *offer* of training, which not everyone took up. The
 # outcome is earnings over 30 months, in dollars.
+#
+# ## The paper's analysis
 
 # %%
 import os
@@ -14,27 +17,31 @@ import warnings
 
 import pandas as pd
 
-from qotereg import compare, datasets, qote_policy
+from qotereg import datasets, qote_policy
 
+pd.set_option("display.width", 100, "display.max_columns", None)
 df = datasets.load_jtpa()
 formula = "earnings ~ male + edu + hsorged + prevearn"
-res = qote_policy(formula, "assigned", df, tau=0.25, assume="SI", marginals="kernel")
-print(res.summary())
+paper = qote_policy(formula, "assigned", df, tau=0.25, assume="SI", marginals="kernel")
+pd.DataFrame(
+    {
+        "workers": paper.predict()["decision"].value_counts(),
+        "median neighbours": paper.diagnostics()
+        .neighbours.groupby(paper.predict()["decision"])
+        .median(),
+    }
+).round()
 
 # %% [markdown]
-# Earnings vary far more than training moves them, so the bounds are wide. For almost nobody
-# can we say that three in four gain.
+# At tau = 0.25 the paper finds workers who should be treated. With its kernel we treat 96 of
+# 9,223, and their estimates rest on a median of 4 neighbours, against 138 for the rest.
 #
-# ## The paper's six workers
-#
-# The package warns that three of them rest on fewer than 10 neighbours, so their bounds
-# are too narrow. That warning is silenced from here on.
+# Here are its six workers. The package warns that three of them have under 10 neighbours.
 
 # %%
-warnings.filterwarnings("ignore", "For . of . new rows.* neighbours")
+warnings.filterwarnings("ignore", "For 3 of 6 new rows.* neighbours")
 workers = df.set_index("recid").loc[[317237, 310493, 302861, 302890, 305160, 303890]]
-workers = workers.set_axis([f"worker {place}" for place in range(1, 7)])
-found = {name: res.update(assume=name).predict(workers) for name in ("none", "SI")}
+found = {name: paper.update(assume=name).predict(workers) for name in ("none", "SI")}
 pd.concat(
     {name: table[["lower", "upper", "decision"]] for name, table in found.items()},
     axis=1,
@@ -42,119 +49,153 @@ pd.concat(
 
 # %% [markdown]
 # These do not reproduce the paper's table, and no correct calculation could: four of its six
-# SI intervals reach outside its no-assumption intervals, though SI only removes couplings.
+# SI intervals reach outside its no-assumption intervals, though an assumption can only narrow
+# them.
 #
-# ## Decision maps
-#
-# The maps are for women without a diploma.
+# Its maps are for women without a diploma. Grey marks where too few are nearby to say anything.
 
 # %%
 at = {"male": 0, "hsorged": 0, "edu": range(7, 13)}
 maps = {"rule": ["qote", "qte", "ate"], "tau": [0.25, 0.5, 0.75], "show_sample": False}
-figure = res.plot_policy("edu", "prevearn", at, **maps)
+figure = paper.plot_policy("edu", "prevearn", at, **maps)
 
 # %% [markdown]
-# As in the paper, the QoTE offers training to more women as tau rises, the QTE shows no such
-# order, and the median's map resembles the ATE's. Most of the median's map is pale: the sign
-# is open, and minimax regret decides. Few of these women earned over \$10,000 before, so the
-# top of each map is noise.
+# Where there are data to go on, we treat none of these women at tau = 0.25. The rest is as in the paper: the QoTE
+# offers training to more women as tau rises, and the median's map resembles the ATE's. But the median's
+# map is pale, so the sign is open, and minimax regret alone decides.
 #
-# ## A budget
+# ## What the experiment shows
 #
-# From here on the planner follows the median, and charges \$800 for each offer. That figure is
-# an illustration. Linear quantile regression replaces the kernel, since a budget goes first to
-# the most extreme estimates, and the kernel's are those with few neighbours.
+# From here on, cross-validation chooses the marginals, and we use the design's probability of an
+# offer, two thirds.
 
 # %%
-median = res.update(tau=0.5, cost=800, marginals="quantreg")
-figure = median.plot_budget()
-
-# %%
-offers = median.allocate(budget=0.3)
-options = {
-    "best 30%": offers,
-    "random 30%": 0.3,
-    "stochastic 30%": median.allocate(budget=0.3, stochastic=True),
-    "as in the trial": "assigned",
-    "no budget": "deterministic",
-}
-pd.DataFrame({name: median.evaluate(rule) for name, rule in options.items()}).T.round(2)
-
-# %% [markdown]
-# Choosing the best 30% lowers the worst case only a little, since the bounds are wide for
-# everyone. Giving each person a 30% chance does much better, because it hedges between the
-# two ends of each interval. The stochastic allocation does better still.
-#
-# ## A rule that fits on a card
-#
-# Sex helps to estimate the distributions, but the rule may not use it.
-
-# %%
-tree = median.learn_rule("edu + hsorged + prevearn", kind="tree", depth=2, min_leaf=300)
-print(tree)
-figure = tree.plot()
-
-# %%
-compare(
-    {
-        "any rule": median,
-        "tree": tree,
-        "linear": median.learn_rule("edu + hsorged + prevearn", "linear"),
-    }
+res = qote_policy(
+    formula, "assigned", df, 0.25, "SI", marginals="auto", propensity=2 / 3
 )
+print(res.summary())
 
 # %% [markdown]
-# ## An honest score
+# Now we treat nobody at tau = 0.25. That is not because harm is shown: the last table cannot
+# show that anyone is harmed. Earnings vary so much more than the offer moves them that the
+# bounds are wide.
+
+# %%
+crossed, columns = res.cross_fit(), ["lower", "upper", "ci_lower", "ci_upper"]
+pd.DataFrame(
+    {
+        "share harmed": crossed.harm().loc["all", columns],
+        "share helped": crossed.benefit().loc["all", columns],
+        "median gain": crossed.quantile(0.5).loc["all", columns],
+        "mean gain": crossed.evaluate("all").loc["mean_gain", columns],
+    }
+).T.round(2)
+
+# %% [markdown]
+# The offer raises mean earnings by about \$1,240, with a 95% interval from \$570 to \$1,910. Under
+# SI it helps at least 2%. The sign of the median gain is open.
 #
-# Those scores come from the data that chose the rules. Cross-fitting learns each rule on one
-# half, and scores it on bounds from the other.
+# ## A certified rule
+#
+# Can any group be shown to be safe?
+
+# %%
+print(res.certify_rule(max_harm=0.25))
+
+# %% [markdown]
+# No. To show what a certified rule looks like here takes a cap too high to be of use. (In your
+# own study, fix the cap before you look.)
+
+# %%
+print(res.certify_rule(max_harm=0.8))
+
+# %% [markdown]
+# ## A simple rule, and a budget
+#
+# Suppose that the planner follows the median, and that an offer costs \$800, a figure made up
+# for this page. Sex helps to estimate the distributions, but the rule may not use it.
+
+# %%
+median = res.update(tau=0.5, cost=800)
+tree = median.learn_rule("edu + hsorged + prevearn", depth=2, min_leaf=300)
+audit = median.cross_fit()
+figure = audit.plot_tree(tree)
+
+# %% [markdown]
+# The tree withholds the offer from those who earned next to nothing before. But it is unstable:
+# learned again without each fold, it has other leaves. (Harm is now net of the cost, so it includes
+# everyone whose earnings would not change.)
+#
+# Below, regret comes from the fitted bounds. The mean gain for each person, net of cost, is cross-fitted: each
+# rule is learned again without the rows that score it.
 
 # %%
 rules = {
-    "any rule": "deterministic",
     "tree": tree,
+    "best 30%": median.allocate(budget=0.3),
     "offer to all": "all",
     "offer to none": "none",
+    "stochastic": "stochastic",
 }
-pd.DataFrame(
-    {
-        "in sample": {
-            name: median.evaluate(rule)["max_regret"] for name, rule in rules.items()
-        },
-        **{
-            f"split {seed}": {
-                name: median.evaluate(rule, cross_fit=True, seed=seed)["max_regret"]
-                for name, rule in rules.items()
-            }
-            for seed in range(3)
-        },
+scores = {}
+for name, rule in rules.items():
+    gain = audit.evaluate(rule).loc["mean_gain"]
+    scores[name] = {
+        "treated, %": 100 * median.evaluate(rule)["share_treated"],
+        "max. regret": median.evaluate(rule)["max_regret"],
+        "mean gain": gain["lower"],
+        "95% from": gain["ci_lower"],
+        "to": gain["ci_upper"],
     }
-).round()
+pd.DataFrame(scores).T.round()
 
 # %% [markdown]
-# The ranking reverses. In the sample the tree beats offering training to all, and on held-out
-# data it loses in every split. Its splits fit noise.
+# The tree's regret is under 1% below that of offering to all, and its mean gain is no higher. No rule
+# is shown to repay its cost: every interval includes zero.
 #
-# ## Confidence intervals
+# The stochastic rule, in the last row, about halves the maximum regret. That is arithmetic, and
+# no finding about training: when bounds lie evenly about zero, tossing a coin halves the worst
+# case, whatever the data.
+#
+# ## The training itself
+#
+# Whether to take the training was a choice, so trainees cannot be compared with the others. But
+# the offer is an instrument. It identifies the distributions of the *compliers*, who train just
+# when they are offered it. This uses the 11,204 adults of Abadie, Angrist and Imbens (2002).
 
 # %%
-people = pd.DataFrame(
-    {"male": [0, 1], "edu": [12, 9], "hsorged": [1, 0], "prevearn": [2000, 8000]}
+everyone = datasets.load_jtpa(instrument=True)
+offer = {"tau": 0.5, "assume": "SI", "instrument": "assigned"}
+compliers = qote_policy(
+    "earnings ~ male", "trained", everyone, selection="compliers", **offer
 )
-warnings.filterwarnings("ignore", "Bootstrap: .* may take")  # It takes some minutes.
+print(compliers.summary().tables[1])
+
+# %%
+people = pd.DataFrame({"male": [0, 1]}, index=["women", "men"])
 reps = int(os.environ.get("REPLICATIONS", 200))
-boot = median.bootstrap(
-    reps, seed=0, newdata=people, n_jobs=-1, rules={"tree": tree, "all": "all"}
-)
-print(boot.summary())
-
-# %%
-figure = boot.plot_bounds()
+shown = ["lower", "upper", "ci_lower", "ci_upper", "qte", "ate"]
+compliers.get_prediction(people, reps=reps).summary_frame()[shown].round()
 
 # %% [markdown]
+# The offer raises the share who train by 63 points, so the instrument is strong. Training raises
+# compliers' mean earnings by \$1,942 for women and \$1,825 for men. The bounds on their median gain lean
+# to the positive side, but include zero.
+#
+# The local copula would carry these results from the compliers to everyone. It needs people who
+# trained without an offer, and there are too few:
+
+# %%
+with warnings.catch_warnings(record=True) as seen:
+    copula = compliers.update(selection="local-copula")
+print(seen[0].message)
+copula.get_prediction(people, reps=reps).summary_frame()[shown].round()
+
+# %% [markdown]
+# The men's mean gain is three times the compliers', which is more than 54 people can support. We
+# would not report it.
+#
 # ## What to conclude
 #
-# The experiment does not fix the sign of anyone's median gain net of this cost, and it gives
-# no reliable ground for targeting by these covariates. The tree's interval for regret overlaps
-# that of offering to all almost entirely. What does cut the maximum regret, by about half, is
-# to randomize the offer.
+# The offer raises earnings on average. The experiment does not show that most workers gain, or
+# that any lose, and it gives no ground for targeting by these covariates.

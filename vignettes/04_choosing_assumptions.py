@@ -22,12 +22,14 @@ print(varied)
 figure = varied.plot()
 
 # %% [markdown]
-# PQD helps a little, and TM helps a lot. SI adds almost nothing to TM, so claim only TM if a
+# From weak to strong, these are positive quadrant dependence (PQD), tail monotonicity (TM),
+# stochastic increasingness (SI) and rank invariance (RI).
+# PQD narrows the bounds a little, and TM a lot. SI adds almost nothing to TM, so claim only TM if a
 # referee doubts SI. RI removes all ambiguity, but it is false here: the true correlation is
-# 0.7. No data can test any rung.
+# 0.7. No data can test any of them.
 #
 # For a single person, ask how weak an assumption settles the sign, and at what correlation the
-# decision turns.
+# decision turns. `decision_at_1` is the decision at a correlation of 1, and `turns` counts its changes.
 
 # %%
 people = pd.DataFrame(
@@ -70,35 +72,34 @@ settings = {"tau": 0.5, "assume": "SI", "outcome_range": (0, 160_000)}
 worst = qote_policy(
     "earnings ~ male", "trained", jobs, selection="worst-case", **settings
 )
-instrumented = worst.update(instrument="assigned", tolerance=0.02)
+instrumented = worst.update(instrument="assigned")
 compare(
     {
         "as if random": worst.update(selection=None),
         "worst case": worst,
         "instrument": instrumented,
         "+ SD(ii)": instrumented.update(selection="SD(ii)"),
-    }
+    },
+    inference=False,
 )
 
 # %% [markdown]
-# Without any assumption, the bounds say almost nothing. The instrument helps, because almost
-# nobody trained without an offer, which nearly reveals the untreated distribution. These are
+# In the worst case the bounds say almost nothing. The instrument cuts their width to a quarter.
+# These are
 # bounds for everyone, not only for those whom the offer moved.
 #
-# Unlike `assume`, these assumptions can be refuted: a marginal's lower bound may pass its upper
-# bound. The package then says so, and gives those rows no bounds.
+# Unlike `assume`, these assumptions imply something about the data, and the summary prints a test.
+# Here it is for "SD(ii)", and for the opposite claim, that training never raises earnings.
 
 # %%
-import warnings
-
-with warnings.catch_warnings(record=True) as seen:
-    warnings.simplefilter("always")
-    strict = instrumented.update(selection="both", tolerance=0)
-print(seen[0].message)
+for name, better in (("helps", "higher"), ("hurts", "lower")):
+    checks = instrumented.update(selection="SD(ii)", better=better).diagnostics()
+    print(f"Training {name}: p = {checks.table.loc['implications', 'value']:.2f}")
 
 # %% [markdown]
-# Sampling noise alone can make bounds cross, most of all in the tails. `tolerance=0.02` above
-# let each marginal be off by two points of probability.
+# Neither is rejected, so passing proves little.
+# The [job-training page](03_job_training.md#the-training-itself) uses the same instrument
+# for the compliers.
 #
 # A Roy model goes the other way. It assumes that people chose the better of two jointly normal
 # outcomes, and in return it estimates their correlation. In this simulation that is 0.3.
@@ -124,7 +125,8 @@ compare(
         "frail, mean": res.update(welfare="disadvantaged_mean", threshold=38),
         "frail, QoTE": res.update(welfare="disadvantaged_qote", threshold=38),
         "vote": res.update(welfare="vote_margin"),
-    }
+    },
+    inference=False,
 )
 
 # %% [markdown]
@@ -146,5 +148,5 @@ res.update(welfare=loss_averse, rows=[0, 1, 2], grid=30).predict().round(2)
 # %% [markdown]
 # ## What to conclude
 #
-# Report the ladder, not one rung. Start from no assumption, and say which decisions each
-# further assumption buys. Doubt about selection usually costs more than doubt about dependence.
+# Report several assumptions, and not one. Start from no assumption, and say which decisions each
+# further assumption buys.

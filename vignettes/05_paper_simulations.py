@@ -143,7 +143,7 @@ beside(rates[1000, 0.25], 1000, 0)
 beside(rates[50, 0.25], 50, 0)
 
 # %% [markdown]
-# These reproduce in kind. With 200 replications, two honest runs can differ by 10 points through
+# These reproduce in their pattern. With 200 replications, two correct runs can differ by 10 points through
 # chance alone. The gaps are largest, up to 13 points, for the deterministic rule under no
 # assumption in subgroups 3, 4 and 6. There the two bounds nearly cancel, so a small difference in
 # the grid tips many decisions.
