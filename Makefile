@@ -7,13 +7,19 @@ ORDER ?= 1
 # pip shows its progress in a terminal, and always for the demo.
 QUIET = $(if $(MAKE_TERMOUT),,-q)
 
-.PHONY: demo test lint vignettes docs benchmark
+.PHONY: demo test test-lowest lint vignettes docs benchmark
 
 demo: $(VENV)/has-core
 	$(BIN)/python vignettes/demo.py
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --random-order-bucket=global --random-order-seed=$(ORDER)
+
+# The same tests, with each dependency at the least version that setup.cfg allows.
+test-lowest:
+	mkdir -p build
+	sed -n 's/^    \([a-z-]*\)>=/\1==/p' setup.cfg >build/lowest.txt
+	$(MAKE) test VENV=$(VENV)-lowest PINS="-c build/lowest.txt"
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -39,5 +45,5 @@ $(VENV)/has-core: QUIET =
 
 $(VENV)/has-%: setup.cfg | $(BIN)/python
 	@echo "Installing into $(VENV). That takes a minute or two, once."
-	$(BIN)/pip install $(QUIET) -e ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/pip install $(QUIET) $(PINS) -e ".$(if $(filter core,$*),,[$*])"
 	touch $@
