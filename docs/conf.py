@@ -2,7 +2,7 @@
 
 project = "qotereg"
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*.md", "vignettes/*.md"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "vignettes/*.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
 default_role = "code"

@@ -17,7 +17,7 @@ def compared(work, solvers, loss):
     """Time each. Ours is first, and is set against the fastest whose loss is as low."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        found = {name: timed(solve, 1) for name, solve in solvers.items()}
+        found = {name: timed(solve) for name, solve in solvers.items()}
     losses = {name: loss(answer) for name, (_, answer) in found.items()}
     excess = {name: value / min(losses.values()) - 1 for name, value in losses.items()}
     (ours, _), *peers = found.items()
@@ -33,8 +33,12 @@ def compared(work, solvers, loss):
 
 
 def logits():
+    return [logits_on(rows) for rows in (1000, 11_204)]
+
+
+def logits_on(rows):
     """Distribution regression's work: a logit at each threshold, some of them separated."""
-    data = datasets.load_jtpa(instrument=True)
+    data = datasets.load_jtpa(instrument=True).sample(rows, random_state=0)
     y, Z = (
         data["earnings"].to_numpy(),
         data.drop(columns=["recid", "earnings", "trained"]).to_numpy(float),
@@ -75,7 +79,7 @@ def logits():
         return np.mean(np.logaddexp(0, index) - np.array(events) * index)
 
     solvers = {"ours": ours, "scikit-learn": sklearn, "statsmodels": statsmodels}
-    yield compared("100 logits, job training", solvers, loss)
+    return compared(f"100 logits, {rows:,} job-training rows", solvers, loss)
 
 
 def hinges():

@@ -1,4 +1,4 @@
-"""An assumption added as docs/architecture.md says gets each criterion right, or none."""
+"""An assumption added as CONTRIBUTING.md says gets each criterion right, or none."""
 
 import itertools
 
