@@ -26,14 +26,13 @@ def fit_logit(
     def loss(beta: Floats) -> float:
         index = X @ beta
         fit = weights @ (
-            np.logaddexp(0.0, -np.abs(index)) + np.maximum(index, 0.0) - event * index
+            np.log1p(np.exp(-np.abs(index))) + np.maximum(index, 0.0) - event * index
         )
         return float(fit + _RIDGE / 2 * beta @ beta)
 
-    beta = np.zeros(X.shape[1])
-    current = loss(beta)
-    if start is not None and loss(start) < current:
-        beta, current = start, loss(start)
+    beta, current = np.zeros(X.shape[1]), float(np.log(2))
+    if start is not None and (trial := loss(start)) < current:
+        beta, current = start, trial
     for _ in range(_MAX_STEPS):
         probability = expit(X @ beta)
         gradient = X.T @ (weights * (probability - event)) + _RIDGE * beta
