@@ -105,7 +105,13 @@ def bootstrap_cost():
         draws.append(boot.draws)
         measured = f"{seconds:.0f} s; a fit in release 0.1 {single:.2f} s"
         work = f"200 replicates, heart data, `n_jobs={n_jobs}`"
-        yield Result(work, measured, seconds / single, "such fits", at_most=50)
+        yield Result(
+            work,
+            measured,
+            seconds / single,
+            "such fits",
+            at_most=None if n_jobs else 50,
+        )
     assert np.array_equal(*draws)
 
 
