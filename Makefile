@@ -16,9 +16,11 @@ test: $(VENV)/has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --random-order-bucket=global --random-order-seed=$(ORDER)
 
 # The same tests, with each dependency at the least version that setup.cfg allows.
+# The tests also use pyarrow, whose newest releases need NumPy 2.
 test-lowest:
 	mkdir -p build
 	sed -n 's/^    \([a-z-]*\)>=/\1==/p' setup.cfg >build/lowest.txt
+	echo 'pyarrow<18' >>build/lowest.txt
 	$(MAKE) test VENV=$(VENV)-lowest PINS="-c build/lowest.txt"
 
 lint: $(VENV)/has-test $(VENV)/has-lint

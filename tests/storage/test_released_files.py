@@ -59,6 +59,8 @@ def test_saved_files_open_whole_and_can_be_saved_again(version, name):
 @pytest.mark.filterwarnings("ignore:Dropped 'cr")
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "sd1"])
 def test_released_calls_give_the_released_numbers(name):
+    if name == "forest":
+        pytest.importorskip("sklearn", "1.9")  # Before that, a seed drew other rows.
     made = cases.fit(name) if name in cases.FITS else cases.rule(name)
     corrected = ["ate", "ate_lower", "ate_upper"]
     if name in MEANS:
