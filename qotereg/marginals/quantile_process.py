@@ -16,6 +16,10 @@ from qotereg.common.errors import SolverError
 
 # About a third of a second of arithmetic, after which Python may see Ctrl-C.
 _WORK_PER_CALL = 5e8
+# A fixed, tiny jitter keeps tied outcomes from stalling the pivots; the coefficients come from
+# the outcomes themselves. It grows with the ties, or rounding would tie some again. A level
+# that still fails is tried with the largest.
+_JITTER_PER_TIE, _LEAST_JITTER, _LARGEST_JITTER = 1e-12, 1e-10, 1e-6
 
 
 class QuantileProcess:
@@ -33,10 +37,6 @@ class QuantileProcess:
         self.y = y / self.scale
         self.reach = np.sqrt(np.einsum("ji,ji->i", self.columns, self.columns)) + 1e-12
         self.total = self.columns @ self.weights
-        # A fixed, tiny jitter keeps tied outcomes from stalling the pivots. The
-        # coefficients come from the outcomes themselves.
-        noise = np.random.default_rng(0).random(n)
-        self.jittered = self.y + 1e-10 * (1 + np.abs(self.y)) * noise
         # Where the optimum is not unique, this tilt picks the lowest fit, as the
         # empirical quantile does, and then settles what is left the same way always.
         self.tilt = 1e-6 * self.total / n + 1e-7 * np.cos(np.arange(1, p + 1)) / p
@@ -44,11 +44,24 @@ class QuantileProcess:
 
     def solve(self, levels: Floats, advance: Callable[[int], object]) -> Floats:
         """Return the coefficients, columns by levels. The levels are evenly spaced."""
+        ties = np.unique(self.y, return_counts=True)[1].max()
+        jitter = max(_JITTER_PER_TIE * ties, _LEAST_JITTER)
+        found = self._traced(levels, advance, jitter, _LARGEST_JITTER)
+        return self.to_original @ found.T * self.scale
+
+    def _traced(
+        self,
+        levels: Floats,
+        advance: Callable[[int], object],
+        jitter: float,
+        *larger: float,
+    ) -> Floats:
         from qotereg.marginals import simplex
 
         p, n = self.columns.shape
+        noise = jitter * (1 + np.abs(self.y)) * np.random.default_rng(0).random(n)
         size = int(2.5 * n / len(levels) + 3 * np.sqrt(n * p)) + p
-        vectors = np.array([self.y, self.jittered, self.weights, self.reach, self.y])
+        vectors = np.array([self.y, self.y + noise, self.weights, self.reach, self.y])
         fixed = (
             self.columns,
             vectors,
@@ -70,13 +83,15 @@ class QuantileProcess:
         while (done := int(state[simplex.LEVEL])) < len(levels):
             if not simplex.trace(*fixed, bases, state, found, *scratch):
                 level = state[simplex.LEVEL]
-                found[level], bases[0], state[:] = (
-                    self._by_highs(levels[level]),
-                    self._first_basis(),
-                    (level + 1, 0, size),
-                )
+                if larger:
+                    found[level] = self._traced(
+                        levels[[level]], lambda done: None, *larger
+                    )[0]
+                else:
+                    found[level] = self._by_highs(levels[level])
+                bases[0], state[:] = self._first_basis(), (level + 1, 0, size)
             advance(int(state[simplex.LEVEL]) - done)
-        return self.to_original @ found.T * self.scale
+        return found
 
     def _first_basis(self) -> Ints:
         """Pick independent observations, preferring those near the median."""
@@ -112,7 +127,7 @@ class QuantileProcess:
         found = linprog(
             -self.y,
             A_eq=self.columns,
-            b_eq=(1 - level) * self.total,
+            b_eq=(1 - level) * self.total + self.tilt,
             bounds=np.column_stack([np.zeros(len(self.y)), self.weights]),
             method="highs-ds",
             options={

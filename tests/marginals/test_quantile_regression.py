@@ -86,6 +86,27 @@ def test_statsmodels_comes_close(df):
     assert "approximate" in approximate.summary().as_text()
 
 
+def test_highs_too_takes_the_lowest_of_equal_fits(monkeypatch):
+    data = pd.DataFrame(
+        {"y": np.random.default_rng(0).normal(size=80), "d": [0, 1] * 40}
+    )
+    monkeypatch.setattr(simplex, "trace", lambda *arguments: False)
+    found = qote_policy("y ~ 1", "d", data, grid=20).params.loc["treated", "Intercept"]
+    np.testing.assert_allclose(found, np.sort(data["y"][1::2])[::2])
+
+
+def test_very_many_ties_do_not_stall_the_pivots(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.eye(6)[rng.integers(0, 6, 50_000)]
+    y = np.round(X[:, 1] + rng.normal(size=len(X)))
+    monkeypatch.setattr(QuantileProcess, "_by_highs", None)
+    found = QuantileProcess(X, y, np.ones(len(y))).solve(levels(100), lambda done: None)
+    expected = [
+        np.quantile(y[cell == 1], levels(100), method="inverted_cdf") for cell in X.T
+    ]
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
 def test_an_uncertified_level_goes_to_highs_and_then_fails(df, monkeypatch):
     expected = fit(df)
     monkeypatch.setattr(simplex, "trace", lambda *arguments: False)
