@@ -448,3 +448,20 @@ def test_what_a_route_cannot_do_is_refused_with_the_figure(
             route,
             **options,
         )
+
+
+def test_the_compliers_bounds_do_not_depend_on_the_rows_order():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.normal(size=(700, 2)), columns=["x", "w"])
+    data["g"], data["z"] = rng.integers(0, 3, 700), rng.integers(0, 2, 700)
+    data["d"] = data["z"] + 0.6 * rng.normal(size=700) > 0.5
+    data["y"] = data["x"] + data["d"] * (1 + data["w"]) + rng.normal(size=700)
+    first, second = (
+        qote_policy(
+            "y ~ x + w + C(g)", "d", rows, selection="compliers", instrument="z"
+        )
+        .predict()[["lower", "upper", "qte", "ate"]]
+        .sort_index()
+        for rows in (data, data[::-1])
+    )
+    np.testing.assert_allclose(first, second, atol=1e-8)

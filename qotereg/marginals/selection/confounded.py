@@ -109,10 +109,10 @@ class Unwidened:
         widen = partial(_widened, self.treated, gamma[:, None])
         if marginals.is_exact:
             return widen(OnSupport(marginals.observed), own, other)
-        grids = widen(OnLevels(marginals.levels), own, other)
+        grids = widen(OnLevels(marginals.levels, None, marginals.rounding), own, other)
         if own.means is None or not with_means:
             return grids
-        cells = OnCells(marginals.levels, None, marginals.snap)
+        cells = OnCells(marginals.levels, None, marginals.rounding, marginals.snap)
         return replace(
             grids, means=widen(cells, own.means, None if other is None else other.means)
         )

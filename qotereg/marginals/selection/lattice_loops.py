@@ -7,7 +7,9 @@ from qotereg.common.compiled import kernel
 
 
 @kernel
-def merge(first: Floats, second: Floats, values: Floats, cdfs: Floats) -> None:
+def merge(
+    first: Floats, second: Floats, rounding: float, values: Floats, cdfs: Floats
+) -> None:
     """Put both grids' atoms in order, between two outer places, with each grid's cdf there."""
     k, size = first.shape[1], second.shape[1]
     for row in range(len(first)):
@@ -16,7 +18,8 @@ def merge(first: Floats, second: Floats, values: Floats, cdfs: Floats) -> None:
         for place in range(k + size, 0, -1):
             is_first = j == 0 or (i > 0 and first[row, i - 1] > second[row, j - 1])
             value = first[row, i - 1] if is_first else second[row, j - 1]
-            if value != above:  # Tied atoms all have the cdf of the last of them.
+            # Atoms that are tied, up to rounding, all have the cdf of the last of them.
+            if not value >= above - rounding:
                 above, own, other = value, i / k, j / k
             values[row, place], cdfs[0, row, place], cdfs[1, row, place] = (
                 value,

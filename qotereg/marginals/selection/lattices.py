@@ -79,6 +79,7 @@ class OnLevels(Lattice):
 
     levels: Floats
     ends: tuple[float, float] | None = None
+    rounding: float = 0.0
 
     def read(self, atoms: Atoms) -> Floats:
         return atoms.values
@@ -97,7 +98,7 @@ class OnLevels(Lattice):
         )
         values = np.empty((len(first), len(parts) * len(self.levels) + 2))
         cdfs = np.empty((2, *values.shape))
-        merge(first, second, values, cdfs)
+        merge(first, second, self.rounding, values, cdfs)
         values[:, [0, -1]], cdfs[..., 0], cdfs[..., -1] = (
             self.ends or values[:, [1, -2]],
             0,

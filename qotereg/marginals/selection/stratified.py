@@ -71,11 +71,11 @@ class StratifiedMarginals(Marginals):
         self, X: Floats, sign: int, ends: tuple[float, float] | None, is_quick: bool
     ) -> Grids:
         """Work on ``sign`` times Y, which lies between the ends."""
-        lattices: list[Lattice] = [OnLevels(self.levels, ends)]
+        lattices: list[Lattice] = [OnLevels(self.levels, ends, self.rounding)]
         if self.keeps_support:
             lattices = [OnSupport(np.union1d(sign * self.observed, ends or ()) + 0.0)]
         elif self.keeps_tails:
-            lattices.append(OnCells(self.levels, ends, self.snap))
+            lattices.append(OnCells(self.levels, ends, self.rounding, self.snap))
         seen: list[list[Seen]] = [[] for _ in lattices]
         for stratum in self.strata:
             (known0, held0), (known1, held1) = (
