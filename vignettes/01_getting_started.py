@@ -16,6 +16,7 @@ df = datasets.simulate(n=4000, seed=0)
 df.head(3).round(1)
 
 # %% [markdown]
+# `rhc` is the treatment, a heart catheter, and `aps1` a score of severity.
 # Real data show only `y`, the outcome under the treatment received. The simulator also
 # shows both potential outcomes and their difference, `effect`.
 #
@@ -111,7 +112,6 @@ figure = res.plot_policy("age", "aps1", at={"sex": "Male"}, tau=[0.1, 0.25, 0.5]
 # %% [markdown]
 # ## What to conclude
 #
-# A prudent planner treats the young and the severely ill, and the region grows with tau.
-# In the pale bands the decision rests on minimax regret and not on the evidence alone, so
-# report their share with the policy. [Choosing assumptions](04_choosing_assumptions.md)
+# A prudent planner treats patients who are younger and more severely ill, and the region grows with tau.
+# In the pale bands the decision rests on minimax regret and not on the evidence alone, so say how large they are. [Choosing assumptions](04_choosing_assumptions.md)
 # shows what narrows them.

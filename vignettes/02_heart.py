@@ -33,17 +33,22 @@ print(paper.summary(inference=False))
 # ### The rule for ties decides much
 #
 # Two thirds of the patients reach day 30, so many gains are exactly zero, and for 44% both
-# bounds are zero. The paper treats them. The package's default does not.
+# bounds are zero. The paper's best rule treats when the QoTE is at least zero, so it treats them.
+# The package's default does not.
 
 # %%
 taus, rows = (0.25, 0.5, 0.75), {}
 for ties in ("withhold", "treat"):
     for tau in taus:
-        found = paper.update(tau=tau, ties=ties).predict()
+        res = paper.update(tau=tau, ties=ties)
+        decisions, is_tie = res.decisions, res.predict()["status"] == "indifferent"
+        agrees = decisions["deterministic"] == decisions["ate"]
         rows[ties, tau] = {
-            "QoTE treats": found["decision"].mean(),
-            "QTE is positive": (found["qte"] > 0).mean(),
-            "QoTE agrees with ATE": (found["decision"] == (found["ate"] > 0)).mean(),
+            "a tie": is_tie.mean(),
+            "QoTE treats": decisions["deterministic"].mean(),
+            "QTE treats": decisions["qte"].mean(),
+            "QoTE agrees with ATE": agrees.mean(),
+            "if no tie": agrees[~is_tie].mean(),
         }
 pd.DataFrame(rows).T.rename_axis(["ties", "tau"]).round(2)
 
@@ -62,16 +67,19 @@ figure = paper.update(ties="treat").plot_policy("age", "surv2md1", at, **maps)
 # %% [markdown]
 # ### Where we differ from the paper
 #
+# The paper's findings are about its maps. Our figures, from the table above, are for all patients.
+#
 # | The paper finds | Here |
 # |---|---|
 # | The QoTE treats more patients as tau rises | Yes, under both rules for ties. That is true by construction. |
-# | The QTE has no such order | Yes: it is positive for 21%, 13% and 5%. |
-# | The median QoTE decides much as the ATE does | No. They agree on 39% of patients under the paper's rule for ties, and on 78% under ours. |
+# | The QTE has no such order | It depends on ties. The share treated falls with tau under our rule, and rises under the paper's. |
+# | The median QoTE decides much as the ATE does | Only where the median is not a tie; there they agree on 95%. But it is a tie for 81%, and most of its map. In all they agree on 39% under the paper's rule, and on 78% under ours. |
 # | The prudent planner's patients are a compelling group to treat | No. Nearly all are ties, and the other 2% are noise, as the next section shows. |
 # | Six patients have very different bounds | It does not give their covariates, so we cannot check. |
 #
-# The paper's rule for ties moves us further from its finding, so ties do not explain the
-# difference. We do not know what does. Its kernel may differ in details that it does not give.
+# So the paper's rule for ties does not reconcile the two: it moves us further from its finding. We do
+# not know why it seems to find fewer ties. It estimates P(Y < y) on a grid of outcomes, which may treat the cap
+# differently, and it does not give all the details of its kernel.
 #
 # ### How much of this is noise?
 #
@@ -156,6 +164,7 @@ pd.DataFrame(
 # %% [markdown]
 # Now the shuffled treatments show nothing: each interval includes zero. The real one harms at least
 # 1.6% of patients with no assumption on dependence, and costs about one day of the 30 on average.
+# (The limit under SI is lower, at 0.6%, because it is a noisier estimate.)
 # That anyone is helped is not shown. The upper bounds say little, as they are nearly as high for a
 # treatment that does nothing.
 #
@@ -182,9 +191,9 @@ pd.DataFrame(
 ).T.rename_axis("gamma").round(2)
 
 # %% [markdown]
-# The loss can be explained away by a gamma of 1.4. That is generous, since at gamma = 1 these fits put the
-# loss at 1.4 days, and cross-fitting at 1.05. For scale, here are the odds ratios for
-# catheterization of three things that were recorded:
+# The loss can be explained away by a gamma of 1.4. A smaller one may do, since at gamma = 1 these fits put the
+# loss at 1.4 days, and cross-fitting at 1.05. For scale, here is how far three recorded things, each
+# taken alone, move a patient's odds from those of the whole sample:
 
 # %%
 recorded = {
@@ -195,8 +204,8 @@ recorded = {
 shares = pd.DataFrame(
     {name: df["rhc"].groupby(rows).mean() for name, rows in recorded.items()}
 )
-odds = shares / (1 - shares)
-(odds.loc[True] / odds.loc[False]).round(1)
+ratios = shares / (1 - shares) / (df["rhc"].mean() / (1 - df["rhc"].mean()))
+np.maximum(ratios, 1 / ratios).max().round(1)
 
 # %% [markdown]
 # And here is how the prudent planner's bounds and decisions respond to gamma:
@@ -205,15 +214,16 @@ odds = shares / (1 - shares)
 hidden = res.sensitivity(vary="gamma")
 figure = hidden.plot()
 print(
-    f"Decisions that turn by gamma = 10: {hidden.people['turning_gamma'].notna().sum()}"
+    f"Decisions that switch by gamma = 10: {hidden.people['turning_gamma'].notna().sum()}"
 )
 
 # %% [markdown]
-# Almost no decision turns, but that is no sign of robust harm. So many patients reach day 30 either
+# Almost no decision switches, but that is no sign of robust harm. So many patients reach day 30 either
 # way that the upper bound stays at zero, while the lower one falls.
 #
 # ## What to conclude
 #
 # Little survives. There is no evidence of a group that catheterization helps, and the patterns in the
 # maps should not be read as one. If the recorded confounders are all that matter, it does a little
-# harm on average, as Connors et al. found. A modest hidden confounder would be enough to undo that.
+# harm on average, as Connors et al. found. A hidden confounder about as strong as a high APACHE score
+# could account for that.

@@ -77,10 +77,12 @@ print(res.summary())
 
 # %% [markdown]
 # Now we treat nobody at tau = 0.25. That is not because harm is shown: the last table cannot
-# show that anyone is harmed. Earnings vary so much more than the offer moves them that the
-# bounds are wide.
+# show that anyone is harmed. The bounds are wide, because earnings vary far more than the offer moves
+# them. (Cross-fitted limits under SI and under no assumption are separate estimates, so in a small
+# group they need not nest.)
 
 # %%
+print(f"Standard deviation of earnings: {df['earnings'].std():,.0f}")
 crossed, columns = res.cross_fit(), ["lower", "upper", "ci_lower", "ci_upper"]
 pd.DataFrame(
     {
@@ -103,7 +105,7 @@ pd.DataFrame(
 print(res.certify_rule(max_harm=0.25))
 
 # %% [markdown]
-# No. To show what a certified rule looks like here takes a cap too high to be of use. (In your
+# No, so the rule is to withhold the offer from all 9,223. To show what a certified rule looks like here takes a cap too high to be of use. (In your
 # own study, fix the cap before you look.)
 
 # %%
@@ -122,6 +124,7 @@ audit = median.cross_fit()
 figure = audit.plot_tree(tree)
 
 # %% [markdown]
+# `hsorged` marks a diploma, and is a fraction where it was imputed.
 # The tree withholds the offer from those who earned next to nothing before. But it is unstable:
 # learned again without each fold, it has other leaves. (Harm is now net of the cost, so it includes
 # everyone whose earnings would not change.)
@@ -178,9 +181,9 @@ shown = ["lower", "upper", "ci_lower", "ci_upper", "qte", "ate"]
 compliers.get_prediction(people, reps=reps).summary_frame()[shown].round()
 
 # %% [markdown]
-# The offer raises the share who train by 63 points, so the instrument is strong. Training raises
-# compliers' mean earnings by \$1,942 for women and \$1,825 for men. The bounds on their median gain lean
-# to the positive side, but include zero.
+# The offer raises the share who train by 63 points, so the instrument is strong. The bounds on the compliers' median gain lean to
+# the positive side, but include zero. The intervals are for those bounds. The last two columns are point
+# estimates only: the mean gain is \$1,942 for women and \$1,825 for men, which are Wald's estimates.
 #
 # The local copula would carry these results from the compliers to everyone. It needs people who
 # trained without an offer, and there are too few:
@@ -192,7 +195,7 @@ print(seen[0].message)
 copula.get_prediction(people, reps=reps).summary_frame()[shown].round()
 
 # %% [markdown]
-# The men's mean gain is three times the compliers', which is more than 54 people can support. We
+# It puts the men's mean gain at three times the compliers'. That rests on 54 people, and we
 # would not report it.
 #
 # ## What to conclude

@@ -29,7 +29,7 @@ figure = varied.plot()
 # 0.7. No data can test any of them.
 #
 # For a single person, ask how weak an assumption settles the sign, and at what correlation the
-# decision turns. `decision_at_1` is the decision at a correlation of 1, and `turns` counts its changes.
+# decision switches. `decision_at_1` is the decision at a correlation of 1, and `turns` counts its changes.
 
 # %%
 people = pd.DataFrame(
@@ -38,7 +38,8 @@ people = pd.DataFrame(
 res.sensitivity(people).people
 
 # %% [markdown]
-# If you can defend a range of correlations, use it. Here are the bounds for the third person:
+# If you can defend a range of correlations, use it. DC says that the effect is independent of the
+# untreated outcome. Here are the bounds for the third person:
 
 # %%
 choices = {
@@ -63,7 +64,6 @@ pd.DataFrame(
 #
 # In the job-training study the offer was random, but taking the training was not. `selection`
 # replaces "as good as random" with something weaker, and the offer serves as an instrument.
-# "SD(i)" says that those who trained would have earned more than the others either way.
 # "SD(ii)" says that training does not worsen the distribution of earnings in either group.
 
 # %%
@@ -88,8 +88,9 @@ compare(
 # These are
 # bounds for everyone, not only for those whom the offer moved.
 #
-# Unlike `assume`, these assumptions imply something about the data, and the summary prints a test.
-# Here it is for "SD(ii)", and for the opposite claim, that training never raises earnings.
+# Unlike `assume`, an instrument implies something about the data, and the summary prints a test.
+# Here it is for "SD(ii)", and for the opposite claim, that training does not improve the
+# distribution of earnings.
 
 # %%
 for name, better in (("helps", "higher"), ("hurts", "lower")):

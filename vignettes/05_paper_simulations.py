@@ -73,7 +73,7 @@ beside(population(0.75), 0.75, 2)
 # For subgroups 1 to 7, the SI bounds agree within 0.07 and the no-assumption bounds within 0.25.
 # Both calculations are on grids, and the paper does not give its own. The largest gap is subgroup
 # 2's lower bound under no assumption. A finer grid does not move ours, while it does move the
-# upper bound, which a grid of 100 atoms pulls inward by one level:
+# upper bound, which a grid of 100 atoms narrows by one step:
 
 # %%
 for k in (100, 400, 2000):
@@ -143,10 +143,10 @@ beside(rates[1000, 0.25], 1000, 0)
 beside(rates[50, 0.25], 50, 0)
 
 # %% [markdown]
-# These reproduce in their pattern. With 200 replications, two correct runs can differ by 10 points through
+# These agree qualitatively. With 200 replications, two independent runs can differ by 10 points through
 # chance alone. The gaps are largest, up to 13 points, for the deterministic rule under no
 # assumption in subgroups 3, 4 and 6. There the two bounds nearly cancel, so a small difference in
-# the grid tips many decisions.
+# the grid may tip many decisions.
 #
 # At tau = 0.75, with n = 1,000 and then n = 50:
 
@@ -172,7 +172,7 @@ axes[0].set_ylabel("Our rate (%)")
 legend = axes[0].legend()
 
 # %% [markdown]
-# These do not reproduce. The printed tables for 0.75 match those for 0.25 in every cell, so they
+# The rates at 0.75 do not reproduce. The printed tables for 0.75 match those for 0.25 in every cell, so they
 # seem to have been copied by accident. At 0.75 every subgroup's true QoTE is positive, and the
 # minimax-regret rules nearly always find that.
 #
@@ -198,7 +198,7 @@ legend = axes[0].legend()
 #
 # ## What to conclude
 #
-# The paper's population bounds reproduce, and so does its main lesson: rules built on the QTE or the
+# The paper's population bounds reproduce for subgroups 1 to 7, and so does its main lesson: rules built on the QTE or the
 # ATE can be reliably wrong about the QoTE, as in subgroups 1, 2 and 5. Minimax regret is reliably
-# wrong too where the truth lies on the short side of an interval, as in subgroup 4, but then the
-# stake is small.
+# wrong too where the truth lies on the side of zero where the interval is shorter. The loss can be small, as
+# in subgroup 4, or large, as in subgroups 6 and 8. The maximum regret bounds it.

@@ -38,7 +38,8 @@ print(f"Status 'withhold': {(res.predict()['status'] == 'withhold').mean():.0%}"
 
 # %% [markdown]
 # Both are plug-in figures: they take the fitted distributions to be true. But two fitted
-# distributions always differ a little, and any difference implies that someone was harmed. The
+# distributions always differ a little, and wherever the treated arm's is lower, someone must have been
+# harmed. The
 # errors do not average out, since a share cannot fall below zero.
 #
 # Cross-fitting fits the distributions on part of the sample, and checks them on the rest. A
@@ -71,7 +72,7 @@ pd.DataFrame({"mean, %": runs.mean(), "samples above 0": (runs > 0).sum()}).roun
 
 # %% [markdown]
 # The plug-in figure finds harm in all 100 samples, and 22% on average. The cross-fitted estimate
-# scatters near zero, and its confidence limit never claims harm.
+# averages 3%, and its confidence limit claims harm in none of them.
 #
 # ## A certified rule
 #
