@@ -12,8 +12,9 @@ QUIET = $(if $(MAKE_TERMOUT),,-q)
 demo: $(VENV)/has-core
 	$(BIN)/python vignettes/demo.py
 
+# The workers fill the cores, so threads of linear algebra would only wait for them.
 test: $(VENV)/has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --random-order-bucket=global --random-order-seed=$(ORDER)
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --random-order-bucket=global --random-order-seed=$(ORDER)
 
 # The same tests, with each dependency at the least version that setup.cfg allows.
 # The tests also use pyarrow, whose newest releases need NumPy 2.

@@ -127,7 +127,7 @@ pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 person = pd.DataFrame({"age": [40], "sex": ["Female"], "aps1": [80]})
 crossed, columns = res.cross_fit(), ["ci_lower", "lower", "upper", "ci_upper"]
 answers = {
-    "her QoTE": res.get_prediction(person).summary_frame(),
+    "her QoTE": res.get_prediction(person, reps=2 * replications).summary_frame(),
     "share harmed": crossed.harm(),
     "population's quantile": crossed.quantile(0.25),
 }

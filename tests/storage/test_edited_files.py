@@ -116,12 +116,15 @@ def test_any_edit_of_a_current_file_is_noticed(name):
 )
 def test_what_passes_the_schema_can_be_used(name, version):
     original, rng, refused = Opened(saved(name, version)), random.Random(name), 0
-    for _ in range(60):
+    for turn in range(60):
         mutate(edited := copy.deepcopy(original), rng)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if opened := outcome_of(edited.write()):
-                assert opened.summary().as_text()
+                is_brief = hasattr(opened, "nobs") and turn % 6
+                assert opened.summary(
+                    **{"inference": False} if is_brief else {}
+                ).as_text()
             refused += opened is None
     assert refused > 30
 

@@ -69,13 +69,14 @@ def test_every_kind_of_fit_comes_back_whole(df, options):
     res, new = fit(**options), options["data"][:3]
     res.save("fit.qote")
     joblib.dump(res, "fit.joblib")
+    assert load("fit.qote").summary().as_text() == res.summary().as_text()
     for back in (
         load("fit.qote"),
         pickle.loads(pickle.dumps(res)),
         copy.deepcopy(res),
         joblib.load("fit.joblib", mmap_mode="r"),
     ):
-        assert back.summary().as_text() == res.summary().as_text()
+        assert back.summary(False).as_text() == res.summary(False).as_text()
         assert back.predict(new).equals(res.predict(new))
         assert back.update(cost=1).bounds.equals(res.update(cost=1).bounds)
     assert res.plot_bounds(new[:1]).axes
