@@ -7,9 +7,9 @@ from qotereg.common.compiled import flat, kernel
 
 # An odd multiplier spreads a bucket's number over all the bits of a word.
 _MIXER = 0x5851F42D4C957F2D
+_CHUNK = 512
 
 
-@kernel
 def snap(
     values: Floats, observed: Floats, marks: Ints, rounding: float, is_marking: bool
 ) -> None:
@@ -18,26 +18,50 @@ def snap(
     ``marks`` is a Bloom filter, in a power of two of words. A bucket has four bits of one word.
     That spares all but about one value in a thousand a search, which would miss the cache.
     """
-    found, outcomes, words = flat(values, 0), flat(observed, 0), flat(marks, 0)
+    _snap(values, observed, marks, rounding, is_marking, np.empty(2 * _CHUNK, np.int64))
+
+
+@kernel
+def _snap(
+    values: Floats,
+    observed: Floats,
+    marks: Ints,
+    rounding: float,
+    is_marking: bool,
+    scratch: Ints,
+) -> None:
+    outcomes, words = flat(observed, 0), flat(marks, 0)
+    places, bits = flat(scratch, 0), flat(scratch, _CHUNK)
     scale, mask = 1 / (16 * rounding), len(marks) - 1
     last = moved = np.nan
-    for i in range(len(values)):
-        if found[i] != last:
-            last = moved = found[i]
-            mixed = (int(last * scale) if abs(last * scale) < 1e18 else 0) * _MIXER
-            word, bits = mixed >> 16 & mask, 0
-            for shift in range(40, 64, 6):
-                bits |= 1 << (mixed >> shift & 63)
+    for start in range(0, len(values), _CHUNK):
+        found, count = flat(values, start), min(_CHUNK, len(values) - start)
+        for i in range(count):
+            bucket = found[i] * scale
+            mixed = int(bucket if abs(bucket) < 1e18 else 0.0) * _MIXER
+            places[i] = mixed >> 16 & mask
+            bits[i] = (
+                1 << (mixed >> 40 & 63)
+                | 1 << (mixed >> 46 & 63)
+                | 1 << (mixed >> 52 & 63)
+                | 1 << (mixed >> 58 & 63)
+            )
+        # In a loop of their own, many reads of a large filter wait for memory at once.
+        for i in range(count):
+            bits[i] &= ~words[places[i]]
+        for i in range(count):
             if is_marking:
-                words[word] |= bits
-            elif words[word] & bits == bits:
-                low, high = 0, len(observed) - 1
-                while low < high:
-                    middle = (low + high) >> 1
-                    if outcomes[middle] < last - rounding:
-                        low = middle + 1
-                    else:
-                        high = middle
-                if abs(outcomes[low] - last) <= rounding:
-                    moved = outcomes[low]
-        found[i] = moved
+                words[places[i]] |= bits[i]
+            elif not bits[i]:
+                if found[i] != last:
+                    last = moved = found[i]
+                    low, high = 0, len(observed) - 1
+                    while low < high:
+                        middle = (low + high) >> 1
+                        if outcomes[middle] < last - rounding:
+                            low = middle + 1
+                        else:
+                            high = middle
+                    if abs(outcomes[low] - last) <= rounding:
+                        moved = outcomes[low]
+                found[i] = moved
