@@ -206,16 +206,17 @@ def gap(count=100):
 
 
 def cost():
-    """The time of a fit over that of a plain fit, for all 20,000 rows."""
+    """The median time of five fits over that of five plain fits, for all 20,000 rows."""
     for name, (design, options) in (IDENTIFIED | BOUNDED).items():
         (data,), ratios = samples(design, 20_000, 1), []
         for assume in ("none",) if "normal" in options else ("none", "SI"):
             seconds = []
-            for given in (options, {}) * 2:
+            for given in (options, {}) * 6:
                 started = time.perf_counter()
                 fit(data, **given | {"assume": assume, "rows": None})
                 seconds.append(time.perf_counter() - started)
-            ratios.append(f"{assume} {seconds[2] / seconds[3]:.1f}")
+            ratio = np.median(seconds[2::2]) / np.median(seconds[3::2])
+            ratios.append(f"{assume} {ratio:.1f}")
         print(name, *ratios)
 
 

@@ -12,10 +12,13 @@ import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
+from qotereg.common.band import Band
 from qotereg.common.grids import Grids
 from qotereg.marginals.protocol import cell_edges
 
 Rule = Callable[..., Floats]
+# Given whether means are wanted, and the levels, this returns a grid for each row.
+Rounder = Callable[[bool, Floats], Floats]
 # Which way a cdf moves to give lower outcomes, and higher ones.
 OUTWARD = (1, -1)
 
@@ -39,6 +42,23 @@ class Lattice(ABC):
 
         The rule must give a rising curve.
         """
+
+    def mixture(
+        self,
+        own: Floats,
+        other: Floats,
+        share: Floats,
+        noise: Floats,
+        way: int,
+        shift: float,
+    ) -> Floats:
+        """Mix in ``share`` of the first, and move the cdf one way to the edge of a `Band`."""
+        return self.combine(
+            lambda a, b: Band(noise).moved(share * a + (1 - share) * b, way),
+            own,
+            other,
+            shift=shift,
+        )
 
     def difference(self, mixed: Floats, others: Floats, ratio: Floats) -> Floats:
         """Take out of a mixture a group that is ``ratio`` times the rest, and rearrange."""
@@ -91,7 +111,7 @@ class OnLevels(Lattice):
         return np.full((rows, len(self.levels)), value)
 
     def combine(self, rule: Rule, *parts: Floats, shift: float = 0.0) -> Floats:
-        from qotereg.marginals.selection.lattice_loops import merge
+        from qotereg.marginals.selection.lattice_loops import merge, round_rows
 
         first, second = (
             np.require(x, float, ["C", "W"]) for x in (*parts, parts[0][:, :0])[:2]
@@ -104,25 +124,56 @@ class OnLevels(Lattice):
             0,
             1,
         )
-        return self._rounded(
-            values, np.ascontiguousarray(rule(*cdfs[: len(parts)])), shift
-        )
+        cdf = np.ascontiguousarray(rule(*cdfs[: len(parts)]))
 
-    def _rounded(self, values: Floats, cdf: Floats, shift: float) -> Floats:
+        def rounder(as_means: bool, levels: Floats) -> Floats:
+            round_rows(as_means, values, cdf, levels, out := np.empty(first.shape))
+            return out
+
+        return self._rounded(rounder, shift)
+
+    def mixture(
+        self,
+        own: Floats,
+        other: Floats,
+        share: Floats,
+        noise: Floats,
+        way: int,
+        shift: float,
+    ) -> Floats:
+        from qotereg.marginals.selection.lattice_loops import mix_rows
+
+        if self.ends is None:
+            return super().mixture(own, other, share, noise, way, shift)
+        own, other, share, noise = (
+            np.require(x, float, ["C", "W"])
+            for x in (own, other, share[:, 0], way * noise[:, 0])
+        )
+        scratch = np.empty((3, 2 * len(self.levels) + 2))
+        scratch[:2, [0, -1]] = self.ends, (0, 1)
+
+        def rounder(as_means: bool, levels: Floats) -> Floats:
+            mix_rows(
+                as_means,
+                own,
+                other,
+                share,
+                noise,
+                self.rounding,
+                levels,
+                scratch,
+                out := np.empty(own.shape),
+            )
+            return out
+
+        return self._rounded(rounder, shift)
+
+    def _rounded(self, rounder: Rounder, shift: float) -> Floats:
         levels = self.levels + shift
-        grid = self._round(False, values, cdf, levels)
+        grid = rounder(False, levels)
         if self.ends:
             grid[:, levels >= 1] = self.ends[1]
         return grid
-
-    def _round(
-        self, as_means: bool, values: Floats, cdf: Floats, levels: Floats
-    ) -> Floats:
-        from qotereg.marginals.selection.lattice_loops import round_rows
-
-        out = np.empty((len(values), len(self.levels)))
-        round_rows(as_means, values, cdf, levels, out)
-        return out
 
 
 @dataclass(frozen=True)
@@ -142,8 +193,8 @@ class OnCells(OnLevels):
         stretch = np.divide(wanted, found, out=np.ones(found.shape), where=found > 0)
         return self.snap(floor + (cells - floor) * stretch.clip(0.5, 2.0))
 
-    def _rounded(self, values: Floats, cdf: Floats, shift: float) -> Floats:
-        means = self._round(True, values, cdf, cell_edges(self.levels) + shift)
+    def _rounded(self, rounder: Rounder, shift: float) -> Floats:
+        means = rounder(True, cell_edges(self.levels) + shift)
         return self.snap(np.maximum.accumulate(means, axis=1))
 
 

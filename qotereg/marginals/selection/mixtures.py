@@ -9,7 +9,8 @@ Limits come in pairs: side 0 has the lowest outcomes, and side 1 the highest.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from itertools import product
 
 import numpy as np
 from scipy.special import ndtri
@@ -97,11 +98,14 @@ class BoundedMarginals(StratifiedMarginals):
         # The tightest of several noisy limits is too tight, so each is first widened.
         is_widened = len(strata) > 1 and self.sharpened and not self.tolerance
         multiple = ndtri(0.95 ** (1 / len(strata))) if is_widened else 0.0
-        whole = self._tightest(
-            lattice,
-            strata,
-            lambda cdf, size, way: Band(multiple / np.sqrt(size)).moved(cdf, way),
-        )
+
+        def limit(
+            own: Floats, other: Floats, share: Floats, size: Floats, way: int
+        ) -> Floats:
+            noise = multiple / np.sqrt(size)
+            return lattice.mixture(own, other, share, noise, way, -way * self.tolerance)
+
+        whole = _tightest(strata, limit)
         if not self.sharpened:
             return replace(lattice.grids(whole[1], whole[0]), void=_cross(whole))
         whole = _uncrossed(whole)
@@ -130,41 +134,22 @@ class BoundedMarginals(StratifiedMarginals):
             unseen[0, 1], unseen[1, 0] = seen[1, 1], seen[0, 0]
         return _Limits(seen, unseen, (1 - treated, treated), sizes, size)
 
-    def _tightest(
-        self,
-        lattice: Lattice,
-        strata: list[_Limits],
-        widen: Callable[[Floats, Floats, int], Floats],
-    ) -> Floats:
-        """Return each potential outcome's limits, over all the strata."""
-
-        def limit(one: _Limits, arm: int, side: int) -> Floats:
-            share, size, way = one.shares[arm], one.sizes[arm][side], OUTWARD[side]
-            return lattice.combine(
-                lambda own, other: widen(share * own + (1 - share) * other, size, way),
-                one.seen[arm, side],
-                one.unseen[arm, side],
-                shift=-way * self.tolerance,
-            )
-
-        return np.array(
-            [
-                [
-                    tightest([limit(one, arm, side) for one in strata], axis=0)
-                    for side, tightest in enumerate((np.max, np.min))
-                ]
-                for arm in (0, 1)
-            ]
-        )
-
     def _refuted(self, lattice: Lattice, strata: list[_Limits]) -> Bools:
         """Mark the rows whose limits cross by more than their own noise and the grid allow."""
         rounding = 0.0 if self.keeps_support else 0.5 / len(self.levels)
 
-        def widen(cdf: Floats, size: Floats, way: int) -> Floats:
-            return cdf + way * (_UNIFORM_BAND / np.sqrt(size) + rounding)
+        def limit(
+            own: Floats, other: Floats, share: Floats, size: Floats, way: int
+        ) -> Floats:
+            reach = way * (_UNIFORM_BAND / np.sqrt(size) + rounding)
+            return lattice.combine(
+                lambda a, b: share * a + (1 - share) * b + reach,
+                own,
+                other,
+                shift=-way * self.tolerance,
+            )
 
-        return _cross(self._tightest(lattice, strata, widen))
+        return _cross(_tightest(strata, limit))
 
     def _split(
         self, lattice: Lattice, one: _Limits, whole: Floats, multiple: float
@@ -191,6 +176,24 @@ class BoundedMarginals(StratifiedMarginals):
         )
         band = Band(multiple / np.sqrt(one.size), 2 * self.tolerance)
         return Split(arms, one.shares[1][:, 0], band)
+
+
+def _tightest(strata: list[_Limits], limit: Callable[..., Floats]) -> Floats:
+    """Return each potential outcome's limits, over all the strata."""
+    found = np.empty(strata[0].seen.shape)
+    for arm, (side, tighter) in product((0, 1), enumerate((np.maximum, np.minimum))):
+        each = (
+            limit(
+                one.seen[arm, side],
+                one.unseen[arm, side],
+                one.shares[arm],
+                one.sizes[arm][side],
+                OUTWARD[side],
+            )
+            for one in strata
+        )
+        found[arm, side] = reduce(tighter, each)
+    return found
 
 
 def _remainder(share: Floats, way: int, whole: Floats, seen: Floats) -> Floats:
