@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from benchmarks.designs import JOBS
-from benchmarks.speed.timing import Result, timed
+from benchmarks.speed.timing import Result, in_turn, timed
 from qotereg import cdf_bounds, datasets, qote_bounds, qote_policy
 from qotereg.bounds.copula_lp import minimize_over_copulas
 from qotereg.bounds.copula_shapes import concave
@@ -52,12 +52,17 @@ def against_the_lp():
 
 def two_threads():
     q1, q0 = job_training_grids()
-    found = []
-    for threads in (1, 2):
+
+    def on(threads):
         with limit_threads(threads):
-            found.append(timed(lambda: qote_bounds(q1, q0, 0.25, "SI"), 7))
-    (one, first), (two, second) = found
-    assert np.array_equal(first, second)
+            return qote_bounds(q1, q0, 0.25, "SI")
+
+    assert np.array_equal(on(1), on(2))
+    with ThreadPoolExecutor(2) as pool:
+        works = lambda: on(1), lambda: on(2), lambda: list(pool.map(on, (1, 1)))
+        one, two, both = in_turn(
+            [lambda work=work: timed(work, 1)[0] for work in works], 21
+        )
     yield Result(
         "SI bounds on two threads",
         f"{two:.2f} s; {one:.2f} s on one",
@@ -65,16 +70,9 @@ def two_threads():
         "times faster",
         1.8,
     )
-    with ThreadPoolExecutor(2) as pool:
-        both = timed(lambda: list(pool.map(on_one_thread, [q1] * 2, [q0] * 2)), 7)[0]
     yield Result(
         "The most that this machine allows",
         f"two separate runs at once take {both:.2f} s",
         2 * one / both,
         "times faster",
     )
-
-
-def on_one_thread(q1, q0):
-    with limit_threads(1):
-        return qote_bounds(q1, q0, 0.25, "SI")

@@ -1,6 +1,6 @@
 """The whole call at up to a million rows."""
 
-from benchmarks.speed.timing import Result, alone
+from benchmarks.speed.timing import Result, alone, in_turn
 from benchmarks.speed.work import whole_call
 
 MILLION = 1_000_000
@@ -22,7 +22,13 @@ def under_si():
 
 
 def growth():
-    few, many = (alone(whole_call, rows, "none")[0] for rows in (100_000, MILLION))
+    few, many = in_turn(
+        [
+            lambda rows=rows: alone(whole_call, rows, "none")[0]
+            for rows in (100_000, MILLION)
+        ],
+        5,
+    )
     work = "A million rows, no assumption"
     yield Result(
         work,

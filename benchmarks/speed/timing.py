@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 ROOT = Path(__file__).parents[2]
 FIRST_RELEASE = "bc0b903"
 
@@ -52,6 +54,13 @@ def timed(work, repeats=3):
         result = work()
         times.append(time.perf_counter() - started)
     return sorted(times[-repeats:])[repeats // 2], result
+
+
+def in_turn(measures, rounds):
+    """Return each measure's median. They take turns, so a drift in speed affects all alike."""
+    return np.median(
+        [[measure() for measure in measures] for _ in range(rounds)], axis=0
+    )
 
 
 @cache
