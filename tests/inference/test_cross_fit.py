@@ -312,12 +312,14 @@ def test_doubts_come_with_their_counts():
     with pytest.warns(QoteWarning, match="only 12 clusters"):
         crossed(data, cluster="site")
     with pytest.warns(
-        QoteWarning, match=r"intervals: True.* 15 effective rows, and has \d+"
+        QoteWarning, match=r"intervals: True of few.* 15 effective rows, and has \d+"
     ):
         crossed(data).harm(by="few")
     with pytest.warns(QoteWarning, match="1,200 rows are copies of 600"):
         crossed(pd.concat([data, data]))
-    with pytest.warns(QoteWarning, match="outcomes are far from what the marginals"):
+    with pytest.warns(
+        QoteWarning, match="of g, outcomes are far from what the marginals"
+    ):
         crossed(data, "y ~ x", assume="SI").harm(by="g")
     with pytest.warns(QoteWarning, match="share treated is far from"):
         crossed(data).harm(by=(data.d == 1) ^ (data.x > 1))

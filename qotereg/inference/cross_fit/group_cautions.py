@@ -1,6 +1,6 @@
 """Doubts about a group: its size, and what it may tell that the formula does not."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -57,11 +57,15 @@ def is_made_from_fit(fit: Fit, values: np.ndarray) -> bool:
 
 
 def group_cautions(
-    groups: Mapping[object, Group], needs_model: bool, is_given: bool
+    groups: Mapping[object, Group],
+    needs_model: bool,
+    is_given: bool,
+    variable: Hashable = None,
 ) -> list[Caution]:
     """``is_given`` if the groups come from the user, and so may tell more than the formula."""
     groups = {label: group for label, group in groups.items() if group.member.any()}
-    found = _too_small(groups)
+    of = f" of {variable}" if is_given and variable is not None else ""
+    found = _too_small(groups, of)
     if not is_given:
         return found
     groups = {label: g for label, g in groups.items() if not g.is_arm}
@@ -69,24 +73,24 @@ def group_cautions(
         label for label, group in groups.items() if _predicts_treatment(group)
     ]:
         text = (
-            f"In {listing(named)}, the share treated is far from what the propensity score says, "
-            "so the figures there may be biased. A group must be fixed before treatment. If "
-            "it is, add its variable to the formula or to controls=."
+            f"In {listing(named)}{of}, the share treated is far from what the propensity "
+            "score says, so the figures there may be biased. A group must be fixed before "
+            "treatment. If it is, add its variable to the formula or to controls=."
         )
         found.append(Caution("group_predicts_treatment", text))
     if needs_model and (
         named := [n for n, group in groups.items() if _predicts_outcome(group)]
     ):
         text = (
-            f"In {listing(named)}, outcomes are far from what the marginals predict, so only the "
-            "figures with assume='none' hold there. Add the group's variable to the formula, or "
-            "use marginals='auto'."
+            f"In {listing(named)}{of}, outcomes are far from what the marginals predict, so "
+            "only the figures with assume='none' hold there. Add the group's variable to the "
+            "formula, or use marginals='auto'."
         )
         found.append(Caution("group_predicts_outcome", text))
     return found
 
 
-def _too_small(groups: Mapping[object, Group]) -> list[Caution]:
+def _too_small(groups: Mapping[object, Group], of: str) -> list[Caution]:
     found = []
     rows = {n: round(min(group.arm_sizes)) for n, group in groups.items()}
     clusters = {
@@ -101,7 +105,7 @@ def _too_small(groups: Mapping[object, Group]) -> list[Caution]:
     ):
         if small := {label: size for label, size in sizes.items() if size < least}:
             text = (
-                f"Too small for reliable intervals: {listing(small)}. The smaller arm needs "
+                f"Too small for reliable intervals: {listing(small)}{of}. The smaller arm needs "
                 f"{least} {unit}, and has {listing(small.values())}."
             )
             found.append(Caution("small_group", text))

@@ -98,7 +98,7 @@ class Grouping:
         first: dict[object, Group] = {
             label: groups[0] for label, groups in self.groups.items()
         }
-        return group_cautions(first, assume != "none", self.is_given)
+        return group_cautions(first, assume != "none", self.is_given, self.name)
 
     def sizes(self) -> list[int]:
         """Count each group's rows, on average over the splits."""
