@@ -91,7 +91,10 @@ class Fit:
         for caution in verdict.cautions:
             warn(caution.text)
         effects, cautions = Effects(problem, marginals), cautions + verdict.cautions
-        return cls._solved(study, effects, cautions, rows, left_out, verdict.checks)
+        evidence = list(verdict.checks)
+        if sample.clusters is not None and selection.allowance_for_clusters():
+            evidence.append(Check("clusters", len(np.unique(sample.clusters))))
+        return cls._solved(study, effects, cautions, rows, left_out, evidence)
 
     @classmethod
     def _solved(
@@ -167,12 +170,22 @@ class Fit:
         return self.effects.marginals
 
     @property
+    def shortcomings(self) -> list[str]:
+        """What is wrong with a fit that an earlier release saved, besides its tails."""
+        found, allowance = (
+            self.marginals.shortcomings,
+            self.problem.selection.allowance_for_clusters(),
+        )
+        is_recorded = any(check.name == "clusters" for check in self.evidence)
+        if allowance and not is_recorded and self.sample.clusters is not None:
+            return [*found, f"Their {allowance} do not fully allow for the clusters."]
+        return found
+
+    @property
     def is_outdated(self) -> bool:
         """True if it was saved without the tails, or the bounds, that a new fit has."""
         is_ours = self.problem.estimator.without_code() is self.problem.estimator
-        return is_ours and bool(
-            self.marginals.shortcomings or not self.marginals.has_tails
-        )
+        return is_ours and bool(self.shortcomings or not self.marginals.has_tails)
 
     def for_refits(self, **changes: Any) -> Problem:
         problem = self.problem.changed(**changes) if changes else self.problem

@@ -102,7 +102,7 @@ def _limits(fit: Fit, overview: Overview) -> list[str]:
         )
     notes += [
         f"These results were saved by an earlier release. {text} update() corrects them."
-        for text in fit.marginals.shortcomings
+        for text in fit.shortcomings
     ]
     if not fit.marginals.has_tails:
         remedy = (

@@ -38,6 +38,11 @@ WORDING = {
         "not removed, as that would break ties and the data show none ({p})",
         "P-value of there being no period effects",
     ),
+    "clusters": (
+        "Clustering",
+        "the selection model's {allowance} allow for {value:,.0f} clusters",
+        "Clusters that the selection model allows for",
+    ),
     "reach": (
         "Reach",
         "the choices identify the gains' quantiles from {value:.3f} to {about:.3f}",
@@ -52,11 +57,15 @@ WORDING = {
 
 
 def evidence(fit: Fit) -> list[tuple[str, str]]:
-    return [(WORDING[check.name][0], _sentence(check)) for check in fit.evidence]
+    allowance = fit.problem.selection.allowance_for_clusters()
+    return [
+        (WORDING[check.name][0], _sentence(check, allowance)) for check in fit.evidence
+    ]
 
 
-def _sentence(check: Check) -> str:
+def _sentence(check: Check, allowance: str) -> str:
     return WORDING[check.name][1].format(
+        allowance=allowance,
         p=p_value(check),
         points=100 * check.value,
         weak=", which is weak" * bool((check.about or 0.0) < WEAK),

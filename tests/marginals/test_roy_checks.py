@@ -1,9 +1,12 @@
 """The Roy model says when its normal errors fail, and which parameter the data do not hold."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 
-from qotereg import QoteWarning, SolverError, qote_policy
+from qotereg import QoteWarning, SolverError, load, qote_policy
 
 
 def chosen(seed, shape=lambda z: z, sign=1, cost=0.0):
@@ -40,3 +43,26 @@ def test_with_no_maximum_the_parameter_is_named(rhc):
         pytest.raises(SolverError, match=r"correlation runs to \+1.*Use normal=False"),
     ):
         qote_policy("y ~ age + aps1", "rhc", rhc, selection="RY")
+
+
+@pytest.mark.parametrize("options", [{}, {"selection": "RY2", "instrument": "z"}])
+def test_copies_of_a_row_in_one_cluster_add_no_precision(options):
+    data = pd.DataFrame(chosen(0, cost=0.7 * len(options) / 2))[:1000].assign(
+        id=range(1000)
+    )
+    copies = data.loc[data.index.repeat(30)].reset_index(drop=True)
+    once, clustered = (
+        roy(part, cluster="id", rows=[0], **options) for part in (data, copies)
+    )
+    np.testing.assert_allclose(clustered.bse, once.bse, rtol=1e-3)
+    # The model is right, so the sandwich and the information agree.
+    np.testing.assert_allclose(once.bse, roy(data, rows=[0], **options).bse, rtol=0.2)
+
+
+def test_errors_that_were_saved_without_their_clusters_say_so(tmp_path):
+    res = roy(chosen(0) | {"id": np.arange(3000) // 5}, cluster="id")
+    assert "errors allow for 600 clusters" in res.summary().as_text()
+    type(res)(replace(res._fit, evidence=[])).save(tmp_path / "old.qote")
+    old = load(tmp_path / "old.qote")
+    assert "do not fully allow for the clusters" in " ".join(old.summary().notes)
+    assert old.update().summary().notes == res.summary().notes

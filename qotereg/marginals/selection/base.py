@@ -62,6 +62,10 @@ class Selection(ABC):
         """Return how much each row counts among those whom the results describe."""
         return np.ones(len(sample.y))
 
+    def allowance_for_clusters(self) -> str:
+        """Name what in the fitted marginals themselves allows for clusters, if anything does."""
+        return ""
+
     def population(self) -> str:
         """Say whom the results describe, unless that is everyone."""
         return ""

@@ -17,6 +17,7 @@ from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals, Parameters
 from qotereg.marginals.protocol import Names, Sample, cell_edges, has_ties
 from qotereg.marginals.quantreg import ExactQuantReg
+from qotereg.marginals.regression import variance_of_sum
 from qotereg.marginals.selection.base import Selection
 from qotereg.marginals.selection.instruments import first_stage, if_weak
 from qotereg.marginals.selection.roy_normality import normality_gap
@@ -101,6 +102,9 @@ class Roy(Selection):
         )
         return Verdict(cautions=[Caution("not_normal", text)])
 
+    def allowance_for_clusters(self) -> str:
+        return "standard errors" if self.normal else ""
+
     def describe_dependence(self, correlation: float | None) -> str:
         return f"jointly normal, with correlation estimated at {correlation:.3f}"
 
@@ -151,7 +155,8 @@ class ExtendedRoy(Roy):
 def require_roy_design(sample: Sample, instrument: tuple[str, Floats] | None) -> None:
     if not np.all(sample.X[:, 0] == 1) or np.ptp(sample.y) == 0:
         raise ValueError(
-            "The Roy model needs an intercept, and an outcome that varies."
+            "The Roy model needs an outcome that varies, and the formula's own intercept: leave "
+            "out any '0 +' or '- 1'."
         )
     if instrument and len(
         redundant_columns(np.column_stack([sample.X, instrument[1]]))
@@ -194,8 +199,16 @@ def fit_roy(
     labels += [
         ("errors", name) for name in ("sd treated", "sd untreated", "correlation")
     ]
-    # Whole weights may be frequencies or sampling weights; this is safe for both.
-    found, covariance = model.maximize(bool(np.ptp(weights) > 0), labels)
+    found, covariance = model.maximize(labels)
+    # Whole weights may be frequencies or sampling weights; the sandwich is safe for both.
+    if sample.clusters is not None or np.ptp(weights) > 0:
+        scores = model.score_obs(found)
+        meat = (
+            scores.T @ scores
+            if sample.clusters is None
+            else variance_of_sum(sample, scores)
+        )
+        covariance = covariance @ meat @ covariance
     spreads, rho = spread * np.exp(found[-3:-1]), np.tanh(found[-1])
     slopes = block_diag(
         sign * spread * to_original,

@@ -70,10 +70,8 @@ class RoyLikelihood(GenericLikelihoodModel):
         slopes = approx_fprime(params, self.score, epsilon=1e-5, centered=True)
         return (slopes + slopes.T) / 2
 
-    def maximize(
-        self, robust: bool, labels: list[tuple[str, str]]
-    ) -> tuple[Floats, Floats]:
-        """Return the estimates and their covariance, after checking the maximum."""
+    def maximize(self, labels: list[tuple[str, str]]) -> tuple[Floats, Floats]:
+        """Return the estimates and the inverse information, after checking the maximum."""
         with np.errstate(all="ignore"):  # Convergence is judged below.
             tried = [self._climb(rho) for rho in _STARTING_CORRELATIONS]
             params = max(
@@ -96,9 +94,6 @@ class RoyLikelihood(GenericLikelihoodModel):
             )
         covariance = np.linalg.inv(information)
         params = params + covariance @ score
-        if robust:
-            scores = self.score_obs(params)
-            covariance = covariance @ scores.T @ scores @ covariance
         return params, np.asarray(covariance, dtype=float)
 
     def _climb(self, rho: float) -> Floats:

@@ -7,9 +7,11 @@ import numpy as np
 
 from qotereg.common.arrays import Floats, weighted_quantiles
 from qotereg.marginals.protocol import Sample, effective_rows
+from qotereg.marginals.regression import design_effect
 
 _DRAWS = 100_000
 _LEVELS = np.arange(1, 100) / 100
+_QUARTILES = (24, 49, 74)
 # Kolmogorov's critical value at 1%. Estimating the parameters makes it conservative.
 _CRITICAL, _NOTABLE = 1.63, 0.02
 
@@ -35,11 +37,14 @@ def normality_gap(values: Floats, sample: Sample, sign: int) -> float:
             sample.treated == arm,
             np.sort(errors[1 - arm][is_treated == arm]),
         )
-        seen = weighted_quantiles(
-            (sample.y - means[:, 1 - arm])[rows], sample.weights[rows], _LEVELS
-        )
+        own, residuals = sample.take(rows, False), (sample.y - means[:, 1 - arm])[rows]
+        seen = weighted_quantiles(residuals, own.weights, _LEVELS)
         drawn = max(len(simulated), 1)
         gap = np.abs(np.searchsorted(simulated, seen) / drawn - _LEVELS).max()
-        if gap > max(_CRITICAL * np.sqrt(1 / sizes[arm] + 1 / drawn), _NOTABLE):
+        inflation = max(
+            design_effect(own, own.weights * ((residuals <= seen[i]) - _LEVELS[i]))
+            for i in _QUARTILES
+        )
+        if gap > max(_CRITICAL * np.sqrt(inflation / sizes[arm] + 1 / drawn), _NOTABLE):
             gaps.append(float(gap))
     return max(gaps)
