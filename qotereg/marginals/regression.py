@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import fdtrc, ndtri, stdtrit
 
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.linear import Scaling, row_products
 from qotereg.marginals.protocol import Sample, people_per_row
+
+# About the level at which the limits from an instrument's values are widened.
+_WIDENED_AT = 0.99
 
 
 def variance_of_sum(sample: Sample, terms: Floats) -> Floats:
@@ -25,6 +28,24 @@ def design_effect(sample: Sample, terms: Floats) -> float:
         return 1.0
     return max(
         float(variance_of_sum(sample, terms[:, None])[0, 0] / (terms @ terms)), 1.0
+    )
+
+
+def cautious_design_effect(sample: Sample, event: Bools) -> float:
+    """Return the design effect of an event's share, raised for being estimated itself.
+
+    It is at most that of clusters whose rows are all alike, as a lone one is taken to be.
+    """
+    if sample.clusters is None or not np.ptp(1 * event):
+        return 1.0
+    weights = sample.weights / sample.weights.sum()
+    totals = np.bincount(np.unique(sample.clusters, return_inverse=True)[1], weights)
+    most = float(totals @ totals / (weights @ weights))
+    if len(totals) == 1:
+        return most
+    raised = (stdtrit(len(totals) - 1, _WIDENED_AT) / ndtri(_WIDENED_AT)) ** 2
+    return min(
+        raised * design_effect(sample, weights * (event - weights @ event)), most
     )
 
 
@@ -76,12 +97,14 @@ class Precision:
     covariance: Floats
 
     @classmethod
-    def of(cls, sample: Sample, scaling: Scaling, is_tallied: bool) -> "Precision":
+    def of(
+        cls, sample: Sample, scaling: Scaling, is_tallied: bool, least_inflation: float
+    ) -> "Precision":
         X, weights = scaling(sample.X), sample.weights / sample.weights.sum()
         inverse = np.linalg.pinv((X.T * weights) @ X, hermitian=True, rcond=1e-12)
         meat = (X.T * (weights**2 / (sample.counts if is_tallied else 1.0))) @ X
         is_high = sample.y > weights @ sample.y
-        inflation = design_effect(sample, weights * (is_high - weights @ is_high))
+        inflation = max(cautious_design_effect(sample, is_high), least_inflation)
         return cls(scaling, inflation * inverse @ meat @ inverse)
 
     def sizes(self, X: Floats) -> Floats:

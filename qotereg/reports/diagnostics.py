@@ -1,6 +1,7 @@
 """Each check in words, and the summary of the diagnostics."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,7 @@ _MEANINGS = {
     "at_floor": "Outcomes at their lowest value",
     "near_floor": _NEAR,
 } | {name: texts[2] for name, texts in selection.WORDING.items()}
+_SHOWN_AS: dict[str, Callable[[Any], str]] = {"grid_move": number, "clusters": count}
 _UNSEEN = "Differences beyond it cannot be seen, so many gains are exactly zero."
 _ADVICE = {
     "no_overlap": "{overlap}",
@@ -105,7 +107,7 @@ def advice(fit: Fit, checks: Sequence[Check]) -> list[str]:
 def summarize(fit: Fit, found: Diagnosis) -> Summary:
     rows = []
     for check in found.checks:
-        show = number if check.name == "grid_move" else percent
+        show = _SHOWN_AS.get(check.name, percent)
         rows.append(
             [meaning(check), show(check.value), "look" if check.flagged else ""]
         )

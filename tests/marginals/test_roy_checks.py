@@ -1,5 +1,6 @@
 """The Roy model says when its normal errors fail, and which parameter the data do not hold."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -62,6 +63,7 @@ def test_copies_of_a_row_in_one_cluster_add_no_precision(options):
 def test_errors_that_were_saved_without_their_clusters_say_so(tmp_path):
     res = roy(chosen(0) | {"id": np.arange(3000) // 5}, cluster="id")
     assert "errors allow for 600 clusters" in res.summary().as_text()
+    assert re.search(r"allows for +600\s", res.diagnostics().summary().as_text())
     type(res)(replace(res._fit, evidence=[])).save(tmp_path / "old.qote")
     old = load(tmp_path / "old.qote")
     assert "do not fully allow for the clusters" in " ".join(old.summary().notes)

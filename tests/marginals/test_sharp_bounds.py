@@ -197,3 +197,36 @@ def test_54_people_who_trained_without_an_offer_refute_nothing(jtpa, formula):
     data = datasets.load_jtpa(instrument=True)
     res = qote_policy(formula, "trained", data, selection="both", instrument="assigned")
     assert res.bounds.notna().all(axis=None)
+
+
+def judged(seed, clusters=100):
+    """Take-up varies by cluster, and the instrument does nothing. The least ATE is -0.1."""
+    rng, site = np.random.default_rng(seed), np.repeat(np.arange(clusters), 50)
+    d = 1 * (rng.random(len(site)) < rng.beta(0.7, 0.7, clusters)[site])
+    data = {
+        "y": 1 * (rng.random(len(site)) < 0.1 + 0.8 * d),
+        "d": d,
+        "z": site % 10,
+        "site": site,
+    }
+    return qote_policy(
+        "y ~ 1",
+        "d",
+        data,
+        selection="worst-case",
+        instrument="z",
+        outcome_range=(0, 1),
+        cluster="site",
+        marginals="empirical",
+        rows=[0],
+    )
+
+
+def test_take_up_that_varies_by_cluster_does_not_tighten_the_bounds():
+    least = [judged(seed).predict()["ate_lower"].iloc[0] for seed in range(20)]
+    assert np.mean(np.array(least) <= -0.1) >= 0.9
+
+
+def test_an_instrument_with_one_cluster_at_a_value_is_doubted():
+    with pytest.warns(QoteWarning, match="only 1 of the clusters"):
+        assert judged(0, 10).predict()["ate_lower"].iloc[0] <= -0.1

@@ -1,6 +1,6 @@
 """Selection models that only bound the marginals: the worst case, and dominance."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Any, ClassVar, cast
@@ -22,6 +22,7 @@ from qotereg.marginals.selection.strata import Stratum, require_arm_by_arm
 from qotereg.marginals.selection.stratified import what_strata_keep
 
 _UNBOUNDED = (-np.inf, np.inf)
+_FEWEST_CLUSTERS = 5
 _SELECTED = "those who were treated would tend to do better than the others either way"
 _HELPS = "treatment improves the distribution of outcomes in both arms"
 
@@ -150,9 +151,29 @@ class WorstCase(PartialSelection):
                 f"{high:g}); they run from {y.min():g} to {y.max():g}. Widen it."
             )
         parts = self._parts(sample).values()
-        return estimator.cautions(sample, names) + propensity_cautions(
-            estimator.is_linear, parts
+        return [
+            *estimator.cautions(sample, names),
+            *propensity_cautions(estimator.is_linear, parts),
+            *self._few_clusters(parts),
+        ]
+
+    def allowance_for_clusters(self) -> str:
+        return "margins for noise" if self.instrument and not self.tolerance else ""
+
+    def _few_clusters(self, parts: Iterable[Sample]) -> list[Caution]:
+        counts = [
+            len(np.unique(part.clusters)) for part in parts if part.clusters is not None
+        ]
+        if not (
+            counts and self.allowance_for_clusters() and min(counts) < _FEWEST_CLUSTERS
+        ):
+            return []
+        text = (
+            f"At one of its values, the instrument {self.instrument!r} has rows from only "
+            f"{min(counts)} of the clusters. The margin for noise is then wide, and uncertain. "
+            "Group its values, or leave instrument= out."
         )
+        return [Caution("instrument_clusters", text)]
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         low, high = self.outcome_range

@@ -14,7 +14,7 @@ from qotereg.marginals.fitted import midpoint_levels
 from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.propensity import LogitPropensity
 from qotereg.marginals.protocol import ArmFit, Sample, has_cells, is_discrete
-from qotereg.marginals.regression import Precision
+from qotereg.marginals.regression import Precision, cautious_design_effect
 
 # With an instrument, an arm needs this many rows for each column to be fitted.
 _ROWS_PER_COLUMN = 10
@@ -140,6 +140,8 @@ class Stratum:
     ) -> "Stratum":
         """``if_thin`` fits an arm that has too few rows for the formula, or gives None."""
         scaling, are_exact = Scaling.of(sample.X), []
+        # A limit mixes the arms by the share treated, and so has that share's noise too.
+        inflation = cautious_design_effect(sample, sample.treated)
 
         def fit_part(part: Sample) -> ArmFit:
             fitted = estimator.fit_arm(part, levels)
@@ -158,7 +160,9 @@ class Stratum:
                 rows_per_column * arm.X.shape[1], _ROWS_PER_COLUMN
             ):
                 return if_thin(arm, levels), None
-            return PartFit.of(arm, fit_part), Precision.of(arm, scaling, is_tallied)
+            return PartFit.of(arm, fit_part), Precision.of(
+                arm, scaling, is_tallied, inflation
+            )
 
         (untreated, first), (treated, second) = fit_arm(False), fit_arm(True)
         propensity = fit_propensity(estimator, sample)
