@@ -35,7 +35,7 @@ WORDING = {
     ),
     "periods_ignored": (
         "Periods",
-        "not removed, as that would break ties and the data show none ({p})",
+        "shifts would break ties, and are not removed unless p < 0.01 ({p})",
         "P-value of there being no period effects",
     ),
     "clusters": (

@@ -1,5 +1,7 @@
 """Compliers, the local copula, panels, hidden confounding, and Roy without normality."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -465,3 +467,18 @@ def test_the_compliers_bounds_do_not_depend_on_the_rows_order():
         for rows in (data, data[::-1])
     )
     np.testing.assert_allclose(first, second, atol=1e-8)
+
+
+def test_a_trend_that_ties_keep_in_a_panel_is_reported_with_its_size():
+    rng, (unit, time) = np.random.default_rng(2), np.divmod(np.arange(2000), 10)
+    y = 5 * rng.normal(size=200)[unit] + 0.15 * time + 8 * rng.normal(size=2000)
+    data = pd.DataFrame({"y": y, "unit": unit, "time": time})
+    data["d"] = 1 * (time >= rng.integers(1, 10, 200)[unit])
+    with pytest.warns(QoteWarning, match="passes here for an effect") as caught:
+        kept = fit(data.round(), "panel", "y ~ 1")
+    gap = (
+        kept.predict()["ate"].iloc[0]
+        - fit(data, "panel", "y ~ 1").predict()["ate"].iloc[0]
+    )
+    said = float(re.search(r"periods ([\d.]+) above", str(caught[0].message))[1])
+    assert said == pytest.approx(gap, abs=0.05)

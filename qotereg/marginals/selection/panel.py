@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 
 from qotereg.common.arguments import listing
-from qotereg.common.arrays import Floats, Ints, distinct_rows
+from qotereg.common.arrays import Floats, Ints, distinct_rows, weighted_mean
 from qotereg.common.findings import Caution, Check, Verdict
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, outside_span, redundant_columns
@@ -60,11 +60,16 @@ def _is_shifted(sample: Sample, effects: PeriodEffects) -> bool:
 
 
 def _compared(sample: Sample) -> Sample:
-    """Return the switchers' rows without period effects. Each unit counts once in each arm."""
+    """Return the switchers' rows without period effects."""
     if sample.periods is not None and _is_shifted(
         sample, effects := PeriodEffects.of(sample)
     ):
         sample = replace(sample, y=sample.y - effects.shifts)
+    return _switchers_once(sample)
+
+
+def _switchers_once(sample: Sample) -> Sample:
+    """Return the switchers' rows, weighted so that each unit counts once in each arm."""
     sample = sample.take(_switches(sample))
     unit = np.unique(cast(Ints, sample.units), return_inverse=True)[1]
     spell = 2 * unit + sample.treated
@@ -161,7 +166,8 @@ class Panel(Selection):
         cautions += _uneven_periods(sample, effects)
         if not _is_shifted(sample, effects):
             return Verdict(
-                [*checks, Check("periods_ignored", effects.p_value)], cautions
+                [*checks, Check("periods_ignored", effects.p_value)],
+                cautions + _kept_shifts(sample, effects, names),
             )
         spread = float(np.ptp(effects.shifts))
         if has_ties(sample):
@@ -197,6 +203,25 @@ class Panel(Selection):
 
     def labels(self) -> dict[str, str]:
         return super().labels() | {"unit": self.unit, "time": self.time or ""}
+
+
+def _kept_shifts(sample: Sample, effects: PeriodEffects, names: Names) -> list[Caution]:
+    """Doubt shifts that were too uncertain to remove, but would matter if they are real."""
+    shifts = _switchers_once(replace(sample, y=effects.shifts))
+    later, earlier = (
+        weighted_mean(shifts.y[arm], shifts.weights[arm])
+        for arm in (shifts.treated, ~shifts.treated)
+    )
+    if abs(later - earlier) <= _NOTABLE_MOVE * sample.y.std():
+        return []
+    text = (
+        f"{names.outcome!r} has many ties, so the periods' shifts (p = {effects.p_value:.2g}) are "
+        f"not removed. As estimated, they put the treated periods {abs(later - earlier):.3g} "
+        f"{'above' if later > earlier else 'below'} the untreated ones. If there is such a trend, "
+        "it passes here for an effect of treatment. Use periods that are closer together, or "
+        "take the trend out of the outcome first."
+    )
+    return [Caution("kept_shifts", text)]
 
 
 def _uneven_periods(sample: Sample, effects: PeriodEffects) -> list[Caution]:
