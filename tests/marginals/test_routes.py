@@ -482,3 +482,35 @@ def test_a_trend_that_ties_keep_in_a_panel_is_reported_with_its_size():
     )
     said = float(re.search(r"periods ([\d.]+) above", str(caught[0].message))[1])
     assert said == pytest.approx(gap, abs=0.05)
+
+
+def assigned_by_cell():
+    """The instrument is randomized within cells, at rates that are not additive."""
+    rng = np.random.default_rng(0)
+    (a, b), (u, other, x) = (
+        rng.integers(0, 2, (2, 12_000)),
+        rng.normal(size=(3, 12_000)),
+    )
+    z = 1 * (rng.random(12_000) < 0.25 + 0.5 * (a ^ b))
+    d = 1 * (0.5 * u + 0.866 * other < 0.4 + 0.5 * z - 1.4 * (a ^ b))
+    return pd.DataFrame(
+        {"a": a, "b": b, "x": x, "z": z, "d": d, "y": 2 * (a ^ b) + u + d}
+    )
+
+
+def test_an_instrument_that_was_randomized_within_cells_is_valid_and_points_the_right_way():
+    additive, crossed = (
+        fit(assigned_by_cell(), "compliers", formula, marginals="empirical")
+        for formula in ("y ~ a + b", "y ~ a * b")
+    )
+    pd.testing.assert_frame_equal(additive.predict(), crossed.predict())
+    assert additive.predict()["ate"].mean() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("formula", ["y ~ a + b", "y ~ a + b + x"])
+def test_linear_marginals_are_told_of_the_instruments_interactions(formula):
+    with pytest.warns(QoteWarning) as caught:
+        fit(assigned_by_cell(), "compliers", formula)
+    said = " ".join(str(one.message) for one in caught)
+    assert "depends on squares or interactions" in said
+    assert "is not valid" not in said

@@ -14,6 +14,7 @@ from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.propensity import propensity_cautions
 from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
+from qotereg.marginals.selection.assignment_terms import if_assigned_by_interactions
 from qotereg.marginals.selection.base import PartialSelection
 from qotereg.marginals.selection.inequalities import Event, check_inequalities
 from qotereg.marginals.selection.instruments import by_instrument, first_stage
@@ -154,6 +155,9 @@ class WorstCase(PartialSelection):
         return [
             *estimator.cautions(sample, names),
             *propensity_cautions(estimator.is_linear, parts),
+            *if_assigned_by_interactions(
+                sample, self.instrument or "", estimator.is_linear
+            ),
             *self._few_clusters(parts),
         ]
 

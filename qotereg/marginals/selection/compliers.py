@@ -19,6 +19,10 @@ from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.propensity import propensity_cautions
 from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
 from qotereg.marginals.regression import Regression
+from qotereg.marginals.selection.assignment_terms import (
+    assignment_terms,
+    if_assigned_by_interactions,
+)
 from qotereg.marginals.selection.inequalities import Event, check_inequalities
 from qotereg.marginals.selection.instruments import (
     Instrumented,
@@ -125,9 +129,11 @@ class Compliers(Instrumented):
                 f"{weakness(stage, self.instrument)} That leaves no compliers to describe. Use "
                 "another instrument, or selection='worst-case'."
             )
-        return estimator.cautions(sample, names) + propensity_cautions(
-            estimator.is_linear, parts
-        )
+        return [
+            *estimator.cautions(sample, names),
+            *propensity_cautions(estimator.is_linear, parts),
+            *if_assigned_by_interactions(sample, self.instrument, estimator.is_linear),
+        ]
 
     def examine(
         self, fitted: Marginals, sample: Sample, sign: int, names: Names
@@ -192,7 +198,9 @@ def _pooled_arms(
 def _is_on(sample: Sample) -> np.ndarray:
     """Mark the rows at the value of the instrument that raises treatment."""
     is_last = sample.instrument == np.unique(sample.instrument)[-1]
-    columns = np.column_stack([is_last, covariates_of(sample)])
+    columns = np.column_stack(
+        [is_last, covariates_of(sample), assignment_terms(sample)]
+    )
     rises = Regression.of(sample, columns, sample.treated).coefficients[0] >= 0
     return is_last == rises
 

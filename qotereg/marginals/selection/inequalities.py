@@ -19,6 +19,7 @@ from qotereg.common.findings import Check
 from qotereg.common.linear import Scaling
 from qotereg.marginals.protocol import Sample, people_per_row
 from qotereg.marginals.regression import design_effect
+from qotereg.marginals.selection.assignment_terms import assignment_terms
 
 LEVEL = 0.05
 _THRESHOLDS = 200
@@ -105,10 +106,12 @@ def _contrast(X: Floats, is_first: Bools, weights: Floats) -> Floats | None:
 
 
 def _columns(sample: Sample) -> Floats:
-    """Return the covariates, with squares and cubes of the continuous ones."""
+    """Return the covariates, powers of the continuous ones, and the assignment's terms."""
     X = Scaling.of(sample.X)(sample.X)
     smooth = X[:, ~two_valued(X)][:, :_MOST_COLUMNS].clip(-3, 3)
-    return np.column_stack([np.ones(len(X)), X, smooth**2, smooth**3])
+    return np.column_stack(
+        [np.ones(len(X)), X, smooth**2, smooth**3, assignment_terms(sample)]
+    )
 
 
 def _groups(sample: Sample) -> Iterator[Bools]:

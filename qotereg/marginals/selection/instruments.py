@@ -11,6 +11,7 @@ from qotereg.common.linear import Scaling
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
+from qotereg.marginals.selection.assignment_terms import assignment_terms
 from qotereg.marginals.selection.base import Selection
 
 MAX_INSTRUMENT_VALUES = 20
@@ -67,9 +68,10 @@ def first_stage(sample: Sample, columns: Floats | None = None) -> Check:
 
     The check's value is the range of the instrument's fitted effect, about its robust F.
     """
+    covariates = covariates_of(sample)
     if columns is None:
         columns = 1.0 * (sample.instrument[:, None] == np.unique(sample.instrument)[1:])
-    covariates = covariates_of(sample)
+        covariates = np.hstack([covariates, assignment_terms(sample)])
     # What the covariates already say of the instrument is no part of its strength.
     own = np.column_stack(
         [Regression.of(sample, covariates, z).residuals for z in columns.T]
@@ -99,11 +101,8 @@ def if_weak(stage: Check, name: str) -> list[Caution]:
 
 def unmoved_rows(sample: Sample, name: str) -> list[Caution]:
     """Doubt the rows at whose covariates a binary instrument is weak."""
-    X, variance, effect = (
-        covariates_of(sample),
-        np.zeros(len(sample.y)),
-        np.zeros(len(sample.y)),
-    )
+    own, (variance, effect) = covariates_of(sample), np.zeros((2, len(sample.y)))
+    X = np.hstack([own, assignment_terms(sample)])
     for sign, label in zip((-1, 1), np.unique(sample.instrument), strict=True):
         rows = sample.instrument == label
         found = Regression.of(
@@ -112,9 +111,12 @@ def unmoved_rows(sample: Sample, name: str) -> list[Caution]:
         effect += sign * X @ found.coefficients
         variance += np.sum(X @ found.covariance * X, axis=1)
     is_weak = effect**2 < WEAK * variance
-    if np.average(is_weak, weights=sample.weights) <= _NOTABLE_SHARE or X.shape[1] == 2:
+    if (
+        np.average(is_weak, weights=sample.weights) <= _NOTABLE_SHARE
+        or own.shape[1] == 2
+    ):
         return []
-    gaps = X[is_weak, 1:].mean(axis=0)
+    gaps = own[is_weak, 1:].mean(axis=0)
     column = int(np.abs(gaps).argmax())
     text = (
         f"For {is_weak.sum():,} of {len(is_weak):,} rows, mostly with a "

@@ -28,6 +28,7 @@ from qotereg.marginals.protocol import (
     people_per_row,
 )
 from qotereg.marginals.quantreg import ExactQuantReg
+from qotereg.marginals.selection.assignment_terms import if_assigned_by_interactions
 from qotereg.marginals.selection.bounded import WorstCase
 from qotereg.marginals.selection.inequalities import check_inequalities
 from qotereg.marginals.selection.instruments import (
@@ -95,7 +96,9 @@ class LocalCopula(Instrumented):
                 f"selection={self.name!r} needs both arms at both values of the instrument, but "
                 f"{cell}. Use selection='compliers', which does not."
             )
-        return propensity_cautions(True, parts)
+        return propensity_cautions(True, parts) + if_assigned_by_interactions(
+            sample, self.instrument, True
+        )
 
     def _thinnest(self, sample: Sample, names: Names) -> tuple[Floats, str]:
         """Return the sizes by instrument and arm, and the least of them in words."""
