@@ -120,6 +120,8 @@ def overview_parts(
     fit: Fit, found: HarmOverview | Skipped | None
 ) -> tuple[list[Block], list[str]]:
     """Return the table and the notes that end a fit's summary."""
+    if not fit.problem.selection.has_scores:
+        found = Skipped("selection")
     if found is None:
         return [], ["For the share harmed, with an interval, see cross_fit()."]
     if isinstance(found, Skipped):

@@ -118,7 +118,8 @@ class QoTEResults(CoefficientViews, PlotViews, PolicyViews):
         **changes
             Options of `qote_policy`, other than ``treated``, ``weights``, ``missing``,
             ``cluster``, ``controls`` and ``propensity``.
-            The fitted marginals are reused unless a change concerns them.
+            The fitted marginals are reused unless a change concerns them. Rows that were
+            dropped for missing values stay out, even if their column is no longer used.
 
         Returns
         -------
