@@ -42,10 +42,9 @@ def assignment_terms(sample: Sample) -> Floats:
     return columns[:, :0]
 
 
-def if_assigned_by_interactions(
-    sample: Sample, name: str, is_linear: bool
-) -> list[Caution]:
-    if not (is_linear and assignment_terms(sample).size):
+def if_assigned_by_interactions(terms: Floats, name: str) -> list[Caution]:
+    """Doubt linear marginals, which lack these terms."""
+    if not terms.size:
         return []
     text = (
         f"The instrument {name!r} depends on squares or interactions that the formula lacks. If "

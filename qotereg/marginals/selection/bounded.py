@@ -14,7 +14,10 @@ from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.propensity import propensity_cautions
 from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
-from qotereg.marginals.selection.assignment_terms import if_assigned_by_interactions
+from qotereg.marginals.selection.assignment_terms import (
+    assignment_terms,
+    if_assigned_by_interactions,
+)
 from qotereg.marginals.selection.base import PartialSelection
 from qotereg.marginals.selection.inequalities import Event, check_inequalities
 from qotereg.marginals.selection.instruments import by_instrument, first_stage
@@ -90,13 +93,15 @@ class WorstCase(PartialSelection):
             self.selected_do_better and self.treatment_helps
         ):
             return Verdict()  # No distribution of the data is ruled out.
-        pairs = self.implications(sample)
-        test = check_inequalities(sample, sign * sample.y, pairs, 2 * self.tolerance)
+        pairs, terms = self.implications(sample), assignment_terms(sample)
+        test = check_inequalities(
+            sample, terms, sign * sample.y, pairs, 2 * self.tolerance
+        )
         checks = [test]
         if (
             self.instrument is not None
         ):  # A weak instrument narrows little, and does no harm.
-            checks.append(replace(first_stage(sample), flagged=False))
+            checks.append(replace(first_stage(sample, terms), flagged=False))
         text = (
             f"The bounds on a marginal cross by {test.about:.2f} in probability, which is beyond "
             f"noise ({p_value(test)}) and refutes {self._assumed}. Do not rely on these results. "
@@ -152,14 +157,14 @@ class WorstCase(PartialSelection):
                 f"{high:g}); they run from {y.min():g} to {y.max():g}. Widen it."
             )
         parts = self._parts(sample).values()
-        return [
-            *estimator.cautions(sample, names),
-            *propensity_cautions(estimator.is_linear, parts),
-            *if_assigned_by_interactions(
-                sample, self.instrument or "", estimator.is_linear
-            ),
-            *self._few_clusters(parts),
-        ]
+        found = estimator.cautions(sample, names) + propensity_cautions(
+            estimator.is_linear, parts
+        )
+        if self.instrument and estimator.is_linear:
+            found += if_assigned_by_interactions(
+                assignment_terms(sample), self.instrument
+            )
+        return found + self._few_clusters(parts)
 
     def allowance_for_clusters(self) -> str:
         return "margins for noise" if self.instrument and not self.tolerance else ""

@@ -113,7 +113,10 @@ class Compliers(Instrumented):
             )
             for label, part in by_instrument(sample, self.instrument, 2).items()
         ]
-        if not np.array_equal(_is_on(sample), sample.instrument == strata[1].label):
+        if not np.array_equal(
+            _is_on(sample, assignment_terms(sample)),
+            sample.instrument == strata[1].label,
+        ):
             strata.reverse()
         keeps = what_strata_keep(sample, strata)
         return ComplierMarginals(
@@ -124,7 +127,8 @@ class Compliers(Instrumented):
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Caution]:
         parts = by_instrument(sample, self.instrument, 2).values()
-        if (stage := first_stage(sample)).value < _FEWEST_COMPLIERS:
+        terms = assignment_terms(sample)
+        if (stage := first_stage(sample, terms)).value < _FEWEST_COMPLIERS:
             raise ValueError(
                 f"{weakness(stage, self.instrument)} That leaves no compliers to describe. Use "
                 "another instrument, or selection='worst-case'."
@@ -132,18 +136,23 @@ class Compliers(Instrumented):
         return [
             *estimator.cautions(sample, names),
             *propensity_cautions(estimator.is_linear, parts),
-            *if_assigned_by_interactions(sample, self.instrument, estimator.is_linear),
+            *(
+                if_assigned_by_interactions(terms, self.instrument)
+                if estimator.is_linear
+                else []
+            ),
         ]
 
     def examine(
         self, fitted: Marginals, sample: Sample, sign: int, names: Names
     ) -> Verdict:
-        stage = first_stage(sample)
+        terms = assignment_terms(sample)
+        stage = first_stage(sample, terms)
         test = check_inequalities(
-            sample, sample.y, _implications(sample), on_intervals=True
+            sample, terms, sample.y, _implications(sample, terms), on_intervals=True
         )
         cautions = if_weak(stage, self.instrument) or unmoved_rows(
-            sample, self.instrument
+            sample, terms, self.instrument
         )
         if test.flagged:
             text = (
@@ -195,19 +204,17 @@ def _pooled_arms(
     return found
 
 
-def _is_on(sample: Sample) -> np.ndarray:
+def _is_on(sample: Sample, terms: Floats) -> np.ndarray:
     """Mark the rows at the value of the instrument that raises treatment."""
     is_last = sample.instrument == np.unique(sample.instrument)[-1]
-    columns = np.column_stack(
-        [is_last, covariates_of(sample), assignment_terms(sample)]
-    )
+    columns = np.column_stack([is_last, covariates_of(sample), terms])
     rises = Regression.of(sample, columns, sample.treated).coefficients[0] >= 0
     return is_last == rises
 
 
-def _implications(sample: Sample) -> Iterator[tuple[Event, Event]]:
+def _implications(sample: Sample, terms: Floats) -> Iterator[tuple[Event, Event]]:
     """No interval of outcomes may have a negative share of compliers (Kitagawa, 2015)."""
-    is_on = _is_on(sample)
+    is_on = _is_on(sample, terms)
     on, off, treated = np.flatnonzero(is_on), np.flatnonzero(~is_on), sample.treated
     yield Event(off, treated[off]), Event(on, treated[on])
     yield Event(on, ~treated[on]), Event(off, ~treated[off])

@@ -19,7 +19,6 @@ from qotereg.common.findings import Check
 from qotereg.common.linear import Scaling
 from qotereg.marginals.protocol import Sample, people_per_row
 from qotereg.marginals.regression import design_effect
-from qotereg.marginals.selection.assignment_terms import assignment_terms
 
 LEVEL = 0.05
 _THRESHOLDS = 200
@@ -38,6 +37,7 @@ class Event:
 
 def check_inequalities(
     sample: Sample,
+    terms: Floats,
     y: Floats,
     pairs: Iterable[tuple[Event, Event]],
     slack: float = 0.0,
@@ -45,13 +45,14 @@ def check_inequalities(
 ) -> Check:
     """Test that each pair's first event is no likelier than its second, but for the slack.
 
-    The check's value is the p-value, about the size of the clearest violation.
+    ``terms`` are the assignment's. The check's value is the p-value,
+    about the size of the clearest violation.
     """
     cuts = np.unique(np.quantile(y, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"))
     values = np.unique(y)
     bins = np.searchsorted(values if len(values) <= _THRESHOLDS else cuts, y)
     columns, groups, people = (
-        _columns(sample),
+        _columns(sample, terms),
         list(_groups(sample)),
         people_per_row(sample),
     )
@@ -105,13 +106,11 @@ def _contrast(X: Floats, is_first: Bools, weights: Floats) -> Floats | None:
     return contrast / total if (total := contrast @ is_first) > 1e-8 else None
 
 
-def _columns(sample: Sample) -> Floats:
+def _columns(sample: Sample, terms: Floats) -> Floats:
     """Return the covariates, powers of the continuous ones, and the assignment's terms."""
     X = Scaling.of(sample.X)(sample.X)
     smooth = X[:, ~two_valued(X)][:, :_MOST_COLUMNS].clip(-3, 3)
-    return np.column_stack(
-        [np.ones(len(X)), X, smooth**2, smooth**3, assignment_terms(sample)]
-    )
+    return np.column_stack([np.ones(len(X)), X, smooth**2, smooth**3, terms])
 
 
 def _groups(sample: Sample) -> Iterator[Bools]:

@@ -11,7 +11,6 @@ from qotereg.common.linear import Scaling
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
-from qotereg.marginals.selection.assignment_terms import assignment_terms
 from qotereg.marginals.selection.base import Selection
 
 MAX_INSTRUMENT_VALUES = 20
@@ -63,15 +62,21 @@ def covariates_of(sample: Sample) -> Floats:
     return np.column_stack([np.ones(len(sample.y)), Scaling.of(sample.X)(sample.X)])
 
 
-def first_stage(sample: Sample, columns: Floats | None = None) -> Check:
-    """Regress the treatment on the covariates and the instrument's dummies, or these columns.
+def first_stage(sample: Sample, terms: Floats) -> Check:
+    """Regress the treatment on the instrument's dummies, the covariates and the assignment's terms.
 
     The check's value is the range of the instrument's fitted effect, about its robust F.
     """
-    covariates = covariates_of(sample)
-    if columns is None:
-        columns = 1.0 * (sample.instrument[:, None] == np.unique(sample.instrument)[1:])
-        covariates = np.hstack([covariates, assignment_terms(sample)])
+    dummies = 1.0 * (sample.instrument[:, None] == np.unique(sample.instrument)[1:])
+    return _first_stage(sample, dummies, np.hstack([covariates_of(sample), terms]))
+
+
+def linear_first_stage(sample: Sample) -> Check:
+    """The same for a numeric instrument, which enters as it is."""
+    return _first_stage(sample, sample.instrument[:, None], covariates_of(sample))
+
+
+def _first_stage(sample: Sample, columns: Floats, covariates: Floats) -> Check:
     # What the covariates already say of the instrument is no part of its strength.
     own = np.column_stack(
         [Regression.of(sample, covariates, z).residuals for z in columns.T]
@@ -99,10 +104,10 @@ def if_weak(stage: Check, name: str) -> list[Caution]:
     return [Caution(stage.name, text)] if stage.flagged else []
 
 
-def unmoved_rows(sample: Sample, name: str) -> list[Caution]:
+def unmoved_rows(sample: Sample, terms: Floats, name: str) -> list[Caution]:
     """Doubt the rows at whose covariates a binary instrument is weak."""
     own, (variance, effect) = covariates_of(sample), np.zeros((2, len(sample.y)))
-    X = np.hstack([own, assignment_terms(sample)])
+    X = np.hstack([own, terms])
     for sign, label in zip((-1, 1), np.unique(sample.instrument), strict=True):
         rows = sample.instrument == label
         found = Regression.of(

@@ -28,7 +28,10 @@ from qotereg.marginals.protocol import (
     people_per_row,
 )
 from qotereg.marginals.quantreg import ExactQuantReg
-from qotereg.marginals.selection.assignment_terms import if_assigned_by_interactions
+from qotereg.marginals.selection.assignment_terms import (
+    assignment_terms,
+    if_assigned_by_interactions,
+)
 from qotereg.marginals.selection.bounded import WorstCase
 from qotereg.marginals.selection.inequalities import check_inequalities
 from qotereg.marginals.selection.instruments import (
@@ -97,7 +100,7 @@ class LocalCopula(Instrumented):
                 f"{cell}. Use selection='compliers', which does not."
             )
         return propensity_cautions(True, parts) + if_assigned_by_interactions(
-            sample, self.instrument, True
+            assignment_terms(sample), self.instrument
         )
 
     def _thinnest(self, sample: Sample, names: Names) -> tuple[Floats, str]:
@@ -113,7 +116,8 @@ class LocalCopula(Instrumented):
     def examine(
         self, fitted: Marginals, sample: Sample, sign: int, names: Names
     ) -> Verdict:
-        stage, (sizes, cell) = first_stage(sample), self._thinnest(sample, names)
+        terms = assignment_terms(sample)
+        stage, (sizes, cell) = first_stage(sample, terms), self._thinnest(sample, names)
         error = _standard_error(sizes)
         check = Check(
             "copula_error", error, bool(error > _LARGE_ERROR or sizes.min() < _FEW_ROWS)
@@ -124,11 +128,11 @@ class LocalCopula(Instrumented):
             "the probit's shape. selection='compliers' assumes less."
         )
         cautions = if_weak(stage, self.instrument) or unmoved_rows(
-            sample, self.instrument
+            sample, terms, self.instrument
         )
         cautions += [Caution(check.name, text)] * check.flagged
         validity = check_inequalities(
-            sample, sample.y, WorstCase().implications(sample)
+            sample, terms, sample.y, WorstCase().implications(sample)
         )
         text = (
             f"The instrument {self.instrument!r} is not valid: no distribution of the outcomes "

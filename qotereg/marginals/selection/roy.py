@@ -19,7 +19,7 @@ from qotereg.marginals.protocol import Names, Sample, cell_edges, has_ties
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.regression import variance_of_sum
 from qotereg.marginals.selection.base import Selection
-from qotereg.marginals.selection.instruments import first_stage, if_weak
+from qotereg.marginals.selection.instruments import if_weak, linear_first_stage
 from qotereg.marginals.selection.roy_normality import normality_gap
 
 
@@ -138,7 +138,7 @@ class ExtendedRoy(Roy):
     def examine(
         self, fitted: Marginals, sample: Sample, sign: int, names: Names
     ) -> Verdict:
-        stage = first_stage(sample, sample.instrument[:, None])
+        stage = linear_first_stage(sample)
         doubts = super().examine(fitted, sample, sign, names).cautions
         return Verdict([stage], doubts + if_weak(stage, self.instrument))
 

@@ -28,7 +28,7 @@ from qotereg.marginals.propensity import (
 from qotereg.marginals.protocol import Names, Sample
 from qotereg.marginals.regression import Regression
 from qotereg.marginals.selection.base import PartialSelection
-from qotereg.marginals.selection.instruments import first_stage, if_weak
+from qotereg.marginals.selection.instruments import if_weak, linear_first_stage
 from qotereg.marginals.selection.roy import ExtendedRoy, Roy, require_roy_design
 from qotereg.marginals.selection.roy_gains import AdditiveGains, GainSigns
 from qotereg.marginals.selection.single_index import FEWEST_VALUES, SingleIndex, hats
@@ -222,7 +222,7 @@ class SemiparametricExtendedRoy(SemiparametricRoy, ExtendedRoy):
     def _without_scale(
         self, sample: Sample, levels: Floats, sign: int, why: str
     ) -> Marginals:
-        stage = first_stage(sample, sample.instrument[:, None])
+        stage = linear_first_stage(sample)
         raise ValueError(
             f"The size of the gains cannot be estimated: {why}, and the first-stage F of "
             f"{self.instrument!r} is {stage.about:.1f}. With an unknown cost, choices do not "
@@ -233,7 +233,7 @@ class SemiparametricExtendedRoy(SemiparametricRoy, ExtendedRoy):
         self, fitted: Marginals, sample: Sample, sign: int, names: Names
     ) -> Verdict:
         found = _Estimate.of(sample, sign, self._cost_shifter(sample))
-        stage = first_stage(sample, sample.instrument[:, None])
+        stage = linear_first_stage(sample)
         cautions = if_weak(stage, self.instrument)
         is_weak = found is None or found.scale_z < _LEAST_Z
         if (
