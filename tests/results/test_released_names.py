@@ -4,14 +4,16 @@ import inspect
 import json
 from functools import reduce
 
+import pytest
+
 import qotereg
 from tests.fixtures import cases
 
-RELEASED = json.loads((cases.FOLDER / "signatures_0.1.json").read_text())
 
-
-def test_released_signatures_still_hold():
-    for name, released in RELEASED.items():
+@pytest.mark.parametrize("release", ["version1", "release_0.2"])
+def test_released_signatures_still_hold(release):
+    signatures = json.loads((cases.FOLDER / release / "signatures.json").read_text())
+    for name, released in signatures.items():
         item = reduce(getattr, name.split("."), qotereg)
         if released is None:
             assert not inspect.isfunction(item), name

@@ -1,0 +1,41 @@
+"""Calls and files of release 0.2 give the numbers that they gave, inference included."""
+
+import json
+
+import numpy as np
+import pytest
+
+from qotereg import load
+from tests.fixtures import cases, release
+
+FOLDER = cases.FOLDER / "release_0.2"
+ANSWERS = json.loads((FOLDER / "answers.json").read_text())
+CALLS = json.loads((FOLDER / "calls.json").read_text())
+
+
+def assert_released(name, made):
+    """A table may have gained rows since, such as a new check."""
+    found = release.answers(name, made)
+    for title, table in ANSWERS[name].items():
+        now = [found[title][label] for label in table]
+        np.testing.assert_allclose(now, list(table.values()), 1e-6, 1e-8, err_msg=title)
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_call_with_inference_gives_the_released_numbers(name):
+    assert_released(name, release.make(name))
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_released_file_gives_them_too_and_can_be_saved_again(name):
+    load(FOLDER / f"{name}.qote").save("again.qote")
+    assert_released(name, load("again.qote"))
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_gives_the_released_numbers(name):
+    if name in ("forest", "auto_trees"):
+        pytest.importorskip("sklearn", "1.9")  # Before that, a seed drew other rows.
+    found = cases.answers(cases.fit(name))
+    for title, expected in CALLS[name].items():
+        np.testing.assert_allclose(found[title], expected, 1e-6, 1e-8, err_msg=title)
