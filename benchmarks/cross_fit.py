@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 import qotereg
 from benchmarks.designs import HEART, print_table
 from benchmarks.marginals import ACIC, fit, read_acic, seconds
-from benchmarks.truths import TUNED, UNTUNED
+from tests.designs.truths import TUNED, UNTUNED
 
 SAMPLES = int(os.environ.get("SAMPLES", "200"))
 PEOPLE, TRUE_GRID = 20_000, 500

@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 
 import qotereg
 from benchmarks.designs import normal_scores, print_table
-from benchmarks.truths import TUNED, UNTUNED, Truth, poisson
+from tests.designs.truths import TUNED, UNTUNED, Truth, poisson
 
 GRID, PEOPLE = 50, 1000
 SAMPLES = int(os.environ.get("SAMPLES", "20"))

@@ -11,36 +11,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks import selection_designs as designs
-from benchmarks.selection_designs import PERSON
 from qotereg import QoteWarning, qote_policy
+from tests.designs import selection as designs
+from tests.designs.selection import BOUNDED, IDENTIFIED, PERSON, TAU
 from tests.marginals.joint_lp import joint_range
-
-TAU = 0.25
-OFFER = {"instrument": "z", "assume": "RI"}
-IDENTIFIED = {
-    "compliers": (designs.compliers, {"selection": "compliers", **OFFER}),
-    "local-copula": (designs.local_copula, {"selection": "local-copula", **OFFER}),
-    "panel": (
-        designs.panel,
-        {"selection": "panel", "unit": "unit", "time": "time", "assume": "RI"},
-    ),
-    "RY": (designs.roy, {"selection": "RY", "normal": False}),
-    "RY2": (
-        designs.extended_roy,
-        {"selection": "RY2", "instrument": "z", "normal": False},
-    ),
-}
-BOUNDED = {
-    "confounded": (designs.confounded, {"selection": "confounded", "gamma": 3}),
-    **{
-        name: (
-            designs.dominated,
-            {"selection": name, "instrument": "z", "outcome_range": (0, 99)},
-        )
-        for name in ("worst-case", "SD(i)", "SD(ii)", "both")
-    },
-}
 
 
 def fit(data, **options):

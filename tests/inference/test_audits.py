@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import qotereg
-from benchmarks.truths import TUNED
 from qotereg import QoteWarning
+from tests.designs.truths import TUNED
 from tests.helpers import fit
 from tests.inference.test_cross_fit import assert_near, crossed, makarov, quiet, shifted
 

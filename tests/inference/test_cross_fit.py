@@ -9,10 +9,10 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import qotereg
-from benchmarks.truths import TUNED
 from qotereg import QoteWarning
 from qotereg.common.atoms import Atoms
 from qotereg.inference.cross_fit.smoothing import smoothed
+from tests.designs.truths import TUNED
 from tests.helpers import FORMULA, FixedGrids, fit, levels
 
 COLUMNS = ["lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper"]

@@ -12,11 +12,11 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
-from benchmarks.truths import TUNED, UNTUNED
 from qotereg import Auto, QoteWarning, load, qote_bounds, qote_policy
 from qotereg.marginals.auto.index_distreg import Outcomes
 from qotereg.marginals.auto.shrinkage import Prior, shrunken_fit
 from qotereg.marginals.crps import SCORED_LEVELS, discrete_crps, quantile_crps
+from tests.designs.truths import TUNED, UNTUNED
 from tests.helpers import assert_same, fit, levels
 
 TRUTHS = TUNED | UNTUNED

@@ -9,9 +9,9 @@ import statsmodels.formula.api as smf
 from scipy.optimize import fsolve, linprog
 from scipy.stats import multivariate_normal, norm
 
-from benchmarks import selection_designs as designs
-from benchmarks.selection import BOUNDED, IDENTIFIED, PERSON, TAU
 from qotereg import QoteWarning, datasets, load, qote_policy
+from tests.designs import selection as designs
+from tests.designs.selection import BOUNDED, IDENTIFIED, PERSON, TAU
 from tests.helpers import assert_same
 
 ROUTES = IDENTIFIED | {"confounded": BOUNDED["confounded"]}

@@ -114,3 +114,31 @@ def dominated(rng, n, at=None, noise=0, effect=1.0):
     y0 = np.maximum(np.exp(0.3 * x1 + 0.2 * x2 + 0.6 * ability) - 0.5, 0.0)
     y1 = y0 + effect * 0.3 * rng.random(n) * (y0 > 0)
     return _frame(y1, y0, d, x1=x1, x2=x2, z=z, **more)
+
+
+# Each route's design, and the options that it is fitted with.
+TAU = 0.25
+OFFER = {"instrument": "z", "assume": "RI"}
+IDENTIFIED = {
+    "compliers": (compliers, {"selection": "compliers", **OFFER}),
+    "local-copula": (local_copula, {"selection": "local-copula", **OFFER}),
+    "panel": (
+        panel,
+        {"selection": "panel", "unit": "unit", "time": "time", "assume": "RI"},
+    ),
+    "RY": (roy, {"selection": "RY", "normal": False}),
+    "RY2": (
+        extended_roy,
+        {"selection": "RY2", "instrument": "z", "normal": False},
+    ),
+}
+BOUNDED = {
+    "confounded": (confounded, {"selection": "confounded", "gamma": 3}),
+    **{
+        name: (
+            dominated,
+            {"selection": name, "instrument": "z", "outcome_range": (0, 99)},
+        )
+        for name in ("worst-case", "SD(i)", "SD(ii)", "both")
+    },
+}

@@ -1,0 +1,1 @@
+"""Simulated studies with known truth, which the tests and the benchmarks share."""
