@@ -14,7 +14,7 @@ import pandas as pd
 from qotereg import QoteWarning, qote_policy
 from tests.designs import selection as designs
 from tests.designs.selection import BOUNDED, IDENTIFIED, PERSON, TAU
-from tests.marginals.joint_lp import joint_range
+from tests.selection.joint_lp import joint_range
 
 
 def fit(data, **options):

@@ -9,12 +9,12 @@ from scipy.special import ndtri
 from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Check
-from qotereg.marginals.balance import (
+from qotereg.marginals.protocol import Sample, effective_rows
+from qotereg.weighting.balance import (
     effective_size,
     own_arm_probabilities,
     standardized_differences,
 )
-from qotereg.marginals.protocol import Sample, effective_rows
 
 _NOTABLE_GAP = 0.1
 _FEW_LEFT = 0.25

@@ -19,8 +19,8 @@ from qotereg.common.blocks import map_rows
 from qotereg.common.errors import muted
 from qotereg.common.grids import ample_grid
 from qotereg.data.people import People
-from qotereg.marginals.selection.confounded import ConfoundedMarginals, Unwidened
 from qotereg.policy.decisions import Interval
+from qotereg.selection.confounded import ConfoundedMarginals, Unwidened
 
 GAMMAS = np.array([1, 1.1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 10.0])
 _BISECTIONS = 5

@@ -7,7 +7,7 @@ from qotereg.bounds.assumptions import SCORED, Assumption
 from qotereg.bounds.dependence import Dependence
 from qotereg.bounds.gaussian import gaussian, read_correlation
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.selection.roy import Roy
+from qotereg.selection.roy import Roy
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import muted
 from qotereg.common.findings import Check
 from qotereg.common.grids import MAX_GRID
-from qotereg.marginals.propensity import (
+from qotereg.weighting.propensity import (
     ODDS_FACTOR,
     lacking_overlap,
     treatment_log_odds,

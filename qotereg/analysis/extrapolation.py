@@ -13,7 +13,7 @@ from qotereg.data.people import People
 from qotereg.data.study import Study
 from qotereg.marginals.estimated import FEW_NEIGHBOURS
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.propensity import LogitPropensity
+from qotereg.weighting.propensity import LogitPropensity
 
 # Far outside is past the sample's range by this share of that range.
 _FAR = 0.5

@@ -27,9 +27,9 @@ from qotereg.common.grids import ample_grid
 from qotereg.data.frames import Table
 from qotereg.data.people import People
 from qotereg.data.study import Study
-from qotereg.marginals.balance import balanced
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
+from qotereg.weighting.balance import balanced
 
 
 def _positions_in(study: Study, other: Study, rows: Ints | None) -> Ints | None:

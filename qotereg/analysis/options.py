@@ -11,7 +11,7 @@ from qotereg.bounds.welfare.criterion import WelfareFunction
 from qotereg.common.arguments import folded
 from qotereg.data.frames import PerRow, Rows
 from qotereg.marginals.estimators import MarginalsOption
-from qotereg.marginals.selection.models import find_selection
+from qotereg.selection.models import find_selection
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from qotereg.common.linear import outside_span, redundant_columns
 from qotereg.data.assignment import Controls
 from qotereg.data.columns import levels_of
 from qotereg.data.study import Study
-from qotereg.marginals.propensity import treatment_log_odds
 from qotereg.marginals.protocol import Sample, observation_counts
+from qotereg.weighting.propensity import treatment_log_odds
 
 # Log odds beyond this mean that the logit has separated the arms.
 _CERTAIN = 9.0

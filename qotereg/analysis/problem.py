@@ -24,20 +24,20 @@ from qotereg.common.arguments import (
     listing,
 )
 from qotereg.common.grids import MAX_GRID
-from qotereg.marginals.balance import balanced
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.estimators import find_estimator
 from qotereg.marginals.fitted import Marginals, midpoint_levels
 from qotereg.marginals.protocol import Sample
-from qotereg.marginals.selection.base import Selection
-from qotereg.marginals.selection.models import (
+from qotereg.selection.base import Selection
+from qotereg.selection.models import (
     SELECTION_NAMES,
     SELECTIONS,
     find_selection,
     make_selection,
 )
-from qotereg.marginals.selection.roy import Roy
-from qotereg.marginals.selection.unconfounded import Unconfounded
+from qotereg.selection.roy import Roy
+from qotereg.selection.unconfounded import Unconfounded
+from qotereg.weighting.balance import balanced
 
 # Past the second, refits side by side would take too much memory, or hold up Ctrl-C.
 _FEW_ROWS, _MANY_ROWS = 2000, 20_000

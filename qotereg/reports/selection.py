@@ -3,8 +3,8 @@
 from qotereg.analysis.estimands import Population
 from qotereg.analysis.fit import Fit
 from qotereg.common.findings import Check, p_value
-from qotereg.marginals.selection.instruments import WEAK
 from qotereg.render.numbers import percent
+from qotereg.selection.instruments import WEAK
 
 # Each check's label in a summary, its sentence there, and its row in the diagnostics.
 WORDING = {

@@ -50,25 +50,25 @@ from qotereg.marginals.fitted import Parameters
 from qotereg.marginals.forest import Forest, ForestFit
 from qotereg.marginals.kernel import Kernel, KernelFit
 from qotereg.marginals.linear_quantiles import LinearQuantiles
-from qotereg.marginals.propensity import LogitPropensity
 from qotereg.marginals.protocol import BothArms, Names
 from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 from qotereg.marginals.regression import Precision
-from qotereg.marginals.selection.compliers import ComplierMarginals
-from qotereg.marginals.selection.confounded import ConfoundedMarginals
-from qotereg.marginals.selection.local_copula import LocalCopulaMarginals
-from qotereg.marginals.selection.mixtures import BoundedMarginals
-from qotereg.marginals.selection.panel import PanelMarginals
-from qotereg.marginals.selection.roy import RoyMarginals
-from qotereg.marginals.selection.roy_gains import AdditiveGains, GainSigns
-from qotereg.marginals.selection.selected_probit import ProbitCdf
-from qotereg.marginals.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
+from qotereg.selection.compliers import ComplierMarginals
+from qotereg.selection.confounded import ConfoundedMarginals
+from qotereg.selection.local_copula import LocalCopulaMarginals
+from qotereg.selection.mixtures import BoundedMarginals
+from qotereg.selection.panel import PanelMarginals
+from qotereg.selection.roy import RoyMarginals
+from qotereg.selection.roy_gains import AdditiveGains, GainSigns
+from qotereg.selection.selected_probit import ProbitCdf
+from qotereg.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.storage import tables
 from qotereg.storage.formulas import UntrustedError, check_formula, is_safe_numpy
 from qotereg.storage.schema import SCHEMA
 from qotereg.storage.values import Record, mapped
+from qotereg.weighting.propensity import LogitPropensity
 
 _CLASSES: dict[str, type] = {
     "fit": Fit,

@@ -17,7 +17,7 @@ import pytest
 import qotereg
 from qotereg import Forest, datasets, load
 from tests.helpers import FixedGrids, fit
-from tests.marginals.test_selection import roy, selected
+from tests.selection.test_selection import roy, selected
 
 STATEFUL = "y ~ bs(age, df=4) + C(sex, Sum) + standardize(np.log(aps1))"
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -8,8 +8,8 @@ from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.marginals.estimator import UserEstimator
 from qotereg.marginals.folds import units_in_arms
-from qotereg.marginals.propensity import ODDS_FACTOR
 from qotereg.marginals.protocol import is_table_of_counts
+from qotereg.weighting.propensity import ODDS_FACTOR
 
 _NOTABLE_SHARE = 0.01
 _MOST_ISOLATED = 0.25

@@ -26,9 +26,9 @@ from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import HARM, Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.marginals.folds import deal_folds
-from qotereg.marginals.learned_propensity import learned_propensity
 from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
+from qotereg.weighting.learned_propensity import learned_propensity
 
 _PARTS, _LEARNING_PARTS = 5, 2
 # Testing starts once the fitted margin times the root of the rows, and each arm, reach these.

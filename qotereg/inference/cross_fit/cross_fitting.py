@@ -17,7 +17,7 @@ from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.inference.parallel import in_parallel
-from qotereg.marginals.learned_propensity import learned_propensity
+from qotereg.weighting.learned_propensity import learned_propensity
 
 MOST_FOLDS, MOST_REPEATS = 20, 100
 NEEDS_EVERY_ROW = (

@@ -8,7 +8,7 @@ import numpy as np
 from qotereg.common.arrays import Floats, Ints
 from qotereg.inference.cross_fit.means import Mean
 from qotereg.inference.cross_fit.scores import Score, Scorer
-from qotereg.marginals.balance import effective_size
+from qotereg.weighting.balance import effective_size
 
 FEWEST_ROWS, FEWEST_CLUSTERS = 15, 20
 

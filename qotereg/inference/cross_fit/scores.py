@@ -11,8 +11,8 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.grids import Grids
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.smoothing import smoothed
-from qotereg.marginals.propensity import ODDS_FACTOR
 from qotereg.marginals.protocol import Sample
+from qotereg.weighting.propensity import ODDS_FACTOR
 
 _ROWS_AT_ONCE = 4096
 # Grids are kept between questions while they have at most so many values an arm.

@@ -12,18 +12,18 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import Caution, Verdict, p_value
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.propensity import propensity_cautions
 from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
-from qotereg.marginals.selection.assignment_terms import (
+from qotereg.selection.assignment_terms import (
     assignment_terms,
     if_assigned_by_interactions,
 )
-from qotereg.marginals.selection.base import PartialSelection
-from qotereg.marginals.selection.inequalities import Event, check_inequalities
-from qotereg.marginals.selection.instruments import by_instrument, first_stage
-from qotereg.marginals.selection.mixtures import BoundedMarginals
-from qotereg.marginals.selection.strata import Stratum, require_arm_by_arm
-from qotereg.marginals.selection.stratified import what_strata_keep
+from qotereg.selection.base import PartialSelection
+from qotereg.selection.inequalities import Event, check_inequalities
+from qotereg.selection.instruments import by_instrument, first_stage
+from qotereg.selection.mixtures import BoundedMarginals
+from qotereg.selection.strata import Stratum, require_arm_by_arm
+from qotereg.selection.stratified import what_strata_keep
+from qotereg.weighting.propensity import propensity_cautions
 
 _UNBOUNDED = (-np.inf, np.inf)
 _FEWEST_CLUSTERS = 5

@@ -111,7 +111,7 @@ class OnLevels(Lattice):
         return np.full((rows, len(self.levels)), value)
 
     def combine(self, rule: Rule, *parts: Floats, shift: float = 0.0) -> Floats:
-        from qotereg.marginals.selection.lattice_loops import merge, round_rows
+        from qotereg.selection.lattice_loops import merge, round_rows
 
         first, second = (
             np.require(x, float, ["C", "W"]) for x in (*parts, parts[0][:, :0])[:2]
@@ -141,7 +141,7 @@ class OnLevels(Lattice):
         way: int,
         shift: float,
     ) -> Floats:
-        from qotereg.marginals.selection.lattice_loops import mix_rows
+        from qotereg.selection.lattice_loops import mix_rows
 
         if self.ends is None:
             return super().mixture(own, other, share, noise, way, shift)

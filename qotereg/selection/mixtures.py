@@ -20,8 +20,8 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.common.band import Band
 from qotereg.common.grids import Grids, Split
 from qotereg.marginals.protocol import Names
-from qotereg.marginals.selection.lattices import OUTWARD, Lattice, in_order
-from qotereg.marginals.selection.stratified import Seen, StratifiedMarginals
+from qotereg.selection.lattices import OUTWARD, Lattice, in_order
+from qotereg.selection.stratified import Seen, StratifiedMarginals
 
 # Two limits, each moved by this over the root of its size, cross by noise about 5% of the time.
 _UNIFORM_BAND = 0.87

@@ -18,20 +18,20 @@ from qotereg.common.findings import Caution, Check, Verdict
 from qotereg.common.linear import Scaling
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.propensity import (
+from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.regression import Regression
+from qotereg.selection.base import PartialSelection
+from qotereg.selection.instruments import if_weak, linear_first_stage
+from qotereg.selection.roy import ExtendedRoy, Roy, require_roy_design
+from qotereg.selection.roy_gains import AdditiveGains, GainSigns
+from qotereg.selection.single_index import FEWEST_VALUES, SingleIndex, hats
+from qotereg.weighting.propensity import (
     NOTABLE_MISFIT,
     LogitPropensity,
     logit_misfit,
     second_order_pairs,
     with_products,
 )
-from qotereg.marginals.protocol import Names, Sample
-from qotereg.marginals.regression import Regression
-from qotereg.marginals.selection.base import PartialSelection
-from qotereg.marginals.selection.instruments import if_weak, linear_first_stage
-from qotereg.marginals.selection.roy import ExtendedRoy, Roy, require_roy_design
-from qotereg.marginals.selection.roy_gains import AdditiveGains, GainSigns
-from qotereg.marginals.selection.single_index import FEWEST_VALUES, SingleIndex, hats
 
 _LEAST_Z, _SIGNIFICANT = 3.0, 1e-3
 _NOTABLE_CHANGE, _NOTABLE_SPREAD = 0.15, 0.1

@@ -18,7 +18,6 @@ from qotereg.marginals.distreg import DistReg
 from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.propensity import propensity_cautions
 from qotereg.marginals.protocol import (
     BothArms,
     Names,
@@ -28,21 +27,22 @@ from qotereg.marginals.protocol import (
     people_per_row,
 )
 from qotereg.marginals.quantreg import ExactQuantReg
-from qotereg.marginals.selection.assignment_terms import (
+from qotereg.selection.assignment_terms import (
     assignment_terms,
     if_assigned_by_interactions,
 )
-from qotereg.marginals.selection.bounded import WorstCase
-from qotereg.marginals.selection.inequalities import check_inequalities
-from qotereg.marginals.selection.instruments import (
+from qotereg.selection.bounded import WorstCase
+from qotereg.selection.inequalities import check_inequalities
+from qotereg.selection.instruments import (
     Instrumented,
     by_instrument,
     first_stage,
     if_weak,
     unmoved_rows,
 )
-from qotereg.marginals.selection.selected_probit import fit_selected, probit_indices
-from qotereg.marginals.selection.wrapped import WrappedMarginals, shared_with
+from qotereg.selection.selected_probit import fit_selected, probit_indices
+from qotereg.selection.wrapped import WrappedMarginals, shared_with
+from qotereg.weighting.propensity import propensity_cautions
 
 _FEWEST_ROWS, _FEW_ROWS = 10, 100
 _LARGE_ERROR = 0.05

@@ -16,15 +16,14 @@ from qotereg.common.findings import Caution, Verdict, p_value
 from qotereg.common.grids import Grids
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.propensity import propensity_cautions
 from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
 from qotereg.marginals.regression import Regression
-from qotereg.marginals.selection.assignment_terms import (
+from qotereg.selection.assignment_terms import (
     assignment_terms,
     if_assigned_by_interactions,
 )
-from qotereg.marginals.selection.inequalities import Event, check_inequalities
-from qotereg.marginals.selection.instruments import (
+from qotereg.selection.inequalities import Event, check_inequalities
+from qotereg.selection.instruments import (
     Instrumented,
     by_instrument,
     covariates_of,
@@ -33,18 +32,19 @@ from qotereg.marginals.selection.instruments import (
     unmoved_rows,
     weakness,
 )
-from qotereg.marginals.selection.lattices import Lattice
-from qotereg.marginals.selection.strata import (
+from qotereg.selection.lattices import Lattice
+from qotereg.selection.strata import (
     PooledFit,
     Stratum,
     propensity_scores,
     require_arm_by_arm,
 )
-from qotereg.marginals.selection.stratified import (
+from qotereg.selection.stratified import (
     Seen,
     StratifiedMarginals,
     what_strata_keep,
 )
+from qotereg.weighting.propensity import propensity_cautions
 
 # Dividing by a smaller share of compliers would leave nothing but noise.
 _FEWEST_COMPLIERS = 0.02

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qotereg.marginals.fitted import midpoint_levels
-from qotereg.marginals.selection.lattices import Lattice, OnCells, OnLevels
+from qotereg.selection.lattices import Lattice, OnCells, OnLevels
 
 
 @pytest.mark.parametrize("form", [OnLevels, OnCells])

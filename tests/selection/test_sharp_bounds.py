@@ -8,8 +8,8 @@ import pytest
 
 from qotereg import QoteWarning, compare, datasets, qote_policy
 from tests.helpers import CLASSES
-from tests.marginals.joint_lp import joint_range
-from tests.marginals.test_selection import bounded, selected
+from tests.selection.joint_lp import joint_range
+from tests.selection.test_selection import bounded, selected
 
 MODELS = ["worst-case", "SD(i)", "SD(ii)", "both"]
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Caution
-from qotereg.marginals.balance import assignment_cautions, is_adjusted
 from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.empirical import Empirical
 from qotereg.marginals.estimated import EstimatedMarginals
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.propensity import lacking_overlap, treatment_log_odds
 from qotereg.marginals.protocol import BothArms, Names, Sample, has_cells, is_discrete
-from qotereg.marginals.selection.base import Selection
+from qotereg.selection.base import Selection
+from qotereg.weighting.balance import assignment_cautions, is_adjusted
+from qotereg.weighting.propensity import lacking_overlap, treatment_log_odds
 
 _MOST_WITHOUT_OVERLAP = 0.05
 

@@ -11,8 +11,8 @@ from scipy.special import expit
 
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Caution
-from qotereg.marginals.propensity import fitted_log_odds, treatment_log_odds
 from qotereg.marginals.protocol import Names, Sample
+from qotereg.weighting.propensity import fitted_log_odds, treatment_log_odds
 
 # A known propensity is doubted if the number treated is so many standard errors from it.
 _IMPLAUSIBLE = 4.0

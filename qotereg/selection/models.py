@@ -3,23 +3,23 @@
 from typing import Any
 
 from qotereg.common.arguments import choose
-from qotereg.marginals.selection.base import Selection
-from qotereg.marginals.selection.bounded import (
+from qotereg.selection.base import Selection
+from qotereg.selection.bounded import (
     BothDominances,
     HelpfulTreatment,
     PositiveSelection,
     WorstCase,
 )
-from qotereg.marginals.selection.compliers import Compliers
-from qotereg.marginals.selection.confounded import Confounded
-from qotereg.marginals.selection.local_copula import LocalCopula
-from qotereg.marginals.selection.panel import Panel
-from qotereg.marginals.selection.roy import ExtendedRoy, Roy
-from qotereg.marginals.selection.roy_semiparametric import (
+from qotereg.selection.compliers import Compliers
+from qotereg.selection.confounded import Confounded
+from qotereg.selection.local_copula import LocalCopula
+from qotereg.selection.panel import Panel
+from qotereg.selection.roy import ExtendedRoy, Roy
+from qotereg.selection.roy_semiparametric import (
     SemiparametricExtendedRoy,
     SemiparametricRoy,
 )
-from qotereg.marginals.selection.unconfounded import Unconfounded
+from qotereg.selection.unconfounded import Unconfounded
 
 SELECTIONS: tuple[type[Selection], ...] = (
     Unconfounded,

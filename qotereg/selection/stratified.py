@@ -12,8 +12,8 @@ from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.protocol import Sample, has_cells, is_discrete
-from qotereg.marginals.selection.lattices import Lattice, OnCells, OnLevels, OnSupport
-from qotereg.marginals.selection.strata import Arm, Stratum, propensity_scores
+from qotereg.selection.lattices import Lattice, OnCells, OnLevels, OnSupport
+from qotereg.selection.strata import Arm, Stratum, propensity_scores
 
 
 @dataclass(frozen=True)

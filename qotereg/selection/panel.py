@@ -18,11 +18,11 @@ from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Names, Sample, has_ties
 from qotereg.marginals.regression import Regression
-from qotereg.marginals.selection.base import Selection
-from qotereg.marginals.selection.period_effects import PeriodEffects, within
-from qotereg.marginals.selection.strata import PartFit
-from qotereg.marginals.selection.unconfounded import Unconfounded
-from qotereg.marginals.selection.wrapped import WrappedMarginals, shared_with
+from qotereg.selection.base import Selection
+from qotereg.selection.period_effects import PeriodEffects, within
+from qotereg.selection.strata import PartFit
+from qotereg.selection.unconfounded import Unconfounded
+from qotereg.selection.wrapped import WrappedMarginals, shared_with
 
 _FEW_UNITS = 30
 _NOTABLE_TREND = 0.02

@@ -12,9 +12,9 @@ from qotereg.marginals.empirical import CellQuantiles, Empirical
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import midpoint_levels
 from qotereg.marginals.kernel import KernelFit
-from qotereg.marginals.propensity import LogitPropensity
 from qotereg.marginals.protocol import ArmFit, Sample, has_cells, is_discrete
 from qotereg.marginals.regression import Precision, cautious_design_effect
+from qotereg.weighting.propensity import LogitPropensity
 
 # With an instrument, an arm needs this many rows for each column to be fitted.
 _ROWS_PER_COLUMN = 10

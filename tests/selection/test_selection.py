@@ -7,7 +7,7 @@ from scipy.stats import norm
 from statsmodels.tools.numdiff import approx_fprime
 
 from qotereg import Forest, QoteWarning, SolverError, datasets, qote_bounds, qote_policy
-from qotereg.marginals.selection.roy_likelihood import RoyLikelihood
+from qotereg.selection.roy_likelihood import RoyLikelihood
 from tests.helpers import CLASSES, levels
 
 RANGE = (0, 12)

@@ -18,9 +18,9 @@ from qotereg.marginals.fitted import Marginals, Parameters
 from qotereg.marginals.protocol import Names, Sample, cell_edges, has_ties
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.regression import variance_of_sum
-from qotereg.marginals.selection.base import Selection
-from qotereg.marginals.selection.instruments import if_weak, linear_first_stage
-from qotereg.marginals.selection.roy_normality import normality_gap
+from qotereg.selection.base import Selection
+from qotereg.selection.instruments import if_weak, linear_first_stage
+from qotereg.selection.roy_normality import normality_gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +171,7 @@ def fit_roy(
     sample: Sample, sign: int, instrument: tuple[str, Floats] | None
 ) -> Parameters:
     """Fit the model in which people choose the higher ``sign`` times Y."""
-    from qotereg.marginals.selection.roy_likelihood import RoyLikelihood
+    from qotereg.selection.roy_likelihood import RoyLikelihood
 
     require_roy_design(sample, instrument)
     scaling = Scaling.of(sample.X, sample.weights)

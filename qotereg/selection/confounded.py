@@ -16,10 +16,9 @@ from qotereg.common.findings import Caution
 from qotereg.common.grids import Grids, Split
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
-from qotereg.marginals.propensity import propensity_cautions
 from qotereg.marginals.protocol import Names, Sample
-from qotereg.marginals.selection.base import PartialSelection
-from qotereg.marginals.selection.lattices import (
+from qotereg.selection.base import PartialSelection
+from qotereg.selection.lattices import (
     OUTWARD,
     Lattice,
     OnCells,
@@ -27,13 +26,14 @@ from qotereg.marginals.selection.lattices import (
     OnSupport,
     in_order,
 )
-from qotereg.marginals.selection.strata import (
+from qotereg.selection.strata import (
     Propensity,
     fit_propensity,
     propensity_scores,
 )
-from qotereg.marginals.selection.unconfounded import Unconfounded
-from qotereg.marginals.selection.wrapped import WrappedMarginals, shared_with
+from qotereg.selection.unconfounded import Unconfounded
+from qotereg.selection.wrapped import WrappedMarginals, shared_with
+from qotereg.weighting.propensity import propensity_cautions
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from qotereg.common.linear import Scaling
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
-from qotereg.marginals.selection.base import Selection
+from qotereg.selection.base import Selection
 
 MAX_INSTRUMENT_VALUES = 20
 # Staiger and Stock's rule of thumb for the first stage's F.
