@@ -129,7 +129,7 @@ def refutation(count=100):
             fit(data, grid=4, **options)._fit for data in samples(design, 11_000, count)
         )
         rejected = [
-            any(c.flagged for c in one.evidence if c.name == "implications")
+            any(c.is_flagged for c in one.recorded if c.name == "implications")
             for one in fits
         ]
         print(name, np.mean(rejected))

@@ -13,7 +13,7 @@ from qotereg.common.caller import user_variables
 from qotereg.data.frames import Label, PerRow, Rows, Table
 from qotereg.data.intake import read_study
 from qotereg.marginals.estimators import MarginalsOption
-from qotereg.results.qote.results import QoTEResults
+from qotereg.results.qote.results import QoTEResults, announced
 
 
 @suggesting_keywords
@@ -185,4 +185,4 @@ def qote_policy(
         controls,
         propensity,
     )
-    return QoTEResults(Fit.of(study, problem, study.positions(rows)))
+    return announced(Fit.of(study, problem, study.positions(rows)))

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Check
+from qotereg.common.findings import Finding, measurement
 from qotereg.marginals.protocol import Sample, effective_rows
 from qotereg.weighting.balance import (
     effective_size,
@@ -29,7 +29,7 @@ class Balance:
     before: Floats
     after: Floats
     effective_sizes: list[float]
-    checks: list[Check]
+    checks: list[Finding]
 
     @classmethod
     def of(cls, fit: Fit, log_odds: Floats) -> "Balance":
@@ -63,12 +63,12 @@ class Balance:
         gaps = np.abs(after)
         beyond_noise = gaps > -ndtri(0.025 / max(len(gaps), 1)) * errors
         checks = [
-            Check(
+            measurement(
                 "imbalance",
                 gaps.max(initial=0),
                 matters and bool(np.any(beyond_noise & (gaps > _NOTABLE_GAP))),
             ),
-            Check("effective_share", share, matters and share < _FEW_LEFT),
+            measurement("effective_share", share, matters and share < _FEW_LEFT),
         ]
         return cls(list(columns), before, after, sizes, checks)
 

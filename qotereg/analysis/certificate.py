@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding
 from qotereg.marginals.auto.learner import Predictor
 
 CERTIFIED = "certified"
@@ -33,7 +33,7 @@ class Certificate:
     group_rows: int
     upper: float | None
     limit: float | None
-    cautions: list[Caution]
+    findings: list[Finding]
 
     @property
     def holds(self) -> bool:

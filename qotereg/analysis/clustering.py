@@ -4,17 +4,17 @@ import numpy as np
 
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Ints, distinct_rows
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding, warning
 from qotereg.data.study import Study
 
 
-def check_nesting(study: Study, clusters: Ints, may_refuse: bool) -> list[Caution]:
+def check_nesting(study: Study, clusters: Ints, may_refuse: bool) -> list[Finding]:
     """Object to levels of the formula that lie, for an arm, within one cluster.
 
     Drawing whole clusters leaves such a level's rows as they are, so its intervals would
     have no width.
     """
-    design, found = study.design, []
+    design = study.design
     terms = np.delete(design.column_terms, design.redundant).tolist()
     nested, names = np.zeros(len(clusters), dtype=bool), []
     for group in np.unique(design.groups[design.groups >= 0]):
@@ -26,17 +26,16 @@ def check_nesting(study: Study, clusters: Ints, may_refuse: bool) -> list[Cautio
         if len(spans) > 2 and (alone := (spans == 1)[level]).any():
             nested |= alone
             names.append(terms[columns[0]])
-    if names:
-        text = (
-            f"For {nested.sum():,} rows, the level of {listing(dict.fromkeys(names))} occurs "
-            "in one cluster only of their arm, so resampling clusters cannot show how "
-            "uncertain their bounds are. Move that term from the formula to controls=, or "
-            "merge its levels."
+    if not names:
+        return []
+    names = list(dict.fromkeys(names))
+    if may_refuse and nested.mean() > 0.5:
+        raise ValueError(
+            f"For {nested.sum():,} rows, the level of {listing(names)} occurs in one cluster "
+            "only of their arm, so the clusters cannot show how uncertain their bounds are. "
+            "Move that term from the formula to controls=, or merge its levels."
         )
-        if may_refuse and nested.mean() > 0.5:
-            raise ValueError(text)
-        found.append(Caution("nested_levels", text))
-    return found
+    return [warning("nested_levels", rows=nested.sum(), terms=names)]
 
 
 def require_whole_units(units: Ints | None, clusters: Ints | None) -> None:

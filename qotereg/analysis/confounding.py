@@ -17,6 +17,7 @@ from qotereg.common.arrays import (
 )
 from qotereg.common.blocks import map_rows
 from qotereg.common.errors import muted
+from qotereg.common.findings import Finding, warning
 from qotereg.common.grids import ample_grid
 from qotereg.data.people import People
 from qotereg.policy.decisions import Interval
@@ -38,7 +39,7 @@ class GammaScan:
     treat_ties: bool
     turning: Floats
     ambiguous: Floats
-    cautions: list[str]
+    findings: list[Finding]
 
     @classmethod
     def of(cls, fit: Fit, people: People) -> "GammaScan":
@@ -97,18 +98,15 @@ class GammaScan:
         return weighted_mean(rows, self.weights), float(median)
 
 
-def _coarseness(effects: Effects, ambiguous: Floats) -> list[str]:
+def _coarseness(effects: Effects, ambiguous: Floats) -> list[Finding]:
     """Doubt a sign that survives only where the grid has stopped widening the bounds."""
     grid, needed = effects.problem.grid, effects.grid_needed(GAMMAS[-1])
     if effects.marginals.is_exact or needed is None:
         return []
     reach = max(GAMMAS[-1] * grid / needed, 1.0)
-    text = (
-        f"Beyond gamma = {reach:.3g}, the bounds need quantiles further out than grid={grid} "
-        "has, so they are too narrow, and signs seem more robust than they are. Use "
-        f"grid={ample_grid(needed)}."
-    )
-    return [] if np.all(ambiguous <= reach) else [text]
+    if np.all(ambiguous <= reach):
+        return []
+    return [warning("gamma_beyond_grid", reach=reach, needed=ample_grid(needed))]
 
 
 def _confounded(fit: Fit) -> tuple[Effects, ConfoundedMarginals]:

@@ -11,7 +11,7 @@ from qotereg.analysis.fit import Fit
 from qotereg.analysis.thin_levels import ThinLevels
 from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import muted
-from qotereg.common.findings import Check
+from qotereg.common.findings import Finding, measurement
 from qotereg.common.grids import MAX_GRID
 from qotereg.weighting.propensity import (
     ODDS_FACTOR,
@@ -29,7 +29,7 @@ CLOSE_TO_AN_END = 0.02
 class Diagnosis:
     """All the checks, and what their figure draws."""
 
-    checks: list[Check]
+    checks: list[Finding]
     balance: Balance
     propensities: Floats
     calibration: dict[tuple[int, int], Floats]
@@ -40,44 +40,46 @@ class Diagnosis:
         sample = fit.sample
         log_odds = treatment_log_odds(sample)
         share = sum(lacking_overlap(sample, log_odds)) / len(log_odds)
-        was_warned = any(caution.topic == "overlap" for caution in fit.cautions)
-        overlap = Check("no_overlap", share, was_warned, ODDS_FACTOR)
+        overlap = measurement("no_overlap", share, factor=ODDS_FACTOR)
+        for recorded in fit.recorded:
+            if recorded.name == overlap.name:
+                overlap = recorded.with_values(**overlap.values)
         goodness = fit.goodness
         regridded, doubling = _grid_doubling(fit)
         balance = Balance.of(fit, log_odds)
         checks = [
             overlap,
-            *fit.evidence,
+            *(finding for finding in fit.recorded if finding.is_measurement),
             *balance.checks,
             *goodness.checks,
-            *ThinLevels.of(fit).checks(fit),
+            *ThinLevels.of(fit).findings(fit),
             *doubling,
             *_caps(fit),
         ]
         return cls(checks, balance, expit(log_odds), goodness.calibration, regridded)
 
 
-def quick_checks(fit: Fit) -> list[Check]:
+def quick_checks(fit: Fit) -> list[Finding]:
     """Return the checks that need no refit."""
     sample, checks = fit.sample, fit.goodness.checks
     if sample.controls is not None or sample.propensity is not None:
         checks = Balance.of(fit, treatment_log_odds(sample)).checks + checks
-    return checks + ThinLevels.of(fit).checks(fit) + _caps(fit)
+    return checks + ThinLevels.of(fit).findings(fit) + _caps(fit)
 
 
-def _caps(fit: Fit) -> list[Check]:
+def _caps(fit: Fit) -> list[Finding]:
     """Measure how much of the sample sits at, or close to, each end of the outcome."""
     y, weights, checks = fit.study.y, fit.study.weights, []
     for name, end in (("cap", y.max()), ("floor", y.min())):
         at = weighted_mean(y == end, weights)
         close = weighted_mean(np.abs(y - end) <= CLOSE_TO_AN_END * np.ptp(y), weights)
         is_mass = at > 0.2 and np.sum(y == end) > 5 and len(fit.marginals.observed) > 2
-        checks.append(Check(f"at_{name}", at, bool(is_mass), end))
-        checks.append(Check(f"near_{name}", close, about=CLOSE_TO_AN_END))
+        checks.append(measurement(f"at_{name}", at, is_mass, at=end))
+        checks.append(measurement(f"near_{name}", close, within=CLOSE_TO_AN_END))
     return checks
 
 
-def _grid_doubling(fit: Fit) -> tuple[Floats, list[Check]]:
+def _grid_doubling(fit: Fit) -> tuple[Floats, list[Finding]]:
     """Refit on twice the grid. Return some rows' bounds before and after."""
     before, people, grid = fit.estimates.interval, fit.people(), 2 * fit.problem.grid
     try:
@@ -99,8 +101,13 @@ def _grid_doubling(fit: Fit) -> tuple[Floats, list[Check]]:
     if not bounds.size:
         return bounds, []
     move = np.abs(bounds[1] - bounds[0]).mean()
-    checks = [Check("grid_move", move, about=grid)]
+    checks = [measurement("grid_move", move, doubled=grid)]
     if (width := np.mean(before.upper - before.lower)) > 1e-9 * np.abs(bounds).max():
-        checks.append(Check("grid_share", move / width, move > 0.05 * width, grid))
+        checks.append(
+            measurement("grid_share", move / width, move > 0.05 * width, doubled=grid)
+        )
     turned = np.mean(before.deterministic() != after.deterministic())
-    return bounds, [*checks, Check("grid_decisions", turned, turned > 0.05, grid)]
+    return bounds, [
+        *checks,
+        measurement("grid_decisions", turned, turned > 0.05, doubled=grid),
+    ]

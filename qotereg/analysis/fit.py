@@ -21,8 +21,7 @@ from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.samples import names_of, sample_of
 from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.errors import warn
-from qotereg.common.findings import Caution, Check
+from qotereg.common.findings import Finding, measurement, warning
 from qotereg.common.grids import ample_grid
 from qotereg.data.frames import Table
 from qotereg.data.people import People
@@ -58,61 +57,52 @@ def _over(whole: Study, study: Study, values: Any, filler: float) -> Any:
 class Fit:
     """``rows`` are the positions that were solved for, or None for all.
 
-    ``evidence`` is what the sample says of the selection model.
+    ``recorded`` has what was found while the marginals were fitted. `fit_findings` adds what
+    can be found again from the fit.
     """
 
     study: Study
     effects: Effects
-    cautions: list[Caution]
+    recorded: list[Finding]
     rows: Ints | None
     estimates: Estimates
     left_out: LeftOut | None
-    evidence: list[Check]
 
     @classmethod
     def of(cls, whole: Study, problem: Problem, rows: Ints | None) -> "Fit":
         """Check the sample, fit the marginals, and bound the rows."""
-        study, left_out, cautions = comparable(whole, problem)
+        study, left_out, findings = comparable(whole, problem)
         sample, rows = sample_of(study, problem), _positions_in(study, whole, rows)
         if problem.estimator.is_prefitted:
             matched = problem.estimator.matched_to(balanced(sample), names_of(study))
             problem = problem.changed(marginals=matched)
+        selection = problem.selection
         if sample.clusters is not None:
-            cautions += check_nesting(study, sample.clusters, may_refuse=True)
-        cautions += problem.selection.cautions(
-            problem.estimator, sample, names_of(study)
-        )
-        for caution in cautions:
-            warn(caution.text)
-        marginals, selection = problem.fit_marginals(sample), problem.selection
-        verdict = selection.examine(marginals, sample, problem.sign, names_of(study))
+            findings += check_nesting(study, sample.clusters, may_refuse=True)
+        findings += selection.check_sample(problem.estimator, sample, names_of(study))
+        marginals = problem.fit_marginals(sample)
+        verdict = selection.examine(marginals, sample, problem.sign)
         if verdict.rejects:
             marginals = selection.after_rejection(marginals, sample, problem.sign)
-        for caution in verdict.cautions:
-            warn(caution.text)
-        effects, cautions = Effects(problem, marginals), cautions + verdict.cautions
-        evidence = list(verdict.checks)
+        findings += verdict.findings
         if sample.clusters is not None and selection.allowance_for_clusters():
-            evidence.append(Check("clusters", len(np.unique(sample.clusters))))
-        return cls._solved(study, effects, cautions, rows, left_out, evidence)
+            findings.append(measurement("clusters", len(np.unique(sample.clusters))))
+        return cls._solved(study, Effects(problem, marginals), findings, rows, left_out)
 
     @classmethod
     def _solved(
         cls,
         study: Study,
         effects: Effects,
-        cautions: list[Caution],
+        recorded: list[Finding],
         rows: Ints | None,
         left_out: LeftOut | None,
-        evidence: list[Check],
     ) -> "Fit":
         chosen = slice(None) if rows is None else rows
         X, cost = study.design.matrix[chosen], study.cost[chosen]
         estimates = effects.estimates(X, cost)
         effects.warn_of_false_signs(X, cost, estimates)
-        fit = cls(study, effects, cautions, rows, estimates, left_out, evidence)
-        fit.warn_about(estimates)
-        return fit
+        return cls(study, effects, recorded, rows, estimates, left_out)
 
     def update(self, **changes: Any) -> "Fit":
         if fixed := [
@@ -152,7 +142,7 @@ class Fit:
             return Fit.of(whole, problem, rows)
         effects = Effects(problem, self.marginals)
         rows = _positions_in(study, whole, rows)
-        return Fit._solved(study, effects, self.cautions, rows, left_out, self.evidence)
+        return Fit._solved(study, effects, self.recorded, rows, left_out)
 
     def keeping(self, columns: list[str]) -> "Fit":
         """Return the fit with only the data's columns that it needs, and these."""
@@ -170,22 +160,22 @@ class Fit:
         return self.effects.marginals
 
     @property
-    def shortcomings(self) -> list[str]:
-        """What is wrong with a fit that an earlier release saved, besides its tails."""
-        found, allowance = (
-            self.marginals.shortcomings,
-            self.problem.selection.allowance_for_clusters(),
+    def ignores_clusters(self) -> bool:
+        """True if an earlier release saved it, whose selection model overlooked the clusters."""
+        return bool(
+            self.problem.selection.allowance_for_clusters()
+            and self.sample.clusters is not None
+            and not any(finding.name == "clusters" for finding in self.recorded)
         )
-        is_recorded = any(check.name == "clusters" for check in self.evidence)
-        if allowance and not is_recorded and self.sample.clusters is not None:
-            return [*found, f"Their {allowance} do not fully allow for the clusters."]
-        return found
 
     @property
     def is_outdated(self) -> bool:
         """True if it was saved without the tails, or the bounds, that a new fit has."""
         is_ours = self.problem.estimator.without_code() is self.problem.estimator
-        return is_ours and bool(self.shortcomings or not self.marginals.has_tails)
+        marginals = self.marginals
+        return is_ours and (
+            marginals.is_loose or self.ignores_clusters or not marginals.has_tails
+        )
 
     def for_refits(self, **changes: Any) -> Problem:
         problem = self.problem.changed(**changes) if changes else self.problem
@@ -265,7 +255,7 @@ class Fit:
         weighted: bool = False,
         is_mesh: bool = False,
     ) -> People:
-        """A map's mesh always has thin corners, which its dots show."""
+        """Return the design rows. ``is_mesh`` skips the warning about sparse data."""
         if newdata is None:
             return replace(
                 self.study.people(self.positions), weights=self.weights[self.positions]
@@ -289,30 +279,16 @@ class Fit:
             return people, self.estimates
         estimates = self.effects.estimates(people.X, people.cost)
         self.effects.warn_of_false_signs(people.X, people.cost, estimates)
-        self.warn_about(estimates)
         return people, estimates
 
-    def objections(self, estimates: Estimates) -> list[str]:
-        """Say where the data speak against the assumptions."""
-        found, total = [], len(estimates.lower)
-        if refuted := int(estimates.refuted.sum()):
-            why = self.problem.selection.explain_refuted(
-                f"{refuted:,} of {total:,} rows"
-            )
-            found.append(
-                f"{why} Those rows get no bounds. Every average describes the other rows only, "
-                "and not the population."
-            )
+    def findings_on(self, estimates: Estimates) -> list[Finding]:
+        """Return the ways in which some rows' bounds are missing or cannot be relied on."""
+        findings, total = [], len(estimates.lower)
+        if refuted := estimates.refuted.sum():
+            cause = self.problem.selection.refuted_by
+            findings.append(warning("refuted", rows=refuted, total=total, cause=cause))
         if needed := self.effects.grid_needed(self.marginals.tail_stretch):
-            found.append(
-                "At this gamma and tau, the bounds need quantiles further out than "
-                f"grid={self.problem.grid} has, so they are too narrow. Use "
-                f"grid={ample_grid(needed)}."
-            )
+            findings.append(warning("grid_too_short", needed=ample_grid(needed)))
         if against := int(np.nansum(estimates.contradicted)):
-            found.append(self.problem.dependence.assumption.complaint(against, total))
-        return found
-
-    def warn_about(self, estimates: Estimates) -> None:
-        for objection in self.objections(estimates):
-            warn(objection)
+            findings.append(warning("contradicted", rows=against, total=total))
+        return findings

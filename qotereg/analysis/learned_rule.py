@@ -1,6 +1,6 @@
 """A learned rule: its model, where it came from, and how it did there."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from qotereg.analysis.certificate import Certificate
 from qotereg.analysis.estimands import Population, Scores
 from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arrays import Bools, Floats, weighted_mean
+from qotereg.common.findings import Finding
 from qotereg.data.design import Design
 from qotereg.data.rowless import without_rows
 from qotereg.data.splits import Feature, feature_matrix
@@ -68,6 +69,15 @@ class LearnedRule:
     source: Provenance | Caption
     training: TrainingRows | TrainingSummary
     certificate: Certificate | None = None
+    inherited: list[Finding] = field(default_factory=list)  # the findings of its fit
+
+    @property
+    def own_findings(self) -> list[Finding]:
+        return [] if self.certificate is None else self.certificate.findings
+
+    @property
+    def findings(self) -> list[Finding]:
+        return self.own_findings + self.inherited
 
     @property
     def rows(self) -> TrainingRows:
@@ -158,4 +168,9 @@ class LearnedRule:
                 "a person's covariates, so it cannot be saved without them. Save it with "
                 "rows=True and guard the file, or learn a 'tree' or a 'linear' rule."
             )
-        return replace(self, design=without_rows(self.design), training=self.summary)
+        return replace(
+            self,
+            design=without_rows(self.design),
+            training=self.summary,
+            inherited=[finding.without_rows() for finding in self.inherited],
+        )

@@ -9,7 +9,7 @@ from qotereg.analysis.problem import Problem
 from qotereg.analysis.samples import sample_of
 from qotereg.common.arguments import listing, plain_label
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import outside_span, redundant_columns
 from qotereg.data.assignment import Controls
 from qotereg.data.columns import levels_of
@@ -19,7 +19,6 @@ from qotereg.weighting.propensity import treatment_log_odds
 
 # Log odds beyond this mean that the logit has separated the arms.
 _CERTAIN = 9.0
-_MOST_NAMED = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +30,23 @@ class LeftOut:
     trimmed: int
 
 
+@dataclass(frozen=True)
+class _Gaps:
+    """What an arm lacks: (arm, variable, its absent levels), and (arm, its stuck columns)."""
+
+    levels: tuple[tuple[int, str, list[object]], ...] = ()
+    columns: tuple[tuple[int, list[str]], ...] = ()
+
+    def __add__(self, other: "_Gaps") -> "_Gaps":
+        return _Gaps(self.levels + other.levels, self.columns + other.columns)
+
+    def __bool__(self) -> bool:
+        return bool(self.levels or self.columns)
+
+
 def comparable(
     whole: Study, problem: Problem
-) -> tuple[Study, LeftOut | None, list[Caution]]:
+) -> tuple[Study, LeftOut | None, list[Finding]]:
     """Leave out the rows that one arm has nothing like, and those that trim= names."""
     _check_assignment(whole, problem)
     study, gaps = _matched(whole, problem)
@@ -51,23 +64,13 @@ def comparable(
             study, more = _matched(study.take(inside), problem)
             gaps += more
     _check_sizes(study)
-    cautions = []
+    findings = []
     if unmatched := len(whole.y) - len(study.y) - trimmed:
-        text = (
-            f"{' '.join(gaps)} The {unmatched:,} rows that this concerns are left out. Merge "
-            "levels to keep them."
-            + " For a term of the formula, marginals='auto' keeps them too."
-            * problem.selection.needs_both_arms(problem.estimator)
-        )
-        cautions.append(Caution("one_arm_only", text))
+        findings.append(warning("one_arm_only", rows=unmatched, **vars(gaps)))
     if gaps := _gaps(study, with_formula=True, with_controls=False):
-        text = f"{' '.join(gaps)} Results for such rows borrow from other rows."
-        cautions.append(Caution("one_arm_only", text))
-    return (
-        study,
-        None if study is whole else LeftOut(whole, unmatched, trimmed),
-        cautions,
-    )
+        findings.append(warning("one_arm_borrowed", **vars(gaps)))
+    left_out = None if study is whole else LeftOut(whole, unmatched, trimmed)
+    return study, left_out, findings
 
 
 def _columns(
@@ -81,12 +84,12 @@ def _columns(
     return columns, names
 
 
-def _matched(study: Study, problem: Problem) -> tuple[Study, list[str]]:
+def _matched(study: Study, problem: Problem) -> tuple[Study, _Gaps]:
     parts = (
         problem.selection.needs_both_arms(problem.estimator),
         study.assignment.propensity is None,
     )
-    gaps: list[str] = []
+    gaps = _Gaps()
     while True:
         columns, _ = _columns(study, *parts)
         alone = outside_span(columns, study.treated) | outside_span(
@@ -99,37 +102,37 @@ def _matched(study: Study, problem: Problem) -> tuple[Study, list[str]]:
             _check_sizes(study)
         gaps += _gaps(study, *parts)
         if len(np.unique(study.treated[~alone])) < 2:
+            absent = [
+                f"No row with {study.arm_name(arm)} has {name} = {listing(levels)}. "
+                for arm, name, levels in gaps.levels
+            ]
+            stuck = [
+                f"In the arm {study.arm_name(arm)}, {listing(names)} is constant or collinear. "
+                for arm, names in gaps.columns
+            ]
             raise ValueError(
-                f"{' '.join(gaps)} That leaves no rows to compare across the arms. Merge levels, "
-                "or leave the term out."
+                f"{''.join(absent + stuck)}That leaves no rows to compare across the arms. "
+                "Merge levels, or leave the term out."
             )
         study = study.take(~alone)
 
 
-def _gaps(study: Study, with_formula: bool, with_controls: bool) -> list[str]:
-    """Name what each arm lacks."""
+def _gaps(study: Study, with_formula: bool, with_controls: bool) -> _Gaps:
+    """Return the columns that are redundant within an arm only, by level where they have one."""
     columns, names = _columns(study, with_formula, with_controls)
-    everywhere, found = redundant_columns(columns), []
+    redundant_everywhere, gaps = redundant_columns(columns), _Gaps()
     for arm in (0, 1):
         rows = study.treated == arm
-        stuck = [
-            names[j] for j in np.setdiff1d(redundant_columns(columns[rows]), everywhere)
-        ]
+        redundant = np.setdiff1d(redundant_columns(columns[rows]), redundant_everywhere)
+        if not len(redundant):
+            continue
         absent = _absent_levels(study, rows) if with_formula else {}
-        name = study.arm_name(arm)
         if with_controls and (controls := study.assignment.controls):
             absent |= _absent_strata(controls, rows)
-        if stuck:
-            found += [
-                f"No row with {name} has {n} = {listing(v, _MOST_NAMED)}."
-                for n, v in absent.items()
-            ]
-        if len(stuck) > sum(map(len, absent.values())):
-            found.append(
-                f"In the arm {name}, {listing(stuck, _MOST_NAMED)} is constant or collinear with "
-                "other columns, so the arm says nothing about it."
-            )
-    return found
+        gaps += _Gaps(levels=tuple((arm, *entry) for entry in absent.items()))
+        if len(redundant) > sum(map(len, absent.values())):
+            gaps += _Gaps(columns=((arm, [names[j] for j in redundant]),))
+    return gaps
 
 
 def _absent_levels(study: Study, rows: Bools) -> dict[str, list[object]]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qotereg.analysis.estimands import Population
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.fit_findings import all_findings
 from qotereg.analysis.learned_rule import LearnedRule, RuleSettings, TrainingRows
 from qotereg.common.arguments import check_count, choose, folded, is_number
 from qotereg.common.arrays import Floats
@@ -144,4 +145,5 @@ def rule_of(
         fit.problem.treat_ties,
         fit.provenance,
         rows,
+        inherited=all_findings(fit),
     )

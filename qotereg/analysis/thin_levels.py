@@ -6,7 +6,7 @@ import numpy as np
 
 from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import Bools, weighted_mean
-from qotereg.common.findings import Check
+from qotereg.common.findings import Finding, measurement
 from qotereg.data.levels import categorical_terms
 from qotereg.marginals.protocol import effective_rows
 
@@ -39,6 +39,10 @@ class ThinLevels:
             }
         return cls(sorted(sizes, key=lambda name: (round(sizes[name], 6), name)), rows)
 
-    def checks(self, fit: Fit) -> list[Check]:
+    def findings(self, fit: Fit) -> list[Finding]:
+        if not self.names:
+            return []
         share = weighted_mean(self.rows, fit.study.weights)
-        return [Check("thin_levels", share, True, FEW_ROWS)] if self.names else []
+        return [
+            measurement("thin_levels", share, True, fewest=FEW_ROWS, levels=self.names)
+        ]

@@ -14,6 +14,7 @@ from qotereg.bounds.copula_lp import CopulaLP, minimize_over_copulas
 from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
+from qotereg.common.findings import Finding, note
 
 DEFAULT_DEGREE, MAX_DEGREE = 20, 100
 Degree = int | tuple[int, int]
@@ -56,10 +57,5 @@ class BernsteinLP(CopulaLP):
     def seconds_per_program(self, k: int) -> float:
         return super().seconds_per_program(max(self.degrees))
 
-    def notes(self) -> list[str]:
-        return [
-            "Bernstein copulas of degree "
-            f"{' and '.join(map(str, dict.fromkeys(self.degrees)))} are only some of those "
-            "that the assumption allows, so these bounds are too narrow. method='auto' is "
-            "sharp."
-        ]
+    def findings(self) -> list[Finding]:
+        return [note("bernstein", degrees=self.degrees)]

@@ -10,6 +10,7 @@ import numpy as np
 from qotereg.bounds import within_arms
 from qotereg.common.arrays import ROUNDING, Bools, Floats, weighted_quantiles
 from qotereg.common.atoms import Atoms
+from qotereg.common.findings import Finding
 from qotereg.common.grids import Grids, Pair
 
 # A probability this close to tau counts as reaching it.
@@ -74,8 +75,8 @@ class Dependence(ABC):
         """Return which rows contradict the assumption, and its misfit if it has one."""
         return np.zeros(len(grids), dtype=bool), np.full(len(grids), np.nan)
 
-    def notes(self) -> list[str]:
-        """Say what a reader must know of the method."""
+    def findings(self) -> list[Finding]:
+        """Return what a reader must know of the method."""
         return []
 
     def seconds_per_program(self, k: int) -> float:

@@ -1,34 +1,81 @@
-"""What checks of the data find. Code tells findings apart by name, never by wording."""
+"""What checks of the data find: a name, a severity and named values.
 
-from dataclasses import dataclass, field
+Code tells findings apart by name. Only `qotereg.reports.findings` makes sentences of them.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+Severity = Literal["info", "note", "warning"]
+# A measurement that gives no concern; a summary's note; and a note that is also warned of.
+INFO: Severity = "info"
+NOTE: Severity = "note"
+WARNING: Severity = "warning"
+# Values under these names quote the rows, where all others are counts or statistics.
+# "text" is the sentence that files of format 4 or earlier kept in place of values.
+_QUOTED_FROM_ROWS = frozenset({"at", "columns", "levels", "outliers", "text"})
 
 
 @dataclass(frozen=True)
-class Caution:
-    """A doubt that was raised, and warned of, when the marginals were fitted."""
+class Finding:
+    """One result of a check. A measurement has its figure under the name "value".
 
-    topic: str
-    text: str
-
-
-@dataclass(frozen=True)
-class Check:
-    """One measurement. ``about`` is the outcome or grid size that it concerns, if any."""
+    The values are built-in numbers, text and lists of them, so that files can hold them.
+    """
 
     name: str
-    value: float
-    flagged: bool = False
-    about: float | None = None
+    severity: Severity
+    values: dict[str, Any]
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+    @property
+    def is_flagged(self) -> bool:
+        return self.severity != INFO
+
+    @property
+    def is_measurement(self) -> bool:
+        return "value" in self.values
+
+    def with_values(self, **values: Any) -> "Finding":
+        return replace(self, values=self.values | _built_in(values))
+
+    def without_rows(self) -> "Finding":
+        """Return the finding, less all its values if any could show something of one person."""
+        if _QUOTED_FROM_ROWS.isdisjoint(self.values):
+            return self
+        return replace(self, values={"withheld": True})
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """What a sample says of a selection model. ``rejects`` asks the model to allow for it."""
-
-    checks: list[Check] = field(default_factory=list)
-    cautions: list[Caution] = field(default_factory=list)
-    rejects: bool = False
+def note(name: str, /, **values: Any) -> Finding:
+    """Return a finding that a summary prints."""
+    return Finding(name, NOTE, _built_in(values))
 
 
-def p_value(check: Check) -> str:
-    return "p < 0.001" if check.value < 0.001 else f"p = {check.value:.3f}"
+def warning(name: str, /, **values: Any) -> Finding:
+    """Return a finding that a summary prints, and that the user is warned of at once."""
+    return Finding(name, WARNING, _built_in(values))
+
+
+def measurement(
+    name: str,
+    value: float,
+    flagged: object = False,
+    severity: Severity = NOTE,
+    /,
+    **values: Any,
+) -> Finding:
+    """Return a measured figure. It has the severity if it is flagged, and is otherwise INFO."""
+    values = _built_in({"value": float(value), **values})
+    return Finding(name, severity if flagged else INFO, values)
+
+
+def _built_in(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _built_in(part) for name, part in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_built_in(part) for part in value]
+    return value.item() if isinstance(value, np.generic) else value

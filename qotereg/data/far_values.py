@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from qotereg.common.arguments import listing, plain_label
+from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import warn
+from qotereg.common.findings import Finding, note, warning
 from qotereg.data.study import Study
 
 _FEW_ROWS, _FEW_SHARE = 5, 0.05
@@ -59,24 +59,19 @@ def _numbers_in(study: Study) -> dict[str, Floats]:
     }
 
 
-def far_values_in(study: Study) -> dict[str, Floats]:
-    found = {
-        name: max(_codes(x), far_values(x), key=len)
-        for name, x in _numbers_in(study).items()
-    }
-    return {name: far for name, far in found.items() if len(far)}
+def far_value_findings(study: Study, codes_only: bool = False) -> list[Finding]:
+    """Return a finding for each column with far values.
 
-
-def describe_far_values(name: str, far: Floats) -> str:
-    return (
-        f"{name} is {listing(map(plain_label, np.unique(far)), 3)} in {len(far):,} rows, far "
-        "from all its other values. Such rows can decide a mean. If that is a code for a "
-        "missing value, set it to NaN."
-    )
-
-
-def warn_of_codes(study: Study) -> None:
-    """Far values may be real, and get a note. Those that look like codes get a warning too."""
+    They may be real, and get a note. Those that look like codes get a warning.
+    """
+    findings = []
     for name, values in _numbers_in(study).items():
-        if len(codes := _codes(values)):
-            warn(describe_far_values(name, codes))
+        codes = _codes(values)
+        far = codes if codes_only else max(codes, far_values(values), key=len)
+        if len(far):
+            make = warning if len(codes) else note
+            outliers = [plain_label(value) for value in np.unique(far)]
+            findings.append(
+                make("far_values", column=name, outliers=outliers, rows=len(far))
+            )
+    return findings

@@ -14,7 +14,6 @@ from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.design import Design
 from qotereg.data.dots import without_dots
-from qotereg.data.far_values import warn_of_codes
 from qotereg.data.formula import Usage, parse, plain_name
 from qotereg.data.frames import Label, PerRow, Table, as_frame, column_of, per_row
 from qotereg.data.r_spellings import with_factors
@@ -129,7 +128,7 @@ def read_study(
             propensity=read_propensity(given, int(used.sum())),
             propensity_name=_name_of(propensity) if "propensity" in extras else None,
         )
-    study = Study(
+    return Study(
         design=design,
         frame=frame[used].copy(),
         used=used,
@@ -151,8 +150,6 @@ def read_study(
         is_simulated=frame.attrs.get("simulated") is True,
         assignment=assignment,
     )
-    warn_of_codes(study)
-    return study
 
 
 def _read_controls(

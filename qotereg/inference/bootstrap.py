@@ -13,6 +13,7 @@ from qotereg.analysis.fit import Fit
 from qotereg.common.arguments import check_count, listing
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError, muted, warn
+from qotereg.common.findings import Finding, warning
 from qotereg.common.progress import describe_duration
 from qotereg.data.assignment import read_clusters
 from qotereg.data.frames import PerRow
@@ -36,7 +37,7 @@ class Replicates:
     estimate: Replicate
     draws: list[Replicate]
     failures: list[str]
-    cautions: list[str]
+    findings: list[Finding]
 
     def bounds(self, of_people: bool) -> Floats:
         """Return the fit's bounds and then each replicate's, by side and by quantity."""
@@ -87,18 +88,14 @@ def bootstrap(
             "No row has bounds, so there is nothing to give intervals for."
         )
     clusters, name = fit.sample.clusters, fit.cluster_name
-    cautions = []
+    findings = []
     if cluster is not None:
         clusters = read_clusters(fit.study.per_row(cluster, "cluster"))
         name = cluster if isinstance(cluster, str) else ""
         require_whole_units(fit.sample.units, clusters)
-        cautions = [
-            c.text for c in check_nesting(fit.study, clusters, people is not None)
-        ]
+        findings = check_nesting(fit.study, clusters, people is not None)
     resampler, scheme = _resampler(fit, clusters, name, frequency)
-    cautions += _too_few_units(
-        fit, resampler, "rows" if clusters is None else "clusters"
-    )
+    findings += _too_few_units(fit, resampler, in_clusters=clusters is not None)
     candidates = Candidates.of(fit)
     fixed = {name: candidates.probabilities(rule) for name, rule in rules.items()}
     task = Task.of(
@@ -115,28 +112,22 @@ def bootstrap(
     failures = [replicate for replicate in replicates if isinstance(replicate, str)]
     if failures:
         commonest = Counter(failures).most_common(1)[0][0]
-        report = (
-            f"{len(failures)} of {reps} replicates failed, most often with: {commonest}"
-        )
         if len(draws) < max(2, reps / 2):
-            raise SolverError(f"{report} Too few are left to give intervals.")
-        cautions.append(f"{report} The intervals use the rest, and may be too narrow.")
-    why = fit.problem.selection.refutation
-    if refuted := sum(
-        np.any(d.people.refuted & ~estimate.people.refuted) for d in draws
-    ):
-        cautions.append(
-            f"In {refuted} replicates, a chosen person has no bounds, as {why}. That "
-            "person's interval uses the other replicates, and may be too narrow."
+            raise SolverError(
+                f"{len(failures)} of {reps} replicates failed, most often with: {commonest} "
+                "Too few are left to give intervals."
+            )
+        findings.append(
+            warning(
+                "failed_replicates", failed=len(failures), reps=reps, error=commonest
+            )
         )
+    has_bounds = ~estimate.people.refuted
+    if refuted := sum(np.any(draw.people.refuted & has_bounds) for draw in draws):
+        findings.append(warning("person_refuted", replicates=refuted))
     if lost := sum(draw.lost_rows for draw in draws):
-        cautions.append(
-            f"In {lost} replicates, some rows have no bounds, as {why}. Their averages "
-            "leave those rows out."
-        )
-    for caution in cautions:
-        warn(caution)
-    return Replicates(fit, people, seed, scheme, estimate, draws, failures, cautions)
+        findings.append(warning("rows_refuted", replicates=lost))
+    return Replicates(fit, people, seed, scheme, estimate, draws, failures, findings)
 
 
 def _resampler(
@@ -158,17 +149,21 @@ def _resampler(
     return Resampler(rows, np.ones(len(rows))), f"{len(rows):,} rows{weighted}"
 
 
-def _too_few_units(fit: Fit, resampler: Resampler, unit: str) -> list[str]:
-    cautions = []
+def _too_few_units(fit: Fit, resampler: Resampler, in_clusters: bool) -> list[Finding]:
+    findings = []
     for arm in (0, 1):
         units = np.unique(resampler.units[fit.study.treated == arm])
-        count = resampler.copies[units].sum()
-        if count < _FEW_UNITS:
-            cautions.append(
-                f"The arm {fit.study.arm_name(arm)} has only {count:.0f} {unit}. With fewer "
-                f"than {_FEW_UNITS}, bootstrap intervals tend to be too narrow."
+        if (count := resampler.copies[units].sum()) < _FEW_UNITS:
+            findings.append(
+                warning(
+                    "few_resampled",
+                    arm=arm,
+                    units=count,
+                    in_clusters=in_clusters,
+                    fewest=_FEW_UNITS,
+                )
             )
-    return cautions
+    return findings
 
 
 def _announce_if_slow(fit: Fit, reps: int) -> None:

@@ -10,6 +10,7 @@ from qotereg.analysis.evaluation import AnyRule
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arrays import Bools
+from qotereg.common.findings import Finding
 from qotereg.common.progress import progress
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.relearning import HeldOut, Relearner, comes_from
@@ -17,7 +18,9 @@ from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.policy.decisions import Interval
 
 
-def cross_fit(fit: Fit, rule: AnyRule, folds: int, seed: int) -> Performance:
+def cross_fit(
+    fit: Fit, rule: AnyRule, folds: int, seed: int
+) -> tuple[Performance, list[Finding]]:
     if fit.rows is not None:
         raise ValueError("Cross-fitting needs every row. First call update(rows=None).")
     if isinstance(rule, LearnedRule) and not comes_from(fit, rule):
@@ -28,9 +31,11 @@ def cross_fit(fit: Fit, rule: AnyRule, folds: int, seed: int) -> Performance:
     relearner, subjects = Relearner.of(fit, rule), Subjects.of(fit)
     fold = subjects.deal(folds, seed)
     lower, upper, shares, decided = np.empty((4, len(fold)))
+    findings = []
     with progress(folds, "Cross-fitting", "fold") as advance:
         for out in (fold == held for held in range(folds)):
             judge = _estimates(subjects, _refit(subjects, out), out)
+            findings += fit.findings_on(judge)
             decided[out] = relearner(_held_out(subjects, out))
             lower[out], upper[out], shares[out] = (
                 judge.lower,
@@ -39,7 +44,7 @@ def cross_fit(fit: Fit, rule: AnyRule, folds: int, seed: int) -> Performance:
             )
             advance(1)
     population = Population(Interval(lower, upper), fit.weights, shares)
-    return population.performance(decided)
+    return population.performance(decided), findings
 
 
 def _held_out(subjects: Subjects, out: Bools) -> HeldOut:
@@ -63,6 +68,4 @@ def _refit(subjects: Subjects, rows: Bools) -> Refit:
 
 
 def _estimates(subjects: Subjects, refit: Refit, rows: Bools) -> Estimates:
-    found = refit.estimates(subjects.sample.X, subjects.cost, np.flatnonzero(rows))
-    subjects.fit.warn_about(found)
-    return found
+    return refit.estimates(subjects.sample.X, subjects.cost, np.flatnonzero(rows))

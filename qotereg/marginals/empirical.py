@@ -6,7 +6,7 @@ import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, weighted_quantiles
 from qotereg.common.atoms import cell_means
-from qotereg.common.errors import warn
+from qotereg.common.findings import Finding, warning
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.protocol import (
     MAX_SUPPORT,
@@ -74,12 +74,21 @@ class Empirical(ArmByArm):
         )
         return np.isin(cell, np.intersect1d(treated, untreated))
 
+    def findings(self, sample: Sample) -> list[Finding]:
+        smaller = np.minimum(*_cell_sizes(sample)[1])
+        small = np.count_nonzero(smaller < _SMALL_CELL)
+        findings = super().findings(sample)
+        if small and smaller.all():  # An empty cell is the selection model's concern.
+            findings.append(
+                warning(
+                    "small_cells", small=small, cells=len(smaller), fewest=_SMALL_CELL
+                )
+            )
+        return findings
+
     def fit(self, sample: Sample, levels: Floats) -> BothArms:
-        first, cell = distinct_rows(sample.X)
-        found = effective_rows(
-            sample, cell + len(first) * ~sample.treated, 2 * len(first)
-        )
-        sizes = found.round(6).reshape(2, -1)
+        """Fit both arms, which must both occur in every cell."""
+        first, sizes = _cell_sizes(sample)
         smaller = np.minimum(*sizes)
         if empty := np.count_nonzero(smaller == 0):
             example = zip(sample.names, sample.X[first[smaller.argmin()]], strict=True)
@@ -90,12 +99,6 @@ class Empirical(ArmByArm):
                 f"covariates, but {empty:,} of {len(first):,} cells lack one. For "
                 f"example, no {arm} row has {where}. Use coarser categories, or "
                 "marginals='kernel'."
-            )
-        if small := np.count_nonzero(smaller < _SMALL_CELL):
-            warn(
-                f"{small:,} of {len(first):,} cells have fewer than {_SMALL_CELL} rows "
-                "in an arm, so their bounds are noisy and tend to be too narrow. Use "
-                "coarser categories, or marginals='kernel'."
             )
         return super().fit(sample, levels)
 
@@ -115,3 +118,10 @@ class Empirical(ArmByArm):
         return CellQuantiles(
             arm.X[first], np.array(grids), np.array(means), values, np.array(shares)
         )
+
+
+def _cell_sizes(sample: Sample) -> tuple[Ints, Floats]:
+    """Return a row of each cell, and each cell's effective size: treated, then untreated."""
+    first, cell = distinct_rows(sample.X)
+    sizes = effective_rows(sample, cell + len(first) * ~sample.treated, 2 * len(first))
+    return first, sizes.round(6).reshape(2, -1)

@@ -7,7 +7,7 @@ import numpy as np
 from qotereg.common.arrays import Floats, spread_out, weighted_mean, weighted_quantiles
 from qotereg.common.atoms import Atoms
 from qotereg.common.blocks import map_rows
-from qotereg.common.findings import Check
+from qotereg.common.findings import Finding, measurement
 from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.distreg import LogitCdf
@@ -132,7 +132,9 @@ class EstimatedMarginals(Marginals):
             )
         if (neighbours := self.neighbours(X)) is not None:
             share = weighted_mean(neighbours < FEW_NEIGHBOURS, weights)
-            checks.append(Check("isolated", share, share > 0.005, FEW_NEIGHBOURS))
+            checks.append(
+                measurement("isolated", share, share > 0.005, fewest=FEW_NEIGHBOURS)
+            )
         return GoodnessOfFit(checks, curves)
 
     def _means(self, X: Floats) -> Floats:
@@ -140,7 +142,7 @@ class EstimatedMarginals(Marginals):
 
     def _calibration(
         self, sample: Sample
-    ) -> tuple[dict[tuple[int, int], Floats], Check]:
+    ) -> tuple[dict[tuple[int, int], Floats], Finding]:
         """Compare each level with the share of outcomes below its fitted quantile.
 
         Quantile regression matches a whole arm by construction, so each arm is cut into
@@ -165,9 +167,9 @@ class EstimatedMarginals(Marginals):
                 gap = np.abs(curve - self.levels).max()
                 size = weights[part].sum() ** 2 / np.sum(weights[part] ** 2)
                 worst, excess = max(worst, gap), max(excess, gap - 1.6 / np.sqrt(size))
-        return curves, Check("calibration", worst, excess > 0.03)
+        return curves, measurement("calibration", worst, excess > 0.03)
 
-    def _repairs(self, y: Floats, X: Floats, weights: Floats) -> list[Check]:
+    def _repairs(self, y: Floats, X: Floats, weights: Floats) -> list[Finding]:
         """Measure the sorting and clipping that the fitted quantiles needed."""
 
         def share_moved(moves: Floats) -> float:
@@ -179,8 +181,8 @@ class EstimatedMarginals(Marginals):
         size = np.abs(repaired - raw).mean() / (y.std() or 1.0)
         edge = self.count_mostly_clipped(y, X) / len(X)
         return [
-            Check("crossed", share_moved(ordered - raw)),
-            Check("clipped", share_moved(repaired - ordered)),
-            Check("edge", edge, edge > 0.002),
-            Check("repair_size", size, size > 0.03),
+            measurement("crossed", share_moved(ordered - raw)),
+            measurement("clipped", share_moved(repaired - ordered)),
+            measurement("edge", edge, edge > 0.002),
+            measurement("repair_size", size, size > 0.03),
         ]

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import outside_span
 from qotereg.marginals.chosen import Choice
 from qotereg.marginals.protocol import (
@@ -78,25 +78,15 @@ class Estimator(ABC):
         """Return what stands for it in a file, where only its name is needed."""
         return self
 
-    def cautions(self, sample: Sample, names: Names) -> list[Caution]:
-        """Say where the sample does not suit the estimator."""
-        found, values = [], len(np.unique(sample.y))
-        if self.is_quantile_regression and 1 < values <= min(
-            _HANDFUL, len(sample.y) / 2
-        ):
-            text = (
-                f"The outcome {names.outcome!r} takes only {values} values, and linear "
-                "quantile regression fits values between them. Use marginals='auto' or 'distreg'."
-            )
-            found.append(Caution("coarse_outcome", text))
+    def findings(self, sample: Sample) -> list[Finding]:
+        """Return the ways in which the sample does not suit the estimator."""
+        findings, distinct = [], len(np.unique(sample.y))
+        is_coarse = 1 < distinct <= min(_HANDFUL, len(sample.y) / 2)
+        if self.is_quantile_regression and is_coarse:
+            findings.append(warning("coarse_outcome", distinct=distinct))
         if self.adapts_to_size and sample.counts.mean() > _HANDFUL:
-            text = (
-                f"The weights are whole numbers, so they count as {sample.counts.sum():,.0f} "
-                "people, and little is smoothed. If they are survey weights, divide them by "
-                "their mean."
-            )
-            found.append(Caution("whole_weights", text))
-        return found
+            findings.append(warning("whole_weights", people=sample.counts.sum()))
+        return findings
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qotereg.common.arrays import ROUNDING, Floats, typical_spread
-from qotereg.common.findings import Check
+from qotereg.common.findings import Finding
 from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice
-from qotereg.marginals.protocol import MAX_SUPPORT, Names, Sample
+from qotereg.marginals.protocol import MAX_SUPPORT, Sample
 from qotereg.marginals.sandwiches import Regressions
 
 
@@ -23,7 +23,7 @@ def midpoint_levels(grid: int) -> Floats:
 class GoodnessOfFit:
     """Checks, and the calibration curve of each third of each arm."""
 
-    checks: list[Check]
+    checks: list[Finding]
     calibration: dict[tuple[int, int], Floats]
 
 
@@ -92,9 +92,9 @@ class Marginals(ABC):
         return False
 
     @property
-    def shortcomings(self) -> list[str]:
-        """What is wrong with marginals that an earlier release saved, besides their tails."""
-        return []
+    def is_loose(self) -> bool:
+        """True if an earlier release saved them, with wider bounds than a new fit has."""
+        return False
 
     @property
     def has_tails(self) -> bool:
@@ -147,8 +147,8 @@ class Marginals(ABC):
         """Count the rows in which over a quarter of an arm's quantiles were clipped."""
         return 0
 
-    def notes(self, names: Names, instrument: str | None) -> list[str]:
-        """Say what could not be fitted."""
+    def findings(self) -> list[Finding]:
+        """Return what could not be fitted."""
         return []
 
     def without_noise(self, gain: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Check
+from qotereg.common.findings import Finding, measurement
 from qotereg.common.process_state import one_blas_thread
 from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.folds import deal_folds, units_in_arms
@@ -23,7 +23,7 @@ _STANDARD_ERRORS = 2.8
 _FALSE_ALARMS, _NOTABLE_GAP = 0.01, 0.05
 
 
-def misfit_checks(sample: Sample, quantiles: Floats) -> list[Check]:
+def misfit_checks(sample: Sample, quantiles: Floats) -> list[Finding]:
     """``quantiles`` has each row's fitted quantiles in its own arm."""
     if (
         not 1 < sample.X.shape[1] <= _MOST_COLUMNS
@@ -40,7 +40,7 @@ def misfit_checks(sample: Sample, quantiles: Floats) -> list[Check]:
         learner = SplineLearner.for_outcome(sample, fold, targets[0], false_rate=0.01)
         found = [_predictable(learner, target) for target in targets]
     flagged = any(share > _NOTABLE_SHARE and z > _STANDARD_ERRORS for share, z in found)
-    return [Check("misfit", max(0.0, *(share for share, _ in found)), flagged)]
+    return [measurement("misfit", max(0.0, *(share for share, _ in found)), flagged)]
 
 
 def _predictable(learner: SplineLearner, target: Floats) -> tuple[float, float]:
@@ -59,7 +59,7 @@ def _predictable(learner: SplineLearner, target: Floats) -> tuple[float, float]:
     )
 
 
-def mean_misfit_check(sample: Sample, errors: Floats) -> Check:
+def mean_misfit_check(sample: Sample, errors: Floats) -> Finding:
     """Compare the outcomes' errors about their fitted means, between the halves of each column.
 
     Ranks and the CRPS hardly see a few extreme outcomes, which can decide a mean.
@@ -84,4 +84,4 @@ def mean_misfit_check(sample: Sample, errors: Floats) -> Check:
             gap = abs(contrast @ own)
             worst = max(worst, gap / spread)
             flagged |= bool(gap > max(limit * error, _NOTABLE_GAP * spread))
-    return Check("mean_misfit", worst, flagged)
+    return measurement("mean_misfit", worst, flagged)

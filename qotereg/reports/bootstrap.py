@@ -4,12 +4,13 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from qotereg.analysis.fit_findings import all_findings
 from qotereg.common.arguments import folded
 from qotereg.inference.bootstrap import Replicates
 from qotereg.render.blocks import Block, facts, table
 from qotereg.render.numbers import number_format, percent
 from qotereg.render.summary import Summary
-from qotereg.reports import selection, wording
+from qotereg.reports import findings, selection, wording
 
 _MOST_ROWS = 30
 _SHORT_TITLES = {"qte": "QTE rule", "ate": "ATE rule"}
@@ -43,7 +44,9 @@ def summarize(
     ends = [f"{level}\nfrom", f"{level}\nto"]
     columns = ["\nlower", "\nupper", *errors, *ends]
     blocks = [facts(about)]
-    notes = [*wording.if_simulated(source), *found.cautions]
+    notes = findings.inherited_notes(
+        [*all_findings(found.fit), *found.findings], source
+    )
     if people is not None:
         shown = people.iloc[:_MOST_ROWS]
         rows = _rows(shown.iloc[:, :6], shown.index)

@@ -11,18 +11,19 @@ from qotereg.policy.decisions import STATUSES
 from qotereg.render.blocks import table
 from qotereg.render.numbers import number_format, percent
 from qotereg.render.summary import Summary
-from qotereg.reports import cross_fit, wording
+from qotereg.reports import wording
 
 _UNSTATED = {"better": "higher", "ties": "withhold", "method": "auto", "cost": "0"}
 
 
 @dataclass(frozen=True)
 class Column:
-    """A fit or a rule: its labels, its scores, and which of their rules it is."""
+    """A fit or a rule: its labels, its scores, which of their rules it is, and its notes."""
 
     labels: dict[str, str]
     scores: Scores
     rule: str
+    remarks: list[str]
     harm: HarmOverview | Skipped | None = None
 
 
@@ -78,10 +79,10 @@ def _harm_rows(harms: Sequence[HarmOverview | Skipped | None]) -> list[list[str]
 
 
 def _harm_notes(columns: Sequence[Column], names: Sequence[str]) -> list[str]:
-    """Say what the cross-fitted rows are. Columns that share a remark share a note."""
+    """Say what the cross-fitted rows are, and each column's remarks. Those alike share a note."""
     remarks: dict[str, list[str]] = {}
     for column, name in zip(columns, names, strict=True):
-        for text in cross_fit.remarks(column.harm, column.labels.get("assume", "")):
+        for text in column.remarks:
             remarks.setdefault(text, []).append(str(name))
     method = (
         "The share harmed is of everyone, if treated. It is cross-fitted, and its interval "

@@ -3,15 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.provenance import Provenance
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Check
+from qotereg.common.findings import (
+    Finding,
+)
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.harm_overview import GroupShares, HarmOverview, Skipped
 from qotereg.inference.cross_fit.leaves import LeafGroups
 from qotereg.render.blocks import Block, facts
 from qotereg.render.numbers import Shown, count, number_format, percent
 from qotereg.render.summary import Summary
-from qotereg.reports import wording
+from qotereg.reports import findings, wording
 
 _SKIPPED = {
     "selection": "Cross-fitted intervals are not available under this selection model: see "
@@ -26,22 +29,6 @@ _SKIPPED = {
     "failure": "The share harmed could not be cross-fitted. {error}",
 }
 _SAME_LEAF = 0.85
-_TRUST = "Report the cross-fitted figure."
-_CONTRADICTIONS = {
-    "harm_not_shown": "The fitted marginals say that at least {value:.0%} are harmed, but "
-    "cross-fitting cannot show that anyone is. Noise in the marginals looks like harm. "
-    + _TRUST,
-    "harm_overstated": "The fitted marginals say that at least {value:.0%} are harmed, but "
-    "cross-fitting finds only {about:.0%}. Noise in the marginals looks like harm. "
-    + _TRUST,
-    "safety_overstated": "The fitted marginals say that at most {value:.0%} are harmed, but "
-    "cross-fitting allows {about:.0%}. " + _TRUST,
-    "treat_not_borne_out": "The status 'treat' claims that at least {value:.0%} are not "
-    "harmed, but out of sample that is shown of only {about:.0%}. certify_rule() gives a "
-    "rule that is tested.",
-    "withhold_not_borne_out": "The status 'withhold' claims that at least {value:.0%} do not "
-    "gain, but out of sample that is shown of only {about:.0%}.",
-}
 _AUDIT_TITLES = (
     "Share treated",
     "Harmed, of those treated",
@@ -95,24 +82,20 @@ def shares_table(title: str, groups: Sequence[GroupShares], alpha: float) -> Blo
     return Block(rows, "lrrrrrr", [header[0], "\nrows", *header[1:]])
 
 
-def contradiction_notes(checks: Sequence[Check]) -> list[str]:
-    return [_CONTRADICTIONS[check.name].format_map(vars(check)) for check in checks]
-
-
-def remarks(found: HarmOverview | Skipped | None, assume: str) -> list[str]:
+def remarks(found: HarmOverview | Skipped | None, source: Provenance) -> list[str]:
     """Return what must go with a fit's cross-fitted share, or why it has none."""
     if not isinstance(found, HarmOverview):
         return (
             [] if found is None else [_SKIPPED[found.cause].format(error=found.error)]
         )
     stand_in = [f"The share harmed assumes only {found.assume}."] * (
-        found.assume != assume
+        found.assume != source.problem.dependence.label
     )
     folds = [f"Cross-fitted with {found.folds[0]} folds and seed {found.folds[1]}."]
     return (
         stand_in
         + folds * (found.folds != (5, 0))
-        + [caution.text for caution in found.cautions]
+        + findings.notes(found.findings, source)
     )
 
 
@@ -130,11 +113,8 @@ def overview_parts(
         "Only the cross-fitted table allows for sampling error. Each row's status and bounds there "
         f"come from a fit without its fold. {_validity(fit, found.assume)} See cross_fit()."
     )
-    notes = [
-        *contradiction_notes(found.contradictions),
-        *(c.text for c in found.cautions + found.group_cautions),
-        method,
-    ]
+    doubts = found.contradictions + found.findings + found.group_findings
+    notes = [*findings.notes(doubts, fit.provenance), method]
     return [shares_table("Share harmed,\ncross-fitted", found.groups, 0.05)], notes
 
 
@@ -144,7 +124,7 @@ def summarize(
     helped: Sequence[GroupShares],
     quantiles: Mapping[str, Sequence[float]],
     audits: Mapping[str, Floats],
-    notes: Sequence[str],
+    doubts: Sequence[Finding],
     alpha: float,
 ) -> Summary:
     fit, assume = crossed.fit, crossed.assumption()
@@ -189,7 +169,7 @@ def summarize(
     return Summary(
         "Cross-Fitted Bounds and Confidence Intervals",
         [*blocks, quantile, _audit_table(audits, alpha)],
-        [*wording.if_simulated(fit.provenance), *notes, closing],
+        [*findings.inherited_notes(doubts, fit.provenance), closing],
     )
 
 

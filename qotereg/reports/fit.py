@@ -3,6 +3,7 @@
 import numpy as np
 
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.fit_findings import all_findings
 from qotereg.analysis.overview import Overview
 from qotereg.data.term_choice import Terms
 from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
@@ -10,7 +11,7 @@ from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.render.blocks import Block, facts, short_facts, table
 from qotereg.render.numbers import count, formatted, number, number_format, percent
 from qotereg.render.summary import Summary
-from qotereg.reports import cross_fit, notes, selection, wording
+from qotereg.reports import cross_fit, findings, selection, wording
 from qotereg.reports.coefficients import likelihood_table
 
 
@@ -35,7 +36,7 @@ def summarize(
     return Summary(
         title,
         blocks + last_table,
-        [*notes.notes(fit, overview), estimated, *last_notes],
+        [*findings.notes(all_findings(fit), fit.provenance), estimated, *last_notes],
     )
 
 
@@ -62,7 +63,7 @@ def _header(fit: Fit) -> Block:
 
 def _model(fit: Fit, overview: Overview) -> Block:
     lines, problem = wording.question(fit.provenance), fit.problem
-    lines += selection.evidence(fit)
+    lines += findings.headlines(fit.recorded, fit.provenance)
     marginals = problem.selection.marginals_label(problem.estimator)
     if won := dict.fromkeys(
         CANDIDATES[choice.winner].title for choice in fit.marginals.choices()
@@ -91,7 +92,7 @@ def _bounds(overview: Overview) -> Block:
 
 
 def _statuses(fit: Fit, overview: Overview) -> Block:
-    treat, withhold = fit.problem.criterion.signs_mean(overview.mass_point is not None)
+    treat, withhold = fit.problem.criterion.signs_mean(overview.has_mass_point)
     meanings = {
         "treat": treat,
         "withhold": withhold,

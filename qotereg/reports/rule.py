@@ -19,7 +19,7 @@ from qotereg.render.blocks import WIDTH, Block, facts
 from qotereg.render.numbers import count, number_format, percent
 from qotereg.render.plots.trees import Branch
 from qotereg.render.summary import Summary
-from qotereg.reports import certificate, wording
+from qotereg.reports import certificate, findings, wording
 
 _COMPARED = {
     "learned": "This rule",
@@ -158,8 +158,7 @@ def _settings(rule: LearnedRule) -> str:
 def _source(source: Provenance | Caption) -> list[tuple[str, str]]:
     if isinstance(source, Caption):
         return source.lines
-    notes = wording.if_simulated(source) + wording.if_refuted(source.refuted_rows > 0)
-    return wording.question(source) + [("Note", note) for note in notes]
+    return wording.question(source)
 
 
 def summarize(rule: LearnedRule) -> Summary:
@@ -177,12 +176,21 @@ def summarize(rule: LearnedRule) -> Summary:
         f"{wording.WELFARE_NOTE} These scores come from the rows that chose the rule, which "
         "flatters it: see cross_fit().evaluate(rule), or evaluate(rule, cross_fit=True)."
     ]
-    if rule.certificate is not None:
+    if isinstance(rule.source, Provenance):
+        # A file from an earlier release has no findings, but says these two things.
         notes = [
-            certificate.method(rule.certificate),
-            *(c.text for c in rule.certificate.cautions),
+            *wording.if_simulated(rule.source),
+            *(
+                []
+                if rule.inherited
+                else wording.if_refuted(rule.source.refuted_rows > 0)
+            ),
+            *findings.inherited_notes(rule.findings, rule.source),
             *notes,
         ]
+        notes = list(dict.fromkeys(notes))
+    if rule.certificate is not None:
+        notes.insert(0, certificate.method(rule.certificate))
     if idle := found.share_treated_indifferent:
         notes.append(
             f"The rule treats {percent(idle)} of people for whom the criterion is indifferent."

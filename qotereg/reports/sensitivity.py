@@ -10,7 +10,7 @@ from qotereg.policy.decisions import STATUSES
 from qotereg.render.blocks import facts, table
 from qotereg.render.numbers import formatted, number_format, percent
 from qotereg.render.summary import Summary
-from qotereg.reports import selection, wording
+from qotereg.reports import findings, selection, wording
 
 
 def summarize(
@@ -27,7 +27,9 @@ def summarize(
         rows.append([f"Max. regret, {rule}", *map(show, rungs[f"regret_{rule}"])])
     notes = [
         *wording.if_simulated(fit.provenance),
-        *fit.objections(ladder.rungs["none"]),
+        *findings.notes(
+            fit.recorded + fit.findings_on(ladder.rungs["none"]), fit.provenance
+        ),
         "Each assumption implies those to its left: positive quadrant dependence, tail "
         "monotonicity, stochastic increasingness, rank invariance.",
         _turning_note(ladder, scan),
@@ -89,7 +91,7 @@ def summarize_confounding(fit: Fit, scan: GammaScan, found: pd.DataFrame) -> Sum
     ]
     notes = [
         *wording.if_simulated(fit.provenance),
-        *scan.cautions,
+        *findings.notes(fit.recorded + scan.findings, fit.provenance),
         "Gamma is the largest factor by which hidden causes move anyone's odds of treatment. "
         "At 1 there are none.",
     ]

@@ -20,6 +20,7 @@ from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import bootstrap as report
 from qotereg.reports import plot_data, wording
+from qotereg.reports.findings import warn_of
 from qotereg.reports.selection import survivors
 
 
@@ -42,6 +43,7 @@ class BootstrapResults(Summarized):
 
     def __init__(self, replicates: Replicates) -> None:
         self._replicates, self._has_people = replicates, replicates.people is not None
+        warn_of(replicates.findings, replicates.fit.provenance)
 
     @property
     def reps(self) -> int:

@@ -2,9 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 
+from qotereg.analysis.fit_findings import first_findings
+from qotereg.analysis.provenance import Caption, Provenance
+from qotereg.common.findings import (
+    WARNING,
+    Finding,
+)
 from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.render.summary import Summary
-from qotereg.reports import comparison, wording
+from qotereg.reports import comparison, cross_fit, findings, wording
 from qotereg.reports.rule import title
 from qotereg.results.cross_fit.results import CrossFitResults
 from qotereg.results.qote.results import QoTEResults
@@ -72,9 +78,20 @@ def _column(item: Compared, inference: bool) -> comparison.Column:
         else:
             fit, harm = item._fit, item._harm_overview if inference else None
         labels = wording.labels(fit.provenance) | {"rule": "Unconstrained"}
-        return comparison.Column(labels, fit.scores, "deterministic", harm)
+        remarks = _warnings(first_findings(fit), fit.provenance)
+        remarks += cross_fit.remarks(harm, fit.provenance)
+        return comparison.Column(labels, fit.scores, "deterministic", remarks, harm)
     rule = item._learned
     labels = wording.labels(rule.source) | {
         "rule": f"{title(rule)} on {rule.design.formula}"
     }
-    return comparison.Column(labels, rule.summary.scores, "learned")
+    remarks = _warnings(rule.findings, rule.source)
+    return comparison.Column(labels, rule.summary.scores, "learned", remarks)
+
+
+def _warnings(found: list[Finding], source: Provenance | Caption) -> list[str]:
+    """Return what was warned of. Refuted rows have a note of their own, for all the columns."""
+    if isinstance(source, Caption):
+        return []
+    grave = (f for f in found if f.severity == WARNING and f.name != "refuted")
+    return findings.notes(grave, source)

@@ -9,6 +9,7 @@ from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.diagnostics import plot_diagnostics
 from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import diagnostics as report
+from qotereg.reports.findings import meaning
 
 
 class Diagnostics(Summarized):
@@ -33,7 +34,10 @@ class Diagnostics(Summarized):
     def __init__(self, fit: Fit) -> None:
         self._fit, self._found = fit, Diagnosis.of(fit)
         self.table = pd.DataFrame(
-            [(c.value, bool(c.flagged), report.meaning(c)) for c in self._found.checks],
+            [
+                (check["value"], check.is_flagged, meaning(check, fit.provenance))
+                for check in self._found.checks
+            ],
             [check.name for check in self._found.checks],
             ["value", "flagged", "meaning"],
         )

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from qotereg.analysis.evaluation import AnyRule
 from qotereg.analysis.learned_rule import LearnedRule
+from qotereg.analysis.provenance import Provenance
 from qotereg.common.arguments import check_count
 from qotereg.data.frames import PerRow, Table, as_frame
 from qotereg.data.mesh import mesh_over
@@ -18,6 +20,7 @@ from qotereg.render.plots.trees import plot_tree
 from qotereg.render.summary import Summary
 from qotereg.reports import plot_data
 from qotereg.reports import rule as report
+from qotereg.reports.findings import findings_frame
 from qotereg.storage import saving
 
 
@@ -93,6 +96,17 @@ class Rule:
                 name: np.nan if value is None else value
                 for name, value in figures.items()
             }
+        )
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The findings of the fit that it came from, and of its own certificate.
+
+        The frame is as in `QoTEResults.findings`. A rule from release 0.2 or earlier has
+        those of its certificate only.
+        """
+        return findings_frame(
+            self._learned.findings, cast(Provenance, self._learned.source)
         )
 
     @property

@@ -14,6 +14,7 @@ from qotereg.render.plots.sensitivity import plot_sensitivity
 from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import sensitivity as report
 from qotereg.reports import wording
+from qotereg.reports.findings import warn_of
 from qotereg.reports.selection import survivors
 
 
@@ -43,7 +44,7 @@ class Sensitivity(Summarized):
         ladder = Ladder.of(fit, people, fit.estimates if newdata is None else None)
         self._fit, self._people, self._ladder = fit, people, ladder
         if newdata is not None:
-            fit.warn_about(ladder.rungs["none"])
+            warn_of(fit.findings_on(ladder.rungs["none"]), fit.provenance)
         self.table = pd.DataFrame(
             {name: report.scores_row(s) for name, s in ladder.scores.items()}
         ).T.rename_axis(survivors(ladder.population))

@@ -7,7 +7,7 @@ confounded, as when it was randomized within cells at different rates.
 import numpy as np
 
 from qotereg.common.arrays import Floats, distinct_rows
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, redundant_columns, without_redundant_columns
 from qotereg.marginals.protocol import Sample, people_per_row
 from qotereg.marginals.regression import Regression
@@ -42,12 +42,6 @@ def assignment_terms(sample: Sample) -> Floats:
     return columns[:, :0]
 
 
-def if_assigned_by_interactions(terms: Floats, name: str) -> list[Caution]:
-    """Doubt linear marginals, which lack these terms."""
-    if not terms.size:
-        return []
-    text = (
-        f"The instrument {name!r} depends on squares or interactions that the formula lacks. If "
-        "the outcome does too, linear marginals are biased. Add those terms to the formula."
-    )
-    return [Caution("assignment_terms", text)]
+def assignment_term_findings(terms: Floats) -> list[Finding]:
+    """Return a warning if there are such terms, which linear marginals lack."""
+    return [warning("assignment_terms", terms=terms.shape[1])] if terms.size else []

@@ -1,16 +1,24 @@
 """What a selection model must provide."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import ClassVar, NoReturn
 
 import numpy as np
 
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution, Verdict
+from qotereg.common.findings import Finding
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a sample says of a selection model. ``rejects`` asks the model to allow for it."""
+
+    findings: list[Finding] = field(default_factory=list)
+    rejects: bool = False
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,8 @@ class Selection(ABC):
     aliases: ClassVar[tuple[str, ...]] = ()
     # What a row's status of "refuted" means.
     refutation: ClassVar[str] = "the marginal bounds cross"
+    # The ``cause`` of the finding "refuted", where `refutation` does not say enough.
+    refuted_by: ClassVar[str] = "other"
     # Inference from scores weights each arm to stand for everyone.
     has_scores: ClassVar[bool] = False
     infinite_remedy: ClassVar[str] = "A finite outcome_range= gives finite bounds."
@@ -37,18 +47,16 @@ class Selection(ABC):
         """Fit the marginals. ``sign`` is -1 if a lower outcome is better, and else 1."""
 
     @abstractmethod
-    def cautions(
+    def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
-    ) -> list[Caution]:
-        """Refuse a sample that cannot be fitted, and return the doubts about one that can."""
+    ) -> list[Finding]:
+        """Refuse a sample that cannot be fitted, and return the findings on one that can."""
 
     @abstractmethod
     def check_estimator(self, estimator: Estimator) -> None:
         """Refuse an estimator that the model cannot use."""
 
-    def examine(
-        self, fitted: Marginals, sample: Sample, sign: int, names: Names
-    ) -> Verdict:
+    def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         """Test the model, once it is fitted. Resamples do not repeat this."""
         return Verdict()
 
@@ -69,10 +77,6 @@ class Selection(ABC):
     def population(self) -> str:
         """Say whom the results describe, unless that is everyone."""
         return ""
-
-    def explain_refuted(self, rows: str) -> str:
-        """Say why so many rows have no bounds, and what to do."""
-        return f"In {rows}, {self.refutation}."
 
     def require_outcomes(self) -> None:
         """Refuse the two outcomes' own distributions, if the model gives only the gain's."""

@@ -9,21 +9,25 @@ import numpy as np
 
 from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.findings import Caution, Verdict, p_value
+from qotereg.common.findings import (
+    INFO,
+    Finding,
+    warning,
+)
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
 from qotereg.selection.assignment_terms import (
+    assignment_term_findings,
     assignment_terms,
-    if_assigned_by_interactions,
 )
-from qotereg.selection.base import PartialSelection
+from qotereg.selection.base import PartialSelection, Verdict
 from qotereg.selection.inequalities import Event, check_inequalities
 from qotereg.selection.instruments import by_instrument, first_stage
 from qotereg.selection.mixtures import BoundedMarginals
 from qotereg.selection.strata import Stratum, require_arm_by_arm
 from qotereg.selection.stratified import what_strata_keep
-from qotereg.weighting.propensity import propensity_cautions
+from qotereg.weighting.propensity import logit_misfit_findings
 
 _UNBOUNDED = (-np.inf, np.inf)
 _FEWEST_CLUSTERS = 5
@@ -39,6 +43,7 @@ class WorstCase(PartialSelection):
 
     name = "worst-case"
     meaning = "nothing is assumed about who was treated"
+    refuted_by = "crossing"
     selected_do_better: ClassVar[bool] = False
     treatment_helps: ClassVar[bool] = False
 
@@ -86,28 +91,20 @@ class WorstCase(PartialSelection):
             return {None: sample}
         return by_instrument(sample, self.instrument)
 
-    def examine(
-        self, fitted: Marginals, sample: Sample, sign: int, names: Names
-    ) -> Verdict:
+    def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         if self.instrument is None and not (
             self.selected_do_better and self.treatment_helps
         ):
             return Verdict()  # No distribution of the data is ruled out.
         pairs, terms = self.implications(sample), assignment_terms(sample)
         test = check_inequalities(
-            sample, terms, sign * sample.y, pairs, 2 * self.tolerance
+            sample, terms, sign * sample.y, pairs, "crossing", 2 * self.tolerance
         )
-        checks = [test]
-        if (
-            self.instrument is not None
-        ):  # A weak instrument narrows little, and does no harm.
-            checks.append(replace(first_stage(sample, terms), flagged=False))
-        text = (
-            f"The bounds on a marginal cross by {test.about:.2f} in probability, which is beyond "
-            f"noise ({p_value(test)}) and refutes {self._assumed}. Do not rely on these results. "
-            f"Assume less{', or leave instrument= out' if self.instrument else ''}."
-        )
-        return Verdict(checks, [Caution(test.name, text)] * test.flagged, test.flagged)
+        findings = [test]
+        if self.instrument is not None:
+            # A weak instrument narrows little, and does no harm.
+            findings.append(replace(first_stage(sample, terms), severity=INFO))
+        return Verdict(findings, test.is_flagged)
 
     def implications(self, sample: Sample) -> Iterator[tuple[Event, Event]]:
         """Yield each lower limit of a cdf with each upper limit that it could pass."""
@@ -138,17 +135,9 @@ class WorstCase(PartialSelection):
     ) -> Marginals:
         return replace(cast(BoundedMarginals, fitted), rejected=True)
 
-    @property
-    def _assumed(self) -> str:
-        aided = f" with instrument={self.instrument!r}" if self.instrument else ""
-        return f"selection={self.name!r}{aided}"
-
-    def explain_refuted(self, rows: str) -> str:
-        return f"The bounds on a marginal cross in {rows}, which refutes {self._assumed} there."
-
-    def cautions(
+    def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
-    ) -> list[Caution]:
+    ) -> list[Finding]:
         y = sample.y
         low, high = self.outcome_range
         if outside := np.count_nonzero((y < low) | (y > high)):
@@ -157,19 +146,17 @@ class WorstCase(PartialSelection):
                 f"{high:g}); they run from {y.min():g} to {y.max():g}. Widen it."
             )
         parts = self._parts(sample).values()
-        found = estimator.cautions(sample, names) + propensity_cautions(
+        found = estimator.findings(sample) + logit_misfit_findings(
             estimator.is_linear, parts
         )
         if self.instrument and estimator.is_linear:
-            found += if_assigned_by_interactions(
-                assignment_terms(sample), self.instrument
-            )
+            found += assignment_term_findings(assignment_terms(sample))
         return found + self._few_clusters(parts)
 
     def allowance_for_clusters(self) -> str:
         return "margins for noise" if self.instrument and not self.tolerance else ""
 
-    def _few_clusters(self, parts: Iterable[Sample]) -> list[Caution]:
+    def _few_clusters(self, parts: Iterable[Sample]) -> list[Finding]:
         counts = [
             len(np.unique(part.clusters)) for part in parts if part.clusters is not None
         ]
@@ -177,12 +164,7 @@ class WorstCase(PartialSelection):
             counts and self.allowance_for_clusters() and min(counts) < _FEWEST_CLUSTERS
         ):
             return []
-        text = (
-            f"At one of its values, the instrument {self.instrument!r} has rows from only "
-            f"{min(counts)} of the clusters. The margin for noise is then wide, and uncertain. "
-            "Group its values, or leave instrument= out."
-        )
-        return [Caution("instrument_clusters", text)]
+        return [warning("instrument_clusters", clusters=min(counts))]
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         low, high = self.outcome_range

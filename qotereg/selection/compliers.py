@@ -12,25 +12,29 @@ import numpy as np
 
 from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Floats, weighted_mean
-from qotereg.common.findings import Caution, Verdict, p_value
+from qotereg.common.findings import (
+    Finding,
+    note,
+    warning,
+)
 from qotereg.common.grids import Grids
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
 from qotereg.marginals.regression import Regression
 from qotereg.selection.assignment_terms import (
+    assignment_term_findings,
     assignment_terms,
-    if_assigned_by_interactions,
 )
+from qotereg.selection.base import Verdict
 from qotereg.selection.inequalities import Event, check_inequalities
 from qotereg.selection.instruments import (
+    WEAK,
     Instrumented,
     by_instrument,
     covariates_of,
     first_stage,
-    if_weak,
     unmoved_rows,
-    weakness,
 )
 from qotereg.selection.lattices import Lattice
 from qotereg.selection.strata import (
@@ -44,10 +48,10 @@ from qotereg.selection.stratified import (
     StratifiedMarginals,
     what_strata_keep,
 )
-from qotereg.weighting.propensity import propensity_cautions
+from qotereg.weighting.propensity import logit_misfit_findings
 
 # Dividing by a smaller share of compliers would leave nothing but noise.
-_FEWEST_COMPLIERS = 0.02
+FEWEST_COMPLIERS = 0.02
 # The thin arms are taken out of others, where noise does less harm than ignoring the covariates.
 _ROWS_PER_COLUMN = 4
 _NOTABLE_SHARE = 0.05
@@ -66,20 +70,19 @@ class ComplierMarginals(StratifiedMarginals):
         )
         return np.nan_to_num(on - off)[:, 0].clip(0.0)
 
-    def notes(self, names: Names, instrument: str | None) -> list[str]:
+    def findings(self) -> list[Finding]:
         return [
-            f"Too few rows have {name} and {instrument} = {plain_label(stratum.label)} for the "
-            "formula, so their distribution ignores the covariates."
+            note("arm_without_covariates", arm=arm, level=plain_label(stratum.label))
             for stratum in self.strata
-            for name, arm in zip(names.arms, stratum.arms, strict=True)
-            if isinstance(arm, PooledFit)
+            for arm, fitted in enumerate(stratum.arms)
+            if isinstance(fitted, PooledFit)
         ]
 
     def _from_strata(
         self, lattice: Lattice, seen: list[Seen], X: Floats, split: bool
     ) -> Grids:
         off, on = seen
-        void = ~((on.scores - off.scores)[:, 0] >= _FEWEST_COMPLIERS)
+        void = ~((on.scores - off.scores)[:, 0] >= FEWEST_COMPLIERS)
         void |= ~(on.known[1] & off.known[0])
         compliers = np.where(void[:, None], 1.0, on.scores - off.scores)
 
@@ -99,6 +102,7 @@ class Compliers(Instrumented):
     name = "compliers"
     meaning = "an instrument moves some people into treatment, and nobody out of it"
     refutation = "the instrument moves almost nobody like them"
+    refuted_by = "no_compliers"
 
     def check_estimator(self, estimator: Estimator) -> None:
         require_arm_by_arm(self.name, estimator)
@@ -123,54 +127,34 @@ class Compliers(Instrumented):
             levels, np.unique(sample.y), estimator.leaves_range, strata, *keeps
         )
 
-    def cautions(
+    def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
-    ) -> list[Caution]:
+    ) -> list[Finding]:
         parts = by_instrument(sample, self.instrument, 2).values()
         terms = assignment_terms(sample)
-        if (stage := first_stage(sample, terms)).value < _FEWEST_COMPLIERS:
+        if (stage := first_stage(sample, terms))["value"] < FEWEST_COMPLIERS:
             raise ValueError(
-                f"{weakness(stage, self.instrument)} That leaves no compliers to describe. Use "
+                f"The instrument {self.instrument!r} is weak: it moves the share treated by "
+                f"{100 * stage['value']:.1f} points, with a first-stage F of {stage['F']:.1f}, "
+                f"where {WEAK:g} is the usual least. That leaves no compliers to describe. Use "
                 "another instrument, or selection='worst-case'."
             )
         return [
-            *estimator.cautions(sample, names),
-            *propensity_cautions(estimator.is_linear, parts),
-            *(
-                if_assigned_by_interactions(terms, self.instrument)
-                if estimator.is_linear
-                else []
-            ),
+            *estimator.findings(sample),
+            *logit_misfit_findings(estimator.is_linear, parts),
+            *(assignment_term_findings(terms) if estimator.is_linear else []),
         ]
 
-    def examine(
-        self, fitted: Marginals, sample: Sample, sign: int, names: Names
-    ) -> Verdict:
+    def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         terms = assignment_terms(sample)
         stage = first_stage(sample, terms)
+        pairs = _implications(sample, terms)
         test = check_inequalities(
-            sample, terms, sample.y, _implications(sample, terms), on_intervals=True
+            sample, terms, sample.y, pairs, "negative_compliers", on_intervals=True
         )
-        cautions = if_weak(stage, self.instrument) or unmoved_rows(
-            sample, terms, self.instrument
-        )
-        if test.flagged:
-            text = (
-                f"The instrument {self.instrument!r} is not valid: it implies a probability "
-                f"of -{test.about:.2f} for some of the compliers' outcomes ({p_value(test)}). "
-                "It moves the outcome itself, is not as good as random, or pushes some "
-                "people out of treatment. Do not rely on these results."
-            )
-            cautions.append(Caution(test.name, text))
+        unmoved = [] if stage.is_flagged else unmoved_rows(sample, terms)
         return Verdict(
-            [stage, test], cautions + _pooled_arms(fitted, sample, stage.value, names)
-        )
-
-    def explain_refuted(self, rows: str) -> str:
-        return (
-            f"In {rows}, {self.instrument!r} raises the share treated by under "
-            f"{100 * _FEWEST_COMPLIERS:g} points, or lacks such people at one of its values, so "
-            "no compliers can be seen."
+            [stage, *unmoved, test, *_pooled_arms(fitted, sample, stage["value"])]
         )
 
     def population(self) -> str:
@@ -180,9 +164,7 @@ class Compliers(Instrumented):
         )
 
 
-def _pooled_arms(
-    fitted: Marginals, sample: Sample, compliers: float, names: Names
-) -> list[Caution]:
+def _pooled_arms(fitted: Marginals, sample: Sample, compliers: float) -> list[Finding]:
     """Doubt an arm that ignores the covariates, unless it is too small a share to matter."""
     found = []
     for stratum in cast(ComplierMarginals, fitted).strata:
@@ -194,13 +176,9 @@ def _pooled_arms(
                 and share > _NOTABLE_SHARE * compliers
                 and sample.X.shape[1] > 1
             ):
-                text = (
-                    f"Only {np.sum(sample.treated[rows] == treated):,} rows have "
-                    f"{names.arms[treated]} where the instrument is "
-                    f"{plain_label(stratum.label)}, too few for the formula. Ignoring their "
-                    "covariates can make effects seem to vary with them. Use fewer terms."
-                )
-                found.append(Caution("pooled_arm", text))
+                size = np.sum(sample.treated[rows] == treated)
+                level = plain_label(stratum.label)
+                found.append(warning("pooled_arm", rows=size, arm=treated, level=level))
     return found
 
 

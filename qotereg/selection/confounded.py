@@ -12,7 +12,7 @@ import numpy as np
 from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats
 from qotereg.common.band import Band
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding
 from qotereg.common.grids import Grids, Split
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
@@ -33,7 +33,7 @@ from qotereg.selection.strata import (
 )
 from qotereg.selection.unconfounded import Unconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
-from qotereg.weighting.propensity import propensity_cautions
+from qotereg.weighting.propensity import logit_misfit_findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,11 +188,11 @@ class Confounded(PartialSelection):
     def needs_both_arms(self, estimator: Estimator) -> bool:
         return Unconfounded().needs_both_arms(estimator)
 
-    def cautions(
+    def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
-    ) -> list[Caution]:
-        found = Unconfounded().cautions(estimator, sample, names)
-        return found + propensity_cautions(estimator.is_linear, [sample])
+    ) -> list[Finding]:
+        found = Unconfounded().check_sample(estimator, sample, names)
+        return found + logit_misfit_findings(estimator.is_linear, [sample])
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         return self.describe_adjusted("the covariates")

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, two_valued
-from qotereg.common.findings import Check
+from qotereg.common.findings import WARNING, Finding, measurement
 from qotereg.common.linear import Scaling
 from qotereg.marginals.protocol import Sample, people_per_row
 from qotereg.marginals.regression import design_effect
@@ -40,13 +40,14 @@ def check_inequalities(
     terms: Floats,
     y: Floats,
     pairs: Iterable[tuple[Event, Event]],
+    violation: str,
     slack: float = 0.0,
     on_intervals: bool = False,
-) -> Check:
+) -> Finding:
     """Test that each pair's first event is no likelier than its second, but for the slack.
 
-    ``terms`` are the assignment's. The check's value is the p-value,
-    about the size of the clearest violation.
+    ``terms`` are the assignment's. The finding's value is the p-value, ``gap`` is the size of
+    the clearest violation, and ``violation`` names what a failure would mean.
     """
     cuts = np.unique(np.quantile(y, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"))
     values = np.unique(y)
@@ -93,7 +94,14 @@ def check_inequalities(
     square, gap = max(found, default=(0.0, 0.0))
     tail = np.exp(-2 * square) * (max(8 * square - 2, 1.0) if on_intervals else 1.0)
     p_value = min(float(max(len(found), 1) * tail), 1.0)
-    return Check("implications", p_value, p_value < LEVEL, max(float(gap), 0.0))
+    return measurement(
+        "implications",
+        p_value,
+        p_value < LEVEL,
+        WARNING,
+        gap=max(float(gap), 0.0),
+        violation=violation,
+    )
 
 
 def _contrast(X: Floats, is_first: Bools, weights: Floats) -> Floats | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution, Check
+from qotereg.common.findings import WARNING, Finding, measurement, warning
 from qotereg.common.linear import Scaling
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.protocol import Sample
@@ -62,21 +62,21 @@ def covariates_of(sample: Sample) -> Floats:
     return np.column_stack([np.ones(len(sample.y)), Scaling.of(sample.X)(sample.X)])
 
 
-def first_stage(sample: Sample, terms: Floats) -> Check:
+def first_stage(sample: Sample, terms: Floats) -> Finding:
     """Regress the treatment on the instrument's dummies, the covariates and the assignment's terms.
 
-    The check's value is the range of the instrument's fitted effect, about its robust F.
+    The finding's value is the range of the instrument's fitted effect, and ``F`` its robust F.
     """
     dummies = 1.0 * (sample.instrument[:, None] == np.unique(sample.instrument)[1:])
     return _first_stage(sample, dummies, np.hstack([covariates_of(sample), terms]))
 
 
-def linear_first_stage(sample: Sample) -> Check:
+def linear_first_stage(sample: Sample) -> Finding:
     """The same for a numeric instrument, which enters as it is."""
     return _first_stage(sample, sample.instrument[:, None], covariates_of(sample))
 
 
-def _first_stage(sample: Sample, columns: Floats, covariates: Floats) -> Check:
+def _first_stage(sample: Sample, columns: Floats, covariates: Floats) -> Finding:
     # What the covariates already say of the instrument is no part of its strength.
     own = np.column_stack(
         [Regression.of(sample, covariates, z).residuals for z in columns.T]
@@ -86,25 +86,10 @@ def _first_stage(sample: Sample, columns: Floats, covariates: Floats) -> Check:
     places = np.arange(own.shape[1])
     statistic = found.test(places)[0]
     moved = min(float(np.ptp(columns @ found.coefficients[places])), 1.0)
-    return Check("first_stage", moved, statistic < WEAK, statistic)
+    return measurement("first_stage", moved, statistic < WEAK, WARNING, F=statistic)
 
 
-def weakness(stage: Check, name: str) -> str:
-    return (
-        f"The instrument {name!r} is weak: it moves the share treated by {100 * stage.value:.1f} "
-        f"points, with a first-stage F of {stage.about:.1f}, where {WEAK:g} is the usual least."
-    )
-
-
-def if_weak(stage: Check, name: str) -> list[Caution]:
-    text = (
-        f"{weakness(stage, name)} The results and their intervals may be far off. "
-        "selection='worst-case' gives bounds that a weak instrument does not spoil."
-    )
-    return [Caution(stage.name, text)] if stage.flagged else []
-
-
-def unmoved_rows(sample: Sample, terms: Floats, name: str) -> list[Caution]:
+def unmoved_rows(sample: Sample, terms: Floats) -> list[Finding]:
     """Doubt the rows at whose covariates a binary instrument is weak."""
     own, (variance, effect) = covariates_of(sample), np.zeros((2, len(sample.y)))
     X = np.hstack([own, terms])
@@ -121,13 +106,15 @@ def unmoved_rows(sample: Sample, terms: Floats, name: str) -> list[Caution]:
         or own.shape[1] == 2
     ):
         return []
-    gaps = own[is_weak, 1:].mean(axis=0)
+    # A constant column is zero once it is scaled, so it is never the one named.
+    gaps = np.where(np.ptp(sample.X, axis=0) > 0, own[is_weak, 1:].mean(axis=0), 0.0)
     column = int(np.abs(gaps).argmax())
-    text = (
-        f"For {is_weak.sum():,} of {len(is_weak):,} rows, mostly with a "
-        f"{'high' if gaps[column] > 0 else 'low'} {sample.names[column]}, the instrument "
-        f"{name!r} is weak: its first-stage F at their covariates is under {WEAK:g}. Their "
-        "bounds may be far off, and have the wrong sign. Leave those rows out, or use fewer "
-        "terms."
-    )
-    return [Caution("unmoved_rows", text)]
+    return [
+        warning(
+            "unmoved_rows",
+            rows=is_weak.sum(),
+            total=len(is_weak),
+            columns=[sample.names[column]],
+            is_high=gaps[column] > 0,
+        )
+    ]

@@ -11,7 +11,11 @@ from scipy.special import ndtri
 
 from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution, Check, Verdict, p_value
+from qotereg.common.findings import (
+    WARNING,
+    Finding,
+    measurement,
+)
 from qotereg.common.grids import Grids
 from qotereg.common.normal import density
 from qotereg.marginals.distreg import DistReg
@@ -28,21 +32,21 @@ from qotereg.marginals.protocol import (
 )
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.selection.assignment_terms import (
+    assignment_term_findings,
     assignment_terms,
-    if_assigned_by_interactions,
 )
+from qotereg.selection.base import Verdict
 from qotereg.selection.bounded import WorstCase
 from qotereg.selection.inequalities import check_inequalities
 from qotereg.selection.instruments import (
     Instrumented,
     by_instrument,
     first_stage,
-    if_weak,
     unmoved_rows,
 )
 from qotereg.selection.selected_probit import fit_selected, probit_indices
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
-from qotereg.weighting.propensity import propensity_cautions
+from qotereg.weighting.propensity import logit_misfit_findings
 
 _FEWEST_ROWS, _FEW_ROWS = 10, 100
 _LARGE_ERROR = 0.05
@@ -89,64 +93,51 @@ class LocalCopula(Instrumented):
         inner = kind(levels, np.unique(sample.y), False, BothArms(treated, untreated))
         return LocalCopulaMarginals(*shared_with(inner))
 
-    def cautions(
+    def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
-    ) -> list[Caution]:
+    ) -> list[Finding]:
         parts = by_instrument(sample, self.instrument, 2).values()
-        sizes, cell = self._thinnest(sample, names)
-        if sizes.min() < _FEWEST_ROWS:
+        if (strength := _strength(sample))["size"] < _FEWEST_ROWS:
             raise ValueError(
                 f"selection={self.name!r} needs both arms at both values of the instrument, but "
-                f"{cell}. Use selection='compliers', which does not."
+                f"{strength['size']:,.0f} effective rows have {names.arms[strength['arm']]} and "
+                f"{self.instrument} = {strength['level']}. Use selection='compliers', which "
+                "does not."
             )
-        return propensity_cautions(True, parts) + if_assigned_by_interactions(
-            assignment_terms(sample), self.instrument
+        return logit_misfit_findings(True, parts) + assignment_term_findings(
+            assignment_terms(sample)
         )
 
-    def _thinnest(self, sample: Sample, names: Names) -> tuple[Floats, str]:
-        """Return the sizes by instrument and arm, and the least of them in words."""
-        labels, z = np.unique(sample.instrument, return_inverse=True)
-        sizes = effective_rows(sample, 2 * z + sample.treated, 4).reshape(2, 2)
-        value, arm = divmod(int(sizes.argmin()), 2)
-        return sizes, (
-            f"{sizes.min():,.0f} effective rows have {names.arms[arm]} and {self.instrument} = "
-            f"{plain_label(labels[value].item())}"
-        )
-
-    def examine(
-        self, fitted: Marginals, sample: Sample, sign: int, names: Names
-    ) -> Verdict:
+    def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         terms = assignment_terms(sample)
-        stage, (sizes, cell) = first_stage(sample, terms), self._thinnest(sample, names)
-        error = _standard_error(sizes)
-        check = Check(
-            "copula_error", error, bool(error > _LARGE_ERROR or sizes.min() < _FEW_ROWS)
-        )
-        text = (
-            f"The local copula is weak here: only {cell}, and even without covariates a "
-            f"probability would have a standard error of about {error:.3f}. The results lean on "
-            "the probit's shape. selection='compliers' assumes less."
-        )
-        cautions = if_weak(stage, self.instrument) or unmoved_rows(
-            sample, terms, self.instrument
-        )
-        cautions += [Caution(check.name, text)] * check.flagged
-        validity = check_inequalities(
-            sample, terms, sample.y, WorstCase().implications(sample)
-        )
-        text = (
-            f"The instrument {self.instrument!r} is not valid: no distribution of the outcomes "
-            f"fits both its values, by {validity.about:.2f} in probability "
-            f"({p_value(validity)}). Do not rely on these results."
-        )
-        cautions += [Caution(validity.name, text)] * validity.flagged
-        return Verdict([stage, validity, check], cautions)
+        stage = first_stage(sample, terms)
+        unmoved = [] if stage.is_flagged else unmoved_rows(sample, terms)
+        pairs = WorstCase().implications(sample)
+        validity = check_inequalities(sample, terms, sample.y, pairs, "no_common_law")
+        return Verdict([stage, *unmoved, validity, _strength(sample)])
 
     def marginals_label(self, estimator: Estimator) -> str:
         return "bivariate probit distribution regression"
 
     def population(self) -> str:
         return "everyone, whether or not the instrument moves them"
+
+
+def _strength(sample: Sample) -> Finding:
+    """Return the standard error below, and the smallest cell of instrument and arm."""
+    labels, z = np.unique(sample.instrument, return_inverse=True)
+    sizes = effective_rows(sample, 2 * z + sample.treated, 4).reshape(2, 2)
+    place, arm = divmod(int(sizes.argmin()), 2)
+    error = _standard_error(sizes) if sizes.all() else np.inf
+    return measurement(
+        "copula_error",
+        error,
+        error > _LARGE_ERROR or sizes.min() < _FEW_ROWS,
+        WARNING,
+        size=sizes.min(),
+        arm=arm,
+        level=plain_label(labels[place].item()),
+    )
 
 
 def _standard_error(sizes: Floats) -> float:

@@ -18,8 +18,8 @@ from scipy.special import ndtri
 from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.band import Band
+from qotereg.common.findings import Finding, note
 from qotereg.common.grids import Grids, Split
-from qotereg.marginals.protocol import Names
 from qotereg.selection.lattices import OUTWARD, Lattice, in_order
 from qotereg.selection.stratified import Seen, StratifiedMarginals
 
@@ -65,9 +65,8 @@ class BoundedMarginals(StratifiedMarginals):
         return self.rejected
 
     @property
-    def shortcomings(self) -> list[str]:
-        loose = "Their bounds are wider than they need be, and noise alone can refute a row."
-        return [] if self.sharpened else [loose]
+    def is_loose(self) -> bool:
+        return not self.sharpened
 
     @property
     def _ends(self) -> tuple[float, float]:
@@ -80,13 +79,12 @@ class BoundedMarginals(StratifiedMarginals):
     def quick_grids(self, X: Floats) -> Grids:
         return self._grids(X, self.sign, self._ends, is_quick=True)
 
-    def notes(self, names: Names, instrument: str | None) -> list[str]:
+    def findings(self) -> list[Finding]:
         return [
-            f"Too few rows have {name} and {instrument} = {plain_label(stratum.label)} to "
-            "fit, so they are taken to lie anywhere in the range."
+            note("unfitted_arm", arm=arm, level=plain_label(stratum.label))
             for stratum in self.strata
-            for name, arm in zip(names.arms, stratum.arms, strict=True)
-            if arm is None
+            for arm, fitted in enumerate(stratum.arms)
+            if fitted is None
         ]
 
     def _from_strata(

@@ -11,14 +11,19 @@ import numpy as np
 
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats, Ints, distinct_rows, weighted_mean
-from qotereg.common.findings import Caution, Check, Verdict
+from qotereg.common.findings import (
+    WARNING,
+    Finding,
+    measurement,
+    warning,
+)
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, outside_span, redundant_columns
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Names, Sample, has_ties
 from qotereg.marginals.regression import Regression
-from qotereg.selection.base import Selection
+from qotereg.selection.base import Selection, Verdict
 from qotereg.selection.period_effects import PeriodEffects, within
 from qotereg.selection.strata import PartFit
 from qotereg.selection.unconfounded import Unconfounded
@@ -131,61 +136,36 @@ class Panel(Selection):
         units = cast(Ints, sample.units)
         return _switches(sample) / np.bincount(units)[units]
 
-    def cautions(
+    def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
-    ) -> list[Caution]:
-        switchers, found = self._require_switchers(sample), []
-        if switchers < _FEW_UNITS:
-            text = (
-                f"Only {switchers} units are seen in both arms, so the bounds are noisy, and tend "
-                "to be too narrow."
-            )
-            found.append(Caution("switchers", text))
+    ) -> list[Finding]:
+        self._require_switchers(sample)
+        findings = []
         if sample.periods is not None:
             pairs = distinct_rows(cast(Ints, sample.units), sample.periods)[0]
             if repeats := len(sample.y) - len(pairs):
-                text = (
-                    f"{repeats:,} rows repeat another's {self.unit} and {self.time}. Each is taken "
-                    "as one more draw for its unit. Check unit= and time=."
-                )
-                found.append(Caution("repeated_periods", text))
-        return found + _moving_covariates(sample) + estimator.cautions(sample, names)
+                findings.append(warning("repeated_periods", rows=repeats))
+        return findings + _moving_covariates(sample) + estimator.findings(sample)
 
-    def examine(
-        self, fitted: Marginals, sample: Sample, sign: int, names: Names
-    ) -> Verdict:
+    def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         switchers = self._require_switchers(sample)
         share = switchers / len(np.unique(cast(Ints, sample.units)))
-        checks, cautions = (
-            [Check("switchers", share, switchers < _FEW_UNITS, switchers)],
-            [],
-        )
+        is_few = switchers < _FEW_UNITS
+        findings = [measurement("switchers", share, is_few, WARNING, units=switchers)]
         if sample.periods is None:
-            return Verdict(checks)
+            return Verdict(findings)
         effects = PeriodEffects.of(sample)
-        cautions += _uneven_periods(sample, effects)
+        findings += _uneven_periods(sample, effects)
         if not _is_shifted(sample, effects):
-            return Verdict(
-                [*checks, Check("periods_ignored", effects.p_value)],
-                cautions + _kept_shifts(sample, effects, names),
-            )
-        spread = float(np.ptp(effects.shifts))
+            findings.append(measurement("periods_ignored", effects.p_value))
+            return Verdict(findings + _kept_shifts(sample, effects))
+        span = float(np.ptp(effects.shifts))
         if has_ties(sample):
-            text = (
-                f"{names.outcome!r} has many ties, and moves by {spread:.3g} between periods. "
-                "A shift breaks those ties, so people whom treatment leaves unchanged count "
-                "as gaining or losing. Trust the ATE only: the QoTE, the QTE and the shares "
-                "harmed may be far off."
-            )
-            cautions.append(Caution("shifted_ties", text))
+            findings.append(warning("shifted_ties", span=span))
         if effects.assume_equal_effects:
-            text = (
-                "Too few units stay in an arm to show the periods' effects. They are estimated as "
-                "if the mean effect of treatment were the same whenever a unit switches."
-            )
-            cautions.append(Caution("equal_effects", text))
+            findings.append(warning("equal_effects"))
         return Verdict(
-            [*checks, Check("period_effects", effects.p_value, about=spread)], cautions
+            [*findings, measurement("period_effects", effects.p_value, span=span)]
         )
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
@@ -205,7 +185,7 @@ class Panel(Selection):
         return super().labels() | {"unit": self.unit, "time": self.time or ""}
 
 
-def _kept_shifts(sample: Sample, effects: PeriodEffects, names: Names) -> list[Caution]:
+def _kept_shifts(sample: Sample, effects: PeriodEffects) -> list[Finding]:
     """Doubt shifts that were too uncertain to remove, but would matter if they are real."""
     shifts = _switchers_once(replace(sample, y=effects.shifts))
     later, earlier = (
@@ -214,17 +194,10 @@ def _kept_shifts(sample: Sample, effects: PeriodEffects, names: Names) -> list[C
     )
     if abs(later - earlier) <= _NOTABLE_MOVE * sample.y.std():
         return []
-    text = (
-        f"{names.outcome!r} has many ties, so the periods' shifts (p = {effects.p_value:.2g}) are "
-        f"not removed. As estimated, they put the treated periods {abs(later - earlier):.3g} "
-        f"{'above' if later > earlier else 'below'} the untreated ones. If there is such a trend, "
-        "it passes here for an effect of treatment. Use periods that are closer together, or "
-        "take the trend out of the outcome first."
-    )
-    return [Caution("kept_shifts", text)]
+    return [warning("kept_shifts", p_value=effects.p_value, gap=later - earlier)]
 
 
-def _uneven_periods(sample: Sample, effects: PeriodEffects) -> list[Caution]:
+def _uneven_periods(sample: Sample, effects: PeriodEffects) -> list[Finding]:
     """Test for trends that differ by covariate, and for effects that change with exposure."""
     units, periods = cast(Ints, sample.units), cast(Ints, sample.periods)
     order, exposure = np.lexsort((periods, units)), np.empty(len(units))
@@ -233,41 +206,28 @@ def _uneven_periods(sample: Sample, effects: PeriodEffects) -> list[Caution]:
     trend = (periods - periods.mean()) / periods.std()
     X = Scaling.of(sample.X)(sample.X)[:, np.ptp(sample.X, axis=0) > 0]
     tests = {
-        "Trends over time differ by the covariates": (
-            X * trend[:, None],
-            "The differences pass for effects of treatment. Fit each group alone.",
-        ),
-        "Outcomes change with the number of periods already treated": (
-            exposure[:, None],
-            "Treatment's effect grows or lingers, or treated units have their own trend.",
-        ),
+        "covariate_trends": X * trend[:, None],
+        "exposure_effects": exposure[:, None],
     }
-    found = []
-    for finding, (columns, meaning) in tests.items():
-        p, size = effects.unexplained(sample, columns)
-        if p < _SIGNIFICANT and size > _NOTABLE_TREND:
-            text = (
-                f"{finding} (p = {p:.2g}), which selection='panel' rules out, so its "
-                f"results are biased. {meaning}"
-            )
-            found.append(Caution("uneven_periods", text))
-    return found
+    findings = []
+    for name, columns in tests.items():
+        p_value, size = effects.unexplained(sample, columns)
+        if p_value < _SIGNIFICANT and size > _NOTABLE_TREND:
+            findings.append(warning(name, p_value=p_value))
+    return findings
 
 
-def _moving_covariates(sample: Sample) -> list[Caution]:
+def _moving_covariates(sample: Sample) -> list[Finding]:
     """Doubt covariates that change with treatment: at one value, the arms hold different units."""
     sample = sample.take(_switches(sample), with_data=False)
-    units, moving = cast(Ints, sample.units), []
+    units, moving = cast(Ints, sample.units), {}
     X = within(units, Scaling.of(sample.X)(sample.X), sample.weights)
     treated = within(units, sample.treated[:, None], sample.weights)
     for place in np.flatnonzero(X.any(axis=0)):
         found = Regression.of(sample, treated, X[:, place])
         move, p = abs(found.coefficients[0]), found.test(np.arange(1))[1]
         if p < _SIGNIFICANT / X.shape[1] and move > _NOTABLE_MOVE:
-            moving.append(f"{sample.names[place]} (by {move:.2f} s.d.)")
-    text = (
-        f"Within a unit, {', '.join(moving)} changes along with treatment. Rows that are alike in "
-        "it then come from different units in the two arms, which can bias the results. Use its "
-        "value at each unit's first period."
-    )
-    return [Caution("moving_covariates", text)] if moving else []
+            moving[sample.names[place]] = move
+    if not moving:
+        return []
+    return [warning("moving_covariates", columns=[*moving], moves=[*moving.values()])]

@@ -9,7 +9,10 @@ from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
-from qotereg.common.findings import Caution, Verdict
+from qotereg.common.findings import (
+    Finding,
+    warning,
+)
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, redundant_columns, row_products
 from qotereg.common.normal import density
@@ -18,8 +21,8 @@ from qotereg.marginals.fitted import Marginals, Parameters
 from qotereg.marginals.protocol import Names, Sample, cell_edges, has_ties
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.regression import variance_of_sum
-from qotereg.selection.base import Selection
-from qotereg.selection.instruments import if_weak, linear_first_stage
+from qotereg.selection.base import Selection, Verdict
+from qotereg.selection.instruments import linear_first_stage
 from qotereg.selection.roy_normality import normality_gap
 
 
@@ -78,29 +81,16 @@ class Roy(Selection):
                 "or choose another selection=."
             )
 
-    def cautions(
+    def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
-    ) -> list[Caution]:
-        text = (
-            f"{names.outcome!r} has many ties, but the {self.title} takes the outcomes to be "
-            "continuous: nobody is left unchanged. Its shares of people who gain and lose are "
-            "then too high. selection='SD(i)' allows ties."
-        )
-        return [Caution("tied_outcome", text)] if has_ties(sample) else []
+    ) -> list[Finding]:
+        return [warning("tied_outcome")] if has_ties(sample) else []
 
-    def examine(
-        self, fitted: Marginals, sample: Sample, sign: int, names: Names
-    ) -> Verdict:
+    def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         values = cast(RoyMarginals, fitted).estimates.values
         if not (gap := normality_gap(values, sample, sign)):
             return Verdict()
-        text = (
-            f"The outcomes are not as the {self.title} says: in one arm, it misses the "
-            f"distribution of its errors by {gap:.2f}. The correlation rests on normality, so "
-            "it may be far off, whatever its standard error. Use normal=False or "
-            "selection='SD(i)', which assume no shape."
-        )
-        return Verdict(cautions=[Caution("not_normal", text)])
+        return Verdict([warning("not_normal", gap=gap)])
 
     def allowance_for_clusters(self) -> str:
         return "standard errors" if self.normal else ""
@@ -135,12 +125,9 @@ class ExtendedRoy(Roy):
             )
         return self.instrument, sample.instrument
 
-    def examine(
-        self, fitted: Marginals, sample: Sample, sign: int, names: Names
-    ) -> Verdict:
-        stage = linear_first_stage(sample)
-        doubts = super().examine(fitted, sample, sign, names).cautions
-        return Verdict([stage], doubts + if_weak(stage, self.instrument))
+    def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
+        normality = super().examine(fitted, sample, sign).findings
+        return Verdict([*normality, linear_first_stage(sample)])
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         return [

@@ -10,18 +10,23 @@ The choices give i and p, and least squares then gives c and C (D'Haultfœuille 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution, Check, Verdict
+from qotereg.common.findings import (
+    Finding,
+    measurement,
+    warning,
+)
 from qotereg.common.linear import Scaling
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
-from qotereg.selection.base import PartialSelection
-from qotereg.selection.instruments import if_weak, linear_first_stage
+from qotereg.selection.base import PartialSelection, Verdict
+from qotereg.selection.instruments import linear_first_stage
 from qotereg.selection.roy import ExtendedRoy, Roy, require_roy_design
 from qotereg.selection.roy_gains import AdditiveGains, GainSigns
 from qotereg.selection.single_index import FEWEST_VALUES, SingleIndex, hats
@@ -35,7 +40,13 @@ from qotereg.weighting.propensity import (
 
 _LEAST_Z, _SIGNIFICANT = 3.0, 1e-3
 _NOTABLE_CHANGE, _NOTABLE_SPREAD = 0.15, 0.1
-_FEW_VALUES = f"the choices' index takes under {FEWEST_VALUES} values"
+
+
+class _Fault(NamedTuple):
+    """A way in which the additive model fails, and the statistic that shows it."""
+
+    fault: str
+    size: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -109,12 +120,12 @@ class _Estimate:
             (least, most),
         )
 
-    def objection(self, has_cost: bool) -> str | None:
-        """Say how the additive form fails, if it does."""
+    def misspecification(self, has_cost: bool) -> _Fault | None:
+        """Return how the additive form fails, if it does."""
         sample, X = self.sample, self.scaling(self.sample.X)
         basis = hats(self.index, self.choice.knots)
         if (misfit := logit_misfit(sample, basis)) >= NOTABLE_MISFIT:
-            return f"one index misses the probability of treatment by {100 * misfit:.0f} points"
+            return _Fault("one_index", 100 * misfit)
         products = with_products(X, second_order_pairs(X))[:, X.shape[1] :]
         richer = Regression.of(sample, np.hstack([self.columns, products]), self.y)
         added, change = (
@@ -125,7 +136,7 @@ class _Estimate:
             richer.test(self.columns.shape[1] + added)[1] < _SIGNIFICANT
             and change > _NOTABLE_CHANGE
         ):
-            return f"squares and products of the covariates change the gains' scale by {change:.0%}"
+            return _Fault("products", change)
         if has_cost:
             return None
         # Additive errors leave the outcome's spread to depend on the index alone.
@@ -138,7 +149,7 @@ class _Estimate:
         added = np.arange(others.shape[1])
         change = np.std(others @ spread.coefficients[added])
         if spread.test(added)[1] < _SIGNIFICANT and change > _NOTABLE_SPREAD:
-            return f"at the same index, the outcome's spread varies by {change:.0%}"
+            return _Fault("spread", float(change))
         return None
 
 
@@ -157,12 +168,10 @@ class SemiparametricRoy(PartialSelection, Roy):
     ) -> Marginals:
         found = _Estimate.of(sample, sign, self._cost_shifter(sample))
         if found is None or found.scale <= 0:
-            return self._without_scale(sample, levels, sign, _unseen_scale(found))
+            return self._without_scale(sample, levels, sign)
         return found.gains(levels, sign)
 
-    def _without_scale(
-        self, sample: Sample, levels: Floats, sign: int, why: str
-    ) -> Marginals:
+    def _without_scale(self, sample: Sample, levels: Floats, sign: int) -> Marginals:
         scaling = Scaling.of(sample.X, sample.weights)
         pairs = second_order_pairs(X := scaling(sample.X))
         propensity = LogitPropensity.fit(replace(sample, X=with_products(X, pairs)))
@@ -173,27 +182,15 @@ class SemiparametricRoy(PartialSelection, Roy):
     def after_rejection(
         self, fitted: Marginals, sample: Sample, sign: int
     ) -> Marginals:
-        return self._without_scale(sample, fitted.levels, sign, "")
+        return self._without_scale(sample, fitted.levels, sign)
 
-    def examine(
-        self, fitted: Marginals, sample: Sample, sign: int, names: Names
-    ) -> Verdict:
-        found = _Estimate.of(sample, sign, None)
-        if found is None or found.scale_z < _LEAST_Z:
-            why = _unseen_scale(found)
-        elif not (why := found.objection(has_cost=False) or ""):
-            return Verdict(_evidence(found))
-        doubt = "That rests wholly on people choosing by their gain, which nothing confirms."
-        if found is not None and found.scale_z < -_LEAST_Z:
-            doubt = (
-                "The bend is the wrong way, as if people chose their worse outcome, so EVERY SIGN "
-                "MAY BE REVERSED. Check better=, and unless you trust the model, use another."
-            )
-        text = (
-            f"The size of the gains cannot be estimated: {why}. Only their sign is given, which "
-            f"is positive where the probability of treatment passes 1 - tau. {doubt}"
-        )
-        return Verdict(cautions=[Caution("signs_only", text)], rejects=True)
+    def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
+        estimate = _Estimate.of(sample, sign, None)
+        if (fault := _first_fault(estimate, has_cost=False)) is None:
+            return Verdict(_evidence(estimate))
+        is_reversed = estimate is not None and estimate.scale_z < -_LEAST_Z
+        signs_only = warning("signs_only", **fault._asdict(), is_reversed=is_reversed)
+        return Verdict([signs_only], rejects=True)
 
     def require_outcomes(self) -> None:
         raise ValueError(
@@ -219,45 +216,39 @@ class SemiparametricExtendedRoy(SemiparametricRoy, ExtendedRoy):
     meaning = f"{SemiparametricRoy.meaning}, net of a cost that the instrument shifts"
     title = "extended Roy model without normality"
 
-    def _without_scale(
-        self, sample: Sample, levels: Floats, sign: int, why: str
-    ) -> Marginals:
+    def _without_scale(self, sample: Sample, levels: Floats, sign: int) -> Marginals:
         stage = linear_first_stage(sample)
         raise ValueError(
-            f"The size of the gains cannot be estimated: {why}, and the first-stage F of "
-            f"{self.instrument!r} is {stage.about:.1f}. With an unknown cost, choices do not "
+            "The size of the gains cannot be estimated: the mean outcome does not bend with "
+            f"the choices as it must, or their index takes under {FEWEST_VALUES} values. The "
+            f"first-stage F of {self.instrument!r} is {stage['F']:.1f}. With an unknown cost, "
+            "choices do not "
             "show the gains' sign either. Use selection='compliers' or 'worst-case'."
         )
 
-    def examine(
-        self, fitted: Marginals, sample: Sample, sign: int, names: Names
-    ) -> Verdict:
-        found = _Estimate.of(sample, sign, self._cost_shifter(sample))
-        stage = linear_first_stage(sample)
-        cautions = if_weak(stage, self.instrument)
-        is_weak = found is None or found.scale_z < _LEAST_Z
-        if (
-            why := _unseen_scale(found)
-            if found is None or is_weak
-            else found.objection(has_cost=True)
-        ):
-            text = (
-                f"The gains may be far off: {why}. Transform the outcome or add terms, or use "
-                "selection='compliers'."
-            )
-            cautions.append(Caution("not_additive", text))
-        return Verdict([stage, *(_evidence(found) if found else [])], cautions)
+    def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
+        estimate = _Estimate.of(sample, sign, self._cost_shifter(sample))
+        findings = [linear_first_stage(sample), *_evidence(estimate)]
+        if fault := _first_fault(estimate, has_cost=True):
+            findings.append(warning("not_additive", **fault._asdict()))
+        return Verdict(findings)
 
 
-def _unseen_scale(found: _Estimate | None) -> str:
-    if found is None:
-        return _FEW_VALUES
-    return f"the mean outcome does not bend with the choices as it must (z = {found.scale_z:.1f})"
+def _first_fault(estimate: _Estimate | None, has_cost: bool) -> _Fault | None:
+    """Return why the size of the gains cannot be trusted, or None if it can."""
+    if estimate is None:
+        return _Fault("few_values")
+    if estimate.scale_z < _LEAST_Z:
+        return _Fault("no_bend", estimate.scale_z)
+    return estimate.misspecification(has_cost)
 
 
-def _evidence(found: _Estimate) -> list[Check]:
-    low, high = found.choice.probabilities(found.choice.knots[[0, -1]])
+def _evidence(estimate: _Estimate | None) -> list[Finding]:
+    """Return the levels of the gains' quantiles that are identified, and the error of c."""
+    if estimate is None:
+        return []
+    low, high = estimate.choice.probabilities(estimate.choice.knots[[0, -1]])
     return [
-        Check("reach", 1 - high, about=1 - low),
-        Check("gain_scale", 1 / found.scale_z),
+        measurement("reach", 1 - high, highest=1 - low),
+        measurement("gain_scale", 1 / estimate.scale_z),
     ]

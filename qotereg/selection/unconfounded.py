@@ -4,7 +4,7 @@ import copy
 from dataclasses import dataclass
 
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding, warning
 from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.empirical import Empirical
 from qotereg.marginals.estimated import EstimatedMarginals
@@ -12,7 +12,7 @@ from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import BothArms, Names, Sample, has_cells, is_discrete
 from qotereg.selection.base import Selection
-from qotereg.weighting.balance import assignment_cautions, is_adjusted
+from qotereg.weighting.balance import is_adjusted, stated_propensity_findings
 from qotereg.weighting.propensity import lacking_overlap, treatment_log_odds
 
 _MOST_WITHOUT_OVERLAP = 0.05
@@ -48,23 +48,18 @@ class Unconfounded(Selection):
     def needs_both_arms(self, estimator: Estimator) -> bool:
         return estimator.is_linear or isinstance(estimator, Empirical)
 
-    def cautions(
+    def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
-    ) -> list[Caution]:
-        found = estimator.cautions(sample, names)
-        found += assignment_cautions(sample, names)
+    ) -> list[Finding]:
+        findings = estimator.findings(sample) + stated_propensity_findings(sample)
         if sample.X.shape[1] == 1 and not is_adjusted(sample):
-            return found
+            return findings
         never, always = lacking_overlap(sample, treatment_log_odds(sample))
         if never + always > _MOST_WITHOUT_OVERLAP * len(sample.y):
-            text = (
-                f"The arms barely overlap: of {len(sample.y):,} rows, {never:,} resemble "
-                f"almost no row with {names.arms[1]} and {always:,} almost none with "
-                f"{names.arms[0]}. Their bounds are extrapolated. Keep the rows where both "
-                "arms occur, as trim=0.05 does; diagnostics() shows the overlap."
+            findings.append(
+                warning("no_overlap", rows=len(sample.y), never=never, always=always)
             )
-            found.append(Caution("overlap", text))
-        return found
+        return findings
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         if isinstance(estimator, UserEstimator):

@@ -170,4 +170,49 @@ def _from_version_3(record: Record) -> Record:
     return Record(record.kind, record.fields | added.get(record.kind, {}))
 
 
-_STEPS = (_from_version_1, _from_version_2, _from_version_3)
+def _from_version_4(record: Record) -> Record:
+    """Version 4 kept warnings as sentences, apart from its checks, and gave a rule neither."""
+    old = dict(record.fields)
+    match record.kind:
+        case "fit":
+            old["recorded"] = _findings(old.pop("cautions"), old.pop("evidence"))
+        case "certificate":
+            old["findings"] = _findings(old.pop("cautions"), [])
+        case "learned_rule":
+            old["inherited"] = []
+    return Record(record.kind, old)
+
+
+# What the second figure of each check was.
+_ABOUT = {
+    "implications": "gap",
+    "first_stage": "F",
+    "switchers": "units",
+    "period_effects": "span",
+    "reach": "highest",
+}
+
+
+def _findings(cautions: list[Record], checks: list[Record]) -> list[Record]:
+    """Return the checks and the cautions as findings. A check takes the caution of its name."""
+    texts = [(caution.fields["topic"], caution.fields["text"]) for caution in cautions]
+    entries = []
+    for check in (record.fields for record in checks):
+        name, values = check["name"], {"value": check["value"]}
+        if name in _ABOUT:
+            values[_ABOUT[name]] = check["about"]
+        if (text := dict(texts).get(name)) is not None:
+            values["text"] = text
+            texts.remove((name, text))
+        entries.append((name, "warning" if "text" in values else "info", values))
+    entries[:0] = [
+        ("no_overlap" if topic == "overlap" else topic, "warning", {"text": text})
+        for topic, text in texts
+    ]
+    return [
+        Record("finding", {"name": name, "severity": severity, "values": values})
+        for name, severity, values in entries
+    ]
+
+
+_STEPS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)

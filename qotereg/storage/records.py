@@ -26,7 +26,7 @@ from qotereg.analysis.overlap import LeftOut
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution, Check
+from qotereg.common.findings import Finding
 from qotereg.common.linear import Scaling
 from qotereg.data.assignment import Assignment, Controls
 from qotereg.data.design import Design
@@ -78,7 +78,7 @@ _CLASSES: dict[str, type] = {
     "factor_state": FactorState,
     "term_coding": TermCoding,
     "module": ModuleName,
-    "caution": Caution,
+    "finding": Finding,
     "estimates": Estimates,
     "user_estimator": UserEstimator,
     "quantreg": ExactQuantReg,
@@ -105,7 +105,6 @@ _CLASSES: dict[str, type] = {
     "part_fit": PartFit,
     "pooled_fit": PooledFit,
     "precision": Precision,
-    "check": Check,
     "scaling": Scaling,
     "logit_propensity": LogitPropensity,
     "linear_quantiles": LinearQuantiles,

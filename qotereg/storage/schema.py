@@ -39,7 +39,7 @@ from qotereg.storage.types import (
     positive,
 )
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 ROOT = Of("fit", "learned_rule")
 
@@ -392,6 +392,13 @@ _AUTO: Schema = {
     },
 }
 
+_FINDING_VALUE: Type = (
+    _SIMPLE_LABEL
+    | NOTHING
+    | ListOf(Later(lambda: _FINDING_VALUE))
+    | DictOf(TEXT, Later(lambda: _FINDING_VALUE))
+)
+_FINDINGS = ListOf(Of("finding"))
 _ESTIMATES = ("lower", "upper", "qte_lower", "qte_upper", "ate_lower", "ate_upper")
 
 _FITS: Schema = {
@@ -399,20 +406,17 @@ _FITS: Schema = {
         "study": Of("study"),
         "problem": Of("problem"),
         "marginals": Of(*_ESTIMATED, *_ROUTES, "bounded_marginals", "roy_marginals"),
-        "cautions": ListOf(Of("caution")),
+        "recorded": _FINDINGS,
         "rows": Array("i", ("R",), len, places="N") | NOTHING,
         "estimates": Of("estimates"),
         "left_out": Of("left_out") | NOTHING,
-        "evidence": ListOf(Of("check")),
     },
-    "check": {
+    "finding": {
         "name": TEXT,
-        "value": NUMBER,
-        "flagged": FLAG,
-        "about": NUMBER | NOTHING,
+        "severity": one_of("info", "note", "warning"),
+        "values": DictOf(TEXT, _FINDING_VALUE),
     },
     "left_out": {"whole": Apart(Of("study")), "unmatched": COUNT, "trimmed": COUNT},
-    "caution": {"topic": TEXT, "text": TEXT},
     "estimates": dict.fromkeys(
         (*_ESTIMATES, "empty", "group_share", "contradicted", "misfit"), floats("R")
     ),
@@ -434,6 +438,7 @@ _RULES: Schema = {
         "source": Of("provenance", "caption"),
         "training": Of("training_rows", "training_summary"),
         "certificate": Of("certificate") | NOTHING,
+        "inherited": _FINDINGS,
     },
     "harm_index": {"index": _PREDICTOR, "cutoff": FINITE},
     "claim": {"max_harm": _SHARE, "alpha": _SHARE, "seed": COUNT},
@@ -442,7 +447,7 @@ _RULES: Schema = {
         "assume": one_of("none", "PQD", "TM", "SI"),
         **dict.fromkeys(("learning_rows", "testing_rows", "group_rows"), COUNT),
         **dict.fromkeys(("upper", "limit"), _SHARE | NOTHING),
-        "cautions": ListOf(Of("caution")),
+        "findings": _FINDINGS,
     },
     "rule_settings": {
         "kind": one_of("tree", "linear", "rbf", "certified"),

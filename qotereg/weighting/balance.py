@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import expit
 
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Caution
-from qotereg.marginals.protocol import Names, Sample
+from qotereg.common.findings import Finding, warning
+from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import fitted_log_odds, treatment_log_odds
 
 # A known propensity is doubted if the number treated is so many standard errors from it.
@@ -78,7 +78,7 @@ def standardized_differences(
     return gaps, errors
 
 
-def assignment_cautions(sample: Sample, names: Names) -> list[Caution]:
+def stated_propensity_findings(sample: Sample) -> list[Finding]:
     """Doubt a known propensity that the arms' sizes contradict."""
     if sample.propensity is None:
         return []
@@ -92,8 +92,4 @@ def assignment_cautions(sample: Sample, names: Names) -> list[Caution]:
         variance = max(variance, totals @ totals)
     if abs(seen - stated) <= _IMPLAUSIBLE * np.sqrt(variance):
         return []
-    text = (
-        f"propensity= says that {stated:.1%} are treated, but {seen:.1%} have {names.arms[1]}, "
-        "which chance does not explain. Give the probability of being treated, or leave it out."
-    )
-    return [Caution("known_propensity", text)]
+    return [warning("known_propensity", stated=stated, seen=seen)]

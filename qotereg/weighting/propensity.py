@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, expit, logit
 
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import (
     Scaling,
     redundant_columns,
@@ -84,16 +84,11 @@ def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
     return float(np.average(np.abs(flexible - plain), weights=sample.weights))
 
 
-def propensity_cautions(is_logit: bool, parts: Iterable[Sample]) -> list[Caution]:
-    """Doubt a stiff model of the propensity score, where the results rest on it."""
+def logit_misfit_findings(is_logit: bool, parts: Iterable[Sample]) -> list[Finding]:
+    """Return a warning if the results rest on a logit of treatment that fits badly."""
     if not is_logit or (misfit := max(map(logit_misfit, parts))) < NOTABLE_MISFIT:
         return []
-    text = (
-        f"A logit on the formula's columns misses the chance of treatment by about "
-        f"{100 * misfit:.0f} points, so the bounds may miss the truth. Add squares and "
-        "interactions to the formula, or use marginals='kernel' or 'empirical'."
-    )
-    return [Caution("propensity", text)]
+    return [warning("propensity", misfit_points=100 * misfit)]
 
 
 def treatment_log_odds(sample: Sample) -> Floats:

@@ -64,7 +64,7 @@ def test_errors_that_were_saved_without_their_clusters_say_so(tmp_path):
     res = roy(chosen(0) | {"id": np.arange(3000) // 5}, cluster="id")
     assert "errors allow for 600 clusters" in res.summary().as_text()
     assert re.search(r"allows for +600\s", res.diagnostics().summary().as_text())
-    type(res)(replace(res._fit, evidence=[])).save(tmp_path / "old.qote")
+    type(res)(replace(res._fit, recorded=[])).save(tmp_path / "old.qote")
     old = load(tmp_path / "old.qote")
     assert "do not fully allow for the clusters" in " ".join(old.summary().notes)
     assert old.update().summary().notes == res.summary().notes

@@ -9,10 +9,10 @@ from qotereg.analysis.evaluation import ALLOCATION, AnyRule
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import muted
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding
 from qotereg.common.progress import progress
 from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
-from qotereg.inference.cross_fit.group_cautions import group_cautions, is_beyond_formula
+from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import HeldOut, Relearner
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Score, Scorer
@@ -63,8 +63,8 @@ class Audit:
         is_beyond |= isinstance(rule, LearnedRule) and is_beyond_formula(fit, rule)
         return cls(treated, withheld, relearner.is_fixed, is_beyond)
 
-    def cautions(self, assume: str) -> list[Caution]:
-        return group_cautions(
+    def findings(self, assume: str) -> list[Finding]:
+        return group_findings(
             {"those treated": self.treated[0]}, assume != "none", self.is_beyond_formula
         )
 

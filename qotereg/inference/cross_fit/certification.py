@@ -13,14 +13,14 @@ from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule, RuleSettings
 from qotereg.analysis.rule_learning import column_features, rule_of
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.errors import muted, warn
-from qotereg.common.findings import Caution
+from qotereg.common.errors import muted
+from qotereg.common.findings import warning
 from qotereg.common.process_state import one_blas_thread
 from qotereg.data.design import Design
 from qotereg.inference.cross_fit import rankings
-from qotereg.inference.cross_fit.cautions import model_cautions, sample_cautions
 from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, quick_problem
-from qotereg.inference.cross_fit.group_cautions import group_cautions, is_beyond_formula
+from qotereg.inference.cross_fit.findings import model_findings, sample_findings
+from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import HARM, Scorer
@@ -33,11 +33,6 @@ from qotereg.weighting.learned_propensity import learned_propensity
 _PARTS, _LEARNING_PARTS = 5, 2
 # Testing starts once the fitted margin times the root of the rows, and each arm, reach these.
 _SAFE_MARGIN, _SAFE_ROWS = 3.5, 50
-_LOSS = Caution(
-    "certified_loss",
-    "The rule keeps its cap on harm, but the tested rows that it treats lose on average, so "
-    "treating no one may be better. cross_fit().evaluate(rule) gives an interval for their gain.",
-)
 
 
 def certify_rule(
@@ -71,10 +66,8 @@ def certify_rule(
     everyone = np.ones(len(subjects.source), dtype=bool)
     model, certificate = certified_model(subjects, everyone, rule, inputs, claim)
     if certificate.holds:
-        cautions = certificate.cautions + model_cautions(fit, certificate.assume)
-        certificate = replace(certificate, cautions=cautions)
-    for caution in certificate.cautions:
-        warn(caution.text)
+        findings = certificate.findings + model_findings(fit, certificate.assume)
+        certificate = replace(certificate, findings=findings)
     return replace(rule, model=model, certificate=certificate)
 
 
@@ -121,7 +114,7 @@ def certified_model(
     passed: dict[object, Group] = {}
     sizes = int(learning.sum()), int(testing.sum())
     found = Certificate(
-        claim, assume, *sizes, 0, None, None, sample_cautions(fit, scorer)
+        claim, assume, *sizes, 0, None, None, sample_findings(fit, scorer)
     )
     for cutoff in _testing_order(ranking, scorer, testing, harm, claim.max_harm):
         group = Group.of(scorer, testing & (ranking.index < cutoff))
@@ -138,9 +131,13 @@ def certified_model(
         model = ranking.model(float(cutoff))
         found = tested
         passed = {"those treated": group}
-    doubts = group_cautions(passed, assume != "none", is_beyond_formula(fit, rule))
-    doubts += [_LOSS for group in passed.values() if group.mean(scorer.gain).value < 0]
-    return model, replace(found, cautions=found.cautions + doubts)
+    doubts = group_findings(passed, assume != "none", is_beyond_formula(fit, rule))
+    doubts += [
+        warning("certified_loss")
+        for group in passed.values()
+        if group.mean(scorer.gain).value < 0
+    ]
+    return model, replace(found, findings=found.findings + doubts)
 
 
 def _testing_order(

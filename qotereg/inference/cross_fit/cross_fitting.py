@@ -10,9 +10,9 @@ from qotereg.analysis.fit import Fit
 from qotereg.analysis.problem import Problem
 from qotereg.bounds.assumptions import SCORED, find_assumption
 from qotereg.common.arguments import check_count, listing
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding
 from qotereg.common.process_state import one_blas_thread
-from qotereg.inference.cross_fit.cautions import model_cautions, sample_cautions
+from qotereg.inference.cross_fit.findings import model_findings, sample_findings
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
@@ -86,8 +86,8 @@ class CrossFitting:
         return len(self.splits[0].refits)
 
     @cached_property
-    def cautions(self) -> list[Caution]:
-        return sample_cautions(self.fit, self.splits[0]) + model_cautions(
+    def findings(self) -> list[Finding]:
+        return sample_findings(self.fit, self.splits[0]) + model_findings(
             self.fit, self.assumption()
         )
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from qotereg.common.errors import warn
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding
 from qotereg.data.frames import PerRow
 from qotereg.data.sides import outcome_columns
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
-from qotereg.inference.cross_fit.group_cautions import group_cautions, is_made_from_fit
+from qotereg.inference.cross_fit.group_findings import group_findings, is_made_from_fit
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.policy.decisions import STATUSES
 
@@ -94,11 +94,11 @@ class Grouping:
         }
         return cls(column.name, groups, True)
 
-    def cautions(self, assume: str) -> list[Caution]:
+    def findings(self, assume: str) -> list[Finding]:
         first: dict[object, Group] = {
             label: groups[0] for label, groups in self.groups.items()
         }
-        return group_cautions(first, assume != "none", self.is_given, self.name)
+        return group_findings(first, assume != "none", self.is_given, self.name)
 
     def sizes(self) -> list[int]:
         """Count each group's rows, on average over the splits."""

@@ -9,7 +9,7 @@ from qotereg.bounds.assumptions import find_dependence
 from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import SolverError
-from qotereg.common.findings import Caution, Check
+from qotereg.common.findings import Finding, note
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting, quick_problem
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
@@ -62,13 +62,13 @@ class Skipped:
 
 @dataclass(frozen=True)
 class HarmOverview:
-    """Everyone comes first. ``contradictions`` hold the fitted figure, about the cross-fitted."""
+    """Everyone comes first. ``contradictions`` are fitted claims that are not borne out."""
 
     assume: str
     groups: list[GroupShares]
-    contradictions: list[Check]
-    cautions: list[Caution]
-    group_cautions: list[Caution]
+    contradictions: list[Finding]
+    findings: list[Finding]
+    group_findings: list[Finding]
     folds: tuple[int, int]  # their number and seed
 
     @classmethod
@@ -86,12 +86,12 @@ class HarmOverview:
         assume = crossed.assumption()
         groups = grouped_shares(crossed, groupings, HARM, 0.05)
         found = contradictions(crossed, groups[0].by_assumption[assume], groupings[1])
-        small = groupings[1].cautions(assume)
+        small = groupings[1].findings(assume)
         return cls(
             assume,
             groups,
             found,
-            crossed.cautions,
+            crossed.findings,
             small,
             (crossed.folds, crossed.seed),
         )
@@ -122,17 +122,17 @@ def _obstacle(fit: Fit) -> Skipped | None:
 
 def contradictions(
     crossed: CrossFitting, harmed: Floats, statuses: Grouping
-) -> list[Check]:
+) -> list[Finding]:
     """Find the fitted claims that the held-out outcomes do not bear out."""
     fit, assume, found = crossed.fit, crossed.assumption(), []
     fewest, most = _fitted_harm(fit, assume)
     lower, upper, lower_se, upper_se, ci_lower, _ = harmed
     if fewest > lower + _NOTABLE and ci_lower == 0:
-        found.append(Check("harm_not_shown", fewest, True, lower))
+        found.append(note("harm_not_shown", fitted=fewest, cross_fitted=lower))
     elif fewest > lower + max(2 * lower_se, _NOTABLE):
-        found.append(Check("harm_overstated", fewest, True, lower))
+        found.append(note("harm_overstated", fitted=fewest, cross_fitted=lower))
     if most < upper - max(2 * upper_se, _NOTABLE):
-        found.append(Check("safety_overstated", most, True, upper))
+        found.append(note("safety_overstated", fitted=most, cross_fitted=upper))
     # A stronger assumption than the scores' may fix a sign that they leave open.
     if (
         not isinstance(fit.problem.criterion, Quantile)
@@ -149,7 +149,11 @@ def contradictions(
                 Grouping(None, {status: groups}), [event], assume, 0.05, crossed.seed
             )
             if row[0] < promised - max(2 * row[2], _NOTABLE):
-                found.append(Check(f"{status}_not_borne_out", promised, True, row[0]))
+                found.append(
+                    note(
+                        f"{status}_not_borne_out", fitted=promised, cross_fitted=row[0]
+                    )
+                )
     return found
 
 

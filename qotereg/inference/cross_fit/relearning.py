@@ -16,7 +16,7 @@ from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted, warn
 from qotereg.inference.cross_fit.certification import certified_model
-from qotereg.inference.cross_fit.group_cautions import is_made_from_fit
+from qotereg.inference.cross_fit.group_findings import is_made_from_fit
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.policy.protocol import RuleModel

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.findings import Caution
+from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, outside_span, row_products
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.prefitted.given import GivenModel, Match
@@ -165,7 +165,7 @@ class Prefitted(Estimator):
         values = self._values(sample, fitted)
         return np.unique(sample.y) if values is None else values
 
-    def cautions(self, sample: Sample, names: Names) -> list[Caution]:
+    def findings(self, sample: Sample) -> list[Finding]:
         """The bounds rest on each model's whole distribution, which is seldom checked."""
         fitted, found = self.fit(cast(Sample, self.matched), _LEVELS), []
         sizes = effective_rows(sample, sample.treated.astype(int))
@@ -174,12 +174,7 @@ class Prefitted(Estimator):
         ):
             gap = _rank_gap(own, sample.take(sample.treated == arm, with_data=False))
             if gap > max(_CRITICAL / np.sqrt(sizes[arm]), _NOTABLE):
-                text = (
-                    f"The {model.name} for {names.arms[arm]} misses the outcome's distribution by "
-                    f"{gap:.2f} in probability. The bounds rest on that distribution, and not on "
-                    "the mean alone, so they may be far off. Use marginals='auto'."
-                )
-                found.append(Caution("model_shape", text))
+                found.append(warning("model_shape", model=model.name, arm=arm, gap=gap))
         return found
 
 

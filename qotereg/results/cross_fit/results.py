@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from qotereg.analysis.fit_findings import all_findings
 from qotereg.common.arguments import check_share, choose_name, plain_label
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import muted
@@ -27,7 +28,7 @@ from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import cross_fit as report
 from qotereg.reports import wording
 from qotereg.reports.rule import branches
-from qotereg.results.cross_fit.shares import ShareViews, warn_of
+from qotereg.results.cross_fit.shares import ShareViews
 from qotereg.results.rule import Rule
 
 
@@ -70,10 +71,10 @@ class CrossFitResults(ShareViews, Summarized):
         )
         names, audit = list(harmed[0].by_assumption), Audit.of(crossed, "deterministic")
         everyone, tau = groupings[0].groups[EVERYONE], crossed.fit.problem.tau
-        cautions = [
-            *crossed.cautions,
-            *groupings[-1].cautions(self.assume),
-            *audit.cautions(self.assume),
+        findings = [
+            *crossed.findings,
+            *groupings[-1].findings(self.assume),
+            *audit.findings(self.assume),
         ]
         against = contradictions(
             crossed, harmed[0].by_assumption[self.assume], Grouping.by_status(crossed)
@@ -84,10 +85,7 @@ class CrossFitResults(ShareViews, Summarized):
             helped,
             {name: gain_quantile(everyone, tau, name, alpha) for name in names},
             {name: audit.table(name, alpha) for name in names},
-            [
-                *report.contradiction_notes(against),
-                *(caution.text for caution in cautions),
-            ],
+            [*all_findings(crossed.fit), *against, *findings],
             alpha,
         )
 
@@ -107,7 +105,7 @@ class CrossFitResults(ShareViews, Summarized):
         crossed = self._crossed
         alpha = check_share("alpha", alpha)
         groupings = self._groupings(by)
-        warn_of(groupings[-1].cautions(self.assume))
+        self._warn_of(groupings[-1].findings(self.assume))
         harmed = grouped_shares(crossed, groupings, HARM, alpha)
         t = gain_axis(crossed.splits[0])
         curves, bars = {}, {}
@@ -238,7 +236,7 @@ class CrossFitResults(ShareViews, Summarized):
                 leaves.agreement, leaves.grouping.groups.values(), strict=True
             )
         }
-        warn_of(Grouping("leaf", named).cautions(name))
+        self._warn_of(Grouping("leaf", named).findings(name))
         found = shares(leaves.grouping, [HARM], name, alpha, crossed.seed)[:, 0]
         audits = report.leaf_audits(leaves, found, alpha)
         how = (

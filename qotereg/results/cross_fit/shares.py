@@ -6,19 +6,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from qotereg.analysis.fit_findings import all_findings
 from qotereg.common.arguments import check_share
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import warn
-from qotereg.common.findings import Caution
+from qotereg.common.findings import (
+    Finding,
+)
 from qotereg.data.frames import PerRow
 from qotereg.inference.cross_fit.audit import AUDITED, Audit
-from qotereg.inference.cross_fit.cautions import model_cautions
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.findings import model_findings
 from qotereg.inference.cross_fit.gain_quantile import QUANTILE_COLUMNS, gain_quantile
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
 from qotereg.inference.cross_fit.shares import COLUMNS, distribution, gain_axis, shares
 from qotereg.reports import cross_fit as report
+from qotereg.reports.findings import findings_frame, warn_of
 from qotereg.results.rule import Rule, unwrapped
 
 _MOST_POINTS = 200
@@ -29,7 +32,18 @@ class ShareViews:
 
     def __init__(self, crossed: CrossFitting) -> None:
         self._crossed = crossed
-        warn_of(crossed.cautions)
+        self._warn_of(crossed.findings)
+
+    def _warn_of(self, findings: Iterable[Finding]) -> None:
+        warn_of(findings, self._crossed.fit.provenance)
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The findings of the fit, and those on its cross-fitting. See `QoTEResults.findings`."""
+        fit = self._crossed.fit
+        return findings_frame(
+            self._crossed.findings + all_findings(fit), fit.provenance
+        )
 
     @property
     def assume(self) -> str:
@@ -41,13 +55,13 @@ class ShareViews:
     ) -> tuple[Grouping, str, float]:
         alpha, name = check_share("alpha", alpha), self._assumption(assume)
         grouping = Grouping.of(self._crossed, by)
-        warn_of(grouping.cautions(name))
+        self._warn_of(grouping.findings(name))
         return grouping, name, alpha
 
     def _assumption(self, assume: str | None) -> str:
         name = self._crossed.assumption(assume)
         if self.assume == "none":  # Otherwise this was said at the start.
-            warn_of(model_cautions(self._crossed.fit, name))
+            self._warn_of(model_findings(self._crossed.fit, name))
         return name
 
     def _frame(
@@ -229,7 +243,7 @@ class ShareViews:
         """
         alpha, name = check_share("alpha", alpha), self._assumption(assume)
         audit = Audit.of(self._crossed, unwrapped(rule))
-        warn_of(audit.cautions(name))
+        self._warn_of(audit.findings(name))
         index = pd.Index(
             AUDITED,
             name="rule held fixed" if audit.is_fixed else "rule learned out of fold",
@@ -237,11 +251,6 @@ class ShareViews:
         frame = self._frame(audit.table(name, alpha), index, name)
         frame.attrs["held_fixed"] = audit.is_fixed
         return frame
-
-
-def warn_of(cautions: Iterable[Caution]) -> None:
-    for caution in cautions:
-        warn(caution.text)
 
 
 def _labels(grouping: Grouping) -> pd.Index:

@@ -6,12 +6,14 @@ from numpy.typing import ArrayLike
 
 from qotereg.analysis.effects import Estimates
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.fit_findings import all_findings
 from qotereg.common.arguments import choose_name, is_number
 from qotereg.common.arrays import Floats
 from qotereg.common.blocks import map_rows
 from qotereg.data.columns import clean_numbers
 from qotereg.data.frames import Table, per_row
 from qotereg.data.people import People
+from qotereg.reports.findings import findings_frame, warn_of
 from qotereg.reports.selection import survivors
 
 
@@ -53,6 +55,26 @@ class EstimateViews:
     def assume(self) -> str:
         """The name of the dependence assumption."""
         return self._fit.problem.dependence.name
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """What the checks of the data and of the fit have found.
+
+        A row for each finding, by name, with the gravest first. ``severity`` is "warning",
+        "note", or "info" for a measurement that gives no concern. ``text`` says it in words,
+        and ``values`` is a dict of its figures. Programs should read the name and the values:
+        the words may change.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> df = qotereg.datasets.simulate(500)
+        >>> df.loc[::50, "age"] = None
+        >>> found = qotereg.qote_policy("y ~ age", "rhc", df).findings.loc["missing"]
+        >>> found["severity"], found["values"]["rows"]
+        ('note', 10)
+        """
+        return findings_frame(all_findings(self._fit), self._fit.provenance)
 
     @property
     def levels(self) -> Floats:
@@ -124,7 +146,13 @@ class EstimateViews:
         >>> res.predict({"age": [30, 85], "aps1": [90, 20]})["status"].tolist()
         ['treat', 'withhold']
         """
-        return prediction_table(self._fit, *self._fit.answers(newdata))
+        people, estimates = self._fit.answers(newdata)
+        if newdata is not None:
+            self._warn_about(estimates)
+        return prediction_table(self._fit, people, estimates)
+
+    def _warn_about(self, estimates: Estimates) -> None:
+        warn_of(self._fit.findings_on(estimates), self._fit.provenance)
 
     def quantiles(
         self, newdata: Table | None = None, side: str | None = None
@@ -162,9 +190,7 @@ class EstimateViews:
             grids = fit.marginals.quantiles(people.X[rows])
             pairs = (grids.best, grids.worst) if upper else (grids.worst, grids.best)
             found = np.stack([pairs[0][0].values, pairs[1][1].values], axis=1)
-            if (
-                not fit.marginals.shortcomings
-            ):  # Those were saved with limits that cross.
+            if not fit.marginals.is_loose:  # Those were saved with limits that cross.
                 found[grids.refuted] = np.nan
             return found
 

@@ -74,9 +74,7 @@ class QoTE:
         ``missing``, ``cluster``, ``controls`` and ``propensity``. They override those given
         to `from_formula`.
         """
-        from qotereg.results.qote.results import (
-            QoTEResults,
-        )  # It holds its model in turn.
+        from qotereg.results.qote.results import announced
 
         refuse_keywords(changes, FIT_OPTIONS)
         given = {"tau": tau, "assume": assume}.items()
@@ -84,7 +82,7 @@ class QoTE:
             **changes,
             **{k: v for k, v in given if v is not None},
         }
-        return QoTEResults(self._fitted(options))
+        return announced(self._fitted(options), self._fit)
 
     def _fitted(self, options: dict[str, Any]) -> Fit:
         if self._fit is not None:

@@ -23,6 +23,7 @@ from qotereg.inference.cross_fit.certification import certify_rule
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.curves import plot_curves
 from qotereg.reports import wording
+from qotereg.reports.findings import warn_of
 from qotereg.reports.selection import survivors
 from qotereg.results.qote.estimates import EstimateViews
 from qotereg.results.rule import Rule, unwrapped
@@ -30,6 +31,12 @@ from qotereg.results.rule import Rule, unwrapped
 
 class PolicyViews(EstimateViews):
     """The part of `QoTEResults` that makes and scores policies."""
+
+    def _candidates(self, newdata: Table | None, weighted: bool = True) -> Candidates:
+        candidates = Candidates.of(self._fit, newdata, weighted)
+        if newdata is not None:
+            self._warn_about(candidates.estimates)
+        return candidates
 
     def learn_rule(
         self,
@@ -153,11 +160,10 @@ class PolicyViews(EstimateViews):
             check_share("alpha", alpha),
             check_count("seed", seed, 0),
         )
-        return Rule(
-            certify_rule(
-                self._fit, claim, None if rule is None else rule._learned, frequency
-            )
-        )
+        base = None if rule is None else rule._learned
+        certified = certify_rule(self._fit, claim, base, frequency)
+        warn_of(certified.own_findings, self._fit.provenance)
+        return Rule(certified)
 
     def allocate(
         self,
@@ -212,7 +218,7 @@ class PolicyViews(EstimateViews):
             )
         draws_lots = choose("margin", margin, {"lottery": True, "withhold": False})
         lottery = check_count("seed", seed, 0) if draws_lots else None
-        candidates = Candidates.of(self._fit, newdata)
+        candidates = self._candidates(newdata)
         made_by: dict[str, Any] = {
             "budget": as_written(budget),
             "stochastic": bool(stochastic),
@@ -253,7 +259,7 @@ class PolicyViews(EstimateViews):
         >>> sorted(set(res.assign(seed=1)))
         [0, 1]
         """
-        candidates = Candidates.of(self._fit, newdata, weighted=False)
+        candidates = self._candidates(newdata, weighted=False)
         probabilities = candidates.probabilities(unwrapped(rule))
         covariates = candidates.people.columns(self._fit.study.design.frame)
         lots = lottery_numbers(covariates, check_count("seed", seed, 0), by_label=True)
@@ -303,15 +309,16 @@ class PolicyViews(EstimateViews):
         True
         """
         if cross_fit is False:
-            candidates = Candidates.of(self._fit, newdata)
+            candidates = self._candidates(newdata)
             scores = pd.Series(candidates.evaluate(unwrapped(rule)))
             return scores.rename_axis(survivors(candidates.population))
         if newdata is not None:
             raise ValueError("Cross-fitting splits the sample, so leave newdata= out.")
         count = check_count("cross_fit", 2 if cross_fit is True else cross_fit, 2, 20)
         seed = check_count("seed", seed, 0)
-        scores = pd.Series(folds.cross_fit(self._fit, unwrapped(rule), count, seed))
-        return scores.rename_axis(survivors(self._fit.population))
+        performance, findings = folds.cross_fit(self._fit, unwrapped(rule), count, seed)
+        warn_of(findings, self._fit.provenance)
+        return pd.Series(performance).rename_axis(survivors(self._fit.population))
 
     def plot_budget(self, newdata: Table | None = None, ax: Ax = None) -> Drawn:
         """Draw the least maximum regret that each budget allows.
@@ -331,7 +338,7 @@ class PolicyViews(EstimateViews):
         >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
         >>> figure = res.plot_budget()
         """
-        candidates, budgets = Candidates.of(self._fit, newdata), np.linspace(0, 1, 51)
+        candidates, budgets = self._candidates(newdata), np.linspace(0, 1, 51)
 
         def regret(budget: float, stochastic: bool) -> float:
             allocated = candidates.allocate(budget, stochastic, seed=0)

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.fit_findings import first_findings
 from qotereg.analysis.options import Updates
 from qotereg.analysis.overview import Overview
 from qotereg.common.arguments import choose_name
@@ -17,6 +19,7 @@ from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.render.summary import Summary
 from qotereg.reports import fit as report
 from qotereg.reports import wording
+from qotereg.reports.findings import warn_of
 from qotereg.results.bootstrap import BootstrapResults
 from qotereg.results.confounding import ConfoundingSensitivity
 from qotereg.results.cross_fit.results import CrossFitResults
@@ -132,7 +135,7 @@ class QoTEResults(CoefficientViews, PlotViews, PolicyViews):
         >>> res.update(tau=0.25, assume="PD(iii)").assume
         'SI'
         """
-        return QoTEResults(self._fit.update(**changes))
+        return announced(self._fit.update(**changes), self._fit)
 
     def diagnostics(self) -> Diagnostics:
         """Check overlap, balance, calibration, repairs, the grid and caps. See `Diagnostics`.
@@ -306,7 +309,7 @@ class QoTEResults(CoefficientViews, PlotViews, PolicyViews):
         found = bootstrap(
             self._fit, reps, seed, None, people, n_jobs, {}, frequency, False
         )
-        self._fit.warn_about(found.estimate.people)
+        self._warn_about(found.estimate.people)
         predicted = prediction_table(found.fit, people, found.estimate.people)
         return PredictionResults(predicted, BootstrapResults(found))
 
@@ -332,3 +335,14 @@ class QoTEResults(CoefficientViews, PlotViews, PolicyViews):
         300
         """
         saving.save(self._fit.keeping(np.atleast_1d(columns).tolist()), path)
+
+
+def announced(fit: Fit, before: Fit | None = None) -> QoTEResults:
+    """Warn of a new fit's findings, and return its results.
+
+    If it keeps the marginals of the fit ``before``, only its bounds are news.
+    """
+    is_refitted = before is None or fit.marginals is not before.marginals
+    news = first_findings(fit) if is_refitted else fit.findings_on(fit.estimates)
+    warn_of(news, fit.provenance)
+    return QoTEResults(fit)

@@ -1,4 +1,4 @@
-"""Doubts about a group: its size, and what it may tell that the formula does not."""
+"""Findings on a group: its size, and what it may tell that the formula does not."""
 
 from collections.abc import Hashable, Mapping
 
@@ -7,8 +7,12 @@ import pandas as pd
 
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
-from qotereg.common.arguments import listing
-from qotereg.common.findings import Caution
+from qotereg.common.arguments import plain_label
+from qotereg.common.findings import (
+    Finding,
+    warning,
+)
+from qotereg.data.frames import Label
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
 from qotereg.inference.cross_fit.scores import Score
 
@@ -56,60 +60,53 @@ def is_made_from_fit(fit: Fit, values: np.ndarray) -> bool:
     )
 
 
-def group_cautions(
+def group_findings(
     groups: Mapping[object, Group],
     needs_model: bool,
     is_given: bool,
     variable: Hashable = None,
-) -> list[Caution]:
-    """``is_given`` if the groups come from the user, and so may tell more than the formula."""
-    groups = {label: group for label, group in groups.items() if group.member.any()}
-    of = f" of {variable}" if is_given and variable is not None else ""
-    found = _too_small(groups, of)
+) -> list[Finding]:
+    """Return the groups that are too small, or in which the scores' models fail.
+
+    ``is_given`` if the groups come from the user, and so may tell more than the formula.
+    """
+    named = {plain_label(label): g for label, g in groups.items() if g.member.any()}
+    name = str(variable) if is_given and variable is not None else None
+    findings = _too_small(named, name)
     if not is_given:
-        return found
-    groups = {label: g for label, g in groups.items() if not g.is_arm}
-    if named := [
-        label for label, group in groups.items() if _predicts_treatment(group)
-    ]:
-        text = (
-            f"In {listing(named)}{of}, the share treated is far from what the propensity "
-            "score says, so the figures there may be biased. A group must be fixed before "
-            "treatment. If it is, add its variable to the formula or to controls=."
-        )
-        found.append(Caution("group_predicts_treatment", text))
-    if needs_model and (
-        named := [n for n, group in groups.items() if _predicts_outcome(group)]
-    ):
-        text = (
-            f"In {listing(named)}{of}, outcomes are far from what the marginals predict, so "
-            "only the figures with assume='none' hold there. Add the group's variable to the "
-            "formula, or use marginals='auto'."
-        )
-        found.append(Caution("group_predicts_outcome", text))
-    return found
+        return findings
+    tests = {"group_predicts_treatment": _predicts_treatment}
+    if needs_model:
+        tests["group_predicts_outcome"] = _predicts_outcome
+    for finding, fails in tests.items():
+        if failed := [label for label, g in named.items() if not g.is_arm and fails(g)]:
+            findings.append(warning(finding, groups=failed, variable=name))
+    return findings
 
 
-def _too_small(groups: Mapping[object, Group], of: str) -> list[Caution]:
-    found = []
-    rows = {n: round(min(group.arm_sizes)) for n, group in groups.items()}
+def _too_small(groups: Mapping[Label, Group], variable: str | None) -> list[Finding]:
+    """Return the groups whose smaller arm has too few effective rows, or too few clusters."""
+    rows = {label: round(min(group.arm_sizes)) for label, group in groups.items()}
     clusters = {
-        n: min(group.arm_units)
-        for n, group in groups.items()
+        label: min(group.arm_units)
+        for label, group in groups.items()
         if group.scorer.sample.clusters is not None
         and len(group.rows) < len(group.scorer.fold)
     }
-    for sizes, least, unit in (
-        (rows, FEWEST_ROWS, "effective rows"),
-        (clusters, FEWEST_CLUSTERS, "clusters"),
-    ):
-        if small := {label: size for label, size in sizes.items() if size < least}:
-            text = (
-                f"Too small for reliable intervals: {listing(small)}{of}. The smaller arm needs "
-                f"{least} {unit}, and has {listing(small.values())}."
+    findings = []
+    for sizes, fewest in ((rows, FEWEST_ROWS), (clusters, FEWEST_CLUSTERS)):
+        if small := {label: size for label, size in sizes.items() if size < fewest}:
+            findings.append(
+                warning(
+                    "small_group",
+                    groups=[*small],
+                    sizes=[*small.values()],
+                    variable=variable,
+                    fewest=fewest,
+                    in_clusters=sizes is clusters,
+                )
             )
-            found.append(Caution("small_group", text))
-    return found
+    return findings
 
 
 def _is_far_from_zero(group: Group, values: np.ndarray, spread: float) -> bool:

@@ -1,0 +1,115 @@
+"""All that is found about a fit, in the order in which its summary tells it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qotereg.analysis.diagnostics import quick_checks
+from qotereg.analysis.fit import Fit
+from qotereg.common.arrays import weighted_mean
+from qotereg.common.findings import INFO, Finding, note
+from qotereg.data.far_values import far_value_findings
+from qotereg.data.study import Study
+from qotereg.marginals.protocol import effective_rows
+
+# An arm is small below the usual rules of thumb: ten observations a column, and thirty in all.
+_ROWS_PER_COLUMN = 10
+_FEW_ROWS = 30
+
+
+def first_findings(fit: Fit) -> list[Finding]:
+    """Return the findings that are known as soon as the fit is made. They hold every warning."""
+    codes = far_value_findings(fit.study, codes_only=True)
+    return [*codes, *fit.recorded, *fit.findings_on(fit.estimates)]
+
+
+def all_findings(fit: Fit) -> list[Finding]:
+    """Return those, and the findings of every check that needs no refit."""
+    indifference, checks = _indifference(fit), quick_checks(fit)
+    if any("at" in finding.values for finding in indifference):
+        # One cause gets one note, and that one already names the cap or the floor.
+        checks = [
+            replace(check, severity=INFO)
+            if check.name in ("at_cap", "at_floor")
+            else check
+            for check in checks
+        ]
+    return [
+        *([note("simulated")] if fit.study.is_simulated else []),
+        *fit.findings_on(fit.estimates),
+        *fit.recorded,
+        *far_value_findings(fit.study),
+        *indifference,
+        *_dropped(fit),
+        *_limitations(fit),
+        *checks,
+    ]
+
+
+def mass_point(study: Study) -> float | None:
+    """Return the commonest outcome, if enough rows share it to explain gains of zero."""
+    values, counts = np.unique(study.y, return_counts=True)
+    is_common = counts.max() > max(1, 0.05 * len(study.y))
+    return float(values[counts.argmax()]) if is_common else None
+
+
+def _indifference(fit: Fit) -> list[Finding]:
+    """Return the shares of people whose two bounds are zero, by cause."""
+    study, weights, observed = fit.study, fit.population.weights, fit.marginals.observed
+    is_empty, findings = fit.estimates.empty == 1, []
+    if share := weighted_mean(is_empty, weights):
+        findings.append(note("empty_group", share=share))
+    is_tied = (fit.estimates.status() == "indifferent") & ~is_empty
+    if share := weighted_mean(is_tied, weights):
+        tied = note("indifferent", share=share)
+        if (value := mass_point(study)) is not None:
+            tied = tied.with_values(
+                at=value,
+                share_at=weighted_mean(study.y == value, study.weights),
+                end={observed[0]: "floor", observed[-1]: "cap"}.get(value),
+            )
+        findings.append(tied)
+    return findings
+
+
+def _dropped(fit: Fit) -> list[Finding]:
+    """Return what was left out of the user's table, or read otherwise than it was stored."""
+    study, left_out, findings = fit.study, fit.left_out, []
+    if study.missing:
+        complete = (left_out.whole if left_out else study).used
+        rows = np.sum(~complete) - study.zero_weight
+        findings.append(note("missing", rows=rows, by_column=study.missing))
+    if study.zero_weight:
+        findings.append(note("zero_weight", rows=study.zero_weight))
+    if left_out and left_out.trimmed:
+        findings.append(note("trimmed", rows=left_out.trimmed))
+    if names := study.design.dropped_names:
+        findings.append(note("collinear", columns=names))
+    for name, levels in study.unused_levels.items():
+        findings.append(note("unused_levels", column=name, levels=levels))
+    if names := study.text_read_as_numbers():
+        findings.append(note("text_as_numbers", variables=names))
+    if fit.rows is not None:
+        findings.append(note("chosen_rows", rows=len(fit.rows)))
+    return findings
+
+
+def _limitations(fit: Fit) -> list[Finding]:
+    """Return what the marginals, the method or the sample's size leave short."""
+    estimates, marginals, findings = fit.estimates, fit.marginals, []
+    if infinite := np.sum(np.isinf(estimates.lower) | np.isinf(estimates.upper)):
+        findings.append(note("infinite_bounds", rows=infinite))
+    findings += marginals.findings() + fit.effects.dependence.findings()
+    if np.any(estimates.group_share < 1):
+        findings.append(note("group_weighted"))
+    if marginals.is_loose:
+        findings.append(note("saved_loose"))
+    if fit.ignores_clusters:
+        findings.append(note("saved_unclustered"))
+    if not marginals.has_tails:
+        findings.append(note("no_tails", is_outdated=fit.is_outdated))
+    width = len(fit.study.design.names)
+    smaller_arm = min(effective_rows(fit.sample, fit.study.treated.astype(int)))
+    if smaller_arm < max(_ROWS_PER_COLUMN * width, _FEW_ROWS):
+        findings.append(note("small_arm", size=smaller_arm, width=width))
+    return findings

@@ -1,0 +1,60 @@
+"""Findings on whether the scores' normal limits hold."""
+
+import numpy as np
+
+from qotereg.analysis.fit import Fit
+from qotereg.common.findings import Finding, warning
+from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS
+from qotereg.inference.cross_fit.scores import Scorer
+from qotereg.marginals.estimator import UserEstimator
+from qotereg.marginals.folds import units_in_arms
+from qotereg.marginals.protocol import is_table_of_counts
+from qotereg.weighting.propensity import ODDS_FACTOR
+
+_NOTABLE_SHARE = 0.01
+_MOST_ISOLATED = 0.25
+
+
+def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:
+    """Return the ways in which the sample is too thin, or not independent enough, to score."""
+    findings, sample = [], scorer.sample
+    is_scored = scorer.fold >= 0
+    total = is_scored.sum()
+    if (thin := np.sum(is_scored & (scorer.overlap < 1))) > _NOTABLE_SHARE * total:
+        findings.append(
+            warning("scored_overlap", rows=thin, total=total, factor=ODDS_FACTOR)
+        )
+    if (lost := np.sum(is_scored & ~scorer.reached)) > _NOTABLE_SHARE * total:
+        findings.append(warning("unreached", rows=lost, total=total))
+    if sample.clusters is not None:
+        counts = units_in_arms(sample)
+        if min(counts) < FEWEST_CLUSTERS:
+            findings.append(
+                warning(
+                    "few_clusters",
+                    arm=np.argmin(counts),
+                    clusters=min(counts),
+                    fewest=FEWEST_CLUSTERS,
+                )
+            )
+        if fit.study.assignment.clusters is None:
+            distinct = sample.clusters.max() + 1
+            findings.append(warning("copies", rows=len(sample.y), distinct=distinct))
+    if is_table_of_counts(sample):
+        findings.append(warning("table_of_counts", rows=len(sample.y)))
+    if isinstance(fit.problem.estimator, UserEstimator):
+        findings.append(warning("own_estimator"))
+    return findings
+
+
+def _is_poor(check: Finding) -> bool:
+    if check.name == "isolated":
+        return check["value"] > _MOST_ISOLATED
+    return check.name == "misfit" and check.is_flagged
+
+
+def model_findings(fit: Fit, assume: str) -> list[Finding]:
+    """Return a warning if the limits need a good outcome model, and the fit's is poor."""
+    if assume == "none" or not any(map(_is_poor, fit.goodness.checks)):
+        return []
+    return [warning("needs_model", assume=assume)]

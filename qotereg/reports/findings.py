@@ -1,0 +1,88 @@
+"""Findings as sentences, as warnings and as a frame."""
+
+from collections.abc import Iterable
+from copy import deepcopy
+
+import pandas as pd
+
+from qotereg.analysis.provenance import Provenance
+from qotereg.common.errors import warn
+from qotereg.common.findings import WARNING, Finding
+from qotereg.reports.sentences import inference, marginals, sample, selection
+from qotereg.reports.sentences.facts import Facts
+from qotereg.reports.sentences.measurements import HEADLINES, MEANINGS
+
+SENTENCES = (
+    sample.SENTENCES | marginals.SENTENCES | selection.SENTENCES | inference.SENTENCES
+)
+# These say how the table was read, or explain the fit's own tables. A rule or an audit has
+# them among its findings, but its summary does not repeat them.
+_OF_THE_FIT_ALONE = frozenset(
+    {
+        *("zero_weight", "collinear", "unused_levels", "text_as_numbers"),
+        *("indifferent", "empty_group", "group_weighted", "infinite_bounds"),
+    }
+)
+
+
+def describe(finding: Finding, source: Provenance) -> str:
+    """Return what a finding says: the concern and its remedy, or else what was measured."""
+    name, facts = finding.name, Facts(finding, source)
+    if "text" in finding.values:
+        return finding["text"]
+    if "withheld" in finding.values:
+        return (
+            f"The fit had the finding {name!r}. Its details could show someone's values, so "
+            "they were not saved: see the fit's own summary."
+        )
+    if finding.is_flagged and name in SENTENCES:
+        return facts.fill(SENTENCES[name])
+    if name in MEANINGS:
+        return f"{meaning(finding, source)}: {finding['value']:.3g}."
+    return f"A later release recorded the finding {name!r}. Upgrade qotereg to read it."
+
+
+def meaning(finding: Finding, source: Provenance) -> str:
+    """Return what a measurement's value is."""
+    return Facts(finding, source).fill(MEANINGS[finding.name])
+
+
+def headlines(findings: Iterable[Finding], source: Provenance) -> list[tuple[str, str]]:
+    """Return the labelled lines of the findings that head a summary."""
+    return [
+        (
+            HEADLINES[finding.name][0],
+            Facts(finding, source).fill(HEADLINES[finding.name][1]),
+        )
+        for finding in findings
+        if finding.name in HEADLINES and finding.is_measurement
+    ]
+
+
+def notes(findings: Iterable[Finding], source: Provenance) -> list[str]:
+    """Return the sentence of each flagged finding, once."""
+    flagged = (describe(finding, source) for finding in findings if finding.is_flagged)
+    return list(dict.fromkeys(flagged))
+
+
+def inherited_notes(findings: Iterable[Finding], source: Provenance) -> list[str]:
+    """Return the notes of a fit that bear on whatever is made from it."""
+    return notes((f for f in findings if f.name not in _OF_THE_FIT_ALONE), source)
+
+
+def warn_of(findings: Iterable[Finding], source: Provenance) -> None:
+    """Issue a `QoteWarning` for each finding that has that severity."""
+    for finding in findings:
+        if finding.severity == WARNING:
+            warn(describe(finding, source))
+
+
+def findings_frame(findings: Iterable[Finding], source: Provenance) -> pd.DataFrame:
+    """Return a row for each finding, by name, with the gravest first."""
+    rank = {"warning": 0, "note": 1, "info": 2}
+    ordered = sorted(findings, key=lambda finding: rank[finding.severity])
+    return pd.DataFrame(
+        [(f.severity, describe(f, source), deepcopy(f.values)) for f in ordered],
+        pd.Index([finding.name for finding in ordered], name="name", dtype=object),
+        ["severity", "text", "values"],
+    )

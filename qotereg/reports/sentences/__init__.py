@@ -1,0 +1,1 @@
+"""The sentence for each finding, by its name, one file a subject."""

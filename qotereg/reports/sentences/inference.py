@@ -1,0 +1,83 @@
+"""Findings about intervals: cross-fitted ones, certified rules and the bootstrap's."""
+
+from qotereg.common.arguments import listing
+from qotereg.reports.sentences.facts import Facts, Sentence
+
+_REPORT = "Report the cross-fitted figure."
+
+
+def _groups(facts: Facts) -> str:
+    """Name the groups that a finding concerns, and the variable that they are of."""
+    variable = facts["variable"]
+    return listing(facts["groups"]) + ("" if variable is None else f" of {variable}")
+
+
+def _small_group(facts: Facts) -> str:
+    unit = "clusters" if facts["in_clusters"] else "effective rows"
+    return (
+        f"Too small for reliable intervals: {_groups(facts)}. The smaller arm needs "
+        f"{facts['fewest']} {unit}, and has {listing(facts['sizes'])}."
+    )
+
+
+def _few_resampled(facts: Facts) -> str:
+    unit = "clusters" if facts["in_clusters"] else "rows"
+    return (
+        f"The arm {facts['arm_name']} has only {facts['units']:.0f} {unit}. With fewer than "
+        f"{facts['fewest']}, bootstrap intervals tend to be too narrow."
+    )
+
+
+SENTENCES: dict[str, Sentence] = {
+    "scored_overlap": "Overlap is poor: {rows:,} of {total:,} rows have odds of treatment "
+    "{factor} times off the sample's. Their bounds are widened toward 0 and 100%, and their "
+    "mean gain rests on the outcome model. trim=0.05 leaves such rows out.",
+    "unreached": "{rows:,} of {total:,} rows have a level that an arm lacks once they are "
+    "held out, so they get bounds of 0 and 100%. Merge rare levels, or move them to controls=.",
+    "few_clusters": "The arm {arm_name} has only {clusters} clusters. With fewer than "
+    "{fewest}, the intervals may be too narrow.",
+    "copies": "The {rows:,} rows are copies of {distinct:,} distinct ones, so each set of "
+    "copies counts as one draw. If they are separate people, pass frequency=True.",
+    "table_of_counts": "Each of the {rows:,} rows counts as one draw, but they look like a "
+    "table of counts. If the weights count people, pass frequency=True.",
+    "own_estimator": "These intervals take treatment to be as good as random given the "
+    "covariates, whatever your estimator of the marginals assumes.",
+    "needs_model": "Limits under {assume} need an outcome model that is about right, and this "
+    "one fits badly. Rely only on those under assume='none', or fit with marginals='auto'.",
+    "small_group": _small_group,
+    "group_predicts_treatment": lambda facts: (
+        f"In {_groups(facts)}, the share treated is far from what the propensity score says, "
+        "so the figures there may be biased. A group must be fixed before treatment. If it "
+        "is, add its variable to the formula or to controls=."
+    ),
+    "group_predicts_outcome": lambda facts: (
+        f"In {_groups(facts)}, outcomes are far from what the marginals predict, so only the "
+        "figures with assume='none' hold there. Add the group's variable to the formula, or "
+        "use marginals='auto'."
+    ),
+    "harm_not_shown": "The fitted marginals say that at least {fitted:.0%} are harmed, but "
+    "cross-fitting cannot show that anyone is. Noise in the marginals looks like harm. "
+    + _REPORT,
+    "harm_overstated": "The fitted marginals say that at least {fitted:.0%} are harmed, but "
+    "cross-fitting finds only {cross_fitted:.0%}. Noise in the marginals looks like harm. "
+    + _REPORT,
+    "safety_overstated": "The fitted marginals say that at most {fitted:.0%} are harmed, but "
+    "cross-fitting allows {cross_fitted:.0%}. " + _REPORT,
+    "treat_not_borne_out": "The status 'treat' claims that at least {fitted:.0%} are not "
+    "harmed, but out of sample that is shown of only {cross_fitted:.0%}. certify_rule() gives "
+    "a rule that is tested.",
+    "withhold_not_borne_out": "The status 'withhold' claims that at least {fitted:.0%} do not "
+    "gain, but out of sample that is shown of only {cross_fitted:.0%}.",
+    "certified_loss": "The rule keeps its cap on harm, but the tested rows that it treats "
+    "lose on average, so treating no one may be better. cross_fit().evaluate(rule) gives an "
+    "interval for their gain.",
+    # The bootstrap
+    "few_resampled": _few_resampled,
+    "failed_replicates": "{failed} of {reps} replicates failed, most often with: {error} The "
+    "intervals use the rest, and may be too narrow.",
+    "person_refuted": "In {replicates} replicates, a chosen person has no bounds, as "
+    "{selection.refutation}. That person's interval uses the other replicates, and may be too "
+    "narrow.",
+    "rows_refuted": "In {replicates} replicates, some rows have no bounds, as "
+    "{selection.refutation}. Their averages leave those rows out.",
+}

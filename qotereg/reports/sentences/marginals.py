@@ -1,0 +1,115 @@
+"""Findings about the fitted marginals, and about the bounds that they give."""
+
+from qotereg.render.numbers import percent
+from qotereg.reports.sentences.facts import Facts, Sentence
+
+_UNSEEN = "Differences beyond it cannot be seen, so many gains are exactly zero."
+_EARLIER = "These results were saved by an earlier release."
+
+
+def _action(facts: Facts) -> str:
+    treats = facts.source.problem.treat_ties
+    return "treated, as ties='treat' asks" if treats else "not treated"
+
+
+def _indifferent(facts: Facts) -> str:
+    cause = ""
+    if "at" in facts.finding.values:
+        place = f"the {facts['end']} of " if facts["end"] else ""
+        cause = (
+            f" The cause is ties: {percent(facts['share_at'])} of the outcomes sit at "
+            f"{place}{facts['at']:g}."
+        )
+    return (
+        f"For {percent(facts['share'])} of people both bounds are zero, so the criterion is "
+        f"indifferent. They are {_action(facts)}, but that is no recommendation.{cause} "
+        "Another tau or welfare= may tell the arms apart."
+    )
+
+
+def _no_tails(facts: Facts) -> str:
+    remedy = (
+        "These results were saved by an earlier release; update() corrects them."
+        if facts["is_outdated"]
+        else "Your estimator gives quantiles only; a larger grid= reaches further."
+    )
+    return (
+        f"Means, such as the ATE, leave out the outer {0.5 / facts['grid']:.2%} of each tail, "
+        f"and probabilities are rounded to {1 / facts['grid']:g}. {remedy}"
+    )
+
+
+def _small_arm(facts: Facts) -> str:
+    text = (
+        f"The smaller arm has about {facts['size']:.0f} effective observations for "
+        f"{facts['width']} columns. Bounds from so few are noisy and tend to be too narrow."
+    )
+    if facts["width"] > 1 and facts.source.problem.estimator.is_linear:
+        text += " marginals='auto' shrinks that noise."
+    return text
+
+
+def _bernstein(facts: Facts) -> str:
+    degrees = " and ".join(map(str, dict.fromkeys(facts["degrees"])))
+    return (
+        f"Bernstein copulas of degree {degrees} are only some of those that the assumption "
+        "allows, so these bounds are too narrow. method='auto' is sharp."
+    )
+
+
+SENTENCES: dict[str, Sentence] = {
+    "coarse_outcome": "The outcome {outcome!r} takes only {distinct:,} values, and linear "
+    "quantile regression fits values between them. Use marginals='auto' or 'distreg'.",
+    "whole_weights": "The weights are whole numbers, so they count as {people:,.0f} people, "
+    "and little is smoothed. If they are survey weights, divide them by their mean.",
+    "small_cells": "{small:,} of {cells:,} cells have fewer than {fewest} rows in an arm, so "
+    "their bounds are noisy and tend to be too narrow. Use coarser categories, or "
+    "marginals='kernel'.",
+    "model_shape": "The {model} for {arm_name} misses the outcome's distribution by "
+    "{gap:.2f} in probability. The bounds rest on that distribution, and not on the mean "
+    "alone, so they may be far off. Use marginals='auto'.",
+    "misfit": "The linear model fits badly: out of sample, splines and products predict "
+    "{value:.0%} of the variance of its errors' ranks. Its bounds and decisions may be far "
+    "off. Use marginals='auto'.",
+    "mean_misfit": "The fitted means miss: their errors differ by {value:.2f} standard "
+    "deviations between two halves of an arm. The ATE, the CVaR and other means may be wrong "
+    "for some people. If a few extreme outcomes fall in one group, marginals='quantreg' keeps "
+    "them there.",
+    "calibration": "In part of an arm, the fitted quantiles miss their levels by up to "
+    "{points:.0f} points. Add terms to the formula, or try other marginals=.",
+    "edge": "For about {value:.1%} of rows, at the edge of the sample, over a quarter of an "
+    "arm's quantiles were clipped. Their bounds are too narrow, and pulled toward zero.",
+    "repair_size": "Sorting and clipping moved the fitted quantiles by {value:.0%} of the "
+    "outcome's standard deviation on average. Use fewer terms, or other marginals=.",
+    "isolated": "For about {value:.1%} of people, an arm's estimate rests on fewer than "
+    "{fewest} neighbours. Their bounds are noisy and too narrow; diagnostics().neighbours "
+    "says who they are. A larger Kernel(bandwidth=) helps.",
+    "grid_share": "Doubling the grid moves the bounds by {value:.0%} of their width. Raise "
+    "grid= to {doubled} or more.",
+    "grid_decisions": "Doubling the grid changes the decision for {value:.0%} of the rows "
+    "tried. Raise grid= to {doubled} or more.",
+    "at_cap": "{value:.0%} of the outcomes sit at their highest value, {at:g}. "
+    + _UNSEEN,
+    "at_floor": "{value:.0%} of the outcomes sit at their lowest value, {at:g}. "
+    + _UNSEEN,
+    "small_arm": _small_arm,
+    "indifferent": _indifferent,
+    "empty_group": lambda facts: (
+        f"For {percent(facts['share'])} of people, the group that the criterion looks at is "
+        "empty. Their bounds are set to zero, so they count as indifferent and are "
+        f"{_action(facts)}."
+    ),
+    "group_weighted": "Welfare, regret, learned rules and budgets weight each person by the "
+    "probability of being in the group that the criterion looks at.",
+    "contradicted": lambda facts: facts.source.problem.dependence.assumption.complaint(
+        facts["rows"], facts["total"]
+    ),
+    "bernstein": _bernstein,
+    "no_tails": _no_tails,
+    "saved_loose": f"{_EARLIER} Their bounds are wider than they need be, and noise alone "
+    "can refute a row. update() corrects them.",
+    "saved_unclustered": lambda facts: (
+        f"{_EARLIER} Their {facts['selection'].allowance_for_clusters()} do not fully allow "
+        "for the clusters. update() corrects them."
+    ),
+}

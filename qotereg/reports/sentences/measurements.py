@@ -1,0 +1,78 @@
+"""What each measured figure is, whether or not it is flagged."""
+
+from qotereg.reports.sentences.facts import Sentence
+from qotereg.selection.instruments import WEAK
+
+_NEAR = "Outcomes within {within:.0%} of the range from it"
+_NO_PERIOD_EFFECTS = "P-value of there being no period effects"
+# Its row in the diagnostics.
+MEANINGS: dict[str, Sentence] = {
+    "no_overlap": "Rows with odds of treatment {factor} times off the sample's",
+    "imbalance": "Largest gap between the arms' weighted means, as a share of the s.d.",
+    "effective_share": "Effective size after weighting, as a share of the arm",
+    "misfit": "Variance of the fitted ranks that splines predict out of sample",
+    "mean_misfit": "Largest gap in mean error between two halves of an arm, in s.d.",
+    "calibration": "Largest gap between a level and the share below its quantile",
+    "thin_levels": "Rows whose level has fewer than {fewest} effective rows in an arm",
+    "crossed": "Rows whose fitted quantiles crossed, and were sorted",
+    "clipped": "Rows whose fitted quantiles were clipped to the range",
+    "edge": "Rows with over a quarter clipped, away from any cap",
+    "repair_size": "Mean repair, as a share of the outcome's s.d.",
+    "isolated": "Rows with fewer than {fewest} neighbours in an arm",
+    "grid_move": "Mean move of a bound at grid={doubled}",
+    "grid_share": "That move, as a share of the mean width",
+    "grid_decisions": "Decisions that change at grid={doubled}",
+    "at_cap": "Outcomes at their highest value",
+    "near_cap": _NEAR,
+    "at_floor": "Outcomes at their lowest value",
+    "near_floor": _NEAR,
+    "implications": "P-value of the test of what the selection model implies",
+    "first_stage": "Change in the share treated that the instrument makes",
+    "copula_error": "Standard error of a probability under the local copula, without "
+    "covariates",
+    "switchers": "Units that are seen in both arms",
+    "period_effects": _NO_PERIOD_EFFECTS,
+    "periods_ignored": _NO_PERIOD_EFFECTS,
+    "clusters": "Clusters that the selection model allows for",
+    "reach": "Lowest quantile of the gains that the choices identify",
+    "gain_scale": "Relative standard error of the gains' spread",
+}
+# The label and the line of those that head a summary: the evidence on the selection model.
+HEADLINES: dict[str, tuple[str, Sentence]] = {
+    "implications": ("Test", "of what these assumptions imply for the data, {p}"),
+    "first_stage": (
+        "First stage",
+        lambda facts: (
+            f"the instrument moves the share treated by {facts['points']:.1f} points "
+            f"(F = {facts['F']:,.1f}{', which is weak' if facts['F'] < WEAK else ''})"
+        ),
+    ),
+    "copula_error": (
+        "Strength",
+        "without covariates, a probability would have a standard error of about {value:.3f}",
+    ),
+    "switchers": ("Switchers", "{units:,.0f} units, or {value:.1%} of them"),
+    "period_effects": (
+        "Periods",
+        "shifts that span {span:.4g} are removed ({p} for none)",
+    ),
+    "periods_ignored": (
+        "Periods",
+        "shifts would break ties, and are not removed unless p < 0.01 ({p})",
+    ),
+    "clusters": (
+        "Clustering",
+        lambda facts: (
+            f"the selection model's {facts['selection'].allowance_for_clusters()} allow for "
+            f"{facts['value']:,.0f} clusters"
+        ),
+    ),
+    "reach": (
+        "Reach",
+        "the choices identify the gains' quantiles from {value:.3f} to {highest:.3f}",
+    ),
+    "gain_scale": (
+        "Scale",
+        "the gains' spread has a standard error of at least {value:.0%} of itself",
+    ),
+}

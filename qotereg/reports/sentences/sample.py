@@ -1,0 +1,101 @@
+"""Findings about the rows: which were left out, and how those that remain were assigned."""
+
+from qotereg.common.arguments import listing
+from qotereg.reports.sentences.facts import Facts, Sentence
+
+# The most levels or columns that a sentence names: as many as a screen holds, and for the
+# levels that one arm lacks, enough that the user can merge them all from the one message.
+_MOST_NAMED = 12
+_MOST_NAMED_GAPS = 100
+
+
+def _gaps(facts: Facts) -> str:
+    """Name what each arm lacks."""
+    arms = facts["arms"]
+    absent = [
+        f"No row with {arms[arm]} has {name} = {listing(levels, _MOST_NAMED_GAPS)}."
+        for arm, name, levels in facts["levels"]
+    ]
+    stuck = [
+        f"In the arm {arms[arm]}, {listing(names, _MOST_NAMED_GAPS)} is constant or collinear "
+        "with other columns, so the arm says nothing about it."
+        for arm, names in facts["columns"]
+    ]
+    return " ".join(absent + stuck)
+
+
+def _one_arm_only(facts: Facts) -> str:
+    problem = facts.source.problem
+    text = (
+        f"{_gaps(facts)} The {facts['rows']:,} rows that this concerns are left out. Merge "
+        "levels to keep them."
+    )
+    if problem.selection.needs_both_arms(problem.estimator):
+        text += " For a term of the formula, marginals='auto' keeps them too."
+    return text
+
+
+def _missing(facts: Facts) -> str:
+    where = ", ".join(f"{name} {count:,}" for name, count in facts["by_column"].items())
+    return f"Dropped {facts['rows']:,} rows with missing values (by column: {where})."
+
+
+def _far_values(facts: Facts) -> str:
+    return (
+        f"{facts['column']} is {listing(facts['outliers'], 3)} in {facts['rows']:,} rows, far "
+        "from all its other values. Such rows can decide a mean. If that is a code for a "
+        "missing value, set it to NaN."
+    )
+
+
+def _nested_levels(facts: Facts) -> str:
+    return (
+        f"For {facts['rows']:,} rows, the level of {listing(facts['terms'])} occurs in one "
+        "cluster only of their arm, so resampling clusters cannot show how uncertain their "
+        "bounds are. Move that term from the formula to controls=, or merge its levels."
+    )
+
+
+SENTENCES: dict[str, Sentence] = {
+    "simulated": "These data are SIMULATED: they describe no real people.",
+    "missing": _missing,
+    "zero_weight": "Dropped {rows:,} rows with zero weight.",
+    "trimmed": "Left out {rows:,} rows whose propensity score is within {trim:g} of 0 or 1. "
+    "The results describe the others only.",
+    "one_arm_only": _one_arm_only,
+    "one_arm_borrowed": lambda facts: (
+        f"{_gaps(facts)} Results for such rows borrow from other rows."
+    ),
+    "collinear": lambda facts: (
+        f"Dropped as constant or collinear: {listing(facts['columns'], _MOST_NAMED)}."
+    ),
+    "unused_levels": lambda facts: (
+        f"Dropped unused levels of {facts['column']}: "
+        f"{listing(facts['levels'], _MOST_NAMED)}."
+    ),
+    "text_as_numbers": lambda facts: (
+        "Read as numbers, though stored as text: "
+        f"{listing(facts['variables'], _MOST_NAMED)}. C() makes levels."
+    ),
+    "chosen_rows": "Bounds and averages are for the {rows:,} chosen rows only.",
+    "far_values": _far_values,
+    "nested_levels": _nested_levels,
+    "thin_levels": lambda facts: (
+        f"These levels have fewer than {facts['fewest']} effective rows in an arm: "
+        f"{listing(facts['levels'], _MOST_NAMED)}. Their bounds, for {facts['value']:.1%} of "
+        "people, are too narrow, and their statuses may be noise. Merge them, move the term "
+        "to controls=, or use marginals='auto'."
+    ),
+    "no_overlap": "The arms barely overlap: of {rows:,} rows, {never:,} resemble almost no "
+    "row with {arms[1]} and {always:,} almost none with {arms[0]}. Their bounds are "
+    "extrapolated. Keep the rows where both arms occur, as trim=0.05 does; diagnostics() "
+    "shows the overlap.",
+    "known_propensity": "propensity= says that {stated:.1%} are treated, but {seen:.1%} have "
+    "{arms[1]}, which chance does not explain. Give the probability of being treated, or "
+    "leave it out.",
+    "imbalance": "Weighted by the propensity score, the arms still differ by {value:.2f} "
+    "standard deviations in a column, so confounding remains; diagnostics().balance names it. "
+    "Check propensity=, add that square or product to controls=, or set trim=0.05.",
+    "effective_share": "Weighting by the propensity score leaves an arm with {value:.0%} of "
+    "its effective size, so a few rows decide much. Set trim=0.05, or use fewer controls.",
+}
