@@ -22,29 +22,51 @@ from qotereg.results.cross_fit.results import CrossFitResults
 from qotereg.results.diagnostics import Diagnostics
 from qotereg.results.loading import load
 from qotereg.results.prediction import PredictionResults
-from qotereg.results.qote.model import QoTE
-from qotereg.results.qote.results import QoTEResults
+from qotereg.results.qote.results import QoTE, QoTEResults
 from qotereg.results.rule import Rule
 from qotereg.results.sensitivity import Sensitivity
+from qotereg.selection.bounded import (
+    BothDominances,
+    HelpfulTreatment,
+    PositiveSelection,
+    WorstCase,
+)
+from qotereg.selection.compliers import Compliers
+from qotereg.selection.confounded import Confounded
+from qotereg.selection.local_copula import LocalCopula
+from qotereg.selection.panel import Panel
+from qotereg.selection.roy import ExtendedRoy, Roy
+from qotereg.selection.unconfounded import Unconfounded
 
 __all__ = [
     "Auto",
     "BootstrapResults",
+    "BothDominances",
+    "Compliers",
+    "Confounded",
     "ConfoundingSensitivity",
     "CrossFitResults",
     "Diagnostics",
     "DistReg",
+    "ExtendedRoy",
     "Forest",
+    "HelpfulTreatment",
     "Kernel",
+    "LocalCopula",
+    "Panel",
+    "PositiveSelection",
     "PredictionResults",
     "QoTE",
     "QoTEResults",
     "QoteWarning",
+    "Roy",
     "Rule",
     "Sample",
     "Sensitivity",
     "SolverError",
     "Summary",
+    "Unconfounded",
+    "WorstCase",
     "__version__",
     "cdf_bounds",
     "compare",

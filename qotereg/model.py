@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.options import Options
+from qotereg.analysis.options import PROBLEM_OPTIONS, READING_OPTIONS, Options
 from qotereg.analysis.problem import Problem
 from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.gaussian import Correlation
@@ -11,9 +11,10 @@ from qotereg.bounds.welfare.criterion import WelfareFunction
 from qotereg.common.arguments import suggesting_keywords
 from qotereg.common.caller import user_variables
 from qotereg.data.frames import Label, PerRow, Rows, Table
-from qotereg.data.intake import read_study
+from qotereg.data.intake import Reading, read_study
 from qotereg.marginals.estimators import MarginalsOption
 from qotereg.results.qote.results import QoTEResults, announced
+from qotereg.selection.base import Selection
 
 
 @suggesting_keywords
@@ -34,7 +35,7 @@ def qote_policy(
     cost: float | PerRow = 0.0,
     welfare: str | WelfareFunction = "qote",
     threshold: float | None = None,
-    selection: str | None = None,
+    selection: str | Selection | None = None,
     instrument: str | None = None,
     outcome_range: Sequence[float | None] | None = None,
     tolerance: float = 0.0,
@@ -93,10 +94,11 @@ def qote_policy(
         "vote_margin", or a function ``f(y1, y0)`` of arrays whose mean is the gain.
     threshold : float, optional
         For the last four of those named criteria.
-    selection : str, optional
+    selection : str or selection model, optional
         For treatment that is not as good as random: "confounded", "worst-case", "SD(i)",
         "SD(ii)" or "both", which bound the marginals; "compliers" or "local-copula", with
-        an instrument; "panel"; or the Roy models "RY" and "RY2".
+        an instrument; "panel"; or the Roy models "RY" and "RY2". Each is also an object that
+        holds its own options, such as ``Panel("id", "year")`` or ``Confounded(gamma=2)``.
     instrument : str, optional
         A column that moves treatment but not the outcomes, for ``selection``.
     outcome_range : pair of floats, optional
@@ -148,41 +150,15 @@ def qote_policy(
     >>> list(res.predict())
     ['lower', 'upper', 'status', 'decision', 'prob', 'qte', 'ate']
     """
-    options = Options(
-        tau=tau,
-        assume=assume,
-        method=method,
-        rho=rho,
-        degree=degree,
-        welfare=welfare,
-        threshold=threshold,
-        ties=ties,
-        marginals=marginals,
-        grid=grid,
-        better=better,
-        selection=selection,
-        instrument=instrument,
-        outcome_range=outcome_range,
-        tolerance=tolerance,
-        trim=trim,
-        gamma=gamma,
-        unit=unit,
-        time=time,
-        normal=normal,
+    arguments = locals()
+    # A mistake is reported before any work is done.
+    problem = Problem.of(
+        Options.of(
+            **{name: arguments[name] for name in PROBLEM_OPTIONS if name in arguments}
+        )
     )
-    problem = Problem.of(options)  # A mistake is reported before any work is done.
+    reading = Reading(**{name: arguments[name] for name in READING_OPTIONS})
     study = read_study(
-        formula,
-        treat,
-        data,
-        user_variables(),
-        treated,
-        weights,
-        cost,
-        missing,
-        options.columns,
-        cluster,
-        controls,
-        propensity,
+        formula, treat, data, user_variables(), reading, problem.options.columns
     )
     return announced(Fit.of(study, problem, study.positions(rows)))

@@ -190,7 +190,7 @@ class Fit:
     @property
     def cluster_name(self) -> str | None:
         named = self.study.assignment.cluster_name
-        return self.problem.options.unit if named is None else named
+        return self.problem.selection.settings.get("unit") if named is None else named
 
     @property
     def weights(self) -> Floats:

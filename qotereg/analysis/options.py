@@ -1,22 +1,35 @@
-"""The options of a fit, as the user gave them."""
+"""The options of a fit, as the user gave them.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+An option is declared once: as a field of `Options` if it states the problem, of `Reading` if
+it says how to read the data, or of a selection model. The keywords that `update` takes, and
+what a file keeps, follow from those fields.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criteria import criterion_class
 from qotereg.bounds.welfare.criterion import WelfareFunction
-from qotereg.common.arguments import folded
-from qotereg.data.frames import PerRow, Rows
+from qotereg.common.arguments import folded, listing
+from qotereg.data.intake import Reading
 from qotereg.marginals.estimators import MarginalsOption
-from qotereg.selection.models import find_selection
+from qotereg.selection.base import Selection
+from qotereg.selection.models import (
+    SELECTION_OPTIONS,
+    find_selection,
+    is_given,
+)
 
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `qote_policy` that state the problem. `Problem.of` checks them."""
+    """The arguments of `qote_policy` that state the problem. `Problem.of` checks them.
+
+    ``selection`` is a model's name, and ``selection_options`` are those given for it.
+    """
 
     tau: float = 0.5
     assume: str = "none"
@@ -29,23 +42,33 @@ class Options:
     marginals: MarginalsOption = "quantreg"
     grid: int = 100
     better: str = "higher"
-    selection: str | None = None
-    instrument: str | None = None
-    outcome_range: Sequence[float | None] | None = None
-    tolerance: float = 0.0
     trim: float | None = None
-    gamma: float | None = None
-    unit: str | None = None
-    time: str | None = None
-    normal: bool = True
+    selection: str | None = None
+    selection_options: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, **keywords: Any) -> "Options":
+        """Return the options that some of `qote_policy`'s keywords state."""
+        return cls()._with(keywords)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The keywords that `of` takes back. Those at their defaults are left out."""
+        values = {name: getattr(self, name) for name in _OWN_OPTIONS}
+        return {
+            name: value
+            for name, value in values.items()
+            if value != getattr(Options, name)
+        } | dict(self.selection_options)
 
     @property
     def columns(self) -> list[str]:
         """The columns that the selection model reads."""
         return [
-            name
-            for option in COLUMN_OPTIONS
-            if isinstance(name := getattr(self, option), str)
+            value
+            for name, value in self.selection_options.items()
+            if SELECTION_OPTIONS[name].metadata.get("is_column")
+            and isinstance(value, str)
         ]
 
     def changed(self, **changes: Any) -> "Options":
@@ -61,49 +84,32 @@ class Options:
                 stale.append("threshold")
         if "selection" in changes:
             kind = find_selection(changes["selection"])
-            stale += [name for name in SELECTION_OPTIONS if not kind.takes(name)]
-        return replace(self, **{n: getattr(Options, n) for n in stale} | changes)
+            stale += [name for name in self.selection_options if not kind.takes(name)]
+        return self._with(dict.fromkeys(stale) | changes)
+
+    def _with(self, keywords: dict[str, Any]) -> "Options":
+        """Set some keywords. A selection object stands for its name and all of its options."""
+        own = {k: v for k, v in keywords.items() if k not in SELECTION_OPTIONS}
+        settings = {k: v for k, v in keywords.items() if k in SELECTION_OPTIONS}
+        if isinstance(model := own.get("selection"), Selection):
+            if twice := [
+                name for name, value in settings.items() if is_given(name, value)
+            ]:
+                raise ValueError(
+                    f"selection= is {model!r}, which holds its own options, so leave out "
+                    f"{listing(twice)}, or give it to {type(model).__name__}()."
+                )
+            own["selection"], settings = model.name, model.settings
+        else:
+            settings = {**self.selection_options, **settings}
+        given = {
+            name: value for name, value in settings.items() if is_given(name, value)
+        }
+        return replace(self, **own, selection_options=given)
 
 
-class Changes(TypedDict, total=False):
-    """The options that `QoTE.fit` takes by keyword, as editors see them."""
-
-    method: str
-    rho: Correlation | None
-    degree: Degree | None
-    welfare: str | WelfareFunction
-    threshold: float | None
-    ties: str
-    marginals: MarginalsOption
-    grid: int
-    better: str
-    selection: str | None
-    instrument: str | None
-    outcome_range: Sequence[float | None] | None
-    tolerance: float
-    trim: float | None
-    gamma: float | None
-    unit: str | None
-    time: str | None
-    normal: bool
-    cost: float | PerRow
-    rows: Rows
-
-
-class Updates(Changes, total=False):
-    tau: float
-    assume: str
-
-
-COLUMN_OPTIONS = ("instrument", "unit", "time")
-SELECTION_OPTIONS = (*COLUMN_OPTIONS, "outcome_range", "tolerance", "gamma", "normal")
-FIT_OPTIONS = tuple(Updates.__annotations__)
-READING_OPTIONS = (
-    "treated",
-    "weights",
-    "missing",
-    "cost",
-    "cluster",
-    "controls",
-    "propensity",
-)
+_OWN_OPTIONS = [f.name for f in fields(Options) if f.name != "selection_options"]
+PROBLEM_OPTIONS = (*_OWN_OPTIONS, *SELECTION_OPTIONS)
+READING_OPTIONS = tuple(f.name for f in fields(Reading))
+# What can change once the data are read.
+FIT_OPTIONS = (*PROBLEM_OPTIONS, "cost", "rows")

@@ -1,13 +1,11 @@
 """The one frozen problem that the options state, and that all the inner code sees."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
-
 from qotereg.analysis.dependence_source import AssumedDependence, EstimatedDependence
-from qotereg.analysis.options import COLUMN_OPTIONS, SELECTION_OPTIONS, Options
+from qotereg.analysis.options import Options
 from qotereg.bounds.assumptions import find_assumption, find_dependence
 from qotereg.bounds.bernstein import Degree, read_degrees
 from qotereg.bounds.dependence import Copulas
@@ -21,7 +19,6 @@ from qotereg.common.arguments import (
     choose,
     folded,
     is_number,
-    listing,
 )
 from qotereg.common.grids import MAX_GRID
 from qotereg.marginals.estimator import Estimator
@@ -31,7 +28,6 @@ from qotereg.marginals.protocol import Sample
 from qotereg.selection.base import Selection
 from qotereg.selection.models import (
     SELECTION_NAMES,
-    SELECTIONS,
     find_selection,
     make_selection,
 )
@@ -62,7 +58,8 @@ class Problem:
     def of(cls, options: Options) -> "Problem":
         """Check the options, one by one and in combination."""
         options = _with_selection_placed(options)
-        selection, estimator = _selection(options), find_estimator(options.marginals)
+        selection = make_selection(options.selection, options.selection_options)
+        estimator = find_estimator(options.marginals)
         grid = check_count("grid", options.grid, 2, MAX_GRID)
         sign = choose("better", options.better, {"higher": 1, "lower": -1})
         tau = check_share("tau", options.tau)
@@ -74,7 +71,8 @@ class Problem:
         if estimator.is_prefitted:
             selection.require_unconfounded("A fitted model of each arm")
         selection.check_estimator(estimator)
-        standard = Options(
+        standard = replace(
+            options,
             tau=tau,
             assume=dependence.assumption.name,
             method=folded(options.method),
@@ -86,10 +84,8 @@ class Problem:
             marginals=estimator,
             grid=grid,
             better=folded(options.better),
-            selection=selection.name,
             trim=_trim(options.trim, selection),
-            **asdict(selection),
-        )
+        ).changed(selection=selection)
         return cls(
             standard,
             selection,
@@ -152,26 +148,6 @@ def _with_selection_placed(options: Options) -> Options:
             f"{named.name!r}. assume= is about how the two outcomes move together."
         )
     return replace(options, assume="none", selection=named.name)
-
-
-def _selection(options: Options) -> Selection:
-    kind, given = find_selection(options.selection), {}
-    for name in COLUMN_OPTIONS:
-        if not isinstance(getattr(options, name), str | None):
-            raise ValueError(f"{name}= must be the name of one column.")
-    if not isinstance(options.normal, bool | np.bool_):
-        raise ValueError(f"normal must be True or False, not {options.normal!r}.")
-    for name in SELECTION_OPTIONS:
-        if np.array_equal(value := getattr(options, name), getattr(Options, name)):
-            continue
-        if not kind.takes(name):
-            takers = [other.name for other in SELECTIONS if other.takes(name)]
-            raise ValueError(
-                f"{name}= has no use under selection={kind.name!r}, where {kind.meaning}. "
-                f"Leave it out, or choose a selection= that takes it: {listing(takers, 9)}."
-            )
-        given[name] = value
-    return make_selection(kind, **given)
 
 
 def _degree(degree: Degree) -> Degree:

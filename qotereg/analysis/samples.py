@@ -7,8 +7,8 @@ from qotereg.marginals.protocol import Names, Sample, observation_counts
 
 
 def sample_of(study: Study, problem: Problem) -> Sample:
-    assignment, options = study.assignment, problem.options
-    units = study.numbered(options.unit, "unit")
+    assignment, settings = study.assignment, problem.selection.settings
+    units = study.numbered(settings.get("unit"), "unit")
     clusters = units if assignment.clusters is None else assignment.clusters
     require_whole_units(units, clusters)
     return Sample(
@@ -20,10 +20,10 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         groups=study.design.groups,
         data=study.frame,
         counts=observation_counts(study.weights),
-        instrument=study.instrument(options.instrument),
+        instrument=study.instrument(settings.get("instrument")),
         clusters=clusters,
         units=units,
-        periods=study.numbered(options.time, "time"),
+        periods=study.numbered(settings.get("time"), "time"),
         controls=None if assignment.controls is None else assignment.controls.matrix,
         propensity=assignment.propensity,
     )

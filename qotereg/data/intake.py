@@ -1,7 +1,7 @@
 """From the user's arguments to a checked `Study`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,22 +23,37 @@ from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 from qotereg.data.treatment import code_treatment
 
 
+@dataclass(frozen=True)
+class Reading:
+    """The arguments of `qote_policy` that say how to read the data."""
+
+    treated: Label | None = None
+    weights: PerRow | None = None
+    cost: float | PerRow | None = 0.0
+    missing: str = "drop"
+    cluster: PerRow | None = None
+    controls: str | None = None
+    propensity: float | PerRow | None = None
+
+
 def read_study(
     formula: str,
     treat: str,
     data: Table,
     variables: Mapping[str, Any],
-    treated: Label | None = None,
-    weights: PerRow | None = None,
-    cost: float | PerRow | None = 0.0,
-    missing: str = "drop",
+    reading: Reading,
     selection_columns: Sequence[str] = (),
-    cluster: PerRow | None = None,
-    controls: str | None = None,
-    propensity: float | PerRow | None = None,
 ) -> Study:
     """Check the data, drop incomplete rows, and evaluate the formula."""
-    refuse_missing = choose_name("missing", missing, ("drop", "raise")) == "raise"
+    treated, weights, cost = reading.treated, reading.weights, reading.cost
+    cluster, controls, propensity = (
+        reading.cluster,
+        reading.controls,
+        reading.propensity,
+    )
+    refuse_missing = (
+        choose_name("missing", reading.missing, ("drop", "raise")) == "raise"
+    )
     frame = as_frame(data)
     named = [treat, weights, cost, *selection_columns, cluster, propensity]
     formula, controls, left_out = without_dots(

@@ -29,7 +29,12 @@ class Column:
 
 def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
     rows, shared, varying = [], [], set()
-    for key, title in wording.LABEL_TITLES.items():
+    keys = [
+        *wording.LABEL_TITLES,
+        *(key for column in columns for key in column.labels),
+    ]
+    for key in dict.fromkeys(keys):
+        title = wording.LABEL_TITLES.get(key, key.capitalize())
         texts = [column.labels.get(key, "") for column in columns]
         if len(set(texts)) > 1:
             rows.append([title, *(text or _UNSTATED.get(key, "") for text in texts)])

@@ -3,10 +3,13 @@
 import os
 from collections import ChainMap
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.learned_rule import LearnedRule
+from qotereg.analysis.provenance import Provenance
 from qotereg.common.caller import user_variables
+from qotereg.reports import findings
 from qotereg.results.qote.results import QoTEResults
 from qotereg.results.rule import Rule
 from qotereg.storage import saving
@@ -44,4 +47,21 @@ def load(
     """
     known = ChainMap(dict(functions or {}), dict(user_variables()) if trusted else {})
     content = saving.load(path, bool(trusted), known)
+    _verify_findings(content, path)
     return QoTEResults(content) if isinstance(content, Fit) else Rule(content)
+
+
+def _verify_findings(content: Fit | LearnedRule, path: str | os.PathLike[str]) -> None:
+    """Refuse a file in which a finding lacks the values that its words need."""
+    if isinstance(content, Fit):
+        saved, source = content.recorded, content.provenance
+    else:
+        saved, source = content.findings, cast(Provenance, content.source)
+    try:
+        findings.findings_frame(saved, source)
+        findings.headlines(saved, source)
+    except (LookupError, AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{os.fspath(path)} is cut off, damaged or not a qotereg file (a finding is "
+            "incomplete). Get a fresh copy, or fit and save again."
+        ) from error

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
-from typing import ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
@@ -21,11 +21,16 @@ class Verdict:
     rejects: bool = False
 
 
+def column_option(default: str | None) -> Any:
+    """Declare a model's field that names a column, which is then read with the data."""
+    return field(default=default, metadata={"is_column": True})
+
+
 @dataclass(frozen=True)
 class Selection(ABC):
     """An assumption that identifies the marginals, or bounds them.
 
-    A subclass's fields are the options of `qote_policy` that it takes. The defaults of
+    A subclass's fields are its options, which `qote_policy` also takes as keywords. The defaults of
     the methods are those of marginals that are identified.
     """
 
@@ -39,6 +44,17 @@ class Selection(ABC):
     # Inference from scores weights each arm to stand for everyone.
     has_scores: ClassVar[bool] = False
     infinite_remedy: ClassVar[str] = "A finite outcome_range= gives finite bounds."
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if option.metadata.get("is_column") and not isinstance(value, str | None):
+                raise ValueError(f"{option.name}= must be the name of one column.")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Its options, by name."""
+        return {option.name: getattr(self, option.name) for option in fields(self)}
 
     @abstractmethod
     def fit(
@@ -84,6 +100,7 @@ class Selection(ABC):
 
     @classmethod
     def takes(cls, option: str) -> bool:
+        """Tell whether the model has this option."""
         return option in {setting.name for setting in fields(cls)}
 
     def require_identified(self, need: str, remedy: str) -> None:
@@ -98,6 +115,7 @@ class Selection(ABC):
         )
 
     def require_scores(self, method: str) -> None:
+        """Refuse a method that needs cross-fitted scores, if the model has none."""
         if self.has_scores:
             return
         raise ValueError(
@@ -126,6 +144,7 @@ class Selection(ABC):
         return {"selection": self.name}
 
     def marginals_label(self, estimator: Estimator) -> str:
+        """Name what estimates the marginals."""
         return estimator.label()
 
 

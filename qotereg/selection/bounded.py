@@ -21,7 +21,7 @@ from qotereg.selection.assignment_terms import (
     assignment_term_findings,
     assignment_terms,
 )
-from qotereg.selection.base import PartialSelection, Verdict
+from qotereg.selection.base import PartialSelection, Verdict, column_option
 from qotereg.selection.inequalities import Event, check_inequalities
 from qotereg.selection.instruments import by_instrument, first_stage
 from qotereg.selection.mixtures import BoundedMarginals
@@ -37,7 +37,33 @@ _HELPS = "treatment improves the distribution of outcomes in both arms"
 
 @dataclass(frozen=True)
 class WorstCase(PartialSelection):
-    instrument: str | None = None
+    """Nothing is assumed about who was treated (Manski, 1990): ``selection="worst-case"``.
+
+    With p = P(D = 1 | x) and G_d the distribution of the outcome in arm d,
+
+        p G_1 <= F_1 <= p G_1 + 1 - p,    (1 - p) G_0 <= F_0 <= (1 - p) G_0 + p.
+
+    Parameters
+    ----------
+    instrument : str, optional
+        A column that moves treatment but not the outcomes. The limits then hold at each of
+        its values, and the tightest are kept.
+    outcome_range : pair of floats, optional
+        The least and the greatest possible outcome. Without it, bounds may be infinite.
+    tolerance : float, default 0
+        As in `qote_policy`.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> model = qotereg.WorstCase(outcome_range=(0, 100))
+    >>> df = qotereg.datasets.simulate(500)
+    >>> res = qotereg.qote_policy("y ~ sex", "rhc", df, selection=model, grid=20)
+    >>> set(res.predict()["status"])
+    {'ambiguous'}
+    """
+
+    instrument: str | None = column_option(None)
     outcome_range: tuple[float, float] = _UNBOUNDED
     tolerance: float = 0.0
 
@@ -48,6 +74,7 @@ class WorstCase(PartialSelection):
     treatment_helps: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not (is_number(self.tolerance) and 0 <= self.tolerance < 0.5):
             raise ValueError(
                 f"tolerance must be a probability from 0 to below 0.5, not {self.tolerance!r}."
@@ -187,16 +214,51 @@ class WorstCase(PartialSelection):
 
 
 class PositiveSelection(WorstCase):
+    """The treated would do better than the others either way: ``selection="SD(i)"``.
+
+    This is monotone treatment selection (Manski and Pepper, 2000), in distribution. It tightens
+    `WorstCase`, whose parameters it has, to G_1 <= F_1 and F_0 <= G_0.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> qotereg.PositiveSelection(outcome_range=(0, None)).outcome_range
+    (0.0, inf)
+    """
+
     name, meaning = "SD(i)", _SELECTED
     selected_do_better = True
 
 
 class HelpfulTreatment(WorstCase):
+    """Treatment improves the distribution of outcomes in each arm: ``selection="SD(ii)"``.
+
+    With G = p G_1 + (1 - p) G_0, it tightens `WorstCase`, whose parameters it has, to
+    F_1 <= G <= F_0.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> qotereg.HelpfulTreatment(outcome_range=(0, 30)).name
+    'SD(ii)'
+    """
+
     name, meaning = "SD(ii)", _HELPS
     treatment_helps = True
 
 
 class BothDominances(WorstCase):
+    """`PositiveSelection` and `HelpfulTreatment` together: ``selection="both"``.
+
+    Then G_1 <= F_1 <= G <= F_0 <= G_0, which the data can refute, and no range is needed.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> qotereg.BothDominances(instrument="offer").instrument
+    'offer'
+    """
+
     name, meaning = "SD(i,ii)", f"{_SELECTED}, and {_HELPS}"
     aliases = ("both",)
     selected_do_better = treatment_helps = True

@@ -99,6 +99,30 @@ class ComplierMarginals(StratifiedMarginals):
 
 @dataclass(frozen=True)
 class Compliers(Instrumented):
+    """The people whom a binary instrument moves into treatment: ``selection="compliers"``.
+
+    If it moves nobody out, and p(z) = P(D = 1 | x, z), their treated outcome has
+
+        F_1(y) = [P(Y <= y, D = 1 | z = 1) - P(Y <= y, D = 1 | z = 0)] / [p(1) - p(0)],
+
+    and likewise for F_0 (Imbens and Rubin, 1997). The results describe them alone.
+
+    Parameters
+    ----------
+    instrument : str
+        A column with two values, which moves treatment but not the outcomes.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(1500)
+    >>> df["offer"] = df["rhc"].where(df.index % 4 > 0, 1 - df["rhc"])
+    >>> model = qotereg.Compliers("offer")
+    >>> res = qotereg.qote_policy("y ~ 1", "rhc", df, selection=model, grid=10)
+    >>> res.findings.loc["first_stage", "severity"]
+    'info'
+    """
+
     name = "compliers"
     meaning = "an instrument moves some people into treatment, and nobody out of it"
     refutation = "the instrument moves almost nobody like them"

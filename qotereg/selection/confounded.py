@@ -157,6 +157,26 @@ def _widened(
 
 @dataclass(frozen=True)
 class Confounded(PartialSelection):
+    """Hidden confounding of bounded strength (Tan, 2006): ``selection="confounded"``.
+
+    If G is an outcome's distribution in the arm that shows it, then in the other arm it lies
+
+        from max(G / gamma, 1 - gamma (1 - G)) to min(gamma G, 1 - (1 - G) / gamma).
+
+    Parameters
+    ----------
+    gamma : float
+        Hidden causes move the odds of treatment by at most this factor. 1 is none.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> res = qotereg.qote_policy("y ~ sex", "rhc", qotereg.datasets.simulate(500), grid=20)
+    >>> wider = res.update(selection=qotereg.Confounded(1.5))
+    >>> bool((wider.bounds["lower"] < res.bounds["lower"]).all())
+    True
+    """
+
     gamma: float | None = None
 
     name = "confounded"

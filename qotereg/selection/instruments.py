@@ -11,7 +11,7 @@ from qotereg.common.linear import Scaling
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
-from qotereg.selection.base import Selection
+from qotereg.selection.base import Selection, column_option
 
 MAX_INSTRUMENT_VALUES = 20
 # Staiger and Stock's rule of thumb for the first stage's F.
@@ -23,9 +23,10 @@ _NOTABLE_SHARE = 0.05
 class Instrumented(Selection):
     """A selection model that cannot do without an instrument."""
 
-    instrument: str = ""
+    instrument: str = column_option("")
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not self.instrument:
             raise ValueError(
                 f"selection={self.name!r} needs instrument=, a column that moves treatment "

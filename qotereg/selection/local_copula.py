@@ -62,6 +62,30 @@ class LocalCopulaMarginals(WrappedMarginals):
 
 @dataclass(frozen=True)
 class LocalCopula(Instrumented):
+    """Everyone's marginals, from a binary instrument: ``selection="local-copula"``.
+
+    With p(z) = P(D = 1 | x, z), it solves, at each y and for z = 0 and 1,
+
+        P(Y <= y, D = 1 | z) = Φ₂(Φ⁻¹(F_1(y)), Φ⁻¹(p(z)); rho(y))
+
+    for F_1 and a local correlation rho that does not depend on z; and likewise for F_0.
+
+    Parameters
+    ----------
+    instrument : str
+        A column with two values, which moves treatment but not the outcomes.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(1500)
+    >>> df["offer"] = df["rhc"].where(df.index % 4 > 0, 1 - df["rhc"])
+    >>> model = qotereg.LocalCopula("offer")
+    >>> res = qotereg.qote_policy("y ~ 1", "rhc", df, selection=model, grid=10)
+    >>> res.findings.loc["first_stage", "severity"]
+    'info'
+    """
+
     name = "local-copula"
     meaning = (
         "at each value of an outcome, its local correlation with selection does not depend "

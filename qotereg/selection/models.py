@@ -1,8 +1,12 @@
 """The table of selection models."""
 
+from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
-from qotereg.common.arguments import choose
+import numpy as np
+
+from qotereg.common.arguments import choose, listing
 from qotereg.selection.base import Selection
 from qotereg.selection.bounded import (
     BothDominances,
@@ -43,12 +47,39 @@ SELECTION_NAMES = {
 }
 
 
-def find_selection(name: str | None) -> type[Selection]:
+# Each option of any model, with the field that first declares it.
+SELECTION_OPTIONS = {
+    option.name: option for kind in reversed(SELECTIONS) for option in fields(kind)
+}
+
+
+def find_selection(selection: str | Selection | None) -> type[Selection]:
+    """Return the model of a name or an object. None is treatment as good as random."""
+    if isinstance(selection, type) and issubclass(selection, Selection):
+        raise ValueError(
+            f"selection={selection.__name__} is a class. Write {selection.__name__}(...), with "
+            "its options."
+        )
+    name = selection.name if isinstance(selection, Selection) else selection
     return choose("selection", "CI" if name is None else name, SELECTION_NAMES)
 
 
-def make_selection(kind: type[Selection], **options: Any) -> Selection:
-    """Return the model with these options, all of which it takes."""
-    return (kind if options.get("normal", True) else _WITHOUT_NORMALITY[kind.name])(
-        **options
-    )
+def is_given(option: str, value: Any) -> bool:
+    """Tell whether a selection model's option is set to other than its default."""
+    default: Any = SELECTION_OPTIONS[option].default
+    return value is not None and not np.array_equal(value, default)
+
+
+def make_selection(name: str | None, options: Mapping[str, Any]) -> Selection:
+    """Return the named model with these options, or refuse one that it does not take."""
+    kind = find_selection(name)
+    for option in options:
+        if not kind.takes(option):
+            takers = [other.name for other in SELECTIONS if other.takes(option)]
+            raise ValueError(
+                f"{option}= has no use under selection={kind.name!r}, where {kind.meaning}. "
+                f"Leave it out, or choose a selection= that takes it: {listing(takers, 9)}."
+            )
+    if not options.get("normal", True):
+        kind = _WITHOUT_NORMALITY[kind.name]
+    return kind(**options)

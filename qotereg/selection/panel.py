@@ -23,7 +23,7 @@ from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Names, Sample, has_ties
 from qotereg.marginals.regression import Regression
-from qotereg.selection.base import Selection, Verdict
+from qotereg.selection.base import Selection, Verdict, column_option
 from qotereg.selection.period_effects import PeriodEffects, within
 from qotereg.selection.strata import PartFit
 from qotereg.selection.unconfounded import Unconfounded
@@ -87,14 +87,37 @@ def _switchers_once(sample: Sample) -> Sample:
 
 @dataclass(frozen=True)
 class Panel(Selection):
-    unit: str = ""
-    time: str | None = None
+    """Each unit is compared with itself in other periods: ``selection="panel"``.
+
+    The results describe only the units that are seen both treated and untreated.
+
+    Parameters
+    ----------
+    unit : str
+        The column that names the units.
+    time : str, optional
+        The column of their periods. Without it, no period effects are removed.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(900)
+    >>> df = df.assign(patient=df.index // 3, visit=df.index % 3)
+    >>> model = qotereg.Panel("patient", "visit")
+    >>> res = qotereg.qote_policy("y ~ 1", "rhc", df, selection=model, grid=10)
+    >>> bool(0.5 < res.findings.loc["switchers", "values"]["value"] < 1)
+    True
+    """
+
+    unit: str = column_option("")
+    time: str | None = column_option(None)
 
     name = "panel"
     meaning = "a unit's outcomes have the same distribution in every period"
     refutation = "no unit like them is seen in both arms"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not self.unit or self.unit == self.time:
             raise ValueError(
                 "selection='panel' needs unit=, the column that says whose row it is, and "

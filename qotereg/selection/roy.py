@@ -1,6 +1,6 @@
 """The Roy and extended Roy models, which fix the marginals and their dependence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, cast
 
 import numpy as np
@@ -21,7 +21,7 @@ from qotereg.marginals.fitted import Marginals, Parameters
 from qotereg.marginals.protocol import Names, Sample, cell_edges, has_ties
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.regression import variance_of_sum
-from qotereg.selection.base import Selection, Verdict
+from qotereg.selection.base import Selection, Verdict, column_option
 from qotereg.selection.instruments import linear_first_stage
 from qotereg.selection.roy_normality import normality_gap
 
@@ -55,14 +55,34 @@ class RoyMarginals(Marginals):
 
 @dataclass(frozen=True)
 class Roy(Selection):
-    """A model of the joint distribution, which takes the place of marginals= and assume=."""
+    """Each person chose the better of the two outcomes (Roy, 1951): ``selection="RY"``.
 
-    normal: bool = True
+    Y_d = x'b_d + e_d with jointly normal errors, and D = 1 if Y_1 is the better. The model
+    gives the joint distribution, so it takes the place of ``marginals=`` and ``assume=``.
+
+    Parameters
+    ----------
+    normal : bool, default True
+        False lets the errors have any shape, and gives the distribution of the gain alone.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> qotereg.Roy(normal=False).settings
+    {'normal': False}
+    """
+
+    normal: bool = field(default=True, kw_only=True)
 
     name = "RY"
     aliases: ClassVar[tuple[str, ...]] = ("Roy",)
     meaning = "each person chose the better of two jointly normal outcomes"
     title: ClassVar[str] = "Roy model"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.normal, bool | np.bool_):
+            raise ValueError(f"normal must be True or False, not {self.normal!r}.")
 
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
@@ -96,6 +116,7 @@ class Roy(Selection):
         return "standard errors" if self.normal else ""
 
     def describe_dependence(self, correlation: float | None) -> str:
+        """Say how the model takes the two outcomes to move together."""
         return f"jointly normal, with correlation estimated at {correlation:.3f}"
 
     def marginals_label(self, estimator: Estimator) -> str:
@@ -104,13 +125,32 @@ class Roy(Selection):
 
 @dataclass(frozen=True)
 class ExtendedRoy(Roy):
-    instrument: str = ""
+    """Each person chose by the gain, net of a cost: ``selection="RY2"``.
+
+    As in `Roy`, but D = 1 if the gain is at least a cost that is linear in x and z.
+
+    Parameters
+    ----------
+    instrument : str
+        The numeric column z, which shifts the cost but not the outcomes.
+    normal : bool, default True
+        As in `Roy`.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> qotereg.ExtendedRoy("distance").instrument
+    'distance'
+    """
+
+    instrument: str = column_option("")
 
     name, aliases = "RY2", ()
     meaning = f"{Roy.meaning}, net of a cost that the instrument shifts"
     title = "extended Roy model"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not self.instrument:
             raise ValueError(
                 f"selection={self.name!r} needs instrument=, a column that shifts the "

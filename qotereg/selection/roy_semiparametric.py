@@ -9,7 +9,7 @@ The choices give i and p, and least squares then gives c and C (D'Haultfœuille 
 2013). g, s and C are linear, and under RY the cost is zero.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -155,7 +155,7 @@ class _Estimate:
 
 @dataclass(frozen=True)
 class SemiparametricRoy(PartialSelection, Roy):
-    normal: bool = False
+    normal: bool = field(default=False, kw_only=True)
 
     meaning = "each person chose the better of two outcomes"
     title = "Roy model without normality"
@@ -210,7 +210,7 @@ class SemiparametricRoy(PartialSelection, Roy):
 
 @dataclass(frozen=True)
 class SemiparametricExtendedRoy(SemiparametricRoy, ExtendedRoy):
-    normal: bool = False
+    normal: bool = field(default=False, kw_only=True)
 
     name = ExtendedRoy.name
     meaning = f"{SemiparametricRoy.meaning}, net of a cost that the instrument shifts"

@@ -20,6 +20,18 @@ _MOST_WITHOUT_OVERLAP = 0.05
 
 @dataclass(frozen=True)
 class Unconfounded(Selection):
+    """Given the covariates, treatment is as good as random. This is the default.
+
+    Then F_d(y | x) = P(Y <= y | x, D = d).
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(500)
+    >>> qotereg.qote_policy("y ~ age", "rhc", df, selection=qotereg.Unconfounded()).nobs
+    500
+    """
+
     name = "CI"
     aliases = ("random",)
     meaning = "given the covariates, treatment is as good as random"

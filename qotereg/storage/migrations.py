@@ -171,11 +171,16 @@ def _from_version_3(record: Record) -> Record:
 
 
 def _from_version_4(record: Record) -> Record:
-    """Version 4 kept warnings as sentences, apart from its checks, and gave a rule neither."""
+    """Version 4 kept warnings as sentences, apart from its checks, and gave a rule neither.
+
+    It had a field for every option.
+    """
     old = dict(record.fields)
     match record.kind:
         case "fit":
             old["recorded"] = _findings(old.pop("cautions"), old.pop("evidence"))
+        case "problem" | "described_problem":
+            old = {"options": {k: v for k, v in old.items() if v is not None}}
         case "certificate":
             old["findings"] = _findings(old.pop("cautions"), [])
         case "learned_rule":

@@ -21,7 +21,7 @@ from qotereg.analysis.learned_rule import (
     TrainingRows,
     TrainingSummary,
 )
-from qotereg.analysis.options import Options
+from qotereg.analysis.options import PROBLEM_OPTIONS, Options
 from qotereg.analysis.overlap import LeftOut
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Caption, Provenance
@@ -67,6 +67,7 @@ from qotereg.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.storage import tables
 from qotereg.storage.formulas import UntrustedError, check_formula, is_safe_numpy
 from qotereg.storage.schema import SCHEMA
+from qotereg.storage.types import Optional, UnknownPartError
 from qotereg.storage.values import Record, mapped
 from qotereg.weighting.propensity import LogitPropensity
 
@@ -180,7 +181,7 @@ def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]
     if isinstance(value, Problem):
         if (estimator := value.estimator.without_code()) is not value.estimator:
             raise _cannot_store("marginals", estimator.label())
-        return "problem", _attributes("problem", value.options)
+        return "problem", {"options": value.options.keywords}
     if isinstance(value, Provenance):
         return "provenance", _attributes("provenance", value) | {
             "problem": _described(value.problem)
@@ -198,17 +199,22 @@ def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]
 
 
 def _attributes(kind: str, value: object) -> dict[str, object]:
-    return {name: getattr(value, name) for name in SCHEMA[kind]}
+    return {
+        name: part
+        for name, expected in SCHEMA[kind].items()
+        if (part := getattr(value, name)) is not None
+        or not isinstance(expected, Optional)
+    }
 
 
 def _described(problem: Problem) -> Record:
-    options = _attributes("described_problem", problem.options)
+    options = problem.options.keywords
     options["marginals"] = problem.estimator.without_code()
-    if callable(welfare := options["welfare"]):
+    if callable(welfare := problem.options.welfare):
         options["welfare"] = Record(
             "user_function", {"name": getattr(welfare, "__name__", "")}
         )
-    return Record("described_problem", options)
+    return Record("described_problem", {"options": options})
 
 
 def _cannot_store(name: object, what: str) -> ValueError:
@@ -229,7 +235,7 @@ class Builder:
     def build(self, value: object) -> object:
         if not isinstance(value, Record):
             return mapped(value, self.build)
-        parts: dict[str, Any] = {
+        parts: dict[str, Any] = dict.fromkeys(SCHEMA[value.kind]) | {
             name: self.build(part) for name, part in value.fields.items()
         }
         match value.kind:
@@ -240,7 +246,9 @@ class Builder:
             case "user_function":
                 return _FunctionName(parts["name"])
             case "problem" | "described_problem":
-                return Problem.of(Options(**parts))
+                if unknown := sorted(parts["options"].keys() - set(PROBLEM_OPTIONS)):
+                    raise UnknownPartError(f"the option {unknown[0]!r}")
+                return Problem.of(Options.of(**parts["options"]))
             case "fit":
                 parts["effects"] = Effects(parts.pop("problem"), parts.pop("marginals"))
             case "design" | "rowless_design":

@@ -17,7 +17,7 @@ from qotereg.storage import archive, schema
 from qotereg.storage.formulas import UntrustedError
 from qotereg.storage.migrations import migrate
 from qotereg.storage.records import Builder, to_plain
-from qotereg.storage.types import MismatchError
+from qotereg.storage.types import MismatchError, UnknownPartError
 from qotereg.storage.values import from_json, to_json
 
 
@@ -57,6 +57,11 @@ def load(
             _verify(content, builder.uses_own_code or trusted)
         except (UntrustedError, _UsersTurnError) as error:
             raise ValueError(str(error)) from None
+        except UnknownPartError as error:
+            raise ValueError(
+                f"{os.fspath(path)} has {error}, which qotereg {__version__} does not know. "
+                "Upgrade qotereg: a later release wrote it, unless it was edited."
+            ) from None
         except Exception as error:  # Damage can make any of the readers raise anything.
             raise ValueError(
                 f"{os.fspath(path)} is cut off, damaged or not a qotereg file ({error}). Get "

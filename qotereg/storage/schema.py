@@ -1,7 +1,8 @@
 """The file format: every record of the current version, and the type of each field.
 
-This file is the format's definition, and names no class. A change to it is a new version:
-raise FORMAT_VERSION, add a step to `migrations`, and freeze files in tests/fixtures.
+This file is the format's definition, and names no class. A new option, finding, kind of record
+or `Optional` field changes the meaning of no file, and needs no new version. Any other change
+does: raise FORMAT_VERSION, add a step to `migrations`, and freeze files in tests/fixtures.
 
 Sizes: N is the rows used, R the rows that have estimates, and K the levels of the grid.
 """
@@ -31,7 +32,6 @@ from qotereg.storage.types import (
     Scalar,
     Schema,
     Scope,
-    Size,
     Type,
     finite,
     floats,
@@ -145,36 +145,14 @@ _DATA: Schema = {
 _ESTIMATOR = Of(
     "quantreg", "statsmodels", "empirical", "kernel", "distreg", "forest", "auto"
 )
-_OPTIONS = {
-    "tau": FINITE,
-    "assume": TEXT,
-    "method": TEXT,
-    "rho": Pair(FINITE) | NOTHING,
-    "degree": COUNT | Pair(COUNT) | NOTHING,
-    "welfare": TEXT | Of("numpy", "function"),
-    "threshold": FINITE | NOTHING,
-    "ties": TEXT,
-    "marginals": _ESTIMATOR,
-    "grid": Size("K"),
-    "better": TEXT,
-    "selection": TEXT,
-    "instrument": _NAME,
-    "outcome_range": Pair(NUMBER) | NOTHING,
-    "tolerance": FINITE,
-    "trim": FINITE | NOTHING,
-    "gamma": FINITE | NOTHING,
-    "unit": _NAME,
-    "time": _NAME,
-    "normal": FLAG,
-}
-
+_OPTION = _SIMPLE_LABEL | Pair(NUMBER) | _ESTIMATOR
 _PROBLEMS: Schema = {
-    "problem": _OPTIONS,
+    # The keywords of `qote_policy` that are not at their defaults. Loading checks them as a
+    # call does.
+    "problem": {"options": DictOf(TEXT, _OPTION | Of("numpy", "function"))},
     # A rule only tells of its problem, so the user's code need not be passed back in.
     "described_problem": {
-        **_OPTIONS,
-        "welfare": TEXT | Of("user_function"),
-        "marginals": _ESTIMATOR | Of("user_estimator"),
+        "options": DictOf(TEXT, _OPTION | Of("user_function", "user_estimator"))
     },
     "user_function": {"name": TEXT},
     "user_estimator": {"name": TEXT},

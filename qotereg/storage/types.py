@@ -22,6 +22,10 @@ class MismatchError(ValueError):
     """A value is not of the type that the schema gives it."""
 
 
+class UnknownPartError(MismatchError):
+    """A file has a record, a field or an option that this release does not know."""
+
+
 @dataclass
 class Scope:
     schema: Schema
@@ -73,16 +77,6 @@ class Scalar(Type):
 
     def holds(self, value: Any, scope: Scope) -> bool:
         return type(value) in self.types and bool(self.allows(value))
-
-
-@dataclass(frozen=True)
-class Size(Type):
-    """A whole number that states a size."""
-
-    name: str
-
-    def holds(self, value: Any, scope: Scope) -> bool:
-        return type(value) is int and scope.agrees(self.name, value)
 
 
 @dataclass(frozen=True)
@@ -159,6 +153,20 @@ class Apart(Type):
         return self.item.holds(value, Scope(scope.schema))
 
 
+@dataclass(frozen=True)
+class Optional(Type):
+    """A field that is left out when it is None, and is None when it is left out.
+
+    So a new one needs no new version: earlier files lack it, and so do new files that do not
+    use it, which earlier releases can then still open.
+    """
+
+    item: Type
+
+    def holds(self, value: Any, scope: Scope) -> bool:
+        return self.item.holds(value, scope)
+
+
 class Of(Type):
     """A record of one of these kinds."""
 
@@ -166,13 +174,18 @@ class Of(Type):
         self.kinds = kinds
 
     def holds(self, value: Any, scope: Scope) -> bool:
+        if isinstance(value, Record) and value.kind not in scope.schema:
+            raise UnknownPartError(f"a record of the kind {value.kind!r}")
         if not isinstance(value, Record) or value.kind not in self.kinds:
             return False
         types, inner = scope.schema[value.kind], replace(scope, this_record={})
-        if odd := sorted(types.keys() ^ value.fields.keys()):
-            raise MismatchError(f"{value.kind}.{odd[0]} is missing or unknown")
+        if unknown := sorted(value.fields.keys() - types.keys()):
+            raise UnknownPartError(f"the field {value.kind}.{unknown[0]}")
         for name, expected in types.items():
-            if not expected.holds(value.fields[name], inner):
+            if name not in value.fields:
+                if not isinstance(expected, Optional):
+                    raise MismatchError(f"{value.kind}.{name} is missing")
+            elif not expected.holds(value.fields[name], inner):
                 raise MismatchError(
                     f"{value.kind}.{name} has the wrong type, size or value"
                 )

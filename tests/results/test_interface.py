@@ -4,7 +4,6 @@ import copy
 import inspect
 import subprocess
 import sys
-from dataclasses import fields
 from functools import partial
 
 import numpy as np
@@ -13,8 +12,14 @@ import pytest
 
 import qotereg
 from qotereg import QoTE, cdf_bounds, datasets, qote_bounds, qote_policy
-from qotereg.analysis.options import FIT_OPTIONS, Options
+from qotereg.analysis.options import (
+    FIT_OPTIONS,
+    PROBLEM_OPTIONS,
+    READING_OPTIONS,
+    Options,
+)
 from qotereg.analysis.problem import Problem
+from qotereg.data.intake import Reading
 from qotereg.marginals.quantreg import ExactQuantReg
 from tests.helpers import FORMULA, assert_same, fit
 
@@ -161,9 +166,9 @@ def test_every_option_is_in_the_signature_and_its_docstring():
     parameters = inspect.signature(qote_policy).parameters
     assert set(FIT_OPTIONS) < set(parameters)
     assert all(f"\n{name} : " in inspect.getdoc(qote_policy) for name in parameters)
-    for option in fields(Options):
-        assert option.name in FIT_OPTIONS
-        assert parameters[option.name].default == option.default
+    defaults = {name: parameter.default for name, parameter in parameters.items()}
+    assert Options.of(**{name: defaults[name] for name in PROBLEM_OPTIONS}) == Options()
+    assert Reading(**{name: defaults[name] for name in READING_OPTIONS}) == Reading()
 
 
 def test_options_are_parsed_once(df, monkeypatch):

@@ -6,6 +6,7 @@ from typing import Any
 
 from qotereg.analysis.provenance import Provenance
 from qotereg.common.findings import Finding
+from qotereg.selection.models import SELECTION_OPTIONS
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Facts:
                 return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
             case "points":
                 return 100 * self["value"]
+        if name in SELECTION_OPTIONS:
+            return source.problem.selection.settings.get(name)
         return getattr(source.problem.options, name)
 
     def fill(self, sentence: "Sentence") -> str:

@@ -119,8 +119,8 @@ SENTENCES: dict[str, Sentence] = {
     "deterministic rule sees a tie and the stochastic rule tosses a coin. "
     "{selection.infinite_remedy}",
     "propensity": "A logit on the formula's columns misses the chance of treatment by about "
-    "{misfit_points:.0f} points, so the bounds may miss the truth. Add squares and interactions to the "
-    "formula, or use marginals='kernel' or 'empirical'.",
+    "{misfit_points:.0f} points, so the bounds may miss the truth. Add squares and "
+    "interactions to the formula, or use marginals='kernel' or 'empirical'.",
     "grid_too_short": "At this gamma and tau, the bounds need quantiles further out than "
     "grid={grid} has, so they are too narrow. Use grid={needed}.",
     "gamma_beyond_grid": "Beyond gamma = {reach:.3g}, the bounds need quantiles further out "

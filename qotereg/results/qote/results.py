@@ -1,37 +1,32 @@
-"""The results of a fit."""
+"""A model and its results, each of which gives the other."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.fit_findings import first_findings
-from qotereg.analysis.options import Updates
+from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS, Options
 from qotereg.analysis.overview import Overview
-from qotereg.common.arguments import choose_name
-from qotereg.data.frames import PerRow, Table
-from qotereg.inference.bootstrap import bootstrap
-from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.analysis.problem import Problem
+from qotereg.common.arguments import refuse_keywords
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.caller import user_variables
+from qotereg.data.frames import Rows, Table
+from qotereg.data.intake import Reading, read_study
+from qotereg.data.study import Study
 from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.render.summary import Summary
 from qotereg.reports import fit as report
 from qotereg.reports import wording
 from qotereg.reports.findings import warn_of
-from qotereg.results.bootstrap import BootstrapResults
-from qotereg.results.confounding import ConfoundingSensitivity
-from qotereg.results.cross_fit.results import CrossFitResults
-from qotereg.results.diagnostics import Diagnostics
-from qotereg.results.prediction import PredictionResults
 from qotereg.results.qote.coefficients import CoefficientViews
-from qotereg.results.qote.estimates import prediction_table
-from qotereg.results.qote.model import QoTE
+from qotereg.results.qote.inference import InferenceViews
 from qotereg.results.qote.plots import PlotViews
 from qotereg.results.qote.policies import PolicyViews
-from qotereg.results.rule import Rule, unwrapped
-from qotereg.results.sensitivity import Sensitivity
 from qotereg.storage import saving
 
 # What a user of statsmodels may look for, and what stands in its place.
@@ -52,7 +47,7 @@ _ELSEWHERE = {
 }
 
 
-class QoTEResults(CoefficientViews, PlotViews, PolicyViews):
+class QoTEResults(CoefficientViews, InferenceViews, PlotViews, PolicyViews):
     """Bounds, decisions and regret for a sample, from `qote_policy`.
 
     Nothing changes a result: `update` returns a new one.
@@ -81,7 +76,7 @@ class QoTEResults(CoefficientViews, PlotViews, PolicyViews):
             return object.__getattribute__(self, name)
 
     @property
-    def model(self) -> QoTE:
+    def model(self) -> "QoTE":
         """The model: ``endog``, ``exog``, their names and the ``formula``."""
         return QoTE._of(self._fit)
 
@@ -113,7 +108,7 @@ class QoTEResults(CoefficientViews, PlotViews, PolicyViews):
     def _harm_overview(self) -> HarmOverview | Skipped:
         return HarmOverview.of(self._fit)
 
-    def update(self, **changes: Unpack[Updates]) -> "QoTEResults":
+    def update(self, **changes: Any) -> "QoTEResults":
         """Return new results with some options changed.
 
         Parameters
@@ -136,182 +131,6 @@ class QoTEResults(CoefficientViews, PlotViews, PolicyViews):
         'SI'
         """
         return announced(self._fit.update(**changes), self._fit)
-
-    def diagnostics(self) -> Diagnostics:
-        """Check overlap, balance, calibration, repairs, the grid and caps. See `Diagnostics`.
-
-        This fits the marginals once more, on twice the grid.
-        """
-        return Diagnostics(self._fit)
-
-    def sensitivity(
-        self, newdata: Table | None = None, *, vary: str | None = None
-    ) -> Sensitivity | ConfoundingSensitivity:
-        """Show how the bounds and the decisions depend on an assumption.
-
-        Parameters
-        ----------
-        newdata : table, optional
-            The default is the sample.
-        vary : {"assume", "gamma"}, optional
-            The dependence assumption, or the strength of hidden confounding. The default
-            is "gamma" if the fit has a ``gamma``, and otherwise "assume".
-
-        Returns
-        -------
-        Sensitivity or ConfoundingSensitivity
-
-        Examples
-        --------
-        >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ sex", "rhc", qotereg.datasets.simulate(300))
-        >>> res.sensitivity(vary="gamma").table.index[:3].tolist()
-        [1.0, 1.1, 1.25]
-        """
-        default = "assume" if self._fit.problem.options.gamma is None else "gamma"
-        if choose_name("vary", vary or default, ("assume", "gamma")) == "gamma":
-            return ConfoundingSensitivity(self._fit, newdata)
-        return Sensitivity(self._fit, newdata)
-
-    def cross_fit(
-        self,
-        folds: int = 5,
-        seed: int = 0,
-        *,
-        repeats: int = 1,
-        n_jobs: int | None = None,
-        frequency: bool = False,
-    ) -> CrossFitResults:
-        """Fit the marginals without each fold, for honest shares of the population.
-
-        Each row's fitted bound is corrected by its own outcome, which the fit did not
-        see. So noise in the marginals widens the bounds, and does not pass for a finding.
-
-        Parameters
-        ----------
-        folds : int, default 5
-        seed : int, default 0
-            A seed gives the same result for any ``n_jobs``.
-        repeats : int, default 1
-            Deal the folds so many times, and average, so that the seed matters less.
-        n_jobs : int, optional
-            joblib's number of workers for the folds; -1 for all cores.
-        frequency : bool, default False
-            By default a row is one draw, and carries its weight, as survey weights need.
-            True takes a whole weight as that many independent people.
-
-        Returns
-        -------
-        CrossFitResults
-            It describes every row used, whatever ``rows=`` chose.
-
-        References
-        ----------
-        Ji, W., L. Lei and A. Spector, "Model-Agnostic Covariate-Assisted Inference on
-        Partially Identified Causal Effects", for the case of no assumption.
-
-        Examples
-        --------
-        >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", qotereg.datasets.simulate(), grid=40)
-        >>> harm = res.cross_fit().harm().loc["all"]
-        >>> bool(harm["ci_lower"] <= harm["lower"] <= harm["upper"] <= harm["ci_upper"])
-        True
-        """
-        return CrossFitResults(
-            CrossFitting.of(self._fit, folds, seed, repeats, n_jobs, frequency)
-        )
-
-    def bootstrap(
-        self,
-        reps: int = 200,
-        seed: int = 0,
-        cluster: PerRow | None = None,
-        newdata: Table | None = None,
-        n_jobs: int | None = None,
-        *,
-        rules: Mapping[str, Rule | float | PerRow] | None = None,
-        frequency: bool = False,
-    ) -> BootstrapResults:
-        """Resample the data, and fit everything again, for confidence intervals.
-
-        It suits a person's bounds. For shares of the population, use `cross_fit`.
-
-        Parameters
-        ----------
-        reps : int, default 200
-        seed : int, default 0
-            A seed gives the same result for any ``n_jobs``.
-        cluster : str or array_like, optional
-            Resample these groups whole. The default is the fit's ``cluster``.
-        newdata : table, optional
-            People whose own bounds are wanted.
-        n_jobs : int, optional
-            joblib's number of workers; -1 for all cores. ``joblib.parallel_config``
-            chooses the backend, Dask's included.
-        rules : dict, optional
-            More rules to score, by name: anything that `evaluate` takes. Their decisions
-            are held fixed.
-        frequency : bool, default False
-            By default a row is one draw, and carries its weight, as survey weights need.
-            True takes a whole weight as that many independent people.
-
-        Returns
-        -------
-        BootstrapResults
-
-        Examples
-        --------
-        >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ 1", "rhc", qotereg.datasets.simulate(500), grid=20)
-        >>> boot = res.bootstrap(reps=40, seed=1)
-        >>> boot.reps, boot.n_failed
-        (40, 0)
-        """
-        if not isinstance(rules, Mapping | None):
-            raise ValueError(
-                "rules= must be a dict of names and rules, as in {'tree': rule}."
-            )
-        fixed = {str(name): unwrapped(rule) for name, rule in (rules or {}).items()}
-        people = None if newdata is None else self._fit.people(newdata)
-        found = bootstrap(
-            self._fit, reps, seed, cluster, people, n_jobs, fixed, frequency
-        )
-        return BootstrapResults(found)
-
-    def get_prediction(
-        self,
-        newdata: Table | None = None,
-        *,
-        reps: int = 200,
-        seed: int = 0,
-        n_jobs: int | None = None,
-        frequency: bool = False,
-    ) -> PredictionResults:
-        """Return each person's bounds and decision, with a confidence interval.
-
-        The intervals are those of `bootstrap`, which has the parameters' meanings. This is
-        quicker, as it bounds the chosen people alone.
-
-        Returns
-        -------
-        PredictionResults
-
-        Examples
-        --------
-        >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500), grid=20)
-        >>> row = res.get_prediction({"age": 60}, reps=40).summary_frame(alpha=0.1).iloc[0]
-        >>> bool(row["ci_lower"] < row["lower"] <= row["upper"] < row["ci_upper"])
-        True
-        """
-        people = self._fit.people(newdata)
-        found = bootstrap(
-            self._fit, reps, seed, None, people, n_jobs, {}, frequency, False
-        )
-        self._warn_about(found.estimate.people)
-        predicted = prediction_table(found.fit, people, found.estimate.people)
-        return PredictionResults(predicted, BootstrapResults(found))
 
     def save(self, path: str | os.PathLike[str], columns: Sequence[str] = ()) -> None:
         """Write the results to a file that `qotereg.load` reads.
@@ -346,3 +165,115 @@ def announced(fit: Fit, before: Fit | None = None) -> QoTEResults:
     news = first_findings(fit) if is_refitted else fit.findings_on(fit.estimates)
     warn_of(news, fit.provenance)
     return QoTEResults(fit)
+
+
+class QoTE:
+    """A checked sample, ready to be fitted. Make one with `from_formula`.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> df = qotereg.datasets.simulate(500)
+    >>> model = qotereg.QoTE.from_formula("y ~ age + sex", "rhc", df)
+    >>> model.fit(tau=0.25, assume="SI").nobs
+    500
+    """
+
+    def __init__(self, study: Study, options: Options, rows: Rows = None) -> None:
+        if not isinstance(study, Study):
+            raise TypeError(
+                "Use QoTE.from_formula(formula, treat, data) to make a model."
+            )
+        self._study, self._options, self._rows = study, options, rows
+        self._fit: Fit | None = None
+
+    @classmethod
+    def _of(cls, fit: Fit) -> "QoTE":
+        """Return the model of some results. Its arrays leave out any rows that the fit did."""
+        model = cls(fit.study, fit.problem.options)
+        model._fit = fit
+        return model
+
+    def __repr__(self) -> str:
+        return f"<QoTE: {self.formula}; treatment {self._study.treat}; {len(self._study.y):,} rows>"
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, treat: str, data: Table, **options: Any
+    ) -> "QoTE":
+        """Read and check the data. The arguments are those of `qote_policy`."""
+        refuse_keywords(options, dict.fromkeys((*FIT_OPTIONS, *READING_OPTIONS)))
+        reading = {
+            name: options.pop(name) for name in READING_OPTIONS if name in options
+        }
+        rows = options.pop("rows", None)
+        stated = Options.of(**options)
+        study = read_study(
+            formula, treat, data, user_variables(), Reading(**reading), stated.columns
+        )
+        return cls(study, stated, rows)
+
+    def fit(
+        self,
+        tau: float | None = None,
+        assume: str | None = None,
+        **changes: Any,
+    ) -> QoTEResults:
+        """Fit the marginals and bound each row's criterion.
+
+        It takes the options of `qote_policy` other than ``treated``, ``weights``,
+        ``missing``, ``cluster``, ``controls`` and ``propensity``. They override those given
+        to `from_formula`.
+        """
+
+        refuse_keywords(changes, FIT_OPTIONS)
+        given = {"tau": tau, "assume": assume}.items()
+        options: dict[str, Any] = {
+            **changes,
+            **{k: v for k, v in given if v is not None},
+        }
+        return announced(self._fitted(options), self._fit)
+
+    def _fitted(self, options: dict[str, Any]) -> Fit:
+        if self._fit is not None:
+            return self._fit.update(**options)
+        study, rows = self._study, options.pop("rows", self._rows)
+        if "cost" in options:
+            study = study.with_cost(options.pop("cost"))
+        problem = Problem.of(self._options.changed(**options))
+        return Fit.of(study, problem, study.positions(rows))
+
+    @property
+    def formula(self) -> str:
+        """The formula."""
+        return self._study.design.formula
+
+    @property
+    def endog(self) -> Floats:
+        """The outcome of the rows used."""
+        return self._study.y.copy()
+
+    @property
+    def exog(self) -> Floats:
+        """Their design matrix, without the treatment or any collinear column."""
+        return self._study.design.matrix.copy()
+
+    @property
+    def treated(self) -> Bools:
+        """Which of them were treated."""
+        return self._study.treated.copy()
+
+    @property
+    def weights(self) -> Floats:
+        """Their weights."""
+        return np.array(self._study.weights)
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the outcome."""
+        return self._study.outcome
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the columns of `exog`."""
+        return self._study.design.names
