@@ -51,6 +51,7 @@ def qote_policy(
     unit: str | None = None,
     time: str | None = None,
     normal: bool = True,
+    frequency: bool | None = None,
 ) -> QoTEResults:
     """Decide whom to treat from bounds on a quantile of the individual effects.
 
@@ -83,7 +84,7 @@ def qote_policy(
         "auto" is exact and fast. "cvxopt" gets the same numbers from the paper's copula
         LP, in up to a minute a row. "bernstein" is the paper's approximation from inside.
     weights : str or array_like, optional
-        Whole weights act as repeated rows.
+        Sampling weights, or counts of people: say which with ``frequency``.
     missing : {"drop", "raise"}
     better : {"higher", "lower"}
         Which way the outcome is good. Results are always stated as gains.
@@ -133,6 +134,10 @@ def qote_policy(
         The column of their periods. Without it, no period effects are removed.
     normal : bool, default True
         False lets a Roy model's errors have any shape.
+    frequency : bool, optional
+        True: the weights count people, in every standard error, test, fold and resample.
+        False: they are sampling weights, and each row is one draw. By default that is
+        guessed, and the summary prints the guess.
 
     Returns
     -------

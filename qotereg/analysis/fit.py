@@ -197,7 +197,7 @@ class Fit:
         """Each row's weight in every average."""
         return self.study.weights * self.described_shares
 
-    @property
+    @cached_property
     def sample(self) -> Sample:
         return sample_of(self.study, self.problem)
 
@@ -246,6 +246,8 @@ class Fit:
             propensity=float(known[0])
             if known is not None and propensity is None
             else propensity,
+            frequency=study.frequency,
+            weight_kind=self.sample.weight_kind,
         )
 
     def people(

@@ -9,8 +9,7 @@ from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import weighted_mean
 from qotereg.common.findings import INFO, Finding, note
 from qotereg.data.far_values import far_value_findings
-from qotereg.data.study import Study
-from qotereg.marginals.protocol import effective_rows
+from qotereg.marginals.protocol import effective_rows, mass_point
 
 # An arm is small below the usual rules of thumb: ten observations a column, and thirty in all.
 _ROWS_PER_COLUMN = 10
@@ -46,13 +45,6 @@ def all_findings(fit: Fit) -> list[Finding]:
     ]
 
 
-def mass_point(study: Study) -> float | None:
-    """Return the commonest outcome, if enough rows share it to explain gains of zero."""
-    values, counts = np.unique(study.y, return_counts=True)
-    is_common = counts.max() > max(1, 0.05 * len(study.y))
-    return float(values[counts.argmax()]) if is_common else None
-
-
 def _indifference(fit: Fit) -> list[Finding]:
     """Return the shares of people whose two bounds are zero, by cause."""
     study, weights, observed = fit.study, fit.population.weights, fit.marginals.observed
@@ -62,7 +54,7 @@ def _indifference(fit: Fit) -> list[Finding]:
     is_tied = (fit.estimates.status() == "indifferent") & ~is_empty
     if share := weighted_mean(is_tied, weights):
         tied = note("indifferent", share=share)
-        if (value := mass_point(study)) is not None:
+        if (value := mass_point(fit.sample)) is not None:
             tied = tied.with_values(
                 at=value,
                 share_at=weighted_mean(study.y == value, study.weights),

@@ -14,7 +14,7 @@ from qotereg.common.linear import outside_span, redundant_columns
 from qotereg.data.assignment import Controls
 from qotereg.data.columns import levels_of
 from qotereg.data.study import Study
-from qotereg.marginals.protocol import Sample, observation_counts
+from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import treatment_log_odds
 
 # Log odds beyond this mean that the logit has separated the arms.
@@ -63,7 +63,7 @@ def comparable(
         if trimmed := int(np.sum(~inside)):
             study, more = _matched(study.take(inside), problem)
             gaps += more
-    _check_sizes(study)
+    _check_sizes(study, problem)
     findings = []
     if unmatched := len(whole.y) - len(study.y) - trimmed:
         findings.append(warning("one_arm_only", rows=unmatched, **vars(gaps)))
@@ -99,7 +99,7 @@ def _matched(study: Study, problem: Problem) -> tuple[Study, _Gaps]:
             return study, gaps
         is_small = min(np.bincount(study.treated)) <= len(columns.T)
         if is_small and (np.any(study.design.groups[1:] < 0) or alone.mean() > 0.5):
-            _check_sizes(study)
+            _check_sizes(study, problem)
         gaps += _gaps(study, *parts)
         if len(np.unique(study.treated[~alone])) < 2:
             absent = [
@@ -166,8 +166,8 @@ def _absent_strata(controls: Controls, rows: Bools) -> dict[str, list[object]]:
     return found
 
 
-def _check_sizes(study: Study) -> None:
-    columns, counts = len(study.design.names), observation_counts(study.weights)
+def _check_sizes(study: Study, problem: Problem) -> None:
+    columns, counts = len(study.design.names), sample_of(study, problem).counts
     rows = [int(np.sum(study.treated == arm)) for arm in (0, 1)]
     for arm in (0, 1):
         if max(rows[arm], counts[study.treated == arm].sum()) <= columns:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.fit_findings import mass_point
 from qotereg.common.arrays import Floats, weighted_mean, weighted_quantiles
+from qotereg.marginals.protocol import mass_point
 from qotereg.policy.decisions import STATUSES
 
 
@@ -41,7 +41,7 @@ class Overview:
                 )
                 for name in (*STATUSES, "refuted")
             },
-            mass_point(fit.study) is not None,
+            mass_point(fit.sample) is not None,
             weighted_mean(found.misfit, weights),
         )
 

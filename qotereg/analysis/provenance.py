@@ -28,6 +28,9 @@ class Provenance:
     cluster_name: str | None
     controls: str | None
     propensity: str | float | None  # a name, or the one number of all
+    # As given, and what the weights were taken to mean. Both are None before format 5.
+    frequency: bool | None = None
+    weight_kind: str | None = None
 
 
 @dataclass(frozen=True)

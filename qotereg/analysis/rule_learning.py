@@ -15,10 +15,11 @@ from qotereg.common.arrays import Floats
 from qotereg.data.design import Design
 from qotereg.data.sides import outcome_columns, read_rule_design
 from qotereg.data.splits import Feature, feature_matrix, split_features
-from qotereg.marginals.protocol import observation_counts
+from qotereg.marginals.protocol import Sample
 from qotereg.policy.owl import learn_function
 from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import MAX_BINS, MAX_DEPTH, Node, learn_tree
+from qotereg.weighting.frequency import WeightKind
 
 # The settings that each kind of rule takes.
 KINDS = {
@@ -48,9 +49,16 @@ def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
 
 
 def train(
-    settings: RuleSettings, inputs: Floats, population: Population, treat_ties: bool
+    settings: RuleSettings,
+    inputs: Floats,
+    population: Population,
+    sizes: Floats,
+    treat_ties: bool,
 ) -> RuleModel:
-    """Return the model with these settings that is best for rows that all have bounds."""
+    """Return the model with these settings that is best for rows that all have bounds.
+
+    ``sizes`` are how many people each row adds to a tree's leaf.
+    """
     interval, weights = population.stakes, population.weights
     if np.isinf([interval.lower, interval.upper]).any():
         raise ValueError(
@@ -66,9 +74,6 @@ def train(
         total = weights @ scores
         return Node(treat=bool(total > 0 or (total == 0 and treat_ties)))
     if settings.kind == "tree":
-        sizes = observation_counts(weights)
-        # Sampling weights say nothing about how many people a leaf holds.
-        sizes = sizes if sizes is weights else np.ones(len(weights))
         return learn_tree(
             inputs,
             weights * scores,
@@ -79,6 +84,12 @@ def train(
         )
     given = settings.penalty, settings.bandwidth, settings.seed
     return learn_function(inputs, scores, weights, settings.kind == "rbf", *given)
+
+
+def leaf_sizes(sample: Sample) -> Floats:
+    """Return how many people each row is for ``min_leaf``. Sampling weights do not say."""
+    is_sampled = sample.weight_kind == WeightKind.SAMPLING
+    return np.ones(len(sample.y)) if is_sampled else sample.counts
 
 
 def learn_rule(
@@ -107,7 +118,10 @@ def learn_rule(
         split_features(design) if is_tree else (column_features(design), [])
     )
     inputs = feature_matrix(features, design.full_matrix)
-    model = train(settings, inputs, fit.population.take(valid), fit.problem.treat_ties)
+    sizes = leaf_sizes(fit.sample)[fit.positions][valid]
+    model = train(
+        settings, inputs, fit.population.take(valid), sizes, fit.problem.treat_ties
+    )
     return rule_of(fit, design, settings, features, ungrouped, model)
 
 

@@ -3,7 +3,8 @@
 from qotereg.analysis.clustering import require_whole_units
 from qotereg.analysis.problem import Problem
 from qotereg.data.study import Study
-from qotereg.marginals.protocol import Names, Sample, observation_counts
+from qotereg.marginals.protocol import Names, Sample
+from qotereg.weighting.frequency import with_weight_kind
 
 
 def sample_of(study: Study, problem: Problem) -> Sample:
@@ -11,7 +12,7 @@ def sample_of(study: Study, problem: Problem) -> Sample:
     units = study.numbered(settings.get("unit"), "unit")
     clusters = units if assignment.clusters is None else assignment.clusters
     require_whole_units(units, clusters)
-    return Sample(
+    sample = Sample(
         y=study.y,
         treated=study.treated,
         X=study.design.matrix,
@@ -19,7 +20,7 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         names=study.design.names,
         groups=study.design.groups,
         data=study.frame,
-        counts=observation_counts(study.weights),
+        counts=study.weights,
         instrument=study.instrument(settings.get("instrument")),
         clusters=clusters,
         units=units,
@@ -27,6 +28,7 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         controls=None if assignment.controls is None else assignment.controls.matrix,
         propensity=assignment.propensity,
     )
+    return with_weight_kind(sample, study.frequency)
 
 
 def names_of(study: Study) -> Names:

@@ -18,7 +18,7 @@ from qotereg.data.formula import Usage, parse, plain_name
 from qotereg.data.frames import Label, PerRow, Table, as_frame, column_of, per_row
 from qotereg.data.r_spellings import with_factors
 from qotereg.data.sides import learn_design, parse_checked, read_side, rows_of
-from qotereg.data.study import Study, read_cost, read_weights
+from qotereg.data.study import Study, read_cost, read_frequency, read_weights
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 from qotereg.data.treatment import code_treatment
 
@@ -31,6 +31,7 @@ class Reading:
     weights: PerRow | None = None
     cost: float | PerRow | None = 0.0
     missing: str = "drop"
+    frequency: bool | None = None
     cluster: PerRow | None = None
     controls: str | None = None
     propensity: float | PerRow | None = None
@@ -164,6 +165,7 @@ def read_study(
         unused_levels=unused_levels,
         is_simulated=frame.attrs.get("simulated") is True,
         assignment=assignment,
+        frequency=read_frequency(reading.frequency, weight[used]),
     )
 
 

@@ -29,6 +29,23 @@ def read_weights(column: pd.Series, given: Any) -> Floats:
     return weights
 
 
+def read_frequency(frequency: object, weights: Floats) -> bool | None:
+    """Return whether the weights count people, or None if that is left to be guessed."""
+    if frequency is None:
+        return None
+    if not isinstance(frequency, bool | np.bool_):
+        raise ValueError(
+            f"frequency must be True, False or None, not {frequency!r}. A column of counts goes "
+            "in weights=, with frequency=True."
+        )
+    if frequency and (fractional := np.count_nonzero(weights % 1)):
+        raise ValueError(
+            f"frequency=True needs whole weights, as they count people, but {fractional:,} are "
+            "not. For sampling weights, pass frequency=False or leave it out."
+        )
+    return bool(frequency)
+
+
 def read_cost(cost: ArrayLike | None, rows: int) -> Floats:
     """Return a finite cost for each row, from a number or a cleaned column."""
     values = np.broadcast_to(np.asarray(0.0 if cost is None else cost, float), rows)
@@ -75,6 +92,7 @@ class Study:
     unused_levels: dict[str, list[Any]]
     is_simulated: bool
     assignment: Assignment
+    frequency: bool | None = None
 
     def arm_name(self, treated: int) -> str:
         return f"{self.treat} = {self.labels[treated]}"

@@ -13,11 +13,12 @@ from qotereg.analysis.fit import Fit
 from qotereg.common.arguments import check_count, listing
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError, muted, warn
-from qotereg.common.findings import Finding, warning
+from qotereg.common.findings import Finding, note, warning
 from qotereg.common.progress import describe_duration
 from qotereg.data.assignment import read_clusters
 from qotereg.data.frames import PerRow
 from qotereg.data.people import People
+from qotereg.data.study import read_frequency
 from qotereg.inference.replicates import Replicate, Task, run
 from qotereg.inference.resampling import Resampler
 
@@ -38,6 +39,7 @@ class Replicates:
     draws: list[Replicate]
     failures: list[str]
     findings: list[Finding]
+    counts_people: bool
 
     def bounds(self, of_people: bool) -> Floats:
         """Return the fit's bounds and then each replicate's, by side and by quantity."""
@@ -88,12 +90,17 @@ def bootstrap(
             "No row has bounds, so there is nothing to give intervals for."
         )
     clusters, name = fit.sample.clusters, fit.cluster_name
+    frequency = bool(
+        read_frequency(frequency or fit.study.frequency, fit.study.weights)
+    )
     findings = []
     if cluster is not None:
         clusters = read_clusters(fit.study.per_row(cluster, "cluster"))
         name = cluster if isinstance(cluster, str) else ""
         require_whole_units(fit.sample.units, clusters)
         findings = check_nesting(fit.study, clusters, people is not None)
+    if fit.sample.is_tallied and not (frequency or clusters is not None):
+        findings.append(note("table_of_counts", rows=len(fit.study.y)))
     resampler, scheme = _resampler(fit, clusters, name, frequency)
     findings += _too_few_units(fit, resampler, in_clusters=clusters is not None)
     candidates = Candidates.of(fit)
@@ -127,15 +134,15 @@ def bootstrap(
         findings.append(warning("person_refuted", replicates=refuted))
     if lost := sum(draw.lost_rows for draw in draws):
         findings.append(warning("rows_refuted", replicates=lost))
-    return Replicates(fit, people, seed, scheme, estimate, draws, failures, findings)
+    return Replicates(
+        fit, people, seed, scheme, estimate, draws, failures, findings, frequency
+    )
 
 
 def _resampler(
     fit: Fit, clusters: Ints | None, name: str | None, frequency: bool
 ) -> tuple[Resampler, str]:
     study = fit.study
-    if frequency and np.any(study.weights % 1):
-        raise ValueError("frequency=True needs whole weights. Leave it out for others.")
     if clusters is not None:
         count = clusters.max() + 1
         return Resampler(clusters, np.ones(count)), f"{count:,} clusters" + (

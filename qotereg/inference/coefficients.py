@@ -10,7 +10,8 @@ from scipy.special import stdtr, stdtrit
 from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import Floats
 from qotereg.common.progress import progress
-from qotereg.marginals.protocol import Sample, effective_rows, people_per_row
+from qotereg.common.variance import independent_terms, small_sample_factor
+from qotereg.marginals.protocol import Sample, effective_rows
 from qotereg.marginals.sandwiches import Regressions
 
 ARMS = ("treated", "untreated")
@@ -56,7 +57,7 @@ class Coefficients:
     @cached_property
     def _arms(self) -> dict[str, tuple[Sample, Floats, float]]:
         """Each arm's rows, how many people each is, and their effective number."""
-        sample, people = self.sample, people_per_row(self.sample)
+        sample, people = self.sample, self.sample.people
         sizes = effective_rows(sample, 1 - sample.treated.astype(int))
         return {
             name: (sample.take(rows, with_data=False), people[rows], float(size))
@@ -76,18 +77,20 @@ class Coefficients:
         arm, people, size = self._arms[name]
         found = self.regressions[name].sandwich(arm, point, size)
         if arm.clusters is None or self.sample.clusters is None:
-            return found.coefficients, found.rows * np.sqrt(found.variances / people)[
-                :, None
-            ]
-        count, (rows, columns) = self.sample.clusters.max() + 1, arm.X.shape
-        totals = np.column_stack(
-            [np.bincount(arm.clusters, x * found.scores, count) for x in found.rows.T]
-        )
-        own = len(np.unique(arm.clusters))
+            terms = found.rows * np.sqrt(found.variances)[:, None]
+            return found.coefficients, independent_terms(terms, None, people)
+        # Both arms get a part for every cluster, so that their covariance can be found.
+        count = self.sample.clusters.max() + 1
+        terms = found.rows * found.scores[:, None]
+        totals = independent_terms(terms, arm.clusters, count=count)
+        # Stata's correction for clusters: G / (G - 1) times (n - 1) / (n - p).
+        clusters, n = len(np.unique(arm.clusters)), people.sum()
         correction = (
-            own / (own - 1) * (rows - 1) / max(rows - columns, 1) if own > 1 else np.nan
+            small_sample_factor(clusters) * (n - 1) / max(n - arm.X.shape[1], 1)
         )
-        return found.coefficients, totals * np.sqrt(correction)
+        return found.coefficients, totals * np.sqrt(
+            correction if clusters > 1 else np.nan
+        )
 
     @cached_property
     def by_arm(self) -> dict[str, Estimated]:

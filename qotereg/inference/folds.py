@@ -28,7 +28,8 @@ def cross_fit(
             "Cross-fitting learns the rule again from these results, but it came from "
             "others. Evaluate it on those, or pass rule.predict(data) to hold it fixed."
         )
-    relearner, subjects = Relearner.of(fit, rule), Subjects.of(fit)
+    relearner = Relearner.of(fit, rule)
+    subjects = Subjects.of(fit, fit.sample.is_tallied, may_group=True)
     fold = subjects.deal(folds, seed)
     lower, upper, shares, decided = np.empty((4, len(fold)))
     findings = []
@@ -43,7 +44,9 @@ def cross_fit(
                 judge.group_share,
             )
             advance(1)
-    population = Population(Interval(lower, upper), fit.weights, shares)
+    population = Population(
+        Interval(lower, upper), subjects.weights(np.arange(len(fold))), shares
+    )
     return population.performance(decided), findings
 
 

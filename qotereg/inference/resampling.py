@@ -29,11 +29,13 @@ class Resampler:
 def reweighted(sample: Sample, multiples: Floats) -> Sample:
     drawn = multiples > 0
     part = sample.take(drawn)
-    return replace(
-        part,
-        weights=part.weights * multiples[drawn],
-        counts=part.counts * multiples[drawn],
-    )
+    multiples = multiples[drawn]
+    # A cluster that is drawn twice weighs twice as much, but holds the same people.
+    tallies = part.tallies
+    if tallies is not None and part.clusters is None:
+        tallies = tallies * multiples
+    weights, counts = part.weights * multiples, part.counts * multiples
+    return replace(part, weights=weights, counts=counts, tallies=tallies)
 
 
 def arm_ranks(sample: Sample) -> list[int]:

@@ -81,10 +81,11 @@ class Estimator(ABC):
     def findings(self, sample: Sample) -> list[Finding]:
         """Return the ways in which the sample does not suit the estimator."""
         findings, distinct = [], len(np.unique(sample.y))
-        is_coarse = 1 < distinct <= min(_HANDFUL, len(sample.y) / 2)
+        is_coarse = 1 < distinct <= min(_HANDFUL, sample.people.sum() / 2)
         if self.is_quantile_regression and is_coarse:
             findings.append(warning("coarse_outcome", distinct=distinct))
-        if self.adapts_to_size and sample.counts.mean() > _HANDFUL:
+        is_guess = sample.weight_kind == "whole"
+        if self.adapts_to_size and is_guess and sample.counts.mean() > _HANDFUL:
             findings.append(warning("whole_weights", people=sample.counts.sum()))
         return findings
 

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding, measurement
 from qotereg.common.process_state import one_blas_thread
+from qotereg.common.variance import independent_terms
 from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.folds import deal_folds, units_in_arms
 from qotereg.marginals.protocol import Sample
@@ -51,12 +52,10 @@ def _predictable(learner: SplineLearner, target: Floats) -> tuple[float, float]:
         target - (np.bincount(arm, weights * target) / np.bincount(arm, weights))[arm]
     )
     guess = learner.learn(target, weights).held_out
-    units = np.arange(len(arm)) if sample.clusters is None else sample.clusters
-    products = np.bincount(units, weights * guess * target)
+    products = weights * guess * target
+    error = np.linalg.norm(independent_terms(products, sample.clusters, sample.people))
     explained = weights @ (target**2 - (target - guess) ** 2)
-    return explained / (weights @ target**2 + 1e-12), products.sum() / (
-        np.linalg.norm(products) + 1e-12
-    )
+    return explained / (weights @ target**2 + 1e-12), products.sum() / (error + 1e-12)
 
 
 def mean_misfit_check(sample: Sample, errors: Floats) -> Finding:
@@ -70,7 +69,8 @@ def mean_misfit_check(sample: Sample, errors: Floats) -> Finding:
         weights, X = sample.weights[arm] / sample.weights[arm].sum(), sample.X[arm]
         own = errors[arm] - weights @ errors[arm]
         spread = np.sqrt(weights @ own**2)
-        units = np.arange(len(own)) if sample.clusters is None else sample.clusters[arm]
+        clusters = None if sample.clusters is None else sample.clusters[arm]
+        people = sample.people[arm]
         for high in (weights @ X < X).T:
             if not (0 < high.sum() < len(high) and spread > 1e-6 * sample.y.std()):
                 continue
@@ -78,8 +78,8 @@ def mean_misfit_check(sample: Sample, errors: Floats) -> Finding:
                 high, 1 / (weights @ high), -1 / (weights @ ~high)
             )
             error = max(
-                np.linalg.norm(np.bincount(units, contrast * own)),
-                spread * np.linalg.norm(contrast),
+                np.linalg.norm(independent_terms(contrast * own, clusters, people)),
+                spread * np.linalg.norm(independent_terms(contrast, None, people)),
             )
             gap = abs(contrast @ own)
             worst = max(worst, gap / spread)

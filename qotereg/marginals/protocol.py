@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
+from qotereg.common.arrays import Bools, Floats, Ints
 
 MAX_SUPPORT = 100
 _MASS_POINT = 0.05
@@ -47,6 +47,11 @@ class Sample:
         The odds of treatment by which the weights adjust for those two, if they do.
     units, periods : int ndarray of shape (n,), or None
         A number for each row's ``unit=`` and ``time=``.
+    weight_kind : {"sampling", "counts", "whole"}
+        What the weights mean, from ``frequency=``. Only under "counts" is a row several
+        independent people. "whole" is the guess for whole weights that may be either.
+    tallies : ndarray of shape (n,), or None
+        Under "counts", how many people each row is, whatever else its weight adjusts for.
 
     Examples
     --------
@@ -84,13 +89,26 @@ class Sample:
     adjusted_odds: Floats | None = None
     units: Ints | None = None
     periods: Ints | None = None
+    weight_kind: str = "sampling"
+    tallies: Floats | None = None
+
+    @property
+    def is_tallied(self) -> bool:
+        """Whether each row is a tally of independent people."""
+        return self.tallies is not None
+
+    @property
+    def people(self) -> Floats:
+        """How many independent people each row is: one, unless it is a tally."""
+        return np.ones(len(self.y)) if self.tallies is None else self.tallies
 
     def take(self, rows: np.ndarray, with_data: bool = True) -> "Sample":
         """Return some of the rows, given by position or by a mask."""
         taken: dict[str, Any] = {
             name: values[rows]
             for name, values in vars(self).items()
-            if name not in ("names", "groups", "data") and values is not None
+            if name not in ("names", "groups", "data", "weight_kind")
+            and values is not None
         }
         data = self.data.iloc[rows] if with_data and self.data is not None else None
         return replace(self, data=data, **taken)
@@ -112,35 +130,29 @@ def is_discrete(sample: Sample) -> bool:
 
 def has_ties(sample: Sample) -> bool:
     """Tell whether the outcome is discrete, or has a mass point."""
-    commonest = np.unique(sample.y, return_counts=True)[1].max()
-    return is_discrete(sample) or bool(commonest > max(1, _MASS_POINT * len(sample.y)))
+    return is_discrete(sample) or mass_point(sample) is not None
 
 
-def is_table_of_counts(sample: Sample) -> bool:
-    """Tell tallies from survey rows: few cells and outcomes, and yet no row repeats another."""
-    rows = len(sample.y)
-    if (
-        sample.clusters is not None
-        or sample.counts.mean() < 2
-        or len(np.unique(sample.y)) > min(MAX_SUPPORT, 0.75 * rows)
-    ):
-        return False
-    group = 2.0 * np.unique(sample.instrument, return_inverse=True)[1] + sample.treated
-    tallies = len(distinct_rows(sample.X, sample.y, group)[0])
-    return tallies == rows and len(distinct_rows(sample.X)[0]) <= rows / 2
+def mass_point(sample: Sample) -> float | None:
+    """Return the commonest outcome, if enough people share it to make many gains zero."""
+    values, people = people_at_values(sample)
+    is_common = people.max() > max(1, _MASS_POINT * people.sum())
+    return float(values[people.argmax()]) if is_common else None
 
 
-def people_per_row(sample: Sample) -> Floats:
-    """Return how many independent people each row is: one, unless it is a tally."""
-    return sample.counts if is_table_of_counts(sample) else np.ones(len(sample.y))
+def people_at_values(sample: Sample) -> tuple[Floats, Floats]:
+    """Return the distinct outcomes, and how many people have each."""
+    values, place = np.unique(sample.y, return_inverse=True)
+    return values, np.bincount(place, sample.people).astype(float)
 
 
 def effective_rows(sample: Sample, cell: Ints, cells: int = 0) -> Floats:
-    """Return each cell's size for notes and warnings: Kish's, whatever the weights' scale."""
-    if is_table_of_counts(sample):
-        return np.bincount(cell, sample.counts, cells).astype(float)
+    """Return each cell's effective size, (Σw)² / Σw² over its people (Kish, 1965).
+
+    A tally of m people with the weight W in all adds m (W / m)² to the squares.
+    """
     weights = sample.weights / sample.weights.mean()
-    squares = np.bincount(cell, weights**2, cells)
+    squares = np.bincount(cell, weights**2 / sample.people, cells)
     return np.bincount(cell, weights, cells) ** 2 / np.where(squares > 0, squares, 1.0)
 
 
@@ -158,13 +170,6 @@ def cdf_at(support: Floats, values: Floats, cdf: Floats) -> Floats:
     return np.insert(cdf, 0, 0.0, axis=-1)[
         ..., np.searchsorted(values, support, "right")
     ]
-
-
-def observation_counts(weights: Floats) -> Floats:
-    """Take whole weights as frequencies, and others at Kish's effective size."""
-    if np.all(weights == np.round(weights)):
-        return weights
-    return weights * weights.sum() / np.sum(weights**2)
 
 
 @dataclass(frozen=True)

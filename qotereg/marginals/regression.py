@@ -7,28 +7,19 @@ from scipy.special import fdtrc, ndtri, stdtrit
 
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.linear import Scaling, row_products
-from qotereg.marginals.protocol import Sample, people_per_row
+from qotereg.common.variance import independent_terms, variance_of_sum
+from qotereg.marginals.protocol import Sample
 
 # About the level at which the limits from an instrument's values are widened.
 _WIDENED_AT = 0.99
 
 
-def variance_of_sum(sample: Sample, terms: Floats) -> Floats:
-    """Return the covariance of a sum over the rows, whose terms have mean zero."""
-    if sample.clusters is None:
-        return (terms.T / people_per_row(sample)) @ terms
-    cluster = np.unique(sample.clusters, return_inverse=True)[1]
-    totals = np.column_stack([np.bincount(cluster, column) for column in terms.T])
-    return totals.T @ totals * len(totals) / max(len(totals) - 1, 1)
-
-
 def design_effect(sample: Sample, terms: Floats) -> float:
-    """Return how many times clusters raise the variance of such a sum, if they do."""
+    """Return the variance of a sum with the clusters, over that without them; at least 1."""
     if sample.clusters is None or not terms.any():
         return 1.0
-    return max(
-        float(variance_of_sum(sample, terms[:, None])[0, 0] / (terms @ terms)), 1.0
-    )
+    unclustered = variance_of_sum(terms, None, sample.people)
+    return max(float(variance_of_sum(terms, sample.clusters) / unclustered), 1.0)
 
 
 def cautious_design_effect(sample: Sample, event: Bools) -> float:
@@ -39,8 +30,10 @@ def cautious_design_effect(sample: Sample, event: Bools) -> float:
     if sample.clusters is None or not np.ptp(1 * event):
         return 1.0
     weights = sample.weights / sample.weights.sum()
-    totals = np.bincount(np.unique(sample.clusters, return_inverse=True)[1], weights)
-    most = float(totals @ totals / (weights @ weights))
+    totals = independent_terms(
+        weights, np.unique(sample.clusters, return_inverse=True)[1]
+    )
+    most = float(totals @ totals / variance_of_sum(weights, None, sample.people))
     if len(totals) == 1:
         return most
     raised = (stdtrit(len(totals) - 1, _WIDENED_AT) / ndtri(_WIDENED_AT)) ** 2
@@ -63,9 +56,11 @@ class Regression:
         inverse = np.linalg.pinv((X.T * weights) @ X, hermitian=True, rcond=1e-12)
         coefficients = inverse @ (X.T @ (weights * y))
         residuals = y - X @ coefficients
-        meat = variance_of_sum(sample, X * (weights * residuals)[:, None])
+        meat = variance_of_sum(
+            X * (weights * residuals)[:, None], sample.clusters, sample.people
+        )
         units = (
-            people_per_row(sample).sum()
+            sample.people.sum()
             if sample.clusters is None
             else len(np.unique(sample.clusters))
         )
@@ -98,11 +93,11 @@ class Precision:
 
     @classmethod
     def of(
-        cls, sample: Sample, scaling: Scaling, is_tallied: bool, least_inflation: float
+        cls, sample: Sample, scaling: Scaling, least_inflation: float
     ) -> "Precision":
         X, weights = scaling(sample.X), sample.weights / sample.weights.sum()
         inverse = np.linalg.pinv((X.T * weights) @ X, hermitian=True, rcond=1e-12)
-        meat = (X.T * (weights**2 / (sample.counts if is_tallied else 1.0))) @ X
+        meat = (X.T * (weights**2 / sample.people)) @ X
         is_high = sample.y > weights @ sample.y
         inflation = max(cautious_design_effect(sample, is_high), least_inflation)
         return cls(scaling, inflation * inverse @ meat @ inverse)

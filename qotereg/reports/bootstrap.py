@@ -1,6 +1,7 @@
 """The summary of a bootstrap."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import pandas as pd
 
@@ -25,6 +26,8 @@ def summarize(
     method: str,
 ) -> Summary:
     source, level = found.fit.provenance, f"{100 * (1 - alpha):g}%"
+    if found.counts_people:
+        source = replace(source, frequency=True)
     target = (
         "the whole identified set"
         if folded(cover) == "set"

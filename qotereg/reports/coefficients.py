@@ -7,7 +7,6 @@ from qotereg.common.arrays import Floats
 from qotereg.data.term_choice import Terms
 from qotereg.inference.coefficients import Coefficients, Estimated
 from qotereg.marginals.fitted import Parameters
-from qotereg.marginals.protocol import is_table_of_counts
 from qotereg.render.blocks import Block, table
 from qotereg.render.numbers import Shown, formatted, number_format
 from qotereg.render.summary import Summary
@@ -77,8 +76,8 @@ def summarize(
     ]
     clusters = coefficients.sample.clusters
     kinds = ["robust"] + ["weighted"] * bool(np.ptp(coefficients.sample.weights))
-    if np.ptp(study.weights) or is_table_of_counts(coefficients.sample):
-        is_tallied = is_table_of_counts(coefficients.sample)
+    if np.ptp(study.weights) or coefficients.sample.is_tallied:
+        is_tallied = coefficients.sample.is_tallied
         kinds.append(
             "with weights as counts of people"
             if is_tallied

@@ -1,6 +1,7 @@
 """Cross-fitted figures in tables and words."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.provenance import Provenance
@@ -128,7 +129,10 @@ def summarize(
     alpha: float,
 ) -> Summary:
     fit, assume = crossed.fit, crossed.assumption()
-    about = wording.question(fit.provenance, with_dependence=False)
+    source = fit.provenance
+    if len(crossed.subjects.source) > len(fit.study.y):
+        source = replace(source, frequency=True)
+    about = wording.question(source, with_dependence=False)
     sample, repeats = crossed.subjects.sample, len(crossed.splits)
     units = (
         f"{len(sample.y):,} rows"
@@ -138,7 +142,7 @@ def summarize(
     if sample.propensity is None:
         about.append(
             (
-                "Weights",
+                "Adjusted by",
                 "the inverse of a propensity score, from a logit on shrunken splines",
             )
         )

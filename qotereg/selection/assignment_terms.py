@@ -9,7 +9,7 @@ import numpy as np
 from qotereg.common.arrays import Floats, distinct_rows
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, redundant_columns, without_redundant_columns
-from qotereg.marginals.protocol import Sample, people_per_row
+from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
 from qotereg.weighting.propensity import second_order_pairs, with_products
 
@@ -24,7 +24,7 @@ def assignment_terms(sample: Sample) -> Floats:
     X = np.column_stack([np.ones(len(sample.y)), sample.X])
     X = without_redundant_columns(Scaling.of(X)(X))
     first, cell = distinct_rows(sample.X)
-    if len(first) <= min(_MOST_CELLS, people_per_row(sample).sum() / _PEOPLE_PER_CELL):
+    if len(first) <= min(_MOST_CELLS, sample.people.sum() / _PEOPLE_PER_CELL):
         columns = np.hstack([X, cell[:, None] == np.arange(len(first))])
         columns = np.delete(columns, redundant_columns(columns), axis=1)
     else:

@@ -16,7 +16,7 @@ from qotereg.common.findings import (
 )
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
+from qotereg.marginals.protocol import Names, Sample
 from qotereg.selection.assignment_terms import (
     assignment_term_findings,
     assignment_terms,
@@ -96,7 +96,6 @@ class WorstCase(PartialSelection):
                 part,
                 levels,
                 if_thin,
-                is_table_of_counts(sample),
             )
             for label, part in self._parts(sample).items()
         ]

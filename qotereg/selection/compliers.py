@@ -20,7 +20,7 @@ from qotereg.common.findings import (
 from qotereg.common.grids import Grids
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.protocol import Names, Sample, is_table_of_counts
+from qotereg.marginals.protocol import Names, Sample
 from qotereg.marginals.regression import Regression
 from qotereg.selection.assignment_terms import (
     assignment_term_findings,
@@ -134,11 +134,9 @@ class Compliers(Instrumented):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
-        fitter, is_tallied = cast(ArmByArm, estimator), is_table_of_counts(sample)
+        fitter = cast(ArmByArm, estimator)
         strata = [
-            Stratum.fit(
-                label, fitter, part, levels, PooledFit.of, is_tallied, _ROWS_PER_COLUMN
-            )
+            Stratum.fit(label, fitter, part, levels, PooledFit.of, _ROWS_PER_COLUMN)
             for label, part in by_instrument(sample, self.instrument, 2).items()
         ]
         if not np.array_equal(

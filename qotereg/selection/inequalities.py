@@ -17,7 +17,7 @@ import numpy as np
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, two_valued
 from qotereg.common.findings import WARNING, Finding, measurement
 from qotereg.common.linear import Scaling
-from qotereg.marginals.protocol import Sample, people_per_row
+from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import design_effect
 
 LEVEL = 0.05
@@ -55,7 +55,7 @@ def check_inequalities(
     columns, groups, people = (
         _columns(sample, terms),
         list(_groups(sample)),
-        people_per_row(sample),
+        sample.people,
     )
     found = []
     for first, second in pairs:

@@ -28,7 +28,6 @@ from qotereg.marginals.protocol import (
     Sample,
     effective_rows,
     is_discrete,
-    people_per_row,
 )
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.selection.assignment_terms import (
@@ -102,7 +101,7 @@ class LocalCopula(Instrumented):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
-        people = sample.weights * people_per_row(sample).sum() / sample.weights.sum()
+        people = sample.weights * sample.people.sum() / sample.weights.sum()
         index = np.empty(len(people))
         for label, part in by_instrument(sample, self.instrument, 2).items():
             rows = sample.instrument == label

@@ -78,7 +78,7 @@ def _switchers_once(sample: Sample) -> Sample:
     sample = sample.take(_switches(sample))
     unit = np.unique(cast(Ints, sample.units), return_inverse=True)[1]
     spell = 2 * unit + sample.treated
-    mean_weight = np.bincount(unit, sample.weights) / np.bincount(unit)
+    mean_weight = np.bincount(unit, sample.weights) / np.bincount(unit, sample.people)
     factors = mean_weight[unit] / np.bincount(spell, sample.weights)[spell]
     return replace(
         sample, weights=sample.weights * factors, counts=sample.counts * factors
@@ -157,7 +157,7 @@ class Panel(Selection):
 
     def described_shares(self, sample: Sample) -> Floats:
         units = cast(Ints, sample.units)
-        return _switches(sample) / np.bincount(units)[units]
+        return _switches(sample) / np.bincount(units, sample.people)[units]
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names

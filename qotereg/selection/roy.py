@@ -16,11 +16,11 @@ from qotereg.common.findings import (
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, redundant_columns, row_products
 from qotereg.common.normal import density
+from qotereg.common.variance import variance_of_sum
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals, Parameters
 from qotereg.marginals.protocol import Names, Sample, cell_edges, has_ties
 from qotereg.marginals.quantreg import ExactQuantReg
-from qotereg.marginals.regression import variance_of_sum
 from qotereg.selection.base import Selection, Verdict, column_option
 from qotereg.selection.instruments import linear_first_stage
 from qotereg.selection.roy_normality import normality_gap
@@ -227,14 +227,11 @@ def fit_roy(
         ("errors", name) for name in ("sd treated", "sd untreated", "correlation")
     ]
     found, covariance = model.maximize(labels)
-    # Whole weights may be frequencies or sampling weights; the sandwich is safe for both.
-    if sample.clusters is not None or np.ptp(weights) > 0:
-        scores = model.score_obs(found)
-        meat = (
-            scores.T @ scores
-            if sample.clusters is None
-            else variance_of_sum(sample, scores)
-        )
+    if sample.clusters is None and np.array_equal(sample.weights, sample.people):
+        # The likelihood is that of the people, but its weights were scaled to a mean of 1.
+        covariance = covariance / sample.people.mean()
+    elif sample.clusters is not None or np.ptp(weights) > 0:
+        meat = variance_of_sum(model.score_obs(found), sample.clusters, sample.people)
         covariance = covariance @ meat @ covariance
     spreads, rho = spread * np.exp(found[-3:-1]), np.tanh(found[-1])
     slopes = block_diag(

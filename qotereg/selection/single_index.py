@@ -8,7 +8,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 from qotereg.common.arrays import Floats, weighted_quantiles
 from qotereg.marginals.logit import fit_logit
-from qotereg.marginals.protocol import Sample, people_per_row
+from qotereg.marginals.protocol import Sample
 
 FEWEST_VALUES = 10
 _ROWS_BEYOND, _ROUNDS, _STEPS = 50, 2, 2000
@@ -27,7 +27,7 @@ class SingleIndex:
         """Fit standardized columns that have no constant. None if the index has too few values."""
         treated, weights = sample.treated, sample.weights
         slopes = fit_logit(np.column_stack([np.ones(len(W)), W]), treated, weights)[1:]
-        size = people_per_row(sample).sum()
+        size = sample.people.sum()
         reach = -ndtri(np.clip(_ROWS_BEYOND / size, 0.002, 0.2))
         levels = ndtr(
             np.linspace(-reach, reach, int(np.clip(size ** (1 / 3) / 3, 4, 15)))

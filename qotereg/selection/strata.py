@@ -135,7 +135,6 @@ class Stratum:
         sample: Sample,
         levels: Floats,
         if_thin: Callable[[Sample, Floats], Arm | None] | None,
-        is_tallied: bool,
         rows_per_column: int = _ROWS_PER_COLUMN,
     ) -> "Stratum":
         """``if_thin`` fits an arm that has too few rows for the formula, or gives None."""
@@ -160,9 +159,7 @@ class Stratum:
                 rows_per_column * arm.X.shape[1], _ROWS_PER_COLUMN
             ):
                 return if_thin(arm, levels), None
-            return PartFit.of(arm, fit_part), Precision.of(
-                arm, scaling, is_tallied, inflation
-            )
+            return PartFit.of(arm, fit_part), Precision.of(arm, scaling, inflation)
 
         (untreated, first), (treated, second) = fit_arm(False), fit_arm(True)
         propensity = fit_propensity(estimator, sample)

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding, warning
+from qotereg.common.variance import independent_terms
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import fitted_log_odds, treatment_log_odds
 
@@ -62,7 +63,6 @@ def standardized_differences(
 
     Both are in standard deviations of the column, taken before any adjustment.
     """
-    units = np.arange(len(weights)) if sample.clusters is None else sample.clusters
     gaps, errors = np.zeros((2, columns.shape[1]))
     for place in np.flatnonzero(np.ptp(columns, axis=0)):
         column, variance, influence = columns[:, place], 0.0, np.zeros(len(weights))
@@ -74,7 +74,10 @@ def standardized_differences(
             variance += plain @ (own - plain @ own) ** 2 / 2
         spread = np.sqrt(variance) or column.std()
         gaps[place] /= spread
-        errors[place] = np.linalg.norm(np.bincount(units, influence)) / spread
+        errors[place] = (
+            np.linalg.norm(independent_terms(influence, sample.clusters, sample.people))
+            / spread
+        )
     return gaps, errors
 
 

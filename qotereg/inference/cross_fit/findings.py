@@ -8,7 +8,6 @@ from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.marginals.estimator import UserEstimator
 from qotereg.marginals.folds import units_in_arms
-from qotereg.marginals.protocol import is_table_of_counts
 from qotereg.weighting.propensity import ODDS_FACTOR
 
 _NOTABLE_SHARE = 0.01
@@ -37,10 +36,10 @@ def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:
                     fewest=FEWEST_CLUSTERS,
                 )
             )
-        if fit.study.assignment.clusters is None:
+        if fit.sample.clusters is None:
             distinct = sample.clusters.max() + 1
             findings.append(warning("copies", rows=len(sample.y), distinct=distinct))
-    if is_table_of_counts(sample):
+    if sample.is_tallied:
         findings.append(warning("table_of_counts", rows=len(sample.y)))
     if isinstance(fit.problem.estimator, UserEstimator):
         findings.append(warning("own_estimator"))

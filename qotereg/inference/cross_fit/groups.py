@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.variance import independent_terms
 from qotereg.inference.cross_fit.means import Mean
 from qotereg.inference.cross_fit.scores import Score, Scorer
 from qotereg.weighting.balance import effective_size
@@ -101,10 +102,10 @@ class Group:
         value = float(terms.sum())
         if min(self.arm_units) < 2:
             return Mean(value, np.empty(0))
-        influence = np.bincount(
-            self._units, terms - value * self._weights * self.member
+        influence = independent_terms(
+            terms - value * self._weights * self.member, self._units
         )
         by_row, by_unit = self._steps
         # A kind of cluster that the sample missed may have none of the probability.
         step = max(by_row, by_unit * min(value, 1.0)) if jump is None else by_row * jump
-        return Mean(value, influence.astype(float), step)
+        return Mean(value, influence, step)

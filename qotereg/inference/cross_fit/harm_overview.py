@@ -14,7 +14,6 @@ from qotereg.inference.cross_fit.cross_fitting import CrossFitting, quick_proble
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
 from qotereg.inference.cross_fit.shares import shares
-from qotereg.marginals.protocol import is_table_of_counts
 
 _MOST_SECONDS = 10.0
 _MOST_VALUES = 10_000_000
@@ -98,12 +97,12 @@ class HarmOverview:
 
 
 def _obstacle(fit: Fit) -> Skipped | None:
-    problem, rows = quick_problem(fit), len(fit.study.y)
+    problem, rows = quick_problem(fit), fit.sample.people.sum()
     if not problem.selection.has_scores:
         return Skipped("selection")
     if fit.rows is not None:
         return Skipped("rows")
-    if is_table_of_counts(fit.sample):
+    if fit.sample.is_tallied and fit.study.frequency is None:
         return Skipped("counts")
     if not (
         problem.estimator.is_prefitted

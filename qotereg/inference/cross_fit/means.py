@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from qotereg.common.arrays import Floats
+from qotereg.common.variance import small_sample_factor
 
 # Where the arms do not differ, every fold's thresholds follow the other folds' noise, and
 # that can double the variance. It matters for a least mass within this many reaches of zero.
@@ -30,7 +31,9 @@ class Mean:
         units = len(self.influence)
         if units < 2:
             return np.inf
-        return float(np.linalg.norm(self.influence) * np.sqrt(units / (units - 1)))
+        return float(
+            np.linalg.norm(self.influence) * np.sqrt(small_sample_factor(units))
+        )
 
     def reach(self, tail: float, side: int) -> float:
         """Return the distance to the lower limit if side is -1, or to the upper if 1.

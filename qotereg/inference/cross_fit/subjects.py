@@ -7,16 +7,18 @@ import numpy as np
 from qotereg.analysis.estimands import Population
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
-from qotereg.analysis.rule_learning import train
+from qotereg.analysis.rule_learning import leaf_sizes, train
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data.people import People
+from qotereg.data.study import read_frequency
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.folds import deal_folds, with_copies_clustered
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.protocol import RuleModel
 
-_MOST_COUNTED = 2_000_000
+# The most people who get a row each. Chosen so that their scores fit in a few gigabytes.
+MOST_COUNTED = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,31 +32,27 @@ class Subjects:
     cost: Floats
 
     @classmethod
-    def of(cls, fit: Fit, frequency: bool = False) -> "Subjects":
-        """With ``frequency``, a row of whole weight w becomes w people."""
+    def of(
+        cls, fit: Fit, frequency: bool = False, may_group: bool = False
+    ) -> "Subjects":
+        """If ``frequency`` or the fit says that weights count people, each gets a row.
+
+        If they are too many, ``may_group`` lets a row be several, which suits an estimate but
+        would widen an interval.
+        """
         fit.problem.estimator.require_refits("cross-fitting")
         samples, weights = [fit.sample, fit.balanced], fit.study.weights
-        if isinstance(
-            fit.problem.estimator, ArmByArm
-        ):  # Only a user's estimator reads it.
+        if isinstance(fit.problem.estimator, ArmByArm):
+            # Only a user's estimator reads the table.
             samples = [replace(sample, data=None) for sample in samples]
         source = np.arange(len(weights))
-        if frequency:
-            if np.any(weights % 1) or weights.sum() > _MOST_COUNTED:
-                raise ValueError(
-                    f"frequency=True needs whole weights that add up to at most {_MOST_COUNTED:,}. "
-                    "Leave it out for others."
-                )
-            source = np.repeat(source, weights.astype(int))
-            samples = [
-                replace(
-                    one, weights=one.weights / weights, counts=one.counts / weights
-                ).take(source)
-                for one in samples
-            ]
+        if read_frequency(frequency or fit.study.frequency, weights):
+            repeats = _rows_for_people(weights, may_group)
+            source = np.repeat(source, repeats)
+            samples = [_divided(sample, repeats).take(source) for sample in samples]
         else:
             clusters = with_copies_clustered(samples[0]).clusters
-            samples = [replace(one, clusters=clusters) for one in samples]
+            samples = [replace(sample, clusters=clusters) for sample in samples]
         return cls(fit, source, samples[0], samples[1], fit.study.cost[source])
 
     def deal(self, folds: int, seed: int) -> Ints:
@@ -68,10 +66,10 @@ class Subjects:
 
     def people(self, rows: Ints) -> People:
         return replace(
-            self.fit.study.people(self.source[rows]), weights=self._weights(rows)
+            self.fit.study.people(self.source[rows]), weights=self.weights(rows)
         )
 
-    def _weights(self, rows: Ints) -> Floats:
+    def weights(self, rows: Ints) -> Floats:
         return self.sample.weights[rows] * self.fit.described_shares[self.source[rows]]
 
     def inputs_of(self, rule: LearnedRule) -> Floats:
@@ -89,10 +87,29 @@ class Subjects:
         """Learn a rule's model again, from the rows that a refit was fitted to."""
         rows = np.flatnonzero(training)
         taught = refit.estimates(self.sample.X, self.cost, rows)
-        population = Population.of(taught, self._weights(rows))
+        population = Population.of(taught, self.weights(rows))
         return train(
             rule.settings,
             inputs[rows[population.counted]],
             population.take(population.counted),
+            leaf_sizes(self.sample)[rows[population.counted]],
             self.fit.problem.treat_ties,
         )
+
+
+def _rows_for_people(counts: Floats, may_group: bool) -> Ints:
+    """Return how many rows each tally becomes."""
+    if counts.sum() > MOST_COUNTED and not may_group:
+        raise ValueError(
+            f"frequency=True needs whole weights that add up to at most {MOST_COUNTED:,} for "
+            f"cross-fitting, but these count {counts.sum():,.0f} people. Divide them by "
+            f"{np.ceil(counts.sum() / MOST_COUNTED):.0f} and round, which only widens the "
+            "intervals, or use bootstrap(), which has no limit."
+        )
+    return np.ceil(counts * min(1.0, MOST_COUNTED / counts.sum())).astype(int)
+
+
+def _divided(sample: Sample, repeats: Ints) -> Sample:
+    """Return the sample with each row's weight shared among its repeats, which are no tallies."""
+    weights, counts = sample.weights / repeats, sample.counts / repeats
+    return replace(sample, weights=weights, counts=counts, tallies=None)

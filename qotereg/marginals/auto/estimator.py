@@ -25,7 +25,6 @@ from qotereg.marginals.protocol import (
     BothArms,
     Sample,
     is_discrete,
-    is_table_of_counts,
 )
 
 _FOLDS, _BOOSTED_FOLDS = 5, 3
@@ -158,9 +157,14 @@ def _check_size(sample: Sample) -> None:
 
 def _untallied(sample: Sample) -> Sample:
     """Give each person of a frequency table a row, so that no fold takes a whole tally."""
-    if not is_table_of_counts(sample):
+    if not sample.is_tallied:
         return sample
-    counts, rows = sample.counts.round(6), len(sample.y)
+    counts, rows = sample.people.round(6), len(sample.y)
     repeats = np.ceil(counts * min(1.0, _MOST_PEOPLE / counts.sum())).astype(int)
-    each = replace(sample, weights=sample.weights / repeats, counts=counts / repeats)
+    each = replace(
+        sample,
+        weights=sample.weights / repeats,
+        counts=sample.counts / repeats,
+        tallies=None,
+    )
     return each.take(np.repeat(np.arange(rows), repeats))

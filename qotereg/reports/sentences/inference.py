@@ -37,9 +37,9 @@ SENTENCES: dict[str, Sentence] = {
     "few_clusters": "The arm {arm_name} has only {clusters} clusters. With fewer than "
     "{fewest}, the intervals may be too narrow.",
     "copies": "The {rows:,} rows are copies of {distinct:,} distinct ones, so each set of "
-    "copies counts as one draw. If they are separate people, pass frequency=True.",
+    "copies counts as one draw. If they are separate people, fit with frequency=True.",
     "table_of_counts": "Each of the {rows:,} rows counts as one draw, but they look like a "
-    "table of counts. If the weights count people, pass frequency=True.",
+    "table of counts. If the weights count people, fit with frequency=True.",
     "own_estimator": "These intervals take treatment to be as good as random given the "
     "covariates, whatever your estimator of the marginals assumes.",
     "needs_model": "Limits under {assume} need an outcome model that is about right, and this "

@@ -79,8 +79,8 @@ class InferenceViews(EstimateViews):
         n_jobs : int, optional
             joblib's number of workers for the folds; -1 for all cores.
         frequency : bool, default False
-            By default a row is one draw, and carries its weight, as survey weights need.
-            True takes a whole weight as that many independent people.
+            True takes a whole weight as that many independent people, as a fit with
+            ``frequency=True`` always does. Otherwise a row is one draw, with its weight.
 
         Returns
         -------
@@ -135,8 +135,8 @@ class InferenceViews(EstimateViews):
             More rules to score, by name: anything that `evaluate` takes. Their decisions
             are held fixed.
         frequency : bool, default False
-            By default a row is one draw, and carries its weight, as survey weights need.
-            True takes a whole weight as that many independent people.
+            True takes a whole weight as that many independent people, as a fit with
+            ``frequency=True`` always does. Otherwise a row is one draw, with its weight.
 
         Returns
         -------

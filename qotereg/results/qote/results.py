@@ -114,8 +114,8 @@ class QoTEResults(CoefficientViews, InferenceViews, PlotViews, PolicyViews):
         Parameters
         ----------
         **changes
-            Options of `qote_policy`, other than ``treated``, ``weights``, ``missing``,
-            ``cluster``, ``controls`` and ``propensity``.
+            Options of `qote_policy`, other than ``treated``, ``weights``, ``frequency``,
+            ``missing``, ``cluster``, ``controls`` and ``propensity``.
             The fitted marginals are reused unless a change concerns them. Rows that were
             dropped for missing values stay out, even if their column is no longer used.
 
@@ -222,8 +222,8 @@ class QoTE:
         """Fit the marginals and bound each row's criterion.
 
         It takes the options of `qote_policy` other than ``treated``, ``weights``,
-        ``missing``, ``cluster``, ``controls`` and ``propensity``. They override those given
-        to `from_formula`.
+        ``frequency``, ``missing``, ``cluster``, ``controls`` and ``propensity``. They override
+        those given to `from_formula`.
         """
 
         refuse_keywords(changes, FIT_OPTIONS)
