@@ -13,7 +13,8 @@ from qotereg.common.caller import user_variables
 from qotereg.data.frames import Label, PerRow, Rows, Table
 from qotereg.data.intake import Reading, read_study
 from qotereg.marginals.estimators import MarginalsOption
-from qotereg.results.qote.results import QoTEResults, announced
+from qotereg.reports.findings import warn_of
+from qotereg.results.qote.results import QoTEResults
 from qotereg.selection.base import Selection
 
 
@@ -166,4 +167,4 @@ def qote_policy(
     study = read_study(
         formula, treat, data, user_variables(), reading, problem.options.columns
     )
-    return announced(Fit.of(study, problem, study.positions(rows)))
+    return QoTEResults(Fit.of(study, problem, study.positions(rows), warn_of))

@@ -13,11 +13,8 @@ from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, measurement
 from qotereg.common.grids import MAX_GRID
-from qotereg.weighting.propensity import (
-    ODDS_FACTOR,
-    lacking_overlap,
-    treatment_log_odds,
-)
+from qotereg.weighting.checks import ODDS_FACTOR, lacking_overlap
+from qotereg.weighting.propensity import treatment_log_odds
 
 _REGRIDDED_ROWS = 500
 _REGRIDDING_SECONDS = 20
@@ -39,7 +36,7 @@ class Diagnosis:
     def of(cls, fit: Fit) -> "Diagnosis":
         sample = fit.sample
         log_odds = treatment_log_odds(sample)
-        share = sum(lacking_overlap(sample, log_odds)) / len(log_odds)
+        share = sum(lacking_overlap(sample, log_odds)) / sample.people.sum()
         overlap = measurement("no_overlap", share, factor=ODDS_FACTOR)
         for recorded in fit.recorded:
             if recorded.name == overlap.name:

@@ -12,6 +12,7 @@ from qotereg.analysis.effects import RULE_NAMES, Estimates
 from qotereg.analysis.estimands import Performance, Population
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
+from qotereg.analysis.rule_learning import covers_sample
 from qotereg.common.arguments import did_you_mean, listing
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import warn
@@ -69,11 +70,13 @@ class Candidates:
 
     def _learned(self, rule: LearnedRule) -> Floats:
         frame, valid = self.people.frame, self.population.valid
+        is_covered = self.is_sample and covers_sample(self.fit, rule)
+        decide = rule.decide_anyone if is_covered else rule.decide
         if not self.is_sample or valid.all():
-            return rule.decide(frame)[self.people.complete]
+            return decide(frame)[self.people.complete]
         # Refuted rows were not learned from, and may hold levels that the rule lacks.
         decisions = np.full(len(frame), np.nan)
-        decisions[valid] = rule.decide(frame.iloc[np.flatnonzero(valid)])
+        decisions[valid] = decide(frame.iloc[np.flatnonzero(valid)])
         return decisions
 
     def evaluate(self, rule: AnyRule) -> Performance:

@@ -1,19 +1,13 @@
 """Warnings about new rows that lie beyond what the sample can speak for."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from qotereg.analysis.problem import Problem
-from qotereg.analysis.samples import sample_of
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import warn
-from qotereg.data.people import People
 from qotereg.data.study import Study
 from qotereg.marginals.estimated import FEW_NEIGHBOURS
 from qotereg.marginals.fitted import Marginals
-from qotereg.weighting.propensity import LogitPropensity
 
 # Far outside is past the sample's range by this share of that range.
 _FAR = 0.5
@@ -47,18 +41,4 @@ def warn_of_few_neighbours(marginals: Marginals, X: Floats) -> None:
             f"For {few:,} of {len(X):,} new rows, an arm's estimate rests on fewer than "
             f"{FEW_NEIGHBOURS} neighbours, and as few as {neighbours.min():.1f}. Their bounds "
             "are noisy and too narrow. A larger Kernel(bandwidth=) helps."
-        )
-
-
-def warn_of_trimmed(whole: Study, problem: Problem, people: People) -> None:
-    """Count the new rows that trim= would leave out, judged by the formula's columns alone."""
-    sample, trim = sample_of(whole, problem), problem.options.trim or 0.0
-    X = whole.design.matrix_for(whole.design.read(people.frame[people.complete])[0])
-    center, is_smooth = sample.X.mean(axis=0), sample.groups < 0
-    seen, new = (np.hstack([Z, (Z - center)[:, is_smooth] ** 2]) for Z in (sample.X, X))
-    scores = LogitPropensity.fit(replace(sample, X=seen)).quantiles(new)
-    if beyond := int(np.sum(np.minimum(scores, 1 - scores) < trim)):
-        warn(
-            f"{beyond:,} of {len(X):,} new rows are like those that trim={trim:g} left out. "
-            "The fit does not describe them, and their bounds are extrapolated."
         )

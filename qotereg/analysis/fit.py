@@ -1,21 +1,23 @@
 """A finished fit: the sample, the problem, the marginals and each row's bounds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qotereg.analysis.clustering import check_nesting
+from qotereg.analysis.clustering import Nesting
+from qotereg.analysis.coded_strata import coded_strata_findings
+from qotereg.analysis.coverage import Coverage, Unobservable
 from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.estimands import Population, Scores
 from qotereg.analysis.extrapolation import (
     warn_of_extrapolation,
     warn_of_few_neighbours,
-    warn_of_trimmed,
 )
 from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS
-from qotereg.analysis.overlap import LeftOut, comparable
+from qotereg.analysis.overlap import LeftOut, comparable, conditions_of
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.samples import names_of, sample_of
@@ -23,12 +25,16 @@ from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import Finding, measurement, warning
 from qotereg.common.grids import ample_grid
+from qotereg.data.far_values import far_value_findings
 from qotereg.data.frames import Table
 from qotereg.data.people import People
 from qotereg.data.study import Study
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.balance import balanced
+
+# A share of the sample that is everyone, but for rounding and a stray row. Chosen.
+_EVERYONE = 0.999
 
 
 def _positions_in(study: Study, other: Study, rows: Ints | None) -> Ints | None:
@@ -53,6 +59,14 @@ def _over(whole: Study, study: Study, values: Any, filler: float) -> Any:
     return extended
 
 
+# Is told of findings as they are made, so that a warning comes before a slow or failing step.
+Listener = Callable[[list[Finding], Provenance], None]
+
+
+def _ignore(findings: list[Finding], source: Provenance) -> None:
+    """Be the listener of a refit, whose findings the user has already heard."""
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """``rows`` are the positions that were solved for, or None for all.
@@ -69,25 +83,41 @@ class Fit:
     left_out: LeftOut | None
 
     @classmethod
-    def of(cls, whole: Study, problem: Problem, rows: Ints | None) -> "Fit":
+    def of(
+        cls, whole: Study, problem: Problem, rows: Ints | None, tell: Listener = _ignore
+    ) -> "Fit":
         """Check the sample, fit the marginals, and bound the rows."""
         study, left_out, findings = comparable(whole, problem)
         sample, rows = sample_of(study, problem), _positions_in(study, whole, rows)
+        study.warn_of_near_duplicates(problem.options.columns.values())
         if problem.estimator.is_prefitted:
             matched = problem.estimator.matched_to(balanced(sample), names_of(study))
             problem = problem.changed(marginals=matched)
         selection = problem.selection
+        if study.attrition is not None:
+            findings.append(study.attrition.finding(sample.is_tallied))
+        if selection.adjusts_for_covariates:
+            findings += coded_strata_findings(
+                study, sample, problem.estimator.is_linear
+            )
         if sample.clusters is not None:
-            findings += check_nesting(study, sample.clusters, may_refuse=True)
+            nesting = Nesting.of(study, sample.clusters, sample.people)
+            nesting.require_few()
+            findings += nesting.findings(nesting.rows)
         findings += selection.check_sample(problem.estimator, sample, names_of(study))
+        source = Provenance.of(study, problem, sample.weight_kind)
+        tell(far_value_findings(study, codes_only=True) + findings, source)
         marginals = problem.fit_marginals(sample)
         verdict = selection.examine(marginals, sample, problem.sign)
         if verdict.rejects:
             marginals = selection.after_rejection(marginals, sample, problem.sign)
+        tell(verdict.findings, source)
         findings += verdict.findings
         if sample.clusters is not None and selection.allowance_for_clusters():
             findings.append(measurement("clusters", len(np.unique(sample.clusters))))
-        return cls._solved(study, Effects(problem, marginals), findings, rows, left_out)
+        return cls._solved(
+            study, Effects(problem, marginals), findings, rows, left_out, tell
+        )
 
     @classmethod
     def _solved(
@@ -97,14 +127,18 @@ class Fit:
         recorded: list[Finding],
         rows: Ints | None,
         left_out: LeftOut | None,
+        tell: Listener,
     ) -> "Fit":
         chosen = slice(None) if rows is None else rows
         X, cost = study.design.matrix[chosen], study.cost[chosen]
         estimates = effects.estimates(X, cost)
         effects.warn_of_false_signs(X, cost, estimates)
-        return cls(study, effects, recorded, rows, estimates, left_out)
+        fit = cls(study, effects, recorded, rows, estimates, left_out)
+        tell(fit.findings_on(estimates), fit.provenance)
+        return fit
 
-    def update(self, **changes: Any) -> "Fit":
+    def update(self, tell: Listener = _ignore, /, **changes: Any) -> "Fit":
+        """Return the fit under other options. It keeps its marginals if none concerns them."""
         if fixed := [
             name
             for name in changes
@@ -139,14 +173,14 @@ class Fit:
             or self.is_outdated
             or not problem.has_marginals_of(self.problem)
         ):
-            return Fit.of(whole, problem, rows)
+            return Fit.of(whole, problem, rows, tell)
         effects = Effects(problem, self.marginals)
         rows = _positions_in(study, whole, rows)
-        return Fit._solved(study, effects, self.recorded, rows, left_out)
+        return Fit._solved(study, effects, self.recorded, rows, left_out, tell)
 
     def keeping(self, columns: list[str]) -> "Fit":
         """Return the fit with only the data's columns that it needs, and these."""
-        columns = [*columns, *self.problem.options.columns]
+        columns = [*columns, *self.problem.options.columns.values()]
         left_out = self.left_out
         left_out = left_out and replace(left_out, whole=left_out.whole.keeping(columns))
         return replace(self, study=self.study.keeping(columns), left_out=left_out)
@@ -189,8 +223,7 @@ class Fit:
 
     @property
     def cluster_name(self) -> str | None:
-        named = self.study.assignment.cluster_name
-        return self.problem.selection.settings.get("unit") if named is None else named
+        return self.provenance.cluster_name
 
     @property
     def weights(self) -> Floats:
@@ -224,30 +257,43 @@ class Fit:
 
     @cached_property
     def provenance(self) -> Provenance:
-        study, assignment = self.study, self.study.assignment
-        known = assignment.propensity
-        propensity = assignment.propensity_name
-        return Provenance(
-            problem=self.problem,
-            formula=study.design.formula,
-            names=names_of(study),
-            weights_name=study.weights_name,
-            cost_name=study.cost_name,
-            cost=float(study.cost[0] if study.cost_name is None else study.cost.any()),
-            nobs=len(study.y),
+        return replace(
+            Provenance.of(self.study, self.problem, self.sample.weight_kind),
             chosen_rows=None if self.rows is None else len(self.rows),
             refuted_rows=int(self.estimates.refuted.sum()),
             correlation=self.marginals.correlation,
-            is_simulated=study.is_simulated,
-            cluster_name=self.cluster_name,
-            controls=None
-            if assignment.controls is None
-            else assignment.controls.formula,
-            propensity=float(known[0])
-            if known is not None and propensity is None
-            else propensity,
-            frequency=study.frequency,
-            weight_kind=self.sample.weight_kind,
+        )
+
+    @cached_property
+    def kept(self) -> Coverage | None:
+        """Who is left after ``trim=`` and the levels that one arm lacks; None if all are."""
+        if (left_out := self.left_out) is None:
+            return None
+        counts = {"trimmed": left_out.trimmed, "one_arm_only": left_out.unmatched}
+        return Coverage(
+            [cause for cause, rows in counts.items() if rows],
+            float(self.study.weights.sum() / left_out.whole.weights.sum()),
+            conditions_of(left_out, self.study, self.problem),
+        )
+
+    @cached_property
+    def coverage(self) -> Coverage | None:
+        """Whom its averages and its rules describe; None if that is everyone."""
+        shares: dict[str, float] = {}
+        if described := self.problem.selection.describes_only:
+            cause, measured_by = described
+            for finding in self.recorded:
+                if finding.name == measured_by and finding.is_measurement:
+                    shares[cause] = finding["value"]
+        shares["refuted"] = 1 - self.population.share_refuted
+        shares = {cause: share for cause, share in shares.items() if share < _EVERYONE}
+        if not shares:
+            return self.kept
+        kept = self.kept or Coverage([], 1.0, [])
+        return Coverage(
+            [*kept.causes, *shares],
+            (kept.share or 1.0) * min(shares.values()),
+            [*kept.conditions, Unobservable()],
         )
 
     def people(
@@ -269,8 +315,11 @@ class Fit:
         warn_of_extrapolation(self.study, self.marginals, people.X)
         if not is_mesh:
             warn_of_few_neighbours(self.marginals, people.X)
-        if self.left_out and self.left_out.trimmed:
-            warn_of_trimmed(self.left_out.whole, self.problem, people)
+        if (kept := self.kept) is not None:
+            rows = people.frame[people.complete]
+            consequence = "Their bounds are extrapolated."
+            of_unknown = not (is_mesh or kept.is_nearly_all)
+            kept.warn_beyond(rows, kept.check(rows), consequence, of_unknown)
         return people
 
     def answers(

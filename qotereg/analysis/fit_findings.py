@@ -41,6 +41,7 @@ def all_findings(fit: Fit) -> list[Finding]:
         *indifference,
         *_dropped(fit),
         *_limitations(fit),
+        *_unchecked_harm(fit),
         *checks,
     ]
 
@@ -70,7 +71,10 @@ def _dropped(fit: Fit) -> list[Finding]:
     if study.missing:
         complete = (left_out.whole if left_out else study).used
         rows = np.sum(~complete) - study.zero_weight
-        findings.append(note("missing", rows=rows, by_column=study.missing))
+        by_arm = None if study.attrition is None else study.attrition.rows
+        findings.append(
+            note("missing", rows=rows, by_column=study.missing, by_arm=by_arm)
+        )
     if study.zero_weight:
         findings.append(note("zero_weight", rows=study.zero_weight))
     if left_out and left_out.trimmed:
@@ -105,3 +109,10 @@ def _limitations(fit: Fit) -> list[Finding]:
     if smaller_arm < max(_ROWS_PER_COLUMN * width, _FEW_ROWS):
         findings.append(note("small_arm", size=smaller_arm, width=width))
     return findings
+
+
+def _unchecked_harm(fit: Fit) -> list[Finding]:
+    """Return the share who are said to lose, if no cross-fitted interval can check that."""
+    if fit.problem.selection.has_scores:
+        return []
+    return [note("noise_as_harm", share=fit.scores.status_shares["withhold"])]

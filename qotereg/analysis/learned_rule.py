@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from qotereg.analysis.certificate import Certificate
+from qotereg.analysis.coverage import Coverage
 from qotereg.analysis.estimands import Population, Scores
+from qotereg.analysis.origin import Origin
 from qotereg.analysis.provenance import Caption, Provenance
-from qotereg.common.arrays import Bools, Floats, weighted_mean
+from qotereg.common.arrays import Bools, Floats, Ints, weighted_mean
 from qotereg.common.findings import Finding
 from qotereg.data.design import Design
 from qotereg.data.rowless import without_rows
@@ -40,6 +42,7 @@ class TrainingRows:
     upper: Floats
     weights: Floats
     group_shares: Floats
+    people: Ints | None = None  # whose row each is, if people have several
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,8 @@ class TrainingSummary:
 
 @dataclass(frozen=True, eq=False)
 class LearnedRule:
+    """``coverage`` is None if its fit described everyone, and ``origin`` before format 5."""
+
     design: Design
     settings: RuleSettings
     features: list[Feature]
@@ -70,6 +75,8 @@ class LearnedRule:
     training: TrainingRows | TrainingSummary
     certificate: Certificate | None = None
     inherited: list[Finding] = field(default_factory=list)  # the findings of its fit
+    coverage: Coverage | None = None
+    origin: Origin | None = None
 
     @property
     def own_findings(self) -> list[Finding]:
@@ -101,7 +108,39 @@ class LearnedRule:
         ), complete
 
     def decide(self, frame: pd.DataFrame) -> Floats:
-        """Return the decision for each row, or NaN if a variable is missing there."""
+        """Return the decision for each row, or NaN if a variable is missing there.
+
+        Rows that the fit did not describe get a warning, and a certified rule withholds from them.
+        """
+        if (coverage := self.coverage) is None:
+            return self.decide_anyone(frame)
+        covered = coverage.check(frame)
+        # A rule from an earlier release cannot check anyone, and answers as it always did.
+        if self.certificate is None or coverage.share is None:
+            decisions = self.decide_anyone(frame)
+            consequence = (
+                "The rule was not learned from such people, and may harm them."
+            )
+            coverage.warn_beyond(
+                frame, covered, consequence, not coverage.is_nearly_all
+            )
+            return decisions
+        # A row that is left out may have a level that the rule cannot read.
+        decisions, is_read = np.zeros(len(frame)), covered != 0
+        decisions[is_read] = self.decide_anyone(frame[is_read]) * (
+            covered[is_read] == 1
+        )
+        consequence = (
+            "The certificate does not cover such rows, so they are not treated."
+        )
+        has_decision = ~np.isnan(decisions)
+        coverage.warn_beyond(
+            frame[has_decision], covered[has_decision], consequence, True
+        )
+        return decisions
+
+    def decide_anyone(self, frame: pd.DataFrame) -> Floats:
+        """Return the model's decisions, whether or not the fit describes the rows."""
         inputs, complete = self.inputs_for(frame)
         decisions = np.full(len(frame), np.nan)
         decisions[complete] = self.model.decide(inputs)
@@ -172,5 +211,15 @@ class LearnedRule:
             self,
             design=without_rows(self.design),
             training=self.summary,
+            coverage=self.coverage
+            and self.coverage.with_designs(_without_rows_if_possible),
             inherited=[finding.without_rows() for finding in self.inherited],
         )
+
+
+def _without_rows_if_possible(design: Design) -> Design | None:
+    """Return None for a design that needs its rows. The rule itself can still be saved."""
+    try:
+        return without_rows(design)
+    except ValueError:
+        return None

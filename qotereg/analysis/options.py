@@ -62,14 +62,14 @@ class Options:
         } | dict(self.selection_options)
 
     @property
-    def columns(self) -> list[str]:
-        """The columns that the selection model reads."""
-        return [
-            value
+    def columns(self) -> dict[str, str]:
+        """The columns that the selection model reads, by its option."""
+        return {
+            name: value
             for name, value in self.selection_options.items()
             if SELECTION_OPTIONS[name].metadata.get("is_column")
             and isinstance(value, str)
-        ]
+        }
 
     def changed(self, **changes: Any) -> "Options":
         """Apply changes, and forget the settings that belonged to a replaced choice."""

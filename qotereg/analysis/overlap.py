@@ -5,17 +5,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from qotereg.analysis.coverage import (
+    Condition,
+    InBothArms,
+    Unobservable,
+    UntrimmedAsStated,
+    UntrimmedByLogit,
+    is_untrimmed,
+)
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.samples import sample_of
 from qotereg.common.arguments import listing, plain_label
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import outside_span, redundant_columns
-from qotereg.data.assignment import Controls
-from qotereg.data.columns import levels_of
+from qotereg.data.columns import clean, levels_of
+from qotereg.data.design import Design, joined_terms
 from qotereg.data.study import Study
 from qotereg.marginals.protocol import Sample
-from qotereg.weighting.propensity import treatment_log_odds
+from qotereg.weighting.propensity import QuadraticLogit, treatment_log_odds
 
 # Log odds beyond this mean that the logit has separated the arms.
 _CERTAIN = 9.0
@@ -52,9 +60,13 @@ def comparable(
     study, gaps = _matched(whole, problem)
     trimmed = 0
     if trim := problem.options.trim:
-        inside = expit(
-            -np.abs(treatment_log_odds(sample_of(study, problem)))
-        ) >= trim * (1 - 1e-9)
+        sample = sample_of(study, problem)
+        if sample.propensity is None:
+            logit = QuadraticLogit.fit(sample, sample.treated, sample.controls)
+            scores = expit(logit.log_odds(sample.X, sample.controls))
+        else:
+            scores = sample.propensity
+        inside = is_untrimmed(scores, trim)
         if len(np.unique(study.treated[inside])) < 2:
             raise ValueError(
                 f"trim={trim:g} leaves an arm empty: {np.sum(~inside):,} of {len(inside):,} rows "
@@ -71,6 +83,61 @@ def comparable(
         findings.append(warning("one_arm_borrowed", **vars(gaps)))
     left_out = None if study is whole else LeftOut(whole, unmatched, trimmed)
     return study, left_out, findings
+
+
+def conditions_of(left_out: LeftOut, study: Study, problem: Problem) -> list[Condition]:
+    """Return what `comparable` asked of a row, in a form that can be put to new rows."""
+    whole = left_out.whole
+    matched, conditions = _matched(whole, problem)[0], []
+    if left_out.trimmed:
+        conditions.append(_trimming(matched, problem))
+    if left_out.unmatched:
+        conditions.append(_matching(whole, study.used[whole.used]))
+    return conditions
+
+
+def _trimming(matched: Study, problem: Problem) -> Condition:
+    """Return the condition that ``trim=`` put to the rows that both arms share."""
+    assignment, trim = matched.assignment, problem.options.trim or 0.0
+    if assignment.propensity is not None:
+        return UntrimmedAsStated(assignment.propensity_name or "", trim)
+    sample, design = sample_of(matched, problem), matched.design
+    width = len(design.all_names)
+    designs, control_places = [design], np.zeros(0, dtype=int)
+    if (controls := assignment.controls) is not None:
+        if controls.design is None:
+            return Unobservable()
+        designs.append(controls.design)
+        control_places = width + np.flatnonzero(
+            np.ptp(controls.design.full_matrix, axis=0)
+        )
+    return UntrimmedByLogit(
+        [*designs],
+        QuadraticLogit.fit(sample, sample.treated, sample.controls),
+        np.delete(np.arange(width), design.redundant),
+        control_places,
+        trim,
+    )
+
+
+def _matching(whole: Study, is_kept: Bools) -> Condition:
+    """Return the linear relations that only the kept rows obey, on the terms that they involve.
+
+    New rows then need no other variables.
+    """
+    designs = [whole.design]
+    if (controls := whole.assignment.controls) is not None:
+        if controls.design is None:
+            return Unobservable()
+        designs.append(controls.design)
+    terms = dict.fromkeys(t.name() for d in designs for t in d.terms if t.factors)
+    try:
+        design = joined_terms(designs, [*terms])
+    except ValueError:  # Together they may pass the limit on columns.
+        return Unobservable()
+    involved = InBothArms.of(design, is_kept).involved_columns(design.redundant)
+    terms = dict.fromkeys(design.column_terms[place] for place in involved if place)
+    return InBothArms.of(joined_terms(designs, [*terms]) if terms else design, is_kept)
 
 
 def _columns(
@@ -126,44 +193,35 @@ def _gaps(study: Study, with_formula: bool, with_controls: bool) -> _Gaps:
         redundant = np.setdiff1d(redundant_columns(columns[rows]), redundant_everywhere)
         if not len(redundant):
             continue
-        absent = _absent_levels(study, rows) if with_formula else {}
-        if with_controls and (controls := study.assignment.controls):
-            absent |= _absent_strata(controls, rows)
+        absent = _absent_levels(study, study.design, rows) if with_formula else {}
+        if (
+            with_controls
+            and (controls := study.assignment.controls)
+            and controls.design
+        ):
+            absent |= _absent_levels(study, controls.design, rows)
         gaps += _Gaps(levels=tuple((arm, *entry) for entry in absent.items()))
         if len(redundant) > sum(map(len, absent.values())):
             gaps += _Gaps(columns=((arm, [names[j] for j in redundant]),))
     return gaps
 
 
-def _absent_levels(study: Study, rows: Bools) -> dict[str, list[object]]:
-    found: dict[str, list[object]] = {}
-    for name in study.design.categorical:
-        column = study.design.frame[name]
+def _absent_levels(
+    study: Study, design: Design, rows: Bools
+) -> dict[str, list[object]]:
+    """Return the levels of the formula's or the controls' variables that some rows lack."""
+    absent: dict[str, list[object]] = {}
+    for name in design.categorical:
+        if design is study.design:
+            column = design.frame[name]
+        elif name in study.frame.columns:
+            column = clean(study.frame[name], name, as_labels=True)
+        else:
+            continue
         present = set(levels_of(column[rows]))
         if gone := [plain_label(v) for v in levels_of(column) if v not in present]:
-            found[name] = [*gone]
-    return found
-
-
-def _absent_strata(controls: Controls, rows: Bools) -> dict[str, list[object]]:
-    """The same for the controls, whose levels are known only by their dummies' names."""
-    found: dict[str, list[object]] = {}
-    for term in dict.fromkeys(controls.terms):
-        places = [j for j, own in enumerate(controls.terms) if own == term]
-        dummies = controls.matrix[:, places]
-        if not (np.isin(dummies, (0, 1)).all() and dummies.sum(axis=1).max() == 1):
-            continue
-        level = (dummies @ np.arange(1, len(places) + 1)).astype(int)
-        names = [
-            "its first level",
-            *(
-                controls.names[j].removeprefix(f"{term}[T.").removesuffix("]")
-                for j in places
-            ),
-        ]
-        if len(gone := np.setdiff1d(level, level[rows])):
-            found[term] = [names[j] for j in gone]
-    return found
+            absent[name] = [*gone]
+    return absent
 
 
 def _check_sizes(study: Study, problem: Problem) -> None:

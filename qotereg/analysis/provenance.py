@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from qotereg.analysis.problem import Problem
+from qotereg.analysis.samples import names_of
+from qotereg.data.study import Study
 from qotereg.marginals.protocol import Names
 
 
@@ -31,6 +33,37 @@ class Provenance:
     # As given, and what the weights were taken to mean. Both are None before format 5.
     frequency: bool | None = None
     weight_kind: str | None = None
+
+    @classmethod
+    def of(cls, study: Study, problem: Problem, weight_kind: str) -> "Provenance":
+        """Return what is known before the marginals are fitted."""
+        assignment = study.assignment
+        propensity: str | float | None = assignment.propensity_name
+        if assignment.propensity is not None and propensity is None:
+            propensity = float(assignment.propensity[0])
+        cluster_name = assignment.cluster_name
+        return cls(
+            problem=problem,
+            formula=study.design.formula,
+            names=names_of(study),
+            weights_name=study.weights_name,
+            cost_name=study.cost_name,
+            cost=float(study.cost[0] if study.cost_name is None else study.cost.any()),
+            nobs=len(study.y),
+            chosen_rows=None,
+            refuted_rows=0,
+            correlation=None,
+            is_simulated=study.is_simulated,
+            cluster_name=problem.options.columns.get("unit")
+            if cluster_name is None
+            else cluster_name,
+            controls=None
+            if assignment.controls is None
+            else assignment.controls.formula,
+            propensity=propensity,
+            frequency=study.frequency,
+            weight_kind=weight_kind,
+        )
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,10 @@ from qotereg.analysis.estimands import Population
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.fit_findings import all_findings
 from qotereg.analysis.learned_rule import LearnedRule, RuleSettings, TrainingRows
+from qotereg.analysis.origin import Origin
+from qotereg.analysis.provenance import Provenance
 from qotereg.common.arguments import check_count, choose, folded, is_number
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Floats, Ints
 from qotereg.data.design import Design
 from qotereg.data.sides import outcome_columns, read_rule_design
 from qotereg.data.splits import Feature, feature_matrix, split_features
@@ -30,6 +32,9 @@ KINDS = {
 
 
 _LIMITS = {"depth": (1, MAX_DEPTH), "min_leaf": (1, None), "bins": (2, MAX_BINS)}
+# So many clusters may each be a person, for the guards on saving without rows. Chosen: a few
+# clusters are sites, and a level that one site has is nobody's own.
+_MANY_CLUSTERS = 30
 
 
 def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
@@ -147,8 +152,14 @@ def rule_of(
     index = fit.study.frame.index[fit.positions][valid]
     population = fit.population.take(valid)
     interval, shares = population.interval, population.group_shares
+    people = _people(fit.sample)
     rows = TrainingRows(
-        index, interval.lower, interval.upper, population.weights, shares
+        index,
+        interval.lower,
+        interval.upper,
+        population.weights,
+        shares,
+        None if people is None else people[fit.positions][valid],
     )
     return LearnedRule(
         design,
@@ -160,4 +171,42 @@ def rule_of(
         fit.provenance,
         rows,
         inherited=all_findings(fit),
+        coverage=fit.coverage,
+        origin=Origin.of(fit),
     )
+
+
+def _people(sample: Sample) -> Ints | None:
+    """Return whose row each is: by the panel's units, or by clusters if they could be people."""
+    if sample.units is not None or sample.clusters is None:
+        return sample.units
+    return sample.clusters if sample.clusters.max() + 1 >= _MANY_CLUSTERS else None
+
+
+def comes_from(fit: Fit, rule: LearnedRule) -> bool:
+    """Tell whether a rule was learned from this fit's rows and bounds.
+
+    It carries their checksums. A rule from an earlier release has none, and another machine may
+    round the bounds otherwise, so then its scores are compared with those that it gets here.
+    """
+    if rule.origin == Origin.of(fit):
+        return True
+    valid = fit.population.counted
+    inputs, complete = rule.inputs_for(fit.study.frame.iloc[np.flatnonzero(valid)])
+    if not (
+        valid.any() and complete.all() and rule.treat_ties == fit.problem.treat_ties
+    ):
+        return False
+    here = rule.summary_on(inputs, fit.population.take(valid))
+    return np.allclose(here.numbers(), rule.summary.numbers(), rtol=1e-7, atol=0)
+
+
+def covers_sample(fit: Fit, rule: LearnedRule) -> bool:
+    """Tell whether a rule's own fit described the very people that this one does."""
+    if rule.coverage is None or not isinstance(rule.source, Provenance):
+        return True
+    if rule.origin is None:
+        return comes_from(fit, rule)
+    is_same_model = rule.source.problem.selection == fit.problem.selection
+    is_same_people = is_same_model or not rule.source.problem.selection.describes_only
+    return is_same_people and rule.origin.rows == Origin.of(fit).rows

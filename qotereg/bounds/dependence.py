@@ -226,7 +226,8 @@ def mean_effect(q1: Atoms, q0: Atoms) -> Floats:
         effects = q1.values - q0.values
         mean, size = effects.mean(axis=-1), np.abs(effects).mean(axis=-1)
     else:
-        center = q0.values[..., :1]
+        # Measuring from an atom keeps a large shift from costing digits.
+        center = np.nan_to_num(q0.values[..., :1], posinf=0.0, neginf=0.0)
         mean = q1.mean(q1.values - center) - q0.mean(q0.values - center)
         size = q1.mean(np.abs(q1.values - center))
     # Gains and losses that cancel must not leave a sign behind.

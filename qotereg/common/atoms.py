@@ -75,7 +75,8 @@ class Atoms:
         values = self.values if values is None else values
         if self.cdf is None:
             return values.mean(axis=-1)
-        return np.sum(values * self.masses, axis=-1)
+        # An infinite value of no mass adds nothing.
+        return np.sum(np.where(self.masses > 0, values, 0.0) * self.masses, axis=-1)
 
     def reversed(self) -> "Atoms":
         """Return the atoms from the highest to the lowest."""

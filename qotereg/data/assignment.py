@@ -8,17 +8,23 @@ import pandas as pd
 
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.data.columns import warn_of_near_duplicates
 from qotereg.data.design import Design
 
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """The columns of ``controls=``, each with its name and its term. No intercept."""
+    """The columns of ``controls=``, each with its name and its term. No intercept.
+
+    ``design`` made the matrix, from the rows that were first read. Files do not hold it: it is
+    learned again when one is loaded, and is None if that needs code which is not at hand.
+    """
 
     formula: str
     matrix: Floats
     names: list[str]
     terms: list[str]
+    design: Design | None = None
 
     @classmethod
     def of(cls, design: Design) -> "Controls":
@@ -29,6 +35,7 @@ class Controls:
             design.full_matrix[:, varied],
             [names[j] for j in varied],
             [terms[j] for j in varied],
+            design,
         )
 
 
@@ -54,8 +61,9 @@ class Assignment:
         )
 
 
-def read_clusters(column: pd.Series) -> Ints:
-    """Number the clusters from zero."""
+def read_clusters(column: pd.Series, name: str) -> Ints:
+    """Number the clusters from zero. ``name`` is the column's, or "" if it came without one."""
+    warn_of_near_duplicates(column, name or "cluster=")
     clusters = pd.factorize(column)[0]
     if not clusters.any():
         raise ValueError("cluster= puts every row in one cluster. It needs many.")

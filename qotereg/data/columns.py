@@ -201,6 +201,8 @@ def levels_of(column: pd.Series) -> list[Any]:
 
 def warn_of_near_duplicates(column: pd.Series, name: str) -> None:
     """Warn about levels that differ only in letter case or in spaces."""
+    if types.is_numeric_dtype(column.dtype) or is_dates(column):
+        return
     spellings = defaultdict(list)
     for level in levels_of(column):
         spellings["".join(str(level).casefold().split())].append(level)

@@ -152,6 +152,22 @@ class Design:
         complete = table[required].notna().all(axis=1).to_numpy()
         return table[complete], complete
 
+    def readable(self, frame: pd.DataFrame) -> Bools:
+        """Mark the rows of new data that are complete, and have only levels that it knows."""
+        required = Usage.of(self.terms).required
+        is_readable = np.ones(len(frame), dtype=bool)
+        for name, known in self.frame.items():
+            column = column_of(frame, name, "the formula")
+            is_missing = column.isna().to_numpy()
+            if name in required:
+                is_readable &= ~is_missing
+            if name in self.categorical:
+                codes, labels = pd.factorize(column)
+                keys = set(map(cols.label_key, cols.levels_of(known)))
+                is_known = [cols.label_key(label) in keys for label in labels]
+                is_readable &= np.array([*is_known, True])[codes]
+        return is_readable
+
     def full_matrix_for(self, rows: pd.DataFrame) -> Floats:
         """Return every column, redundant ones too, for rows that `read` cleaned."""
         self.check_row_by_row()
@@ -205,3 +221,17 @@ class Design:
                 f"{broken:,} of these rows break that relation. The data say nothing "
                 "about such rows: their results ignore the dropped columns."
             )
+
+
+def joined_terms(designs: list[Design], terms: list[str]) -> Design:
+    """Return the design of some terms of several designs, which are of the same rows."""
+    formula = " + ".join(terms)
+    names = Usage.of(parse(formula).rhs_termlist).names
+    columns = {
+        n: c for design in designs for n, c in design.frame.items() if n in names
+    }
+    objects = {
+        n: o for design in designs for n, o in design.objects.items() if n in names
+    }
+    trusted = all(design.trusted for design in designs)
+    return Design(formula, pd.DataFrame(columns), objects, trusted=trusted)

@@ -1,6 +1,6 @@
 """From the user's arguments to a checked `Study`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from qotereg.common.arguments import choose_name, is_number, listing
 from qotereg.common.arrays import Bools, Floats
 from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
+from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
 from qotereg.data.dots import without_dots
 from qotereg.data.formula import Usage, parse, plain_name
@@ -37,31 +38,109 @@ class Reading:
     propensity: float | PerRow | None = None
 
 
+# One side of a formula: its cleaned columns, and the other objects that it names.
+_Side = tuple[dict[str, pd.Series], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """What a call names, before any row is dropped.
+
+    ``by_row`` has the options that give a value for each row. ``needed`` has every column by
+    its name, and ``required`` those in which a missing value drops the row.
+    """
+
+    formula: str
+    outcome: patsy.Term
+    left: _Side
+    right: _Side
+    arms: pd.Series
+    by_row: dict[str, pd.Series]
+    controls_formula: str
+    controls: _Side | None
+    needed: dict[str, pd.Series]
+    required: dict[str, pd.Series]
+
+
 def read_study(
     formula: str,
     treat: str,
     data: Table,
     variables: Mapping[str, Any],
     reading: Reading,
-    selection_columns: Sequence[str] = (),
+    selection_columns: Mapping[str, str],
 ) -> Study:
-    """Check the data, drop incomplete rows, and evaluate the formula."""
-    treated, weights, cost = reading.treated, reading.weights, reading.cost
-    cluster, controls, propensity = (
-        reading.cluster,
-        reading.controls,
-        reading.propensity,
-    )
-    refuse_missing = (
+    """Check the data, drop incomplete rows, and evaluate the formula.
+
+    ``selection_columns`` are those that the selection model reads, by its option.
+    """
+    refuses_missing = (
         choose_name("missing", reading.missing, ("drop", "raise")) == "raise"
     )
     frame = as_frame(data)
-    named = [treat, weights, cost, *selection_columns, cluster, propensity]
+    columns = _read_columns(
+        formula, treat, frame, variables, reading, selection_columns
+    )
+    is_complete, missing = _complete_rows(columns.required, len(frame), refuses_missing)
+
+    weights, by_row = np.ones(len(frame)), columns.by_row
+    if "weights" in by_row:
+        weights[is_complete] = read_weights(
+            by_row["weights"][is_complete], reading.weights
+        )
+    treated, labels = code_treatment(columns.arms[is_complete], treat, reading.treated)
+    treated = _in_positive_weight(treated, weights[is_complete] > 0, treat, labels)
+    used = is_complete & (weights > 0)
+
+    design, unused_levels = learn_design(columns.formula, *columns.right, used)
+    assignment = _read_assignment(columns, reading, used)
+    left, left_objects = columns.left
+    cost = by_row["cost"][used] if "cost" in by_row else reading.cost
+    groups = by_row.get(
+        "cluster", columns.needed.get(selection_columns.get("unit", ""))
+    )
+    return Study(
+        design=design,
+        frame=frame[used].copy(),
+        used=used,
+        outcome=plain_name(columns.outcome),
+        y=_read_outcome(columns.outcome, rows_of(left, used), left_objects),
+        treat=treat,
+        labels=labels,
+        treated=treated,
+        weights=weights[used],
+        weights_name=_name_of(reading.weights) if "weights" in by_row else None,
+        cost=read_cost(cost, int(used.sum())),
+        cost_name=_name_of(reading.cost) if "cost" in by_row else None,
+        needed=[name for name in columns.needed if name in frame.columns],
+        missing=missing,
+        zero_weight=int(is_complete.sum() - used.sum()),
+        unused_levels=unused_levels,
+        is_simulated=frame.attrs.get("simulated") is True,
+        assignment=assignment,
+        frequency=read_frequency(reading.frequency, weights[used]),
+        attrition=_attrition(columns, used, treated, groups) if missing else None,
+    )
+
+
+def _read_columns(
+    formula: str,
+    treat: str,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    reading: Reading,
+    selection_columns: Mapping[str, str],
+) -> _Columns:
+    """Return every column that the formula or an option names, cleaned, over all the rows."""
+    given = {
+        name: getattr(reading, name)
+        for name in ("weights", "cluster", "cost", "propensity")
+    }
     formula, controls, left_out = without_dots(
         with_factors(formula, variables),
-        controls and with_factors(controls, variables),
+        reading.controls and with_factors(reading.controls, variables),
         frame,
-        named,
+        [treat, *selection_columns.values(), *given.values()],
     )
     parsed = parse_checked(formula, frame, variables, left_out)
     if len(parsed.lhs_termlist) != 1 or not parsed.rhs_termlist:
@@ -74,99 +153,111 @@ def read_study(
             f"treat= must be the name of a column, not {type(treat).__name__}."
         )
     arms = cols.clean(column_of(frame, treat, "treat="), treat, as_labels=True)
-    left, left_objects = read_side(parsed.lhs_termlist, formula, frame, variables, True)
-    right, objects = read_side(parsed.rhs_termlist, formula, frame, variables)
-    if treat in {*left, *right}:
+    left = read_side(parsed.lhs_termlist, formula, frame, variables, True)
+    right = read_side(parsed.rhs_termlist, formula, frame, variables)
+    _check_roles(treat, set(left[0]), set(right[0]))
+    needed = {**left[0], treat: arms, **right[0]}
+    required = {treat} | Usage.of([*parsed.lhs_termlist, *parsed.rhs_termlist]).required
+
+    by_row = {}
+    for argument, value in given.items():
+        if value is None or (argument in ("cost", "propensity") and is_number(value)):
+            continue
+        name = value if isinstance(value, str) else f"{argument}="
+        clean = _clean_labels if argument == "cluster" else cols.clean_numbers
+        by_row[argument] = needed[name] = clean(per_row(value, frame, argument), name)
+        required.add(name)
+    control_side = None
+    if controls is not None:
+        after_treatment = {treat, *left[0]} - set(right[0])
+        control_side = _read_controls(
+            controls, frame, variables, after_treatment, left_out
+        )
+        needed |= control_side[0]
+        required |= Usage.of(parse(controls).rhs_termlist).required
+    for name in selection_columns.values():
+        needed[name] = _clean_labels(column_of(frame, name, "the model"), name)
+        required.add(name)
+    return _Columns(
+        formula=formula,
+        outcome=parsed.lhs_termlist[0],
+        left=left,
+        right=right,
+        arms=arms,
+        by_row=by_row,
+        controls_formula=(controls or "").strip().lstrip("~").strip(),
+        controls=control_side,
+        needed=needed,
+        required={name: column for name, column in needed.items() if name in required},
+    )
+
+
+def _clean_labels(column: pd.Series, name: str) -> pd.Series:
+    return cols.clean(column, name, as_labels=True)
+
+
+def _check_roles(treat: str, left: set[str], right: set[str]) -> None:
+    """Refuse a formula that uses the treatment, or has its outcome on both sides."""
+    if treat in left | right:
         raise ValueError(
             f"The treatment {treat!r} is also in the formula. Each arm gets its own "
             "model, so every term already interacts with the treatment: leave it out."
         )
-    if left and set(left) <= set(right):
+    if left and left <= right:
         raise ValueError(
-            f"The outcome {listing(left)} is also on the right of the formula. Leave it out."
+            f"The outcome {listing(sorted(left))} is also on the right of the formula. "
+            "Leave it out."
         )
-    needed = {**left, treat: arms, **right}
-    required = {treat} | Usage.of([*parsed.lhs_termlist, *parsed.rhs_termlist]).required
-    extras, by_row = {}, {"weights": weights, "cluster": cluster}
-    by_row |= {
-        n: v
-        for n, v in (("cost", cost), ("propensity", propensity))
-        if not is_number(v)
-    }
-    for argument, value in by_row.items():
-        if value is not None:
-            name = value if isinstance(value, str) else f"{argument}="
-            column = per_row(value, frame, argument)
-            required.add(name)
-            extras[argument] = needed[name] = (
-                cols.clean(column, name, as_labels=True)
-                if argument == "cluster"
-                else cols.clean_numbers(column, name)
-            )
-    if controls is not None:
-        later = {treat, *left} - set(right)
-        adjusting, their_objects = _read_controls(
-            controls, frame, variables, later, left_out
-        )
-        needed |= adjusting
-        required |= Usage.of(parse(controls).rhs_termlist).required
-    for name in selection_columns:
-        needed[name] = cols.clean(
-            column_of(frame, name, "the model"), name, as_labels=True
-        )
-        required.add(name)
-    checked = {name: column for name, column in needed.items() if name in required}
-    used, dropped = _complete_rows(checked, len(frame), refuse_missing)
-    complete = int(used.sum())
-    weight = np.ones(len(frame))
-    if weights is not None:
-        weight[used] = read_weights(extras["weights"][used], weights)
-    is_treated, labels = code_treatment(arms[used], treat, treated)
-    is_treated = _in_positive_weight(is_treated, weight[used] > 0, treat, labels)
-    used &= weight > 0
 
-    design, unused_levels = learn_design(formula, right, objects, used)
-    outcome, assignment = parsed.lhs_termlist[0], Assignment()
-    if cluster is not None:
-        clusters = read_clusters(extras["cluster"][used])
-        assignment = Assignment(clusters, _name_of(cluster))
-    if controls is not None:
-        adjusted = Design(
-            controls.strip().lstrip("~").strip(),
-            rows_of(adjusting, used),
-            their_objects,
-        )
-        assignment = replace(assignment, controls=Controls.of(adjusted))
-    if propensity is not None:
-        given = extras["propensity"][used] if "propensity" in extras else propensity
+
+def _read_assignment(columns: _Columns, reading: Reading, used: Bools) -> Assignment:
+    """Return the clusters, the controls and the stated propensity score of the rows used."""
+    assignment, by_row = Assignment(), columns.by_row
+    if "cluster" in by_row:
+        name = _name_of(reading.cluster)
+        assignment = Assignment(read_clusters(by_row["cluster"][used], name), name)
+    if columns.controls is not None:
+        controls, objects = columns.controls
+        for name, column in controls.items():
+            if name not in columns.right[0]:
+                cols.warn_of_near_duplicates(column[used], name)
+        design = Design(columns.controls_formula, rows_of(controls, used), objects)
+        assignment = replace(assignment, controls=Controls.of(design))
+    if reading.propensity is not None:
+        is_column = "propensity" in by_row
+        stated = by_row["propensity"][used] if is_column else reading.propensity
         assignment = replace(
             assignment,
-            propensity=read_propensity(given, int(used.sum())),
-            propensity_name=_name_of(propensity) if "propensity" in extras else None,
+            propensity=read_propensity(stated, int(used.sum())),
+            propensity_name=_name_of(reading.propensity) if is_column else None,
         )
-    return Study(
-        design=design,
-        frame=frame[used].copy(),
-        used=used,
-        outcome=plain_name(outcome),
-        y=_read_outcome(outcome, rows_of(left, used), left_objects),
-        treat=treat,
-        labels=labels,
-        treated=is_treated,
-        weights=weight[used],
-        weights_name=None if weights is None else _name_of(weights),
-        cost=read_cost(
-            extras["cost"][used] if "cost" in extras else cost, int(used.sum())
-        ),
-        cost_name=_name_of(cost) if "cost" in extras else None,
-        needed=[name for name in needed if name in frame.columns],
-        missing=dropped,
-        zero_weight=complete - int(used.sum()),
-        unused_levels=unused_levels,
-        is_simulated=frame.attrs.get("simulated") is True,
-        assignment=assignment,
-        frequency=read_frequency(reading.frequency, weight[used]),
+    return assignment
+
+
+def _attrition(
+    columns: _Columns, used: Bools, treated: Bools, groups: pd.Series | None
+) -> Attrition | None:
+    """Compare the arms' rates of missing values, among all the rows whose arm is known.
+
+    A row that lacks its weight gets the mean one, and one that lacks its cluster is alone.
+    """
+    arms = columns.arms
+    is_treated, is_untreated = (
+        arms.isin(arms[used][rows].unique()).to_numpy() for rows in (treated, ~treated)
     )
+    weights = np.ones(len(used))
+    if "weights" in columns.by_row:
+        weights = columns.by_row["weights"].to_numpy()
+        weights = np.where(np.isfinite(weights), weights, weights[used].mean())
+    known = (is_treated | is_untreated) & (weights > 0)
+    if used[known].all():
+        return None
+    clusters = None
+    if groups is not None:
+        clusters = pd.factorize(groups[known])[0]
+        is_alone = clusters < 0
+        clusters[is_alone] = clusters.max() + 1 + np.arange(is_alone.sum())
+    return Attrition.of(~used[known], is_treated[known], weights[known], clusters)
 
 
 def _read_controls(

@@ -12,6 +12,7 @@ from qotereg.common.arguments import is_number, listing
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment
+from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
 from qotereg.data.frames import Label, PerRow, Rows, Table, as_frame, column_of, per_row
 from qotereg.data.people import People
@@ -93,6 +94,7 @@ class Study:
     is_simulated: bool
     assignment: Assignment
     frequency: bool | None = None
+    attrition: Attrition | None = None  # None if no row of a known arm was dropped
 
     def arm_name(self, treated: int) -> str:
         return f"{self.treat} = {self.labels[treated]}"
@@ -137,6 +139,12 @@ class Study:
         return pd.factorize(
             cols.clean(self.per_row(name, argument), name, as_labels=True), sort=True
         )[0]
+
+    def warn_of_near_duplicates(self, names: Iterable[str]) -> None:
+        """Warn of labels in these columns that differ only in case or spaces."""
+        for name in dict.fromkeys(names):
+            if name != self.assignment.cluster_name and name not in self.design.frame:
+                cols.warn_of_near_duplicates(self.frame[name], name)
 
     def with_cost(self, cost: float | PerRow | None) -> "Study":
         """Return the same study with another cost."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qotereg.analysis.clustering import check_nesting, require_whole_units
+from qotereg.analysis.clustering import Nesting, require_whole_units
 from qotereg.analysis.effects import LEARNED_RULES
 from qotereg.analysis.evaluation import AnyRule, Candidates
 from qotereg.analysis.fit import Fit
@@ -20,7 +20,7 @@ from qotereg.data.frames import PerRow
 from qotereg.data.people import People
 from qotereg.data.study import read_frequency
 from qotereg.inference.replicates import Replicate, Task, run
-from qotereg.inference.resampling import Resampler
+from qotereg.inference.resampling import Resampler, WithinClusters
 
 _FEW_UNITS = 20
 _MOST_REPS = 1_000_000
@@ -95,13 +95,22 @@ def bootstrap(
     )
     findings = []
     if cluster is not None:
-        clusters = read_clusters(fit.study.per_row(cluster, "cluster"))
         name = cluster if isinstance(cluster, str) else ""
+        clusters = read_clusters(fit.study.per_row(cluster, "cluster"), name)
         require_whole_units(fit.sample.units, clusters)
-        findings = check_nesting(fit.study, clusters, people is not None)
     if fit.sample.is_tallied and not (frequency or clusters is not None):
         findings.append(note("table_of_counts", rows=len(fit.study.y)))
     resampler, scheme = _resampler(fit, clusters, name, frequency)
+    if clusters is not None:
+        counts = fit.study.weights if frequency else np.ones(len(clusters))
+        nesting = Nesting.of(fit.study, clusters, counts)
+        if nesting.rows.any():
+            sample = replace(fit.sample, clusters=clusters)
+            within = WithinClusters.of(sample, nesting.rows, counts)
+            resampler = replace(resampler, within=within)
+            scheme += ", and rows within those that the formula has a level for"
+        if cluster is not None:  # Otherwise the fit has said so.
+            findings += nesting.findings(nesting.beyond_remedy)
     findings += _too_few_units(fit, resampler, in_clusters=clusters is not None)
     candidates = Candidates.of(fit)
     fixed = {name: candidates.probabilities(rule) for name, rule in rules.items()}
@@ -137,6 +146,19 @@ def bootstrap(
     return Replicates(
         fit, people, seed, scheme, estimate, draws, failures, findings, frequency
     )
+
+
+def harm_interval_findings(
+    fit: Fit, least_harm: float, least_mean: float, greatest_mean: float
+) -> list[Finding]:
+    """Return a warning if the limits show harm, and yet allow a treatment that does nothing.
+
+    Where there are scores, the fit's summary sets the cross-fitted share against this one.
+    """
+    is_spurious = least_harm > 0 and least_mean <= 0 <= greatest_mean
+    if fit.problem.selection.has_scores or not is_spurious:
+        return []
+    return [warning("harm_interval", ci_lower=least_harm)]
 
 
 def _resampler(

@@ -9,11 +9,12 @@ from qotereg.analysis.estimands import Performance, Population
 from qotereg.analysis.evaluation import AnyRule
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
+from qotereg.analysis.rule_learning import comes_from
 from qotereg.common.arrays import Bools
 from qotereg.common.findings import Finding
 from qotereg.common.progress import progress
 from qotereg.inference.cross_fit.refit import Refit
-from qotereg.inference.cross_fit.relearning import HeldOut, Relearner, comes_from
+from qotereg.inference.cross_fit.relearning import HeldOut, Relearner
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.policy.decisions import Interval
 

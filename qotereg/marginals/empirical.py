@@ -74,17 +74,13 @@ class Empirical(ArmByArm):
         )
         return np.isin(cell, np.intersect1d(treated, untreated))
 
-    def findings(self, sample: Sample) -> list[Finding]:
+    def cell_findings(self, sample: Sample) -> list[Finding]:
         smaller = np.minimum(*_cell_sizes(sample)[1])
-        small = np.count_nonzero(smaller < _SMALL_CELL)
-        findings = super().findings(sample)
-        if small and smaller.all():  # An empty cell is the selection model's concern.
-            findings.append(
-                warning(
-                    "small_cells", small=small, cells=len(smaller), fewest=_SMALL_CELL
-                )
-            )
-        return findings
+        if not ((small := np.count_nonzero(smaller < _SMALL_CELL)) and smaller.all()):
+            return []  # `fit` refuses an empty cell.
+        return [
+            warning("small_cells", small=small, cells=len(smaller), fewest=_SMALL_CELL)
+        ]
 
     def fit(self, sample: Sample, levels: Floats) -> BothArms:
         """Fit both arms, which must both occur in every cell."""

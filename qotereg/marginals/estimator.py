@@ -17,9 +17,14 @@ from qotereg.marginals.protocol import (
     Names,
     Sample,
     SupportsFit,
+    people_at_values,
 )
 
+# A few values of an outcome, or people in a row. Chosen: a Likert scale or a small count.
 _HANDFUL = 10
+# The chance that two people tie, above which an outcome is heavily tied. Chosen: a normal
+# outcome passes it once it is rounded to 1/28 of its standard deviation, or more coarsely.
+_OFTEN_TIED = 0.01
 
 
 class Estimator(ABC):
@@ -80,14 +85,34 @@ class Estimator(ABC):
 
     def findings(self, sample: Sample) -> list[Finding]:
         """Return the ways in which the sample does not suit the estimator."""
-        findings, distinct = [], len(np.unique(sample.y))
-        is_coarse = 1 < distinct <= min(_HANDFUL, sample.people.sum() / 2)
-        if self.is_quantile_regression and is_coarse:
-            findings.append(warning("coarse_outcome", distinct=distinct))
+        findings = []
+        if self.is_quantile_regression and self._smears_ties(sample):
+            findings.append(
+                warning("coarse_outcome", distinct=len(np.unique(sample.y)))
+            )
         is_guess = sample.weight_kind == "whole"
         if self.adapts_to_size and is_guess and sample.counts.mean() > _HANDFUL:
             findings.append(warning("whole_weights", people=sample.counts.sum()))
         return findings
+
+    def cell_findings(self, sample: Sample) -> list[Finding]:
+        """Return a warning if it fits both arms cell by cell, and some cells are small."""
+        return []
+
+    def _smears_ties(self, sample: Sample) -> bool:
+        """Tell whether the outcome has a handful of values, or many ties that a line would miss.
+
+        Ties at the least and the greatest value do not count, as clipping keeps those.
+        """
+        people = people_at_values(sample)[1]
+        total, inner = people.sum(), people[1:-1]
+        if 1 < len(people) <= min(_HANDFUL, total / 2):
+            return True
+        tied_pairs = inner @ (inner - 1)
+        is_tied = (
+            tied_pairs > _OFTEN_TIED * total * (total - 1) and len(people) <= total / 2
+        )
+        return bool(is_tied) and not self.gives_probabilities(sample)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qotereg.common.arrays import Bools, Ints, distinct_rows
+from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
+from qotereg.common.linear import row_products
 from qotereg.marginals.protocol import Sample
 
 _FEW_COPIES, _FEWEST_ORIGINALS = 0.02, 50
@@ -51,6 +52,22 @@ def thinned(sample: Sample, most: int, seed: int) -> Bools:
     for rows, others in (arms, arms[::-1]):
         kept[rows[max(most // 2, most - len(others)) :]] = False
     return kept
+
+
+def systematic_rows(X: Floats, most: int) -> Ints:
+    """Return about so many rows at most, whatever the rows' order and the columns' units.
+
+    They are evenly spaced along one fixed combination of the standardized columns.
+    """
+    if len(X) < most:
+        return np.arange(len(X))
+    spread = X.std(axis=0)
+    # Irrational multiples keep distinct rows from tying.
+    direction = np.sqrt(np.arange(X.shape[1]) + np.pi) / np.where(
+        spread > 0, spread, np.inf
+    )
+    order = np.argsort(row_products(X, direction[:, None])[:, 0], kind="stable")
+    return order[:: 1 + len(X) // most]
 
 
 def with_copies_clustered(sample: Sample) -> Sample:

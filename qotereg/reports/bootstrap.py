@@ -35,7 +35,7 @@ def summarize(
     )
     about = [
         *wording.question(source),
-        *selection.scope(found.fit.population),
+        *selection.scope(found.fit),
         ("Resampled", found.scheme),
         (
             "Replicates",
@@ -87,8 +87,11 @@ def summarize(
     notes.append(
         "Noise in the marginals biases the share harmed, the more so with many covariates, and "
         "resampling does not remove that."
-        + " For shares of the population, use cross_fit()."
-        * source.problem.selection.has_scores
+        + (
+            " For shares of the population, use cross_fit()."
+            if source.problem.selection.has_scores
+            else " Do not report it."
+        )
     )
     return Summary("Bootstrap Confidence Intervals", blocks, notes)
 

@@ -15,11 +15,10 @@ from qotereg.inference.cross_fit.leaves import LeafGroups
 from qotereg.render.blocks import Block, facts
 from qotereg.render.numbers import Shown, count, number_format, percent
 from qotereg.render.summary import Summary
-from qotereg.reports import findings, wording
+from qotereg.reports import findings, selection, wording
 
 _SKIPPED = {
-    "selection": "Cross-fitted intervals are not available under this selection model: see "
-    "bootstrap().",
+    "selection": "Under this selection model there is no valid interval for the share harmed.",
     "rows": "For the share harmed among all the rows, with an interval, call cross_fit().harm().",
     "counts": "These rows look like a table of counts. If the weights count people, "
     "cross_fit(frequency=True).summary() gives the share harmed, with intervals.",
@@ -105,7 +104,7 @@ def overview_parts(
 ) -> tuple[list[Block], list[str]]:
     """Return the table and the notes that end a fit's summary."""
     if not fit.problem.selection.has_scores:
-        found = Skipped("selection")
+        return [], []  # The finding "noise_as_harm" says so.
     if found is None:
         return [], ["For the share harmed, with an interval, see cross_fit()."]
     if isinstance(found, Skipped):
@@ -147,6 +146,7 @@ def summarize(
             )
         )
     about += [
+        *selection.scope(fit),
         ("Assumption", assumption_label(fit, assume)),
         ("Marginals", fit.problem.estimator.label()),
         (

@@ -80,7 +80,7 @@ def _model(fit: Fit, overview: Overview) -> Block:
         lines.append(
             ("Fit", f"the treated outcome's distribution function is missed by {gaps}")
         )
-    return facts(lines + selection.scope(fit.population))
+    return facts(lines + selection.scope(fit))
 
 
 def _bounds(overview: Overview) -> Block:

@@ -12,6 +12,7 @@ from qotereg.analysis.learned_rule import LearnedRule, TrainingSummary
 from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import weighted_mean
+from qotereg.common.findings import WARNING
 from qotereg.data.splits import MOST_LEVELS_TO_GROUP
 from qotereg.policy.owl import LANDMARKS, DecisionFunction
 from qotereg.policy.tree import Node
@@ -94,8 +95,33 @@ def rule_lines(rule: LearnedRule) -> list[str]:
         lines = ["treat where this sum is positive:", f"    {intercept:+.6g}"]
         lines += [f"    {value:+.6g} * {name}" for name, value in slopes]
     if rule.certificate is None:
-        return lines + _constancy(rule.summary)
-    return lines + textwrap.wrap(certificate.verdict(rule.certificate), WIDTH)
+        lines += _constancy(rule.summary)
+    else:
+        lines += textwrap.wrap(certificate.verdict(rule.certificate), WIDTH)
+    return (
+        lines + textwrap.wrap(covers(rule), WIDTH) + textwrap.wrap(_doubts(rule), WIDTH)
+    )
+
+
+def covers(rule: LearnedRule) -> str:
+    """Say whom the rule is for, if its fit left people out."""
+    if (coverage := rule.coverage) is None:
+        return ""
+    if rule.certificate is None or coverage.share is None:
+        return f"It is for {coverage.label}."
+    return f"It covers {coverage.label}, and treats no one else."
+
+
+def _doubts(rule: LearnedRule) -> str:
+    """Point from a certificate to the warnings that may void it."""
+    warned = [
+        f.name
+        for f in rule.findings
+        if f.severity == WARNING and f.name != "one_arm_only"
+    ]
+    if not (warned and rule.certificate and rule.certificate.holds):
+        return ""
+    return f"That may not hold: summary() has warnings on {listing(dict.fromkeys(warned))}."
 
 
 def telling_variables(rule: LearnedRule) -> list[str]:
@@ -177,15 +203,12 @@ def summarize(rule: LearnedRule) -> Summary:
         "flatters it: see cross_fit().evaluate(rule), or evaluate(rule, cross_fit=True)."
     ]
     if isinstance(rule.source, Provenance):
-        # A file from an earlier release has no findings, but says these two things.
+        # A file from an earlier release has no findings, but says the first two things.
+        others = [finding for finding in rule.findings if finding.name != "refuted"]
         notes = [
             *wording.if_simulated(rule.source),
-            *(
-                []
-                if rule.inherited
-                else wording.if_refuted(rule.source.refuted_rows > 0)
-            ),
-            *findings.inherited_notes(rule.findings, rule.source),
+            *wording.if_refuted(rule.source.refuted_rows > 0),
+            *findings.inherited_notes(others, rule.source),
             *notes,
         ]
         notes = list(dict.fromkeys(notes))

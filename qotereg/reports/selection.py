@@ -1,16 +1,23 @@
 """Whom the averages are over, in words."""
 
 from qotereg.analysis.estimands import Population
+from qotereg.analysis.fit import Fit
 from qotereg.render.numbers import percent
 
 
-def survivors(population: Population) -> str | None:
-    """Name the people that averages are over, if some are refuted."""
-    if not population.share_refuted > 0:
-        return None
-    return f"only the {percent(1 - population.share_refuted)} not refuted"
+def averaged_over(fit: Fit, population: Population | None = None) -> str | None:
+    """Name the people that averages are over, if some rows were left out or are refuted.
+
+    ``population`` is that of new data, which lose only their refuted rows.
+    """
+    refuted = (population or fit.population).share_refuted
+    parts = [fit.kept.label] if fit.kept is not None and population is None else []
+    if refuted > 0:
+        parts.append(f"only the {percent(1 - refuted)} not refuted")
+    return ", and of those ".join(parts) or None
 
 
-def scope(population: Population) -> list[tuple[str, str]]:
-    who = survivors(population)
+def scope(fit: Fit, population: Population | None = None) -> list[tuple[str, str]]:
+    """Return the same as a line of a summary."""
+    who = averaged_over(fit, population)
     return [("Averages over", f"{who}; NOT the whole population")] if who else []

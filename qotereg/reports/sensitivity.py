@@ -38,7 +38,7 @@ def summarize(
         notes.append("For hidden confounding, use sensitivity(vary='gamma').")
     about = facts(
         wording.question(fit.provenance, with_dependence=False)
-        + selection.scope(ladder.population)
+        + selection.scope(fit, ladder.population)
     )
     blocks = [about, table(["Assumption", *rungs.index], rows)]
     return Summary("Sensitivity to the Dependence Assumption", blocks, notes)

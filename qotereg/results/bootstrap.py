@@ -6,7 +6,7 @@ import pandas as pd
 from qotereg.common.arguments import check_share, choose
 from qotereg.common.arrays import Floats
 from qotereg.common.grids import Grids
-from qotereg.inference.bootstrap import Replicates
+from qotereg.inference.bootstrap import Replicates, harm_interval_findings
 from qotereg.inference.intervals import METHODS, limits, standard_error
 from qotereg.inference.replicates import MOST_PLOTTED
 from qotereg.render.plots.bands import (
@@ -21,7 +21,7 @@ from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import bootstrap as report
 from qotereg.reports import plot_data, wording
 from qotereg.reports.findings import warn_of
-from qotereg.reports.selection import survivors
+from qotereg.reports.selection import averaged_over
 
 
 class BootstrapResults(Summarized):
@@ -92,7 +92,7 @@ class BootstrapResults(Summarized):
         names = [estimand.name for estimand in self._replicates.estimate.population]
         return pd.DataFrame(
             pair.T,
-            pd.Index(names, name=survivors(self._replicates.fit.population)),
+            pd.Index(names, name=averaged_over(self._replicates.fit)),
             ["lower", "upper"],
         )
 
@@ -105,7 +105,12 @@ class BootstrapResults(Summarized):
                 estimand.support for estimand in self._replicates.estimate.population
             ]
             found = found.clip(*np.transpose(supports))
-        return self._frame(found, of_people)
+        frame = self._frame(found, of_people)
+        if not of_people:
+            fit = self._replicates.fit
+            harm, mean = (frame.loc[name] for name in ("share_harmed", "mean_bounds"))
+            warn_of(harm_interval_findings(fit, harm["lower"], *mean), fit.provenance)
+        return frame
 
     def conf_int(
         self, alpha: float = 0.05, *, cover: str = "set", method: str = "corrected"

@@ -134,7 +134,10 @@ class Rule:
         Parameters
         ----------
         newdata : table, optional
-            It needs the rule's own variables only. The default is the sample.
+            It needs the rule's own variables. If the fit left people out, as ``trim=`` does, it
+            should also have those that told who they were: rows like them get a warning, and a
+            certified rule treats only rows that it can tell are covered. The default is the
+            sample.
 
         Returns
         -------
@@ -209,10 +212,13 @@ class Rule:
             design.frame, design.categorical, learned.rows.weights, x, y, at, steps
         )
         decided = DecisionMap(
-            report.title(learned), learned.decide(mesh.rows).reshape(mesh.shape)
+            report.title(learned), learned.decide_anyone(mesh.rows).reshape(mesh.shape)
         )
         across, up = plot_data.map_axes(design.frame, design.categorical, mesh, x, y)
-        return plot_maps([decided], across, up, plot_data.held_fixed(mesh), 1, ax)
+        caption = ". ".join(
+            filter(None, [plot_data.held_fixed(mesh), report.covers(learned)])
+        )
+        return plot_maps([decided], across, up, caption, 1, ax)
 
     def save(self, path: str | os.PathLike[str], rows: bool = True) -> None:
         """Write the rule to a file that `qotereg.load` reads.

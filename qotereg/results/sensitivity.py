@@ -15,7 +15,7 @@ from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import sensitivity as report
 from qotereg.reports import wording
 from qotereg.reports.findings import warn_of
-from qotereg.reports.selection import survivors
+from qotereg.reports.selection import averaged_over
 
 
 class Sensitivity(Summarized):
@@ -47,7 +47,9 @@ class Sensitivity(Summarized):
             warn_of(fit.findings_on(ladder.rungs["none"]), fit.provenance)
         self.table = pd.DataFrame(
             {name: report.scores_row(s) for name, s in ladder.scores.items()}
-        ).T.rename_axis(survivors(ladder.population))
+        ).T.rename_axis(
+            averaged_over(fit, None if newdata is None else ladder.population)
+        )
         sides = {
             n: people.table(lower=r.lower, upper=r.upper)
             for n, r in ladder.rungs.items()

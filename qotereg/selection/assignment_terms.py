@@ -9,9 +9,9 @@ import numpy as np
 from qotereg.common.arrays import Floats, distinct_rows
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, redundant_columns, without_redundant_columns
+from qotereg.marginals.interactions import second_order_pairs, with_products
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
-from qotereg.weighting.propensity import second_order_pairs, with_products
 
 _MOST_CELLS, _PEOPLE_PER_CELL = 100, 20
 _SIGNIFICANT, _NOTABLE_SPREAD = 1e-3, 0.02

@@ -41,6 +41,11 @@ class Selection(ABC):
     refutation: ClassVar[str] = "the marginal bounds cross"
     # The ``cause`` of the finding "refuted", where `refutation` does not say enough.
     refuted_by: ClassVar[str] = "other"
+    # The arms are compared given the covariates, as if assignment depended on those alone.
+    adjusts_for_covariates: ClassVar[bool] = False
+    # If it describes only some people: who they are, as a cause of `Coverage`, and the finding
+    # whose value is their share.
+    describes_only: ClassVar[tuple[str, str] | None] = None
     # Inference from scores weights each arm to stand for everyone.
     has_scores: ClassVar[bool] = False
     infinite_remedy: ClassVar[str] = "A finite outcome_range= gives finite bounds."

@@ -27,7 +27,7 @@ from qotereg.selection.instruments import by_instrument, first_stage
 from qotereg.selection.mixtures import BoundedMarginals
 from qotereg.selection.strata import Stratum, require_arm_by_arm
 from qotereg.selection.stratified import what_strata_keep
-from qotereg.weighting.propensity import logit_misfit_findings
+from qotereg.weighting.checks import logit_misfit_findings
 
 _UNBOUNDED = (-np.inf, np.inf)
 _FEWEST_CLUSTERS = 5

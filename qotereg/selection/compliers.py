@@ -48,7 +48,7 @@ from qotereg.selection.stratified import (
     StratifiedMarginals,
     what_strata_keep,
 )
-from qotereg.weighting.propensity import logit_misfit_findings
+from qotereg.weighting.checks import logit_misfit_findings
 
 # Dividing by a smaller share of compliers would leave nothing but noise.
 FEWEST_COMPLIERS = 0.02
@@ -126,6 +126,7 @@ class Compliers(Instrumented):
     name = "compliers"
     meaning = "an instrument moves some people into treatment, and nobody out of it"
     refutation = "the instrument moves almost nobody like them"
+    describes_only = ("compliers", "first_stage")
     refuted_by = "no_compliers"
 
     def check_estimator(self, estimator: Estimator) -> None:

@@ -33,7 +33,7 @@ from qotereg.selection.strata import (
 )
 from qotereg.selection.unconfounded import Unconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
-from qotereg.weighting.propensity import logit_misfit_findings
+from qotereg.weighting.checks import logit_misfit_findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +181,7 @@ class Confounded(PartialSelection):
 
     name = "confounded"
     meaning = "hidden causes move the odds of treatment by a bounded factor"
+    adjusts_for_covariates = True
 
     def __post_init__(self) -> None:
         if self.gamma is None or not (

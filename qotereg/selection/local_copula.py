@@ -45,7 +45,7 @@ from qotereg.selection.instruments import (
 )
 from qotereg.selection.selected_probit import fit_selected, probit_indices
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
-from qotereg.weighting.propensity import logit_misfit_findings
+from qotereg.weighting.checks import logit_misfit_findings
 
 _FEWEST_ROWS, _FEW_ROWS = 10, 100
 _LARGE_ERROR = 0.05

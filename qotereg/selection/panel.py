@@ -25,6 +25,7 @@ from qotereg.marginals.protocol import Names, Sample, has_ties
 from qotereg.marginals.regression import Regression
 from qotereg.selection.base import Selection, Verdict, column_option
 from qotereg.selection.period_effects import PeriodEffects, within
+from qotereg.selection.pre_trends import pre_trend_findings
 from qotereg.selection.strata import PartFit
 from qotereg.selection.unconfounded import Unconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
@@ -114,6 +115,7 @@ class Panel(Selection):
 
     name = "panel"
     meaning = "a unit's outcomes have the same distribution in every period"
+    describes_only = ("switchers", "switchers")
     refutation = "no unit like them is seen in both arms"
 
     def __post_init__(self) -> None:
@@ -168,7 +170,8 @@ class Panel(Selection):
             pairs = distinct_rows(cast(Ints, sample.units), sample.periods)[0]
             if repeats := len(sample.y) - len(pairs):
                 findings.append(warning("repeated_periods", rows=repeats))
-        return findings + _moving_covariates(sample) + estimator.findings(sample)
+        findings += _moving_covariates(sample) + estimator.findings(sample)
+        return findings + estimator.cell_findings(_switchers_once(sample))
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         switchers = self._require_switchers(sample)
@@ -178,7 +181,19 @@ class Panel(Selection):
         if sample.periods is None:
             return Verdict(findings)
         effects = PeriodEffects.of(sample)
-        findings += _uneven_periods(sample, effects)
+        # A shift of tied outcomes changes their spread, and has its own warning below.
+        shifts_ties = has_ties(sample) and _is_shifted(sample, effects)
+        pre_trends = pre_trend_findings(sample, with_spread=not shifts_ties)
+        uneven = _uneven_periods(sample, effects)
+        if any(
+            finding.name == "pre_trends" and finding.is_flagged
+            for finding in pre_trends
+        ):
+            # A trend of the treated units' own also shows as an effect of exposure.
+            uneven = [
+                finding for finding in uneven if finding.name != "exposure_effects"
+            ]
+        findings += pre_trends + uneven
         if not _is_shifted(sample, effects):
             findings.append(measurement("periods_ignored", effects.p_value))
             return Verdict(findings + _kept_shifts(sample, effects))

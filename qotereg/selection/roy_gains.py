@@ -13,7 +13,8 @@ from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, row_products
 from qotereg.marginals.fitted import Marginals
-from qotereg.weighting.propensity import LogitPropensity, with_products
+from qotereg.marginals.interactions import with_products
+from qotereg.weighting.propensity import LogitPropensity
 
 _RARE = 1e-5
 

@@ -23,6 +23,7 @@ from qotereg.common.findings import (
 from qotereg.common.linear import Scaling
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.interactions import second_order_pairs, with_products
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
 from qotereg.selection.base import PartialSelection, Verdict
@@ -30,13 +31,8 @@ from qotereg.selection.instruments import linear_first_stage
 from qotereg.selection.roy import ExtendedRoy, Roy, require_roy_design
 from qotereg.selection.roy_gains import AdditiveGains, GainSigns
 from qotereg.selection.single_index import FEWEST_VALUES, SingleIndex, hats
-from qotereg.weighting.propensity import (
-    NOTABLE_MISFIT,
-    LogitPropensity,
-    logit_misfit,
-    second_order_pairs,
-    with_products,
-)
+from qotereg.weighting.checks import NOTABLE_MISFIT, logit_misfit
+from qotereg.weighting.propensity import LogitPropensity
 
 _LEAST_Z, _SIGNIFICANT = 3.0, 1e-3
 _NOTABLE_CHANGE, _NOTABLE_SPREAD = 0.15, 0.1

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -10,15 +11,13 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.marginals.empirical import CellQuantiles, Empirical
 from qotereg.marginals.estimator import ArmByArm, Estimator
-from qotereg.marginals.fitted import midpoint_levels
 from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.protocol import ArmFit, Sample, has_cells, is_discrete
 from qotereg.marginals.regression import Precision, cautious_design_effect
-from qotereg.weighting.propensity import LogitPropensity
+from qotereg.weighting.propensity import LogitPropensity, propensity_like
 
 # With an instrument, an arm needs this many rows for each column to be fitted.
 _ROWS_PER_COLUMN = 10
-_PROPENSITY_LEVELS = 1000
 
 Fitted = TypeVar("Fitted", covariant=True)
 
@@ -87,15 +86,7 @@ def require_arm_by_arm(selection: str, estimator: Estimator) -> None:
 
 def fit_propensity(estimator: Estimator, sample: Sample) -> Propensity:
     """Fit the treatment as flexibly as the estimator fits the outcome."""
-
-    def fit(part: Sample) -> ArmFit | LogitPropensity:
-        varies = part.treated.any() and not part.treated.all()
-        if estimator.is_linear or not (isinstance(estimator, ArmByArm) and varies):
-            return LogitPropensity.fit(part)
-        as_outcome = replace(part, y=part.treated.astype(float), data=None)
-        return estimator.fit_arm(as_outcome, midpoint_levels(_PROPENSITY_LEVELS))
-
-    return PartFit.of(sample, fit)
+    return PartFit.of(sample, partial(propensity_like, estimator))
 
 
 def propensity_scores(propensity: Propensity, X: Floats, exactly: bool) -> Floats:

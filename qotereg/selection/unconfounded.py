@@ -12,8 +12,9 @@ from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import BothArms, Names, Sample, has_cells, is_discrete
 from qotereg.selection.base import Selection
-from qotereg.weighting.balance import is_adjusted, stated_propensity_findings
-from qotereg.weighting.propensity import lacking_overlap, treatment_log_odds
+from qotereg.weighting.balance import is_adjusted
+from qotereg.weighting.checks import lacking_overlap, stated_propensity_findings
+from qotereg.weighting.propensity import treatment_log_odds
 
 _MOST_WITHOUT_OVERLAP = 0.05
 
@@ -35,6 +36,7 @@ class Unconfounded(Selection):
     name = "CI"
     aliases = ("random",)
     meaning = "given the covariates, treatment is as good as random"
+    adjusts_for_covariates = True
     has_scores = True
 
     def fit(
@@ -63,13 +65,15 @@ class Unconfounded(Selection):
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
-        findings = estimator.findings(sample) + stated_propensity_findings(sample)
+        findings = estimator.findings(sample) + estimator.cell_findings(sample)
+        findings += stated_propensity_findings(sample)
         if sample.X.shape[1] == 1 and not is_adjusted(sample):
             return findings
         never, always = lacking_overlap(sample, treatment_log_odds(sample))
-        if never + always > _MOST_WITHOUT_OVERLAP * len(sample.y):
+        people = round(sample.people.sum())
+        if never + always > _MOST_WITHOUT_OVERLAP * people:
             findings.append(
-                warning("no_overlap", rows=len(sample.y), never=never, always=always)
+                warning("no_overlap", rows=people, never=never, always=always)
             )
         return findings
 

@@ -185,7 +185,24 @@ def _from_version_4(record: Record) -> Record:
             old["findings"] = _findings(old.pop("cautions"), [])
         case "learned_rule":
             old["inherited"] = []
+            if causes := _left_out_by(old["source"]):
+                conditions = [Record("unobservable", {})]
+                fields = {"causes": causes, "share": None, "conditions": conditions}
+                old["coverage"] = Record("coverage", fields)
     return Record(record.kind, old)
+
+
+def _left_out_by(source: Record) -> list[str]:
+    """Return why a rule's fit may have left people out. Version 4 did not record who they were."""
+    if source.kind != "provenance":
+        return []
+    options = source.fields["problem"].fields["options"]
+    causes = {
+        "trimmed": "trim" in options,
+        "compliers": options["selection"] == "compliers",
+        "switchers": options["selection"] == "panel",
+    }
+    return [cause for cause, applies in causes.items() if applies]
 
 
 # What the second figure of each check was.

@@ -12,6 +12,13 @@ from typing import Any, NoReturn
 import numpy as np
 
 from qotereg.analysis.certificate import Certificate, Claim, HarmIndex
+from qotereg.analysis.coverage import (
+    Coverage,
+    InBothArms,
+    Unobservable,
+    UntrimmedAsStated,
+    UntrimmedByLogit,
+)
 from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.estimands import Scores
 from qotereg.analysis.fit import Fit
@@ -22,6 +29,7 @@ from qotereg.analysis.learned_rule import (
     TrainingSummary,
 )
 from qotereg.analysis.options import PROBLEM_OPTIONS, Options
+from qotereg.analysis.origin import Origin
 from qotereg.analysis.overlap import LeftOut
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Caption, Provenance
@@ -29,6 +37,7 @@ from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
 from qotereg.common.linear import Scaling
 from qotereg.data.assignment import Assignment, Controls
+from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
 from qotereg.data.rowless import FactorState, RowlessDesign, TermCoding
 from qotereg.data.splits import Feature
@@ -65,11 +74,12 @@ from qotereg.selection.roy_gains import AdditiveGains, GainSigns
 from qotereg.selection.selected_probit import ProbitCdf
 from qotereg.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.storage import tables
+from qotereg.storage.controls import with_controls_design
 from qotereg.storage.formulas import UntrustedError, check_formula, is_safe_numpy
 from qotereg.storage.schema import SCHEMA
 from qotereg.storage.types import Optional, UnknownPartError
 from qotereg.storage.values import Record, mapped
-from qotereg.weighting.propensity import LogitPropensity
+from qotereg.weighting.propensity import LogitPropensity, QuadraticLogit
 
 _CLASSES: dict[str, type] = {
     "fit": Fit,
@@ -129,6 +139,14 @@ _CLASSES: dict[str, type] = {
     "boosted": Boosted,
     "trees": Trees,
     "learned_rule": LearnedRule,
+    "origin": Origin,
+    "coverage": Coverage,
+    "in_both_arms": InBothArms,
+    "untrimmed_by_logit": UntrimmedByLogit,
+    "untrimmed_as_stated": UntrimmedAsStated,
+    "unobservable": Unobservable,
+    "quadratic_logit": QuadraticLogit,
+    "attrition": Attrition,
     "harm_index": HarmIndex,
     "claim": Claim,
     "certificate": Certificate,
@@ -186,6 +204,8 @@ def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]
         return "provenance", _attributes("provenance", value) | {
             "problem": _described(value.problem)
         }
+    if isinstance(value, Coverage):
+        value = value.with_designs(_if_storable)
     if kind := _KINDS.get(type(value)):
         return kind, _attributes(kind, value)
     if found := tables.take_apart(value):
@@ -205,6 +225,15 @@ def _attributes(kind: str, value: object) -> dict[str, object]:
         if (part := getattr(value, name)) is not None
         or not isinstance(expected, Optional)
     }
+
+
+def _if_storable(design: Design) -> Design | None:
+    """Return None for a design that only checks who is covered, if no file can hold it."""
+    try:
+        to_plain(design.objects)
+    except ValueError:
+        return None
+    return design
 
 
 def _described(problem: Problem) -> Record:
@@ -235,6 +264,9 @@ class Builder:
     def build(self, value: object) -> object:
         if not isinstance(value, Record):
             return mapped(value, self.build)
+        if value.kind in ("in_both_arms", "untrimmed_by_logit"):
+            designs = list(map(self._design_if_allowed, value.fields["designs"]))
+            value = Record(value.kind, value.fields | {"designs": designs})
         parts: dict[str, Any] = dict.fromkeys(SCHEMA[value.kind]) | {
             name: self.build(part) for name, part in value.fields.items()
         }
@@ -249,6 +281,10 @@ class Builder:
                 if unknown := sorted(parts["options"].keys() - set(PROBLEM_OPTIONS)):
                     raise UnknownPartError(f"the option {unknown[0]!r}")
                 return Problem.of(Options.of(**parts["options"]))
+            case "study":
+                return with_controls_design(
+                    Study(**parts), self.trusted, self.functions
+                )
             case "fit":
                 parts["effects"] = Effects(parts.pop("problem"), parts.pop("marginals"))
             case "design" | "rowless_design":
@@ -258,6 +294,16 @@ class Builder:
                         parts["formula"], list(parts["frame"]), parts["objects"]
                     )
         return (tables.BUILDERS.get(value.kind) or _CLASSES[value.kind])(**parts)
+
+    def _design_if_allowed(self, record: object) -> object:
+        """Return None for a design that only checks who is covered, if its code is not at hand.
+
+        The rule can still decide, and warns that it cannot check.
+        """
+        try:
+            return self.build(record)
+        except UntrustedError:
+            return None
 
     def _function(self, name: str) -> object:
         if not callable(self.functions.get(name)):

@@ -163,5 +163,7 @@ def _use_fit(fit: Fit) -> None:
 def _use_rule(rule: LearnedRule) -> None:
     if isinstance(rule.source, Provenance):
         rule.source.problem.dependence.describe(rule.source.correlation)
+    if rule.coverage is not None:
+        rule.coverage.verify()
     columns = np.zeros((1, len(rule.design.all_names)))
     rule.model.decide(feature_matrix(rule.features, columns))

@@ -112,6 +112,13 @@ _DATA: Schema = {
         "is_simulated": FLAG,
         "assignment": Of("assignment"),
         "frequency": Optional(FLAG),
+        "attrition": Optional(Of("attrition")),
+    },
+    "attrition": {
+        "rows": Array("i", (2,)),
+        "rates": finite(2),
+        "variance_if_sampled": FINITE,
+        "variance_if_counted": FINITE,
     },
     "assignment": {
         "clusters": Array("i", ("N",), places="N") | NOTHING,
@@ -407,6 +414,7 @@ _PERFORMANCE = ("share_treated", "welfare_lower", "welfare_upper", "max_regret")
 _SHARE = Scalar((float,), lambda share: 0 <= share <= 1)
 _COMPARED = ("learned", "deterministic", "all", "none")
 
+_CONDITION_DESIGNS = ListOf(Of("design", "rowless_design") | NOTHING)
 _RULES: Schema = {
     "learned_rule": {
         "design": Of("design", "rowless_design"),
@@ -419,7 +427,45 @@ _RULES: Schema = {
         "training": Of("training_rows", "training_summary"),
         "certificate": Of("certificate") | NOTHING,
         "inherited": _FINDINGS,
+        "coverage": Optional(Of("coverage")),
+        "origin": Optional(Of("origin")),
     },
+    "origin": {"rows": TEXT, "bounds": TEXT},
+    "coverage": {
+        "causes": ListOf(
+            one_of("trimmed", "one_arm_only", "compliers", "switchers", "refuted")
+        ),
+        "share": _SHARE | NOTHING,
+        "conditions": ListOf(
+            Of(
+                "in_both_arms",
+                "untrimmed_by_logit",
+                "untrimmed_as_stated",
+                "unobservable",
+            )
+        ),
+    },
+    "in_both_arms": {
+        "designs": _CONDITION_DESIGNS,
+        "scaling": Of("scaling"),
+        "dependent": Array("i", ("dependent",), lambda places: places >= 0),
+        "coefficients": finite("", "dependent"),
+    },
+    "untrimmed_by_logit": {
+        "designs": _CONDITION_DESIGNS,
+        "logit": Of("quadratic_logit"),
+        "covariates": Array("i", ("",), lambda places: places >= 0),
+        "controls": Array("i", ("",), lambda places: places >= 0),
+        "trim": _SHARE,
+    },
+    "quadratic_logit": {
+        "scaling": Of("scaling"),
+        "is_squared": Array("b", ("",)),
+        "control_scaling": Of("scaling") | NOTHING,
+        "coefficients": finite(""),
+    },
+    "untrimmed_as_stated": {"column": TEXT, "trim": _SHARE},
+    "unobservable": {},
     "harm_index": {"index": _PREDICTOR, "cutoff": FINITE},
     "claim": {"max_harm": _SHARE, "alpha": _SHARE, "seed": COUNT},
     "certificate": {
@@ -486,6 +532,7 @@ _RULES: Schema = {
         "upper": finite("R"),
         "weights": positive("R"),
         "group_shares": finite("R"),
+        "people": Optional(Array("i", ("R",))),
     },
     "training_summary": {
         "nobs": COUNT,

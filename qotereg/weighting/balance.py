@@ -10,13 +10,9 @@ import numpy as np
 from scipy.special import expit
 
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Finding, warning
 from qotereg.common.variance import independent_terms
 from qotereg.marginals.protocol import Sample
-from qotereg.weighting.propensity import fitted_log_odds, treatment_log_odds
-
-# A known propensity is doubted if the number treated is so many standard errors from it.
-_IMPLAUSIBLE = 4.0
+from qotereg.weighting.propensity import QuadraticLogit, treatment_log_odds
 
 
 def is_adjusted(sample: Sample) -> bool:
@@ -39,7 +35,7 @@ def balanced(sample: Sample) -> Sample:
     if not is_adjusted(sample):
         return sample
     full = treatment_log_odds(sample)
-    given_x = fitted_log_odds(sample, expit(full), None)
+    given_x = QuadraticLogit.fit(sample, expit(full), None).log_odds(sample.X, None)
     factors = own_arm_probabilities(sample, given_x) / own_arm_probabilities(
         sample, full
     )
@@ -79,20 +75,3 @@ def standardized_differences(
             / spread
         )
     return gaps, errors
-
-
-def stated_propensity_findings(sample: Sample) -> list[Finding]:
-    """Doubt a known propensity that the arms' sizes contradict."""
-    if sample.propensity is None:
-        return []
-    weights, scores = sample.weights / sample.weights.sum(), sample.propensity
-    seen, stated = weights @ sample.treated, weights @ scores
-    variance = weights**2 @ (scores * (1 - scores))
-    if sample.clusters is not None:
-        totals = np.bincount(
-            sample.clusters, weights * (sample.treated - scores - seen + stated)
-        )
-        variance = max(variance, totals @ totals)
-    if abs(seen - stated) <= _IMPLAUSIBLE * np.sqrt(variance):
-        return []
-    return [warning("known_propensity", stated=stated, seen=seen)]

@@ -1,35 +1,52 @@
-"""The propensity score: logits of it, their fit, and the overlap of the arms."""
+"""The propensity score e = P(D = 1 | x, controls), and every way in which it is estimated.
 
-from collections.abc import Iterable
+All are logits, but for the last. They differ in their terms, as their uses need:
+
+- `QuadraticLogit`, on x, its squares and the controls. It is quick and can be applied to new
+  rows, and serves the weights of ``controls=``, ``trim=``, and the checks of overlap.
+- `cross_fitted_propensity`, on shrunken splines and products. Cross-fitted limits are valid
+  only if their score is right, so it is the most flexible, and is fitted out of fold.
+- `propensity_like`, for selection models, which mix the arms' distributions by it. It is as
+  flexible as the estimator of those distributions: for a linear one, `LogitPropensity` on x.
+
+A score that the user states takes the place of the first two.
+"""
+
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.special import chdtrc, expit, logit
+from scipy.special import expit, logit
 
-from qotereg.common.arrays import Floats, Ints
-from qotereg.common.findings import Finding, warning
-from qotereg.common.linear import (
-    Scaling,
-    redundant_columns,
-    row_products,
-    without_redundant_columns,
-)
+from qotereg.common.arrays import Bools, Floats, Ints, two_valued
+from qotereg.common.linear import Scaling, row_products
+from qotereg.marginals.auto.splines import SplineLearner
+from qotereg.marginals.estimator import ArmByArm, Estimator
+from qotereg.marginals.fitted import midpoint_levels
+from qotereg.marginals.folds import systematic_rows
 from qotereg.marginals.logit import fit_logit
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.protocol import ArmFit, Sample
 
-# A row lacks overlap if its odds of treatment differ from the sample's by this factor.
-ODDS_FACTOR = 50
-NOTABLE_MISFIT = 0.02
-_OVERLAP_ROWS = 50_000
-_ROWS_PER_COLUMN = 10
-_MOST_TESTED_COLUMNS = 15
-_MOST_TESTED_ROWS = 20_000
+# A logit that only checks overlap is fitted to about so many rows of each arm, and any is
+# evaluated on so many at once. Chosen for speed and memory.
+_ROWS_AT_ONCE = 50_000
+# Fisher scoring stops after so many steps, or once the log odds move by less than this in root
+# mean square. Chosen: each step refits the splines, and the first few do nearly all the work.
+_MOST_STEPS = 8
+_SETTLED = 0.15
+# Cross-fitted log odds are clipped here, at a score of 0.0003, so that no weight is infinite.
+_LOG_ODDS_LIMIT = 8.0
+# The least working weight e (1 - e), as a share of the sample's. Chosen: a floor slows the
+# steps where an arm is rare, and leaves their limit as it is.
+_LEAST_INFORMATION = 0.02
+# The chance that screening lets in a product of no effect. Chosen, so that a trial has few.
+_FALSE_RATE = 0.01
+# The mean of so many quantiles of a binary treatment is its probability, to within 0.0005.
+_PROPENSITY_LEVELS = 1000
 
 
 @dataclass(frozen=True)
 class LogitPropensity:
-    """A propensity score, given as the one "quantile" of each row."""
+    """A logit of the treatment on the columns of X, given as the one "quantile" of each row."""
 
     scaling: Scaling
     coefficients: Floats
@@ -45,99 +62,131 @@ class LogitPropensity:
         return expit(row_products(self.scaling(X), self.coefficients[:, None]))
 
 
-def second_order_pairs(X: Floats) -> Ints:
-    """Return the products of standardized columns that add to them: squares only, if many."""
-    pairs = np.array(list(combinations_with_replacement(range(X.shape[1]), 2)))
-    if X.shape[1] > _MOST_TESTED_COLUMNS:
-        pairs = pairs[pairs[:, 0] == pairs[:, 1]]
-    X = X[:: 1 + len(X) // _MOST_TESTED_ROWS]
-    redundant = redundant_columns(with_products(X, pairs)) - X.shape[1]
-    pairs = np.delete(pairs, redundant[redundant >= 0], axis=0)
-    return pairs if X.shape[1] + len(pairs) < len(X) / _ROWS_PER_COLUMN else pairs[:0]
+def propensity_like(estimator: Estimator, sample: Sample) -> ArmFit | LogitPropensity:
+    """Return the estimator's own fit of the treatment, or a logit if it is linear."""
+    varies = sample.treated.any() and not sample.treated.all()
+    if estimator.is_linear or not (isinstance(estimator, ArmByArm) and varies):
+        return LogitPropensity.fit(sample)
+    as_outcome = replace(sample, y=sample.treated.astype(float), data=None)
+    return estimator.fit_arm(as_outcome, midpoint_levels(_PROPENSITY_LEVELS))
 
 
-def with_products(X: Floats, pairs: Ints) -> Floats:
-    return np.hstack([X, X[:, pairs[:, 0]] * X[:, pairs[:, 1]]])
+@dataclass(frozen=True)
+class QuadraticLogit:
+    """The log odds a + b'x + c'x² + d'w, for standardized columns x and controls w.
 
-
-def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
-    """Return how far squares and products move a logit's scores, if beyond noise.
-
-    The logit is on the formula's columns, or on these.
+    Only the columns that ``is_squared`` marks have a square: those that are not dummies.
     """
-    rows = np.arange(0, len(sample.y), 1 + len(sample.y) // _MOST_TESTED_ROWS)
-    sample = sample.take(rows, False)
-    X = without_redundant_columns(sample.X)
-    X = Scaling.of(X)(X)
-    products = with_products(X, second_order_pairs(X))[:, X.shape[1] :]
-    if not products.size:
-        return 0.0
-    X = X if columns is None else columns[rows]
-    scores = [
-        LogitPropensity.fit(replace(sample, X=Z)).quantiles(Z)[:, 0]
-        for Z in (X, np.hstack([X, products]))
-    ]
-    plain, flexible = (np.where(sample.treated, p, 1 - p).clip(1e-12) for p in scores)
-    ratio = 2 * (sample.weights / sample.weights.mean()) @ np.log(flexible / plain)
-    if chdtrc(products.shape[1], max(ratio, 0.0)) > 1e-4:
-        return 0.0
-    return float(np.average(np.abs(flexible - plain), weights=sample.weights))
+
+    scaling: Scaling
+    is_squared: Bools
+    control_scaling: Scaling | None
+    coefficients: Floats
+
+    @classmethod
+    def fit(
+        cls,
+        sample: Sample,
+        treated: np.ndarray,
+        controls: Floats | None,
+        thin: bool = False,
+    ) -> "QuadraticLogit":
+        """Fit it to the treatment, or to probabilities of it. ``thin`` allows a subsample."""
+        control_scaling = None
+        if controls is not None:
+            control_scaling = Scaling.of(_with_constant(controls), sample.weights)
+        scaling = Scaling.of(sample.X, sample.weights)
+        model = cls(scaling, sample.groups < 0, control_scaling, np.empty(0))
+        rows, weights = [], []
+        # Each arm is thinned alone, so that a rare arm keeps all its rows.
+        for arm in (np.flatnonzero(sample.treated), np.flatnonzero(~sample.treated)):
+            kept = arm[systematic_rows(sample.X[arm], _ROWS_AT_ONCE)] if thin else arm
+            rows.append(kept)
+            own = sample.weights[kept]
+            weights.append(own * sample.weights[arm].sum() / own.sum())
+        chosen = np.concatenate(rows)
+        terms = model._terms(sample.X, controls, chosen)
+        coefficients = fit_logit(terms, treated[chosen], np.concatenate(weights))
+        return replace(model, coefficients=coefficients)
+
+    def _terms(self, X: Floats, controls: Floats | None, rows: Ints) -> Floats:
+        x = self.scaling(X[rows])
+        terms = [_with_constant(x), x[:, self.is_squared] ** 2]
+        if controls is not None and self.control_scaling is not None:
+            terms.append(self.control_scaling(_with_constant(controls[rows]))[:, 1:])
+        return np.hstack(terms)
+
+    def log_odds(self, X: Floats, controls: Floats | None) -> Floats:
+        blocks = np.array_split(np.arange(len(X)), 1 + len(X) // _ROWS_AT_ONCE)
+        return np.concatenate(
+            [
+                row_products(
+                    self._terms(X, controls, rows), self.coefficients[:, None]
+                )[:, 0]
+                for rows in blocks
+            ]
+        )
 
 
-def logit_misfit_findings(is_logit: bool, parts: Iterable[Sample]) -> list[Finding]:
-    """Return a warning if the results rest on a logit of treatment that fits badly."""
-    if not is_logit or (misfit := max(map(logit_misfit, parts))) < NOTABLE_MISFIT:
-        return []
-    return [warning("propensity", misfit_points=100 * misfit)]
+def _with_constant(columns: Floats) -> Floats:
+    return np.column_stack([np.ones(len(columns)), columns])
 
 
 def treatment_log_odds(sample: Sample) -> Floats:
-    """Return each row's log odds of treatment: as known, or from a logit.
-
-    The logit is on the formula's columns, their squares, and the controls.
-    """
+    """Return each row's log odds of treatment: as stated, or from the `QuadraticLogit`."""
     if sample.propensity is not None:
         return logit(sample.propensity)
-    return fitted_log_odds(sample, sample.treated, sample.controls)
+    # Without controls these log odds weight nothing, so a subsample can estimate them.
+    thin = sample.controls is None
+    model = QuadraticLogit.fit(sample, sample.treated, sample.controls, thin)
+    return model.log_odds(sample.X, sample.controls)
 
 
-def fitted_log_odds(
-    sample: Sample, treated: np.ndarray, controls: Floats | None
-) -> Floats:
-    """Fit that logit to the treatment, or to probabilities of it."""
-    scaling = Scaling.of(sample.X, sample.weights)
-    if controls is not None:
-        controls = np.column_stack([np.ones(len(controls)), controls])
-        controls = Scaling.of(controls, sample.weights)(controls)[:, 1:]
+def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
+    """Return each row's probability of treatment: as stated, or fitted without its fold.
 
-    def features(rows: Ints) -> Floats:
-        X, more = scaling(sample.X[rows]), [] if controls is None else [controls[rows]]
-        return np.column_stack(
-            [np.ones(len(X)), X, X[:, sample.groups < 0] ** 2, *more]
-        )
+    It is a logit on the shrunken splines and products of "auto", found by Fisher scoring: each
+    step regresses the working response  index + (D - e) / (e (1 - e)),  with the weights
+    e (1 - e). In a trial they shrink to almost nothing, so many covariates cost little.
 
-    # Each arm is thinned alone, so that a rare arm keeps all its rows.
-    most = (
-        _OVERLAP_ROWS
-        if controls is None and treated is sample.treated
-        else len(treated)
+    With controls it is fitted to all rows, and a last logit on that index and the controls
+    leaves those unshrunk. The marginals ignore them, so these weights must balance them fully.
+    """
+    if sample.propensity is not None:
+        return sample.propensity
+    treated, weights = sample.treated.astype(float), sample.weights
+    share = np.average(treated, weights=weights)
+    pooled = _as_one_arm(sample)
+    if not np.ptp(pooled.X, axis=0).any():
+        return np.full(len(fold), share)
+    learner = SplineLearner.for_outcome(pooled, fold, treated, false_rate=_FALSE_RATE)
+    index = np.full(len(fold), logit(share))
+    for _ in range(_MOST_STEPS):
+        e = expit(index)
+        information = np.maximum(e * (1 - e), _LEAST_INFORMATION * share * (1 - share))
+        working = index + (treated - e) / information, weights * information
+        before = index
+        index = learner.fitted(*working).clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT)
+        if np.average((index - before) ** 2, weights=weights) < _SETTLED**2:
+            break
+    if sample.controls is None:
+        index = learner.learn(*working).held_out
+    else:
+        columns = _with_constant(np.column_stack([index, sample.controls]))
+        columns = Scaling.of(columns, weights)(columns)
+        index = columns @ fit_logit(columns, treated, weights)
+    return expit(index.clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT))
+
+
+def _as_one_arm(sample: Sample) -> Sample:
+    """Return the sample with its controls among the covariates, and its arms ignored."""
+    pooled = replace(sample, treated=np.zeros_like(sample.treated), data=None)
+    if (controls := sample.controls) is None:
+        return pooled
+    is_dummy = two_valued(controls)
+    groups = np.where(is_dummy, sample.groups.max() + 1 + np.arange(len(is_dummy)), -1)
+    return replace(
+        pooled,
+        X=np.hstack([sample.X, controls]),
+        groups=np.append(sample.groups, groups),
     )
-    chosen: list[Ints] = []
-    weights = []
-    for arm in (sample.treated, ~sample.treated):
-        chosen.append(np.flatnonzero(arm)[:: 1 + int(arm.sum()) // most])
-        kept = sample.weights[chosen[-1]]
-        weights.append(kept * sample.weights[arm].sum() / kept.sum())
-    rows = np.concatenate(chosen)
-    beta = fit_logit(features(rows), treated[rows], np.concatenate(weights))
-    blocks = np.array_split(np.arange(len(treated)), 1 + len(treated) // _OVERLAP_ROWS)
-    return np.concatenate(
-        [row_products(features(rows), beta[:, None])[:, 0] for rows in blocks]
-    )
-
-
-def lacking_overlap(sample: Sample, log_odds: Floats) -> tuple[int, int]:
-    """Count the rows that are almost never treated, and almost always."""
-    lean = log_odds - logit(np.average(sample.treated, weights=sample.weights))
-    limit = np.log(ODDS_FACTOR)
-    return int(np.sum(lean < -limit)), int(np.sum(lean > limit))

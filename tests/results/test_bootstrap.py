@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.stats import norm
 
-from qotereg import QoteWarning, SolverError, datasets, qote_bounds
+from qotereg import QoteWarning, SolverError, datasets, qote_bounds, qote_policy
 from qotereg.inference import intervals
 from qotereg.marginals.quantreg import ExactQuantReg
 from tests.helpers import fit, levels, normal_grid
@@ -198,3 +198,31 @@ def test_a_long_run_is_refused_or_announced(df, monkeypatch):
         monkeypatch.setattr(f"qotereg.inference.parallel.{name}", 0.0)
     with pytest.warns(QoteWarning, match="2 replicates remain"):
         res.bootstrap(reps=4)
+
+
+def hospitals(seed, size=40):
+    """Twenty hospitals, each with its own level and its own gain."""
+    rng = np.random.default_rng(seed)
+    hospital, d = np.arange(20 * size) // size, np.arange(20 * size) % 2
+    level, gain = np.random.default_rng(0).normal(size=(2, 20))
+    y = level[hospital] + d * gain[hospital] + rng.normal(size=20 * size)
+    return {"y": y, "d": d, "hospital": hospital, "pair": hospital // 2}
+
+
+@pytest.mark.filterwarnings("ignore:.*too few for this level")
+def test_a_formula_with_the_clusters_own_levels_gets_their_sampling_error():
+    options = {"assume": "independent", "welfare": lambda y1, y0: y1 - y0, "grid": 4}
+    res = qote_policy("y ~ C(hospital)", "d", hospitals(0), **options)
+    boot = res.bootstrap(60, cluster="hospital", newdata={"hospital": range(20)})
+    # A gap between two means of 20 has the variance 1 / 20 + 1 / 20.
+    assert np.mean(boot.bse["lower"] ** 2) == pytest.approx(0.1, rel=0.25)
+    assert "rows within" in boot.summary().as_text()
+
+
+def test_levels_whose_arms_are_different_clusters_are_still_doubted():
+    data = hospitals(0)
+    data["d"] = data["hospital"] % 2
+    res = qote_policy("y ~ C(pair)", "d", data, grid=4)
+    with pytest.warns(QoteWarning) as caught:
+        res.bootstrap(3, cluster="hospital", newdata={"pair": [0]})
+    assert any("one cluster only of their arm" in str(one.message) for one in caught)

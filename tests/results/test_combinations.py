@@ -1,10 +1,12 @@
 """Seeded combinations of options: each is refused clearly, or keeps the invariants."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from qotereg import load, qote_policy
+from qotereg import SolverError, load, qote_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 CHOICES = {
@@ -146,6 +148,113 @@ def largest_gap(data, options):
         .set_axis(shares.index)
     )
     return 1e-5 + 2 * following[at_ties].max() if len(at_ties) else 1e-5
+
+
+WIDER = {
+    "selection": [
+        {},
+        {},
+        {"selection": "confounded", "gamma": 1.5},
+        *({"selection": name} for name in ("worst-case", "SD(i)", "SD(ii)", "both")),
+        {"selection": "SD(ii)", "instrument": "z"},
+        {"selection": "compliers", "instrument": "z"},
+        {"selection": "local-copula", "instrument": "z", "marginals": "quantreg"},
+        {"selection": "panel", "unit": "unit", "time": "time"},
+        *(
+            {
+                "selection": name,
+                "normal": normal,
+                "assume": "none",
+                "marginals": "quantreg",
+            }
+            | ({"instrument": "z"} if name == "RY2" else {})
+            for name in ("RY", "RY2")
+            for normal in (True, False)
+        ),
+    ],
+    "design": [{}, {"cluster": "site"}],
+    "adjusted": [{}, {"controls": "v"}, {"controls": "v", "trim": 0.3}, {"trim": 0.3}],
+    "range": [{}, {}, {"outcome_range": (0, None)}, {"outcome_range": (0, 30)}],
+}
+WIDER_SEEDS = range(90)
+
+
+def drawn_wider(seed):
+    """Each selection model in turn, with a study's design, and perhaps no outcome_range."""
+    rng = np.random.default_rng([1, seed])
+    options = {
+        name: values[rng.integers(len(values))] for name, values in CHOICES.items()
+    }
+    del options["selection"]
+    parts = {name: values[rng.integers(len(values))] for name, values in WIDER.items()}
+    model = WIDER["selection"][seed % len(WIDER["selection"])]
+    name = model.get("selection")
+    if name not in (None, "confounded"):
+        parts["adjusted"] = {}
+    if name not in ("worst-case", "SD(i)", "SD(ii)", "both"):
+        parts["range"] = {}
+    options |= model | parts["design"] | parts["adjusted"] | parts["range"]
+    if options["welfare"].startswith("disadvantaged"):
+        options["threshold"] = 10.25
+    unit, time = np.divmod(np.arange(480), 4)
+    g, z, v = unit % 2, rng.integers(2, size=480), rng.normal(size=480)
+    y0 = 10 + g + 0.3 * v + rng.normal(size=480)
+    y1 = y0 + 2 * g - 0.5 + rng.normal(size=480)
+    d = 0.3 * (y1 - y0) + 0.5 * v + 1.5 * z + rng.normal(size=480) > 0.9
+    y = np.where(d, y1, y0)
+    columns = {
+        "g": g,
+        "z": z,
+        "v": v,
+        "d": d,
+        "unit": unit,
+        "time": time,
+        "site": unit // 3,
+    }
+    return pd.DataFrame(columns).assign(
+        y=[y, y.round(), y.clip(max=11)][rng.integers(3)],
+        price=g / 4,
+        w=rng.integers(1, 4, 480),
+    ), options
+
+
+def fit_or_none(data, options):
+    """Return None for a combination that is refused with a remedy."""
+    try:
+        return qote_policy("y ~ g", "d", data, grid=10, **options)
+    except (ValueError, SolverError) as error:
+        message = str(error)
+    assert re.search(r"\b(Use|Choose|Assume|Leave|Lower) ", message), message
+    return None
+
+
+@pytest.mark.parametrize("seed", WIDER_SEEDS)
+def test_no_number_is_missing_without_a_stated_cause(seed):
+    """The tests' settings make any warning of NumPy's an error."""
+    data, options = drawn_wider(seed)
+    if (res := fit_or_none(data, options)) is None:
+        return
+    table, found = res.predict(), res.findings
+    is_refuted = table["status"] == "refuted"
+    assert is_refuted.any() == ("refuted" in found.index)
+    if "ate_lower" in table:  # Only their bounds are identified.
+        table = table.drop(columns=["ate", "qte"])
+    assert table[~is_refuted].notna().all(axis=None)
+    assert res.harm_bounds()[~is_refuted].notna().all(axis=None)
+    assert res.rules.notna().all(axis=None) or is_refuted.all()
+    assert np.all((table["lower"] <= table["upper"]) | is_refuted)
+    has_infinite = np.isinf(table[["lower", "upper"]]).any(axis=None)
+    assert has_infinite == ("infinite_bounds" in found.index)
+    assert not re.search(r"\bnan\b", res.summary(False).as_text())
+    res.save("fit.qote")
+    again = load("fit.qote")
+    pd.testing.assert_frame_equal(again.predict(data.loc[table.index]), res.predict())
+    pd.testing.assert_frame_equal(again.findings, found)
+
+
+def test_most_of_the_wider_combinations_are_fitted():
+    fitted = [fit_or_none(*drawn_wider(seed)) is not None for seed in WIDER_SEEDS[:30]]
+    assert sum(fitted) > 15
 
 
 def test_most_combinations_are_fitted():

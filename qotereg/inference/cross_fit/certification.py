@@ -28,7 +28,7 @@ from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.marginals.folds import deal_folds
 from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
-from qotereg.weighting.learned_propensity import learned_propensity
+from qotereg.weighting.propensity import cross_fitted_propensity
 
 _PARTS, _LEARNING_PARTS = 5, 2
 # Testing starts once the fitted margin times the root of the rows, and each arm, reach these.
@@ -97,7 +97,7 @@ def certified_model(
     learning, assume = among & ~testing, fit.problem.dependence.scored
     with one_blas_thread():
         refit = Refit.of(quick_problem(fit), subjects.balanced, learning)
-        propensity = learned_propensity(sample, part % _PARTS)
+        propensity = cross_fitted_propensity(sample, part % _PARTS)
         scorer = Scorer(
             sample, subjects.cost, np.zeros(len(part), dtype=int), [refit], propensity
         )

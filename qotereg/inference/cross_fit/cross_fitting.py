@@ -17,7 +17,7 @@ from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.inference.parallel import in_parallel
-from qotereg.weighting.learned_propensity import learned_propensity
+from qotereg.weighting.propensity import cross_fitted_propensity
 
 MOST_FOLDS, MOST_REPEATS = 20, 100
 NEEDS_EVERY_ROW = (
@@ -72,7 +72,7 @@ class CrossFitting:
         splits = []
         for start, fold in zip(range(0, len(refits), folds), deals, strict=True):
             with one_blas_thread():
-                propensity = learned_propensity(subjects.sample, fold)
+                propensity = cross_fitted_propensity(subjects.sample, fold)
             own = refits[start : start + folds]
             splits.append(Scorer(subjects.sample, subjects.cost, fold, own, propensity))
         return cls(subjects, splits, seed)

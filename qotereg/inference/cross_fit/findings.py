@@ -8,7 +8,7 @@ from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.marginals.estimator import UserEstimator
 from qotereg.marginals.folds import units_in_arms
-from qotereg.weighting.propensity import ODDS_FACTOR
+from qotereg.weighting.checks import ODDS_FACTOR
 
 _NOTABLE_SHARE = 0.01
 _MOST_ISOLATED = 0.25

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qotereg.common.errors import warn
 from qotereg.common.findings import Finding
+from qotereg.data.columns import warn_of_near_duplicates
 from qotereg.data.frames import PerRow
 from qotereg.data.sides import outcome_columns
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
@@ -79,6 +80,8 @@ class Grouping:
                 "treatment."
             )
         codes, labels = _factorized(column)
+        if column.name not in study.design.frame:
+            warn_of_near_duplicates(column, str(column.name or "by="))
         if is_made_from_fit(crossed.fit, codes):
             warn(
                 "by= seems to be cut from this fit's own predictions, which have seen the "

@@ -13,6 +13,7 @@ from qotereg.analysis.effects import RULE_NAMES, Estimates
 from qotereg.analysis.evaluation import ALLOCATION, AnyRule, Candidates
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
+from qotereg.analysis.rule_learning import comes_from
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted, warn
 from qotereg.inference.cross_fit.certification import certified_model
@@ -83,18 +84,6 @@ def _is_given_in_advance(fit: Fit, rule: AnyRule) -> bool:
     if isinstance(rule, pd.Series) and rule.name in frame.columns:
         return fit.study.per_row(rule, "rule", may_miss=True).equals(frame[rule.name])
     return isinstance(rule, str | numbers.Real)
-
-
-def comes_from(fit: Fit, rule: LearnedRule) -> bool:
-    """Tell whether these rows and bounds give the scores that a rule was learned with."""
-    valid = fit.population.counted
-    inputs, complete = rule.inputs_for(fit.study.frame.iloc[np.flatnonzero(valid)])
-    if not (
-        valid.any() and complete.all() and rule.treat_ties == fit.problem.treat_ties
-    ):
-        return False
-    here = rule.summary_on(inputs, fit.population.take(valid))
-    return np.allclose(here.numbers(), rule.summary.numbers(), rtol=1e-7, atol=0)
 
 
 def _built_in(name: str, held: HeldOut) -> Floats:

@@ -12,7 +12,7 @@ from qotereg.common.grids import Grids
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.smoothing import smoothed
 from qotereg.marginals.protocol import Sample
-from qotereg.weighting.propensity import ODDS_FACTOR
+from qotereg.weighting.checks import ODDS_FACTOR
 
 _ROWS_AT_ONCE = 4096
 # Grids are kept between questions while they have at most so many values an arm.

@@ -20,6 +20,17 @@ def _small_group(facts: Facts) -> str:
     )
 
 
+def _noise_as_harm(facts: Facts) -> str:
+    share = f", as {facts['share']:.0%} are here" if facts["share"] >= 0.005 else ""
+    return (
+        "Noise in the marginals looks like harm, and like benefit: where treatment does nothing, "
+        f"up to half of people can be given the status 'withhold'{share}. Under this selection "
+        "model there is no valid interval for the share harmed, and the bootstrap's is not one. "
+        "Do not report such shares. get_prediction() tells whether a person's sign is beyond "
+        "noise."
+    )
+
+
 def _few_resampled(facts: Facts) -> str:
     unit = "clusters" if facts["in_clusters"] else "rows"
     return (
@@ -68,10 +79,14 @@ SENTENCES: dict[str, Sentence] = {
     "a rule that is tested.",
     "withhold_not_borne_out": "The status 'withhold' claims that at least {fitted:.0%} do not "
     "gain, but out of sample that is shown of only {cross_fitted:.0%}.",
+    "noise_as_harm": _noise_as_harm,
     "certified_loss": "The rule keeps its cap on harm, but the tested rows that it treats "
     "lose on average, so treating no one may be better. cross_fit().evaluate(rule) gives an "
     "interval for their gain.",
     # The bootstrap
+    "harm_interval": "The interval for share_harmed starts at {ci_lower:.0%}, but the mean bounds "
+    "cannot be told from zero. Noise in the marginals looks like harm, and resampling does not "
+    "remove it: with no effect at all, this interval excludes zero. Do not report it.",
     "few_resampled": _few_resampled,
     "failed_replicates": "{failed} of {reps} replicates failed, most often with: {error} The "
     "intervals use the rest, and may be too narrow.",

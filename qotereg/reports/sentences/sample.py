@@ -37,7 +37,35 @@ def _one_arm_only(facts: Facts) -> str:
 
 def _missing(facts: Facts) -> str:
     where = ", ".join(f"{name} {count:,}" for name, count in facts["by_column"].items())
+    if by_arm := facts["by_arm"]:
+        arms = zip(facts["arms"][::-1], by_arm[::-1], strict=True)
+        where += (
+            f"; by arm: {', '.join(f'{count:,} with {arm}' for arm, count in arms)}"
+        )
     return f"Dropped {facts['rows']:,} rows with missing values (by column: {where})."
+
+
+def _shares_treated(facts: Facts) -> str:
+    text = (
+        "propensity= says that {stated:.1%} are treated, and {seen:.1%} have {arms[1]}"
+    )
+    if "stated_low" in facts.finding.values:
+        text += (
+            "; where it is low it says {stated_low:.1%} and {seen_low:.1%} are, and where it is "
+            "high it says {stated_high:.1%} and {seen_high:.1%} are"
+        )
+    return facts.fill(text)
+
+
+def _coded_strata(facts: Facts) -> str:
+    name = facts["column"]
+    place = "the formula" if facts["in_formula"] else "controls="
+    return (
+        f"{name} enters {place} as a number, but the share treated at its {facts['codes']} "
+        f"values misses a smooth trend by {100 * facts['gap']:.0f} points, so the arms stay "
+        f"unbalanced and the results are confounded. If its values are codes, write C({name}). "
+        f"If it is a quantity, write bs({name}, df=6)."
+    )
 
 
 def _far_values(facts: Facts) -> str:
@@ -90,9 +118,22 @@ SENTENCES: dict[str, Sentence] = {
     "row with {arms[1]} and {always:,} almost none with {arms[0]}. Their bounds are "
     "extrapolated. Keep the rows where both arms occur, as trim=0.05 does; diagnostics() "
     "shows the overlap.",
-    "known_propensity": "propensity= says that {stated:.1%} are treated, but {seen:.1%} have "
-    "{arms[1]}, which chance does not explain. Give the probability of being treated, or "
-    "leave it out.",
+    "known_propensity": lambda facts: (
+        f"{_shares_treated(facts)}, which chance does not explain. Every result rests on it. "
+        "Give each row's probability of being treated, in the rows' own order or with their "
+        "index, or leave it out."
+    ),
+    "weighted_twice": lambda facts: (
+        f"Under weights=, {_shares_treated(facts)}. Without the weights it fits, so they seem to "
+        "undo the assignment already, and the rows are weighted twice. Give propensity= with "
+        "sampling weights only, or give these weights without it."
+    ),
+    "attrition": "Missing values drop {rates[1]:.1%} of those with {arms[1]}, but "
+    "{rates[0]:.1%} of those with {arms[0]} (p = {p_value:.2g}). The arms that remain may no "
+    "longer be alike, so any effect, and its interval, may be due to who is missing. Fill in a "
+    "covariate, as x.fillna(0) + x.isna() does. For the outcome, see whether the results "
+    "survive filling it with its worst and its best value.",
+    "coded_strata": _coded_strata,
     "imbalance": "Weighted by the propensity score, the arms still differ by {value:.2f} "
     "standard deviations in a column, so confounding remains; diagnostics().balance names it. "
     "Check propensity=, add that square or product to controls=, or set trim=0.05.",

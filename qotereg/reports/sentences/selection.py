@@ -166,6 +166,14 @@ SENTENCES: dict[str, Sentence] = {
     "exposure_effects": "Outcomes change with the number of periods already treated (p = "
     f"{{p_value:.2g}}), {_PANEL_RULES_OUT} Treatment's effect grows or lingers, or treated "
     "units have their own trend.",
+    "pre_trends": "Among the untreated rows, the units that are treated at some time drift "
+    f"apart from the others ({{p}}), {_PANEL_RULES_OUT} The drift passes for an effect of "
+    "treatment. Keep comparison units whose paths are parallel, or take each group's trend out "
+    "of the outcome first.",
+    "period_spread": "Among the untreated rows, the outcome's spread changes by {change:.0%} "
+    f"of its mean between periods ({{p}}), {_PANEL_RULES_OUT} The ATE can stand, but the change "
+    "passes for gains and losses. Transform the outcome, as a logarithm does, or use periods "
+    "that are closer together.",
     # The Roy models
     "tied_outcome": "{outcome!r} has many ties, but the {selection.title} takes the outcomes "
     "to be continuous: nobody is left unchanged. Its shares of people who gain and lose are "

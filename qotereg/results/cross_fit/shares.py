@@ -22,6 +22,7 @@ from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
 from qotereg.inference.cross_fit.shares import COLUMNS, distribution, gain_axis, shares
 from qotereg.reports import cross_fit as report
 from qotereg.reports.findings import findings_frame, warn_of
+from qotereg.reports.selection import averaged_over
 from qotereg.results.rule import Rule, unwrapped
 
 _MOST_POINTS = 200
@@ -72,6 +73,8 @@ class ShareViews:
         columns: Sequence[str] = COLUMNS,
     ) -> pd.DataFrame:
         label = f"assume {report.assumption_label(self._crossed.fit, assume)}"
+        if who := averaged_over(self._crossed.fit):
+            label += f"; {who}"
         frame = pd.DataFrame(values, index, pd.Index(columns, name=label))
         frame.attrs["assume"] = assume
         return frame

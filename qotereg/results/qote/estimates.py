@@ -14,7 +14,7 @@ from qotereg.data.columns import clean_numbers
 from qotereg.data.frames import Table, per_row
 from qotereg.data.people import People
 from qotereg.reports.findings import findings_frame, warn_of
-from qotereg.reports.selection import survivors
+from qotereg.reports.selection import averaged_over
 
 
 def prediction_table(fit: Fit, people: People, found: Estimates) -> pd.DataFrame:
@@ -102,7 +102,7 @@ class EstimateViews:
         If rows are refuted, the index's name says that these figures leave them out.
         """
         return pd.DataFrame(self._fit.scores.rules).T.rename_axis(
-            survivors(self._fit.population)
+            averaged_over(self._fit)
         )
 
     @property

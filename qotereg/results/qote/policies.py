@@ -24,7 +24,7 @@ from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.curves import plot_curves
 from qotereg.reports import wording
 from qotereg.reports.findings import warn_of
-from qotereg.reports.selection import survivors
+from qotereg.reports.selection import averaged_over
 from qotereg.results.qote.estimates import EstimateViews
 from qotereg.results.rule import Rule, unwrapped
 
@@ -311,14 +311,18 @@ class PolicyViews(EstimateViews):
         if cross_fit is False:
             candidates = self._candidates(newdata)
             scores = pd.Series(candidates.evaluate(unwrapped(rule)))
-            return scores.rename_axis(survivors(candidates.population))
+            return scores.rename_axis(
+                averaged_over(
+                    self._fit, None if newdata is None else candidates.population
+                )
+            )
         if newdata is not None:
             raise ValueError("Cross-fitting splits the sample, so leave newdata= out.")
         count = check_count("cross_fit", 2 if cross_fit is True else cross_fit, 2, 20)
         seed = check_count("seed", seed, 0)
         performance, findings = folds.cross_fit(self._fit, unwrapped(rule), count, seed)
         warn_of(findings, self._fit.provenance)
-        return pd.Series(performance).rename_axis(survivors(self._fit.population))
+        return pd.Series(performance).rename_axis(averaged_over(self._fit))
 
     def plot_budget(self, newdata: Table | None = None, ax: Ax = None) -> Drawn:
         """Draw the least maximum regret that each budget allows.

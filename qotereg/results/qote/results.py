@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.fit_findings import first_findings
 from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS, Options
 from qotereg.analysis.overview import Overview
 from qotereg.analysis.problem import Problem
@@ -130,7 +129,7 @@ class QoTEResults(CoefficientViews, InferenceViews, PlotViews, PolicyViews):
         >>> res.update(tau=0.25, assume="PD(iii)").assume
         'SI'
         """
-        return announced(self._fit.update(**changes), self._fit)
+        return QoTEResults(self._fit.update(warn_of, **changes))
 
     def save(self, path: str | os.PathLike[str], columns: Sequence[str] = ()) -> None:
         """Write the results to a file that `qotereg.load` reads.
@@ -154,17 +153,6 @@ class QoTEResults(CoefficientViews, InferenceViews, PlotViews, PolicyViews):
         300
         """
         saving.save(self._fit.keeping(np.atleast_1d(columns).tolist()), path)
-
-
-def announced(fit: Fit, before: Fit | None = None) -> QoTEResults:
-    """Warn of a new fit's findings, and return its results.
-
-    If it keeps the marginals of the fit ``before``, only its bounds are news.
-    """
-    is_refitted = before is None or fit.marginals is not before.marginals
-    news = first_findings(fit) if is_refitted else fit.findings_on(fit.estimates)
-    warn_of(news, fit.provenance)
-    return QoTEResults(fit)
 
 
 class QoTE:
@@ -232,16 +220,16 @@ class QoTE:
             **changes,
             **{k: v for k, v in given if v is not None},
         }
-        return announced(self._fitted(options), self._fit)
+        return QoTEResults(self._fitted(options))
 
     def _fitted(self, options: dict[str, Any]) -> Fit:
         if self._fit is not None:
-            return self._fit.update(**options)
+            return self._fit.update(warn_of, **options)
         study, rows = self._study, options.pop("rows", self._rows)
         if "cost" in options:
             study = study.with_cost(options.pop("cost"))
         problem = Problem.of(self._options.changed(**options))
-        return Fit.of(study, problem, study.positions(rows))
+        return Fit.of(study, problem, study.positions(rows), warn_of)
 
     @property
     def formula(self) -> str:

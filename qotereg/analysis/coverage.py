@@ -1,0 +1,253 @@
+"""Whom a fit describes, if it left people out, as conditions that new rows can be held to."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.errors import warn
+from qotereg.common.linear import Scaling, redundant_columns
+from qotereg.data.columns import clean_numbers
+from qotereg.data.design import Design
+from qotereg.weighting.propensity import QuadraticLogit
+
+# A relation among standardized columns holds to within this, as in `outside_span`.
+_RELATION_TOLERANCE = 1e-5
+# If a fit describes this share of its sample, rows that cannot be checked are most likely
+# covered, and get no warning unless a certificate is at stake. Chosen.
+_NEARLY_ALL = 0.95
+
+
+def is_untrimmed(propensity: Floats, trim: float) -> Bools:
+    """Mark the scores that are at least ``trim`` from 0 and 1, up to rounding."""
+    return np.minimum(propensity, 1 - propensity) >= trim * (1 - 1e-9)
+
+
+@dataclass(frozen=True, eq=False)
+class DesignCondition(ABC):
+    """A condition on the columns of some designs, side by side.
+
+    A design is None if it needs code that its file could not hold.
+    """
+
+    designs: list[Design | None]
+
+    @property
+    def variables(self) -> list[str] | None:
+        """The columns that new rows need, or None if no columns would do."""
+        if None in self.designs:
+            return None
+        return [name for design in self.designs if design for name in design.frame]
+
+    def check(self, frame: pd.DataFrame) -> Floats:
+        """Return 1 where it holds, 0 where it fails, and NaN where the row cannot be read."""
+        holds = np.full(len(frame), np.nan)
+        designs = [design for design in self.designs if design is not None]
+        if self.variables is None or not set(self.variables) <= set(frame):
+            return holds
+        is_read = np.all([design.readable(frame) for design in designs], axis=0)
+        rows = frame.iloc[np.flatnonzero(is_read)]
+        try:
+            matrices = [
+                design.full_matrix_for(design.read(rows)[0]) for design in designs
+            ]
+        except ValueError:  # A term, such as a spline, need not take every new row.
+            return holds
+        if len(rows):
+            holds[is_read] = self._holds(np.hstack(matrices))
+        return holds
+
+    @abstractmethod
+    def _holds(self, columns: Floats) -> Bools:
+        """Mark the rows whose columns meet it."""
+
+
+@dataclass(frozen=True, eq=False)
+class InBothArms(DesignCondition):
+    """A row has no level, or combination of columns, that one arm lacked.
+
+    Among the rows that were kept, the ``dependent`` columns are these ``coefficients`` times
+    the others: an absent level's dummy, say, is zero. A row that was left out breaks that.
+    """
+
+    scaling: Scaling
+    dependent: Ints
+    coefficients: Floats
+
+    @classmethod
+    def of(cls, design: Design, is_kept: Bools) -> Self:
+        scaling = Scaling.of(design.full_matrix)
+        columns = scaling(design.full_matrix[is_kept])
+        dependent = redundant_columns(design.full_matrix[is_kept])
+        others = np.delete(columns, dependent, axis=1)
+        coefficients = np.linalg.lstsq(others, columns[:, dependent], rcond=None)[0]
+        return cls([design], scaling, dependent, coefficients.astype(float))
+
+    def involved_columns(self, always_dependent: Ints) -> Ints:
+        """Return the columns in any relation, but for those that all the rows obey."""
+        is_new = ~np.isin(self.dependent, always_dependent)
+        others = np.delete(np.arange(len(self.scaling.center)), self.dependent)
+        is_used = np.any(
+            np.abs(self.coefficients[:, is_new]) > _RELATION_TOLERANCE / 100, axis=1
+        )
+        return np.union1d(self.dependent[is_new], others[is_used])
+
+    def _holds(self, columns: Floats) -> Bools:
+        columns = self.scaling(columns)
+        implied = np.delete(columns, self.dependent, axis=1) @ self.coefficients
+        return np.all(
+            np.abs(implied - columns[:, self.dependent]) <= _RELATION_TOLERANCE, axis=1
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class UntrimmedByLogit(DesignCondition):
+    """A row's fitted propensity score is at least ``trim`` from 0 and 1.
+
+    ``covariates`` and ``controls`` are the places of the logit's columns.
+    """
+
+    logit: QuadraticLogit
+    covariates: Ints
+    controls: Ints
+    trim: float
+
+    def _holds(self, columns: Floats) -> Bools:
+        log_odds = self.logit.log_odds(
+            columns[:, self.covariates], columns[:, self.controls]
+        )
+        return is_untrimmed(expit(log_odds), self.trim)
+
+
+@dataclass(frozen=True)
+class UntrimmedAsStated:
+    """The same for the score in a ``column``, whose name is "" if it came without one."""
+
+    column: str
+    trim: float
+
+    @property
+    def variables(self) -> list[str] | None:
+        return [self.column] if self.column else None
+
+    def check(self, frame: pd.DataFrame) -> Floats:
+        if self.column not in frame.columns:
+            return np.full(len(frame), np.nan)
+        scores = clean_numbers(frame[self.column], self.column).to_numpy()
+        return np.where(np.isnan(scores), np.nan, is_untrimmed(scores, self.trim))
+
+
+@dataclass(frozen=True)
+class Unobservable:
+    """No column tells who is described, as with compliers."""
+
+    variables = None
+
+    def check(self, frame: pd.DataFrame) -> Floats:
+        return np.full(len(frame), np.nan)
+
+
+Condition = InBothArms | UntrimmedByLogit | UntrimmedAsStated | Unobservable
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The people who meet all the conditions.
+
+    ``causes`` name why others are left out, from the keys of `_CAUSES`. ``share`` is the part
+    of the sample that is described, or None if an earlier release did not record it.
+    """
+
+    causes: list[str]
+    share: float | None
+    conditions: list[Condition]
+
+    def check(self, frame: pd.DataFrame) -> Floats:
+        """Return 1 for a row that is covered, 0 for one that is not, and NaN if unknown."""
+        each = np.array([condition.check(frame) for condition in self.conditions])
+        return np.where(np.any(each == 0, axis=0), 0.0, each.prod(axis=0))
+
+    @property
+    def is_nearly_all(self) -> bool:
+        return self.share is not None and self.share >= _NEARLY_ALL
+
+    def warn_beyond(
+        self, frame: pd.DataFrame, covered: Floats, consequence: str, of_unknown: bool
+    ) -> None:
+        """Warn of the rows that are not covered and, if asked, of those that may not be."""
+        outside = int(np.sum(covered == 0))
+        unknown = int(np.isnan(covered).sum()) if of_unknown else 0
+        if not (outside or unknown):
+            return
+        sentences = [f"The fit describes {self.label}."]
+        if outside:
+            sentences.append(
+                f"{outside:,} of {len(frame):,} new rows are like those left out."
+            )
+        if unknown:
+            sentences.append(
+                f"For {unknown:,} of {len(frame):,} new rows, {self._doubt(frame)}"
+            )
+        warn(" ".join([*sentences, consequence]))
+
+    def _doubt(self, frame: pd.DataFrame) -> str:
+        needed = [condition.variables for condition in self.conditions]
+        names = list(dict.fromkeys(name for own in needed for name in own or ()))
+        if absent := [name for name in names if name not in frame.columns]:
+            return f"that cannot be checked without {listing(absent)}: add it to the new data."
+        if None not in needed:
+            return f"that cannot be checked: {listing(names)} is missing, or new to the fit."
+        if self.share is None and "trimmed" in self.causes:
+            return "that cannot be checked, as an earlier release saved the rule. Learn it again."
+        if set(self.causes) <= {"trimmed", "one_arm_only"}:
+            return (
+                "that cannot be checked. Give propensity= as a column's name, and pass any "
+                "function that the fit's terms call to load(functions=)."
+            )
+        return "no column can tell whether they are among those."
+
+    @property
+    def label(self) -> str:
+        """Whom it covers, as in "only the 21% who were not trimmed"."""
+        share = "those" if self.share is None else f"the {self.share:.1%}"
+        return (
+            f"only {share} who {' and '.join(_CAUSES[cause] for cause in self.causes)}"
+        )
+
+    def verify(self) -> None:
+        """Refuse a loaded coverage whose designs have changed, or do not fit its conditions."""
+        for condition in self.conditions:
+            if (
+                isinstance(condition, DesignCondition)
+                and condition.variables is not None
+            ):
+                designs = [design for design in condition.designs if design is not None]
+                for design in designs:
+                    design.verify()
+                condition._holds(np.zeros((1, sum(len(d.all_names) for d in designs))))
+
+    def with_designs(self, change: Callable[[Design], Design | None]) -> "Coverage":
+        """Return the coverage with each of its designs changed."""
+        conditions = [
+            replace(one, designs=[design and change(design) for design in one.designs])
+            if isinstance(one, InBothArms | UntrimmedByLogit)
+            else one
+            for one in self.conditions
+        ]
+        return replace(self, conditions=conditions)
+
+
+# What is true of the people who remain.
+_CAUSES = {
+    "trimmed": "are not trimmed",
+    "one_arm_only": "have levels that both arms have",
+    "compliers": "are compliers",
+    "switchers": "are seen both treated and untreated",
+    "refuted": "are not refuted",
+}

@@ -1,0 +1,122 @@
+"""Checks of a propensity score: the arms' overlap, and whether the treatment bears it out."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc, logit
+
+from qotereg.common.arrays import Floats, weighted_mean
+from qotereg.common.findings import Finding, warning
+from qotereg.common.linear import Scaling, without_redundant_columns
+from qotereg.common.variance import variance_of_sum
+from qotereg.marginals.folds import systematic_rows
+from qotereg.marginals.interactions import (
+    MOST_TESTED_ROWS,
+    second_order_pairs,
+    with_products,
+)
+from qotereg.marginals.protocol import Sample
+from qotereg.weighting.propensity import LogitPropensity
+
+# A row lacks overlap if its odds of treatment differ from the sample's by this factor. Chosen:
+# where half are treated, that is a score within 0.02 of 0 or 1.
+ODDS_FACTOR = 50
+# A logit is doubted if products move its scores by this much on average, at this p-value.
+# Both are chosen, so that neither noise nor a very large sample alone raises the doubt.
+NOTABLE_MISFIT = 0.02
+_MISFIT_LEVEL = 1e-4
+# A stated score is doubted if the treatment is so many standard errors from it. Chosen: each
+# of the two tests then errs once in a thousand samples.
+_IMPLAUSIBLE = 3.3
+
+
+def lacking_overlap(sample: Sample, log_odds: Floats) -> tuple[int, int]:
+    """Count the people who are almost never treated, and almost always."""
+    lean = log_odds - logit(np.average(sample.treated, weights=sample.weights))
+    limit = np.log(ODDS_FACTOR)
+    return round(sample.people @ (lean < -limit)), round(sample.people @ (lean > limit))
+
+
+def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
+    """Return how far squares and products move a logit's scores, or 0 if noise explains it.
+
+    The logit is on the formula's columns, or on these. The test is the likelihood ratio's.
+    """
+    rows = systematic_rows(
+        np.column_stack([sample.X, sample.treated]), MOST_TESTED_ROWS
+    )
+    sample = sample.take(rows, False)
+    X = without_redundant_columns(sample.X)
+    X = Scaling.of(X)(X)
+    products = with_products(X, second_order_pairs(X))[:, X.shape[1] :]
+    if not products.size:
+        return 0.0
+    X = X if columns is None else columns[rows]
+    scores = [
+        LogitPropensity.fit(replace(sample, X=Z)).quantiles(Z)[:, 0]
+        for Z in (X, np.hstack([X, products]))
+    ]
+    plain, flexible = (np.where(sample.treated, p, 1 - p).clip(1e-12) for p in scores)
+    people = sample.weights * sample.people.sum() / sample.weights.sum()
+    ratio = 2 * people @ np.log(flexible / plain)
+    if chdtrc(products.shape[1], max(ratio, 0.0)) > _MISFIT_LEVEL:
+        return 0.0
+    return float(np.average(np.abs(flexible - plain), weights=sample.weights))
+
+
+def logit_misfit_findings(is_logit: bool, parts: Iterable[Sample]) -> list[Finding]:
+    """Return a warning if the results rest on a logit of treatment that fits badly."""
+    if not is_logit or (misfit := max(map(logit_misfit, parts))) < NOTABLE_MISFIT:
+        return []
+    return [warning("propensity", misfit_points=100 * misfit)]
+
+
+def stated_propensity_findings(sample: Sample) -> list[Finding]:
+    """Return a warning if the treatment contradicts ``propensity=``.
+
+    If it does so only once the rows are weighted, the weights already undo the assignment.
+    """
+    if (e := sample.propensity) is None or not _is_contradicted(
+        sample, e, sample.weights
+    ):
+        return []
+    weights, treated = sample.weights, sample.treated
+    shares = {
+        "stated": weighted_mean(e, weights),
+        "seen": weighted_mean(treated, weights),
+    }
+    is_high = e > shares["stated"]
+    if np.ptp(e):
+        for half, rows in (("low", ~is_high), ("high", is_high)):
+            shares[f"stated_{half}"] = weighted_mean(e[rows], weights[rows])
+            shares[f"seen_{half}"] = weighted_mean(treated[rows], weights[rows])
+    if not _is_contradicted(sample, e, sample.people):
+        return [warning("weighted_twice", **shares)]
+    return [warning("known_propensity", **shares)]
+
+
+def _is_contradicted(sample: Sample, e: Floats, weights: Floats) -> bool:
+    """Test that D - e has mean zero, and is uncorrelated with e itself.
+
+    Each is a score test. With h = 1, or h = e less its mean, Σ w h (D - e) has the variance
+    Σ w² h² e (1 - e) if people were assigned independently. With clusters, the variance of
+    the clusters' totals is used where it is larger.
+    """
+    residuals = sample.treated - e
+    directions = [
+        np.ones(len(e)),
+        *([e - weighted_mean(e, weights)] if np.ptp(e) else []),
+    ]
+    for h in directions:
+        score = weights @ (h * residuals)
+        variance = variance_of_sum(
+            weights * h * np.sqrt(e * (1 - e)), None, sample.people
+        )
+        if sample.clusters is not None:
+            unexplained = residuals - h * score / (weights @ h**2)
+            clustered = variance_of_sum(weights * h * unexplained, sample.clusters)
+            variance = max(variance, clustered)
+        if abs(score) > _IMPLAUSIBLE * np.sqrt(variance):
+            return True
+    return False

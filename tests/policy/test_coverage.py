@@ -1,0 +1,172 @@
+"""A rule remembers whom its fit left out."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from qotereg import Compliers, Panel, QoteWarning, load, qote_policy
+from tests.designs import selection as designs
+from tests.fixtures import cases
+
+
+def rare_treatment(seed, n=10_000):
+    """Trimming keeps the people with a high w, who gain. Most of the others lose."""
+    rng = np.random.default_rng(seed)
+    x, w, e = rng.normal(size=(3, n))
+    p, gain = expit(0.3 * w - 3.3), np.where(w > 0.5, 4, -1)
+    d = rng.random(n) < p
+    return pd.DataFrame(
+        {"y": x + e + d * gain, "x": x, "w": w, "d": d, "p": p, "gain": gain}
+    )
+
+
+def fit(data, formula="y ~ x", **options):
+    return qote_policy(formula, "d", data, 0.25, "SI", grid=20, **options)
+
+
+@pytest.fixture(scope="module")
+def trimmed():
+    data = rare_treatment(1)
+    res = fit(data, controls="w", trim=0.05)
+    return data, res, res.certify_rule()
+
+
+def reopened(rule, rows):
+    rule.save("rule.qote", rows=rows)
+    return load("rule.qote")
+
+
+@pytest.mark.parametrize("saved", [None, True, False])
+def test_a_certified_rule_treats_only_those_whom_trimming_kept(trimmed, saved):
+    data, res, rule = trimmed
+    rule = rule if saved is None else reopened(rule, saved)
+    assert rule.certificate["certified"]
+    assert f"only the {res.nobs / len(data):.1%} who are not trimmed" in " ".join(
+        repr(rule).split()
+    )
+    with pytest.warns(
+        QoteWarning, match=f"{len(data) - res.nobs:,} of 10,000 new rows are like"
+    ):
+        decided = rule.predict(data)
+    assert decided.index[decided == 1].equals(res.bounds.index)
+    fresh = rare_treatment(2)
+    with pytest.warns(QoteWarning, match="not treated"):
+        assert np.mean(fresh.gain[rule.predict(fresh) == 1] < 0) < 0.25
+    with pytest.warns(QoteWarning, match="cannot be checked without 'w'"):
+        assert not rule.predict(fresh[["x"]]).any()
+    assert rule.predict(data.loc[res.bounds.index]).all()
+
+
+def test_another_rule_and_the_fit_only_warn(trimmed):
+    data, res, _ = trimmed
+    with pytest.warns(QoteWarning, match="like those left out"):
+        assert res.learn_rule("x", depth=1).predict(data).all()
+    with pytest.warns(QoteWarning, match="like those left out"):
+        res.predict(data[:100])
+    res.plot_policy("x")
+
+
+def test_every_figure_says_whom_it_covers(trimmed):
+    _, res, rule = trimmed
+    res.save("fit.qote")
+    res = load("fit.qote")
+    crossed = res.cross_fit()
+    for label in (
+        res.rules.index.name,
+        crossed.harm().columns.name,
+        crossed.evaluate(rule).columns.name,
+        crossed.summary().as_text(),
+        res.summary().as_text(),
+        res.bootstrap(2).summary().as_text(),
+        res.learn_rule("x").summary().as_text(),
+    ):
+        assert "who are not trimmed" in " ".join(label.split())
+    with pytest.warns(QoteWarning, match="are like those left out"):
+        assert res.certify_rule().predict(trimmed[0]).sum() == res.nobs
+
+
+@pytest.mark.parametrize("as_array", [False, True])
+def test_a_stated_score_is_read_from_its_column(as_array):
+    data = rare_treatment(4)
+    res = fit(data, propensity=data.p.to_numpy() if as_array else "p", trim=0.045)
+    rule = res.certify_rule()
+    assert res.evaluate(rule)["share_treated"] == 1
+    with pytest.warns(QoteWarning, match="column's name" if as_array else "like those"):
+        decided = reopened(rule, False).predict(data)
+    assert np.array_equal(decided, (data.p >= 0.045) & (not as_array))
+
+
+@pytest.mark.parametrize("place", ["y ~ x + site", "y ~ x"])
+@pytest.mark.parametrize("lacking", ["a", "c"])
+def test_a_level_that_one_arm_lacks_is_not_covered(place, lacking):
+    rng = np.random.default_rng(0)
+    x, site = rng.normal(size=3000), rng.choice(["a", "b", "c"], 3000)
+    d = (rng.random(3000) < 0.5) & (site != lacking)
+    data = pd.DataFrame(
+        {"y": x + 4 * d + rng.normal(size=3000), "x": x, "site": site, "d": d}
+    )
+    with pytest.warns(QoteWarning, match="are left out"):
+        res = fit(data, place, controls=None if "site" in place else "site")
+    with pytest.warns(QoteWarning, match="levels that both arms have"):
+        decided = reopened(res.certify_rule(), False).predict(data)
+    assert np.array_equal(decided, site != lacking)
+    tree = res.learn_rule("x", depth=1)
+    assert tree.predict({"x": [0], "site": ["b"]}).all()
+    with pytest.warns(QoteWarning, match="1 of 1 new rows are like"):
+        tree.predict({"x": [0], "site": [lacking]})
+
+
+@pytest.mark.parametrize(
+    ("design", "model", "who"),
+    [
+        (designs.compliers, Compliers("z"), "are compliers"),
+        (designs.panel, Panel("unit", "time"), "are seen both treated and untreated"),
+    ],
+)
+def test_compliers_and_switchers_cannot_be_told_from_others(design, model, who):
+    data = design(np.random.default_rng(0), 2000)
+    res = fit(data, "y ~ x2", selection=model)
+    rule = res.learn_rule("x2")
+    res.evaluate(rule)
+    with pytest.warns(QoteWarning, match=f"{who}.*no column can tell"):
+        reopened(rule, False).predict(data)
+
+
+def test_a_crossover_and_a_trim_that_takes_no_one_leave_no_one_out():
+    data = rare_treatment(0, 800).assign(
+        unit=lambda t: t.index // 2, d=lambda t: t.index % 2
+    )
+    for options in ({"selection": Panel("unit")}, {"controls": "w", "trim": 0.01}):
+        rule = fit(data, **options).learn_rule("x")
+        assert "only" not in repr(rule)
+        rule.predict(data[["x"]])
+
+
+def test_a_control_that_needs_code_does_not_keep_the_rule_from_opening():
+    def halved(w):
+        return w / 2
+
+    data = rare_treatment(1)
+    res = qote_policy(
+        "y ~ x", "d", data, 0.25, "SI", grid=20, controls="halved(w)", trim=0.05
+    )
+    res.certify_rule().save("rule.qote")
+    with pytest.warns(QoteWarning, match=r"load\(functions=\)"):
+        assert not load("rule.qote").predict(data).any()
+    with pytest.warns(QoteWarning, match="like those left out"):
+        decided = load("rule.qote", functions={"halved": halved}).predict(data)
+    assert decided.sum() == res.nobs
+
+
+@pytest.mark.parametrize("name", ["trimmed_certified", "trimmed_tree", "panel_tree"])
+def test_a_released_rule_says_that_it_cannot_check(name):
+    rule = load(cases.FOLDER / "release_0.2" / f"{name}.qote")
+    assert "It is for only those who" in repr(rule)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rule.predict(cases.new_rows())
+    assert len(caught) == 1
+    assert "The fit describes only those who" in str(caught[0].message)

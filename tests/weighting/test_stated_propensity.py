@@ -1,0 +1,129 @@
+"""A stated propensity score is held against the treatment, and codes against their strata."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from qotereg import QoteWarning, qote_policy
+
+
+def study(seed, n=1500, cluster_size=1):
+    """Treatment does nothing, and w confounds it. Clusters share w and their arm."""
+    rng = np.random.default_rng(seed)
+    w, other = rng.normal(size=(2, n // cluster_size))
+    d, w, other, site = (
+        np.repeat(column, cluster_size)
+        for column in (rng.random(len(w)) < expit(w), w, other, np.arange(len(w)))
+    )
+    x = rng.normal(size=n)
+    y = x + 2 * w + rng.normal(size=n)
+    columns = {"y": y, "x": x, "w": w, "d": d, "site": site, "other": expit(other)}
+    return pd.DataFrame(columns).assign(p=expit(w))
+
+
+def fit(data, formula="y ~ x", **options):
+    options = {"grid": 6, "rows": [0]} | options
+    return qote_policy(formula, "d", data, 0.25, "SI", **options)
+
+
+def warned_of(data, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QoteWarning)
+        recorded = fit(data, **options)._fit.recorded
+    return {finding.name for finding in recorded if finding.is_flagged}
+
+
+def test_a_reversed_score_is_shown_against_the_shares_treated():
+    data = study(0)
+    with pytest.warns(QoteWarning, match="where it is low it says") as caught:
+        res = fit(data, propensity=1 - data.p)
+    values = res.findings.loc["known_propensity", "values"]
+    is_low = 1 - data.p <= np.mean(1 - data.p)
+    assert values["seen_low"] == pytest.approx(data.d[is_low].mean())
+    assert values["stated_high"] == pytest.approx(1 - data.p[~is_low].mean())
+    assert str(caught[0].message) in " ".join(res.diagnostics().summary().notes)
+
+
+@pytest.mark.parametrize("wrong", ["reset index", "another column", "too flat"])
+def test_other_wrong_scores_with_the_right_mean(wrong):
+    data = study(1)
+    stated = {
+        "reset index": data.p.sample(frac=1, random_state=0).reset_index(drop=True),
+        "another column": data.other,
+        "too flat": expit(data.w / 3),
+    }[wrong]
+    assert warned_of(data, propensity=stated) == {"known_propensity"}
+
+
+def test_inverse_weights_beside_the_score_and_both_remedies():
+    data = study(2, 6000)
+    inverse = 1 / np.where(data.d, data.p, 1 - data.p)
+    with pytest.warns(QoteWarning, match="weighted twice"):
+        assert fit(data, propensity="p", weights=inverse).predict()["ate"].iloc[0] < -1
+    for remedy in ({"propensity": "p"}, {"weights": inverse}):
+        assert abs(fit(data, **remedy).predict({"x": [0]})["ate"].iloc[0]) < 0.3
+
+
+@pytest.mark.parametrize("kind", ["plain", "weighted", "clustered", "by arm"])
+def test_a_right_score_is_not_doubted(kind):
+    alarms = 0
+    for seed in range(40):
+        data = study(seed, 600, 10 if kind == "clustered" else 1)
+        options = {
+            "weighted": {"weights": np.exp(data.x / 2)},
+            "clustered": {"cluster": "site"},
+        }.get(kind, {})
+        if kind == "by arm":  # Half of the untreated are sampled, and weigh double.
+            data = data[data.d | (data.index % 2 == 0)]
+            options = {"weights": 2.0 - data.d}
+        alarms += bool(warned_of(data, propensity="p", **options))
+    assert alarms <= 1
+
+
+def strata(seed, spread=1.0, n=2400):
+    """Twelve strata differ in their rate of treatment and their outcome, in no order."""
+    rng = np.random.default_rng(seed)
+    effect = spread * rng.permutation(np.linspace(-1.5, 1.5, 12))
+    s, x = rng.integers(12, size=n), rng.normal(size=n)
+    d = rng.random(n) < expit(effect[s])
+    return pd.DataFrame(
+        {"y": x + 2 * effect[s] + rng.normal(size=n), "x": x, "s": s, "d": d}
+    )
+
+
+@pytest.mark.parametrize("place", ["controls", "formula"])
+def test_coded_strata_get_the_spelling_that_removes_the_bias(place):
+    def ate(term):
+        options = (
+            {"controls": term}
+            if place == "controls"
+            else {"formula": f"y ~ x + {term}"}
+        )
+        return fit(strata(0), **options).update(rows=None).predict()["ate"].mean()
+
+    with pytest.warns(QoteWarning, match=r"write C\(s\)"):
+        assert ate("s") > 1
+    assert abs(ate("C(s)")) < 0.2
+
+
+def test_a_count_that_acts_as_a_number_is_not_doubted():
+    alarms = 0
+    for seed in range(40):
+        data = strata(seed, spread=0, n=800)
+        data["d"] = np.random.default_rng(seed).random(800) < expit((data.s - 5) / 4)
+        alarms += bool(
+            warned_of(data, controls="s") | warned_of(data, formula="y ~ x + s")
+        )
+    assert alarms <= 1
+
+
+def test_trimming_a_large_sample_ignores_the_order_of_its_rows():
+    data = study(3, 110_000).sort_values("y")
+    first, second = (
+        fit(rows, "y ~ w", trim=0.2, grid=2, rows=None).model.endog
+        for rows in (data, data.sample(frac=1, random_state=0))
+    )
+    assert np.array_equal(np.sort(first), np.sort(second))
