@@ -10,11 +10,10 @@ from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding
-from qotereg.common.progress import progress
 from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
 from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
 from qotereg.inference.cross_fit.groups import Group
-from qotereg.inference.cross_fit.relearning import HeldOut, Relearner
+from qotereg.inference.cross_fit.relearning import Relearner
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Score, Scorer
 from qotereg.inference.cross_fit.shares import as_shares, point_row, share_row
 
@@ -47,18 +46,10 @@ class Audit:
             with muted():  # A rule must decide for every row.
                 fit = fit.update(rows=None)
         relearner, treated, withheld = Relearner.of(fit, rule), [], []
-        with progress(
-            len(crossed.splits) * crossed.folds, "Learning the rule again", "fold"
-        ) as advance:
-            for place, split in enumerate(crossed.splits):
-                decided = np.empty(len(split.fold))
-                for held in range(crossed.folds):
-                    decided[split.fold == held] = relearner(
-                        held_out(crossed, place, held)
-                    )
-                    advance(1)
-                treated.append(Group.of(split, decided))
-                withheld.append(Group.of(split, 1 - decided))
+        for folds, split in zip(crossed.assignments, crossed.splits, strict=True):
+            decided = folds.decisions(relearner)
+            treated.append(Group.of(split, decided))
+            withheld.append(Group.of(split, 1 - decided))
         is_beyond = relearner.is_fixed and not is_built_in
         is_beyond |= isinstance(rule, LearnedRule) and is_beyond_formula(fit, rule)
         return cls(treated, withheld, relearner.is_fixed, is_beyond)
@@ -76,17 +67,6 @@ class Audit:
         with np.errstate(invalid="ignore"):
             found = np.where(exists, rows, 0.0).sum(axis=0) / exists.sum(axis=0)
         return np.vstack([as_shares(found[:3]), found[3:]])
-
-
-def held_out(crossed: CrossFitting, place: int, held: int) -> HeldOut:
-    split = crossed.splits[place]
-    marks = split.fold == held
-    return HeldOut(
-        crossed.subjects,
-        marks,
-        lambda: split.refits[held],
-        lambda: crossed.estimates[place].take(marks),
-    )
 
 
 def _summed(scorer: Scorer, *parts: tuple[Group, Score]) -> Score:

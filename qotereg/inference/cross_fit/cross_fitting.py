@@ -1,11 +1,10 @@
 """The fits without each fold, made once to answer many questions."""
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from qotereg.analysis.effects import Estimates
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.problem import Problem
 from qotereg.bounds.assumptions import SCORED, find_assumption
@@ -13,10 +12,9 @@ from qotereg.common.arguments import check_count, listing
 from qotereg.common.findings import Finding
 from qotereg.common.process_state import one_blas_thread
 from qotereg.inference.cross_fit.findings import model_findings, sample_findings
-from qotereg.inference.cross_fit.refit import Refit
+from qotereg.inference.cross_fit.folds import Folds, fit_all
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
-from qotereg.inference.parallel import in_parallel
 from qotereg.weighting.propensity import cross_fitted_propensity
 
 MOST_FOLDS, MOST_REPEATS = 20, 100
@@ -34,9 +32,12 @@ def quick_problem(fit: Fit) -> Problem:
 
 @dataclass(frozen=True, eq=False)
 class CrossFitting:
-    """``splits`` has a scorer for each time that the people were dealt into folds."""
+    """For each time that the people were split, ``assignments`` has its folds, and ``splits``
+    the scorer of its rows.
+    """
 
     subjects: Subjects
+    assignments: list[Folds]
     splits: list[Scorer]
     seed: int
 
@@ -60,22 +61,18 @@ class CrossFitting:
             seed,
             *np.random.SeedSequence(seed).generate_state(repeats - 1).tolist(),
         ]
-        deals = [subjects.deal(folds, own) for own in seeds]
-        refits = in_parallel(
-            partial(Refit.of, replace(problem, estimator=estimator), subjects.balanced),
-            [fold != held for fold in deals for held in range(folds)],
-            n_jobs,
-            "Cross-fitting",
-            "fold",
-            problem.suits_threads(len(subjects.source)),
-        )
+        problem = replace(problem, estimator=estimator)
+        assignments = [Folds.of(subjects, problem, folds, own) for own in seeds]
+        fit_all(assignments, n_jobs)
         splits = []
-        for start, fold in zip(range(0, len(refits), folds), deals, strict=True):
+        for split in assignments:
             with one_blas_thread():
-                propensity = cross_fitted_propensity(subjects.sample, fold)
-            own = refits[start : start + folds]
-            splits.append(Scorer(subjects.sample, subjects.cost, fold, own, propensity))
-        return cls(subjects, splits, seed)
+                propensity = cross_fitted_propensity(subjects.sample, split.fold)
+            refits = [split.refit(held) for held in range(folds)]
+            splits.append(
+                Scorer(subjects.sample, subjects.cost, split.fold, refits, propensity)
+            )
+        return cls(subjects, assignments, splits, seed)
 
     @property
     def fit(self) -> Fit:
@@ -101,16 +98,3 @@ class CrossFitting:
                 f"{listing(SCORED)}."
             )
         return name
-
-    @cached_property
-    def estimates(self) -> list[Estimates]:
-        """For each split, every row's bounds from the fit without its fold."""
-        found = []
-        for split in self.splits:
-            columns = np.empty((len(fields(Estimates)), len(split.fold)))
-            for held, refit in enumerate(split.refits):
-                rows = np.flatnonzero(split.fold == held)
-                part = refit.estimates(split.sample.X, split.cost, rows)
-                columns[:, rows] = [getattr(part, field.name) for field in fields(part)]
-            found.append(Estimates(*columns))
-        return found

@@ -37,7 +37,8 @@ class Grouping:
     def by_status(cls, crossed: CrossFitting) -> "Grouping":
         # A row that no fit reaches has no sure sign.
         statuses = [
-            np.where(e.refuted, "ambiguous", e.status()) for e in crossed.estimates
+            np.where(e.refuted, "ambiguous", e.status())
+            for e in (folds.estimates for folds in crossed.assignments)
         ]
         pairs = list(zip(crossed.splits, statuses, strict=True))
         groups: dict[Hashable, list[Group]] = {

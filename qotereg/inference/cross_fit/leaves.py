@@ -13,8 +13,8 @@ import numpy as np
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.analysis.rule_learning import comes_from
 from qotereg.common.arrays import Floats, Ints
-from qotereg.inference.cross_fit.audit import held_out
 from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
+from qotereg.inference.cross_fit.folds import HeldOut
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import relearned
@@ -41,12 +41,13 @@ class LeafGroups:
             not comes_from(crossed.fit, rule),
         )
         own, groups = _leaf_of(root, inputs), dict[int, list[Group]]()
-        for place, split in enumerate(crossed.splits):
-            found = own.copy()
-            for held in [] if is_fixed else range(crossed.folds):
-                fold = held_out(crossed, place, held)
-                again = cast(Node, relearned(rule, fold, inputs))
-                found[fold.marks] = _stand_ins(root, again, inputs)[fold.marks]
+
+        def matched_leaves(held: HeldOut) -> Ints:
+            again = cast(Node, relearned(rule, held, inputs))
+            return _stand_ins(root, again, inputs)[held.marks]
+
+        for folds, split in zip(crossed.assignments, crossed.splits, strict=True):
+            found = own if is_fixed else folds.decisions(matched_leaves).astype(int)
             for leaf in np.unique(found[found >= 0]).tolist():
                 groups.setdefault(leaf, []).append(Group.of(split, found == leaf))
         agreement = {

@@ -9,32 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.effects import RULE_NAMES, Estimates
+from qotereg.analysis.effects import RULE_NAMES
 from qotereg.analysis.evaluation import ALLOCATION, AnyRule, Candidates
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.analysis.rule_learning import comes_from
-from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import muted, warn
 from qotereg.inference.cross_fit.certification import certified_model
+from qotereg.inference.cross_fit.folds import HeldOut
 from qotereg.inference.cross_fit.group_findings import is_made_from_fit
-from qotereg.inference.cross_fit.refit import Refit
-from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.policy.protocol import RuleModel
-
-
-@dataclass(frozen=True)
-class HeldOut:
-    """A fold's rows. ``refit`` gives the fit without them, and ``estimates`` their bounds."""
-
-    subjects: Subjects
-    marks: Bools
-    refit: Callable[[], Refit]
-    estimates: Callable[[], Estimates]
-
-    @property
-    def rows(self) -> Ints:
-        return np.flatnonzero(self.marks)
 
 
 @dataclass(frozen=True)

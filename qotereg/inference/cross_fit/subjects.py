@@ -13,7 +13,7 @@ from qotereg.data.people import People
 from qotereg.data.study import read_frequency
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.folds import deal_folds, with_copies_clustered
+from qotereg.marginals.folds import with_copies_clustered
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.protocol import RuleModel
 
@@ -54,15 +54,6 @@ class Subjects:
             clusters = with_copies_clustered(samples[0]).clusters
             samples = [replace(sample, clusters=clusters) for sample in samples]
         return cls(fit, source, samples[0], samples[1], fit.study.cost[source])
-
-    def deal(self, folds: int, seed: int) -> Ints:
-        fold = deal_folds(self.sample, folds, seed)
-        if (units := len(np.unique(fold))) < folds:
-            kind = "rows" if self.sample.clusters is None else "clusters"
-            raise ValueError(
-                f"There are {units} {kind}, too few for {folds} folds. Use fewer."
-            )
-        return fold
 
     def people(self, rows: Ints) -> People:
         return replace(

@@ -18,8 +18,8 @@ from qotereg.common.arguments import (
 from qotereg.common.caller import user_variables
 from qotereg.data.decisions import lottery_numbers
 from qotereg.data.frames import PerRow, Table
-from qotereg.inference import folds
 from qotereg.inference.cross_fit.certification import certify_rule
+from qotereg.inference.cross_fit.held_out_bounds import held_out_performance
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.curves import plot_curves
 from qotereg.reports import wording
@@ -320,7 +320,9 @@ class PolicyViews(EstimateViews):
             raise ValueError("Cross-fitting splits the sample, so leave newdata= out.")
         count = check_count("cross_fit", 2 if cross_fit is True else cross_fit, 2, 20)
         seed = check_count("seed", seed, 0)
-        performance, findings = folds.cross_fit(self._fit, unwrapped(rule), count, seed)
+        performance, findings = held_out_performance(
+            self._fit, unwrapped(rule), count, seed
+        )
         warn_of(findings, self._fit.provenance)
         return pd.Series(performance).rename_axis(averaged_over(self._fit))
 

@@ -1,0 +1,54 @@
+"""Cross-fitted welfare: a rule is learned without a fold, and judged by that fold alone."""
+
+from functools import partial
+
+import numpy as np
+
+from qotereg.analysis.estimands import Performance, Population
+from qotereg.analysis.evaluation import AnyRule
+from qotereg.analysis.fit import Fit
+from qotereg.analysis.learned_rule import LearnedRule
+from qotereg.analysis.rule_learning import comes_from
+from qotereg.common.findings import Finding
+from qotereg.inference.cross_fit.folds import Folds
+from qotereg.inference.cross_fit.refit import Refit
+from qotereg.inference.cross_fit.relearning import Relearner
+from qotereg.inference.cross_fit.subjects import Subjects
+
+
+def held_out_performance(
+    fit: Fit, rule: AnyRule, count: int, seed: int
+) -> tuple[Performance, list[Finding]]:
+    """Return a rule's welfare and regret on bounds that it has not seen, and findings on those.
+
+    For each of ``count`` folds, the rule is learned from the other folds, and scored against
+    bounds that are fitted to that fold alone.
+    """
+    if fit.rows is not None:
+        raise ValueError("Cross-fitting needs every row. First call update(rows=None).")
+    if isinstance(rule, LearnedRule) and not comes_from(fit, rule):
+        raise ValueError(
+            "Cross-fitting learns the rule again from these results, but it came from "
+            "others. Evaluate it on those, or pass rule.predict(data) to hold it fixed."
+        )
+    relearner = Relearner.of(fit, rule)
+    subjects = Subjects.of(fit, fit.sample.is_tallied, may_group=True)
+    folds = Folds.of(subjects, fit.for_refits(), count, seed)
+    bounds = folds.estimates_from(partial(_fit_to_fold, folds))
+    population = Population.of(bounds, subjects.weights(np.arange(len(folds.fold))))
+    return population.performance(folds.decisions(relearner)), fit.findings_on(bounds)
+
+
+def _fit_to_fold(folds: Folds, held: int) -> Refit:
+    """Fit one fold. A row without bounds would drop out of the welfare, so all must be reached."""
+    sample, rows = folds.subjects.balanced, folds.fold == held
+    fewest = min(np.bincount(sample.treated[rows], minlength=2))
+    if (
+        fewest <= sample.X.shape[1]
+        or not folds.problem.estimator.reaches(sample, rows).all()
+    ):
+        raise ValueError(
+            "A fold has too few rows in an arm, or lacks a level there. Use fewer folds, merge "
+            "rare levels, or use cross_fit().evaluate(rule), which needs no fit to a single fold."
+        )
+    return Refit.of(folds.problem, sample, rows)
