@@ -5,45 +5,47 @@ separated. Warm starts and a vanishing ridge make that quick and stable.
 """
 
 import numpy as np
-from scipy.special import expit
 
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import SolverError
+from qotereg.marginals.binary_regression import (
+    Penalty,
+    fit_binary_regression,
+    logit,
+    logit_log_likelihood,
+)
 
+# Chosen: enough to keep separated coefficients finite. It moves any others by about this share
+# of themselves, divided by the information in one row.
 _RIDGE = 1e-9
-_MAX_STEPS = 200
+# Chosen: a smaller gain in the mean log likelihood could not be told from rounding error.
+_TOLERANCE = 1e-14
 
 
 def fit_logit(
     X: Floats, event: np.ndarray, weights: Floats, start: Floats | None = None
 ) -> Floats:
-    """Return the coefficients, for columns that are on a standard scale.
+    """Return the coefficients of a logit, for columns that are on a standard scale.
 
-    An event may be a probability.
+    With the weights scaled to sum to 1, they maximize
+
+        sum_i weights_i [event_i x_i'beta - log(1 + exp(x_i'beta))] - _RIDGE |beta|² / 2.
+
+    An event may be a probability. ``start`` is used only if it does better than beta = 0,
+    where the objective is -log 2.
     """
     weights = weights / weights.sum()
-
-    def loss(beta: Floats) -> float:
-        index = X @ beta
-        fit = weights @ (
-            np.log1p(np.exp(-np.abs(index))) + np.maximum(index, 0.0) - event * index
-        )
-        return float(fit + _RIDGE / 2 * beta @ beta)
-
-    beta, current = np.zeros(X.shape[1]), float(np.log(2))
-    if start is not None and (trial := loss(start)) < current:
-        beta, current = start, trial
-    for _ in range(_MAX_STEPS):
-        probability = expit(X @ beta)
-        gradient = X.T @ (weights * (probability - event)) + _RIDGE * beta
-        curvature = (X.T * (weights * probability * (1 - probability))) @ X
-        step = np.linalg.solve(curvature + _RIDGE * np.eye(len(beta)), gradient)
-        if gradient @ step < 1e-14:
-            return beta - step
-        while (trial := loss(beta - step)) > current + 1e-15:
-            step /= 2
-        beta, current = beta - step, trial
-    raise SolverError(
-        "A logistic regression did not converge, so no result is given. Look for "
-        "extreme values among the covariates, or use fewer terms."
+    if start is not None:
+        log_likelihood = weights @ logit_log_likelihood(X @ start, event)
+        if not log_likelihood - _RIDGE / 2 * start @ start > -np.log(2):
+            start = None
+    return fit_binary_regression(
+        X,
+        event,
+        weights,
+        logit,
+        Penalty.ridge(X.shape[1], _RIDGE),
+        tolerance=_TOLERANCE,
+        failure="A logistic regression did not converge, so no result is given. Look for "
+        "extreme values among the covariates, or use fewer terms.",
+        start=start,
     )
