@@ -9,7 +9,6 @@ from qotereg.common.arrays import Floats
 from qotereg.common.process_state import one_blas_thread
 from qotereg.marginals.auto.candidates import CANDIDATES, Linear
 from qotereg.marginals.auto.choice import choose_candidate
-from qotereg.marginals.auto.index_distreg import MASS_POINT
 from qotereg.marginals.auto.indices import Indices
 from qotereg.marginals.auto.regressor import Regressor, is_regressor
 from qotereg.marginals.chosen import Choice, ChosenArm
@@ -20,6 +19,7 @@ from qotereg.marginals.folds import (
     units_in_arms,
     with_copies_clustered,
 )
+from qotereg.marginals.mass_points import KEPT_AS_ATOM
 from qotereg.marginals.protocol import (
     ArmFit,
     BothArms,
@@ -105,7 +105,9 @@ class Auto(ArmByArm):
     def _fit_arms(self, sample: Sample, levels: Floats) -> list[ChosenArm]:
         sample = with_copies_clustered(_untallied(replace(sample, data=None)))
         _, place, counts = np.unique(sample.y, return_inverse=True, return_counts=True)
-        heavy = np.bincount(place, sample.weights) >= MASS_POINT * sample.weights.sum()
+        heavy = (
+            np.bincount(place, sample.weights) >= KEPT_AS_ATOM * sample.weights.sum()
+        )
         discrete = is_discrete(sample)
         kind = discrete, bool(discrete or np.any(heavy & (counts > 1)))
         fold = deal_folds(sample, self._folds, self.seed)

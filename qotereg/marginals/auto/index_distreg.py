@@ -24,9 +24,9 @@ from qotereg.common.linear import row_products
 from qotereg.marginals.auto.learner import Predictor
 from qotereg.marginals.auto.spread import Spread
 from qotereg.marginals.binary_regression import Penalty, fit_binary_regression, probit
+from qotereg.marginals.mass_points import KEPT_AS_ATOM
 from qotereg.marginals.protocol import MAX_SUPPORT, cell_edges
 
-MASS_POINT = 0.02
 # Chosen: the thresholds' quantile levels, from 0.35% to 99.65%. They are evenly spaced in normal
 # score, so the tails get more. Each costs a probit.
 _THRESHOLD_LEVELS = ndtr(np.linspace(-2.7, 2.7, 31))
@@ -88,7 +88,7 @@ class Outcomes:
         cuts = np.arange(len(values))
         if len(values) > min(MAX_SUPPORT, max(len(y) / 2, len(_THRESHOLD_LEVELS))):
             at_levels = np.searchsorted(shares, _THRESHOLD_LEVELS)
-            atoms = np.flatnonzero((masses >= MASS_POINT) & (counts > 1))
+            atoms = np.flatnonzero((masses >= KEPT_AS_ATOM) & (counts > 1))
             gaps = np.flatnonzero(np.diff(values) > _WIDE_GAP * np.ptp(values))
             cuts = np.unique(np.hstack([at_levels, atoms, atoms - 1, gaps]))
         return cls(

@@ -22,12 +22,12 @@ from qotereg.marginals.auto.spread import (
     learn_spread,
     relative_sizes,
 )
+from qotereg.marginals.mass_points import GETS_OWN_INDEX
 from qotereg.marginals.protocol import Sample
 
 # The most that one row's precision may count for, against another's in its arm.
 _PRECISION_RANGE = 5.0
 _NEARLY_NORMAL = 0.99
-_LARGE_MASS = 0.08
 
 
 def normal_scores(y: Floats, weights: Floats) -> Floats:
@@ -131,6 +131,6 @@ class Indices:
         """Who is at a large mass point may depend on other covariates than the rest does."""
         values, place = np.unique(self.sample.y, return_inverse=True)
         masses = np.bincount(place, self.sample.weights) / self.sample.weights.sum()
-        if len(values) < 3 or not self.has_ties or masses.max() < _LARGE_MASS:
+        if len(values) < 3 or not self.has_ties or masses.max() < GETS_OWN_INDEX:
             return None
         return self._regressions(1.0 * (place == masses.argmax()))
