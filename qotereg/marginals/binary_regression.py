@@ -163,7 +163,8 @@ def fit_binary_regression(
         rows = link(X, beta, event)
         deviation = beta - penalty.center
         gradient = penalty.precision @ deviation
-        return weights @ rows.log_likelihood - deviation @ gradient / 2, gradient, rows
+        objective = float(weights @ rows.log_likelihood - deviation @ gradient / 2)
+        return objective, gradient, rows
 
     beta = penalty.center if start is None else start
     objective, penalty_gradient, rows = evaluate(beta)
