@@ -1,4 +1,11 @@
-"""The columns that the shrunken splines choose among."""
+"""The columns of the additive model that `splines` fits.
+
+With z the standardized covariates, the model is
+
+    f(x) = b_0 + b_1 trend(z) + sum_j b_j z_j + sum_j spline_j(z_j) + sum_(j,k) b_jk z_j z_k.
+
+Each spline is orthogonal to its own line, so a line and a curve can be shrunk separately.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,10 +17,15 @@ from qotereg.common.arrays import Floats, Ints, weighted_quantiles
 from qotereg.common.linear import row_products
 from qotereg.marginals.protocol import Sample
 
+# Chosen: the knots' quantile levels. They are closer in the tails, where the rows are far apart.
 _KNOT_LEVELS = np.array([0, 0.03, 0.12, 0.25, 0.41, 0.59, 0.75, 0.88, 0.97, 1])
-_SHAPES = 6
+# Chosen: a knot this near the last, in standard deviations, is dropped as a tie.
+_LEAST_KNOT_GAP = 1e-3
+# Chosen: the most columns for one spline, of the 8 that 10 knots allow. The roughest are left out.
+_COLUMNS_PER_SPLINE = 6
+# Chosen: with many covariates, the splines share about this many columns. Time grows as its cube.
 _MOST_SPLINE_COLUMNS = 300
-# A product's factors are held within so many standard deviations, against outliers.
+# Chosen: a product's factors are held within so many standard deviations, against outliers.
 FACTOR_LIMIT = 4.0
 
 
@@ -30,24 +42,39 @@ class Spline:
 
     @classmethod
     def of(cls, column: int, x: Floats, weights: Floats, count: int) -> "Spline | None":
-        """Return the smoothest shapes that no line explains, scaled by their smoothness."""
+        """Return the ``count`` smoothest curves that no line explains, or None under 3 knots.
+
+        A spline with the values f at the knots has the roughness
+
+            |D f|² = sum over inner knots k of h_k³ f''(knot_k)²,
+
+        where h_k is half the distance between knot k's neighbours. The usual integral of f''²
+        would have about h_k for h_k³. The cube measures distance in knots, so that a long tail
+        does not get all the flexibility.
+
+        With f = pinv(D) u the roughness is |u|², so a ridge on u penalizes roughness. Those
+        columns lose their least-squares line in x, and are rotated to be orthogonal in the
+        sample, the largest first: a Demmler-Reinsch basis. Before any are left out, their
+        variances sum to 1.
+        """
         knots = np.unique(weighted_quantiles(x, weights, _KNOT_LEVELS))
-        knots = knots[np.diff(knots, prepend=-np.inf) > 1e-3]
+        knots = knots[np.diff(knots, prepend=-np.inf) > _LEAST_KNOT_GAP]
         if len(knots) < 3:
             return None
         cardinal = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-        # Roughness is counted knot by knot, so that a long tail does not take it all.
-        bends = (
-            cardinal(knots, 2)[1:-1] * ((knots[2:] - knots[:-2])[:, None] / 2) ** 1.5
-        )
-        values, root = np.linalg.pinv(bends), np.sqrt(weights / weights.sum())[:, None]
-        at_rows = cardinal(x.clip(knots[0], knots[-1])) @ values * root
-        line = np.column_stack([np.ones(len(x)), x]) * root
-        slopes = np.linalg.lstsq(line, at_rows, rcond=None)[0]
-        at_rows -= line @ slopes
-        sizes, shapes = np.linalg.eigh(at_rows.T @ at_rows)
-        values = (values - slopes[0] - np.outer(knots, slopes[1])) @ shapes[:, ::-1]
-        return cls(column, knots, values[:, :count] / np.sqrt(sizes.sum()))
+        h = (knots[2:] - knots[:-2])[:, None] / 2
+        D = cardinal(knots, 2)[1:-1] * h**1.5
+        values = np.linalg.pinv(D)
+        root_weights = np.sqrt(weights / weights.sum())[:, None]
+        at_rows = cardinal(x.clip(knots[0], knots[-1])) @ values * root_weights
+        line = np.column_stack([np.ones(len(x)), x]) * root_weights
+        line_fit = np.linalg.lstsq(line, at_rows, rcond=None)[0]
+        at_rows -= line @ line_fit
+        variances, rotation = np.linalg.eigh(at_rows.T @ at_rows)
+        values = (values - line_fit[0] - np.outer(knots, line_fit[1])) @ rotation[
+            :, ::-1
+        ]
+        return cls(column, knots, values[:, :count] / np.sqrt(variances.sum()))
 
     @cached_property
     def _curves(self) -> CubicSpline:
@@ -75,21 +102,31 @@ class Basis:
 
     @classmethod
     def of(cls, sample: Sample) -> "Basis":
-        X, weights = sample.X, sample.weights / sample.weights.sum()
+        """Return the basis without products. A constant column is standardized to zero.
+
+        Z @ trend is the weighted least-squares fit of the treatment on Z, scaled to variance 1. It
+        is zero if the covariates predict nothing.
+        """
+        X = sample.X
+        weights = sample.weights / sample.weights.sum()
         center = weights @ X
         spread = np.sqrt(weights @ (X - center) ** 2)
         spread[np.ptp(X, axis=0) == 0] = np.inf
         Z = (X - center) / spread
-        treated = weights * (sample.treated - weights @ sample.treated)
-        trend = np.linalg.lstsq((Z.T * weights) @ Z, Z.T @ treated, rcond=1e-10)[0]
-        size = np.sqrt(weights @ (Z @ trend) ** 2)
-        smooth = np.flatnonzero(sample.groups < 0).tolist()
-        count = min(_SHAPES, 1 + _MOST_SPLINE_COLUMNS // (len(smooth) + 1))
-        splines = (Spline.of(j, Z[:, j], weights, count) for j in smooth)
+        weighted_treatment = weights * (sample.treated - weights @ sample.treated)
+        trend = np.linalg.lstsq(
+            (Z.T * weights) @ Z, Z.T @ weighted_treatment, rcond=1e-10
+        )[0]
+        trend_sd = np.sqrt(weights @ (Z @ trend) ** 2)
+        continuous = np.flatnonzero(sample.groups < 0).tolist()
+        count = min(
+            _COLUMNS_PER_SPLINE, 1 + _MOST_SPLINE_COLUMNS // (len(continuous) + 1)
+        )
+        splines = (Spline.of(j, Z[:, j], weights, count) for j in continuous)
         return cls(
             center,
             spread,
-            trend / size if size > 1e-6 else 0 * trend,
+            trend / trend_sd if trend_sd > 1e-6 else 0 * trend,
             list(filter(None, splines)),
             np.empty((0, 2), dtype=int),
         )
@@ -98,6 +135,7 @@ class Basis:
         return (X - self.center) / self.spread
 
     def with_pairs(self, pairs: Ints) -> "Basis":
+        """Return the basis with the products of these pairs of columns added."""
         return replace(self, pairs=np.vstack([self.pairs, pairs]))
 
     def __call__(self, X: Floats) -> Floats:
@@ -116,7 +154,7 @@ class Basis:
 
 @dataclass(frozen=True)
 class Additive:
-    """A weighted sum of the columns of a basis."""
+    """The function f(x) = basis(x) @ coefficients."""
 
     basis: Basis
     coefficients: Floats

@@ -1,4 +1,8 @@
-"""The contest among the candidates."""
+"""The choice among the candidates, by cross-validated CRPS and the one-standard-error rule.
+
+The candidates are listed in order of preference. The first whose score is within one standard
+error of the least wins. That standard error is of the paired difference between the two.
+"""
 
 import numpy as np
 
@@ -15,11 +19,12 @@ _BOOSTED = {"splines": "boosting", "splines_distreg": "boosting_distreg"}
 
 
 def choose_candidate(indices: Indices) -> Choice:
-    """Take the first candidate in the table that is within one standard error of the best."""
+    """Return the winner and all the scores. One that fails after another has run is left out."""
     losses: dict[str, Floats] = {}
 
-    def leader(*entrants: str) -> Choice:
-        for name in entrants:
+    def score_and_choose(*names: str) -> Choice:
+        """Score these candidates, and choose among all that have been scored."""
+        for name in names:
             try:
                 if CANDIDATES[name].suits(indices):
                     losses[name] = CANDIDATES[name].losses(indices)
@@ -30,24 +35,38 @@ def choose_candidate(indices: Indices) -> Choice:
                     f"marginals='auto' leaves out the candidate {name!r}, which failed. {error}"
                 )
             advance(1)
-        return _ranked(
+        return _one_standard_error_rule(
             {n: losses[n] for n in CANDIDATES if n in losses}, indices.sample
         )
 
     with progress(5, "Choosing the marginals", "candidate") as advance:
         if indices.regressor is not None:
-            return leader("regressor", "regressor_distreg")
-        return leader(_BOOSTED[leader(*_BOOSTED).winner], "quantreg", "distreg")
+            return score_and_choose("regressor", "regressor_distreg")
+        unboosted = score_and_choose(*_BOOSTED).winner
+        return score_and_choose(_BOOSTED[unboosted], "quantreg", "distreg")
 
 
-def _ranked(losses: dict[str, Floats], sample: Sample) -> Choice:
+def _one_standard_error_rule(losses: dict[str, Floats], sample: Sample) -> Choice:
+    """Return the first candidate with score <= the least score + its standard error.
+
+    With weights w that sum to 1, a score is sum_i w_i loss_i. Let d be a candidate's losses less
+    the best one's. Then
+
+        std_error² = sum over clusters of (sum over their rows of w_i (d_i - mean d))².
+
+    Without clusters each row is one. The folds' fits are taken as fixed.
+    """
     weights = sample.weights / sample.weights.sum()
-    units = np.arange(len(weights)) if sample.clusters is None else sample.clusters
-    scores = {name: float(weights @ own) for name, own in losses.items()}
-    best, errors = min(scores, key=scores.__getitem__), {}
-    for name, own in losses.items():
-        gap = own - losses[best] - (scores[name] - scores[best])
-        errors[name] = float(np.linalg.norm(np.bincount(units, weights * gap)))
-    return Choice(
-        next(n for n in scores if scores[n] <= scores[best] + errors[n]), scores, errors
+    clusters = np.arange(len(weights)) if sample.clusters is None else sample.clusters
+    scores = {name: float(weights @ loss) for name, loss in losses.items()}
+    best = min(scores, key=scores.__getitem__)
+    std_errors = {}
+    for name, loss in losses.items():
+        centered = loss - losses[best] - (scores[name] - scores[best])
+        std_errors[name] = float(
+            np.linalg.norm(np.bincount(clusters, weights * centered))
+        )
+    winner = next(
+        name for name in scores if scores[name] <= scores[best] + std_errors[name]
     )
+    return Choice(winner, scores, std_errors)

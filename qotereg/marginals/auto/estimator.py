@@ -1,4 +1,7 @@
-"""The estimator that chooses among others."""
+"""The estimator that chooses among others.
+
+It assigns folds, scores the candidates out of fold, and fits the winner to all the rows.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -27,8 +30,13 @@ from qotereg.marginals.protocol import (
     is_discrete,
 )
 
-_FOLDS, _BOOSTED_FOLDS = 5, 3
+# Chosen: the customary number. More folds make each fit more like the final one, and take longer.
+_FOLDS = 5
+# Chosen, for time: the folds when boosting is refitted and nothing is compared.
+_BOOSTED_FOLDS = 3
+# Chosen, for time: the candidates are compared on at most about this many rows.
 _SCORED_ROWS = 20_000
+# Chosen, for memory: a frequency table is expanded to at most about this many rows.
 _MOST_PEOPLE = 200_000
 
 
@@ -98,23 +106,23 @@ class Auto(ArmByArm):
 
     def fit_arm(self, arm: Sample, levels: Floats) -> ArmFit:
         """Fit some rows as one arm."""
-        return self._fit_arms(replace(arm, treated=np.zeros_like(arm.treated)), levels)[
-            0
-        ]
+        as_untreated = replace(arm, treated=np.zeros_like(arm.treated))
+        return self._fit_arms(as_untreated, levels)[0]
 
     def _fit_arms(self, sample: Sample, levels: Floats) -> list[ChosenArm]:
+        """Return the winner's fit of each arm that there is, the untreated first."""
         sample = with_copies_clustered(_untallied(replace(sample, data=None)))
         _, place, counts = np.unique(sample.y, return_inverse=True, return_counts=True)
-        heavy = (
-            np.bincount(place, sample.weights) >= KEPT_AS_ATOM * sample.weights.sum()
-        )
+        masses = np.bincount(place, sample.weights)
+        is_large = masses >= KEPT_AS_ATOM * sample.weights.sum()
         discrete = is_discrete(sample)
-        kind = discrete, bool(discrete or np.any(heavy & (counts > 1)))
+        has_ties = bool(discrete or np.any(is_large & (counts > 1)))
         fold = deal_folds(sample, self._folds, self.seed)
-        indices = scored = Indices(sample, fold, *kind, self.regressor, self.seed)
-        if not np.ptp(
-            sample.X, axis=0
-        ).any():  # Each arm's own quantiles cannot be bettered.
+        indices = scored = Indices(
+            sample, fold, discrete, has_ties, self.regressor, self.seed
+        )
+        if not np.ptp(sample.X, axis=0).any():
+            # Without covariates, each arm's own quantiles cannot be bettered.
             choice = Choice("quantreg", {}, {})
             return [
                 ChosenArm(arm, choice)
@@ -135,7 +143,7 @@ class Auto(ArmByArm):
 
 @dataclass(frozen=True)
 class _Settled(Auto):
-    """Fits one candidate, with no contest."""
+    """Fits a candidate that was chosen before, as cross-fitting does in each of its folds."""
 
     winner: str = "splines"
 

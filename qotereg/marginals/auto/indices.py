@@ -1,4 +1,9 @@
-"""The indices that the candidates are built on, each learned once and when first needed."""
+"""The indices that the candidates are built on, each learned once and when first needed.
+
+An index is a fit of E[target | x, arm]. There are three targets: the outcome, for the
+location-scale candidates; and its normal scores, and being at its commonest value, for
+distribution regression.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.normal import density
 from qotereg.marginals.auto.boosting import boost
 from qotereg.marginals.auto.learner import Learned
 from qotereg.marginals.auto.regressor import (
@@ -25,26 +31,38 @@ from qotereg.marginals.auto.spread import (
 from qotereg.marginals.mass_points import GETS_OWN_INDEX
 from qotereg.marginals.protocol import Sample
 
-# The most that one row's precision may count for, against another's in its arm.
-_PRECISION_RANGE = 5.0
+# Chosen: in the weights, one arm's typical residual counts as at most so many times the other's.
+# More would be efficient if the spreads were known, but would let one arm set the shared terms.
+_LARGEST_ARM_RATIO = 5.0
+# Chosen: within an arm, the limits of a row's relative spread in the weights. A noisy spread then
+# cannot give a few rows all the weight.
+_RELATIVE_SPREAD_LIMITS = (0.5, 2.5)
+# Chosen, for time: an outcome this correlated with its normal scores is used in their place.
 _NEARLY_NORMAL = 0.99
+# Derived: Φ(-8) is 6e-16, so a normal score beyond this comes of rounding error in the ranks.
+_LARGEST_NORMAL_SCORE = 8
 
 
 def normal_scores(y: Floats, weights: Floats) -> Floats:
-    """Return the mean of a standard normal over each outcome's stretch of ranks."""
+    """Return the mean of a standard normal Z over each outcome's interval of ranks.
+
+    A value that covers the ranks from a to b gets
+
+        E[Z | a < Φ(Z) <= b] = (φ(Φ⁻¹(a)) - φ(Φ⁻¹(b))) / (b - a).
+    """
     _, place = np.unique(y, return_inverse=True)
     masses = np.bincount(place, weights) / weights.sum()
-    density = np.exp(-(ndtri(np.cumsum(masses)[:-1].clip(0, 1)) ** 2) / 2) / np.sqrt(
-        2 * np.pi
-    )
-    return (-np.diff(density, prepend=0.0, append=0.0) / masses).clip(-8, 8)[place]
+    at_edges = density(ndtri(np.cumsum(masses)[:-1].clip(0, 1)))
+    means = -np.diff(at_edges, prepend=0.0, append=0.0) / masses
+    return means.clip(-_LARGEST_NORMAL_SCORE, _LARGEST_NORMAL_SCORE)[place]
 
 
 @dataclass(frozen=True)
 class Regressions:
-    """The regressions of one target: the outcome, or its normal scores.
+    """Each learner's fit of E[y | x, arm], for one target y.
 
-    If ``has_ties``, a residual's size tells of the ties and not of the row's precision.
+    If ``has_ties``, a residual's size tells of the ties and not of the row's precision, so the
+    fits are not weighted by it.
     """
 
     sample: Sample
@@ -61,15 +79,20 @@ class Regressions:
 
     @cached_property
     def _pilot(self) -> tuple[Floats, Floats]:
-        """The residuals of an unweighted fit, and weights that allow for their spread."""
+        """The residuals of a first fit, and the weights for feasible generalized least squares.
+
+        Those are the sample's weights over (relative spread * the arm's typical size)², where
+        the relative spread is a spline fit of the first residuals' relative sizes.
+        """
         learner, weights = self.learner, self.sample.weights
-        fitted = learner.fitted(self.y, weights)
+        residuals = self.y - learner.fitted(self.y, weights)
         if self.has_ties:
-            return self.y - fitted, weights
-        sizes, typical = relative_sizes(self.y - fitted, weights, learner.arm)
-        spread = learner.fitted(sizes.clip(max=LARGEST_RATIO), weights).clip(0.5, 2.5)
-        typical = typical.clip(typical.max() / _PRECISION_RANGE)
-        return self.y - fitted, weights / (spread * typical / typical.max()) ** 2
+            return residuals, weights
+        sizes, typical = relative_sizes(residuals, weights, learner.arm)
+        spread = learner.fitted(sizes.clip(max=LARGEST_RATIO), weights)
+        spread = spread.clip(*_RELATIVE_SPREAD_LIMITS)
+        typical = typical.clip(typical.max() / _LARGEST_ARM_RATIO)
+        return residuals, weights / (spread * typical / typical.max()) ** 2
 
     @cached_property
     def splines(self) -> Learned:
@@ -81,12 +104,13 @@ class Regressions:
         return boost(self.sample, self.y, self._pilot[1], self.splines, self.seed)
 
     @cached_property
-    def own(self) -> Learned:
+    def by_regressor(self) -> Learned:
         return learn_by_regressor(
             cast(Regressor, self.regressor), self.sample, self.fold, self.y, self.seed
         )
 
     def spreads(self, location: Learned) -> Spreads:
+        """Return the spread of y about one of these fits, which is learned once for each."""
         if id(location) not in self._spreads:
             fitted = location.held_out
             self._spreads[id(location)] = (
@@ -101,7 +125,10 @@ class Regressions:
 
 @dataclass(frozen=True)
 class Indices:
-    """All that is learned from one sample and its folds."""
+    """All that is learned from one sample and its folds.
+
+    ``has_ties`` means that the outcome is discrete, or has a value that is kept as an atom.
+    """
 
     sample: Sample
     fold: Ints
@@ -121,14 +148,19 @@ class Indices:
 
     @cached_property
     def of_scores(self) -> Regressions:
-        y, scores = self.sample.y, normal_scores(self.sample.y, self.sample.weights)
+        """The fits of the normal scores, or of an outcome that is nearly linear in them."""
+        y = self.sample.y
+        scores = normal_scores(y, self.sample.weights)
         if not self.has_ties and np.corrcoef(y, scores)[0, 1] > _NEARLY_NORMAL:
             return self.of_outcome
         return self._regressions(scores)
 
     @cached_property
     def of_mass(self) -> Regressions | None:
-        """Who is at a large mass point may depend on other covariates than the rest does."""
+        """The fits of 1{Y = its commonest value}, if that has a large mass and Y is not binary.
+
+        Who is at a mass point may depend on other covariates than the rest of Y does.
+        """
         values, place = np.unique(self.sample.y, return_inverse=True)
         masses = np.bincount(place, self.sample.weights) / self.sample.weights.sum()
         if len(values) < 3 or not self.has_ties or masses.max() < GETS_OWN_INDEX:

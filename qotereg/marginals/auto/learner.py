@@ -1,4 +1,4 @@
-"""What a learner of a conditional mean gives: a model for each arm, and honest fits."""
+"""What a learner of E[target | x, arm] gives: a model for each arm, and out-of-fold fits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,11 @@ Predictor = Callable[[Floats], Floats]
 
 @dataclass(frozen=True)
 class Learned:
-    """``by_fold[:, k]`` predicts every row without fold k. ``held_out`` picks each row's own."""
+    """A fitted conditional mean.
+
+    ``arms`` has each arm's model, for new rows. ``by_fold[i, k]`` is the prediction for row i, in
+    its own arm, from the fit without fold k. ``fold[i]`` is the fold of row i.
+    """
 
     arms: list[Predictor]
     by_fold: Floats
@@ -21,6 +25,7 @@ class Learned:
 
     @property
     def held_out(self) -> Floats:
+        """Each row's prediction from the fit without its own fold."""
         return self.by_fold[np.arange(len(self.fold)), self.fold]
 
 

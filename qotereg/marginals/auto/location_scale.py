@@ -1,4 +1,8 @@
-"""One arm as a location plus a spread times a residual."""
+"""One arm as Y = location(x) + spread(x) e, with e independent of x.
+
+So Q(u | x) = location(x) + spread(x) Q_e(u), and likewise for the mean over a cell of ranks.
+Q_e is the weighted empirical quantile function of the arm's standardized residuals.
+"""
 
 from dataclasses import dataclass
 
@@ -13,7 +17,10 @@ from qotereg.marginals.protocol import cell_edges
 
 @dataclass(frozen=True)
 class LocationScale:
-    """The residuals were taken out of fold: those in the sample would narrow the bounds."""
+    """One arm's fit, with e's quantile at each level and its mean in each level's cell.
+
+    The residuals were taken out of fold: those in the sample would narrow the bounds.
+    """
 
     location: Predictor
     spread: Spread
@@ -29,6 +36,7 @@ class LocationScale:
         weights: Floats,
         levels: Floats,
     ) -> "LocationScale":
+        """Return the fit, from ``residuals`` = (y - location) / spread."""
         order = np.argsort(residuals)
         cdf = np.cumsum(weights[order])
         (means,) = cell_means(residuals[order], cdf[None] / cdf[-1], cell_edges(levels))
@@ -48,4 +56,5 @@ class LocationScale:
         )
 
     def cdf(self, X: Floats, support: Floats) -> Floats:
+        """Return the share of the quantiles at or below each value, so rounded to the grid."""
         return np.mean(self.quantiles(X)[..., None] <= support, axis=1)

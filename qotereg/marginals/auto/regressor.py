@@ -1,4 +1,8 @@
-"""The user's own regressor, as a learner of the location and the spread."""
+"""The user's own regressor, as a learner of the location and the spread.
+
+Each arm gets its own copies: one for E[y | x], and one for the mean relative size of the
+out-of-fold residuals. The spread is that second fit, shrunk toward 1.
+"""
 
 import inspect
 from dataclasses import dataclass, replace
@@ -12,6 +16,8 @@ from qotereg.marginals.auto.learner import Learned, Predictor, arm_numbers
 from qotereg.marginals.auto.spread import LARGEST_RATIO, Spreads, relative_sizes
 from qotereg.marginals.protocol import Sample
 
+# Chosen: the least spread, as a share of the typical one. A regressor may predict zero or less,
+# and the residuals are divided by it.
 _LEAST_RATIO = 0.2
 
 
@@ -35,21 +41,27 @@ def is_regressor(value: object) -> bool:
 
 @dataclass(frozen=True)
 class _Mean:
+    """A fitted regressor on the columns that vary, with its predictions checked."""
+
     model: Regressor
     columns: Ints
 
     def __call__(self, X: Floats) -> Floats:
-        found = np.asarray(self.model.predict(X[:, self.columns]), dtype=float).ravel()
-        if found.shape != (len(X),) or not np.isfinite(found).all():
+        predictions = np.asarray(
+            self.model.predict(X[:, self.columns]), dtype=float
+        ).ravel()
+        if predictions.shape != (len(X),) or not np.isfinite(predictions).all():
             raise ValueError(
                 f"{type(self.model).__name__}.predict must give one finite number for each "
                 "row, so no result is given. Check the regressor."
             )
-        return found
+        return predictions
 
 
 @dataclass(frozen=True)
 class _LogRatio:
+    """One arm's log spread, from its fitted relative size. ``trust`` is the shrinkage factor."""
+
     size: Predictor
     trust: float
 
@@ -57,11 +69,16 @@ class _LogRatio:
         return _log_ratio(self.size(X), self.trust)
 
 
-def _log_ratio(sizes: Floats, trust: float) -> Floats:
-    return np.log(np.maximum(1 + trust * (sizes - 1), _LEAST_RATIO))
+def _log_ratio(sizes: Floats, shrinkage: float) -> Floats:
+    """Return log(1 + shrinkage (size - 1)), with the ratio kept above _LEAST_RATIO."""
+    return np.log(np.maximum(1 + shrinkage * (sizes - 1), _LEAST_RATIO))
 
 
 def _fitted(regressor: Regressor, part: Sample, columns: Ints, seed: int) -> _Mean:
+    """Return a seeded copy of the regressor, fitted to these rows with their weights.
+
+    In a pipeline the weights go to the last step.
+    """
     from sklearn.base import clone, is_classifier
 
     model = clone(regressor, safe=False)
@@ -90,15 +107,20 @@ def _fitted(regressor: Regressor, part: Sample, columns: Ints, seed: int) -> _Me
 def learn_by_regressor(
     regressor: Regressor, sample: Sample, fold: Ints, y: Floats, seed: int
 ) -> Learned:
-    """Fit a copy of the regressor to each arm, with all its rows and without each fold."""
-    sample, arm = replace(sample, y=y, data=None), arm_numbers(sample)
+    """Return a copy of the regressor for each arm, and predictions without each row's fold.
+
+    A row is predicted only by the fit without its own fold. Every column of ``by_fold`` holds that.
+    """
+    sample = replace(sample, y=y, data=None)
+    arm = arm_numbers(sample)
     columns = np.flatnonzero(np.ptp(sample.X, axis=0))
-    arms, held_out = list[Predictor](), np.empty(len(y))
-    for rows in (arm == own for own in np.unique(arm)):
+    arms: list[Predictor] = []
+    held_out = np.empty(len(y))
+    for rows in (arm == number for number in np.unique(arm)):
         arms.append(_fitted(regressor, sample.take(rows), columns, seed))
-        for out in (rows & (fold == held) for held in np.unique(fold[rows])):
-            mean = _fitted(regressor, sample.take(rows & ~out), columns, seed)
-            held_out[out] = mean(sample.X[out])
+        for tested in (rows & (fold == k) for k in np.unique(fold[rows])):
+            mean = _fitted(regressor, sample.take(rows & ~tested), columns, seed)
+            held_out[tested] = mean(sample.X[tested])
     return Learned(
         arms, np.broadcast_to(held_out[:, None], (len(y), fold.max() + 1)), fold
     )
@@ -107,19 +129,25 @@ def learn_by_regressor(
 def spread_by_regressor(
     regressor: Regressor, sample: Sample, fold: Ints, residuals: Floats, seed: int
 ) -> Spreads:
-    """Regress the residuals' sizes, and trust that fit as far as it holds out of fold."""
+    """Return the spread 1 + shrinkage (fitted size - 1), for a regression of the relative sizes.
+
+    ``shrinkage`` is the weighted least-squares slope of size - 1 on the out-of-fold fit less 1,
+    through the origin, and is held in [0, 1]. A fit of noise thus gives a near-constant spread.
+    """
     sizes = relative_sizes(residuals, sample.weights, arm_numbers(sample))[0].clip(
         max=LARGEST_RATIO
     )
     learned = learn_by_regressor(regressor, sample, fold, sizes, seed)
-    guess = learned.held_out - 1
-    trust = (
-        sample.weights @ (guess * (sizes - 1)) / (sample.weights @ guess**2 + 1e-300)
+    predicted = learned.held_out - 1
+    shrinkage = (
+        sample.weights
+        @ (predicted * (sizes - 1))
+        / (sample.weights @ predicted**2 + 1e-300)
     )
-    trust = float(np.clip(trust, 0.0, 1.0))
-    logs = Learned(
-        [_LogRatio(size, trust) for size in learned.arms],
-        _log_ratio(learned.by_fold, trust),
+    shrinkage = float(np.clip(shrinkage, 0.0, 1.0))
+    log_spreads = Learned(
+        [_LogRatio(size, shrinkage) for size in learned.arms],
+        _log_ratio(learned.by_fold, shrinkage),
         fold,
     )
-    return Spreads.of(logs, *np.zeros((2, len(logs.arms))))
+    return Spreads.of(log_spreads, *np.zeros((2, len(log_spreads.arms))))

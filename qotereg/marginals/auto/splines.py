@@ -1,10 +1,16 @@
 """Additive splines and products, pooled over the arms and shrunk.
 
-Each term enters three times: for both arms, and for each alone. So the arms differ only
-where the data show that they do, and noise does not pass for an effect that varies.
-"""
+With B(x) the columns of a `Basis`, the mean in arm d is
 
-from dataclasses import replace
+    E[y | x, d] = intercept_d + b trend(x) + B(x)'(shared + specific_d).
+
+So each term enters three times: for both arms, and for each alone. `shrunken_fit` gives each of
+the three its own prior variance. The arms then differ only where the data show that they do,
+and noise does not pass for an effect that varies. The intercepts and b are not shrunk.
+
+A fit "without a fold" leaves the fold out of the coefficients and their prior variances. The
+knots, the trend, the products and the hurdles are set once, from the rows of every fold.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -17,26 +23,47 @@ from qotereg.marginals.auto.shrinkage import Prior, shrunken_fit
 from qotereg.marginals.folds import thinned
 from qotereg.marginals.protocol import Sample
 
+# Chosen: rows are handled in blocks of this many, to limit the memory of temporary arrays.
 _ROWS_AT_ONCE = 32_768
+# Chosen, for time: the knots and the products are found from at most about this many rows.
 _PILOT_ROWS = 30_000
+# Chosen, for time: the hurdles are set from at most this many rows.
+_INFLATION_ROWS = 8 * _ROWS_AT_ONCE
+# Chosen, for time: the most products that one round of screening adds.
 _MOST_PAIRS = 15
+# Chosen: the most rounds. A later one sees products that stronger ones had hidden in the noise.
 _PAIR_ROUNDS = 3
-# How far past its noise a lone term must be, if the arms share it and if one has it alone.
-_MARGINS = (1.0, 2.0)
+# Chosen: a lone term that the arms share is kept if t² > 1 + this, which is AIC's limit of 2.
+_SHARED_MARGIN = 1.0
+# Chosen: the same for a term of one arm. It is stricter, as such noise passes for an effect.
+_ONE_ARM_MARGIN = 2.0
+# Chosen: a shared term's starting prior variance, as a share of the outcome's variance.
+_START_OF_TERM = 0.05
+# Chosen: the same for a family of terms. It is less, since every member gets it.
+_START_OF_FAMILY = 1e-3
+# The families of columns.
+_LINES, _SPLINES = range(2)
 
 
 class SplineLearner:
-    """Regressions of any outcome on one sample's basis."""
+    """Regressions of any outcome on one sample's basis.
+
+    Some methods take ``extra``, one more standardized column, which is shrunk like a product.
+    """
 
     def __init__(self, sample: Sample, fold: Ints, basis: Basis) -> None:
-        self.sample, self.fold, self.basis = sample, fold, basis
-        self.arm, self.folds = arm_numbers(sample), int(fold.max()) + 1
+        self.sample = sample
+        self.fold = fold
+        self.basis = basis
+        self.arm = arm_numbers(sample)
+        self.folds = int(fold.max()) + 1
         self.arms = int(self.arm.max()) + 1
         self.columns = np.empty((len(fold), basis(sample.X[:1]).shape[1]))
         for start in range(0, len(fold), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             self.columns[rows] = basis(sample.X[rows])
         cells = fold * self.arms + self.arm
+        # Each entry is a fold, an arm, and a block of the rows that are in both.
         self._cells = [
             (cell // self.arms, cell % self.arms, rows)
             for cell in np.unique(cells)
@@ -50,14 +77,14 @@ class SplineLearner:
     ) -> "SplineLearner":
         """Return a learner whose basis has the products that this outcome needs.
 
-        ``false_rate`` bounds the probability of taking a product that is only noise.
+        It fits, adds the products that `screen_interactions` finds in the residuals, and repeats.
         """
         rows = thinned(sample, _PILOT_ROWS, 0)
         part = sample.take(rows, with_data=False)
         pilot = cls(part, fold[rows], Basis.of(part))
         for _ in range(_PAIR_ROUNDS):
             residuals = y[rows] - pilot.fitted(y[rows], part.weights)
-            if not len(pairs := pilot.telling_pairs(residuals, false_rate)):
+            if not len(pairs := pilot.screen_interactions(residuals, false_rate)):
                 break
             pilot = cls(part, fold[rows], pilot.basis.with_pairs(pairs))
         return pilot if rows.all() else cls(sample, fold, pilot.basis)
@@ -79,24 +106,29 @@ class SplineLearner:
         extra: Floats | None,
         residuals: Floats | None = None,
     ) -> tuple[Learned, Floats]:
-        """The same with one more standardized column. Also return its slope in each arm."""
-        found = self._solve(y, weights, extra, True, residuals)
+        """Return what `learn` does, and each arm's slope on ``extra``.
+
+        The out-of-fold fits include that column's term. The arms' models leave it out.
+        """
+        coefficients = self._solve(y, weights, extra, True, residuals)
+        on_all_rows = coefficients[0]
         arms: list[Predictor] = [
-            Additive(self.basis, own[:-1].copy()) for own in found[0]
+            Additive(self.basis, of_arm[:-1].copy()) for of_arm in on_all_rows
         ]
-        return Learned(arms, self._predict(found[1:], extra), self.fold), found[
-            0, :, -1
-        ]
+        by_fold = self._predict(coefficients[1:], extra)
+        return Learned(arms, by_fold, self.fold), on_all_rows[:, -1]
 
     def _rows(self, rows: Ints, extra: Floats | None) -> Floats:
+        """Return these rows of the basis, and then of ``extra`` or of zeros."""
         last = np.zeros(len(rows)) if extra is None else extra[rows]
         return np.column_stack([self.columns[rows], last])
 
     def _predict(self, coefficients: Floats, extra: Floats | None) -> Floats:
-        found = np.empty((len(self.fold), len(coefficients)))
+        """Return each row's prediction in its own arm, rows by fits."""
+        predictions = np.empty((len(self.fold), len(coefficients)))
         for _, arm, rows in self._cells:
-            found[rows] = self._rows(rows, extra) @ coefficients[:, arm].T
-        return found
+            predictions[rows] = self._rows(rows, extra) @ coefficients[:, arm].T
+        return predictions
 
     def _solve(
         self,
@@ -106,52 +138,66 @@ class SplineLearner:
         by_fold: bool,
         residuals: Floats | None = None,
     ) -> Floats:
-        """Return coefficients by fit, arm and column. The first fit uses every fold."""
+        """Return coefficients by fit, arm and column. Fit 0 has all rows; k + 1 lacks fold k.
+
+        y is centered in each arm, and scaled. The cross products [B y]' W [B y] are summed once
+        for each fold and arm, and those without a fold are the total less the fold's. An arm's
+        coefficient on a column is the sum of the shared one and its own.
+        """
         weights = weights / weights.mean()
         centers = np.bincount(self.arm, weights * y) / np.bincount(self.arm, weights)
         y = y - centers[self.arm]
-        unit = np.sqrt(np.mean(weights * y**2)) or 1.0
-        y, width = y / unit, self.columns.shape[1] + 1
+        y_sd = np.sqrt(np.mean(weights * y**2)) or 1.0
+        y = y / y_sd
+        width = self.columns.shape[1] + 1
         sums = np.zeros((1 + self.folds, self.arms, width + 1, width + 1))
         for fold, arm, rows in self._cells:
             block = np.column_stack([self._rows(rows, extra), y[rows]])
             block *= np.sqrt(weights[rows, None])
             sums[1 + fold, arm] += block.T @ block
         sums = sums.sum(axis=0) - (sums if by_fold else sums[:1])
-        inflation = self._inflation(
+        inflation = self._variance_inflation(
             y if residuals is None else residuals, weights, extra
         )
-        source, applies, prior = self._terms(
-            np.einsum("aii->i", sums[0])[:-1], inflation
-        )
-        found = np.zeros((len(sums), self.arms, width))
-        for fit, own in enumerate(sums):
-            gram, moments = np.zeros((len(source), len(source))), np.zeros(len(source))
-            for arm, on in zip(own, applies, strict=True):
-                gram += arm[source][:, source] * on * on[:, None]
-                moments += arm[source, -1] * on
+        squares = np.einsum("aii->i", sums[0])[:-1]
+        column, applies, prior = self._terms(squares, inflation)
+        coefficients = np.zeros((len(sums), self.arms, width))
+        for fit, by_arm in enumerate(sums):
+            gram = np.zeros((len(column), len(column)))
+            moments = np.zeros(len(column))
+            for products, in_arm in zip(by_arm, applies, strict=True):
+                gram += products[column][:, column] * in_arm * in_arm[:, None]
+                moments += products[column, -1] * in_arm
             rows = np.sum(self.fold != fit - 1)
-            fitted = shrunken_fit(gram, moments, own[:, -1, -1].sum(), rows, prior)
-            found[fit] = [
-                unit * np.bincount(source, fitted * on, width) for on in applies
+            beta = shrunken_fit(gram, moments, by_arm[:, -1, -1].sum(), rows, prior)
+            coefficients[fit] = [
+                y_sd * np.bincount(column, beta * in_arm, width) for in_arm in applies
             ]
-        found[:, :, 0] += centers
-        return found
+        coefficients[:, :, 0] += centers
+        return coefficients
 
-    def _inflation(
+    def _variance_inflation(
         self, residuals: Floats, weights: Floats, extra: Floats | None
     ) -> Floats:
-        """Return how much weights and clusters raise the variance of each column's score."""
-        rows = np.arange(0, len(weights), 1 + len(weights) // (8 * _ROWS_AT_ONCE))
-        columns, weights = self._rows(rows, extra), weights[rows]
+        """Return the robust variance of each column's score over its model variance, at least 1.
+
+        The score of column x is sum_i w_i r_i x_i, with r the residuals. Its variances are
+
+            model = mean(w r²) sum_i w_i x_i²,
+            robust = sum_i (w_i r_i x_i)², or the same over clusters' totals if that is more.
+
+        A very large sample is read at every k-th row, which understates what clusters add.
+        """
+        rows = np.arange(0, len(weights), 1 + len(weights) // _INFLATION_ROWS)
+        columns = self._rows(rows, extra)
+        weights = weights[rows]
         errors = weights * residuals[rows]
-        plain = weights @ columns**2 * np.mean(errors * residuals[rows]) + 1e-300
-        found = errors**2 @ columns**2
+        model = weights @ columns**2 * np.mean(errors * residuals[rows]) + 1e-300
+        robust = errors**2 @ columns**2
         if self.sample.clusters is not None:
-            found = np.maximum(
-                found, np.sum((self._totals(errors, rows) @ columns) ** 2, axis=0)
-            )
-        return np.maximum(found / plain, 1.0)
+            cluster_scores = self._totals(errors, rows) @ columns
+            robust = np.maximum(robust, np.sum(cluster_scores**2, axis=0))
+        return np.maximum(robust / model, 1.0)
 
     def _totals(self, values: Floats, rows: Ints) -> sparse.csr_matrix:
         """Return the matrix that weights rows by these values, and sums them by cluster."""
@@ -161,7 +207,8 @@ class SplineLearner:
     def _blocks(self) -> tuple[Ints, Ints]:
         """Return each column's block, and its family: 0 for lines, 1 for splines, 2 for others.
 
-        The first two columns are not shrunk, and have -1 for both.
+        A block is one line, one category's dummies, one spline, one product, or ``extra``. The
+        first two columns are not shrunk, and have -1 for both.
         """
         groups = self.sample.groups
         sizes = [s.values.shape[1] for s in self.basis.splines]
@@ -172,56 +219,87 @@ class SplineLearner:
         return np.hstack([-1, -1, lines, later + lines.max() + 1]), np.hstack(families)
 
     def _terms(self, squares: Floats, inflation: Floats) -> tuple[Ints, Floats, Prior]:
-        """Return each coefficient's column, the arms that it applies to, and the prior."""
+        """Return each coefficient's column, the arms that it applies to, and the prior.
+
+        The coefficients are the arms' intercepts, the trend's, and then a copy of the other
+        columns for both arms, for the untreated and for the treated. ``squares`` is each
+        column's sum of w x².
+
+        If a block is only noise, its ratio sum q² / sum s in `shrunken_fit` is about
+        inflation * χ²(df) / df, with Satterthwaite's df = (sum squares)² / sum squares². So
+
+            hurdle = inflation (1 + margin / sqrt(df)),
+
+        which is margin / sqrt(2) standard deviations above that ratio's mean. A block's
+        inflation is the mean of its columns', weighted by their squares.
+        """
         block, family = self._blocks()
         used = np.flatnonzero((squares > 1e-9) & (block >= 0))
         blocks = block[used] == np.unique(block[used])[:, None]
-        # A family's common variance keeps many small terms that would each be dropped.
-        families = [on for on in family[used] == [[0], [1]] if np.sum(blocks @ on) > 2]
+        # A family of three or more blocks is also a block. Its common variance keeps many small
+        # terms that would each be dropped.
+        families = [
+            in_family
+            for in_family in family[used] == [[_LINES], [_SPLINES]]
+            if np.sum(blocks @ in_family) > 2
+        ]
         members = np.vstack([blocks, *families]).astype(float)
-        mass = members * squares[used]
-        sizes = mass.sum(axis=1) ** 2 / np.sum(mass**2, axis=1)
-        noise = mass @ inflation[used] / mass.sum(axis=1)
-        start = np.where(np.arange(len(members)) < len(blocks), 0.05, 1e-3)
+        member_squares = members * squares[used]
+        df = member_squares.sum(axis=1) ** 2 / np.sum(member_squares**2, axis=1)
+        block_inflation = member_squares @ inflation[used] / member_squares.sum(axis=1)
+        is_term = np.arange(len(members)) < len(blocks)
+        start = np.where(is_term, _START_OF_TERM, _START_OF_FAMILY)
+        # scopes[arm, copy] is 1 if the copy applies to the arm. Only the shared copy starts active.
         scopes = (
             np.ones((1, 1)) if self.arms == 1 else np.array([[1, 1, 0], [1, 0, 1.0]])
         )
         copies = scopes.shape[1]
-        margins = np.array([_MARGINS[0], _MARGINS[1], _MARGINS[1]])[:copies, None]
+        margins = np.array([_SHARED_MARGIN, _ONE_ARM_MARGIN, _ONE_ARM_MARGIN])[
+            :copies, None
+        ]
+        unshrunk = np.zeros((copies * len(members), self.arms + 1))
         prior = Prior(
-            np.kron(np.eye(copies), members),
-            (noise * (1 + margins / np.sqrt(sizes))).ravel(),
+            np.hstack([unshrunk, np.kron(np.eye(copies), members)]),
+            (block_inflation * (1 + margins / np.sqrt(df))).ravel(),
             np.outer([1.0, 0.0, 0.0][:copies], start).ravel(),
         )
-        free = np.zeros((len(prior.members), self.arms + 1))
-        return (
-            np.hstack([[0] * self.arms, 1, np.tile(used, copies)]).astype(int),
-            np.hstack(
-                [np.eye(self.arms), scopes[:, :1], np.repeat(scopes, len(used), axis=1)]
-            ),
-            replace(prior, members=np.hstack([free, prior.members])),
+        column = np.hstack([[0] * self.arms, 1, np.tile(used, copies)]).astype(int)
+        applies = np.hstack(
+            [np.eye(self.arms), scopes[:, :1], np.repeat(scopes, len(used), axis=1)]
         )
+        return column, applies, prior
 
-    def telling_pairs(self, residuals: Floats, false_rate: float) -> Ints:
-        """Return the pairs of columns whose product explains residuals beyond chance."""
+    def screen_interactions(self, residuals: Floats, false_rate: float) -> Ints:
+        """Return the new pairs of columns whose product explains residuals beyond chance.
+
+        With e = weights * residuals, the pair (j, k) has the robust score statistic
+
+            chi_square = (sum_i e_i z_ij z_ik)² / sum_i (e_i z_ij z_ik)²,
+
+        in each arm and in both together. A pair is taken if any of those passes Bonferroni's
+        limit for ``false_rate`` over all the tests. That about bounds the probability of taking
+        noise if the rows are independent. Clusters are not allowed for, so with them it can be
+        higher; the hurdles, which do allow for them, then still shrink such a product.
+        """
         sample = self.sample
         Z = self.basis.standardized(sample.X).clip(-FACTOR_LIMIT, FACTOR_LIMIT)
-        scopes = [self.arm == arm for arm in range(self.arms)] + [self.arm >= 0] * (
-            self.arms - 1
-        )
-        errors, evidence = sample.weights * residuals, np.zeros((Z.shape[1],) * 2)
+        scopes = [self.arm == arm for arm in range(self.arms)]
+        if self.arms > 1:
+            scopes.append(self.arm >= 0)
+        errors = sample.weights * residuals
+        chi_square = np.zeros((Z.shape[1],) * 2)
         for rows in scopes:
-            part, own = Z[rows], errors[rows, None]
-            variances = (own**2 * part**2).T @ part**2
-            evidence = np.maximum(
-                evidence, ((own * part).T @ part) ** 2 / (variances + 1e-300)
-            )
+            z, e = Z[rows], errors[rows, None]
+            scores = (e * z).T @ z
+            variances = (e**2 * z**2).T @ z**2
+            chi_square = np.maximum(chi_square, scores**2 / (variances + 1e-300))
         groups = sample.groups
-        evidence[(groups == groups[:, None]) & (groups >= 0)] = 0.0
-        evidence[tuple(self.basis.pairs.T)] = 0.0
+        # Two dummies of one category have no product to learn.
+        chi_square[(groups == groups[:, None]) & (groups >= 0)] = 0.0
+        chi_square[tuple(self.basis.pairs.T)] = 0.0
         first, second = np.triu_indices(Z.shape[1], 1)
-        evidence = evidence[first, second]
+        chi_square = chi_square[first, second]
         limit = ndtri(false_rate / (2 * len(scopes) * max(len(first), 1))) ** 2
-        best = np.argsort(-evidence, kind="stable")[:_MOST_PAIRS]
-        best = best[evidence[best] > limit]
+        best = np.argsort(-chi_square, kind="stable")[:_MOST_PAIRS]
+        best = best[chi_square[best] > limit]
         return np.column_stack([first[best], second[best]])
