@@ -8,7 +8,11 @@ from qotereg.marginals.protocol import ArmFit
 
 @dataclass(frozen=True)
 class Choice:
-    """Each candidate's cross-validated CRPS, and the standard error of its gap to the least."""
+    """The winner's name, and each candidate's cross-validated CRPS in ``scores``.
+
+    ``errors`` has the standard error of each score's difference from the least. Both are empty if
+    nothing was compared.
+    """
 
     winner: str
     scores: dict[str, float]

@@ -1,4 +1,10 @@
-"""Logit distribution regression in each arm."""
+"""Logit distribution regression in each arm.
+
+At each threshold t, a separate logit fits P(Y <= t | x) = 1 / (1 + exp(-x'beta(t))). The fits
+may cross, so each row's probabilities are sorted. Then Q(u | x) is the least threshold whose
+probability reaches u. See Foresi and Peracchi (1995), and Chernozhukov, Fernández-Val and
+Melly (2013).
+"""
 
 from dataclasses import dataclass
 
@@ -27,10 +33,12 @@ class LogitCdf:
     value_means: Floats
 
     def _cdf(self, X: Floats) -> Floats:
+        """Return the fitted P(Y <= value | x), rows by every value but the last."""
         return expit(row_products(self.scaling(X), self.coefficients))
 
-    def _whole(self, cdf: Floats) -> Floats:
-        # Rounding takes the ridge's trace off, where a share equals a level exactly.
+    def _rearranged(self, cdf: Floats) -> Floats:
+        """Return the cdf sorted, with the last value's 1 added."""
+        # Rounding removes the ridge's bias, which matters where a share equals a level exactly.
         return np.insert(np.sort(cdf).round(8), cdf.shape[1], 1.0, axis=1)
 
     def quantiles(self, X: Floats) -> Floats:
@@ -38,11 +46,13 @@ class LogitCdf:
 
     def cells(self, X: Floats) -> tuple[Floats, Floats]:
         cdf = self._cdf(X)
-        means = cell_means(self.value_means, self._whole(cdf), cell_edges(self.levels))
+        means = cell_means(
+            self.value_means, self._rearranged(cdf), cell_edges(self.levels)
+        )
         return self.values[quantile_places(cdf, self.levels)], means
 
     def cdf(self, X: Floats, support: Floats) -> Floats:
-        return cdf_at(support, self.values, self._whole(self._cdf(X)))
+        return cdf_at(support, self.values, self._rearranged(self._cdf(X)))
 
 
 @dataclass(frozen=True)
@@ -78,12 +88,14 @@ class DistReg(ArmByArm):
         return len(np.unique(sample.y)) <= self.thresholds + 1
 
     def fit_arm(self, arm: Sample, levels: Floats) -> LogitCdf:
+        """Return a logit at each threshold. Each starts from the one before."""
         values = np.unique(arm.y)
         if len(values) > self.thresholds + 1:
             shares = np.append((np.arange(self.thresholds) + 0.5) / self.thresholds, 1)
             values = np.unique(weighted_quantiles(arm.y, arm.weights, shares))
         scaling = Scaling.of(arm.X, arm.weights)
-        X, beta = scaling(arm.X), None
+        X = scaling(arm.X)
+        beta = None
         coefficients = np.empty((X.shape[1], len(values) - 1))
         with progress(len(values) - 1, "Logit regressions", "fit") as advance:
             for place, value in enumerate(values[:-1]):

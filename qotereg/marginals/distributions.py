@@ -11,7 +11,11 @@ from qotereg.marginals.protocol import BothArms
 
 @dataclass(frozen=True, eq=False)
 class ContinuousMarginals(EstimatedMarginals):
-    """Quantiles, with the mean of the cell around each."""
+    """Quantiles at k levels, with the mean of the cell of ranks around each.
+
+    Cell j has the mean k ∫ Q(u) du from (j - 1) / k to j / k. So the cells' means average to
+    E[Y | x], tails included, which the quantiles do not.
+    """
 
     fitted: BothArms
 
@@ -29,7 +33,7 @@ class ContinuousMarginals(EstimatedMarginals):
 
 
 class DiscreteMarginals(ContinuousMarginals):
-    """A probability for each observed outcome."""
+    """The probability F(y_j | x) - F(y_(j-1) | x) of each observed outcome y_j."""
 
     @property
     def is_exact(self) -> bool:

@@ -1,4 +1,12 @@
-"""Kernel regression of 1{Y <= y} in each arm, as in the paper's applications."""
+"""Kernel regression of 1{Y <= y} in each arm, as in the paper's applications.
+
+The Nadaraya-Watson estimate is F(y | x) = sum_i K_i(x) 1{y_i <= y} / sum_i K_i(x), with
+
+    K_i(x) = weights_i exp(-sum_c ((x_c - x_ic) / bandwidths_c)² / 2) mismatch^m_i.
+
+The sum is over the continuous columns c, and m_i counts the categorical covariates in which
+row i differs from x. Such product kernels are those of Li and Racine (2008).
+"""
 
 from dataclasses import dataclass
 
@@ -9,6 +17,9 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.common.threads import in_threads
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.protocol import Sample
+
+# Chosen: a finite stand-in for -log(0). Other cells then get no weight, unless none matches.
+_SEPARATING_PENALTY = 1e6
 
 
 @dataclass(frozen=True)
@@ -34,22 +45,24 @@ class KernelFit:
         return self._smooth(X, support)[2]
 
     def neighbours(self, X: Floats) -> Floats:
-        """Return the effective number of rows that each estimate rests on."""
+        """Return the effective number of rows behind each estimate, (sum K)² / sum K²."""
         return self._smooth(X, np.empty(0))[3]
 
     def _smooth(
         self, X: Floats, support: Floats
     ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return each row's quantiles, cell means, cdf on the support, and effective neighbours."""
         from qotereg.marginals.kernel_sums import local_quantiles
 
         order = np.argsort(self.groups, kind="stable")
         columns = np.ascontiguousarray((self.X / self.bandwidths).T[order])
         points = np.ascontiguousarray((X / self.bandwidths)[:, order])
-        # A finite stand-in for log(0) leaves the nearest cells when none matches.
-        penalty = -np.log(self.mismatch) if self.mismatch else 1e6
+        penalty = -np.log(self.mismatch) if self.mismatch else _SEPARATING_PENALTY
         places = np.empty((len(X), len(self.levels)), dtype=np.int64)
-        neighbours, means = np.empty(len(X)), np.empty(places.shape)
-        cdf, center = np.empty((len(X), len(support))), self.y[len(self.y) // 2]
+        neighbours = np.empty(len(X))
+        means = np.empty(places.shape)
+        cdf = np.empty((len(X), len(support)))
+        center = self.y[len(self.y) // 2]  # Centering saves digits in the means.
         counts = np.searchsorted(self.y, support, side="right").astype(np.int64)
 
         def fill(rows: slice) -> None:
@@ -117,6 +130,7 @@ class Kernel(ArmByArm):
             raise ValueError(f"mismatch must be from 0 to 1, not {mismatch!r}.")
 
     def fit_arm(self, arm: Sample, levels: Floats) -> KernelFit:
+        """Return the arm's rows in order of outcome, with the bandwidths and the mismatch."""
         continuous = arm.groups < 0
         rate = max(arm.counts.sum(), 1.0) ** (-1 / (continuous.sum() + 4))
         mean = np.average(arm.X, axis=0, weights=arm.weights)

@@ -24,9 +24,18 @@ def local_quantiles(
 ) -> None:
     """Find, for each point, the rows at which the kernel weights reach each level.
 
-    The columns are in bandwidths, and those of one group are next to each other.
-    ``means`` receives the mean of y in each level's cell, ``cdf`` the share of the first
-    ``counts`` rows, and ``neighbours`` the effective number of rows behind each point.
+    The rows are in order of y. Row i has the weight K_i = weights_i exp(-distance_i), where
+
+        distance_i = sum over continuous columns of (column_i - point)² / 2
+                     + penalty * (the number of groups in which row i differs).
+
+    The columns are in bandwidths, and those of one group are next to each other. With
+    F_i = (K_0 + ... + K_i) / sum K, the outputs are
+
+    - ``places``: the least i with F_i >= each level;
+    - ``means``: the mean of that quantile function over each level's cell of ranks;
+    - ``cdf``: the share of the weight in the first ``counts`` rows;
+    - ``neighbours``: Kish's effective number of rows, (sum K)² / sum K².
     """
     p, n = columns.shape
     distance, differs = scratch[0], scratch[1]
@@ -49,28 +58,30 @@ def local_quantiles(
         nearest = np.inf
         for i in range(n):
             nearest = min(nearest, distance[i])
+        # The running sum of the weights overwrites the distances.
+        cumulative = distance
         total = squares = 0.0
         for i in range(n):
             weight = weights[i] * np.exp(nearest - distance[i])
             total += weight
             squares += weight * weight
-            distance[i] = total
+            cumulative[i] = total
         neighbours[row] = total * total / squares
         i = 0
         for place in range(len(levels)):
-            while i < n - 1 and distance[i] < levels[place] * total * (1 - 1e-12):
+            while i < n - 1 and cumulative[i] < levels[place] * total * (1 - 1e-12):
                 i += 1
             places[row, place] = i
         for place in range(len(counts)):
             cdf[row, place] = (
-                distance[counts[place] - 1] / total if counts[place] else 0.0
+                cumulative[counts[place] - 1] / total if counts[place] else 0.0
             )
         i, done, width = 0, 0.0, total / len(levels)
         for place in range(len(levels)):
             edge, inside = (place + 1) * width, 0.0
-            while i < n - 1 and distance[i] < edge:
-                inside += y[i] * (distance[i] - done)
-                done = distance[i]
+            while i < n - 1 and cumulative[i] < edge:
+                inside += y[i] * (cumulative[i] - done)
+                done = cumulative[i]
                 i += 1
             means[row, place] = (inside + y[i] * (edge - done)) / width
             done = edge

@@ -1,4 +1,8 @@
-"""One arm's fitted quantile regressions, with the means that a grid of them misses."""
+"""One arm's fitted quantile regressions, with the means that a grid of them misses.
+
+The model is Q(u | x) = x'beta(u) + offset, fitted at the k levels u_j = (j - 1/2) / k. They cut
+the ranks into k + 1 intervals, of which the outer two are half as wide as the others.
+"""
 
 from dataclasses import dataclass
 
@@ -8,6 +12,7 @@ from qotereg.common.arrays import Floats, distinct_rows
 from qotereg.common.linear import Scaling, row_products
 from qotereg.marginals.protocol import MAX_SUPPORT, Sample, cdf_at
 
+# Chosen: rows are handled in blocks of this many, to limit the memory of a rows-by-levels array.
 _ROWS_AT_ONCE = 8192
 
 
@@ -15,7 +20,7 @@ _ROWS_AT_ONCE = 8192
 class LinearQuantiles:
     """Coefficients on standardized columns, one column of them for each level.
 
-    ``excess`` gives what the k quantiles miss of the mean, in each of the k + 1 stretches
+    ``excess`` gives what the k quantiles miss of the mean, in each of the k + 1 intervals
     of ranks that they leave. ``shares`` gives the cdf at ``values`` if the design is
     saturated, and both are empty otherwise.
     """
@@ -36,10 +41,18 @@ class LinearQuantiles:
         offset: float,
         levels: Floats,
     ) -> "LinearQuantiles":
-        """Add the means by least squares.
+        """Return the fit, with ``excess`` and ``shares`` found by weighted least squares.
 
-        If quantiles are linear, so is their integral up to level u, which is the mean of
-        u Q(u) + min(Y - Q(u), 0). At u = 1 that is the mean of Y.
+        For any distribution, the integral of Q from 0 to u is
+
+            I(u) = u Q(u) + E min(Y - Q(u), 0),
+
+        and I(1) = E Y. If Q is linear in x, so is I, and a regression of min(Y - Q(u), 0) on x
+        gives it. The mean of the k quantiles gives half of each to the interval on either side. So
+
+            excess_j = k (I(u_(j+1)) - I(u_j)) - (Q(u_j) + Q(u_(j+1))) / 2,    j = 0, ..., k,
+
+        where u_0 = 0 and u_(k+1) = 1, and Q counts as 0 at those two.
         """
         k, p = len(levels), arm.X.shape[1]
         values = np.unique(arm.y)
@@ -67,15 +80,23 @@ class LinearQuantiles:
         return row_products(self.scaling(X), self.coefficients) + self.offset
 
     def cells(self, X: Floats) -> tuple[Floats, Floats]:
-        grid, excess = self.quantiles(X), row_products(self.scaling(X), self.excess)
-        # A stretch whose mean is high rises early, within the cell below; else it rises late.
-        means, early = grid.copy(), np.maximum(excess[:, 1:-1], 0.0)
+        """Return the quantiles, and the cells' means: each quantile plus its part of the excess.
+
+        A positive excess means that Q rises early in its interval, so it goes to the cell below.
+        A negative one goes to the cell above. That split is an approximation, but the cells'
+        means average to the least-squares fit of Y exactly.
+        """
+        grid = self.quantiles(X)
+        excess = row_products(self.scaling(X), self.excess)
+        early = np.maximum(excess[:, 1:-1], 0.0)
+        means = grid.copy()
         means[:, :-1] += early
         means[:, 1:] += excess[:, 1:-1] - early
         means[:, [0, -1]] += excess[:, [0, -1]]
         return grid, means
 
     def cdf(self, X: Floats, support: Floats) -> Floats:
+        """Return each cell's empirical cdf. Only a saturated design has one."""
         return cdf_at(
             support, self.values, row_products(self.scaling(X), self.shares).round(12)
         )
@@ -89,5 +110,5 @@ class LinearQuantiles:
 
 
 def is_saturated(sample: Sample) -> bool:
-    """With a column for each cell, quantile regression gives each cell's own quantiles."""
+    """Tell whether each cell has a column, so that the fit gives each cell's own quantiles."""
     return len(distinct_rows(sample.X)[0]) == sample.X.shape[1]

@@ -1,4 +1,8 @@
-"""Linear quantile regression in each arm."""
+"""Linear quantile regression in each arm (Koenker and Bassett, 1978).
+
+At each level u, Q(u | x) = x'beta(u), where beta(u) minimizes sum_i w_i rho_u(y_i - x_i'beta)
+and rho_u(e) = e (u - 1{e < 0}) is the check loss.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +28,8 @@ def _offset(arm: Sample) -> float:
 
 
 class QuantileRegression(ArmByArm):
+    """What the two solvers of that problem share."""
+
     is_linear = leaves_range = is_quantile_regression = True
 
     def gives_probabilities(self, sample: Sample) -> bool:
@@ -37,7 +43,8 @@ class ExactQuantReg(QuantileRegression):
     title = "linear quantile regression"
 
     def fit_arm(self, arm: Sample, levels: Floats) -> LinearQuantiles:
-        scaling, offset = Scaling.of(arm.X, arm.weights), _offset(arm)
+        scaling = Scaling.of(arm.X, arm.weights)
+        offset = _offset(arm)
         process = QuantileProcess(scaling(arm.X), arm.y - offset, arm.weights)
         with progress(len(levels), "Quantile regressions", "level") as advance:
             coefficients = process.solve(levels, advance)
@@ -52,41 +59,44 @@ class StatsmodelsQuantReg(QuantileRegression):
     quickly_refitted_rows = 1000
 
     def fit_arm(self, arm: Sample, levels: Floats) -> LinearQuantiles:
+        """Return statsmodels' fit at each level, and warn once of those that did not converge."""
         from statsmodels.regression.quantile_regression import QuantReg
 
         # Its tolerances are absolute, so it is given data in standard units.
-        scaling, offset = Scaling.of(arm.X, arm.weights), _offset(arm)
+        scaling = Scaling.of(arm.X, arm.weights)
+        offset = _offset(arm)
         spread = typical_spread(arm.y)
         # The check loss is homogeneous, so scaling a row is weighting it.
         weights = arm.weights / arm.weights.mean()
         model = QuantReg(
             weights * (arm.y - offset) / spread, weights[:, None] * scaling(arm.X)
         )
-        coefficients, unsettled = np.empty((arm.X.shape[1], len(levels))), 0
+        coefficients = np.empty((arm.X.shape[1], len(levels)))
+        unconverged = 0
         with progress(len(levels), "Quantile regressions", "level") as advance:
             for place, level in enumerate(levels):
-                seen: list[str] = []
-                fit = _with_warnings_sent_to(seen, QuantReg.fit)
+                messages: list[str] = []
+                fit = _with_warnings_sent_to(messages, QuantReg.fit)
                 with np.errstate(all="ignore"):  # Its standard errors are not used.
                     coefficients[:, place] = fit(model, q=level).params * spread
-                unsettled += bool(seen)
+                unconverged += bool(messages)
                 advance(1)
-        if unsettled:
+        if unconverged:
             warn(
-                f"statsmodels' QuantReg did not converge at {unsettled} of "
+                f"statsmodels' QuantReg did not converge at {unconverged} of "
                 f"{len(levels)} levels in one arm. marginals='quantreg' is exact."
             )
         return LinearQuantiles.of(arm, scaling, coefficients, offset, levels)
 
 
 def _with_warnings_sent_to(
-    seen: list[str], function: FunctionType
+    messages: list[str], function: FunctionType
 ) -> Callable[..., Any]:
     """Return a copy of a function whose own warnings are listed, and not issued.
 
     The filters of the warnings module are shared by all threads, so they are left alone.
     """
-    recorder = SimpleNamespace(warn=lambda message, *_, **__: seen.append(message))
+    recorder = SimpleNamespace(warn=lambda message, *_, **__: messages.append(message))
     copy = FunctionType(
         function.__code__,
         function.__globals__ | {"warnings": recorder},

@@ -1,8 +1,18 @@
 """A compiled simplex method for quantile regression at a run of levels.
 
+At the level u it minimizes sum_i w_i rho_u(y_i - x_i'beta) + tilt'beta, for the check loss rho.
+
 A basis is p observations that the fitted plane passes through. Each pivot frees one
 of them and slides along that edge for as long as the check loss falls, crossing many
 observations at once (Barrodale and Roberts, 1973).
+
+Give a row the dual value a_i = w_i if it is above the plane, and 0 if it is below. The dual
+constraint X'a = (1 - u) X'w + tilt then fixes the values of the basis B:
+
+    X_B' a_B = dual_rhs = (1 - u) X'w + tilt - (the sum of w_i x_i above the plane).
+
+The basis is optimal if 0 <= a_j <= w_j for each j in it. ``edges`` is the inverse of X_B', so
+a_j = edges[j] @ dual_rhs.
 
 Subroutines take their arrays as `flat` gives them. A design is held by columns.
 """
@@ -14,15 +24,20 @@ from qotereg.common.compiled import flat, kernel, subroutine, summing
 
 # What `trace` keeps between calls: the level that it is at, its rounds there, its band's size.
 LEVEL, ROUNDS, SIZE = range(3)
+# Chosen: a level fails after this many bands, each larger than the last, since it must be cycling.
 MAX_ROUNDS = 400
+# Chosen: the largest duality gap, as a share of the loss. It is well above rounding error.
 RELATIVE_GAP = 1e-9
-# A pass takes so many rows at a time, which stay in the cache for all its parts.
+# Chosen: a pass takes so many rows at a time, which stay in the cache for all its parts.
 CHUNK = 512
+# Chosen: the band's width is set from a sample with about this many rows inside it. More would
+# hit the wanted size more exactly, and take longer.
 _SAMPLED = 150
 
 
 @summing
 def _dot(x: Floats, at: int, y: Floats, start: int, count: int) -> float:
+    """Return x[at : at + count] @ y[start : start + count]."""
     total = 0.0
     for i in range(count):
         total += x[at + i] * y[start + i]
@@ -33,6 +48,7 @@ def _dot(x: Floats, at: int, y: Floats, start: int, count: int) -> float:
 def _add(
     x: Floats, at: int, multiple: float, y: Floats, start: int, count: int
 ) -> None:
+    """Add multiple * y[start : start + count] to x[at : at + count]."""
     for i in range(count):
         x[at + i] += multiple * y[start + i]
 
@@ -41,9 +57,11 @@ def _add(
 def _stopping_point(
     steps: Floats, gains: Floats, rows: Ints, count: int, slope: float
 ) -> int:
-    """Find the step at which the gains of the steps so far use the slope up.
+    """Return the place of the step that minimizes the loss along an edge, or -1 if none does.
 
-    This is a weighted quickselect: it leaves the shorter steps in front.
+    The loss starts by falling at the rate ``slope``. Crossing row i, at ``steps[i]``, takes
+    ``gains[i]`` off that rate. The minimum is at the least step where the gains so far reach the
+    slope. This is a weighted quickselect: it leaves the shorter steps in front.
     """
     low, high = 0, count
     while low < high:
@@ -93,7 +111,10 @@ def _invert(
     row: Floats,
     order: Ints,
 ) -> bool:
-    """Build the edges afresh. Each observation takes the place where it rises most."""
+    """Compute ``edges`` afresh, by Gauss-Jordan elimination. Return False if the basis is singular.
+
+    Each observation takes the free place with the largest pivot, so ``basis`` is reordered.
+    """
     for c in range(p * p):
         edges[c] = c % (p + 1) == 0
     for j in range(p):
@@ -123,7 +144,7 @@ def _pivot(
     sides: Floats,
     basis: Ints,
     edges: Floats,
-    lacking: Floats,
+    dual_rhs: Floats,
     most_pivots: int,
     rise: Floats,
     steps: Floats,
@@ -132,26 +153,25 @@ def _pivot(
 ) -> bool:
     """Pivot toward the optimum, in place. Return False if these rows do not bound the loss.
 
-    ``sides`` is 1 above the plane, -1 below it and 0 in the basis. ``lacking`` is
-    (1 - level) X'w less the weighted rows above the plane. The basis is optimal when its
-    observations' dual values, each from 0 to its weight, can make that up.
+    ``sides`` is 1 above the plane, -1 below it and 0 in the basis. If a dual value is outside
+    [0, w_j], freeing observation j lowers the loss at the rate of that violation. The one with
+    the largest violation / |edges[j]| leaves. A unit step along its edge lifts the plane by
+    rise_i at row i, which is crossed at the step residual_i / rise_i, with the gain w_i |rise_i|.
+    The row at the `_stopping_point` enters the basis.
     """
     for _ in range(most_pivots):
         leaving, best, slope, sign = -1, 0.0, 0.0, 0.0
         for j in range(p):
-            share = _dot(edges, j * p, lacking, 0, p)
-            excess = max(-share, share - weights[basis[j]])
-            if (
-                excess > 1e-11
-            ):  # The design is orthonormal, so this finds the steepest edge.
-                steepness = excess * excess / _dot(edges, j * p, edges, j * p, p)
+            dual = _dot(edges, j * p, dual_rhs, 0, p)
+            violation = max(-dual, dual - weights[basis[j]])
+            if violation > 1e-11:
+                # The design is orthonormal, so this finds the steepest edge.
+                steepness = violation * violation / _dot(edges, j * p, edges, j * p, p)
                 if steepness > best:
-                    leaving, best, slope, sign = (
-                        j,
-                        steepness,
-                        excess,
-                        1.0 if share < 0.0 else -1.0,
-                    )
+                    leaving = j
+                    best = steepness
+                    slope = violation
+                    sign = 1.0 if dual < 0.0 else -1.0
         if leaving < 0:
             break
         for i in range(n):
@@ -164,10 +184,8 @@ def _pivot(
             count += rise[i] * sides[i] > 1e-9
         for place in range(count):
             i = rows[place]
-            steps[place], gains[place] = (
-                residuals[i] / rise[i],
-                weights[i] * abs(rise[i]),
-            )
+            steps[place] = residuals[i] / rise[i]
+            gains[place] = weights[i] * abs(rise[i])
         stop = _stopping_point(steps, gains, rows, count, slope)
         if stop < 0:
             return False
@@ -177,12 +195,11 @@ def _pivot(
         for place in range(stop + 2):
             i = rows[place]
             side = -sides[i] if place < stop else 0.0 if place == stop else -sign
-            change, sides[i] = (
-                weights[i] * (1.0 * (sides[i] > 0.0) - (side > 0.0)),
-                side,
-            )
+            change = weights[i] * (1.0 * (sides[i] > 0.0) - (side > 0.0))
+            sides[i] = side
             for c in range(p):
-                lacking[c] += change * columns[c * n + i]
+                dual_rhs[c] += change * columns[c * n + i]
+        # Two scratch arrays now hold the entering row, and its rise along each edge.
         for c in range(p):
             gains[c] = columns[c * n + entering]
         for j in range(p):
@@ -217,7 +234,7 @@ def _measure(
         data[4 * n + i] = data[n + i]
     for j in range(p):
         data[4 * n + basis[j]] = -np.inf
-    total = gained = priced = 0.0
+    residual_sum = positive_sum = above_sum = 0.0
     for start in range(0, n, CHUNK):
         count = min(CHUNK, n - start)
         for i in range(count):
@@ -229,14 +246,14 @@ def _measure(
             weight = data[2 * n + start + i]
             chunk[CHUNK + i] = weight * (data[4 * n + start + i] > 0.0)
             chunk[2 * CHUNK + i] = weight * (chunk[i] > 0.0)
-        total += _dot(chunk, 0, data, 2 * n + start, count)
-        priced += _dot(chunk, 0, chunk, CHUNK, count)
-        gained += _dot(chunk, 0, chunk, 2 * CHUNK, count)
+        residual_sum += _dot(chunk, 0, data, 2 * n + start, count)
+        above_sum += _dot(chunk, 0, chunk, CHUNK, count)
+        positive_sum += _dot(chunk, 0, chunk, 2 * CHUNK, count)
         for c in range(p):
             above[c] += _dot(columns, c * n + start, chunk, CHUNK, count)
     for j in range(p):
         data[4 * n + basis[j]] = 0.0
-    return total, gained, priced
+    return residual_sum, positive_sum, above_sum
 
 
 @subroutine
@@ -251,9 +268,10 @@ def _gather(
     steps: Floats,
     gains: Floats,
 ) -> int:
-    """List the observations that a small move of the plane could cross, and copy them.
+    """List the observations that a small move of the plane could cross, and return their number.
 
-    ``near`` receives their weights, residuals, sides and columns.
+    They are about ``size`` rows with the least |residual| / |x|, or all rows if that is half of
+    them. ``near`` receives their weights, residuals, sides and columns.
     """
     cut, count = np.inf, 0
     if 2 * size < n:
@@ -292,36 +310,42 @@ def trace(
 ) -> bool:
     """Solve the levels in turn, until about ``budget`` operations are spent.
 
+    Each round measures the residuals r of all the rows. If the basis is not optimal, it gathers
+    a band and pivots within it. If it is, the level is accepted when
+
+        gap = sum w max(r, 0) - a'r <= RELATIVE_GAP * loss + rounding error,
+        loss = sum w max(r, 0) - (1 - level) sum w r.
+
+    The dual values a come from the jittered outcomes, and r from the true ones.
+
     ``totals`` holds X'w and the tilt. Returns False if the level that ``state`` is at could not
-    be solved with a duality gap of nothing. ``bases[0]`` is the basis; the rest is scratch.
+    be solved so. ``bases[0]`` is the basis; the rest is scratch.
     """
-    (p, n), columns, data = design.shape, flat(design, 0), flat(vectors, 0)
-    basis, local, band, rows = (
-        flat(bases, 0),
-        flat(bases, p),
-        flat(whole, 0),
-        flat(whole, n + 2),
-    )
-    planes, above, lacking, edges = (
-        flat(small, 0),
-        flat(small, 2 * p),
-        flat(small, 3 * p),
-        flat(small, 4 * p),
-    )
-    rise, steps, gains, near = (
-        flat(large, 0),
-        flat(large, n + 2),
-        flat(large, 2 * n + 4),
-        flat(large, 3 * n + 6),
-    )
-    at, sums, found = flat(state, 0), flat(totals, 0), flat(out, 0)
-    total = gained = priced = 0.0
+    p, n = design.shape
+    columns = flat(design, 0)
+    data = flat(vectors, 0)
+    basis = flat(bases, 0)
+    local = flat(bases, p)  # The basis, as places in the band.
+    band = flat(whole, 0)
+    rows = flat(whole, n + 2)
+    planes = flat(small, 0)
+    above = flat(small, 2 * p)
+    dual_rhs = flat(small, 3 * p)
+    edges = flat(small, 4 * p)
+    rise = flat(large, 0)
+    steps = flat(large, n + 2)
+    gains = flat(large, 2 * n + 4)
+    near = flat(large, 3 * n + 6)
+    place = flat(state, 0)
+    sums = flat(totals, 0)
+    coefficients = flat(out, 0)
+    residual_sum = positive_sum = above_sum = 0.0
     is_measured = False
-    while at[LEVEL] < len(levels) and budget > 0:
+    while place[LEVEL] < len(levels) and budget > 0:
         if not is_measured:
             if not _invert(n, p, columns, basis, edges, steps, gains, local):
                 return False
-            total, gained, priced = _measure(
+            residual_sum, positive_sum, above_sum = _measure(
                 n,
                 p,
                 columns,
@@ -332,31 +356,32 @@ def trace(
                 above,
                 flat(small, p * (p + 4)),
             )
-            is_measured, budget = True, budget - 3 * n * p - p * p * p
-        level, is_optimal, gap, size = levels[at[LEVEL]], True, gained - priced, 0.0
+            is_measured = True
+            budget -= 3 * n * p + p * p * p
+        level = levels[place[LEVEL]]
+        is_optimal = True
+        gap = positive_sum - above_sum
+        beta_norm = 0.0
         for c in range(p):
-            lacking[c], size = (
-                (1 - level) * sums[c] + sums[p + c] - above[c],
-                size + abs(planes[c]),
-            )
+            dual_rhs[c] = (1 - level) * sums[c] + sums[p + c] - above[c]
+            beta_norm += abs(planes[c])
         for j in range(p):
-            share, residual = _dot(edges, j * p, lacking, 0, p), data[basis[j]]
+            dual = _dot(edges, j * p, dual_rhs, 0, p)
+            residual = data[basis[j]]
             slack = 1e-10 + 1e-14 * n * (p * _dot(edges, j * p, edges, j * p, p)) ** 0.5
-            is_optimal &= -slack < share < data[2 * n + basis[j]] + slack
+            is_optimal &= -slack < dual < data[2 * n + basis[j]] + slack
             for c in range(p):
                 residual -= planes[c] * columns[c * n + basis[j]]
-            gap -= share * residual
+            gap -= dual * residual
         if is_optimal:
-            if (
-                not gap
-                <= RELATIVE_GAP * (gained - (1 - level) * total) + 1e-14 * n * size
-            ):
+            loss = positive_sum - (1 - level) * residual_sum
+            if not gap <= RELATIVE_GAP * loss + 1e-14 * n * beta_norm:
                 return False
             for c in range(p):
-                found[at[LEVEL] * p + c] = planes[c]
-            at[LEVEL], at[ROUNDS], at[SIZE] = at[LEVEL] + 1, 0, first_size
+                coefficients[place[LEVEL] * p + c] = planes[c]
+            place[LEVEL], place[ROUNDS], place[SIZE] = place[LEVEL] + 1, 0, first_size
             continue
-        count = _gather(n, p, at[SIZE], columns, data, band, near, steps, gains)
+        count = _gather(n, p, place[SIZE], columns, data, band, near, steps, gains)
         for j in range(p):
             low, high = 0, count - 1
             while low < high:
@@ -365,7 +390,8 @@ def trace(
                     (middle + 1, high) if band[middle] < basis[j] else (low, middle)
                 )
             local[j], near[2 * count + low] = low, 0.0
-        most, start = int(min(50.0 * p, p + budget / (count * (p + 10)))), 3 * n + 6
+        most = int(min(50.0 * p, p + budget / (count * (p + 10))))
+        start = 3 * n + 6
         is_bounded = _pivot(
             count,
             p,
@@ -375,7 +401,7 @@ def trace(
             flat(large, start + 2 * count),
             local,
             edges,
-            lacking,
+            dual_rhs,
             most,
             rise,
             steps,
@@ -384,11 +410,11 @@ def trace(
         )
         for j in range(p if is_bounded else 0):
             basis[j] = band[local[j]]
-        at[ROUNDS], at[SIZE] = (
-            at[ROUNDS] + 1,
-            min(at[SIZE] * (13 if is_bounded else 30) // 10, n),
-        )
-        if at[ROUNDS] > MAX_ROUNDS or (count == n and not is_bounded):
+        place[ROUNDS] += 1
+        # The band grows by 30%, or threefold if it did not bound the loss.
+        place[SIZE] = min(place[SIZE] * (13 if is_bounded else 30) // 10, n)
+        if place[ROUNDS] > MAX_ROUNDS or (count == n and not is_bounded):
             return False
-        is_measured, budget = False, budget - 5 * p * count * (p + 10)
+        is_measured = False
+        budget -= 5 * p * count * (p + 10)
     return True

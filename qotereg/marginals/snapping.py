@@ -5,8 +5,9 @@ import numpy as np
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.compiled import flat, kernel
 
-# An odd multiplier spreads a bucket's number over all the bits of a word.
+# Cited: the multiplier of Knuth's MMIX generator. It spreads a bucket's number over a word's bits.
 _MIXER = 0x5851F42D4C957F2D
+# Chosen: the values handled at a time, few enough for the scratch arrays to stay in the cache.
 _CHUNK = 512
 
 
@@ -30,14 +31,20 @@ def _snap(
     is_marking: bool,
     scratch: Ints,
 ) -> None:
+    """Do `snap`'s work, a chunk at a time.
+
+    A value's bucket is int(value / (16 rounding)). Its hash picks a word of the filter and four
+    bits. A value is searched for only if all four are set. It then moves to the least outcome
+    within ``rounding`` of it, if there is one. A repeat of the last value reuses that search.
+    """
     outcomes, words = flat(observed, 0), flat(marks, 0)
     places, bits = flat(scratch, 0), flat(scratch, _CHUNK)
     scale, mask = 1 / (16 * rounding), len(marks) - 1
     last = moved = np.nan
     for start in range(0, len(values), _CHUNK):
-        found, count = flat(values, start), min(_CHUNK, len(values) - start)
+        chunk, count = flat(values, start), min(_CHUNK, len(values) - start)
         for i in range(count):
-            bucket = found[i] * scale
+            bucket = chunk[i] * scale
             mixed = int(bucket if abs(bucket) < 1e18 else 0.0) * _MIXER
             places[i] = mixed >> 16 & mask
             bits[i] = (
@@ -53,8 +60,8 @@ def _snap(
             if is_marking:
                 words[places[i]] |= bits[i]
             elif not bits[i]:
-                if found[i] != last:
-                    last = moved = found[i]
+                if chunk[i] != last:
+                    last = moved = chunk[i]
                     low, high = 0, len(observed) - 1
                     while low < high:
                         middle = (low + high) >> 1
@@ -64,4 +71,4 @@ def _snap(
                             high = middle
                     if abs(outcomes[low] - last) <= rounding:
                         moved = outcomes[low]
-                found[i] = moved
+                chunk[i] = moved
