@@ -5,6 +5,11 @@ import numpy as np
 from qotereg.common.arrays import Floats
 from qotereg.common.compiled import flat, kernel, subroutine
 
+# Chosen: a cdf this near a level has reached it. That is above a fitted probability's error.
+_LEVEL_MARGIN = 1e-7
+# Chosen: a smaller share of a cell is rounding error, and does not make its mean infinite.
+_NEGLIGIBLE_SHARE = 1e-6
+
 
 @subroutine
 def _merge_row(
@@ -14,9 +19,14 @@ def _merge_row(
     size: int,
     rounding: float,
     values: Floats,
-    own: Floats,
-    other: Floats,
+    cdf_a: Floats,
+    cdf_b: Floats,
 ) -> None:
+    """Merge the k sorted atoms of a with the ``size`` of b, into ``values[1 : k + size + 1]``.
+
+    ``cdf_a`` receives the number of a's atoms at or below each value, over k, and ``cdf_b`` the
+    same for b. ``size`` is k, or 0 if there is no second grid.
+    """
     i, j = k, size
     above, tied_i, tied_j = np.nan, k, size
     for place in range(k + size, 0, -1):
@@ -25,11 +35,11 @@ def _merge_row(
         # Atoms that are tied, up to rounding, all have the cdf of the last of them.
         if not value >= above - rounding:
             above, tied_i, tied_j = value, i, j
-        own[place], other[place] = tied_i, tied_j
+        cdf_a[place], cdf_b[place] = tied_i, tied_j
         i, j = i - is_first, j - (not is_first)
     for place in range(1, k + size + 1):
-        own[place] /= k
-        other[place] /= k
+        cdf_a[place] /= k
+        cdf_b[place] /= k
 
 
 @subroutine
@@ -42,10 +52,15 @@ def _round_row(
     k: int,
     out: Floats,
 ) -> None:
+    """Round one distribution, with the atoms ``values[: last + 1]``, to k numbers.
+
+    Let Q(u) be the first atom whose cdf reaches u, or else the last. ``out[j]`` receives
+    Q(levels[j]), or if ``as_means`` the mean of Q from levels[j] to levels[j + 1].
+    """
     place = 0
     for cell in range(k):
         low = levels[cell]
-        while place < last and cdf[place] + (0.0 if as_means else 1e-7) < low:
+        while place < last and cdf[place] + (0.0 if as_means else _LEVEL_MARGIN) < low:
             place += 1
         out[cell] = values[place]
         if not as_means:
@@ -58,7 +73,7 @@ def _round_row(
             if np.isfinite(value):
                 base = value if np.isnan(base) else base  # This saves digits.
                 total += (top - low) * (value - base)
-            elif top - low > 1e-6 * width:
+            elif top - low > _NEGLIGIBLE_SHARE * width:
                 total += value
             if top >= high:
                 break
@@ -74,8 +89,8 @@ def merge(
     (rows, k), size, width = first.shape, second.shape[1], values.shape[1]
     for row in range(rows):
         a, b = flat(first, row * k), flat(second, row * size)
-        own, other = flat(cdfs, row * width), flat(cdfs, (rows + row) * width)
-        _merge_row(a, k, b, size, rounding, flat(values, row * width), own, other)
+        cdf_a, cdf_b = flat(cdfs, row * width), flat(cdfs, (rows + row) * width)
+        _merge_row(a, k, b, size, rounding, flat(values, row * width), cdf_a, cdf_b)
 
 
 @kernel
@@ -84,8 +99,7 @@ def round_rows(
 ) -> None:
     """Find the quantiles at the levels, or else the means between them, from rising cdfs.
 
-    The outer atoms extend past 0 and 1. A share of a cell under a millionth is rounding
-    error, and does not make its mean infinite.
+    The outer atoms extend past 0 and 1.
     """
     (rows, k), width, at = out.shape, values.shape[1], flat(levels, 0)
     for row in range(rows):
@@ -107,23 +121,21 @@ def mix_rows(
 ) -> None:
     """Merge, mix, widen and round a row at a time, so that the work stays in the cache.
 
-    ``scratch`` has rows for the merged atoms and both cdfs, whose outer places come filled.
+    With p = share F_first + (1 - share) F_second, the cdf is p + noise sqrt(p (1 - p)), held in
+    [0, 1]. ``scratch`` has rows for the merged atoms and both cdfs, whose outer places come filled.
     """
     (rows, k), width, at = out.shape, scratch.shape[1], flat(levels, 0)
-    values, cdf, other = (
+    values, cdf, cdf_b = (
         flat(scratch, 0),
         flat(scratch, width),
         flat(scratch, 2 * width),
     )
     for row in range(rows):
-        a, b, share, noise = (
-            flat(first, row * k),
-            flat(second, row * k),
-            shares[row],
-            noises[row],
-        )
-        _merge_row(a, k, b, k, rounding, values, cdf, other)
+        a, b = flat(first, row * k), flat(second, row * k)
+        share = shares[row]
+        noise = noises[row]
+        _merge_row(a, k, b, k, rounding, values, cdf, cdf_b)
         for place in range(1, width - 1):
-            p = min(max(share * cdf[place] + (1 - share) * other[place], 0.0), 1.0)
+            p = min(max(share * cdf[place] + (1 - share) * cdf_b[place], 0.0), 1.0)
             cdf[place] = min(max(p + noise * np.sqrt(p * (1 - p)), 0.0), 1.0)
         _round_row(as_means, values, cdf, width - 1, at, k, flat(out, row * k))

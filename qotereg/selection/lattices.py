@@ -1,7 +1,14 @@
 """Arithmetic on distribution functions, in the three forms that marginals come in.
 
 Each form holds a distribution as one row of an array, such that a distribution with higher
-outcomes has no lower entry. The tighter of two limits is then a maximum or a minimum.
+outcomes has no lower entry. First-order stochastic dominance is then the order of the entries,
+which is a lattice: the tighter of two limits is their maximum or their minimum.
+
+- `OnSupport` holds P(Y > y) at each value y, exactly.
+- `OnLevels` holds k quantiles, and reads them as k atoms of mass 1 / k.
+- `OnCells` holds the means of the k cells of ranks, and reads them likewise.
+
+The last two merge their inputs' atoms, compute the new cdf at each, and round it back to k values.
 """
 
 from abc import ABC, abstractmethod
@@ -16,6 +23,7 @@ from qotereg.common.band import Band
 from qotereg.common.grids import Grids
 from qotereg.marginals.protocol import cell_edges
 
+# It maps one or two cdfs, at the same outcomes, to another.
 Rule = Callable[..., Floats]
 # Given whether means are wanted, and the levels, this returns a grid for each row.
 Rounder = Callable[[bool, Floats], Floats]
@@ -24,12 +32,14 @@ OUTWARD = (1, -1)
 
 
 class Lattice(ABC):
+    """One form of holding a distribution for each row, with the operations on it."""
+
     @abstractmethod
     def read(self, atoms: Atoms) -> Floats:
         """Return atoms of this form as an array."""
 
     @abstractmethod
-    def atoms(self, held: Floats) -> Atoms:
+    def atoms(self, array: Floats) -> Atoms:
         """Return an array as atoms."""
 
     @abstractmethod
@@ -45,23 +55,34 @@ class Lattice(ABC):
 
     def mixture(
         self,
-        own: Floats,
-        other: Floats,
+        first: Floats,
+        second: Floats,
         share: Floats,
         noise: Floats,
-        way: int,
+        direction: int,
         shift: float,
     ) -> Floats:
-        """Mix in ``share`` of the first, and move the cdf one way to the edge of a `Band`."""
+        """Return a mixture of two distributions, moved to one edge of its confidence band.
+
+        With p = share F_first + (1 - share) F_second, the new cdf is
+
+            p + direction * noise * sqrt(p (1 - p)), held in [0, 1], less ``shift``.
+
+        ``direction`` is 1 for lower outcomes and -1 for higher ones.
+        """
         return self.combine(
-            lambda a, b: Band(noise).moved(share * a + (1 - share) * b, way),
-            own,
-            other,
+            lambda a, b: Band(noise).moved(share * a + (1 - share) * b, direction),
+            first,
+            second,
             shift=shift,
         )
 
     def difference(self, mixed: Floats, others: Floats, ratio: Floats) -> Floats:
-        """Take out of a mixture a group that is ``ratio`` times the rest, and rearrange."""
+        """Return what is left of a mixture without the others, who are ``ratio`` times as many.
+
+        F_mixed = (F + ratio F_others) / (1 + ratio) gives F = F_mixed + ratio (F_mixed - F_others).
+        An estimate of that need not rise, so its values are sorted.
+        """
         return self.combine(
             lambda a, b: np.sort(a + ratio * (a - b), axis=1), mixed, others
         )
@@ -81,16 +102,16 @@ class OnSupport(Lattice):
     def read(self, atoms: Atoms) -> Floats:
         return 1.0 - atoms.edges[:, 1:]
 
-    def atoms(self, held: Floats) -> Atoms:
-        return Atoms.on(self.support, 1.0 - held)
+    def atoms(self, array: Floats) -> Atoms:
+        return Atoms.on(self.support, 1.0 - array)
 
     def at(self, value: float, rows: int) -> Floats:
         return np.tile(1.0 * (self.support < value), (rows, 1))
 
     def combine(self, rule: Rule, *parts: Floats, shift: float = 0.0) -> Floats:
-        held = 1.0 - np.clip(rule(*(1.0 - part for part in parts)) - shift, 0.0, 1.0)
-        held[:, -1] = 0.0
-        return held
+        array = 1.0 - np.clip(rule(*(1.0 - part for part in parts)) - shift, 0.0, 1.0)
+        array[:, -1] = 0.0
+        return array
 
 
 @dataclass(frozen=True)
@@ -104,13 +125,18 @@ class OnLevels(Lattice):
     def read(self, atoms: Atoms) -> Floats:
         return atoms.values
 
-    def atoms(self, held: Floats) -> Atoms:
-        return Atoms(held)
+    def atoms(self, array: Floats) -> Atoms:
+        return Atoms(array)
 
     def at(self, value: float, rows: int) -> Floats:
         return np.full((rows, len(self.levels)), value)
 
     def combine(self, rule: Rule, *parts: Floats, shift: float = 0.0) -> Floats:
+        """Return the rounded distribution whose cdf is rule(cdfs) - shift.
+
+        The rule is applied at the atoms of all the parts, in order, and at the two ends. Atoms
+        within ``rounding`` of each other count as tied.
+        """
         from qotereg.selection.lattice_loops import merge, round_rows
 
         first, second = (
@@ -119,11 +145,9 @@ class OnLevels(Lattice):
         values = np.empty((len(first), len(parts) * len(self.levels) + 2))
         cdfs = np.empty((2, *values.shape))
         merge(first, second, self.rounding, values, cdfs)
-        values[:, [0, -1]], cdfs[..., 0], cdfs[..., -1] = (
-            self.ends or values[:, [1, -2]],
-            0,
-            1,
-        )
+        values[:, [0, -1]] = self.ends or values[:, [1, -2]]
+        cdfs[..., 0] = 0
+        cdfs[..., -1] = 1
         cdf = np.ascontiguousarray(rule(*cdfs[: len(parts)]))
 
         def rounder(as_means: bool, levels: Floats) -> Floats:
@@ -134,20 +158,21 @@ class OnLevels(Lattice):
 
     def mixture(
         self,
-        own: Floats,
-        other: Floats,
+        first: Floats,
+        second: Floats,
         share: Floats,
         noise: Floats,
-        way: int,
+        direction: int,
         shift: float,
     ) -> Floats:
+        """Return what `Lattice.mixture` does, in one compiled pass if the ends are known."""
         from qotereg.selection.lattice_loops import mix_rows
 
         if self.ends is None:
-            return super().mixture(own, other, share, noise, way, shift)
-        own, other, share, noise = (
+            return super().mixture(first, second, share, noise, direction, shift)
+        first, second, share, noise = (
             np.require(x, float, ["C", "W"])
-            for x in (own, other, share[:, 0], way * noise[:, 0])
+            for x in (first, second, share[:, 0], direction * noise[:, 0])
         )
         scratch = np.empty((3, 2 * len(self.levels) + 2))
         scratch[:2, [0, -1]] = self.ends, (0, 1)
@@ -155,20 +180,21 @@ class OnLevels(Lattice):
         def rounder(as_means: bool, levels: Floats) -> Floats:
             mix_rows(
                 as_means,
-                own,
-                other,
+                first,
+                second,
                 share,
                 noise,
                 self.rounding,
                 levels,
                 scratch,
-                out := np.empty(own.shape),
+                out := np.empty(first.shape),
             )
             return out
 
         return self._rounded(rounder, shift)
 
     def _rounded(self, rounder: Rounder, shift: float) -> Floats:
+        """Return the quantiles of F - shift, which are those of F at the levels + shift."""
         levels = self.levels + shift
         grid = rounder(False, levels)
         if self.ends:
@@ -183,17 +209,25 @@ class OnCells(OnLevels):
     snap: Callable[[Floats], Floats] = np.asarray
 
     def difference(self, mixed: Floats, others: Floats, ratio: Floats) -> Floats:
-        """Rearranging moves the mean a little, so the cells are stretched to restore it."""
+        """Return `Lattice.difference`, stretched about its lowest cell to have the right mean.
+
+        Means are linear in the cdf, so it is mean_mixed + ratio (mean_mixed - mean_others). Sorting
+        and clipping the cdf move it. The stretch is held from 0.5 to 2, a chosen range: beyond
+        that the shape would be more wrong than the mean, and the mean is only partly restored.
+        """
         cells = super().difference(mixed, others, ratio)
         floor = cells[:, :1]
-        wanted = (
+        true_mean = (
             np.mean(mixed + ratio * (mixed - others), axis=1, keepdims=True) - floor
         )
-        found = np.mean(cells - floor, axis=1, keepdims=True)
-        stretch = np.divide(wanted, found, out=np.ones(found.shape), where=found > 0)
+        cell_mean = np.mean(cells - floor, axis=1, keepdims=True)
+        stretch = np.divide(
+            true_mean, cell_mean, out=np.ones(cell_mean.shape), where=cell_mean > 0
+        )
         return self.snap(floor + (cells - floor) * stretch.clip(0.5, 2.0))
 
     def _rounded(self, rounder: Rounder, shift: float) -> Floats:
+        """Return the cells' means of F - shift. The running maximum removes rounding error."""
         means = rounder(True, cell_edges(self.levels) + shift)
         return self.snap(np.maximum.accumulate(means, axis=1))
 

@@ -1,5 +1,9 @@
 """What people's choices show of their gain, when the outcomes' own distributions are unknown.
 
+In the Roy model a person is treated if the gain is positive, so P(gain > 0 | x) = p(x), the
+propensity score. `GainSigns` uses that alone. `AdditiveGains` also has gain = x'slopes + V, with
+V independent of x, so the gain's quantile is x'slopes + Q_V(u).
+
 The grids put the untreated outcome at zero, so that the treated one is the gain.
 """
 
@@ -16,7 +20,8 @@ from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.interactions import with_products
 from qotereg.weighting.propensity import LogitPropensity
 
-_RARE = 1e-5
+# Chosen: the least probability of either choice, so that a separated logit rules out neither sign.
+_LEAST_PROBABILITY = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +40,19 @@ class GainMarginals(Marginals):
         return grids if self.sign > 0 else grids.negated()
 
     def quantile_effects(self, grids: Grids, level: float) -> list[Floats]:
+        """Return no limits: the gain does not determine Q_Y1(level) - Q_Y0(level)."""
         return [np.full(len(grids), end) for end in (-np.inf, np.inf)]
 
 
 def _between(lowest: Atoms, highest: Atoms, means: Grids | None = None) -> Grids:
+    """Return the grids of a gain whose distribution lies between these two."""
     zero = lowest.with_values(np.zeros(lowest.values.shape))
     return Grids((lowest, zero), (highest, zero), means)
 
 
 @dataclass(frozen=True, eq=False)
 class AdditiveGains(GainMarginals):
-    """The gain is linear in the covariates, plus an error whose quantiles have these limits."""
+    """The gain is x'slopes + V. ``errors`` has the least and the most of Q_V at each level."""
 
     slopes: Floats
     errors: tuple[Floats, Floats]
@@ -64,7 +71,11 @@ class AdditiveGains(GainMarginals):
 
 @dataclass(frozen=True, eq=False)
 class GainSigns(GainMarginals):
-    """Those who choose treatment gain, and the others lose, by unknown amounts."""
+    """Those who choose treatment gain, and the others lose, by unknown amounts.
+
+    The lowest such distribution puts 1 - p(x) at -inf and p(x) just above zero. The highest puts
+    1 - p(x) just below zero and p(x) at inf. p is a logit with the products in ``pairs``.
+    """
 
     pairs: Ints
     propensity: LogitPropensity
@@ -74,13 +85,14 @@ class GainSigns(GainMarginals):
         return True
 
     def _gains(self, X: Floats) -> Grids:
-        scores = self.propensity.quantiles(with_products(X, self.pairs)).clip(
-            _RARE, 1 - _RARE
+        p = self.propensity.quantiles(with_products(X, self.pairs)).clip(
+            _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY
         )
-        cdf, least = np.hstack([1 - scores, np.ones(scores.shape)]), 2 * self.rounding
+        cdf = np.hstack([1 - p, np.ones(p.shape)])
+        least_gain = 2 * self.rounding
         lowest, highest = (
             Atoms(np.tile(values, (len(X), 1)), cdf)
-            for values in ([-np.inf, least], [-least, np.inf])
+            for values in ([-np.inf, least_gain], [-least_gain, np.inf])
         )
         return _between(lowest, highest)
 

@@ -1,8 +1,19 @@
 """The likelihood of the Roy model with jointly normal errors, on statsmodels.
 
-Y1 and Y0 are linear in X, and a person is treated when Y1 - Y0 reaches a cost that is
-linear in W. The parameters are those of Y1, of Y0 and of the cost, and then
-log sigma1, log sigma0 and artanh rho.
+Y1 = X b1 + sigma1 e1 and Y0 = X b0 + sigma0 e0, where e1 and e0 are standard normal with the
+correlation rho. A person is treated when Y1 - Y0 >= W c, a cost. The parameters are b1, b0 and
+c, and then log sigma1, log sigma0 and theta = artanh rho.
+
+Each person shows one outcome y and forgoes the other. Let
+
+    error = (y - the seen outcome's mean) / sd_seen,
+    margin = (y ∓ cost - the forgone outcome's mean) / sd_forgone,
+
+with - for the treated and + for the untreated. The choice says that the forgone outcome's
+standardized error is below ``margin``. Given ``error``, that is N(rho error, 1 - rho²). So
+a row's likelihood is φ(error) Φ(index) / sd_seen, where
+
+    index = (margin - rho error) / sqrt(1 - rho²) = cosh(theta) margin - sinh(theta) error.
 """
 
 import numpy as np
@@ -14,8 +25,14 @@ from statsmodels.tools.numdiff import approx_fprime
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import SolverError
 
+# Chosen: the likelihood may have several peaks, so the search starts from each sign of rho and 0.
 _STARTING_CORRELATIONS = (-0.5, 0.0, 0.6)
+# Chosen: a correlation beyond this is taken to be running to ±1, where there is no maximum.
 _LARGEST_CORRELATION = 0.999
+# Chosen: the least information per row, in any direction, that does not count as flat.
+_LEAST_INFORMATION = 1e-8
+# Chosen: at a maximum, score' information⁻¹ score per row is below this.
+_TOLERANCE = 1e-9
 
 
 class RoyLikelihood(GenericLikelihoodModel):
@@ -29,37 +46,54 @@ class RoyLikelihood(GenericLikelihoodModel):
         super().__init__(y, X, extra_params_names=extra)
 
     def _parts(self, params: Floats) -> tuple[Floats, ...]:
-        """Return, for each row, what concerns the outcome seen and the one forgone."""
-        p, treated = self.exog.shape[1], self.treated
+        """Return each row's sd_seen, sd_forgone, error, margin and index."""
+        p = self.exog.shape[1]
+        treated = self.treated
         mean1, mean0 = self.exog @ params[:p], self.exog @ params[p : 2 * p]
         cost = self.W @ params[2 * p : -3]
         sd1, sd0 = np.exp(params[-3:-1])
-        own, other = np.where(treated, sd1, sd0), np.where(treated, sd0, sd1)
-        error = (self.endog - np.where(treated, mean1, mean0)) / own
-        lead = (self.endog - np.where(treated, mean0 + cost, mean1 - cost)) / other
-        index = np.cosh(params[-1]) * lead - np.sinh(params[-1]) * error
-        return own, other, error, lead, index
+        sd_seen, sd_forgone = np.where(treated, sd1, sd0), np.where(treated, sd0, sd1)
+        error = (self.endog - np.where(treated, mean1, mean0)) / sd_seen
+        margin = (
+            self.endog - np.where(treated, mean0 + cost, mean1 - cost)
+        ) / sd_forgone
+        index = np.cosh(params[-1]) * margin - np.sinh(params[-1]) * error
+        return sd_seen, sd_forgone, error, margin, index
 
     def loglikeobs(self, params: Floats) -> Floats:
-        own, _, error, _, index = self._parts(params)
-        density = -0.5 * error**2 - np.log(own * np.sqrt(2 * np.pi))
-        return self.weights * (density + log_ndtr(index))
+        """Return each row's weight times log(φ(error) Φ(index) / sd_seen)."""
+        sd_seen, _, error, _, index = self._parts(params)
+        log_density = -0.5 * error**2 - np.log(sd_seen * np.sqrt(2 * np.pi))
+        return self.weights * (log_density + log_ndtr(index))
 
     def score_obs(self, params: Floats, **unused: object) -> Floats:
-        own, other, error, lead, index = self._parts(params)
+        """Return each row's weighted score, rows by parameters.
+
+        With mills = φ(index) / Φ(index), the log likelihood has these derivatives:
+
+            in the seen mean        (error + mills sinh) / sd_seen
+            in the forgone mean     -mills cosh / sd_forgone
+            in the cost             that again if treated, and else minus that
+            in log sd_seen          (error + mills sinh) error - 1
+            in log sd_forgone       -mills cosh margin
+            in theta                mills (sinh margin - cosh error)
+        """
+        sd_seen, sd_forgone, error, margin, index = self._parts(params)
         cosh, sinh = np.cosh(params[-1]), np.sinh(params[-1])
         mills = np.exp(-0.5 * index**2 - log_ndtr(index)) / np.sqrt(2 * np.pi)
-        seen, forgone = (error + mills * sinh) / own, -mills * cosh / other
-        seen_sd, forgone_sd = seen * own * error - 1, forgone * other * lead
+        by_seen_mean = (error + mills * sinh) / sd_seen
+        by_forgone_mean = -mills * cosh / sd_forgone
+        by_seen_sd = by_seen_mean * sd_seen * error - 1
+        by_forgone_sd = by_forgone_mean * sd_forgone * margin
         treated = self.treated
         return self.weights[:, None] * np.column_stack(
             [
-                np.where(treated, seen, forgone)[:, None] * self.exog,
-                np.where(treated, forgone, seen)[:, None] * self.exog,
-                np.where(treated, forgone, -forgone)[:, None] * self.W,
-                np.where(treated, seen_sd, forgone_sd),
-                np.where(treated, forgone_sd, seen_sd),
-                mills * (sinh * lead - cosh * error),
+                np.where(treated, by_seen_mean, by_forgone_mean)[:, None] * self.exog,
+                np.where(treated, by_forgone_mean, by_seen_mean)[:, None] * self.exog,
+                np.where(treated, by_forgone_mean, -by_forgone_mean)[:, None] * self.W,
+                np.where(treated, by_seen_sd, by_forgone_sd),
+                np.where(treated, by_forgone_sd, by_seen_sd),
+                mills * (sinh * margin - cosh * error),
             ]
         )
 
@@ -67,11 +101,17 @@ class RoyLikelihood(GenericLikelihoodModel):
         return self.score_obs(params).sum(axis=0)
 
     def hessian(self, params: Floats) -> Floats:
+        """Return the central differences of the score, made symmetric."""
         slopes = approx_fprime(params, self.score, epsilon=1e-5, centered=True)
         return (slopes + slopes.T) / 2
 
     def maximize(self, labels: list[tuple[str, str]]) -> tuple[Floats, Floats]:
-        """Return the estimates and the inverse information, after checking the maximum."""
+        """Return the estimates and the inverse information, after checking the maximum.
+
+        The best of several local searches must have |rho| < 1, a positive definite information
+        and a score near zero. One Newton step then refines it. ``labels`` name the parameters
+        for the error that is raised otherwise.
+        """
         with np.errstate(all="ignore"):  # Convergence is judged below.
             tried = [self._climb(rho) for rho in _STARTING_CORRELATIONS]
             params = max(
@@ -82,13 +122,13 @@ class RoyLikelihood(GenericLikelihoodModel):
         is_peak = (
             np.isfinite(information).all()
             and abs(np.tanh(params[-1])) < _LARGEST_CORRELATION
-            and np.linalg.eigvalsh(information)[0] > 1e-8 * total
-            and score @ np.linalg.solve(information, score) < 1e-9 * total
+            and np.linalg.eigvalsh(information)[0] > _LEAST_INFORMATION * total
+            and score @ np.linalg.solve(information, score) < _TOLERANCE * total
         )
         if not is_peak:
             raise SolverError(
                 "The Roy model's likelihood has no clear maximum here, so no result is "
-                f"given: {_runaway(params, information, labels)}. It needs a roughly normal "
+                f"given: {_why_no_maximum(params, information, labels)}. It needs a roughly normal "
                 "outcome, and covariates or an instrument that move the choice. Use "
                 "normal=False or selection='SD(i)', which assume less."
             )
@@ -97,6 +137,7 @@ class RoyLikelihood(GenericLikelihoodModel):
         return params, np.asarray(covariance, dtype=float)
 
     def _climb(self, rho: float) -> Floats:
+        """Return where BFGS ends, from each arm's least squares, no cost, unit sds and this rho."""
         lines = [
             np.linalg.lstsq(self.exog[arm], self.endog[arm], rcond=None)[0]
             for arm in (self.treated, ~self.treated)
@@ -114,8 +155,10 @@ class RoyLikelihood(GenericLikelihoodModel):
         ).x
 
 
-def _runaway(params: Floats, information: Floats, labels: list[tuple[str, str]]) -> str:
-    """Name the parameter that the data do not hold."""
+def _why_no_maximum(
+    params: Floats, information: Floats, labels: list[tuple[str, str]]
+) -> str:
+    """Name the parameter that the data do not determine, for the error's message."""
     if abs(rho := np.tanh(params[-1])) >= _LARGEST_CORRELATION:
         return f"the correlation runs to {np.sign(rho):+.0f}"
     is_finite = np.isfinite(information).all()

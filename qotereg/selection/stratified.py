@@ -1,4 +1,9 @@
-"""Marginals that are put together from each arm at each value of an instrument."""
+"""Marginals that are put together from each arm at each value of an instrument.
+
+A stratum is the rows with one value z. The data identify its propensity score P(D = 1 | x, z),
+and each arm's P(Y <= y | D = d, x, z). This module evaluates those in the forms of `lattices`.
+A subclass holds the selection model, which turns them into the marginals or their bounds.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -18,7 +23,11 @@ from qotereg.selection.strata import Arm, Stratum, propensity_scores
 
 @dataclass(frozen=True)
 class Seen:
-    """A stratum for some rows: each arm's distribution, where that is known, and the scores."""
+    """What one stratum identifies, at some rows x. Each list has the untreated arm first.
+
+    ``arms`` has the distributions, in a lattice's form. ``known`` marks the rows that an arm's fit
+    covers; the others hold a placeholder. ``scores`` are the propensity scores.
+    """
 
     arms: list[Floats]
     known: list[Bools]
@@ -35,6 +44,8 @@ def what_strata_keep(sample: Sample, strata: list[Stratum]) -> tuple[bool, bool]
 
 @dataclass(frozen=True, eq=False)
 class StratifiedMarginals(Marginals):
+    """The strata's fits. The two flags say if they have cell means, and exact probabilities."""
+
     strata: list[Stratum]
     keeps_tails: bool
     keeps_support: bool
@@ -58,19 +69,26 @@ class StratifiedMarginals(Marginals):
         return [arm.choice for arm in arms if isinstance(arm, ChosenArm)]
 
     def neighbours(self, X: Floats) -> Floats | None:
-        """The best stratum counts, as a thin one is given little weight."""
-        found = np.zeros((2, len(X)))
+        """Return each row's effective neighbours under a kernel, in the arm that has fewer.
+
+        The best stratum counts, as a thin one is given little weight.
+        """
+        by_arm = np.zeros((2, len(X)))
         for stratum in self.strata:
-            for best, arm in zip(found, stratum.arms, strict=True):
+            for best, arm in zip(by_arm, stratum.arms, strict=True):
                 if arm is not None and isinstance(arm.fitted, KernelFit):
                     known, kept = arm.covered(X)
                     best[known] = np.maximum(best[known], arm.fitted.neighbours(kept))
-        return found.min(axis=0) if found.any() else None
+        return by_arm.min(axis=0) if by_arm.any() else None
 
     def _grids(
         self, X: Floats, sign: int, ends: tuple[float, float] | None, is_quick: bool
     ) -> Grids:
-        """Work on ``sign`` times Y, which lies between the ends."""
+        """Return the grids of Y, working on ``sign`` times Y, which lies between the ends.
+
+        A discrete outcome is worked out on its support. Any other is worked out on quantiles, and
+        again on cell means if there are any. ``is_quick`` skips the splits for those means.
+        """
         lattices: list[Lattice] = [OnLevels(self.levels, ends, self.rounding)]
         if self.keeps_support:
             lattices = [OnSupport(np.union1d(sign * self.observed, ends or ()) + 0.0)]
@@ -78,17 +96,19 @@ class StratifiedMarginals(Marginals):
             lattices.append(OnCells(self.levels, ends, self.rounding, self.snap))
         seen: list[list[Seen]] = [[] for _ in lattices]
         for stratum in self.strata:
-            (known0, held0), (known1, held1) = (
+            (known0, untreated), (known1, treated) = (
                 self._read(arm, lattices, X, sign) for arm in stratum.arms
             )
             scores = propensity_scores(stratum.propensity, X, self.keeps_support)
-            for place, found in enumerate(seen):
-                found.append(
-                    Seen([held0[place], held1[place]], [known0, known1], scores)
+            for place, in_form in enumerate(seen):
+                in_form.append(
+                    Seen([untreated[place], treated[place]], [known0, known1], scores)
                 )
         grids, *means = (
-            self._from_strata(lattice, found, X, lattice is lattices[0] or not is_quick)
-            for lattice, found in zip(lattices, seen, strict=True)
+            self._from_strata(
+                lattice, in_form, X, lattice is lattices[0] or not is_quick
+            )
+            for lattice, in_form in zip(lattices, seen, strict=True)
         )
         grids = replace(grids, means=means[0]) if means else grids
         return grids if sign > 0 else grids.negated()
@@ -96,12 +116,16 @@ class StratifiedMarginals(Marginals):
     def _read(
         self, arm: Arm | None, lattices: list[Lattice], X: Floats, sign: int
     ) -> tuple[Bools, list[Floats]]:
-        held = [lattice.at(sign * self.observed[0], len(X)) for lattice in lattices]
+        """Return the rows that an arm's fit covers, and its distribution of sign * Y in each form.
+
+        The other rows get a point mass, as a placeholder.
+        """
+        arrays = [lattice.at(sign * self.observed[0], len(X)) for lattice in lattices]
         known, kept = (
             (np.zeros(len(X), dtype=bool), X) if arm is None else arm.covered(X)
         )
         if arm is None or not known.any():
-            return known, held
+            return known, arrays
         if isinstance(first := lattices[0], OnSupport):
             support = np.sort(sign * first.support)
             cdf = np.sort(arm.fitted.cdf(kept, support).clip(0.0, 1.0), axis=1)
@@ -110,6 +134,6 @@ class StratifiedMarginals(Marginals):
             forms = list(map(Atoms, self.repair_cells(*arm.fitted.cells(kept))))
         else:
             forms = [Atoms(self.repair(arm.fitted.quantiles(kept)))]
-        for lattice, array, atoms in zip(lattices, held, forms, strict=True):
+        for lattice, array, atoms in zip(lattices, arrays, forms, strict=True):
             array[known] = lattice.read(atoms if sign > 0 else atoms.negated())
-        return known, held
+        return known, arrays
