@@ -67,19 +67,16 @@ class Penalty:
         return cls(mean, np.diag(sd**-2))
 
 
-def logit_log_likelihood(index: Floats, event: np.ndarray) -> Floats:
-    """Return event * index - log(1 + exp(index)), in a form that cannot overflow."""
-    return event * index - (np.log1p(np.exp(-np.abs(index))) + np.maximum(index, 0.0))
-
-
 def logit(X: Floats, beta: Floats, event: np.ndarray) -> RowLikelihood:
     """Return the likelihood under p = 1 / (1 + exp(-x'beta)). An event may be a share.
 
+    The log likelihood is event * x'beta - log(1 + exp(x'beta)), in a form that cannot overflow.
     The score is event - p, and the information is p (1 - p).
     """
     index = X @ beta
     p = expit(index)
-    return RowLikelihood(logit_log_likelihood(index, event), event - p, p * (1 - p), X)
+    log_normalizer = np.log1p(np.exp(-np.abs(index))) + np.maximum(index, 0.0)
+    return RowLikelihood(event * index - log_normalizer, event - p, p * (1 - p), X)
 
 
 def probit(X: Floats, beta: Floats, event: np.ndarray) -> RowLikelihood:
@@ -119,6 +116,7 @@ def fit_binary_regression(
     tolerance: float,
     failure: str,
     start: Floats | None = None,
+    objective_at_center: float = -np.inf,
     largest_step: float = np.inf,
 ) -> Floats:
     """Return the coefficients that maximize the penalized log likelihood Q.
@@ -148,6 +146,8 @@ def fit_binary_regression(
         The error's message, which names the caller's model and a remedy.
     start : ndarray, optional
         The default is the penalty's center.
+    objective_at_center : float, optional
+        Q at the penalty's center, if it is known. A start that does no better is not used.
     largest_step : float, optional
         A step is shortened so that no coefficient moves further than this.
 
@@ -158,36 +158,42 @@ def fit_binary_regression(
         run out.
     """
 
-    def evaluate(beta: Floats) -> tuple[float, Floats, RowLikelihood]:
-        """Return Q, the penalty's gradient, and the rows' likelihood."""
+    def evaluate(beta: Floats) -> tuple[float, Floats, Floats]:
+        """Return Q, its score and its information."""
         rows = link(X, beta, event)
+        J = rows.jacobian
         deviation = beta - penalty.center
-        gradient = penalty.precision @ deviation
-        objective = float(weights @ rows.log_likelihood - deviation @ gradient / 2)
-        return objective, gradient, rows
+        penalty_gradient = penalty.precision @ deviation
+        return (
+            float(weights @ rows.log_likelihood - deviation @ penalty_gradient / 2),
+            J.T @ (weights * rows.score) - penalty_gradient,
+            (J.T * (weights * rows.information)) @ J + penalty.precision,
+        )
 
     beta = penalty.center if start is None else start
-    objective, penalty_gradient, rows = evaluate(beta)
+    objective, score, information = evaluate(beta)
+    if start is not None and not objective > objective_at_center:
+        beta = penalty.center
+        objective, score, information = evaluate(beta)
     for _ in range(_MAX_STEPS):
-        J = rows.jacobian
-        score = J.T @ (weights * rows.score) - penalty_gradient
-        information = (J.T * (weights * rows.information)) @ J + penalty.precision
         try:
             step = np.linalg.solve(information, score)
         except np.linalg.LinAlgError as error:
             raise SolverError(failure) from error
         has_converged = abs(score @ step) < tolerance
-        if largest_step < np.inf:
+        # The step's length is a quick bound on its largest entry.
+        if step @ step > largest_step**2:
             step /= max(1.0, np.abs(step).max() / largest_step)
         if has_converged:
             return beta + step
         for _ in range(_MAX_HALVINGS):
-            trial, penalty_gradient, rows = evaluate(beta + step)
-            if trial >= objective - _ROUNDING:  # A NaN fails this test.
+            trial = beta + step
+            at_trial, score, information = evaluate(trial)
+            if at_trial >= objective - _ROUNDING:  # A NaN fails this test.
                 break
             step /= 2
         else:
             break
-        beta = beta + step
-        objective = trial
+        beta = trial
+        objective = at_trial
     raise SolverError(failure)

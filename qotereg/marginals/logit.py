@@ -11,7 +11,6 @@ from qotereg.marginals.binary_regression import (
     Penalty,
     fit_binary_regression,
     logit,
-    logit_log_likelihood,
 )
 
 # Chosen: enough to keep separated coefficients finite. It moves any others by about this share
@@ -33,19 +32,15 @@ def fit_logit(
     An event may be a probability. ``start`` is used only if it does better than beta = 0,
     where the objective is -log 2.
     """
-    weights = weights / weights.sum()
-    if start is not None:
-        log_likelihood = weights @ logit_log_likelihood(X @ start, event)
-        if not log_likelihood - _RIDGE / 2 * start @ start > -np.log(2):
-            start = None
     return fit_binary_regression(
         X,
         event,
-        weights,
+        weights / weights.sum(),
         logit,
         Penalty.ridge(X.shape[1], _RIDGE),
         tolerance=_TOLERANCE,
         failure="A logistic regression did not converge, so no result is given. Look for "
         "extreme values among the covariates, or use fewer terms.",
         start=start,
+        objective_at_center=-np.log(2),
     )

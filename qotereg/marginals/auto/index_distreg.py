@@ -286,12 +286,9 @@ def _without_folds(
     """
     rows = probit(terms, beta, event)
     scores = in_fold * (weights * rows.score) @ terms
-    information = np.array(
-        [
-            (terms.T * (weights * rows.information * kept)) @ terms
-            for kept in 1 - in_fold
-        ]
-    )
+    # A contiguous copy is quicker to mask.
+    weighted = np.ascontiguousarray(terms.T) * (weights * rows.information)
+    information = np.array([(weighted * kept) @ terms for kept in 1 - in_fold])
     steps = np.linalg.solve(information + prior.precision, scores[..., None])[..., 0]
     return beta - steps.clip(-_LARGEST_FOLD_STEP, _LARGEST_FOLD_STEP)
 
