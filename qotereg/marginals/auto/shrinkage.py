@@ -13,7 +13,8 @@ only if its evidence passes that.
 
 For a lone coefficient with the least-squares estimate b and standard error se,
 q = b / (v + se²) and s = 1 / (v + se²). The fixed point is v + se² = b² / hurdle. So b is
-multiplied by 1 - hurdle / t², where t = b / se, or dropped if that is negative.
+multiplied by 1 - hurdle / t², where t = b / se, or dropped if that is negative. The rounds are
+few, so that holds only roughly near the hurdle: a factor of about 0.05 may come out as 0.
 """
 
 from dataclasses import dataclass

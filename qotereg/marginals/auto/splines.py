@@ -279,7 +279,7 @@ class SplineLearner:
         in each arm and in both together. A pair is taken if any of those passes Bonferroni's
         limit for ``false_rate`` over all the tests. That about bounds the probability of taking
         noise if the rows are independent. Clusters are not allowed for, so with them it can be
-        higher; the hurdles, which do allow for them, then still shrink such a product.
+        near 1; the hurdles, which do allow for them, then still shrink such a product.
         """
         sample = self.sample
         Z = self.basis.standardized(sample.X).clip(-FACTOR_LIMIT, FACTOR_LIMIT)
