@@ -12,7 +12,7 @@ from qotereg.common.arrays import Floats
 from qotereg.common.progress import progress
 from qotereg.common.variance import independent_terms, small_sample_factor
 from qotereg.marginals.protocol import Sample, effective_rows
-from qotereg.marginals.sandwiches import Regressions
+from qotereg.marginals.sandwiches import RegressionProcess
 
 ARMS = ("treated", "untreated")
 _NORMAL = 1e12
@@ -43,7 +43,7 @@ class Estimated:
 class Coefficients:
     """The weights that adjust for controls are taken as known."""
 
-    regressions: dict[str, Regressions]
+    regressions: dict[str, RegressionProcess]
     sample: Sample
 
     @classmethod
@@ -51,7 +51,7 @@ class Coefficients:
         return cls(fit.marginals.coefficients(), fit.balanced)
 
     @property
-    def kind(self) -> Regressions:
+    def kind(self) -> RegressionProcess:
         return self.regressions["treated"]
 
     @cached_property

@@ -20,7 +20,7 @@ from qotereg.marginals.protocol import ArmFit, BothArms, FittedArms, Sample
 from qotereg.marginals.sandwiches import (
     LogitRegressions,
     QuantileRegressions,
-    Regressions,
+    RegressionProcess,
 )
 
 CHECKED_ROWS = 3000
@@ -77,8 +77,8 @@ class EstimatedMarginals(Marginals):
             arm.choice for arm in self._arms().values() if isinstance(arm, ChosenArm)
         ][:1]
 
-    def coefficients(self) -> dict[str, Regressions]:
-        found: dict[str, Regressions] = {}
+    def coefficients(self) -> dict[str, RegressionProcess]:
+        found: dict[str, RegressionProcess] = {}
         for name, arm in self._arms().items():
             if isinstance(arm, LinearQuantiles):
                 found[name] = QuantileRegressions(self.levels, arm.params)

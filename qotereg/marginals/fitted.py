@@ -12,7 +12,7 @@ from qotereg.common.findings import Finding
 from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice
 from qotereg.marginals.protocol import MAX_SUPPORT, Sample
-from qotereg.marginals.sandwiches import Regressions
+from qotereg.marginals.sandwiches import RegressionProcess
 
 
 def midpoint_levels(grid: int) -> Floats:
@@ -127,7 +127,7 @@ class Marginals(ABC):
         """Return the estimates of a model that has a likelihood."""
         return None
 
-    def coefficients(self) -> dict[str, Regressions]:
+    def coefficients(self) -> dict[str, RegressionProcess]:
         """Return each arm's regressions, if it has them."""
         return {}
 

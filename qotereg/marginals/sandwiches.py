@@ -48,7 +48,7 @@ class Sandwich:
 
 
 @dataclass(frozen=True, eq=False)
-class Regressions(ABC):
+class RegressionProcess(ABC):
     """One regression at each of the ``points``, levels or thresholds, with a row of ``params``."""
 
     points: Floats
@@ -96,7 +96,7 @@ def _influence_rows(arm: Sample, curvature: Floats) -> tuple[Floats, Floats]:
     return rows, np.diag(to_original @ inverse @ to_original.T)
 
 
-class QuantileRegressions(Regressions):
+class QuantileRegressions(RegressionProcess):
     title = "Quantile Regressions"
     axis = "level"
     uses_t = True
@@ -185,7 +185,7 @@ def _spread(residuals: Floats, weights: Floats, size: float) -> float:
     )
 
 
-class LogitRegressions(Regressions):
+class LogitRegressions(RegressionProcess):
     title = "Logit Distribution Regressions"
     axis = "threshold"
     uses_t = False

@@ -113,7 +113,7 @@ class RoyLikelihood(GenericLikelihoodModel):
         for the error that is raised otherwise.
         """
         with np.errstate(all="ignore"):  # Convergence is judged below.
-            tried = [self._climb(rho) for rho in _STARTING_CORRELATIONS]
+            tried = [self._local_maximum(rho) for rho in _STARTING_CORRELATIONS]
             params = max(
                 tried, key=lambda x: np.nan_to_num(self.loglike(x), nan=-np.inf)
             )
@@ -136,7 +136,7 @@ class RoyLikelihood(GenericLikelihoodModel):
         params = params + covariance @ score
         return params, np.asarray(covariance, dtype=float)
 
-    def _climb(self, rho: float) -> Floats:
+    def _local_maximum(self, rho: float) -> Floats:
         """Return where BFGS ends, from each arm's least squares, no cost, unit sds and this rho."""
         lines = [
             np.linalg.lstsq(self.exog[arm], self.endog[arm], rcond=None)[0]

@@ -230,7 +230,7 @@ def test_the_roy_score_is_the_slope_of_the_likelihood():
 
 
 def test_a_roy_model_without_a_maximum_gives_no_number(monkeypatch):
-    monkeypatch.setattr(RoyLikelihood, "_climb", lambda self, rho: np.zeros(9))
+    monkeypatch.setattr(RoyLikelihood, "_local_maximum", lambda self, rho: np.zeros(9))
     with pytest.raises(SolverError, match="no clear maximum"):
         qote_policy("y ~ x1 + x0", "d", roy(500), selection="RY")
 

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from qotereg.analysis.certificate import HarmIndex
 from qotereg.common.arrays import Floats, two_valued, weighted_mean, weighted_quantiles
-from qotereg.marginals.auto.indices import Regressions
+from qotereg.marginals.auto.indices import ConditionalMeans
 from qotereg.marginals.auto.learner import Predictor
 from qotereg.marginals.folds import deal_folds, thinned
 from qotereg.marginals.protocol import Sample
@@ -98,7 +98,7 @@ def _summary(sample: Sample, inputs: Floats, target: Floats, seed: int) -> Predi
         data=None,
     )
     pooled = pooled.take(thinned(pooled, _SUMMARIZED_ROWS, seed))
-    regressions = Regressions(
+    regressions = ConditionalMeans(
         pooled, deal_folds(pooled, 3, seed), pooled.y, True, None, seed
     )
     is_close = np.var(pooled.y - regressions.splines.held_out) < _UNEXPLAINED * np.var(

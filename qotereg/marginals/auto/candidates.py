@@ -23,7 +23,7 @@ from qotereg.marginals.auto.index_distreg import (
     probabilities,
     terms_of,
 )
-from qotereg.marginals.auto.indices import Indices, Regressions
+from qotereg.marginals.auto.indices import ConditionalMeans, Indices
 from qotereg.marginals.auto.learner import Learned, arm_numbers
 from qotereg.marginals.auto.location_scale import LocationScale
 from qotereg.marginals.crps import SCORED_LEVELS, discrete_crps, quantile_crps
@@ -159,8 +159,8 @@ class OnIndex(Candidate):
     def title(self) -> str:
         return f"{self.shape} by {_LEARNERS[self.learner]}"
 
-    def _location(self, regressions: Regressions) -> Learned:
-        return getattr(regressions, self.learner)
+    def _location(self, means: ConditionalMeans) -> Learned:
+        return getattr(means, self.learner)
 
 
 class LocationScaleCandidate(OnIndex):

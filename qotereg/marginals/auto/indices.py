@@ -58,7 +58,7 @@ def normal_scores(y: Floats, weights: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Regressions:
+class ConditionalMeans:
     """Each learner's fit of E[y | x, arm], for one target y.
 
     If ``has_ties``, a residual's size tells of the ties and not of the row's precision, so the
@@ -137,26 +137,26 @@ class Indices:
     regressor: Regressor | None
     seed: int
 
-    def _regressions(self, y: Floats) -> Regressions:
-        return Regressions(
+    def _conditional_means(self, y: Floats) -> ConditionalMeans:
+        return ConditionalMeans(
             self.sample, self.fold, y, self.has_ties, self.regressor, self.seed
         )
 
     @cached_property
-    def of_outcome(self) -> Regressions:
-        return self._regressions(self.sample.y)
+    def of_outcome(self) -> ConditionalMeans:
+        return self._conditional_means(self.sample.y)
 
     @cached_property
-    def of_scores(self) -> Regressions:
+    def of_scores(self) -> ConditionalMeans:
         """The fits of the normal scores, or of an outcome that is nearly linear in them."""
         y = self.sample.y
         scores = normal_scores(y, self.sample.weights)
         if not self.has_ties and np.corrcoef(y, scores)[0, 1] > _NEARLY_NORMAL:
             return self.of_outcome
-        return self._regressions(scores)
+        return self._conditional_means(scores)
 
     @cached_property
-    def of_mass(self) -> Regressions | None:
+    def of_mass(self) -> ConditionalMeans | None:
         """The fits of 1{Y = its commonest value}, if that has a large mass and Y is not binary.
 
         Who is at a mass point may depend on other covariates than the rest of Y does.
@@ -165,4 +165,4 @@ class Indices:
         masses = np.bincount(place, self.sample.weights) / self.sample.weights.sum()
         if len(values) < 3 or not self.has_ties or masses.max() < GETS_OWN_INDEX:
             return None
-        return self._regressions(1.0 * (place == masses.argmax()))
+        return self._conditional_means(1.0 * (place == masses.argmax()))
