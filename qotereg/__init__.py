@@ -5,7 +5,7 @@ Distributional Welfare".
 """
 
 from qotereg import datasets
-from qotereg.bounds.api import cdf_bounds, qote_bounds
+from qotereg.bounds.api import cdf_bounds, extreme_joint, qote_bounds
 from qotereg.common.errors import QoteWarning, SolverError
 from qotereg.common.version import __version__
 from qotereg.marginals.auto.estimator import Auto
@@ -71,6 +71,7 @@ __all__ = [
     "cdf_bounds",
     "compare",
     "datasets",
+    "extreme_joint",
     "load",
     "qote_bounds",
     "qote_policy",

@@ -1,4 +1,4 @@
-"""Bounds for those who bring their own marginal distributions."""
+"""Bounds, and joint distributions that attain them, for marginals that the user brings."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +9,17 @@ from numpy.typing import ArrayLike
 from qotereg.bounds.assumptions import find_assumption, find_dependence
 from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.dependence import Dependence
+from qotereg.bounds.extreme_joint import attaining_joint
 from qotereg.bounds.gaussian import Correlation
-from qotereg.common.arguments import check_share
-from qotereg.common.arrays import Floats, distinct_rows
+from qotereg.common.arguments import check_share, choose
+from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.common.atoms import Atoms
 from qotereg.common.blocks import map_rows
 from qotereg.common.errors import warn
 from qotereg.common.grids import MAX_GRID, Grids
+
+# Chosen: probabilities that were rounded to single precision still add up to 1 within this.
+_TOTAL_TOLERANCE = 1e-6
 
 
 def qote_bounds(
@@ -109,6 +113,151 @@ def cdf_bounds(
     dependence = find_dependence(assume, method, rho, degree)
     seconds = dependence.seconds_per_point
     return _solve(dependence.cdf_bounds, seconds, assume, dependence, q1, q0, t)
+
+
+def extreme_joint(
+    q1: ArrayLike,
+    q0: ArrayLike,
+    tau: float,
+    assume: str,
+    bound: str = "lower",
+    *,
+    p1: ArrayLike | None = None,
+    p0: ArrayLike | None = None,
+    method: str = "auto",
+    rho: Correlation | None = None,
+    degree: Degree | None = None,
+) -> Floats:
+    """Return a joint distribution of Y1 and Y0 that attains a bound of `qote_bounds`.
+
+    It has the given marginals, it obeys the assumption, and its tau-quantile of Y1 - Y0 is
+    the bound. Other joint distributions may attain the bound too.
+
+    Parameters
+    ----------
+    q1, q0 : array_like of shape (k,) or (rows, k)
+        The atoms of the treated and the untreated outcome, in any order, and perhaps tied.
+    tau : float
+        The quantile level, strictly between 0 and 1.
+    assume : str
+        As in `qote_bounds`, except for "SY" and "DC", which do not restrict a copula.
+    bound : {"lower", "upper"}, default "lower"
+    p1, p0 : array_like of shape (k,) or (rows, k), optional
+        The probabilities of the atoms in q1 and in q0. The default is 1/k each. With
+        either, the two outcomes may have different numbers of atoms. As in a fit, a
+        value whose probability is under 1e-7 is counted with its neighbour.
+    method, rho, degree
+        As in `qote_bounds`. Under "none", "PQD", "TM" and "SI", "auto" builds the copula
+        of the proof that the bounds are sharp, and the other methods solve their LP.
+
+    Returns
+    -------
+    ndarray of shape (k1, k0) or (rows, k1, k0)
+        Entry [i, j] is P(Y1 = q1[i], Y0 = q0[j]), in the order that the atoms were given.
+        Tied atoms share their value's mass in proportion to their probabilities.
+
+    Raises
+    ------
+    SolverError
+        If the result misses its marginals or its class by over 1e-9, has negative masses,
+        or does not have the bound for its quantile.
+
+    See Also
+    --------
+    QoTEResults.plot_joint : Draw a person's two extreme joint distributions.
+
+    Examples
+    --------
+    >>> from qotereg import extreme_joint
+    >>> extreme_joint([2, 4, 6, 8], [1, 2, 3, 4], tau=0.5, assume="SI")
+    array([[0.25  , 0.    , 0.    , 0.    ],
+           [0.    , 0.125 , 0.125 , 0.    ],
+           [0.    , 0.0625, 0.0625, 0.125 ],
+           [0.    , 0.0625, 0.0625, 0.125 ]])
+
+    A treatment raises the share of successes from 50% to 70%. Under SI it can still harm
+    15% of people, so the lower bound at tau = 0.1 is -1:
+
+    >>> extreme_joint([0, 1], [0, 1], 0.1, "SI", p1=[0.3, 0.7], p0=[0.5, 0.5])
+    array([[0.15, 0.15],
+           [0.35, 0.35]])
+    """
+    tau = check_share("tau", tau)
+    upper = choose("bound", bound, {"lower": False, "upper": True})
+    dependence = find_dependence(assume, method, rho, degree)
+    are_equal = p1 is None and p0 is None
+    if are_equal:
+        q1, q0, _ = _checked(q1, q0, 0.0)
+    arms = (*_checked_arm("q1", q1, "p1", p1), *_checked_arm("q0", q0, "p0", p0))
+    try:
+        rows = np.broadcast_shapes(*(x.shape[:-1] for x in arms))
+    except ValueError:
+        raise ValueError(
+            f"q1 and q0, with their probabilities, have shapes {arms[0].shape} and "
+            f"{arms[2].shape}. Give each the same number of rows, or a single row."
+        ) from None
+    y1, mass1, y0, mass0 = (np.broadcast_to(x, (*rows, x.shape[-1])) for x in arms)
+    size = max(y1.shape[-1], y0.shape[-1])
+    dependence.seconds_per_point(size)  # This refuses a grid too large for the method.
+    masses = np.empty((*rows, y1.shape[-1], y0.shape[-1]))
+    for row in np.ndindex(rows):
+        a, b = (
+            Atoms(np.sort(y[row])[None]) if are_equal else _atoms(y[row], p[row], size)
+            for y, p in ((y1, mass1), (y0, mass0))
+        )
+        joint = attaining_joint(dependence, a, b, tau, upper)[0]
+        place1, share1 = _shares(joint.y1[:, 0], y1[row], mass1[row])
+        place0, share0 = _shares(joint.y0[0], y0[row], mass0[row])
+        masses[row] = joint.mass[np.ix_(place1, place0)] * np.outer(share1, share0)
+    return masses
+
+
+def _atoms(values: Floats, masses: Floats, size: int) -> Atoms:
+    """Return one row of ``size`` sorted atoms, from values in any order and their masses."""
+    support, place = np.unique(values, return_inverse=True)
+    return Atoms.on(support, np.bincount(place, masses).cumsum()[None]).padded(size)
+
+
+def _shares(support: Floats, values: Floats, masses: Floats) -> tuple[Ints, Floats]:
+    """Return each atom's place in the support, and its share of the mass at that place.
+
+    A value that was left out for its tiny mass goes where `Atoms.on` put it: with the next
+    lower value, or else with the lowest.
+    """
+    place = np.maximum(np.searchsorted(support, values, side="right") - 1, 0)
+    return place, masses / np.bincount(place, masses)[place]
+
+
+def _checked_arm(
+    name: str, atoms: ArrayLike, masses_name: str, masses: ArrayLike | None
+) -> tuple[Floats, Floats]:
+    """Return one outcome's atoms, and their probabilities scaled to add up to exactly 1."""
+    values = _floats(name, atoms)
+    if values.ndim not in (1, 2) or not 1 <= values.shape[-1] <= MAX_GRID:
+        raise ValueError(
+            f"{name} has shape {values.shape}. Give it as (k,) or (rows, k), with k from 1 "
+            f"to {MAX_GRID:,}."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{name} must be finite, but holds missing or infinite values."
+        )
+    k = values.shape[-1]
+    p = np.full(k, 1 / k) if masses is None else _floats(masses_name, masses)
+    rows_differ = p.ndim == values.ndim == 2 and len({len(p), len(values)} - {1}) > 1
+    if p.ndim not in (1, 2) or p.shape[-1] != k or rows_differ:
+        raise ValueError(
+            f"{masses_name} has shape {p.shape}, and {name} has {values.shape}. Give a "
+            "probability for each atom."
+        )
+    totals = p.sum(axis=-1, keepdims=True)
+    if not (np.all(p >= 0) and np.all(np.abs(totals - 1) <= _TOTAL_TOLERANCE)):
+        raise ValueError(
+            f"{masses_name} must hold probabilities: none negative or missing, and adding "
+            "up to 1 in each row. Divide counts by their total."
+        )
+    values, p = np.broadcast_arrays(values, p / totals)
+    return values, p
 
 
 def _solve(

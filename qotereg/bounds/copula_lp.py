@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from qotereg.bounds.copula_shapes import WITH_EXTREMES, Shape
-from qotereg.bounds.dependence import Copulas, needed_mass
+from qotereg.bounds.dependence import TOLERANCE, Copulas, needed_mass
 from qotereg.common import convex
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
+from qotereg.common.errors import SolverError
 
 MAX_LP_GRID = 300
 # Ten times the error that the cone solver may leave in a probability.
@@ -86,6 +87,22 @@ class CopulaLP(Copulas):
             self.refuse("the CVaR", "use a shape that is listed in WITH_EXTREMES")
         concordance = np.outer(np.arange(a.size, dtype=float), np.arange(b.size))
         return self.minimize(-concordance if most_concordant else concordance, a, b)
+
+    def attaining_masses(self, a: Atoms, b: Atoms, t: float, upper: bool) -> Floats:
+        event = a.values[:, None] - b.values <= t
+        payoff = np.where(event, -1.0 if upper else 1.0, 0.0)
+        return self.verified(self.minimize(payoff, a, b, exact=True), a, b)
+
+    def verified(self, masses: Floats, a: Atoms, b: Atoms) -> Floats:
+        """Return the joint masses, or raise if their copula does not have the shape."""
+        copula = np.pad(masses.cumsum(axis=0).cumsum(axis=1), (1, 0))
+        for values, arm in ((copula, a), (copula.T, b)):
+            if not np.all(_normalized(self.shape(arm.edges)) @ values >= -TOLERANCE):
+                raise SolverError(
+                    "The joint distribution that was built breaks the assumption, so none "
+                    "is given. Fewer atoms, or none with a tiny mass, make it easier."
+                )
+        return masses
 
     def seconds_per_program(self, k: int) -> float:
         if k > MAX_LP_GRID:

@@ -71,6 +71,14 @@ class Dependence(ABC):
         """Return the joint masses of a coupling that bounds the set in concordance."""
         self.refuse("the CVaR", "define extremes() or members()")
 
+    def attaining_masses(self, a: Atoms, b: Atoms, t: float, upper: bool) -> Floats:
+        """Return the masses, a's atoms by b's, of a coupling that attains `cdf` at t."""
+        raise ValueError(
+            "This assumption restricts the distribution of the effects and not a copula, "
+            "so it has no joint distribution on the two outcomes' atoms to show. Use an "
+            "assume= such as 'none', 'PQD', 'TM', 'SI', 'RI' or 'Gaussian'."
+        )
+
     def check(self, grids: Grids) -> tuple[Bools, Floats]:
         """Return which rows contradict the assumption, and its misfit if it has one."""
         return np.zeros(len(grids), dtype=bool), np.full(len(grids), np.nan)

@@ -77,6 +77,9 @@ class Gaussian(Copulas, Coupling):
             a, b, _masses(_cumulative_masses(self.rho, a.edges, b.edges))
         )
 
+    def attaining_masses(self, a: Atoms, b: Atoms, t: float, upper: bool) -> Floats:
+        return self.joint(a, b).mass
+
     def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
         return self._solve(False, q1, q0, t)
 
@@ -125,6 +128,11 @@ class GaussianRange(Copulas):
 
     def extremes(self) -> Sequence[Coupling]:
         return _single(self.low), _single(self.high)
+
+    def attaining_masses(self, a: Atoms, b: Atoms, t: float, upper: bool) -> Floats:
+        event = a.values[:, None] - b.values <= t
+        joints = (member.attaining_masses(a, b, t, upper) for member in self.members())
+        return (max if upper else min)(joints, key=lambda mass: mass[event].sum())
 
     def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
         found = [member.cdf(q1, q0, t, upper) for member in self.members()]

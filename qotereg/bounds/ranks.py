@@ -35,6 +35,12 @@ class PairedRanks(Copulas, Coupling):
     def joint(self, a: Atoms, b: Atoms) -> Joint:
         return Joint(*self.paired(a, b))
 
+    def attaining_masses(self, a: Atoms, b: Atoms, t: float, upper: bool) -> Floats:
+        """Return the cell masses of the copula min(u, v), or of max(u + v - 1, 0)."""
+        u, v = a.edges[:, None], b.edges
+        copula = np.maximum(u + v - 1, 0.0) if self.opposite else np.minimum(u, v)
+        return np.diff(np.diff(copula, axis=0), axis=1)
+
     def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
         y1, y0, masses = self.paired(q1, q0)
         inside = y1 - y0 <= t[:, None]

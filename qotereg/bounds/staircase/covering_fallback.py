@@ -6,45 +6,82 @@ grids that are far too large for the copula LP.
 
 import numpy as np
 
+from qotereg.bounds.staircase.region import corners_of
 from qotereg.common import convex
+from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
 from qotereg.common.errors import SolverError
 
+# Chosen: it only ends a search that has stalled, which then raises.
 _MAX_ROUNDS = 200
+# Chosen to match `covering.CERTIFIED_TO`. If no span is charged more than this share
+# above its cost, the dual's value is within that share of the optimum.
+_DUAL_TOLERANCE = 1e-10
 
 
 def covering_mass_by_cvxopt(a: Atoms, b: Atoms, t: float) -> float:
     """Return the least P(a - b > t) under SI."""
     k = a.size
-    heights = np.append(np.sum(a.values[:, None] - b.values > t, axis=0), 0)
-    corners = np.flatnonzero(heights[:-1] > heights[1:])
-    u, w = k * b.edges[corners + 1], k * (1 - a.edges[k - heights[corners]])
-    needs, n = u + w - k, len(corners)
-    if not np.any(needs > 0):
+    u, w = (k * sides for sides in corners_of(a, b, t))
+    if not np.any(u + w - k > 0):
         return 0.0
+    return _solve_dual(u, w, k)[0] / k
+
+
+def cover_by_cvxopt(a: Atoms, b: Atoms, t: float) -> Floats:
+    """Return the cheapest cover's value at each corner of a - b > t, as a probability.
+
+    The spans that settle the dual hold an optimum, so the primal is solved on them alone.
+    """
+    k = a.size
+    u, w = (k * sides for sides in corners_of(a, b, t))
+    hinges = _solve_dual(u, w, k)[1]
+    count = len(hinges)
+    weights = convex.minimize(
+        np.ones(count),
+        -np.vstack([hinges.T, np.eye(count)]),
+        np.append(k - u - w, np.zeros(count)),
+        exact=True,
+    ).x
+    return np.maximum(weights, 0.0) @ hinges / k
+
+
+def _solve_dual(u: Floats, w: Floats, k: int) -> tuple[float, Floats]:
+    """Return the covering LP's value in atoms, and the hinges that were needed to find it.
+
+    The span of corners i..j has the hinge h(s) = max(u[s] - u[i-1], 0) max(w[s] - w[j+1], 0)
+    and costs the sum over its corners of (u[s] - u[i-1]) (w[s] - w[s+1]). The dual is
+
+        max sum y[s] (u[s] + w[s] - k)   with y >= 0 and sum y[s] h(s) <= cost for each span.
+
+    It starts from the spans of one corner. Each round adds the most violated span for
+    every first corner and for every last one. The hinges are returned as rows, each
+    divided by its cost.
+    """
+    needs, n = u + w - k, len(u)
     # Row i holds the widths for spans that start at i, and the heights for those
     # that end there.
     widths = np.maximum(u - np.append(0.0, u[:-1])[:, None], 0.0)
-    tops = np.maximum(w - np.append(w[1:], 0.0)[:, None], 0.0)
+    heights = np.maximum(w - np.append(w[1:], 0.0)[:, None], 0.0)
     costs = np.cumsum(widths * (w - np.append(w[1:], 0.0)), axis=1)
     costs[costs == 0] = np.inf
     chosen = np.eye(n, dtype=bool)
     for _ in range(_MAX_ROUNDS):
         first, last = np.nonzero(chosen)
-        spans = widths[first] * tops[last] / costs[first, last, None]
-        found = convex.minimize(
+        hinges = widths[first] * heights[last] / costs[first, last, None]
+        dual = convex.minimize(
             -needs,
-            np.vstack([spans, -np.eye(n)]),
-            np.append(np.ones(len(spans)), np.zeros(n)),
+            np.vstack([hinges, -np.eye(n)]),
+            np.append(np.ones(len(hinges)), np.zeros(n)),
             exact=True,
         )
-        used = np.where(chosen, 0.0, (widths * found.x) @ tops.T / costs)
-        if used.max() <= 1 + 1e-10:
-            return -found.value / k
-        worst = used.argmax(axis=1)
-        chosen[np.arange(n), worst] |= used[np.arange(n), worst] > 1
-        worst = used.argmax(axis=0)
-        chosen[worst, np.arange(n)] |= used[worst, np.arange(n)] > 1
+        charged = np.where(chosen, 0.0, (widths * dual.x) @ heights.T / costs)
+        if charged.max() <= 1 + _DUAL_TOLERANCE:
+            return -dual.value, hinges
+        worst = charged.argmax(axis=1)
+        chosen[np.arange(n), worst] |= charged[np.arange(n), worst] > 1
+        worst = charged.argmax(axis=0)
+        chosen[worst, np.arange(n)] |= charged[worst, np.arange(n)] > 1
     raise SolverError(
         "The SI bound could not be verified, so no result is given. Try a smaller "
         "grid=, or assume='TM', whose bounds contain it and are nearly as tight."

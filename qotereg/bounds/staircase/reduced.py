@@ -7,11 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.bounds.copula_lp import CopulaLP
-from qotereg.bounds.dependence import Coupling, SymmetricDependence
+from qotereg.bounds.dependence import Coupling, SymmetricDependence, just_below
 from qotereg.bounds.gaussian import Gaussian
 from qotereg.bounds.ranks import PairedRanks
-from qotereg.bounds.staircase.covering_fallback import covering_mass_by_cvxopt
-from qotereg.bounds.staircase.reductions import UNRESTRICTED
+from qotereg.bounds.staircase import extreme_copulas
+from qotereg.bounds.staircase.covering_fallback import (
+    cover_by_cvxopt,
+    covering_mass_by_cvxopt,
+)
+from qotereg.bounds.staircase.reductions import QUADRANT, TAIL, UNRESTRICTED
+from qotereg.bounds.staircase.region import corners_of
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
 from qotereg.common.threads import in_threads
@@ -38,6 +43,26 @@ class Reduced(SymmetricDependence):
         mass = np.zeros(payoff.shape)
         mass[linear_sum_assignment(payoff)] = 1 / len(payoff)
         return mass
+
+    def attaining_masses(self, a: Atoms, b: Atoms, t: float, upper: bool) -> Floats:
+        if upper:
+            masses = self._least_coupling(a, b, t)
+        else:
+            masses = self._least_coupling(b, a, float(just_below(np.array(-t)))).T
+        return self.program.verified(masses, a, b)
+
+    def _least_coupling(self, a: Atoms, b: Atoms, t: float) -> Floats:
+        """Return the masses, a's atoms by b's, of a coupling with the least P(a - b > t)."""
+        u, w = corners_of(a, b, t)
+        if self.reduction == UNRESTRICTED:
+            copula = extreme_copulas.unrestricted_copula(u, w)
+        elif self.reduction == QUADRANT:
+            copula = extreme_copulas.quadrant_copula(u, w)
+        elif self.reduction == TAIL:
+            copula = extreme_copulas.tail_copula(u, w)
+        else:
+            copula = extreme_copulas.stochastic_copula(u, w, _cheapest_cover(a, b, t))
+        return extreme_copulas.cell_masses(copula, u, w, a, b)
 
     def seconds_per_program(self, k: int) -> float:
         if self.reduction != UNRESTRICTED:
@@ -70,6 +95,14 @@ class Reduced(SymmetricDependence):
 
         in_threads(solve, len(a))
         return out
+
+
+def _cheapest_cover(a: Atoms, b: Atoms, t: float) -> Floats:
+    """Return the value at each corner of the optimum of the covering LP."""
+    from qotereg.bounds.staircase.search import solve_cover
+
+    cover = solve_cover(a, b, t)
+    return cover_by_cvxopt(a, b, t) if cover is None else cover
 
 
 def _search_by_cvxopt(a: Atoms, b: Atoms, limit: float) -> float:

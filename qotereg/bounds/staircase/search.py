@@ -17,7 +17,9 @@ from qotereg.bounds.staircase.corners import (
 )
 from qotereg.bounds.staircase.covering import covering_mass
 from qotereg.bounds.staircase.reductions import QUADRANT, STOCHASTIC, UNRESTRICTED
+from qotereg.bounds.staircase.region import corners_of
 from qotereg.bounds.staircase.scratch import (
+    COLUMN,
     DEPTH,
     OLD_DEPTH,
     PRIORITY,
@@ -149,7 +151,12 @@ def _solve_rows(
 
 
 def solve_rows(
-    reduction: int, searching: bool, a: Atoms, b: Atoms, given: Floats
+    reduction: int,
+    searching: bool,
+    a: Atoms,
+    b: Atoms,
+    given: Floats,
+    scratch: tuple[Floats, Ints] | None = None,
 ) -> Floats:
     """Solve one problem for each row of a and b. NaN marks a failed certificate.
 
@@ -171,6 +178,26 @@ def solve_rows(
         a.cdf is None,
         given,
         out,
-        *new_scratch(),
+        *(scratch or new_scratch()),
     )
     return out
+
+
+def solve_cover(a: Atoms, b: Atoms, t: float) -> Floats | None:
+    """Return the cheapest cover's value at each corner of a - b > t, as a probability.
+
+    a and b are one row each, of any two sizes. None marks a failed certificate. The
+    certificate leaves the cover that it has checked in COLUMN, where it is read.
+    """
+    k, n = max(a.size, b.size), len(corners_of(a, b, t)[0])
+    first, second = (
+        Atoms(arm.values[None], None if arm.cdf is None else arm.cdf[None])
+        for arm in (a, b)
+    )
+    if a.cdf is not None:
+        first, second = first.padded(k), second.padded(k)
+    real, whole = new_scratch()
+    cover = real[COLUMN + 1 : COLUMN + n + 1]
+    cover[:] = 0.0  # Where no corner needs mass, no LP is solved.
+    mass = solve_rows(STOCHASTIC, False, first, second, np.array([t]), (real, whole))
+    return None if np.isnan(mass[0]) else cover / k
