@@ -10,8 +10,9 @@ from qotereg.data.mesh import mesh_over
 from qotereg.marginals.fitted import midpoint_levels
 from qotereg.render.plots.bands import Band, Panel, plot_cdf_bands, plot_tau_bands
 from qotereg.render.plots.canvas import Ax, Drawn
+from qotereg.render.plots.joints import plot_joints
 from qotereg.render.plots.maps import plot_maps
-from qotereg.reports import plot_data, wording
+from qotereg.reports import joint_data, plot_data, wording
 from qotereg.results.qote.estimates import EstimateViews
 
 
@@ -102,6 +103,69 @@ class PlotViews(EstimateViews):
         label = f"{fit.effects.criterion.title} ({wording.short_gain(fit.provenance)})"
         return plot_tau_bands(panels, label, self.tau, ax)
 
+    def plot_joint(
+        self,
+        newdata: Table | None = None,
+        *,
+        rows: Rows = None,
+        assume: str | Sequence[str] | None = None,
+        ax: Ax = None,
+    ) -> Drawn:
+        """Draw a person's worst and best case, as heat maps of the two outcomes.
+
+        Each is a joint distribution that has the fitted marginals, obeys the assumption,
+        and has one of the bounds for its QoTE. If the worst case looks implausible, you
+        believe more than the assumption says.
+
+        The axes are in the outcome's own units, before any cost. The solid line marks no
+        gain net of cost, and the dashed line a gain equal to the bound.
+
+        Parameters
+        ----------
+        newdata, rows
+            As in `plot_bounds`. The default is one middling person.
+        assume : str or list of str, optional
+            The default is the fit's own assumption. "SY" and "DC" cannot be drawn.
+        ax : list of Axes, optional
+            Two for each person and assumption: the worst case, and then the best.
+
+        Returns
+        -------
+        Figure
+
+        Notes
+        -----
+        Other joint distributions may attain the same bound. The share who lose in a panel
+        is that distribution's own; `harm_bounds` gives its range.
+
+        It needs ``welfare="qote"``, and marginals that are not merely bounded. Where only
+        one joint distribution is allowed, as under "RI" or the normal Roy model, both
+        panels show it.
+
+        See Also
+        --------
+        qotereg.extreme_joint : The masses themselves.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
+        >>> figure = res.plot_joint({"age": 40}, assume=["none", "SI"])
+        """
+        fit = self._fit
+        joint_data.require_joint(fit)
+        effects = plot_data.under_assumptions(
+            fit, self.assume if assume is None else assume
+        )
+        levels = _typical(ax, (0.5,), axes_each=2 * len(effects))
+        pairs = [
+            joint_data.worst_and_best(under, label, person)
+            for person in plot_data.chosen_people(fit, newdata, rows, levels)
+            for label, under in effects.items()
+        ]
+        side = "above" if fit.problem.sign > 0 else "below"
+        return plot_joints(pairs, fit.provenance.names.outcome, side, ax)
+
     def plot_policy(
         self,
         x: str,
@@ -161,8 +225,9 @@ class PlotViews(EstimateViews):
         return plot_maps(maps, across, up, plot_data.held_fixed(mesh), columns, ax)
 
 
-def _typical(ax: Ax, levels: tuple[float, ...]) -> Sequence[float]:
-    """Return the quantiles at which to pick people: one for each of the user's axes."""
+def _typical(ax: Ax, levels: tuple[float, ...], axes_each: int = 1) -> Sequence[float]:
+    """Return the quantiles at which to pick people: as many as fill the user's axes."""
     if ax is None:
         return levels
-    return midpoint_levels(np.array(ax, dtype=object).size).tolist()
+    people = max(np.array(ax, dtype=object).size // axes_each, 1)
+    return midpoint_levels(people).tolist()
