@@ -269,8 +269,14 @@ def _solve(
     q0: ArrayLike,
     t: ArrayLike,
 ) -> tuple[Any, Any]:
+    """Check the user's grids, and return ``bounds`` of each row, solving equal rows once.
+
+    ``seconds`` gives a row's rough time from the grid's size. A single pair of grids gives two
+    floats. It warns of rows that contradict the assumption.
+    """
     a, b, points = _checked(q1, q0, t)
-    single, k = a.ndim == 1, a.shape[-1]
+    single = a.ndim == 1
+    k = a.shape[-1]
     a, b, points = a.reshape(-1, k), b.reshape(-1, k), points.reshape(-1)
     first, place = distinct_rows(a, b, points)
 
@@ -281,15 +287,20 @@ def _solve(
             [*bounds(grids, points[rows]), dependence.check(grids)[0]]
         )
 
-    lower, upper, against = map_rows(solve, len(first), "Bounds", seconds(k), True)[
-        place
-    ].T
-    if against.any():
-        warn(find_assumption(assume).complaint(int(against.sum()), len(against)))
+    lower, upper, contradicted = map_rows(
+        solve, len(first), "Bounds", seconds(k), True
+    )[place].T
+    if contradicted.any():
+        warn(
+            find_assumption(assume).complaint(
+                int(contradicted.sum()), len(contradicted)
+            )
+        )
     return (float(lower[0]), float(upper[0])) if single else (lower, upper)
 
 
 def _checked(q1: ArrayLike, q0: ArrayLike, t: ArrayLike) -> tuple[Floats, ...]:
+    """Return q1, q0 and t as floats with the same rows, or raise an error that says why not."""
     a, b, points = (_floats(*named) for named in (("q1", q1), ("q0", q0), ("t", t)))
     if not (a.ndim in (1, 2) and b.ndim in (1, 2) and a.shape[-1] == b.shape[-1]):
         raise ValueError(

@@ -23,6 +23,7 @@ SCORED = {
     "TM": reductions.TAIL,
     "SI": reductions.STOCHASTIC,
 }
+# The values of method=: a reduction or closed form, the copula LP, and its Bernstein form.
 METHODS = ("auto", "cvxopt", "bernstein")
 # From the weakest to the strongest; each implies those before it.
 LADDER = ("none", "PQD", "TM", "SI", "RI")
@@ -66,9 +67,11 @@ class Assumption:
 
 
 def _copulas(reduction: int, shape: shapes.Shape) -> dict[str, Any]:
+    """Return the fields of a class of copulas that has both a reduction and an LP."""
     return {"fast": lambda: Reduced(reduction, CopulaLP(shape)), "shape": shape}
 
 
+# The values of assume=. The aliases PD(i) to PD(iii) are the paper's labels.
 ASSUMPTIONS = (
     Assumption(
         "none",

@@ -16,7 +16,11 @@ from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
 from qotereg.common.findings import Finding, note
 
-DEFAULT_DEGREE, MAX_DEGREE = 20, 100
+# Chosen: a higher degree is nearer the sharp bounds, and has degree² unknowns. At this one
+# a row takes about a second.
+DEFAULT_DEGREE = 20
+# Chosen: the LP is then as large as the copula LP on the default grid, which is exact.
+MAX_DEGREE = 100
 Degree = int | tuple[int, int]
 
 
@@ -26,12 +30,16 @@ def read_degrees(degree: Degree | None) -> tuple[int, int]:
     pair = (
         given if isinstance(given, tuple | list) and len(given) == 2 else (given, given)
     )
-    first, second = (check_count("degree", one, 1, MAX_DEGREE) for one in pair)
+    first, second = (check_count("degree", entry, 1, MAX_DEGREE) for entry in pair)
     return first, second
 
 
-def _spread(arm: Atoms, degree: int) -> Floats:
-    """Return the share of each coarse cell that falls on each atom."""
+def _basis_masses(arm: Atoms, degree: int) -> Floats:
+    """Return the share of each coarse cell that falls on each atom, as atoms by cells.
+
+    Cell j = 1..degree is spread over the ranks as Beta(j, degree + 1 - j), whose density is a
+    Bernstein polynomial. An atom gets that law's probability between its two edges.
+    """
     order = np.arange(1, degree + 1)
     return np.diff(betainc(order, degree + 1 - order, arm.edges[:, None]), axis=0)
 
@@ -47,7 +55,12 @@ class BernsteinLP(CopulaLP):
     def minimize(
         self, payoff: Floats, a: Atoms, b: Atoms, exact: bool = False
     ) -> Floats:
-        down, across = map(_spread, (a, b), self.degrees)
+        """Return the joint masses with the least mean payoff among these copulas.
+
+        With coarse masses P, the atoms' are down P across'. So the mean payoff is that of P
+        under the payoff down' payoff across, which is a copula LP on the coarse grid.
+        """
+        down, across = map(_basis_masses, (a, b), self.degrees)
         lines = [np.arange(degree + 1) / degree for degree in self.degrees]
         coarse = minimize_over_copulas(
             down.T @ payoff @ across, lines[0], lines[1], self.shape, exact

@@ -16,15 +16,26 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
 from qotereg.common.errors import SolverError
 
+# Chosen: by `seconds_per_program`, one LP then takes over 20 seconds, and a row needs dozens.
 MAX_LP_GRID = 300
-# Ten times the error that the cone solver may leave in a probability.
+# A probability this close to tau is solved again, exactly. Chosen as ten times the error
+# that the cone solver may leave in one.
 _TOO_CLOSE_TO_CALL = 3e-6
 
 
 def minimize_over_copulas(
     payoff: Floats, u: Floats, v: Floats, shape: Shape, exact: bool = False
 ) -> Floats:
-    """Return the cell masses with the least mean payoff, on grid lines u and v."""
+    """Return the cell masses with the least mean payoff, on grid lines u and v.
+
+    This is the LP of Cui and Han's Section 5. Its unknowns are C(u[i], v[j]) at the inner
+    nodes; on the edge C is u v. A cell's mass is the second difference
+
+        C[i, j] - C[i-1, j] - C[i, j-1] + C[i-1, j-1].
+
+    It minimizes the sum of payoff * mass, such that no mass is negative, and
+    ``shape(u) @ C >= 0`` and ``shape(v) @ C.T >= 0``.
+    """
     if min(payoff.shape) == 1 or np.ptp(payoff) == 0:
         return np.outer(np.diff(u), np.diff(v))
     at_u, at_v = (sparse.identity(len(lines), format="csr") for lines in (u, v))
@@ -51,6 +62,7 @@ def minimize_over_copulas(
 
 
 def _normalized(rows: Floats) -> sparse.csr_matrix:
+    """Return the inequalities scaled so that the largest coefficient of each is 1."""
     return sparse.csr_matrix(rows / np.abs(rows).max(axis=1, keepdims=True))
 
 
@@ -83,6 +95,11 @@ class CopulaLP(Copulas):
         return density * np.outer(a.masses, b.masses)
 
     def extreme_masses(self, a: Atoms, b: Atoms, most_concordant: bool) -> Floats:
+        """Return the coupling with the greatest or the least mean product of the ranks.
+
+        That mean rises with C at every node. So if the class has a copula above, or below, all
+        its others, this is the one.
+        """
         if self.shape not in WITH_EXTREMES:
             self.refuse("the CVaR", "use a shape that is listed in WITH_EXTREMES")
         concordance = np.outer(np.arange(a.size, dtype=float), np.arange(b.size))
@@ -119,6 +136,7 @@ class CopulaLP(Copulas):
     def _extreme_cdf(
         self, a: Atoms, b: Atoms, t: float, greatest: bool, exact: bool = False
     ) -> float:
+        """Return the greatest or the least P(a - b <= t), from one LP."""
         event = a.values[:, None] - b.values <= t
         payoff = np.where(event, -1.0 if greatest else 1.0, 0.0)
         return float(self.minimize(payoff, a, b, exact)[event].sum())
@@ -133,6 +151,11 @@ class CopulaLP(Copulas):
         )
 
     def _bisect(self, a: Atoms, b: Atoms, tau: float, upper: bool) -> float:
+        """Return the least difference t at which the extreme P(a - b <= t) reaches tau.
+
+        The greatest probability gives the lower bound, and the least gives the upper.
+        """
+
         def reaches_tau(t: float) -> bool:
             probability = self._extreme_cdf(a, b, t, not upper)
             if abs(probability - tau) < _TOO_CLOSE_TO_CALL:

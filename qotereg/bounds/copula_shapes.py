@@ -17,6 +17,7 @@ Shape = Callable[[Floats], Floats]
 
 
 def any_shape(u: Floats) -> Floats:
+    """No inequality: every copula is allowed."""
     return np.empty((0, len(u)))
 
 

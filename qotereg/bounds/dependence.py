@@ -13,8 +13,16 @@ from qotereg.common.atoms import Atoms
 from qotereg.common.findings import Finding
 from qotereg.common.grids import Grids, Pair
 
-# A probability this close to tau counts as reaching it.
+# A probability this close to tau counts as reaching it. On equal atoms it often equals tau
+# exactly, and rounding must not decide. Chosen: far above rounding error, and far below the
+# least mass of an atom, 1e-7.
 TOLERANCE = 1e-9
+# Bounds on a probability that cross by less than this are taken to be equal. Chosen to match
+# the gap that the cone solver is asked for.
+_SOLVER_ERROR = 1e-6
+# A mean effect under this share of the effects' size is zero. Chosen: some thousands of
+# roundings, as a sum over the finest grid may collect.
+_CANCELLATION = 1e-12
 
 
 class Dependence(ABC):
@@ -44,12 +52,13 @@ class Dependence(ABC):
         """
         if not self.members():
             self.refuse("a quantile within a group", "list its members()")
-        found = [
+        quantiles = [
             m.quantile_among_lowest(q1, q0, atoms, tau, upper) for m in self.members()
         ]
-        return np.max(found, axis=0) if upper else np.min(found, axis=0)
+        return np.max(quantiles, axis=0) if upper else np.min(quantiles, axis=0)
 
     def refuse(self, what: str, remedy: str) -> NoReturn:
+        """Raise the error for a quantity that this set has no way to bound."""
         raise ValueError(
             f"This dependence assumption cannot bound {what}, so no result is given. Choose "
             f"another welfare= or assume=, or have {type(self).__name__} {remedy}."
@@ -100,18 +109,28 @@ class Dependence(ABC):
         return 2 * np.log2(k + 1) * self.seconds_per_point(k)
 
     def quantile_bounds(self, grids: Grids, tau: float) -> tuple[Floats, Floats]:
-        found = (
+        """Return each row's least and greatest tau-quantile of Y1 - Y0.
+
+        The quantile rises with Y1 and falls with Y0. So where the marginals are only bounded,
+        the least comes from the worst pair and the greatest from the best. Bounds from within
+        the two arms may then narrow them.
+        """
+        bounds = (
             self.quantile(*grids.worst, tau, upper=False),
             self.quantile(*grids.best, tau, upper=True),
         )
         if not grids.splits:
-            return found
-        return within_arms.quantile_bounds(grids.splits, needed_mass(tau), found)
+            return bounds
+        return within_arms.quantile_bounds(grids.splits, needed_mass(tau), bounds)
 
     def cdf_bounds(
         self, grids: Grids, t: Floats, strict: bool = False
     ) -> tuple[Floats, Floats]:
         """Bound P(effect <= t), or P(effect < t) if ``strict``.
+
+        The least comes from the best pair of marginals, and the greatest from the worst. Each
+        split bounds it again, from below by its least P(Y0 - Y1 >= -t), and from above by one
+        less its least P(Y1 - Y0 > t). The result is the intersection.
 
         An effect within rounding error of t counts as t: 0.8 - 0.6 is 0.2.
         """
@@ -125,7 +144,9 @@ class Dependence(ABC):
             self.cdf(*nudged(pair), t, side)
             for pair, side in ((grids.best, False), (grids.worst, True))
         )
-        found = ordered(np.clip(lower, 0.0, 1.0), np.clip(upper, 0.0, 1.0), 1e-6)
+        bounds = ordered(
+            np.clip(lower, 0.0, 1.0), np.clip(upper, 0.0, 1.0), _SOLVER_ERROR
+        )
         within = [
             (
                 within_arms.least_mass(
@@ -135,7 +156,7 @@ class Dependence(ABC):
             )
             for s in grids.splits
         ]
-        return within_arms.narrowed(found, within) if within else found
+        return within_arms.narrowed(bounds, within) if within else bounds
 
 
 class Copulas(Dependence):
@@ -149,8 +170,9 @@ class Copulas(Dependence):
     ) -> Floats:
         """The same as `quantile`, among those in the lowest atoms of Y0.
 
-        Giving everyone else an effect of minus infinity adds the same mass under
-        every coupling, so this is an ordinary quantile at a higher level.
+        Let p be the group's share, and give everyone else an effect of minus infinity. Under
+        every coupling, P(effect <= t) is then 1 - p + p P(effect <= t | group). So the group's
+        tau-quantile is an ordinary one at the level 1 - p + tau p.
         """
         share = q0.edges[0, atoms]
         raised = q0.with_values(np.where(np.arange(q0.size) < atoms, q0.values, np.inf))
@@ -175,11 +197,13 @@ class Joint:
         return self.y1 - self.y0
 
     def quantile(self, tau: float) -> float:
+        """Return the least effect at which its cdf reaches tau, after scaling the mass to 1."""
         effect, mass = np.broadcast_arrays(self.effect, self.mass)
         level = np.array([needed_mass(tau)])
         return weighted_quantiles(effect[mass > 0], mass[mass > 0], level)[0]
 
     def mean(self, values: np.ndarray) -> float:
+        """Return the sum of mass * values."""
         # An infinite value that has no mass adds nothing.
         return float(np.sum(self.mass * np.where(self.mass > 0, values, 0.0)))
 
@@ -197,17 +221,21 @@ class Coupling(Dependence):
     def quantile_among_lowest(
         self, q1: Atoms, q0: Atoms, atoms: int, tau: float, upper: bool
     ) -> Floats:
-        found = []
+        quantiles = []
         for a, b, limit in zip(q1, q0, q0.values[:, atoms - 1], strict=True):
             joint = self.joint(a, b)
-            found.append(
+            quantiles.append(
                 replace(joint, mass=joint.mass * (joint.y0 <= limit)).quantile(tau)
             )
-        return np.array(found)
+        return np.array(quantiles)
 
 
 class SymmetricDependence(Copulas):
-    """A set that swapping the arms leaves unchanged, so one side gives the other."""
+    """A set that swapping the arms leaves unchanged, so one side gives the other.
+
+    With M(a, b, t) the least P(a - b > t), the greatest P(Y1 - Y0 <= t) is 1 - M(Y1, Y0, t).
+    The least is that of Y0 - Y1 >= -t, which is M(Y0, Y1, just below -t).
+    """
 
     @abstractmethod
     def least_mass(self, a: Atoms, b: Atoms, t: Floats) -> Floats:
@@ -239,7 +267,7 @@ def mean_effect(q1: Atoms, q0: Atoms) -> Floats:
         mean = q1.mean(q1.values - center) - q0.mean(q0.values - center)
         size = q1.mean(np.abs(q1.values - center))
     # Gains and losses that cancel must not leave a sign behind.
-    return np.where(np.abs(mean) < 1e-12 * size, 0.0, mean)
+    return np.where(np.abs(mean) < _CANCELLATION * size, 0.0, mean)
 
 
 def needed_mass(tau: float) -> float:
@@ -255,10 +283,12 @@ def ordered(
 
 
 def just_below(t: Floats) -> Floats:
+    """Return a number just under t, so that x <= just_below(t) says x < t."""
     # Subnormal numbers are avoided, since some libraries make them count as zero.
     with np.errstate(over="ignore", under="ignore"):
         return np.minimum(np.nextafter(t, -np.inf), t - 1e-300)
 
 
 def _nudged(atoms: Atoms, share: float) -> Atoms:
+    """Return the atoms with each value x moved to x + share |x|."""
     return atoms.with_values(atoms.values * (1.0 + share * np.sign(atoms.values)))

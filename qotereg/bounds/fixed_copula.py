@@ -10,7 +10,9 @@ from qotereg.common.compiled import flat, kernel, subroutine
 @subroutine
 def _cdf(masses: Floats, a: Floats, b: Floats, t: float) -> tuple[float, float, float]:
     """Return P(a - b <= t), and the differences nearest t: at or below, and above."""
-    probability, below, above, m = 0.0, -np.inf, np.inf, 0
+    probability = 0.0
+    below, above = -np.inf, np.inf
+    m = 0
     for j in range(len(b)):
         while m < len(a) and a[m] - b[j] <= t:
             m += 1
@@ -34,7 +36,9 @@ def solve_rows(
     """Find each row's quantile at the given level, or else its cdf at the given point.
 
     ``copulas[row, j, m]`` is the mass of atom j of b together with the first m atoms of
-    a. A single row of it serves for all.
+    a. A single row of it serves for all. The cdf at t is the sum of those masses over j,
+    with m the number of atoms that have a - b[j] <= t. A quantile is found by bisection over
+    the differences.
     """
     for row in range(len(out)):
         a, b, masses = first[row], second[row], copulas[row % len(copulas)]

@@ -17,7 +17,10 @@ from qotereg.common.normal import bivariate_cdf
 from qotereg.common.threads import in_threads
 
 Correlation = float | Sequence[float]
+# How many correlations stand for a range. Chosen: the time grows in proportion, and an
+# extreme that lies between two of them is missed slightly.
 _SCANNED = 21
+# Unequal masses need a copula for each row. Chosen: this many cells take 1.6 MB an array.
 _CELLS_AT_ONCE = 200_000
 
 
@@ -42,7 +45,11 @@ def _single(rho: float) -> Coupling:
 
 
 def _cumulative_masses(rho: float, u1: Floats, u0: Floats) -> Floats:
-    """Return P(Y0 is atom j, and Y1 is below atom i) at [..., j, i], from both edges."""
+    """Return P(Y0 is atom j, and Y1 is below atom i) at [..., j, i], from both edges.
+
+    That is C(u0[j+1], u1[i]) - C(u0[j], u1[i]). The Gaussian copula C(u, v) is the standard
+    bivariate normal cdf, with correlation rho, at the normal quantiles of u and v.
+    """
     u, v = u0[..., :, None], u1[..., None, :]
     copula = u * v
     if rho != 0:
@@ -61,6 +68,7 @@ def _on_equal_atoms(rho: float, k: int) -> tuple[Floats, Floats]:
 
 
 def _masses(cumulative: Floats) -> Floats:
+    """Return the joint masses, Y1's atoms by Y0's, from the cumulative ones."""
     return np.maximum(np.diff(cumulative, axis=1).T, 0.0)
 
 
@@ -87,6 +95,10 @@ class Gaussian(Copulas, Coupling):
         return self._solve(True, q1, q0, np.full(len(q1), needed_mass(tau)))
 
     def _solve(self, searching: bool, q1: Atoms, q0: Atoms, given: Floats) -> Floats:
+        """Return each row's quantile at the level ``given`` if ``searching``, or else its cdf.
+
+        Rows of equal atoms share one table of the copula. Others each need their own.
+        """
         from qotereg.bounds.fixed_copula import solve_rows
 
         a, b, given = (
@@ -106,9 +118,9 @@ class Gaussian(Copulas, Coupling):
                 masses = _cumulative_masses(
                     self.rho, q1.take(part).edges, q0.take(part).edges
                 )
-                found = np.empty(len(part))
-                solve_rows(searching, masses, a[part], b[part], given[part], found)
-                out[part] = found
+                answers = np.empty(len(part))
+                solve_rows(searching, masses, a[part], b[part], given[part], answers)
+                out[part] = answers
 
         in_threads(solve, len(a))
         return out
@@ -135,9 +147,9 @@ class GaussianRange(Copulas):
         return (max if upper else min)(joints, key=lambda mass: mass[event].sum())
 
     def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
-        found = [member.cdf(q1, q0, t, upper) for member in self.members()]
-        return np.max(found, axis=0) if upper else np.min(found, axis=0)
+        probabilities = [member.cdf(q1, q0, t, upper) for member in self.members()]
+        return np.max(probabilities, axis=0) if upper else np.min(probabilities, axis=0)
 
     def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
-        found = [member.quantile(q1, q0, tau, upper) for member in self.members()]
-        return np.max(found, axis=0) if upper else np.min(found, axis=0)
+        quantiles = [member.quantile(q1, q0, tau, upper) for member in self.members()]
+        return np.max(quantiles, axis=0) if upper else np.min(quantiles, axis=0)

@@ -8,6 +8,10 @@ from qotereg.bounds.dependence import Copulas, Coupling, Joint, needed_mass
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
 
+# Two cdfs that agree but for rounding leave a run of ranks this thin, which is no real pair.
+# Chosen: some hundreds of roundings of a probability.
+_SLIVER = 1e-13
+
 
 @dataclass(frozen=True)
 class PairedRanks(Copulas, Coupling):
@@ -26,11 +30,13 @@ class PairedRanks(Copulas, Coupling):
         masses = np.diff(np.take_along_axis(cuts, order, -1), prepend=0.0)
         y1, y0 = (
             np.take_along_axis(
-                arm.values, np.minimum(own.cumsum(-1) - own, arm.size - 1), -1
+                arm.values,
+                np.minimum(is_arms_cut.cumsum(-1) - is_arms_cut, arm.size - 1),
+                -1,
             )
-            for arm, own in ((q1, order < q1.size), (q0, order >= q1.size))
+            for arm, is_arms_cut in ((q1, order < q1.size), (q0, order >= q1.size))
         )
-        return y1, y0, np.where(masses > 1e-13, masses, 0.0)
+        return y1, y0, np.where(masses > _SLIVER, masses, 0.0)
 
     def joint(self, a: Atoms, b: Atoms) -> Joint:
         return Joint(*self.paired(a, b))

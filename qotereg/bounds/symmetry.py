@@ -26,7 +26,11 @@ class Symmetric(Dependence):
         return super().quantile_bounds(grids.for_means, tau)
 
     def check(self, grids: Grids) -> tuple[Bools, Floats]:
-        """Symmetry fails if no coupling has the mean for a median."""
+        """Mark the rows in which no coupling has the mean effect for a median.
+
+        A median may be anything from the 0.5-quantile to the quantile just above 0.5. So the
+        mean must lie between the lower bound on the first and the upper bound on the second.
+        """
         mean = mean_effect(*grids.for_means.worst)
         q1, q0 = grids.worst
         slack = 1e-9 * np.abs(q1.values - q0.values).max(axis=1, initial=0.0)

@@ -1,6 +1,10 @@
 """Bounds found among the treated and among the untreated, and mixed by their shares.
 
-They assume nothing about dependence, and so hold under every assumption.
+With p the share treated, and M0 and M1 Makarov's least P(Y1 - Y0 > t) in each arm,
+
+    P(Y1 - Y0 > t) >= (1 - p) M0 + p M1.
+
+This assumes nothing about dependence, and so holds under every assumption.
 """
 
 from collections.abc import Iterable, Sequence
@@ -26,7 +30,12 @@ def narrowed(bounds: Bounds, others: Iterable[Bounds]) -> Bounds:
 
 
 def quantile_bounds(splits: Sequence[Split], level: float, known: Bounds) -> Bounds:
-    """Narrow bounds on the least effect whose cumulative probability reaches the level."""
+    """Narrow bounds on the least effect whose cumulative probability reaches the level.
+
+    The lower bound is the least t at which 1 - ((1 - p) M0 + p M1) reaches the level, once
+    the split's band has raised it. The upper bound is minus the same for Y0 - Y1, at one less
+    the level. A split whose band alone reaches the level says nothing.
+    """
     lower, negated = known[0], 0.0 - known[1]
     for split in splits:
         reached, left = (split.band.least_reaching(u) for u in (level, 1 - level))
@@ -52,7 +61,10 @@ def least_mass(split: Split, pairs: Sequence[Pair], t: Floats) -> Floats:
 def _solve(
     pairs: Sequence[Pair], share: Floats, given: Floats, floor: Floats | None
 ) -> Floats:
-    """Search from the floor, or without one, find masses."""
+    """Return the mixed least mass at t = ``given``, or search for t if there is a ``floor``.
+
+    The search gives the least t, from the floor on, whose mass is at most ``given``.
+    """
     from qotereg.bounds.staircase.corners import edges_of
     from qotereg.bounds.staircase.two_arms import solve_rows
 

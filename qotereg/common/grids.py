@@ -9,8 +9,9 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.common.atoms import Atoms
 from qotereg.common.band import Band
 
+# Chosen: the compiled solvers' work space is laid out for it, and at half of it the grid's
+# error is already about 0.1% of an interval's width (docs/grid.md).
 MAX_GRID = 2000
-
 
 Pair = tuple[Atoms, Atoms]  # Y1 and Y0
 
@@ -19,8 +20,9 @@ Pair = tuple[Atoms, Atoms]  # Y1 and Y0
 class Split:
     """What is known of Y1 and Y0 among the untreated and among the treated.
 
-    Everyone shows one outcome, which bounds on the two marginals forget. ``share`` is each
-    row's share treated, and ``band`` says how far to trust a probability found this way.
+    In each arm one of the two outcomes is observed, so only the other is bounded. That gives
+    narrower bounds on the effects than the whole population's marginals do. ``share`` is
+    each row's share treated, and ``band`` the sampling error of a probability found this way.
     """
 
     arms: tuple["Grids", "Grids"]
@@ -47,8 +49,8 @@ class Split:
 class Grids:
     """The distributions of Y1 and Y0 in each row.
 
-    When they are only bounded, ``worst`` is the pair that is least kind to treatment and
-    ``best`` the kindest. Otherwise those are one object.
+    When they are only bounded, ``worst`` pairs the lowest Y1 with the highest Y0, and
+    ``best`` is the reverse. Otherwise those are one object.
 
     A grid of quantiles leaves out the far tails. ``means`` has the mean of each of its
     cells instead, and is what any mean is taken over.
@@ -70,6 +72,11 @@ class Grids:
 
     @classmethod
     def stacked(cls, parts: Sequence["Grids"]) -> "Grids":
+        """Return the rows of all the parts, in order.
+
+        Parts with fewer atoms of unequal mass are padded with atoms of no mass.
+        """
+
         def stack(arm: Sequence[Atoms]) -> Atoms:
             if all(atoms.cdf is None for atoms in arm):
                 return Atoms(np.vstack([atoms.values for atoms in arm]))
@@ -143,7 +150,7 @@ class Grids:
         )
 
     def negated(self) -> "Grids":
-        """Return the grids of -Y1 and -Y0."""
+        """Return the grids of -Y1 and -Y0, whose worst pair comes from the best of these."""
         turned = self._changed(
             lambda y1, y0: (y1.negated(), y0.negated()), Grids.negated
         )
@@ -165,5 +172,5 @@ class Grids:
 
 
 def ample_grid(least: int) -> int:
-    """Return a grid with five levels in a tail where the ``least`` has only one."""
+    """Return five times the ``least`` grid, which puts five levels in a tail where it has one."""
     return min(5 * least, MAX_GRID)

@@ -5,6 +5,8 @@ Everything here counts in atoms of average mass, so the square is k by k and hol
 s = 1..n is the rectangle ``u[s]`` wide and ``w[s]`` high, with u[0] = w[n+1] = 0.
 Every coupling gives it a mass of at least ``u[s] + w[s] - k``.
 
+The least mass of the region is called M. docs/sharpness.md proves each formula for it.
+
 The compiled routines take their arrays as `flat` gives them.
 """
 
@@ -29,7 +31,9 @@ def find_corners(
 ) -> tuple[int, float, float]:
     """Fill u and w. Return n and the differences nearest t: at or below, and above.
 
-    ``edges`` holds the mass below each atom of a, and then of b.
+    Let m(j) count the atoms of a with a - b[j] <= t. There is a corner at the last j of each
+    value of m below k. Its width is the mass of b up to atom j, and its height the mass of a from
+    atom m on. ``edges`` holds the mass below each atom of a, and then of b.
     """
     below, above = -np.inf, np.inf
     n = m = 0
@@ -54,7 +58,11 @@ def find_corners(
 
 @subroutine
 def middle_difference(a: Floats, b: Floats, k: int, low: float, high: float) -> float:
-    """Return a difference in [low, high) that is central by rank, at any scale."""
+    """Return a difference a[i] - b[j] in [low, high) at which to bisect.
+
+    It is the median of those in the column j that has the most of them. Going by rank and not by
+    value keeps outliers from slowing the search.
+    """
     first = last = widest = 0
     middle = low
     for j in range(k):
@@ -69,7 +77,7 @@ def middle_difference(a: Floats, b: Floats, k: int, low: float, high: float) -> 
 
 @subroutine
 def unrestricted_mass(u: Floats, w: Floats, n: int, k: int) -> float:
-    """Return the least mass over all couplings."""
+    """Return Makarov's least mass over all couplings: max(0, max of u[s] + w[s] - k)."""
     mass = 0.0
     for s in range(1, n + 1):
         mass = max(mass, u[s] + w[s] - k)
@@ -78,7 +86,15 @@ def unrestricted_mass(u: Floats, w: Floats, n: int, k: int) -> float:
 
 @subroutine
 def quadrant_mass(u: Floats, w: Floats, n: int, k: int, real: Floats) -> float:
-    """Return the least mass under PQD: the value of the best chain of corners."""
+    """Return the least mass under PQD: the value of the best chain of corners.
+
+    The best chain that ends at corner s has the value
+
+        D[s] = u[s] + w[s] - k + max(0, max over p < s of D[p] - u[p] w[s] / k),
+
+    since PQD limits the overlap of two rectangles to its mass under independence. A corner with
+    u + w <= k adds nothing to a chain, and is skipped. D is kept in DENSITY.
+    """
     mass = 0.0
     for s in range(1, n + 1):
         real[DENSITY + s] = 0.0
@@ -98,13 +114,25 @@ def tail_mass(
 ) -> float:
     """Return the least mass under TM, in one pass.
 
-    At each density the corners that need more than it are in the set, and each gap
-    between two of them is bridged if that is cheaper. Gaps do not interact, and a
-    stack yields every pair of corners that are neighbours at some density.
+    Corner s needs the mean density rho[s] = max(u[s] + w[s] - k, 0) / (u[s] w[s]). The mass is
+    the integral, over levels, of the least cost of a set that holds every corner with rho above
+    the level. Each such corner costs u[s] w[s]. Taking all the corners between two neighbours
+    p < q as well, and taking off the overlaps, adds
+
+        bridge(p, q) = AREA[q-1] - AREA[p] - u[p] w[p+1],
+
+    with AREA the running sum of u[s] (w[s] - w[s+1]). That is done if it is negative. p and q
+    are neighbours from the ``floor``, the largest rho between them, up to the ``ceiling``, the
+    smaller of their own. So
+
+        M = sum of max(u + w - k, 0) + sum over p < q of (ceiling - floor) min(bridge, 0).
+
+    A stack of falling densities yields every pair whose ceiling is not below its floor.
 
     It fills AREA, and if it ``ranks``, PRIORITY with the density that each corner ends up with.
     """
-    mass, top = 0.0, 0
+    mass = 0.0
+    top = 0
     real[AREA] = 0.0
     for q in range(1, n + 1):
         real[AREA + q] = real[AREA + q - 1] + u[q] * (w[q] - w[q + 1])

@@ -1,9 +1,21 @@
 """The least mass under SI: a primal simplex method for the covering LP.
 
-A column of the LP is a span (left, right) of corners, with the hinge
-``(u - u[left]) * (w - w[right])`` on the corners strictly between the two. An
-optimal basis can be chosen as a forest of nested spans, and only spans that fit into
-the forest need pricing (docs/method.md). So a basis is stored as
+Units are those of `corners`. A column of the LP is a span (left, right), which holds the
+corners strictly between the two. On those its hinge is
+
+    h(s) = (u[s] - u[left]) (w[s] - w[right]),
+
+and its cost is the mass that the hinge gives the region:
+
+    cost = AREA[right - 1] - AREA[left] - u[left] (w[left + 1] - w[right]).
+
+The LP is: minimize the sum of weight * cost over weights >= 0, such that at each corner the
+sum of weight * h(s) is at least u[s] + w[s] - k. docs/sharpness.md proves that its value is
+the least mass, and that some optimum is a forest of nested spans.
+
+Only spans that keep the basis a forest are priced. Those run between two *endpoints* of a
+span in it: that span's own ends, and the corners that it holds and no child does. The
+certificate then checks every span, so the answer does not rely on this. A basis is stored as
 
 * ``depth[s]``: how many of its spans hold corner s, and
 * ``tight[s]``: whether the constraint of corner s binds.
@@ -22,21 +34,21 @@ from qotereg.bounds.staircase.scratch import (
     AS_RIGHT,
     COLUMN,
     DEPTH,
+    DIRECT,
+    DIRECT_BASE,
     DUAL,
+    ENDPOINT_0,
+    ENDPOINT_1,
+    ENDPOINT_2,
+    ENDPOINT_3,
+    ENDPOINTS,
+    ENDPOINTS_STOP,
     FACTOR,
-    FENCE_0,
-    FENCE_1,
-    FENCE_2,
-    FENCE_3,
-    FENCE_END,
-    FENCES,
     LEFT,
     LENGTH,
     MORE_SUMS,
     NEED,
     OPEN_AT,
-    OWN,
-    OWN_BASE,
     PENDING,
     PENDING_BASE,
     PIVOT,
@@ -56,15 +68,31 @@ from qotereg.bounds.staircase.scratch import (
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.compiled import inlined, subroutine
 
-# Largest uncertainty, as a probability, that a certificate may leave.
+# The largest gap, as a probability, that a certificate may leave. Chosen: a tenth of
+# `dependence.TOLERANCE`, so that the gap does not decide whether tau is reached.
 CERTIFIED_TO = 1e-10
-# Unequal masses are resolved only to this, and the smallest make the dual inexact.
+# The same on unequal masses, where the smallest make the dual inexact. Chosen to equal the
+# least mass that `Atoms.on` keeps.
 UNEQUAL_CERTIFIED_TO = 1e-7
+# Chosen: it only ends a search that cycles, which then goes to cvxopt.
+_MOST_PIVOTS_PER_CORNER = 50
+
+# The small numbers inside the routines keep rounding error from passing for a gain or for a
+# pivot. All are chosen values. A poor one costs a certificate, and never gives a wrong mass.
 
 
 @subroutine
-def _start(n: int, k: int, real: Floats, whole: Ints) -> None:
-    """Build a feasible basis in which corners of higher priority lie deeper."""
+def _initial_basis(n: int, k: int, real: Floats, whole: Ints) -> None:
+    """Build a feasible basis in which corners of higher priority lie deeper.
+
+    Start from the span of all corners. Give a span the least weight that covers its corners of
+    lowest priority, on top of what the spans around it give them:
+
+        weight = max over those s of (u[s] + w[s] - k - covered[s]) / h(s).
+
+    If that is positive, the span joins the basis and the corner that sets it is tight. Then do
+    the same in each gap between those corners.
+    """
     for i in range(4):
         real[SUMS + i] = 0.0
     whole[LEFT], whole[RIGHT], whole[SPAN_DEPTH] = 0, n + 1, 0
@@ -82,13 +110,16 @@ def _start(n: int, k: int, real: Floats, whole: Ints) -> None:
         weight, binding = 1e-13, 0
         for s in range(left + 1, right):
             if real[PRIORITY + s] == lowest:
-                has = (
+                covered = (
                     real[SUMS + 4 * d] * real[W + s] + real[SUMS + 4 * d + 1]
                 ) * real[U + s]
-                has += real[SUMS + 4 * d + 2] * real[W + s] + real[SUMS + 4 * d + 3]
+                covered += real[SUMS + 4 * d + 2] * real[W + s] + real[SUMS + 4 * d + 3]
                 hinge = (real[U + s] - real[U + left]) * (real[W + s] - real[W + right])
-                if real[U + s] + real[W + s] - k - has > weight * hinge:
-                    weight, binding = (real[U + s] + real[W + s] - k - has) / hinge, s
+                if real[U + s] + real[W + s] - k - covered > weight * hinge:
+                    weight, binding = (
+                        (real[U + s] + real[W + s] - k - covered) / hinge,
+                        s,
+                    )
         if binding:
             real[SUMS + 4 * (d + 1)] = real[SUMS + 4 * d] + weight
             real[SUMS + 4 * (d + 1) + 1] = (
@@ -101,31 +132,35 @@ def _start(n: int, k: int, real: Floats, whole: Ints) -> None:
                 real[SUMS + 4 * d + 3] + weight * real[U + left] * real[W + right]
             )
             d += 1
-        fence = left
+        endpoint = left
         for s in range(left + 1, right + 1):
             if s < right:
                 if real[PRIORITY + s] != lowest:
                     continue
                 whole[DEPTH + s], whole[TIGHT + s] = d, s == binding
-            if s > fence + 1:
+            if s > endpoint + 1:
                 (
                     whole[LEFT + waiting],
                     whole[RIGHT + waiting],
                     whole[SPAN_DEPTH + waiting],
-                ) = fence, s, d
+                ) = endpoint, s, d
                 waiting += 1
-            fence = s
+            endpoint = s
     whole[DEPTH + n + 1] = 0
 
 
 @subroutine
 def _factor(n: int, k: int, real: Floats, whole: Ints) -> int:
-    """List the spans, children first, eliminate, and solve for the dual values.
+    """Factor the basis, and solve for its dual values. Return its number of spans.
 
-    Also lists each span's fences: its two ends and the corners that no child holds.
-    Returns the number of spans, or -1 for a singular basis.
+    This is Gaussian elimination with partial pivoting, children before parents. A tight corner's
+    row is (uw, u, w, 1), and its entry under a span is the product of that with
+    (1, -w[right], -u[left], u[left] w[right]). So a row stays four numbers as it is reduced.
+    The dual values y solve: sum of y[s] h(s) = cost, for each span of the basis.
+
+    It also lists each span's endpoints. A singular basis gives -1.
     """
-    spans = d = waiting = owned = listed = steps = 0
+    spans = d = waiting = direct = listed = steps = 0
     for s in range(1, n + 2):
         while d > whole[DEPTH + s]:
             left, base = whole[OPEN_AT + d], whole[PENDING_BASE + d]
@@ -169,14 +204,14 @@ def _factor(n: int, k: int, real: Floats, whole: Ints) -> int:
             whole[LEFT + spans], whole[RIGHT + spans] = left, s
             whole[SPAN_DEPTH + spans], whole[PIVOT_ROW + spans] = d, p
             real[PIVOT + spans] = inverse
-            whole[FENCES + listed] = left
-            for i in range(whole[OWN_BASE + d], owned):
+            whole[ENDPOINTS + listed] = left
+            for i in range(whole[DIRECT_BASE + d], direct):
                 listed += 1
-                whole[FENCES + listed] = whole[OWN + i]
-            whole[FENCES + listed + 1] = s
+                whole[ENDPOINTS + listed] = whole[DIRECT + i]
+            whole[ENDPOINTS + listed + 1] = s
             listed += 2
-            whole[FENCE_END + spans] = listed
-            owned = whole[OWN_BASE + d]
+            whole[ENDPOINTS_STOP + spans] = listed
+            direct = whole[DIRECT_BASE + d]
             spans += 1
             d -= 1
         if s > n:
@@ -184,11 +219,11 @@ def _factor(n: int, k: int, real: Floats, whole: Ints) -> int:
         while d < whole[DEPTH + s]:
             d += 1
             whole[OPEN_AT + d] = s - 1
-            whole[PENDING_BASE + d], whole[OWN_BASE + d] = waiting, owned
+            whole[PENDING_BASE + d], whole[DIRECT_BASE + d] = waiting, direct
             for c in range(4):
                 real[SUMS + 4 * d + c] = 0.0
-        whole[OWN + owned] = s
-        owned += 1
+        whole[DIRECT + direct] = s
+        direct += 1
         real[DUAL + s] = 0.0
         if whole[TIGHT + s]:
             (
@@ -200,12 +235,12 @@ def _factor(n: int, k: int, real: Floats, whole: Ints) -> int:
             real[NEED + s] = real[U + s] + real[W + s] - k
             whole[PENDING + waiting] = s
             waiting += 1
-    # The corners outside every span are the fences of the whole staircase.
-    whole[FENCES + listed] = 0
-    for i in range(owned):
-        whole[FENCES + listed + 1 + i] = whole[OWN + i]
-    whole[FENCES + listed + owned + 1] = n + 1
-    whole[FENCE_END + spans] = listed + owned + 2
+    # The corners outside every span are the endpoints of the whole staircase.
+    whole[ENDPOINTS + listed] = 0
+    for i in range(direct):
+        whole[ENDPOINTS + listed + 1 + i] = whole[DIRECT + i]
+    whole[ENDPOINTS + listed + direct + 1] = n + 1
+    whole[ENDPOINTS_STOP + spans] = listed + direct + 2
     whole[TARGET + steps] = 0
     for i in range(steps - 1, -1, -1):
         real[DUAL + whole[SOURCE + i]] -= (
@@ -218,8 +253,11 @@ def _factor(n: int, k: int, real: Floats, whole: Ints) -> int:
 def _price(n: int, real: Floats) -> None:
     """Split each span's reduced cost and cost into parts for its left and its right end.
 
-    With l the four numbers of AS_LEFT and r those of AS_RIGHT, the reduced cost is
-    r0 - u r1 + l0 + w l1, and the cost r2 + l2 + u w, at the left end's u and the right end's w.
+    The reduced cost is cost - sum of y[s] h(s), for the dual values y. Both terms are sums over
+    the span's corners, and so differences of running sums. With l the numbers of AS_LEFT and r
+    those of AS_RIGHT, and with u = u[left] and w = w[right],
+
+        reduced cost = r0 - u r1 + l0 + w l1,        cost = r2 + l2 + u w.
     """
     s0 = s1 = s2 = s3 = 0.0
     real[AS_LEFT] = real[AS_LEFT + 1] = real[AS_LEFT + 2] = 0.0
@@ -243,49 +281,56 @@ def _price(n: int, real: Floats) -> None:
 def _steepest(
     first: int,
     count: int,
-    skips_own: bool,
+    skips_parent: bool,
     margin: float,
     best: float,
     real: Floats,
     whole: Ints,
 ) -> tuple[float, int, int]:
-    """Find the span between some fences whose reduced cost, over its cost, is least.
+    """Find the span between some endpoints whose reduced cost, over its cost, is least.
 
     It must be below ``best``, and the reduced cost itself below minus the margin.
     """
     left = right = 0
     for j in range(2, count):
-        s = whole[FENCES + first + j]
-        real[FENCE_0 + j], real[FENCE_1 + j] = (
+        s = whole[ENDPOINTS + first + j]
+        real[ENDPOINT_0 + j], real[ENDPOINT_1 + j] = (
             real[AS_RIGHT + 4 * s],
             real[AS_RIGHT + 4 * s + 1],
         )
-        real[FENCE_2 + j], real[FENCE_3 + j] = real[AS_RIGHT + 4 * s + 2], real[W + s]
+        real[ENDPOINT_2 + j], real[ENDPOINT_3 + j] = (
+            real[AS_RIGHT + 4 * s + 2],
+            real[W + s],
+        )
     for i in range(count - 2):
-        s = whole[FENCES + first + i]
+        s = whole[ENDPOINTS + first + i]
         alpha, l0, l1, l2 = (
             real[U + s],
             real[AS_LEFT + 4 * s],
             real[AS_LEFT + 4 * s + 1],
             real[AS_LEFT + 4 * s + 2],
         )
-        stop, found = count - (skips_own and i == 0), 0
+        stop, better_spans = count - (skips_parent and i == 0), 0
         constant, slope = l0 - best * l2, l1 - best * alpha
-        for j in range(i + 2, stop):  # This pass has no branch, and so is vectorized.
+        for j in range(
+            i + 2, stop
+        ):  # This pass covered no branch, and so is vectorized.
             by_right = (
-                real[FENCE_0 + j] - alpha * real[FENCE_1 + j] - best * real[FENCE_2 + j]
+                real[ENDPOINT_0 + j]
+                - alpha * real[ENDPOINT_1 + j]
+                - best * real[ENDPOINT_2 + j]
             )
-            found += by_right + slope * real[FENCE_3 + j] < -constant
-        for j in range(i + 2, stop if found else 0):
+            better_spans += by_right + slope * real[ENDPOINT_3 + j] < -constant
+        for j in range(i + 2, stop if better_spans else 0):
             reduced = (
-                real[FENCE_0 + j]
-                - alpha * real[FENCE_1 + j]
+                real[ENDPOINT_0 + j]
+                - alpha * real[ENDPOINT_1 + j]
                 + l0
-                + l1 * real[FENCE_3 + j]
+                + l1 * real[ENDPOINT_3 + j]
             )
-            cost = real[FENCE_2 + j] + l2 + alpha * real[FENCE_3 + j]
+            cost = real[ENDPOINT_2 + j] + l2 + alpha * real[ENDPOINT_3 + j]
             if reduced < best * cost and reduced < -margin:
-                best, left, right = reduced / cost, s, whole[FENCES + first + j]
+                best, left, right = reduced / cost, s, whole[ENDPOINTS + first + j]
     return best, left, right
 
 
@@ -302,7 +347,7 @@ def _entering(n: int, k: int, spans: int, real: Floats, whole: Ints) -> tuple[in
     # Reduced costs are differences of numbers as large as k squared.
     start, margin = 0, min(1e-9, 1e-14 * k * k)
     for span in range(spans + 1):
-        stop = whole[FENCE_END + span]
+        stop = whole[ENDPOINTS_STOP + span]
         # A span of the basis is not a candidate to enter it.
         best, first, last = _steepest(
             start, stop - start, span < spans, margin, best, real, whole
@@ -346,17 +391,19 @@ def _leaving(
     for s in range(n, 0, -1):
         while span >= 0 and whole[RIGHT + span] == s + 1:
             d, p = whole[SPAN_DEPTH + span], whole[PIVOT_ROW + span]
-            weight, fall = real[NEED + p], real[COLUMN + p]
+            weight, rate_of_fall = real[NEED + p], real[COLUMN + p]
             for c in range(4):
                 weight -= real[ROW + 4 * p + c] * real[SUMS + 4 * (d - 1) + c]
-                fall -= real[ROW + 4 * p + c] * real[MORE_SUMS + 4 * (d - 1) + c]
+                rate_of_fall -= (
+                    real[ROW + 4 * p + c] * real[MORE_SUMS + 4 * (d - 1) + c]
+                )
             weight *= real[PIVOT + span]
-            fall *= real[PIVOT + span]
+            rate_of_fall *= real[PIVOT + span]
             real[WEIGHT + span] = weight
             alpha, beta = real[U + whole[LEFT + span]], real[W + s + 1]
             real[SUMS + 4 * d], real[MORE_SUMS + 4 * d] = (
                 real[SUMS + 4 * (d - 1)] + weight,
-                real[MORE_SUMS + 4 * (d - 1)] + fall,
+                real[MORE_SUMS + 4 * (d - 1)] + rate_of_fall,
             )
             real[SUMS + 4 * d + 1] = real[SUMS + 4 * (d - 1) + 1] - weight * beta
             real[SUMS + 4 * d + 2] = real[SUMS + 4 * (d - 1) + 2] - weight * alpha
@@ -364,29 +411,29 @@ def _leaving(
                 real[SUMS + 4 * (d - 1) + 3] + weight * alpha * beta
             )
             real[MORE_SUMS + 4 * d + 1] = (
-                real[MORE_SUMS + 4 * (d - 1) + 1] - fall * beta
+                real[MORE_SUMS + 4 * (d - 1) + 1] - rate_of_fall * beta
             )
             real[MORE_SUMS + 4 * d + 2] = (
-                real[MORE_SUMS + 4 * (d - 1) + 2] - fall * alpha
+                real[MORE_SUMS + 4 * (d - 1) + 2] - rate_of_fall * alpha
             )
             real[MORE_SUMS + 4 * d + 3] = (
-                real[MORE_SUMS + 4 * (d - 1) + 3] + fall * alpha * beta
+                real[MORE_SUMS + 4 * (d - 1) + 3] + rate_of_fall * alpha * beta
             )
-            if fall > 1e-10 and weight + 1e-15 < least * fall:
-                least = (max(weight, 0.0) + 1e-15) / fall
+            if rate_of_fall > 1e-10 and weight + 1e-15 < least * rate_of_fall:
+                least = (max(weight, 0.0) + 1e-15) / rate_of_fall
                 out_left, out_right = whole[LEFT + span], s + 1
             span -= 1
         if not whole[TIGHT + s]:
             d = whole[DEPTH + s]
-            fall = (
+            rate_of_fall = (
                 real[MORE_SUMS + 4 * d] * real[W + s] + real[MORE_SUMS + 4 * d + 1]
             ) * real[U + s]
-            fall += (
+            rate_of_fall += (
                 real[MORE_SUMS + 4 * d + 2] * real[W + s]
                 + real[MORE_SUMS + 4 * d + 3]
                 - real[COLUMN + s]
             )
-            if fall > 1e-7:
+            if rate_of_fall > 1e-7:
                 slack = (
                     real[SUMS + 4 * d] * real[W + s] + real[SUMS + 4 * d + 1]
                 ) * real[U + s]
@@ -395,14 +442,22 @@ def _leaving(
                     + real[SUMS + 4 * d + 3]
                     - (real[U + s] + real[W + s] - k)
                 )
-                if slack + 1e-12 < least * fall:
-                    least, out_left, out_right = (max(slack, 0.0) + 1e-12) / fall, s, s
+                if slack + 1e-12 < least * rate_of_fall:
+                    least, out_left, out_right = (
+                        (max(slack, 0.0) + 1e-12) / rate_of_fall,
+                        s,
+                        s,
+                    )
     return out_left, out_right
 
 
 @subroutine
 def _cover_cost(n: int, k: int, spans: int, real: Floats, whole: Ints) -> float:
-    """Return the cost of the proposed weights, once they are repaired into a feasible cover."""
+    """Return an upper bound on the LP's value: the cost of the weights, made feasible.
+
+    Negative weights are set to zero, and a corner that is still short gets a span of its own.
+    The weights' value at each corner is left in COLUMN.
+    """
     upper = 0.0
     for s in range(1, n + 1):
         real[COLUMN + s] = 0.0
@@ -427,34 +482,41 @@ def _cover_cost(n: int, k: int, spans: int, real: Floats, whole: Ints) -> float:
 
 
 @subroutine
-def _overspent(n: int, real: Floats) -> float:
-    """Return the most that the dual values charge any span beyond its cost, as a share of it.
+def _dual_violation(n: int, real: Floats) -> float:
+    """Return the largest sum of y[s] h(s) / cost - 1 over all spans, and at least 1e-13.
 
-    All the spans with one right end are extended together. Unlike in pricing, no term is
-    negative, so no digits cancel on a fine grid or on tiny masses.
+    Dividing the dual values y by one plus this makes them feasible. All the spans with one right
+    end are extended together. Unlike in pricing, no term is negative, so no digits cancel on a
+    fine grid or on tiny masses.
     """
     excess = 1e-13
     for s in range(1, n + 1):
-        real[FENCE_0 + s - 1] = real[FENCE_1 + s - 1] = real[FENCE_2 + s - 1] = 0.0
-        width, drop, dual, found = (
+        real[ENDPOINT_0 + s - 1] = real[ENDPOINT_1 + s - 1] = real[
+            ENDPOINT_2 + s - 1
+        ] = 0.0
+        width, drop, dual, violations = (
             real[U + s],
             real[W + s] - real[W + s + 1],
             real[DUAL + s],
             0,
         )
         for left in range(s):
-            rate = real[FENCE_0 + left] + dual * (width - real[U + left])
-            charge = real[FENCE_1 + left] + rate * drop
-            cost = real[FENCE_2 + left] + (width - real[U + left]) * drop
-            real[FENCE_0 + left], real[FENCE_1 + left], real[FENCE_2 + left] = (
+            rate = real[ENDPOINT_0 + left] + dual * (width - real[U + left])
+            charge = real[ENDPOINT_1 + left] + rate * drop
+            cost = real[ENDPOINT_2 + left] + (width - real[U + left]) * drop
+            (
+                real[ENDPOINT_0 + left],
+                real[ENDPOINT_1 + left],
+                real[ENDPOINT_2 + left],
+            ) = (
                 rate,
                 charge,
                 cost,
             )
-            found += charge > (1.0 + excess) * cost
-        for left in range(s if found else 0):
-            if real[FENCE_1 + left] > (1.0 + excess) * real[FENCE_2 + left]:
-                excess = real[FENCE_1 + left] / real[FENCE_2 + left] - 1.0
+            violations += charge > (1.0 + excess) * cost
+        for left in range(s if violations else 0):
+            if real[ENDPOINT_1 + left] > (1.0 + excess) * real[ENDPOINT_2 + left]:
+                excess = real[ENDPOINT_1 + left] / real[ENDPOINT_2 + left] - 1.0
     return excess
 
 
@@ -464,14 +526,19 @@ def covering_mass(
 ) -> float:
     """Return the certified least mass under SI, or NaN.
 
-    Given a ``limit`` that is not NaN, only the side of it that the mass is on is certified.
+    The certificate is weak duality, and trusts nothing but the proposed weights and dual values:
 
-    AREA and PRIORITY must be filled; any priorities give the same answer. The certificate
-    trusts nothing but the proposed weights and dual values. It repairs each into a feasible
-    point of the full LP, and compares the two objectives.
+        upper = `_cover_cost`,
+        lower = sum of max(y[s], 0) (u[s] + w[s] - k) / (1 + `_dual_violation`).
+
+    The LP's value lies between the two, and they must agree. Given a ``limit`` that is not NaN,
+    it is enough that both lie on one side of it. With ``stops_early``, the first cover that
+    costs at most the limit is returned.
+
+    AREA and PRIORITY must be filled; any priorities give the same answer.
     """
-    _start(n, k, real, whole)
-    for _ in range(50 * n + 50):
+    _initial_basis(n, k, real, whole)
+    for _ in range(_MOST_PIVOTS_PER_CORNER * (n + 1)):
         spans = _factor(n, k, real, whole)
         if spans < 0:
             break
@@ -492,7 +559,7 @@ def covering_mass(
                     allowed = UNEQUAL_CERTIFIED_TO
                 real[DUAL + s] = max(real[DUAL + s], 0.0)
                 lower += real[DUAL + s] * (real[U + s] + real[W + s] - k)
-            lower /= 1.0 + _overspent(n, real)
+            lower /= 1.0 + _dual_violation(n, real)
             is_certain = lower > limit or abs(upper - lower) <= allowed * k
             return upper if is_certain else np.nan
         if out_right == 0:

@@ -30,6 +30,11 @@ class Reduced(SymmetricDependence):
     program: CopulaLP
 
     def extremes(self) -> Sequence[Coupling]:
+        """Return the least and the most concordant copula of the class.
+
+        Equal ranks are above every copula, and opposite ranks below (Fréchet's bounds). PQD, TM
+        and SI hold independence, and lie above it.
+        """
         if self.reduction == UNRESTRICTED:
             return PairedRanks(opposite=True), PairedRanks()
         return Gaussian(0), PairedRanks()
@@ -77,13 +82,14 @@ class Reduced(SymmetricDependence):
         return mass
 
     def first_within(self, a: Atoms, b: Atoms, limit: float) -> Floats:
-        found = self._solve(True, a, b, np.full(len(a), limit))
-        if (failed := np.isnan(found)).any():
+        points = self._solve(True, a, b, np.full(len(a), limit))
+        if (failed := np.isnan(points)).any():
             rows = zip(a.take(failed), b.take(failed), strict=True)
-            found[failed] = [_search_by_cvxopt(*row, limit) for row in rows]
-        return found
+            points[failed] = [_search_by_cvxopt(*row, limit) for row in rows]
+        return points
 
     def _solve(self, searching: bool, a: Atoms, b: Atoms, given: Floats) -> Floats:
+        """Run `search.solve_rows` on blocks of rows, in threads."""
         from qotereg.bounds.staircase.search import solve_rows
 
         out = np.empty(len(a))
@@ -106,6 +112,7 @@ def _cheapest_cover(a: Atoms, b: Atoms, t: float) -> Floats:
 
 
 def _search_by_cvxopt(a: Atoms, b: Atoms, limit: float) -> float:
+    """Return the least difference t whose least P(a - b > t) under SI is within the limit."""
     effects = np.unique(a.values[:, None] - b.values)
     place = bisect_left(
         effects, True, key=lambda t: covering_mass_by_cvxopt(a, b, t) <= limit

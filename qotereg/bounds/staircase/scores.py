@@ -1,7 +1,14 @@
-"""Each row's least P(a - b > t), and what one observed outcome says of its error.
+"""Each row's least M = P(a - b > t), and the first-order correction from one outcome.
 
-Each corner gets a threshold c, so that its width is the fitted P(b <= c) and its height
-the fitted P(a > c + t). The residual weights each indicator's surprise by the mass's slope.
+M is a function of the corners' widths u and heights w. Corner s gets a threshold c[s] such
+that u[s] is the fitted P(b <= c[s]) and w[s] the fitted P(a > c[s] + t). For an outcome y,
+
+    residual = sum of dM/dw[s] (1{y > c[s] + t} - w[s])    if y is a draw of a,
+    residual = sum of dM/du[s] (1{y <= c[s]} - u[s])       if y is a draw of b.
+
+Its mean is the first-order change in M from the fitted probabilities to the true ones. The
+caller divides it by the probability of y's arm and adds M, which gives the one-step score
+(docs/cross-fitting.md).
 """
 
 import numpy as np
@@ -20,7 +27,11 @@ from qotereg.common.compiled import flat, kernel, subroutine
 
 @subroutine
 def _find_thresholds(a: Floats, b: Floats, t: float, thresholds: Floats) -> None:
-    """Give each corner of `find_corners` the middle of the range that suits it."""
+    """Give each corner of `find_corners` a threshold c.
+
+    For the corner at atom j of b and atom m of a, any c from b[j] to below
+    min(b[j+1], a[m] - t) gives the corner's width and height. This takes the midpoint.
+    """
     k = len(a)
     n = m = 0
     for j in range(k):
@@ -49,6 +60,10 @@ def _score_rows(
     real: Floats,
     whole: Ints,
 ) -> None:
+    """Write each row's M to ``out[0]`` and its residual to ``out[1]``, as probabilities.
+
+    ``first`` and ``second`` hold the atoms of a and b. ``real`` and ``whole`` are work space.
+    """
     k = first.shape[1]
     u, w, du, dw, thresholds = real[4], real[5], real[6], real[7], real[8]
     for row in range(len(y)):

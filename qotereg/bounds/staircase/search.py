@@ -51,7 +51,11 @@ def _closed_form_search(
 ) -> float:
     """Return the least difference from low on with mass <= limit, or else high.
 
-    It looks first at t. If the limit is NaN, it returns the mass there.
+    The mass is that of the reduction's closed form; under SI it is TM's. It falls as t rises, so
+    each look moves low or high to the nearest difference. The first look is at t, and the next
+    are secant steps. From the fifth on, every other one bisects, in case those stall.
+
+    If the limit is NaN, it returns the mass at t.
     """
     turn, last_t, last_mass = 0, np.nan, np.nan
     while low < high or np.isnan(limit):
@@ -75,7 +79,9 @@ def _closed_form_search(
         # The secant's slope is kept from one search to the next.
         if 0.0 < (t - last_t) / (last_mass - mass) < np.inf:
             real[STEP] = (t - last_t) / (last_mass - mass)
-        turn, last_t, last_mass, t = turn + 1, t, mass, t + (mass - limit) * real[STEP]
+        turn += 1
+        last_t, last_mass = t, mass
+        t += (mass - limit) * real[STEP]
     return high
 
 
@@ -92,13 +98,20 @@ def _solve_rows(
     reals: Floats,
     wholes: Ints,
 ) -> None:
-    """Under SI, the mass exceeds that under TM by a small gap that changes slowly.
+    """Write to ``out`` what `solve_rows` returns.
 
-    So the cheap search under TM, less the last gap, predicts the answer closely. The gap and
-    the basis carry over from one row to the next.
+    On equal atoms, the search starts from Makarov's answer under no assumption, which is the
+    largest a[j - shift] - b[j] with shift = floor(limit). No assumption has a lower one.
+
+    Under SI, the mass exceeds that under TM by a small gap that changes slowly. So the cheap
+    search under TM, less the last gap, predicts the answer closely, and the covering LP is solved
+    only there. The gap and the basis carry over from one row to the next.
     """
-    k, real, whole = first.shape[1], flat(reals, 0), flat(wholes, 0)
-    u, w, gap, is_warm = flat(reals, U), flat(reals, W), 0.0, False
+    k = first.shape[1]
+    real, whole = flat(reals, 0), flat(wholes, 0)
+    u, w = flat(reals, U), flat(reals, W)
+    gap = 0.0
+    is_warm = False
     offset = real[STEP] = 0.0
     for row in range(len(out)):
         a, b = flat(first, row * k), flat(second, row * k)
@@ -147,7 +160,8 @@ def _solve_rows(
                 high = below
             else:
                 low = above
-        out[row], offset = high if searching else high / k, high - start
+        out[row] = high if searching else high / k
+        offset = high - start
 
 
 def solve_rows(
@@ -162,6 +176,7 @@ def solve_rows(
 
     If ``searching``, find the least t at which the least probability of
     ``a - b > t`` is at most ``given``. Otherwise find that probability at t = ``given``.
+    Pass a ``scratch`` of your own to read what the solver leaves in it.
     """
     out = np.empty(len(a))
     # One memory layout means one compilation.

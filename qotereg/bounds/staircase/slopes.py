@@ -7,21 +7,28 @@ returns the mass.
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.compiled import subroutine
 
+# A corner that needs less probability than this needs none: rounding error must not switch
+# its slopes on. Chosen to equal `dependence.TOLERANCE`.
+_NEGLIGIBLE = 1e-9
+
 
 @subroutine
 def unrestricted_slopes(
     u: Floats, w: Floats, n: int, k: int, blend: float, du: Floats, dw: Floats
 ) -> float:
-    """Mix the corners within ``blend`` of the best.
+    """Return a weighted mean of g[s] = u[s] + w[s] - k over the corners near the best.
 
-    Each corner alone is a valid bound, so a mixture is too, and its score varies less.
+    The weights are proportional to max(g[s] - floor, 0), where the floor is ``blend`` below the
+    best g, and at least half of it. They are the slopes, in both u[s] and w[s]. Each g[s] is a
+    lower bound on the mass, so their mean is too, and its score varies less than the best one's.
     """
     best = 0.0
     for s in range(1, n + 1):
         best = max(best, u[s] + w[s] - k)
-    if best <= 1e-9 * k:
+    if best <= _NEGLIGIBLE * k:
         return 0.0
-    floor, total, mass = max(best - blend - 1e-9 * k, best / 2), 0.0, 0.0
+    floor = max(best - blend - _NEGLIGIBLE * k, best / 2)
+    total = mass = 0.0
     for s in range(1, n + 1):
         du[s] = max(u[s] + w[s] - k - floor, 0.0)
         total += du[s]
@@ -42,11 +49,19 @@ def quadrant_slopes(
     du: Floats,
     dw: Floats,
 ) -> float:
-    """Differentiate along the best chain, on which the mass is bilinear."""
+    """Return the best chain's value, as in `corners.quadrant_mass`, and differentiate it.
+
+    The value is the sum of u[s] + w[s] - k over the chain, less u[p] w[s] / k for each p that
+    comes just before s. So on the chain
+
+        du[s] = 1 - w[next] / k,        dw[s] = 1 - u[previous] / k,
+
+    with zero for a neighbour that does not exist. Off the chain both slopes are zero.
+    """
     last, best[0] = 0, 0.0
     for s in range(1, n + 1):
         best[s], before[s] = 0.0, 0
-        if u[s] + w[s] - k <= 1e-9 * k:
+        if u[s] + w[s] - k <= _NEGLIGIBLE * k:
             continue
         earlier = 0.0
         for p in range(1, s):
@@ -73,16 +88,29 @@ def tail_slopes(
     du: Floats,
     dw: Floats,
 ) -> float:
-    """Follow the pass of `tail_mass`, and carry each bridge back to what it was made of."""
+    """Return the mass of `corners.tail_mass`, and differentiate it by the chain rule.
+
+    With density = (u + w - k) / (u w) and area the running sum of u[s] (w[s] - w[s+1]),
+
+        M = sum of max(u + w - k, 0) + sum of (density[ceiling] - density[floor]) bridge,
+        bridge = area[q-1] - area[p] - u[p] w[p+1],
+
+    over the neighbours p < q whose bridge is negative. The first pass collects M's derivatives in
+    each density and area. The second carries them to u and w, by
+
+        d density / du = (k - w) / (u² w),        d density / dw = (k - u) / (u w²).
+    """
     density, area, d_density, d_area = real[0], real[1], real[2], real[3]
     mass, top, area[0] = 0.0, 0, 0.0
     for q in range(1, n + 1):
         area[q] = area[q - 1] + u[q] * (w[q] - w[q + 1])
-        needed, d_density[q], d_area[q] = u[q] + w[q] - k, 0.0, 0.0
+        needed = u[q] + w[q] - k
+        d_density[q] = d_area[q] = 0.0
         density[q] = needed / (u[q] * w[q])
-        if needed <= 1e-9 * k:
+        if needed <= _NEGLIGIBLE * k:
             continue
-        mass, du[q], dw[q] = mass + needed, 1.0, 1.0
+        mass += needed
+        du[q] = dw[q] = 1.0
         floor = 0
         while top:
             p = stack[top - 1]

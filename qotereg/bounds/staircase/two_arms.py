@@ -23,12 +23,15 @@ def solve_rows(
 ) -> None:
     """Find the least P(a - b > t) at t = ``given``, or the least t at which it is at most that.
 
+    The least probability is the sum over the two groups of share * Makarov's least mass. The
+    search interpolates between the ends of its bracket, and bisects at every third look.
+
     ``values[row, group]`` holds a and b, and ``edges[row, group]`` their edges. A single row
     of edges serves for all. A search looks no lower than the value that ``out`` comes with.
     """
     k, u, w = values.shape[3], flat(corners, 0), flat(corners, corners.shape[1])
     for row in range(len(out)):
-        pairs, own_edges = values[row], edges[row % len(edges)]
+        pairs, row_edges = values[row], edges[row % len(edges)]
         low = min(
             pairs[0, 0, 0] - pairs[0, 1, k - 1], pairs[1, 0, 0] - pairs[1, 1, k - 1]
         )
@@ -36,17 +39,14 @@ def solve_rows(
             pairs[0, 0, k - 1] - pairs[0, 1, 0], pairs[1, 0, k - 1] - pairs[1, 1, 0]
         )
         low = max(low, out[row])
-        t, turn, mass, excess, slack = (
-            low if searching else given[row],
-            0,
-            0.0,
-            np.nan,
-            np.nan,
-        )
+        t = low if searching else given[row]
+        turn = 0
+        mass = 0.0
+        # How far the mass was above the target at low, and below it at high.
+        excess = slack = np.nan
         while low < high or not searching:
-            if (
-                turn
-            ):  # Interpolation only chooses where to look, so the answer is exact.
+            # Interpolation only chooses where to look, so the answer is exact.
+            if turn:
                 t = low + (high - low) * excess / (excess + slack)
                 if turn % 3 == 0 or not low <= t < high:
                     t = middle_difference(
@@ -63,7 +63,7 @@ def solve_rows(
                     flat(pairs, 2 * k * group),
                     flat(pairs, 2 * k * group + k),
                     k,
-                    flat(own_edges, (2 * k + 2) * group),
+                    flat(row_edges, (2 * k + 2) * group),
                     t,
                     u,
                     w,

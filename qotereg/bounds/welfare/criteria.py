@@ -12,6 +12,7 @@ from qotereg.bounds.welfare.quantile import Quantile, VoteMargin
 from qotereg.bounds.welfare.tails import CVaR, TailMean
 from qotereg.common.arguments import choose, is_number
 
+# The names that welfare= takes.
 CRITERIA: dict[str, type[Criterion]] = {
     "qote": Quantile,
     "disadvantaged_mean": DisadvantagedMean,

@@ -79,6 +79,7 @@ class SearchedCriterion(Criterion):
     tests_outcomes: ClassVar[bool] = False
 
     def atoms(self, grids: Grids) -> Grids:
+        """Return the cells' means, or the quantiles if a mean could be no possible outcome."""
         return grids if self.tests_outcomes and self.smeared_cells else grids.for_means
 
     @abstractmethod
@@ -90,11 +91,16 @@ class SearchedCriterion(Criterion):
         """Return one row's bound, through `Dependence.minimize`."""
 
     def _listed(self, dependence: Dependence) -> Sequence[Coupling]:
+        """Return couplings among which both bounds are attained, or none if unknown."""
         return (
             dependence.extremes() if self.follows_concordance else dependence.members()
         )
 
     def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
+        """Return each row's least value on the worst marginals, and greatest on the best.
+
+        They range over the listed couplings if there are any, and otherwise come from LPs.
+        """
         grids = self.atoms(grids)
         if couplings := self._listed(dependence):
             worst = best = [self.values(c, *grids.worst) for c in couplings]

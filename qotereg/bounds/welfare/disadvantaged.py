@@ -8,6 +8,7 @@ from qotereg.common.arrays import Floats, distinct_rows
 from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 
+# What threshold= means for both criteria.
 _ROLE = "the untreated outcome that marks the disadvantaged"
 
 
@@ -17,6 +18,12 @@ def _group(criterion: Criterion) -> str:
 
 
 class DisadvantagedMean(SearchedCriterion):
+    """E[Y1 - Y0 | Y0 < threshold] (Cui and Han, Section 8).
+
+    The group's share and its mean of Y0 are the same under every coupling. Its mean of Y1
+    falls as the outcomes grow more concordant, so the set's extremes give the bounds.
+    """
+
     title = "mean gain of the disadvantaged"
     threshold_role = _ROLE
     follows_concordance = may_be_empty = tests_outcomes = True
@@ -46,6 +53,8 @@ class DisadvantagedMean(SearchedCriterion):
 
 
 class DisadvantagedQuantile(Criterion):
+    """The tau-quantile of Y1 - Y0 given Y0 < threshold."""
+
     title = "QoTE of the disadvantaged"
     threshold_role = _ROLE
     uses_tau = may_be_empty = True
@@ -54,6 +63,10 @@ class DisadvantagedQuantile(Criterion):
         return f"the {self.tau:g}-quantile of the gains of {_group(self)}"
 
     def bounds(self, dependence: Dependence, grids: Grids) -> tuple[Floats, Floats]:
+        """Return the bounds, solving together the rows whose groups have the same ranks.
+
+        They are NaN where no atom of Y0 is below the threshold.
+        """
         q1, q0 = grids.worst
         atoms = np.sum(q0.values < self.sign * self.threshold, axis=1)
         first, group = distinct_rows(1.0 * atoms, q0.edges[np.arange(len(q0)), atoms])

@@ -13,8 +13,14 @@ from qotereg.bounds.welfare.criterion import (
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
 
+# A mean under this share of the payoff's typical size has no sign, as a sign decides
+# treatment. Chosen: ten times the simplex method's tolerance.
+_SOLVER_ERROR = 1e-8
+
 
 class Expectation(SearchedCriterion):
+    """E[f(Y1, Y0)]. It is linear in the joint masses, so each bound is one LP."""
+
     title = "mean of f(y1, y0)"
     in_outcome_units = False
     tests_outcomes = True
@@ -26,6 +32,10 @@ class Expectation(SearchedCriterion):
         )
 
     def _payoff(self, y1: Floats, y0: Floats) -> Floats:
+        """Return f at each pair of outcomes, or raise if it fails or is not finite.
+
+        The outcomes are first given back their own sign.
+        """
         y1, y0 = (self.sign * y for y in np.broadcast_arrays(y1, y0))
         try:
             with np.errstate(all="ignore"):
@@ -48,11 +58,11 @@ class Expectation(SearchedCriterion):
         return payoff
 
     def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
-        found = []
+        means = []
         for joint in map(coupling.joint, q1, q0):
             payoff = self._payoff(joint.y1, joint.y0)
-            found.append(_without_noise(joint.mean(payoff), payoff))
-        return np.array(found)
+            means.append(_without_noise(joint.mean(payoff), payoff))
+        return np.array(means)
 
     def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
         payoff = self._payoff(a.values[:, None], b.values)
@@ -60,5 +70,5 @@ class Expectation(SearchedCriterion):
 
 
 def _without_noise(mean: float, payoff: Floats) -> float:
-    """Rounding, or a solver's error, must not give a sign to a mean of zero."""
-    return 0.0 if abs(mean) < 1e-8 * np.abs(payoff).mean() else mean
+    """Return the mean, or zero if it is within a solver's error of zero."""
+    return 0.0 if abs(mean) < _SOLVER_ERROR * np.abs(payoff).mean() else mean

@@ -9,6 +9,8 @@ from qotereg.common.grids import Grids
 
 
 class Quantile(Criterion):
+    """The QoTE: the least t at which P(Y1 - Y0 <= t) reaches tau."""
+
     title = "QoTE"
     uses_tau = is_monotone = True
 
@@ -32,6 +34,11 @@ class Quantile(Criterion):
 
 
 class VoteMargin(Criterion):
+    """The share for treatment less the share against: 1 - 2 P(against) - threshold.
+
+    Those against have Y1 - Y0 <= 0, or Y1 - Y0 < 0 if ties are treated.
+    """
+
     title = "vote margin"
     threshold_role = "the margin that treatment must win by"
     default_threshold = 0.0
