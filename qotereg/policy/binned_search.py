@@ -23,7 +23,12 @@ def best_sides(
 ) -> None:
     """Set ``out[child, side, cut]`` to the most that a side of the root's cut can gain.
 
-    The side may split once on that child. One that is too small for a leaf is left alone.
+    The side may split once on that child. With T its total score, and S the score below one of
+    the child's cuts, it gains max(0, T, S, T - S). A cut must leave both parts a size of at
+    least ``least``. A side that is itself smaller keeps the value that ``out`` came with.
+
+    ``table`` and ``sums`` are work space. The first holds the score and the size in each pair
+    of bins. The second sums it over the low side, the high side and both.
     """
     bins = len(table)
     for child in range(len(children)):

@@ -1,6 +1,9 @@
 """Unconstrained rules, and the welfare and regret of any rule.
 
-Bounds may be infinite. A probability of zero times an infinite stake counts as zero.
+With U = max(upper, 0) and L = max(-lower, 0), treating with probability p has the maximum
+regret max((1 - p) U, p L) (Cui and Han, Section 4). The rules here minimize that.
+
+Bounds may be infinite. A probability of zero times an infinite bound counts as zero.
 """
 
 from dataclasses import dataclass
@@ -9,8 +12,10 @@ import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, times_or_zero, weighted_mean
 
+# What the signs of the two bounds say; see `Interval.status`.
 STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
-# Stakes this close, relative to their size, differ only by rounding.
+# U and L this close, relative to their size, are tied. Chosen: far above rounding error, and
+# far below any difference that data could show.
 _TIE = 1e-9
 
 
@@ -26,30 +31,39 @@ class Interval:
 
     @property
     def upside(self) -> Floats:
-        """The most that withholding could cost."""
+        """U = max(upper, 0): the most that withholding could cost."""
         return np.maximum(self.upper, 0.0)
 
     @property
     def downside(self) -> Floats:
-        """The most that treating could cost."""
+        """L = max(-lower, 0): the most that treating could cost."""
         return np.maximum(-self.lower, 0.0)
 
     @property
     def score(self) -> Floats:
-        """How much treating lowers the maximum regret; zero for a tie."""
+        """U - L: how much treating lowers the maximum regret. It is zero for a tie."""
         upside, downside = self.upside, self.downside
         tied = np.isclose(upside, downside, rtol=_TIE, atol=0.0)
         return np.subtract(upside, downside, out=np.zeros(len(tied)), where=~tied)
 
     def status(self) -> np.ndarray:
+        """Return "treat" if only U is positive, and "withhold" if only L is.
+
+        If both are, it is "ambiguous", and if neither is, "indifferent".
+        """
         may_gain, may_lose = self.upper > 0, self.lower < 0
         by_case = np.array(["indifferent", "treat", "withhold", "ambiguous"], object)
         return by_case[may_gain + 2 * may_lose]
 
     def deterministic(self, treat_ties: bool = False) -> Bools:
+        """Return the minimax-regret decision: treat if U > L."""
         return self.score >= 0 if treat_ties else self.score > 0
 
     def stochastic(self, treat_ties: bool = False) -> Floats:
+        """Return the minimax-regret probability U / (U + L), which solves (1 - p) U = p L.
+
+        If either is infinite, it counts as 1 and a finite one as 0.
+        """
         upside, downside = self.upside, self.downside
         unbounded = np.isinf(upside) | np.isinf(downside)
         upside = np.where(unbounded, np.isinf(upside), upside)
@@ -58,17 +72,21 @@ class Interval:
         return np.divide(upside, total, out=indifferent, where=total > 0)
 
     def maximin(self, treat_ties: bool = False) -> Bools:
+        """Return the decision with the best worst case: treat if lower >= 0 and upper > 0."""
         return (self.lower >= 0) & ((self.upper > 0) | treat_ties)
 
     def regret(self, probability: Floats) -> Floats:
-        """Return each person's maximum regret when treated with this probability."""
+        """Return each person's maximum regret max((1 - p) U, p L), for the probability p."""
         return np.maximum(
             times_or_zero(1 - probability, self.upside),
             times_or_zero(probability, self.downside),
         )
 
     def performance(self, probability: np.ndarray, weights: Floats) -> dict[str, float]:
-        """Return a rule's share treated, welfare bounds and maximum regret."""
+        """Return a rule's share treated, welfare bounds and maximum regret.
+
+        They are the weighted means of p, p lower, p upper and `regret`.
+        """
         probability = np.asarray(probability, dtype=float)
         parts = {
             "share_treated": probability,

@@ -5,6 +5,7 @@ A rule treats where f(x) > 0, and f minimizes
     mean(|score| * max(1 - sign(score) * f(x), 0)) + penalty * |f|²
 
 over functions of the standardized columns, with an intercept that is not penalized.
+Cui and Han take this surrogate for regret from Zhao, Zeng, Rush and Kosorok (2012).
 """
 
 import itertools
@@ -21,18 +22,29 @@ from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
 from qotereg.policy.hinge import minimize_hinge
 
-# Past this many distinct rows, the kernel rule is built on a few landmark rows.
+# Past this many distinct rows, the kernel rule is built on a few landmark rows. Chosen: the
+# exact solver's time grows at least as the square of the rows.
 EXACT_ROWS = 10_000
+# Chosen: more landmarks are nearer the exact rule, and a step's time grows as their square.
 LANDMARKS = 300
+# Chosen: the customary number for cross-validation.
 _FOLDS = 5
+# The most rows to cross-validate on, with a kernel and without. Chosen for time: the search
+# takes 75 fits with a kernel, and 25 far cheaper ones without.
 _TUNING_ROWS = {True: 1500, False: 20_000}
-# Penalties are multiples of the mean |score|, and bandwidths of the root of the number
-# of columns. The smoothest come first, and win ties.
+# Multiples of the mean |score|. Chosen to run from a nearly constant rule to a nearly
+# unpenalized one. The smoothest come first, and win ties.
 _PENALTIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
+# Multiples of the root of the number of columns. Chosen around the distance between two
+# standardized rows, whose mean square is twice that number.
 _BANDWIDTHS = (2.0, 1.0, 0.5)
+# Chosen for memory: against EXACT_ROWS centres, a block's kernel takes 80 MB.
 _ROWS_AT_ONCE = 1000
-# Past either, libsvm may run for long, and it does not look for Ctrl-C.
-_QUICK_ROWS, _QUICK_LIMITS = 3000, 1e5
+# libsvm does not look for Ctrl-C, so past this many rows it runs in a second process. Chosen:
+# starting one costs more than a small problem does.
+_QUICK_ROWS = 3000
+# The same for the sum of the dual's upper limits, which is large if the penalty is small.
+_QUICK_LIMITS = 1e5
 
 
 @dataclass(frozen=True)
@@ -68,6 +80,7 @@ class DecisionFunction:
 
 
 def _kernel(Z: Floats, centres: Floats, bandwidth: float) -> Floats:
+    """Return exp(-|z - centre|² / bandwidth²), as rows by centres."""
     distances = cdist(Z, centres, "sqeuclidean")
     distances *= -1 / bandwidth**2
     return np.exp(distances, out=distances)
@@ -86,10 +99,12 @@ def learn_function(
     # One order makes the folds and the landmarks the same however the rows came.
     order = np.lexsort((weights, scores, *X.T))
     X, scores, weights = X[order], scores[order], weights[order]
-    both = Scaling.of(np.column_stack([np.ones(len(X)), X]), weights)
-    scaling = Scaling(both.center[1:], both.spread[1:])
-    stake = np.average(np.abs(scores), weights=weights)
-    penalties = [penalty] if penalty else [stake * multiple for multiple in _PENALTIES]
+    with_intercept = Scaling.of(np.column_stack([np.ones(len(X)), X]), weights)
+    scaling = Scaling(with_intercept.center[1:], with_intercept.spread[1:])
+    mean_score = np.average(np.abs(scores), weights=weights)
+    penalties = (
+        [penalty] if penalty else [mean_score * multiple for multiple in _PENALTIES]
+    )
     bandwidths: list[float | None] = [bandwidth]
     if uses_kernel and not bandwidth:
         bandwidths = [multiple * X.shape[1] ** 0.5 for multiple in _BANDWIDTHS]
@@ -98,13 +113,15 @@ def learn_function(
     if len(settings) > 1:
         rows = rng.permutation(len(X))[: _TUNING_ROWS[uses_kernel]]
         settings = [
-            _tuned(settings, scaling, X[rows], scores[rows], weights[rows], rng)
+            _cross_validate(
+                settings, scaling, X[rows], scores[rows], weights[rows], rng
+            )
         ]
     penalty, bandwidth = settings[0]
     return _fit(scaling, X, scores, weights, penalty, bandwidth, rng)
 
 
-def _tuned(
+def _cross_validate(
     settings: list[tuple[float, float | None]],
     scaling: Scaling,
     X: Floats,
@@ -112,16 +129,21 @@ def _tuned(
     weights: Floats,
     rng: np.random.Generator,
 ) -> tuple[float, float | None]:
-    """Return the setting with the least regret on rows that were held out."""
-    gains, fold = np.zeros(len(settings)), np.arange(len(X)) % _FOLDS
+    """Return the setting with the least regret on rows that were held out.
+
+    Treating a row lowers its maximum regret by its score. So that is the setting with the
+    greatest sum of weight * score over the held-out rows that it treats.
+    """
+    gains = np.zeros(len(settings))
+    fold = np.arange(len(X)) % _FOLDS
     with progress(len(settings) * _FOLDS, "Cross-validation", "fit") as advance:
         for place, held in itertools.product(range(len(settings)), np.unique(fold)):
             out = fold == held
             try:
-                found = _fit(
+                function = _fit(
                     scaling, X[~out], scores[~out], weights[~out], *settings[place], rng
                 )
-                gains[place] += (weights * scores)[out] @ found.decide(X[out])
+                gains[place] += (weights * scores)[out] @ function.decide(X[out])
             except SolverError:
                 gains[place] = -np.inf
                 if np.isinf(gains).all():
@@ -146,6 +168,14 @@ def _fit(
     bandwidth: float | None,
     rng: np.random.Generator,
 ) -> DecisionFunction:
+    """Return the f that minimizes the penalized hinge loss, at one penalty and bandwidth.
+
+    A row's label is the sign of its score, and its cost is weight * |score| / total weight.
+    Equal rows are merged. Without a bandwidth, f is linear. With one it is a support vector
+    machine, or past EXACT_ROWS, a linear function of the features K(z, landmarks) V / √e. There
+    V and e are the eigenvectors and eigenvalues of the landmarks' own kernel matrix, so that
+    the slopes' norm is that of f.
+    """
     matters = scores != 0
     first, place = distinct_rows(X[matters], np.sign(scores[matters]))
     Z, labels = scaling(X[matters][first]), np.sign(scores[matters][first])
@@ -165,9 +195,9 @@ def _fit(
         return DecisionFunction(scaling, intercept, dual, penalty, bandwidth, centres)
     # Nystroem's approximation: the best f in the span of the landmarks' kernels.
     centres = Z[rng.choice(len(Z), LANDMARKS, replace=False)]
-    sizes, directions = np.linalg.eigh(_kernel(centres, centres, bandwidth))
-    kept = sizes > 1e-9 * sizes[-1]
-    basis = directions[:, kept] / np.sqrt(sizes[kept])
+    eigenvalues, eigenvectors = np.linalg.eigh(_kernel(centres, centres, bandwidth))
+    kept = eigenvalues > 1e-9 * eigenvalues[-1]
+    basis = eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
     theta = minimize_hinge(
         _kernel(Z, centres, bandwidth) @ basis, labels, costs, penalty
     )
@@ -179,6 +209,11 @@ def _fit(
 def _exact_kernel(
     Z: Floats, labels: Floats, limits: Floats, bandwidth: float
 ) -> tuple[float, Floats, Floats]:
+    """Return the intercept, coefficients and centres of the kernel rule, from libsvm.
+
+    libsvm minimizes |f|² / 2 + sum of limits * hinge. That is our objective divided by
+    2 penalty, if limits = costs / (2 penalty).
+    """
     from sklearn.svm import SVC
 
     machine = SVC(

@@ -11,11 +11,21 @@ from qotereg.common.errors import warn
 from qotereg.common.progress import describe_duration, progress
 from qotereg.common.threads import in_threads
 
+# The depth that `tree_search` solves exactly. Each further level would multiply the time by
+# the number of possible cuts.
 EXACT_DEPTH = 2
+# Chosen: a tree is for people to read, and this one may have 64 leaves.
 MAX_DEPTH = 6
+# Derived: a bin's code is stored in one byte.
 MAX_BINS = 256
+# A rough time for one row to climb one level of a segment tree. Chosen; only the warning
+# about a long search uses it.
 _SECONDS_PER_STEP = 1e-8
+# Chosen: a wait of over a minute deserves a warning.
 _ANNOUNCED_SECONDS = 60
+# Trees whose values differ by less than this share of the total |score| are tied. Chosen:
+# above the rounding error of a sum, so that the order of the rows picks no tree.
+_TIE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,9 @@ def learn_tree(
 ) -> Node:
     """Return the best tree of depth 1 or 2, or a deeper one found by look-ahead.
 
+    A tree's value is the sum of the scores in the leaves that it treats, so a leaf is worth
+    max(its sum, 0). Each leaf must have ``sizes`` that add up to ``min_leaf``.
+
     Of trees that do equally well, the shallowest is chosen. With ``bins``, the look-ahead
     tries only that many quantiles of each column.
     """
@@ -70,7 +83,7 @@ def learn_tree(
         np.bincount(place, scores).astype(float),
         np.bincount(place, sizes).astype(float),
         min_leaf,
-        tie=1e-11 * np.abs(scores).sum(),
+        tie=_TIE * np.abs(scores).sum(),
         bins=bins,
     )
     passes = max(depth - 1, 0)
@@ -98,6 +111,7 @@ class _Rows:
 
     @property
     def slack(self) -> float:
+        """How far rounding error may leave a leaf's size under the minimum."""
         return 1e-9 * self.min_leaf
 
     def take(self, rows: Bools) -> "_Rows":
@@ -106,12 +120,17 @@ class _Rows:
         )
 
     def grow(self, depth: int, advance: Callable[[int], object]) -> Node:
+        """Return a tree of at most this depth for these rows.
+
+        Its root is that of the best tree of up to EXACT_DEPTH levels, and each side is then
+        grown in the same way. A split must beat the simpler tree by more than ``tie``.
+        """
         total = self.scores.sum()
         value, chosen, levels = max(total, 0.0), None, 0
         for lookahead in range(1, min(depth, EXACT_DEPTH) + 1):
-            for feature, cut, found in self._best_cuts(lookahead, advance):
-                if found > value + self.tie:
-                    value, chosen, levels = found, (feature, cut), lookahead
+            for feature, cut, candidate in self._best_cuts(lookahead, advance):
+                if candidate > value + self.tie:
+                    value, chosen, levels = candidate, (feature, cut), lookahead
         if chosen is None:
             return Node(treat=bool(total > self.tie))
         low = self.F[:, chosen[0]] <= chosen[1]
@@ -140,12 +159,12 @@ class _Rows:
                 sides = np.maximum([score[cuts], score[-1] - score[cuts]], 0.0)
                 if lookahead > 1:
                     sides = self._with_splits(ranks, cuts, ranked, sides)
-                found = sides.sum(axis=0)
-                best = np.flatnonzero(found >= found.max() - self.tie)[0]
+                totals = sides.sum(axis=0)
+                best = np.flatnonzero(totals >= totals.max() - self.tie)[0]
                 yield (
                     feature,
                     _round_cut(*values[cuts[best] : cuts[best] + 2]),
-                    found[best],
+                    totals[best],
                 )
             if lookahead > 1:
                 advance(len(ranks))
@@ -182,15 +201,16 @@ class _Rows:
                 )
 
             in_threads(search, len(codes))
-            found = sides.max(axis=0).sum(axis=0)
-            if np.isfinite(found.max()):
+            totals = sides.max(axis=0).sum(axis=0)
+            if np.isfinite(totals.max()):
                 low = (
-                    codes[feature] <= np.flatnonzero(found >= found.max() - self.tie)[0]
+                    codes[feature]
+                    <= np.flatnonzero(totals >= totals.max() - self.tie)[0]
                 )
                 yield (
                     feature,
                     _round_cut(column[low].max(), column[~low].min()),
-                    found.max(),
+                    totals.max(),
                 )
             advance(len(column))
 

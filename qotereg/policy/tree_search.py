@@ -10,11 +10,20 @@ import numpy as np
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.compiled import kernel, subroutine
 
-SUM, SIZE, HIGH, LOW = range(4)
+# The columns of a segment tree. A node stands for a run of the child variable's values.
+SUM = 0  # the sum of the scores in the run
+SIZE = 1  # the sum of the sizes
+HIGH = 2  # the largest sum of scores over a first part of the run
+LOW = 3  # and the smallest
 
 
 @subroutine
 def _add(tree: Floats, node: int, score: float, size: float) -> None:
+    """Add a row to a leaf, and update the nodes above it.
+
+    A first part of a node's run ends in its left half or its right, so
+    HIGH = max(HIGH[left], SUM[left] + HIGH[right]), and likewise for LOW.
+    """
     tree[node, SUM] += score
     tree[node, SIZE] += size
     tree[node, HIGH] = tree[node, LOW] = tree[node, SUM]
@@ -43,7 +52,12 @@ def _first_reaching(tree: Floats, leaves: int, size: float) -> tuple[int, float]
 
 @subroutine
 def _best_split(tree: Floats, leaves: int, least: float, slack: float) -> float:
-    """Return the most that treating one side of a cut can gain, or minus infinity."""
+    """Return the most that treating one side of a cut can gain, or minus infinity.
+
+    With S the sum of the scores below a cut, that is max(max S, total - min S), over the cuts
+    that leave each side a size of at least ``least``. Those cuts are a run of leaves, which is
+    covered by O(log n) nodes from its two ends.
+    """
     total, size = tree[1, SUM], tree[1, SIZE]
     if size < 2 * (least - slack):
         return -np.inf
