@@ -15,6 +15,7 @@ from qotereg.reports.plot_data import Person
 _MOST_CELLS = 25
 # Chosen: outcomes within this share of a step from a lattice look as if they were on it.
 _EVEN_WITHIN = 1e-3
+# The titles of the panels of the lower and the upper bound.
 _CASES = ("Worst case", "Best case")
 
 

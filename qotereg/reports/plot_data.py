@@ -19,10 +19,15 @@ from qotereg.inference.cross_fit.cross_fitting import quick_problem
 from qotereg.inference.replicates import MOST_PLOTTED
 from qotereg.render.plots.maps import DecisionMap, MapAxis
 
+# The levels of a plot against tau. Chosen: steps of 0.025 hold the usual levels, and each
+# costs a solve.
 TAUS = np.arange(1, 40) / 40
+# The points along a plot of the distribution of gains. Chosen: enough to look smooth.
 _POINTS = 200
+# The most rows of the sample that a map marks. Chosen: more would hide the map.
 _DOTS = 600
-# With fewer effective rows in an arm, a kernel's decision is mostly noise.
+# A map greys out places with fewer effective rows in an arm. Chosen: a kernel's decision is
+# then mostly noise.
 _MAPPED_NEIGHBOURS = 30
 
 
@@ -81,9 +86,10 @@ def chosen_people(
 
 
 def _typical(fit: Fit, levels: Sequence[float]) -> Ints:
-    found = fit.estimates
-    order = np.lexsort((found.ate_lower, found.interval.score))
-    order = order[: max(1, np.sum(~found.refuted))]  # NaN sorts last.
+    """Return the positions of distinct rows at these quantiles of the case for treatment."""
+    estimates = fit.estimates
+    order = np.lexsort((estimates.ate_lower, estimates.interval.score))
+    order = order[: max(1, np.sum(~estimates.refuted))]  # NaN sorts last.
     positions = np.arange(len(fit.study.y))[fit.positions]
     positions = positions[order[(np.array(levels) * (len(order) - 1)).astype(int)]]
     _, distinct = np.unique(fit.study.design.matrix[positions], True, axis=0)
@@ -91,7 +97,10 @@ def _typical(fit: Fit, levels: Sequence[float]) -> Ints:
 
 
 def quick_effects(fit: Fit) -> Effects:
-    """The reduction gives the copula LP's numbers, and a figure needs hundreds of them."""
+    """Return the fit's effects, with the reduction in place of method="cvxopt".
+
+    The two give the same numbers, and a figure needs hundreds of them.
+    """
     return Effects(quick_problem(fit), fit.marginals)
 
 
@@ -99,23 +108,24 @@ def under_assumptions(
     fit: Fit, assume: str | Sequence[str] | None
 ) -> dict[str, Effects]:
     """Return the labelled effects under each assumption; by default, none and the fit's."""
-    own, found = fit.problem.dependence, {}
+    fitted = fit.problem.dependence
+    by_label = {}
     for name in (
-        own.compared_with() if assume is None else np.atleast_1d(assume).tolist()
+        fitted.compared_with() if assume is None else np.atleast_1d(assume).tolist()
     ):
-        is_own = folded(name) == folded(own.name)
+        is_fitted = folded(name) == folded(fitted.name)
         effects = (
             quick_effects(fit)
-            if is_own
+            if is_fitted
             else fit.effects.asking(assume=name, method="auto")
         )
         dependence = effects.problem.dependence
-        found["no assumption" if dependence.name == "none" else dependence.label] = (
+        by_label["no assumption" if dependence.name == "none" else dependence.label] = (
             effects
         )
-    if not found:
+    if not by_label:
         raise ValueError("assume= is empty. Name an assumption, such as 'SI'.")
-    return found
+    return by_label
 
 
 def gain_axis(grids: Grids) -> Floats:
@@ -145,16 +155,20 @@ def across_tau(effects: Effects, grids: Grids) -> Floats:
             "These bounds do not vary with tau, or exist at one tau only. Use the QoTE or "
             "the CVaR, under an assumption other than 'SY'."
         )
-    found, valid = np.full((2, len(grids), len(TAUS)), np.nan), ~grids.refuted
+    bounds = np.full((2, len(grids), len(TAUS)), np.nan)
+    valid = ~grids.refuted
     for place, tau in enumerate(TAUS):
         at = effects.asking(tau=tau)
-        found[:, valid, place] = at.welfare_bounds(grids.take(valid), at.dependence)[:2]
-    return found
+        bounds[:, valid, place] = at.welfare_bounds(grids.take(valid), at.dependence)[
+            :2
+        ]
+    return bounds
 
 
 def map_axes(
     frame: pd.DataFrame, categorical: list[str], mesh: Mesh, x: str, y: str | None
 ) -> list[MapAxis]:
+    """Return a map's two axes, with evenly spaced rows of the sample to mark on them."""
     dots = frame.iloc[:: 1 + len(frame) // _DOTS]
     return [
         MapAxis("", values, True, np.empty(0))
@@ -179,8 +193,10 @@ def decision_maps(
     """Return a map for each rule and tau; the ATE has one, whatever tau is."""
     names = {n: n for n in ("deterministic", "stochastic", "maximin", "qte", "ate")}
     rules = [choose("rule", rule, names | {"qote": "deterministic"}) for rule in rules]
-    people, effects, maps = fit.people(mesh.rows, is_mesh=True), quick_effects(fit), []
-    found = {
+    people = fit.people(mesh.rows, is_mesh=True)
+    effects = quick_effects(fit)
+    maps = []
+    estimates = {
         tau: effects.asking(tau=tau).estimates(people.X, people.cost) for tau in taus
     }
     neighbours = fit.marginals.neighbours(people.X)
@@ -196,9 +212,11 @@ def decision_maps(
         has_level = effect == "qte" or (effects.criterion.uses_tau and not effect)
         for tau in taus[:1] if rule == "ate" else taus:
             decided = (
-                found[tau].decisions(fit.problem.treat_ties)[rule].reshape(mesh.shape)
+                estimates[tau]
+                .decisions(fit.problem.treat_ties)[rule]
+                .reshape(mesh.shape)
             )
-            status = found[tau].status(effect).reshape(mesh.shape)
+            status = estimates[tau].status(effect).reshape(mesh.shape)
             level = f", tau = {tau:g}" if has_level else ""
             maps.append(
                 DecisionMap(

@@ -64,12 +64,17 @@ def plot_tau_bands(people: Sequence[Panel], label: str, tau: float, ax: Ax) -> D
 
 
 def _label_left(axis: "Axes", label: str) -> None:
+    """Label the vertical axis, in the first column of panels only."""
     place = axis.get_subplotspec()
     if place is None or place.is_first_col():
         axis.set_ylabel(canvas.text(label, 36))
 
 
 def _draw(axis: "Axes", panel: Panel, step: str | None = None) -> dict[str, Any]:
+    """Draw one panel's bands and its title. Return a line for each label, for the legend.
+
+    A note says so if a bound is infinite, or if there are none.
+    """
     entries = {}
     style = {"drawstyle": f"steps-{step}" if step else "default", "linewidth": 1.3}
     for place, band in enumerate(panel.bands):

@@ -15,10 +15,20 @@ Ax: TypeAlias = "Axes | Sequence[Axes] | None"
 Drawn: TypeAlias = "Figure"
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, PINK = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
-SKY, VERMILION, YELLOW, GREY = "#56B4E9", "#D55E00", "#F0E442", "#808080"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+VERMILION = "#D55E00"
+YELLOW = "#F0E442"
+# For lines that carry no data.
+GREY = "#808080"
+# The colours of successive curves. Yellow is left out, as a thin line of it is hard to see.
 SERIES = (BLUE, VERMILION, GREEN, PINK, ORANGE, SKY, "black")
+# Their dashes, which tell them apart in black and white.
 DASHES = ("-", "--", "-.", ":")
+# Blue is for treating and vermilion for withholding, as in the maps.
 STATUS_COLOURS = {
     "treat": BLUE,
     "ambiguous": YELLOW,

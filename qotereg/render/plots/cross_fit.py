@@ -23,6 +23,11 @@ def plot_cross_fit(
     alpha: float,
     ax: Ax,
 ) -> Drawn:
+    """Draw bounds on the distribution of gains, and beside them the share harmed by group.
+
+    ``curves`` are at the points t, and ``bars`` have a value for each of the ``groups``. The
+    estimated bounds are shaded, and their limits at the level 1 - alpha are thin lines.
+    """
     from matplotlib.ticker import PercentFormatter
 
     figure, (left, right) = canvas.panels(

@@ -12,6 +12,7 @@ from qotereg.render.plots.canvas import Ax, Drawn
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# For the untreated and the treated, as for withholding and treating elsewhere.
 _ARM_COLOURS = (canvas.VERMILION, canvas.BLUE)
 
 
@@ -62,7 +63,7 @@ def plot_diagnostics(
     canvas.zero_line(axis)
     axis.set(title="Calibration, by thirds of each arm", xlabel="Level")
     axis.set_ylabel("Share below its quantile, less the level")
-    _finish(axis, entries)
+    _legend_or_note(axis, entries)
 
     axis, entries = axes[3], {}
     for side, name in enumerate(("lower", "upper") if regridded.size else ()):
@@ -73,11 +74,12 @@ def plot_diagnostics(
         )
     canvas.zero_line(axis)
     axis.set(title="Doubling the grid", xlabel="Bound", ylabel="Its move")
-    _finish(axis, entries)
+    _legend_or_note(axis, entries)
     return figure
 
 
-def _finish(axis: "Axes", entries: dict[str, Any]) -> None:
+def _legend_or_note(axis: "Axes", entries: dict[str, Any]) -> None:
+    """Give a panel its legend, or say that it does not apply if nothing was drawn."""
     if entries:
         _legend(axis, entries)
     else:

@@ -29,8 +29,8 @@ def plot_forest(
     from matplotlib.ticker import PercentFormatter
 
     lines: list[str | Subgroup] = []
-    for title, own in sections.items():
-        lines += [title, *own] if title else own
+    for title, subgroups in sections.items():
+        lines += [title, *subgroups] if title else subgroups
     figure, (axis,) = canvas.panels(1, ax, size=(8.5, 0.27 * len(lines) + 0.8))
     groups = {
         place: line for place, line in enumerate(lines) if isinstance(line, Subgroup)

@@ -10,6 +10,7 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.render.plots import canvas
 from qotereg.render.plots.canvas import Ax, Drawn
 
+# For places with too few rows nearby: paler than any decision's colour.
 _UNSUPPORTED = "#EBEBEB"
 # Dark for a sign that the bounds fix, and light for a sign that they leave open.
 _COLOURS = {
@@ -33,6 +34,7 @@ class MapAxis:
     observed: Floats
 
     def edges(self) -> np.ndarray:
+        """Return the cells' edges: halfway between the values, or around each category."""
         if self.is_categorical or len(self.values) == 1:
             return np.arange(len(self.values) + 1) - 0.5
         at = np.asarray(self.values, dtype=float)
@@ -60,7 +62,11 @@ class DecisionMap:
     is_unsupported: Bools | bool = False
 
     def kinds(self) -> np.ndarray:
-        """Return places in the table of colours."""
+        """Return each cell's place in the table of colours.
+
+        0 and 3 are to treat and to withhold, and 1 and 2 the same where the sign is ambiguous.
+        4 is indifferent, 5 refuted, and 6 has too few rows nearby.
+        """
         kinds = np.where(self.probability == 1, 0, 3)
         if self.status is not None:
             kinds = np.where(
@@ -73,7 +79,9 @@ class DecisionMap:
 
 
 def _tie_label(maps: Sequence[DecisionMap]) -> str:
-    is_treated = any(np.any(one.probability[one.kinds() == 4] == 1) for one in maps)
+    is_treated = any(
+        np.any(panel.probability[panel.kinds() == 4] == 1) for panel in maps
+    )
     return "indifferent (treated)" if is_treated else "indifferent (not treated)"
 
 
@@ -85,6 +93,11 @@ def plot_maps(
     columns: int,
     ax: Ax,
 ) -> Drawn:
+    """Draw a panel for each map, with one legend of the colours that appear.
+
+    A stochastic rule is shaded by its probability. The sample's rows are marked if both axes
+    are continuous. ``held`` says at what values the other covariates are fixed.
+    """
     from matplotlib.colors import LinearSegmentedColormap, ListedColormap
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -95,25 +108,25 @@ def plot_maps(
     ).with_extremes(bad=_UNSUPPORTED)
     seen: set[int] = set()
     shows_sample = len(x.observed) and not (x.is_categorical or y.is_categorical)
-    for axis, one in zip(axes, maps, strict=True):
+    for axis, panel in zip(axes, maps, strict=True):
         edges = x.edges(), y.edges()
-        if one.is_stochastic:
-            shown = np.where(one.is_unsupported, np.nan, one.probability)
+        if panel.is_stochastic:
+            shown = np.where(panel.is_unsupported, np.nan, panel.probability)
             mesh = axis.pcolormesh(*edges, shown, cmap=shades, vmin=0, vmax=1)
-            seen |= set(one.kinds().ravel()) & {6}
+            seen |= set(panel.kinds().ravel()) & {6}
             figure.colorbar(mesh, ax=axis, label="Probability of treatment")
         else:
             colours = ListedColormap(list(_COLOURS.values()))
             axis.pcolormesh(
-                *edges, one.kinds(), cmap=colours, vmin=-0.5, vmax=len(_COLOURS) - 0.5
+                *edges, panel.kinds(), cmap=colours, vmin=-0.5, vmax=len(_COLOURS) - 0.5
             )
-            seen |= set(one.kinds().ravel())
+            seen |= set(panel.kinds().ravel())
         if shows_sample:
             axis.plot(x.observed, y.observed, ".", color="black", ms=1.5, alpha=0.35)
         axis.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
         x.label(axis.xaxis)
         y.label(axis.yaxis)
-        title = one.title + (
+        title = panel.title + (
             f"\n{canvas.text(held, 70)}"
             if held and ax is not None and len(maps) == 1
             else ""

@@ -9,25 +9,36 @@ from qotereg.render.plots.canvas import Ax, Drawn
 
 
 def plot_sensitivity(
-    rungs: pd.DataFrame, correlations: Floats, share_treated: Floats, label: str, ax: Ax
+    by_assumption: pd.DataFrame,
+    correlations: Floats,
+    share_treated: Floats,
+    label: str,
+    ax: Ax,
 ) -> Drawn:
-    """Draw a frame of rungs, and the share treated under Gaussian copulas."""
+    """Draw the mean bounds, statuses and regret under each assumption, from weak to strong.
+
+    A fourth panel has the share treated under Gaussian copulas, against their correlation.
+    """
     figure, (bounds, shares, regret, gaussian) = canvas.panels(
         4, ax, 2, size=(4.4, 3.2)
     )
-    places = np.arange(len(rungs))
-    bounds.vlines(places, rungs["lower"], rungs["upper"], color=canvas.BLUE, lw=5)
-    bounds.plot(places, rungs[["lower", "upper"]], "_", color=canvas.BLUE, ms=14)
+    places = np.arange(len(by_assumption))
+    bounds.vlines(
+        places, by_assumption["lower"], by_assumption["upper"], color=canvas.BLUE, lw=5
+    )
+    bounds.plot(
+        places, by_assumption[["lower", "upper"]], "_", color=canvas.BLUE, ms=14
+    )
     canvas.zero_line(bounds)
     bounds.set(title="Mean bounds", ylabel=canvas.text(label, 36))
 
-    base, entries = np.zeros(len(rungs)), {}
+    base, entries = np.zeros(len(by_assumption)), {}
     for status, colour in canvas.STATUS_COLOURS.items():
-        if status in rungs and rungs[status].any():
+        if status in by_assumption and by_assumption[status].any():
             entries[status] = shares.bar(
-                places, rungs[status], bottom=base, color=colour
+                places, by_assumption[status], bottom=base, color=colour
             )
-            base = base + rungs[status].to_numpy()
+            base = base + by_assumption[status].to_numpy()
     shares.set(
         title="Status",
         ylabel="Share of people",
@@ -49,14 +60,20 @@ def plot_sensitivity(
         ("deterministic", "stochastic"), canvas.SERIES, canvas.DASHES, strict=False
     ):
         regret.plot(
-            places, rungs[f"regret_{rule}"], dash, marker="o", color=colour, label=rule
+            places,
+            by_assumption[f"regret_{rule}"],
+            dash,
+            marker="o",
+            color=colour,
+            label=rule,
         )
     regret.set(title="Maximum regret", ylabel="Regret a person")
     regret.legend(fontsize=8)
     for axis in (bounds, shares, regret):
-        axis.set_xticks(places, rungs.index)
+        axis.set_xticks(places, by_assumption.index)
         axis.set(
-            xlabel="Assumption, from weak to strong", xlim=(-0.5, len(rungs) - 0.5)
+            xlabel="Assumption, from weak to strong",
+            xlim=(-0.5, len(by_assumption) - 0.5),
         )
 
     gaussian.plot(correlations, share_treated, color=canvas.BLUE)
@@ -66,29 +83,33 @@ def plot_sensitivity(
     return figure
 
 
-def plot_confounding(found: pd.DataFrame, label: str, ax: Ax) -> Drawn:
-    """Draw a frame that has a row for each gamma."""
+def plot_confounding(by_gamma: pd.DataFrame, label: str, ax: Ax) -> Drawn:
+    """Draw the mean bounds, statuses and decisions against gamma, the frame's index."""
     figure, axes = canvas.panels(3, ax, 3, size=(3.9, 3.2))
-    (bounds, shares, decisions), gammas = axes, found.index.to_numpy()
+    (bounds, shares, decisions), gammas = axes, by_gamma.index.to_numpy()
     bounds.fill_between(
-        gammas, found["lower"], found["upper"], color=canvas.BLUE, alpha=0.25
+        gammas, by_gamma["lower"], by_gamma["upper"], color=canvas.BLUE, alpha=0.25
     )
-    bounds.plot(gammas, found[["lower", "upper"]], color=canvas.BLUE)
+    bounds.plot(gammas, by_gamma[["lower", "upper"]], color=canvas.BLUE)
     canvas.zero_line(bounds)
     bounds.set(title="Mean bounds", ylabel=canvas.text(label, 36))
 
     statuses = [
-        name for name in canvas.STATUS_COLOURS if name in found and found[name].any()
+        name
+        for name in canvas.STATUS_COLOURS
+        if name in by_gamma and by_gamma[name].any()
     ]
     colours = [canvas.STATUS_COLOURS[name] for name in statuses]
-    shares.stackplot(gammas, found[statuses].T, labels=statuses, colors=colours)
+    shares.stackplot(gammas, by_gamma[statuses].T, labels=statuses, colors=colours)
     shares.set(title="Status", ylabel="Share of people", ylim=(0, 1))
     shares.legend(fontsize=8, loc="center right")
 
-    decisions.plot(gammas, found["share_treated"], color=canvas.BLUE, label="treated")
+    decisions.plot(
+        gammas, by_gamma["share_treated"], color=canvas.BLUE, label="treated"
+    )
     decisions.plot(
         gammas,
-        found["turned"],
+        by_gamma["turned"],
         "--",
         color=canvas.VERMILION,
         label="decision has turned",

@@ -34,12 +34,14 @@ class Branch:
 
 
 def plot_tree(root: Branch, ax: Ax, title: str = "") -> Drawn:
+    """Draw a tree from the top down, with its leaves one unit apart."""
     leaves, depth = root.shape()
     figure, (axis,) = canvas.panels(
         1, ax, size=(2.4 * leaves, (1.7 if title else 1.3) * depth + 1)
     )
 
     def draw(branch: Branch, first: int, level: int) -> float:
+        """Draw a branch whose leaves start at x = first, and return the x of its root."""
         if branch.yes is None or branch.no is None:
             x, colour = float(first), "#A6D4F2" if branch.treats else "#F7CFA0"
             lines = [branch.label.upper(), *branch.details]

@@ -53,7 +53,8 @@ class PlotViews(EstimateViews):
         >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
         >>> figure = res.plot_bounds({"age": [30, 80]}, assume=["none", "SI", "RI"])
         """
-        fit, panels = self._fit, []
+        fit = self._fit
+        panels = []
         effects = plot_data.under_assumptions(fit, assume)
         for person in plot_data.chosen_people(
             fit, newdata, rows, _typical(ax, (0.05, 0.5, 0.95))
@@ -91,7 +92,8 @@ class PlotViews(EstimateViews):
         >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
         >>> figure = res.plot_tau({"age": 40}, assume=["none", "SI"])
         """
-        fit, panels = self._fit, []
+        fit = self._fit
+        panels = []
         effects = plot_data.under_assumptions(fit, assume)
         for person in plot_data.chosen_people(fit, newdata, rows, _typical(ax, (0.5,))):
             grids = fit.effects.grids(person.X, person.cost)
