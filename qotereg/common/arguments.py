@@ -9,8 +9,18 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from qotereg.common.other_designs import design_advice, letters_of
+
 T = TypeVar("T")
 P = ParamSpec("P")
+
+# Chosen: a message quotes about two lines of any one formula or value.
+_LONGEST_QUOTE = 160
+# Chosen: the least similarity, by difflib's ratio, of a slip of the hand. One wrong letter
+# in five reaches it, and "censor" does not come near "normal".
+_LEAST_SIMILARITY = 0.8
+# Chosen: fewer letters than this begin too many names to be taken for an abbreviation.
+_SHORTEST_ABBREVIATION = 3
 
 
 def plain_label(value: object) -> str | int | float:
@@ -21,18 +31,43 @@ def plain_label(value: object) -> str | int | float:
     return value if isinstance(value, str | int | float) else str(value)
 
 
+def shortened(text: str, longest: int = _LONGEST_QUOTE) -> str:
+    """Return text for a message, without its middle if it is long."""
+    if len(text) <= longest:
+        return text
+    half = longest // 2
+    return f"{text[:half]} ... {text[-half:]}"
+
+
+def quoted(value: object) -> str:
+    """Return a value's repr for a message, without its middle if it is long."""
+    return shortened(repr(value))
+
+
 def listing(values: Iterable[Any], most: int = 6) -> str:
     """Quote the first few values for a message."""
-    shown = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    shown = [quoted(v.item() if hasattr(v, "item") else v) for v in values]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 
 
 def did_you_mean(name: object, known: Iterable[Any]) -> str:
-    """Return a sentence that offers the nearest known name, if one is near."""
-    by_folded = {str(option).casefold(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, 1, 0.5)
-    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    """Return a sentence that offers the known name which was probably meant, or "".
+
+    Case and punctuation aside, that name is nearly the same, or has the same letters in
+    another order, or begins with the given one.
+    """
+    given = letters_of(name)
+    options = {letters_of(option): option for option in known}
+    candidates = [
+        *difflib.get_close_matches(given, options, 1, _LEAST_SIMILARITY),
+        *(option for option in options if sorted(option) == sorted(given)),
+    ]
+    if len(given) >= _SHORTEST_ABBREVIATION:
+        candidates += sorted((o for o in options if o.startswith(given)), key=len)
+    if not (given and candidates):
+        return ""
+    return f" Did you mean {quoted(options[candidates[0]])}?"
 
 
 def folded(name: object) -> str:
@@ -46,7 +81,8 @@ def choose(argument: str, value: object, table: Mapping[str, T]) -> T:
         if isinstance(value, str) and folded(name) == folded(value):
             return entry
     raise ValueError(
-        f"{argument}={value!r} is not known.{did_you_mean(value, table)} "
+        f"{argument}={quoted(value)} is not known."
+        f"{design_advice(value) or did_you_mean(value, table)} "
         f"Choose from {listing(table, most=30)}."
     )
 
@@ -66,7 +102,8 @@ def refuse_keywords(unknown: Iterable[str], known: Iterable[str]) -> None:
     for name in unknown:
         if name not in known:
             raise UnknownKeywordError(
-                f"There is no option {name!r} here.{did_you_mean(name, known)} "
+                f"There is no option {name!r} here."
+                f"{design_advice(name) or did_you_mean(name, known)} "
                 f"The options are {listing(known, most=30)}."
             )
 

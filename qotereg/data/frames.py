@@ -1,5 +1,6 @@
 """Tables of any kind as pandas frames, and arguments that give a value for each row."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias, cast
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qotereg.common.arguments import did_you_mean, listing
+from qotereg.common.arguments import did_you_mean, listing, quoted
 
 
 class SupportsToPandas(Protocol):
@@ -23,6 +24,11 @@ PerRow: TypeAlias = str | pd.Series | np.ndarray | Sequence[Any]
 # A label of the index, several, or a mask.
 Rows: TypeAlias = Hashable | Iterable[Hashable] | pd.Series
 Label: TypeAlias = str | int | float
+
+_TWO_CLUSTERS = (
+    "Two-way clustering is not offered. If one is nested in the other, give the coarser. If "
+    "they cross, give the one by which treatment was assigned."
+)
 
 
 def as_frame(data: Table, argument: str = "data") -> pd.DataFrame:
@@ -58,7 +64,7 @@ def column_of(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
     """Return one column, or explain why there is none."""
     if not pd.api.types.is_hashable(name) or name not in frame.columns:
         raise ValueError(
-            f"The data have no column {name!r}, which is needed for {role}."
+            f"The data have no column {quoted(name)}, which is needed for {role}."
             f"{did_you_mean(name, frame.columns)} The columns are "
             f"{listing(frame.columns, most=12)}."
         )
@@ -76,6 +82,11 @@ def per_row(value: PerRow, frame: pd.DataFrame, argument: str) -> pd.Series:
 
     A Series is matched by its index, and anything else by position.
     """
+    if several := _several_columns(value, frame):
+        raise ValueError(
+            f"{argument}= takes one column, but got {len(several)}: {listing(several)}. "
+            + (_TWO_CLUSTERS if argument == "cluster" else "Combine them into one.")
+        )
     if isinstance(value, str):
         return column_of(frame, value, f"{argument}=")
     if isinstance(value, pd.Series):
@@ -88,8 +99,35 @@ def per_row(value: PerRow, frame: pd.DataFrame, argument: str) -> pd.Series:
             "the same index, or pass its .to_numpy() to match rows by position."
         )
     if np.ndim(value) != 1 or len(value) != len(frame):
+        match list(value) if isinstance(value, list | tuple | pd.DataFrame) else None:
+            case [str(name)] if name in frame.columns:
+                raise ValueError(
+                    f"{argument}= takes a column's name alone. Write {argument}={name!r}."
+                )
         raise ValueError(
             f"{argument}= must be the name of a column, or have one value for each of "
             f"the {len(frame):,} rows, but its shape is {np.shape(value)}."
         )
     return pd.Series(value).set_axis(frame.index)
+
+
+def _several_columns(value: Any, frame: pd.DataFrame) -> list[Any]:
+    """Return the columns of an argument that gives two or more, and else nothing.
+
+    They may come as a table or matrix, a list of names or of columns, or text like "a + b".
+    """
+    names: list[Any] = []
+    if isinstance(value, pd.DataFrame):
+        names = list(value.columns)
+    elif isinstance(value, np.ndarray) and value.ndim == 2:
+        names = list(range(value.shape[1])) if len(value) == len(frame) else []
+    elif isinstance(value, str):
+        parts = re.split(r"[\s+,:*^&|#~]+", value.strip(" ~"))
+        if value not in frame.columns and all(part in frame.columns for part in parts):
+            names = parts
+    elif isinstance(value, list | tuple | set | pd.Index) and len(value) != len(frame):
+        if all(isinstance(part, str) and part in frame.columns for part in value):
+            names = list(value)
+        elif all(np.shape(part) == (len(frame),) for part in value):
+            names = [getattr(part, "name", place) for place, part in enumerate(value)]
+    return names if len(names) > 1 else []

@@ -9,6 +9,7 @@ import pandas as pd
 from qotereg.common.arguments import check_share
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import warn
+from qotereg.common.grids import MAX_GRID
 from qotereg.data.term_choice import Terms
 from qotereg.inference.coefficients import ARMS, Coefficients, Estimated
 from qotereg.render.plots.bands import Band
@@ -167,8 +168,8 @@ class CoefficientViews(EstimateViews):
         Parameters
         ----------
         levels : list of float
-            Quantile regression is fitted at these, if the grid lacks them. Distribution
-            regression takes these quantiles of the outcome as thresholds.
+            Up to 2,000. Quantile regression is fitted at these, if the grid lacks them.
+            Distribution regression takes these quantiles of the outcome as thresholds.
         terms : str or list of str, optional
             Terms of the formula, or columns of `params`, or "all". By default a term with
             over ten dummies is folded into one line.
@@ -185,6 +186,11 @@ class CoefficientViews(EstimateViews):
         >>> "Difference" in res.summary_params([0.25, 0.75], terms="age").as_text()
         True
         """
+        if np.size(levels) > MAX_GRID:
+            raise ValueError(
+                f"levels has {np.size(levels):,} values, and the limit is {MAX_GRID:,}. Give "
+                "a few, or use params or plot_params() for the whole grid."
+            )
         chosen = np.array(
             [check_share("levels", level) for level in np.atleast_1d(levels).tolist()]
         )
