@@ -1,6 +1,7 @@
 """The user's own statsmodels models as the marginals."""
 
 import pickle
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from qotereg import QoteWarning, qote_policy
 from qotereg.marginals.prefitted.families import Estimate, NegativeBinomial
-from tests.helpers import levels
+from tests.helpers import FixedGrids, levels
 
 QUIET = {"disp": False, "maxiter": 500}
 NEW = pd.DataFrame({"x": [-1.0, 0.5], "g": ["a", "b"]})
@@ -223,3 +224,133 @@ def test_models_that_do_not_answer_to_the_arms_are_refused(
 ):
     with pytest.raises(ValueError, match=message):
         qote_policy("normal ~ x + g", "d", data, marginals=given(data), **options)
+
+
+def glm(formula, family, **fitting):
+    return lambda arm: smf.glm(formula, arm, family=family).fit(**fitting)
+
+
+@pytest.mark.parametrize("scale", [0.35, "dev", "X2"])
+@pytest.mark.parametrize("outcome", ["gamma", "normal"])
+def test_a_glms_scale_is_the_one_it_was_fitted_with(data, outcome, scale):
+    family = {
+        "gamma": sm.families.Gamma(sm.families.links.Log()),
+        "normal": sm.families.Gaussian(),
+    }[outcome]
+    scale = 0.9 if (outcome, scale) == ("normal", 0.35) else scale
+    make, law = glm(f"{outcome} ~ x + g", family, scale=scale), MODELS[outcome][1]
+    models = pair(make, data)
+    models[0].model.fit(scale=7.0)  # A later fit of the same model changes nothing.
+    res = qote_policy(f"{outcome} ~ x + g", "d", data, marginals=models, grid=20)
+    for grid, model in zip(res.quantiles(NEW), models, strict=True):
+        mean = model.predict(NEW).to_numpy()[:, None]
+        np.testing.assert_allclose(grid, law(model, mean).ppf(levels(20)), atol=1e-7)
+
+    half = res._fit.sample.take(np.arange(600))
+    again = res._fit.problem.fit_marginals(half).quantiles(half.X[:2]).worst[0].values
+    model = pair(make, data[:600])[0]
+    mean = model.predict(data[:2]).to_numpy()[:, None]
+    np.testing.assert_allclose(again, law(model, mean).ppf(levels(20)), rtol=1e-4)
+
+
+def test_a_quasi_poisson_scale_gets_a_warning(data):
+    models = pair(glm("count ~ x + g", sm.families.Poisson(), scale=3.0), data)
+    with pytest.warns(QoteWarning, match="has scale=3, but"):
+        qote_policy("count ~ x + g", "d", data, marginals=models)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_estimated_scale_of_poisson_counts_gets_none(seed):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame({"x": rng.normal(size=400), "d": np.arange(400) % 2})
+    rows["y"] = rng.poisson(np.exp(0.3 * rows["x"]))
+    models = pair(glm("y ~ x", sm.families.Poisson(), scale="X2"), rows)
+    assert not any(found.is_flagged for found in qote_policy("y ~ x", "d", rows, marginals=models, rows=[0])._fit.recorded)
+
+
+@pytest.mark.parametrize("link", [sm.families.links.Logit, sm.families.links.CLogLog])
+def test_a_binomial_glm_takes_a_boolean_outcome(data, link):
+    """statsmodels then models the share of False."""
+    data = data.astype({"binary": bool})
+    make = glm("binary ~ x + g", sm.families.Binomial(link()))
+    models = pair(make, data)
+    res = qote_policy("binary ~ x + g", "d", data, marginals=models)
+    false1, false0 = (model.predict(NEW) for model in models)
+    np.testing.assert_allclose(res.predict(NEW)["ate"], false0 - false1, atol=1e-9)
+    np.testing.assert_allclose(res.update(grid=50).predict(NEW)["ate"], false0 - false1)
+
+    half = res._fit.sample.take(np.arange(600))
+    again = res._fit.problem.fit_marginals(half).grids(half.X[:2]).worst[0].mean()
+    np.testing.assert_allclose(
+        again, 1 - pair(make, data[:600])[0].predict(data[:2]), 1e-5
+    )
+    with pytest.raises(ValueError, match="wrong way round"):
+        qote_policy("binary ~ x + g", "d", data, marginals=models[::-1])
+
+
+@pytest.mark.filterwarnings("ignore:The arms barely overlap", "ignore:In the arm")
+@pytest.mark.parametrize("by_formula", [True, False])
+def test_a_term_that_is_linear_only_in_its_own_arm(data, by_formula):
+    rows = data[(data["d"] == 0) | (data["x"] > 0)].assign(size=lambda t: t["x"].abs())
+    arm = rows[rows["d"] == 1]
+    treated = (
+        smf.ols("normal ~ np.abs(x)", arm)
+        if by_formula
+        else sm.OLS(arm["normal"], sm.add_constant(arm[["size"]]))
+    ).fit()
+    models = treated, smf.ols("normal ~ x", rows[rows["d"] == 0]).fit()
+    with pytest.warns(QoteWarning, match="not on the sample's others"):
+        qote_policy("normal ~ x", "d", rows, marginals=models)
+    res = qote_policy("normal ~ x + np.abs(x)", "d", rows, marginals=models)
+    expected = treated.params @ [np.ones(2), NEW["x"].abs()] - models[1].predict(NEW)
+    np.testing.assert_allclose(res.predict(NEW)["ate"], expected, atol=1e-6)
+
+
+def test_a_term_that_is_linear_only_within_the_sample(data):
+    models = pair(lambda arm: smf.ols("normal ~ np.minimum(x, 5)", arm).fit(), data)
+    with pytest.warns(QoteWarning, match="but not beyond"):
+        qote_policy("normal ~ x", "d", data, marginals=models)
+    res = qote_policy("normal ~ np.minimum(x, 5)", "d", data, marginals=models)
+    assert not any(found.is_flagged for found in res._fit.recorded)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    ["center(x) + C(g, Sum)", "I(x - x.mean())", "I(x / 10) + I((x + 1)**2)", "x:g"],
+)
+def test_other_spellings_of_the_formulas_columns_get_no_warning(data, terms):
+    models = pair(lambda arm: smf.ols(f"normal ~ {terms}", arm).fit(), data)
+    res = qote_policy("normal ~ x*g + I(x**2)", "d", data, marginals=models, rows=[0])
+    assert not any(found.is_flagged for found in res._fit.recorded)
+
+
+def test_a_level_that_a_model_never_saw_is_refused(data):
+    rows = data[(data["d"] == 0) | (data["g"] == "a")].astype({"g": "category"})
+    with pytest.raises(ValueError, match="lacks some of the formula's levels"):
+        qote_policy("normal ~ x + g", "d", rows, marginals=pair(ols, rows))
+
+
+def test_counts_beyond_the_support_are_never_cut_off_in_silence(data):
+    res = qote_policy(
+        "count ~ x + g", "d", data, marginals=pair(MODELS["count"][0], data)
+    )
+    with pytest.warns(QoteWarning) as caught:
+        res.predict({"x": 100.0, "g": "a"})
+    assert any("the largest that is kept" in str(w.message) for w in caught)
+
+
+def test_an_estimator_may_be_a_container(data):
+    class Shift(NamedTuple):
+        gain: float
+
+        def fit(self, sample, grid):
+            return FixedGrids(grid + self.gain, grid)
+
+    class Settings(dict):
+        def fit(self, sample, grid):
+            return FixedGrids(grid + self["gain"], grid)
+
+    for estimator in (Shift(2.0), Settings(gain=2.0)):
+        res = qote_policy("normal ~ x", "d", data, assume="RI", marginals=estimator)
+        np.testing.assert_allclose(res.update(tau=0.3).bounds, 2.0)
+        assert f"your own {type(estimator).__name__}" in res.summary().as_text()

@@ -26,6 +26,11 @@ _MOST_EXACT = 300
 _LEVELS = np.arange(1, 50) / 50
 # Kolmogorov's critical value at 1%, and a gap that is worth a warning.
 _CRITICAL, _NOTABLE = 1.63, 0.03
+# Chosen: a GLM's scale is taken to differ from 1 if it does by this much, and by this many
+# times sqrt(2 / n), the standard error of a chi-square over its n degrees of freedom. Small
+# counts make the true error larger, which is why the multiple is high.
+_NOTABLE_SCALE = 0.1
+_SCALE_ERRORS = 4
 _HOW = "Write marginals=(treated_fit, untreated_fit)."
 
 
@@ -46,7 +51,11 @@ class ModelArm:
         return self.law.cells(self.index(X), self.levels)
 
     def cdf(self, X: Floats, support: Floats) -> Floats:
-        return self.law.cdf(self.index(X), support)
+        return self.law.cdf_on_support(self.index(X), support)
+
+    def support_for(self, X: Floats) -> Floats | None:
+        """Return the values that these rows can take. A count's depend on the rows."""
+        return self.law.support(self.index(X))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +95,11 @@ class Prefitted(Estimator):
 
     def matched_to(self, sample: Sample, names: Names) -> Estimator:
         arms = sample.treated, ~sample.treated
+        models = self.models[0].oriented(sample), self.models[1].oriented(sample)
         own, other = (
             [
                 model.shared_rows(sample.take(rows)) is not None
-                for model, rows in zip(self.models, order, strict=True)
+                for model, rows in zip(models, order, strict=True)
             ]
             for order in (arms, arms[::-1])
         )
@@ -97,11 +107,11 @@ class Prefitted(Estimator):
             raise ValueError(f"The two models are the wrong way round. {_HOW}")
         matches = tuple(
             model.match(sample, rows, name)
-            for model, rows, name in zip(
-                self.models, arms, names.arms[::-1], strict=True
-            )
+            for model, rows, name in zip(models, arms, names.arms[::-1], strict=True)
         )
-        return replace(self, matches=matches, matched=replace(sample, data=None))
+        return replace(
+            self, models=models, matches=matches, matched=replace(sample, data=None)
+        )
 
     def require_refits(self, method: str) -> None:
         for match in self.matches:
@@ -167,7 +177,12 @@ class Prefitted(Estimator):
 
     def findings(self, sample: Sample) -> list[Finding]:
         """The bounds rest on each model's whole distribution, which is seldom checked."""
-        fitted, found = self.fit(cast(Sample, self.matched), _LEVELS), []
+        fitted = self.fit(cast(Sample, self.matched), _LEVELS)
+        found = [
+            finding.with_values(arm=arm)
+            for match, arm in zip(self.matches, (1, 0), strict=True)
+            for finding in match.findings
+        ]
         sizes = effective_rows(sample, sample.treated.astype(int))
         for model, own, arm in zip(
             self.models, vars(fitted).values(), (1, 0), strict=True
@@ -175,6 +190,11 @@ class Prefitted(Estimator):
             gap = _rank_gap(own, sample.take(sample.treated == arm, with_data=False))
             if gap > max(_CRITICAL / np.sqrt(sizes[arm]), _NOTABLE):
                 found.append(warning("model_shape", model=model.name, arm=arm, gap=gap))
+            noise = _SCALE_ERRORS * np.sqrt(2 / sizes[arm])
+            if abs(model.quasi_scale - 1) > max(noise, _NOTABLE_SCALE):
+                found.append(
+                    warning("model_scale", model=model.name, arm=arm, scale=model.quasi_scale)
+                )
         return found
 
 
@@ -195,6 +215,11 @@ def is_fitted_model(value: object) -> bool:
 
 
 def is_meant_as_models(value: object) -> bool:
-    return isinstance(value, list | tuple | Mapping) or type(
-        value
-    ).__module__.startswith("statsmodels.")
+    """Tell statsmodels' objects, and containers of them, from the user's own estimator.
+
+    That may itself be a container, such as a namedtuple, but it has a method ``fit``.
+    """
+    if type(value).__module__.startswith("statsmodels."):
+        return True
+    has_fit = callable(getattr(value, "fit", None))
+    return isinstance(value, list | tuple | Mapping) and not has_fit

@@ -38,9 +38,16 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class Generalized(Family):
-    """A GLM's family. Least squares, logits, probits and Poisson models are cases of it."""
+    """A GLM's family. Least squares, logits, probits and Poisson models are cases of it.
+
+    The mean is mu = g^-1(X b), and the variance is phi V(mu). ``scale`` says where phi comes
+    from, as in statsmodels' ``fit(scale=)``: "X2", "dev" or a fixed number. Only the normal
+    and the gamma law have a free phi. ``models_zeros`` says that mu is P(Y = 0).
+    """
 
     family: Any
+    scale: str | float = "X2"
+    models_zeros: bool = False
 
     def read(self, results: Any) -> Estimate:
         weights = weights_of(results.model)
@@ -51,15 +58,22 @@ class Generalized(Family):
     def _with_scale(
         self, y: Floats, X: Floats, weights: Floats, slopes: Floats
     ) -> Estimate:
-        """Pearson's estimate, with the weights taken as sampling weights."""
+        """Return the slopes with phi = n / (n - rank X) times the weighted mean of r^2.
+
+        r is Pearson's residual (y - mu) / sqrt(V(mu)), or under "dev" the deviance residual.
+        The weights are taken as sampling weights, so their size does not matter.
+        """
+        if not isinstance(self.scale, str):
+            return Estimate(slopes, np.array([self.scale]))
         mean = self.family.link.inverse(X @ slopes)
-        scale = np.average(
-            (y - mean) ** 2 / self.family.variance(mean), weights=weights
+        squares = (
+            self.family.resid_dev(y, mean) ** 2
+            if self.scale == "dev"
+            else (y - mean) ** 2 / self.family.variance(mean)
         )
-        return Estimate(
-            slopes,
-            np.array([scale * len(y) / max(len(y) - np.linalg.matrix_rank(X), 1)]),
-        )
+        df_resid = max(len(y) - np.linalg.matrix_rank(X), 1)
+        phi = np.average(squares, weights=weights) * len(y) / df_resid
+        return Estimate(slopes, np.array([phi]))
 
     def law(self, rest: Floats, values: Floats) -> Law:
         mean, name = self.family.link.inverse, type(self.family).__name__
@@ -67,15 +81,14 @@ class Generalized(Family):
             return Normal(mean, max(float(np.sqrt(rest[0])), 1e-300))
         if name == "Gamma":
             return Gamma(mean, 1 / rest[0])
-        return (
-            Binary(mean)
-            if name == "Binomial"
-            else Counts(mean, getattr(self.family, "alpha", 0.0))
-        )
+        if name == "Binomial":
+            return Binary(mean, self.models_zeros)
+        return Counts(mean, getattr(self.family, "alpha", 0.0))
 
     def refit(self, y: Floats, X: Floats, weights: Floats, start: Estimate) -> Estimate:
         from statsmodels.genmod.generalized_linear_model import GLM
 
+        y = 1 - y if self.models_zeros else y
         model = GLM(
             y, X, copy.deepcopy(self.family), var_weights=weights / weights.mean()
         )
@@ -198,10 +211,38 @@ def _converged(results: Any) -> Any:
     return results
 
 
-def family_of(model: Any) -> Family:
+def _scale_option(results: Any) -> str | float:
+    """Return the ``scale=`` that gave a GLM's results their scale.
+
+    It is told from the numbers, since the model remembers only its latest fit.
+    """
+    if not hasattr(results, "pearson_chi2"):  # A penalized fit has no scale.
+        return "X2"
+    for option, statistic in (("X2", results.pearson_chi2), ("dev", results.deviance)):
+        if np.isclose(results.scale * results.df_resid, statistic, rtol=1e-6, atol=0):
+            return option
+    return float(results.scale) if 0 < results.scale < np.inf else "X2"
+
+
+def quasi_scale(results: Any) -> float:
+    """Return the scale of a GLM whose law has none, such as a quasi-Poisson; else 1."""
+    family = type(getattr(results.model, "family", None)).__name__
+    if family not in ("Poisson", "NegativeBinomial", "Binomial"):
+        return 1.0
+    scale = float(getattr(results, "scale", 1.0))
+    if isinstance(getattr(results.model, "scaletype", None), str):
+        # statsmodels' estimate grows with var_weights, which are sampling weights here.
+        scale /= np.average(
+            results.model.var_weights, weights=results.model.freq_weights
+        )
+    return scale
+
+
+def family_of(results: Any) -> Family:
     """Refuse a model that gives no whole distribution, or one that is not known here."""
     from statsmodels.genmod import families
 
+    model = results.model
     name = type(model).__name__
     plain = {
         "OLS": families.Gaussian,
@@ -229,7 +270,14 @@ def family_of(model: Any) -> Family:
         if family in ("Gaussian", "Gamma", "Poisson", "NegativeBinomial") or (
             family == "Binomial" and is_binary
         ):
-            return Generalized(copy.deepcopy(model.family))
+            has_scale = family in ("Gaussian", "Gamma")
+            scale = _scale_option(results) if has_scale else "X2"
+            own_family = copy.deepcopy(model.family)
+            if family == "Binomial":
+                own_family.n = (
+                    1  # It holds each row's trials, which other rows would not match.
+                )
+            return Generalized(own_family, scale)
         name = f"GLM of the {family} family"
     raise ValueError(
         f"marginals= cannot take a distribution from this {name}. It takes OLS, WLS, Poisson, "

@@ -1,20 +1,24 @@
 """One fitted model, and how its rows and columns answer to an arm's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from qotereg.common.arguments import listing
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, outside_span
 from qotereg.marginals.prefitted.families import (
     Estimate,
     Family,
+    Generalized,
     family_of,
     is_converged,
+    quasi_scale,
     weights_of,
 )
+from qotereg.marginals.prefitted.own_columns import Recipe, bends_beyond_sample, differs
 from qotereg.marginals.protocol import Sample
 
 
@@ -22,18 +26,23 @@ from qotereg.marginals.protocol import Sample
 class Match:
     """``columns`` turns the formula's standardized columns into the model's.
 
-    ``obstacle`` says why the model cannot be fitted again, if it cannot.
+    ``obstacle`` says why the model cannot be fitted again, if it cannot. ``findings`` are
+    about terms that ``columns`` gives rightly for the model's own rows only.
     """
 
     scaling: Scaling
     columns: Floats
     values: Floats
     obstacle: str
+    findings: list[Finding]
 
 
 @dataclass(frozen=True, eq=False)
 class GivenModel:
-    """What is needed of statsmodels' results. ``labels`` are its rows', if it has them."""
+    """What is needed of statsmodels' results. ``labels`` are its rows', if it has them.
+
+    ``has_two_outcomes`` marks a binomial GLM whose outcome came as a pair of indicators.
+    """
 
     name: str
     family: Family
@@ -41,19 +50,22 @@ class GivenModel:
     y: Floats
     is_ranked: bool
     X: Floats
-    names: list[str]
+    recipe: Recipe
     weights: Floats
     labels: list[Any] | None
     is_penalized: bool
+    has_two_outcomes: bool
+    quasi_scale: float
 
     @classmethod
     def of(cls, results: Any) -> "GivenModel":
         model = results.model
-        name, family = type(model).__name__, family_of(model)
+        name = type(model).__name__
         if model.endog is None or model.exog is None:
             raise ValueError(
                 f"This {name} has no data left to match. Fit it again, without remove_data()."
             )
+        family = family_of(results)
         if any(np.any(getattr(model, shift, None)) for shift in ("offset", "exposure")):
             raise ValueError(
                 f"This {name} has an offset or an exposure, which new rows would lack. Fit it with "
@@ -79,12 +91,30 @@ class GivenModel:
             np.asarray(model.endog, dtype=float),
             name == "OrderedModel",
             np.asarray(model.exog, dtype=float),
-            list(model.exog_names[: model.exog.shape[1]]),
+            Recipe(list(model.exog_names[: model.exog.shape[1]]), model),
             weights_of(model),
             None if labels is None else list(labels),
             kind.startswith(("L1", "Regularized"))
             or getattr(results, "regularized", False),
+            name == "GLM" and np.shape(model.data.orig_endog)[1:] == (2,),
+            quasi_scale(results),
         )
+
+    def oriented(self, sample: Sample) -> "GivenModel":
+        """Return the model, marked as one of P(Y = 0) if that is what it is.
+
+        A formula turns a boolean outcome into the columns (False, True), and a binomial GLM
+        takes its first column as the successes.
+        """
+        if not (self.has_two_outcomes and isinstance(self.family, Generalized)):
+            return self
+        family = replace(self.family, models_zeros=not self.family.models_zeros)
+        turned = replace(self, y=1 - self.y, family=family)
+        for rows in (sample.treated, ~sample.treated):
+            for model in (self, turned):
+                if model.shared_rows(sample.take(rows)) is not None:
+                    return model
+        return self
 
     def shared_rows(self, arm: Sample) -> tuple[Ints, Ints] | None:
         """Return where the rows that it shares with an arm are in each, if their outcomes agree."""
@@ -127,21 +157,9 @@ class GivenModel:
                     "arm alone."
                 )
         scaling = Scaling.of(sample.X)
-        Z, X = scaling(arm.X[theirs]), self.X[own]
-        columns = np.linalg.lstsq(Z, X, rcond=None)[0].astype(float)
-        is_foreign = np.abs(Z @ columns - X).max(axis=0) > 1e-6 * np.abs(X).max(axis=0)
-        if is_foreign.any():
-            raise ValueError(
-                f"{title} uses {listing(np.array(self.names)[is_foreign])}, which the formula's "
-                "columns do not give. Put the same terms in qote_policy's formula, and give a "
-                "spline the same knots in both."
-            )
-        if outside_span(
-            sample.X, np.isin(np.arange(len(is_own)), np.flatnonzero(is_own)[theirs])
-        ).any():
-            raise ValueError(
-                f"{title} lacks some of the formula's levels. Fit it to the whole arm."
-            )
+        columns, findings = self._columns(
+            sample, scaling, np.flatnonzero(is_own)[theirs], self.X[own], title
+        )
         ratios = self.weights[own] / arm.weights[theirs]
         has_our_weights = np.ptp(ratios) <= 1e-6 * ratios.mean()
         if np.ptp(arm.weights) and not has_our_weights:
@@ -159,4 +177,47 @@ class GivenModel:
         obstacle = next(
             (f"{title} {text}" for text, holds in obstacles.items() if holds), ""
         )
-        return Match(scaling, columns, np.unique(arm.y[theirs]), obstacle)
+        return Match(scaling, columns, np.unique(arm.y[theirs]), obstacle, findings)
+
+    def _columns(
+        self, sample: Sample, scaling: Scaling, rows: Ints, X: Floats, title: str
+    ) -> tuple[Floats, list[Finding]]:
+        """Return the matrix A for which Z A is the model's columns, and any doubt of it.
+
+        Z is the formula's standardized columns, and X the model's, at these ``rows`` of the
+        sample. A is the least-squares solution on those rows, or on all rows if they leave it
+        open and the model's recipe gives its columns there.
+        """
+        Z, names = scaling(sample.X), np.array(self.recipe.names)
+        A = np.linalg.lstsq(Z[rows], X, rcond=None)[0].astype(float)
+        if (is_foreign := differs(Z[rows] @ A, X)).any():
+            raise ValueError(
+                f"{title} uses {listing(names[is_foreign])}, which the formula's "
+                "columns do not give. Put the same terms in qote_policy's formula, and give a "
+                "spline the same knots in both."
+            )
+        everywhere = self.recipe.columns_for(sample.data)
+        # A term such as I(x - x.mean()) is another one when it is computed on other rows.
+        is_rebuilt = ~differs(everywhere[rows], X)
+        everywhere[:, ~is_rebuilt] = np.nan
+        is_fitted: Bools = np.isin(np.arange(len(Z)), rows)
+        if outside_span(sample.X, is_fitted).any():
+            # One constant column is the intercept. More come from a level that is lacking.
+            if (is_constant := np.ptp(X, axis=0) == 0).sum() == 1:
+                column = everywhere[:, is_constant]
+                everywhere[:, is_constant] = np.nan_to_num(
+                    column, nan=X[0, is_constant][0]
+                )
+            if (
+                not np.isfinite(everywhere).all()
+                or outside_span(everywhere, is_fitted).any()
+            ):
+                raise ValueError(
+                    f"{title} lacks some of the formula's levels. Fit it to the whole arm."
+                )
+            A = np.linalg.lstsq(Z, everywhere, rcond=None)[0].astype(float)
+        bends = differs(everywhere, Z @ A)
+        if not (in_sample := bends.any()):
+            bends = is_rebuilt & bends_beyond_sample(self.recipe, sample, scaling, A)
+        doubt = warning("model_terms", model=self.name, columns=names[bends], in_sample=in_sample)
+        return A, [doubt] if bends.any() else []

@@ -10,10 +10,13 @@ from scipy import special
 
 from qotereg.common.arrays import Floats, quantile_places
 from qotereg.common.atoms import cell_means
+from qotereg.common.errors import warn
 from qotereg.marginals.protocol import cell_edges
 
 _SUBLEVELS = 400
 _MOST_COUNTS = 2000
+# Chosen: to move this much probability changes no quantile on a grid of up to 500 levels.
+_NOTABLE_TAIL = 1e-3
 
 # From the linear index to the mean.
 InverseLink = Callable[[Floats], Floats]
@@ -29,6 +32,17 @@ class Law(ABC):
     @abstractmethod
     def cells(self, index: Floats, levels: Floats) -> tuple[Floats, Floats]:
         """Return the quantiles, and the mean of the cell around each."""
+
+    def cdf_on_support(self, index: Floats, support: Floats) -> Floats:
+        """Return the cdf at values that should hold all the probability. Warn if they do not."""
+        cdf = self.cdf(index, support)
+        if np.any(1 - cdf[:, -1] > _NOTABLE_TAIL):
+            warn(
+                f"Your model gives some rows outcomes above {support[-1]:,.0f}, the largest "
+                "that is kept, so their bounds are wrong. Check those rows' covariates, "
+                "which are far from the sample's."
+            )
+        return cdf
 
     def support(self, index: Floats) -> Floats | None:
         """Return the values that these rows can take, if the law is discrete."""
@@ -91,7 +105,7 @@ class Discrete(Law):
 
     def cells(self, index: Floats, levels: Floats) -> tuple[Floats, Floats]:
         values = self.support(index)
-        cdf = self.cdf(index, values)
+        cdf = self.cdf_on_support(index, values)
         cdf[:, -1] = 1.0
         return values[quantile_places(cdf, levels)], cell_means(
             values, cdf, cell_edges(levels)
@@ -100,15 +114,18 @@ class Discrete(Law):
 
 @dataclass(frozen=True)
 class Binary(Discrete):
+    """P(Y = 1) is the model's mean. If ``models_zeros``, that mean is P(Y = 0)."""
+
     mean: InverseLink
+    models_zeros: bool = False
 
     def support(self, index: Floats) -> Floats:
         return np.array([0.0, 1.0])
 
     def cdf(self, index: Floats, points: Floats) -> Floats:
-        return np.where(
-            points >= 1, 1.0, (points >= 0) * (1 - self.mean(index).clip(0, 1))
-        )
+        mean = self.mean(index).clip(0, 1)
+        share_of_zeros = mean if self.models_zeros else 1 - mean
+        return np.where(points >= 1, 1.0, (points >= 0) * share_of_zeros)
 
 
 @dataclass(frozen=True)

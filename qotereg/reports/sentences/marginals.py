@@ -1,5 +1,6 @@
 """Findings about the fitted marginals, and about the bounds that they give."""
 
+from qotereg.common.arguments import listing
 from qotereg.render.numbers import percent
 from qotereg.reports.sentences.facts import Facts, Sentence
 
@@ -57,6 +58,18 @@ def _bernstein(facts: Facts) -> str:
     )
 
 
+def _model_terms(facts: Facts) -> str:
+    where = (
+        "on its own rows, but not on the sample's others. Their bounds are wrong"
+        if facts["in_sample"]
+        else "within the sample's range, but not beyond. Bounds for new rows there are wrong"
+    )
+    return (
+        f"The {facts['model']} for {facts['arm_name']} uses {listing(facts['columns'])}, which "
+        f"the formula's columns give {where}. Put the same terms in qote_policy's formula."
+    )
+
+
 SENTENCES: dict[str, Sentence] = {
     "coarse_outcome": "The outcome {outcome!r} takes only {distinct:,} values, and linear "
     "quantile regression fits values between them. Use marginals='auto' or 'distreg'.",
@@ -68,6 +81,10 @@ SENTENCES: dict[str, Sentence] = {
     "model_shape": "The {model} for {arm_name} misses the outcome's distribution by "
     "{gap:.2f} in probability. The bounds rest on that distribution, and not on the mean "
     "alone, so they may be far off. Use marginals='auto'.",
+    "model_scale": "The {model} for {arm_name} has scale={scale:.3g}, but its family has no "
+    "distribution of that variance, so the bounds take the scale as 1. For overdispersed "
+    "counts fit a negative binomial model, or use marginals='auto'.",
+    "model_terms": _model_terms,
     "misfit": "The linear model fits badly: out of sample, splines and products predict "
     "{value:.0%} of the variance of its errors' ranks. Its bounds and decisions may be far "
     "off. Use marginals='auto'.",
