@@ -4,7 +4,7 @@ import ast
 import builtins
 import copy
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -13,11 +13,20 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from patsy.desc import Evaluator
+from patsy.infix_parser import ParseNode
+from patsy.parse_formula import parse_formula
 
-from qotereg.common.arguments import did_you_mean, listing
+from qotereg.common.arguments import did_you_mean, listing, quoted, shortened
 from qotereg.data.r_functions import R_EQUIVALENTS, R_NAMES
 from qotereg.data.r_spellings import is_plain
 
+# Chosen: the most columns of a design, with its intercept. A fit's time grows with the
+# square of their number or faster, and more are usually an identifier taken for a category.
+MAX_COLUMNS = 500
+# Chosen: a formula may name this many variables, so that it can take some away again.
+# patsy's time to expand a sum grows with the square of its length.
+_MOST_VARIABLES = 2 * MAX_COLUMNS
 # What a formula may name without defining it.
 PATSY_NAMES = frozenset({*patsy.builtins.__all__, *R_NAMES})
 MISSING_METHODS = frozenset({"fillna", "isna", "notna", "isnull", "notnull"})
@@ -38,24 +47,61 @@ def parse(formula: Any, columns: Iterable[Any] = ()) -> patsy.ModelDesc:
     """Split a formula into terms, and check that each is a Python expression."""
     if not isinstance(formula, str):
         raise ValueError(
-            f"The formula must be text such as 'y ~ age + sex', not {formula!r}."
+            f"The formula must be text such as 'y ~ age + sex', not {quoted(formula)}."
         )
     try:
-        parsed = patsy.ModelDesc.from_formula(formula)
-        expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])
+        tree = parse_formula(formula)
+        variables = {n.token.extra for n in nodes_of(tree) if n.type == "PYTHON_EXPR"}
+        if len(variables) <= _MOST_VARIABLES:
+            parsed = _BottomUp().expand(tree)
+            expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])
+            return parsed
     except Exception as error:  # patsy lets the tokenizer's own errors through.
         reason = getattr(error, "message", None) or getattr(error, "msg", error)
         hints = (
             hint for pattern, hint in _HINTS.items() if re.search(pattern, formula)
         )
         raise ValueError(
-            f"The formula {formula!r} cannot be read: {reason}."
+            f"The formula {quoted(formula)} cannot be read: {shortened(str(reason))}."
             + (
                 _quoting_hint(formula, columns)
                 or f" {next(hints, 'Write it like y ~ age + sex.')}"
             )
         ) from None
-    return parsed
+    raise ValueError(
+        f"The formula {quoted(formula)} names {len(variables):,} variables, and the limit is "
+        f"{MAX_COLUMNS} columns. List fewer, or for a dot, drop columns from the data."
+    )
+
+
+def nodes_of(tree: ParseNode) -> Iterator[ParseNode]:
+    """Yield the nodes of patsy's parse tree, each before its operands.
+
+    A sum of n terms is n levels deep, which is too deep for recursion.
+    """
+    waiting = [tree]
+    while waiting:
+        yield (node := waiting.pop())
+        waiting += node.args
+
+
+class _BottomUp(Evaluator):
+    """patsy's expansion of a tree into terms, with operands first so that it never recurses."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._expanded: dict[int, Any] = {}
+
+    def expand(self, tree: ParseNode) -> patsy.ModelDesc:
+        for node in reversed(list(nodes_of(tree))):
+            if node.type in ("+", "-", "*", "/", ":", "**"):
+                self._expanded[id(node)] = self.eval(node)
+        return self.eval(tree, require_evalexpr=False)
+
+    def eval(self, tree: ParseNode, require_evalexpr: bool = True) -> Any:
+        if id(tree) in self._expanded:
+            return self._expanded.pop(id(tree))
+        return super().eval(tree, require_evalexpr)
 
 
 def expressions(terms: Iterable[patsy.Term]) -> list[ast.expr]:
@@ -66,8 +112,8 @@ def expressions(terms: Iterable[patsy.Term]) -> list[ast.expr]:
 
 def _quoting_hint(formula: str, columns: Iterable[Any]) -> str:
     for name in sorted(map(str, columns), key=len, reverse=True):
-        quoted = f'"{name}"' in formula or f"'{name}'" in formula
-        if name.strip() and not is_plain(name) and not quoted and name in formula:
+        is_quoted = f'"{name}"' in formula or f"'{name}'" in formula
+        if name.strip() and not is_plain(name) and not is_quoted and name in formula:
             return f' The name {name!r} needs quoting: write Q("{name}").'
     return ""
 
@@ -101,6 +147,7 @@ class Usage:
     as_labels: set[str] = field(default_factory=set)
     as_truth: set[str] = field(default_factory=set)
     as_dates: set[str] = field(default_factory=set)
+    as_categorical: set[str] = field(default_factory=set)  # through .cat
     as_values: set[str] = field(default_factory=set)  # other than by being called
     # Those that some factor uses without providing for their missing values.
     required: set[str] = field(default_factory=set)
@@ -137,6 +184,8 @@ class Usage:
                     self.as_labels |= _names([owner])
             case ast.Attribute(value=owner, attr="dt"):
                 self.as_dates |= _names(ast.walk(owner))
+            case ast.Attribute(value=owner, attr="cat"):
+                self.as_categorical |= _names([owner])
             case ast.Attribute(value=owner, attr="str"):
                 self.as_labels |= _names([owner])
             case ast.Compare(left=left, comparators=[right]):
@@ -212,7 +261,7 @@ def resolve(
                 name
             ) or _quoting_hint(formula, frame.columns)
             raise ValueError(
-                f"The formula uses {name!r}, which is not a column of the data."
+                f"The formula uses {quoted(name)}, which is not a column of the data."
                 f"{hint or did_you_mean(name, frame.columns)} The columns are "
                 f"{listing(frame.columns, most=12)}."
             )

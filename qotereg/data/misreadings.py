@@ -1,8 +1,11 @@
-"""Formulas that patsy would read otherwise than their writer meant, with what to write."""
+"""Formulas that patsy would read otherwise than their writer meant, with what to write.
+
+One that patsy can fit is fitted as patsy reads it, with a warning. The others are refused.
+"""
 
 import ast
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection
 from typing import NoReturn
 
 import pandas as pd
@@ -10,79 +13,88 @@ import patsy
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
-from qotereg.common.arguments import did_you_mean
+from qotereg.common.arguments import did_you_mean, quoted, shortened
 from qotereg.common.errors import warn
-from qotereg.data.formula import variable_name
+from qotereg.data.formula import nodes_of, variable_name
 
-_SEEN = 100_000
+# Chosen: so many first rows are searched for a column's third value, to bound the time.
+_ROWS_SEARCHED = 100_000
+
+# Tells whether a Python expression can be computed from the data.
+Runs = Callable[[str], bool]
 
 
 def check_reading(
-    formula: str, frame: pd.DataFrame, left_out: Collection[str] = ()
+    formula: str, frame: pd.DataFrame, left_out: Collection[str], runs: Runs
 ) -> None:
-    """Refuse arithmetic that patsy takes for operations on terms. The formula must parse.
+    """Object to arithmetic that patsy takes for operations on terms. The formula must parse.
 
     ``left_out`` are the columns that a dot left out, which may be taken away once more.
     """
     *left, right = parse_formula(formula).args
     for node in left:
-        if (
-            node.args
-            and node.type != ":"
-            and (node.type, node.args[-1].type) != ("+", "ZERO")
-        ):
-            _refuse(
+        is_plus_zero = node.type == "+" and node.args[-1].type == "ZERO"
+        if len(node.args) == 2 and node.type != ":" and not is_plus_zero:
+            _warn(
                 node,
-                "is read as a list of outcomes",
-                f"For one outcome, write I({_text(node)}).",
+                "is read as an operation on terms, and not as arithmetic",
+                f"For arithmetic, write I({_text(node)}).",
             )
-    if found := re.search(r"[~+*:]\s*\((\s*\w+\s*[-+]\s*1\s*)\)", formula):
+    if shifted := re.search(r"[~+*:]\s*\((\s*\w+\s*[-+]\s*1\s*)\)", formula):
         warn(
-            f"In a formula, the 1 in ({found[1]}) is the intercept. For arithmetic, write "
-            f"I({found[1]})."
+            f"In a formula, the 1 in ({shifted[1]}) is the intercept. For arithmetic, write "
+            f"I({shifted[1]})."
         )
-    for node in _nodes(right):
+    for node in nodes_of(right):
         if node.type == "PYTHON_EXPR":
-            _check_expression(node, frame)
+            _check_expression(node, frame, runs)
         elif node.type == "-" and len(node.args) == 2:
             _check_removal(node, frame, left_out)
         elif len(node.args) == 2:
             _check_operation(node, frame)
 
 
-def _nodes(node: ParseNode) -> Iterator[ParseNode]:
-    waiting = [node]  # A long formula is too deep for recursion.
-    while waiting:
-        yield (node := waiting.pop())
-        waiting += node.args
+def refuse_several_outcomes(formula: str) -> NoReturn:
+    """Refuse a formula whose left side expands to more than one term."""
+    left = parse_formula(formula).args[0]
+    _refuse(
+        left,
+        "is read as a list of outcomes",
+        f"For one outcome, write I({_text(left)}).",
+    )
 
 
-def _text(node: ParseNode) -> str:
-    if not node.args:
-        return node.token.extra
-    parts = [
-        f"({_text(part)})"
-        if part.type in ("+", "-") and node.type not in "+-"
-        else _text(part)
-        for part in node.args
-    ]
-    return (f" {node.type} " if node.type in "+-" else node.type).join(parts)
+def _text(tree: ParseNode) -> str:
+    """Return a part of a formula as text for a message, which is cut short if it is long."""
+    texts: dict[int, str] = {}
+    for node in reversed(list(nodes_of(tree))):
+        is_sum = node.type in ("+", "-")
+        parts = [
+            f"({texts[id(part)]})"
+            if part.type in ("+", "-") and not is_sum
+            else texts[id(part)]
+            for part in node.args
+        ]
+        operator = f" {node.type} " if is_sum else node.type
+        texts[id(node)] = operator.join(parts) if parts else node.token.extra
+    return shortened(texts[id(tree)])
 
 
-def _factors(node: ParseNode) -> set[str]:
+def _factors(tree: ParseNode) -> set[str]:
+    """Return the Python expressions in a part of a formula, spaced as patsy spaces them."""
     return {
-        patsy.EvalFactor(n.token.extra).code
-        for n in _nodes(node)
-        if n.type == "PYTHON_EXPR"
+        patsy.EvalFactor(node.token.extra).code
+        for node in nodes_of(tree)
+        if node.type == "PYTHON_EXPR"
     }
 
 
-def _is_product(node: ParseNode) -> bool:
-    return all(part.type in ("PYTHON_EXPR", "*", ":") for part in _nodes(node))
-
-
 def _refuse(node: ParseNode, reading: str, remedy: str) -> NoReturn:
-    raise ValueError(f"In a formula, {_text(node)!r} {reading}. {remedy}")
+    raise ValueError(f"In a formula, {quoted(_text(node))} {reading}. {remedy}")
+
+
+def _warn(node: ParseNode, reading: str, remedy: str) -> None:
+    warn(f"In a formula, {quoted(_text(node))} {reading}. {remedy}")
 
 
 def _is_continuous(code: str, frame: pd.DataFrame) -> bool:
@@ -95,7 +107,8 @@ def _is_continuous(code: str, frame: pd.DataFrame) -> bool:
     columns = (frame.get(variable_name(part)) for part in parts)
     return any(
         isinstance(c, pd.Series)
-        and pd.to_numeric(c[:_SEEN].astype(object), errors="coerce").nunique() > 2
+        and pd.to_numeric(c[:_ROWS_SEARCHED].astype(object), errors="coerce").nunique()
+        > 2
         and not isinstance(c.dtype, pd.CategoricalDtype)
         for c in columns
     )
@@ -109,15 +122,13 @@ def _check_operation(node: ParseNode, frame: pd.DataFrame) -> None:
         for part in node.args
     )
     if node.type == "**" and first and len(_factors(node)) == 1:
-        _refuse(node, f"is only {first[0]}", f"For a power, write I({_text(node)}).")
+        _warn(node, f"is only {first[0]}", f"For a power, write I({_text(node)}).")
     if node.type in ("*", ":") and (
         twice := [name for name in first if name in second]
     ):
-        reading = f"counts {twice[0]} once"
-        remedy = f"For its square, write I({twice[0]}**2)."
-        if _is_product(node):
-            _refuse(node, reading, remedy)
-        warn(f"In a formula, {_text(node)!r} {reading}. {remedy}")
+        _warn(
+            node, f"counts {twice[0]} once", f"For its square, write I({twice[0]}**2)."
+        )
     if node.type == "/" and first and second:
         warn(
             f"In a formula, a/b means a + a:b. Write that, or for a ratio I({_text(node)})."
@@ -142,11 +153,14 @@ def _check_removal(
     last = first.args[-1] if first.type in ("+", "-") else first
     if _factors(last) and all(_is_continuous(code, frame) for code in _factors(last)):
         taken = f"({_text(second)})" if second.args else _text(second)
-        _refuse(second, reading, f"For a difference, write I({_text(last)} - {taken}).")
-    warn(f"In a formula, {_text(second)!r} {reading}. Leave it out.")
+        _warn(second, reading, f"For a difference, write I({_text(last)} - {taken}).")
+    else:
+        _warn(second, reading, "Leave it out.")
 
 
-def _check_bar(node: ParseNode, tree: ast.expr, frame: pd.DataFrame) -> None:
+def _check_bar(
+    node: ParseNode, tree: ast.expr, frame: pd.DataFrame, runs: Runs
+) -> None:
     """Object to the bar of fixest and lme4, which in Python is a logical or."""
     groups = []
     while isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
@@ -164,38 +178,36 @@ def _check_bar(node: ParseNode, tree: ast.expr, frame: pd.DataFrame) -> None:
                     if (n := variable_name(part)) in frame.columns
                 ]
             )
-    if not (names := [name for group in groups for name in group]):
+    if not any(groups):
         return
     effects = " + ".join(
         ":".join(f"C({name})" for name in group) for group in groups[::-1] if group
     )
     remedy = f"For fixed effects, add + {effects} to the formula, or give controls='{effects}'."
-    if not all(frame[name].dropna().isin([0, 1]).all() for name in names):
-        _refuse(node, "is one dummy: a logical or", remedy)
-    warn(
-        f"In a formula, {_text(node)!r} is one dummy: a logical or. If that is meant, put it "
-        f"in I(). {remedy}"
-    )
+    reading = "is one dummy: a logical or"
+    if not runs(node.token.extra):
+        _refuse(node, reading, remedy)
+    _warn(node, reading, f"If that is meant, put it in I(). {remedy}")
 
 
-def _check_expression(node: ParseNode, frame: pd.DataFrame) -> None:
-    tree = ast.parse(_text(node).strip(), mode="eval").body
-    _check_bar(node, tree, frame)
+def _check_expression(node: ParseNode, frame: pd.DataFrame, runs: Runs) -> None:
+    """Object to a bar, to Stata's i.x and c.x, and to ^ as a power."""
+    code = node.token.extra
+    tree = ast.parse(code.strip(), mode="eval").body
+    _check_bar(node, tree, frame, runs)
     for part in ast.walk(tree):
         match part:
             case ast.Attribute(value=ast.Name(id="i" | "c" as prefix), attr=name) if (
-                part is tree and name in frame.columns and prefix not in frame.columns
+                part is tree and name in frame.columns and not runs(code)
             ):
-                _refuse(
-                    node,
-                    "is Stata's spelling",
-                    f"Write {f'C({name})' if prefix == 'i' else name}.",
-                )
+                meant = f"C({name})" if prefix == "i" else name
+                _refuse(node, "is Stata's spelling", f"Write {meant}.")
             case ast.BinOp(
                 op=ast.BitXor(), right=ast.Constant(value=int(n) | float(n))
             ) if n != 1:
                 power = re.sub(r"\s*\^\s*", "**", _text(node))
                 power = f"I({power})" if part is tree else power
-                _refuse(
+                objection = _warn if runs(code) else _refuse
+                objection(
                     node, "is no power, as ^ is not one in Python", f"Write {power}."
                 )

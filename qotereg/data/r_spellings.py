@@ -5,8 +5,10 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 
+from qotereg.common.arguments import quoted
+
 _QUOTED = r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-_DOT = r"""(?<![\w.)\]"'])\.(?![\w.])"""
+_DOT = r"""(?<![\w.)\]"'])\.(?!\s*\w|\.)"""
 
 
 def _replaced(formula: str, pattern: str, new: str) -> str:
@@ -34,12 +36,12 @@ def with_dot_as(
     names, terms = list(names), list(terms)
     if not (names or terms) or not all(isinstance(name, str) for name in names):
         raise ValueError(
-            f"The dot in {formula!r} stands for the other columns, but there are none, or their "
-            "names are not all text. List the terms."
+            f"The dot in {quoted(formula)} stands for the other columns, but there are none, "
+            "or their names are not all text. List the terms."
         )
     if re.search(rf"\w\(\s*{_DOT}", formula):
         raise ValueError(
-            f"The dot in {formula!r} cannot go inside a function. List the terms."
+            f"The dot in {quoted(formula)} cannot go inside a function. List the terms."
         )
     listed = " + ".join(
         [

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qotereg.common.arguments import listing, plain_label
+from qotereg.common.arguments import listing, plain_label, quoted
 from qotereg.common.arrays import Bools
-from qotereg.common.errors import warn
+from qotereg.common.errors import muted, warn
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
 from qotereg.data.dots import with_covariates
 from qotereg.data.formula import Usage, has_a_value_per_row, parse, resolve
 from qotereg.data.frames import column_of, per_row
-from qotereg.data.misreadings import check_reading
+from qotereg.data.misreadings import check_reading, refuse_several_outcomes
 from qotereg.data.r_spellings import with_factors
-from qotereg.data.terms import with_module_names
+from qotereg.data.terms import learn_terms, scope_of, with_module_names
 
 
 def parse_checked(
@@ -27,14 +27,38 @@ def parse_checked(
     variables: Mapping[str, Any],
     left_out: Collection[str] = (),
 ) -> patsy.ModelDesc:
+    """Return a formula's terms, after objecting to any that may not be what was meant."""
     parsed = parse(formula, frame.columns)
     own = {
         name: np.asarray(variables[name])
         for name in set(re.findall(r"\w+", formula)) & set(variables)
         if name not in frame.columns and has_a_value_per_row(variables[name], frame)
     }
-    check_reading(formula, frame.assign(**own) if own else frame, left_out)
+
+    def runs(code: str) -> bool:
+        terms = [patsy.Term([patsy.EvalFactor(code)])]
+        try:
+            with muted():
+                return _can_evaluate(terms, *read_side(terms, code, frame, variables))
+        except ValueError:
+            return False
+
+    if len(parsed.lhs_termlist) > 1:
+        refuse_several_outcomes(formula)
+    check_reading(formula, frame.assign(**own) if own else frame, left_out, runs)
     return parsed
+
+
+def _can_evaluate(
+    terms: list[patsy.Term], columns: dict[str, pd.Series], objects: dict[str, Any]
+) -> bool:
+    """Tell whether patsy can compute some terms from the complete rows of these columns."""
+    rows = pd.DataFrame({n: c.reset_index(drop=True) for n, c in columns.items()})
+    try:
+        learn_terms(terms, rows.dropna(), scope_of(objects))
+    except ValueError:
+        return False
+    return True
 
 
 def read_rule_design(
@@ -50,7 +74,7 @@ def read_rule_design(
     if parsed.lhs_termlist or not parsed.rhs_termlist:
         raise ValueError(
             f"A rule's formula lists only what the rule may use, as in 'age + sex', but "
-            f"got {formula!r}."
+            f"got {quoted(formula)}."
         )
     columns, objects = read_side(parsed.rhs_termlist, formula, frame, variables)
     if after := sorted(barred & set(columns)):
@@ -93,7 +117,18 @@ def read_side(
     cleaned = {
         name: _cleaned(column, name, usage, is_outcome) for name, column in raw.items()
     }
-    return cleaned, with_module_names(objects)
+    objects = with_module_names(objects)
+    partly_labelled = [
+        name
+        for name, column in cleaned.items()
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        and name not in usage.as_labels | usage.alone
+        and cols.is_partly_labelled(column)
+    ]
+    # I(x == 3) takes such a column as it is. log(x) needs numbers, and gets their error.
+    if partly_labelled and not _can_evaluate(terms, cleaned, objects):
+        cleaned |= {n: cols.clean_numbers(raw[n], n) for n in partly_labelled}
+    return cleaned, objects
 
 
 def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd.Series:
@@ -102,13 +137,10 @@ def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd
     if name in usage.as_dates and not pd.api.types.is_numeric_dtype(column.dtype):
         return cols.clean_dates(column, name)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        if (
-            name not in usage.required
-        ):  # A Categorical cannot be filled with a new level.
+        # A Categorical cannot be filled with a new level.
+        if name not in usage.required | usage.as_categorical:
             return cols.clean(column.astype(object), name, as_labels=True)
-        if name not in usage.as_labels and cols.is_partly_labelled(column):
-            if name not in usage.alone:
-                return cols.clean_numbers(column, name)
+        if name in usage.alone - usage.as_labels and cols.is_partly_labelled(column):
             cols.warn_of_partial_labels(column, name)
     return cols.clean(column, name, as_labels=name in usage.as_labels)
 
@@ -137,7 +169,7 @@ def learn_design(
     design = Design(formula, frame, objects)
     if not design.names:
         raise ValueError(
-            f"Every column of the formula {formula!r} is zero. Keep the intercept."
+            f"Every column of the formula {quoted(formula)} is zero. Keep the intercept."
         )
     if design.dropped_names:
         warn(

@@ -13,14 +13,14 @@ import pandas as pd
 import patsy
 from patsy.categorical import guess_categorical
 
+from qotereg.common.arguments import quoted, shortened
 from qotereg.common.arrays import Floats
 from qotereg.data import columns as cols
-from qotereg.data.formula import Usage
+from qotereg.data.formula import MAX_COLUMNS, Usage
 from qotereg.data.r_functions import R_NAMES
 
 T = TypeVar("T")
 
-MAX_COLUMNS = 500
 SAFE_BUILTINS = frozenset({"abs", "float", "int", "bool", "range"})
 _KEEP_MISSING = patsy.NAAction(NA_types=[])
 
@@ -76,7 +76,7 @@ def _evaluated(action: Callable[[], T]) -> T:
             return action()
     except Exception as error:  # A formula runs the user's code, which may raise.
         origin = getattr(error, "origin", None)
-        term = f"The term {origin.relevant_code()!r}" if origin else "The formula"
+        term = f"The term {quoted(origin.relevant_code())}" if origin else "The formula"
         reason = getattr(error, "message", error)
         if "outermost knots" in str(reason):
             reason = (
@@ -90,8 +90,8 @@ def _evaluated(action: Callable[[], T]) -> T:
         elif "xor" in str(reason):
             reason = "a power is written I(x**2), and not x^2"
         raise ValueError(
-            f"{term} cannot be evaluated on these rows: {reason}. Change the term, or "
-            "correct or leave out the rows that it cannot take."
+            f"{term} cannot be evaluated on these rows: {shortened(str(reason))}. Change the "
+            "term, or correct or leave out the rows that it cannot take."
         ) from error
 
 
@@ -129,9 +129,9 @@ def _refuse_identifiers(
             and (levels := pd.Series(values).nunique()) > MAX_COLUMNS
         ):
             raise ValueError(
-                f"The term {factor.code!r} has {levels:,} levels, and the limit is {MAX_COLUMNS} "
-                "columns. If it is an identifier, leave it out, or give it as cluster=. Otherwise "
-                "group its levels, or make it numeric."
+                f"The term {quoted(factor.code)} has {levels:,} levels, and the limit is "
+                f"{MAX_COLUMNS} columns. If it is an identifier, leave it out, or give it as "
+                "cluster=. Otherwise group its levels, or make it numeric."
             )
 
 
@@ -152,10 +152,15 @@ def learn_terms(
     if len(info.column_names) > MAX_COLUMNS:
         slices = info.term_name_slices
         widest = max(slices, key=lambda name: slices[name].stop - slices[name].start)
+        remedy = (
+            f"The term {quoted(widest)} makes the most: group its levels, make it numeric, "
+            "or leave it out."
+            if slices[widest].stop - slices[widest].start > 1
+            else "An intercept counts as one. List fewer terms."
+        )
         raise ValueError(
             f"The formula makes {len(info.column_names):,} columns, and the limit is "
-            f"{MAX_COLUMNS}. The term {widest!r} makes the most: group its levels, "
-            "make it numeric, or leave it out."
+            f"{MAX_COLUMNS}. {remedy}"
         )
     return info
 
@@ -181,6 +186,6 @@ def evaluate_terms(
     if check and not np.isfinite(matrix).all():
         for name, place in info.term_name_slices.items():
             cols.check_finite(
-                np.abs(matrix[:, place]).max(axis=1), f"The term {name!r}"
+                np.abs(matrix[:, place]).max(axis=1), f"The term {quoted(name)}"
             )
     return matrix

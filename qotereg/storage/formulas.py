@@ -9,6 +9,7 @@ import ast
 
 import numpy as np
 
+from qotereg.common.arguments import quoted
 from qotereg.data.formula import (
     MISSING_METHODS,
     PATSY_NAMES,
@@ -56,22 +57,34 @@ def check_formula(formula: str, columns: list[str], objects: dict[str, object]) 
     values = {*columns, *objects} - set(modules)
     names = (values | SAFE_BUILTINS | PATSY_NAMES) - {"Q", *modules}
 
-    def is_allowed(node: ast.AST) -> bool:
-        match node:
-            case ast.Name(id=name):
-                return name in names
-            case ast.Call(func=ast.Name(id="Q"), keywords=keywords):
-                return variable_name(node) in values and not keywords
-            case ast.Attribute(value=ast.Name(id=owner), attr=name) if owner in numpy:
-                return is_safe_numpy(name)
-            case ast.Attribute(value=owner, attr=name):
-                return name in _METHODS and is_allowed(owner)
-        parts = ast.iter_child_nodes(node)
-        return isinstance(node, (ast.Call, *_PLAIN)) and all(map(is_allowed, parts))
+    def is_allowed(tree: ast.AST) -> bool:
+        waiting = [tree]  # A long sum is too deep for recursion.
+        while waiting:
+            match node := waiting.pop():
+                case ast.Name(id=name):
+                    is_fine = name in names
+                case ast.Call(func=ast.Name(id="Q"), keywords=keywords):
+                    is_fine = variable_name(node) in values and not keywords
+                case ast.Attribute(value=ast.Name(id=owner), attr=name) if (
+                    owner in numpy
+                ):
+                    is_fine = is_safe_numpy(name)
+                case ast.Attribute(value=owner, attr=name):
+                    is_fine = name in _METHODS
+                    waiting.append(owner)
+                case _:
+                    is_fine = isinstance(node, (ast.Call, *_PLAIN))
+                    waiting += ast.iter_child_nodes(node)
+            if not is_fine:
+                return False
+        return True
 
-    refused = [f"the module {m!r}" for m in modules.values() if m != "numpy"]
-    trees = expressions(parse(formula).rhs_termlist)
-    refused += [repr(ast.unparse(tree)) for tree in trees if not is_allowed(tree)]
+    refused = [f"the module {quoted(m)}" for m in modules.values() if m != "numpy"]
+    terms = parse(formula).rhs_termlist
+    codes = [factor.code for term in terms for factor in term.factors]
+    for code, tree in zip(codes, expressions(terms), strict=True):
+        if not is_allowed(tree):
+            refused.append(quoted(code))
     if refused:
         raise UntrustedError(
             f"The file's formula uses {refused[0]}, and loading would run it as code. If "

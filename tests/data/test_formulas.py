@@ -2,12 +2,15 @@
 
 import re
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 
-from qotereg import QoteWarning, load, qote_policy
+from qotereg import Forest, QoteWarning, load, qote_policy
+from qotereg.data.formula import parse
 from tests.helpers import assert_same, fit
 
 
@@ -25,27 +28,16 @@ def data(df):
 @pytest.mark.parametrize(
     ("written", "remedy", "meant"),
     [
-        ("y ~ age + age**2", "I(age**2)", "y ~ age + I(age**2)"),
-        ("y ~ age*age", "I(age**2)", "y ~ age + I(age**2)"),
-        ("y ~ age + age:sex:age", "I(age**2)", "y ~ age + I(age**2):sex"),
         ("y ~ age + age^2", "I(age**2)", "y ~ age + I(age**2)"),
         ("y ~ age + I(age^2)", "Write I(age**2)", "y ~ age + I(age**2)"),
-        ("y ~ log(age)**2", "I(log(age)**2)", "y ~ I(log(age)**2)"),
-        ("y - aps1 ~ age", "I(y - aps1)", "I(y - aps1) ~ age"),
+        ("y ~ age | state", "C(state)", "y ~ age + C(state)"),
         ("y / aps1 ~ age", "I(y/aps1)", "I(y/aps1) ~ age"),
-        ("y ~ sex + age - aps1", "I(age - aps1)", "y ~ sex + I(age - aps1)"),
-        ("y ~ age + female | state", "C(state)", "y ~ age + female + C(state)"),
         (
             "y ~ age | state^female",
             "C(state):C(female)",
             "y ~ age + C(state):C(female)",
         ),
         ("y ~ age | C(state)", "add + C(state) ", "y ~ age + C(state)"),
-        (
-            "y ~ age - (aps1 + state)",
-            "I(age - (aps1 + state))",
-            "y ~ I(age - (aps1 + state))",
-        ),
         (
             "y ~ . - t - z - stat",
             "Did you mean 'state'",
@@ -77,18 +69,119 @@ def test_a_misread_formula_gets_the_spelling_meant(data, written, remedy, meant)
     assert fit(data, meant, assume="none").nobs == 400
 
 
+@pytest.mark.parametrize(
+    ("written", "remedy", "fitted"),
+    [
+        ("y ~ age + age**2", "I(age**2)", "y ~ age"),
+        ("y ~ age*age", "I(age**2)", "y ~ age"),
+        ("y ~ age + age:age", "I(age**2)", "y ~ age"),
+        ("y ~ age + age:sex:age", "I(age**2)", "y ~ age + age:sex"),
+        ("y ~ log(age)**2", "I(log(age)**2)", "y ~ log(age)"),
+        ("y - aps1 ~ age", "I(y - aps1)", "y ~ age"),
+        ("y**2 ~ age", "I(y**2)", "y ~ age"),
+        ("y ~ age - aps1", "I(age - aps1)", "y ~ age"),
+        ("y ~ age - (aps1 + state)", "I(age - (aps1 + state))", "y ~ age"),
+        ("y ~ age + female | code", "C(code)", "y ~ age + I(female | (code > 0))"),
+        (
+            "y ~ I(state.astype(int)^2)",
+            "**2",
+            "y ~ I(np.bitwise_xor(state.astype(int), 2))",
+        ),
+    ],
+)
+def test_a_misreading_that_can_be_fitted_is_fitted_with_a_warning(
+    data, written, remedy, fitted
+):
+    data = data.assign(code=data.state - 3)
+    with pytest.warns(QoteWarning, match=re.escape(remedy)):
+        found = fit(data, written)
+    assert_same(found, fit(data, fitted))
+
+
+def test_an_object_named_like_statas_prefix_is_read(data):
+    c = SimpleNamespace(age=np.sqrt)  # noqa: F841
+    res = qote_policy("y ~ c.age(aps1)", "rhc", data, 0.25, "SI", grid=20)
+    assert_same(res, fit(data, "y ~ sqrt(aps1)"))
+
+
+def test_a_partly_labelled_number_may_be_compared(data):
+    grade = pd.Categorical((data.aps1 // 10).astype(object).replace(10, "top"))
+    assert_same(
+        fit(data.assign(grade=grade), "y ~ I(grade == 3)"),
+        fit(data, "y ~ I(aps1 // 10 == 3)"),
+    )
+
+
+def test_a_categoricals_codes_may_be_filled(data):
+    coded = data.astype({"state": "category"})
+    assert_same(fit(coded, "y ~ state.cat.codes.fillna(0)"), fit(data, "y ~ state"))
+
+
+def wide(columns, rows):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(rows, columns))).add_prefix("x")
+    return data.assign(y=rng.normal(size=rows), rhc=np.arange(rows) % 2)
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+def test_a_dot_may_stand_for_as_many_columns_as_the_limit():
+    data = wide(500, 1200)
+    res = fit(data, "y ~ . - x499", grid=2, rows=[0, 1], marginals=Forest(trees=2))
+    np.testing.assert_array_equal(res.model.exog[:, 1:], data.iloc[:, :499])
+    res.save("wide.qote")
+    assert load("wide.qote").predict(data[:2]).equals(res.predict(data[:2]))
+
+
+def test_a_long_sum_within_a_term_is_saved_and_loaded():
+    data = wide(450, 300)
+    res = fit(data, f"y ~ I({' + '.join(data.columns[:450])})")
+    res.save("sum.qote")
+    assert_same(
+        load("sum.qote"), fit(data.assign(s=data.iloc[:, :450].sum(axis=1)), "y ~ s")
+    )
+
+
+@pytest.mark.parametrize(
+    ("columns", "formula", "message"),
+    [
+        (500, "y ~ .", "makes 501 columns, and the limit is 500. An intercept"),
+        (5000, "y ~ .", "names 5,001 variables, and the limit is 500"),
+        (600, "y ~ . +", "cannot be read"),
+        (600, "y + . ~ x0", "list of outcomes"),
+    ],
+)
+def test_an_error_quotes_little_of_a_long_formula(columns, formula, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        fit(wide(columns, 20), formula)
+    assert len(str(caught.value)) < 500
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ a + 0 + 1",
+        "y ~ 0 + a - 0",
+        "~ (a + b)**2 - a:b - 1",
+        "y ~ a/(b + c)*d",
+        "-1 + a",
+    ],
+)
+def test_terms_are_expanded_as_patsy_expands_them(formula):
+    assert parse(formula).describe() == patsy.ModelDesc.from_formula(formula).describe()
+
+
 def test_controls_and_rules_are_read_as_carefully(data):
     for call in (
         lambda: fit(data, "y ~ sex", controls="age**2"),
         lambda: fit(data).learn_rule("age*age"),
     ):
-        with pytest.raises(ValueError, match=re.escape("I(age**2)")):
+        with pytest.warns(QoteWarning, match=re.escape("I(age**2)")):
             call()
 
 
 def test_an_array_of_the_users_own_is_read_as_carefully(data):
     years = data["age"].to_numpy()  # noqa: F841
-    with pytest.raises(ValueError, match=re.escape("I(years**2)")):
+    with pytest.warns(QoteWarning, match=re.escape("I(years**2)")):
         qote_policy("y ~ years + years**2", "rhc", data)
     assert qote_policy("y ~ years + I(years**2)", "rhc", data, grid=4).nobs == 400
 
@@ -123,6 +216,7 @@ def test_what_may_be_meant_either_way_is_fitted_with_a_warning(data):
         ("I(y - aps1) ~ . - t - z - female", "I(y - aps1) ~ age + sex + state"),
         ("y + 0 ~ age + female:female + C(state)**2", "y ~ age + female + C(state)"),
         ("y ~ age.fillna(z)", "y ~ age"),
+        ("y ~ I(age . abs())", "y ~ age"),
         ("y ~ C(t.dt.year)", "y ~ C(year)"),
         ("y ~ z.fillna(-9) + z.isna()", "y ~ filled + I(filled == -9)"),
     ],
