@@ -5,9 +5,11 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 
 from qotereg import QoteWarning, compare, datasets, load
+from qotereg.data.rowless import without_rows
 from qotereg.storage import archive
 from tests.helpers import fit
 
@@ -118,3 +120,113 @@ def test_a_changed_function_is_noticed(res):
     assert not load("rule.qote", functions={"halved": halved}).is_constant
     with pytest.raises(ValueError, match="no longer gives"):
         load("rule.qote", functions={"halved": np.sqrt})
+
+
+def with_postcodes(n, seed):
+    data, rng = people(n, seed), np.random.default_rng(seed)
+    area = np.where(data["aps1"] > 60, "N", rng.choice(["E", "W"], n))
+    codes = [f"{letter}{seed}{i} XQ" for i, letter in enumerate(area)]
+    return data.assign(pc=codes, zip=10_000.5 + rng.permutation(n))
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize(
+    "term",
+    ["pc.str.startswith('N')", "I(pc > 'M')", "I(pc.str.len() + 9 * (pc > 'M'))"],
+)
+def test_text_that_only_feeds_a_term_is_not_kept(term, dtype):
+    data, new = with_postcodes(300, 0), with_postcodes(100, 1)
+    if dtype == "category" and ">" in term:
+        term = "C(pc.str.startswith('N'))"  # Unordered categories cannot be compared.
+    formula = f"age + {term}"
+    rule = fit(data.astype({"pc": dtype}), tau=0.5).learn_rule(formula, "linear")
+    rule.save("rule.qote", rows=False)
+    with zipfile.ZipFile("rule.qote") as file:
+        assert not any(b"XQ" in file.read(name) for name in file.namelist())
+    back = load("rule.qote")
+    assert back.predict(data).equals(rule.predict())
+    index = patsy.dmatrix(formula, new) @ back.params.to_numpy()
+    assert 0 < np.mean(index > 0) < 1
+    new.iloc[0, new.columns.get_loc("pc")] = None
+    decided = back.predict(new)
+    assert np.isnan(decided.iloc[0])
+    np.testing.assert_array_equal(decided[1:], index[1:] > 0)
+    with pytest.raises(ValueError, match="Read it as text"):
+        back.predict(new.assign(pc=1234))
+
+
+@pytest.mark.parametrize(
+    ("term", "dtype"),
+    [
+        ("zip.between(0, 10150, inclusive='both')", float),
+        ("I(zip.astype(float) > 10150)", "category"),
+    ],
+)
+def test_nor_are_numbers(term, dtype):
+    data = with_postcodes(300, 0).astype({"zip": dtype})
+    rule = fit(data, tau=0.5).learn_rule(f"aps1 + {term}", "linear")
+    rule.save("rule.qote", rows=False)
+    back = load("rule.qote")
+    assert len(back._learned.design.frame) == 2
+    assert back.predict(data).equals(rule.predict())
+
+
+def test_a_misspelt_level_is_still_noticed(res):
+    res.learn_rule("aps1 + I(sex == 'Female')").save("rule.qote", rows=False)
+    with pytest.warns(QoteWarning, match="other case or spaces"):
+        load("rule.qote").predict({"aps1": 50, "sex": "female"})
+    res.learn_rule("aps1 + sex").save("rule.qote", rows=False)
+    with pytest.raises(ValueError, match="never saw"):
+        load("rule.qote").predict({"aps1": 50, "sex": "F"})
+
+
+def panel_design(formula, persons):
+    """Return a rule's design on six rows a person, of whom the first is unusual."""
+    data = people(6 * persons, 0)
+    person = np.arange(len(data)) // 6
+    data = data.assign(
+        born=1950.0 + person,
+        ward=np.where(person == 0, "a1", "b1"),
+        dose=np.where(person == 0, 7.0, np.nan),
+    )
+    return fit(data, "y ~ 1").learn_rule(formula, depth=1)._learned.design, person
+
+
+@pytest.mark.parametrize(
+    ("formula", "kept"),
+    [
+        ("age + ward", "1 values of ward that one"),
+        ("age + ward.str.startswith('a')", "1 levels of ward.str"),
+        ("age + I(born < 1951)", "1 levels of I"),
+        ("age + dose.fillna(0)", "the mean of dose"),
+    ],
+)
+def test_guards_count_people_and_not_rows(formula, kept):
+    design, person = panel_design(formula, 40)
+    with pytest.warns(QoteWarning, match=kept):
+        without_rows(design, person)
+    assert without_rows(design, np.arange(240)).column_names == design.all_names
+
+
+def test_a_few_people_with_many_rows():
+    design, person = panel_design("born", 8)
+    with pytest.raises(ValueError, match="Means over 8 people"):
+        without_rows(design, person)
+    with pytest.warns(QoteWarning, match="may be only 8 people"):
+        without_rows(design)
+
+
+def test_identical_rows_are_taken_for_one_person():
+    with pytest.warns(QoteWarning, match="1 values of ward that one"):
+        without_rows(panel_design("born + ward", 40)[0])
+
+
+@pytest.mark.parametrize(
+    "formula", ["sex", "C(aps1 // 15) + sex", "np.round(aps1) + band"]
+)
+def test_different_people_who_are_alike_are_not(formula):
+    for seed in range(20):
+        design = (
+            fit(people(300, seed), "y ~ 1").learn_rule(formula, depth=1)._learned.design
+        )
+        assert without_rows(design).column_names == design.info.column_names
