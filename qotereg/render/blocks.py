@@ -8,6 +8,17 @@ from itertools import zip_longest
 WIDTH = 80
 NUMBER = re.compile(r"[-+]?(inf|[\d,]*\.?\d+(e[-+]?\d+)?)%?")
 _LONGEST_UNBROKEN = 24
+# Unicode's control characters but the newline, its line and paragraph separators, and the
+# marks that reverse the direction of the text after them.
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def without_controls(text: str) -> str:
+    """Return text with a space for each control character, so that it stays in its cell.
+
+    Newlines are kept, for each format to deal with.
+    """
+    return _CONTROL.sub(" ", text)
 
 
 @dataclass(frozen=True)

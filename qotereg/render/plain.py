@@ -9,10 +9,11 @@ from itertools import zip_longest
 
 from statsmodels.iolib.table import SimpleTable
 
-from qotereg.render.blocks import NUMBER, WIDTH, Block
+from qotereg.render.blocks import NUMBER, WIDTH, Block, without_controls
 
 
 def _wrap(line: str, width: int) -> list[str]:
+    line = without_controls(line)
     indent = line[: min(len(line) - len(line.lstrip()), width // 2)]
     return textwrap.wrap(line, width, subsequent_indent=indent, break_on_hyphens=False)
 
@@ -37,12 +38,12 @@ def text_of(block: Block) -> str:
         )
 
     top = [laid_out([block.header]), "-" * WIDTH] if block.header else []
-    title = [line.center(WIDTH) for line in textwrap.wrap(block.title, WIDTH)]
+    title = [line.center(WIDTH) for line in _wrap(block.title, WIDTH)]
     return "\n".join([*title, *top, laid_out(block.rows)])
 
 
 def html_text(text: str) -> str:
-    return html.escape(text).replace("\n", "<br>")
+    return html.escape(without_controls(text)).replace("\n", "<br>")
 
 
 def html_of(block: Block) -> str:
@@ -67,5 +68,5 @@ def csv_of(rows: Iterable[Sequence[str]]) -> str:
 def _csv_cell(cell: str) -> str:
     if NUMBER.fullmatch(cell):
         return cell.replace(",", "")
-    is_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
-    return ("'" if is_formula else "") + cell.replace("\n", " ").strip()
+    text = without_controls(cell).replace("\n", " ").strip()
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text

@@ -11,7 +11,7 @@ from statsmodels.iolib import summary
 
 from qotereg.common.arguments import did_you_mean, listing
 from qotereg.render import latex, plain
-from qotereg.render.blocks import WIDTH, Block
+from qotereg.render.blocks import WIDTH, Block, without_controls
 from qotereg.render.table import Table, block_of, frame_of
 
 
@@ -52,12 +52,16 @@ class Summary(summary.Summary):
         return [block for block in map(block_of, self.tables) if block.rows]
 
     def _paragraphs(self) -> list[str]:
-        return self.notes + (self.extra_txt or "").splitlines()
+        paragraphs = self.notes + (self.extra_txt or "").splitlines()
+        return list(map(without_controls, paragraphs))
 
     def as_text(self) -> str:
         """Return the summary as text, 80 columns wide."""
         lines = [
-            *(line.center(WIDTH) for line in textwrap.wrap(self.title, WIDTH)),
+            *(
+                line.center(WIDTH)
+                for line in textwrap.wrap(without_controls(self.title), WIDTH)
+            ),
             "=" * WIDTH,
         ]
         for block in self.blocks:

@@ -6,7 +6,7 @@ import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
 from qotereg.render import latex, plain
-from qotereg.render.blocks import NUMBER, Block
+from qotereg.render.blocks import NUMBER, Block, without_controls
 from qotereg.render.numbers import Shown
 
 
@@ -33,7 +33,7 @@ class Table(SimpleTable):
     def as_text(self, **fmt_dict: Any) -> str:
         """Return the table as text: 80 columns wide, unless you give a format."""
         if fmt_dict:
-            return super().as_text(**fmt_dict)
+            return without_controls(super().as_text(**fmt_dict))
         return "\n".join(map(plain.text_of, block_of(self).pieces()))
 
     def as_html(self, **fmt_dict: Any) -> str:

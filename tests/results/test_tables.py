@@ -1,5 +1,6 @@
 """Summaries as tables that can be edited, as data frames, and in a paper."""
 
+import csv
 import pickle
 import re
 import shutil
@@ -10,6 +11,8 @@ import numpy as np
 import pytest
 
 from qotereg import compare, datasets
+from qotereg.render.blocks import table as table_block
+from qotereg.render.summary import Summary
 from tests.helpers import fit
 
 
@@ -197,3 +200,18 @@ def test_a_kernel_map_greys_out_the_places_with_few_rows(df):
         .reshape(11, 11)
     )
     assert kinds[0, 0] == kinds[-1, -1] == kinds.max() > kinds[5, 5]
+
+
+@pytest.mark.parametrize("control", "\r\n\t\v\f\0\x1b\x1e\x85\u2028\u202e")
+def test_a_control_character_stays_in_its_cell(control):
+    level, leading = f"a{control}=2+2", f"{control}=3+3"
+    block = table_block([level, leading], [[level, "1"], [leading, "2"]])
+    summary = Summary(level, [block], [level])
+    for text in (summary.as_csv(), summary.tables[0].as_csv()):
+        rows = list(csv.reader(text.splitlines()))
+        assert ["a =2+2", "1"] in rows
+        assert ["'=3+3", "2"] in rows
+        assert not any(cell.startswith("=") for row in rows for cell in row)
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex()):
+        assert text.replace("\n", "").isprintable()
+    assert summary.as_frames()[0].index[0] == level
