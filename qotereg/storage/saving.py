@@ -11,11 +11,13 @@ import numpy as np
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule, TrainingRows
 from qotereg.analysis.provenance import Provenance
+from qotereg.common.arguments import shortened
 from qotereg.common.version import __version__
 from qotereg.data.splits import feature_matrix
 from qotereg.storage import archive, schema
 from qotereg.storage.formulas import UntrustedError
 from qotereg.storage.migrations import migrate
+from qotereg.storage.other_files import other_format
 from qotereg.storage.records import Builder, to_plain
 from qotereg.storage.types import MismatchError, UnknownPartError
 from qotereg.storage.values import from_json, to_json
@@ -50,7 +52,7 @@ def load(
 ) -> Fit | LearnedRule:
     with Path(path).expanduser().open("rb") as file:
         try:
-            plain = _read(file, os.fspath(path))
+            plain = _read(file, os.fspath(path), trusted)
             schema.check(plain)
             builder = Builder(trusted, functions)
             content = cast(Fit | LearnedRule, builder.build(plain))
@@ -64,15 +66,26 @@ def load(
             ) from None
         except Exception as error:  # Damage can make any of the readers raise anything.
             raise ValueError(
-                f"{os.fspath(path)} is cut off, damaged or not a qotereg file ({error}). Get "
-                "a fresh copy, or fit and save again."
+                f"{os.fspath(path)} is cut off, damaged or not a qotereg file "
+                f"({shortened(str(error), longest=600)}). Get a fresh copy, or fit and save again."
             ) from error
     return content
 
 
-def _read(file: BinaryIO, name: str) -> object:
+def _read(file: BinaryIO, name: str, trusted: bool) -> object:
     """Return a file's content as plain values of the current version."""
+    if other := other_format(file):
+        kind, remedy = other
+        raise _UsersTurnError(f"{name} is {kind}, and not a qotereg file. {remedy}")
     with zipfile.ZipFile(file) as opened:
+        try:
+            if not trusted:
+                archive.check_expansion(opened, os.fstat(file.fileno()).st_size)
+        except archive.ExpansionError as error:
+            raise _UsersTurnError(
+                f"{name} {error}, so it was not read. It is damaged, or was packed again "
+                "after saving. If you trust where it came from, pass trusted=True."
+            ) from None
         manifest = archive.read_manifest(opened)
         version = manifest["version"]
         if manifest["format"] != "qotereg" or type(version) is not int or version < 1:
