@@ -33,7 +33,11 @@ ESTIMATORS: dict[str, Estimator] = {
 
 
 def find_estimator(marginals: MarginalsOption) -> Estimator:
-    """Return the estimator with this name, or check the user's own."""
+    """Return the estimator that ``marginals=`` asks for.
+
+    That is a name in `ESTIMATORS`, a pair of fitted statsmodels models, one of the package's
+    estimators, a scikit-learn regressor, or any other object with ``fit(sample, levels)``.
+    """
     if isinstance(marginals, str):
         return choose("marginals", marginals, ESTIMATORS)
     if isinstance(marginals, type):

@@ -22,20 +22,29 @@ from qotereg.marginals.protocol import (
 
 FittedModels = Sequence[Any] | Mapping[Any, Any]
 
+# Chosen: a model's probabilities are kept exactly if the sample's rows can take at most so
+# many values. The bounds' time grows with that number, so beyond it the grid is used.
 _MOST_EXACT = 300
+# Chosen: the ranks at which fit is checked. Between them a cdf of uniform ranks moves by 0.02.
 _LEVELS = np.arange(1, 50) / 50
-# Kolmogorov's critical value at 1%, and a gap that is worth a warning.
-_CRITICAL, _NOTABLE = 1.63, 0.03
-# Chosen: a GLM's scale is taken to differ from 1 if it does by this much, and by this many
-# times sqrt(2 / n), the standard error of a chi-square over its n degrees of freedom. Small
-# counts make the true error larger, which is why the multiple is high.
+# Derived: Kolmogorov's limit P(sqrt(n) D > c) = 2 exp(-2 c^2) is 1% at this c. Estimated
+# parameters make D smaller, so the test errs toward silence.
+_KOLMOGOROV_CRITICAL = 1.63
+# Chosen: a smaller gap in probability is not worth a warning, however large the sample.
+_NOTABLE_GAP = 0.03
+# Chosen: a GLM's scale nearer to 1 than this moves a spread by about 5% at most, and gets no
+# warning.
 _NOTABLE_SCALE = 0.1
+# Chosen: nor does one within so many times sqrt(2 / n), the standard error of a chi-square
+# over its n degrees of freedom. Small counts make the true error larger, so this is high.
 _SCALE_ERRORS = 4
 _HOW = "Write marginals=(treated_fit, untreated_fit)."
 
 
 @dataclass(frozen=True)
 class ModelArm:
+    """One arm's distribution: ``law`` at the index scaling(X) @ slopes."""
+
     scaling: Scaling
     slopes: Floats
     law: Law
@@ -60,9 +69,10 @@ class ModelArm:
 
 @dataclass(frozen=True, eq=False)
 class Prefitted(Estimator):
-    """Pairs are the treated arm's, then the untreated arm's.
+    """The user's two fitted models. In each pair the treated arm's comes first.
 
-    The sample that they were matched to gets the user's own estimates. Any other is refitted.
+    The sample that they were matched to gets the user's own estimates. On any other sample,
+    such as a fold or a resample, they are fitted again.
     """
 
     models: tuple[GivenModel, GivenModel]
@@ -74,6 +84,9 @@ class Prefitted(Estimator):
 
     @classmethod
     def of(cls, given: FittedModels) -> "Prefitted":
+        """Return the estimator of a pair, or of a dict keyed by 1 and 0 or "treated" and
+        "untreated".
+        """
         if isinstance(given, Mapping):
             keys = next(
                 (k for k in (("treated", "untreated"), (1, 0)) if set(k) == set(given)),
@@ -94,16 +107,17 @@ class Prefitted(Estimator):
         return UserEstimator(f"statsmodels {names}")
 
     def matched_to(self, sample: Sample, names: Names) -> Estimator:
+        """Return the estimator with each model's rows and columns matched with its arm's."""
         arms = sample.treated, ~sample.treated
         models = self.models[0].oriented(sample), self.models[1].oriented(sample)
-        own, other = (
+        fits_own_arm, fits_other_arm = (
             [
                 model.shared_rows(sample.take(rows)) is not None
                 for model, rows in zip(models, order, strict=True)
             ]
             for order in (arms, arms[::-1])
         )
-        if all(other) and not any(own):
+        if all(fits_other_arm) and not any(fits_own_arm):
             raise ValueError(f"The two models are the wrong way round. {_HOW}")
         matches = tuple(
             model.match(sample, rows, name)
@@ -122,12 +136,18 @@ class Prefitted(Estimator):
                 )
 
     def reaches(self, sample: Sample, training: Bools) -> Bools:
+        """Mark the rows whose covariates lie in the span of both arms' training rows."""
         return ~(
             outside_span(sample.X, training & sample.treated)
             | outside_span(sample.X, training & ~sample.treated)
         )
 
     def fit(self, sample: Sample, levels: Floats) -> BothArms:
+        """Return both arms' laws, from the user's estimates or from a refit to this sample.
+
+        A model's columns are Z A, where Z is the formula's standardized columns and A is
+        ``match.columns``. So its index is Z (A b), for its slopes b.
+        """
         is_original = all(
             np.array_equal(getattr(sample, name), getattr(self.matched, name))
             for name in ("y", "weights")
@@ -138,22 +158,22 @@ class Prefitted(Estimator):
         for model, match, rows in zip(
             self.models, self.matches, (sample.treated, ~sample.treated), strict=True
         ):
-            found = model.estimate
+            estimate = model.estimate
             if not is_original:
                 X = match.scaling(sample.X[rows]) @ match.columns
-                found = model.family.refit(
-                    sample.y[rows], X, sample.weights[rows], found
+                estimate = model.family.refit(
+                    sample.y[rows], X, sample.weights[rows], estimate
                 )
-            law = model.family.law(found.rest, match.values)
+            law = model.family.law(estimate.rest, match.values)
             arms.append(
-                ModelArm(match.scaling, match.columns @ found.slopes, law, levels)
+                ModelArm(match.scaling, match.columns @ estimate.slopes, law, levels)
             )
         return BothArms(*arms)
 
     def __deepcopy__(self, memo: object) -> "Prefitted":
         return self  # Fitting changes nothing in it.
 
-    def _values(self, sample: Sample, fitted: FittedArms) -> Floats | None:
+    def _exact_support(self, sample: Sample, fitted: FittedArms) -> Floats | None:
         """Return the values that both arms can take, if they are few enough to keep exactly."""
         arms = [cast(ModelArm, arm) for arm in vars(fitted).values()]
         if not all(isinstance(arm.law, Discrete) for arm in arms):
@@ -167,16 +187,21 @@ class Prefitted(Estimator):
 
     def gives_probabilities(self, sample: Sample) -> bool:
         return (
-            self._values(sample, self.fit(cast(Sample, self.matched), _LEVELS))
+            self._exact_support(sample, self.fit(cast(Sample, self.matched), _LEVELS))
             is not None
         )
 
     def support(self, sample: Sample, fitted: FittedArms) -> Floats:
-        values = self._values(sample, fitted)
+        values = self._exact_support(sample, fitted)
         return np.unique(sample.y) if values is None else values
 
     def findings(self, sample: Sample) -> list[Finding]:
-        """The bounds rest on each model's whole distribution, which is seldom checked."""
+        """Return doubts about each model's terms, distribution and scale.
+
+        The bounds use a model's whole distribution, and not only its mean. It is doubted if
+        Kolmogorov's distance D of its fitted ranks exceeds max(1.63 / sqrt(n), 0.03), with n
+        the arm's effective rows.
+        """
         fitted = self.fit(cast(Sample, self.matched), _LEVELS)
         found = [
             finding.with_values(arm=arm)
@@ -184,11 +209,13 @@ class Prefitted(Estimator):
             for finding in match.findings
         ]
         sizes = effective_rows(sample, sample.treated.astype(int))
-        for model, own, arm in zip(
+        for model, model_arm, arm in zip(
             self.models, vars(fitted).values(), (1, 0), strict=True
         ):
-            gap = _rank_gap(own, sample.take(sample.treated == arm, with_data=False))
-            if gap > max(_CRITICAL / np.sqrt(sizes[arm]), _NOTABLE):
+            gap = _kolmogorov_distance(
+                model_arm, sample.take(sample.treated == arm, with_data=False)
+            )
+            if gap > max(_KOLMOGOROV_CRITICAL / np.sqrt(sizes[arm]), _NOTABLE_GAP):
                 found.append(warning("model_shape", model=model.name, arm=arm, gap=gap))
             noise = _SCALE_ERRORS * np.sqrt(2 / sizes[arm])
             if abs(model.quasi_scale - 1) > max(noise, _NOTABLE_SCALE):
@@ -198,15 +225,23 @@ class Prefitted(Estimator):
         return found
 
 
-def _rank_gap(fitted: ModelArm, arm: Sample) -> float:
-    """Return how far from uniform the fitted ranks are. A tie is spread over its ranks."""
-    index, y = fitted.index(arm.X), arm.y[:, None]
+def _kolmogorov_distance(fitted: ModelArm, arm: Sample) -> float:
+    """Return the largest gap between the fitted ranks' distribution and the uniform.
+
+    A row's rank is uniform between low = F(y- | x) and high = F(y | x), which are equal for a
+    continuous law. Under the true F it is then uniform on (0, 1), with or without ties. So
+
+        D = max over u of |weighted mean of clip((u - low) / (high - low), 0, 1) - u|.
+    """
+    index = fitted.index(arm.X)
+    y = arm.y[:, None]
     low, high = (fitted.law.cdf(index, at) for at in (np.nextafter(y, -np.inf), y))
     below = ((_LEVELS - low) / np.maximum(high - low, 1e-12)).clip(0, 1)
     return float(np.abs(np.average(below, axis=0, weights=arm.weights) - _LEVELS).max())
 
 
 def is_fitted_model(value: object) -> bool:
+    """Tell whether a value is the results of a statsmodels fit."""
     return (
         type(value).__module__.startswith("statsmodels.")
         and hasattr(value, "params")

@@ -11,6 +11,8 @@ from qotereg.common.arrays import Floats
 from qotereg.common.errors import SolverError
 from qotereg.marginals.prefitted.laws import Binary, Counts, Gamma, Law, Normal, Ordered
 
+# Chosen: a negative binomial's dispersion below this is taken as zero. The search over its
+# logarithm would not converge there, and the law is all but Poisson's.
 _NO_DISPERSION = 1e-4
 
 
@@ -23,6 +25,8 @@ class Estimate:
 
 
 class Family(ABC):
+    """A kind of model: how to read its estimates, the law they give, and how to refit it."""
+
     @abstractmethod
     def read(self, results: Any) -> Estimate:
         """Return what statsmodels estimated."""
@@ -76,7 +80,8 @@ class Generalized(Family):
         return Estimate(slopes, np.array([phi]))
 
     def law(self, rest: Floats, values: Floats) -> Law:
-        mean, name = self.family.link.inverse, type(self.family).__name__
+        mean = self.family.link.inverse
+        name = type(self.family).__name__
         if name == "Gaussian":
             return Normal(mean, max(float(np.sqrt(rest[0])), 1e-300))
         if name == "Gamma":
@@ -110,23 +115,27 @@ class _Unweighted(Family):
         )
 
     def refit(self, y: Floats, X: Floats, weights: Floats, start: Estimate) -> Estimate:
-        times = weights / weights.min()
-        if np.abs(times - times.round()).max() > 1e-9:
+        """Return the maximum likelihood estimate, by BFGS from ``start``.
+
+        Row i is repeated weights[i] / min(weights) times, which must be a whole number. The
+        columns are divided by their largest sizes for the search, and the slopes are
+        converted back.
+        """
+        repeats = weights / weights.min()
+        if np.abs(repeats - repeats.round()).max() > 1e-9:
             raise ValueError(
                 "This statsmodels model takes no weights, which this resample needs."
             )
-        rows = np.repeat(np.arange(len(y)), times.round().astype(int))
+        rows = np.repeat(np.arange(len(y)), repeats.round().astype(int))
         # Columns of like size let the search converge whatever their units.
         sizes = np.abs(X).max(axis=0).clip(1e-300)
-        model, first = (
-            self._model(y[rows], X[rows] / sizes),
-            np.append(start.slopes * sizes, start.rest),
-        )
+        model = self._model(y[rows], X[rows] / sizes)
+        start_params = np.append(start.slopes * sizes, start.rest)
         with np.errstate(all="ignore"):
-            found = self.read(
+            scaled = self.read(
                 _converged(
                     model.fit(
-                        first,
+                        start_params,
                         method="bfgs",
                         maxiter=1000,
                         disp=False,
@@ -134,11 +143,13 @@ class _Unweighted(Family):
                     )
                 )
             )
-        return Estimate(found.slopes / sizes, found.rest)
+        return Estimate(scaled.slopes / sizes, scaled.rest)
 
 
 @dataclass(frozen=True)
 class NegativeBinomial(_Unweighted):
+    """Counts with mean mu = exp(X b) and variance mu + alpha mu^power. ``rest`` is alpha."""
+
     power: float
 
     def law(self, rest: Floats, values: Floats) -> Law:
@@ -154,7 +165,17 @@ class NegativeBinomial(_Unweighted):
         return models.NegativeBinomialP(y, X, p=self.power, check_rank=False)
 
     def refit(self, y: Floats, X: Floats, weights: Floats, start: Estimate) -> Estimate:
-        """Where the likelihood falls with any dispersion, its maximum is Poisson's."""
+        """Return the maximum likelihood estimate, or Poisson's if the counts are not
+        overdispersed.
+
+        With mu from a Poisson fit, least squares of ((y - mu)^2 - y) / mu on mu^(power - 1)
+        gives
+
+            alpha = sum w mu^(power - 2) ((y - mu)^2 - y) / sum w mu^(2 power - 2).
+
+        Its numerator is twice the likelihood's slope in alpha at zero. So if alpha is not
+        positive, zero is a maximum on the boundary. Otherwise the search starts from alpha.
+        """
         from statsmodels.genmod.families import Poisson
 
         slopes = Generalized(Poisson()).refit(y, X, weights, start).slopes
@@ -171,6 +192,12 @@ class NegativeBinomial(_Unweighted):
 
 @dataclass(frozen=True)
 class OrderedResponse(_Unweighted):
+    """An ordered logit or probit.
+
+    statsmodels keeps the first cut and the logarithms of the gaps between cuts, so cuts =
+    cumsum(rest[0], exp(rest[1]), exp(rest[2]), ...).
+    """
+
     errors: Any
 
     def law(self, rest: Floats, values: Floats) -> Law:
@@ -192,7 +219,11 @@ class OrderedResponse(_Unweighted):
 
 
 def weights_of(model: Any) -> Floats:
-    """A GLM's own ``weights`` are working ones, which its fit overwrites."""
+    """Return the weight that the user gave each row of a model, or ones.
+
+    For a GLM that is freq_weights times var_weights. Its attribute ``weights`` holds the
+    working weights of the last iteration instead.
+    """
     if hasattr(model, "freq_weights"):
         return np.asarray(model.freq_weights * model.var_weights, dtype=float)
     return np.ones(len(model.endog)) * getattr(model, "weights", 1.0)
@@ -204,6 +235,7 @@ def is_converged(results: Any) -> bool:
 
 
 def _converged(results: Any) -> Any:
+    """Return a refit's results, or raise if it did not converge."""
     if not (is_converged(results) and np.isfinite(results.params).all()):
         raise SolverError(
             "Your statsmodels model did not converge when it was fitted again."
@@ -239,7 +271,7 @@ def quasi_scale(results: Any) -> float:
 
 
 def family_of(results: Any) -> Family:
-    """Refuse a model that gives no whole distribution, or one that is not known here."""
+    """Return the kind of a fitted model. Refuse one that gives no whole distribution."""
     from statsmodels.genmod import families
 
     model = results.model

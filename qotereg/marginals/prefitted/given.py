@@ -1,4 +1,4 @@
-"""One fitted model, and how its rows and columns answer to an arm's."""
+"""One fitted model, and how its rows and columns are matched with an arm's."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -59,6 +59,11 @@ class GivenModel:
 
     @classmethod
     def of(cls, results: Any) -> "GivenModel":
+        """Return the parts of fitted results that are needed.
+
+        Refuse a model without its data, with an offset or constraints, or that did not
+        converge.
+        """
         model = results.model
         name = type(model).__name__
         if model.endog is None or model.exog is None:
@@ -80,10 +85,8 @@ class GivenModel:
                 f"This {name} did not converge, so no result is given. Fit it with a higher "
                 "maxiter."
             )
-        labels, kind = (
-            model.data.row_labels,
-            type(getattr(results, "_results", results)).__name__,
-        )
+        labels = model.data.row_labels
+        kind = type(getattr(results, "_results", results)).__name__
         return cls(
             name,
             family,
@@ -117,40 +120,54 @@ class GivenModel:
         return self
 
     def shared_rows(self, arm: Sample) -> tuple[Ints, Ints] | None:
-        """Return where the rows that it shares with an arm are in each, if their outcomes agree."""
-        pairings = [(np.arange(len(self.y)),) * 2] if len(self.y) == len(arm.y) else []
-        if self.labels is not None and len(
-            places := {x: i for i, x in enumerate(self.labels)}
-        ) == len(self.y):
+        """Return the positions of the shared rows in the model and in the arm, or None.
+
+        Rows are paired by index label or by position. The longer pairing under which the
+        outcomes agree is taken. An ordered model holds each outcome's rank in place of its
+        value.
+        """
+        pairings: list[tuple[Ints, ...]] = []
+        places = {label: i for i, label in enumerate(self.labels or [])}
+        if len(places) == len(self.y):  # It has labels, and none repeats.
             pairs = [
                 (places[x], i) for i, x in enumerate(arm.data.index) if x in places
             ]
-            pairings[:0] = [tuple(np.transpose(pairs))] if pairs else []
-        for own, theirs in sorted(pairings, key=lambda pair: -len(pair[0])):
+            if pairs:
+                pairings.append(tuple(np.transpose(pairs)))
+        if len(self.y) == len(arm.y):
+            pairings.append((np.arange(len(self.y)),) * 2)
+        for in_model, in_arm in sorted(pairings, key=lambda pair: -len(pair[0])):
             y = (
-                np.unique(arm.y[theirs], return_inverse=True)[1]
+                np.unique(arm.y[in_arm], return_inverse=True)[1]
                 if self.is_ranked
-                else arm.y[theirs]
+                else arm.y[in_arm]
             )
-            if np.allclose(self.y[own], y, rtol=1e-6, atol=0):
-                return own, theirs
+            if np.allclose(self.y[in_model], y, rtol=1e-6, atol=0):
+                return in_model, in_arm
         return None
 
-    def match(self, sample: Sample, is_own: np.ndarray, arm_name: str) -> Match:
-        arm, title = sample.take(is_own), f"The {self.name} for {arm_name}"
+    def match(self, sample: Sample, is_in_arm: np.ndarray, arm_name: str) -> Match:
+        """Return how the model's columns follow from the formula's, and whether it can be
+        refitted.
+
+        Refuse it unless it has the arm's outcome, none of the other arm's rows, terms that
+        the formula gives, and weights in proportion to the arm's if those vary.
+        """
+        arm = sample.take(is_in_arm)
+        title = f"The {self.name} for {arm_name}"
         if (shared := self.shared_rows(arm)) is None:
             raise ValueError(
                 f"{title} has other rows or another outcome than that arm's {len(arm.y):,}. "
                 "Fit it to that arm of the same data, with the formula's outcome, and keep "
                 "the data's index."
             )
-        own, theirs = shared
+        in_model, in_arm = shared
         if (
             self.labels is not None
             and sample.data.index.is_unique
-            and len(self.y) > len(own)
+            and len(self.y) > len(in_model)
         ):
-            strays = int(np.sum(sample.data.index[~is_own].isin(self.labels)))
+            strays = int(np.sum(sample.data.index[~is_in_arm].isin(self.labels)))
             if strays:
                 raise ValueError(
                     f"{title} was also fitted to {strays:,} rows of the other arm. Fit each "
@@ -158,26 +175,25 @@ class GivenModel:
                 )
         scaling = Scaling.of(sample.X)
         columns, findings = self._columns(
-            sample, scaling, np.flatnonzero(is_own)[theirs], self.X[own], title
+            sample, scaling, np.flatnonzero(is_in_arm)[in_arm], self.X[in_model], title
         )
-        ratios = self.weights[own] / arm.weights[theirs]
+        ratios = self.weights[in_model] / arm.weights[in_arm]
         has_our_weights = np.ptp(ratios) <= 1e-6 * ratios.mean()
         if np.ptp(arm.weights) and not has_our_weights:
             raise ValueError(
                 f"{title} lacks the weights that weights=, controls= or propensity= call for. Fit "
                 "it with the same weights, or use a built-in marginals=."
             )
+        has_same_rows = len(in_model) == len(self.y) == len(arm.y)
         obstacles = {
-            "was fitted to other rows than that arm's": not len(own)
-            == len(self.y)
-            == len(arm.y),
+            "was fitted to other rows than that arm's": not has_same_rows,
             "has weights that qote_policy was not given": not has_our_weights,
             "was fitted with a penalty": self.is_penalized,
         }
         obstacle = next(
             (f"{title} {text}" for text, holds in obstacles.items() if holds), ""
         )
-        return Match(scaling, columns, np.unique(arm.y[theirs]), obstacle, findings)
+        return Match(scaling, columns, np.unique(arm.y[in_arm]), obstacle, findings)
 
     def _columns(
         self, sample: Sample, scaling: Scaling, rows: Ints, X: Floats, title: str

@@ -13,7 +13,11 @@ from qotereg.common.atoms import cell_means
 from qotereg.common.errors import warn
 from qotereg.marginals.protocol import cell_edges
 
+# Chosen: a cell's mean is that of this many evenly spaced quantiles within it. More cost
+# time, and matter only in the two outermost cells.
 _SUBLEVELS = 400
+# Chosen: every count up to this is kept. Beyond it, a step of 0.2% between kept counts bounds
+# both the relative error and the size of the support.
 _MOST_COUNTS = 2000
 # Chosen: to move this much probability changes no quantile on a grid of up to 500 levels.
 _NOTABLE_TAIL = 1e-3
@@ -23,7 +27,10 @@ InverseLink = Callable[[Floats], Floats]
 
 
 class Law(ABC):
-    """An index is a column, and points run along the rows."""
+    """The distribution of Y given the linear index X b.
+
+    An ``index`` is a column with one entry a row. Results are rows by points, or by levels.
+    """
 
     @abstractmethod
     def cdf(self, index: Floats, points: Floats) -> Floats:
@@ -31,7 +38,10 @@ class Law(ABC):
 
     @abstractmethod
     def cells(self, index: Floats, levels: Floats) -> tuple[Floats, Floats]:
-        """Return the quantiles, and the mean of the cell around each."""
+        """Return the quantiles Q(u) at the k levels, and the mean of Q over each cell.
+
+        Cell j holds the ranks from j / k to (j + 1) / k, so the cells' means average to E[Y].
+        """
 
     def cdf_on_support(self, index: Floats, support: Floats) -> Floats:
         """Return the cdf at values that should hold all the probability. Warn if they do not."""
@@ -51,6 +61,8 @@ class Law(ABC):
 
 @dataclass(frozen=True)
 class Normal(Law):
+    """Y = mu + spread Z, where mu = mean(index) and Z is standard normal."""
+
     mean: InverseLink
     spread: float
 
@@ -59,13 +71,18 @@ class Normal(Law):
 
     def cells(self, index: Floats, levels: Floats) -> tuple[Floats, Floats]:
         quantiles, means = _standard_cells(special.ndtri, levels)
-        return self.mean(index) + self.spread * quantiles, self.mean(
-            index
-        ) + self.spread * means
+        mu = self.mean(index)
+        return mu + self.spread * quantiles, mu + self.spread * means
 
 
 @dataclass(frozen=True)
 class Gamma(Law):
+    """Y = mu G / shape, where mu = mean(index) and G is Gamma(shape, 1).
+
+    So E[Y] = mu and Var(Y) = mu^2 / shape. The cells' means are scaled to average to mu
+    exactly.
+    """
+
     mean: InverseLink
     shape: float
 
@@ -85,11 +102,15 @@ class Gamma(Law):
 def _standard_cells(
     quantile: Callable[[Floats], Floats], levels: Floats
 ) -> tuple[Floats, Floats]:
+    """Return a quantile function at the levels, and its mean in each cell by the midpoint
+    rule.
+    """
     fine = (np.arange(len(levels) * _SUBLEVELS) + 0.5) / (len(levels) * _SUBLEVELS)
     return quantile(levels), quantile(fine).reshape(len(levels), -1).mean(axis=1)
 
 
 def _positive(means: Floats) -> Floats:
+    """Return the means, or refuse them if one is not positive and finite."""
     if not np.all((means > 0) & np.isfinite(means)):
         raise ValueError(
             "Your model gives some rows a mean that is not a positive number, so they have no "
@@ -99,6 +120,8 @@ def _positive(means: Floats) -> Floats:
 
 
 class Discrete(Law):
+    """A law on separate values, whose quantiles and cell means come from its cdf."""
+
     @abstractmethod
     def support(self, index: Floats) -> Floats:
         """Return the values that these rows can take."""
@@ -130,21 +153,36 @@ class Binary(Discrete):
 
 @dataclass(frozen=True)
 class Counts(Discrete):
-    """The variance is the mean, plus ``dispersion`` times the mean to this ``power``."""
+    """Poisson or negative binomial counts, with variance mu + dispersion mu^power.
+
+    Without dispersion Y is Poisson(mu). Otherwise it is negative binomial with
+
+        size r = mu^(2 - power) / dispersion,   p = r / (r + mu),
+        P(Y <= k) = I_p(r, k + 1),
+
+    where I is the regularized incomplete beta function. Its variance mu + mu^2 / r is as
+    above.
+    """
 
     mean: InverseLink
     dispersion: float = 0.0
     power: float = 2.0
 
     def cdf(self, index: Floats, points: Floats) -> Floats:
-        mean, whole = _positive(self.mean(index)), np.floor(points.clip(0, 1e15))
+        mean = _positive(self.mean(index))
+        whole = np.floor(points.clip(0, 1e15))
         if self.dispersion < 1e-10:
             return (points >= 0) * special.pdtr(whole, mean)
         size = mean ** (2 - self.power) / self.dispersion
         return (points >= 0) * special.betainc(size, whole + 1, size / (size + mean))
 
     def support(self, index: Floats) -> Floats:
-        """Every count up to a limit, and then a ladder that does not depend on the rows."""
+        """Return the counts up to the 1 - 1e-9 quantile of the row with the largest mean.
+
+        They are the start of one fixed sequence: 0, 1, ..., 1,999, and then 2,000 times
+        1.002^j, rounded, up to about 1e12. Every 50th is tried first, to find the end
+        quickly.
+        """
         ladder = np.round(_MOST_COUNTS * 1.002 ** np.arange(10_000))
         values = np.append(np.arange(_MOST_COUNTS), ladder).astype(float)
         highest = index[[np.argmax(self.mean(index))]]
@@ -155,7 +193,11 @@ class Counts(Discrete):
 
 @dataclass(frozen=True)
 class Ordered(Discrete):
-    """``errors`` is a scipy distribution, and ``cuts`` lie between the values."""
+    """An ordered response: P(Y <= values[j]) = F(cuts[j] - index), with F the cdf of
+    ``errors``.
+
+    ``errors`` is a scipy distribution. There is one cut fewer than there are values.
+    """
 
     values: Floats
     cuts: Floats

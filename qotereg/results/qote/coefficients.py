@@ -19,6 +19,7 @@ from qotereg.render.summary import Summary
 from qotereg.reports import coefficients as report
 from qotereg.results.qote.estimates import EstimateViews
 
+# Chosen: with more panels than this, a figure no longer fits a page.
 _MOST_PANELS = 18
 
 
@@ -46,23 +47,34 @@ class CoefficientViews(EstimateViews):
         return Coefficients.of(self._fit)
 
     def _frame(self, by_arm: dict[str, Floats]) -> pd.DataFrame:
-        found, names = self._coefficients, self._fit.study.design.names
+        """Return each arm's array of points by terms as one frame, indexed by arm and point."""
+        coefficients = self._coefficients
+        names = self._fit.study.design.names
         arms = {
-            arm: pd.DataFrame(x, found.regressions[arm].points, names)
+            arm: pd.DataFrame(x, coefficients.regressions[arm].points, names)
             for arm, x in by_arm.items()
         }
-        return pd.concat(arms, names=["arm", found.kind.axis]).copy()
+        return pd.concat(arms, names=["arm", coefficients.kind.axis]).copy()
 
     def _statistic(
         self, column: int, read: Callable[[Estimated], Floats], alpha: float = 0.05
     ) -> pd.DataFrame | pd.Series:
-        """Read it from the arms' estimates, or take this column of a likelihood's tests."""
-        if found := self._fit.marginals.parameters():
+        """Return one statistic of every coefficient.
+
+        ``read`` takes it from an arm's regressions. Under a likelihood it is this ``column``
+        of `Parameters.tests`: 0 the estimate, 1 its error, 2 z, 3 the p-value, 4 and 5 the
+        limits.
+        """
+        if likelihood := self._fit.marginals.parameters():
             return pd.Series(
-                found.tests(alpha)[:, column], pd.MultiIndex.from_tuples(found.labels)
+                likelihood.tests(alpha)[:, column],
+                pd.MultiIndex.from_tuples(likelihood.labels),
             )
         return self._frame(
-            {arm: read(one) for arm, one in self._coefficients.by_arm.items()}
+            {
+                arm: read(estimated)
+                for arm, estimated in self._coefficients.by_arm.items()
+            }
         )
 
     @property
@@ -74,9 +86,9 @@ class CoefficientViews(EstimateViews):
         regression, for the logit of outcome <= threshold. Under a Roy model, a series.
         """
         if self._fit.marginals.parameters():
-            return self._statistic(0, lambda one: one.values)
+            return self._statistic(0, lambda arm: arm.values)
         return self._frame(
-            {arm: one.params for arm, one in self._coefficients.regressions.items()}
+            {arm: fits.params for arm, fits in self._coefficients.regressions.items()}
         )
 
     @property
@@ -86,17 +98,17 @@ class CoefficientViews(EstimateViews):
         They are missing where a normal limit fails: at a quantile on a mass of tied outcomes
         or with too few rows beyond it, and for a logit that predicts perfectly.
         """
-        return self._statistic(1, lambda one: one.errors)
+        return self._statistic(1, lambda arm: arm.errors)
 
     @property
     def tvalues(self) -> pd.DataFrame | pd.Series:
         """`params` over `bse`."""
-        return self._statistic(2, lambda one: one.statistics)
+        return self._statistic(2, lambda arm: arm.statistics)
 
     @property
     def pvalues(self) -> pd.DataFrame | pd.Series:
         """The two-sided p-value of each coefficient being zero."""
-        return self._statistic(3, lambda one: one.p_values)
+        return self._statistic(3, lambda arm: arm.p_values)
 
     @property
     def df_model(self) -> int:
@@ -129,8 +141,8 @@ class CoefficientViews(EstimateViews):
         """
         alpha = check_share("alpha", alpha)
         ends = {
-            "lower": self._statistic(4, lambda one: one.limits(alpha)[0], alpha),
-            "upper": self._statistic(5, lambda one: one.limits(alpha)[1], alpha),
+            "lower": self._statistic(4, lambda arm: arm.limits(alpha)[0], alpha),
+            "upper": self._statistic(5, lambda arm: arm.limits(alpha)[1], alpha),
         }
         if ends["lower"].ndim == 2:
             ends = {
@@ -149,12 +161,17 @@ class CoefficientViews(EstimateViews):
         >>> res.cov_params(0.25).shape
         (4, 4)
         """
-        found, levels = self._coefficients, np.array([check_share("level", level)])
+        coefficients = self._coefficients
+        levels = np.array([check_share("level", level)])
         labels = pd.MultiIndex.from_product(
             [ARMS, self._fit.study.design.names], names=["arm", "term"]
         )
         return pd.DataFrame(
-            found.jointly(found.kind.near(found.sample, levels)[0])[1], labels, labels
+            coefficients.jointly(
+                coefficients.kind.near(coefficients.sample, levels)[0]
+            )[1],
+            labels,
+            labels,
         )
 
     def summary_params(
@@ -199,8 +216,8 @@ class CoefficientViews(EstimateViews):
                 "levels is empty. Give quantile levels, such as [0.25, 0.5]."
             )
         shown = Terms.of(self._fit.study.design, terms)
-        if found := self._fit.marginals.parameters():
-            return report.summarize_likelihood(self._fit, found, shown)
+        if likelihood := self._fit.marginals.parameters():
+            return report.summarize_likelihood(self._fit, likelihood, shown)
         return report.summarize(self._fit, self._coefficients, chosen, shown)
 
     def plot_params(
@@ -229,12 +246,11 @@ class CoefficientViews(EstimateViews):
         >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
         >>> figure = res.plot_params("age")
         """
-        found, study, alpha = (
-            self._coefficients,
-            self._fit.study,
-            check_share("alpha", alpha),
-        )
-        chosen, panels = Terms.of(study.design, terms), {}
+        coefficients = self._coefficients
+        study = self._fit.study
+        alpha = check_share("alpha", alpha)
+        chosen = Terms.of(study.design, terms)
+        panels = {}
         shown = chosen.shown or study.design.names
         if terms is None and ax is None and len(shown) > _MOST_PANELS:
             warn(
@@ -246,15 +262,15 @@ class CoefficientViews(EstimateViews):
             place = study.design.names.index(name)
             panels[name] = [
                 Curve(
-                    found.regressions[arm].points,
-                    one.values[:, place],
+                    coefficients.regressions[arm].points,
+                    estimated.values[:, place],
                     Band(
                         study.arm_name(arm == "treated"),
-                        one.limits(alpha)[0][:, place],
-                        one.limits(alpha)[1][:, place],
+                        estimated.limits(alpha)[0][:, place],
+                        estimated.limits(alpha)[1][:, place],
                     ),
                 )
-                for arm, one in found.by_arm.items()
+                for arm, estimated in coefficients.by_arm.items()
             ]
         left_out = ", ".join(
             f"{term} ({size} effects)" for term, size in chosen.folded.items()
@@ -264,5 +280,5 @@ class CoefficientViews(EstimateViews):
             + f". Not drawn: {left_out}" * bool(left_out)
         )
         return plot_coefficients(
-            panels, f"{found.kind.axis_title} of {study.outcome}", title, ax
+            panels, f"{coefficients.kind.axis_title} of {study.outcome}", title, ax
         )
