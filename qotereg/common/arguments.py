@@ -126,7 +126,7 @@ def is_number(value: object) -> bool:
 
 
 def as_written(value: Any) -> float:
-    """Return a number as it prints, so that a float32's 0.1 is not a little more."""
+    """Return a number as the float that it prints as: 0.1 for a float32's 0.100000001."""
     return float(str(value)) if hasattr(value, "dtype") else float(value)
 
 

@@ -9,8 +9,9 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
-# Relative error that a few floating-point operations can leave behind.
+# Chosen: the relative error that a few floating-point operations can leave behind.
 ROUNDING = 4 * float(np.finfo(float).eps)
+# Chosen: rows are hashed in blocks of this many, so that no copy of the whole is made.
 _HASHED_AT_ONCE = 8192
 
 
@@ -35,6 +36,11 @@ def distinct_rows(*blocks: np.ndarray) -> tuple[Ints, Ints]:
 
 
 def _row_hashes(matrix: Floats) -> NDArray[np.uint64]:
+    """Return a 64-bit hash of each row: the sum of its entries' bits, each mixed by an odd
+    multiplier.
+
+    `distinct_rows` checks for collisions, so the hash need only make them rare.
+    """
     # Adding zero turns -0.0 into 0.0, so that equal rows have equal bits.
     bits = (matrix + 0.0).view(np.uint64)
     bits ^= bits >> np.uint64(32)
@@ -44,7 +50,10 @@ def _row_hashes(matrix: Floats) -> NDArray[np.uint64]:
 
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
-    """Return the least value whose share of the weight reaches each level."""
+    """Return min{v : F(v) >= level} for each level, where F is the weighted cdf.
+
+    Each level is lowered by one part in 1e12, so that rounding cannot carry it past a tie.
+    """
     order = np.argsort(values, kind="stable")
     cumulative = np.cumsum(weights[order])
     places = np.searchsorted(cumulative, levels * cumulative[-1] * (1 - 1e-12))
@@ -52,7 +61,10 @@ def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Float
 
 
 def typical_spread(values: Floats) -> float:
-    """Return a scale that neither outliers nor a large mass point distort."""
+    """Return the median of the nonzero distances from the median, or 1 if there are none.
+
+    Unlike the usual median absolute deviation, it stays positive when most values are tied.
+    """
     distances = np.abs(values - np.median(values))
     distances = distances[distances > 0]
     return float(np.median(distances)) if len(distances) else 1.0
@@ -78,10 +90,11 @@ def spread_out(rows: Ints, order_by: Floats, most: int) -> Ints:
 
 
 def quantile_places(cdf: Floats, levels: Floats, margin: float = 1e-7) -> Ints:
-    """Count, for each row and level, the values of the cdf that fall short of the level.
+    """Return the position of each level's quantile among each row's atoms.
 
-    That is the place of the quantile among the atoms, with any crossing rearranged. The
-    margin covers a logit's ridge, where a share equals a level exactly.
+    That is the count of j with cdf[j] + margin < level, for sorted levels. A count does not
+    depend on the order of the cdf, so one that crosses is in effect sorted. The margin lets a
+    fitted probability that should equal a level, but for a logit's ridge penalty, reach it.
     """
     rows, k = len(cdf), len(levels)
     reached = np.searchsorted(levels, cdf + margin, side="right")

@@ -14,13 +14,19 @@ from qotereg.common.progress import (
 )
 from qotereg.common.threads import in_order, thread_count
 
-# Python sees Ctrl-C between blocks, so a block is kept to about this long.
+# Chosen: Python sees Ctrl-C between blocks, so a block is kept to about this long.
 _BLOCK_SECONDS = 0.3
-# A larger block no longer fits the cache, and a smaller one is not worth a thread.
-_LARGEST_BLOCK, _SHARED_BLOCK = 1024, 64
+# Chosen: the most rows in a block, so that its grids stay in the processor's cache.
+_LARGEST_BLOCK = 1024
+# Chosen: fewer rows than this are not worth handing to a thread.
+_SHARED_BLOCK = 64
+# Chosen: shorter work would not repay the seconds that new processes take to start.
 _WORTH_PROCESSES_SECONDS = 10.0
+# Chosen: work whose cost is known beforehand gets a warning if it will take this long.
 _ANNOUNCED_SECONDS = 60.0
+# Chosen: other work gets one if, at its pace so far, this much remains.
 _LONG_RUN_SECONDS = 600.0
+# Chosen: that pace is measured over this long, to even out the first blocks.
 _PILOT_SECONDS = 5.0
 
 
@@ -51,6 +57,7 @@ def map_rows(
 def _in_processes(
     work: Callable[[slice], np.ndarray], rows: int, label: str, workers: int, step: int
 ) -> np.ndarray:
+    """Stack the work over blocks of ``step`` rows, which worker processes take in turn."""
     from joblib import Parallel, delayed
 
     parts = []
@@ -76,32 +83,39 @@ def _in_blocks(
     may_warn: bool,
     threads: int,
 ) -> np.ndarray:
-    """Take the rows in turn, in blocks that grow for as long as they are quick."""
+    """Stack the work over blocks, in threads, and warn if it will be long.
+
+    Each block has as many rows as the last one's pace would finish in `_BLOCK_SECONDS`.
+    """
     size = 1
 
     def timed(block: slice) -> np.ndarray:
         nonlocal size
         started = time.perf_counter()
-        found = work(block)
-        pace = len(found) * _BLOCK_SECONDS / max(time.perf_counter() - started, 1e-6)
-        size = int(np.clip(pace, 1, _LARGEST_BLOCK))
-        return found
+        part_done = work(block)
+        rows_in_time = (
+            len(part_done) * _BLOCK_SECONDS / max(time.perf_counter() - started, 1e-6)
+        )
+        size = int(np.clip(rows_in_time, 1, _LARGEST_BLOCK))
+        return part_done
 
     def blocks(start: int) -> Iterator[slice]:
         while start < rows:
             # Blocks shrink toward the end, so that the threads finish together.
-            fair = (
+            share = (
                 max((rows - start) // (2 * threads), _SHARED_BLOCK)
                 if threads > 1
                 else rows
             )
-            stop = min(start + min(size, fair), rows)
+            stop = min(start + min(size, share), rows)
             yield slice(start, stop)
             start = stop
 
     with progress(rows, label, "row") as advance:
         # The first row may pay for compiling, which is not shared or timed.
-        parts, done, started = [timed(slice(0, min(rows, 1)))], 1, time.perf_counter()
+        parts = [timed(slice(0, min(rows, 1)))]
+        done = 1
+        started = time.perf_counter()
         for part in in_order(timed, blocks(1), threads if rows > _SHARED_BLOCK else 1):
             parts.append(part)
             done += len(part)

@@ -7,6 +7,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+# It ends in a separator, so that a neighbouring folder such as qotereg2 does not match.
 _PACKAGE_FOLDER = str(Path(__file__).parents[1] / "_")[:-1]
 
 

@@ -16,6 +16,8 @@ from qotereg.common.progress import is_interactive
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Kernels release the GIL so that threads can share rows, divide by zero as NumPy does, and
+# skip the wrapper for C callers, which none has.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 

@@ -11,9 +11,11 @@ from scipy import sparse
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import SolverError
 
-# The simplex method ends on an exact vertex, and is the quicker up to this size.
+# Chosen: the unknowns of a 40 by 40 copula. The simplex method ends on an exact vertex, but
+# its time grows faster with size than the cone solver's.
 _SIMPLEX_UNKNOWNS = 1600
-# Gaps to ask the cone solver for. On a degenerate program it stalls at the tighter.
+# Chosen: the duality gaps to ask of the cone solver, in turn. On a degenerate program it
+# stalls before it reaches the tighter ones.
 _GAPS = (1e-6, 1e-5, 1e-4)
 
 
@@ -49,15 +51,16 @@ def minimize(linear: Floats, lhs: Any, rhs: Floats, exact: bool = False) -> Solu
 
 
 def _by_highs(linear: Floats, lhs: Any, rhs: Floats) -> Solution:
+    """Minimize ``linear'x`` subject to ``lhs x <= rhs``, by HiGHS's interior point method."""
     from scipy.optimize import linprog
 
     tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    found = linprog(
+    result = linprog(
         linear, lhs, rhs, bounds=(None, None), method="highs-ipm", options=tight
     )
-    if not found.success:
-        raise _no_optimum(found.message)
-    return Solution(found.x, float(found.fun))
+    if not result.success:
+        raise _no_optimum(result.message)
+    return Solution(result.x, float(result.fun))
 
 
 def _no_optimum(status: str) -> SolverError:
@@ -74,7 +77,10 @@ def minimize_quadratic(
     rhs: Floats,
     equal: tuple[Floats, Floats],
 ) -> Solution:
-    """Minimize ``x'Qx/2 + linear'x`` with ``lhs x <= rhs`` and the pair ``equal``."""
+    """Minimize ``x'Qx/2 + linear'x`` subject to ``lhs x <= rhs`` and ``A x = b``.
+
+    Q is ``quadratic``, and ``equal`` is the pair (A, b).
+    """
     from cvxopt import solvers
 
     attempts = [
@@ -87,22 +93,24 @@ def minimize_quadratic(
 def _first_optimum(
     solver: Any, problem: tuple[Any, ...], attempts: list[dict[str, Any]]
 ) -> Solution:
+    """Return the solution under the first settings that cvxopt reports as optimal, or raise."""
     arguments = [_to_cvxopt(part) for part in problem]
     status = "not tried"
     for settings in attempts:
         try:
-            found = solver(*arguments, **settings)
+            result = solver(*arguments, **settings)
         except (ArithmeticError, ValueError) as error:
             status = str(error)
             continue
-        status = found["status"]
+        status = result["status"]
         if status == "optimal":
-            x, value = np.array(found["x"]).ravel(), float(found["primal objective"])
+            x, value = np.array(result["x"]).ravel(), float(result["primal objective"])
             return Solution(x, value)
     raise _no_optimum(status)
 
 
 def _to_cvxopt(array: Any) -> Any:
+    """Return a dense or sparse array as cvxopt's matrix of the same kind."""
     import cvxopt
 
     if not sparse.issparse(array):

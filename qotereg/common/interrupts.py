@@ -20,9 +20,8 @@ def interruptibly(work: Callable[[], T]) -> T:
         future = executor.submit(work)
         while True:
             try:
-                return future.result(
-                    timeout=0.2
-                )  # An endless wait ignores Ctrl-C on Windows.
+                # An endless wait ignores Ctrl-C on Windows.
+                return future.result(timeout=0.2)
             except TimeoutError:
                 continue
     finally:

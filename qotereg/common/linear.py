@@ -6,13 +6,17 @@ import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, Ints
 
-# A column is redundant if the earlier ones explain all but this share of its length.
+# Chosen, as the default tolerance of R's lm(): a column is redundant if the earlier ones
+# explain all but this share of its length.
 _COLLINEAR = 1e-7
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """A shift and a scale for each column, which leave a linear model unchanged."""
+    """The map Z = (X - center) / spread, which leaves a linear model's fit unchanged.
+
+    A constant column other than the intercept has an infinite spread, and so becomes zero.
+    """
 
     center: Floats
     spread: Floats
@@ -31,14 +35,24 @@ class Scaling:
         return (X - self.center) / self.spread
 
     def in_original_units(self, coefficients: Floats) -> Floats:
-        """Convert coefficients, one column a regression, to those of the raw X."""
+        """Return the coefficients b of X for which X b = Z c, with one regression in each
+        column.
+
+        b = c / spread, and the intercept is then lowered by center' b.
+        """
         original = coefficients / self.spread[:, None]
         original[0] -= self.center @ original
         return original
 
 
 def redundant_columns(X: Floats) -> Ints:
-    """Return the columns that are linear combinations of the ones before them."""
+    """Return the columns that are linear combinations of the ones before them.
+
+    With Z the standardized columns and Z = Q R, the columns of R have the lengths and angles
+    of Z's in far fewer entries. Those of R / sqrt(n) have length 1, or 0 for a constant.
+    Gram-Schmidt takes them in order, and drops one whose residual is shorter than
+    `_COLLINEAR`.
+    """
     triangle = np.linalg.qr(Scaling.of(X)(X), mode="r") / np.sqrt(len(X))
     basis = np.empty((0, len(triangle)))
     redundant = []
@@ -63,7 +77,11 @@ def row_products(X: Floats, coefficients: Floats) -> Floats:
 
 
 def outside_span(X: Floats, rows: Bools) -> Bools:
-    """Mark the rows that break a linear relation which holds among the given rows."""
+    """Mark the rows of X that are no linear combination of the given rows.
+
+    Each column that is redundant among the given rows is regressed there on the others. A row
+    is marked if it misses such a relation by over 1e-5 standard deviations.
+    """
     if not len(lost := redundant_columns(X[rows])):
         return np.zeros(len(X), dtype=bool)
     Z = Scaling.of(X)(X)

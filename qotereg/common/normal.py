@@ -7,11 +7,21 @@ from qotereg.common.arrays import Floats
 
 
 def density(x: Floats) -> Floats:
+    """Return the standard normal density, exp(-x^2 / 2) / sqrt(2 pi)."""
     return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
 
 
 def bivariate_cdf(x: Floats, y: Floats, rho: float | Floats) -> Floats:
-    """Return P(X <= x, Y <= y) for finite x and y, by Owen's formula, which divides by them."""
+    """Return P(X <= x, Y <= y) for standard normals of correlation rho, and finite x and y.
+
+    With Owen's T function and s = sqrt(1 - rho^2), it is
+
+        Phi(x) / 2 - T(x, (y - rho x) / (x s)) + Phi(y) / 2 - T(y, (x - rho y) / (y s)) - d,
+
+    where d is 1/2 if x and y differ in sign, and else 0 (Owen 1956, "Tables for computing
+    bivariate normal probabilities"). A zero is moved to 1e-15, since the formula divides by
+    it.
+    """
     x, y = (np.where(z == 0, 1e-15, z) for z in (x, y))
     scale = np.sqrt(1 - rho**2)
     first, second = (

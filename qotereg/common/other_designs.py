@@ -13,6 +13,7 @@ class OtherDesign:
     nearest: str
 
 
+# Only a name that is not offered is looked up here. When a design is added, remove its entry.
 OTHER_DESIGNS = (
     OtherDesign(
         "a censored or survival outcome",

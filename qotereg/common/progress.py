@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+# Chosen: work that ends sooner than this shows no bar, which would only flicker.
 _BAR_DELAY_SECONDS = 2.0
 _bar_is_open: ContextVar[bool] = ContextVar("bar_is_open", default=False)
 
 
 def is_inner_work() -> bool:
-    """Tell whether some outer work already speaks for the progress of this."""
+    """Tell whether this runs within other work, which shows the only progress bar."""
     return _bar_is_open.get()
 
 

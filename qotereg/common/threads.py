@@ -9,8 +9,8 @@ from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
-Given = TypeVar("Given")
-Found = TypeVar("Found")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -57,22 +57,25 @@ def in_threads(work: Callable[[slice], None], rows: int) -> None:
 
 
 def in_order(
-    work: Callable[[Given], Found], blocks: Iterable[Given], threads: int
-) -> Iterator[Found]:
-    """Yield each block's result. Few are begun ahead, so that Ctrl-C need not wait for many."""
+    work: Callable[[Task], Result], blocks: Iterable[Task], threads: int
+) -> Iterator[Result]:
+    """Yield ``work(block)`` for each block in order, computed in threads.
+
+    At most twice as many blocks as threads are begun ahead, so that Ctrl-C waits for few.
+    """
     if threads <= 1:
         yield from map(work, blocks)
         return
 
-    def alone(block: Given) -> Found:
+    def single_threaded(block: Task) -> Result:
         with limit_threads(1):
             return work(block)
 
-    waiting: deque[Future[Found]] = deque()
+    waiting: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(threads)
     try:
         for block in blocks:
-            waiting.append(pool.submit(copy_context().run, alone, block))
+            waiting.append(pool.submit(copy_context().run, single_threaded, block))
             if len(waiting) > 2 * threads:
                 yield waiting.popleft().result()
         while waiting:

@@ -37,10 +37,11 @@ def _folded(key: Any) -> Any:
 
 
 def lottery_numbers(rows: pd.DataFrame, seed: int, by_label: bool = False) -> Floats:
-    """Return a uniform number for each row, which follows the row wherever it stands.
+    """Return a number in [0, 1) for each row, which does not depend on the order of the rows.
 
-    It is a hash of the seed and the row's values, and if ``by_label``, of its label in the
-    index. Rows that are equal in those are told apart in the order of their labels.
+    It is the top 53 bits, over 2^53, of a hash of the seed, the row's values and, if
+    ``by_label``, its label in the index. Rows that are equal in those are numbered 0, 1, ...
+    in the order of their labels, and that number is hashed too.
     """
     labels = pd.util.hash_pandas_object(rows.index).to_numpy()
     parts = [

@@ -13,7 +13,12 @@ from qotereg.data.r_spellings import has_dot, with_dot_as
 def without_dots(
     formula: str, controls: str | None, frame: pd.DataFrame, options: list[Any]
 ) -> tuple[str, str | None, set[str]]:
-    """Write the dots out. Also return what they leave out: what is named elsewhere."""
+    """Return the formula and the controls with their dots written out, and the names left
+    out.
+
+    A dot stands for every column but the outcome, those that ``options`` name, and those of
+    the other formula.
+    """
     if not (has_dot(formula) or (controls and has_dot(controls))):
         return formula, controls, set()
     taken = {

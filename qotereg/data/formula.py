@@ -29,7 +29,9 @@ MAX_COLUMNS = 500
 _MOST_VARIABLES = 2 * MAX_COLUMNS
 # What a formula may name without defining it.
 PATSY_NAMES = frozenset({*patsy.builtins.__all__, *R_NAMES})
+# The pandas methods that fill or test for missing values.
 MISSING_METHODS = frozenset({"fillna", "isna", "notna", "isnull", "notnull"})
+# The same as functions of np or pd.
 _MISSING_FUNCTIONS = MISSING_METHODS | {"isnan", "nan_to_num"}
 # Spellings from elsewhere that patsy cannot parse, and what to write.
 _HINTS = {
@@ -111,6 +113,7 @@ def expressions(terms: Iterable[patsy.Term]) -> list[ast.expr]:
 
 
 def _quoting_hint(formula: str, columns: Iterable[Any]) -> str:
+    """Return advice to write Q(), if the formula has a column's odd name unquoted."""
     for name in sorted(map(str, columns), key=len, reverse=True):
         is_quoted = f'"{name}"' in formula or f"'{name}'" in formula
         if name.strip() and not is_plain(name) and not is_quoted and name in formula:
@@ -139,7 +142,15 @@ def plain_name(term: patsy.Term) -> str:
 
 @dataclass
 class Usage:
-    """The names in some terms, and the ways in which they are used."""
+    """The names in some terms, and the ways in which they are used.
+
+    names            every name, in order of first use
+    called           as f in f(x)
+    alone            as a whole factor
+    as_labels        within C(), with .str, or together with text
+    as_truth         as an operand of ~, & or |
+    as_dates         with .dt
+    """
 
     names: list[str] = field(default_factory=list)
     called: set[str] = field(default_factory=set)
@@ -154,6 +165,7 @@ class Usage:
 
     @classmethod
     def of(cls, terms: Iterable[patsy.Term]) -> "Usage":
+        """Return the usage of the names in these terms, read from their syntax trees."""
         usage = cls()
         for tree in expressions(terms):
             usage.alone |= _names([tree])
@@ -172,6 +184,7 @@ class Usage:
         return usage
 
     def _note_use(self, node: ast.AST) -> None:
+        """Record the use that one node of a syntax tree makes of the names directly under it."""
         match node:
             case ast.Call(func=ast.Name(id=function), args=arguments):
                 self.called.add(function)
@@ -221,7 +234,12 @@ def has_a_value_per_row(value: Any, frame: pd.DataFrame) -> bool:
 def resolve(
     usage: Usage, formula: str, frame: pd.DataFrame, variables: Mapping[str, Any]
 ) -> tuple[list[str], dict[str, Any], dict[str, Any]]:
-    """Sort names into the data's columns, the user's own columns, and other objects."""
+    """Sort names into the data's columns, the user's arrays with a value a row, and other
+    objects.
+
+    A column comes before a variable of the same name, unless the name is called. A name that
+    is none of these, nor patsy's, R's or Python's own, is an error.
+    """
     columns, own_columns, objects = [], {}, {}
     for name in usage.names:
         value = variables.get(name)

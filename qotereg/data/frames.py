@@ -25,6 +25,7 @@ PerRow: TypeAlias = str | pd.Series | np.ndarray | Sequence[Any]
 Rows: TypeAlias = Hashable | Iterable[Hashable] | pd.Series
 Label: TypeAlias = str | int | float
 
+# The remedy when cluster= is given several columns.
 _TWO_CLUSTERS = (
     "Two-way clustering is not offered. If one is nested in the other, give the coarser. If "
     "they cross, give the one by which treatment was assigned."

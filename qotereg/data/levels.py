@@ -35,6 +35,10 @@ class TermLevels:
 
 
 def categorical_terms(design: Design) -> Iterator[TermLevels]:
+    """Yield the levels of each term whose columns are all dummies.
+
+    An interaction's levels are the distinct rows of its columns and its main effects'.
+    """
     groups, slices = np.zeros(len(design.all_names), dtype=int), design.info.term_slices
     groups[np.delete(np.arange(len(groups)), design.redundant)] = design.groups
     for term, place in slices.items():

@@ -97,6 +97,10 @@ def _warn_of_tied_columns(
 
 
 def _span(column: pd.Series, is_categorical: bool, given: Any, steps: int) -> list[Any]:
+    """Return the values along an axis: those given, all that occur, or even steps.
+
+    The steps run from the 1st percentile to the 99th.
+    """
     if given is not None:
         values = list(np.atleast_1d(given))
         return values if is_categorical else sorted(set(values))
@@ -109,6 +113,6 @@ def _span(column: pd.Series, is_categorical: bool, given: Any, steps: int) -> li
 
 
 def _typical(column: pd.Series, is_categorical: bool, weights: Floats) -> Any:
-    """Return the commonest level, or the median."""
+    """Return the level with the most weight, or the weighted median."""
     totals = pd.Series(weights).groupby(column, observed=True).sum()
     return (totals if is_categorical else totals.cumsum() >= totals.sum() / 2).idxmax()

@@ -115,6 +115,7 @@ def _is_continuous(code: str, frame: pd.DataFrame) -> bool:
 
 
 def _check_operation(node: ParseNode, frame: pd.DataFrame) -> None:
+    """Warn of x**2, x*x, x:x and a/b on continuous factors, which are not arithmetic here."""
     if node.type == "+":
         return
     first, second = (
@@ -138,6 +139,10 @@ def _check_operation(node: ParseNode, frame: pd.DataFrame) -> None:
 def _check_removal(
     node: ParseNode, frame: pd.DataFrame, left_out: Collection[str]
 ) -> None:
+    """Warn of a - b where b is no term of a, so that nothing is taken away.
+
+    With a dot, b is more likely a misspelt column, and that is refused.
+    """
     first, second = node.args
     absent = {
         code: variable_name(ast.parse(code.strip(), mode="eval").body)

@@ -12,33 +12,40 @@ from qotereg.common.arrays import Floats
 class Poly:
     """R's poly(): polynomials that are orthonormal over the rows they were learned from.
 
-    ``_centers`` and ``_norms`` are the coefficients of their three-term recurrence.
+    With P[-1] = 0 and P[0] = 1, and sums over those rows, the three-term recurrence is
+
+        norms[k] = sum P[k]^2,   centers[k] = sum x P[k]^2 / norms[k],
+        P[k + 1] = (x - centers[k]) P[k] - (norms[k] / norms[k - 1]) P[k - 1].
+
+    Column k is P[k] / sqrt(norms[k]), for k from 1 to the degree. With ``raw`` it is x^k.
     """
 
     def __init__(self) -> None:
         self._centers, self._norms = np.empty(0), np.empty(0)
 
     def memorize_chunk(self, x: ArrayLike, degree: int = 1, raw: bool = False) -> None:
+        """Learn the recurrence's centers and norms from the rows."""
         x = np.asarray(x, dtype=float)
         if not (isinstance(degree, int) and 0 < degree < len(np.unique(x))):
             raise ValueError(
                 "poly's degree must be a whole number, below the number of distinct values"
             )
-        before = np.zeros(len(x))
-        now = np.ones(len(x))
+        previous = np.zeros(len(x))
+        current = np.ones(len(x))
         centers = []
         norms = [float(len(x))]
         for _ in range(0 if raw else degree):
-            centers.append(x @ now**2 / norms[-1])
+            centers.append(x @ current**2 / norms[-1])
             ratio = norms[-1] / norms[-2] if len(norms) > 1 else 0.0
-            before, now = now, (x - centers[-1]) * now - ratio * before
-            norms.append(now @ now)
+            previous, current = current, (x - centers[-1]) * current - ratio * previous
+            norms.append(current @ current)
         self._centers, self._norms = np.array(centers), np.array(norms)
 
     def memorize_finish(self) -> None:
         """All the rows come as one chunk."""
 
     def transform(self, x: ArrayLike, degree: int = 1, raw: bool = False) -> Floats:
+        """Return the polynomials at x, by the recurrence that was learned."""
         x = np.asarray(x, dtype=float)
         if raw:
             return x[:, None] ** np.arange(1, degree + 1)
@@ -50,6 +57,7 @@ class Poly:
 
 
 def _log(x: Any, base: float | None = None) -> Any:
+    """R's log(x, base)."""
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 

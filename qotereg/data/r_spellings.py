@@ -7,16 +7,19 @@ from collections.abc import Iterable, Mapping
 
 from qotereg.common.arguments import quoted
 
+# A string in single or double quotes, as one group.
 _QUOTED = r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+# A dot that is no part of a number, an attribute or an ellipsis.
 _DOT = r"""(?<![\w.)\]"'])\.(?!\s*\w|\.)"""
 
 
 def _replaced(formula: str, pattern: str, new: str) -> str:
     """Replace a pattern wherever it is not within quotes."""
-    return re.sub(f"{_QUOTED}|{pattern}", lambda found: found[1] or new, formula)
+    return re.sub(f"{_QUOTED}|{pattern}", lambda match: match[1] or new, formula)
 
 
 def with_factors(formula: str, variables: Mapping[str, object]) -> str:
+    """Write R's factor() and as.factor() as C(), unless factor is the user's own function."""
     if not isinstance(formula, str):
         return formula
     names = "as\\.factor" if callable(variables.get("factor")) else "(?:as\\.)?factor"
@@ -30,7 +33,7 @@ def has_dot(formula: str) -> bool:
 def with_dot_as(
     formula: str, names: Iterable[object], terms: Iterable[str] = ()
 ) -> str:
-    """Write the dot out as these columns, and these terms."""
+    """Write the dot out as the sum of these columns and terms, in brackets where needed."""
     if not has_dot(formula):
         return formula
     names, terms = list(names), list(terms)

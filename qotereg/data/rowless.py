@@ -21,7 +21,8 @@ from qotereg.data.formula import Usage, expressions, variable_name
 from qotereg.data.frames import column_of
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 
-# What patsy's stateful terms learn. Any other attribute is scratch space or a constant.
+# The attributes that center(), standardize(), the splines and poly() learn from the rows. Any
+# other is scratch space or a constant.
 _LEARNED = (
     *("_sum", "_count", "current_n", "current_mean", "current_M2"),
     *("_degree", "_all_knots", "_constraints"),
@@ -77,7 +78,7 @@ class RowlessDesign(Design):
             self.fingerprint = self._fingerprint()
 
     def check_row_by_row(self) -> None:
-        """This was checked while the rows were at hand."""
+        """Do nothing: `without_rows` checked this while it had the rows."""
 
     @cached_property
     def categorical(self) -> list[str]:
@@ -108,6 +109,7 @@ class RowlessDesign(Design):
 
     @cached_property
     def info(self) -> patsy.DesignInfo:
+        """patsy's description of the design, rebuilt from the saved states and contrasts."""
         factors = {
             factor.code: factor for term in self.terms for factor in term.factors
         }
@@ -120,6 +122,7 @@ class RowlessDesign(Design):
         return patsy.DesignInfo(self.column_names, by_factor, codings)
 
     def _restored(self, factor: patsy.EvalFactor) -> patsy.FactorInfo:
+        """Return a factor with fresh transforms, into which their saved state is put."""
         saved = self.factors[factor.code]
         state: dict[str, Any] = {}
         factor.memorize_passes_needed(state, scope_of(self.objects, self.trusted))
@@ -157,7 +160,10 @@ def without_rows(design: Design, people: Ints | None = None) -> RowlessDesign:
         design.redundant,
         trusted=design.trusted,
         column_names=list(info.column_names),
-        factors={f.code: _state_of(found) for f, found in info.factor_infos.items()},
+        factors={
+            f.code: _state_of(factor_info)
+            for f, factor_info in info.factor_infos.items()
+        },
         codings=[
             TermCoding([f.code for f in term.factors], list(map(_contrasts_of, parts)))
             for term, parts in info.term_codings.items()
@@ -298,23 +304,30 @@ def _read_text(column: pd.Series, known: pd.Series, name: str) -> pd.Series:
 
 
 def _state_of(info: patsy.FactorInfo) -> FactorState:
+    """Return what a factor learned from the rows. Refuse a transform that is the user's own."""
     transforms = list(info.state["transforms"].values())
     if not all(
-        type(one).__module__.startswith(("patsy.", "qotereg.")) for one in transforms
+        type(transform).__module__.startswith(("patsy.", "qotereg."))
+        for transform in transforms
     ):
         raise ValueError(
             f"The term {quoted(info.factor.code)} has a state of your own making, which cannot be "
             "saved without the rows. Compute it as a column, or save with rows=True."
         )
     learned = [
-        {name: _split(getattr(one, name)) for name in _LEARNED if hasattr(one, name)}
-        for one in transforms
+        {
+            name: _split(getattr(transform, name))
+            for name in _LEARNED
+            if hasattr(transform, name)
+        }
+        for transform in transforms
     ]
     levels = None if info.categories is None else list(info.categories)
     return FactorState(levels, info.num_columns, learned)
 
 
 def _split(value: Any) -> StateValue:
+    """Return a long double array as two doubles, high + low; anything else as it is."""
     if not isinstance(value, np.ndarray) or value.dtype != np.longdouble:
         return value
     high = value.astype(float)
@@ -322,12 +335,14 @@ def _split(value: Any) -> StateValue:
 
 
 def _joined(value: StateValue) -> object:
+    """Undo `_split`."""
     return (
         value[0].astype(np.longdouble) + value[1] if isinstance(value, tuple) else value
     )
 
 
 def _contrasts_of(part: patsy.SubtermInfo) -> dict[str, Floats | None]:
+    """Return each factor's contrast matrix in a part of a term, or None for a number."""
     contrasts = part.contrast_matrices
     return {
         f.code: contrasts[f].matrix if f in contrasts else None for f in part.factors
@@ -337,6 +352,7 @@ def _contrasts_of(part: patsy.SubtermInfo) -> dict[str, Floats | None]:
 def _subterm(
     part: dict[str, Floats | None], infos: dict[str, patsy.FactorInfo]
 ) -> patsy.SubtermInfo:
+    """Undo `_contrasts_of`. The part's width is the product of its factors' widths."""
     contrasts, width = {}, 1
     for code, matrix in part.items():
         width *= infos[code].num_columns if matrix is None else matrix.shape[1]

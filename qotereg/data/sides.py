@@ -29,7 +29,7 @@ def parse_checked(
 ) -> patsy.ModelDesc:
     """Return a formula's terms, after objecting to any that may not be what was meant."""
     parsed = parse(formula, frame.columns)
-    own = {
+    own_columns = {
         name: np.asarray(variables[name])
         for name in set(re.findall(r"\w+", formula)) & set(variables)
         if name not in frame.columns and has_a_value_per_row(variables[name], frame)
@@ -45,7 +45,9 @@ def parse_checked(
 
     if len(parsed.lhs_termlist) > 1:
         refuse_several_outcomes(formula)
-    check_reading(formula, frame.assign(**own) if own else frame, left_out, runs)
+    check_reading(
+        formula, frame.assign(**own_columns) if own_columns else frame, left_out, runs
+    )
     return parsed
 
 
@@ -132,6 +134,7 @@ def read_side(
 
 
 def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd.Series:
+    """Return a column as numbers, dates or labels, as the formula's use of it asks."""
     if is_outcome and name in usage.alone:
         return cols.clean_numbers(column, name)
     if name in usage.as_dates and not pd.api.types.is_numeric_dtype(column.dtype):
@@ -146,6 +149,7 @@ def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd
 
 
 def rows_of(columns: dict[str, pd.Series], used: Bools) -> pd.DataFrame:
+    """Return the used rows of the columns as a frame. Refuse infinite numbers."""
     kept = {name: c[used].reset_index(drop=True) for name, c in columns.items()}
     for name, column in kept.items():
         if not cols.is_labels(column):

@@ -12,7 +12,8 @@ from qotereg.common.arrays import Floats
 from qotereg.data.design import Design
 from qotereg.data.formula import plain_name
 
-# A category with more levels than this is split one level against the rest.
+# Chosen: L levels can be parted in 2^(L - 1) - 1 ways, which is 31 here and doubles with each
+# more. A category with more levels is split one level against the rest.
 MOST_LEVELS_TO_GROUP = 6
 
 
@@ -46,7 +47,11 @@ class Feature:
 
 
 def split_features(design: Design) -> tuple[list[Feature], list[str]]:
-    """Return the features, and the categories that have too many levels to group."""
+    """Return the features that a tree may split on, and the categories too large to group.
+
+    A numeric column is one feature. An ordered category gives one for each cut between its
+    levels, and any other one for each way to part its levels in two.
+    """
     features, ungrouped = [], []
     for term, place in design.info.term_slices.items():
         factors = [design.info.factor_infos[factor] for factor in term.factors]

@@ -8,7 +8,10 @@ from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import PerRow
 from qotereg.data.study import Study
 
-_MOST_VALUES, _MOST_LEVELS = 10, 20
+# Chosen: a number with more values is cut into thirds, so that its groups are not too small.
+_MOST_VALUES = 10
+# Chosen: a category with more levels would crowd a figure, and is shown only if asked for.
+_MOST_LEVELS = 20
 
 
 def subgroup_columns(
@@ -24,12 +27,12 @@ def subgroup_columns(
             and (n not in categorical or frame[n].nunique() <= _MOST_LEVELS)
         ]
     are_several = isinstance(by, list | tuple) and len(by) < len(study.y)
-    found: dict[str, PerRow] = {}
-    for one in by if are_several else [by]:
-        if isinstance(one, str) and one == "status":
-            found[one] = one
+    columns: dict[str, PerRow] = {}
+    for grouping in by if are_several else [by]:
+        if isinstance(grouping, str) and grouping == "status":
+            columns[grouping] = grouping
             continue
-        column = study.per_row(one, "by", may_miss=True)
+        column = study.per_row(grouping, "by", may_miss=True)
         is_cut = not _is_label(study, column.name) and column.nunique() > _MOST_VALUES
         if is_cut and pd.api.types.is_numeric_dtype(column):
             thirds = pd.qcut(column, 3, labels=False, duplicates="drop")
@@ -39,11 +42,12 @@ def subgroup_columns(
                 column.index,
                 name=column.name,
             )
-        found[str(column.name or f"group {len(found) + 1}")] = column
-    return found
+        columns[str(column.name or f"group {len(columns) + 1}")] = column
+    return columns
 
 
 def _span(values: pd.Series) -> str:
+    """Return the range of some numbers as text, such as "25 to 47.5"."""
     ends = values.min(), values.max()
     return " to ".join(
         f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.4g}" for end in ends
@@ -51,6 +55,7 @@ def _span(values: pd.Series) -> str:
 
 
 def _is_label(study: Study, name: object) -> bool:
+    """Tell whether the formula, the controls or cluster= take a column as a category."""
     controls = study.assignment.controls
     forced = (
         Usage.of(parse(controls.formula).rhs_termlist).as_labels if controls else ()

@@ -9,6 +9,7 @@ import numpy as np
 from qotereg.common.arguments import did_you_mean, listing
 from qotereg.data.design import Design
 
+# Chosen: a term with more dummies is taken for fixed effects, which a paper does not list.
 _MOST_DUMMIES = 10
 
 
@@ -21,7 +22,10 @@ class Terms:
 
     @classmethod
     def of(cls, design: Design, wanted: str | Sequence[str] | None) -> "Terms":
-        """Fold fixed effects, unless columns or terms are named. "all" is every one."""
+        """Return the columns that ``wanted`` names, as terms, as columns or as "all".
+
+        If it is None, return every column but those of terms with many dummies.
+        """
         terms = dict(
             zip(
                 design.names,
@@ -42,13 +46,15 @@ class Terms:
             )
         shown, known = [], list(dict.fromkeys([*terms.values(), *terms]))
         for name in [wanted] if isinstance(wanted, str) else wanted:
-            found = [column for column, term in terms.items() if name in (column, term)]
-            if not found and name != "all":
+            columns = [
+                column for column, term in terms.items() if name in (column, term)
+            ]
+            if not columns and name != "all":
                 raise ValueError(
                     f"terms={name!r} is not in the formula.{did_you_mean(name, known)} Choose "
                     f"from {listing(known, 12)}, or 'all'."
                 )
-            shown += found or list(terms)
+            shown += columns or list(terms)
         if not shown:
             raise ValueError("terms= is empty. Name a term, or leave it out.")
         opened = {terms[name] for name in shown}

@@ -21,7 +21,10 @@ from qotereg.data.r_functions import R_NAMES
 
 T = TypeVar("T")
 
+# The builtins that a formula from an untrusted file may call. None reaches outside its
+# arguments.
 SAFE_BUILTINS = frozenset({"abs", "float", "int", "bool", "range"})
+# patsy must drop no row: incomplete rows are dropped, and counted, before it runs.
 _KEEP_MISSING = patsy.NAAction(NA_types=[])
 
 
@@ -33,6 +36,7 @@ class ModuleName:
 
 
 def with_module_names(objects: dict[str, Any]) -> dict[str, Any]:
+    """Return the objects with each module replaced by its name."""
     return {
         name: ModuleName(value.__name__) if isinstance(value, ModuleType) else value
         for name, value in objects.items()
@@ -51,7 +55,10 @@ def _as_evaluated(frame: pd.DataFrame, terms: list[patsy.Term]) -> dict[str, Any
 def _with_text_coded(
     data: dict[str, Any], terms: list[patsy.Term], known: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Code the text columns that are only used bare, which patsy would go through row by row."""
+    """Return the data with text that is only used as a whole factor made Categorical.
+
+    The columns that result are the same, but patsy would read text one row at a time.
+    """
     factors = {factor.code: factor for term in terms for factor in term.factors}
     inside = Usage.of(
         [patsy.Term([f]) for code, f in factors.items() if code not in data]
@@ -71,6 +78,9 @@ def _with_text_coded(
 
 
 def _evaluated(action: Callable[[], T]) -> T:
+    """Return what a call to patsy gives. Turn any error into one that names the term and a
+    remedy.
+    """
     try:
         with np.errstate(all="ignore"):  # What is not finite is named afterwards.
             return action()
@@ -113,7 +123,9 @@ def scope_of(
 def _refuse_identifiers(
     terms: list[patsy.Term], data: dict[str, Any], scope: patsy.EvalEnvironment
 ) -> None:
-    """Count each factor's levels first, since patsy makes a square matrix of them."""
+    """Refuse a factor with too many levels, before patsy makes their square matrix of
+    contrasts.
+    """
     for factor in dict.fromkeys(f for term in terms for f in term.factors):
         state: dict[str, Any] = {}
         if _evaluated(partial(factor.memorize_passes_needed, state, scope)):
@@ -121,9 +133,8 @@ def _refuse_identifiers(
         value = _evaluated(partial(factor.eval, state, data))
         if not guess_categorical(value):
             continue
-        values = (
-            value.data if hasattr(value, "contrast") else value
-        )  # C() boxes its values.
+        # C() boxes its values.
+        values = value.data if hasattr(value, "contrast") else value
         if (
             np.ndim(values) == 1
             and (levels := pd.Series(values).nunique()) > MAX_COLUMNS
@@ -172,7 +183,8 @@ def evaluate_terms(
     if not info.factor_infos or not len(frame):
         return np.ones((len(frame), len(info.column_names)))
     levels = {
-        factor.code: found.categories for factor, found in info.factor_infos.items()
+        factor.code: factor_info.categories
+        for factor, factor_info in info.factor_infos.items()
     }
     data = _with_text_coded(_as_evaluated(frame, info.terms), info.terms, levels)
     matrix = np.asarray(

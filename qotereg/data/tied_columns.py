@@ -6,10 +6,14 @@ import pandas as pd
 from qotereg.common.arrays import Floats
 from qotereg.data.columns import is_labels
 
+# Chosen: a sample of this many rows shows an exact relation, and bounds the time.
 _MOST_ROWS = 5000
+# Chosen: in fewer rows, one column can follow another by chance.
 _FEWEST_ROWS = 30
-# Along x, a function of x has steps this small beside its variance. Noise has steps of 2.
+# Chosen: von Neumann's ratio (see `_is_function_of`) is about 2 for unrelated columns and
+# near 0 for a smooth function. This is a hundredth of the former.
 _ROUGHNESS = 0.02
+# Chosen: the share of variance that rounding may leave unexplained in an exact product.
 _UNEXPLAINED = 1e-6
 
 
@@ -28,7 +32,8 @@ def tied_columns(frame: pd.DataFrame, varied: list[str], held: list[str]) -> lis
         name
         for name in [*varied[1:], *held]
         if any(
-            _follows(ranks[name], ranks[other]) or _follows(ranks[other], ranks[name])
+            _is_function_of(ranks[name], ranks[other])
+            or _is_function_of(ranks[other], ranks[name])
             for other in varied
             if other != name
         )
@@ -36,7 +41,13 @@ def tied_columns(frame: pd.DataFrame, varied: list[str], held: list[str]) -> lis
     ]
 
 
-def _follows(values: np.ndarray, along: np.ndarray) -> bool:
+def _is_function_of(values: np.ndarray, along: np.ndarray) -> bool:
+    """Tell whether one column is a function of another. Both are given as ranks.
+
+    Sort the rows by ``along``. If most neighbours tie in it, ``values`` must be equal within
+    every tie. Otherwise von Neumann's ratio, mean(diff(values)^2) / var(values), must be
+    small. A column that is constant but for under ten rows is a function of nothing.
+    """
     order = np.argsort(along, kind="stable")
     steps, is_within = np.diff(values[order]), np.diff(along[order]) == 0
     if np.bincount(values).max() > len(values) - _FEWEST_ROWS / 3:

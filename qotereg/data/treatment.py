@@ -8,6 +8,7 @@ from qotereg.common.arguments import did_you_mean, listing, plain_label
 from qotereg.common.arrays import Bools
 from qotereg.data.columns import label_key, levels_of
 
+# The pairs of labels, untreated and then treated, that need no treated=.
 _CONVENTIONS = ((0.0, 1.0), ("false", "true"), ("no", "yes"))
 
 
@@ -42,6 +43,7 @@ def _key(level: Any) -> Any:
 
 
 def _check_two_levels(column: pd.Series, name: str, levels: list[Any]) -> None:
+    """Refuse a treatment that has not exactly two levels, giving each one's rows."""
     if len(levels) == 2:
         return
     counts = ", ".join(
@@ -62,6 +64,7 @@ def _check_two_levels(column: pd.Series, name: str, levels: list[Any]) -> None:
 def _levels_named(
     treated: Any, keys: dict[Any, Any], name: str, conventional: bool
 ) -> list[Any]:
+    """Return the levels that treated= names. They must be some, and not all."""
     key = _key if conventional else label_key
     chosen = [level for level in keys if key(level) == key(treated)]
     if not 0 < len(chosen) < len(keys):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from qotereg.common.process_state import SharedChange
 
-# Seconds to wait for a server, so that being offline fails quickly.
+# Chosen: the seconds to wait for a server, so that being offline fails quickly.
 _TIMEOUT = 5
 
 
@@ -47,7 +47,11 @@ class DataFile:
     sha256: str
 
     def path(self) -> Path:
-        """Return a copy whose hash has been checked."""
+        """Return the path of a copy whose hash has been checked.
+
+        It is in the folder QOTEREG_DATA if that is set. Otherwise it is in the cache, to
+        which it is downloaded on first use.
+        """
         if folder := os.environ.get("QOTEREG_DATA"):
             return self._in_folder(Path(folder).expanduser())
         import pooch
@@ -59,10 +63,10 @@ class DataFile:
         try:
             downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
             with _quiet_downloads():
-                found = pooch.retrieve(
+                downloaded = pooch.retrieve(
                     self.url, self.sha256, self.name, cache, None, downloader
                 )
-            return Path(found)
+            return Path(downloaded)
         except ValueError:
             raise ValueError(
                 f"The file at {self.url} is not the expected one (its SHA-256 hash "

@@ -4,6 +4,8 @@ import pandas as pd
 
 from qotereg.datasets.files import DataFile
 
+# Each file's name, address, and the SHA-256 hash of the copy that the loaders were written
+# for.
 RHC = DataFile(
     "rhc.csv",
     "https://hbiostat.org/data/repo/rhc.csv",
@@ -21,6 +23,7 @@ JTPA_INSTRUMENT = DataFile(
     "0f59a9388dd66b0f82e3ce9cd83a0dfb35ed0640/jtpa.tab",
     "ddf2050fb481b37e05251d83b6908ff14fa1a6f34697d170538990087bfb2345",
 )
+# The names given to the columns of jtpa.tab, in order.
 _JTPA_COLUMNS = (
     "recid earnings assigned trained male hsorged black hispanic married wkless13 afdc "
     "age2225 age2629 age3035 age3644 age4554 class_tr ojt_jsa f2sms"

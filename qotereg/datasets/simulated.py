@@ -8,11 +8,16 @@ from scipy.special import ndtri
 
 from qotereg.common.arguments import check_count, check_share
 
+# Chosen: that of Y1 and Y0 given the covariates. It is positive so that SI holds, and below 1
+# so that effects differ among people who look alike.
 _CORRELATION = 0.7
 
 
 def _moments(data: pd.DataFrame) -> tuple[Any, Any, Any, Any]:
-    """Return the means of Y0 and of the effect, and the spreads of Y1 and Y0."""
+    """Return E[Y0], E[Y1 - Y0], sd(Y1) and sd(Y0) given each row's covariates.
+
+    The coefficients are made up, so that some groups gain and some lose.
+    """
     age, severity = data["age"] - 60, data["aps1"] - 55
     baseline = 40 - 0.1 * age - 0.15 * severity
     effect = 2 - 0.08 * age + 0.09 * severity + 1.0 * (data["sex"] == "Female")
@@ -55,8 +60,8 @@ def simulate(n: int = 2000, seed: int = 0) -> pd.DataFrame:
         }
     )
     baseline, effect, spread1, spread0 = _moments(data)
-    shared, own = rng.standard_normal((2, n))
-    shock = _CORRELATION * shared + np.sqrt(1 - _CORRELATION**2) * own
+    shared, independent = rng.standard_normal((2, n))
+    shock = _CORRELATION * shared + np.sqrt(1 - _CORRELATION**2) * independent
     data["y1"] = baseline + effect + spread1 * shock
     data["y0"] = baseline + spread0 * shared
     data["effect"] = data["y1"] - data["y0"]
@@ -67,6 +72,11 @@ def simulate(n: int = 2000, seed: int = 0) -> pd.DataFrame:
 
 def true_qote(data: pd.DataFrame, tau: float) -> pd.Series:
     """Return the true QoTE of each row under the model of `simulate`.
+
+    Given the covariates, Y1 - Y0 is normal with mean m and variance
+    v = s1^2 + s0^2 - 2 (0.7) s1 s0, so its quantile is m + Phi^-1(tau) sqrt(v). Here
+    m = 2 - 0.08 (age - 60) + 0.09 (aps1 - 55), plus 1 for women,
+    s1 = 5 + 0.03 (aps1 - 55) and s0 = 3.5.
 
     Parameters
     ----------

@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
+# Chosen: the characters in a line of a standard terminal.
 WIDTH = 80
+# A whole cell that is a number, such as -1,234.5, 2e-05, inf or 12.5%.
 NUMBER = re.compile(r"[-+]?(inf|[\d,]*\.?\d+(e[-+]?\d+)?)%?")
+# Chosen: a longer label or word may be broken, so that one name cannot take the page.
 _LONGEST_UNBROKEN = 24
 # Unicode's control characters but the newline, its line and paragraph separators, and the
 # marks that reverse the direction of the text after them.
@@ -39,6 +42,7 @@ class Block:
         return [*([self.header] if self.header else []), *self.rows]
 
     def natural_widths(self) -> list[int]:
+        """Return each column's width if no line is wrapped."""
         columns = zip(*self.all_rows, strict=True)
         return [
             max(len(line) for cell in c for line in cell.split("\n")) for c in columns
@@ -66,6 +70,7 @@ class Block:
         return list(map(self.columns, groups))
 
     def columns(self, places: Sequence[int]) -> "Block":
+        """Return the table with only these columns."""
         return Block(
             [[row[i] for i in places] for row in self.rows],
             "".join(self.kinds[i] for i in places),
@@ -88,12 +93,12 @@ class Block:
 
     def entries(self) -> list[list[Sequence[str]]]:
         """Group each labelled row with the unlabelled rows that continue it."""
-        found: list[list[Sequence[str]]] = []
+        entries: list[list[Sequence[str]]] = []
         for row in self.rows:
-            if row[0] or not found:
-                found.append([])
-            found[-1].append(row)
-        return found
+            if row[0] or not entries:
+                entries.append([])
+            entries[-1].append(row)
+        return entries
 
 
 def facts(pairs: Sequence[tuple[str, str]]) -> Block:

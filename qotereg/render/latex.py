@@ -11,16 +11,21 @@ from dataclasses import replace
 from qotereg.render.blocks import WIDTH, Block
 from qotereg.render.latex_text import escaped
 
+# Defines booktabs' three rules as plain lines, where that package is not loaded.
 _RULES = "".join(
     rf"\providecommand{{\{place}rule}}{{\hline}}" for place in ("top", "mid", "bottom")
 )
+# Chosen: the lines of a table that leave room for a caption on an article's page.
 _LINES_A_PAGE = 44
-# Up to this many characters, a table fits the page in small type with no cell wrapped.
+# Chosen: up to this many characters, a table fits the page in small type with no cell
+# wrapped.
 _NARROW = 66
+# Ends a row. \\ would not, after \raggedright in the last cell.
 _END = r" \tabularnewline"
 
 
 def whole_summary(title: str, blocks: Sequence[Block], notes: Sequence[str]) -> str:
+    """Return the title, every table and the notes, to go in a document's text."""
     parts = [
         rf"\begin{{center}}\footnotesize\setlength{{\tabcolsep}}{{2pt}}{_RULES}",
         rf"\textbf{{{escaped(title)}}}",
@@ -119,10 +124,12 @@ def with_rules(latex: str) -> str:
 
 
 def _padded(row: Sequence[str], columns: int) -> list[str]:
+    """Return a row with empty cells after its label, to fill so many columns."""
     return [row[0], *[""] * (columns - len(row)), *row[1:]]
 
 
 def _joined(panels: Sequence[Block]) -> Block:
+    """Return the panels as one table, for measuring their widths."""
     kinds = max((panel.kinds for panel in panels), key=len)
     return Block(
         [_padded(row, len(kinds)) for panel in panels for row in panel.all_rows], kinds

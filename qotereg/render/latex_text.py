@@ -5,6 +5,7 @@ import unicodedata
 
 from qotereg.render.blocks import NUMBER
 
+# Signs that are set in math mode, and their commands.
 _MATH = {
     "≥": "geq",
     "≤": "leq",
@@ -20,6 +21,7 @@ _MATH = {
     "√": "surd",
     "\N{MICRO SIGN}": "mu",
 }
+# Characters that LaTeX would read as commands, or print as others.
 _SPECIAL = (
     {char: "\\" + char for char in "#$%&_{}"}
     | {char: f"$\\{name}$" for char, name in _MATH.items()}
@@ -41,6 +43,7 @@ _SPECIAL = (
 # LaTeX's own fonts have these, besides the letters that take one of the accents.
 _NATIVE = "ßæÆøØœŒłŁ£€¥§°²³¹½¼¾¡¿…“”—\N{EN DASH}"
 _NATIVE += "\N{LEFT SINGLE QUOTATION MARK}\N{RIGHT SINGLE QUOTATION MARK}"
+# Unicode's combining accents, and the command for each.
 _ACCENTS = dict(
     zip(
         "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
@@ -48,14 +51,19 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+# The Unicode names of the Greek letters that have a command.
 _GREEK = re.compile(
     r"GREEK (?:SMALL LETTER (?!OMICRON|FINAL)(\w+)|CAPITAL LETTER "
     r"(GAMMA|DELTA|THETA|LAMDA|XI|PI|SIGMA|PHI|PSI|OMEGA))"
 )
-_LONGEST_WORD, _BREAK_EVERY = 22, 6
+# Chosen: a longer word may overflow a column of labels, and so is allowed to break.
+_LONGEST_WORD = 22
+# Chosen: it may break after every so many characters, which fit the narrowest column.
+_BREAK_EVERY = 6
 
 
 def escaped(text: str) -> str:
+    """Return text as LaTeX that prints it, with its indent and a true minus sign."""
     if text.startswith("-") and NUMBER.fullmatch(text):
         return "$-$" + escaped(text[1:])
     text = unicodedata.normalize("NFC", text).replace("\n", " ")
@@ -64,13 +72,16 @@ def escaped(text: str) -> str:
 
 
 def _word(word: str) -> str:
-    """A long name may break, rather than leave its column."""
+    """Return a word as LaTeX, with places to break if it is long."""
     step = _BREAK_EVERY if len(word) > _LONGEST_WORD else _LONGEST_WORD
     parts = (word[start : start + step] for start in range(0, len(word), step))
     return r"\allowbreak{}".join("".join(map(_character, part)) for part in parts)
 
 
 def _character(char: str) -> str:
+    """Return one character as LaTeX: itself, an escape, an accent, a Greek letter or its
+    code.
+    """
     if char in _SPECIAL or char in _NATIVE or (char.isascii() and char.isprintable()):
         return _SPECIAL.get(char, char)
     letter, *marks = list(unicodedata.normalize("NFD", char))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+# What a table shows for NaN.
 _MISSING = "n/a"
 
 

@@ -19,6 +19,7 @@ def _wrap(line: str, width: int) -> list[str]:
 
 
 def text_of(block: Block) -> str:
+    """Return a table as text of the page's width, with long cells wrapped."""
     widths = block.page_widths()
 
     def wrapped(row: Sequence[str]) -> list[tuple[str, ...]]:
@@ -47,6 +48,7 @@ def html_text(text: str) -> str:
 
 
 def html_of(block: Block) -> str:
+    """Return a table as HTML, with its text escaped."""
     styles = {"r": "text-align:right", "v": "text-align:left;white-space:pre"}
     cells = [
         f'<td style="{styles.get(k, "text-align:left")}">%s</td>' for k in block.kinds
@@ -66,6 +68,7 @@ def csv_of(rows: Iterable[Sequence[str]]) -> str:
 
 
 def _csv_cell(cell: str) -> str:
+    """Return a number without commas, or text on one line that a spreadsheet will not run."""
     if NUMBER.fullmatch(cell):
         return cell.replace(",", "")
     text = without_controls(cell).replace("\n", " ").strip()

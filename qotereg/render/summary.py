@@ -181,11 +181,13 @@ class Summarized(ABC):
 
 
 def _without_prose(block: Block) -> Block:
+    """Return a table without its columns of prose, but for the first."""
     kept = [place for place, kind in enumerate(block.kinds) if kind != "p" or not place]
     return block.columns(kept)
 
 
 def _sentences(facts: Sequence[Block]) -> list[str]:
+    """Return each labelled fact as a sentence, "Label: text.", for a table's notes."""
     return [
         f"{' '.join(row[place : place + 2])}."
         for block in facts
@@ -196,6 +198,11 @@ def _sentences(facts: Sequence[Block]) -> list[str]:
 
 
 def _chosen(panels: Sequence[Block], names: list[str]) -> list[Block]:
+    """Return the panels with only the named rows, in the order of the names.
+
+    A name also picks labels that continue it with ",", ":" or "[".
+    """
+
     def is_named(label: str, name: str) -> bool:
         return label == name or label.startswith((f"{name},", f"{name}:", f"{name}["))
 
@@ -208,7 +215,7 @@ def _chosen(panels: Sequence[Block], names: list[str]) -> list[Block]:
                 f"No row is labelled {name!r}.{did_you_mean(name, labels)} They are "
                 f"{listing(labels, 30)}."
             )
-    found = [
+    narrowed = [
         replace(
             p,
             rows=[
@@ -221,4 +228,4 @@ def _chosen(panels: Sequence[Block], names: list[str]) -> list[Block]:
         )
         for p in panels
     ]
-    return [panel for panel in found if panel.rows]
+    return [panel for panel in narrowed if panel.rows]

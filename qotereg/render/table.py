@@ -53,7 +53,7 @@ class Table(SimpleTable):
 
 
 def block_of(table: SimpleTable) -> Block:
-    """Return what any SimpleTable holds now."""
+    """Return the text, header and kinds of column that any SimpleTable holds now."""
     width = max(map(len, table), default=0)
 
     def cells(row: Any) -> list[str]:
@@ -91,6 +91,11 @@ def block_of(table: SimpleTable) -> Block:
 
 
 def frame_of(block: Block) -> pd.DataFrame:
+    """Return a table as a frame of the values that its cells stand for.
+
+    Pairs of label and value become one column, "value". Otherwise the first column is the
+    index, and a row without a label takes the one above.
+    """
     if (
         block.header is None
         and len(block.kinds) % 2 == 0
@@ -126,7 +131,9 @@ def frame_of(block: Block) -> pd.DataFrame:
 
 
 def _value(cell: str) -> object:
-    """Only a table that someone else made has numbers that are nothing but text."""
+    """Return the value behind a cell. Text that reads as a number, as in a user's table, is
+    one.
+    """
     if isinstance(cell, Shown):
         return cell.value
     if NUMBER.fullmatch(cell):

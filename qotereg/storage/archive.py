@@ -31,7 +31,10 @@ class ExpansionError(ValueError):
 
 
 def write_archive(path: Path, manifest: object, arrays: Sequence[np.ndarray]) -> None:
-    """Replace the file only once the whole of the new one is on disk."""
+    """Write the manifest and arrays to a temporary file, and then move it into place.
+
+    So a failure leaves any old file as it was.
+    """
     if path.exists() and not path.is_file():
         raise ValueError(
             f"{path} is a folder, a device or a pipe, and saving would replace it. Give the "
@@ -97,11 +100,13 @@ def read_manifest(archive: zipfile.ZipFile) -> Any:
 
 
 def read_arrays(archive: zipfile.ZipFile) -> list[np.ndarray]:
+    """Return the arrays, in the order in which the manifest numbers them."""
     count = sum(name.endswith(".npy") for name in archive.namelist())
     return [_read_array(archive, f"arrays/{place}.npy") for place in range(count)]
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Return one array, if its header agrees with its member's size. Nothing is unpickled."""
     with archive.open(name) as member:
         np.lib.format.read_magic(member)
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
@@ -117,7 +122,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 def digest(content: object, arrays: Sequence[np.ndarray]) -> str:
     """Return a checksum of the manifest's content and the arrays together."""
-    found = hashlib.sha256(json.dumps(content).encode())
+    checksum = hashlib.sha256(json.dumps(content).encode())
     for array in arrays:
-        found.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
-    return found.hexdigest()
+        checksum.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return checksum.hexdigest()

@@ -19,7 +19,9 @@ from qotereg.data.formula import (
 )
 from qotereg.data.terms import SAFE_BUILTINS, ModuleName
 
+# NumPy's names that are allowed besides its ufuncs. None reads or writes a file.
 _NUMPY = {"where", "clip", "round", "digitize", "isin", "nan_to_num", "pi", "e", "inf"}
+# The attributes and methods of a column that are allowed. None evaluates text as code.
 _METHODS = {
     *("astype", "between", "clip", "isin", "abs", "round", *MISSING_METHODS),
     *(
@@ -36,6 +38,7 @@ _METHODS = {
     ),
     *("str", "lower", "upper", "strip", "startswith", "endswith", "len"),
 }
+# The kinds of syntax that are allowed wherever their parts are.
 _PLAIN = (
     *(ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
@@ -58,6 +61,7 @@ def check_formula(formula: str, columns: list[str], objects: dict[str, object]) 
     names = (values | SAFE_BUILTINS | PATSY_NAMES) - {"Q", *modules}
 
     def is_allowed(tree: ast.AST) -> bool:
+        """Tell whether every node of a factor's syntax tree is on the lists above."""
         waiting = [tree]  # A long sum is too deep for recursion.
         while waiting:
             match node := waiting.pop():

@@ -7,6 +7,7 @@ from typing import BinaryIO
 # Chosen: enough for every signature below, and for the first two lines of most tables.
 _BYTES_READ = 4096
 
+# The remedies for a pickle and for a table of data, given the function that reads it.
 _UNPICKLE = (
     "Opening one can run any code, so load() never does. If you trust it, open it with {}, "
     "under the release that wrote it; save() then writes a file that load() reads."

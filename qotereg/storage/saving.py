@@ -50,6 +50,12 @@ def load(
     trusted: bool,
     functions: Mapping[str, Callable[..., object]],
 ) -> Fit | LearnedRule:
+    """Return the fit or rule in a file, after checking its format, schema and consistency.
+
+    Unless ``trusted``, its expansion is limited and its formula may use only listed pieces.
+    ``functions`` are the user's own that it names. A fault in its content raises a
+    ValueError.
+    """
     with Path(path).expanduser().open("rb") as file:
         try:
             plain = _read(file, os.fspath(path), trusted)

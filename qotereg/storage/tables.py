@@ -11,7 +11,10 @@ import pandas as pd
 
 
 def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
-    """Return a kind and the arguments of its builder, or None for anything else."""
+    """Return a pandas object's or a label's key in `BUILDERS`, and that builder's arguments.
+
+    Return None for anything else.
+    """
     match value:
         case pd.DataFrame():
             columns = [_values(value.iloc[:, i]) for i in range(value.shape[1])]
@@ -67,6 +70,7 @@ def _values(column: Any) -> Any:
 
 
 def _labels(codes: np.ndarray, labels: list[Any], dtype: str) -> Any:
+    """Return labels[codes] in the saved storage type. A code of -1 is missing."""
     values = np.fromiter([*labels, np.nan], dtype=object)[codes]
     try:
         return (
