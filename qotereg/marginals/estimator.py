@@ -75,7 +75,7 @@ class Estimator(ABC):
         """Return the values that its distributions can take, as far as they are known."""
         return np.unique(sample.y)
 
-    def having_chosen(self, choices: list[Choice]) -> "Estimator":
+    def with_choices(self, choices: list[Choice]) -> "Estimator":
         """Return the estimator that repeats a fit's choices, and does not make them anew."""
         return self
 
@@ -141,8 +141,8 @@ class ArmByArm(Estimator):
         return self if is_ours else UserEstimator(type(self).__name__)
 
     def label(self) -> str:
-        if (stand_in := self.without_code()) is not self:
-            return stand_in.label()
+        if (placeholder := self.without_code()) is not self:
+            return placeholder.label()
         settings = [
             f"{setting.name} = {getattr(self, setting.name):g}"
             for setting in fields(self)

@@ -11,7 +11,7 @@ from qotereg.marginals.protocol import Sample
 _FEW_COPIES, _FEWEST_ORIGINALS = 0.02, 50
 
 
-def deal_folds(sample: Sample, folds: int, seed: int) -> Ints:
+def assign_folds(sample: Sample, folds: int, seed: int) -> Ints:
     """Return each row's fold. Every fold gets its share of each arm and category."""
     rng = np.random.default_rng(seed)
     order = np.lexsort((sample.weights, sample.y, *sample.X.T, sample.treated))

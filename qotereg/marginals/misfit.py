@@ -13,7 +13,7 @@ from qotereg.common.findings import Finding, measurement
 from qotereg.common.process_state import one_blas_thread
 from qotereg.common.variance import independent_terms
 from qotereg.marginals.auto.splines import SplineLearner
-from qotereg.marginals.folds import deal_folds, units_in_arms
+from qotereg.marginals.folds import assign_folds, units_in_arms
 from qotereg.marginals.protocol import Sample
 
 _FOLDS = 3
@@ -36,7 +36,7 @@ def misfit_checks(sample: Sample, quantiles: Floats) -> list[Finding]:
     high = (np.sum(quantiles <= y, axis=1) + 1) / cells - 0.5
     # Within a mass point the rank is anywhere from low to high, so these are its means.
     targets = (low + high) / 2, (low**2 + low * high + high**2) / 3
-    fold = deal_folds(sample, _FOLDS, 0)
+    fold = assign_folds(sample, _FOLDS, 0)
     with one_blas_thread():
         learner = SplineLearner.for_outcome(sample, fold, targets[0], false_rate=0.01)
         found = [_predictable(learner, target) for target in targets]

@@ -52,14 +52,14 @@ def assumption_label(fit: Fit, assume: str) -> str:
 
 def _validity(fit: Fit, assume: str) -> str:
     own = fit.problem.dependence
-    stand_in = f" The assumption is {assumption_label(fit, assume)}." * (
+    assumption = f" The assumption is {assumption_label(fit, assume)}." * (
         assume != own.name
     )
     if assume == "none":
-        return f"The intervals hold whatever the outcome model.{stand_in}"
+        return f"The intervals hold whatever the outcome model.{assumption}"
     return (
         f"Under 'none' the intervals hold whatever the outcome model; under {assume} it must "
-        f"be about right.{stand_in}"
+        f"be about right.{assumption}"
     )
 
 
@@ -88,12 +88,12 @@ def remarks(found: HarmOverview | Skipped | None, source: Provenance) -> list[st
         return (
             [] if found is None else [_SKIPPED[found.cause].format(error=found.error)]
         )
-    stand_in = [f"The share harmed assumes only {found.assume}."] * (
+    assumption = [f"The share harmed assumes only {found.assume}."] * (
         found.assume != source.problem.dependence.label
     )
     folds = [f"Cross-fitted with {found.folds[0]} folds and seed {found.folds[1]}."]
     return (
-        stand_in
+        assumption
         + folds * (found.folds != (5, 0))
         + findings.notes(found.findings, source)
     )

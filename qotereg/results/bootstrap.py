@@ -10,8 +10,8 @@ from qotereg.inference.bootstrap import Replicates, harm_interval_findings
 from qotereg.inference.intervals import METHODS, limits, standard_error
 from qotereg.inference.replicates import MOST_PLOTTED
 from qotereg.render.plots.bands import (
-    Band,
-    Panel,
+    PlottedBand,
+    Subplot,
     plot_cdf_bands,
     plot_intervals,
     plot_tau_bands,
@@ -182,8 +182,8 @@ class BootstrapResults(Summarized):
             rules, name = found.by_rule("welfare"), "Welfare"
             bounds, interval = (x.loc[list(rules.values())] for x in (bounds, interval))
             labels = [wording.RULE_TITLES.get(rule, rule) for rule in rules]
-        inner = Band("estimated bounds", *bounds.to_numpy().T)
-        outer = Band(f"{100 * (1 - alpha):g}% interval", *interval.to_numpy().T)
+        inner = PlottedBand("estimated bounds", *bounds.to_numpy().T)
+        outer = PlottedBand(f"{100 * (1 - alpha):g}% interval", *interval.to_numpy().T)
         label = f"{name} ({wording.short_gain(fit.provenance)})"
         return plot_intervals(labels, inner, outer, label, ax)
 
@@ -197,7 +197,7 @@ class BootstrapResults(Summarized):
             for place, point in enumerate(t):
                 found = effects.cdf_of(grids.take(valid), np.full(valid.sum(), point))
                 curves[valid, :, place] = np.transpose(found)
-            panels.append(Panel(title, t, self._bands(curves, alpha, 0, 1)))
+            panels.append(Subplot(title, t, self._bands(curves, alpha, 0, 1)))
         tau = fit.problem.tau if effects.criterion.uses_tau else None
         return plot_cdf_bands(panels, wording.short_gain(fit.provenance), tau, ax)
 
@@ -208,7 +208,7 @@ class BootstrapResults(Summarized):
             curves = plot_data.across_tau(plot_data.quick_effects(fit), grids).swapaxes(
                 0, 1
             )
-            panels.append(Panel(title, plot_data.TAUS, self._bands(curves, alpha)))
+            panels.append(Subplot(title, plot_data.TAUS, self._bands(curves, alpha)))
         label = f"{fit.problem.criterion.title} ({wording.short_gain(fit.provenance)})"
         return plot_tau_bands(panels, label, fit.problem.tau, ax)
 
@@ -233,13 +233,13 @@ class BootstrapResults(Summarized):
 
     def _bands(
         self, curves: Floats, alpha: float, least: float = -np.inf, most: float = np.inf
-    ) -> list[Band]:
+    ) -> list[PlottedBand]:
         lower, upper = _limits(curves, alpha, "set", "corrected").clip(least, most)
         return [
-            Band(
+            PlottedBand(
                 f"bounds ({self._replicates.fit.problem.dependence.label})", *curves[0]
             ),
-            Band(
+            PlottedBand(
                 f"pointwise {100 * (1 - alpha):g}% band", lower, upper, is_outline=True
             ),
         ]

@@ -22,7 +22,7 @@ from qotereg.selection.assignment_terms import (
     assignment_terms,
 )
 from qotereg.selection.base import PartialSelection, Verdict, column_option
-from qotereg.selection.inequalities import Event, check_inequalities
+from qotereg.selection.inequalities import OutcomeEvent, check_inequalities
 from qotereg.selection.instruments import by_instrument, first_stage
 from qotereg.selection.mixtures import BoundedMarginals
 from qotereg.selection.strata import Stratum, require_arm_by_arm
@@ -132,19 +132,21 @@ class WorstCase(PartialSelection):
             findings.append(replace(first_stage(sample, terms), severity=INFO))
         return Verdict(findings, test.is_flagged)
 
-    def implications(self, sample: Sample) -> Iterator[tuple[Event, Event]]:
+    def implications(
+        self, sample: Sample
+    ) -> Iterator[tuple[OutcomeEvent, OutcomeEvent]]:
         """Yield each lower limit of a cdf with each upper limit that it could pass."""
         strata = [
             np.flatnonzero(sample.instrument == z) for z in np.unique(sample.instrument)
         ]
 
-        def limit(rows: Ints, arm: int, is_lower: bool) -> Event:
+        def limit(rows: Ints, arm: int, is_lower: bool) -> OutcomeEvent:
             own = sample.treated[rows] == arm
             if self.selected_do_better and arm == is_lower:
-                return Event(rows[own])
+                return OutcomeEvent(rows[own])
             if self.treatment_helps and arm != is_lower:
-                return Event(rows)
-            return Event(rows, own, False if is_lower else ~own)
+                return OutcomeEvent(rows)
+            return OutcomeEvent(rows, own, False if is_lower else ~own)
 
         for first, second in permutations(strata, 2):
             for arm in (0, 1):
@@ -152,8 +154,8 @@ class WorstCase(PartialSelection):
         if self.selected_do_better and self.treatment_helps:
             for rows in strata:
                 yield (
-                    Event(rows[sample.treated[rows]]),
-                    Event(rows[~sample.treated[rows]]),
+                    OutcomeEvent(rows[sample.treated[rows]]),
+                    OutcomeEvent(rows[~sample.treated[rows]]),
                 )
 
     def after_rejection(

@@ -27,7 +27,7 @@ from qotereg.selection.assignment_terms import (
     assignment_terms,
 )
 from qotereg.selection.base import Verdict
-from qotereg.selection.inequalities import Event, check_inequalities
+from qotereg.selection.inequalities import OutcomeEvent, check_inequalities
 from qotereg.selection.instruments import (
     WEAK,
     Instrumented,
@@ -213,9 +213,11 @@ def _is_on(sample: Sample, terms: Floats) -> np.ndarray:
     return is_last == rises
 
 
-def _implications(sample: Sample, terms: Floats) -> Iterator[tuple[Event, Event]]:
+def _implications(
+    sample: Sample, terms: Floats
+) -> Iterator[tuple[OutcomeEvent, OutcomeEvent]]:
     """No interval of outcomes may have a negative share of compliers (Kitagawa, 2015)."""
     is_on = _is_on(sample, terms)
     on, off, treated = np.flatnonzero(is_on), np.flatnonzero(~is_on), sample.treated
-    yield Event(off, treated[off]), Event(on, treated[on])
-    yield Event(on, ~treated[on]), Event(off, ~treated[off])
+    yield OutcomeEvent(off, treated[off]), OutcomeEvent(on, treated[on])
+    yield OutcomeEvent(on, ~treated[on]), OutcomeEvent(off, ~treated[off])

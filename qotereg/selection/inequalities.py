@@ -27,7 +27,7 @@ _FEWEST_PEOPLE = 10
 
 
 @dataclass(frozen=True)
-class Event:
+class OutcomeEvent:
     """Among ``rows``: Y <= y for those ``counted``, or anything for those who are ``sure``."""
 
     rows: Ints
@@ -39,7 +39,7 @@ def check_inequalities(
     sample: Sample,
     terms: Floats,
     y: Floats,
-    pairs: Iterable[tuple[Event, Event]],
+    pairs: Iterable[tuple[OutcomeEvent, OutcomeEvent]],
     violation: str,
     slack: float = 0.0,
     on_intervals: bool = False,

@@ -265,7 +265,12 @@ def test_an_estimated_scale_of_poisson_counts_gets_none(seed):
     rows = pd.DataFrame({"x": rng.normal(size=400), "d": np.arange(400) % 2})
     rows["y"] = rng.poisson(np.exp(0.3 * rows["x"]))
     models = pair(glm("y ~ x", sm.families.Poisson(), scale="X2"), rows)
-    assert not any(found.is_flagged for found in qote_policy("y ~ x", "d", rows, marginals=models, rows=[0])._fit.recorded)
+    assert not any(
+        found.is_flagged
+        for found in qote_policy(
+            "y ~ x", "d", rows, marginals=models, rows=[0]
+        )._fit.recorded
+    )
 
 
 @pytest.mark.parametrize("link", [sm.families.links.Logit, sm.families.links.CLogLog])

@@ -25,7 +25,7 @@ from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Gro
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import HARM, Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
-from qotereg.marginals.folds import deal_folds
+from qotereg.marginals.folds import assign_folds
 from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
 from qotereg.weighting.propensity import cross_fitted_propensity
@@ -92,7 +92,7 @@ def certified_model(
     """Learn and test a rule of some kind, using the outcomes of some rows only."""
     fit, sample = subjects.fit, subjects.sample
     part = np.full(len(among), -1)
-    part[among] = deal_folds(sample.take(among, with_data=False), _PARTS, claim.seed)
+    part[among] = assign_folds(sample.take(among, with_data=False), _PARTS, claim.seed)
     testing = part >= _LEARNING_PARTS
     learning, assume = among & ~testing, fit.problem.dependence.scored
     with one_blas_thread():

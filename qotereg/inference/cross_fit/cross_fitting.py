@@ -56,7 +56,7 @@ class CrossFitting:
         seed = check_count("seed", seed, 0)
         repeats = check_count("repeats", repeats, 1, MOST_REPEATS)
         subjects, problem = Subjects.of(fit, frequency), quick_problem(fit)
-        estimator = problem.estimator.having_chosen(fit.marginals.choices())
+        estimator = problem.estimator.with_choices(fit.marginals.choices())
         seeds = [
             seed,
             *np.random.SeedSequence(seed).generate_state(repeats - 1).tolist(),

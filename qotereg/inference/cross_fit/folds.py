@@ -13,7 +13,7 @@ from qotereg.common.progress import progress
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.inference.parallel import in_parallel
-from qotereg.marginals.folds import deal_folds
+from qotereg.marginals.folds import assign_folds
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Folds:
 
     @classmethod
     def of(cls, subjects: Subjects, problem: Problem, count: int, seed: int) -> "Folds":
-        fold = deal_folds(subjects.sample, count, seed)
+        fold = assign_folds(subjects.sample, count, seed)
         if (units := len(np.unique(fold))) < count:
             kind = "rows" if subjects.sample.clusters is None else "clusters"
             raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 from qotereg.bounds.dependence import TOLERANCE
 from qotereg.common.arrays import Floats, typical_spread
 from qotereg.inference.cross_fit.groups import Group
-from qotereg.inference.cross_fit.scores import Event
+from qotereg.inference.cross_fit.scores import GainEvent
 
 QUANTILE_COLUMNS = ("lower", "upper", "ci_lower", "ci_upper")
 _SCANNED = 15
@@ -28,7 +28,7 @@ def gain_quantile(
     @cache
     def beyond(side: int, t: float) -> Floats:
         """The estimate and the limit of the least share above t, or below it."""
-        event = Event(side, False, t)
+        event = GainEvent(side, False, t)
         means = [g.mean(g.scorer.least(event, assume, g.rows)) for g in groups]
         return np.mean([[mean.value, mean.least(alpha / 2)] for mean in means], axis=0)
 

@@ -111,7 +111,7 @@ def _too_small(groups: Mapping[Label, Group], variable: str | None) -> list[Find
 
 def _is_far_from_zero(group: Group, values: np.ndarray, spread: float) -> bool:
     mean = group.mean(Score(values, np.zeros(len(values))))
-    return abs(mean.value) > max(_BEYOND_NOISE * mean.error, _NOTABLE_GAP * spread)
+    return abs(mean.value) > max(_BEYOND_NOISE * mean.std_error, _NOTABLE_GAP * spread)
 
 
 def _predicts_treatment(group: Group) -> bool:

@@ -12,7 +12,7 @@ from qotereg.common.errors import SolverError
 from qotereg.common.findings import Finding, note
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting, quick_problem
 from qotereg.inference.cross_fit.grouping import Grouping
-from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
+from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
 from qotereg.inference.cross_fit.shares import shares
 
 _MOST_SECONDS = 10.0
@@ -31,7 +31,7 @@ class GroupShares:
 
 
 def grouped_shares(
-    crossed: CrossFitting, groupings: list[Grouping], event: Event, alpha: float
+    crossed: CrossFitting, groupings: list[Grouping], event: GainEvent, alpha: float
 ) -> list[GroupShares]:
     """Return each group's share, under the fit's assumption and under none."""
     found = []

@@ -27,7 +27,7 @@ class Mean:
     step: float = 0.0
 
     @cached_property
-    def error(self) -> float:
+    def std_error(self) -> float:
         units = len(self.influence)
         if units < 2:
             return np.inf
@@ -35,7 +35,7 @@ class Mean:
             np.linalg.norm(self.influence) * np.sqrt(small_sample_factor(units))
         )
 
-    def reach(self, tail: float, side: int) -> float:
+    def margin_of_error(self, tail: float, side: int) -> float:
         """Return the distance to the lower limit if side is -1, or to the upper if 1.
 
         Rare surprises make a normal limit too near. So this takes Satterthwaite's degrees
@@ -43,20 +43,20 @@ class Mean:
         limit for no events.
         """
         z = -ndtri(tail)
-        if not 1e-150 < self.error < np.inf:
-            return max(self.error, z**2 * self.step)
+        if not 1e-150 < self.std_error < np.inf:
+            return max(self.std_error, z**2 * self.step)
         scaled = self.influence / np.linalg.norm(self.influence)
         units = len(self.influence)
         squares = scaled * scaled
         freedom = 2 / max(squares @ squares - 1 / units, 2 / (units - 1))
         skew = max(side * (squares @ scaled), 0.0) * (2 * z**2 + 1) / 6
         return float(
-            max(self.error * (skew - stdtrit(freedom, tail)), z**2 * self.step)
+            max(self.std_error * (skew - stdtrit(freedom, tail)), z**2 * self.step)
         )
 
     def least(self, tail: float, is_cross_fitted: bool = True) -> float:
         """Return the lower limit of a least probability, before it is cut off at zero."""
-        reach = self.reach(tail, -1)
+        reach = self.margin_of_error(tail, -1)
         if (
             not is_cross_fitted
             or self.value - reach >= _NEAR_ZERO * reach
@@ -71,7 +71,7 @@ def uniform_tail(means: list[Mean], tail: float, seed: int) -> float:
     varying = [
         mean.influence / np.linalg.norm(mean.influence)
         for mean in means
-        if 1e-150 < mean.error < np.inf
+        if 1e-150 < mean.std_error < np.inf
     ]
     if len(varying) < 2:
         return tail

@@ -10,7 +10,7 @@ from qotereg.analysis.certificate import HarmIndex
 from qotereg.common.arrays import Floats, two_valued, weighted_mean, weighted_quantiles
 from qotereg.marginals.auto.indices import ConditionalMeans
 from qotereg.marginals.auto.learner import Predictor
-from qotereg.marginals.folds import deal_folds, thinned
+from qotereg.marginals.folds import assign_folds, thinned
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.protocol import RuleModel
@@ -99,7 +99,7 @@ def _summary(sample: Sample, inputs: Floats, target: Floats, seed: int) -> Predi
     )
     pooled = pooled.take(thinned(pooled, _SUMMARIZED_ROWS, seed))
     regressions = ConditionalMeans(
-        pooled, deal_folds(pooled, 3, seed), pooled.y, True, None, seed
+        pooled, assign_folds(pooled, 3, seed), pooled.y, True, None, seed
     )
     is_close = np.var(pooled.y - regressions.splines.held_out) < _UNEXPLAINED * np.var(
         pooled.y

@@ -17,14 +17,14 @@ from qotereg.marginals.protocol import Sample
 class Refit:
     """``reached`` marks the rows of the whole sample that it can speak for.
 
-    The others have a level that one arm of the training rows lacks. ``stand_in`` is a row
+    The others have a level that one arm of the training rows lacks. ``placeholder_row`` is a row
     whose grids fill their place.
     """
 
     effects: Effects
     columns: Ints
     reached: Bools
-    stand_in: int
+    placeholder_row: int
 
     @classmethod
     def of(cls, problem: Problem, sample: Sample, training: Bools) -> "Refit":
@@ -51,7 +51,9 @@ class Refit:
         return cls(effects, columns, reached, int(np.argmax(training & reached)))
 
     def _inputs(self, X: Floats, rows: Ints) -> Floats:
-        return X[np.where(self.reached[rows], rows, self.stand_in)][:, self.columns]
+        return X[np.where(self.reached[rows], rows, self.placeholder_row)][
+            :, self.columns
+        ]
 
     def grids(self, X: Floats, cost: Floats, rows: Ints) -> Grids:
         return self.effects.grids(self._inputs(X, rows), cost[rows])

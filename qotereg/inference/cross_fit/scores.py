@@ -30,7 +30,7 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Event:
+class GainEvent:
     """That the gain is above t if ``side`` is 1, or below it if -1; or also equal to it."""
 
     side: int
@@ -38,11 +38,11 @@ class Event:
     t: float = 0.0
 
     @property
-    def complement(self) -> "Event":
-        return Event(-self.side, not self.is_closed, self.t)
+    def complement(self) -> "GainEvent":
+        return GainEvent(-self.side, not self.is_closed, self.t)
 
 
-HARM, BENEFIT = Event(-1, False), Event(1, False)
+HARM, BENEFIT = GainEvent(-1, False), GainEvent(1, False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ class Scorer:
         """Yield some rows, and their grids from a fit that did not see them."""
         return iter(self._kept) if self._kept else self._predicted()
 
-    def least(self, event: Event, assume: str, among: Ints | None = None) -> Score:
+    def least(self, event: GainEvent, assume: str, among: Ints | None = None) -> Score:
         """Return scores whose mean estimates the least probability of an event.
 
         If ``among`` is given, only those rows are scored.

@@ -12,19 +12,25 @@ import numpy as np
 from qotereg.common.arrays import Floats
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.means import Mean, uniform_tail
-from qotereg.inference.cross_fit.scores import Event, Score, Scorer
+from qotereg.inference.cross_fit.scores import GainEvent, Score, Scorer
 
 COLUMNS = ("lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper")
 
 
 def share_row(inside: Mean, outside: Mean, tails: Sequence[float]) -> list[float]:
     limits = inside.least(tails[0]), 1 - outside.least(tails[1])
-    return [inside.value, 1 - outside.value, inside.error, outside.error, *limits]
+    return [
+        inside.value,
+        1 - outside.value,
+        inside.std_error,
+        outside.std_error,
+        *limits,
+    ]
 
 
 def point_row(mean: Mean, tail: float) -> list[float]:
-    limits = (mean.value + side * mean.reach(tail, side) for side in (-1, 1))
-    return [mean.value, mean.value, mean.error, mean.error, *limits]
+    limits = (mean.value + side * mean.margin_of_error(tail, side) for side in (-1, 1))
+    return [mean.value, mean.value, mean.std_error, mean.std_error, *limits]
 
 
 def as_shares(rows: Floats) -> Floats:
@@ -44,12 +50,16 @@ def as_shares(rows: Floats) -> Floats:
 
 
 def shares(
-    grouping: Grouping, events: Sequence[Event], assume: str, alpha: float, seed: int
+    grouping: Grouping,
+    events: Sequence[GainEvent],
+    assume: str,
+    alpha: float,
+    seed: int,
 ) -> Floats:
     """Return COLUMNS by group and event. In a group, the intervals hold all at once."""
 
     @cache
-    def scores(split: Scorer, event: Event) -> Score:
+    def scores(split: Scorer, event: GainEvent) -> Score:
         return split.least(event, assume)
 
     found = []
@@ -73,7 +83,7 @@ def distribution(
 ) -> Floats:
     """Return COLUMNS of P(gain <= t) by group and sorted t. The band never falls."""
     found = shares(
-        grouping, [Event(-1, True, point) for point in t], assume, alpha, seed
+        grouping, [GainEvent(-1, True, point) for point in t], assume, alpha, seed
     )
 
     def least_later(x: Floats) -> Floats:

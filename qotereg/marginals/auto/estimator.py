@@ -17,7 +17,7 @@ from qotereg.marginals.auto.regressor import Regressor, is_regressor
 from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.estimator import ArmByArm, Estimator, UserEstimator
 from qotereg.marginals.folds import (
-    deal_folds,
+    assign_folds,
     thinned,
     units_in_arms,
     with_copies_clustered,
@@ -86,7 +86,7 @@ class Auto(ArmByArm):
             return super().without_code()
         return UserEstimator(type(self.regressor).__name__)
 
-    def having_chosen(self, choices: list[Choice]) -> Estimator:
+    def with_choices(self, choices: list[Choice]) -> Estimator:
         candidate = CANDIDATES[choices[0].winner]
         if isinstance(candidate, Linear):
             return candidate.estimator
@@ -117,7 +117,7 @@ class Auto(ArmByArm):
         is_large = masses >= KEPT_AS_ATOM * sample.weights.sum()
         discrete = is_discrete(sample)
         has_ties = bool(discrete or np.any(is_large & (counts > 1)))
-        fold = deal_folds(sample, self._folds, self.seed)
+        fold = assign_folds(sample, self._folds, self.seed)
         indices = scored = Indices(
             sample, fold, discrete, has_ties, self.regressor, self.seed
         )

@@ -220,7 +220,12 @@ class Prefitted(Estimator):
             noise = _SCALE_ERRORS * np.sqrt(2 / sizes[arm])
             if abs(model.quasi_scale - 1) > max(noise, _NOTABLE_SCALE):
                 found.append(
-                    warning("model_scale", model=model.name, arm=arm, scale=model.quasi_scale)
+                    warning(
+                        "model_scale",
+                        model=model.name,
+                        arm=arm,
+                        scale=model.quasi_scale,
+                    )
                 )
         return found
 

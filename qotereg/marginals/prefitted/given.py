@@ -235,5 +235,7 @@ class GivenModel:
         bends = differs(everywhere, Z @ A)
         if not (in_sample := bends.any()):
             bends = is_rebuilt & bends_beyond_sample(self.recipe, sample, scaling, A)
-        doubt = warning("model_terms", model=self.name, columns=names[bends], in_sample=in_sample)
+        doubt = warning(
+            "model_terms", model=self.name, columns=names[bends], in_sample=in_sample
+        )
         return A, [doubt] if bends.any() else []

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Band:
+class PlottedBand:
     """Two curves. An outline is drawn without shading, as for a confidence band."""
 
     label: str
@@ -25,16 +25,16 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Panel:
+class Subplot:
     """One person's bands."""
 
     title: str
     x: Floats
-    bands: Sequence[Band]
+    bands: Sequence[PlottedBand]
 
 
 def plot_cdf_bands(
-    people: Sequence[Panel], gain: str, tau: float | None, ax: Ax
+    people: Sequence[Subplot], gain: str, tau: float | None, ax: Ax
 ) -> Drawn:
     """Draw bounds on the distribution of gains, with lines at zero and at tau."""
     figure, axes = canvas.panels(len(people), ax, sharey=True)
@@ -50,7 +50,7 @@ def plot_cdf_bands(
     return figure
 
 
-def plot_tau_bands(people: Sequence[Panel], label: str, tau: float, ax: Ax) -> Drawn:
+def plot_tau_bands(people: Sequence[Subplot], label: str, tau: float, ax: Ax) -> Drawn:
     """Draw bounds against the level tau."""
     figure, axes = canvas.panels(len(people), ax, sharey=True)
     for axis, panel in zip(axes, people, strict=True):
@@ -70,7 +70,7 @@ def _label_left(axis: "Axes", label: str) -> None:
         axis.set_ylabel(canvas.text(label, 36))
 
 
-def _draw(axis: "Axes", panel: Panel, step: str | None = None) -> dict[str, Any]:
+def _draw(axis: "Axes", panel: Subplot, step: str | None = None) -> dict[str, Any]:
     """Draw one panel's bands and its title. Return a line for each label, for the legend.
 
     A note says so if a bound is infinite, or if there are none.
@@ -109,7 +109,7 @@ def _draw(axis: "Axes", panel: Panel, step: str | None = None) -> dict[str, Any]
 
 
 def plot_intervals(
-    labels: Sequence[str], inner: Band, outer: Band, xlabel: str, ax: Ax
+    labels: Sequence[str], inner: PlottedBand, outer: PlottedBand, xlabel: str, ax: Ax
 ) -> Drawn:
     """Draw a thick interval within a thin one for each label."""
     figure, (axis,) = canvas.panels(1, ax, size=(7.0, 0.35 * len(labels) + 1))

@@ -7,11 +7,11 @@ import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.render.plots import canvas
-from qotereg.render.plots.bands import Band
+from qotereg.render.plots.bands import PlottedBand
 from qotereg.render.plots.canvas import Ax, Drawn
 
 # For each assumption's label: the estimated bounds, and their confidence limits.
-Bands = Mapping[str, tuple[Band, Band]]
+Bands = Mapping[str, tuple[PlottedBand, PlottedBand]]
 
 
 def plot_cross_fit(

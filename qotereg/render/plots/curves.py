@@ -7,7 +7,7 @@ import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.render.plots import canvas
-from qotereg.render.plots.bands import Band
+from qotereg.render.plots.bands import PlottedBand
 from qotereg.render.plots.canvas import Ax, Drawn
 
 
@@ -36,7 +36,7 @@ def plot_curves(
 class Curve:
     x: Floats
     y: Floats
-    band: Band
+    band: PlottedBand
 
 
 def plot_coefficients(

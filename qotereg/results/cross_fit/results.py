@@ -19,7 +19,7 @@ from qotereg.inference.cross_fit.leaves import LeafGroups
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM
 from qotereg.inference.cross_fit.shares import distribution, gain_axis, shares
 from qotereg.policy.tree import Node
-from qotereg.render.plots.bands import Band
+from qotereg.render.plots.bands import PlottedBand
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.cross_fit import plot_cross_fit
 from qotereg.render.plots.forest import Subgroup, plot_forest
@@ -251,7 +251,7 @@ class CrossFitResults(ShareViews, Summarized):
         return plot_tree(branches(rule._learned, root, audits), ax, title)
 
 
-def _bands(rows: Floats) -> tuple[Band, Band]:
-    return Band("bounds", rows[:, 0], rows[:, 1]), Band(
+def _bands(rows: Floats) -> tuple[PlottedBand, PlottedBand]:
+    return PlottedBand("bounds", rows[:, 0], rows[:, 1]), PlottedBand(
         "interval", rows[:, 4], rows[:, 5]
     )

@@ -18,7 +18,7 @@ from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.findings import model_findings
 from qotereg.inference.cross_fit.gain_quantile import QUANTILE_COLUMNS, gain_quantile
 from qotereg.inference.cross_fit.grouping import Grouping
-from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Event
+from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
 from qotereg.inference.cross_fit.shares import COLUMNS, distribution, gain_axis, shares
 from qotereg.reports import cross_fit as report
 from qotereg.reports.findings import findings_frame, warn_of
@@ -80,7 +80,7 @@ class ShareViews:
         return frame
 
     def _shares(
-        self, event: Event, by: PerRow | None, alpha: float, assume: str | None
+        self, event: GainEvent, by: PerRow | None, alpha: float, assume: str | None
     ) -> pd.DataFrame:
         grouping, assume, alpha = self._read(by, alpha, assume)
         found = shares(grouping, [event], assume, alpha, self._crossed.seed)

@@ -12,7 +12,7 @@ from qotereg.common.errors import warn
 from qotereg.common.grids import MAX_GRID
 from qotereg.data.term_choice import Terms
 from qotereg.inference.coefficients import ARMS, Coefficients, Estimated
-from qotereg.render.plots.bands import Band
+from qotereg.render.plots.bands import PlottedBand
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.curves import Curve, plot_coefficients
 from qotereg.render.summary import Summary
@@ -264,7 +264,7 @@ class CoefficientViews(EstimateViews):
                 Curve(
                     coefficients.regressions[arm].points,
                     estimated.values[:, place],
-                    Band(
+                    PlottedBand(
                         study.arm_name(arm == "treated"),
                         estimated.limits(alpha)[0][:, place],
                         estimated.limits(alpha)[1][:, place],

@@ -8,7 +8,12 @@ from qotereg.common.arguments import check_count
 from qotereg.data.frames import Rows, Table
 from qotereg.data.mesh import mesh_over
 from qotereg.marginals.fitted import midpoint_levels
-from qotereg.render.plots.bands import Band, Panel, plot_cdf_bands, plot_tau_bands
+from qotereg.render.plots.bands import (
+    PlottedBand,
+    Subplot,
+    plot_cdf_bands,
+    plot_tau_bands,
+)
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.joints import plot_joints
 from qotereg.render.plots.maps import plot_maps
@@ -61,9 +66,10 @@ class PlotViews(EstimateViews):
         ):
             t = plot_data.gain_axis(fit.effects.grids(person.X, person.cost))
             bands = [
-                Band(name, *person.cdf_bounds(e, t)) for name, e in effects.items()
+                PlottedBand(name, *person.cdf_bounds(e, t))
+                for name, e in effects.items()
             ]
-            panels.append(Panel(person.title, t, bands))
+            panels.append(Subplot(person.title, t, bands))
         tau = self.tau if fit.effects.criterion.uses_tau else None
         return plot_cdf_bands(panels, wording.short_gain(fit.provenance), tau, ax)
 
@@ -98,10 +104,10 @@ class PlotViews(EstimateViews):
         for person in plot_data.chosen_people(fit, newdata, rows, _typical(ax, (0.5,))):
             grids = fit.effects.grids(person.X, person.cost)
             bands = [
-                Band(name, *plot_data.across_tau(e, grids)[:, 0])
+                PlottedBand(name, *plot_data.across_tau(e, grids)[:, 0])
                 for name, e in effects.items()
             ]
-            panels.append(Panel(person.title, plot_data.TAUS, bands))
+            panels.append(Subplot(person.title, plot_data.TAUS, bands))
         label = f"{fit.effects.criterion.title} ({wording.short_gain(fit.provenance)})"
         return plot_tau_bands(panels, label, self.tau, ax)
 
