@@ -13,6 +13,7 @@ from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, measurement
 from qotereg.common.grids import MAX_GRID
+from qotereg.marginals.mass_points import FLAGGED_AS_CAP
 from qotereg.weighting.checks import ODDS_FACTOR, lacking_overlap
 from qotereg.weighting.propensity import treatment_log_odds
 
@@ -70,7 +71,11 @@ def _caps(fit: Fit) -> list[Finding]:
     for name, end in (("cap", y.max()), ("floor", y.min())):
         at = weighted_mean(y == end, weights)
         close = weighted_mean(np.abs(y - end) <= CLOSE_TO_AN_END * np.ptp(y), weights)
-        is_mass = at > 0.2 and np.sum(y == end) > 5 and len(fit.marginals.observed) > 2
+        is_mass = (
+            at > FLAGGED_AS_CAP
+            and np.sum(y == end) > 5
+            and len(fit.marginals.observed) > 2
+        )
         checks.append(measurement(f"at_{name}", at, is_mass, at=end))
         checks.append(measurement(f"near_{name}", close, within=CLOSE_TO_AN_END))
     return checks

@@ -15,6 +15,7 @@ from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.folds import thinned
 from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.linear_quantiles import LinearQuantiles
+from qotereg.marginals.mass_points import CLIPPING_IS_EXPECTED
 from qotereg.marginals.misfit import mean_misfit_check, misfit_checks
 from qotereg.marginals.protocol import ArmFit, BothArms, FittedArms, Sample
 from qotereg.marginals.sandwiches import (
@@ -27,7 +28,6 @@ CHECKED_ROWS = 3000
 _AVERAGED_ROWS = 50_000
 FEW_NEIGHBOURS = 10
 _MOSTLY_CLIPPED = 0.25
-_MASS_POINT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ class EstimatedMarginals(Marginals):
         # At a true cap or floor, clipping is the right thing to do.
         low, high = (
             sign * np.inf
-            if np.sum(y == end) > max(1, _MASS_POINT * len(y))
+            if np.sum(y == end) > max(1, CLIPPING_IS_EXPECTED * len(y))
             else end + sign * self.rounding
             for end, sign in ((self.observed[0], -1), (self.observed[-1], 1))
         )

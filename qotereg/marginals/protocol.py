@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.marginals.mass_points import REPORTED_AS_TIES
 
 MAX_SUPPORT = 100
-_MASS_POINT = 0.05
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ def has_ties(sample: Sample) -> bool:
 def mass_point(sample: Sample) -> float | None:
     """Return the commonest outcome, if enough people share it to make many gains zero."""
     values, people = people_at_values(sample)
-    is_common = people.max() > max(1, _MASS_POINT * people.sum())
+    is_common = people.max() > max(1, REPORTED_AS_TIES * people.sum())
     return float(values[people.argmax()]) if is_common else None
 
 
