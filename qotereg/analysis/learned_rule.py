@@ -201,15 +201,18 @@ class LearnedRule:
         return dict.fromkeys(names, 0.0) | {"Intercept": 2.0 * treats - 1}
 
     def without_rows(self) -> "LearnedRule":
+        """Return a rule that decides alike, and holds means in place of its sample's rows."""
         if isinstance(self.model, DecisionFunction) and self.model.centres is not None:
             raise ValueError(
                 f"A kernel rule is a sum over {len(self.model.centres):,} support points, each "
                 "a person's covariates, so it cannot be saved without them. Save it with "
                 "rows=True and guard the file, or learn a 'tree' or a 'linear' rule."
             )
+        rows = self.training
+        people = rows.people if isinstance(rows, TrainingRows) else None
         return replace(
             self,
-            design=without_rows(self.design),
+            design=without_rows(self.design, people),
             training=self.summary,
             coverage=self.coverage
             and self.coverage.with_designs(_without_rows_if_possible),

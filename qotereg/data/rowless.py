@@ -139,14 +139,14 @@ def without_rows(design: Design, people: Ints | None = None) -> RowlessDesign:
     """Return a design that gives the same columns. Warn of anything personal in it.
 
     ``people`` numbers each row's person, for data in which a person has several rows.
-    Without it, `_probable_people` guesses, and a guess leads to warnings only.
+    Without it, `_probable_people` guesses. Too few rows are refused; too few people with
+    enough rows get a warning.
     """
     if isinstance(design, RowlessDesign):
         return design
     if people is not None and np.shape(people) != (len(design.frame),):
         raise ValueError("people must have one number for each of the design's rows.")
-    count = len(design.frame) if people is None else len(np.unique(people))
-    if count < _FEWEST_PEOPLE:
+    if (count := len(design.frame)) < _FEWEST_PEOPLE:
         raise ValueError(
             f"Means over {count} people would give them away, so a rule needs at least "
             f"{_FEWEST_PEOPLE} to be saved without its rows. Use rows=True, and guard the file."

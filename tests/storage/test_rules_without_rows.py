@@ -1,6 +1,7 @@
 """Rules that are saved with nothing about any person."""
 
 import pickle
+import warnings
 import zipfile
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import patsy
 import pytest
 
-from qotereg import QoteWarning, compare, datasets, load
+from qotereg import Panel, QoteWarning, compare, datasets, load, qote_policy
 from qotereg.data.rowless import without_rows
 from qotereg.storage import archive
 from tests.helpers import fit
@@ -210,10 +211,24 @@ def test_guards_count_people_and_not_rows(formula, kept):
 
 def test_a_few_people_with_many_rows():
     design, person = panel_design("born", 8)
-    with pytest.raises(ValueError, match="Means over 8 people"):
-        without_rows(design, person)
-    with pytest.warns(QoteWarning, match="may be only 8 people"):
-        without_rows(design)
+    for people in (person, None):
+        with pytest.warns(QoteWarning, match="may be only 8 people"):
+            without_rows(design, people)
+
+
+def test_a_panel_tells_the_guards_whose_rows_are_whose():
+    rng = np.random.default_rng(0)
+    unit, time = np.divmod(np.arange(1200), 6)
+    data = pd.DataFrame({"unit": unit, "time": time, "x": rng.normal(size=1200)})
+    data["ward"] = np.where(unit == 1, "rare", np.where(unit % 4 < 2, "a", "b"))
+    data["d"] = (unit % 2 == 1) & (time > 2)
+    data["y"] = data.x * data.d + rng.normal(size=1200)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QoteWarning)
+        res = qote_policy("y ~ x", "d", data, selection=Panel("unit", "time"), grid=10)
+        rule = res.learn_rule("x + ward", depth=1)
+    with pytest.warns(QoteWarning, match="1 values of ward that one"):
+        rule.save("rule.qote", rows=False)
 
 
 def test_identical_rows_are_taken_for_one_person():
