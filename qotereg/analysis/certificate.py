@@ -11,7 +11,11 @@ CERTIFIED = "certified"
 
 @dataclass(frozen=True)
 class Claim:
-    """At most ``max_harm`` of those treated are harmed, but for a probability ``alpha``."""
+    """The claim that P(gain < 0 | treated by the rule) <= ``max_harm``.
+
+    It is tested at the level ``alpha``: that is the chance, over samples, of certifying a rule
+    for which it is false. The test's limit is approximate, and so is that chance.
+    """
 
     max_harm: float
     alpha: float
@@ -22,8 +26,9 @@ class Claim:
 class Certificate:
     """The test of the group that is treated, or if none passed, of the first that was tried.
 
-    ``upper`` bounds its share harmed, and ``limit`` is that bound's one-sided limit. Both
-    are None if no group was large enough to test.
+    ``upper`` is the estimated upper bound on the group's share harmed, and ``limit`` is that
+    bound's one-sided 1 - alpha confidence limit. Both are None if no group was large enough to
+    test. The claim holds if limit <= max_harm.
     """
 
     claim: Claim
@@ -42,7 +47,7 @@ class Certificate:
 
 @dataclass(frozen=True)
 class HarmIndex:
-    """Treats where a summary of the fitted bound on harm is low."""
+    """The rule 1{index(x) < cutoff}, for a smooth index that rises with the fitted harm."""
 
     index: Predictor
     cutoff: float

@@ -1,4 +1,18 @@
-"""Bounds for any rows, from fitted marginals and a problem."""
+"""Bounds for any rows, from fitted marginals and a problem.
+
+A person's gain from treatment is
+
+    gain = sign * (Y1 - Y0) - cost,
+
+with sign = 1 if a higher outcome is better, and -1 if a lower one is. The marginals give the
+distributions of Y1 and of Y0 at covariates x, or bounds on them. The dependence assumption
+gives the copulas that may join them. The criterion maps a joint law to a number Q(x), by
+default the tau-quantile of the gain. Over the joint laws that are allowed,
+
+    lower = inf Q(x),    upper = sup Q(x).
+
+`qotereg.bounds` solves these two problems, and says when it does so exactly.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -25,7 +39,15 @@ RULE_NAMES = (*LEARNED_RULES, "all", "none")
 
 @dataclass(frozen=True)
 class Estimates:
-    """One value for each row. A row that is refuted is NaN throughout."""
+    """One value for each row. A row that is refuted is NaN throughout.
+
+    ``lower`` and ``upper`` bound the criterion. With A = sign * Y1 - cost and B = sign * Y0, the
+    QTE is the tau-quantile of A less that of B, and the ATE is E[A] - E[B], all given x. Neither
+    depends on the copula, so their two ends differ only if the marginals are bounded.
+
+    ``empty`` is 1 where the criterion's group has nobody in it. ``contradicted`` is 1 where the
+    marginals contradict the dependence assumption, and ``misfit`` says by how much, or is NaN.
+    """
 
     lower: Floats
     upper: Floats
@@ -63,7 +85,13 @@ class Estimates:
         return Estimates(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def decisions(self, treat_ties: bool) -> dict[str, Floats]:
-        """Return each built-in rule's probability of treating each row."""
+        """Return each built-in rule's probability of treating each row.
+
+        With U⁺ = max(upper, 0) and L⁻ = max(-lower, 0), "deterministic" is 1{U⁺ > L⁻}, and
+        "stochastic" is U⁺ / (U⁺ + L⁻). "maximin" is 1{lower >= 0 and upper > 0}. "qte" and "ate"
+        are the deterministic rule on those effects' bounds. ``treat_ties`` decides where a rule
+        is indifferent.
+        """
         interval = self.interval
         rules: dict[str, ArrayLike] = {
             "deterministic": interval.deterministic(treat_ties),
@@ -79,7 +107,7 @@ class Estimates:
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Works through rows in blocks, and solves equal rows once."""
+    """A problem with its fitted marginals, which together bound any row."""
 
     problem: Problem
     marginals: Marginals
@@ -108,6 +136,7 @@ class Effects:
         )
 
     def grids(self, X: Floats, cost: Floats) -> Grids:
+        """Return the rows' two distributions, as `as_gains` has them."""
         find = (
             self.marginals.grids
             if self.criterion.is_mean
@@ -116,7 +145,7 @@ class Effects:
         return self.as_gains(find(X), cost)
 
     def as_gains(self, grids: Grids, cost: Floats) -> Grids:
-        """Return the grids net of cost, and turned so that q1 - q0 is a gain."""
+        """Return the grids of sign * Y1 - cost and of sign * Y0, whose difference is the gain."""
         sign = self.problem.sign
         if cost.any():
             snap = self.marginals.snap
@@ -132,18 +161,21 @@ class Effects:
         points: Floats | None = None,
         seconds_per_row: float = 0.0,
     ) -> Floats:
-        """Return the columns that ``work(grids, points)`` gives; NaN where refuted."""
+        """Return the values of ``work(grids, points)``, in the shape (columns, rows).
+
+        A refuted row gets NaN. Rows are solved in blocks, and equal rows only once.
+        """
         points = np.zeros(len(X)) if points is None else points
         first, place = distinct_rows(X, cost, points)
 
         def solve(block: slice) -> Floats:
             rows = first[block]
             grids = self.grids(X[rows], cost[rows])
-            found, valid = np.full((len(rows), columns), np.nan), ~grids.refuted
+            values, valid = np.full((len(rows), columns), np.nan), ~grids.refuted
             if valid.any():
                 grids = grids if valid.all() else grids.take(valid)
-                found[valid] = np.column_stack(work(grids, points[rows][valid]))
-            return found
+                values[valid] = np.column_stack(work(grids, points[rows][valid]))
+            return values
 
         return map_rows(
             solve, len(first), "Bounds", seconds_per_row, self.problem.is_thread_safe
@@ -156,19 +188,26 @@ class Effects:
         )
 
     def grid_needed(self, stretch: float) -> int | None:
-        """Return a grid that reaches so many times further out than tau, if this one does not."""
+        """Return the least grid that resolves the level min(tau, 1 - tau) / stretch.
+
+        A grid of k atoms resolves no probability below 1 / k, so that is
+        ceil(stretch / min(tau, 1 - tau)). It is None if this grid is as large, or if the
+        criterion has no tau.
+        """
         tau = self.problem.tau
         needed = int(np.ceil(stretch / min(tau, 1 - tau) - 1e-9))
         return (
             needed if self.criterion.uses_tau and needed > self.problem.grid else None
         )
 
-    def warn_of_false_signs(self, X: Floats, cost: Floats, found: Estimates) -> None:
-        """Count the rows where an inner approximation and the sharp bounds differ in status."""
+    def warn_of_false_signs(
+        self, X: Floats, cost: Floats, estimates: Estimates
+    ) -> None:
+        """Warn of the rows where an inner approximation and the sharp bounds differ in status."""
         if self.dependence.is_sharp:
             return
         sharp = self.asking(method="auto").estimates(X, cost)
-        if wrong := int(np.sum(sharp.status() != found.status())):
+        if wrong := int(np.sum(sharp.status() != estimates.status())):
             warn(
                 f"method={self.problem.options.method!r} gives bounds that are too narrow, "
                 f"and for {wrong:,} of {len(X):,} rows a status that the assumption does not "
@@ -202,6 +241,7 @@ class Effects:
         return self.over_rows(self.cdf_of, 2, X, cost, t, seconds)
 
     def cdf_of(self, grids: Grids, t: Floats) -> list[np.ndarray]:
+        """Return the bounds on P(gain <= t), where a gain within rounding error of t is t."""
         return list(self.dependence.cdf_bounds(grids, t + self.marginals.rounding))
 
     def harm_bounds(self, X: Floats, cost: Floats) -> Floats:
@@ -210,5 +250,6 @@ class Effects:
         return self.over_rows(self.harm_of, 2, X, cost, None, seconds)
 
     def harm_of(self, grids: Grids, unused: Floats | None = None) -> list[np.ndarray]:
+        """Return the bounds on P(gain < 0), where a gain within rounding error of 0 is 0."""
         t = np.full(len(grids), -self.marginals.rounding)
         return list(self.dependence.cdf_bounds(grids, t, strict=True))

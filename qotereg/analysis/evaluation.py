@@ -69,6 +69,7 @@ class Candidates:
         ]
 
     def _learned(self, rule: LearnedRule) -> Floats:
+        """Return a learned rule's decision for each complete row."""
         frame, valid = self.people.frame, self.population.valid
         is_covered = self.is_sample and covers_sample(self.fit, rule)
         decide = rule.decide_anyone if is_covered else rule.decide
@@ -80,6 +81,11 @@ class Candidates:
         return decisions
 
     def evaluate(self, rule: AnyRule) -> Performance:
+        """Return a rule's share treated, welfare bounds and maximum regret among these people.
+
+        For its probabilities p and the fitted bounds [L, U], they are the weighted means of
+        p, p L, p U and max((1 - p) max(U, 0), p max(-L, 0)). `estimands` derives them.
+        """
         if left_out := int(np.sum(~self.people.complete)):
             warn(
                 f"{left_out:,} rows of newdata have a missing value, and are left out of the score."
@@ -87,7 +93,14 @@ class Candidates:
         return self.population.performance(self.probabilities(rule))
 
     def allocate(self, budget: float, stochastic: bool, seed: int | None) -> Floats:
-        """Return the best allocation. Without a seed, people tied for the last places lose."""
+        """Return probabilities of treatment p whose weighted mean is at most the budget.
+
+        They minimize the mean of max((1 - p) U⁺, p L⁻), with U⁺ = max(upper, 0) and
+        L⁻ = max(-lower, 0). A stochastic rule serves rows in order of U⁺, each up to
+        p = U⁺ / (U⁺ + L⁻), which is exact. A deterministic one serves them in order of U⁺ - L⁻,
+        which may miss the optimum by the part of a row that the budget cannot pay for. People
+        tied for its last places draw lots, or without a seed, all go untreated.
+        """
         valid = np.flatnonzero(self.population.valid)
 
         def lottery(tied: Ints) -> Ints:

@@ -47,7 +47,12 @@ class TrainingRows:
 
 @dataclass(frozen=True, eq=False)
 class TrainingSummary:
-    """Means over those people. ``scores`` has this rule as "learned"."""
+    """Weighted means over the rows that a rule was learned from.
+
+    ``scores`` has this rule as "learned". ``input_sizes`` is each input's mean absolute value.
+    ``share_treated_indifferent`` is the share of all who are treated and have both bounds at
+    zero. ``is_unconstrained`` says that every decision is that of the deterministic minimax rule.
+    """
 
     nobs: int
     scores: Scores
@@ -57,13 +62,18 @@ class TrainingSummary:
     is_unconstrained: bool
 
     def numbers(self) -> Floats:
+        """Return the figures by which two summaries are compared."""
         rules = [list(rule.values()) for rule in self.scores.rules.values()]
         return np.hstack([self.nobs, self.scores.mean_bounds, *rules, self.input_sizes])
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedRule:
-    """``coverage`` is None if its fit described everyone, and ``origin`` before format 5."""
+    """A model that decides, with the design that reads its inputs, and its history.
+
+    ``coverage`` is None if its fit described everyone. ``origin`` is None if the rule was saved
+    before format 5.
+    """
 
     design: Design
     settings: RuleSettings
@@ -156,6 +166,7 @@ class LearnedRule:
         )
 
     def summary_on(self, inputs: Floats, population: Population) -> TrainingSummary:
+        """Return the rule's scores on some rows, beside the unconstrained and constant rules'."""
         interval, weights = population.interval, population.weights
         decided = self.model.decide(inputs)
         best = interval.deterministic(self.treat_ties)
@@ -175,17 +186,18 @@ class LearnedRule:
         rows, root = self.training, self.model
         if not (isinstance(rows, TrainingRows) and isinstance(root, Node)):
             return []
-        found = []
+        leaves = []
         for inside in root.leaves(self.inputs):
             lower = rows.lower[inside]
             upper = rows.upper[inside]
             weights = rows.weights[inside]
             means = weighted_mean(lower, weights), weighted_mean(upper, weights)
-            found.append((len(weights), weights.sum(), means))
-        return found
+            leaves.append((len(weights), weights.sum(), means))
+        return leaves
 
     @property
     def is_exact(self) -> bool:
+        """True if the search for the model used no greedy step, bins or approximate kernel."""
         if isinstance(self.model, DecisionFunction):
             return self.model.is_exact
         depth, bins = self.settings.depth, self.settings.bins

@@ -24,10 +24,14 @@ class Overview:
 
     @classmethod
     def of(cls, fit: Fit) -> "Overview":
-        found, weights = fit.estimates, fit.population.weights
-        status, valid = found.status(), ~found.refuted
-        sides = {"lower": found.lower, "upper": found.upper}
-        sides["width"] = found.upper - found.lower
+        """Return the weighted statistics of a fit's rows.
+
+        The spreads leave out refuted rows. The statuses' shares are of all the rows.
+        """
+        estimates, weights = fit.estimates, fit.population.weights
+        status, valid = estimates.status(), ~estimates.refuted
+        sides = {"lower": estimates.lower, "upper": estimates.upper}
+        sides["width"] = estimates.upper - estimates.lower
         return cls(
             {
                 n: _spread(x[valid], weights[valid])
@@ -42,10 +46,11 @@ class Overview:
                 for name in (*STATUSES, "refuted")
             },
             mass_point(fit.sample) is not None,
-            weighted_mean(found.misfit, weights),
+            weighted_mean(estimates.misfit, weights),
         )
 
 
 def _spread(values: Floats, weights: Floats) -> list[float]:
+    """Return the weighted mean, and the weighted quantiles at 0, 1/4, 1/2, 3/4 and 1."""
     quantiles = weighted_quantiles(values, weights, np.linspace(0, 1, 5))
     return [weighted_mean(values, weights), *quantiles]

@@ -1,4 +1,13 @@
-"""Learning a constrained rule from a fit's bounds."""
+"""Learning a constrained rule from a fit's bounds.
+
+With U⁺ = max(upper, 0) and L⁻ = max(-lower, 0), a decision d of 0 or 1 has the maximum regret
+
+    max((1 - d) U⁺, d L⁻) = U⁺ - d (U⁺ - L⁻).
+
+So the rule of least maximum regret in a class maximizes  Σ_i weights_i d(x_i) scores_i,  where
+scores = U⁺ - L⁻ (Cui and Han, Lemma 4.1). That is a classification of the scores' signs, in
+which an error costs weights * |scores|.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -31,13 +40,18 @@ KINDS = {
 }
 
 
+# The least and the greatest value of each setting of a tree. `policy.tree` explains its limits.
 _LIMITS = {"depth": (1, MAX_DEPTH), "min_leaf": (1, None), "bins": (2, MAX_BINS)}
 # So many clusters may each be a person, for the guards on saving without rows. Chosen: a few
 # clusters are sites, and a level that one site has is nobody's own.
 _MANY_CLUSTERS = 30
+# A tree takes a score of zero for this share of the mean |score|, with the sign that ties= asks
+# for. Chosen: above rounding error, and too small to outweigh a real score.
+_TIE_BREAK = 1e-9
 
 
 def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
+    """Return the checked settings. Refuse any that this kind of rule does not take."""
     allowed = choose("kind", kind, KINDS)
     settings: dict[str, Any] = {k: v for k, v in given.items() if v is not None}
     for name, value in settings.items():
@@ -60,9 +74,14 @@ def train(
     sizes: Floats,
     treat_ties: bool,
 ) -> RuleModel:
-    """Return the model with these settings that is best for rows that all have bounds.
+    """Return the model that is fitted to maximize Σ weights * decision * scores.
 
-    ``sizes`` are how many people each row adds to a tree's leaf.
+    A tree searches on that sum itself, and `LearnedRule.is_exact` tells whether the search is
+    exhaustive. A linear or a kernel rule minimizes a penalized hinge loss in its place, as in
+    outcome weighted learning (Zhao, Zeng, Rush and Kosorok, 2012). If there are no inputs, or the
+    scores do not take both signs, the rule is a constant.
+
+    Every row must have bounds. ``sizes`` are how many people each row adds to a tree's leaf.
     """
     interval, weights = population.stakes, population.weights
     if np.isinf([interval.lower, interval.upper]).any():
@@ -72,8 +91,7 @@ def train(
         )
     scores = interval.score
     if settings.kind == "tree":
-        # A nudge far below any real stake sends the indifferent the way of ties.
-        nudge = 1e-9 * np.average(np.abs(scores), weights=weights)
+        nudge = _TIE_BREAK * np.average(np.abs(scores), weights=weights)
         scores = np.where(scores == 0, nudge if treat_ties else -nudge, scores)
     if not (inputs.shape[1] and scores.min() < 0 < scores.max()):
         total = weights @ scores
@@ -100,15 +118,21 @@ def leaf_sizes(sample: Sample) -> Floats:
 def learn_rule(
     fit: Fit, formula: str, settings: RuleSettings, variables: Mapping[str, object]
 ) -> LearnedRule:
+    """Return the rule on the formula's terms that `train` finds for a fit's rows.
+
+    It uses the rows that have bounds and some weight. The formula may not use the treatment, nor
+    a column of the outcome that is not also a covariate. ``variables`` are the names that it may
+    use besides the data's columns.
+    """
     study, valid = fit.study, fit.population.counted
     if not valid.any():
         raise ValueError("No row has bounds, so there is nothing to learn a rule from.")
     frame = study.frame.iloc[fit.positions].iloc[np.flatnonzero(valid)]
-    later = {study.treat, *outcome_columns(study.design.formula)}
-    barred = later - set(study.design.frame)
+    not_pretreatment = {study.treat, *outcome_columns(study.design.formula)}
+    barred = not_pretreatment - set(study.design.frame)
     # The user's own arrays run over all the rows that were given.
     kept = np.flatnonzero(study.used)[fit.positions][valid]
-    own = {
+    row_variables = {
         name: value[kept] if isinstance(value, np.ndarray) else value.iloc[kept]
         for name, value in variables.items()
         if isinstance(value, np.ndarray | pd.Series)
@@ -116,7 +140,7 @@ def learn_rule(
         and name in str(formula)
     }
     design = read_rule_design(
-        formula, frame, {**variables, **own}, barred, study.design
+        formula, frame, {**variables, **row_variables}, barred, study.design
     )
     is_tree = settings.kind == "tree"
     features, ungrouped = (
@@ -131,6 +155,7 @@ def learn_rule(
 
 
 def column_features(design: Design) -> list[Feature]:
+    """Return a feature for each column that varies and is not redundant."""
     varies = np.ptp(design.full_matrix, axis=0) > 0
     return [
         Feature(name, place, [])
@@ -147,7 +172,10 @@ def rule_of(
     ungrouped: list[str],
     model: RuleModel,
 ) -> LearnedRule:
-    """Join a model to the rows of a fit that have bounds, which its design must be of."""
+    """Return a model as a `LearnedRule`, with the fit's rows, findings and provenance.
+
+    ``design`` must have just the fit's rows that have bounds and some weight, in their order.
+    """
     valid = fit.population.counted
     index = fit.study.frame.index[fit.positions][valid]
     population = fit.population.take(valid)
