@@ -1,4 +1,15 @@
-"""How the answers depend on hidden confounding."""
+"""How the answers depend on hidden confounding.
+
+The model is Tan's (2006): hidden causes move anyone's odds of treatment by a factor of at most
+gamma. If G is an outcome's distribution function in the arm that shows it, then in the other
+arm it lies
+
+    from max(G / gamma, 1 - gamma (1 - G)) to min(gamma G, 1 - (1 - G) / gamma).
+
+With controls, G is first reweighted to the other arm's controls. gamma = 1 is no confounding.
+The limits part as gamma grows, so each row's bounds can only widen. Nothing here allows for
+sampling error.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,15 +34,18 @@ from qotereg.data.people import People
 from qotereg.policy.decisions import Interval
 from qotereg.selection.confounded import ConfoundedMarginals, Unwidened
 
+# The gammas that are scanned. Chosen: round numbers, closest together near 1.
 GAMMAS = np.array([1, 1.1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 10.0])
+# Chosen: five leave a factor of (10 / 6) ** (1 / 32), under 2%, of the widest step in GAMMAS.
 _BISECTIONS = 5
 
 
 @dataclass(frozen=True)
 class GammaScan:
-    """The bounds at each of GAMMAS, and for each row the gamma at which something changes.
+    """The bounds at each of GAMMAS, and for each row two gammas at which its answer changes.
 
-    That is NaN if nothing has changed by the last.
+    ``turning`` is the least at which the deterministic decision differs from that at 1, and
+    ``ambiguous`` is the least at which lower < 0 < upper. Each is NaN if the scan finds none.
     """
 
     intervals: list[Interval]
@@ -43,6 +57,7 @@ class GammaScan:
 
     @classmethod
     def of(cls, fit: Fit, people: People) -> "GammaScan":
+        """Return the scan for these people. Equal rows are solved once."""
         effects, marginals = _confounded(fit)
         first, place = distinct_rows(people.X, people.cost)
 
@@ -64,10 +79,14 @@ class GammaScan:
             fit.problem.treat_ties,
             turning,
             ambiguous,
-            _coarseness(effects, ambiguous),
+            _coarse_grid_findings(effects, ambiguous),
         )
 
     def scores(self) -> list[Scores]:
+        """Return the two minimax rules' scores at each gamma, where they are chosen anew.
+
+        Every criterion that allows bounded marginals has group shares of 1.
+        """
         return [
             Population(one, self.weights, np.ones(len(self.weights))).scores(
                 {
@@ -79,17 +98,22 @@ class GammaScan:
         ]
 
     def shares_turned(self) -> Floats:
+        """Return the weighted share with ``turning`` <= gamma, for each of GAMMAS."""
         return np.array(
             [weighted_mean(self.turning <= gamma, self.weights) for gamma in GAMMAS]
         )
 
     def share_held_by_ties(self) -> float:
-        """Return the share whose sign survives the last gamma with a bound of exactly zero."""
+        """Return the weighted share with a bound of exactly zero at the last gamma."""
         last = self.intervals[-1]
         return weighted_mean((last.lower == 0) | (last.upper == 0), self.weights)
 
     def sign_lost(self, status: str) -> tuple[float, float] | None:
-        """Return the share with a status at gamma = 1, and the median gamma that takes it."""
+        """Return the share with a status at gamma = 1, and their median ``ambiguous`` gamma.
+
+        The median is infinite if over half keep their sign. Return None if nobody has
+        that status.
+        """
         rows = (self.intervals[0].status() == status) & (self.weights > 0)
         if not rows.any():
             return None
@@ -98,18 +122,26 @@ class GammaScan:
         return weighted_mean(rows, self.weights), float(median)
 
 
-def _coarseness(effects: Effects, ambiguous: Floats) -> list[Finding]:
-    """Doubt a sign that survives only where the grid has stopped widening the bounds."""
+def _coarse_grid_findings(effects: Effects, ambiguous: Floats) -> list[Finding]:
+    """Return a warning if any row keeps its sign past the gamma that the grid can resolve.
+
+    Under gamma, the bounds need an arm's quantiles as far out as the level
+    min(tau, 1 - tau) / gamma. A grid resolves no level below 1 / grid. So past about
+    gamma = grid * min(tau, 1 - tau), the computed bounds are too narrow.
+    """
     grid, needed = effects.problem.grid, effects.grid_needed(GAMMAS[-1])
     if effects.marginals.is_exact or needed is None:
         return []
-    reach = max(GAMMAS[-1] * grid / needed, 1.0)
-    if np.all(ambiguous <= reach):
+    largest_gamma = max(GAMMAS[-1] * grid / needed, 1.0)
+    if np.all(ambiguous <= largest_gamma):
         return []
-    return [warning("gamma_beyond_grid", reach=reach, needed=ample_grid(needed))]
+    return [
+        warning("gamma_beyond_grid", reach=largest_gamma, needed=ample_grid(needed))
+    ]
 
 
 def _confounded(fit: Fit) -> tuple[Effects, ConfoundedMarginals]:
+    """Return the fit's effects under this model at gamma = 1, and the marginals to widen."""
     fit.problem.selection.require_unconfounded(
         "The analysis of hidden confounding, at gamma = 1,"
     )
@@ -124,29 +156,39 @@ def _confounded(fit: Fit) -> tuple[Effects, ConfoundedMarginals]:
 
 
 def _scan(effects: Effects, parts: Unwidened, cost: Floats) -> Floats:
+    """Return columns of ``turning``, ``ambiguous``, and then lower and upper at each of GAMMAS.
+
+    An event's gamma is bracketed by the first of GAMMAS at which it holds and the one before. The
+    bracket is bisected on the log scale, and its upper end is returned, which is under 2% too
+    high. Ambiguity lasts once it begins, so its least gamma is found. A decision can turn back,
+    so a turn that is undone between two of GAMMAS may be missed.
+    """
     everyone = np.arange(len(cost))
 
     def bounds(rows: np.ndarray, gamma: Floats) -> Interval:
         grids = parts.take(rows).at(gamma, effects.criterion.is_mean)
-        found = effects.welfare_bounds(
+        lower_and_upper = effects.welfare_bounds(
             effects.as_gains(grids, cost[rows]), effects.dependence
         )
-        return Interval(*found[:2])
+        return Interval(*lower_and_upper[:2])
 
     intervals = [bounds(everyone, np.full(len(cost), gamma)) for gamma in GAMMAS]
     decided = intervals[0].deterministic(effects.problem.treat_ties)
 
     def first_gamma(happens: Callable[[Interval, np.ndarray], Bools]) -> Floats:
-        has = np.array([happens(interval, everyone) for interval in intervals])
-        place, found = has.argmax(axis=0), np.where(has[0], 1.0, np.nan)
+        has_happened = np.array([happens(interval, everyone) for interval in intervals])
+        place, least_gamma = (
+            has_happened.argmax(axis=0),
+            np.where(has_happened[0], 1.0, np.nan),
+        )
         rows = np.flatnonzero(place)
         low, high = GAMMAS[place[rows] - 1], GAMMAS[place[rows]]
         for _ in range(_BISECTIONS if len(rows) else 0):
             middle = np.sqrt(low * high)
             is_past = happens(bounds(rows, middle), rows)
             low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-        found[rows] = high
-        return found
+        least_gamma[rows] = high
+        return least_gamma
 
     turning = first_gamma(
         lambda one, rows: one.deterministic(effects.problem.treat_ties) != decided[rows]

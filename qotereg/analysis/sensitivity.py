@@ -1,4 +1,9 @@
-"""How the answers depend on the dependence assumption."""
+"""How the answers depend on the dependence assumption.
+
+The marginals stay as fitted. `Ladder` bounds each row under none, PQD, TM, SI and RI. Each of
+these implies those before it, so each interval lies within the one before. `GaussianScan` takes
+one Gaussian copula at a time, and lowers its correlation from 1 to -1.
+"""
 
 from dataclasses import dataclass, fields
 
@@ -14,14 +19,18 @@ from qotereg.common.grids import Grids
 from qotereg.data.people import People
 from qotereg.policy.decisions import Interval
 
-# Correlations are tried in hundredths: every fifth, and all of them near a turn.
+# The scan's step, in hundredths. Chosen for speed: 41 correlations in place of 201.
 _STEP = 5
+# Derived: 1, 0.95, ..., -1.
 CORRELATIONS = np.arange(100, -101, -_STEP) / 100
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """Each rung's estimates and scores."""
+    """The estimates and scores under each assumption, or rung, from the weakest.
+
+    A rung's rules are chosen from its own bounds, and scored on them.
+    """
 
     population: Population
     rungs: dict[str, Estimates]
@@ -29,12 +38,15 @@ class Ladder:
 
     @classmethod
     def of(cls, fit: Fit, people: People, own: Estimates | None) -> "Ladder":
-        """``own`` are these people's estimates under the fit's assumption, if they are at hand."""
+        """Return the ladder for these people, with method="auto" on every rung.
+
+        ``own`` are their estimates under the fit's assumption, if they are at hand.
+        """
         problem = fit.problem
         problem.dependence.require_assumed(
             "there is no assumption to vary. summary() shows what it found."
         )
-        every = {
+        effects_by_rung = {
             name: fit.effects.asking(assume=name, method="auto") for name in LADDER
         }
         rungs = (
@@ -42,25 +54,31 @@ class Ladder:
             if own is not None and problem.options.method == "auto"
             else {}
         )
-        wanted = {name: effects for name, effects in every.items() if name not in rungs}
+        unsolved = {
+            name: effects
+            for name, effects in effects_by_rung.items()
+            if name not in rungs
+        }
 
         def work(grids: Grids, unused: Floats) -> list[np.ndarray]:
             return [
                 column
-                for effects in wanted.values()
+                for effects in unsolved.values()
                 for column in effects.estimate(grids)
             ]
 
         columns, seconds = (
             len(fields(Estimates)),
-            sum(e.seconds_per_row() for e in wanted.values()),
+            sum(e.seconds_per_row() for e in unsolved.values()),
         )
-        found = fit.effects.over_rows(
-            work, columns * len(wanted), people.X, people.cost, None, seconds
+        values = fit.effects.over_rows(
+            work, columns * len(unsolved), people.X, people.cost, None, seconds
         )
         rungs |= {
             name: Estimates(*part)
-            for name, part in zip(wanted, np.split(found, len(wanted)), strict=True)
+            for name, part in zip(
+                unsolved, np.split(values, len(unsolved)), strict=True
+            )
         }
         rungs = {name: rungs[name] for name in LADDER}
         scores = {
@@ -73,18 +91,20 @@ class Ladder:
 
     @property
     def weights(self) -> Floats:
+        """The rows' weights, with zero for a refuted row."""
         return self.population.weights * self.population.valid
 
     def shares_first_fixed(self) -> list[float]:
+        """Return, for each rung, the weighted share of rows whose `weakest` it is."""
         weakest = self.weakest()
         return [weighted_mean(weakest == name, self.weights) for name in self.rungs]
 
     def weakest(self) -> np.ndarray:
-        """Return the first rung at which each row's status is not ambiguous."""
-        found = np.full(len(self.weights), None, dtype=object)
+        """Return each row's first rung without lower < 0 < upper, or None if there is none."""
+        names = np.full(len(self.weights), None, dtype=object)
         for name, rung in reversed(self.rungs.items()):
-            found[~((rung.lower < 0) & (rung.upper > 0)) & ~rung.refuted] = name
-        return found
+            names[~((rung.lower < 0) & (rung.upper > 0)) & ~rung.refuted] = name
+        return names
 
 
 @dataclass(frozen=True)
@@ -96,6 +116,13 @@ class GaussianScan:
 
     @classmethod
     def of(cls, fit: Fit, people: People) -> "GaussianScan":
+        """Return the deterministic decisions d(rho) at CORRELATIONS, and where they first turn.
+
+        Take the first step at which d(rho) differs from d(1), and try each hundredth within it.
+        With r the highest of those at which it differs, ``turning_rho`` is r + 0.005. It is NaN
+        if d never differs. d need not be monotone in rho, so a turn that is undone within one
+        step is missed.
+        """
         effects, treat_ties = fit.effects, fit.problem.treat_ties
 
         def decide(grids: Grids, hundredths: int) -> Floats:
@@ -120,8 +147,8 @@ class GaussianScan:
                     turning[rows[turned]] = hundredths + 0.5
             return [turning / 100, *decisions]
 
-        found = effects.over_rows(scan, 1 + len(CORRELATIONS), people.X, people.cost)
-        return cls(found[0], found[1:])
+        values = effects.over_rows(scan, 1 + len(CORRELATIONS), people.X, people.cost)
+        return cls(values[0], values[1:])
 
     def turning(self, weights: Floats) -> tuple[float, Floats] | None:
         """Return the share whose decision turns, and the quartiles of where it does."""
