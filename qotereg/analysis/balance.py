@@ -1,4 +1,13 @@
-"""How alike the arms are, before and after weighting by the propensity score."""
+"""How alike the arms are, before and after weighting by the propensity score.
+
+A column's standardized difference is
+
+    (mean_1 - mean_0) / sqrt((variance_1 + variance_0) / 2),
+
+over the treated and the untreated (Rosenbaum and Rubin, 1985). Before, the means use the
+sample's weights w. After, they use w * inverse, where inverse = 1 / P(own arm | x, controls).
+The variances use w both times. The standard errors take the propensity score as known.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -16,9 +25,18 @@ from qotereg.weighting.balance import (
     standardized_differences,
 )
 
+# A standardized difference above this is worth a note. Cited: the usual rule (Austin, 2009).
 _NOTABLE_GAP = 0.1
+# The two-sided level of the test of balance, shared among the columns. Chosen by convention.
+_COLUMNS_LEVEL = 0.05
+# The same for the search among products. Chosen: stricter, as the user did not ask for them.
+_PRODUCTS_LEVEL = 0.01
+# An arm that keeps less of its effective size is flagged. Chosen: its standard errors double.
 _FEW_LEFT = 0.25
-_MOST_PRODUCTS, _PRODUCT_VALUES = 1000, 20_000_000
+# The most products that are tried. Chosen for speed.
+_MOST_PRODUCTS = 1000
+# The most products times rows. Chosen: 160 MB, if every one were kept.
+_PRODUCT_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -33,6 +51,19 @@ class Balance:
 
     @classmethod
     def of(cls, fit: Fit, log_odds: Floats) -> "Balance":
+        """Return the balance of the covariates and controls, given the log odds of treatment.
+
+        "imbalance" is the largest |after|. It is flagged if any of the m columns has |after|
+        above both _NOTABLE_GAP and z * errors, with z = Φ⁻¹(1 - _COLUMNS_LEVEL / 2m) (Bonferroni).
+
+        "effective_share" is the smaller of the two arms'
+
+            shares = (Σ w inverse)² / (Σ w * Σ w inverse²).
+
+        An arm's effective size is that share of its Kish size under w. That equals the Kish size
+        under w * inverse if the weights are equal or count people. Under sampling weights it is
+        an approximation, and a poor one if they are related to the propensity score.
+        """
         sample, controls = fit.sample, fit.study.assignment.controls
         varied = np.ptp(sample.X, axis=0) > 0
         columns = dict(
@@ -59,16 +90,19 @@ class Balance:
         sizes = (effective_rows(sample, sample.treated.astype(int)) * shares).tolist()
         share = min(shares)
         # Without a stated design the outcome models adjust, and these weights are not used.
-        matters = controls is not None or sample.propensity is not None
+        is_weighted_design = controls is not None or sample.propensity is not None
         gaps = np.abs(after)
-        beyond_noise = gaps > -ndtri(0.025 / max(len(gaps), 1)) * errors
+        beyond_noise = gaps > -ndtri(_COLUMNS_LEVEL / 2 / max(len(gaps), 1)) * errors
         checks = [
             measurement(
                 "imbalance",
                 gaps.max(initial=0),
-                matters and bool(np.any(beyond_noise & (gaps > _NOTABLE_GAP))),
+                is_weighted_design
+                and bool(np.any(beyond_noise & (gaps > _NOTABLE_GAP))),
             ),
-            measurement("effective_share", share, matters and share < _FEW_LEFT),
+            measurement(
+                "effective_share", share, is_weighted_design and share < _FEW_LEFT
+            ),
         ]
         return cls(list(columns), before, after, sizes, checks)
 
@@ -79,6 +113,9 @@ def _unbalanced_products(
     """Return the squares of controls, and products with them, that weighting leaves unbalanced.
 
     A logit balances its own columns almost by construction, so only these can show it wrong.
+    Each factor is centered at its mean. Products of two dummies among the controls are skipped.
+    Of the m that are tried, one is returned if its standardized difference is above both
+    _NOTABLE_GAP and Φ⁻¹(1 - _PRODUCTS_LEVEL / 2m) standard errors.
     """
     is_dummy = {name: len(np.unique(column)) <= 2 for name, column in columns.items()}
     pairs = [
@@ -86,12 +123,12 @@ def _unbalanced_products(
         for a, b in combinations_with_replacement(columns, 2)
         if b in controls and not (is_dummy[a] and is_dummy[b] and a in controls)
     ][: min(_MOST_PRODUCTS, _PRODUCT_VALUES // len(inverse))]
-    found, limit = {}, -ndtri(0.005 / max(len(pairs), 1))
+    unbalanced, critical_z = {}, -ndtri(_PRODUCTS_LEVEL / 2 / max(len(pairs), 1))
     for a, b in pairs:
         product = (columns[a] - columns[a].mean()) * (columns[b] - columns[b].mean())
         (gap,), (error,) = standardized_differences(
             sample, product[:, None], sample.weights * inverse
         )
-        if abs(gap) > max(limit * error, _NOTABLE_GAP):
-            found[f"I({a} ** 2)" if a == b else f"{a}:{b}"] = product
-    return found
+        if abs(gap) > max(critical_z * error, _NOTABLE_GAP):
+            unbalanced[f"I({a} ** 2)" if a == b else f"{a}:{b}"] = product
+    return unbalanced

@@ -12,6 +12,8 @@ from qotereg.data.study import Study
 # With fewer people of an arm in a level, drawing them again shows too little of its noise.
 # Chosen: the bootstrap's variance of a mean of n is too low by the factor (n - 1) / n.
 _FEWEST_TO_REDRAW = 10
+# A fit is refused if over this share of its rows are nested. Chosen: a majority.
+_MOST_NESTED = 0.5
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,11 @@ class Nesting:
 
     @classmethod
     def of(cls, study: Study, clusters: Ints, people: Floats) -> "Nesting":
+        """Return the nested rows of each categorical term.
+
+        A cell is a level within an arm, and is nested if it lies in one cluster. It is beyond
+        remedy if it also has few people, or its level's other arm is in another cluster.
+        """
         design, names = study.design, []
         terms = np.delete(design.column_terms, design.redundant).tolist()
         nested, beyond_remedy = np.zeros((2, len(clusters)), dtype=bool)
@@ -59,7 +66,7 @@ class Nesting:
 
     def require_few(self) -> None:
         """Refuse a fit in which most rows are nested: no fold or standard error could hold."""
-        if self.rows.mean() > 0.5:
+        if self.rows.mean() > _MOST_NESTED:
             raise ValueError(
                 f"For {self.rows.sum():,} rows, the level of {listing(self.terms)} occurs in one "
                 "cluster only of their arm, so the clusters cannot show how uncertain their "
@@ -74,6 +81,7 @@ def _in_one_cluster(groups: Ints, clusters: Ints) -> Bools:
 
 
 def require_whole_units(units: Ints | None, clusters: Ints | None) -> None:
+    """Refuse clusters that split a panel's unit."""
     if units is None or clusters is None or units is clusters:
         return
     if split := len(np.unique(units[~_in_one_cluster(units, clusters)])):

@@ -1,4 +1,9 @@
-"""Columns that enter as numbers, though their values are codes for strata."""
+"""Columns that enter as numbers, though their values are codes for strata.
+
+If treatment was assigned within strata, a line through their codes does not adjust for them.
+With e the fitted propensity score, the sign of that is a mean of D - e that is not zero at
+each code.
+"""
 
 import numpy as np
 import pandas as pd
@@ -20,9 +25,10 @@ _PEOPLE_PER_VALUE = 10
 # In the formula, a column with more values is taken for a quantity, such as an age, whose bends
 # the check of misfit finds. Chosen.
 _MOST_CODES_IN_FORMULA = 30
-# The p-value, shared among the columns, and the root mean square gap that is worth a warning:
-# in probability of treatment, or in the outcome's standard deviations. Both are chosen.
+# The tests' level, shared among the columns. Chosen: low, as every fit is tested unasked.
 _LEVEL = 0.005
+# The root mean square gap that is worth a warning, in probability of treatment or in the
+# outcome's standard deviations. Chosen, so that a large sample does not warn of a trifle.
 _NOTABLE_GAP = 0.05
 
 
@@ -68,7 +74,7 @@ def coded_strata_findings(
 def _possible_codes(
     study: Study, columns: dict[str, Floats], most: int, sample: Sample
 ) -> dict[str, Ints]:
-    """Return the numbered values of each column that is one of the data's, and has few."""
+    """Return 0, 1, ... for the values of each of the data's own columns that has 3 to ``most``."""
     most = min(most, int(sample.people.sum()) // _PEOPLE_PER_VALUE)
     quoted = {f"Q({quote}{name}{quote})" for name in study.needed for quote in "'\""}
     numbered = {
@@ -82,26 +88,40 @@ def _possible_codes(
 def _departure(
     sample: Sample, codes: Ints, residuals: Floats, variances: Floats
 ) -> tuple[float, float]:
-    """Return the root mean square of the residuals' means by code, and the p-value of none.
+    """Return the root mean square of the residuals' means by code, and a p-value for all being 0.
 
-    With T_k the weighted total at code k and V_k its variance, Σ T_k² / V_k is compared with
-    chi-squared, as in Hosmer and Lemeshow's test. V_k comes from the rows' ``variances``, or
-    from the clusters' totals where that is larger. Fitting makes the test conservative.
+    The weights w sum to 1. Over the rows at code k, of which row i is m_i people, let
+
+        W_k = Σ w_i,    T_k = Σ w_i residuals_i,    V_k = Σ w_i² variances_i / m_i.
+
+    With clusters, V_k is the sum of their squared parts of T_k, where that is larger. Then
+
+        gap = sqrt(Σ W_k (T_k / W_k)²),    statistic = Σ T_k² / V_k,
+
+    and the statistic is compared with chi-squared on as many degrees of freedom as codes, in the
+    manner of Hosmer and Lemeshow (1980). That is approximate. None is deducted for the fit, which
+    makes it conservative, and a cluster that spans codes is taken to leave the T_k independent.
     """
     weights = sample.weights / sample.weights.sum()
     totals = np.bincount(codes, weights * residuals)
-    spread = np.bincount(codes, weights**2 * variances / sample.people)
+    total_variances = np.bincount(codes, weights**2 * variances / sample.people)
     if sample.clusters is not None:
         first, cell = distinct_rows(codes.astype(float), sample.clusters.astype(float))
         parts = independent_terms(weights * residuals, cell)
-        spread = np.maximum(spread, np.bincount(codes[first], parts**2))
-    statistic = np.sum(totals**2 / spread.clip(1e-300))
+        total_variances = np.maximum(
+            total_variances, np.bincount(codes[first], parts**2)
+        )
+    statistic = np.sum(totals**2 / total_variances.clip(1e-300))
     gap = np.sqrt(np.sum(totals**2 / np.bincount(codes, weights)))
     return float(gap), float(chdtrc(len(totals), statistic))
 
 
 def _bends_outcome(sample: Sample, codes: Ints) -> bool:
-    """Tell whether the outcome's mean by code departs from each arm's linear model."""
+    """Tell whether the outcome's mean by code departs from a linear model in each arm.
+
+    The standardized outcome's least-squares residuals, of both arms together, go to `_departure`,
+    with their squares as variances.
+    """
     X, treated = Scaling.of(sample.X)(sample.X), sample.treated[:, None]
     y = (sample.y - sample.y.mean()) / (sample.y.std() or 1.0)
     columns = np.hstack([X * treated, X * ~treated, treated, ~treated])

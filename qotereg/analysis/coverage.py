@@ -17,7 +17,8 @@ from qotereg.data.columns import clean_numbers
 from qotereg.data.design import Design
 from qotereg.weighting.propensity import QuadraticLogit
 
-# A relation among standardized columns holds to within this, as in `outside_span`.
+# A relation among standardized columns holds to within this. Derived: it must be the tolerance
+# of `outside_span`, which left the sample's own rows out.
 _RELATION_TOLERANCE = 1e-5
 # If a fit describes this share of its sample, rows that cannot be checked are most likely
 # covered, and get no warning unless a certificate is at stake. Chosen.
@@ -25,7 +26,7 @@ _NEARLY_ALL = 0.95
 
 
 def is_untrimmed(propensity: Floats, trim: float) -> Bools:
-    """Mark the scores that are at least ``trim`` from 0 and 1, up to rounding."""
+    """Mark the scores e with trim <= e <= 1 - trim, up to rounding."""
     return np.minimum(propensity, 1 - propensity) >= trim * (1 - 1e-9)
 
 
@@ -82,6 +83,7 @@ class InBothArms(DesignCondition):
 
     @classmethod
     def of(cls, design: Design, is_kept: Bools) -> Self:
+        """Return the relations, by least squares on the kept rows' standardized columns."""
         scaling = Scaling.of(design.full_matrix)
         columns = scaling(design.full_matrix[is_kept])
         dependent = redundant_columns(design.full_matrix[is_kept])
@@ -127,7 +129,10 @@ class UntrimmedByLogit(DesignCondition):
 
 @dataclass(frozen=True)
 class UntrimmedAsStated:
-    """The same for the score in a ``column``, whose name is "" if it came without one."""
+    """A row's stated propensity score is at least ``trim`` from 0 and 1.
+
+    ``column`` names it, and is "" if the scores came without a name.
+    """
 
     column: str
     trim: float
@@ -192,11 +197,12 @@ class Coverage:
             )
         if unknown:
             sentences.append(
-                f"For {unknown:,} of {len(frame):,} new rows, {self._doubt(frame)}"
+                f"For {unknown:,} of {len(frame):,} new rows, {self._why_unchecked(frame)}"
             )
         warn(" ".join([*sentences, consequence]))
 
-    def _doubt(self, frame: pd.DataFrame) -> str:
+    def _why_unchecked(self, frame: pd.DataFrame) -> str:
+        """Return the end of a sentence on why some rows cannot be checked, with any remedy."""
         needed = [condition.variables for condition in self.conditions]
         names = list(dict.fromkeys(name for own in needed for name in own or ()))
         if absent := [name for name in names if name not in frame.columns]:

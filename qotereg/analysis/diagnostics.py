@@ -17,10 +17,19 @@ from qotereg.marginals.mass_points import FLAGGED_AS_CAP
 from qotereg.weighting.checks import ODDS_FACTOR, lacking_overlap
 from qotereg.weighting.propensity import treatment_log_odds
 
+# The most rows that are solved again on twice the grid. Chosen: a share near 5% then has a
+# standard error of about one point.
 _REGRIDDED_ROWS = 500
+# Fewer are solved if they are expected to take longer than this. Chosen, as a bearable wait.
 _REGRIDDING_SECONDS = 20
-# Within this share of the outcome's range counts as close to its end.
+# Doubling the grid is flagged if it moves the bounds by over this share of their width. Chosen.
+_NOTABLE_MOVE = 0.05
+# It is also flagged if it changes over this share of the decisions. Chosen.
+_NOTABLE_SHARE_TURNED = 0.05
+# Within this share of the outcome's range counts as close to its end. Chosen; it flags nothing.
 CLOSE_TO_AN_END = 0.02
+# A cap or a floor needs more rows than this. Chosen: one heavy row is no mass point.
+_FEW_ROWS_AT_AN_END = 5
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,11 @@ class Diagnosis:
 
     @classmethod
     def of(cls, fit: Fit) -> "Diagnosis":
+        """Return every check of a fit, including the one that refits it on twice the grid.
+
+        "no_overlap" is the share of people whose odds of treatment are over ODDS_FACTOR times,
+        or under 1 / ODDS_FACTOR of, the whole sample's. It is flagged only if the fit flagged it.
+        """
         sample = fit.sample
         log_odds = treatment_log_odds(sample)
         share = sum(lacking_overlap(sample, log_odds)) / sample.people.sum()
@@ -66,14 +80,19 @@ def quick_checks(fit: Fit) -> list[Finding]:
 
 
 def _caps(fit: Fit) -> list[Finding]:
-    """Measure how much of the sample sits at, or close to, each end of the outcome."""
+    """Return the weighted shares at, and close to, the greatest and the least outcome.
+
+    They are the means of 1{y = end} and 1{|y - end| <= CLOSE_TO_AN_END * (max y - min y)}. The
+    first is flagged above FLAGGED_AS_CAP, unless the outcome is binary or few rows are at that
+    end. A tally counts as one row there.
+    """
     y, weights, checks = fit.study.y, fit.study.weights, []
     for name, end in (("cap", y.max()), ("floor", y.min())):
         at = weighted_mean(y == end, weights)
         close = weighted_mean(np.abs(y - end) <= CLOSE_TO_AN_END * np.ptp(y), weights)
         is_mass = (
             at > FLAGGED_AS_CAP
-            and np.sum(y == end) > 5
+            and np.sum(y == end) > _FEW_ROWS_AT_AN_END
             and len(fit.marginals.observed) > 2
         )
         checks.append(measurement(f"at_{name}", at, is_mass, at=end))
@@ -82,7 +101,18 @@ def _caps(fit: Fit) -> list[Finding]:
 
 
 def _grid_doubling(fit: Fit) -> tuple[Floats, list[Finding]]:
-    """Refit on twice the grid. Return some rows' bounds before and after."""
+    """Return some rows' bounds before and after a refit on twice the grid, and three checks.
+
+    The rows have finite bounds, and are evenly spaced in the order of the lower one. The means
+    over them are unweighted:
+
+        grid_move       mean |after - before|, over both bounds,
+        grid_share      grid_move / mean(upper - lower) before, unless that width is zero,
+        grid_decisions  the share whose deterministic decision changes.
+
+    That decision withholds at a tie, whatever ``ties=`` says. The move indicates the grid's
+    error, and does not bound it: an error of c / grid would be twice the move.
+    """
     before, people, grid = fit.estimates.interval, fit.people(), 2 * fit.problem.grid
     try:
         seconds = fit.effects.seconds_per_row(grid)
@@ -106,10 +136,14 @@ def _grid_doubling(fit: Fit) -> tuple[Floats, list[Finding]]:
     checks = [measurement("grid_move", move, doubled=grid)]
     if (width := np.mean(before.upper - before.lower)) > 1e-9 * np.abs(bounds).max():
         checks.append(
-            measurement("grid_share", move / width, move > 0.05 * width, doubled=grid)
+            measurement(
+                "grid_share", move / width, move > _NOTABLE_MOVE * width, doubled=grid
+            )
         )
     turned = np.mean(before.deterministic() != after.deterministic())
     return bounds, [
         *checks,
-        measurement("grid_decisions", turned, turned > 0.05, doubled=grid),
+        measurement(
+            "grid_decisions", turned, turned > _NOTABLE_SHARE_TURNED, doubled=grid
+        ),
     ]

@@ -9,11 +9,18 @@ from qotereg.data.study import Study
 from qotereg.marginals.estimated import FEW_NEIGHBOURS
 from qotereg.marginals.fitted import Marginals
 
-# Far outside is past the sample's range by this share of that range.
+# Far outside is past the sample's range by this share of that range. Chosen: a new sample
+# often passes the old range a little, and a mistake of units passes it by far.
 _FAR = 0.5
 
 
 def warn_of_extrapolation(study: Study, marginals: Marginals, X: Floats) -> None:
+    """Warn of new rows that are far outside the sample, or else of those that are much clipped.
+
+    For a column whose range in the sample is [low, high], far outside is below
+    low - _FAR (high - low), or above high + _FAR (high - low). Each column is checked alone, so
+    a new combination of ordinary values passes.
+    """
     if not len(X):
         return
     seen = study.design.matrix

@@ -50,7 +50,7 @@ def _positions_in(study: Study, other: Study, rows: Ints | None) -> Ints | None:
     return np.cumsum(study.used)[given[study.used[given]]] - 1
 
 
-def _over(whole: Study, study: Study, values: Any, filler: float) -> Any:
+def _extended(whole: Study, study: Study, values: Any, filler: float) -> Any:
     """Extend values that cover only the rows kept, such as a fit's own output, to them all."""
     if whole is study or np.ndim(values) != 1 or len(values) != len(study.y):
         return values
@@ -69,10 +69,10 @@ def _ignore(findings: list[Finding], source: Provenance) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """``rows`` are the positions that were solved for, or None for all.
+    """A study, its fitted marginals, and the bounds of its rows.
 
-    ``recorded`` has what was found while the marginals were fitted. `fit_findings` adds what
-    can be found again from the fit.
+    ``rows`` are the positions that were solved for, or None for all. ``recorded`` has what was
+    found while the marginals were fitted. `fit_findings` adds what can be found again from the fit.
     """
 
     study: Study
@@ -154,7 +154,7 @@ class Fit:
         rows = _positions_in(whole, study, self.rows)
         if "cost" in changes:
             cost = changes.pop("cost")
-            whole = whole.with_cost(_over(whole, study, cost, 0.0))
+            whole = whole.with_cost(_extended(whole, study, cost, 0.0))
             kept = whole.cost[study.used[whole.used]]
             study = replace(
                 study, cost=kept, cost_name=whole.cost_name, needed=whole.needed
@@ -164,7 +164,7 @@ class Fit:
             chosen = changes.pop("rows")
             is_mask = np.ndim(chosen) == 1 and np.asarray(chosen).dtype == bool
             rows = whole.positions(
-                _over(whole, study, chosen, False) if is_mask else chosen
+                _extended(whole, study, chosen, False) if is_mask else chosen
             )
         problem = self.problem.changed(**changes)
         is_new_object = not isinstance(changes.get("marginals", ""), str)
@@ -212,6 +212,7 @@ class Fit:
         )
 
     def for_refits(self, **changes: Any) -> Problem:
+        """Return the problem for a refit, which keeps this fit's verdict on the selection model."""
         problem = self.problem.changed(**changes) if changes else self.problem
         return replace(problem, is_rejected=self.marginals.is_rejected)
 
@@ -227,7 +228,7 @@ class Fit:
 
     @property
     def weights(self) -> Floats:
-        """Each row's weight in every average."""
+        """Each row's weight in every average: the user's, times `described_shares`."""
         return self.study.weights * self.described_shares
 
     @cached_property
@@ -278,7 +279,11 @@ class Fit:
 
     @cached_property
     def coverage(self) -> Coverage | None:
-        """Whom its averages and its rules describe; None if that is everyone."""
+        """Whom its averages and its rules describe; None if that is everyone.
+
+        Its share is the share `kept`, times the share of those who are compliers or switchers, or
+        who are not refuted. If two of these apply it takes the smaller, which is an upper bound.
+        """
         shares: dict[str, float] = {}
         if described := self.problem.selection.describes_only:
             cause, measured_by = described
@@ -325,6 +330,7 @@ class Fit:
     def answers(
         self, newdata: Table | None = None, weighted: bool = False
     ) -> tuple[People, Estimates]:
+        """Return the sample's rows or the new ones, and their bounds."""
         people = self.people(newdata, weighted=weighted)
         if newdata is None:
             return people, self.estimates

@@ -11,8 +11,9 @@ from qotereg.common.findings import INFO, Finding, note
 from qotereg.data.far_values import far_value_findings
 from qotereg.marginals.protocol import effective_rows, mass_point
 
-# An arm is small below the usual rules of thumb: ten observations a column, and thirty in all.
+# An arm is small below so many effective rows a column. Chosen: the usual rule for a regression.
 _ROWS_PER_COLUMN = 10
+# It is small below so many in all, too. Chosen: the usual rule for a normal approximation.
 _FEW_ROWS = 30
 
 
@@ -23,7 +24,7 @@ def first_findings(fit: Fit) -> list[Finding]:
 
 
 def all_findings(fit: Fit) -> list[Finding]:
-    """Return those, and the findings of every check that needs no refit."""
+    """Return the `first_findings`, and those of every check that needs no refit."""
     indifference, checks = _indifference(fit), quick_checks(fit)
     if any("at" in finding.values for finding in indifference):
         # One cause gets one note, and that one already names the cap or the floor.
@@ -47,7 +48,11 @@ def all_findings(fit: Fit) -> list[Finding]:
 
 
 def _indifference(fit: Fit) -> list[Finding]:
-    """Return the shares of people whose two bounds are zero, by cause."""
+    """Return notes with the weighted shares of people whose two bounds are zero, by cause.
+
+    Either the criterion's group is empty, or the gain is tied at zero. The second note names the
+    outcome's mass point, if it has one.
+    """
     study, weights, observed = fit.study, fit.population.weights, fit.marginals.observed
     is_empty, findings = fit.estimates.empty == 1, []
     if share := weighted_mean(is_empty, weights):
@@ -91,7 +96,7 @@ def _dropped(fit: Fit) -> list[Finding]:
 
 
 def _limitations(fit: Fit) -> list[Finding]:
-    """Return what the marginals, the method or the sample's size leave short."""
+    """Return notes on the limits of the marginals, the method and the sample's size."""
     estimates, marginals, findings = fit.estimates, fit.marginals, []
     if infinite := np.sum(np.isinf(estimates.lower) | np.isinf(estimates.upper)):
         findings.append(note("infinite_bounds", rows=infinite))
@@ -112,7 +117,10 @@ def _limitations(fit: Fit) -> list[Finding]:
 
 
 def _unchecked_harm(fit: Fit) -> list[Finding]:
-    """Return the share who are said to lose, if no cross-fitted interval can check that."""
+    """Return a note with the share whose status is "withhold", if the model has no scores.
+
+    Noise in the marginals alone can give that status, and only cross-fitted scores can check it.
+    """
     if fit.problem.selection.has_scores:
         return []
     return [note("noise_as_harm", share=fit.scores.status_shares["withhold"])]

@@ -18,6 +18,11 @@ class Origin:
 
     @classmethod
     def of(cls, fit: Fit) -> "Origin":
+        """Return the two checksums: each is SHA-256 of the sorted hashes of some rows.
+
+        ``rows`` covers the outcome, treatment, weight and covariates. ``bounds`` covers those of
+        the solved rows, with all that a rule is learned from: bounds, weights, group shares, ties.
+        """
         study, estimates = fit.study, fit.estimates
         columns = [
             study.y,

@@ -1,4 +1,10 @@
-"""Which rows can be compared across the arms, and whether enough of them are left."""
+"""Which rows can be compared across the arms, and whether enough of them are left.
+
+Two things leave a row out. One is that its columns are no linear combination of one arm's rows,
+as when that arm lacks its level: a linear model of that arm then has no estimate for it. The
+other is ``trim=``, which keeps only propensity scores e with trim <= e <= 1 - trim (Crump, Hotz,
+Imbens and Mitnik, 2009). The results then describe the rows that remain.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -25,8 +31,11 @@ from qotereg.data.study import Study
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import QuadraticLogit, treatment_log_odds
 
-# Log odds beyond this mean that the logit has separated the arms.
+# Log odds beyond this mean that the logit has separated the arms. Chosen: the other arm then has
+# a probability of about 1 in 8,000.
 _CERTAIN = 9.0
+# Controls are refused if they make treatment certain for this share of the rows. Chosen: half.
+_MOSTLY_CERTAIN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +64,11 @@ class _Gaps:
 def comparable(
     whole: Study, problem: Problem
 ) -> tuple[Study, LeftOut | None, list[Finding]]:
-    """Leave out the rows that one arm has nothing like, and those that trim= names."""
+    """Return the rows that can be compared, a record of any left out, and the warnings.
+
+    Rows that an arm has nothing like go first. The propensity score is fitted once to the rest,
+    which are trimmed by it. Trimming can take a level from an arm, so the first step is repeated.
+    """
     _check_assignment(whole, problem)
     study, gaps = _matched(whole, problem)
     trimmed = 0
@@ -152,6 +165,11 @@ def _columns(
 
 
 def _matched(study: Study, problem: Problem) -> tuple[Study, _Gaps]:
+    """Return the rows whose columns are in the span of each arm's rows, and what an arm lacked.
+
+    The columns are the formula's, if the model needs them in both arms, and the controls', unless
+    the propensity is stated. Leaving rows out can shrink a span, so it repeats until none goes.
+    """
     parts = (
         problem.selection.needs_both_arms(problem.estimator),
         study.assignment.propensity is None,
@@ -225,6 +243,7 @@ def _absent_levels(
 
 
 def _check_sizes(study: Study, problem: Problem) -> None:
+    """Refuse an arm that has no more observations than the formula has columns."""
     columns, counts = len(study.design.names), sample_of(study, problem).counts
     rows = [int(np.sum(study.treated == arm)) for arm in (0, 1)]
     for arm in (0, 1):
@@ -237,7 +256,11 @@ def _check_sizes(study: Study, problem: Problem) -> None:
 
 
 def _check_assignment(study: Study, problem: Problem) -> None:
-    """Refuse a design that the selection model has no use for, or that fixes the treatment."""
+    """Refuse a design that the selection model has no use for, or that fixes the treatment.
+
+    Controls fix it if they make it certain for at least half of the rows, and for at least twice
+    as many as the formula alone does.
+    """
     controls = study.assignment.controls
     if study.assignment.propensity is not None:
         problem.selection.require_unconfounded("propensity=")
@@ -245,13 +268,13 @@ def _check_assignment(study: Study, problem: Problem) -> None:
         problem.selection.require_unconfounded("controls=")
         sample = sample_of(study, problem)
         fixed = _share_certain(sample, controls.matrix)
-        if fixed < 0.5 or _share_certain(sample, None) > fixed / 2:
+        if fixed < _MOSTLY_CERTAIN or _share_certain(sample, None) > fixed / 2:
             return
         terms = np.array(controls.terms)
         alone = [
             t
             for t in dict.fromkeys(controls.terms)
-            if _share_certain(sample, controls.matrix[:, terms == t]) >= 0.5
+            if _share_certain(sample, controls.matrix[:, terms == t]) >= _MOSTLY_CERTAIN
         ]
         raise ValueError(
             f"The control {listing(alone or [controls.formula])} fixes {study.treat} for "
@@ -261,6 +284,7 @@ def _check_assignment(study: Study, problem: Problem) -> None:
 
 
 def _share_certain(sample: Sample, controls: Floats | None) -> float:
+    """Return the share of rows with |log odds of treatment| > _CERTAIN, given these controls."""
     return float(
         np.mean(
             np.abs(treatment_log_odds(replace(sample, controls=controls))) > _CERTAIN

@@ -35,8 +35,11 @@ from qotereg.selection.roy import Roy
 from qotereg.selection.unconfounded import Unconfounded
 from qotereg.weighting.balance import balanced
 
-# Past the second, refits side by side would take too much memory, or hold up Ctrl-C.
-_FEW_ROWS, _MANY_ROWS = 2000, 20_000
+# Refits share threads from so many rows. Chosen: a smaller one spends most of its time in the
+# interpreter, which runs one thread at a time.
+_FEW_ROWS = 2000
+# And up to so many. Chosen: larger refits side by side take much memory, and hold up Ctrl-C.
+_MANY_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,14 +106,14 @@ class Problem:
 
     @property
     def is_thread_safe(self) -> bool:
-        """The user's own code may not be."""
+        """True unless the estimator or the criterion is the user's own code."""
         return (
             self.estimator.without_code() is self.estimator
             and self.criterion.function is None
         )
 
     def suits_threads(self, rows: int) -> bool:
-        """Tell whether whole refits gain from threads. Small ones wait for the interpreter."""
+        """Tell whether refits to so many rows should run side by side in threads."""
         is_quick = self.estimator.is_linear and not self.criterion.seconds_per_row(
             self.dependence.solver, self.grid
         )
@@ -120,10 +123,12 @@ class Problem:
         return Problem.of(self.options.changed(**changes))
 
     def has_marginals_of(self, other: "Problem") -> bool:
+        """Tell whether the two problems would fit the same marginals to the same data."""
         parts = attrgetter("selection", "estimator", "grid", "sign", "options.trim")
         return parts(self) == parts(other)
 
     def fit_marginals(self, sample: Sample) -> Marginals:
+        """Return the marginals, after weighting for any controls or stated propensity."""
         return self.fit_balanced(balanced(sample))
 
     def fit_balanced(self, sample: Sample) -> Marginals:
@@ -167,6 +172,7 @@ def _trim(trim: float | None, selection: Selection) -> float | None:
 
 
 def _dependence(options: Options, selection: Selection) -> AssumedDependence:
+    """Return the assumption with its solver, or the copula that a Roy model estimates."""
     assumption = find_assumption(options.assume)
     solver = find_dependence(
         options.assume, options.method, options.rho, options.degree
@@ -185,6 +191,11 @@ def _dependence(options: Options, selection: Selection) -> AssumedDependence:
 def _check_together(
     selection: Selection, dependence: AssumedDependence, criterion: Criterion
 ) -> None:
+    """Refuse a selection model, an assumption and a criterion that do not go together.
+
+    Marginals that are only bounded need a criterion that rises with Y1 and falls with Y0, and an
+    assumption about the copula alone. Only then are its extremes at the marginals' bounds.
+    """
     dependence.assumption.check_tau(criterion.tau)
     if dependence.assumption.median_only and not isinstance(criterion, Quantile):
         raise ValueError(

@@ -8,6 +8,11 @@ from qotereg.weighting.frequency import with_weight_kind
 
 
 def sample_of(study: Study, problem: Problem) -> Sample:
+    """Return the study's arrays, with the columns that the selection model names.
+
+    A panel's units are its clusters, unless ``cluster=`` is given. The weights have their meaning
+    decided, and do not yet adjust for controls or a stated propensity.
+    """
     assignment, settings = study.assignment, problem.selection.settings
     units = study.numbered(settings.get("unit"), "unit")
     clusters = units if assignment.clusters is None else assignment.clusters
