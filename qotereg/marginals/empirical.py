@@ -1,4 +1,11 @@
-"""Empirical quantiles within each cell of discrete covariates."""
+"""Empirical quantiles within each cell of discrete covariates.
+
+A cell is a distinct row x of the design. Over one arm's rows in it, with weights w,
+
+    F(y | x) = Σ w_i 1{y_i <= y} / Σ w_i,    Q(u | x) = min{y : F(y | x) >= u}.
+
+Nothing is assumed of how cells are related, so each needs rows in both arms.
+"""
 
 from dataclasses import dataclass
 
@@ -17,14 +24,17 @@ from qotereg.marginals.protocol import (
     effective_rows,
 )
 
+# A cell is small below so many effective rows in an arm. Chosen: with fewer, one row is over a
+# tenth of its distribution.
 _SMALL_CELL = 10
 
 
 @dataclass(frozen=True)
 class CellQuantiles:
-    """For each distinct row of the design: quantiles, cell means, and if few, shares.
+    """One arm's distribution in each cell, whose covariates are a row of ``rows``.
 
-    ``shares`` is the cdf at ``values``, which are empty for an outcome that has many.
+    ``grids`` has Q at the k levels, and ``means`` the mean of Q over each k-th of the ranks.
+    ``shares`` is F at ``values``, which are empty if the outcome has over MAX_SUPPORT of them.
     """
 
     rows: Floats
@@ -34,6 +44,7 @@ class CellQuantiles:
     shares: Floats
 
     def _find(self, X: Floats) -> Ints:
+        """Return each row's position in ``rows``, or a larger number if it is not there."""
         first, place = distinct_rows(np.vstack([self.rows, X]))
         return first[place[len(self.rows) :]]
 
@@ -68,6 +79,7 @@ class Empirical(ArmByArm):
     title = "empirical quantiles by cell"
 
     def reaches(self, sample: Sample, training: Bools) -> Bools:
+        """Mark the rows whose cell has training rows in both arms."""
         cell = distinct_rows(sample.X)[1]
         treated, untreated = (
             cell[training & arm] for arm in (sample.treated, ~sample.treated)

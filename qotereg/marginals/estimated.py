@@ -24,10 +24,29 @@ from qotereg.marginals.sandwiches import (
     RegressionProcess,
 )
 
+# The most rows that a check of the quantiles uses. Chosen for speed: a share of them all then has
+# a standard error of under one point.
 CHECKED_ROWS = 3000
+# The most rows that the check of means uses. Chosen: more, as a few rare outcomes decide a mean.
 _AVERAGED_ROWS = 50_000
+# A local estimate is thin below so many effective rows. Chosen: with fewer, one row is over a
+# tenth of its distribution.
 FEW_NEIGHBOURS = 10
+# A row is mostly clipped if over this share of an arm's quantiles are. Chosen: a quartile is then
+# beyond every observed outcome.
 _MOSTLY_CLIPPED = 0.25
+# Cited: the 1% point of Kolmogorov's distribution, that of sqrt(n) sup |F_n - F|, is 1.63.
+_KOLMOGOROV_CRITICAL_VALUE = 1.6
+
+# The sizes above which a check is flagged. Each is chosen, and no benchmark compares it with
+# others. The gap in calibration, in probability, beyond what noise explains:
+_NOTABLE_MISCALIBRATION = 0.03
+# The share of people with few neighbours. It is low, as their own bounds are unreliable.
+_NOTABLE_SHARE_ISOLATED = 0.005
+# The share of rows that are mostly clipped. It is low for the same reason.
+_NOTABLE_SHARE_AT_EDGE = 0.002
+# The mean move from sorting and clipping, in the outcome's standard deviations.
+_NOTABLE_REPAIR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,20 +97,24 @@ class EstimatedMarginals(Marginals):
         ][:1]
 
     def coefficients(self) -> dict[str, RegressionProcess]:
-        found: dict[str, RegressionProcess] = {}
+        regressions: dict[str, RegressionProcess] = {}
         for name, arm in self._arms().items():
             if isinstance(arm, LinearQuantiles):
-                found[name] = QuantileRegressions(self.levels, arm.params)
+                regressions[name] = QuantileRegressions(self.levels, arm.params)
             elif isinstance(arm, LogitCdf):
                 params = arm.scaling.in_original_units(arm.coefficients).T
-                found[name] = LogitRegressions(arm.values[:-1], params)
-        return found
+                regressions[name] = LogitRegressions(arm.values[:-1], params)
+        return regressions
 
     def neighbours(self, X: Floats) -> Floats | None:
         local = [arm for arm in self._arms().values() if isinstance(arm, KernelFit)]
         return np.min([arm.neighbours(X) for arm in local], axis=0) if local else None
 
     def count_mostly_clipped(self, y: Floats, X: Floats) -> int:
+        """Count the rows where over _MOSTLY_CLIPPED of an arm's quantiles are out of range.
+
+        The range is that of the observed outcomes. An end that many of y share does not count.
+        """
         if not self.clips:
             return 0
         # At a true cap or floor, clipping is the right thing to do.
@@ -110,6 +133,13 @@ class EstimatedMarginals(Marginals):
         return int(np.sum(shares > _MOSTLY_CLIPPED))
 
     def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
+        """Return the checks of the fitted distributions against the outcomes, with the curves.
+
+        Every estimator gets `_calibration` and `_repairs`. Linear models get `misfit_checks`, and
+        "auto" gets `mean_misfit_check`. A kernel gets "isolated": the weighted share of rows with
+        under FEW_NEIGHBOURS effective rows in an arm. These use the rows that were fitted, so
+        they can find a model that is too rigid, but not one that overfits.
+        """
         rows = spread_out(np.arange(len(sample.y)), sample.y, CHECKED_ROWS)
         X, weights = sample.X[rows], sample.weights[rows]
         curves, calibration = self._calibration(sample)
@@ -133,20 +163,36 @@ class EstimatedMarginals(Marginals):
         if (neighbours := self.neighbours(X)) is not None:
             share = weighted_mean(neighbours < FEW_NEIGHBOURS, weights)
             checks.append(
-                measurement("isolated", share, share > 0.005, fewest=FEW_NEIGHBOURS)
+                measurement(
+                    "isolated",
+                    share,
+                    share > _NOTABLE_SHARE_ISOLATED,
+                    fewest=FEW_NEIGHBOURS,
+                )
             )
         return GoodnessOfFit(checks, curves)
 
     def _means(self, X: Floats) -> Floats:
+        """Return columns of the fitted E[Y1 | x] and E[Y0 | x]."""
         return np.column_stack([arm.mean() for arm in self.grids(X).for_means.worst])
 
     def _calibration(
         self, sample: Sample
     ) -> tuple[dict[tuple[int, int], Floats], Finding]:
-        """Compare each level with the share of outcomes below its fitted quantile.
+        """Return the calibration curves, by arm and third, and their largest gap from the levels.
 
-        Quantile regression matches a whole arm by construction, so each arm is cut into
-        thirds by its fitted mean.
+        Quantile regression matches a whole arm by construction, so each arm is cut into thirds
+        by its fitted mean. If q(u | x) is the true u-quantile, then in any such part
+
+            below = P(y < q(u | x))  <=  u  <=  P(y <= q(u | x)) = up_to.
+
+        The curve is the point of [below, up_to] that is nearest u, and gap = max |curve - u|.
+        That is Kolmogorov's statistic, taken at the levels only. It is flagged if
+
+            gap > _KOLMOGOROV_CRITICAL_VALUE / sqrt(size) + _NOTABLE_MISCALIBRATION,
+
+        with size = (Σw)² / Σw² over the part's rows. That allowance takes each row for one
+        independent person. It is too small for clusters, and too large for tallies.
         """
         curves, worst, excess = {}, 0.0, 0.0
         for arm in (0, 1):
@@ -166,11 +212,21 @@ class EstimatedMarginals(Marginals):
                 curve = curves[arm, int(third)] = np.clip(self.levels, below, up_to)
                 gap = np.abs(curve - self.levels).max()
                 size = weights[part].sum() ** 2 / np.sum(weights[part] ** 2)
-                worst, excess = max(worst, gap), max(excess, gap - 1.6 / np.sqrt(size))
-        return curves, measurement("calibration", worst, excess > 0.03)
+                worst, excess = (
+                    max(worst, gap),
+                    max(excess, gap - _KOLMOGOROV_CRITICAL_VALUE / np.sqrt(size)),
+                )
+        return curves, measurement(
+            "calibration", worst, excess > _NOTABLE_MISCALIBRATION
+        )
 
     def _repairs(self, y: Floats, X: Floats, weights: Floats) -> list[Finding]:
-        """Measure the sorting and clipping that the fitted quantiles needed."""
+        """Return measurements of the sorting and clipping that the fitted quantiles needed.
+
+        "crossed" and "clipped" are the weighted shares of rows in which sorting, or clipping,
+        moved any quantile. "edge" is the share that `count_mostly_clipped` counts, and
+        "repair_size" is mean |repaired - raw| / sd(y). Those two are unweighted.
+        """
 
         def share_moved(moves: Floats) -> float:
             moved = np.any(np.abs(moves) > 2 * self.rounding, axis=(0, 2))
@@ -183,6 +239,6 @@ class EstimatedMarginals(Marginals):
         return [
             measurement("crossed", share_moved(ordered - raw)),
             measurement("clipped", share_moved(repaired - ordered)),
-            measurement("edge", edge, edge > 0.002),
-            measurement("repair_size", size, size > 0.03),
+            measurement("edge", edge, edge > _NOTABLE_SHARE_AT_EDGE),
+            measurement("repair_size", size, size > _NOTABLE_REPAIR),
         ]

@@ -23,7 +23,8 @@ from qotereg.marginals.protocol import (
 # A few values of an outcome, or people in a row. Chosen: a Likert scale or a small count.
 _HANDFUL = 10
 # The chance that two people tie, above which an outcome is heavily tied. Chosen: a normal
-# outcome passes it once it is rounded to 1/28 of its standard deviation, or more coarsely.
+# outcome, rounded to h standard deviations, ties with a chance near h / (2 sqrt(pi)), and so
+# passes this from h = 1/28.
 _OFTEN_TIED = 0.01
 
 
@@ -40,7 +41,8 @@ class Estimator(ABC):
     adapts_to_size: ClassVar[bool] = False
     # It was fitted by the user to each arm as observed, so no selection model can use it.
     is_prefitted: ClassVar[bool] = False
-    # Up to so many rows, a summary fits it again for each fold without being asked.
+    # Up to so many rows, a summary fits it again for each fold without being asked. Chosen for
+    # speed.
     quickly_refitted_rows: ClassVar[int] = 50_000
 
     @abstractmethod
@@ -56,7 +58,10 @@ class Estimator(ABC):
         return False
 
     def reaches(self, sample: Sample, training: Bools) -> Bools:
-        """Mark the rows of a sample that a fit to some of them could speak for."""
+        """Mark the rows of a sample that a fit to the ``training`` rows could predict.
+
+        A linear model predicts x only if x is in the span of each arm's training rows.
+        """
         reached = np.ones(len(training), dtype=bool)
         if self.is_linear:
             for arm in (sample.treated, ~sample.treated):
@@ -102,7 +107,13 @@ class Estimator(ABC):
     def _smears_ties(self, sample: Sample) -> bool:
         """Tell whether the outcome has a handful of values, or many ties that a line would miss.
 
-        Ties at the least and the greatest value do not count, as clipping keeps those.
+        With n_v people at the value v, and n in all, two people tie with the probability
+
+            Σ_v n_v (n_v - 1) / (n (n - 1)).
+
+        The sum leaves out the least and the greatest value, as clipping keeps those. Such ties
+        do no harm if the estimator gives probabilities. Both cases need at least two people a
+        value on average.
         """
         people = people_at_values(sample)[1]
         total, inner = people.sum(), people[1:-1]

@@ -14,8 +14,13 @@ from qotereg.marginals.chosen import Choice
 from qotereg.marginals.protocol import MAX_SUPPORT, Sample
 from qotereg.marginals.sandwiches import RegressionProcess
 
+# The error allowed in a fitted value, as a share of the outcome's spread. Chosen: far above the
+# rounding of a linear solve, and far below any difference that data could show.
+_SOLVER_ERROR = 1e-9
+
 
 def midpoint_levels(grid: int) -> Floats:
+    """Return (i - 1/2) / grid for i = 1, ..., grid: the middles of equal cells of ranks."""
     return (np.arange(grid) + 0.5) / grid
 
 
@@ -36,9 +41,12 @@ class Parameters:
     errors: Floats
 
     def tests(self, alpha: float = 0.05) -> Floats:
-        """Return rows of the estimate, its error, z, the p-value and the limits."""
-        z, reach = self.values / self.errors, -ndtri(alpha / 2) * self.errors
-        limits = self.values - reach, self.values + reach
+        """Return a row for each parameter: its estimate, error, z, p-value and two limits.
+
+        These are Wald's: z = values / errors, p = 2 Φ(-|z|), and values ± Φ⁻¹(1 - alpha/2) errors.
+        """
+        z, margin_of_error = self.values / self.errors, -ndtri(alpha / 2) * self.errors
+        limits = self.values - margin_of_error, self.values + margin_of_error
         return np.column_stack(
             [self.values, self.errors, z, 2 * ndtr(-np.abs(z)), *limits]
         )
@@ -63,15 +71,18 @@ class Marginals(ABC):
         """Return the distributions for the rows of X."""
 
     def quick_grids(self, X: Floats) -> Grids:
-        """The same, less what only a criterion that is a mean would use."""
+        """Return `grids`, perhaps without the cells' means, which a quantile does not need."""
         return self.grids(X)
 
     def quantiles(self, X: Floats) -> Grids:
-        """Return their quantiles at the levels."""
+        """Return the distributions for the rows of X, as quantiles at the levels."""
         return self.grids(X).at_levels(self.levels)
 
     def quantile_effects(self, grids: Grids, level: float) -> list[Floats]:
-        """Return the bounds on the difference between the arms' quantiles."""
+        """Return the lower and the upper bound on Q1(level) - Q0(level).
+
+        Q_d(u) = min{y : F_d(y) >= u}. The lower bound pairs the lowest Y1 with the highest Y0.
+        """
         return [
             q1.first_reaching(level) - q0.first_reaching(level)
             for q1, q0 in (grids.worst, grids.best)
@@ -83,7 +94,10 @@ class Marginals(ABC):
 
     @property
     def tail_stretch(self) -> float:
-        """How many times further into a tail than tau the bounds must look, on a grid."""
+        """The s for which the bounds need quantiles out to the level min(tau, 1 - tau) / s.
+
+        It is 0 if the grid sets no such limit.
+        """
         return 0.0
 
     @property
@@ -152,17 +166,25 @@ class Marginals(ABC):
         return []
 
     def without_noise(self, gain: Floats) -> Floats:
-        """Two arms that agree up to rounding error must give a gain of zero."""
+        """Return the gains, with zero for any that is within rounding error of it."""
         return np.where(np.abs(gain) <= self.rounding, 0.0, gain)
 
     def repair(self, grid: Floats) -> Floats:
+        """Return each row's quantiles sorted, clipped if ``clips``, and snapped.
+
+        Sorting is the rearrangement of Chernozhukov, Fernández-Val and Galichon (2010). It never
+        moves a row further from an increasing curve, such as the true one, in any L^p distance.
+        """
         grid = np.sort(grid, axis=1)
         if self.clips:
             np.clip(grid, self.observed[0], self.observed[-1], out=grid)
         return self.snap(grid)
 
     def repair_cells(self, grid: Floats, means: Floats) -> tuple[Floats, Floats]:
-        """Repair quantiles and their cells' means. Within a mass point the two are equal."""
+        """Return the repaired quantiles, and their cells' means, sorted and clipped alike.
+
+        A mean within rounding error of its quantile is set to it, as within a mass point.
+        """
         grid, means = self.repair(grid), np.sort(means, axis=1)
         if self.clips:
             np.clip(means, self.observed[0], self.observed[-1], out=means)
@@ -172,9 +194,14 @@ class Marginals(ABC):
 
     @cached_property
     def rounding(self) -> float:
-        """How far rounding error could have moved a fitted value."""
+        """How far rounding error could have moved a fitted value.
+
+        It is a small part of the distinct outcomes' spread, for a solver's error, plus a few units
+        in the last place of their median, for outcomes far from zero. It is an allowance, and no
+        proved bound.
+        """
         size = abs(float(np.median(self.observed)))
-        return 1e-9 * typical_spread(self.observed) + 4 * ROUNDING * size
+        return _SOLVER_ERROR * typical_spread(self.observed) + 4 * ROUNDING * size
 
     def snap(self, grid: Floats) -> Floats:
         """Move values within rounding error of an observed outcome onto it, perhaps in place.
@@ -189,6 +216,10 @@ class Marginals(ABC):
 
     @cached_property
     def _filter(self) -> tuple[Floats, np.ndarray]:
+        """The outcomes, and a Bloom filter of the buckets within ``rounding`` of any of them.
+
+        A bucket is wider than 2 * rounding, so marking each outcome ± rounding marks them all.
+        """
         from qotereg.marginals.snapping import snap
 
         observed = np.array(self.observed, dtype=float)

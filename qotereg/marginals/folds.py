@@ -1,4 +1,8 @@
-"""Random folds and subsamples that keep clusters whole, and ignore the rows' order."""
+"""Random folds, which keep clusters whole, and subsamples of rows.
+
+Rows are sorted by their values before anything is drawn, so that their order in the table does
+not matter. It still does among rows that tie on the values sorted by, and differ in others.
+"""
 
 from dataclasses import replace
 
@@ -8,29 +12,41 @@ from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
 from qotereg.common.linear import row_products
 from qotereg.marginals.protocol import Sample
 
-_FEW_COPIES, _FEWEST_ORIGINALS = 0.02, 50
+# Repeated rows are ignored up to this share of the rows. Chosen: so few hardly flatter a fold.
+_FEW_COPIES = 0.02
+# Copies need more distinct rows than this. Chosen: fewer would make too few clusters for folds.
+_FEWEST_ORIGINALS = 50
+# Repeats must outnumber the chance matches of covariates by this factor. Chosen: a wide margin,
+# since discrete data repeat without being copies.
+_COPIES_PER_CHANCE_MATCH = 10
 
 
 def assign_folds(sample: Sample, folds: int, seed: int) -> Ints:
-    """Return each row's fold. Every fold gets its share of each arm and category."""
+    """Return each row's fold, by stratified random assignment.
+
+    Rows are shuffled within strata, and take the folds in turn. A stratum is an arm with a
+    combination of the categorical columns, and its counts in the folds differ by at most one.
+    With clusters, whole clusters take the turns, in three strata: untreated, mixed and treated.
+    """
     rng = np.random.default_rng(seed)
     order = np.lexsort((sample.weights, sample.y, *sample.X.T, sample.treated))
     if sample.clusters is None:
         order = rng.permutation(order)
         cells = (*sample.X[order][:, sample.groups >= 0].T, sample.treated[order])
-        return _dealt(order[np.lexsort(cells)], folds)
+        return _round_robin(order[np.lexsort(cells)], folds)
     _, first, place = np.unique(sample.clusters[order], True, True)
     share_treated = np.bincount(place, sample.treated[order]) / np.bincount(place)
     shuffled = rng.permutation(np.argsort(first))
     kinds = np.sign(share_treated) + (share_treated == 1)
     fold = np.empty(len(order), dtype=int)
-    fold[order] = _dealt(shuffled[np.argsort(kinds[shuffled], kind="stable")], folds)[
-        place
-    ]
+    fold[order] = _round_robin(
+        shuffled[np.argsort(kinds[shuffled], kind="stable")], folds
+    )[place]
     return fold
 
 
-def _dealt(order: Ints, folds: int) -> Ints:
+def _round_robin(order: Ints, folds: int) -> Ints:
+    """Return folds in which the item order[j] has the fold j mod ``folds``."""
     fold = np.empty(len(order), dtype=int)
     fold[order] = np.arange(len(order)) % folds
     return fold
@@ -43,7 +59,11 @@ def units_in_arms(sample: Sample) -> list[int]:
 
 
 def thinned(sample: Sample, most: int, seed: int) -> Bools:
-    """Mark about so many rows at most. Each arm is thinned alone, so a rare one stays."""
+    """Mark a random subsample of at most ``most`` rows, in which a rare arm stays whole.
+
+    Each arm keeps up to max(most // 2, most - the other arm's rows). So the arms' shares change,
+    and clusters may be split. Rows are first sorted by outcome, last column and weight only.
+    """
     kept, rng = np.ones(len(sample.y), dtype=bool), np.random.default_rng(seed)
     if len(kept) <= most:
         return kept
@@ -71,9 +91,12 @@ def systematic_rows(X: Floats, most: int) -> Ints:
 
 
 def with_copies_clustered(sample: Sample) -> Sample:
-    """Make a cluster of each set of repeated rows, so that no fold is tested on its own copies.
+    """Return the sample with each set of copies as a cluster, which folds then keep whole.
 
-    Rows count as copies if equal covariates nearly always come with an equal arm and outcome.
+    Otherwise a fold would be tested on rows that were also trained on. Of n rows, let r be
+    distinct in (x, arm, y), and c distinct in x. Then repeats = n - r, and by_chance = r - c
+    counts the rows that share x with another and differ in arm or outcome. Repeats are taken
+    for copies if by_chance is far below both repeats and r. That is a heuristic.
     """
     if sample.clusters is not None:
         return sample
@@ -83,6 +106,7 @@ def with_copies_clustered(sample: Sample) -> Sample:
         return sample
     by_chance = len(first) - len(distinct_rows(sample.X)[0])
     is_copied = (
-        by_chance < min(repeats, len(first)) / 10 and len(first) > _FEWEST_ORIGINALS
+        by_chance < min(repeats, len(first)) / _COPIES_PER_CHANCE_MATCH
+        and len(first) > _FEWEST_ORIGINALS
     )
     return replace(sample, clusters=copy) if is_copied else sample

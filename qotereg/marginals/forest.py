@@ -1,5 +1,14 @@
 """Quantile regression forests in each arm (Meinshausen, 2006).
 
+Let leaf_t(x) be the training rows that share x's leaf in tree t of T. With row weights w,
+
+    a_i(x) = (1 / T) Σ_t w_i 1{i in leaf_t(x)} / Σ_{j in leaf_t(x)} w_j,
+    F(y | x) = Σ_i a_i(x) 1{y_i <= y},    Q(u | x) = min{y : F(y | x) >= u}.
+
+The trees split on the outcome's rank, where Meinshausen's split on the outcome. So they seek
+shifts in location, and may miss a change in spread alone. The same rows choose the splits and
+fill the leaves.
+
 scikit-learn grows the trees. They are then kept as plain arrays, so that a saved
 result does not depend on any library's version, and so that weights count in leaves.
 """
@@ -19,12 +28,19 @@ from qotereg.common.threads import thread_count
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.protocol import Sample, cdf_at, cell_edges
 
+# Whole weights become repeated rows if they add up to at most this. Chosen, to limit memory.
 _MOST_REPEATED_ROWS = 1_000_000
+# The default leaf has at least so many rows. Chosen: a distribution needs more than a mean does.
+_LEAST_DEFAULT_LEAF = 10
 
 
 @dataclass(frozen=True)
 class ForestFit:
-    """The nodes of all trees in one list; a leaf is its own child."""
+    """The nodes of all trees in one list, and the training rows in order of outcome.
+
+    At a node, a row goes to children[node, 1] if its scaled value in columns[node] is above
+    cuts[node], and otherwise to children[node, 0]. A leaf is its own child.
+    """
 
     scaling: Scaling
     roots: Ints
@@ -37,7 +53,7 @@ class ForestFit:
     levels: Floats
 
     def _leaves(self, X: Floats) -> sparse.csr_matrix:
-        """Mark the leaf of each row in each tree."""
+        """Return a matrix of rows by nodes, with a 1 at the row's leaf in each tree."""
         points, rows = self.scaling(X).astype(np.float32), np.arange(len(X))[:, None]
         nodes = np.tile(self.roots, (len(X), 1))
         for _ in range(len(self.cuts)):
@@ -52,13 +68,13 @@ class ForestFit:
 
     @cached_property
     def _shares(self) -> sparse.csr_matrix:
-        """Each training row's share of the weight in each leaf."""
+        """A matrix of nodes by training rows: w_i / Σ w_j over the rows j of i's leaf."""
         members = self._leaves(self.X).T @ sparse.diags(self.weights)
         totals = np.asarray(members.sum(axis=1)).ravel()
         return (sparse.diags(1 / np.where(totals > 0, totals, 1.0)) @ members).tocsr()
 
     def _neighbours(self, X: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """Yield each row's neighbouring outcomes in order, and the cdf at each."""
+        """Yield, for each row x, the sorted outcomes with a_i(x) > 0, and a_i's running sum."""
         near = self._leaves(X) @ self._shares
         near.sort_indices()  # The training rows are in order of outcome.
         for row in range(len(X)):
@@ -70,6 +86,7 @@ class ForestFit:
         return self.cells(X)[0]
 
     def cells(self, X: Floats) -> tuple[Floats, Floats]:
+        """Return Q(u | x) at the k levels, and the mean of Q over each k-th of the ranks."""
         grids, means = np.empty((2, len(X), len(self.levels)))
         edges = cell_edges(self.levels)
         for row, (y, cdf) in enumerate(self._neighbours(X)):
@@ -117,6 +134,11 @@ class Forest(ArmByArm):
             check_count("min_leaf", self.min_leaf, 1)
 
     def fit_arm(self, arm: Sample, levels: Floats) -> ForestFit:
+        """Return a forest that is grown on one arm's rows.
+
+        Each tree is a least-squares regression tree on a bootstrap sample. Its response is the
+        share of rows with a smaller outcome.
+        """
         from sklearn.ensemble import RandomForestRegressor
 
         # One order, and whole weights as repeats, make the random draws the same for
@@ -131,7 +153,8 @@ class Forest(ArmByArm):
         ranks = np.searchsorted(y, y) / len(y)
         grown = RandomForestRegressor(
             n_estimators=self.trees,
-            min_samples_leaf=self.min_leaf or max(10, int(np.sqrt(len(y)))),
+            min_samples_leaf=self.min_leaf
+            or max(_LEAST_DEFAULT_LEAF, int(np.sqrt(len(y)))),
             random_state=self.seed,
             n_jobs=thread_count(),
         ).fit(scaling(X), ranks, sample_weight=weights / weights.mean())

@@ -12,14 +12,16 @@ from qotereg.marginals.folds import systematic_rows
 _MOST_CROSSED_COLUMNS = 15
 # Tests of the products use about so many rows at most. Chosen for speed.
 MOST_TESTED_ROWS = 20_000
-# The usual rule of thumb for the rows that a regression needs.
+# The rows that a regression needs for each column. Chosen: the usual rule of thumb.
 _ROWS_PER_COLUMN = 10
 
 
 def second_order_pairs(X: Floats) -> Ints:
-    """Return the pairs of standardized columns whose products are not redundant beside X.
+    """Return the pairs (j, k), j <= k, whose products X_j X_k add to the span of X.
 
-    There are none if the rows are too few to fit them all.
+    X must be standardized. A product that X and the earlier products span is left out, as a
+    dummy's square is. There are none unless the rows outnumber all the columns, old and new,
+    by over _ROWS_PER_COLUMN to one.
     """
     pairs = np.array(list(combinations_with_replacement(range(X.shape[1]), 2)))
     if X.shape[1] > _MOST_CROSSED_COLUMNS:
@@ -31,4 +33,5 @@ def second_order_pairs(X: Floats) -> Ints:
 
 
 def with_products(X: Floats, pairs: Ints) -> Floats:
+    """Return X, followed by the column X_j X_k for each pair (j, k)."""
     return np.hstack([X, X[:, pairs[:, 0]] * X[:, pairs[:, 1]]])

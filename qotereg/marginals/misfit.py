@@ -16,16 +16,40 @@ from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.folds import assign_folds, units_in_arms
 from qotereg.marginals.protocol import Sample
 
+# The folds of the check of ranks. Chosen: few, since it runs for every summary.
 _FOLDS = 3
+# It needs so many rows, or clusters, in each arm. Chosen: five for each fold.
 _FEWEST_UNITS = 15
+# It is skipped past so many columns. Chosen for speed.
 _MOST_COLUMNS = 100
+# The rate at which its learner may admit needless products. Chosen, to keep it small.
+_FALSE_PRODUCTS = 0.01
+# The share of variance that is worth a note. Chosen, so that a large sample flags no trifle.
 _NOTABLE_SHARE = 0.015
-_STANDARD_ERRORS = 2.8
-_FALSE_ALARMS, _NOTABLE_GAP = 0.01, 0.05
+# The z that it must pass too. Chosen: noise takes either of two normal z past it about 0.5% of
+# the time.
+_CRITICAL_Z = 2.8
+# The level of the check of means, shared among its tests. Chosen: low, as it runs unasked.
+_MEANS_LEVEL = 0.01
+# The gap in means that is worth a note, in standard deviations of the errors. Chosen.
+_NOTABLE_GAP = 0.05
 
 
 def misfit_checks(sample: Sample, quantiles: Floats) -> list[Finding]:
-    """``quantiles`` has each row's fitted quantiles in its own arm."""
+    """Return "misfit": the larger share of variance predicted, of the rank and of its square.
+
+    ``quantiles`` has each row's k fitted quantiles in its own arm. They cut the line into k + 1
+    cells, which are taken to be equally likely; that is off by O(1 / k). An outcome's rank less
+    1/2, R, is taken as uniform on [low, high], over the cells that the outcome touches. This is
+    the randomized probability integral transform, which is uniform under ties too. In place of a
+    draw, the targets are its moments:
+
+        E[R] = (low + high) / 2,    E[R²] = (low² + low high + high²) / 3.
+
+    The first finds errors of location, and the second errors of spread. The finding is flagged if
+    either has both a notable share and a large z. A sample too small or too wide gets none.
+    A tally stays whole in one fold, so a table of counts can hide a misfit that its people show.
+    """
     if (
         not 1 < sample.X.shape[1] <= _MOST_COLUMNS
         or min(units_in_arms(sample)) < _FEWEST_UNITS
@@ -34,41 +58,69 @@ def misfit_checks(sample: Sample, quantiles: Floats) -> list[Finding]:
     y, cells = sample.y[:, None], quantiles.shape[1] + 1
     low = np.sum(quantiles < y, axis=1) / cells - 0.5
     high = (np.sum(quantiles <= y, axis=1) + 1) / cells - 0.5
-    # Within a mass point the rank is anywhere from low to high, so these are its means.
     targets = (low + high) / 2, (low**2 + low * high + high**2) / 3
     fold = assign_folds(sample, _FOLDS, 0)
     with one_blas_thread():
-        learner = SplineLearner.for_outcome(sample, fold, targets[0], false_rate=0.01)
-        found = [_predictable(learner, target) for target in targets]
-    flagged = any(share > _NOTABLE_SHARE and z > _STANDARD_ERRORS for share, z in found)
-    return [measurement("misfit", max(0.0, *(share for share, _ in found)), flagged)]
+        learner = SplineLearner.for_outcome(
+            sample, fold, targets[0], false_rate=_FALSE_PRODUCTS
+        )
+        shares_and_z = [_held_out_r_squared(learner, target) for target in targets]
+    flagged = any(
+        share > _NOTABLE_SHARE and z > _CRITICAL_Z for share, z in shares_and_z
+    )
+    return [
+        measurement("misfit", max(0.0, *(share for share, _ in shares_and_z)), flagged)
+    ]
 
 
-def _predictable(learner: SplineLearner, target: Floats) -> tuple[float, float]:
-    """Return the share of the variance that is predicted out of fold, and its z statistic."""
+def _held_out_r_squared(learner: SplineLearner, target: Floats) -> tuple[float, float]:
+    """Return the share of the variance that is predicted out of fold, and a z statistic.
+
+    With t the target less its arm's mean, p its prediction from the other folds, and weights w,
+
+        share = 1 - Σ w (t - p)² / Σ w t²,    z = Σ w p t / std_error.
+
+    Σ w p t has a mean near zero if t cannot be predicted. Its standard error is the root of the
+    sum of its squared terms, by cluster if there are any. That ignores the correlation between
+    folds, and that the learner's products were screened on all of them. So z is only roughly
+    standard normal.
+    """
     sample, arm = learner.sample, learner.arm
     weights = sample.weights / sample.weights.sum()
     target = (
         target - (np.bincount(arm, weights * target) / np.bincount(arm, weights))[arm]
     )
-    guess = learner.learn(target, weights).held_out
-    products = weights * guess * target
-    error = np.linalg.norm(independent_terms(products, sample.clusters, sample.people))
-    explained = weights @ (target**2 - (target - guess) ** 2)
-    return explained / (weights @ target**2 + 1e-12), products.sum() / (error + 1e-12)
+    predicted = learner.learn(target, weights).held_out
+    products = weights * predicted * target
+    std_error = np.linalg.norm(
+        independent_terms(products, sample.clusters, sample.people)
+    )
+    explained = weights @ (target**2 - (target - predicted) ** 2)
+    return explained / (weights @ target**2 + 1e-12), products.sum() / (
+        std_error + 1e-12
+    )
 
 
 def mean_misfit_check(sample: Sample, errors: Floats) -> Finding:
-    """Compare the outcomes' errors about their fitted means, between the halves of each column.
+    """Return "mean_misfit": the largest gap in mean error between the two sides of a column.
 
-    Ranks and the CRPS hardly see a few extreme outcomes, which can decide a mean.
+    ``errors`` are the outcomes less their fitted means. Ranks and the CRPS hardly see a few
+    extreme outcomes, which can decide a mean. In each arm, and for each column x,
+
+        gap = |E[errors | x > E x] - E[errors | x <= E x]| = |Σ contrast * centered|,
+
+    in weighted means. It is reported over ``spread``, the errors' standard deviation in the arm.
+    Its standard error is the larger of the sandwich, by cluster if there are any, and the one for
+    independent errors of equal variance. It is flagged if above both _NOTABLE_GAP * spread and
+    critical_z standard errors. With p columns there are 2p two-sided tests, so by Bonferroni
+    critical_z = Φ⁻¹(1 - _MEANS_LEVEL / 4p).
     """
     worst, flagged = 0.0, False
-    limit = -ndtri(_FALSE_ALARMS / (4 * sample.X.shape[1]))
+    critical_z = -ndtri(_MEANS_LEVEL / (4 * sample.X.shape[1]))
     for arm in (sample.treated, ~sample.treated):
         weights, X = sample.weights[arm] / sample.weights[arm].sum(), sample.X[arm]
-        own = errors[arm] - weights @ errors[arm]
-        spread = np.sqrt(weights @ own**2)
+        centered = errors[arm] - weights @ errors[arm]
+        spread = np.sqrt(weights @ centered**2)
         clusters = None if sample.clusters is None else sample.clusters[arm]
         people = sample.people[arm]
         for high in (weights @ X < X).T:
@@ -77,11 +129,13 @@ def mean_misfit_check(sample: Sample, errors: Floats) -> Finding:
             contrast = weights * np.where(
                 high, 1 / (weights @ high), -1 / (weights @ ~high)
             )
-            error = max(
-                np.linalg.norm(independent_terms(contrast * own, clusters, people)),
+            std_error = max(
+                np.linalg.norm(
+                    independent_terms(contrast * centered, clusters, people)
+                ),
                 spread * np.linalg.norm(independent_terms(contrast, None, people)),
             )
-            gap = abs(contrast @ own)
+            gap = abs(contrast @ centered)
             worst = max(worst, gap / spread)
-            flagged |= bool(gap > max(limit * error, _NOTABLE_GAP * spread))
+            flagged |= bool(gap > max(critical_z * std_error, _NOTABLE_GAP * spread))
     return measurement("mean_misfit", worst, flagged)

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.marginals.mass_points import REPORTED_AS_TIES
 
+# An outcome with at most so many values can keep their own probabilities. Chosen: the default
+# grid has as many atoms, so the bounds cost no more to solve.
 MAX_SUPPORT = 100
 
 
@@ -124,7 +126,7 @@ class Sample:
 
 
 def is_discrete(sample: Sample) -> bool:
-    """Tell whether the outcome has few enough values, and ties, to keep their own masses."""
+    """Tell whether the outcome has at most MAX_SUPPORT values, and two observations a value."""
     return len(np.unique(sample.y)) <= min(MAX_SUPPORT, sample.counts.sum() / 2)
 
 
@@ -134,7 +136,7 @@ def has_ties(sample: Sample) -> bool:
 
 
 def mass_point(sample: Sample) -> float | None:
-    """Return the commonest outcome, if enough people share it to make many gains zero."""
+    """Return the commonest outcome, if it repeats and has over REPORTED_AS_TIES of the people."""
     values, people = people_at_values(sample)
     is_common = people.max() > max(1, REPORTED_AS_TIES * people.sum())
     return float(values[people.argmax()]) if is_common else None
@@ -157,16 +159,20 @@ def effective_rows(sample: Sample, cell: Ints, cells: int = 0) -> Floats:
 
 
 def has_cells(arm: object) -> bool:
-    """A subclass of a built-in estimator may fit its arms with quantiles alone."""
+    """Tell whether an arm's fit has `cells`. That of a user's subclass may have quantiles only."""
     return callable(getattr(arm, "cells", None))
 
 
 def cell_edges(levels: Floats) -> Floats:
+    """Return 0, 1/k, ..., 1: the edges of the cells of ranks around k midpoint levels."""
     return np.arange(len(levels) + 1) / len(levels)
 
 
 def cdf_at(support: Floats, values: Floats, cdf: Floats) -> Floats:
-    """Return step functions at other points, from their heights at their sorted values."""
+    """Return F(s) for each s in ``support``, where F steps to ``cdf`` at the sorted ``values``.
+
+    F(s) is the height at the last value <= s, and 0 before the first.
+    """
     return np.insert(cdf, 0, 0.0, axis=-1)[
         ..., np.searchsorted(values, support, "right")
     ]
@@ -187,7 +193,10 @@ class ArmFit(Protocol):
         """Return the quantiles, rows by levels."""
 
     def cells(self, X: Floats) -> tuple[Floats, Floats]:
-        """Return the quantiles, and the mean of the cell of ranks around each."""
+        """Return the quantiles Q at the k levels, and the mean of the cell of ranks around each.
+
+        Cell i's mean is k ∫ Q(u) du, from (i - 1) / k to i / k. These average to E[Y | x].
+        """
 
     def cdf(self, X: Floats, support: Floats) -> Floats:
         """Return P(Y <= value), rows by the values of a discrete outcome."""
