@@ -13,20 +13,27 @@ from qotereg.render.numbers import number_format, percent
 from qotereg.render.summary import Summary
 from qotereg.reports import findings, selection, wording
 
+# The most people that a summary lists. Chosen: about a screenful; conf_int() has all.
 _MOST_ROWS = 30
 _SHORT_TITLES = {"qte": "QTE rule", "ate": "ATE rule"}
 
 
 def summarize(
-    found: Replicates,
+    replicates: Replicates,
     population: pd.DataFrame,
     people: pd.DataFrame | None,
     alpha: float,
     cover: str,
     method: str,
 ) -> Summary:
-    source, level = found.fit.provenance, f"{100 * (1 - alpha):g}%"
-    if found.counts_people:
+    """Return the tables of people, population quantities, welfare and regret, with notes.
+
+    ``population`` and ``people`` have the columns lower, upper, se_lower, se_upper, ci_lower
+    and ci_upper, in that order. ``people`` ends with stability. The other arguments say how
+    those intervals were made.
+    """
+    source, level = replicates.fit.provenance, f"{100 * (1 - alpha):g}%"
+    if replicates.counts_people:
         source = replace(source, frequency=True)
     target = (
         "the whole identified set"
@@ -35,11 +42,12 @@ def summarize(
     )
     about = [
         *wording.question(source),
-        *selection.scope(found.fit),
-        ("Resampled", found.scheme),
+        *selection.scope(replicates.fit),
+        ("Resampled", replicates.scheme),
         (
             "Replicates",
-            f"{len(found.draws):,} used, {len(found.failures):,} failed; seed {found.seed}",
+            f"{len(replicates.draws):,} used, {len(replicates.failures):,} failed; "
+            f"seed {replicates.seed}",
         ),
         ("Intervals", f"{level}, to cover {target}; {method} method"),
     ]
@@ -48,7 +56,7 @@ def summarize(
     columns = ["\nlower", "\nupper", *errors, *ends]
     blocks = [facts(about)]
     notes = findings.inherited_notes(
-        [*all_findings(found.fit), *found.findings], source
+        [*all_findings(replicates.fit), *replicates.findings], source
     )
     if people is not None:
         shown = people.iloc[:_MOST_ROWS]
@@ -65,16 +73,17 @@ def summarize(
     rows = _rows(population.loc[["mean_bounds"]], ["Mean bounds"])
     rows.append(["Share harmed", *map(percent, population.loc["share_harmed"])])
     blocks.append(table(["\nPopulation", *columns], rows))
-    blocks.append(_by_rule(found, population, "welfare", ["\nWelfare", *columns]))
+    blocks.append(_by_rule(replicates, population, "welfare", ["\nWelfare", *columns]))
     regrets = population[["lower", "se_lower", "ci_lower", "ci_upper"]]
     header = ["Max. regret", "estimate", "std err", f"{level} from", f"{level} to"]
-    blocks.append(_by_rule(found, regrets, "regret", header))
-    if (len(found.draws) + 1) * alpha < 2:
+    blocks.append(_by_rule(replicates, regrets, "regret", header))
+    # A limit at the tail alpha / 2 is order statistic (reps + 1) alpha / 2, if that is 1 or more.
+    if (len(replicates.draws) + 1) * alpha < 2:
         notes.append(
             "The replicates are too few for this level, so normal tails extend them. "
             "Raise reps=."
         )
-    if kept := sum(draw.kept_everyone for draw in found.draws):
+    if kept := sum(draw.kept_everyone for draw in replicates.draws):
         notes.append(
             f"{kept} replicates would have lacked an arm or a level. They were drawn with "
             "random positive weights instead, which keep every row."
@@ -105,8 +114,9 @@ def _rows(figures: pd.DataFrame, labels: Iterable[str]) -> list[list[str]]:
 
 
 def _by_rule(
-    found: Replicates, figures: pd.DataFrame, kind: str, header: list[str]
+    replicates: Replicates, figures: pd.DataFrame, kind: str, header: list[str]
 ) -> Block:
-    rules = found.by_rule(kind)
+    """Return a table with a row for each rule's "welfare" or "regret", as ``kind`` says."""
+    rules = replicates.by_rule(kind)
     titles = [_SHORT_TITLES.get(rule, rule) for rule in rules]
     return table(header, _rows(figures.loc[list(rules.values())], titles))

@@ -4,49 +4,56 @@ from qotereg.analysis.certificate import Certificate
 from qotereg.render.numbers import percent
 
 
-def verdict(found: Certificate) -> str:
-    claim = found.claim
+def verdict(certificate: Certificate) -> str:
+    """Say whether the cap on harm is certified, with the figures of the test.
+
+    It is if ``limit`` <= ``max_harm``, where ``limit`` is the one-sided confidence limit for
+    ``upper``, the upper bound on the group's share harmed. Both are None if no group could be
+    tested.
+    """
+    claim = certificate.claim
     under = (
         "with no assumption on dependence"
-        if found.assume == "none"
-        else f"under {found.assume}"
+        if certificate.assume == "none"
+        else f"under {certificate.assume}"
     )
     cap, level = f"{100 * claim.max_harm:g}%", f"{100 * (1 - claim.alpha):g}%"
-    if found.upper is None or found.limit is None:
+    if certificate.upper is None or certificate.limit is None:
         return (
             "Nothing is certified, so the rule treats no one: among the "
-            f"{found.testing_rows:,} rows kept for testing, no group that it could treat has "
+            f"{certificate.testing_rows:,} rows kept for testing, no group that it could treat has "
             "enough rows, or clusters, in both arms."
         )
     figures = (
-        f"the upper bound on harm is estimated at {percent(found.upper)}, with a confidence "
-        f"limit of {percent(found.limit)}"
+        f"the upper bound on harm is estimated at {percent(certificate.upper)}, with a confidence "
+        f"limit of {percent(certificate.limit)}"
     )
-    if found.holds:
+    if certificate.holds:
         return (
             f"Certified: with {level} confidence and {under}, at most {cap} of those treated are "
-            f"harmed. Among the {found.group_rows:,} tested rows that it treats, {figures}."
+            f"harmed. Among the {certificate.group_rows:,} tested rows that it treats, {figures}."
         )
     remedy = (
         "More data might show it."
-        if found.upper < claim.max_harm
+        if certificate.upper < claim.max_harm
         else "A higher max_harm, a stronger assumption or better marginals might certify a rule."
     )
     return (
         f"Nothing is certified, so the rule treats no one. The data cannot show, with {level} "
         f"confidence and {under}, a group of whom at most {cap} are harmed. Among the "
-        f"{found.group_rows:,} tested rows that looked safest, {figures}. {remedy}"
+        f"{certificate.group_rows:,} tested rows that looked safest, {figures}. {remedy}"
     )
 
 
-def method(found: Certificate) -> str:
+def method(certificate: Certificate) -> str:
+    """Say how the rows were split for learning and testing, and whom the guarantee is for."""
     model = (
         ""
-        if found.assume == "none"
+        if certificate.assume == "none"
         else " It needs an outcome model that is about right."
     )
     return (
-        f"The rule was learned from {found.learning_rows:,} rows and tested on the other "
-        f"{found.testing_rows:,} (seed {found.claim.seed}). The guarantee is for those "
+        f"The rule was learned from {certificate.learning_rows:,} rows and tested on the other "
+        f"{certificate.testing_rows:,} (seed {certificate.claim.seed}). The guarantee is for those "
         f"treated as a whole, in a population like the sample, and not for each person.{model}"
     )

@@ -14,17 +14,22 @@ from qotereg.reports import wording
 
 
 def _folded_rows(terms: Terms, columns: int) -> list[list[str]]:
+    """Return one row of "yes" for each term whose many dummies are not listed."""
     return [
         [f"{term}: {size} effects", *[Shown("yes", np.nan)] * columns]
         for term, size in terms.folded.items()
     ]
 
 
-def likelihood_table(found: Parameters, terms: Terms, names: list[str]) -> Block:
-    """``names`` are the formula's columns; the other parameters are always shown."""
+def likelihood_table(parameters: Parameters, terms: Terms, names: list[str]) -> Block:
+    """Return a likelihood's estimates, standard errors, z tests and 95% intervals.
+
+    ``names`` are the formula's columns, of which those in ``terms.shown`` are listed. Every
+    other parameter is always listed.
+    """
     rows, hidden = [], set(names) - set(terms.shown)
     for (part, name), (coef, error, z, p, *ends) in zip(
-        found.labels, found.tests(), strict=True
+        parameters.labels, parameters.tests(), strict=True
     ):
         if part == "errors" or name not in hidden:
             show, label = (
@@ -45,9 +50,9 @@ def likelihood_table(found: Parameters, terms: Terms, names: list[str]) -> Block
     return table(["", "coef", "std err", "z", "P>|z|", "[0.025", "0.975]"], rows)
 
 
-def summarize_likelihood(fit: Fit, found: Parameters, terms: Terms) -> Summary:
+def summarize_likelihood(fit: Fit, parameters: Parameters, terms: Terms) -> Summary:
     model = fit.problem.selection.marginals_label(fit.problem.estimator)
-    blocks = [likelihood_table(found, terms, fit.study.design.names)]
+    blocks = [likelihood_table(parameters, terms, fit.study.design.names)]
     return Summary(
         f"Coefficients of the {model}",
         blocks,
@@ -59,9 +64,14 @@ def summarize_likelihood(fit: Fit, found: Parameters, terms: Terms) -> Summary:
 def summarize(
     fit: Fit, coefficients: Coefficients, levels: Floats, terms: Terms
 ) -> Summary:
+    """Return tables of the treated arm's coefficients, the untreated's and their difference.
+
+    There is a column for each of ``levels``: a quantile level, or under distribution
+    regression the threshold at that quantile of the outcome.
+    """
     kind, study = coefficients.kind, fit.study
     points = kind.near(coefficients.sample, levels)
-    found = coefficients.compared(points)
+    by_arm = coefficients.compared(points)
     titles = {
         "treated": study.arm_name(1),
         "untreated": study.arm_name(0),
@@ -70,7 +80,7 @@ def summarize(
     blocks = [
         table(
             [f"{title}, at {kind.axis}", *(f"{point:.4g}" for point in points)],
-            _rows(fit, found[name], terms) + _folded_rows(terms, len(points)),
+            _rows(fit, by_arm[name], terms) + _folded_rows(terms, len(points)),
         )
         for name, title in titles.items()
     ]
@@ -94,19 +104,22 @@ def summarize(
         "A difference between the arms' distributions is not an effect on any one person.",
     ]
     places = [study.design.names.index(name) for name in terms.shown]
-    if np.isnan(found["difference"].errors[:, places]).any():
+    if np.isnan(by_arm["difference"].errors[:, places]).any():
         notes.append(f"A standard error is n/a where {kind.obstacle}.")
     return Summary(f"{kind.title} of {study.outcome}", blocks, notes, is_for_paper=True)
 
 
-def _rows(fit: Fit, found: Estimated, terms: Terms) -> list[list[str]]:
+def _rows(fit: Fit, estimated: Estimated, terms: Terms) -> list[list[str]]:
+    """Return two rows for each column shown: its coefficients, and their standard errors."""
     design, rows = fit.study.design, []
     for name in terms.shown:
         place = design.names.index(name)
-        values, errors = found.values[:, place], found.errors[:, place]
-        # What rounding error leaves of a zero should not print as 1e-17.
-        reach = np.abs(design.matrix[:, place]).max()
-        values = np.where(np.abs(values) * reach <= fit.marginals.rounding, 0.0, values)
+        values, errors = estimated.values[:, place], estimated.errors[:, place]
+        # Print b as 0, and not as 1e-17, if |b| max|x| is within the fitted values' rounding error.
+        largest_x = np.abs(design.matrix[:, place]).max()
+        values = np.where(
+            np.abs(values) * largest_x <= fit.marginals.rounding, 0.0, values
+        )
         show = number_format([values, errors])
         rows.append([name, *map(show, values)])
         rows.append(

@@ -13,12 +13,22 @@ from qotereg.render.numbers import number_format, percent
 from qotereg.render.summary import Summary
 from qotereg.reports import wording
 
-_UNSTATED = {"better": "higher", "ties": "withhold", "method": "auto", "cost": "0"}
+# What a blank label means. It is written out where another column differs.
+_DEFAULT_LABELS = {
+    "better": "higher",
+    "ties": "withhold",
+    "method": "auto",
+    "cost": "0",
+}
 
 
 @dataclass(frozen=True)
 class Column:
-    """A fit or a rule: its labels, its scores, which of their rules it is, and its notes."""
+    """One fit or rule in the comparison.
+
+    ``labels`` are its settings in words, ``rule`` is its key in ``scores.rules``, ``remarks``
+    are its notes, and ``harm`` is its cross-fitted share harmed.
+    """
 
     labels: dict[str, str]
     scores: Scores
@@ -28,6 +38,10 @@ class Column:
 
 
 def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
+    """Return one table, with a column for each fit or rule.
+
+    Settings that differ between the columns head the table. Those that all share go in a note.
+    """
     rows, shared, varying = [], [], set()
     keys = [
         *wording.LABEL_TITLES,
@@ -37,7 +51,9 @@ def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
         title = wording.LABEL_TITLES.get(key, key.capitalize())
         texts = [column.labels.get(key, "") for column in columns]
         if len(set(texts)) > 1:
-            rows.append([title, *(text or _UNSTATED.get(key, "") for text in texts)])
+            rows.append(
+                [title, *(text or _DEFAULT_LABELS.get(key, "") for text in texts)]
+            )
             varying.add(key)
         elif texts[0]:
             shared.append(f"{title}: {texts[0]}")
@@ -49,7 +65,7 @@ def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
         rows.append([f"Status: {status}", *map(percent, shares)])
     rules = [column.scores.rules[column.rule] for column in columns]
     rows.append(["Share treated", *(percent(rule["share_treated"]) for rule in rules)])
-    rows += _amounts(
+    rows += _welfare_rows(
         rules, [column.scores.rules.get("stochastic") for column in columns]
     )
     rows += _harm_rows([column.harm for column in columns])
@@ -68,23 +84,25 @@ def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
 
 
 def _harm_rows(harms: Sequence[HarmOverview | Skipped | None]) -> list[list[str]]:
-    found = [
+    """Return the rows of everyone's cross-fitted share harmed, or none if no column has it."""
+    shares = [
         h.groups[0].by_assumption[h.assume] if isinstance(h, HarmOverview) else None
         for h in harms
     ]
+    # By position in `inference.cross_fit.shares.COLUMNS`.
     titles = {0: "lower", 1: "upper", 4: "95% from", 5: "95% to"}
     return [
         [
             f"Share harmed, {title}",
-            *("" if row is None else percent(row[place]) for row in found),
+            *("" if row is None else percent(row[place]) for row in shares),
         ]
         for place, title in titles.items()
-        if any(row is not None for row in found)
+        if any(row is not None for row in shares)
     ]
 
 
 def _harm_notes(columns: Sequence[Column], names: Sequence[str]) -> list[str]:
-    """Say what the cross-fitted rows are, and each column's remarks. Those alike share a note."""
+    """Return a note on the cross-fitted rows, and each distinct remark with its columns' names."""
     remarks: dict[str, list[str]] = {}
     for column, name in zip(columns, names, strict=True):
         for text in column.remarks:
@@ -99,9 +117,10 @@ def _harm_notes(columns: Sequence[Column], names: Sequence[str]) -> list[str]:
     ]
 
 
-def _amounts(
+def _welfare_rows(
     rules: Sequence[Performance], stochastic: Sequence[Performance | None]
 ) -> list[list[str]]:
+    """Return the rows of welfare and regret, all to the same number of decimals."""
     amounts: dict[str, list[float | None]] = {
         "Welfare, lower": [rule["welfare_lower"] for rule in rules],
         "Welfare, upper": [rule["welfare_upper"] for rule in rules],

@@ -6,9 +6,7 @@ from dataclasses import replace
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.provenance import Provenance
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import (
-    Finding,
-)
+from qotereg.common.findings import Finding
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.harm_overview import GroupShares, HarmOverview, Skipped
 from qotereg.inference.cross_fit.leaves import LeafGroups
@@ -17,6 +15,7 @@ from qotereg.render.numbers import Shown, count, number_format, percent
 from qotereg.render.summary import Summary
 from qotereg.reports import findings, selection, wording
 
+# Why a fit's summary has no cross-fitted table, by `Skipped.cause`.
 _SKIPPED = {
     "selection": "Under this selection model there is no valid interval for the share harmed.",
     "rows": "For the share harmed among all the rows, with an interval, call cross_fit().harm().",
@@ -28,7 +27,14 @@ _SKIPPED = {
     "intervals, call cross_fit().summary().",
     "failure": "The share harmed could not be cross-fitted. {error}",
 }
+# A leaf is marked unstable if less than this share of the rows that audit it lie in it.
+# Chosen, not tuned: it only decides whether a line is printed.
 _SAME_LEAF = 0.85
+# Where lower, upper, ci_lower and ci_upper are in `inference.cross_fit.shares.COLUMNS`.
+_BOUNDS_AND_LIMITS = [0, 1, 4, 5]
+# The defaults of cross_fit(), which a comparison does not mention.
+_DEFAULT_FOLDS_AND_SEED = (5, 0)
+# The rows of an audit, in the order of `inference.cross_fit.audit.AUDITED`.
 _AUDIT_TITLES = (
     "Share treated",
     "Harmed, of those treated",
@@ -39,7 +45,7 @@ _AUDIT_TITLES = (
 
 
 def assumption_label(fit: Fit, assume: str) -> str:
-    """Name the assumption of the scores, and the fit's if that was only the source of it."""
+    """Name the assumption that the scores use, and the fit's if it was weakened to give that."""
     own = fit.problem.dependence
     if assume == own.name or assume != own.scored:
         return assume
@@ -51,6 +57,7 @@ def assumption_label(fit: Fit, assume: str) -> str:
 
 
 def _validity(fit: Fit, assume: str) -> str:
+    """Say what the intervals need of the outcome model, under this assumption."""
     own = fit.problem.dependence
     assumption = f" The assumption is {assumption_label(fit, assume)}." * (
         assume != own.name
@@ -69,6 +76,7 @@ def _header(title: str, alpha: float) -> list[str]:
 
 
 def shares_table(title: str, groups: Sequence[GroupShares], alpha: float) -> Block:
+    """Return a row of bounds and confidence limits for each group and assumption."""
     rows = []
     for group in groups:
         for place, (assume, row) in enumerate(group.by_assumption.items()):
@@ -77,45 +85,43 @@ def shares_table(title: str, groups: Sequence[GroupShares], alpha: float) -> Blo
                 if place
                 else [Shown(str(group.label), group.label), count(group.rows)]
             )
-            rows.append([*about, assume, *map(percent, row[[0, 1, 4, 5]])])
+            rows.append([*about, assume, *map(percent, row[_BOUNDS_AND_LIMITS])])
     header = _header(title, alpha)
     return Block(rows, "lrrrrrr", [header[0], "\nrows", *header[1:]])
 
 
-def remarks(found: HarmOverview | Skipped | None, source: Provenance) -> list[str]:
-    """Return what must go with a fit's cross-fitted share, or why it has none."""
-    if not isinstance(found, HarmOverview):
-        return (
-            [] if found is None else [_SKIPPED[found.cause].format(error=found.error)]
-        )
-    assumption = [f"The share harmed assumes only {found.assume}."] * (
-        found.assume != source.problem.dependence.label
+def remarks(harm: HarmOverview | Skipped | None, source: Provenance) -> list[str]:
+    """Return a comparison's notes on a fit's cross-fitted share harmed, or why it has none."""
+    if not isinstance(harm, HarmOverview):
+        return [] if harm is None else [_SKIPPED[harm.cause].format(error=harm.error)]
+    assumption = [f"The share harmed assumes only {harm.assume}."] * (
+        harm.assume != source.problem.dependence.label
     )
-    folds = [f"Cross-fitted with {found.folds[0]} folds and seed {found.folds[1]}."]
+    folds = [f"Cross-fitted with {harm.folds[0]} folds and seed {harm.folds[1]}."]
     return (
         assumption
-        + folds * (found.folds != (5, 0))
-        + findings.notes(found.findings, source)
+        + folds * (harm.folds != _DEFAULT_FOLDS_AND_SEED)
+        + findings.notes(harm.findings, source)
     )
 
 
 def overview_parts(
-    fit: Fit, found: HarmOverview | Skipped | None
+    fit: Fit, harm: HarmOverview | Skipped | None
 ) -> tuple[list[Block], list[str]]:
     """Return the table and the notes that end a fit's summary."""
     if not fit.problem.selection.has_scores:
         return [], []  # The finding "noise_as_harm" says so.
-    if found is None:
+    if harm is None:
         return [], ["For the share harmed, with an interval, see cross_fit()."]
-    if isinstance(found, Skipped):
-        return [], [_SKIPPED[found.cause].format(error=found.error)]
+    if isinstance(harm, Skipped):
+        return [], [_SKIPPED[harm.cause].format(error=harm.error)]
     method = (
         "Only the cross-fitted table allows for sampling error. Each row's status and bounds there "
-        f"come from a fit without its fold. {_validity(fit, found.assume)} See cross_fit()."
+        f"come from a fit without its fold. {_validity(fit, harm.assume)} See cross_fit()."
     )
-    doubts = found.contradictions + found.findings + found.group_findings
-    notes = [*findings.notes(doubts, fit.provenance), method]
-    return [shares_table("Share harmed,\ncross-fitted", found.groups, 0.05)], notes
+    concerns = harm.contradictions + harm.findings + harm.group_findings
+    notes = [*findings.notes(concerns, fit.provenance), method]
+    return [shares_table("Share harmed,\ncross-fitted", harm.groups, 0.05)], notes
 
 
 def summarize(
@@ -124,9 +130,14 @@ def summarize(
     helped: Sequence[GroupShares],
     quantiles: Mapping[str, Sequence[float]],
     audits: Mapping[str, Floats],
-    doubts: Sequence[Finding],
+    concerns: Sequence[Finding],
     alpha: float,
 ) -> Summary:
+    """Return the tables of shares harmed and helped, the quantile of gains and the audit.
+
+    ``quantiles`` and ``audits`` are keyed by assumption. Every figure has been computed
+    already, with intervals of level 1 - alpha.
+    """
     fit, assume = crossed.fit, crossed.assumption()
     source = fit.provenance
     if len(crossed.subjects.source) > len(fit.study.y):
@@ -173,12 +184,17 @@ def summarize(
     return Summary(
         "Cross-Fitted Bounds and Confidence Intervals",
         [*blocks, quantile, _audit_table(audits, alpha)],
-        [*findings.inherited_notes(doubts, fit.provenance), closing],
+        [*findings.inherited_notes(concerns, fit.provenance), closing],
     )
 
 
 def _audit_table(audits: Mapping[str, Floats], alpha: float) -> Block:
-    rows, first = [], next(iter(audits.values()))[:, [0, 1, 4, 5]]
+    """Return the audit of the minimax-regret rule.
+
+    Rows 1 and 2 are shares that depend on the joint distribution, so each assumption has a
+    line. The share treated and the mean gains do not, and are shown once.
+    """
+    rows, first = [], next(iter(audits.values()))[:, _BOUNDS_AND_LIMITS]
     show = number_format(first[3:])
     for place, title in enumerate(_AUDIT_TITLES):
         if place in (1, 2):
@@ -187,7 +203,7 @@ def _audit_table(audits: Mapping[str, Floats], alpha: float) -> Block:
                     [
                         "" if turn else title,
                         assume,
-                        *map(percent, table[place, [0, 1, 4, 5]]),
+                        *map(percent, table[place, _BOUNDS_AND_LIMITS]),
                     ]
                 )
         else:
@@ -200,21 +216,25 @@ def _audit_table(audits: Mapping[str, Floats], alpha: float) -> Block:
 def leaf_audits(
     leaves: LeafGroups, shares: Floats, alpha: float
 ) -> Callable[[int], tuple[str, ...]]:
-    """Return the lines that each leaf of a tree gets, by its place."""
+    """Return a function from a leaf's number, counted from the left, to its lines of text.
+
+    They give the bounds on its share harmed and their interval. ``shares`` has a row for each
+    group of ``leaves``.
+    """
     rows = dict(zip(leaves.grouping.groups, shares, strict=True))
 
     def lines(leaf: int) -> tuple[str, ...]:
         if leaf not in rows:
             return ("not found again out of fold",)
-        lower, upper, start, end = map(percent, rows[leaf][[0, 1, 4, 5]])
-        found = (
+        lower, upper, start, end = map(percent, rows[leaf][_BOUNDS_AND_LIMITS])
+        figures = (
             f"harmed {lower} to {upper}",
             f"{100 * (1 - alpha):g}% CI {start} to {end}",
         )
         if (agreement := leaves.agreement[leaf]) >= _SAME_LEAF:
-            return found
+            return figures
         return (
-            *found,
+            *figures,
             f"unstable: {1 - agreement:.0%} of those audited are in other leaves",
         )
 

@@ -23,35 +23,38 @@ from qotereg.render.numbers import (
 from qotereg.render.summary import Summary
 from qotereg.reports import findings, wording
 
+# The most columns whose balance is listed. Chosen, for a short table; .balance has all.
 _MOST_COLUMNS = 10
+# The checks whose value is not a share.
 _SHOWN_AS: dict[str, Callable[[Any], str]] = {"grid_move": number, "clusters": count}
 
 
-def summarize(fit: Fit, found: Diagnosis) -> Summary:
+def summarize(fit: Fit, diagnosis: Diagnosis) -> Summary:
+    """Return the tables of checks, balance and candidate marginals, with a note for each flag."""
     source, rows = fit.provenance, []
-    for check in found.checks:
+    for check in diagnosis.checks:
         value = _SHOWN_AS.get(check.name, percent)(check["value"])
         rows.append([findings.meaning(check, source), value, "look" * check.is_flagged])
-    measured = {check.name for check in found.checks}
+    measured = {check.name for check in diagnosis.checks}
     warned = [
         finding for finding in first_findings(fit) if finding.name not in measured
     ]
-    notes = findings.notes(found.checks + warned, source) or [
+    notes = findings.notes(diagnosis.checks + warned, source) or [
         "Nothing needs attention."
     ]
-    if not found.regridded.size:
+    if not diagnosis.regridded.size:
         notes.append(
             "The grid was not doubled: that is too slow here, or no bound is finite."
         )
     blocks = [
         Block(rows, "prr", ["Check", "value", "flag"]),
-        *_balance(fit, found.balance),
+        *_balance(fit, diagnosis.balance),
     ]
-    if len(found.balance.names) > _MOST_COLUMNS:
+    if len(diagnosis.balance.names) > _MOST_COLUMNS:
         notes.append(
             f"Balance is shown for the {_MOST_COLUMNS} least balanced columns; .balance has all."
         )
-    if contests := [
+    if candidate_tables := [
         _candidates(choice) for choice in fit.marginals.choices() if choice.scores
     ]:
         notes.append(
@@ -60,11 +63,18 @@ def summarize(fit: Fit, found: Diagnosis) -> Summary:
             "cannot be solved, are left out."
         )
     return Summary(
-        "Diagnostics", blocks + contests, wording.if_simulated(fit.provenance) + notes
+        "Diagnostics",
+        blocks + candidate_tables,
+        wording.if_simulated(fit.provenance) + notes,
     )
 
 
 def _balance(fit: Fit, balance: Balance) -> list[Block]:
+    """Return the arms' effective sizes, and the least balanced columns in the design's order.
+
+    Columns are ranked by max(|after|, |before| / 100), in standardized differences. So the gap
+    after weighting decides, and the gap before orders those that weighting balances well.
+    """
     sizes = [
         [
             fit.study.arm_name(arm),
@@ -99,6 +109,7 @@ def _balance(fit: Fit, balance: Balance) -> list[Block]:
 
 
 def _candidates(choice: Choice) -> Block:
+    """Return each candidate's cross-validated CRPS, and the error of its gap to the lowest."""
     show = number_format([min(choice.scores.values()) / 10])
     rows = [
         [

@@ -43,7 +43,7 @@ def describe(finding: Finding, source: Provenance) -> str:
 
 
 def meaning(finding: Finding, source: Provenance) -> str:
-    """Return what a measurement's value is."""
+    """Return the words that say what a measurement measures."""
     return Facts(finding, source).fill(MEANINGS[finding.name])
 
 
@@ -66,7 +66,7 @@ def notes(findings: Iterable[Finding], source: Provenance) -> list[str]:
 
 
 def inherited_notes(findings: Iterable[Finding], source: Provenance) -> list[str]:
-    """Return the notes of a fit that bear on whatever is made from it."""
+    """Return a fit's notes, less those that a rule or an audit made from it does not repeat."""
     return notes((f for f in findings if f.name not in _OF_THE_FIT_ALONE), source)
 
 

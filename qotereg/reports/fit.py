@@ -18,6 +18,10 @@ from qotereg.reports.coefficients import likelihood_table
 def summarize(
     fit: Fit, overview: Overview, harm: HarmOverview | Skipped | None
 ) -> Summary:
+    """Return the tables of the sample, model, bounds, statuses and rules, with notes.
+
+    A likelihood's coefficients and the cross-fitted share harmed follow, where there are any.
+    """
     rules = {wording.RULE_TITLES[name]: row for name, row in fit.scores.rules.items()}
     blocks = [_header(fit), _model(fit, overview), _bounds(overview)]
     blocks += [_statuses(fit, overview), wording.performance_table(rules)]
@@ -41,6 +45,7 @@ def summarize(
 
 
 def _header(fit: Fit) -> Block:
+    """Return the two columns that open the summary: the main settings, and the sample's sizes."""
     study = fit.study
     left = [
         ("Outcome", study.outcome),
@@ -62,13 +67,14 @@ def _header(fit: Fit) -> Block:
 
 
 def _model(fit: Fit, overview: Overview) -> Block:
+    """Return the lines on what was bounded, under which assumptions, and with which marginals."""
     lines, problem = wording.question(fit.provenance), fit.problem
     lines += findings.headlines(fit.recorded, fit.provenance)
     marginals = problem.selection.marginals_label(problem.estimator)
-    if won := dict.fromkeys(
+    if winners := dict.fromkeys(
         CANDIDATES[choice.winner].title for choice in fit.marginals.choices()
     ):
-        marginals += f": {'; '.join(won)}"
+        marginals += f": {'; '.join(winners)}"
     values = f"at each of the outcome's {len(fit.marginals.observed)} values"
     points = values if fit.marginals.is_exact else f"at {problem.grid} levels"
     lines.append(("Marginals", f"{marginals}, {points}"))
@@ -92,6 +98,7 @@ def _bounds(overview: Overview) -> Block:
 
 
 def _statuses(fit: Fit, overview: Overview) -> Block:
+    """Return each status with its meaning, its number of rows and its weighted share."""
     treat, withhold = fit.problem.criterion.signs_mean(overview.has_mass_point)
     meanings = {
         "treat": treat,

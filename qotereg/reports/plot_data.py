@@ -29,6 +29,11 @@ _DOTS = 600
 # A map greys out places with fewer effective rows in an arm. Chosen: a kernel's decision is
 # then mostly noise.
 _MAPPED_NEIGHBOURS = 30
+# The quantiles of each outcome that set the axis of gains. Chosen: long tails would squeeze
+# the rest of the plot.
+_AXIS_LEVELS = (0.03, 0.97)
+# The room at each end of that axis, as a share of its length. Chosen, for appearance.
+_AXIS_MARGIN = 0.04
 
 
 @dataclass(frozen=True)
@@ -40,11 +45,12 @@ class Person:
     cost: Floats
 
     def cdf_bounds(self, effects: Effects, t: Floats) -> Floats:
+        """Return the lower and the upper bound on P(gain <= t | x), at each t."""
         return effects.cdf_bounds(self.X.repeat(len(t), 0), self.cost.repeat(len(t)), t)
 
 
 def titles_of(fit: Fit, people: People) -> list[str]:
-    """Describe the complete rows of new data."""
+    """Return a title for each complete row, made of its label and its covariates."""
     return _titles(people.columns(fit.study.covariates()))
 
 
@@ -60,7 +66,10 @@ def _titles(covariates: pd.DataFrame) -> list[str]:
 def chosen_people(
     fit: Fit, newdata: Table | None, rows: Rows, typical: Sequence[float]
 ) -> list[Person]:
-    """Return the people asked for, or else those at some quantiles of the score."""
+    """Return the people in ``newdata`` or ``rows``.
+
+    If neither is given, `_rows_at_quantiles` picks them, at the levels ``typical``.
+    """
     if newdata is not None and rows is not None:
         raise ValueError("Give either newdata= or rows=, not both.")
     if newdata is not None:
@@ -72,7 +81,7 @@ def chosen_people(
             )
     else:
         positions = fit.study.positions(rows)
-        positions = _typical(fit, typical) if positions is None else positions
+        positions = _rows_at_quantiles(fit, typical) if positions is None else positions
         people = fit.study.people(positions)
         titles = _titles(fit.study.covariates().iloc[positions].set_axis(people.index))
     if not 1 <= len(titles) <= MOST_PLOTTED:
@@ -85,8 +94,12 @@ def chosen_people(
     ]
 
 
-def _typical(fit: Fit, levels: Sequence[float]) -> Ints:
-    """Return the positions of distinct rows at these quantiles of the case for treatment."""
+def _rows_at_quantiles(fit: Fit, levels: Sequence[float]) -> Ints:
+    """Return the positions of the rows at these quantiles of the score, without repeats.
+
+    The score, max(upper, 0) - max(-lower, 0), is how much treating lowers the maximum regret.
+    Ties are ordered by the ATE's lower bound. Weights are ignored, and refuted rows left out.
+    """
     estimates = fit.estimates
     order = np.lexsort((estimates.ate_lower, estimates.interval.score))
     order = order[: max(1, np.sum(~estimates.refuted))]  # NaN sorts last.
@@ -129,17 +142,22 @@ def under_assumptions(
 
 
 def gain_axis(grids: Grids) -> Floats:
-    """Return points that span one row's plausible gains, with zero and its left limit."""
+    """Return the points t at which to draw the bounds on one row's P(gain <= t).
+
+    They run from min(low1 - high0, 0) to max(high1 - low0, 0), plus a margin, where low and
+    high are each outcome's quantiles at _AXIS_LEVELS. Zero and a point just below it are added,
+    so that a mass of zero gains shows as a jump.
+    """
     q1, q0 = (
         [x for x in np.append(low.values, high.values) if np.isfinite(x)]
         for low, high in zip(grids.worst, grids.best, strict=True)
     )
     if not (len(q1) and len(q0)):
         return np.linspace(-1, 1, 3)
-    low1, high1 = np.quantile(q1, [0.03, 0.97])
-    low0, high0 = np.quantile(q0, [0.03, 0.97])
+    low1, high1 = np.quantile(q1, _AXIS_LEVELS)
+    low0, high0 = np.quantile(q0, _AXIS_LEVELS)
     low, high = min(low1 - high0, 0.0), max(high1 - low0, 0.0)
-    margin = 0.04 * (high - low) or 1.0
+    margin = _AXIS_MARGIN * (high - low) or 1.0
     return np.unique(
         [*np.linspace(low - margin, high + margin, _POINTS), -1e-4 * margin, 0.0]
     )

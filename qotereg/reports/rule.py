@@ -45,9 +45,9 @@ def branches(
     root: Node,
     more: Callable[[int], tuple[str, ...]] = lambda leaf: (),
 ) -> Branch:
-    """Return a tree with each leaf's size and mean bounds, if the rule has its rows.
+    """Return a tree's text, with each leaf's size and mean bounds if the rule kept its rows.
 
-    ``more`` gives further lines for a leaf, by its place.
+    ``more`` gives further lines for a leaf, from its number counted from the left.
     """
     details, places = [], itertools.count()
     if leaves := rule.leaves():
@@ -79,6 +79,7 @@ def branches(
 
 
 def rule_lines(rule: LearnedRule) -> list[str]:
+    """Return the printed rule: its decisions, then any certificate and whom it is for."""
     if isinstance(model := rule.model, Node):
         lines = branches(rule, model).lines()
     elif isinstance(model, HarmIndex):
@@ -95,11 +96,13 @@ def rule_lines(rule: LearnedRule) -> list[str]:
         lines = ["treat where this sum is positive:", f"    {intercept:+.6g}"]
         lines += [f"    {value:+.6g} * {name}" for name, value in slopes]
     if rule.certificate is None:
-        lines += _constancy(rule.summary)
+        lines += _why_constant(rule.summary)
     else:
         lines += textwrap.wrap(certificate.verdict(rule.certificate), WIDTH)
     return (
-        lines + textwrap.wrap(covers(rule), WIDTH) + textwrap.wrap(_doubts(rule), WIDTH)
+        lines
+        + textwrap.wrap(covers(rule), WIDTH)
+        + textwrap.wrap(_certificate_caveat(rule), WIDTH)
     )
 
 
@@ -112,8 +115,8 @@ def covers(rule: LearnedRule) -> str:
     return f"It covers {coverage.label}, and treats no one else."
 
 
-def _doubts(rule: LearnedRule) -> str:
-    """Point from a certificate to the warnings that may void it."""
+def _certificate_caveat(rule: LearnedRule) -> str:
+    """Return a sentence that names the warnings which may void a certificate, or ""."""
     warned = [
         f.name
         for f in rule.findings
@@ -124,14 +127,18 @@ def _doubts(rule: LearnedRule) -> str:
     return f"That may not hold: summary() has warnings on {listing(dict.fromkeys(warned))}."
 
 
-def telling_variables(rule: LearnedRule) -> list[str]:
-    """Return the rule's variables in the order in which a map should take them."""
+def variables_to_map(rule: LearnedRule) -> list[str]:
+    """Return the rule's variables, with the best axes for a map first.
+
+    A ranking by harm orders them by Var(E[decision | variable]), unweighted, with a number cut
+    into deciles. Any other rule keeps their order, but puts numbers before categories.
+    """
     frame, categorical = rule.design.frame, rule.design.categorical
     if not isinstance(rule.model, HarmIndex):
         return sorted(frame.columns, key=lambda name: name in categorical)
     decided = pd.Series(rule.model.decide(rule.inputs), frame.index, float)
 
-    def explained(name: str) -> float:
+    def explained_variance(name: str) -> float:
         bins = (
             frame[name]
             if name in categorical
@@ -139,32 +146,40 @@ def telling_variables(rule: LearnedRule) -> list[str]:
         )
         return decided.groupby(bins, observed=True).transform("mean").var()
 
-    return sorted(frame.columns, key=explained, reverse=True)
+    return sorted(frame.columns, key=explained_variance, reverse=True)
 
 
-def _constancy(found: TrainingSummary) -> list[str]:
-    if not found.is_constant:
+def _why_constant(training: TrainingSummary) -> list[str]:
+    """Return a line on why the rule treats everyone or no one, if it does.
+
+    A constant rule disagrees with another on a share of people equal to the gap between their
+    shares treated.
+    """
+    if not training.is_constant:
         return []
-    action = "everyone" if found.scores.rules["learned"]["share_treated"] else "no one"
-    if found.scores.status_shares["indifferent"] == 1:
+    action = (
+        "everyone" if training.scores.rules["learned"]["share_treated"] else "no one"
+    )
+    if training.scores.status_shares["indifferent"] == 1:
         reason = (
             "the criterion is indifferent for everyone, so this is no recommendation"
         )
-    elif found.is_unconstrained:
+    elif training.is_unconstrained:
         reason = "so does the unconstrained rule"
     else:
-        rules = found.scores.rules
-        other = abs(
+        rules = training.scores.rules
+        share_differing = abs(
             rules["deterministic"]["share_treated"] - rules["learned"]["share_treated"]
         )
         reason = (
             "nothing better was found in its class. The unconstrained rule decides otherwise for "
-            f"{percent(other)} of people"
+            f"{percent(share_differing)} of people"
         )
     return [f"The rule is constant. It treats {action}: {reason}."]
 
 
 def _settings(rule: LearnedRule) -> str:
+    """Say how the rule was learned, and whether the search was exact."""
     settings, model = rule.settings, rule.model
     if settings.kind == CERTIFIED:
         return "ranking people by a smooth summary of their fitted upper bound on harm"
@@ -188,14 +203,15 @@ def _source(source: Provenance | Caption) -> list[tuple[str, str]]:
 
 
 def summarize(rule: LearnedRule) -> Summary:
-    found = rule.summary
+    """Return the rule, its source, and its in-sample scores beside those of three others."""
+    training = rule.summary
     about = [
         ("Rule uses", rule.design.formula),
         ("Learned by", _settings(rule)),
-        ("No. observations", count(found.nobs)),
+        ("No. observations", count(training.nobs)),
         *_source(rule.source),
     ]
-    compared = {label: found.scores.rules[name] for name, label in _COMPARED.items()}
+    compared = {label: training.scores.rules[name] for name, label in _COMPARED.items()}
     lines = Block([[line] for line in rule_lines(rule)], "v")
     blocks = [facts(about), lines, wording.performance_table(compared)]
     notes = [
@@ -203,7 +219,8 @@ def summarize(rule: LearnedRule) -> Summary:
         "flatters it: see cross_fit().evaluate(rule), or evaluate(rule, cross_fit=True)."
     ]
     if isinstance(rule.source, Provenance):
-        # A file from an earlier release has no findings, but says the first two things.
+        # A file from an earlier release has no findings. So the notes on simulated data and
+        # refuted rows come from the provenance, which it does have.
         others = [finding for finding in rule.findings if finding.name != "refuted"]
         notes = [
             *wording.if_simulated(rule.source),
@@ -214,7 +231,7 @@ def summarize(rule: LearnedRule) -> Summary:
         notes = list(dict.fromkeys(notes))
     if rule.certificate is not None:
         notes.insert(0, certificate.method(rule.certificate))
-    if idle := found.share_treated_indifferent:
+    if idle := training.share_treated_indifferent:
         notes.append(
             f"The rule treats {percent(idle)} of people for whom the criterion is indifferent."
         )

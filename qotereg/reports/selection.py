@@ -18,6 +18,6 @@ def averaged_over(fit: Fit, population: Population | None = None) -> str | None:
 
 
 def scope(fit: Fit, population: Population | None = None) -> list[tuple[str, str]]:
-    """Return the same as a line of a summary."""
+    """Return `averaged_over` as a summary's labelled line, or nothing if everyone counts."""
     who = averaged_over(fit, population)
     return [("Averages over", f"{who}; NOT the whole population")] if who else []

@@ -12,19 +12,33 @@ from qotereg.render.numbers import formatted, number_format, percent
 from qotereg.render.summary import Summary
 from qotereg.reports import findings, selection, wording
 
+# A note explains bounds that stay at exactly zero, if more than this share of people have one.
+# Chosen: fewer hardly move the table.
+_NOTABLE_TIED_SHARE = 0.05
+
 
 def summarize(
-    fit: Fit, ladder: Ladder, rungs: pd.DataFrame, scan: GaussianScan | None
+    fit: Fit, ladder: Ladder, by_assumption: pd.DataFrame, scan: GaussianScan | None
 ) -> Summary:
-    show = number_format(rungs[["lower", "upper"]])
+    """Return a table with a column for each dependence assumption, from weakest to strongest.
+
+    ``by_assumption`` has a `scores_row` for each. ``scan`` adds a note on Gaussian copulas.
+    """
+    show = number_format(by_assumption[["lower", "upper"]])
     rows = [
-        [f"Mean {side} bound", *map(show, rungs[side])] for side in ("lower", "upper")
+        [f"Mean {side} bound", *map(show, by_assumption[side])]
+        for side in ("lower", "upper")
     ]
-    rows += [[f"Status: {status}", *map(percent, rungs[status])] for status in STATUSES]
+    rows += [
+        [f"Status: {status}", *map(percent, by_assumption[status])]
+        for status in STATUSES
+    ]
     rows.append(["Sign first fixed here", *map(percent, ladder.shares_first_fixed())])
-    rows.append(["Share treated", *map(percent, rungs["share_treated"])])
+    rows.append(["Share treated", *map(percent, by_assumption["share_treated"])])
     for rule in ("deterministic", "stochastic"):
-        rows.append([f"Max. regret, {rule}", *map(show, rungs[f"regret_{rule}"])])
+        rows.append(
+            [f"Max. regret, {rule}", *map(show, by_assumption[f"regret_{rule}"])]
+        )
     notes = [
         *wording.if_simulated(fit.provenance),
         *findings.notes(
@@ -40,11 +54,12 @@ def summarize(
         wording.question(fit.provenance, with_dependence=False)
         + selection.scope(fit, ladder.population)
     )
-    blocks = [about, table(["Assumption", *rungs.index], rows)]
+    blocks = [about, table(["Assumption", *by_assumption.index], rows)]
     return Summary("Sensitivity to the Dependence Assumption", blocks, notes)
 
 
 def _turning_note(ladder: Ladder, scan: GaussianScan | None) -> str:
+    """Say for how many people, and where, the Gaussian copula's correlation turns the decision."""
     if scan is None:
         return (
             "For the correlation at which each decision turns under a Gaussian copula, see "
@@ -61,6 +76,7 @@ def _turning_note(ladder: Ladder, scan: GaussianScan | None) -> str:
 
 
 def scores_row(scores: Scores) -> dict[str, float]:
+    """Return the mean bounds, each status's share, the share treated and both regrets."""
     row = (
         dict(zip(("lower", "upper"), scores.mean_bounds, strict=True))
         | scores.status_shares
@@ -71,8 +87,12 @@ def scores_row(scores: Scores) -> dict[str, float]:
     return row
 
 
-def summarize_confounding(fit: Fit, scan: GammaScan, found: pd.DataFrame) -> Summary:
-    show = number_format(found[["lower", "upper"]])
+def summarize_confounding(fit: Fit, scan: GammaScan, by_gamma: pd.DataFrame) -> Summary:
+    """Return a table with a row for each gamma, and notes on where the signs are lost.
+
+    ``by_gamma`` has a `scores_row` for each, and the share whose decision has turned by then.
+    """
+    show = number_format(by_gamma[["lower", "upper"]])
     shares = {
         "treat": "status\ntreat",
         "withhold": "status\nwithhold",
@@ -87,7 +107,7 @@ def summarize_confounding(fit: Fit, scan: GammaScan, found: pd.DataFrame) -> Sum
             show(row["upper"]),
             *(percent(row[n]) for n in shares),
         ]
-        for gamma, row in found.iterrows()
+        for gamma, row in by_gamma.iterrows()
     ]
     notes = [
         *wording.if_simulated(fit.provenance),
@@ -99,15 +119,15 @@ def summarize_confounding(fit: Fit, scan: GammaScan, found: pd.DataFrame) -> Sum
         if lost := scan.sign_lost(status):
             share, median = lost
             at = (
-                f"beyond {found.index[-1]:g}"
-                if median > found.index[-1]
+                f"beyond {by_gamma.index[-1]:g}"
+                if median > by_gamma.index[-1]
                 else f"of {median:.2f}"
             )
             notes.append(
                 f"The status is '{status}' for {percent(share)} of people. It becomes ambiguous "
                 f"at a median gamma {at}."
             )
-    if (tied := scan.share_held_by_ties()) > 0.05:
+    if (tied := scan.share_held_by_ties()) > _NOTABLE_TIED_SHARE:
         notes.append(
             f"For {percent(tied)} of people a bound stays at exactly zero, because many "
             "outcomes are tied. That says that treatment leaves many unchanged, and not that "

@@ -1,4 +1,4 @@
-"""What bounds were of, in words."""
+"""The words and labels that summaries share: what was bounded, and with which settings."""
 
 from collections.abc import Mapping
 
@@ -57,6 +57,7 @@ WELFARE_NOTE = (
 
 
 def gain(source: Provenance) -> str:
+    """Define the gain in words: y1 - y0 - cost, or y0 - y1 - cost if lower is better."""
     outcome, sign = source.names.outcome, source.problem.sign
     first, second = ("treated", "untreated")[::sign]
     text = f"a person's {outcome} if {first} minus {outcome} if {second}"
@@ -68,6 +69,7 @@ def gain(source: Provenance) -> str:
 
 
 def short_gain(source: Provenance) -> str:
+    """Name the gain for an axis, as in "net fall in y"."""
     change = "gain" if source.problem.sign > 0 else "fall"
     return f"{'net ' if source.cost else ''}{change} in {source.names.outcome}"
 
@@ -81,7 +83,7 @@ def criterion_label(problem: Problem) -> str:
 def question(
     source: Provenance, with_dependence: bool = True, with_selection: bool = True
 ) -> list[tuple[str, str]]:
-    """Say what was bounded, and under which assumptions."""
+    """Return the labelled lines that say what was bounded, and under which assumptions."""
     problem = source.problem
     dependence = ("Dependence", problem.dependence.describe(source.correlation))
     selection = problem.selection.describe(problem.estimator, source.names.outcome)
@@ -106,6 +108,7 @@ def question(
 
 
 def _propensity(source: Provenance) -> str:
+    """Return the stated propensity score as a number, a column's name or "by row"; else ""."""
     known = source.propensity
     return (
         ""
@@ -134,6 +137,7 @@ def _weighting(source: Provenance) -> str:
 
 
 def _adjustment(source: Provenance) -> list[tuple[str, str]]:
+    """Return the labelled lines on the weights, a stated propensity score and the controls."""
     lines = []
     if source.weights_name is not None and source.weight_kind is not None:
         lines.append(("Weights are", _weighting(source)))

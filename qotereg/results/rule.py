@@ -81,16 +81,16 @@ class Rule:
         treated, or else the first that failed, its ``tested_rows``, the ``upper`` bound on
         its share harmed, and that bound's one-sided limit ``ci_upper``.
         """
-        if (found := self._learned.certificate) is None:
+        if (certificate := self._learned.certificate) is None:
             raise AttributeError("Only a rule from certify_rule has a certificate.")
-        figures = {"upper": found.upper, "ci_upper": found.limit}
+        figures = {"upper": certificate.upper, "ci_upper": certificate.limit}
         return pd.Series(
             {
-                "certified": found.holds,
-                "max_harm": found.claim.max_harm,
-                "alpha": found.claim.alpha,
-                "assume": found.assume,
-                "tested_rows": found.group_rows,
+                "certified": certificate.holds,
+                "max_harm": certificate.claim.max_harm,
+                "alpha": certificate.claim.alpha,
+                "assume": certificate.assume,
+                "tested_rows": certificate.group_rows,
             }
             | {
                 name: np.nan if value is None else value
@@ -205,7 +205,7 @@ class Rule:
         if x is None:
             if isinstance(learned.model, Node):
                 return plot_tree(report.branches(learned, learned.model), ax)
-            names = report.telling_variables(learned)
+            names = report.variables_to_map(learned)
             x, y = names[0], next(iter(names[1:]), None)
         steps = check_count("steps", steps, 2, 500)
         mesh = mesh_over(
@@ -246,5 +246,5 @@ class Rule:
 
 
 def unwrapped(rule: Rule | float | PerRow) -> AnyRule:
-    """Return what the analysis layer takes in place of a `Rule`."""
+    """Return a `Rule`'s `LearnedRule`, which the analysis layer takes, or any other as it is."""
     return rule._learned if isinstance(rule, Rule) else rule
