@@ -69,7 +69,7 @@ class BootstrapResults(Summarized):
 
     @property
     def bse(self) -> pd.DataFrame:
-        """The standard error of each bound."""
+        """The standard error of each bound: the standard deviation of its replicates."""
         return self._frame(standard_error(self.draws), self._has_people)
 
     @property
@@ -87,6 +87,7 @@ class BootstrapResults(Summarized):
         return people.series("stability", self._replicates.stability())
 
     def _frame(self, pair: Floats, of_people: bool) -> pd.DataFrame:
+        """Label an array of shape (2, n), by chosen person or by population quantity."""
         if of_people and self._replicates.people is not None:
             return self._replicates.people.table(lower=pair[0], upper=pair[1])
         names = [estimand.name for estimand in self._replicates.estimate.population]
@@ -99,13 +100,14 @@ class BootstrapResults(Summarized):
     def _conf_int(
         self, of_people: bool, alpha: float, cover: str, method: str
     ) -> pd.DataFrame:
-        found = _limits(self._replicates.bounds(of_people), alpha, cover, method)
+        """Return the intervals. A population quantity's is clipped to the values it can take."""
+        interval = _limits(self._replicates.bounds(of_people), alpha, cover, method)
         if not of_people:
             supports = [
                 estimand.support for estimand in self._replicates.estimate.population
             ]
-            found = found.clip(*np.transpose(supports))
-        frame = self._frame(found, of_people)
+            interval = interval.clip(*np.transpose(supports))
+        frame = self._frame(interval, of_people)
         if not of_people:
             fit = self._replicates.fit
             harm, mean = (frame.loc[name] for name in ("share_harmed", "mean_bounds"))
@@ -151,10 +153,10 @@ class BootstrapResults(Summarized):
         The parameters are those of `conf_int`. A regret is one number, so its two bounds
         are equal.
         """
-        every = self._replicates.bounds(False)
-        errors = self._frame(standard_error(every[1:]), False).add_prefix("se_")
+        bounds = self._replicates.bounds(False)
+        errors = self._frame(standard_error(bounds[1:]), False).add_prefix("se_")
         interval = self._conf_int(False, alpha, cover, method).add_prefix("ci_")
-        return pd.concat([self._frame(every[0], False), errors, interval], axis=1)
+        return pd.concat([self._frame(bounds[0], False), errors, interval], axis=1)
 
     def summary(
         self, alpha: float = 0.05, *, cover: str = "set", method: str = "corrected"
@@ -172,14 +174,14 @@ class BootstrapResults(Summarized):
 
     def plot(self, alpha: float = 0.05, ax: Ax = None) -> Drawn:
         """Draw each chosen person's bounds and interval, or else each rule's welfare."""
-        found, fit = self._replicates, self._replicates.fit
+        replicates, fit = self._replicates, self._replicates.fit
         bounds, interval = self.bounds.dropna(), self.conf_int(alpha).dropna()
-        if found.people is not None:
-            titles = np.array(plot_data.titles_of(fit, found.people))
-            labels = titles[~found.estimate.people.refuted].tolist()
+        if replicates.people is not None:
+            titles = np.array(plot_data.titles_of(fit, replicates.people))
+            labels = titles[~replicates.estimate.people.refuted].tolist()
             name = wording.criterion_label(fit.problem)
         else:
-            rules, name = found.by_rule("welfare"), "Welfare"
+            rules, name = replicates.by_rule("welfare"), "Welfare"
             bounds, interval = (x.loc[list(rules.values())] for x in (bounds, interval))
             labels = [wording.RULE_TITLES.get(rule, rule) for rule in rules]
         inner = PlottedBand("estimated bounds", *bounds.to_numpy().T)
@@ -195,8 +197,8 @@ class BootstrapResults(Summarized):
             t, valid = plot_data.gain_axis(grids.take(slice(1))), ~grids.refuted
             curves = np.full((len(grids), 2, len(t)), np.nan)
             for place, point in enumerate(t):
-                found = effects.cdf_of(grids.take(valid), np.full(valid.sum(), point))
-                curves[valid, :, place] = np.transpose(found)
+                bounds = effects.cdf_of(grids.take(valid), np.full(valid.sum(), point))
+                curves[valid, :, place] = np.transpose(bounds)
             panels.append(Subplot(title, t, self._bands(curves, alpha, 0, 1)))
         tau = fit.problem.tau if effects.criterion.uses_tau else None
         return plot_cdf_bands(panels, wording.short_gain(fit.provenance), tau, ax)
@@ -213,27 +215,37 @@ class BootstrapResults(Summarized):
         return plot_tau_bands(panels, label, fit.problem.tau, ax)
 
     def _people_grids(self) -> list[tuple[str, Grids]]:
-        """Return each person's grids: the fit's, and then each replicate's."""
-        found, fit = self._replicates, self._replicates.fit
+        """Return each person's title and grids: the fit's, and then each replicate's."""
+        replicates, fit = self._replicates, self._replicates.fit
         fit.problem.dependence.require_assumed(
             "it has no bands on these curves. Use plot()."
         )
-        titles = [] if found.people is None else plot_data.titles_of(fit, found.people)
+        titles = (
+            []
+            if replicates.people is None
+            else plot_data.titles_of(fit, replicates.people)
+        )
         kept = [
-            one.grids for one in (found.estimate, *found.draws) if one.grids is not None
+            one.grids
+            for one in (replicates.estimate, *replicates.draws)
+            if one.grids is not None
         ]
         if not (titles and kept):
             raise ValueError(
                 f"Bands need bootstrap(newdata=...) with 1 to {MOST_PLOTTED} people."
             )
-        every = Grids.stacked(kept)
+        stacked = Grids.stacked(kept)
         return [
-            (t, every.take(slice(i, None, len(titles)))) for i, t in enumerate(titles)
+            (t, stacked.take(slice(i, None, len(titles)))) for i, t in enumerate(titles)
         ]
 
     def _bands(
         self, curves: Floats, alpha: float, least: float = -np.inf, most: float = np.inf
     ) -> list[PlottedBand]:
+        """Return the estimated bounds and their pointwise band, clipped to [least, most].
+
+        ``curves`` has the shape (1 + replicates, 2, points), with the fit's first.
+        """
         lower, upper = _limits(curves, alpha, "set", "corrected").clip(least, most)
         return [
             PlottedBand(
@@ -245,7 +257,11 @@ class BootstrapResults(Summarized):
         ]
 
 
-def _limits(every: Floats, alpha: float, cover: str, method: str) -> Floats:
+def _limits(bounds: Floats, alpha: float, cover: str, method: str) -> Floats:
+    """Check the arguments, and return `inference.intervals.limits`, of shape (2, n).
+
+    ``bounds`` has the shape (1 + replicates, 2, n), with the fit's first.
+    """
     for_point = choose("cover", cover, {"set": False, "point": True})
     alpha, limit = check_share("alpha", alpha), choose("method", method, METHODS)
-    return limits(every[0], every[1:], alpha, limit, for_point)
+    return limits(bounds[0], bounds[1:], alpha, limit, for_point)

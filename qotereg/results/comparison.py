@@ -4,10 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from qotereg.analysis.fit_findings import first_findings
 from qotereg.analysis.provenance import Caption, Provenance
-from qotereg.common.findings import (
-    WARNING,
-    Finding,
-)
+from qotereg.common.findings import WARNING, Finding
 from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.render.summary import Summary
 from qotereg.reports import comparison, cross_fit, findings, wording
@@ -71,6 +68,7 @@ def compare(
 
 
 def _column(item: Compared, inference: bool) -> comparison.Column:
+    """Return the settings, scores and notes of one fit or rule."""
     if not isinstance(item, Rule):
         harm: HarmOverview | Skipped | None
         if isinstance(item, CrossFitResults):
@@ -89,9 +87,9 @@ def _column(item: Compared, inference: bool) -> comparison.Column:
     return comparison.Column(labels, rule.summary.scores, "learned", remarks)
 
 
-def _warnings(found: list[Finding], source: Provenance | Caption) -> list[str]:
-    """Return what was warned of. Refuted rows have a note of their own, for all the columns."""
+def _warnings(recorded: list[Finding], source: Provenance | Caption) -> list[str]:
+    """Return each warning's sentence, except that on refuted rows, which all columns share."""
     if isinstance(source, Caption):
         return []
-    grave = (f for f in found if f.severity == WARNING and f.name != "refuted")
-    return findings.notes(grave, source)
+    warned = (f for f in recorded if f.severity == WARNING and f.name != "refuted")
+    return findings.notes(warned, source)

@@ -32,13 +32,13 @@ class Diagnostics(Summarized):
     """
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._found = fit, Diagnosis.of(fit)
+        self._fit, self._diagnosis = fit, Diagnosis.of(fit)
         self.table = pd.DataFrame(
             [
                 (check["value"], check.is_flagged, meaning(check, fit.provenance))
-                for check in self._found.checks
+                for check in self._diagnosis.checks
             ],
-            [check.name for check in self._found.checks],
+            [check.name for check in self._diagnosis.checks],
             ["value", "flagged", "meaning"],
         )
 
@@ -46,17 +46,20 @@ class Diagnostics(Summarized):
     def balance(self) -> pd.DataFrame:
         """Treated less untreated means in standard deviations, ``before`` and ``weighted``.
 
-        The weights are the inverse of each row's probability of its own arm.
+        The weights are the inverse of each row's probability of its own arm. Both columns
+        divide by sqrt((s1² + s0²) / 2), from the arms' variances before that weighting.
         """
-        found = self._found.balance
+        balance = self._diagnosis.balance
         return pd.DataFrame(
-            {"before": found.before, "weighted": found.after}, found.names
+            {"before": balance.before, "weighted": balance.after}, balance.names
         )
 
     @property
     def effective_size(self) -> pd.Series:
         """Kish's effective size of each arm under those weights."""
-        return pd.Series(self._found.balance.effective_sizes, ["untreated", "treated"])
+        return pd.Series(
+            self._diagnosis.balance.effective_sizes, ["untreated", "treated"]
+        )
 
     @property
     def candidates(self) -> pd.DataFrame:
@@ -78,27 +81,27 @@ class Diagnostics(Summarized):
 
     @property
     def neighbours(self) -> pd.Series:
-        """Under kernel marginals, the effective rows behind each row's thinner arm."""
+        """Under kernel marginals, each row's effective sample size in the arm with less."""
         people = self._fit.people()
-        if (found := self._fit.marginals.neighbours(people.X)) is None:
+        if (neighbours := self._fit.marginals.neighbours(people.X)) is None:
             raise AttributeError("Only marginals='kernel' has neighbours.")
-        return people.series("neighbours", found)
+        return people.series("neighbours", neighbours)
 
     def summary(self) -> Summary:
         """Return the checks, with advice on those that need attention."""
-        return report.summarize(self._fit, self._found)
+        return report.summarize(self._fit, self._diagnosis)
 
     def plot(self, ax: Ax = None) -> Drawn:
         """Draw overlap, the outcomes, calibration and the doubled grid on four axes."""
-        study, found = self._fit.study, self._found
+        study, diagnosis = self._fit.study, self._diagnosis
         arms = (~study.treated, study.treated)
         return plot_diagnostics(
             [study.arm_name(0), study.arm_name(1)],
             study.outcome,
             [study.y[arm] for arm in arms],
-            [found.propensities[arm] for arm in arms],
+            [diagnosis.propensities[arm] for arm in arms],
             self._fit.marginals.levels,
-            found.calibration,
-            found.regridded,
+            diagnosis.calibration,
+            diagnosis.regridded,
             ax,
         )

@@ -36,7 +36,8 @@ class CrossFitResults(ShareViews, Summarized):
     """Bounds on shares of the population, with intervals, from `QoTEResults.cross_fit`.
 
     It prints as its summary. Gains are net of cost. Each interval covers both bounds, and
-    each of its ends errs with probability ``alpha / 2``.
+    each of its ends is set to err with probability at most ``alpha / 2``. That rests on a
+    large-sample approximation.
 
     Under "none" the intervals hold whatever the outcome model, given the right propensity
     score. Under "PQD", "TM" and "SI" the outcome model must be about right, so prefer
@@ -52,6 +53,7 @@ class CrossFitResults(ShareViews, Summarized):
     """
 
     def _groupings(self, by: PerRow | None) -> list[Grouping]:
+        """Return the grouping of everyone together, and then that of ``by`` if it is given."""
         return [
             Grouping.of(self._crossed, one)
             for one in ([None] if by is None else [None, by])
@@ -76,7 +78,7 @@ class CrossFitResults(ShareViews, Summarized):
             *groupings[-1].findings(self.assume),
             *audit.findings(self.assume),
         ]
-        against = contradictions(
+        contradicted = contradictions(
             crossed, harmed[0].by_assumption[self.assume], Grouping.by_status(crossed)
         )
         return report.summarize(
@@ -85,7 +87,7 @@ class CrossFitResults(ShareViews, Summarized):
             helped,
             {name: gain_quantile(everyone, tau, name, alpha) for name in names},
             {name: audit.table(name, alpha) for name in names},
-            [*all_findings(crossed.fit), *against, *findings],
+            [*all_findings(crossed.fit), *contradicted, *findings],
             alpha,
         )
 
@@ -169,7 +171,7 @@ class CrossFitResults(ShareViews, Summarized):
             "": None,
             **subgroup_columns(crossed.fit.study, by),
         }.items():
-            found = getattr(self, what)(by=column, alpha=alpha, assume=assume)
+            estimates = getattr(self, what)(by=column, alpha=alpha, assume=assume)
             with muted():
                 sizes = Grouping.of(crossed, column).sizes()
             sections[title] = [
@@ -179,12 +181,12 @@ class CrossFitResults(ShareViews, Summarized):
                     (row.lower, row.upper),
                     (row.ci_lower, row.ci_upper),
                 )
-                for row, size in zip(found.itertuples(), sizes, strict=True)
+                for row, size in zip(estimates.itertuples(), sizes, strict=True)
             ]
         gain = wording.short_gain(crossed.fit.provenance)
         titles = {"harm": "Share harmed", "benefit": "Share helped"}
         label = titles.get(what, f"{crossed.fit.problem.tau:g}-quantile of the {gain}")
-        label += f", cross-fitted ({found.columns.name})"
+        label += f", cross-fitted ({estimates.columns.name})"
         return plot_forest(
             sections, label, f"{100 * (1 - alpha):g}%", what in titles, ax
         )
@@ -237,8 +239,8 @@ class CrossFitResults(ShareViews, Summarized):
             )
         }
         self._warn_of(Grouping("leaf", named).findings(name))
-        found = shares(leaves.grouping, [HARM], name, alpha, crossed.seed)[:, 0]
-        audits = report.leaf_audits(leaves, found, alpha)
+        harmed = shares(leaves.grouping, [HARM], name, alpha, crossed.seed)[:, 0]
+        audits = report.leaf_audits(leaves, harmed, alpha)
         how = (
             "with the tree held fixed"
             if leaves.is_fixed
@@ -252,6 +254,7 @@ class CrossFitResults(ShareViews, Summarized):
 
 
 def _bands(rows: Floats) -> tuple[PlottedBand, PlottedBand]:
+    """Return the bounds and the interval, from rows that have the columns of `harm`."""
     return PlottedBand("bounds", rows[:, 0], rows[:, 1]), PlottedBand(
         "interval", rows[:, 4], rows[:, 5]
     )

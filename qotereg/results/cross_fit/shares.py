@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 from qotereg.analysis.fit_findings import all_findings
 from qotereg.common.arguments import check_share
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import (
-    Finding,
-)
+from qotereg.common.findings import Finding
 from qotereg.data.frames import PerRow
 from qotereg.inference.cross_fit.audit import AUDITED, Audit
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
@@ -25,6 +23,8 @@ from qotereg.reports.findings import findings_frame, warn_of
 from qotereg.reports.selection import averaged_over
 from qotereg.results.rule import Rule, unwrapped
 
+# The most values of t that cdf() takes. Chosen: enough for a smooth curve. Each needs its own
+# scores for every row.
 _MOST_POINTS = 200
 
 
@@ -54,12 +54,14 @@ class ShareViews:
     def _read(
         self, by: PerRow | None, alpha: float, assume: str | None
     ) -> tuple[Grouping, str, float]:
+        """Return the checked grouping, assumption and alpha, and warn of any doubtful group."""
         alpha, name = check_share("alpha", alpha), self._assumption(assume)
         grouping = Grouping.of(self._crossed, by)
         self._warn_of(grouping.findings(name))
         return grouping, name, alpha
 
     def _assumption(self, assume: str | None) -> str:
+        """Return the assumption to use, and warn if it newly relies on a doubtful outcome model."""
         name = self._crossed.assumption(assume)
         if self.assume == "none":  # Otherwise this was said at the start.
             self._warn_of(model_findings(self._crossed.fit, name))
@@ -72,6 +74,7 @@ class ShareViews:
         assume: str,
         columns: Sequence[str] = COLUMNS,
     ) -> pd.DataFrame:
+        """Return a frame whose columns' name gives the assumption, and whom it averages over."""
         label = f"assume {report.assumption_label(self._crossed.fit, assume)}"
         if who := averaged_over(self._crossed.fit):
             label += f"; {who}"
@@ -83,8 +86,8 @@ class ShareViews:
         self, event: GainEvent, by: PerRow | None, alpha: float, assume: str | None
     ) -> pd.DataFrame:
         grouping, assume, alpha = self._read(by, alpha, assume)
-        found = shares(grouping, [event], assume, alpha, self._crossed.seed)
-        return self._frame(found[:, 0], _labels(grouping), assume)
+        estimates = shares(grouping, [event], assume, alpha, self._crossed.seed)
+        return self._frame(estimates[:, 0], _labels(grouping), assume)
 
     def harm(
         self,
@@ -93,7 +96,7 @@ class ShareViews:
         *,
         assume: str | None = None,
     ) -> pd.DataFrame:
-        """Bound the share of people whom treatment leaves worse off.
+        """Bound the share of people whom treatment leaves worse off, P(gain < 0).
 
         Parameters
         ----------
@@ -127,7 +130,7 @@ class ShareViews:
         *,
         assume: str | None = None,
     ) -> pd.DataFrame:
-        """Bound the share of people whom treatment leaves better off. See `harm`."""
+        """Bound the share of people whom treatment leaves better off, P(gain > 0). See `harm`."""
         return self._shares(BENEFIT, by, alpha, assume)
 
     def cdf(
@@ -162,12 +165,12 @@ class ShareViews:
         """
         points = gain_axis(self._crossed.splits[0]) if t is None else _read_points(t)
         grouping, assume, alpha = self._read(by, alpha, assume)
-        found = distribution(grouping, points, assume, alpha, self._crossed.seed)
+        estimates = distribution(grouping, points, assume, alpha, self._crossed.seed)
         index = _labels(grouping)
         if t is None or np.ndim(t):
             axis = pd.Index(points, name="t")
             index = axis if by is None else pd.MultiIndex.from_product([index, axis])
-        return self._frame(found.reshape(-1, len(COLUMNS)), index, assume)
+        return self._frame(estimates.reshape(-1, len(COLUMNS)), index, assume)
 
     def quantile(
         self,
@@ -262,6 +265,7 @@ def _labels(grouping: Grouping) -> pd.Index:
 
 
 def _read_points(t: ArrayLike) -> Floats:
+    """Return the distinct values of t, checked and sorted."""
     points = np.ravel(t)
     if (
         points.dtype.kind not in "iuf"

@@ -17,21 +17,27 @@ from qotereg.reports.findings import findings_frame, warn_of
 from qotereg.reports.selection import averaged_over
 
 
-def prediction_table(fit: Fit, people: People, found: Estimates) -> pd.DataFrame:
-    rules = found.decisions(fit.problem.treat_ties)
+def prediction_table(fit: Fit, people: People, estimates: Estimates) -> pd.DataFrame:
+    """Return the frame that `QoTEResults.predict` describes, from these people's estimates."""
+    rules = estimates.decisions(fit.problem.treat_ties)
     decision = rules["deterministic"]
-    columns = {"lower": found.lower, "upper": found.upper, "status": found.status()}
-    columns["decision"] = decision if found.refuted.any() else decision.astype(int)
+    columns = {
+        "lower": estimates.lower,
+        "upper": estimates.upper,
+        "status": estimates.status(),
+    }
+    columns["decision"] = decision if estimates.refuted.any() else decision.astype(int)
     columns["prob"] = rules["stochastic"]
     columns |= fit.problem.selection.effect_columns(
-        qte=(found.qte_lower, found.qte_upper), ate=(found.ate_lower, found.ate_upper)
+        qte=(estimates.qte_lower, estimates.qte_upper),
+        ate=(estimates.ate_lower, estimates.ate_upper),
     )
     if fit.problem.criterion.may_be_empty:
-        columns["empty"] = found.empty == 1
+        columns["empty"] = estimates.empty == 1
     if fit.problem.dependence.assumption.contradiction:
-        columns["contradicted"] = found.contradicted == 1
+        columns["contradicted"] = estimates.contradicted == 1
     if fit.effects.dependence.has_misfit:
-        columns["misfit"] = found.misfit
+        columns["misfit"] = estimates.misfit
     return people.table(**columns)
 
 
@@ -70,8 +76,8 @@ class EstimateViews:
         >>> import qotereg
         >>> df = qotereg.datasets.simulate(500)
         >>> df.loc[::50, "age"] = None
-        >>> found = qotereg.qote_policy("y ~ age", "rhc", df).findings.loc["missing"]
-        >>> found["severity"], found["values"]["rows"]
+        >>> missing = qotereg.qote_policy("y ~ age", "rhc", df).findings.loc["missing"]
+        >>> missing["severity"], missing["values"]["rows"]
         ('note', 10)
         """
         return findings_frame(all_findings(self._fit), self._fit.provenance)
@@ -84,8 +90,8 @@ class EstimateViews:
     @property
     def bounds(self) -> pd.DataFrame:
         """Each row's ``lower`` and ``upper`` bound, with the index of the rows used."""
-        found = self._fit.estimates
-        return self._fit.people().table(lower=found.lower, upper=found.upper)
+        estimates = self._fit.estimates
+        return self._fit.people().table(lower=estimates.lower, upper=estimates.upper)
 
     @property
     def decisions(self) -> pd.DataFrame:
@@ -107,7 +113,12 @@ class EstimateViews:
 
     @property
     def regret(self) -> pd.Series:
-        """The regret bounds of Theorem 4.1: "deterministic" and "stochastic"."""
+        """The maximum regret of the "deterministic" and the "stochastic" minimax-regret rule.
+
+        With U = max(upper, 0) and L = max(-lower, 0), these are the weighted means of
+        min(U, L) and of U L / (U + L): the bounds of Cui and Han's Theorem 4.1. A criterion
+        that is a mean over a group also weights each row by its share in that group.
+        """
         return self.rules.loc[["deterministic", "stochastic"], "max_regret"].rename(
             "regret"
         )
@@ -188,17 +199,19 @@ class EstimateViews:
 
         def block(rows: slice) -> Floats:
             grids = fit.marginals.quantiles(people.X[rows])
+            # The worst case pairs Y1's lower bound with Y0's upper, and the best case the reverse.
             pairs = (grids.best, grids.worst) if upper else (grids.worst, grids.best)
-            found = np.stack([pairs[0][0].values, pairs[1][1].values], axis=1)
-            if not fit.marginals.is_loose:  # Those were saved with limits that cross.
-                found[grids.refuted] = np.nan
-            return found
+            both_arms = np.stack([pairs[0][0].values, pairs[1][1].values], axis=1)
+            # A fit saved by an earlier release keeps the crossed limits of its refuted rows.
+            if not fit.marginals.is_loose:
+                both_arms[grids.refuted] = np.nan
+            return both_arms
 
-        found = map_rows(block, len(people.X), "Quantiles")
+        quantiles = map_rows(block, len(people.X), "Quantiles")
         q1, q0 = (
             np.full((len(people.index), fit.problem.grid), np.nan) for _ in range(2)
         )
-        q1[people.complete], q0[people.complete] = found[:, 0], found[:, 1]
+        q1[people.complete], q0[people.complete] = quantiles[:, 0], quantiles[:, 1]
         return q1, q0
 
     def cdf_bounds(self, t: ArrayLike, newdata: Table | None = None) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from qotereg.results.sensitivity import Sensitivity
 
 
 class InferenceViews(EstimateViews):
-    """The part of `QoTEResults` that says how far it can be trusted."""
+    """The part of `QoTEResults` that gives diagnostics, sensitivity analyses and intervals."""
 
     def diagnostics(self) -> Diagnostics:
         """Check overlap, balance, calibration, repairs, the grid and caps. See `Diagnostics`.
@@ -64,10 +64,10 @@ class InferenceViews(EstimateViews):
         n_jobs: int | None = None,
         frequency: bool = False,
     ) -> CrossFitResults:
-        """Fit the marginals without each fold, for honest shares of the population.
+        """Fit the marginals without each fold, to estimate shares of the population.
 
         Each row's fitted bound is corrected by its own outcome, which the fit did not
-        see. So noise in the marginals widens the bounds, and does not pass for a finding.
+        see. So noise in the marginals widens the bounds, and is not mistaken for harm.
 
         Parameters
         ----------
@@ -75,7 +75,7 @@ class InferenceViews(EstimateViews):
         seed : int, default 0
             A seed gives the same result for any ``n_jobs``.
         repeats : int, default 1
-            Deal the folds so many times, and average, so that the seed matters less.
+            Draw the folds this many times, and average, so that the seed matters less.
         n_jobs : int, optional
             joblib's number of workers for the folds; -1 for all cores.
         frequency : bool, default False
@@ -156,10 +156,10 @@ class InferenceViews(EstimateViews):
             )
         fixed = {str(name): unwrapped(rule) for name, rule in (rules or {}).items()}
         people = None if newdata is None else self._fit.people(newdata)
-        found = bootstrap(
+        replicates = bootstrap(
             self._fit, reps, seed, cluster, people, n_jobs, fixed, frequency
         )
-        return BootstrapResults(found)
+        return BootstrapResults(replicates)
 
     def get_prediction(
         self,
@@ -188,9 +188,9 @@ class InferenceViews(EstimateViews):
         True
         """
         people = self._fit.people(newdata)
-        found = bootstrap(
+        replicates = bootstrap(
             self._fit, reps, seed, None, people, n_jobs, {}, frequency, False
         )
-        self._warn_about(found.estimate.people)
-        predicted = prediction_table(found.fit, people, found.estimate.people)
-        return PredictionResults(predicted, BootstrapResults(found))
+        self._warn_about(replicates.estimate.people)
+        predicted = prediction_table(replicates.fit, people, replicates.estimate.people)
+        return PredictionResults(predicted, BootstrapResults(replicates))

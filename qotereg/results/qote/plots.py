@@ -62,7 +62,7 @@ class PlotViews(EstimateViews):
         panels = []
         effects = plot_data.under_assumptions(fit, assume)
         for person in plot_data.chosen_people(
-            fit, newdata, rows, _typical(ax, (0.05, 0.5, 0.95))
+            fit, newdata, rows, _default_levels(ax, (0.05, 0.5, 0.95))
         ):
             t = plot_data.gain_axis(fit.effects.grids(person.X, person.cost))
             bands = [
@@ -101,7 +101,9 @@ class PlotViews(EstimateViews):
         fit = self._fit
         panels = []
         effects = plot_data.under_assumptions(fit, assume)
-        for person in plot_data.chosen_people(fit, newdata, rows, _typical(ax, (0.5,))):
+        for person in plot_data.chosen_people(
+            fit, newdata, rows, _default_levels(ax, (0.5,))
+        ):
             grids = fit.effects.grids(person.X, person.cost)
             bands = [
                 PlottedBand(name, *plot_data.across_tau(e, grids)[:, 0])
@@ -165,7 +167,7 @@ class PlotViews(EstimateViews):
         effects = plot_data.under_assumptions(
             fit, self.assume if assume is None else assume
         )
-        levels = _typical(ax, (0.5,), axes_each=2 * len(effects))
+        levels = _default_levels(ax, (0.5,), axes_each=2 * len(effects))
         pairs = [
             joint_data.worst_and_best(under, label, person)
             for person in plot_data.chosen_people(fit, newdata, rows, levels)
@@ -233,8 +235,13 @@ class PlotViews(EstimateViews):
         return plot_maps(maps, across, up, plot_data.held_fixed(mesh), columns, ax)
 
 
-def _typical(ax: Ax, levels: tuple[float, ...], axes_each: int = 1) -> Sequence[float]:
-    """Return the quantiles at which to pick people: as many as fill the user's axes."""
+def _default_levels(
+    ax: Ax, levels: tuple[float, ...], axes_each: int = 1
+) -> Sequence[float]:
+    """Return the quantile levels at which people are picked if the user names none.
+
+    They are ``levels``, or if axes are given, (i - 1/2) / n for the n people who fill them.
+    """
     if ax is None:
         return levels
     people = max(np.array(ax, dtype=object).size // axes_each, 1)

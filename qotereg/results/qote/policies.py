@@ -33,6 +33,7 @@ class PolicyViews(EstimateViews):
     """The part of `QoTEResults` that makes and scores policies."""
 
     def _candidates(self, newdata: Table | None, weighted: bool = True) -> Candidates:
+        """Return the people to decide for, with their bounds: new rows, or else the sample."""
         candidates = Candidates.of(self._fit, newdata, weighted)
         if newdata is not None:
             self._warn_about(candidates.estimates)

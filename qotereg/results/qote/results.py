@@ -1,4 +1,4 @@
-"""A model and its results, each of which gives the other."""
+"""`QoTEResults`, and the model `QoTE`. They share a file because each returns the other."""
 
 import os
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ from qotereg.results.qote.plots import PlotViews
 from qotereg.results.qote.policies import PolicyViews
 from qotereg.storage import saving
 
-# What a user of statsmodels may look for, and what stands in its place.
+# What a user of statsmodels may look for, and what to use instead.
 _ELSEWHERE = {
     **dict.fromkeys(
         ("fittedvalues", "resid"),
@@ -223,6 +223,7 @@ class QoTE:
         return QoTEResults(self._fitted(options))
 
     def _fitted(self, options: dict[str, Any]) -> Fit:
+        """Return the fit under these options. A model that came from results updates their fit."""
         if self._fit is not None:
             return self._fit.update(warn_of, **options)
         study, rows = self._study, options.pop("rows", self._rows)
