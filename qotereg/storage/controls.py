@@ -17,9 +17,10 @@ from qotereg.storage.formulas import check_formula
 def with_controls_design(
     study: Study, trusted: bool, functions: Mapping[str, Callable[..., object]]
 ) -> Study:
-    """Return the study with that design learned again, if that is safe and gives its matrix.
+    """Return the study with its controls' design learned again from their formula.
 
-    Otherwise the study is as it was. Only the check of who is covered needs the design.
+    If the formula may not be run, or no longer gives the saved matrix, the study is returned as
+    it was. Only the check of whom a rule covers needs the design.
     """
     if (controls := study.assignment.controls) is None:
         return study

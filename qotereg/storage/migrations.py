@@ -20,6 +20,7 @@ def migrate(content: object, version: int) -> object:
 
 
 def _bottom_up(value: object, step: Callable[[Record], Record]) -> object:
+    """Apply one version's step to every record, the innermost first."""
     if not isinstance(value, Record):
         return mapped(value, lambda part: _bottom_up(part, step))
     return step(
@@ -28,6 +29,11 @@ def _bottom_up(value: object, step: Callable[[Record], Record]) -> object:
 
 
 def _from_version_1(record: Record) -> Record:
+    """Return a record of version 1 as version 2 has it.
+
+    Version 1 held a problem as a setup and a question, warnings as bare text, and a rule's rows
+    and caption in the rule itself. Fields that it lacked get placeholders.
+    """
     old = dict(record.fields)
     match record.kind:
         case "fit":
@@ -37,7 +43,7 @@ def _from_version_1(record: Record) -> Record:
             old["cautions"] = list(map(_caution, old["cautions"]))
         case "marginals" | "bounded_marginals":
             return _marginals(record.kind, old)
-        # Version 1 had no means or probabilities. These stand in for them, and go unused.
+        # Version 1 had no means or probabilities. These placeholders are never read.
         case "linear_quantiles":
             old |= {
                 "excess": np.empty((0, 0)),
@@ -75,6 +81,7 @@ def _from_version_1(record: Record) -> Record:
 
 
 def _problem(setup: dict[str, Any], question: dict[str, Any]) -> Record:
+    """Merge version 1's setup and question into one record of `qote_policy`'s options."""
     options = setup | question
     options["marginals"] = options.pop("estimator")
     options["better"] = {1: "higher", -1: "lower"}[options.pop("sign")]
@@ -89,6 +96,7 @@ def _caution(text: str) -> Record:
 
 
 def _marginals(kind: str, old: dict[str, Any]) -> Record:
+    """Return version 1's marginals as estimated, bounded or Roy marginals."""
     estimator = old.pop("estimator")
     old["clips"] = estimator is not None and estimator.kind in (
         "quantreg",
@@ -205,7 +213,7 @@ def _left_out_by(source: Record) -> list[str]:
     return [cause for cause, applies in causes.items() if applies]
 
 
-# What the second figure of each check was.
+# Version 4's checks had a second figure, "about". This is its key in each finding's values.
 _ABOUT = {
     "implications": "gap",
     "first_stage": "F",
@@ -216,7 +224,10 @@ _ABOUT = {
 
 
 def _findings(cautions: list[Record], checks: list[Record]) -> list[Record]:
-    """Return the checks and the cautions as findings. A check takes the caution of its name."""
+    """Return the checks and the cautions as findings.
+
+    A check and a caution of the same name become one warning. The other cautions come first.
+    """
     texts = [(caution.fields["topic"], caution.fields["text"]) for caution in cautions]
     entries = []
     for check in (record.fields for record in checks):
@@ -237,4 +248,5 @@ def _findings(cautions: list[Record], checks: list[Record]) -> list[Record]:
     ]
 
 
+# _STEPS[v - 1] leads from version v to version v + 1.
 _STEPS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)

@@ -194,6 +194,11 @@ def to_plain(value: object, name: object = "") -> object:
 
 
 def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]:
+    """Return an object's kind of record and its fields, or raise if no file can hold it.
+
+    A function is held by name only: NumPy's by its own, and the user's by ``name``, the key
+    under which `load` must be given it.
+    """
     if isinstance(value, Record):
         return value.kind, value.fields
     if isinstance(value, Problem):
@@ -208,8 +213,8 @@ def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]
         value = value.with_designs(_if_storable)
     if kind := _KINDS.get(type(value)):
         return kind, _attributes(kind, value)
-    if found := tables.take_apart(value):
-        return found
+    if kind_and_fields := tables.take_apart(value):
+        return kind_and_fields
     if not callable(value):
         raise _cannot_store(name, f"a {type(value).__name__}")
     own = getattr(value, "__name__", "")
@@ -219,6 +224,7 @@ def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]
 
 
 def _attributes(kind: str, value: object) -> dict[str, object]:
+    """Return the attributes that the schema lists for a kind, less optional ones that are None."""
     return {
         name: part
         for name, expected in SCHEMA[kind].items()
@@ -228,7 +234,10 @@ def _attributes(kind: str, value: object) -> dict[str, object]:
 
 
 def _if_storable(design: Design) -> Design | None:
-    """Return None for a design that only checks who is covered, if no file can hold it."""
+    """Return the design, or None if no file can hold the objects that its formula names.
+
+    This is for the designs that check whom a rule covers. The rule can decide without them.
+    """
     try:
         to_plain(design.objects)
     except ValueError:
@@ -237,6 +246,7 @@ def _if_storable(design: Design) -> Design | None:
 
 
 def _described(problem: Problem) -> Record:
+    """Return a problem's options with the user's code replaced by its names, for a rule's file."""
     options = problem.options.keywords
     options["marginals"] = problem.estimator.without_code()
     if callable(welfare := problem.options.welfare):
@@ -255,13 +265,22 @@ def _cannot_store(name: object, what: str) -> ValueError:
 
 @dataclass
 class Builder:
-    """Makes objects of records that the schema has passed. It evaluates no formula."""
+    """Makes objects from records that have passed the schema's check.
+
+    Unless ``trusted``, a formula must pass `check_formula` before it can run. A study's controls
+    are evaluated here, and other formulas when they are first used. ``uses_own_code`` becomes
+    True once one of the user's ``functions`` is needed.
+    """
 
     trusted: bool
     functions: Mapping[str, Callable[..., object]]
     uses_own_code: bool = False
 
     def build(self, value: object) -> object:
+        """Return the object that a plain value stands for, with its parts built first.
+
+        This undoes `to_plain`. An optional field that the record lacks is None.
+        """
         if not isinstance(value, Record):
             return mapped(value, self.build)
         if value.kind in ("in_both_arms", "untrimmed_by_logit"):
@@ -296,9 +315,10 @@ class Builder:
         return (tables.BUILDERS.get(value.kind) or _CLASSES[value.kind])(**parts)
 
     def _design_if_allowed(self, record: object) -> object:
-        """Return None for a design that only checks who is covered, if its code is not at hand.
+        """Return the design, or None if it needs code that is neither trusted nor given.
 
-        The rule can still decide, and warns that it cannot check.
+        This is for the designs that check whom a rule covers. The rule can decide without them,
+        and warns that it cannot check.
         """
         try:
             return self.build(record)

@@ -1,4 +1,8 @@
-"""Saving and loading: objects, plain records, the schema and the archive, in order."""
+"""Saving and loading a fit or a rule.
+
+Saving turns objects into plain records, checks those against the schema, and writes them to
+an archive. Loading reads, migrates and checks the records, builds the objects, and tries them.
+"""
 
 import os
 import zipfile
@@ -22,8 +26,12 @@ from qotereg.storage.records import Builder, to_plain
 from qotereg.storage.types import MismatchError, UnknownPartError
 from qotereg.storage.values import from_json, to_json
 
+# The relative gap allowed between a saved bound and the same one computed again. Chosen: room
+# for a solver's error, yet too little for a different welfare function.
+_WELFARE_RTOL = 1e-5
 
-class _UsersTurnError(ValueError):
+
+class _ActionNeededError(ValueError):
     """The file may be intact, but the user must do something before it opens."""
 
 
@@ -63,7 +71,7 @@ def load(
             builder = Builder(trusted, functions)
             content = cast(Fit | LearnedRule, builder.build(plain))
             _verify(content, builder.uses_own_code or trusted)
-        except (UntrustedError, _UsersTurnError) as error:
+        except (UntrustedError, _ActionNeededError) as error:
             raise ValueError(str(error)) from None
         except UnknownPartError as error:
             raise ValueError(
@@ -82,13 +90,13 @@ def _read(file: BinaryIO, name: str, trusted: bool) -> object:
     """Return a file's content as plain values of the current version."""
     if other := other_format(file):
         kind, remedy = other
-        raise _UsersTurnError(f"{name} is {kind}, and not a qotereg file. {remedy}")
+        raise _ActionNeededError(f"{name} is {kind}, and not a qotereg file. {remedy}")
     with zipfile.ZipFile(file) as opened:
         try:
             if not trusted:
                 archive.check_expansion(opened, os.fstat(file.fileno()).st_size)
         except archive.ExpansionError as error:
-            raise _UsersTurnError(
+            raise _ActionNeededError(
                 f"{name} {error}, so it was not read. It is damaged, or was packed again "
                 "after saving. If you trust where it came from, pass trusted=True."
             ) from None
@@ -97,7 +105,7 @@ def _read(file: BinaryIO, name: str, trusted: bool) -> object:
         if manifest["format"] != "qotereg" or type(version) is not int or version < 1:
             raise ValueError("it has another format")
         if version > schema.FORMAT_VERSION:
-            raise _UsersTurnError(
+            raise _ActionNeededError(
                 f"{name} has format version {version}, from qotereg "
                 f"{manifest.get('written_by')}. This is qotereg {__version__}, which reads up "
                 f"to version {schema.FORMAT_VERSION}. Upgrade qotereg."
@@ -135,21 +143,25 @@ def _verify(content: Fit | LearnedRule, uses_own_code: bool) -> None:
             _verify_welfare(content)
     except ValueError as error:
         if uses_own_code:
-            raise _UsersTurnError(str(error)) from None
+            raise _ActionNeededError(str(error)) from None
         raise
     if isinstance(content, Fit):
-        _use_fit(content)
+        _verify_fit(content)
     else:
-        _use_rule(content)
+        _verify_rule(content)
 
 
 def _verify_welfare(fit: Fit) -> None:
+    """Raise unless the user's welfare function gives the saved bounds, in the first row."""
     if not callable(fit.problem.options.welfare):
         return
-    people, then = fit.people(), fit.estimates
-    now = fit.effects.estimates(people.X[:1], people.cost[:1])
+    people, saved = fit.people(), fit.estimates
+    recomputed = fit.effects.estimates(people.X[:1], people.cost[:1])
     if not np.allclose(
-        [now.lower, now.upper], [then.lower[:1], then.upper[:1]], 1e-5, 0
+        [recomputed.lower, recomputed.upper],
+        [saved.lower[:1], saved.upper[:1]],
+        rtol=_WELFARE_RTOL,
+        atol=0,
     ):
         raise ValueError(
             "The welfare function does not give the bounds that were saved. Pass the "
@@ -157,7 +169,11 @@ def _verify_welfare(fit: Fit) -> None:
         )
 
 
-def _use_fit(fit: Fit) -> None:
+def _verify_fit(fit: Fit) -> None:
+    """Raise unless a fit's columns and rows agree, and its marginals work on its own grid.
+
+    The marginals are tried on three rows, so that damage shows on loading and not later.
+    """
     named = {*fit.study.needed, *filter(None, [fit.study.cost_name])}
     if not named <= set(fit.study.frame):
         raise ValueError("it lacks a column that it names")
@@ -179,7 +195,8 @@ def _use_fit(fit: Fit) -> None:
         raise ValueError("its marginals are on another grid")
 
 
-def _use_rule(rule: LearnedRule) -> None:
+def _verify_rule(rule: LearnedRule) -> None:
+    """Raise unless a rule can describe its assumption, verify its coverage and decide a row."""
     if isinstance(rule.source, Provenance):
         rule.source.problem.dependence.describe(rule.source.correlation)
     if rule.coverage is not None:

@@ -40,6 +40,7 @@ from qotereg.storage.types import (
     positive,
 )
 
+# Written into each file. `migrations` has a step from every earlier version.
 FORMAT_VERSION = 5
 
 ROOT = Of("fit", "learned_rule")
@@ -64,6 +65,7 @@ _OBJECT: Type = (
     | ListOf(Later(lambda: _OBJECT), container=tuple)
     | DictOf(_LABEL, Later(lambda: _OBJECT))
 )
+# A time zone's name, such as "Europe/Paris". Not "dateutil/...", which can name a file.
 _ZONE = Scalar((str,), re.compile(r"(?!dateutil/)[\w+-]+(/[\w+-]+)*").fullmatch)
 
 _TABLES: Schema = {
@@ -183,12 +185,15 @@ _ARM = Of(
     "forest_fit",
     "chosen_arm",
 )
+# The grid's levels: exactly (i - 1/2) / k for i = 1, ..., k.
 _LEVELS = Array(
     "f", ("k",), lambda u: np.array_equal(u, (np.arange(len(u)) + 0.5) / len(u))
 )
+# The outcome's distinct values: at least one, and strictly increasing.
 _OBSERVED = Array(
     "f", ("",), lambda y: len(y) and np.all(np.diff(y, append=np.inf) > 0)
 )
+# The fields that every kind of marginals has.
 _SHARED = {
     "levels": replace(_LEVELS, shape=("K",)),
     "observed": _OBSERVED,
@@ -202,6 +207,7 @@ _STRATIFIED = _SHARED | {
 }
 _ESTIMATED = ("estimated_marginals", "continuous_marginals", "discrete_marginals")
 _WRAPPED = _SHARED | {"inner": Of(*_ESTIMATED)}
+# The sign is 1 if higher outcomes are better, and -1 if lower ones are.
 _GAINS = _SHARED | {"scaling": Of("scaling"), "sign": one_of(1, -1)}
 _THRESHOLD_FITS = {
     "scaling": Of("scaling"),
@@ -411,6 +417,7 @@ _FITS: Schema = {
 
 _STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
 _PERFORMANCE = ("share_treated", "welfare_lower", "welfare_upper", "max_regret")
+# A float in [0, 1].
 _SHARE = Scalar((float,), lambda share: 0 <= share <= 1)
 _COMPARED = ("learned", "deterministic", "all", "none")
 

@@ -28,6 +28,8 @@ class UnknownPartError(MismatchError):
 
 @dataclass
 class Scope:
+    """The schema, and the value that each named size has taken so far."""
+
     schema: Schema
     whole_file: dict[str, int] = field(default_factory=dict)
     this_record: dict[str, int] = field(default_factory=dict)
@@ -36,7 +38,10 @@ class Scope:
         return self.whole_file if name.isupper() else self.this_record
 
     def agrees(self, name: str | int, size: int) -> bool:
-        """An empty name allows any size, and a number allows only itself."""
+        """Tell whether a size fits its name. The first size seen under a name fixes it.
+
+        An empty name allows any size, and a number allows only itself.
+        """
         if isinstance(name, int):
             return name == size
         return not name or self.sizes(name).setdefault(name, size) == size
@@ -62,7 +67,7 @@ class Either(Type):
 
 @dataclass(frozen=True)
 class Later(Type):
-    """A type that is part of itself."""
+    """A type that is looked up when it is used, so that it can contain itself."""
 
     find: Callable[[], Type]
 
@@ -81,7 +86,11 @@ class Scalar(Type):
 
 @dataclass(frozen=True)
 class Array(Type):
-    """``kinds`` are numpy's letters. ``places`` names the size that its values index."""
+    """An array of one of numpy's dtype ``kinds``, whose values pass ``allows``.
+
+    ``shape`` has a size or its name for each axis; None allows any shape. If ``places`` names a
+    size, the values are indices: 0 <= value < that size.
+    """
 
     kinds: str
     shape: tuple[str | int, ...] | None
@@ -128,7 +137,7 @@ class Pair(Type):
 
 @dataclass(frozen=True)
 class DictOf(Type):
-    """With ``keys``, it has just those."""
+    """A dict of these types. If ``keys`` are given, it has exactly those, in that order."""
 
     key: Type
     item: Type
@@ -192,10 +201,14 @@ class Of(Type):
         return True
 
 
-NOTHING, FLAG, TEXT = Scalar((NoneType,)), Scalar((bool,)), Scalar((str,))
-WHOLE, COUNT = Scalar((int,)), Scalar((int,), lambda value: value >= 0)
-NUMBER, FINITE = Scalar((int, float)), Scalar((int, float), math.isfinite)
-POSITIVE = Scalar((int, float), lambda value: 0 < value < math.inf)
+NOTHING = Scalar((NoneType,))
+FLAG = Scalar((bool,))
+TEXT = Scalar((str,))
+WHOLE = Scalar((int,))  # Types must match exactly, so True is not a whole number.
+COUNT = Scalar((int,), lambda value: value >= 0)  # Zero too.
+NUMBER = Scalar((int, float))  # Infinity and NaN too.
+FINITE = Scalar((int, float), math.isfinite)
+POSITIVE = Scalar((int, float), lambda value: 0 < value < math.inf)  # And finite.
 
 
 def one_of(*values: str | int) -> Type:
@@ -211,5 +224,5 @@ def positive(*shape: str | int) -> Type:
 
 
 def floats(*shape: str | int) -> Type:
-    """Infinite and missing values are allowed."""
+    """Return the type of a float array that may hold infinite and missing values."""
     return Array("f", shape)
