@@ -28,6 +28,7 @@ class Controls:
 
     @classmethod
     def of(cls, design: Design) -> "Controls":
+        """Return the design's columns that are not constant, collinear ones included."""
         varied = np.flatnonzero(np.ptp(design.full_matrix, axis=0))
         names, terms = design.all_names, design.column_terms
         return cls(
@@ -41,7 +42,10 @@ class Controls:
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
-    """A name is a column's, or "" for values that came without one."""
+    """Each row's cluster, controls and known propensity score; None for any that was not given.
+
+    A ``*_name`` is the column's name, or "" if the values were given as an array.
+    """
 
     clusters: Ints | None = None
     cluster_name: str | None = None
@@ -50,6 +54,7 @@ class Assignment:
     propensity_name: str | None = None  # None too if one number serves everyone
 
     def take(self, rows: Bools) -> "Assignment":
+        """Return the assignment of some rows, with their clusters numbered again from zero."""
         controls = self.controls
         return replace(
             self,

@@ -1,4 +1,9 @@
-"""Whether rows with missing values are commoner in one arm than in the other."""
+"""A test of whether rows with missing values are commoner in one arm than in the other.
+
+It is the z test of two proportions with a pooled variance, extended to weights and clusters.
+Its p-value is a normal approximation. That is too small when very few rows are dropped and
+they are in much the smaller arm.
+"""
 
 from dataclasses import dataclass
 
@@ -9,7 +14,7 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.findings import WARNING, Finding, measurement
 from qotereg.common.variance import variance_of_sum
 
-# The arms' rates differ beyond noise below this p-value. Chosen, for one false alarm in 100.
+# A p-value below this gives a warning. Chosen, for one false alarm in 100 in large samples.
 _LEVEL = 0.01
 
 
@@ -29,10 +34,16 @@ class Attrition:
     def of(
         cls, is_dropped: Bools, treated: Bools, weights: Floats, clusters: Ints | None
     ) -> "Attrition":
-        """Find the variances for the score test of equal rates.
+        """Return each arm's rate of dropped rows, and the variances of the gap between them.
 
-        With c = ±w / (the arm's total weight), the gap is Σ c · dropped. At the pooled rate p
-        its variance is p (1 - p) Σ c², or the clustered one where that is larger.
+        Let W1 and W0 be the arms' total weights, and c = w / W1 if treated, else -w / W0. The gap
+        is Σ c · dropped. If rows drop independently at one rate, estimated by the pooled p, then
+
+            variance_if_sampled = p (1 - p) Σ c²,
+            variance_if_counted = p (1 - p) Σ c² / w = p (1 - p) (1 / W1 + 1 / W0),
+
+        where the second takes a row as w independent people. With G clusters, each is raised to
+        G / (G - 1) Σ_g (Σ_{i in g} c (dropped - its arm's rate))², if that is larger.
         """
         totals = np.bincount(treated, weights, 2)
         rates = np.bincount(treated, weights * is_dropped, 2) / totals
@@ -52,7 +63,10 @@ class Attrition:
         return cls(np.bincount(treated[is_dropped], minlength=2), rates, *variances)
 
     def finding(self, is_tallied: bool) -> Finding:
-        """Return the gap, treated less untreated. It is a warning if noise does not explain it."""
+        """Return the gap, treated less untreated, with the p-value 2 Φ(-|gap| / √variance).
+
+        It is a warning if that is below _LEVEL. ``is_tallied`` says that weights count people.
+        """
         variance = self.variance_if_counted if is_tallied else self.variance_if_sampled
         gap = self.rates[1] - self.rates[0]
         p_value = 2 * ndtr(-abs(gap) / np.sqrt(variance)) if variance > 0 else 1.0

@@ -14,12 +14,19 @@ from qotereg.common.errors import warn
 
 # Text that a person would read as a number, such as "1,5", "$3,000", "12%" or "<5".
 _LOOKS_NUMERIC = r"[-+(<>$€£¥\s]*\d[\d.,'\s]*[%$€£¥)]?"
-_EXACT = 2**53  # Floats cannot tell larger whole numbers apart.
+# Derived: float64 has 53 significant bits, so it cannot tell larger whole numbers apart.
+_EXACT = 2**53
+# A category with no more numeric levels than this is taken to be meant as one. Chosen: a short
+# scale, such as 1 to 5, often has labels on some of its points.
 _FEW_LEVELS = 5
+# Text is a column of numbers with faults if its distinct numbers outnumber its distinct words
+# by more than this, however often the words occur. Chosen: true categories seldom do.
+_SURPLUS_OF_NUMBERS = 10
 _UNLABEL = (
     "If it came from Stata, read the file with convert_categoricals=False, and set any codes "
     "for missing values to NaN."
 )
+# Text that often stands for a missing value, and so is no sign of a category.
 _MISSING_MARKS = {".", "-", "?", "na", "n/a", "nan", "null", "none", "missing"}
 
 
@@ -68,7 +75,7 @@ def clean(
         values = column.to_numpy(dtype=float, na_value=np.nan)
         return pd.Series(values, index=column.index)
     try:
-        codes, found = pd.factorize(column.astype(object))
+        codes, uniques = pd.factorize(column.astype(object))
     except TypeError:
         is_stata_missing = column.map(
             lambda value: isinstance(value, StataMissingValue)
@@ -78,7 +85,7 @@ def clean(
         raise ValueError(
             f"Column {name!r} holds lists or other containers. Give each its own column."
         ) from None
-    distinct = pd.Series(found, dtype=object)
+    distinct = pd.Series(uniques, dtype=object)
     text = distinct.map(str).astype(object).str.strip()
     distinct[text == ""] = np.nan
     if not as_labels:
@@ -95,6 +102,12 @@ def _numbers_if_meant(
     name: str,
     may_be_labels: bool,
 ) -> pd.Series:
+    """Return a column's distinct values as floats if all are numbers, and else unchanged.
+
+    ``text`` has them as stripped strings, and ``counts`` the rows of each. Dates are refused. So
+    is a mix that is mostly numbers, by rows or by distinct values: one typing error would
+    otherwise give every number a dummy.
+    """
     present = distinct.notna()
     if any(
         hasattr(v, "isoformat") or hasattr(v, "freq") for v in distinct[present][:1]
@@ -114,7 +127,10 @@ def _numbers_if_meant(
         return numbers
     numeric = present & (numbers.notna() | text.str.fullmatch(_LOOKS_NUMERIC))
     words = present & ~numeric & ~text.str.lower().isin(_MISSING_MARKS)
-    if counts[numeric].sum() > counts[words].sum() or numeric.sum() > words.sum() + 10:
+    if (
+        counts[numeric].sum() > counts[words].sum()
+        or numeric.sum() > words.sum() + _SURPLUS_OF_NUMBERS
+    ):
         raise ValueError(
             f"Column {name!r} is mostly numbers, but {counts[unread].sum():,} of its "
             f"values cannot be read as numbers: {listing(distinct[unread])}. Correct "
@@ -152,6 +168,7 @@ def clean_numbers(column: pd.Series, name: str) -> pd.Series:
 
 
 def _words_among(values: Iterable[Any]) -> list[str]:
+    """Return the values that are text, and are neither blank nor a number."""
     return [
         v
         for v in values
@@ -160,7 +177,11 @@ def _words_among(values: Iterable[Any]) -> list[str]:
 
 
 def is_partly_labelled(column: pd.Series) -> bool:
-    """Tell a number that became a category because a few of its values have labels."""
+    """Tell whether a category looks like a number of which a few values have labels.
+
+    That is so if it has some words among its levels, more numbers than words, and more than
+    _FEW_LEVELS numbers. Stata's value labels give such columns.
+    """
     levels = levels_of(column)
     numbers = sum(not isinstance(level, str) for level in levels)
     labels = _words_among(levels)
@@ -195,8 +216,8 @@ def levels_of(column: pd.Series) -> list[Any]:
     """Return the values that occur, in their natural order."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return list(column.cat.remove_unused_categories().cat.categories)
-    found = column.dropna().unique()
-    return sorted(found, key=str) if is_labels(column) else sorted(found)
+    levels = column.dropna().unique()
+    return sorted(levels, key=str) if is_labels(column) else sorted(levels)
 
 
 def warn_of_near_duplicates(column: pd.Series, name: str) -> None:

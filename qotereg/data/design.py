@@ -18,6 +18,16 @@ from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import column_of
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 
+# The rows in a fingerprint. Chosen: a few suffice, as it has means over all the rows too. Saved
+# files hold fingerprints, so this cannot change.
+_FINGERPRINT_ROWS = 25
+# Two evaluations of a column agree if they are within this share of its mean absolute value.
+# Chosen: far above rounding error.
+_SAME_VALUE = 1e-9
+# A new row obeys a collinear relation to within this share of the dropped column's mean absolute
+# value. Chosen: looser, because the relation is itself a least-squares fit.
+_SAME_RELATION = 1e-5
+
 
 @dataclass(eq=False)
 class Design:
@@ -54,6 +64,7 @@ class Design:
 
     @cached_property
     def full_matrix(self) -> Floats:
+        """Every column that the formula gives, the redundant (collinear) ones too."""
         return evaluate_terms(self.info, self.frame)
 
     @cached_property
@@ -90,7 +101,11 @@ class Design:
 
     @cached_property
     def groups(self) -> Ints:
-        """-1 for a continuous column; columns that code one category share a number."""
+        """For each column of `matrix`, the number of the category that it codes, or -1.
+
+        Columns of one purely categorical term share a number. Any other column has its own if it
+        takes at most two values, and otherwise -1, for continuous.
+        """
         groups = np.full(len(self.all_names), -1)
         for term, place in self.info.term_slices.items():
             kinds = {self.info.factor_infos[factor].type for factor in term.factors}
@@ -113,7 +128,7 @@ class Design:
         ]
 
     def take(self, rows: Bools) -> "Design":
-        """Return the design that some of the rows give."""
+        """Return the design learned again from some of the rows."""
         frame = self.frame[rows].reset_index(drop=True)
         for name in frame.select_dtypes("category"):
             frame[name] = frame[name].cat.remove_unused_categories()
@@ -123,13 +138,16 @@ class Design:
         return np.delete(matrix, self.redundant, 1) if len(self.redundant) else matrix
 
     def _fingerprint(self) -> Floats:
-        rows = np.linspace(0, len(self.frame) - 1, 25).astype(int)
+        """Return evenly spaced rows of `full_matrix`, and each column's mean absolute value."""
+        rows = np.linspace(0, len(self.frame) - 1, _FINGERPRINT_ROWS).astype(int)
         return np.vstack([self.full_matrix[rows], np.abs(self.full_matrix).mean(0)])
 
     def verify(self) -> None:
         """Refuse to go on if the formula no longer gives the columns that it gave."""
-        then, now = np.asarray(self.fingerprint), self._fingerprint()
-        if then.shape != now.shape or np.any(np.abs(now - then) > 1e-9 * then[-1]):
+        saved, current = np.asarray(self.fingerprint), self._fingerprint()
+        if saved.shape != current.shape or np.any(
+            np.abs(current - saved) > _SAME_VALUE * saved[-1]
+        ):
             raise ValueError(
                 f"The formula {self.formula!r} no longer gives the columns that were "
                 "fitted, so a function or variable in it has changed. Restore it, or "
@@ -153,7 +171,7 @@ class Design:
         return table[complete], complete
 
     def readable(self, frame: pd.DataFrame) -> Bools:
-        """Mark the rows of new data that are complete, and have only levels that it knows."""
+        """Mark the rows of new data that are complete, and have only levels that were fitted."""
         required = Usage.of(self.terms).required
         is_readable = np.ones(len(frame), dtype=bool)
         for name, known in self.frame.items():
@@ -181,24 +199,33 @@ class Design:
         return self._pruned(full)
 
     def check_row_by_row(self) -> None:
-        """Refuse terms such as I(x - x.mean()), which new rows would silently move."""
+        """Refuse terms such as I(x - x.mean()), whose value in a row depends on the other rows.
+
+        A few rows are evaluated alone, and must give what they gave among all the rows. That
+        is a spot check, and can miss such a term.
+        """
         full = self.full_matrix
-        gaps = [
+        incomplete_rows = [
             column.isna().argmax() for _, column in self.frame.items() if column.hasnans
         ]
         for term, place in self.info.term_slices.items():
             if all(factor.code in self.frame.columns for factor in term.factors):
                 continue
-            # A cut-off such as x > x.median() shows only in some rows: try extremes, and gaps.
+            # A cut-off such as x > x.median() shows only in some rows. So try the term's two
+            # extremes, and the first row in which each column is missing.
             for row in (
                 full[:, place.start].argmin(),
                 full[:, place.start].argmax(),
-                *gaps,
+                *incomplete_rows,
             ):
                 (alone,) = evaluate_terms(
                     self.info, self.frame.iloc[[row]], check=False
                 )
-                if not np.all((np.abs(alone - full[row]) <= 1e-9 * self._sizes)[place]):
+                if not np.all(
+                    (np.abs(alone - full[row]) <= _SAME_VALUE * self._mean_magnitudes)[
+                        place
+                    ]
+                ):
                     raise ValueError(
                         f"The term {term.name()!r} depends on the other rows, or has changed "
                         "since the fit, so it cannot be applied to new data. Use "
@@ -207,15 +234,23 @@ class Design:
                     )
 
     @property
-    def _sizes(self) -> Floats:
+    def _mean_magnitudes(self) -> Floats:
         return np.asarray(self.fingerprint)[-1]
 
     def _warn_if_no_longer_redundant(self, full: Floats) -> None:
+        """Warn of new rows in which a dropped column is not what the kept ones imply.
+
+        In the sample, dropped = scale(kept) @ relation, which least squares recovers.
+        """
         scale = Scaling.of(self.matrix)
         dropped = self.full_matrix[:, self.redundant]
         relation = np.linalg.lstsq(scale(self.matrix), dropped, rcond=None)[0]
         error = np.abs(scale(self._pruned(full)) @ relation - full[:, self.redundant])
-        if broken := int(np.any(error > 1e-5 * self._sizes[self.redundant], 1).sum()):
+        if broken := int(
+            np.any(
+                error > _SAME_RELATION * self._mean_magnitudes[self.redundant], 1
+            ).sum()
+        ):
             warn(
                 f"The fit dropped {listing(self.redundant_names)} as collinear, but "
                 f"{broken:,} of these rows break that relation. The data say nothing "

@@ -1,4 +1,7 @@
-"""Finds a few values that lie far from all the rest, as a code for "missing" does."""
+"""Finds a few values that lie far from all the rest, as a code for "missing" does.
+
+These are rules of thumb, and not tests. They give findings, and change no estimate.
+"""
 
 import re
 
@@ -9,33 +12,59 @@ from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding, note, warning
 from qotereg.data.study import Study
 
-_FEW_ROWS, _FEW_SHARE = 5, 0.05
-# A gap sets values apart if it is so many times the span of the middle, and of its own side.
-_SPANS, _HALF_SPANS = 5.0, 10.0
-# The limits of R's and Stata's integers, and runs of nines.
+# At most this share of the rows at each end can be far. Chosen: more are a part of the
+# distribution.
+_FEW_SHARE = 0.05
+# In a small sample, this many rows can be, up to a quarter of them. Chosen: a handful.
+_FEW_ROWS = 5
+# A wide gap is over this many times the span of the middle rows. Chosen: an ordinary tail has
+# no such gap.
+_GAP_OVER_SPAN = 5.0
+# It is also over this many times its own distance from the median. Chosen: the gaps in a heavy
+# tail grow with that distance.
+_GAP_OVER_DISTANCE = 10.0
+# Common codes: numbers near the limits of R's and Stata's integers, and runs of nines.
 _CODE = re.compile(r"21474836\d\d|327[4-6]\d|9{2,}[6-9]|99")
+# The distinct values at each end that may be codes. Chosen: surveys use a few, as in 996 to 999.
+_MOST_CODES = 5
+# A code lies over this many times the other values' range beyond them. Chosen: an age of 99 is
+# then no code, but 99 on a scale of 1 to 10 is.
 _CODE_RANGES = 3.0
 
 
 def far_values(values: Floats) -> Floats:
-    """Return the rows' values that a wide gap parts from the others."""
+    """Return the values, one for each row, that lie beyond a wide gap at either end.
+
+    ``span`` is the range without the ``few`` lowest and ``few`` highest rows. At each end, let
+    d[0] <= ... <= d[few] be the outermost rows' distances from the median. Gap j is wide if
+
+        d[j + 1] - d[j] > max(_GAP_OVER_SPAN span, _GAP_OVER_DISTANCE d[j]),
+
+    and the rows beyond the innermost wide gap are far. If the span is zero, none is.
+    """
     values = np.sort(values[~np.isnan(values)])
     few = min(max(_FEW_ROWS, int(_FEW_SHARE * len(values))), len(values) // 4)
     if not few or not (span := values[-1 - few] - values[few]):
         return values[:0]
-    found = []
+    beyond_gaps = []
     for side in (1, -1):
-        outer = (side * (values - np.median(values)))[::side][-1 - few :]
-        is_wide = np.diff(outer) > np.maximum(_SPANS * span, _HALF_SPANS * outer[:-1])
+        distances = (side * (values - np.median(values)))[::side][-1 - few :]
+        is_wide = np.diff(distances) > np.maximum(
+            _GAP_OVER_SPAN * span, _GAP_OVER_DISTANCE * distances[:-1]
+        )
         if is_wide.any():
-            found.append(values[::side][is_wide.argmax() - few :])
-    return np.concatenate([values[:0], *found])
+            beyond_gaps.append(values[::side][is_wide.argmax() - few :])
+    return np.concatenate([values[:0], *beyond_gaps])
 
 
 def _codes(values: Floats) -> Floats:
-    """Return the rows' values that look like a code and stand apart, however many they are."""
+    """Return the values, one for each row, that look like a code and stand apart.
+
+    A code matches _CODE, whatever its sign, and lies over _CODE_RANGES times the range of the
+    other values beyond them. Any number of rows may have it.
+    """
     distinct = np.unique(values[~np.isnan(values)])
-    ends = {*distinct[:_FEW_ROWS], *distinct[-_FEW_ROWS:]}
+    ends = {*distinct[:_MOST_CODES], *distinct[-_MOST_CODES:]}
     codes = [end for end in ends if _CODE.fullmatch(str(plain_label(abs(end))))]
     if len(rest := np.setdiff1d(distinct, codes)) < 2:
         return values[:0]

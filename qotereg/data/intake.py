@@ -89,7 +89,7 @@ def read_study(
             by_row["weights"][is_complete], reading.weights
         )
     treated, labels = code_treatment(columns.arms[is_complete], treat, reading.treated)
-    treated = _in_positive_weight(treated, weights[is_complete] > 0, treat, labels)
+    treated = _arms_of_weighted_rows(treated, weights[is_complete] > 0, treat, labels)
     used = is_complete & (weights > 0)
 
     design, unused_levels = learn_design(columns.formula, *columns.right, used)
@@ -239,7 +239,8 @@ def _attrition(
 ) -> Attrition | None:
     """Compare the arms' rates of missing values, among all the rows whose arm is known.
 
-    A row that lacks its weight gets the mean one, and one that lacks its cluster is alone.
+    A row that lacks its weight gets the mean one, and one that lacks its cluster gets a cluster
+    of its own. Return None if no row of known arm and positive weight was dropped.
     """
     arms = columns.arms
     is_treated, is_untreated = (
@@ -267,6 +268,11 @@ def _read_controls(
     barred: set[str],
     left_out: set[str],
 ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Return the cleaned columns of ``controls=``, and the other objects that it names.
+
+    It must be a right-hand side with a term besides the intercept. It may not use the columns
+    in ``barred``, which are the treatment and the outcome.
+    """
     parsed = (
         parse_checked(formula, frame, variables, left_out)
         if isinstance(formula, str) and formula.strip()
@@ -300,6 +306,10 @@ def _name_of(value: Any) -> str:
 def _complete_rows(
     needed: dict[str, pd.Series], rows: int, refuse: bool
 ) -> tuple[Bools, dict[str, int]]:
+    """Return which rows have every needed value, and how many rows each column lacks.
+
+    Raise if no row is complete, or with ``refuse``, if any is not.
+    """
     absent = {name: column.isna().to_numpy() for name, column in needed.items()}
     counts = {name: int(mask.sum()) for name, mask in absent.items() if mask.any()}
     complete = ~np.logical_or.reduce([np.zeros(rows, dtype=bool), *absent.values()])
@@ -318,9 +328,10 @@ def _complete_rows(
     return complete, counts
 
 
-def _in_positive_weight(
+def _arms_of_weighted_rows(
     is_treated: Bools, positive: Bools, treat: str, labels: tuple[Any, Any]
 ) -> Bools:
+    """Return ``is_treated`` for the rows of positive weight. Refuse an arm that has none."""
     for arm, label in enumerate(labels):
         if not np.any(positive & (is_treated == arm)):
             raise ValueError(
@@ -333,6 +344,7 @@ def _in_positive_weight(
 def _read_outcome(
     term: patsy.Term, frame: pd.DataFrame, objects: dict[str, Any]
 ) -> Floats:
+    """Return the formula's left-hand side as one column of floats. A condition gives 0 or 1."""
     info = learn_terms([term], frame, scope_of(objects))
     matrix = evaluate_terms(info, frame)
     levels = [factor.categories for factor in info.factor_infos.values()]

@@ -1,4 +1,4 @@
-"""The rows that a question is asked about."""
+"""The rows for which bounds or decisions are wanted."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,7 +11,11 @@ from qotereg.common.arrays import Bools, Floats
 
 @dataclass(frozen=True)
 class People:
-    """Rows of the sample or of new data, as given. The arrays hold the complete ones."""
+    """Rows of the sample or of new data.
+
+    ``frame`` has them all, as given. ``X``, ``cost`` and ``weights`` have only those that
+    ``complete`` marks.
+    """
 
     frame: pd.DataFrame
     complete: Bools
@@ -24,12 +28,12 @@ class People:
         return self.frame.index
 
     def columns(self, names: Iterable[str]) -> pd.DataFrame:
-        """Return those of these columns that there are, for the complete rows."""
+        """Return the complete rows of the named columns. Names that the frame lacks are skipped."""
         present = [name for name in names if name in self.frame.columns]
         return self.frame[present].iloc[np.flatnonzero(self.complete)]
 
     def table(self, **columns: np.ndarray) -> pd.DataFrame:
-        """Return a frame for all the rows, in which incomplete ones are missing."""
+        """Return a frame of all the rows, with these values in the complete ones only."""
         table = pd.DataFrame(columns, index=np.flatnonzero(self.complete))
         return table.reindex(range(len(self.frame))).set_axis(self.index)
 

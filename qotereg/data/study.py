@@ -57,6 +57,7 @@ def read_cost(cost: ArrayLike | None, rows: int) -> Floats:
 def _new_column(
     frame: pd.DataFrame, argument: str, name: str | None, default: float
 ) -> Floats:
+    """Return the costs or weights of new rows: the named column, or else ``default`` for all."""
     if name is None:
         return np.full(len(frame), default)
     if not name:
@@ -73,6 +74,10 @@ class Study:
 
     ``weights_name`` and ``cost_name`` are a column's name, "" for values that came
     without one, and None for equal weights and for a single cost.
+
+    ``labels`` are the treatment's values, untreated first. ``needed`` names the columns that
+    the fit reads. ``missing`` counts each column's missing values, and ``zero_weight`` the
+    complete rows that were dropped for a weight of zero.
     """
 
     design: Design
@@ -129,7 +134,7 @@ class Study:
         return column.to_numpy(dtype=str if cols.is_labels(column) else float)
 
     def numbered(self, name: str | None, argument: str) -> Ints | None:
-        """Return a number for each row's label in a column, in their order, if one is named."""
+        """Return each row's label in a column as 0, 1, ... in sorted order; None without a name."""
         if name is None:
             return None
         if name in (self.treat, self.outcome):
@@ -176,14 +181,18 @@ class Study:
         )
 
     def keeping(self, more: list[str]) -> "Study":
-        """Return the study with only the columns that it needs, and these."""
+        """Return the study with only the columns that it needs, and those in ``more``."""
         names = list(dict.fromkeys([*self.needed, *more]))
         for name in more:
             column_of(self.frame, name, "columns=")
         return replace(self, frame=self.frame[names])
 
     def positions(self, rows: Rows) -> Ints | None:
-        """Return where the rows with these labels are, or those that a mask marks."""
+        """Return the positions, among the rows used, of those that ``rows=`` chooses.
+
+        It is a mask if it is boolean, or if it has a 0 or 1 for every row. Otherwise it holds
+        labels of the index.
+        """
         if rows is None:
             return None
         if isinstance(rows, slice):
@@ -198,7 +207,7 @@ class Study:
             len(given) in (len(self.y), len(self.used)) and given.isin([0, 1]).all()
         )
         if is_dummy or (not single and pd.api.types.infer_dtype(given) == "boolean"):
-            found = np.flatnonzero(self.per_row(rows, "rows").to_numpy(dtype=bool))
+            positions = np.flatnonzero(self.per_row(rows, "rows").to_numpy(dtype=bool))
         else:
             index = self.frame.index
             if absent := [label for label in given if label not in index]:
@@ -210,10 +219,10 @@ class Study:
                 raise ValueError(
                     "rows= repeats labels. Give each once, or give a mask."
                 )
-            found = index.get_indexer_for(list(dict.fromkeys(given)))
-        if not len(found):
+            positions = index.get_indexer_for(list(dict.fromkeys(given)))
+        if not len(positions):
             raise ValueError("rows= chooses no row. Give labels of the data's index.")
-        return found
+        return positions
 
     def people(self, positions: Ints | slice) -> People:
         """Return rows of the sample."""
