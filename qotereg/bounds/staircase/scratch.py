@@ -35,11 +35,12 @@ AS_LEFT = (
     15 * LENGTH
 )  # for each corner, its part in the price of a span that starts there
 AS_RIGHT = 16 * LENGTH  # and of one that ends there
-# AS_RIGHT's three numbers and the height, gathered for the endpoints of one span.
-ENDPOINT_0 = 17 * LENGTH
-ENDPOINT_1 = 18 * LENGTH
-ENDPOINT_2 = 19 * LENGTH
-ENDPOINT_3 = 20 * LENGTH
+# Pricing gathers these for the endpoints of one span. The check of the dual later reuses the
+# first three for each left end's rate, charge and cost.
+ENDPOINT_0 = 17 * LENGTH  # AS_RIGHT's first number
+ENDPOINT_1 = 18 * LENGTH  # its second
+ENDPOINT_2 = 19 * LENGTH  # its third
+ENDPOINT_3 = 20 * LENGTH  # the height
 # One number: how far t moves for a unit of mass.
 STEP = OLD_DEPTH + LENGTH - 1
 
