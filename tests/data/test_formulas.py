@@ -316,6 +316,7 @@ def test_statas_missing_values_are_missing(data):
     assert_same(fit(read, "y ~ age + z"), fit(data, "y ~ age + z"))
 
 
+@pytest.mark.filterwarnings("ignore:The outcome .* takes only")
 def test_a_partly_labelled_number_gets_advice_that_works(data):
     data = data.drop(columns="t").round().astype({"y": int, "age": int})
     labels = {

@@ -14,7 +14,7 @@ from tests.helpers import assert_same, fit
 SQUARED = "y ~ age + I(age**2) + sex + aps1"
 CLEAN = datasets.simulate(300, seed=2)[["y", "rhc", "age", "sex", "aps1"]]
 CLEAN = CLEAN.assign(
-    y=(CLEAN["y"] * 4).round() / 4, age=CLEAN["age"].round(), aps1=CLEAN["aps1"] * 1.0
+    y=(CLEAN["y"] * 16).round() / 16, age=CLEAN["age"].round(), aps1=CLEAN["aps1"] * 1.0
 )
 
 WHOLE_NUMBERS = {

@@ -48,6 +48,7 @@ def test_error_falls_as_the_sample_grows(marginals):
 @pytest.mark.parametrize(
     "marginals", ["quantreg", "kernel", "empirical", "distreg", Forest(trees=5)]
 )
+@pytest.mark.filterwarnings("ignore:The outcome .* takes only")
 def test_whole_weights_equal_repeated_rows(marginals):
     data = draw(500, counts=True)
     data["w"] = np.random.default_rng(0).integers(1, 4, len(data))
