@@ -1,8 +1,7 @@
 """A test of whether rows with missing values are commoner in one arm than in the other.
 
-It is the z test of two proportions with a pooled variance, extended to weights and clusters.
-Its p-value is a normal approximation. That is too small when very few rows are dropped and
-they are in much the smaller arm.
+It is the z test of two proportions, with a pooled variance and Yates's continuity correction,
+extended to weights and clusters.
 """
 
 from dataclasses import dataclass
@@ -22,28 +21,27 @@ _LEVEL = 0.01
 class Attrition:
     """Each arm's dropped rows and their weighted rate, untreated first.
 
-    The variance of the gap between the rates depends on whether the weights count people.
+    The p-value of equal rates depends on whether the weights count people.
     """
 
     rows: Ints
     rates: Floats
-    variance_if_sampled: float
-    variance_if_counted: float
+    p_if_sampled: float
+    p_if_counted: float
 
     @classmethod
     def of(
         cls, is_dropped: Bools, treated: Bools, weights: Floats, clusters: Ints | None
     ) -> "Attrition":
-        """Return each arm's rate of dropped rows, and the variances of the gap between them.
+        """Return each arm's rate of dropped rows, and the p-values of the gap between them.
 
         Let W1 and W0 be the arms' total weights, and c = w / W1 if treated, else -w / W0. The gap
-        is Σ c · dropped. If rows drop independently at one rate, estimated by the pooled p, then
+        is Σ c · dropped. If a row is m independent people, who drop at the pooled rate p, then
 
-            variance_if_sampled = p (1 - p) Σ c²,
-            variance_if_counted = p (1 - p) Σ c² / w = p (1 - p) (1 / W1 + 1 / W0),
+            variance = p (1 - p) S,    S = Σ c² / m,    z = (|gap| - S / 2) / √variance.
 
-        where the second takes a row as w independent people. With G clusters, each is raised to
-        G / (G - 1) Σ_g (Σ_{i in g} c (dropped - its arm's rate))², if that is larger.
+        With equal weights S = 1 / n1 + 1 / n0, and S / 2 is Yates's correction. With G clusters,
+        the variance is G / (G - 1) Σ_g (Σ_{i in g} c (dropped - its arm's rate))² if that is larger.
         """
         totals = np.bincount(treated, weights, 2)
         rates = np.bincount(treated, weights * is_dropped, 2) / totals
@@ -53,26 +51,25 @@ class Attrition:
         if clusters is not None:
             residuals = is_dropped - rates[treated.astype(int)]
             clustered = float(variance_of_sum(contrast * residuals, clusters))
-        variances = (
-            max(
-                float(pooled * (1 - pooled) * variance_of_sum(contrast, None, people)),
-                clustered,
+        p_values = []
+        for people in (None, weights):
+            squares = float(variance_of_sum(contrast, None, people))
+            variance = max(pooled * (1 - pooled) * squares, clustered)
+            excess = max(abs(rates[1] - rates[0]) - squares / 2, 0.0)
+            p_values.append(
+                float(2 * ndtr(-excess / np.sqrt(variance))) if excess else 1.0
             )
-            for people in (None, weights)
-        )
-        return cls(np.bincount(treated[is_dropped], minlength=2), rates, *variances)
+        return cls(np.bincount(treated[is_dropped], minlength=2), rates, *p_values)
 
     def finding(self, is_tallied: bool) -> Finding:
-        """Return the gap, treated less untreated, with the p-value 2 Φ(-|gap| / √variance).
+        """Return the gap, treated less untreated, with its p-value.
 
         It is a warning if that is below _LEVEL. ``is_tallied`` says that weights count people.
         """
-        variance = self.variance_if_counted if is_tallied else self.variance_if_sampled
-        gap = self.rates[1] - self.rates[0]
-        p_value = 2 * ndtr(-abs(gap) / np.sqrt(variance)) if variance > 0 else 1.0
+        p_value = self.p_if_counted if is_tallied else self.p_if_sampled
         return measurement(
             "attrition",
-            gap,
+            self.rates[1] - self.rates[0],
             p_value < _LEVEL,
             WARNING,
             p_value=p_value,

@@ -119,8 +119,8 @@ _DATA: Schema = {
     "attrition": {
         "rows": Array("i", (2,)),
         "rates": finite(2),
-        "variance_if_sampled": FINITE,
-        "variance_if_counted": FINITE,
+        "p_if_sampled": FINITE,
+        "p_if_counted": FINITE,
     },
     "assignment": {
         "clusters": Array("i", ("N",), places="N") | NOTHING,

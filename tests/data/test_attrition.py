@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.stats.proportion import proportions_ztest
+from scipy.stats import chi2_contingency
 
 from qotereg import Panel, QoteWarning, load, qote_policy
 
@@ -37,7 +37,7 @@ def test_unequal_attrition_is_warned_of_and_counted_by_arm(column):
     res, counts = load("fit.qote"), lost.groupby(data.d).agg(["sum", "size"])
     values = res.findings.loc["attrition", "values"]
     np.testing.assert_allclose(values["rates"], counts["sum"] / counts["size"])
-    expected = proportions_ztest(counts["sum"], counts["size"])[1]
+    expected = chi2_contingency(pd.crosstab(lost, data.d)).pvalue
     assert values["p_value"] == pytest.approx(expected, rel=1e-6, abs=0)
     by_arm = f"{counts['sum'][1]} with d = 1, {counts['sum'][0]} with d = 0"
     assert by_arm in " ".join(res.summary(False).notes)
@@ -59,6 +59,12 @@ def test_equal_attrition_is_not(kind):
         }.get(kind, {})
         alarms += is_warned("attrition", data, **options)
     assert alarms <= 2
+
+
+def test_one_lost_row_in_a_small_arm_is_not():
+    data = trial(0).assign(d=np.arange(1000) < 120)
+    data.loc[0, "y"] = np.nan
+    assert not is_warned("attrition", data)
 
 
 @pytest.mark.parametrize("frequency", [True, None])
