@@ -152,14 +152,15 @@ def _verify(content: Fit | LearnedRule, uses_own_code: bool) -> None:
 
 
 def _verify_welfare(fit: Fit) -> None:
-    """Raise unless the user's welfare function gives the saved bounds, in the first row."""
-    if not callable(fit.problem.options.welfare):
+    """Raise unless the user's welfare function gives the saved bounds, in the first row with any."""
+    if not callable(fit.problem.options.welfare) or fit.estimates.refuted.all():
         return
     people, saved = fit.people(), fit.estimates
-    recomputed = fit.effects.estimates(people.X[:1], people.cost[:1])
+    row = np.flatnonzero(~saved.refuted)[:1]
+    recomputed = fit.effects.estimates(people.X[row], people.cost[row])
     if not np.allclose(
         [recomputed.lower, recomputed.upper],
-        [saved.lower[:1], saved.upper[:1]],
+        [saved.lower[row], saved.upper[row]],
         rtol=_WELFARE_RTOL,
         atol=0,
     ):

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import qotereg
-from qotereg import Forest, datasets, load
+from qotereg import Forest, datasets, load, qote_policy
 from tests.helpers import FixedGrids, fit
 from tests.selection.test_selection import roy, selected
 
@@ -239,3 +239,22 @@ def test_the_users_estimator_is_pointed_to_pickle():
     with pytest.raises(ValueError, match=r"FixedGrids.*pickle"):
         res.save("fit.qote")
     assert not list(Path().iterdir())
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+def test_a_welfare_function_is_checked_on_a_row_that_has_bounds():
+    rng, x = np.random.default_rng(0), np.arange(2000) % 2
+    z = rng.integers(2, size=2000)
+    d = np.where(
+        x, rng.random(2000) < 0.1 + 0.6 * z, (rng.random(2000) < 0.3 - 0.1 * z)
+    )
+    data = {"x": x, "z": z, "d": d, "y": rng.normal(size=2000) + d}
+    options = {"selection": "compliers", "instrument": "z", "marginals": "empirical"}
+    res = qote_policy("y ~ x", "d", data, welfare=np.subtract, grid=10, **options)
+    assert res.predict()["status"].iloc[0] == "refuted"
+    res.save("fit.qote")
+    assert load("fit.qote", functions={"welfare": np.subtract}).bounds.equals(
+        res.bounds
+    )
+    with pytest.raises(ValueError, match="does not give the bounds"):
+        load("fit.qote", functions={"welfare": np.add})
