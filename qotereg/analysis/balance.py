@@ -9,7 +9,7 @@ sample's weights w. After, they use w * inverse, where inverse = 1 / P(own arm |
 The variances use w both times. The standard errors take the propensity score as known.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -60,9 +60,7 @@ class Balance:
 
             shares = (Σ w inverse)² / (Σ w * Σ w inverse²).
 
-        An arm's effective size is that share of its Kish size under w. That equals the Kish size
-        under w * inverse if the weights are equal or count people. Under sampling weights it is
-        an approximation, and a poor one if they are related to the propensity score.
+        An arm's effective size is Kish's, under the weights w * inverse.
         """
         sample, controls = fit.sample, fit.study.assignment.controls
         varied = np.ptp(sample.X, axis=0) > 0
@@ -87,7 +85,8 @@ class Balance:
             / sample.weights[arm].sum()
             for arm in arms
         ]
-        sizes = (effective_rows(sample, sample.treated.astype(int)) * shares).tolist()
+        weighted = replace(sample, weights=sample.weights * inverse)
+        sizes = effective_rows(weighted, sample.treated.astype(int)).tolist()
         share = min(shares)
         # Without a stated design the outcome models adjust, and these weights are not used.
         is_weighted_design = controls is not None or sample.propensity is not None

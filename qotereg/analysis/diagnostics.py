@@ -83,8 +83,8 @@ def _caps(fit: Fit) -> list[Finding]:
     """Return the weighted shares at, and close to, the greatest and the least outcome.
 
     They are the means of 1{y = end} and 1{|y - end| <= CLOSE_TO_AN_END * (max y - min y)}. The
-    first is flagged above FLAGGED_AS_CAP, unless the outcome is binary or few rows are at that
-    end. A tally counts as one row there.
+    first is flagged above FLAGGED_AS_CAP, unless the outcome is binary or few people are at that
+    end.
     """
     y, weights, checks = fit.study.y, fit.study.weights, []
     for name, end in (("cap", y.max()), ("floor", y.min())):
@@ -92,7 +92,7 @@ def _caps(fit: Fit) -> list[Finding]:
         close = weighted_mean(np.abs(y - end) <= CLOSE_TO_AN_END * np.ptp(y), weights)
         is_mass = (
             at > FLAGGED_AS_CAP
-            and np.sum(y == end) > _FEW_ROWS_AT_AN_END
+            and fit.sample.people @ (y == end) > _FEW_ROWS_AT_AN_END
             and len(fit.marginals.observed) > 2
         )
         checks.append(measurement(f"at_{name}", at, is_mass, at=end))
@@ -110,8 +110,8 @@ def _grid_doubling(fit: Fit) -> tuple[Floats, list[Finding]]:
         grid_share      grid_move / mean(upper - lower) before, unless that width is zero,
         grid_decisions  the share whose deterministic decision changes.
 
-    That decision withholds at a tie, whatever ``ties=`` says. The move indicates the grid's
-    error, and does not bound it: an error of c / grid would be twice the move.
+    The move indicates the grid's error, and does not bound it: an error of c / grid would be
+    twice the move.
     """
     before, people, grid = fit.estimates.interval, fit.people(), 2 * fit.problem.grid
     try:
@@ -140,7 +140,8 @@ def _grid_doubling(fit: Fit) -> tuple[Floats, list[Finding]]:
                 "grid_share", move / width, move > _NOTABLE_MOVE * width, doubled=grid
             )
         )
-    turned = np.mean(before.deterministic() != after.deterministic())
+    ties = fit.problem.treat_ties
+    turned = np.mean(before.deterministic(ties) != after.deterministic(ties))
     return bounds, [
         *checks,
         measurement(

@@ -86,7 +86,7 @@ def train(
     interval, weights = population.stakes, population.weights
     if np.isinf([interval.lower, interval.upper]).any():
         raise ValueError(
-            "Some bounds are infinite, so every rule has infinite regret. State "
+            "Some bounds are infinite, so rules cannot be ranked by their regret. State "
             "outcome_range=, or assume more."
         )
     scores = interval.score

@@ -1,6 +1,6 @@
 """Marginals that an estimator gives directly, and how well they fit each arm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,12 +12,13 @@ from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.distreg import LogitCdf
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
-from qotereg.marginals.folds import thinned
+from qotereg.marginals.folds import split_tallies, thinned
 from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.linear_quantiles import LinearQuantiles
 from qotereg.marginals.mass_points import CLIPPING_IS_EXPECTED
 from qotereg.marginals.misfit import mean_misfit_check, misfit_checks
 from qotereg.marginals.protocol import ArmFit, BothArms, FittedArms, Sample
+from qotereg.marginals.regression import design_effect
 from qotereg.marginals.sandwiches import (
     LogitRegressions,
     QuantileRegressions,
@@ -140,6 +141,10 @@ class EstimatedMarginals(Marginals):
         under FEW_NEIGHBOURS effective rows in an arm. These use the rows that were fitted, so
         they can find a model that is too rigid, but not one that overfits.
         """
+        if sample.is_tallied:  # A fold or a subsample must be able to split a tally.
+            sample = split_tallies(
+                replace(sample, data=None), sample.people, _AVERAGED_ROWS
+            )[0]
         rows = spread_out(np.arange(len(sample.y)), sample.y, CHECKED_ROWS)
         X, weights = sample.X[rows], sample.weights[rows]
         curves, calibration = self._calibration(sample)
@@ -191,8 +196,8 @@ class EstimatedMarginals(Marginals):
 
             gap > _KOLMOGOROV_CRITICAL_VALUE / sqrt(size) + _NOTABLE_MISCALIBRATION,
 
-        with size = (Σw)² / Σw² over the part's rows. That allowance takes each row for one
-        independent person. It is too small for clusters, and too large for tallies.
+        with size = (Σw)² / Σw² over the part's rows, divided by the design effect of any clusters
+        at the level where the gap is largest.
         """
         curves, worst, excess = {}, 0.0, 0.0
         for arm in (0, 1):
@@ -212,6 +217,11 @@ class EstimatedMarginals(Marginals):
                 curve = curves[arm, int(third)] = np.clip(self.levels, below, up_to)
                 gap = np.abs(curve - self.levels).max()
                 size = weights[part].sum() ** 2 / np.sum(weights[part] ** 2)
+                level = np.abs(curve - self.levels).argmax()
+                errors = (y < grid)[part, level] - below[level]
+                size /= design_effect(
+                    sample.take(rows[part], False), weights[part] * errors
+                )
                 worst, excess = (
                     max(worst, gap),
                     max(excess, gap - _KOLMOGOROV_CRITICAL_VALUE / np.sqrt(size)),

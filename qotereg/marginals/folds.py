@@ -62,16 +62,32 @@ def thinned(sample: Sample, most: int, seed: int) -> Bools:
     """Mark a random subsample of at most ``most`` rows, in which a rare arm stays whole.
 
     Each arm keeps up to max(most // 2, most - the other arm's rows). So the arms' shares change,
-    and clusters may be split. Rows are first sorted by outcome, last column and weight only.
+    and clusters may be split.
     """
     kept, rng = np.ones(len(sample.y), dtype=bool), np.random.default_rng(seed)
     if len(kept) <= most:
         return kept
-    order = rng.permutation(np.lexsort((sample.weights, *sample.X.T[-1:], sample.y)))
+    order = rng.permutation(np.lexsort((sample.weights, *sample.X.T, sample.y)))
     arms = [order[sample.treated[order] == arm] for arm in (0, 1)]
     for rows, others in (arms, arms[::-1]):
         kept[rows[max(most // 2, most - len(others)) :]] = False
     return kept
+
+
+def split_tallies(sample: Sample, counts: Floats, most: int) -> tuple[Sample, Ints]:
+    """Return a sample with a row for each person that ``counts`` tallies, and each one's source.
+
+    If there are over ``most`` people, a row stands for several. Either way it counts as one.
+    """
+    repeats = np.ceil(counts * min(1.0, most / counts.sum())).astype(int)
+    shared = replace(
+        sample,
+        weights=sample.weights / repeats,
+        counts=sample.counts / repeats,
+        tallies=None,
+    )
+    source = np.repeat(np.arange(len(counts)), repeats)
+    return shared.take(source), source
 
 
 def systematic_rows(X: Floats, most: int) -> Ints:

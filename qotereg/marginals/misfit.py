@@ -48,7 +48,6 @@ def misfit_checks(sample: Sample, quantiles: Floats) -> list[Finding]:
 
     The first finds errors of location, and the second errors of spread. The finding is flagged if
     either has both a notable share and a large z. A sample too small or too wide gets none.
-    A tally stays whole in one fold, so a table of counts can hide a misfit that its people show.
     """
     if (
         not 1 < sample.X.shape[1] <= _MOST_COLUMNS

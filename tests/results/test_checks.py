@@ -1,6 +1,7 @@
 """Diagnostics and sensitivity."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import norm
 
@@ -89,3 +90,51 @@ def test_bounds_that_are_a_point_have_no_width_to_compare_with():
     checks = cases.fit("own_functions").diagnostics().table
     assert "grid_move" in checks.index
     assert "grid_share" not in checks.index
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+def test_tallies_raise_the_flags_that_their_people_do():
+    rng = np.random.default_rng(1)
+    x, d = rng.integers(3, size=2400), rng.integers(2, size=2400)
+    y = np.round(3 * x + 2 * (x == 1) + 2 * rng.normal(size=2400)).clip(max=6)
+    rows = pd.DataFrame({"x": x, "d": d, "y": y})
+    table = rows.value_counts().rename("n").reset_index()
+    expected = {"at_cap", "calibration", "misfit"}
+    assert expected <= flagged(fit(rows, "y ~ x", "d"))
+    assert expected <= flagged(fit(table, "y ~ x", "d", weights="n", frequency=True))
+
+
+def test_clusters_alone_do_not_look_like_bad_calibration():
+    alarms, site = 0, np.arange(2400) // 60
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x, shared = rng.normal(size=(2, 40))[:, site]
+        y = x + 0.55 * shared + 0.84 * rng.normal(size=2400)
+        data = {"x": x, "d": site % 2, "y": y, "site": site}
+        res = fit(data, "y ~ x", "d", cluster="site", grid=10, rows=[0])
+        alarms += res.findings.loc["calibration", "severity"] != "info"
+    assert alarms <= 1
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+def test_the_finer_grid_is_compared_under_the_fit_s_rule_for_ties():
+    rng = np.random.default_rng(0)
+    x, d = rng.normal(size=400), rng.integers(2, size=400)
+    y = np.maximum(0, 0.7 * x - 0.5 * d * x + rng.normal(size=400) - 0.3)
+    res = fit({"x": x, "d": d, "y": y}, "y ~ x", "d", tau=0.5, grid=10, ties="treat")
+    turned = res.predict()["decision"] != res.update(grid=20).predict()["decision"]
+    assert turned.any()
+    assert res.diagnostics().table.loc["grid_decisions", "value"] == turned.mean()
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+def test_effective_sizes_are_kish_s_under_both_weights():
+    rng = np.random.default_rng(0)
+    c = rng.normal(size=2000)
+    e, w = norm.cdf(c / 2), np.exp(-0.7 * c)
+    d = rng.random(2000) < e
+    data = {"d": d, "y": rng.normal(size=2000)}
+    res = fit(data, "y ~ 1", "d", weights=w, propensity=e)
+    both = w / np.where(d, e, 1 - e)
+    expected = [both[arm].sum() ** 2 / np.sum(both[arm] ** 2) for arm in (d, ~d)]
+    assert sorted(res.diagnostics().effective_size) == pytest.approx(sorted(expected))
