@@ -41,7 +41,7 @@ class Attrition:
             variance = p (1 - p) S,    S = Σ c² / m,    z = (|gap| - S / 2) / √variance.
 
         With equal weights S = 1 / n1 + 1 / n0, and S / 2 is Yates's correction. With G clusters,
-        the variance is G / (G - 1) Σ_g (Σ_{i in g} c (dropped - its arm's rate))² if that is larger.
+        the variance is at least G / (G - 1) Σ_g (Σ_{i in g} c (dropped - its arm's rate))².
         """
         totals = np.bincount(treated, weights, 2)
         rates = np.bincount(treated, weights * is_dropped, 2) / totals

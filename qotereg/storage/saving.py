@@ -152,7 +152,7 @@ def _verify(content: Fit | LearnedRule, uses_own_code: bool) -> None:
 
 
 def _verify_welfare(fit: Fit) -> None:
-    """Raise unless the user's welfare function gives the saved bounds, in the first row with any."""
+    """Raise unless the user's welfare function gives the first bounds that were saved."""
     if not callable(fit.problem.options.welfare) or fit.estimates.refuted.all():
         return
     people, saved = fit.people(), fit.estimates

@@ -273,7 +273,7 @@ def test_a_faulty_construction_is_never_returned(assume, wrong, message, monkeyp
         ({"assume": "SY"}, "not a copula"),
         ({"assume": "DC"}, "not a copula"),
         ({"assume": "Gaussian"}, "needs rho="),
-        ({"bound": "lowest"}, "Did you mean 'lower'"),
+        ({"bound": "lowr"}, "Did you mean 'lower'"),
         ({"tau": 50}, "write tau=0.5"),
         ({"q1": [1, 2, 3]}, "same k levels"),
         ({"q1": [1, np.nan]}, "must be finite"),

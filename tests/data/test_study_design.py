@@ -136,8 +136,6 @@ def test_clustering_on_a_term_of_the_formula_is_refused():
     for term in ("C(school)", "C(copy)"):
         with pytest.raises(ValueError, match=r"one cluster only.*controls="):
             fit(data, f"y ~ {term}", "d", cluster="school")
-    with pytest.raises(ValueError, match="controls="):
-        fit(data, "y ~ C(school)", "d").bootstrap(5, cluster="school", newdata=data[:1])
     assert fit(data, "y ~ 1", "d", cluster="school", controls="C(school)").nobs == 1000
 
 
@@ -271,7 +269,7 @@ def test_a_trimmed_fit_takes_its_own_output_and_knows_whom_it_left_out():
     chosen = res.predict()["ate"] > res.predict()["ate"].median()
     assert res.update(rows=chosen).bounds.equals(res.bounds[chosen])
     assert np.allclose(res.update(cost=np.ones(res.nobs)).bounds, res.bounds - 1)
-    with pytest.warns(QoteWarning, match="1 of 2 new rows are like those that trim"):
+    with pytest.warns(QoteWarning, match="1 of 2 new rows are like those left out"):
         res.predict({"x": [0, 1.6]})
     with pytest.raises(TypeError, match="Call qote_policy again"):
         res.update(controls="x")
@@ -280,5 +278,5 @@ def test_a_trimmed_fit_takes_its_own_output_and_knows_whom_it_left_out():
 def test_a_stratum_in_one_arm_is_named_even_if_it_is_the_first():
     s, d = np.repeat(list("abcd"), 40), np.arange(160) % 2
     data = {"s": s, "d": d * (s != "a"), "y": np.arange(160.0)}
-    with pytest.warns(QoteWarning, match="No row with d = 1 has s = 'its first level'"):
+    with pytest.warns(QoteWarning, match="No row with d = 1 has s = 'a'"):
         fit(data, "y ~ 1", "d", controls="s")

@@ -391,7 +391,7 @@ def test_a_summary_without_the_table_says_how_to_get_it(df):
     for res, remedy in [
         (
             fit(df, selection="SD(i)", outcome_range=(0, 99)),
-            "not available under this selection",
+            "no valid interval for the share harmed",
         ),
         (fit(df, rows=[0]), "call cross_fit().harm()"),
         (fit(df, marginals=grids), "call cross_fit().summary()"),

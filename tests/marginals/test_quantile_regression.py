@@ -38,12 +38,14 @@ def assert_optimal(data, formula, treat, grid, every=1):
     ],
     ids=["continuous", "tied", "capped", "skewed with zeros"],
 )
+@pytest.mark.filterwarnings("ignore:The outcome .* takes only")
 def test_check_loss_equals_the_lp_optimum(df, outcome):
     assert_optimal(
         df.assign(y=outcome(df["y"]), age=df["age"] // 10), FORMULA, "rhc", 15
     )
 
 
+@pytest.mark.filterwarnings("ignore:The outcome .* takes only")
 def test_check_loss_is_optimal_in_a_large_sample():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(24_000, 3)), columns=list("abc"))

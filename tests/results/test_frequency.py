@@ -134,10 +134,10 @@ def test_folds_and_rules(form):
 def test_the_bootstrap_draws_people(form):
     options = {"formula": "y ~ x2", "marginals": "empirical", "welfare": "cvar"}
     found, expected = (
-        fit(one, **options).bootstrap(150, newdata={"x2": [0, 1]}).bse.to_numpy()
+        fit(one, **options).bootstrap(400, newdata={"x2": [0, 1]}).bse.to_numpy()
         for one in (form, "rows")
     )
-    # Each standard error has a relative error of 1 / sqrt(2 * 150), or 6%.
+    # Each standard error has a relative error of 1 / sqrt(2 * 400), or 4%.
     np.testing.assert_allclose(found, expected, rtol=0.3)
 
 

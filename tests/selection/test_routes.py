@@ -518,5 +518,5 @@ def test_linear_marginals_are_told_of_the_instruments_interactions(formula):
 
 def test_a_summary_without_inference_does_not_point_to_a_method_that_refuses():
     notes = fit(drawn(designs.compliers), "compliers").summary(inference=False).notes
-    assert "see bootstrap()" in notes[-1]
+    assert "get_prediction()" in " ".join(notes)
     assert "cross_fit()" not in " ".join(notes)

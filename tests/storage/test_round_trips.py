@@ -257,4 +257,4 @@ def test_a_welfare_function_is_checked_on_a_row_that_has_bounds():
         res.bounds
     )
     with pytest.raises(ValueError, match="does not give the bounds"):
-        load("fit.qote", functions={"welfare": np.add})
+        load("fit.qote", functions={"welfare": lambda y1, y0: y1 - y0 + 1})
