@@ -1,4 +1,41 @@
-"""Scores of held-out rows: a fitted value, and its correction by the row's own outcome."""
+"""The cross-fitted scores: one number for each row, whose mean estimates a population's bound.
+
+The model. Treatment D is as good as random given the covariates x and any controls, and has the
+probability e, the propensity score. Outcomes are net of cost, and higher is better. The target is
+E[M(x)], where M(x) is the least P(Y1 - Y0 > t | x) that the marginals and the assumption allow.
+
+The score. Take any threshold c. If Y0 <= c and Y1 > c + t, then Y1 - Y0 > t. Each corner s of the
+event's staircase (`bounds.staircase`) has such a threshold c[s], and M depends on the marginals
+only through
+
+    u[s] = P(Y0 <= c[s] | x),        w[s] = P(Y1 > c[s] + t | x).
+
+With c, u, w, M and e all fitted without the row's fold, a row with the outcome y has
+
+    residual = Σ_s ∂M/∂w[s] (1{y > c[s] + t} - w[s])      if it is treated,
+    residual = Σ_s ∂M/∂u[s] (1{y <= c[s]} - u[s])         if it is not,
+
+    score = overlap M + inverse_propensity residual = fitted + correction,
+
+where inverse_propensity is overlap / e if treated and overlap / (1 - e) if not, and overlap is 1
+unless e is extreme. This is a one-step estimator, cross-fitted as in Chernozhukov et al. (2018).
+The folds are not wholly apart: see `CrossFitting.of` and `cross_fitted_propensity`.
+
+Its expectation. Let u* and w* be the true probabilities at the fitted thresholds. If e is right,
+
+    E[score | x] = overlap (M + Σ_s ∂M/∂u[s] (u*[s] - u[s]) + Σ_s ∂M/∂w[s] (w*[s] - w[s])).
+
+- Under no assumption M is linear: Σ_s λ[s] (u[s] + w[s] - 1), with weights λ >= 0 on the best
+  corners that add up to 1, or are all 0. The fitted u and w cancel, which leaves
+  overlap Σ_s λ[s] (u*[s] + w*[s] - 1). By Fréchet's inequality no term in brackets exceeds the
+  event's probability. This proves that the mean is a valid bound for any fitted marginals; poor
+  ones only loosen it. It is the dual bound of Ji, Lei and Spector (2023) in closed form.
+- Under PQD and TM, M is not convex in (u, w), so its tangent may lie above it. The bias is of
+  second order in the marginals' errors where M is smooth, and the marginals must be about right.
+  The derivatives are checked against finite differences; coverage is only measured
+  (docs/cross-fitting.md). SI uses the scores of TM, which it implies.
+- If e is wrong too, there is a further bias: the product of its error and that of u and w.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,16 +51,24 @@ from qotereg.inference.cross_fit.smoothing import smoothed
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.checks import ODDS_FACTOR
 
+# Chosen, for memory: grids are predicted for this many rows at a time.
 _ROWS_AT_ONCE = 4096
-# Grids are kept between questions while they have at most so many values an arm.
+# Chosen, for memory: grids are cached if an arm's have at most this many values, or 80 MB.
 _MOST_KEPT = 10_000_000
-# Corners are mixed if their masses differ by less than this over the root of the rows.
+# Chosen: under no assumption, the corners whose u + w - 1 is within this / √rows of the best are
+# averaged. That is the order of a fitted probability's noise, so the fit cannot rank them.
 _BLEND = 1.0
+# Chosen, for time: `plausible_gains` reads about this many rows.
+_GAIN_ROWS = 1000
 
 
 @dataclass(frozen=True)
 class Score:
-    """For each row. The correction has mean zero, given the covariates, if the fit is right."""
+    """Each row's score, in two parts that add up to it.
+
+    ``fitted`` depends on the covariates alone. ``correction`` holds the row's outcome, and has mean
+    zero given the covariates if the fitted marginals are right.
+    """
 
     fitted: Floats
     correction: Floats
@@ -31,7 +76,10 @@ class Score:
 
 @dataclass(frozen=True)
 class GainEvent:
-    """That the gain is above t if ``side`` is 1, or below it if -1; or also equal to it."""
+    """The event Y1 - Y0 > t if ``side`` is 1, or Y1 - Y0 < t if it is -1.
+
+    If ``is_closed``, the inequality is weak.
+    """
 
     side: int
     is_closed: bool
@@ -42,12 +90,17 @@ class GainEvent:
         return GainEvent(-self.side, not self.is_closed, self.t)
 
 
-HARM, BENEFIT = GainEvent(-1, False), GainEvent(1, False)
+HARM = GainEvent(-1, False)  # Y1 - Y0 < 0
+BENEFIT = GainEvent(1, False)  # Y1 - Y0 > 0
 
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    """Row i is scored by ``refits[fold[i]]``, or not at all if its fold is negative."""
+    """The scores of one split of the sample into folds. ``propensity`` is each row's e.
+
+    Row i is scored by ``refits[fold[i]]``, which was fitted without its outcome. A row with a
+    negative fold is not scored.
+    """
 
     sample: Sample
     cost: Floats
@@ -57,11 +110,13 @@ class Scorer:
 
     @cached_property
     def units(self) -> Ints:
+        """Each row's independent unit: its cluster, or else itself."""
         clusters = self.sample.clusters
         return np.arange(len(self.fold)) if clusters is None else clusters
 
     @cached_property
     def reached(self) -> Bools:
+        """Whether each row's refit can predict for it. If not, its score in `least` is 0."""
         return np.any(
             [(self.fold == k) & one.reached for k, one in enumerate(self.refits)],
             axis=0,
@@ -69,10 +124,15 @@ class Scorer:
 
     @cached_property
     def overlap(self) -> Floats:
-        """Is 1, but falls to 0 where an arm is too rare to check the fit by.
+        """Each row's factor in [0, 1], which switches its score off where e is extreme.
 
-        A part of a least probability is still a bound on it. So scaling such a row's score
-        down keeps it valid, where clipping its weight would leave the fit's error in.
+        With odds the row's odds of treatment over the sample's, and r = min(odds, 1 / odds),
+
+            overlap = 2 ODDS_FACTOR r - 1, cut off at 0 and 1.
+
+        It is 1 for r >= 1 / ODDS_FACTOR, and 0 at half of that. If L <= p for a probability p, then
+        overlap L <= p too, so the scaled score is still a bound. Clipping the weight 1 / e instead
+        would leave part of the fitted M uncorrected.
         """
         e = self.propensity
         share = np.average(self.sample.treated, weights=self.sample.weights)
@@ -81,32 +141,35 @@ class Scorer:
 
     @cached_property
     def inverse_propensity(self) -> Floats:
-        """The weight of each row's residual, already scaled for overlap."""
+        """Each residual's weight: overlap / e if the row is treated, else overlap / (1 - e)."""
         e = self.propensity
         return self.overlap / np.where(self.sample.treated, e, 1 - e)
 
     @cached_property
     def _outcomes(self) -> Floats:
-        """On the scale of the grids: net of cost, and turned so that higher is better."""
+        """The observed outcomes on the grids' scale: higher is better, and net of cost."""
         sign = self.refits[0].effects.problem.sign
         return sign * self.sample.y - self.cost * self.sample.treated
 
     @cached_property
     def rounding(self) -> float:
+        """How far rounding error could have moved a fitted value."""
         return max(refit.effects.marginals.rounding for refit in self.refits)
 
     def _predicted(self) -> Iterator[tuple[Ints, Grids]]:
+        """Yield blocks of rows, each with the smoothed grids from the fit without its fold."""
         sizes = np.bincount(self.sample.treated)[::-1]
         for held, refit in enumerate(self.refits):
-            out = np.flatnonzero(self.fold == held)
-            for start in range(0, len(out), _ROWS_AT_ONCE):
-                rows = out[start : start + _ROWS_AT_ONCE]
+            held_out = np.flatnonzero(self.fold == held)
+            for start in range(0, len(held_out), _ROWS_AT_ONCE):
+                rows = held_out[start : start + _ROWS_AT_ONCE]
                 grids = refit.grids(self.sample.X, self.cost, rows)
                 y1, y0 = map(smoothed, grids.worst, sizes)
                 yield rows, Grids.known(y1, y0, grids.for_means)
 
     @cached_property
     def _kept(self) -> list[tuple[Ints, Grids]]:
+        """All the blocks, or none if they would take too much memory."""
         size = len(self.fold) * self.refits[0].effects.problem.grid
         return list(self._predicted()) if size <= _MOST_KEPT else []
 
@@ -115,9 +178,14 @@ class Scorer:
         return iter(self._kept) if self._kept else self._predicted()
 
     def least(self, event: GainEvent, assume: str, among: Ints | None = None) -> Score:
-        """Return scores whose mean estimates the least probability of an event.
+        """Return the scores of the least probability of an event, by the module's formula.
 
-        If ``among`` is given, only those rows are scored.
+        Every event is put as a - b > t. For ``side`` 1, (a, b) is (Y1, Y0). For -1 it is (Y0, Y1)
+        and t changes sign, so the arms swap roles. ``in_first`` marks the rows whose outcome is a
+        draw of a. Moving t by ``rounding`` counts a tie in if the event is closed, and out if not.
+        `score_rows` gives M, here ``mass``, and the residual.
+
+        If ``among`` is given, only those rows are scored, and the others get 0.
         """
         from qotereg.bounds.staircase.scores import score_rows
 
@@ -127,37 +195,52 @@ class Scorer:
         in_first, wanted = self.sample.treated == (event.side > 0), self.reached
         if among is not None:
             wanted = wanted & (np.bincount(among, minlength=len(wanted)) > 0)
-        found, blend = np.zeros((2, len(wanted))), _BLEND / np.sqrt(len(wanted))
+        parts, blend = np.zeros((2, len(wanted))), _BLEND / np.sqrt(len(wanted))
         for rows, grids in self.blocks():
             a, b = grids.worst[:: event.side]
             if not (kept := wanted[rows]).all():
                 a, b, rows = a.take(kept), b.take(kept), rows[kept]
             given = t, self._outcomes[rows], in_first[rows], blend
-            found[:, rows] = score_rows(SCORED[assume], a, b, *given)
-        return Score(self.overlap * found[0], self.inverse_propensity * found[1])
+            parts[:, rows] = score_rows(SCORED[assume], a, b, *given)
+        mass, residual = parts
+        return Score(self.overlap * mass, self.inverse_propensity * residual)
 
     @cached_property
     def plausible_gains(self) -> Floats:
-        """Gains that the fitted marginals allow: a low outcome set against a high one."""
-        found = []
+        """The gains q1(p) - q0(1 - p) at each level p of the grid, pooled over some rows.
+
+        That coupling spreads the gains the most, so these span all that the marginals allow.
+        """
+        gains = []
         for _, grids in self.blocks():
-            q1, q0 = (arm.values[:: 1 + len(self.fold) // 1000] for arm in grids.worst)
-            found.append((q1 - q0[:, ::-1]).ravel())
-        return np.concatenate(found)
+            q1, q0 = (
+                arm.values[:: 1 + len(self.fold) // _GAIN_ROWS] for arm in grids.worst
+            )
+            gains.append((q1 - q0[:, ::-1]).ravel())
+        return np.concatenate(gains)
 
     @cached_property
     def _means(self) -> Floats:
-        found = np.zeros((2, len(self.fold)))
+        """Each row's fitted means m1 = E[Y1 | x] and m0 = E[Y0 | x], arms by rows."""
+        means = np.zeros((2, len(self.fold)))
         for rows, grids in self.blocks():
-            found[:, rows] = [arm.mean() for arm in grids.for_means.worst]
-        return found
+            means[:, rows] = [arm.mean() for arm in grids.for_means.worst]
+        return means
 
     @cached_property
     def residuals(self) -> Floats:
+        """Each row's outcome less the fitted mean of its own arm."""
         return self._outcomes - np.where(self.sample.treated, *self._means)
 
     @cached_property
     def gain(self) -> Score:
-        """The doubly robust score of the mean gain."""
+        """The augmented inverse-probability score of the mean gain E[Y1 - Y0].
+
+            score = m1 - m0 + overlap (D (y - m1) / e - (1 - D) (y - m0) / (1 - e)).
+
+        Where overlap is 1 this is the doubly robust score of Robins, Rotnitzky and Zhao (1994):
+        its mean is right if e is, or if m1 and m0 are. Elsewhere the share 1 - overlap of the
+        error in m1 - m0 stays in as a bias, which no standard error shows.
+        """
         weights = np.where(self.sample.treated, 1, -1) * self.inverse_propensity
         return Score(self._means[0] - self._means[1], weights * self.residuals)
