@@ -1,4 +1,15 @@
-"""The people that a mean is taken over."""
+"""The mean of a score over a group of people, with its influence terms.
+
+For a membership m in [0, 1] and sampling weights v, the target is E[v m M(x)] / E[v m]. Its
+estimate is the ratio
+
+    value = Σ v (member fitted + expected correction) / Σ v member.
+
+If m is fixed before treatment, member = expected = m, and this is the weighted mean of the scores.
+If the group is the treated arm, then E[D M(x)] = E[e M(x)], and M needs corrections from both
+arms. So member = D and expected = e, as in the score of the mean effect on the treated (Hahn,
+1998). For the untreated arm they are 1 - D and 1 - e.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,16 +22,15 @@ from qotereg.inference.cross_fit.means import Mean
 from qotereg.inference.cross_fit.scores import Score, Scorer
 from qotereg.weighting.balance import effective_size
 
-FEWEST_ROWS, FEWEST_CLUSTERS = 15, 20
+# Chosen, as a rule of thumb: the fewest effective rows in an arm for which a t limit is trusted.
+FEWEST_ROWS = 15
+# Chosen, likewise: with fewer clusters in an arm, clustered errors tend to be too small.
+FEWEST_CLUSTERS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """``member`` is how much each of the ``rows`` belongs.
-
-    ``expected`` is what that would be before treatment was assigned. The two differ only
-    for a group that is an arm, whose corrections must come from both arms.
-    """
+    """The ``rows`` that enter a group's mean, with their ``member`` and ``expected`` as above."""
 
     scorer: Scorer
     rows: Ints
@@ -29,6 +39,7 @@ class Group:
 
     @classmethod
     def of(cls, scorer: Scorer, member: np.ndarray) -> "Group":
+        """Return the group with this membership of every row. An arm is known by its values."""
         member = expected = np.asarray(member, dtype=float)
         for arm, probability in ((1, scorer.propensity), (0, 1 - scorer.propensity)):
             if np.array_equal(member, scorer.sample.treated == arm):
@@ -42,16 +53,30 @@ class Group:
 
     @cached_property
     def _weights(self) -> Floats:
+        """The rows' weights v / Σ v member."""
         weights = self.scorer.sample.weights[self.rows]
         return weights / (weights @ self.member)
 
     @cached_property
     def _units(self) -> Ints:
+        """Each row's independent unit, numbered from 0 within the group."""
         return np.unique(self.scorer.units[self.rows], return_inverse=True)[1]
 
     @cached_property
     def _steps(self) -> tuple[float, float]:
-        """How far one surprising row could move a probability, and how far a whole unit."""
+        """How far one row, and how far one whole unit, could move an estimated probability.
+
+        With weights = _weights expected, a row whose indicator changes moves the estimate by about
+        weights largest, where largest = overlap / min(e, 1 - e) is its weight in the rarer arm.
+        Each step is the mean of such moves, weighted by the share of the group that makes them:
+
+            by_row = Σ_i weights[i]² largest[i],
+            by_unit = Σ_g (Σ_{i in g} weights[i]) moves[g].
+
+        moves[g] sums weights largest over unit g. If the unit has rows in both arms it sums the
+        weights alone, as D / e and (1 - D) / (1 - e) then average about 1 in it.
+        For n equal rows and e = 1/2, both steps are 2 / n.
+        """
         e, weights = self.scorer.propensity[self.rows], self._weights * self.expected
         largest = self.scorer.overlap[self.rows] / np.minimum(e, 1 - e)
         treated = np.bincount(self._units, self.scorer.sample.treated[self.rows])
@@ -67,7 +92,10 @@ class Group:
 
     @cached_property
     def arm_sizes(self) -> list[float]:
-        """The effective rows of the untreated and of the treated arm."""
+        """The effective rows of the untreated and of the treated arm.
+
+        That is Kish's (Σ w)² / Σ w², for the residuals' weights w = v expected inverse_propensity.
+        """
         weights = self.scorer.sample.weights[self.rows] * self.expected
         weights = weights * self.scorer.inverse_propensity[self.rows]
         return [
@@ -85,16 +113,30 @@ class Group:
         return [len(np.unique(self._units[arm])) for arm in (~treated, treated)]
 
     def terms(self, score: Score) -> Floats:
-        """Return what each of the rows adds to the group's total."""
+        """Return member fitted + expected correction, for each of the rows."""
         return (
             self.member * score.fitted[self.rows]
             + self.expected * score.correction[self.rows]
         )
 
     def mean(self, score: Score, jump: float | None = None) -> Mean:
-        """Average a least probability, or a score that one surprise moves by ``jump``.
+        """Return the group's mean of a score: the module's ``value``, with its influence and step.
 
-        With an arm that is all but absent, nothing checks the fit: the error is infinite.
+        Linearizing the ratio gives a row the influence
+
+            _weights (member fitted + expected correction - value member),
+
+        which is summed within each unit. `Mean` keeps its margin of error above z² step, Wilson's
+        limit for zero events. For a least probability,
+
+            step = max(by_row, by_unit min(value, 1)).
+
+        The second is that limit with clusters as the trials: a share z² by_unit of the people may
+        be in clusters of a kind that was never drawn, and if their probability is 0, the mean is
+        lower by that share of the value. For any other score, pass the ``jump`` by which one
+        outcome can change; then step = by_row jump.
+
+        An empty group's value is NaN. With under two units in an arm, the error is infinite.
         """
         if not self.member.any():
             return Mean(np.nan, np.empty(0))
@@ -106,6 +148,5 @@ class Group:
             terms - value * self._weights * self.member, self._units
         )
         by_row, by_unit = self._steps
-        # A kind of cluster that the sample missed may have none of the probability.
         step = max(by_row, by_unit * min(value, 1.0)) if jump is None else by_row * jump
         return Mean(value, influence, step)

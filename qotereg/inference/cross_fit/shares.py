@@ -1,7 +1,17 @@
-"""Bounds on a share of people, with their standard errors and a confidence interval.
+"""Bounds on the share of people in an event A, with standard errors and a confidence interval.
 
-The least share in an event and the least share outside it give the two ends. Over
-repeated splits, estimates, errors and limits are each averaged, which errs on the wide side.
+Let ``inside`` be the mean score of the least P(A), and ``outside`` that of the least P(not A).
+As P(A) = 1 - P(not A), the COLUMNS are
+
+    lower = inside.value                        upper = 1 - outside.value
+    lower_se = inside.std_error                 upper_se = outside.std_error
+    ci_lower = inside.least(alpha / 2)          ci_upper = 1 - outside.least(alpha / 2),
+
+where `Mean.least` is a one-sided lower limit. Each end errs with a probability of about alpha / 2,
+so by Bonferroni's inequality the interval covers the whole identified set with about 1 - alpha.
+
+Over repeated splits, each column is averaged. The standard deviation of an average is at most the
+average of the standard deviations, so in large samples that errs on the wide side.
 """
 
 from collections.abc import Sequence
@@ -15,9 +25,13 @@ from qotereg.inference.cross_fit.means import Mean, uniform_tail
 from qotereg.inference.cross_fit.scores import GainEvent, Score, Scorer
 
 COLUMNS = ("lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper")
+# Chosen: the default axis leaves out this share of the plausible gains at each end, so that a
+# long tail does not take most of its points.
+_AXIS_TAIL = 0.02
 
 
 def share_row(inside: Mean, outside: Mean, tails: Sequence[float]) -> list[float]:
+    """Return COLUMNS as above, with ``tails`` for the lower and the upper end's alpha / 2."""
     limits = inside.least(tails[0]), 1 - outside.least(tails[1])
     return [
         inside.value,
@@ -29,17 +43,25 @@ def share_row(inside: Mean, outside: Mean, tails: Sequence[float]) -> list[float
 
 
 def point_row(mean: Mean, tail: float) -> list[float]:
+    """Return COLUMNS for a mean that is identified: both bounds are its estimate."""
     limits = (mean.value + side * mean.margin_of_error(tail, side) for side in (-1, 1))
     return [mean.value, mean.value, mean.std_error, mean.std_error, *limits]
 
 
 def as_shares(rows: Floats) -> Floats:
-    """Cut rows of COLUMNS off at 0 and 1. Ends that noise has crossed meet halfway."""
+    """Return rows of COLUMNS with 0 <= ci_lower <= lower <= upper <= ci_upper <= 1.
+
+    Bounds and limits are cut off at 0 and 1. Noise can put lower above upper, when the set is
+    nearly a point. Both are then set to their midpoint, so each moves by
+
+        crossed = (lower - upper) / 2.
+
+    Each limit moves outward by as much, and so keeps its distance from its estimate.
+    """
     lower, upper, lower_se, upper_se, ci_lower, ci_upper = np.moveaxis(rows, -1, 0)
     lower, upper, ci_lower, ci_upper = np.clip([lower, upper, ci_lower, ci_upper], 0, 1)
     middle = (lower + upper) / 2
     lower, upper = np.minimum(lower, middle), np.maximum(upper, middle)
-    # Two estimates of one point must not give a shorter interval for having crossed.
     crossed = np.maximum(rows[..., 0].clip(0, 1) - lower, 0.0)
     limits = np.clip(
         [np.minimum(ci_lower - crossed, lower), np.maximum(ci_upper + crossed, upper)],
@@ -56,13 +78,17 @@ def shares(
     alpha: float,
     seed: int,
 ) -> Floats:
-    """Return COLUMNS by group and event. In a group, the intervals hold all at once."""
+    """Return COLUMNS for each group and event, as an array of groups by events by columns.
+
+    With several events, `uniform_tail` lowers each side's tail from alpha / 2, so that a group's
+    intervals hold all at once. Nothing is adjusted for the number of groups.
+    """
 
     @cache
     def scores(split: Scorer, event: GainEvent) -> Score:
         return split.least(event, assume)
 
-    found = []
+    by_group = []
     for groups in grouping.groups.values():
         by_split = []
         for group in groups:
@@ -74,39 +100,53 @@ def shares(
             by_split.append(
                 [share_row(*pair, tails) for pair in zip(inside, outside, strict=True)]
             )
-        found.append(np.mean(by_split, axis=0))
-    return as_shares(np.array(found))
+        by_group.append(np.mean(by_split, axis=0))
+    return as_shares(np.array(by_group))
 
 
 def distribution(
     grouping: Grouping, t: Floats, assume: str, alpha: float, seed: int
 ) -> Floats:
-    """Return COLUMNS of P(gain <= t) by group and sorted t. The band never falls."""
-    found = shares(
+    """Return COLUMNS of F(t) = P(Y1 - Y0 <= t) for each group and sorted t: a uniform band.
+
+    F never falls, so a lower limit at s holds for every t >= s, and an upper limit for every
+    t <= s. The band is tightened by that, but never past an estimate:
+
+        ci_lower(t) = min(max of ci_lower(s) over s <= t, min of lower(s) over s >= t),
+        ci_upper(t) = max(min of ci_upper(s) over s >= t, max of upper(s) over s <= t).
+
+    Both limits then never fall. The estimates are left as they are, and may.
+    """
+    table = shares(
         grouping, [GainEvent(-1, True, point) for point in t], assume, alpha, seed
     )
 
-    def least_later(x: Floats) -> Floats:
+    def minimum_onward(x: Floats) -> Floats:
         return np.minimum.accumulate(x[:, ::-1], axis=1)[:, ::-1]
 
-    lower, upper, _, _, ci_lower, ci_upper = np.moveaxis(found, -1, 0)
+    lower, upper, _, _, ci_lower, ci_upper = np.moveaxis(table, -1, 0)
     ci_lower[:] = np.minimum(
-        np.maximum.accumulate(ci_lower, axis=1), least_later(lower)
+        np.maximum.accumulate(ci_lower, axis=1), minimum_onward(lower)
     )
     ci_upper[:] = np.maximum(
-        least_later(ci_upper), np.maximum.accumulate(upper, axis=1)
+        minimum_onward(ci_upper), np.maximum.accumulate(upper, axis=1)
     )
-    return found
+    return table
 
 
 def gain_axis(scorer: Scorer, points: int = 41) -> Floats:
-    """Return gains that span the plausible ones, with zero among them."""
+    """Return the default values of t: about ``points`` round ones, with zero among them.
+
+    If the plausible gains take few values, as a discrete outcome's do, these are returned. They
+    are rounded first, to merge those that differ by rounding error. Otherwise the values are the
+    multiples of a step of one significant digit, and span the central gains.
+    """
     gains = scorer.plausible_gains
     if len(distinct := np.unique(gains)) <= 10 * points:
         distinct = np.union1d([float(f"{gain:.9g}") for gain in distinct], [0.0])
     if len(distinct) <= points:
         return distinct
-    low, high = np.quantile(np.append(gains, 0.0), [0.02, 0.98])
+    low, high = np.quantile(np.append(gains, 0.0), [_AXIS_TAIL, 1 - _AXIS_TAIL])
     low, high = min(low, 0.0), max(high, 0.0)
     step = float(f"{(high - low) / (points - 1):.1g}") or 1.0
     return np.array(
