@@ -1,7 +1,28 @@
-"""A rule whose harm is capped: learned on part of the sample, and tested on the rest.
+"""A rule whose share harmed is capped: learned on one part of the sample, and tested on the rest.
 
-Nested groups are tested in an order that ignores the tested outcomes, until one fails. So
-the rule breaks its cap only if the first group that does so passes, which has probability alpha.
+The claim is that P(Y1 < Y0 | the rule treats) <= max_harm, except with probability alpha.
+
+1. Split the sample into ``learning`` and ``testing`` rows, keeping clusters whole.
+2. Fit the marginals to the learning rows. From them make an index that ranks people from the
+   safest up (`rankings`). Each cutoff then gives a group, index < cutoff, and these are nested.
+3. Choose the cutoff to start from, without reading a tested outcome (`_testing_order`).
+4. For each rising cutoff, average the scores of the least P(Y1 >= Y0 | x) over the group's testing
+   rows (`scores`). With that ``mean``, the group's share harmed is at most
+
+       upper = 1 - mean.value,    whose one-sided limit is    limit = 1 - mean.least(alpha).
+
+   The group passes if limit <= max_harm. Stop at the first that fails.
+5. Treat the last group that passed, or no one.
+
+This is fixed-sequence testing (Maurer, Hothorn and Lehmacher, 1995), used as in "Learn then Test"
+(Angelopoulos et al., 2021). Given the learning rows and everyone's covariates, the sequence is
+fixed, and so is its first group that truly breaks the cap. The rule can break the cap only if that
+group passes. That is one test at the level alpha, so no correction for the number of tests is
+needed, and harm need not rise along the sequence.
+
+The guarantee is approximate all the same. That one test has the conditions of `scores` and the
+large-sample limit of `means`, and the start in step 3 reads how many tested rows are in each arm.
+How often the cap is broken is measured in docs/cross-fitting.md.
 """
 
 from dataclasses import replace
@@ -30,14 +51,27 @@ from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
 from qotereg.weighting.propensity import cross_fitted_propensity
 
-_PARTS, _LEARNING_PARTS = 5, 2
-# Testing starts once the fitted margin times the root of the rows, and each arm, reach these.
-_SAFE_MARGIN, _SAFE_ROWS = 3.5, 50
+# Chosen: the sample is split into this many parts, as many as cross-fitting has folds by default.
+_PARTS = 5
+# Chosen: this many parts learn the ranking. The test gets more, as it sees only a group's rows.
+_LEARNING_PARTS = 2
+# Chosen: a group is likely to pass if its `_testing_order` margin is at least this. If the scores'
+# standard deviation is about 1, that is a z statistic well above the 1.64 that alpha = 0.05 needs.
+_SAFE_MARGIN = 3.5
+# Chosen: it must also have this many effective rows in each arm, as a smaller group's limit is
+# much wider than a normal one.
+_SAFE_ROWS = 50
 
 
 def certify_rule(
     fit: Fit, claim: Claim, base: LearnedRule | None, frequency: bool
 ) -> LearnedRule:
+    """Return the certified rule for a fit, with its `Certificate`.
+
+    Without a ``base``, or with one that is itself such a ranking, people are ranked by their fitted
+    harm. Otherwise the base's kind of rule is learned again from the learning rows, and only those
+    whom it treats are ranked.
+    """
     fit.problem.selection.require_scores("certify_rule()")
     if fit.rows is not None:
         if base is not None:
@@ -89,7 +123,15 @@ def _covariates(fit: Fit) -> Design:
 def certified_model(
     subjects: Subjects, among: Bools, rule: LearnedRule, inputs: Floats, claim: Claim
 ) -> tuple[RuleModel, Certificate]:
-    """Learn and test a rule of some kind, using the outcomes of some rows only."""
+    """Return the model and the certificate that steps 1 to 5 give on the rows ``among``.
+
+    ``rule`` says which kind of model to learn, and ``inputs`` are its features in every row.
+    ``harm`` is each row's fitted upper bound on P(Y1 < Y0 | x). The propensity score reads no
+    outcome, so it is cross-fitted on all the rows. One fit scores every tested row, so there are no
+    correlated folds, and `Mean.least` does not widen its limit.
+
+    The certificate is that of the last group to pass, or if none did, of the first that was tried.
+    """
     fit, sample = subjects.fit, subjects.sample
     part = np.full(len(among), -1)
     part[among] = assign_folds(sample.take(among, with_data=False), _PARTS, claim.seed)
@@ -101,8 +143,8 @@ def certified_model(
         scorer = Scorer(
             sample, subjects.cost, np.zeros(len(part), dtype=int), [refit], propensity
         )
-        safe = scorer.least(HARM.complement, assume)
-        harm = 1 - safe.fitted
+        no_harm = scorer.least(HARM.complement, assume)
+        harm = 1 - no_harm.fitted
         if rule.settings.kind == CERTIFIED:
             ranking = rankings.by_harm(
                 sample, inputs, scorer.least(HARM, assume).fitted, harm, claim.seed
@@ -113,31 +155,31 @@ def certified_model(
     model: RuleModel = Node(False)
     passed: dict[object, Group] = {}
     sizes = int(learning.sum()), int(testing.sum())
-    found = Certificate(
+    certificate = Certificate(
         claim, assume, *sizes, 0, None, None, sample_findings(fit, scorer)
     )
     for cutoff in _testing_order(ranking, scorer, testing, harm, claim.max_harm):
         group = Group.of(scorer, testing & (ranking.index < cutoff))
-        mean = group.mean(safe)
+        mean = group.mean(no_harm)
         upper, limit = np.clip(
             [1 - mean.value, 1 - mean.least(claim.alpha, False)], 0, 1
         ).tolist()
         tested = replace(
-            found, group_rows=int(group.member.sum()), upper=upper, limit=limit
+            certificate, group_rows=int(group.member.sum()), upper=upper, limit=limit
         )
         if not tested.holds:
-            found = found if found.holds else tested
+            certificate = certificate if certificate.holds else tested
             break
         model = ranking.model(float(cutoff))
-        found = tested
+        certificate = tested
         passed = {"those treated": group}
-    doubts = group_findings(passed, assume != "none", is_beyond_formula(fit, rule))
-    doubts += [
+    findings = group_findings(passed, assume != "none", is_beyond_formula(fit, rule))
+    findings += [
         warning("certified_loss")
         for group in passed.values()
         if group.mean(scorer.gain).value < 0
     ]
-    return model, replace(found, findings=found.findings + doubts)
+    return model, replace(certificate, findings=certificate.findings + findings)
 
 
 def _testing_order(
@@ -147,9 +189,18 @@ def _testing_order(
     harm: Floats,
     max_harm: float,
 ) -> Floats:
-    """Return the cutoffs, from a group that is large enough and likely to pass.
+    """Return the rising cutoffs to test, from that of a group that is likely to pass.
 
-    A small group fails by chance, and would end the search. This reads no tested outcome.
+    A small group would fail by chance, and end the sequence. So each group that is large enough for
+    a t limit gets
+
+        margin = (max_harm - its mean fitted harm) √(2 * the effective rows of its smaller arm),
+
+    which is its expected z statistic if the scores have a standard deviation of 1. Groups are
+    scanned upward until one reaches _SAFE_MARGIN with _SAFE_ROWS in each arm. Testing starts at the
+    largest margin seen by then. If no group is large enough, nothing is tested.
+
+    This reads no tested outcome, so a wrong guess costs only power.
     """
     weights, cutoffs = scorer.sample.weights, ranking.cutoffs(scorer.sample.weights)
     margins = np.full(len(cutoffs), -np.inf)

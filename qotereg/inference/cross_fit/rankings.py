@@ -1,4 +1,8 @@
-"""Nested rules, from the one that treats the safest people to the largest."""
+"""Nested rules for `certification` to test, from the safest people to the most people.
+
+A ranking reads no tested outcome. So a poor one makes the certified group smaller, and does not
+affect the test's level.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,22 +20,41 @@ from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
 
+# Chosen: the tested groups grow in steps of half a percent of the people.
 _SHARES = np.arange(1, 201) / 200
+# Chosen, for time: the index is fitted to at most about this many rows.
 _SUMMARIZED_ROWS = 20_000
+# Chosen: splines serve as the index if they leave less than this share of the target's variance
+# unexplained, out of fold. Otherwise it is boosted.
 _UNEXPLAINED = 0.02
+# Chosen, for time: the folds by which that is judged.
+_FOLDS = 3
+# Chosen, for privacy: this many values at each end of a column are moved in to the next.
 _OUTER_ROWS = 5
+# Chosen: a probability is kept this far from 0 and 1, so that its probit is within ±3.1.
+_LEAST_PROBABILITY = 1e-3
+# Derived: a treated leaf's index is a probability, so any cutoff above 1 takes in all of them.
+_LARGEST_LEAF_CUTOFF = 2.0
+# Derived: the index of a leaf that the tree does not treat must be above every cutoff.
+_UNTREATED_LEAF = 3.0
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """``model(cutoff)`` treats the rows whose index is below it. None above ``most`` is allowed."""
+    """Each row's ``index``, and the rule ``model(cutoff)`` that treats where index < cutoff.
+
+    No cutoff may exceed ``most``.
+    """
 
     index: Floats
     model: Callable[[float], RuleModel]
     most: float = np.inf
 
     def cutoffs(self, weights: Floats) -> Floats:
-        """Return rising cutoffs, each midway between two values of the index."""
+        """Return rising cutoffs that take in each of the _SHARES of the people.
+
+        Each lies midway between that weighted quantile of the index and the index's next value.
+        """
         values = np.append(np.unique(self.index), np.inf)
         places = np.searchsorted(
             values, weighted_quantiles(self.index, weights, _SHARES)
@@ -42,7 +65,11 @@ class Ranking:
 
 
 def within(model: RuleModel, inputs: Floats, harm: Floats, weights: Floats) -> Ranking:
-    """Rank the people that a learned rule treats."""
+    """Return a ranking of the people whom a learned rule treats; no cutoff adds anyone else.
+
+    A linear or kernel rule treats where f(x) > 0. Its index is -f(x), with cutoffs up to 0. A
+    tree's index is the weighted mean of ``harm`` in the row's leaf.
+    """
     if isinstance(function := model, DecisionFunction):
         return Ranking(
             -function(inputs),
@@ -51,40 +78,54 @@ def within(model: RuleModel, inputs: Floats, harm: Floats, weights: Floats) -> R
         )
     tree = model if isinstance(model, Node) else Node()
     leaves, treats = tree.leaves(inputs), tree.decide(inputs)
-    # A leaf that is not treated ranks above any share harmed.
     ranks = np.array(
         [
-            weighted_mean(harm[leaf], weights[leaf]) if treats[leaf].any() else 3.0
+            weighted_mean(harm[leaf], weights[leaf])
+            if treats[leaf].any()
+            else _UNTREATED_LEAF
             for leaf in leaves
         ]
     )
     return Ranking(
         ranks @ np.array(leaves),
         lambda cutoff: tree.treating(iter(ranks < cutoff)),
-        2.0,
+        _LARGEST_LEAF_CUTOFF,
     )
 
 
 def by_harm(
     sample: Sample, inputs: Floats, lower: Floats, upper: Floats, seed: int
 ) -> Ranking:
-    """Rank everyone by a smooth summary of the fitted upper bound on harm.
+    """Return a ranking of everyone by a regression of their fitted bounds on harm.
 
-    The rule then needs no marginals, so it can be saved without anyone's outcome. The test
-    is of this summary, so its errors cost size and never validity.
+    The rule then needs no marginals, so it can be saved without anyone's outcome. With ``lower``
+    and ``upper`` the bounds on P(Y1 < Y0 | x), the regression's target is
+
+        target = Φ⁻¹((upper + lower upper⁴) / 2).
+
+    This is chosen to be easy to fit. If treatment shifts a standard normal outcome by δ, then under
+    no assumption (lower, upper) is (0, 2 Φ(-δ/2)) for δ > 0, and (2 Φ(-δ/2) - 1, 1) for δ < 0. In
+    both cases the target is -δ/2, a straight line. The factor upper⁴, whose power is simply chosen,
+    lets the lower bound count only where the upper is near 1 and no longer tells people apart.
     """
-    # Where the upper bound nears 1 the lower takes over, so that a shift gives a straight line.
-    target = ndtri(((upper + lower * upper**4) / 2).clip(1e-3, 1 - 1e-3))
+    probability = (upper + lower * upper**4) / 2
+    target = ndtri(probability.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
     if not (np.ptp(target) and np.ptp(inputs, axis=0).any()):
         return Ranking(np.zeros(len(target)), lambda cutoff: Node(True))
-    index = _summary(sample, inputs, target, seed)
+    index = _fitted_index(sample, inputs, target, seed)
     return Ranking(
         index(inputs),
         lambda cutoff: HarmIndex(index, cutoff) if cutoff < np.inf else Node(True),
     )
 
 
-def _summary(sample: Sample, inputs: Floats, target: Floats, seed: int) -> Predictor:
+def _fitted_index(
+    sample: Sample, inputs: Floats, target: Floats, seed: int
+) -> Predictor:
+    """Return the regression of the target on the coarsened inputs, with both arms pooled.
+
+    It is on splines if they fit closely, and boosted otherwise.
+    """
     is_dummy = two_valued(inputs)
     groups = np.where(is_dummy, np.arange(len(is_dummy)), -1)
     inputs = np.where(is_dummy, inputs, _coarsened(inputs))
@@ -99,7 +140,7 @@ def _summary(sample: Sample, inputs: Floats, target: Floats, seed: int) -> Predi
     )
     pooled = pooled.take(thinned(pooled, _SUMMARIZED_ROWS, seed))
     regressions = ConditionalMeans(
-        pooled, assign_folds(pooled, 3, seed), pooled.y, True, None, seed
+        pooled, assign_folds(pooled, _FOLDS, seed), pooled.y, True, None, seed
     )
     is_close = np.var(pooled.y - regressions.splines.held_out) < _UNEXPLAINED * np.var(
         pooled.y
@@ -108,7 +149,10 @@ def _summary(sample: Sample, inputs: Floats, target: Floats, seed: int) -> Predi
 
 
 def _coarsened(inputs: Floats) -> Floats:
-    """Round the columns and draw in their extremes, so that no knot or cut is someone's value."""
+    """Return the columns winsorized and rounded, so that no knot or cut is one person's value.
+
+    A column's step is the largest power of ten that is at most a fifth of its standard deviation.
+    """
     ordered, outer = np.sort(inputs, axis=0), min(_OUTER_ROWS, len(inputs) // 2)
     inner = inputs.clip(ordered[outer], ordered[-1 - outer])
     spread = inner.std(axis=0)
