@@ -1,4 +1,18 @@
-"""What any rule does to people: its harm, its correct assignments and its mean gain."""
+"""Audits: what a rule does to people, estimated from the cross-fitted scores.
+
+Let δ(x) be the probability that the rule treats a row, decided without that row's fold, and let
+Δ = Y1 - Y0. The AUDITED quantities are
+
+    share_treated              E[δ]
+    harmed_among_treated       E[δ P(Δ < 0 | x)] / E[δ]
+    correctly_assigned         E[δ P(Δ >= 0 | x) + (1 - δ) P(Δ <= 0 | x)]
+    mean_gain                  E[δ Δ]
+    mean_gain_among_treated    E[δ Δ] / E[δ].
+
+The second and third are bounded, by putting the score of a least probability in the place of each
+probability. The last two use the score of the mean gain. The limits take δ as given: they are for
+the rules that these folds learned, and not for one that another sample would give.
+"""
 
 from dataclasses import dataclass
 
@@ -28,7 +42,11 @@ AUDITED = (
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """For each split, the people that a rule treats and those that it does not."""
+    """For each split, the people that a rule treats and those that it does not.
+
+    ``is_fixed`` if the rule was not learned again in each fold. ``is_beyond_formula`` if it may use
+    variables that the marginals and the propensity score do not.
+    """
 
     treated: list[Group]
     withheld: list[Group]
@@ -37,6 +55,7 @@ class Audit:
 
     @classmethod
     def of(cls, crossed: CrossFitting, rule: AnyRule) -> "Audit":
+        """Return the audit of a rule, whose decisions for each fold come from `Relearner`."""
         fit, is_built_in = crossed.fit, isinstance(rule, str) and rule in RULE_NAMES
         if fit.rows is not None and not is_built_in:
             if isinstance(rule, LearnedRule) or ALLOCATION in getattr(
@@ -60,17 +79,20 @@ class Audit:
         )
 
     def table(self, assume: str, alpha: float) -> Floats:
-        """Return a row for each of AUDITED. A mean over nobody is missing."""
+        """Return `shares.COLUMNS` for each of AUDITED, averaged over the splits that have it.
+
+        A mean among the treated is missing if the rule treats no one in any split.
+        """
         pairs = zip(self.treated, self.withheld, strict=True)
         rows = np.array([_rows(*pair, assume, alpha / 2) for pair in pairs])
         exists = ~np.isnan(rows[:, :, :1])
         with np.errstate(invalid="ignore"):
-            found = np.where(exists, rows, 0.0).sum(axis=0) / exists.sum(axis=0)
-        return np.vstack([as_shares(found[:3]), found[3:]])
+            averaged = np.where(exists, rows, 0.0).sum(axis=0) / exists.sum(axis=0)
+        return np.vstack([as_shares(averaged[:3]), averaged[3:]])
 
 
 def _summed(scorer: Scorer, *parts: tuple[Group, Score]) -> Score:
-    """Return each row's score from the group that it is in, and zero if in none."""
+    """Return Σ membership score over the parts, as one score for every row of the sample."""
     total = np.zeros(len(scorer.fold))
     for group, score in parts:
         total[group.rows] += group.terms(score)
@@ -80,8 +102,14 @@ def _summed(scorer: Scorer, *parts: tuple[Group, Score]) -> Score:
 def _rows(
     treated: Group, withheld: Group, assume: str, tail: float
 ) -> list[list[float]]:
+    """Return `shares.COLUMNS` for each of AUDITED, in one split.
+
+    ``right`` is the least rate of correct assignment, and ``wrong`` the least rate of its
+    complement, E[δ P(Δ < 0 | x) + (1 - δ) P(Δ > 0 | x)]. ``jump`` is the smallest gap between two
+    outcomes, so that a rare binary outcome gets Wilson's limit and a continuous one next to none.
+    """
     scorer = treated.scorer
-    everyone, nothing = Group.of(scorer, scorer.fold >= 0), np.zeros(len(scorer.fold))
+    everyone, zeros = Group.of(scorer, scorer.fold >= 0), np.zeros(len(scorer.fold))
     harm, no_harm, benefit, no_benefit = (
         scorer.least(event, assume)
         for event in (HARM, HARM.complement, BENEFIT, BENEFIT.complement)
@@ -89,9 +117,7 @@ def _rows(
     # Someone whom treatment leaves unchanged is rightly assigned either way.
     right = everyone.mean(_summed(scorer, (treated, no_harm), (withheld, no_benefit)))
     wrong = everyone.mean(_summed(scorer, (treated, harm), (withheld, benefit)))
-    share = everyone.mean(
-        _summed(scorer, (treated, Score(nothing + 1, nothing))), jump=0.0
-    )
+    share = everyone.mean(_summed(scorer, (treated, Score(zeros + 1, zeros))), jump=0.0)
     jump = np.diff(np.unique(scorer.sample.y)).min(initial=np.ptp(scorer.sample.y))
     gain = everyone.mean(
         _summed(scorer, (treated, scorer.gain)), jump * treated.member.any()

@@ -1,4 +1,7 @@
-"""The fits without each fold, made once to answer many questions."""
+"""Cross-fitting: the marginals and the propensity score, fitted without each fold.
+
+They are fitted once, and then score any event in any group. `scores` has the model.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +20,10 @@ from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.weighting.propensity import cross_fitted_propensity
 
-MOST_FOLDS, MOST_REPEATS = 20, 100
+# Chosen, to catch a slip: each fold is a fit, and with this many each already has 95% of the rows.
+MOST_FOLDS = 20
+# Chosen, likewise: this many repeats already cut the noise of the split to a tenth.
+MOST_REPEATS = 100
 NEEDS_EVERY_ROW = (
     "A rule is learned again from every row, but rows= chose some. First call "
     "update(rows=None), and make the rule from those results."
@@ -32,8 +38,9 @@ def quick_problem(fit: Fit) -> Problem:
 
 @dataclass(frozen=True, eq=False)
 class CrossFitting:
-    """For each time that the people were split, ``assignments`` has its folds, and ``splits``
-    the scorer of its rows.
+    """The fits of one or more random splits of the same people into folds.
+
+    For each split, ``assignments`` has its folds and ``splits`` the scorer of its rows.
     """
 
     subjects: Subjects
@@ -51,6 +58,12 @@ class CrossFitting:
         n_jobs: int | None = None,
         frequency: bool = False,
     ) -> "CrossFitting":
+        """Split the people into folds ``repeats`` times, and fit without each fold.
+
+        The first split uses ``seed`` itself, so more repeats add to the same first one. An
+        estimator that chooses among models, as "auto" does, keeps the choice that it made on all
+        the rows. To that extent the refits have seen the held-out outcomes.
+        """
         fit.problem.selection.require_scores("cross_fit()")
         folds = check_count("folds", folds, 2, MOST_FOLDS)
         seed = check_count("seed", seed, 0)

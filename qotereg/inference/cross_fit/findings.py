@@ -10,7 +10,11 @@ from qotereg.marginals.estimator import UserEstimator
 from qotereg.marginals.folds import units_in_arms
 from qotereg.weighting.checks import ODDS_FACTOR
 
+# Chosen: rows whose scores are scaled down or zero are reported if they exceed this share. Fewer
+# move a bound by at most a point.
 _NOTABLE_SHARE = 0.01
+# Chosen: a kernel fit counts as poor if more than this share of the rows have few neighbours.
+# With 10 covariates such a fit finds false harm under SI (docs/cross-fitting.md).
 _MOST_ISOLATED = 0.25
 
 
@@ -47,6 +51,7 @@ def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:
 
 
 def _is_poor(check: Finding) -> bool:
+    """Tell whether a check of the marginals shows a misfit, or too many isolated rows."""
     if check.name == "isolated":
         return check["value"] > _MOST_ISOLATED
     return check.name == "misfit" and check.is_flagged

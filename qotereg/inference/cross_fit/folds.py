@@ -53,7 +53,7 @@ class Folds:
         return self.estimates_from(self.refit)
 
     def estimates_from(self, fit_for: Callable[[int], Refit]) -> Estimates:
-        """Return everyone's bounds, each from the fit that a function gives for their fold."""
+        """Return everyone's bounds, from the fit ``fit_for(k)`` for the rows of fold k."""
         subjects = self.subjects
         columns = np.empty((len(fields(Estimates)), len(self.fold)))
         with progress(self.count, "Cross-fitting", "fold") as advance:
@@ -67,7 +67,7 @@ class Folds:
         return Estimates(*columns)
 
     def decisions(self, decide: Callable[["HeldOut"], np.ndarray]) -> Floats:
-        """Return everyone's decision, made for each fold in turn."""
+        """Return everyone's decision. ``decide`` gives those of one held-out fold's rows."""
         decided = np.empty(len(self.fold))
         with progress(self.count, "Learning the rule again", "fold") as advance:
             for held in range(self.count):
@@ -78,7 +78,7 @@ class Folds:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """One fold, and what may be known of it without its outcomes."""
+    """The fold numbered ``held``, with the fit and the bounds that the other folds give it."""
 
     folds: Folds
     held: int
@@ -89,6 +89,7 @@ class HeldOut:
 
     @property
     def marks(self) -> Bools:
+        """Whether each person is in this fold."""
         return self.folds.fold == self.held
 
     @property

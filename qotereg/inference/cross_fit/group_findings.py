@@ -1,4 +1,9 @@
-"""Findings on a group: its size, and what it may tell that the formula does not."""
+"""Findings on a group: whether it is too small, and whether the scores are valid within it.
+
+The scores are unbiased given the formula's covariates x. A group G that is not a function of x
+needs more: E[D - e | G] = 0, and under PQD, TM or SI, marginals that are right within G. The checks
+here test one mean of each, so they can show a fault but cannot rule one out.
+"""
 
 from collections.abc import Hashable, Mapping
 
@@ -16,19 +21,35 @@ from qotereg.data.frames import Label
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
 from qotereg.inference.cross_fit.scores import Score
 
+# Chosen: a mean residual is reported if it is this many standard errors from zero. Noise does that
+# 6 times in 100,000, so even 200 groups seldom raise a false alarm.
 _BEYOND_NOISE = 4.0
+# Chosen: it must also exceed this share of the residuals' standard deviation, so that a very large
+# sample does not report a trifle.
 _NOTABLE_GAP = 0.1
-_FEW_CUTS, _FEW_PEOPLE = 3, 30
+# Chosen: groups count as cut from a variable if, along it, the label changes at most this often,
+# or twice for each group after the first. That allows for groups such as "both tails".
+_FEW_CUTS = 3
+# Chosen: with no more distinct predictions than this, groups may look like cuts of them by chance.
+_FEW_PEOPLE = 30
+# Chosen: with about this many rows a group or fewer, the labels count as values and not as cuts.
+_ROWS_PER_GROUP = 10
 
 
 def is_beyond_formula(fit: Fit, rule: LearnedRule) -> bool:
+    """Tell whether a rule uses a variable that is not among the fit's covariates."""
     return not set(rule.design.frame) <= set(fit.study.covariates())
 
 
 def is_made_from_fit(fit: Fit, values: np.ndarray) -> bool:
-    """Tell whether groups are cut from the fit's own predictions, and not from one covariate."""
+    """Tell whether groups seem to be cut from the fit's predictions, which saw the outcomes.
+
+    Groups are cut from a variable if their label is a function of it that changes only a few times
+    as it rises. This is a heuristic. It holds if they are cut from a prediction, and from no
+    single covariate.
+    """
     codes = pd.factorize(values, use_na_sentinel=False)[0]
-    if fit.rows is not None or not 0 < codes.max() < len(codes) / 10:
+    if fit.rows is not None or not 0 < codes.max() < len(codes) / _ROWS_PER_GROUP:
         return False
 
     def is_cut_from(along: np.ndarray) -> bool:
@@ -41,21 +62,20 @@ def is_made_from_fit(fit: Fit, values: np.ndarray) -> bool:
             2 * codes.max(), _FEW_CUTS
         )
 
-    found = fit.estimates
+    estimates = fit.estimates
     if any(
         is_cut_from(column.to_numpy()) for _, column in fit.study.covariates().items()
     ):
         return False
     predictions = (
-        found.lower,
-        found.upper,
-        found.ate_lower,
-        found.qte_lower,
-        found.interval.score,
-        found.status(),
+        estimates.lower,
+        estimates.upper,
+        estimates.ate_lower,
+        estimates.qte_lower,
+        estimates.interval.score,
+        estimates.status(),
     )
-    # With few distinct people, any grouping of them is some cut of their predictions.
-    return len(np.unique(found.ate_lower)) > _FEW_PEOPLE and any(
+    return len(np.unique(estimates.ate_lower)) > _FEW_PEOPLE and any(
         map(is_cut_from, predictions)
     )
 
@@ -66,9 +86,10 @@ def group_findings(
     is_given: bool,
     variable: Hashable = None,
 ) -> list[Finding]:
-    """Return the groups that are too small, or in which the scores' models fail.
+    """Return warnings of groups that are too small, or in which the scores' models fail.
 
-    ``is_given`` if the groups come from the user, and so may tell more than the formula.
+    ``is_given`` if the groups come from the user, and so may not be functions of the covariates.
+    ``needs_model`` if the scores need a right outcome model, as under any assumption but none.
     """
     named = {plain_label(label): g for label, g in groups.items() if g.member.any()}
     name = str(variable) if is_given and variable is not None else None
@@ -110,18 +131,21 @@ def _too_small(groups: Mapping[Label, Group], variable: str | None) -> list[Find
 
 
 def _is_far_from_zero(group: Group, values: np.ndarray, spread: float) -> bool:
+    """Tell whether |the group's mean| > max(_BEYOND_NOISE std_error, _NOTABLE_GAP spread)."""
     mean = group.mean(Score(values, np.zeros(len(values))))
     return abs(mean.value) > max(_BEYOND_NOISE * mean.std_error, _NOTABLE_GAP * spread)
 
 
 def _predicts_treatment(group: Group) -> bool:
+    """Tell whether the group's mean of D - e is far from zero."""
     scorer = group.scorer
-    surprises = scorer.sample.treated - scorer.propensity
+    residuals = scorer.sample.treated - scorer.propensity
     # A group that holds one arm alone has no standard error, and is called too small.
-    return _is_far_from_zero(group, surprises, surprises.std())
+    return _is_far_from_zero(group, residuals, residuals.std())
 
 
 def _predicts_outcome(group: Group) -> bool:
+    """Tell whether its mean of D (y - m1) / e, or (1 - D) (y - m0) / (1 - e), is far from 0."""
     scorer = group.scorer
     residuals = scorer.inverse_propensity * scorer.residuals
     arms = (scorer.sample.treated, ~scorer.sample.treated)

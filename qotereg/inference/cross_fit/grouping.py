@@ -16,13 +16,17 @@ from qotereg.inference.cross_fit.group_findings import group_findings, is_made_f
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.policy.decisions import STATUSES
 
+# Chosen: a column with more values than this is most likely continuous, or an identifier.
 _MOST_GROUPS = 200
 EVERYONE = "all"
 
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Each label's group in each split. A status may be empty in some of them."""
+    """Each label's group in each split. A split in which a status is empty is left out of it.
+
+    ``is_given`` if the labels come from the user.
+    """
 
     name: Hashable
     groups: dict[Hashable, list[Group]]
@@ -35,7 +39,10 @@ class Grouping:
 
     @classmethod
     def by_status(cls, crossed: CrossFitting) -> "Grouping":
-        # A row that no fit reaches has no sure sign.
+        """Return the groups by each row's status, from the bounds fitted without its fold.
+
+        A row that has no such bounds counts as ambiguous.
+        """
         statuses = [
             np.where(e.refuted, "ambiguous", e.status())
             for e in (folds.estimates for folds in crossed.assignments)
@@ -49,10 +56,15 @@ class Grouping:
             ]
             for name in STATUSES
         }
-        return cls("status", {name: found for name, found in groups.items() if found})
+        return cls("status", {name: own for name, own in groups.items() if own})
 
     @classmethod
     def of(cls, crossed: CrossFitting, by: PerRow | None) -> "Grouping":
+        """Return the groups that ``by=`` names: everyone, the statuses, or a column's values.
+
+        A group must not depend on the outcomes that it is scored by. So the outcome itself is
+        refused, and labels that seem to come from the fit's predictions get a warning.
+        """
         study = crossed.fit.study
         if by is None:
             return cls.everyone(crossed)

@@ -15,10 +15,19 @@ from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
 from qotereg.inference.cross_fit.shares import shares
 
+# Chosen, so that a summary stays quick: the most seconds that the held-out bounds may need.
 _MOST_SECONDS = 10.0
+# Chosen, likewise: the most rows times grid points. The scorer caches its grids up to this size.
 _MOST_VALUES = 10_000_000
+# Chosen, for time: the fitted share is a mean over at most this many rows. With equal weights, its
+# error is then well below _NOTABLE.
 _FITTED_ROWS = 5000
+# Chosen: a fitted share must differ from the cross-fitted one by over two points to be noted.
 _NOTABLE = 0.02
+# Chosen, as the usual reach of noise: and by over this many standard errors.
+_STANDARD_ERRORS = 2
+# Chosen, by convention: the summary's intervals are at 95%.
+_ALPHA = 0.05
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ def grouped_shares(
     crossed: CrossFitting, groupings: list[Grouping], event: GainEvent, alpha: float
 ) -> list[GroupShares]:
     """Return each group's share, under the fit's assumption and under none."""
-    found = []
+    by_group = []
     for grouping in groupings:
         tables = {
             assume: shares(grouping, [event], assume, alpha, crossed.seed)[:, 0]
@@ -43,12 +52,12 @@ def grouped_shares(
         for place, (label, rows) in enumerate(
             zip(grouping.groups, grouping.sizes(), strict=True)
         ):
-            found.append(
+            by_group.append(
                 GroupShares(
                     label, rows, {a: table[place] for a, table in tables.items()}
                 )
             )
-    return found
+    return by_group
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,10 @@ class Skipped:
 
 @dataclass(frozen=True)
 class HarmOverview:
-    """Everyone comes first. ``contradictions`` are fitted claims that are not borne out."""
+    """The share harmed among everyone, which is the first of ``groups``, and in each status.
+
+    ``contradictions`` are the fitted claims that the held-out outcomes do not bear out.
+    """
 
     assume: str
     groups: list[GroupShares]
@@ -83,13 +95,13 @@ class HarmOverview:
     def of_folds(cls, crossed: CrossFitting) -> "HarmOverview":
         groupings = [Grouping.everyone(crossed), Grouping.by_status(crossed)]
         assume = crossed.assumption()
-        groups = grouped_shares(crossed, groupings, HARM, 0.05)
-        found = contradictions(crossed, groups[0].by_assumption[assume], groupings[1])
+        groups = grouped_shares(crossed, groupings, HARM, _ALPHA)
+        notes = contradictions(crossed, groups[0].by_assumption[assume], groupings[1])
         small = groupings[1].findings(assume)
         return cls(
             assume,
             groups,
-            found,
+            notes,
             crossed.findings,
             small,
             (crossed.folds, crossed.seed),
@@ -97,6 +109,10 @@ class HarmOverview:
 
 
 def _obstacle(fit: Fit) -> Skipped | None:
+    """Return why a summary should not cross-fit this fit unasked, or None if it may.
+
+    The scores may not apply to it, its weights' meaning may be only a guess, or it may be slow.
+    """
     problem, rows = quick_problem(fit), fit.sample.people.sum()
     if not problem.selection.has_scores:
         return Skipped("selection")
@@ -122,22 +138,36 @@ def _obstacle(fit: Fit) -> Skipped | None:
 def contradictions(
     crossed: CrossFitting, harmed: Floats, statuses: Grouping
 ) -> list[Finding]:
-    """Find the fitted claims that the held-out outcomes do not bear out."""
-    fit, assume, found = crossed.fit, crossed.assumption(), []
+    """Return notes on the fitted claims that the held-out outcomes do not bear out.
+
+    ``harmed`` holds everyone's cross-fitted `shares.COLUMNS`, and (fewest, most) are the fitted
+    bounds on the same share. With gap = max(_STANDARD_ERRORS standard errors, _NOTABLE):
+
+        harm_not_shown            fewest > lower + _NOTABLE, and the interval reaches 0
+        harm_overstated           otherwise, fewest > lower + gap
+        safety_overstated         most < upper - gap
+        treat_not_borne_out       among "treat", the least P(Y1 >= Y0) < 1 - tau - gap
+        withhold_not_borne_out    among "withhold", the least P(Y1 <= Y0) < tau - gap
+
+    The last two follow from the statuses: a tau-quantile of the gain that is at least 0 implies
+    P(Y1 >= Y0) >= 1 - tau, and one that is at most 0 implies P(Y1 <= Y0) >= tau. The fitted side's
+    noise is ignored, so these are diagnostics, and not tests of a stated level.
+    """
+    fit, assume, notes = crossed.fit, crossed.assumption(), []
     fewest, most = _fitted_harm(fit, assume)
     lower, upper, lower_se, upper_se, ci_lower, _ = harmed
     if fewest > lower + _NOTABLE and ci_lower == 0:
-        found.append(note("harm_not_shown", fitted=fewest, cross_fitted=lower))
-    elif fewest > lower + max(2 * lower_se, _NOTABLE):
-        found.append(note("harm_overstated", fitted=fewest, cross_fitted=lower))
-    if most < upper - max(2 * upper_se, _NOTABLE):
-        found.append(note("safety_overstated", fitted=most, cross_fitted=upper))
+        notes.append(note("harm_not_shown", fitted=fewest, cross_fitted=lower))
+    elif fewest > lower + max(_STANDARD_ERRORS * lower_se, _NOTABLE):
+        notes.append(note("harm_overstated", fitted=fewest, cross_fitted=lower))
+    if most < upper - max(_STANDARD_ERRORS * upper_se, _NOTABLE):
+        notes.append(note("safety_overstated", fitted=most, cross_fitted=upper))
     # A stronger assumption than the scores' may fix a sign that they leave open.
     if (
         not isinstance(fit.problem.criterion, Quantile)
         or assume != fit.problem.dependence.name
     ):
-        return found
+        return notes
     tau = fit.problem.tau
     for status, event, promised in (
         ("treat", HARM.complement, 1 - tau),
@@ -145,18 +175,22 @@ def contradictions(
     ):
         if groups := statuses.groups.get(status):
             ((row,),) = shares(
-                Grouping(None, {status: groups}), [event], assume, 0.05, crossed.seed
+                Grouping(None, {status: groups}), [event], assume, _ALPHA, crossed.seed
             )
-            if row[0] < promised - max(2 * row[2], _NOTABLE):
-                found.append(
+            if row[0] < promised - max(_STANDARD_ERRORS * row[2], _NOTABLE):
+                notes.append(
                     note(
                         f"{status}_not_borne_out", fitted=promised, cross_fitted=row[0]
                     )
                 )
-    return found
+    return notes
 
 
 def _fitted_harm(fit: Fit, assume: str) -> list[float]:
+    """Return the mean fitted bounds on P(Y1 < Y0 | x), with no folds and no correction.
+
+    They are under the scores' assumption, so SI is replaced by TM.
+    """
     study = fit.study
     rows = spread_out(np.arange(len(study.y)), study.y, _FITTED_ROWS)
     dependence = find_dependence("TM" if assume == "SI" else assume, "auto")

@@ -40,7 +40,10 @@ def held_out_performance(
 
 
 def _fit_to_fold(folds: Folds, held: int) -> Refit:
-    """Fit one fold. A row without bounds would drop out of the welfare, so all must be reached."""
+    """Return the marginals fitted to one fold alone.
+
+    They must reach every row, as a row without bounds would drop out of the welfare.
+    """
     sample, rows = folds.subjects.balanced, folds.fold == held
     fewest = min(np.bincount(sample.treated[rows], minlength=2))
     if (

@@ -1,8 +1,9 @@
-"""The groups that audit a tree's leaves.
+"""The groups by which a tree's leaves are audited.
 
-A tree that was learned from these outcomes would flatter its own leaves. So it is learned
-again without each fold, and each new leaf stands in for the leaf with the same action that
-it overlaps most. Held-out rows are grouped by the new leaves.
+A tree that was learned from these outcomes would look too good in its own leaves. So it is learned
+again without each fold, and each new leaf is matched to the original leaf that has the same action
+and shares the most rows with it. A held-out row is counted under the match of its new leaf. The
+figures for a leaf therefore describe leaves like it, and not exactly its own rows.
 """
 
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from qotereg.policy.tree import Node
 
 @dataclass(frozen=True)
 class LeafGroups:
-    """``grouping`` is labelled by the leaves' places, and lacks any that no fold finds again.
+    """The ``grouping`` by the original leaves' numbers. It lacks a leaf that has no match.
 
     ``agreement`` is the share of each leaf's group that is in the leaf itself.
     """
@@ -34,6 +35,10 @@ class LeafGroups:
 
     @classmethod
     def of(cls, crossed: CrossFitting, rule: LearnedRule, root: Node) -> "LeafGroups":
+        """Return the groups for the tree ``root`` of a rule.
+
+        A rule from other results ``is_fixed``: it is not learned again, and keeps its own leaves.
+        """
         if crossed.fit.rows is not None:
             raise ValueError(NEEDS_EVERY_ROW)
         inputs, is_fixed = (
@@ -44,12 +49,12 @@ class LeafGroups:
 
         def matched_leaves(held: HeldOut) -> Ints:
             again = cast(Node, relearned(rule, held, inputs))
-            return _stand_ins(root, again, inputs)[held.marks]
+            return _matching_leaves(root, again, inputs)[held.marks]
 
         for folds, split in zip(crossed.assignments, crossed.splits, strict=True):
-            found = own if is_fixed else folds.decisions(matched_leaves).astype(int)
-            for leaf in np.unique(found[found >= 0]).tolist():
-                groups.setdefault(leaf, []).append(Group.of(split, found == leaf))
+            labels = own if is_fixed else folds.decisions(matched_leaves).astype(int)
+            for leaf in np.unique(labels[labels >= 0]).tolist():
+                groups.setdefault(leaf, []).append(Group.of(split, labels == leaf))
         agreement = {
             leaf: float(
                 np.mean(
@@ -62,20 +67,24 @@ class LeafGroups:
 
 
 def _leaf_of(root: Node, inputs: Floats) -> Ints:
+    """Return the number of each row's leaf."""
     leaf = np.empty(len(inputs), dtype=int)
     for place, inside in enumerate(root.leaves(inputs)):
         leaf[inside] = place
     return leaf
 
 
-def _stand_ins(root: Node, again: Node, inputs: Floats) -> Ints:
-    """Return the leaf of the first tree that each row's leaf of the second stands for, or -1."""
-    own, new, found = (
+def _matching_leaves(root: Node, again: Node, inputs: Floats) -> Ints:
+    """Return, for each row, the leaf of ``root`` that matches its leaf of ``again``.
+
+    It is -1 if the two trees disagree on every row of that leaf.
+    """
+    own, new, matched = (
         _leaf_of(root, inputs),
         _leaf_of(again, inputs),
         np.full(len(inputs), -1),
     )
     agrees = root.decide(inputs) == again.decide(inputs)
     for leaf in np.unique(new[agrees]):
-        found[new == leaf] = np.bincount(own[agrees & (new == leaf)]).argmax()
-    return found
+        matched[new == leaf] = np.bincount(own[agrees & (new == leaf)]).argmax()
+    return matched

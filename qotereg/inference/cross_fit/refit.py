@@ -15,10 +15,11 @@ from qotereg.marginals.protocol import Sample
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """``reached`` marks the rows of the whole sample that it can speak for.
+    """The marginals fitted to some training rows, on the ``columns`` of X that those identify.
 
-    The others have a level that one arm of the training rows lacks. ``placeholder_row`` is a row
-    whose grids fill their place.
+    ``reached`` marks the rows of the whole sample that it can predict for. The others have a level
+    that one arm of the training rows lacks. They are given the covariates of ``placeholder_row``,
+    so that every row has grids, and they get no bounds.
     """
 
     effects: Effects
@@ -28,7 +29,12 @@ class Refit:
 
     @classmethod
     def of(cls, problem: Problem, sample: Sample, training: Bools) -> "Refit":
-        """The sample must be balanced as a whole: a part of a small stratum may lack an arm."""
+        """Return the fit to the training rows that the estimator reaches.
+
+        A linear estimator loses the columns that are redundant in either arm. ``sample`` must
+        already have the weights of `weighting.balance`, found from all its rows: the training rows
+        of a small stratum may lack an arm, and so could not give them.
+        """
         _check_arms(sample, training)
         reached = problem.estimator.reaches(sample, training)
         _check_arms(sample, training & reached)
@@ -60,8 +66,8 @@ class Refit:
 
     def estimates(self, X: Floats, cost: Floats, rows: Ints) -> Estimates:
         """Return the bounds of some rows of the sample; NaN where it does not reach."""
-        found = self.effects.estimates(self._inputs(X, rows), cost[rows])
-        parts = (getattr(found, field.name) for field in fields(found))
+        estimates = self.effects.estimates(self._inputs(X, rows), cost[rows])
+        parts = (getattr(estimates, field.name) for field in fields(estimates))
         return Estimates(
             *(np.where(self.reached[rows], part, np.nan) for part in parts)
         )

@@ -24,14 +24,22 @@ from qotereg.policy.protocol import RuleModel
 
 @dataclass(frozen=True)
 class Relearner:
-    """A row that has no decision, for want of bounds, is not treated."""
+    """Gives a held-out fold's probabilities of treatment. A row without bounds gets 0.
+
+    ``is_fixed`` if they are the same whatever the other folds hold.
+    """
 
     decide: Callable[[HeldOut], np.ndarray]
     is_fixed: bool = False
 
     @classmethod
     def of(cls, fit: Fit, rule: AnyRule) -> "Relearner":
-        """Warn of a rule that is held fixed, if it may have come from these outcomes."""
+        """Return the way in which a rule decides for a fold.
+
+        A built-in rule or an allocation is applied to the bounds fitted without the fold. A rule
+        that was learned from this fit is learned again without it. Anything else is held fixed,
+        with a warning if it may have come from these outcomes.
+        """
         candidates = Candidates.of(fit)
         decided = candidates.probabilities(rule)
         if isinstance(rule, str) and rule in RULE_NAMES:
@@ -65,6 +73,7 @@ class Relearner:
 
 
 def _is_given_in_advance(fit: Fit, rule: AnyRule) -> bool:
+    """Tell whether the rule is a constant or a column of the data."""
     frame = fit.study.frame
     if isinstance(rule, pd.Series) and rule.name in frame.columns:
         return fit.study.per_row(rule, "rule", may_miss=True).equals(frame[rule.name])
@@ -78,6 +87,7 @@ def _built_in(name: str, held: HeldOut) -> Floats:
 
 
 def _allocated(made_by: dict[str, Any], held: HeldOut) -> Floats:
+    """Return the same allocation within the fold, by the bounds fitted without it."""
     subjects = held.subjects
     return Candidates(
         subjects.fit, subjects.people(held.rows), held.estimates(), False
@@ -90,7 +100,7 @@ def _learned(rule: LearnedRule, held: HeldOut) -> Bools:
 
 
 def relearned(rule: LearnedRule, held: HeldOut, inputs: Floats) -> RuleModel:
-    """Return the rule's model, as the other folds alone would have it."""
+    """Return the rule's model, learned or certified again from the other folds' outcomes."""
     subjects, others = held.subjects, ~held.marks
     if rule.certificate is None:
         model = subjects.train(rule, inputs, held.refit(), others)

@@ -1,4 +1,8 @@
-"""The people that are dealt into folds."""
+"""The units of cross-fitting: the study's rows, or one row for each person that they count.
+
+A tally that stayed whole would put all who share an outcome into one fold, and the other folds
+would then not look like it.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -23,7 +27,11 @@ MOST_COUNTED = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """``source`` is each one's row of the study. ``balanced`` is what marginals are fitted to."""
+    """The rows that are assigned to folds. ``source`` is each one's row of the study.
+
+    ``sample`` has the population's weights, by which scores are averaged. ``balanced`` has those of
+    `weighting.balance` too, and is what the marginals are fitted to.
+    """
 
     fit: Fit
     source: Ints
@@ -35,10 +43,11 @@ class Subjects:
     def of(
         cls, fit: Fit, frequency: bool = False, may_group: bool = False
     ) -> "Subjects":
-        """If ``frequency`` or the fit says that weights count people, each gets a row.
+        """Return a fit's subjects. If its weights count people, each person gets a row.
 
-        If they are too many, ``may_group`` lets a row be several, which suits an estimate but
-        would widen an interval.
+        They do if ``frequency`` or the fit says so. Beyond MOST_COUNTED people, ``may_group`` lets
+        a row be several, which suits an estimate but would widen an interval. If the weights are
+        not counts, rows that seem to be copies of each other form a cluster.
         """
         fit.problem.estimator.require_refits("cross-fitting")
         samples, weights = [fit.sample, fit.balanced], fit.study.weights
@@ -61,9 +70,11 @@ class Subjects:
         )
 
     def weights(self, rows: Ints) -> Floats:
+        """Return these rows' weights in the population that the results describe."""
         return self.sample.weights[rows] * self.fit.described_shares[self.source[rows]]
 
     def inputs_of(self, rule: LearnedRule) -> Floats:
+        """Return a rule's features for every subject."""
         inputs, complete = rule.inputs_for(self.fit.study.frame)
         if not complete.all():
             raise ValueError(
@@ -77,8 +88,8 @@ class Subjects:
     ) -> RuleModel:
         """Learn a rule's model again, from the rows that a refit was fitted to."""
         rows = np.flatnonzero(training)
-        taught = refit.estimates(self.sample.X, self.cost, rows)
-        population = Population.of(taught, self.weights(rows))
+        bounds = refit.estimates(self.sample.X, self.cost, rows)
+        population = Population.of(bounds, self.weights(rows))
         return train(
             rule.settings,
             inputs[rows[population.counted]],
@@ -89,7 +100,7 @@ class Subjects:
 
 
 def _rows_for_people(counts: Floats, may_group: bool) -> Ints:
-    """Return how many rows each tally becomes."""
+    """Return how many rows each tally becomes: ceil(counts min(1, MOST_COUNTED / Σ counts))."""
     if counts.sum() > MOST_COUNTED and not may_group:
         raise ValueError(
             f"frequency=True needs whole weights that add up to at most {MOST_COUNTED:,} for "
@@ -101,6 +112,6 @@ def _rows_for_people(counts: Floats, may_group: bool) -> Ints:
 
 
 def _divided(sample: Sample, repeats: Ints) -> Sample:
-    """Return the sample with each row's weight shared among its repeats, which are no tallies."""
+    """Return the sample with each row's weight divided by its repeats, and with no tallies."""
     weights, counts = sample.weights / repeats, sample.counts / repeats
     return replace(sample, weights=weights, counts=counts, tallies=None)
