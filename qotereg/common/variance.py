@@ -11,11 +11,11 @@ from qotereg.common.arrays import Floats, Ints
 def independent_terms(
     terms: Floats, clusters: Ints | None, people: Floats | None = None, count: int = 0
 ) -> Floats:
-    """Return independent parts T of a sum whose terms have mean zero, so that its variance is T'T.
+    """Return independent parts T of a sum of terms with mean zero. T'T estimates its variance.
 
     ``terms`` is a vector, or rows by sums. With clusters, a part is a cluster's total (Liang and
-    Zeger, 1986), and there are at least ``count`` of them. Without, a row that stands for m
-    ``people`` is m terms of size t / m, whose squares add to t² / m: its part is t / √m.
+    Zeger, 1986); parts of zero are added to make at least ``count``. Without, a row that stands for
+    m ``people`` is m terms of size t / m, whose squares add to t² / m. So its part is t / √m.
     """
     if clusters is None:
         return terms if people is None else (terms.T / np.sqrt(people)).T
@@ -25,7 +25,11 @@ def independent_terms(
 
 
 def small_sample_factor(units: int) -> float:
-    """Return G / (G - 1), which corrects the variance of G parts for their estimated mean."""
+    """Return G / (G - 1) for G units, or 1 for a single one.
+
+    If G independent parts of equal variance are centred on their own mean, their expected sum of
+    squares is (G - 1) / G of their sum's variance. This factor undoes that.
+    """
     return units / max(units - 1, 1)
 
 

@@ -1,1 +1,1 @@
-"""Folds and resamples, and confidence intervals from the replicates."""
+"""Confidence intervals: from cross-fitted scores, the bootstrap, and sandwich variances."""

@@ -1,4 +1,8 @@
-"""From the user's arguments to the replicates of a fit."""
+"""The bootstrap of a fit: which units are resampled, and what is kept of the replicates.
+
+Units are taken to be independent draws from one population. `resampling` draws them, `replicates`
+fits the marginals and the bounds to each draw, and `intervals` has the formulas of the limits.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -22,8 +26,12 @@ from qotereg.data.study import read_frequency
 from qotereg.inference.replicates import Replicate, Task, run
 from qotereg.inference.resampling import Resampler, WithinClusters
 
+# Chosen, as a rule of thumb: resampling fewer units than this in an arm gets a warning, as the
+# intervals then tend to be too short.
 _FEW_UNITS = 20
+# Chosen, to catch a slip: every replicate is kept in memory, and no interval needs more.
 _MOST_REPS = 1_000_000
+# Chosen: a run that may take over ten minutes is announced before it starts.
 _ANNOUNCED_SECONDS = 600
 
 
@@ -42,7 +50,10 @@ class Replicates:
     counts_people: bool
 
     def bounds(self, of_people: bool) -> Floats:
-        """Return the fit's bounds and then each replicate's, by side and by quantity."""
+        """Return an array of 1 + replicates by (lower, upper) by quantities; the fit's is first.
+
+        The quantities are the chosen people's bounds if ``of_people``, and else the population's.
+        """
         every = [self.estimate, *self.draws]
         if of_people:
             return np.array([[one.people.lower, one.people.upper] for one in every])
@@ -76,6 +87,17 @@ def bootstrap(
     frequency: bool,
     with_population: bool = True,
 ) -> Replicates:
+    """Return the fit's estimates and ``reps`` replicates of them, with any findings.
+
+    The units are clusters if there are any, else counted people under ``frequency``, else rows.
+    Clusters that the formula has a level for are resampled within too (`WithinClusters`): drawing
+    such a cluster whole would leave its own fitted distribution unchanged.
+
+    Each replicate gives the bounds of ``people``, and if ``with_population``, the population's
+    estimands. Built-in rules are made again in each, and ``rules`` are held fixed. A replicate that
+    fails is left out and reported, so the limits are conditional on success. If over half fail,
+    this raises a `SolverError`.
+    """
     fit.problem.estimator.require_refits("the bootstrap")
     reps, seed = check_count("reps", reps, 2, _MOST_REPS), check_count("seed", seed, 0)
     if fit.is_outdated:  # The estimate must be found as the replicates are.
@@ -151,9 +173,10 @@ def bootstrap(
 def harm_interval_findings(
     fit: Fit, least_harm: float, least_mean: float, greatest_mean: float
 ) -> list[Finding]:
-    """Return a warning if the limits show harm, and yet allow a treatment that does nothing.
+    """Return a warning if the limits show harm, and yet allow a mean effect of zero.
 
-    Where there are scores, the fit's summary sets the cross-fitted share against this one.
+    Noise in the marginals biases the least share harmed upward, so such harm may be spurious. A fit
+    that has scores gets no warning, as its summary shows the cross-fitted share beside this one.
     """
     is_spurious = least_harm > 0 and least_mean <= 0 <= greatest_mean
     if fit.problem.selection.has_scores or not is_spurious:
@@ -164,6 +187,7 @@ def harm_interval_findings(
 def _resampler(
     fit: Fit, clusters: Ints | None, name: str | None, frequency: bool
 ) -> tuple[Resampler, str]:
+    """Return the resampler of clusters, counted people or rows, and its description."""
     study = fit.study
     if clusters is not None:
         count = clusters.max() + 1

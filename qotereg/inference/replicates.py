@@ -19,14 +19,19 @@ from qotereg.inference.resampling import Resampler, arm_ranks, reweighted
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.protocol import Sample
 
-# Grids are kept, for bands on plots, if there are at most this many chosen people.
+# Chosen, for memory: replicates keep their grids, for bands on plots, for at most this many people.
 MOST_PLOTTED = 24
+# Chosen, for memory: grids are predicted for this many rows at a time.
 _ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
 class Replicate:
-    """What one sample gives."""
+    """The bounds from one sample: of the population's estimands, and of the chosen people.
+
+    ``lost_rows`` if some rows of the population had no bounds in it, and were left out.
+    ``kept_everyone`` if it was drawn by the Bayesian bootstrap.
+    """
 
     population: dict[Estimand, tuple[float, float]]
     people: Estimates
@@ -39,7 +44,8 @@ class Replicate:
 class Task:
     """All that a worker needs. ``rows`` are the positions that make the population, if any.
 
-    ``X`` and ``new_cost`` are those of the people whose own bounds are wanted.
+    ``X`` and ``new_cost`` are those of the people whose own bounds are wanted. ``ranks`` are those
+    of the arms' designs in the original sample.
     """
 
     problem: Problem
@@ -61,6 +67,7 @@ class Task:
         resampler: Resampler,
         clusters: Ints | None,
     ) -> "Task":
+        """Return the task for a fit. Its population is the rows that have bounds in that fit."""
         sample, valid = replace(fit.sample, clusters=clusters), ~fit.estimates.refuted
         if isinstance(fit.problem.estimator, ArmByArm):
             sample = replace(sample, data=None)  # Only a user's estimator reads it.
@@ -77,6 +84,15 @@ class Task:
         )
 
     def measure(self, effects: Effects, multiples: Floats) -> Replicate:
+        """Return the bounds under some fitted marginals, for a draw with these ``multiples``.
+
+        In the population's means, a row has the weight
+
+            its sampling weight * its multiple * the share of it that the results describe.
+
+        So the replicates vary with the covariates that are drawn, as well as with the marginals.
+        Multiples of 1 give the estimate itself.
+        """
         people = effects.estimates(self.X, self.new_cost)
         if not len(self.rows):
             return Replicate({}, people, None, False)
@@ -106,12 +122,18 @@ class Task:
         return effects
 
     def replicate(self, seed: np.random.SeedSequence) -> Replicate:
+        """Return one replicate, by Efron's bootstrap if its draw can be fitted.
+
+        A draw cannot be if it lacks the whole population, a rank of an arm's design, or a cell
+        that a chosen person needs. A draw of the Bayesian bootstrap then takes its place: that has
+        the same variance to first order, and keeps every row.
+        """
         rng = np.random.default_rng(seed)
         multiples = self.resampler.with_replacement(rng)
         sample, effects = reweighted(self.sample, multiples), None
         has_people = not len(self.rows) or multiples[self.rows].any()
         if has_people and arm_ranks(sample) == self.ranks:
-            # The estimator may miss a cell. Any other fault recurs below.
+            # A missing cell is a ValueError. One with another cause is raised again below.
             with suppress(ValueError):
                 effects = self._refit(sample)
         if effects is not None:
@@ -121,6 +143,7 @@ class Task:
         return replace(self.measure(effects, multiples), kept_everyone=True)
 
     def attempt(self, seed: np.random.SeedSequence) -> Replicate | str:
+        """Return one replicate, or the text of the error that stopped it."""
         try:
             return self.replicate(seed)
         except (SolverError, ValueError, ArithmeticError) as error:

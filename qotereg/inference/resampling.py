@@ -1,4 +1,8 @@
-"""Bootstrap samples, drawn as a multiple of each row's weight."""
+"""Bootstrap samples, drawn as a multiple of each row's weight.
+
+No row is copied. A unit that is drawn twice has its weight doubled, and one that is not drawn is
+dropped. Every multiple has a mean of about 1.
+"""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -9,16 +13,17 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.linear import redundant_columns
 from qotereg.marginals.protocol import Sample
 
-# A smaller weight would be lost in the solvers' tolerances, and its level with it.
+# Chosen: a smaller weight would be lost in the solvers' tolerances, and its level with it.
 _LEAST_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
 class Resampler:
-    """Draws units, and then perhaps parts of them. It gives each row's multiple of its weight.
+    """Draws each row's multiple of its weight, by resampling independent units.
 
-    ``units`` numbers each row's cluster, and ``copies`` is how many units each stands for.
-    ``within`` draws again inside the clusters.
+    ``units`` numbers each row's unit: its cluster, or itself. ``copies`` is how many identical
+    units each stands for, which is 1 except for a tally of people. ``within`` draws again inside
+    the clusters, and the two stages' multiples are multiplied.
     """
 
     units: Ints
@@ -26,13 +31,22 @@ class Resampler:
     within: "WithinClusters | None" = None
 
     def with_replacement(self, rng: np.random.Generator) -> Floats:
-        """Draw as many units as there are (Efron, 1979)."""
+        """Return the multiples from drawing N = Σ copies units with replacement (Efron, 1979).
+
+            drawn ~ Multinomial(N, copies / N),        multiple = drawn / copies.
+
+        A multiple has the mean 1, and the variance 1 / copies - 1 / N.
+        """
         total = self.copies.sum()
         drawn = rng.multinomial(round(total), self.copies / total)
         return self._by_row(drawn / self.copies, rng)
 
     def keeping_everyone(self, rng: np.random.Generator) -> Floats:
-        """Draw the Bayesian bootstrap (Rubin, 1981): the same variance, and no weight of zero."""
+        """Return the multiples of the Bayesian bootstrap (Rubin, 1981), none of which is zero.
+
+        They have the mean 1 and the variance 1 / copies, so nearly that of `with_replacement`. They
+        are not scaled to a fixed total.
+        """
         return self._by_row(_gamma_weights(self.copies, rng), rng)
 
     def _by_row(self, multiples: Floats, rng: np.random.Generator) -> Floats:
@@ -45,8 +59,9 @@ class WithinClusters:
     """The second stage of a two-stage bootstrap (Davison and Hinkley, 1997, section 3.8).
 
     Each of the ``parts`` of a cluster gets a random weight, as in the Bayesian bootstrap, and
-    the cluster keeps its total. Only ``rows`` are reweighted. Variation within clusters then
-    counts twice in what clusters share, so those intervals err on the wide side.
+    those average 1 in each cluster. Only ``rows`` are reweighted. A cluster's observed mean already
+    holds the noise of its rows, which this adds again. So for quantities that pool the clusters,
+    the intervals err on the wide side.
     """
 
     rows: Ints
@@ -56,7 +71,10 @@ class WithinClusters:
 
     @classmethod
     def of(cls, sample: Sample, is_nested: Bools, people: Floats) -> "WithinClusters":
-        """Take the clusters that have nested rows. A panel's units, if finer, stay whole."""
+        """Return the second stage for the clusters that have a row marked ``is_nested``.
+
+        The parts are rows, or a panel's units if those are finer than the clusters.
+        """
         clusters = cast(Ints, sample.clusters)
         rows = np.flatnonzero(np.isin(clusters, clusters[is_nested]))
         units = sample.units
@@ -65,6 +83,7 @@ class WithinClusters:
         return cls(rows, clusters, units, np.ones(units.max() + 1))
 
     def draw(self, rng: np.random.Generator) -> Floats:
+        """Return each row's multiple: its part's gamma weight over its cluster's mean of them."""
         weights = _gamma_weights(self.copies, rng)[self.parts]
         sizes = self.copies[self.parts]
         means = np.bincount(self.clusters, sizes * weights) / np.bincount(
@@ -76,11 +95,15 @@ class WithinClusters:
 
 
 def _gamma_weights(copies: Floats, rng: np.random.Generator) -> Floats:
-    """Return the mean of so many standard exponential weights each, kept away from zero."""
+    """Return Gamma(copies) / copies, kept away from zero.
+
+    That is the mean of ``copies`` standard exponential weights, one for each person in a tally.
+    """
     return np.maximum(rng.gamma(copies) / copies, _LEAST_WEIGHT)
 
 
 def reweighted(sample: Sample, multiples: Floats) -> Sample:
+    """Return the rows with a positive multiple, with their weights and counts times it."""
     drawn = multiples > 0
     part = sample.take(drawn)
     multiples = multiples[drawn]
