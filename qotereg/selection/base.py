@@ -1,4 +1,10 @@
-"""What a selection model must provide."""
+"""What a selection model must provide.
+
+A person shows Y1 if treated (D = 1) and Y0 if not. So the data identify the propensity score
+p = P(D = 1 | x), and each arm's distribution G_d(y) = P(Y <= y | D = d, x). The criteria need the
+marginals F_d(y) = P(Y_d <= y | x). A selection model is an assumption that leads from the first to
+the second. These symbols are used throughout the package's selection models.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
@@ -15,7 +21,7 @@ from qotereg.marginals.protocol import Names, Sample
 
 @dataclass(frozen=True)
 class Verdict:
-    """What a sample says of a selection model. ``rejects`` asks the model to allow for it."""
+    """The results of a model's checks. If ``rejects``, `Selection.after_rejection` is applied."""
 
     findings: list[Finding] = field(default_factory=list)
     rejects: bool = False
@@ -46,7 +52,7 @@ class Selection(ABC):
     # If it describes only some people: who they are, as a cause of `Coverage`, and the finding
     # whose value is their share.
     describes_only: ClassVar[tuple[str, str] | None] = None
-    # Inference from scores weights each arm to stand for everyone.
+    # True if cross-fitted scores are valid. They weight each arm by its inverse propensity score.
     has_scores: ClassVar[bool] = False
     infinite_remedy: ClassVar[str] = "A finite outcome_range= gives finite bounds."
 
@@ -88,11 +94,14 @@ class Selection(ABC):
         return fitted
 
     def described_shares(self, sample: Sample) -> Floats:
-        """Return how much each row counts among those whom the results describe."""
+        """Return each row's factor in averages, which multiplies its weight.
+
+        It is 1 if the results describe everyone, and 0 for a row that they leave out.
+        """
         return np.ones(len(sample.y))
 
     def allowance_for_clusters(self) -> str:
-        """Name what in the fitted marginals themselves allows for clusters, if anything does."""
+        """Name the part of the fit that uses ``cluster=``, such as "standard errors"; else ""."""
         return ""
 
     def population(self) -> str:
@@ -129,7 +138,7 @@ class Selection(ABC):
         )
 
     def needs_both_arms(self, estimator: Estimator) -> bool:
-        """Tell whether a level that one arm lacks cannot be fitted."""
+        """Tell whether each level of a category must occur in both arms to be fitted."""
         return estimator.is_linear
 
     def effect_columns(self, **effects: tuple[Floats, Floats]) -> dict[str, Floats]:
@@ -141,7 +150,7 @@ class Selection(ABC):
         return [f"{self.name}: {self.meaning}"]
 
     def describe_adjusted(self, given: str) -> list[str]:
-        """The same, where the weights adjust for more than the covariates."""
+        """Say what is assumed when the weights adjust for ``given``, more than the covariates."""
         return [f"given {given}, treatment is as good as random"]
 
     def labels(self) -> dict[str, str]:
@@ -154,7 +163,7 @@ class Selection(ABC):
 
 
 class PartialSelection(Selection):
-    """An assumption that only bounds what the criteria need."""
+    """An assumption that only partially identifies the marginals: it bounds them."""
 
     def require_identified(self, need: str, remedy: str) -> NoReturn:
         raise ValueError(

@@ -27,8 +27,11 @@ from qotereg.marginals.protocol import cell_edges
 Rule = Callable[..., Floats]
 # Given whether means are wanted, and the levels, this returns a grid for each row.
 Rounder = Callable[[bool, Floats], Floats]
-# Which way a cdf moves to give lower outcomes, and higher ones.
+# By definition: a cdf moves up (1) to give lower outcomes, and down (-1) to give higher ones.
 OUTWARD = (1, -1)
+# Chosen: the most by which cells are stretched, or shrunk, to restore their mean. Beyond it the
+# shape would be more wrong than the mean.
+_LARGEST_STRETCH = 2.0
 
 
 class Lattice(ABC):
@@ -212,8 +215,8 @@ class OnCells(OnLevels):
         """Return `Lattice.difference`, stretched about its lowest cell to have the right mean.
 
         Means are linear in the cdf, so it is mean_mixed + ratio (mean_mixed - mean_others). Sorting
-        and clipping the cdf move it. The stretch is held from 0.5 to 2, a chosen range: beyond
-        that the shape would be more wrong than the mean, and the mean is only partly restored.
+        and clipping the cdf move it. The stretch is held within a factor of _LARGEST_STRETCH, so
+        the mean may be only partly restored.
         """
         cells = super().difference(mixed, others, ratio)
         floor = cells[:, :1]
@@ -224,7 +227,10 @@ class OnCells(OnLevels):
         stretch = np.divide(
             true_mean, cell_mean, out=np.ones(cell_mean.shape), where=cell_mean > 0
         )
-        return self.snap(floor + (cells - floor) * stretch.clip(0.5, 2.0))
+        return self.snap(
+            floor
+            + (cells - floor) * stretch.clip(1 / _LARGEST_STRETCH, _LARGEST_STRETCH)
+        )
 
     def _rounded(self, rounder: Rounder, shift: float) -> Floats:
         """Return the cells' means of F - shift. The running maximum removes rounding error."""

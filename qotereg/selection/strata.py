@@ -1,4 +1,8 @@
-"""What is observed at one value of an instrument: each arm, and who is treated."""
+"""What is observed at one value of an instrument: each arm, and who is treated.
+
+A stratum is the rows with one value z. Its fits are the propensity score P(D = 1 | x, z), and each
+arm's distribution P(Y <= y | D = d, x, z). They need no assumption about selection.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,17 +20,25 @@ from qotereg.marginals.protocol import ArmFit, Sample, has_cells, is_discrete
 from qotereg.marginals.regression import Precision, cautious_design_effect
 from qotereg.weighting.propensity import LogitPropensity, propensity_like
 
-# With an instrument, an arm needs this many rows for each column to be fitted.
+# Chosen, as the usual rule of thumb: with an instrument, an arm needs this many rows for each
+# column to be fitted. It is also the fewest rows in all, whatever a model asks for each column.
 _ROWS_PER_COLUMN = 10
+# Chosen: a row keeps a linear relation if it misses it by under this share of the column's largest
+# value. That allows for rounding error only.
+_RELATION_TOLERANCE = 1e-6
+# Chosen: the least share of a stratum that its fitted arms are taken to be, as a size divides by
+# it.
+_LEAST_SHARE = 1e-3
 
 Fitted = TypeVar("Fitted", covariant=True)
 
 
 @dataclass(frozen=True)
 class PartFit(Generic[Fitted]):
-    """A fit to some rows, in which columns may be collinear that elsewhere are not.
+    """A fit to some rows, without the columns that are collinear among them.
 
-    It speaks only for rows that keep the ``relation`` of the dropped to the kept columns.
+    In those rows, X[:, dropped] = X[:, kept] @ relation. A prediction is estimable only at a row
+    that keeps this relation, to within ``slack``. The fit is said to cover such rows.
     """
 
     fitted: Fitted
@@ -40,13 +52,13 @@ class PartFit(Generic[Fitted]):
         kept = sample.without_columns(dropped)
         scaling, columns = Scaling.of(kept.X), sample.X[:, dropped]
         relation = np.linalg.lstsq(scaling(kept.X), columns, rcond=None)[0]
-        slack = 1e-6 * np.abs(columns).max(axis=0)
+        slack = _RELATION_TOLERANCE * np.abs(columns).max(axis=0)
         return cls(
             fit(kept), dropped, scaling.in_original_units(relation.astype(float)), slack
         )
 
     def covered(self, X: Floats) -> tuple[Bools, Floats]:
-        """Return which rows it speaks for, and their columns that it was fitted to."""
+        """Return a mask of the rows that the fit covers, and those rows' kept columns."""
         kept = np.delete(X, self.dropped, axis=1)
         known = np.all(
             np.abs(kept @ self.relation - X[:, self.dropped]) <= self.slack, axis=1
@@ -90,9 +102,10 @@ def fit_propensity(estimator: Estimator, sample: Sample) -> Propensity:
 
 
 def propensity_scores(propensity: Propensity, X: Floats, exactly: bool) -> Floats:
-    """Return a column of scores, which is NaN where the fit has no such rows.
+    """Return a column of P(D = 1 | x), which is NaN at rows that the fit does not cover.
 
-    A flexible estimator gives them by its cdf, or else as the mean of its quantiles.
+    A flexible estimator fits D as it would an outcome. The score is then 1 - P(D <= 0 | x) if
+    ``exactly``, and else the mean of D's quantiles. A logit gives its score as its one quantile.
     """
     (known, kept), fitted = propensity.covered(X), propensity.fitted
     scores = np.full((len(X), 1), np.nan)
@@ -128,9 +141,15 @@ class Stratum:
         if_thin: Callable[[Sample, Floats], Arm | None] | None,
         rows_per_column: int = _ROWS_PER_COLUMN,
     ) -> "Stratum":
-        """``if_thin`` fits an arm that has too few rows for the formula, or gives None."""
+        """Fit the propensity score and each arm, to the rows at one value of the instrument.
+
+        An arm is thin if it has under ``rows_per_column`` observations for each column, or under
+        _ROWS_PER_COLUMN in all. ``if_thin`` then gives its fit, or None. Without ``if_thin``, a
+        thin arm is fitted like any other.
+        """
         scaling, are_exact = Scaling.of(sample.X), []
-        # A limit mixes the arms by the share treated, and so has that share's noise too.
+        # A bound mixes the arms by the share treated, so its design effect is at least that
+        # share's.
         inflation = cautious_design_effect(sample, sample.treated)
 
         def fit_part(part: Sample) -> ArmFit:
@@ -152,14 +171,27 @@ class Stratum:
                 return if_thin(arm, levels), None
             return PartFit.of(arm, fit_part), Precision.of(arm, scaling, inflation)
 
-        (untreated, first), (treated, second) = fit_arm(False), fit_arm(True)
+        (untreated, untreated_precision), (treated, treated_precision) = (
+            fit_arm(False),
+            fit_arm(True),
+        )
         propensity = fit_propensity(estimator, sample)
         return cls(
-            label, propensity, (untreated, treated), (first, second), all(are_exact)
+            label,
+            propensity,
+            (untreated, treated),
+            (untreated_precision, treated_precision),
+            all(are_exact),
         )
 
     def sizes(self, X: Floats, treated: Floats) -> tuple[list[Floats], Floats]:
-        """Return how many observations each arm is worth at each row, and both together."""
+        """Return the effective number of observations at each row: each arm's, and the stratum's.
+
+        An arm's n_d is such that a fitted mean has the variance sigma² / n_d. That is a kernel's
+        effective neighbours, and for any other estimator one over a linear fit's leverage, which is
+        an approximation. The stratum's is n_0 + n_1, over the share of people in the arms that have
+        a fit, by the propensity scores ``treated``. All are at least 1.
+        """
         sizes, shares = [], []
         for arm, precision, share in zip(
             self.arms, self.precision, (1 - treated, treated), strict=True
@@ -172,5 +204,7 @@ class Stratum:
                     size[known] = arm.fitted.neighbours(kept)[:, None]
             sizes.append(size)
             shares.append(share * (size > 0))
-        together = (sizes[0] + sizes[1]) / np.maximum(shares[0] + shares[1], 1e-3)
+        together = (sizes[0] + sizes[1]) / np.maximum(
+            shares[0] + shares[1], _LEAST_SHARE
+        )
         return [np.maximum(size, 1.0) for size in sizes], np.maximum(together, 1.0)

@@ -1,4 +1,17 @@
-"""Conditional independence: each arm shows its own potential outcome's distribution."""
+"""Unconfoundedness, or conditional independence (Rosenbaum and Rubin, 1983).
+
+Assumptions:
+
+1. Given the covariates x, the treatment D is independent of each potential outcome.
+2. Overlap: 0 < P(D = 1 | x) < 1.
+
+Then each arm identifies its own potential outcome's distribution:
+
+    F_d(y | x) = P(Y_d <= y | x) = P(Y_d <= y | x, D = d) = P(Y <= y | x, D = d).
+
+With ``controls=`` or ``propensity=``, the sample's weights already adjust for those, and the last
+probability is the weighted one. The data cannot refute 1. `check_sample` checks 2.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -16,6 +29,8 @@ from qotereg.weighting.balance import is_adjusted
 from qotereg.weighting.checks import lacking_overlap, stated_propensity_findings
 from qotereg.weighting.propensity import treatment_log_odds
 
+# Chosen: the share of people who may lack overlap without a warning, as a few extreme rows often
+# do.
 _MOST_WITHOUT_OVERLAP = 0.05
 
 
@@ -42,6 +57,11 @@ class Unconfounded(Selection):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
+        """Return the estimator's fit of each arm, as the marginals.
+
+        A discrete outcome keeps its own probabilities, if the estimator gives them. An estimator
+        without means of cells gives quantiles alone.
+        """
         # A user's estimator may keep its fit on itself, which a refit would overwrite.
         fitted = copy.deepcopy(estimator).fit(sample, levels.copy())
         shared = levels, estimator.support(sample, fitted), estimator.leaves_range
@@ -57,7 +77,7 @@ class Unconfounded(Selection):
         """Any estimator will do."""
 
     def require_unconfounded(self, option: str) -> None:
-        """It is."""
+        """Allow the option, as this model assumes the same."""
 
     def needs_both_arms(self, estimator: Estimator) -> bool:
         return estimator.is_linear or isinstance(estimator, Empirical)
@@ -65,6 +85,12 @@ class Unconfounded(Selection):
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
+        """Return the estimator's findings, and those on the propensity score and on overlap.
+
+        Statistic: the share of people whose fitted odds of treatment differ from the whole sample's
+        by a factor of over `weighting.checks.ODDS_FACTOR`. It is descriptive, and has no null.
+        Threshold: a warning if it is over _MOST_WITHOUT_OVERLAP.
+        """
         findings = estimator.findings(sample) + estimator.cell_findings(sample)
         findings += stated_propensity_findings(sample)
         if sample.X.shape[1] == 1 and not is_adjusted(sample):

@@ -9,6 +9,8 @@ from qotereg.marginals.fitted import Marginals
 
 @dataclass(frozen=True, eq=False)
 class WrappedMarginals(Marginals):
+    """Marginals that leave questions about the estimator to the fit ``inner``."""
+
     inner: Marginals
 
     @property
@@ -34,5 +36,5 @@ class WrappedMarginals(Marginals):
 
 
 def shared_with(inner: Marginals) -> tuple[Floats, Floats, bool, Marginals]:
-    """Return the first fields of a wrapper."""
+    """Return the fields of `WrappedMarginals` around this fit, in order."""
     return inner.levels, inner.observed, inner.clips, inner
