@@ -1,7 +1,9 @@
 """Interactions that a formula lacks, but on which an instrument's assignment depends.
 
-Comparisons across the instrument are regressions. Without these terms they would be
-confounded, as when it was randomized within cells at different rates.
+The first stage and the test of implications compare the instrument's values by regression on the
+formula's columns X. That adjusts for the covariates if P(Z = z | x) is linear in X. It is not when,
+say, the instrument was randomized within cells at different rates. The terms chosen here are then
+added to those regressions.
 """
 
 import numpy as np
@@ -13,12 +15,29 @@ from qotereg.marginals.interactions import second_order_pairs, with_products
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
 
-_MOST_CELLS, _PEOPLE_PER_CELL = 100, 20
-_SIGNIFICANT, _NOTABLE_SPREAD = 1e-3, 0.02
+# Chosen: the most distinct rows of X that each get a dummy, which keeps the regressions small.
+_MOST_CELLS = 100
+# Chosen: the people that a cell must have on average, so that its dummy can be estimated.
+_PEOPLE_PER_CELL = 20
+# Chosen: the test's level, over all the instrument's values. It is strict, as a rejection warns.
+_LEVEL = 1e-3
+# Chosen: the least standard deviation of the change in P(Z = z | x) that counts, so that a very
+# large sample alone adds no terms.
+_NOTABLE_CHANGE = 0.02
 
 
 def assignment_terms(sample: Sample) -> Floats:
-    """Return the cells' dummies, or else squares and products, if they predict the instrument."""
+    """Return the columns that predict the instrument beyond X, which may be none.
+
+    The candidates are a dummy for each distinct row of X if those are few, and else X's squares and
+    products. For each of the instrument's values z but the first, 1(Z = z) is regressed on X and
+    them.
+
+    Statistic: Wald's robust F for the candidates.
+    Null: their coefficients are zero.
+    Threshold: all are returned if, for some z, p < _LEVEL / (the number of regressions), and they
+    change the fitted probabilities by a standard deviation of over _NOTABLE_CHANGE.
+    """
     if len(values := np.unique(sample.instrument)[1:]) == 0:
         return sample.X[:, :0]
     X = np.column_stack([np.ones(len(sample.y)), sample.X])
@@ -32,12 +51,12 @@ def assignment_terms(sample: Sample) -> Floats:
     added = np.arange(X.shape[1], columns.shape[1])
     for value in values if len(added) else ():
         richer = Regression.of(sample, columns, sample.instrument == value)
-        if richer.test(added)[1] < _SIGNIFICANT / len(values):
-            missed = (
+        if richer.test(added)[1] < _LEVEL / len(values):
+            change = (
                 Regression.of(sample, X, sample.instrument == value).residuals
                 - richer.residuals
             )
-            if missed.std() > _NOTABLE_SPREAD:
+            if change.std() > _NOTABLE_CHANGE:
                 return columns[:, added]
     return columns[:, :0]
 

@@ -1,12 +1,33 @@
-"""A test of what a selection model implies for the observed distributions.
+"""A test of the inequalities that a selection model implies for the observed distributions.
 
-Each implication says that, given the covariates, some event about Y <= y is no likelier in
-one set of rows than in another. The two are compared by regression, in the whole sample and
-within groups of each covariate. So the test uses no model of the outcome's distribution.
+Null: for each pair of events (A, B), and at every y and x,
 
-A weighted sum of such events has at most the variance of coin tosses. The p-value takes
-Kolmogorov's tail at that variance, or Kuiper's for intervals, and Bonferroni's correction
-for the comparisons. It errs on the high side.
+    P(A(y) | x, the first set of rows) <= P(B(y) | x, the second set of rows).
+
+Statistic: stack the two sets of rows, and let E_i(y) indicate row i's own event. Regress E(y) on a
+dummy for the first set and on the covariates. The dummy's coefficient is gap(y) = Σ c_i E_i(y),
+with weights c that do not depend on y. If row i is m_i people, then
+
+    T = max(0, max over y of gap(y) - slack) / sqrt(Σ c_i² / m_i).
+
+Without covariates or weights, this is the one-sided two-sample Kolmogorov-Smirnov statistic. It is
+found for each pair, in the whole sample and within groups of each covariate: K comparisons in all.
+
+P-value: an indicator's variance is at most 1/4. So, in large samples and where the inequality
+binds, P(T > t) is at most exp(-2 t²), the tail of a Brownian bridge's maximum. For events about
+intervals of Y, the largest rise of gap(y) replaces its maximum. That is at most its range, whose
+tail is Kuiper's, with the leading term (8 t² - 2) exp(-2 t²). Bonferroni's p-value is K times the
+tail at the largest T.
+
+Threshold: the null is rejected if p < LEVEL.
+
+The p-value is conservative only under two conditions:
+
+- The regression adjusts for x. If the chance of being in the first set is linear in its columns,
+  gap(y) estimates an average of the gaps at each x, with positive weights (Angrist, 1998). If
+  neither that chance nor the events' is linear, a true model can be rejected at any sample size.
+- Clusters, if there are any, are many. The variance is multiplied by a design effect that is
+  estimated at one y, and is taken as known.
 """
 
 from collections.abc import Iterable, Iterator
@@ -20,15 +41,26 @@ from qotereg.common.linear import Scaling
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import design_effect
 
+# Chosen: the usual level of a test.
 LEVEL = 0.05
+# Chosen: an outcome with more values is compared at this many quantiles, half a percent apart.
 _THRESHOLDS = 200
-_MOST_CELLS = _MOST_COLUMNS = 20
+# Chosen: the most distinct rows of X that are each a group. Every group raises Bonferroni's K.
+_MOST_CELLS = 20
+# Chosen: the most columns that get groups, and the most that get powers. It limits K and the time.
+_MOST_COLUMNS = 20
+# Chosen: a comparison needs this many people in each set, as its tail is a large-sample one.
 _FEWEST_PEOPLE = 10
+# Chosen: columns are held within so many standard deviations before they are squared and cubed,
+# so that outliers do not get all the leverage.
+_LARGEST_SCORE = 3
+# Chosen: if the covariates leave the dummy less variance than this, they separate the two sets.
+_LEAST_VARIANCE = 1e-8
 
 
 @dataclass(frozen=True)
 class OutcomeEvent:
-    """Among ``rows``: Y <= y for those ``counted``, or anything for those who are ``sure``."""
+    """The event E(y) = (``counted`` and Y <= y) or ``sure``, among ``rows``. No row is both."""
 
     rows: Ints
     counted: Bools | bool = True
@@ -44,10 +76,11 @@ def check_inequalities(
     slack: float = 0.0,
     on_intervals: bool = False,
 ) -> Finding:
-    """Test that each pair's first event is no likelier than its second, but for the slack.
+    """Return the finding of the module's test, whose value is the p-value.
 
-    ``terms`` are the assignment's. The finding's value is the p-value, ``gap`` is the size of
-    the clearest violation, and ``violation`` names what a failure would mean.
+    ``terms`` are further columns to adjust for, from `assignment_terms`. With ``on_intervals``, the
+    events are about y < Y <= y', and their gap is gap(y') - gap(y). The finding's ``gap`` is that
+    of the comparison with the largest T, and ``violation`` names what a rejection would mean.
     """
     cuts = np.unique(np.quantile(y, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"))
     values = np.unique(y)
@@ -57,7 +90,7 @@ def check_inequalities(
         list(_groups(sample)),
         sample.people,
     )
-    found = []
+    comparisons = []
     for first, second in pairs:
         rows = np.concatenate([first.rows, second.rows])
         is_first = np.arange(len(rows)) < len(first.rows)
@@ -79,21 +112,30 @@ def check_inequalities(
                 contrast := _contrast(columns[kept], side, sample.weights[kept])
             ) is None:
                 continue
+            # gaps[j] = Σ c_i E_i, where Y <= y means a bin below j.
             steps = np.bincount(bins[kept], contrast * counted[inside])
             gaps = np.append(0.0, np.cumsum(steps)) + contrast @ sure[inside]
-            rises = gaps - np.minimum.accumulate(gaps) if on_intervals else gaps
+            violations = gaps - np.minimum.accumulate(gaps) if on_intervals else gaps
             variance = contrast**2 @ (1 / people[kept])
             if sample.clusters is not None:
-                event = sure[inside] | (counted[inside] & (bins[kept] < rises.argmax()))
+                # The design effect of the half-line that ends at the largest violation.
+                event = sure[inside] | (
+                    counted[inside] & (bins[kept] < violations.argmax())
+                )
                 errors = (
                     event
                     - (np.bincount(side, event) / np.bincount(side))[side.astype(int)]
                 )
                 variance *= design_effect(sample.take(kept, False), contrast * errors)
-            found.append((max(rises.max() - slack, 0.0) ** 2 / variance, rises.max()))
-    square, gap = max(found, default=(0.0, 0.0))
-    tail = np.exp(-2 * square) * (max(8 * square - 2, 1.0) if on_intervals else 1.0)
-    p_value = min(float(max(len(found), 1) * tail), 1.0)
+            comparisons.append(
+                (max(violations.max() - slack, 0.0) ** 2 / variance, violations.max())
+            )
+    t_squared, gap = max(comparisons, default=(0.0, 0.0))
+    # Kuiper's leading term is no tail at small t, so its factor is held at 1 or more.
+    tail = np.exp(-2 * t_squared) * (
+        max(8 * t_squared - 2, 1.0) if on_intervals else 1.0
+    )
+    p_value = min(float(max(len(comparisons), 1) * tail), 1.0)
     return measurement(
         "implications",
         p_value,
@@ -105,24 +147,35 @@ def check_inequalities(
 
 
 def _contrast(X: Floats, is_first: Bools, weights: Floats) -> Floats | None:
-    """Return the weights by which a regression on X compares two sets of rows, if it can."""
+    """Return c such that c'E is the coefficient of ``is_first`` in a regression of E on it and X.
+
+    With w the weights and r the residual of ``is_first`` on X, the Frisch-Waugh-Lovell theorem
+    gives c = w r / Σ w r is_first. The result is None if X separates the two sets.
+    """
     weights = weights / weights.sum()
     fitted = np.linalg.lstsq(
         (X.T * weights) @ X, X.T @ (weights * is_first), rcond=1e-10
     )[0]
     contrast = weights * (is_first - X @ fitted)
-    return contrast / total if (total := contrast @ is_first) > 1e-8 else None
+    return (
+        contrast / total if (total := contrast @ is_first) > _LEAST_VARIANCE else None
+    )
 
 
 def _columns(sample: Sample, terms: Floats) -> Floats:
-    """Return the covariates, powers of the continuous ones, and the assignment's terms."""
+    """Return a constant, the covariates, the continuous ones' squares and cubes, and ``terms``."""
     X = Scaling.of(sample.X)(sample.X)
-    smooth = X[:, ~two_valued(X)][:, :_MOST_COLUMNS].clip(-3, 3)
-    return np.column_stack([np.ones(len(X)), X, smooth**2, smooth**3, terms])
+    continuous = X[:, ~two_valued(X)][:, :_MOST_COLUMNS].clip(
+        -_LARGEST_SCORE, _LARGEST_SCORE
+    )
+    return np.column_stack([np.ones(len(X)), X, continuous**2, continuous**3, terms])
 
 
 def _groups(sample: Sample) -> Iterator[Bools]:
-    """Yield everyone; each cell, if there are few; and each column's lowest and highest third."""
+    """Yield everyone; each cell, if there are few; and each column's lowest and highest third.
+
+    The thirds are of the rows, whatever their weights.
+    """
     yield np.ones(len(sample.y), dtype=bool)
     first, cell = distinct_rows(sample.X)
     varying = sample.X.T[np.ptp(sample.X, axis=0) > 0]

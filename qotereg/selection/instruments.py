@@ -13,10 +13,15 @@ from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
 from qotereg.selection.base import Selection, column_option
 
+# Chosen: each value gets its own fits, and the pairs of values to test grow with the square.
 MAX_INSTRUMENT_VALUES = 20
-# Staiger and Stock's rule of thumb for the first stage's F.
+# Cited: the rule of thumb for the first stage's F, after Staiger and Stock (1997). It was made for
+# two-stage least squares with homoskedastic errors, and is only a guide here.
 WEAK = 10.0
+# Chosen: the share of rows at which the instrument may be weak without a warning.
 _NOTABLE_SHARE = 0.05
+# Chosen, as in `common.linear`: a residual under this share of a column's spread is rounding error.
+_COLLINEAR = 1e-7
 
 
 @dataclass(frozen=True)
@@ -64,51 +69,76 @@ def covariates_of(sample: Sample) -> Floats:
 
 
 def first_stage(sample: Sample, terms: Floats) -> Finding:
-    """Regress the treatment on the instrument's dummies, the covariates and the assignment's terms.
-
-    The finding's value is the range of the instrument's fitted effect, and ``F`` its robust F.
-    """
+    """Return `_first_stage` for the instrument's dummies, given the covariates and ``terms``."""
     dummies = 1.0 * (sample.instrument[:, None] == np.unique(sample.instrument)[1:])
     return _first_stage(sample, dummies, np.hstack([covariates_of(sample), terms]))
 
 
 def linear_first_stage(sample: Sample) -> Finding:
-    """The same for a numeric instrument, which enters as it is."""
+    """Return `_first_stage` for a numeric instrument that enters linearly, given the covariates."""
     return _first_stage(sample, sample.instrument[:, None], covariates_of(sample))
 
 
 def _first_stage(sample: Sample, columns: Floats, covariates: Floats) -> Finding:
-    # What the covariates already say of the instrument is no part of its strength.
-    own = np.column_stack(
+    """Return the finding on the instrument's strength, from D = columns pi + covariates b + error.
+
+    Statistic: ``F``, Wald's robust F for pi.
+    Null: pi = 0, so that the instrument does not move treatment.
+    Threshold: a warning if F < WEAK.
+
+    The finding's value is the range of ``columns`` pi over the rows, at most 1. For a binary
+    instrument it is |pi|, an average of p(x, 1) - p(x, 0) with weights in proportion to Var(Z | x).
+    That is the share of compliers only if Var(Z | x), or that difference, is the same at every x.
+    """
+    # Partialling out leaves pi unchanged, and makes it zero for a column that the covariates span.
+    partialled = np.column_stack(
         [Regression.of(sample, covariates, z).residuals for z in columns.T]
     )
-    own[:, own.std(axis=0) < 1e-7 * columns.std(axis=0)] = 0.0
-    found = Regression.of(sample, np.hstack([own, covariates]), sample.treated)
-    places = np.arange(own.shape[1])
-    statistic = found.test(places)[0]
-    moved = min(float(np.ptp(columns @ found.coefficients[places])), 1.0)
-    return measurement("first_stage", moved, statistic < WEAK, WARNING, F=statistic)
+    partialled[:, partialled.std(axis=0) < _COLLINEAR * columns.std(axis=0)] = 0.0
+    regression = Regression.of(
+        sample, np.hstack([partialled, covariates]), sample.treated
+    )
+    places = np.arange(partialled.shape[1])
+    statistic = regression.test(places)[0]
+    effect_range = min(float(np.ptp(columns @ regression.coefficients[places])), 1.0)
+    return measurement(
+        "first_stage", effect_range, statistic < WEAK, WARNING, F=statistic
+    )
 
 
 def unmoved_rows(sample: Sample, terms: Floats) -> list[Finding]:
-    """Doubt the rows at whose covariates a binary instrument is weak."""
-    own, (variance, effect) = covariates_of(sample), np.zeros((2, len(sample.y)))
-    X = np.hstack([own, terms])
+    """Warn if a binary instrument is weak at the covariates of many rows.
+
+    D is regressed on the covariates and ``terms`` at each of the two values. With coefficients b
+    and covariances V, the instrument's effect at x is x'(b_1 - b_0). Its variance is x'(V_0 + V_1)
+    x, which takes the two fits to be independent.
+
+    Statistic: each row's F = effect² / variance.
+    Null: the effect at that row's x is zero.
+    Threshold: a warning if F < WEAK for over _NOTABLE_SHARE of the weight, and there are
+    covariates.
+
+    The warning names the standardized column whose mean among those rows is furthest from zero.
+    """
+    covariates, (variance, effect) = covariates_of(sample), np.zeros((2, len(sample.y)))
+    X = np.hstack([covariates, terms])
     for sign, label in zip((-1, 1), np.unique(sample.instrument), strict=True):
         rows = sample.instrument == label
-        found = Regression.of(
+        regression = Regression.of(
             sample.take(rows, with_data=False), X[rows], sample.treated[rows]
         )
-        effect += sign * X @ found.coefficients
-        variance += np.sum(X @ found.covariance * X, axis=1)
+        effect += sign * X @ regression.coefficients
+        variance += np.sum(X @ regression.covariance * X, axis=1)
     is_weak = effect**2 < WEAK * variance
     if (
         np.average(is_weak, weights=sample.weights) <= _NOTABLE_SHARE
-        or own.shape[1] == 2
+        or covariates.shape[1] == 2
     ):
         return []
     # A constant column is zero once it is scaled, so it is never the one named.
-    gaps = np.where(np.ptp(sample.X, axis=0) > 0, own[is_weak, 1:].mean(axis=0), 0.0)
+    gaps = np.where(
+        np.ptp(sample.X, axis=0) > 0, covariates[is_weak, 1:].mean(axis=0), 0.0
+    )
     column = int(np.abs(gaps).argmax())
     return [
         warning(
