@@ -1,4 +1,24 @@
-"""Selection models that only bound the marginals: the worst case, and dominance."""
+"""Selection models that only bound the marginals: the worst case, and dominance.
+
+Everything is given x, and higher outcomes are better. Let p = P(D = 1), let G_d be the outcome's
+cdf in arm d, and let G = p G_1 + (1 - p) G_0. Let H_d be the cdf of Y_d in the other arm, where it
+is never observed. By total probability, the marginals are
+
+    F_1 = p G_1 + (1 - p) H_1,    F_0 = (1 - p) G_0 + p H_0.
+
+Each model limits H_1 and H_0, and so bounds them. For y within the outcome's range:
+
+    model       assumes                   F_1 lies in              F_0 lies in
+    worst case  0 <= H_d <= 1             [p G_1, p G_1 + 1 - p]   [(1 - p) G_0, (1 - p) G_0 + p]
+    SD(i)       G_1 <= H_1, H_0 <= G_0    [G_1, p G_1 + 1 - p]     [(1 - p) G_0, G_0]
+    SD(ii)      H_1 <= G_0, G_1 <= H_0    [p G_1, G]               [G, (1 - p) G_0 + p]
+    both        all four                  [G_1, G]                 [G, G_0]
+
+An instrument Z is assumed to be independent of (Y1, Y0) given x, and any dominance to hold at each
+of its values. F_d is then the same at every value, so the intervals are intersected over them.
+
+`mixtures` computes the bounds. `WorstCase.examine` tests that no interval is empty.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -30,6 +50,7 @@ from qotereg.selection.stratified import what_strata_keep
 from qotereg.weighting.checks import logit_misfit_findings
 
 _UNBOUNDED = (-np.inf, np.inf)
+# Chosen: with fewer clusters at a value of the instrument, its design effect is too uncertain.
 _FEWEST_CLUSTERS = 5
 _SELECTED = "those who were treated would tend to do better than the others either way"
 _HELPS = "treatment improves the distribution of outcomes in both arms"
@@ -88,6 +109,11 @@ class WorstCase(PartialSelection):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
+        """Fit p, G_0 and G_1 at each value of the instrument, or once if there is none.
+
+        With an instrument, an arm that has too few rows is not fitted. It is then taken to lie
+        anywhere in the range, which only widens the bounds.
+        """
         if_thin = None if self.instrument is None else lambda arm, levels: None
         strata = [
             Stratum.fit(
@@ -113,11 +139,18 @@ class WorstCase(PartialSelection):
         )
 
     def _parts(self, sample: Sample) -> dict[str | float | None, Sample]:
+        """Return the rows at each value of the instrument; without one, all under None."""
         if self.instrument is None:
             return {None: sample}
         return by_instrument(sample, self.instrument)
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
+        """Test that the bounds do not cross, and measure any instrument's first stage.
+
+        Statistic: that of `check_inequalities`, on the pairs of `implications`.
+        Null: no lower bound on F_d passes an upper one by over twice the tolerance, once for each.
+        Threshold: the model is rejected if p < `inequalities.LEVEL`.
+        """
         if self.instrument is None and not (
             self.selected_do_better and self.treatment_helps
         ):
@@ -135,22 +168,33 @@ class WorstCase(PartialSelection):
     def implications(
         self, sample: Sample
     ) -> Iterator[tuple[OutcomeEvent, OutcomeEvent]]:
-        """Yield each lower limit of a cdf with each upper limit that it could pass."""
+        """Yield pairs of events (A, B) for which the model implies P(A | x) <= P(B | x).
+
+        A gives a lower bound on F_d at one value of the instrument, and B an upper bound at
+        another. Each bound in the module's table is the probability of an event:
+
+            G_d                           Y <= y, among the rows of arm d
+            G                             Y <= y, among all rows
+            P(D = d) G_d                  Y <= y and D = d
+            P(D = d) G_d + P(D != d)      that, or D != d
+
+        At a single value, bounds can cross only under both dominances, which need G_1 <= G_0.
+        """
         strata = [
             np.flatnonzero(sample.instrument == z) for z in np.unique(sample.instrument)
         ]
 
-        def limit(rows: Ints, arm: int, is_lower: bool) -> OutcomeEvent:
-            own = sample.treated[rows] == arm
+        def bound(rows: Ints, arm: int, is_lower: bool) -> OutcomeEvent:
+            in_arm = sample.treated[rows] == arm
             if self.selected_do_better and arm == is_lower:
-                return OutcomeEvent(rows[own])
+                return OutcomeEvent(rows[in_arm])
             if self.treatment_helps and arm != is_lower:
                 return OutcomeEvent(rows)
-            return OutcomeEvent(rows, own, False if is_lower else ~own)
+            return OutcomeEvent(rows, in_arm, False if is_lower else ~in_arm)
 
         for first, second in permutations(strata, 2):
             for arm in (0, 1):
-                yield limit(first, arm, True), limit(second, arm, False)
+                yield bound(first, arm, True), bound(second, arm, False)
         if self.selected_do_better and self.treatment_helps:
             for rows in strata:
                 yield (
@@ -166,6 +210,7 @@ class WorstCase(PartialSelection):
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
+        """Refuse outcomes beyond the range, and return the findings on the fits of G_d and p."""
         y = sample.y
         low, high = self.outcome_range
         if outside := np.count_nonzero((y < low) | (y > high)):
@@ -174,17 +219,18 @@ class WorstCase(PartialSelection):
                 f"{high:g}); they run from {y.min():g} to {y.max():g}. Widen it."
             )
         parts = self._parts(sample).values()
-        found = estimator.findings(sample) + logit_misfit_findings(
+        findings = estimator.findings(sample) + logit_misfit_findings(
             estimator.is_linear, parts
         )
         if self.instrument and estimator.is_linear:
-            found += assignment_term_findings(assignment_terms(sample))
-        return found + self._few_clusters(parts)
+            findings += assignment_term_findings(assignment_terms(sample))
+        return findings + self._few_clusters(parts)
 
     def allowance_for_clusters(self) -> str:
         return "margins for noise" if self.instrument and not self.tolerance else ""
 
     def _few_clusters(self, parts: Iterable[Sample]) -> list[Finding]:
+        """Warn if the margin for noise at some value rests on under _FEWEST_CLUSTERS clusters."""
         counts = [
             len(np.unique(part.clusters)) for part in parts if part.clusters is not None
         ]
@@ -266,6 +312,7 @@ class BothDominances(WorstCase):
 
 
 def _read_range(ends: Any) -> tuple[float, float]:
+    """Return the outcome's least and greatest value. None stands for an infinite end."""
     if np.ndim(ends) == 1 and len(ends) == 2:
         low, high = (
             limit if end is None else end

@@ -1,7 +1,25 @@
 """Hidden confounding of bounded strength: the marginal sensitivity model of Tan (2006).
 
-If hidden causes move the odds of treatment by at most gamma, an outcome's density in the
-arm that does not show it is within a factor gamma of its density in the arm that does.
+The assumption is that, for each d and given x, the odds of treatment given Y_d are within a factor
+gamma of the odds p / (1 - p), where p = P(D = 1 | x).
+
+Let G_d be the cdf of Y_d in arm d, and H_d that in the other arm, where it is unobserved. By Bayes'
+rule, the assumption says that 1 / gamma <= dH_d / dG_d <= gamma. Integrating below y, and above it,
+
+    max(G_d / gamma, 1 - gamma (1 - G_d)) <= H_d <= min(gamma G_d, 1 - (1 - G_d) / gamma).
+
+Each limit is a cdf whose density ratio is gamma on one side of a quantile, and 1 / gamma on the
+other, so it is attained. With s = P(D != d | x), and tilted(G_d) either limit, the marginal's is
+
+    F_d = G_d + s (tilted(G_d) - G_d).
+
+With controls c, the assumption holds given (x, c). Let F*_d and H*_d be what F_d and H_d would be
+without hidden confounding. The upper limit is concave in G_d and the lower convex. So by Jensen's
+inequality, the average over c of the limits lies within the limits of the average H*_d, and
+
+    F_d = F*_d + s (tilted(H*_d) - H*_d)
+
+gives bounds that are valid, but not sharp. The data cannot refute any gamma, so it is not tested.
 """
 
 from dataclasses import dataclass, replace
@@ -35,13 +53,16 @@ from qotereg.selection.unconfounded import Unconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
 from qotereg.weighting.checks import logit_misfit_findings
 
+# Chosen: p is held this far from 0 and 1 where weights divide by it.
+_LEAST_PROPENSITY = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class ConfoundedMarginals(WrappedMarginals):
-    """``inner`` takes treatment to be as good as random, and is widened by gamma.
+    """The bounds in the module's docstring.
 
-    Under controls, the other arm's people differ in them. ``crossed`` then has each
-    outcome's distribution among those people, still without hidden confounding.
+    ``inner`` is the fit without hidden confounding: G_d, or F*_d under controls. ``crossed`` has
+    H*_d under controls, and is otherwise None.
     """
 
     propensity: Propensity
@@ -52,21 +73,26 @@ class ConfoundedMarginals(WrappedMarginals):
     def around(
         cls, inner: Marginals, estimator: Estimator, sample: Sample, gamma: float
     ) -> "ConfoundedMarginals":
-        """Add to a fit of this sample, whose weights already adjust for any controls."""
+        """Return the bounds around ``inner``, a fit of this sample without hidden confounding.
+
+        Under controls, let e = P(D = 1 | x, c) = odds / (1 + odds). The sample's weights already
+        make each arm stand for everyone with the same x. A further factor makes it stand for the
+        other arm, and so gives H*_d: (1 - e) / (1 - p) for the treated, and e / p for the
+        untreated.
+        """
         propensity, crossed = fit_propensity(estimator, sample), None
         if (odds := sample.adjusted_odds) is not None:
-            given_x = propensity_scores(propensity, sample.X, False)[:, 0].clip(
-                0.01, 0.99
+            p = propensity_scores(propensity, sample.X, False)[:, 0].clip(
+                _LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY
             )
-            factors = np.where(sample.treated, 1 / (1 - given_x), odds / given_x) / (
-                1 + odds
-            )
-            moved = replace(sample, weights=sample.weights * factors)
-            crossed = Unconfounded().fit(estimator, moved, inner.levels, 1)
+            factors = np.where(sample.treated, 1 / (1 - p), odds / p) / (1 + odds)
+            reweighted = replace(sample, weights=sample.weights * factors)
+            crossed = Unconfounded().fit(estimator, reweighted, inner.levels, 1)
         return cls(*shared_with(inner), propensity, crossed, gamma)
 
     @property
     def tail_stretch(self) -> float:
+        """Return gamma if a grid is tilted: the level tau then comes from G_d's tau / gamma."""
         return 0.0 if self.is_exact or self.gamma == 1 else self.gamma
 
     def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
@@ -80,6 +106,7 @@ class ConfoundedMarginals(WrappedMarginals):
         )
 
     def unwidened(self, X: Floats) -> "Unwidened":
+        """Return the fits at these rows, from which the bounds follow at any gamma."""
         own, other = (
             self.inner.grids(X),
             None if self.crossed is None else self.crossed.grids(X),
@@ -92,7 +119,7 @@ class ConfoundedMarginals(WrappedMarginals):
 
 @dataclass(frozen=True)
 class Unwidened:
-    """What some rows' grids are made of, at any gamma."""
+    """Some rows' fits: ``own`` has G_d or F*_d, ``other`` any H*_d, and ``treated`` p."""
 
     marginals: ConfoundedMarginals
     own: Grids
@@ -104,7 +131,10 @@ class Unwidened:
         return Unwidened(self.marginals, self.own.take(rows), other, self.treated[rows])
 
     def at(self, gamma: Floats, with_means: bool = True) -> Grids:
-        """Return the grids, given a gamma for each row."""
+        """Return the bounds, given a gamma for each row.
+
+        On a grid, no mass is put beyond the outermost quantiles, so the far tails are too narrow.
+        """
         marginals, own, other = self.marginals, self.own, self.other
         widen = partial(_widened, self.treated, gamma[:, None])
         if marginals.is_exact:
@@ -121,20 +151,28 @@ class Unwidened:
 def _widened(
     treated: Floats, gamma: Floats, lattice: Lattice, own: Grids, other: Grids | None
 ) -> Grids:
-    def tilted(cdf: Floats, way: int) -> Floats:
-        if way > 0:
+    """Return the limits on F_1 and F_0, by the module's formulas.
+
+    ``tilted`` is the upper limit on the cdf if the direction is 1, and the lower if -1. ``mixed``
+    is F_d without controls, and ``adjusted`` with them, where ``share`` is s. Without controls, the
+    limits within each arm are returned too: H_1 with G_0, and G_1 with H_0.
+    """
+
+    def tilted(cdf: Floats, direction: int) -> Floats:
+        if direction > 0:
             return np.minimum(gamma * cdf, 1 - (1 - cdf) / gamma)
         return np.maximum(cdf / gamma, 1 - gamma * (1 - cdf))
 
-    def mixed(share: Floats, way: int, cdf: Floats) -> Floats:
-        return cdf + share * (tilted(cdf, way) - cdf)
+    def mixed(share: Floats, direction: int, cdf: Floats) -> Floats:
+        return cdf + share * (tilted(cdf, direction) - cdf)
 
-    def adjusted(share: Floats, way: int, cdf: Floats, unseen: Floats) -> Floats:
-        return in_order(cdf + share * (tilted(unseen, way) - unseen), way)
+    def adjusted(share: Floats, direction: int, cdf: Floats, unseen: Floats) -> Floats:
+        # F* and H* are separate estimates, so this need not be monotone.
+        return in_order(cdf + share * (tilted(unseen, direction) - unseen), direction)
 
     def limits(rule: partial[Floats], *parts: Floats) -> Floats:
         return np.array(
-            [lattice.combine(partial(rule, way), *parts) for way in OUTWARD]
+            [lattice.combine(partial(rule, direction), *parts) for direction in OUTWARD]
         )
 
     y1, y0 = map(lattice.read, own.worst)
@@ -144,15 +182,15 @@ def _widened(
             limits(partial(adjusted, 1 - treated), y1, unseen1),
             limits(partial(adjusted, treated), y0, unseen0),
         )
-    everyone = partial(mixed, np.ones(1))
+    in_other_arm = partial(mixed, np.ones(1))
     arms = (
-        lattice.grids(limits(everyone, y1), np.array([y0, y0])),
-        lattice.grids(np.array([y1, y1]), limits(everyone, y0)),
+        lattice.grids(limits(in_other_arm, y1), np.array([y0, y0])),
+        lattice.grids(np.array([y1, y1]), limits(in_other_arm, y0)),
     )
-    whole = lattice.grids(
+    marginals = lattice.grids(
         limits(partial(mixed, 1 - treated), y1), limits(partial(mixed, treated), y0)
     )
-    return replace(whole, splits=(Split(arms, treated[:, 0], Band(0.0 * treated)),))
+    return replace(marginals, splits=(Split(arms, treated[:, 0], Band(0.0 * treated)),))
 
 
 @dataclass(frozen=True)
@@ -204,7 +242,7 @@ class Confounded(PartialSelection):
         """Any estimator will do."""
 
     def require_unconfounded(self, option: str) -> None:
-        """Gamma bounds what is left once the weights have adjusted."""
+        """Allow the option: gamma bounds the confounding that its adjustment leaves."""
 
     def needs_both_arms(self, estimator: Estimator) -> bool:
         return Unconfounded().needs_both_arms(estimator)
@@ -212,8 +250,8 @@ class Confounded(PartialSelection):
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
-        found = Unconfounded().check_sample(estimator, sample, names)
-        return found + logit_misfit_findings(estimator.is_linear, [sample])
+        findings = Unconfounded().check_sample(estimator, sample, names)
+        return findings + logit_misfit_findings(estimator.is_linear, [sample])
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         return self.describe_adjusted("the covariates")
