@@ -1,7 +1,20 @@
 """The compliers' marginals, from a binary instrument (Imbens and Rubin, 1997).
 
-Where the instrument is on, the treated are compliers and always-takers; where it is off,
-always-takers alone. The difference leaves the compliers, and likewise among the untreated.
+Let D_z be the treatment that a person takes at Z = z. Compliers have D_0 = 0 and D_1 = 1. Given x,
+the assumptions are:
+
+1. Independence and exclusion: Z is independent of (Y1, Y0, D_0, D_1).
+2. Monotonicity: D_1 >= D_0 for everyone.
+3. Relevance: p(1) > p(0), where p(z) = P(D = 1 | Z = z).
+
+At Z = 1 the treated are compliers and always-takers, and at Z = 0 always-takers alone. So the share
+of compliers is p(1) - p(0). With G_dz the outcome's cdf in arm d at Z = z, their marginals are
+
+    F_1 = [p(1) G_11 - p(0) G_10] / [p(1) - p(0)],
+    F_0 = [(1 - p(0)) G_00 - (1 - p(1)) G_01] / [p(1) - p(0)].
+
+Estimates of these need not be monotone, so they are sorted and held in [0, 1]. The code calls Z = 1
+"on" and Z = 0 "off". "On" is the value that raises treatment, and is the same at every x.
 """
 
 from collections.abc import Iterator
@@ -50,10 +63,12 @@ from qotereg.selection.stratified import (
 )
 from qotereg.weighting.checks import logit_misfit_findings
 
-# Dividing by a smaller share of compliers would leave nothing but noise.
+# Chosen: dividing by a smaller share of compliers would leave nothing but noise.
 FEWEST_COMPLIERS = 0.02
-# The thin arms are taken out of others, where noise does less harm than ignoring the covariates.
+# Chosen: an arm with fewer rows for each column is fitted without covariates. It is less than the
+# usual ten: a small arm has little weight in F_d, so its noise does less harm than that bias.
 _ROWS_PER_COLUMN = 4
+# Chosen: an arm without covariates is warned of if its weight in F_d is over this.
 _NOTABLE_SHARE = 0.05
 
 
@@ -65,6 +80,7 @@ class ComplierMarginals(StratifiedMarginals):
         return self._grids(X, 1, None, is_quick=True)
 
     def described_shares(self, X: Floats) -> Floats:
+        """Return each row's share of compliers, p(1) - p(0); 0 if that is negative or unknown."""
         off, on = (
             propensity_scores(s.propensity, X, self.keeps_support) for s in self.strata
         )
@@ -81,18 +97,27 @@ class ComplierMarginals(StratifiedMarginals):
     def _from_strata(
         self, lattice: Lattice, seen: list[Seen], X: Floats, split: bool
     ) -> Grids:
+        """Return the compliers' F_1 and F_0.
+
+        The module's formulas are both F = G_mixed + ratio (G_mixed - G_others). "Mixed" is the arm
+        that includes the compliers, and "others" the always-takers for F_1 or the never-takers for
+        F_0. ``ratio`` is their share over the compliers', and is 0 where their arm has no fit.
+
+        A row is void if its share of compliers is under FEWEST_COMPLIERS, or a mixed arm has no
+        fit.
+        """
         off, on = seen
         void = ~((on.scores - off.scores)[:, 0] >= FEWEST_COMPLIERS)
         void |= ~(on.known[1] & off.known[0])
         compliers = np.where(void[:, None], 1.0, on.scores - off.scores)
 
-        def outcome(arm: int, mixed: Seen, others: Seen, share: Floats) -> Floats:
+        def marginal(arm: int, mixed: Seen, others: Seen, share: Floats) -> Floats:
             ratio = np.where(
                 (others.known[arm] & ~void)[:, None], share / compliers, 0.0
             )
             return lattice.difference(mixed.arms[arm], others.arms[arm], ratio)
 
-        y1, y0 = outcome(1, on, off, off.scores), outcome(0, off, on, 1 - on.scores)
+        y1, y0 = marginal(1, on, off, off.scores), marginal(0, off, on, 1 - on.scores)
         pair = lattice.atoms(y1), lattice.atoms(y0)
         return Grids(pair, pair, void=void)
 
@@ -135,6 +160,7 @@ class Compliers(Instrumented):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
+        """Fit p(z) and each G_dz, and order the two strata as off and on."""
         fitter = cast(ArmByArm, estimator)
         strata = [
             Stratum.fit(label, fitter, part, levels, PooledFit.of, _ROWS_PER_COLUMN)
@@ -153,6 +179,7 @@ class Compliers(Instrumented):
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
+        """Refuse a first stage under FEWEST_COMPLIERS, and return the findings on the fits."""
         parts = by_instrument(sample, self.instrument, 2).values()
         terms = assignment_terms(sample)
         if (stage := first_stage(sample, terms))["value"] < FEWEST_COMPLIERS:
@@ -169,6 +196,10 @@ class Compliers(Instrumented):
         ]
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
+        """Check relevance by `first_stage` and `unmoved_rows`, and the rest by `_implications`.
+
+        A rejection gives a warning, and leaves the estimates as they are.
+        """
         terms = assignment_terms(sample)
         stage = first_stage(sample, terms)
         pairs = _implications(sample, terms)
@@ -188,8 +219,13 @@ class Compliers(Instrumented):
 
 
 def _pooled_arms(fitted: Marginals, sample: Sample, compliers: float) -> list[Finding]:
-    """Doubt an arm that ignores the covariates, unless it is too small a share to matter."""
-    found = []
+    """Warn of each arm that was fitted without the covariates, and matters.
+
+    Statistic: the arm's weight in F_d, which is its share of its stratum over that of
+    ``compliers``.
+    Threshold: a warning if it is over _NOTABLE_SHARE. It is descriptive, and has no null.
+    """
+    findings = []
     for stratum in cast(ComplierMarginals, fitted).strata:
         rows = sample.instrument == stratum.label
         for treated, arm in enumerate(stratum.arms):
@@ -201,12 +237,14 @@ def _pooled_arms(fitted: Marginals, sample: Sample, compliers: float) -> list[Fi
             ):
                 size = np.sum(sample.treated[rows] == treated)
                 level = plain_label(stratum.label)
-                found.append(warning("pooled_arm", rows=size, arm=treated, level=level))
-    return found
+                findings.append(
+                    warning("pooled_arm", rows=size, arm=treated, level=level)
+                )
+    return findings
 
 
 def _is_on(sample: Sample, terms: Floats) -> np.ndarray:
-    """Mark the rows at the value of the instrument that raises treatment."""
+    """Mark the rows at the instrument's value that raises treatment, by the first stage's sign."""
     is_last = sample.instrument == np.unique(sample.instrument)[-1]
     columns = np.column_stack([is_last, covariates_of(sample), terms])
     rises = Regression.of(sample, columns, sample.treated).coefficients[0] >= 0
@@ -216,7 +254,13 @@ def _is_on(sample: Sample, terms: Floats) -> np.ndarray:
 def _implications(
     sample: Sample, terms: Floats
 ) -> Iterator[tuple[OutcomeEvent, OutcomeEvent]]:
-    """No interval of outcomes may have a negative share of compliers (Kitagawa, 2015)."""
+    """Yield the pairs of events for `check_inequalities`, which has the statistic and threshold.
+
+    Null: no interval B of outcomes has a negative share of compliers (Kitagawa, 2015). Given x,
+
+        P(Y in B, D = 1 | off) <= P(Y in B, D = 1 | on),
+        P(Y in B, D = 0 | on) <= P(Y in B, D = 0 | off).
+    """
     is_on = _is_on(sample, terms)
     on, off, treated = np.flatnonzero(is_on), np.flatnonzero(~is_on), sample.treated
     yield OutcomeEvent(off, treated[off]), OutcomeEvent(on, treated[on])
