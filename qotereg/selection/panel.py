@@ -1,7 +1,21 @@
-"""Units that are seen in both arms, after Chernozhukov, Fernández-Val, Hahn and Newey (2013).
+"""Panels under time homogeneity, after Chernozhukov, Fernández-Val, Hahn and Newey (2013).
 
-If a unit's outcomes have the same distribution in every period, but for a shift that all
-units share, then its periods in one arm stand in for its periods in the other.
+Unit i in period t has the potential outcomes Y_it(d) = g(d, a_i, e_it) + shift_t, where a_i is what
+the unit keeps. The assumptions are:
+
+1. Time homogeneity: given a_i and the unit's whole path of treatment, e_it has the same
+   distribution in every period. Treatment may depend on a_i in any way.
+2. The shift is additive, and is the same for all units and in both arms.
+3. No dynamics: an outcome depends on its own period's treatment alone.
+
+A unit's periods in arm d then show its distribution of Y(d) - shift in every period. A switcher, a
+unit seen in both arms, shows both. If it has T_id periods in arm d, the switchers' marginals are
+
+    F_d(y | x) = E[Σ_t 1(D_it = d) 1(Y_it - shift_t <= y) / T_id | x, i is a switcher],
+
+for covariates x that a unit keeps. The shifts have a mean of zero, so these are the marginals of an
+average period. `period_effects` estimates the shifts. `pre_trends` and the checks below test the
+assumptions, with errors clustered by unit, or by any larger ``cluster=``.
 """
 
 from dataclasses import dataclass, replace
@@ -30,14 +44,20 @@ from qotereg.selection.strata import PartFit
 from qotereg.selection.unconfounded import Unconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
 
+# Chosen, as the usual rule of thumb for a large sample: fewer switchers get a warning.
 _FEW_UNITS = 30
+# Chosen: the level of each test in this file. It is under 5% because a panel gets several.
+_LEVEL = 0.01
+# Chosen: the least effect of an unmodelled trend that gets a warning, in standard deviations of
+# the outcome, so that a very large sample alone gives none.
 _NOTABLE_TREND = 0.02
-_SIGNIFICANT, _NOTABLE_MOVE = 0.01, 0.05
+# Chosen likewise: the least gap between the arms that does, in standard deviations of what differs.
+_NOTABLE_GAP = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class PanelMarginals(WrappedMarginals):
-    """``span`` tells the rows that are like some unit which switches."""
+    """The switchers' marginals. A row is void unless its x is in the ``span`` of theirs."""
 
     span: PartFit[None]
 
@@ -51,36 +71,45 @@ class PanelMarginals(WrappedMarginals):
 
     def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
         return self.inner.goodness_of_fit(
-            _compared(sample).without_columns(self.span.dropped)
+            _detrended_switchers(sample).without_columns(self.span.dropped)
         )
 
 
-def _switches(sample: Sample) -> np.ndarray:
+def _is_switcher(sample: Sample) -> np.ndarray:
+    """Mark the rows of the units that are seen in both arms."""
     units = cast(Ints, sample.units)
     return np.isin(units, np.intersect1d(units[sample.treated], units[~sample.treated]))
 
 
-def _is_shifted(sample: Sample, effects: PeriodEffects) -> bool:
-    """A shift breaks ties, and so makes gains and losses of them. It must be called for."""
-    return effects.p_value < _SIGNIFICANT or not has_ties(sample)
+def _removes_shifts(sample: Sample, effects: PeriodEffects) -> bool:
+    """Tell whether the estimated shifts are subtracted from the outcome.
+
+    They always are if it has no ties. Subtracting them from tied outcomes turns gains of zero into
+    gains and losses, so there Wald's test must reject the null of no shifts, at _LEVEL.
+    """
+    return effects.p_value < _LEVEL or not has_ties(sample)
 
 
-def _compared(sample: Sample) -> Sample:
-    """Return the switchers' rows without period effects."""
-    if sample.periods is not None and _is_shifted(
+def _detrended_switchers(sample: Sample) -> Sample:
+    """Return `_weighted_switchers`, with the shifts subtracted if `_removes_shifts`."""
+    if sample.periods is not None and _removes_shifts(
         sample, effects := PeriodEffects.of(sample)
     ):
         sample = replace(sample, y=sample.y - effects.shifts)
-    return _switchers_once(sample)
+    return _weighted_switchers(sample)
 
 
-def _switchers_once(sample: Sample) -> Sample:
-    """Return the switchers' rows, weighted so that each unit counts once in each arm."""
-    sample = sample.take(_switches(sample))
+def _weighted_switchers(sample: Sample) -> Sample:
+    """Return the switchers' rows, weighted so that each unit counts once in each arm.
+
+    A row's weight w becomes w (its unit's mean weight) / (its unit's total weight in its arm). With
+    equal weights, that is the module's 1 / T_id.
+    """
+    sample = sample.take(_is_switcher(sample))
     unit = np.unique(cast(Ints, sample.units), return_inverse=True)[1]
-    spell = 2 * unit + sample.treated
+    unit_arm = 2 * unit + sample.treated
     mean_weight = np.bincount(unit, sample.weights) / np.bincount(unit, sample.people)
-    factors = mean_weight[unit] / np.bincount(spell, sample.weights)[spell]
+    factors = mean_weight[unit] / np.bincount(unit_arm, sample.weights)[unit_arm]
     return replace(
         sample, weights=sample.weights * factors, counts=sample.counts * factors
     )
@@ -132,23 +161,29 @@ class Panel(Selection):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
+        """Return the estimator's fit of each arm, to the switchers' reweighted, detrended rows."""
         self._require_switchers(sample)
-        compared = _compared(sample)
-        span = PartFit.of(compared, lambda kept: None)
-        compared = compared.without_columns(span.dropped)
-        for arm in (compared.treated, ~compared.treated):
-            if estimator.is_linear and outside_span(compared.X, arm).any():
-                stuck = [compared.names[j] for j in redundant_columns(compared.X[arm])]
+        switchers = _detrended_switchers(sample)
+        span = PartFit.of(switchers, lambda kept: None)
+        switchers = switchers.without_columns(span.dropped)
+        for arm in (switchers.treated, ~switchers.treated):
+            if estimator.is_linear and outside_span(switchers.X, arm).any():
+                stuck = [
+                    switchers.names[j] for j in redundant_columns(switchers.X[arm])
+                ]
                 raise ValueError(
                     f"Among the units that switch, {listing(stuck)} is constant or collinear in "
                     "one arm. Use covariates that a unit keeps, such as those at its first period."
                 )
-        inner = Unconfounded().fit(estimator, compared, levels, sign)
+        inner = Unconfounded().fit(estimator, switchers, levels, sign)
         return PanelMarginals(*shared_with(inner), span)
 
     def _require_switchers(self, sample: Sample) -> int:
+        """Return the number of switchers, which must be more than the formula's columns."""
         units = cast(Ints, sample.units)
-        if (switchers := len(np.unique(units[_switches(sample)]))) <= sample.X.shape[1]:
+        if (switchers := len(np.unique(units[_is_switcher(sample)]))) <= sample.X.shape[
+            1
+        ]:
             raise ValueError(
                 f"{switchers:,} of the {len(np.unique(units)):,} units of {self.unit!r} are "
                 "seen both treated and untreated. selection='panel' compares a unit with "
@@ -158,8 +193,9 @@ class Panel(Selection):
         return switchers
 
     def described_shares(self, sample: Sample) -> Floats:
+        """Return 1 / (its unit's observations) for a switcher's row, and 0 for any other."""
         units = cast(Ints, sample.units)
-        return _switches(sample) / np.bincount(units, sample.people)[units]
+        return _is_switcher(sample) / np.bincount(units, sample.people)[units]
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
@@ -171,9 +207,14 @@ class Panel(Selection):
             if repeats := len(sample.y) - len(pairs):
                 findings.append(warning("repeated_periods", rows=repeats))
         findings += _moving_covariates(sample) + estimator.findings(sample)
-        return findings + estimator.cell_findings(_switchers_once(sample))
+        return findings + estimator.cell_findings(_weighted_switchers(sample))
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
+        """Return the share of switchers and, if there are periods, the checks of time homogeneity.
+
+        Under _FEW_UNITS switchers get a warning. The tests are `pre_trend_findings`,
+        `_trend_findings` and that of `PeriodEffects`. None of them rejects the fit: they only warn.
+        """
         switchers = self._require_switchers(sample)
         share = switchers / len(np.unique(cast(Ints, sample.units)))
         is_few = switchers < _FEW_UNITS
@@ -182,19 +223,19 @@ class Panel(Selection):
             return Verdict(findings)
         effects = PeriodEffects.of(sample)
         # A shift of tied outcomes changes their spread, and has its own warning below.
-        shifts_ties = has_ties(sample) and _is_shifted(sample, effects)
+        shifts_ties = has_ties(sample) and _removes_shifts(sample, effects)
         pre_trends = pre_trend_findings(sample, with_spread=not shifts_ties)
-        uneven = _uneven_periods(sample, effects)
+        trends = _trend_findings(sample, effects)
         if any(
             finding.name == "pre_trends" and finding.is_flagged
             for finding in pre_trends
         ):
             # A trend of the treated units' own also shows as an effect of exposure.
-            uneven = [
-                finding for finding in uneven if finding.name != "exposure_effects"
+            trends = [
+                finding for finding in trends if finding.name != "exposure_effects"
             ]
-        findings += pre_trends + uneven
-        if not _is_shifted(sample, effects):
+        findings += pre_trends + trends
+        if not _removes_shifts(sample, effects):
             findings.append(measurement("periods_ignored", effects.p_value))
             return Verdict(findings + _kept_shifts(sample, effects))
         span = float(np.ptp(effects.shifts))
@@ -224,19 +265,38 @@ class Panel(Selection):
 
 
 def _kept_shifts(sample: Sample, effects: PeriodEffects) -> list[Finding]:
-    """Doubt shifts that were too uncertain to remove, but would matter if they are real."""
-    shifts = _switchers_once(replace(sample, y=effects.shifts))
-    later, earlier = (
+    """Warn if shifts that were too uncertain to remove would bias the ATE, were they real.
+
+    Statistic: that bias, the switchers' mean shift when treated less that when untreated.
+    Threshold: a warning if it is over _NOTABLE_GAP standard deviations of the outcome, either way.
+    It is descriptive, and has no null.
+    """
+    shifts = _weighted_switchers(replace(sample, y=effects.shifts))
+    when_treated, when_untreated = (
         weighted_mean(shifts.y[arm], shifts.weights[arm])
         for arm in (shifts.treated, ~shifts.treated)
     )
-    if abs(later - earlier) <= _NOTABLE_MOVE * sample.y.std():
+    if abs(when_treated - when_untreated) <= _NOTABLE_GAP * sample.y.std():
         return []
-    return [warning("kept_shifts", p_value=effects.p_value, gap=later - earlier)]
+    return [
+        warning(
+            "kept_shifts", p_value=effects.p_value, gap=when_treated - when_untreated
+        )
+    ]
 
 
-def _uneven_periods(sample: Sample, effects: PeriodEffects) -> list[Finding]:
-    """Test for trends that differ by covariate, and for effects that change with exposure."""
+def _trend_findings(sample: Sample, effects: PeriodEffects) -> list[Finding]:
+    """Test for trends that differ by covariate, and for effects that change with exposure.
+
+    Each test adds columns to the regression of `PeriodEffects`. "covariate_trends" adds each
+    covariate times a linear trend. "exposure_effects" adds the number of the unit's earlier treated
+    periods.
+
+    Statistic: Wald's clustered F for the added columns.
+    Null: their coefficients are zero, as the module's assumptions imply.
+    Threshold: a warning if p < _LEVEL, and their fitted part has a standard deviation of over
+    _NOTABLE_TREND times the outcome's.
+    """
     units, periods = cast(Ints, sample.units), cast(Ints, sample.periods)
     order, exposure = np.lexsort((periods, units)), np.empty(len(units))
     totals: Ints = np.cumsum(sample.treated[order]) - sample.treated[order]
@@ -250,22 +310,29 @@ def _uneven_periods(sample: Sample, effects: PeriodEffects) -> list[Finding]:
     findings = []
     for name, columns in tests.items():
         p_value, size = effects.unexplained(sample, columns)
-        if p_value < _SIGNIFICANT and size > _NOTABLE_TREND:
+        if p_value < _LEVEL and size > _NOTABLE_TREND:
             findings.append(warning(name, p_value=p_value))
     return findings
 
 
 def _moving_covariates(sample: Sample) -> list[Finding]:
-    """Doubt covariates that change with treatment: at one value, the arms hold different units."""
-    sample = sample.take(_switches(sample), with_data=False)
+    """Warn of covariates that change with treatment: at one x, the arms then hold different units.
+
+    Each standardized column is regressed on D among the switchers, with an effect for each unit.
+
+    Statistic: Wald's clustered F for D's coefficient.
+    Null: it is zero, so that a unit's covariate has the same mean in both arms.
+    Threshold: a warning if p < _LEVEL / (the number of columns), and |coefficient| > _NOTABLE_GAP.
+    """
+    sample = sample.take(_is_switcher(sample), with_data=False)
     units, moving = cast(Ints, sample.units), {}
     X = within(units, Scaling.of(sample.X)(sample.X), sample.weights)
     treated = within(units, sample.treated[:, None], sample.weights)
     for place in np.flatnonzero(X.any(axis=0)):
-        found = Regression.of(sample, treated, X[:, place])
-        move, p = abs(found.coefficients[0]), found.test(np.arange(1))[1]
-        if p < _SIGNIFICANT / X.shape[1] and move > _NOTABLE_MOVE:
-            moving[sample.names[place]] = move
+        regression = Regression.of(sample, treated, X[:, place])
+        gap, p = abs(regression.coefficients[0]), regression.test(np.arange(1))[1]
+        if p < _LEVEL / X.shape[1] and gap > _NOTABLE_GAP:
+            moving[sample.names[place]] = gap
     if not moving:
         return []
     return [warning("moving_covariates", columns=[*moving], moves=[*moving.values()])]

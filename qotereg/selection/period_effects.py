@@ -1,4 +1,17 @@
-"""Shifts of the outcome from period to period, estimated within units."""
+"""Shifts of the outcome from period to period, estimated within units.
+
+The regression has a fixed effect for each unit in each arm:
+
+    Y_it = a_(i, D_it) + shift_t + x_it' b_(D_it) + error,
+
+where x has the covariates that vary within units. Each unit's own effect of treatment, a_i1 - a_i0,
+is absorbed. So the shifts come from changes within a unit and an arm, and effects that differ
+between units do not bias them.
+
+If too few units stay in an arm to identify every shift, a_(i, D) is replaced by a_i + effect D.
+That is two-way fixed effects, and assumes that the mean effect is the same whenever a unit
+switches.
+"""
 
 from dataclasses import dataclass
 from typing import cast
@@ -10,28 +23,34 @@ from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
 
+# Chosen: each period is a column of a dense regression, and more suggest a date or a time stamp.
 _MOST_PERIODS = 300
+# Chosen: what demeaning leaves of a column is rounding error if it is under this share of it.
+_ROUNDING = 1e-9
 
 
 def within(groups: Ints, columns: np.ndarray, weights: Floats) -> Floats:
-    """Return the columns less their groups' means. One that no group varies is zero."""
+    """Return the columns less their groups' weighted means: the within transformation.
+
+    A column that is constant in every group becomes exactly zero.
+    """
     group = np.unique(groups, return_inverse=True)[1]
     totals = np.bincount(group, weights)
-    rest = np.array(columns, dtype=float)
-    for column in rest.T:
+    demeaned = np.array(columns, dtype=float)
+    for column in demeaned.T:
         size = np.abs(column).max()
         column -= (np.bincount(group, weights * column) / totals)[group]
-        column *= np.abs(column).max() > 1e-9 * size
-    return rest
+        column *= np.abs(column).max() > _ROUNDING * size
+    return demeaned
 
 
 @dataclass(frozen=True)
 class PeriodEffects:
-    """Each row's shift from the average period, and the p-value of there being none.
+    """Each row's shift from the average period, by the module's regression.
 
-    They come from changes within a unit and an arm, so effects of treatment that differ
-    between units do not disturb them. If too few units stay in an arm for that, they
-    ``assume_equal_effects``. ``columns`` are the regression's, within its ``groups``.
+    ``p_value`` is that of Wald's clustered F, for the null that all periods have the same shift.
+    ``assume_equal_effects`` says that two-way fixed effects were used. ``columns`` are the
+    regressors, demeaned within ``groups``, the fixed effects.
     """
 
     shifts: Floats
@@ -42,6 +61,10 @@ class PeriodEffects:
 
     @classmethod
     def of(cls, sample: Sample) -> "PeriodEffects":
+        """Fit the first of the module's two regressions that identifies every shift.
+
+        The periods' dummies start at column ``offset``, which is 1 if D comes before them.
+        """
         units, weights = cast(Ints, sample.units), sample.weights
         labels, period = np.unique(cast(Ints, sample.periods), return_inverse=True)
         if not 2 <= len(labels) <= _MOST_PERIODS:
@@ -55,23 +78,23 @@ class PeriodEffects:
             X[:, within(units, X, weights).any(axis=0)],
             sample.treated[:, None],
         )
-        for groups, own in ((2 * units + sample.treated, 0), (units, 1)):
-            columns = np.hstack([treated[:, :own], dummies, X * treated, X * ~treated])
+        for groups, offset in ((2 * units + sample.treated, 0), (units, 1)):
+            columns = np.hstack(
+                [treated[:, :offset], dummies, X * treated, X * ~treated]
+            )
             columns = within(groups, columns, weights)
-            if len(lost := redundant_columns(columns)) and lost[0] < own + len(places):
+            redundant = redundant_columns(columns)
+            if len(redundant) and redundant[0] < offset + len(places):
                 continue
+            columns = np.delete(columns, redundant, axis=1)
             y = within(groups, sample.y[:, None], weights)[:, 0]
             scale = y.std() or 1.0
-            found = Regression.of(sample, np.delete(columns, lost, axis=1), y / scale)
-            shifts = np.append(0.0, scale * found.coefficients[own + places])[period]
+            regression = Regression.of(sample, columns, y / scale)
+            by_period = np.append(0.0, scale * regression.coefficients[offset + places])
+            shifts = by_period[period]
             shifts -= np.average(shifts, weights=weights)
-            return cls(
-                shifts,
-                found.test(own + places)[1],
-                bool(own),
-                np.delete(columns, lost, axis=1),
-                groups,
-            )
+            p_value = regression.test(offset + places)[1]
+            return cls(shifts, p_value, bool(offset), columns, groups)
         raise ValueError(
             "The periods' effects cannot be told from the treatment's: between some periods, "
             "every unit changes arm in the same way, or none is seen on both sides. Add units "
@@ -79,14 +102,17 @@ class PeriodEffects:
         )
 
     def unexplained(self, sample: Sample, more: Floats) -> tuple[float, float]:
-        """Test further columns. Return the p-value, and their effect in the outcome's s.d."""
+        """Add the columns ``more`` to the regression, and return their p-value and their size.
+
+        The p-value is that of Wald's clustered F, for the null that their coefficients are zero.
+        The size is the standard deviation of their demeaned fitted part, over the outcome's.
+        """
         columns = np.hstack([self.columns, within(self.groups, more, sample.weights)])
         columns = np.delete(columns, redundant_columns(columns), axis=1)
         added = np.arange(self.columns.shape[1], columns.shape[1])
         y = within(self.groups, sample.y[:, None], sample.weights)[:, 0] / (
             sample.y.std() or 1.0
         )
-        found = Regression.of(sample, columns, y)
-        return found.test(added)[1], float(
-            np.std(columns[:, added] @ found.coefficients[added])
-        )
+        regression = Regression.of(sample, columns, y)
+        fitted = columns[:, added] @ regression.coefficients[added]
+        return regression.test(added)[1], float(np.std(fitted))

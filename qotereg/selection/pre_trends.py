@@ -19,16 +19,17 @@ from qotereg.selection.period_effects import within
 
 # Each test's level. Chosen, so that all of a panel's tests together err in under 5% of samples.
 _LEVEL = 0.005
-# The least departures that are worth a warning. Chosen: a divergence whose standard deviation
-# is this share of the outcome's, and a spread that ranges over this share of its mean.
+# Chosen: the least divergence that gets a warning, as a share of the outcome's standard deviation,
+# so that a very large sample alone gives none.
 _NOTABLE_DIVERGENCE = 0.02
+# Chosen likewise: the least range of the spread over the periods, as a share of its mean.
 _NOTABLE_SPREAD = 0.1
-# With fewer units in a period, its spread is not tested: Wald's test would reject too often.
+# Chosen: with fewer units in a period, Wald's test rejects too often, so that period is left out.
 _FEWEST_UNITS = 20
 
 
 def pre_trend_findings(sample: Sample, with_spread: bool) -> list[Finding]:
-    """Return the two tests below, as far as units with several untreated periods allow them."""
+    """Return the findings of `_divergence` and `_spread`, as far as the panel allows each test."""
     untreated = sample.take(~sample.treated, with_data=False)
     scale = untreated.y.std() or 1.0
     untreated = replace(untreated, y=(untreated.y - untreated.y.mean()) / scale)
@@ -59,9 +60,10 @@ def _timing(sample: Sample) -> Floats:
 def _within_units(
     sample: Sample, y: Floats, others: Floats, tested: Floats
 ) -> tuple[float, Floats] | None:
-    """Regress y on some columns, with an effect for each unit, and test the last of them.
+    """Return the p-value of ``tested`` in y = unit effect + others a + tested b, and tested b.
 
-    Return the p-value and the tested columns' fitted part; None if they add nothing.
+    The p-value is that of Wald's clustered F for b = 0. The result is None if the unit effects and
+    ``others`` span all the tested columns.
     """
     units = cast(Ints, sample.units)
     columns = within(units, np.hstack([others, tested]), sample.weights)
@@ -75,7 +77,16 @@ def _within_units(
 
 
 def _divergence(untreated: Sample, dummies: Floats, timing: Floats) -> list[Finding]:
-    """Test the columns of `_timing`, beside the periods' dummies and the covariates."""
+    """Test that untreated paths are parallel, whenever their units are treated.
+
+    The standardized outcome is regressed on unit effects, the periods' dummies, the covariates and
+    the columns of `_timing`.
+
+    Statistic: Wald's clustered F for the last.
+    Null: their coefficients are zero.
+    Threshold: a warning if p < _LEVEL, and their fitted part has a standard deviation within units
+    of over _NOTABLE_DIVERGENCE.
+    """
     others = np.hstack([dummies, Scaling.of(untreated.X)(untreated.X)])
     if (test := _within_units(untreated, untreated.y, others, timing)) is None:
         return []
@@ -86,9 +97,17 @@ def _divergence(untreated: Sample, dummies: Floats, timing: Floats) -> list[Find
 
 
 def _spread(untreated: Sample, dummies: Floats) -> list[Finding]:
-    """Test for period effects in |residual - its median|, as in Brown and Forsythe's test.
+    """Test that the untreated outcome's spread is the same in every period.
 
+    As in Brown and Forsythe's (1974) test, a row's deviation is |residual - the median residual|.
     The residual is the outcome less its period's shift and its linear fit on the covariates.
+    Deviations, over their mean, are regressed on unit effects, the covariates and the periods'
+    dummies.
+
+    Statistic: Wald's clustered F for the dummies. It takes the residuals as known.
+    Null: their coefficients are zero.
+    Threshold: a warning if p < _LEVEL, and the periods' effects range over more than
+    _NOTABLE_SPREAD.
     """
     periods = cast(Ints, untreated.periods)
     X = Scaling.of(untreated.X)(untreated.X)
@@ -97,18 +116,18 @@ def _spread(untreated: Sample, dummies: Floats) -> list[Finding]:
     covariates = np.column_stack([np.ones(len(X)), X])
     residuals = Regression.of(untreated, covariates, untreated.y - shifts[1]).residuals
     median = weighted_quantiles(residuals, untreated.weights, np.array([0.5]))
-    sizes = np.abs(residuals - median)
+    deviations = np.abs(residuals - median)
     units = cast(Ints, untreated.units)
     is_repeated = np.bincount(units)[units] > 1
     is_tested = np.bincount(periods, is_repeated)[periods] >= _FEWEST_UNITS
     if (
         not is_tested.any()
-        or not (mean := weighted_mean(sizes, untreated.weights)) > 1e-9
+        or not (mean := weighted_mean(deviations, untreated.weights)) > 1e-9
     ):
         return []
     tested = untreated.take(is_tested, with_data=False)
     dummies = 1.0 * (periods[is_tested, None] == np.unique(periods[is_tested])[1:])
-    test = _within_units(tested, sizes[is_tested] / mean, X[is_tested], dummies)
+    test = _within_units(tested, deviations[is_tested] / mean, X[is_tested], dummies)
     if test is None:
         return []
     p_value, change = test[0], float(np.ptp(test[1]))
