@@ -1,4 +1,19 @@
-"""The Roy and extended Roy models, which fix the marginals and their dependence."""
+"""The Roy and extended Roy models with normal errors, which identify the joint distribution.
+
+With sign = 1 if higher outcomes are better, and else -1, the assumptions are:
+
+1. Y_d = x'b_d + sigma_d e_d, where (e_1, e_0) is standard bivariate normal with the correlation
+   rho, and is independent of x and of any instrument z.
+2. A person knows both outcomes, and is treated if sign (Y1 - Y0) is at least a cost. The cost is
+   zero in Roy's (1951) model. In the extended model it is (x, z)'c, with no error of its own.
+
+Maximum likelihood estimates every parameter: see `roy_likelihood`. Everyone's marginals are then
+
+    F_d(y | x) = Φ((y - x'b_d) / sigma_d),
+
+and their copula is Gaussian with the correlation rho. Nobody shows both outcomes, so rho rests on
+these assumptions. `roy_normality` checks the errors' shape.
+"""
 
 from dataclasses import dataclass, field
 from typing import ClassVar, cast
@@ -28,7 +43,7 @@ from qotereg.selection.roy_normality import normality_gap
 
 @dataclass(frozen=True, eq=False)
 class RoyMarginals(Marginals):
-    """Estimates in the outcome's units: Y1's, Y0's, the cost's, two spreads and rho."""
+    """The estimates, in the outcome's units and in the order b_1, b_0, c, sigma_1, sigma_0, rho."""
 
     estimates: Parameters
 
@@ -40,6 +55,11 @@ class RoyMarginals(Marginals):
         return self.estimates
 
     def grids(self, X: Floats) -> Grids:
+        """Return the quantiles x'b_d + sigma_d Φ⁻¹(level), and the means of their k cells.
+
+        A standard normal's mean between the ranks u and u + 1 / k is k
+        [φ(Φ⁻¹(u)) - φ(Φ⁻¹(u + 1 / k))], because the integral of t φ(t) is -φ(t).
+        """
         values, scores = self.estimates.values, ndtri(self.levels)
         means = row_products(X, values[: 2 * X.shape[1]].reshape(2, -1).T)
         heights = density(ndtri(cell_edges(self.levels)))
@@ -91,6 +111,7 @@ class Roy(Selection):
         return RoyMarginals(levels, np.unique(sample.y), False, estimates)
 
     def _cost_shifter(self, sample: Sample) -> tuple[str, Floats] | None:
+        """Return the name and the values of the instrument z, or None if there is no cost."""
         return None
 
     def check_estimator(self, estimator: Estimator) -> None:
@@ -104,9 +125,11 @@ class Roy(Selection):
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
+        """Warn of an outcome with ties, which normal errors cannot produce."""
         return [warning("tied_outcome")] if has_ties(sample) else []
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
+        """Warn if `normality_gap` rejects the normal errors."""
         values = cast(RoyMarginals, fitted).estimates.values
         if not (gap := normality_gap(values, sample, sign)):
             return Verdict()
@@ -180,6 +203,7 @@ class ExtendedRoy(Roy):
 
 
 def require_roy_design(sample: Sample, instrument: tuple[str, Floats] | None) -> None:
+    """Refuse a constant outcome, a formula with no intercept, or an instrument that x spans."""
     if not np.all(sample.X[:, 0] == 1) or np.ptp(sample.y) == 0:
         raise ValueError(
             "The Roy model needs an outcome that varies, and the formula's own intercept: leave "
@@ -197,7 +221,18 @@ def require_roy_design(sample: Sample, instrument: tuple[str, Floats] | None) ->
 def fit_roy(
     sample: Sample, sign: int, instrument: tuple[str, Floats] | None
 ) -> Parameters:
-    """Fit the model in which people choose the higher ``sign`` times Y."""
+    """Return the maximum likelihood estimates in the outcome's units, with standard errors.
+
+    The likelihood is maximized for sign (y - center) / spread, on standardized columns. With I its
+    information, the estimates' covariance V is
+
+        I⁻¹                 for independent people, be they rows or counts;
+        I⁻¹ meat I⁻¹        under other weights or clusters, where meat is the score's variance.
+
+    The map back to the original units is linear in the coefficients, and undoes the log of each
+    sigma and the artanh of rho. By the delta method, the covariance is then jacobian V jacobian',
+    where the last three derivatives are sigma_1, sigma_0 and 1 - rho².
+    """
     from qotereg.selection.roy_likelihood import RoyLikelihood
 
     require_roy_design(sample, instrument)
@@ -226,21 +261,25 @@ def fit_roy(
     labels += [
         ("errors", name) for name in ("sd treated", "sd untreated", "correlation")
     ]
-    found, covariance = model.maximize(labels)
+    estimates, covariance = model.maximize(labels)
     if sample.clusters is None and np.array_equal(sample.weights, sample.people):
         # The likelihood is that of the people, but its weights were scaled to a mean of 1.
         covariance = covariance / sample.people.mean()
     elif sample.clusters is not None or np.ptp(weights) > 0:
-        meat = variance_of_sum(model.score_obs(found), sample.clusters, sample.people)
+        meat = variance_of_sum(
+            model.score_obs(estimates), sample.clusters, sample.people
+        )
         covariance = covariance @ meat @ covariance
-    spreads, rho = spread * np.exp(found[-3:-1]), np.tanh(found[-1])
-    slopes = block_diag(
+    spreads, rho = spread * np.exp(estimates[-3:-1]), np.tanh(estimates[-1])
+    jacobian = block_diag(
         sign * spread * to_original,
         sign * spread * to_original,
         spread * cost_to_original,
         np.diag([*spreads, 1 - rho**2]),
     )
-    params = slopes @ found
+    params = jacobian @ estimates
     params[[0, sample.X.shape[1]]] += center
     params[-3:] = (*spreads, rho)
-    return Parameters(labels, params, np.sqrt(np.diag(slopes @ covariance @ slopes.T)))
+    return Parameters(
+        labels, params, np.sqrt(np.diag(jacobian @ covariance @ jacobian.T))
+    )

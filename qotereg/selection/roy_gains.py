@@ -58,6 +58,10 @@ class AdditiveGains(GainMarginals):
     errors: tuple[Floats, Floats]
 
     def _gains(self, X: Floats) -> Grids:
+        """Return the limits x'slopes + errors on the gain's quantiles.
+
+        An inner cell's mean is approximated by the quantile at its middle.
+        """
         lowest, highest = (
             row_products(X, self.slopes[:, None]) + e for e in self.errors
         )
@@ -89,6 +93,7 @@ class GainSigns(GainMarginals):
             _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY
         )
         cdf = np.hstack([1 - p, np.ones(p.shape)])
+        # Twice the rounding error, so that it is not taken for a tie with zero.
         least_gain = 2 * self.rounding
         lowest, highest = (
             Atoms(np.tile(values, (len(X), 1)), cdf)
@@ -97,5 +102,5 @@ class GainSigns(GainMarginals):
         return _between(lowest, highest)
 
     def without_noise(self, gain: Floats) -> Floats:
-        """The least gain that counts as one is reported as zero."""
+        """Return the gains, with zero for the tiny values that stand for a sign alone."""
         return np.where(np.abs(gain) <= 4 * self.rounding, 0.0, gain)

@@ -1,12 +1,28 @@
-"""The Roy models with errors of any shape.
+"""The Roy models with errors of any shape, after D'Haultfœuille and Maurel (2013).
 
-The gain is s(x) - cV, and a person is treated if it reaches the cost C. So treatment has the
-probability p(i) = P(V <= i) at the index i = (s - C) / c, and
+Higher outcomes are better here; otherwise Y is negated. The assumptions are:
 
-    E[Y | x, z] = g(x) + c ∫ p di + C p.
+1. Y0 = g(x) + e, and the gain is Y1 - Y0 = s(x) - cV, with a scale c > 0. The errors (e, V) are
+   independent of x and of any instrument z, and V is continuous.
+2. A person is treated if the gain reaches a cost C(x, z). Under RY the cost is zero.
+3. g, s and C are linear.
 
-The choices give i and p, and least squares then gives c and C (D'Haultfœuille and Maurel,
-2013). g, s and C are linear, and under RY the cost is zero.
+So a person is treated if V <= i, for the index i = (s - C) / c. The probability of treatment p(i)
+is V's cdf, and the choices identify i and p. As Y = Y0 + D (C + c (i - V)), and E[max(i - V, 0)] is
+the integral of p up to i,
+
+    E[Y | x, z] = g(x) + c ∫ p di + C p,
+
+where g absorbs e's mean. Least squares on this gives c and C, and so s = c i + C. The gain falls as
+V rises, so its quantile at the level u is
+
+    Q(u | x) = s(x) - c p⁻¹(1 - u).
+
+That is identified if p reaches 1 - u in the data, and is otherwise bounded on one side. The model
+is used for the gain alone: it gives neither F_1 nor F_0.
+
+If a check in `_first_fault` fails, RY keeps only P(gain > 0 | x) = P(D = 1 | x). That rests on
+assumption 2 alone.
 """
 
 from dataclasses import dataclass, field, replace
@@ -30,12 +46,21 @@ from qotereg.selection.base import PartialSelection, Verdict
 from qotereg.selection.instruments import linear_first_stage
 from qotereg.selection.roy import ExtendedRoy, Roy, require_roy_design
 from qotereg.selection.roy_gains import AdditiveGains, GainSigns
-from qotereg.selection.single_index import FEWEST_VALUES, SingleIndex, hats
+from qotereg.selection.single_index import FEWEST_VALUES, SingleIndex, hat_basis
 from qotereg.weighting.checks import NOTABLE_MISFIT, logit_misfit
 from qotereg.weighting.propensity import LogitPropensity
 
-_LEAST_Z, _SIGNIFICANT = 3.0, 1e-3
-_NOTABLE_CHANGE, _NOTABLE_SPREAD = 0.15, 0.1
+# Chosen: c must be this many standard errors above zero. It is more than the usual two, as that
+# error leaves out the noise in i and p.
+_LEAST_Z = 3.0
+# Chosen: the level of the tests of the additive form. It is strict, as a rejection under RY gives
+# up the gains' size.
+_LEVEL = 1e-3
+# Chosen: the least relative change in c that counts, so that a very large sample alone fails no
+# check.
+_NOTABLE_CHANGE = 0.15
+# Chosen likewise: the least variation in the residuals' spread, as a share of its mean.
+_NOTABLE_SPREAD = 0.1
 
 
 class _Fault(NamedTuple):
@@ -47,7 +72,10 @@ class _Fault(NamedTuple):
 
 @dataclass(frozen=True)
 class _Estimate:
-    """``columns`` are the regression's: c's first, and then g's and C's."""
+    """The two steps' fits: ``choice`` has i and p, and ``regression`` has c, g and C.
+
+    ``y`` is the standardized outcome, and ``columns`` are its regressors, in that order.
+    """
 
     sample: Sample
     scaling: Scaling
@@ -61,6 +89,16 @@ class _Estimate:
     def of(
         cls, sample: Sample, sign: int, shifter: tuple[str, Floats] | None
     ) -> "_Estimate | None":
+        """Return the fit, or None if there is no index with enough values.
+
+        The index is i = x'a + a_z z, in standardized columns. Since s does not depend on z, the
+        cost is C = x'k - c a_z z for some k. So the module's equation is linear in (c, g, k):
+
+            E[Y | x, z] = c (∫ p di - a_z z p) + x'g + (p x)'k.
+
+        Under RY, the terms in z and k are absent. The integral's lower end only moves g's
+        intercept.
+        """
         require_roy_design(sample, shifter)
         scaling = Scaling.of(sample.X, sample.weights)
         X = scaling(sample.X)
@@ -91,19 +129,25 @@ class _Estimate:
 
     @property
     def scale(self) -> float:
+        """The estimate of c, in standard deviations of the outcome."""
         return float(self.regression.coefficients[0])
 
     @property
     def scale_z(self) -> float:
+        """c over its robust standard error, which takes i and p as known."""
         return self.scale / np.sqrt(max(self.regression.covariance[0, 0], 1e-300))
 
     def gains(self, levels: Floats, sign: int) -> AdditiveGains:
-        p, unit = self.sample.X.shape[1], self.sample.y.std()
-        coefficients = self.scale * np.append(0.0, self.choice.slopes[: p - 1])
-        if len(cost := self.regression.coefficients[1 + p :]):
+        """Return Q(u | x) = x'(c a + k) - c p⁻¹(1 - u) at the levels, in the outcome's units.
+
+        The upper limit on p⁻¹ gives the lower limit on Q, and the reverse.
+        """
+        size, sd = self.sample.X.shape[1], self.sample.y.std()
+        coefficients = self.scale * np.append(0.0, self.choice.slopes[: size - 1])
+        if len(cost := self.regression.coefficients[1 + size :]):
             coefficients += cost
         least, most = (
-            -unit * self.scale * end for end in self.choice.inverse(1 - levels)[::-1]
+            -sd * self.scale * end for end in self.choice.inverse(1 - levels)[::-1]
         )
         observed = np.unique(self.sample.y)
         return AdditiveGains(
@@ -112,14 +156,28 @@ class _Estimate:
             False,
             self.scaling,
             sign,
-            unit * coefficients,
+            sd * coefficients,
             (least, most),
         )
 
     def misspecification(self, has_cost: bool) -> _Fault | None:
-        """Return how the additive form fails, if it does."""
+        """Return the first of three checks that fails, or None. Each takes i and p as known.
+
+        "one_index". Null: the probability of treatment depends on the index alone. Statistic: the
+        likelihood ratio for adding x's squares and products to its logit. Threshold: that of
+        `logit_misfit`, and a mean change in the probabilities of at least NOTABLE_MISFIT.
+
+        "products". Null: g is linear, so that those squares and products add nothing to the
+        regression. Statistic: Wald's robust F for them. Threshold: p < _LEVEL, and c changes by
+        over _NOTABLE_CHANGE of itself.
+
+        "spread", under RY only. There Y - g(x) = e + c max(i - V, 0), whose distribution depends on
+        x through i alone. Null: given i, x does not predict |residual| / its mean. Statistic:
+        Wald's robust F for x. Threshold: p < _LEVEL, and x's fitted part has a standard deviation
+        of over _NOTABLE_SPREAD.
+        """
         sample, X = self.sample, self.scaling(self.sample.X)
-        basis = hats(self.index, self.choice.knots)
+        basis = hat_basis(self.index, self.choice.knots)
         if (misfit := logit_misfit(sample, basis)) >= NOTABLE_MISFIT:
             return _Fault("one_index", 100 * misfit)
         products = with_products(X, second_order_pairs(X))[:, X.shape[1] :]
@@ -129,28 +187,32 @@ class _Estimate:
             abs(richer.coefficients[0] / self.scale - 1),
         )
         if (
-            richer.test(self.columns.shape[1] + added)[1] < _SIGNIFICANT
+            richer.test(self.columns.shape[1] + added)[1] < _LEVEL
             and change > _NOTABLE_CHANGE
         ):
             return _Fault("products", change)
         if has_cost:
             return None
-        # Additive errors leave the outcome's spread to depend on the index alone.
-        sizes = np.abs(self.regression.residuals)
+        deviations = np.abs(self.regression.residuals)
         others = np.column_stack(
             [Regression.of(sample, basis, x).residuals for x in X.T[1:]]
         )
+        # The index is one combination of the columns, so one residual column is redundant.
         others = np.delete(others, np.abs(self.choice.slopes).argmax(), axis=1)
-        spread = Regression.of(sample, np.hstack([others, basis]), sizes / sizes.mean())
+        spread = Regression.of(
+            sample, np.hstack([others, basis]), deviations / deviations.mean()
+        )
         added = np.arange(others.shape[1])
         change = np.std(others @ spread.coefficients[added])
-        if spread.test(added)[1] < _SIGNIFICANT and change > _NOTABLE_SPREAD:
+        if spread.test(added)[1] < _LEVEL and change > _NOTABLE_SPREAD:
             return _Fault("spread", float(change))
         return None
 
 
 @dataclass(frozen=True)
 class SemiparametricRoy(PartialSelection, Roy):
+    """The module's model without a cost: `Roy` with ``normal=False``."""
+
     normal: bool = field(default=False, kw_only=True)
 
     meaning = "each person chose the better of two outcomes"
@@ -162,12 +224,13 @@ class SemiparametricRoy(PartialSelection, Roy):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
-        found = _Estimate.of(sample, sign, self._cost_shifter(sample))
-        if found is None or found.scale <= 0:
+        estimate = _Estimate.of(sample, sign, self._cost_shifter(sample))
+        if estimate is None or estimate.scale <= 0:
             return self._without_scale(sample, levels, sign)
-        return found.gains(levels, sign)
+        return estimate.gains(levels, sign)
 
     def _without_scale(self, sample: Sample, levels: Floats, sign: int) -> Marginals:
+        """Return the gains' signs alone, with P(gain > 0 | x) from a second-order logit."""
         scaling = Scaling.of(sample.X, sample.weights)
         pairs = second_order_pairs(X := scaling(sample.X))
         propensity = LogitPropensity.fit(replace(sample, X=with_products(X, pairs)))
@@ -181,6 +244,11 @@ class SemiparametricRoy(PartialSelection, Roy):
         return self._without_scale(sample, fitted.levels, sign)
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
+        """Reject the additive form if `_first_fault` finds a fault.
+
+        If c is over _LEAST_Z standard errors below zero, the warning says that people seem to
+        choose their worse outcome.
+        """
         estimate = _Estimate.of(sample, sign, None)
         if (fault := _first_fault(estimate, has_cost=False)) is None:
             return Verdict(_evidence(estimate))
@@ -206,6 +274,8 @@ class SemiparametricRoy(PartialSelection, Roy):
 
 @dataclass(frozen=True)
 class SemiparametricExtendedRoy(SemiparametricRoy, ExtendedRoy):
+    """The module's model with a cost: `ExtendedRoy` with ``normal=False``."""
+
     normal: bool = field(default=False, kw_only=True)
 
     name = ExtendedRoy.name
@@ -213,6 +283,7 @@ class SemiparametricExtendedRoy(SemiparametricRoy, ExtendedRoy):
     title = "extended Roy model without normality"
 
     def _without_scale(self, sample: Sample, levels: Floats, sign: int) -> Marginals:
+        """Refuse: with an unknown cost, a choice does not show the gain's sign."""
         stage = linear_first_stage(sample)
         raise ValueError(
             "The size of the gains cannot be estimated: the mean outcome does not bend with "
@@ -231,7 +302,11 @@ class SemiparametricExtendedRoy(SemiparametricRoy, ExtendedRoy):
 
 
 def _first_fault(estimate: _Estimate | None, has_cost: bool) -> _Fault | None:
-    """Return why the size of the gains cannot be trusted, or None if it can."""
+    """Return why the size of the gains cannot be trusted, or None if no check fails.
+
+    "few_values": the index has too few values to fit p. "no_bend": the null c <= 0 is not rejected,
+    as c's z statistic is under _LEAST_Z. The others are those of `_Estimate.misspecification`.
+    """
     if estimate is None:
         return _Fault("few_values")
     if estimate.scale_z < _LEAST_Z:
@@ -240,7 +315,10 @@ def _first_fault(estimate: _Estimate | None, has_cost: bool) -> _Fault | None:
 
 
 def _evidence(estimate: _Estimate | None) -> list[Finding]:
-    """Return the levels of the gains' quantiles that are identified, and the error of c."""
+    """Return the levels u at which Q(u | x) is identified, and c's relative standard error.
+
+    The levels run from 1 - p at the index's last knot to 1 - p at its first.
+    """
     if estimate is None:
         return []
     low, high = estimate.choice.probabilities(estimate.choice.knots[[0, -1]])
