@@ -1,7 +1,13 @@
-"""Weights that adjust for what assignment depended on besides the formula's covariates.
+"""Weights that adjust for what assignment depended on besides the formula's covariates x.
 
-A row in arm d is weighted by P(d | x) / P(d | x and the controls), after Firpo (2007).
-Each arm then stands for everyone who has the same x.
+Treatment is taken to be as good as random given x and the controls z. A row in arm d is weighted by
+
+    factor = P(D = d | x) / P(D = d | x, z),
+
+after Firpo (2007). By Bayes' rule that is f(z | x) / f(z | x, D = d). So it gives the arm the
+controls of everyone with the same x, and its outcomes the distribution of Y_d given x. Only the
+denominator must be right. The numerator is a function of x, which leaves that conditional
+distribution as it is, and keeps the factors near 1.
 """
 
 from dataclasses import replace
@@ -14,24 +20,37 @@ from qotereg.common.variance import independent_terms
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import QuadraticLogit, treatment_log_odds
 
+# Chosen: the odds that are kept in the sample are finite and positive, even under separation.
+_LOG_ODDS_LIMIT = 30
+
 
 def is_adjusted(sample: Sample) -> bool:
+    """Tell whether there are weights to apply: for controls, or a stated score that varies."""
     if sample.propensity is not None:
         return bool(np.ptp(sample.propensity))
     return sample.controls is not None
 
 
 def own_arm_probabilities(sample: Sample, log_odds: Floats) -> Floats:
+    """Return e for a treated row and 1 - e for an untreated one, where e = expit(log_odds)."""
     return expit(np.where(sample.treated, log_odds, -log_odds))
 
 
 def effective_size(counts: Floats, factors: Floats) -> float:
-    """Return Kish's effective size of counted rows, once these factors weight them."""
+    """Return (Σ counts factors)² / Σ counts factors², the effective size of Kish (1965).
+
+    Each row is ``counts`` observations, which all have the weight ``factors``.
+    """
     return float((counts @ factors) ** 2 / (counts @ factors**2))
 
 
 def balanced(sample: Sample) -> Sample:
-    """Return the sample with those weights."""
+    """Return the sample with its weights multiplied by the module's factors.
+
+    ``full`` are the log odds of treatment given x and z. As P(D = 1 | x) = E[P(D = 1 | x, z) | x],
+    ``given_x`` comes from a logit of those probabilities on x. Each arm's ``counts`` are scaled to
+    add up to its effective size under the factors.
+    """
     if not is_adjusted(sample):
         return sample
     full = treatment_log_odds(sample)
@@ -48,7 +67,7 @@ def balanced(sample: Sample) -> Sample:
         sample,
         weights=sample.weights * factors,
         counts=counts,
-        adjusted_odds=np.exp(full.clip(-30, 30)),
+        adjusted_odds=np.exp(full.clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT)),
     )
 
 
@@ -57,7 +76,14 @@ def standardized_differences(
 ) -> tuple[Floats, Floats]:
     """Return the gap between the arms' weighted means of each column, and its standard error.
 
-    Both are in standard deviations of the column, taken before any adjustment.
+    With shares the ``weights`` scaled to add up to 1 in each arm, and mean_d = Σ shares column,
+
+        gap = (mean_1 - mean_0) / spread,        spread = √((var_1 + var_0) / 2),
+
+    as in Rosenbaum and Rubin (1985). The arms' variances are taken before any adjustment; if both
+    are 0, the spread is the whole column's. A row's influence is ±shares (column - mean_d), and the
+    error is the root of the sum of squares over independent units, over the spread. It takes the
+    weights and the spread as known. A constant column gets zeros.
     """
     gaps, errors = np.zeros((2, columns.shape[1]))
     for place in np.flatnonzero(np.ptp(columns, axis=0)):

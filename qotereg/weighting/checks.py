@@ -22,9 +22,10 @@ from qotereg.weighting.propensity import LogitPropensity
 # A row lacks overlap if its odds of treatment differ from the sample's by this factor. Chosen:
 # where half are treated, that is a score within 0.02 of 0 or 1.
 ODDS_FACTOR = 50
-# A logit is doubted if products move its scores by this much on average, at this p-value.
-# Both are chosen, so that neither noise nor a very large sample alone raises the doubt.
+# A logit is doubted if products move its scores by this much on average. Chosen, so that a very
+# large sample does not report a trifle.
 NOTABLE_MISFIT = 0.02
+# The p-value that those products must also reach. Chosen, so that noise seldom raises the doubt.
 _MISFIT_LEVEL = 1e-4
 # A stated score is doubted if the treatment is so many standard errors from it. Chosen: each
 # of the two tests then errs once in a thousand samples.
@@ -32,16 +33,32 @@ _IMPLAUSIBLE = 3.3
 
 
 def lacking_overlap(sample: Sample, log_odds: Floats) -> tuple[int, int]:
-    """Count the people who are almost never treated, and almost always."""
-    lean = log_odds - logit(np.average(sample.treated, weights=sample.weights))
+    """Count the people who are almost never treated, and those who almost always are.
+
+    The ratio of their odds of treatment to the sample's is under 1 / ODDS_FACTOR, or over
+    ODDS_FACTOR.
+    """
+    log_odds_ratio = log_odds - logit(
+        np.average(sample.treated, weights=sample.weights)
+    )
     limit = np.log(ODDS_FACTOR)
-    return round(sample.people @ (lean < -limit)), round(sample.people @ (lean > limit))
+    return round(sample.people @ (log_odds_ratio < -limit)), round(
+        sample.people @ (log_odds_ratio > limit)
+    )
 
 
 def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
     """Return how far squares and products move a logit's scores, or 0 if noise explains it.
 
-    The logit is on the formula's columns, or on these. The test is the likelihood ratio's.
+    The plain logit is on the formula's columns, or on ``columns``. The flexible one adds squares
+    and products of the formula's. With ``plain`` and ``flexible`` their probabilities of each row's
+    own arm, the result is the weighted mean of |flexible - plain|, if the likelihood ratio test
+    rejects at _MISFIT_LEVEL. That refers
+
+        deviance = 2 Σ people log(flexible / plain)
+
+    to a chi-squared with a degree of freedom for each added column. The test takes people to be
+    independent and equally weighted. With clusters or sampling weights it rejects too often.
     """
     rows = systematic_rows(
         np.column_stack([sample.X, sample.treated]), MOST_TESTED_ROWS
@@ -59,8 +76,8 @@ def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
     ]
     plain, flexible = (np.where(sample.treated, p, 1 - p).clip(1e-12) for p in scores)
     people = sample.weights * sample.people.sum() / sample.weights.sum()
-    ratio = 2 * people @ np.log(flexible / plain)
-    if chdtrc(products.shape[1], max(ratio, 0.0)) > _MISFIT_LEVEL:
+    deviance = 2 * people @ np.log(flexible / plain)
+    if chdtrc(products.shape[1], max(deviance, 0.0)) > _MISFIT_LEVEL:
         return 0.0
     return float(np.average(np.abs(flexible - plain), weights=sample.weights))
 
@@ -97,11 +114,15 @@ def stated_propensity_findings(sample: Sample) -> list[Finding]:
 
 
 def _is_contradicted(sample: Sample, e: Floats, weights: Floats) -> bool:
-    """Test that D - e has mean zero, and is uncorrelated with e itself.
+    """Tell whether D - e has a mean other than zero, or is correlated with e itself.
 
-    Each is a score test. With h = 1, or h = e less its mean, Σ w h (D - e) has the variance
-    Σ w² h² e (1 - e) if people were assigned independently. With clusters, the variance of
-    the clusters' totals is used where it is larger.
+    Each is a score test. With h = 1, or h = e less its mean, and w the weights,
+
+        score = Σ w h (D - e),        variance = Σ w² h² e (1 - e) / people
+
+    if e is right and people were assigned independently. With clusters, the variance of the
+    clusters' totals is used where it is larger. It is taken of the residuals from a regression of
+    D - e on h, so that a wrong e does not inflate it.
     """
     residuals = sample.treated - e
     directions = [

@@ -8,11 +8,12 @@ import numpy as np
 from qotereg.common.arrays import Floats, distinct_rows
 from qotereg.marginals.protocol import MAX_SUPPORT, Sample
 
-# The guess takes rows for a table of counts if they hold at least so many people on average,
-# and if distinct outcomes and distinct covariates are at most these shares of the rows. Survey
-# rows fail the last two. All three were chosen, and are fixed by the released defaults.
+# These three make the guess of `_looks_like_counts`, and are fixed by the released defaults.
+# Chosen: the rows of a table of counts hold at least this many people on average.
 _LEAST_MEAN_COUNT = 2
+# Chosen: its distinct outcomes are at most this share of its rows, as they recur in each cell.
 _MOST_OUTCOMES = 0.75
+# Chosen: its distinct covariates are at most this share, as each cell has a row for both arms.
 _MOST_CELLS = 0.5
 
 
@@ -56,7 +57,11 @@ def _at_effective_size(weights: Floats) -> Floats:
 
 
 def _looks_like_counts(sample: Sample) -> bool:
-    """Tell tallies from survey rows: few cells and outcomes, and yet no row repeats another."""
+    """Tell whether whole weights seem to be a table of counts, and not survey weights.
+
+    A table has no clusters, and few distinct outcomes and covariates. Yet no two of its rows agree
+    in covariates, outcome, arm and instrument, as survey rows with so few values would.
+    """
     rows = len(sample.y)
     if (
         sample.clusters is not None

@@ -4,8 +4,8 @@ All are logits, but for the last. They differ in their terms, as their uses need
 
 - `QuadraticLogit`, on x, its squares and the controls. It is quick and can be applied to new
   rows, and serves the weights of ``controls=``, ``trim=``, and the checks of overlap.
-- `cross_fitted_propensity`, on shrunken splines and products. Cross-fitted limits are valid
-  only if their score is right, so it is the most flexible, and is fitted out of fold.
+- `cross_fitted_propensity`, on shrunken splines and products. Cross-fitted limits allow a wrong
+  outcome model only if e is right, so it is the most flexible, and is fitted out of fold.
 - `propensity_like`, for selection models, which mix the arms' distributions by it. It is as
   flexible as the estimator of those distributions: for a linear one, `LogitPropensity` on x.
 
@@ -29,24 +29,29 @@ from qotereg.marginals.protocol import ArmFit, Sample
 # A logit that only checks overlap is fitted to about so many rows of each arm, and any is
 # evaluated on so many at once. Chosen for speed and memory.
 _ROWS_AT_ONCE = 50_000
-# Fisher scoring stops after so many steps, or once the log odds move by less than this in root
-# mean square. Chosen: each step refits the splines, and the first few do nearly all the work.
+# The most steps of Fisher scoring. Chosen, for time: each refits the splines.
 _MOST_STEPS = 8
+# It stops once the log odds move by less than this in root mean square. Chosen: near the solution
+# the next step is of the order of this one's square.
 _SETTLED = 0.15
-# Cross-fitted log odds are clipped here, at a score of 0.0003, so that no weight is infinite.
+# Cross-fitted log odds are clipped here, at a score of 0.0003. Chosen, to keep weights finite.
 _LOG_ODDS_LIMIT = 8.0
 # The least working weight e (1 - e), as a share of the sample's. Chosen: a floor slows the
 # steps where an arm is rare, and leaves their limit as it is.
 _LEAST_INFORMATION = 0.02
 # The chance that screening lets in a product of no effect. Chosen, so that a trial has few.
 _FALSE_RATE = 0.01
-# The mean of so many quantiles of a binary treatment is its probability, to within 0.0005.
+# Chosen: the mean of so many quantiles of a binary treatment is its probability, to within 0.0005.
 _PROPENSITY_LEVELS = 1000
 
 
 @dataclass(frozen=True)
 class LogitPropensity:
-    """A logit of the treatment on the columns of X, given as the one "quantile" of each row."""
+    """The logit e = expit(b'x) on the standardized columns of X, by weighted likelihood.
+
+    ``quantiles`` returns e as a single column, so that it can stand in for an `ArmFit` of the
+    treatment: the mean of either one's quantiles is the propensity score.
+    """
 
     scaling: Scaling
     coefficients: Floats
@@ -91,7 +96,11 @@ class QuadraticLogit:
         controls: Floats | None,
         thin: bool = False,
     ) -> "QuadraticLogit":
-        """Fit it to the treatment, or to probabilities of it. ``thin`` allows a subsample."""
+        """Return the weighted logit of ``treated``, which may be 0 and 1 or probabilities.
+
+        If ``thin``, a large arm is subsampled, and its weights are scaled up to their old total, so
+        that the intercept needs no correction.
+        """
         control_scaling = None
         if controls is not None:
             control_scaling = Scaling.of(_with_constant(controls), sample.weights)
@@ -143,14 +152,21 @@ def treatment_log_odds(sample: Sample) -> Floats:
 
 
 def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
-    """Return each row's probability of treatment: as stated, or fitted without its fold.
+    """Return each row's probability of treatment e: as stated, or fitted without its fold.
 
-    It is a logit on the shrunken splines and products of "auto", found by Fisher scoring: each
-    step regresses the working response  index + (D - e) / (e (1 - e)),  with the weights
-    e (1 - e). In a trial they shrink to almost nothing, so many covariates cost little.
+    It is a logit on the shrunken splines and products of "auto", found by Fisher scoring. With
+    e = expit(index), each step is a penalized regression of the working response
 
-    With controls it is fitted to all rows, and a last logit on that index and the controls
-    leaves those unshrunk. The marginals ignore them, so these weights must balance them fully.
+        index + (D - e) / information,        information = e (1 - e),
+
+    with the weights times ``information``. In a trial the terms shrink to almost nothing, so many
+    covariates cost little.
+
+    The cross-fitting is approximate. The basis and the steps use all the rows, and only the last
+    regression is repeated without each fold. No outcome is read at any point.
+
+    With controls nothing is held out, and a last logit on that index and the controls leaves those
+    unshrunk. The marginals ignore them, so these weights must balance them fully.
     """
     if sample.propensity is not None:
         return sample.propensity
