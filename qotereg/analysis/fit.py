@@ -285,11 +285,10 @@ class Fit:
         who are not refuted. If two of these apply it takes the smaller, which is an upper bound.
         """
         shares: dict[str, float] = {}
-        if described := self.problem.selection.describes_only:
-            cause, measured_by = described
-            for finding in self.recorded:
-                if finding.name == measured_by and finding.is_measurement:
-                    shares[cause] = finding["value"]
+        if cause := self.problem.selection.describes_only:
+            shares[cause] = self.problem.selection.share_described(
+                self.sample, self.described_shares
+            )
         shares["refuted"] = 1 - self.population.share_refuted
         shares = {cause: share for cause, share in shares.items() if share < _EVERYONE}
         if not shares:

@@ -26,11 +26,13 @@ _LEVEL = 1e-3
 _NOTABLE_CHANGE = 0.02
 
 
-def assignment_terms(sample: Sample) -> Floats:
-    """Return the columns that predict the instrument beyond X, which may be none.
+def assignment_terms(sample: Sample, assigned: np.ndarray | None = None) -> Floats:
+    """Return the columns that predict Z beyond X, which may be none.
+
+    Z is the instrument, unless another variable is given as ``assigned``.
 
     The candidates are a dummy for each distinct row of X if those are few, and else X's squares and
-    products. For each of the instrument's values z but the first, 1(Z = z) is regressed on X and
+    products. For each of Z's values z but the first, 1(Z = z) is regressed on X and
     them.
 
     Statistic: Wald's robust F for the candidates.
@@ -38,7 +40,8 @@ def assignment_terms(sample: Sample) -> Floats:
     Threshold: all are returned if, for some z, p < _LEVEL / (the number of regressions), and they
     change the fitted probabilities by a standard deviation of over _NOTABLE_CHANGE.
     """
-    if len(values := np.unique(sample.instrument)[1:]) == 0:
+    assigned = sample.instrument if assigned is None else assigned
+    if len(values := np.unique(assigned)[1:]) == 0:
         return sample.X[:, :0]
     X = np.column_stack([np.ones(len(sample.y)), sample.X])
     X = without_redundant_columns(Scaling.of(X)(X))
@@ -50,11 +53,10 @@ def assignment_terms(sample: Sample) -> Floats:
         columns = with_products(X, second_order_pairs(X))
     added = np.arange(X.shape[1], columns.shape[1])
     for value in values if len(added) else ():
-        richer = Regression.of(sample, columns, sample.instrument == value)
+        richer = Regression.of(sample, columns, assigned == value)
         if richer.test(added)[1] < _LEVEL / len(values):
             change = (
-                Regression.of(sample, X, sample.instrument == value).residuals
-                - richer.residuals
+                Regression.of(sample, X, assigned == value).residuals - richer.residuals
             )
             if change.std() > _NOTABLE_CHANGE:
                 return columns[:, added]

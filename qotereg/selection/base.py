@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Floats, weighted_mean
 from qotereg.common.findings import Finding
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
@@ -49,9 +49,8 @@ class Selection(ABC):
     refuted_by: ClassVar[str] = "other"
     # The arms are compared given the covariates, as if assignment depended on those alone.
     adjusts_for_covariates: ClassVar[bool] = False
-    # If it describes only some people: who they are, as a cause of `Coverage`, and the finding
-    # whose value is their share.
-    describes_only: ClassVar[tuple[str, str] | None] = None
+    # If it describes only some people: who they are, as a cause of `Coverage`.
+    describes_only: ClassVar[str | None] = None
     # True if cross-fitted scores are valid. They weight each arm by its inverse propensity score.
     has_scores: ClassVar[bool] = False
     infinite_remedy: ClassVar[str] = "A finite outcome_range= gives finite bounds."
@@ -99,6 +98,10 @@ class Selection(ABC):
         It is 1 if the results describe everyone, and 0 for a row that they leave out.
         """
         return np.ones(len(sample.y))
+
+    def share_described(self, sample: Sample, shares: Floats) -> float:
+        """Return the share of the population that is described, from each row's factor."""
+        return weighted_mean(shares, sample.weights)
 
     def allowance_for_clusters(self) -> str:
         """Name the part of the fit that uses ``cluster=``, such as "standard errors"; else ""."""

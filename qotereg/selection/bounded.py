@@ -156,8 +156,12 @@ class WorstCase(PartialSelection):
         ):
             return Verdict()  # No distribution of the data is ruled out.
         pairs, terms = self.implications(sample), assignment_terms(sample)
+        adjusted = terms
+        if self.selected_do_better and self.treatment_helps and not terms.size:
+            # Together they compare the arms, so whatever predicts the arm is adjusted for too.
+            adjusted = assignment_terms(sample, sample.treated)
         test = check_inequalities(
-            sample, terms, sign * sample.y, pairs, "crossing", 2 * self.tolerance
+            sample, adjusted, sign * sample.y, pairs, "crossing", 2 * self.tolerance
         )
         findings = [test]
         if self.instrument is not None:

@@ -151,7 +151,7 @@ class Compliers(Instrumented):
     name = "compliers"
     meaning = "an instrument moves some people into treatment, and nobody out of it"
     refutation = "the instrument moves almost nobody like them"
-    describes_only = ("compliers", "first_stage")
+    describes_only = "compliers"
     refuted_by = "no_compliers"
 
     def check_estimator(self, estimator: Estimator) -> None:

@@ -35,7 +35,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, two_valued
+from qotereg.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    distinct_rows,
+    two_valued,
+    weighted_quantiles,
+)
 from qotereg.common.findings import WARNING, Finding, measurement
 from qotereg.common.linear import Scaling
 from qotereg.marginals.protocol import Sample
@@ -82,7 +89,8 @@ def check_inequalities(
     events are about y < Y <= y', and their gap is gap(y') - gap(y). The finding's ``gap`` is that
     of the comparison with the largest T, and ``violation`` names what a rejection would mean.
     """
-    cuts = np.unique(np.quantile(y, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"))
+    places = np.floor(np.linspace(0, 1, _THRESHOLDS + 1) * (sample.people.sum() - 1))
+    cuts = np.unique(_order_statistics(y, sample.people, places))
     values = np.unique(y)
     bins = np.searchsorted(values if len(values) <= _THRESHOLDS else cuts, y)
     columns, groups, people = (
@@ -122,10 +130,10 @@ def check_inequalities(
                 event = sure[inside] | (
                     counted[inside] & (bins[kept] < violations.argmax())
                 )
-                errors = (
-                    event
-                    - (np.bincount(side, event) / np.bincount(side))[side.astype(int)]
+                shares = np.bincount(side, people[kept] * event) / np.bincount(
+                    side, people[kept]
                 )
+                errors = event - shares[side.astype(int)]
                 variance *= design_effect(sample.take(kept, False), contrast * errors)
             comparisons.append(
                 (max(violations.max() - slack, 0.0) ** 2 / variance, violations.max())
@@ -174,7 +182,7 @@ def _columns(sample: Sample, terms: Floats) -> Floats:
 def _groups(sample: Sample) -> Iterator[Bools]:
     """Yield everyone; each cell, if there are few; and each column's lowest and highest third.
 
-    The thirds are of the rows, whatever their weights.
+    The thirds are of the people, whatever their sampling weights.
     """
     yield np.ones(len(sample.y), dtype=bool)
     first, cell = distinct_rows(sample.X)
@@ -183,7 +191,13 @@ def _groups(sample: Sample) -> Iterator[Bools]:
         yield from (cell == place for place in range(len(first)))
         if len(varying) == 1:
             return
+    thirds = np.round(np.array([1 / 3, 2 / 3]) * (sample.people.sum() - 1))
     for column in varying[:_MOST_COLUMNS]:
-        low, high = np.quantile(column, [1 / 3, 2 / 3], method="nearest")
+        low, high = _order_statistics(column, sample.people, thirds)
         yield (column <= low) & (column < column.max())
         yield (column >= high) & (column > column.min())
+
+
+def _order_statistics(values: Floats, people: Floats, places: Floats) -> Floats:
+    """Return the values at these places, from 0, in a sorted list with an entry for each person."""
+    return weighted_quantiles(values, people, (places + 0.5) / people.sum())

@@ -144,7 +144,7 @@ class Panel(Selection):
 
     name = "panel"
     meaning = "a unit's outcomes have the same distribution in every period"
-    describes_only = ("switchers", "switchers")
+    describes_only = "switchers"
     refutation = "no unit like them is seen in both arms"
 
     def __post_init__(self) -> None:
@@ -196,6 +196,12 @@ class Panel(Selection):
         """Return 1 / (its unit's observations) for a switcher's row, and 0 for any other."""
         units = cast(Ints, sample.units)
         return _is_switcher(sample) / np.bincount(units, sample.people)[units]
+
+    def share_described(self, sample: Sample, shares: Floats) -> float:
+        """Return the weighted share of the units that are switchers."""
+        units = cast(Ints, sample.units)
+        per_unit = sample.weights / np.bincount(units, sample.people)[units]
+        return float(sample.weights @ shares / per_unit.sum())
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names

@@ -17,6 +17,7 @@ from qotereg.marginals.interactions import (
     with_products,
 )
 from qotereg.marginals.protocol import Sample
+from qotereg.marginals.regression import Regression
 from qotereg.weighting.propensity import LogitPropensity
 
 # A row lacks overlap if its odds of treatment differ from the sample's by this factor. Chosen:
@@ -27,6 +28,8 @@ ODDS_FACTOR = 50
 NOTABLE_MISFIT = 0.02
 # The p-value that those products must also reach. Chosen, so that noise seldom raises the doubt.
 _MISFIT_LEVEL = 1e-4
+# The same for the robust test that confirms it. Chosen: higher, as that test has less power.
+_ROBUST_LEVEL = 0.01
 # A stated score is doubted if the treatment is so many standard errors from it. Chosen: each
 # of the two tests then errs once in a thousand samples.
 _IMPLAUSIBLE = 3.3
@@ -57,8 +60,9 @@ def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
 
         deviance = 2 Σ people log(flexible / plain)
 
-    to a chi-squared with a degree of freedom for each added column. The test takes people to be
-    independent and equally weighted. With clusters or sampling weights it rejects too often.
+    to a chi-squared with a degree of freedom for each added column. That takes people to be
+    independent and equally weighted. If they are not, Wald's robust test must reject too, in the
+    regression of the plain logit's residuals on all the columns.
     """
     rows = systematic_rows(
         np.column_stack([sample.X, sample.treated]), MOST_TESTED_ROWS
@@ -79,6 +83,11 @@ def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
     deviance = 2 * people @ np.log(flexible / plain)
     if chdtrc(products.shape[1], max(deviance, 0.0)) > _MISFIT_LEVEL:
         return 0.0
+    if sample.clusters is not None or np.ptp(people / sample.people) > 1e-9:
+        Z = np.hstack([X, products])
+        regression = Regression.of(sample, Scaling.of(Z)(Z), sample.treated - scores[0])
+        if regression.test(np.arange(X.shape[1], Z.shape[1]))[1] > _ROBUST_LEVEL:
+            return 0.0
     return float(np.average(np.abs(flexible - plain), weights=sample.weights))
 
 

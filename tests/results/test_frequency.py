@@ -85,6 +85,20 @@ def test_a_selection_model_s_tests_and_margins(form, cluster, model):
     assert res.findings["severity"].equals(expected.findings["severity"])
 
 
+def test_the_groups_of_a_test_are_thirds_of_the_people():
+    rng = np.random.default_rng(0)
+    x1, x2 = np.minimum(rng.geometric(0.5, 6000), 8), rng.integers(4, size=6000)
+    d = rng.random(6000) < 0.5
+    y = np.round(rng.normal(size=6000) + 0.3 * d * np.where(x1 == 1, -1, 1))
+    rows = pd.DataFrame({"x1": x1, "x2": x2, "d": d, "y": y})
+    options = {"selection": "both", "assume": "none", "more": [], "rows": rows}
+    found, expected = (
+        measured(fit(form, **options), "implications") for form in ("split", "rows")
+    )
+    assert expected[0] < 0.01
+    np.testing.assert_allclose(found, expected)
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_the_roy_model_s_standard_errors(form):
     rng = np.random.default_rng(0)

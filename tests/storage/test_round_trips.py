@@ -250,11 +250,13 @@ def test_a_welfare_function_is_checked_on_a_row_that_has_bounds():
     )
     data = {"x": x, "z": z, "d": d, "y": rng.normal(size=2000) + d}
     options = {"selection": "compliers", "instrument": "z", "marginals": "empirical"}
-    res = qote_policy("y ~ x", "d", data, welfare=np.subtract, grid=10, **options)
+
+    def gain(y1, y0):
+        return y1 - y0
+
+    res = qote_policy("y ~ x", "d", data, welfare=gain, grid=10, **options)
     assert res.predict()["status"].iloc[0] == "refuted"
     res.save("fit.qote")
-    assert load("fit.qote", functions={"welfare": np.subtract}).bounds.equals(
-        res.bounds
-    )
+    assert load("fit.qote", functions={"welfare": gain}).bounds.equals(res.bounds)
     with pytest.raises(ValueError, match="does not give the bounds"):
         load("fit.qote", functions={"welfare": lambda y1, y0: y1 - y0 + 1})
