@@ -17,7 +17,6 @@ from qotereg.marginals.interactions import (
     with_products,
 )
 from qotereg.marginals.protocol import Sample
-from qotereg.marginals.regression import Regression
 from qotereg.weighting.propensity import LogitPropensity
 
 # A row lacks overlap if its odds of treatment differ from the sample's by this factor. Chosen:
@@ -61,8 +60,7 @@ def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
         deviance = 2 Σ people log(flexible / plain)
 
     to a chi-squared with a degree of freedom for each added column. That takes people to be
-    independent and equally weighted. If they are not, Wald's robust test must reject too, in the
-    regression of the plain logit's residuals on all the columns.
+    independent and equally weighted. If they are not, `_robust_score_test` must reject too.
     """
     rows = systematic_rows(
         np.column_stack([sample.X, sample.treated]), MOST_TESTED_ROWS
@@ -83,12 +81,30 @@ def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:
     deviance = 2 * people @ np.log(flexible / plain)
     if chdtrc(products.shape[1], max(deviance, 0.0)) > _MISFIT_LEVEL:
         return 0.0
-    if sample.clusters is not None or np.ptp(people / sample.people) > 1e-9:
-        Z = np.hstack([X, products])
-        regression = Regression.of(sample, Scaling.of(Z)(Z), sample.treated - scores[0])
-        if regression.test(np.arange(X.shape[1], Z.shape[1]))[1] > _ROBUST_LEVEL:
-            return 0.0
+    is_simple = sample.clusters is None and np.ptp(people / sample.people) < 1e-9
+    if (
+        not is_simple
+        and _robust_score_test(sample, X, products, scores[0]) > _ROBUST_LEVEL
+    ):
+        return 0.0
     return float(np.average(np.abs(flexible - plain), weights=sample.weights))
+
+
+def _robust_score_test(sample: Sample, X: Floats, added: Floats, p: Floats) -> float:
+    """Return the p-value of adding some columns to a logit on X, whose probabilities are p.
+
+    Let Z be those columns less their regression on X, with the weights w p (1 - p). The score is
+    U = Σ w Z (D - p), and V is its variance, by cluster if there are any. U'V⁻¹U is compared with
+    chi-squared, with a degree of freedom for each column (Wooldridge, 1990).
+    """
+    root = np.sqrt(sample.weights * p * (1 - p))[:, None]
+    Z = added - X @ np.linalg.lstsq(root * X, root * added, rcond=None)[0]
+    terms = Z * (sample.weights * (sample.treated - p))[:, None]
+    variance = variance_of_sum(terms, sample.clusters, sample.people)
+    score = terms.sum(axis=0)
+    return float(
+        chdtrc(len(score), score @ np.linalg.pinv(variance, hermitian=True) @ score)
+    )
 
 
 def logit_misfit_findings(is_logit: bool, parts: Iterable[Sample]) -> list[Finding]:
