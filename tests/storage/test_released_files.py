@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qotereg import compare, load
+from qotereg import QoteWarning, compare, load
 from tests.fixtures import cases
 
 NAMES = [*cases.FITS, *cases.RULES]
-VERSIONS = ["version1", "version2", "version3", "version4"]
+VERSIONS = ["version1", "version2", "version3", "version4", "version5"]
 
 
 # Release 0.1 left the tails out of every mean, so the bounds of these have been corrected.
@@ -42,6 +42,7 @@ def assert_answers(saved, version, name, corrected=None):
         *product(VERSIONS, NAMES),
         *product(VERSIONS[2:], cases.SINCE_VERSION_3 | cases.CERTIFIED),
         *product(VERSIONS[3:], cases.SINCE_VERSION_4),
+        *product(VERSIONS[4:], [*cases.SINCE_VERSION_5, *cases.COVERING]),
     ],
 )
 def test_saved_files_open_whole_and_can_be_saved_again(version, name):
@@ -114,3 +115,13 @@ def test_saved_rules_without_rows_decide_as_they_did(name):
     whole, rule = (load(folder / f"{name}{end}.qote") for end in ("", "_without_rows"))
     assert rule.predict(cases.data()).equals(whole.predict())
     np.testing.assert_allclose(rule.performance, whole.performance)
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+@pytest.mark.parametrize("name", cases.COVERING)
+def test_saved_rules_without_rows_still_know_whom_they_cover(name):
+    folder = cases.FOLDER / "version5"
+    whole, rule = (load(folder / f"{name}{end}.qote") for end in ("", "_without_rows"))
+    rows = cases.data().dropna()
+    with pytest.warns(QoteWarning, match="new rows are like those left out"):
+        assert rule.predict(rows).equals(whole.predict(rows))
