@@ -22,6 +22,15 @@ def assert_same(found, expected, scale=1.0):
     )
 
 
+def miss_rates(margins):
+    """Return how often each limit would miss, from its margins beyond the truth in many samples.
+
+    Margins are taken as normal. Their mean and spread say far more than a count of the misses:
+    in 150 samples, a limit that misses 5% of the time comes out under 3% in one run of 30.
+    """
+    return norm.sf(np.mean(margins, axis=0) / np.std(margins, axis=0, ddof=1))
+
+
 def levels(k):
     return (np.arange(k) + 0.5) / k
 

@@ -11,7 +11,7 @@ import pytest
 import qotereg
 from qotereg import QoteWarning
 from tests.designs.truths import TUNED
-from tests.helpers import fit
+from tests.helpers import fit, miss_rates
 from tests.inference.test_cross_fit import assert_near, crossed, makarov, quiet, shifted
 
 
@@ -84,12 +84,13 @@ def test_decisions_held_fixed_are_named():
 def test_the_certified_rule_keeps_its_cap_and_is_nearly_the_largest():
     people, runs = sloped(20_000, seed=99), []
     harm = true_harm(people)
-    for seed in range(10):
+    for seed in range(20):
         treated = (
             fitted(sloped(seed=seed), grid=20).certify_rule(0.25).predict(people) == 1
         )
         runs.append([harm[treated].mean(), treated.mean()])
     caps, shares = np.transpose(runs)
+    assert miss_rates(0.25 - caps) < 0.06
     assert np.sum(caps > 0.25) <= 1
     assert shares.mean() > 0.75 * np.mean(np.cumsum(np.sort(harm) - 0.25) <= 0)
 

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from qotereg import QoteWarning, SolverError, datasets, qote_bounds, qote_policy
 from qotereg.inference import intervals
 from qotereg.marginals.quantreg import ExactQuantReg
-from tests.helpers import fit, levels, normal_grid
+from tests.helpers import fit, levels, miss_rates, normal_grid
 
 PEOPLE = pd.DataFrame(
     {"age": [30, 60, np.nan], "sex": "Male", "aps1": [95, 70, 20]}, index=list("abc")
@@ -43,6 +43,7 @@ def test_intervals_cover_the_identified_set(assume):
         ]
     )
     assert np.mean((found[:, 0] <= truth[0]) & (truth[1] <= found[:, 1])) >= 0.9
+    assert miss_rates((found - truth) * [-1, 1]).sum() < 0.06
     assert np.diff(found).mean() < truth[1] - truth[0] + 2
 
 
