@@ -7,14 +7,17 @@ ORDER ?= 1
 # pip shows its progress in a terminal, and always for the demo.
 QUIET = $(if $(MAKE_TERMOUT),,-q)
 
-.PHONY: demo test test-lowest lint vignettes docs benchmark
+.PHONY: demo test test-quick test-lowest lint vignettes docs benchmark
 
 demo: $(VENV)/has-core
 	$(BIN)/python vignettes/demo.py
 
 # The workers fill the cores, so threads of linear algebra would only wait for them.
 test: $(VENV)/has-test
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --random-order-bucket=global --random-order-seed=$(ORDER)
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --random-order-bucket=global --random-order-seed=$(ORDER) $(TEST_OPTIONS)
+
+test-quick:
+	$(MAKE) test TEST_OPTIONS=--quick
 
 # The same tests, with each dependency at the least version that setup.cfg allows.
 # The tests also use pyarrow, whose newest releases need NumPy 2.
