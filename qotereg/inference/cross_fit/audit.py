@@ -15,14 +15,14 @@ the rules that these folds learned, and not for one that another sample would gi
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from qotereg.analysis.effects import RULE_NAMES
-from qotereg.analysis.evaluation import ALLOCATION, AnyRule
+from qotereg.analysis.evaluation import ALLOCATION, AnyRule, Candidates
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arrays import Floats
-from qotereg.common.errors import muted
 from qotereg.common.findings import Finding
 from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
 from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
@@ -30,6 +30,7 @@ from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import Relearner
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Score, Scorer
 from qotereg.inference.cross_fit.shares import as_shares, point_row, share_row
+from qotereg.inference.cross_fit.welfare import Decisions, welfare_table
 
 AUDITED = (
     "share_treated",
@@ -42,14 +43,15 @@ AUDITED = (
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """For each split, the people that a rule treats and those that it does not.
+    """For each split, a rule's probability of treating each row, ``decided`` without its fold.
 
     ``is_fixed`` if the rule was not learned again in each fold. ``is_beyond_formula`` if it may use
     variables that the marginals and the propensity score do not.
     """
 
-    treated: list[Group]
-    withheld: list[Group]
+    crossed: CrossFitting
+    rule: AnyRule
+    decided: list[Floats]
     is_fixed: bool
     is_beyond_formula: bool
 
@@ -62,28 +64,55 @@ class Audit:
                 rule, "attrs", ()
             ):
                 raise ValueError(NEEDS_EVERY_ROW)
-            with muted():  # A rule must decide for every row.
-                fit = fit.update(rows=None)
-        relearner, treated, withheld = Relearner.of(fit, rule), [], []
-        for folds, split in zip(crossed.assignments, crossed.splits, strict=True):
-            decided = folds.decisions(relearner)
-            treated.append(Group.of(split, decided))
-            withheld.append(Group.of(split, 1 - decided))
+            fit = crossed.fit_of_every_row
+        relearner = Relearner.of(fit, rule)
+        decided = [folds.decisions(relearner) for folds in crossed.assignments]
         is_beyond = relearner.is_fixed and not is_built_in
         is_beyond |= isinstance(rule, LearnedRule) and is_beyond_formula(fit, rule)
-        return cls(treated, withheld, relearner.is_fixed, is_beyond)
+        return cls(crossed, rule, decided, relearner.is_fixed, is_beyond)
+
+    @cached_property
+    def treated(self) -> list[Group]:
+        return list(map(Group.of, self.crossed.splits, self.decided))
+
+    @cached_property
+    def decisions(self) -> list[Decisions]:
+        """For each split, the decisions out of fold beside those of the rule from all the rows."""
+        if self.is_fixed:
+            return [Decisions(decided, decided) for decided in self.decided]
+        in_hand = Candidates.of(self.crossed.fit_of_every_row).probabilities(self.rule)
+        in_hand = np.nan_to_num(in_hand)[self.crossed.subjects.source]
+        return [Decisions(decided, in_hand) for decided in self.decided]
+
+    def welfare(self, baseline: "Audit", assume: str, alpha: float) -> Floats:
+        """Return `welfare.welfare_table`, for this rule against a baseline."""
+        splits = self.crossed.bound_scores(assume)
+        return welfare_table(splits, self.decisions, baseline.decisions, alpha)
 
     def findings(self, assume: str) -> list[Finding]:
         return group_findings(
             {"those treated": self.treated[0]}, assume != "none", self.is_beyond_formula
         )
 
+    def welfare_findings(self) -> list[Finding]:
+        """Return warnings if the rule uses other variables, within which the scores fail."""
+        findings = group_findings(
+            {"those treated": self.treated[0]}, True, self.is_beyond_formula
+        )
+        # Welfare is a mean over everyone, whose limits have a floor for a rule that treats few.
+        return [
+            finding.with_values(of_bounds=True)
+            for finding in findings
+            if finding.name != "small_group"
+        ]
+
     def table(self, assume: str, alpha: float) -> Floats:
         """Return `shares.COLUMNS` for each of AUDITED, averaged over the splits that have it.
 
         A mean among the treated is missing if the rule treats no one in any split.
         """
-        pairs = zip(self.treated, self.withheld, strict=True)
+        withheld = map(Group.of, self.crossed.splits, (1 - one for one in self.decided))
+        pairs = zip(self.treated, withheld, strict=True)
         rows = np.array([_rows(*pair, assume, alpha / 2) for pair in pairs])
         exists = ~np.isnan(rows[:, :, :1])
         with np.errstate(invalid="ignore"):

@@ -3,7 +3,7 @@
 They are fitted once, and then score any event in any group. `scores` has the model.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,13 @@ import numpy as np
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.problem import Problem
 from qotereg.bounds.assumptions import SCORED, find_assumption
+from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arguments import check_count, listing
+from qotereg.common.errors import muted
 from qotereg.common.findings import Finding
+from qotereg.common.grids import ample_grid
 from qotereg.common.process_state import one_blas_thread
+from qotereg.inference.cross_fit.bound_scores import BoundScores
 from qotereg.inference.cross_fit.findings import model_findings, sample_findings
 from qotereg.inference.cross_fit.folds import Folds, fit_all
 from qotereg.inference.cross_fit.scores import Scorer
@@ -24,6 +28,8 @@ from qotereg.weighting.propensity import cross_fitted_propensity
 MOST_FOLDS = 20
 # Chosen, likewise: this many repeats already cut the noise of the split to a tenth.
 MOST_REPEATS = 100
+# Derived: a bound's score looks half of the way from tau to 0 or 1, which must span a cell.
+_CELLS_BEYOND_TAU = 2
 NEEDS_EVERY_ROW = (
     "A rule is learned again from every row, but rows= chose some. First call "
     "update(rows=None), and make the rule from those results."
@@ -34,6 +40,22 @@ def quick_problem(fit: Fit) -> Problem:
     """Return the fit's problem, with the reduction in place of the LP that it equals."""
     is_slow = fit.problem.options.method == "cvxopt"
     return fit.problem.changed(method="auto") if is_slow else fit.problem
+
+
+def bound_score_obstacle(fit: Fit) -> str | None:
+    """Return the error for a fit whose bounds have no scores, or None if they have."""
+    criterion = fit.problem.criterion
+    if not isinstance(criterion, Quantile):
+        return (
+            f"Only the QoTE's bounds have cross-fitted scores, and not the {criterion.title}'s. "
+            "Use evaluate() for a rule's harm and mean gain, or call update(welfare='qote')."
+        )
+    if grid := fit.effects.grid_needed(_CELLS_BEYOND_TAU):
+        return (
+            f"grid={fit.problem.grid} is too coarse to correct the bounds at "
+            f"tau={fit.problem.tau:g}. Call update(grid={ample_grid(grid)})."
+        )
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +69,7 @@ class CrossFitting:
     assignments: list[Folds]
     splits: list[Scorer]
     seed: int
+    _bound_scores: dict[str, list[BoundScores]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -100,6 +123,27 @@ class CrossFitting:
         return sample_findings(self.fit, self.splits[0]) + model_findings(
             self.fit, self.assumption()
         )
+
+    @cached_property
+    def fit_of_every_row(self) -> Fit:
+        """The fit with bounds for all its rows, as a rule must decide for each of them."""
+        if self.fit.rows is None:
+            return self.fit
+        with muted():
+            return self.fit.update(
+                rows=None, method=self.assignments[0].problem.options.method
+            )
+
+    def bound_scores(self, assume: str) -> list[BoundScores]:
+        """Return each split's scores of the bounds on the QoTE, or say why there are none."""
+        problem = self.fit.problem
+        if obstacle := bound_score_obstacle(self.fit):
+            raise ValueError(obstacle)
+        if assume not in self._bound_scores:
+            self._bound_scores[assume] = [
+                BoundScores(split, problem.tau, assume) for split in self.splits
+            ]
+        return self._bound_scores[assume]
 
     def assumption(self, assume: str | None = None) -> str:
         """Return the standard name of an assumption that has scores; by default the fit's."""

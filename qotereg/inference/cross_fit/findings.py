@@ -62,3 +62,10 @@ def model_findings(fit: Fit, assume: str) -> list[Finding]:
     if assume == "none" or not any(map(_is_poor, fit.goodness.checks)):
         return []
     return [warning("needs_model", assume=assume)]
+
+
+def bound_findings(fit: Fit) -> list[Finding]:
+    """Return warnings if the fitted bounds are too poor to correct, which no assumption excuses."""
+    smeared = [finding for finding in fit.recorded if finding.name == "coarse_outcome"]
+    is_poor = any(map(_is_poor, fit.goodness.checks))
+    return smeared or [warning("needs_model", assume=None)] * is_poor

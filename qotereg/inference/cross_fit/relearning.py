@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from qotereg.common.errors import muted, warn
 from qotereg.inference.cross_fit.certification import certified_model
 from qotereg.inference.cross_fit.folds import HeldOut
 from qotereg.inference.cross_fit.group_findings import is_made_from_fit
+from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.policy.protocol import RuleModel
 
 
@@ -45,7 +46,11 @@ class Relearner:
         if isinstance(rule, str) and rule in RULE_NAMES:
             return cls(partial(_built_in, rule), is_fixed=rule in ("all", "none"))
         if isinstance(rule, LearnedRule) and comes_from(fit, rule):
-            return cls(partial(_learned, rule))
+            return cls(
+                partial(
+                    _learned, rule, cache(lambda subjects: subjects.inputs_of(rule))
+                )
+            )
         made_by = rule.attrs.get(ALLOCATION) if isinstance(rule, pd.Series) else None
         # pandas keeps attrs through arithmetic, so the values must match too.
         if made_by and np.array_equal(
@@ -94,8 +99,10 @@ def _allocated(made_by: dict[str, Any], held: HeldOut) -> Floats:
     ).allocate(**made_by)
 
 
-def _learned(rule: LearnedRule, held: HeldOut) -> Bools:
-    inputs = held.subjects.inputs_of(rule)
+def _learned(
+    rule: LearnedRule, inputs_of: Callable[[Subjects], Floats], held: HeldOut
+) -> Bools:
+    inputs = inputs_of(held.subjects)
     return relearned(rule, held, inputs).decide(inputs[held.rows])
 
 

@@ -156,16 +156,19 @@ class Scorer:
         """How far rounding error could have moved a fitted value."""
         return max(refit.effects.marginals.rounding for refit in self.refits)
 
+    def grids(self, held: int, rows: Ints) -> Grids:
+        """Return some rows' smoothed grids, from the fit without the fold ``held``."""
+        grids = self.refits[held].grids(self.sample.X, self.cost, rows)
+        y1, y0 = map(smoothed, grids.worst, np.bincount(self.sample.treated)[::-1])
+        return Grids.known(y1, y0, grids.for_means)
+
     def _predicted(self) -> Iterator[tuple[Ints, Grids]]:
-        """Yield blocks of rows, each with the smoothed grids from the fit without its fold."""
-        sizes = np.bincount(self.sample.treated)[::-1]
-        for held, refit in enumerate(self.refits):
+        """Yield blocks of rows, each with its grids from the fit without its fold."""
+        for held in range(len(self.refits)):
             held_out = np.flatnonzero(self.fold == held)
             for start in range(0, len(held_out), _ROWS_AT_ONCE):
                 rows = held_out[start : start + _ROWS_AT_ONCE]
-                grids = refit.grids(self.sample.X, self.cost, rows)
-                y1, y0 = map(smoothed, grids.worst, sizes)
-                yield rows, Grids.known(y1, y0, grids.for_means)
+                yield rows, self.grids(held, rows)
 
     @cached_property
     def _kept(self) -> list[tuple[Ints, Grids]]:
@@ -180,30 +183,45 @@ class Scorer:
     def least(self, event: GainEvent, assume: str, among: Ints | None = None) -> Score:
         """Return the scores of the least probability of an event, by the module's formula.
 
-        Every event is put as a - b > t. For ``side`` 1, (a, b) is (Y1, Y0). For -1 it is (Y0, Y1)
-        and t changes sign, so the arms swap roles. ``in_first`` marks the rows whose outcome is a
-        draw of a. Moving t by ``rounding`` counts a tie in if the event is closed, and out if not.
-        `score_rows` gives M, here ``mass``, and the residual.
+        Every event is put as a - b > t, as `least_above` takes it. Moving t by ``rounding`` counts
+        a tie in if the event is closed, and out if not.
 
         If ``among`` is given, only those rows are scored, and the others get 0.
         """
-        from qotereg.bounds.staircase.scores import score_rows
-
         t = event.side * event.t + (
             -self.rounding if event.is_closed else self.rounding
         )
-        in_first, wanted = self.sample.treated == (event.side > 0), self.reached
+        wanted = self.reached
         if among is not None:
             wanted = wanted & (np.bincount(among, minlength=len(wanted)) > 0)
-        parts, blend = np.zeros((2, len(wanted))), _BLEND / np.sqrt(len(wanted))
+        parts = np.zeros((2, len(wanted)))
         for rows, grids in self.blocks():
-            a, b = grids.worst[:: event.side]
             if not (kept := wanted[rows]).all():
-                a, b, rows = a.take(kept), b.take(kept), rows[kept]
-            given = t, self._outcomes[rows], in_first[rows], blend
-            parts[:, rows] = score_rows(SCORED[assume], a, b, *given)
+                grids, rows = grids.take(kept), rows[kept]
+            parts[:, rows] = self.least_above(grids, rows, event.side, t, assume)
         mass, residual = parts
         return Score(self.overlap * mass, self.inverse_propensity * residual)
+
+    def least_above(
+        self, grids: Grids, rows: Ints, side: int, t: float | Floats, assume: str
+    ) -> Floats:
+        """Return M, the least P(a - b > t), and the residual, for some rows with their grids.
+
+        (a, b) is (Y1, Y0) if ``side`` is 1, and (Y0, Y1) if it is -1. Where each row has its own t,
+        that is taken off a, and off an outcome that is a draw of a.
+        """
+        from qotereg.bounds.staircase.scores import score_rows
+
+        a, b = grids.worst[::side]
+        y, in_first = self._outcomes[rows], self.sample.treated[rows] == (side > 0)
+        if isinstance(t, np.ndarray):
+            a, y, t = (
+                a.with_values(a.values - t[:, None]),
+                y - t * in_first,
+                self.rounding,
+            )
+        blend = _BLEND / np.sqrt(len(self.fold))
+        return score_rows(SCORED[assume], a, b, t, y, in_first, blend)
 
     @cached_property
     def plausible_gains(self) -> Floats:

@@ -20,6 +20,27 @@ def _small_group(facts: Facts) -> str:
     )
 
 
+def _needs_model(facts: Facts) -> str:
+    shares = f", and on shares under {facts['assume']}," if facts["assume"] else ""
+    return (
+        f"Limits on welfare and regret{shares} need an outcome model that is about right, and "
+        "this one fits badly. Fit with marginals='auto'. Limits on shares under assume='none' "
+        "hold regardless."
+    )
+
+
+def _group_predicts_outcome(facts: Facts) -> str:
+    consequence = (
+        "the limits on welfare, regret and the bounds may not hold"
+        if "of_bounds" in facts.finding.values
+        else "only the figures with assume='none' hold there"
+    )
+    return (
+        f"In {_groups(facts)}, outcomes are far from what the marginals predict, so {consequence}. "
+        "Add the group's variable to the formula, or use marginals='auto'."
+    )
+
+
 def _noise_as_harm(facts: Facts) -> str:
     share = f", as {facts['share']:.0%} are here" if facts["share"] >= 0.005 else ""
     return (
@@ -53,19 +74,14 @@ SENTENCES: dict[str, Sentence] = {
     "table of counts. If the weights count people, fit with frequency=True.",
     "own_estimator": "These intervals take treatment to be as good as random given the "
     "covariates, whatever your estimator of the marginals assumes.",
-    "needs_model": "Limits under {assume} need an outcome model that is about right, and this "
-    "one fits badly. Rely only on those under assume='none', or fit with marginals='auto'.",
+    "needs_model": _needs_model,
     "small_group": _small_group,
     "group_predicts_treatment": lambda facts: (
         f"In {_groups(facts)}, the share treated is far from what the propensity score says, "
         "so the figures there may be biased. A group must be fixed before treatment. If it "
         "is, add its variable to the formula or to controls=."
     ),
-    "group_predicts_outcome": lambda facts: (
-        f"In {_groups(facts)}, outcomes are far from what the marginals predict, so only the "
-        "figures with assume='none' hold there. Add the group's variable to the formula, or "
-        "use marginals='auto'."
-    ),
+    "group_predicts_outcome": _group_predicts_outcome,
     "harm_not_shown": "The fitted marginals say that at least {fitted:.0%} are harmed, but "
     "cross-fitting cannot show that anyone is. Noise in the marginals looks like harm. "
     + _REPORT,

@@ -1,0 +1,246 @@
+"""A rule's welfare and maximum regret, with confidence limits, from the scores of the bounds.
+
+Let L(x) and U(x) be the true bounds on the QoTE, δ a rule's probability of treating, and δ0 a
+baseline's. With d = δ - δ0, and d⁺ and d⁻ its positive and negative parts,
+
+    welfare, less the baseline's, is from  E[d⁺ L - d⁻ U]  to  E[d⁺ U - d⁻ L],
+    the maximum regret is  E[R],  for  R = max{0, (1 - δ) U, -δ L}.
+
+Welfare is linear in the bounds, so their scores (`bound_scores`) take their place. R has kinks. Its
+score is that of the linear piece that is active at the fitted bounds. That piece lies below R
+wherever the fit has picked the wrong one, so an estimate of the gap, `_jensen_gap`, is added.
+
+Decisions are made without each row's fold, so the estimates are for the rules that the folds learn.
+Those can treat quite another share than the rule from all the rows does. Welfare's limits therefore
+hold that rule's welfare too; see `_welfare`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from qotereg.common.arrays import Floats
+from qotereg.inference.cross_fit.bound_scores import BoundScores
+from qotereg.inference.cross_fit.groups import Group
+from qotereg.inference.cross_fit.means import Mean
+from qotereg.inference.cross_fit.scores import Score, Scorer
+from qotereg.weighting.balance import is_adjusted
+from qotereg.weighting.propensity import QuadraticLogit
+
+WELFARE_ROWS = ("welfare", "max_regret")
+WELFARE_COLUMNS = ("lower", "upper", "ci_lower", "ci_upper")
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """Each row's probability of treatment: without its fold, and by the rule from all the rows."""
+
+    held_out: Floats
+    in_hand: Floats
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The multiples of L and of U in a linear quantity, sides by rows.
+
+    ``actual`` multiplies the fitted bounds, and ``expected`` their corrections. They differ for a
+    rule that is the treatment itself, as in `groups`: a correction needs both arms.
+    """
+
+    actual: Floats
+    expected: Floats
+
+    @classmethod
+    def of(
+        cls, scorer: Scorer, given: Callable[..., Floats], *rules: Floats
+    ) -> "Coefficients":
+        """Return ``given(*rules)``, and its mean over the row's treatment if a rule is an arm."""
+        treated, actual = scorer.sample.treated, given(*rules)
+        is_arm = [
+            np.array_equal(r, treated) or np.array_equal(r, ~treated) for r in rules
+        ]
+        if not any(is_arm):
+            return cls(actual, actual)
+        other = given(
+            *(1 - r if arm else r for r, arm in zip(rules, is_arm, strict=True))
+        )
+        e = _propensity_given_covariates(scorer)
+        own = np.where(treated, e, 1 - e)
+        return cls(actual, own * actual + (1 - own) * other)
+
+
+def _propensity_given_covariates(scorer: Scorer) -> Floats:
+    """Return P(D = 1 | x). The bounds are given x alone, so any controls are averaged out."""
+    sample = scorer.sample
+    if not is_adjusted(sample):
+        return scorer.propensity
+    return expit(
+        QuadraticLogit.fit(sample, scorer.propensity, None).log_odds(sample.X, None)
+    )
+
+
+def _mean(
+    bounds: BoundScores, coefficients: Coefficients, has_floor: bool = False
+) -> Mean:
+    """Return the mean of Σ over the sides of (actual fitted + expected correction).
+
+    Its margin of error has `Mean`'s floor for rare events, unless every coefficient is zero.
+    """
+    terms = sum(
+        actual * score.fitted + expected * score.correction
+        for actual, expected, score in zip(
+            coefficients.actual, coefficients.expected, bounds.scores, strict=True
+        )
+    )
+    everyone = Group.of(bounds.scorer, bounds.scorer.fold >= 0)
+    jump = bounds.jump * (has_floor or bool(np.any(coefficients.actual)))
+    return everyone.mean(
+        Score(np.asarray(terms), np.zeros(len(everyone.scorer.fold))), jump
+    )
+
+
+def _welfare(
+    bounds: BoundScores, rule: Decisions, baseline: Decisions, side: int, tail: float
+) -> tuple[float, float]:
+    """Return welfare's lower bound and its limit if ``side`` is -1, or the upper if it is 1.
+
+    The limit is the further of two. One is for the folds' rules. The other is for the rule in hand,
+    whose coefficients multiply the fitted bounds. They have seen the outcomes, and so must not
+    multiply the corrections. Those keep the folds' coefficients, moved by the mean difference.
+    """
+
+    def given(decided: Floats, base: Floats) -> Floats:
+        more, fewer = np.maximum(decided - base, 0), np.maximum(base - decided, 0)
+        return np.array([more, -fewer])[::-side]
+
+    scorer = bounds.scorer
+    folds = Coefficients.of(scorer, given, rule.held_out, baseline.held_out)
+    own = Coefficients.of(scorer, given, rule.in_hand, baseline.in_hand)
+    shift = np.average(own.actual - folds.actual, axis=1, weights=scorer.sample.weights)
+    means = [
+        _mean(bounds, folds),
+        _mean(bounds, Coefficients(own.actual, folds.expected + shift[:, None])),
+    ]
+    furthest = max(
+        side * mean.value + mean.margin_of_error(tail, side) for mean in means
+    )
+    return means[0].value, side * furthest
+
+
+def _pieces(decided: Floats, bounds: Floats) -> Floats:
+    """Return -δ L and (1 - δ) U, along the axis of the sides, which is the last but one."""
+    return np.array([-decided, 1 - decided]) * bounds
+
+
+def _regret(decided: Floats, bounds: Floats) -> Floats:
+    return np.maximum(_pieces(decided, bounds).max(axis=-2), 0.0)
+
+
+def _active_piece(decided: Floats, centres: Floats, noise: float) -> Floats:
+    """Return the coefficients of a linear function of the bounds that is nowhere above R.
+
+    It is the greater piece, if that is positive. Where both are, and they differ by less than
+    ``noise``, it mixes them: evenly at a tie, which is where the stochastic rule sits.
+    """
+    pieces = _pieces(decided, centres)
+    lean = np.clip(
+        (pieces[0] - pieces[1]) / max(noise, np.finfo(float).tiny ** 0.5), -1, 1
+    )
+    shares = np.where(
+        (pieces > 0).all(axis=0), [(1 + lean) / 2, (1 - lean) / 2], pieces > 0
+    )
+    return shares * np.array([-decided, 1 - decided])
+
+
+def _jensen_gap(
+    bounds: BoundScores, decided: Floats, centres: Floats, coefficients: Floats
+) -> Floats:
+    """Return, for each fold's draw of the errors, the mean of R less its linear piece.
+
+    The true bounds are taken to be ``centres`` plus or minus `BoundScores.errors`.
+    """
+    rows, errors = bounds.errors
+    drawn = centres[:, rows] + np.array([errors, -errors])
+    gaps = _regret(decided[rows], drawn) - np.sum(
+        coefficients[:, rows] * drawn, axis=-2
+    )
+    return np.average(
+        gaps.mean(axis=0), axis=1, weights=bounds.scorer.sample.weights[rows]
+    )
+
+
+def _max_regret(bounds: BoundScores, decided: Floats, tail: float) -> list[float]:
+    """Return WELFARE_COLUMNS of the maximum regret. Its two estimates are the same.
+
+    The active piece is chosen at the fitted bounds, each moved by its mean correction. The gap's
+    own error enters as one more independent term for each fold.
+
+    The scores err outward, so the lower limit starts from the regret at the uncorrected bounds,
+    where that is less.
+    """
+    weights = bounds.scorer.sample.weights
+    centres = np.array(
+        [s.fitted + np.average(s.correction, weights=weights) for s in bounds.scores]
+    )
+    rows, errors = bounds.errors
+    noise = float(
+        np.sqrt(np.mean(np.diff(_pieces(decided[rows], errors), axis=1) ** 2))
+    )
+    coefficients = Coefficients.of(
+        bounds.scorer, lambda rule: _active_piece(rule, centres, noise), decided
+    )
+    linear = _mean(bounds, coefficients, has_floor=True)
+    gaps = _jensen_gap(bounds, decided, centres, coefficients.actual)
+    influence = linear.influence
+    if len(influence):  # Otherwise an arm is all but absent, and the error is infinite.
+        influence = np.append(influence, (gaps - gaps.mean()) / (len(gaps) - 1))
+    mean = Mean(max(linear.value + gaps.mean(), 0.0), influence, linear.step)
+    uncorrected = np.average(_regret(decided, bounds.uncorrected), weights=weights)
+    return [
+        mean.value,
+        mean.value,
+        max(min(mean.value, uncorrected) - mean.margin_of_error(tail, -1), 0.0),
+        mean.value + mean.margin_of_error(tail, 1),
+    ]
+
+
+def welfare_row(
+    bounds: BoundScores, rule: Decisions, baseline: Decisions, alpha: float
+) -> list[float]:
+    """Return WELFARE_COLUMNS of a rule's welfare less a baseline's, in one split.
+
+    Each limit errs with a probability of about alpha / 2. Estimates that noise has crossed meet
+    halfway, and the limits then hold both.
+    """
+    (lower, ci_lower), (upper, ci_upper) = (
+        _welfare(bounds, rule, baseline, side, alpha / 2) for side in (-1, 1)
+    )
+    middle = (lower + upper) / 2
+    return [
+        min(lower, middle),
+        max(upper, middle),
+        min(ci_lower, upper),
+        max(ci_upper, lower),
+    ]
+
+
+def welfare_table(
+    splits: list[BoundScores],
+    rule: list[Decisions],
+    baseline: list[Decisions],
+    alpha: float,
+) -> Floats:
+    """Return WELFARE_ROWS by WELFARE_COLUMNS, averaged over the splits.
+
+    The regret is the rule's own, whatever the baseline.
+    """
+    tables = [
+        [
+            welfare_row(bounds, own, base, alpha),
+            _max_regret(bounds, own.held_out, alpha / 2),
+        ]
+        for bounds, own, base in zip(splits, rule, baseline, strict=True)
+    ]
+    return np.mean(tables, axis=0) + 0.0
