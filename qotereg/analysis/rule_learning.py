@@ -26,6 +26,7 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.data.design import Design
 from qotereg.data.sides import outcome_columns, read_rule_design
 from qotereg.data.splits import Feature, feature_matrix, split_features
+from qotereg.data.study import Study
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.owl import learn_function
 from qotereg.policy.protocol import RuleModel
@@ -115,23 +116,21 @@ def leaf_sizes(sample: Sample) -> Floats:
     return np.ones(len(sample.y)) if is_sampled else sample.counts
 
 
-def learn_rule(
-    fit: Fit, formula: str, settings: RuleSettings, variables: Mapping[str, object]
-) -> LearnedRule:
-    """Return the rule on the formula's terms that `train` finds for a fit's rows.
+def pretreatment_design(
+    study: Study,
+    formula: str,
+    variables: Mapping[str, object],
+    rows: Ints | slice = slice(None),
+) -> Design:
+    """Return the design of a right-hand side, on some of a study's rows.
 
-    It uses the rows that have bounds and some weight. The formula may not use the treatment, nor
-    a column of the outcome that is not also a covariate. ``variables`` are the names that it may
-    use besides the data's columns.
+    It may not use the treatment, nor a column of the outcome that is not also a covariate.
+    ``variables`` are the names that it may use besides the data's columns.
     """
-    study, valid = fit.study, fit.population.counted
-    if not valid.any():
-        raise ValueError("No row has bounds, so there is nothing to learn a rule from.")
-    frame = study.frame.iloc[fit.positions].iloc[np.flatnonzero(valid)]
     not_pretreatment = {study.treat, *outcome_columns(study.design.formula)}
     barred = not_pretreatment - set(study.design.frame)
     # The user's own arrays run over all the rows that were given.
-    kept = np.flatnonzero(study.used)[fit.positions][valid]
+    kept = np.flatnonzero(study.used)[rows]
     row_variables = {
         name: value[kept] if isinstance(value, np.ndarray) else value.iloc[kept]
         for name, value in variables.items()
@@ -139,9 +138,27 @@ def learn_rule(
         and value.shape == study.used.shape
         and name in str(formula)
     }
-    design = read_rule_design(
-        formula, frame, {**variables, **row_variables}, barred, study.design
+    return read_rule_design(
+        formula,
+        study.frame.iloc[rows],
+        {**variables, **row_variables},
+        barred,
+        study.design,
     )
+
+
+def learn_rule(
+    fit: Fit, formula: str, settings: RuleSettings, variables: Mapping[str, object]
+) -> LearnedRule:
+    """Return the rule on the formula's terms that `train` finds for a fit's rows.
+
+    It uses the rows that have bounds and some weight.
+    """
+    study, valid = fit.study, fit.population.counted
+    if not valid.any():
+        raise ValueError("No row has bounds, so there is nothing to learn a rule from.")
+    rows = np.arange(len(study.y))[fit.positions][valid]
+    design = pretreatment_design(study, formula, variables, rows)
     is_tree = settings.kind == "tree"
     features, ungrouped = (
         split_features(design) if is_tree else (column_features(design), [])

@@ -75,14 +75,14 @@ def read_rule_design(
     parsed = parse_checked(formula, frame, variables)
     if parsed.lhs_termlist or not parsed.rhs_termlist:
         raise ValueError(
-            f"A rule's formula lists only what the rule may use, as in 'age + sex', but "
-            f"got {quoted(formula)}."
+            f"A rule's formula lists only what the rule may use, as in 'age + sex', and so does "
+            f"that of regress(), but got {quoted(formula)}."
         )
     columns, objects = read_side(parsed.rhs_termlist, formula, frame, variables)
     if after := sorted(barred & set(columns)):
         raise ValueError(
             f"A rule cannot use {listing(after)}, which is not known before treatment is "
-            "decided. Leave it out of the rule's formula."
+            "decided; nor can regress(). Leave it out of the formula."
         )
     required = Usage.of(parsed.rhs_termlist).required
     absent = {

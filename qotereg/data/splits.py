@@ -37,13 +37,16 @@ class Feature:
         inside = [np.all(np.abs(columns - code) < 1e-9, axis=1) for code in self.codes]
         return 1.0 - np.any(inside, axis=0)
 
-    def condition(self, cut: float) -> str:
-        """Say in words that the feature is at most the cut."""
+    def condition(self, cut: float, is_above: bool = False) -> str:
+        """Say in words that the feature is at most the cut, or that it is above it."""
         if self.codes is None:
-            return f"{self.name} <= {plain_label(cut) if abs(cut) < 1e15 else cut}"
+            sign = ">" if is_above else "<="
+            return f"{self.name} {sign} {plain_label(cut) if abs(cut) < 1e15 else cut}"
         if len(self.levels) == 1:
-            return f"{self.name} is {self.levels[0]}"
-        return f"{self.name} in {{{', '.join(map(str, self.levels))}}}"
+            return f"{self.name} is {'not ' * is_above}{self.levels[0]}"
+        return (
+            f"{self.name} {'not ' * is_above}in {{{', '.join(map(str, self.levels))}}}"
+        )
 
 
 def split_features(design: Design) -> tuple[list[Feature], list[str]]:

@@ -21,11 +21,11 @@ class Shown(str):
         return shown
 
 
-def number_format(values: ArrayLike) -> Callable[[float], Shown]:
-    """Return one format that shows the largest of these values to four digits."""
+def number_format(values: ArrayLike, digits: int = 4) -> Callable[[float], Shown]:
+    """Return one format that shows the largest of these values to so many digits."""
     sizes = np.abs(np.asarray(values, dtype=float))
     largest = sizes[np.isfinite(sizes)].max(initial=0.0) or 1.0
-    decimals = max(0, 3 - int(np.floor(np.log10(largest))))
+    decimals = max(0, digits - 1 - int(np.floor(np.log10(largest))))
     spec = f",.{decimals}f" if 1e-3 <= largest < 1e7 else ".2e"
 
     def show(value: float) -> Shown:

@@ -94,6 +94,13 @@ def summarize(
         "and hold one at a time."
     )
     notes.append(
+        "Welfare and regret are those of each rule as the true bounds would make it, and the "
+        "estimates are optimistic. The rule that this sample gave has a greater regret, which "
+        "these intervals are not for."
+        + " cross_fit().welfare() has limits for that."
+        * source.problem.selection.has_scores
+    )
+    notes.append(
         "Noise in the marginals biases the share harmed, the more so with many covariates, and "
         "resampling does not remove that."
         + (

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qotereg.analysis.estimands import Performance, Scores
+from qotereg.common.arrays import Floats
 from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.policy.decisions import STATUSES
 from qotereg.render.blocks import table
@@ -27,7 +28,8 @@ class Column:
     """One fit or rule in the comparison.
 
     ``labels`` are its settings in words, ``rule`` is its key in ``scores.rules``, ``remarks``
-    are its notes, and ``harm`` is its cross-fitted share harmed.
+    are its notes, ``harm`` is its cross-fitted share harmed, and ``welfare`` the cross-fitted
+    table of its rule.
     """
 
     labels: dict[str, str]
@@ -35,6 +37,7 @@ class Column:
     rule: str
     remarks: list[str]
     harm: HarmOverview | Skipped | None = None
+    welfare: Floats | None = None
 
 
 def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
@@ -69,8 +72,9 @@ def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
         rules, [column.scores.rules.get("stochastic") for column in columns]
     )
     rows += _harm_rows([column.harm for column in columns])
+    rows += _cross_fitted_welfare_rows([column.welfare for column in columns])
     notes = [f"In every column. {'; '.join(shared)}."] * bool(shared) + [
-        wording.WELFARE_NOTE
+        f"{wording.WELFARE_NOTE} As fitted, both are optimistic; report the cross-fitted ones."
     ]
     notes += wording.if_refuted(any(column.labels.get("refuted") for column in columns))
     if varying - {"rule"}:
@@ -101,6 +105,29 @@ def _harm_rows(harms: Sequence[HarmOverview | Skipped | None]) -> list[list[str]
     ]
 
 
+def _cross_fitted_welfare_rows(tables: Sequence[Floats | None]) -> list[list[str]]:
+    """Return the rows of cross-fitted welfare and regret, or none if no column has them."""
+    known = [table for table in tables if table is not None]
+    show = number_format(known)
+    # By position in `inference.cross_fit.welfare.welfare_table`.
+    titles = {
+        "welfare, lower": (0, 0),
+        "welfare, upper": (0, 1),
+        "welfare, 95% from": (0, 2),
+        "welfare, 95% to": (0, 3),
+        "regret": (1, 0),
+        "regret, 95% to": (1, 3),
+    }
+    return [
+        [
+            f"Cross-fitted {title}",
+            *("" if t is None else show(t[place]) for t in tables),
+        ]
+        for title, place in titles.items()
+        if known
+    ]
+
+
 def _harm_notes(columns: Sequence[Column], names: Sequence[str]) -> list[str]:
     """Return a note on the cross-fitted rows, and each distinct remark with its columns' names."""
     remarks: dict[str, list[str]] = {}
@@ -109,7 +136,7 @@ def _harm_notes(columns: Sequence[Column], names: Sequence[str]) -> list[str]:
             remarks.setdefault(text, []).append(str(name))
     method = (
         "The share harmed is of everyone, if treated. It is cross-fitted, and its interval "
-        "covers both bounds. The other figures do not allow for sampling error."
+        "covers both bounds. Only cross-fitted figures allow for sampling error."
     )
     has_rows = any(isinstance(column.harm, HarmOverview) for column in columns)
     return [method] * has_rows + [

@@ -112,16 +112,16 @@ def overview_parts(
     if not fit.problem.selection.has_scores:
         return [], []  # The finding "noise_as_harm" says so.
     if harm is None:
-        return [], ["For the share harmed, with an interval, see cross_fit()."]
+        return [], [
+            "For the share harmed, welfare and regret, with limits, see cross_fit()."
+        ]
     if isinstance(harm, Skipped):
         return [], [_SKIPPED[harm.cause].format(error=harm.error)]
-    method = (
-        "Only the cross-fitted table allows for sampling error. Each row's status and bounds there "
-        f"come from a fit without its fold. {_validity(fit, harm.assume)} See cross_fit()."
-    )
-    concerns = harm.contradictions + harm.findings + harm.group_findings
-    notes = [*findings.notes(concerns, fit.provenance), method]
-    return [shares_table("Share harmed,\ncross-fitted", harm.groups, 0.05)], notes
+    title = "Checked on outcomes that the model had not seen."
+    if harm.assume != fit.problem.dependence.name:
+        title += f" The assumption is {assumption_label(fit, harm.assume)}."
+    table = shares_table("Share harmed,\ncross-fitted", harm.groups, 0.05)
+    return [replace(table, title=title)], []
 
 
 def summarize(
@@ -130,12 +130,13 @@ def summarize(
     helped: Sequence[GroupShares],
     quantiles: Mapping[str, Sequence[float]],
     audits: Mapping[str, Floats],
+    welfare: Mapping[str, Floats],
     concerns: Sequence[Finding],
     alpha: float,
 ) -> Summary:
     """Return the tables of shares harmed and helped, the quantile of gains and the audit.
 
-    ``quantiles`` and ``audits`` are keyed by assumption. Every figure has been computed
+    ``quantiles``, ``audits`` and ``welfare`` are keyed by assumption. Every figure has been computed
     already, with intervals of level 1 - alpha.
     """
     fit, assume = crossed.fit, crossed.assumption()
@@ -181,9 +182,18 @@ def summarize(
         shares_table("\nShare helped", helped, alpha),
     ]
     closing = f"Each interval covers both bounds, and holds one at a time. {_validity(fit, assume)}"
+    if welfare:
+        closing += (
+            f" {wording.WELFARE_NOTE} Their limits need a good model under 'none' too."
+        )
     return Summary(
         "Cross-Fitted Bounds and Confidence Intervals",
-        [*blocks, quantile, _audit_table(audits, alpha)],
+        [
+            *blocks,
+            quantile,
+            _audit_table(audits, alpha),
+            _welfare_table(welfare, alpha),
+        ],
         [*findings.inherited_notes(concerns, fit.provenance), closing],
     )
 
@@ -210,6 +220,19 @@ def _audit_table(audits: Mapping[str, Floats], alpha: float) -> Block:
             rows.append([title, "", *map(show if place else percent, first[place])])
     return Block(
         rows, "lrrrrr", _header("Minimax-regret rule,\nlearned out of fold", alpha)
+    )
+
+
+def _welfare_table(tables: Mapping[str, Floats], alpha: float) -> Block:
+    """Return the minimax-regret rule's welfare and maximum regret, under each assumption."""
+    show = number_format(list(tables.values()))
+    rows = [
+        ["" if turn else title, assume, *map(show, table[place])]
+        for place, title in enumerate(("Welfare", "Max. regret"))
+        for turn, (assume, table) in enumerate(tables.items())
+    ]
+    return Block(
+        rows, "lrrrrr", _header("Minimax-regret rule,\nwelfare and regret", alpha)
     )
 
 

@@ -24,6 +24,30 @@ _OF_THE_FIT_ALONE = frozenset(
     }
 )
 
+# Findings that have one cause, the most telling first. Notes give only the first that is flagged.
+_SAME_CAUSE = (
+    ("known_propensity", "weighted_twice", "imbalance"),
+    ("no_overlap", "scored_overlap", "effective_share"),
+    (
+        "coarse_outcome",
+        "misfit",
+        "isolated",
+        "needs_model",
+        "calibration",
+        "repair_size",
+        "edge",
+    ),
+    (
+        *("treat_not_borne_out", "harm_not_shown", "harm_overstated"),
+        *("safety_overstated", "withhold_not_borne_out"),
+    ),
+    ("thin_levels", "unreached"),
+    ("grid_decisions", "grid_share"),
+)
+_CAUSE = {name: names for names in _SAME_CAUSE for name in names}
+# These notes cast no doubt on the results, and so come last.
+_DESCRIPTIVE = _OF_THE_FIT_ALONE | {"missing", "chosen_rows"}
+
 
 def describe(finding: Finding, source: Provenance) -> str:
     """Return what a finding says: the concern and its remedy, or else what was measured."""
@@ -60,9 +84,26 @@ def headlines(findings: Iterable[Finding], source: Provenance) -> list[tuple[str
 
 
 def notes(findings: Iterable[Finding], source: Provenance) -> list[str]:
-    """Return the sentence of each flagged finding, once."""
-    flagged = (describe(finding, source) for finding in findings if finding.is_flagged)
-    return list(dict.fromkeys(flagged))
+    """Return one sentence for each cause of the flagged findings, with the gravest first.
+
+    That data are simulated outranks all else. A cause is as grave as its gravest finding.
+    """
+    causes: dict[tuple[str, ...], list[Finding]] = {}
+    for finding in findings:
+        if finding.is_flagged:
+            causes.setdefault(_CAUSE.get(finding.name, (finding.name,)), []).append(
+                finding
+            )
+
+    def rank(names: tuple[str, ...]) -> tuple[bool, ...]:
+        is_warned = any(finding.severity == WARNING for finding in causes[names])
+        return names[0] != "simulated", not is_warned, names[0] in _DESCRIPTIVE
+
+    sentences = []
+    for names in sorted(causes, key=rank):
+        first = min((finding.name for finding in causes[names]), key=names.index)
+        sentences += [describe(f, source) for f in causes[names] if f.name == first]
+    return list(dict.fromkeys(sentences))
 
 
 def inherited_notes(findings: Iterable[Finding], source: Provenance) -> list[str]:

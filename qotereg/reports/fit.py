@@ -5,25 +5,34 @@ import numpy as np
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.fit_findings import all_findings
 from qotereg.analysis.overview import Overview
+from qotereg.common.findings import WARNING
 from qotereg.data.term_choice import Terms
 from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.render.blocks import Block, facts, short_facts, table
 from qotereg.render.numbers import count, formatted, number, number_format, percent
 from qotereg.render.summary import Summary
-from qotereg.reports import cross_fit, findings, selection, wording
+from qotereg.reports import cross_fit, findings, headline, selection, wording
 from qotereg.reports.coefficients import likelihood_table
 
 
 def summarize(
     fit: Fit, overview: Overview, harm: HarmOverview | Skipped | None
 ) -> Summary:
-    """Return the tables of the sample, model, bounds, statuses and rules, with notes.
+    """Return the findings, and the tables of the model, bounds, statuses and rules, with notes.
 
     A likelihood's coefficients and the cross-fitted share harmed follow, where there are any.
     """
     rules = {wording.RULE_TITLES[name]: row for name, row in fit.scores.rules.items()}
-    blocks = [_header(fit), _model(fit, overview), _bounds(overview)]
+    concerns = all_findings(fit) + (
+        harm.concerns if isinstance(harm, HarmOverview) else []
+    )
+    is_doubted = any(
+        finding.severity == WARNING and finding.name != "small_group"
+        for finding in concerns
+    )
+    lines = headline.verdict(fit, overview, harm, is_doubted) + _model(fit, overview)
+    blocks = [_header(fit, harm), facts(lines), _bounds(overview)]
     blocks += [_statuses(fit, overview), wording.performance_table(rules)]
     if parameters := fit.marginals.parameters():
         blocks.append(
@@ -31,21 +40,17 @@ def summarize(
                 parameters, Terms.of(fit.study.design, None), fit.study.design.names
             )
         )
-    estimated = (
-        f"{wording.WELFARE_NOTE} These, the bounds and the statuses are estimates, which "
-        "bootstrap() gives intervals for."
-    )
     last_table, last_notes = cross_fit.overview_parts(fit, harm)
     title = f"Minimax-Regret Policy from Bounds on the {fit.problem.criterion.title}"
     return Summary(
         title,
         blocks + last_table,
-        [*findings.notes(all_findings(fit), fit.provenance), estimated, *last_notes],
+        [*findings.notes(concerns, fit.provenance), *last_notes],
     )
 
 
-def _header(fit: Fit) -> Block:
-    """Return the two columns that open the summary: the main settings, and the sample's sizes."""
+def _header(fit: Fit, harm: HarmOverview | Skipped | None) -> Block:
+    """Return the two columns that open the summary: the settings and sizes, then the findings."""
     study = fit.study
     left = [
         ("Outcome", study.outcome),
@@ -63,10 +68,11 @@ def _header(fit: Fit) -> Block:
     if (clusters := fit.sample.clusters) is not None:
         left.append(("Clusters", fit.cluster_name or "given"))
         right.append(("No. clusters", count(clusters.max() + 1)))
-    return short_facts(left, right)
+    everyone, rule = headline.figures(harm)
+    return short_facts(left + everyone, right + rule)
 
 
-def _model(fit: Fit, overview: Overview) -> Block:
+def _model(fit: Fit, overview: Overview) -> list[tuple[str, str]]:
     """Return the lines on what was bounded, under which assumptions, and with which marginals."""
     lines, problem = wording.question(fit.provenance), fit.problem
     lines += findings.headlines(fit.recorded, fit.provenance)
@@ -86,7 +92,7 @@ def _model(fit: Fit, overview: Overview) -> Block:
         lines.append(
             ("Fit", f"the treated outcome's distribution function is missed by {gaps}")
         )
-    return facts(lines + selection.scope(fit))
+    return lines + selection.scope(fit)
 
 
 def _bounds(overview: Overview) -> Block:

@@ -215,8 +215,8 @@ def summarize(rule: LearnedRule) -> Summary:
     lines = Block([[line] for line in rule_lines(rule)], "v")
     blocks = [facts(about), lines, wording.performance_table(compared)]
     notes = [
-        f"{wording.WELFARE_NOTE} These scores come from the rows that chose the rule, which "
-        "flatters it: see cross_fit().evaluate(rule), or evaluate(rule, cross_fit=True)."
+        "These scores come from the rows that chose the rule, which flatters it. For figures to "
+        "report, see cross_fit().welfare(rule) and cross_fit().evaluate(rule)."
     ]
     if isinstance(rule.source, Provenance):
         # A file from an earlier release has no findings. So the notes on simulated data and

@@ -1,5 +1,7 @@
 """The summary of a sensitivity analysis."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from qotereg.analysis.confounding import GammaScan
@@ -15,6 +17,8 @@ from qotereg.reports import findings, selection, wording
 # A note explains bounds that stay at exactly zero, if more than this share of people have one.
 # Chosen: fewer hardly move the table.
 _NOTABLE_TIED_SHARE = 0.05
+
+_AS_FITTED = "Optimistic, as fitted: noise narrows the bounds and lowers the regret."
 
 
 def summarize(
@@ -54,7 +58,8 @@ def summarize(
         wording.question(fit.provenance, with_dependence=False)
         + selection.scope(fit, ladder.population)
     )
-    blocks = [about, table(["Assumption", *by_assumption.index], rows)]
+    ladder_table = table(["Assumption", *by_assumption.index], rows)
+    blocks = [about, replace(ladder_table, title=_AS_FITTED)]
     return Summary("Sensitivity to the Dependence Assumption", blocks, notes)
 
 

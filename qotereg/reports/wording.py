@@ -1,6 +1,7 @@
 """The words and labels that summaries share: what was bounded, and with which settings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from qotereg.analysis.estimands import Performance
 from qotereg.analysis.problem import Problem
@@ -53,6 +54,11 @@ LABEL_TITLES = {
 WELFARE_NOTE = (
     "Welfare is the mean of the criterion over all people, counting zero for the "
     "untreated. Max. regret is the most that a rule can fall short of the best rule."
+)
+# The heading of a table of rules that are scored on the fitted bounds.
+_FITTED_RULES = (
+    "Optimistic, as fitted. Welfare is the criterion's mean, with 0 for the untreated. "
+    "Regret is the most by which it may fall short of the best rule's."
 )
 
 
@@ -229,4 +235,4 @@ def performance_table(rules: Mapping[str, Performance]) -> Block:
         [title, percent(row["share_treated"]), *(show(row[name]) for name in columns)]
         for title, row in rules.items()
     ]
-    return table(header, rows)
+    return replace(table(header, rows), title=_FITTED_RULES)

@@ -150,7 +150,9 @@ class BootstrapResults(Summarized):
     ) -> pd.DataFrame:
         """Return each population quantity's bounds, standard errors and interval.
 
-        The parameters are those of `conf_int`. A regret is one number, so its two bounds
+        The parameters are those of `conf_int`. Welfare and regret are those of a built-in rule
+        as the true bounds would make it, and not of the one that was fitted; for that, use
+        ``cross_fit().welfare()``. A regret is one number, so its two bounds
         are equal.
         """
         bounds = self._replicates.bounds(False)

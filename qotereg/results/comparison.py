@@ -1,11 +1,18 @@
 """Several fits and rules, side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache
 
+from qotereg.analysis.fit import Fit
 from qotereg.analysis.fit_findings import first_findings
 from qotereg.analysis.provenance import Caption, Provenance
+from qotereg.analysis.rule_learning import comes_from
+from qotereg.common.errors import SolverError, muted
 from qotereg.common.findings import WARNING, Finding
-from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
+from qotereg.inference.cross_fit.audit import Audit
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting, bound_score_obstacle
+from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped, obstacle
 from qotereg.render.summary import Summary
 from qotereg.reports import comparison, cross_fit, findings, wording
 from qotereg.reports.rule import title
@@ -31,7 +38,8 @@ def compare(
     names : list of str, optional
         The default is (1), (2) and so on.
     inference : bool, default True
-        Give each fit's cross-fitted share harmed and its interval, as its summary does.
+        Give each fit's cross-fitted share harmed, and each column's cross-fitted welfare and
+        regret. A rule is learned again in each fold; one that was loaded needs its fit beside it.
         Pass the result of ``cross_fit`` for other folds, or for a large fit.
 
     Returns
@@ -64,27 +72,87 @@ def compare(
         raise ValueError(
             f"There are {len(items)} results but {len(names)} names. Give one each."
         )
-    return comparison.summarize([_column(item, inference) for item in items], names)
+    crossing = cache(CrossFitting.of)
+    columns = [
+        _rule_column(item, _folds_for(item, items, crossing) if inference else None)
+        if isinstance(item, Rule)
+        else _fit_column(item, inference)
+        for item in items
+    ]
+    return comparison.summarize(columns, names)
 
 
-def _column(item: Compared, inference: bool) -> comparison.Column:
-    """Return the settings, scores and notes of one fit or rule."""
-    if not isinstance(item, Rule):
-        harm: HarmOverview | Skipped | None
-        if isinstance(item, CrossFitResults):
-            fit, harm = item._crossed.fit, HarmOverview.of_folds(item._crossed)
-        else:
-            fit, harm = item._fit, item._harm_overview if inference else None
-        labels = wording.labels(fit.provenance) | {"rule": "Unconstrained"}
-        remarks = _warnings(first_findings(fit), fit.provenance)
-        remarks += cross_fit.remarks(harm, fit.provenance)
-        return comparison.Column(labels, fit.scores, "deterministic", remarks, harm)
-    rule = item._learned
+def _fit_column(
+    item: QoTEResults | CrossFitResults, inference: bool
+) -> comparison.Column:
+    """Return the settings, scores and notes of one fit."""
+    harm: HarmOverview | Skipped | None
+    if isinstance(item, CrossFitResults):
+        fit, harm = item._crossed.fit, HarmOverview.of_folds(item._crossed)
+    else:
+        fit, harm = item._fit, item._harm_overview if inference else None
+    labels = wording.labels(fit.provenance) | {"rule": "Unconstrained"}
+    remarks = _warnings(first_findings(fit), fit.provenance)
+    remarks += cross_fit.remarks(harm, fit.provenance)
+    welfare = harm.welfare if isinstance(harm, HarmOverview) else None
+    remarks = list(dict.fromkeys(remarks))
+    return comparison.Column(
+        labels, fit.scores, "deterministic", remarks, harm, welfare
+    )
+
+
+def _folds_for(
+    rule: Rule, items: Sequence[Compared], crossing: Callable[[Fit], CrossFitting]
+) -> CrossFitting | None:
+    """Return folds of the fit that a rule came from, if that is at hand and quick to cross-fit."""
+
+    def is_source(fit: Fit | None) -> bool:
+        if fit is None or fit.rows is not None or bound_score_obstacle(fit):
+            return False
+        return set(rule._learned.design.frame) <= set(fit.study.frame) and comes_from(
+            fit, rule._learned
+        )
+
+    with suppress(
+        ValueError, SolverError
+    ):  # The fit's own column says why it has no figures.
+        for item in items:
+            if isinstance(item, CrossFitResults) and is_source(item._crossed.fit):
+                return item._crossed
+        for fit in (
+            rule._fit,
+            *(item._fit for item in items if isinstance(item, QoTEResults)),
+        ):
+            if fit is not None and is_source(fit) and not obstacle(fit):
+                return crossing(fit)
+    return None
+
+
+def _rule_column(item: Rule, crossed: CrossFitting | None) -> comparison.Column:
+    """Return the settings, scores and notes of one rule, and its welfare on these folds."""
+    rule, welfare = item._learned, None
     labels = wording.labels(rule.source) | {
         "rule": f"{title(rule)} on {rule.design.formula}"
     }
     remarks = _warnings(rule.findings, rule.source)
-    return comparison.Column(labels, rule.summary.scores, "learned", remarks)
+    if crossed is not None:
+        try:
+            with muted():
+                audit = Audit.of(crossed, rule)
+                welfare = audit.welfare(
+                    Audit.of(crossed, "none"), crossed.assumption(), 0.05
+                )
+        except (ValueError, SolverError) as error:
+            remarks.append(f"The rule could not be learned again in each fold. {error}")
+        else:
+            concerns = crossed.findings + crossed.further_bound_findings()
+            remarks += findings.notes(
+                concerns + audit.welfare_findings(), crossed.fit.provenance
+            )
+    remarks = list(dict.fromkeys(remarks))
+    return comparison.Column(
+        labels, rule.summary.scores, "learned", remarks, welfare=welfare
+    )
 
 
 def _warnings(recorded: list[Finding], source: Provenance | Caption) -> list[str]:

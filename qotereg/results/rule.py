@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qotereg.analysis.evaluation import AnyRule
+from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.analysis.provenance import Provenance
 from qotereg.common.arguments import check_count
@@ -42,8 +43,12 @@ class Rule:
     True
     """
 
-    def __init__(self, learned: LearnedRule) -> None:
-        self._learned = learned
+    def __init__(self, learned: LearnedRule, fit: Fit | None = None) -> None:
+        self._learned, self._fit = learned, fit
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the fit, which only `compare` uses, and which holds the whole table."""
+        return vars(self) | {"_fit": None}
 
     def __repr__(self) -> str:
         return "\n".join(report.rule_lines(self._learned))
@@ -55,12 +60,15 @@ class Rule:
 
     @property
     def performance(self) -> pd.Series:
-        """The share treated, welfare bounds and maximum regret, where it was learned."""
+        """The share treated, welfare bounds and maximum regret, where it was learned.
+
+        They are optimistic: ``cross_fit().welfare(rule)`` corrects them.
+        """
         return pd.Series(self._learned.summary.scores.rules["learned"])
 
     @property
     def max_regret(self) -> float:
-        """The maximum regret on the rows that it was learned from."""
+        """The maximum regret on the rows that it was learned from, which is optimistic."""
         return float(self.performance["max_regret"])
 
     @property

@@ -30,7 +30,7 @@ from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import Relearner
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Score, Scorer
 from qotereg.inference.cross_fit.shares import as_shares, point_row, share_row
-from qotereg.inference.cross_fit.welfare import Decisions, welfare_table
+from qotereg.inference.cross_fit.welfare import Decisions, furthest_limit, welfare_table
 
 AUDITED = (
     "share_treated",
@@ -89,6 +89,26 @@ class Audit:
         splits = self.crossed.bound_scores(assume)
         return welfare_table(splits, self.decisions, baseline.decisions, alpha)
 
+    def share_treated(self, alpha: float) -> list[float]:
+        """Return the share that the rule in hand treats, and limits that hold the folds' too."""
+        rows = []
+        for split, decisions in zip(self.crossed.splits, self.decisions, strict=True):
+            everyone, zeros = (
+                Group.of(split, split.fold >= 0),
+                np.zeros(len(split.fold)),
+            )
+            means = [
+                everyone.mean(Score(decided, zeros), jump=0.0)
+                for decided in (decisions.in_hand, decisions.held_out)
+            ]
+            rows.append(
+                [
+                    means[0].value,
+                    *(furthest_limit(means, alpha / 2, s) for s in (-1, 1)),
+                ]
+            )
+        return np.mean(rows, axis=0).clip(0, 1).tolist()
+
     def findings(self, assume: str) -> list[Finding]:
         return group_findings(
             {"those treated": self.treated[0]}, assume != "none", self.is_beyond_formula
@@ -120,6 +140,16 @@ class Audit:
         return np.vstack([as_shares(averaged[:3]), averaged[3:]])
 
 
+def gain_jump(scorer: Scorer) -> float:
+    """Return the smallest gap between two outcomes, as the ``jump`` of a mean gain's `Mean`.
+
+    A rare binary outcome then gets Wilson's limit, and a continuous one next to none.
+    """
+    return float(
+        np.diff(np.unique(scorer.sample.y)).min(initial=np.ptp(scorer.sample.y))
+    )
+
+
 def _summed(scorer: Scorer, *parts: tuple[Group, Score]) -> Score:
     """Return Σ membership score over the parts, as one score for every row of the sample."""
     total = np.zeros(len(scorer.fold))
@@ -134,8 +164,7 @@ def _rows(
     """Return `shares.COLUMNS` for each of AUDITED, in one split.
 
     ``right`` is the least rate of correct assignment, and ``wrong`` the least rate of its
-    complement, E[δ P(Δ < 0 | x) + (1 - δ) P(Δ > 0 | x)]. ``jump`` is the smallest gap between two
-    outcomes, so that a rare binary outcome gets Wilson's limit and a continuous one next to none.
+    complement, E[δ P(Δ < 0 | x) + (1 - δ) P(Δ > 0 | x)].
     """
     scorer = treated.scorer
     everyone, zeros = Group.of(scorer, scorer.fold >= 0), np.zeros(len(scorer.fold))
@@ -147,7 +176,7 @@ def _rows(
     right = everyone.mean(_summed(scorer, (treated, no_harm), (withheld, no_benefit)))
     wrong = everyone.mean(_summed(scorer, (treated, harm), (withheld, benefit)))
     share = everyone.mean(_summed(scorer, (treated, Score(zeros + 1, zeros))), jump=0.0)
-    jump = np.diff(np.unique(scorer.sample.y)).min(initial=np.ptp(scorer.sample.y))
+    jump = gain_jump(scorer)
     gain = everyone.mean(
         _summed(scorer, (treated, scorer.gain)), jump * treated.member.any()
     )

@@ -18,7 +18,11 @@ from qotereg.common.findings import Finding
 from qotereg.common.grids import ample_grid
 from qotereg.common.process_state import one_blas_thread
 from qotereg.inference.cross_fit.bound_scores import BoundScores
-from qotereg.inference.cross_fit.findings import model_findings, sample_findings
+from qotereg.inference.cross_fit.findings import (
+    bound_findings,
+    model_findings,
+    sample_findings,
+)
 from qotereg.inference.cross_fit.folds import Folds, fit_all
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
@@ -144,6 +148,13 @@ class CrossFitting:
                 BoundScores(split, problem.tau, assume) for split in self.splits
             ]
         return self._bound_scores[assume]
+
+    def further_bound_findings(self) -> list[Finding]:
+        """Return the `bound_findings` that are not among `findings` already."""
+        said = {finding.name for finding in self.findings}
+        return [
+            finding for finding in bound_findings(self.fit) if finding.name not in said
+        ]
 
     def assumption(self, assume: str | None = None) -> str:
         """Return the standard name of an assumption that has scores; by default the fit's."""

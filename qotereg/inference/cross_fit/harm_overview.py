@@ -1,4 +1,4 @@
-"""The cross-fitted share harmed that ends a fit's summary, set against the fitted one."""
+"""The cross-fitted figures of a fit's summary, and the fitted claims that they contradict."""
 
 from dataclasses import dataclass
 
@@ -10,10 +10,15 @@ from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import SolverError
 from qotereg.common.findings import Finding, note
-from qotereg.inference.cross_fit.cross_fitting import CrossFitting, quick_problem
-from qotereg.inference.cross_fit.grouping import Grouping
+from qotereg.inference.cross_fit.audit import Audit, gain_jump
+from qotereg.inference.cross_fit.cross_fitting import (
+    CrossFitting,
+    bound_score_obstacle,
+    quick_problem,
+)
+from qotereg.inference.cross_fit.grouping import EVERYONE, Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
-from qotereg.inference.cross_fit.shares import shares
+from qotereg.inference.cross_fit.shares import point_row, shares
 
 # Chosen, so that a summary stays quick: the most seconds that the held-out bounds may need.
 _MOST_SECONDS = 10.0
@@ -72,19 +77,34 @@ class Skipped:
 class HarmOverview:
     """The share harmed among everyone, which is the first of ``groups``, and in each status.
 
-    ``contradictions`` are the fitted claims that the held-out outcomes do not bear out.
+    ``helped`` is everyone's share helped. ``mean_gain`` is of everyone, and ``share_treated`` the
+    deterministic rule's; each is an estimate and its two limits. ``welfare`` is that rule's
+    `welfare_table`, if the criterion has one. ``contradictions`` are the fitted claims that the
+    held-out outcomes do not bear out.
     """
 
     assume: str
     groups: list[GroupShares]
+    helped: Floats
+    mean_gain: list[float]
+    share_treated: list[float]
+    welfare: Floats | None
     contradictions: list[Finding]
     findings: list[Finding]
     group_findings: list[Finding]
     folds: tuple[int, int]  # their number and seed
 
+    @property
+    def harmed(self) -> Floats:
+        return self.groups[0].by_assumption[self.assume]
+
+    @property
+    def concerns(self) -> list[Finding]:
+        return self.findings + self.contradictions + self.group_findings
+
     @classmethod
     def of(cls, fit: Fit) -> "HarmOverview | Skipped":
-        if skipped := _obstacle(fit):
+        if skipped := obstacle(fit):
             return skipped
         try:
             return cls.of_folds(CrossFitting.of(fit))
@@ -98,17 +118,35 @@ class HarmOverview:
         groups = grouped_shares(crossed, groupings, HARM, _ALPHA)
         notes = contradictions(crossed, groups[0].by_assumption[assume], groupings[1])
         small = groupings[1].findings(assume)
+        rule, welfare, findings = (
+            Audit.of(crossed, "deterministic"),
+            None,
+            crossed.findings,
+        )
+        if not bound_score_obstacle(crossed.fit):
+            welfare = rule.welfare(Audit.of(crossed, "none"), assume, _ALPHA)
+            findings = findings + crossed.further_bound_findings()
+        gains = [
+            point_row(
+                group.mean(group.scorer.gain, gain_jump(group.scorer)), _ALPHA / 2
+            )
+            for group in groupings[0].groups[EVERYONE]
+        ]
         return cls(
             assume,
             groups,
+            shares(groupings[0], [BENEFIT], assume, _ALPHA, crossed.seed)[0, 0],
+            np.mean(gains, axis=0)[[0, -2, -1]].tolist(),
+            rule.share_treated(_ALPHA),
+            welfare,
             notes,
-            crossed.findings,
+            findings,
             small,
             (crossed.folds, crossed.seed),
         )
 
 
-def _obstacle(fit: Fit) -> Skipped | None:
+def obstacle(fit: Fit) -> Skipped | None:
     """Return why a summary should not cross-fit this fit unasked, or None if it may.
 
     The scores may not apply to it, its weights' meaning may be only a guess, or it may be slow.

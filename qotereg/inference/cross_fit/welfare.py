@@ -102,13 +102,13 @@ def _mean(
 
 
 def _welfare(
-    bounds: BoundScores, rule: Decisions, baseline: Decisions, side: int, tail: float
-) -> tuple[float, float]:
-    """Return welfare's lower bound and its limit if ``side`` is -1, or the upper if it is 1.
+    bounds: BoundScores, rule: Decisions, baseline: Decisions, side: int
+) -> list[Mean]:
+    """Return two estimates of welfare's lower bound if ``side`` is -1, or its upper if it is 1.
 
-    The limit is the further of two. One is for the folds' rules. The other is for the rule in hand,
-    whose coefficients multiply the fitted bounds. They have seen the outcomes, and so must not
-    multiply the corrections. Those keep the folds' coefficients, moved by the mean difference.
+    The first is for the folds' rules. The second is for the rule in hand, whose coefficients
+    multiply the fitted bounds. They have seen the outcomes, and so must not multiply the
+    corrections. Those keep the folds' coefficients, moved by the mean difference.
     """
 
     def given(decided: Floats, base: Floats) -> Floats:
@@ -119,14 +119,17 @@ def _welfare(
     folds = Coefficients.of(scorer, given, rule.held_out, baseline.held_out)
     own = Coefficients.of(scorer, given, rule.in_hand, baseline.in_hand)
     shift = np.average(own.actual - folds.actual, axis=1, weights=scorer.sample.weights)
-    means = [
+    return [
         _mean(bounds, folds),
         _mean(bounds, Coefficients(own.actual, folds.expected + shift[:, None])),
     ]
-    furthest = max(
+
+
+def furthest_limit(means: list[Mean], tail: float, side: int) -> float:
+    """Return the lowest of the lower limits if ``side`` is -1, or the highest upper one if 1."""
+    return side * max(
         side * mean.value + mean.margin_of_error(tail, side) for mean in means
     )
-    return means[0].value, side * furthest
 
 
 def _pieces(decided: Floats, bounds: Floats) -> Floats:
@@ -206,7 +209,7 @@ def _max_regret(bounds: BoundScores, decided: Floats, tail: float) -> list[float
     ]
 
 
-def welfare_row(
+def _welfare_row(
     bounds: BoundScores, rule: Decisions, baseline: Decisions, alpha: float
 ) -> list[float]:
     """Return WELFARE_COLUMNS of a rule's welfare less a baseline's, in one split.
@@ -214,15 +217,27 @@ def welfare_row(
     Each limit errs with a probability of about alpha / 2. Estimates that noise has crossed meet
     halfway, and the limits then hold both.
     """
-    (lower, ci_lower), (upper, ci_upper) = (
-        _welfare(bounds, rule, baseline, side, alpha / 2) for side in (-1, 1)
-    )
+    least, most = (_welfare(bounds, rule, baseline, side) for side in (-1, 1))
+    lower, ci_lower = least[0].value, furthest_limit(least, alpha / 2, -1)
+    upper, ci_upper = most[0].value, furthest_limit(most, alpha / 2, 1)
     middle = (lower + upper) / 2
     return [
         min(lower, middle),
         max(upper, middle),
         min(ci_lower, upper),
         max(ci_upper, lower),
+    ]
+
+
+def guaranteed_welfare(
+    bounds: BoundScores, rule: Decisions, alpha: float
+) -> list[float]:
+    """Return the lower bound on a rule's welfare, and both confidence limits on that bound."""
+    nobody = np.zeros(len(rule.held_out))
+    means = _welfare(bounds, rule, Decisions(nobody, nobody), -1)
+    return [
+        means[0].value,
+        *(furthest_limit(means, alpha / 2, side) for side in (-1, 1)),
     ]
 
 
@@ -238,7 +253,7 @@ def welfare_table(
     """
     tables = [
         [
-            welfare_row(bounds, own, base, alpha),
+            _welfare_row(bounds, own, base, alpha),
             _max_regret(bounds, own.held_out, alpha / 2),
         ]
         for bounds, own, base in zip(splits, rule, baseline, strict=True)

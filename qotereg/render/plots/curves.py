@@ -1,4 +1,4 @@
-"""Figures of curves: coefficients across levels, and regret against budget."""
+"""Figures of curves: coefficients across levels, and regret or welfare against budget."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -37,6 +37,28 @@ class Curve:
     x: Floats
     y: Floats
     band: PlottedBand
+
+
+def plot_budget_curves(
+    curves: Sequence[Curve], ylabel: str, title: str, ax: Ax
+) -> Drawn:
+    """Draw each curve against the budget, with its band, and a line at zero."""
+    figure, (axis,) = canvas.panels(1, ax)
+    entries = {}
+    for curve, colour, dash in zip(curves, canvas.SERIES, canvas.DASHES, strict=False):
+        band = curve.band
+        (entries[band.label],) = axis.plot(curve.x, curve.y, color=colour, ls=dash)
+        axis.fill_between(
+            curve.x, band.lower, band.upper, color=colour, alpha=0.18, lw=0
+        )
+    axis.axhline(0, color="black", linewidth=0.8)
+    axis.set(
+        xlabel="Budget: the share that can be treated", ylabel=canvas.text(ylabel, 36)
+    )
+    axis.set_title(canvas.text(title, 50), fontsize=10)
+    axis.grid(alpha=0.25)
+    canvas.legend([axis], entries, ax is None)
+    return figure
 
 
 def plot_coefficients(

@@ -24,7 +24,7 @@ def _indifferent(facts: Facts) -> str:
     return (
         f"For {percent(facts['share'])} of people both bounds are zero, so the criterion is "
         f"indifferent. They are {_action(facts)}, but that is no recommendation.{cause} "
-        "Another tau or welfare= may tell the arms apart."
+        "Try another tau."
     )
 
 
@@ -87,8 +87,8 @@ SENTENCES: dict[str, Sentence] = {
     "counts fit a negative binomial model, or use marginals='auto'.",
     "model_terms": _model_terms,
     "misfit": "The linear model fits badly: out of sample, splines and products predict "
-    "{value:.0%} of the variance of its errors' ranks. Its bounds and decisions may be far "
-    "off. Use marginals='auto'.",
+    "{value:.0%} of the variance of its errors' ranks. Its bounds, decisions and limits may be "
+    "far off, but for the mean gain and shares under 'none'. Use marginals='auto'.",
     "mean_misfit": "The fitted means miss: their errors differ by {value:.2f} standard "
     "deviations between two halves of an arm. The ATE, the CVaR and other means may be wrong "
     "for some people. If a few extreme outcomes fall in one group, marginals='quantreg' keeps "

@@ -11,6 +11,7 @@ from qotereg.common.errors import muted
 from qotereg.data.frames import PerRow
 from qotereg.data.subgroups import subgroup_columns
 from qotereg.inference.cross_fit.audit import Audit
+from qotereg.inference.cross_fit.cross_fitting import bound_score_obstacle
 from qotereg.inference.cross_fit.gain_quantile import gain_quantile
 from qotereg.inference.cross_fit.grouping import EVERYONE, Grouping
 from qotereg.inference.cross_fit.groups import Group
@@ -28,12 +29,12 @@ from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import cross_fit as report
 from qotereg.reports import wording
 from qotereg.reports.rule import branches
-from qotereg.results.cross_fit.shares import ShareViews
+from qotereg.results.cross_fit.welfare import WelfareViews
 from qotereg.results.rule import Rule
 
 
-class CrossFitResults(ShareViews, Summarized):
-    """Bounds on shares of the population, with intervals, from `QoTEResults.cross_fit`.
+class CrossFitResults(WelfareViews, Summarized):
+    """Shares of the population, welfare and regret, with intervals, from `QoTEResults.cross_fit`.
 
     It prints as its summary. Gains are net of cost. Each interval covers both bounds, and
     each of its ends is set to err with probability at most ``alpha / 2``. That rests on a
@@ -41,7 +42,7 @@ class CrossFitResults(ShareViews, Summarized):
 
     Under "none" the intervals hold whatever the outcome model, given the right propensity
     score. Under "PQD", "TM" and "SI" the outcome model must be about right, so prefer
-    ``marginals="auto"``.
+    ``marginals="auto"``. Welfare and regret need that under every assumption.
 
     Examples
     --------
@@ -81,12 +82,18 @@ class CrossFitResults(ShareViews, Summarized):
         contradicted = contradictions(
             crossed, harmed[0].by_assumption[self.assume], Grouping.by_status(crossed)
         )
+        welfare = {}
+        if not bound_score_obstacle(crossed.fit):
+            nobody = Audit.of(crossed, "none")
+            welfare = {name: audit.welfare(nobody, name, alpha) for name in names}
+            findings += crossed.further_bound_findings()
         return report.summarize(
             crossed,
             harmed,
             helped,
             {name: gain_quantile(everyone, tau, name, alpha) for name in names},
             {name: audit.table(name, alpha) for name in names},
+            welfare,
             [*all_findings(crossed.fit), *contradicted, *findings],
             alpha,
         )

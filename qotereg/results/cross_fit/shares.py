@@ -13,12 +13,12 @@ from qotereg.common.findings import Finding
 from qotereg.data.frames import PerRow
 from qotereg.inference.cross_fit.audit import AUDITED, Audit
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
-from qotereg.inference.cross_fit.findings import bound_findings, model_findings
+from qotereg.inference.cross_fit.findings import model_findings
 from qotereg.inference.cross_fit.gain_quantile import QUANTILE_COLUMNS, gain_quantile
 from qotereg.inference.cross_fit.grouping import Grouping
+from qotereg.inference.cross_fit.harm_overview import contradictions
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
 from qotereg.inference.cross_fit.shares import COLUMNS, distribution, gain_axis, shares
-from qotereg.inference.cross_fit.welfare import WELFARE_COLUMNS, WELFARE_ROWS
 from qotereg.reports import cross_fit as report
 from qotereg.reports.findings import findings_frame, warn_of
 from qotereg.reports.selection import averaged_over
@@ -42,9 +42,16 @@ class ShareViews:
     @property
     def findings(self) -> pd.DataFrame:
         """The findings of the fit, and those on its cross-fitting. See `QoTEResults.findings`."""
-        fit = self._crossed.fit
+        crossed = self._crossed
+        everyone = shares(
+            Grouping.everyone(crossed), [HARM], self.assume, 0.05, crossed.seed
+        )
+        contradicted = contradictions(
+            crossed, everyone[0, 0], Grouping.by_status(crossed)
+        )
         return findings_frame(
-            self._crossed.findings + all_findings(fit), fit.provenance
+            crossed.findings + all_findings(crossed.fit) + contradicted,
+            crossed.fit.provenance,
         )
 
     @property
@@ -252,62 +259,6 @@ class ShareViews:
         audit = Audit.of(self._crossed, unwrapped(rule))
         self._warn_of(audit.findings(name))
         return self._rule_frame(audit, audit.table(name, alpha), AUDITED, name)
-
-    def welfare(
-        self,
-        rule: Rule | float | PerRow = "deterministic",
-        baseline: Rule | float | PerRow = "none",
-        alpha: float = 0.05,
-        *,
-        assume: str | None = None,
-    ) -> pd.DataFrame:
-        """Return a rule's welfare and maximum regret, with confidence limits.
-
-        Welfare is the mean over everyone of the QoTE, counting zero for the untreated. The
-        maximum regret is the most by which that can fall short of the best rule's. The figures
-        of `QoTEResults.evaluate` are optimistic; these correct the bounds by held-out outcomes.
-        The outcome model must be about right, under every assumption.
-
-        Parameters
-        ----------
-        rule : Rule, str, number or array_like, default "deterministic"
-            As in `evaluate`, and learned again without each fold in the same way.
-        baseline : the same, default "none"
-            Welfare is the rule's less this one's. The treatment's column gives today's practice.
-            The regret is the rule's own, whatever the baseline.
-        alpha, assume
-            As in `harm`.
-
-        Returns
-        -------
-        DataFrame
-            The rows ``welfare`` and ``max_regret``. ``lower`` and ``upper`` are the estimated
-            bounds, which are equal for the regret, and ``ci_lower`` and ``ci_upper`` the limits.
-            The rule is shown to beat the baseline if welfare's ``ci_lower`` is positive.
-
-        Examples
-        --------
-        >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", qotereg.datasets.simulate(), grid=40)
-        >>> cf = res.cross_fit()
-        >>> cf.welfare(res.learn_rule("aps1"), baseline="rhc").index.tolist()
-        ['welfare', 'max_regret']
-        """
-        alpha, name = check_share("alpha", alpha), self._bounds_assumption(assume)
-        audit, base = (Audit.of(self._crossed, unwrapped(r)) for r in (rule, baseline))
-        self._warn_of(audit.welfare_findings() + base.welfare_findings())
-        table = audit.welfare(base, name, alpha)
-        return self._rule_frame(audit, table, WELFARE_ROWS, name, WELFARE_COLUMNS)
-
-    def _bounds_assumption(self, assume: str | None) -> str:
-        """Return the assumption for the bounds' scores, and warn if the model is too poor."""
-        name = self._crossed.assumption(assume)
-        self._crossed.bound_scores(name)
-        said = {finding.name for finding in self._crossed.findings}
-        self._warn_of(
-            f for f in bound_findings(self._crossed.fit) if f.name not in said
-        )
-        return name
 
     def _rule_frame(
         self,

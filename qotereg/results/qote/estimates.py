@@ -1,5 +1,7 @@
 """The numbers of a fit, as labelled frames."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -13,6 +15,7 @@ from qotereg.common.blocks import map_rows
 from qotereg.data.columns import clean_numbers
 from qotereg.data.frames import Table, per_row
 from qotereg.data.people import People
+from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.reports.findings import findings_frame, warn_of
 from qotereg.reports.selection import averaged_over
 
@@ -69,7 +72,7 @@ class EstimateViews:
         A row for each finding, by name, with the gravest first. ``severity`` is "warning",
         "note", or "info" for a measurement that gives no concern. ``text`` says it in words,
         and ``values`` is a dict of its figures. Programs should read the name and the values:
-        the words may change.
+        the words may change. It has all that `summary` notes, and so cross-fits as that does.
 
         Examples
         --------
@@ -80,7 +83,16 @@ class EstimateViews:
         >>> missing["severity"], missing["values"]["rows"]
         ('note', 10)
         """
-        return findings_frame(all_findings(self._fit), self._fit.provenance)
+        harm = self._harm_overview
+        concerns = harm.concerns if isinstance(harm, HarmOverview) else []
+        own = all_findings(self._fit)
+        return findings_frame(
+            own + [f for f in concerns if f not in own], self._fit.provenance
+        )
+
+    @cached_property
+    def _harm_overview(self) -> HarmOverview | Skipped:
+        return HarmOverview.of(self._fit)
 
     @property
     def levels(self) -> Floats:
@@ -105,7 +117,9 @@ class EstimateViews:
 
         The rules are "deterministic" and "stochastic" minimax regret, "maximin",
         "qte" and "ate" (treat where that effect is positive), "all" and "none".
-        If rows are refuted, the index's name says that these figures leave them out.
+        The figures come from the fitted bounds, and are optimistic: report those of
+        ``cross_fit().welfare()``. If rows are refuted, the index's name says that
+        these figures leave them out.
         """
         return pd.DataFrame(self._fit.scores.rules).T.rename_axis(
             averaged_over(self._fit)
@@ -118,6 +132,9 @@ class EstimateViews:
         With U = max(upper, 0) and L = max(-lower, 0), these are the weighted means of
         min(U, L) and of U L / (U + L): the bounds of Cui and Han's Theorem 4.1. A criterion
         that is a mean over a group also weights each row by its share in that group.
+
+        They take the fitted bounds for the true ones, and are optimistic: with many covariates,
+        by as much as half. Report ``cross_fit().welfare()``.
         """
         return self.rules.loc[["deterministic", "stochastic"], "max_regret"].rename(
             "regret"

@@ -98,7 +98,9 @@ class PolicyViews(EstimateViews):
             penalty=penalty,
             bandwidth=bandwidth,
         )
-        return Rule(learn_rule(self._fit, formula, settings, user_variables()))
+        return Rule(
+            learn_rule(self._fit, formula, settings, user_variables()), self._fit
+        )
 
     def certify_rule(
         self,
@@ -164,7 +166,7 @@ class PolicyViews(EstimateViews):
         base = None if rule is None else rule._learned
         certified = certify_rule(self._fit, claim, base, frequency)
         warn_of(certified.own_findings, self._fit.provenance)
-        return Rule(certified)
+        return Rule(certified, self._fit)
 
     def allocate(
         self,
@@ -277,7 +279,10 @@ class PolicyViews(EstimateViews):
         cross_fit: bool | int = False,
         seed: int = 0,
     ) -> pd.Series:
-        """Score a rule, or any decisions, against the bounds.
+        """Score a rule, or any decisions, against the fitted bounds.
+
+        The scores are optimistic, and ``cross_fit=True`` removes only part of that. For corrected
+        ones, with confidence limits, use ``cross_fit().welfare(rule)``.
 
         Parameters
         ----------
@@ -291,7 +296,7 @@ class PolicyViews(EstimateViews):
             again without each fold, and scored on bounds fitted to that fold alone.
             Those bounds are noisier, so compare cross-fitted scores with each other.
             A result of `allocate` is made again too. Other decisions are held fixed, with
-            a warning unless they are a column of the data. `cross_fit` gives intervals.
+            a warning unless they are a column of the data.
         seed : int, default 0
             For the folds.
 
@@ -328,7 +333,9 @@ class PolicyViews(EstimateViews):
         return pd.Series(performance).rename_axis(averaged_over(self._fit))
 
     def plot_budget(self, newdata: Table | None = None, ax: Ax = None) -> Drawn:
-        """Draw the least maximum regret that each budget allows.
+        """Draw the least maximum regret that each budget allows, by the fitted bounds.
+
+        That is optimistic. ``cross_fit().plot_budget()`` draws corrected welfare, with bands.
 
         Parameters
         ----------
@@ -360,7 +367,7 @@ class PolicyViews(EstimateViews):
                 "Regret is not finite at any budget. State outcome_range=."
             )
         problem = self._fit.problem
-        ylabel = f"Maximum regret ({self._fit.study.outcome})"
+        ylabel = f"Maximum regret ({self._fit.study.outcome}), as fitted: optimistic"
         title = (
             f"{wording.criterion_label(problem)}, assuming {problem.dependence.label}"
         )

@@ -1,0 +1,87 @@
+"""Least squares of a cross-fitted score on some terms: what moves a bound, or the mean gain.
+
+If a score ψ has E[ψ | x] = f(x), its regression on terms z(x) estimates the best linear projection
+of f on z (Semenova and Chernozhukov, 2021). The standard errors take the scores as data, which
+leaves out the second-order error of the fits that they came from.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.arrays import Floats
+from qotereg.common.findings import Finding
+from qotereg.data.design import Design
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.group_findings import group_findings
+from qotereg.inference.cross_fit.groups import Group
+from qotereg.inference.cross_fit.scores import HARM
+
+OF_BOUNDS = ("lower", "upper")
+TARGETS = (*OF_BOUNDS, "harm_lower", "harm_upper", "mean")
+
+
+def _scores(crossed: CrossFitting, of: str, assume: str) -> Floats:
+    """Return each person's score of one of the TARGETS, averaged over the splits."""
+    if of in OF_BOUNDS:
+        scores = [b.scores[OF_BOUNDS.index(of)] for b in crossed.bound_scores(assume)]
+    elif of == "mean":
+        scores = [split.gain for split in crossed.splits]
+    else:
+        event = HARM if of == "harm_lower" else HARM.complement
+        scores = [split.least(event, assume) for split in crossed.splits]
+    mean = np.mean([score.fitted + score.correction for score in scores], axis=0)
+    return 1 - mean if of == "harm_upper" else mean
+
+
+def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> Any:
+    """Return statsmodels' results for the weighted regression of a score on a design.
+
+    The errors are clustered if the rows are, and otherwise HC3 (MacKinnon and White, 1985).
+    """
+    import statsmodels
+    from statsmodels.regression.linear_model import OLS, WLS
+
+    subjects = crossed.subjects
+    sample, index = subjects.sample, crossed.fit.study.frame.index[subjects.source]
+    y = pd.Series(_scores(crossed, of, assume), index, name=of)
+    X = pd.DataFrame(design.matrix[subjects.source], index, design.names)
+    if len(X) <= X.shape[1]:
+        raise ValueError(
+            f"{len(X)} rows are too few for {X.shape[1]} columns. Use fewer terms."
+        )
+    model = WLS(y, X, sample.weights) if np.ptp(sample.weights) else OLS(y, X)
+    if not len(design.redundant):
+        # With these, predict() takes a table and terms can be tested, as after from_formula().
+        # statsmodels 0.15 renamed design_info to model_spec.
+        model.formula = model.data.formula = f"{of} ~ {design.formula}"
+        is_older = statsmodels.__version__.startswith("0.14")
+        setattr(model.data, "design_info" if is_older else "model_spec", design.info)
+        model.data.frame = design.frame.iloc[subjects.source].assign(
+            **{of: y.to_numpy()}
+        )
+    if sample.clusters is None:
+        return model.fit(cov_type="HC3", use_t=True)
+    return model.fit(
+        cov_type="cluster", cov_kwds={"groups": sample.clusters}, use_t=True
+    )
+
+
+def projection_findings(
+    crossed: CrossFitting, design: Design, of: str
+) -> list[Finding]:
+    """Return the `group_findings` of each column's rarer side of its mean.
+
+    A rare level has too few rows for its error. A variable outside the fit's formula may predict
+    the treatment, which biases every score, or the outcome, which biases all but the mean's.
+    """
+    groups: dict[object, Group] = {}
+    for name, column in zip(design.names, design.matrix.T, strict=True):
+        is_high = (column > column.mean())[crossed.subjects.source]
+        if np.ptp(column) > 0:
+            rarer = is_high if is_high.mean() <= 0.5 else ~is_high
+            groups[name] = Group.of(crossed.splits[0], rarer)
+    is_beyond = not set(design.frame) <= set(crossed.fit.study.covariates())
+    findings = group_findings(groups, of != "mean", is_beyond)
+    return [finding.with_values(of_bounds=True) for finding in findings]
