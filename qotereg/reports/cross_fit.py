@@ -136,8 +136,8 @@ def summarize(
 ) -> Summary:
     """Return the tables of shares harmed and helped, the quantile of gains and the audit.
 
-    ``quantiles``, ``audits`` and ``welfare`` are keyed by assumption. Every figure has been computed
-    already, with intervals of level 1 - alpha.
+    ``quantiles``, ``audits`` and ``welfare`` are keyed by assumption. Every figure has been
+    computed already, with intervals of level 1 - alpha.
     """
     fit, assume = crossed.fit, crossed.assumption()
     source = fit.provenance
