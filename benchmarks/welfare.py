@@ -2,6 +2,7 @@
 
 python -m benchmarks.welfare run ESTIMATOR SAMPLES [DESIGN ...]   adds to the runs in build/
 python -m benchmarks.welfare coverage                             reports them
+python -m benchmarks.welfare power SAMPLES
 python -m benchmarks.welfare regress ESTIMATOR SAMPLES DESIGN ...
 
 The truth is that of the rule which the whole sample gives, among new people. A limit is right if
@@ -29,7 +30,7 @@ TARGETS = """Welfare's lower limit and regret's upper limit are each right in 94
 With "auto" and a continuous outcome, regret's limit is at most 0.3 above the truth on average.
 With no effect, a positive welfare is shown in at most 5%; on "wave" at 4,000 rows, in 90%.
 regress finds an idle covariate in at most 8% of tests at the 5% level."""
-DESIGNS = TUNED | UNTUNED | {"wave 4,000": replace(TUNED["wave"], rows=4000)}
+DESIGNS = TUNED | UNTUNED
 QUESTIONS = list(product((0.25, 0.5), ("none", "SI")))
 GRID, PEOPLE, TRUE_GRID = 50, 1024, 500
 RUNS = Path("build/welfare")
@@ -84,7 +85,7 @@ def one_sample(name, estimator, seed):
         for title, rule, p in [
             ("deterministic", "deterministic", fitted["decision"].to_numpy(float)),
             ("stochastic", "stochastic", fitted["prob"].to_numpy(float)),
-            ("tree", tree, tree.predict(people).to_numpy(float)),
+            ("tree", tree, 1.0 * tree._learned.model.decide(people.to_numpy())),
         ]:
             table = cf.welfare(rule).to_numpy()
             plug_in = (tree.performance if rule is tree else res.rules.loc[rule])[
@@ -165,6 +166,22 @@ def coverage():
     )
 
 
+def is_shown(seed):
+    warnings.simplefilter("ignore", qotereg.QoteWarning)
+    truth, options = TUNED["wave"], {"marginals": "auto", "grid": GRID}
+    res = qotereg.qote_policy(
+        truth.formula, "d", truth.sample(seed, 4000), 0.5, "SI", **options
+    )
+    return res.cross_fit().welfare().loc["welfare", "ci_lower"] > 0
+
+
+def power(samples):
+    shown = Parallel(-1)(map(delayed(is_shown), range(int(samples))))
+    print(
+        f'On "wave" with 4,000 rows, a positive welfare is shown in {np.mean(shown):.1%}.'
+    )
+
+
 IDLE = [
     "x5",
     "x6",
@@ -203,4 +220,6 @@ def regress(estimator, samples, *names):
 
 
 if __name__ == "__main__":
-    {"run": run, "coverage": coverage, "regress": regress}[sys.argv[1]](*sys.argv[2:])
+    {"run": run, "coverage": coverage, "regress": regress, "power": power}[sys.argv[1]](
+        *sys.argv[2:]
+    )

@@ -51,8 +51,8 @@ class Audit:
 
     crossed: CrossFitting
     rule: AnyRule
+    relearner: Relearner
     decided: list[Floats]
-    is_fixed: bool
     is_beyond_formula: bool
 
     @classmethod
@@ -69,7 +69,11 @@ class Audit:
         decided = [folds.decisions(relearner) for folds in crossed.assignments]
         is_beyond = relearner.is_fixed and not is_built_in
         is_beyond |= isinstance(rule, LearnedRule) and is_beyond_formula(fit, rule)
-        return cls(crossed, rule, decided, relearner.is_fixed, is_beyond)
+        return cls(crossed, rule, relearner, decided, is_beyond)
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.relearner.is_fixed
 
     @cached_property
     def treated(self) -> list[Group]:
@@ -80,7 +84,11 @@ class Audit:
         """For each split, the decisions out of fold beside those of the rule from all the rows."""
         if self.is_fixed:
             return [Decisions(decided, decided) for decided in self.decided]
-        in_hand = Candidates.of(self.crossed.fit_of_every_row).probabilities(self.rule)
+        in_hand = self.relearner.in_hand
+        if self.crossed.fit.rows is not None:
+            in_hand = Candidates.of(self.crossed.fit_of_every_row).probabilities(
+                self.rule
+            )
         in_hand = np.nan_to_num(in_hand)[self.crossed.subjects.source]
         return [Decisions(decided, in_hand) for decided in self.decided]
 

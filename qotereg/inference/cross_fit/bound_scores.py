@@ -38,8 +38,8 @@ from qotereg.inference.cross_fit.scores import Score, Scorer
 from qotereg.marginals.folds import systematic_rows
 from qotereg.marginals.protocol import has_ties
 
-# Half the width of a centred window. Tuned on the first eight designs of benchmarks/welfare.py: a
-# narrower one gives a noisier slope, and a wider one misses its curvature.
+# Half the width of a centred window. Chosen: a narrower one gives a noisier slope, and a wider one
+# misses its curvature. No other was compared with it on benchmarks/welfare.py.
 _HALF_WINDOW = 0.06
 # The width of an outward window, and its steps. Chosen: wide enough to hold the error of a fitted
 # probability in about 1,000 rows, which a flat bound would otherwise hide.

@@ -27,10 +27,12 @@ from qotereg.policy.protocol import RuleModel
 class Relearner:
     """Gives a held-out fold's probabilities of treatment. A row without bounds gets 0.
 
-    ``is_fixed`` if they are the same whatever the other folds hold.
+    ``is_fixed`` if they are the same whatever the other folds hold. ``in_hand`` are the rule's own,
+    for the fit's rows that have estimates.
     """
 
     decide: Callable[[HeldOut], np.ndarray]
+    in_hand: Floats
     is_fixed: bool = False
 
     @classmethod
@@ -44,19 +46,18 @@ class Relearner:
         candidates = Candidates.of(fit)
         decided = candidates.probabilities(rule)
         if isinstance(rule, str) and rule in RULE_NAMES:
-            return cls(partial(_built_in, rule), is_fixed=rule in ("all", "none"))
-        if isinstance(rule, LearnedRule) and comes_from(fit, rule):
             return cls(
-                partial(
-                    _learned, rule, cache(lambda subjects: subjects.inputs_of(rule))
-                )
+                partial(_built_in, rule), decided, is_fixed=rule in ("all", "none")
             )
+        if isinstance(rule, LearnedRule) and comes_from(fit, rule):
+            inputs_of = cache(lambda subjects: subjects.inputs_of(rule))
+            return cls(partial(_learned, rule, inputs_of), decided)
         made_by = rule.attrs.get(ALLOCATION) if isinstance(rule, pd.Series) else None
         # pandas keeps attrs through arithmetic, so the values must match too.
         if made_by and np.array_equal(
             candidates.allocate(**made_by), decided, equal_nan=True
         ):
-            return cls(partial(_allocated, made_by))
+            return cls(partial(_allocated, made_by), decided)
         candidates.population.performance(decided)  # This refuses missing decisions.
         name = rule if isinstance(rule, str) else getattr(rule, "name", None)
         if name == fit.study.outcome and np.array_equal(decided, fit.study.y):
@@ -71,7 +72,11 @@ class Relearner:
                 "in each fold."
             )
         decided = np.where(fit.estimates.refuted, 0.0, decided)
-        return cls(lambda held: decided[held.subjects.source[held.rows]], is_fixed=True)
+        return cls(
+            lambda held: decided[held.subjects.source[held.rows]],
+            decided,
+            is_fixed=True,
+        )
 
     def __call__(self, held: HeldOut) -> Floats:
         return np.nan_to_num(np.asarray(self.decide(held), dtype=float))
