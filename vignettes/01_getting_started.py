@@ -55,6 +55,10 @@ print(res.summary())
 # %% [markdown]
 # Read it from the top.
 #
+# - **The header** has the findings, with 95% limits: on the left what treating everyone does, and on
+#   the right what following the rule does. "Treat" and "How sure" say that in words. Here treatment
+#   helps on average, but the rule also treats people whose QoTE may be negative, so it is not shown
+#   to beat treating no one.
 # - **Bounds across people.** Every row of the data has its own interval. This block shows
 #   how those intervals are spread.
 # - **Status.** For "treat" and "withhold", the whole interval is on one side of zero. For
@@ -62,8 +66,8 @@ print(res.summary())
 # - **Rule.** The deterministic minimax-regret rule treats an ambiguous person if the upper
 #   bound is further from zero than the lower. The stochastic rule treats with a probability,
 #   which lowers the worst case further. The QTE and ATE rules treat many more people, and
-#   risk more regret by this criterion.
-# - **Share harmed.** Only this table allows for sampling error. It bounds the share who are
+#   risk more regret by this criterion. These figures are optimistic; report the header's.
+# - **Share harmed.** Like the header, this table allows for sampling error. It bounds the share who are
 #   harmed, among everyone and in each status, and gives a 95% interval. Report these shares.
 
 # %%
@@ -89,8 +93,9 @@ axis.set(xlabel="True QoTE", ylabel="Estimated bound")
 axis.legend(markerscale=5)
 print(f"Covered: {truth.between(bounds['lower'], bounds['upper']).mean():.1%}")
 regret = np.mean(((truth > 0) - res.predict()["decision"]) * truth)
+limit = res.cross_fit().welfare().loc["max_regret", "ci_upper"]
 print(
-    f"Realised regret {regret:.3f}, against a bound of {res.regret['deterministic']:.3f}"
+    f"Realised regret {regret:.3f}, against a 95% limit of {limit:.3f} on its maximum"
 )
 
 # %% [markdown]

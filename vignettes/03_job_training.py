@@ -129,7 +129,7 @@ figure = audit.plot_tree(tree)
 # learned again without each fold, it has other leaves. (Harm is now net of the cost, so it includes
 # everyone whose earnings would not change.)
 #
-# Below, regret comes from the fitted bounds. The mean gain for each person, net of cost, is cross-fitted: each
+# Below, regret comes from the fitted bounds, and is optimistic. The mean gain for each person, net of cost, is cross-fitted: each
 # rule is learned again without the rows that score it.
 
 # %%
@@ -145,7 +145,7 @@ for name, rule in rules.items():
     gain = audit.evaluate(rule).loc["mean_gain"]
     scores[name] = {
         "treated, %": 100 * median.evaluate(rule)["share_treated"],
-        "max. regret": median.evaluate(rule)["max_regret"],
+        "fitted regret": median.evaluate(rule)["max_regret"],
         "mean gain": gain["lower"],
         "95% from": gain["ci_lower"],
         "to": gain["ci_upper"],

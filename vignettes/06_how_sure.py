@@ -118,6 +118,7 @@ pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 # | What share of the population is harmed? | `res.cross_fit().harm()` | the bounds on that share; under `assume="none"`, even if the outcome model is wrong |
 # | What gain do three in four of the population reach? | `res.cross_fit().quantile(0.25)` | the bounds on that quantile, on the same terms |
 # | What does this rule do? | `res.cross_fit().evaluate(rule)` | its harm and its mean gain, out of sample |
+# | What does this rule guarantee? | `res.cross_fit().welfare(rule)` | its welfare and maximum regret, if the outcome model is about right |
 # | Does this covariate shift an arm's outcomes? | `res.conf_int()` | a coefficient, which is not anyone's gain |
 #
 # None of them allows for a wrong `assume=`, or for hidden confounding. `res.sensitivity()` varies
