@@ -65,9 +65,11 @@ class DecisionFunction:
             Z = self.scaling(X[start : start + _ROWS_AT_ONCE])
             if self.bandwidth and self.centres is not None:
                 Z = _kernel(Z, self.centres, self.bandwidth)
-            values[start : start + len(Z)] = row_products(
-                Z, self.coefficients[:, None]
-            )[:, 0]
+                sums = row_products(Z, self.coefficients[:, None])
+            else:
+                # Added from left to right, so that every machine, and SQL, rounds alike.
+                sums = np.cumsum(Z * self.coefficients, axis=1)
+            values[start : start + len(Z)] = sums[:, -1]
         return values + self.intercept
 
     def decide(self, X: Floats) -> Bools:
