@@ -1,0 +1,1 @@
+"""A design's columns as SQL expressions."""

@@ -1,0 +1,165 @@
+"""The design matrix as SQL: an expression for each column, and the rows that have one."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import patsy
+
+from qotereg.common.arguments import listing, quoted
+from qotereg.common.arrays import Floats
+from qotereg.data.design import Design
+from qotereg.data.formula import Usage
+from qotereg.data.splits import Feature
+from qotereg.data.sql import conditions, syntax
+from qotereg.data.sql.factors import translate_factor
+from qotereg.data.sql.syntax import NoSQLError, literal
+from qotereg.data.sql.values import Lookup, Value, as_number, as_value
+from qotereg.data.sql.variables import read_variable
+
+
+class MatrixSQL:
+    """`Design.full_matrix_for` in SQL.
+
+    The columns are valid in a row where none of ``failures`` is true. Those cover every variable
+    and factor, since the design reads them all, whichever a rule goes on to use.
+    """
+
+    def __init__(self, design: Design) -> None:
+        design.check_row_by_row()
+        _refuse_names_alike(list(design.frame))
+        self._info = design.info
+        self._factors: dict[patsy.EvalFactor, Any] = {}
+        self.failures: list[str] = []
+        usage = Usage.of(design.terms)
+        variables: dict[str, Value | Lookup] = {}
+        for factor in dict.fromkeys(f for term in design.terms for f in term.factors):
+            with _naming(factor):
+                for name in Usage.of([patsy.Term([factor])]).names:
+                    if name in design.frame and name not in variables:
+                        variables[name], is_readable = read_variable(
+                            design, name, usage
+                        )
+                        self._require(is_readable)
+                self._add(self._info.factor_infos[factor], variables)
+        self.failures = list(dict.fromkeys(self.failures))
+
+    def _require(self, condition: str) -> None:
+        self.failures.append(f"({condition}) IS NOT TRUE")
+
+    def _add(
+        self, info: patsy.FactorInfo, variables: dict[str, Value | Lookup]
+    ) -> None:
+        """Translate a factor, and require that it is finite, or has a level that was fitted."""
+        translated = translate_factor(info, variables)
+        is_variable = any(translated is variable for variable in variables.values())
+        if info.type == "categorical":
+            if not isinstance(translated, Lookup):
+                translated = as_value(translated)
+                self.failures += translated.undefined
+            self._factors[info.factor] = translated
+            is_truth = isinstance(translated, Value) and translated.kind == "truth"
+            if not (is_truth and len(info.categories) == 2):
+                self._require(self._among(info.factor, range(len(info.categories))))
+            return
+        parts = translated if isinstance(translated, list) else [translated]
+        self._factors[info.factor] = columns = [as_number(part) for part in parts]
+        if len(columns) != info.num_columns:
+            raise NoSQLError("a function with several columns")
+        for column in columns:
+            self.failures += column.undefined
+            if column.nullable or not is_variable:
+                self._require(syntax.is_finite(column.sql))
+
+    def _among(self, factor: patsy.EvalFactor, places: Sequence[int]) -> str:
+        """Return the condition that a categorical factor has one of the levels at these places."""
+        categories, translated = (
+            self._info.factor_infos[factor].categories,
+            self._factors[factor],
+        )
+        levels = [categories[place] for place in places]
+        if isinstance(translated, Lookup):
+            chosen = set(levels)
+            return translated.where(result in chosen for result in translated.results)
+        if translated.kind == "truth":
+            sides = [translated.sql if x else f"(NOT {translated.sql})" for x in levels]
+            return syntax.any_of(sides)
+        return conditions.is_in(translated, levels).sql
+
+    def _coded(self, factor: patsy.EvalFactor, codes: Floats) -> str:
+        """Return one column of a factor's contrasts, which has a code for each level."""
+        branches = [
+            (self._among(factor, np.flatnonzero(codes == code).tolist()), literal(code))
+            for code in np.unique(codes[codes != 0])
+        ]
+        return syntax.double(syntax.case(branches, "0"))
+
+    def _term_at(self, place: int) -> tuple[patsy.Term, int]:
+        """Return the term that has a column, and the column's place within it."""
+        slices = self._info.term_slices.items()
+        return next(
+            (t, place - at.start) for t, at in slices if at.start <= place < at.stop
+        )
+
+    def column(self, place: int) -> str:
+        """Return a column: the product of one column from each factor of its term.
+
+        As in patsy, the first factor's columns change fastest, and are multiplied first.
+        """
+        term, within = self._term_at(place)
+        for part in self._info.term_codings[term]:
+            if within < part.num_columns:
+                break
+            within -= part.num_columns
+        product = []
+        for factor in part.factors:
+            if factor in part.contrast_matrices:
+                contrasts = part.contrast_matrices[factor].matrix
+                within, own = divmod(within, contrasts.shape[1])
+                product.append(self._coded(factor, contrasts[:, own]))
+            else:
+                within, own = divmod(within, len(self._factors[factor]))
+                product.append(self._factors[factor][own].sql)
+        if len(product) > 1:
+            return f"({' * '.join(product)})"
+        return product[0] if product else syntax.double("1")
+
+    def at_most(self, feature: Feature, cut: float) -> str:
+        """Return the condition that a tree's feature is at most the cut."""
+        if feature.codes is None:
+            return f"{self.column(feature.start)} <= {literal(cut)}"
+        term, _ = self._term_at(feature.start)
+        (factor,), (part,) = term.factors, self._info.term_codings[term]
+        contrasts = part.contrast_matrices[factor].matrix
+        # A row for each level, with the term's columns where the feature looks for them.
+        by_level = feature.values(np.pad(contrasts, ((0, 0), (feature.start, 0))))
+        return self._among(factor, np.flatnonzero(by_level <= cut).tolist())
+
+
+@contextmanager
+def _naming(factor: patsy.EvalFactor) -> Iterator[None]:
+    """Turn a refusal into an error that names the term and the remedy."""
+    try:
+        yield
+    except NoSQLError as error:
+        raise ValueError(
+            f"The term {quoted(factor.code)} cannot be written in SQL, because of {error}. "
+            "Compute it as a column, in the data and in the database, and learn the rule "
+            "from that column. Or apply this rule with predict()."
+        ) from None
+
+
+def _refuse_names_alike(names: list[str]) -> None:
+    """Refuse names that differ only in the case of ASCII letters."""
+    for _, group in itertools.groupby(sorted(names, key=_folded), _folded):
+        if len(alike := list(group)) > 1:
+            raise ValueError(
+                f"The columns {listing(alike)} differ only in case, so SQLite and DuckDB "
+                "would read one for the other. Rename one, and learn the rule again."
+            )
+
+
+def _folded(name: str) -> bytes:
+    return name.encode().lower()

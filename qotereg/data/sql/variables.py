@@ -1,0 +1,118 @@
+"""A table's columns, read in SQL as `Design.read` reads new data."""
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.arguments import plain_label
+from qotereg.data import columns as cols
+from qotereg.data.design import Design
+from qotereg.data.formula import Usage
+from qotereg.data.sql import syntax
+from qotereg.data.sql.syntax import NoSQLError, case, identifier, literal, string
+from qotereg.data.sql.values import NUMBERS, Category, Lookup, Value
+
+# What str.strip() removes. Cited: Unicode has no white space after U+3000.
+WHITE_SPACE = string("".join(filter(str.isspace, map(chr, range(0x3001)))))
+
+
+def read_variable(
+    design: Design, name: str, usage: Usage
+) -> tuple[Value | Lookup, str]:
+    """Return what a column stands for, and the condition that a row's value can be read.
+
+    That fails for a missing value unless the formula provides for it, for an unseen level, and for
+    a value of the wrong type.
+    """
+    known, may_be_missing = design.frame[name], name not in usage.required
+    if cols.is_dates(known):
+        raise NoSQLError("dates")
+    if name in design.categorical:
+        return _category(name, known, may_be_missing, name in usage.as_truth)
+    if cols.is_labels(known):
+        return _any_text(name, may_be_missing)
+    number, is_number = _number(name)
+    if name in usage.as_truth:
+        if may_be_missing:
+            raise NoSQLError(f"~, & or | on {name!r}, which may be missing")
+        return Value("truth", f"({number} = 1)"), f"{is_number} AND {number} IN (0, 1)"
+    if may_be_missing:
+        value = Value("number", case([(is_number, number)]), nullable=True)
+        return value, f"{_is_no_number(name)} OR {is_number}"
+    return Value("number", number), is_number
+
+
+def _number(name: str) -> tuple[str, str]:
+    """Return a column as a double, and the condition that it holds a finite number.
+
+    SQLite casts any text to a number, so that '' and 'n/a' would be 0. But it finds text equal to
+    its cast only if all of the text is a number.
+    """
+    number = syntax.double(column := identifier(name))
+    return number, f"{number} = {column} AND {syntax.is_finite(number)}"
+
+
+def _text(name: str) -> str:
+    return f"CAST({identifier(name)} AS TEXT)"
+
+
+def _is_no_number(name: str) -> str:
+    """Return the condition that a numeric column is NULL, blank or NaN."""
+    return f"(COALESCE(LOWER(TRIM({_text(name)})), '') IN ('', 'nan', '-nan'))"
+
+
+def _any_text(name: str, may_be_missing: bool) -> tuple[Value, str]:
+    """Read text whose levels were not saved, and which may therefore be any text.
+
+    A number is not text, as it has lost its leading zeros. Nor is the column's own name, which
+    SQLite gives in place of a column that the table lacks.
+    """
+    column, text = identifier(name), _text(name)
+    is_text = f"{column} || '' = COALESCE({column}, '') AND {text} <> {string(name)}"
+    is_present = f"TRIM({text}, {WHITE_SPACE}) <> ''"
+    if may_be_missing:
+        value = Value("text", case([(is_present, text)]), nullable=True)
+        return value, f"{column} IS NULL OR {is_text}"
+    return Value("text", text), f"{is_text} AND {is_present}"
+
+
+def _category(
+    name: str, known: pd.Series, may_be_missing: bool, is_truth: bool
+) -> tuple[Lookup, str]:
+    """Read a column with known levels: as numbers if all of them are, and else as text."""
+    levels = cols.levels_of(known)
+    results = pd.Series(levels + [np.nan] * may_be_missing, dtype=object).astype(
+        known.dtype
+    )
+    if is_truth and results[: len(levels)].isin([0, 1]).all():
+        if may_be_missing:
+            raise NoSQLError(f"~, & or | on {name!r}, which may be missing")
+        results = results.astype(bool)
+    if all(isinstance(x, NUMBERS) and cols.label_key(x) == x for x in levels):
+        sql, is_number = _number(name)
+        sql, missing = case([(is_number, sql)]), _is_no_number(name)
+        spellings = [[literal(level)] for level in levels]
+    else:
+        sql, spellings = _text(name), _spellings(levels)
+        missing = f"(COALESCE(TRIM({sql}), '') = '')"
+    category = Category(sql, spellings, missing if may_be_missing else None)
+    return Lookup(category, results), category.among(range(len(results)))
+
+
+def _spellings(levels: list[object]) -> list[list[str]]:
+    """Return the strings that stand for each level, as in `columns.match_labels`.
+
+    A level such as "01" is also matched by the number 1, which a database prints as 1 or 1.0.
+    """
+    place_of: dict[str, int] = {}
+    for place, level in enumerate(levels):
+        if isinstance(key := cols.label_key(level), float):
+            place_of |= dict.fromkeys([str(plain_label(key)), str(key)], place)
+    place_of |= {str(level): place for place, level in enumerate(levels)}
+    if len(set(place_of.values())) < len(levels) or len(set(map(str, levels))) < len(
+        levels
+    ):
+        raise NoSQLError("levels that differ only in their type")
+    spellings: list[list[str]] = [[] for _ in levels]
+    for text, place in place_of.items():
+        spellings[place].append(string(text))
+    return spellings
