@@ -11,6 +11,7 @@ from qotereg.analysis.evaluation import AnyRule
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.analysis.provenance import Provenance
+from qotereg.analysis.rule_sql import rule_sql
 from qotereg.common.arguments import check_count
 from qotereg.data.frames import PerRow, Table, as_frame
 from qotereg.data.mesh import mesh_over
@@ -168,6 +169,54 @@ class Rule:
         decisions = learned.decide(frame)
         whole = decisions if np.isnan(decisions).any() else decisions.astype(int)
         return pd.Series(whole, frame.index, name="decision")
+
+    def to_sql(self) -> str:
+        """Return a SQL expression that is 1 to treat and 0 to withhold, as `predict` is.
+
+        It goes after ``SELECT``, on a table with the rule's variables under their own names.
+        It is NULL where `predict` gives a missing value, and in a row that `predict` would
+        refuse, such as one with a level that the fit never saw.
+
+        Returns
+        -------
+        str
+
+        Raises
+        ------
+        ValueError
+            For a kernel rule; for a term that SQL cannot express, such as a spline or your own
+            function; and for a certified rule that ranks people by harm, or whose fit left
+            people out.
+
+        Warns
+        -----
+        QoteWarning
+            If the fit left people out, as the SQL decides for them too.
+
+        Notes
+        -----
+        The package's tests compare it with `predict` in SQLite. It keeps to SQL that
+        PostgreSQL and DuckDB read alike, and was also compared in PostgreSQL 15 and DuckDB 2.0.
+        A rule that has its rows is tried on up to 10,000 of them in SQLite, and refused if any
+        decision differs.
+
+        Cuts and linear rules round as in Python. Logarithms, exponentials, powers and
+        ``standardize`` may differ in the last digits, which matters only to a row within
+        rounding error of the boundary. A row in which a term passes through infinity is NULL.
+
+        Examples
+        --------
+        >>> import sqlite3, qotereg
+        >>> res = qotereg.qote_policy("y ~ aps1", "rhc", qotereg.datasets.simulate())
+        >>> sql = res.learn_rule("aps1", depth=1).to_sql()
+        >>> database = sqlite3.connect(":memory:")
+        >>> _ = database.execute("CREATE TABLE patients (aps1 REAL)")
+        >>> _ = database.execute("INSERT INTO patients VALUES (10), (100), (NULL)")
+        >>> database.execute(f"SELECT {sql} FROM patients").fetchall()
+        [(0,), (1,), (None,)]
+        >>> database.close()
+        """
+        return rule_sql(self._learned)
 
     def summary(self) -> Summary:
         """Return the rule and its performance, beside the best unconstrained rule's.
