@@ -268,6 +268,16 @@ def test_regress_on_the_mean_agrees_with_least_squares_with_clusters():
     np.testing.assert_allclose(line.bse, ols.bse[["d", "d:g"]], rtol=0.1)
 
 
+def test_regress_widens_its_errors_where_the_arms_agree():
+    line = fitted(
+        two_groups(1000).assign(y=lambda t: t.x), "y ~ g", assume="SI"
+    ).cross_fit()
+    line = line.regress("g", of="harm_lower")
+    factor = line.bse / line.model.fit(cov_type="HC3").bse
+    assert factor.between(1.3, 2**0.5).all()
+    assert f"times {factor.iloc[0]:.2f} for correlated folds" in str(line.summary())
+
+
 def test_regress_doubts_a_variable_that_the_fit_lacks():
     cf = fitted(two_groups(), "y ~ g").cross_fit()
     cf.regress("x", of="mean")

@@ -109,6 +109,13 @@ class Mean:
             return self.value - margin
         return (self.value - _WIDENING * margin) / (1 - (_WIDENING - 1) / _NEAR_ZERO)
 
+    def widening(self, tail: float) -> float:
+        """Return the factor, from 1 to _WIDENING, by which `least` multiplies the margin."""
+        margin = self.margin_of_error(tail, -1)
+        if not 0 < margin < np.inf:
+            return 1.0
+        return float(np.clip((self.value - self.least(tail)) / margin, 1.0, _WIDENING))
+
 
 def uniform_tail(means: list[Mean], tail: float, seed: int) -> float:
     """Return the tail for each mean at which all their one-sided limits hold, but for ``tail``.

@@ -20,10 +20,17 @@ from qotereg.inference.cross_fit.scores import HARM
 
 OF_BOUNDS = ("lower", "upper")
 TARGETS = (*OF_BOUNDS, "harm_lower", "harm_upper", "mean")
+# The tail at which nearness to zero is judged. Chosen: that of a 95% interval.
+_TAIL = 0.025
 
 
-def _scores(crossed: CrossFitting, of: str, assume: str) -> Floats:
-    """Return each person's score of one of the TARGETS, averaged over the splits."""
+def _scores(crossed: CrossFitting, of: str, assume: str) -> tuple[Floats, float]:
+    """Return each person's score of one of the TARGETS, and a factor for the standard errors.
+
+    Both are averaged over the splits. The factor is 1, but for a least probability near zero.
+    There the folds' errors are correlated, and it is the widening of `Mean.least`.
+    """
+    widening = 1.0
     if of in OF_BOUNDS:
         scores = [b.scores[OF_BOUNDS.index(of)] for b in crossed.bound_scores(assume)]
     elif of == "mean":
@@ -31,8 +38,11 @@ def _scores(crossed: CrossFitting, of: str, assume: str) -> Floats:
     else:
         event = HARM if of == "harm_lower" else HARM.complement
         scores = [split.least(event, assume) for split in crossed.splits]
+        everyone = (Group.of(split, split.fold >= 0) for split in crossed.splits)
+        means = map(Group.mean, everyone, scores)
+        widening = float(np.mean([mean.widening(_TAIL) for mean in means]))
     mean = np.mean([score.fitted + score.correction for score in scores], axis=0)
-    return 1 - mean if of == "harm_upper" else mean
+    return 1 - mean if of == "harm_upper" else mean, widening
 
 
 def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> Any:
@@ -45,7 +55,8 @@ def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> A
 
     subjects = crossed.subjects
     sample, index = subjects.sample, crossed.fit.study.frame.index[subjects.source]
-    y = pd.Series(_scores(crossed, of, assume), index, name=of)
+    scores, widening = _scores(crossed, of, assume)
+    y = pd.Series(scores, index, name=of)
     X = pd.DataFrame(design.matrix[subjects.source], index, design.names)
     if len(X) <= X.shape[1]:
         raise ValueError(
@@ -62,10 +73,17 @@ def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> A
             **{of: y.to_numpy()}
         )
     if sample.clusters is None:
-        return model.fit(cov_type="HC3", use_t=True)
-    return model.fit(
-        cov_type="cluster", cov_kwds={"groups": sample.clusters}, use_t=True
-    )
+        results = model.fit(cov_type="HC3", use_t=True)
+    else:
+        results = model.fit(
+            cov_type="cluster", cov_kwds={"groups": sample.clusters}, use_t=True
+        )
+    if widening > 1:
+        results._results.cov_params_default = results.cov_params_default * widening**2
+        results.cov_kwds["description"] += (
+            f", times {widening:.2f} for correlated folds"
+        )
+    return results
 
 
 def projection_findings(
