@@ -43,6 +43,7 @@ class TrainingRows:
     weights: Floats
     group_shares: Floats
     people: Ints | None = None  # whose row each is, if people have several
+    tallies: Floats | None = None  # how many people each is, under frequency=True
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,10 +222,10 @@ class LearnedRule:
                 "rows=True and guard the file, or learn a 'tree' or a 'linear' rule."
             )
         rows = self.training
-        people = rows.people if isinstance(rows, TrainingRows) else None
+        people = (rows.people, rows.tallies) if isinstance(rows, TrainingRows) else ()
         return replace(
             self,
-            design=without_rows(self.design, people),
+            design=without_rows(self.design, *people),
             training=self.summary,
             coverage=self.coverage
             and self.coverage.with_designs(_without_rows_if_possible),

@@ -205,6 +205,8 @@ def rule_of(
         population.weights,
         shares,
         None if people is None else people[fit.positions][valid],
+        # A guess that the weights are counts is not enough to take a row for many people.
+        fit.study.weights[fit.positions][valid] if fit.study.frequency else None,
     )
     return LearnedRule(
         design,

@@ -60,6 +60,19 @@ class TermCoding:
     parts: list[dict[str, Floats | None]]
 
 
+@dataclass(frozen=True)
+class _Holders:
+    """Whose row each is: a number for its person or tally, and how many people that is."""
+
+    numbers: Ints
+    sizes: Floats
+
+    def count(self, rows: Bools | slice = slice(None)) -> int:
+        """Return how many people some rows belong to."""
+        first = np.unique(self.numbers[rows], return_index=True)[1]
+        return round(self.sizes[rows][first].sum())
+
+
 @dataclass(eq=False, kw_only=True)
 class RowlessDesign(Design):
     """A design whose ``frame`` is made up, and says only how to read each column.
@@ -135,18 +148,22 @@ class RowlessDesign(Design):
         return patsy.FactorInfo(factor, kind, state, saved.width, saved.levels)
 
 
-def without_rows(design: Design, people: Ints | None = None) -> RowlessDesign:
+def without_rows(
+    design: Design, people: Ints | None = None, tallies: Floats | None = None
+) -> RowlessDesign:
     """Return a design that gives the same columns. Warn of anything personal in it.
 
     ``people`` numbers each row's person, for data in which a person has several rows.
-    Without it, `_probable_people` guesses. Too few rows are refused; too few people with
-    enough rows get a warning.
+    ``tallies`` is how many people each row is, for a table of counts. Without either,
+    `_probable_people` guesses. Too few rows are refused, where a tally of m is m rows; too few
+    people with enough rows get a warning.
     """
     if isinstance(design, RowlessDesign):
         return design
     if people is not None and np.shape(people) != (len(design.frame),):
         raise ValueError("people must have one number for each of the design's rows.")
-    if (count := len(design.frame)) < _FEWEST_PEOPLE:
+    count = len(design.frame) if tallies is None else round(tallies.sum())
+    if count < _FEWEST_PEOPLE:
         raise ValueError(
             f"Means over {count} people would give them away, so a rule needs at least "
             f"{_FEWEST_PEOPLE} to be saved without its rows. Use rows=True, and guard the file."
@@ -169,8 +186,11 @@ def without_rows(design: Design, people: Ints | None = None) -> RowlessDesign:
             for term, parts in info.term_codings.items()
         ],
     )
+    sizes = np.ones(len(design.frame))
+    if people is None and tallies is not None:
+        people, sizes = np.arange(len(tallies)), tallies
     people = _probable_people(design) if people is None else np.asarray(people)
-    if kept := _personal_values(design, rowless, people):
+    if kept := _personal_values(design, rowless, _Holders(people, sizes)):
         listed = "; ".join(kept[:_MOST_LISTED]) + "; and more" * (
             len(kept) > _MOST_LISTED
         )
@@ -377,14 +397,16 @@ def _probable_people(design: Design) -> Ints:
     return np.where(is_small, first[group], rows)
 
 
-def _personal_values(design: Design, rowless: RowlessDesign, people: Ints) -> list[str]:
+def _personal_values(
+    design: Design, rowless: RowlessDesign, people: _Holders
+) -> list[str]:
     """Describe each thing in a rowless design that may show one person's values."""
     kept = [
         f"the values in {name}, which the formula names"
         for name, value in design.objects.items()
         if isinstance(value, Sized) and not isinstance(value, str)
     ]
-    if (count := len(np.unique(people))) < _FEWEST_PEOPLE:
+    if (count := people.count()) < _FEWEST_PEOPLE:
         kept.append(f"means over what may be only {count} people, as its rows repeat")
     for factor in design.info.factor_infos:
         code, state = factor.code, rowless.factors[factor.code]
@@ -413,17 +435,18 @@ def _personal_values(design: Design, rowless: RowlessDesign, people: Ints) -> li
     return kept
 
 
-def _levels_of_one_person(level: Ints, people: Ints) -> int:
+def _levels_of_one_person(level: Ints, people: _Holders) -> int:
     """Count the levels whose rows are all one person's. A level of -1 is missing."""
-    holders = pd.Series(people[level >= 0]).groupby(level[level >= 0]).nunique()
-    return int(np.sum(holders == 1))
+    first = distinct_rows(1.0 * level, 1.0 * people.numbers)[0]
+    first = first[level[first] >= 0]
+    return int(np.sum(np.bincount(level[first], people.sizes[first]) == 1))
 
 
-def _mean_shows_one_person(column: pd.Series, people: Ints) -> bool:
+def _mean_shows_one_person(column: pd.Series, people: _Holders) -> bool:
     """Tell whether all but one person have no value, or all but one have the same."""
     is_present = column.notna().to_numpy()
     is_unusual = is_present & (column != column.median()).to_numpy()
-    return 1 in (len(np.unique(people[is_present])), len(np.unique(people[is_unusual])))
+    return 1 in (people.count(is_present), people.count(is_unusual))
 
 
 def _keywords(code: str) -> set[str | None]:

@@ -24,7 +24,10 @@ _SEPARATING_PENALTY = 1e6
 
 @dataclass(frozen=True)
 class KernelFit:
-    """An arm's rows in order of outcome, with the kernel's settings."""
+    """An arm's rows in order of outcome, with the kernel's settings.
+
+    ``tallies`` is how many people each row is, or None if each is one.
+    """
 
     X: Floats
     y: Floats
@@ -33,6 +36,7 @@ class KernelFit:
     bandwidths: Floats
     mismatch: float
     levels: Floats
+    tallies: Floats | None = None
 
     def quantiles(self, X: Floats) -> Floats:
         return self.cells(X)[0]
@@ -45,7 +49,7 @@ class KernelFit:
         return self._smooth(X, support)[2]
 
     def neighbours(self, X: Floats) -> Floats:
-        """Return the effective number of rows behind each estimate, (sum K)² / sum K²."""
+        """Return the effective number of people behind each estimate, (sum K)² / sum K²."""
         return self._smooth(X, np.empty(0))[3]
 
     def _smooth(
@@ -64,6 +68,7 @@ class KernelFit:
         cdf = np.empty((len(X), len(support)))
         center = self.y[len(self.y) // 2]  # Centering saves digits in the means.
         counts = np.searchsorted(self.y, support, side="right").astype(np.int64)
+        per_person = np.ones(len(self.y)) if self.tallies is None else 1 / self.tallies
 
         def fill(rows: slice) -> None:
             local_quantiles(
@@ -71,6 +76,7 @@ class KernelFit:
                 self.groups[order].astype(np.int64),
                 penalty,
                 np.array(self.weights),
+                per_person,
                 np.array(self.levels),
                 self.y - center,
                 counts,
@@ -145,4 +151,5 @@ class Kernel(ArmByArm):
             np.where(smoothed, self.bandwidth * rate * spread, 1.0),
             float(rate**2 if self.mismatch is None else self.mismatch),
             levels,
+            None if arm.tallies is None else arm.tallies[order],
         )

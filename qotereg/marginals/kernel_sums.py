@@ -12,6 +12,7 @@ def local_quantiles(
     groups: Ints,
     penalty: float,
     weights: Floats,
+    per_person: Floats,
     levels: Floats,
     y: Floats,
     counts: Ints,
@@ -35,7 +36,8 @@ def local_quantiles(
     - ``places``: the least i with F_i >= each level;
     - ``means``: the mean of that quantile function over each level's cell of ranks;
     - ``cdf``: the share of the weight in the first ``counts`` rows;
-    - ``neighbours``: Kish's effective number of rows, (sum K)² / sum K².
+    - ``neighbours``: Kish's effective number of people, (sum K)² / sum (K² per_person), where
+      ``per_person`` is 1 / m for a tally of m people, each of whom has the weight K / m.
     """
     p, n = columns.shape
     distance, differs = scratch[0], scratch[1]
@@ -64,7 +66,7 @@ def local_quantiles(
         for i in range(n):
             weight = weights[i] * np.exp(nearest - distance[i])
             total += weight
-            squares += weight * weight
+            squares += weight * weight * per_person[i]
             cumulative[i] = total
         neighbours[row] = total * total / squares
         i = 0

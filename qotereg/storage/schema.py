@@ -300,6 +300,7 @@ _MARGINALS: Schema = {
         "bandwidths": positive("p"),
         "mismatch": Scalar((float,), lambda mismatch: 0 <= mismatch <= 1),
         "levels": _LEVELS,
+        "tallies": Optional(positive("n")),
     },
     "forest_fit": {
         "scaling": Of("scaling"),
@@ -540,6 +541,7 @@ _RULES: Schema = {
         "weights": positive("R"),
         "group_shares": finite("R"),
         "people": Optional(Array("i", ("R",))),
+        "tallies": Optional(positive("R")),
     },
     "training_summary": {
         "nobs": COUNT,

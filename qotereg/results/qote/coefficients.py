@@ -117,8 +117,11 @@ class CoefficientViews(EstimateViews):
 
     @property
     def df_resid(self) -> int:
-        """The rows, less the coefficients of both arms at one level."""
-        return self.nobs - self.df_model - 1
+        """The people, less the coefficients of both arms at one level.
+
+        A row is one person, unless the rows are a table of counts.
+        """
+        return round(self._fit.sample.people.sum()) - self.df_model - 1
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals for `params`. For people's bounds, see `get_prediction`.

@@ -52,7 +52,7 @@ class EstimateViews:
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used, as in `bounds`. A tally of many people is one row."""
         return len(self._fit.study.y)
 
     @property
