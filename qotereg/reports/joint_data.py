@@ -58,6 +58,8 @@ def worst_and_best(effects: Effects, assumption: str, person: Person) -> WorstAn
     edges = cell_edges(np.append(y1, y0))
     rows, columns = _cells_of(y1, edges), _cells_of(y0, edges)
     gains = marginals.without_noise(np.array(bounds))
+    if not effects.dependence.is_sharp:
+        assumption += ", of Bernstein copulas only"
     show, cases = number_format(gains), []
     for case, joint, gain in zip(_CASES, joints, gains, strict=True):
         shares = np.zeros((len(edges) - 1, len(edges) - 1))

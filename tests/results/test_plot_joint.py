@@ -178,3 +178,11 @@ def test_a_person_without_bounds_gets_empty_panels():
     axes = res.plot_joint({"x": [0, 1]}).axes
     assert [len(axis.collections) for axis in axes] == [1, 1, 0, 0]
     assert axes[2].texts[0].get_text() == "no bounds"
+
+
+@pytest.mark.filterwarnings("ignore:method='bernstein'")
+def test_the_figure_says_what_is_ranked_and_among_which_copulas(data):
+    res = fit(data, method="bernstein", degree=4, rows=[0])
+    figure = res.plot_joint(PERSON)
+    assert "not the share who lose" in figure.legends[0].get_title().get_text()
+    assert "Bernstein copulas only" in figure.axes[0].get_title()

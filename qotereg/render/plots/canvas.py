@@ -80,7 +80,9 @@ def panels(
     return figure, axes[:count]
 
 
-def legend(axes: list[Any], entries: dict[str, Any], own_figure: bool) -> None:
+def legend(
+    axes: list[Any], entries: dict[str, Any], own_figure: bool, title: str | None = None
+) -> None:
     """Put a legend under a figure of ours, or inside the user's last axes."""
     handles, labels = list(entries.values()), [text(label) for label in entries]
     if own_figure:
@@ -91,9 +93,12 @@ def legend(axes: list[Any], entries: dict[str, Any], own_figure: bool) -> None:
             loc="outside lower center",
             ncols=max(across, 1),
             frameon=False,
+            title=title,
         )
     else:
-        axes[-1].legend(handles, labels, fontsize="small")
+        axes[-1].legend(
+            handles, labels, fontsize="small", title=title, title_fontsize="small"
+        )
 
 
 def zero_line(axis: "Axes", vertical: bool = False) -> None:

@@ -20,6 +20,8 @@ _MOST_LABELLED = 6
 _COLOUR_POWER = 0.5
 # Chosen by eye: a cell with this many times the share of any other is a mass point.
 _MASS_POINT_RATIO = 3.0
+# The cases attain the bounds on a quantile, so more people can lose in the best than in the worst.
+_WHAT_IS_RANKED = "Worst and best rank the QoTE, not the share who lose"
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,10 @@ def plot_joints(
     from matplotlib.ticker import PercentFormatter
 
     figure, axes = canvas.panels(2 * len(rows), ax, columns=2, size=(4.3, 4.0))
+    if (
+        ax is None
+    ):  # The usual layout can push the title of a square panel off the figure.
+        figure.set_layout_engine("compressed")
     no_gain = {"color": "black", "lw": 1.0}
     at_bound = {"color": canvas.VERMILION, "lw": 1.3, "ls": "--"}
     for place, row in enumerate(rows):
@@ -86,7 +92,7 @@ def plot_joints(
         f"no gain: those {gaining_side} it gain": Line2D([], [], **no_gain),
         "gain equal to the bound": Line2D([], [], **at_bound),
     }
-    canvas.legend(axes, entries, ax is None)
+    canvas.legend(axes, entries, ax is None, _WHAT_IS_RANKED)
     return figure
 
 
