@@ -248,6 +248,10 @@ def _check_sizes(study: Study, problem: Problem) -> None:
     rows = [int(np.sum(study.treated == arm)) for arm in (0, 1)]
     for arm in (0, 1):
         if max(rows[arm], counts[study.treated == arm].sum()) <= columns:
+            if columns >= len(
+                study.y
+            ):  # So few rows make all further columns collinear.
+                columns = len(study.design.all_names)
             raise ValueError(
                 f"The formula has {columns} columns, so each arm needs at least "
                 f"{columns + 1} rows, but there are {rows[1]:,} with {study.arm_name(1)} "

@@ -280,3 +280,11 @@ def test_a_stratum_in_one_arm_is_named_even_if_it_is_the_first():
     data = {"s": s, "d": d * (s != "a"), "y": np.arange(160.0)}
     with pytest.warns(QoteWarning, match="No row with d = 1 has s = 'a'"):
         fit(data, "y ~ 1", "d", controls="s")
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_too_many_columns_are_counted_before_any_is_dropped():
+    values = np.random.default_rng(0).normal(size=(41, 12))
+    data = dict(zip(["y", *(f"v{j}" for j in range(40))], values, strict=True))
+    with pytest.raises(ValueError, match="The formula has 41 columns"):
+        fit(data | {"d": np.arange(12) % 2}, "y ~ .", "d")
