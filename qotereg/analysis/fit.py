@@ -101,7 +101,9 @@ class Fit:
                 study, sample, problem.estimator.is_linear
             )
         if sample.clusters is not None:
-            nesting = Nesting.of(study, sample.clusters, sample.people)
+            nesting = Nesting.of(
+                study, problem.estimator, sample.clusters, sample.people
+            )
             nesting.require_few()
             findings += nesting.findings(nesting.rows)
         findings += selection.check_sample(problem.estimator, sample, names_of(study))

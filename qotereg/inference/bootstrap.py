@@ -125,7 +125,7 @@ def bootstrap(
     resampler, scheme = _resampler(fit, clusters, name, frequency)
     if clusters is not None:
         counts = fit.study.weights if frequency else np.ones(len(clusters))
-        nesting = Nesting.of(fit.study, clusters, counts)
+        nesting = Nesting.of(fit.study, fit.problem.estimator, clusters, counts)
         if nesting.rows.any():
             sample = replace(fit.sample, clusters=clusters)
             within = WithinClusters.of(sample, nesting.rows, counts)

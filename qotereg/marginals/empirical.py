@@ -77,6 +77,7 @@ class Empirical(ArmByArm):
     """The sample quantiles of each cell."""
 
     title = "empirical quantiles by cell"
+    is_by_cell = True
 
     def reaches(self, sample: Sample, training: Bools) -> Bools:
         """Mark the rows whose cell has training rows in both arms."""

@@ -33,6 +33,8 @@ class Estimator(ABC):
 
     # A linear model needs a design of full rank in each arm.
     is_linear: ClassVar[bool] = False
+    # It fits each distinct row of the design from that row's own outcomes.
+    is_by_cell: ClassVar[bool] = False
     # Its quantiles can leave the outcome's range, and are then clipped.
     leaves_range: ClassVar[bool] = False
     # Quantile regression suits no coarse outcome.

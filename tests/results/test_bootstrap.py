@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 from qotereg import QoteWarning, SolverError, datasets, qote_bounds, qote_policy
+from qotereg.analysis.clustering import _identified_by_one_cluster
 from qotereg.inference import intervals
 from qotereg.marginals.quantreg import ExactQuantReg
 from tests.helpers import fit, levels, miss_rates, normal_grid
@@ -218,6 +219,44 @@ def test_a_formula_with_the_clusters_own_levels_gets_their_sampling_error():
     # A gap between two means of 20 has the variance 1 / 20 + 1 / 20.
     assert np.mean(boot.bse["lower"] ** 2) == pytest.approx(0.1, rel=0.25)
     assert "rows within" in boot.summary().as_text()
+
+
+@pytest.mark.filterwarnings("ignore:.*too few for this level")
+@pytest.mark.parametrize(
+    ("terms", "marginals"),
+    [
+        (" + ".join(f"I(1 * (hospital == {h}))" for h in range(1, 20)), "quantreg"),
+        ("hospital", "empirical"),
+    ],
+    ids=["dummies", "cells"],
+)
+def test_any_coding_of_the_clusters_gets_their_sampling_error(terms, marginals):
+    options = {"assume": "independent", "welfare": lambda y1, y0: y1 - y0, "grid": 4}
+    res = qote_policy(f"y ~ {terms}", "d", hospitals(0), marginals=marginals, **options)
+    boot = res.bootstrap(60, cluster="hospital", newdata={"hospital": range(20)})
+    assert boot.bse["lower"].min() > 0.15
+    assert np.mean(boot.bse["lower"] ** 2) == pytest.approx(0.1, rel=0.25)
+
+
+def test_cells_within_one_cluster_are_warned_of_and_not_refused():
+    options = {"marginals": "empirical", "cluster": "hospital", "grid": 4}
+    with pytest.warns(QoteWarning, match="For 800 rows, the level of 'hospital'"):
+        qote_policy("y ~ hospital", "d", hospitals(0), **options)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_nested_rows_are_those_outside_the_other_clusters_span(seed):
+    rng = np.random.default_rng(seed)
+    clusters = np.arange(120) // 12
+    sparse = rng.normal(size=(120, 3)) * (rng.random((10, 3)) < 0.2)[clusters]
+    sparse *= rng.random((120, 3)) < 0.5
+    X = np.hstack([np.ones((120, 1)), sparse @ rng.normal(size=(3, 3))])
+    rank = np.linalg.matrix_rank
+    expected = [
+        rank(np.vstack([X[clusters != c], x])) > rank(X[clusters != c])
+        for x, c in zip(X, clusters, strict=True)
+    ]
+    assert _identified_by_one_cluster(X, clusters)[0].tolist() == expected
 
 
 def test_levels_whose_arms_are_different_clusters_are_still_doubted():
