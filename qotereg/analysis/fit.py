@@ -318,7 +318,7 @@ class Fit:
         people = replace(
             people, weights=people.weights * self.marginals.described_shares(people.X)
         )
-        warn_of_extrapolation(self.study, self.marginals, people.X)
+        warn_of_extrapolation(self.study, self.sample, self.marginals, people.X)
         if not is_mesh:
             warn_of_few_neighbours(self.marginals, people.X)
         if (kept := self.kept) is not None:

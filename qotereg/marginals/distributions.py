@@ -40,12 +40,12 @@ class DiscreteMarginals(ContinuousMarginals):
         return True
 
     def grids(self, X: Floats) -> Grids:
-        if not len(X):
-            return self.quantiles(X)
+        return self._grids_on(self.observed, X) if len(X) else self.quantiles(X)
+
+    def _grids_on(self, support: Floats, X: Floats) -> Grids:
         cdfs = [
-            arm.cdf(X, self.observed)
-            for arm in (self.fitted.treated, self.fitted.untreated)
+            arm.cdf(X, support) for arm in (self.fitted.treated, self.fitted.untreated)
         ]
         self.check_finite(*cdfs)
-        y1, y0 = (Atoms.on(self.observed, cdf) for cdf in cdfs)
+        y1, y0 = (Atoms.on(support, cdf) for cdf in cdfs)
         return Grids.known(y1, y0)

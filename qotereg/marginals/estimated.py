@@ -4,13 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qotereg.common.arrays import Floats, spread_out, weighted_mean, weighted_quantiles
+from qotereg.common.arrays import (
+    Floats,
+    spread_out,
+    weighted_mean,
+    weighted_quantiles,
+)
 from qotereg.common.atoms import Atoms
 from qotereg.common.blocks import map_rows
 from qotereg.common.findings import Finding, measurement
 from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.distreg import LogitCdf
+from qotereg.marginals.ends import at_an_end, open_ends
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.folds import split_tallies, thinned
 from qotereg.marginals.kernel import KernelFit
@@ -132,6 +138,13 @@ class EstimatedMarginals(Marginals):
 
         shares = map_rows(share_clipped, len(X), "Checking rows")
         return int(np.sum(shares > _MOSTLY_CLIPPED))
+
+    def share_at_end(self, sample: Sample, X: Floats) -> Floats:
+        piled = np.zeros(len(X))
+        for name, arm in self._arms().items():
+            ends = open_ends(sample, [sample.treated == (name == "treated")])
+            piled = np.maximum(piled, at_an_end(self, arm, ends, X))
+        return piled
 
     def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
         """Return the checks of the fitted distributions against the outcomes, with the curves.

@@ -161,6 +161,10 @@ class Marginals(ABC):
         """Count the rows in which over a quarter of an arm's quantiles were clipped."""
         return 0
 
+    def share_at_end(self, sample: Sample, X: Floats) -> Floats:
+        """Return the most of an arm's fit that piles up at an end of the outcomes, for each row."""
+        return np.zeros(len(X))
+
     def findings(self) -> list[Finding]:
         """Return what could not be fitted."""
         return []

@@ -29,12 +29,13 @@ import numpy as np
 
 from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats
+from qotereg.common.atoms import Atoms
 from qotereg.common.band import Band
 from qotereg.common.findings import Finding
 from qotereg.common.grids import Grids, Split
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
-from qotereg.marginals.protocol import Names, Sample
+from qotereg.marginals.protocol import Names, Sample, cdf_at
 from qotereg.selection.base import PartialSelection
 from qotereg.selection.lattices import (
     OUTWARD,
@@ -138,7 +139,7 @@ class Unwidened:
         marginals, own, other = self.marginals, self.own, self.other
         widen = partial(_widened, self.treated, gamma[:, None])
         if marginals.is_exact:
-            return widen(OnSupport(marginals.observed), own, other)
+            return widen(*_on_one_support(marginals.observed, own, other))
         grids = widen(OnLevels(marginals.levels, None, marginals.rounding), own, other)
         if own.means is None or not with_means:
             return grids
@@ -146,6 +147,31 @@ class Unwidened:
         return replace(
             grids, means=widen(cells, own.means, None if other is None else other.means)
         )
+
+
+def _on_one_support(
+    observed: Floats, own: Grids, other: Grids | None
+) -> tuple[OnSupport, Grids, Grids | None]:
+    """Return a lattice, and the grids with one atom at each of its values.
+
+    Those are the ``observed`` values, unless the user's count model gives new rows others.
+    """
+    arms = [*own.worst, *(() if other is None else other.worst)]
+    if (
+        all(arm.cdf is not None and arm.size == len(observed) for arm in arms)
+        and own.means is None
+    ):
+        return OnSupport(observed), own, other
+    support = np.unique(np.hstack([arm.values for arm in arms]))
+
+    def moved(arm: Atoms) -> Atoms:
+        rows = zip(arm.values, arm.edges[:, 1:], strict=True)
+        return Atoms.on(support, np.array([cdf_at(support, *row) for row in rows]))
+
+    def both(grids: Grids) -> Grids:
+        return Grids.known(moved(grids.worst[0]), moved(grids.worst[1]))
+
+    return OnSupport(support), both(own), None if other is None else both(other)
 
 
 def _widened(

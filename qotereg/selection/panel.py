@@ -69,6 +69,9 @@ class PanelMarginals(WrappedMarginals):
             self.inner.grids(self._columns(X)), void=~self.span.covered(X)[0]
         )
 
+    def share_at_end(self, sample: Sample, X: Floats) -> Floats:
+        return super().share_at_end(_detrended_switchers(sample), X)
+
     def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
         return self.inner.goodness_of_fit(
             _detrended_switchers(sample).without_columns(self.span.dropped)

@@ -14,6 +14,7 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice, ChosenArm
+from qotereg.marginals.ends import at_an_end, open_ends
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.protocol import Sample, has_cells, is_discrete
@@ -80,6 +81,19 @@ class StratifiedMarginals(Marginals):
                     known, kept = arm.covered(X)
                     best[known] = np.maximum(best[known], arm.fitted.neighbours(kept))
         return by_arm.min(axis=0) if by_arm.any() else None
+
+    def share_at_end(self, sample: Sample, X: Floats) -> Floats:
+        """Return the greatest share at an end in either arm, at any value of the instrument."""
+        piled = np.zeros(len(X))
+        strata = [sample.instrument == value for value in np.unique(sample.instrument)]
+        for d in (0, 1):
+            ends = open_ends(sample, [rows & (sample.treated == d) for rows in strata])
+            for arm in filter(None, (stratum.arms[d] for stratum in self.strata)):
+                known, kept = arm.covered(X)
+                piled[known] = np.maximum(
+                    piled[known], at_an_end(self, arm.fitted, ends, kept)
+                )
+        return piled
 
     def _grids(
         self, X: Floats, sign: int, ends: tuple[float, float] | None, is_quick: bool

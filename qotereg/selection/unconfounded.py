@@ -23,6 +23,7 @@ from qotereg.marginals.empirical import Empirical
 from qotereg.marginals.estimated import EstimatedMarginals
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.prefitted.marginals import ModelMarginals
 from qotereg.marginals.protocol import BothArms, Names, Sample, has_cells, is_discrete
 from qotereg.selection.base import Selection
 from qotereg.weighting.balance import is_adjusted
@@ -70,7 +71,8 @@ class Unconfounded(Selection):
         ):
             return EstimatedMarginals(*shared, fitted)
         is_exact = is_discrete(sample) and estimator.gives_probabilities(sample)
-        kind = DiscreteMarginals if is_exact else ContinuousMarginals
+        discrete = ModelMarginals if estimator.is_prefitted else DiscreteMarginals
+        kind = discrete if is_exact else ContinuousMarginals
         return kind(*shared, fitted)
 
     def check_estimator(self, estimator: Estimator) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from qotereg.common.arrays import Floats
 from qotereg.marginals.chosen import Choice
 from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.protocol import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,9 @@ class WrappedMarginals(Marginals):
 
     def count_mostly_clipped(self, y: Floats, X: Floats) -> int:
         return self.inner.count_mostly_clipped(y, self._columns(X))
+
+    def share_at_end(self, sample: Sample, X: Floats) -> Floats:
+        return self.inner.share_at_end(sample, self._columns(X))
 
     def _columns(self, X: Floats) -> Floats:
         """Return the columns that the inner fit takes."""

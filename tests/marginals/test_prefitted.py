@@ -335,13 +335,50 @@ def test_a_level_that_a_model_never_saw_is_refused(data):
         qote_policy("normal ~ x + g", "d", rows, marginals=pair(ols, rows))
 
 
-def test_counts_beyond_the_support_are_never_cut_off_in_silence(data):
-    res = qote_policy(
-        "count ~ x + g", "d", data, marginals=pair(MODELS["count"][0], data)
-    )
-    with pytest.warns(QoteWarning) as caught:
-        res.predict({"x": 100.0, "g": "a"})
-    assert any("the largest that is kept" in str(w.message) for w in caught)
+@pytest.mark.filterwarnings("ignore:.*far outside", "ignore:.*too few for this level")
+def test_new_rows_get_a_count_models_whole_distribution(data):
+    """The means are about 1, 50 and 3,000. The last has too many values to keep exactly."""
+    models = pair(MODELS["count"][0], data)
+    options = {"assume": "independent", "tau": 0.25, "grid": 200, "rows": [0]}
+    res = qote_policy("count ~ x + g", "d", data, marginals=models, **options)
+    res = pickle.loads(pickle.dumps(res))
+    new = pd.DataFrame({"x": [20.0, 0.0, 10.0], "g": "a"})
+    means = [model.predict(new).to_numpy() for model in models]
+    gain, predicted = stats.skellam(*means), res.predict(new)
+    assert predicted["lower"].tolist()[1:] == gain.ppf(0.25).tolist()[1:]
+    assert predicted["lower"][0] == pytest.approx(gain.ppf(0.25)[0], abs=10)
+    np.testing.assert_allclose(predicted["ate"], gain.mean(), rtol=2e-3)
+    harm = res.harm_bounds(new)["lower"]
+    np.testing.assert_allclose(harm[1:], gain.cdf(-1)[1:], atol=1e-6)
+    own = stats.poisson.ppf(res.levels, means[0][:, None])
+    np.testing.assert_allclose(res.quantiles(new)[0], own, rtol=3e-3)
+    alone = pd.concat([res.predict(new.iloc[[row]]) for row in range(3)])
+    pd.testing.assert_frame_equal(alone, predicted)
+    frame = res.get_prediction(new, reps=5).summary_frame()
+    assert frame["lower"].equals(predicted["lower"])
+    assert (frame["ci_lower"] < frame["ci_upper"])[[0, 2]].all()
+
+
+@pytest.mark.filterwarnings("ignore:.*far outside")
+@pytest.mark.parametrize("x", [[10.0], [20.0], [0.0, 10.0, 20.0]])
+def test_the_scan_of_gamma_starts_from_new_rows_own_bounds(data, x):
+    models = pair(MODELS["count"][0], data)
+    res = qote_policy("count ~ x + g", "d", data, marginals=models, rows=[0], grid=20)
+    new = pd.DataFrame({"x": x, "g": "a"})
+    table, bounds = res.sensitivity(new, vary="gamma").table, res.predict(new)
+    for side in ("lower", "upper"):
+        assert table[side].iloc[0] == pytest.approx(bounds[side].mean())
+    assert table["lower"].iloc[-1] < table["lower"].iloc[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*far outside")
+@pytest.mark.parametrize("method", ["predict", "get_prediction", "bootstrap"])
+def test_counts_beyond_the_support_are_never_cut_off_in_silence(data, method):
+    models = pair(MODELS["count"][0], data)
+    res = qote_policy("count ~ x + g", "d", data, marginals=models, rows=[0], grid=10)
+    reps = {} if method == "predict" else {"reps": 2}
+    with pytest.warns(QoteWarning, match="the largest that is kept"):
+        getattr(res, method)(newdata={"x": 100.0, "g": "a"}, **reps)
 
 
 def test_an_estimator_may_be_a_container(data):

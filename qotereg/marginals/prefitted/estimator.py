@@ -11,7 +11,7 @@ from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, outside_span, row_products
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.prefitted.given import GivenModel, Match
-from qotereg.marginals.prefitted.laws import Discrete, Law
+from qotereg.marginals.prefitted.laws import NEGLIGIBLE_TAIL, Discrete, Law
 from qotereg.marginals.protocol import (
     BothArms,
     FittedArms,
@@ -62,9 +62,17 @@ class ModelArm:
     def cdf(self, X: Floats, support: Floats) -> Floats:
         return self.law.cdf_on_support(self.index(X), support)
 
-    def support_for(self, X: Floats) -> Floats | None:
-        """Return the values that these rows can take. A count's depend on the rows."""
-        return self.law.support(self.index(X))
+    def support_for(self, X: Floats) -> Floats:
+        """Return the values that these rows can take under a discrete law."""
+        return cast(Discrete, self.law).support(self.index(X))
+
+    def has_few_values(self, X: Floats) -> Bools:
+        """Mark the rows whose discrete law needs at most _MOST_EXACT values."""
+        values = self.support_for(X)
+        if len(values) <= _MOST_EXACT:
+            return np.ones(len(X), dtype=bool)
+        reached = self.law.cdf(self.index(X), values[[_MOST_EXACT - 1]])[:, 0]
+        return reached >= 1 - NEGLIGIBLE_TAIL
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,9 +187,7 @@ class Prefitted(Estimator):
         if not all(isinstance(arm.law, Discrete) for arm in arms):
             return None
         values = np.unique(
-            np.concatenate(
-                [sample.y, *(arm.law.support(arm.index(sample.X)) for arm in arms)]
-            )
+            np.concatenate([sample.y, *(arm.support_for(sample.X) for arm in arms)])
         )
         return values if len(values) <= _MOST_EXACT else None
 

@@ -21,6 +21,8 @@ _SUBLEVELS = 400
 _MOST_COUNTS = 2000
 # Chosen: to move this much probability changes no quantile on a grid of up to 500 levels.
 _NOTABLE_TAIL = 1e-3
+# Chosen: a count's support ends where less than this is left, far below what the solvers resolve.
+NEGLIGIBLE_TAIL = 1e-9
 
 # From the linear index to the mean.
 InverseLink = Callable[[Floats], Floats]
@@ -187,8 +189,10 @@ class Counts(Discrete):
         values = np.append(np.arange(_MOST_COUNTS), ladder).astype(float)
         highest = index[[np.argmax(self.mean(index))]]
         coarse = self.cdf(highest, values[::50])[0]
-        values = values[: 50 * int(np.sum(coarse < 1 - 1e-9)) + 1]
-        return values[: 1 + int(np.sum(self.cdf(highest, values) < 1 - 1e-9))]
+        values = values[: 50 * int(np.sum(coarse < 1 - NEGLIGIBLE_TAIL)) + 1]
+        return values[
+            : 1 + int(np.sum(self.cdf(highest, values) < 1 - NEGLIGIBLE_TAIL))
+        ]
 
 
 @dataclass(frozen=True)

@@ -155,7 +155,10 @@ class InferenceViews(EstimateViews):
                 "rules= must be a dict of names and rules, as in {'tree': rule}."
             )
         fixed = {str(name): unwrapped(rule) for name, rule in (rules or {}).items()}
-        people = None if newdata is None else self._fit.people(newdata)
+        people = None
+        if newdata is not None:
+            people, estimates = self._fit.answers(newdata)
+            self._warn_about(estimates)
         replicates = bootstrap(
             self._fit, reps, seed, cluster, people, n_jobs, fixed, frequency
         )
@@ -187,7 +190,7 @@ class InferenceViews(EstimateViews):
         >>> bool(row["ci_lower"] < row["lower"] <= row["upper"] < row["ci_upper"])
         True
         """
-        people = self._fit.people(newdata)
+        people = self._fit.answers(newdata)[0]  # It warns as `predict` does.
         replicates = bootstrap(
             self._fit, reps, seed, None, people, n_jobs, {}, frequency, False
         )
