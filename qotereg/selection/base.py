@@ -137,7 +137,9 @@ class Selection(ABC):
             return
         raise ValueError(
             f"{method} takes treatment to be as good as random given what was recorded, and "
-            f"selection={self.name!r} does not. Use bootstrap() for intervals."
+            f"selection={self.name!r} does not. Use bootstrap() for intervals on the bounds. "
+            "Its interval for the share harmed is not valid, as noise in the marginals looks like "
+            "harm: do not report that share."
         )
 
     def needs_both_arms(self, estimator: Estimator) -> bool:

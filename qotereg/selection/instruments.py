@@ -20,6 +20,8 @@ MAX_INSTRUMENT_VALUES = 20
 WEAK = 10.0
 # Chosen: the share of rows at which the instrument may be weak without a warning.
 _NOTABLE_SHARE = 0.05
+# Chosen: if it is weak at more than this share, too few rows are left to tell them from.
+_NEARLY_ALL = 0.8
 # Chosen, as in `common.linear`: a residual under this share of a column's spread is rounding error.
 _COLLINEAR = 1e-7
 
@@ -118,7 +120,8 @@ def unmoved_rows(sample: Sample, terms: Floats) -> list[Finding]:
     Threshold: a warning if F < WEAK for over _NOTABLE_SHARE of the weight, and there are
     covariates.
 
-    The warning names the standardized column whose mean among those rows is furthest from zero.
+    The warning names the standardized column whose mean among those rows is furthest from zero,
+    unless they are _NEARLY_ALL.
     """
     covariates, (variance, effect) = covariates_of(sample), np.zeros((2, len(sample.y)))
     X = np.hstack([covariates, terms])
@@ -130,22 +133,17 @@ def unmoved_rows(sample: Sample, terms: Floats) -> list[Finding]:
         effect += sign * X @ regression.coefficients
         variance += np.sum(X @ regression.covariance * X, axis=1)
     is_weak = effect**2 < WEAK * variance
-    if (
-        np.average(is_weak, weights=sample.weights) <= _NOTABLE_SHARE
-        or covariates.shape[1] == 2
-    ):
+    share = np.average(is_weak, weights=sample.weights)
+    if share <= _NOTABLE_SHARE or covariates.shape[1] == 2:
         return []
+    finding = warning("unmoved_rows", rows=is_weak.sum(), total=len(is_weak))
+    if share > _NEARLY_ALL:
+        return [finding]
     # A constant column is zero once it is scaled, so it is never the one named.
     gaps = np.where(
         np.ptp(sample.X, axis=0) > 0, covariates[is_weak, 1:].mean(axis=0), 0.0
     )
     column = int(np.abs(gaps).argmax())
     return [
-        warning(
-            "unmoved_rows",
-            rows=is_weak.sum(),
-            total=len(is_weak),
-            columns=[sample.names[column]],
-            is_high=gaps[column] > 0,
-        )
+        finding.with_values(columns=[sample.names[column]], is_high=gaps[column] > 0)
     ]

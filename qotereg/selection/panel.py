@@ -26,6 +26,7 @@ import numpy as np
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats, Ints, distinct_rows, weighted_mean
 from qotereg.common.findings import (
+    INFO,
     WARNING,
     Finding,
     measurement,
@@ -234,16 +235,7 @@ class Panel(Selection):
         # A shift of tied outcomes changes their spread, and has its own warning below.
         shifts_ties = has_ties(sample) and _removes_shifts(sample, effects)
         pre_trends = pre_trend_findings(sample, with_spread=not shifts_ties)
-        trends = _trend_findings(sample, effects)
-        if any(
-            finding.name == "pre_trends" and finding.is_flagged
-            for finding in pre_trends
-        ):
-            # A trend of the treated units' own also shows as an effect of exposure.
-            trends = [
-                finding for finding in trends if finding.name != "exposure_effects"
-            ]
-        findings += pre_trends + trends
+        findings += _one_for_each_cause(pre_trends, _trend_findings(sample, effects))
         if not _removes_shifts(sample, effects):
             findings.append(measurement("periods_ignored", effects.p_value))
             return Verdict(findings + _kept_shifts(sample, effects))
@@ -271,6 +263,24 @@ class Panel(Selection):
 
     def labels(self) -> dict[str, str]:
         return super().labels() | {"unit": self.unit, "time": self.time or ""}
+
+
+def _one_for_each_cause(
+    pre_trends: list[Finding], trends: list[Finding]
+) -> list[Finding]:
+    """Return both lists, but with one warning where paths diverge and exposure seems to matter.
+
+    A trend of the treated units' own also shows as an effect of exposure. The untreated rows tell
+    the two apart. The treated rows cannot, and the warning on exposure names both.
+    """
+    if not any(finding.name == "exposure_effects" for finding in trends):
+        return pre_trends + trends
+    if any(
+        f.name == "pre_trends" and f.severity == WARNING and not f["arm"]
+        for f in pre_trends
+    ):
+        return pre_trends + [f for f in trends if f.name != "exposure_effects"]
+    return [replace(f, severity=INFO) if f["arm"] else f for f in pre_trends] + trends
 
 
 def _kept_shifts(sample: Sample, effects: PeriodEffects) -> list[Finding]:

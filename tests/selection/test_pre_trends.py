@@ -37,10 +37,14 @@ def fit(data, formula="y ~ x", selection=MODEL, **options):
     return qote_policy(formula, "d", data, 0.25, "SI", selection=selection, **options)
 
 
-def warned_of(data, formula="y ~ x"):
+def warned_of(data, formula="y ~ x", **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", QoteWarning)
-        return {f.name for f in fit(data, formula)._fit.recorded if f.is_flagged}
+        return {
+            f.name
+            for f in fit(data, formula, **options)._fit.recorded
+            if f.severity == "warning"
+        }
 
 
 def test_groups_that_diverge_before_treatment():
@@ -58,9 +62,49 @@ def test_the_test_is_that_of_a_two_way_fixed_effects_regression():
     reference = smf.ols("y ~ C(unit) + C(time) + group:time + next", rows).fit(
         cov_type="cluster", cov_kwds={"groups": rows.unit, "use_correction": False}
     )
-    wald = reference.f_test("group:time = 0, next = 0").statistic * 79 / 80
+    wald = reference.f_test("group:time = 0, next = 0").statistic
     found = fit(data).findings.loc["pre_trends", "values"]["value"]
-    assert found == pytest.approx(f.sf(wald * 78 / 79, 2, 78), rel=1e-6)
+    assert found == pytest.approx(f.sf(wald * 77 / 80, 2, 77), rel=1e-6)
+
+
+def test_treatment_that_is_withdrawn_is_tested_as_its_mirror_image():
+    data = panel(0, drift=0.25)
+    with pytest.warns(QoteWarning, match="Among the untreated rows"):
+        adopted = fit(data).findings.loc["pre_trends", "values"]
+    with pytest.warns(QoteWarning, match="Among the treated rows"):
+        withdrawn = fit(data.assign(d=1 - data.d)).findings.loc["pre_trends", "values"]
+    assert withdrawn == pytest.approx(adopted | {"arm": 1}, rel=1e-6, abs=0)
+    data = panel(0, spread=(1, 1.25, 1.5, 1.75, 2))
+    assert "period_spread" in warned_of(data.assign(d=1 - data.d))
+
+
+def test_an_effect_that_grows_gets_one_warning():
+    data = panel(0)
+    exposure = data.time - (data.unit % 6 + 1)
+    data = data.assign(d=exposure >= 0, y=data.y + 2 * np.sqrt(exposure.clip(0)))
+    assert warned_of(data) == {"exposure_effects"}
+
+
+@pytest.mark.parametrize("clusters", [2, 4])
+def test_a_few_clusters_do_not_hide_a_drift(clusters):
+    data = panel(0, drift=1.0)
+    with pytest.warns(QoteWarning, match="drift apart.*clusters are too few"):
+        fit(data, cluster=data.unit % clusters)
+
+
+@pytest.mark.parametrize("kind", ["8 switchers", "6 clusters with shocks"])
+def test_few_switchers_or_clusters_raise_few_alarms(kind):
+    alarms = 0
+    for seed in range(40):
+        data, options = panel(seed, 120), {}
+        if kind == "8 switchers":
+            data["d"] *= data.unit < 16
+        else:
+            shocks = np.random.default_rng([seed, 1]).normal(size=(6, 5))
+            data["y"] += shocks[data.unit % 6, data.time]
+            options = {"cluster": data.unit % 6}
+        alarms += "pre_trends" in warned_of(data, **options)
+    assert alarms <= 2
 
 
 @pytest.mark.parametrize("spread", [(1, 1, 1, 1, 2), (1, 1.25, 1.5, 1.75, 2)])
@@ -105,6 +149,20 @@ def test_the_weak_rows_of_an_instrument_are_not_those_with_a_high_intercept():
         fit(data.assign(v=x**2), "y ~ x + v", Compliers("z"))
     (text,) = (str(w.message) for w in caught if "mostly with" in str(w.message))
     assert "mostly with a high v" in text
+
+
+def test_an_instrument_that_is_weak_in_every_row_names_no_column():
+    rng = np.random.default_rng(0)
+    k, z = np.arange(1200) % 6, np.arange(1200) // 6 % 2
+    d = np.arange(1200) // 12 < 30 + 12 * z
+    data = pd.DataFrame({"y": rng.normal(size=1200), "k": k, "z": z, "d": d})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QoteWarning)
+        text = fit(data, "y ~ C(k)", Compliers("z")).findings.loc[
+            "unmoved_rows", "text"
+        ]
+    assert "too weak for this many terms" in text
+    assert "Leave those rows out" not in text
 
 
 def test_a_discrete_outcome_without_a_range_has_infinite_and_not_missing_means():

@@ -42,10 +42,10 @@ def _group_predicts_outcome(facts: Facts) -> str:
 
 
 def _noise_as_harm(facts: Facts) -> str:
-    share = f", as {facts['share']:.0%} are here" if facts["share"] >= 0.005 else ""
+    share = f" Here {facts['share']:.0%} have it." if facts["share"] >= 0.005 else ""
     return (
         "Noise in the marginals looks like harm, and like benefit: where treatment does nothing, "
-        f"up to half of people can be given the status 'withhold'{share}. Under this selection "
+        f"many or even most people can be given the status 'withhold'.{share} Under this selection "
         "model there is no valid interval for the share harmed, and the bootstrap's is not one. "
         "Do not report such shares. get_prediction() tells whether a person's sign is beyond "
         "noise."

@@ -8,7 +8,7 @@ _NO_PERIOD_EFFECTS = "P-value of there being no period effects"
 # Its row in the diagnostics.
 MEANINGS: dict[str, Sentence] = {
     "no_overlap": "Rows with odds of treatment {factor} times off the sample's",
-    "attrition": "Share dropped for missing values, treated less untreated",
+    "attrition": "Share dropped for missing values or zero weights, treated less untreated",
     "imbalance": "Largest gap between the arms' weighted means, as a share of the s.d.",
     "effective_share": "Effective size after weighting, as a share of the arm",
     "misfit": "Variance of the fitted ranks that splines predict out of sample",
@@ -34,8 +34,8 @@ MEANINGS: dict[str, Sentence] = {
     "switchers": "Units that are seen in both arms",
     "period_effects": _NO_PERIOD_EFFECTS,
     "periods_ignored": _NO_PERIOD_EFFECTS,
-    "pre_trends": "P-value of parallel paths among the untreated rows",
-    "period_spread": "P-value of a constant spread among the untreated rows",
+    "pre_trends": "P-value of parallel paths within each arm",
+    "period_spread": "P-value of a constant spread within each arm",
     "clusters": "Clusters that the selection model allows for",
     "reach": "Lowest quantile of the gains that the choices identify",
     "gain_scale": "Relative standard error of the gains' spread",
@@ -63,8 +63,8 @@ HEADLINES: dict[str, tuple[str, Sentence]] = {
         "Periods",
         "shifts would break ties, and are not removed unless p < 0.01 ({p})",
     ),
-    "pre_trends": ("Pre-trends", "{p} for parallel paths among the untreated rows"),
-    "period_spread": ("Spread", "{p} for its being constant among the untreated rows"),
+    "pre_trends": ("Pre-trends", "{p} for parallel paths within each arm"),
+    "period_spread": ("Spread", "{p} for its being constant within each arm"),
     "clusters": (
         "Clustering",
         lambda facts: (

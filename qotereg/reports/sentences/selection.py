@@ -63,6 +63,13 @@ def _refuted(facts: Facts) -> str:
 
 
 def _unmoved_rows(facts: Facts) -> str:
+    if "columns" not in facts.finding.values:
+        return facts.fill(
+            "The instrument {instrument!r} is too weak for this many terms: for {rows:,} of "
+            f"{{total:,}} rows, its first-stage F at their covariates is under {WEAK:g}. Their "
+            "bounds may be far off, and have the wrong sign. Use fewer terms, or "
+            "selection='worst-case', whose bounds a weak instrument does not spoil."
+        )
     return (
         f"For {facts['rows']:,} of {facts['total']:,} rows, mostly with a "
         f"{'high' if facts['is_high'] else 'low'} {facts['columns'][0]}, the instrument "
@@ -91,6 +98,42 @@ def _moving_covariates(facts: Facts) -> str:
         f"Within a unit, {moving} changes along with treatment. Rows that are alike in it then "
         "come from different units in the two arms, which can bias the results. Use its value "
         "at each unit's first period."
+    )
+
+
+def _panel_fault(facts: Facts, fault: str) -> str:
+    """Say in which arm a fault shows, and how surely."""
+    text = f"Among the {'treated' if facts['arm'] else 'untreated'} rows, {fault}"
+    if "p_by_unit" not in facts.finding.values:
+        return facts.fill(f"{text} ({{p}}), {_PANEL_RULES_OUT}")
+    return facts.fill(
+        f"{text} (p = {{p_by_unit:.2g}} by unit). The clusters are too few to tell that well from "
+        "shocks to whole clusters, and either puts the results off."
+    )
+
+
+def _pre_trends(facts: Facts) -> str:
+    other = "untreated" if facts["arm"] else "treated"
+    return (
+        _panel_fault(
+            facts,
+            f"the units that are {other} at some time drift apart from the others",
+        )
+        + " The drift passes for an effect of treatment. "
+        + "An effect that grows or fades shows in the same way. " * facts["arm"]
+        + "Keep comparison units whose paths are parallel, or take each group's trend out of the "
+        "outcome first."
+    )
+
+
+def _period_spread(facts: Facts) -> str:
+    return (
+        _panel_fault(
+            facts,
+            "the outcome's spread changes by {change:.0%} of its mean between periods",
+        )
+        + " The ATE can stand, but the change passes for gains and losses. Transform the outcome, "
+        "as a logarithm does, or use periods that are closer together."
     )
 
 
@@ -166,14 +209,8 @@ SENTENCES: dict[str, Sentence] = {
     "exposure_effects": "Outcomes change with the number of periods already treated (p = "
     f"{{p_value:.2g}}), {_PANEL_RULES_OUT} Treatment's effect grows or lingers, or treated "
     "units have their own trend.",
-    "pre_trends": "Among the untreated rows, the units that are treated at some time drift "
-    f"apart from the others ({{p}}), {_PANEL_RULES_OUT} The drift passes for an effect of "
-    "treatment. Keep comparison units whose paths are parallel, or take each group's trend out "
-    "of the outcome first.",
-    "period_spread": "Among the untreated rows, the outcome's spread changes by {change:.0%} "
-    f"of its mean between periods ({{p}}), {_PANEL_RULES_OUT} The ATE can stand, but the change "
-    "passes for gains and losses. Transform the outcome, as a logarithm does, or use periods "
-    "that are closer together.",
+    "pre_trends": _pre_trends,
+    "period_spread": _period_spread,
     # The Roy models
     "tied_outcome": "{outcome!r} has many ties, but the {selection.title} takes the outcomes "
     "to be continuous: nobody is left unchanged. Its shares of people who gain and lose are "
