@@ -13,8 +13,9 @@ from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import warn
 from qotereg.common.linear import Scaling, redundant_columns
-from qotereg.data.columns import clean_numbers
+from qotereg.data.columns import clean, clean_numbers
 from qotereg.data.design import Design
+from qotereg.data.frames import column_of
 from qotereg.weighting.propensity import QuadraticLogit
 
 # A relation among standardized columns holds to within this. Derived: it must be the tolerance
@@ -22,7 +23,7 @@ from qotereg.weighting.propensity import QuadraticLogit
 _RELATION_TOLERANCE = 1e-5
 # If a fit describes this share of its sample, rows that cannot be checked are most likely
 # covered, and get no warning unless a certificate is at stake. Chosen.
-_NEARLY_ALL = 0.95
+NEARLY_ALL = 0.95
 
 
 def is_untrimmed(propensity: Floats, trim: float) -> Bools:
@@ -158,7 +159,36 @@ class Unobservable:
         return np.full(len(frame), np.nan)
 
 
-Condition = InBothArms | UntrimmedByLogit | UntrimmedAsStated | Unobservable
+@dataclass(frozen=True)
+class NotDropped:
+    """A row has a value in ``column``, or if that ``is_weight``, one that is not zero.
+
+    ``column`` is "" if no column of new data could tell, as for a missing outcome or ``rows=``.
+    New rows are not expected to have the column, so one that cannot be checked is still decided.
+    """
+
+    column: str
+    is_weight: bool = False
+
+    @property
+    def variables(self) -> list[str] | None:
+        return [self.column] if self.column else None
+
+    def check(self, frame: pd.DataFrame) -> Floats:
+        if not self.column or self.column not in frame.columns:
+            return np.full(len(frame), np.nan)
+        values = clean(
+            column_of(frame, self.column, "the rule"), self.column, as_labels=True
+        )
+        if not self.is_weight:
+            return 1.0 * values.notna().to_numpy()
+        weights = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float)
+        return np.where(np.isnan(weights), np.nan, weights != 0)
+
+
+Condition = (
+    InBothArms | UntrimmedByLogit | UntrimmedAsStated | Unobservable | NotDropped
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,31 +205,79 @@ class Coverage:
 
     def check(self, frame: pd.DataFrame) -> Floats:
         """Return 1 for a row that is covered, 0 for one that is not, and NaN if unknown."""
-        each = np.array([condition.check(frame) for condition in self.conditions])
+        each = np.array(
+            [np.ones(len(frame)), *(one.check(frame) for one in self.conditions)]
+        )
         return np.where(np.any(each == 0, axis=0), 0.0, each.prod(axis=0))
 
     @property
+    def dropped(self) -> list[NotDropped]:
+        """The conditions that stand for missing values, weights of zero and ``rows=``."""
+        return [one for one in self.conditions if isinstance(one, NotDropped)]
+
+    @property
+    def binding(self) -> "Coverage":
+        """The coverage without those. A certified rule treats only rows shown to meet this."""
+        others = [one for one in self.conditions if not isinstance(one, NotDropped)]
+        return replace(self, conditions=[*others])
+
+    def __and__(self, other: "Coverage") -> "Coverage":
+        """Return those of these people whom ``other`` covers. Its share is a share of them."""
+        return Coverage(
+            self.causes + other.causes,
+            None
+            if self.share is None or other.share is None
+            else self.share * other.share,
+            self.conditions + other.conditions,
+        )
+
+    @property
     def is_nearly_all(self) -> bool:
-        return self.share is not None and self.share >= _NEARLY_ALL
+        return self.share is not None and self.share >= NEARLY_ALL
 
     def warn_beyond(
         self, frame: pd.DataFrame, covered: Floats, consequence: str, of_unknown: bool
     ) -> None:
         """Warn of the rows that are not covered and, if asked, of those that may not be."""
-        outside = int(np.sum(covered == 0))
-        unknown = int(np.isnan(covered).sum()) if of_unknown else 0
-        if not (outside or unknown):
-            return
-        sentences = [f"The fit describes {self.label}."]
-        if outside:
+        self._warn(self._beyond(frame, covered, consequence, of_unknown))
+
+    def warn_of_certificate(
+        self, frame: pd.DataFrame, covered: Floats, unchecked: int
+    ) -> None:
+        """Warn of the rows that a certified rule withholds from, and of those it treats unchecked.
+
+        ``unchecked`` counts the treated rows that may be like those `dropped`.
+        """
+        consequence = (
+            "The certificate does not cover such rows, so they are not treated."
+        )
+        sentences = self.binding._beyond(frame, covered, consequence, True)
+        if unchecked:
+            why = replace(self, conditions=[*self.dropped])._why_unchecked(frame)
+            sentences += [
+                f"For {unchecked:,} new rows that it treats, {why}",
+                "If some are like those left out, the cap on harm may not hold.",
+            ]
+        self._warn(sentences)
+
+    def _warn(self, sentences: list[str]) -> None:
+        if sentences:
+            warn(" ".join([f"The fit describes {self.label}.", *sentences]))
+
+    def _beyond(
+        self, frame: pd.DataFrame, covered: Floats, consequence: str, of_unknown: bool
+    ) -> list[str]:
+        """Return the sentences of `warn_beyond`; none if it has nothing to say."""
+        sentences = []
+        if outside := int(np.sum(covered == 0)):
             sentences.append(
                 f"{outside:,} of {len(frame):,} new rows are like those left out."
             )
-        if unknown:
+        if of_unknown and (unknown := int(np.isnan(covered).sum())):
             sentences.append(
                 f"For {unknown:,} of {len(frame):,} new rows, {self._why_unchecked(frame)}"
             )
-        warn(" ".join([*sentences, consequence]))
+        return [*sentences, consequence] if sentences else []
 
     def _why_unchecked(self, frame: pd.DataFrame) -> str:
         """Return the end of a sentence on why some rows cannot be checked, with any remedy."""
@@ -211,7 +289,8 @@ class Coverage:
             return f"that cannot be checked: {listing(names)} is missing, or new to the fit."
         if self.share is None and "trimmed" in self.causes:
             return "that cannot be checked, as an earlier release saved the rule. Learn it again."
-        if set(self.causes) <= {"trimmed", "one_arm_only"}:
+        is_unnamed = any(one.variables is None for one in self.binding.conditions)
+        if is_unnamed and {"compliers", "switchers", "refuted"}.isdisjoint(self.causes):
             return (
                 "that cannot be checked. Give propensity= as a column's name, and pass any "
                 "function that the fit's terms call to load(functions=)."
@@ -251,6 +330,9 @@ class Coverage:
 
 # What is true of the people who remain.
 _CAUSES = {
+    "missing": "have no missing value",
+    "zero_weight": "have a weight above zero",
+    "chosen_rows": "are chosen by rows=",
     "trimmed": "are not trimmed",
     "one_arm_only": "have levels that both arms have",
     "compliers": "are compliers",

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from qotereg.analysis.clustering import Nesting
 from qotereg.analysis.coded_strata import coded_strata_findings
 from qotereg.analysis.coverage import Coverage, Unobservable
+from qotereg.analysis.dropped_rows import coverage_as_read, coverage_of_rows
 from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.estimands import Population, Scores
 from qotereg.analysis.extrapolation import (
@@ -23,7 +25,8 @@ from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.samples import names_of, sample_of
 from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.findings import Finding, measurement, warning
+from qotereg.common.errors import heard_while_reading
+from qotereg.common.findings import NOTE, Finding, measurement, warning
 from qotereg.common.grids import ample_grid
 from qotereg.data.far_values import far_value_findings
 from qotereg.data.frames import Table
@@ -59,6 +62,21 @@ def _extended(whole: Study, study: Study, values: Any, filler: float) -> Any:
     return extended
 
 
+def _blaming_attrition(findings: list[Finding]) -> list[Finding]:
+    """Make a note of the warning that a column contradicts a stated score, if attrition has one.
+
+    Arms that lose different rows have that effect on a score that is right.
+    """
+    if not any(f.name == "attrition" and f.is_flagged for f in findings):
+        return findings
+    return [
+        replace(f, severity=NOTE)
+        if f.name == "known_propensity" and "given" in f.values
+        else f
+        for f in findings
+    ]
+
+
 # Is told of findings as they are made, so that a warning comes before a slow or failing step.
 Listener = Callable[[list[Finding], Provenance], None]
 
@@ -89,13 +107,14 @@ class Fit:
         """Check the sample, fit the marginals, and bound the rows."""
         study, left_out, findings = comparable(whole, problem)
         sample, rows = sample_of(study, problem), _positions_in(study, whole, rows)
-        study.warn_of_near_duplicates(problem.options.columns.values())
+        with heard_while_reading() as heard:
+            study.warn_of_near_duplicates(problem.options.columns.values())
         if problem.estimator.is_prefitted:
             matched = problem.estimator.matched_to(balanced(sample), names_of(study))
             problem = problem.changed(marginals=matched)
         selection = problem.selection
         if study.attrition is not None:
-            findings.append(study.attrition.finding(sample.is_tallied))
+            findings += study.attrition.findings(sample.is_tallied)
         if selection.adjusts_for_covariates:
             findings += coded_strata_findings(
                 study, sample, problem.estimator.is_linear
@@ -107,6 +126,7 @@ class Fit:
             nesting.require_few()
             findings += nesting.findings(nesting.rows)
         findings += selection.check_sample(problem.estimator, sample, names_of(study))
+        findings = _blaming_attrition(findings)
         source = Provenance.of(study, problem, sample.weight_kind)
         tell(far_value_findings(study, codes_only=True) + findings, source)
         marginals = problem.fit_marginals(sample)
@@ -114,7 +134,7 @@ class Fit:
         if verdict.rejects:
             marginals = selection.after_rejection(marginals, sample, problem.sign)
         tell(verdict.findings, source)
-        findings += verdict.findings
+        findings = [*(study.warned or ()), *heard, *findings, *verdict.findings]
         if sample.clusters is not None and selection.allowance_for_clusters():
             findings.append(measurement("clusters", len(np.unique(sample.clusters))))
         return cls._solved(
@@ -283,9 +303,14 @@ class Fit:
     def coverage(self) -> Coverage | None:
         """Whom its averages and its rules describe; None if that is everyone.
 
-        Its share is the share `kept`, times the share of those who are compliers or switchers, or
-        who are not refuted. If two of these apply it takes the smaller, which is an upper bound.
+        Its share is a product: of the table that was read, those `kept`, those that ``rows=``
+        chose, and those who are compliers or switchers, or who are not refuted. If two of the last
+        apply it takes the smaller, which is an upper bound.
         """
+        whole = self.study if self.left_out is None else self.left_out.whole
+        steps = coverage_as_read(whole, self.sample.is_tallied)
+        steps += [self.kept] if self.kept else []
+        steps += coverage_of_rows(self.study.weights, self.rows)
         shares: dict[str, float] = {}
         if cause := self.problem.selection.describes_only:
             shares[cause] = self.problem.selection.share_described(
@@ -293,14 +318,11 @@ class Fit:
             )
         shares["refuted"] = 1 - self.population.share_refuted
         shares = {cause: share for cause, share in shares.items() if share < _EVERYONE}
-        if not shares:
-            return self.kept
-        kept = self.kept or Coverage([], 1.0, [])
-        return Coverage(
-            [*kept.causes, *shares],
-            (kept.share or 1.0) * min(shares.values()),
-            [*kept.conditions, Unobservable()],
-        )
+        if shares:
+            steps.append(
+                Coverage([*shares], float(min(shares.values())), [Unobservable()])
+            )
+        return reduce(and_, steps) if steps else None
 
     def people(
         self,

@@ -122,31 +122,35 @@ class LearnedRule:
         """Return the decision for each row, or NaN if a variable is missing there.
 
         Rows that the fit did not describe get a warning, and a certified rule withholds from them.
+        It withholds too from those that may fail a `Coverage.binding` condition. If it treats rows
+        that may fail another, it warns.
         """
         if (coverage := self.coverage) is None:
             return self.decide_anyone(frame)
-        covered = coverage.check(frame)
+        bound = coverage.binding.check(frame)
+        recorded = replace(coverage, conditions=[*coverage.dropped]).check(frame)
         # A rule from an earlier release cannot check anyone, and answers as it always did.
         if self.certificate is None or coverage.share is None:
             decisions = self.decide_anyone(frame)
+            covered = np.where((recorded == 0) & ~np.isnan(decisions), 0.0, bound)
             consequence = (
                 "The rule was not learned from such people, and may harm them."
             )
-            coverage.warn_beyond(
+            coverage.binding.warn_beyond(
                 frame, covered, consequence, not coverage.is_nearly_all
             )
             return decisions
         # A row that is left out may have a level that the rule cannot read.
-        decisions, is_read = np.zeros(len(frame)), covered != 0
+        decisions, is_read = np.zeros(len(frame)), bound != 0
+        covered = np.where(recorded == 0, 0.0, bound)
         decisions[is_read] = self.decide_anyone(frame[is_read]) * (
             covered[is_read] == 1
         )
-        consequence = (
-            "The certificate does not cover such rows, so they are not treated."
-        )
         has_decision = ~np.isnan(decisions)
-        coverage.warn_beyond(
-            frame[has_decision], covered[has_decision], consequence, True
+        coverage.warn_of_certificate(
+            frame[has_decision],
+            covered[has_decision],
+            int(np.sum(np.isnan(recorded) & (decisions == 1))),
         )
         return decisions
 

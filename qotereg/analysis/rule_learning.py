@@ -10,6 +10,7 @@ which an error costs weights * |scores|.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from qotereg.analysis.origin import Origin
 from qotereg.analysis.provenance import Provenance
 from qotereg.common.arguments import check_count, choose, folded, is_number
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.errors import heard_while_reading
 from qotereg.data.design import Design
 from qotereg.data.sides import outcome_columns, read_rule_design
 from qotereg.data.splits import Feature, feature_matrix, split_features
@@ -158,7 +160,8 @@ def learn_rule(
     if not valid.any():
         raise ValueError("No row has bounds, so there is nothing to learn a rule from.")
     rows = np.arange(len(study.y))[fit.positions][valid]
-    design = pretreatment_design(study, formula, variables, rows)
+    with heard_while_reading() as heard:
+        design = pretreatment_design(study, formula, variables, rows)
     is_tree = settings.kind == "tree"
     features, ungrouped = (
         split_features(design) if is_tree else (column_features(design), [])
@@ -168,7 +171,9 @@ def learn_rule(
     model = train(
         settings, inputs, fit.population.take(valid), sizes, fit.problem.treat_ties
     )
-    return rule_of(fit, design, settings, features, ungrouped, model)
+    rule = rule_of(fit, design, settings, features, ungrouped, model)
+    own = [finding for finding in heard if finding not in rule.inherited]
+    return replace(rule, inherited=own + rule.inherited)
 
 
 def column_features(design: Design) -> list[Feature]:

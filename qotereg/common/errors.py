@@ -6,8 +6,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from qotereg.common.caller import user_frame
+from qotereg.common.findings import Finding, warning
 
 _is_muted: ContextVar[bool] = ContextVar("is_muted", default=False)
+_heard: ContextVar[list[Finding] | None] = ContextVar("heard", default=None)
 
 
 class QoteWarning(UserWarning):
@@ -38,6 +40,29 @@ def warn(message: str) -> None:
     """Issue a `QoteWarning` that points at the user's own line."""
     if not _is_muted.get():
         warnings.warn(message, QoteWarning, stacklevel=user_frame()[1])
+
+
+def warn_of_reading(name: str, message: str, quotes_rows: bool = True) -> None:
+    """Warn of how a column or a formula is read, and tell `heard_while_reading` under that name.
+
+    Columns and formulas are also read where no result keeps findings, as in ``predict``. So these
+    warnings are worded where they are issued.
+    """
+    warn(message)
+    if (heard := _heard.get()) is not None and not _is_muted.get():
+        finding = warning(name, **{"text" if quotes_rows else "reading": message})
+        heard += [finding] * (finding not in heard)
+
+
+@contextmanager
+def heard_while_reading() -> Iterator[list[Finding]]:
+    """Yield a list that gets a finding for each `warn_of_reading` in this thread."""
+    heard: list[Finding] = []
+    token = _heard.set(heard)
+    try:
+        yield heard
+    finally:
+        _heard.reset(token)
 
 
 @contextmanager

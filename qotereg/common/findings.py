@@ -14,7 +14,8 @@ INFO: Severity = "info"
 NOTE: Severity = "note"
 WARNING: Severity = "warning"
 # Values under these names quote the rows, where all others are counts or statistics.
-# "text" is the sentence that files of format 4 or earlier kept in place of values.
+# "text" is the sentence that files of format 4 or earlier kept in place of values, as do the
+# warnings on how a column was read.
 _QUOTED_FROM_ROWS = frozenset({"at", "columns", "levels", "outliers", "text"})
 
 

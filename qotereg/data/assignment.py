@@ -44,7 +44,8 @@ class Controls:
 class Assignment:
     """Each row's cluster, controls and known propensity score; None for any that was not given.
 
-    A ``*_name`` is the column's name, or "" if the values were given as an array.
+    A ``*_name`` is the column's name, or "" if the values were given as an array. A stated score
+    may also have the name of its Series.
     """
 
     clusters: Ints | None = None

@@ -10,7 +10,7 @@ from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
 from qotereg.common.arguments import listing, plain_label
-from qotereg.common.errors import warn
+from qotereg.common.errors import warn_of_reading
 
 # Text that a person would read as a number, such as "1,5", "$3,000", "12%" or "<5".
 _LOOKS_NUMERIC = r"[-+(<>$€£¥\s]*\d[\d.,'\s]*[%$€£¥)]?"
@@ -120,9 +120,10 @@ def _numbers_if_meant(
     unread = present & numbers.isna()
     if not unread.any():
         if len(codes := text[text.str.fullmatch(r"0\d+")]):
-            warn(
+            warn_of_reading(
+                "codes_as_numbers",
                 f"Column {name!r} is text that was read as numbers, but values such as "
-                f"{listing(codes, 2)} look like codes. For categories, write C({name})."
+                f"{listing(codes, 2)} look like codes. For categories, write C({name}).",
             )
         return numbers
     numeric = present & (numbers.notna() | text.str.fullmatch(_LOOKS_NUMERIC))
@@ -189,10 +190,11 @@ def is_partly_labelled(column: pd.Series) -> bool:
 
 
 def warn_of_partial_labels(column: pd.Series, name: str) -> None:
-    warn(
+    warn_of_reading(
+        "partly_labelled",
         f"Column {name!r} is numbers but for the labels "
         f"{listing(_words_among(levels_of(column)))}, so each value gets a dummy. If that is "
-        f"meant, write C({name}). {_UNLABEL}"
+        f"meant, write C({name}). {_UNLABEL}",
     )
 
 
@@ -228,10 +230,11 @@ def warn_of_near_duplicates(column: pd.Series, name: str) -> None:
     for level in levels_of(column):
         spellings["".join(str(level).casefold().split())].append(level)
     if twins := [v for group in spellings.values() if len(group) > 1 for v in group]:
-        warn(
+        warn_of_reading(
+            "similar_labels",
             f"Column {name!r} has levels that differ only in case or spaces: "
             f"{listing(twins, most=12)}. They are treated as different. To merge them, "
-            "apply .str.strip().str.lower() to the column."
+            "apply .str.strip().str.lower() to the column.",
         )
 
 

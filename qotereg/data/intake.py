@@ -10,11 +10,13 @@ import patsy
 
 from qotereg.common.arguments import choose_name, is_number, listing
 from qotereg.common.arrays import Bools, Floats
+from qotereg.common.errors import heard_while_reading, muted
 from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
-from qotereg.data.attrition import Attrition
+from qotereg.data.attrition import AllRows, Attrition
 from qotereg.data.design import Design
 from qotereg.data.dots import without_dots
+from qotereg.data.dropped import Dropped
 from qotereg.data.formula import Usage, parse, plain_name
 from qotereg.data.frames import Label, PerRow, Table, as_frame, column_of, per_row
 from qotereg.data.r_spellings import with_factors
@@ -47,7 +49,8 @@ class _Columns:
     """What a call names, before any row is dropped.
 
     ``by_row`` has the options that give a value for each row. ``needed`` has every column by
-    its name, and ``required`` those in which a missing value drops the row.
+    its name, and ``required`` those in which a missing value drops the row. ``names`` has the
+    column that each of ``by_row`` would be in new data, or "".
     """
 
     formula: str
@@ -60,6 +63,7 @@ class _Columns:
     controls: _Side | None
     needed: dict[str, pd.Series]
     required: dict[str, pd.Series]
+    names: dict[str, str]
 
 
 def read_study(
@@ -72,8 +76,23 @@ def read_study(
 ) -> Study:
     """Check the data, drop incomplete rows, and evaluate the formula.
 
-    ``selection_columns`` are those that the selection model reads, by its option.
+    ``selection_columns`` are those that the selection model reads, by its option. The study keeps
+    the warnings that this issues.
     """
+    with heard_while_reading() as heard:
+        study = _read_study(formula, treat, data, variables, reading, selection_columns)
+    return replace(study, warned=heard or None)
+
+
+def _read_study(
+    formula: str,
+    treat: str,
+    data: Table,
+    variables: Mapping[str, Any],
+    reading: Reading,
+    selection_columns: Mapping[str, str],
+) -> Study:
+    """Return the study of the complete rows of positive weight, with a record of the others."""
     refuses_missing = (
         choose_name("missing", reading.missing, ("drop", "raise")) == "raise"
     )
@@ -96,9 +115,12 @@ def read_study(
     assignment = _read_assignment(columns, reading, used)
     left, left_objects = columns.left
     cost = by_row["cost"][used] if "cost" in by_row else reading.cost
-    groups = by_row.get(
-        "cluster", columns.needed.get(selection_columns.get("unit", ""))
-    )
+    attrition = dropped = None
+    if not used.all():
+        attrition = Attrition.of(
+            _all_rows(columns, is_complete, used, treated, selection_columns)
+        )
+        dropped = _dropped(columns, is_complete, used, selection_columns)
     return Study(
         design=design,
         frame=frame[used].copy(),
@@ -119,7 +141,8 @@ def read_study(
         is_simulated=frame.attrs.get("simulated") is True,
         assignment=assignment,
         frequency=read_frequency(reading.frequency, weights[used]),
-        attrition=_attrition(columns, used, treated, groups) if missing else None,
+        attrition=attrition,
+        dropped=dropped,
     )
 
 
@@ -189,7 +212,23 @@ def _read_columns(
         controls=control_side,
         needed=needed,
         required={name: column for name, column in needed.items() if name in required},
+        names={name: _column_name(given[name], frame) for name in by_row},
     )
+
+
+def _column_name(given: Any, frame: pd.DataFrame) -> str:
+    """Return the column that an argument names, or the name of its Series, or "".
+
+    pandas keeps a name through arithmetic, so a Series loses a name under which the table has
+    other values.
+    """
+    if isinstance(given, str):
+        return given
+    if not (isinstance(given, pd.Series) and isinstance(name := given.name, str)):
+        return ""
+    if name not in frame.columns:
+        return name
+    return name if frame[name].equals(per_row(given, frame, name)) else ""
 
 
 def _clean_labels(column: pd.Series, name: str) -> pd.Series:
@@ -229,36 +268,108 @@ def _read_assignment(columns: _Columns, reading: Reading, used: Bools) -> Assign
         assignment = replace(
             assignment,
             propensity=read_propensity(stated, int(used.sum())),
-            propensity_name=_name_of(reading.propensity) if is_column else None,
+            propensity_name=columns.names.get("propensity"),
         )
     return assignment
 
 
-def _attrition(
-    columns: _Columns, used: Bools, treated: Bools, groups: pd.Series | None
-) -> Attrition | None:
-    """Compare the arms' rates of missing values, among all the rows whose arm is known.
+def _all_weights(columns: _Columns, used: Bools) -> Floats:
+    """Return every row's weight, dropped or not. A row without a valid one gets the mean."""
+    if "weights" not in columns.by_row:
+        return np.ones(len(used))
+    weights = columns.by_row["weights"].to_numpy()
+    return np.where(
+        np.isfinite(weights) & (weights >= 0), weights, weights[used].mean()
+    )
 
-    A row that lacks its weight gets the mean one, and one that lacks its cluster gets a cluster
-    of its own. Return None if no row of known arm and positive weight was dropped.
+
+def _dropped(
+    columns: _Columns,
+    is_complete: Bools,
+    used: Bools,
+    selection_columns: Mapping[str, str],
+) -> Dropped:
+    """Return the shares of the table that lack a value, by the columns that new rows could have."""
+    names = {*columns.right[0], *selection_columns.values()}
+    names |= set(columns.controls[0] if columns.controls else ())
+    before_treatment = {
+        n: column for n, column in columns.required.items() if n in names
+    }
+    before_treatment |= {
+        n: columns.by_row[option] for option, n in columns.names.items() if n
+    }
+    weights = _all_weights(columns, used)
+    return Dropped.of(
+        is_complete, before_treatment, weights, columns.names.get("weights", "")
+    )
+
+
+def _all_rows(
+    columns: _Columns,
+    is_complete: Bools,
+    used: Bools,
+    treated: Bools,
+    selection_columns: Mapping[str, str],
+) -> AllRows:
+    """Return what the test of attrition needs of all the rows whose arm is known.
+
+    A row that lacks its cluster gets a cluster of its own.
     """
     arms = columns.arms
     is_treated, is_untreated = (
         arms.isin(arms[used][rows].unique()).to_numpy() for rows in (treated, ~treated)
     )
-    weights = np.ones(len(used))
-    if "weights" in columns.by_row:
-        weights = columns.by_row["weights"].to_numpy()
-        weights = np.where(np.isfinite(weights), weights, weights[used].mean())
-    known = (is_treated | is_untreated) & (weights > 0)
-    if used[known].all():
-        return None
-    clusters = None
-    if groups is not None:
+    known, clusters = is_treated | is_untreated, None
+    unit, time = (
+        columns.needed.get(selection_columns.get(o, "")) for o in ("unit", "time")
+    )
+    if (groups := columns.by_row.get("cluster", unit)) is not None:
         clusters = pd.factorize(groups[known])[0]
         is_alone = clusters < 0
         clusters[is_alone] = clusters.max() + 1 + np.arange(is_alone.sum())
-    return Attrition.of(~used[known], is_treated[known], weights[known], clusters)
+    is_described, matrix, terms = _adjusted_for(columns, time, known, used)
+    return AllRows(
+        is_treated[known],
+        _all_weights(columns, used)[known],
+        clusters,
+        is_complete[known],
+        is_described[known],
+        matrix,
+        terms,
+    )
+
+
+def _adjusted_for(
+    columns: _Columns, time: pd.Series | None, known: Bools, used: Bools
+) -> tuple[Bools, Floats, list[str]]:
+    """Return the ``known`` rows that have all the fit adjusts for, its columns and their terms.
+
+    That is the covariates, the controls, a stated score and a panel's periods. There are no columns
+    if no dropped row has them all. A side that cannot be computed for those rows is left out.
+    """
+    sides = [(columns.formula, *columns.right)]
+    if columns.controls is not None:
+        sides.append((columns.controls_formula, *columns.controls))
+    needed = [
+        c for _, side, _ in sides for n, c in side.items() if n in columns.required
+    ]
+    if (stated := columns.by_row.get("propensity")) is not None:
+        sides.append(("propensity", {"propensity": stated}, {}))
+        needed.append(stated)
+    if time is not None:
+        sides.append(("C(time)", {"time": time}, {}))
+        needed.append(time)
+    rows = np.logical_and.reduce([known, *(c.notna().to_numpy() for c in needed)])
+    matrices, terms = [np.empty((rows.sum(), 0))], []
+    for formula, side, objects in sides if np.any(rows & ~used) else ():
+        try:
+            with muted(), np.errstate(all="ignore"):
+                design = Design(formula, rows_of(side, rows), objects)
+        except ValueError:
+            continue
+        matrices.append(design.full_matrix)
+        terms += design.column_terms
+    return rows, np.hstack(matrices), terms
 
 
 def _read_controls(

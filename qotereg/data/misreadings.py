@@ -14,7 +14,7 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from qotereg.common.arguments import did_you_mean, quoted, shortened
-from qotereg.common.errors import warn
+from qotereg.common.errors import warn_of_reading
 from qotereg.data.formula import nodes_of, variable_name
 
 # Chosen: so many first rows are searched for a column's third value, to bound the time.
@@ -41,7 +41,7 @@ def check_reading(
                 f"For arithmetic, write I({_text(node)}).",
             )
     if shifted := re.search(r"[~+*:]\s*\((\s*\w+\s*[-+]\s*1\s*)\)", formula):
-        warn(
+        _misread(
             f"In a formula, the 1 in ({shifted[1]}) is the intercept. For arithmetic, write "
             f"I({shifted[1]})."
         )
@@ -94,7 +94,11 @@ def _refuse(node: ParseNode, reading: str, remedy: str) -> NoReturn:
 
 
 def _warn(node: ParseNode, reading: str, remedy: str) -> None:
-    warn(f"In a formula, {quoted(_text(node))} {reading}. {remedy}")
+    _misread(f"In a formula, {quoted(_text(node))} {reading}. {remedy}")
+
+
+def _misread(message: str) -> None:
+    warn_of_reading("misread_formula", message, quotes_rows=False)
 
 
 def _is_continuous(code: str, frame: pd.DataFrame) -> bool:
@@ -131,7 +135,7 @@ def _check_operation(node: ParseNode, frame: pd.DataFrame) -> None:
             node, f"counts {twice[0]} once", f"For its square, write I({twice[0]}**2)."
         )
     if node.type == "/" and first and second:
-        warn(
+        _misread(
             f"In a formula, a/b means a + a:b. Write that, or for a ratio I({_text(node)})."
         )
 

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from qotereg.common.arguments import is_number, listing
 from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.findings import Finding
 from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
+from qotereg.data.dropped import Dropped
 from qotereg.data.frames import Label, PerRow, Rows, Table, as_frame, column_of, per_row
 from qotereg.data.people import People
 
@@ -100,6 +102,8 @@ class Study:
     assignment: Assignment
     frequency: bool | None = None
     attrition: Attrition | None = None  # None if no row of a known arm was dropped
+    dropped: Dropped | None = None  # None if no row was, and in files before format 5
+    warned: list[Finding] | None = None  # what was warned of as the data were read
 
     def arm_name(self, treated: int) -> str:
         return f"{self.treat} = {self.labels[treated]}"

@@ -112,7 +112,15 @@ def covers(rule: LearnedRule) -> str:
         return ""
     if rule.certificate is None or coverage.share is None:
         return f"It is for {coverage.label}."
-    return f"It covers {coverage.label}, and treats no one else."
+    if not coverage.dropped:
+        return f"It covers {coverage.label}, and treats no one else."
+    text = f"It covers {coverage.label}."
+    if names := [one.column for one in coverage.dropped if one.column]:
+        shown_by = listing(dict.fromkeys(names))
+        text += f" It withholds from others where new data show them, by {shown_by}."
+    if not all(one.column for one in coverage.dropped):
+        text += " It may treat others, whom no column of new data can show."
+    return text
 
 
 def _certificate_caveat(rule: LearnedRule) -> str:

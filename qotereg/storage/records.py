@@ -15,6 +15,7 @@ from qotereg.analysis.certificate import Certificate, Claim, HarmIndex
 from qotereg.analysis.coverage import (
     Coverage,
     InBothArms,
+    NotDropped,
     Unobservable,
     UntrimmedAsStated,
     UntrimmedByLogit,
@@ -39,6 +40,7 @@ from qotereg.common.linear import Scaling
 from qotereg.data.assignment import Assignment, Controls
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
+from qotereg.data.dropped import Dropped
 from qotereg.data.rowless import FactorState, RowlessDesign, TermCoding
 from qotereg.data.splits import Feature
 from qotereg.data.study import Study
@@ -147,6 +149,8 @@ _CLASSES: dict[str, type] = {
     "unobservable": Unobservable,
     "quadratic_logit": QuadraticLogit,
     "attrition": Attrition,
+    "dropped": Dropped,
+    "not_dropped": NotDropped,
     "harm_index": HarmIndex,
     "claim": Claim,
     "certificate": Certificate,

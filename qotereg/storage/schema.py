@@ -46,6 +46,8 @@ FORMAT_VERSION = 5
 ROOT = Of("fit", "learned_rule")
 
 _NAME = TEXT | NOTHING
+# A float in [0, 1].
+_SHARE = Scalar((float,), lambda share: 0 <= share <= 1)
 _SIMPLE_LABEL = TEXT | NUMBER | FLAG
 _LABEL: Type = (
     _SIMPLE_LABEL
@@ -115,12 +117,18 @@ _DATA: Schema = {
         "assignment": Of("assignment"),
         "frequency": Optional(FLAG),
         "attrition": Optional(Of("attrition")),
+        "dropped": Optional(Of("dropped")),
+        "warned": Optional(ListOf(Of("finding"))),
+    },
+    "dropped": {
+        "share": _SHARE,
+        "by_column": DictOf(TEXT, _SHARE),
+        "weights_column": TEXT,
     },
     "attrition": {
         "rows": Array("i", (2,)),
-        "rates": finite(2),
-        "p_if_sampled": FINITE,
-        "p_if_counted": FINITE,
+        "if_sampled": Of("finding"),
+        "if_counted": Of("finding") | NOTHING,
     },
     "assignment": {
         "clusters": Array("i", ("N",), places="N") | NOTHING,
@@ -418,8 +426,6 @@ _FITS: Schema = {
 
 _STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
 _PERFORMANCE = ("share_treated", "welfare_lower", "welfare_upper", "max_regret")
-# A float in [0, 1].
-_SHARE = Scalar((float,), lambda share: 0 <= share <= 1)
 _COMPARED = ("learned", "deterministic", "all", "none")
 
 _CONDITION_DESIGNS = ListOf(Of("design", "rowless_design") | NOTHING)
@@ -441,7 +447,10 @@ _RULES: Schema = {
     "origin": {"rows": TEXT, "bounds": TEXT},
     "coverage": {
         "causes": ListOf(
-            one_of("trimmed", "one_arm_only", "compliers", "switchers", "refuted")
+            one_of(
+                *("trimmed", "one_arm_only", "compliers", "switchers", "refuted"),
+                *("missing", "zero_weight", "chosen_rows"),
+            )
         ),
         "share": _SHARE | NOTHING,
         "conditions": ListOf(
@@ -450,6 +459,7 @@ _RULES: Schema = {
                 "untrimmed_by_logit",
                 "untrimmed_as_stated",
                 "unobservable",
+                "not_dropped",
             )
         ),
     },
@@ -474,6 +484,7 @@ _RULES: Schema = {
     },
     "untrimmed_as_stated": {"column": TEXT, "trim": _SHARE},
     "unobservable": {},
+    "not_dropped": {"column": TEXT, "is_weight": FLAG},
     "harm_index": {"index": _PREDICTOR, "cutoff": FINITE},
     "claim": {"max_harm": _SHARE, "alpha": _SHARE, "seed": COUNT},
     "certificate": {

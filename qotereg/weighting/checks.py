@@ -1,12 +1,12 @@
 """Checks of a propensity score: the arms' overlap, and whether the treatment bears it out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc, logit
+from scipy.special import chdtrc, logit, ndtri
 
-from qotereg.common.arrays import Floats, weighted_mean
+from qotereg.common.arrays import Bools, Floats, weighted_mean
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, without_redundant_columns
 from qotereg.common.variance import variance_of_sum
@@ -32,6 +32,9 @@ _ROBUST_LEVEL = 0.01
 # A stated score is doubted if the treatment is so many standard errors from it. Chosen: each
 # of the two tests then errs once in a thousand samples.
 _IMPLAUSIBLE = 3.3
+# The level of its tests against the covariates and controls, shared among them. Chosen, so that
+# all the tests of a stated score together err in under 1% of samples.
+_COLUMNS_LEVEL = 0.005
 
 
 def lacking_overlap(sample: Sample, log_odds: Floats) -> tuple[int, int]:
@@ -115,27 +118,78 @@ def logit_misfit_findings(is_logit: bool, parts: Iterable[Sample]) -> list[Findi
 
 
 def stated_propensity_findings(sample: Sample) -> list[Finding]:
-    """Return a warning if the treatment contradicts ``propensity=``.
+    """Return a warning if the treatment contradicts ``propensity=``, alone or given a column.
 
-    If it does so only once the rows are weighted, the weights already undo the assignment.
+    If it does so alone only once the rows are weighted, the weights already undo the assignment.
     """
-    if (e := sample.propensity) is None or not _is_contradicted(
-        sample, e, sample.weights
-    ):
+    if (e := sample.propensity) is None:
         return []
-    weights, treated = sample.weights, sample.treated
-    shares = {
-        "stated": weighted_mean(e, weights),
-        "seen": weighted_mean(treated, weights),
-    }
-    is_high = e > shares["stated"]
-    if np.ptp(e):
-        for half, rows in (("low", ~is_high), ("high", is_high)):
-            shares[f"stated_{half}"] = weighted_mean(e[rows], weights[rows])
-            shares[f"seen_{half}"] = weighted_mean(treated[rows], weights[rows])
+    if not _is_contradicted(sample, e, sample.weights):
+        return _omitted_column(sample, e)
+    is_high = e > weighted_mean(e, sample.weights)
+    shares = _shares_treated(sample, e, is_high if np.ptp(e) else None)
     if not _is_contradicted(sample, e, sample.people):
         return [warning("weighted_twice", **shares)]
     return [warning("known_propensity", **shares)]
+
+
+def _shares_treated(
+    sample: Sample, e: Floats, is_high: Bools | None
+) -> dict[str, float]:
+    """Return the stated and the seen share treated: of all, and of the low and the high rows."""
+    parts = {"": np.ones(len(e), dtype=bool)}
+    if is_high is not None:
+        parts |= {"_low": ~is_high, "_high": is_high}
+    return {
+        kind + part: weighted_mean(values[rows], sample.weights[rows])
+        for part, rows in parts.items()
+        for kind, values in (("stated", e), ("seen", sample.treated))
+    }
+
+
+def _omitted_column(sample: Sample, e: Floats) -> list[Finding]:
+    """Return a warning if a covariate or a control predicts D - e, as none can if e is right.
+
+    For each of the m `_directions` h, the score is Σ w h (D - e). Its variance is the larger of
+
+        Σ w² h² e (1 - e) / people    and    the sum of its squared terms, by cluster if any.
+
+    The second keeps a rare level, or one that lies in a few clusters, from a false alarm.
+
+    Threshold: a warning if a score is over Φ⁻¹(1 - _COLUMNS_LEVEL / 2m) standard errors from zero.
+    """
+    largest, tests, shares = 0.0, 0, {}
+    for is_control, h in _directions(sample):
+        terms, tests = sample.weights * h * (sample.treated - e), tests + 1
+        variance = max(
+            variance_of_sum(
+                sample.weights * h * np.sqrt(e * (1 - e)), None, sample.people
+            ),
+            variance_of_sum(terms, sample.clusters, sample.people),
+        )
+        if (z := abs(terms.sum()) / np.sqrt(variance)) > max(
+            largest, -ndtri(_COLUMNS_LEVEL / 2)
+        ):
+            largest, given = z, "control" if is_control else "covariate"
+            shares = _shares_treated(sample, e, h > 0)
+    if not shares or largest <= -ndtri(_COLUMNS_LEVEL / 2 / tests):
+        return []
+    return [warning("known_propensity", given=given, **shares)]
+
+
+def _directions(sample: Sample) -> Iterator[tuple[bool, Floats]]:
+    """Yield whether it is a control, and each column and its square, less their weighted means.
+
+    A constant is skipped, and so is the square of a column with two values.
+    """
+    for is_control, columns in ((False, sample.X), (True, sample.controls)):
+        for column in () if columns is None else columns.T:
+            if not np.ptp(column):
+                continue
+            h = (column - weighted_mean(column, sample.weights)) / np.ptp(column)
+            yield is_control, h
+            if np.any((column > column.min()) & (column < column.max())):
+                yield is_control, h**2 - weighted_mean(h**2, sample.weights)
 
 
 def _is_contradicted(sample: Sample, e: Floats, weights: Floats) -> bool:

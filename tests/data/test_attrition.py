@@ -5,7 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import chi2_contingency
+import statsmodels.formula.api as smf
+from scipy.special import expit
+from scipy.stats import chi2_contingency, norm
 
 from qotereg import Panel, QoteWarning, load, qote_policy
 
@@ -37,8 +39,9 @@ def test_unequal_attrition_is_warned_of_and_counted_by_arm(column):
     res, counts = load("fit.qote"), lost.groupby(data.d).agg(["sum", "size"])
     values = res.findings.loc["attrition", "values"]
     np.testing.assert_allclose(values["rates"], counts["sum"] / counts["size"])
-    expected = chi2_contingency(pd.crosstab(lost, data.d)).pvalue
-    assert values["p_value"] == pytest.approx(expected, rel=1e-6, abs=0)
+    if column == "x":
+        expected = chi2_contingency(pd.crosstab(lost, data.d)).pvalue
+        assert values["p_value"] == pytest.approx(expected, rel=1e-6, abs=0)
     by_arm = f"{counts['sum'][1]} with d = 1, {counts['sum'][0]} with d = 0"
     assert by_arm in " ".join(res.summary(False).notes)
 
@@ -59,6 +62,103 @@ def test_equal_attrition_is_not(kind):
         }.get(kind, {})
         alarms += is_warned("attrition", data, **options)
     assert alarms <= 2
+
+
+def test_arms_that_lose_as_many_but_other_people():
+    data = trial(0)
+    data["y"] = data.y.mask((data.e < 0) & ((data.d == 1) == (data.x > 0)))
+    with pytest.warns(
+        QoteWarning, match="gap between the arms varies with x"
+    ) as caught:
+        res = fit(data, propensity=0.5)
+    assert len(caught) == 1
+    rates = data.y.isna().groupby(data.d).mean()
+    np.testing.assert_allclose(res.findings.loc["attrition", "values"]["rates"], rates)
+
+
+def test_the_arm_is_tested_by_its_coefficient_given_the_covariates():
+    rng = np.random.default_rng(0)
+    data = trial(0, 4000).assign(x=lambda t: 1 * (t.x > 0))
+    data["d"] = 1 * (rng.random(4000) < 0.3 + 0.4 * data.x)
+    data["lost"] = 1 * (rng.random(4000) < 0.3 + 0.1 * data.x + 0.1 * data.d)
+    with pytest.warns(QoteWarning, match="at the same covariates"):
+        res = fit(data.assign(y=data.y.mask(data.lost == 1)))
+    z = norm.isf(res.findings.loc["attrition", "values"]["p_value"] / 4)
+    assert z == pytest.approx(
+        smf.ols("lost ~ x + d", data).fit().tvalues["d"], rel=0.03
+    )
+
+
+@pytest.mark.parametrize("kind", ["smooth", "cutoff", "stratum", "propensity"])
+def test_a_loss_that_depends_on_what_the_fit_adjusts_for_is_not(kind):
+    alarms = 0
+    for seed in range(20):
+        data, rng = trial(seed), np.random.default_rng([seed, 1])
+        data["s"] = data.index % 2
+        cause = data.x if kind in ("smooth", "cutoff") else 2 * data.s - 1
+        data["d"] = rng.random(1000) < expit(cause)
+        rate = 0.6 * (cause > 0.8) if kind == "cutoff" else expit(cause - 1.5)
+        data["y"] = data.y.mask(rng.random(1000) < rate)
+        options = {
+            "stratum": {"controls": "C(s)"},
+            "propensity": {"propensity": expit(cause)},
+        }
+        alarms += is_warned("attrition", data, **options.get(kind, {}))
+    assert alarms <= 1
+
+
+def test_attrition_that_is_coded_as_a_weight_of_zero():
+    data = trial(0)
+    data["w"] = 1.0 - ((data.d == 1) & (data.e < -0.25))
+    for rows in (data, data.assign(y=data.y.where(data.w > 0))):
+        with pytest.warns(QoteWarning, match="Weights of zero drop"):
+            values = fit(rows, weights="w").findings.loc["attrition", "values"]
+        np.testing.assert_allclose(values["rates"], 1 - data.w.groupby(data.d).mean())
+    assert not is_warned("attrition", data, weights="w", frequency=True)
+    assert not is_warned("attrition", data, weights=1.0 * (data.x > 0))
+
+
+def test_a_dropped_row_whose_terms_cannot_be_computed():
+    data = trial(0).assign(x=lambda t: np.exp(t.x))
+    data.loc[:9, ["x", "y"]] = -1.0, np.nan
+    assert qote_policy("y ~ np.log(x)", "d", data, grid=4).nobs == 990
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "name"),
+    [
+        ("y ~ x**2", {}, "misread_formula"),
+        ("y ~ x - e", {}, "misread_formula"),
+        ("y ~ x + id", {}, "similar_labels"),
+        ("y ~ x", {"controls": "id"}, "similar_labels"),
+        ("y ~ x", {"selection": Panel("id")}, "similar_labels"),
+        ("y ~ x + code", {}, "codes_as_numbers"),
+    ],
+)
+def test_a_warning_on_how_the_data_were_read_is_kept(formula, options, name):
+    data = trial(0, 600)
+    data["id"] = np.array(["Ames", "AMES", "Bath"])[data.index % 3]
+    if "selection" in options:
+        data["id"] += (data.index // 6).astype(str)
+    data["code"] = np.array(["0451", "0452", "0460"])[data.index % 3]
+    with pytest.warns(QoteWarning) as caught:
+        res = qote_policy(formula, "d", data, 0.25, "SI", grid=6, **options)
+    (said,) = (str(w.message) for w in caught)
+    res.save("fit.qote")
+    res = load("fit.qote").update(tau=0.5)
+    assert res.findings.loc[name, "text"] == said
+    assert said in " ".join(res.summary(False).notes)
+    res.learn_rule("x").save("rule.qote", rows=False)
+    kept = load("rule.qote").findings.loc[name]
+    assert kept["severity"] == "warning"
+    assert (kept["text"] == said) == (name == "misread_formula")
+    assert "Ames" not in str(kept["values"])
+
+
+def test_a_rule_keeps_the_warning_on_its_own_formula():
+    with pytest.warns(QoteWarning, match="is only x"):
+        rule = fit(trial(0)).learn_rule("x**2")
+    assert "misread_formula" in rule.findings.index
 
 
 def test_one_lost_row_in_a_small_arm_is_not():

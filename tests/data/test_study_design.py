@@ -68,14 +68,15 @@ def test_a_propensity_that_the_covariates_explain_changes_nothing():
     data = confounded(600, strength=0)
     plain = fit(data, "y ~ x", "d")
     assert_same(fit(data, "y ~ x", "d", propensity="e"), plain)
-    assert_same(fit(data, "y ~ x", "d", propensity=0.5), plain)
+    with pytest.warns(QoteWarning, match="At some values of a covariate"):
+        assert_same(fit(data, "y ~ x", "d", propensity=0.5), plain)
 
 
 def test_a_wrong_model_of_assignment_is_noticed():
     data = confounded(4000)
-    assert "confounding remains" in text(
-        fit(data, "y ~ x", "d", controls="z", propensity=0.5)
-    )
+    with pytest.warns(QoteWarning, match="At some values of a control"):
+        res = fit(data, "y ~ x", "d", controls="z", propensity=0.5)
+    assert "confounding remains" in res.findings.loc["imbalance", "text"]
     assert "confounding remains" not in text(fit(data, "y ~ x", "d", controls="z"))
     with pytest.warns(QoteWarning, match="says that 30.0% are treated"):
         fit(data, "y ~ x", "d", propensity=0.3)

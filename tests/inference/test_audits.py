@@ -199,7 +199,10 @@ def test_a_rule_on_a_confounder_outside_the_formula_is_doubted():
     data = data.assign(z=z, d=1 * (rng.random(3000) < 0.15 + 0.7 * z)).eval(
         "y = 3 * d * x"
     )
-    res = fitted(data.assign(y=data.y + rng.normal(size=3000)), tau=0.5, propensity=0.5)
+    with pytest.warns(QoteWarning, match="At some values of a covariate"):
+        res = fitted(
+            data.assign(y=data.y + rng.normal(size=3000)), tau=0.5, propensity=0.5
+        )
     tree = res.learn_rule("z", depth=1)
     for call in (
         lambda: res.cross_fit().evaluate(tree),

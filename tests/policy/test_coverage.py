@@ -1,6 +1,7 @@
 """A rule remembers whom its fit left out."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -97,6 +98,88 @@ def test_a_stated_score_is_read_from_its_column(as_array):
     with pytest.warns(QoteWarning, match="column's name" if as_array else "like those"):
         decided = reopened(rule, False).predict(data)
     assert np.array_equal(decided, (data.p >= 0.045) & (not as_array))
+
+
+def partly_recorded(n=3000):
+    """Only the people with a high w gain, and only they have c, p and a weight."""
+    data = rare_treatment(0, n).assign(d=np.arange(n) % 2)
+    rng, gains = np.random.default_rng(1), data.gain > 0
+    return data.assign(
+        y=data.x + rng.normal(size=n) + data.d * data.gain,
+        c=np.where(gains, rng.normal(size=n), np.nan),
+        p=np.where(gains, 0.5, np.nan),
+        weight=1.0 * gains,
+    )
+
+
+@pytest.mark.parametrize("option", ["controls", "propensity", "weights", "series"])
+def test_a_certified_rule_withholds_from_rows_like_those_dropped(option):
+    data = partly_recorded()
+    column = {"controls": "c", "weights": "weight"}.get(option, "p")
+    options = {"propensity": data.p} if option == "series" else {option: column}
+    fit(data, **options).save("fit.qote")
+    rule = reopened(load("fit.qote").certify_rule(), False)
+    assert f"only the {np.mean(data.gain > 0):.1%} who have" in " ".join(
+        repr(rule).split()
+    )
+    with pytest.warns(QoteWarning, match="like those left out"):
+        assert np.array_equal(rule.predict(data), data.gain > 0)
+    assert rule.predict(data[data.gain > 0]).all()
+    with pytest.warns(
+        QoteWarning, match=f"treats, that cannot be checked without '{column}'"
+    ):
+        assert rule.predict(data[["x"]]).all()
+
+
+def test_a_series_is_read_by_its_name_only_if_that_is_the_column():
+    data = rare_treatment(4)
+    with pytest.warns(QoteWarning, match="like those"):
+        decided = fit(data, propensity=data.p, trim=0.045).certify_rule().predict(data)
+    assert np.array_equal(decided, data.p >= 0.045)
+    rule = fit(data, propensity=expit(0.3 * data.w - 3.3), trim=0.045).certify_rule()
+    with pytest.warns(QoteWarning, match="column's name"):
+        rule.predict(data)
+
+
+def test_missing_outcomes_and_covariates_take_no_one_s_treatment():
+    data = partly_recorded()
+    rule = fit(data.assign(y=data.y.where(data.gain > 0))).certify_rule()
+    with pytest.warns(QoteWarning, match="no column can tell"):
+        assert rule.predict(data.assign(y=np.nan)).all()
+    decided = fit(data, "y ~ x + c").certify_rule().predict(data)
+    assert decided.isna().equals(data.c.isna())
+
+
+def test_a_few_missing_values_and_empty_cells_leave_no_one_out():
+    data = partly_recorded().query("gain > 0").reset_index(drop=True)
+    few = data.assign(
+        c=data.c.mask(data.index < 15), y=data.y.mask(data.index % 70 == 0)
+    )
+    counts = {"weights": 1 * (data.index % 3 > 0), "frequency": True}
+    for res in (fit(few, controls="c"), fit(data, **counts)):
+        rule = res.certify_rule()
+        assert "covers" not in repr(rule)
+        assert rule.predict(few).all()
+        assert rule.predict(few[["x"]]).all()
+
+
+def test_another_rule_says_whom_it_was_learned_from():
+    data = partly_recorded()
+    share = f"only the {np.mean(data.gain > 0):.1%} who"
+    chosen = reopened(fit(data, rows=data.gain > 0).learn_rule("x"), False)
+    assert f"{share} are chosen by rows=" in repr(chosen)
+    rule = fit(data, controls="c").learn_rule("x")
+    assert f"{share} have no missing value" in repr(rule)
+    assert rule.predict(data[["x"]]).all()
+    with pytest.warns(QoteWarning, match="like those left out"):
+        assert rule.predict(data).all()
+
+
+def test_a_fit_that_has_only_its_counts_of_missing_values():
+    res = fit(partly_recorded(), controls="c")._fit
+    older = replace(res, study=replace(res.study, dropped=None))
+    assert older.coverage.conditions == res.coverage.conditions
+    assert older.coverage.share == pytest.approx(res.coverage.share)
 
 
 @pytest.mark.parametrize("place", ["y ~ x + site", "y ~ x"])

@@ -83,6 +83,26 @@ def test_a_right_score_is_not_doubted(kind):
     assert alarms <= 1
 
 
+@pytest.mark.parametrize("place", [{"controls": "w"}, {"formula": "y ~ x + w"}])
+def test_a_score_that_omits_a_control_or_a_covariate(place):
+    data = study(0)
+    with pytest.warns(QoteWarning, match="At some values of a"):
+        values = fit(data, propensity=0.5, **place).findings.loc[
+            "known_propensity", "values"
+        ]
+    assert values["seen_high"] == pytest.approx(data.d[data.w > data.w.mean()].mean())
+
+
+@pytest.mark.parametrize("cluster_size", [1, 10])
+def test_many_rare_controls_do_not_make_a_right_score_doubted(cluster_size):
+    options = {"controls": "w + C(site % 40)", "propensity": "p"}
+    options |= {"cluster": "site"} if cluster_size > 1 else {}
+    samples = (study(seed, 600, cluster_size) for seed in range(20))
+    assert (
+        sum("known_propensity" in warned_of(data, **options) for data in samples) <= 1
+    )
+
+
 def strata(seed, spread=1.0, n=2400):
     """Twelve strata differ in their rate of treatment and their outcome, in no order."""
     rng = np.random.default_rng(seed)

@@ -57,6 +57,47 @@ def _shares_treated(facts: Facts) -> str:
     return facts.fill(text)
 
 
+def _known_propensity(facts: Facts) -> str:
+    if "given" not in facts.finding.values:
+        return (
+            f"{_shares_treated(facts)}, which chance does not explain. Every result rests on it. "
+            "Give each row's probability of being treated, in the rows' own order or with their "
+            "index, or leave it out."
+        )
+    return facts.fill(
+        "At some values of a {given}, propensity= says that {stated_low:.1%} are treated and "
+        "{seen_low:.1%} have {arms[1]}; at the others it says {stated_high:.1%} and "
+        "{seen_high:.1%} do, which chance does not explain. A stated score replaces the estimated "
+        "one, so controls= are not adjusted for, and cross-fitted figures rest on it. "
+        "diagnostics().balance shows the columns. Correct propensity=, or leave it out."
+    )
+
+
+def _attrition(facts: Facts) -> str:
+    is_missing = facts["cause"] == "missing"
+    text = "Missing values" if is_missing else "Weights of zero"
+    text += " drop {rates[1]:.1%} of those with {arms[1]}, "
+    text += "and {rates[0]:.1%} of those with {arms[0]}"
+    if facts["term"]:
+        text += ". The gap between the arms varies with {term}"
+    elif facts["is_adjusted"]:
+        text += ". The arms differ in this at the same covariates and controls"
+    text += (
+        " (p = {p_value:.2g}). The arms that remain may no longer be alike, so any effect, and "
+        "its interval, may be due to who is missing. "
+    )
+    if is_missing:
+        text += (
+            "Fill in a covariate, as x.fillna(0) + x.isna() does. For the outcome, see "
+        )
+    else:
+        text += "That is expected of weights from matching. If they mark a lost outcome, see "
+    return facts.fill(
+        text
+        + "whether the results survive filling it with its worst and its best value."
+    )
+
+
 def _coded_strata(facts: Facts) -> str:
     name = facts["column"]
     place = "the formula" if facts["in_formula"] else "controls="
@@ -108,6 +149,8 @@ SENTENCES: dict[str, Sentence] = {
     "chosen_rows": "Bounds and averages are for the {rows:,} chosen rows only.",
     "far_values": _far_values,
     "nested_levels": _nested_levels,
+    # The other warnings of `heard_while_reading` quote rows, and keep their sentence as "text".
+    "misread_formula": "{reading}",
     "thin_levels": lambda facts: (
         f"These levels have fewer than {facts['fewest']} effective rows in an arm: "
         f"{listing(facts['levels'], _MOST_NAMED)}. Their bounds, for {facts['value']:.1%} of "
@@ -118,21 +161,13 @@ SENTENCES: dict[str, Sentence] = {
     "row with {arms[1]} and {always:,} almost none with {arms[0]}. Their bounds are "
     "extrapolated. Keep the rows where both arms occur, as trim=0.05 does; diagnostics() "
     "shows the overlap.",
-    "known_propensity": lambda facts: (
-        f"{_shares_treated(facts)}, which chance does not explain. Every result rests on it. "
-        "Give each row's probability of being treated, in the rows' own order or with their "
-        "index, or leave it out."
-    ),
+    "known_propensity": _known_propensity,
     "weighted_twice": lambda facts: (
         f"Under weights=, {_shares_treated(facts)}. Without the weights it fits, so they seem to "
         "undo the assignment already, and the rows are weighted twice. Give propensity= with "
         "sampling weights only, or give these weights without it."
     ),
-    "attrition": "Missing values drop {rates[1]:.1%} of those with {arms[1]}, but "
-    "{rates[0]:.1%} of those with {arms[0]} (p = {p_value:.2g}). The arms that remain may no "
-    "longer be alike, so any effect, and its interval, may be due to who is missing. Fill in a "
-    "covariate, as x.fillna(0) + x.isna() does. For the outcome, see whether the results "
-    "survive filling it with its worst and its best value.",
+    "attrition": _attrition,
     "coded_strata": _coded_strata,
     "imbalance": "Weighted by the propensity score, the arms still differ by {value:.2f} "
     "standard deviations in a column, so confounding remains; diagnostics().balance names it. "
