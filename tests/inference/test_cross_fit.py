@@ -75,7 +75,7 @@ def test_each_limit_on_harm_holds_at_its_level():
 def test_each_limit_on_the_quantile_holds_at_its_level():
     (lower, upper), margins = 2 + 2 * norm.ppf([0.125, 0.625]), []
     for seed in range(80):
-        cf = crossed(shifted(1000, seed).query("g == 1"), "y ~ x", grid=20, rows=[0])
+        cf = crossed(shifted(1000, seed).query("g == 1"), "y ~ x", grid=20)
         limits = cf.quantile(0.25).iloc[0]
         margins.append([lower - limits["ci_lower"], limits["ci_upper"] - upper])
     assert miss_rates(margins).max() < 0.03
@@ -465,5 +465,5 @@ def test_groups_cut_from_the_fits_own_predictions_are_called_out():
 def test_a_kernel_in_many_dimensions_is_not_trusted_under_si():
     truth = TUNED["null"]
     res = fit(truth.sample(0), truth.formula, "d", marginals="kernel")
-    with pytest.warns(QoteWarning, match="Rely only on those under assume='none'"):
+    with pytest.warns(QoteWarning, match="on shares under SI, need an outcome model"):
         res.cross_fit()

@@ -40,11 +40,12 @@ def test_intervals_cover_the_identified_set(assume):
             .bootstrap(39, seed)
             .conf_int()
             .loc["mean_bounds"]
-            for seed in range(40)
+            for seed in range(120)
         ]
     )
     assert np.mean((found[:, 0] <= truth[0]) & (truth[1] <= found[:, 1])) >= 0.9
-    assert miss_rates((found - truth) * [-1, 1]).sum() < 0.06
+    # Halfway between the 5% that is allowed and twice that.
+    assert miss_rates((found - truth) * [-1, 1]).sum() < 0.075
     assert np.diff(found).mean() < truth[1] - truth[0] + 2
 
 

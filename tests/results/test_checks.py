@@ -18,7 +18,9 @@ def flagged(res):
 def test_a_sound_fit_raises_no_flag():
     res = fit(datasets.simulate(3000), grid=100, rows=range(300))
     assert not flagged(res)
-    assert len(res.summary().notes) == 4  # Simulated, chosen rows, and two keys.
+    assert (
+        len(res.summary().notes) == 3
+    )  # Simulated, chosen rows, and no cross-fitting.
 
 
 def test_each_fault_raises_its_flag():
@@ -28,7 +30,7 @@ def test_each_fault_raises_its_flag():
     assert "edge" in flagged(fit(data[:300].assign(y=lambda d: d["y"] + 5 * d["age"])))
     bent = fit(data.assign(y=data["y"] + np.exp(data["aps1"] / 20)))
     assert "calibration" in flagged(bent)
-    assert "miss their levels" in " ".join(bent.summary().notes)
+    assert "miss their levels" in bent.findings.loc["calibration", "text"]
 
 
 def test_repairs_and_the_grid_are_measured(df):

@@ -33,7 +33,8 @@ def test_the_warnings_are_the_gravest_findings_and_the_notes_tell_each_once(doub
     assert found.loc["known_propensity", "values"]["stated"] == pytest.approx(0.2)
     assert found.loc["missing", "values"]["by_column"] == {"age": 10}
     notes = res.summary(False).notes
-    flagged = found["text"][found["severity"] != "info"]
+    # "edge" and "repair_size" have one cause.
+    flagged = found["text"][(found["severity"] != "info") & (found.index != "edge")]
     assert all(sum(text in note for note in notes) == 1 for text in flagged)
 
 

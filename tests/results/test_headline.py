@@ -2,7 +2,7 @@
 
 import pytest
 
-from qotereg import qote_policy
+from qotereg import QoteWarning, qote_policy
 from tests.designs.truths import TUNED
 from tests.helpers import FORMULA, fit
 from tests.inference.test_welfare import two_groups
@@ -48,10 +48,10 @@ def test_a_poor_model_gets_one_note_and_findings_has_the_rest():
     notes = res.summary().notes
     assert "fits badly" in notes[0]
     assert sum("marginals=" in note for note in notes) == 1
-    assert {"misfit", "needs_model"} <= set(
-        res.findings.query("severity != 'info'").index
-    )
-    assert {note[4:] for note in notes} <= set(res.findings["text"])
+    with pytest.warns(QoteWarning, match="fits badly"):
+        findings = res.cross_fit().findings.query("severity != 'info'")
+    assert {"misfit", "needs_model"} <= set(findings.index)
+    assert {note[4:] for note in notes} < set(findings["text"])
     assert lines(res)["How sure"].endswith("see the notes.")
 
 

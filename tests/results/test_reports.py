@@ -101,7 +101,17 @@ def test_html_keeps_names_as_text(summaries):
 
     reader = Reader()
     reader.feed("".join(summary._repr_html_() for summary in summaries))
-    assert reader.tags <= {"div", "p", "strong", "table", "tr", "td", "th", "br"}
+    assert reader.tags <= {
+        "div",
+        "p",
+        "strong",
+        "table",
+        "tr",
+        "td",
+        "th",
+        "br",
+        "caption",
+    }
     assert OUTCOME in reader.text
     assert LEVEL in reader.text
 

@@ -41,9 +41,10 @@ from qotereg.marginals.protocol import has_ties
 # Half the width of a centred window. Chosen: a narrower one gives a noisier slope, and a wider one
 # misses its curvature. No other was compared with it on benchmarks/welfare.py.
 _HALF_WINDOW = 0.06
-# The width of an outward window, and its steps. Chosen: wide enough to hold the error of a fitted
+# The width of an outward window. Chosen: wide enough to hold the error of a fitted
 # probability in about 1,000 rows, which a flat bound would otherwise hide.
 _OUTWARD_WINDOW = 0.1
+# Its steps. Chosen: few enough to be quick, and each seldom spans two jumps of the bound.
 _OUTWARD_STEPS = 4
 # The rows at which all the folds' fits are compared. Chosen for time: they serve one small mean.
 _COMPARED_ROWS = 300

@@ -113,6 +113,7 @@ class HarmOverview:
 
     @classmethod
     def of_folds(cls, crossed: CrossFitting) -> "HarmOverview":
+        """Return the figures from these folds, under the fit's assumption."""
         groupings = [Grouping.everyone(crossed), Grouping.by_status(crossed)]
         assume = crossed.assumption()
         groups = grouped_shares(crossed, groupings, HARM, _ALPHA)

@@ -17,7 +17,7 @@ from qotereg.data.people import People
 from qotereg.data.study import read_frequency
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.folds import with_copies_clustered
+from qotereg.marginals.folds import split_tallies, with_copies_clustered
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.protocol import RuleModel
 
@@ -54,11 +54,12 @@ class Subjects:
         if isinstance(fit.problem.estimator, ArmByArm):
             # Only a user's estimator reads the table.
             samples = [replace(sample, data=None) for sample in samples]
-        source = np.arange(len(weights))
+        source: Ints = np.arange(len(weights))
         if read_frequency(frequency or fit.study.frequency, weights):
-            repeats = _rows_for_people(weights, may_group)
-            source = np.repeat(source, repeats)
-            samples = [_divided(sample, repeats).take(source) for sample in samples]
+            if not may_group:
+                _require_few_people(weights)
+            split = [split_tallies(sample, weights, MOST_COUNTED) for sample in samples]
+            samples, source = [sample for sample, _ in split], split[0][1]
         else:
             clusters = with_copies_clustered(samples[0]).clusters
             samples = [replace(sample, clusters=clusters) for sample in samples]
@@ -99,19 +100,11 @@ class Subjects:
         )
 
 
-def _rows_for_people(counts: Floats, may_group: bool) -> Ints:
-    """Return how many rows each tally becomes: ceil(counts min(1, MOST_COUNTED / Σ counts))."""
-    if counts.sum() > MOST_COUNTED and not may_group:
+def _require_few_people(counts: Floats) -> None:
+    if counts.sum() > MOST_COUNTED:
         raise ValueError(
             f"frequency=True needs whole weights that add up to at most {MOST_COUNTED:,} for "
             f"cross-fitting, but these count {counts.sum():,.0f} people. Divide them by "
             f"{np.ceil(counts.sum() / MOST_COUNTED):.0f} and round, which only widens the "
             "intervals, or use bootstrap(), which has no limit."
         )
-    return np.ceil(counts * min(1.0, MOST_COUNTED / counts.sum())).astype(int)
-
-
-def _divided(sample: Sample, repeats: Ints) -> Sample:
-    """Return the sample with each row's weight divided by its repeats, and with no tallies."""
-    weights, counts = sample.weights / repeats, sample.counts / repeats
-    return replace(sample, weights=weights, counts=counts, tallies=None)

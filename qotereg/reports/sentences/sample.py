@@ -3,9 +3,9 @@
 from qotereg.common.arguments import listing
 from qotereg.reports.sentences.facts import Facts, Sentence
 
-# The most levels or columns that a sentence names: as many as a screen holds, and for the
-# levels that one arm lacks, enough that the user can merge them all from the one message.
+# The most levels or columns that a sentence names. Chosen: as many as a screen holds.
 _MOST_NAMED = 12
+# The same for levels that one arm lacks. Chosen: enough to merge them all from one message.
 _MOST_NAMED_GAPS = 100
 
 
@@ -74,6 +74,7 @@ def _known_propensity(facts: Facts) -> str:
 
 
 def _attrition(facts: Facts) -> str:
+    """Give each arm's rate of dropped rows, what the test found, and the remedy."""
     is_missing = facts["cause"] == "missing"
     text = "Missing values" if is_missing else "Weights of zero"
     text += " drop {rates[1]:.1%} of those with {arms[1]}, "

@@ -16,7 +16,7 @@ from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.findings import model_findings
 from qotereg.inference.cross_fit.gain_quantile import QUANTILE_COLUMNS, gain_quantile
 from qotereg.inference.cross_fit.grouping import Grouping
-from qotereg.inference.cross_fit.harm_overview import contradictions
+from qotereg.inference.cross_fit.harm_overview import HarmOverview
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
 from qotereg.inference.cross_fit.shares import COLUMNS, distribution, gain_axis, shares
 from qotereg.reports import cross_fit as report
@@ -42,16 +42,10 @@ class ShareViews:
     @property
     def findings(self) -> pd.DataFrame:
         """The findings of the fit, and those on its cross-fitting. See `QoTEResults.findings`."""
-        crossed = self._crossed
-        everyone = shares(
-            Grouping.everyone(crossed), [HARM], self.assume, 0.05, crossed.seed
-        )
-        contradicted = contradictions(
-            crossed, everyone[0, 0], Grouping.by_status(crossed)
-        )
+        fit, concerns = self._crossed.fit, HarmOverview.of_folds(self._crossed).concerns
+        own = all_findings(fit)
         return findings_frame(
-            crossed.findings + all_findings(crossed.fit) + contradicted,
-            crossed.fit.provenance,
+            [f for f in concerns if f not in own] + own, fit.provenance
         )
 
     @property

@@ -1,7 +1,5 @@
 """The numbers of a fit, as labelled frames."""
 
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -15,7 +13,6 @@ from qotereg.common.blocks import map_rows
 from qotereg.data.columns import clean_numbers
 from qotereg.data.frames import Table, per_row
 from qotereg.data.people import People
-from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.reports.findings import findings_frame, warn_of
 from qotereg.reports.selection import averaged_over
 
@@ -72,7 +69,7 @@ class EstimateViews:
         A row for each finding, by name, with the gravest first. ``severity`` is "warning",
         "note", or "info" for a measurement that gives no concern. ``text`` says it in words,
         and ``values`` is a dict of its figures. Programs should read the name and the values:
-        the words may change. It has all that `summary` notes, and so cross-fits as that does.
+        the words may change. ``cross_fit().findings`` adds what only cross-fitting shows.
 
         Examples
         --------
@@ -83,16 +80,7 @@ class EstimateViews:
         >>> missing["severity"], missing["values"]["rows"]
         ('note', 10)
         """
-        harm = self._harm_overview
-        concerns = harm.concerns if isinstance(harm, HarmOverview) else []
-        own = all_findings(self._fit)
-        return findings_frame(
-            own + [f for f in concerns if f not in own], self._fit.provenance
-        )
-
-    @cached_property
-    def _harm_overview(self) -> HarmOverview | Skipped:
-        return HarmOverview.of(self._fit)
+        return findings_frame(all_findings(self._fit), self._fit.provenance)
 
     @property
     def levels(self) -> Floats:

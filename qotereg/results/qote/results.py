@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from qotereg.common.caller import user_variables
 from qotereg.data.frames import Rows, Table
 from qotereg.data.intake import Reading, read_study
 from qotereg.data.study import Study
+from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.render.summary import Summary
 from qotereg.reports import fit as report
 from qotereg.reports import wording
@@ -100,6 +102,10 @@ class QoTEResults(CoefficientViews, InferenceViews, PlotViews, PolicyViews):
         """
         harm = self._harm_overview if inference else None
         return report.summarize(self._fit, Overview.of(self._fit), harm)
+
+    @cached_property
+    def _harm_overview(self) -> HarmOverview | Skipped:
+        return HarmOverview.of(self._fit)
 
     def update(self, **changes: Any) -> "QoTEResults":
         """Return new results with some options changed.
