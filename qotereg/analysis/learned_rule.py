@@ -14,7 +14,7 @@ from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arrays import Bools, Floats, Ints, weighted_mean
 from qotereg.common.findings import Finding
 from qotereg.data.design import Design
-from qotereg.data.rowless import without_rows
+from qotereg.data.privacy import without_rows
 from qotereg.data.splits import Feature, feature_matrix
 from qotereg.policy.decisions import Interval
 from qotereg.policy.owl import DecisionFunction

@@ -10,7 +10,7 @@ import patsy
 import pytest
 
 from qotereg import Panel, QoteWarning, compare, datasets, load, qote_policy
-from qotereg.data.rowless import without_rows
+from qotereg.data.privacy import without_rows
 from qotereg.storage import archive
 from tests.helpers import fit
 
