@@ -170,6 +170,7 @@ def test_welfare_s_limits_hold_the_rule_in_hand_when_the_folds_disagree():
 @quiet
 @pytest.mark.parametrize("name", ["counts", "cap"])
 def test_tied_outcomes_get_limits_that_hold(name):
+    """They are loose, but by less than one count."""
     truth = UNTUNED[name]
     people = truth.people(300, np.random.default_rng(0))
     lower, upper = qote_bounds(*truth.quantiles(people, 300), 0.25, "none")
@@ -181,21 +182,49 @@ def test_tied_outcomes_get_limits_that_hold(name):
         res.cross_fit().welfare("stochastic"),
     )
     regret = np.maximum((1 - p) * upper.clip(0), p * (-lower).clip(0)).mean()
-    assert table.iloc[0, 2] <= np.mean(p * lower) < table.iloc[0, 2] + 0.6
-    assert table.iloc[1, 3] - 0.6 < regret <= table.iloc[1, 3]
+    assert table.iloc[0, 2] <= np.mean(p * lower) < table.iloc[0, 2] + 1
+    assert table.iloc[1, 3] - 1 < regret <= table.iloc[1, 3]
 
 
 def test_a_binary_outcome_gets_frechets_bounds():
     """At least 0.9 - 0.1 gain, so the median gain is 1. At tau = 0.05 it may be -1, or 0.
 
-    That upper bound jumps to 1 at tau = 0.1, halfway along the window from 0.05 to 0.15.
+    That upper bound jumps to 1 at tau = 0.1, where its window ends.
     """
     rng, d = np.random.default_rng(0), np.arange(2000) % 2
     data = {"d": d, "y": 1 * (rng.random(2000) < 0.1 + 0.8 * d)}
     res = fitted(data, "y ~ 1", marginals="distreg")
     np.testing.assert_allclose(res.cross_fit().welfare("all").iloc[0], 1)
     row = res.update(tau=0.05).cross_fit().welfare("all").iloc[0]
-    np.testing.assert_allclose(row[["lower", "upper"]], [-1, 0.5], atol=0.05)
+    np.testing.assert_allclose(row[["lower", "upper"]], [-1, 0], atol=0.1)
+
+
+@quiet
+@pytest.mark.parametrize(("rows", "cells"), [(100, 1), (1000, 20)])
+def test_a_binary_outcome_near_a_jump_shows_no_false_welfare(rows, cells):
+    """Under half are sure to gain, so the median gain may be 0. Noise often says otherwise."""
+    shown = 0
+    for seed in range(40):
+        rng, d = np.random.default_rng(seed), np.arange(rows) % 2
+        data = {
+            "d": d,
+            "g": np.arange(rows) // 2 % cells,
+            "y": rng.random(rows) < 0.26 + 0.48 * d,
+        }
+        formula = "y ~ C(g)" if cells > 1 else "y ~ 1"
+        row = fitted(data, formula, marginals="empirical").cross_fit().welfare().iloc[0]
+        assert row.abs().max() <= 1
+        shown += row["ci_lower"] > 0
+    assert shown <= 2
+
+
+def test_regress_leaves_out_rows_that_cannot_be_checked():
+    rng = np.random.default_rng(0)
+    z, e = rng.normal(size=(2, 10_000))
+    d = rng.random(10_000) < expit(1.4 * z)
+    cf = fitted({"z": z, "d": d, "y": 2 * d + e}, "y ~ z").cross_fit()
+    with pytest.warns(QoteWarning, match="regression leaves out"):
+        assert cf.regress("I(z**2)").pvalues.iloc[1] > 0.01
 
 
 def test_a_model_that_smears_ties_or_fits_badly_is_named():

@@ -18,7 +18,9 @@ fit without the row's fold, and puts the score of M at their midpoint in the pla
 - Without ties, the window is one step that is centred on the level. The score is then Newton's
   step, t + (score of M(t) - level) |dT/dp|, from the midpoint t and with a central difference.
 - With ties, T is flat or jumps, and has no slope. The window then starts at the level and runs
-  outward, in several steps. T falls in p, so its mean there is still a bound, if a looser one.
+  outward, in several steps. T falls in p, so its mean there is still a bound, if a looser one. A
+  row whose fitted M jumps over the whole window gets no correction, so the window must be wider
+  than the error of M.
 
 Nothing here is proved. The step is local, so the fitted bounds must be near the true ones under
 every assumption. Noise in the thresholds makes it err outward. docs/welfare.md has its coverage.
@@ -36,14 +38,18 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.common.grids import Grids
 from qotereg.inference.cross_fit.scores import Score, Scorer
 from qotereg.marginals.folds import systematic_rows
-from qotereg.marginals.protocol import has_ties
+from qotereg.marginals.protocol import effective_rows, has_ties
 
 # Half the width of a centred window. Chosen: a narrower one gives a noisier slope, and a wider one
 # misses its curvature. No other was compared with it on benchmarks/welfare.py.
 _HALF_WINDOW = 0.06
-# The width of an outward window. Chosen: wide enough to hold the error of a fitted
-# probability in about 1,000 rows, which a flat bound would otherwise hide.
-_OUTWARD_WINDOW = 0.1
+# An outward window is so many standard errors of a fitted probability wide. Chosen: noise then
+# carries M across it for under 1% of the rows that lie just short of it.
+_STANDARD_ERRORS = 2.5
+# Its least width. Chosen: in a narrower one, a jump of the bound makes the score too noisy.
+_LEAST_WINDOW = 0.05
+# It goes at most this share of the way to 1. Chosen: beyond lie a fit's most extreme quantiles.
+_MOST_OF_THE_WAY = 0.8
 # Its steps. Chosen: few enough to be quick, and each seldom spans two jumps of the bound.
 _OUTWARD_STEPS = 4
 # The rows at which all the folds' fits are compared. Chosen for time: they serve one small mean.
@@ -70,21 +76,54 @@ class BoundScores:
         return dependence
 
     @cached_property
-    def _has_ties(self) -> bool:
+    def has_ties(self) -> bool:
         return has_ties(self.scorer.sample)
+
+    @cached_property
+    def _compared(self) -> tuple[Ints, list[Grids]]:
+        """Some rows, and their grids from each fold's fit."""
+        scorer = self.scorer
+        rows = systematic_rows(scorer.sample.X, _COMPARED_ROWS)
+        return rows, [scorer.grids(held, rows) for held in range(len(scorer.refits))]
+
+    @cached_property
+    def _probability_error(self) -> float:
+        """The standard error of a fitted M, as that of a sum of one probability from each arm.
+
+        Each arm's variance is that of its fitted cdf on either side of the row's median, whichever
+        is larger, from how the folds' fits differ (see `errors`). Few folds can show too little,
+        so it is at least the 1 / 4n of a share among the arm's n effective rows.
+        """
+        scorer, grids = self.scorer, self._compared[1]
+        sizes, variance = (
+            effective_rows(scorer.sample, scorer.sample.treated.astype(int)),
+            0.0,
+        )
+        for arm, size in enumerate(sizes[::-1]):
+            fits = [one.worst[arm] for one in grids]
+            median = fits[0].first_reaching(0.5)[:, None]
+            spreads = [
+                np.var([fit.mean(fit.values <= point) for fit in fits], axis=0).mean()
+                for point in (median - scorer.rounding, median + scorer.rounding)
+            ]
+            variance += max(len(fits) * max(spreads), 0.25 / size)
+        return float(np.sqrt(variance))
 
     def _levels(self, side: int) -> Floats:
         """Return the ends of the window's steps, in rising order.
 
-        The window keeps half of the way to 0 and to 1 clear. Within that, a centred one is at
-        least a cell of the grid wide on each side, as T is flat within a cell.
+        A window spans two cells of the grid if it can, as T is flat within a cell. A centred one
+        keeps half of the way to 0 and to 1 clear.
         """
         level = 1 - needed_mass(self.tau) if side > 0 else needed_mass(self.tau)
-        if self._has_ties:
-            width = min(_OUTWARD_WINDOW, (1 - level) / 2)
+        cell = 1 / self.scorer.refits[0].effects.problem.grid
+        if self.has_ties:
+            width = max(
+                _STANDARD_ERRORS * self._probability_error, _LEAST_WINDOW, 2 * cell
+            )
+            width = min(width, _MOST_OF_THE_WAY * (1 - level))
             return level + np.linspace(0, width, _OUTWARD_STEPS + 1)
-        grid = self.scorer.refits[0].effects.problem.grid
-        half = min(max(_HALF_WINDOW, 1 / grid), level / 2, (1 - level) / 2)
+        half = min(max(_HALF_WINDOW, cell), level / 2, (1 - level) / 2)
         return level + np.array([-half, half])
 
     def _points(self, grids: Grids, side: int) -> Floats:
@@ -98,11 +137,10 @@ class BoundScores:
     def _parts(self) -> Floats:
         """Return sides by parts by rows, on the scale of T.
 
-        The parts are the fitted mean of T over the window, the correction, the slope |dT/dp|, and
-        the fitted T at the level itself.
+        The parts are the fitted mean of T over the window, the correction, and the slope |dT/dp|.
         """
         scorer = self.scorer
-        parts = np.zeros((2, 4, len(scorer.fold)))
+        parts = np.zeros((2, 3, len(scorer.fold)))
         for rows, grids in scorer.blocks():
             for place, side in enumerate(_SIDES):
                 levels, points = self._levels(side), self._points(grids, side)
@@ -123,14 +161,8 @@ class BoundScores:
                     ]
                 fitted = points[-1] + integral[0] / width
                 slope = (points[0] - points[-1]) / width
-                at_level = points[0] if self._has_ties else fitted
-                parts[place][:, rows] = fitted, integral[1] / width, slope, at_level
+                parts[place][:, rows] = fitted, integral[1] / width, slope
         return parts
-
-    @cached_property
-    def _checked(self) -> Floats:
-        """How far each row's bounds can be checked: `Scorer.overlap`, or 0 if no fit reaches it."""
-        return self.scorer.overlap * self.scorer.reached
 
     @cached_property
     def scores(self) -> tuple[Score, Score]:
@@ -141,16 +173,16 @@ class BoundScores:
         """
         scorer, scores = self.scorer, []
         weights = scorer.inverse_propensity * scorer.reached
-        for side, (fitted, correction, _, _) in zip(_SIDES, self._parts, strict=True):
+        for side, (fitted, correction, _) in zip(_SIDES, self._parts, strict=True):
             extreme = -side * np.ptp(scorer.sample.y) - scorer.cost
-            mixed = self._checked * side * fitted + (1 - self._checked) * extreme
+            mixed = scorer.checked * side * fitted + (1 - scorer.checked) * extreme
             scores.append(Score(mixed, side * weights * correction))
         return scores[0], scores[1]
 
     @property
     def uncorrected(self) -> Floats:
         """The two bounds as fitted without each row's fold, sides by rows."""
-        return self._parts[:, 3] * np.array(_SIDES)[:, None]
+        return self._parts[:, 0] * np.array(_SIDES)[:, None]
 
     @cached_property
     def jump(self) -> float:
@@ -167,11 +199,9 @@ class BoundScores:
         the mean of the K such fits with the variance v / (K - 1). So √K times a deviation has the
         variance of the fit's error. It shows no bias that all the folds share.
         """
-        scorer = self.scorer
-        rows = systematic_rows(scorer.sample.X, _COMPARED_ROWS)
-        bounds = np.empty((len(scorer.refits), 2, len(rows)))
-        for held in range(len(scorer.refits)):
-            grids = scorer.grids(held, rows)
+        scorer, (rows, by_fold) = self.scorer, self._compared
+        bounds = np.empty((len(by_fold), 2, len(rows)))
+        for held, grids in enumerate(by_fold):
             for place, side in enumerate(_SIDES):
                 points = self._points(grids, side)
                 bounds[held, place] = (

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arrays import Floats
-from qotereg.common.findings import Finding
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.findings import Finding, warning
+from qotereg.common.linear import redundant_columns
 from qotereg.data.design import Design
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.group_findings import group_findings
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.scores import HARM
+from qotereg.marginals.protocol import is_discrete
 
 OF_BOUNDS = ("lower", "upper")
 TARGETS = (*OF_BOUNDS, "harm_lower", "harm_upper", "mean")
@@ -45,33 +47,41 @@ def _scores(crossed: CrossFitting, of: str, assume: str) -> tuple[Floats, float]
     return 1 - mean if of == "harm_upper" else mean, widening
 
 
+def _is_checked(crossed: CrossFitting) -> Bools:
+    return np.all([split.checked == 1 for split in crossed.splits], axis=0)
+
+
 def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> Any:
     """Return statsmodels' results for the weighted regression of a score on a design.
 
-    The errors are clustered if the rows are, and otherwise HC3 (MacKinnon and White, 1985).
+    The errors are clustered if the rows are, and otherwise HC3 (MacKinnon and White, 1985). Rows
+    that cannot be fully checked are left out: their scores are widened, and would tilt the line.
     """
     import statsmodels
     from statsmodels.regression.linear_model import OLS, WLS
 
-    subjects = crossed.subjects
-    sample, index = subjects.sample, crossed.fit.study.frame.index[subjects.source]
+    is_kept = _is_checked(crossed)
+    sample, rows = (
+        crossed.subjects.sample.take(is_kept, False),
+        crossed.subjects.source[is_kept],
+    )
     scores, widening = _scores(crossed, of, assume)
-    y = pd.Series(scores, index, name=of)
-    X = pd.DataFrame(design.matrix[subjects.source], index, design.names)
+    index = crossed.fit.study.frame.index[rows]
+    y = pd.Series(scores[is_kept], index, name=of)
+    X = pd.DataFrame(design.matrix[rows], index, design.names)
     if len(X) <= X.shape[1]:
         raise ValueError(
             f"{len(X)} rows are too few for {X.shape[1]} columns. Use fewer terms."
         )
+    X = X.drop(columns=X.columns[redundant_columns(X.to_numpy())])
     model = WLS(y, X, sample.weights) if np.ptp(sample.weights) else OLS(y, X)
-    if not len(design.redundant):
+    if X.shape[1] == len(design.all_names):
         # With these, predict() takes a table and terms can be tested, as after from_formula().
         # statsmodels 0.15 renamed design_info to model_spec.
         model.formula = model.data.formula = f"{of} ~ {design.formula}"
         is_older = statsmodels.__version__.startswith("0.14")
         setattr(model.data, "design_info" if is_older else "model_spec", design.info)
-        model.data.frame = design.frame.iloc[subjects.source].assign(
-            **{of: y.to_numpy()}
-        )
+        model.data.frame = design.frame.iloc[rows].assign(**{of: y.to_numpy()})
     if sample.clusters is None:
         results = model.fit(cov_type="HC3", use_t=True)
     else:
@@ -89,7 +99,7 @@ def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> A
 def projection_findings(
     crossed: CrossFitting, design: Design, of: str
 ) -> list[Finding]:
-    """Return the `group_findings` of each column's rarer side of its mean.
+    """Return the `group_findings` of each column's rarer side of its mean, and other doubts.
 
     A rare level has too few rows for its error. A variable outside the fit's formula may predict
     the treatment, which biases every score, or the outcome, which biases all but the mean's.
@@ -102,4 +112,9 @@ def projection_findings(
             groups[name] = Group.of(crossed.splits[0], rarer)
     is_beyond = not set(design.frame) <= set(crossed.fit.study.covariates())
     findings = group_findings(groups, of != "mean", is_beyond)
-    return [finding.with_values(of_bounds=True) for finding in findings]
+    findings = [finding.with_values(of_bounds=True) for finding in findings]
+    if left_out := np.sum(~_is_checked(crossed)):
+        findings.append(warning("not_regressed", rows=left_out))
+    if of in OF_BOUNDS and is_discrete(crossed.subjects.sample):
+        findings.append(warning("regressed_jumps"))
+    return findings

@@ -140,6 +140,11 @@ class Scorer:
         return np.clip(2 * ODDS_FACTOR * np.minimum(odds, 1 / odds) - 1, 0.0, 1.0)
 
     @cached_property
+    def checked(self) -> Floats:
+        """How far outcomes can check each row's fit: `overlap`, or 0 if no fit reaches it."""
+        return self.overlap * self.reached
+
+    @cached_property
     def inverse_propensity(self) -> Floats:
         """Each residual's weight: overlap / e if the row is treated, else overlap / (1 - e)."""
         e = self.propensity

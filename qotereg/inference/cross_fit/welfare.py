@@ -181,7 +181,7 @@ def _max_regret(bounds: BoundScores, decided: Floats, tail: float) -> list[float
     own error enters as one more independent term for each fold.
 
     The scores err outward, so the lower limit starts from the regret at the uncorrected bounds,
-    where that is less.
+    where that is less. With ties they err by too much for that, and it is zero.
     """
     weights = bounds.scorer.sample.weights
     centres = np.array(
@@ -201,10 +201,11 @@ def _max_regret(bounds: BoundScores, decided: Floats, tail: float) -> list[float
         influence = np.append(influence, (gaps - gaps.mean()) / (len(gaps) - 1))
     mean = Mean(max(linear.value + gaps.mean(), 0.0), influence, linear.step)
     uncorrected = np.average(_regret(decided, bounds.uncorrected), weights=weights)
+    least = 0.0 if bounds.has_ties else min(mean.value, uncorrected)
     return [
         mean.value,
         mean.value,
-        max(min(mean.value, uncorrected) - mean.margin_of_error(tail, -1), 0.0),
+        max(least - mean.margin_of_error(tail, -1), 0.0),
         mean.value + mean.margin_of_error(tail, 1),
     ]
 
@@ -249,7 +250,8 @@ def welfare_table(
 ) -> Floats:
     """Return WELFARE_ROWS by WELFARE_COLUMNS, averaged over the splits.
 
-    The regret is the rule's own, whatever the baseline.
+    The regret is the rule's own, whatever the baseline. A finite figure is cut off at the largest
+    gain or loss that the observed outcomes allow.
     """
     tables = [
         [
@@ -258,4 +260,6 @@ def welfare_table(
         ]
         for bounds, own, base in zip(splits, rule, baseline, strict=True)
     ]
-    return np.mean(tables, axis=0) + 0.0
+    table, scorer = np.mean(tables, axis=0), splits[0].scorer
+    largest = np.ptp(scorer.sample.y) + np.abs(scorer.cost).max()
+    return np.where(np.isfinite(table), table.clip(-largest, largest), table) + 0.0

@@ -82,6 +82,10 @@ SENTENCES: dict[str, Sentence] = {
         "is, add its variable to the formula or to controls=."
     ),
     "group_predicts_outcome": _group_predicts_outcome,
+    "not_regressed": "The regression leaves out {rows:,} rows that have poor overlap, or a level "
+    "that an arm lacks, and describes the others.",
+    "regressed_jumps": "The outcome is discrete, so its bounds jump, and noise near a jump can "
+    "pass for a slope. Do not rely on these p-values. Use of='harm_upper' or 'mean'.",
     "harm_not_shown": "The fitted marginals say that at least {fitted:.0%} are harmed, but "
     "cross-fitting cannot show that anyone is. Noise in the marginals looks like harm. "
     + _REPORT,

@@ -32,7 +32,7 @@ class WelfareViews(ShareViews):
     def welfare(
         self,
         rule: Rule | float | PerRow = "deterministic",
-        baseline: Rule | float | PerRow = "none",
+        baseline: Rule | float | PerRow | None = "none",
         alpha: float = 0.05,
         *,
         assume: str | None = None,
@@ -70,6 +70,7 @@ class WelfareViews(ShareViews):
         ['welfare', 'max_regret']
         """
         alpha, name = check_share("alpha", alpha), self._bounds_assumption(assume)
+        baseline = "none" if baseline is None else baseline
         audit, base = (Audit.of(self._crossed, unwrapped(r)) for r in (rule, baseline))
         self._warn_of(audit.welfare_findings() + base.welfare_findings())
         table = audit.welfare(base, name, alpha)
@@ -133,7 +134,8 @@ class WelfareViews(ShareViews):
         """Draw the welfare that each budget guarantees, beside that of allocation at random.
 
         The curve is `welfare`'s lower bound for ``allocate(budget)``, and its band holds one
-        budget at a time. It is flat once the allocation has no one more to help.
+        budget at a time. The allocation minimizes regret, so the curve falls once it reaches
+        people whose sign is open, and is flat once it has no one more to treat.
 
         Parameters
         ----------
