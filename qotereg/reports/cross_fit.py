@@ -94,7 +94,7 @@ def remarks(harm: HarmOverview | Skipped | None, source: Provenance) -> list[str
     """Return a comparison's notes on a fit's cross-fitted share harmed, or why it has none."""
     if not isinstance(harm, HarmOverview):
         return [] if harm is None else [_SKIPPED[harm.cause].format(error=harm.error)]
-    assumption = [f"The share harmed assumes only {harm.assume}."] * (
+    assumption = [f"The cross-fitted figures assume only {harm.assume}."] * (
         harm.assume != source.problem.dependence.label
     )
     folds = [f"Cross-fitted with {harm.folds[0]} folds and seed {harm.folds[1]}."]
@@ -117,9 +117,9 @@ def overview_parts(
         ]
     if isinstance(harm, Skipped):
         return [], [_SKIPPED[harm.cause].format(error=harm.error)]
-    title = "Checked on outcomes that the model had not seen."
-    if harm.assume != fit.problem.dependence.name:
-        title += f" The assumption is {assumption_label(fit, harm.assume)}."
+    title = (
+        "Cross-fitted: checked on outcomes unseen by the fit, so statuses can differ."
+    )
     table = shares_table("Share harmed,\ncross-fitted", harm.groups, 0.05)
     return [replace(table, title=title)], []
 

@@ -45,8 +45,8 @@ _SAME_CAUSE = (
     ("grid_decisions", "grid_share"),
 )
 _CAUSE = {name: names for names in _SAME_CAUSE for name in names}
-# These notes cast no doubt on the results, and so come last.
-_DESCRIPTIVE = _OF_THE_FIT_ALONE | {"missing", "chosen_rows"}
+# These notes cast no doubt on the main results, and so come last.
+_DESCRIPTIVE = _OF_THE_FIT_ALONE | {"missing", "chosen_rows", "small_group"}
 
 
 def describe(finding: Finding, source: Provenance) -> str:
@@ -97,7 +97,7 @@ def notes(findings: Iterable[Finding], source: Provenance) -> list[str]:
 
     def rank(names: tuple[str, ...]) -> tuple[bool, ...]:
         is_warned = any(finding.severity == WARNING for finding in causes[names])
-        return names[0] != "simulated", not is_warned, names[0] in _DESCRIPTIVE
+        return names[0] != "simulated", names[0] in _DESCRIPTIVE, not is_warned
 
     sentences = []
     for names in sorted(causes, key=rank):

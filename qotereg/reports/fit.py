@@ -68,7 +68,7 @@ def _header(fit: Fit, harm: HarmOverview | Skipped | None) -> Block:
     if (clusters := fit.sample.clusters) is not None:
         left.append(("Clusters", fit.cluster_name or "given"))
         right.append(("No. clusters", count(clusters.max() + 1)))
-    everyone, rule = headline.figures(harm)
+    everyone, rule = headline.figures(fit, harm)
     return short_facts(left + everyone, right + rule)
 
 

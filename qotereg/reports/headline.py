@@ -1,69 +1,94 @@
 """The findings that open a fit's summary: whom to treat, and how sure that is."""
 
+from collections.abc import Callable
+from math import ceil, floor
+
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.overview import Overview
+from qotereg.common.arrays import Floats
 from qotereg.inference.cross_fit.cross_fitting import bound_score_obstacle
 from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.render.numbers import Shown, number_format, percent
+from qotereg.reports.cross_fit import assumption_label
 
 Lines = list[tuple[str, str]]
-# Chosen: with three digits, an estimate and its limits fit in half a line.
+# Chosen: with three digits, an estimate and its limits mostly fit in half a line.
 _DIGITS = 3
+# Derived: the usual labels leave the left and the right value so many characters. Past that, a
+# value's limits go below it.
+_WIDTHS = (22, 17)
+# Chosen: a rule that treats no one is said to rest on doubt if this share is ambiguous.
+_MANY_AMBIGUOUS = 0.1
 
 
-def figures(harm: HarmOverview | Skipped | None) -> tuple[Lines, Lines]:
+def figures(fit: Fit, harm: HarmOverview | Skipped | None) -> tuple[Lines, Lines]:
     """Return the header's lines on treating everyone, and those on following the rule.
 
     Behind each cell stands a dict of its unrounded numbers.
     """
     if not isinstance(harm, HarmOverview):
         return [], []
-    gain, share = harm.mean_gain, harm.share_treated
-    show = number_format(gain, _DIGITS)
+    gain, low, high = harm.mean_gain
+    show = number_format(harm.mean_gain, _DIGITS)
+    limits = f"{show(low)}, {show(high)}"
     everyone: Lines = [
         ("If all treated", "[95% limits]"),
         (
             "Mean gain",
-            _cell(f"{show(gain[0])} [{show(gain[1])}, {show(gain[2])}]", *gain),
+            _cell(show(gain), limits, estimate=gain, ci_lower=low, ci_upper=high),
         ),
     ]
     for label, row in (("helped", harm.helped), ("harmed", harm.harmed)):
-        limits = {"ci_lower": float(row[-2]), "ci_upper": float(row[-1])}
-        text = f"[{percent(row[-2])}, {percent(row[-1])}]"
-        everyone.append((f"Share {label}", Shown(text, limits)))
-    ends = (
-        f"{percent(share[1]).removesuffix('%')}, {percent(share[2]).removesuffix('%')}"
+        low, high = row[-2:].tolist()
+        cell = _cell(
+            "", f"{percent(low)}, {percent(high)}", ci_lower=low, ci_upper=high
+        )
+        everyone.append((f"Share {label}", cell))
+    share, (_, low, high) = (
+        fit.scores.rules["deterministic"]["share_treated"],
+        harm.share_treated,
     )
+    limits = f"{floor(round(100 * low, 6))}, {ceil(round(100 * high, 6))}"
     rule: Lines = [
-        ("Under the rule", "[95% limits]"),
-        ("Share treated", _cell(f"{percent(share[0])} [{ends}]", *share)),
+        ("Under this rule", "[95% limits]"),
+        (
+            "Share treated",
+            _cell(percent(share), limits, estimate=share, ci_lower=low, ci_upper=high),
+        ),
     ]
     if harm.welfare is not None:
-        (least, _, floor, _), (regret, _, _, ceiling) = harm.welfare.tolist()
-        show = number_format([least, floor, regret, ceiling], _DIGITS)
+        (least, _, low, _), (regret, _, _, high) = harm.welfare.tolist()
+        show = _welfare_format(harm.welfare)
         rule += [
             (
                 "Least welfare",
-                Shown(
-                    f"{show(least)} [>= {show(floor)}]",
-                    {"estimate": least, "ci_lower": floor},
-                ),
+                _cell(show(least), f">= {show(low)}", estimate=least, ci_lower=low),
             ),
             (
                 "Greatest regret",
-                Shown(
-                    f"{show(regret)} [<= {show(ceiling)}]",
-                    {"estimate": regret, "ci_upper": ceiling},
-                ),
+                _cell(show(regret), f"<= {show(high)}", estimate=regret, ci_upper=high),
             ),
         ]
-    return everyone, rule
+    return _wrapped(everyone, _WIDTHS[0]), _wrapped(rule, _WIDTHS[1])
 
 
-def _cell(text: str, estimate: float, ci_lower: float, ci_upper: float) -> Shown:
-    return Shown(
-        text, {"estimate": estimate, "ci_lower": ci_lower, "ci_upper": ci_upper}
-    )
+def _cell(text: str, limits: str, **values: float) -> Shown:
+    return Shown(f"{text} [{limits}]".strip(), values)
+
+
+def _wrapped(lines: Lines, width: int) -> Lines:
+    """Return the lines, with the limits of any value that is too long on a line of their own."""
+    return [
+        (label, Shown(cell.replace(" [", "\n["), cell.value))
+        if isinstance(cell, Shown) and len(cell) > width
+        else (label, cell)
+        for label, cell in lines
+    ]
+
+
+def _welfare_format(table: Floats) -> Callable[[float], Shown]:
+    """Return one format for welfare and regret, in the header and in the lines below it."""
+    return number_format([table[0, 0], table[0, 2], table[1, 3]], _DIGITS)
 
 
 def verdict(
@@ -73,8 +98,10 @@ def verdict(
     if fit.estimates.refuted.all():
         return []
     sure = _how_sure(fit, harm)
-    if is_doubted and isinstance(harm, HarmOverview):
-        sure += " But see the notes."
+    if isinstance(harm, HarmOverview):
+        if harm.assume != fit.problem.dependence.name:
+            sure += f" All the limits assume {assumption_label(fit, harm.assume)}."
+        sure += " But see the notes." * is_doubted
     return [("Treat", _whom(fit, overview)), ("How sure", sure)]
 
 
@@ -84,8 +111,9 @@ def _whom(fit: Fit, overview: Overview) -> str:
         return "no recommendation, as the criterion is indifferent for everyone."
     if share <= 0 or share >= 1 - 1e-12:
         return f"{'everyone' if share else 'no one'}, by the minimax-regret rule."
+    people = "people" if fit.rows is None else f"the {len(fit.rows):,} chosen rows"
     text = (
-        f"{percent(share)} of people, by the minimax-regret rule; predict() says who."
+        f"{percent(share)} of {people}, by the minimax-regret rule; predict() says who."
     )
     if (trait := overview.trait) is None:
         return text
@@ -105,17 +133,25 @@ def _how_sure(fit: Fit, harm: HarmOverview | Skipped | None) -> str:
             if is_testable
             else "get_prediction() tells whether a person's sign is beyond noise."
         )
-    (_, _, floor, ceiling), (_, _, _, regret) = harm.welfare.tolist()
-    show = number_format([floor, ceiling, regret], _DIGITS)
-    if not harm.share_treated[0]:
-        return f"with 95% confidence, no rule would add over {show(regret)} to its welfare."
-    if floor > 0:
+    (_, _, low, high), (_, _, _, regret) = harm.welfare.tolist()
+    show, welfare = (
+        _welfare_format(harm.welfare),
+        "welfare (the mean QoTE, with 0 if untreated)",
+    )
+    if not fit.scores.rules["deterministic"]["share_treated"]:
+        ambiguous, start = fit.scores.status_shares["ambiguous"], "with"
+        if ambiguous >= _MANY_AMBIGUOUS:
+            start = (
+                f"only the safer bet: for {ambiguous:.0%} the data cannot tell. With"
+            )
+        return f"{start} 95% confidence, no rule has a {welfare} over {show(regret)}."
+    if low > 0:
         return (
-            "shown to beat treating no one. With 95% confidence its welfare is at least "
-            f"{show(floor)}, and no rule would add over {show(regret)}."
+            f"shown to beat treating no one. With 95% confidence its {welfare} is at least "
+            f"{show(low)}, and no rule would add over {show(regret)}."
         )
     return (
-        "NOT shown to beat treating no one. With 95% confidence its welfare is between "
-        f"{show(floor)} and {show(ceiling)}, and no rule would add over {show(regret)}. "
+        f"NOT shown to beat treating no one. With 95% confidence its {welfare} is between "
+        f"{show(low)} and {show(high)}, and no rule would add over {show(regret)}. "
         "certify_rule() gives a more cautious rule."
     )

@@ -34,6 +34,10 @@ def test_it_says_whom_to_treat_and_how_sure_that_is():
     assert lines(res)["How sure"].startswith("shown to beat treating no one")
     assert lines(res, inference=False)["How sure"].startswith("not tested")
     assert "get_prediction()" in lines(res.update(welfare="cvar"))["How sure"]
+    assert (
+        "limits assume SI, which RI implies"
+        in lines(res.update(assume="RI"))["How sure"]
+    )
     assert lines(res.update(cost=9))["Treat"].startswith("no one")
 
 
