@@ -96,11 +96,12 @@ def _departure(
 
     With clusters, V_k is the sum of their squared parts of T_k, where that is larger. Then
 
-        gap = sqrt(Σ W_k (T_k / W_k)²),    statistic = Σ T_k² / V_k,
+        gap = sqrt(Σ (T_k² - V_k) / W_k),    statistic = Σ T_k² / V_k.
 
-    and the statistic is compared with chi-squared on as many degrees of freedom as codes, in the
-    manner of Hosmer and Lemeshow (1980). That is approximate. None is deducted for the fit, which
-    makes it conservative, and a cluster that spans codes is taken to leave the T_k independent.
+    V_k is what noise adds to T_k², so without it any column of many values would have a gap. The
+    statistic is compared with chi-squared on as many degrees of freedom as codes, in the manner
+    of Hosmer and Lemeshow (1980). That is approximate. None is deducted for the fit, which makes
+    it conservative, and a cluster that spans codes is taken to leave the T_k independent.
     """
     weights = sample.weights / sample.weights.sum()
     totals = np.bincount(codes, weights * residuals)
@@ -112,8 +113,8 @@ def _departure(
             total_variances, np.bincount(codes[first], parts**2)
         )
     statistic = np.sum(totals**2 / total_variances.clip(1e-300))
-    gap = np.sqrt(np.sum(totals**2 / np.bincount(codes, weights)))
-    return float(gap), float(chdtrc(len(totals), statistic))
+    square = np.sum((totals**2 - total_variances) / np.bincount(codes, weights))
+    return float(np.sqrt(max(square, 0.0))), float(chdtrc(len(totals), statistic))
 
 
 def _bends_outcome(sample: Sample, codes: Ints) -> bool:

@@ -129,6 +129,20 @@ def test_coded_strata_get_the_spelling_that_removes_the_bias(place):
     assert abs(ate("C(s)")) < 0.2
 
 
+def test_the_gap_at_many_codes_is_not_swollen_by_noise():
+    """Noise alone would add 0.25 · 200 / 6000 to its square, which makes 0.135."""
+    gaps = []
+    for seed in range(8):  # One sample's gap has a standard error of 0.008.
+        rng = np.random.default_rng(seed)
+        s = rng.integers(200, size=6000)
+        data = pd.DataFrame(rng.normal(size=(6000, 2)), columns=["y", "x"])
+        data = data.assign(s=s, d=rng.random(6000) < np.where(s % 2, 0.4, 0.6))
+        with pytest.warns(QoteWarning, match="misses the propensity score"):
+            recorded = fit(data, controls="s")._fit.recorded
+        gaps += [one.values["gap"] for one in recorded if one.name == "coded_strata"]
+    assert np.mean(gaps) == pytest.approx(0.1, abs=0.01)
+
+
 def test_a_count_that_acts_as_a_number_is_not_doubted():
     alarms = 0
     for seed in range(40):

@@ -104,7 +104,7 @@ def _coded_strata(facts: Facts) -> str:
     place = "the formula" if facts["in_formula"] else "controls="
     return (
         f"{name} enters {place} as a number, but the share treated at its {facts['codes']} "
-        f"values misses a smooth trend by {100 * facts['gap']:.0f} points, so the arms stay "
+        f"values misses the propensity score by {100 * facts['gap']:.0f} points, so the arms stay "
         f"unbalanced and the results are confounded. If its values are codes, write C({name}). "
         f"If it is a quantity, write bs({name}, df=6)."
     )
