@@ -12,12 +12,13 @@
 
 # %%
 import os
+import warnings
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
 
-from qotereg import datasets, qote_policy
+from qotereg import QoteWarning, datasets, qote_policy
 
 pd.set_option("display.width", 100, "display.max_columns", None)
 names = [f"x{j}" for j in range(10)]
@@ -55,7 +56,10 @@ res.cross_fit().harm().round(3)
 replications = int(os.environ.get("REPLICATIONS", 100))
 runs = []
 for seed in range(replications):
-    one = useless_treatment(seed)
+    with warnings.catch_warnings():
+        # In so many samples, the check of propensity= gives a false alarm or two.
+        warnings.filterwarnings("ignore", ".*propensity=", QoteWarning)
+        one = useless_treatment(seed)
     crossed = one.cross_fit().harm().loc["all"]
     runs.append(
         [one.harm_bounds()["lower"].mean(), crossed["lower"], crossed["ci_lower"]]
