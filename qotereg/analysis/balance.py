@@ -18,6 +18,7 @@ from scipy.special import ndtri
 from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding, measurement
+from qotereg.data.assignment import Controls
 from qotereg.marginals.protocol import Sample, effective_rows
 from qotereg.weighting.balance import (
     effective_size,
@@ -73,7 +74,7 @@ class Balance:
             columns |= zip(controls.names, controls.matrix.T, strict=True)
         inverse = 1 / own_arm_probabilities(sample, log_odds)
         if controls is not None:
-            columns |= _unbalanced_products(sample, columns, controls.names, inverse)
+            columns |= _unbalanced_products(sample, columns, controls, inverse)
         matrix = np.reshape(list(columns.values()), (len(columns), len(log_odds))).T
         before, _ = standardized_differences(sample, matrix, sample.weights)
         after, errors = standardized_differences(
@@ -107,21 +108,25 @@ class Balance:
 
 
 def _unbalanced_products(
-    sample: Sample, columns: dict[str, Floats], controls: list[str], inverse: Floats
+    sample: Sample, columns: dict[str, Floats], controls: Controls, inverse: Floats
 ) -> dict[str, Floats]:
     """Return the squares of controls, and products with them, that weighting leaves unbalanced.
 
     A logit balances its own columns almost by construction, so only these can show it wrong.
-    Each factor is centered at its mean. Products of two dummies among the controls are skipped.
+    Each factor is centered at its mean. Two dummies of one term are skipped, as their product is
+    linear in them. Other pairs of dummies can be very many, so they are tried last.
     Of the m that are tried, one is returned if its standardized difference is above both
     _NOTABLE_GAP and Φ⁻¹(1 - _PRODUCTS_LEVEL / 2m) standard errors.
     """
     is_dummy = {name: len(np.unique(column)) <= 2 for name, column in columns.items()}
+    term = dict(zip(controls.names, controls.terms, strict=True))
     pairs = [
         (a, b)
         for a, b in combinations_with_replacement(columns, 2)
-        if b in controls and not (is_dummy[a] and is_dummy[b] and a in controls)
-    ][: min(_MOST_PRODUCTS, _PRODUCT_VALUES // len(inverse))]
+        if b in term and not (is_dummy[a] and is_dummy[b] and term.get(a) == term[b])
+    ]
+    pairs.sort(key=lambda pair: all(is_dummy[name] and name in term for name in pair))
+    del pairs[min(_MOST_PRODUCTS, _PRODUCT_VALUES // len(inverse)) :]
     unbalanced, critical_z = {}, -ndtri(_PRODUCTS_LEVEL / 2 / max(len(pairs), 1))
     for a, b in pairs:
         product = (columns[a] - columns[a].mean()) * (columns[b] - columns[b].mean())

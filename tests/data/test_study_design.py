@@ -260,6 +260,20 @@ def test_balance_finds_the_product_that_the_logit_lacks(index, term):
     assert not mended.table.loc["imbalance", "flagged"]
 
 
+def test_balance_finds_the_cell_of_two_factors_that_the_logit_lacks():
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(3, size=(2, 3000))
+    d = rng.logistic(size=3000) < 2.0 * ((a == 1) & (b == 2))
+    data = {"a": a, "b": b, "d": d, "y": rng.normal(size=3000)}
+    wrong, mended = (
+        fit(data, "y ~ 1", "d", controls=c).diagnostics()
+        for c in ("C(a) + C(b)", "C(a) * C(b)")
+    )
+    assert wrong.table.loc["imbalance", "flagged"]
+    assert "C(a)[T.1]:C(b)[T.2]" in wrong.balance.index
+    assert not mended.table.loc["imbalance", "flagged"]
+
+
 @pytest.mark.filterwarnings("ignore:The arms barely overlap")
 def test_a_trimmed_fit_takes_its_own_output_and_knows_whom_it_left_out():
     rng = np.random.default_rng(0)
