@@ -27,6 +27,9 @@ _SKIPPED = {
     "intervals, call cross_fit().summary().",
     "failure": "The share harmed could not be cross-fitted. {error}",
 }
+_ESTIMATED_PROPENSITY = (
+    "Every interval needs the estimated propensity score to be right."
+)
 # A leaf is marked unstable if less than this share of the rows that audit it lie in it.
 # Chosen, not tuned: it only decides whether a line is printed.
 _SAME_LEAF = 0.85
@@ -57,16 +60,17 @@ def assumption_label(fit: Fit, assume: str) -> str:
 
 
 def _validity(fit: Fit, assume: str) -> str:
-    """Say what the intervals need of the outcome model, under this assumption."""
+    """Say what the intervals need of the propensity score and the outcome model."""
     own = fit.problem.dependence
     assumption = f" The assumption is {assumption_label(fit, assume)}." * (
         assume != own.name
     )
+    propensity = f"{_ESTIMATED_PROPENSITY} " * (fit.sample.propensity is None)
     if assume == "none":
-        return f"The intervals hold whatever the outcome model.{assumption}"
+        return f"{propensity}The intervals hold whatever the outcome model.{assumption}"
     return (
-        f"Under 'none' the intervals hold whatever the outcome model; under {assume} it must "
-        f"be about right.{assumption}"
+        f"{propensity}Under 'none' the intervals hold whatever the outcome model; under {assume} "
+        f"it must be about right.{assumption}"
     )
 
 
@@ -120,6 +124,8 @@ def overview_parts(
     title = (
         "Cross-fitted: checked on outcomes unseen by the fit, so statuses can differ."
     )
+    if fit.sample.propensity is None:
+        title += f" {_ESTIMATED_PROPENSITY}"
     table = shares_table("Share harmed,\ncross-fitted", harm.groups, 0.05)
     return [replace(table, title=title)], []
 

@@ -26,7 +26,7 @@ _OF_THE_FIT_ALONE = frozenset(
 
 # Findings that have one cause, the most telling first. Notes give only the first that is flagged.
 _SAME_CAUSE = (
-    ("known_propensity", "weighted_twice", "imbalance"),
+    ("known_propensity", "weighted_twice", "imbalance", "wrong_propensity"),
     ("no_overlap", "scored_overlap", "effective_share"),
     (
         "coarse_outcome",

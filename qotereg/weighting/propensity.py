@@ -172,7 +172,7 @@ def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
         return sample.propensity
     treated, weights = sample.treated.astype(float), sample.weights
     share = np.average(treated, weights=weights)
-    pooled = _as_one_arm(sample)
+    pooled = as_one_arm(sample)
     if not np.ptp(pooled.X, axis=0).any():
         return np.full(len(fold), share)
     learner = SplineLearner.for_outcome(pooled, fold, treated, false_rate=_FALSE_RATE)
@@ -194,7 +194,7 @@ def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
     return expit(index.clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT))
 
 
-def _as_one_arm(sample: Sample) -> Sample:
+def as_one_arm(sample: Sample) -> Sample:
     """Return the sample with its controls among the covariates, and its arms ignored."""
     pooled = replace(sample, treated=np.zeros_like(sample.treated), data=None)
     if (controls := sample.controls) is None:

@@ -156,7 +156,7 @@ def certified_model(
     passed: dict[object, Group] = {}
     sizes = int(learning.sum()), int(testing.sum())
     certificate = Certificate(
-        claim, assume, *sizes, 0, None, None, sample_findings(fit, scorer)
+        claim, assume, *sizes, 0, None, None, sample_findings(fit, scorer, claim.seed)
     )
     for cutoff in _testing_order(ranking, scorer, testing, harm, claim.max_harm):
         group = Group.of(scorer, testing & (ranking.index < cutoff))

@@ -124,7 +124,7 @@ class CrossFitting:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return sample_findings(self.fit, self.splits[0]) + model_findings(
+        return sample_findings(self.fit, self.splits[0], self.seed) + model_findings(
             self.fit, self.assumption()
         )
 

@@ -5,6 +5,7 @@ import numpy as np
 from qotereg.analysis.fit import Fit
 from qotereg.common.findings import Finding, warning
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS
+from qotereg.inference.cross_fit.propensity_check import propensity_findings
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.marginals.estimator import UserEstimator
 from qotereg.marginals.folds import units_in_arms
@@ -18,9 +19,9 @@ _NOTABLE_SHARE = 0.01
 _MOST_ISOLATED = 0.25
 
 
-def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:
-    """Return the ways in which the sample is too thin, or not independent enough, to score."""
-    findings, sample = [], scorer.sample
+def sample_findings(fit: Fit, scorer: Scorer, seed: int) -> list[Finding]:
+    """Return the ways in which the sample is too unbalanced, thin or dependent to score."""
+    findings, sample = propensity_findings(scorer, seed), scorer.sample
     is_scored = scorer.fold >= 0
     total = is_scored.sum()
     if (thin := np.sum(is_scored & (scorer.overlap < 1))) > _NOTABLE_SHARE * total:

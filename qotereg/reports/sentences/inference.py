@@ -61,6 +61,10 @@ def _few_resampled(facts: Facts) -> str:
 
 
 SENTENCES: dict[str, Sentence] = {
+    "wrong_propensity": "The estimated propensity score is wrong: weighted by it, the arms still "
+    "differ by {gap:.2g} in the {outcome} that their covariates predict (t = {t:.1f}). That can "
+    "pass for an effect, even under 'none'. Add the interactions or curves that it lacks to "
+    "controls=.",
     "scored_overlap": "Overlap is poor: {rows:,} of {total:,} rows have odds of treatment "
     "{factor} times off the sample's. Their bounds are widened toward 0 and 100%, and their "
     "mean gain rests on the outcome model. trim=0.05 leaves such rows out.",

@@ -140,7 +140,7 @@ class PolicyViews(EstimateViews):
         Notes
         -----
         The guarantee is for the fit's dependence assumption, as `cross_fit` takes it. It
-        holds whatever the outcome model under "none" only.
+        needs the right propensity score, and allows a wrong outcome model under "none" only.
 
         Examples
         --------

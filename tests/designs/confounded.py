@@ -1,0 +1,82 @@
+"""Observational studies of a treatment that does nothing. Each gives (formula, data, options).
+
+In WRONG_SCORE, the cross-fitted logit lacks a term that the outcome has too. In RIGHT_SCORE it has
+every term, and the outcome model is still wrong.
+"""
+
+import numpy as np
+import pandas as pd
+
+
+def normals(rng, rows, columns):
+    data = pd.DataFrame(rng.normal(size=(rows, columns))).add_prefix("x")
+    return "y ~ " + " + ".join(data), data
+
+
+def observed(rng, data, log_odds, mean):
+    rows = len(data)
+    return data.assign(
+        d=1 * (rng.logistic(size=rows) < log_odds), y=mean + rng.normal(size=rows)
+    )
+
+
+def factors(rng, rows=1000):
+    """Two factors of five levels, whose cells have N(0, 1) effects."""
+    a, b = rng.integers(5, size=(2, rows))
+    cell = rng.normal(size=(5, 5))[a, b]
+    data = pd.DataFrame({"a": a, "b": b, "x": rng.normal(size=rows)})
+    return "y ~ x + C(a) + C(b)", observed(rng, data, cell, data.x + cell), {}
+
+
+def factors_as_controls(rng, rows=1000):
+    return "y ~ x", factors(rng, rows)[1], {"controls": "C(a) + C(b)"}
+
+
+def triple(rng, rows=1000):
+    formula, data = normals(rng, rows, 5)
+    sign = np.sign(data.x0 * data.x1 * data.x2)
+    return formula, observed(rng, data, sign, sign), {}
+
+
+def corner(rng, rows=1000):
+    """Those who meet three criteria are referred, and are the sickest."""
+    formula, data = normals(rng, rows, 10)
+    meets = (data.x0 > -0.3) & (data.x1 > -0.3) & (data.x2 < 0.3)
+    return formula, observed(rng, data, 2 * meets - 0.5, data.x3 - 2 * meets), {}
+
+
+def opposite_slopes(rng, rows=1000):
+    """A control's slope differs among six sites, and the outcome is binary."""
+    data = normals(rng, rows, 2)[1].assign(site=rng.integers(6, size=rows))
+    index = data.x1 * np.linspace(-2, 2, 6)[data.site]
+    data = observed(rng, data, index, index + data.x0)
+    return "y ~ x0", data.assign(y=1 * (data.y > 0)), {"controls": "x1 + C(site)"}
+
+
+def twenty_confounders(rng, rows=1000):
+    formula, data = normals(rng, rows, 20)
+    index = data.sum(axis=1) / 20**0.5
+    return formula, observed(rng, data, 1.5 * index, 2 * index + index**2), {}
+
+
+def skewed_with_controls(rng, rows=1000):
+    data = normals(rng, rows, 4)[1]
+    data = observed(rng, data, data.x0 / 2 + data.x2 - 1, np.abs(data.x0) + data.x2)
+    return "y ~ x0 + x1", data.assign(y=np.exp(data.y / 2)), {"controls": "x2 + x3"}
+
+
+def weighted_cluster_trial(rng, rows=1000):
+    """Sites of twenty share their arm, one covariate and some noise."""
+    formula, data = normals(rng, rows, 5)
+    site = np.arange(rows) // 20
+    data["x4"] = data.x4.to_numpy()[site]
+    mean = data.x0 * data.x1 + np.cos(2 * data.x4) + rng.normal(size=rows)[site] / 2
+    data = observed(rng, data, 0, mean).assign(
+        d=rng.integers(2, size=rows)[site], site=site, w=rng.lognormal(0, 0.5, rows)
+    )
+    return formula, data, {"cluster": "site", "weights": "w"}
+
+
+# The check was tuned on the first three of these, and on the first of the next.
+WRONG_SCORE = [factors, factors_as_controls, triple, corner, opposite_slopes]
+RIGHT_SCORE = [twenty_confounders, skewed_with_controls, weighted_cluster_trial]
