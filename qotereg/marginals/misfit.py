@@ -5,6 +5,8 @@ the covariates. So splines and products try to predict that rank, and its distan
 one half, in rows that they have not seen.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -26,7 +28,7 @@ _MOST_COLUMNS = 100
 _FALSE_PRODUCTS = 0.01
 # The share of variance that is worth a note. Chosen, so that a large sample flags no trifle.
 _NOTABLE_SHARE = 0.015
-# The z that it must pass too. Chosen: noise takes either of two normal z past it about 0.5% of
+# The z that it must pass too. Chosen: noise takes one of three normal z past it about 0.8% of
 # the time.
 _CRITICAL_Z = 2.8
 # The level of the check of means, shared among its tests. Chosen: low, as it runs unasked.
@@ -48,6 +50,10 @@ def misfit_checks(sample: Sample, quantiles: Floats) -> list[Finding]:
 
     The first finds errors of location, and the second errors of spread. The finding is flagged if
     either has both a notable share and a large z. A sample too small or too wide gets none.
+
+    A curve in a sum of many covariates hides in products that are each too small to find. So if
+    neither is flagged, a spline of the fitted median tries to predict E[R], as in Ramsey's (1969)
+    RESET. Its share is reported only if it is flagged.
     """
     if (
         not 1 < sample.X.shape[1] <= _MOST_COLUMNS
@@ -64,12 +70,26 @@ def misfit_checks(sample: Sample, quantiles: Floats) -> list[Finding]:
             sample, fold, targets[0], false_rate=_FALSE_PRODUCTS
         )
         shares_and_z = [_held_out_r_squared(learner, target) for target in targets]
-    flagged = any(
-        share > _NOTABLE_SHARE and z > _CRITICAL_Z for share, z in shares_and_z
-    )
+        flagged = any(_is_notable(*pair) for pair in shares_and_z)
+        if not flagged:
+            median = _with_only(sample, np.median(quantiles, axis=1))
+            learner = SplineLearner.for_outcome(median, fold, targets[0])
+            reset = _held_out_r_squared(learner, targets[0])
+            if flagged := _is_notable(*reset):
+                shares_and_z.append(reset)
     return [
         measurement("misfit", max(0.0, *(share for share, _ in shares_and_z)), flagged)
     ]
+
+
+def _is_notable(share: float, z: float) -> bool:
+    return share > _NOTABLE_SHARE and z > _CRITICAL_Z
+
+
+def _with_only(sample: Sample, column: Floats) -> Sample:
+    """Return the sample with an intercept and this continuous column as its design."""
+    X = np.column_stack([np.ones(len(column)), column])
+    return replace(sample, X=X, names=["Intercept", "column"], groups=np.full(2, -1))
 
 
 def _held_out_r_squared(learner: SplineLearner, target: Floats) -> tuple[float, float]:

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import norm
 
 from qotereg import datasets
+from tests.designs.confounded import twenty_confounders
 from tests.fixtures import cases
 from tests.helpers import fit, normal_grid, on_grids
 
@@ -104,6 +105,17 @@ def test_tallies_raise_the_flags_that_their_people_do():
     expected = {"at_cap", "calibration", "misfit"}
     assert expected <= flagged(fit(rows, "y ~ x", "d"))
     assert expected <= flagged(fit(table, "y ~ x", "d", weights="n", frequency=True))
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+@pytest.mark.parametrize("is_curved", [True, False])
+def test_a_curve_in_the_sum_of_many_covariates_is_a_misfit(is_curved):
+    for seed in range(3):
+        formula, data, _ = twenty_confounders(np.random.default_rng(seed))
+        if not is_curved:
+            data["y"] -= data.filter(like="x").sum(axis=1) ** 2 / 20
+        res = fit(data, formula, "d", grid=20, rows=[0])
+        assert ("misfit" in flagged(res)) == is_curved
 
 
 def test_clusters_alone_do_not_look_like_bad_calibration():
