@@ -110,8 +110,9 @@ def tabular(panels: Sequence[Block]) -> str:
     for place, panel in enumerate(panels):
         lines.append(r"\midrule" if place else r"\toprule")
         if panel.title:
+            kind = "@{}l" if len(panel.title) <= _NARROW else r"@{}p{\linewidth}@{}"
             lines.append(
-                rf"\multicolumn{{{len(aligns)}}}{{@{{}}l}}{{\emph{{{escaped(panel.title)}}}}}{_END}"
+                rf"\multicolumn{{{len(aligns)}}}{{{kind}}}{{\emph{{{escaped(panel.title)}}}}}{_END}"
             )
         if panel.header:
             lines += [line([cell.strip() for cell in panel.header]), r"\midrule"]
