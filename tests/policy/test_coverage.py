@@ -185,7 +185,7 @@ def test_a_fit_that_has_only_its_counts_of_missing_values():
 @pytest.mark.parametrize("place", ["y ~ x + site", "y ~ x"])
 @pytest.mark.parametrize("lacking", ["a", "c"])
 def test_a_level_that_one_arm_lacks_is_not_covered(place, lacking):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     x, site = rng.normal(size=3000), rng.choice(["a", "b", "c"], 3000)
     d = (rng.random(3000) < 0.5) & (site != lacking)
     data = pd.DataFrame(
