@@ -1,7 +1,7 @@
 """Observational studies of a treatment that does nothing. Each gives (formula, data, options).
 
-In WRONG_SCORE, the cross-fitted logit lacks a term that the outcome has too. In RIGHT_SCORE it has
-every term, and the outcome model is still wrong.
+In WRONG_SCORE, treatment and outcome share an interaction that the cross-fitted logit may miss. In
+RIGHT_SCORE the log odds are linear. The linear outcome model is wrong in both.
 """
 
 import numpy as np
