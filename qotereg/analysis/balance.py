@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qotereg.analysis.fit import Fit
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Floats, two_valued
 from qotereg.common.findings import Finding, measurement
 from qotereg.data.assignment import Controls
 from qotereg.marginals.protocol import Sample, effective_rows
@@ -118,7 +118,7 @@ def _unbalanced_products(
     Of the m that are tried, one is returned if its standardized difference is above both
     _NOTABLE_GAP and Φ⁻¹(1 - _PRODUCTS_LEVEL / 2m) standard errors.
     """
-    is_dummy = {name: len(np.unique(column)) <= 2 for name, column in columns.items()}
+    is_dummy = {name: two_valued(column) for name, column in columns.items()}
     term = dict(zip(controls.names, controls.terms, strict=True))
     pairs = [
         (a, b)
