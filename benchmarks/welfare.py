@@ -24,13 +24,13 @@ import qotereg
 from benchmarks.designs import print_table
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.results.cross_fit.results import CrossFitResults
-from tests.designs.truths import TUNED, UNTUNED
+from tests.designs.truths import JUMPS, TUNED, UNTUNED
 
 TARGETS = """Welfare's lower limit and regret's upper limit are each right in 94% of samples.
 With "auto" and a continuous outcome, regret's limit is at most 0.3 above the truth on average.
 With no effect, a positive welfare is shown in at most 5%; on "wave" at 4,000 rows, in 90%.
 regress finds an idle covariate in at most 8% of tests at the 5% level."""
-DESIGNS = TUNED | UNTUNED
+DESIGNS = TUNED | UNTUNED | JUMPS
 QUESTIONS = list(product((0.25, 0.5), ("none", "SI")))
 GRID, PEOPLE, TRUE_GRID = 50, 1024, 500
 RUNS = Path("build/welfare")

@@ -116,3 +116,12 @@ UNTUNED = {
         lambda x, d, z: np.maximum(np.exp((x[0] + d * (0.5 + x[1]) + z) / 2) - 0.7, 0)
     ),
 }
+# More effects that jump. The regret's allowance for that was tuned on "step" and "oblique".
+JUMPS = {
+    "oblique": Truth(normal(lambda x: 3 * (x[2] + x[3] > 0.3) - 1.5)),
+    "disc": Truth(normal(lambda x: 2.5 * (x[2] ** 2 + x[3] ** 2 < 1.4) - 1.0)),
+    "stairs": Truth(
+        normal(lambda x: 2.0 * (x[2] > -0.6) + 2.0 * (x[2] > 0.8) - 1.6),
+        lambda x: expit(x[0] / 2),
+    ),
+}

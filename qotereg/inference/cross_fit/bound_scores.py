@@ -36,6 +36,7 @@ from qotereg.bounds.assumptions import find_dependence
 from qotereg.bounds.dependence import SymmetricDependence, needed_mass
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.grids import Grids
+from qotereg.inference.cross_fit.calibration import SharedError
 from qotereg.inference.cross_fit.scores import Score, Scorer
 from qotereg.marginals.folds import systematic_rows
 from qotereg.marginals.protocol import effective_rows, has_ties
@@ -191,13 +192,18 @@ class BoundScores:
         return float(np.average(self._parts[:, 2], axis=1, weights=weights).max())
 
     @cached_property
+    def shared_error(self) -> SharedError | None:
+        """The error of the fitted mean gain that every fold has. It moves both bounds alike."""
+        return SharedError.of(self.scorer)
+
+    @cached_property
     def errors(self) -> tuple[Ints, Floats]:
         """Some rows, and draws of their fitted bounds' errors, as folds by sides by rows.
 
         Suppose that a fit is a mean over the folds that it uses, and that a fit to all K has the
         variance v. A fit without one fold then has the variance v K / (K - 1), and deviates from
         the mean of the K such fits with the variance v / (K - 1). So √K times a deviation has the
-        variance of the fit's error. It shows no bias that all the folds share.
+        variance of the fit's error. For a bias that all the folds share, see `shared_error`.
         """
         scorer, (rows, by_fold) = self.scorer, self._compared
         bounds = np.empty((len(by_fold), 2, len(rows)))

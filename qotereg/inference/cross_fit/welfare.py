@@ -162,10 +162,14 @@ def _jensen_gap(
 ) -> Floats:
     """Return, for each fold's draw of the errors, the mean of R less its linear piece.
 
-    The true bounds are taken to be ``centres`` plus or minus `BoundScores.errors`.
+    The true bounds are taken to be ``centres`` plus or minus `BoundScores.errors`. Any
+    `SharedError` adds its bias, plus or minus its standard deviation.
     """
     rows, errors = bounds.errors
     drawn = centres[:, rows] + np.array([errors, -errors])
+    if shared := bounds.shared_error:
+        bias, spread = shared.bias[rows], np.sqrt(shared.variance[rows])
+        drawn = np.concatenate([drawn + bias - spread, drawn + bias + spread])
     gaps = _regret(decided[rows], drawn) - np.sum(
         coefficients[:, rows] * drawn, axis=-2
     )
@@ -181,7 +185,8 @@ def _max_regret(bounds: BoundScores, decided: Floats, tail: float) -> list[float
     own error enters as one more independent term for each fold.
 
     The scores err outward, so the lower limit starts from the regret at the uncorrected bounds,
-    where that is less. With ties they err by too much for that, and it is zero.
+    where that is less. With ties, or an error that the folds share, even that can be too high, and
+    the limit is zero.
     """
     weights = bounds.scorer.sample.weights
     centres = np.array(
@@ -201,7 +206,8 @@ def _max_regret(bounds: BoundScores, decided: Floats, tail: float) -> list[float
         influence = np.append(influence, (gaps - gaps.mean()) / (len(gaps) - 1))
     mean = Mean(max(linear.value + gaps.mean(), 0.0), influence, linear.step)
     uncorrected = np.average(_regret(decided, bounds.uncorrected), weights=weights)
-    least = 0.0 if bounds.has_ties else min(mean.value, uncorrected)
+    is_rough = bounds.has_ties or bounds.shared_error is not None
+    least = 0.0 if is_rough else min(mean.value, uncorrected)
     return [
         mean.value,
         mean.value,

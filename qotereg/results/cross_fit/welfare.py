@@ -42,8 +42,8 @@ class WelfareViews(ShareViews):
         Welfare is the mean over everyone of the QoTE, counting zero for the untreated. The
         maximum regret is the most by which that can fall short of the best rule's. The figures
         of `QoTEResults.evaluate` are optimistic; these correct the bounds by held-out outcomes.
-        The outcome model must be about right, under every assumption. If the effect jumps at a
-        threshold that the formula lacks, the regret's limit can be too low, even with "auto".
+        The outcome model must be about right, under every assumption. Where the outcomes show
+        that it has smoothed over a jump in the effect, the regret's limits are widened.
 
         Parameters
         ----------
