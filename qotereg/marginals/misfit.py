@@ -17,6 +17,7 @@ from qotereg.common.variance import independent_terms
 from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.folds import assign_folds, units_in_arms
 from qotereg.marginals.protocol import Sample
+from qotereg.marginals.steps import step_check
 
 # The folds of the check of ranks. Chosen: few, since it runs for every summary.
 _FOLDS = 3
@@ -53,7 +54,7 @@ def misfit_checks(sample: Sample, quantiles: Floats) -> list[Finding]:
 
     A curve in a sum of many covariates hides in products that are each too small to find. So if
     neither is flagged, a spline of the fitted median tries to predict E[R], as in Ramsey's (1969)
-    RESET. Its share is reported only if it is flagged.
+    RESET. Its share is reported only if it is flagged. `step_check`'s finding follows.
     """
     if (
         not 1 < sample.X.shape[1] <= _MOST_COLUMNS
@@ -77,9 +78,8 @@ def misfit_checks(sample: Sample, quantiles: Floats) -> list[Finding]:
             reset = _held_out_r_squared(learner, targets[0])
             if flagged := _is_notable(*reset):
                 shares_and_z.append(reset)
-    return [
-        measurement("misfit", max(0.0, *(share for share, _ in shares_and_z)), flagged)
-    ]
+    share = max(0.0, *(share for share, _ in shares_and_z))
+    return [measurement("misfit", share, flagged), *step_check(sample, targets[0])]
 
 
 def _is_notable(share: float, z: float) -> bool:

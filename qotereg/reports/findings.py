@@ -31,6 +31,7 @@ _SAME_CAUSE = (
     (
         "coarse_outcome",
         "misfit",
+        "effect_misfit",
         "isolated",
         "needs_model",
         "calibration",

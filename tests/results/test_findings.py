@@ -33,8 +33,9 @@ def test_the_warnings_are_the_gravest_findings_and_the_notes_tell_each_once(doub
     assert found.loc["known_propensity", "values"]["stated"] == pytest.approx(0.2)
     assert found.loc["missing", "values"]["by_column"] == {"age": 10}
     notes = res.summary(False).notes
-    # "edge" and "repair_size" have one cause.
-    flagged = found["text"][(found["severity"] != "info") & (found.index != "edge")]
+    # These have one cause with "effect_misfit": the wild value.
+    is_told = ~found.index.isin(["edge", "repair_size"])
+    flagged = found["text"][(found["severity"] != "info") & is_told]
     assert all(sum(text in note for note in notes) == 1 for text in flagged)
 
 

@@ -55,7 +55,7 @@ def _is_poor(check: Finding) -> bool:
     """Tell whether a check of the marginals shows a misfit, or too many isolated rows."""
     if check.name == "isolated":
         return check["value"] > _MOST_ISOLATED
-    return check.name == "misfit" and check.is_flagged
+    return check.name in ("misfit", "effect_misfit") and check.is_flagged
 
 
 def model_findings(fit: Fit, assume: str) -> list[Finding]:

@@ -89,6 +89,9 @@ SENTENCES: dict[str, Sentence] = {
     "misfit": "The linear model fits badly: out of sample, splines and products predict "
     "{value:.0%} of the variance of its errors' ranks. Its bounds, decisions and limits may be "
     "far off, but for the mean gain and shares under 'none'. Use marginals='auto'.",
+    "effect_misfit": "The effect steps or bends near {columns[0]} = {at:g}, which the linear model "
+    "misses. So people's bounds are biased, and their intervals too short. Use marginals='auto', "
+    "or for a true threshold add I({columns[0]} > {at:g}) to the formula.",
     "mean_misfit": "The fitted means miss: their errors differ by {value:.2f} standard "
     "deviations between two halves of an arm. The ATE, the CVaR and other means may be wrong "
     "for some people. If a few extreme outcomes fall in one group, marginals='quantreg' keeps "

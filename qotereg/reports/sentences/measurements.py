@@ -12,6 +12,7 @@ MEANINGS: dict[str, Sentence] = {
     "imbalance": "Largest gap between the arms' weighted means, as a share of the s.d.",
     "effective_share": "Effective size after weighting, as a share of the arm",
     "misfit": "Variance of the fitted ranks that splines predict out of sample",
+    "effect_misfit": "Step in the fitted ranks that one arm has beyond the other",
     "mean_misfit": "Largest gap in mean error between two halves of an arm, in s.d.",
     "calibration": "Largest gap between a level and the share below its quantile",
     "thin_levels": "Rows whose level has fewer than {fewest} effective rows in an arm",
