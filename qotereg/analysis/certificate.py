@@ -20,6 +20,7 @@ class Claim:
     max_harm: float
     alpha: float
     seed: int
+    predictors: str | None = None  # The bounds are given these too.
 
 
 @dataclass(frozen=True)

@@ -221,6 +221,18 @@ class Coverage:
         others = [one for one in self.conditions if not isinstance(one, NotDropped)]
         return replace(self, conditions=[*others])
 
+    @property
+    def is_latent(self) -> bool:
+        """Whether it is of compliers or switchers, whom no row shows. That condition is last."""
+        return not {"compliers", "switchers", "refuted"}.isdisjoint(self.causes)
+
+    @property
+    def for_certificate(self) -> "Coverage":
+        """The coverage with a latent condition that does not bind, or no one could be treated."""
+        if not self.is_latent:
+            return self
+        return replace(self, conditions=[*self.conditions[:-1], NotDropped("")])
+
     def __and__(self, other: "Coverage") -> "Coverage":
         """Return those of these people whom ``other`` covers. Its share is a share of them."""
         return Coverage(
@@ -290,7 +302,7 @@ class Coverage:
         if self.share is None and "trimmed" in self.causes:
             return "that cannot be checked, as an earlier release saved the rule. Learn it again."
         is_unnamed = any(one.variables is None for one in self.binding.conditions)
-        if is_unnamed and {"compliers", "switchers", "refuted"}.isdisjoint(self.causes):
+        if is_unnamed and not self.is_latent:
             return (
                 "that cannot be checked. Give propensity= as a column's name, and pass any "
                 "function that the fit's terms call to load(functions=)."

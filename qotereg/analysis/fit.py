@@ -35,6 +35,7 @@ from qotereg.data.study import Study
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.balance import balanced
+from qotereg.weighting.stacked_controls import has_estimated_weights, with_stack
 
 # A share of the sample that is everyone, but for rounding and a stray row. Chosen.
 _EVERYONE = 0.999
@@ -109,16 +110,18 @@ class Fit:
         sample, rows = sample_of(study, problem), _positions_in(study, whole, rows)
         with heard_while_reading() as heard:
             study.warn_of_near_duplicates(problem.options.columns.values())
+        coded = []
+        if problem.selection.adjusts_for_covariates:
+            coded = coded_strata_findings(study, sample, problem.estimator.is_linear)
+        sample, weighting = with_stack(sample)
         if problem.estimator.is_prefitted:
             matched = problem.estimator.matched_to(balanced(sample), names_of(study))
             problem = problem.changed(marginals=matched)
         selection = problem.selection
         if study.attrition is not None:
             findings += study.attrition.findings(sample.is_tallied)
-        if selection.adjusts_for_covariates:
-            findings += coded_strata_findings(
-                study, sample, problem.estimator.is_linear
-            )
+        # Strata that are coded as numbers fail the test of the weights too, and have a cure.
+        findings += coded + [f for f in weighting if not (coded and f.is_flagged)]
         if sample.clusters is not None:
             nesting = Nesting.of(
                 study, problem.estimator, sample.clusters, sample.people
@@ -226,11 +229,17 @@ class Fit:
 
     @property
     def is_outdated(self) -> bool:
-        """True if it was saved without the tails, or the bounds, that a new fit has."""
+        """True if it was saved without the tails, bounds or test of weights that a new fit has."""
         is_ours = self.problem.estimator.without_code() is self.problem.estimator
         marginals = self.marginals
+        is_untested = has_estimated_weights(self.sample) and not any(
+            finding.name == "weights_test" for finding in self.recorded
+        )
         return is_ours and (
-            marginals.is_loose or self.ignores_clusters or not marginals.has_tails
+            marginals.is_loose
+            or self.ignores_clusters
+            or not marginals.has_tails
+            or is_untested
         )
 
     def for_refits(self, **changes: Any) -> Problem:
@@ -255,7 +264,10 @@ class Fit:
 
     @cached_property
     def sample(self) -> Sample:
-        return sample_of(self.study, self.problem)
+        """The study's arrays, with any trees that its weights were stacked with, grown again."""
+        sample = sample_of(self.study, self.problem)
+        tests = [finding for finding in self.recorded if finding.name == "weights_test"]
+        return with_stack(sample)[0] if tests and tests[0]["is_stacked"] else sample
 
     @cached_property
     def balanced(self) -> Sample:

@@ -14,6 +14,7 @@ from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arrays import Bools, Floats, Ints, weighted_mean
 from qotereg.common.findings import Finding
 from qotereg.data.design import Design
+from qotereg.data.predictors import Predictors
 from qotereg.data.privacy import without_rows
 from qotereg.data.splits import Feature, feature_matrix
 from qotereg.policy.decisions import Interval
@@ -73,7 +74,8 @@ class LearnedRule:
     """A model that decides, with the design that reads its inputs, and its history.
 
     ``coverage`` is None if its fit described everyone. ``origin`` is None if the rule was saved
-    before format 5.
+    before format 5. ``predictors`` are those of its certificate. They hold rows of variables that
+    the rule does not use, and so are never saved.
     """
 
     design: Design
@@ -88,6 +90,7 @@ class LearnedRule:
     inherited: list[Finding] = field(default_factory=list)  # the findings of its fit
     coverage: Coverage | None = None
     origin: Origin | None = None
+    predictors: Predictors | None = None
 
     @property
     def own_findings(self) -> list[Finding]:
@@ -127,6 +130,8 @@ class LearnedRule:
         """
         if (coverage := self.coverage) is None:
             return self.decide_anyone(frame)
+        if self.certificate is not None and coverage.share is not None:
+            coverage = coverage.for_certificate
         bound = coverage.binding.check(frame)
         recorded = replace(coverage, conditions=[*coverage.dropped]).check(frame)
         # A rule from an earlier release cannot check anyone, and answers as it always did.
@@ -231,6 +236,7 @@ class LearnedRule:
             self,
             design=without_rows(self.design, *people),
             training=self.summary,
+            predictors=None,
             coverage=self.coverage
             and self.coverage.with_designs(_without_rows_if_possible),
             inherited=[finding.without_rows() for finding in self.inherited],

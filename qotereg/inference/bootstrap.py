@@ -25,6 +25,7 @@ from qotereg.data.people import People
 from qotereg.data.study import read_frequency
 from qotereg.inference.replicates import Replicate, Task, run
 from qotereg.inference.resampling import Resampler, WithinClusters
+from qotereg.selection.unconfounded import Unconfounded
 
 # Chosen, as a rule of thumb: resampling fewer units than this in an arm gets a warning, as the
 # intervals then tend to be too short.
@@ -175,11 +176,11 @@ def harm_interval_findings(
 ) -> list[Finding]:
     """Return a warning if the limits show harm, and yet allow a mean effect of zero.
 
-    Noise in the marginals biases the least share harmed upward, so such harm may be spurious. A fit
-    that has scores gets no warning, as its summary shows the cross-fitted share beside this one.
+    Noise in the marginals biases the least share harmed upward, so such harm may be spurious. An
+    unconfounded fit gets no warning, as its summary shows the cross-fitted share beside this one.
     """
     is_spurious = least_harm > 0 and least_mean <= 0 <= greatest_mean
-    if fit.problem.selection.has_scores or not is_spurious:
+    if isinstance(fit.problem.selection, Unconfounded) or not is_spurious:
         return []
     return [warning("harm_interval", ci_lower=least_harm)]
 

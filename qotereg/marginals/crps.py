@@ -19,9 +19,9 @@ SCORED_LEVELS = midpoint_levels(10)
 
 
 def quantile_crps(y: Floats, quantiles: Floats) -> Floats:
-    """Return each row's 2 mean_u rho_u(y - Q(u)): the midpoint rule at the scored levels."""
-    errors = y[:, None] - quantiles
-    return 2 * np.mean(errors * (SCORED_LEVELS - (errors < 0)), axis=1)
+    """Return each row's 2 mean_u rho_u(y - Q(u)): the midpoint rule, for quantiles at midpoints."""
+    errors, levels = y[:, None] - quantiles, midpoint_levels(quantiles.shape[1])
+    return 2 * np.mean(errors * (levels - (errors < 0)), axis=1)
 
 
 def discrete_crps(y: Floats, support: Floats, cdf: Floats) -> Floats:

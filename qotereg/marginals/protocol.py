@@ -54,6 +54,8 @@ class Sample:
         independent people. "whole" is the guess for whole weights that may be either.
     tallies : ndarray of shape (n,), or None
         Under "counts", how many people each row is, whatever else its weight adjusts for.
+    stacked : ndarray of shape (n, 2), or None
+        Predictions by trees, which join the controls where a logit on those alone fails its test.
 
     Examples
     --------
@@ -93,6 +95,7 @@ class Sample:
     periods: Ints | None = None
     weight_kind: str = "sampling"
     tallies: Floats | None = None
+    stacked: Floats | None = None
 
     @property
     def is_tallied(self) -> bool:

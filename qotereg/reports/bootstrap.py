@@ -12,6 +12,7 @@ from qotereg.render.blocks import Block, facts, table
 from qotereg.render.numbers import number_format, percent
 from qotereg.render.summary import Summary
 from qotereg.reports import findings, selection, wording
+from qotereg.selection.unconfounded import Unconfounded
 
 # The most people that a summary lists. Chosen: about a screenful; conf_int() has all.
 _MOST_ROWS = 30
@@ -98,7 +99,7 @@ def summarize(
         "estimates are optimistic. The rule that this sample gave has a greater regret, which "
         "these intervals are not for."
         + " cross_fit().welfare() has limits for that."
-        * source.problem.selection.has_scores
+        * isinstance(source.problem.selection, Unconfounded)
     )
     notes.append(
         "Noise in the marginals biases the share harmed, the more so with many covariates, and "

@@ -17,6 +17,8 @@ def verdict(certificate: Certificate) -> str:
         if certificate.assume == "none"
         else f"under {certificate.assume}"
     )
+    if claim.predictors and certificate.assume != "none":
+        under += " given the covariates and the predictors"
     cap, level = f"{100 * claim.max_harm:g}%", f"{100 * (1 - claim.alpha):g}%"
     if certificate.upper is None or certificate.limit is None:
         return (
@@ -52,6 +54,10 @@ def method(certificate: Certificate) -> str:
         if certificate.assume == "none"
         else " It needs an outcome model that is about right."
     )
+    if predictors := certificate.claim.predictors:
+        model += (
+            f" The test used the predictors {predictors}, which the rule does not need."
+        )
     return (
         f"The rule was learned from {certificate.learning_rows:,} rows and tested on the other "
         f"{certificate.testing_rows:,} (seed {certificate.claim.seed}). The guarantee is for those "

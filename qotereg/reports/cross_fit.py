@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from textwrap import shorten
 
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.provenance import Provenance
@@ -14,6 +15,9 @@ from qotereg.render.blocks import Block, facts
 from qotereg.render.numbers import Shown, count, number_format, percent
 from qotereg.render.summary import Summary
 from qotereg.reports import findings, selection, wording
+from qotereg.selection.compliers import Compliers
+from qotereg.selection.panel import Panel
+from qotereg.selection.unconfounded import Unconfounded
 
 # Why a fit's summary has no cross-fitted table, by `Skipped.cause`.
 _SKIPPED = {
@@ -27,9 +31,8 @@ _SKIPPED = {
     "intervals, call cross_fit().summary().",
     "failure": "The share harmed could not be cross-fitted. {error}",
 }
-_ESTIMATED_PROPENSITY = (
-    "Every interval needs the estimated propensity score to be right."
-)
+# Chosen: the most characters of the predictors in a frame's or a figure's label.
+_PREDICTORS_WIDTH = 40
 # A leaf is marked unstable if less than this share of the rows that audit it lie in it.
 # Chosen, not tuned: it only decides whether a line is printed.
 _SAME_LEAF = 0.85
@@ -59,13 +62,46 @@ def assumption_label(fit: Fit, assume: str) -> str:
     )
 
 
+def given(predictors: str) -> str:
+    """Say that bounds are given the predictors too, naming the first few."""
+    return f"given also {shorten(predictors, _PREDICTORS_WIDTH, placeholder=' ...')}"
+
+
+def _propensity_caveat(fit: Fit) -> str:
+    """Say that the intervals rest on a propensity score, if one is estimated."""
+    selection = fit.problem.selection
+    if fit.sample.propensity is not None or isinstance(selection, Panel):
+        return ""
+    whose = " of the instrument" * isinstance(selection, Compliers)
+    return f"Every interval needs the estimated propensity score{whose} to be right."
+
+
+def _adjusted_by(crossed: CrossFitting) -> list[tuple[str, str]]:
+    """Return the summary's lines on the propensity score and the predictors."""
+    lines, assume = [], crossed.assumption()
+    if _propensity_caveat(crossed.fit):
+        how = "the inverse of a propensity score, from a logit on splines, stacked with trees"
+        lines.append(("Adjusted by", how))
+    if widened := crossed.widened:
+        text = (
+            f"{widened.formula} (for the shares and mean gains; not used by the policy)"
+        )
+        if assume != "none":
+            text += (
+                f". For the shares, {assume} is assumed among people who have the same covariates "
+                "and the same predictors, which is another assumption than the fit's"
+            )
+        lines.append(("Predictors", text))
+    return lines
+
+
 def _validity(fit: Fit, assume: str) -> str:
     """Say what the intervals need of the propensity score and the outcome model."""
     own = fit.problem.dependence
     assumption = f" The assumption is {assumption_label(fit, assume)}." * (
         assume != own.name
     )
-    propensity = f"{_ESTIMATED_PROPENSITY} " * (fit.sample.propensity is None)
+    propensity = f"{_propensity_caveat(fit)} ".lstrip()
     if assume == "none":
         return f"{propensity}The intervals hold whatever the outcome model.{assumption}"
     return (
@@ -101,6 +137,8 @@ def remarks(harm: HarmOverview | Skipped | None, source: Provenance) -> list[str
     assumption = [f"The cross-fitted figures assume only {harm.assume}."] * (
         harm.assume != source.problem.dependence.label
     )
+    if harm.predictors:
+        assumption.append(f"The cross-fitted shares are {given(harm.predictors)}.")
     folds = [f"Cross-fitted with {harm.folds[0]} folds and seed {harm.folds[1]}."]
     return (
         assumption
@@ -116,16 +154,14 @@ def overview_parts(
     if not fit.problem.selection.has_scores:
         return [], []  # The finding "noise_as_harm" says so.
     if harm is None:
-        return [], [
-            "For the share harmed, welfare and regret, with limits, see cross_fit()."
-        ]
+        more = ", welfare and regret" * isinstance(fit.problem.selection, Unconfounded)
+        return [], [f"For the share harmed{more}, with limits, see cross_fit()."]
     if isinstance(harm, Skipped):
         return [], [_SKIPPED[harm.cause].format(error=harm.error)]
     title = (
         "Cross-fitted: checked on outcomes unseen by the fit, so statuses can differ."
     )
-    if fit.sample.propensity is None:
-        title += f" {_ESTIMATED_PROPENSITY}"
+    title = f"{title} {_propensity_caveat(fit)}".strip()
     table = shares_table("Share harmed,\ncross-fitted", harm.groups, 0.05)
     return [replace(table, title=title)], []
 
@@ -156,15 +192,9 @@ def summarize(
         if sample.clusters is None
         else f"{sample.clusters.max() + 1:,} clusters"
     )
-    if sample.propensity is None:
-        about.append(
-            (
-                "Adjusted by",
-                "the inverse of a propensity score, from a logit on shrunken splines",
-            )
-        )
     about += [
-        *selection.scope(fit),
+        *_adjusted_by(crossed),
+        *([] if fit.problem.selection.describes_only else selection.scope(fit)),
         ("Assumption", assumption_label(fit, assume)),
         ("Marginals", fit.problem.estimator.label()),
         (

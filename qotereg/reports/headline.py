@@ -127,7 +127,7 @@ def _whom(fit: Fit, overview: Overview) -> str:
 def _how_sure(fit: Fit, harm: HarmOverview | Skipped | None) -> str:
     """Say whether the rule is shown to beat treating no one, with its limits."""
     if not isinstance(harm, HarmOverview) or harm.welfare is None:
-        is_testable = fit.problem.selection.has_scores and not bound_score_obstacle(fit)
+        is_testable = not bound_score_obstacle(fit)
         return "not tested, as the rule's figures below ignore sampling error. " + (
             "cross_fit().welfare() tests it."
             if is_testable

@@ -112,6 +112,8 @@ def covers(rule: LearnedRule) -> str:
         return ""
     if rule.certificate is None or coverage.share is None:
         return f"It is for {coverage.label}."
+    if coverage.is_latent:
+        return f"The cap is for {coverage.label}. No column shows them, so it treats others too."
     if not coverage.dropped:
         return f"It covers {coverage.label}, and treats no one else."
     text = f"It covers {coverage.label}."

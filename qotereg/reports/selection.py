@@ -17,6 +17,16 @@ def averaged_over(fit: Fit, population: Population | None = None) -> str | None:
     return ", and of those ".join(parts) or None
 
 
+def described(fit: Fit) -> str | None:
+    """Name the people whom cross-fitted figures describe, unless that is everyone.
+
+    Those include the refuted rows, which get the widest bounds.
+    """
+    if cause := fit.problem.selection.describes_only:
+        return f"{cause} only"
+    return averaged_over(fit)
+
+
 def scope(fit: Fit, population: Population | None = None) -> list[tuple[str, str]]:
     """Return `averaged_over` as a summary's labelled line, or nothing if everyone counts."""
     who = averaged_over(fit, population)

@@ -13,6 +13,7 @@ from qotereg.render.blocks import facts, table
 from qotereg.render.numbers import formatted, number_format, percent
 from qotereg.render.summary import Summary
 from qotereg.reports import findings, selection, wording
+from qotereg.selection.unconfounded import Unconfounded
 
 # A note explains bounds that stay at exactly zero, if more than this share of people have one.
 # Chosen: fewer hardly move the table.
@@ -52,7 +53,7 @@ def summarize(
         "monotonicity, stochastic increasingness, rank invariance.",
         _turning_note(ladder, scan),
     ]
-    if fit.problem.selection.has_scores:
+    if isinstance(fit.problem.selection, Unconfounded):
         notes.append("For hidden confounding, use sensitivity(vary='gamma').")
     about = facts(
         wording.question(fit.provenance, with_dependence=False)

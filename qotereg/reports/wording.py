@@ -153,7 +153,7 @@ def _adjustment(source: Provenance) -> list[tuple[str, str]]:
         use = (
             "weighted for by a logit"
             if source.propensity is None
-            else "only checked for balance"
+            else "checked for balance, and used by cross-fitted scores"
         )
         lines.append(("Controls", f"{source.controls} ({use}; not used by the policy)"))
     return lines

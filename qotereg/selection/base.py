@@ -51,7 +51,7 @@ class Selection(ABC):
     adjusts_for_covariates: ClassVar[bool] = False
     # If it describes only some people: who they are, as a cause of `Coverage`.
     describes_only: ClassVar[str | None] = None
-    # True if cross-fitted scores are valid. They weight each arm by its inverse propensity score.
+    # True if `inference.cross_fit.adjustment` has scores for it.
     has_scores: ClassVar[bool] = False
     infinite_remedy: ClassVar[str] = "A finite outcome_range= gives finite bounds."
 
@@ -136,10 +136,10 @@ class Selection(ABC):
         if self.has_scores:
             return
         raise ValueError(
-            f"{method} takes treatment to be as good as random given what was recorded, and "
-            f"selection={self.name!r} does not. Use bootstrap() for intervals on the bounds. "
-            "Its interval for the share harmed is not valid, as noise in the marginals looks like "
-            "harm: do not report that share."
+            f"{method} needs treatment that is as good as random given what was recorded, "
+            f"compliers or a panel, and not selection={self.name!r}. Use bootstrap() for "
+            "intervals on the bounds. Its interval for the share harmed is not valid, as noise in "
+            "the marginals looks like harm: do not report that share."
         )
 
     def needs_both_arms(self, estimator: Estimator) -> bool:

@@ -153,6 +153,7 @@ class Compliers(Instrumented):
     refutation = "the instrument moves almost nobody like them"
     describes_only = "compliers"
     refuted_by = "no_compliers"
+    has_scores = True
 
     def check_estimator(self, estimator: Estimator) -> None:
         require_arm_by_arm(self.name, estimator)
@@ -166,15 +167,16 @@ class Compliers(Instrumented):
             Stratum.fit(label, fitter, part, levels, PooledFit.of, _ROWS_PER_COLUMN)
             for label, part in by_instrument(sample, self.instrument, 2).items()
         ]
-        if not np.array_equal(
-            _is_on(sample, assignment_terms(sample)),
-            sample.instrument == strata[1].label,
-        ):
+        if not np.array_equal(self.is_on(sample), sample.instrument == strata[1].label):
             strata.reverse()
         keeps = what_strata_keep(sample, strata)
         return ComplierMarginals(
             levels, np.unique(sample.y), estimator.leaves_range, strata, *keeps
         )
+
+    def is_on(self, sample: Sample) -> np.ndarray:
+        """Mark the rows at the instrument's value that raises treatment."""
+        return _is_on(sample, assignment_terms(sample))
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names

@@ -94,11 +94,17 @@ def _removes_shifts(sample: Sample, effects: PeriodEffects) -> bool:
     return effects.p_value < _LEVEL or not has_ties(sample)
 
 
+def removed_effects(sample: Sample) -> PeriodEffects | None:
+    """Return the period effects, if there are periods and `_removes_shifts`."""
+    if sample.periods is None:
+        return None
+    effects = PeriodEffects.of(sample)
+    return effects if _removes_shifts(sample, effects) else None
+
+
 def _detrended_switchers(sample: Sample) -> Sample:
-    """Return `_weighted_switchers`, with the shifts subtracted if `_removes_shifts`."""
-    if sample.periods is not None and _removes_shifts(
-        sample, effects := PeriodEffects.of(sample)
-    ):
+    """Return `_weighted_switchers`, with any `removed_effects` subtracted."""
+    if effects := removed_effects(sample):
         sample = replace(sample, y=sample.y - effects.shifts)
     return _weighted_switchers(sample)
 
@@ -149,6 +155,7 @@ class Panel(Selection):
     name = "panel"
     meaning = "a unit's outcomes have the same distribution in every period"
     describes_only = "switchers"
+    has_scores = True
     refutation = "no unit like them is seen in both arms"
 
     def __post_init__(self) -> None:

@@ -20,6 +20,7 @@ import numpy as np
 
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.linear import Scaling, redundant_columns
+from qotereg.common.variance import independent_terms
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
 
@@ -42,6 +43,20 @@ def within(groups: Ints, columns: np.ndarray, weights: Floats) -> Floats:
         column -= (np.bincount(group, weights * column) / totals)[group]
         column *= np.abs(column).max() > _ROUNDING * size
     return demeaned
+
+
+@dataclass(frozen=True)
+class ShiftErrors:
+    """Each cluster's term in the error of each period's shift, and each row's period."""
+
+    terms: Floats
+    periods: Ints
+
+    def influence_on(self, rows: Ints, multiples: Floats) -> Floats:
+        """Return each cluster's term in the error of Σ multiples shift, over some rows."""
+        return self.terms @ np.bincount(
+            self.periods[rows], multiples, self.terms.shape[1]
+        )
 
 
 @dataclass(frozen=True)
@@ -99,6 +114,21 @@ class PeriodEffects:
             "The periods' effects cannot be told from the treatment's: between some periods, "
             "every unit changes arm in the same way, or none is seen on both sides. Add units "
             "that do not change then. If nothing else changed over time, leave time= out."
+        )
+
+    def errors(self, sample: Sample) -> ShiftErrors:
+        """Return the terms of the sandwich, (Σ w x x')⁻¹ Σ w x residual for each cluster."""
+        periods = np.unique(cast(Ints, sample.periods), return_inverse=True)[1]
+        weights, X = sample.weights / sample.weights.sum(), self.columns
+        y = within(self.groups, sample.y[:, None], weights)[:, 0]
+        scores = X * (weights * Regression.of(sample, X, y).residuals)[:, None]
+        inverse = np.linalg.pinv((X.T * weights) @ X, hermitian=True, rcond=1e-12)
+        later = self.assume_equal_effects + np.arange(periods.max())
+        terms = independent_terms(scores, sample.clusters) @ inverse[:, later]
+        terms = np.column_stack([np.zeros(len(terms)), terms])
+        # The shifts are centered.
+        return ShiftErrors(
+            terms - terms @ np.bincount(periods, weights)[:, None], periods
         )
 
     def unexplained(self, sample: Sample, more: Floats) -> tuple[float, float]:

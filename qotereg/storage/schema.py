@@ -486,7 +486,12 @@ _RULES: Schema = {
     "unobservable": {},
     "not_dropped": {"column": TEXT, "is_weight": FLAG},
     "harm_index": {"index": _PREDICTOR, "cutoff": FINITE},
-    "claim": {"max_harm": _SHARE, "alpha": _SHARE, "seed": COUNT},
+    "claim": {
+        "max_harm": _SHARE,
+        "alpha": _SHARE,
+        "seed": COUNT,
+        "predictors": Optional(TEXT),
+    },
     "certificate": {
         "claim": Of("claim"),
         "assume": one_of("none", "PQD", "TM", "SI"),

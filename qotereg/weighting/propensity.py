@@ -9,7 +9,8 @@ All are logits, but for the last. They differ in their terms, as their uses need
 - `propensity_like`, for selection models, which mix the arms' distributions by it. It is as
   flexible as the estimator of those distributions: for a linear one, `LogitPropensity` on x.
 
-A score that the user states takes the place of the first two.
+A score that the user states takes the place of the first two. Otherwise `stacking` adds trees to
+them: always to the second, and to the first as the weights of ``controls=`` if it fails a test.
 """
 
 from dataclasses import dataclass, replace
@@ -35,7 +36,7 @@ _MOST_STEPS = 8
 # the next step is of the order of this one's square.
 _SETTLED = 0.15
 # Cross-fitted log odds are clipped here, at a score of 0.0003. Chosen, to keep weights finite.
-_LOG_ODDS_LIMIT = 8.0
+LOG_ODDS_LIMIT = 8.0
 # The least working weight e (1 - e), as a share of the sample's. Chosen: a floor slows the
 # steps where an arm is rare, and leaves their limit as it is.
 _LEAST_INFORMATION = 0.02
@@ -147,8 +148,11 @@ def treatment_log_odds(sample: Sample) -> Floats:
         return logit(sample.propensity)
     # Without controls these log odds weight nothing, so a subsample can estimate them.
     thin = sample.controls is None
-    model = QuadraticLogit.fit(sample, sample.treated, sample.controls, thin)
-    return model.log_odds(sample.X, sample.controls)
+    controls = sample.controls
+    if controls is not None and sample.stacked is not None:
+        controls = np.hstack([controls, sample.stacked])
+    model = QuadraticLogit.fit(sample, sample.treated, controls, thin)
+    return model.log_odds(sample.X, controls)
 
 
 def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
@@ -182,7 +186,7 @@ def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
         information = np.maximum(e * (1 - e), _LEAST_INFORMATION * share * (1 - share))
         working = index + (treated - e) / information, weights * information
         before = index
-        index = learner.fitted(*working).clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT)
+        index = learner.fitted(*working).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
         if np.average((index - before) ** 2, weights=weights) < _SETTLED**2:
             break
     if sample.controls is None:
@@ -191,7 +195,7 @@ def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
         columns = _with_constant(np.column_stack([index, sample.controls]))
         columns = Scaling.of(columns, weights)(columns)
         index = columns @ fit_logit(columns, treated, weights)
-    return expit(index.clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT))
+    return expit(index.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT))
 
 
 def as_one_arm(sample: Sample) -> Sample:

@@ -1,7 +1,8 @@
 """Observational studies of a treatment that does nothing. Each gives (formula, data, options).
 
 In WRONG_SCORE, treatment and outcome share an interaction that the cross-fitted logit may miss. In
-RIGHT_SCORE the log odds are linear. The linear outcome model is wrong in both.
+RIGHT_SCORE the log odds are linear. The linear outcome model is wrong in all of them but
+"linear" and "trial".
 """
 
 import numpy as np
@@ -53,6 +54,42 @@ def opposite_slopes(rng, rows=1000):
     return "y ~ x0", data.assign(y=1 * (data.y > 0)), {"controls": "x1 + C(site)"}
 
 
+def ring(rng, rows=1000):
+    """Those at a middle distance from the centre are treated more often, and count more events."""
+    formula, data = normals(rng, rows, 6)
+    inside = np.abs(np.hypot(data.x0, data.x1) - 1.2) < 0.4
+    data = observed(rng, data, 1.5 * inside - 0.7, 0)
+    return (
+        formula,
+        data.assign(y=rng.poisson(np.exp(0.5 + 0.6 * inside + data.x2 / 4))),
+        {},
+    )
+
+
+def referral_by_site(rng, rows=1000):
+    """Within sites of ten, treatment follows the larger of two controls. Rows have weights."""
+    data = normals(rng, rows, 4)[1].assign(
+        site=np.arange(rows) // 10, w=rng.uniform(1, 3, rows)
+    )
+    worst, shared = np.maximum(data.x2, data.x3), rng.normal(size=rows)[data.site] / 2
+    data = observed(rng, data, 1.2 * worst - 0.7, data.x0 + worst + shared)
+    return (
+        "y ~ x0 + x1",
+        data,
+        {"controls": "x2 + x3", "cluster": "site", "weights": "w"},
+    )
+
+
+def linear(rng, rows=1000):
+    formula, data = normals(rng, rows, 10)
+    return formula, observed(rng, data, data.x0, data.x0 + data.x1 / 2), {}
+
+
+def trial(rng, rows=1000):
+    formula, data = normals(rng, rows, 10)
+    return formula, observed(rng, data, 0, data.x0 + data.x1 / 2), {}
+
+
 def twenty_confounders(rng, rows=1000):
     formula, data = normals(rng, rows, 20)
     index = data.sum(axis=1) / 20**0.5
@@ -77,6 +114,35 @@ def weighted_cluster_trial(rng, rows=1000):
     return formula, data, {"cluster": "site", "weights": "w"}
 
 
-# The check was tuned on the first three of these, and on the first of the next.
-WRONG_SCORE = [factors, factors_as_controls, triple, corner, opposite_slopes]
-RIGHT_SCORE = [twenty_confounders, skewed_with_controls, weighted_cluster_trial]
+# The stack and its test were tuned on the first three of these, and on the first of the next.
+WRONG_SCORE = [
+    factors,
+    factors_as_controls,
+    triple,
+    corner,
+    opposite_slopes,
+    ring,
+    referral_by_site,
+]
+RIGHT_SCORE = [
+    twenty_confounders,
+    skewed_with_controls,
+    weighted_cluster_trial,
+    linear,
+    trial,
+]
+
+
+def strata(rng, rows=1000):
+    """A trial in 25 strata, which explain most of the outcome."""
+    data = normals(rng, rows, 2)[1].assign(s=rng.integers(25, size=rows))
+    mean = data.x0 + 1.5 * rng.normal(size=25)[data.s]
+    return "y ~ x0 + x1", observed(rng, data, 0, mean), {"controls": "C(s)"}
+
+
+def linear_controls(rng, rows=1000):
+    """Five controls explain most of the outcome, and a little of the treatment."""
+    data = normals(rng, rows, 7)[1]
+    index = data.loc[:, "x2":].sum(axis=1) / 5**0.5
+    data = observed(rng, data, index / 2, data.x0 + 1.5 * index)
+    return "y ~ x0 + x1", data, {"controls": "x2 + x3 + x4 + x5 + x6"}

@@ -27,7 +27,7 @@ def scorer_of(data, **options):
     return fit(data, "y ~ x", "d", grid=40, **options).cross_fit()._crossed.splits[0]
 
 
-@pytest.mark.parametrize("sign, better", [(1, "higher"), (-1, "lower")])
+@pytest.mark.parametrize(("sign", "better"), [(1, "higher"), (-1, "lower")])
 @pytest.mark.parametrize("swapped", [False, True])
 def test_the_bias_is_the_true_gain_less_the_fitted_one(sign, better, swapped):
     data = study(step)

@@ -154,6 +154,9 @@ def test_stronger_assumptions_find_their_own_bounds(assume):
 
 
 @pytest.mark.parametrize("design", [{"controls": "z"}, {"propensity": "e"}])
+@pytest.mark.filterwarnings(
+    "ignore:The estimated propensity"
+)  # This sample is a chance alarm.
 def test_confounding_outside_the_formula_is_weighted_away(design):
     rng = np.random.default_rng(1)
     data = pd.DataFrame(rng.normal(size=(5000, 2)), columns=["x", "z"])
@@ -294,6 +297,9 @@ def test_the_treated_can_be_a_group():
     assert_near(audit.loc["mean_gain_among_treated"], 1.4, 1.4)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The estimated propensity"
+)  # No logit has this jump.
 def test_rows_without_overlap_get_the_trivial_bounds():
     data = shifted(2000)
     data["d"] = data.d.where(data.x < 0.5, 1)

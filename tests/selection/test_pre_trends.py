@@ -129,9 +129,12 @@ def test_a_right_panel_is_quiet(kind):
 def test_with_no_effect_the_share_harmed_is_never_offered_as_a_finding():
     data = designs.compliers(np.random.default_rng(0), 3000, effect=0.0)
     res = fit(data, "y ~ x1 + x2", Compliers("z"), grid=10, rows=None)
-    assert res.findings.loc["noise_as_harm", "values"]["share"] > 0.1
+    assert res.predict()["status"].eq("withhold").mean() > 0.1
+    assert res.cross_fit().harm()["ci_lower"].item() == 0
+    assert "see cross_fit()" in " ".join(res.summary(False).notes)
+    bounded = res.update(selection="worst-case", instrument="z")
     for inference in (True, False):
-        notes = " ".join(res.summary(inference).notes)
+        notes = " ".join(bounded.summary(inference).notes)
         assert "Noise in the marginals looks like harm" in notes
         assert "see bootstrap()" not in notes
     boot = res.bootstrap(20)

@@ -517,6 +517,9 @@ def test_linear_marginals_are_told_of_the_instruments_interactions(formula):
 
 
 def test_a_summary_without_inference_does_not_point_to_a_method_that_refuses():
-    notes = fit(drawn(designs.compliers), "compliers").summary(inference=False).notes
+    res = qote_policy(
+        "y ~ x1", "d", drawn(designs.compliers), selection="worst-case", grid=14
+    )
+    notes = res.summary(inference=False).notes
     assert "get_prediction()" in " ".join(notes)
     assert "cross_fit()" not in " ".join(notes)

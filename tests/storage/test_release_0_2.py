@@ -18,7 +18,15 @@ def assert_released(name, made):
     found = release.answers(name, made)
     for title, table in ANSWERS[name].items():
         now = [found[title][label] for label in table]
-        np.testing.assert_allclose(now, list(table.values()), 1e-6, 1e-8, err_msg=title)
+        then = np.array(list(table.values()))
+        if title in ("harm", "audit"):
+            # Cross-fitted figures may move within their noise: here, half a standard error.
+            for new, old in zip(now, then, strict=True):
+                np.testing.assert_allclose(
+                    new, old, 0, old[2:4].max() / 2 + 1e-8, err_msg=title
+                )
+        else:
+            np.testing.assert_allclose(now, then, 1e-6, 1e-8, err_msg=title)
 
 
 @pytest.mark.parametrize("name", ANSWERS)

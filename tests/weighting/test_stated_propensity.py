@@ -125,7 +125,9 @@ def test_coded_strata_get_the_spelling_that_removes_the_bias(place):
         return fit(strata(0), **options).update(rows=None).predict()["ate"].mean()
 
     with pytest.warns(QoteWarning, match=r"write C\(s\)"):
-        assert ate("s") > 1
+        biased = ate("s")
+    # Trees join the weights of controls, and find the strata.
+    assert biased > 1 if place == "formula" else abs(biased) < 0.2
     assert abs(ate("C(s)")) < 0.2
 
 

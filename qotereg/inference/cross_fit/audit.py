@@ -124,8 +124,9 @@ class Audit:
 
     def welfare_findings(self) -> list[Finding]:
         """Return warnings if the rule uses other variables, within which the scores fail."""
+        treated = Group.of(self.crossed.as_fitted[0], self.decided[0])
         findings = group_findings(
-            {"those treated": self.treated[0]}, True, self.is_beyond_formula
+            {"those treated": treated}, True, self.is_beyond_formula
         )
         # Welfare is a mean over everyone, whose limits have a floor for a rule that treats few.
         return [
@@ -160,10 +161,14 @@ def gain_jump(scorer: Scorer) -> float:
 
 def _summed(scorer: Scorer, *parts: tuple[Group, Score]) -> Score:
     """Return Σ membership score over the parts, as one score for every row of the sample."""
-    total = np.zeros(len(scorer.fold))
+    fitted, correction, slope = np.zeros((3, len(scorer.fold)))
     for group, score in parts:
-        total[group.rows] += group.terms(score)
-    return Score(total, np.zeros(len(total)))
+        rows = group.rows
+        fitted[rows] += group.member * score.fitted[rows]
+        correction[rows] += group.expected * score.correction[rows]
+        if score.slope is not None:
+            slope[rows] += group.expected * score.slope[rows]
+    return Score(fitted, correction, slope if slope.any() else None)
 
 
 def _rows(

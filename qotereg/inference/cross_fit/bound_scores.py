@@ -85,7 +85,10 @@ class BoundScores:
         """Some rows, and their grids from each fold's fit."""
         scorer = self.scorer
         rows = systematic_rows(scorer.sample.X, _COMPARED_ROWS)
-        return rows, [scorer.grids(held, rows) for held in range(len(scorer.refits))]
+        return rows, [
+            scorer.predictions.grids(held, rows)
+            for held in range(len(scorer.predictions.refits))
+        ]
 
     @cached_property
     def _probability_error(self) -> float:
@@ -105,7 +108,10 @@ class BoundScores:
             median = fits[0].first_reaching(0.5)[:, None]
             spreads = [
                 np.var([fit.mean(fit.values <= point) for fit in fits], axis=0).mean()
-                for point in (median - scorer.rounding, median + scorer.rounding)
+                for point in (
+                    median - scorer.predictions.rounding,
+                    median + scorer.predictions.rounding,
+                )
             ]
             variance += max(len(fits) * max(spreads), 0.25 / size)
         return float(np.sqrt(variance))
@@ -117,7 +123,7 @@ class BoundScores:
         keeps half of the way to 0 and to 1 clear.
         """
         level = 1 - needed_mass(self.tau) if side > 0 else needed_mass(self.tau)
-        cell = 1 / self.scorer.refits[0].effects.problem.grid
+        cell = 1 / self.scorer.predictions.problem.grid
         if self.has_ties:
             width = max(
                 _STANDARD_ERRORS * self._probability_error, _LEAST_WINDOW, 2 * cell
@@ -138,16 +144,16 @@ class BoundScores:
     def _parts(self) -> Floats:
         """Return sides by parts by rows, on the scale of T.
 
-        The parts are the fitted mean of T over the window, the correction, and the slope |dT/dp|.
+        The parts are the fitted mean of T over the window, the residual, and the slope |dT/dp|.
         """
         scorer = self.scorer
         parts = np.zeros((2, 3, len(scorer.fold)))
-        for rows, grids in scorer.blocks():
+        for rows, grids in scorer.predictions.blocks():
             for place, side in enumerate(_SIDES):
                 levels, points = self._levels(side), self._points(grids, side)
                 width, integral = levels[-1] - levels[0], np.zeros((2, len(rows)))
                 for high, low in pairwise(points):
-                    if not (moves := high - low > scorer.rounding).any():
+                    if not (moves := high - low > scorer.predictions.rounding).any():
                         continue
                     mass, residual = scorer.least_above(
                         grids.take(moves),
@@ -173,11 +179,12 @@ class BoundScores:
         outcomes allow. One that can be in part gets a mixture, which is a bound too.
         """
         scorer, scores = self.scorer, []
-        weights = scorer.inverse_propensity * scorer.reached
-        for side, (fitted, correction, _) in zip(_SIDES, self._parts, strict=True):
-            extreme = -side * np.ptp(scorer.sample.y) - scorer.cost
+        reached = scorer.predictions.reached
+        for side, (fitted, residuals, slope) in zip(_SIDES, self._parts, strict=True):
+            extreme = -side * np.ptp(scorer.sample.y) - scorer.predictions.cost
             mixed = scorer.checked * side * fitted + (1 - scorer.checked) * extreme
-            scores.append(Score(mixed, side * weights * correction))
+            correction = scorer.correction(reached * residuals, reached * (slope > 0))
+            scores.append(Score(mixed, side * correction))
         return scores[0], scores[1]
 
     @property
@@ -213,5 +220,7 @@ class BoundScores:
                 bounds[held, place] = (
                     side * np.mean(points[1:] + points[:-1], axis=0) / 2
                 )
-        is_reached = np.all([refit.reached[rows] for refit in scorer.refits], axis=0)
+        is_reached = np.all(
+            [refit.reached[rows] for refit in scorer.predictions.refits], axis=0
+        )
         return rows, np.sqrt(len(bounds)) * (bounds - bounds.mean(axis=0)) * is_reached

@@ -45,21 +45,24 @@ class SharedError:
     def of(cls, scorer: Scorer) -> "SharedError | None":
         """Return the sum of the two arms' errors, or None if neither arm shows any."""
         sample, gain = scorer.sample, scorer.gain.fitted
-        weights = sample.weights * scorer.inverse_propensity * scorer.reached
+        weights = (
+            sample.weights * scorer.inverse_propensity * scorer.predictions.reached
+        )
         levels = np.arange(1, _GROUPS) / _GROUPS
         cuts = np.unique(weighted_quantiles(gain, sample.weights, levels))
         group = np.unique(np.searchsorted(cuts, gain), return_inverse=True)[1]
         errors = []
         for sign, arm in ((1, sample.treated), (-1, ~sample.treated)):
             rows = arm & (weights > 0)
-            own, residuals = group[rows], scorer.residuals[rows]
+            own, residuals = group[rows], scorer.predictions.residuals[rows]
             is_large = np.bincount(own, minlength=group.max() + 1).min() >= FEWEST_ROWS
             if is_large and _bends(
                 sample.take(rows, False), gain[rows], own, residuals
             ):
                 shares = weights[rows] / np.bincount(own, weights[rows])[own]
                 means = np.bincount(own, shares * residuals)
-                variances = np.bincount(own, shares * (residuals - means[own]) ** 2)
+                squares = shares * (residuals - means[own]) ** 2
+                variances = np.bincount(own, squares).astype(float)
                 errors.append([sign * means, variances - _convex_minorant(variances)])
         if not errors:
             return None

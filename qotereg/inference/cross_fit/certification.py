@@ -3,11 +3,12 @@
 The claim is that P(Y1 < Y0 | the rule treats) <= max_harm, except with probability alpha.
 
 1. Split the sample into ``learning`` and ``testing`` rows, keeping clusters whole.
-2. Fit the marginals to the learning rows. From them make an index that ranks people from the
+2. Fit the marginals to the learning rows alone. From them make an index that ranks people from the
    safest up (`rankings`). Each cutoff then gives a group, index < cutoff, and these are nested.
 3. Choose the cutoff to start from, without reading a tested outcome (`_testing_order`).
 4. For each rising cutoff, average the scores of the least P(Y1 >= Y0 | x) over the group's testing
-   rows (`scores`). With that ``mean``, the group's share harmed is at most
+   rows. They are the cross-fitted scores of the whole sample (`scores`). With that ``mean``, the
+   group's share harmed is at most
 
        upper = 1 - mean.value,    whose one-sided limit is    limit = 1 - mean.least(alpha).
 
@@ -21,7 +22,7 @@ group passes. That is one test at the level alpha, so no correction for the numb
 needed, and harm need not rise along the sequence.
 
 The guarantee is approximate all the same. That one test has the conditions of `scores` and the
-large-sample limit of `means`, and the start in step 3 reads how many tested rows are in each arm.
+large-sample limit of `means`. Steps 2 and 3 read the tested rows' arms and propensity scores.
 How often the cap is broken is measured in docs/cross-fitting.md.
 """
 
@@ -32,39 +33,51 @@ import numpy as np
 from qotereg.analysis.certificate import CERTIFIED, Certificate, Claim
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule, RuleSettings
+from qotereg.analysis.problem import Problem
 from qotereg.analysis.rule_learning import column_features, rule_of
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import muted
 from qotereg.common.findings import warning
 from qotereg.common.process_state import one_blas_thread
 from qotereg.data.design import Design
+from qotereg.data.predictors import Predictors
 from qotereg.inference.cross_fit import rankings
-from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, quick_problem
+from qotereg.inference.cross_fit.adjustment import Scorers
+from qotereg.inference.cross_fit.cross_fitting import (
+    NEEDS_EVERY_ROW,
+    quick_problem,
+    with_choices,
+)
 from qotereg.inference.cross_fit.findings import model_findings, sample_findings
+from qotereg.inference.cross_fit.folds import Folds
 from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
+from qotereg.inference.cross_fit.predictions import Predictions
+from qotereg.inference.cross_fit.predictors import Widened
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import HARM, Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
-from qotereg.marginals.folds import assign_folds
+from qotereg.marginals.folds import assign_folds, units_in_arms
+from qotereg.marginals.protocol import Sample
 from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
-from qotereg.weighting.propensity import cross_fitted_propensity
 
 # Chosen: the sample is split into this many parts, as many as cross-fitting has folds by default.
 _PARTS = 5
-# Chosen: this many parts learn the ranking. The test gets more, as it sees only a group's rows.
-_LEARNING_PARTS = 2
-# Chosen: a group is likely to pass if its `_testing_order` margin is at least this. If the scores'
-# standard deviation is about 1, that is a z statistic well above the 1.64 that alpha = 0.05 needs.
-_SAFE_MARGIN = 3.5
-# Chosen: it must also have this many effective rows in each arm, as a smaller group's limit is
-# much wider than a normal one.
-_SAFE_ROWS = 50
+# Chosen: one part learns the ranking if its smaller arm has this many rows, and this many for each
+# column. Otherwise two do. A ranking needs fewer rows than the test, which sees only a group's.
+_ENOUGH_ROWS, _ROWS_PER_COLUMN = 100, 10
+# Tuned on "wave": under PQD, TM or SI the test has at least this grid. Scores on a grid of 50
+# overstated the bound on harm by 2.5 points there, and on this one by 1.
+_FINE_GRID = 200
 
 
 def certify_rule(
-    fit: Fit, claim: Claim, base: LearnedRule | None, frequency: bool
+    fit: Fit,
+    claim: Claim,
+    base: LearnedRule | None,
+    frequency: bool,
+    predictors: Predictors | None,
 ) -> LearnedRule:
     """Return the certified rule for a fit, with its `Certificate`.
 
@@ -83,7 +96,7 @@ def certify_rule(
         rule = rule_of(fit, design, settings, column_features(design), [], Node())
     else:
         # Its design must be of these rows, which it is learned from again.
-        rows, complete = base.design.read(fit.study.frame)
+        rows, complete = base.design.read(fit.study.frame[fit.population.counted])
         is_same = complete.all() and rows.reset_index(drop=True).equals(
             base.design.frame.reset_index(drop=True)
         )
@@ -96,12 +109,10 @@ def certify_rule(
             fit, base.design, base.settings, base.features, base.ungrouped, Node()
         )
     subjects = Subjects.of(fit, frequency)
-    inputs = rule.inputs[subjects.source]
-    everyone = np.ones(len(subjects.source), dtype=bool)
-    model, certificate = certified_model(subjects, everyone, rule, inputs, claim)
-    if certificate.holds:
-        findings = certificate.findings + model_findings(fit, certificate.assume)
-        certificate = replace(certificate, findings=findings)
+    rule = replace(rule, predictors=predictors)
+    model, certificate = certified_model(
+        subjects, rule, subjects.inputs_of(rule), claim
+    )
     return replace(rule, model=model, certificate=certificate)
 
 
@@ -117,69 +128,115 @@ def _covariates(fit: Fit) -> Design:
     if study.cost_name:
         formula += f" + Q({study.cost_name!r})"
     frame = design.frame if study.cost_name in design.frame else study.covariates()
-    return Design(formula, frame, design.objects, trusted=design.trusted)
+    whole, counted = (
+        Design(formula, frame, design.objects, trusted=design.trusted),
+        fit.population.counted,
+    )
+    return whole if counted.all() else whole.take(counted)
 
 
 def certified_model(
-    subjects: Subjects, among: Bools, rule: LearnedRule, inputs: Floats, claim: Claim
+    subjects: Subjects, rule: LearnedRule, inputs: Floats, claim: Claim
 ) -> tuple[RuleModel, Certificate]:
-    """Return the model and the certificate that steps 1 to 5 give on the rows ``among``.
+    """Return the model and the certificate that steps 1 to 5 give for some subjects.
 
-    ``rule`` says which kind of model to learn, and ``inputs`` are its features in every row.
-    ``harm`` is each row's fitted upper bound on P(Y1 < Y0 | x). The propensity score reads no
-    outcome, so it is cross-fitted on all the rows. One fit scores every tested row, so there are no
-    correlated folds, and `Mean.least` does not widen its limit.
-
-    The certificate is that of the last group to pass, or if none did, of the first that was tried.
+    ``rule`` says which kind of model to learn, and ``inputs`` are its features in every row. The
+    certificate is that of the last group to pass, or if none did, of the first that was tried.
     """
-    fit, sample = subjects.fit, subjects.sample
-    part = np.full(len(among), -1)
-    part[among] = assign_folds(sample.take(among, with_data=False), _PARTS, claim.seed)
-    testing = part >= _LEARNING_PARTS
-    learning, assume = among & ~testing, fit.problem.dependence.scored
-    with one_blas_thread():
-        refit = Refit.of(quick_problem(fit), subjects.balanced, learning)
-        propensity = cross_fitted_propensity(sample, part % _PARTS)
-        scorer = Scorer(
-            sample, subjects.cost, np.zeros(len(part), dtype=int), [refit], propensity
-        )
-        no_harm = scorer.least(HARM.complement, assume)
-        harm = 1 - no_harm.fitted
-        if rule.settings.kind == CERTIFIED:
-            ranking = rankings.by_harm(
-                sample, inputs, scorer.least(HARM, assume).fitted, harm, claim.seed
-            )
-        else:
-            learned = subjects.train(rule, inputs, refit, learning)
-            ranking = rankings.within(learned, inputs, harm, sample.weights)
+    fit, assume = subjects.fit, subjects.fit.problem.dependence.scored
+    widened = None
+    if rule.predictors is not None:
+        widened = Widened.of(subjects, quick_problem(fit), rule.predictors)
+    scored = widened.subjects if widened else subjects
+    part = assign_folds(subjects.sample, _PARTS, claim.seed)
+    learning = part < _learning_parts(scored.sample, rule)
+    sizes = int(learning.sum()), int(np.sum(~learning))
     model: RuleModel = Node(False)
-    passed: dict[object, Group] = {}
-    sizes = int(learning.sum()), int(testing.sum())
-    certificate = Certificate(
-        claim, assume, *sizes, 0, None, None, sample_findings(fit, scorer, claim.seed)
-    )
-    for cutoff in _testing_order(ranking, scorer, testing, harm, claim.max_harm):
-        group = Group.of(scorer, testing & (ranking.index < cutoff))
+    certificate = Certificate(claim, assume, *sizes, 0, None, None, [])
+    if min(units_in_arms(subjects.sample)) < _PARTS:
+        return model, certificate
+    problem = with_choices(_fine_problem(fit), (widened or fit).marginals)
+    scorers = Scorers.of(Folds(scored, problem, part, _PARTS), claim.seed)
+    scorer = scorers.of_shares
+    with one_blas_thread():
+        refit = Refit.of(quick_problem(fit), scored.balanced, learning)
+        ranking, harm = _ranking(
+            subjects, rule, inputs, scorer, refit, learning, claim.seed
+        )
+    no_harm, findings = scorer.least(HARM.complement, assume), []
+    for cutoff in _testing_order(ranking, scorer, ~learning, harm, claim.max_harm):
+        group = Group.of(scorer, ~learning & (ranking.index < cutoff))
         mean = group.mean(no_harm)
         upper, limit = np.clip(
-            [1 - mean.value, 1 - mean.least(claim.alpha, False)], 0, 1
+            [1 - mean.value, 1 - mean.least(claim.alpha)], 0, 1
         ).tolist()
         tested = replace(
-            certificate, group_rows=int(group.member.sum()), upper=upper, limit=limit
+            certificate, group_rows=len(group.rows), upper=upper, limit=limit
         )
         if not tested.holds:
             certificate = certificate if certificate.holds else tested
             break
-        model = ranking.model(float(cutoff))
-        certificate = tested
-        passed = {"those treated": group}
-    findings = group_findings(passed, assume != "none", is_beyond_formula(fit, rule))
-    findings += [
-        warning("certified_loss")
-        for group in passed.values()
-        if group.mean(scorer.gain).value < 0
-    ]
-    return model, replace(certificate, findings=certificate.findings + findings)
+        model, certificate, passed = ranking.model(float(cutoff)), tested, group
+    if certificate.holds:
+        is_beyond = is_beyond_formula(fit, rule)
+        findings += group_findings(
+            {"those treated": passed}, assume != "none", is_beyond
+        )
+        findings += [warning("certified_loss")] * (passed.mean(scorer.gain).value < 0)
+        findings += model_findings(widened or fit, assume)
+    findings = scorers.findings + sample_findings(fit, scorer) + findings
+    return model, replace(
+        certificate, findings=findings + (widened.findings if widened else [])
+    )
+
+
+def _learning_parts(sample: Sample, rule: LearnedRule) -> int:
+    """Return 1 or 2. A rule of the user's kind gets two, so that its cuts move less."""
+    rows = min(np.bincount(sample.treated, minlength=2)) / _PARTS
+    is_enough = rows >= max(_ENOUGH_ROWS, _ROWS_PER_COLUMN * sample.X.shape[1])
+    return 1 if is_enough and rule.settings.kind == CERTIFIED else 2
+
+
+def _fine_problem(fit: Fit) -> Problem:
+    """Return the problem for the test. Only our own estimators are given another grid."""
+    problem = quick_problem(fit)
+    is_ours = problem.estimator.without_code() is problem.estimator
+    if (
+        problem.dependence.scored == "none"
+        or not is_ours
+        or problem.estimator.is_prefitted
+    ):
+        return problem
+    return replace(problem, grid=max(problem.grid, _FINE_GRID))
+
+
+def _ranking(
+    subjects: Subjects,
+    rule: LearnedRule,
+    inputs: Floats,
+    scorer: Scorer,
+    refit: Refit,
+    learning: Bools,
+    seed: int,
+) -> tuple[rankings.Ranking, Floats]:
+    """Return the ranking, and each row's upper bound on harm, by the fit to the learning rows."""
+    fit, sample = subjects.fit, scorer.sample
+    learned = Predictions(sample, subjects.cost, np.minimum(scorer.fold, 0), [refit])
+    fitted, assume = (
+        Scorer(learned, scorer.propensity, None, scorer.instrument),
+        fit.problem.dependence.scored,
+    )
+    harm = 1 - fitted.least(HARM.complement, assume).fitted
+    weights = subjects.weights(np.arange(len(harm)))
+    if rule.settings.kind == CERTIFIED:
+        least = fitted.least(HARM, assume).fitted
+        return rankings.by_harm(
+            replace(sample, weights=weights), inputs, least, harm, seed
+        ), harm
+    if rule.predictors is not None:
+        refit = Refit.of(quick_problem(fit), subjects.balanced, learning)
+    model = subjects.train(rule, inputs, refit, learning)
+    return rankings.within(model, inputs, harm, weights), harm
 
 
 def _testing_order(
@@ -189,27 +246,29 @@ def _testing_order(
     harm: Floats,
     max_harm: float,
 ) -> Floats:
-    """Return the rising cutoffs to test, from that of a group that is likely to pass.
+    """Return the rising cutoffs to test, from that of the group that is most likely to pass.
 
     A small group would fail by chance, and end the sequence. So each group that is large enough for
     a t limit gets
 
-        margin = (max_harm - its mean fitted harm) √(2 * the effective rows of its smaller arm),
+        margin = (max_harm - its mean fitted harm) √(the effective rows of its smaller arm),
 
-    which is its expected z statistic if the scores have a standard deviation of 1. Groups are
-    scanned upward until one reaches _SAFE_MARGIN with _SAFE_ROWS in each arm. Testing starts at the
-    largest margin seen by then. If no group is large enough, nothing is tested.
+    which is in proportion to its expected z statistic. Testing starts at the largest. If no group
+    is large enough, nothing is tested.
 
     This reads no tested outcome, so a wrong guess costs only power.
     """
     weights, cutoffs = scorer.sample.weights, ranking.cutoffs(scorer.sample.weights)
-    margins = np.full(len(cutoffs), -np.inf)
+    units = FEWEST_ROWS if scorer.sample.clusters is None else FEWEST_CLUSTERS / 2
+    large = {}
     for place, cutoff in enumerate(cutoffs):
         group = Group.of(scorer, testing & (ranking.index < cutoff))
-        units = FEWEST_ROWS if scorer.sample.clusters is None else FEWEST_CLUSTERS / 2
         if min(group.arm_sizes) >= FEWEST_ROWS and min(group.arm_units) >= units:
             fitted = np.average(harm[group.rows], weights=weights[group.rows])
-            margins[place] = (max_harm - fitted) * np.sqrt(2 * min(group.arm_sizes))
-            if margins[place] >= _SAFE_MARGIN and min(group.arm_sizes) >= _SAFE_ROWS:
+            large[place] = fitted, min(group.arm_sizes)
+            if fitted > max_harm:  # A larger group is no more likely to pass.
                 break
-    return cutoffs[margins.argmax() :] if np.isfinite(margins).any() else cutoffs[:0]
+    if not large:
+        return cutoffs[:0]
+    means, rows = np.array(list(large.values())).T
+    return cutoffs[list(large)[np.argmax((max_harm - means) * np.sqrt(rows))] :]

@@ -16,7 +16,8 @@ from qotereg.common.arguments import check_count, listing
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding
 from qotereg.common.grids import ample_grid
-from qotereg.common.process_state import one_blas_thread
+from qotereg.data.predictors import Predictors
+from qotereg.inference.cross_fit.adjustment import Scorers
 from qotereg.inference.cross_fit.bound_scores import BoundScores
 from qotereg.inference.cross_fit.findings import (
     bound_findings,
@@ -24,9 +25,15 @@ from qotereg.inference.cross_fit.findings import (
     sample_findings,
 )
 from qotereg.inference.cross_fit.folds import Folds, fit_all
+from qotereg.inference.cross_fit.predictors import (
+    Widened,
+    confounding_findings,
+    useful_controls,
+)
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
-from qotereg.weighting.propensity import cross_fitted_propensity
+from qotereg.marginals.fitted import Marginals
+from qotereg.selection.unconfounded import Unconfounded
 
 # Chosen, to catch a slip: each fold is a fit, and with this many each already has 95% of the rows.
 MOST_FOLDS = 20
@@ -48,7 +55,12 @@ def quick_problem(fit: Fit) -> Problem:
 
 def bound_score_obstacle(fit: Fit) -> str | None:
     """Return the error for a fit whose bounds have no scores, or None if they have."""
-    criterion = fit.problem.criterion
+    criterion, selection = fit.problem.criterion, fit.problem.selection
+    if not isinstance(selection, Unconfounded):
+        return (
+            f"Welfare and regret have no cross-fitted limits under selection={selection.name!r}. "
+            "Use evaluate() for a rule's harm and mean gain."
+        )
     if not isinstance(criterion, Quantile):
         return (
             f"Only the QoTE's bounds have cross-fitted scores, and not the {criterion.title}'s. "
@@ -62,17 +74,27 @@ def bound_score_obstacle(fit: Fit) -> str | None:
     return None
 
 
+def with_choices(problem: Problem, marginals: Marginals) -> Problem:
+    """Return the problem for refits, whose estimator keeps the model that it chose, if just one."""
+    if len(choices := marginals.choices()) != 1:
+        return problem
+    return replace(problem, estimator=problem.estimator.with_choices(choices))
+
+
 @dataclass(frozen=True, eq=False)
 class CrossFitting:
     """The fits of one or more random splits of the same people into folds.
 
-    For each split, ``assignments`` has its folds and ``splits`` the scorer of its rows.
+    For each split, ``assignments`` has its folds and ``scorers`` the scorers of its rows. With
+    ``predictors``, the shares have scorers of their own, ``wide_scorers``, on the same folds.
     """
 
     subjects: Subjects
     assignments: list[Folds]
-    splits: list[Scorer]
+    scorers: list[Scorers]
     seed: int
+    widened: Widened | None = None
+    wide_scorers: list[Scorers] = field(default_factory=list)
     _bound_scores: dict[str, list[BoundScores]] = field(default_factory=dict)
 
     @classmethod
@@ -84,6 +106,7 @@ class CrossFitting:
         repeats: int = 1,
         n_jobs: int | None = None,
         frequency: bool = False,
+        predictors: Predictors | None = None,
     ) -> "CrossFitting":
         """Split the people into folds ``repeats`` times, and fit without each fold.
 
@@ -96,23 +119,26 @@ class CrossFitting:
         seed = check_count("seed", seed, 0)
         repeats = check_count("repeats", repeats, 1, MOST_REPEATS)
         subjects, problem = Subjects.of(fit, frequency), quick_problem(fit)
-        estimator = problem.estimator.with_choices(fit.marginals.choices())
+        widened = Widened.of(subjects, problem, predictors) if predictors else None
         seeds = [
             seed,
             *np.random.SeedSequence(seed).generate_state(repeats - 1).tolist(),
         ]
-        problem = replace(problem, estimator=estimator)
-        assignments = [Folds.of(subjects, problem, folds, own) for own in seeds]
-        fit_all(assignments, n_jobs)
-        splits = []
-        for split in assignments:
-            with one_blas_thread():
-                propensity = cross_fitted_propensity(subjects.sample, split.fold)
-            refits = [split.refit(held) for held in range(folds)]
-            splits.append(
-                Scorer(subjects.sample, subjects.cost, split.fold, refits, propensity)
-            )
-        return cls(subjects, assignments, splits, seed)
+
+        def scored(splits: list[Folds]) -> list[Scorers]:
+            fit_all(splits, n_jobs)
+            return list(map(Scorers.of, splits, seeds))
+
+        settled = with_choices(problem, fit.marginals)
+        assignments = [Folds.of(subjects, settled, folds, own) for own in seeds]
+        crossed = cls(subjects, assignments, scored(assignments), seed)
+        if widened is None:
+            return crossed
+        settled = with_choices(problem, widened.marginals)
+        wide = [
+            Folds(widened.subjects, settled, one.fold, folds) for one in assignments
+        ]
+        return replace(crossed, widened=widened, wide_scorers=scored(wide))
 
     @property
     def fit(self) -> Fit:
@@ -120,13 +146,38 @@ class CrossFitting:
 
     @property
     def folds(self) -> int:
-        return len(self.splits[0].refits)
+        return self.assignments[0].count
+
+    @property
+    def splits(self) -> list[Scorer]:
+        """Each split's scorer of shares and mean gains."""
+        return [one.of_shares for one in self.wide_scorers or self.scorers]
+
+    @property
+    def as_fitted(self) -> list[Scorer]:
+        """Each split's scorer of the marginals that the policy is made from."""
+        return [one.as_fitted for one in self.scorers]
+
+    @cached_property
+    def without_predictors(self) -> "CrossFitting":
+        return replace(self, widened=None, wide_scorers=[])
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return sample_findings(self.fit, self.splits[0], self.seed) + model_findings(
-            self.fit, self.assumption()
+        scorers = (self.wide_scorers or self.scorers)[0]
+        found = scorers.findings + sample_findings(self.fit, scorers.of_shares)
+        found += self.model_findings(self.assumption())
+        if self.widened is None:
+            return found + useful_controls(scorers.of_shares)
+        return (
+            found
+            + self.widened.findings
+            + confounding_findings(self.as_fitted[0], self.widened)
         )
+
+    def model_findings(self, assume: str) -> list[Finding]:
+        """Return the `model_findings` of the marginals that the shares are scored with."""
+        return model_findings(self.widened or self.fit, assume)
 
     @cached_property
     def fit_of_every_row(self) -> Fit:
@@ -145,16 +196,21 @@ class CrossFitting:
             raise ValueError(obstacle)
         if assume not in self._bound_scores:
             self._bound_scores[assume] = [
-                BoundScores(split, problem.tau, assume) for split in self.splits
+                BoundScores(split, problem.tau, assume) for split in self.as_fitted
             ]
         return self._bound_scores[assume]
 
     def further_bound_findings(self) -> list[Finding]:
         """Return the `bound_findings` that are not among `findings` already."""
         said = {finding.name for finding in self.findings}
-        return [
-            finding for finding in bound_findings(self.fit) if finding.name not in said
-        ]
+        found = bound_findings(self.fit)
+        if self.widened is not None:
+            found = (
+                self.scorers[0].findings
+                + sample_findings(self.fit, self.as_fitted[0])
+                + found
+            )
+        return [finding for finding in found if finding.name not in said]
 
     def assumption(self, assume: str | None = None) -> str:
         """Return the standard name of an assumption that has scores; by default the fit's."""

@@ -5,7 +5,7 @@ import numpy as np
 from qotereg.analysis.fit import Fit
 from qotereg.common.findings import Finding, warning
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS
-from qotereg.inference.cross_fit.propensity_check import propensity_findings
+from qotereg.inference.cross_fit.predictors import Widened
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.marginals.estimator import UserEstimator
 from qotereg.marginals.folds import units_in_arms
@@ -19,16 +19,18 @@ _NOTABLE_SHARE = 0.01
 _MOST_ISOLATED = 0.25
 
 
-def sample_findings(fit: Fit, scorer: Scorer, seed: int) -> list[Finding]:
+def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:
     """Return the ways in which the sample is too unbalanced, thin or dependent to score."""
-    findings, sample = propensity_findings(scorer, seed), scorer.sample
+    findings, sample = [], scorer.sample
     is_scored = scorer.fold >= 0
     total = is_scored.sum()
     if (thin := np.sum(is_scored & (scorer.overlap < 1))) > _NOTABLE_SHARE * total:
         findings.append(
             warning("scored_overlap", rows=thin, total=total, factor=ODDS_FACTOR)
         )
-    if (lost := np.sum(is_scored & ~scorer.reached)) > _NOTABLE_SHARE * total:
+    if (
+        lost := np.sum(is_scored & ~scorer.predictions.reached)
+    ) > _NOTABLE_SHARE * total:
         findings.append(warning("unreached", rows=lost, total=total))
     if sample.clusters is not None:
         counts = units_in_arms(sample)
@@ -58,11 +60,16 @@ def _is_poor(check: Finding) -> bool:
     return check.name in ("misfit", "effect_misfit") and check.is_flagged
 
 
-def model_findings(fit: Fit, assume: str) -> list[Finding]:
+def model_findings(fit: Fit | Widened, assume: str) -> list[Finding]:
     """Return a warning if the limits need a good outcome model, and the fit's is poor."""
     if assume == "none" or not any(map(_is_poor, fit.goodness.checks)):
         return []
-    return [warning("needs_model", assume=assume)]
+    return [
+        warning(
+            "needs_model" if isinstance(fit, Fit) else "predictors_misfit",
+            assume=assume,
+        )
+    ]
 
 
 def bound_findings(fit: Fit) -> list[Finding]:

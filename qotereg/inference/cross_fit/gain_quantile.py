@@ -42,8 +42,11 @@ def gain_quantile(
     ±far, beyond any possible gain; an end that is not ruled out even there is infinite.
     """
     scorer = groups[0].scorer
-    y, gains = scorer.sample.y, scorer.plausible_gains
-    far = 2 * (np.ptp(y) + np.abs(scorer.cost).max() + np.abs(gains).max()) or 1.0
+    y, gains = scorer.sample.y, scorer.predictions.plausible_gains
+    far = (
+        2 * (np.ptp(y) + np.abs(scorer.predictions.cost).max() + np.abs(gains).max())
+        or 1.0
+    )
     scanned = np.unique([-far, *np.quantile(gains, np.linspace(0, 1, _SCANNED)), far])
     decimals = _DIGITS - int(np.floor(np.log10(typical_spread(y))))
 

@@ -132,14 +132,14 @@ def _too_small(groups: Mapping[Label, Group], variable: str | None) -> list[Find
 
 def _is_far_from_zero(group: Group, values: np.ndarray, spread: float) -> bool:
     """Tell whether |the group's mean| > max(_BEYOND_NOISE std_error, _NOTABLE_GAP spread)."""
-    mean = group.mean(Score(values, np.zeros(len(values))))
+    mean = group.mean(Score(np.zeros(len(values)), values))
     return abs(mean.value) > max(_BEYOND_NOISE * mean.std_error, _NOTABLE_GAP * spread)
 
 
 def _predicts_treatment(group: Group) -> bool:
     """Tell whether the group's mean of D - e is far from zero."""
     scorer = group.scorer
-    residuals = scorer.sample.treated - scorer.propensity
+    residuals = scorer.assigned - scorer.propensity
     # A group that holds one arm alone has no standard error, and is called too small.
     return _is_far_from_zero(group, residuals, residuals.std())
 
@@ -147,9 +147,11 @@ def _predicts_treatment(group: Group) -> bool:
 def _predicts_outcome(group: Group) -> bool:
     """Tell whether its mean of D (y - m1) / e, or (1 - D) (y - m0) / (1 - e), is far from 0."""
     scorer = group.scorer
-    residuals = scorer.inverse_propensity * scorer.residuals
+    residuals = scorer.inverse_propensity * scorer.predictions.residuals
     arms = (scorer.sample.treated, ~scorer.sample.treated)
     return any(
-        _is_far_from_zero(group, arm * residuals, scorer.residuals.std())
+        _is_far_from_zero(
+            group, arm * residuals, scorer.predictions.residuals[scorer.fold >= 0].std()
+        )
         for arm in arms
     )

@@ -9,6 +9,8 @@ If m is fixed before treatment, member = expected = m, and this is the weighted 
 If the group is the treated arm, then E[D M(x)] = E[e M(x)], and M needs corrections from both
 arms. So member = D and expected = e, as in the score of the mean effect on the treated (Hahn,
 1998). For the untreated arm they are 1 - D and 1 - e.
+
+For compliers, member is multiplied by `Scorer.described` in both sums, which makes a Wald ratio.
 """
 
 from dataclasses import dataclass
@@ -26,6 +28,8 @@ from qotereg.weighting.balance import effective_size
 FEWEST_ROWS = 15
 # Chosen, likewise: with fewer clusters in an arm, clustered errors tend to be too small.
 FEWEST_CLUSTERS = 20
+# Chosen, as the usual reach of noise: Fieller's widening is for limits so many standard errors out.
+_FIELLER_Z = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +46,15 @@ class Group:
         """Return the group with this membership of every row. An arm is known by its values."""
         member = expected = np.asarray(member, dtype=float)
         for arm, probability in ((1, scorer.propensity), (0, 1 - scorer.propensity)):
-            if np.array_equal(member, scorer.sample.treated == arm):
-                expected = probability
+            sides = scorer.sample.treated == arm, scorer.assigned == arm
+            if not any(np.array_equal(member, side) for side in sides):
+                continue
+            if scorer.instrument is not None:
+                raise ValueError(
+                    "For compliers, a group or a rule cannot be the treatment or the instrument, "
+                    "as they are found by comparing its values. Use something fixed before both."
+                )
+            expected = probability
         rows = np.flatnonzero((expected > 0) & (scorer.fold >= 0))
         return cls(scorer, rows, member[rows], expected[rows])
 
@@ -53,9 +64,30 @@ class Group:
 
     @cached_property
     def _weights(self) -> Floats:
-        """The rows' weights v / Σ v member."""
+        """The rows' weights v / Σ v member. They are zero if no compliers are found."""
         weights = self.scorer.sample.weights[self.rows]
-        return weights / (weights @ self.member)
+        total = weights @ self._described
+        return weights / total if total > 0 else 0 * weights
+
+    @cached_property
+    def _described(self) -> Floats:
+        return self.member * self.scorer.described[self.rows]
+
+    @cached_property
+    def _fieller_factor(self) -> float:
+        """How much wider a ratio's limits are for the noise in its share of compliers.
+
+        With r that share's relative standard error it is 1 / √(1 - (z r)²), as in Fieller's (1954)
+        interval for uncorrelated terms. It is infinite if the share may be zero.
+        """
+        if self.scorer.instrument is None:
+            return 1.0
+        if not self._weights.any():
+            return np.inf
+        shares = self._weights * self.member
+        terms = self._weights * self._described - shares / shares.sum()
+        reach = _FIELLER_Z * np.linalg.norm(independent_terms(terms, self._units))
+        return float(1 / np.sqrt(1 - reach**2)) if reach < 1 else np.inf
 
     @cached_property
     def _units(self) -> Ints:
@@ -79,7 +111,7 @@ class Group:
         """
         e, weights = self.scorer.propensity[self.rows], self._weights * self.expected
         largest = self.scorer.overlap[self.rows] / np.minimum(e, 1 - e)
-        treated = np.bincount(self._units, self.scorer.sample.treated[self.rows])
+        treated = np.bincount(self._units, self.scorer.assigned[self.rows])
         has_both_arms = ((treated > 0) & (treated < np.bincount(self._units)))[
             self._units
         ]
@@ -95,29 +127,26 @@ class Group:
         """The effective rows of the untreated and of the treated arm.
 
         That is Kish's (Σ w)² / Σ w², for the residuals' weights w = v expected inverse_propensity.
+        For compliers the arms are the instrument's values, and the size is multiplied by the square
+        of their share, as the variance is divided by it.
         """
         weights = self.scorer.sample.weights[self.rows] * self.expected
-        weights = weights * self.scorer.inverse_propensity[self.rows]
+        weights = weights * np.abs(self.scorer.inverse_propensity[self.rows])
+        inverse_share = float(self._weights @ self.member) or np.inf
         return [
             effective_size(np.ones(arm.sum()), weights[arm])
+            / max(inverse_share, 1) ** 2
             if weights[arm].any()
             else 0.0
-            for treated in [self.scorer.sample.treated[self.rows]]
+            for treated in [self.scorer.assigned[self.rows]]
             for arm in (~treated, treated)
         ]
 
     @cached_property
     def arm_units(self) -> list[int]:
         """The clusters, or else the rows, of the untreated and of the treated arm."""
-        treated = self.scorer.sample.treated[self.rows]
+        treated = self.scorer.assigned[self.rows]
         return [len(np.unique(self._units[arm])) for arm in (~treated, treated)]
-
-    def terms(self, score: Score) -> Floats:
-        """Return member fitted + expected correction, for each of the rows."""
-        return (
-            self.member * score.fitted[self.rows]
-            + self.expected * score.correction[self.rows]
-        )
 
     def mean(self, score: Score, jump: float | None = None) -> Mean:
         """Return the group's mean of a score: the module's ``value``, with its influence and step.
@@ -136,17 +165,28 @@ class Group:
         lower by that share of the value. For any other score, pass the ``jump`` by which one
         outcome can change; then step = by_row jump.
 
-        An empty group's value is NaN. With under two units in an arm, the error is infinite.
+        An empty group's value is NaN. With under two units in an arm, the error is infinite. In a
+        panel, each unit also has its influence through the estimated shifts.
         """
         if not self.member.any():
             return Mean(np.nan, np.empty(0))
-        terms = self._weights * self.terms(score)
+        corrected = self._weights * self.expected
+        terms = self._weights * self._described * score.fitted[self.rows]
+        terms += corrected * score.correction[self.rows]
         value = float(terms.sum())
-        if min(self.arm_units) < 2:
+        if min(self.arm_units) < 2 or self._fieller_factor == np.inf:
             return Mean(value, np.empty(0))
-        influence = independent_terms(
-            terms - value * self._weights * self.member, self._units
-        )
+        terms -= value * self._weights * self._described
+        influence = self._fieller_factor * independent_terms(terms, self._units)
+        if (shifts := self.scorer.shifts) is not None and score.slope is not None:
+            slopes = (
+                self.scorer.predictions.problem.sign
+                * corrected
+                * score.slope[self.rows]
+            )
+            of_all = -shifts.influence_on(self.rows, slopes)
+            of_all[np.unique(self.scorer.units[self.rows])] += influence
+            influence = of_all
         by_row, by_unit = self._steps
         step = max(by_row, by_unit * min(value, 1.0)) if jump is None else by_row * jump
         return Mean(value, influence, step)

@@ -93,6 +93,7 @@ class HarmOverview:
     findings: list[Finding]
     group_findings: list[Finding]
     folds: tuple[int, int]  # their number and seed
+    predictors: str | None
 
     @property
     def harmed(self) -> Floats:
@@ -144,6 +145,7 @@ class HarmOverview:
             findings,
             small,
             (crossed.folds, crossed.seed),
+            crossed.widened.formula if crossed.widened else None,
         )
 
 
@@ -193,6 +195,12 @@ def contradictions(
     noise is ignored, so these are diagnostics, and not tests of a stated level.
     """
     fit, assume, notes = crossed.fit, crossed.assumption(), []
+    if crossed.widened is not None:  # The fit's claims are given its covariates alone.
+        crossed = crossed.without_predictors
+        statuses = Grouping.by_status(crossed)
+        harmed = shares(
+            Grouping.everyone(crossed), [HARM], assume, _ALPHA, crossed.seed
+        )[0, 0]
     fewest, most = _fitted_harm(fit, assume)
     lower, upper, lower_se, upper_se, ci_lower, _ = harmed
     if fewest > lower + _NOTABLE and ci_lower == 0:
@@ -241,4 +249,5 @@ def _fitted_harm(fit: Fit, assume: str) -> list[float]:
         study.design.matrix[rows],
         study.cost[rows],
     )
-    return [weighted_mean(side, study.weights[rows]) for side in bounds]
+    weights = fit.weights[rows] * ~np.isnan(bounds).any(axis=0)
+    return [weighted_mean(np.nan_to_num(side), weights) for side in bounds]

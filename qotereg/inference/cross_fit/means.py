@@ -82,10 +82,10 @@ class Mean:
             )
         )
 
-    def least(self, tail: float, is_cross_fitted: bool = True) -> float:
+    def least(self, tail: float) -> float:
         """Return the lower confidence limit L of a least probability, not yet cut off at zero.
 
-        It is value - margin, unless the scores are cross-fitted and L is near zero.
+        It is value - margin, unless L is near zero.
 
         Where the arms do not differ, a fold's thresholds follow the other folds' noise. The error
         is then like a sum of products ε[j] ε[k] over pairs of folds. Each pair occurs twice, once
@@ -101,11 +101,7 @@ class Mean:
         though the folds are still correlated.
         """
         margin = self.margin_of_error(tail, -1)
-        if (
-            not is_cross_fitted
-            or self.value - margin >= _NEAR_ZERO * margin
-            or margin == np.inf
-        ):
+        if self.value - margin >= _NEAR_ZERO * margin or margin == np.inf:
             return self.value - margin
         return (self.value - _WIDENING * margin) / (1 - (_WIDENING - 1) / _NEAR_ZERO)
 

@@ -138,6 +138,7 @@ def _fitted_index(
         clusters=None,
         data=None,
     )
+    pooled = pooled.take(pooled.weights > 0)
     pooled = pooled.take(thinned(pooled, _SUMMARIZED_ROWS, seed))
     regressions = ConditionalMeans(
         pooled, assign_folds(pooled, _FOLDS, seed), pooled.y, True, None, seed

@@ -64,6 +64,9 @@ class Refit:
     def grids(self, X: Floats, cost: Floats, rows: Ints) -> Grids:
         return self.effects.grids(self._inputs(X, rows), cost[rows])
 
+    def described_shares(self, X: Floats, rows: Ints) -> Floats:
+        return self.effects.marginals.described_shares(self._inputs(X, rows))
+
     def estimates(self, X: Floats, cost: Floats, rows: Ints) -> Estimates:
         """Return the bounds of some rows of the sample; NaN where it does not reach."""
         estimates = self.effects.estimates(self._inputs(X, rows), cost[rows])

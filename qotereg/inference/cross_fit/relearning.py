@@ -116,9 +116,15 @@ def relearned(rule: LearnedRule, held: HeldOut, inputs: Floats) -> RuleModel:
     subjects, others = held.subjects, ~held.marks
     if rule.certificate is None:
         model = subjects.train(rule, inputs, held.refit(), others)
+    elif rule.certificate.claim.predictors and rule.predictors is None:
+        raise ValueError(
+            "This rule was certified with predictors=, which its file does not hold, so it cannot "
+            "be certified again in each fold. Call certify_rule() again, and audit that rule."
+        )
     else:
         with muted():
-            model = certified_model(
-                subjects, others, rule, inputs, rule.certificate.claim
-            )[0]
+            claim = rule.certificate.claim
+            model = certified_model(subjects.take(others), rule, inputs[others], claim)[
+                0
+            ]
     return model

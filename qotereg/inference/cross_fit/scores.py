@@ -19,7 +19,7 @@ With c, u, w, M and e all fitted without the row's fold, a row with the outcome 
 
 where inverse_propensity is overlap / e if treated and overlap / (1 - e) if not, and overlap is 1
 unless e is extreme. This is a one-step estimator, cross-fitted as in Chernozhukov et al. (2018).
-The folds are not wholly apart: see `CrossFitting.of` and `cross_fitted_propensity`.
+The folds are not wholly apart: see `CrossFitting.of` and `adjustment`.
 
 Its expectation. Let u* and w* be the true probabilities at the fitted thresholds. If e is right,
 
@@ -35,9 +35,25 @@ Its expectation. Let u* and w* be the true probabilities at the fitted threshold
   The derivatives are checked against finite differences; coverage is only measured
   (docs/cross-fitting.md). SI uses the scores of TM, which it implies.
 - If e is wrong too, there is a further bias: the product of its error and that of u and w.
+
+Controls. Given controls z too, a residual's mean is not zero. Its regression on them, g_d in arm d,
+is taken off it and added back, as in the mean gain's doubly robust score:
+
+    correction = inverse_propensity (residual - g_D) + overlap (g_1 + g_0).
+
+If e is right that changes no expectation, and lessens the variance. If it is not, the bias is the
+product of its error and g's.
+
+Compliers. Here the instrument Z is as good as random, and e is its probability. With
+κ = Z / e - (1 - Z) / (1 - e) and c(x) the share of compliers, any function f has
+E[κ D f(Y) | x] = c E[f(Y1) | x, complier], and -E[κ (1 - D) f(Y) | x] is the same for Y0 (Abadie,
+2003). So inverse_propensity is κ (2 D - 1), and M is weighted by `Scorer.described`, a score of c.
+With Z = D that is the case above.
+
+Panels. A unit's own share of treated periods is its e, and `adjustment` takes the periods' shifts
+off the outcomes. Those are estimated, so a score also has its ``slope`` in the outcome.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -46,20 +62,17 @@ import numpy as np
 from qotereg.bounds.assumptions import SCORED
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.grids import Grids
-from qotereg.inference.cross_fit.refit import Refit
-from qotereg.inference.cross_fit.smoothing import smoothed
+from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.marginals.protocol import Sample
+from qotereg.selection.period_effects import ShiftErrors
 from qotereg.weighting.checks import ODDS_FACTOR
 
-# Chosen, for memory: grids are predicted for this many rows at a time.
-_ROWS_AT_ONCE = 4096
-# Chosen, for memory: grids are cached if an arm's have at most this many values, or 80 MB.
-_MOST_KEPT = 10_000_000
 # Chosen: under no assumption, the corners whose u + w - 1 is within this / √rows of the best are
 # averaged. That is the order of a fitted probability's noise, so the fit cannot rank them.
 _BLEND = 1.0
-# Chosen, for time: `plausible_gains` reads about this many rows.
-_GAIN_ROWS = 1000
+# Chosen: a slope is a central difference over this many standard deviations of the residuals. A
+# shorter step is noisier, and one this long flattens a normal density by under 2%.
+_SLOPE_STEP = 0.3
 
 
 @dataclass(frozen=True)
@@ -67,11 +80,13 @@ class Score:
     """Each row's score, in two parts that add up to it.
 
     ``fitted`` depends on the covariates alone. ``correction`` holds the row's outcome, and has mean
-    zero given the covariates if the fitted marginals are right.
+    zero given the covariates if the fitted marginals are right. ``slope`` estimates its derivative
+    in the outcome, and is needed only where the outcome has had an estimate taken off it.
     """
 
     fitted: Floats
     correction: Floats
+    slope: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -94,33 +109,47 @@ HARM = GainEvent(-1, False)  # Y1 - Y0 < 0
 BENEFIT = GainEvent(1, False)  # Y1 - Y0 > 0
 
 
+@dataclass(frozen=True)
+class Instrument:
+    """Each row's Z, and its fitted P(D = 1 | x, Z) out of fold, with Z = 1 first."""
+
+    is_on: Bools
+    take_up: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Scorer:
     """The scores of one split of the sample into folds. ``propensity`` is each row's e.
 
-    Row i is scored by ``refits[fold[i]]``, which was fitted without its outcome. A row with a
-    negative fold is not scored.
+    ``regression`` is E[Y | x, controls] out of fold, for those `assigned` and then for the others.
+    It is None if the marginals' own means will do.
     """
 
-    sample: Sample
-    cost: Floats
-    fold: Ints
-    refits: list[Refit]
+    predictions: Predictions
     propensity: Floats
+    regression: Floats | None = None
+    instrument: Instrument | None = None
+    shifts: ShiftErrors | None = None
+
+    @property
+    def sample(self) -> Sample:
+        return self.predictions.sample
+
+    @property
+    def fold(self) -> Ints:
+        """Each row's fold. A row with a negative one is not scored."""
+        return self.predictions.fold
+
+    @property
+    def assigned(self) -> Bools:
+        """What is as good as random: the treatment, or else the instrument."""
+        return self.sample.treated if self.instrument is None else self.instrument.is_on
 
     @cached_property
     def units(self) -> Ints:
         """Each row's independent unit: its cluster, or else itself."""
         clusters = self.sample.clusters
         return np.arange(len(self.fold)) if clusters is None else clusters
-
-    @cached_property
-    def reached(self) -> Bools:
-        """Whether each row's refit can predict for it. If not, its score in `least` is 0."""
-        return np.any(
-            [(self.fold == k) & one.reached for k, one in enumerate(self.refits)],
-            axis=0,
-        )
 
     @cached_property
     def overlap(self) -> Floats:
@@ -135,55 +164,74 @@ class Scorer:
         would leave part of the fitted M uncorrected.
         """
         e = self.propensity
-        share = np.average(self.sample.treated, weights=self.sample.weights)
+        share = np.average(self.assigned, weights=self.sample.weights)
         odds = e / (1 - e) * (1 - share) / share
         return np.clip(2 * ODDS_FACTOR * np.minimum(odds, 1 / odds) - 1, 0.0, 1.0)
 
     @cached_property
     def checked(self) -> Floats:
         """How far outcomes can check each row's fit: `overlap`, or 0 if no fit reaches it."""
-        return self.overlap * self.reached
+        return self.overlap * self.predictions.reached
+
+    @cached_property
+    def _kappa(self) -> Floats:
+        """The contrast overlap / e if the row is `assigned`, and else -overlap / (1 - e)."""
+        e = self.propensity
+        return self.overlap / np.where(self.assigned, e, e - 1)
 
     @cached_property
     def inverse_propensity(self) -> Floats:
-        """Each residual's weight: overlap / e if the row is treated, else overlap / (1 - e)."""
-        e = self.propensity
-        return self.overlap / np.where(self.sample.treated, e, 1 - e)
+        """Each residual's weight. Without an instrument, overlap / e or overlap / (1 - e)."""
+        return np.where(self.sample.treated, self._kappa, -self._kappa)
 
     @cached_property
-    def _outcomes(self) -> Floats:
-        """The observed outcomes on the grids' scale: higher is better, and net of cost."""
-        sign = self.refits[0].effects.problem.sign
-        return sign * self.sample.y - self.cost * self.sample.treated
+    def described(self) -> Floats:
+        """Each row's score of being among those described: 1, or that of being a complier."""
+        if self.instrument is None:
+            return np.ones(len(self.fold))
+        on, off = self.instrument.take_up
+        surprise = self.sample.treated - np.where(self.assigned, on, off)
+        return on - off + self._kappa * surprise
 
     @cached_property
-    def rounding(self) -> float:
-        """How far rounding error could have moved a fitted value."""
-        return max(refit.effects.marginals.rounding for refit in self.refits)
+    def expected_residuals(self) -> Floats | None:
+        """The mean of y less its arm's fitted mean, by ``regression`` and in the same order."""
+        if self.regression is None:
+            return None
+        m1, m0 = self.predictions.means
+        take_up = [[1], [0]] if self.instrument is None else self.instrument.take_up
+        return self.regression - m0 - take_up * (m1 - m0)
 
-    def grids(self, held: int, rows: Ints) -> Grids:
-        """Return some rows' smoothed grids, from the fit without the fold ``held``."""
-        grids = self.refits[held].grids(self.sample.X, self.cost, rows)
-        y1, y0 = map(smoothed, grids.worst, np.bincount(self.sample.treated)[::-1])
-        return Grids.known(y1, y0, grids.for_means)
+    def _augmented(self, signed: Floats, expected: Floats | None) -> Floats:
+        """Return the contrast of ``signed``, doubly robust if its means are given."""
+        if expected is None:
+            return self._kappa * signed
+        surprise = signed - np.where(self.assigned, *expected)
+        return self._kappa * surprise + self.overlap * (expected[0] - expected[1])
 
-    def _predicted(self) -> Iterator[tuple[Ints, Grids]]:
-        """Yield blocks of rows, each with its grids from the fit without its fold."""
-        for held in range(len(self.refits)):
-            held_out = np.flatnonzero(self.fold == held)
-            for start in range(0, len(held_out), _ROWS_AT_ONCE):
-                rows = held_out[start : start + _ROWS_AT_ONCE]
-                yield rows, self.grids(held, rows)
+    def correction(self, residuals: Floats, *scales: Floats) -> Floats:
+        """Return the module's correction of some residuals.
 
-    @cached_property
-    def _kept(self) -> list[tuple[Ints, Grids]]:
-        """All the blocks, or none if they would take too much memory."""
-        size = len(self.fold) * self.refits[0].effects.problem.grid
-        return list(self._predicted()) if size <= _MOST_KEPT else []
-
-    def blocks(self) -> Iterator[tuple[Ints, Grids]]:
-        """Yield some rows, and their grids from a fit that did not see them."""
-        return iter(self._kept) if self._kept else self._predicted()
+        g is their regression, without the row's fold, on `expected_residuals` times each of the
+        ``scales``. Those are known from the fit, and tell how far a row's residual moves with its
+        outcome. A row whose scales are all zero keeps its residual as it is.
+        """
+        signed = np.where(self.sample.treated, residuals, -residuals)
+        if (means := self.expected_residuals) is None:
+            return self._augmented(signed, None)
+        expected, roots = (
+            np.zeros(means.shape),
+            np.sqrt(self.sample.weights * self.checked),
+        )
+        for place, side in enumerate((self.assigned, ~self.assigned)):
+            columns = means[place, :, None] * np.column_stack(scales)
+            for held in range(len(self.predictions.refits)):
+                rows, is_held = side & (self.fold != held), self.fold == held
+                slopes = np.linalg.lstsq(
+                    columns[rows] * roots[rows, None], (signed * roots)[rows], 1e-6
+                )[0]
+                expected[place, is_held] = columns[is_held] @ slopes
+        return self._augmented(signed, expected)
 
     def least(self, event: GainEvent, assume: str, among: Ints | None = None) -> Score:
         """Return the scores of the least probability of an event, by the module's formula.
@@ -191,79 +239,74 @@ class Scorer:
         Every event is put as a - b > t, as `least_above` takes it. Moving t by ``rounding`` counts
         a tie in if the event is closed, and out if not.
 
-        If ``among`` is given, only those rows are scored, and the others get 0.
+        If ``among`` is given, only those rows are scored. The others get 0, as does a row for which
+        its fit has no marginals.
         """
-        t = event.side * event.t + (
-            -self.rounding if event.is_closed else self.rounding
-        )
-        wanted = self.reached
+        rounding, wanted = self.predictions.rounding, self.predictions.reached
+        t = event.side * event.t + (-rounding if event.is_closed else rounding)
         if among is not None:
             wanted = wanted & (np.bincount(among, minlength=len(wanted)) > 0)
-        parts = np.zeros((2, len(wanted)))
-        for rows, grids in self.blocks():
-            if not (kept := wanted[rows]).all():
-                grids, rows = grids.take(kept), rows[kept]
-            parts[:, rows] = self.least_above(grids, rows, event.side, t, assume)
-        mass, residual = parts
-        return Score(self.overlap * mass, self.inverse_propensity * residual)
+
+        def parts(moved: float) -> Floats:
+            found = np.zeros((2, len(wanted)))
+            for rows, grids in self.predictions.blocks():
+                if not (kept := wanted[rows] & ~grids.refuted).all():
+                    grids, rows = grids.take(kept), rows[kept]
+                found[:, rows] = self.least_above(
+                    grids, rows, event.side, t, assume, moved
+                )
+            return found
+
+        (mass, residuals), slope = parts(0.0), None
+        if self.shifts is not None:
+            step = (
+                _SLOPE_STEP * self.predictions.residuals[self.fold >= 0].std()
+                + rounding
+            )
+            rise = parts(step)[1] - parts(-step)[1]
+            slope = self.inverse_propensity * rise / (2 * step)
+        correction = self.correction(residuals, 1.0 * (mass > 0), mass)
+        return Score(self.overlap * mass, correction, slope)
 
     def least_above(
-        self, grids: Grids, rows: Ints, side: int, t: float | Floats, assume: str
+        self,
+        grids: Grids,
+        rows: Ints,
+        side: int,
+        t: float | Floats,
+        assume: str,
+        moved: float = 0.0,
     ) -> Floats:
         """Return M, the least P(a - b > t), and the residual, for some rows with their grids.
 
         (a, b) is (Y1, Y0) if ``side`` is 1, and (Y0, Y1) if it is -1. Where each row has its own t,
-        that is taken off a, and off an outcome that is a draw of a.
+        that is taken off a, and off an outcome that is a draw of a. ``moved`` is added to every
+        outcome.
         """
         from qotereg.bounds.staircase.scores import score_rows
 
         a, b = grids.worst[::side]
-        y, in_first = self._outcomes[rows], self.sample.treated[rows] == (side > 0)
+        y = self.predictions.outcomes[rows] + moved
+        in_first = self.sample.treated[rows] == (side > 0)
         if isinstance(t, np.ndarray):
-            a, y, t = (
-                a.with_values(a.values - t[:, None]),
-                y - t * in_first,
-                self.rounding,
-            )
+            a, y = a.with_values(a.values - t[:, None]), y - t * in_first
+            t = self.predictions.rounding
         blend = _BLEND / np.sqrt(len(self.fold))
         return score_rows(SCORED[assume], a, b, t, y, in_first, blend)
-
-    @cached_property
-    def plausible_gains(self) -> Floats:
-        """The gains q1(p) - q0(1 - p) at each level p of the grid, pooled over some rows.
-
-        That coupling spreads the gains the most, so these span all that the marginals allow.
-        """
-        gains = []
-        for _, grids in self.blocks():
-            q1, q0 = (
-                arm.values[:: 1 + len(self.fold) // _GAIN_ROWS] for arm in grids.worst
-            )
-            gains.append((q1 - q0[:, ::-1]).ravel())
-        return np.concatenate(gains)
-
-    @cached_property
-    def _means(self) -> Floats:
-        """Each row's fitted means m1 = E[Y1 | x] and m0 = E[Y0 | x], arms by rows."""
-        means = np.zeros((2, len(self.fold)))
-        for rows, grids in self.blocks():
-            means[:, rows] = [arm.mean() for arm in grids.for_means.worst]
-        return means
-
-    @cached_property
-    def residuals(self) -> Floats:
-        """Each row's outcome less the fitted mean of its own arm."""
-        return self._outcomes - np.where(self.sample.treated, *self._means)
 
     @cached_property
     def gain(self) -> Score:
         """The augmented inverse-probability score of the mean gain E[Y1 - Y0].
 
-            score = m1 - m0 + overlap (D (y - m1) / e - (1 - D) (y - m0) / (1 - e)).
+            score = m1 - m0 + overlap (D (y - m1) / e - (1 - D) (y - m0) / (1 - e)),
 
-        Where overlap is 1 this is the doubly robust score of Robins, Rotnitzky and Zhao (1994):
-        its mean is right if e is, or if m1 and m0 are. Elsewhere the share 1 - overlap of the
-        error in m1 - m0 stays in as a bias, which no standard error shows.
+        with ``regression`` for m1 and m0 if there is one. Where overlap is 1 this is the doubly
+        robust score of Robins, Rotnitzky and Zhao (1994): its mean is right if e is, or if m1 and
+        m0 are. Elsewhere the share 1 - overlap of the error in m1 - m0 stays in as a bias, which no
+        standard error shows. For compliers, its mean is Wald's ratio.
         """
-        weights = np.where(self.sample.treated, 1, -1) * self.inverse_propensity
-        return Score(self._means[0] - self._means[1], weights * self.residuals)
+        m1, m0 = self.predictions.means
+        correction = self._augmented(
+            self.predictions.residuals, self.expected_residuals
+        )
+        return Score(m1 - m0, correction, None if self.shifts is None else self._kappa)

@@ -141,7 +141,7 @@ def gain_axis(scorer: Scorer, points: int = 41) -> Floats:
     are rounded first, to merge those that differ by rounding error. Otherwise the values are the
     multiples of a step of one significant digit, and span the central gains.
     """
-    gains = scorer.plausible_gains
+    gains = scorer.predictions.plausible_gains
     if len(distinct := np.unique(gains)) <= 10 * points:
         distinct = np.union1d([float(f"{gain:.9g}") for gain in distinct], [0.0])
     if len(distinct) <= points:

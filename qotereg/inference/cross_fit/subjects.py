@@ -65,6 +65,10 @@ class Subjects:
             samples = [replace(sample, clusters=clusters) for sample in samples]
         return cls(fit, source, samples[0], samples[1], fit.study.cost[source])
 
+    def take(self, rows: Bools) -> "Subjects":
+        samples = self.sample.take(rows), self.balanced.take(rows)
+        return Subjects(self.fit, self.source[rows], *samples, self.cost[rows])
+
     def people(self, rows: Ints) -> People:
         return replace(
             self.fit.study.people(self.source[rows]), weights=self.weights(rows)
@@ -75,8 +79,20 @@ class Subjects:
         return self.sample.weights[rows] * self.fit.described_shares[self.source[rows]]
 
     def inputs_of(self, rule: LearnedRule) -> Floats:
-        """Return a rule's features for every subject."""
-        inputs, complete = rule.inputs_for(self.fit.study.frame)
+        """Return a rule's features for every subject.
+
+        A rule is not learned from rows that have no compliers or switchers, and may be unable to
+        read their levels. They then get the first described row's features.
+        """
+        frame = self.fit.study.frame
+        try:
+            inputs, complete = rule.inputs_for(frame)
+        except ValueError:
+            counted = self.fit.population.counted
+            if self.fit.rows is not None or counted.all():
+                raise
+            stand_ins = np.where(counted, np.arange(len(frame)), counted.argmax())
+            inputs, complete = rule.inputs_for(frame.iloc[stand_ins])
         if not complete.all():
             raise ValueError(
                 f"The rule's variables are missing in {np.sum(~complete):,} rows of this sample. "

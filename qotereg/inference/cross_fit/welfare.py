@@ -267,5 +267,5 @@ def welfare_table(
         for bounds, own, base in zip(splits, rule, baseline, strict=True)
     ]
     table, scorer = np.mean(tables, axis=0), splits[0].scorer
-    largest = np.ptp(scorer.sample.y) + np.abs(scorer.cost).max()
+    largest = np.ptp(scorer.sample.y) + np.abs(scorer.predictions.cost).max()
     return np.where(np.isfinite(table), table.clip(-largest, largest), table) + 0.0

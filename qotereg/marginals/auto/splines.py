@@ -93,6 +93,19 @@ class SplineLearner:
         """Return the fit to all the rows, at those rows."""
         return self._predict(self._solve(y, weights, extra, False), extra)[:, 0]
 
+    def models(self, y: Floats, weights: Floats) -> list[Predictor]:
+        """Return each arm's fit to all the rows, the untreated first."""
+        (by_arm,) = self._solve(y, weights, None, False)
+        return [Additive(self.basis, of_arm[:-1]) for of_arm in by_arm]
+
+    def held_out_in_each_arm(self, y: Floats, weights: Floats) -> Floats:
+        """Return arms by rows, the untreated first, from the fit without each row's fold."""
+        by_fold = self._solve(y, weights, None, True)[1:]
+        predictions = np.empty((self.arms, len(y)))
+        for fold, _, rows in self._cells:
+            predictions[:, rows] = by_fold[fold] @ self._rows(rows, None).T
+        return predictions
+
     def learn(
         self, y: Floats, weights: Floats, residuals: Floats | None = None
     ) -> Learned:

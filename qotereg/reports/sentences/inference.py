@@ -60,11 +60,48 @@ def _few_resampled(facts: Facts) -> str:
     )
 
 
+def _adjusted_by(facts: Facts) -> str:
+    """Name the argument that takes confounders, under the fit's selection model."""
+    return "controls=" if facts["selection"].adjusts_for_covariates else "the formula"
+
+
+def _wrong_propensity(facts: Facts) -> str:
+    evidence = (
+        f"propensity score is wrong: weighted by it, the arms still differ by {facts['gap']:.2g} "
+        f"in the {facts['outcome']} that trees predict from their covariates "
+        f"(t = {facts['t']:.1f})."
+    )
+    if facts.finding.values.get("is_stated"):
+        return (
+            f"The stated {evidence} That can pass for an effect, even under 'none'. Check "
+            "propensity=, or leave it out to have it estimated."
+        )
+    # Rules that were saved before the trees were stacked lack this value.
+    stacked = " The trees were added to it, but may remove only part of the bias."
+    return (
+        f"The estimated {evidence}{stacked * ('is_stated' in facts.finding.values)} That can pass "
+        "for an effect, even under 'none'. Add the interactions or curves that it lacks to "
+        f"{_adjusted_by(facts)}."
+    )
+
+
 SENTENCES: dict[str, Sentence] = {
-    "wrong_propensity": "The estimated propensity score is wrong: weighted by it, the arms still "
-    "differ by {gap:.2g} in the {outcome} that their covariates predict (t = {t:.1f}). That can "
-    "pass for an effect, even under 'none'. Add the interactions or curves that it lacks to "
-    "controls=.",
+    "wrong_propensity": _wrong_propensity,
+    "confounding_predictors": lambda facts: (
+        f"The predictors {listing(facts['columns'])} are unbalanced, beyond what the fit adjusts "
+        "for. The shares allow for that, but the policy, its welfare and its regret do not. Fit "
+        f"again with them in {_adjusted_by(facts)}. If treatment could have changed them, leave "
+        "them out."
+    ),
+    "predictors_misfit": "Limits on shares under {assume} need an outcome model that is about "
+    "right, and with the predictors it fits badly. Fit with marginals='auto'. Limits under "
+    "assume='none' hold regardless.",
+    "predictors_filled": lambda facts: (
+        f"Missing values of the predictors {listing(facts['names'])} were filled in, and marked "
+        "by an indicator. No one was dropped."
+    ),
+    "useful_controls": "The controls predict {share:.0%} of the variance that the formula leaves "
+    "in the outcome. cross_fit(predictors='.') uses them for narrower bounds on the shares.",
     "scored_overlap": "Overlap is poor: {rows:,} of {total:,} rows have odds of treatment "
     "{factor} times off the sample's. Their bounds are widened toward 0 and 100%, and their "
     "mean gain rests on the outcome model. trim=0.05 leaves such rows out.",

@@ -10,6 +10,7 @@ MEANINGS: dict[str, Sentence] = {
     "no_overlap": "Rows with odds of treatment {factor} times off the sample's",
     "attrition": "Share dropped for missing values or zero weights, treated less untreated",
     "imbalance": "Largest gap between the arms' weighted means, as a share of the s.d.",
+    "weights_test": "Gap that the logit leaves in what trees predict, as a share of the s.d.",
     "effective_share": "Effective size after weighting, as a share of the arm",
     "misfit": "Variance of the fitted ranks that splines predict out of sample",
     "effect_misfit": "Step in the fitted ranks that one arm has beyond the other",

@@ -105,7 +105,7 @@ def _coded_strata(facts: Facts) -> str:
     return (
         f"{name} enters {place} as a number, but the share treated at its {facts['codes']} "
         f"values misses the propensity score by {100 * facts['gap']:.0f} points, so the arms stay "
-        f"unbalanced and the results are confounded. If its values are codes, write C({name}). "
+        f"unbalanced, which biases the results. If its values are codes, write C({name}). "
         f"If it is a quantity, write bs({name}, df=6)."
     )
 

@@ -58,7 +58,7 @@ _REFUTATIONS: dict[str, Sentence] = {
 def _refuted(facts: Facts) -> str:
     return (
         f"{facts.fill(_REFUTATIONS[facts['cause']])} Those rows get no bounds. Every average "
-        "describes the other rows only, and not the population."
+        "of bounds describes the other rows only, and not the population."
     )
 
 

@@ -124,6 +124,8 @@ class CrossFitResults(WelfareViews, Summarized):
                 if name == "none"
                 else report.assumption_label(crossed.fit, name)
             )
+            if crossed.widened:
+                label += ", with predictors"
             curves[label] = _bands(
                 distribution(groupings[0], t, name, alpha, crossed.seed)[0]
             )

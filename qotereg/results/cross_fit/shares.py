@@ -13,7 +13,6 @@ from qotereg.common.findings import Finding
 from qotereg.data.frames import PerRow
 from qotereg.inference.cross_fit.audit import AUDITED, Audit
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
-from qotereg.inference.cross_fit.findings import model_findings
 from qotereg.inference.cross_fit.gain_quantile import QUANTILE_COLUMNS, gain_quantile
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.harm_overview import HarmOverview
@@ -21,7 +20,7 @@ from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
 from qotereg.inference.cross_fit.shares import COLUMNS, distribution, gain_axis, shares
 from qotereg.reports import cross_fit as report
 from qotereg.reports.findings import findings_frame, warn_of
-from qotereg.reports.selection import averaged_over
+from qotereg.reports.selection import described
 from qotereg.results.rule import Rule, unwrapped
 
 # The most values of t that cdf() takes. Chosen: enough for a smooth curve. Each needs its own
@@ -66,7 +65,7 @@ class ShareViews:
         """Return the assumption to use, and warn if it newly relies on a doubtful outcome model."""
         name = self._crossed.assumption(assume)
         if self.assume == "none":  # Otherwise this was said at the start.
-            self._warn_of(model_findings(self._crossed.fit, name))
+            self._warn_of(self._crossed.model_findings(name))
         return name
 
     def _frame(
@@ -75,10 +74,13 @@ class ShareViews:
         index: pd.Index,
         assume: str,
         columns: Sequence[str] = COLUMNS,
+        is_of_shares: bool = True,
     ) -> pd.DataFrame:
         """Return a frame whose columns' name gives the assumption, and whom it averages over."""
         label = f"assume {report.assumption_label(self._crossed.fit, assume)}"
-        if who := averaged_over(self._crossed.fit):
+        if is_of_shares and (widened := self._crossed.widened):
+            label += f", {report.given(widened.formula)}"
+        if who := described(self._crossed.fit):
             label += f"; {who}"
         frame = pd.DataFrame(values, index, pd.Index(columns, name=label))
         frame.attrs["assume"] = assume
@@ -264,7 +266,9 @@ class ShareViews:
     ) -> pd.DataFrame:
         """Return a frame that also says whether the rule was learned again in each fold."""
         how = "rule held fixed" if audit.is_fixed else "rule learned out of fold"
-        frame = self._frame(values, pd.Index(rows, name=how), assume, columns)
+        frame = self._frame(
+            values, pd.Index(rows, name=how), assume, columns, columns == COLUMNS
+        )
         frame.attrs["held_fixed"] = audit.is_fixed
         return frame
 

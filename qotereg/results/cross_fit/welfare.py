@@ -117,6 +117,9 @@ class WelfareViews(ShareViews):
         True
         """
         crossed, of = self._crossed, choose_name("of", of, TARGETS)
+        crossed.fit.problem.selection.require_unconfounded("regress()")
+        if of in OF_BOUNDS:
+            crossed = crossed.without_predictors
         name = (self._bounds_assumption if of in OF_BOUNDS else self._assumption)(
             assume
         )

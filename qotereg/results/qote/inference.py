@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 
 from qotereg.common.arguments import choose_name
+from qotereg.common.caller import user_variables
 from qotereg.data.frames import PerRow, Table
+from qotereg.data.predictors import read_predictors
 from qotereg.inference.bootstrap import bootstrap
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.results.bootstrap import BootstrapResults
@@ -63,6 +65,7 @@ class InferenceViews(EstimateViews):
         repeats: int = 1,
         n_jobs: int | None = None,
         frequency: bool = False,
+        predictors: str | None = None,
     ) -> CrossFitResults:
         """Fit the marginals without each fold, to estimate shares of the population.
 
@@ -81,6 +84,11 @@ class InferenceViews(EstimateViews):
         frequency : bool, default False
             True takes a whole weight as that many independent people, as a fit with
             ``frequency=True`` always does. Otherwise a row is one draw, with its weight.
+        predictors : str, optional
+            More variables from before treatment, as a right-hand side, or "." for the fit's
+            controls. They narrow the bounds on shares. The policy, its statuses, welfare and
+            regret still depend on the formula alone. PQD, TM or SI is then assumed given these
+            too. A missing value is filled in and marked, and drops no one.
 
         Returns
         -------
@@ -100,8 +108,9 @@ class InferenceViews(EstimateViews):
         >>> bool(harm["ci_lower"] <= harm["lower"] <= harm["upper"] <= harm["ci_upper"])
         True
         """
+        more = read_predictors(self._fit.study, predictors, user_variables())
         return CrossFitResults(
-            CrossFitting.of(self._fit, folds, seed, repeats, n_jobs, frequency)
+            CrossFitting.of(self._fit, folds, seed, repeats, n_jobs, frequency, more)
         )
 
     def bootstrap(

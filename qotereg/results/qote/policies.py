@@ -18,6 +18,7 @@ from qotereg.common.arguments import (
 from qotereg.common.caller import user_variables
 from qotereg.data.decisions import lottery_numbers
 from qotereg.data.frames import PerRow, Table
+from qotereg.data.predictors import read_predictors
 from qotereg.inference.cross_fit.certification import certify_rule
 from qotereg.inference.cross_fit.held_out_bounds import held_out_performance
 from qotereg.render.plots.canvas import Ax, Drawn
@@ -110,12 +111,13 @@ class PolicyViews(EstimateViews):
         *,
         rule: Rule | None = None,
         frequency: bool = False,
+        predictors: str | None = None,
     ) -> Rule:
         """Return the largest rule that is shown to harm at most a share of those it treats.
 
-        Two fifths of the sample rank people by their upper bound on harm. The rest test
-        ever larger groups of the safest, and stop at the first that fails. If none
-        passes, the rule treats no one, and its printout says why.
+        A fifth of the sample, or two if that is too few, ranks people by their upper bound on
+        harm. The rest test ever larger groups of the safest, and stop at the first that fails.
+        If none passes, the rule treats no one, and its printout says why.
 
         Parameters
         ----------
@@ -127,10 +129,10 @@ class PolicyViews(EstimateViews):
             For the split. Trying several and keeping the best voids the guarantee.
         rule : Rule, optional
             A result of `learn_rule`, to certify in place of that ranking. It is learned
-            again on the two fifths, so its cuts may move. A tree then keeps the safest of
+            again on the ranking rows, so its cuts may move. A tree then keeps the safest of
             the leaves that it treats; a linear or kernel rule raises its bar.
-        frequency : bool, default False
-            As in `cross_fit`.
+        frequency, predictors
+            As in `cross_fit`. Predictors sharpen the test, and the rule does not use them.
 
         Returns
         -------
@@ -158,13 +160,15 @@ class PolicyViews(EstimateViews):
                 "rule= must be a result of learn_rule. To audit other decisions, use "
                 "cross_fit().evaluate()."
             )
+        more = read_predictors(self._fit.study, predictors, user_variables())
         claim = Claim(
             check_share("max_harm", max_harm),
             check_share("alpha", alpha),
             check_count("seed", seed, 0),
+            more.formula if more else None,
         )
         base = None if rule is None else rule._learned
-        certified = certify_rule(self._fit, claim, base, frequency)
+        certified = certify_rule(self._fit, claim, base, frequency, more)
         warn_of(certified.own_findings, self._fit.provenance)
         return Rule(certified, self._fit)
 

@@ -1,0 +1,121 @@
+"""The columns of ``predictors=``, for the rows of a study. A missing value drops no one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import Floats, Ints, two_valued
+from qotereg.data.assignment import Controls
+from qotereg.data.design import Design
+from qotereg.data.formula import Usage
+from qotereg.data.r_spellings import has_dot, with_factors
+from qotereg.data.sides import outcome_columns, parse_checked, read_side, rows_of
+from qotereg.data.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """``formula`` has any dot written out. ``filled`` names the variables that had missing values.
+
+    ``groups`` is as in `Design`: -1 for a continuous column, and one number for a term's dummies.
+    """
+
+    formula: str
+    matrix: Floats
+    names: list[str]
+    groups: Ints
+    filled: list[str]
+
+
+def read_predictors(
+    study: Study, formula: object, variables: Mapping[str, Any]
+) -> Predictors | None:
+    """Return the columns of a right-hand side, in which a term "." is the study's controls."""
+    if formula is None:
+        return None
+    if not isinstance(formula, str) or not formula.strip(" ~"):
+        raise ValueError(
+            "predictors= is the right-hand side of a formula, such as 'income + C(school)', or "
+            f"'.' for the fit's controls, and not {formula!r}."
+        )
+    terms = formula.strip().lstrip("~").split("+")
+    rest = "+".join(term for term in terms if term.strip() != ".").strip()
+    parts: list[Controls] = []
+    filled: list[str] = []
+    if any(term.strip() == "." for term in terms):
+        if study.assignment.controls is None:
+            raise ValueError(
+                "In predictors=, '.' stands for the fit's controls, but it has none. Name the "
+                "variables, as in predictors='income + C(school)'."
+            )
+        parts.append(study.assignment.controls)
+    if rest:
+        try:
+            columns, filled = _read_terms(study, rest, variables)
+        except ValueError as error:
+            raise ValueError(f"In predictors=: {error}") from error
+        parts.append(columns)
+    matrix = np.hstack([part.matrix for part in parts])
+    term = pd.factorize(np.array([name for part in parts for name in part.terms]))[0]
+    return Predictors(
+        " + ".join(part.formula for part in parts),
+        matrix,
+        [name for part in parts for name in part.names],
+        np.where(two_valued(matrix), term, -1),
+        filled,
+    )
+
+
+def _read_terms(
+    study: Study, formula: str, variables: Mapping[str, Any]
+) -> tuple[Controls, list[str]]:
+    """Return the terms' columns, then an indicator for each variable that was filled in.
+
+    A missing value becomes the column's median, or its commonest level.
+    """
+    if has_dot(formula):
+        raise ValueError("'.' must be a term of its own, as in '. + income'.")
+    formula = with_factors(formula, variables)
+    parsed = parse_checked(formula, study.frame, variables)
+    if parsed.lhs_termlist or not any(term.factors for term in parsed.rhs_termlist):
+        raise ValueError(
+            f"{formula!r} must list variables, as 'income + C(school)' does."
+        )
+    columns, objects = read_side(parsed.rhs_termlist, formula, study.frame, variables)
+    barred = {study.treat, *outcome_columns(study.design.formula)} - set(
+        study.design.frame
+    )
+    if after := sorted(barred & set(columns)):
+        raise ValueError(
+            f"{listing(after)} is the treatment or the outcome. List only what was known before "
+            "treatment."
+        )
+    required = Usage.of(parsed.rhs_termlist).required
+    absent = {
+        n: c.isna().to_numpy()
+        for n, c in columns.items()
+        if n in required and c.hasnans
+    }
+    for name, is_absent in absent.items():
+        if is_absent.all():
+            raise ValueError(f"{name!r} is missing in every row. Leave it out.")
+        columns[name] = columns[name].fillna(_typical(columns[name].dropna()))
+    frame = rows_of(columns, np.ones(len(study.y), dtype=bool))
+    read = Controls.of(Design(formula, frame, objects))
+    marks = [f"{name} is missing" for name in absent]
+    matrix = np.column_stack([read.matrix, *absent.values()])
+    return Controls(formula, matrix, read.names + marks, read.terms + marks), list(
+        absent
+    )
+
+
+def _typical(column: pd.Series) -> Any:
+    """Return a value that the column has: its lower median, or if it holds labels, its mode."""
+    if pd.api.types.is_float_dtype(column.dtype):
+        return column.quantile(0.5, interpolation="lower")
+    counts = column.value_counts()
+    return min(counts.index[counts == counts.max()], key=str)

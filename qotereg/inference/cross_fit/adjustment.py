@@ -1,0 +1,164 @@
+"""What a `Scorer` needs besides the marginals: the propensity score, and a regression on controls.
+
+    unconfounded    e is stated, or a logit on splines that is stacked with trees
+    compliers       e is the instrument's, found in the same way
+    panel           e is a unit's own share of treated periods
+
+The trees and the regression leave out a row's own outcome. But their inputs, the other folds'
+residuals and fitted means, come from fits that saw it, and the stack's few coefficients are fitted
+to every row's treatment. That dependence is of the order of the number of coefficients over n.
+"""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+from scipy.special import expit, logit
+
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.findings import Finding
+from qotereg.common.process_state import one_blas_thread
+from qotereg.inference.cross_fit.folds import Folds
+from qotereg.inference.cross_fit.predictions import Predictions
+from qotereg.inference.cross_fit.recalibration import recalibrated
+from qotereg.inference.cross_fit.scores import Instrument, Scorer
+from qotereg.marginals.auto.splines import SplineLearner
+from qotereg.marginals.protocol import Sample
+from qotereg.selection.compliers import Compliers
+from qotereg.selection.panel import Panel, removed_effects
+from qotereg.weighting.balance import is_adjusted
+from qotereg.weighting.propensity import as_one_arm, cross_fitted_propensity
+from qotereg.weighting.stacking import Trees, association, stacked_log_odds
+
+# Chosen: the arms count as holding different people if a test says so at this level. So a trial
+# seldom spends time on recalibration.
+_LEVEL = 0.01
+
+
+@dataclass(frozen=True)
+class Scorers:
+    """One split's scorers, and the findings on its propensity score.
+
+    ``as_fitted`` has the marginals that the policy is made from, and serves its welfare and regret.
+    ``of_shares`` is the same, or has them recalibrated.
+    """
+
+    as_fitted: Scorer
+    of_shares: Scorer
+    findings: list[Finding]
+
+    @classmethod
+    def of(cls, folds: Folds, seed: int) -> "Scorers":
+        subjects, selection = folds.subjects, folds.problem.selection
+        refits = [folds.refit(held) for held in range(folds.count)]
+        fitted = Predictions(subjects.sample, subjects.cost, folds.fold, refits)
+        with one_blas_thread():
+            if isinstance(selection, Panel):
+                return _of_panel(fitted, selection)
+            if isinstance(selection, Compliers):
+                return _of_compliers(fitted, selection, seed)
+            scorers = _of_unconfounded(fitted, subjects.balanced.weights, seed)
+        # The fit has already warned if the weights of its controls failed the same test.
+        return (
+            scorers
+            if subjects.sample.stacked is None
+            else replace(scorers, findings=[])
+        )
+
+
+def _stacked(
+    sample: Sample, fitted: Predictions, seed: int
+) -> tuple[Floats, Trees, list[Finding]]:
+    """Return the propensity score of ``sample.treated``, its trees, and the verdict of its test."""
+    e = cross_fitted_propensity(sample, fitted.fold)
+    residuals = fitted.residuals * fitted.reached
+    trees = Trees.grow(sample, e, residuals * (residuals.std() > fitted.rounding), seed)
+    if sample.propensity is not None:
+        return e, trees, trees.findings(is_stated=True)
+    means = _varying_means(fitted)
+    e = expit(
+        stacked_log_odds(sample, logit(e), np.column_stack([means, trees.columns]))
+    )
+    return e, trees, trees.findings()
+
+
+def _varying_means(fitted: Predictions) -> Floats:
+    """Return the fitted means as columns, or none if they differ only from fold to fold."""
+    has_covariates = np.ptp(fitted.sample.X, axis=0).any()
+    return fitted.means.T if has_covariates else np.empty((len(fitted.fold), 0))
+
+
+def _regression(sample: Sample, fold: Ints, target: Floats, more: Floats) -> Floats:
+    """Return a target's mean in each arm, the treated first, from the fit without each fold.
+
+    It is a regression on shrunken splines of the covariates, the controls and ``more`` columns.
+    """
+    pooled = as_one_arm(sample)
+    pooled = replace(
+        pooled,
+        X=np.column_stack([pooled.X, more]),
+        groups=np.append(pooled.groups, np.full(more.shape[1], -1)),
+        treated=sample.treated,
+    )
+    learner = SplineLearner.for_outcome(pooled, fold, target)
+    return learner.held_out_in_each_arm(target, sample.weights)[::-1]
+
+
+def _of_unconfounded(fitted: Predictions, balanced: Floats, seed: int) -> Scorers:
+    """``balanced`` are the weights that the marginals were fitted with."""
+    sample = fitted.sample
+    e, trees, findings = _stacked(sample, fitted, seed)
+    predicted = np.column_stack([_varying_means(fitted), trees.outcome])
+    regression = None
+    if sample.controls is not None or is_adjusted(sample):
+        columns = np.column_stack([predicted, logit(e)])
+        regression = _regression(sample, fitted.fold, fitted.outcomes, columns)
+    scorer = of_shares = Scorer(fitted, e, regression)
+    share = np.average(sample.treated, weights=sample.weights)
+    if association(sample, np.full(len(e), share), predicted)[0] < _LEVEL:
+        # With controls or a stated score, these two are not functions of the covariates alone.
+        more = np.column_stack([trees.outcome, logit(e)])[:, : 2 * (regression is None)]
+        of_shares = replace(scorer, predictions=recalibrated(fitted, balanced, more))
+    return Scorers(scorer, of_shares, findings)
+
+
+def _of_compliers(fitted: Predictions, model: Compliers, seed: int) -> Scorers:
+    sample, fold = fitted.sample, fitted.fold
+    by_instrument = replace(sample, treated=model.is_on(sample))
+    e, _, findings = _stacked(by_instrument, fitted, seed)
+    no_more = np.empty((len(fold), 0))
+    take_up = _regression(
+        by_instrument, fold, sample.treated.astype(float), no_more
+    ).clip(0, 1)
+    # Where a value of the instrument decides the treatment, that is known exactly.
+    for row, side in zip(
+        take_up, (by_instrument.treated, ~by_instrument.treated), strict=True
+    ):
+        if not np.ptp(taken := 1.0 * sample.treated[side]):
+            row[:] = taken[0]
+    regression = _regression(by_instrument, fold, fitted.outcomes, no_more)
+    scorer = Scorer(fitted, e, regression, Instrument(by_instrument.treated, take_up))
+    return Scorers(scorer, scorer, findings)
+
+
+def _of_panel(fitted: Predictions, model: Panel) -> Scorers:
+    """Score the switchers' rows, weighted so that each unit counts once.
+
+    The shifts are estimated from all the rows. Their error is of the first order whether or not
+    they are held out, so it is added to each mean's, by `Group.mean`.
+    """
+    sample, units = fitted.sample, cast(Ints, fitted.sample.units)
+    shares, effects = model.described_shares(sample), removed_effects(sample)
+    totals = np.bincount(units, sample.weights)[units]
+    e = np.bincount(units, sample.weights * sample.treated)[units] / totals
+    scored = replace(
+        sample,
+        y=sample.y - (effects.shifts if effects else 0.0),
+        weights=sample.weights * np.where(shares > 0, shares, 1.0),
+    )
+    scorer = Scorer(
+        replace(fitted, sample=scored, fold=np.where(shares > 0, fitted.fold, -1)),
+        np.where(shares > 0, e, 0.5),
+        shifts=effects.errors(sample) if effects else None,
+    )
+    return Scorers(scorer, scorer, [])

@@ -1,0 +1,127 @@
+"""Each row's distributions of Y1 and Y0, from the fit without its fold."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qotereg.analysis.problem import Problem
+from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.grids import Grids
+from qotereg.inference.cross_fit.refit import Refit
+from qotereg.inference.cross_fit.smoothing import smoothed
+from qotereg.marginals.protocol import Sample
+
+# Chosen, for memory: grids are predicted for this many rows at a time.
+_ROWS_AT_ONCE = 4096
+# Chosen, for memory: grids are cached if an arm's have at most this many values, or 80 MB.
+_MOST_KEPT = 10_000_000
+# Chosen, for time: a summary of the fit, such as `plausible_gains`, reads about this many rows.
+_GAIN_ROWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """Row i is predicted by ``refits[fold[i]]``. A row with a negative fold is not.
+
+    All is on one scale, on which higher is better and the treated outcome is net of cost. Arrays of
+    arms by rows have the treated arm first.
+    """
+
+    sample: Sample
+    cost: Floats
+    fold: Ints
+    refits: list[Refit]
+
+    @property
+    def problem(self) -> Problem:
+        return self.refits[0].effects.problem
+
+    @cached_property
+    def reached(self) -> Bools:
+        """Whether each row's refit can predict for it."""
+        return np.any(
+            [(self.fold == k) & one.reached for k, one in enumerate(self.refits)],
+            axis=0,
+        )
+
+    @cached_property
+    def outcomes(self) -> Floats:
+        """The observed outcomes, on the grids' scale."""
+        return self.problem.sign * self.sample.y - self.cost * self.sample.treated
+
+    @cached_property
+    def rounding(self) -> float:
+        """How far rounding error could have moved a fitted value."""
+        return max(refit.effects.marginals.rounding for refit in self.refits)
+
+    @cached_property
+    def _arm_sizes(self) -> Floats:
+        """The rows that each arm's fit is worth: for compliers, its own times their share²."""
+        first, X = self.refits[0], self.sample.X
+        share = first.described_shares(
+            X, np.arange(0, len(X), 1 + len(X) // _GAIN_ROWS)
+        ).mean()
+        return np.maximum(np.bincount(self.sample.treated)[::-1] * share**2, 1.0)
+
+    def grids(self, held: int, rows: Ints) -> Grids:
+        """Return some rows' smoothed grids, from the fit without the fold ``held``."""
+        grids = self.refits[held].grids(self.sample.X, self.cost, rows)
+        pair = tuple(map(smoothed, grids.worst, self._arm_sizes))
+        return Grids(pair, pair, grids.for_means, void=grids.void)  # type: ignore[arg-type]
+
+    def _predicted(self) -> Iterator[tuple[Ints, Grids]]:
+        for held in range(len(self.refits)):
+            for rows in _in_blocks(np.flatnonzero(self.fold == held)):
+                yield rows, self.grids(held, rows)
+
+    @cached_property
+    def _kept(self) -> list[tuple[Ints, Grids]]:
+        """All the blocks, or none if they would take too much memory."""
+        is_small = len(self.fold) * self.problem.grid <= _MOST_KEPT
+        return list(self._predicted()) if is_small else []
+
+    def blocks(self) -> Iterator[tuple[Ints, Grids]]:
+        """Yield some rows, and their grids from a fit that did not see them."""
+        return iter(self._kept) if self._kept else self._predicted()
+
+    @cached_property
+    def plausible_gains(self) -> Floats:
+        """The gains q1(p) - q0(1 - p) at each level p of the grid, pooled over some rows.
+
+        That coupling spreads the gains the most, so these span all that the marginals allow.
+        """
+        gains, step = [], 1 + len(self.fold) // _GAIN_ROWS
+        for _, grids in self.blocks():
+            q1, q0 = (arm.values[::step] for arm in grids.worst)
+            gains.append((q1 - q0[:, ::-1]).ravel())
+        return np.concatenate(gains)
+
+    @cached_property
+    def means(self) -> Floats:
+        """Each row's fitted means m1 = E[Y1 | x] and m0 = E[Y0 | x], arms by rows."""
+        means = np.zeros((2, len(self.fold)))
+        for rows, grids in self.blocks():
+            means[:, rows] = _means(grids)
+        return means
+
+    def means_without(self, held: int) -> Floats:
+        """Return every row's fitted means from the fit without one fold, arms by rows."""
+        refit, rows = self.refits[held], np.arange(len(self.fold))
+        return np.hstack(
+            [_means(refit.grids(self.sample.X, self.cost, r)) for r in _in_blocks(rows)]
+        )
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Each row's outcome less the fitted mean of its own arm."""
+        return self.outcomes - np.where(self.sample.treated, *self.means)
+
+
+def _means(grids: Grids) -> Floats:
+    return np.array([arm.mean() for arm in grids.for_means.worst])
+
+
+def _in_blocks(rows: Ints) -> list[Ints]:
+    return [rows[at : at + _ROWS_AT_ONCE] for at in range(0, len(rows), _ROWS_AT_ONCE)]

@@ -1,0 +1,151 @@
+"""Further variables for the bounds on a share, which the policy does not use.
+
+A share of the population is the mean of a probability given any variables W that were fixed before
+treatment. Bounds given x and W average to narrower ones than those given x alone. With no
+assumption on dependence that assumes no more. PQD, TM and SI are then assumed among people who
+share both x and W, which neither implies the same among those who share x, nor follows from it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from qotereg.analysis.problem import Problem
+from qotereg.analysis.samples import names_of
+from qotereg.common.arrays import Floats, two_valued
+from qotereg.common.errors import muted
+from qotereg.common.findings import Finding, note, warning
+from qotereg.common.linear import redundant_columns
+from qotereg.data.predictors import Predictors
+from qotereg.inference.cross_fit.scores import Scorer
+from qotereg.inference.cross_fit.subjects import Subjects
+from qotereg.marginals.fitted import GoodnessOfFit, Marginals
+from qotereg.marginals.protocol import Sample
+from qotereg.weighting.balance import balanced, standardized_differences
+
+# Chosen: a dummy needs so many rows on its rarer side in each arm, so that every fold's fit has it.
+_FEWEST_ROWS = 5
+# Chosen: the level of the test that predictors are balanced, shared among their columns.
+_LEVEL = 0.001
+# Chosen: controls are worth a note if they predict this share of the residuals' variance. That
+# narrows the bounds on a normal outcome's gains by about a tenth.
+_NOTABLE_SHARE = 0.2
+# The warnings of a selection model that predictors can give rise to.
+_OF_COLUMNS = ("moving_covariates",)
+
+
+@dataclass(frozen=True, eq=False)
+class Widened:
+    """Subjects whose covariates include the predictors, with the fit to them all."""
+
+    formula: str
+    subjects: Subjects
+    marginals: Marginals
+    findings: list[Finding]
+
+    @classmethod
+    def of(
+        cls, subjects: Subjects, problem: Problem, predictors: Predictors
+    ) -> "Widened":
+        if problem.estimator.is_prefitted:
+            raise ValueError(
+                "Your fitted models have formulas of their own, so predictors= cannot be added "
+                "to them. Fit with marginals='auto', or leave predictors= out."
+            )
+        sample = _with_columns(
+            subjects.sample, predictors, predictors.matrix[subjects.source]
+        )
+        try:
+            with muted():
+                checks = problem.selection.check_sample(
+                    problem.estimator, sample, names_of(subjects.fit.study)
+                )
+                weighted = balanced(sample)
+                marginals = problem.fit_balanced(weighted)
+        except ValueError as error:
+            raise ValueError(f"With predictors=: {error}") from error
+        said = {finding.name for finding in subjects.fit.recorded}
+        findings = [f for f in checks if f.name in _OF_COLUMNS and f.name not in said]
+        if predictors.filled:
+            findings.append(note("predictors_filled", names=predictors.filled))
+        return cls(
+            predictors.formula,
+            replace(subjects, sample=sample, balanced=weighted),
+            marginals,
+            findings,
+        )
+
+    @cached_property
+    def goodness(self) -> GoodnessOfFit:
+        return self.marginals.goodness_of_fit(self.subjects.balanced)
+
+
+def _with_columns(sample: Sample, predictors: Predictors, columns: Floats) -> Sample:
+    """Return the sample with the predictors' columns among its covariates.
+
+    A column is left out if it is a rare dummy, or is collinear with earlier ones in either arm. A
+    wrong model of the outcome costs less than a row without bounds. Controls stay controls, unless
+    the covariates now span them.
+    """
+    is_high = columns > columns.min(axis=0)
+    is_rare = np.zeros(columns.shape[1], dtype=bool)
+    for arm in (sample.treated, ~sample.treated):
+        highs = is_high[arm].sum(axis=0)
+        is_rare |= np.minimum(highs, arm.sum() - highs) < _FEWEST_ROWS
+    kept, width = np.flatnonzero(~(is_rare & two_valued(columns))), sample.X.shape[1]
+    for arm in (sample.treated, ~sample.treated):
+        redundant = (
+            redundant_columns(np.hstack([sample.X, columns[:, kept]])[arm]) - width
+        )
+        kept = np.delete(kept, redundant[redundant >= 0])
+    X, groups = np.hstack([sample.X, columns[:, kept]]), predictors.groups[kept]
+    controls = sample.controls
+    if controls is not None:
+        spanned = redundant_columns(np.hstack([X, controls])) - X.shape[1]
+        controls = np.delete(controls, spanned[spanned >= 0], axis=1)
+        controls = controls if controls.shape[1] else None
+    return replace(
+        sample,
+        X=X,
+        names=[*sample.names, *(predictors.names[j] for j in kept)],
+        groups=np.append(
+            sample.groups, np.where(groups < 0, -1, groups + sample.groups.max() + 1)
+        ),
+        controls=controls,
+        stacked=None if controls is None else sample.stacked,
+    )
+
+
+def confounding_findings(without: Scorer, widened: Widened) -> list[Finding]:
+    """Return a warning of predictors that the fit's own propensity score leaves unbalanced.
+
+    Statistic: each column's standardized difference, over its standard error.
+    Null: it is zero, as it is if treatment is as good as random given what the fit adjusts for.
+    Threshold: a warning beyond Bonferroni's limit for _LEVEL.
+    """
+    sample, width = without.sample, without.sample.X.shape[1]
+    wide = widened.subjects.sample
+    weights = sample.weights * np.abs(without.inverse_propensity) * (without.fold >= 0)
+    gaps, errors = standardized_differences(
+        replace(sample, treated=without.assigned), wide.X[:, width:], weights
+    )
+    is_beyond = np.abs(gaps) > -ndtri(_LEVEL / 2 / max(len(gaps), 1)) * errors + 1e-9
+    names = [wide.names[width + j] for j in np.flatnonzero(is_beyond)]
+    return [warning("confounding_predictors", columns=names)] if names else []
+
+
+def useful_controls(scorer: Scorer) -> list[Finding]:
+    """Return a note if the controls predict much of the marginals' residuals, out of fold."""
+    sample, residuals = scorer.sample, scorer.predictions.residuals
+    if sample.controls is None or (expected := scorer.expected_residuals) is None:
+        return []
+    left = residuals - np.where(sample.treated, *expected)
+    before, after = (sample.weights @ one**2 for one in (residuals, left))
+    if (
+        residuals.std() <= scorer.predictions.rounding
+        or 1 - after / before < _NOTABLE_SHARE
+    ):
+        return []
+    return [note("useful_controls", share=1 - after / before)]
