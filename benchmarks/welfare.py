@@ -55,20 +55,17 @@ def asking(crossed, res):
 
     Those leave the folds' marginals as they are, so they need not be fitted again.
     """
-    subjects, (folds,), (split,) = (
-        replace(crossed.subjects, fit=res._fit),
-        crossed.assignments,
-        crossed.splits,
-    )
+    subjects, (folds,) = replace(crossed.subjects, fit=res._fit), crossed.assignments
     options = res._fit.problem.options
     problem = folds.problem.changed(tau=options.tau, assume=options.assume)
-    refits = [
-        replace(r, effects=replace(r.effects, problem=problem)) for r in split.refits
-    ]
-    folds = replace(
-        folds, subjects=subjects, problem=problem, _refits=dict(enumerate(refits))
+    refits = {
+        held: replace(r, effects=replace(r.effects, problem=problem))
+        for held, r in folds._refits.items()
+    }
+    folds = replace(folds, subjects=subjects, problem=problem, _refits=refits)
+    return CrossFitResults(
+        CrossFitting(subjects, [folds], crossed.scorers, crossed.seed)
     )
-    return CrossFitResults(CrossFitting(subjects, [folds], [split], crossed.seed))
 
 
 def one_sample(name, estimator, seed):
