@@ -14,7 +14,7 @@ from qotereg.common.linear import Scaling
 from qotereg.marginals.folds import split_tallies
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import as_one_arm, treatment_log_odds
-from qotereg.weighting.stacking import Trees
+from qotereg.weighting.stacking import Trees, with_repeats_clustered
 
 # Chosen, for memory: a table of counts is expanded to at most about this many rows.
 _MOST_PEOPLE = 200_000
@@ -36,7 +36,7 @@ def with_stack(sample: Sample) -> tuple[Sample, list[Finding]]:
     if sample.is_tallied:  # A fold must be able to split a tally.
         people, source = split_tallies(people, sample.people, _MOST_PEOPLE)
     e = expit(treatment_log_odds(sample))[source]
-    trees = Trees.grow(people, e, _linear_residuals(people), 0)
+    trees = Trees.grow(with_repeats_clustered(people), e, _linear_residuals(people), 0)
     if failed := trees.findings():
         means = [np.bincount(source, c) / np.bincount(source) for c in trees.columns.T]
         sample = replace(sample, stacked=np.column_stack(means))

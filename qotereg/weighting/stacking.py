@@ -15,12 +15,12 @@ on other trees often passes while much bias remains. It sees only the outcome's 
 was recorded, so it can show a fault but cannot rule one out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri, expit
 
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.common.variance import variance_of_sum
@@ -50,8 +50,27 @@ _TRAINING_ROWS = (3000, 30_000)
 _MOST_COLUMNS = 30
 # Chosen: the prior's standard deviation for a standardized column, which matters under separation.
 _PRIOR_SD = 1.0
+# Chosen: repeated covariates mark a unit if this share of their rows are in cells of one arm. In a
+# trial, chance gives at most about a half.
+_NEARLY_ALL = 0.9
 # Chosen: a column has only rounding error if its spread is under this share of its size.
 _ROUNDING = 1e-9
+
+
+def with_repeats_clustered(sample: Sample) -> Sample:
+    """Return the sample with rows of equal covariates as clusters, if those share their arm.
+
+    They are then most likely one person, or one unit of assignment. Trees that were fitted to some
+    of them would know the others' arm, and leave no overlap.
+    """
+    if sample.clusters is not None:
+        return sample
+    cell = distinct_rows(as_one_arm(sample).X)[1]
+    rows, treated = np.bincount(cell), np.bincount(cell, sample.treated)
+    repeated, is_pure = rows * (rows > 1), (treated == 0) | (treated == rows)
+    if repeated @ is_pure <= _NEARLY_ALL * repeated.sum() or len(rows) < 2 * _FOLDS:
+        return sample
+    return replace(sample, clusters=cell)
 
 
 def held_out_predictions(sample: Sample, targets: Floats, seed: int) -> Floats:
