@@ -29,10 +29,20 @@ class Predictors:
     names: list[str]
     groups: Ints
     filled: list[str]
+    study: Study
+
+    def are_of(self, study: Study) -> bool:
+        """Tell whether a study has the rows that these were read from, in the same order."""
+        own = self.study
+        return (
+            own.frame.index.equals(study.frame.index)
+            and np.array_equal(own.y, study.y)
+            and np.array_equal(own.design.matrix, study.design.matrix)
+        )
 
 
 def read_predictors(
-    study: Study, formula: object, variables: Mapping[str, Any]
+    study: Study, formula: object, variables: Mapping[str, Any], instrument: str | None
 ) -> Predictors | None:
     """Return the columns of a right-hand side, in which a term "." is the study's controls."""
     if formula is None:
@@ -55,7 +65,7 @@ def read_predictors(
         parts.append(study.assignment.controls)
     if rest:
         try:
-            columns, filled = _read_terms(study, rest, variables)
+            columns, filled = _read_terms(study, rest, variables, instrument)
         except ValueError as error:
             raise ValueError(f"In predictors=: {error}") from error
         parts.append(columns)
@@ -67,11 +77,12 @@ def read_predictors(
         [name for part in parts for name in part.names],
         np.where(two_valued(matrix), term, -1),
         filled,
+        study,
     )
 
 
 def _read_terms(
-    study: Study, formula: str, variables: Mapping[str, Any]
+    study: Study, formula: str, variables: Mapping[str, Any], instrument: str | None
 ) -> tuple[Controls, list[str]]:
     """Return the terms' columns, then an indicator for each variable that was filled in.
 
@@ -93,6 +104,10 @@ def _read_terms(
         raise ValueError(
             f"{listing(after)} is the treatment or the outcome. List only what was known before "
             "treatment."
+        )
+    if instrument in columns:
+        raise ValueError(
+            f"{instrument!r} is the instrument, whose values are compared. Leave it out."
         )
     required = Usage.of(parsed.rhs_termlist).required
     absent = {

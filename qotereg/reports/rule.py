@@ -21,6 +21,7 @@ from qotereg.render.numbers import count, number_format, percent
 from qotereg.render.plots.trees import Branch
 from qotereg.render.summary import Summary
 from qotereg.reports import certificate, findings, wording
+from qotereg.selection.unconfounded import Unconfounded
 
 _COMPARED = {
     "learned": "This rule",
@@ -125,6 +126,21 @@ def covers(rule: LearnedRule) -> str:
     return text
 
 
+def _figures_to_report(rule: LearnedRule) -> str:
+    """Name the calls that give a rule's figures with limits, under its fit's selection model."""
+    has_predictors = rule.certificate is not None and rule.certificate.claim.predictors
+    calls = [
+        "cross_fit().welfare(rule)",
+        f"cross_fit({'predictors=...' if has_predictors else ''}).evaluate(rule)",
+    ]
+    if isinstance(rule.source, Provenance):
+        selection = rule.source.problem.selection
+        if not selection.has_scores:
+            return "Under this selection model they have no cross-fitted limits."
+        calls = calls if isinstance(selection, Unconfounded) else calls[1:]
+    return f"For figures to report, see {' and '.join(calls)}."
+
+
 def _certificate_caveat(rule: LearnedRule) -> str:
     """Return a sentence that names the warnings which may void a certificate, or ""."""
     warned = [
@@ -225,8 +241,8 @@ def summarize(rule: LearnedRule) -> Summary:
     lines = Block([[line] for line in rule_lines(rule)], "v")
     blocks = [facts(about), lines, wording.performance_table(compared)]
     notes = [
-        "These scores come from the rows that chose the rule, which flatters it. For figures to "
-        "report, see cross_fit().welfare(rule) and cross_fit().evaluate(rule)."
+        "These scores come from the rows that chose the rule, which flatters it. "
+        + _figures_to_report(rule)
     ]
     if isinstance(rule.source, Provenance):
         # A file from an earlier release has no findings. So the notes on simulated data and

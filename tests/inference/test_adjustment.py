@@ -197,3 +197,24 @@ def test_summaries_say_when_they_rest_on_an_estimated_score(propensity):
     for summary in (res.summary(), res.cross_fit().summary()):
         words = " ".join(str(summary).split())
         assert ("needs the estimated propensity" in words) == (propensity is None)
+
+
+def test_rows_that_repeat_their_covariates_do_not_tell_the_trees_their_arm():
+    formula, data, options = drawn(confounded.linear_controls, rows=500)
+    once, thrice = (
+        qote_policy(
+            formula,
+            "d",
+            data.assign(n=n),
+            weights="n",
+            frequency=True,
+            grid=20,
+            **options,
+        )
+        for n in (1, 3)
+    )
+    expected, cf = mean_gain(once.cross_fit()), thrice.cross_fit()
+    assert "scored_overlap" not in cf.findings.index
+    assert mean_gain(cf)["lower"] == pytest.approx(
+        expected["lower"], abs=expected["lower_se"] / 2
+    )

@@ -147,3 +147,43 @@ def test_the_summary_has_the_shares_and_says_whose_they_are():
     assert "Share harmed: [" in words
     assert "propensity score of the instrument" in words
     assert res.cross_fit().harm().columns.name == "assume SI; compliers only"
+
+
+def before_and_after(switchers, others, trend, seed=0):
+    """Return a panel of two periods, in which treatment does nothing."""
+    rows = np.arange(2 * (switchers + others))
+    data = pd.DataFrame({"id": rows // 2, "t": rows % 2})
+    noise = np.random.default_rng(seed).normal(size=len(rows))
+    return data.assign(d=data.t * (data.id < switchers), y=trend * data.t + noise)
+
+
+def panel_fit(data, **more):
+    return fit(data, "y ~ 1", "d", selection="panel", unit="id", time="t", **more)
+
+
+def test_units_that_are_never_treated_do_not_switch_the_scores_off():
+    gain = mean_gain(panel_fit(before_and_after(60, 3000, 1.0)))
+    assert gain["lower_se"] == pytest.approx(np.sqrt(2 / 60), rel=0.25)
+
+
+def test_with_ties_the_mean_gain_is_net_of_a_shift_that_is_kept():
+    data = before_and_after(300, 100, 0.1).assign(y=lambda d: 1 * (d.y > 0))
+    res = panel_fit(data, marginals="empirical")
+    assert "periods_ignored" in res.findings.index
+    changes = data.groupby("id").y.diff().dropna().to_numpy()
+    assert mean_gain(res)["lower"] == pytest.approx(
+        changes[:300].mean() - changes[300:].mean()
+    )
+
+
+def test_shifts_that_break_ties_leave_no_shares():
+    data = before_and_after(300, 300, 1.0).assign(y=lambda d: 1 * (d.y > 0))
+    res = panel_fit(data, marginals="empirical")
+    with pytest.raises(ValueError, match="no valid shares"):
+        res.cross_fit()
+    assert "no valid shares" in " ".join(res.summary().notes)
+
+
+def test_the_instrument_is_no_predictor():
+    with pytest.raises(ValueError, match="'z' is the instrument"):
+        fitted(nonrandom.compliers, 600)[1].cross_fit(predictors="z")

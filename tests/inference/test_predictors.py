@@ -140,3 +140,19 @@ def test_predictors_certify_a_rule_that_does_not_need_them():
     assert "the predictors w" in words(loaded.summary())
     with pytest.raises(ValueError, match=r"Call certify_rule\(\) again"):
         res.cross_fit().evaluate(loaded)
+
+
+def test_a_certificate_warns_of_a_predictor_that_treatment_changed():
+    data = study()
+    data["side"] = np.random.default_rng(1).random(len(data)) < 0.1 + 0.6 * data.d
+    res = fitted(data.assign(y=data.y - 2 * data.w - 3 * data.side))
+    with pytest.warns(QoteWarning, match="If treatment could have changed them"):
+        rule = res.certify_rule(0.4, predictors="side")
+    assert "That may not hold" in words(rule)
+
+
+def test_predictors_are_not_matched_to_rows_in_another_order():
+    data = study(600)
+    rule = fitted(data).certify_rule(0.5, predictors="w")
+    with pytest.raises(ValueError, match="in another order"):
+        fitted(data.sort_values("x")).cross_fit().evaluate(rule)

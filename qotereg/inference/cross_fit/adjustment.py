@@ -23,12 +23,18 @@ from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.inference.cross_fit.recalibration import recalibrated
 from qotereg.inference.cross_fit.scores import Instrument, Scorer
 from qotereg.marginals.auto.splines import SplineLearner
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.protocol import Sample, has_ties
 from qotereg.selection.compliers import Compliers
 from qotereg.selection.panel import Panel, removed_effects
+from qotereg.selection.period_effects import PeriodEffects
 from qotereg.weighting.balance import is_adjusted
 from qotereg.weighting.propensity import as_one_arm, cross_fitted_propensity
-from qotereg.weighting.stacking import Trees, association, stacked_log_odds
+from qotereg.weighting.stacking import (
+    Trees,
+    association,
+    stacked_log_odds,
+    with_repeats_clustered,
+)
 
 # Chosen: the arms count as holding different people if a test says so at this level. So a trial
 # seldom spends time on recalibration.
@@ -61,7 +67,7 @@ class Scorers:
         # The fit has already warned if the weights of its controls failed the same test.
         return (
             scorers
-            if subjects.sample.stacked is None
+            if subjects.fit.sample.stacked is None
             else replace(scorers, findings=[])
         )
 
@@ -71,7 +77,10 @@ def _stacked(
 ) -> tuple[Floats, Trees, list[Finding]]:
     """Return the propensity score of ``sample.treated``, its trees, and the verdict of its test."""
     e = cross_fitted_propensity(sample, fitted.fold)
-    residuals = fitted.residuals * fitted.reached
+    sample, residuals = (
+        with_repeats_clustered(sample),
+        fitted.residuals * fitted.reached,
+    )
     trees = Trees.grow(sample, e, residuals * (residuals.std() > fitted.rounding), seed)
     if sample.propensity is not None:
         return e, trees, trees.findings(is_stated=True)
@@ -148,17 +157,26 @@ def _of_panel(fitted: Predictions, model: Panel) -> Scorers:
     they are held out, so it is added to each mean's, by `Group.mean`.
     """
     sample, units = fitted.sample, cast(Ints, fitted.sample.units)
-    shares, effects = model.described_shares(sample), removed_effects(sample)
+    shares = model.described_shares(sample)
+    effects = None if sample.periods is None else PeriodEffects.of(sample)
+    shifts = effects.shifts if effects else np.zeros(len(units))
+    if (keeps_shifts := has_ties(sample)) and removed_effects(sample):
+        raise ValueError(
+            "The outcome has ties, and the periods' shifts would break them: people whom treatment "
+            "leaves unchanged would count as harmed or helped. So this panel has no valid shares. "
+            "bootstrap() has an interval for its mean effect."
+        )
     totals = np.bincount(units, sample.weights)[units]
     e = np.bincount(units, sample.weights * sample.treated)[units] / totals
     scored = replace(
         sample,
-        y=sample.y - (effects.shifts if effects else 0.0),
+        y=sample.y if keeps_shifts else sample.y - shifts,
         weights=sample.weights * np.where(shares > 0, shares, 1.0),
     )
     scorer = Scorer(
         replace(fitted, sample=scored, fold=np.where(shares > 0, fitted.fold, -1)),
         np.where(shares > 0, e, 0.5),
         shifts=effects.errors(sample) if effects else None,
+        kept_shifts=shifts if keeps_shifts else None,
     )
     return Scorers(scorer, scorer, [])

@@ -22,8 +22,9 @@ group passes. That is one test at the level alpha, so no correction for the numb
 needed, and harm need not rise along the sequence.
 
 The guarantee is approximate all the same. That one test has the conditions of `scores` and the
-large-sample limit of `means`. Steps 2 and 3 read the tested rows' arms and propensity scores.
-How often the cap is broken is measured in docs/cross-fitting.md.
+large-sample limit of `means`. Steps 2 and 3 read the tested rows' arms and propensity scores,
+and the stacked scores depend a little on every outcome. How often the cap is broken is measured in
+docs/cross-fitting.md.
 """
 
 from dataclasses import replace
@@ -53,7 +54,7 @@ from qotereg.inference.cross_fit.folds import Folds
 from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
 from qotereg.inference.cross_fit.predictions import Predictions
-from qotereg.inference.cross_fit.predictors import Widened
+from qotereg.inference.cross_fit.predictors import Widened, confounding_findings
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import HARM, Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
@@ -150,7 +151,8 @@ def certified_model(
     scored = widened.subjects if widened else subjects
     part = assign_folds(subjects.sample, _PARTS, claim.seed)
     learning = part < _learning_parts(scored.sample, rule)
-    sizes = int(learning.sum()), int(np.sum(~learning))
+    is_described = fit.problem.selection.described_shares(subjects.sample) > 0
+    sizes = int(np.sum(is_described & learning)), int(np.sum(is_described & ~learning))
     model: RuleModel = Node(False)
     certificate = Certificate(claim, assume, *sizes, 0, None, None, [])
     if min(units_in_arms(subjects.sample)) < _PARTS:
@@ -185,9 +187,13 @@ def certified_model(
         findings += [warning("certified_loss")] * (passed.mean(scorer.gain).value < 0)
         findings += model_findings(widened or fit, assume)
     findings = scorers.findings + sample_findings(fit, scorer) + findings
-    return model, replace(
-        certificate, findings=findings + (widened.findings if widened else [])
-    )
+    if widened is not None:
+        plain = Folds(
+            subjects, with_choices(quick_problem(fit), fit.marginals), part, _PARTS
+        )
+        without = Scorers.of(plain, claim.seed).as_fitted
+        findings += widened.findings + confounding_findings(without, widened)
+    return model, replace(certificate, findings=findings)
 
 
 def _learning_parts(sample: Sample, rule: LearnedRule) -> int:
@@ -256,7 +262,7 @@ def _testing_order(
     which is in proportion to its expected z statistic. Testing starts at the largest. If no group
     is large enough, nothing is tested.
 
-    This reads no tested outcome, so a wrong guess costs only power.
+    This does not read the tested rows' scores, so a wrong guess costs only power.
     """
     weights, cutoffs = scorer.sample.weights, ranking.cutoffs(scorer.sample.weights)
     units = FEWEST_ROWS if scorer.sample.clusters is None else FEWEST_CLUSTERS / 2

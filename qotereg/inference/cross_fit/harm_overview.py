@@ -195,12 +195,10 @@ def contradictions(
     noise is ignored, so these are diagnostics, and not tests of a stated level.
     """
     fit, assume, notes = crossed.fit, crossed.assumption(), []
-    if crossed.widened is not None:  # The fit's claims are given its covariates alone.
-        crossed = crossed.without_predictors
-        statuses = Grouping.by_status(crossed)
-        harmed = shares(
-            Grouping.everyone(crossed), [HARM], assume, _ALPHA, crossed.seed
-        )[0, 0]
+    if (
+        crossed.widened is not None
+    ):  # These figures then answer another question than the fit's.
+        return []
     fewest, most = _fitted_harm(fit, assume)
     lower, upper, lower_se, upper_se, ci_lower, _ = harmed
     if fewest > lower + _NOTABLE and ci_lower == 0:

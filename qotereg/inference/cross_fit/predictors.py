@@ -49,6 +49,11 @@ class Widened:
     def of(
         cls, subjects: Subjects, problem: Problem, predictors: Predictors
     ) -> "Widened":
+        if not predictors.are_of(subjects.fit.study):
+            raise ValueError(
+                "This rule's predictors were read from the same rows in another order. Call "
+                "certify_rule() on these results, and audit that rule."
+            )
         if problem.estimator.is_prefitted:
             raise ValueError(
                 "Your fitted models have formulas of their own, so predictors= cannot be added "
@@ -125,6 +130,10 @@ def confounding_findings(without: Scorer, widened: Widened) -> list[Finding]:
     Null: it is zero, as it is if treatment is as good as random given what the fit adjusts for.
     Threshold: a warning beyond Bonferroni's limit for _LEVEL.
     """
+    if (
+        without.sample.units is not None
+    ):  # A panel has its own test, "moving_covariates".
+        return []
     sample, width = without.sample, without.sample.X.shape[1]
     wide = widened.subjects.sample
     weights = sample.weights * np.abs(without.inverse_propensity) * (without.fold >= 0)

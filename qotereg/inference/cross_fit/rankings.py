@@ -1,6 +1,6 @@
 """Nested rules for `certification` to test, from the safest people to the most people.
 
-A ranking reads no tested outcome. So a poor one makes the certified group smaller, and does not
+A ranking is fitted to no tested row. So a poor one makes the certified group smaller, and does not
 affect the test's level.
 """
 

@@ -122,7 +122,9 @@ class Scorer:
     """The scores of one split of the sample into folds. ``propensity`` is each row's e.
 
     ``regression`` is E[Y | x, controls] out of fold, for those `assigned` and then for the others.
-    It is None if the marginals' own means will do.
+    It is None if the marginals' own means will do. ``shifts`` are the errors of a panel's shifts.
+    ``kept_shifts`` are those shifts, if they were left in a tied outcome. The mean gain is then
+    still net of them, as ties do not matter to a mean.
     """
 
     predictions: Predictions
@@ -130,6 +132,7 @@ class Scorer:
     regression: Floats | None = None
     instrument: Instrument | None = None
     shifts: ShiftErrors | None = None
+    kept_shifts: Floats | None = None
 
     @property
     def sample(self) -> Sample:
@@ -164,7 +167,9 @@ class Scorer:
         would leave part of the fitted M uncorrected.
         """
         e = self.propensity
-        share = np.average(self.assigned, weights=self.sample.weights)
+        share = np.average(
+            self.assigned, weights=self.sample.weights * (self.fold >= 0)
+        )
         odds = e / (1 - e) * (1 - share) / share
         return np.clip(2 * ODDS_FACTOR * np.minimum(odds, 1 / odds) - 1, 0.0, 1.0)
 
@@ -258,7 +263,7 @@ class Scorer:
             return found
 
         (mass, residuals), slope = parts(0.0), None
-        if self.shifts is not None:
+        if self.shifts is not None and self.kept_shifts is None:
             step = (
                 _SLOPE_STEP * self.predictions.residuals[self.fold >= 0].std()
                 + rounding
@@ -306,7 +311,8 @@ class Scorer:
         standard error shows. For compliers, its mean is Wald's ratio.
         """
         m1, m0 = self.predictions.means
-        correction = self._augmented(
-            self.predictions.residuals, self.expected_residuals
-        )
+        residuals = self.predictions.residuals
+        if self.kept_shifts is not None:
+            residuals = residuals - self.predictions.problem.sign * self.kept_shifts
+        correction = self._augmented(residuals, self.expected_residuals)
         return Score(m1 - m0, correction, None if self.shifts is None else self._kappa)

@@ -89,9 +89,9 @@ SENTENCES: dict[str, Sentence] = {
     "wrong_propensity": _wrong_propensity,
     "confounding_predictors": lambda facts: (
         f"The predictors {listing(facts['columns'])} are unbalanced, beyond what the fit adjusts "
-        "for. The shares allow for that, but the policy, its welfare and its regret do not. Fit "
-        f"again with them in {_adjusted_by(facts)}. If treatment could have changed them, leave "
-        "them out."
+        "for. If treatment could have changed them, every figure that uses them is wrong: leave "
+        "them out. If they are confounders, the fit's own bounds are wrong: fit again with them "
+        f"in {_adjusted_by(facts)}."
     ),
     "predictors_misfit": "Limits on shares under {assume} need an outcome model that is about "
     "right, and with the predictors it fits badly. Fit with marginals='auto'. Limits under "

@@ -259,6 +259,8 @@ class CrossFitResults(WelfareViews, Summarized):
             f"Bounds: {wording.criterion_label(crossed.fit.problem)}. Harmed if treated: "
             f"cross-fitted {how} (assume {report.assumption_label(crossed.fit, name)})"
         )
+        if crossed.widened:
+            title += f", {report.given(crossed.widened.formula)}"
         return plot_tree(branches(rule._learned, root, audits), ax, title)
 
 

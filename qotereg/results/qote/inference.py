@@ -108,7 +108,10 @@ class InferenceViews(EstimateViews):
         >>> bool(harm["ci_lower"] <= harm["lower"] <= harm["upper"] <= harm["ci_upper"])
         True
         """
-        more = read_predictors(self._fit.study, predictors, user_variables())
+        instrument = self._fit.problem.selection.settings.get("instrument")
+        more = read_predictors(
+            self._fit.study, predictors, user_variables(), instrument
+        )
         return CrossFitResults(
             CrossFitting.of(self._fit, folds, seed, repeats, n_jobs, frequency, more)
         )

@@ -160,7 +160,10 @@ class PolicyViews(EstimateViews):
                 "rule= must be a result of learn_rule. To audit other decisions, use "
                 "cross_fit().evaluate()."
             )
-        more = read_predictors(self._fit.study, predictors, user_variables())
+        instrument = self._fit.problem.selection.settings.get("instrument")
+        more = read_predictors(
+            self._fit.study, predictors, user_variables(), instrument
+        )
         claim = Claim(
             check_share("max_harm", max_harm),
             check_share("alpha", alpha),
