@@ -163,8 +163,8 @@ pd.DataFrame(
 
 # %% [markdown]
 # Now the shuffled treatments show nothing: each interval includes zero. The real one harms at least
-# 1.6% of patients with no assumption on dependence, and costs about one day of the 30 on average.
-# (The limit under SI is lower, at 0.6%, because it is a noisier estimate.)
+# 1.1% of patients with no assumption on dependence, and costs about one day of the 30 on average.
+# (Under SI the limit reaches zero, because that estimate is noisier.)
 # That anyone is helped is not shown. The upper bounds say little, as they are nearly as high for a
 # treatment that does nothing.
 #
@@ -192,7 +192,7 @@ pd.DataFrame(
 
 # %% [markdown]
 # The loss can be explained away by a gamma of 1.4. A smaller one may do, since at gamma = 1 these fits put the
-# loss at 1.4 days, and cross-fitting at 1.05. For scale, here is how far three recorded things, each
+# loss at 1.4 days, and cross-fitting at 0.94. For scale, here is how far three recorded things, each
 # taken alone, move a patient's odds from those of the whole sample:
 
 # %%

@@ -57,10 +57,10 @@ replications = int(os.environ.get("REPLICATIONS", 100))
 runs = []
 for seed in range(replications):
     with warnings.catch_warnings():
-        # In so many samples, the check of propensity= gives a false alarm or two.
-        warnings.filterwarnings("ignore", ".*propensity=", QoteWarning)
+        # In so many samples, the checks of the score and the fit give a few false alarms.
+        warnings.filterwarnings("ignore", ".*(propensity=|fits badly)", QoteWarning)
         one = useless_treatment(seed)
-    crossed = one.cross_fit().harm().loc["all"]
+        crossed = one.cross_fit().harm().loc["all"]
     runs.append(
         [one.harm_bounds()["lower"].mean(), crossed["lower"], crossed["ci_lower"]]
     )
@@ -102,7 +102,9 @@ print(rule)
 new = datasets.simulate(n=100_000, seed=1000)
 is_harmed, tried = new["effect"] < 0, []
 for seed in range(min(replications, 20)):
-    treated = trial(seed).certify_rule(max_harm=0.25).predict(new) == 1
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(propensity=|fits badly)", QoteWarning)
+        treated = trial(seed).certify_rule(max_harm=0.25).predict(new) == 1
     tried.append(
         {"treated": treated.mean(), "harmed, of those": is_harmed[treated].mean()}
     )
@@ -110,8 +112,8 @@ print(f"Treating everyone harms {is_harmed.mean():.0%}.")
 pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 
 # %% [markdown]
-# A rule was certified in 14 of the 20, and none harmed more than about 8% of those it treats. The
-# other six treated no one. That caution is the price of the guarantee: it allows for sampling error, and
+# A rule was certified in 17 of the 20, and none harmed more than about 9% of those it treats. The
+# other three treated no one. That caution is the price of the guarantee: it allows for sampling error, and
 # for the worst pairing of outcomes that SI permits.
 #
 # ## Which interval answers which question?
