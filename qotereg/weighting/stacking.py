@@ -41,7 +41,7 @@ _CRITICAL_T = 2.5
 _LEAST_T_OF_FIT = 1.645
 # Chosen: the folds of the trees, as many as cross_fit() has by default.
 _FOLDS = 5
-# Tuned for power, on "factors" and "triple" in benchmarks/propensity.py: the number of trees,
+# Tuned for power, on "factors" and "triple" in benchmarks/observational.py: the number of trees,
 # and the fewest rows in a leaf.
 _TREES, _LEAF_ROWS = 10, 3
 # Chosen, for time: half of the rows train the trees, or the nearer of these two numbers.

@@ -90,16 +90,20 @@ class Widened:
 def _with_columns(sample: Sample, predictors: Predictors, columns: Floats) -> Sample:
     """Return the sample with the predictors' columns among its covariates.
 
-    A column is left out if it is a rare dummy, or is collinear with earlier ones in either arm. A
-    wrong model of the outcome costs less than a row without bounds. Controls stay controls, unless
-    the covariates now span them.
+    A column is left out if it is collinear with earlier ones in either arm, or is a rare dummy: a
+    wrong model of the outcome costs less than a row without bounds. But a control's dummy is kept,
+    as it must be adjusted for. Controls stay controls, unless the covariates now span them.
     """
+    given = predictors.study.assignment.controls
+    is_optional = two_valued(columns) & ~np.isin(
+        predictors.names, given.names if given else []
+    )
     is_high = columns > columns.min(axis=0)
     is_rare = np.zeros(columns.shape[1], dtype=bool)
     for arm in (sample.treated, ~sample.treated):
         highs = is_high[arm].sum(axis=0)
         is_rare |= np.minimum(highs, arm.sum() - highs) < _FEWEST_ROWS
-    kept, width = np.flatnonzero(~(is_rare & two_valued(columns))), sample.X.shape[1]
+    kept, width = np.flatnonzero(~(is_rare & is_optional)), sample.X.shape[1]
     for arm in (sample.treated, ~sample.treated):
         redundant = (
             redundant_columns(np.hstack([sample.X, columns[:, kept]])[arm]) - width
