@@ -188,7 +188,8 @@ class InferenceViews(EstimateViews):
         """Return each person's bounds and decision, with a confidence interval.
 
         The intervals are those of `bootstrap`, which has the parameters' meanings. This is
-        quicker, as it bounds the chosen people alone.
+        quicker, as it bounds the chosen people alone. They are too short if the effect has a step
+        that the formula lacks, even with "auto".
 
         Returns
         -------
