@@ -126,6 +126,8 @@ class CrossFitResults(WelfareViews, Summarized):
             )
             if crossed.widened:
                 label += ", with predictors"
+            if who := crossed.fit.problem.selection.describes_only:
+                label += f"; {who} only"
             curves[label] = _bands(
                 distribution(groupings[0], t, name, alpha, crossed.seed)[0]
             )
