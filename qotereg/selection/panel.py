@@ -85,7 +85,7 @@ def _is_switcher(sample: Sample) -> np.ndarray:
     return np.isin(units, np.intersect1d(units[sample.treated], units[~sample.treated]))
 
 
-def _removes_shifts(sample: Sample, effects: PeriodEffects) -> bool:
+def removes_shifts(sample: Sample, effects: PeriodEffects) -> bool:
     """Tell whether the estimated shifts are subtracted from the outcome.
 
     They always are if it has no ties. Subtracting them from tied outcomes turns gains of zero into
@@ -94,17 +94,11 @@ def _removes_shifts(sample: Sample, effects: PeriodEffects) -> bool:
     return effects.p_value < _LEVEL or not has_ties(sample)
 
 
-def removed_effects(sample: Sample) -> PeriodEffects | None:
-    """Return the period effects, if there are periods and `_removes_shifts`."""
-    if sample.periods is None:
-        return None
-    effects = PeriodEffects.of(sample)
-    return effects if _removes_shifts(sample, effects) else None
-
-
 def _detrended_switchers(sample: Sample) -> Sample:
-    """Return `_weighted_switchers`, with any `removed_effects` subtracted."""
-    if effects := removed_effects(sample):
+    """Return `_weighted_switchers`, with the shifts subtracted if `removes_shifts`."""
+    if sample.periods is not None and removes_shifts(
+        sample, effects := PeriodEffects.of(sample)
+    ):
         sample = replace(sample, y=sample.y - effects.shifts)
     return _weighted_switchers(sample)
 
@@ -240,10 +234,10 @@ class Panel(Selection):
             return Verdict(findings)
         effects = PeriodEffects.of(sample)
         # A shift of tied outcomes changes their spread, and has its own warning below.
-        shifts_ties = has_ties(sample) and _removes_shifts(sample, effects)
+        shifts_ties = has_ties(sample) and removes_shifts(sample, effects)
         pre_trends = pre_trend_findings(sample, with_spread=not shifts_ties)
         findings += _one_for_each_cause(pre_trends, _trend_findings(sample, effects))
-        if not _removes_shifts(sample, effects):
+        if not removes_shifts(sample, effects):
             findings.append(measurement("periods_ignored", effects.p_value))
             return Verdict(findings + _kept_shifts(sample, effects))
         span = float(np.ptp(effects.shifts))

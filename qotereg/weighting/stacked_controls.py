@@ -21,6 +21,7 @@ _MOST_PEOPLE = 200_000
 
 
 def has_estimated_weights(sample: Sample) -> bool:
+    """Tell whether the weights of controls come from a logit, and not from a stated score."""
     return sample.controls is not None and sample.propensity is None
 
 

@@ -25,7 +25,7 @@ from qotereg.inference.cross_fit.scores import Instrument, Scorer
 from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.protocol import Sample, has_ties
 from qotereg.selection.compliers import Compliers
-from qotereg.selection.panel import Panel, removed_effects
+from qotereg.selection.panel import Panel, removes_shifts
 from qotereg.selection.period_effects import PeriodEffects
 from qotereg.weighting.balance import is_adjusted
 from qotereg.weighting.propensity import as_one_arm, cross_fitted_propensity
@@ -125,8 +125,9 @@ def _of_unconfounded(fitted: Predictions, balanced: Floats, seed: int) -> Scorer
     scorer = of_shares = Scorer(fitted, e, regression)
     share = np.average(sample.treated, weights=sample.weights)
     if association(sample, np.full(len(e), share), predicted)[0] < _LEVEL:
-        # With controls or a stated score, these two are not functions of the covariates alone.
-        more = np.column_stack([trees.outcome, logit(e)])[:, : 2 * (regression is None)]
+        more = np.column_stack([trees.outcome, logit(e)])
+        if regression is not None:  # They then depend on more than the covariates.
+            more = more[:, :0]
         of_shares = replace(scorer, predictions=recalibrated(fitted, balanced, more))
     return Scorers(scorer, of_shares, findings)
 
@@ -160,7 +161,8 @@ def _of_panel(fitted: Predictions, model: Panel) -> Scorers:
     shares = model.described_shares(sample)
     effects = None if sample.periods is None else PeriodEffects.of(sample)
     shifts = effects.shifts if effects else np.zeros(len(units))
-    if (keeps_shifts := has_ties(sample)) and removed_effects(sample):
+    keeps_shifts = has_ties(sample)
+    if keeps_shifts and effects and removes_shifts(sample, effects):
         raise ValueError(
             "The outcome has ties, and the periods' shifts would break them: people whom treatment "
             "leaves unchanged would count as harmed or helped. So this panel has no valid shares. "

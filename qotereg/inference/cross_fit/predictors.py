@@ -32,8 +32,6 @@ _LEVEL = 0.001
 # Chosen: controls are worth a note if they predict this share of the residuals' variance. That
 # narrows the bounds on a normal outcome's gains by about a tenth.
 _NOTABLE_SHARE = 0.2
-# The warnings of a selection model that predictors can give rise to.
-_OF_COLUMNS = ("moving_covariates",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +47,7 @@ class Widened:
     def of(
         cls, subjects: Subjects, problem: Problem, predictors: Predictors
     ) -> "Widened":
+        """Return the subjects with the predictors as covariates too, and their marginals."""
         if not predictors.are_of(subjects.fit.study):
             raise ValueError(
                 "This rule's predictors were read from the same rows in another order. Call "
@@ -72,7 +71,8 @@ class Widened:
         except ValueError as error:
             raise ValueError(f"With predictors=: {error}") from error
         said = {finding.name for finding in subjects.fit.recorded}
-        findings = [f for f in checks if f.name in _OF_COLUMNS and f.name not in said]
+        # Of a selection model's warnings, only this one is about the columns.
+        findings = [f for f in checks if f.name in {"moving_covariates"} - said]
         if predictors.filled:
             findings.append(note("predictors_filled", names=predictors.filled))
         return cls(
@@ -134,9 +134,8 @@ def confounding_findings(without: Scorer, widened: Widened) -> list[Finding]:
     Null: it is zero, as it is if treatment is as good as random given what the fit adjusts for.
     Threshold: a warning beyond Bonferroni's limit for _LEVEL.
     """
-    if (
-        without.sample.units is not None
-    ):  # A panel has its own test, "moving_covariates".
+    # A panel has its own test, "moving_covariates".
+    if without.sample.units is not None:
         return []
     sample, width = without.sample, without.sample.X.shape[1]
     wide = widened.subjects.sample
