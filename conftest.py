@@ -49,7 +49,7 @@ def pytest_collection_modifyitems(config, items):
         reason="needs the real data: set QOTEREG_DATA to their folder"
     )
     for item in items:
-        needs_data = "datasets.real" in item.name or {"rhc", "jtpa"} & set(
+        needs_data = "datasets.real" in item.name or {"rhc", "jtpa", "real_data"} & set(
             item.fixturenames
         )
         if needs_data and not os.environ.get("QOTEREG_DATA"):

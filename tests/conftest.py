@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import pytest
 
 from qotereg import datasets, qote_policy
@@ -12,6 +15,12 @@ def rhc():
 @pytest.fixture(scope="session")
 def jtpa():
     return datasets.load_jtpa()
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of the real data. A test that asks for it skips without them."""
+    return Path(os.environ["QOTEREG_DATA"])
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
-"""The paper's two data sets, and simulated data with known effects."""
+"""Real data sets, and simulated data with known effects."""
 
-from qotereg.datasets.real import load_jtpa, load_rhc
+from qotereg.datasets.real import load_actg175, load_jtpa, load_rhc
 from qotereg.datasets.simulated import simulate, true_qote
 
-__all__ = ["load_jtpa", "load_rhc", "simulate", "true_qote"]
+__all__ = ["load_actg175", "load_jtpa", "load_rhc", "simulate", "true_qote"]

@@ -1,4 +1,4 @@
-"""The data sets of the paper's applications. They are fetched, not redistributed."""
+"""Real data sets, among them those of the paper's applications. They are fetched, not redistributed."""
 
 import pandas as pd
 
@@ -23,6 +23,12 @@ JTPA_INSTRUMENT = DataFile(
     "0f59a9388dd66b0f82e3ce9cd83a0dfb35ed0640/jtpa.tab",
     "ddf2050fb481b37e05251d83b6908ff14fa1a6f34697d170538990087bfb2345",
 )
+ACTG175 = DataFile(
+    "ACTG175.txt",
+    "https://raw.githubusercontent.com/cran/speff2trial/"
+    "9fa954e262daa0dd8d078d8a843537467f7603df/data/ACTG175.txt",
+    "7b52e6b3701a1f24090ef0388f1c148d5286450f97276d9c8fbe611ce0c76779",
+)
 # The names given to the columns of jtpa.tab, in order.
 _JTPA_COLUMNS = (
     "recid earnings assigned trained male hsorged black hispanic married wkless13 afdc "
@@ -39,7 +45,7 @@ _RHC_CONFOUNDERS = (
 )
 
 
-def load_rhc(confounders: bool = False) -> pd.DataFrame:
+def load_rhc(confounders: bool = False, follow_up: bool = False) -> pd.DataFrame:
     """Load the right heart catheterization data: 5,735 critically ill patients.
 
     The treatment was **not** randomized. The file is downloaded once and cached, or
@@ -51,6 +57,10 @@ def load_rhc(confounders: bool = False) -> pd.DataFrame:
         True adds, after the nine columns below, the study's 46 other measures at
         admission, under their own names: background, diagnoses, vital signs, laboratory
         results and medical history. They suit ``controls=``.
+    follow_up : bool, default False
+        True adds ``days``, from admission to death or to the last contact, and ``died``,
+        1 if that was a death. They suit "Surv(days, died)" with ``horizon=180``. Most
+        survivors were followed for little longer.
 
     Returns
     -------
@@ -87,9 +97,44 @@ def load_rhc(confounders: bool = False) -> pd.DataFrame:
             "aps1": raw["aps1"],
         }
     )
-    if not confounders:
-        return patients
-    return patients.join(raw[_RHC_CONFOUNDERS.split()].fillna({"cat2": "No other"}))
+    if confounders:
+        measures = raw[_RHC_CONFOUNDERS.split()].fillna({"cat2": "No other"})
+        patients = patients.join(measures)
+    if follow_up:
+        last_seen = raw["dthdte"].fillna(raw["lstctdte"])
+        patients["days"] = last_seen - raw["sadmdte"]
+        patients["died"] = raw["dthdte"].notna().astype(int)
+    return patients
+
+
+def load_actg175() -> pd.DataFrame:
+    """Load ACTG 175, a randomized trial of four treatments in 2,139 adults with HIV.
+
+    The file is that of R's package speff2trial, and is found as in `load_rhc`.
+
+    Returns
+    -------
+    DataFrame
+        ``arms``: 0 for zidovudine, 1 for it with didanosine, 2 for it with zalcitabine, and
+        3 for didanosine alone. ``treat`` is 1 for any arm but 0. ``days``: the time to a
+        halving of the CD4 count, AIDS or death, or to the end of follow-up. ``cens``: 1 if
+        that **event was seen**, despite its name. Covariates include ``age``, ``wtkg``,
+        ``karnof``, ``symptom``, ``preanti`` (days of earlier therapy), and the counts
+        ``cd40`` and ``cd80``. ``cd420``, ``cd820``, ``cd496``, ``offtrt`` and ``r`` follow
+        randomization, so they are never covariates. ``cd496``, the CD4 count at 96 weeks, is
+        missing for 37%.
+
+    References
+    ----------
+    Hammer et al. (1996), New England Journal of Medicine 335, 1081.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> qotereg.datasets.load_actg175()["arms"].value_counts(sort=False).sum().item()
+    2139
+    """
+    return pd.read_csv(ACTG175.path(), sep=r"\s+")
 
 
 def load_jtpa(instrument: bool = False) -> pd.DataFrame:

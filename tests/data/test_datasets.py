@@ -100,3 +100,19 @@ def test_the_simulators_truth_is_the_quantile_of_its_effects():
         )
     assert 0.2 < np.mean(datasets.true_qote(data, 0.25) > 0) < 0.8
     assert datasets.simulate(50, seed=4).equals(datasets.simulate(50, seed=4))
+
+
+def test_the_heart_studys_longer_follow_up_agrees_with_its_thirty_days(rhc):
+    longer = datasets.load_rhc(follow_up=True)
+    assert list(longer) == [*rhc, "days", "died"]
+    dead = longer[longer["died"] == 1]
+    assert (dead["days"].clip(upper=30) == dead["y"]).all()
+    by_180 = longer["days"] < 180
+    assert (by_180 & (longer["died"] == 1)).mean() == pytest.approx(0.49, abs=0.01)
+    assert (by_180 & (longer["died"] == 0)).mean() == pytest.approx(0.025, abs=0.005)
+
+
+def test_the_hiv_trial_has_its_four_arms(real_data):
+    trial = datasets.load_actg175()
+    assert trial.groupby("arms").size().tolist() == [532, 522, 524, 561]
+    assert trial["cens"].sum() == 521
