@@ -11,7 +11,8 @@ from qotereg.bounds.welfare.criterion import WelfareFunction
 from qotereg.common.arguments import suggesting_keywords
 from qotereg.common.caller import user_variables
 from qotereg.data.frames import Label, PerRow, Rows, Table
-from qotereg.data.intake import Reading, read_study
+from qotereg.data.intake import read_study
+from qotereg.data.named_columns import Reading
 from qotereg.marginals.estimators import MarginalsOption
 from qotereg.reports.findings import warn_of
 from qotereg.results.qote.results import QoTEResults

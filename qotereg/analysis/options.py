@@ -14,7 +14,7 @@ from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criteria import criterion_class
 from qotereg.bounds.welfare.criterion import WelfareFunction
 from qotereg.common.arguments import folded, listing
-from qotereg.data.intake import Reading
+from qotereg.data.named_columns import Reading
 from qotereg.marginals.estimators import MarginalsOption
 from qotereg.selection.base import Selection
 from qotereg.selection.models import (

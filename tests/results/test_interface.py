@@ -19,7 +19,7 @@ from qotereg.analysis.options import (
     Options,
 )
 from qotereg.analysis.problem import Problem
-from qotereg.data.intake import Reading
+from qotereg.data.named_columns import Reading
 from qotereg.marginals.quantreg import ExactQuantReg
 from tests.helpers import FORMULA, assert_same, fit
 

@@ -15,7 +15,8 @@ from qotereg.common.arguments import refuse_keywords
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.caller import user_variables
 from qotereg.data.frames import Rows, Table
-from qotereg.data.intake import Reading, read_study
+from qotereg.data.intake import read_study
+from qotereg.data.named_columns import Reading
 from qotereg.data.study import Study
 from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
 from qotereg.render.summary import Summary

@@ -1,0 +1,196 @@
+"""The columns that a call names, cleaned, before any row is dropped."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import patsy
+
+from qotereg.common.arguments import is_number, listing
+from qotereg.data import columns as cols
+from qotereg.data.dots import without_dots
+from qotereg.data.formula import Usage, parse
+from qotereg.data.frames import Label, PerRow, column_of, per_row
+from qotereg.data.r_spellings import with_factors
+from qotereg.data.sides import parse_checked, read_side
+
+# One side of a formula: its cleaned columns, and the other objects that it names.
+_Side = tuple[dict[str, pd.Series], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The arguments of `qote_policy` that say how to read the data."""
+
+    treated: Label | None = None
+    weights: PerRow | None = None
+    cost: float | PerRow | None = 0.0
+    missing: str = "drop"
+    frequency: bool | None = None
+    cluster: PerRow | None = None
+    controls: str | None = None
+    propensity: float | PerRow | None = None
+
+
+@dataclass(frozen=True)
+class NamedColumns:
+    """What a call names, before any row is dropped.
+
+    ``by_row`` has the options that give a value for each row. ``needed`` has every column by
+    its name, and ``required`` those in which a missing value drops the row. ``names`` has the
+    column that each of ``by_row`` would be in new data, or "".
+    """
+
+    formula: str
+    outcome: patsy.Term
+    left: _Side
+    right: _Side
+    arms: pd.Series
+    by_row: dict[str, pd.Series]
+    controls_formula: str
+    controls: _Side | None
+    needed: dict[str, pd.Series]
+    required: dict[str, pd.Series]
+    names: dict[str, str]
+
+
+def read_columns(
+    formula: str,
+    treat: str,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    reading: Reading,
+    selection_columns: Mapping[str, str],
+) -> NamedColumns:
+    """Return every column that the formula or an option names, cleaned, over all the rows."""
+    given = {
+        name: getattr(reading, name)
+        for name in ("weights", "cluster", "cost", "propensity")
+    }
+    formula, controls, left_out = without_dots(
+        with_factors(formula, variables),
+        reading.controls and with_factors(reading.controls, variables),
+        frame,
+        [treat, *selection_columns.values(), *given.values()],
+    )
+    parsed = parse_checked(formula, frame, variables, left_out)
+    if len(parsed.lhs_termlist) != 1 or not parsed.rhs_termlist:
+        raise ValueError(
+            f"The formula {formula!r} needs one outcome on the left of '~' and terms "
+            "on the right, as in 'y ~ age + sex'. For no covariates, write 'y ~ 1'."
+        )
+    if not isinstance(treat, str):
+        raise ValueError(
+            f"treat= must be the name of a column, not {type(treat).__name__}."
+        )
+    arms = cols.clean(column_of(frame, treat, "treat="), treat, as_labels=True)
+    left = read_side(parsed.lhs_termlist, formula, frame, variables, True)
+    right = read_side(parsed.rhs_termlist, formula, frame, variables)
+    _check_roles(treat, set(left[0]), set(right[0]))
+    needed = {**left[0], treat: arms, **right[0]}
+    required = {treat} | Usage.of([*parsed.lhs_termlist, *parsed.rhs_termlist]).required
+
+    by_row = {}
+    for argument, value in given.items():
+        if value is None or (argument in ("cost", "propensity") and is_number(value)):
+            continue
+        name = value if isinstance(value, str) else f"{argument}="
+        clean = _clean_labels if argument == "cluster" else cols.clean_numbers
+        by_row[argument] = needed[name] = clean(per_row(value, frame, argument), name)
+        required.add(name)
+    control_side = None
+    if controls is not None:
+        after_treatment = {treat, *left[0]} - set(right[0])
+        control_side = _read_controls(
+            controls, frame, variables, after_treatment, left_out
+        )
+        needed |= control_side[0]
+        required |= Usage.of(parse(controls).rhs_termlist).required
+    for name in selection_columns.values():
+        needed[name] = _clean_labels(column_of(frame, name, "the model"), name)
+        required.add(name)
+    return NamedColumns(
+        formula=formula,
+        outcome=parsed.lhs_termlist[0],
+        left=left,
+        right=right,
+        arms=arms,
+        by_row=by_row,
+        controls_formula=(controls or "").strip().lstrip("~").strip(),
+        controls=control_side,
+        needed=needed,
+        required={name: column for name, column in needed.items() if name in required},
+        names={name: _column_name(given[name], frame) for name in by_row},
+    )
+
+
+def _column_name(given: Any, frame: pd.DataFrame) -> str:
+    """Return the column that an argument names, or the name of its Series, or "".
+
+    pandas keeps a name through arithmetic, so a Series loses a name under which the table has
+    other values.
+    """
+    if isinstance(given, str):
+        return given
+    if not (isinstance(given, pd.Series) and isinstance(name := given.name, str)):
+        return ""
+    if name not in frame.columns:
+        return name
+    return name if frame[name].equals(per_row(given, frame, name)) else ""
+
+
+def _clean_labels(column: pd.Series, name: str) -> pd.Series:
+    return cols.clean(column, name, as_labels=True)
+
+
+def _check_roles(treat: str, left: set[str], right: set[str]) -> None:
+    """Refuse a formula that uses the treatment, or has its outcome on both sides."""
+    if treat in left | right:
+        raise ValueError(
+            f"The treatment {treat!r} is also in the formula. Each arm gets its own "
+            "model, so every term already interacts with the treatment: leave it out."
+        )
+    if left and left <= right:
+        raise ValueError(
+            f"The outcome {listing(sorted(left))} is also on the right of the formula. "
+            "Leave it out."
+        )
+
+
+def _read_controls(
+    formula: str,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    barred: set[str],
+    left_out: set[str],
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Return the cleaned columns of ``controls=``, and the other objects that it names.
+
+    It must be a right-hand side with a term besides the intercept. It may not use the columns
+    in ``barred``, which are the treatment and the outcome.
+    """
+    parsed = (
+        parse_checked(formula, frame, variables, left_out)
+        if isinstance(formula, str) and formula.strip()
+        else None
+    )
+    if (
+        parsed is None
+        or parsed.lhs_termlist
+        or not any(t.factors for t in parsed.rhs_termlist)
+    ):
+        raise ValueError(
+            "controls= is the right-hand side of a formula, such as 'income + C(school)', "
+            f"not {formula!r}."
+        )
+    try:
+        columns, objects = read_side(parsed.rhs_termlist, formula, frame, variables)
+    except ValueError as error:
+        raise ValueError(f"In controls=: {error}") from error
+    if after := sorted(barred & set(columns)):
+        raise ValueError(
+            f"controls= cannot use {listing(after)}, which is the treatment or the outcome. "
+            "List only what was known before treatment."
+        )
+    return columns, objects
