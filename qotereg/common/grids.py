@@ -124,6 +124,10 @@ class Grids:
     def are_known(self) -> bool:
         return self.worst is self.best
 
+    def pair(self, side: int) -> Pair:
+        """Return the (a, b) that make a - b least: of (Y1, Y0) if ``side`` is 1, else (Y0, Y1)."""
+        return self.worst if side > 0 else (self.best[1], self.best[0])
+
     def _changed(
         self,
         change: Callable[[Atoms, Atoms], Pair],

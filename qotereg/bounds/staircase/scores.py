@@ -9,6 +9,9 @@ that u[s] is the fitted P(b <= c[s]) and w[s] the fitted P(a > c[s] + t). For an
 Its mean is the first-order change in M from the fitted probabilities to the true ones. The
 caller divides it by the probability of y's arm and adds M, which gives the one-step score
 (docs/cross-fitting.md).
+
+Where outcomes may be unseen, each indicator is replaced by its weighted mean over y and the atoms
+of y's own arm.
 """
 
 import numpy as np
@@ -46,6 +49,19 @@ def _find_thresholds(a: Floats, b: Floats, t: float, thresholds: Floats) -> None
         thresholds[n] = b[j] + (high - b[j]) / 2
 
 
+@subroutine
+def _weights_up_to(
+    atoms: Floats, weights: Floats, thresholds: Floats, t: float, n: int, out: Floats
+) -> None:
+    """Give each corner the total of ``weights[1:]`` over the atoms up to its threshold plus t."""
+    j, total = 0, 0.0
+    for s in range(1, n + 1):
+        while j < len(atoms) and atoms[j] <= thresholds[s] + t:
+            j += 1
+            total += weights[j]
+        out[s] = total
+
+
 @kernel
 def _score_rows(
     reduction: int,
@@ -55,6 +71,7 @@ def _score_rows(
     t: float,
     y: Floats,
     in_first: Bools,
+    weights: Floats,
     blend: float,
     out: Floats,
     real: Floats,
@@ -66,6 +83,7 @@ def _score_rows(
     """
     k = first.shape[1]
     u, w, du, dw, thresholds = real[4], real[5], real[6], real[7], real[8]
+    of_atoms = real[9]
     for row in range(len(y)):
         a, b, edges = first[row], second[row], all_edges[min(row, len(all_edges) - 1)]
         n = find_corners(
@@ -82,11 +100,16 @@ def _score_rows(
         residual = 0.0
         if mass > 0.0:
             _find_thresholds(a, b, t, thresholds)
+            shift, own = t if in_first[row] else 0.0, 1.0
+            if len(weights):
+                own, atoms = weights[row, 0], a if in_first[row] else b
+                _weights_up_to(atoms, weights[row], thresholds, shift, n, of_atoms)
             for s in range(1, n + 1):
+                below = own * (y[row] <= thresholds[s] + shift) + of_atoms[s]
                 if in_first[row]:
-                    residual += dw[s] * ((y[row] > thresholds[s] + t) - w[s] / k)
+                    residual += dw[s] * (1 - below - w[s] / k)
                 else:
-                    residual += du[s] * ((y[row] <= thresholds[s]) - u[s] / k)
+                    residual += du[s] * (below - u[s] / k)
         out[0, row], out[1, row] = mass / k, residual
 
 
@@ -98,18 +121,20 @@ def score_rows(
     y: Floats,
     in_first: Bools,
     blend: float = 0.0,
+    weights: Floats | None = None,
 ) -> Floats:
     """Return a row of masses and one of residuals. SI gets those of TM, which it implies.
 
     ``y`` is a draw of a where ``in_first``, and of b elsewhere. With no assumption, corners
-    within the probability ``blend`` of the best are mixed.
+    within the probability ``blend`` of the best are mixed. Each row of ``weights`` adds up to 1,
+    and has that of y and then those of its arm's atoms.
     """
     out, width = np.empty((2, len(a))), a.size + 2
     first, second, edges, y = (
         np.require(x, float, ["C", "W"])
         for x in (a.values, b.values, edges_of(a, b), y)
     )
-    scratch = np.zeros((9, width)), np.zeros(width, dtype=np.int64)
+    scratch = np.zeros((10, width)), np.zeros(width, dtype=np.int64)
     in_first = np.require(in_first, bool, ["C", "W"])
     _score_rows(
         reduction,
@@ -119,6 +144,7 @@ def score_rows(
         float(t),
         y,
         in_first,
+        np.require(np.empty((0, 0)) if weights is None else weights, float, ["C", "W"]),
         float(blend),
         out,
         *scratch,
