@@ -54,6 +54,7 @@ def qote_policy(
     time: str | None = None,
     normal: bool = True,
     frequency: bool | None = None,
+    horizon: float | None = None,
 ) -> QoTEResults:
     """Decide whom to treat from bounds on a quantile of the individual effects.
 
@@ -63,7 +64,8 @@ def qote_policy(
     Parameters
     ----------
     formula : str
-        A patsy formula such as "y ~ age + sex", without the treatment.
+        A patsy formula such as "y ~ age + sex", without the treatment. A censored time is
+        written "Surv(days, died) ~ age", and needs ``horizon``.
     treat : str
         The column of the binary treatment.
     data : DataFrame, polars or Arrow table, or dict of arrays
@@ -87,7 +89,11 @@ def qote_policy(
         LP, in up to a minute a row. "bernstein" is the paper's approximation from inside.
     weights : str or array_like, optional
         Sampling weights, or counts of people: say which with ``frequency``.
-    missing : {"drop", "raise"}
+    missing : {"drop", "raise", "weight", "worst-case", "monotone"}
+        The last three keep rows that lack only their outcome. "weight" takes it to be missing
+        at random, given the covariates, controls and arm. "worst-case" assumes nothing, and
+        takes ``outcome_range``. "monotone" gives Lee's bounds, for the people who would be
+        seen in either arm.
     better : {"higher", "lower"}
         Which way the outcome is good. Results are always stated as gains.
     cost : float, str or array_like, default 0
@@ -140,6 +146,9 @@ def qote_policy(
         True: the weights count people, in every standard error, test, fold and resample.
         False: they are sampling weights, and each row is one draw. By default that is
         guessed, and the summary prints the guess.
+    horizon : float, optional
+        For a censored time: the gain is in time survived up to this point. Censoring is taken
+        to be independent of the event's time, given the covariates, controls and arm.
 
     Returns
     -------

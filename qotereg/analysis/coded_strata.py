@@ -123,6 +123,8 @@ def _bends_outcome(sample: Sample, codes: Ints) -> bool:
     The standardized outcome's least-squares residuals, of both arms together, go to `_departure`,
     with their squares as variances.
     """
+    codes = np.unique(codes[sample.is_seen], return_inverse=True)[1]
+    sample = sample.seen_rows()
     X, treated = Scaling.of(sample.X)(sample.X), sample.treated[:, None]
     y = (sample.y - sample.y.mean()) / (sample.y.std() or 1.0)
     columns = np.hstack([X * treated, X * ~treated, treated, ~treated])

@@ -150,7 +150,7 @@ def _confounded(fit: Fit) -> tuple[Effects, ConfoundedMarginals]:
     if not isinstance(marginals, ConfoundedMarginals):
         with muted():
             marginals = ConfoundedMarginals.around(
-                marginals, problem.estimator, fit.balanced, 1.0
+                marginals, problem.estimator, fit.balanced.seen_rows(), 1.0
             )
     return Effects(problem, replace(marginals, gamma=1.0)), marginals
 

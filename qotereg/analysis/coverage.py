@@ -223,8 +223,10 @@ class Coverage:
 
     @property
     def is_latent(self) -> bool:
-        """Whether it is of compliers or switchers, whom no row shows. That condition is last."""
-        return not {"compliers", "switchers", "refuted"}.isdisjoint(self.causes)
+        """Whether it is of people, such as compliers, whom no row shows. That condition is last."""
+        return not {"compliers", "always-observed", "switchers", "refuted"}.isdisjoint(
+            self.causes
+        )
 
     @property
     def for_certificate(self) -> "Coverage":
@@ -348,6 +350,7 @@ _CAUSES = {
     "trimmed": "are not trimmed",
     "one_arm_only": "have levels that both arms have",
     "compliers": "are compliers",
+    "always-observed": "would be seen in either arm",
     "switchers": "are seen both treated and untreated",
     "refuted": "are not refuted",
 }

@@ -8,6 +8,7 @@ from scipy.special import expit
 from qotereg.analysis.balance import Balance
 from qotereg.analysis.effects import Effects
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.survival_curves import SurvivalCurves
 from qotereg.analysis.thin_levels import ThinLevels
 from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import muted
@@ -41,6 +42,7 @@ class Diagnosis:
     propensities: Floats
     calibration: dict[tuple[int, int], Floats]
     regridded: Floats  # before and after, by side, by row
+    survival: SurvivalCurves | None
 
     @classmethod
     def of(cls, fit: Fit) -> "Diagnosis":
@@ -59,16 +61,20 @@ class Diagnosis:
         goodness = fit.goodness
         regridded, doubling = _grid_doubling(fit)
         balance = Balance.of(fit, log_odds)
+        survival = SurvivalCurves.of(fit)
         checks = [
             overlap,
             *(finding for finding in fit.recorded if finding.is_measurement),
+            *([survival.check] if survival else []),
             *balance.checks,
             *goodness.checks,
             *ThinLevels.of(fit).findings(fit),
             *doubling,
             *_caps(fit),
         ]
-        return cls(checks, balance, expit(log_odds), goodness.calibration, regridded)
+        return cls(
+            checks, balance, expit(log_odds), goodness.calibration, regridded, survival
+        )
 
 
 def quick_checks(fit: Fit) -> list[Finding]:
@@ -86,13 +92,13 @@ def _caps(fit: Fit) -> list[Finding]:
     first is flagged above FLAGGED_AS_CAP, unless the outcome is binary or few people are at that
     end.
     """
-    y, weights, checks = fit.study.y, fit.study.weights, []
+    y, weights, checks = fit.outcomes.y, fit.outcomes.weights, []
     for name, end in (("cap", y.max()), ("floor", y.min())):
         at = weighted_mean(y == end, weights)
         close = weighted_mean(np.abs(y - end) <= CLOSE_TO_AN_END * np.ptp(y), weights)
         is_mass = (
             at > FLAGGED_AS_CAP
-            and fit.sample.people @ (y == end) > _FEW_ROWS_AT_AN_END
+            and fit.outcomes.people @ (y == end) > _FEW_ROWS_AT_AN_END
             and len(fit.marginals.observed) > 2
         )
         checks.append(measurement(f"at_{name}", at, is_mass, at=end))

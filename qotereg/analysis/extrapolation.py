@@ -47,7 +47,7 @@ def warn_of_extrapolation(
             f"range of {listing(names)}. Their bounds are extrapolated, and may be far too "
             "narrow. Check the units, or leave those rows out."
         )
-    elif clipped := marginals.count_mostly_clipped(study.y, X):
+    elif clipped := marginals.count_mostly_clipped(sample.y, X):
         warn(
             f"For {clipped:,} of {len(X):,} new rows, much of an arm's fitted distribution "
             f"lies beyond any observed {study.outcome} and was clipped. Their bounds are too "

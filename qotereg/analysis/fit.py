@@ -23,6 +23,7 @@ from qotereg.analysis.overlap import LeftOut, comparable, conditions_of
 from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.samples import names_of, sample_of
+from qotereg.analysis.unseen import unseen_findings
 from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import heard_while_reading
@@ -36,6 +37,7 @@ from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.balance import balanced
 from qotereg.weighting.stacked_controls import has_estimated_weights, with_stack
+from qotereg.weighting.unseen import Loss
 
 # A share of the sample that is everyone, but for rounding and a stray row. Chosen.
 _EVERYONE = 0.999
@@ -106,6 +108,7 @@ class Fit:
         cls, whole: Study, problem: Problem, rows: Ints | None, tell: Listener = _ignore
     ) -> "Fit":
         """Check the sample, fit the marginals, and bound the rows."""
+        problem = problem.for_study(whole)
         study, left_out, findings = comparable(whole, problem)
         sample, rows = sample_of(study, problem), _positions_in(study, whole, rows)
         with heard_while_reading() as heard:
@@ -129,10 +132,11 @@ class Fit:
             nesting.require_few()
             findings += nesting.findings(nesting.rows)
         findings += selection.check_sample(problem.estimator, sample, names_of(study))
-        findings = _blaming_attrition(findings)
+        loss = problem.loss(sample)
+        findings = _blaming_attrition(findings) + unseen_findings(sample, problem, loss)
         source = Provenance.of(study, problem, sample.weight_kind)
         tell(far_value_findings(study, codes_only=True) + findings, source)
-        marginals = problem.fit_marginals(sample)
+        marginals = problem.fit_balanced(problem.balanced(sample, loss))
         verdict = selection.examine(marginals, sample, problem.sign)
         if verdict.rejects:
             marginals = selection.after_rejection(marginals, sample, problem.sign)
@@ -270,13 +274,22 @@ class Fit:
         return with_stack(sample)[0] if tests and tests[0]["is_stacked"] else sample
 
     @cached_property
+    def loss(self) -> Loss | None:
+        return self.problem.loss(self.sample)
+
+    @cached_property
     def balanced(self) -> Sample:
-        """The sample as the marginals were fitted to it."""
-        return balanced(self.sample)
+        """Every row, with the weight that it had as the marginals were fitted."""
+        return self.problem.balanced(self.sample, self.loss)
+
+    @cached_property
+    def outcomes(self) -> Sample:
+        """The rows whose outcome was seen, weighted to stand for any that were not."""
+        return (self.sample if self.loss is None else self.balanced).seen_rows()
 
     @cached_property
     def goodness(self) -> GoodnessOfFit:
-        return self.marginals.goodness_of_fit(self.balanced)
+        return self.marginals.goodness_of_fit(self.balanced.seen_rows())
 
     @property
     def positions(self) -> Ints | slice:
@@ -352,7 +365,9 @@ class Fit:
         people = replace(
             people, weights=people.weights * self.marginals.described_shares(people.X)
         )
-        warn_of_extrapolation(self.study, self.sample, self.marginals, people.X)
+        warn_of_extrapolation(
+            self.study, self.sample.seen_rows(), self.marginals, people.X
+        )
         if not is_mesh:
             warn_of_few_neighbours(self.marginals, people.X)
         if (kept := self.kept) is not None:

@@ -53,7 +53,11 @@ def _indifference(fit: Fit) -> list[Finding]:
     Either the criterion's group is empty, or the gain is tied at zero. The second note names the
     outcome's mass point, if it has one.
     """
-    study, weights, observed = fit.study, fit.population.weights, fit.marginals.observed
+    seen, weights, observed = (
+        fit.outcomes,
+        fit.population.weights,
+        fit.marginals.observed,
+    )
     is_empty, findings = fit.estimates.empty == 1, []
     if share := weighted_mean(is_empty, weights):
         findings.append(note("empty_group", share=share))
@@ -63,7 +67,7 @@ def _indifference(fit: Fit) -> list[Finding]:
         if (value := mass_point(fit.sample)) is not None:
             tied = tied.with_values(
                 at=value,
-                share_at=weighted_mean(study.y == value, study.weights),
+                share_at=weighted_mean(seen.y == value, seen.weights),
                 end={observed[0]: "floor", observed[-1]: "cap"}.get(value),
             )
         findings.append(tied)
@@ -110,7 +114,7 @@ def _limitations(fit: Fit) -> list[Finding]:
     if not marginals.has_tails:
         findings.append(note("no_tails", is_outdated=fit.is_outdated))
     width = len(fit.study.design.names)
-    smaller_arm = min(effective_rows(fit.sample, fit.study.treated.astype(int)))
+    smaller_arm = min(effective_rows(fit.outcomes, fit.outcomes.treated.astype(int)))
     if smaller_arm < max(_ROWS_PER_COLUMN * width, _FEW_ROWS):
         findings.append(note("small_arm", size=smaller_arm, width=width))
     return findings

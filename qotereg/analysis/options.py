@@ -29,6 +29,7 @@ class Options:
     """The arguments of `qote_policy` that state the problem. `Problem.of` checks them.
 
     ``selection`` is a model's name, and ``selection_options`` are those given for it.
+    ``missing`` and ``horizon`` also say how to read the data, and so cannot be changed later.
     """
 
     tau: float = 0.5
@@ -43,6 +44,8 @@ class Options:
     grid: int = 100
     better: str = "higher"
     trim: float | None = None
+    missing: str = "drop"
+    horizon: float | None = None
     selection: str | None = None
     selection_options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -112,4 +115,8 @@ _OWN_OPTIONS = [f.name for f in fields(Options) if f.name != "selection_options"
 PROBLEM_OPTIONS = (*_OWN_OPTIONS, *SELECTION_OPTIONS)
 READING_OPTIONS = tuple(f.name for f in fields(Reading))
 # What can change once the data are read.
-FIT_OPTIONS = (*PROBLEM_OPTIONS, "cost", "rows")
+FIT_OPTIONS = (
+    *(n for n in PROBLEM_OPTIONS if n not in READING_OPTIONS),
+    "cost",
+    "rows",
+)

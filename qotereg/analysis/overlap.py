@@ -92,7 +92,7 @@ def comparable(
     findings = []
     if unmatched := len(whole.y) - len(study.y) - trimmed:
         findings.append(warning("one_arm_only", rows=unmatched, **vars(gaps)))
-    if gaps := _gaps(study, with_formula=True, with_controls=False):
+    if gaps := _gaps(study, with_formula=True, with_controls=False, among=study.seen):
         findings.append(warning("one_arm_borrowed", **vars(gaps)))
     left_out = None if study is whole else LeftOut(whole, unmatched, trimmed)
     return study, left_out, findings
@@ -168,7 +168,8 @@ def _matched(study: Study, problem: Problem) -> tuple[Study, _Gaps]:
     """Return the rows whose columns are in the span of each arm's rows, and what an arm lacked.
 
     The columns are the formula's, if the model needs them in both arms, and the controls', unless
-    the propensity is stated. Leaving rows out can shrink a span, so it repeats until none goes.
+    the propensity is stated. Only seen outcomes fit the formula's. Leaving rows out can shrink
+    a span, so it repeats until none goes.
     """
     parts = (
         problem.selection.needs_both_arms(problem.estimator),
@@ -180,15 +181,22 @@ def _matched(study: Study, problem: Problem) -> tuple[Study, _Gaps]:
         alone = outside_span(columns, study.treated) | outside_span(
             columns, ~study.treated
         )
+        among = None
+        if not alone.any() and parts[0] and (among := study.seen) is not None:
+            for arm in (study.treated, ~study.treated):
+                alone |= outside_span(study.design.matrix, arm & among)
         if not alone.any():
             return study, gaps
         is_small = min(np.bincount(study.treated)) <= len(columns.T)
         if is_small and (np.any(study.design.groups[1:] < 0) or alone.mean() > 0.5):
             _check_sizes(study, problem)
-        gaps += _gaps(study, *parts)
+        gaps += (
+            _gaps(study, *parts) if among is None else _gaps(study, True, False, among)
+        )
         if len(np.unique(study.treated[~alone])) < 2:
+            row = "row" if among is None else "seen outcome"
             absent = [
-                f"No row with {study.arm_name(arm)} has {name} = {listing(levels)}. "
+                f"No {row} with {study.arm_name(arm)} has {name} = {listing(levels)}. "
                 for arm, name, levels in gaps.levels
             ]
             stuck = [
@@ -202,12 +210,14 @@ def _matched(study: Study, problem: Problem) -> tuple[Study, _Gaps]:
         study = study.take(~alone)
 
 
-def _gaps(study: Study, with_formula: bool, with_controls: bool) -> _Gaps:
-    """Return the columns that are redundant within an arm only, by level where they have one."""
+def _gaps(
+    study: Study, with_formula: bool, with_controls: bool, among: Bools | None = None
+) -> _Gaps:
+    """Return the columns that are redundant in an arm's rows only, by level if they have one."""
     columns, names = _columns(study, with_formula, with_controls)
     redundant_everywhere, gaps = redundant_columns(columns), _Gaps()
     for arm in (0, 1):
-        rows = study.treated == arm
+        rows = (study.treated == arm) & (True if among is None else among)
         redundant = np.setdiff1d(redundant_columns(columns[rows]), redundant_everywhere)
         if not len(redundant):
             continue
@@ -244,17 +254,18 @@ def _absent_levels(
 
 def _check_sizes(study: Study, problem: Problem) -> None:
     """Refuse an arm that has no more observations than the formula has columns."""
-    columns, counts = len(study.design.names), sample_of(study, problem).counts
-    rows = [int(np.sum(study.treated == arm)) for arm in (0, 1)]
+    columns, sample = len(study.design.names), sample_of(study, problem).seen_rows()
+    rows = [int(np.sum(sample.treated == arm)) for arm in (0, 1)]
+    whose = "" if study.seen is None else " whose outcome was seen"
     for arm in (0, 1):
-        if max(rows[arm], counts[study.treated == arm].sum()) <= columns:
+        if max(rows[arm], sample.counts[sample.treated == arm].sum()) <= columns:
             if columns >= len(
                 study.y
             ):  # So few rows make all further columns collinear.
                 columns = len(study.design.all_names)
             raise ValueError(
                 f"The formula has {columns} columns, so each arm needs at least "
-                f"{columns + 1} rows, but there are {rows[1]:,} with {study.arm_name(1)} "
+                f"{columns + 1} rows{whose}, but there are {rows[1]:,} with {study.arm_name(1)} "
                 f"and {rows[0]:,} with {study.arm_name(0)}. Use fewer terms."
             )
 

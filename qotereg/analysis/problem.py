@@ -21,19 +21,25 @@ from qotereg.common.arguments import (
     is_number,
 )
 from qotereg.common.grids import MAX_GRID
+from qotereg.data.named_columns import KEEPING_ROWS, read_horizon, read_missing
+from qotereg.data.study import Study
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.estimators import find_estimator
 from qotereg.marginals.fitted import Marginals, midpoint_levels
 from qotereg.marginals.protocol import Sample
 from qotereg.selection.base import Selection
 from qotereg.selection.models import (
+    BOUNDED_ATTRITION,
     SELECTION_NAMES,
     find_selection,
     make_selection,
 )
 from qotereg.selection.roy import Roy
 from qotereg.selection.unconfounded import Unconfounded
-from qotereg.weighting.balance import balanced
+from qotereg.weighting.balance import balanced, weighted_by
+from qotereg.weighting.censoring import Censoring
+from qotereg.weighting.missing_at_random import missing_at_random
+from qotereg.weighting.unseen import Loss
 
 # Refits share threads from so many rows. Chosen: a smaller one spends most of its time in the
 # interpreter, which runs one thread at a time.
@@ -61,7 +67,10 @@ class Problem:
     def of(cls, options: Options) -> "Problem":
         """Check the options, one by one and in combination."""
         options = _with_selection_placed(options)
-        selection = make_selection(options.selection, options.selection_options)
+        missing, horizon = read_missing(options.missing), read_horizon(options.horizon)
+        selection = make_selection(
+            options.selection, options.selection_options, missing
+        )
         estimator = find_estimator(options.marginals)
         grid = check_count("grid", options.grid, 2, MAX_GRID)
         sign = choose("better", options.better, {"higher": 1, "lower": -1})
@@ -74,6 +83,10 @@ class Problem:
         if estimator.is_prefitted:
             selection.require_unconfounded("A fitted model of each arm")
         selection.check_estimator(estimator)
+        if horizon is not None:
+            _check_unseen("A censored time", selection, estimator)
+        if missing in KEEPING_ROWS:
+            _check_unseen(f"missing={missing!r}", selection, estimator)
         standard = replace(
             options,
             tau=tau,
@@ -88,6 +101,8 @@ class Problem:
             grid=grid,
             better=folded(options.better),
             trim=_trim(options.trim, selection),
+            missing=missing if missing in KEEPING_ROWS else "drop",
+            horizon=horizon,
         ).changed(selection=selection)
         return cls(
             standard,
@@ -128,11 +143,31 @@ class Problem:
         return parts(self) == parts(other)
 
     def fit_marginals(self, sample: Sample) -> Marginals:
-        """Return the marginals, after weighting for any controls or stated propensity."""
-        return self.fit_balanced(balanced(sample))
+        """Return the marginals, fitted with the weights of `balanced`."""
+        return self.fit_balanced(self.balanced(sample, self.loss(sample)))
+
+    def loss(self, sample: Sample) -> Loss | None:
+        """Return the model of which outcomes are unseen, if weights are to allow for them."""
+        if self.options.horizon is not None:
+            return None if sample.seen is None else Censoring.of(sample)
+        return missing_at_random(sample) if self.options.missing == "weight" else None
+
+    @staticmethod
+    def balanced(sample: Sample, loss: Loss | None) -> Sample:
+        """Return the sample, weighted for any controls, stated propensity and unseen outcomes."""
+        sample = balanced(sample)
+        return sample if loss is None else weighted_by(sample, loss.weights)
+
+    def for_study(self, study: Study) -> "Problem":
+        """Return the problem without its ``missing=``, if no outcome is missing."""
+        if study.seen is not None or self.options.missing == "drop":
+            return self
+        stale = dict.fromkeys(self.selection.settings, None)
+        is_bounded = self.options.missing in BOUNDED_ATTRITION
+        return self.changed(missing="drop", **(stale if is_bounded else {}))
 
     def fit_balanced(self, sample: Sample) -> Marginals:
-        """Fit a sample whose weights already adjust for the controls."""
+        """Fit a sample whose weights are `balanced` already."""
         fitted = self.selection.fit(
             self.estimator, sample, midpoint_levels(self.grid), self.sign
         )
@@ -153,6 +188,20 @@ def _with_selection_placed(options: Options) -> Options:
             f"{named.name!r}. assume= is about how the two outcomes move together."
         )
     return replace(options, assume="none", selection=named.name)
+
+
+def _check_unseen(option: str, selection: Selection, estimator: Estimator) -> None:
+    """Refuse a selection model or an estimator that cannot allow for unseen outcomes."""
+    if not selection.adjusts_for_covariates:
+        raise ValueError(
+            f"{option} cannot be combined with {selection.option}, whose tests and estimates "
+            "need every outcome. Leave one of them out."
+        )
+    if estimator.is_prefitted:
+        raise ValueError(
+            f"{option} cannot be combined with fitted models as marginals=, which take no weights "
+            "from here. Name an estimator, such as marginals='auto'."
+        )
 
 
 def _degree(degree: Degree) -> Degree:

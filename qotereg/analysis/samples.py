@@ -32,6 +32,7 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         periods=study.numbered(settings.get("time"), "time"),
         controls=None if assignment.controls is None else assignment.controls.matrix,
         propensity=assignment.propensity,
+        seen=study.seen,
     )
     return with_weight_kind(sample, study.frequency)
 

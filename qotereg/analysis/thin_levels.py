@@ -30,9 +30,8 @@ class ThinLevels:
         rows = np.zeros(len(sample.y), dtype=bool)
         # "auto" shrinks a level's own effect away unless the data show it.
         for term in [] if fit.marginals.pools_arms else categorical_terms(design):
-            arm_sizes = effective_rows(
-                sample, 2 * term.level + sample.treated, 2 * len(term.first)
-            )
+            cell = (2 * term.level + sample.treated)[sample.is_seen]
+            arm_sizes = effective_rows(fit.outcomes, cell, 2 * len(term.first))
             fewest = arm_sizes.reshape(-1, 2).min(axis=1)
             is_thin = (fewest < FEW_ROWS - 1e-6) & (len(fewest) > 1)
             rows |= is_thin[term.level]

@@ -13,14 +13,19 @@ class OtherDesign:
     nearest: str
 
 
-# Only a name that is not offered is looked up here. When a design is added, remove its entry.
+# Only a name that is not offered is looked up here. An added design keeps its other spellings.
 OTHER_DESIGNS = (
     OtherDesign(
         "a censored or survival outcome",
         "censor censored censoring censors cens event events surv survival duration hazard "
-        "cox coxph kaplanmeier km tobit ipcw horizon",
-        "There is no model of censoring. The nearest is to cap the outcome at a time up to "
-        "which everyone was followed, as in 'np.minimum(days, 30) ~ age'.",
+        "cox coxph kaplanmeier km tobit ipcw rmst",
+        "Write it in the formula, as in 'Surv(days, died) ~ age', and give horizon=.",
+    ),
+    OtherDesign(
+        "an allowance for missing outcomes",
+        "attrition lee leebounds trimming manski horowitzmanski mar impute imputation dropout",
+        "Give missing='weight' if they are missing at random, 'monotone' for Lee's bounds, or "
+        "'worst-case'.",
     ),
     OtherDesign(
         "difference in differences",

@@ -7,20 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arguments import choose_name
 from qotereg.common.arrays import Bools
 from qotereg.common.errors import heard_while_reading
 from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
-from qotereg.data.formula import plain_name
 from qotereg.data.frames import Table, as_frame
 from qotereg.data.lost_rows import all_rows, dropped_shares
-from qotereg.data.named_columns import NamedColumns, Reading, read_columns
+from qotereg.data.named_columns import (
+    NamedColumns,
+    Reading,
+    read_columns,
+    read_horizon,
+    read_missing,
+)
 from qotereg.data.outcome import read_outcome
 from qotereg.data.sides import learn_design, rows_of
 from qotereg.data.study import Study, read_cost, read_frequency, read_weights
+from qotereg.data.survival import warn_if_censored
 from qotereg.data.treatment import code_treatment
 
 
@@ -51,9 +56,8 @@ def _read_study(
     selection_columns: Mapping[str, str],
 ) -> Study:
     """Return the study of the complete rows of positive weight, with a record of the others."""
-    refuses_missing = (
-        choose_name("missing", reading.missing, ("drop", "raise")) == "raise"
-    )
+    refuses_missing = read_missing(reading.missing) == "raise"
+    horizon = read_horizon(reading.horizon)
     frame = as_frame(data)
     columns = read_columns(formula, treat, frame, variables, reading, selection_columns)
     is_complete, missing = _complete_rows(columns.required, len(frame), refuses_missing)
@@ -69,7 +73,10 @@ def _read_study(
 
     design, unused_levels = learn_design(columns.formula, *columns.right, used)
     assignment = _read_assignment(columns, reading, used)
-    left, left_objects = columns.left
+    arms = [f"{treat} = {label}" for label in labels]
+    outcome = read_outcome(columns, horizon, used, treated, weights[used], arms)
+    kept = frame[used].copy()
+    warn_if_censored(outcome.name, outcome.y, kept, columns.needed)
     cost = by_row["cost"][used] if "cost" in by_row else reading.cost
     attrition = dropped = None
     if not used.all():
@@ -79,10 +86,10 @@ def _read_study(
         dropped = dropped_shares(columns, is_complete, used, selection_columns)
     return Study(
         design=design,
-        frame=frame[used].copy(),
+        frame=kept,
         used=used,
-        outcome=plain_name(columns.outcome),
-        y=read_outcome(columns.outcome, rows_of(left, used), left_objects),
+        outcome=outcome.name,
+        y=outcome.y,
         treat=treat,
         labels=labels,
         treated=treated,
@@ -99,6 +106,7 @@ def _read_study(
         frequency=read_frequency(reading.frequency, weights[used]),
         attrition=attrition,
         dropped=dropped,
+        seen=None if outcome.seen.all() else outcome.seen,
     )
 
 

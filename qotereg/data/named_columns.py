@@ -4,19 +4,38 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
 
-from qotereg.common.arguments import is_number, listing
+from qotereg.common.arguments import choose_name, is_number, listing
+from qotereg.common.arrays import Bools
 from qotereg.data import columns as cols
 from qotereg.data.dots import without_dots
 from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import Label, PerRow, column_of, per_row
 from qotereg.data.r_spellings import with_factors
 from qotereg.data.sides import parse_checked, read_side
+from qotereg.data.survival import survival_terms
 
 # One side of a formula: its cleaned columns, and the other objects that it names.
 _Side = tuple[dict[str, pd.Series], dict[str, Any]]
+
+
+# The values of ``missing=`` that keep a row which lacks only its outcome.
+KEEPING_ROWS = ("weight", "worst-case", "monotone")
+
+
+def read_missing(missing: object) -> str:
+    return choose_name("missing", missing, ("drop", "raise", *KEEPING_ROWS))
+
+
+def read_horizon(horizon: Any) -> float | None:
+    if horizon is not None and not (is_number(horizon) and 0 < horizon < np.inf):
+        raise ValueError(
+            f"horizon must be a positive number, in the units of the time, not {horizon!r}."
+        )
+    return None if horizon is None else float(horizon)
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,7 @@ class Reading:
     cluster: PerRow | None = None
     controls: str | None = None
     propensity: float | PerRow | None = None
+    horizon: float | None = None
 
 
 @dataclass(frozen=True)
@@ -39,11 +59,13 @@ class NamedColumns:
 
     ``by_row`` has the options that give a value for each row. ``needed`` has every column by
     its name, and ``required`` those in which a missing value drops the row. ``names`` has the
-    column that each of ``by_row`` would be in new data, or "".
+    column that each of ``by_row`` would be in new data, or "". ``outcome`` has one term, or those
+    of a time and its event. ``has_outcome`` is False where ``missing=`` keeps a row without one.
     """
 
     formula: str
-    outcome: patsy.Term
+    outcome: list[patsy.Term]
+    has_outcome: Bools
     left: _Side
     right: _Side
     arms: pd.Series
@@ -85,11 +107,25 @@ def read_columns(
             f"treat= must be the name of a column, not {type(treat).__name__}."
         )
     arms = cols.clean(column_of(frame, treat, "treat="), treat, as_labels=True)
-    left = read_side(parsed.lhs_termlist, formula, frame, variables, True)
+    survival = survival_terms(parsed.lhs_termlist[0], variables, reading.horizon)
+    outcome = survival or parsed.lhs_termlist
+    left = read_side(outcome, formula, frame, variables, True)
     right = read_side(parsed.rhs_termlist, formula, frame, variables)
     _check_roles(treat, set(left[0]), set(right[0]))
     needed = {**left[0], treat: arms, **right[0]}
-    required = {treat} | Usage.of([*parsed.lhs_termlist, *parsed.rhs_termlist]).required
+    required = {treat} | Usage.of(parsed.rhs_termlist).required
+    has_outcome = np.ones(len(frame), dtype=bool)
+    if read_missing(reading.missing) not in KEEPING_ROWS:
+        required |= Usage.of(outcome).required
+    elif survival:
+        raise ValueError(
+            f"missing={reading.missing!r} cannot be combined with a censored time. Someone with no "
+            "follow-up is censored at once: give that row a time of 0 and an event of 0, and leave "
+            "missing= out."
+        )
+    else:
+        for name in Usage.of(outcome).required & left[0].keys():
+            has_outcome &= left[0][name].notna().to_numpy()
 
     by_row = {}
     for argument, value in given.items():
@@ -112,7 +148,8 @@ def read_columns(
         required.add(name)
     return NamedColumns(
         formula=formula,
-        outcome=parsed.lhs_termlist[0],
+        outcome=outcome,
+        has_outcome=has_outcome,
         left=left,
         right=right,
         arms=arms,

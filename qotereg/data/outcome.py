@@ -1,26 +1,71 @@
-"""The formula's left-hand side."""
+"""The formula's left-hand side: each row's outcome, and whether it was seen."""
 
-from typing import Any
+from dataclasses import dataclass
 
-import pandas as pd
+import numpy as np
 import patsy
 
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Bools, Floats
+from qotereg.data.formula import plain_name
+from qotereg.data.named_columns import NamedColumns
+from qotereg.data.sides import rows_of
+from qotereg.data.survival import check_horizon, check_times, read_events
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """Its name, with ``y`` and ``seen`` as `Study` has them."""
+
+    name: str
+    y: Floats
+    seen: Bools
+
+
 def read_outcome(
-    term: patsy.Term, frame: pd.DataFrame, objects: dict[str, Any]
-) -> Floats:
-    """Return the formula's left-hand side as one column of floats. A condition gives 0 or 1."""
-    info = learn_terms([term], frame, scope_of(objects))
+    columns: NamedColumns,
+    horizon: float | None,
+    used: Bools,
+    treated: Bools,
+    weights: Floats,
+    arms: list[str],
+) -> Outcome:
+    """Return the outcome of the ``used`` rows, whose arms and weights are given."""
+    name, seen = plain_name(columns.outcome[0]), columns.has_outcome[used]
+    for arm, arm_name in enumerate(arms):
+        if not seen[treated == arm].any():
+            raise ValueError(
+                f"{name!r} is missing in every row with {arm_name}. Each arm needs some outcomes."
+            )
+    y = _evaluated(columns.outcome[0], columns, used & columns.has_outcome)
+    if len(columns.outcome) == 1:
+        # A value that was seen leaves the range and the distinct values as they are.
+        filled = np.full(len(seen), np.quantile(y, 0.5, method="lower"))
+        filled[seen] = y
+        return Outcome(name, filled, seen)
+    check_times(y, name)
+    event = columns.outcome[1]
+    is_event = read_events(_evaluated(event, columns, used), plain_name(event))
+    horizon = check_horizon(horizon, y, is_event, treated, weights, arms)
+    return Outcome(
+        f"min({name}, {horizon:g})", np.minimum(y, horizon), is_event | (y >= horizon)
+    )
+
+
+def _evaluated(term: patsy.Term, columns: NamedColumns, rows: Bools) -> Floats:
+    """Return a term of the left-hand side as one column of floats. A condition gives 0 or 1."""
+    frame = rows_of(columns.left[0], rows)
+    info = learn_terms([term], frame, scope_of(columns.left[1]))
     matrix = evaluate_terms(info, frame)
     levels = [factor.categories for factor in info.factor_infos.values()]
     if levels == [(False, True)]:
         return matrix[:, 1].copy()
     if matrix.shape[1] != 1 or any(levels) or frame.columns.empty:
+        example = "I(status == 'alive')"
+        if len(columns.outcome) > 1:
+            example = "Surv(days, status == 'dead')"
         raise ValueError(
             f"The outcome {term.name()!r} must be one column of numbers. Recode it, or "
-            "compare it with a value, as in I(status == 'alive')."
+            f"compare it with a value, as in {example}."
         )
     return matrix[:, 0].copy()

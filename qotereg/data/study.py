@@ -80,6 +80,9 @@ class Study:
     ``labels`` are the treatment's values, untreated first. ``needed`` names the columns that
     the fit reads. ``missing`` counts each column's missing values, and ``zero_weight`` the
     complete rows that were dropped for a weight of zero.
+
+    ``seen`` marks the outcomes that are known, and is None if all are. Where one is not, ``y`` is
+    the time at which it was censored, or for a missing one a placeholder.
     """
 
     design: Design
@@ -104,6 +107,7 @@ class Study:
     attrition: Attrition | None = None  # None if no row of a known arm was dropped
     dropped: Dropped | None = None  # None if no row was, and in files before format 5
     warned: list[Finding] | None = None  # what was warned of as the data were read
+    seen: Bools | None = None
 
     def arm_name(self, treated: int) -> str:
         return f"{self.treat} = {self.labels[treated]}"
@@ -178,6 +182,7 @@ class Study:
             frame=self.frame[rows],
             used=used,
             y=self.y[rows],
+            seen=None if self.seen is None else self.seen[rows],
             treated=self.treated[rows],
             weights=self.weights[rows],
             cost=self.cost[rows],

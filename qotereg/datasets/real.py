@@ -1,4 +1,4 @@
-"""Real data sets, among them those of the paper's applications. They are fetched, not redistributed."""
+"""Real data sets, the paper's among them. They are fetched, not redistributed."""
 
 import pandas as pd
 

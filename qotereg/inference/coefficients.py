@@ -56,7 +56,8 @@ class Estimated:
 class Coefficients:
     """Inference on both arms' regressions.
 
-    The weights that adjust for controls are taken as known, though they are estimated.
+    The weights that adjust for controls or for unseen outcomes are taken as known, though they
+    are estimated.
     """
 
     regressions: dict[str, RegressionProcess]
@@ -64,7 +65,7 @@ class Coefficients:
 
     @classmethod
     def of(cls, fit: Fit) -> "Coefficients":
-        return cls(fit.marginals.coefficients(), fit.balanced)
+        return cls(fit.marginals.coefficients(), fit.balanced.seen_rows())
 
     @property
     def kind(self) -> RegressionProcess:

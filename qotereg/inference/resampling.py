@@ -120,5 +120,5 @@ def arm_ranks(sample: Sample) -> list[int]:
     columns = sample.X
     if sample.controls is not None and sample.propensity is None:
         columns = np.hstack([columns, sample.controls])
-    arms = (columns[sample.treated], columns[~sample.treated])
+    arms = [columns[arm & sample.is_seen] for arm in (sample.treated, ~sample.treated)]
     return [X.shape[1] - len(redundant_columns(X)) if len(X) else 0 for X in arms]

@@ -56,6 +56,9 @@ class Sample:
         Under "counts", how many people each row is, whatever else its weight adjusts for.
     stacked : ndarray of shape (n, 2), or None
         Predictions by trees, which join the controls where a logit on those alone fails its test.
+    seen : bool ndarray of shape (n,), or None
+        False where the outcome is censored or missing. An estimator is never given such rows,
+        and the weights of the others already allow for them.
 
     Examples
     --------
@@ -96,6 +99,16 @@ class Sample:
     weight_kind: str = "sampling"
     tallies: Floats | None = None
     stacked: Floats | None = None
+    seen: Bools | None = None
+
+    @property
+    def is_seen(self) -> Bools:
+        """Whether each row's outcome is known."""
+        return np.ones(len(self.y), dtype=bool) if self.seen is None else self.seen
+
+    def seen_rows(self) -> "Sample":
+        """Return the rows whose outcome is known."""
+        return self if self.seen is None else replace(self, seen=None).take(self.seen)
 
     @property
     def is_tallied(self) -> bool:
@@ -130,7 +143,10 @@ class Sample:
 
 def is_discrete(sample: Sample) -> bool:
     """Tell whether the outcome has at most MAX_SUPPORT values, and two observations a value."""
-    return len(np.unique(sample.y)) <= min(MAX_SUPPORT, sample.counts.sum() / 2)
+    seen = sample.is_seen
+    return len(np.unique(sample.y[seen])) <= min(
+        MAX_SUPPORT, sample.counts[seen].sum() / 2
+    )
 
 
 def has_ties(sample: Sample) -> bool:
@@ -147,8 +163,8 @@ def mass_point(sample: Sample) -> float | None:
 
 def people_at_values(sample: Sample) -> tuple[Floats, Floats]:
     """Return the distinct outcomes, and how many people have each."""
-    values, place = np.unique(sample.y, return_inverse=True)
-    return values, np.bincount(place, sample.people).astype(float)
+    values, place = np.unique(sample.y[sample.is_seen], return_inverse=True)
+    return values, np.bincount(place, sample.people[sample.is_seen]).astype(float)
 
 
 def effective_rows(sample: Sample, cell: Ints, cells: int = 0) -> Floats:

@@ -15,6 +15,7 @@ from qotereg.render.blocks import Block, facts
 from qotereg.render.numbers import Shown, count, number_format, percent
 from qotereg.render.summary import Summary
 from qotereg.reports import findings, selection, wording
+from qotereg.selection.attrition import MonotoneAttrition
 from qotereg.selection.compliers import Compliers
 from qotereg.selection.panel import Panel
 from qotereg.selection.unconfounded import Unconfounded
@@ -68,18 +69,29 @@ def given(predictors: str) -> str:
 
 
 def _propensity_caveat(fit: Fit) -> str:
-    """Say that the intervals rest on a propensity score, if one is estimated."""
+    """Say that the intervals rest on a propensity score or a model of who is seen, if they do."""
     selection = fit.problem.selection
-    if fit.sample.propensity is not None or isinstance(selection, Panel):
-        return ""
-    whose = " of the instrument" * isinstance(selection, Compliers)
-    return f"Every interval needs the estimated propensity score{whose} to be right."
+    whose, models = " of the instrument" * isinstance(selection, Compliers), []
+    if _has_estimated_propensity(fit):
+        models.append(f"the estimated propensity score{whose}")
+    if fit.loss is not None or isinstance(selection, MonotoneAttrition):
+        is_censored = fit.problem.options.horizon is not None
+        models.append(
+            f"the model of {'censoring' if is_censored else 'who is missing'}"
+        )
+    return f"Every interval needs {' and '.join(models)} to be right." * bool(models)
+
+
+def _has_estimated_propensity(fit: Fit) -> bool:
+    return fit.sample.propensity is None and not isinstance(
+        fit.problem.selection, Panel
+    )
 
 
 def _adjusted_by(crossed: CrossFitting) -> list[tuple[str, str]]:
     """Return the summary's lines on the propensity score and the predictors."""
     lines, assume = [], crossed.assumption()
-    if _propensity_caveat(crossed.fit):
+    if _has_estimated_propensity(crossed.fit):
         how = "the inverse of a propensity score, from a logit on splines, stacked with trees"
         lines.append(("Adjusted by", how))
     if widened := crossed.widened:

@@ -25,8 +25,14 @@ from qotereg.reports import findings, wording
 
 # The most columns whose balance is listed. Chosen, for a short table; .balance has all.
 _MOST_COLUMNS = 10
+# The most weights of an arm that are listed. Chosen, to fit a line.
+_MOST_WEIGHTS = 5
 # The checks whose value is not a share.
-_SHOWN_AS: dict[str, Callable[[Any], str]] = {"grid_move": number, "clusters": count}
+_SHOWN_AS: dict[str, Callable[[Any], str]] = {
+    "grid_move": number,
+    "clusters": count,
+    "largest_weight": number,
+}
 
 
 def summarize(fit: Fit, diagnosis: Diagnosis) -> Summary:
@@ -49,6 +55,7 @@ def summarize(fit: Fit, diagnosis: Diagnosis) -> Summary:
     blocks = [
         Block(rows, "prr", ["Check", "value", "flag"]),
         *_balance(fit, diagnosis.balance),
+        *_largest_weights(fit),
     ]
     if len(diagnosis.balance.names) > _MOST_COLUMNS:
         notes.append(
@@ -106,6 +113,19 @@ def _balance(fit: Fit, balance: Balance) -> list[Block]:
         if gaps
         else []
     )
+
+
+def _largest_weights(fit: Fit) -> list[Block]:
+    """Return each arm's largest weights for unseen outcomes, if there are such weights."""
+    if fit.loss is None:
+        return []
+    rows = []
+    for arm in (1, 0):
+        weights = np.sort(fit.loss.weights[fit.study.treated == arm])[::-1]
+        largest = np.pad(weights[:_MOST_WEIGHTS], (0, _MOST_WEIGHTS))[:_MOST_WEIGHTS]
+        rows.append([fit.study.arm_name(arm), *(formatted(w, ".2f") for w in largest)])
+    places = [str(place + 1) for place in range(_MOST_WEIGHTS)]
+    return [table(["Largest weights for unseen outcomes", *places], rows)]
 
 
 def _candidates(choice: Choice) -> Block:

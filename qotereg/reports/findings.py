@@ -8,12 +8,16 @@ import pandas as pd
 from qotereg.analysis.provenance import Provenance
 from qotereg.common.errors import warn
 from qotereg.common.findings import WARNING, Finding
-from qotereg.reports.sentences import inference, marginals, sample, selection
+from qotereg.reports.sentences import inference, marginals, sample, selection, unseen
 from qotereg.reports.sentences.facts import Facts
 from qotereg.reports.sentences.measurements import HEADLINES, MEANINGS
 
 SENTENCES = (
-    sample.SENTENCES | marginals.SENTENCES | selection.SENTENCES | inference.SENTENCES
+    sample.SENTENCES
+    | unseen.SENTENCES
+    | marginals.SENTENCES
+    | selection.SENTENCES
+    | inference.SENTENCES
 )
 # These say how the table was read, or explain the fit's own tables. A rule or an audit has
 # them among its findings, but its summary does not repeat them.

@@ -28,15 +28,15 @@ def figures(fit: Fit, harm: HarmOverview | Skipped | None) -> tuple[Lines, Lines
     """
     if not isinstance(harm, HarmOverview):
         return [], []
-    gain, low, high = harm.mean_gain
+    gain, greatest, low, high = harm.mean_gain
     show = number_format(harm.mean_gain, _DIGITS)
     limits = f"{show(low)}, {show(high)}"
+    cell = _cell(show(gain), limits, estimate=gain, ci_lower=low, ci_upper=high)
+    if gain != greatest:
+        cell = _cell("", limits, ci_lower=low, ci_upper=high)
     everyone: Lines = [
         ("If all treated", "[95% limits]"),
-        (
-            "Mean gain",
-            _cell(show(gain), limits, estimate=gain, ci_lower=low, ci_upper=high),
-        ),
+        ("Mean gain", cell),
     ]
     for label, row in (("helped", harm.helped), ("harmed", harm.harmed)):
         low, high = row[-2:].tolist()

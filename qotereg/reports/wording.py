@@ -8,6 +8,7 @@ from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.render.blocks import Block, table
 from qotereg.render.numbers import number_format, percent
+from qotereg.selection.attrition import BoundedAttrition
 
 RULE_TITLES = {
     "deterministic": "Minimax regret, deterministic",
@@ -39,6 +40,8 @@ LABEL_TITLES = {
     "controls": "Controls",
     "propensity": "Propensity",
     "trim": "Trim",
+    "horizon": "Horizon",
+    "missing": "Missing outcomes",
     "cluster": "Clusters",
     "outcome_range": "Outcome range",
     "tolerance": "Tolerance",
@@ -108,9 +111,31 @@ def question(
         *[dependence] * with_dependence,
         *[("Selection", "; ".join(selection))] * with_selection,
         *_adjustment(source),
-        *[("Describes", problem.selection.population())]
-        * bool(problem.selection.population()),
+        *[line for line in _unseen(source) if line[1]],
     ]
+
+
+def _unseen(source: Provenance) -> list[tuple[str, str]]:
+    """Return the lines on what is assumed of unseen outcomes, and on whom the results describe."""
+    options, selection = source.problem.options, source.problem.selection
+    given = (
+        "the arm, covariates and controls"
+        if source.controls
+        else "the arm and covariates"
+    )
+    if options.horizon is not None:
+        line = (
+            "Censoring",
+            f"given {given}, follow-up ends independently of the event's time",
+        )
+    elif options.missing == "weight":
+        line = "Attrition", f"given {given}, outcomes are missing at random"
+    elif isinstance(selection, BoundedAttrition):
+        line = "Attrition", selection.assumption()
+    else:
+        return [("Describes", selection.population())]
+    everyone = "everyone, whether or not their outcome was seen"
+    return [line, ("Describes", selection.population() or everyone)]
 
 
 def _propensity(source: Provenance) -> str:
@@ -190,6 +215,8 @@ def labels(source: Provenance | Caption) -> dict[str, str]:
             "controls": source.controls or "",
             "propensity": _propensity(source),
             "trim": f"{options.trim:g}" if options.trim else "",
+            "horizon": "" if options.horizon is None else f"{options.horizon:g}",
+            "missing": "" if options.missing == "drop" else options.missing,
             "cluster": ""
             if source.cluster_name is None
             else source.cluster_name or "given",

@@ -87,21 +87,56 @@ class Diagnostics(Summarized):
             raise AttributeError("Only marginals='kernel' has neighbours.")
         return people.series("neighbours", neighbours)
 
+    @property
+    def weights(self) -> pd.Series:
+        """Under censoring or ``missing="weight"``, each row's inverse probability of being seen.
+
+        It is 0 where the outcome was not seen. ``weights.nlargest()`` names the heaviest rows.
+        """
+        if (loss := self._fit.loss) is None:
+            raise AttributeError(
+                "Only censored outcomes and missing='weight' have weights."
+            )
+        return pd.Series(loss.weights, self._fit.study.frame.index, name="weight")
+
+    @property
+    def survival(self) -> pd.DataFrame:
+        """For a censored time, each arm's ``fitted`` survival curve and its ``kaplan_meier``.
+
+        The first is averaged over the arm's own rows. The second ignores the covariates, so
+        the two may rightly differ where those predict censoring.
+        """
+        if (curves := self._diagnosis.survival) is None:
+            raise AttributeError(
+                "Only an outcome Surv(time, event) has survival curves."
+            )
+        columns = {
+            (name, kind): getattr(curves, kind)[arm]
+            for arm, name in enumerate(("untreated", "treated"))
+            for kind in ("fitted", "kaplan_meier")
+        }
+        return pd.DataFrame(columns, pd.Index(curves.times, name="time"))
+
     def summary(self) -> Summary:
         """Return the checks, with advice on those that need attention."""
         return report.summarize(self._fit, self._diagnosis)
 
     def plot(self, ax: Ax = None) -> Drawn:
-        """Draw overlap, the outcomes, calibration and the doubled grid on four axes."""
+        """Draw overlap, the outcomes, calibration and the doubled grid on four axes.
+
+        For a censored time, survival curves take the place of the outcomes.
+        """
         study, diagnosis = self._fit.study, self._diagnosis
+        seen, curves = self._fit.sample.is_seen, diagnosis.survival
         arms = (~study.treated, study.treated)
         return plot_diagnostics(
             [study.arm_name(0), study.arm_name(1)],
             study.outcome,
-            [study.y[arm] for arm in arms],
+            [study.y[arm & seen] for arm in arms],
             [diagnosis.propensities[arm] for arm in arms],
             self._fit.marginals.levels,
             diagnosis.calibration,
             diagnosis.regridded,
+            (curves.times, curves.fitted, curves.kaplan_meier) if curves else None,
             ax,
         )

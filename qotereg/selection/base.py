@@ -66,6 +66,11 @@ class Selection(ABC):
         """Its options, by name."""
         return {option.name: getattr(self, option.name) for option in fields(self)}
 
+    @property
+    def option(self) -> str:
+        """The argument that asks for it, for messages."""
+        return f"selection={self.name!r}"
+
     @abstractmethod
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
@@ -172,7 +177,7 @@ class PartialSelection(Selection):
 
     def require_identified(self, need: str, remedy: str) -> NoReturn:
         raise ValueError(
-            f"{need}, but under selection={self.name!r} the marginals are only bounded. {remedy}"
+            f"{need}, but under {self.option} the marginals are only bounded. {remedy}"
         )
 
     def effect_columns(self, **effects: tuple[Floats, Floats]) -> dict[str, Floats]:

@@ -49,7 +49,7 @@ from qotereg.selection.strata import Stratum, require_arm_by_arm
 from qotereg.selection.stratified import what_strata_keep
 from qotereg.weighting.checks import logit_misfit_findings
 
-_UNBOUNDED = (-np.inf, np.inf)
+UNBOUNDED = (-np.inf, np.inf)
 # Chosen: with fewer clusters at a value of the instrument, its design effect is too uncertain.
 _FEWEST_CLUSTERS = 5
 _SELECTED = "those who were treated would tend to do better than the others either way"
@@ -85,7 +85,7 @@ class WorstCase(PartialSelection):
     """
 
     instrument: str | None = column_option(None)
-    outcome_range: tuple[float, float] = _UNBOUNDED
+    outcome_range: tuple[float, float] = UNBOUNDED
     tolerance: float = 0.0
 
     name = "worst-case"
@@ -101,7 +101,7 @@ class WorstCase(PartialSelection):
                 f"tolerance must be a probability from 0 to below 0.5, not {self.tolerance!r}."
             )
         object.__setattr__(self, "tolerance", float(self.tolerance))
-        object.__setattr__(self, "outcome_range", _read_range(self.outcome_range))
+        object.__setattr__(self, "outcome_range", read_range(self.outcome_range))
 
     def check_estimator(self, estimator: Estimator) -> None:
         require_arm_by_arm(self.name, estimator)
@@ -215,13 +215,7 @@ class WorstCase(PartialSelection):
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
         """Refuse outcomes beyond the range, and return the findings on the fits of G_d and p."""
-        y = sample.y
-        low, high = self.outcome_range
-        if outside := np.count_nonzero((y < low) | (y > high)):
-            raise ValueError(
-                f"{outside:,} values of {names.outcome!r} lie outside outcome_range=({low:g}, "
-                f"{high:g}); they run from {y.min():g} to {y.max():g}. Widen it."
-            )
+        check_within(self.outcome_range, sample.y, names.outcome)
         parts = self._parts(sample).values()
         findings = estimator.findings(sample) + logit_misfit_findings(
             estimator.is_linear, parts
@@ -315,12 +309,12 @@ class BothDominances(WorstCase):
     selected_do_better = treatment_helps = True
 
 
-def _read_range(ends: Any) -> tuple[float, float]:
+def read_range(ends: Any) -> tuple[float, float]:
     """Return the outcome's least and greatest value. None stands for an infinite end."""
     if np.ndim(ends) == 1 and len(ends) == 2:
         low, high = (
             limit if end is None else end
-            for end, limit in zip(ends, _UNBOUNDED, strict=True)
+            for end, limit in zip(ends, UNBOUNDED, strict=True)
         )
         if is_number(low) and is_number(high) and low <= high:
             return float(low), float(high)
@@ -328,3 +322,13 @@ def _read_range(ends: Any) -> tuple[float, float]:
         "outcome_range must be the least and the greatest possible outcome, such as "
         f"(0, 30) or (0, np.inf), not {ends!r}."
     )
+
+
+def check_within(ends: tuple[float, float], y: Floats, name: str) -> None:
+    """Refuse outcomes beyond their stated range."""
+    low, high = ends
+    if outside := np.count_nonzero((y < low) | (y > high)):
+        raise ValueError(
+            f"{outside:,} values of {name!r} lie outside outcome_range=({low:g}, "
+            f"{high:g}); they run from {y.min():g} to {y.max():g}. Widen it."
+        )

@@ -261,6 +261,7 @@ class Confounded(PartialSelection):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
+        sample = sample.seen_rows()
         inner = Unconfounded().fit(estimator, sample, levels, sign)
         return ConfoundedMarginals.around(inner, estimator, sample, self.gamma or 1.0)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qotereg.common.arguments import choose, listing
+from qotereg.selection.attrition import MonotoneAttrition, WorstCaseAttrition
 from qotereg.selection.base import Selection
 from qotereg.selection.bounded import (
     BothDominances,
@@ -42,6 +43,10 @@ _WITHOUT_NORMALITY = {
     Roy.name: SemiparametricRoy,
     ExtendedRoy.name: SemiparametricExtendedRoy,
 }
+# The values of ``missing=`` that bound the marginals, and so take the place of `Unconfounded`.
+BOUNDED_ATTRITION = {
+    kind.missing: kind for kind in (WorstCaseAttrition, MonotoneAttrition)
+}
 SELECTION_NAMES = {
     name: kind for kind in SELECTIONS for name in (kind.name, *kind.aliases)
 }
@@ -70,15 +75,27 @@ def is_given(option: str, value: Any) -> bool:
     return value is not None and not np.array_equal(value, default)
 
 
-def make_selection(name: str | None, options: Mapping[str, Any]) -> Selection:
+def make_selection(
+    name: str | None, options: Mapping[str, Any], missing: str
+) -> Selection:
     """Return the named model with these options, or refuse one that it does not take."""
     kind = find_selection(name)
+    if missing in BOUNDED_ATTRITION:
+        if kind is not Unconfounded:
+            raise ValueError(
+                f"missing={missing!r} cannot be combined with selection={kind.name!r}, nor with an "
+                "analysis of hidden confounding. It takes treatment to be as good as random given "
+                "what was recorded. Leave one of them out."
+            )
+        kind = BOUNDED_ATTRITION[missing]
     for option in options:
         if not kind.takes(option):
             takers = [other.name for other in SELECTIONS if other.takes(option)]
             raise ValueError(
                 f"{option}= has no use under selection={kind.name!r}, where {kind.meaning}. "
                 f"Leave it out, or choose a selection= that takes it: {listing(takers, 9)}."
+                + " So does missing='worst-case'."
+                * WorstCaseAttrition.takes(option)
             )
     if not options.get("normal", True):
         kind = _WITHOUT_NORMALITY[kind.name]

@@ -63,6 +63,7 @@ class Unconfounded(Selection):
         A discrete outcome keeps its own probabilities, if the estimator gives them. An estimator
         without means of cells gives quantiles alone.
         """
+        sample = sample.seen_rows()
         # A user's estimator may keep its fit on itself, which a refit would overwrite.
         fitted = copy.deepcopy(estimator).fit(sample, levels.copy())
         shared = levels, estimator.support(sample, fitted), estimator.leaves_range
@@ -93,7 +94,8 @@ class Unconfounded(Selection):
         by a factor of over `weighting.checks.ODDS_FACTOR`. It is descriptive, and has no null.
         Threshold: a warning if it is over _MOST_WITHOUT_OVERLAP.
         """
-        findings = estimator.findings(sample) + estimator.cell_findings(sample)
+        seen = sample.seen_rows()
+        findings = estimator.findings(seen) + estimator.cell_findings(seen)
         findings += stated_propensity_findings(sample)
         if sample.X.shape[1] == 1 and not is_adjusted(sample):
             return findings

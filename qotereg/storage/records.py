@@ -66,6 +66,7 @@ from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 from qotereg.marginals.regression import Precision
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
+from qotereg.selection.attrition import TrimmedMarginals, WorstCaseMarginals
 from qotereg.selection.compliers import ComplierMarginals
 from qotereg.selection.confounded import ConfoundedMarginals
 from qotereg.selection.local_copula import LocalCopulaMarginals
@@ -104,6 +105,8 @@ _CLASSES: dict[str, type] = {
     "continuous_marginals": ContinuousMarginals,
     "discrete_marginals": DiscreteMarginals,
     "bounded_marginals": BoundedMarginals,
+    "worst_case_marginals": WorstCaseMarginals,
+    "trimmed_marginals": TrimmedMarginals,
     "roy_marginals": RoyMarginals,
     "complier_marginals": ComplierMarginals,
     "local_copula_marginals": LocalCopulaMarginals,

@@ -178,6 +178,13 @@ def _verify_fit(fit: Fit) -> None:
     named = {*fit.study.needed, *filter(None, [fit.study.cost_name])}
     if not named <= set(fit.study.frame):
         raise ValueError("it lacks a column that it names")
+    options = fit.problem.options
+    if (
+        fit.study.seen is not None
+        and options.horizon is None
+        and options.missing == "drop"
+    ):
+        raise ValueError("it has unseen outcomes, and no option that allows for them")
     if fit.left_out is not None:
         whole = fit.left_out.whole
         whole.design.verify()

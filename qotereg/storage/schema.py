@@ -119,6 +119,7 @@ _DATA: Schema = {
         "attrition": Optional(Of("attrition")),
         "dropped": Optional(Of("dropped")),
         "warned": Optional(ListOf(Of("finding"))),
+        "seen": Optional(Array("b", ("N",))),
     },
     "dropped": {
         "share": _SHARE,
@@ -225,7 +226,11 @@ _THRESHOLD_FITS = {
     "levels": _LEVELS,
 }
 
+_ATTRITION = _WRAPPED | {"seen": Pair(Of("part_fit") | NOTHING)}
+
 _ROUTES: Schema = {
+    "worst_case_marginals": _ATTRITION | {"outcome_range": Pair(NUMBER)},
+    "trimmed_marginals": _ATTRITION,
     "complier_marginals": _STRATIFIED,
     "local_copula_marginals": _WRAPPED,
     "panel_marginals": _WRAPPED | {"span": Of("part_fit")},
@@ -449,7 +454,7 @@ _RULES: Schema = {
         "causes": ListOf(
             one_of(
                 *("trimmed", "one_arm_only", "compliers", "switchers", "refuted"),
-                *("missing", "zero_weight", "chosen_rows"),
+                *("missing", "zero_weight", "chosen_rows", "always-observed"),
             )
         ),
         "share": _SHARE | NOTHING,

@@ -48,8 +48,7 @@ def balanced(sample: Sample) -> Sample:
     """Return the sample with its weights multiplied by the module's factors.
 
     ``full`` are the log odds of treatment given x and z. As P(D = 1 | x) = E[P(D = 1 | x, z) | x],
-    ``given_x`` comes from a logit of those probabilities on x. Each arm's ``counts`` are scaled to
-    add up to its effective size under the factors.
+    ``given_x`` comes from a logit of those probabilities on x.
     """
     if not is_adjusted(sample):
         return sample
@@ -58,17 +57,21 @@ def balanced(sample: Sample) -> Sample:
     factors = own_arm_probabilities(sample, given_x) / own_arm_probabilities(
         sample, full
     )
+    odds = np.exp(full.clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT))
+    return replace(weighted_by(sample, factors), adjusted_odds=odds)
+
+
+def weighted_by(sample: Sample, factors: Floats) -> Sample:
+    """Return the sample with its weights multiplied by some factors.
+
+    Each arm's ``counts`` are scaled to add up to its effective size under them.
+    """
     counts = sample.counts * factors
     for arm in (sample.treated, ~sample.treated):
         counts[arm] *= (
             effective_size(sample.counts[arm], factors[arm]) / counts[arm].sum()
         )
-    return replace(
-        sample,
-        weights=sample.weights * factors,
-        counts=counts,
-        adjusted_odds=np.exp(full.clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT)),
-    )
+    return replace(sample, weights=sample.weights * factors, counts=counts)
 
 
 def standardized_differences(

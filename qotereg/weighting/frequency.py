@@ -70,5 +70,5 @@ def _looks_like_counts(sample: Sample) -> bool:
     ):
         return False
     group = 2.0 * np.unique(sample.instrument, return_inverse=True)[1] + sample.treated
-    tallies = len(distinct_rows(sample.X, sample.y, group)[0])
+    tallies = len(distinct_rows(sample.X, sample.y, group + sample.is_seen / 2)[0])
     return tallies == rows and len(distinct_rows(sample.X)[0]) <= _MOST_CELLS * rows

@@ -158,13 +158,8 @@ def treatment_log_odds(sample: Sample) -> Floats:
 def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
     """Return each row's probability of treatment e: as stated, or fitted without its fold.
 
-    It is a logit on the shrunken splines and products of "auto", found by Fisher scoring. With
-    e = expit(index), each step is a penalized regression of the working response
-
-        index + (D - e) / information,        information = e (1 - e),
-
-    with the weights times ``information``. In a trial the terms shrink to almost nothing, so many
-    covariates cost little.
+    It is a `spline_logit`, whose terms shrink to almost nothing in a trial, so that many covariates
+    cost little.
 
     The cross-fitting is approximate. The basis and the steps use all the rows, and only the last
     regression is repeated without each fold. No outcome is read at any point.
@@ -179,23 +174,42 @@ def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
     pooled = as_one_arm(sample)
     if not np.ptp(pooled.X, axis=0).any():
         return np.full(len(fold), share)
-    learner = SplineLearner.for_outcome(pooled, fold, treated, false_rate=_FALSE_RATE)
-    index = np.full(len(fold), logit(share))
-    for _ in range(_MOST_STEPS):
-        e = expit(index)
-        information = np.maximum(e * (1 - e), _LEAST_INFORMATION * share * (1 - share))
-        working = index + (treated - e) / information, weights * information
-        before = index
-        index = learner.fitted(*working).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
-        if np.average((index - before) ** 2, weights=weights) < _SETTLED**2:
-            break
+    learner, working = spline_logit(pooled, fold, treated)
     if sample.controls is None:
         index = learner.learn(*working).held_out
     else:
+        index = learner.fitted(*working).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
         columns = _with_constant(np.column_stack([index, sample.controls]))
         columns = Scaling.of(columns, weights)(columns)
         index = columns @ fit_logit(columns, treated, weights)
     return expit(index.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT))
+
+
+def spline_logit(
+    sample: Sample, fold: Ints, event: Floats
+) -> tuple[SplineLearner, tuple[Floats, Floats]]:
+    """Return a learner, and the response and weights on which it gives an event's log odds.
+
+    That is a logit on the shrunken splines and products of "auto", found by Fisher scoring. With
+    e = expit(index), each step is a penalized regression of the working response
+
+        index + (event - e) / information,        information = e (1 - e),
+
+    with the weights times ``information``.
+    """
+    weights = sample.weights
+    share = np.average(event, weights=weights)
+    learner = SplineLearner.for_outcome(sample, fold, event, false_rate=_FALSE_RATE)
+    index = np.full(len(fold), logit(share))
+    for _ in range(_MOST_STEPS):
+        e = expit(index)
+        information = np.maximum(e * (1 - e), _LEAST_INFORMATION * share * (1 - share))
+        working = index + (event - e) / information, weights * information
+        before = index
+        index = learner.fitted(*working).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
+        if np.average((index - before) ** 2, weights=weights) < _SETTLED**2:
+            break
+    return learner, working
 
 
 def as_one_arm(sample: Sample) -> Sample:

@@ -41,15 +41,18 @@ def with_stack(sample: Sample) -> tuple[Sample, list[Finding]]:
     if failed := trees.findings():
         means = [np.bincount(source, c) / np.bincount(source) for c in trees.columns.T]
         sample = replace(sample, stacked=np.column_stack(means))
-    gap = trees.gap / (people.y.std() or 1.0)
+    gap = trees.gap / (people.y[people.is_seen].std() or 1.0)
     return sample, [measurement("weights_test", gap, is_stacked=bool(failed)), *failed]
 
 
 def _linear_residuals(sample: Sample) -> Floats:
-    """Return the outcome's least-squares residuals on the covariates and controls, by arm."""
+    """Return the outcome's least-squares residuals on the covariates and controls, by arm.
+
+    An unseen outcome gets zero.
+    """
     X = np.column_stack([np.ones(len(sample.y)), as_one_arm(sample).X])
-    X, residuals = Scaling.of(X)(X), sample.y.copy()
-    for arm in (sample.treated, ~sample.treated):
+    X, residuals = Scaling.of(X)(X), sample.y * sample.is_seen
+    for arm in (sample.treated & sample.is_seen, ~sample.treated & sample.is_seen):
         roots = np.sqrt(sample.weights[arm])
         slopes = np.linalg.lstsq(X[arm] * roots[:, None], sample.y[arm] * roots, 1e-10)[
             0

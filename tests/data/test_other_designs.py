@@ -15,8 +15,8 @@ from tests.helpers import fit
 @pytest.mark.parametrize(
     ("options", "design", "nearest"),
     [
-        ({"censor": "died"}, "censored", "np.minimum"),
-        ({"marginals": "cox"}, "survival", "np.minimum"),
+        ({"censor": "died"}, "censored", "horizon="),
+        ({"marginals": "cox"}, "survival", "Surv(days, died)"),
         ({"selection": "did"}, "difference in differences", "selection='panel'"),
         ({"selection": "Diff-in-Diff"}, "difference in differences", "unit="),
         ({"selection": "RD"}, "regression discontinuity", "cutoff"),

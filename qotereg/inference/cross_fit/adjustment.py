@@ -4,6 +4,8 @@
     compliers       e is the instrument's, found in the same way
     panel           e is a unit's own share of treated periods
 
+Censored or missing outcomes add a model of who is seen to the first.
+
 The trees and the regression leave out a row's own outcome. But their inputs, the other folds'
 residuals and fitted means, come from fits that saw it, and the stack's few coefficients are fitted
 to every row's treatment. That dependence is of the order of the number of coefficients over n.
@@ -18,16 +20,23 @@ from scipy.special import expit, logit
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import Finding
 from qotereg.common.process_state import one_blas_thread
+from qotereg.inference.cross_fit.attrition_scores import (
+    BoundedPredictions,
+    MonotoneScorer,
+    WorstCaseScorer,
+)
 from qotereg.inference.cross_fit.folds import Folds
 from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.inference.cross_fit.recalibration import recalibrated
 from qotereg.inference.cross_fit.scores import Instrument, Scorer
 from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.protocol import Sample, has_ties
+from qotereg.selection.attrition import BoundedAttrition, MonotoneAttrition
 from qotereg.selection.compliers import Compliers
 from qotereg.selection.panel import Panel, removes_shifts
 from qotereg.selection.period_effects import PeriodEffects
 from qotereg.weighting.balance import is_adjusted
+from qotereg.weighting.missing_at_random import cross_fitted_loss
 from qotereg.weighting.propensity import as_one_arm, cross_fitted_propensity
 from qotereg.weighting.stacking import (
     Trees,
@@ -35,6 +44,7 @@ from qotereg.weighting.stacking import (
     stacked_log_odds,
     with_repeats_clustered,
 )
+from qotereg.weighting.unseen import Loss
 
 # Chosen: the arms count as holding different people if a test says so at this level. So a trial
 # seldom spends time on recalibration.
@@ -57,19 +67,36 @@ class Scorers:
     def of(cls, folds: Folds, seed: int) -> "Scorers":
         subjects, selection = folds.subjects, folds.problem.selection
         refits = [folds.refit(held) for held in range(folds.count)]
-        fitted = Predictions(subjects.sample, subjects.cost, folds.fold, refits)
+        parts = subjects.sample, subjects.cost, folds.fold, refits
         with one_blas_thread():
+            fitted = Predictions(*parts, loss=_loss(folds))
             if isinstance(selection, Panel):
                 return _of_panel(fitted, selection)
             if isinstance(selection, Compliers):
                 return _of_compliers(fitted, selection, seed)
-            scorers = _of_unconfounded(fitted, subjects.balanced.weights, seed)
+            if isinstance(selection, BoundedAttrition):
+                scorers = _of_bounded(
+                    BoundedPredictions(*parts), subjects.balanced.weights, seed
+                )
+            else:
+                scorers = _of_unconfounded(fitted, subjects.balanced.weights, seed)
         # The fit has already warned if the weights of its controls failed the same test.
         return (
             scorers
             if subjects.fit.sample.stacked is None
             else replace(scorers, findings=[])
         )
+
+
+def _loss(folds: Folds) -> Loss | None:
+    """Return the model of who is seen.
+
+    That of censoring is the fit's own, from all the rows. The doubly robust score is orthogonal to
+    its error, so little would be gained by holding it out.
+    """
+    if folds.problem.options.missing == "weight":
+        return cross_fitted_loss(folds.subjects.sample, folds.fold)
+    return folds.problem.loss(folds.subjects.sample)
 
 
 def _stacked(
@@ -121,7 +148,7 @@ def _of_unconfounded(fitted: Predictions, balanced: Floats, seed: int) -> Scorer
     regression = None
     if sample.controls is not None or is_adjusted(sample):
         columns = np.column_stack([predicted, logit(e)])
-        regression = _regression(sample, fitted.fold, fitted.outcomes, columns)
+        regression = _regression(sample, fitted.fold, fitted.completed, columns)
     scorer = of_shares = Scorer(fitted, e, regression)
     share = np.average(sample.treated, weights=sample.weights)
     if association(sample, np.full(len(e), share), predicted)[0] < _LEVEL:
@@ -130,6 +157,15 @@ def _of_unconfounded(fitted: Predictions, balanced: Floats, seed: int) -> Scorer
             more = more[:, :0]
         of_shares = replace(scorer, predictions=recalibrated(fitted, balanced, more))
     return Scorers(scorer, of_shares, findings)
+
+
+def _of_bounded(fitted: BoundedPredictions, balanced: Floats, seed: int) -> Scorers:
+    """The controls enter by the propensity score alone."""
+    e, _, findings = _stacked(fitted.sample, fitted, seed)
+    scorer: Scorer = WorstCaseScorer(fitted, e)
+    if isinstance(fitted.problem.selection, MonotoneAttrition):
+        scorer = MonotoneScorer.of(fitted, e, balanced)
+    return Scorers(scorer, scorer, findings)
 
 
 def _of_compliers(fitted: Predictions, model: Compliers, seed: int) -> Scorers:

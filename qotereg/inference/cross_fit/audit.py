@@ -10,8 +10,9 @@ Let δ(x) be the probability that the rule treats a row, decided without that ro
     mean_gain_among_treated    E[δ Δ] / E[δ].
 
 The second and third are bounded, by putting the score of a least probability in the place of each
-probability. The last two use the score of the mean gain. The limits take δ as given: they are for
-the rules that these folds learned, and not for one that another sample would give.
+probability. The last two use the score of the mean gain, or of its bounds. The limits take δ as
+given: they are for the rules that these folds learned, and not for one that another sample would
+give.
 """
 
 from dataclasses import dataclass
@@ -29,7 +30,13 @@ from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import Relearner
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Score, Scorer
-from qotereg.inference.cross_fit.shares import as_shares, point_row, share_row
+from qotereg.inference.cross_fit.shares import (
+    COLUMNS,
+    as_shares,
+    gain_row,
+    point_row,
+    share_row,
+)
 from qotereg.inference.cross_fit.welfare import Decisions, furthest_limit, welfare_table
 
 AUDITED = (
@@ -190,13 +197,19 @@ def _rows(
     wrong = everyone.mean(_summed(scorer, (treated, harm), (withheld, benefit)))
     share = everyone.mean(_summed(scorer, (treated, Score(zeros + 1, zeros))), jump=0.0)
     jump = gain_jump(scorer)
-    gain = everyone.mean(
-        _summed(scorer, (treated, scorer.gain)), jump * treated.member.any()
-    )
+    gains = [point_row(share, tail), [np.nan] * len(COLUMNS)]  # If no one is treated.
+    if treated.member.any():
+        gains = [
+            gain_row(
+                scorer,
+                lambda s: everyone.mean(_summed(scorer, (treated, s)), jump),
+                tail,
+            ),
+            gain_row(scorer, lambda s: treated.mean(s, jump), tail),
+        ]
     return [
         point_row(share, tail),
         share_row(treated.mean(harm), treated.mean(no_harm), (tail, tail)),
         share_row(right, wrong, (tail, tail)),
-        point_row(gain, tail),
-        point_row(treated.mean(scorer.gain, jump), tail),
+        *gains,
     ]

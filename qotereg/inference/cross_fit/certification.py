@@ -184,7 +184,8 @@ def certified_model(
         findings += group_findings(
             {"those treated": passed}, assume != "none", is_beyond
         )
-        findings += [warning("certified_loss")] * (passed.mean(scorer.gain).value < 0)
+        if (most := scorer.gain_bounds[1]) and passed.mean(most).value < 0:
+            findings.append(warning("certified_loss"))
         findings += model_findings(widened or fit, assume)
     findings = scorers.findings + sample_findings(fit, scorer) + findings
     if widened is not None:

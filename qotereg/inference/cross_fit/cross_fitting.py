@@ -58,7 +58,7 @@ def bound_score_obstacle(fit: Fit) -> str | None:
     criterion, selection = fit.problem.criterion, fit.problem.selection
     if not isinstance(selection, Unconfounded):
         return (
-            f"Welfare and regret have no cross-fitted limits under selection={selection.name!r}. "
+            f"Welfare and regret have no cross-fitted limits under {selection.option}. "
             "Use evaluate() for a rule's harm and mean gain."
         )
     if not isinstance(criterion, Quantile):

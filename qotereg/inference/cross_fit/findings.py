@@ -24,7 +24,9 @@ def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:
     findings, sample = [], scorer.sample
     is_scored = scorer.fold >= 0
     total = is_scored.sum()
-    if (thin := np.sum(is_scored & (scorer.overlap < 1))) > _NOTABLE_SHARE * total:
+    if (
+        thin := np.sum(is_scored & (scorer.overlap_of_arms < 1))
+    ) > _NOTABLE_SHARE * total:
         findings.append(
             warning("scored_overlap", rows=thin, total=total, factor=ODDS_FACTOR)
         )

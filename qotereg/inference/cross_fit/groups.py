@@ -11,6 +11,7 @@ arms. So member = D and expected = e, as in the score of the mean effect on the 
 1998). For the untreated arm they are 1 - D and 1 - e.
 
 For compliers, member is multiplied by `Scorer.described` in both sums, which makes a Wald ratio.
+The always-observed are treated alike.
 """
 
 from dataclasses import dataclass
@@ -53,6 +54,11 @@ class Group:
                 raise ValueError(
                     "For compliers, a group or a rule cannot be the treatment or the instrument, "
                     "as they are found by comparing its values. Use something fixed before both."
+                )
+            if np.ptp(scorer.described):
+                raise ValueError(
+                    "Under missing='monotone', a group or a rule cannot be the treatment, as the "
+                    "always-observed are found by comparing its arms. Use an earlier variable."
                 )
             expected = probability
         rows = np.flatnonzero((expected > 0) & (scorer.fold >= 0))
@@ -107,10 +113,12 @@ class Group:
 
         moves[g] sums weights largest over unit g. If the unit has rows in both arms it sums the
         weights alone, as D / e and (1 - D) / (1 - e) then average about 1 in it.
-        For n equal rows and e = 1/2, both steps are 2 / n.
+        For n equal rows and e = 1/2, both steps are 2 / n. Where outcomes may be unseen, e and 1 -
+        e are multiplied by the least probability of being seen.
         """
         e, weights = self.scorer.propensity[self.rows], self._weights * self.expected
-        largest = self.scorer.overlap[self.rows] / np.minimum(e, 1 - e)
+        rarest = np.min(self.scorer.least_seen[:, self.rows] * [e, 1 - e], axis=0)
+        largest = self.scorer.overlap[self.rows] / np.maximum(rarest, 1e-300)
         treated = np.bincount(self._units, self.scorer.assigned[self.rows])
         has_both_arms = ((treated > 0) & (treated < np.bincount(self._units)))[
             self._units
@@ -128,13 +136,18 @@ class Group:
 
         That is Kish's (Σ w)² / Σ w², for the residuals' weights w = v expected inverse_propensity.
         For compliers the arms are the instrument's values, and the size is multiplied by the square
-        of their share, as the variance is divided by it.
+        of their share, as the variance is divided by it. A row that is seen with the probability p
+        counts as p rows of the weight w / p.
         """
         weights = self.scorer.sample.weights[self.rows] * self.expected
         weights = weights * np.abs(self.scorer.inverse_propensity[self.rows])
+        seen = self.scorer.least_seen[
+            1 - self.scorer.sample.treated[self.rows], self.rows
+        ]
+        seen = np.maximum(seen, 1e-300)
         inverse_share = float(self._weights @ self.member) or np.inf
         return [
-            effective_size(np.ones(arm.sum()), weights[arm])
+            effective_size(seen[arm], weights[arm] / seen[arm])
             / max(inverse_share, 1) ** 2
             if weights[arm].any()
             else 0.0

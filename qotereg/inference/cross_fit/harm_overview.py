@@ -1,6 +1,7 @@
 """The cross-fitted figures of a fit's summary, and the fitted claims that they contradict."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from qotereg.inference.cross_fit.cross_fitting import (
 )
 from qotereg.inference.cross_fit.grouping import EVERYONE, Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
-from qotereg.inference.cross_fit.shares import point_row, shares
+from qotereg.inference.cross_fit.shares import gain_row, shares
 
 # Chosen, so that a summary stays quick: the most seconds that the held-out bounds may need.
 _MOST_SECONDS = 10.0
@@ -77,10 +78,10 @@ class Skipped:
 class HarmOverview:
     """The share harmed among everyone, which is the first of ``groups``, and in each status.
 
-    ``helped`` is everyone's share helped. ``mean_gain`` is of everyone, and ``share_treated`` the
-    deterministic rule's; each is an estimate and its two limits. ``welfare`` is that rule's
-    `welfare_table`, if the criterion has one. ``contradictions`` are the fitted claims that the
-    held-out outcomes do not bear out.
+    ``helped`` is everyone's share helped. ``mean_gain`` is everyone's two bounds, which are mostly
+    equal, and ``share_treated`` the deterministic rule's estimate. Each is followed by its two
+    limits. ``welfare`` is that rule's `welfare_table`, if the criterion has one.
+    ``contradictions`` are the fitted claims that the held-out outcomes do not bear out.
     """
 
     assume: str
@@ -129,8 +130,10 @@ class HarmOverview:
             welfare = rule.welfare(Audit.of(crossed, "none"), assume, _ALPHA)
             findings = findings + crossed.further_bound_findings()
         gains = [
-            point_row(
-                group.mean(group.scorer.gain, gain_jump(group.scorer)), _ALPHA / 2
+            gain_row(
+                group.scorer,
+                partial(group.mean, jump=gain_jump(group.scorer)),
+                _ALPHA / 2,
             )
             for group in groupings[0].groups[EVERYONE]
         ]
@@ -138,7 +141,7 @@ class HarmOverview:
             assume,
             groups,
             shares(groupings[0], [BENEFIT], assume, _ALPHA, crossed.seed)[0, 0],
-            np.mean(gains, axis=0)[[0, -2, -1]].tolist(),
+            np.mean(gains, axis=0)[[0, 1, -2, -1]].tolist(),
             rule.share_treated(_ALPHA),
             welfare,
             notes,

@@ -1,7 +1,7 @@
 """Each row's distributions of Y1 and Y0, from the fit without its fold."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from qotereg.common.grids import Grids
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.smoothing import smoothed
 from qotereg.marginals.protocol import Sample
+from qotereg.weighting.unseen import Loss
 
 # Chosen, for memory: grids are predicted for this many rows at a time.
 _ROWS_AT_ONCE = 4096
@@ -26,13 +27,14 @@ class Predictions:
     """Row i is predicted by ``refits[fold[i]]``. A row with a negative fold is not.
 
     All is on one scale, on which higher is better and the treated outcome is net of cost. Arrays of
-    arms by rows have the treated arm first.
+    arms by rows have the treated arm first. ``loss`` allows for any unseen outcomes.
     """
 
     sample: Sample
     cost: Floats
     fold: Ints
     refits: list[Refit]
+    loss: Loss | None = field(default=None, kw_only=True)
 
     @property
     def problem(self) -> Problem:
@@ -50,6 +52,31 @@ class Predictions:
     def outcomes(self) -> Floats:
         """The observed outcomes, on the grids' scale."""
         return self.problem.sign * self.sample.y - self.cost * self.sample.treated
+
+    def outcome_weights(self, grids: Grids, rows: Ints) -> Floats | None:
+        """Return the `Loss.outcome_weights` of some rows with their grids, or None."""
+        if self.loss is None:
+            return None
+        sign, treated = self.problem.sign, self.sample.treated[rows, None]
+        y1, y0 = grids.worst
+        # A loss works on the outcome's own scale.
+        atoms = sign * np.where(treated, y1.values + self.cost[rows, None], y0.values)
+        masses = np.where(treated, y1.masses, y0.masses)
+        weights = self.loss.outcome_weights(rows, atoms[:, ::sign], masses[:, ::sign])
+        return np.hstack([weights[:, :1], weights[:, 1:][:, ::sign]])
+
+    @cached_property
+    def completed(self) -> Floats:
+        """The outcomes, or if some are unseen, scores that have the mean of them all."""
+        completed = self.outcomes.copy()
+        for rows, grids in self.blocks() if self.loss else ():
+            y1, y0 = grids.for_means.worst
+            atoms = np.where(self.sample.treated[rows, None], y1.values, y0.values)
+            values = np.column_stack([self.outcomes[rows], atoms])
+            completed[rows] = np.sum(
+                self.outcome_weights(grids.for_means, rows) * values, axis=1
+            )
+        return completed
 
     @cached_property
     def rounding(self) -> float:
@@ -69,7 +96,12 @@ class Predictions:
         """Return some rows' smoothed grids, from the fit without the fold ``held``."""
         grids = self.refits[held].grids(self.sample.X, self.cost, rows)
         pair = tuple(map(smoothed, grids.worst, self._arm_sizes))
-        return Grids(pair, pair, grids.for_means, void=grids.void)  # type: ignore[arg-type]
+        best = (
+            pair
+            if grids.are_known
+            else tuple(map(smoothed, grids.best, self._arm_sizes))
+        )
+        return Grids(pair, best, grids.for_means, void=grids.void)  # type: ignore[arg-type]
 
     def _predicted(self) -> Iterator[tuple[Ints, Grids]]:
         for held in range(len(self.refits)):
@@ -90,13 +122,19 @@ class Predictions:
     def plausible_gains(self) -> Floats:
         """The gains q1(p) - q0(1 - p) at each level p of the grid, pooled over some rows.
 
-        That coupling spreads the gains the most, so these span all that the marginals allow.
+        That coupling spreads the gains the most, so these span all finite ones that are allowed.
         """
         gains, step = [], 1 + len(self.fold) // _GAIN_ROWS
         for _, grids in self.blocks():
-            q1, q0 = (arm.values[::step] for arm in grids.worst)
-            gains.append((q1 - q0[:, ::-1]).ravel())
-        return np.concatenate(gains)
+            for pair in [grids.worst] if grids.are_known else [grids.worst, grids.best]:
+                q1, q0 = (arm.values[::step] for arm in pair)
+                gains.append((q1 - q0[:, ::-1]).ravel())
+        pooled = np.concatenate(gains)
+        return (
+            pooled[is_finite]
+            if (is_finite := np.isfinite(pooled)).any()
+            else np.zeros(1)
+        )
 
     @cached_property
     def means(self) -> Floats:
@@ -116,7 +154,7 @@ class Predictions:
     @cached_property
     def residuals(self) -> Floats:
         """Each row's outcome less the fitted mean of its own arm."""
-        return self.outcomes - np.where(self.sample.treated, *self.means)
+        return self.completed - np.where(self.sample.treated, *self.means)
 
 
 def _means(grids: Grids) -> Floats:

@@ -23,7 +23,7 @@ from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
-from qotereg.weighting.balance import balanced, standardized_differences
+from qotereg.weighting.balance import standardized_differences
 
 # Chosen: a dummy needs so many rows on its rarer side in each arm, so that every fold's fit has it.
 _FEWEST_ROWS = 5
@@ -66,7 +66,7 @@ class Widened:
                 checks = problem.selection.check_sample(
                     problem.estimator, sample, names_of(subjects.fit.study)
                 )
-                weighted = balanced(sample)
+                weighted = problem.balanced(sample, problem.loss(sample))
                 marginals = problem.fit_balanced(weighted)
         except ValueError as error:
             raise ValueError(f"With predictors=: {error}") from error
@@ -84,7 +84,7 @@ class Widened:
 
     @cached_property
     def goodness(self) -> GoodnessOfFit:
-        return self.marginals.goodness_of_fit(self.subjects.balanced)
+        return self.marginals.goodness_of_fit(self.subjects.balanced.seen_rows())
 
 
 def _with_columns(sample: Sample, predictors: Predictors, columns: Floats) -> Sample:

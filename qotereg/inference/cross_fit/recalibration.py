@@ -62,8 +62,9 @@ def recalibrated(fitted: Predictions, weights: Floats, more: Floats) -> Predicti
     if has_ties(fitted.sample):
         return fitted
     centers = _centers(fitted, weights, more)
-    parts = [getattr(fitted, field.name) for field in fields(fitted)]
-    other = Recalibrated(*parts, centers, _stretches(fitted, weights, centers))  # type: ignore[call-arg]
+    parts = {field.name: getattr(fitted, field.name) for field in fields(fitted)}
+    stretches = _stretches(fitted, weights, centers)
+    other = Recalibrated(**parts, centers=centers, stretches=stretches)
     shares = weights * fitted.reached
     gains = _crps(fitted) - _crps(other)
     mean = np.average(gains, weights=shares)
@@ -86,7 +87,7 @@ def _centers(fitted: Predictions, weights: Floats, more: Floats) -> Floats:
         is_held = fitted.fold == held
         sample = replace(
             fitted.sample, X=X, groups=np.full(X.shape[1], -1), weights=weights
-        ).take(training := ~is_held & refit.reached, with_data=False)
+        ).take(training := ~is_held & refit.reached & (weights > 0), with_data=False)
         y = fitted.outcomes[training]
         learner = SplineLearner.for_outcome(sample, np.zeros(len(y), dtype=int), y)
         centers[::-1, is_held] = [

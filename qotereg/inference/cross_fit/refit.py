@@ -32,16 +32,18 @@ class Refit:
         """Return the fit to the training rows that the estimator reaches.
 
         A linear estimator loses the columns that are redundant in either arm. ``sample`` must
-        already have the weights of `weighting.balance`, found from all its rows: the training rows
+        already have the weights of `Problem.balanced`, found from all its rows: the training rows
         of a small stratum may lack an arm, and so could not give them.
         """
         _check_arms(sample, training)
-        reached = problem.estimator.reaches(sample, training)
+        reached = problem.estimator.reaches(sample, training & sample.is_seen)
         _check_arms(sample, training & reached)
         part, columns = sample.take(training & reached), np.arange(sample.X.shape[1])
         if problem.estimator.is_linear:
             for arm in (part.treated, ~part.treated):
-                columns = np.delete(columns, redundant_columns(part.X[arm][:, columns]))
+                columns = np.delete(
+                    columns, redundant_columns(part.X[arm & part.is_seen][:, columns])
+                )
             names = [part.names[j] for j in columns]
             part = replace(
                 part, X=part.X[:, columns], names=names, groups=part.groups[columns]
@@ -54,7 +56,12 @@ class Refit:
                 f"With {np.sum(~training):,} of {len(training):,} rows held out, the marginals "
                 f"cannot be fitted to the rest. There, {error}"
             ) from error
-        return cls(effects, columns, reached, int(np.argmax(training & reached)))
+        return cls(
+            effects,
+            columns,
+            reached,
+            int(np.argmax(training & reached & sample.is_seen)),
+        )
 
     def _inputs(self, X: Floats, rows: Ints) -> Floats:
         return X[np.where(self.reached[rows], rows, self.placeholder_row)][
@@ -77,7 +84,7 @@ class Refit:
 
 
 def _check_arms(sample: Sample, training: Bools) -> None:
-    if len(np.unique(sample.treated[training])) < 2:
+    if len(np.unique(sample.treated[training & sample.is_seen])) < 2:
         raise ValueError(
             "Once some rows are held out, the two arms have nothing in common to fit. Use fewer "
             "terms, or merge rare levels. For a table of counts, pass frequency=True."

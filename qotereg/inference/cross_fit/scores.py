@@ -52,6 +52,10 @@ With Z = D that is the case above.
 
 Panels. A unit's own share of treated periods is its e, and `adjustment` takes the periods' shifts
 off the outcomes. Those are estimated, so a score also has its ``slope`` in the outcome.
+
+Unseen outcomes. Under censoring or ``missing="weight"``, each indicator is replaced by its own
+doubly robust score (`weighting.unseen`). The expectation above is then unchanged if the model of
+who is seen is right, or the fitted marginals are. `attrition_scores` has the two kinds of bounds.
 """
 
 from dataclasses import dataclass
@@ -87,6 +91,11 @@ class Score:
     fitted: Floats
     correction: Floats
     slope: Floats | None = None
+
+    def negated(self) -> "Score":
+        return Score(
+            -self.fitted, -self.correction, None if self.slope is None else -self.slope
+        )
 
 
 @dataclass(frozen=True)
@@ -155,7 +164,19 @@ class Scorer:
         return np.arange(len(self.fold)) if clusters is None else clusters
 
     @cached_property
+    def least_seen(self) -> Floats:
+        """Each row's least probability of being seen, arms by rows, where weights undo that."""
+        loss = self.predictions.loss
+        return np.ones((2, len(self.fold))) if loss is None else loss.least
+
+    @cached_property
     def overlap(self) -> Floats:
+        """`overlap_of_arms`, times the same function of the least probability of being seen."""
+        rarest = self.least_seen.min(axis=0)
+        return self.overlap_of_arms * np.clip(2 * ODDS_FACTOR * rarest - 1, 0.0, 1.0)
+
+    @cached_property
+    def overlap_of_arms(self) -> Floats:
         """Each row's factor in [0, 1], which switches its score off where e is extreme.
 
         With odds the row's odds of treatment over the sample's, and r = min(odds, 1 / odds),
@@ -288,16 +309,39 @@ class Scorer:
         that is taken off a, and off an outcome that is a draw of a. ``moved`` is added to every
         outcome.
         """
+        y = self._outcomes(side)[rows] + moved
+        in_first = self.sample.treated[rows] == (side > 0)
+        weights = self.predictions.outcome_weights(grids, rows)
+        return self._residuals(grids, side, t, assume, y, in_first, weights)
+
+    def _outcomes(self, side: int) -> Floats:
+        """Return the outcomes that are scored for an event on this side."""
+        return self.predictions.outcomes
+
+    def _residuals(
+        self,
+        grids: Grids,
+        side: int,
+        t: float | Floats,
+        assume: str,
+        y: Floats,
+        in_first: Bools,
+        weights: Floats | None = None,
+    ) -> Floats:
+        """Return M and the residual, for outcomes y that are draws of a where ``in_first``."""
         from qotereg.bounds.staircase.scores import score_rows
 
-        a, b = grids.worst[::side]
-        y = self.predictions.outcomes[rows] + moved
-        in_first = self.sample.treated[rows] == (side > 0)
+        a, b = grids.pair(side)
         if isinstance(t, np.ndarray):
             a, y = a.with_values(a.values - t[:, None]), y - t * in_first
             t = self.predictions.rounding
         blend = _BLEND / np.sqrt(len(self.fold))
-        return score_rows(SCORED[assume], a, b, t, y, in_first, blend)
+        return score_rows(SCORED[assume], a, b, t, y, in_first, blend, weights)
+
+    @cached_property
+    def gain_bounds(self) -> tuple[Score | None, Score | None]:
+        """The scores of the mean gain's two bounds: both `gain` here. None is an infinite one."""
+        return self.gain, self.gain
 
     @cached_property
     def gain(self) -> Score:

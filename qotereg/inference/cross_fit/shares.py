@@ -14,7 +14,7 @@ Over repeated splits, each column is averaged. The standard deviation of an aver
 average of the standard deviations, so in large samples that errs on the wide side.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -46,6 +46,21 @@ def point_row(mean: Mean, tail: float) -> list[float]:
     """Return COLUMNS for a mean that is identified: both bounds are its estimate."""
     limits = (mean.value + side * mean.margin_of_error(tail, side) for side in (-1, 1))
     return [mean.value, mean.value, mean.std_error, mean.std_error, *limits]
+
+
+def gain_row(
+    scorer: Scorer, mean_of: Callable[[Score], Mean], tail: float
+) -> list[float]:
+    """Return COLUMNS for the mean gain's bounds, of which ``mean_of`` takes each score's mean."""
+    lower, upper = (
+        [end, end, np.nan, np.nan, end, end]
+        if score is None
+        else point_row(mean_of(score), tail)
+        for score, end in zip(scorer.gain_bounds, (-np.inf, np.inf), strict=True)
+    )
+    if lower[0] > upper[0]:  # Noise can cross the ends of a narrow set.
+        lower, upper = upper, lower
+    return [lower[0], upper[1], lower[2], upper[3], lower[4], upper[5]]
 
 
 def as_shares(rows: Floats) -> Floats:

@@ -52,7 +52,7 @@ def smoothed(atoms: Atoms, rows: float) -> Atoms:
         leeway = floor(_STANDARD_ERRORS k √(p (1 - p) / rows))
 
     places below and above it. A quantile that ties with a neighbour marks a mass point, and stays.
-    So does every value of a discrete outcome. The result is sorted.
+    So does every value of a discrete outcome, and an infinite one. The result is sorted.
     """
     levels, values = midpoint_levels(atoms.size), atoms.values
     leeway = (
@@ -60,6 +60,11 @@ def smoothed(atoms: Atoms, rows: float) -> Atoms:
     ).astype(int)
     if atoms.cdf is not None or not leeway.any():
         return atoms
+    if (is_infinite := np.isinf(values)).any():
+        finite = np.where(is_infinite, np.nan, values)
+        ends = (np.nan_to_num(f.reduce(finite, 1))[:, None] for f in (np.fmin, np.fmax))
+        inner = smoothed(Atoms(values.clip(*ends)), rows).values
+        return Atoms(np.where(is_infinite, values, inner))
     low, high = (
         values[:, (np.arange(atoms.size) + side * leeway).clip(0, atoms.size - 1)]
         for side in (-1, 1)

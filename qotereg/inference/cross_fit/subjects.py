@@ -30,7 +30,7 @@ class Subjects:
     """The rows that are assigned to folds. ``source`` is each one's row of the study.
 
     ``sample`` has the population's weights, by which scores are averaged. ``balanced`` has those of
-    `weighting.balance` too, and is what the marginals are fitted to.
+    `Problem.balanced` too, and is what the marginals are fitted to.
     """
 
     fit: Fit

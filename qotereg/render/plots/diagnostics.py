@@ -28,14 +28,16 @@ def plot_diagnostics(
     levels: Floats,
     calibration: Mapping[tuple[int, int], Floats],
     regridded: Floats,
+    survival: tuple[Floats, Floats, Floats] | None,
     ax: Ax,
 ) -> Drawn:
-    """Draw overlap, outcomes, calibration, and the bounds on a doubled grid."""
+    """Draw overlap, outcomes or survival, calibration, and the bounds on a doubled grid."""
     figure, axes = canvas.panels(4, ax, columns=2, size=(4.4, 3.3))
     titles = ("Overlap of the arms", "Outcomes: look for a cap")
     labels = ("Estimated probability of treatment", outcome)
+    histograms = [propensities] if survival else [propensities, outcomes]
     for axis, values, title, label in zip(
-        axes, (propensities, outcomes), titles, labels, strict=False
+        axes, histograms, titles, labels, strict=False
     ):
         span = (0, 1) if values is propensities else None
         bins = np.histogram_bin_edges(np.concatenate(values), 40, span)
@@ -55,6 +57,9 @@ def plot_diagnostics(
             title=title, xlabel=canvas.text(label), ylabel="Share of the arm's rows"
         )
         _legend(axis, entries)
+
+    if survival:
+        _draw_survival(axes[1], arms, *survival)
 
     axis, entries = axes[2], {}
     for (arm, _), curve in calibration.items():
@@ -76,6 +81,26 @@ def plot_diagnostics(
     axis.set(title="Doubling the grid", xlabel="Bound", ylabel="Its move")
     _legend_or_note(axis, entries)
     return figure
+
+
+def _draw_survival(
+    axis: "Axes", arms: Sequence[str], times: Floats, fitted: Floats, observed: Floats
+) -> None:
+    entries = {}
+    for arm, (name, colour) in enumerate(zip(arms, _ARM_COLOURS, strict=True)):
+        (entries[f"{name}, Kaplan-Meier"],) = axis.plot(
+            times,
+            observed[arm],
+            color=colour,
+            lw=3.5,
+            alpha=0.3,
+            drawstyle="steps-post",
+        )
+        (entries[f"{name}, fitted"],) = axis.plot(
+            times, fitted[arm], color=colour, ls=("--", "-")[arm], lw=1.2
+        )
+    axis.set(title="Survival", xlabel="Time", ylabel="Share without the event")
+    _legend(axis, entries)
 
 
 def _legend_or_note(axis: "Axes", entries: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """What each measured figure is, whether or not it is flagged."""
 
+from qotereg.reports.sentences import unseen
 from qotereg.reports.sentences.facts import Sentence
 from qotereg.selection.instruments import WEAK
 
@@ -9,6 +10,11 @@ _NO_PERIOD_EFFECTS = "P-value of there being no period effects"
 MEANINGS: dict[str, Sentence] = {
     "no_overlap": "Rows with odds of treatment {factor} times off the sample's",
     "attrition": "Share dropped for missing values or zero weights, treated less untreated",
+    "censoring": "Censored before the horizon",
+    "missing_outcomes": "Outcomes that are missing",
+    "largest_weight": "Largest weight for unseen outcomes: the people whom one stands for",
+    "rarely_seen": "People with under a {below:.0%} chance of a seen outcome, in an arm",
+    "survival_gap": "Largest gap between an arm's fitted survival curve and Kaplan-Meier's",
     "imbalance": "Largest gap between the arms' weighted means, as a share of the s.d.",
     "weights_test": "Gap that the logit leaves in what trees predict, as a share of the s.d.",
     "effective_share": "Effective size after weighting, as a share of the arm",
@@ -42,8 +48,10 @@ MEANINGS: dict[str, Sentence] = {
     "reach": "Lowest quantile of the gains that the choices identify",
     "gain_scale": "Relative standard error of the gains' spread",
 }
-# The label and the line of those that head a summary: the evidence on the selection model.
+# The label and the line of those that head a summary: the evidence on the model of the data.
 HEADLINES: dict[str, tuple[str, Sentence]] = {
+    "censoring": ("Follow-up", unseen.follow_up),
+    "missing_outcomes": ("Missing", unseen.missing_outcomes),
     "implications": ("Test", "of what these assumptions imply for the data, {p}"),
     "first_stage": (
         "First stage",

@@ -11,9 +11,11 @@ _MOST_NAMED_GAPS = 100
 
 def _gaps(facts: Facts) -> str:
     """Name what each arm lacks."""
-    arms = facts["arms"]
+    arms, row = facts["arms"], "row"
+    if facts["horizon"] is not None or facts["missing"] != "drop":
+        row = "row with a seen outcome and"
     absent = [
-        f"No row with {arms[arm]} has {name} = {listing(levels, _MOST_NAMED_GAPS)}."
+        f"No {row} with {arms[arm]} has {name} = {listing(levels, _MOST_NAMED_GAPS)}."
         for arm, name, levels in facts["levels"]
     ]
     stuck = [
@@ -88,15 +90,18 @@ def _attrition(facts: Facts) -> str:
         "its interval, may be due to who is missing. "
     )
     if is_missing:
-        text += (
-            "Fill in a covariate, as x.fillna(0) + x.isna() does. For the outcome, see "
-        )
+        text += "Fill in a covariate, as x.fillna(0) + x.isna() does."
     else:
-        text += "That is expected of weights from matching. If they mark a lost outcome, see "
-    return facts.fill(
-        text
-        + "whether the results survive filling it with its worst and its best value."
-    )
+        text += "That is expected of weights from matching. If they mark a lost outcome, keep "
+        text += "the row's weight, and set its outcome to NaN."
+    if facts["horizon"] is not None:
+        text += " Someone with no follow-up has a time of 0 and an event of 0."
+    elif facts["missing"] == "drop":
+        text += (
+            " For the outcome, missing='weight' takes it to be missing at random, 'monotone' "
+            "gives Lee's bounds, and 'worst-case' assumes nothing."
+        )
+    return facts.fill(text)
 
 
 def _coded_strata(facts: Facts) -> str:

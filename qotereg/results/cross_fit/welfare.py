@@ -118,6 +118,9 @@ class WelfareViews(ShareViews):
         """
         crossed, of = self._crossed, choose_name("of", of, TARGETS)
         crossed.fit.problem.selection.require_unconfounded("regress()")
+        crossed.fit.problem.selection.require_identified(
+            "regress() needs known marginals", "Compare groups with harm(by=)."
+        )
         if of in OF_BOUNDS:
             crossed = crossed.without_predictors
         name = (self._bounds_assumption if of in OF_BOUNDS else self._assumption)(

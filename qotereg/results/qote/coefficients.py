@@ -40,7 +40,7 @@ class CoefficientViews(EstimateViews):
         if not self._fit.marginals.coefficients():
             raise NoCoefficientsError(
                 f"These marginals ({problem.selection.marginals_label(problem.estimator)}; "
-                f"selection={problem.selection.name!r}) have no coefficients. Use "
+                f"{problem.selection.option}) have no coefficients. Use "
                 "quantiles(), or get_prediction() for intervals. marginals='quantreg' and "
                 "'distreg' have coefficients, without selection=."
             )
@@ -121,7 +121,7 @@ class CoefficientViews(EstimateViews):
 
         A row is one person, unless the rows are a table of counts.
         """
-        return round(self._fit.sample.people.sum()) - self.df_model - 1
+        return round(self._fit.outcomes.people.sum()) - self.df_model - 1
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals for `params`. For people's bounds, see `get_prediction`.

@@ -8,7 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS, Options
+from qotereg.analysis.options import (
+    FIT_OPTIONS,
+    PROBLEM_OPTIONS,
+    READING_OPTIONS,
+    Options,
+)
 from qotereg.analysis.overview import Overview
 from qotereg.analysis.problem import Problem
 from qotereg.common.arguments import refuse_keywords
@@ -115,7 +120,7 @@ class QoTEResults(CoefficientViews, InferenceViews, PlotViews, PolicyViews):
         ----------
         **changes
             Options of `qote_policy`, other than ``treated``, ``weights``, ``frequency``,
-            ``missing``, ``cluster``, ``controls`` and ``propensity``.
+            ``missing``, ``horizon``, ``cluster``, ``controls`` and ``propensity``.
             The fitted marginals are reused unless a change concerns them. Rows that were
             dropped for missing values stay out, even if their column is no longer used.
 
@@ -192,11 +197,9 @@ class QoTE:
     ) -> "QoTE":
         """Read and check the data. The arguments are those of `qote_policy`."""
         refuse_keywords(options, dict.fromkeys((*FIT_OPTIONS, *READING_OPTIONS)))
-        reading = {
-            name: options.pop(name) for name in READING_OPTIONS if name in options
-        }
-        rows = options.pop("rows", None)
-        stated = Options.of(**options)
+        reading = {name: options[name] for name in READING_OPTIONS if name in options}
+        rows = options.get("rows")
+        stated = Options.of(**{n: options[n] for n in PROBLEM_OPTIONS if n in options})
         study = read_study(
             formula, treat, data, user_variables(), Reading(**reading), stated.columns
         )
@@ -211,8 +214,8 @@ class QoTE:
         """Fit the marginals and bound each row's criterion.
 
         It takes the options of `qote_policy` other than ``treated``, ``weights``,
-        ``frequency``, ``missing``, ``cluster``, ``controls`` and ``propensity``. They override
-        those given to `from_formula`.
+        ``frequency``, ``missing``, ``horizon``, ``cluster``, ``controls`` and ``propensity``.
+        They override those given to `from_formula`.
         """
 
         refuse_keywords(changes, FIT_OPTIONS)
@@ -240,8 +243,9 @@ class QoTE:
 
     @property
     def endog(self) -> Floats:
-        """The outcome of the rows used."""
-        return self._study.y.copy()
+        """The outcome of the rows used. It is NaN where that is censored or missing."""
+        seen = self._study.seen
+        return np.where(True if seen is None else seen, self._study.y, np.nan)
 
     @property
     def exog(self) -> Floats:

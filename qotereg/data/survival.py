@@ -1,0 +1,151 @@
+"""A censored time, written Surv(time, event) as in R, and its horizon h.
+
+The outcome is min(T, h), for the time T of the event. It is seen if the event is, or if follow-up
+reaches h. Otherwise only a time that T exceeds is known.
+"""
+
+import ast
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from qotereg.common.arguments import listing, plain_label, quoted
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.errors import warn_of_reading
+from qotereg.common.other_designs import letters_of
+from qotereg.common.survival import follow_up_curve
+from qotereg.data.formula import expressions
+
+# A horizon is proposed at which each arm still follows this share of its people. Chosen: no
+# weight is then over 4.
+_STILL_FOLLOWED = 0.25
+# Chosen: the usual names of a follow-up time's column contain one of these,
+_TIME_WORDS = ("time", "days", "weeks", "months", "years", "surv", "duration")
+# and those of its event's column are one of these.
+_EVENT_NAMES = frozenset(
+    {"event", "status", "died", "dead", "death", "cens", "censor", "censored", "fustat"}
+)
+_USAGE = "Write Surv(time, event), where the event is 1 if it was seen and 0 if it was censored."
+
+
+def survival_terms(
+    term: patsy.Term, variables: Mapping[str, Any], horizon: float | None
+) -> list[patsy.Term] | None:
+    """Return the terms of the time and the event, if the outcome is Surv(time, event).
+
+    Without a horizon, a function of the user's own by that name is left to run.
+    """
+    match expressions([term]):
+        case [ast.Call(func=ast.Name(id="Surv"), args=arguments, keywords=keywords)]:
+            if horizon is None and callable(variables.get("Surv")):
+                return None
+        case _ if horizon is None:
+            return None
+        case _:
+            raise ValueError(
+                f"horizon= is for a censored time, but the outcome is {quoted(term.name())}. "
+                f"{_USAGE}"
+            )
+    named = {keyword.arg: keyword.value for keyword in keywords}
+    parts = [*arguments, *(named.pop(n) for n in ("time", "event") if n in named)]
+    if len(parts) != 2 or named:
+        raise ValueError(
+            f"{quoted(term.name())} cannot be read. Only right censoring is supported, and not "
+            f"late entry, intervals or competing events. {_USAGE}"
+        )
+    return [patsy.Term([patsy.EvalFactor(ast.unparse(part))]) for part in parts]
+
+
+def check_times(time: Floats, name: str) -> None:
+    if negative := np.count_nonzero(time < 0):
+        raise ValueError(
+            f"The time {name!r} is negative in {negative:,} rows, down to {time.min():g}. Count "
+            "it from the start of treatment. If that is a code for a missing value, set it to NaN."
+        )
+
+
+def read_events(values: Floats, name: str) -> Bools:
+    """Return where the event was seen, from values that must all be 0 or 1."""
+    levels = [plain_label(value) for value in np.unique(values)]
+    if set(levels) <= {0, 1}:
+        return values == 1
+    remedy = (
+        f"Compare it with the event's code, as in Surv(time, {name} == {levels[-1]})."
+    )
+    if set(levels) <= {1, 2}:
+        remedy = f"If 2 is the event, as in R, write Surv(time, {name} == 2)."
+    raise ValueError(
+        f"The event {name!r} must be 1 where it was seen and 0 where it was censored, but has "
+        f"the values {listing(levels)}. {remedy}"
+    )
+
+
+def check_horizon(
+    horizon: float | None,
+    time: Floats,
+    is_event: Bools,
+    treated: Bools,
+    weights: Floats,
+    arms: list[str],
+) -> float:
+    """Return the horizon. If it is absent or past an arm's follow-up, raise and propose one.
+
+    A horizon may pass an arm's last time if that is an event, and _STILL_FOLLOWED would have been
+    followed so long: the arm's curve has then truly reached zero.
+    """
+    supported, ends = float(time.max()), {}
+    for name, arm in zip(arms, (~treated, treated), strict=True):
+        curve = follow_up_curve(time[arm], ~is_event[arm], weights[arm])
+        if len(thin := curve.times[curve.heights < _STILL_FOLLOWED]):
+            supported, ends[name] = min(supported, thin[0]), time[arm].max()
+    proposal = f"The follow-up supports horizon={_rounded_down(supported):g}, or less."
+    if not supported:
+        proposal = (
+            "Most of an arm has no follow-up at all, so check the times and the event."
+        )
+    if horizon is None:
+        raise ValueError(
+            f"A censored time needs horizon=, and the gain is in time survived up to it. {proposal}"
+        )
+    for name, end in ends.items():
+        if end < horizon:
+            raise ValueError(
+                f"horizon={horizon:g} is past the follow-up: no one with {name} was followed "
+                f"beyond {end:g}. {proposal}"
+            )
+    return horizon
+
+
+def _rounded_down(time: float) -> float:
+    """Return the time to two significant digits."""
+    unit = 10.0 ** (np.floor(np.log10(time or 1.0)) - 1)
+    return float(np.floor(time / unit + 1e-9) * unit)
+
+
+def warn_if_censored(
+    name: str, y: Floats, frame: pd.DataFrame, used_names: Collection[str]
+) -> None:
+    """Warn if the outcome is named like a time, and an unused column like its event.
+
+    Only the names can tell. If one value of the event has a single time, the times are capped at
+    a point to which everyone was followed, and are rightly taken as they are.
+    """
+    if name not in frame.columns or not any(w in letters_of(name) for w in _TIME_WORDS):
+        return
+    for place, other in enumerate(frame.columns):
+        if letters_of(other) not in _EVENT_NAMES or other in used_names:
+            continue
+        codes, levels = pd.factorize(frame.iloc[:, place])
+        if len(levels) == 2 and all(np.ptp(y[codes == code]) for code in (0, 1)):
+            warn_of_reading(
+                "misread_formula",
+                f"{name!r} is taken to be seen in full, but the data have a column {other!r}. If "
+                "that tells whose follow-up ended before the event, shorter follow-up will pass "
+                "for harm: write the outcome as Surv(time, event), and give horizon=. If not, "
+                "drop that column to silence this.",
+                quotes_rows=False,
+            )
+            return

@@ -1,0 +1,235 @@
+"""Censored times: the estimates against Kaplan and Meier's, and the errors for bad input."""
+
+import re
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.duration.hazard_regression import PHReg
+
+from qotereg import QoTE, QoteWarning, datasets, qote_policy
+from qotereg.marginals.protocol import Sample
+from qotereg.weighting.censoring import Censoring, Hazard
+from qotereg.weighting.cox import hazard_ratios
+from tests.designs.unseen import CENSORED
+from tests.helpers import assert_same
+
+FORMULA = "Surv(time, event) ~ x0 + x2"
+
+
+@pytest.fixture
+def data():
+    return CENSORED["by arm and covariates"].sample(0, 500)
+
+
+def fit(data, formula=FORMULA, **options):
+    return qote_policy(formula, "d", data, **{"horizon": 1.5, "grid": 20} | options)
+
+
+def restricted_mean(time, event, weights, horizon):
+    """The area under the product-limit curve, from its definition."""
+    alive, last, area = 1.0, 0.0, 0.0
+    for t in np.unique(time[(event == 1) & (time < horizon)]):
+        area, last = area + alive * (t - last), t
+        alive *= (
+            1 - weights[(time == t) & (event == 1)].sum() / weights[time >= t].sum()
+        )
+    return area + alive * (horizon - last)
+
+
+@pytest.mark.filterwarnings("ignore:The outcome .* takes only")
+@pytest.mark.parametrize("marginals", ["quantreg", "empirical", "auto"])
+@pytest.mark.parametrize(
+    ("name", "horizon"), [("half censored", 1.5), ("tied times", 7)]
+)
+def test_without_covariates_the_means_are_kaplan_and_meiers(name, horizon, marginals):
+    data = CENSORED[name].sample(1, 400)
+    data["w"] = np.random.default_rng(0).uniform(0.5, 2, len(data))
+    res = fit(
+        data, "Surv(time, event) ~ 1", horizon=horizon, weights="w", marginals=marginals
+    )
+    untreated, treated = (
+        restricted_mean(*arm[["time", "event", "w"]].to_numpy().T, horizon)
+        for _, arm in data.groupby("d")
+    )
+    assert res.predict()["ate"].to_numpy() == pytest.approx(
+        treated - untreated, abs=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("arm", "mean", "alive"),
+    [(1, 921.0, 0.7922), (2, 918.4, 0.7868), (3, 902.6, 0.7577)],
+)
+def test_the_hiv_trials_published_means(real_data, arm, mean, alive):
+    trial = datasets.load_actg175().query(f"arms in (0, {arm})")
+    res = qote_policy("Surv(days, cens) ~ 1", "arms", trial, treated=arm, horizon=1000)
+    assert res.predict()["ate"].iloc[0] == pytest.approx(mean - 827.9, abs=0.1)
+    curves = res.diagnostics().survival.iloc[-1]
+    assert curves["treated", "kaplan_meier"] == pytest.approx(alive, abs=0.004)
+    assert curves["treated", "fitted"] == pytest.approx(alive, abs=0.01)
+
+
+def test_with_nothing_censored_the_results_are_a_capped_outcomes(data):
+    data["event"] = 1 * (data["time"] < 2)
+    found, plain = fit(data), fit(data, "np.minimum(time, 1.5) ~ x0 + x2", horizon=None)
+    pd.testing.assert_frame_equal(found.predict(), plain.predict())
+    pd.testing.assert_frame_equal(found.cross_fit().harm(), plain.cross_fit().harm())
+
+
+def test_shorter_follow_up_is_not_harm():
+    data = CENSORED["no effect, treated followed less"].sample(0, 4000)
+    with pytest.warns(QoteWarning, match=r"column 'event'.*Surv\(time, event\)"):
+        raw = fit(data, "time ~ x0 + x1", horizon=None)
+    assert raw.cross_fit().harm().loc["all", "ci_lower"] > 0.1
+    right = fit(data, "Surv(time, event) ~ x0 + x1")
+    assert right.cross_fit().harm().loc["all", "ci_lower"] == 0
+    assert right.nobs == len(right.predict().dropna()) == 4000
+
+
+@pytest.mark.filterwarnings("error")
+def test_times_that_are_capped_in_full_get_no_warning(data):
+    data = data.assign(event=1 * (data["time"] < 1), time=data["time"].clip(upper=1))
+    assert fit(data, "time ~ x0", horizon=None).nobs == 500
+
+
+@pytest.mark.parametrize(
+    "outcome",
+    [
+        "Surv(time, flag)",
+        "Surv(time, status == 2)",
+        "Surv(time, word == 'dead')",
+        "Surv(time, 1 - alive)",
+        "Surv(event=event, time=Q('the time'))",
+    ],
+)
+def test_ways_to_write_the_event(data, outcome):
+    event = data["event"]
+    data = data.assign(flag=event == 1, status=event + 1, alive=1 - event)
+    data["word"], data["the time"] = np.where(event, "dead", "alive"), data["time"]
+    assert_same(fit(data, f"{outcome} ~ x0 + x2"), fit(data))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("Surv(time, event + 1) ~ x0", {}, r"If 2 is the event, as in R.*== 2"),
+        ("Surv(time, event * 3) ~ x0", {}, r"values 0, 3.*== 3"),
+        ("Surv(time - 1, event) ~ x0", {}, "is negative in"),
+        ("Surv(0 * time, time, event) ~ x0", {}, "late entry"),
+        ("time ~ x0", {}, "horizon= is for a censored time"),
+        (
+            FORMULA,
+            {"horizon": 50},
+            "past the follow-up: no one with d = . was followed",
+        ),
+        (FORMULA, {"horizon": -1}, "positive number"),
+        (FORMULA, {"horizon": "1 year"}, "positive number"),
+        (FORMULA, {"missing": "weight"}, "missing='weight' cannot be combined"),
+        (
+            FORMULA,
+            {"selection": "RY"},
+            "censored time cannot be combined with selection='RY'",
+        ),
+    ],
+)
+def test_clear_errors(data, formula, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(data, formula, **options)
+
+
+def test_the_proposed_horizon_works(data):
+    with pytest.raises(ValueError, match="needs horizon=") as caught:
+        fit(data, horizon=None)
+    horizon = float(re.search(r"supports horizon=([\d.]+),", str(caught.value))[1])
+    weights = fit(data, "Surv(time, event) ~ 1", horizon=horizon).diagnostics().weights
+    assert 3 < weights.max() <= 4
+
+
+def test_the_horizon_is_read_with_the_data(data):
+    res = QoTE.from_formula(FORMULA, "d", data, horizon=1.5).fit(grid=20)
+    assert_same(res, fit(data))
+    with pytest.raises(TypeError, match="read with the data"):
+        res.update(horizon=1)
+
+
+def test_a_function_of_ones_own_named_surv_still_runs(data):
+    def Surv(time, event):
+        return time * event
+
+    assert qote_policy(FORMULA, "d", data).model.endog == pytest.approx(
+        data.time * data.event
+    )
+
+
+def test_people_who_are_never_followed_to_the_horizon_are_warned_of():
+    data = CENSORED["by arm and covariates"].truth.sample(0)
+    end = np.where(
+        data["x4"] > 0.5, np.linspace(0.2, 1, len(data)), 9
+    )  # Late entrants.
+    data = data.assign(time=np.minimum(data["y"], end), event=data["y"] <= end)
+    with pytest.warns(QoteWarning, match="chance of being followed.*Lower horizon="):
+        fit(data, "Surv(time, event) ~ x0 + I(x4 > 0.5)")
+
+
+def test_tallies_are_their_people():
+    people = CENSORED["tied times"].sample(0, 3000).assign(g=lambda f: np.sign(f["x0"]))
+    people = people[["time", "event", "d", "g"]]
+    table = people.value_counts().rename("n").reset_index()
+    options = {"formula": "Surv(time, event) ~ g", "horizon": 8, "marginals": "distreg"}
+    found = fit(table, weights="n", frequency=True, **options)
+    expected = fit(people.sample(frac=1, random_state=0), **options)
+    assert found.findings.loc["censoring", "values"]["is_adjusted"] == [True, True]
+    new = pd.DataFrame({"g": [-1, 1]})
+    pd.testing.assert_frame_equal(found.predict(new), expected.predict(new))
+
+
+def sample_of(time, seen, X=None, weights=None):
+    ones = np.ones(len(time))
+    X, weights = ones[:, None] if X is None else X, ones if weights is None else weights
+    groups = np.full(X.shape[1], -1)
+    return Sample(
+        time, ones > 0, X, weights, [], groups, None, weights, 0 * ones, seen=seen
+    )
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_hazard_ratios_are_those_of_the_exact_times(is_weighted):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 2))
+    end, time = rng.exponential(np.exp(-x @ [0.7, -0.3])), rng.exponential(size=3000)
+    y, is_censored = np.minimum(end, time), end < time
+    repeats = (
+        np.where((x[:, 0] > 0) & (y > 0.3), 3, 1) if is_weighted else np.ones(3000, int)
+    )
+    rows = np.repeat(np.arange(3000), repeats)
+    exact = PHReg(y[rows], x[rows], 1 * is_censored[rows], ties="efron").fit().params
+    weights = repeats + is_weighted * rng.uniform(-0.01, 0.01, 3000)
+    sample = sample_of(y, ~is_censored, np.column_stack([np.ones(3000), x]), weights)
+    slopes = np.linalg.lstsq(sample.X, np.log(hazard_ratios(sample, sample.treated)))[0]
+    assert slopes[1:] == pytest.approx(exact, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("right_censoring", "right_law"), [(True, False), (False, True), (False, False)]
+)
+def test_the_score_is_right_if_either_model_is(right_censoring, right_law):
+    """Enumerate every pair of a time and an end of follow-up, ties included."""
+    times, masses = np.array([1.0, 2, 3, 5]), np.array([0.2, 0.3, 0.1, 0.4])
+    ends, hazards = np.array([0.5, 2, 3, 4]), np.array([0.1, 0.3, 0.2, 0.25])
+    followed = np.append(1, np.cumprod(1 - hazards))
+    T, C = np.array(list(product(times, [*ends, 9]))).T
+    chances = np.outer(masses, np.append(-np.diff(followed), followed[-1])).ravel()
+    sample = sample_of(np.minimum(T, C), T <= C)
+    hazard = Hazard(ends, -np.log(followed) * (1 if right_censoring else 0.4))
+    inverse = sample.seen * np.exp(hazard.before(sample.y))
+    model = Censoring(inverse, None, None, sample, (hazard, hazard), np.ones(len(T)))
+    atoms, fitted = (
+        (times, masses) if right_law else ([0.7, 2, 2.5, 3.5], [0.5, 0, 0.2, 0.3])
+    )
+    atoms, fitted = (np.tile(part, (len(T), 1)) for part in (atoms, fitted))
+    weights = model.outcome_weights(np.arange(len(T)), atoms, fitted)
+    scores = np.sum(weights * np.cos(np.column_stack([sample.y, atoms])), axis=1)
+    is_right = chances @ scores == pytest.approx(masses @ np.cos(times), abs=1e-12)
+    assert is_right == (right_censoring or right_law)
