@@ -31,6 +31,7 @@ from qotereg.selection.bounded import (
     PositiveSelection,
     WorstCase,
 )
+from qotereg.selection.changes_in_changes import ChangesInChanges
 from qotereg.selection.compliers import Compliers
 from qotereg.selection.confounded import Confounded
 from qotereg.selection.local_copula import LocalCopula
@@ -42,6 +43,7 @@ __all__ = [
     "Auto",
     "BootstrapResults",
     "BothDominances",
+    "ChangesInChanges",
     "Compliers",
     "Confounded",
     "ConfoundingSensitivity",

@@ -108,6 +108,7 @@ def qote_policy(
         "SD(ii)" or "both", which bound the marginals; "compliers" or "local-copula", with
         an instrument; "panel"; or the Roy models "RY" and "RY2". Each is also an object that
         holds its own options, such as ``Panel("id", "year")`` or ``Confounded(gamma=2)``.
+        For a before-and-after study with a comparison group, give a `ChangesInChanges`.
     instrument : str, optional
         A column that moves treatment but not the outcomes, for ``selection``.
     outcome_range : pair of floats, optional

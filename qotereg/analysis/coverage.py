@@ -224,9 +224,13 @@ class Coverage:
     @property
     def is_latent(self) -> bool:
         """Whether it is of people, such as compliers, whom no row shows. That condition is last."""
-        return not {"compliers", "always-observed", "switchers", "refuted"}.isdisjoint(
-            self.causes
-        )
+        return not {
+            "compliers",
+            "always-observed",
+            "treated",
+            "switchers",
+            "refuted",
+        }.isdisjoint(self.causes)
 
     @property
     def for_certificate(self) -> "Coverage":
@@ -351,6 +355,7 @@ _CAUSES = {
     "one_arm_only": "have levels that both arms have",
     "compliers": "are compliers",
     "always-observed": "would be seen in either arm",
+    "treated": "are in the treated group after the change",
     "switchers": "are seen both treated and untreated",
     "refuted": "are not refuted",
 }

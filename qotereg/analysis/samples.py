@@ -30,6 +30,7 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         clusters=clusters,
         units=units,
         periods=study.numbered(settings.get("time"), "time"),
+        cohorts=study.numbered(settings.get("group"), "group"),
         controls=None if assignment.controls is None else assignment.controls.matrix,
         propensity=assignment.propensity,
         seen=study.seen,

@@ -30,10 +30,16 @@ OTHER_DESIGNS = (
     OtherDesign(
         "difference in differences",
         "did dd diffindiff diffindiffs differenceindifferences differenceindifference "
-        "differencesindifferences twfe eventstudy paralleltrends cic changesinchanges "
-        "qdid post period periods",
-        "The nearest is selection='panel' with unit= and time=, which needs the same units "
-        "before and after treatment. Repeated cross-sections are not supported.",
+        "differencesindifferences twfe eventstudy paralleltrends cic "
+        "qdid post period periods group",
+        "Use selection=ChangesInChanges(group='state', time='year'), with treat= the treatment "
+        "received. For units that are each seen in both arms, there is selection='panel'.",
+    ),
+    OtherDesign(
+        "staggered adoption",
+        "staggered staggeredadoption staggereddid cohort cohorts csdid callawaysantanna",
+        "Fit each cohort in turn against the groups not yet treated, with "
+        "selection=ChangesInChanges(group=, time=).",
     ),
     OtherDesign(
         "a synthetic control",

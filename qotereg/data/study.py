@@ -147,7 +147,8 @@ class Study:
             return None
         if name in (self.treat, self.outcome):
             raise ValueError(
-                f"{argument}= cannot be {name!r}, the treatment or the outcome."
+                f"{argument}= cannot be {name!r}, the treatment or the outcome. treat= is a "
+                "column of its own, with the treatment that each row received."
             )
         return pd.factorize(
             cols.clean(self.per_row(name, argument), name, as_labels=True), sort=True

@@ -47,8 +47,8 @@ class Sample:
         The values of ``propensity=``. The weights already adjust for them.
     adjusted_odds : ndarray of shape (n,), or None
         The odds of treatment by which the weights adjust for those two, if they do.
-    units, periods : int ndarray of shape (n,), or None
-        A number for each row's ``unit=`` and ``time=``.
+    units, periods, cohorts : int ndarray of shape (n,), or None
+        A number for each row's ``unit``, ``time`` and ``group``, if the selection model has them.
     weight_kind : {"sampling", "counts", "whole"}
         What the weights mean, from ``frequency=``. Only under "counts" is a row several
         independent people. "whole" is the guess for whole weights that may be either.
@@ -100,6 +100,7 @@ class Sample:
     tallies: Floats | None = None
     stacked: Floats | None = None
     seen: Bools | None = None
+    cohorts: Ints | None = None
 
     @property
     def is_seen(self) -> Bools:

@@ -35,6 +35,7 @@ LABEL_TITLES = {
     "instrument": "Instrument",
     "gamma": "Gamma",
     "unit": "Unit",
+    "group": "Group",
     "time": "Time",
     "normal": "Normal errors",
     "controls": "Controls",

@@ -15,6 +15,7 @@ from qotereg.selection.bounded import (
     PositiveSelection,
     WorstCase,
 )
+from qotereg.selection.changes_in_changes import ChangesInChanges
 from qotereg.selection.compliers import Compliers
 from qotereg.selection.confounded import Confounded
 from qotereg.selection.local_copula import LocalCopula
@@ -37,6 +38,7 @@ SELECTIONS: tuple[type[Selection], ...] = (
     Compliers,
     LocalCopula,
     Panel,
+    ChangesInChanges,
     Confounded,
 )
 _WITHOUT_NORMALITY = {

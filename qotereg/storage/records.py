@@ -67,6 +67,7 @@ from qotereg.marginals.regression import Precision
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
 from qotereg.selection.attrition import TrimmedMarginals, WorstCaseMarginals
+from qotereg.selection.changes_in_changes import ChangeMarginals
 from qotereg.selection.compliers import ComplierMarginals
 from qotereg.selection.confounded import ConfoundedMarginals
 from qotereg.selection.local_copula import LocalCopulaMarginals
@@ -107,6 +108,7 @@ _CLASSES: dict[str, type] = {
     "bounded_marginals": BoundedMarginals,
     "worst_case_marginals": WorstCaseMarginals,
     "trimmed_marginals": TrimmedMarginals,
+    "change_marginals": ChangeMarginals,
     "roy_marginals": RoyMarginals,
     "complier_marginals": ComplierMarginals,
     "local_copula_marginals": LocalCopulaMarginals,

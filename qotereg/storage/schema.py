@@ -240,6 +240,14 @@ _ROUTES: Schema = {
         "crossed": Of(*_ESTIMATED) | NOTHING,
         "gamma": POSITIVE,
     },
+    "change_marginals": {
+        **_WRAPPED,
+        "highest": Of(*_ESTIMATED),
+        "span": Of("part_fit"),
+        "beyond": Pair(Of("logit_propensity") | NOTHING),
+        "shares_beyond": Pair(_SHARE),
+        "outcome_range": Pair(NUMBER),
+    },
     "additive_gains": _GAINS | {"slopes": finite(""), "errors": Pair(floats("K"))},
     "gain_signs": {
         **_GAINS,
@@ -454,7 +462,13 @@ _RULES: Schema = {
         "causes": ListOf(
             one_of(
                 *("trimmed", "one_arm_only", "compliers", "switchers", "refuted"),
-                *("missing", "zero_weight", "chosen_rows", "always-observed"),
+                *(
+                    "missing",
+                    "zero_weight",
+                    "chosen_rows",
+                    "always-observed",
+                    "treated",
+                ),
             )
         ),
         "share": _SHARE | NOTHING,

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from enum import StrEnum
+from typing import cast
 
 import numpy as np
 
-from qotereg.common.arrays import Floats, distinct_rows
+from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.marginals.protocol import MAX_SUPPORT, Sample
 
 # These three make the guess of `_looks_like_counts`, and are fixed by the released defaults.
@@ -70,5 +71,10 @@ def _looks_like_counts(sample: Sample) -> bool:
     ):
         return False
     group = 2.0 * np.unique(sample.instrument, return_inverse=True)[1] + sample.treated
-    tallies = len(distinct_rows(sample.X, sample.y, group + sample.is_seen / 2)[0])
+    cells = (
+        [] if sample.cohorts is None else [sample.cohorts, cast(Ints, sample.periods)]
+    )
+    tallies = len(
+        distinct_rows(sample.X, sample.y, group + sample.is_seen / 2, *cells)[0]
+    )
     return tallies == rows and len(distinct_rows(sample.X)[0]) <= _MOST_CELLS * rows

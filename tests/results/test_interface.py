@@ -164,10 +164,13 @@ def test_every_public_name_is_documented_with_an_example():
 
 def test_every_option_is_in_the_signature_and_its_docstring():
     parameters = inspect.signature(qote_policy).parameters
-    assert set(FIT_OPTIONS) < set(parameters)
+    assert set(FIT_OPTIONS) - set(parameters) == {"group"}  # Only an object takes it.
     assert all(f"\n{name} : " in inspect.getdoc(qote_policy) for name in parameters)
     defaults = {name: parameter.default for name, parameter in parameters.items()}
-    assert Options.of(**{name: defaults[name] for name in PROBLEM_OPTIONS}) == Options()
+    assert (
+        Options.of(**{name: defaults.get(name) for name in PROBLEM_OPTIONS})
+        == Options()
+    )
     assert Reading(**{name: defaults[name] for name in READING_OPTIONS}) == Reading()
 
 

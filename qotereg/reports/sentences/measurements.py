@@ -43,6 +43,9 @@ MEANINGS: dict[str, Sentence] = {
     "period_effects": _NO_PERIOD_EFFECTS,
     "periods_ignored": _NO_PERIOD_EFFECTS,
     "pre_trends": "P-value of parallel paths within each arm",
+    "placebo": "P-value of the treated group keeping its ranks before the change",
+    "common_support": "Treated group's outcomes beyond the comparison group's, before the change",
+    "cell_misfit": "Variance of a group's fitted ranks that splines predict out of sample",
     "period_spread": "P-value of a constant spread within each arm",
     "clusters": "Clusters that the selection model allows for",
     "reach": "Lowest quantile of the gains that the choices identify",
@@ -74,6 +77,22 @@ HEADLINES: dict[str, tuple[str, Sentence]] = {
         "shifts would break ties, and are not removed unless p < 0.01 ({p})",
     ),
     "pre_trends": ("Pre-trends", "{p} for parallel paths within each arm"),
+    "placebo": (
+        "Placebo",
+        "{p} for the ranks staying put, in {periods} periods before the change",
+    ),
+    "common_support": (
+        "Support",
+        lambda facts: (
+            f"before the change, {facts['value']:.1%} of the treated group's outcomes lie beyond "
+            "the comparison group's"
+            + (
+                ""
+                if facts.finding.is_flagged or not facts["value"]
+                else "; so few are put at its ends"
+            )
+        ),
+    ),
     "period_spread": ("Spread", "{p} for its being constant within each arm"),
     "clusters": (
         "Clustering",

@@ -158,6 +158,16 @@ def _signs_only(facts: Facts) -> str:
 SENTENCES: dict[str, Sentence] = {
     "implications": lambda facts: facts.fill(_VIOLATIONS[facts["violation"]]),
     "refuted": _refuted,
+    "placebo": "Before the change, the treated group's ranks in the comparison group moved by up "
+    "to {gap:.0%} ({p}). Changes in changes assumes that they stay put, so its results may show a "
+    "trend and not an effect. Choose another comparison group, or add what differs to the formula.",
+    "common_support": "Before the change, {value:.1%} of the treated group's outcomes lie beyond "
+    "all of the comparison group's at the same covariates. What would have become of them is only "
+    "bounded, so bounds are wider, and those on means infinite without outcome_range=. Choose a "
+    "comparison group that is more alike.",
+    "cell_misfit": "A linear model fits a group badly: splines and products predict {value:.0%} of "
+    "the variance of its errors' ranks. Changes in changes rests on those ranks, so its bounds may "
+    "be far off. Use marginals='auto'.",
     "infinite_bounds": "{rows:,} rows have an infinite bound. Where both are, the "
     "deterministic rule sees a tie and the stochastic rule tosses a coin. "
     "{selection.infinite_remedy}",
