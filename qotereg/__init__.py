@@ -1,10 +1,11 @@
 """Policy learning from bounds on quantiles of individual treatment effects.
 
-Start with `qote_policy`. The method is that of Cui and Han, "Policy Learning with
-Distributional Welfare".
+Start with `qote_policy`, or `qote_arms` for several treatments. The method is that of Cui and Han,
+"Policy Learning with Distributional Welfare".
 """
 
 from qotereg import datasets
+from qotereg.arms import qote_arms
 from qotereg.bounds.api import cdf_bounds, extreme_joint, qote_bounds
 from qotereg.common.errors import QoteWarning, SolverError
 from qotereg.common.version import __version__
@@ -15,6 +16,9 @@ from qotereg.marginals.kernel import Kernel
 from qotereg.marginals.protocol import Sample
 from qotereg.model import qote_policy
 from qotereg.render.summary import Summary
+from qotereg.results.arms.cross_fit import ArmsCrossFitResults
+from qotereg.results.arms.results import ArmsResults
+from qotereg.results.arms.rule import ArmsRule
 from qotereg.results.bootstrap import BootstrapResults
 from qotereg.results.comparison import compare
 from qotereg.results.confounding import ConfoundingSensitivity
@@ -40,6 +44,9 @@ from qotereg.selection.roy import ExtendedRoy, Roy
 from qotereg.selection.unconfounded import Unconfounded
 
 __all__ = [
+    "ArmsCrossFitResults",
+    "ArmsResults",
+    "ArmsRule",
     "Auto",
     "BootstrapResults",
     "BothDominances",
@@ -75,6 +82,7 @@ __all__ = [
     "datasets",
     "extreme_joint",
     "load",
+    "qote_arms",
     "qote_bounds",
     "qote_policy",
 ]

@@ -9,6 +9,7 @@ from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import weighted_mean
 from qotereg.common.findings import INFO, Finding, note
 from qotereg.data.far_values import far_value_findings
+from qotereg.data.study import Study
 from qotereg.marginals.protocol import effective_rows, mass_point
 
 # An arm is small below so many effective rows a column. Chosen: the usual rule for a regression.
@@ -76,26 +77,34 @@ def _indifference(fit: Fit) -> list[Finding]:
 
 def _dropped(fit: Fit) -> list[Finding]:
     """Return what was left out of the user's table, or read otherwise than it was stored."""
-    study, left_out, findings = fit.study, fit.left_out, []
+    whole, trimmed = (
+        (fit.left_out.whole, fit.left_out.trimmed) if fit.left_out else (fit.study, 0)
+    )
+    findings = reading_findings(fit.study, whole, trimmed)
+    if fit.rows is not None:
+        findings.append(note("chosen_rows", rows=len(fit.rows)))
+    return findings
+
+
+def reading_findings(study: Study, whole: Study, trimmed: int = 0) -> list[Finding]:
+    """Return those notes on a study, which is what was kept of the ``whole`` one."""
+    findings = []
     if study.missing:
-        complete = (left_out.whole if left_out else study).used
-        rows = np.sum(~complete) - study.zero_weight
+        rows = np.sum(~whole.used) - study.zero_weight
         by_arm = None if study.attrition is None else study.attrition.rows
         findings.append(
             note("missing", rows=rows, by_column=study.missing, by_arm=by_arm)
         )
     if study.zero_weight:
         findings.append(note("zero_weight", rows=study.zero_weight))
-    if left_out and left_out.trimmed:
-        findings.append(note("trimmed", rows=left_out.trimmed))
+    if trimmed:
+        findings.append(note("trimmed", rows=trimmed))
     if names := study.design.dropped_names:
         findings.append(note("collinear", columns=names))
     for name, levels in study.unused_levels.items():
         findings.append(note("unused_levels", column=name, levels=levels))
     if names := study.text_read_as_numbers():
         findings.append(note("text_as_numbers", variables=names))
-    if fit.rows is not None:
-        findings.append(note("chosen_rows", rows=len(fit.rows)))
     return findings
 
 

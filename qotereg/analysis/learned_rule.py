@@ -238,12 +238,12 @@ class LearnedRule:
             training=self.summary,
             predictors=None,
             coverage=self.coverage
-            and self.coverage.with_designs(_without_rows_if_possible),
+            and self.coverage.with_designs(without_rows_if_possible),
             inherited=[finding.without_rows() for finding in self.inherited],
         )
 
 
-def _without_rows_if_possible(design: Design) -> Design | None:
+def without_rows_if_possible(design: Design) -> Design | None:
     """Return None for a design that needs its rows. The rule itself can still be saved."""
     try:
         return without_rows(design)

@@ -50,7 +50,7 @@ _LIMITS = {"depth": (1, MAX_DEPTH), "min_leaf": (1, None), "bins": (2, MAX_BINS)
 _MANY_CLUSTERS = 30
 # A tree takes a score of zero for this share of the mean |score|, with the sign that ties= asks
 # for. Chosen: above rounding error, and too small to outweigh a real score.
-_TIE_BREAK = 1e-9
+TIE_BREAK = 1e-9
 
 
 def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
@@ -94,7 +94,7 @@ def train(
         )
     scores = interval.score
     if settings.kind == "tree":
-        nudge = _TIE_BREAK * np.average(np.abs(scores), weights=weights)
+        nudge = TIE_BREAK * np.average(np.abs(scores), weights=weights)
         scores = np.where(scores == 0, nudge if treat_ties else -nudge, scores)
     if not (inputs.shape[1] and scores.min() < 0 < scores.max()):
         total = weights @ scores

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from qotereg.analysis.coverage import Coverage
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.errors import warn
+from qotereg.data.design import Design
 from qotereg.data.rowless import RowlessDesign
-from qotereg.data.splits import Feature
+from qotereg.data.splits import Feature, feature_matrix
 from qotereg.data.sql.matrix import MatrixSQL
 from qotereg.data.sql.syntax import literal
 from qotereg.data.sql.trial import check_on_rows
@@ -24,15 +26,29 @@ def rule_sql(rule: LearnedRule) -> str:
             "which its SQL would not do. Apply it with predict(), or certify a rule from a "
             "fit that leaves nobody out."
         )
-    matrix = MatrixSQL(rule.design)
+    return model_sql(rule.design, rule.features, model, coverage)
+
+
+def model_sql(
+    design: Design,
+    features: list[Feature],
+    model: Node | DecisionFunction,
+    coverage: Coverage | None,
+) -> str:
+    """Return a model's CASE, once it has been tried on the design's rows."""
+    matrix = MatrixSQL(design)
     lines = [f"WHEN {failure} THEN NULL" for failure in matrix.failures]
     if isinstance(model, Node):
-        lines += _tree_lines(model, rule.features, matrix)
+        lines += _tree_lines(model, features, matrix)
     else:
-        lines += _linear_lines(model, rule.features, matrix)
+        lines += _linear_lines(model, features, matrix)
     sql = "\n".join(_case(lines)) if len(lines) > 1 else lines[0].removeprefix("ELSE ")
-    if not isinstance(rule.design, RowlessDesign):
-        check_on_rows(sql, rule.design.frame, model.decide(rule.inputs))
+    if not isinstance(design, RowlessDesign):
+        check_on_rows(
+            sql,
+            design.frame,
+            model.decide(feature_matrix(features, design.full_matrix)),
+        )
     if coverage:
         warn(
             f"The fit describes {coverage.label}. The SQL decides for everyone, and cannot "

@@ -34,6 +34,7 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         controls=None if assignment.controls is None else assignment.controls.matrix,
         propensity=assignment.propensity,
         seen=study.seen,
+        inclusion=assignment.inclusion,
     )
     return with_weight_kind(sample, study.frequency)
 

@@ -80,7 +80,7 @@ def weighted_mean(values: np.ndarray, weights: Floats) -> float:
 
 def times_or_zero(weights: Floats, values: np.ndarray) -> Floats:
     """Multiply, counting no weight on an infinite value as zero."""
-    return np.multiply(weights, values, out=np.zeros(len(weights)), where=weights != 0)
+    return np.multiply(weights, values, out=np.zeros(weights.shape), where=weights != 0)
 
 
 def spread_out(rows: Ints, order_by: Floats, most: int) -> Ints:

@@ -110,8 +110,8 @@ OTHER_DESIGNS = (
     OtherDesign(
         "a treatment with several arms or doses",
         "arms multiarm multiarmed multivalued severalarms treatments dose doses doseresponse",
-        "The treatment must have two levels. Keep the rows of one arm and of the control, and "
-        "fit each such pair in turn.",
+        "Use qote_arms, with control= the arm that the others are compared with. A continuous "
+        "dose must first be cut into levels.",
     ),
     OtherDesign(
         "mediation",

@@ -53,6 +53,7 @@ class Assignment:
     controls: Controls | None = None
     propensity: Floats | None = None
     propensity_name: str | None = None  # None too if one number serves everyone
+    inclusion: Floats | None = None  # as in `Sample`; it is not saved
 
     def take(self, rows: Bools) -> "Assignment":
         """Return the assignment of some rows, with their clusters numbered again from zero."""
@@ -64,6 +65,7 @@ class Assignment:
             else pd.factorize(self.clusters[rows])[0],
             controls=controls and replace(controls, matrix=controls.matrix[rows]),
             propensity=None if self.propensity is None else self.propensity[rows],
+            inclusion=None if self.inclusion is None else self.inclusion[rows],
         )
 
 

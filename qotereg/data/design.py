@@ -1,7 +1,7 @@
 """The right-hand side of a formula, fixed on the rows that it was learned from."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -133,6 +133,14 @@ class Design:
         for name in frame.select_dtypes("category"):
             frame[name] = frame[name].cat.remove_unused_categories()
         return Design(self.formula, frame, self.objects, trusted=self.trusted)
+
+    def at_rows(self, rows: Bools) -> "Design":
+        """Return some rows with the columns that were learned from all. It must not be saved."""
+        design = replace(self, frame=self.frame[rows].reset_index(drop=True))
+        vars(design).update(
+            info=self.info, full_matrix=self.full_matrix[rows], groups=self.groups
+        )
+        return design
 
     def _pruned(self, matrix: Floats) -> Floats:
         return np.delete(matrix, self.redundant, 1) if len(self.redundant) else matrix

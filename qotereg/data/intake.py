@@ -1,19 +1,20 @@
 """From the user's arguments to a checked `Study`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arrays import Bools
+from qotereg.common.arrays import Bools, Ints
 from qotereg.common.errors import heard_while_reading
 from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
-from qotereg.data.frames import Table, as_frame
+from qotereg.data.frames import Label, Table, as_frame
 from qotereg.data.lost_rows import all_rows, dropped_shares
 from qotereg.data.named_columns import (
     NamedColumns,
@@ -42,57 +43,67 @@ def read_study(
     ``selection_columns`` are those that the selection model reads, by its option. The study keeps
     the warnings that this issues.
     """
+    frame, code = (
+        as_frame(data),
+        partial(code_treatment, name=treat, treated=reading.treated),
+    )
     with heard_while_reading() as heard:
-        study = _read_study(formula, treat, data, variables, reading, selection_columns)
+        columns = read_columns(
+            formula, treat, frame, variables, reading, selection_columns
+        )
+        study = study_of(columns, frame, treat, reading, selection_columns, code)[0]
     return replace(study, warned=heard or None)
 
 
-def _read_study(
-    formula: str,
+def study_of(
+    columns: NamedColumns,
+    frame: pd.DataFrame,
     treat: str,
-    data: Table,
-    variables: Mapping[str, Any],
     reading: Reading,
     selection_columns: Mapping[str, str],
-) -> Study:
-    """Return the study of the complete rows of positive weight, with a record of the others."""
+    code: Callable[[pd.Series], tuple[np.ndarray, Sequence[Label]]],
+) -> tuple[Study, Ints, list[Label]]:
+    """Return the study of the complete rows of positive weight, with a record of the others.
+
+    ``code`` numbers the arms from the untreated up, and gives their labels. Those are returned too.
+    """
     refuses_missing = read_missing(reading.missing) == "raise"
     horizon = read_horizon(reading.horizon)
-    frame = as_frame(data)
-    columns = read_columns(formula, treat, frame, variables, reading, selection_columns)
-    is_complete, missing = _complete_rows(columns.required, len(frame), refuses_missing)
+    is_complete, missing = complete_rows(columns.required, len(frame), refuses_missing)
 
     weights, by_row = np.ones(len(frame)), columns.by_row
     if "weights" in by_row:
         weights[is_complete] = read_weights(
             by_row["weights"][is_complete], reading.weights
         )
-    treated, labels = code_treatment(columns.arms[is_complete], treat, reading.treated)
-    treated = _arms_of_weighted_rows(treated, weights[is_complete] > 0, treat, labels)
+    arm, labels = code(columns.arms[is_complete])
+    arm = _arms_of_weighted_rows(
+        arm.astype(int), weights[is_complete] > 0, treat, labels
+    )
     used = is_complete & (weights > 0)
 
     design, unused_levels = learn_design(columns.formula, *columns.right, used)
     assignment = _read_assignment(columns, reading, used)
     arms = [f"{treat} = {label}" for label in labels]
-    outcome = read_outcome(columns, horizon, used, treated, weights[used], arms)
+    outcome = read_outcome(columns, horizon, used, arm, weights[used], arms)
     kept = frame[used].copy()
     warn_if_censored(outcome.name, outcome.y, kept, columns.needed)
     cost = by_row["cost"][used] if "cost" in by_row else reading.cost
     attrition = dropped = None
     if not used.all():
         attrition = Attrition.of(
-            all_rows(columns, is_complete, used, treated, selection_columns)
+            all_rows(columns, is_complete, used, (arm > 0, arm == 0), selection_columns)
         )
         dropped = dropped_shares(columns, is_complete, used, selection_columns)
-    return Study(
+    study = Study(
         design=design,
         frame=kept,
         used=used,
         outcome=outcome.name,
         y=outcome.y,
         treat=treat,
-        labels=labels,
-        treated=treated,
+        labels=(labels[0], labels[1] if len(labels) == 2 else "another arm"),
+        treated=arm > 0,
         weights=weights[used],
         weights_name=_name_of(reading.weights) if "weights" in by_row else None,
         cost=read_cost(cost, int(used.sum())),
@@ -108,6 +119,7 @@ def _read_study(
         dropped=dropped,
         seen=None if outcome.seen.all() else outcome.seen,
     )
+    return study, arm, list(labels)
 
 
 def _read_assignment(
@@ -140,7 +152,7 @@ def _name_of(value: Any) -> str:
     return value if isinstance(value, str) else ""
 
 
-def _complete_rows(
+def complete_rows(
     needed: dict[str, pd.Series], rows: int, refuse: bool
 ) -> tuple[Bools, dict[str, int]]:
     """Return which rows have every needed value, and how many rows each column lacks.
@@ -166,13 +178,13 @@ def _complete_rows(
 
 
 def _arms_of_weighted_rows(
-    is_treated: Bools, positive: Bools, treat: str, labels: tuple[Any, Any]
-) -> Bools:
-    """Return ``is_treated`` for the rows of positive weight. Refuse an arm that has none."""
+    arms: Ints, positive: Bools, treat: str, labels: Sequence[Label]
+) -> Ints:
+    """Return the arms of the rows of positive weight. Refuse an arm that has none."""
     for arm, label in enumerate(labels):
-        if not np.any(positive & (is_treated == arm)):
+        if not np.any(positive & (arms == arm)):
             raise ValueError(
-                f"All {np.sum(is_treated == arm):,} weights are zero where {treat} = "
+                f"All {np.sum(arms == arm):,} weights are zero where {treat} = "
                 f"{label!r}. Each arm needs rows with positive weight."
             )
-    return is_treated[positive]
+    return arms[positive]

@@ -49,16 +49,17 @@ def all_rows(
     columns: NamedColumns,
     is_complete: Bools,
     used: Bools,
-    treated: Bools,
+    pair: tuple[Bools, Bools],
     selection_columns: Mapping[str, str],
 ) -> AllRows:
     """Return what the test of attrition needs of all the rows whose arm is known.
 
-    A row that lacks its cluster gets a cluster of its own.
+    ``pair`` marks the treated and the untreated among those used. A row that lacks its cluster gets
+    a cluster of its own.
     """
     arms = columns.arms
     is_treated, is_untreated = (
-        arms.isin(arms[used][rows].unique()).to_numpy() for rows in (treated, ~treated)
+        arms.isin(arms[used][rows].unique()).to_numpy() for rows in pair
     )
     known, clusters = is_treated | is_untreated, None
     unit, time = (

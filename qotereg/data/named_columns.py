@@ -84,12 +84,16 @@ def read_columns(
     variables: Mapping[str, Any],
     reading: Reading,
     selection_columns: Mapping[str, str],
+    more: Mapping[str, PerRow] | None = None,
 ) -> NamedColumns:
-    """Return every column that the formula or an option names, cleaned, over all the rows."""
+    """Return every column that the formula or an option names, cleaned, over all the rows.
+
+    ``more`` are further options with a number for each row.
+    """
     given = {
         name: getattr(reading, name)
         for name in ("weights", "cluster", "cost", "propensity")
-    }
+    } | dict(more or {})
     formula, controls, left_out = without_dots(
         with_factors(formula, variables),
         reading.controls and with_factors(reading.controls, variables),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import patsy
 
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data.formula import plain_name
 from qotereg.data.named_columns import NamedColumns
 from qotereg.data.sides import rows_of
@@ -26,14 +26,14 @@ def read_outcome(
     columns: NamedColumns,
     horizon: float | None,
     used: Bools,
-    treated: Bools,
+    arm_of: Ints,
     weights: Floats,
     arms: list[str],
 ) -> Outcome:
     """Return the outcome of the ``used`` rows, whose arms and weights are given."""
     name, seen = plain_name(columns.outcome[0]), columns.has_outcome[used]
     for arm, arm_name in enumerate(arms):
-        if not seen[treated == arm].any():
+        if not seen[arm_of == arm].any():
             raise ValueError(
                 f"{name!r} is missing in every row with {arm_name}. Each arm needs some outcomes."
             )
@@ -46,7 +46,7 @@ def read_outcome(
     check_times(y, name)
     event = columns.outcome[1]
     is_event = read_events(_evaluated(event, columns, used), plain_name(event))
-    horizon = check_horizon(horizon, y, is_event, treated, weights, arms)
+    horizon = check_horizon(horizon, y, is_event, arm_of, weights, arms)
     return Outcome(
         f"min({name}, {horizon:g})", np.minimum(y, horizon), is_event | (y >= horizon)
     )

@@ -173,13 +173,15 @@ class Study:
             needed=list(dict.fromkeys([*self.needed, name])) if name else self.needed,
         )
 
-    def take(self, rows: Bools) -> "Study":
-        """Return the study of some rows, with its design learned again from them."""
+    def take(self, rows: Bools, keeps_design: bool = False) -> "Study":
+        """Return the study of some rows. Its design is learned again, unless it is kept."""
         used = self.used.copy()
         used[used] = rows
         return replace(
             self,
-            design=self.design.take(rows),
+            design=self.design.at_rows(rows)
+            if keeps_design
+            else self.design.take(rows),
             frame=self.frame[rows],
             used=used,
             y=self.y[rows],

@@ -13,7 +13,7 @@ import pandas as pd
 import patsy
 
 from qotereg.common.arguments import listing, plain_label, quoted
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import warn_of_reading
 from qotereg.common.other_designs import letters_of
 from qotereg.common.survival import follow_up_curve
@@ -87,7 +87,7 @@ def check_horizon(
     horizon: float | None,
     time: Floats,
     is_event: Bools,
-    treated: Bools,
+    arm_of: Ints,
     weights: Floats,
     arms: list[str],
 ) -> float:
@@ -97,7 +97,8 @@ def check_horizon(
     followed so long: the arm's curve has then truly reached zero.
     """
     supported, ends = float(time.max()), {}
-    for name, arm in zip(arms, (~treated, treated), strict=True):
+    for number, name in enumerate(arms):
+        arm = arm_of == number
         curve = follow_up_curve(time[arm], ~is_event[arm], weights[arm])
         if len(thin := curve.times[curve.heights < _STILL_FOLLOWED]):
             supported, ends[name] = min(supported, thin[0]), time[arm].max()

@@ -53,7 +53,7 @@ def _check_two_levels(column: pd.Series, name: str, levels: list[Any]) -> None:
     remedy = (
         "Both treated and untreated rows are needed."
         if len(levels) < 2
-        else "Keep the rows of two levels, or recode the column."
+        else "To choose among several, use qote_arms. Or keep the rows of two levels."
     )
     raise ValueError(
         f"The treatment {name!r} must have two levels, but has {len(levels):,} in the "

@@ -98,3 +98,37 @@ def true_qote(data: pd.DataFrame, tau: float) -> pd.Series:
     _, effect, spread1, spread0 = _moments(data)
     variance = spread1**2 + spread0**2 - 2 * _CORRELATION * spread1 * spread0
     return (effect + ndtri(check_share("tau", tau)) * variance**0.5).rename("qote")
+
+
+def simulate_arms(n: int = 1500, seed: int = 0) -> pd.DataFrame:
+    """Return a made-up trial of two treatments and a placebo, in equal shares.
+
+    With z = (age - 50) / 15, the mean of ``y`` is z under "placebo". "drug" adds 1 - z, and
+    "therapy" adds 1 + z. The noise is standard normal, and ``sex`` has no effect.
+
+    Parameters
+    ----------
+    n : int, default 1500
+    seed : int, default 0
+
+    Returns
+    -------
+    DataFrame
+        ``y``, ``arm``, ``age`` and ``sex``.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> sorted(qotereg.datasets.simulate_arms()["arm"].unique())
+    ['drug', 'placebo', 'therapy']
+    """
+    rng = np.random.default_rng(check_count("seed", seed, 0))
+    age = rng.uniform(20, 80, check_count("n", n, 1)).round(1)
+    arm, z = rng.choice(["placebo", "drug", "therapy"], n), (age - 50) / 15
+    gain = np.select([arm == "drug", arm == "therapy"], [1 - z, 1 + z])
+    sex = rng.choice(["Female", "Male"], n)
+    frame = pd.DataFrame(
+        {"y": z + gain + rng.normal(size=n), "arm": arm, "age": age, "sex": sex}
+    )
+    frame.attrs["simulated"] = True
+    return frame

@@ -59,6 +59,9 @@ class Sample:
     seen : bool ndarray of shape (n,), or None
         False where the outcome is censored or missing. An estimator is never given such rows,
         and the weights of the others already allow for them.
+    inclusion : ndarray of shape (n,), or None
+        Under `qote_arms`, the factors that make these two arms' rows stand for those of all the
+        arms. The weights already have them.
 
     Examples
     --------
@@ -101,6 +104,7 @@ class Sample:
     stacked: Floats | None = None
     seen: Bools | None = None
     cohorts: Ints | None = None
+    inclusion: Floats | None = None
 
     @property
     def is_seen(self) -> Bools:

@@ -16,7 +16,7 @@ from qotereg.common.arrays import Bools, Floats, times_or_zero, weighted_mean
 STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
 # U and L this close, relative to their size, are tied. Chosen: far above rounding error, and
 # far below any difference that data could show.
-_TIE = 1e-9
+TIE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Interval:
     def score(self) -> Floats:
         """U - L: how much treating lowers the maximum regret. It is zero for a tie."""
         upside, downside = self.upside, self.downside
-        tied = np.isclose(upside, downside, rtol=_TIE, atol=0.0)
+        tied = np.isclose(upside, downside, rtol=TIE, atol=0.0)
         return np.subtract(upside, downside, out=np.zeros(len(tied)), where=~tied)
 
     def status(self) -> np.ndarray:

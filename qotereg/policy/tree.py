@@ -30,9 +30,12 @@ _TIE = 1e-11
 
 @dataclass(frozen=True)
 class Node:
-    """A leaf, or a split that sends rows with ``feature <= cut`` to ``low``."""
+    """A leaf, or a split that sends rows with ``feature <= cut`` to ``low``.
 
-    treat: bool = False
+    ``treat`` is True or False, or among several arms the number of one.
+    """
+
+    treat: int = False
     feature: int = -1
     cut: float = 0.0
     low: "Node | None" = None
@@ -68,6 +71,7 @@ def learn_tree(
     depth: int,
     min_leaf: float,
     bins: int | None = None,
+    search: "type[TreeSearch] | None" = None,
 ) -> Node:
     """Return the best tree of depth 1 or 2, or a deeper one found by look-ahead.
 
@@ -75,12 +79,14 @@ def learn_tree(
     max(its sum, 0). Each leaf must have ``sizes`` that add up to ``min_leaf``.
 
     Of trees that do equally well, the shallowest is chosen. With ``bins``, the look-ahead
-    tries only that many quantiles of each column.
+    tries only that many quantiles of each column. Another ``search`` may take rows of scores.
     """
     first, place = distinct_rows(F)
-    rows = _Rows(
+    totals = np.zeros((len(first), *scores.shape[1:]))
+    np.add.at(totals, place, scores)
+    rows = (search or TreeSearch)(
         F[first],
-        np.bincount(place, scores).astype(float),
+        totals,
         np.bincount(place, sizes).astype(float),
         min_leaf,
         tie=_TIE * np.abs(scores).sum(),
@@ -88,18 +94,19 @@ def learn_tree(
     )
     passes = max(depth - 1, 0)
     depths = sum(np.log2(len(np.unique(column))) + 1 for column in rows.F.T)
-    seconds = _SECONDS_PER_STEP * 2 * passes * rows.F.size * depths
+    seconds = _SECONDS_PER_STEP * 2 * passes * rows.F.size * depths * rows.searches
     if bins is None and seconds > _ANNOUNCED_SECONDS:
         warn(
             f"The search for this tree may take about {describe_duration(seconds)}. To be "
-            "quicker, give bins=64, use fewer variables, or lower depth=. Ctrl-C stops it."
+            f"quicker, {'give bins=64, ' * (search is None)}use fewer variables, or lower depth=. "
+            "Ctrl-C stops it."
         )
     with progress(passes * rows.F.size, "Tree search", "row") as advance:
         return rows.grow(depth, advance)
 
 
 @dataclass(frozen=True)
-class _Rows:
+class TreeSearch:
     """The rows that reach a node."""
 
     F: Floats
@@ -114,7 +121,27 @@ class _Rows:
         """How far rounding error may leave a leaf's size under the minimum."""
         return 1e-9 * self.min_leaf
 
-    def take(self, rows: Bools) -> "_Rows":
+    @property
+    def searches(self) -> int:
+        """The binary searches that one split takes."""
+        return 1
+
+    def _leaf(self) -> tuple[float, Node]:
+        """Return the value of these rows as one leaf, and that leaf."""
+        total = self.scores.sum()
+        return max(total, 0.0), Node(bool(total > self.tie))
+
+    @staticmethod
+    def _totals(scores: Floats, ranks: Ints, cuts: Ints) -> Floats:
+        """Return the sums of some scores below each cut, and above it."""
+        running = np.cumsum(np.bincount(ranks, scores))
+        return np.array([running[cuts], running[-1] - running[cuts]])
+
+    def _sides(self, scores: Floats, ranks: Ints, cuts: Ints) -> Floats:
+        """Return each side's value as a leaf, at each cut."""
+        return np.maximum(self._totals(scores, ranks, cuts), 0.0)
+
+    def take(self, rows: Bools) -> "TreeSearch":
         return replace(
             self, F=self.F[rows], scores=self.scores[rows], sizes=self.sizes[rows]
         )
@@ -125,21 +152,18 @@ class _Rows:
         Its root is that of the best tree of up to EXACT_DEPTH levels, and each side is then
         grown in the same way. A split must beat the simpler tree by more than ``tie``.
         """
-        total = self.scores.sum()
-        value, chosen, levels = max(total, 0.0), None, 0
+        (value, leaf), chosen, levels = self._leaf(), None, 0
         for lookahead in range(1, min(depth, EXACT_DEPTH) + 1):
             for feature, cut, candidate in self._best_cuts(lookahead, advance):
                 if candidate > value + self.tie:
                     value, chosen, levels = candidate, (feature, cut), lookahead
         if chosen is None:
-            return Node(treat=bool(total > self.tie))
+            return leaf
         low = self.F[:, chosen[0]] <= chosen[1]
         below = depth - 1 if depth > EXACT_DEPTH else levels - 1
-        return Node(
-            False,
-            *chosen,
-            *(self.take(side).grow(below, advance) for side in (low, ~low)),
-        )
+        first, second = (self.take(side).grow(below, advance) for side in (low, ~low))
+        is_treated = type(leaf.treat)(0)  # A split decides nothing itself.
+        return type(leaf)(is_treated, *chosen, first, second)
 
     def _best_cuts(
         self, lookahead: int, advance: Callable[[int], object]
@@ -150,15 +174,13 @@ class _Rows:
             return
         ranked = [np.unique(column, return_inverse=True) for column in self.F.T]
         for feature, (values, ranks) in enumerate(ranked):
-            score, size = (
-                np.cumsum(np.bincount(ranks, x)) for x in (self.scores, self.sizes)
-            )
+            size = np.cumsum(np.bincount(ranks, self.sizes))
             least = self.min_leaf - self.slack
             cuts = np.flatnonzero((size >= least) & (size[-1] - size >= least))
             if len(cuts):
-                sides = np.maximum([score[cuts], score[-1] - score[cuts]], 0.0)
+                sides = self._sides(self.scores, ranks, cuts)
                 if lookahead > 1:
-                    sides = self._with_splits(ranks, cuts, ranked, sides)
+                    sides = self._with_splits(self.scores, ranks, cuts, ranked, sides)
                 totals = sides.sum(axis=0)
                 best = np.flatnonzero(totals >= totals.max() - self.tie)[0]
                 yield (
@@ -215,7 +237,7 @@ class _Rows:
             advance(len(column))
 
     def _with_splits(
-        self, ranks: Ints, cuts: Ints, ranked: list[Any], sides: Floats
+        self, scores: Floats, ranks: Ints, cuts: Ints, ranked: list[Any], sides: Floats
     ) -> Floats:
         """Return each side's value at each cut, if that side may split once more."""
         from qotereg.policy.tree_search import sweep
@@ -234,7 +256,7 @@ class _Rows:
                         orders[side],
                         stops[side],
                         child,
-                        self.scores,
+                        scores,
                         self.sizes,
                         *limits,
                         tree,

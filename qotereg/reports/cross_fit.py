@@ -107,7 +107,7 @@ def _adjusted_by(crossed: CrossFitting) -> list[tuple[str, str]]:
     return lines
 
 
-def _validity(fit: Fit, assume: str) -> str:
+def validity(fit: Fit, assume: str) -> str:
     """Say what the intervals need of the propensity score and the outcome model."""
     own = fit.problem.dependence
     assumption = f" The assumption is {assumption_label(fit, assume)}." * (
@@ -229,7 +229,7 @@ def summarize(
         shares_table("\nShare harmed", harmed, alpha),
         shares_table("\nShare helped", helped, alpha),
     ]
-    closing = f"Each interval covers both bounds, and holds one at a time. {_validity(fit, assume)}"
+    closing = f"Each interval covers both bounds, and holds one at a time. {validity(fit, assume)}"
     if welfare:
         closing += (
             f" {wording.WELFARE_NOTE} Their limits need a good model under 'none' too."

@@ -91,7 +91,12 @@ def headlines(findings: Iterable[Finding], source: Provenance) -> list[tuple[str
 
 
 def notes(findings: Iterable[Finding], source: Provenance) -> list[str]:
-    """Return one sentence for each cause of the flagged findings, with the gravest first.
+    """Return the sentences of the findings that are `noted`."""
+    return list(dict.fromkeys(describe(finding, source) for finding in noted(findings)))
+
+
+def noted(findings: Iterable[Finding]) -> list[Finding]:
+    """Return the most telling of each cause's flagged findings, with the gravest first.
 
     That data are simulated outranks all else. A cause is as grave as its gravest finding.
     """
@@ -106,11 +111,11 @@ def notes(findings: Iterable[Finding], source: Provenance) -> list[str]:
         is_warned = any(finding.severity == WARNING for finding in causes[names])
         return names[0] != "simulated", names[0] in _DESCRIPTIVE, not is_warned
 
-    sentences = []
+    chosen = []
     for names in sorted(causes, key=rank):
         first = min((finding.name for finding in causes[names]), key=names.index)
-        sentences += [describe(f, source) for f in causes[names] if f.name == first]
-    return list(dict.fromkeys(sentences))
+        chosen += [finding for finding in causes[names] if finding.name == first]
+    return chosen
 
 
 def inherited_notes(findings: Iterable[Finding], source: Provenance) -> list[str]:

@@ -71,7 +71,7 @@ def branches(
             return Branch(
                 action,
                 (details.pop(0) if details else ()) + more(next(places)),
-                treats=node.treat,
+                treats=bool(node.treat),
             )
         question = rule.features[node.feature].condition(node.cut)
         return Branch(question, (), describe(node.low), describe(node.high))

@@ -5,11 +5,14 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
+from qotereg.analysis.arms.fit import ArmsFit
+from qotereg.analysis.arms.rule import ArmsTree
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.analysis.provenance import Provenance
 from qotereg.common.caller import user_variables
 from qotereg.reports import findings
+from qotereg.results.arms.results import ArmsResults
+from qotereg.results.arms.rule import ArmsRule
 from qotereg.results.qote.results import QoTEResults
 from qotereg.results.rule import Rule
 from qotereg.storage import saving
@@ -19,7 +22,7 @@ def load(
     path: str | os.PathLike[str],
     trusted: bool = False,
     functions: Mapping[str, Callable[..., Any]] | None = None,
-) -> QoTEResults | Rule:
+) -> QoTEResults | Rule | ArmsResults | ArmsRule:
     """Open a file that ``save`` wrote.
 
     Parameters
@@ -35,7 +38,7 @@ def load(
 
     Returns
     -------
-    QoTEResults or Rule
+    QoTEResults, Rule, ArmsResults or ArmsRule
 
     Examples
     --------
@@ -48,18 +51,32 @@ def load(
     known = ChainMap(dict(functions or {}), dict(user_variables()) if trusted else {})
     content = saving.load(path, bool(trusted), known)
     _verify_findings(content, path)
+    if isinstance(content, ArmsFit):
+        return ArmsResults(content)
+    if isinstance(content, ArmsTree):
+        return ArmsRule(content)
     return QoTEResults(content) if isinstance(content, Fit) else Rule(content)
 
 
-def _verify_findings(content: Fit | LearnedRule, path: str | os.PathLike[str]) -> None:
+def _verify_findings(content: saving.Content, path: str | os.PathLike[str]) -> None:
     """Refuse a file in which a finding lacks the values that its words need."""
     if isinstance(content, Fit):
-        saved, source = content.recorded, content.provenance
+        worded = [(content.recorded, content.provenance)]
+    elif isinstance(content, ArmsFit):
+        worded = [
+            (content.recorded, content.of_everyone[0].provenance),
+            *content.gap_findings(),
+        ]
+        pairs = zip(content.fits, content.of_everyone, strict=True)
+        worded += [(fit.recorded, whole.provenance) for fit, whole in pairs]
+    elif isinstance(content, ArmsTree):
+        worded = [(one.findings, one.source) for one in content.inherited]
     else:
-        saved, source = content.findings, cast(Provenance, content.source)
+        worded = [(content.findings, cast(Provenance, content.source))]
     try:
-        findings.findings_frame(saved, source)
-        findings.headlines(saved, source)
+        for saved, source in worded:
+            findings.findings_frame(saved, source)
+            findings.headlines(saved, source)
     except (LookupError, AttributeError, TypeError, ValueError) as error:
         raise ValueError(
             f"{os.fspath(path)} is cut off, damaged or not a qotereg file (a finding is "

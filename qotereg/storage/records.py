@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from qotereg.analysis.arms.fit import ArmFit, ArmsFit
+from qotereg.analysis.arms.rule import ArmFindings, ArmsTree, Leaf
 from qotereg.analysis.certificate import Certificate, Claim, HarmIndex
 from qotereg.analysis.coverage import (
     Coverage,
@@ -37,6 +39,7 @@ from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
 from qotereg.common.linear import Scaling
+from qotereg.data.arms import Arm, ArmsStudy
 from qotereg.data.assignment import Assignment, Controls
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
@@ -64,6 +67,7 @@ from qotereg.marginals.linear_quantiles import LinearQuantiles
 from qotereg.marginals.protocol import BothArms, Names
 from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 from qotereg.marginals.regression import Precision
+from qotereg.policy.arm_trees import ArmNode
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
 from qotereg.selection.attrition import TrimmedMarginals, WorstCaseMarginals
@@ -169,6 +173,14 @@ _CLASSES: dict[str, type] = {
     "training_rows": TrainingRows,
     "training_summary": TrainingSummary,
     "scores": Scores,
+    "arms_fit": ArmsFit,
+    "arms_study": ArmsStudy,
+    "arm": Arm,
+    "arm_fit": ArmFit,
+    "arms_tree": ArmsTree,
+    "arm_node": ArmNode,
+    "leaf": Leaf,
+    "arm_findings": ArmFindings,
 }
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 

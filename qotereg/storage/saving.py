@@ -12,6 +12,8 @@ from typing import BinaryIO, cast
 
 import numpy as np
 
+from qotereg.analysis.arms.fit import ArmsFit
+from qotereg.analysis.arms.rule import ArmsTree
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule, TrainingRows
 from qotereg.analysis.provenance import Provenance
@@ -30,12 +32,14 @@ from qotereg.storage.values import from_json, to_json
 # for a solver's error, yet too little for a different welfare function.
 _WELFARE_RTOL = 1e-5
 
+Content = Fit | LearnedRule | ArmsFit | ArmsTree
+
 
 class _ActionNeededError(ValueError):
     """The file may be intact, but the user must do something before it opens."""
 
 
-def save(content: Fit | LearnedRule, path: str | os.PathLike[str]) -> None:
+def save(content: Content, path: str | os.PathLike[str]) -> None:
     plain, arrays = to_plain(content), list[np.ndarray]()
     try:
         schema.check(plain)  # No file is written that could not be read.
@@ -57,7 +61,7 @@ def load(
     path: str | os.PathLike[str],
     trusted: bool,
     functions: Mapping[str, Callable[..., object]],
-) -> Fit | LearnedRule:
+) -> Content:
     """Return the fit or rule in a file, after checking its format, schema and consistency.
 
     Unless ``trusted``, its expansion is limited and its formula may use only listed pieces.
@@ -69,7 +73,7 @@ def load(
             plain = _read(file, os.fspath(path), trusted)
             schema.check(plain)
             builder = Builder(trusted, functions)
-            content = cast(Fit | LearnedRule, builder.build(plain))
+            content = cast(Content, builder.build(plain))
             _verify(content, builder.uses_own_code or trusted)
         except (UntrustedError, _ActionNeededError) as error:
             raise ValueError(str(error)) from None
@@ -118,8 +122,12 @@ def _read(file: BinaryIO, name: str, trusted: bool) -> object:
     return migrate(from_json(tree, arrays), version)
 
 
-def _verify(content: Fit | LearnedRule, uses_own_code: bool) -> None:
+def _verify(content: Content, uses_own_code: bool) -> None:
     """Check that the parts belong together, by their sizes and then by using them."""
+    if isinstance(content, ArmsFit):
+        return _verify_arms(content, uses_own_code)
+    if isinstance(content, ArmsTree):
+        return _verify_tree(content)
     if isinstance(content, Fit):
         study, design = content.study, content.study.design
         sizes = {
@@ -211,3 +219,32 @@ def _verify_rule(rule: LearnedRule) -> None:
         rule.coverage.verify()
     columns = np.zeros((1, len(rule.design.all_names)))
     rule.model.decide(feature_matrix(rule.features, columns))
+
+
+def _verify_arms(fit: ArmsFit, uses_own_code: bool) -> None:
+    """Raise unless every arm has rows and a fit, and each of those passes as a binary one."""
+    arms = np.arange(len(fit.arms.labels))
+    if not np.array_equal(np.unique(fit.arms.arm), arms) or {
+        len(fit.fits) + 1,
+        len(fit.gaps),
+    } != {len(arms)}:
+        raise ValueError("its arms differ in number")
+    for one in fit.of_everyone:
+        _verify(one, uses_own_code)
+    for coverage in filter(None, (fit.kept, fit.coverage)):
+        coverage.verify()
+
+
+def _verify_tree(tree: ArmsTree) -> None:
+    """Raise unless a tree's design is unchanged, and each leaf has its figures and an arm."""
+    tree.design.verify()
+    if tree.coverage is not None:
+        tree.coverage.verify()
+    inputs = feature_matrix(tree.features, np.zeros((1, len(tree.design.all_names))))
+    nodes = [tree.model]
+    for node in nodes:
+        nodes += filter(None, (node.low, node.high))
+    if len(tree.model.leaves(inputs)) != len(tree.leaves) or not max(
+        node.treat for node in nodes
+    ) < len(tree.labels) == len(tree.inherited):
+        raise ValueError("its leaves and its arms disagree")

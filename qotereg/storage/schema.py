@@ -43,7 +43,7 @@ from qotereg.storage.types import (
 # Written into each file. `migrations` has a step from every earlier version.
 FORMAT_VERSION = 5
 
-ROOT = Of("fit", "learned_rule")
+ROOT = Of("fit", "learned_rule", "arms_fit", "arms_tree")
 
 _NAME = TEXT | NOTHING
 # A float in [0, 1].
@@ -593,7 +593,58 @@ _RULES: Schema = {
     },
 }
 
+_ARMS: Schema = {
+    "arms_fit": {
+        "arms": Of("arms_study"),
+        "problem": Of("problem"),
+        "fits": ListOf(Of("arm_fit")),
+        "kept": Of("coverage") | NOTHING,
+        "coverage": Of("coverage") | NOTHING,
+        "recorded": _FINDINGS,
+        "gaps": ListOf(_FINDINGS),
+    },
+    "arms_study": {
+        "study": Of("study"),
+        "arm": Array("i", ("N",), lambda arms: arms >= 0),
+        "treatments": ListOf(Of("arm")),
+    },
+    "arm": {
+        "label": _SIMPLE_LABEL,
+        "cost": finite("N"),
+        "cost_name": _NAME,
+        "propensity": _DATA["assignment"]["propensity"],
+        "propensity_name": _NAME,
+        "attrition": Of("attrition") | NOTHING,
+    },
+    "arm_fit": {
+        "marginals": Of(*_ESTIMATED, "worst_case_marginals"),
+        "recorded": _FINDINGS,
+        "estimates": Of("estimates"),
+    },
+    "arms_tree": {
+        **{
+            name: _RULES["learned_rule"][name]
+            for name in ("design", "settings", "features", "ungrouped")
+        },
+        "model": Of("arm_node"),
+        "labels": ListOf(_SIMPLE_LABEL),
+        "leaves": ListOf(Of("leaf")),
+        "performance": DictOf(TEXT, DictOf(TEXT, FINITE, _PERFORMANCE), _COMPARED[:2]),
+        "inherited": ListOf(Of("arm_findings")),
+        "coverage": Of("coverage") | NOTHING,
+        "origins": ListOf(Of("origin")),
+    },
+    "arm_node": {
+        **_RULES["tree_node"],
+        "treat": COUNT,
+        **dict.fromkeys(("low", "high"), Of("arm_node") | NOTHING),
+    },
+    "leaf": {"rows": COUNT, "lower": FINITE, "upper": FINITE},
+    "arm_findings": {"findings": _FINDINGS, "source": Of("provenance")},
+}
+
 SCHEMA: Schema = {
+    **_ARMS,
     **_TABLES,
     **_DATA,
     **_PROBLEMS,

@@ -48,17 +48,21 @@ def balanced(sample: Sample) -> Sample:
     """Return the sample with its weights multiplied by the module's factors.
 
     ``full`` are the log odds of treatment given x and z. As P(D = 1 | x) = E[P(D = 1 | x, z) | x],
-    ``given_x`` comes from a logit of those probabilities on x.
+    ``given_x`` comes from a logit of those probabilities on x. Any ``inclusion`` is one more
+    factor.
     """
+    included = (
+        sample if sample.inclusion is None else weighted_by(sample, sample.inclusion)
+    )
     if not is_adjusted(sample):
-        return sample
+        return included
     full = treatment_log_odds(sample)
-    given_x = QuadraticLogit.fit(sample, expit(full), None).log_odds(sample.X, None)
+    given_x = QuadraticLogit.fit(included, expit(full), None).log_odds(sample.X, None)
     factors = own_arm_probabilities(sample, given_x) / own_arm_probabilities(
         sample, full
     )
     odds = np.exp(full.clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT))
-    return replace(weighted_by(sample, factors), adjusted_odds=odds)
+    return replace(weighted_by(included, factors), adjusted_odds=odds)
 
 
 def weighted_by(sample: Sample, factors: Floats) -> Sample:

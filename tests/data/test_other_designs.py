@@ -18,7 +18,11 @@ from tests.helpers import fit
         ({"censor": "died"}, "censored", "horizon="),
         ({"marginals": "cox"}, "survival", "Surv(days, died)"),
         ({"selection": "did"}, "difference in differences", "selection='panel'"),
-        ({"selection": "Diff-in-Diff"}, "difference in differences", "unit="),
+        (
+            {"selection": "Diff-in-Diff"},
+            "difference in differences",
+            "ChangesInChanges(",
+        ),
         ({"selection": "RD"}, "regression discontinuity", "cutoff"),
         ({"method": "matching"}, "matching", "controls="),
         ({"selection": "2SLS"}, "instrumental variables", "'compliers'"),
@@ -27,7 +31,7 @@ from tests.helpers import fit
         ({"strata": "sex"}, "strata", "controls="),
         ({"offset": "age"}, "an offset", "I(y - offset)"),
         ({"sample_weight": "age"}, "weights", "weights="),
-        ({"arms": 3}, "several arms", "two levels"),
+        ({"arms": 3}, "several arms", "qote_arms"),
     ],
 )
 def test_the_design_and_the_nearest_offer_are_named(df, res, options, design, nearest):
@@ -46,7 +50,10 @@ def test_the_table_advises_only_what_exists_and_lists_only_what_does_not():
     assert len(set(spellings)) == len(spellings)
     assert not offered & set(spellings)
     for design in OTHER_DESIGNS:
-        assert set(re.findall(r"(\w+)=", design.nearest)) <= keywords
+        assert set(re.findall(r"(\w+)=", design.nearest)) <= keywords | {
+            "group",
+            "control",
+        }
         assert set(re.findall(r"selection='(.+?)'", design.nearest)) <= set(
             SELECTION_NAMES
         )

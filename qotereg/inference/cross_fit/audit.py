@@ -149,7 +149,7 @@ class Audit:
         """
         withheld = map(Group.of, self.crossed.splits, (1 - one for one in self.decided))
         pairs = zip(self.treated, withheld, strict=True)
-        rows = np.array([_rows(*pair, assume, alpha / 2) for pair in pairs])
+        rows = np.array([audit_rows(*pair, assume, alpha / 2) for pair in pairs])
         exists = ~np.isnan(rows[:, :, :1])
         with np.errstate(invalid="ignore"):
             averaged = np.where(exists, rows, 0.0).sum(axis=0) / exists.sum(axis=0)
@@ -178,23 +178,29 @@ def _summed(scorer: Scorer, *parts: tuple[Group, Score]) -> Score:
     return Score(fitted, correction, slope if slope.any() else None)
 
 
-def _rows(
-    treated: Group, withheld: Group, assume: str, tail: float
+def audit_rows(
+    treated: Group, withheld: Group | None, assume: str, tail: float
 ) -> list[list[float]]:
     """Return `shares.COLUMNS` for each of AUDITED, in one split.
 
     ``right`` is the least rate of correct assignment, and ``wrong`` the least rate of its
-    complement, E[δ P(Δ < 0 | x) + (1 - δ) P(Δ > 0 | x)].
+    complement, E[δ P(Δ < 0 | x) + (1 - δ) P(Δ > 0 | x)]. Without ``withheld``, that row is
+    left out.
     """
     scorer = treated.scorer
     everyone, zeros = Group.of(scorer, scorer.fold >= 0), np.zeros(len(scorer.fold))
-    harm, no_harm, benefit, no_benefit = (
-        scorer.least(event, assume)
-        for event in (HARM, HARM.complement, BENEFIT, BENEFIT.complement)
-    )
-    # Someone whom treatment leaves unchanged is rightly assigned either way.
-    right = everyone.mean(_summed(scorer, (treated, no_harm), (withheld, no_benefit)))
-    wrong = everyone.mean(_summed(scorer, (treated, harm), (withheld, benefit)))
+    harm, no_harm = (scorer.least(event, assume) for event in (HARM, HARM.complement))
+    assigned = []
+    if withheld is not None:
+        benefit, no_benefit = (
+            scorer.least(e, assume) for e in (BENEFIT, BENEFIT.complement)
+        )
+        # Someone whom treatment leaves unchanged is rightly assigned either way.
+        right = everyone.mean(
+            _summed(scorer, (treated, no_harm), (withheld, no_benefit))
+        )
+        wrong = everyone.mean(_summed(scorer, (treated, harm), (withheld, benefit)))
+        assigned = [share_row(right, wrong, (tail, tail))]
     share = everyone.mean(_summed(scorer, (treated, Score(zeros + 1, zeros))), jump=0.0)
     jump = gain_jump(scorer)
     gains = [point_row(share, tail), [np.nan] * len(COLUMNS)]  # If no one is treated.
@@ -210,6 +216,6 @@ def _rows(
     return [
         point_row(share, tail),
         share_row(treated.mean(harm), treated.mean(no_harm), (tail, tail)),
-        share_row(right, wrong, (tail, tail)),
+        *assigned,
         *gains,
     ]

@@ -13,16 +13,20 @@ wherever the fit has picked the wrong one, so an estimate of the gap, `_jensen_g
 Decisions are made without each row's fold, so the estimates are for the rules that the folds learn.
 Those can treat quite another share than the rule from all the rows does. Welfare's limits therefore
 hold that rule's welfare too; see `_welfare`.
+
+With several treatments, δ has a row for each, and the sides are every L and then every U. Welfare
+adds up over them, and R has one more piece for each (`policy.arms`).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.special import expit
 
-from qotereg.common.arrays import Floats
-from qotereg.inference.cross_fit.bound_scores import BoundScores
+from qotereg.common.arrays import Floats, Ints
+from qotereg.inference.cross_fit.calibration import SharedError
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.means import Mean
 from qotereg.inference.cross_fit.scores import Score, Scorer
@@ -31,6 +35,25 @@ from qotereg.weighting.propensity import QuadraticLogit
 
 WELFARE_ROWS = ("welfare", "max_regret")
 WELFARE_COLUMNS = ("lower", "upper", "ci_lower", "ci_upper")
+
+
+class ScoredBounds(Protocol):
+    """What is needed of `BoundScores`, or of several arms' together."""
+
+    @property
+    def scorer(self) -> Scorer: ...
+    @property
+    def scores(self) -> Sequence[Score]: ...
+    @property
+    def uncorrected(self) -> Floats: ...
+    @property
+    def errors(self) -> tuple[Ints, Floats]: ...
+    @property
+    def shared_error(self) -> SharedError | None: ...
+    @property
+    def jump(self) -> float: ...
+    @property
+    def has_ties(self) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -82,7 +105,7 @@ def _propensity_given_covariates(scorer: Scorer) -> Floats:
 
 
 def _mean(
-    bounds: BoundScores, coefficients: Coefficients, has_floor: bool = False
+    bounds: ScoredBounds, coefficients: Coefficients, has_floor: bool = False
 ) -> Mean:
     """Return the mean of Σ over the sides of (actual fitted + expected correction).
 
@@ -102,7 +125,7 @@ def _mean(
 
 
 def _welfare(
-    bounds: BoundScores, rule: Decisions, baseline: Decisions, side: int
+    bounds: ScoredBounds, rule: Decisions, baseline: Decisions, side: int
 ) -> list[Mean]:
     """Return two estimates of welfare's lower bound if ``side`` is -1, or its upper if it is 1.
 
@@ -113,7 +136,7 @@ def _welfare(
 
     def given(decided: Floats, base: Floats) -> Floats:
         more, fewer = np.maximum(decided - base, 0), np.maximum(base - decided, 0)
-        return np.array([more, -fewer])[::-side]
+        return np.vstack([more, -fewer][::-side])
 
     scorer = bounds.scorer
     folds = Coefficients.of(scorer, given, rule.held_out, baseline.held_out)
@@ -133,8 +156,15 @@ def furthest_limit(means: list[Mean], tail: float, side: int) -> float:
 
 
 def _pieces(decided: Floats, bounds: Floats) -> Floats:
-    """Return -δ L and (1 - δ) U, along the axis of the sides, which is the last but one."""
-    return np.array([-decided, 1 - decided]) * bounds
+    """Return -δ L and (1 - δ) U, along the axis of the sides, which is the last but one.
+
+    Those are the regrets if withholding is best, and if treating is. With several treatments they
+    are -Σ δ_j L_j, and for each k, (1 - δ_k) U_k - Σ_{j ≠ k} δ_j L_j.
+    """
+    lower, upper = np.split(bounds, 2, axis=-2)
+    gained = decided * lower
+    total = gained.sum(axis=-2, keepdims=True)
+    return np.concatenate([-total, (1 - decided) * upper + (gained - total)], axis=-2)
 
 
 def _regret(decided: Floats, bounds: Floats) -> Floats:
@@ -144,21 +174,22 @@ def _regret(decided: Floats, bounds: Floats) -> Floats:
 def _active_piece(decided: Floats, centres: Floats, noise: float) -> Floats:
     """Return the coefficients of a linear function of the bounds that is nowhere above R.
 
-    It is the greater piece, if that is positive. Where both are, and they differ by less than
-    ``noise``, it mixes them: evenly at a tie, which is where the stochastic rule sits.
+    It is the greatest piece, if that is positive. Any other that is positive, and within ``noise``
+    of it, is mixed in: evenly at a tie, which is where the stochastic rule sits.
     """
     pieces = _pieces(decided, centres)
-    lean = np.clip(
-        (pieces[0] - pieces[1]) / max(noise, np.finfo(float).tiny ** 0.5), -1, 1
+    gaps = np.minimum(
+        (pieces.max(axis=0) - pieces) / max(noise, np.finfo(float).tiny ** 0.5), 1
     )
-    shares = np.where(
-        (pieces > 0).all(axis=0), [(1 + lean) / 2, (1 - lean) / 2], pieces > 0
+    shares = (pieces > 0) * (1 - gaps) / (1 + gaps)
+    shares /= np.maximum(shares.sum(axis=0), 1.0)
+    return np.vstack(
+        [-decided * (shares.sum(axis=0) - shares[1:]), (1 - decided) * shares[1:]]
     )
-    return shares * np.array([-decided, 1 - decided])
 
 
 def _jensen_gap(
-    bounds: BoundScores, decided: Floats, centres: Floats, coefficients: Floats
+    bounds: ScoredBounds, decided: Floats, centres: Floats, coefficients: Floats
 ) -> Floats:
     """Return, for each fold's draw of the errors, the mean of R less its linear piece.
 
@@ -168,9 +199,9 @@ def _jensen_gap(
     rows, errors = bounds.errors
     drawn = centres[:, rows] + np.array([errors, -errors])
     if shared := bounds.shared_error:
-        bias, spread = shared.bias[rows], np.sqrt(shared.variance[rows])
+        bias, spread = shared.bias[..., rows], np.sqrt(shared.variance[..., rows])
         drawn = np.concatenate([drawn + bias - spread, drawn + bias + spread])
-    gaps = _regret(decided[rows], drawn) - np.sum(
+    gaps = _regret(decided[..., rows], drawn) - np.sum(
         coefficients[:, rows] * drawn, axis=-2
     )
     return np.average(
@@ -178,7 +209,7 @@ def _jensen_gap(
     )
 
 
-def _max_regret(bounds: BoundScores, decided: Floats, tail: float) -> list[float]:
+def _max_regret(bounds: ScoredBounds, decided: Floats, tail: float) -> list[float]:
     """Return WELFARE_COLUMNS of the maximum regret. Its two estimates are the same.
 
     The active piece is chosen at the fitted bounds, each moved by its mean correction. The gap's
@@ -193,9 +224,9 @@ def _max_regret(bounds: BoundScores, decided: Floats, tail: float) -> list[float
         [s.fitted + np.average(s.correction, weights=weights) for s in bounds.scores]
     )
     rows, errors = bounds.errors
-    noise = float(
-        np.sqrt(np.mean(np.diff(_pieces(decided[rows], errors), axis=1) ** 2))
-    )
+    greatest = np.argsort(_pieces(decided, centres)[:, rows], axis=0)[None, -2:]
+    of_greatest = np.take_along_axis(_pieces(decided[..., rows], errors), greatest, 1)
+    noise = float(np.sqrt(np.mean(np.diff(of_greatest, axis=1) ** 2)))
     coefficients = Coefficients.of(
         bounds.scorer, lambda rule: _active_piece(rule, centres, noise), decided
     )
@@ -217,7 +248,7 @@ def _max_regret(bounds: BoundScores, decided: Floats, tail: float) -> list[float
 
 
 def _welfare_row(
-    bounds: BoundScores, rule: Decisions, baseline: Decisions, alpha: float
+    bounds: ScoredBounds, rule: Decisions, baseline: Decisions, alpha: float
 ) -> list[float]:
     """Return WELFARE_COLUMNS of a rule's welfare less a baseline's, in one split.
 
@@ -237,7 +268,7 @@ def _welfare_row(
 
 
 def guaranteed_welfare(
-    bounds: BoundScores, rule: Decisions, alpha: float
+    bounds: ScoredBounds, rule: Decisions, alpha: float
 ) -> list[float]:
     """Return the lower bound on a rule's welfare, and both confidence limits on that bound."""
     nobody = np.zeros(len(rule.held_out))
@@ -249,7 +280,7 @@ def guaranteed_welfare(
 
 
 def welfare_table(
-    splits: list[BoundScores],
+    splits: Sequence[ScoredBounds],
     rule: list[Decisions],
     baseline: list[Decisions],
     alpha: float,

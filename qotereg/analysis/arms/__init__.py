@@ -1,0 +1,1 @@
+"""Several treatments against one control, as a layer over the binary fits."""

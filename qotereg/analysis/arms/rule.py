@@ -1,0 +1,178 @@
+"""A tree that gives each person an arm, with the least maximum regret in its class."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from qotereg.analysis.arms.fit import ArmsFit
+from qotereg.analysis.coverage import Coverage
+from qotereg.analysis.estimands import Performance
+from qotereg.analysis.learned_rule import RuleSettings, without_rows_if_possible
+from qotereg.analysis.origin import Origin
+from qotereg.analysis.provenance import Provenance
+from qotereg.analysis.rule_learning import TIE_BREAK, leaf_sizes, pretreatment_design
+from qotereg.common.arrays import Floats, weighted_mean
+from qotereg.common.findings import Finding
+from qotereg.data.design import Design
+from qotereg.data.frames import Label
+from qotereg.data.privacy import without_rows
+from qotereg.data.splits import Feature, feature_matrix, split_features
+from qotereg.policy.arm_trees import ArmSearch
+from qotereg.policy.arms import Box
+from qotereg.policy.tree import Node, learn_tree
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """A leaf's rows, and the mean bounds in it of the arm that it gives."""
+
+    rows: int
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class ArmFindings:
+    """Some findings on one arm, with what words them."""
+
+    findings: list[Finding]
+    source: Provenance
+
+
+@dataclass(frozen=True, eq=False)
+class ArmsTree:
+    """A tree with the design that reads its inputs, and its history, as in `LearnedRule`.
+
+    ``labels`` are the arms', the control's first. ``performance`` has this rule as "learned",
+    beside the "deterministic" one. ``origins`` are those of each treatment's fit.
+    """
+
+    design: Design
+    settings: RuleSettings
+    features: list[Feature]
+    ungrouped: list[str]
+    model: Node
+    labels: list[Label]
+    leaves: list[Leaf]
+    performance: dict[str, Performance]
+    inherited: list[ArmFindings]
+    coverage: Coverage | None
+    origins: list[Origin]
+
+    @classmethod
+    def of(
+        cls,
+        fit: ArmsFit,
+        formula: str,
+        settings: RuleSettings,
+        variables: Mapping[str, object],
+    ) -> "ArmsTree":
+        design = pretreatment_design(fit.arms.study, formula, variables)
+        features, ungrouped = split_features(design)
+        inputs, sizes = (
+            feature_matrix(features, design.full_matrix),
+            leaf_sizes(fit.of_everyone[0].sample),
+        )
+        model = train(
+            settings, inputs, fit.stakes, fit.weights, sizes, fit.problem.treat_ties
+        )
+        given = model.decide(inputs).astype(int)
+        own = [
+            ends[given, np.arange(len(given))]
+            for ends in (fit.box.lower, fit.box.upper)
+        ]
+        leaves = [
+            Leaf(
+                int(rows.sum()),
+                *(weighted_mean(ends[rows], fit.weights[rows]) for ends in own),
+            )
+            for rows in model.leaves(inputs)
+        ]
+        rules = {
+            "learned": fit.box.certain(given),
+            "deterministic": fit.rules["deterministic"],
+        }
+        return cls(
+            design,
+            settings,
+            features,
+            ungrouped,
+            model,
+            fit.arms.labels,
+            leaves,
+            {name: fit.performance(rule) for name, rule in rules.items()},
+            [ArmFindings(*one) for one in fit.findings()],
+            fit.coverage,
+            origins_of(fit),
+        )
+
+    def inputs_for(self, frame: pd.DataFrame) -> tuple[Floats, np.ndarray]:
+        """Return what the model sees of the complete rows, and which they are."""
+        rows, complete = self.design.read(frame)
+        return feature_matrix(
+            self.features, self.design.full_matrix_for(rows)
+        ), complete
+
+    def decide(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Return the complete rows' arms, and which they are. Warn of any that it is not for."""
+        inputs, complete = self.inputs_for(frame)
+        if (coverage := self.coverage) is not None:
+            rows, binding = frame[complete], coverage.binding
+            covered = np.where(coverage.check(rows) == 0, 0.0, binding.check(rows))
+            consequence = (
+                "The rule was not learned from such people, and may harm them."
+            )
+            binding.warn_beyond(rows, covered, consequence, not coverage.is_nearly_all)
+        return self.model.decide(inputs).astype(int), complete
+
+    def without_rows(self) -> "ArmsTree":
+        """Return a rule that decides alike, and holds none of its sample's rows."""
+        return replace(
+            self,
+            design=without_rows(self.design),
+            coverage=self.coverage
+            and self.coverage.with_designs(without_rows_if_possible),
+            inherited=[
+                replace(
+                    one, findings=[finding.without_rows() for finding in one.findings]
+                )
+                for one in self.inherited
+            ],
+        )
+
+
+def origins_of(fit: ArmsFit) -> list[Origin]:
+    return [Origin.of(one) for one in fit.of_everyone]
+
+
+def train(
+    settings: RuleSettings,
+    inputs: Floats,
+    stakes: Box,
+    weights: Floats,
+    sizes: Floats,
+    treat_ties: bool,
+) -> Node:
+    """Return the tree that minimizes Σ weights * the maximum regret of each row's arm.
+
+    An arm's score is the control's regret less its own. A zero is broken as ``treat_ties`` asks.
+    """
+    if np.isinf([stakes.lower, stakes.upper]).any():
+        raise ValueError(
+            "Some bounds are infinite, so rules cannot be ranked by their regret. State "
+            "outcome_range=, or assume more."
+        )
+    scores = stakes.regrets[0] - stakes.regrets
+    nudge = TIE_BREAK * (np.average(np.abs(scores).max(axis=0), weights=weights) or 1.0)
+    scores[1:] = np.where(scores[1:] == 0, nudge if treat_ties else -nudge, scores[1:])
+    return learn_tree(
+        inputs,
+        (weights * scores).T,
+        sizes,
+        settings.depth,
+        settings.min_leaf,
+        None,
+        ArmSearch,
+    )

@@ -1,0 +1,1 @@
+"""Cross-fitting for several arms, from the scores of each against the control."""

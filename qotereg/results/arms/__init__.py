@@ -1,0 +1,1 @@
+"""The results of `qote_arms`, as users hold them."""
