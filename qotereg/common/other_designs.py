@@ -60,7 +60,8 @@ OTHER_DESIGNS = (
         "match matched matching matchit psm nnmatch caliper cem ipw iptw aipw doublyrobust "
         "pscore propensityscore propensityscorematching confounders",
         "There is no matching. The nearest is controls='a + b', which weights the rows by a "
-        "propensity score; give a known score as propensity=, and trim= for overlap.",
+        "propensity score; give a known score as propensity=, and trim= for overlap. For "
+        "missing outcomes, there is missing='weight'.",
     ),
     OtherDesign(
         "instrumental variables",

@@ -64,6 +64,9 @@ class ArmsStudy:
         ]
         return np.array([1 - np.sum(stated, axis=0), *stated]) if stated else None
 
+    def name(self, k: int) -> str:
+        return f"{self.study.treat} = {self.labels[k]}"
+
     def take(self, rows: Bools) -> "ArmsStudy":
         treatments = [one.take(rows) for one in self.treatments]
         return ArmsStudy(self.study.take(rows), self.arm[rows], treatments)

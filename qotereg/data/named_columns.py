@@ -16,7 +16,7 @@ from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import Label, PerRow, column_of, per_row
 from qotereg.data.r_spellings import with_factors
 from qotereg.data.sides import parse_checked, read_side
-from qotereg.data.survival import survival_terms
+from qotereg.data.survival import refuse_durations, survival_terms
 
 # One side of a formula: its cleaned columns, and the other objects that it names.
 _Side = tuple[dict[str, pd.Series], dict[str, Any]]
@@ -112,10 +112,13 @@ def read_columns(
         )
     arms = cols.clean(column_of(frame, treat, "treat="), treat, as_labels=True)
     survival = survival_terms(parsed.lhs_termlist[0], variables, reading.horizon)
+    if survival:
+        refuse_durations(survival, frame)
     outcome = survival or parsed.lhs_termlist
     left = read_side(outcome, formula, frame, variables, True)
     right = read_side(parsed.rhs_termlist, formula, frame, variables)
-    _check_roles(treat, set(left[0]), set(right[0]))
+    for term in outcome:
+        _check_roles(treat, set(Usage.of([term]).names) & left[0].keys(), set(right[0]))
     needed = {**left[0], treat: arms, **right[0]}
     required = {treat} | Usage.of(parsed.rhs_termlist).required
     has_outcome = np.ones(len(frame), dtype=bool)

@@ -17,7 +17,7 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import warn_of_reading
 from qotereg.common.other_designs import letters_of
 from qotereg.common.survival import follow_up_curve
-from qotereg.data.formula import expressions
+from qotereg.data.formula import expressions, plain_name
 
 # A horizon is proposed at which each arm still follows this share of its people. Chosen: no
 # weight is then over 4.
@@ -28,6 +28,8 @@ _TIME_WORDS = ("time", "days", "weeks", "months", "years", "surv", "duration")
 _EVENT_NAMES = frozenset(
     {"event", "status", "died", "dead", "death", "cens", "censor", "censored", "fustat"}
 )
+# Chosen: an event with more values than this is taken for a time.
+_MOST_CODES = 10
 _USAGE = "Write Surv(time, event), where the event is 1 if it was seen and 0 if it was censored."
 
 
@@ -50,13 +52,29 @@ def survival_terms(
                 f"{_USAGE}"
             )
     named = {keyword.arg: keyword.value for keyword in keywords}
+    if getattr(named.get("type"), "value", None) == "right":
+        del named["type"]
     parts = [*arguments, *(named.pop(n) for n in ("time", "event") if n in named)]
     if len(parts) != 2 or named:
         raise ValueError(
             f"{quoted(term.name())} cannot be read. Only right censoring is supported, and not "
             f"late entry, intervals or competing events. {_USAGE}"
         )
-    return [patsy.Term([patsy.EvalFactor(ast.unparse(part))]) for part in parts]
+    # patsy cannot read a factor that begins with an operator.
+    codes = (
+        f"({ast.unparse(p)})" if isinstance(p, ast.UnaryOp) else ast.unparse(p)
+        for p in parts
+    )
+    return [patsy.Term([patsy.EvalFactor(code)]) for code in codes]
+
+
+def refuse_durations(terms: list[patsy.Term], frame: pd.DataFrame) -> None:
+    """Refuse a time that is stored as a timedelta, whose unit the horizon would not know."""
+    name = plain_name(terms[0])
+    if list(frame.columns).count(name) == 1 and frame[name].dtype.kind == "m":
+        raise ValueError(
+            f"The time {name!r} is a timedelta. Give it in the horizon's units, as {name}.dt.days."
+        )
 
 
 def check_times(time: Floats, name: str) -> None:
@@ -70,6 +88,11 @@ def check_times(time: Floats, name: str) -> None:
 def read_events(values: Floats, name: str) -> Bools:
     """Return where the event was seen, from values that must all be 0 or 1."""
     levels = [plain_label(value) for value in np.unique(values)]
+    if levels == [0]:
+        raise ValueError(
+            f"The event {name!r} is never 1 or True, so every time is censored. Check its coding, "
+            "and the spelling of any label."
+        )
     if set(levels) <= {0, 1}:
         return values == 1
     remedy = (
@@ -77,6 +100,8 @@ def read_events(values: Floats, name: str) -> Bools:
     )
     if set(levels) <= {1, 2}:
         remedy = f"If 2 is the event, as in R, write Surv(time, {name} == 2)."
+    elif len(levels) > _MOST_CODES:
+        remedy = f"The time comes first. {_USAGE}"
     raise ValueError(
         f"The event {name!r} must be 1 where it was seen and 0 where it was censored, but has "
         f"the values {listing(levels)}. {remedy}"

@@ -46,6 +46,7 @@ _SAME_CAUSE = (
         *("treat_not_borne_out", "harm_not_shown", "harm_overstated"),
         *("safety_overstated", "withhold_not_borne_out"),
     ),
+    ("largest_weight", "rarely_seen"),
     ("thin_levels", "unreached"),
     ("grid_decisions", "grid_share"),
 )

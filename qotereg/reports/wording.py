@@ -135,7 +135,7 @@ def _unseen(source: Provenance) -> list[tuple[str, str]]:
         line = "Attrition", selection.assumption()
     else:
         return [("Describes", selection.population())]
-    everyone = "everyone, whether or not their outcome was seen"
+    everyone = "everyone who is kept, whether or not their outcome was seen"
     return [line, ("Describes", selection.population() or everyone)]
 
 

@@ -19,7 +19,7 @@ from qotereg.weighting.propensity import (
     spline_logit,
 )
 from qotereg.weighting.stacking import association, stacked_log_odds
-from qotereg.weighting.unseen import LEVEL, Loss, loss_columns
+from qotereg.weighting.unseen import LEVEL, Loss, loss_columns, weight_limit
 
 
 def of_being_seen(sample: Sample, arm: Bools) -> Sample:
@@ -34,7 +34,11 @@ def _in_own_arm(sample: Sample, probabilities: Floats) -> Floats:
 
 def _as_loss(sample: Sample, probabilities: Floats, own: Floats) -> Loss:
     first, second = (bool(np.ptp(of_arm)) for of_arm in probabilities)
-    return Loss(sample.is_seen / own, probabilities, (first, second))
+    return Loss(
+        np.minimum(sample.is_seen / own, weight_limit(sample)),
+        probabilities,
+        (first, second),
+    )
 
 
 def missing_at_random(sample: Sample) -> Loss:

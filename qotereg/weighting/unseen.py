@@ -22,6 +22,8 @@ from qotereg.weighting.propensity import as_one_arm
 RARELY = 0.1
 # Chosen: the share of people who may be so without a warning, as for overlap of the arms.
 _MOST_RARELY_SEEN = 0.05
+# Chosen: the probability at which a score is switched off, and the share that may have less.
+_NEVER, _MOST_NEVER_SEEN = 0.01, 0.01
 # Chosen, by convention: the level of the tests of whether columns predict who is unseen.
 LEVEL = 0.05
 
@@ -52,14 +54,32 @@ class Loss:
         return np.hstack([own, (1 - own) * masses])
 
     def findings(self, sample: Sample) -> list[Finding]:
-        """Return the largest weight, and the share of people who are RARELY seen in an arm."""
-        share = weighted_mean(self.least.min(axis=0) < RARELY, sample.weights)
+        """Return the largest weight, and the share of people who are RARELY seen in an arm.
+
+        The first is a warning if it was cut off at `weight_limit`. The second is if it is large, or
+        if even a small share are all but never seen.
+        """
+        least = self.least.min(axis=0)
+        share, never = (
+            weighted_mean(least < p, sample.weights) for p in (RARELY, _NEVER)
+        )
+        is_many = share > _MOST_RARELY_SEEN or never > _MOST_NEVER_SEEN
+        is_cut = np.any(self.weights >= weight_limit(sample) * (1 - 1e-9))
         return [
-            measurement("largest_weight", self.weights.max()),
-            measurement(
-                "rarely_seen", share, share > _MOST_RARELY_SEEN, WARNING, below=RARELY
-            ),
+            measurement("largest_weight", self.weights.max(), is_cut, WARNING),
+            measurement("rarely_seen", share, is_many, WARNING, below=RARELY),
         ]
+
+
+def weight_limit(sample: Sample) -> Floats:
+    """Return the greatest weight that each row may have: its arm's mean weight times √n.
+
+    n counts the arm's seen outcomes. Cutting weights off there keeps one row from deciding a fit,
+    and its bias vanishes as n grows (Ionides, 2008).
+    """
+    people = np.bincount(sample.treated, sample.people, 2)
+    seen = np.maximum(np.bincount(sample.treated, sample.people * sample.is_seen, 2), 1)
+    return (people / np.sqrt(seen))[sample.treated.astype(int)]
 
 
 def unseen_shares(sample: Sample) -> list[float]:

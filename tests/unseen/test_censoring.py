@@ -10,8 +10,9 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from qotereg import QoTE, QoteWarning, datasets, qote_policy
 from qotereg.marginals.protocol import Sample
-from qotereg.weighting.censoring import Censoring, Hazard
+from qotereg.weighting.censoring import Censoring
 from qotereg.weighting.cox import hazard_ratios
+from qotereg.weighting.hazards import Hazard
 from tests.designs.unseen import CENSORED
 from tests.helpers import assert_same
 
@@ -101,6 +102,7 @@ def test_times_that_are_capped_in_full_get_no_warning(data):
         "Surv(time, status == 2)",
         "Surv(time, word == 'dead')",
         "Surv(time, 1 - alive)",
+        "Surv(time, ~(flag == 0), type='right')",
         "Surv(event=event, time=Q('the time'))",
     ],
 )
@@ -118,6 +120,10 @@ def test_ways_to_write_the_event(data, outcome):
         ("Surv(time, event * 3) ~ x0", {}, r"values 0, 3.*== 3"),
         ("Surv(time - 1, event) ~ x0", {}, "is negative in"),
         ("Surv(0 * time, time, event) ~ x0", {}, "late entry"),
+        ("Surv(event, time) ~ x0", {}, "The time comes first"),
+        ("Surv(time, event == 2) ~ x0", {}, "never 1 or True"),
+        ("Surv(time, event) ~ x0 + event", {}, "'event' is also on the right"),
+        ("Surv(time, event) ~ x0 + time", {}, "'time' is also on the right"),
         ("time ~ x0", {}, "horizon= is for a censored time"),
         (
             FORMULA,
@@ -224,7 +230,9 @@ def test_the_score_is_right_if_either_model_is(right_censoring, right_law):
     sample = sample_of(np.minimum(T, C), T <= C)
     hazard = Hazard(ends, -np.log(followed) * (1 if right_censoring else 0.4))
     inverse = sample.seen * np.exp(hazard.before(sample.y))
-    model = Censoring(inverse, None, None, sample, (hazard, hazard), np.ones(len(T)))
+    model = Censoring(
+        inverse, None, None, sample, [hazard], np.zeros(len(T), int), np.ones(len(T))
+    )
     atoms, fitted = (
         (times, masses) if right_law else ([0.7, 2, 2.5, 3.5], [0.5, 0, 0.2, 0.3])
     )
@@ -233,3 +241,65 @@ def test_the_score_is_right_if_either_model_is(right_censoring, right_law):
     scores = np.sum(weights * np.cos(np.column_stack([sample.y, atoms])), axis=1)
     is_right = chances @ scores == pytest.approx(masses @ np.cos(times), abs=1e-12)
     assert is_right == (right_censoring or right_law)
+
+
+def two_sites(rows, follow_up):
+    """Treatment does nothing. ``follow_up`` has the site, the arm and uniform draws."""
+    rng = np.random.default_rng(0)
+    site, d = rng.random(rows) < 0.25, rng.integers(0, 2, rows)
+    time, end = rng.exponential(2, rows), follow_up(site, d, rng.random(rows))
+    columns = {
+        "time": np.minimum(time, end),
+        "event": time <= end,
+        "d": d,
+        "site": site,
+    }
+    return pd.DataFrame(columns)
+
+
+def test_hazards_that_cross_get_a_baseline_each():
+    def follow_up(site, d, u):
+        return np.where((u < 0.5) & (d == 1), np.where(site, 0.6 * u, 1.4 + 0.2 * u), 9)
+
+    data = two_sites(8000, follow_up)
+    found = (
+        fit(data, "Surv(time, event) ~ site")
+        .predict()["ate"]
+        .groupby(data["site"])
+        .first()
+    )
+    for site, cell in data.assign(w=1.0).groupby("site"):
+        untreated, treated = (
+            restricted_mean(*arm[["time", "event", "w"]].to_numpy(float).T, 1.5)
+            for _, arm in cell.groupby("d")
+        )
+        assert found[site] == pytest.approx(treated - untreated, abs=0.002)
+
+
+def test_a_site_that_is_never_followed_to_the_horizon_is_not_harmed():
+    data = two_sites(
+        4000, lambda site, d, u: np.where(site & (d == 1), 1.2 + 0.2 * u, 9)
+    )
+    with pytest.warns(QoteWarning, match="2[45]% of people have under a 10% chance"):
+        res = fit(data, "Surv(time, event) ~ site", marginals="empirical")
+    assert res.cross_fit().harm().loc["all", "ci_lower"] == 0
+
+
+def test_a_timedelta_gets_advice_that_works(data):
+    data["span"] = pd.to_timedelta(100 * data["time"], unit="D")
+    with pytest.raises(ValueError, match=r"timedelta.*span\.dt\.days"):
+        fit(data, "Surv(span, event) ~ x0", horizon=150)
+    assert fit(data, "Surv(span.dt.days, event) ~ x0", horizon=150).nobs == 500
+
+
+def test_censoring_by_an_interaction_is_found():
+    data = two_sites(6000, lambda site, d, u: 9 + u)
+    rng = np.random.default_rng(1)
+    a, b = rng.integers(0, 2, (2, 6000))
+    end = np.where((a == b) & (data["d"] == 1), rng.exponential(1.5, 6000), 9)
+    data = data.assign(
+        a=a, b=b, event=data["time"] <= end, time=np.minimum(data["time"], end)
+    )
+    weights = fit(data, "Surv(time, event) ~ a + b").diagnostics().weights
+    assert weights[a != b].to_numpy() == pytest.approx(1)
+    assert weights[(a == b) & (data["d"] == 1)].mean() == pytest.approx(1, abs=0.01)

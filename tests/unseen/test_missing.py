@@ -108,9 +108,7 @@ def test_only_a_missing_covariate_drops_a_row(data, missing):
     res = qote_policy("y ~ g", "d", data, missing=missing)
     assert res.predict()["decision"].notna().sum() == 1590
     assert np.isnan(res.model.endog).sum() == data["y"].iloc[10:].isna().sum()
-    whom = (
-        "always-observed only" if missing == "monotone" else "everyone, whether or not"
-    )
+    whom = "always-observed only" if missing == "monotone" else "everyone who is kept"
     assert whom in str(res.summary())
 
 
@@ -124,7 +122,7 @@ def test_a_level_with_no_seen_outcome_in_an_arm_is_left_out_and_named(data, miss
     data["site"] = np.where(data.index < 40, "far", "near")
     data.loc[(data["site"] == "far") & (data["d"] == 1), "y"] = np.nan
     with pytest.warns(
-        QoteWarning, match="seen outcome.*d = 1 has site = 'far'. The 40 rows"
+        QoteWarning, match="d = 1 has site = 'far'. Only.*was seen.*The 40 rows"
     ):
         assert qote_policy("y ~ g + site", "d", data, missing=missing).nobs == 1560
 
@@ -172,3 +170,17 @@ def test_a_direction_that_a_logit_misses_is_warned_of():
     )
     with pytest.warns(QoteWarning, match="misses the chance of an outcome being seen"):
         qote_policy("y ~ x0", "d", data, missing="monotone", grid=20)
+
+
+def test_one_improbable_outcome_does_not_decide_the_fit():
+    rng = np.random.default_rng(0)
+    z, d = rng.normal(size=3000), rng.integers(0, 2, 3000)
+    seen = rng.random(3000) < 1 / (1 + np.exp(3 * z - 4))
+    data = pd.DataFrame(
+        {"y": np.where(seen, rng.normal(size=3000), np.nan), "z": z, "d": d}
+    )
+    data.loc[0] = 3.0, 6.0, 1
+    with pytest.warns(QoteWarning) as heard:
+        res = qote_policy("y ~ 1", "d", data, missing="weight", controls="z")
+    assert any("weight was cut off at 4" in str(one.message) for one in heard)
+    assert abs(res.predict()["ate"].iloc[0]) < 0.25

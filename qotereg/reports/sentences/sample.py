@@ -11,11 +11,9 @@ _MOST_NAMED_GAPS = 100
 
 def _gaps(facts: Facts) -> str:
     """Name what each arm lacks."""
-    arms, row = facts["arms"], "row"
-    if facts["horizon"] is not None or facts["missing"] != "drop":
-        row = "row with a seen outcome and"
+    arms = facts["arms"]
     absent = [
-        f"No {row} with {arms[arm]} has {name} = {listing(levels, _MOST_NAMED_GAPS)}."
+        f"No row with {arms[arm]} has {name} = {listing(levels, _MOST_NAMED_GAPS)}."
         for arm, name, levels in facts["levels"]
     ]
     stuck = [
@@ -23,7 +21,10 @@ def _gaps(facts: Facts) -> str:
         "with other columns, so the arm says nothing about it."
         for arm, names in facts["columns"]
     ]
-    return " ".join(absent + stuck)
+    has_unseen = facts["horizon"] is not None or facts["missing"] != "drop"
+    return " ".join(
+        absent + stuck + ["Only rows whose outcome was seen count here."] * has_unseen
+    )
 
 
 def _one_arm_only(facts: Facts) -> str:

@@ -43,12 +43,16 @@ def _rarely_seen(facts: Facts) -> str:
     return (
         f"In one arm or both, {facts['value']:.0%} of people have under a {facts['below']:.0%} "
         f"chance of {event}. A few rows stand for them, or none, so their bounds are unreliable, "
-        f"and cross-fitted shares are widened where the chance is least. {remedy}"
+        f"as is the mean gain. Cross-fitted shares are widened only where the chance is under 2%. "
+        f"{remedy}"
     )
 
 
 SENTENCES: dict[str, Sentence] = {
     "rarely_seen": _rarely_seen,
+    "largest_weight": "An outcome that was seen had almost no chance of it, by the model of who is "
+    "seen. Its weight was cut off at {value:.0f}, but that model is likely wrong, and the fit may "
+    "be far off. diagnostics().weights shows the row. Take the log of any skewed variable.",
     "seen_logit": "A logit on the formula's columns misses the chance of an outcome being seen by "
     "about {misfit_points:.0f} points, so the bounds may miss the truth. Add squares and "
     "interactions to the formula, or use marginals='auto'.",
