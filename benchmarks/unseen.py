@@ -17,6 +17,7 @@ from tests.designs.unseen import DESIGNS
 
 TARGETS = """Each end of the interval for the share harmed is right in at least 94% of samples.
 A fit costs at most 3 plain fits, and grows linearly to a million rows."""
+ROWS = (1000, 10_000, 100_000, 1_000_000)
 CHOSEN = [name for name in DESIGNS if os.environ.get("DESIGN", "") in name]
 
 
@@ -100,7 +101,7 @@ def speed():
 
     def row(name):
         design, cells = DESIGNS[name], []
-        for rows in (1000, 10_000, 100_000, 1_000_000):
+        for rows in ROWS:
             whole, data = design.truth.sample(0, rows), design.sample(0, rows)
             repeats = 5 if rows <= 10_000 else 1
             formula = design.truth.formula

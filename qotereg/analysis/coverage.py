@@ -352,7 +352,7 @@ _CAUSES = {
     "zero_weight": "have a weight above zero",
     "chosen_rows": "are chosen by rows=",
     "trimmed": "are not trimmed",
-    "one_arm_only": "have levels that both arms have",
+    "one_arm_only": "have levels that every arm has",
     "compliers": "are compliers",
     "always-observed": "would be seen in either arm",
     "treated": "are in the treated group after the change",

@@ -158,11 +158,11 @@ def _whom(fit: ArmsFit) -> str:
         return "no recommendation, as the criterion is indifferent for everyone."
     shares = np.average(fit.rules["deterministic"], axis=1, weights=fit.weights)
     given = [
-        f"{fit.arms.labels[k]} to {percent(shares[k])}"
+        f"{percent(shares[k])} get {fit.arms.name(k)}"
         for k in np.argsort(-shares)
         if shares[k]
     ]
-    return f"{fit.arms.study.treat} = {', '.join(given)}, by the minimax-regret rule."
+    return f"{', '.join(given)}, by the minimax-regret rule."
 
 
 def _how_sure(figures: Figures | None, is_doubted: bool) -> str:
@@ -227,13 +227,15 @@ def summarize(
         right.append(("No. clusters", count(clusters.max() + 1)))
     is_doubted = any(f.severity == WARNING for found, _ in worded for f in found)
     lines = [
-        ("Give", _whom(fit)),
+        ("Choice", _whom(fit)),
         ("How sure", _how_sure(figures, is_doubted)),
         *_question(fit),
     ]
     rules = {wording.RULE_TITLES[name]: rule for name, rule in fit.rules.items()}
-    for k, label in enumerate(fit.arms.labels):
-        rules[f"Everyone gets {label}"] = fit.box.certain(np.full(len(study.y), k))
+    for k in range(len(fit.arms.labels)):
+        rules[f"Everyone gets {fit.arms.name(k)}"] = fit.box.certain(
+            np.full(len(study.y), k)
+        )
     blocks = [
         short_facts(left, right),
         facts([*lines, ("Marginals", problem.estimator.label())]),

@@ -193,7 +193,7 @@ def test_a_level_that_one_arm_lacks_is_not_covered(place, lacking):
     )
     with pytest.warns(QoteWarning, match="are left out"):
         res = fit(data, place, controls=None if "site" in place else "site")
-    with pytest.warns(QoteWarning, match="levels that both arms have"):
+    with pytest.warns(QoteWarning, match="levels that every arm has"):
         decided = reopened(res.certify_rule(), False).predict(data)
     assert np.array_equal(decided, site != lacking)
     tree = res.learn_rule("x", depth=1)

@@ -227,6 +227,4 @@ def naming_arm(arms: ArmsStudy, k: int) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(
-            f"For {arms.study.treat} = {arms.labels[k]} against the control: {error}"
-        ) from error
+        raise ValueError(f"For {arms.name(k)} against the control: {error}") from error

@@ -49,7 +49,7 @@ def shared_rows(
             break
         if absent := set(arms.arm.tolist()) - set(arms.arm[is_kept].tolist()):
             raise ValueError(
-                f"No row with {whole.study.treat} = {whole.labels[min(absent)]} is like those of "
+                f"No row with {whole.name(min(absent))} is like those of "
                 "every other arm. Leave that arm out, merge levels, or lower trim=."
             )
         arms, problem = arms.take(is_kept), problem.changed(trim=None)

@@ -79,8 +79,9 @@ class ArmsAudit:
             shares=np.divide(given, total, out=np.zeros(given.shape), where=total > 0),
             smallest=smallest,
         )
-        rows = audit_rows(Group.of(scorer, total), None, assume, alpha / 2)
-        return np.vstack([as_shares(np.array(rows[:2])), rows[2:]])
+        rows = np.array(audit_rows(Group.of(scorer, total), None, assume, alpha / 2))
+        rows[np.isnan(rows[:, 0])] = np.nan  # No one is treated.
+        return np.vstack([as_shares(rows[:2]), rows[2:]])
 
     def welfare(self, baseline: "ArmsAudit", assume: str, alpha: float) -> Floats:
         scores = self.crossed.bound_scores(assume)

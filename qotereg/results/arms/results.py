@@ -219,7 +219,7 @@ class ArmsResults:
         across, up = plot_data.map_axes(
             frame if show_sample else frame[:0], categorical, mesh, x, y
         )
-        labels = [f"{study.treat} = {label}" for label in fit.arms.labels]
+        labels = [fit.arms.name(k) for k in range(len(fit.arms.labels))]
         title = f"{wording.criterion_label(fit.problem)}\n{plot_data.held_fixed(mesh)}"
         return plot_arms(labels, given, is_sure, across, up, title, ax)
 
