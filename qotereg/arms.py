@@ -46,8 +46,8 @@ def qote_arms(
     **options
         Those of `qote_policy`, but for ``treated``, ``rows``, ``selection`` and
         ``missing="monotone"``. ``cost`` and ``propensity`` may be dicts by the arms' labels, or
-        tables with a column for each. One value serves every treatment. A propensity is the
-        arm's probability among all the arms.
+        tables with a column for each. One cost, or one number as the propensity, serves every
+        treatment. A propensity is the arm's probability among all the arms.
 
     Returns
     -------

@@ -138,6 +138,12 @@ def read_arms(
         columns = read_columns(formula, treat, frame, variables, reading, {}, by_row)
         code = partial(_code_arms, name=treat, control=control)
         study, arm, labels = study_of(columns, frame, treat, reading, {}, code)
+    _check_none_lost(frame[treat], labels)
+    if _EVERY in stated and not is_number(stated[_EVERY]) and len(labels) > 2:
+        raise ValueError(
+            "propensity= is one column, which does not say whose probability it is. Give one for "
+            f"each treatment, as in propensity={{{labels[1]!r}: 'p1', {labels[2]!r}: 'p2'}}."
+        )
     costs, stated = (
         _matched("cost", costs, labels),
         _matched("propensity", stated, labels),
@@ -176,6 +182,20 @@ def read_arms(
             probabilities[0], read("propensity", *stated[0])[0] if 0 in stated else None
         )
     return arms
+
+
+def _check_none_lost(column: pd.Series, labels: list[Label]) -> None:
+    """Refuse an arm that is in the table, but in none of the rows used."""
+    keys = set(map(cols.label_key, labels))
+    if lost := [
+        plain_label(v)
+        for v in column.dropna().unique()
+        if cols.label_key(v) not in keys
+    ]:
+        raise ValueError(
+            f"Every row of the arms {listing(lost)} has a missing value or a weight of zero. Fill "
+            "those in, or leave the arms' rows out."
+        )
 
 
 def _by_arm(value: Any) -> dict[Any, Any]:

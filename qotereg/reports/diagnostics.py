@@ -57,6 +57,11 @@ def summarize(fit: Fit, diagnosis: Diagnosis) -> Summary:
         *_balance(fit, diagnosis.balance),
         *_largest_weights(fit),
     ]
+    if fit.sample.cohorts is not None:
+        notes.append(
+            "Overlap and balance compare the treated rows with all others. Changes in changes does "
+            "not rest on them: read its support, and any placebo test."
+        )
     if len(diagnosis.balance.names) > _MOST_COLUMNS:
         notes.append(
             f"Balance is shown for the {_MOST_COLUMNS} least balanced columns; .balance has all."

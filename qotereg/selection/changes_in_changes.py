@@ -13,25 +13,28 @@ quantiles of the second. The untreated outcome after the change is then
     from  Q_after(F_before(y-) +)  to  Q_after(F_before(y)),
 
 where y- is just below y, and + just above the level. The two differ where outcomes tie. Beyond the
-comparison group's outcomes, the rank is unknown, and one end is that of ``outcome_range``. Each end
-is found for every such y, and the estimator is fitted to them, as it is to the treated outcomes.
+comparison group's outcomes, the rank is unknown, and one end is that of ``outcome_range``. In a gap
+among them, the ends are the two sides of the gap after the change: see `_gap_margins`. Each end is
+found for every such y, and the estimator is fitted to them, as it is to the treated outcomes.
 
 "Before" is the last untreated period. Earlier ones serve `_placebo`. With several periods after the
-change, the marginals are those of them all, in the treated rows' proportions.
+change, the marginals are those of them all, in the proportions of the treated rows with that x.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import cast
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr
+import pandas as pd
+from scipy.special import chdtrc, ndtr, ndtri, stdtr
 
-from qotereg.common.arguments import listing
+from qotereg.common.arguments import listing, plain_label
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, typical_spread
 from qotereg.common.atoms import Atoms
 from qotereg.common.blocks import map_rows
-from qotereg.common.findings import WARNING, Finding, measurement
+from qotereg.common.findings import WARNING, Finding, measurement, warning
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, outside_span, redundant_columns
 from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
@@ -58,7 +61,7 @@ from qotereg.selection.lattices import Lattice, OnCells, OnLevels, OnSupport
 from qotereg.selection.strata import PartFit, require_arm_by_arm
 from qotereg.selection.unconfounded import Unconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
-from qotereg.weighting.propensity import LogitPropensity
+from qotereg.weighting.propensity import LogitPropensity, propensity_like
 
 # Chosen: ranks are found on so many levels, evenly spaced in their normal scores so that they reach
 # the comparison group's last outcomes. At the median they are under two points apart.
@@ -68,6 +71,12 @@ _CHECKED_LEVELS = 20
 # Some outcomes pass another sample's by chance. They lack common support if their share on one side
 # is over this, plus so many times that of chance. Both are chosen.
 _NOTABLE_SHARE, _TIMES_CHANCE = 0.01, 3.0
+# They lack it too if, at some x or in one gap, they are over this share and so many people. Chosen.
+_NOTABLE_PART, _FEWEST_PEOPLE = 0.1, 10
+# Chosen: the rank of a gap is uncertain by so many standard errors, which noise seldom passes.
+_STANDARD_ERRORS = 3.0
+# Chosen: a change in the pooled groups' shares matters if so many people would have to move.
+_NOTABLE_MOVE = 0.05
 # The placebo test's levels, and the parts of its jackknife. Chosen, for time.
 _PLACEBO_LEVELS, _JACKKNIFE_PARTS = np.array([0.1, 0.25, 0.5, 0.75, 0.9]), 20
 # Chosen, for time: it uses at most so many untreated periods, and people.
@@ -299,17 +308,15 @@ class ChangesInChanges(PartialSelection):
         ends, is_beyond = (_by_cell if by_cell else partial(_by_model, fitter))(
             before, comparison
         )
-        shares = np.bincount(cast(Ints, treated.periods), treated.weights)[cells.after]
-        copies = before.take(np.tile(np.arange(len(before.y)), len(shares)))
-        factors = np.repeat(shares / shares.sum(), len(before.y))
+        shares = _period_shares(None if by_cell else estimator, treated, before.X)
+        period, source = np.nonzero(shares)
+        copies, factors = before.take(source), shares[period, source]
         copies = replace(
             copies, weights=copies.weights * factors, counts=copies.counts * factors
         )
         if len(shares) > 1 and copies.clusters is None and not copies.is_tallied:
-            copies = replace(
-                copies, clusters=np.tile(np.arange(len(before.y)), len(shares))
-            )
-        parts = [treated, *(replace(copies, y=end.ravel()) for end in ends)]
+            copies = replace(copies, clusters=source)
+        parts = [treated, *(replace(copies, y=end[period, source]) for end in ends)]
         fits = [fitter.fit_arm(part, levels) for part in parts[:2]]
         fits.append(
             fits[1] if np.array_equal(*ends) else fitter.fit_arm(parts[2], levels)
@@ -336,17 +343,9 @@ class ChangesInChanges(PartialSelection):
             )
             for untreated in fits[1:]
         )
-        size = effective_rows(comparison[0], np.zeros(len(comparison[0].y), dtype=int))[
-            0
-        ]
-        least = _NOTABLE_SHARE + _TIMES_CHANCE * sample.X.shape[1] / size
+        chance = sample.X.shape[1] / _size(comparison[0])
         below, above = np.average(is_beyond, axis=1, weights=before.weights).tolist()
-        first, second = (
-            LogitPropensity.fit(replace(before, treated=rows))
-            if share > least
-            else None
-            for rows, share in zip(is_beyond, (below, above), strict=True)
-        )
+        first, second = (_share_beyond(before, rows, chance) for rows in is_beyond)
         return ChangeMarginals(
             *shared_with(lowest),
             highest,
@@ -359,23 +358,36 @@ class ChangesInChanges(PartialSelection):
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
-        """Return the estimator's findings, any misfit of a linear one, and the `_placebo` test."""
+        """Return the findings on the estimator, the periods and the groups, and the `_placebo`."""
         check_within(self.outcome_range, sample.y, names.outcome)
+        findings, times = [], cast(pd.DataFrame, sample.data)[self.time]
+        is_text = pd.api.types.is_string_dtype(times) and not hasattr(times, "cat")
+        if is_text and times[~times.isin(times[sample.treated])].nunique() > 1:
+            findings.append(warning("text_periods", baseline=self._baseline(sample)))
         sample, cells, _ = self._comparable(sample)
-        findings = estimator.findings(sample)
+        if not (estimator.is_quantile_regression and is_saturated(sample)):
+            findings += estimator.findings(sample)
         for in_group in (False, True):
             for period in (cells.before, *cells.after[: 0 if in_group else None]):
                 self._cell(sample, cells, in_group, period)
         if estimator.is_linear and not is_saturated(sample):
             findings += _misfit(estimator, sample, cells)
-        return findings + _placebo(sample, cells)
+        return findings + _moving_groups(sample, cells) + _placebo(sample, cells)
+
+    def _baseline(self, sample: Sample) -> str:
+        """Return the label of the last period before the change."""
+        rows = sample.periods == Cells.of(sample, self.group, self.time).before
+        return str(
+            plain_label(cast(pd.DataFrame, sample.data)[self.time][rows].iloc[0])
+        )
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         """Return the share beyond the comparison group's outcomes, and warn if it is bounded."""
         marginals = cast(ChangeMarginals, fitted)
         is_bounded = marginals.beyond != (None, None)
         share = sum(marginals.shares_beyond)
-        return Verdict([measurement("common_support", share, is_bounded, WARNING)])
+        found = measurement("common_support", share, is_bounded, WARNING)
+        return Verdict([found.with_values(baseline=self._baseline(sample))])
 
     def population(self) -> str:
         return (
@@ -384,6 +396,65 @@ class ChangesInChanges(PartialSelection):
 
     def labels(self) -> dict[str, str]:
         return super().labels() | {"group": self.group, "time": self.time}
+
+
+def _size(part: Sample) -> float:
+    return float(effective_rows(part, np.zeros(len(part.y), dtype=int))[0])
+
+
+def _period_shares(estimator: Estimator | None, treated: Sample, X: Floats) -> Floats:
+    """Return P(period | x) among the treated, periods by rows of X. With no estimator, by cell."""
+    period = np.unique(cast(Ints, treated.periods), return_inverse=True)[1]
+    if not period.any():
+        return np.ones((1, len(X)))
+    marks = period == np.arange(period.max() + 1)[:, None]
+    if estimator is None:
+        cell = distinct_rows(np.vstack([treated.X, X]))[1]
+        own, asked = np.split(cell, [len(period)])
+        shares = np.array(
+            [np.bincount(own, treated.weights * m, len(cell))[asked] for m in marks]
+        )
+    else:
+        fits = [propensity_like(estimator, replace(treated, treated=m)) for m in marks]
+        shares = map_rows(
+            lambda rows: np.column_stack(
+                [f.quantiles(X[rows]).mean(axis=1) for f in fits]
+            ),
+            len(X),
+            "Periods",
+        ).T.clip(0)
+    # A cell that no treated row is in may take any shares.
+    shares[:, ~shares.any(axis=0)] = 1.0
+    return shares / shares.sum(axis=0)
+
+
+def _share_beyond(
+    before: Sample, is_beyond: Bools, chance: float
+) -> LogitPropensity | None:
+    """Return the logit of being beyond one end, or None if few are, both in all and at any x."""
+    least = _NOTABLE_SHARE + _TIMES_CHANCE * chance
+    is_common = np.average(is_beyond, weights=before.weights) > least
+    if not is_common and before.people @ is_beyond < _FEWEST_PEOPLE:
+        return None
+    model = LogitPropensity.fit(replace(before, treated=is_beyond))
+    is_likely = model.quantiles(before.X)[:, 0] > max(least, _NOTABLE_PART)
+    is_local = before.people @ (is_beyond & is_likely) >= _FEWEST_PEOPLE
+    return model if is_common or is_local else None
+
+
+def _gap_margins(own: Sample, gap: Ints, ranks: Floats, size: float) -> Floats:
+    """Return how far each row's rank may be off: 0, unless many of the rows share its ``gap``.
+
+    ``gap`` numbers the spaces between the comparison group's outcomes, and is 0 outside them. Where
+    that group has no one, its quantiles jump, and noise alone decides on which side a rank u falls.
+    So u is moved each way by some standard errors √(2 u (1 - u) / size), those of a difference
+    between two periods' shares.
+    """
+    is_crowded = (np.bincount(gap, own.weights) > _NOTABLE_PART * own.weights.sum()) & (
+        np.bincount(gap, own.people) >= _FEWEST_PEOPLE
+    )
+    errors = np.sqrt(2 * ranks * (1 - ranks) / size)
+    return _STANDARD_ERRORS * errors * (is_crowded[gap] & (gap > 0))
 
 
 def _by_cell(before: Sample, comparison: list[Sample]) -> tuple[Floats, Bools]:
@@ -410,11 +481,16 @@ def _by_cell(before: Sample, comparison: list[Sample]) -> tuple[Floats, Bools]:
             masses = np.bincount(place, part.weights[codes == code])
             laws.append((values, (masses.cumsum() / masses.sum()).round(12)))
         (values, cdf), y = laws[0], before.y[rows]
-        ranks = [
-            np.append(0.0, cdf)[np.searchsorted(values, y, s)]
-            for s in ("left", "right")
-        ]
+        below, up_to = (np.searchsorted(values, y, s) for s in ("left", "right"))
+        ranks = np.append(0.0, cdf)[[below, up_to]]
         is_beyond[:, rows] = y < values[0], y > values[-1]
+        if (gap := below * (below == up_to)).any():
+            size = min(
+                _size(part.take(codes == code))
+                for part, codes in zip(comparison, others, strict=True)
+            )
+            margins = _gap_margins(before.take(rows), gap, ranks[0], size)
+            ranks = (ranks + np.array([-margins, margins])).clip(0, 1)
         for period, (values, cdf) in enumerate(laws[1:]):
             highest = np.searchsorted(cdf, ranks[1])
             lowest = np.minimum(np.searchsorted(cdf, ranks[0], "right"), highest)
@@ -435,12 +511,14 @@ def _by_model(
     fits = [estimator.fit_arm(part, levels) for part in comparison]
     rounding, is_coarse = 1e-9 * typical_spread(before.y), is_discrete(before)
 
-    def ends_of(rows: slice) -> Floats:
-        first, *later = (
+    def quantiles(rows: slice | Ints) -> list[Floats]:
+        return [
             np.sort(fitted.quantiles(before.X[rows])).clip(part.y.min(), part.y.max())
             for fitted, part in zip(fits, comparison, strict=True)
-        )
-        y = before.y[rows, None]
+        ]
+
+    def ends_of(rows: slice) -> Floats:
+        (first, *later), y = quantiles(rows), before.y[rows, None]
         below, up_to = (
             np.sum(first < y - rounding, axis=1),
             np.sum(first <= y + rounding, axis=1),
@@ -455,16 +533,33 @@ def _by_model(
         pairs = [
             np.where(is_point, p[:, :1] + share[:, None] * np.diff(p), p) for p in pairs
         ]
-        return np.column_stack([up_to == 0, below == _RANK_LEVELS, *pairs])
+        return np.column_stack([below, up_to, *pairs])
 
     columns = map_rows(ends_of, len(before.y), "Ranks").T
-    ends = np.array([columns[2::2], columns[3::2]])
+    ends, (below, up_to) = (
+        np.array([columns[2::2], columns[3::2]]),
+        columns[:2].astype(int),
+    )
+    is_beyond = np.array([up_to == 0, below == _RANK_LEVELS])
+    gap = below * ((below == up_to) & ~is_beyond[1])
+    margins = _gap_margins(before, gap, levels[gap], min(map(_size, comparison)))
+    if len(rows := np.flatnonzero(margins)):
+        ranks = levels[gap[rows]][:, None] + np.outer(margins[rows], [-1, 1])
+        places = (np.searchsorted(levels, ranks) - [1, 0]).clip(0, _RANK_LEVELS - 1)
+        for period, grid in enumerate(quantiles(rows)[1:]):
+            # A fitted quantile may lie inside the gap, so each end moves out to an outcome.
+            (low, high), seen = (
+                np.take_along_axis(grid, places, 1).T,
+                np.sort(comparison[period + 1].y),
+            )
+            ends[0, period, rows] = seen[np.searchsorted(seen, low, "right") - 1]
+            ends[1, period, rows] = seen[np.searchsorted(seen, high)]
     # Rounding error must not split a tie.
     observed = np.unique(np.concatenate([part.y for part in comparison[1:]]))
     nearest = observed[
         np.searchsorted(observed, ends - rounding).clip(max=len(observed) - 1)
     ]
-    return np.where(np.abs(nearest - ends) <= rounding, nearest, ends), columns[:2] == 1
+    return np.where(np.abs(nearest - ends) <= rounding, nearest, ends), is_beyond
 
 
 def _misfit(estimator: Estimator, sample: Sample, cells: Cells) -> list[Finding]:
@@ -484,6 +579,33 @@ def _misfit(estimator: Estimator, sample: Sample, cells: Cells) -> list[Finding]
             if check.name == "misfit" and check.is_flagged:
                 return [replace(check, name="cell_misfit", severity=WARNING)]
     return []
+
+
+def _moving_groups(sample: Sample, cells: Cells) -> list[Finding]:
+    """Return a warning if the groups that are pooled change their shares after the baseline.
+
+    Statistic: half of the sum of the changes in the shares, in the pool and period where it is
+    most. Threshold: _NOTABLE_MOVE, if Pearson's test on the effective rows also rejects at _LEVEL.
+    """
+    groups, moved = cast(Ints, sample.cohorts), 0.0
+    for in_group, period in product((False, True), cells.after):
+        pair = [
+            sample.take(cells.rows(sample, in_group, t)) for t in (cells.before, period)
+        ]
+        totals = np.array(
+            [
+                np.bincount(cast(Ints, p.cohorts), p.weights, groups.max() + 1)
+                for p in pair
+            ]
+        )
+        shares = totals[:, totals.any(axis=0)] / totals.sum(axis=1, keepdims=True)
+        sizes, changes = np.array(list(map(_size, pair))), shares[1] - shares[0]
+        chi_square = sizes.prod() * np.sum(changes**2 / (sizes @ shares))
+        if len(changes) > 1 and chdtrc(len(changes) - 1, chi_square) < _LEVEL / (
+            2 * len(cells.after)
+        ):
+            moved = max(moved, np.abs(changes).sum() / 2)
+    return [warning("moving_groups", share=moved)] if moved > _NOTABLE_MOVE else []
 
 
 def _placebo(sample: Sample, cells: Cells) -> list[Finding]:

@@ -242,6 +242,12 @@ def test_tallies_are_their_people(trial):
         (None, {"propensity": 0.5}, "must add up to 1"),
         (None, {"selection": "RY", "assume": "none"}, "cannot take selection='RY'"),
         (None, {"missing": "monotone"}, "cannot take missing='monotone'"),
+        (lambda f: f.assign(p=0.3), {"propensity": "p"}, "whose probability"),
+        (
+            lambda f: f.assign(y=f["y"].mask(f["arm"] == "drug")),
+            {},
+            "Every row of the arms 'drug'",
+        ),
         (None, {"treated": "drug"}, "takes no treated="),
         (lambda f: f.assign(arm=f["age"]), {}, "continuous dose is not supported"),
         (
@@ -254,6 +260,19 @@ def test_tallies_are_their_people(trial):
 def test_clear_errors(trial, change, options, message):
     with pytest.raises(ValueError, match=message):
         fit(change(trial) if change else trial, **options)
+
+
+def test_an_arms_diagnostics_are_those_of_its_pair(trial):
+    pair = trial[trial["arm"] != "therapy"]
+    alone = qote_policy(
+        "y ~ age + sex", "arm", pair, 0.25, "SI", treated="drug", grid=20
+    )
+    found = fit(trial).diagnostics("drug").table
+    assert found["value"].to_dict() == pytest.approx(
+        alone.diagnostics().table["value"].to_dict()
+    )
+    with pytest.raises(ValueError, match="is the control"):
+        fit(trial).diagnostics("placebo")
 
 
 def test_three_levels_point_here(trial):

@@ -10,7 +10,6 @@ import qotereg
 from qotereg import ChangesInChanges, QoteWarning, qote_policy
 from tests.designs.changes import DESIGNS, MODEL, Changes
 
-pytestmark = pytest.mark.filterwarnings("ignore:The outcome .* takes only")
 PEOPLE = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
 
 
@@ -221,3 +220,71 @@ def test_it_is_saved_and_resampled(formula):
         str(loaded.learn_rule("x")).split()
     )
     assert "common_support" in loaded.diagnostics().table.index
+
+
+def without_effect(seed, rows, periods=2, groups=2):
+    rng = np.random.default_rng(seed)
+    group, time = rng.integers(0, groups, rows), rng.integers(0, periods, rows)
+    data = pd.DataFrame({"group": group, "time": time, "x": rng.random(rows)})
+    return rng, data.assign(d=1 * ((group >= groups / 2) & (time > 0)))
+
+
+@pytest.mark.filterwarnings("ignore:A linear model fits")
+@pytest.mark.parametrize("formula", ["y ~ s", "y ~ s + x"])
+def test_later_periods_are_mixed_in_their_shares_at_each_x(formula):
+    rng, data = without_effect(0, 12_000, periods=3)
+    data["s"] = rng.random(12_000) < np.array([0.5, 0.25, 0.75])[data["time"]]
+    data["y"] = rng.normal(size=12_000) + 2 * data["time"]
+    res = qote_policy(formula, "d", data, selection=MODEL, grid=20)
+    # The pooled shares would miss by 0.5.
+    found = res.predict({"s": [False, True], "x": [0.5, 0.5]})
+    assert np.abs(found[["ate_lower", "ate_upper"]].to_numpy()).max() < 0.2
+
+
+def test_a_rare_cell_without_support_is_bounded_and_the_others_are_not():
+    rng, data = without_effect(0, 40_000)
+    data["s"] = rng.random(40_000) < 0.009
+    data["y"] = rng.random(40_000) + 3 * data["group"] * data["s"] + data["time"]
+    model = replace(MODEL, outcome_range=(0, 6))
+    with pytest.warns(QoteWarning, match="lie beyond"):
+        res = qote_policy("y ~ s", "d", data, selection=model, grid=20)
+    common, rare = res.predict({"s": [False, True]})[
+        ["ate_lower", "ate_upper"]
+    ].to_numpy()
+    assert rare[0] < -1 < 2 < rare[1]
+    assert np.abs(common).max() < 0.05
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ x"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gap_in_the_comparison_group_gives_both_of_its_sides(formula, seed):
+    rng, data = without_effect(seed, 8000)
+    level = np.where(data["group"], 2, 4 * rng.integers(0, 2, 8000))
+    data["y"] = rng.random(8000) + level + data["time"]
+    found = qote_policy(formula, "d", data, selection=MODEL, grid=20).predict(
+        {"x": [0.5]}
+    )
+    assert found[["ate_lower", "ate_upper"]].iloc[0].tolist() == pytest.approx(
+        [-1.5, 1.5], abs=0.25
+    )
+
+
+def test_a_group_that_the_baseline_lacks_is_warned_of():
+    rng, data = without_effect(0, 6000, groups=6)
+    data["y"] = rng.normal(size=6000) + data["group"] % 2
+    whole = qote_policy("y ~ 1", "d", data, selection=MODEL)
+    assert "moving_groups" not in whole.findings.index
+    with pytest.warns(QoteWarning, match="their shares move by 3.%"):
+        qote_policy("y ~ 1", "d", data.query("group < 5 or time == 1"), selection=MODEL)
+
+
+def test_the_baseline_is_named_and_text_is_not_trusted_for_it():
+    data, months = (
+        Changes(shift=0, periods=(-1, 0, 1)).sample(0, 3000),
+        ["Jan", "Feb", "Mar"],
+    )
+    data["time"] = pd.Categorical.from_codes(data["time"] + 1, months, ordered=True)
+    summary = qote_policy("y ~ 1", "d", data, selection=MODEL).summary().as_text()
+    assert "time = Feb" in summary
+    with pytest.warns(QoteWarning, match="makes 'Jan' the last"):
+        qote_policy("y ~ 1", "d", data.astype({"time": str}), selection=MODEL)

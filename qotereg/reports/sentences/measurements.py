@@ -84,8 +84,8 @@ HEADLINES: dict[str, tuple[str, Sentence]] = {
     "common_support": (
         "Support",
         lambda facts: (
-            f"before the change, {facts['value']:.1%} of the treated group's outcomes lie beyond "
-            "the comparison group's"
+            f"at the baseline, {facts['time']} = {facts['baseline']}, {facts['value']:.1%} of the "
+            "treated group's outcomes lie beyond the comparison group's"
             + (
                 ""
                 if facts.finding.is_flagged or not facts["value"]

@@ -165,6 +165,12 @@ SENTENCES: dict[str, Sentence] = {
     "all of the comparison group's at the same covariates. What would have become of them is only "
     "bounded, so bounds are wider, and those on means infinite without outcome_range=. Choose a "
     "comparison group that is more alike.",
+    "moving_groups": "The values of {group!r} are pooled, but their shares move by {share:.0%} "
+    "after the baseline. Any difference between them then passes for an effect. Keep those that "
+    "are seen in every period, or give weights= that hold their shares fixed.",
+    "text_periods": "{time!r} is text, so its order is alphabetical, which makes {baseline!r} "
+    "the last period before the change. Give the periods as numbers, dates or an ordered "
+    "category.",
     "cell_misfit": "A linear model fits a group badly: splines and products predict {value:.0%} of "
     "the variance of its errors' ranks. Changes in changes rests on those ranks, so its bounds may "
     "be far off. Use marginals='auto'.",

@@ -14,7 +14,8 @@ from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats
 from qotereg.common.caller import user_variables
 from qotereg.common.errors import SolverError
-from qotereg.data.frames import Table
+from qotereg.data.arms import arm_number
+from qotereg.data.frames import Label, Table
 from qotereg.data.mesh import mesh_over
 from qotereg.data.people import People
 from qotereg.inference.arms.cross_fitting import ArmsCrossFitting
@@ -26,6 +27,7 @@ from qotereg.reports import arms as report
 from qotereg.reports import plot_data, wording
 from qotereg.results.arms.cross_fit import ArmsCrossFitResults, concerns_of, figures_of
 from qotereg.results.arms.rule import ArmsRule, labelled
+from qotereg.results.diagnostics import Diagnostics
 from qotereg.storage import saving
 
 _SEE_CROSS_FIT = "For the shares helped and harmed, with limits, see cross_fit()."
@@ -128,6 +130,15 @@ class ArmsResults:
     def findings(self) -> pd.DataFrame:
         """The frame of `QoTEResults.findings`, by arm. The control has those on the whole table."""
         return report.findings_frame(self._fit, self._fit.findings())
+
+    def diagnostics(self, arm: Label) -> Diagnostics:
+        """Return the checks of one treatment's fit against the control, on those two arms' rows."""
+        fit = self._fit
+        if not (k := arm_number(arm, fit.arms.labels, "arm")):
+            raise ValueError(
+                f"{arm!r} is the control, which is in every pair. Name a treatment."
+            )
+        return Diagnostics(fit.pairs[k - 1])
 
     def summary(self, inference: bool = True) -> Summary:
         """Return whom to give which arm, a line for each arm, and each rule's performance.
