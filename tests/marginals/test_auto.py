@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestClassifier
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 from qotereg import Auto, QoteWarning, load, qote_bounds, qote_policy
+from qotereg.common.errors import SolverError
 from qotereg.marginals.auto.index_distreg import Outcomes
 from qotereg.marginals.auto.shrinkage import Prior, shrunken_fit
 from qotereg.marginals.crps import SCORED_LEVELS, discrete_crps, quantile_crps
@@ -231,11 +232,12 @@ def test_refusals(options, message):
         auto(TUNED["null"].sample(0, 100), **options)
 
 
-def test_trees_that_cannot_be_read_give_no_number(monkeypatch):
-    monkeypatch.setattr(
-        HistGradientBoostingRegressor, "predict", lambda self, X: X[:, 1]
-    )
-    with pytest.warns(QoteWarning, match="leaves out .*boosting.* scikit-learn"):
+def test_a_candidate_that_fails_is_left_out(monkeypatch):
+    def fail(*arguments):
+        raise SolverError("It went wrong.")
+
+    monkeypatch.setattr("qotereg.marginals.auto.indices.boost", fail)
+    with pytest.warns(QoteWarning, match="leaves out .*boosting.* It went wrong"):
         res = auto(TUNED["null"].sample(0, 200))
     assert "boosting" not in res._fit.marginals.choices()[0].scores
 

@@ -10,21 +10,23 @@ Each set of trees is least-squares boosting (Friedman, 2001), and is the mean of
 were grown without each fold. The number of trees and the share minimize the out-of-fold error,
 so that error is slightly optimistic.
 
-scikit-learn grows the trees. They are then kept as plain arrays, so that a saved result
-does not depend on any library's version.
+The trees are kept as plain arrays, so that a saved result does not depend on any library.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from math import ceil
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qotereg.common.arrays import Floats, Ints
-from qotereg.common.errors import SolverError
+from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.progress import progress
+from qotereg.common.threads import in_order, thread_count
 from qotereg.marginals.auto.learner import Learned, Predictor, arm_numbers
 from qotereg.marginals.protocol import Sample
+
+Bins = NDArray[np.uint8]
 
 # Chosen: each batch's number of trees and learning rate. The first is short and fast, so that
 # little time is lost where trees do not help.
@@ -60,30 +62,65 @@ class Trees:
     values: Floats
 
     @classmethod
-    def of(cls, grown: list[Any], factor: float = 1.0) -> "Trees":
-        """Return ``factor`` times the sum of scikit-learn's trees, without its constant term."""
-        nodes = [tree.nodes for (tree,) in grown]
-        sizes = [len(tree) for tree in nodes]
-        roots, flat = np.cumsum([0, *sizes[:-1]]), np.concatenate(nodes)
-        children = (
-            np.column_stack([flat["left"], flat["right"]])
-            + np.repeat(roots, sizes)[:, None]
+    def grown(
+        cls,
+        bins: Bins,
+        y: Floats,
+        weights: Floats,
+        rows: Ints,
+        allowed: Ints,
+        factor: float = 1.0,
+    ) -> "Trees":
+        """Return ``factor`` times the least-squares tree of y on these rows.
+
+        It has at most ``len(allowed)`` nodes, and node k may split on the columns ``allowed[k]``.
+        """
+        from qotereg.marginals.auto.tree_growth import grow_tree
+
+        most = len(allowed)
+        children, columns = np.zeros((most, 2), np.int64), np.zeros(most, np.int64)
+        cuts, means = np.zeros(most), np.zeros(most)
+        size = grow_tree(
+            bins,
+            y,
+            weights,
+            rows.astype(np.int64),
+            np.ascontiguousarray(allowed, np.int64),
+            len(_CUT_LEVELS) + 1,
+            _FEWEST_LEAF_ROWS,
+            children,
+            columns,
+            cuts,
+            means,
         )
-        children[flat["is_leaf"] == 1] = 0
-        cuts, columns = flat["num_threshold"].copy(), flat["feature_idx"].astype(int)
-        return cls(roots, children, columns, cuts, factor * flat["value"])
+        nodes = (part[:size] for part in (children, columns, cuts, factor * means))
+        return cls(np.zeros(1, np.int64), *nodes)
+
+    @classmethod
+    def sum_of(cls, trees: list["Trees"], factor: float = 1.0) -> "Trees":
+        """Return ``factor`` times the sum of single trees."""
+        sizes = [len(tree.values) for tree in trees]
+        roots = np.cumsum([0, *sizes[:-1]])
+        children = np.vstack([tree.children for tree in trees])
+        return cls(
+            roots,
+            np.where(children > 0, children + np.repeat(roots, sizes)[:, None], 0),
+            np.concatenate([tree.columns for tree in trees]),
+            np.concatenate([tree.cuts for tree in trees]),
+            factor * np.concatenate([tree.values for tree in trees]),
+        )
 
     def scaled(self, factor: float, cuts: Floats) -> "Trees":
         """Return ``factor`` times trees that were grown on bins, as trees of the raw columns.
 
         A split between bins b and b + 1 of a column becomes one at ``cuts[column, b]``.
         """
-        between = self.cuts.clip(0, len(_CUT_LEVELS)).astype(int)
+        between = self.cuts.astype(int)
         return replace(
             self, cuts=cuts[self.columns, between], values=factor * self.values
         )
 
-    def at(self, inputs: Floats) -> Floats:
+    def at(self, inputs: Floats | Bins) -> Floats:
         """Return the sum of the trees at each row."""
         from qotereg.marginals.auto.tree_sums import add_leaves
 
@@ -95,9 +132,11 @@ class Trees:
             np.require(x, np.int64, ["C", "W"])
             for x in (self.roots, self.children, self.columns)
         )
-        inputs, cuts, values = (
-            np.require(x, float, ["C", "W"]) for x in (inputs, self.cuts, self.values)
+        cuts, values = (
+            np.require(x, float, ["C", "W"]) for x in (self.cuts, self.values)
         )
+        kind = np.uint8 if inputs.dtype == np.uint8 else float
+        inputs = np.require(inputs, kind, ["C", "W"])
         add_leaves(inputs, roots, children, columns, cuts, values, out)
         return out
 
@@ -122,14 +161,15 @@ class Boosted:
         )
 
 
-def _binned(inputs: Floats) -> tuple[Floats, Floats]:
-    """Replace each value by its bin, in place. Return the bins, and the cuts by column.
+def _binned(inputs: Floats) -> tuple[Bins, Floats]:
+    """Return each value's bin, and the cuts by column.
 
     Bin b holds cuts[b - 1] < x <= cuts[b]. A cut is midway between two values: every two if
     there are few, and else those at the _CUT_LEVELS. Binning once serves every fold.
     """
     cuts = np.full((inputs.shape[1], len(_CUT_LEVELS) + 1), np.inf)
-    for column_cuts, column in zip(cuts, inputs.T, strict=True):
+    bins = np.empty(inputs.shape, np.uint8)
+    for column_cuts, column, binned in zip(cuts, inputs.T, bins.T, strict=True):
         values = np.unique(column)
         places = np.arange(len(values) - 1)
         if len(places) > len(_CUT_LEVELS):
@@ -137,8 +177,8 @@ def _binned(inputs: Floats) -> tuple[Floats, Floats]:
             places = np.unique(np.searchsorted(values, quantiles))
             places = places[places < len(values) - 1]
         column_cuts[: len(places)] = (values[places] + values[places + 1]) / 2
-        column[:] = np.searchsorted(column_cuts, column)
-    return inputs, cuts
+        binned[:] = np.searchsorted(column_cuts, column)
+    return bins, cuts
 
 
 def boost(
@@ -191,7 +231,7 @@ def boost(
 
 
 def _boost_by_fold(
-    bins: Floats, targets: Floats, weights: Floats, fold: Ints, seed: int
+    bins: Bins, targets: Floats, weights: Floats, fold: Ints, seed: int
 ) -> tuple[list[Trees], Floats]:
     """Boost ``targets[:, k]`` without fold k, for each k, while that helps out of fold.
 
@@ -202,31 +242,18 @@ def _boost_by_fold(
     weights = weights / weights.sum()
     held_out = targets[np.arange(len(fold)), fold]
     unit = np.sqrt(weights @ held_out**2) or 1.0
-    residuals = targets / unit
+    boosters = [
+        _Booster(bins, target / unit, weights, fold == k, seed)
+        for k, target in enumerate(targets.T)
+    ]
     losses = [1.0]
-    grown: list[list[Any]] = [[] for _ in residuals.T]
-    most_trees = len(grown) * sum(size for size, _ in _BATCHES)
+    most_trees = len(boosters) * sum(size for size, _ in _BATCHES)
     with progress(most_trees, "Boosting", "tree") as advance:
         for size, rate in _BATCHES:
             batch_losses = np.zeros(size)
-            for k, trees in enumerate(grown):
-                tested = fold == k
-                trees += _grow(
-                    bins[~tested],
-                    residuals[~tested, k],
-                    weights[~tested],
-                    size,
-                    rate,
-                    seed + len(trees),
-                )
-                batch = Trees.of(trees[-size:])
-                errors = residuals[tested, k]
-                inputs = bins[tested]
-                for place in range(size):
-                    tree = replace(batch, roots=batch.roots[place : place + 1])
-                    errors -= tree.at(inputs)
-                    batch_losses[place] += weights[tested] @ errors**2
-                residuals[:, k] -= batch.at(bins)
+            add_batch = partial(_Booster.add_trees, size=size, rate=rate)
+            for of_fold in in_order(add_batch, boosters, thread_count()):
+                batch_losses += of_fold
                 advance(size)
             needed = min(losses) * (1 - _LEAST_BATCH_GAIN)
             losses += batch_losses.tolist()
@@ -235,37 +262,42 @@ def _boost_by_fold(
                 break
     if min(losses) > 1 - _LEAST_TOTAL_GAIN:
         return [], np.zeros(targets.shape)
-    kept = [trees[: np.argmin(losses)] for trees in grown]
-    mean = Trees.of([tree for trees in kept for tree in trees], unit / len(kept))
-    return [mean], np.column_stack([Trees.of(trees, unit).at(bins) for trees in kept])
+    count = int(np.argmin(losses))
+    kept = [tree for booster in boosters for tree in booster.trees[:count]]
+    fits = np.column_stack([booster.fit_of_first(count) for booster in boosters])
+    return [Trees.sum_of(kept, unit / len(boosters))], unit * fits
 
 
-def _grow(
-    bins: Floats, y: Floats, weights: Floats, size: int, rate: float, seed: int
-) -> list[Any]:
-    """Return ``size`` of scikit-learn's trees, which fit y less its mean.
+class _Booster:
+    """Least-squares boosting of y, on all but the ``tested`` rows."""
 
-    Their form is private, so our reading is checked: it must differ from scikit-learn's own
-    predictions by a constant.
-    """
-    from sklearn.ensemble import HistGradientBoostingRegressor
+    def __init__(
+        self, bins: Bins, y: Floats, weights: Floats, tested: Bools, seed: int
+    ) -> None:
+        self.bins, self.y, self.weights = bins, y, weights
+        self.trained, self.tested = np.flatnonzero(~tested), np.flatnonzero(tested)
+        self.residuals = y.copy()
+        self.trees: list[Trees] = []
+        # Folds draw different columns, so that the mean of their models is the smoother.
+        self._rng = np.random.default_rng([seed, *self.tested[:1]])
 
-    model = HistGradientBoostingRegressor(
-        learning_rate=rate,
-        max_iter=size,
-        max_leaf_nodes=_MOST_LEAVES,
-        min_samples_leaf=_FEWEST_LEAF_ROWS,
-        max_features=_COLUMN_SHARE,
-        early_stopping=False,
-        random_state=seed,
-    ).fit(bins, y, sample_weight=weights / weights.mean() if np.ptp(weights) else None)
-    with suppress(AttributeError, ValueError, TypeError):
-        if (
-            np.ptp(Trees.of(model._predictors).at(bins[:50]) - model.predict(bins[:50]))
-            < 1e-9
-        ):
-            return list(model._predictors)
-    raise SolverError(
-        "This version of scikit-learn keeps its boosted trees in a form that qotereg cannot "
-        "read, so no result is given. Upgrade qotereg, or install an earlier scikit-learn."
-    )
+    def add_trees(self, size: int, rate: float) -> Floats:
+        """Add trees, and return the tested rows' weighted sum of squares after each."""
+        width = self.bins.shape[1]
+        every = np.broadcast_to(np.arange(width), (size, 2 * _MOST_LEAVES - 1, width))
+        drawn = self._rng.permuted(every, axis=2)[..., : ceil(_COLUMN_SHARE * width)]
+        losses = np.empty(size)
+        for place, allowed in enumerate(drawn):
+            tree = Trees.grown(
+                self.bins, self.residuals, self.weights, self.trained, allowed, rate
+            )
+            self.trees.append(tree)
+            self.residuals -= tree.at(self.bins)
+            losses[place] = self.weights[self.tested] @ self.residuals[self.tested] ** 2
+        return losses
+
+    def fit_of_first(self, count: int) -> Floats:
+        """Return the sum of the first ``count`` trees at every row."""
+        fit = self.y - self.residuals
+        later = self.trees[count:]
+        return fit - Trees.sum_of(later).at(self.bins) if later else fit

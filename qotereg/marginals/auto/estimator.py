@@ -131,8 +131,6 @@ class Auto(ArmByArm):
         _check_size(sample)
         if not (rows := thinned(sample, _SCORED_ROWS, self.seed)).all():
             scored = replace(indices, sample=sample.take(rows), fold=fold[rows])
-        import sklearn.ensemble  # noqa: F401  Its threads can be limited only once it is loaded.
-
         with one_blas_thread():
             choice = self._choose(scored)
             return [
