@@ -127,12 +127,26 @@ class Problem:
             and self.criterion.function is None
         )
 
-    def suits_threads(self, rows: int) -> bool:
-        """Tell whether refits to so many rows should run side by side in threads."""
-        is_quick = self.estimator.is_linear and not self.criterion.seconds_per_row(
+    def suits_threads(self, rows: int, with_bounds: bool = True) -> bool:
+        """Tell whether refits to so many rows should run side by side in threads.
+
+        Slow bounds already share the cores among their rows.
+        """
+        is_slow = with_bounds and self.criterion.seconds_per_row(
             self.dependence.solver, self.grid
         )
-        return self.is_thread_safe and is_quick and _FEW_ROWS <= rows <= _MANY_ROWS
+        return (
+            self.is_thread_safe
+            and (self.estimator.is_linear or self.estimator.releases_gil)
+            and not is_slow
+            and _FEW_ROWS <= rows <= _MANY_ROWS
+        )
+
+    def with_choices(self, marginals: Marginals) -> "Problem":
+        """Return the problem whose estimator keeps the model that it chose, if just one."""
+        if len(choices := marginals.choices()) != 1:
+            return self
+        return replace(self, estimator=self.estimator.with_choices(choices))
 
     def changed(self, **changes: Any) -> "Problem":
         return Problem.of(self.options.changed(**changes))

@@ -67,12 +67,15 @@ class Task:
         resampler: Resampler,
         clusters: Ints | None,
     ) -> "Task":
-        """Return the task for a fit. Its population is the rows that have bounds in that fit."""
+        """Return the task for a fit. Its population is the rows that have bounds in that fit.
+
+        An estimator that chooses among models, as "auto" does, keeps its choice in each replicate.
+        """
         sample, valid = replace(fit.sample, clusters=clusters), ~fit.estimates.refuted
         if isinstance(fit.problem.estimator, ArmByArm):
             sample = replace(sample, data=None)  # Only a user's estimator reads it.
         return cls(
-            fit.for_refits(),
+            fit.for_refits().with_choices(fit.marginals),
             sample,
             fit.study.cost,
             np.arange(len(sample.y))[fit.positions][valid],

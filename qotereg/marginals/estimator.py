@@ -33,6 +33,8 @@ class Estimator(ABC):
 
     # A linear model needs a design of full rank in each arm.
     is_linear: ClassVar[bool] = False
+    # Most of its time is in compiled code, as a linear model's is, so refits gain from threads.
+    releases_gil: ClassVar[bool] = False
     # It fits each distinct row of the design from that row's own outcomes.
     is_by_cell: ClassVar[bool] = False
     # Its quantiles can leave the outcome's range, and are then clipped.

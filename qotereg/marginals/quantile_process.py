@@ -33,6 +33,9 @@ _JITTER_PER_TIE = 1e-12
 _LEAST_JITTER = 1e-10
 # Chosen: the jitter of a second try, at a level that failed.
 _LARGEST_JITTER = 1e-6
+# Measured, on 4 to 78 columns: the band need not widen for more columns than this. With more, it
+# is faster to move a narrow band often than to pivot in a wide one.
+_MOST_TURNING_COLUMNS = 8
 
 
 class QuantileProcess:
@@ -83,7 +86,8 @@ class QuantileProcess:
 
         p, n = self.columns.shape
         noise = jitter * (1 + np.abs(self.y)) * np.random.default_rng(0).random(n)
-        band_size = int(2.5 * n / len(levels) + 3 * np.sqrt(n * p)) + p
+        turning = 3 * np.sqrt(n * min(p, _MOST_TURNING_COLUMNS))
+        band_size = int(2.5 * n / len(levels) + turning) + p
         vectors = np.array(
             [self.y, self.y + noise, self.weights, self.row_norms, self.y]
         )
@@ -119,15 +123,18 @@ class QuantileProcess:
     def _first_basis(self) -> Ints:
         """Return p independent rows, by pivoted Gram-Schmidt that prefers y near its median."""
         nearness = 1 / (1 + np.abs(self.y - np.median(self.y)))
-        remaining = self.columns / self.row_norms
-        basis = np.empty(len(remaining), dtype=np.int64)
+        rows = self.columns / self.row_norms
+        basis = np.empty(len(rows), dtype=np.int64)
+        directions = np.zeros((len(rows), len(rows)))
+        # Each row's squared length, outside the span of those chosen so far.
+        squares = np.einsum("ji,ji->i", rows, rows)
         for j in range(len(basis)):
-            lengths = np.einsum("ji,ji->i", remaining, remaining)
-            basis[j] = np.argmax(lengths * (0.1 + nearness))
-            direction = remaining[:, basis[j]] / np.sqrt(lengths[basis[j]])
-            along = direction @ remaining
-            for row, part in zip(remaining, direction, strict=True):
-                row -= part * along
+            basis[j] = np.argmax(squares * (0.1 + nearness))
+            direction = rows[:, basis[j]]
+            for _ in range(2):  # The second pass removes what rounding left of the first.
+                direction = direction - directions @ direction @ directions
+            directions[j] = direction / np.linalg.norm(direction)
+            squares -= (directions[j] @ rows) ** 2
         return basis
 
     def _certified(

@@ -23,6 +23,7 @@ from scipy.special import chdtri, expit
 from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, redundant_columns
+from qotereg.common.threads import in_order, thread_count
 from qotereg.common.variance import variance_of_sum
 from qotereg.marginals.binary_regression import (
     Penalty,
@@ -90,16 +91,19 @@ def held_out_predictions(sample: Sample, targets: Floats, seed: int) -> Floats:
     scaled = _rounded(targets / spreads)
     fold: Ints = assign_folds(sample, _FOLDS, seed)
     trains = thinned(sample, int(np.clip(len(X) // 2, *_TRAINING_ROWS)), seed)
-    trees = ExtraTreesRegressor(
-        _TREES,
-        min_samples_leaf=_LEAF_ROWS,
-        max_features=min(X.shape[1], _MOST_COLUMNS),
-        random_state=seed % 2**32,
-    )
-    for held in np.unique(fold):
+
+    def predict_fold(held: int) -> None:
+        trees = ExtraTreesRegressor(
+            _TREES,
+            min_samples_leaf=_LEAF_ROWS,
+            max_features=min(X.shape[1], _MOST_COLUMNS),
+            random_state=seed % 2**32,
+        )
         if (rows := trains & (fold != held)).any():
             trees.fit(X[rows], scaled[rows])
             predicted[fold == held] = trees.predict(X[fold == held])
+
+    list(in_order(predict_fold, np.unique(fold), thread_count()))
     return predicted * spreads
 
 

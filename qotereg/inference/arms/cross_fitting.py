@@ -17,7 +17,6 @@ from qotereg.inference.cross_fit.cross_fitting import (
     MOST_FOLDS,
     CrossFitting,
     quick_problem,
-    with_choices,
 )
 from qotereg.inference.cross_fit.folds import Folds, fit_all
 from qotereg.inference.cross_fit.groups import Group
@@ -62,7 +61,7 @@ class ArmsCrossFitting:
             zip(fit.pairs, fit.of_everyone, strict=True), 1
         ):
             in_pair = (arm == k) | (arm == 0)
-            problem = with_choices(quick_problem(pair), pair.marginals)
+            problem = quick_problem(pair).with_choices(pair.marginals)
             with naming_arm(fit.arms, k):
                 own = Folds(
                     _among(Subjects.of(pair), people, in_pair),

@@ -146,30 +146,29 @@ class BoundScores:
 
         The parts are the fitted mean of T over the window, the residual, and the slope |dT/dp|.
         """
-        scorer = self.scorer
-        parts = np.zeros((2, 3, len(scorer.fold)))
-        for rows, grids in scorer.predictions.blocks():
-            for place, side in enumerate(_SIDES):
-                levels, points = self._levels(side), self._points(grids, side)
-                width, integral = levels[-1] - levels[0], np.zeros((2, len(rows)))
-                for high, low in pairwise(points):
-                    if not (moves := high - low > scorer.predictions.rounding).any():
-                        continue
-                    mass, residual = scorer.least_above(
-                        grids.take(moves),
-                        rows[moves],
-                        side,
-                        (high + low)[moves] / 2,
-                        self.assume,
-                    )
-                    integral[:, moves] += (high - low)[moves] * [
-                        mass - levels[0],
-                        residual,
-                    ]
-                fitted = points[-1] + integral[0] / width
-                slope = (points[0] - points[-1]) / width
-                parts[place][:, rows] = fitted, integral[1] / width, slope
-        return parts
+
+        def of_block(rows: Ints, grids: Grids) -> Floats:
+            return np.array([self._side_parts(rows, grids, side) for side in _SIDES])
+
+        return self.scorer.predictions.over_blocks(of_block, (2, 3))
+
+    def _side_parts(self, rows: Ints, grids: Grids, side: int) -> list[Floats]:
+        """Return one side's `_parts`, for some rows with their grids."""
+        levels, points = self._levels(side), self._points(grids, side)
+        width, integral = levels[-1] - levels[0], np.zeros((2, len(rows)))
+        for high, low in pairwise(points):
+            if not (moves := high - low > self.scorer.predictions.rounding).any():
+                continue
+            mass, residual = self.scorer.least_above(
+                grids.take(moves),
+                rows[moves],
+                side,
+                (high + low)[moves] / 2,
+                self.assume,
+            )
+            integral[:, moves] += (high - low)[moves] * [mass - levels[0], residual]
+        fitted = points[-1] + integral[0] / width
+        return [fitted, integral[1] / width, (points[0] - points[-1]) / width]
 
     @cached_property
     def scores(self) -> tuple[Score, Score]:

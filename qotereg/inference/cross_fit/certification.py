@@ -47,7 +47,6 @@ from qotereg.inference.cross_fit.adjustment import Scorers
 from qotereg.inference.cross_fit.cross_fitting import (
     NEEDS_EVERY_ROW,
     quick_problem,
-    with_choices,
 )
 from qotereg.inference.cross_fit.findings import model_findings, sample_findings
 from qotereg.inference.cross_fit.folds import Folds
@@ -157,7 +156,7 @@ def certified_model(
     certificate = Certificate(claim, assume, *sizes, 0, None, None, [])
     if min(units_in_arms(subjects.sample)) < _PARTS:
         return model, certificate
-    problem = with_choices(_fine_problem(fit), (widened or fit).marginals)
+    problem = _fine_problem(fit).with_choices((widened or fit).marginals)
     scorers = Scorers.of(Folds(scored, problem, part, _PARTS), claim.seed)
     scorer = scorers.of_shares
     with one_blas_thread():
@@ -190,7 +189,7 @@ def certified_model(
     findings = scorers.findings + sample_findings(fit, scorer) + findings
     if widened is not None:
         plain = Folds(
-            subjects, with_choices(quick_problem(fit), fit.marginals), part, _PARTS
+            subjects, quick_problem(fit).with_choices(fit.marginals), part, _PARTS
         )
         without = Scorers.of(plain, claim.seed).as_fitted
         findings += widened.findings + confounding_findings(without, widened)

@@ -32,7 +32,6 @@ from qotereg.inference.cross_fit.predictors import (
 )
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
-from qotereg.marginals.fitted import Marginals
 from qotereg.selection.unconfounded import Unconfounded
 
 # Chosen, to catch a slip: each fold is a fit, and with this many each already has 95% of the rows.
@@ -72,13 +71,6 @@ def bound_score_obstacle(fit: Fit) -> str | None:
             f"tau={fit.problem.tau:g}. Call update(grid={ample_grid(grid)})."
         )
     return None
-
-
-def with_choices(problem: Problem, marginals: Marginals) -> Problem:
-    """Return the problem for refits, whose estimator keeps the model that it chose, if just one."""
-    if len(choices := marginals.choices()) != 1:
-        return problem
-    return replace(problem, estimator=problem.estimator.with_choices(choices))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,12 +121,12 @@ class CrossFitting:
             fit_all(splits, n_jobs)
             return list(map(Scorers.of, splits, seeds))
 
-        settled = with_choices(problem, fit.marginals)
+        settled = problem.with_choices(fit.marginals)
         assignments = [Folds.of(subjects, settled, folds, own) for own in seeds]
         crossed = cls(subjects, assignments, scored(assignments), seed)
         if widened is None:
             return crossed
-        settled = with_choices(problem, widened.marginals)
+        settled = problem.with_choices(widened.marginals)
         wide = [
             Folds(widened.subjects, settled, one.fold, folds) for one in assignments
         ]

@@ -1,6 +1,6 @@
 """Each row's distributions of Y1 and Y0, from the fit without its fold."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,6 +9,8 @@ import numpy as np
 from qotereg.analysis.problem import Problem
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.grids import Grids
+from qotereg.common.progress import progress
+from qotereg.common.threads import in_order, thread_count
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.smoothing import smoothed
 from qotereg.marginals.protocol import Sample
@@ -104,9 +106,18 @@ class Predictions:
         return Grids(pair, best, grids.for_means, void=grids.void)  # type: ignore[arg-type]
 
     def _predicted(self) -> Iterator[tuple[Ints, Grids]]:
-        for held in range(len(self.refits)):
-            for rows in _in_blocks(np.flatnonzero(self.fold == held)):
-                yield rows, self.grids(held, rows)
+        blocks = [
+            (held, rows)
+            for held in range(len(self.refits))
+            for rows in _in_blocks(np.flatnonzero(self.fold == held))
+        ]
+        return in_order(
+            lambda block: (block[1], self.grids(*block)), blocks, self._threads
+        )
+
+    @property
+    def _threads(self) -> int:
+        return thread_count() if self.problem.is_thread_safe else 1
 
     @cached_property
     def _kept(self) -> list[tuple[Ints, Grids]]:
@@ -117,6 +128,24 @@ class Predictions:
     def blocks(self) -> Iterator[tuple[Ints, Grids]]:
         """Yield some rows, and their grids from a fit that did not see them."""
         return iter(self._kept) if self._kept else self._predicted()
+
+    def over_blocks(
+        self, work: Callable[[Ints, Grids], Floats], shape: tuple[int, ...]
+    ) -> Floats:
+        """Return ``work(rows, grids)`` of all the `blocks`, which share the cores.
+
+        A row's values have this ``shape``, and rows are the last axis. One in no block gets zeros.
+        """
+        found = np.zeros((*shape, len(self.fold)))
+
+        def fill(block: tuple[Ints, Grids]) -> int:
+            found[..., block[0]] = work(*block)
+            return len(block[0])
+
+        with progress(len(self.fold), "Scoring", "row") as advance:
+            for done in in_order(fill, self.blocks(), self._threads):
+                advance(done)
+        return found
 
     @cached_property
     def plausible_gains(self) -> Floats:
@@ -139,10 +168,7 @@ class Predictions:
     @cached_property
     def means(self) -> Floats:
         """Each row's fitted means m1 = E[Y1 | x] and m0 = E[Y0 | x], arms by rows."""
-        means = np.zeros((2, len(self.fold)))
-        for rows, grids in self.blocks():
-            means[:, rows] = _means(grids)
-        return means
+        return self.over_blocks(lambda _, grids: _means(grids), (2,))
 
     def means_without(self, held: int) -> Floats:
         """Return every row's fitted means from the fit without one fold, arms by rows."""

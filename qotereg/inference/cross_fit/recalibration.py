@@ -90,9 +90,7 @@ def _centers(fitted: Predictions, weights: Floats, more: Floats) -> Floats:
         ).take(training := ~is_held & refit.reached & (weights > 0), with_data=False)
         y = fitted.outcomes[training]
         learner = SplineLearner.for_outcome(sample, np.zeros(len(y), dtype=int), y)
-        centers[::-1, is_held] = [
-            f(X[is_held]) for f in learner.models(y, sample.weights)
-        ]
+        centers[::-1, is_held] = [f(X[is_held]) for f in learner.models()]
     return centers
 
 

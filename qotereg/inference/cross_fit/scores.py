@@ -274,14 +274,16 @@ class Scorer:
             wanted = wanted & (np.bincount(among, minlength=len(wanted)) > 0)
 
         def parts(moved: float) -> Floats:
-            found = np.zeros((2, len(wanted)))
-            for rows, grids in self.predictions.blocks():
+            def of_block(rows: Ints, grids: Grids) -> Floats:
+                found = np.zeros((2, len(rows)))
                 if not (kept := wanted[rows] & ~grids.refuted).all():
                     grids, rows = grids.take(kept), rows[kept]
-                found[:, rows] = self.least_above(
+                found[:, kept] = self.least_above(
                     grids, rows, event.side, t, assume, moved
                 )
-            return found
+                return found
+
+            return self.predictions.over_blocks(of_block, (2,))
 
         (mass, residuals), slope = parts(0.0), None
         if self.shifts is not None and self.kept_shifts is None:

@@ -131,6 +131,12 @@ class Basis:
             np.empty((0, 2), dtype=int),
         )
 
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        curves = sum(spline.values.shape[1] for spline in self.splines)
+        return 2 + len(self.center) + curves + len(self.pairs)
+
     def standardized(self, X: Floats) -> Floats:
         return (X - self.center) / self.spread
 

@@ -93,8 +93,10 @@ class Trees:
             cuts,
             means,
         )
-        nodes = (part[:size] for part in (children, columns, cuts, factor * means))
-        return cls(np.zeros(1, np.int64), *nodes)
+        root = np.zeros(1, np.int64)
+        return cls(
+            root, children[:size], columns[:size], cuts[:size], factor * means[:size]
+        )
 
     @classmethod
     def sum_of(cls, trees: list["Trees"], factor: float = 1.0) -> "Trees":

@@ -71,6 +71,7 @@ class Auto(ArmByArm):
 
     title = "chosen by cross-validation"
     leaves_range = True
+    releases_gil = True
     quickly_refitted_rows = 20_000
 
     def __post_init__(self) -> None:

@@ -85,7 +85,7 @@ class ConditionalMeans:
         the relative spread is a spline fit of the first residuals' relative sizes.
         """
         learner, weights = self.learner, self.sample.weights
-        residuals = self.y - learner.fitted(self.y, weights)
+        residuals = learner.residuals()
         if self.has_ties:
             return residuals, weights
         sizes, typical = relative_sizes(residuals, weights, learner.arm)

@@ -41,6 +41,8 @@ _LARGEST_ENTRY = 100.0
 # Chosen: a falling block is dropped once variance * sum x'x / noise, which bounds its degrees of
 # freedom, is below this. A product alone would never reach zero.
 _NEGLIGIBLE_FREEDOM = 0.2
+# Measured: a triangular matrix of up to this size is inverted faster whole than by halves.
+_LARGEST_DIRECT_INVERSE = 48
 
 
 @dataclass(frozen=True)
@@ -85,8 +87,11 @@ def shrunken_fit(
         v = block_variances @ members + unshrunk
         active = np.flatnonzero(v)
         R = np.sqrt(v[active] / noise)
-        active_gram = gram[active]
-        L_inverse = _inverse_factor(active_gram[:, active] * R * R[:, None])
+        active_gram = gram.take(active, axis=0)
+        system = active_gram.take(active, axis=1)
+        system *= R
+        system *= R[:, None]
+        L_inverse = _inverse_factor(system)
         beta_over_R = L_inverse.T @ (L_inverse @ (R * moments[active]))
         beta[:] = 0.0
         beta[active] = R * beta_over_R
@@ -95,8 +100,9 @@ def shrunken_fit(
         q, s = np.zeros((2, len(moments)))
         if round_ in _ENTRY_ROUNDS:
             idle = np.flatnonzero(v == 0)
-            explained = L_inverse @ (R[:, None] * active_gram[:, idle])
-            q[idle] = (moments[idle] - beta[active] @ active_gram[:, idle]) / noise
+            crossed = active_gram.take(idle, axis=1)
+            explained = L_inverse @ (R[:, None] * crossed)
+            q[idle] = (moments[idle] - beta[active] @ crossed) / noise
             s[idle] = (gram[idle, idle] - np.sum(explained**2, axis=0)) / noise
         q[active] = beta[active] / v[active]
         s[active] = freedom / v[active]
@@ -120,10 +126,33 @@ def shrunken_fit(
 def _inverse_factor(system: Floats) -> Floats:
     """Return the inverse of the Cholesky factor of this matrix plus the identity."""
     system.flat[:: len(system) + 1] += 1.0
-    factor, failed = lapack.dpotrf(system.T, lower=True, overwrite_a=True)
-    if failed:
-        raise SolverError(
-            "The spline regression could not be solved, so no result is given. Look for "
-            "extreme values among the covariates, or choose other marginals=."
-        )
-    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    try:
+        factor = np.asarray(np.linalg.cholesky(system.T), float)
+        if np.isfinite(factor.diagonal()).all():
+            return _invert_lower(factor)
+    except np.linalg.LinAlgError:
+        pass
+    raise SolverError(
+        "The spline regression could not be solved, so no result is given. Look for "
+        "extreme values among the covariates, or choose other marginals=."
+    )
+
+
+def _invert_lower(L: Floats) -> Floats:
+    """Invert a lower triangular matrix in place, by halves, and return it.
+
+        [A 0]⁻¹   [ A⁻¹        0  ]
+        [B C]   = [-C⁻¹ B A⁻¹  C⁻¹]
+
+    SciPy's routine holds the GIL. NumPy's products release it, so folds can share the cores.
+    """
+    if len(L) <= _LARGEST_DIRECT_INVERSE:
+        L[:] = lapack.dtrtri(L, lower=True)[0]
+        return L
+    half = len(L) // 2
+    A_inverse, C_inverse = (
+        _invert_lower(L[:half, :half]),
+        _invert_lower(L[half:, half:]),
+    )
+    L[half:, :half] = -(C_inverse @ L[half:, :half] @ A_inverse)
+    return L

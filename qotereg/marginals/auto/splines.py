@@ -12,11 +12,14 @@ A fit "without a fold" leaves the fold out of the coefficients and their prior v
 knots, the trend, the products and the hurdles are set once, from the rows of every fold.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.threads import in_order, thread_count
 from qotereg.marginals.auto.basis import FACTOR_LIMIT, Additive, Basis
 from qotereg.marginals.auto.learner import Learned, Predictor, arm_numbers
 from qotereg.marginals.auto.shrinkage import Prior, shrunken_fit
@@ -29,6 +32,8 @@ _ROWS_AT_ONCE = 32_768
 _PILOT_ROWS = 30_000
 # Chosen, for time: the hurdles are set from at most this many rows.
 _INFLATION_ROWS = 8 * _ROWS_AT_ONCE
+# Measured: with up to so many columns, Python takes most of a fit's time, and threads slow it.
+_FEW_COLUMNS = 100
 # Chosen, for time: the most products that one round of screening adds.
 _MOST_PAIRS = 15
 # Chosen: the most rounds. A later one sees products that stronger ones had hidden in the noise.
@@ -48,20 +53,23 @@ _LINES, _SPLINES = range(2)
 class SplineLearner:
     """Regressions of any outcome on one sample's basis.
 
-    Some methods take ``extra``, one more standardized column, which is shrunk like a product.
+    ``y`` is the outcome that the basis was made for. Some methods take ``extra``, one more
+    standardized column, which is shrunk like a product.
     """
 
-    def __init__(self, sample: Sample, fold: Ints, basis: Basis) -> None:
+    def __init__(self, sample: Sample, fold: Ints, basis: Basis, y: Floats) -> None:
         self.sample = sample
+        self.y = y
         self.fold = fold
         self.basis = basis
         self.arm = arm_numbers(sample)
         self.folds = int(fold.max()) + 1
         self.arms = int(self.arm.max()) + 1
-        self.columns = np.empty((len(fold), basis(sample.X[:1]).shape[1]))
+        # The last column is the place of ``extra``.
+        self.columns = np.zeros((len(fold), basis.width + 1))
         for start in range(0, len(fold), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            self.columns[rows] = basis(sample.X[rows])
+            self.columns[rows, :-1] = basis(sample.X[rows])
         cells = fold * self.arms + self.arm
         # Each entry is a fold, an arm, and a block of the rows that are in both.
         self._cells = [
@@ -81,22 +89,30 @@ class SplineLearner:
         """
         rows = thinned(sample, _PILOT_ROWS, 0)
         part = sample.take(rows, with_data=False)
-        pilot = cls(part, fold[rows], Basis.of(part))
+        pilot = cls(part, fold[rows], Basis.of(part), y[rows])
         for _ in range(_PAIR_ROUNDS):
-            residuals = y[rows] - pilot.fitted(y[rows], part.weights)
-            if not len(pairs := pilot.screen_interactions(residuals, false_rate)):
+            pairs = pilot.screen_interactions(pilot.residuals(), false_rate)
+            if not len(pairs):
                 break
-            pilot = cls(part, fold[rows], pilot.basis.with_pairs(pairs))
-        return pilot if rows.all() else cls(sample, fold, pilot.basis)
+            pilot = cls(part, fold[rows], pilot.basis.with_pairs(pairs), y[rows])
+        return pilot if rows.all() else cls(sample, fold, pilot.basis, y)
+
+    @cached_property
+    def _own_fit(self) -> Floats:
+        """The coefficients of ``y`` on all the rows, with the sample's weights."""
+        return self._solve(self.y, self.sample.weights, None, False)
+
+    def residuals(self) -> Floats:
+        """Return ``y`` less its fit to all the rows."""
+        return self.y - self._predict(self._own_fit, None)[:, 0]
 
     def fitted(self, y: Floats, weights: Floats, extra: Floats | None = None) -> Floats:
         """Return the fit to all the rows, at those rows."""
         return self._predict(self._solve(y, weights, extra, False), extra)[:, 0]
 
-    def models(self, y: Floats, weights: Floats) -> list[Predictor]:
-        """Return each arm's fit to all the rows, the untreated first."""
-        (by_arm,) = self._solve(y, weights, None, False)
-        return [Additive(self.basis, of_arm[:-1]) for of_arm in by_arm]
+    def models(self) -> list[Predictor]:
+        """Return each arm's fit of ``y`` to all the rows, the untreated first."""
+        return [Additive(self.basis, of_arm[:-1]) for of_arm in self._own_fit[0]]
 
     def held_out_in_each_arm(self, y: Floats, weights: Floats) -> Floats:
         """Return arms by rows, the untreated first, from the fit without each row's fold."""
@@ -133,8 +149,10 @@ class SplineLearner:
 
     def _rows(self, rows: Ints, extra: Floats | None) -> Floats:
         """Return these rows of the basis, and then of ``extra`` or of zeros."""
-        last = np.zeros(len(rows)) if extra is None else extra[rows]
-        return np.column_stack([self.columns[rows], last])
+        block = self.columns.take(rows, axis=0)
+        if extra is not None:
+            block[:, -1] = extra[rows]
+        return block
 
     def _predict(self, coefficients: Floats, extra: Floats | None) -> Floats:
         """Return each row's prediction in its own arm, rows by fits."""
@@ -162,7 +180,7 @@ class SplineLearner:
         y = y - centers[self.arm]
         y_sd = np.sqrt(np.mean(weights * y**2)) or 1.0
         y = y / y_sd
-        width = self.columns.shape[1] + 1
+        width = self.columns.shape[1]
         sums = np.zeros((1 + self.folds, self.arms, width + 1, width + 1))
         for fold, arm, rows in self._cells:
             block = np.column_stack([self._rows(rows, extra), y[rows]])
@@ -174,18 +192,22 @@ class SplineLearner:
         )
         squares = np.einsum("aii->i", sums[0])[:-1]
         column, applies, prior = self._terms(squares, inflation)
-        coefficients = np.zeros((len(sums), self.arms, width))
-        for fit, by_arm in enumerate(sums):
+
+        def solved(fit: int) -> list[np.ndarray]:
             gram = np.zeros((len(column), len(column)))
             moments = np.zeros(len(column))
-            for products, in_arm in zip(by_arm, applies, strict=True):
-                gram += products[column][:, column] * in_arm * in_arm[:, None]
-                moments += products[column, -1] * in_arm
-            rows = np.sum(self.fold != fit - 1)
-            beta = shrunken_fit(gram, moments, by_arm[:, -1, -1].sum(), rows, prior)
-            coefficients[fit] = [
-                y_sd * np.bincount(column, beta * in_arm, width) for in_arm in applies
-            ]
+            for products, in_arm in zip(sums[fit], applies, strict=True):
+                of_arm = products.take(column, axis=0) * in_arm[:, None]
+                gram += of_arm.take(column, axis=1) * in_arm
+                moments += of_arm[:, -1]
+            total, rows = sums[fit, :, -1, -1].sum(), np.sum(self.fold != fit - 1)
+            beta = shrunken_fit(gram, moments, total, rows, prior)
+            return [np.bincount(column, beta * in_arm, width) for in_arm in applies]
+
+        threads = thread_count() if by_fold and width > _FEW_COLUMNS else 1
+        coefficients = y_sd * np.array(
+            list(in_order(solved, range(len(sums)), threads))
+        )
         coefficients[:, :, 0] += centers
         return coefficients
 

@@ -11,7 +11,7 @@ _ROWS_AT_ONCE = 64
 
 @kernel
 def add_leaves(
-    X: Floats,
+    X: np.ndarray,
     roots: Ints,
     children: Ints,
     columns: Ints,
