@@ -7,15 +7,18 @@ side. Excess is the interval's width less that of the true bounds.
 import os
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.special import expit
 
 import qotereg
 from benchmarks.designs import HEART, print_table
-from benchmarks.marginals import ACIC, fit, read_acic, seconds
-from tests.designs.truths import TUNED, UNTUNED
+from benchmarks.marginals import ACIC, GRID, fit, read_acic, seconds
+from qotereg.inference.cross_fit import summary_folds
+from tests.designs.truths import TUNED, UNTUNED, Truth, normal
 
 SAMPLES = int(os.environ.get("SAMPLES", "200"))
 PEOPLE, TRUE_GRID = 20_000, 500
@@ -231,7 +234,42 @@ def peer():
     )
 
 
+SUBSAMPLED = {
+    **{
+        name: DESIGNS[name] for name in ("null", "clusters", "weights", "30 covariates")
+    },
+    "a rare arm": Truth(normal(lambda x: 0.5 + x[2]), lambda x: expit(x[0] / 2 - 4)),
+    "a wrong model": Truth(
+        normal(lambda x: 0.0, mean=lambda x: x[0] ** 2), lambda x: expit(x[0])
+    ),
+}
+
+
+def subsample_limits(name, seed):
+    """Return a summary's limits on harm and the mean gain, from 2,000 of 20,000 rows."""
+    truth = SUBSAMPLED[name]
+    options = {"assume": "none", "rows": None} | truth.options
+    res = fit(truth.formula, truth.sample(seed, 20_000), "quantreg", **options)
+    with mock.patch.object(summary_folds, "_MOST_VALUES", 2000 * GRID):
+        overview = res._harm_overview
+    return overview.harmed[-2:], overview.mean_gain[-2:]
+
+
+def subsample():
+    rows = []
+    for name, truth in SUBSAMPLED.items():
+        people, harm = true_harm(truth, "none")
+        gain = np.subtract(*truth.quantiles(people, TRUE_GRID)).mean()
+        runs = Parallel(-1)(delayed(subsample_limits)(name, s) for s in range(SAMPLES))
+        margins = (np.array(runs) - [harm.mean(axis=1), [gain, gain]]) * [-1, 1]
+        right = 100 * np.mean(margins >= -1e-9, axis=0)
+        rows.append([name, *(f"{low:.1f}, {high:.1f}" for low, high in right)])
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    print_table(["Design", "Share harmed", "Mean gain"], rows)
+
+
 SECTIONS = {
+    "subsample": subsample,
     "tuned": lambda: coverage(TUNED, ["auto", "quantreg"]),
     "untuned": lambda: coverage(REPORTED, ["auto", "quantreg"]),
     "estimators": lambda: coverage(

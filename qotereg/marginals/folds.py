@@ -67,11 +67,23 @@ def thinned(sample: Sample, most: int, seed: int) -> Bools:
     kept, rng = np.ones(len(sample.y), dtype=bool), np.random.default_rng(seed)
     if len(kept) <= most:
         return kept
-    order = rng.permutation(np.lexsort((sample.weights, *sample.X.T, sample.y)))
+    order = rng.permutation(by_outcome(sample))
     arms = [order[sample.treated[order] == arm] for arm in (0, 1)]
     for rows, others in (arms, arms[::-1]):
         kept[rows[max(most // 2, most - len(others)) :]] = False
     return kept
+
+
+def by_outcome(sample: Sample) -> Ints:
+    """Return the order of the rows by outcome, and among ties by covariates and weight."""
+    order = np.argsort(sample.y, kind="stable")
+    repeats = np.diff(sample.y[order]) == 0
+    # Sorting on every column is slow, and only the tied rows need it.
+    is_tied = np.append(repeats, False) | np.append(False, repeats)
+    tied = order[is_tied]
+    keys = sample.weights[tied], *sample.X[tied].T, sample.y[tied]
+    order[is_tied] = tied[np.lexsort(keys)]
+    return order
 
 
 def split_tallies(sample: Sample, counts: Floats, most: int) -> tuple[Sample, Ints]:

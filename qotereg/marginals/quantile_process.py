@@ -131,7 +131,9 @@ class QuantileProcess:
         for j in range(len(basis)):
             basis[j] = np.argmax(squares * (0.1 + nearness))
             direction = rows[:, basis[j]]
-            for _ in range(2):  # The second pass removes what rounding left of the first.
+            for _ in range(
+                2
+            ):  # The second pass removes what rounding left of the first.
                 direction = direction - directions @ direction @ directions
             directions[j] = direction / np.linalg.norm(direction)
             squares -= (directions[j] @ rows) ** 2

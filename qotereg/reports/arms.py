@@ -19,7 +19,7 @@ from qotereg.render.numbers import Shown, count, formatted, number_format, perce
 from qotereg.render.plots.trees import Branch
 from qotereg.render.summary import Summary
 from qotereg.reports import findings, wording
-from qotereg.reports.cross_fit import assumption_label, validity
+from qotereg.reports.cross_fit import assumption_label, of_subsample, validity
 
 # Some findings, with what words them.
 Worded = tuple[Sequence[Finding], Provenance]
@@ -44,6 +44,7 @@ class Figures:
     gains: Floats
     audit: Floats
     welfare: Floats | None
+    subsample_rows: int | None  # None if all the rows were used
 
 
 def notes(worded: Iterable[Worded]) -> list[str]:
@@ -203,8 +204,9 @@ def _intervals(fit: ArmsFit, figures: Figures) -> Block:
     ]
     assume = assumption_label(fit.pairs[0], figures.assume)
     title = (
-        f"Cross-fitted, if everyone had the arm; assume {assume}. Each figure's "
-        f"{100 * (1 - figures.alpha):g}% limits hold for all the arms together."
+        f"Cross-fitted{of_subsample(figures.subsample_rows)}, if everyone had the arm; assume "
+        f"{assume}. Each figure's {100 * (1 - figures.alpha):g}% limits hold for all the arms "
+        "together."
     )
     return replace(table([f"\n{fit.arms.study.treat}", *names], rows), title=title)
 

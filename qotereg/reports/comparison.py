@@ -7,7 +7,8 @@ import numpy as np
 
 from qotereg.analysis.estimands import Performance, Scores
 from qotereg.common.arrays import Floats
-from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
+from qotereg.inference.cross_fit.harm_overview import HarmOverview
+from qotereg.inference.cross_fit.summary_folds import Skipped
 from qotereg.policy.decisions import STATUSES
 from qotereg.render.blocks import table
 from qotereg.render.numbers import number_format, percent

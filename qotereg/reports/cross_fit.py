@@ -9,8 +9,9 @@ from qotereg.analysis.provenance import Provenance
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
-from qotereg.inference.cross_fit.harm_overview import GroupShares, HarmOverview, Skipped
+from qotereg.inference.cross_fit.harm_overview import GroupShares, HarmOverview
 from qotereg.inference.cross_fit.leaves import LeafGroups
+from qotereg.inference.cross_fit.summary_folds import Skipped
 from qotereg.render.blocks import Block, facts
 from qotereg.render.numbers import Shown, count, number_format, percent
 from qotereg.render.summary import Summary
@@ -26,7 +27,7 @@ _SKIPPED = {
     "rows": "For the share harmed among all the rows, with an interval, call cross_fit().harm().",
     "counts": "These rows look like a table of counts. If the weights count people, "
     "cross_fit(frequency=True).summary() gives the share harmed, with intervals.",
-    "size": "This fit is large or slow, so the share harmed was not cross-fitted. Call "
+    "slow": "These bounds are slow to find, so the share harmed was not cross-fitted. Call "
     "cross_fit(n_jobs=-1).summary() for it, with intervals.",
     "estimator": "Your estimator was not fitted again unasked. For the share harmed, with "
     "intervals, call cross_fit().summary().",
@@ -142,6 +143,22 @@ def shares_table(title: str, groups: Sequence[GroupShares], alpha: float) -> Blo
     return Block(rows, "lrrrrrr", [header[0], "\nrows", *header[1:]])
 
 
+def of_subsample(rows: int | None) -> str:
+    """Return the words that follow "Cross-fitted" if only some rows were."""
+    return f" on a random {rows:,} rows" if rows else ""
+
+
+def subsample_notes(rows: int | None) -> list[str]:
+    """Return the note on figures that are from a subsample of so many rows, if they are."""
+    if rows is None:
+        return []
+    return [
+        f"To be quick, the figures with limits are from a random {rows:,} rows (seed 0), weighted "
+        "to stand for all. The limits allow for that. cross_fit(n_jobs=-1).summary() uses every "
+        "row, for narrower ones."
+    ]
+
+
 def remarks(harm: HarmOverview | Skipped | None, source: Provenance) -> list[str]:
     """Return a comparison's notes on a fit's cross-fitted share harmed, or why it has none."""
     if not isinstance(harm, HarmOverview):
@@ -155,6 +172,7 @@ def remarks(harm: HarmOverview | Skipped | None, source: Provenance) -> list[str
     return (
         assumption
         + folds * (harm.folds != _DEFAULT_FOLDS_AND_SEED)
+        + subsample_notes(harm.subsample_rows)
         + findings.notes(harm.findings, source)
     )
 
@@ -171,11 +189,12 @@ def overview_parts(
     if isinstance(harm, Skipped):
         return [], [_SKIPPED[harm.cause].format(error=harm.error)]
     title = (
-        "Cross-fitted: checked on outcomes unseen by the fit, so statuses can differ."
+        f"Cross-fitted{of_subsample(harm.subsample_rows)}: checked on outcomes unseen by the fit, "
+        "so statuses can differ."
     )
     title = f"{title} {_propensity_caveat(fit)}".strip()
     table = shares_table("Share harmed,\ncross-fitted", harm.groups, 0.05)
-    return [replace(table, title=title)], []
+    return [replace(table, title=title)], subsample_notes(harm.subsample_rows)
 
 
 def summarize(

@@ -7,7 +7,8 @@ from qotereg.analysis.fit_findings import all_findings
 from qotereg.analysis.overview import Overview
 from qotereg.common.findings import WARNING
 from qotereg.data.term_choice import Terms
-from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
+from qotereg.inference.cross_fit.harm_overview import HarmOverview
+from qotereg.inference.cross_fit.summary_folds import Skipped
 from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.render.blocks import Block, facts, short_facts, table
 from qotereg.render.numbers import count, formatted, number, number_format, percent

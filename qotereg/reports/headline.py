@@ -7,7 +7,8 @@ from qotereg.analysis.fit import Fit
 from qotereg.analysis.overview import Overview
 from qotereg.common.arrays import Floats
 from qotereg.inference.cross_fit.cross_fitting import bound_score_obstacle
-from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
+from qotereg.inference.cross_fit.harm_overview import HarmOverview
+from qotereg.inference.cross_fit.summary_folds import Skipped
 from qotereg.render.numbers import Shown, number_format, percent
 from qotereg.reports.cross_fit import assumption_label
 

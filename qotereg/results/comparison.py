@@ -12,7 +12,8 @@ from qotereg.common.errors import SolverError, muted
 from qotereg.common.findings import WARNING, Finding
 from qotereg.inference.cross_fit.audit import Audit
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting, bound_score_obstacle
-from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped, obstacle
+from qotereg.inference.cross_fit.harm_overview import HarmOverview
+from qotereg.inference.cross_fit.summary_folds import Skipped, obstacle, summary_folds
 from qotereg.render.summary import Summary
 from qotereg.reports import comparison, cross_fit, findings, wording
 from qotereg.reports.rule import title
@@ -40,7 +41,7 @@ def compare(
     inference : bool, default True
         Give each fit's cross-fitted share harmed, and each column's cross-fitted welfare and
         regret. A rule is learned again in each fold; one that was loaded needs its fit beside it.
-        Pass the result of ``cross_fit`` for other folds, or for a large fit.
+        Pass the result of ``cross_fit`` for other folds, or for all of a large fit.
 
     Returns
     -------
@@ -72,7 +73,7 @@ def compare(
         raise ValueError(
             f"There are {len(items)} results but {len(names)} names. Give one each."
         )
-    crossing = cache(CrossFitting.of)
+    crossing = cache(summary_folds)
     columns = [
         _rule_column(item, _folds_for(item, items, crossing) if inference else None)
         if isinstance(item, Rule)
@@ -146,6 +147,7 @@ def _rule_column(item: Rule, crossed: CrossFitting | None) -> comparison.Column:
             remarks.append(f"The rule could not be learned again in each fold. {error}")
         else:
             concerns = crossed.findings + crossed.further_bound_findings()
+            remarks += cross_fit.subsample_notes(crossed.subjects.subsample_rows)
             remarks += findings.notes(
                 concerns + audit.welfare_findings(), crossed.fit.provenance
             )

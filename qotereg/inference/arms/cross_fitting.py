@@ -26,6 +26,7 @@ from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.scores import GainEvent, Scorer
 from qotereg.inference.cross_fit.shares import as_shares, gain_row, share_row
 from qotereg.inference.cross_fit.subjects import Subjects
+from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import cross_fitted_propensity
 
@@ -46,13 +47,22 @@ class ArmsCrossFitting:
 
     @classmethod
     def of(
-        cls, fit: ArmsFit, folds: int = 5, seed: int = 0, n_jobs: int | None = None
+        cls,
+        fit: ArmsFit,
+        folds: int = 5,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        most_rows: int | None = None,
     ) -> "ArmsCrossFitting":
+        """Fit each pair without each fold. ``most_rows`` is as in `CrossFitting.of`."""
         folds, seed = (
             check_count("folds", folds, 2, MOST_FOLDS),
             check_count("seed", seed, 0),
         )
         people = Subjects.of(fit.of_everyone[0])
+        given = fit.arms.arm[people.source]
+        subsample = Subsample.draw(people.sample, given, most_rows, seed)
+        people = people.drawn(subsample)
         arm, stated = fit.arms.arm[people.source], fit.arms.propensities
         stratified = replace(people, sample=_by_arm(people.sample, arm))
         fold = Folds.of(stratified, fit.problem, folds, seed).fold
@@ -62,9 +72,10 @@ class ArmsCrossFitting:
         ):
             in_pair = (arm == k) | (arm == 0)
             problem = quick_problem(pair).with_choices(pair.marginals)
+            of_pair = Subjects.of(pair).drawn(subsample.among(np.isin(given, (0, k))))
             with naming_arm(fit.arms, k):
                 own = Folds(
-                    _among(Subjects.of(pair), people, in_pair),
+                    _among(of_pair, people, in_pair),
                     problem,
                     fold[in_pair],
                     folds,
@@ -78,7 +89,9 @@ class ArmsCrossFitting:
                 _for_everyone(own.refit(h), sample, in_pair, fold != h)
                 for h in range(folds)
             ]
-            subjects = Subjects(whole, people.source, sample, sample, cost)
+            subjects = replace(
+                people, fit=whole, sample=sample, balanced=sample, cost=cost
+            )
             everyone.append(
                 Folds(subjects, problem, fold, folds, dict(enumerate(refits)))
             )
@@ -164,8 +177,10 @@ def _among(pair: Subjects, people: Subjects, rows: np.ndarray) -> Subjects:
     clusters = (
         None if clusters is None else np.unique(clusters[rows], return_inverse=True)[1]
     )
-    samples = (replace(one, clusters=clusters) for one in (pair.sample, pair.balanced))
-    return Subjects(pair.fit, pair.source, *samples, pair.cost)  # type: ignore[call-arg, arg-type]
+    sample, balanced = (
+        replace(one, clusters=clusters) for one in (pair.sample, pair.balanced)
+    )
+    return replace(pair, sample=sample, balanced=balanced)
 
 
 def _for_everyone(

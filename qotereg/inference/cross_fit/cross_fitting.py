@@ -32,6 +32,7 @@ from qotereg.inference.cross_fit.predictors import (
 )
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
+from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.selection.unconfounded import Unconfounded
 
 # Chosen, to catch a slip: each fold is a fit, and with this many each already has 95% of the rows.
@@ -99,18 +100,25 @@ class CrossFitting:
         n_jobs: int | None = None,
         frequency: bool = False,
         predictors: Predictors | None = None,
+        most_rows: int | None = None,
     ) -> "CrossFitting":
         """Split the people into folds ``repeats`` times, and fit without each fold.
 
         The first split uses ``seed`` itself, so more repeats add to the same first one. An
         estimator that chooses among models, as "auto" does, keeps the choice that it made on all
         the rows. To that extent the refits have seen the held-out outcomes.
+
+        With ``most_rows``, a `Subsample` of that size stands for any more people.
         """
         fit.problem.selection.require_scores("cross_fit()")
         folds = check_count("folds", folds, 2, MOST_FOLDS)
         seed = check_count("seed", seed, 0)
         repeats = check_count("repeats", repeats, 1, MOST_REPEATS)
-        subjects, problem = Subjects.of(fit, frequency), quick_problem(fit)
+        everyone = Subjects.of(fit, frequency, may_group=most_rows is not None)
+        sample, problem = everyone.sample, quick_problem(fit)
+        subjects = everyone.drawn(
+            Subsample.draw(sample, sample.treated, most_rows, seed)
+        )
         widened = Widened.of(subjects, problem, predictors) if predictors else None
         seeds = [
             seed,

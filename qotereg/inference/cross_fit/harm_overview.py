@@ -15,16 +15,12 @@ from qotereg.inference.cross_fit.audit import Audit, gain_jump
 from qotereg.inference.cross_fit.cross_fitting import (
     CrossFitting,
     bound_score_obstacle,
-    quick_problem,
 )
 from qotereg.inference.cross_fit.grouping import EVERYONE, Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
 from qotereg.inference.cross_fit.shares import gain_row, shares
+from qotereg.inference.cross_fit.summary_folds import Skipped, obstacle, summary_folds
 
-# Chosen, so that a summary stays quick: the most seconds that the held-out bounds may need.
-_MOST_SECONDS = 10.0
-# Chosen, likewise: the most rows times grid points. The scorer caches its grids up to this size.
-_MOST_VALUES = 10_000_000
 # Chosen, for time: the fitted share is a mean over at most this many rows. With equal weights, its
 # error is then well below _NOTABLE.
 _FITTED_ROWS = 5000
@@ -67,14 +63,6 @@ def grouped_shares(
 
 
 @dataclass(frozen=True)
-class Skipped:
-    """Why there is no table: "selection", "rows", "counts", "size", "estimator", or "failure"."""
-
-    cause: str
-    error: str = ""
-
-
-@dataclass(frozen=True)
 class HarmOverview:
     """The share harmed among everyone, which is the first of ``groups``, and in each status.
 
@@ -95,6 +83,7 @@ class HarmOverview:
     group_findings: list[Finding]
     folds: tuple[int, int]  # their number and seed
     predictors: str | None
+    subsample_rows: int | None  # None if all the rows were used
 
     @property
     def harmed(self) -> Floats:
@@ -109,7 +98,7 @@ class HarmOverview:
         if skipped := obstacle(fit):
             return skipped
         try:
-            return cls.of_folds(CrossFitting.of(fit))
+            return cls.of_folds(summary_folds(fit))
         except (ValueError, SolverError) as error:
             return Skipped("failure", str(error))
 
@@ -149,34 +138,8 @@ class HarmOverview:
             small,
             (crossed.folds, crossed.seed),
             crossed.widened.formula if crossed.widened else None,
+            crossed.subjects.subsample_rows,
         )
-
-
-def obstacle(fit: Fit) -> Skipped | None:
-    """Return why a summary should not cross-fit this fit unasked, or None if it may.
-
-    The scores may not apply to it, its weights' meaning may be only a guess, or it may be slow.
-    """
-    problem, rows = quick_problem(fit), fit.sample.people.sum()
-    if not problem.selection.has_scores:
-        return Skipped("selection")
-    if fit.rows is not None:
-        return Skipped("rows")
-    if fit.sample.is_tallied and fit.study.frequency is None:
-        return Skipped("counts")
-    if not (
-        problem.estimator.is_prefitted
-        or problem.estimator.without_code().quickly_refitted_rows
-    ):
-        return Skipped("estimator")
-    seconds = rows * problem.criterion.seconds_per_row(
-        problem.dependence.solver, problem.grid
-    )
-    is_large = (
-        rows > problem.estimator.quickly_refitted_rows
-        or rows * problem.grid > _MOST_VALUES
-    )
-    return Skipped("size") if is_large or seconds > _MOST_SECONDS else None
 
 
 def contradictions(

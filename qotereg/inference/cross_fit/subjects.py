@@ -16,6 +16,7 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data.people import People
 from qotereg.data.study import read_frequency
 from qotereg.inference.cross_fit.refit import Refit
+from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.folds import split_tallies, with_copies_clustered
 from qotereg.marginals.protocol import Sample
@@ -30,7 +31,8 @@ class Subjects:
     """The rows that are assigned to folds. ``source`` is each one's row of the study.
 
     ``sample`` has the population's weights, by which scores are averaged. ``balanced`` has those of
-    `Problem.balanced` too, and is what the marginals are fitted to.
+    `Problem.balanced` too, and is what the marginals are fitted to. ``is_subsample`` if these
+    are only some of the people, who were drawn at random.
     """
 
     fit: Fit
@@ -38,6 +40,7 @@ class Subjects:
     sample: Sample
     balanced: Sample
     cost: Floats
+    is_subsample: bool = False
 
     @classmethod
     def of(
@@ -68,6 +71,18 @@ class Subjects:
     def take(self, rows: Bools) -> "Subjects":
         samples = self.sample.take(rows), self.balanced.take(rows)
         return Subjects(self.fit, self.source[rows], *samples, self.cost[rows])
+
+    def drawn(self, subsample: Subsample) -> "Subjects":
+        """Return those who are in a subsample, weighted to stand for all."""
+        if (rows := subsample.kept).all() and not np.ptp(subsample.factors):
+            return self
+        samples = subsample.of(self.sample), subsample.of(self.balanced)
+        return Subjects(self.fit, self.source[rows], *samples, self.cost[rows], True)
+
+    @property
+    def subsample_rows(self) -> int | None:
+        """How many were drawn, or None if these are all the people."""
+        return len(self.source) if self.is_subsample else None
 
     def people(self, rows: Ints) -> People:
         return replace(

@@ -31,7 +31,8 @@ def figures_of(crossed: ArmsCrossFitting, alpha: float) -> report.Figures:
     shares = (crossed.shares(event, assume, alpha) for event in (BENEFIT, HARM))
     helped, harmed = shares
     gains, audit = crossed.mean_gains(alpha), rule.table(assume, alpha)
-    return report.Figures(assume, alpha, helped, harmed, gains, audit, welfare)
+    rows = crossed.everyone[0].subjects.subsample_rows
+    return report.Figures(assume, alpha, helped, harmed, gains, audit, welfare, rows)
 
 
 def _of_shares(crossed: ArmsCrossFitting) -> list[list[Finding]]:

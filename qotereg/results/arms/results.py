@@ -19,12 +19,13 @@ from qotereg.data.frames import Label, Table
 from qotereg.data.mesh import mesh_over
 from qotereg.data.people import People
 from qotereg.inference.arms.cross_fitting import ArmsCrossFitting
-from qotereg.inference.cross_fit.harm_overview import obstacle
+from qotereg.inference.cross_fit.summary_folds import most_rows, obstacle
 from qotereg.render.plots.arms import plot_arms
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.summary import Summary
 from qotereg.reports import arms as report
 from qotereg.reports import plot_data, wording
+from qotereg.reports.cross_fit import subsample_notes
 from qotereg.results.arms.cross_fit import ArmsCrossFitResults, concerns_of, figures_of
 from qotereg.results.arms.rule import ArmsRule, labelled
 from qotereg.results.diagnostics import Diagnostics
@@ -146,7 +147,7 @@ class ArmsResults:
         Parameters
         ----------
         inference : bool, default True
-            Give limits too, from ``cross_fit()``. A large or slow fit says how to get them.
+            Give limits too, from ``cross_fit()``. A large sample gets them from a subsample.
         """
         if inference and not obstacle(self._fit.of_everyone[0]):
             return report.summarize(self._fit, *self._cross_fitted)
@@ -159,8 +160,14 @@ class ArmsResults:
         self,
     ) -> tuple[list[report.Worded], report.Figures | None, list[str]]:
         try:
-            crossed = ArmsCrossFitting.of(self._fit)
-            return concerns_of(crossed), figures_of(crossed, 0.05), []
+            most = most_rows(self._fit.of_everyone[0])
+            crossed = ArmsCrossFitting.of(self._fit, most_rows=most)
+            figures = figures_of(crossed, 0.05)
+            return (
+                concerns_of(crossed),
+                figures,
+                subsample_notes(figures.subsample_rows),
+            )
         except (ValueError, SolverError) as error:
             return (
                 [*self._fit.findings()],

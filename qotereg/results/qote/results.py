@@ -23,7 +23,8 @@ from qotereg.data.frames import Rows, Table
 from qotereg.data.intake import read_study
 from qotereg.data.named_columns import Reading
 from qotereg.data.study import Study
-from qotereg.inference.cross_fit.harm_overview import HarmOverview, Skipped
+from qotereg.inference.cross_fit.harm_overview import HarmOverview
+from qotereg.inference.cross_fit.summary_folds import Skipped
 from qotereg.render.summary import Summary
 from qotereg.reports import fit as report
 from qotereg.reports import wording
@@ -92,7 +93,7 @@ class QoTEResults(CoefficientViews, InferenceViews, PlotViews, PolicyViews):
         ----------
         inference : bool, default True
             Give the findings with their limits, from ``cross_fit()``. That takes the
-            time of a few fits, once. A large or slow fit says how to get it instead.
+            time of a few fits, once. A large sample gets them from a random subsample.
 
         Returns
         -------
