@@ -108,6 +108,7 @@ class Fit:
         cls, whole: Study, problem: Problem, rows: Ints | None, tell: Listener = _ignore
     ) -> "Fit":
         """Check the sample, fit the marginals, and bound the rows."""
+        problem.dependence.solver.prepare()
         problem = problem.for_study(whole)
         study, left_out, findings = comparable(whole, problem)
         sample, rows = sample_of(study, problem), _positions_in(study, whole, rows)

@@ -89,19 +89,20 @@ def _address(context: Any, array: Any, start: Any) -> Any:
 flat: Callable[[Any, int], Any] = _address
 
 
+@cache
+def announce_compiling() -> None:
+    """Explain the pause on first use, once, to a person who is watching."""
+    if is_interactive():
+        print(
+            "qotereg: compiling its solvers for this machine. That takes a few seconds, once.",
+            file=sys.stderr,
+        )
+
+
 class _CompilationNotice(event.Listener):
-    """Explains the pause on first use."""
-
-    told = False
-
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith("qotereg.")
-        if ours and not self.told and is_interactive():
-            self.told = True
-            print(
-                "qotereg: compiling its solvers for this machine. That takes a few seconds, once.",
-                file=sys.stderr,
-            )
+        if started.data["dispatcher"].py_func.__module__.startswith("qotereg."):
+            announce_compiling()
 
     def on_end(self, ended: Any) -> None:
         pass

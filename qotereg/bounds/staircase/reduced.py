@@ -29,6 +29,12 @@ class Reduced(SymmetricDependence):
     reduction: int
     program: CopulaLP
 
+    def prepare(self) -> None:
+        from qotereg.bounds.staircase import scores, search
+
+        search.prepare()
+        scores.prepare()
+
     def extremes(self) -> Sequence[Coupling]:
         """Return the least and the most concordant copula of the class.
 

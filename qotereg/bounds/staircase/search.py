@@ -31,6 +31,7 @@ from qotereg.bounds.staircase.scratch import (
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
 from qotereg.common.compiled import flat, kernel, subroutine
+from qotereg.common.compiled_ahead import compile_ahead, wait_for
 
 
 @subroutine
@@ -184,6 +185,7 @@ def solve_rows(
         np.require(x, float, ["C", "W"])
         for x in (a.values, b.values, edges_of(a, b), given)
     )
+    wait_for(_solve_rows)
     _solve_rows(
         reduction,
         searching,
@@ -216,3 +218,13 @@ def solve_cover(a: Atoms, b: Atoms, t: float) -> Floats | None:
     cover[:] = 0.0  # Where no corner needs mass, no LP is solved.
     mass = solve_rows(STOCHASTIC, False, first, second, np.array([t]), (real, whole))
     return None if np.isnan(mass[0]) else cover / k
+
+
+def prepare() -> None:
+    """Start to compile `solve_rows` in a second process, if it is not in the cache."""
+    compile_ahead(_solve_rows, _first_call)
+
+
+def _first_call() -> None:
+    atoms = Atoms(np.zeros((1, 2)))
+    solve_rows(UNRESTRICTED, False, atoms, atoms, np.zeros(1))
