@@ -43,6 +43,12 @@ def as_frame(data: Table, argument: str = "data") -> pd.DataFrame:
             return data.to_pandas()
         except ImportError:  # polars converts through pyarrow, which is optional.
             return pd.DataFrame(cast(Any, data).to_dict(as_series=False))
+    if hasattr(data, "map_partitions"):
+        raise ValueError(
+            f"{argument} is a Dask data frame, and must be a table in memory. To fit, take a "
+            "sample with .sample(frac=0.01).compute(). To score every row, call "
+            ".map_partitions(res.predict, meta=res.predict(a_few_rows).head(0))."
+        )
     is_records = isinstance(data, np.ndarray) and data.dtype.names
     is_rows = isinstance(data, list) and all(isinstance(r, Mapping) for r in data)
     if not (isinstance(data, Mapping) or is_records or is_rows):

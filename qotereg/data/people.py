@@ -35,6 +35,9 @@ class People:
     def table(self, **columns: np.ndarray) -> pd.DataFrame:
         """Return a frame of all the rows, with these values in the complete ones only."""
         table = pd.DataFrame(columns, index=np.flatnonzero(self.complete))
+        # pandas cannot tell that an empty column is text, and a partition may be empty.
+        text = [name for name, values in columns.items() if values.dtype.kind == "U"]
+        table = table.astype(dict.fromkeys(text, pd.Series([""]).dtype))
         return table.reindex(range(len(self.frame))).set_axis(self.index)
 
     def series(self, name: str, values: np.ndarray) -> pd.Series:
