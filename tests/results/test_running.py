@@ -4,12 +4,16 @@ import io
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
+from tqdm import tqdm
 
 from qotereg import qote_bounds
 from qotereg.common import progress
+from qotereg.datasets import simulate
+from tests.helpers import fit
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
@@ -21,6 +25,25 @@ def test_progress_shows_in_a_terminal_only(is_terminal, monkeypatch):
     monkeypatch.setattr(progress, "_BAR_DELAY_SECONDS", 0)
     qote_bounds(np.arange(5), np.arange(5), 0.5, "SI", "cvxopt")
     assert ("Bounds" in stream.getvalue()) == is_terminal
+
+
+def test_inner_steps_show_on_the_one_bar(monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    monkeypatch.setattr(progress, "_BAR_DELAY_SECONDS", 0)
+    monkeypatch.setattr("tqdm.tqdm", partial(tqdm, mininterval=0, ncols=200))
+    fit(simulate(300), marginals="auto").summary()
+    lines = stream.getvalue().split("\r")
+    for outer, inner in (
+        ("Choosing the marginals", "Boosting 6/500"),
+        ("Choosing the marginals", "Probit regressions 1/"),
+        ("Fitting the chosen marginals", ""),
+        ("Finding the summary's limits", "Scoring 300/300"),
+    ):
+        assert any(line.startswith(outer) and inner in line for line in lines)
+    assert not any(line.startswith(("Boosting", "Splines")) for line in lines)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

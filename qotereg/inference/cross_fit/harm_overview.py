@@ -11,6 +11,7 @@ from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import SolverError
 from qotereg.common.findings import Finding, note
+from qotereg.common.progress import progress
 from qotereg.inference.cross_fit.audit import Audit, gain_jump
 from qotereg.inference.cross_fit.cross_fitting import (
     CrossFitting,
@@ -98,7 +99,8 @@ class HarmOverview:
         if skipped := obstacle(fit):
             return skipped
         try:
-            return cls.of_folds(summary_folds(fit))
+            with progress(None, "Finding the summary's limits"):
+                return cls.of_folds(summary_folds(fit))
         except (ValueError, SolverError) as error:
             return Skipped("failure", str(error))
 

@@ -10,6 +10,7 @@ import numpy as np
 from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats
 from qotereg.common.process_state import one_blas_thread
+from qotereg.common.progress import progress
 from qotereg.marginals.auto.candidates import CANDIDATES, Linear
 from qotereg.marginals.auto.choice import choose_candidate
 from qotereg.marginals.auto.indices import Indices
@@ -134,10 +135,9 @@ class Auto(ArmByArm):
             scored = replace(indices, sample=sample.take(rows), fold=fold[rows])
         with one_blas_thread():
             choice = self._choose(scored)
-            return [
-                ChosenArm(arm, choice)
-                for arm in CANDIDATES[choice.winner].fit(indices, levels)
-            ]
+            with progress(None, "Fitting the chosen marginals"):
+                arms = CANDIDATES[choice.winner].fit(indices, levels)
+        return [ChosenArm(arm, choice) for arm in arms]
 
 
 @dataclass(frozen=True)

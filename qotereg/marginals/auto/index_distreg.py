@@ -21,6 +21,7 @@ from scipy.special import ndtr, ndtri
 
 from qotereg.common.arrays import Floats, Ints, quantile_places
 from qotereg.common.linear import row_products
+from qotereg.common.progress import progress
 from qotereg.marginals.auto.learner import Predictor
 from qotereg.marginals.auto.spread import Spread
 from qotereg.marginals.binary_regression import Penalty, fit_binary_regression, probit
@@ -230,18 +231,20 @@ def fit_probits(
     prior_sd[_INTERCEPT] = PRIOR_SD_INTERCEPT
     prior_sd[_LOCATION] = PRIOR_SD_SLOPE_SHARE * max(abs(slope), 1.0)
     in_fold = np.eye(folds)[fold].T
-    for place, threshold in enumerate(thresholds):
-        prior_mean = np.zeros(terms.shape[1])
-        prior_mean[_INTERCEPT] = normal_scores[place] * latent_sd
-        prior_mean[_INVERSE_SPREAD] = prior_mean[_INTERCEPT]
-        prior_mean[_LOCATION] = slope
-        prior = Penalty.independent(prior_mean, prior_sd)
-        event = y <= threshold
-        beta = _fit_probit(terms, event, weights, prior)
-        coefficients[0, :, place] = beta
-        coefficients[1:, :, place] = _without_folds(
-            terms, event, weights, prior, beta, in_fold
-        )
+    with progress(len(thresholds), "Probit regressions", "fit") as advance:
+        for place, threshold in enumerate(thresholds):
+            prior_mean = np.zeros(terms.shape[1])
+            prior_mean[_INTERCEPT] = normal_scores[place] * latent_sd
+            prior_mean[_INVERSE_SPREAD] = prior_mean[_INTERCEPT]
+            prior_mean[_LOCATION] = slope
+            prior = Penalty.independent(prior_mean, prior_sd)
+            event = y <= threshold
+            beta = _fit_probit(terms, event, weights, prior)
+            coefficients[0, :, place] = beta
+            coefficients[1:, :, place] = _without_folds(
+                terms, event, weights, prior, beta, in_fold
+            )
+            advance(1)
     return coefficients
 
 

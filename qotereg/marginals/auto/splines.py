@@ -19,6 +19,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.progress import progress
 from qotereg.common.threads import in_order, thread_count
 from qotereg.marginals.auto.basis import FACTOR_LIMIT, Additive, Basis
 from qotereg.marginals.auto.learner import Learned, Predictor, arm_numbers
@@ -182,10 +183,12 @@ class SplineLearner:
         y = y / y_sd
         width = self.columns.shape[1]
         sums = np.zeros((1 + self.folds, self.arms, width + 1, width + 1))
-        for fold, arm, rows in self._cells:
-            block = np.column_stack([self._rows(rows, extra), y[rows]])
-            block *= np.sqrt(weights[rows, None])
-            sums[1 + fold, arm] += block.T @ block
+        with progress(len(y), "Splines", "row") as advance:
+            for fold, arm, rows in self._cells:
+                block = np.column_stack([self._rows(rows, extra), y[rows]])
+                block *= np.sqrt(weights[rows, None])
+                sums[1 + fold, arm] += block.T @ block
+                advance(len(rows))
         sums = sums.sum(axis=0) - (sums if by_fold else sums[:1])
         inflation = self._variance_inflation(
             y if residuals is None else residuals, weights, extra
