@@ -148,25 +148,7 @@ def seconds(work):
 def speed():
     import resource
 
-    from sklearn.ensemble import HistGradientBoostingRegressor
-    from sklearn.model_selection import cross_val_predict
-
-    data = read_acic(4)
-    X = pd.get_dummies(data.filter(regex="^x_")).to_numpy(dtype=float)
-
-    def boosting():
-        for arm in (data["d"] == 0, data["d"] == 1):
-            cross_val_predict(
-                HistGradientBoostingRegressor(), X[arm], data["y"][arm], cv=3
-            )
-            HistGradientBoostingRegressor().fit(X[arm], data["y"][arm])
-
-    work = {"untuned boosting of each arm, with 3-fold residuals": boosting}
-    work["auto"] = lambda: fit(ACIC, data, "auto")
-    rows = [
-        [f"ACIC 4: {name}", f"{min(seconds(run), seconds(run)):.1f}", ""]
-        for name, run in work.items()
-    ]
+    rows = []
     truth = UNTUNED["step"]
     for size in (10**4, 10**5, 10**6):
         large = truth.sample(0, size)

@@ -5,7 +5,7 @@ import platform
 import sys
 
 from benchmarks.designs import print_table
-from benchmarks.speed import bounds, marginals, policies, scale, solvers, start
+from benchmarks.speed import bounds, marginals, policies, scale, solvers, start, waiting
 
 SECTIONS = {
     "lp": bounds.against_the_lp,
@@ -21,6 +21,11 @@ SECTIONS = {
     "logit": solvers.logits,
     "hinge": solvers.hinges,
     "start": start.importing_and_compiling,
+    "first": waiting.first_call,
+    "auto": waiting.auto_on_acic,
+    "dualbounds": waiting.default_on_acic,
+    "prediction": waiting.prediction_under_auto,
+    "summary": waiting.million_with_summary,
     "scale": scale.growth,
     "million": scale.under_si,
 }

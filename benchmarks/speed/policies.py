@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.designs import HEART, HEART_SEVEN
-from benchmarks.speed.timing import Result, alone, timed
+from benchmarks.speed.timing import FIRST_RELEASE, Result, alone, timed
 from benchmarks.speed.work import heart_fit, heart_seconds
 from qotereg import datasets, qote_policy
 
@@ -96,7 +96,10 @@ def binned_tree():
 
 
 def bootstrap_cost():
-    res, single = heart_fit(datasets.load_rhc()), alone(heart_seconds, released=True)[0]
+    res, single = (
+        heart_fit(datasets.load_rhc()),
+        alone(heart_seconds, released=FIRST_RELEASE)[0],
+    )
     draws = []
     for n_jobs in (None, 2):
         seconds, boot = timed(

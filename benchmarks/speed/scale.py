@@ -1,6 +1,6 @@
 """The whole call at up to a million rows."""
 
-from benchmarks.speed.timing import Result, alone, in_turn
+from benchmarks.speed.timing import FIRST_RELEASE, Result, alone, in_turn
 from benchmarks.speed.work import whole_call
 
 MILLION = 1_000_000
@@ -8,7 +8,7 @@ MILLION = 1_000_000
 
 def under_si():
     (ours, memory), (first, _) = (
-        alone(whole_call, MILLION, "SI", released=r) for r in (False, True)
+        alone(whole_call, MILLION, "SI", released=r) for r in (False, FIRST_RELEASE)
     )
     work = "A million rows and 10 covariates, SI"
     yield Result(

@@ -4,7 +4,7 @@ import tempfile
 
 import numpy as np
 
-from benchmarks.speed.timing import Result, python, timed
+from benchmarks.speed.timing import FIRST_RELEASE, Result, python, timed
 
 FIRST_CALL = """
 from qotereg import datasets, qote_policy
@@ -29,7 +29,8 @@ def importing_and_compiling():
     measured = f"{ours:.2f} s; pandas and statsmodels' formula API {base:.2f} s"
     yield Result("`import qotereg`", measured, ours - base, "s more", at_most=0.3)
     turns = [
-        [compiling_seconds(released) for released in (False, True)] for _ in range(3)
+        [compiling_seconds(released) for released in (False, FIRST_RELEASE)]
+        for _ in range(3)
     ]
     ours, first = np.median(turns, axis=0)
     yield Result("Compiling, once", f"release 0.1 {first:.1f} s", ours, "s", at_most=8)

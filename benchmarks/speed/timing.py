@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parents[2]
-FIRST_RELEASE = "bc0b903"
+FIRST_RELEASE, LAST_RELEASE = "bc0b903", "3c0b6db"
 
 
 @dataclass(frozen=True)
@@ -64,21 +64,19 @@ def in_turn(measures, rounds):
 
 
 @cache
-def first_release():
-    """Return a folder that holds release 0.1, from git's history."""
+def release(commit):
+    """Return a folder that holds a release, from git's history."""
     folder = tempfile.TemporaryDirectory()
-    archive = subprocess.check_output(
-        ["git", "archive", FIRST_RELEASE, "qotereg"], cwd=ROOT
-    )
+    archive = subprocess.check_output(["git", "archive", commit, "qotereg"], cwd=ROOT)
     subprocess.run(["tar", "-x"], input=archive, cwd=folder.name, check=True)
     return folder
 
 
 def python(code, released=False, **variables):
-    """Run code in a new process, with this release or the first, and return what it prints."""
+    """Run code in a new process, with this release or the one named, and return its output."""
     return subprocess.check_output(
         [sys.executable, "-c", code],
-        cwd=first_release().name if released else ROOT,
+        cwd=release(released).name if released else ROOT,
         env=os.environ | {"PYTHONPATH": str(ROOT)} | variables,
         text=True,
     )

@@ -1,4 +1,4 @@
-"""Work that is timed with this release or the first, and so uses public names only."""
+"""Work that is timed with this release or an earlier, and so uses public names only."""
 
 import numpy as np
 import pandas as pd
@@ -23,12 +23,23 @@ def heart_summary():
     return len(heart_fit(datasets.load_rhc()).summary().as_text())
 
 
-def whole_call(rows, assume):
+def heart_summary_seconds():
+    data = datasets.load_rhc()
+    return timed(lambda: heart_fit(data).summary(), 9)[0]
+
+
+def large_sample(rows):
+    """Return a trial with 10 covariates, and each row's mean effect."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(rows, 10)), columns=NAMES)
     data["d"], effect = rng.integers(0, 2, rows), 1 + data["x0"]
     noise = (1 + 0.5 * data["d"]) * rng.normal(size=rows)
     data["y"] = 0.3 * data[NAMES].sum(axis=1) + data["d"] * effect + noise
+    return data, effect
+
+
+def whole_call(rows, assume):
+    data, effect = large_sample(rows)
 
     def call(part):
         return qote_policy("y ~ " + " + ".join(NAMES), "d", part, 0.25, assume)
