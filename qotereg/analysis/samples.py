@@ -35,6 +35,9 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         propensity=assignment.propensity,
         seen=study.seen,
         inclusion=assignment.inclusion,
+        period_labels=study.labels_in(settings["time"])
+        if "group" in settings
+        else None,
     )
     return with_weight_kind(sample, study.frequency)
 

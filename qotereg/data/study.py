@@ -154,6 +154,12 @@ class Study:
             cols.clean(self.per_row(name, argument), name, as_labels=True), sort=True
         )[0]
 
+    def labels_in(self, name: str) -> np.ndarray:
+        """Return a column's values. They have the dtype str only if they sort as plain text."""
+        column = self.frame[name]
+        is_text = pd.api.types.is_string_dtype(column) and not hasattr(column, "cat")
+        return column.to_numpy(dtype=str if is_text else object)
+
     def warn_of_near_duplicates(self, names: Iterable[str]) -> None:
         """Warn of labels in these columns that differ only in case or spaces."""
         for name in dict.fromkeys(names):

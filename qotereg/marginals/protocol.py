@@ -49,6 +49,8 @@ class Sample:
         The odds of treatment by which the weights adjust for those two, if they do.
     units, periods, cohorts : int ndarray of shape (n,), or None
         A number for each row's ``unit``, ``time`` and ``group``, if the selection model has them.
+    period_labels : ndarray of shape (n,), or None
+        Under `ChangesInChanges`, each row's ``time`` as it was given.
     weight_kind : {"sampling", "counts", "whole"}
         What the weights mean, from ``frequency=``. Only under "counts" is a row several
         independent people. "whole" is the guess for whole weights that may be either.
@@ -105,6 +107,7 @@ class Sample:
     seen: Bools | None = None
     cohorts: Ints | None = None
     inclusion: Floats | None = None
+    period_labels: np.ndarray | None = None
 
     @property
     def is_seen(self) -> Bools:

@@ -27,7 +27,6 @@ from itertools import product
 from typing import cast
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri, stdtr
 
 from qotereg.common.arguments import listing, plain_label
@@ -360,9 +359,9 @@ class ChangesInChanges(PartialSelection):
     ) -> list[Finding]:
         """Return the findings on the estimator, the periods and the groups, and the `_placebo`."""
         check_within(self.outcome_range, sample.y, names.outcome)
-        findings, times = [], cast(pd.DataFrame, sample.data)[self.time]
-        is_text = pd.api.types.is_string_dtype(times) and not hasattr(times, "cat")
-        if is_text and times[~times.isin(times[sample.treated])].nunique() > 1:
+        findings, times = [], cast(np.ndarray, sample.period_labels)
+        is_text = times.dtype.kind == "U"
+        if is_text and len(np.setdiff1d(times, times[sample.treated])) > 1:
             findings.append(warning("text_periods", baseline=self._baseline(sample)))
         sample, cells, _ = self._comparable(sample)
         if not (estimator.is_quantile_regression and is_saturated(sample)):
@@ -377,9 +376,7 @@ class ChangesInChanges(PartialSelection):
     def _baseline(self, sample: Sample) -> str:
         """Return the label of the last period before the change."""
         rows = sample.periods == Cells.of(sample, self.group, self.time).before
-        return str(
-            plain_label(cast(pd.DataFrame, sample.data)[self.time][rows].iloc[0])
-        )
+        return str(plain_label(cast(np.ndarray, sample.period_labels)[rows][0]))
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         """Return the share beyond the comparison group's outcomes, and warn if it is bounded."""
