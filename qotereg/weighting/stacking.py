@@ -81,27 +81,33 @@ def held_out_predictions(sample: Sample, targets: Floats, seed: int) -> Floats:
     find a product of variables that have no effect alone. The columns share the splits, which
     helps to find what predicts them all: a confounder.
     """
-    from sklearn.ensemble import ExtraTreesRegressor
+    from sklearn.tree import ExtraTreeRegressor
 
     X, predicted = as_one_arm(sample).X, np.zeros(targets.shape)
     if not np.ptp(X, axis=0).any():
         return predicted
-    X = Scaling.of(X)(X)  # The trees work in single precision.
+    X = Scaling.of(X)(X).astype(np.float32)  # The trees work in single precision.
     spreads = np.where(np.ptp(targets, axis=0) > 0, targets.std(axis=0), 1.0)
     scaled = _rounded(targets / spreads)
     fold: Ints = assign_folds(sample, _FOLDS, seed)
     trains = thinned(sample, int(np.clip(len(X) // 2, *_TRAINING_ROWS)), seed)
 
+    seeds = np.random.RandomState(seed % 2**32).randint(2**31 - 1, size=_TREES)
+
+    # scikit-learn's forests and checks of input change the warning filters, which threads share.
     def predict_fold(held: int) -> None:
-        trees = ExtraTreesRegressor(
-            _TREES,
-            min_samples_leaf=_LEAF_ROWS,
-            max_features=min(X.shape[1], _MOST_COLUMNS),
-            random_state=seed % 2**32,
-        )
-        if (rows := trains & (fold != held)).any():
-            trees.fit(X[rows], scaled[rows])
-            predicted[fold == held] = trees.predict(X[fold == held])
+        if not (rows := trains & (fold != held)).any():
+            return
+        known, outcomes, new = X[rows], scaled[rows], X[fold == held]
+        total = np.zeros((len(new), targets.shape[1]))
+        for tree_seed in seeds:
+            tree = ExtraTreeRegressor(
+                min_samples_leaf=_LEAF_ROWS,
+                max_features=min(X.shape[1], _MOST_COLUMNS),
+                random_state=tree_seed,
+            ).fit(known, outcomes, check_input=False)
+            total += tree.predict(new, check_input=False).reshape(total.shape)
+        predicted[fold == held] = total / _TREES
 
     list(in_order(predict_fold, np.unique(fold), thread_count()))
     return predicted * spreads

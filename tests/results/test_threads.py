@@ -1,15 +1,20 @@
 """Calls in threads leave the process's settings as they were."""
 
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from sklearn.svm import SVC
 from statsmodels.regression import quantile_regression
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from qotereg import QoteWarning
+from qotereg import DistReg, QoteWarning
+from qotereg.analysis import problem
+from qotereg.common.threads import limit_threads
 from qotereg.inference import replicates
+from tests.designs import unseen
 from tests.helpers import fit
 
 
@@ -63,3 +68,28 @@ def test_statsmodels_warnings_become_one_of_ours(df, monkeypatch, recwarn):
     fit(df, marginals="statsmodels", grid=5)
     assert {found.category for found in recwarn} == {QoteWarning}
     assert "did not converge at 5 of 5" in str(recwarn[0].message)
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+@pytest.mark.parametrize("marginals", ["quantreg", DistReg(10), "auto"])
+@pytest.mark.parametrize("name", ["confounded", "at random"])
+def test_no_thread_of_ours_touches_the_warning_filters(name, marginals, monkeypatch):
+    """Two that did so at once would leave the user's filters changed."""
+    enter, callers = warnings.catch_warnings.__enter__, set()
+
+    def spy(self):
+        if threading.current_thread() is not threading.main_thread():
+            callers.add(sys._getframe(1).f_code.co_filename)
+        return enter(self)
+
+    design = unseen.DESIGNS[name]
+    data = design.sample(0, 400)
+    monkeypatch.setattr(problem, "_FEW_ROWS", 0)
+    for is_watched in (False, True):  # Imports and compiling come first.
+        if is_watched:
+            monkeypatch.setattr(warnings.catch_warnings, "__enter__", spy)
+        with limit_threads(2):
+            res = design.fit(data, grid=10, marginals=marginals)
+            res.summary()
+            res.get_prediction(data[:1], reps=2)
+    assert not callers
