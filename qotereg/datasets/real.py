@@ -29,6 +29,12 @@ ACTG175 = DataFile(
     "9fa954e262daa0dd8d078d8a843537467f7603df/data/ACTG175.txt",
     "7b52e6b3701a1f24090ef0388f1c148d5286450f97276d9c8fbe611ce0c76779",
 )
+ASTHMA = DataFile(
+    "asthma_5.csv",
+    "https://raw.githubusercontent.com/mjg211/xover/"
+    "9e8bb48dcc735d78aa9a8d14f236a8ba13609866/data-raw/asthma_5.csv",
+    "8eac92fde7cd8c065ec7046f52a90704f8f0d743587c7780529e13baad419dd3",
+)
 # The names given to the columns of jtpa.tab, in order.
 _JTPA_COLUMNS = (
     "recid earnings assigned trained male hsorged black hispanic married wkless13 afdc "
@@ -135,6 +141,34 @@ def load_actg175() -> pd.DataFrame:
     2139
     """
     return pd.read_csv(ACTG175.path(), sep=r"\s+")
+
+
+def load_asthma() -> pd.DataFrame:
+    """Load a crossover trial in which 158 patients with asthma each took up to five treatments.
+
+    The file is that of R's package xover, and is found as in `load_rhc`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``subject`` and ``period``. ``treatment``: "P" for placebo, or one of
+        "I6", "I12", "I24", "M6", "M12" and "M24". ``log_auc``: the outcome, a measure of lung
+        function, of which more is better. ``baseline``: the period's baseline measurement.
+        ``sequence``: the patient's order of treatments, one of 21.
+
+    References
+    ----------
+    Senn (2002), Cross-over Trials in Clinical Research.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> qotereg.datasets.load_asthma().shape
+    (771, 6)
+    """
+    columns = ["subject", "period", "sequence", "treatment", "baseline", "log_auc"]
+    visits = pd.read_csv(ASTHMA.path()).rename(columns={"log AUC": "log_auc"})
+    return visits[columns].sort_values(["subject", "period"], ignore_index=True)
 
 
 def load_jtpa(instrument: bool = False) -> pd.DataFrame:

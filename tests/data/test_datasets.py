@@ -112,6 +112,14 @@ def test_the_heart_studys_longer_follow_up_agrees_with_its_thirty_days(rhc):
     assert (by_180 & (longer["died"] == 0)).mean() == pytest.approx(0.025, abs=0.005)
 
 
+def test_the_asthma_trial_has_its_pairs(real_data):
+    wide = datasets.load_asthma().pivot(
+        index="subject", columns="treatment", values="log_auc"
+    )
+    gains = (wide["I24"] - wide["P"]).dropna()
+    assert (wide.shape, len(gains), (gains < 0).sum()) == ((158, 7), 70, 2)
+
+
 def test_the_hiv_trial_has_its_four_arms(real_data):
     trial = datasets.load_actg175()
     assert trial.groupby("arms").size().tolist() == [532, 522, 524, 561]
