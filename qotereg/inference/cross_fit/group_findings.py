@@ -106,13 +106,14 @@ def group_findings(
 
 
 def _too_small(groups: Mapping[Label, Group], variable: str | None) -> list[Finding]:
-    """Return the groups whose smaller arm has too few effective rows, or too few clusters."""
+    """Return the groups whose smaller arm has too few effective rows, or else clusters."""
     rows = {label: round(min(group.arm_sizes)) for label, group in groups.items()}
     clusters = {
         label: min(group.arm_units)
         for label, group in groups.items()
         if group.scorer.sample.clusters is not None
         and len(group.rows) < len(group.scorer.fold)
+        and rows[label] >= FEWEST_ROWS
     }
     findings = []
     for sizes, fewest in ((rows, FEWEST_ROWS), (clusters, FEWEST_CLUSTERS)):

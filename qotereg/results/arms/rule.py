@@ -103,6 +103,8 @@ class ArmsRule:
             string(str(one)) if is_text else literal(float(one)) for one in tree.labels
         ]
         number = model_sql(tree.design, tree.features, tree.model, tree.coverage)
+        if labels == [literal(float(k)) for k in range(len(labels))]:
+            return number
         whens = [f"  WHEN {k} THEN {label}" for k, label in enumerate(labels)]
         return "\n".join([f"CASE ({number})", *whens, "END"])
 
