@@ -1,7 +1,7 @@
 """Several arms, and changes in changes: python -m benchmarks.arms [section ...]
 
-SAMPLES in the environment sets the samples of each design. The targets are in TARGETS. docs/arms.md
-and docs/before-and-after.md report the results.
+SAMPLES in the environment sets the samples of each design. The targets are in TARGETS.
+docs/validation/arms.md reports the results.
 """
 
 import sys
@@ -87,6 +87,27 @@ def together():
         "Regret",
     ]
     report(header, map(row, arms.DESIGNS))
+
+
+def gains_hold(name, gains, seed):
+    design = arms.DESIGNS[name]
+    return holds(
+        design.fit(design.sample(seed), grid=20).cross_fit().mean_gain(), gains
+    )
+
+
+def gains():
+    """The mean gains' limits have no slack, so they need more samples to be judged."""
+
+    def row(name):
+        control, *others = arms.DESIGNS[name].quantiles(
+            arms.DESIGNS[name].people(2048), 500
+        )
+        true = np.array([[np.mean(q - control)] * 2 for q in others])
+        return [name, *percents([repeated(gains_hold, name, true).mean()])]
+
+    names = ["no effect", "effects that cross", "no effect, wrong outcome model"]
+    report(["Design", "Mean gains"], map(row, names))
 
 
 def speed():
@@ -185,7 +206,9 @@ def placebo():
     )
 
 
-SECTIONS = {f.__name__: f for f in (together, speed, accuracy, coverage, placebo)}
+SECTIONS = {
+    f.__name__: f for f in (together, gains, speed, accuracy, coverage, placebo)
+}
 
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:

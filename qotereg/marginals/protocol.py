@@ -64,6 +64,9 @@ class Sample:
     inclusion : ndarray of shape (n,), or None
         Under `qote_arms`, the factors that make these two arms' rows stand for those of all the
         arms. The weights already have them.
+    draw_ratios : ndarray of shape (n, 2), or None
+        In a subsample that was drawn by arm, the weight that each row would have had if treated
+        and if untreated, over its own.
 
     Examples
     --------
@@ -108,6 +111,7 @@ class Sample:
     cohorts: Ints | None = None
     inclusion: Floats | None = None
     period_labels: np.ndarray | None = None
+    draw_ratios: Floats | None = None
 
     @property
     def is_seen(self) -> Bools:

@@ -136,7 +136,12 @@ def _rule_column(item: Rule, crossed: CrossFitting | None) -> comparison.Column:
         "rule": f"{title(rule)} on {rule.design.formula}"
     }
     remarks = _warnings(rule.findings, rule.source)
-    if crossed is not None:
+    if crossed is not None and crossed.subjects.subsample_rows and rule.certificate:
+        remarks.append(
+            "A subsample would certify fewer people than this rule does. For its welfare and "
+            "regret, with limits, call cross_fit().welfare(rule)."
+        )
+    elif crossed is not None:
         try:
             with muted():
                 audit = Audit.of(crossed, rule)

@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from qotereg import compare, qote_policy
 from qotereg.inference.cross_fit import summary_folds
+from qotereg.inference.cross_fit.audit import Audit
 from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.folds import by_outcome
 from tests.designs import arms, nonrandom, unseen
@@ -73,6 +74,36 @@ def test_a_rare_arm_loses_little_precision(thousand):
     assert abs(gain - whole["lower"]) < (high - low) / 2
     # A simple random 1,000 would hold 20 of the 400 treated, and be over four times as wide.
     assert high - low < 2 * (whole["ci_upper"] - whole["ci_lower"])
+
+
+def test_a_rare_arm_keeps_its_limits_on_harm(thousand):
+    truth = Truth(normal(lambda x: 2 * x[0]), lambda x: 0.01, columns=2)
+    res = fit(truth.sample(0, 30_000), "y ~ x0", "d", assume="none", propensity=0.01)
+    drawn, whole = res._harm_overview.harmed, res.cross_fit().harm().iloc[0]
+    np.testing.assert_allclose(drawn[-2:], whole.iloc[-2:], atol=0.05)
+
+
+def test_a_leaf_keeps_its_size_and_a_certificate_is_not_redone(thousand):
+    res = fit(
+        Truth(normal(lambda x: 3 * x[0]), columns=2).sample(0, 8000), "y ~ x0", "d"
+    )
+    tree = res.learn_rule("x0", depth=1, min_leaf=1000)
+    crossed = summary_folds.summary_folds(res._fit)
+    assert crossed.subjects.leaf_sizes.sum() == pytest.approx(8000, rel=0.01)
+    decided = Audit.of(crossed, tree._learned).decided[0]
+    assert np.mean(decided == tree.predict().to_numpy()[crossed.subjects.source]) > 0.95
+    text = text_of(compare([res, res.certify_rule(0.25)]))
+    assert "A subsample would certify fewer" in text
+
+
+def test_a_panel_that_has_no_valid_shares_gets_none_from_a_subsample(thousand):
+    rng, (unit, time) = np.random.default_rng(0), np.divmod(np.arange(80_000), 4)
+    data = pd.DataFrame(
+        {"i": unit, "t": time, "d": time >= rng.integers(1, 5, 20_000)[unit]}
+    )
+    data["y"] = 1 * (rng.random(80_000) < 0.3 - 0.02 * time)
+    options = {"selection": "panel", "unit": "i", "time": "t", "marginals": "empirical"}
+    assert "no valid shares" in text_of(fit(data, "y ~ 1", "d", **options).summary())
 
 
 def test_the_summary_and_a_comparison_say_so(thousand):

@@ -340,3 +340,11 @@ def test_one_groups_catastrophes_stay_there_or_are_flagged(seed):
     res = fit({"y": y, "b": b, "d": d}, "y ~ b", "d", marginals="auto")
     is_right = res.predict({"b": [0]})["ate"].iloc[0] > 0
     assert is_right or "The fitted means miss" in res.summary(inference=False).as_text()
+
+
+def test_replicates_keep_the_candidate_that_was_chosen(monkeypatch):
+    data = TUNED["linear"].sample(0, 300)
+    res = auto(data)
+    monkeypatch.setattr("qotereg.marginals.auto.estimator.choose_candidate", None)
+    table = res.get_prediction(data[:3], reps=10).summary_frame()
+    assert np.all((table.ci_lower < table.lower) & (table.upper < table.ci_upper))

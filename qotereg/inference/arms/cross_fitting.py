@@ -72,7 +72,9 @@ class ArmsCrossFitting:
         ):
             in_pair = (arm == k) | (arm == 0)
             problem = quick_problem(pair).with_choices(pair.marginals)
-            of_pair = Subjects.of(pair).drawn(subsample.among(np.isin(given, (0, k))))
+            of_pair = Subjects.of(pair).drawn(
+                subsample.for_arm(k, np.isin(given, (0, k)))
+            )
             with naming_arm(fit.arms, k):
                 own = Folds(
                     _among(of_pair, people, in_pair),
@@ -83,7 +85,9 @@ class ArmsCrossFitting:
                 fit_all([own], n_jobs)
                 scored = Scorers.of(own, seed)
             pairs.append(CrossFitting(own.subjects, [own], [scored], seed))
-            sample = replace(people.sample, treated=arm == k)
+            sample = replace(
+                people.sample, treated=arm == k, draw_ratios=subsample.for_arm(k).ratios
+            )
             cost = whole.study.cost[people.source]
             refits = [
                 _for_everyone(own.refit(h), sample, in_pair, fold != h)

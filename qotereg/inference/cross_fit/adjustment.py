@@ -71,7 +71,7 @@ class Scorers:
         with one_blas_thread():
             fitted = Predictions(*parts, loss=_loss(folds))
             if isinstance(selection, Panel):
-                return _of_panel(fitted, selection)
+                return _of_panel(fitted, selection, subjects.fit.sample)
             if isinstance(selection, Compliers):
                 return _of_compliers(fitted, selection, seed)
             if isinstance(selection, BoundedAttrition):
@@ -187,18 +187,19 @@ def _of_compliers(fitted: Predictions, model: Compliers, seed: int) -> Scorers:
     return Scorers(scorer, scorer, findings)
 
 
-def _of_panel(fitted: Predictions, model: Panel) -> Scorers:
+def _of_panel(fitted: Predictions, model: Panel, whole: Sample) -> Scorers:
     """Score the switchers' rows, weighted so that each unit counts once.
 
     The shifts are estimated from all the rows. Their error is of the first order whether or not
-    they are held out, so it is added to each mean's, by `Group.mean`.
+    they are held out, so it is added to each mean's, by `Group.mean`. Whether they were
+    removed is asked of the fit's ``whole`` sample, as a subsample might not detect them.
     """
     sample, units = fitted.sample, cast(Ints, fitted.sample.units)
     shares = model.described_shares(sample)
     effects = None if sample.periods is None else PeriodEffects.of(sample)
     shifts = effects.shifts if effects else np.zeros(len(units))
     keeps_shifts = has_ties(sample)
-    if keeps_shifts and effects and removes_shifts(sample, effects):
+    if keeps_shifts and effects and removes_shifts(whole, PeriodEffects.of(whole)):
         raise ValueError(
             "The outcome has ties, and the periods' shifts would break them: people whom treatment "
             "leaves unchanged would count as harmed or helped. So this panel has no valid shares. "

@@ -23,7 +23,8 @@ fit without the row's fold, and puts the score of M at their midpoint in the pla
   than the error of M.
 
 Nothing here is proved. The step is local, so the fitted bounds must be near the true ones under
-every assumption. Noise in the thresholds makes it err outward. docs/welfare.md has its coverage.
+every assumption. Noise in the thresholds makes it err outward.
+docs/validation/welfare.md has its coverage.
 """
 
 from dataclasses import dataclass

@@ -24,7 +24,7 @@ needed, and harm need not rise along the sequence.
 The guarantee is approximate all the same. That one test has the conditions of `scores` and the
 large-sample limit of `means`. Steps 2 and 3 read the tested rows' arms and propensity scores,
 and the stacked scores depend a little on every outcome. How often the cap is broken is measured in
-docs/cross-fitting.md.
+docs/validation/shares.md.
 """
 
 from dataclasses import replace

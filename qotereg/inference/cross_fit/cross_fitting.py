@@ -33,6 +33,7 @@ from qotereg.inference.cross_fit.predictors import (
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.inference.cross_fit.subsample import Subsample
+from qotereg.selection.compliers import Compliers
 from qotereg.selection.unconfounded import Unconfounded
 
 # Chosen, to catch a slip: each fold is a fit, and with this many each already has 95% of the rows.
@@ -116,9 +117,9 @@ class CrossFitting:
         repeats = check_count("repeats", repeats, 1, MOST_REPEATS)
         everyone = Subjects.of(fit, frequency, may_group=most_rows is not None)
         sample, problem = everyone.sample, quick_problem(fit)
-        subjects = everyone.drawn(
-            Subsample.draw(sample, sample.treated, most_rows, seed)
-        )
+        model = problem.selection
+        arm = model.is_on(sample) if isinstance(model, Compliers) else sample.treated
+        subjects = everyone.drawn(Subsample.draw(sample, arm, most_rows, seed))
         widened = Widened.of(subjects, problem, predictors) if predictors else None
         seeds = [
             seed,

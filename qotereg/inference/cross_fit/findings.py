@@ -15,7 +15,7 @@ from qotereg.weighting.checks import ODDS_FACTOR
 # move a bound by at most a point.
 _NOTABLE_SHARE = 0.01
 # Chosen: a kernel fit counts as poor if more than this share of the rows have few neighbours.
-# With 10 covariates such a fit finds false harm under SI (docs/cross-fitting.md).
+# With 10 covariates such a fit finds false harm under SI (docs/validation/shares.md).
 _MOST_ISOLATED = 0.25
 
 

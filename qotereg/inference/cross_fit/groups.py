@@ -114,10 +114,14 @@ class Group:
         moves[g] sums weights largest over unit g. If the unit has rows in both arms it sums the
         weights alone, as D / e and (1 - D) / (1 - e) then average about 1 in it.
         For n equal rows and e = 1/2, both steps are 2 / n. Where outcomes may be unseen, e and 1 -
-        e are multiplied by the least probability of being seen.
+        e are multiplied by the least probability of being seen. In a subsample, a row has the
+        weight that it would have been drawn with in that arm.
         """
         e, weights = self.scorer.propensity[self.rows], self._weights * self.expected
-        rarest = np.min(self.scorer.least_seen[:, self.rows] * [e, 1 - e], axis=0)
+        chances = self.scorer.least_seen[:, self.rows] * [e, 1 - e]
+        if (ratios := self.scorer.sample.draw_ratios) is not None:
+            chances = chances / ratios[self.rows].T
+        rarest = np.min(chances, axis=0)
         largest = self.scorer.overlap[self.rows] / np.maximum(rarest, 1e-300)
         treated = np.bincount(self._units, self.scorer.assigned[self.rows])
         has_both_arms = ((treated > 0) & (treated < np.bincount(self._units)))[

@@ -31,8 +31,8 @@ class Subjects:
     """The rows that are assigned to folds. ``source`` is each one's row of the study.
 
     ``sample`` has the population's weights, by which scores are averaged. ``balanced`` has those of
-    `Problem.balanced` too, and is what the marginals are fitted to. ``is_subsample`` if these
-    are only some of the people, who were drawn at random.
+    `Problem.balanced` too, and is what the marginals are fitted to. In a subsample, ``factors``
+    are how many people each one stands for.
     """
 
     fit: Fit
@@ -40,7 +40,7 @@ class Subjects:
     sample: Sample
     balanced: Sample
     cost: Floats
-    is_subsample: bool = False
+    factors: Floats | None = None
 
     @classmethod
     def of(
@@ -77,12 +77,26 @@ class Subjects:
         if (rows := subsample.kept).all() and not np.ptp(subsample.factors):
             return self
         samples = subsample.of(self.sample), subsample.of(self.balanced)
-        return Subjects(self.fit, self.source[rows], *samples, self.cost[rows], True)
+        return Subjects(
+            self.fit,
+            self.source[rows],
+            *samples,
+            self.cost[rows],
+            subsample.factors[rows],
+        )
 
     @property
     def subsample_rows(self) -> int | None:
         """How many were drawn, or None if these are all the people."""
-        return len(self.source) if self.is_subsample else None
+        return None if self.factors is None else len(self.source)
+
+    @property
+    def leaf_sizes(self) -> Floats:
+        """How much each counts toward a leaf's size, which was set for the whole sample."""
+        if self.factors is None:
+            return leaf_sizes(self.sample)
+        whole = self.fit.sample
+        return (leaf_sizes(whole) / whole.people)[self.source] * self.factors
 
     def people(self, rows: Ints) -> People:
         return replace(
@@ -126,7 +140,7 @@ class Subjects:
             rule.settings,
             inputs[rows[population.counted]],
             population.take(population.counted),
-            leaf_sizes(self.sample)[rows[population.counted]],
+            self.leaf_sizes[rows[population.counted]],
             self.fit.problem.treat_ties,
         )
 

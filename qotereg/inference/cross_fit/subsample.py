@@ -9,8 +9,9 @@ So the strata are drawn about equally, a rare one is kept whole, and so is a hea
 is drawn gets the weight w_i / p_i. Standard errors that take the drawn units as independent then
 count the noise of the sample and of the draw together.
 
-A unit is a row, and its stratum is its arm. Clusters are thinned and not dropped, as there may be
-few. A panel's units are kept whole, in three strata: never, sometimes and always treated.
+A unit is a row, and its stratum is its arm, or for compliers its value of the instrument. Clusters
+are thinned and not dropped, as there may be few. A panel's units are kept whole, in three strata:
+never, sometimes and always treated.
 """
 
 from dataclasses import dataclass, replace
@@ -28,10 +29,15 @@ _FEWEST_UNITS = 500
 
 @dataclass(frozen=True)
 class Subsample:
-    """The rows that are ``kept``, and for every row the factor 1 / p of its weight, up to scale."""
+    """The rows that are ``kept``, and every row's factor 1 / p.
+
+    ``in_each_arm`` has the factor that each row would have had in each arm, as rows by arms. It is
+    None if the draw did not depend on the row's arm.
+    """
 
     kept: Bools
     factors: Floats
+    in_each_arm: Floats | None = None
 
     @classmethod
     def draw(
@@ -50,27 +56,41 @@ class Subsample:
             strata = (share > 0).astype(int) + (share == 1)
             size = max(size * len(share) // len(unit), _FEWEST_UNITS)
         weights = np.bincount(unit, sample.weights)
-        p = _inclusion_probabilities(
-            weights / np.bincount(strata, weights)[strata], size
-        )
+        totals = np.bincount(strata, weights)
+        c = _scale(weights / totals[strata], size)
+        p = np.minimum(c * weights / totals[strata], 1.0)
         kept = _systematic_draw(p, np.random.default_rng(seed))[unit]
-        factors = 1 / p[unit]
-        return cls(kept, factors / factors[kept].mean())
+        if sample.units is not None:
+            return cls(kept, 1 / p[unit])
+        return cls(
+            kept, 1 / p[unit], np.maximum(totals / (c * sample.weights[:, None]), 1.0)
+        )
 
-    def among(self, rows: Bools) -> "Subsample":
-        """Return the same draw, for a sample that has only these rows."""
-        return Subsample(self.kept[rows], self.factors[rows])
+    def for_arm(self, arm: int, rows: Bools | slice = slice(None)) -> "Subsample":
+        """Return the same draw of these rows, with one of several arms as the treated one."""
+        factors = (
+            None if self.in_each_arm is None else self.in_each_arm[rows][:, [0, arm]]
+        )
+        return Subsample(self.kept[rows], self.factors[rows], factors)
+
+    @property
+    def ratios(self) -> Floats | None:
+        """The kept rows' `Sample.draw_ratios`."""
+        if self.in_each_arm is None:
+            return None
+        return self.in_each_arm[self.kept][:, [1, 0]] / self.factors[self.kept, None]
 
     def of(self, sample: Sample) -> Sample:
         """Return the rows that are kept, with their new weights. Each still counts as one."""
-        part = sample.take(self.kept)
+        part, factors = sample.take(self.kept), self.factors[self.kept]
         return replace(
             part,
-            weights=part.weights * self.factors[self.kept],
+            weights=part.weights * factors / factors.mean(),
             weight_kind=WeightKind.SAMPLING,
             clusters=_renumbered(part.clusters),
             units=_renumbered(part.units),
             periods=_renumbered(part.periods),
+            draw_ratios=self.ratios,
         )
 
 
@@ -78,14 +98,14 @@ def _renumbered(labels: Ints | None) -> Ints | None:
     return None if labels is None else np.unique(labels, return_inverse=True)[1]
 
 
-def _inclusion_probabilities(sizes: Floats, total: int) -> Floats:
-    """Return min(1, c sizes), with the c at which they add up to ``total``."""
+def _scale(sizes: Floats, total: int) -> float:
+    """Return the c at which min(1, c sizes) add up to ``total``."""
     if total >= len(sizes):
-        return np.ones(len(sizes))
+        return np.inf
     falling = np.sort(sizes)[::-1]
     # c[k] is right if just the k largest are certain, so the first that passes no other is c.
     c = (total - np.arange(total)) / np.cumsum(falling[::-1])[::-1][:total]
-    return np.minimum(c[np.argmax(c * falling[:total] <= 1)] * sizes, 1.0)
+    return float(c[np.argmax(c * falling[:total] <= 1)])
 
 
 def _systematic_draw(p: Floats, rng: np.random.Generator) -> Bools:
