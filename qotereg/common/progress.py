@@ -24,7 +24,13 @@ def is_interactive() -> bool:
     if os.environ.get("TQDM_DISABLE"):
         return False
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return in_notebook or bool(sys.stderr and sys.stderr.isatty())
+    try:
+        return in_notebook or sys.stderr.isatty()
+    except (
+        AttributeError,
+        ValueError,
+    ):  # It is absent, closed, or only a logger's stand-in.
+        return False
 
 
 @contextmanager

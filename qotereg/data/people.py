@@ -36,7 +36,11 @@ class People:
         """Return a frame of all the rows, with these values in the complete ones only."""
         table = pd.DataFrame(columns, index=np.flatnonzero(self.complete))
         # pandas cannot tell that an empty column is text, and a partition may be empty.
-        text = [name for name, values in columns.items() if values.dtype.kind == "U"]
+        text = [
+            n
+            for n, values in columns.items()
+            if values.dtype == object and not len(values)
+        ]
         table = table.astype(dict.fromkeys(text, pd.Series([""]).dtype))
         return table.reindex(range(len(self.frame))).set_axis(self.index)
 

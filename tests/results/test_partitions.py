@@ -33,15 +33,23 @@ def test_a_saved_fit_gives_the_numbers_of_one_piece(marginals):
     fit(patients(400, 0), FORMULA, marginals=marginals).save("fit.qote")
     res, (new, people) = qotereg.load("fit.qote"), new_partitions()
     people = people.query("ward != 'north'")  # Two are now empty.
-    scored = people.map_partitions(res.predict, meta=res.predict(new[-2:]).head(0))
+    scored = people.map_partitions(res.predict, meta=res.predict(people.head()).head(0))
     scored.to_parquet("scored")
-    pd.testing.assert_frame_equal(
-        pd.read_parquet("scored"),
-        res.predict(new.query("ward != 'north'")),
-        check_exact=True,
-        check_index_type=False,
-        check_names=False,
+    expected = res.predict(new.query("ward != 'north'"))
+    for found in (scored.compute(), pd.read_parquet("scored")):
+        pd.testing.assert_frame_equal(
+            found, expected, check_exact=True, check_index_type=False, check_names=False
+        )
+
+
+def test_arms_with_text_labels():
+    data = qotereg.datasets.simulate_arms(600)
+    arms = qotereg.qote_arms("y ~ age", "arm", data, control="placebo", grid=20)
+    new, people = new_partitions()
+    scored = people.map_partitions(
+        arms.predict, meta=arms.predict(people.head()).head(0)
     )
+    assert scored.compute().equals(arms.predict(new))
 
 
 @pytest.mark.parametrize("kind", ["tree", "linear"])
