@@ -2,7 +2,8 @@
 
 python -m benchmarks.checks alarms | nested
 
-docs/inputs.md and docs/inference.md report the results. No threshold was tuned on these designs.
+docs/validation/checks.md and bootstrap.md report the results.
+No threshold was tuned on these designs.
 """
 
 import sys

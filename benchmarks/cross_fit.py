@@ -20,6 +20,8 @@ from benchmarks.marginals import ACIC, GRID, fit, read_acic, seconds
 from qotereg.inference.cross_fit import summary_folds
 from tests.designs.truths import TUNED, UNTUNED, Truth, normal
 
+TARGETS = """A certified rule on "wave" treats 40%. Beside dualbounds, the default is 20 times
+as fast as its default, and "auto" 5 times as fast as its four models."""
 SAMPLES = int(os.environ.get("SAMPLES", "200"))
 PEOPLE, TRUE_GRID = 20_000, 500
 REPORTED = ("counts", "cap", "clusters", "weights", "30 covariates", "300 rows")

@@ -1,7 +1,7 @@
 """Studies whose treatment was not simply random: python -m benchmarks.observational [section ...]
 
 SAMPLES in the environment sets the samples of each design. The targets are in TARGETS, and
-docs/observational.md reports the results.
+docs/validation/observational.md reports the results.
 """
 
 import os

@@ -1,7 +1,7 @@
 """Censored and missing outcomes: python -m benchmarks.unseen [coverage | certified | speed]
 
 SAMPLES in the environment sets the samples of each design, and DESIGN keeps those whose name has
-that text. The targets are in TARGETS, and docs/unseen.md reports the results.
+that text. The targets are in TARGETS, and docs/validation/unseen.md reports the results.
 """
 
 import os

@@ -6,7 +6,8 @@ python -m benchmarks.welfare power SAMPLES
 python -m benchmarks.welfare regress ESTIMATOR SAMPLES DESIGN ...
 
 The truth is that of the rule which the whole sample gives, among new people. A limit is right if
-the truth is on its inner side. The targets are in TARGETS; docs/welfare.md reports the results.
+the truth is on its inner side. The targets are in TARGETS.
+docs/validation/welfare.md reports the results.
 """
 
 import sys

@@ -157,7 +157,7 @@ def qote_policy(
 
     References
     ----------
-    Cui, Y. and S. Han, "Policy Learning with Distributional Welfare".
+    Cui, Y. and S. Han, "Policy Learning with Distributional Welfare", arXiv:2311.15878.
 
     Examples
     --------

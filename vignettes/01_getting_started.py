@@ -55,10 +55,10 @@ print(res.summary())
 # %% [markdown]
 # Read it from the top.
 #
-# - **The header** has the findings, with 95% limits: on the left what treating everyone does, and on
-#   the right what following the rule does. "Treat" and "How sure" say that in words. Here treatment
-#   helps on average, but the rule also treats people whose QoTE may be negative, so it is not shown
-#   to beat treating no one.
+# - **The header** has the findings, with 95% limits: on the left what treating everyone does, and
+#   on the right what following the rule does. "Treat" and "How sure" say that in words. Here
+#   treatment helps on average, but the rule also treats people whose QoTE may be negative, so it is
+#   not shown to beat treating no one.
 # - **Bounds across people.** Every row of the data has its own interval. This block shows
 #   how those intervals are spread.
 # - **Status.** For "treat" and "withhold", the whole interval is on one side of zero. For
@@ -67,8 +67,8 @@ print(res.summary())
 #   bound is further from zero than the lower. The stochastic rule treats with a probability,
 #   which lowers the worst case further. The QTE and ATE rules treat many more people, and
 #   risk more regret by this criterion. These figures are optimistic; report the header's.
-# - **Share harmed.** Like the header, this table allows for sampling error. It bounds the share who are
-#   harmed, among everyone and in each status, and gives a 95% interval. Report these shares.
+# - **Share harmed.** Like the header, this table allows for sampling error. It bounds the share who
+#   are harmed, among everyone and in each status, and gives a 95% interval. Report these shares.
 
 # %%
 people = pd.DataFrame({"age": [85, 60, 30], "sex": "Male", "aps1": [20, 55, 90]})
@@ -115,8 +115,8 @@ compare([res.update(tau=tau) for tau in (0.1, 0.25, 0.5, 0.75)], inference=False
 figure = res.plot_policy("age", "aps1", at={"sex": "Male"}, tau=[0.1, 0.25, 0.5])
 
 # %% [markdown]
-# ## What to conclude
+# ## The answer
 #
-# A prudent planner treats patients who are younger and more severely ill, and the region grows with tau.
-# In the pale bands the decision rests on minimax regret and not on the evidence alone, so say how large they are. [Choosing assumptions](04_choosing_assumptions.md)
-# shows what narrows them.
+# A prudent planner treats patients who are younger and more severely ill, and the region grows with
+# tau. In the pale bands the decision rests on minimax regret and not on the evidence alone, so say
+# how large they are. [Choosing assumptions](04_choosing_assumptions.md) shows what narrows them.

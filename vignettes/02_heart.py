@@ -16,6 +16,7 @@
 
 # %%
 import os
+import textwrap
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ import pandas as pd
 from qotereg import datasets, qote_policy
 
 pd.set_option("display.width", 100, "display.max_columns", None)
-df = datasets.load_rhc(confounders=True)
+df = datasets.load_rhc(confounders=True, follow_up=True)
 df = df.replace(["Colon Cancer", "Lung Cancer"], "Cancer")  # Each alone is too rare.
 formula = "y ~ age + sex + cat1_coma + cat2_coma + dnr1 + surv2md1 + aps1"
 paper = qote_policy(formula, "rhc", df, tau=0.25, assume="SI", marginals="kernel")
@@ -77,9 +78,9 @@ figure = paper.update(ties="treat").plot_policy("age", "surv2md1", at, **maps)
 # | The prudent planner's patients are a compelling group to treat | No. Nearly all are ties, and the other 2% are noise, as the next section shows. |
 # | Six patients have very different bounds | It does not give their covariates, so we cannot check. |
 #
-# So the paper's rule for ties does not reconcile the two: it moves us further from its finding. We do
-# not know why it seems to find fewer ties. It estimates P(Y < y) on a grid of outcomes, which may treat the cap
-# differently, and it does not give all the details of its kernel.
+# So the paper's rule for ties does not reconcile the two: it moves us further from its finding. We
+# do not know why it seems to find fewer ties. It estimates P(Y < y) on a grid of outcomes, which
+# may treat the cap differently, and it does not give all the details of its kernel.
 #
 # ### How much of this is noise?
 #
@@ -109,9 +110,9 @@ samples = {"real": df} | shuffles
 pd.DataFrame({name: fitted_figures(data) for name, data in samples.items()}).T.round(3)
 
 # %% [markdown]
-# The real treatment seems to harm at least 16% and to help at least 10%. But one that does
-# nothing seems to harm 11 or 12%, and to help 12%. It also gives 2% of patients the status "treat", as
-# the real one does. Their estimates rest on a median of two neighbours. So all of the apparent benefit,
+# The real treatment seems to harm at least 16% and to help at least 10%. But one that does nothing
+# seems to harm 11 or 12%, and to help 12%. It also gives 2% of patients the status "treat", as the
+# real one does. Their estimates rest on a median of two neighbours. So all of the apparent benefit,
 # and most of the apparent harm, is no more than noise would give.
 #
 # ## A more careful analysis
@@ -121,7 +122,7 @@ pd.DataFrame({name: fitted_figures(data) for name, data in samples.items()}).T.r
 # marginals. And shares of patients are cross-fitted, with confidence intervals.
 
 # %%
-controls = " + ".join(df.columns[9:])
+controls = " + ".join(df.columns[9:].drop(["days", "died"]))
 fits = {
     name: qote_policy(
         formula, "rhc", data, 0.25, "SI", marginals="auto", controls=controls
@@ -134,6 +135,17 @@ res.diagnostics().balance.abs().max().round(2)
 # %% [markdown]
 # That is the largest gap between the arms in any column, in standard deviations. Weighting
 # removes most of it.
+#
+# Every interval below rests on the propensity score. Balance in each column does not show that it
+# is right, as the doctors may have weighed combinations of them. So the fit also tests whether
+# the weighted arms differ in what trees predict of the outcome:
+
+# %%
+print(textwrap.fill(res.findings.loc["weights_test", "text"], 90))
+
+# %% [markdown]
+# The gap is a hundredth of a standard deviation, and the score passes, or we would have been
+# warned. That cannot rule out a confounder which was never recorded.
 
 # %%
 res.predict()["status"].value_counts(normalize=True).round(3)
@@ -174,11 +186,63 @@ pd.DataFrame(
 figure = crossed["real"].plot_forest(["sex", "age", "aps1", "surv2md1"], assume="none")
 
 # %% [markdown]
+# ### The confounders as predictors
+#
+# The bounds so far are among patients who share seven covariates. Patients who also share the
+# other 46 are more alike, so bounds given them can be narrower. `predictors="."` uses the controls
+# in that way, and leaves the policy as it is.
+
+# %%
+widened = res.cross_fit(predictors=".")
+pd.DataFrame(
+    {
+        (what, name): getattr(one, what)(assume="none").loc["all", columns]
+        for what in ("harm", "benefit")
+        for name, one in (("7 covariates", crossed["real"]), ("all 53", widened))
+    }
+).T.round(3)
+
+# %% [markdown]
+# They hardly narrow. Whether a patient lives is hard to predict even from 53 measures, and the
+# study's own estimate of survival was among the seven already.
+#
+# ### Survival to 180 days
+#
+# Two thirds of the patients reach day 30, and ties hide much. The study followed them for longer.
+# Half had died by day 180, and the few who were lost before then are treated as censored.
+
+# %%
+longer = qote_policy(
+    formula.replace("y ~", "Surv(days, died) ~"),
+    "rhc",
+    df,
+    0.25,
+    "SI",
+    marginals="auto",
+    controls=controls,
+    horizon=180,
+)
+later = longer.cross_fit()
+print(f"Status 'treat': {(longer.predict()['status'] == 'treat').mean():.1%}")
+pd.DataFrame(
+    {
+        "share harmed, none": later.harm(assume="none").loc["all", columns],
+        "share harmed, SI": later.harm().loc["all", columns],
+        "share helped, SI": later.benefit().loc["all", columns],
+        "mean gain in days": later.evaluate("all").loc["mean_gain", columns],
+    }
+).T.round(3)
+
+# %% [markdown]
+# With fewer ties, the picture is the same. Catheterization costs about 8 days of the 180, with a
+# 95% interval from 3 to 12. Nobody has the status "treat", and nobody is shown to be helped. The
+# upper bounds on both shares rise, as fewer patients are sure to end up alike in both arms.
+#
 # ### Hidden confounding
 #
 # Doctors saw things that the study did not record. Suppose that those moved a patient's odds of
-# catheterization by a factor of at most gamma. These are the bounds on the mean gain in days,
-# from the fitted distributions and without sampling error:
+# catheterization by a factor of at most gamma. These are the bounds on the mean gain in days, up to
+# day 30. They are plug-in figures, without sampling error:
 
 # %%
 pd.DataFrame(
@@ -191,9 +255,9 @@ pd.DataFrame(
 ).T.rename_axis("gamma").round(2)
 
 # %% [markdown]
-# The loss can be explained away by a gamma of 1.4. A smaller one may do, since at gamma = 1 these fits put the
-# loss at 1.4 days, and cross-fitting at 0.94. For scale, here is how far three recorded things, each
-# taken alone, move a patient's odds from those of the whole sample:
+# The loss can be explained away by a gamma of 1.4. A smaller one may do, since at gamma = 1 these
+# fits put the loss at 1.4 days, and cross-fitting at 0.94. For scale, here is how far three
+# recorded things, each taken alone, move a patient's odds from those of the whole sample:
 
 # %%
 recorded = {
@@ -218,12 +282,12 @@ print(
 )
 
 # %% [markdown]
-# Almost no decision switches, but that is no sign of robust harm. So many patients reach day 30 either
-# way that the upper bound stays at zero, while the lower one falls.
+# Almost no decision switches, but that is no sign of robust harm. So many patients reach day 30
+# either way that the upper bound stays at zero, while the lower one falls.
 #
-# ## What to conclude
+# ## The answer
 #
-# Little survives. There is no evidence of a group that catheterization helps, and the patterns in the
-# maps should not be read as one. If the recorded confounders are all that matter, it does a little
-# harm on average, as Connors et al. found. A hidden confounder about as strong as a high APACHE score
-# could account for that.
+# Little survives. There is no evidence of a group that catheterization helps, and the patterns in
+# the maps should not be read as one. If the recorded confounders are all that matter, it does a
+# little harm on average, by day 30 and by day 180, as Connors et al. found. A hidden confounder
+# about as strong as a high APACHE score could account for that.

@@ -60,9 +60,9 @@ maps = {"rule": ["qote", "qte", "ate"], "tau": [0.25, 0.5, 0.75], "show_sample":
 figure = paper.plot_policy("edu", "prevearn", at, **maps)
 
 # %% [markdown]
-# Where there are data to go on, we treat none of these women at tau = 0.25. The rest is as in the paper: the QoTE
-# offers training to more women as tau rises, and the median's map resembles the ATE's. But the median's
-# map is pale, so the sign is open, and minimax regret alone decides.
+# Where there are data to go on, we treat none of these women at tau = 0.25. The rest is as in the
+# paper: the QoTE offers training to more women as tau rises, and the median's map resembles the
+# ATE's. But the median's map is pale, so the sign is open, and minimax regret alone decides.
 #
 # ## What the experiment shows
 #
@@ -76,8 +76,8 @@ res = qote_policy(
 print(res.summary())
 
 # %% [markdown]
-# Now we treat nobody at tau = 0.25. That is not because harm is shown: the last table cannot
-# show that anyone is harmed. The bounds are wide, because earnings vary far more than the offer moves
+# Now we treat nobody at tau = 0.25. That is not because harm is shown: the last table cannot show
+# that anyone is harmed. The bounds are wide, because earnings vary far more than the offer moves
 # them. (Cross-fitted limits under SI and under no assumption are separate estimates, so in a small
 # group they need not nest.)
 
@@ -105,8 +105,8 @@ pd.DataFrame(
 print(res.certify_rule(max_harm=0.25))
 
 # %% [markdown]
-# No, so the rule is to withhold the offer from all 9,223. To show what a certified rule looks like here takes a cap too high to be of use. (In your
-# own study, fix the cap before you look.)
+# No, so the rule is to withhold the offer from all 9,223. To show what a certified rule looks like
+# here takes a cap too high to be of use. (In your own study, fix the cap before you look.)
 
 # %%
 print(res.certify_rule(max_harm=0.8))
@@ -129,8 +129,9 @@ figure = audit.plot_tree(tree)
 # learned again without each fold, it has other leaves. (Harm is now net of the cost, so it includes
 # everyone whose earnings would not change.)
 #
-# Below, regret comes from the fitted bounds, and is optimistic. The mean gain for each person, net of cost, is cross-fitted: each
-# rule is learned again without the rows that score it.
+# Below, the plug-in regret takes the fitted bounds to be true. The other columns are
+# cross-fitted: each rule is learned again without the rows that score it. The mean gain is for
+# each person, net of cost.
 
 # %%
 rules = {
@@ -143,9 +144,12 @@ rules = {
 scores = {}
 for name, rule in rules.items():
     gain = audit.evaluate(rule).loc["mean_gain"]
+    regret = audit.welfare(rule).loc["max_regret"]
     scores[name] = {
         "treated, %": 100 * median.evaluate(rule)["share_treated"],
-        "fitted regret": median.evaluate(rule)["max_regret"],
+        "plug-in regret": median.evaluate(rule)["max_regret"],
+        "regret": regret["upper"],
+        "its limit": regret["ci_upper"],
         "mean gain": gain["lower"],
         "95% from": gain["ci_lower"],
         "to": gain["ci_upper"],
@@ -153,8 +157,10 @@ for name, rule in rules.items():
 pd.DataFrame(scores).T.round()
 
 # %% [markdown]
-# The tree's regret is under 1% below that of offering to all, and its mean gain is no higher. No rule
-# is shown to repay its cost: every interval includes zero.
+# By the plug-in figure, the tree has slightly less regret than offering to all. Cross-fitted, it
+# has more, and its mean gain is lower. Every rule's regret is then about half as large again. Part
+# of that is the plug-in figure's optimism, and part is an allowance for the many earnings of zero.
+# No rule is shown to repay its cost: every interval includes zero.
 #
 # The stochastic rule, in the last row, about halves the maximum regret. That is arithmetic, and
 # no finding about training: when bounds lie evenly about zero, tossing a coin halves the worst
@@ -181,9 +187,26 @@ shown = ["lower", "upper", "ci_lower", "ci_upper", "qte", "ate"]
 compliers.get_prediction(people, reps=reps).summary_frame()[shown].round()
 
 # %% [markdown]
-# The offer raises the share who train by 63 points, so the instrument is strong. The bounds on the compliers' median gain lean to
-# the positive side, but include zero. The intervals are for those bounds. The last two columns are point
-# estimates only: the mean gain is \$1,942 for women and \$1,825 for men, which are Wald's estimates.
+# The offer raises the share who train by 63 points, so the instrument is strong. The bounds on the
+# compliers' median gain lean to the positive side, but include zero. The intervals are for those
+# bounds. The last two columns are point estimates only: the mean gain is \$1,942 for women and
+# \$1,825 for men, which are Wald's estimates.
+#
+# Cross-fitting gives intervals for all the compliers together:
+
+# %%
+moved = compliers.cross_fit()
+pd.DataFrame(
+    {
+        "share harmed": moved.harm().loc["all", columns],
+        "share helped": moved.benefit().loc["all", columns],
+        "mean gain": moved.evaluate("all").loc["mean_gain", columns],
+    }
+).T.round(2)
+
+# %% [markdown]
+# Training raises the compliers' mean earnings by about \$1,890, with a 95% interval from \$870 to
+# \$2,900. Under SI it helps at least 3% of them, and is not shown to harm any.
 #
 # The local copula would carry these results from the compliers to everyone. It needs people who
 # trained without an offer, and there are too few:
@@ -198,7 +221,7 @@ copula.get_prediction(people, reps=reps).summary_frame()[shown].round()
 # It puts the men's mean gain at three times the compliers'. That rests on 54 people, and we
 # would not report it.
 #
-# ## What to conclude
+# ## The answer
 #
 # The offer raises earnings on average. The experiment does not show that most workers gain, or
 # that any lose, and it gives no ground for targeting by these covariates.

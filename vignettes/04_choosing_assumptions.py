@@ -1,9 +1,11 @@
 # %% [markdown]
 # # Choosing assumptions
 #
+# How much do the decisions depend on what you assume?
+#
 # A fit rests on three separate choices: how the two outcomes move together (`assume`), how
 # people came to be treated (`selection`), and what counts as welfare (`welfare`). This page
-# varies each. The [reference](../docs/assumptions.md) lists all the options.
+# varies each. The [reference](../docs/reference/assumptions.md) lists all the options.
 #
 # ## How much does the dependence assumption buy?
 
@@ -23,13 +25,13 @@ figure = varied.plot()
 
 # %% [markdown]
 # From weak to strong, these are positive quadrant dependence (PQD), tail monotonicity (TM),
-# stochastic increasingness (SI) and rank invariance (RI).
-# PQD narrows the bounds a little, and TM a lot. SI adds almost nothing to TM, so claim only TM if a
-# referee doubts SI. RI removes all ambiguity, but it is false here: the true correlation is
-# 0.7. No data can test any of them.
+# stochastic increasingness (SI) and rank invariance (RI). PQD narrows the bounds a little, and TM a
+# lot. SI adds almost nothing to TM, so claim only TM if a referee doubts SI. RI removes all
+# ambiguity, but it is false here: the true correlation is 0.7. No data can test any of them.
 #
 # For a single person, ask how weak an assumption settles the sign, and at what correlation the
-# decision switches. `decision_at_1` is the decision at a correlation of 1, and `turns` counts its changes.
+# decision switches. `decision_at_1` is the decision at a correlation of 1, and `turns` counts its
+# changes.
 
 # %%
 people = pd.DataFrame(
@@ -85,8 +87,7 @@ compare(
 
 # %% [markdown]
 # In the worst case the bounds say almost nothing. The instrument cuts their width to a quarter.
-# These are
-# bounds for everyone, not only for those whom the offer moved.
+# These are bounds for everyone, not only for those whom the offer moved.
 #
 # Unlike `assume`, an instrument implies something about the data, and the summary prints a test.
 # Here it is for "SD(ii)", and for the opposite claim, that training does not improve the
@@ -98,9 +99,8 @@ for name, better in (("helps", "higher"), ("hurts", "lower")):
     print(f"Training {name}: p = {checks.table.loc['implications', 'value']:.2f}")
 
 # %% [markdown]
-# Neither is rejected, so passing proves little.
-# The [job-training page](03_job_training.md#the-training-itself) uses the same instrument
-# for the compliers.
+# Neither is rejected, so passing proves little. The [job-training
+# page](03_job_training.md#the-training-itself) uses the same instrument for the compliers.
 #
 # A Roy model goes the other way. It assumes that people chose the better of two jointly normal
 # outcomes, and in return it estimates their correlation. In this simulation that is 0.3.
@@ -147,7 +147,7 @@ def loss_averse(y1, y0):
 res.update(welfare=loss_averse, rows=[0, 1, 2], grid=30).predict().round(2)
 
 # %% [markdown]
-# ## What to conclude
+# ## The answer
 #
 # Report several assumptions, and not one. Start from no assumption, and say which decisions each
 # further assumption buys.

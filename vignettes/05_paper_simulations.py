@@ -143,8 +143,8 @@ beside(rates[1000, 0.25], 1000, 0)
 beside(rates[50, 0.25], 50, 0)
 
 # %% [markdown]
-# These agree qualitatively. With 200 replications, two independent runs can differ by 10 points through
-# chance alone. The gaps are largest, up to 13 points, for the deterministic rule under no
+# These agree qualitatively. With 200 replications, two independent runs can differ by 10 points
+# through chance alone. The gaps are largest, up to 13 points, for the deterministic rule under no
 # assumption in subgroups 3, 4 and 6. There the two bounds nearly cancel, so a small difference in
 # the grid may tip many decisions.
 #
@@ -172,9 +172,9 @@ axes[0].set_ylabel("Our rate (%)")
 legend = axes[0].legend()
 
 # %% [markdown]
-# The rates at 0.75 do not reproduce. The printed tables for 0.75 match those for 0.25 in every cell, so they
-# seem to have been copied by accident. At 0.75 every subgroup's true QoTE is positive, and the
-# minimax-regret rules nearly always find that.
+# The rates at 0.75 do not reproduce. The printed tables for 0.75 match those for 0.25 in every
+# cell, so they seem to have been copied by accident. At 0.75 every subgroup's true QoTE is
+# positive, and the minimax-regret rules nearly always find that.
 #
 # ## Misprints that we can confirm
 #
@@ -196,9 +196,10 @@ legend = axes[0].legend()
 # | Classification tables at 0.75 | the same as at 0.25 | the tables above | the figure above |
 # | Six job-training workers | SI intervals outside Makarov's | [our own](03_job_training.md) | the intervals must nest |
 #
-# ## What to conclude
+# ## The answer
 #
-# The paper's population bounds reproduce for subgroups 1 to 7, and so does its main lesson: rules built on the QTE or the
-# ATE can be reliably wrong about the QoTE, as in subgroups 1, 2 and 5. Minimax regret is reliably
-# wrong too where the truth lies on the side of zero where the interval is shorter. The loss can be small, as
-# in subgroup 4, or large, as in subgroups 6 and 8. The maximum regret bounds it.
+# The paper's population bounds reproduce for subgroups 1 to 7, and so does its main lesson: rules
+# built on the QTE or the ATE can be reliably wrong about the QoTE, as in subgroups 1, 2 and 5.
+# Minimax regret is reliably wrong too where the truth lies on the side of zero where the interval
+# is shorter. The loss can be small, as in subgroup 4, or large, as in subgroups 6 and 8. The
+# maximum regret bounds it.

@@ -1,6 +1,8 @@
 # %% [markdown]
 # # How sure are we?
 #
+# Which of a fit's figures can be believed, and which does noise alone produce?
+#
 # A result is uncertain for two reasons. Nobody is seen in both arms, so even unlimited data give
 # only *bounds*. And the sample is finite, so the bounds are estimates that need *confidence
 # intervals*. This page is about the second. Its data are simulated, so the truth is known.
@@ -17,8 +19,9 @@ import warnings
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
+from scipy.stats import norm
 
-from qotereg import QoteWarning, datasets, qote_policy
+from qotereg import QoteWarning, datasets, qote_bounds, qote_policy
 
 pd.set_option("display.width", 100, "display.max_columns", None)
 names = [f"x{j}" for j in range(10)]
@@ -39,9 +42,8 @@ print(f"Status 'withhold': {(res.predict()['status'] == 'withhold').mean():.0%}"
 
 # %% [markdown]
 # Both are plug-in figures: they take the fitted distributions to be true. But two fitted
-# distributions always differ a little, and wherever the treated arm's is lower, someone must have been
-# harmed. The
-# errors do not average out, since a share cannot fall below zero.
+# distributions always differ a little, and wherever the treated arm's is lower, someone must have
+# been harmed. The errors do not average out, since a share cannot fall below zero.
 #
 # Cross-fitting fits the distributions on part of the sample, and checks them on the rest. A
 # difference that is only noise does not recur there.
@@ -54,29 +56,54 @@ res.cross_fit().harm().round(3)
 
 # %%
 replications = int(os.environ.get("REPLICATIONS", 100))
-runs = []
+runs, regrets = [], []
 for seed in range(replications):
     with warnings.catch_warnings():
         # In so many samples, the checks of the score and the fit give a few false alarms.
         warnings.filterwarnings("ignore", ".*(propensity=|fits badly)", QoteWarning)
-        one = useless_treatment(seed)
-        crossed = one.cross_fit().harm().loc["all"]
-    runs.append(
-        [one.harm_bounds()["lower"].mean(), crossed["lower"], crossed["ci_lower"]]
-    )
+        one = useless_treatment(seed).update(tau=0.5)
+        crossed = one.cross_fit()
+        harm, regret = crossed.harm().loc["all"], crossed.welfare().loc["max_regret"]
+    runs.append([one.harm_bounds()["lower"].mean(), harm["lower"], harm["ci_lower"]])
+    regrets.append([one.regret["deterministic"], regret["upper"], regret["ci_upper"]])
 runs = 100 * pd.DataFrame(runs, columns=["plug-in", "cross-fitted", "its 95% limit"])
-figure, axis = plt.subplots(figsize=(6, 3), layout="constrained")
-jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(runs))
-for place, name in enumerate(runs):
-    axis.plot(runs[name], place + jitter, ".", alpha=0.5, color="#0072B2")
-axis.axvline(0, color="black", lw=1)
-axis.set_yticks(range(3), runs.columns)
-axis.set(xlabel="Least share harmed (%); the truth is 0", ylim=(2.5, -0.5))
+
+
+def draw(figures, truth, label):
+    axis = plt.subplots(figsize=(6, 3), layout="constrained")[1]
+    jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(figures))
+    for place, name in enumerate(figures):
+        axis.plot(figures[name], place + jitter, ".", alpha=0.5, color="#0072B2")
+    axis.axvline(truth, color="black", lw=1)
+    axis.set_yticks(range(3), figures.columns)
+    axis.set(xlabel=f"{label}; the truth is {truth:.2g}", ylim=(2.5, -0.5))
+
+
+draw(runs, 0, "Least share harmed (%)")
 pd.DataFrame({"mean, %": runs.mean(), "samples above 0": (runs > 0).sum()}).round(1)
 
 # %% [markdown]
 # The plug-in figure finds harm in all 100 samples, and 22% on average. The cross-fitted estimate
 # averages 3%, and its confidence limit claims harm in none of them.
+#
+# ## Noise flatters regret
+#
+# The same experiments gave a rule for the median gain, and its maximum regret. Here we know the
+# true one. Everyone's outcomes have the same normal shape in both arms, so everyone's true bounds
+# lie evenly about zero. Whatever a rule decides, it may then lose as much as the upper bound.
+
+# %%
+errors = norm.ppf((np.arange(500) + 0.5) / 500)
+true_regret = qote_bounds(errors, errors, 0.5, "SI")[1]
+regrets = pd.DataFrame(regrets, columns=runs.columns)
+draw(regrets, true_regret, "Maximum regret")
+below = (regrets < true_regret).sum()
+pd.DataFrame({"mean": regrets.mean(), "samples below the truth": below}).round(2)
+
+# %% [markdown]
+# The true maximum regret is 0.64. The plug-in figure is half of that, and too low in every sample,
+# because noise makes the signs look settled. The cross-fitted estimate errs on the high side, and
+# its limit is above the truth in all 100.
 #
 # ## A certified rule
 #
@@ -113,8 +140,8 @@ pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 
 # %% [markdown]
 # A rule was certified in 17 of the 20, and none harmed more than about 9% of those it treats. The
-# other three treated no one. That caution is the price of the guarantee: it allows for sampling error, and
-# for the worst pairing of outcomes that SI permits.
+# other three treated no one. That caution is the price of the guarantee: it allows for sampling
+# error, and for the worst pairing of outcomes that SI permits.
 #
 # ## Which interval answers which question?
 #
@@ -177,8 +204,8 @@ pd.Series(
 # gains. So do not compare welfare between formulas, and do not report it as the population's
 # quantile. That is `res.cross_fit().quantile(tau)`.
 #
-# ## What to conclude
+# ## The answer
 #
 # Use the fitted bounds to choose a policy, and cross-fitting to report what it does.
-# [Cross-fitting](../docs/cross-fitting.md) and [the bootstrap](../docs/inference.md) give each
-# interval's conditions and measured coverage.
+# [Cross-fitting](../docs/reference/cross-fitting.md) and [the
+# bootstrap](../docs/reference/bootstrap.md) give each interval's conditions and measured coverage.

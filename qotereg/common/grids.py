@@ -10,7 +10,7 @@ from qotereg.common.atoms import Atoms
 from qotereg.common.band import Band
 
 # Chosen: the compiled solvers' work space is laid out for it, and at half of it the grid's
-# error is already about 0.1% of an interval's width (docs/grid.md).
+# error is already about 0.1% of an interval's width (docs/validation/grid.md).
 MAX_GRID = 2000
 
 Pair = tuple[Atoms, Atoms]  # Y1 and Y0

@@ -75,7 +75,7 @@ def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
     rows += _harm_rows([column.harm for column in columns])
     rows += _cross_fitted_welfare_rows([column.welfare for column in columns])
     notes = [f"In every column. {'; '.join(shared)}."] * bool(shared) + [
-        f"{wording.WELFARE_NOTE} As fitted, both are optimistic; report the cross-fitted ones."
+        f"{wording.WELFARE_NOTE} Plug-in figures are optimistic; report the cross-fitted ones."
     ]
     notes += wording.if_refuted(any(column.labels.get("refuted") for column in columns))
     if varying - {"rule"}:

@@ -19,7 +19,7 @@ from qotereg.selection.unconfounded import Unconfounded
 # Chosen: fewer hardly move the table.
 _NOTABLE_TIED_SHARE = 0.05
 
-_AS_FITTED = "Optimistic, as fitted: noise narrows the bounds and lowers the regret."
+_AS_FITTED = "Plug-in, so optimistic: noise narrows the bounds and lowers the regret."
 
 
 def summarize(

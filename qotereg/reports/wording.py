@@ -61,7 +61,7 @@ WELFARE_NOTE = (
 )
 # The heading of a table of rules that are scored on the fitted bounds.
 _FITTED_RULES = (
-    "Optimistic, as fitted. Welfare is the criterion's mean, with 0 for the untreated. "
+    "Plug-in, so optimistic. Welfare is the criterion's mean, with 0 for the untreated. "
     "Regret is the most by which it may fall short of the best rule's."
 )
 

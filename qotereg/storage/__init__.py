@@ -1,1 +1,1 @@
-"""Saved files: JSON and arrays in a zip archive. See docs/saving.md."""
+"""Saved files: JSON and arrays in a zip archive. See docs/reference/saving.md."""

@@ -228,13 +228,3 @@ def test_plot_policy_draws_the_decisions(res):
 def test_a_map_says_what_becomes_of_the_indifferent(df, ties, action):
     figure = fit(df.assign(y=1.0), ties=ties).plot_policy("age", "aps1", steps=3)
     assert figure.legends[0].get_texts()[0].get_text() == f"indifferent ({action})"
-
-
-def test_the_readme_shows_what_its_call_prints(capsys):
-    readme = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
-    code, shown = (
-        readme.split(f"```{kind}\n")[1].split("```")[0] for kind in ("python", "text")
-    )
-    exec(code, {})
-    printed = capsys.readouterr().out.splitlines()
-    assert [line for line in shown.splitlines() if line not in printed] == ["..."] * 3

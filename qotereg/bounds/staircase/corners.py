@@ -5,7 +5,7 @@ Everything here counts in atoms of average mass, so the square is k by k and hol
 s = 1..n is the rectangle ``u[s]`` wide and ``w[s]`` high, with u[0] = w[n+1] = 0.
 Every coupling gives it a mass of at least ``u[s] + w[s] - k``.
 
-The least mass of the region is called M. docs/sharpness.md proves each formula for it.
+The least mass of the region is called M. docs/method/sharpness.md proves each formula for it.
 
 The compiled routines take their arrays as `flat` gives them.
 """

@@ -10,7 +10,7 @@ and its cost is the mass that the hinge gives the region:
     cost = AREA[right - 1] - AREA[left] - u[left] (w[left + 1] - w[right]).
 
 The LP is: minimize the sum of weight * cost over weights >= 0, such that at each corner the
-sum of weight * h(s) is at least u[s] + w[s] - k. docs/sharpness.md proves that its value is
+sum of weight * h(s) is at least u[s] + w[s] - k. docs/method/sharpness.md proves that its value is
 the least mass, and that some optimum is a forest of nested spans.
 
 Only spans that keep the basis a forest are priced. Those run between two *endpoints* of a

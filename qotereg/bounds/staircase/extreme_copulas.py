@@ -1,4 +1,4 @@
-"""The copulas that give a staircase region its least mass (docs/sharpness.md).
+"""The copulas that give a staircase region its least mass (docs/method/sharpness.md).
 
 A copula is written as e(u, w): the probability of being in the lowest share u of b and
 the highest share w of a. The region is the union of the rectangles [0, u[s]] by

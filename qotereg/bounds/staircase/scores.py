@@ -8,7 +8,7 @@ that u[s] is the fitted P(b <= c[s]) and w[s] the fitted P(a > c[s] + t). For an
 
 Its mean is the first-order change in M from the fitted probabilities to the true ones. The
 caller divides it by the probability of y's arm and adds M, which gives the one-step score
-(docs/cross-fitting.md).
+(docs/method/limits.md).
 
 Where outcomes may be unseen, each indicator is replaced by its weighted mean over y and the atoms
 of y's own arm.

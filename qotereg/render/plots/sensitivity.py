@@ -67,7 +67,7 @@ def plot_sensitivity(
             color=colour,
             label=rule,
         )
-    regret.set(title="Maximum regret, as fitted: optimistic", ylabel="Regret a person")
+    regret.set(title="Plug-in maximum regret", ylabel="Regret a person")
     regret.legend(fontsize=8)
     for axis in (bounds, shares, regret):
         axis.set_xticks(places, by_assumption.index)

@@ -44,7 +44,8 @@ def plot_tree(root: Branch, ax: Ax, title: str = "") -> Drawn:
         """Draw a branch whose leaves start at x = first, and return the x of its root."""
         if branch.yes is None or branch.no is None:
             x, colour = float(first), "#A6D4F2" if branch.treats else "#F7CFA0"
-            lines = [branch.label.upper(), *branch.details]
+            action, *arm = branch.label.split(" ", 1)  # An arm's label keeps its case.
+            lines = [" ".join([action.upper(), *arm]), *branch.details]
         else:
             ends = (
                 draw(branch.yes, first, level + 1),

@@ -1,6 +1,7 @@
 """Findings about the rows: which were left out, and how those that remain were assigned."""
 
 from qotereg.common.arguments import listing
+from qotereg.marginals.auto.estimator import Auto
 from qotereg.reports.sentences.facts import Facts, Sentence
 
 # The most levels or columns that a sentence names. Chosen: as many as a screen holds.
@@ -161,8 +162,10 @@ SENTENCES: dict[str, Sentence] = {
     "thin_levels": lambda facts: (
         f"These levels have fewer than {facts['fewest']} effective rows in an arm: "
         f"{listing(facts['levels'], _MOST_NAMED)}. Their bounds, for {facts['value']:.1%} of "
-        "people, are too narrow, and their statuses may be noise. Merge them, move the term "
-        "to controls=, or use marginals='auto'."
+        "people, are too narrow, and their statuses may be noise. Merge them, or move the term "
+        "to controls=."
+        + " Or use marginals='auto'."
+        * (not isinstance(facts.source.problem.estimator, Auto))
     ),
     "no_overlap": "The arms barely overlap: of {rows:,} rows, {never:,} resemble almost no "
     "row with {arms[1]} and {always:,} almost none with {arms[0]}. Their bounds are "

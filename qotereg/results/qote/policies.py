@@ -374,7 +374,7 @@ class PolicyViews(EstimateViews):
                 "Regret is not finite at any budget. State outcome_range=."
             )
         problem = self._fit.problem
-        ylabel = f"Maximum regret ({self._fit.study.outcome}), as fitted: optimistic"
+        ylabel = f"Plug-in maximum regret ({self._fit.study.outcome})"
         title = (
             f"{wording.criterion_label(problem)}, assuming {problem.dependence.label}"
         )
