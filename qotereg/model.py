@@ -114,7 +114,7 @@ def qote_policy(
     outcome_range : pair of floats, optional
         The least and greatest possible outcome, where the marginals are only bounded.
     tolerance : float, default 0
-        Widens bounded marginals by this probability. At 0, an instrument's limits are
+        Widens bounded marginals by this probability. At 0, an instrument's bounds are
         widened by their own sampling error instead. Either way, only a test refutes them.
     rho : float or pair of floats, optional
         The correlation, or its range, for ``assume="Gaussian"``.

@@ -104,9 +104,10 @@ print(
 #
 # ## Choosing tau
 #
-# Tau is a value judgement, not a tuning parameter: it is the largest share of a group that
-# you will accept harming. 0.25 is prudent, 0.5 is a majority vote, and 0.75 treats a group
-# for the sake of its luckiest quarter. `update` reuses the fitted distributions.
+# Tau is a value judgement, not a tuning parameter: it is the largest share of a group that you will
+# accept harming. 0.25 is prudent, 0.5 is a majority vote, and 0.75 treats a group for the sake of
+# its luckiest quarter. The minimax-regret rule also treats groups whose sign is open, so it may
+# harm more than tau. `update` reuses the fitted distributions.
 
 # %%
 compare([res.update(tau=tau) for tau in (0.1, 0.25, 0.5, 0.75)], inference=False)
@@ -120,3 +121,5 @@ figure = res.plot_policy("age", "aps1", at={"sex": "Male"}, tau=[0.1, 0.25, 0.5]
 # A prudent planner treats patients who are younger and more severely ill, and the region grows with
 # tau. In the pale bands the decision rests on minimax regret and not on the evidence alone, so say
 # how large they are. [Choosing assumptions](04_choosing_assumptions.md) shows what narrows them.
+#
+# For your own data, start from [Which options do I need?](../docs/guide/which-options.md)

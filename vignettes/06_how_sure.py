@@ -206,6 +206,7 @@ pd.Series(
 #
 # ## The answer
 #
-# Use the fitted bounds to choose a policy, and cross-fitting to report what it does.
-# [Cross-fitting](../docs/reference/cross-fitting.md) and [the
-# bootstrap](../docs/reference/bootstrap.md) give each interval's conditions and measured coverage.
+# Use the plug-in figures to choose a policy, and cross-fitted ones to report what it does. The
+# manual has the measured coverage of the limits on [shares](../docs/validation/shares.md), on
+# [welfare and regret](../docs/validation/welfare.md), and on
+# [a person's bounds](../docs/validation/bootstrap.md).

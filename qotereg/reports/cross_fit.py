@@ -153,7 +153,7 @@ def subsample_notes(rows: int | None) -> list[str]:
     if rows is None:
         return []
     return [
-        f"To be quick, the figures with limits are from a random {rows:,} rows (seed 0), weighted "
+        f"To be quick, the figures with limits are from a random {rows:,} rows, weighted "
         "to stand for all. The limits allow for that. cross_fit(n_jobs=-1).summary() uses every "
         "row, for narrower ones."
     ]

@@ -1,5 +1,7 @@
 """The summary of a large sample, whose limits are from a random subsample."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +56,16 @@ def test_a_draw_is_unbiased_and_keeps_the_rare_and_the_heavy():
     true = np.average([sample.y, sample.treated], 1, sample.weights)
     gaps = np.abs(np.mean(means, axis=0) - true)
     assert np.all(gaps <= 3 * np.std(means, axis=0) / 300**0.5 + 1e-4)
+
+
+def test_one_seed_does_not_bias_every_study_alike():
+    rng, sample = np.random.default_rng(0), sample_of(RARE.sample(0, 4000))
+    errors = []
+    for _ in range(400):
+        study = replace(sample, y=rng.normal(size=4000), treated=np.arange(4000) < 2000)
+        errors.append(study.y[Subsample.draw(study, study.treated, 200, 0).kept].mean())
+    assert abs(np.mean(errors)) < 3 * 200**-0.5 / 400**0.5
+    assert np.std(errors) == pytest.approx(200**-0.5, rel=0.15)
 
 
 def test_the_rows_order_does_not_change_the_figures(thousand):

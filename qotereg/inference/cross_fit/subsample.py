@@ -14,6 +14,7 @@ are thinned and not dropped, as there may be few. A panel's units are kept whole
 never, sometimes and always treated.
 """
 
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,7 +60,7 @@ class Subsample:
         totals = np.bincount(strata, weights)
         c = _scale(weights / totals[strata], size)
         p = np.minimum(c * weights / totals[strata], 1.0)
-        kept = _systematic_draw(p, np.random.default_rng(seed))[unit]
+        kept = _systematic_draw(p, _generator(sample.y, arm, seed))[unit]
         if sample.units is not None:
             return cls(kept, 1 / p[unit])
         return cls(
@@ -92,6 +93,17 @@ class Subsample:
             periods=_renumbered(part.periods),
             draw_ratios=self.ratios,
         )
+
+
+def _generator(y: Floats, arm: np.ndarray, seed: int) -> np.random.Generator:
+    """Return a generator whose state depends on the seed and on how the arms' outcomes interleave.
+
+    Rows are sorted by outcome before the draw. The seed alone would then pick the same ranks in
+    every study of one size, and its luck would be a bias that they all share.
+    """
+    ranks = np.unique(y, return_inverse=True)[1]
+    pattern = np.sort(ranks * (arm.max() + 1) + arm).astype("<i8")
+    return np.random.default_rng([seed, zlib.crc32(pattern.tobytes())])
 
 
 def _renumbered(labels: Ints | None) -> Ints | None:
