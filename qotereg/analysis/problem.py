@@ -127,8 +127,8 @@ class Problem:
             and self.criterion.function is None
         )
 
-    def suits_threads(self, rows: int, with_bounds: bool = True) -> bool:
-        """Tell whether refits to so many rows should run side by side in threads.
+    def suits_threads(self, sample: Sample, with_bounds: bool = True) -> bool:
+        """Tell whether refits to this sample should run side by side in threads.
 
         Slow bounds already share the cores among their rows.
         """
@@ -137,9 +137,9 @@ class Problem:
         )
         return (
             self.is_thread_safe
-            and (self.estimator.is_linear or self.estimator.releases_gil)
+            and self.estimator.releases_gil(sample)
             and not is_slow
-            and _FEW_ROWS <= rows <= _MANY_ROWS
+            and _FEW_ROWS <= len(sample.y) <= _MANY_ROWS
         )
 
     def with_choices(self, marginals: Marginals) -> "Problem":

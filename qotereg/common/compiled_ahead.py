@@ -18,35 +18,57 @@ from qotereg.common.threads import thread_count
 
 # Chosen: over ten times as long as a kernel takes to compile. A process that needs more is stuck.
 _MOST_SECONDS = 90.0
-# For each kernel that was asked for, the process that is compiling it, or None.
-_processes: dict[Any, subprocess.Popen[bytes] | None] = {}
+# It leaves out the package's own __init__.py, which imports everything, and Python's cleanup at
+# exit. Each would take about a second.
+_PROGRAM = """
+import importlib.util, os, sys
+sys.modules["qotereg"] = importlib.util.module_from_spec(importlib.util.find_spec("qotereg"))
+from {module} import {function}
+{function}()
+os._exit(0)
+"""
+# For each kernel that was asked for, any process that is compiling it, and the work for meanwhile.
+_processes: dict[
+    Any, tuple[subprocess.Popen[bytes], Callable[[], object] | None] | None
+] = {}
 
 
-def compile_ahead(kernel: Any, first_call: Callable[[], object]) -> None:
-    """Run ``first_call``, which calls the kernel, in a second process if that would save time."""
+def compile_ahead(
+    kernel: Any,
+    first_call: Callable[[], object],
+    meanwhile: Callable[[], object] | None = None,
+) -> None:
+    """Run ``first_call``, which calls the kernel, in a second process if that would save time.
+
+    ``meanwhile`` is work for this process, should it have to wait for that one.
+    """
     if kernel in _processes:
         return
     _processes[kernel] = None
     if thread_count() < 2 or not _can_run_python() or not _awaits_caching(kernel):
         return
-    code = f"from {first_call.__module__} import {first_call.__name__} as call; call()"
+    code = _PROGRAM.format(module=first_call.__module__, function=first_call.__name__)
     # It must import this same copy of the package, and nothing else from the working folder.
     paths = os.pathsep.join(map(os.path.abspath, sys.path))
     with suppress(OSError):
-        _processes[kernel] = process = subprocess.Popen(
+        process = subprocess.Popen(
             [sys.executable, "-P", "-c", code],
             env=os.environ | {"PYTHONPATH": paths},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
         )
+        _processes[kernel] = process, meanwhile
         atexit.register(_stop, process)
         announce_compiling()
 
 
 def wait_for(kernel: Any) -> None:
     """Wait for any process that is compiling this kernel."""
-    if process := _processes.get(kernel):
+    if started := _processes.get(kernel):
+        process, meanwhile = started
+        if meanwhile and process.poll() is None:
+            meanwhile()
         with suppress(subprocess.TimeoutExpired):
             process.wait(_MOST_SECONDS)
         _stop(process)

@@ -156,5 +156,5 @@ class Task:
 def run(task: Task, reps: int, seed: int, n_jobs: int | None) -> list[Replicate | str]:
     """Return each replicate, or why it failed."""
     seeds = np.random.SeedSequence(seed).spawn(reps)
-    suits = task.problem.suits_threads(len(task.cost))
+    suits = task.problem.suits_threads(task.sample)
     return in_parallel(task.attempt, seeds, n_jobs, "Bootstrap", "replicate", suits)

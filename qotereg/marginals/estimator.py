@@ -33,8 +33,6 @@ class Estimator(ABC):
 
     # A linear model needs a design of full rank in each arm.
     is_linear: ClassVar[bool] = False
-    # Most of its time is in compiled code, as a linear model's is, so refits gain from threads.
-    releases_gil: ClassVar[bool] = False
     # It fits each distinct row of the design from that row's own outcomes.
     is_by_cell: ClassVar[bool] = False
     # Its quantiles can leave the outcome's range, and are then clipped.
@@ -56,6 +54,10 @@ class Estimator(ABC):
     @abstractmethod
     def label(self) -> str:
         """Name the estimator, with any setting that is not its default."""
+
+    def releases_gil(self, sample: Sample) -> bool:
+        """Tell whether most of a fit's time is in compiled code, so that threads speed refits."""
+        return self.is_linear
 
     def gives_probabilities(self, sample: Sample) -> bool:
         """Tell whether its fits to this sample have a `cdf`."""

@@ -91,6 +91,6 @@ print(toy.run(1), len(toy.run.stats.cache_hits))
     ("module", "name"), [(search, "_solve_rows"), (scores, "_score_rows")]
 )
 def test_the_call_that_compiles_ahead_has_the_types_of_a_fit(module, name):
-    module._first_call()
+    module.first_call()
     fit(simulate(200)).summary()
     assert len(getattr(module, name).signatures) == 1

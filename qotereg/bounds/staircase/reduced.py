@@ -32,8 +32,7 @@ class Reduced(SymmetricDependence):
     def prepare(self) -> None:
         from qotereg.bounds.staircase import scores, search
 
-        search.prepare()
-        scores.prepare()
+        search.prepare(meanwhile=scores.first_call)
 
     def extremes(self) -> Sequence[Coupling]:
         """Return the least and the most concordant copula of the class.

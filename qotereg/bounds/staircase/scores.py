@@ -26,7 +26,6 @@ from qotereg.bounds.staircase.slopes import (
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.atoms import Atoms
 from qotereg.common.compiled import flat, kernel, subroutine
-from qotereg.common.compiled_ahead import compile_ahead, wait_for
 
 
 @subroutine
@@ -137,7 +136,6 @@ def score_rows(
     )
     scratch = np.zeros((10, width)), np.zeros(width, dtype=np.int64)
     in_first = np.require(in_first, bool, ["C", "W"])
-    wait_for(_score_rows)
     _score_rows(
         reduction,
         first,
@@ -154,11 +152,7 @@ def score_rows(
     return out
 
 
-def prepare() -> None:
-    """Start to compile `score_rows` in a second process, if it is not in the cache."""
-    compile_ahead(_score_rows, _first_call)
-
-
-def _first_call() -> None:
+def first_call() -> None:
+    """Compile `score_rows`."""
     atoms = Atoms(np.zeros((1, 2)))
     score_rows(UNRESTRICTED, atoms, atoms, 0.0, np.zeros(1), np.ones(1, dtype=bool))

@@ -5,6 +5,8 @@ difference that may pass and the least that is known to pass, until the two meet
 Interpolation only chooses where to look next, so the answer is exact.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qotereg.bounds.staircase.corners import (
@@ -220,11 +222,12 @@ def solve_cover(a: Atoms, b: Atoms, t: float) -> Floats | None:
     return None if np.isnan(mass[0]) else cover / k
 
 
-def prepare() -> None:
+def prepare(meanwhile: Callable[[], object]) -> None:
     """Start to compile `solve_rows` in a second process, if it is not in the cache."""
-    compile_ahead(_solve_rows, _first_call)
+    compile_ahead(_solve_rows, first_call, meanwhile)
 
 
-def _first_call() -> None:
+def first_call() -> None:
+    """Compile `solve_rows`."""
     atoms = Atoms(np.zeros((1, 2)))
     solve_rows(UNRESTRICTED, False, atoms, atoms, np.zeros(1))

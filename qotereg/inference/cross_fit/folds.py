@@ -113,7 +113,7 @@ def fit_all(splits: Sequence[Folds], n_jobs: int | None) -> None:
         n_jobs,
         "Cross-fitting",
         "fold",
-        problem.suits_threads(len(subjects.source), with_bounds=False),
+        problem.suits_threads(subjects.sample, with_bounds=False),
     )
     for (split, held), refit in zip(wanted, refits, strict=True):
         split._refits[held] = refit

@@ -39,6 +39,8 @@ _BOOSTED_FOLDS = 3
 _SCORED_ROWS = 20_000
 # Chosen, for memory: a frequency table is expanded to at most about this many rows.
 _MOST_PEOPLE = 200_000
+# Chosen: threads slowed spline refits to a design of 22,000 entries, and sped those to 300,000.
+_LARGE_DESIGN = 100_000
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,6 @@ class Auto(ArmByArm):
 
     title = "chosen by cross-validation"
     leaves_range = True
-    releases_gil = True
     quickly_refitted_rows = 20_000
 
     def __post_init__(self) -> None:
@@ -87,6 +88,9 @@ class Auto(ArmByArm):
         if self.regressor is None:
             return super().without_code()
         return UserEstimator(type(self.regressor).__name__)
+
+    def releases_gil(self, sample: Sample) -> bool:
+        return sample.X.size >= _LARGE_DESIGN
 
     def with_choices(self, choices: list[Choice]) -> Estimator:
         candidate = CANDIDATES[choices[0].winner]
@@ -145,6 +149,9 @@ class _Settled(Auto):
     """Fits a candidate that was chosen before, as cross-fitting does in each of its folds."""
 
     winner: str = "splines"
+
+    def releases_gil(self, sample: Sample) -> bool:
+        return self.winner.startswith("boosting") or super().releases_gil(sample)
 
     @property
     def _folds(self) -> int:
