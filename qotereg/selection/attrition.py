@@ -75,6 +75,7 @@ class AttritionMarginals(WrappedMarginals):
         return self.inner.goodness_of_fit(sample)
 
     def grids(self, X: Floats) -> Grids:
+        """Return each arm's least and greatest distribution, allowing for those not seen."""
         own = self.inner.grids(X)
         if not len(X):
             return own

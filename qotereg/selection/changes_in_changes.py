@@ -147,6 +147,7 @@ class ChangeMarginals(WrappedMarginals):
         return np.zeros(len(X))
 
     def grids(self, X: Floats) -> Grids:
+        """Return the treated group's distributions, bounded where ties or support leave doubt."""
         kept, is_covered = self._columns(X), self.span.covered(X)[0]
         if isinstance(cells := self.span.fitted, CellQuantiles):
             kept[~is_covered] = cells.rows[0]  # A void row needs a placeholder.

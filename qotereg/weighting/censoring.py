@@ -32,6 +32,7 @@ class Censoring(Loss):
 
     @classmethod
     def of(cls, sample: Sample) -> "Censoring":
+        """Return the model of censoring, fitted in each arm."""
         own_risks, cumulative = np.zeros((2, len(sample.y)))
         stratum, least = (
             np.zeros(len(sample.y), dtype=int),

@@ -69,6 +69,7 @@ class ArmsTree:
         settings: RuleSettings,
         variables: Mapping[str, object],
     ) -> "ArmsTree":
+        """Return the tree on the formula's columns whose leaves are arms, learned from this fit."""
         design = pretreatment_design(fit.arms.study, formula, variables)
         features, ungrouped = split_features(design)
         inputs, sizes = (

@@ -65,6 +65,7 @@ class Scorers:
 
     @classmethod
     def of(cls, folds: Folds, seed: int) -> "Scorers":
+        """Return the scorers of these folds, with the adjustment that the selection model needs."""
         subjects, selection = folds.subjects, folds.problem.selection
         refits = [folds.refit(held) for held in range(folds.count)]
         parts = subjects.sample, subjects.cost, folds.fold, refits

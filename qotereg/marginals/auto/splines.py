@@ -59,6 +59,7 @@ class SplineLearner:
     """
 
     def __init__(self, sample: Sample, fold: Ints, basis: Basis, y: Floats) -> None:
+        """Evaluate the basis at every row, and group the rows by fold and arm."""
         self.sample = sample
         self.y = y
         self.fold = fold
