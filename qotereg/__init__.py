@@ -35,7 +35,7 @@ from qotereg.selection.bounded import (
     PositiveSelection,
     WorstCase,
 )
-from qotereg.selection.changes_in_changes import ChangesInChanges
+from qotereg.selection.changes.model import ChangesInChanges
 from qotereg.selection.compliers import Compliers
 from qotereg.selection.confounded import Confounded
 from qotereg.selection.local_copula import LocalCopula

@@ -71,7 +71,7 @@ from qotereg.policy.arm_trees import ArmNode
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
 from qotereg.selection.attrition import TrimmedMarginals, WorstCaseMarginals
-from qotereg.selection.changes_in_changes import ChangeMarginals
+from qotereg.selection.changes.marginals import ChangeMarginals
 from qotereg.selection.compliers import ComplierMarginals
 from qotereg.selection.confounded import ConfoundedMarginals
 from qotereg.selection.local_copula import LocalCopulaMarginals

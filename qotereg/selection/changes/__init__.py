@@ -1,0 +1,1 @@
+"""Changes in changes. `model` has the assumptions and the formula."""
