@@ -32,11 +32,10 @@ from qotereg.common.grids import Grids
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Names, Sample, cdf_at, has_cells
-from qotereg.selection.base import PartialSelection
 from qotereg.selection.bounded import UNBOUNDED, check_within, read_range
 from qotereg.selection.lattices import Lattice, OnCells, OnLevels, OnSupport
 from qotereg.selection.strata import Propensity, fit_propensity, propensity_scores
-from qotereg.selection.unconfounded import Unconfounded
+from qotereg.selection.unconfounded import Unconfounded, WidensUnconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
 from qotereg.weighting.checks import logit_misfit_findings
 from qotereg.weighting.missing_at_random import of_being_seen
@@ -127,13 +126,13 @@ class TrimmedMarginals(AttritionMarginals):
 
 
 @dataclass(frozen=True)
-class BoundedAttrition(PartialSelection):
+class BoundedAttrition(WidensUnconfounded):
     """`Unconfounded` treatment, with the bounds that ``missing=`` names."""
 
     missing: ClassVar[str]
 
     name, meaning = Unconfounded.name, Unconfounded.meaning
-    adjusts_for_covariates = has_scores = True
+    has_scores = True
 
     @property
     def option(self) -> str:
@@ -155,15 +154,6 @@ class BoundedAttrition(PartialSelection):
             for arm in _arms(sample)
         )
         return *shared_with(inner), (first, second)
-
-    def check_estimator(self, estimator: Estimator) -> None:
-        """Any estimator will do."""
-
-    def require_unconfounded(self, option: str) -> None:
-        """Allow the option, as this model assumes the same."""
-
-    def needs_both_arms(self, estimator: Estimator) -> bool:
-        return Unconfounded().needs_both_arms(estimator)
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names

@@ -36,7 +36,6 @@ from qotereg.common.grids import Grids, Split
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Names, Sample, cdf_at
-from qotereg.selection.base import PartialSelection
 from qotereg.selection.lattices import (
     OUTWARD,
     Lattice,
@@ -50,7 +49,7 @@ from qotereg.selection.strata import (
     fit_propensity,
     propensity_scores,
 )
-from qotereg.selection.unconfounded import Unconfounded
+from qotereg.selection.unconfounded import Unconfounded, WidensUnconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
 from qotereg.weighting.checks import logit_misfit_findings
 
@@ -220,7 +219,7 @@ def _widened(
 
 
 @dataclass(frozen=True)
-class Confounded(PartialSelection):
+class Confounded(WidensUnconfounded):
     """Hidden confounding of bounded strength (Tan, 2006): ``selection="confounded"``.
 
     If G is an outcome's distribution in the arm that shows it, then in the other arm it lies
@@ -245,7 +244,6 @@ class Confounded(PartialSelection):
 
     name = "confounded"
     meaning = "hidden causes move the odds of treatment by a bounded factor"
-    adjusts_for_covariates = True
 
     def __post_init__(self) -> None:
         if self.gamma is None or not (
@@ -264,15 +262,6 @@ class Confounded(PartialSelection):
         sample = sample.seen_rows()
         inner = Unconfounded().fit(estimator, sample, levels, sign)
         return ConfoundedMarginals.around(inner, estimator, sample, self.gamma or 1.0)
-
-    def check_estimator(self, estimator: Estimator) -> None:
-        """Any estimator will do."""
-
-    def require_unconfounded(self, option: str) -> None:
-        """Allow the option: gamma bounds the confounding that its adjustment leaves."""
-
-    def needs_both_arms(self, estimator: Estimator) -> bool:
-        return Unconfounded().needs_both_arms(estimator)
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
