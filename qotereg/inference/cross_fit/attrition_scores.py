@@ -91,11 +91,12 @@ class WorstCaseScorer(Scorer):
         )
 
     def _least_gain(self, side: int) -> Score | None:
-        y, means = self._outcomes(side), np.zeros((2, len(self.fold)))
+        y = self._outcomes(side)
         if not np.isfinite(y).all():
             return None
-        for rows, grids in self.predictions.blocks():
-            means[:, rows] = [arm.mean() for arm in grids.for_means.pair(side)]
+        means = self.predictions.over_blocks(
+            lambda _, grids: _means_of_pair(grids, side), (2,)
+        )
         in_first = self.sample.treated == (side > 0)
         residuals = np.where(in_first, y - means[0], means[1] - y)
         return Score(means[0] - means[1], self.inverse_propensity * residuals)
@@ -175,27 +176,31 @@ class MonotoneScorer(Scorer):
         return np.array([mass, self._term(rows, side, mass, residual, np.array(K))])
 
     def _least_gain(self, side: int) -> Score:
-        fitted, terms = np.zeros((2, len(self.fold)))
-        for rows, grids in self.predictions.blocks():
+        """Return the score of the least E[a - b], by the module's last paragraph."""
+
+        def of_block(rows: Ints, grids: Grids) -> Floats:
             a, b = grids.pair(side)
-            m_a, m_b = (arm.mean() for arm in grids.for_means.pair(side))
-            top, bottom, y = (
-                a.values[:, -1],
-                b.values[:, 0],
-                self.predictions.outcomes[rows],
-            )
+            m_a, m_b = _means_of_pair(grids, side)
+            top, bottom = a.values[:, -1], b.values[:, 0]
+            y = self.predictions.outcomes[rows]
             in_first = self.sample.treated[rows] == (side > 0)
             cut = np.where(in_first, np.minimum(y, top), np.maximum(y, bottom))
             y = np.where(self._in_less_seen_arm[rows], y, cut)
             residual = np.where(in_first, y - m_a, m_b - y)
             K = np.array([top - m_a, m_b - bottom])
-            fitted[rows] = m_a - m_b
-            terms[rows] = self._term(rows, side, m_a - m_b, residual, K)
+            return np.array([m_a - m_b, self._term(rows, side, m_a - m_b, residual, K)])
+
+        fitted, terms = self.predictions.over_blocks(of_block, (2,))
         return Score(fitted, self.inverse_propensity * terms)
 
     @cached_property
     def gain_bounds(self) -> tuple[Score | None, Score | None]:
         return self._least_gain(1), self._least_gain(-1).negated()
+
+
+def _means_of_pair(grids: Grids, side: int) -> Floats:
+    """Return the means of the lowest a and of the highest b."""
+    return np.array([arm.mean() for arm in grids.for_means.pair(side)])
 
 
 def _error_of_gap(sample: Sample, shares: Floats) -> Floats:
