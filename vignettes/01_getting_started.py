@@ -59,9 +59,9 @@ print(res.summary())
 #   on the right what following the rule does. "Treat" and "How sure" say that in words. Here
 #   treatment helps on average, but the rule also treats people whose QoTE may be negative, so it is
 #   not shown to beat treating no one.
-# - **Bounds across people.** Every row of the data has its own interval. This block shows
-#   how those intervals are spread.
-# - **Status.** For "treat" and "withhold", the whole interval is on one side of zero. For
+# - **Bounds across people.** Every row of the data has its own pair of bounds. This block shows
+#   how they are spread.
+# - **Status.** For "treat" and "withhold", both bounds are on one side of zero. For
 #   "ambiguous", the data and the assumption leave the sign open.
 # - **Rule.** The deterministic minimax-regret rule treats an ambiguous person if the upper
 #   bound is further from zero than the lower. The stochastic rule treats with a probability,

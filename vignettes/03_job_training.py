@@ -48,8 +48,8 @@ pd.concat(
 )
 
 # %% [markdown]
-# These do not reproduce the paper's table, and no correct calculation could: four of its six
-# SI intervals reach outside its no-assumption intervals, though an assumption can only narrow
+# These do not reproduce the paper's table, and no correct calculation could: for four of
+# the six, its SI bounds lie outside its no-assumption bounds, though an assumption can only narrow
 # them.
 #
 # Its maps are for women without a diploma. Grey marks where too few are nearby to say anything.

@@ -191,15 +191,15 @@ legend = axes[0].legend()
 # | Section 8's minimax rule | no regret term | as in Section 2.2 | as printed, it minimizes welfare |
 # | QoTE at 0.25, subgroups 1 and 4 | -2.97 and -0.23 | -2.78 and -0.02 | the first table above |
 # | Subgroup 8 at 0.25 | variances (2, 8) | (2, 11), as at 0.75 | its bounds fit these |
-# | Subgroup 8 at 0.75 | SI upper bound above Makarov's | 44.5 and 51.0 | the intervals must nest |
+# | Subgroup 8 at 0.75 | SI upper bound above Makarov's | 44.5 and 51.0 | the bounds must nest |
 # | Stochastic rule in the population tables | reads as the chance of treatment | the chance of the right decision | subgroup 1 has 100% with both bounds negative |
 # | Classification tables at 0.75 | the same as at 0.25 | the tables above | the figure above |
-# | Six job-training workers | SI intervals outside Makarov's | [our own](03_job_training.md) | the intervals must nest |
+# | Six job-training workers | SI bounds outside Makarov's | [our own](03_job_training.md) | the bounds must nest |
 #
 # ## The answer
 #
 # The paper's population bounds reproduce for subgroups 1 to 7, and so does its main lesson: rules
 # built on the QTE or the ATE can be reliably wrong about the QoTE, as in subgroups 1, 2 and 5.
-# Minimax regret is reliably wrong too where the truth lies on the side of zero where the interval
-# is shorter. The loss can be small, as in subgroup 4, or large, as in subgroups 6 and 8. The
+# Minimax regret is reliably wrong too where the truth lies on the side of zero that has the
+# nearer bound. The loss can be small, as in subgroup 4, or large, as in subgroups 6 and 8. The
 # maximum regret bounds it.
