@@ -12,6 +12,8 @@
 # ## The plan
 #
 # A guarantee holds only if these choices do not depend on the results, so we state them first.
+# These data are public and had been analysed before, so this shows the procedure, and is no
+# registered test.
 #
 # - The arms are the treatment `I24` and the placebo `P`.
 # - We will treat if, with 95% confidence, **at most 25% of those treated are harmed.**
