@@ -61,8 +61,8 @@ print(res.summary())
 #   not shown to beat treating no one.
 # - **Bounds across people.** Every row of the data has its own pair of bounds. This block shows
 #   how they are spread.
-# - **Status.** For "treat" and "withhold", both bounds are on one side of zero. For
-#   "ambiguous", the data and the assumption leave the sign open.
+# - **Status.** "Treat" means that neither bound is negative, and "withhold" that neither is
+#   positive. For "ambiguous", the data and the assumption leave the sign open.
 # - **Rule.** The deterministic minimax-regret rule treats an ambiguous person if the upper
 #   bound is further from zero than the lower. The stochastic rule treats with a probability,
 #   which lowers the worst case further. The QTE and ATE rules treat many more people, and

@@ -44,6 +44,7 @@ class Figures:
     gains: Floats
     audit: Floats
     welfare: Floats | None
+    is_loose: bool  # whether ties in the outcome loosen the bounds behind ``welfare``
     subsample_rows: int | None  # None if all the rows were used
 
 
@@ -171,13 +172,14 @@ def _how_sure(figures: Figures | None, is_doubted: bool) -> str:
         return "not tested, as the rule's figures below ignore sampling error. See cross_fit()."
     (_, _, low, high), (_, _, _, regret) = figures.welfare.tolist()
     show = number_format([low, high, regret], 3)
-    return (
+    text = (
         f"{'shown' if low > 0 else 'NOT shown'} to beat giving everyone the control. With 95% "
         f"confidence its welfare (the mean QoTE of the arm given) is between {show(low)} and "
         f"{show(high)}, and no rule would add over {show(regret)}."
-        + " But see the notes."
-        * is_doubted
     )
+    if figures.is_loose:
+        text += f" {wording.LOOSE_WELFARE}"
+    return text + " But see the notes." * is_doubted
 
 
 def _intervals(fit: ArmsFit, figures: Figures) -> Block:

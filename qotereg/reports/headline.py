@@ -11,6 +11,7 @@ from qotereg.inference.cross_fit.harm_overview import HarmOverview
 from qotereg.inference.cross_fit.summary_folds import Skipped
 from qotereg.render.numbers import Shown, number_format, percent
 from qotereg.reports.cross_fit import assumption_label
+from qotereg.reports.wording import LOOSE_WELFARE
 
 Lines = list[tuple[str, str]]
 # Chosen: with three digits, an estimate and its limits mostly fit in half a line.
@@ -100,6 +101,8 @@ def verdict(
         return []
     sure = _how_sure(fit, harm)
     if isinstance(harm, HarmOverview):
+        if harm.is_loose:
+            sure += f" {LOOSE_WELFARE}"
         if harm.assume != fit.problem.dependence.name:
             sure += f" All the limits assume {assumption_label(fit, harm.assume)}."
         sure += " But see the notes." * is_doubted
@@ -142,9 +145,7 @@ def _how_sure(fit: Fit, harm: HarmOverview | Skipped | None) -> str:
     if not fit.scores.rules["deterministic"]["share_treated"]:
         ambiguous, start = fit.scores.status_shares["ambiguous"], "with"
         if ambiguous >= _MANY_AMBIGUOUS:
-            start = (
-                f"only the safer bet: for {ambiguous:.0%} the data cannot tell. With"
-            )
+            start = f"only the safer bet, as the QoTE's sign is open for {ambiguous:.0%}. With"
         return f"{start} 95% confidence, no rule has a {welfare} over {show(regret)}."
     if low > 0:
         return (
@@ -154,5 +155,5 @@ def _how_sure(fit: Fit, harm: HarmOverview | Skipped | None) -> str:
     return (
         f"NOT shown to beat treating no one. With 95% confidence its {welfare} is between "
         f"{show(low)} and {show(high)}, and no rule would add over {show(regret)}. "
-        "certify_rule() gives a more cautious rule."
+        "certify_rule() caps the share harmed."
     )

@@ -55,6 +55,7 @@ LABEL_TITLES = {
     "refuted": "Rows refuted",
     "rule": "Rule",
 }
+LOOSE_WELFARE = "Ties in the outcome loosen these figures."
 WELFARE_NOTE = (
     "Welfare is the mean of the criterion over all people, counting zero for the "
     "untreated. Max. regret is the most that a rule can fall short of the best rule."

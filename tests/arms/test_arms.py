@@ -141,6 +141,12 @@ def test_limits_that_hold_together_are_wider_and_an_arm_is_a_rule(trial):
     assert not crossed.welfare("drug", "drug").loc["welfare"].any()
 
 
+def test_the_summary_says_when_ties_loosen_welfare_and_regret(trial):
+    capped = trial.assign(y=trial["y"].clip(upper=trial["y"].quantile(0.8)))
+    assert "loosen" in fit(capped, marginals="distreg").summary().as_text()
+    assert "loosen" not in fit(trial).summary().as_text()
+
+
 def test_a_spline_is_learned_from_all_the_rows(trial):
     assert fit(trial, "y ~ bs(age, df=4)").bounds.notna().all(axis=None)
 

@@ -41,6 +41,14 @@ def test_it_says_whom_to_treat_and_how_sure_that_is():
     assert lines(res.update(cost=9))["Treat"].startswith("no one")
 
 
+def test_it_says_when_ties_loosen_welfare_and_regret():
+    df = two_groups()
+    assert "Ties" not in lines(fit(df, "y ~ x + g", "d"))["How sure"]
+    tied = fit(df.assign(y=df["y"].round()), "y ~ x + g", "d", marginals="distreg")
+    assert "Ties" in lines(tied)["How sure"]
+    assert "Ties" not in lines(tied, inference=False)["How sure"]
+
+
 def test_with_no_effect_nothing_is_shown():
     truth = TUNED["null"]
     res = fit(truth.sample(0), truth.formula, "d", tau=0.5)

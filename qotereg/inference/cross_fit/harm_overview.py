@@ -69,8 +69,9 @@ class HarmOverview:
 
     ``helped`` is everyone's share helped. ``mean_gain`` is everyone's two bounds, which are mostly
     equal, and ``share_treated`` the deterministic rule's estimate. Each is followed by its two
-    limits. ``welfare`` is that rule's `welfare_table`, if the criterion has one.
-    ``contradictions`` are the fitted claims that the held-out outcomes do not bear out.
+    limits. ``welfare`` is that rule's `welfare_table`, if the criterion has one. ``is_loose`` if
+    ties in the outcome loosen its bounds. ``contradictions`` are the fitted claims that the
+    held-out outcomes do not bear out.
     """
 
     assume: str
@@ -79,6 +80,7 @@ class HarmOverview:
     mean_gain: list[float]
     share_treated: list[float]
     welfare: Floats | None
+    is_loose: bool
     contradictions: list[Finding]
     findings: list[Finding]
     group_findings: list[Finding]
@@ -135,6 +137,7 @@ class HarmOverview:
             np.mean(gains, axis=0)[[0, 1, -2, -1]].tolist(),
             rule.share_treated(_ALPHA),
             welfare,
+            welfare is not None and crossed.bound_scores(assume)[0].has_ties,
             notes,
             findings,
             small,

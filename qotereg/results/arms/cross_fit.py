@@ -25,14 +25,17 @@ from qotereg.results.arms.rule import ArmsRule
 def figures_of(crossed: ArmsCrossFitting, alpha: float) -> report.Figures:
     """Return the tables of a summary, under the fit's assumption."""
     assume, rule = crossed.pairs[0].assumption(), ArmsAudit.of(crossed, "deterministic")
-    welfare = None
+    welfare, is_loose = None, False
     if not bound_score_obstacle(crossed.pairs[0].fit):
         welfare = rule.welfare(ArmsAudit.of(crossed, None), assume, alpha)
+        is_loose = crossed.bound_scores(assume).has_ties
     shares = (crossed.shares(event, assume, alpha) for event in (BENEFIT, HARM))
     helped, harmed = shares
     gains, audit = crossed.mean_gains(alpha), rule.table(assume, alpha)
     rows = crossed.everyone[0].subjects.subsample_rows
-    return report.Figures(assume, alpha, helped, harmed, gains, audit, welfare, rows)
+    return report.Figures(
+        assume, alpha, helped, harmed, gains, audit, welfare, is_loose, rows
+    )
 
 
 def _of_shares(crossed: ArmsCrossFitting) -> list[list[Finding]]:
