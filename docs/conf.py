@@ -13,3 +13,5 @@ napoleon_use_ivar = True
 html_theme = "furo"
 html_title = "qotereg"
 html_show_copyright = False
+# Curly quotes would break a value that is copied from a docstring.
+smartquotes = False
