@@ -64,7 +64,11 @@ def percents(shares):
 
 
 def false_effect(design, estimator, seed):
-    """Return if the check warned, and if an effect was shown: under none, SI, and silently."""
+    """Return if the check warned, and if an effect was shown.
+
+    That is by a share under none and under SI, by either with no warning, and by the mean gain,
+    also with no warning.
+    """
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
         res = drawn(design, seed, marginals=estimator, rows=[0])[1]
@@ -75,18 +79,22 @@ def false_effect(design, estimator, seed):
     ]
     names = {f.name for f in cf._crossed.findings + res._fit.recorded if f.is_flagged}
     is_silent = not any(one.category is qotereg.QoteWarning for one in heard)
-    return "wrong_propensity" in names, *shown, any(shown) and is_silent
+    gain = cf.evaluate("all").loc["mean_gain"]
+    has_gain = not gain["ci_lower"] <= 0 <= gain["ci_upper"]
+    by_shares = *shown, any(shown) and is_silent
+    return "wrong_propensity" in names, *by_shares, has_gain, has_gain and is_silent
 
 
-def false_effects(estimator="quantreg"):
+def false_effects(estimator, designs):
+    by_shares = "Shown: none", "SI", "With no warning"
     report(
-        ["Design", "Check warns", "Shown: none", "SI", "With no warning"],
+        ["Design", "Check warns", *by_shares, "Mean gain shown", "With no warning"],
         (
             [
                 design.__name__,
                 *percents(repeated(false_effect, design, estimator).mean(axis=0)),
             ]
-            for design in confounded.WRONG_SCORE + confounded.RIGHT_SCORE
+            for design in designs
         ),
     )
 
@@ -261,8 +269,12 @@ def prediction():
 
 
 SECTIONS = {
-    "false": false_effects,
-    "false_auto": lambda: false_effects("auto"),
+    "false": lambda: false_effects(
+        "quantreg", confounded.WRONG_SCORE + confounded.RIGHT_SCORE
+    ),
+    "false_auto": lambda: false_effects(
+        "auto", [confounded.factors, confounded.twenty_confounders]
+    ),
     "trials": trials,
     "controls": controls,
     "predictors": predictors,
