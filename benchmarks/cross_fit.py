@@ -12,7 +12,9 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+
+# Not "import expit": pickle would then send workers to find it in their own __main__.
+from scipy import special
 
 import qotereg
 from benchmarks.designs import HEART, print_table
@@ -240,9 +242,11 @@ SUBSAMPLED = {
     **{
         name: DESIGNS[name] for name in ("null", "clusters", "weights", "30 covariates")
     },
-    "a rare arm": Truth(normal(lambda x: 0.5 + x[2]), lambda x: expit(x[0] / 2 - 4)),
+    "a rare arm": Truth(
+        normal(lambda x: 0.5 + x[2]), lambda x: special.expit(x[0] / 2 - 4)
+    ),
     "a wrong model": Truth(
-        normal(lambda x: 0.0, mean=lambda x: x[0] ** 2), lambda x: expit(x[0])
+        normal(lambda x: 0.0, mean=lambda x: x[0] ** 2), lambda x: special.expit(x[0])
     ),
 }
 
