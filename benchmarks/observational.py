@@ -85,7 +85,7 @@ def false_effect(design, estimator, seed):
     return "wrong_propensity" in names, *by_shares, has_gain, has_gain and is_silent
 
 
-def false_effects(estimator, designs):
+def false_effects(estimator="quantreg"):
     by_shares = "Shown: none", "SI", "With no warning"
     report(
         ["Design", "Check warns", *by_shares, "Mean gain shown", "With no warning"],
@@ -94,7 +94,7 @@ def false_effects(estimator, designs):
                 design.__name__,
                 *percents(repeated(false_effect, design, estimator).mean(axis=0)),
             ]
-            for design in designs
+            for design in confounded.WRONG_SCORE + confounded.RIGHT_SCORE
         ),
     )
 
@@ -269,12 +269,8 @@ def prediction():
 
 
 SECTIONS = {
-    "false": lambda: false_effects(
-        "quantreg", confounded.WRONG_SCORE + confounded.RIGHT_SCORE
-    ),
-    "false_auto": lambda: false_effects(
-        "auto", [confounded.factors, confounded.twenty_confounders]
-    ),
+    "false": false_effects,
+    "false_auto": lambda: false_effects("auto"),
     "trials": trials,
     "controls": controls,
     "predictors": predictors,
