@@ -39,11 +39,38 @@ def triple(rng, rows=1000):
     return formula, observed(rng, data, sign, sign), {}
 
 
-def corner(rng, rows=1000):
+def corner(rng, rows=1000, columns=10, log_odds_ratio=2.0):
     """Those who meet three criteria are referred, and are the sickest."""
-    formula, data = normals(rng, rows, 10)
+    formula, data = normals(rng, rows, columns)
     meets = (data.x0 > -0.3) & (data.x1 > -0.3) & (data.x2 < 0.3)
-    return formula, observed(rng, data, 2 * meets - 0.5, data.x3 - 2 * meets), {}
+    log_odds = log_odds_ratio * (meets - 0.25)
+    return formula, observed(rng, data, log_odds, data.x3 - 2 * meets), {}
+
+
+def corner_of_forty(rng, rows=1000):
+    return corner(rng, rows, columns=40)
+
+
+def faint_corner(rng, rows=1000):
+    return corner(rng, rows, log_odds_ratio=1.0)
+
+
+def band(rng, rows=1000):
+    """Treatment is commoner in a band that runs obliquely to the covariates."""
+    formula, data = normals(rng, rows, 8)
+    inside = np.abs(data.x0 + data.x1 - data.x2) < 1
+    return formula, observed(rng, data, 1.5 * inside - 0.6, data.x3 + inside), {}
+
+
+def two_of_three_flags(rng, rows=1000):
+    """Of twenty diagnoses, two of the first three refer the old. Costs are skewed, and weighted."""
+    data = pd.DataFrame(1 * (rng.random((rows, 20)) < 0.4)).add_prefix("x")
+    data["age"] = rng.uniform(20, 90, rows)
+    formula = "y ~ " + " + ".join(data)
+    meets = (data.x0 + data.x1 + data.x2 >= 2) & (data.age > 50)
+    data = observed(rng, data, 1.8 * meets - 0.6, 1.5 * meets + data.age / 50)
+    data = data.assign(y=np.exp(data.y / 2), w=rng.uniform(1, 3, rows))
+    return formula, data, {"weights": "w", "better": "lower"}
 
 
 def opposite_slopes(rng, rows=1000):
@@ -96,6 +123,13 @@ def twenty_confounders(rng, rows=1000):
     return formula, observed(rng, data, 1.5 * index, 2 * index + index**2), {}
 
 
+def corner_in_the_outcome(rng, rows=1000):
+    """The outcome has a step, in covariates that move the log odds only linearly."""
+    formula, data = normals(rng, rows, 12)
+    mean = 2.0 * ((data.x0 > 0.2) & (data.x1 < 0.5)) + data.x2
+    return formula, observed(rng, data, data.x0 - data.x1 / 2, mean), {}
+
+
 def skewed_with_controls(rng, rows=1000):
     data = normals(rng, rows, 4)[1]
     data = observed(rng, data, data.x0 / 2 + data.x2 - 1, np.abs(data.x0) + data.x2)
@@ -114,18 +148,23 @@ def weighted_cluster_trial(rng, rows=1000):
     return formula, data, {"cluster": "site", "weights": "w"}
 
 
-# The stack and its test were tuned on the first three of these, and on the first of the next.
+# docs/validation/observational.md says which of these the stack and its test were tuned on.
 WRONG_SCORE = [
     factors,
     factors_as_controls,
     triple,
     corner,
-    opposite_slopes,
+    corner_of_forty,
+    faint_corner,
     ring,
     referral_by_site,
+    opposite_slopes,
+    band,
+    two_of_three_flags,
 ]
 RIGHT_SCORE = [
     twenty_confounders,
+    corner_in_the_outcome,
     skewed_with_controls,
     weighted_cluster_trial,
     linear,
