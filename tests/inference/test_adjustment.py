@@ -7,7 +7,8 @@ from scipy.special import expit
 
 from qotereg import QoteWarning, load, qote_policy
 from qotereg.weighting.propensity import cross_fitted_propensity
-from qotereg.weighting.stacking import held_out_predictions, stacked_log_odds
+from qotereg.weighting.stacking import stacked_log_odds
+from qotereg.weighting.trees import by_randomized_trees, by_regression_tree
 from tests.designs import confounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
@@ -39,6 +40,26 @@ def test_a_score_that_lacks_a_product_is_warned_of(design):
     with pytest.warns(QoteWarning, match=WRONG):
         res.cross_fit()
     assert WRONG in str(res.summary())
+
+
+@pytest.mark.parametrize("design", [confounded.corner, confounded.ring])
+def test_marginals_that_learn_part_of_a_pattern_do_not_hide_a_wrong_score(design):
+    formula, data, _ = drawn(design, rows=1000)
+    linear, flexible = (
+        found(qote_policy(formula, "d", data, grid=20, marginals=name, rows=[0]))
+        for name in ("quantreg", "auto")
+    )
+    assert flexible["t"] > 4
+    assert flexible == linear
+
+
+def test_the_trees_that_show_a_fault_join_the_stack():
+    data, scorer = drawn(confounded.corner)[1], fitted(confounded.corner).cross_fit()
+    scorer = scorer._crossed.splits[0]
+    meets = (data.x0 > -0.3) & (data.x1 > -0.3) & (data.x2 < 0.3)
+    first = cross_fitted_propensity(scorer.sample, scorer.fold)
+    before, after = (abs((data.d - e) @ meets) for e in (first, scorer.propensity))
+    assert after < before / 5
 
 
 @pytest.mark.parametrize("design", [confounded.factors, confounded.factors_as_controls])
@@ -124,13 +145,14 @@ def test_the_figures_follow_the_outcomes_units_and_not_the_rows_order():
     assert other["gap"] == pytest.approx(1024 * first["gap"], rel=0.02)
 
 
-def test_a_rows_prediction_ignores_its_own_cluster():
+@pytest.mark.parametrize("predict", [by_randomized_trees, by_regression_tree])
+def test_a_rows_prediction_ignores_its_own_cluster(predict):
     sample = fitted(confounded.weighted_cluster_trial)._fit.sample
     own, y = sample.clusters == 0, sample.y
     # Permuting a cluster's outcomes keeps their spread, by which the targets are scaled.
     other = y.copy()
     other[own] = y[own][::-1]
-    before, after = (held_out_predictions(sample, np.c_[v, v], 0) for v in (y, other))
+    before, after = (predict(sample, np.c_[v, v], 0) for v in (y, other))
     np.testing.assert_allclose(before[own], after[own], atol=1e-12)
     assert not np.allclose(before[~own], after[~own])
 

@@ -38,12 +38,9 @@ from qotereg.selection.period_effects import PeriodEffects
 from qotereg.weighting.balance import is_adjusted
 from qotereg.weighting.missing_at_random import cross_fitted_loss
 from qotereg.weighting.propensity import as_one_arm, cross_fitted_propensity
-from qotereg.weighting.stacking import (
-    Trees,
-    association,
-    stacked_log_odds,
-    with_repeats_clustered,
-)
+from qotereg.weighting.propensity_test import PropensityTest
+from qotereg.weighting.stacking import association, stacked_log_odds, tree_predictions
+from qotereg.weighting.trees import with_repeats_clustered
 from qotereg.weighting.unseen import Loss
 
 # Chosen: the arms count as holding different people if a test says so at this level. So a trial
@@ -102,21 +99,23 @@ def _loss(folds: Folds) -> Loss | None:
 
 def _stacked(
     sample: Sample, fitted: Predictions, seed: int
-) -> tuple[Floats, Trees, list[Finding]]:
-    """Return the propensity score of ``sample.treated``, its trees, and the verdict of its test."""
+) -> tuple[Floats, Floats, list[Finding]]:
+    """Return the score of ``sample.treated``, the residuals as trees predict them, and findings.
+
+    If the score fails its test, the predictions that showed the fault join the stack.
+    """
     e = cross_fitted_propensity(sample, fitted.fold)
-    sample, residuals = (
-        with_repeats_clustered(sample),
-        fitted.residuals * fitted.reached,
-    )
-    trees = Trees.grow(sample, e, residuals * (residuals.std() > fitted.rounding), seed)
+    sample = with_repeats_clustered(sample)
+    residuals = fitted.residuals * fitted.reached
+    residuals *= residuals.std() > fitted.rounding
+    m, p = tree_predictions(sample, e, residuals, seed)
+    test = PropensityTest.of(sample, e, seed)
     if sample.propensity is not None:
-        return e, trees, trees.findings(is_stated=True)
-    means = _varying_means(fitted)
-    e = expit(
-        stacked_log_odds(sample, logit(e), np.column_stack([means, trees.columns]))
-    )
-    return e, trees, trees.findings()
+        return e, m, test.findings(is_stated=True)
+    columns = np.column_stack([_varying_means(fitted), m, p])
+    if failed := test.findings():
+        columns = np.column_stack([columns, test.columns])
+    return expit(stacked_log_odds(sample, logit(e), columns)), m, failed
 
 
 def _varying_means(fitted: Predictions) -> Floats:
@@ -144,8 +143,8 @@ def _regression(sample: Sample, fold: Ints, target: Floats, more: Floats) -> Flo
 def _of_unconfounded(fitted: Predictions, balanced: Floats, seed: int) -> Scorers:
     """``balanced`` are the weights that the marginals were fitted with."""
     sample = fitted.sample
-    e, trees, findings = _stacked(sample, fitted, seed)
-    predicted = np.column_stack([_varying_means(fitted), trees.outcome])
+    e, by_trees, findings = _stacked(sample, fitted, seed)
+    predicted = np.column_stack([_varying_means(fitted), by_trees])
     regression = None
     if sample.controls is not None or is_adjusted(sample):
         columns = np.column_stack([predicted, logit(e)])
@@ -153,7 +152,7 @@ def _of_unconfounded(fitted: Predictions, balanced: Floats, seed: int) -> Scorer
     scorer = of_shares = Scorer(fitted, e, regression)
     share = np.average(sample.treated, weights=sample.weights)
     if association(sample, np.full(len(e), share), predicted)[0] < _LEVEL:
-        more = np.column_stack([trees.outcome, logit(e)])
+        more = np.column_stack([by_trees, logit(e)])
         if regression is not None:  # They then depend on more than the covariates.
             more = more[:, :0]
         of_shares = replace(scorer, predictions=recalibrated(fitted, balanced, more))
