@@ -136,6 +136,17 @@ def test_a_stated_score_is_tested_and_left_as_it_is():
         assert np.all(res.cross_fit()._crossed.splits[0].propensity == 0.5)
 
 
+def test_for_compliers_the_warning_names_the_instrument():
+    formula, data, _ = drawn(confounded.corner)
+    complies = np.random.default_rng(1).random(len(data)) < 0.8
+    data = data.assign(z=data.d, d=data.d * complies)
+    res = qote_policy(
+        formula, "d", data, selection="compliers", instrument="z", grid=20
+    )
+    with pytest.warns(QoteWarning, match="propensity score of the instrument is wrong"):
+        res.cross_fit()
+
+
 def test_the_figures_follow_the_outcomes_units_and_not_the_rows_order():
     first = found(fitted(confounded.triple))
     other = found(

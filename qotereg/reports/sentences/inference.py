@@ -2,6 +2,7 @@
 
 from qotereg.common.arguments import listing
 from qotereg.reports.sentences.facts import Facts, Sentence
+from qotereg.selection.compliers import Compliers
 
 _REPORT = "Report the cross-fitted figure."
 
@@ -66,9 +67,12 @@ def _adjusted_by(facts: Facts) -> str:
 
 
 def _wrong_propensity(facts: Facts) -> str:
+    whose, sides = "", "the arms"
+    if isinstance(facts["selection"], Compliers):
+        whose, sides = " of the instrument", "its two groups"
     evidence = (
-        f"propensity score is wrong: weighted by it, the arms still differ by {facts['gap']:.2g} "
-        f"in the {facts['outcome']} that trees predict from their covariates "
+        f"propensity score{whose} is wrong: weighted by it, {sides} still differ by "
+        f"{facts['gap']:.2g} in the {facts['outcome']} that trees predict from their covariates "
         f"(t = {facts['t']:.1f})."
     )
     if facts.finding.values.get("is_stated"):
