@@ -4,10 +4,12 @@ If e is right, E[D - e | x] = 0, and so E[(D - e) (m - E[m])] = 0 for any functi
 that matters is the part of the outcome's mean that a logit may not balance. So trees predict,
 without each row's fold,
 
-    m = the residual of a linear regression of the outcome,        p = D - e.
+    m = the residual of a model of the outcome,        p = D - e.
 
-The residual is not that of the fitted marginals. Flexible ones learn enough of a pattern to leave
-the trees nothing to find, but too little to remove its bias.
+No one model will do. A flexible one learns enough of a pattern to leave the trees nothing to find,
+but too little to remove its bias. A rigid one leaves in curves that are balanced, and the trees
+spend their splits on those. So the residuals of up to three are tried, until one rejects: a linear
+regression, an additive one, and the fitted marginals.
 
 The test is applied to the score before stacking. Trees that find a fault learn only part of it, and
 a test of the stack on other trees often passes while much bias remains. It sees only the outcome's
@@ -23,14 +25,22 @@ from qotereg.common.arrays import Floats, weighted_mean
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling
 from qotereg.common.variance import variance_of_sum
+from qotereg.marginals.auto.basis import Basis
+from qotereg.marginals.auto.splines import SplineLearner
+from qotereg.marginals.folds import thinned
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import as_one_arm
 from qotereg.weighting.trees import by_randomized_trees, by_regression_tree
 
-# Chosen: the test rejects beyond this t, which noise passes 1.2% of the time.
+# Chosen: the test rejects beyond this t. Noise passes it in 1.2% of tries, so in under 4% of tests.
 _CRITICAL_T = 2.5
 # Chosen: and only if the trees predict the residuals, by a one-sided test at 5%.
 _LEAST_T_OF_FIT = 1.645
+# Chosen, for time: the additive residuals are tried only if curves explain this share of the linear
+# ones' variance. Smaller curves cost the first try little power.
+_LEAST_CURVED = 0.1
+# Chosen, for time and memory: the curves are fitted to, and evaluated on, this many rows.
+_ROWS_AT_ONCE = 30_000
 
 
 @dataclass(frozen=True)
@@ -50,15 +60,13 @@ class PropensityTest:
     t_of_fit: float
 
     @classmethod
-    def of(cls, sample: Sample, e: Floats, seed: int) -> "PropensityTest":
-        """Return the test of e. Each of m and p is a `_blend` of the two kinds of tree."""
-        weights = sample.weights
-        residuals, excess = _linear_residuals(sample), sample.treated - e
-        targets = np.column_stack([residuals, excess])
-        kinds = (by_randomized_trees, by_regression_tree)
-        predicted = np.stack([kind(sample, targets, seed) for kind in kinds], axis=-1)
-        m = _blend(predicted[:, 0], residuals, weights)
-        p = _blend(predicted[:, 1], excess, weights)
+    def along(
+        cls, sample: Sample, e: Floats, residuals: Floats, m: Floats, p: Floats
+    ) -> "PropensityTest":
+        """Return the test of e along m, the trees' prediction of these residuals."""
+        weights, excess = sample.weights, sample.treated - e
+        if not np.ptp(m):
+            return cls(np.column_stack([m, p]), 0.0, 0.0, 0.0)
 
         def t(terms: Floats) -> float:
             variance = variance_of_sum(terms, sample.clusters)
@@ -66,20 +74,49 @@ class PropensityTest:
 
         information = weights * e * (1 - e)
         terms = weights * excess * (m - weighted_mean(m, information))
+        centered = [v - weighted_mean(v, weights) for v in (m, residuals)]
         return cls(
             np.column_stack([m, p]),
             abs(terms.sum()) / information.sum(),
             abs(t(terms)),
-            t(weights * m * (residuals - weighted_mean(residuals, weights))),
+            t(weights * centered[0] * centered[1]),
         )
+
+    @property
+    def rejects(self) -> bool:
+        return self.t > _CRITICAL_T and self.t_of_fit > _LEAST_T_OF_FIT
 
     def findings(self, is_stated: bool = False) -> list[Finding]:
         """Return a warning if the test rejects."""
-        if self.t <= _CRITICAL_T or self.t_of_fit <= _LEAST_T_OF_FIT:
+        if not self.rejects:
             return []
         return [
             warning("wrong_propensity", gap=self.gap, t=self.t, is_stated=is_stated)
         ]
+
+
+def by_regressions(sample: Sample, e: Floats, seed: int) -> PropensityTest:
+    """Return the test on the linear residuals, or on the additive ones if only that rejects."""
+    linear = _linear_residuals(sample)
+    first = _by_trees(sample, e, linear, seed)
+    if first.rejects or not linear.any():
+        return first
+    additive = _less_curves(sample, linear)
+    if additive.var() > (1 - _LEAST_CURVED) * linear.var():
+        return first
+    second = _by_trees(sample, e, additive, seed)
+    return second if second.rejects else first
+
+
+def _by_trees(
+    sample: Sample, e: Floats, residuals: Floats, seed: int
+) -> PropensityTest:
+    """Return the test in which each of m and p is a `_blend` of the two kinds of tree."""
+    targets = np.column_stack([residuals, sample.treated - e])
+    kinds = (by_randomized_trees, by_regression_tree)
+    predicted = np.stack([kind(sample, targets, seed) for kind in kinds], axis=-1)
+    m, p = (_blend(predicted[:, j], targets[:, j], sample.weights) for j in (0, 1))
+    return PropensityTest.along(sample, e, residuals, m, p)
 
 
 def _blend(predictions: Floats, target: Floats, weights: Floats) -> Floats:
@@ -101,14 +138,25 @@ def _blend(predictions: Floats, target: Floats, weights: Floats) -> Floats:
 def _linear_residuals(sample: Sample) -> Floats:
     """Return the outcome's least-squares residuals on the covariates and controls, by arm.
 
-    An unseen outcome gets zero.
+    An unseen outcome gets zero, and so do all if the residuals are only rounding error.
     """
     X = np.column_stack([np.ones(len(sample.y)), as_one_arm(sample).X])
-    X, residuals = Scaling.of(X)(X), sample.y * sample.is_seen
+    X = Scaling.of(X)(X)
+    y = (sample.y - sample.y[sample.is_seen].mean()) * sample.is_seen
+    residuals = y.copy()
     for arm in (sample.treated & sample.is_seen, ~sample.treated & sample.is_seen):
         roots = np.sqrt(sample.weights[arm])
-        slopes = np.linalg.lstsq(X[arm] * roots[:, None], sample.y[arm] * roots, 1e-10)[
-            0
-        ]
+        slopes = np.linalg.lstsq(X[arm] * roots[:, None], y[arm] * roots, 1e-10)[0]
         residuals[arm] -= X[arm] @ slopes
-    return residuals * (np.abs(residuals).max() > 1e-9 * np.abs(sample.y).max())
+    return residuals * (np.abs(residuals).max() > 1e-9 * np.abs(y).max())
+
+
+def _less_curves(sample: Sample, residuals: Floats) -> Floats:
+    """Return the residuals less their fit on a shrunken spline of each covariate and control."""
+    pooled = as_one_arm(sample)
+    rows = thinned(pooled, _ROWS_AT_ONCE, 0) & sample.is_seen
+    part = pooled.take(rows, with_data=False)
+    one_fold = np.zeros(len(part.y), dtype=int)
+    curves = SplineLearner(part, one_fold, Basis.of(part), residuals[rows]).models()[0]
+    blocks = np.array_split(pooled.X, 1 + len(rows) // _ROWS_AT_ONCE)
+    return (residuals - np.concatenate([curves(X) for X in blocks])) * sample.is_seen

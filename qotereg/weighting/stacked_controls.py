@@ -13,7 +13,7 @@ from qotereg.common.findings import Finding, measurement
 from qotereg.marginals.folds import split_tallies
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import treatment_log_odds
-from qotereg.weighting.propensity_test import PropensityTest
+from qotereg.weighting.propensity_test import by_regressions
 from qotereg.weighting.trees import with_repeats_clustered
 
 # Chosen, for memory: a table of counts is expanded to at most about this many rows.
@@ -37,7 +37,7 @@ def with_stack(sample: Sample) -> tuple[Sample, list[Finding]]:
     if sample.is_tallied:  # A fold must be able to split a tally.
         people, source = split_tallies(people, sample.people, _MOST_PEOPLE)
     e = expit(treatment_log_odds(sample))[source]
-    test = PropensityTest.of(with_repeats_clustered(people), e, 0)
+    test = by_regressions(with_repeats_clustered(people), e, 0)
     if failed := test.findings():
         means = [np.bincount(source, c) / np.bincount(source) for c in test.columns.T]
         sample = replace(sample, stacked=np.column_stack(means))

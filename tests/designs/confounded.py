@@ -55,6 +55,14 @@ def faint_corner(rng, rows=1000):
     return corner(rng, rows, log_odds_ratio=1.0)
 
 
+def product_beside_a_wave(rng, rows=1000):
+    """Three binary covariates confound. A wave in a fourth explains most of the outcome."""
+    formula, data = normals(rng, rows, 6)
+    data.loc[:, :"x2"] = np.sign(data.loc[:, :"x2"])
+    sign = data.x0 * data.x1 * data.x2
+    return formula, observed(rng, data, sign, sign + 4 * np.cos(2.5 * data.x3)), {}
+
+
 def band(rng, rows=1000):
     """Treatment is commoner in a band that runs obliquely to the covariates."""
     formula, data = normals(rng, rows, 8)
@@ -156,6 +164,7 @@ WRONG_SCORE = [
     corner,
     corner_of_forty,
     faint_corner,
+    product_beside_a_wave,
     ring,
     referral_by_site,
     opposite_slopes,

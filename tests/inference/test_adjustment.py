@@ -136,6 +136,16 @@ def test_a_stated_score_is_tested_and_left_as_it_is():
         assert np.all(res.cross_fit()._crossed.splits[0].propensity == 0.5)
 
 
+def test_a_stated_score_that_misses_a_little_of_many_controls_is_warned_of():
+    rng = np.random.default_rng(0)
+    data = confounded.normals(rng, 1000, 11)[1]
+    index = data.loc[:, "x1":].sum(axis=1) / 10**0.5
+    data = confounded.observed(rng, data, 0.3 * index, 2 * index)
+    controls = " + ".join(data.loc[:, "x1":"x10"])
+    res = qote_policy("y ~ x0", "d", data, controls=controls, propensity=0.5, grid=20)
+    assert found(res)["is_stated"]
+
+
 def test_for_compliers_the_warning_names_the_instrument():
     formula, data, _ = drawn(confounded.corner)
     complies = np.random.default_rng(1).random(len(data)) < 0.8

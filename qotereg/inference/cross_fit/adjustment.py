@@ -38,7 +38,7 @@ from qotereg.selection.period_effects import PeriodEffects
 from qotereg.weighting.balance import is_adjusted
 from qotereg.weighting.missing_at_random import cross_fitted_loss
 from qotereg.weighting.propensity import as_one_arm, cross_fitted_propensity
-from qotereg.weighting.propensity_test import PropensityTest
+from qotereg.weighting.propensity_test import PropensityTest, by_regressions
 from qotereg.weighting.stacking import association, stacked_log_odds, tree_predictions
 from qotereg.weighting.trees import with_repeats_clustered
 from qotereg.weighting.unseen import Loss
@@ -109,7 +109,9 @@ def _stacked(
     residuals = fitted.residuals * fitted.reached
     residuals *= residuals.std() > fitted.rounding
     m, p = tree_predictions(sample, e, residuals, seed)
-    test = PropensityTest.of(sample, e, seed)
+    test = by_regressions(sample, e, seed)
+    if not test.rejects:
+        test = PropensityTest.along(sample, e, residuals, m, p)
     if sample.propensity is not None:
         return e, m, test.findings(is_stated=True)
     columns = np.column_stack([_varying_means(fitted), m, p])
