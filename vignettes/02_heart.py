@@ -17,6 +17,7 @@
 # %%
 import os
 import textwrap
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -144,7 +145,7 @@ res.diagnostics().balance.abs().max().round(2)
 print(textwrap.fill(res.findings.loc["weights_test", "text"], 90))
 
 # %% [markdown]
-# The gap is a hundredth of a standard deviation, and the score passes, or we would have been
+# The gap is under a hundredth of a standard deviation, and the score passes, or we would have been
 # warned. That cannot rule out a confounder which was never recorded.
 
 # %%
@@ -212,16 +213,26 @@ pd.DataFrame(
 # Half had died by day 180, and the few who were lost before then are treated as censored.
 
 # %%
-longer = qote_policy(
-    formula.replace("y ~", "Surv(days, died) ~"),
-    "rhc",
-    df,
-    0.25,
-    "SI",
-    marginals="auto",
-    controls=controls,
-    horizon=180,
-)
+with warnings.catch_warnings(record=True) as seen:
+    longer = qote_policy(
+        formula.replace("y ~", "Surv(days, died) ~"),
+        "rhc",
+        df,
+        0.25,
+        "SI",
+        marginals="auto",
+        controls=controls,
+        horizon=180,
+    )
+for warning in seen:
+    print(textwrap.fill(str(warning.message), 90))
+
+# %% [markdown]
+# The logit is the same, but its test looks along what predicts the outcome, and for this outcome it
+# fails. The gap that it finds is 0.3 days. That is small, but trees find only part of a fault, so
+# the intervals below are less sure than they look. Report the warning with them.
+
+# %%
 later = longer.cross_fit()
 print(f"Status 'treat': {(longer.predict()['status'] == 'treat').mean():.1%}")
 pd.DataFrame(
@@ -290,4 +301,5 @@ print(
 # Little survives. There is no evidence of a group that catheterization helps, and the patterns in
 # the maps should not be read as one. If the recorded confounders are all that matter, it does a
 # little harm on average, by day 30 and by day 180, as Connors et al. found. A hidden confounder
-# about as strong as a high APACHE score could account for that.
+# about as strong as a high APACHE score could account for that, and the figures for day 180 rest on
+# a propensity score that failed its test.
