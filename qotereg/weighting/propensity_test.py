@@ -37,7 +37,7 @@ _CRITICAL_T = 2.5
 # Chosen: and only if the trees predict the residuals, by a one-sided test at 5%.
 _LEAST_T_OF_FIT = 1.645
 # Chosen, for time: the additive residuals are tried only if curves explain this share of the linear
-# ones' variance. Smaller curves cost the first try little power.
+# ones' variance. Otherwise the second try would see nearly the same residuals as the first.
 _LEAST_CURVED = 0.1
 # Chosen, for time and memory: the curves are fitted to, and evaluated on, this many rows.
 _ROWS_AT_ONCE = 30_000
@@ -84,6 +84,7 @@ class PropensityTest:
 
     @property
     def rejects(self) -> bool:
+        """Whether m is unbalanced, and is more than noise."""
         return self.t > _CRITICAL_T and self.t_of_fit > _LEAST_T_OF_FIT
 
     def findings(self, is_stated: bool = False) -> list[Finding]:
@@ -158,5 +159,5 @@ def _less_curves(sample: Sample, residuals: Floats) -> Floats:
     part = pooled.take(rows, with_data=False)
     one_fold = np.zeros(len(part.y), dtype=int)
     curves = SplineLearner(part, one_fold, Basis.of(part), residuals[rows]).models()[0]
-    blocks = np.array_split(pooled.X, 1 + len(rows) // _ROWS_AT_ONCE)
+    blocks = np.array_split(pooled.X, 1 + len(residuals) // _ROWS_AT_ONCE)
     return (residuals - np.concatenate([curves(X) for X in blocks])) * sample.is_seen

@@ -67,6 +67,7 @@ def _adjusted_by(facts: Facts) -> str:
 
 
 def _wrong_propensity(facts: Facts) -> str:
+    """Say that the score failed its test. For compliers, the score is the instrument's."""
     whose, sides = "", "the arms"
     if isinstance(facts["selection"], Compliers):
         whose, sides = " of the instrument", "its two groups"
