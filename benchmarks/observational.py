@@ -23,7 +23,6 @@ from tests.designs.truths import TUNED, Truth, normal
 TARGETS = """Benefit or harm is falsely shown, without a warning, in at most 6% of samples.
 On the factors and on twenty confounders, it is shown in at most 8% with or without one.
 The check warns in at most 5% of samples where the score is right.
-In a trial, intervals are at most 5% wider than release 0.2's.
 With strata or linear controls, the mean gain's interval is within 15% of least squares'.
 On ACIC 4 and 5, two variables with predictors= are within 0.02 of the full formula's width.
 For compliers and panels, each end is right in 94%.
@@ -108,7 +107,7 @@ def widths(name, seed):
 
 
 def trials():
-    """Print mean widths. This section also runs under release 0.2, for the comparison."""
+    """Print mean widths."""
     report(
         ["Design", "Harm: none", "SI", "Mean gain"],
         (

@@ -23,7 +23,7 @@ SECTIONS = {
     "start": start.importing_and_compiling,
     "first": waiting.first_call,
     "auto": waiting.auto_on_acic,
-    "dualbounds": waiting.default_on_acic,
+    "dualbounds": waiting.quantreg_on_acic,
     "prediction": waiting.prediction_under_auto,
     "summary": waiting.million_with_summary,
     "scale": scale.growth,

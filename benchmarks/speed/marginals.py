@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.designs import HEART, HEART_SEVEN, JOBS
-from benchmarks.speed.timing import LAST_RELEASE, Result, alone, timed
-from benchmarks.speed.work import heart_fit, heart_summary, heart_summary_seconds
+from benchmarks.speed.timing import Result, alone, timed
+from benchmarks.speed.work import heart_fit, heart_summary
 from qotereg import datasets, qote_policy
 
 LEVELS = (np.arange(100) + 0.5) / 100
@@ -136,13 +136,6 @@ def against_statsmodels():
             "times faster",
             target,
         )
-    last = alone(heart_summary_seconds, released=LAST_RELEASE)[0]
-    yield Result(
-        "Release 0.2, with its shorter summary",
-        f"{last:.2f} s",
-        theirs / last,
-        "times faster",
-    )
     ours = timed(lambda: heart_fit(data), 9)[0]
     yield Result("The fit alone", f"{ours:.2f} s", theirs / ours, "times faster", 15)
     yield Result(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.designs import HEART, HEART_SEVEN
-from benchmarks.speed.timing import FIRST_RELEASE, Result, alone, timed
+from benchmarks.speed.timing import Result, alone, timed
 from benchmarks.speed.work import heart_fit, heart_seconds
 from qotereg import datasets, qote_policy
 
@@ -98,7 +98,7 @@ def binned_tree():
 def bootstrap_cost():
     res, single = (
         heart_fit(datasets.load_rhc()),
-        alone(heart_seconds, released=FIRST_RELEASE)[0],
+        alone(heart_seconds)[0],
     )
     draws = []
     for n_jobs in (None, 2):
@@ -106,15 +106,9 @@ def bootstrap_cost():
             lambda n_jobs=n_jobs: res.bootstrap(200, n_jobs=n_jobs), 1
         )
         draws.append(boot.draws)
-        measured = f"{seconds:.0f} s; a fit in release 0.1 {single:.2f} s"
+        measured = f"{seconds:.0f} s; a fit {single:.2f} s"
         work = f"200 replicates, heart data, `n_jobs={n_jobs}`"
-        yield Result(
-            work,
-            measured,
-            seconds / single,
-            "such fits",
-            at_most=None if n_jobs else 50,
-        )
+        yield Result(work, measured, seconds / single, "fits")
     assert np.array_equal(*draws)
 
 

@@ -1,23 +1,14 @@
 """The whole call at up to a million rows."""
 
-from benchmarks.speed.timing import FIRST_RELEASE, Result, alone, in_turn
+from benchmarks.speed.timing import Result, alone, in_turn
 from benchmarks.speed.work import whole_call
 
 MILLION = 1_000_000
 
 
 def under_si():
-    (ours, memory), (first, _) = (
-        alone(whole_call, MILLION, "SI", released=r) for r in (False, FIRST_RELEASE)
-    )
-    work = "A million rows and 10 covariates, SI"
-    yield Result(
-        work,
-        f"{ours:.0f} s; release 0.1 {first:.0f} s",
-        first / ours,
-        "times faster",
-        3,
-    )
+    seconds, memory = alone(whole_call, MILLION, "SI")
+    yield Result("A million rows and 10 covariates, SI", "the fit", seconds, "s")
     yield Result("Its peak memory", "with the data", memory, "GB", at_most=2)
 
 

@@ -4,7 +4,7 @@ import tempfile
 
 import numpy as np
 
-from benchmarks.speed.timing import FIRST_RELEASE, Result, python, timed
+from benchmarks.speed.timing import Result, python, timed
 
 FIRST_CALL = """
 from qotereg import datasets, qote_policy
@@ -12,10 +12,10 @@ qote_policy("y ~ age", "rhc", datasets.simulate(200), assume="SI")
 """
 
 
-def compiling_seconds(released):
+def compiling_seconds():
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (
-            timed(lambda: python(FIRST_CALL, released, NUMBA_CACHE_DIR=cache), 1)[0]
+            timed(lambda: python(FIRST_CALL, NUMBA_CACHE_DIR=cache), 1)[0]
             for _ in range(2)
         )
     return cold - warm
@@ -28,9 +28,5 @@ def importing_and_compiling():
     )
     measured = f"{ours:.2f} s; pandas and statsmodels' formula API {base:.2f} s"
     yield Result("`import qotereg`", measured, ours - base, "s more", at_most=0.3)
-    turns = [
-        [compiling_seconds(released) for released in (False, FIRST_RELEASE)]
-        for _ in range(3)
-    ]
-    ours, first = np.median(turns, axis=0)
-    yield Result("Compiling, once", f"release 0.1 {first:.1f} s", ours, "s", at_most=8)
+    ours = np.median([compiling_seconds() for _ in range(3)])
+    yield Result("Compiling, once", "the median of three", ours, "s", at_most=8)

@@ -4,16 +4,13 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 ROOT = Path(__file__).parents[2]
-FIRST_RELEASE, LAST_RELEASE = "bc0b903", "3c0b6db"
 
 
 @dataclass(frozen=True)
@@ -63,26 +60,17 @@ def in_turn(measures, rounds):
     )
 
 
-@cache
-def release(commit):
-    """Return a folder that holds a release, from git's history."""
-    folder = tempfile.TemporaryDirectory()
-    archive = subprocess.check_output(["git", "archive", commit, "qotereg"], cwd=ROOT)
-    subprocess.run(["tar", "-x"], input=archive, cwd=folder.name, check=True)
-    return folder
-
-
-def python(code, released=False, **variables):
-    """Run code in a new process, with this release or the one named, and return its output."""
+def python(code, **variables):
+    """Run code in a new process, and return its output."""
     return subprocess.check_output(
         [sys.executable, "-c", code],
-        cwd=release(released).name if released else ROOT,
+        cwd=ROOT,
         env=os.environ | {"PYTHONPATH": str(ROOT)} | variables,
         text=True,
     )
 
 
-def alone(function, *arguments, released=False):
+def alone(function, *arguments):
     """Run a function in a new process. Return its result, and the peak memory in GB."""
     code = (
         f"import json, re, pathlib; from {function.__module__} import {function.__name__} as f\n"
@@ -90,4 +78,4 @@ def alone(function, *arguments, released=False):
         "status = pathlib.Path('/proc/self/status').read_text()\n"
         r"print(json.dumps([found, int(re.search(r'VmHWM:\s*(\d+)', status)[1]) * 1024 / 1e9]))"
     )
-    return json.loads(python(code, released))
+    return json.loads(python(code))

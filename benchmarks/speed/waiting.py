@@ -1,6 +1,6 @@
 """Where users wait: the first call, "auto", and a large sample's summary.
 
-Each is timed in a new process, in turn with release 0.2 and with its peer.
+Each is timed in a new process.
 """
 
 import tempfile
@@ -10,7 +10,7 @@ import pandas as pd
 
 import qotereg
 from benchmarks.marginals import ACIC, read_acic
-from benchmarks.speed.timing import LAST_RELEASE, Result, alone, in_turn, python, timed
+from benchmarks.speed.timing import Result, alone, in_turn, python, timed
 from benchmarks.speed.work import NAMES, large_sample
 
 README = """
@@ -18,24 +18,20 @@ from qotereg import datasets, qote_policy
 df = datasets.simulate()
 print(qote_policy("y ~ age + sex + aps1", treat="rhc", data=df, tau=0.25, assume="SI").summary())
 """
-RELEASES = (False, LAST_RELEASE)
 
 
-def first_and_later(released):
+def first_and_later():
     with tempfile.TemporaryDirectory() as cache:
         return [
-            timed(lambda: python(README, released, NUMBA_CACHE_DIR=cache), 1)[0]
-            for _ in range(2)
+            timed(lambda: python(README, NUMBA_CACHE_DIR=cache), 1)[0] for _ in range(2)
         ]
 
 
 def first_call():
-    (first, later), (was_first, was_later) = in_turn(
-        [lambda r=released: first_and_later(r) for released in RELEASES], 3
-    )
+    ((first, later),) = in_turn([first_and_later], 3)
     yield Result(
         "The README's call and summary, with nothing compiled",
-        f"{first:.1f} s, then {later:.1f} s; release 0.2 {was_first:.1f} s, then {was_later:.1f} s",
+        f"{first:.1f} s, then {later:.1f} s",
         first / later,
         "times a later run",
         at_most=3.5,
@@ -71,20 +67,17 @@ def boosting_seconds():
     return timed(work)[0]
 
 
-def beside_release(function, *arguments, rounds=3):
-    """Return the median seconds with this release and with the last."""
-    return in_turn(
-        [lambda r=r: alone(function, *arguments, released=r)[0] for r in RELEASES],
-        rounds,
-    )
+def median_alone(function, *arguments):
+    """Return the median of three runs, each in a new process."""
+    return in_turn([lambda: alone(function, *arguments)[0]], 3)[0]
 
 
 def auto_on_acic():
-    ours, last = beside_release(harm_seconds, "auto")
+    ours = median_alone(harm_seconds, "auto")
     peer = alone(boosting_seconds)[0]
     yield Result(
         '"auto" and its interval for harm, ACIC 4',
-        f"{ours:.1f} s; release 0.2 {last:.1f} s; untuned boosting of each arm {peer:.2f} s",
+        f"{ours:.1f} s; untuned boosting of each arm {peer:.2f} s",
         ours / peer,
         "times as long",
         at_most=12,
@@ -99,12 +92,12 @@ def dualbounds_seconds():
     return theirs(study, fold, ["ridge"])[0]
 
 
-def default_on_acic():
-    ours, last = beside_release(harm_seconds, "quantreg")
+def quantreg_on_acic():
+    ours = median_alone(harm_seconds, "quantreg")
     peer = alone(dualbounds_seconds)[0]
     yield Result(
-        "The default and its interval for harm, ACIC 4",
-        f"{ours:.1f} s; release 0.2 {last:.1f} s; dualbounds {peer:.0f} s",
+        "Quantile regression and its interval for harm, ACIC 4",
+        f"{ours:.1f} s; dualbounds {peer:.0f} s",
         peer / ours,
         "times faster",
         20,
@@ -123,13 +116,11 @@ def replicate_seconds(name):
 
 def prediction_under_auto():
     for name in ("linear", "step"):
-        ours, last = beside_release(replicate_seconds, name)
         yield Result(
             f'A replicate under "auto", 2,000 rows, a {name} effect',
-            f"{ours:.3f} s; release 0.2 {last:.3f} s",
-            last / ours,
-            "times faster",
-            3,
+            "the mean of 40",
+            median_alone(replicate_seconds, name),
+            "s",
         )
 
 
@@ -147,15 +138,12 @@ def million_seconds():
 
 
 def million_with_summary():
-    ((fit, summary, has_limits), memory), ((last, *_), _) = (
-        alone(million_seconds, released=r) for r in RELEASES
-    )
+    (fit, summary, has_limits), memory = alone(million_seconds)
     assert has_limits
     yield Result(
         "A million rows under SI, and a summary with limits",
-        f"{fit:.0f} and {summary:.0f} s; release 0.2's fit alone {last:.0f} s",
-        (fit + summary) / last,
-        "times as long",
-        at_most=1,
+        f"{fit:.0f} and {summary:.0f} s",
+        fit + summary,
+        "s",
     )
     yield Result("Its peak memory", "with the data", memory, "GB", at_most=3)

@@ -1,4 +1,4 @@
-"""Work that is timed with this release or an earlier, and so uses public names only."""
+"""The calls that several benchmarks time."""
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,6 @@ def heart_seconds():
 
 def heart_summary():
     return len(heart_fit(datasets.load_rhc()).summary().as_text())
-
-
-def heart_summary_seconds():
-    data = datasets.load_rhc()
-    return timed(lambda: heart_fit(data).summary(), 9)[0]
 
 
 def large_sample(rows):

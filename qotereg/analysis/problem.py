@@ -31,11 +31,9 @@ from qotereg.selection.base import Selection
 from qotereg.selection.models import (
     BOUNDED_ATTRITION,
     SELECTION_NAMES,
-    find_selection,
     make_selection,
 )
 from qotereg.selection.roy import Roy
-from qotereg.selection.unconfounded import Unconfounded
 from qotereg.weighting.balance import balanced, weighted_by
 from qotereg.weighting.censoring import Censoring
 from qotereg.weighting.missing_at_random import missing_at_random
@@ -66,7 +64,7 @@ class Problem:
     @classmethod
     def of(cls, options: Options) -> "Problem":
         """Check the options, one by one and in combination."""
-        options = _with_selection_placed(options)
+        _refuse_selection_as_assumption(options.assume)
         missing, horizon = read_missing(options.missing), read_horizon(options.horizon)
         selection = make_selection(
             options.selection, options.selection_options, missing
@@ -190,18 +188,13 @@ class Problem:
         return fitted
 
 
-def _with_selection_placed(options: Options) -> Options:
-    """Accept a Roy model under assume=, and point other selection models to selection=."""
+def _refuse_selection_as_assumption(assume: object) -> None:
     names = {folded(name): kind for name, kind in SELECTION_NAMES.items()}
-    if (named := names.get(folded(options.assume))) is None:
-        return options
-    is_free = find_selection(options.selection) in (Unconfounded, named)
-    if not (issubclass(named, Roy) and is_free):
+    if named := names.get(folded(assume)):
         raise ValueError(
             f"{named.name!r} is about who was treated, so write selection="
             f"{named.name!r}. assume= is about how the two outcomes move together."
         )
-    return replace(options, assume="none", selection=named.name)
 
 
 def _check_unseen(option: str, selection: Selection, estimator: Estimator) -> None:

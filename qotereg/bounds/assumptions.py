@@ -116,14 +116,12 @@ ASSUMPTIONS = (
         "perfect negative dependence",
         "the higher a person ranks untreated, the lower that person ranks treated",
         lambda: PairedRanks(opposite=True),
-        ("countermonotone",),
     ),
     Assumption(
         "independent",
         "independence",
         "one of a person's outcomes says nothing about the other",
         lambda: Gaussian(0.0),
-        ("independence",),
         implies="SI",
     ),
     Assumption(

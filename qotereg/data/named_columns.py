@@ -111,7 +111,7 @@ def read_columns(
             f"treat= must be the name of a column, not {type(treat).__name__}."
         )
     arms = cols.clean(column_of(frame, treat, "treat="), treat, as_labels=True)
-    survival = survival_terms(parsed.lhs_termlist[0], variables, reading.horizon)
+    survival = survival_terms(parsed.lhs_termlist[0], reading.horizon)
     if survival:
         refuse_durations(survival, frame)
     outcome = survival or parsed.lhs_termlist

@@ -5,8 +5,7 @@ reaches h. Otherwise only a time that T exceeds is known.
 """
 
 import ast
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -33,17 +32,11 @@ _MOST_CODES = 10
 _USAGE = "Write Surv(time, event), where the event is 1 if it was seen and 0 if it was censored."
 
 
-def survival_terms(
-    term: patsy.Term, variables: Mapping[str, Any], horizon: float | None
-) -> list[patsy.Term] | None:
-    """Return the terms of the time and the event, if the outcome is Surv(time, event).
-
-    Without a horizon, a function of the user's own by that name is left to run.
-    """
+def survival_terms(term: patsy.Term, horizon: float | None) -> list[patsy.Term] | None:
+    """Return the terms of the time and the event, if the outcome is Surv(time, event)."""
     match expressions([term]):
         case [ast.Call(func=ast.Name(id="Surv"), args=arguments, keywords=keywords)]:
-            if horizon is None and callable(variables.get("Surv")):
-                return None
+            pass
         case _ if horizon is None:
             return None
         case _:

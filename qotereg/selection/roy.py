@@ -95,7 +95,6 @@ class Roy(Selection):
     normal: bool = field(default=True, kw_only=True)
 
     name = "RY"
-    aliases: ClassVar[tuple[str, ...]] = ("Roy",)
     meaning = "each person chose the better of two jointly normal outcomes"
     title: ClassVar[str] = "Roy model"
 
@@ -168,7 +167,7 @@ class ExtendedRoy(Roy):
 
     instrument: str = column_option("")
 
-    name, aliases = "RY2", ()
+    name = "RY2"
     meaning = f"{Roy.meaning}, net of a cost that the instrument shifts"
     title = "extended Roy model"
 

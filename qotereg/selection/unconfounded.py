@@ -50,7 +50,6 @@ class Unconfounded(Selection):
     """
 
     name = "CI"
-    aliases = ("random",)
     meaning = "given the covariates, treatment is as good as random"
     adjusts_for_covariates = True
     has_scores = True

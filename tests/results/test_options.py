@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 RANGE = {"outcome_range": (0, 99)}
 OFFER = {"instrument": "z"}
 MODELS = [
-    ("confounded", qotereg.Unconfounded(), "random", {}),
+    ("confounded", qotereg.Unconfounded(), "CI", {}),
     ("confounded", Confounded(2), "confounded", {"gamma": 2}),
     ("panel", Panel("unit", "time"), "panel", {"unit": "unit", "time": "time"}),
     ("compliers", qotereg.Compliers("z"), "compliers", OFFER),

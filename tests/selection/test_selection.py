@@ -180,7 +180,7 @@ def roy(n, seed=0, cost=0.0):
 
 @pytest.mark.parametrize("cost", [0.0, 1.5])
 def test_roy_models_recover_their_parameters(cost):
-    options = {"selection": "RY2", "instrument": "z"} if cost else {"assume": "RY"}
+    options = {"selection": "RY2", "instrument": "z"} if cost else {"selection": "RY"}
     res = qote_policy(
         "y ~ x1 + x0", "d", roy(20_000, cost=cost), 0.25, rows=[0], **options
     )
@@ -243,6 +243,7 @@ def test_a_roy_model_without_a_maximum_gives_no_number(monkeypatch):
         ({"outcome_range": RANGE}, "no use under"),
         ({"selection": "RY2"}, "needs instrument="),
         ({"selection": "RY", "assume": "SI"}, "estimates how"),
+        ({"assume": "RY"}, "write selection='RY'"),
         ({"selection": "RY", "marginals": "kernel"}, "own normal marginals"),
         ({"selection": "SD(i)", "assume": "DC"}, "needs known marginals"),
         (

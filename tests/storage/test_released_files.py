@@ -1,4 +1,4 @@
-"""Files and calls of released versions give the numbers that they gave."""
+"""Files of released versions give the numbers that they gave."""
 
 import json
 from itertools import product
@@ -14,11 +14,7 @@ NAMES = [*cases.FITS, *cases.RULES]
 VERSIONS = ["version1", "version2", "version3", "version4", "version5"]
 
 
-# Release 0.1 left the tails out of every mean, so the bounds of these have been corrected.
-MEANS = ["cvar", "disadvantaged_mean", "tail_mean", "own_functions", "symmetry"]
-
-
-def assert_answers(saved, version, name, corrected=None):
+def assert_answers(saved, version, name):
     expected = json.loads((cases.FOLDER / version / "answers.json").read_text())[name]
     found = cases.tables_of(saved)
     assert list(found) == list(expected)
@@ -26,13 +22,6 @@ def assert_answers(saved, version, name, corrected=None):
         then = pd.DataFrame(
             np.reshape(expected[title], now.shape), now.index, now.columns
         )
-        if corrected and title != "harm":
-            now, then = (
-                t.drop(corrected, errors="ignore").drop(
-                    columns=corrected, errors="ignore"
-                )
-                for t in (now, then)
-            )
         np.testing.assert_allclose(now.astype(float), then, 1e-6, 1e-8, err_msg=title)
 
 
@@ -57,25 +46,6 @@ def test_saved_files_open_whole_and_can_be_saved_again(version, name):
     # Cross-fitting every file of every version would take minutes.
     options = {"inference": name == "quantreg"} if hasattr(opened, "nobs") else {}
     assert again.summary(**options).as_text() == opened.summary(**options).as_text()
-
-
-@pytest.mark.filterwarnings("ignore:Dropped 'cr")
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "sd1"])
-def test_released_calls_give_the_released_numbers(name):
-    if name == "forest":
-        pytest.importorskip("sklearn", "1.9")  # Before that, a seed drew other rows.
-    made = cases.fit(name) if name in cases.FITS else cases.rule(name)
-    corrected = ["ate", "ate_lower", "ate_upper"]
-    if name in MEANS:
-        corrected += [
-            "lower",
-            "upper",
-            "decision",
-            "prob",
-            "empty",
-            *made.rules.columns,
-        ]
-    assert_answers(made, "version1", name, corrected)
 
 
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")

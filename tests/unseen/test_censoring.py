@@ -160,13 +160,12 @@ def test_the_horizon_is_read_with_the_data(data):
         res.update(horizon=1)
 
 
-def test_a_function_of_ones_own_named_surv_still_runs(data):
+def test_surv_is_the_censored_time_whatever_else_has_that_name(data):
     def Surv(time, event):
         return time * event
 
-    assert qote_policy(FORMULA, "d", data).model.endog == pytest.approx(
-        data.time * data.event
-    )
+    with pytest.raises(ValueError, match="needs horizon="):
+        qote_policy(FORMULA, "d", data)
 
 
 def test_people_who_are_never_followed_to_the_horizon_are_warned_of():
