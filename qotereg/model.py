@@ -29,7 +29,7 @@ def qote_policy(
     *,
     treated: Label | None = None,
     marginals: MarginalsOption = "quantreg",
-    grid: int = 100,
+    grid: int | None = None,
     method: str = "auto",
     weights: PerRow | None = None,
     missing: str = "drop",
@@ -82,8 +82,9 @@ def qote_policy(
         "statsmodels", "empirical", "kernel", "distreg" or "forest"; an `Auto`, `Kernel`,
         `DistReg` or `Forest`; a scikit-learn regressor, for location and scale; fitted
         statsmodels models, as (treated, untreated); or your own object, as `Sample` describes.
-    grid : int, default 100
-        The number of quantile levels, up to 2,000. A coarse grid narrows the bounds.
+    grid : int, optional
+        The number of quantile levels, up to 2,000. A coarse grid narrows the bounds. The
+        default is 100, or more if ``tau`` or ``gamma`` needs quantiles far out in a tail.
     method : {"auto", "cvxopt", "bernstein"}
         "auto" is exact and fast. "cvxopt" gets the same numbers from the paper's copula
         LP, in up to a minute a row. "bernstein" is the paper's approximation from inside.

@@ -19,6 +19,7 @@ import numpy as np
 from qotereg.analysis.effects import Effects
 from qotereg.analysis.estimands import Population, Scores
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.problem import grid_too_coarse
 from qotereg.common.arrays import (
     Bools,
     Floats,
@@ -28,8 +29,7 @@ from qotereg.common.arrays import (
 )
 from qotereg.common.blocks import map_rows
 from qotereg.common.errors import muted
-from qotereg.common.findings import Finding, warning
-from qotereg.common.grids import ample_grid
+from qotereg.common.grids import MAX_GRID, ample_grid
 from qotereg.data.people import People
 from qotereg.policy.decisions import Interval
 from qotereg.selection.confounded import ConfoundedMarginals, Unwidened
@@ -53,7 +53,6 @@ class GammaScan:
     treat_ties: bool
     turning: Floats
     ambiguous: Floats
-    findings: list[Finding]
 
     @classmethod
     def of(cls, fit: Fit, people: People) -> "GammaScan":
@@ -79,7 +78,6 @@ class GammaScan:
             fit.problem.treat_ties,
             turning,
             ambiguous,
-            _coarse_grid_findings(effects, ambiguous),
         )
 
     def scores(self) -> list[Scores]:
@@ -122,31 +120,25 @@ class GammaScan:
         return weighted_mean(rows, self.weights), float(median)
 
 
-def _coarse_grid_findings(effects: Effects, ambiguous: Floats) -> list[Finding]:
-    """Return a warning if any row keeps its sign past the gamma that the grid can resolve.
-
-    Under gamma, the bounds need an arm's quantiles as far out as the level
-    min(tau, 1 - tau) / gamma. A grid resolves no level below 1 / grid. So past about
-    gamma = grid * min(tau, 1 - tau), the computed bounds are too narrow.
-    """
-    grid, needed = effects.problem.grid, effects.grid_needed(GAMMAS[-1])
-    if effects.marginals.is_exact or needed is None:
-        return []
-    largest_gamma = max(GAMMAS[-1] * grid / needed, 1.0)
-    if np.all(ambiguous <= largest_gamma):
-        return []
-    return [
-        warning("gamma_beyond_grid", reach=largest_gamma, needed=ample_grid(needed))
-    ]
-
-
 def _confounded(fit: Fit) -> tuple[Effects, ConfoundedMarginals]:
-    """Return the fit's effects under this model at gamma = 1, and the marginals to widen."""
+    """Return the fit's effects under this model at gamma = 1, and the marginals to widen.
+
+    They are fitted again if the last of GAMMAS needs a finer grid.
+    """
     fit.problem.selection.require_unconfounded(
         "The analysis of hidden confounding, at gamma = 1,"
     )
-    problem = fit.problem.changed(selection="confounded", gamma=1.0, method="auto")
-    marginals = fit.marginals
+    problem, marginals = fit.problem, fit.marginals
+    if not marginals.is_exact and (needed := fit.effects.grid_needed(GAMMAS[-1])):
+        if needed > MAX_GRID:
+            widest = fit.problem.changed(selection="confounded", gamma=GAMMAS[-1])
+            raise ValueError(grid_too_coarse(widest, needed))
+        problem = fit.for_refits(grid=ample_grid(needed))
+        with muted():
+            marginals = problem.fit_balanced(fit.balanced)
+    problem = problem.changed(
+        selection="confounded", gamma=1.0, method="auto", grid=problem.grid
+    )
     if not isinstance(marginals, ConfoundedMarginals):
         with muted():
             marginals = ConfoundedMarginals.around(

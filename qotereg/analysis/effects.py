@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qotereg.analysis.problem import Problem
+from qotereg.analysis.problem import Problem, least_grid
 from qotereg.bounds.dependence import Dependence, mean_effect, needed_mass
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.common.arrays import Bools, Floats, distinct_rows
@@ -123,7 +123,7 @@ class Effects:
 
     def asking(self, **changes: Any) -> "Effects":
         """Return the effects of the same marginals under other options."""
-        problem = self.problem.changed(**changes)
+        problem = self.problem.changed(grid=self.problem.grid, **changes)
         if not problem.has_marginals_of(self.problem):
             raise ValueError(
                 f"{problem.selection.name!r} needs marginals of its own. Fit it with update()."
@@ -188,17 +188,16 @@ class Effects:
         )
 
     def grid_needed(self, stretch: float) -> int | None:
-        """Return the least grid that resolves the level min(tau, 1 - tau) / stretch.
+        """Return the `least_grid`, or None if this one is as fine."""
+        needed = least_grid(self.criterion, stretch)
+        return needed if needed > self.problem.grid else None
 
-        A grid of k atoms resolves no probability below 1 / k, so that is
-        ceil(stretch / min(tau, 1 - tau)). It is None if this grid is as large, or if the
-        criterion has no tau.
-        """
-        tau = self.problem.tau
-        needed = int(np.ceil(stretch / min(tau, 1 - tau) - 1e-9))
-        return (
-            needed if self.criterion.uses_tau and needed > self.problem.grid else None
-        )
+    @property
+    def lacks_grid(self) -> int | None:
+        """The grid that the bounds themselves need, if they depend on a coarser one."""
+        if self.marginals.is_exact:
+            return None
+        return self.grid_needed(self.problem.selection.tail_stretch)
 
     def warn_of_false_signs(
         self, X: Floats, cost: Floats, estimates: Estimates

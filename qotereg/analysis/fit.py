@@ -20,7 +20,7 @@ from qotereg.analysis.extrapolation import (
 )
 from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS
 from qotereg.analysis.overlap import LeftOut, comparable, conditions_of
-from qotereg.analysis.problem import Problem
+from qotereg.analysis.problem import Problem, grid_too_coarse
 from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.samples import names_of, sample_of
 from qotereg.analysis.unseen import unseen_findings
@@ -28,7 +28,6 @@ from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import heard_while_reading
 from qotereg.common.findings import NOTE, Finding, measurement, warning
-from qotereg.common.grids import ample_grid
 from qotereg.data.far_values import far_value_findings
 from qotereg.data.frames import Table
 from qotereg.data.people import People
@@ -159,6 +158,8 @@ class Fit:
         left_out: LeftOut | None,
         tell: Listener,
     ) -> "Fit":
+        if needed := effects.lacks_grid:
+            raise ValueError(grid_too_coarse(effects.problem, needed))
         chosen = slice(None) if rows is None else rows
         X, cost = study.design.matrix[chosen], study.cost[chosen]
         estimates = effects.estimates(X, cost)
@@ -196,6 +197,8 @@ class Fit:
             rows = whole.positions(
                 _extended(whole, study, chosen, False) if is_mask else chosen
             )
+        if self.effects.lacks_grid:  # Only an earlier release could have fitted it.
+            changes = {"grid": None, **changes}
         problem = self.problem.changed(**changes)
         is_new_object = not isinstance(changes.get("marginals", ""), str)
         if (
@@ -234,7 +237,7 @@ class Fit:
 
     @property
     def is_outdated(self) -> bool:
-        """True if it was saved without the tails, bounds or test of weights that a new fit has."""
+        """True if it was saved without the tails, bounds, grid or tests that a new fit has."""
         is_ours = self.problem.estimator.without_code() is self.problem.estimator
         marginals = self.marginals
         is_untested = has_estimated_weights(self.sample) and not any(
@@ -245,6 +248,7 @@ class Fit:
             or self.ignores_clusters
             or not marginals.has_tails
             or is_untested
+            or bool(self.effects.lacks_grid)
         )
 
     def for_refits(self, **changes: Any) -> Problem:
@@ -395,8 +399,6 @@ class Fit:
         if refuted := estimates.refuted.sum():
             cause = self.problem.selection.refuted_by
             findings.append(warning("refuted", rows=refuted, total=total, cause=cause))
-        if needed := self.effects.grid_needed(self.marginals.tail_stretch):
-            findings.append(warning("grid_too_short", needed=ample_grid(needed)))
         if against := int(np.nansum(estimates.contradicted)):
             findings.append(warning("contradicted", rows=against, total=total))
         return findings

@@ -6,6 +6,7 @@ import numpy as np
 
 from qotereg.analysis.diagnostics import quick_checks
 from qotereg.analysis.fit import Fit
+from qotereg.analysis.problem import least_grid
 from qotereg.common.arrays import weighted_mean
 from qotereg.common.findings import INFO, Finding, note
 from qotereg.data.far_values import far_value_findings
@@ -116,15 +117,14 @@ def _limitations(fit: Fit) -> list[Finding]:
     findings += marginals.findings() + fit.effects.dependence.findings()
     if np.any(estimates.group_share < 1):
         findings.append(note("group_weighted"))
-    if marginals.is_loose:
-        findings.append(note("saved_loose"))
-    if fit.ignores_clusters:
-        findings.append(note("saved_unclustered"))
-    if not marginals.has_tails:
-        findings.append(note("no_tails", is_outdated=fit.is_outdated))
+    if fit.is_outdated:
+        findings.append(note("outdated"))
+    elif not marginals.has_tails:
+        findings.append(note("no_tails"))
     width = len(fit.study.design.names)
     smaller_arm = min(effective_rows(fit.outcomes, fit.outcomes.treated.astype(int)))
-    if smaller_arm < max(_ROWS_PER_COLUMN * width, _FEW_ROWS):
+    in_tail = least_grid(fit.problem.criterion, fit.problem.selection.tail_stretch)
+    if smaller_arm < max(_ROWS_PER_COLUMN * width, _FEW_ROWS, in_tail):
         findings.append(note("small_arm", size=smaller_arm, width=width))
     return findings
 

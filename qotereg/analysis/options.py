@@ -23,6 +23,13 @@ from qotereg.selection.models import (
     is_given,
 )
 
+# The options that the package chooses unless they are given, and what each choice depends on.
+_CHOSEN_FROM = {
+    "marginals": {"selection"},
+    "grid": {"tau", "welfare", "selection", "gamma"},
+    "missing": {"selection", "marginals"},
+}
+
 
 @dataclass(frozen=True)
 class Options:
@@ -30,6 +37,7 @@ class Options:
 
     ``selection`` is a model's name, and ``selection_options`` are those given for it.
     ``missing`` and ``horizon`` also say how to read the data, and so cannot be changed later.
+    `Problem.of` fills in those of `_CHOSEN_FROM` that are None, and lists them in ``chosen``.
     """
 
     tau: float = 0.5
@@ -41,13 +49,14 @@ class Options:
     threshold: float | None = None
     ties: str = "withhold"
     marginals: MarginalsOption = "quantreg"
-    grid: int = 100
+    grid: int | None = None
     better: str = "higher"
     trim: float | None = None
     missing: str = "drop"
     horizon: float | None = None
     selection: str | None = None
     selection_options: Mapping[str, Any] = field(default_factory=dict)
+    chosen: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, **keywords: Any) -> "Options":
@@ -56,13 +65,10 @@ class Options:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """The keywords that `of` takes back. Those at their defaults are left out."""
+        """The keywords that `of` takes back. Those without a value are left out."""
         values = {name: getattr(self, name) for name in _OWN_OPTIONS}
-        return {
-            name: value
-            for name, value in values.items()
-            if value != getattr(Options, name)
-        } | dict(self.selection_options)
+        given = {name: value for name, value in values.items() if value is not None}
+        return given | dict(self.selection_options)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -76,7 +82,7 @@ class Options:
 
     def changed(self, **changes: Any) -> "Options":
         """Apply changes, and forget the settings that belonged to a replaced choice."""
-        stale = []
+        stale = [name for name in self.chosen if _CHOSEN_FROM[name] & changes.keys()]
         if "assume" in changes and folded(changes["assume"]) != "gaussian":
             stale.append("rho")
         if "method" in changes and folded(changes["method"]) != "bernstein":
@@ -108,10 +114,13 @@ class Options:
         given = {
             name: value for name, value in settings.items() if is_given(name, value)
         }
-        return replace(self, **own, selection_options=given)
+        chosen = tuple(name for name in self.chosen if name not in keywords)
+        return replace(self, **own, selection_options=given, chosen=chosen)
 
 
-_OWN_OPTIONS = [f.name for f in fields(Options) if f.name != "selection_options"]
+_OWN_OPTIONS = [
+    f.name for f in fields(Options) if f.name not in ("selection_options", "chosen")
+]
 PROBLEM_OPTIONS = (*_OWN_OPTIONS, *SELECTION_OPTIONS)
 READING_OPTIONS = tuple(f.name for f in fields(Reading))
 # What can change once the data are read.

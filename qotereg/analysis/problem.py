@@ -1,5 +1,6 @@
 """The one frozen problem that the options state, and that all the inner code sees."""
 
+import math
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
@@ -20,7 +21,7 @@ from qotereg.common.arguments import (
     folded,
     is_number,
 )
-from qotereg.common.grids import MAX_GRID
+from qotereg.common.grids import MAX_GRID, ample_grid
 from qotereg.data.named_columns import KEEPING_ROWS, read_horizon, read_missing
 from qotereg.data.study import Study
 from qotereg.marginals.estimator import Estimator
@@ -39,6 +40,8 @@ from qotereg.weighting.censoring import Censoring
 from qotereg.weighting.missing_at_random import missing_at_random
 from qotereg.weighting.unseen import Loss
 
+# The grid, unless tau or gamma needs a finer one. Chosen: docs/validation/grid.md has its error.
+_USUAL_GRID = 100
 # Refits share threads from so many rows. Chosen: a smaller one spends most of its time in the
 # interpreter, which runs one thread at a time.
 _FEW_ROWS = 2000
@@ -70,13 +73,18 @@ class Problem:
             options.selection, options.selection_options, missing
         )
         estimator = find_estimator(options.marginals)
-        grid = check_count("grid", options.grid, 2, MAX_GRID)
         sign = choose("better", options.better, {"higher": 1, "lower": -1})
         tau = check_share("tau", options.tau)
         treat_ties = choose("ties", options.ties, {"withhold": False, "treat": True})
         dependence = _dependence(options, selection)
         welfare = options.welfare
         criterion = find_criterion(welfare, tau, options.threshold, sign, treat_ties)
+        grid = options.grid
+        if grid is None:
+            grid = max(
+                _USUAL_GRID, ample_grid(least_grid(criterion, selection.tail_stretch))
+            )
+        grid = check_count("grid", grid, 2, MAX_GRID)
         _check_together(selection, dependence, criterion)
         if estimator.is_prefitted:
             selection.require_unconfounded("A fitted model of each arm")
@@ -101,9 +109,11 @@ class Problem:
             trim=_trim(options.trim, selection),
             missing=missing if missing in KEEPING_ROWS else "drop",
             horizon=horizon,
+            chosen=(),
         ).changed(selection=selection)
+        unstated = [name for name in ("grid",) if getattr(options, name) is None]
         return cls(
-            standard,
+            replace(standard, chosen=(*options.chosen, *unstated)),
             selection,
             estimator,
             grid,
@@ -186,6 +196,30 @@ class Problem:
         if self.is_rejected:
             return self.selection.after_rejection(fitted, sample, self.sign)
         return fitted
+
+
+def least_grid(criterion: Criterion, stretch: float) -> int:
+    """Return the least grid that resolves the level min(tau, 1 - tau) / stretch.
+
+    A grid of k atoms resolves no probability below 1 / k. Any grid does for a criterion that has
+    no tau.
+    """
+    tail = min(criterion.tau, 1 - criterion.tau)
+    return math.ceil(stretch / tail - 1e-9) if criterion.uses_tau else 1
+
+
+def grid_too_coarse(problem: Problem, needed: int) -> str:
+    """Return the error for bounds that need a finer grid, and would be too narrow on this one."""
+    asked = f"tau={problem.tau:g}"
+    if (gamma := problem.selection.tail_stretch) > 1:
+        asked += f" with gamma={gamma:g}"
+    remedy = f"Leave grid= out, or give grid={ample_grid(needed)}."
+    if needed > MAX_GRID:
+        remedy = f"The finest has {MAX_GRID:,}, so choose a tau that is nearer to 0.5."
+    return (
+        f"{asked} needs quantiles further out than grid={problem.grid} has: a grid of at least "
+        f"{needed:,} levels. {remedy}"
+    )
 
 
 def _refuse_selection_as_assumption(assume: object) -> None:

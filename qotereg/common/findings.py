@@ -8,11 +8,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-Severity = Literal["info", "note", "warning"]
-# A measurement that gives no concern; a summary's note; and a note that is also warned of.
+Severity = Literal["info", "note", "warning", "error"]
+# A measurement that gives no concern; a summary's note; a note that is also warned of; and a reason
+# to give the user no result.
 INFO: Severity = "info"
 NOTE: Severity = "note"
 WARNING: Severity = "warning"
+ERROR: Severity = "error"
+# A test refuses data only below this p-value. Chosen: the few that one fit gets then refuse under
+# one clean sample in 1,000.
+REFUSAL_LEVEL = 2e-4
 # Values under these names quote the rows, where all others are counts or statistics.
 # "text" is the sentence that files of format 4 or earlier kept in place of values, as do the
 # warnings on how a column was read.
@@ -59,6 +64,11 @@ def note(name: str, /, **values: Any) -> Finding:
 def warning(name: str, /, **values: Any) -> Finding:
     """Return a finding that a summary prints, and that the user is warned of at once."""
     return Finding(name, WARNING, _built_in(values))
+
+
+def refusal(name: str, /, **values: Any) -> Finding:
+    """Return a finding that the user gets as an error, in place of a result."""
+    return Finding(name, ERROR, _built_in(values))
 
 
 def measurement(

@@ -93,14 +93,6 @@ class Marginals(ABC):
         return np.ones(len(X))
 
     @property
-    def tail_stretch(self) -> float:
-        """The s for which the bounds need quantiles out to the level min(tau, 1 - tau) / s.
-
-        It is 0 if the grid sets no such limit.
-        """
-        return 0.0
-
-    @property
     def is_rejected(self) -> bool:
         """True if a test has rejected the model, and these marginals allow for that."""
         return False

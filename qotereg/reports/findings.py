@@ -1,13 +1,13 @@
 """Findings as sentences, as warnings and as a frame."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 
 import pandas as pd
 
 from qotereg.analysis.provenance import Provenance
 from qotereg.common.errors import warn
-from qotereg.common.findings import WARNING, Finding
+from qotereg.common.findings import ERROR, WARNING, Finding
 from qotereg.reports.sentences import inference, marginals, sample, selection, unseen
 from qotereg.reports.sentences.facts import Facts
 from qotereg.reports.sentences.measurements import HEADLINES, MEANINGS
@@ -69,14 +69,19 @@ def describe(finding: Finding, source: Provenance) -> str:
         )
     if finding.is_flagged and name in SENTENCES:
         return facts.fill(SENTENCES[name])
-    if name in MEANINGS:
+    if name in MEANINGS and finding.is_measurement:
         return f"{meaning(finding, source)}: {finding['value']:.3g}."
-    return f"A later release recorded the finding {name!r}. Upgrade qotereg to read it."
+    return (
+        f"Another release recorded the finding {name!r}, which this one does not have. Fit the "
+        "data again to see whether the result stands."
+    )
 
 
 def meaning(finding: Finding, source: Provenance) -> str:
     """Return the words that say what a measurement measures."""
-    return Facts(finding, source).fill(MEANINGS[finding.name])
+    return Facts(finding, source).fill(
+        MEANINGS.get(finding.name, "Measured by another release")
+    )
 
 
 def headlines(findings: Iterable[Finding], source: Provenance) -> list[tuple[str, str]]:
@@ -124,8 +129,11 @@ def inherited_notes(findings: Iterable[Finding], source: Provenance) -> list[str
     return notes((f for f in findings if f.name not in _OF_THE_FIT_ALONE), source)
 
 
-def warn_of(findings: Iterable[Finding], source: Provenance) -> None:
-    """Issue a `QoteWarning` for each finding that has that severity."""
+def warn_of(findings: Sequence[Finding], source: Provenance) -> None:
+    """Raise the first refusal. If there is none, issue a `QoteWarning` for each warning."""
+    for finding in findings:
+        if finding.severity == ERROR:
+            raise ValueError(describe(finding, source))
     for finding in findings:
         if finding.severity == WARNING:
             warn(describe(finding, source))
@@ -133,7 +141,7 @@ def warn_of(findings: Iterable[Finding], source: Provenance) -> None:
 
 def findings_frame(findings: Iterable[Finding], source: Provenance) -> pd.DataFrame:
     """Return a row for each finding, by name, with the gravest first."""
-    rank = {"warning": 0, "note": 1, "info": 2}
+    rank = {"error": 0, "warning": 1, "note": 2, "info": 3}
     ordered = sorted(findings, key=lambda finding: rank[finding.severity])
     return pd.DataFrame(
         [(f.severity, describe(f, source), deepcopy(f.values)) for f in ordered],

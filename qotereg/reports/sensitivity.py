@@ -117,7 +117,7 @@ def summarize_confounding(fit: Fit, scan: GammaScan, by_gamma: pd.DataFrame) -> 
     ]
     notes = [
         *wording.if_simulated(fit.provenance),
-        *findings.notes(fit.recorded + scan.findings, fit.provenance),
+        *findings.notes(fit.recorded, fit.provenance),
         "Gamma is the largest factor by which hidden causes move anyone's odds of treatment. "
         "At 1 there are none.",
     ]

@@ -195,46 +195,36 @@ def labels(source: Provenance | Caption) -> dict[str, str]:
         f"{source.cost:g}" if source.cost_name is None else source.cost_name or "by row"
     )
     method = f"{options.method} {options.degree or ''}".strip()
-    # An option without a title of its own is shown as it was given.
-    others = {
-        name: str(value)
-        for name, value in options.keywords.items()
-        if name not in (*LABEL_TITLES, "rho", "degree")
+    return problem.selection.labels() | {
+        "data": "SIMULATED" if source.is_simulated else "",
+        "formula": source.formula,
+        "treated": source.names.arms[1],
+        "better": "lower" if problem.sign < 0 else "",
+        "cost": cost if source.cost else "",
+        "weights": ""
+        if source.weights_name is None
+        else source.weights_name or "given",
+        "frequency": "" if source.frequency is None else str(source.frequency),
+        "controls": source.controls or "",
+        "propensity": _propensity(source),
+        "trim": f"{options.trim:g}" if options.trim else "",
+        "horizon": "" if options.horizon is None else f"{options.horizon:g}",
+        "missing": "" if options.missing == "drop" else options.missing,
+        "cluster": ""
+        if source.cluster_name is None
+        else source.cluster_name or "given",
+        "welfare": problem.criterion.title,
+        "tau": f"{problem.tau:g}" if problem.criterion.uses_tau else "",
+        "threshold": "" if options.threshold is None else f"{options.threshold:g}",
+        "assume": problem.dependence.label,
+        "marginals": problem.selection.marginals_label(problem.estimator),
+        "grid": str(problem.grid),
+        "method": "" if options.method == "auto" else method,
+        "ties": "treat" if problem.treat_ties else "",
+        "nobs": f"{source.nobs:,}",
+        "rows": f"{source.chosen_rows:,}" if source.chosen_rows else "",
+        "refuted": f"{source.refuted_rows:,}" if source.refuted_rows else "",
     }
-    return (
-        others
-        | problem.selection.labels()
-        | {
-            "data": "SIMULATED" if source.is_simulated else "",
-            "formula": source.formula,
-            "treated": source.names.arms[1],
-            "better": "lower" if problem.sign < 0 else "",
-            "cost": cost if source.cost else "",
-            "weights": ""
-            if source.weights_name is None
-            else source.weights_name or "given",
-            "frequency": "" if source.frequency is None else str(source.frequency),
-            "controls": source.controls or "",
-            "propensity": _propensity(source),
-            "trim": f"{options.trim:g}" if options.trim else "",
-            "horizon": "" if options.horizon is None else f"{options.horizon:g}",
-            "missing": "" if options.missing == "drop" else options.missing,
-            "cluster": ""
-            if source.cluster_name is None
-            else source.cluster_name or "given",
-            "welfare": problem.criterion.title,
-            "tau": f"{problem.tau:g}" if problem.criterion.uses_tau else "",
-            "threshold": "" if options.threshold is None else f"{options.threshold:g}",
-            "assume": problem.dependence.label,
-            "marginals": problem.selection.marginals_label(problem.estimator),
-            "grid": str(problem.grid),
-            "method": "" if options.method == "auto" else method,
-            "ties": "treat" if problem.treat_ties else "",
-            "nobs": f"{source.nobs:,}",
-            "rows": f"{source.chosen_rows:,}" if source.chosen_rows else "",
-            "refuted": f"{source.refuted_rows:,}" if source.refuted_rows else "",
-        }
-    )
 
 
 def if_simulated(source: Provenance) -> list[str]:

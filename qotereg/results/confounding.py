@@ -10,7 +10,6 @@ from qotereg.render.plots.sensitivity import plot_confounding
 from qotereg.render.summary import Summarized, Summary
 from qotereg.reports import sensitivity as report
 from qotereg.reports import wording
-from qotereg.reports.findings import warn_of
 
 
 class ConfoundingSensitivity(Summarized):
@@ -42,7 +41,6 @@ class ConfoundingSensitivity(Summarized):
     def __init__(self, fit: Fit, newdata: Table | None = None) -> None:
         people = fit.people(newdata, weighted=True)
         scan = GammaScan.of(fit, people)
-        warn_of(scan.findings, fit.provenance)
         self._fit, self._scan, start = fit, scan, scan.intervals[0]
         rows = [report.scores_row(scores) for scores in scan.scores()]
         self.table = pd.DataFrame(rows, pd.Index(GAMMAS, name="gamma"))

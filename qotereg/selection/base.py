@@ -71,6 +71,11 @@ class Selection(ABC):
         """The argument that asks for it, for messages."""
         return f"selection={self.name!r}"
 
+    @property
+    def tail_stretch(self) -> float:
+        """The s for which the bounds need an arm's quantiles out to min(tau, 1 - tau) / s."""
+        return 1.0
+
     @abstractmethod
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int

@@ -90,11 +90,6 @@ class ConfoundedMarginals(WrappedMarginals):
             crossed = Unconfounded().fit(estimator, reweighted, inner.levels, 1)
         return cls(*shared_with(inner), propensity, crossed, gamma)
 
-    @property
-    def tail_stretch(self) -> float:
-        """Return gamma if a grid is tilted: the level tau then comes from G_d's tau / gamma."""
-        return 0.0 if self.is_exact or self.gamma == 1 else self.gamma
-
     def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
         return self.inner.goodness_of_fit(sample)
 
@@ -255,6 +250,11 @@ class Confounded(WidensUnconfounded):
                 f"{self.gamma!r}. 1 is no confounding, and 2 lets the odds double or halve."
             )
         object.__setattr__(self, "gamma", float(self.gamma))
+
+    @property
+    def tail_stretch(self) -> float:
+        """It is gamma, as the level tau of the unseen arm may be G_d's tau / gamma."""
+        return self.gamma or 1.0
 
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int

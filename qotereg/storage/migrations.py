@@ -248,5 +248,34 @@ def _findings(cautions: list[Record], checks: list[Record]) -> list[Record]:
     ]
 
 
+# Up to version 5, a file left out the options that had these values.
+_DEFAULTS_OF_VERSION_5 = {
+    "tau": 0.5,
+    "assume": "none",
+    "method": "auto",
+    "welfare": "qote",
+    "ties": "withhold",
+    "marginals": "quantreg",
+    "grid": 100,
+    "better": "higher",
+    "missing": "drop",
+}
+
+
+def _from_version_5(record: Record) -> Record:
+    """Version 5 left out the options that were at their defaults, which have since changed."""
+    old = dict(record.fields)
+    match record.kind:
+        case "problem" | "described_problem":
+            old = {"options": _DEFAULTS_OF_VERSION_5 | old["options"], "chosen": []}
+    return Record(record.kind, old)
+
+
 # _STEPS[v - 1] leads from version v to version v + 1.
-_STEPS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)
+_STEPS = (
+    _from_version_1,
+    _from_version_2,
+    _from_version_3,
+    _from_version_4,
+    _from_version_5,
+)

@@ -6,7 +6,7 @@ rename an attribute or reshape a class, say here how it maps to the unchanged re
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -225,7 +225,10 @@ def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]
     if isinstance(value, Problem):
         if (estimator := value.estimator.without_code()) is not value.estimator:
             raise _cannot_store("marginals", estimator.label())
-        return "problem", {"options": value.options.keywords}
+        return "problem", {
+            "options": value.options.keywords,
+            "chosen": [*value.options.chosen],
+        }
     if isinstance(value, Provenance):
         return "provenance", _attributes("provenance", value) | {
             "problem": _described(value.problem)
@@ -274,7 +277,9 @@ def _described(problem: Problem) -> Record:
         options["welfare"] = Record(
             "user_function", {"name": getattr(welfare, "__name__", "")}
         )
-    return Record("described_problem", {"options": options})
+    return Record(
+        "described_problem", {"options": options, "chosen": [*problem.options.chosen]}
+    )
 
 
 def _cannot_store(name: object, what: str) -> ValueError:
@@ -320,7 +325,8 @@ class Builder:
             case "problem" | "described_problem":
                 if unknown := sorted(parts["options"].keys() - set(PROBLEM_OPTIONS)):
                     raise UnknownPartError(f"the option {unknown[0]!r}")
-                return Problem.of(Options.of(**parts["options"]))
+                options = Options.of(**parts["options"])
+                return Problem.of(replace(options, chosen=tuple(parts["chosen"])))
             case "study":
                 return with_controls_design(
                     Study(**parts), self.trusted, self.functions

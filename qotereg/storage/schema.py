@@ -41,7 +41,7 @@ from qotereg.storage.types import (
 )
 
 # Written into each file. `migrations` has a step from every earlier version.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 ROOT = Of("fit", "learned_rule", "arms_fit", "arms_tree")
 
@@ -166,13 +166,18 @@ _ESTIMATOR = Of(
     "quantreg", "statsmodels", "empirical", "kernel", "distreg", "forest", "auto"
 )
 _OPTION = _SIMPLE_LABEL | Pair(NUMBER) | _ESTIMATOR
+_CHOSEN = ListOf(one_of("marginals", "grid", "missing"))
 _PROBLEMS: Schema = {
-    # The keywords of `qote_policy` that are not at their defaults. Loading checks them as a
-    # call does.
-    "problem": {"options": DictOf(TEXT, _OPTION | Of("numpy", "function"))},
+    # The fields of `Options` that have a value, so that no later default can change a file.
+    # Loading checks them as a call does. ``chosen`` names those that the user left to the package.
+    "problem": {
+        "options": DictOf(TEXT, _OPTION | Of("numpy", "function")),
+        "chosen": _CHOSEN,
+    },
     # A rule only tells of its problem, so the user's code need not be passed back in.
     "described_problem": {
-        "options": DictOf(TEXT, _OPTION | Of("user_function", "user_estimator"))
+        "options": DictOf(TEXT, _OPTION | Of("user_function", "user_estimator")),
+        "chosen": _CHOSEN,
     },
     "user_function": {"name": TEXT},
     "user_estimator": {"name": TEXT},
@@ -428,7 +433,7 @@ _FITS: Schema = {
     },
     "finding": {
         "name": TEXT,
-        "severity": one_of("info", "note", "warning"),
+        "severity": one_of("info", "note", "warning", "error"),
         "values": DictOf(TEXT, _FINDING_VALUE),
     },
     "left_out": {"whole": Apart(Of("study")), "unmatched": COUNT, "trimmed": COUNT},

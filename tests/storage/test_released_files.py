@@ -51,7 +51,7 @@ def test_saved_files_open_whole_and_can_be_saved_again(version, name):
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 def test_bounds_that_were_saved_loose_say_so_and_are_sharpened_by_update():
     old = load(cases.FOLDER / "version3" / "sd1.qote")
-    assert "wider than they need be" in " ".join(old.summary().notes)
+    assert "outdated" in old.findings.index
     new = old.update().bounds
     assert new.equals(cases.fit("sd1").bounds)
     assert np.all(

@@ -5,7 +5,6 @@ from qotereg.render.numbers import percent
 from qotereg.reports.sentences.facts import Facts, Sentence
 
 _UNSEEN = "Differences beyond it cannot be seen, so many gains are exactly zero."
-_EARLIER = "These results were saved by an earlier release."
 
 
 def _action(facts: Facts) -> str:
@@ -29,25 +28,19 @@ def _indifferent(facts: Facts) -> str:
 
 
 def _no_tails(facts: Facts) -> str:
-    remedy = (
-        "These results were saved by an earlier release; update() corrects them."
-        if facts["is_outdated"]
-        else "Your estimator gives quantiles only; a larger grid= reaches further."
-    )
     return (
-        f"Means, such as the ATE, leave out the outer {0.5 / facts['grid']:.2%} of each tail, "
-        f"and probabilities are rounded to {1 / facts['grid']:g}. {remedy}"
+        "The estimator gives quantiles only. So means, such as the ATE, leave out the outer "
+        f"{0.5 / facts['grid']:.2%} of each tail, and probabilities are rounded to "
+        f"{1 / facts['grid']:g}."
     )
 
 
 def _small_arm(facts: Facts) -> str:
-    text = (
-        f"The smaller arm has about {facts['size']:.0f} effective observations for "
-        f"{facts['width']} columns. Bounds from so few are noisy and tend to be too narrow."
+    return (
+        f"The smaller arm has about {facts['size']:.0f} effective observations, for "
+        f"{facts['width']} columns and tau = {facts['tau']:g}. Bounds from so few are noisy and "
+        "tend to be too narrow."
     )
-    if facts["width"] > 1 and facts.source.problem.estimator.is_linear:
-        text += " marginals='auto' shrinks that noise."
-    return text
 
 
 def _bernstein(facts: Facts) -> str:
@@ -127,10 +120,6 @@ SENTENCES: dict[str, Sentence] = {
     ),
     "bernstein": _bernstein,
     "no_tails": _no_tails,
-    "saved_loose": f"{_EARLIER} Their bounds are wider than they need be, and noise alone "
-    "can refute a row. update() corrects them.",
-    "saved_unclustered": lambda facts: (
-        f"{_EARLIER} Their {facts['selection'].allowance_for_clusters()} do not fully allow "
-        "for the clusters. update() corrects them."
-    ),
+    "outdated": "An earlier release saved these results, and had a fault that concerns them. They "
+    "are shown as they were saved; update() corrects them.",
 }

@@ -180,11 +180,6 @@ SENTENCES: dict[str, Sentence] = {
     "propensity": "A logit on the formula's columns misses the chance of treatment by about "
     "{misfit_points:.0f} points, so the bounds may miss the truth. Add squares and "
     "interactions to the formula, or use marginals='kernel' or 'empirical'.",
-    "grid_too_short": "At this gamma and tau, the bounds need quantiles further out than "
-    "grid={grid} has, so they are too narrow. Use grid={needed}.",
-    "gamma_beyond_grid": "Beyond gamma = {reach:.3g}, the bounds need quantiles further out "
-    "than grid={grid} has, so they are too narrow, and signs seem more robust than they are. "
-    "Use grid={needed}.",
     # Instruments
     "first_stage": "The instrument {instrument!r} is weak: it moves the share treated by "
     f"{{points:.1f}} points, with a first-stage F of {{F:.1f}}, where {WEAK:g} is the usual "
