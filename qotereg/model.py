@@ -28,7 +28,7 @@ def qote_policy(
     assume: str = "none",
     *,
     treated: Label | None = None,
-    marginals: MarginalsOption = "quantreg",
+    marginals: MarginalsOption | None = None,
     grid: int | None = None,
     method: str = "auto",
     weights: PerRow | None = None,
@@ -77,8 +77,9 @@ def qote_policy(
         Letter case is ignored, and the paper's labels work, such as "PD(iii)".
     treated : optional
         The level of ``treat`` that means treated, unless it is 1, True or "yes".
-    marginals : str or estimator, default "quantreg"
-        "quantreg" (exact linear quantile regression), "auto" (chosen by cross-validation),
+    marginals : str or estimator, optional
+        The default is "auto" (chosen by cross-validation), unless the selection model has its
+        own. Or "quantreg" (exact linear quantile regression, as in the paper),
         "statsmodels", "empirical", "kernel", "distreg" or "forest"; an `Auto`, `Kernel`,
         `DistReg` or `Forest`; a scikit-learn regressor, for location and scale; fitted
         statsmodels models, as (treated, untreated); or your own object, as `Sample` describes.

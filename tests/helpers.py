@@ -11,8 +11,13 @@ CLASSES = ("none", "PQD", "TM", "SI")
 
 
 def fit(data, formula=FORMULA, treat="rhc", **options):
-    """The README's call on a coarse grid."""
-    options = {"tau": 0.25, "assume": "SI", "grid": 20} | options
+    """The README's call, made quick: on a coarse grid, and with no outcome model to choose."""
+    options = {
+        "tau": 0.25,
+        "assume": "SI",
+        "grid": 20,
+        "marginals": "quantreg",
+    } | options
     return qote_policy(formula, treat, data, **options)
 
 

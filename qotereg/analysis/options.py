@@ -48,7 +48,7 @@ class Options:
     welfare: str | WelfareFunction = "qote"
     threshold: float | None = None
     ties: str = "withhold"
-    marginals: MarginalsOption = "quantreg"
+    marginals: MarginalsOption | None = None
     grid: int | None = None
     better: str = "higher"
     trim: float | None = None

@@ -1,8 +1,8 @@
 """Which rows can be compared across the arms, and whether enough of them are left.
 
 Two things leave a row out. One is that its columns are no linear combination of one arm's rows,
-as when that arm lacks its level: a linear model of that arm then has no estimate for it. The
-other is ``trim=``, which keeps only propensity scores e with trim <= e <= 1 - trim (Crump, Hotz,
+as when that arm lacks its level: no estimator can then learn that arm's outcome for it. The other
+is ``trim=``, which keeps only propensity scores e with trim <= e <= 1 - trim (Crump, Hotz,
 Imbens and Mitnik, 2009). The results then describe the rows that remain.
 """
 
@@ -92,8 +92,6 @@ def comparable(
     findings = []
     if unmatched := len(whole.y) - len(study.y) - trimmed:
         findings.append(warning("one_arm_only", rows=unmatched, **vars(gaps)))
-    if gaps := _gaps(study, with_formula=True, with_controls=False, among=study.seen):
-        findings.append(warning("one_arm_borrowed", **vars(gaps)))
     left_out = None if study is whole else LeftOut(whole, unmatched, trimmed)
     return study, left_out, findings
 
@@ -172,7 +170,7 @@ def _matched(study: Study, problem: Problem) -> tuple[Study, _Gaps]:
     a span, so it repeats until none goes.
     """
     parts = (
-        problem.selection.needs_both_arms(problem.estimator),
+        problem.selection.needs_both_arms,
         study.assignment.propensity is None,
     )
     gaps = _Gaps()

@@ -72,7 +72,11 @@ class Problem:
         selection = make_selection(
             options.selection, options.selection_options, missing
         )
-        estimator = find_estimator(options.marginals)
+        estimator = find_estimator(
+            selection.default_marginals
+            if options.marginals is None
+            else options.marginals
+        )
         sign = choose("better", options.better, {"higher": 1, "lower": -1})
         tau = check_share("tau", options.tau)
         treat_ties = choose("ties", options.ties, {"withhold": False, "treat": True})
@@ -111,7 +115,9 @@ class Problem:
             horizon=horizon,
             chosen=(),
         ).changed(selection=selection)
-        unstated = [name for name in ("grid",) if getattr(options, name) is None]
+        unstated = [
+            name for name in ("marginals", "grid") if getattr(options, name) is None
+        ]
         return cls(
             replace(standard, chosen=(*options.chosen, *unstated)),
             selection,

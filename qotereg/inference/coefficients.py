@@ -11,7 +11,7 @@ with correction = G / (G - 1) (n - 1) / (n - p) for the arm's G clusters, n peop
 These are large-sample errors, for one point at a time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ from qotereg.common.arrays import Floats
 from qotereg.common.progress import progress
 from qotereg.common.variance import independent_terms, small_sample_factor
 from qotereg.marginals.protocol import Sample, effective_rows
+from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.sandwiches import RegressionProcess
 
 ARMS = ("treated", "untreated")
@@ -65,7 +66,12 @@ class Coefficients:
 
     @classmethod
     def of(cls, fit: Fit) -> "Coefficients":
-        return cls(fit.marginals.coefficients(), fit.balanced.seen_rows())
+        """Return the marginals' own regressions, or if they have none, quantile regression's."""
+        regressions = fit.marginals.coefficients()
+        if not regressions:
+            linear = replace(fit.problem, estimator=ExactQuantReg())
+            regressions = linear.fit_balanced(fit.balanced).coefficients()
+        return cls(regressions, fit.balanced.seen_rows())
 
     @property
     def kind(self) -> RegressionProcess:

@@ -103,6 +103,11 @@ def summarize(
         f"Standard errors, in parentheses, are {', '.join(kinds)}: {kind.method}.",
         "A difference between the arms' distributions is not an effect on any one person.",
     ]
+    if not fit.marginals.coefficients():
+        notes.append(
+            "These linear regressions describe the data. The bounds come from other marginals: "
+            f"{fit.problem.estimator.label()}."
+        )
     places = [study.design.names.index(name) for name in terms.shown]
     if np.isnan(by_arm["difference"].errors[:, places]).any():
         notes.append(f"A standard error is n/a where {kind.obstacle}.")

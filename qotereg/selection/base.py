@@ -53,6 +53,10 @@ class Selection(ABC):
     describes_only: ClassVar[str | None] = None
     # True if `inference.cross_fit.adjustment` has scores for it.
     has_scores: ClassVar[bool] = False
+    # The value of ``marginals=``, unless that is given.
+    default_marginals: ClassVar[str] = "auto"
+    # True if people of a level that one arm lacks are left out, as nothing tells of that arm.
+    needs_both_arms: ClassVar[bool] = True
     infinite_remedy: ClassVar[str] = "A finite outcome_range= gives finite bounds."
 
     def __post_init__(self) -> None:
@@ -151,10 +155,6 @@ class Selection(ABC):
             "intervals on the bounds. Its interval for the share harmed is not valid, as noise in "
             "the marginals looks like harm: do not report that share."
         )
-
-    def needs_both_arms(self, estimator: Estimator) -> bool:
-        """Tell whether each level of a category must occur in both arms to be fitted."""
-        return estimator.is_linear
 
     def effect_columns(self, **effects: tuple[Floats, Floats]) -> dict[str, Floats]:
         """Return the columns of predict() for effects, such as the ATE, from their bounds."""

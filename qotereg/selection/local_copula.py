@@ -114,6 +114,7 @@ class LocalCopula(Instrumented):
         "at each value of an outcome, its local correlation with selection does not depend "
         "on the instrument"
     )
+    default_marginals = "quantreg"  # It stands for the model's own linear index.
 
     def check_estimator(self, estimator: Estimator) -> None:
         if estimator not in (ExactQuantReg(), DistReg()):

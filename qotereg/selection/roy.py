@@ -97,6 +97,7 @@ class Roy(Selection):
     name = "RY"
     meaning = "each person chose the better of two jointly normal outcomes"
     title: ClassVar[str] = "Roy model"
+    default_marginals = "quantreg"  # It stands for the model's own linear marginals.
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -19,7 +19,6 @@ from dataclasses import dataclass
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding, warning
 from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
-from qotereg.marginals.empirical import Empirical
 from qotereg.marginals.estimated import EstimatedMarginals
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
@@ -81,9 +80,6 @@ class Unconfounded(Selection):
     def require_unconfounded(self, option: str) -> None:
         """Allow the option, as this model assumes the same."""
 
-    def needs_both_arms(self, estimator: Estimator) -> bool:
-        return estimator.is_linear or isinstance(estimator, Empirical)
-
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
@@ -128,6 +124,3 @@ class WidensUnconfounded(PartialSelection):
 
     def require_unconfounded(self, option: str) -> None:
         """Allow the option: it adjusts the fit that is then widened."""
-
-    def needs_both_arms(self, estimator: Estimator) -> bool:
-        return Unconfounded().needs_both_arms(estimator)

@@ -51,12 +51,8 @@ def test_a_grid_that_cannot_reach_tau_is_refused(spreading, options, words):
 
 def test_a_discrete_outcome_needs_no_grid():
     data = {"y": np.arange(4000) % 400 > 1, "d": np.arange(4000) % 2}
-    assert qote_policy(
-        "y ~ 1", "d", data, 0.001, grid=10, marginals="distreg"
-    ).bounds.iloc[0].tolist() == [
-        -1,
-        0,
-    ]
+    res = qote_policy("y ~ 1", "d", data, 0.001, grid=10, marginals="distreg")
+    assert res.bounds.iloc[0].tolist() == [-1, 0]
 
 
 def test_a_scan_of_gamma_gets_the_grid_that_it_needs(spreading):

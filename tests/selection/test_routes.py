@@ -309,26 +309,6 @@ def test_each_decision_turns_at_the_gamma_that_is_reported():
     assert "median gamma" in text_of(found)
 
 
-def test_a_grid_that_cannot_follow_gamma_into_the_tail_says_so():
-    rng = np.random.default_rng(0)
-    data = {
-        "d": np.arange(4000) % 2,
-        "y": rng.normal(size=4000) + 4.4 * (np.arange(4000) % 2),
-    }
-    res = qote_policy("y ~ 1", "d", data, 0.05, marginals="empirical")
-    with pytest.warns(QoteWarning, match="Beyond gamma = 5,.*Use grid=1000"):
-        res.sensitivity(vary="gamma")
-    with pytest.warns(QoteWarning, match="further out than grid=100"):
-        res.update(selection="confounded", gamma=6)
-    assert (
-        res.update(grid=1000)
-        .sensitivity(vary="gamma")
-        .people["ambiguous_gamma"]
-        .notna()
-        .all()
-    )
-
-
 @pytest.mark.parametrize("route", ["compliers", "local-copula"])
 def test_a_group_that_the_instrument_does_not_move_is_named(route):
     rng, n = np.random.default_rng(0), 4000

@@ -49,7 +49,8 @@ class Auto(ArmByArm):
 
     The candidates are splines that pool the arms and shrink their differences, boosted
     trees added to those, and linear quantile or distribution regression. An outcome
-    that has ties keeps them. ``marginals="auto"`` is ``Auto()``.
+    that has ties keeps them. ``marginals="auto"``, the default, is ``Auto()``. An arm
+    of under five rows gets quantile regression.
 
     Parameters
     ----------
@@ -118,6 +119,9 @@ class Auto(ArmByArm):
     def _fit_arms(self, sample: Sample, levels: Floats) -> list[ChosenArm]:
         """Return the winner's fit of each arm that there is, the untreated first."""
         sample = with_copies_clustered(_untallied(replace(sample, data=None)))
+        if _is_too_small(sample):
+            # Folds that split the clusters still tell a curve from a line, or ties from none.
+            sample = replace(sample, clusters=None)
         _, place, counts = np.unique(sample.y, return_inverse=True, return_counts=True)
         masses = np.bincount(place, sample.weights)
         is_large = masses >= KEPT_AS_ATOM * sample.weights.sum()
@@ -127,14 +131,14 @@ class Auto(ArmByArm):
         indices = scored = Indices(
             sample, fold, discrete, has_ties, self.regressor, self.seed
         )
-        if not np.ptp(sample.X, axis=0).any():
-            # Without covariates, each arm's own quantiles cannot be bettered.
+        if _is_too_small(sample) or not np.ptp(sample.X, axis=0).any():
+            # Nothing can be compared. Or there are no covariates, and each arm's own quantiles
+            # cannot be bettered.
             choice = Choice("quantreg", {}, {})
             return [
                 ChosenArm(arm, choice)
                 for arm in CANDIDATES["quantreg"].fit(indices, levels)
             ]
-        _check_size(sample)
         if not (rows := thinned(sample, _SCORED_ROWS, self.seed)).all():
             scored = replace(indices, sample=sample.take(rows), fold=fold[rows])
         with one_blas_thread():
@@ -162,13 +166,9 @@ class _Settled(Auto):
         return Choice(self.winner, {}, {})
 
 
-def _check_size(sample: Sample) -> None:
-    if (fewest := min(filter(None, units_in_arms(sample)))) < _FOLDS:
-        unit = "rows" if sample.clusters is None else "clusters"
-        raise ValueError(
-            f"marginals='auto' needs {_FOLDS} {unit} in each arm to cross-validate, but one has "
-            f"{fewest}. Use marginals='quantreg'."
-        )
+def _is_too_small(sample: Sample) -> bool:
+    """Tell whether an arm has fewer rows, or clusters, than there are folds."""
+    return min(filter(None, units_in_arms(sample))) < _FOLDS
 
 
 def _untallied(sample: Sample) -> Sample:

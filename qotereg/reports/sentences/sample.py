@@ -1,7 +1,6 @@
 """Findings about the rows: which were left out, and how those that remain were assigned."""
 
 from qotereg.common.arguments import listing
-from qotereg.marginals.auto.estimator import Auto
 from qotereg.reports.sentences.facts import Facts, Sentence
 
 # The most levels or columns that a sentence names. Chosen: as many as a screen holds.
@@ -29,14 +28,10 @@ def _gaps(facts: Facts) -> str:
 
 
 def _one_arm_only(facts: Facts) -> str:
-    problem = facts.source.problem
-    text = (
-        f"{_gaps(facts)} The {facts['rows']:,} rows that this concerns are left out. Merge "
-        "levels to keep them."
+    return (
+        f"{_gaps(facts)} The {facts['rows']:,} rows that this concerns are left out, and such "
+        "people get no decision. Merge levels to keep them."
     )
-    if problem.selection.needs_both_arms(problem.estimator):
-        text += " For a term of the formula, marginals='auto' keeps them too."
-    return text
 
 
 def _missing(facts: Facts) -> str:
@@ -140,9 +135,6 @@ SENTENCES: dict[str, Sentence] = {
     "trimmed": "Left out {rows:,} rows whose propensity score is within {trim:g} of 0 or 1. "
     "The results describe the others only.",
     "one_arm_only": _one_arm_only,
-    "one_arm_borrowed": lambda facts: (
-        f"{_gaps(facts)} Results for such rows borrow from other rows."
-    ),
     "collinear": lambda facts: (
         f"Dropped as constant or collinear: {listing(facts['columns'], _MOST_NAMED)}."
     ),
@@ -162,10 +154,7 @@ SENTENCES: dict[str, Sentence] = {
     "thin_levels": lambda facts: (
         f"These levels have fewer than {facts['fewest']} effective rows in an arm: "
         f"{listing(facts['levels'], _MOST_NAMED)}. Their bounds, for {facts['value']:.1%} of "
-        "people, are too narrow, and their statuses may be noise. Merge them, or move the term "
-        "to controls=."
-        + " Or use marginals='auto'."
-        * (not isinstance(facts.source.problem.estimator, Auto))
+        "people, are too narrow, and their statuses may be noise."
     ),
     "no_overlap": "The arms barely overlap: of {rows:,} rows, {never:,} resemble almost no "
     "row with {arms[1]} and {always:,} almost none with {arms[0]}. Their bounds are "

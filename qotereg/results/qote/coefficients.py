@@ -18,6 +18,7 @@ from qotereg.render.plots.curves import Curve, plot_coefficients
 from qotereg.render.summary import Summary
 from qotereg.reports import coefficients as report
 from qotereg.results.qote.estimates import EstimateViews
+from qotereg.selection.unconfounded import Unconfounded
 
 # Chosen: with more panels than this, a figure no longer fits a page.
 _MOST_PANELS = 18
@@ -32,17 +33,15 @@ class CoefficientViews(EstimateViews):
 
     @cached_property
     def _coefficients(self) -> Coefficients:
-        problem = self._fit.problem
+        selection = self._fit.problem.selection
         if self._fit.marginals.parameters():
             raise NoCoefficientsError(
                 "A Roy model's coefficients have no levels. See params and bse."
             )
-        if not self._fit.marginals.coefficients():
+        if not isinstance(selection, Unconfounded):
             raise NoCoefficientsError(
-                f"These marginals ({problem.selection.marginals_label(problem.estimator)}; "
-                f"{problem.selection.option}) have no coefficients. Use "
-                "quantiles(), or get_prediction() for intervals. marginals='quantreg' and "
-                "'distreg' have coefficients, without selection=."
+                f"Under {selection.option} the marginals have no coefficients. Use quantiles(), "
+                "or get_prediction() for intervals."
             )
         return Coefficients.of(self._fit)
 
@@ -54,7 +53,9 @@ class CoefficientViews(EstimateViews):
             arm: pd.DataFrame(x, coefficients.regressions[arm].points, names)
             for arm, x in by_arm.items()
         }
-        return pd.concat(arms, names=["arm", coefficients.kind.axis]).copy()
+        frame = pd.concat(arms, names=["arm", coefficients.kind.axis]).copy()
+        frame.attrs["model"] = coefficients.kind.title
+        return frame
 
     def _statistic(
         self, column: int, read: Callable[[Estimated], Floats], alpha: float = 0.05
@@ -79,11 +80,12 @@ class CoefficientViews(EstimateViews):
 
     @property
     def params(self) -> pd.DataFrame | pd.Series:
-        """The coefficients of the marginals.
+        """The coefficients of linear quantile regression in each arm.
 
-        A frame with a row for each arm ("treated" or "untreated") and each level of
-        quantile regression, before sorting and clipping; or each threshold of distribution
-        regression, for the logit of outcome <= threshold. Under a Roy model, a series.
+        A frame with a row for each arm ("treated" or "untreated") and each level, before
+        sorting and clipping. Unless ``marginals="quantreg"``, they describe the data, and the
+        bounds do not come from them. Under "distreg" the rows are its thresholds, for the logit
+        of outcome <= threshold; ``attrs["model"]`` says which. Under a Roy model, a series.
         """
         if self._fit.marginals.parameters():
             return self._statistic(0, lambda arm: arm.values)
@@ -279,7 +281,7 @@ class CoefficientViews(EstimateViews):
             f"{term} ({size} effects)" for term, size in chosen.folded.items()
         )
         title = (
-            f"Pointwise {100 * (1 - alpha):g}% bands"
+            f"{coefficients.kind.title}, with pointwise {100 * (1 - alpha):g}% bands"
             + f". Not drawn: {left_out}" * bool(left_out)
         )
         return plot_coefficients(

@@ -104,6 +104,7 @@ class ChangesInChanges(PartialSelection):
         "untreated, the treated group would have kept its ranks in the comparison group"
     )
     describes_only = "treated"
+    needs_both_arms = False
     refutation = "the treated group has no one like them"
 
     def __post_init__(self) -> None:
@@ -117,9 +118,6 @@ class ChangesInChanges(PartialSelection):
 
     def check_estimator(self, estimator: Estimator) -> None:
         require_arm_by_arm(self.name, estimator)
-
-    def needs_both_arms(self, estimator: Estimator) -> bool:
-        return False
 
     def described_shares(self, sample: Sample) -> Floats:
         return sample.treated.astype(float)
