@@ -15,8 +15,8 @@ import qotereg
 from benchmarks.observational import SAMPLES, percents, repeated, report
 from benchmarks.unseen import seconds
 from qotereg.policy.arms import Box
-from qotereg.policy.decisions import Interval
 from tests.designs import arms, changes
+from tests.helpers import interval_of
 
 TARGETS = """Several arms: the limits hold together in at least 94% of samples, and with no effect
 no arm is shown to help. Four arms cost at most 5 binary fits of the same rows.
@@ -71,7 +71,9 @@ def together():
             for assume in ("none", "TM")
         ]
         gains = np.array([[np.mean(q - control)] * 2 for q in others])
-        box = Box.of([Interval(*qotereg.qote_bounds(q, control, TAU)) for q in others])
+        box = Box.of(
+            [interval_of(*qotereg.qote_bounds(q, control, TAU)) for q in others]
+        )
         shares = percents(
             repeated(arms_limits, name, people, harm, gains, box).mean(axis=0)
         )

@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 from benchmarks.designs import normal_scores, print_table, subgroup_outcome
 from qotereg import cdf_bounds, qote_bounds, qote_policy
 from qotereg.inference.intervals import METHODS
-from qotereg.policy.decisions import Interval
+from tests.helpers import interval_of
 
 N, REPS, TAU, GRID = 1000, 200, 0.25, 100
 CELLS = pd.DataFrame({"x": np.repeat(np.arange(5.0), 2), "g": [0.0, 1.0] * 5})
@@ -96,7 +96,7 @@ def simulate(design, seed):
 
 def population_truth(design):
     grids, weights = design.grids(CELLS), np.ones(len(CELLS))
-    interval = Interval(*qote_bounds(*grids, TAU, design.assume))
+    interval = interval_of(*qote_bounds(*grids, TAU, design.assume))
     truth = {
         "mean_bounds": (interval.lower.mean(), interval.upper.mean()),
         "share_harmed": np.mean(cdf_bounds(*grids, -1e-9, design.assume), axis=1),

@@ -43,7 +43,7 @@ def qote_policy(
     tolerance: float = 0.0,
     rho: Correlation | None = None,
     degree: Degree | None = None,
-    ties: str = "withhold",
+    ties: str = "mean",
     rows: Rows = None,
     cluster: PerRow | None = None,
     controls: str | None = None,
@@ -122,8 +122,9 @@ def qote_policy(
         The correlation, or its range, for ``assume="Gaussian"``.
     degree : int or pair of ints, default 20
         For ``method="bernstein"``. A pair is for the treated and the untreated arm.
-    ties : {"withhold", "treat"}
-        The decision where treating and withholding are equally good.
+    ties : {"mean", "withhold", "treat"}
+        The decision where treating and withholding are equally good by the criterion. "mean"
+        treats those whose mean gain is positive.
     rows : labels or mask, optional
         Bound these rows only. The marginals still use all rows.
     cluster : str or array_like, optional

@@ -5,6 +5,7 @@ from scipy.optimize import linprog
 from scipy.stats import norm
 
 from qotereg import qote_policy
+from qotereg.policy.decisions import Interval
 
 FORMULA = "y ~ age + sex + aps1"
 CLASSES = ("none", "PQD", "TM", "SI")
@@ -123,3 +124,7 @@ def on_grids(q1, q0, **options):
 
 def bounds_on(q1, q0, **options):
     return tuple(on_grids(q1, q0, **options).bounds.iloc[0])
+
+
+def interval_of(lower, upper, leaning=-1.0):
+    return Interval(lower, upper, np.full(len(lower), leaning))

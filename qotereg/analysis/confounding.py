@@ -50,7 +50,6 @@ class GammaScan:
 
     intervals: list[Interval]
     weights: Floats
-    treat_ties: bool
     turning: Floats
     ambiguous: Floats
 
@@ -71,11 +70,10 @@ class GammaScan:
         turning, ambiguous, *ends = map_rows(
             scan, len(first), "Gammas", is_thread_safe=effects.problem.is_thread_safe
         )[place].T
-        intervals = list(map(Interval, ends[::2], ends[1::2]))
+        intervals = list(map(Interval, ends[::3], ends[1::3], ends[2::3]))
         return cls(
             intervals,
             people.weights,
-            fit.problem.treat_ties,
             turning,
             ambiguous,
         )
@@ -88,8 +86,8 @@ class GammaScan:
         return [
             Population(one, self.weights, np.ones(len(self.weights))).scores(
                 {
-                    "deterministic": one.deterministic(self.treat_ties),
-                    "stochastic": one.stochastic(self.treat_ties),
+                    "deterministic": one.deterministic(),
+                    "stochastic": one.stochastic(),
                 }
             )
             for one in self.intervals
@@ -148,7 +146,7 @@ def _confounded(fit: Fit) -> tuple[Effects, ConfoundedMarginals]:
 
 
 def _scan(effects: Effects, parts: Unwidened, cost: Floats) -> Floats:
-    """Return columns of ``turning``, ``ambiguous``, and then lower and upper at each of GAMMAS.
+    """Return columns of ``turning``, ``ambiguous``, and then the `Interval` at each of GAMMAS.
 
     An event's gamma is bracketed by the first of GAMMAS at which it holds and the one before. The
     bracket is bisected on the log scale, and its upper end is returned, which is under 2% too
@@ -156,16 +154,14 @@ def _scan(effects: Effects, parts: Unwidened, cost: Floats) -> Floats:
     so a turn that is undone between two of GAMMAS may be missed.
     """
     everyone = np.arange(len(cost))
+    with_means = effects.criterion.is_mean or effects.problem.options.ties == "mean"
 
     def bounds(rows: np.ndarray, gamma: Floats) -> Interval:
-        grids = parts.take(rows).at(gamma, effects.criterion.is_mean)
-        lower_and_upper = effects.welfare_bounds(
-            effects.as_gains(grids, cost[rows]), effects.dependence
-        )
-        return Interval(*lower_and_upper[:2])
+        grids = parts.take(rows).at(gamma, with_means)
+        return effects.interval(effects.as_gains(grids, cost[rows]), effects.dependence)
 
     intervals = [bounds(everyone, np.full(len(cost), gamma)) for gamma in GAMMAS]
-    decided = intervals[0].deterministic(effects.problem.treat_ties)
+    decided = intervals[0].deterministic()
 
     def first_gamma(happens: Callable[[Interval, np.ndarray], Bools]) -> Floats:
         has_happened = np.array([happens(interval, everyone) for interval in intervals])
@@ -182,9 +178,7 @@ def _scan(effects: Effects, parts: Unwidened, cost: Floats) -> Floats:
         least_gamma[rows] = high
         return least_gamma
 
-    turning = first_gamma(
-        lambda one, rows: one.deterministic(effects.problem.treat_ties) != decided[rows]
-    )
+    turning = first_gamma(lambda one, rows: one.deterministic() != decided[rows])
     ambiguous = first_gamma(lambda one, rows: (one.lower < 0) & (one.upper > 0))
-    ends = [end for one in intervals for end in (one.lower, one.upper)]
+    ends = [end for one in intervals for end in (one.lower, one.upper, one.leaning)]
     return np.column_stack([turning, ambiguous, *ends])

@@ -146,8 +146,7 @@ def _grid_doubling(fit: Fit) -> tuple[Floats, list[Finding]]:
                 "grid_share", move / width, move > _NOTABLE_MOVE * width, doubled=grid
             )
         )
-    ties = fit.problem.treat_ties
-    turned = np.mean(before.deterministic(ties) != after.deterministic(ties))
+    turned = np.mean(before.deterministic() != after.deterministic())
     return bounds, [
         *checks,
         measurement(

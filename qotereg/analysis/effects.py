@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qotereg.analysis.problem import Problem, least_grid
+from qotereg.analysis.problem import TIES, Problem, least_grid
 from qotereg.bounds.dependence import Dependence, mean_effect, needed_mass
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.common.arrays import Bools, Floats, distinct_rows
@@ -47,6 +47,7 @@ class Estimates:
 
     ``empty`` is 1 where the criterion's group has nobody in it. ``contradicted`` is 1 where the
     marginals contradict the dependence assumption, and ``misfit`` says by how much, or is NaN.
+    ``leaning`` is as `Effects.leaning` has it.
     """
 
     lower: Floats
@@ -59,6 +60,7 @@ class Estimates:
     group_share: Floats  # how much the row counts in the population's welfare
     contradicted: Floats
     misfit: Floats
+    leaning: Floats
 
     @property
     def refuted(self) -> Bools:
@@ -66,15 +68,15 @@ class Estimates:
 
     @property
     def interval(self) -> Interval:
-        return Interval(self.lower, self.upper)
+        return Interval(self.lower, self.upper, self.leaning)
 
     @property
     def qte(self) -> Interval:
-        return Interval(self.qte_lower, self.qte_upper)
+        return Interval(self.qte_lower, self.qte_upper, self.leaning)
 
     @property
     def ate(self) -> Interval:
-        return Interval(self.ate_lower, self.ate_upper)
+        return Interval(self.ate_lower, self.ate_upper, self.leaning)
 
     def status(self, effect: str = "") -> np.ndarray:
         """Return each row's status by the criterion, or by the "qte" or the "ate"."""
@@ -84,21 +86,21 @@ class Estimates:
     def take(self, rows: np.ndarray) -> "Estimates":
         return Estimates(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def decisions(self, treat_ties: bool) -> dict[str, Floats]:
+    def decisions(self) -> dict[str, Floats]:
         """Return each built-in rule's probability of treating each row.
 
         With U⁺ = max(upper, 0) and L⁻ = max(-lower, 0), "deterministic" is 1{U⁺ > L⁻}, and
         "stochastic" is U⁺ / (U⁺ + L⁻). "maximin" is 1{lower >= 0 and upper > 0}. "qte" and "ate"
-        are the deterministic rule on those effects' bounds. ``treat_ties`` decides where a rule
-        is indifferent.
+        are the deterministic rule on those effects' bounds. ``leaning`` decides where a rule is
+        indifferent.
         """
         interval = self.interval
         rules: dict[str, ArrayLike] = {
-            "deterministic": interval.deterministic(treat_ties),
-            "stochastic": interval.stochastic(treat_ties),
-            "maximin": interval.maximin(treat_ties),
-            "qte": self.qte.deterministic(treat_ties),
-            "ate": self.ate.deterministic(treat_ties),
+            "deterministic": interval.deterministic(),
+            "stochastic": interval.stochastic(),
+            "maximin": interval.maximin(),
+            "qte": self.qte.deterministic(),
+            "ate": self.ate.deterministic(),
             "all": 1.0,
             "none": 0.0,
         }
@@ -216,14 +218,37 @@ class Effects:
     def estimate(self, grids: Grids, unused: Floats | None = None) -> list[np.ndarray]:
         """Return the fields of `Estimates` for grids that are not refuted."""
         lower, upper, empty = self.welfare_bounds(grids, self.dependence)
-        level, means = needed_mass(self.problem.tau), grids.for_means
-        qte = self.marginals.quantile_effects(grids, level)
-        ate = [mean_effect(*means.worst), mean_effect(*means.best)]
-        effects, shares = (
-            map(self.marginals.without_noise, qte + ate),
+        qte = self.marginals.quantile_effects(grids, needed_mass(self.problem.tau))
+        effects = [*map(self.marginals.without_noise, qte), *self._mean_gains(grids)]
+        shares, checks = (
             self.criterion.group_shares(grids),
+            self.dependence.check(grids),
         )
-        return [lower, upper, *effects, empty, shares, *self.dependence.check(grids)]
+        return [lower, upper, *effects, empty, shares, *checks, self.leaning(grids)]
+
+    def _mean_gains(self, grids: Grids) -> list[Floats]:
+        """Return the two bounds on the mean gain. They differ only for bounded marginals."""
+        means = grids.for_means
+        return [
+            self.marginals.without_noise(mean_effect(*pair))
+            for pair in (means.worst, means.best)
+        ]
+
+    def leaning(self, grids: Grids) -> Floats:
+        """Return what decides a tie: 1 under ties="treat", -1 under "withhold", or the mean gain.
+
+        If that is only bounded, it is U - L of its bounds, and just their sign if it is infinite.
+        """
+        if (ties := self.problem.options.ties) != "mean":
+            return np.full(len(grids), TIES[ties])
+        lower, upper = self._mean_gains(grids)
+        score = Interval(lower, upper, np.zeros(len(grids))).score
+        return np.nan_to_num(score, posinf=1.0, neginf=-1.0)
+
+    def interval(self, grids: Grids, dependence: Dependence) -> Interval:
+        """Return the criterion's bounds under any dependence."""
+        lower, upper, _ = self.welfare_bounds(grids, dependence)
+        return Interval(lower, upper, self.leaning(grids))
 
     def welfare_bounds(self, grids: Grids, dependence: Dependence) -> list[np.ndarray]:
         """Return the criterion's two bounds, and where they are zero for an empty group."""

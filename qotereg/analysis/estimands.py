@@ -26,7 +26,7 @@ the bounds that chose it, so it tends to understate regret. `qotereg.inference` 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -79,7 +79,8 @@ class Population:
         By Bayes' rule, the mean of p Q among the group's members is E[p Q s] / E[s].
         """
         factor = self.group_shares / (self.mean(self.group_shares) or 1.0)
-        return Interval(factor * self.interval.lower, factor * self.interval.upper)
+        lower, upper = factor * self.interval.lower, factor * self.interval.upper
+        return replace(self.interval, lower=lower, upper=upper)
 
     @cached_property
     def valid(self) -> Bools:
@@ -169,7 +170,7 @@ def bound_estimands(
     )
     estimates = Estimates(*estimate_columns)
     population = Population.of(estimates, weights)
-    rules = estimates.decisions(effects.problem.treat_ties)
+    rules = estimates.decisions()
     scores = population.scores({**{n: rules[n] for n in LEARNED_RULES}, **fixed_rules})
     bounds = {
         Estimand("mean_bounds"): scores.mean_bounds,

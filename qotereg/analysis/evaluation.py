@@ -52,7 +52,7 @@ class Candidates:
         if isinstance(rule, LearnedRule):
             return self._learned(rule)
         if isinstance(rule, str) and _is_built_in(rule, frame.columns):
-            return self.estimates.decisions(self.fit.problem.treat_ties)[rule]
+            return self.estimates.decisions()[rule]
         if isinstance(rule, numbers.Real):
             rule = np.full(len(frame), float(rule))
         if self.is_sample and np.ndim(rule) == 1 and np.size(rule) > len(frame):
@@ -114,7 +114,6 @@ class Candidates:
             budget,
             stochastic,
             None if seed is None else lottery,
-            self.fit.problem.treat_ties,
         )
         return probabilities
 

@@ -306,7 +306,7 @@ class Fit:
 
     @cached_property
     def scores(self) -> Scores:
-        return self.population.scores(self.estimates.decisions(self.problem.treat_ties))
+        return self.population.scores(self.estimates.decisions())
 
     @cached_property
     def provenance(self) -> Provenance:

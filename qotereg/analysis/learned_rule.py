@@ -41,6 +41,7 @@ class TrainingRows:
     index: pd.Index
     lower: Floats
     upper: Floats
+    leaning: Floats
     weights: Floats
     group_shares: Floats
     people: Ints | None = None  # whose row each is, if people have several
@@ -83,7 +84,6 @@ class LearnedRule:
     features: list[Feature]
     ungrouped: list[str]
     model: RuleModel
-    treat_ties: bool
     source: Provenance | Caption
     training: TrainingRows | TrainingSummary
     certificate: Certificate | None = None
@@ -170,7 +170,7 @@ class LearnedRule:
     def summary(self) -> TrainingSummary:
         if isinstance(rows := self.training, TrainingSummary):
             return rows
-        interval = Interval(rows.lower, rows.upper)
+        interval = Interval(rows.lower, rows.upper, rows.leaning)
         return self.summary_on(
             self.inputs, Population(interval, rows.weights, rows.group_shares)
         )
@@ -179,7 +179,7 @@ class LearnedRule:
         """Return the rule's scores on some rows, beside the unconstrained and constant rules'."""
         interval, weights = population.interval, population.weights
         decided = self.model.decide(inputs)
-        best = interval.deterministic(self.treat_ties)
+        best = interval.deterministic()
         rules: dict[str, np.ndarray] = {"learned": decided, "deterministic": best}
         rules |= {"all": np.ones(len(weights)), "none": np.zeros(len(weights))}
         return TrainingSummary(

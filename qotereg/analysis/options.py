@@ -47,7 +47,7 @@ class Options:
     degree: Degree | None = None
     welfare: str | WelfareFunction = "qote"
     threshold: float | None = None
-    ties: str = "withhold"
+    ties: str = "mean"
     marginals: MarginalsOption | None = None
     grid: int | None = None
     better: str = "higher"

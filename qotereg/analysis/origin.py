@@ -37,7 +37,7 @@ class Origin:
             fit.population.weights,
             estimates.group_share,
         ]
-        ties = np.full(len(estimates.lower), fit.problem.treat_ties)
+        ties = estimates.leaning > 0
         return cls(
             _checksum(rows),
             _checksum(_row_hashes([rows[fit.positions], *answers, ties])),

@@ -34,7 +34,7 @@ class Trait:
     def of(cls, fit: Fit) -> "Trait | None":
         """Return it, or None if the rule or the covariates do not vary."""
         design, counted = fit.study.design, fit.population.counted
-        treats = fit.estimates.interval.deterministic(fit.problem.treat_ties)[counted]
+        treats = fit.estimates.interval.deterministic()[counted]
         matrix = design.full_matrix[fit.positions][counted]
         weights, features = fit.population.weights[counted], split_features(design)[0]
         if not features or treats.all() or not treats.any():

@@ -40,6 +40,8 @@ from qotereg.weighting.censoring import Censoring
 from qotereg.weighting.missing_at_random import missing_at_random
 from qotereg.weighting.unseen import Loss
 
+# Which way each value of ``ties=`` leans, whatever the data.
+TIES = {"mean": 0.0, "withhold": -1.0, "treat": 1.0}
 # The grid, unless tau or gamma needs a finer one. Chosen: docs/validation/grid.md has its error.
 _USUAL_GRID = 100
 # Refits share threads from so many rows. Chosen: a smaller one spends most of its time in the
@@ -60,7 +62,6 @@ class Problem:
     sign: int  # 1 if a higher outcome is better, and -1 if a lower one is
     dependence: AssumedDependence
     criterion: Criterion
-    treat_ties: bool
     # Resamples keep the whole sample's verdict on the selection model.
     is_rejected: bool = False
 
@@ -79,7 +80,7 @@ class Problem:
         )
         sign = choose("better", options.better, {"higher": 1, "lower": -1})
         tau = check_share("tau", options.tau)
-        treat_ties = choose("ties", options.ties, {"withhold": False, "treat": True})
+        treat_ties = choose("ties", options.ties, TIES) > 0
         dependence = _dependence(options, selection)
         welfare = options.welfare
         criterion = find_criterion(welfare, tau, options.threshold, sign, treat_ties)
@@ -126,7 +127,6 @@ class Problem:
             sign,
             dependence,
             criterion,
-            treat_ties,
         )
 
     @property

@@ -48,9 +48,9 @@ _LIMITS = {"depth": (1, MAX_DEPTH), "min_leaf": (1, None), "bins": (2, MAX_BINS)
 # So many clusters may each be a person, for the guards on saving without rows. Chosen: a few
 # clusters are sites, and a level that one site has is nobody's own.
 _MANY_CLUSTERS = 30
-# A tree takes a score of zero for this share of the mean |score|, with the sign that ties= asks
-# for. Chosen: above rounding error, and too small to outweigh a real score.
-TIE_BREAK = 1e-9
+# The weight of a row that the bounds leave tied, beside the mean |score|. Chosen. A tree's is above
+# rounding error, and too small to outweigh a real score. A hinge loss needs more to take notice.
+_TIE_WEIGHTS = {"tree": 1e-9, "linear": 0.01, "rbf": 0.01}
 
 
 def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
@@ -75,7 +75,6 @@ def train(
     inputs: Floats,
     population: Population,
     sizes: Floats,
-    treat_ties: bool,
 ) -> RuleModel:
     """Return the model that is fitted to maximize Σ weights * decision * scores.
 
@@ -92,13 +91,9 @@ def train(
             "Some bounds are infinite, so rules cannot be ranked by their regret. State "
             "outcome_range=, or assume more."
         )
-    scores = interval.score
-    if settings.kind == "tree":
-        nudge = TIE_BREAK * np.average(np.abs(scores), weights=weights)
-        scores = np.where(scores == 0, nudge if treat_ties else -nudge, scores)
+    scores = untied(interval.score, interval.leaning, weights, settings.kind)
     if not (inputs.shape[1] and scores.min() < 0 < scores.max()):
-        total = weights @ scores
-        return Node(treat=bool(total > 0 or (total == 0 and treat_ties)))
+        return Node(treat=bool(weights @ scores > 0))
     if settings.kind == "tree":
         return learn_tree(
             inputs,
@@ -110,6 +105,16 @@ def train(
         )
     given = settings.penalty, settings.bandwidth, settings.seed
     return learn_function(inputs, scores, weights, settings.kind == "rbf", *given)
+
+
+def untied(scores: Floats, leaning: Floats, weights: Floats, kind: str) -> Floats:
+    """Return the scores, with a small multiple of its leaning in place of each zero."""
+    size, usual = (
+        np.average(np.abs(part), axis=-1, weights=weights).max()
+        for part in (scores, leaning)
+    )
+    factor = _TIE_WEIGHTS[kind] * size / usual if size and usual else 1.0
+    return np.where(scores == 0, factor * leaning, scores)
 
 
 def leaf_sizes(sample: Sample) -> Floats:
@@ -168,9 +173,7 @@ def learn_rule(
     )
     inputs = feature_matrix(features, design.full_matrix)
     sizes = leaf_sizes(fit.sample)[fit.positions][valid]
-    model = train(
-        settings, inputs, fit.population.take(valid), sizes, fit.problem.treat_ties
-    )
+    model = train(settings, inputs, fit.population.take(valid), sizes)
     rule = rule_of(fit, design, settings, features, ungrouped, model)
     own = [finding for finding in heard if finding not in rule.inherited]
     return replace(rule, inherited=own + rule.inherited)
@@ -207,6 +210,7 @@ def rule_of(
         index,
         interval.lower,
         interval.upper,
+        interval.leaning,
         population.weights,
         shares,
         None if people is None else people[fit.positions][valid],
@@ -219,7 +223,6 @@ def rule_of(
         features,
         ungrouped,
         model,
-        fit.problem.treat_ties,
         fit.provenance,
         rows,
         inherited=all_findings(fit),
@@ -245,9 +248,7 @@ def comes_from(fit: Fit, rule: LearnedRule) -> bool:
         return True
     valid = fit.population.counted
     inputs, complete = rule.inputs_for(fit.study.frame.iloc[np.flatnonzero(valid)])
-    if not (
-        valid.any() and complete.all() and rule.treat_ties == fit.problem.treat_ties
-    ):
+    if not (valid.any() and complete.all()):
         return False
     here = rule.summary_on(inputs, fit.population.take(valid))
     return np.allclose(here.numbers(), rule.summary.numbers(), rtol=1e-7, atol=0)

@@ -17,7 +17,6 @@ from qotereg.bounds.gaussian import gaussian
 from qotereg.common.arrays import Floats, weighted_mean, weighted_quantiles
 from qotereg.common.grids import Grids
 from qotereg.data.people import People
-from qotereg.policy.decisions import Interval
 
 # The scan's step, in hundredths. Chosen for speed: 41 correlations in place of 201.
 _STEP = 5
@@ -82,9 +81,7 @@ class Ladder:
         }
         rungs = {name: rungs[name] for name in LADDER}
         scores = {
-            name: Population.of(rung, people.weights).scores(
-                rung.decisions(problem.treat_ties)
-            )
+            name: Population.of(rung, people.weights).scores(rung.decisions())
             for name, rung in rungs.items()
         }
         return cls(Population.of(rungs["none"], people.weights), rungs, scores)
@@ -123,12 +120,15 @@ class GaussianScan:
         if d never differs. d need not be monotone in rho, so a turn that is undone within one
         step is missed.
         """
-        effects, treat_ties = fit.effects, fit.problem.treat_ties
+        effects = fit.effects
 
         def decide(grids: Grids, hundredths: int) -> Floats:
             rho = hundredths / 100
-            lower, upper = effects.welfare_bounds(grids, gaussian(rho, rho))[:2]
-            return Interval(lower, upper).deterministic(treat_ties).astype(float)
+            return (
+                effects.interval(grids, gaussian(rho, rho))
+                .deterministic()
+                .astype(float)
+            )
 
         def scan(grids: Grids, unused: Floats) -> list[np.ndarray]:
             decisions = np.array(

@@ -71,7 +71,7 @@ class Replicates:
     def stability(self) -> Floats:
         """Return each person's share of replicates that have the fit's own decision."""
         own, *others = (
-            one.people.decisions(self.fit.problem.treat_ties)["deterministic"]
+            one.people.decisions()["deterministic"]
             for one in (self.estimate, *self.draws)
         )
         return np.where(np.isnan(own), np.nan, np.mean(own == np.array(others), axis=0))

@@ -16,16 +16,20 @@ from functools import cached_property
 
 import numpy as np
 
-from qotereg.common.arrays import Floats, Ints, times_or_zero, weighted_mean
+from qotereg.common.arrays import Bools, Floats, Ints, times_or_zero, weighted_mean
 from qotereg.policy.decisions import TIE, Interval
 
 
 @dataclass(frozen=True)
 class Box:
-    """The bounds L and U, as arms by rows. The control is arm 0."""
+    """The bounds L and U, as arms by rows. The control is arm 0.
+
+    Of arms that are equally good, a rule gives the first with the highest ``leaning``.
+    """
 
     lower: Floats
     upper: Floats
+    leaning: Floats
 
     @classmethod
     def of(cls, treatments: Sequence[Interval]) -> "Box":
@@ -33,10 +37,11 @@ class Box:
         return cls(
             np.array([zeros, *(one.lower for one in treatments)]),
             np.array([zeros, *(one.upper for one in treatments)]),
+            np.array([zeros, *(one.leaning for one in treatments)]),
         )
 
     def take(self, rows: np.ndarray) -> "Box":
-        return Box(self.lower[:, rows], self.upper[:, rows])
+        return Box(self.lower[:, rows], self.upper[:, rows], self.leaning[:, rows])
 
     @cached_property
     def regrets(self) -> Floats:
@@ -46,12 +51,16 @@ class Box:
             np.where(self.upper == first, second, first) - self.lower, 0.0
         )
 
-    def deterministic(self, treat_ties: bool = False) -> Ints:
-        """Return the arm of least maximum regret. ``treat_ties`` puts the control last in a tie."""
-        is_best = np.isclose(self.regrets, self.regrets.min(axis=0), rtol=TIE, atol=0.0)
-        return _first(is_best, treat_ties)
+    @property
+    def is_best(self) -> Bools:
+        """Which arms have the least maximum regret."""
+        return np.isclose(self.regrets, self.regrets.min(axis=0), rtol=TIE, atol=0.0)
 
-    def stochastic(self, treat_ties: bool = False) -> Floats:
+    def deterministic(self) -> Ints:
+        """Return the arm of least maximum regret."""
+        return self._chosen(self.is_best)
+
+    def stochastic(self) -> Floats:
         """Return the probabilities of least maximum regret, arms by rows.
 
         With W = U - L, the regret is z - Σ p_j L_j, for z = max over k of U_k - p_k W_k. That is a
@@ -91,8 +100,11 @@ class Box:
         )
         left = np.maximum(1 - probabilities.sum(axis=0), 0.0)
         left[left < TIE] = 0.0
-        probabilities[_first(lower == safest, treat_ties), np.arange(len(left))] += left
+        probabilities[self._chosen(lower == safest), np.arange(len(left))] += left
         return probabilities / probabilities.sum(axis=0)
+
+    def _chosen(self, is_tied: Bools) -> Ints:
+        return np.where(is_tied, self.leaning, -np.inf).argmax(axis=0)
 
     def certain(self, arms: Ints) -> Floats:
         """Return the probabilities of a rule that gives each row one arm."""
@@ -115,9 +127,3 @@ class Box:
             "max_regret": self.regret(probabilities),
         }
         return {name: weighted_mean(part, weights) for name, part in parts.items()}
-
-
-def _first(is_tied: np.ndarray, control_last: bool) -> Ints:
-    """Return the first arm that is marked in each row."""
-    shift = int(control_last)
-    return (np.roll(is_tied, -shift, axis=0).argmax(axis=0) + shift) % len(is_tied)

@@ -18,26 +18,27 @@ def allocate(
     budget: float,
     stochastic: bool,
     lottery: Callable[[Ints], Ints] | None = None,
-    treat_ties: bool = False,
 ) -> Floats:
     """Return each row's probability of treatment, with a weighted mean of at most the budget.
 
     A row's maximum regret is max((1 - p) U, p L), with U its upside and L its downside. Going
     from p = 0 to 1 lowers it by U - L. A stochastic rule lowers it at the rate U, until
     p = U / (U + L). So this is a knapsack problem, and rows are served in order of U - L, or
-    of U, each up to its unconstrained probability.
+    of U, and then of their leanings, each up to its unconstrained probability.
 
     The tied group that the budget runs out in shares it equally under a stochastic rule.
     Otherwise it is served in the order that ``lottery`` gives, or else not at all.
     """
     if stochastic:
-        priority, unconstrained = interval.upside, interval.stochastic(treat_ties)
+        priority, unconstrained = interval.upside, interval.stochastic()
     else:
         priority, unconstrained = (
             interval.score,
-            interval.deterministic(treat_ties).astype(float),
+            interval.deterministic().astype(float),
         )
-    values, group = np.unique(-priority, return_inverse=True)
+    ranks = -np.column_stack([priority, interval.leaning])
+    values, group = np.unique(ranks, axis=0, return_inverse=True)
+    group = group.ravel()
     demand = np.bincount(group, weights * unconstrained, len(values))
     spent = np.cumsum(demand)
     capacity = budget * weights.sum()

@@ -21,13 +21,18 @@ TIE = 1e-9
 
 @dataclass(frozen=True)
 class Interval:
-    """Bounds on each person's welfare gain from treatment."""
+    """Bounds on each person's welfare gain from treatment.
+
+    Where the bounds make treating and withholding equally good, a rule treats those whose
+    ``leaning`` is positive.
+    """
 
     lower: Floats
     upper: Floats
+    leaning: Floats
 
     def take(self, rows: np.ndarray) -> "Interval":
-        return Interval(self.lower[rows], self.upper[rows])
+        return Interval(self.lower[rows], self.upper[rows], self.leaning[rows])
 
     @property
     def upside(self) -> Floats:
@@ -55,11 +60,11 @@ class Interval:
         by_case = np.array(["indifferent", "treat", "withhold", "ambiguous"], object)
         return by_case[may_gain + 2 * may_lose]
 
-    def deterministic(self, treat_ties: bool = False) -> Bools:
+    def deterministic(self) -> Bools:
         """Return the minimax-regret decision: treat if U > L."""
-        return self.score >= 0 if treat_ties else self.score > 0
+        return np.where(self.score == 0, self.leaning, self.score) > 0
 
-    def stochastic(self, treat_ties: bool = False) -> Floats:
+    def stochastic(self) -> Floats:
         """Return the minimax-regret probability U / (U + L), which solves (1 - p) U = p L.
 
         If either is infinite, it counts as 1 and a finite one as 0.
@@ -68,12 +73,12 @@ class Interval:
         unbounded = np.isinf(upside) | np.isinf(downside)
         upside = np.where(unbounded, np.isinf(upside), upside)
         total = upside + np.where(unbounded, np.isinf(downside), downside)
-        indifferent = np.full(len(total), float(treat_ties))
+        indifferent = (self.leaning > 0).astype(float)
         return np.divide(upside, total, out=indifferent, where=total > 0)
 
-    def maximin(self, treat_ties: bool = False) -> Bools:
+    def maximin(self) -> Bools:
         """Return the decision with the best worst case: treat if lower >= 0 and upper > 0."""
-        return (self.lower >= 0) & ((self.upper > 0) | treat_ties)
+        return (self.lower >= 0) & ((self.upper > 0) | (self.leaning > 0))
 
     def regret(self, probability: Floats) -> Floats:
         """Return each person's maximum regret max((1 - p) U, p L), for the probability p."""

@@ -156,15 +156,14 @@ def _unseen(fit: ArmsFit, own: np.ndarray, seen: np.ndarray) -> list[str]:
 
 
 def _whom(fit: ArmsFit) -> str:
-    if not (fit.box.lower.any() or fit.box.upper.any()):
-        return "no recommendation, as the criterion is indifferent for everyone."
     shares = np.average(fit.rules["deterministic"], axis=1, weights=fit.weights)
     given = [
         f"{percent(shares[k])} get {fit.arms.name(k)}"
         for k in np.argsort(-shares)
         if shares[k]
     ]
-    return f"{', '.join(given)}, by the minimax-regret rule."
+    share_tied = weighted_mean(fit.box.is_best.sum(axis=0) > 1, fit.weights)
+    return f"{', '.join(given)}, {wording.basis_of_rule(fit.problem, share_tied)}."
 
 
 def _how_sure(figures: Figures | None, is_doubted: bool) -> str:

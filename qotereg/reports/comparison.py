@@ -18,7 +18,7 @@ from qotereg.reports import wording
 # What a blank label means. It is written out where another column differs.
 _DEFAULT_LABELS = {
     "better": "higher",
-    "ties": "withhold",
+    "ties": "mean",
     "method": "auto",
     "cost": "0",
 }

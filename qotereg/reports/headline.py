@@ -11,7 +11,7 @@ from qotereg.inference.cross_fit.harm_overview import HarmOverview
 from qotereg.inference.cross_fit.summary_folds import Skipped
 from qotereg.render.numbers import Shown, number_format, percent
 from qotereg.reports.cross_fit import assumption_label
-from qotereg.reports.wording import LOOSE_WELFARE
+from qotereg.reports.wording import LOOSE_WELFARE, basis_of_rule
 
 Lines = list[tuple[str, str]]
 # Chosen: with three digits, an estimate and its limits mostly fit in half a line.
@@ -111,14 +111,13 @@ def verdict(
 
 def _whom(fit: Fit, overview: Overview) -> str:
     share = fit.scores.rules["deterministic"]["share_treated"]
-    if fit.scores.status_shares["indifferent"] == 1:
-        return "no recommendation, as the criterion is indifferent for everyone."
-    if share <= 0 or share >= 1 - 1e-12:
-        return f"{'everyone' if share else 'no one'}, by the minimax-regret rule."
-    people = "people" if fit.rows is None else f"the {len(fit.rows):,} chosen rows"
-    text = (
-        f"{percent(share)} of {people}, by the minimax-regret rule; predict() says who."
+    basis = basis_of_rule(
+        fit.problem, fit.population.mean(fit.estimates.interval.score == 0)
     )
+    if share <= 0 or share >= 1 - 1e-12:
+        return f"{'everyone' if share else 'no one'}, {basis}."
+    people = "people" if fit.rows is None else f"the {len(fit.rows):,} chosen rows"
+    text = f"{percent(share)} of {people}, {basis}; predict() says who."
     if (trait := overview.trait) is None:
         return text
     return (

@@ -229,11 +229,7 @@ def decision_maps(
         title = effect.upper() or effects.criterion.title + variant
         has_level = effect == "qte" or (effects.criterion.uses_tau and not effect)
         for tau in taus[:1] if rule == "ate" else taus:
-            decided = (
-                estimates[tau]
-                .decisions(fit.problem.treat_ties)[rule]
-                .reshape(mesh.shape)
-            )
+            decided = estimates[tau].decisions()[rule].reshape(mesh.shape)
             status = estimates[tau].status(effect).reshape(mesh.shape)
             level = f", tau = {tau:g}" if has_level else ""
             maps.append(

@@ -187,9 +187,7 @@ def _why_constant(training: TrainingSummary) -> list[str]:
         "everyone" if training.scores.rules["learned"]["share_treated"] else "no one"
     )
     if training.scores.status_shares["indifferent"] == 1:
-        reason = (
-            "the criterion is indifferent for everyone, so this is no recommendation"
-        )
+        reason = "the criterion is indifferent for everyone, so ties= decides"
     elif training.is_unconstrained:
         reason = "so does the unconstrained rule"
     else:

@@ -220,7 +220,7 @@ def labels(source: Provenance | Caption) -> dict[str, str]:
         "marginals": problem.selection.marginals_label(problem.estimator),
         "grid": str(problem.grid),
         "method": "" if options.method == "auto" else method,
-        "ties": "treat" if problem.treat_ties else "",
+        "ties": "" if options.ties == "mean" else options.ties,
         "nobs": f"{source.nobs:,}",
         "rows": f"{source.chosen_rows:,}" if source.chosen_rows else "",
         "refuted": f"{source.refuted_rows:,}" if source.refuted_rows else "",
@@ -255,3 +255,17 @@ def performance_table(rules: Mapping[str, Performance]) -> Block:
         for title, row in rules.items()
     ]
     return replace(table(header, rows), title=_FITTED_RULES)
+
+
+def basis_of_rule(problem: Problem, share_tied: float) -> str:
+    """Say what decides whom to treat, given the share whose bounds favour no decision."""
+    ties = problem.options.ties
+    at_ties = "the sign of the mean gain" if ties == "mean" else f"ties={ties!r}"
+    if share_tied >= 1 - 1e-12:
+        return f"by {at_ties}, as the criterion is indifferent for everyone"
+    if share_tied:
+        return (
+            f"by the minimax-regret rule, and by {at_ties} for the {percent(share_tied)} for "
+            "whom it is indifferent"
+        )
+    return "by the minimax-regret rule"

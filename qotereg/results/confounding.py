@@ -47,7 +47,7 @@ class ConfoundingSensitivity(Summarized):
         self.table["turned"] = scan.shares_turned()
         self.people = people.table(
             status_at_1=start.status(),
-            decision_at_1=start.deterministic(scan.treat_ties).astype(int),
+            decision_at_1=start.deterministic().astype(int),
             turning_gamma=scan.turning,
             ambiguous_gamma=scan.ambiguous,
         )

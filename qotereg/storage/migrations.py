@@ -263,12 +263,34 @@ _DEFAULTS_OF_VERSION_5 = {
 
 
 def _from_version_5(record: Record) -> Record:
-    """Version 5 left out the options that were at their defaults, which have since changed."""
+    """Version 5 left out the options that were at their defaults, which have since changed.
+
+    It broke every tie the same way.
+    """
     old = dict(record.fields)
     match record.kind:
         case "problem" | "described_problem":
             old = {"options": _DEFAULTS_OF_VERSION_5 | old["options"], "chosen": []}
+        case "fit":
+            old["estimates"] = _leaning(old["estimates"], _treats_ties(old))
+        case "arms_fit":
+            for fit in old["fits"]:
+                estimates = fit.fields["estimates"]
+                fit.fields["estimates"] = _leaning(estimates, _treats_ties(old))
+        case "learned_rule":
+            treats = old.pop("treat_ties")
+            if old["training"].kind == "training_rows":
+                old["training"] = _leaning(old["training"], treats)
     return Record(record.kind, old)
+
+
+def _treats_ties(fit: dict[str, Any]) -> bool:
+    return bool(fit["problem"].fields["options"]["ties"] == "treat")
+
+
+def _leaning(bounds: Record, treats: bool) -> Record:
+    leaning = np.full(len(bounds.fields["lower"]), 1.0 if treats else -1.0)
+    return Record(bounds.kind, bounds.fields | {"leaning": leaning})
 
 
 # _STEPS[v - 1] leads from version v to version v + 1.

@@ -438,7 +438,8 @@ _FITS: Schema = {
     },
     "left_out": {"whole": Apart(Of("study")), "unmatched": COUNT, "trimmed": COUNT},
     "estimates": dict.fromkeys(
-        (*_ESTIMATES, "empty", "group_share", "contradicted", "misfit"), floats("R")
+        (*_ESTIMATES, "empty", "group_share", "contradicted", "misfit", "leaning"),
+        floats("R"),
     ),
 }
 
@@ -454,7 +455,6 @@ _RULES: Schema = {
         "features": ListOf(Of("split_feature"), "F"),
         "ungrouped": ListOf(TEXT),
         "model": Of("tree_node", "decision_function", "harm_index"),
-        "treat_ties": FLAG,
         "source": Of("provenance", "caption"),
         "training": Of("training_rows", "training_summary"),
         "certificate": Of("certificate") | NOTHING,
@@ -578,6 +578,7 @@ _RULES: Schema = {
         "index": _INDEX,
         "lower": finite("R"),
         "upper": finite("R"),
+        "leaning": finite("R"),
         "weights": positive("R"),
         "group_shares": finite("R"),
         "people": Optional(Array("i", ("R",))),

@@ -10,9 +10,9 @@ import pytest
 import qotereg
 from qotereg import QoteWarning, datasets, qote_arms, qote_policy
 from qotereg.policy.arms import Box
-from qotereg.policy.decisions import Interval
 from tests.designs.arms import DESIGNS
 from tests.designs.unseen import DESIGNS as UNSEEN
+from tests.helpers import interval_of
 
 
 @pytest.fixture
@@ -116,7 +116,7 @@ def test_in_a_large_sample_the_figures_are_near_the_true_ones(name):
     assert np.all(
         (found["ci_lower"] <= truth[:, 0]) & (truth[:, 1] <= found["ci_upper"])
     )
-    box = Box.of([Interval(*qotereg.qote_bounds(q, control, 0.25)) for q in others])
+    box = Box.of([interval_of(*qotereg.qote_bounds(q, control, 0.25)) for q in others])
     true = box.performance(arms.probabilities(people).to_numpy().T, np.ones(1024))
     table = crossed.welfare("stochastic")
     assert 0 < true["welfare_lower"] - table.loc["welfare", "ci_lower"] < 0.3

@@ -8,15 +8,15 @@ from scipy.optimize import linprog
 
 from qotereg.policy.arm_trees import ArmSearch
 from qotereg.policy.arms import Box
-from qotereg.policy.decisions import Interval
 from qotereg.policy.tree import learn_tree
+from tests.helpers import interval_of
 
 
 def random_box(seed, treatments, rows=60):
     """Half of the rows have whole bounds, which tie, and some have no width."""
     ends = np.sort(np.random.default_rng(seed).normal(0.5, 2, (treatments, rows, 2)))
     ends[:, ::2] = ends[:, ::2].round()
-    return Box.of([Interval(*one.T) for one in ends])
+    return Box.of([interval_of(*one.T) for one in ends])
 
 
 def losses_at_vertices(box, row):
@@ -51,22 +51,22 @@ def test_the_rules_are_minimax_over_the_vertices(treatments):
         assert (losses @ mixed[:, row]).max() == pytest.approx(best.fun, abs=1e-9)
 
 
-@pytest.mark.parametrize("treat_ties", [False, True])
-def test_one_treatment_has_the_binary_rules_even_with_infinite_bounds(treat_ties):
+@pytest.mark.parametrize("leaning", [-1.0, 1.0])
+def test_one_treatment_has_the_binary_rules_even_with_infinite_bounds(leaning):
     ends = [-np.inf, -2, -1, 0, 1, 3, np.inf]
     pairs = [(a, b) for a, b in product(ends[:-1], ends[1:]) if a <= b]
-    interval = Interval(*np.transpose(pairs))
+    interval = interval_of(*np.transpose(pairs), leaning)
     box = Box.of([interval])
-    assert np.array_equal(
-        box.deterministic(treat_ties), interval.deterministic(treat_ties)
-    )
-    mixed = box.stochastic(treat_ties)
-    assert mixed[1] == pytest.approx(interval.stochastic(treat_ties))
+    assert np.array_equal(box.deterministic(), interval.deterministic())
+    mixed = box.stochastic()
+    assert mixed[1] == pytest.approx(interval.stochastic())
     assert box.regret(mixed) == pytest.approx(interval.regret(mixed[1]))
 
 
 def test_an_arm_with_no_lower_bound_is_avoided():
-    box = Box(np.array([[0], [-np.inf], [3.0]]), np.array([[0], [6], [5.0]]))
+    box = Box(
+        np.array([[0], [-np.inf], [3.0]]), np.array([[0], [6], [5.0]]), np.zeros((3, 1))
+    )
     assert box.stochastic()[:, 0].tolist() == [0, 0, 1]
 
 

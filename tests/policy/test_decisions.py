@@ -9,8 +9,7 @@ from scipy.optimize import linprog
 
 from qotereg import datasets
 from qotereg.policy.budget import allocate
-from qotereg.policy.decisions import Interval
-from tests.helpers import fit
+from tests.helpers import fit, interval_of
 
 INF = np.inf
 
@@ -31,7 +30,7 @@ INF = np.inf
     ],
 )
 def test_each_kind_of_interval(lower, upper, status, decision, prob, maximin):
-    one = Interval(np.array([lower], float), np.array([upper], float))
+    one = interval_of(np.array([lower], float), np.array([upper], float))
     found = one.status(), one.deterministic(), one.stochastic(), one.maximin()
     assert [value[0] for value in found] == [status, decision, prob, maximin]
 
@@ -67,7 +66,7 @@ def test_realised_regret_stays_within_theorem_4_1():
 def random_interval(seed, n=40):
     rng = np.random.default_rng(seed)
     lower = rng.integers(-4, 3, n).astype(float)
-    return Interval(lower, lower + rng.integers(0, 6, n)), rng
+    return interval_of(lower, lower + rng.integers(0, 6, n)), rng
 
 
 @pytest.mark.parametrize("budget", [0, 0.1, 0.25, 0.33, 0.6, 1])
@@ -139,7 +138,11 @@ def test_a_count_is_not_a_budget(res):
 def test_a_row_too_heavy_for_the_budget_is_passed_over():
     gains, weights = np.array([4.0, 3, 2, 1]), np.array([1.0, 100, 1, 1])
     chance = allocate(
-        Interval(gains, gains), weights, 0.5, False, lambda rows: np.arange(len(rows))
+        interval_of(gains, gains),
+        weights,
+        0.5,
+        False,
+        lambda rows: np.arange(len(rows)),
     )
     assert chance.tolist() == [1, 0, 1, 1]
 

@@ -2,7 +2,6 @@
 
 import json
 import zipfile
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -71,16 +70,6 @@ def edit_options(path, change):
     options["items"] = change(options["items"])
     manifest["sha256"] = archive.digest(manifest["content"], arrays)
     archive.write_archive(path, json.loads(json.dumps(manifest)), arrays)
-
-
-def test_a_file_that_lacks_an_option_takes_its_default(df, tmp_path):
-    fit(df, ties="treat").save(path := tmp_path / "fit.qote")
-    assert load(path)._fit.problem.treat_ties
-    edit_options(path, lambda items: [item for item in items if item[0] != "ties"])
-    options = load(path)._fit.problem.options
-    assert options == replace(
-        fit(df, ties="treat")._fit.problem.options, ties="withhold"
-    )
 
 
 def test_a_file_with_a_later_option_is_never_read_without_it(df, tmp_path):

@@ -129,7 +129,7 @@ class ArmsFit:
     @cached_property
     def rules(self) -> dict[str, Floats]:
         """The two minimax-regret rules' probabilities, arms by rows."""
-        return minimax_rules(self.box, self.problem.treat_ties)
+        return minimax_rules(self.box)
 
     def performance(self, probabilities: Floats) -> Performance:
         return self.stakes.performance(probabilities, self.weights)
@@ -214,10 +214,10 @@ def stakes_of(estimates: list[Estimates], weights: Floats) -> Box:
     return Box.of([Population.of(one, weights).stakes for one in estimates])
 
 
-def minimax_rules(box: Box, treat_ties: bool) -> dict[str, Floats]:
+def minimax_rules(box: Box) -> dict[str, Floats]:
     return {
-        "deterministic": box.certain(box.deterministic(treat_ties)),
-        "stochastic": box.stochastic(treat_ties),
+        "deterministic": box.certain(box.deterministic()),
+        "stochastic": box.stochastic(),
     }
 
 

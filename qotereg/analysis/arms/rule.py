@@ -12,7 +12,7 @@ from qotereg.analysis.estimands import Performance
 from qotereg.analysis.learned_rule import RuleSettings, without_rows_if_possible
 from qotereg.analysis.origin import Origin
 from qotereg.analysis.provenance import Provenance
-from qotereg.analysis.rule_learning import TIE_BREAK, leaf_sizes, pretreatment_design
+from qotereg.analysis.rule_learning import leaf_sizes, pretreatment_design, untied
 from qotereg.common.arrays import Floats, weighted_mean
 from qotereg.common.findings import Finding
 from qotereg.data.design import Design
@@ -76,9 +76,7 @@ class ArmsTree:
             feature_matrix(features, design.full_matrix),
             leaf_sizes(fit.of_everyone[0].sample),
         )
-        model = train(
-            settings, inputs, fit.stakes, fit.weights, sizes, fit.problem.treat_ties
-        )
+        model = train(settings, inputs, fit.stakes, fit.weights, sizes)
         given = model.decide(inputs).astype(int)
         own = [
             ends[given, np.arange(len(given))]
@@ -154,20 +152,17 @@ def train(
     stakes: Box,
     weights: Floats,
     sizes: Floats,
-    treat_ties: bool,
 ) -> Node:
     """Return the tree that minimizes Σ weights * the maximum regret of each row's arm.
 
-    An arm's score is the control's regret less its own. A zero is broken as ``treat_ties`` asks.
+    An arm's score is the control's regret less its own.
     """
     if np.isinf([stakes.lower, stakes.upper]).any():
         raise ValueError(
             "Some bounds are infinite, so rules cannot be ranked by their regret. State "
             "outcome_range=, or assume more."
         )
-    scores = stakes.regrets[0] - stakes.regrets
-    nudge = TIE_BREAK * (np.average(np.abs(scores).max(axis=0), weights=weights) or 1.0)
-    scores[1:] = np.where(scores[1:] == 0, nudge if treat_ties else -nudge, scores[1:])
+    scores = untied(stakes.regrets[0] - stakes.regrets, stakes.leaning, weights, "tree")
     return learn_tree(
         inputs,
         (weights * scores).T,

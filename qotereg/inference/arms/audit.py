@@ -52,7 +52,7 @@ class ArmsAudit:
             return cls(crossed, Decisions(held_out[1:], in_hand[1:]), is_beyond)
         if isinstance(rule, str) and rule in fit.rules:
             box = Box.of([_or_nothing(one).interval for one in crossed.estimates])
-            held_out = minimax_rules(box, fit.problem.treat_ties)[rule]
+            held_out = minimax_rules(box)[rule]
             # No treatment is given where any arm's fit cannot reach.
             held_out *= ~np.any([one.refuted for one in crossed.estimates], axis=0)
             return cls(crossed, Decisions(held_out[1:], fit.rules[rule][1:, source]))
@@ -144,9 +144,7 @@ def _tree_decisions(crossed: ArmsCrossFitting, rule: ArmsTree) -> tuple[Ints, In
         has_bounds = ~np.any([one.refuted for one in each], axis=0)
         rows = rows[has_bounds]
         stakes = stakes_of([one.take(has_bounds) for one in each], sample.weights[rows])
-        sizes, ties = leaf_sizes(sample)[rows], fit.problem.treat_ties
-        model = train(
-            rule.settings, inputs[rows], stakes, sample.weights[rows], sizes, ties
-        )
+        sizes = leaf_sizes(sample)[rows]
+        model = train(rule.settings, inputs[rows], stakes, sample.weights[rows], sizes)
         held_out[folds.fold == held] = model.decide(inputs[folds.fold == held])
     return held_out, in_hand

@@ -93,7 +93,7 @@ def _is_given_in_advance(fit: Fit, rule: AnyRule) -> bool:
 def _built_in(name: str, held: HeldOut) -> Floats:
     if name in ("all", "none"):
         return np.full(len(held.rows), float(name == "all"))
-    return held.estimates().decisions(held.subjects.fit.problem.treat_ties)[name]
+    return held.estimates().decisions()[name]
 
 
 def _allocated(made_by: dict[str, Any], held: HeldOut) -> Floats:

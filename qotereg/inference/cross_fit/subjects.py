@@ -141,7 +141,6 @@ class Subjects:
             inputs[rows[population.counted]],
             population.take(population.counted),
             self.leaf_sizes[rows[population.counted]],
-            self.fit.problem.treat_ties,
         )
 
 

@@ -18,9 +18,10 @@ _COLOURS = {
     "treat (sign ambiguous)": "#A6D4F2",
     "withhold (sign ambiguous)": "#F7CFA0",
     "withhold": canvas.VERMILION,
-    "indifferent": "#999999",
+    "indifferent (not treated)": "#999999",
     "assumption refuted": "#333333",
     "too few rows nearby": _UNSUPPORTED,
+    "indifferent (treated)": "#6F8FA8",
 }
 
 
@@ -65,24 +66,18 @@ class DecisionMap:
         """Return each cell's place in the table of colours.
 
         0 and 3 are to treat and to withhold, and 1 and 2 the same where the sign is ambiguous.
-        4 is indifferent, 5 refuted, and 6 has too few rows nearby.
+        4 and 7 are indifferent, 5 refuted, and 6 has too few rows nearby.
         """
         kinds = np.where(self.probability == 1, 0, 3)
         if self.status is not None:
             kinds = np.where(
                 self.status == "ambiguous", 2 - (self.probability == 1), kinds
             )
-            kinds[self.status == "indifferent"] = 4
+            tied = np.where(self.probability == 1, 7, 4)
+            kinds = np.where(self.status == "indifferent", tied, kinds)
         return np.where(
             self.is_unsupported, 6, np.where(np.isnan(self.probability), 5, kinds)
         )
-
-
-def _tie_label(maps: Sequence[DecisionMap]) -> str:
-    is_treated = any(
-        np.any(panel.probability[panel.kinds() == 4] == 1) for panel in maps
-    )
-    return "indifferent (treated)" if is_treated else "indifferent (not treated)"
 
 
 def plot_maps(
@@ -132,9 +127,8 @@ def plot_maps(
             else ""
         )
         axis.set_title(title, fontsize=10)
-    names = {"indifferent": _tie_label(maps)}
     entries: dict[str, Any] = {
-        names.get(name, name): Patch(color=colour)
+        name: Patch(color=colour)
         for place, (name, colour) in enumerate(_COLOURS.items())
         if place in seen
     }

@@ -8,8 +8,9 @@ _UNSEEN = "Differences beyond it cannot be seen, so many gains are exactly zero.
 
 
 def _action(facts: Facts) -> str:
-    treats = facts.source.problem.treat_ties
-    return "treated, as ties='treat' asks" if treats else "not treated"
+    if (ties := facts.source.problem.options.ties) == "mean":
+        return "treated if their mean gain is positive"
+    return f"{'' if ties == 'treat' else 'not '}treated, as ties={ties!r} asks"
 
 
 def _indifferent(facts: Facts) -> str:
@@ -22,8 +23,7 @@ def _indifferent(facts: Facts) -> str:
         )
     return (
         f"For {percent(facts['share'])} of people both bounds are zero, so the criterion is "
-        f"indifferent. They are {_action(facts)}, but that is no recommendation.{cause} "
-        "Try another tau."
+        f"indifferent. They are {_action(facts)}.{cause}"
     )
 
 

@@ -105,7 +105,7 @@ class ArmsResults:
         """
         fit = self._fit
         people, box = fit.answers(newdata)
-        arms = box.deterministic(fit.problem.treat_ties)
+        arms = box.deterministic()
         regrets = box.regrets[arms, np.arange(len(arms))]
         return people.table(
             decision=labelled(fit.arms.labels, arms), max_regret=regrets
@@ -114,7 +114,7 @@ class ArmsResults:
     def probabilities(self, newdata: Table | None = None) -> pd.DataFrame:
         """Return the stochastic minimax-regret rule: a column for each arm, the control first."""
         people, box = self._fit.answers(newdata)
-        probabilities = box.stochastic(self._fit.problem.treat_ties)
+        probabilities = box.stochastic()
         return self._table(people, probabilities, pd.Index(self._fit.arms.labels))
 
     @property
@@ -232,7 +232,7 @@ class ArmsResults:
         steps = check_count("steps", steps, 2, 500)
         mesh = mesh_over(frame, categorical, study.weights, x, y, at, steps)
         box = fit.answers(mesh.rows, is_mesh=True)[1]
-        given = box.deterministic(fit.problem.treat_ties).reshape(mesh.shape)
+        given = box.deterministic().reshape(mesh.shape)
         is_sure = (box.regrets.min(axis=0) == 0).reshape(mesh.shape)
         across, up = plot_data.map_axes(
             frame if show_sample else frame[:0], categorical, mesh, x, y

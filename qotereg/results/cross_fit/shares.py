@@ -1,6 +1,6 @@
 """The numbers of cross-fitted results, as labelled frames."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ class ShareViews:
         self._crossed = crossed
         self._warn_of(crossed.findings)
 
-    def _warn_of(self, findings: Iterable[Finding]) -> None:
+    def _warn_of(self, findings: Sequence[Finding]) -> None:
         warn_of(findings, self._crossed.fit.provenance)
 
     @property

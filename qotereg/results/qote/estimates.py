@@ -19,7 +19,7 @@ from qotereg.reports.selection import averaged_over
 
 def prediction_table(fit: Fit, people: People, estimates: Estimates) -> pd.DataFrame:
     """Return the frame that `QoTEResults.predict` describes, from these people's estimates."""
-    rules = estimates.decisions(fit.problem.treat_ties)
+    rules = estimates.decisions()
     decision = rules["deterministic"]
     columns = {
         "lower": estimates.lower,
@@ -97,7 +97,7 @@ class EstimateViews:
     def decisions(self) -> pd.DataFrame:
         """Each row's probability of treatment under each rule in `rules`."""
         fit = self._fit
-        return fit.people().table(**fit.estimates.decisions(fit.problem.treat_ties))
+        return fit.people().table(**fit.estimates.decisions())
 
     @property
     def rules(self) -> pd.DataFrame:
