@@ -148,8 +148,8 @@ def qote_policy(
         False lets a Roy model's errors have any shape.
     frequency : bool, optional
         True: the weights count people, in every standard error, test, fold and resample.
-        False: they are sampling weights, and each row is one draw. By default that is
-        guessed, and the summary prints the guess.
+        False: they are sampling weights, and each row is one draw. Whole weights
+        could be either, and so need it.
     horizon : float, optional
         For a censored time: the gain is in time survived up to this point. Censoring is taken
         to be independent of the event's time, given the covariates, controls and arm.

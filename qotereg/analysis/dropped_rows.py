@@ -13,7 +13,7 @@ from qotereg.data.sides import outcome_columns
 from qotereg.data.study import Study
 
 
-def coverage_as_read(whole: Study, is_tallied: bool) -> list[Coverage]:
+def coverage_as_read(whole: Study) -> list[Coverage]:
     """Return who remains after missing values, and after weights of zero, where either counts.
 
     The first share is weighted, and the second is a share of the complete rows. In a table of
@@ -24,7 +24,7 @@ def coverage_as_read(whole: Study, is_tallied: bool) -> list[Coverage]:
         conditions = [NotDropped(name) for name in _telling_columns(dropped)]
         coverages.append(Coverage(["missing"], share, [*conditions]))
     share = len(whole.y) / (len(whole.y) + whole.zero_weight)
-    if share < NEARLY_ALL and not is_tallied:
+    if share < NEARLY_ALL and not whole.frequency:
         condition = NotDropped(dropped.weights_column, is_weight=True)
         coverages.append(Coverage(["zero_weight"], share, [condition]))
     return coverages

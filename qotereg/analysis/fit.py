@@ -134,7 +134,7 @@ class Fit:
         findings += selection.check_sample(problem.estimator, sample, names_of(study))
         loss = problem.loss(sample)
         findings = _blaming_attrition(findings) + unseen_findings(sample, problem, loss)
-        source = Provenance.of(study, problem, sample.weight_kind)
+        source = Provenance.of(study, problem)
         tell(far_value_findings(study, codes_only=True) + findings, source)
         marginals = problem.fit_balanced(problem.balanced(sample, loss))
         verdict = selection.examine(marginals, sample, problem.sign)
@@ -311,7 +311,7 @@ class Fit:
     @cached_property
     def provenance(self) -> Provenance:
         return replace(
-            Provenance.of(self.study, self.problem, self.sample.weight_kind),
+            Provenance.of(self.study, self.problem),
             chosen_rows=None if self.rows is None else len(self.rows),
             refuted_rows=int(self.estimates.refuted.sum()),
             correlation=self.marginals.correlation,
@@ -338,7 +338,7 @@ class Fit:
         apply it takes the smaller, which is an upper bound.
         """
         whole = self.study if self.left_out is None else self.left_out.whole
-        steps = coverage_as_read(whole, self.sample.is_tallied)
+        steps = coverage_as_read(whole)
         steps += [self.kept] if self.kept else []
         steps += coverage_of_rows(self.study.weights, self.rows)
         shares: dict[str, float] = {}

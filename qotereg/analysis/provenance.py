@@ -30,12 +30,10 @@ class Provenance:
     cluster_name: str | None
     controls: str | None
     propensity: str | float | None  # a name, or the one number of all
-    # As given, and what the weights were taken to mean. Both are None before format 5.
-    frequency: bool | None = None
-    weight_kind: str | None = None
+    frequency: bool | None = None  # None before format 5
 
     @classmethod
-    def of(cls, study: Study, problem: Problem, weight_kind: str) -> "Provenance":
+    def of(cls, study: Study, problem: Problem) -> "Provenance":
         """Return what is known before the marginals are fitted."""
         assignment = study.assignment
         propensity: str | float | None = assignment.propensity_name
@@ -62,7 +60,6 @@ class Provenance:
             else assignment.controls.formula,
             propensity=propensity,
             frequency=study.frequency,
-            weight_kind=weight_kind,
         )
 
 

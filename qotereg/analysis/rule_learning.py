@@ -33,7 +33,6 @@ from qotereg.marginals.protocol import Sample
 from qotereg.policy.owl import learn_function
 from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import MAX_BINS, MAX_DEPTH, Node, learn_tree
-from qotereg.weighting.frequency import WeightKind
 
 # The settings that each kind of rule takes.
 KINDS = {
@@ -119,7 +118,7 @@ def untied(scores: Floats, leaning: Floats, weights: Floats, kind: str) -> Float
 
 def leaf_sizes(sample: Sample) -> Floats:
     """Return how many people each row is for ``min_leaf``. Sampling weights do not say."""
-    is_sampled = sample.weight_kind == WeightKind.SAMPLING
+    is_sampled = sample.weight_kind == "sampling"
     return np.ones(len(sample.y)) if is_sampled else sample.counts
 
 
@@ -214,7 +213,6 @@ def rule_of(
         population.weights,
         shares,
         None if people is None else people[fit.positions][valid],
-        # A guess that the weights are counts is not enough to take a row for many people.
         fit.study.weights[fit.positions][valid] if fit.study.frequency else None,
     )
     return LearnedRule(

@@ -32,16 +32,23 @@ def read_weights(column: pd.Series, given: Any) -> Floats:
     return weights
 
 
-def read_frequency(frequency: object, weights: Floats) -> bool | None:
-    """Return whether the weights count people, or None if that is left to be guessed."""
+def read_frequency(frequency: object, weights: Floats) -> bool:
+    """Return whether the weights count people. Whole weights may or may not, so must say."""
+    fractional = np.count_nonzero(weights % 1)
     if frequency is None:
-        return None
+        if not fractional and weights.max() > 1:
+            raise ValueError(
+                "The weights are whole numbers, which has two readings. If they count people, "
+                f"{weights.sum():,.0f} in all, pass frequency=True. If they are sampling weights, "
+                f"and each of the {len(weights):,} rows is one person, pass frequency=False."
+            )
+        return False
     if not isinstance(frequency, bool | np.bool_):
         raise ValueError(
             f"frequency must be True, False or None, not {frequency!r}. A column of counts goes "
             "in weights=, with frequency=True."
         )
-    if frequency and (fractional := np.count_nonzero(weights % 1)):
+    if frequency and fractional:
         raise ValueError(
             f"frequency=True needs whole weights, as they count people, but {fractional:,} are "
             "not. For sampling weights, pass frequency=False or leave it out."
@@ -103,7 +110,7 @@ class Study:
     unused_levels: dict[str, list[Any]]
     is_simulated: bool
     assignment: Assignment
-    frequency: bool | None = None
+    frequency: bool = False
     attrition: Attrition | None = None  # None if no row of a known arm was dropped
     dropped: Dropped | None = None  # None if no row was, and in files before format 5
     warned: list[Finding] | None = None  # what was warned of as the data were read

@@ -17,12 +17,11 @@ from qotereg.analysis.fit import Fit
 from qotereg.common.arguments import check_count, listing
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError, muted, warn
-from qotereg.common.findings import Finding, note, warning
+from qotereg.common.findings import Finding, warning
 from qotereg.common.progress import describe_duration
 from qotereg.data.assignment import read_clusters
 from qotereg.data.frames import PerRow
 from qotereg.data.people import People
-from qotereg.data.study import read_frequency
 from qotereg.inference.replicates import Replicate, Task, run
 from qotereg.inference.resampling import Resampler, WithinClusters
 from qotereg.selection.unconfounded import Unconfounded
@@ -48,7 +47,6 @@ class Replicates:
     draws: list[Replicate]
     failures: list[str]
     findings: list[Finding]
-    counts_people: bool
 
     def bounds(self, of_people: bool) -> Floats:
         """Return an array of 1 + replicates by (lower, upper) by quantities; the fit's is first.
@@ -85,12 +83,11 @@ def bootstrap(
     people: People | None,
     n_jobs: int | None,
     rules: Mapping[str, AnyRule],
-    frequency: bool,
     with_population: bool = True,
 ) -> Replicates:
     """Return the fit's estimates and ``reps`` replicates of them, with any findings.
 
-    The units are clusters if there are any, else counted people under ``frequency``, else rows.
+    The units are clusters if there are any, else counted people under frequency=True, else rows.
     Clusters that the formula has a level for are resampled within too (`WithinClusters`): drawing
     such a cluster whole would leave its own fitted distribution unchanged.
 
@@ -113,19 +110,14 @@ def bootstrap(
             "No row has bounds, so there is nothing to give intervals for."
         )
     clusters, name = fit.sample.clusters, fit.cluster_name
-    frequency = bool(
-        read_frequency(frequency or fit.study.frequency, fit.study.weights)
-    )
-    findings = []
+    findings: list[Finding] = []
     if cluster is not None:
         name = cluster if isinstance(cluster, str) else ""
         clusters = read_clusters(fit.study.per_row(cluster, "cluster"), name)
         require_whole_units(fit.sample.units, clusters)
-    if fit.sample.is_tallied and not (frequency or clusters is not None):
-        findings.append(note("table_of_counts", rows=len(fit.study.y)))
-    resampler, scheme = _resampler(fit, clusters, name, frequency)
+    resampler, scheme = _resampler(fit, clusters, name)
     if clusters is not None:
-        counts = fit.study.weights if frequency else np.ones(len(clusters))
+        counts = fit.sample.people
         nesting = Nesting.of(fit.study, fit.problem.estimator, clusters, counts)
         if nesting.rows.any():
             sample = replace(fit.sample, clusters=clusters)
@@ -166,9 +158,7 @@ def bootstrap(
         findings.append(warning("person_refuted", replicates=refuted))
     if lost := sum(draw.lost_rows for draw in draws):
         findings.append(warning("rows_refuted", replicates=lost))
-    return Replicates(
-        fit, people, seed, scheme, estimate, draws, failures, findings, frequency
-    )
+    return Replicates(fit, people, seed, scheme, estimate, draws, failures, findings)
 
 
 def harm_interval_findings(
@@ -186,7 +176,7 @@ def harm_interval_findings(
 
 
 def _resampler(
-    fit: Fit, clusters: Ints | None, name: str | None, frequency: bool
+    fit: Fit, clusters: Ints | None, name: str | None
 ) -> tuple[Resampler, str]:
     """Return the resampler of clusters, counted people or rows, and its description."""
     study = fit.study
@@ -196,7 +186,7 @@ def _resampler(
             f" of {name}" if name else ""
         )
     rows = np.arange(len(study.y))
-    if frequency:
+    if study.frequency:
         scheme = f"{study.weights.sum():,.0f} counted people"
         return Resampler(rows, study.weights), scheme
     weighted = ", each with its weight" if study.weights_name is not None else ""

@@ -20,7 +20,7 @@ from qotereg.marginals.protocol import (
     people_at_values,
 )
 
-# A few values of an outcome, or people in a row. Chosen: a Likert scale or a small count.
+# A few values of an outcome. Chosen: a Likert scale or a small count.
 _HANDFUL = 10
 # The chance that two people tie, above which an outcome is heavily tied. Chosen: a normal
 # outcome, rounded to h standard deviations, ties with a chance near h / (2 sqrt(pi)), and so
@@ -39,8 +39,6 @@ class Estimator(ABC):
     leaves_range: ClassVar[bool] = False
     # Quantile regression suits no coarse outcome.
     is_quantile_regression: ClassVar[bool] = False
-    # It smooths less as the sample grows, and so must know how many people there are.
-    adapts_to_size: ClassVar[bool] = False
     # It was fitted by the user to each arm as observed, so no selection model can use it.
     is_prefitted: ClassVar[bool] = False
     # Up to so many rows, a summary fits it again for each fold without being asked. Chosen for
@@ -101,9 +99,6 @@ class Estimator(ABC):
             findings.append(
                 warning("coarse_outcome", distinct=len(np.unique(sample.y)))
             )
-        is_guess = sample.weight_kind == "whole"
-        if self.adapts_to_size and is_guess and sample.counts.mean() > _HANDFUL:
-            findings.append(warning("whole_weights", people=sample.counts.sum()))
         return findings
 
     def cell_findings(self, sample: Sample) -> list[Finding]:

@@ -125,7 +125,6 @@ class Forest(ArmByArm):
 
     title = "quantile regression forest"
     quickly_refitted_rows = 10_000
-    adapts_to_size = True
 
     def __post_init__(self) -> None:
         check_count("trees", self.trees, 1, 100_000)

@@ -123,7 +123,6 @@ class Kernel(ArmByArm):
 
     title = "kernel regression"
     quickly_refitted_rows = 10_000
-    adapts_to_size = True
 
     def __post_init__(self) -> None:
         if not (is_number(self.bandwidth) and 0 < self.bandwidth < np.inf):

@@ -51,9 +51,9 @@ class Sample:
         A number for each row's ``unit``, ``time`` and ``group``, if the selection model has them.
     period_labels : ndarray of shape (n,), or None
         Under `ChangesInChanges`, each row's ``time`` as it was given.
-    weight_kind : {"sampling", "counts", "whole"}
+    weight_kind : {"sampling", "counts"}
         What the weights mean, from ``frequency=``. Only under "counts" is a row several
-        independent people. "whole" is the guess for whole weights that may be either.
+        independent people.
     tallies : ndarray of shape (n,), or None
         Under "counts", how many people each row is, whatever else its weight adjusts for.
     stacked : ndarray of shape (n, 2), or None

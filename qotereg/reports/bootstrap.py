@@ -1,7 +1,6 @@
 """The summary of a bootstrap."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import pandas as pd
 
@@ -34,8 +33,6 @@ def summarize(
     those intervals were made.
     """
     source, level = replicates.fit.provenance, f"{100 * (1 - alpha):g}%"
-    if replicates.counts_people:
-        source = replace(source, frequency=True)
     target = (
         "the whole identified set"
         if folded(cover) == "set"

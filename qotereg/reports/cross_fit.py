@@ -25,8 +25,6 @@ from qotereg.selection.unconfounded import Unconfounded
 _SKIPPED = {
     "selection": "Under this selection model there is no valid interval for the share harmed.",
     "rows": "For the share harmed among all the rows, with an interval, call cross_fit().harm().",
-    "counts": "These rows look like a table of counts. If the weights count people, "
-    "cross_fit(frequency=True).summary() gives the share harmed, with intervals.",
     "slow": "These bounds are slow to find, so the share harmed was not cross-fitted. Call "
     "cross_fit(n_jobs=-1).summary() for it, with intervals.",
     "estimator": "Your estimator was not fitted again unasked. For the share harmed, with "
@@ -214,8 +212,6 @@ def summarize(
     """
     fit, assume = crossed.fit, crossed.assumption()
     source = fit.provenance
-    if len(crossed.subjects.source) > len(fit.study.y):
-        source = replace(source, frequency=True)
     about = wording.question(source, with_dependence=False)
     sample, repeats = crossed.subjects.sample, len(crossed.splits)
     units = (

@@ -152,28 +152,16 @@ def _propensity(source: Provenance) -> str:
     )
 
 
-def _weighting(source: Provenance) -> str:
-    """Say what the weights were taken to mean, and whether that was a guess."""
-    if source.frequency is not None:
-        return (
-            "counts of people, as frequency=True says"
-            if source.frequency
-            else "sampling weights, as frequency=False says: each row is one draw"
-        )
-    return {
-        "sampling": "sampling weights, as they are not whole: each row is one draw",
-        "counts": "GUESSED to count people, as the rows look like a table of counts; but "
-        "cross_fit() and bootstrap() take a row as one draw. Say which with frequency=",
-        "whole": "GUESSED to be sampling weights, so each row is one draw, though bandwidths "
-        "and leaves count it by its weight. If they count people, pass frequency=True",
-    }[str(source.weight_kind)]
-
-
 def _adjustment(source: Provenance) -> list[tuple[str, str]]:
     """Return the labelled lines on the weights, a stated propensity score and the controls."""
     lines = []
-    if source.weights_name is not None and source.weight_kind is not None:
-        lines.append(("Weights are", _weighting(source)))
+    if source.weights_name is not None and source.frequency is not None:
+        kind = (
+            "counts of people"
+            if source.frequency
+            else "sampling weights: each row is one draw"
+        )
+        lines.append(("Weights are", kind))
     if source.propensity is not None:
         lines.append(("Propensity", f"known by design: {_propensity(source)}"))
     if source.controls:
@@ -204,7 +192,7 @@ def labels(source: Provenance | Caption) -> dict[str, str]:
         "weights": ""
         if source.weights_name is None
         else source.weights_name or "given",
-        "frequency": "" if source.frequency is None else str(source.frequency),
+        "frequency": "True" if source.frequency else "",
         "controls": source.controls or "",
         "propensity": _propensity(source),
         "trim": f"{options.trim:g}" if options.trim else "",

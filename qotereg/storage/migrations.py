@@ -265,7 +265,7 @@ _DEFAULTS_OF_VERSION_5 = {
 def _from_version_5(record: Record) -> Record:
     """Version 5 left out the options that were at their defaults, which have since changed.
 
-    It broke every tie the same way.
+    It broke every tie the same way, and could leave the meaning of weights to a guess.
     """
     old = dict(record.fields)
     match record.kind:
@@ -277,6 +277,8 @@ def _from_version_5(record: Record) -> Record:
             for fit in old["fits"]:
                 estimates = fit.fields["estimates"]
                 fit.fields["estimates"] = _leaning(estimates, _treats_ties(old))
+        case "provenance" if "weight_kind" in old:
+            old["frequency"] = old.pop("weight_kind") == "counts"
         case "learned_rule":
             treats = old.pop("treat_ties")
             if old["training"].kind == "training_rows":

@@ -87,6 +87,7 @@ from qotereg.storage.formulas import UntrustedError, check_formula, is_safe_nump
 from qotereg.storage.schema import SCHEMA
 from qotereg.storage.types import Optional, UnknownPartError
 from qotereg.storage.values import Record, mapped
+from qotereg.storage.weights import with_frequency
 from qotereg.weighting.propensity import LogitPropensity, QuadraticLogit
 
 _CLASSES: dict[str, type] = {
@@ -328,9 +329,10 @@ class Builder:
                 options = Options.of(**parts["options"])
                 return Problem.of(replace(options, chosen=tuple(parts["chosen"])))
             case "study":
-                return with_controls_design(
-                    Study(**parts), self.trusted, self.functions
-                )
+                study = Study(**parts)
+                if parts["frequency"] is None:
+                    study = with_frequency(study)
+                return with_controls_design(study, self.trusted, self.functions)
             case "fit":
                 parts["effects"] = Effects(parts.pop("problem"), parts.pop("marginals"))
             case "design" | "rowless_design":

@@ -570,7 +570,6 @@ _RULES: Schema = {
         "controls": _NAME,
         "propensity": _NAME | FINITE,
         "frequency": Optional(FLAG),
-        "weight_kind": Optional(one_of("sampling", "counts", "whole")),
     },
     "names": {"outcome": TEXT, "arms": Pair(TEXT)},
     "caption": {"lines": ListOf(Pair(TEXT)), "labels": DictOf(TEXT, TEXT)},

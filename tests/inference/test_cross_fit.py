@@ -97,11 +97,18 @@ def test_a_table_of_counts_is_its_people():
     table = pd.DataFrame(
         {"y": [0, 1, 0, 1], "d": [0, 0, 1, 1], "n": [19920, 80, 19990, 10]}
     )
-    res = fit(table, "y ~ 1", "d", weights="n", marginals="distreg", assume="none")
-    row = res.cross_fit(frequency=True).harm().loc["all"]
+    res = fit(
+        table,
+        "y ~ 1",
+        "d",
+        weights="n",
+        frequency=True,
+        marginals="distreg",
+        assume="none",
+    )
+    row = res.cross_fit().harm().loc["all"]
     assert (row["lower"], row["upper"]) == pytest.approx((0.0035, 0.004))
     assert row["lower_se"] == pytest.approx(np.sqrt(90) / 20000, rel=0.01)
-    assert "cross_fit(frequency=True)" in " ".join(res.summary().as_text().split())
 
 
 @quiet
@@ -356,10 +363,6 @@ def test_refusals_name_the_remedy(df):
             "Use bootstrap",
         ),
         (lambda: fit(df).cross_fit(folds=1), "from 2 to 20"),
-        (
-            lambda: fit(df, weights=df.age / 7).cross_fit(frequency=True),
-            "whole weights",
-        ),
         (lambda: cf.harm(by="y"), "is the outcome"),
         (lambda: cf.harm(by="sexx"), "Did you mean 'sex'"),
         (lambda: cf.harm(by=["sex", "age"]), "one column"),

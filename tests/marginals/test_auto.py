@@ -326,8 +326,8 @@ def test_a_table_of_counts_can_be_resampled():
         "y": [0, 1] * 4,
         "n": [490, 10, 420, 80] * 2,
     }
-    res = fit(table, "y ~ b", "d", weights="n", marginals="auto")
-    assert res.bootstrap(reps=12, frequency=True).n_failed == 0
+    res = fit(table, "y ~ b", "d", weights="n", frequency=True, marginals="auto")
+    assert res.bootstrap(reps=12).n_failed == 0
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -56,11 +56,12 @@ def test_standard_errors_match_a_closed_form():
     assert simple(data, **options).bootstrap(300).bse.iloc[0, 0] == pytest.approx(
         error, rel=0.12
     )
-    counted = simple(data.assign(w=4), weights="w", **options)
-    assert counted.bootstrap(300).bse.iloc[0, 0] == pytest.approx(error, rel=0.12)
-    assert counted.bootstrap(300, frequency=True).bse.iloc[0, 0] == pytest.approx(
-        error / 2, rel=0.12
+    sampled, counted = (
+        simple(data.assign(w=4), weights="w", frequency=one, **options)
+        for one in (False, True)
     )
+    assert sampled.bootstrap(300).bse.iloc[0, 0] == pytest.approx(error, rel=0.12)
+    assert counted.bootstrap(300).bse.iloc[0, 0] == pytest.approx(error / 2, rel=0.12)
     copies = simple(normal_trial(4000, 0, clusters=1000), **options)
     assert copies.bootstrap(300, cluster="group").bse.iloc[0, 0] == pytest.approx(
         error, rel=0.12

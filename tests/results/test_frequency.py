@@ -155,16 +155,13 @@ def test_the_bootstrap_draws_people(form):
     np.testing.assert_allclose(found, expected, rtol=0.3)
 
 
-def test_a_guessed_table_is_evaluated_by_its_people():
-    res, expected = fit("tallies", more=[], frequency=None), fit("rows")
-    for seed in range(3):
-        np.testing.assert_allclose(
-            *(
-                one.evaluate("stochastic", cross_fit=True, seed=seed)
-                for one in (res, expected)
-            ),
-            atol=1e-6,
-        )
+def test_whole_weights_must_say_what_they_mean():
+    with pytest.raises(
+        ValueError, match=r"3,000 in all, pass frequency=True.*frequency=False"
+    ):
+        fit("tallies", frequency=None)
+    data = table("rows", ["y", "d"]).assign(n=lambda rows: 1 * (rows.index % 9 > 0))
+    assert qote_policy("y ~ 1", "d", data, weights="n").nobs == data.n.sum()
 
 
 def test_sampling_weights_mean_the_same_at_any_scale():
@@ -180,10 +177,8 @@ def test_sampling_weights_mean_the_same_at_any_scale():
 @pytest.mark.parametrize(
     ("form", "frequency", "meaning"),
     [
-        ("split", True, "counts of people, as frequency=True says"),
-        ("tallies", False, "sampling weights, as frequency=False says"),
-        ("tallies", None, "GUESSED to count people"),
-        ("split", None, "GUESSED to be sampling weights"),
+        ("split", True, "counts of people"),
+        ("tallies", False, "sampling weights"),
     ],
 )
 def test_the_summary_prints_the_meaning_and_a_file_keeps_it(form, frequency, meaning):

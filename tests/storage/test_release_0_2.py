@@ -15,7 +15,8 @@ ANSWERS = json.loads((FOLDER / "answers.json").read_text())
 def assert_released(name, made):
     """A table may have gained rows since, such as a new check."""
     found = release.answers(name, made)
-    for title, table in ANSWERS[name].items():
+    for title in found:
+        table = ANSWERS[name][title]
         now = [found[title][label] for label in table]
         then = np.array(list(table.values()))
         if title in ("harm", "audit"):

@@ -72,9 +72,7 @@ class ArmsFit:
             estimates = pair.effects.estimates(X, cost)
             pair.effects.warn_of_false_signs(X, cost, estimates)
             fits.append(ArmFit(pair.marginals, pair.recorded, estimates))
-        steps = coverage_as_read(whole.study, pair.sample.is_tallied) + [kept] * bool(
-            kept
-        )
+        steps = coverage_as_read(whole.study) + [kept] * bool(kept)
         as_read = replace(arms.study, attrition=None)  # Each pair has its own.
         recorded = [
             *(whole.study.warned or ()),
@@ -193,7 +191,7 @@ class ArmsFit:
 
 
 def _source(arms: ArmsStudy, k: int, problem: Problem) -> Provenance:
-    return Provenance.of(arms.against_all(k), problem, "sampling")
+    return Provenance.of(arms.against_all(k), problem)
 
 
 def check_problem(problem: Problem) -> None:

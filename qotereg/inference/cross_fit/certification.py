@@ -76,7 +76,6 @@ def certify_rule(
     fit: Fit,
     claim: Claim,
     base: LearnedRule | None,
-    frequency: bool,
     predictors: Predictors | None,
 ) -> LearnedRule:
     """Return the certified rule for a fit, with its `Certificate`.
@@ -108,7 +107,7 @@ def certify_rule(
         rule = rule_of(
             fit, base.design, base.settings, base.features, base.ungrouped, Node()
         )
-    subjects = Subjects.of(fit, frequency)
+    subjects = Subjects.of(fit)
     rule = replace(rule, predictors=predictors)
     model, certificate = certified_model(
         subjects, rule, subjects.inputs_of(rule), claim

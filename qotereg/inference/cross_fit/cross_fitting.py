@@ -99,7 +99,6 @@ class CrossFitting:
         seed: int = 0,
         repeats: int = 1,
         n_jobs: int | None = None,
-        frequency: bool = False,
         predictors: Predictors | None = None,
         most_rows: int | None = None,
     ) -> "CrossFitting":
@@ -115,7 +114,7 @@ class CrossFitting:
         folds = check_count("folds", folds, 2, MOST_FOLDS)
         seed = check_count("seed", seed, 0)
         repeats = check_count("repeats", repeats, 1, MOST_REPEATS)
-        everyone = Subjects.of(fit, frequency, may_group=most_rows is not None)
+        everyone = Subjects.of(fit, may_group=most_rows is not None)
         sample, problem = everyone.sample, quick_problem(fit)
         model = problem.selection
         arm = model.is_on(sample) if isinstance(model, Compliers) else sample.treated

@@ -48,8 +48,6 @@ def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:
         if fit.sample.clusters is None:
             distinct = sample.clusters.max() + 1
             findings.append(warning("copies", rows=len(sample.y), distinct=distinct))
-    if sample.is_tallied:
-        findings.append(warning("table_of_counts", rows=len(sample.y)))
     if isinstance(fit.problem.estimator, UserEstimator):
         findings.append(warning("own_estimator"))
     return findings

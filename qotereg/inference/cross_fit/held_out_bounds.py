@@ -32,7 +32,7 @@ def held_out_performance(
             "others. Evaluate it on those, or pass rule.predict(data) to hold it fixed."
         )
     relearner = Relearner.of(fit, rule)
-    subjects = Subjects.of(fit, fit.sample.is_tallied, may_group=True)
+    subjects = Subjects.of(fit, may_group=True)
     folds = Folds.of(subjects, fit.for_refits(), count, seed)
     bounds = folds.estimates_from(partial(_fit_to_fold, folds))
     population = Population.of(bounds, subjects.weights(np.arange(len(folds.fold))))

@@ -14,7 +14,6 @@ from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.analysis.rule_learning import leaf_sizes, train
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data.people import People
-from qotereg.data.study import read_frequency
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.estimator import ArmByArm
@@ -43,14 +42,12 @@ class Subjects:
     factors: Floats | None = None
 
     @classmethod
-    def of(
-        cls, fit: Fit, frequency: bool = False, may_group: bool = False
-    ) -> "Subjects":
+    def of(cls, fit: Fit, may_group: bool = False) -> "Subjects":
         """Return a fit's subjects. If its weights count people, each person gets a row.
 
-        They do if ``frequency`` or the fit says so. Beyond MOST_COUNTED people, ``may_group`` lets
-        a row be several, which suits an estimate but would widen an interval. If the weights are
-        not counts, rows that seem to be copies of each other form a cluster.
+        Beyond MOST_COUNTED people, ``may_group`` lets a row be several, which suits an estimate but
+        would widen an interval. If the weights are not counts, rows that seem to be copies of each
+        other form a cluster.
         """
         fit.problem.estimator.require_refits("cross-fitting")
         samples, weights = [fit.sample, fit.balanced], fit.study.weights
@@ -58,7 +55,7 @@ class Subjects:
             # Only a user's estimator reads the table.
             samples = [replace(sample, data=None) for sample in samples]
         source: Ints = np.arange(len(weights))
-        if read_frequency(frequency or fit.study.frequency, weights):
+        if fit.study.frequency:
             if not may_group:
                 _require_few_people(weights)
             split = [split_tallies(sample, weights, MOST_COUNTED) for sample in samples]

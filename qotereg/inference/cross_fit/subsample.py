@@ -22,7 +22,6 @@ import numpy as np
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.marginals.folds import by_outcome
 from qotereg.marginals.protocol import Sample
-from qotereg.weighting.frequency import WeightKind
 
 # Chosen: a panel keeps at least so many units, however long they are, as each is one cluster.
 _FEWEST_UNITS = 500
@@ -87,7 +86,7 @@ class Subsample:
         return replace(
             part,
             weights=part.weights * factors / factors.mean(),
-            weight_kind=WeightKind.SAMPLING,
+            weight_kind="sampling",
             clusters=_renumbered(part.clusters),
             units=_renumbered(part.units),
             periods=_renumbered(part.periods),

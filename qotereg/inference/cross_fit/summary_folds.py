@@ -17,7 +17,7 @@ _FEWEST_ROWS = 1000
 
 @dataclass(frozen=True)
 class Skipped:
-    """Why there is no table: "selection", "rows", "counts", "slow", "estimator", or "failure"."""
+    """Why there is no table: "selection", "rows", "slow", "estimator", or "failure"."""
 
     cause: str
     error: str = ""
@@ -38,15 +38,13 @@ def most_rows(fit: Fit) -> int:
 def obstacle(fit: Fit) -> Skipped | None:
     """Return why a summary should not cross-fit this fit unasked, or None if it may.
 
-    The scores may not apply to it, its weights' meaning may be only a guess, or it may be slow.
+    The scores may not apply to it, or it may be slow.
     """
     problem = fit.problem
     if not problem.selection.has_scores:
         return Skipped("selection")
     if fit.rows is not None:
         return Skipped("rows")
-    if fit.sample.is_tallied and fit.study.frequency is None:
-        return Skipped("counts")
     if not (
         problem.estimator.is_prefitted
         or problem.estimator.without_code().quickly_refitted_rows

@@ -116,8 +116,6 @@ SENTENCES: dict[str, Sentence] = {
     "{fewest}, the intervals may be too narrow.",
     "copies": "The {rows:,} rows are copies of {distinct:,} distinct ones, so each set of "
     "copies counts as one draw. If they are separate people, fit with frequency=True.",
-    "table_of_counts": "Each of the {rows:,} rows counts as one draw, but they look like a "
-    "table of counts. If the weights count people, fit with frequency=True.",
     "own_estimator": "These intervals take treatment to be as good as random given the "
     "covariates, whatever your estimator of the marginals assumes.",
     "needs_model": _needs_model,

@@ -67,8 +67,6 @@ SENTENCES: dict[str, Sentence] = {
     "coarse_outcome": "The outcome {outcome!r} takes only {distinct:,} values, and linear "
     "quantile regression fits values between them. Its bounds, and any limits on welfare and "
     "regret, may be far off. Use marginals='auto' or 'distreg'.",
-    "whole_weights": "The weights are whole numbers, so they count as {people:,.0f} people, "
-    "and little is smoothed. Pass frequency=False if they are survey weights, and else True.",
     "small_cells": "{small:,} of {cells:,} cells have fewer than {fewest} rows in an arm, so "
     "their bounds are noisy and tend to be too narrow. Use coarser categories, or "
     "marginals='kernel'.",

@@ -64,7 +64,6 @@ class InferenceViews(EstimateViews):
         *,
         repeats: int = 1,
         n_jobs: int | None = None,
-        frequency: bool = False,
         predictors: str | None = None,
     ) -> CrossFitResults:
         """Fit the marginals without each fold, to estimate shares of the population.
@@ -81,9 +80,6 @@ class InferenceViews(EstimateViews):
             Draw the folds this many times, and average, so that the seed matters less.
         n_jobs : int, optional
             joblib's number of workers for the folds; -1 for all cores.
-        frequency : bool, default False
-            True takes a whole weight as that many independent people, as a fit with
-            ``frequency=True`` always does. Otherwise a row is one draw, with its weight.
         predictors : str, optional
             More variables from before treatment, as a right-hand side, or "." for the fit's
             controls. They narrow the bounds on shares. The policy, its statuses, welfare and
@@ -113,7 +109,7 @@ class InferenceViews(EstimateViews):
             self._fit.study, predictors, user_variables(), instrument
         )
         return CrossFitResults(
-            CrossFitting.of(self._fit, folds, seed, repeats, n_jobs, frequency, more)
+            CrossFitting.of(self._fit, folds, seed, repeats, n_jobs, more)
         )
 
     def bootstrap(
@@ -125,7 +121,6 @@ class InferenceViews(EstimateViews):
         n_jobs: int | None = None,
         *,
         rules: Mapping[str, Rule | float | PerRow] | None = None,
-        frequency: bool = False,
     ) -> BootstrapResults:
         """Resample the data, and fit everything again, for confidence intervals.
 
@@ -146,9 +141,6 @@ class InferenceViews(EstimateViews):
         rules : dict, optional
             More rules to score, by name: anything that `evaluate` takes. Their decisions
             are held fixed.
-        frequency : bool, default False
-            True takes a whole weight as that many independent people, as a fit with
-            ``frequency=True`` always does. Otherwise a row is one draw, with its weight.
 
         Returns
         -------
@@ -171,9 +163,7 @@ class InferenceViews(EstimateViews):
         if newdata is not None:
             people, estimates = self._fit.answers(newdata)
             self._warn_about(estimates)
-        replicates = bootstrap(
-            self._fit, reps, seed, cluster, people, n_jobs, fixed, frequency
-        )
+        replicates = bootstrap(self._fit, reps, seed, cluster, people, n_jobs, fixed)
         return BootstrapResults(replicates)
 
     def get_prediction(
@@ -183,7 +173,6 @@ class InferenceViews(EstimateViews):
         reps: int = 200,
         seed: int = 0,
         n_jobs: int | None = None,
-        frequency: bool = False,
     ) -> PredictionResults:
         """Return each person's bounds and decision, with a confidence interval.
 
@@ -204,9 +193,7 @@ class InferenceViews(EstimateViews):
         True
         """
         people = self._fit.answers(newdata)[0]  # It warns as `predict` does.
-        replicates = bootstrap(
-            self._fit, reps, seed, None, people, n_jobs, {}, frequency, False
-        )
+        replicates = bootstrap(self._fit, reps, seed, None, people, n_jobs, {}, False)
         self._warn_about(replicates.estimate.people)
         predicted = prediction_table(replicates.fit, people, replicates.estimate.people)
         return PredictionResults(predicted, BootstrapResults(replicates))

@@ -110,7 +110,6 @@ class PolicyViews(EstimateViews):
         seed: int = 0,
         *,
         rule: Rule | None = None,
-        frequency: bool = False,
         predictors: str | None = None,
     ) -> Rule:
         """Return the largest rule that is shown to harm at most a share of those it treats.
@@ -131,8 +130,8 @@ class PolicyViews(EstimateViews):
             A result of `learn_rule`, to certify in place of that ranking. It is learned
             again on the ranking rows, so its cuts may move. A tree then keeps the safest of
             the leaves that it treats; a linear or kernel rule raises its bar.
-        frequency, predictors
-            As in `cross_fit`. Predictors sharpen the test, and the rule does not use them.
+        predictors : str, optional
+            As in `cross_fit`. They sharpen the test, and the rule does not use them.
 
         Returns
         -------
@@ -171,7 +170,7 @@ class PolicyViews(EstimateViews):
             more.formula if more else None,
         )
         base = None if rule is None else rule._learned
-        certified = certify_rule(self._fit, claim, base, frequency, more)
+        certified = certify_rule(self._fit, claim, base, more)
         warn_of(certified.own_findings, self._fit.provenance)
         return Rule(certified, self._fit)
 
