@@ -9,7 +9,6 @@ from qotereg.common.arguments import refuse_keywords
 from qotereg.common.caller import user_variables
 from qotereg.data.arms import read_arms
 from qotereg.data.frames import Label, Table
-from qotereg.data.named_columns import Reading
 from qotereg.reports.findings import warn_of
 from qotereg.results.arms.results import ArmsResults
 
@@ -69,8 +68,6 @@ def qote_arms(
     stated = {name: options[name] for name in PROBLEM_OPTIONS if name in options}
     problem = Problem.of(Options.of(tau=tau, assume=assume, **stated))
     check_problem(problem)
-    reading = Reading(
-        **{name: options[name] for name in READING_OPTIONS if name in options}
-    )
+    reading = problem.options.reading(options)
     arms = read_arms(formula, treat, data, user_variables(), reading, control)
     return ArmsResults(ArmsFit.of(arms, problem, warn_of))

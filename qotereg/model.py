@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from qotereg.analysis.fit import Fit
-from qotereg.analysis.options import PROBLEM_OPTIONS, READING_OPTIONS, Options
+from qotereg.analysis.options import PROBLEM_OPTIONS, Options
 from qotereg.analysis.problem import Problem
 from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.gaussian import Correlation
@@ -12,7 +12,6 @@ from qotereg.common.arguments import suggesting_keywords
 from qotereg.common.caller import user_variables
 from qotereg.data.frames import Label, PerRow, Rows, Table
 from qotereg.data.intake import read_study
-from qotereg.data.named_columns import Reading
 from qotereg.marginals.estimators import MarginalsOption
 from qotereg.reports.findings import warn_of
 from qotereg.results.qote.results import QoTEResults
@@ -32,7 +31,7 @@ def qote_policy(
     grid: int | None = None,
     method: str = "auto",
     weights: PerRow | None = None,
-    missing: str = "drop",
+    missing: str | None = None,
     better: str = "higher",
     cost: float | PerRow = 0.0,
     welfare: str | WelfareFunction = "qote",
@@ -91,11 +90,12 @@ def qote_policy(
         LP, in up to a minute a row. "bernstein" is the paper's approximation from inside.
     weights : str or array_like, optional
         Sampling weights, or counts of people: say which with ``frequency``.
-    missing : {"drop", "raise", "weight", "worst-case", "monotone"}
-        The last three keep rows that lack only their outcome. "weight" takes it to be missing
-        at random, given the covariates, controls and arm. "worst-case" assumes nothing, and
-        takes ``outcome_range``. "monotone" gives Lee's bounds, for the people who would be
-        seen in either arm.
+    missing : {"weight", "worst-case", "monotone", "drop", "raise"}, optional
+        The first three keep rows that lack only their outcome. The default is "weight" where the
+        design allows it, and else "drop"; but if the arms lose outcomes at different rates, you
+        must choose. "weight" takes them to be missing at random, given the covariates, controls
+        and arm. "worst-case" assumes nothing, and takes ``outcome_range``. "monotone" gives Lee's
+        bounds, for the people who would be seen in either arm.
     better : {"higher", "lower"}
         Which way the outcome is good. Results are always stated as gains.
     cost : float, str or array_like, default 0
@@ -177,7 +177,7 @@ def qote_policy(
             **{name: arguments[name] for name in PROBLEM_OPTIONS if name in arguments}
         )
     )
-    reading = Reading(**{name: arguments[name] for name in READING_OPTIONS})
+    reading = problem.options.reading(arguments)
     study = read_study(
         formula, treat, data, user_variables(), reading, problem.options.columns
     )

@@ -109,8 +109,13 @@ class Fit:
         """Check the sample, fit the marginals, and bound the rows."""
         problem.dependence.solver.prepare()
         problem = problem.for_study(whole)
+        given = whole
+        if problem.options.missing == "drop" and problem.options.horizon is None:
+            whole = (
+                whole.without_unseen()
+            )  # An update to a model that takes no weights.
         study, left_out, findings = comparable(whole, problem)
-        sample, rows = sample_of(study, problem), _positions_in(study, whole, rows)
+        sample, rows = sample_of(study, problem), _positions_in(study, given, rows)
         with heard_while_reading() as heard:
             study.warn_of_near_duplicates(problem.options.columns.values())
         coded = []

@@ -52,7 +52,7 @@ class Options:
     grid: int | None = None
     better: str = "higher"
     trim: float | None = None
-    missing: str = "drop"
+    missing: str | None = None
     horizon: float | None = None
     selection: str | None = None
     selection_options: Mapping[str, Any] = field(default_factory=dict)
@@ -79,6 +79,13 @@ class Options:
             if SELECTION_OPTIONS[name].metadata.get("is_column")
             and isinstance(value, str)
         }
+
+    def reading(self, keywords: Mapping[str, Any]) -> Reading:
+        """Return how to read the data, by a call's keywords and the ``missing`` chosen here."""
+        given = {name: keywords[name] for name in READING_OPTIONS if name in keywords}
+        if "missing" in self.chosen:
+            given |= {"missing": self.missing, "is_missing_stated": False}
+        return Reading(**given)
 
     def changed(self, **changes: Any) -> "Options":
         """Apply changes, and forget the settings that belonged to a replaced choice."""
@@ -122,7 +129,9 @@ _OWN_OPTIONS = [
     f.name for f in fields(Options) if f.name not in ("selection_options", "chosen")
 ]
 PROBLEM_OPTIONS = (*_OWN_OPTIONS, *SELECTION_OPTIONS)
-READING_OPTIONS = tuple(f.name for f in fields(Reading))
+READING_OPTIONS = tuple(
+    f.name for f in fields(Reading) if f.name != "is_missing_stated"
+)
 # What can change once the data are read.
 FIT_OPTIONS = (
     *(n for n in PROBLEM_OPTIONS if n not in READING_OPTIONS),

@@ -69,7 +69,8 @@ class Problem:
     def of(cls, options: Options) -> "Problem":
         """Check the options, one by one and in combination."""
         _refuse_selection_as_assumption(options.assume)
-        missing, horizon = read_missing(options.missing), read_horizon(options.horizon)
+        missing = read_missing("drop" if options.missing is None else options.missing)
+        horizon = read_horizon(options.horizon)
         selection = make_selection(
             options.selection, options.selection_options, missing
         )
@@ -98,6 +99,9 @@ class Problem:
             _check_unseen("A censored time", selection, estimator)
         if missing in KEEPING_ROWS:
             _check_unseen(f"missing={missing!r}", selection, estimator)
+        can_weight = selection.adjusts_for_covariates and not estimator.is_prefitted
+        if options.missing is None and horizon is None and can_weight:
+            missing = "weight"
         standard = replace(
             options,
             tau=tau,
@@ -117,7 +121,9 @@ class Problem:
             chosen=(),
         ).changed(selection=selection)
         unstated = [
-            name for name in ("marginals", "grid") if getattr(options, name) is None
+            name
+            for name in ("marginals", "grid", "missing")
+            if getattr(options, name) is None
         ]
         return cls(
             replace(standard, chosen=(*options.chosen, *unstated)),

@@ -107,6 +107,13 @@ class Attrition:
         return [] if finding is None else [finding]
 
 
+def missing_test(whole: AllRows, is_tallied: bool) -> Finding | None:
+    """Return the test of the missing values alone; None if no row of positive weight has one."""
+    is_weighted = whole.weights > 0
+    tests = _loss(whole, is_weighted, is_weighted & ~whole.is_complete, "missing")
+    return _finding(tests, int(is_tallied)) if tests else None
+
+
 # A cause of loss, each arm's rate of it, and one of its tests.
 _Tested = tuple[str, Floats, _Test]
 

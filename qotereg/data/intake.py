@@ -15,7 +15,7 @@ from qotereg.data.assignment import Assignment, Controls, read_clusters, read_pr
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
 from qotereg.data.frames import Label, Table, as_frame
-from qotereg.data.lost_rows import all_rows, dropped_shares
+from qotereg.data.lost_rows import all_rows, dropped_shares, refuse_uneven_loss
 from qotereg.data.named_columns import (
     NamedColumns,
     Reading,
@@ -86,6 +86,8 @@ def study_of(
     assignment = _read_assignment(columns, reading, used)
     arms = [f"{treat} = {label}" for label in labels]
     outcome = read_outcome(columns, horizon, used, arm, weights[used], arms)
+    if not (reading.is_missing_stated or columns.has_outcome.all()):
+        refuse_uneven_loss(columns, reading, used, arm, arms, selection_columns)
     kept = frame[used].copy()
     warn_if_censored(outcome.name, outcome.y, kept, columns.needed)
     cost = by_row["cost"][used] if "cost" in by_row else reading.cost

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted
-from qotereg.data.attrition import AllRows
+from qotereg.common.findings import REFUSAL_LEVEL
+from qotereg.data.attrition import AllRows, missing_test
 from qotereg.data.design import Design
 from qotereg.data.dropped import Dropped
-from qotereg.data.named_columns import NamedColumns
+from qotereg.data.named_columns import NamedColumns, Reading
 from qotereg.data.sides import rows_of
 
 
@@ -42,6 +43,48 @@ def dropped_shares(
     weights = _all_weights(columns, used)
     return Dropped.of(
         is_complete, before_treatment, weights, columns.names.get("weights", "")
+    )
+
+
+def refuse_uneven_loss(
+    columns: NamedColumns,
+    reading: Reading,
+    used: Bools,
+    arm: Ints,
+    arms: list[str],
+    selection_columns: Mapping[str, str],
+) -> None:
+    """Refuse outcomes that a treatment and the control lose at different rates, given covariates.
+
+    ``arm`` numbers the arms of the ``used`` rows, the control as 0, and ``arms`` names them.
+    """
+    is_seen = columns.has_outcome
+    arm = arm[is_seen[used]]
+    for k in range(1, len(arms)):
+        pair = (arm == k, arm == 0)
+        rows = all_rows(columns, is_seen, used & is_seen, pair, selection_columns)
+        test = missing_test(rows, bool(reading.frequency))
+        if test is None or (len(arms) - 1) * test["p_value"] >= REFUSAL_LEVEL:
+            continue
+        untreated, treated = test["rates"]
+        pattern = f", and the gap varies with {test['term']}" * bool(test["term"])
+        raise ValueError(
+            f"The outcome is missing for {treated:.1%} of those with {arms[k]}, and for "
+            f"{untreated:.1%} with {arms[0]}{pattern} (p = {test['p_value']:.2g}). So treatment "
+            f"may affect who is seen, which can look like an effect. {_choices(reading)}"
+        )
+
+
+def _choices(reading: Reading) -> str:
+    """Name the values of ``missing=`` that the design allows."""
+    if reading.horizon is not None:
+        return "Give those with no follow-up a time and an event of 0, or state missing='drop'."
+    if reading.missing == "drop":
+        return "This design cannot weight for that. To go on all the same, state missing='drop'."
+    return (
+        "State what you assume: missing='weight' if outcomes are missing at random given the "
+        "covariates, or 'drop'. Without selection=, 'worst-case' assumes nothing, and for one "
+        "treatment 'monotone' gives Lee's bounds."
     )
 
 

@@ -40,7 +40,10 @@ def read_horizon(horizon: Any) -> float | None:
 
 @dataclass(frozen=True)
 class Reading:
-    """The arguments of `qote_policy` that say how to read the data."""
+    """The arguments of `qote_policy` that say how to read the data.
+
+    ``missing`` is as given, or as the problem chose it, which ``is_missing_stated`` tells apart.
+    """
 
     treated: Label | None = None
     weights: PerRow | None = None
@@ -51,6 +54,7 @@ class Reading:
     controls: str | None = None
     propensity: float | PerRow | None = None
     horizon: float | None = None
+    is_missing_stated: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class NamedColumns:
     ``by_row`` has the options that give a value for each row. ``needed`` has every column by
     its name, and ``required`` those in which a missing value drops the row. ``names`` has the
     column that each of ``by_row`` would be in new data, or "". ``outcome`` has one term, or those
-    of a time and its event. ``has_outcome`` is False where ``missing=`` keeps a row without one.
+    of a time and its event. ``has_outcome`` is False where a row lacks it.
     """
 
     formula: str
@@ -122,6 +126,8 @@ def read_columns(
     needed = {**left[0], treat: arms, **right[0]}
     required = {treat} | Usage.of(parsed.rhs_termlist).required
     has_outcome = np.ones(len(frame), dtype=bool)
+    for name in Usage.of(outcome).required & left[0].keys():
+        has_outcome &= left[0][name].notna().to_numpy()
     if read_missing(reading.missing) not in KEEPING_ROWS:
         required |= Usage.of(outcome).required
     elif survival:
@@ -130,9 +136,6 @@ def read_columns(
             "follow-up is censored at once: give that row a time of 0 and an event of 0, and leave "
             "missing= out."
         )
-    else:
-        for name in Usage.of(outcome).required & left[0].keys():
-            has_outcome &= left[0][name].notna().to_numpy()
 
     by_row = {}
     for argument, value in given.items():

@@ -205,6 +205,19 @@ class Study:
             assignment=self.assignment.take(rows),
         )
 
+    def without_unseen(self) -> "Study":
+        """Return the study less the rows that lack their outcome, as if they had been dropped."""
+        if self.seen is None:
+            return self
+        missing = self.missing | {self.outcome: int(np.sum(~self.seen))}
+        return replace(
+            self.take(self.seen),
+            seen=None,
+            missing=missing,
+            attrition=None,
+            dropped=None,
+        )
+
     def keeping(self, more: list[str]) -> "Study":
         """Return the study with only the columns that it needs, and those in ``more``."""
         names = list(dict.fromkeys([*self.needed, *more]))

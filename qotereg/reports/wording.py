@@ -197,7 +197,7 @@ def labels(source: Provenance | Caption) -> dict[str, str]:
         "propensity": _propensity(source),
         "trim": f"{options.trim:g}" if options.trim else "",
         "horizon": "" if options.horizon is None else f"{options.horizon:g}",
-        "missing": "" if options.missing == "drop" else options.missing,
+        "missing": "" if options.missing == "drop" else str(options.missing),
         "cluster": ""
         if source.cluster_name is None
         else source.cluster_name or "given",

@@ -19,6 +19,7 @@ def trial(seed, n=1000):
 
 
 def fit(data, **options):
+    options = {"marginals": "quantreg", "missing": "drop"} | options
     return qote_policy("y ~ x", "d", data, 0.25, "SI", grid=6, **options)
 
 
@@ -57,7 +58,7 @@ def test_equal_attrition_is_not(kind):
             data["d"], rate = data.site % 2, rng.beta(0.5, 2, 80)[data.site]
         data.loc[rng.random(800) < rate, "y"] = np.nan
         options = {
-            "weights": {"weights": rng.integers(1000, 5000, 800)},
+            "weights": {"weights": rng.integers(1000, 5000, 800), "frequency": False},
             "clusters": {"cluster": "site"},
         }.get(kind, {})
         alarms += is_warned("attrition", data, **options)
@@ -121,7 +122,7 @@ def test_attrition_that_is_coded_as_a_weight_of_zero():
 def test_a_dropped_row_whose_terms_cannot_be_computed():
     data = trial(0).assign(x=lambda t: np.exp(t.x))
     data.loc[:9, ["x", "y"]] = -1.0, np.nan
-    assert qote_policy("y ~ np.log(x)", "d", data, grid=4).nobs == 990
+    assert qote_policy("y ~ np.log(x)", "d", data, grid=4, missing="drop").nobs == 990
 
 
 @pytest.mark.parametrize(
@@ -167,12 +168,11 @@ def test_one_lost_row_in_a_small_arm_is_not():
     assert not is_warned("attrition", data)
 
 
-@pytest.mark.parametrize("frequency", [True, None])
-def test_a_table_s_missing_row_counts_its_people(frequency):
+def test_a_table_s_missing_row_counts_its_people():
     data = trial(1, 4000).assign(x=lambda t: 1 * (t.x > 0), y=lambda t: t.y.round())
     data.loc[(data.d == 1) & (data.e < -1), "y"] = np.nan
     table = data.value_counts(["y", "x", "d"], dropna=False).rename("n").reset_index()
-    assert is_warned("attrition", table, weights="n", frequency=frequency)
+    assert is_warned("attrition", table, weights="n", frequency=True)
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy.special import expit
 from scipy.stats import norm
 
-from qotereg import QoteWarning, qote_policy
+from qotereg import QoteWarning, qote_arms, qote_policy
 from tests.designs.unseen import MISSING
 
 KINDS = ("weight", "worst-case", "monotone")
@@ -112,11 +113,6 @@ def test_only_a_missing_covariate_drops_a_row(data, missing):
     assert whom in str(res.summary())
 
 
-def test_the_warning_of_attrition_names_them(data):
-    with pytest.warns(QoteWarning, match="missing='weight'.*'monotone'.*'worst-case'"):
-        qote_policy("y ~ g", "d", data)
-
-
 @pytest.mark.parametrize("missing", KINDS)
 def test_a_level_with_no_seen_outcome_in_an_arm_is_left_out_and_named(data, missing):
     data["site"] = np.where(data.index < 40, "far", "near")
@@ -169,7 +165,9 @@ def test_a_direction_that_a_logit_misses_is_warned_of():
         (data["d"] == 1) & (data["x0"].abs() > 1) & (data["x5"] > -0.5)
     )
     with pytest.warns(QoteWarning, match="misses the chance of an outcome being seen"):
-        qote_policy("y ~ x0", "d", data, missing="monotone", grid=20)
+        qote_policy(
+            "y ~ x0", "d", data, missing="monotone", marginals="quantreg", grid=20
+        )
 
 
 def test_one_improbable_outcome_does_not_decide_the_fit():
@@ -184,3 +182,42 @@ def test_one_improbable_outcome_does_not_decide_the_fit():
         res = qote_policy("y ~ 1", "d", data, missing="weight", controls="z")
     assert any("weight was cut off at 4" in str(one.message) for one in heard)
     assert abs(res.predict()["ate"].iloc[0]) < 0.25
+
+
+def lossy_trial(chance_seen, rows=4000):
+    """The mean gain is zero, and rises with x."""
+    rng = np.random.default_rng(0)
+    x, d = rng.normal(size=rows), rng.integers(0, 2, rows)
+    y = 2 * d * x + rng.normal(size=rows)
+    is_seen = rng.random(rows) < chance_seen(x, d)
+    return pd.DataFrame({"x": x, "d": d, "y": np.where(is_seen, y, np.nan)})
+
+
+def test_outcomes_that_are_missing_at_random_are_weighted_for_by_default():
+    data = lossy_trial(lambda x, d: expit(1 + x))
+    res, dropped = (
+        qote_policy("y ~ x", "d", data, grid=20, missing=how) for how in (None, "drop")
+    )
+    assert res.nobs == len(data)
+    gain, biased = (
+        one.cross_fit().evaluate("all").loc["mean_gain"] for one in (res, dropped)
+    )
+    assert gain["ci_lower"] < 0 < gain["ci_upper"] < biased["ci_lower"]
+
+
+@pytest.mark.parametrize("call", [qote_policy, qote_arms])
+def test_arms_that_lose_outcomes_unevenly_are_refused_until_missing_is_stated(call):
+    data = lossy_trial(lambda x, d: 0.9 - 0.15 * d, 1000)
+    with pytest.raises(ValueError, match="State what you assume: missing='weight'"):
+        call("y ~ x", "d", data)
+    assert call("y ~ x", "d", data, missing="weight", grid=10).nobs == 1000
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+def test_a_model_that_takes_no_weights_drops_such_rows_in_an_update_too():
+    data = lossy_trial(lambda x, d: 0.9, 600)
+    options = {"selection": "worst-case", "outcome_range": (-20, 20)}
+    expected = qote_policy("y ~ x", "d", data, grid=10, **options)
+    found = qote_policy("y ~ x", "d", data, grid=10).update(**options)
+    assert found.nobs == data["y"].count()
+    pd.testing.assert_frame_equal(found.predict(), expected.predict())

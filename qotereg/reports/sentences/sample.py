@@ -91,13 +91,6 @@ def _attrition(facts: Facts) -> str:
     else:
         text += "That is expected of weights from matching. If they mark a lost outcome, keep "
         text += "the row's weight, and set its outcome to NaN."
-    if facts["horizon"] is not None:
-        text += " Someone with no follow-up has a time of 0 and an event of 0."
-    elif facts["missing"] == "drop":
-        text += (
-            " For the outcome, missing='weight' takes it to be missing at random, 'monotone' "
-            "gives Lee's bounds, and 'worst-case' assumes nothing."
-        )
     return facts.fill(text)
 
 
