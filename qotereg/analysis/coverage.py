@@ -16,6 +16,8 @@ from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.data.columns import clean, clean_numbers
 from qotereg.data.design import Design
 from qotereg.data.frames import column_of
+from qotereg.data.sql.linear import standardized, weighted_sum
+from qotereg.data.sql.syntax import TRUE, literal
 from qotereg.weighting.propensity import QuadraticLogit
 
 # A relation among standardized columns holds to within this. Derived: it must be the tolerance
@@ -26,9 +28,13 @@ _RELATION_TOLERANCE = 1e-5
 NEARLY_ALL = 0.95
 
 
+def least_score(trim: float) -> float:
+    return trim * (1 - 1e-9)
+
+
 def is_untrimmed(propensity: Floats, trim: float) -> Bools:
     """Mark the scores e with trim <= e <= 1 - trim, up to rounding."""
-    return np.minimum(propensity, 1 - propensity) >= trim * (1 - 1e-9)
+    return np.minimum(propensity, 1 - propensity) >= least_score(trim)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +75,10 @@ class DesignCondition(ABC):
     def _holds(self, columns: Floats) -> Bools:
         """Mark the rows whose columns meet it."""
 
+    @abstractmethod
+    def in_sql(self, columns: list[str]) -> str:
+        """Return `_holds` in SQL, given the columns' expressions."""
+
 
 @dataclass(frozen=True, eq=False)
 class InBothArms(DesignCondition):
@@ -108,6 +118,19 @@ class InBothArms(DesignCondition):
             np.abs(implied - columns[:, self.dependent]) <= _RELATION_TOLERANCE, axis=1
         )
 
+    def in_sql(self, columns: list[str]) -> str:
+        z = standardized(self.scaling, columns)
+        others = np.delete(np.array(z, dtype=object), self.dependent).tolist()
+        # Least squares leaves rounding error where a coefficient is zero.
+        coefficients = self.coefficients.round(12)
+        return (
+            " AND ".join(
+                f"ABS({weighted_sum(others, own)} - {z[place]}) <= {literal(_RELATION_TOLERANCE)}"
+                for place, own in zip(self.dependent, coefficients.T, strict=True)
+            )
+            or TRUE
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class UntrimmedByLogit(DesignCondition):
@@ -126,6 +149,20 @@ class UntrimmedByLogit(DesignCondition):
             columns[:, self.covariates], columns[:, self.controls]
         )
         return is_untrimmed(expit(log_odds), self.trim)
+
+    def in_sql(self, columns: list[str]) -> str:
+        logit = self.logit
+        x = standardized(logit.scaling, [columns[place] for place in self.covariates])
+        squares = [
+            f"{z} * {z}" for z, has in zip(x, logit.is_squared, strict=True) if has
+        ]
+        terms = ["1", *x, *squares]
+        if logit.control_scaling is not None:
+            controls = ["1", *(columns[place] for place in self.controls)]
+            terms += standardized(logit.control_scaling, controls)[1:]
+        least = least_score(self.trim)
+        limit = literal(np.log((1 - least) / least))
+        return f"ABS({weighted_sum(terms, logit.coefficients)}) <= {limit}"
 
 
 @dataclass(frozen=True)
@@ -217,7 +254,7 @@ class Coverage:
 
     @property
     def binding(self) -> "Coverage":
-        """The coverage without those. A certified rule treats only rows shown to meet this."""
+        """The coverage without those. A certified rule decides only where this is shown."""
         others = [one for one in self.conditions if not isinstance(one, NotDropped)]
         return replace(self, conditions=[*others])
 
@@ -253,49 +290,13 @@ class Coverage:
     def is_nearly_all(self) -> bool:
         return self.share is not None and self.share >= NEARLY_ALL
 
-    def warn_beyond(
-        self, frame: pd.DataFrame, covered: Floats, consequence: str, of_unknown: bool
-    ) -> None:
-        """Warn of the rows that are not covered and, if asked, of those that may not be."""
-        self._warn(self._beyond(frame, covered, consequence, of_unknown))
-
-    def warn_of_certificate(
-        self, frame: pd.DataFrame, covered: Floats, unchecked: int
-    ) -> None:
-        """Warn of the rows that a certified rule withholds from, and of those it treats unchecked.
-
-        ``unchecked`` counts the treated rows that may be like those `dropped`.
-        """
-        consequence = (
-            "The certificate does not cover such rows, so they are not treated."
-        )
-        sentences = self.binding._beyond(frame, covered, consequence, True)
-        if unchecked:
-            why = replace(self, conditions=[*self.dropped])._why_unchecked(frame)
-            sentences += [
-                f"For {unchecked:,} new rows that it treats, {why}",
-                "If some are like those left out, the cap on harm may not hold.",
-            ]
-        self._warn(sentences)
-
-    def _warn(self, sentences: list[str]) -> None:
-        if sentences:
-            warn(" ".join([f"The fit describes {self.label}.", *sentences]))
-
-    def _beyond(
-        self, frame: pd.DataFrame, covered: Floats, consequence: str, of_unknown: bool
-    ) -> list[str]:
-        """Return the sentences of `warn_beyond`; none if it has nothing to say."""
-        sentences = []
-        if outside := int(np.sum(covered == 0)):
-            sentences.append(
-                f"{outside:,} of {len(frame):,} new rows are like those left out."
+    def warn_if_unchecked(self, frame: pd.DataFrame, consequence: str) -> None:
+        """Warn of the rows of which it is not known whether they are covered."""
+        if unknown := int(np.isnan(self.check(frame)).sum()):
+            warn(
+                f"The fit describes {self.label}. For {unknown:,} new rows, "
+                f"{self._why_unchecked(frame)} {consequence}"
             )
-        if of_unknown and (unknown := int(np.isnan(covered).sum())):
-            sentences.append(
-                f"For {unknown:,} of {len(frame):,} new rows, {self._why_unchecked(frame)}"
-            )
-        return [*sentences, consequence] if sentences else []
 
     def _why_unchecked(self, frame: pd.DataFrame) -> str:
         """Return the end of a sentence on why some rows cannot be checked, with any remedy."""

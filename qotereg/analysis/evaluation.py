@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -69,12 +69,14 @@ class Candidates:
         ]
 
     def _learned(self, rule: LearnedRule) -> Floats:
-        """Return a learned rule's decision for each complete row."""
+        """Return a learned rule's decision for each complete row. Those out of its reach get 0."""
         frame, valid = self.people.frame, self.population.valid
         is_covered = self.is_sample and covers_sample(self.fit, rule)
-        decide = rule.decide_anyone if is_covered else rule.decide
+        decide = (
+            rule.decide_anyone if is_covered else partial(rule.decide, otherwise=0.0)
+        )
         if not self.is_sample or valid.all():
-            return decide(frame)[self.people.complete]
+            return decide(frame[self.people.complete])
         # Refuted rows were not learned from, and may hold levels that the rule lacks.
         decisions = np.full(len(frame), np.nan)
         decisions[valid] = decide(frame.iloc[np.flatnonzero(valid)])
@@ -88,7 +90,7 @@ class Candidates:
         """
         if left_out := int(np.sum(~self.people.complete)):
             warn(
-                f"{left_out:,} rows of newdata have a missing value, and are left out of the score."
+                f"{left_out:,} rows of newdata have no bounds, and are left out of the score."
             )
         return self.population.performance(self.probabilities(rule))
 

@@ -7,29 +7,27 @@ from operator import and_
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from qotereg.analysis import reach
 from qotereg.analysis.clustering import Nesting
 from qotereg.analysis.coded_strata import coded_strata_findings
 from qotereg.analysis.coverage import Coverage, Unobservable
 from qotereg.analysis.dropped_rows import coverage_as_read, coverage_of_rows
 from qotereg.analysis.effects import Effects, Estimates
 from qotereg.analysis.estimands import Population, Scores
-from qotereg.analysis.extrapolation import (
-    warn_of_extrapolation,
-    warn_of_few_neighbours,
-)
 from qotereg.analysis.options import FIT_OPTIONS, READING_OPTIONS
 from qotereg.analysis.overlap import LeftOut, comparable, conditions_of
 from qotereg.analysis.problem import Problem, grid_too_coarse
 from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.samples import names_of, sample_of
 from qotereg.analysis.unseen import unseen_findings
-from qotereg.common.arguments import UnknownKeywordError, refuse_keywords
+from qotereg.common.arguments import UnknownKeywordError, listing, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import heard_while_reading
 from qotereg.common.findings import NOTE, Finding, measurement, warning
 from qotereg.data.far_values import far_value_findings
-from qotereg.data.frames import Table
+from qotereg.data.frames import Table, as_frame
 from qotereg.data.people import People
 from qotereg.data.study import Study
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
@@ -101,6 +99,8 @@ class Fit:
     rows: Ints | None
     estimates: Estimates
     left_out: LeftOut | None
+    # True if it was saved by a release that gave bounds to rows out of reach, as it still must.
+    extrapolates: bool = False
 
     @classmethod
     def of(
@@ -366,26 +366,43 @@ class Fit:
         weighted: bool = False,
         is_mesh: bool = False,
     ) -> People:
-        """Return the design rows. ``is_mesh`` skips the warning about sparse data."""
+        """Return the design rows. New ones that are out of reach are incomplete.
+
+        The user is warned of those, unless they are cells of a map, which shows them.
+        """
         if newdata is None:
             return replace(
                 self.study.people(self.positions), weights=self.weights[self.positions]
             )
-        people = self.study.new_people(newdata, with_cost, weighted)
-        people = replace(
-            people, weights=people.weights * self.marginals.described_shares(people.X)
-        )
-        warn_of_extrapolation(
-            self.study, self.sample.seen_rows(), self.marginals, people.X
-        )
+        frame = as_frame(newdata, "newdata")
+        people, outside = self.new_people(frame, self.kept, with_cost, weighted)
         if not is_mesh:
-            warn_of_few_neighbours(self.marginals, people.X)
-        if (kept := self.kept) is not None:
-            rows = people.frame[people.complete]
-            consequence = "Their bounds are extrapolated."
-            of_unknown = not (is_mesh or kept.is_nearly_all)
-            kept.warn_beyond(rows, kept.check(rows), consequence, of_unknown)
+            reach.warn_of(outside, self.extrapolates, self.kept, frame[people.complete])
         return people
+
+    def new_people(
+        self,
+        frame: pd.DataFrame,
+        kept: Coverage | None,
+        with_cost: bool,
+        weighted: bool,
+    ) -> tuple[People, reach.Outside]:
+        """Return new rows, of which only those within reach are complete, and the others."""
+        design = self.study.design
+        outside = reach.far_outside(reach.ranges_of(design), frame) | reach.left_out(
+            kept, frame
+        )
+        skipped = outside.rows & (not self.extrapolates)
+        people, is_broken = self.study.new_people(frame, skipped, with_cost, weighted)
+        reason = f"unlike it in {listing(design.redundant_names)}, which was dropped as collinear"
+        beyond = reach.beyond_model(self.sample, self.marginals, people.X)
+        outside |= (reach.Outside.where(is_broken, reason) | beyond).among(
+            people.complete
+        )
+        if not self.extrapolates:
+            people = people.without(outside.rows)
+        weights = people.weights * self.marginals.described_shares(people.X)
+        return replace(people, weights=weights), outside
 
     def answers(
         self, newdata: Table | None = None, weighted: bool = False

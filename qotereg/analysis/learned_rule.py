@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from qotereg.analysis import reach
 from qotereg.analysis.certificate import Certificate
 from qotereg.analysis.coverage import Coverage
 from qotereg.analysis.estimands import Population, Scores
@@ -91,6 +92,10 @@ class LearnedRule:
     coverage: Coverage | None = None
     origin: Origin | None = None
     predictors: Predictors | None = None
+    ranges: reach.Ranges = field(
+        default_factory=dict
+    )  # of its variables, and of its fit's
+    extrapolates: bool = False  # as in `Fit`
 
     @property
     def own_findings(self) -> list[Finding]:
@@ -121,41 +126,39 @@ class LearnedRule:
             self.features, self.design.full_matrix_for(rows)
         ), complete
 
-    def decide(self, frame: pd.DataFrame) -> Floats:
-        """Return the decision for each row, or NaN if a variable is missing there.
+    @property
+    def shown_coverage(self) -> Coverage | None:
+        """What a row must be shown to meet, if the rule is certified for only some people."""
+        coverage = self.coverage
+        if self.certificate is None or coverage is None or coverage.share is None:
+            return None
+        return coverage.for_certificate
 
-        Rows that the fit did not describe get a warning, and a certified rule withholds from them.
-        It withholds too from those that may fail a `Coverage.binding` condition. If it treats rows
-        that may fail another, it warns.
-        """
-        if (coverage := self.coverage) is None:
-            return self.decide_anyone(frame)
-        if self.certificate is not None and coverage.share is not None:
-            coverage = coverage.for_certificate
-        bound = coverage.binding.check(frame)
-        recorded = replace(coverage, conditions=[*coverage.dropped]).check(frame)
-        # A rule from an earlier release cannot check anyone, and answers as it always did.
-        if self.certificate is None or coverage.share is None:
-            decisions = self.decide_anyone(frame)
-            covered = np.where((recorded == 0) & ~np.isnan(decisions), 0.0, bound)
-            consequence = (
-                "The rule was not learned from such people, and may harm them."
-            )
-            coverage.binding.warn_beyond(
-                frame, covered, consequence, not coverage.is_nearly_all
-            )
+    def decide(self, frame: pd.DataFrame, otherwise: float = np.nan) -> Floats:
+        """Return each row's decision: NaN if it lacks a variable, ``otherwise`` if out of reach."""
+        far = reach.far_outside(self.ranges, frame)
+        outside = far | reach.left_out(self.coverage, frame)
+        decisions = np.full(len(frame), 0.0 if self.extrapolates else otherwise)
+        if (shown := self.shown_coverage) is None:
+            is_read = ~outside.rows | self.extrapolates
+            decisions[is_read] = self.decide_anyone(frame[is_read])
+            decided = frame[is_read & ~np.isnan(decisions)]
+            reach.warn_of(outside, self.extrapolates, self.coverage, decided)
             return decisions
         # A row that is left out may have a level that the rule cannot read.
-        decisions, is_read = np.zeros(len(frame)), bound != 0
-        covered = np.where(recorded == 0, 0.0, bound)
-        decisions[is_read] = self.decide_anyone(frame[is_read]) * (
-            covered[is_read] == 1
+        covered, own = shown.binding.check(frame), decisions.copy()
+        is_read = ~far.rows & (covered != 0)
+        own[is_read] = self.decide_anyone(frame[is_read])
+        is_own = np.isnan(own) | (~outside.rows & (covered == 1))
+        decisions[is_own] = own[is_own]
+        outside.warn(self.extrapolates)
+        shown.binding.warn_if_unchecked(
+            frame[~is_own],
+            "The certificate does not cover such rows, so they are not treated.",
         )
-        has_decision = ~np.isnan(decisions)
-        coverage.warn_of_certificate(
-            frame[has_decision],
-            covered[has_decision],
-            int(np.sum(np.isnan(recorded) & (decisions == 1))),
+        shown.warn_if_unchecked(
+            frame[decisions == 1],
+            "If some are like those left out, the cap on harm may not hold.",
         )
         return decisions
 

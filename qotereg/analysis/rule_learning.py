@@ -22,6 +22,7 @@ from qotereg.analysis.fit_findings import all_findings
 from qotereg.analysis.learned_rule import LearnedRule, RuleSettings, TrainingRows
 from qotereg.analysis.origin import Origin
 from qotereg.analysis.provenance import Provenance
+from qotereg.analysis.reach import ranges_of
 from qotereg.common.arguments import check_count, choose, folded, is_number
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import heard_while_reading
@@ -226,6 +227,7 @@ def rule_of(
         inherited=all_findings(fit),
         coverage=fit.coverage,
         origin=Origin.of(fit),
+        ranges=ranges_of(fit.study.design) | ranges_of(design),
     )
 
 

@@ -1,13 +1,11 @@
 """A learned rule as one SQL expression, which decides as `LearnedRule.decide` does."""
 
-import numpy as np
-
-from qotereg.analysis.coverage import Coverage
+from qotereg.analysis.arms.rule import ArmsTree
+from qotereg.analysis.coverage_sql import uncovered_in_sql
 from qotereg.analysis.learned_rule import LearnedRule
-from qotereg.common.errors import warn
-from qotereg.data.design import Design
 from qotereg.data.rowless import RowlessDesign
 from qotereg.data.splits import Feature, feature_matrix
+from qotereg.data.sql.linear import products, standardized
 from qotereg.data.sql.matrix import MatrixSQL
 from qotereg.data.sql.syntax import literal
 from qotereg.data.sql.trial import check_on_rows
@@ -16,46 +14,38 @@ from qotereg.policy.tree import Node
 
 
 def rule_sql(rule: LearnedRule) -> str:
-    """Return a CASE that is NULL in a row that cannot be read, and else the decision."""
-    model = _tree_or_linear(rule)
-    coverage = rule.coverage
-    # As in `decide`, a rule from an earlier release has no share, and withholds from nobody.
-    if coverage and rule.certificate and coverage.share is not None:
-        raise ValueError(
-            f"This rule is certified for {coverage.label}, and withholds from all others, "
-            "which its SQL would not do. Apply it with predict(), or certify a rule from a "
-            "fit that leaves nobody out."
-        )
-    return model_sql(rule.design, rule.features, model, coverage)
+    """Return a CASE that is NULL in a row that has no decision, and else the decision."""
+    return model_sql(rule, _tree_or_linear(rule), rule.shown_coverage is not None)
 
 
 def model_sql(
-    design: Design,
-    features: list[Feature],
+    rule: LearnedRule | ArmsTree,
     model: Node | DecisionFunction,
-    coverage: Coverage | None,
+    is_strict: bool = False,
 ) -> str:
-    """Return a model's CASE, once it has been tried on the design's rows."""
+    """Return a model's CASE, once it has been tried on the design's rows.
+
+    If ``is_strict``, a row is NULL unless it is shown to be covered.
+    """
+    design, features = rule.design, rule.features
     matrix = MatrixSQL(design)
-    lines = [f"WHEN {failure} THEN NULL" for failure in matrix.failures]
+    failures = [*matrix.failures, *matrix.beyond(rule.ranges)]
+    lines = [f"WHEN {failure} THEN NULL" for failure in failures]
     if isinstance(model, Node):
         lines += _tree_lines(model, features, matrix)
     else:
         lines += _linear_lines(model, features, matrix)
-    sql = "\n".join(_case(lines)) if len(lines) > 1 else lines[0].removeprefix("ELSE ")
     if not isinstance(design, RowlessDesign):
-        check_on_rows(
-            sql,
-            design.frame,
-            model.decide(feature_matrix(features, design.full_matrix)),
-        )
-    if coverage:
-        warn(
-            f"The fit describes {coverage.label}. The SQL decides for everyone, and cannot "
-            "warn of the others as predict() does. The rule was not learned from such people, "
-            "and may harm them: apply it only to rows like those that the fit describes."
-        )
-    return sql
+        decisions = model.decide(feature_matrix(features, design.full_matrix))
+        check_on_rows(_expression(lines), design.frame, decisions)
+    if rule.coverage is not None:
+        failures = uncovered_in_sql(rule.coverage, list(design.frame), is_strict)
+        lines[:0] = [f"WHEN {failure} THEN NULL" for failure in failures]
+    return _expression(lines)
+
+
+def _expression(lines: list[str]) -> str:
+    return "\n".join(_case(lines)) if len(lines) > 1 else lines[0].removeprefix("ELSE ")
 
 
 def _tree_or_linear(rule: LearnedRule) -> Node | DecisionFunction:
@@ -102,15 +92,8 @@ def _linear_lines(
     These are the operations of `DecisionFunction`, in its order, so they round alike even where
     the sum is all but zero. Coefficients in the columns' own units would not.
     """
-    scaling = function.scaling
-    terms = [
-        f"({matrix.column(feature.start)} - {literal(center)}) / {literal(spread)} "
-        f"* {literal(coefficient)}"
-        for feature, center, spread, coefficient in zip(
-            features, scaling.center, scaling.spread, function.coefficients, strict=True
-        )
-        if coefficient != 0 and np.isfinite(spread)
-    ]
+    columns = [matrix.column(feature.start) for feature in features]
+    terms = products(standardized(function.scaling, columns), function.coefficients)
     if not terms:
         return [f"ELSE {int(function.intercept > 0)}"]
     return [

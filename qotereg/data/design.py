@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.errors import warn
 from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.data import columns as cols
 from qotereg.data.formula import Usage, parse
@@ -199,12 +197,22 @@ class Design:
         self.check_row_by_row()
         return evaluate_terms(self.info, rows)
 
-    def matrix_for(self, rows: pd.DataFrame) -> Floats:
-        """Return the design matrix of rows that `read` cleaned."""
+    def matrix_for(self, rows: pd.DataFrame) -> tuple[Floats, Bools]:
+        """Return the design matrix of rows that `read` cleaned, and which are unlike its own.
+
+        There, a column that was dropped as collinear is not what the kept ones imply. In the
+        sample, dropped = scale(kept) @ relation, which least squares recovers.
+        """
         full = self.full_matrix_for(rows)
-        if len(self.redundant) and len(full):
-            self._warn_if_no_longer_redundant(full)
-        return self._pruned(full)
+        X = self._pruned(full)
+        if not len(self.redundant):
+            return X, np.zeros(len(X), dtype=bool)
+        scale, dropped = Scaling.of(self.matrix), self.full_matrix[:, self.redundant]
+        relation = np.linalg.lstsq(scale(self.matrix), dropped, rcond=None)[0]
+        error = np.abs(scale(X) @ relation - full[:, self.redundant])
+        return X, np.any(
+            error > _SAME_RELATION * self._mean_magnitudes[self.redundant], axis=1
+        )
 
     def check_row_by_row(self) -> None:
         """Refuse terms such as I(x - x.mean()), whose value in a row depends on the other rows.
@@ -244,26 +252,6 @@ class Design:
     @property
     def _mean_magnitudes(self) -> Floats:
         return np.asarray(self.fingerprint)[-1]
-
-    def _warn_if_no_longer_redundant(self, full: Floats) -> None:
-        """Warn of new rows in which a dropped column is not what the kept ones imply.
-
-        In the sample, dropped = scale(kept) @ relation, which least squares recovers.
-        """
-        scale = Scaling.of(self.matrix)
-        dropped = self.full_matrix[:, self.redundant]
-        relation = np.linalg.lstsq(scale(self.matrix), dropped, rcond=None)[0]
-        error = np.abs(scale(self._pruned(full)) @ relation - full[:, self.redundant])
-        if broken := int(
-            np.any(
-                error > _SAME_RELATION * self._mean_magnitudes[self.redundant], 1
-            ).sum()
-        ):
-            warn(
-                f"The fit dropped {listing(self.redundant_names)} as collinear, but "
-                f"{broken:,} of these rows break that relation. The data say nothing "
-                "about such rows: their results ignore the dropped columns."
-            )
 
 
 def joined_terms(designs: list[Design], terms: list[str]) -> Design:

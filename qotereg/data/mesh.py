@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qotereg.common.arguments import did_you_mean, listing, plain_label
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import warn
 from qotereg.data.columns import is_dates, levels_of
 from qotereg.data.tied_columns import tied_columns
@@ -26,6 +26,12 @@ class Mesh:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.ys), len(self.xs)
+
+    def filled(self, rows: Bools, values: np.ndarray, otherwise: object) -> np.ndarray:
+        """Return every cell, y by x: the values in these rows, and ``otherwise`` in the rest."""
+        cells = np.full(len(self.rows), otherwise, dtype=values.dtype)
+        cells[rows] = values
+        return cells.reshape(self.shape)
 
 
 def describe_row(values: Mapping[str, Any]) -> str:

@@ -27,6 +27,12 @@ class People:
     def index(self) -> pd.Index:
         return self.frame.index
 
+    def without(self, rows: Bools) -> "People":
+        """Return the people, with these rows of the frame made incomplete."""
+        kept = ~rows[self.complete]
+        arrays = (part[kept] for part in (self.X, self.cost, self.weights))
+        return People(self.frame, self.complete & ~rows, *arrays)
+
     def columns(self, names: Iterable[str]) -> pd.DataFrame:
         """Return the complete rows of the named columns. Names that the frame lacks are skipped."""
         present = [name for name in names if name in self.frame.columns]

@@ -16,7 +16,7 @@ from qotereg.data.assignment import Assignment
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
 from qotereg.data.dropped import Dropped
-from qotereg.data.frames import Label, PerRow, Rows, Table, as_frame, column_of, per_row
+from qotereg.data.frames import Label, PerRow, Rows, column_of, per_row
 from qotereg.data.people import People
 
 
@@ -268,10 +268,15 @@ class Study:
         arrays = (x[positions] for x in (self.design.matrix, self.cost, self.weights))
         return People(frame, np.ones(len(frame), dtype=bool), *arrays)
 
-    def new_people(self, newdata: Table, with_cost: bool, with_weights: bool) -> People:
-        """Return the rows of new data. Those that lack a cost or a weight are incomplete."""
-        frame = as_frame(newdata, "newdata")
-        rows, has_covariates = self.design.read(frame)
+    def new_people(
+        self, frame: pd.DataFrame, skipped: Bools, with_cost: bool, with_weights: bool
+    ) -> tuple[People, Bools]:
+        """Return the rows of new data, and which complete ones break a collinear relation.
+
+        Those that are ``skipped``, or lack a cost or a weight, are incomplete.
+        """
+        has_covariates = ~skipped
+        rows, has_covariates[~skipped] = self.design.read(frame[~skipped])
         cost = _new_column(
             frame, "cost", self.cost_name if with_cost else None, self.cost[0]
         )
@@ -279,13 +284,14 @@ class Study:
             frame, "weights", self.weights_name if with_weights else None, 1.0
         )
         complete = has_covariates & ~np.isnan(cost) & ~np.isnan(weights)
-        X = self.design.matrix_for(rows[complete[has_covariates]])
+        X, is_broken = self.design.matrix_for(rows[complete[has_covariates]])
         weights = read_weights(pd.Series(weights[complete]), self.weights_name)
         if len(weights) and not weights.any():
             raise ValueError(
                 f"All weights in {self.weights_name!r} are zero. Some must be positive."
             )
-        return People(frame, complete, X, read_cost(cost[complete], len(X)), weights)
+        cost = read_cost(cost[complete], len(X))
+        return People(frame, complete, X, cost, weights), is_broken
 
     def text_read_as_numbers(self) -> list[str]:
         """Return the covariates that were stored as text, and enter as numbers."""

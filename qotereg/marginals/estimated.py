@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qotereg.common.arrays import (
+    Bools,
     Floats,
     spread_out,
     weighted_mean,
@@ -117,13 +118,13 @@ class EstimatedMarginals(Marginals):
         local = [arm for arm in self._arms().values() if isinstance(arm, KernelFit)]
         return np.min([arm.neighbours(X) for arm in local], axis=0) if local else None
 
-    def count_mostly_clipped(self, y: Floats, X: Floats) -> int:
-        """Count the rows where over _MOSTLY_CLIPPED of an arm's quantiles are out of range.
+    def is_mostly_clipped(self, y: Floats, X: Floats) -> Bools:
+        """Mark the rows where over _MOSTLY_CLIPPED of an arm's quantiles are out of range.
 
         The range is that of the observed outcomes. An end that many of y share does not count.
         """
         if not self.clips:
-            return 0
+            return np.zeros(len(X), dtype=bool)
         # At a true cap or floor, clipping is the right thing to do.
         low, high = (
             sign * np.inf
@@ -137,7 +138,7 @@ class EstimatedMarginals(Marginals):
             return np.mean((raw < low) | (raw > high), axis=2).max(axis=0)
 
         shares = map_rows(share_clipped, len(X), "Checking rows")
-        return int(np.sum(shares > _MOSTLY_CLIPPED))
+        return shares > _MOSTLY_CLIPPED
 
     def share_at_end(self, sample: Sample, X: Floats) -> Floats:
         piled = np.zeros(len(X))
@@ -247,7 +248,7 @@ class EstimatedMarginals(Marginals):
         """Return measurements of the sorting and clipping that the fitted quantiles needed.
 
         "crossed" and "clipped" are the weighted shares of rows in which sorting, or clipping,
-        moved any quantile. "edge" is the share that `count_mostly_clipped` counts, and
+        moved any quantile. "edge" is the share that `is_mostly_clipped` marks, and
         "repair_size" is mean |repaired - raw| / sd(y). Those two are unweighted.
         """
 
@@ -258,7 +259,7 @@ class EstimatedMarginals(Marginals):
         raw = np.array(self.raw(X))
         ordered, repaired = np.sort(raw), np.array([self.repair(grid) for grid in raw])
         size = np.abs(repaired - raw).mean() / (y.std() or 1.0)
-        edge = self.count_mostly_clipped(y, X) / len(X)
+        edge = self.is_mostly_clipped(y, X).mean()
         return [
             measurement("crossed", share_moved(ordered - raw)),
             measurement("clipped", share_moved(repaired - ordered)),

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from qotereg.common.arrays import ROUNDING, Floats, typical_spread
+from qotereg.common.arrays import ROUNDING, Bools, Floats, typical_spread
 from qotereg.common.findings import Finding
 from qotereg.common.grids import Grids
 from qotereg.marginals.chosen import Choice
@@ -149,9 +149,9 @@ class Marginals(ABC):
         """Compare the marginals with each arm's outcomes, if they are meant to agree."""
         return GoodnessOfFit([], {})
 
-    def count_mostly_clipped(self, y: Floats, X: Floats) -> int:
-        """Count the rows in which over a quarter of an arm's quantiles were clipped."""
-        return 0
+    def is_mostly_clipped(self, y: Floats, X: Floats) -> Bools:
+        """Mark the rows in which over a quarter of an arm's quantiles were clipped."""
+        return np.zeros(len(X), dtype=bool)
 
     def share_at_end(self, sample: Sample, X: Floats) -> Floats:
         """Return the most of an arm's fit that piles up at an end of the outcomes, for each row."""

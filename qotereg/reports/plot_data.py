@@ -77,7 +77,7 @@ def chosen_people(
         titles = titles_of(fit, people)
         if not people.complete.all():
             raise ValueError(
-                "A row of newdata lacks a covariate. Fill it in, or drop it."
+                "A row of newdata lacks a covariate, or is out of the sample's reach. Drop it."
             )
     else:
         positions = fit.study.positions(rows)
@@ -218,23 +218,24 @@ def decision_maps(
         tau: effects.asking(tau=tau).estimates(people.X, people.cost) for tau in taus
     }
     neighbours = fit.marginals.neighbours(people.X)
-    is_thin = (
-        False
-        if neighbours is None
-        else neighbours.reshape(mesh.shape) < _MAPPED_NEIGHBOURS
-    )
+    is_thin = np.zeros(len(people.X), dtype=bool)
+    if neighbours is not None:
+        is_thin = neighbours < _MAPPED_NEIGHBOURS
+    is_unsupported = mesh.filled(people.complete, is_thin, True)
     for rule in rules:
         effect = rule if rule in ("qte", "ate") else ""
         variant = "" if rule == "deterministic" else f" ({rule})"
         title = effect.upper() or effects.criterion.title + variant
         has_level = effect == "qte" or (effects.criterion.uses_tau and not effect)
         for tau in taus[:1] if rule == "ate" else taus:
-            decided = estimates[tau].decisions()[rule].reshape(mesh.shape)
-            status = estimates[tau].status(effect).reshape(mesh.shape)
+            decided = mesh.filled(
+                people.complete, estimates[tau].decisions()[rule], np.nan
+            )
+            status = mesh.filled(people.complete, estimates[tau].status(effect), "")
             level = f", tau = {tau:g}" if has_level else ""
             maps.append(
                 DecisionMap(
-                    title + level, decided, status, rule == "stochastic", is_thin
+                    title + level, decided, status, rule == "stochastic", is_unsupported
                 )
             )
     return maps

@@ -120,7 +120,7 @@ def covers(rule: LearnedRule) -> str:
     text = f"It covers {coverage.label}."
     if names := [one.column for one in coverage.dropped if one.column]:
         shown_by = listing(dict.fromkeys(names))
-        text += f" It withholds from others where new data show them, by {shown_by}."
+        text += f" It does not treat others where new data show them, by {shown_by}."
     if not all(one.column for one in coverage.dropped):
         text += " It may treat others, whom no column of new data can show."
     return text

@@ -11,6 +11,7 @@ from qotereg.analysis.evaluation import AnyRule
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.analysis.provenance import Provenance
+from qotereg.analysis.reach import far_outside, left_out
 from qotereg.analysis.rule_sql import rule_sql
 from qotereg.common.arguments import check_count
 from qotereg.data.frames import PerRow, Table, as_frame
@@ -138,15 +139,17 @@ class Rule:
         return pd.Series(self._learned.coefficients())
 
     def predict(self, newdata: Table | None = None) -> pd.Series:
-        """Return 1 to treat and 0 to withhold; missing where a variable is missing.
+        """Return 1 to treat and 0 to withhold; missing where the rule has no decision.
+
+        That is where a variable is missing, or far outside the sample's range, and in rows like
+        those that the fit left out.
 
         Parameters
         ----------
         newdata : table, optional
             It needs the rule's own variables. If the fit left people out, as ``trim=`` does, it
-            should also have those that told who they were: rows like them get a warning, and a
-            certified rule treats only rows that it can tell are covered. The default is the
-            sample.
+            should also have those that told who they were: a certified rule decides only for rows
+            that it can tell are covered. The default is the sample.
 
         Returns
         -------
@@ -175,7 +178,8 @@ class Rule:
 
         It goes after ``SELECT``, on a table with the rule's variables under their own names.
         It is NULL where `predict` gives a missing value, and in a row that `predict` would
-        refuse, such as one with a level that the fit never saw.
+        refuse, such as one with a level that the fit never saw. If the fit left people out, the
+        table also needs the columns that told who they were.
 
         Returns
         -------
@@ -185,13 +189,12 @@ class Rule:
         ------
         ValueError
             For a kernel rule; for a term that SQL cannot express, such as a spline or your own
-            function; and for a certified rule that ranks people by harm, or whose fit left
-            people out.
+            function; and for a certified rule that ranks people by harm.
 
         Warns
         -----
         QoteWarning
-            If the fit left people out, as the SQL decides for them too.
+            If the fit left people out, and it takes further columns to tell them, or none can.
 
         Notes
         -----
@@ -268,8 +271,15 @@ class Rule:
         mesh = mesh_over(
             design.frame, design.categorical, learned.rows.weights, x, y, at, steps
         )
+        is_outside = far_outside(learned.ranges, mesh.rows).rows
+        is_outside |= left_out(learned.coverage, mesh.rows).rows
+        decisions = mesh.filled(
+            ~is_outside, learned.decide_anyone(mesh.rows[~is_outside]), 0
+        )
         decided = DecisionMap(
-            report.title(learned), learned.decide_anyone(mesh.rows).reshape(mesh.shape)
+            report.title(learned),
+            decisions,
+            is_unsupported=is_outside.reshape(mesh.shape),
         )
         across, up = plot_data.map_axes(design.frame, design.categorical, mesh, x, y)
         caption = ". ".join(

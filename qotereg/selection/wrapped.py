@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Bools, Floats
 from qotereg.marginals.chosen import Choice
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Sample
@@ -28,8 +28,8 @@ class WrappedMarginals(Marginals):
     def neighbours(self, X: Floats) -> Floats | None:
         return self.inner.neighbours(self._columns(X))
 
-    def count_mostly_clipped(self, y: Floats, X: Floats) -> int:
-        return self.inner.count_mostly_clipped(y, self._columns(X))
+    def is_mostly_clipped(self, y: Floats, X: Floats) -> Bools:
+        return self.inner.is_mostly_clipped(y, self._columns(X))
 
     def share_at_end(self, sample: Sample, X: Floats) -> Floats:
         return self.inner.share_at_end(sample, self._columns(X))

@@ -265,9 +265,14 @@ _DEFAULTS_OF_VERSION_5 = {
 def _from_version_5(record: Record) -> Record:
     """Version 5 left out the options that were at their defaults, which have since changed.
 
-    It broke every tie the same way, and could leave the meaning of weights to a guess.
+    It broke every tie the same way, could leave the meaning of weights to a guess, and answered
+    for rows out of its reach.
     """
     old = dict(record.fields)
+    if record.kind in ("fit", "arms_fit", "learned_rule", "arms_tree"):
+        old["extrapolates"] = True
+    if record.kind in ("learned_rule", "arms_tree"):
+        old["ranges"] = {}
     match record.kind:
         case "problem" | "described_problem":
             old = {"options": _DEFAULTS_OF_VERSION_5 | old["options"], "chosen": []}

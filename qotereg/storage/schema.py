@@ -430,6 +430,7 @@ _FITS: Schema = {
         "rows": Array("i", ("R",), len, places="N") | NOTHING,
         "estimates": Of("estimates"),
         "left_out": Of("left_out") | NOTHING,
+        "extrapolates": FLAG,
     },
     "finding": {
         "name": TEXT,
@@ -461,6 +462,8 @@ _RULES: Schema = {
         "inherited": _FINDINGS,
         "coverage": Optional(Of("coverage")),
         "origin": Optional(Of("origin")),
+        "ranges": DictOf(TEXT, Pair(NUMBER)),
+        "extrapolates": FLAG,
     },
     "origin": {"rows": TEXT, "bounds": TEXT},
     "coverage": {
@@ -607,6 +610,7 @@ _ARMS: Schema = {
         "coverage": Of("coverage") | NOTHING,
         "recorded": _FINDINGS,
         "gaps": ListOf(_FINDINGS),
+        "extrapolates": FLAG,
     },
     "arms_study": {
         "study": Of("study"),
@@ -629,7 +633,14 @@ _ARMS: Schema = {
     "arms_tree": {
         **{
             name: _RULES["learned_rule"][name]
-            for name in ("design", "settings", "features", "ungrouped")
+            for name in (
+                "design",
+                "settings",
+                "features",
+                "ungrouped",
+                "ranges",
+                "extrapolates",
+            )
         },
         "model": Of("arm_node"),
         "labels": ListOf(_SIMPLE_LABEL),

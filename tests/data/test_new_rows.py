@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qotereg import QoteWarning
+from qotereg import QoteWarning, datasets, qote_arms
 from tests.helpers import fit
 
 
@@ -71,15 +71,40 @@ def test_later_changes_to_the_frame_do_not_reach_the_result(df):
     assert res.update(tau=0.5).predict().equals(before)
 
 
-def test_rows_beyond_the_samples_reach_are_pointed_out(df):
+@pytest.mark.parametrize(
+    ("age", "why"), [(110, "past its edge"), (400, "far outside.*'age'")]
+)
+def test_a_row_beyond_the_samples_reach_gets_no_decision(df, age, why):
     res = fit(df.assign(y=df["y"] + df["age"]))
-    for age, message in ((110, "was clipped"), (400, "far outside.*'age'")):
-        with pytest.warns(QoteWarning, match=f"1 of 2 new rows.*{message}"):
-            res.predict({"age": [50, age], "sex": "Male", "aps1": 50})
+    with pytest.warns(QoteWarning, match=f"1 of 2 new rows.*{why}"):
+        found = res.predict({"age": [50, age], "sex": "Male", "aps1": 50})
+    assert found.isna().all(axis=1).tolist() == [False, True]
+
+
+def test_a_rule_is_held_to_the_range_of_its_fits_covariates(df):
+    rule = fit(df).learn_rule("sex")
+    with pytest.warns(QoteWarning, match="far outside its range of 'age'"):
+        found = rule.predict({"sex": "Male", "age": [50, 400]})
+    assert found.isna().tolist() == [False, True]
+
+
+def test_several_arms_have_no_decision_there_either():
+    arms = qote_arms(
+        "y ~ age", "arm", datasets.simulate_arms(), control="placebo", grid=10
+    )
+    for predict in (
+        arms.learn_rule("age").predict,
+        lambda rows: arms.predict(rows)["decision"],
+    ):
+        with pytest.warns(QoteWarning, match="1 of 2 new rows") as heard:
+            assert predict({"age": [50, 400]}).isna().tolist() == [False, True]
+        assert len(heard) == 1
+    legend = arms.plot_policy("age", at={"age": [50, 400]}).legends[0]
+    assert "no decision" in legend.get_texts()[0].get_text()
 
 
 def test_a_missing_weight_leaves_a_new_row_out(df):
-    df["w"] = 1.0 + df.index % 3
+    df["w"] = 1.5 + df.index % 3
     res = fit(df, weights="w")
     with pytest.warns(QoteWarning, match="1 rows of newdata"):
         found = res.evaluate("all", df.assign(w=df["w"].mask(df.index == 0)))

@@ -1,7 +1,5 @@
 """New rows whose outcomes would lie beyond all that were observed."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ from qotereg import DistReg, QoteWarning, load, qote_policy
 
 # Each covariate is within the sample's range, but their sum is not.
 FAR = dict.fromkeys("abc", 3.0)
-PILED = "new rows.*piles up"
+PILED = "no decision.*past its edge"
 
 
 def draw(outcome, n, seed):
@@ -42,11 +40,12 @@ def fit(data, marginals, **options):
         ("distreg", {"selection": "confounded", "gamma": 1.5}),
     ],
 )
-def test_a_far_row_is_warned_of_even_among_many(marginals, options, tmp_path):
+def test_a_far_row_gets_no_decision_even_among_many(marginals, options, tmp_path):
     fit(draw("count", 1500, 0), marginals, **options).save(tmp_path / "fit.qote")
     new = pd.concat([draw("count", 100, 1), pd.DataFrame([FAR])])
     with pytest.warns(QoteWarning, match=PILED):
-        load(tmp_path / "fit.qote").predict(new)
+        found = load(tmp_path / "fit.qote").predict(new)
+    assert found["decision"].isna().tolist() == [False] * 100 + [True]
 
 
 @pytest.mark.parametrize("method", ["get_prediction", "bootstrap"])
@@ -63,12 +62,13 @@ def test_a_true_cap_or_floor_gets_no_warning(outcome, sign):
     fit(draw(outcome, 1500, 0), DistReg(40)).predict(dict.fromkeys("abc", 3.0 * sign))
 
 
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 @pytest.mark.parametrize("outcome", ["count", "normal"])
-def test_rows_from_the_samples_population_are_rarely_warned_of(outcome):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for seed in range(100, 120):
-            fit(draw(outcome, 500, seed), DistReg(40)).predict(
-                draw(outcome, 100, 20 + seed)
-            )
-    assert sum("piles up" in str(one.message) for one in caught) <= 1
+def test_rows_from_the_samples_population_nearly_all_get_a_decision(outcome):
+    found = [
+        fit(draw(outcome, 500, seed), DistReg(40)).predict(
+            draw(outcome, 100, 20 + seed)
+        )
+        for seed in range(100, 120)
+    ]
+    assert pd.concat(found)["decision"].isna().mean() < 0.01

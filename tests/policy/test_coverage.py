@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit
 
 from qotereg import Compliers, Panel, QoteWarning, load, qote_policy
+from tests import helpers
 from tests.designs import selection as designs
 from tests.fixtures import cases
 
@@ -25,7 +26,7 @@ def rare_treatment(seed, n=10_000):
 
 
 def fit(data, formula="y ~ x", **options):
-    return qote_policy(formula, "d", data, 0.25, "SI", grid=20, **options)
+    return helpers.fit(data, formula, "d", **options)
 
 
 @pytest.fixture(scope="module")
@@ -49,25 +50,30 @@ def test_a_certified_rule_treats_only_those_whom_trimming_kept(trimmed, saved):
         repr(rule).split()
     )
     with pytest.warns(
-        QoteWarning, match=f"{len(data) - res.nobs:,} of 10,000 new rows are like"
+        QoteWarning,
+        match=f"{len(data) - res.nobs:,} of 10,000 new rows get no decision",
     ):
         decided = rule.predict(data)
     assert decided.index[decided == 1].equals(res.bounds.index)
     fresh = rare_treatment(2)
-    with pytest.warns(QoteWarning, match="not treated"):
+    with pytest.warns(QoteWarning, match="no decision"):
         assert np.mean(fresh.gain[rule.predict(fresh) == 1] < 0) < 0.25
     with pytest.warns(QoteWarning, match="cannot be checked without 'w'"):
-        assert not rule.predict(fresh[["x"]]).any()
+        assert rule.predict(fresh[["x"]]).isna().all()
     assert rule.predict(data.loc[res.bounds.index]).all()
 
 
-def test_another_rule_and_the_fit_only_warn(trimmed):
+def test_another_rule_and_the_fit_have_no_decision_for_the_trimmed(trimmed):
     data, res, _ = trimmed
+    rule = res.learn_rule("x", depth=1)
+    for predict in (rule.predict, lambda rows: res.predict(rows)["decision"]):
+        with pytest.warns(QoteWarning, match="like those left out"):
+            assert predict(data).dropna().index.equals(res.bounds.index)
     with pytest.warns(QoteWarning, match="like those left out"):
-        assert res.learn_rule("x", depth=1).predict(data).all()
-    with pytest.warns(QoteWarning, match="like those left out"):
-        res.predict(data[:100])
-    res.plot_policy("x")
+        share = fit(data, controls="w").evaluate(rule)["share_treated"]
+    assert share == pytest.approx(res.nobs / len(data))
+    figure = res.plot_policy("x", at={"x": [0, 50]})
+    assert "no decision" in figure.legends[0].get_texts()[-1].get_text()
 
 
 def test_every_figure_says_whom_it_covers(trimmed):
@@ -85,7 +91,7 @@ def test_every_figure_says_whom_it_covers(trimmed):
         res.learn_rule("x").summary().as_text(),
     ):
         assert "who are not trimmed" in " ".join(label.split())
-    with pytest.warns(QoteWarning, match="are like those left out"):
+    with pytest.warns(QoteWarning, match="like those left out"):
         assert res.certify_rule().predict(trimmed[0]).sum() == res.nobs
 
 
@@ -97,7 +103,7 @@ def test_a_stated_score_is_read_from_its_column(as_array):
     assert res.evaluate(rule)["share_treated"] == 1
     with pytest.warns(QoteWarning, match="column's name" if as_array else "like those"):
         decided = reopened(rule, False).predict(data)
-    assert np.array_equal(decided, (data.p >= 0.045) & (not as_array))
+    assert np.array_equal(decided == 1, (data.p >= 0.045) & (not as_array))
 
 
 def partly_recorded(n=3000):
@@ -113,7 +119,7 @@ def partly_recorded(n=3000):
 
 
 @pytest.mark.parametrize("option", ["controls", "propensity", "weights", "series"])
-def test_a_certified_rule_withholds_from_rows_like_those_dropped(option):
+def test_a_certified_rule_has_no_decision_for_rows_like_those_dropped(option):
     data = partly_recorded()
     column = {"controls": "c", "weights": "weight"}.get(option, "p")
     options = {"propensity": data.p} if option == "series" else {option: column}
@@ -123,11 +129,9 @@ def test_a_certified_rule_withholds_from_rows_like_those_dropped(option):
         repr(rule).split()
     )
     with pytest.warns(QoteWarning, match="like those left out"):
-        assert np.array_equal(rule.predict(data), data.gain > 0)
+        assert np.array_equal(rule.predict(data).isna(), data.gain < 0)
     assert rule.predict(data[data.gain > 0]).all()
-    with pytest.warns(
-        QoteWarning, match=f"treats, that cannot be checked without '{column}'"
-    ):
+    with pytest.warns(QoteWarning, match=f"that cannot be checked without '{column}'"):
         assert rule.predict(data[["x"]]).all()
 
 
@@ -135,7 +139,7 @@ def test_a_series_is_read_by_its_name_only_if_that_is_the_column():
     data = rare_treatment(4)
     with pytest.warns(QoteWarning, match="like those"):
         decided = fit(data, propensity=data.p, trim=0.045).certify_rule().predict(data)
-    assert np.array_equal(decided, data.p >= 0.045)
+    assert np.array_equal(decided == 1, data.p >= 0.045)
     rule = fit(data, propensity=expit(0.3 * data.w - 3.3), trim=0.045).certify_rule()
     with pytest.warns(QoteWarning, match="column's name"):
         rule.predict(data)
@@ -143,10 +147,14 @@ def test_a_series_is_read_by_its_name_only_if_that_is_the_column():
 
 def test_missing_outcomes_and_covariates_take_no_one_s_treatment():
     data = partly_recorded()
-    rule = fit(data.assign(y=data.y.where(data.gain > 0))).certify_rule()
+    rule = fit(
+        data.assign(y=data.y.where(data.gain > 0)), missing="drop"
+    ).certify_rule()
     with pytest.warns(QoteWarning, match="no column can tell"):
         assert rule.predict(data.assign(y=np.nan)).all()
-    decided = fit(data, "y ~ x + c").certify_rule().predict(data)
+    rule = fit(data, "y ~ x + c").certify_rule()
+    with pytest.warns(QoteWarning, match="no missing value"):
+        decided = rule.predict(data)
     assert decided.isna().equals(data.c.isna())
 
 
@@ -172,7 +180,7 @@ def test_another_rule_says_whom_it_was_learned_from():
     assert f"{share} have no missing value" in repr(rule)
     assert rule.predict(data[["x"]]).all()
     with pytest.warns(QoteWarning, match="like those left out"):
-        assert rule.predict(data).all()
+        assert rule.predict(data).isna().equals(data.c.isna())
 
 
 def test_a_fit_that_has_only_its_counts_of_missing_values():
@@ -195,11 +203,13 @@ def test_a_level_that_one_arm_lacks_is_not_covered(place, lacking):
         res = fit(data, place, controls=None if "site" in place else "site")
     with pytest.warns(QoteWarning, match="levels that every arm has"):
         decided = reopened(res.certify_rule(), False).predict(data)
-    assert np.array_equal(decided, site != lacking)
+    assert np.array_equal(decided.isna(), site == lacking)
     tree = res.learn_rule("x", depth=1)
     assert tree.predict({"x": [0], "site": ["b"]}).all()
-    with pytest.warns(QoteWarning, match="1 of 1 new rows are like"):
-        tree.predict({"x": [0], "site": [lacking]})
+    with pytest.warns(QoteWarning, match="1 of 1 new rows get no decision"):
+        assert tree.predict({"x": [0], "site": [lacking]}).isna().all()
+    with pytest.warns(QoteWarning, match="no decision"):
+        assert np.array_equal(res.predict(data)["decision"].isna(), site == lacking)
 
 
 @pytest.mark.parametrize(
@@ -238,7 +248,7 @@ def test_a_control_that_needs_code_does_not_keep_the_rule_from_opening():
     )
     res.certify_rule().save("rule.qote")
     with pytest.warns(QoteWarning, match=r"load\(functions=\)"):
-        assert not load("rule.qote").predict(data).any()
+        assert load("rule.qote").predict(data).isna().all()
     with pytest.warns(QoteWarning, match="like those left out"):
         decided = load("rule.qote", functions={"halved": halved}).predict(data)
     assert decided.sum() == res.nobs

@@ -110,8 +110,10 @@ def run(sql, frame):
 
 
 def assert_agree(rule, frame):
-    decisions = run(rule.to_sql(), frame)
-    np.testing.assert_array_equal(decisions, rule.predict(frame).to_numpy(float))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*get no decision|The fit describes")
+        decisions = run(rule.to_sql(), frame)
+        np.testing.assert_array_equal(decisions, rule.predict(frame).to_numpy(float))
     return decisions
 
 
@@ -130,7 +132,8 @@ def reopened(rule, rows):
 
 
 def with_model(rule, model):
-    return Rule(replace(rule._learned, model=model))
+    """Return the rule with another model, and no limit on how far out a row may be."""
+    return Rule(replace(rule._learned, model=model, ranges={}))
 
 
 def scrambled(rule, rng):
@@ -276,6 +279,7 @@ def test_constants_are_read_back_exactly():
 def test_a_linear_rule_agrees_where_f_is_zero_to_rounding(fitted):
     rule = learn(fitted, "x + z + k + digits + I(z * k) + center(z**2)", "linear")
     rule = scrambled(rule, np.random.default_rng(0))
+    rule = with_model(rule, rule._learned.model)
     frame, learned = people(500, 3).assign(x=0.0), rule._learned
     frame["x"] = -learned.model(learned.inputs_for(frame)[0]) / rule.params["x"]
     f = learned.model(learned.inputs_for(frame)[0])
@@ -329,14 +333,44 @@ def test_a_certified_rule_has_sql_only_if_it_is_plain(new):
         assert {0, 1} <= set(assert_agree(certified, new))
 
 
-def test_a_fit_that_left_people_out_warns_or_if_certified_is_refused():
-    data = people(300, 0).assign(p=lambda frame: np.where(frame.k == 3, 0.01, 0.5))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", QoteWarning)
-        res = qote_policy("y ~ x", "d", data, grid=10, propensity="p", trim=0.05)
+@pytest.mark.parametrize("rows", [True, False])
+def test_a_row_far_outside_the_sample_gets_no_decision(rows):
+    data = people(300, 0).assign(age=np.linspace(20, 50, 300))
+    rule = reopened(learn(qote_policy("y ~ age", "d", data, grid=10), "age"), rows)
+    decided = assert_agree(rule, pd.DataFrame({"age": [-1, 15, 35, 60, 90]}))
+    assert np.isnan(decided).tolist() == [1, 0, 0, 0, 1]
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+@pytest.mark.parametrize("is_certified", [False, True])
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x", {"propensity": "p", "trim": 0.05}),
+        ("y ~ x + z", {"controls": "k", "trim": 0.45}),
+        ("y ~ x + site", {}),
+        ("y ~ x", {"controls": "site"}),
+        ("y ~ x", {"controls": "gaps"}),
+        ("y ~ x", {"weights": "w"}),
+    ],
+)
+def test_those_whom_the_fit_left_out_get_no_decision(formula, options, is_certified):
+    data = people(600, 0)[["y", "d", "x", "z", "k"]]
+    is_odd = data.index % 5 == 0
+    data = data.assign(
+        p=np.where(is_odd, 0.01, 0.5),
+        site=np.where(is_odd, "far", np.where(data.index % 2, "east", "west")),
+        gaps=data.z.mask(is_odd),
+        w=1.0 - is_odd,
+        d=data.d * ~is_odd if "k" not in options.values() else data.d,
+    )
+    res = qote_policy(formula, "d", data, grid=10, **options)
     rule = learn(res, "x")
-    with pytest.warns(QoteWarning, match="not trimmed. The SQL decides for everyone"):
-        rule.to_sql()
-    certificate = Certificate(Claim(0.25, 0.05, 0), "SI", 1, 1, 1, 0.1, 0.2, [])
-    with pytest.raises(ValueError, match="withholds from all others"):
-        Rule(replace(rule._learned, certificate=certificate)).to_sql()
+    if is_certified:
+        certificate = Certificate(Claim(0.25, 0.05, 0), "SI", 1, 1, 1, 0.1, 0.2, [])
+        rule = Rule(replace(rule._learned, certificate=certificate))
+    has_decision = ~np.isnan(assert_agree(reopened(rule, False), data))
+    assert data.index[has_decision].equals(res.bounds.index)
+    assert res.nobs < len(data)
+    # Where the columns that tell are blank, only a certificate needs to know.
+    assert_agree(rule, data.assign(**dict.fromkeys(["p", "k", "site", "w"])))

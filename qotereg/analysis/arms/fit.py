@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from operator import and_
+from operator import and_, or_
 
 import numpy as np
 
+from qotereg.analysis import reach
 from qotereg.analysis.arms.overlap import inclusion_factors, shared_rows
 from qotereg.analysis.coverage import Coverage
 from qotereg.analysis.dropped_rows import coverage_as_read
@@ -20,7 +21,7 @@ from qotereg.analysis.provenance import Provenance
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
 from qotereg.data.arms import ArmsStudy
-from qotereg.data.frames import Table
+from qotereg.data.frames import Table, as_frame
 from qotereg.data.people import People
 from qotereg.marginals.fitted import Marginals
 from qotereg.policy.arms import Box
@@ -51,6 +52,7 @@ class ArmsFit:
     coverage: Coverage | None
     recorded: list[Finding]
     gaps: list[list[Finding]]
+    extrapolates: bool = False  # as in `Fit`
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -108,6 +110,7 @@ class ArmsFit:
                 None,
                 fit.estimates,
                 None,
+                self.extrapolates,
             )
             for k, fit in enumerate(self.fits, 1)
         ]
@@ -137,27 +140,23 @@ class ArmsFit:
     ) -> tuple[People, Box]:
         """Return the sample's rows or the new ones, and their bounds.
 
-        A row that lacks any arm's cost is incomplete.
+        A row that lacks any arm's cost, or is out of any arm's reach, is incomplete.
         """
         if newdata is None:
             return self.arms.study.people(slice(None)), self.box
-        each = [fit.people(newdata, is_mesh=is_mesh) for fit in self.of_everyone]
-        complete = np.logical_and.reduce([people.complete for people in each])
+        frame = as_frame(newdata, "newdata")
+        each = [
+            fit.new_people(frame, self.kept, True, False) for fit in self.of_everyone
+        ]
+        is_lost = np.logical_or.reduce([~people.complete for people, _ in each])
         intervals = []
-        for fit, people in zip(self.of_everyone, each, strict=True):
-            rows = complete[people.complete]
-            intervals.append(
-                fit.effects.estimates(people.X[rows], people.cost[rows]).interval
-            )
-        if (kept := self.kept) is not None:
-            frame, of_unknown = (
-                people.frame[complete],
-                not (is_mesh or kept.is_nearly_all),
-            )
-            kept.warn_beyond(
-                frame, kept.check(frame), "Their bounds are extrapolated.", of_unknown
-            )
-        return replace(people, complete=complete), Box.of(intervals)
+        for fit, (people, _) in zip(self.of_everyone, each, strict=True):
+            people = people.without(is_lost)
+            intervals.append(fit.effects.estimates(people.X, people.cost).interval)
+        if not is_mesh:
+            outside = reduce(or_, (own for _, own in each))
+            reach.warn_of(outside, self.extrapolates, self.kept, frame[~is_lost])
+        return people, Box.of(intervals)
 
     def findings(self) -> list[tuple[list[Finding], Provenance]]:
         """Return the findings of each arm, the control first, with what words them.

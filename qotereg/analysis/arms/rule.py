@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from qotereg.analysis import reach
 from qotereg.analysis.arms.fit import ArmsFit
 from qotereg.analysis.coverage import Coverage
 from qotereg.analysis.estimands import Performance
@@ -60,6 +61,8 @@ class ArmsTree:
     inherited: list[ArmFindings]
     coverage: Coverage | None
     origins: list[Origin]
+    ranges: reach.Ranges
+    extrapolates: bool = False
 
     @classmethod
     def of(
@@ -105,6 +108,7 @@ class ArmsTree:
             [ArmFindings(*one) for one in fit.findings()],
             fit.coverage,
             origins_of(fit),
+            reach.ranges_of(fit.arms.study.design) | reach.ranges_of(design),
         )
 
     def inputs_for(self, frame: pd.DataFrame) -> tuple[Floats, np.ndarray]:
@@ -115,15 +119,14 @@ class ArmsTree:
         ), complete
 
     def decide(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Return the complete rows' arms, and which they are. Warn of any that it is not for."""
-        inputs, complete = self.inputs_for(frame)
-        if (coverage := self.coverage) is not None:
-            rows, binding = frame[complete], coverage.binding
-            covered = np.where(coverage.check(rows) == 0, 0.0, binding.check(rows))
-            consequence = (
-                "The rule was not learned from such people, and may harm them."
-            )
-            binding.warn_beyond(rows, covered, consequence, not coverage.is_nearly_all)
+        """Return the arms of the complete rows that are within reach, and which those are."""
+        outside = reach.far_outside(self.ranges, frame) | reach.left_out(
+            self.coverage, frame
+        )
+        is_read = ~outside.rows | self.extrapolates
+        complete = is_read.copy()
+        inputs, complete[is_read] = self.inputs_for(frame[is_read])
+        reach.warn_of(outside, self.extrapolates, self.coverage, frame[complete])
         return self.model.decide(inputs).astype(int), complete
 
     def without_rows(self) -> "ArmsTree":

@@ -1,7 +1,7 @@
 """The design matrix as SQL: an expression for each column, and the rows that have one."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -45,6 +45,15 @@ class MatrixSQL:
                         self._require(is_readable)
                 self._add(self._info.factor_infos[factor], variables)
         self.failures = list(dict.fromkeys(self.failures))
+        self._variables = variables
+
+    def beyond(self, ranges: Mapping[str, tuple[float, float]]) -> list[str]:
+        """Return a condition for each of its numeric variables, that it is outside its range."""
+        return [
+            f"{value.sql} NOT BETWEEN {' AND '.join(map(literal, ranges[name]))}"
+            for name, value in self._variables.items()
+            if name in ranges and isinstance(value, Value) and value.kind == "number"
+        ]
 
     def _require(self, condition: str) -> None:
         self.failures.append(f"({condition}) IS NOT TRUE")

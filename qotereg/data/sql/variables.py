@@ -30,18 +30,18 @@ def read_variable(
         return _category(name, known, may_be_missing, name in usage.as_truth)
     if cols.is_labels(known):
         return _any_text(name, may_be_missing)
-    number, is_number = _number(name)
+    number, is_number = read_number(name)
     if name in usage.as_truth:
         if may_be_missing:
             raise NoSQLError(f"~, & or | on {name!r}, which may be missing")
         return Value("truth", f"({number} = 1)"), f"{is_number} AND {number} IN (0, 1)"
     if may_be_missing:
         value = Value("number", case([(is_number, number)]), nullable=True)
-        return value, f"{_is_no_number(name)} OR {is_number}"
+        return value, f"{is_blank(name)} OR {is_number}"
     return Value("number", number), is_number
 
 
-def _number(name: str) -> tuple[str, str]:
+def read_number(name: str) -> tuple[str, str]:
     """Return a column as a double, and the condition that it holds a finite number.
 
     SQLite casts any text to a number, so that '' and 'n/a' would be 0. But it finds text equal to
@@ -55,8 +55,8 @@ def _text(name: str) -> str:
     return f"CAST({identifier(name)} AS TEXT)"
 
 
-def _is_no_number(name: str) -> str:
-    """Return the condition that a numeric column is NULL, blank or NaN."""
+def is_blank(name: str) -> str:
+    """Return the condition that a column is NULL, blank or NaN."""
     return f"(COALESCE(LOWER(TRIM({_text(name)})), '') IN ('', 'nan', '-nan'))"
 
 
@@ -88,8 +88,8 @@ def _category(
             raise NoSQLError(f"~, & or | on {name!r}, which may be missing")
         results = results.astype(bool)
     if all(isinstance(x, NUMBERS) and cols.label_key(x) == x for x in levels):
-        sql, is_number = _number(name)
-        sql, missing = case([(is_number, sql)]), _is_no_number(name)
+        sql, is_number = read_number(name)
+        sql, missing = case([(is_number, sql)]), is_blank(name)
         spellings = [[literal(level)] for level in levels]
     else:
         sql, spellings = _text(name), _spellings(levels)

@@ -8,7 +8,7 @@ import numpy as np
 from qotereg.common.arrays import Bools, Ints
 from qotereg.render.plots import canvas
 from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.maps import MapAxis
+from qotereg.render.plots.maps import NO_DECISION, UNSUPPORTED, MapAxis
 
 # The control is grey. The treatments take the palette in turn, and then again with a hatch.
 _CONTROL = "#BBBBBB"
@@ -35,7 +35,10 @@ def plot_arms(
     title: str,
     ax: Ax,
 ) -> Drawn:
-    """Draw each cell in its arm's colour: in full where it ``is_sure``, and otherwise pale."""
+    """Draw each cell in its arm's colour: in full where it ``is_sure``, and otherwise pale.
+
+    A cell that is ``given`` -1 has no decision.
+    """
     from matplotlib.colors import ListedColormap, to_rgb
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -43,7 +46,10 @@ def plot_arms(
     figure, (axis,) = canvas.panels(1, ax, size=(6.4, 4.2))
     edges = x.edges(), y.edges()
     entries: dict[str, Any] = {}
-    for arm in np.unique(given):
+    if np.any(given < 0):
+        axis.set_facecolor(UNSUPPORTED)
+        entries[NO_DECISION] = Patch(facecolor=UNSUPPORTED)
+    for arm in np.unique(given[given >= 0]):
         turn, place = divmod(arm - 1, len(_COLOURS))
         colour, hatch = (_COLOURS[place], _HATCHES[turn]) if arm else (_CONTROL, "")
         pale = 1 - _PALE * (1 - np.array(to_rgb(colour)))

@@ -10,8 +10,9 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.render.plots import canvas
 from qotereg.render.plots.canvas import Ax, Drawn
 
-# For places with too few rows nearby: paler than any decision's colour.
-_UNSUPPORTED = "#EBEBEB"
+NO_DECISION = "no decision: too few such rows"
+# Its colour is paler than any decision's colour.
+UNSUPPORTED = "#EBEBEB"
 # Dark for a sign that the bounds fix, and light for a sign that they leave open.
 _COLOURS = {
     "treat": canvas.BLUE,
@@ -20,7 +21,7 @@ _COLOURS = {
     "withhold": canvas.VERMILION,
     "indifferent (not treated)": "#999999",
     "assumption refuted": "#333333",
-    "too few rows nearby": _UNSUPPORTED,
+    NO_DECISION: UNSUPPORTED,
     "indifferent (treated)": "#6F8FA8",
 }
 
@@ -66,7 +67,7 @@ class DecisionMap:
         """Return each cell's place in the table of colours.
 
         0 and 3 are to treat and to withhold, and 1 and 2 the same where the sign is ambiguous.
-        4 and 7 are indifferent, 5 refuted, and 6 has too few rows nearby.
+        4 and 7 are indifferent, 5 refuted, and 6 has no decision.
         """
         kinds = np.where(self.probability == 1, 0, 3)
         if self.status is not None:
@@ -100,7 +101,7 @@ def plot_maps(
     figure, axes = canvas.panels(len(maps), ax, columns, size=(3.3, 3.0))
     shades = LinearSegmentedColormap.from_list(
         "", [canvas.VERMILION, "white", canvas.BLUE]
-    ).with_extremes(bad=_UNSUPPORTED)
+    ).with_extremes(bad=UNSUPPORTED)
     seen: set[int] = set()
     shows_sample = len(x.observed) and not (x.is_categorical or y.is_categorical)
     for axis, panel in zip(axes, maps, strict=True):

@@ -231,9 +231,9 @@ class ArmsResults:
         )
         steps = check_count("steps", steps, 2, 500)
         mesh = mesh_over(frame, categorical, study.weights, x, y, at, steps)
-        box = fit.answers(mesh.rows, is_mesh=True)[1]
-        given = box.deterministic().reshape(mesh.shape)
-        is_sure = (box.regrets.min(axis=0) == 0).reshape(mesh.shape)
+        people, box = fit.answers(mesh.rows, is_mesh=True)
+        given = mesh.filled(people.complete, box.deterministic(), -1)
+        is_sure = mesh.filled(people.complete, box.regrets.min(axis=0) == 0, False)
         across, up = plot_data.map_axes(
             frame if show_sample else frame[:0], categorical, mesh, x, y
         )

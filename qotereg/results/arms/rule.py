@@ -57,7 +57,7 @@ class ArmsRule:
         return float(self.performance["max_regret"])
 
     def predict(self, newdata: Table | None = None) -> pd.Series:
-        """Return the label of each row's arm; missing where a variable is missing.
+        """Return the label of each row's arm; missing where `Rule.predict` would be.
 
         Parameters
         ----------
@@ -102,7 +102,7 @@ class ArmsRule:
         labels = [
             string(str(one)) if is_text else literal(float(one)) for one in tree.labels
         ]
-        number = model_sql(tree.design, tree.features, tree.model, tree.coverage)
+        number = model_sql(tree, tree.model)
         if labels == [literal(float(k)) for k in range(len(labels))]:
             return number
         whens = [f"  WHEN {k} THEN {label}" for k, label in enumerate(labels)]

@@ -143,7 +143,8 @@ class EstimateViews:
             bounds straddle zero) or "indifferent" (both are zero). ``decision`` and
             ``prob``: the deterministic and the stochastic minimax-regret rule. ``qte``
             and ``ate``: the quantile and the average treatment effect, as gains net of
-            cost. A row with a missing covariate is missing throughout.
+            cost. A row is missing throughout if it lacks a covariate, is far outside the
+            sample, or is like those that the fit left out.
 
             Where the marginals are only bounded, ``qte`` and ``ate`` are missing and
             have ``_lower`` and ``_upper`` columns, and the status may be "refuted".
