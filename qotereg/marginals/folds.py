@@ -29,11 +29,12 @@ def assign_folds(sample: Sample, folds: int, seed: int) -> Ints:
     With clusters, whole clusters take the turns, in three strata: untreated, mixed and treated.
     """
     rng = np.random.default_rng(seed)
-    order = np.lexsort((sample.weights, sample.y, *sample.X.T, sample.treated))
+    cell, continuous = _cells(sample), sample.X[:, sample.groups < 0]
+    order = np.lexsort((sample.weights, sample.y, cell, *continuous.T, sample.treated))
     if sample.clusters is None:
         order = rng.permutation(order)
-        cells = (*sample.X[order][:, sample.groups >= 0].T, sample.treated[order])
-        return _round_robin(order[np.lexsort(cells)], folds)
+        strata = cell[order], sample.treated[order]
+        return _round_robin(order[np.lexsort(strata)], folds)
     _, first, place = np.unique(sample.clusters[order], True, True)
     share_treated = np.bincount(place, sample.treated[order]) / np.bincount(place)
     shuffled = rng.permutation(np.argsort(first))
@@ -43,6 +44,14 @@ def assign_folds(sample: Sample, folds: int, seed: int) -> Ints:
         shuffled[np.argsort(kinds[shuffled], kind="stable")], folds
     )[place]
     return fold
+
+
+def _cells(sample: Sample) -> Ints:
+    """Number each row's combination of categories, in an order that ignores how they are coded."""
+    cell = distinct_rows(sample.X[:, sample.groups >= 0], np.zeros(len(sample.y)))[1]
+    ranks = np.unique(sample.y, return_inverse=True)[1]
+    totals = [np.bincount(cell, part) for part in (ranks, sample.treated, None)]
+    return np.argsort(np.lexsort(totals))[cell]
 
 
 def _round_robin(order: Ints, folds: int) -> Ints:
