@@ -26,7 +26,6 @@ from qotereg.common.arguments import UnknownKeywordError, listing, refuse_keywor
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import heard_while_reading
 from qotereg.common.findings import NOTE, Finding, measurement, warning
-from qotereg.data.far_values import far_value_findings
 from qotereg.data.frames import Table, as_frame
 from qotereg.data.people import People
 from qotereg.data.study import Study
@@ -140,7 +139,7 @@ class Fit:
         loss = problem.loss(sample)
         findings = _blaming_attrition(findings) + unseen_findings(sample, problem, loss)
         source = Provenance.of(study, problem)
-        tell(far_value_findings(study, codes_only=True) + findings, source)
+        tell(findings, source)
         marginals = problem.fit_balanced(problem.balanced(sample, loss))
         verdict = selection.examine(marginals, sample, problem.sign)
         if verdict.rejects:

@@ -21,8 +21,7 @@ _FEW_ROWS = 30
 
 def first_findings(fit: Fit) -> list[Finding]:
     """Return the findings that are known as soon as the fit is made. They hold every warning."""
-    codes = far_value_findings(fit.study, codes_only=True)
-    return [*codes, *fit.recorded, *fit.findings_on(fit.estimates)]
+    return [*fit.recorded, *fit.findings_on(fit.estimates)]
 
 
 def all_findings(fit: Fit) -> list[Finding]:

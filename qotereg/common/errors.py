@@ -42,15 +42,15 @@ def warn(message: str) -> None:
         warnings.warn(message, QoteWarning, stacklevel=user_frame()[1])
 
 
-def warn_of_reading(name: str, message: str, quotes_rows: bool = True) -> None:
-    """Warn of how a column or a formula is read, and tell `heard_while_reading` under that name.
+def warn_of_reading(name: str, message: str) -> None:
+    """Warn of how a column is read, and tell `heard_while_reading` under that name.
 
-    Columns and formulas are also read where no result keeps findings, as in ``predict``. So these
+    Columns are also read where no result keeps findings, as in ``predict``. So these
     warnings are worded where they are issued.
     """
     warn(message)
     if (heard := _heard.get()) is not None and not _is_muted.get():
-        finding = warning(name, **{"text" if quotes_rows else "reading": message})
+        finding = warning(name, text=message)
         heard += [finding] * (finding not in heard)
 
 

@@ -1,8 +1,9 @@
 """Columns of any storage type as one of two kinds: float64 numbers, or labels."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -119,12 +120,6 @@ def _numbers_if_meant(
     numbers = distinct.map(_as_number).astype(float)
     unread = present & numbers.isna()
     if not unread.any():
-        if len(codes := text[text.str.fullmatch(r"0\d+")]):
-            warn_of_reading(
-                "codes_as_numbers",
-                f"Column {name!r} is text that was read as numbers, but values such as "
-                f"{listing(codes, 2)} look like codes. For categories, write C({name}).",
-            )
         return numbers
     numeric = present & (numbers.notna() | text.str.fullmatch(_LOOKS_NUMERIC))
     words = present & ~numeric & ~text.str.lower().isin(_MISSING_MARKS)
@@ -189,13 +184,24 @@ def is_partly_labelled(column: pd.Series) -> bool:
     return 0 < len(labels) < numbers > _FEW_LEVELS
 
 
-def warn_of_partial_labels(column: pd.Series, name: str) -> None:
-    warn_of_reading(
-        "partly_labelled",
+def refuse_partial_labels(name: str, column: pd.Series) -> NoReturn:
+    raise ValueError(
         f"Column {name!r} is numbers but for the labels "
-        f"{listing(_words_among(levels_of(column)))}, so each value gets a dummy. If that is "
-        f"meant, write C({name}). {_UNLABEL}",
+        f"{listing(_words_among(levels_of(column)))}. If each value is to get a dummy, write "
+        f"C({name}). Otherwise recode it as numbers. {_UNLABEL}"
     )
+
+
+def refuse_padded_codes(name: str, column: pd.Series) -> None:
+    """Refuse text that reads as numbers, if zeros in front of some suggest that they are codes."""
+    if types.is_numeric_dtype(column.dtype):
+        return
+    text = dict.fromkeys(value for value in column if isinstance(value, str))
+    if codes := [value for value in text if re.fullmatch(r"\s*0\d+\s*", value)]:
+        raise ValueError(
+            f"Column {name!r} is text such as {listing(codes, 2)}, which may be codes or numbers. "
+            f"For categories, write C({name}). For numbers, write I({name})."
+        )
 
 
 def check_finite(values: np.ndarray, what: str) -> None:

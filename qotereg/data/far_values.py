@@ -1,15 +1,19 @@
 """Finds a few values that lie far from all the rest, as a code for "missing" does.
 
-These are rules of thumb, and not tests. They give findings, and change no estimate.
+These are rules of thumb, and not tests. A code is refused, and any other gets a note.
 """
 
+import ast
 import re
 
 import numpy as np
 
-from qotereg.common.arguments import plain_label
-from qotereg.common.arrays import Floats
-from qotereg.common.findings import Finding, note, warning
+from qotereg.common.arguments import listing, plain_label
+from qotereg.common.arrays import Bools, Floats
+from qotereg.common.findings import Finding, note
+from qotereg.data.formula import Usage, expressions, parse, variable_name
+from qotereg.data.named_columns import NamedColumns
+from qotereg.data.r_spellings import is_plain
 from qotereg.data.study import Study
 
 # At most this share of the rows at each end can be far. Chosen: more are a part of the
@@ -88,19 +92,44 @@ def _numbers_in(study: Study) -> dict[str, Floats]:
     }
 
 
-def far_value_findings(study: Study, codes_only: bool = False) -> list[Finding]:
-    """Return a finding for each column with far values.
+def refuse_codes(columns: NamedColumns, used: Bools) -> None:
+    """Refuse a code in a numeric column of the formula or the controls.
 
-    They may be real, and get a note. Those that look like codes get a warning.
+    I(name) confirms that the values are real, and a formula that has the code provides for it.
     """
+    terms = [*columns.outcome, *parse(columns.formula).rhs_termlist]
+    numbers = columns.left[0] | columns.right[0]
+    if columns.controls is not None:
+        terms += parse(columns.controls_formula).rhs_termlist
+        numbers |= columns.controls[0]
+    nodes = [node for tree in expressions(terms) for node in ast.walk(tree)]
+    constants = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    cleared = Usage.of(terms).as_labels | {
+        variable_name(node.args[0])
+        for node in nodes
+        if isinstance(node, ast.Call) and variable_name(node.func) == "I" and node.args
+    }
+    for name, column in numbers.items():
+        if name in cleared or column.dtype.kind != "f":
+            continue
+        codes = _codes(column.to_numpy()[used])
+        if not set(np.abs(codes)) <= constants:
+            shown = listing([plain_label(code) for code in np.unique(codes)])
+            spelled = name if is_plain(name) else f"Q({name!r})"
+            raise ValueError(
+                f"Column {name!r} is {shown} in {len(codes):,} rows, far from all its other "
+                "values. If that is a code for a missing value, set it to NaN. If it is real, "
+                f"write I({spelled}) in its place."
+            )
+
+
+def far_value_findings(study: Study) -> list[Finding]:
+    """Return a note for each column with far values, which may be real."""
     findings = []
     for name, values in _numbers_in(study).items():
-        codes = _codes(values)
-        far = codes if codes_only else max(codes, far_values(values), key=len)
-        if len(far):
-            make = warning if len(codes) else note
+        if len(far := max(_codes(values), far_values(values), key=len)):
             outliers = [plain_label(value) for value in np.unique(far)]
             findings.append(
-                make("far_values", column=name, outliers=outliers, rows=len(far))
+                note("far_values", column=name, outliers=outliers, rows=len(far))
             )
     return findings

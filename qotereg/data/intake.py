@@ -14,6 +14,7 @@ from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
+from qotereg.data.far_values import refuse_codes
 from qotereg.data.frames import Label, Table, as_frame
 from qotereg.data.lost_rows import all_rows, dropped_shares, refuse_uneven_loss
 from qotereg.data.named_columns import (
@@ -26,7 +27,7 @@ from qotereg.data.named_columns import (
 from qotereg.data.outcome import read_outcome
 from qotereg.data.sides import learn_design, rows_of
 from qotereg.data.study import Study, read_cost, read_frequency, read_weights
-from qotereg.data.survival import warn_if_censored
+from qotereg.data.survival import refuse_if_censored
 from qotereg.data.treatment import code_treatment
 
 
@@ -89,7 +90,7 @@ def study_of(
     if not (reading.is_missing_stated or columns.has_outcome.all()):
         refuse_uneven_loss(columns, reading, used, arm, arms, selection_columns)
     kept = frame[used].copy()
-    warn_if_censored(outcome.name, outcome.y, kept, columns.needed)
+    refuse_if_censored(outcome.name, outcome.y, kept, columns.needed)
     cost = by_row["cost"][used] if "cost" in by_row else reading.cost
     attrition = dropped = None
     if not used.all():
@@ -121,6 +122,7 @@ def study_of(
         dropped=dropped,
         seen=None if outcome.seen.all() else outcome.seen,
     )
+    refuse_codes(columns, used)
     return study, arm, list(labels)
 
 

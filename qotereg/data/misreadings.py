@@ -1,11 +1,9 @@
-"""Formulas that patsy would read otherwise than their writer meant, with what to write.
-
-One that patsy can fit is fitted as patsy reads it, with a warning. The others are refused.
-"""
+"""Formulas that patsy would read otherwise than their writer meant, and their errors."""
 
 import ast
 import re
 from collections.abc import Callable, Collection
+from itertools import chain
 from typing import NoReturn
 
 import pandas as pd
@@ -14,7 +12,6 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from qotereg.common.arguments import did_you_mean, quoted, shortened
-from qotereg.common.errors import warn_of_reading
 from qotereg.data.formula import nodes_of, variable_name
 
 # Chosen: so many first rows are searched for a column's third value, to bound the time.
@@ -27,41 +24,23 @@ Runs = Callable[[str], bool]
 def check_reading(
     formula: str, frame: pd.DataFrame, left_out: Collection[str], runs: Runs
 ) -> None:
-    """Object to arithmetic that patsy takes for operations on terms. The formula must parse.
+    """Refuse arithmetic that patsy takes for operations on terms. The formula must parse.
 
     ``left_out`` are the columns that a dot left out, which may be taken away once more.
     """
     *left, right = parse_formula(formula).args
-    for node in left:
-        is_plus_zero = node.type == "+" and node.args[-1].type == "ZERO"
-        if len(node.args) == 2 and node.type != ":" and not is_plus_zero:
-            _warn(
-                node,
-                "is read as an operation on terms, and not as arithmetic",
-                f"For arithmetic, write I({_text(node)}).",
-            )
     if shifted := re.search(r"[~+*:]\s*\((\s*\w+\s*[-+]\s*1\s*)\)", formula):
-        _misread(
+        raise ValueError(
             f"In a formula, the 1 in ({shifted[1]}) is the intercept. For arithmetic, write "
             f"I({shifted[1]})."
         )
-    for node in nodes_of(right):
+    for node in chain(left, nodes_of(right)):
         if node.type == "PYTHON_EXPR":
             _check_expression(node, frame, runs)
         elif node.type == "-" and len(node.args) == 2:
             _check_removal(node, frame, left_out)
         elif len(node.args) == 2:
             _check_operation(node, frame)
-
-
-def refuse_several_outcomes(formula: str) -> NoReturn:
-    """Refuse a formula whose left side expands to more than one term."""
-    left = parse_formula(formula).args[0]
-    _refuse(
-        left,
-        "is read as a list of outcomes",
-        f"For one outcome, write I({_text(left)}).",
-    )
 
 
 def _text(tree: ParseNode) -> str:
@@ -93,14 +72,6 @@ def _refuse(node: ParseNode, reading: str, remedy: str) -> NoReturn:
     raise ValueError(f"In a formula, {quoted(_text(node))} {reading}. {remedy}")
 
 
-def _warn(node: ParseNode, reading: str, remedy: str) -> None:
-    _misread(f"In a formula, {quoted(_text(node))} {reading}. {remedy}")
-
-
-def _misread(message: str) -> None:
-    warn_of_reading("misread_formula", message, quotes_rows=False)
-
-
 def _is_continuous(code: str, frame: pd.DataFrame) -> bool:
     """Tell whether a factor has a square: it is no category, and has over two values."""
     parts = list(ast.walk(ast.parse(code.strip(), mode="eval")))
@@ -119,7 +90,7 @@ def _is_continuous(code: str, frame: pd.DataFrame) -> bool:
 
 
 def _check_operation(node: ParseNode, frame: pd.DataFrame) -> None:
-    """Warn of x**2, x*x, x:x and a/b on continuous factors, which are not arithmetic here."""
+    """Refuse x**2, x*x, x:x and a/b on continuous factors, which are not arithmetic here."""
     if node.type == "+":
         return
     first, second = (
@@ -127,15 +98,15 @@ def _check_operation(node: ParseNode, frame: pd.DataFrame) -> None:
         for part in node.args
     )
     if node.type == "**" and first and len(_factors(node)) == 1:
-        _warn(node, f"is only {first[0]}", f"For a power, write I({_text(node)}).")
+        _refuse(node, f"is only {first[0]}", f"For a power, write I({_text(node)}).")
     if node.type in ("*", ":") and (
         twice := [name for name in first if name in second]
     ):
-        _warn(
+        _refuse(
             node, f"counts {twice[0]} once", f"For its square, write I({twice[0]}**2)."
         )
     if node.type == "/" and first and second:
-        _misread(
+        raise ValueError(
             f"In a formula, a/b means a + a:b. Write that, or for a ratio I({_text(node)})."
         )
 
@@ -143,9 +114,9 @@ def _check_operation(node: ParseNode, frame: pd.DataFrame) -> None:
 def _check_removal(
     node: ParseNode, frame: pd.DataFrame, left_out: Collection[str]
 ) -> None:
-    """Warn of a - b where b is no term of a, so that nothing is taken away.
+    """Refuse a - b where b is no term of a, so that nothing is taken away.
 
-    With a dot, b is more likely a misspelt column, and that is refused.
+    With a dot, b is more likely a misspelt column.
     """
     first, second = node.args
     absent = {
@@ -162,15 +133,14 @@ def _check_removal(
     last = first.args[-1] if first.type in ("+", "-") else first
     if _factors(last) and all(_is_continuous(code, frame) for code in _factors(last)):
         taken = f"({_text(second)})" if second.args else _text(second)
-        _warn(second, reading, f"For a difference, write I({_text(last)} - {taken}).")
-    else:
-        _warn(second, reading, "Leave it out.")
+        _refuse(second, reading, f"For a difference, write I({_text(last)} - {taken}).")
+    _refuse(second, reading, "Leave it out.")
 
 
 def _check_bar(
     node: ParseNode, tree: ast.expr, frame: pd.DataFrame, runs: Runs
 ) -> None:
-    """Object to the bar of fixest and lme4, which in Python is a logical or."""
+    """Refuse the bar of fixest and lme4, which in Python is a logical or."""
     groups = []
     while isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
         right, tree = tree.right, tree.left
@@ -194,13 +164,13 @@ def _check_bar(
     )
     remedy = f"For fixed effects, add + {effects} to the formula, or give controls='{effects}'."
     reading = "is one dummy: a logical or"
-    if not runs(node.token.extra):
-        _refuse(node, reading, remedy)
-    _warn(node, reading, f"If that is meant, put it in I(). {remedy}")
+    if runs(node.token.extra):
+        remedy = f"If that is meant, put it in I(). {remedy}"
+    _refuse(node, reading, remedy)
 
 
 def _check_expression(node: ParseNode, frame: pd.DataFrame, runs: Runs) -> None:
-    """Object to a bar, to Stata's i.x and c.x, and to ^ as a power."""
+    """Refuse a bar, to Stata's i.x and c.x, and to ^ as a power."""
     code = node.token.extra
     tree = ast.parse(code.strip(), mode="eval").body
     _check_bar(node, tree, frame, runs)
@@ -216,7 +186,6 @@ def _check_expression(node: ParseNode, frame: pd.DataFrame, runs: Runs) -> None:
             ) if n != 1:
                 power = re.sub(r"\s*\^\s*", "**", _text(node))
                 power = f"I({power})" if part is tree else power
-                objection = _warn if runs(code) else _refuse
-                objection(
+                _refuse(
                     node, "is no power, as ^ is not one in Python", f"Write {power}."
                 )

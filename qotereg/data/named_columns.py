@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qotereg.common.arguments import choose_name, is_number, listing
+from qotereg.common.arguments import choose_name, is_number, listing, quoted
 from qotereg.common.arrays import Bools
 from qotereg.data import columns as cols
 from qotereg.data.dots import without_dots
 from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import Label, PerRow, column_of, per_row
-from qotereg.data.r_spellings import with_factors
+from qotereg.data.r_spellings import with_arithmetic_outcome, with_factors
 from qotereg.data.sides import parse_checked, read_side
 from qotereg.data.survival import refuse_durations, survival_terms
 
@@ -99,7 +99,7 @@ def read_columns(
         for name in ("weights", "cluster", "cost", "propensity")
     } | dict(more or {})
     formula, controls, left_out = without_dots(
-        with_factors(formula, variables),
+        with_arithmetic_outcome(with_factors(formula, variables)),
         reading.controls and with_factors(reading.controls, variables),
         frame,
         [treat, *selection_columns.values(), *given.values()],
@@ -107,7 +107,7 @@ def read_columns(
     parsed = parse_checked(formula, frame, variables, left_out)
     if len(parsed.lhs_termlist) != 1 or not parsed.rhs_termlist:
         raise ValueError(
-            f"The formula {formula!r} needs one outcome on the left of '~' and terms "
+            f"The formula {quoted(formula)} needs one outcome on the left of '~' and terms "
             "on the right, as in 'y ~ age + sex'. For no covariates, write 'y ~ 1'."
         )
     if not isinstance(treat, str):

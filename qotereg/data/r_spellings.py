@@ -1,9 +1,11 @@
-"""R's dot and factor(), rewritten as patsy spells them."""
+"""R's dot, factor() and arithmetic in the outcome, rewritten as patsy spells them."""
 
+import ast
 import keyword
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 
 from qotereg.common.arguments import quoted
 
@@ -24,6 +26,18 @@ def with_factors(formula: str, variables: Mapping[str, object]) -> str:
         return formula
     names = "as\\.factor" if callable(variables.get("factor")) else "(?:as\\.)?factor"
     return _replaced(formula, rf"(?<![\w.]){names}\s*\(", "C(")
+
+
+def with_arithmetic_outcome(formula: str) -> str:
+    """Return the formula with any arithmetic on its left inside I(), where R computes it too."""
+    for tilde in re.finditer("~", formula if isinstance(formula, str) else ""):
+        left = formula[: tilde.start()].strip()
+        # Python's parser gives up on text that nests very deep.
+        with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
+            if isinstance(ast.parse(left, mode="eval").body, ast.BinOp | ast.UnaryOp):
+                return f"I({left}) {formula[tilde.start() :]}"
+            break
+    return formula
 
 
 def has_dot(formula: str) -> bool:

@@ -10,13 +10,13 @@ import patsy
 
 from qotereg.common.arguments import listing, plain_label, quoted
 from qotereg.common.arrays import Bools
-from qotereg.common.errors import muted, warn
+from qotereg.common.errors import muted
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
 from qotereg.data.dots import with_covariates
 from qotereg.data.formula import Usage, has_a_value_per_row, parse, resolve
 from qotereg.data.frames import column_of, per_row
-from qotereg.data.misreadings import check_reading, refuse_several_outcomes
+from qotereg.data.misreadings import check_reading
 from qotereg.data.r_spellings import with_factors
 from qotereg.data.terms import learn_terms, scope_of, with_module_names
 
@@ -27,7 +27,7 @@ def parse_checked(
     variables: Mapping[str, Any],
     left_out: Collection[str] = (),
 ) -> patsy.ModelDesc:
-    """Return a formula's terms, after objecting to any that may not be what was meant."""
+    """Return a formula's terms, after refusing any that may not be what was meant."""
     parsed = parse(formula, frame.columns)
     own_columns = {
         name: np.asarray(variables[name])
@@ -43,8 +43,6 @@ def parse_checked(
         except ValueError:
             return False
 
-    if len(parsed.lhs_termlist) > 1:
-        refuse_several_outcomes(formula)
     check_reading(
         formula, frame.assign(**own_columns) if own_columns else frame, left_out, runs
     )
@@ -144,8 +142,11 @@ def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd
         if name not in usage.required | usage.as_categorical:
             return cols.clean(column.astype(object), name, as_labels=True)
         if name in usage.alone - usage.as_labels and cols.is_partly_labelled(column):
-            cols.warn_of_partial_labels(column, name)
-    return cols.clean(column, name, as_labels=name in usage.as_labels)
+            cols.refuse_partial_labels(name, column)
+    cleaned = cols.clean(column, name, as_labels=name in usage.as_labels)
+    if name in usage.alone and not cols.is_labels(cleaned):
+        cols.refuse_padded_codes(name, column)
+    return cleaned
 
 
 def rows_of(columns: dict[str, pd.Series], used: Bools) -> pd.DataFrame:
@@ -174,10 +175,5 @@ def learn_design(
     if not design.names:
         raise ValueError(
             f"Every column of the formula {quoted(formula)} is zero. Keep the intercept."
-        )
-    if design.dropped_names:
-        warn(
-            f"Dropped {listing(design.dropped_names)}: constant, or collinear with "
-            "earlier columns. Leave them out of the formula to avoid this warning."
         )
     return design, unused

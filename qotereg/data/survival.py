@@ -13,7 +13,6 @@ import patsy
 
 from qotereg.common.arguments import listing, plain_label, quoted
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.errors import warn_of_reading
 from qotereg.common.other_designs import letters_of
 from qotereg.common.survival import follow_up_curve
 from qotereg.data.formula import expressions, plain_name
@@ -144,10 +143,10 @@ def _rounded_down(time: float) -> float:
     return float(np.floor(time / unit + 1e-9) * unit)
 
 
-def warn_if_censored(
+def refuse_if_censored(
     name: str, y: Floats, frame: pd.DataFrame, used_names: Collection[str]
 ) -> None:
-    """Warn if the outcome is named like a time, and an unused column like its event.
+    """Refuse an outcome that is named like a time, beside an unused column like its event.
 
     Only the names can tell. If one value of the event has a single time, the times are capped at
     a point to which everyone was followed, and are rightly taken as they are.
@@ -159,12 +158,9 @@ def warn_if_censored(
             continue
         codes, levels = pd.factorize(frame.iloc[:, place])
         if len(levels) == 2 and all(np.ptp(y[codes == code]) for code in (0, 1)):
-            warn_of_reading(
-                "misread_formula",
-                f"{name!r} is taken to be seen in full, but the data have a column {other!r}. If "
-                "that tells whose follow-up ended before the event, shorter follow-up will pass "
-                "for harm: write the outcome as Surv(time, event), and give horizon=. If not, "
-                "drop that column to silence this.",
-                quotes_rows=False,
+            raise ValueError(
+                f"The outcome {name!r} looks like a time, and {other!r} like its event. If some "
+                f"follow-up ended before the event, write Surv({name}, event) and give horizon=, "
+                "as shorter follow-up would pass for harm. If every time was seen in full, write "
+                f"I({name})."
             )
-            return

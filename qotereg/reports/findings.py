@@ -60,8 +60,8 @@ _DESCRIPTIVE = _OF_THE_FIT_ALONE | {
 def describe(finding: Finding, source: Provenance) -> str:
     """Return what a finding says: the concern and its remedy, or else what was measured."""
     name, facts = finding.name, Facts(finding, source)
-    if "text" in finding.values:
-        return finding["text"]
+    if text := finding.values.get("text"):
+        return text
     if "withheld" in finding.values:
         return (
             f"The fit had the finding {name!r}. Its details could show someone's values, so "

@@ -282,6 +282,8 @@ def _from_version_5(record: Record) -> Record:
             for fit in old["fits"]:
                 estimates = fit.fields["estimates"]
                 fit.fields["estimates"] = _leaning(estimates, _treats_ties(old))
+        case "finding" if "reading" in old["values"]:
+            old["values"] = {"text": old["values"]["reading"]}
         case "provenance" if "weight_kind" in old:
             old["frequency"] = old.pop("weight_kind") == "counts"
         case "learned_rule":

@@ -128,12 +128,9 @@ def test_a_dropped_row_whose_terms_cannot_be_computed():
 @pytest.mark.parametrize(
     ("formula", "options", "name"),
     [
-        ("y ~ x**2", {}, "misread_formula"),
-        ("y ~ x - e", {}, "misread_formula"),
         ("y ~ x + id", {}, "similar_labels"),
         ("y ~ x", {"controls": "id"}, "similar_labels"),
-        ("y ~ x", {"selection": Panel("id")}, "similar_labels"),
-        ("y ~ x + code", {}, "codes_as_numbers"),
+        ("y ~ x", {"selection": Panel("id", False)}, "similar_labels"),
     ],
 )
 def test_a_warning_on_how_the_data_were_read_is_kept(formula, options, name):
@@ -141,7 +138,6 @@ def test_a_warning_on_how_the_data_were_read_is_kept(formula, options, name):
     data["id"] = np.array(["Ames", "AMES", "Bath"])[data.index % 3]
     if "selection" in options:
         data["id"] += (data.index // 6).astype(str)
-    data["code"] = np.array(["0451", "0452", "0460"])[data.index % 3]
     with pytest.warns(QoteWarning) as caught:
         res = qote_policy(formula, "d", data, 0.25, "SI", grid=6, **options)
     (said,) = (str(w.message) for w in caught)
@@ -152,14 +148,8 @@ def test_a_warning_on_how_the_data_were_read_is_kept(formula, options, name):
     res.learn_rule("x").save("rule.qote", rows=False)
     kept = load("rule.qote").findings.loc[name]
     assert kept["severity"] == "warning"
-    assert (kept["text"] == said) == (name == "misread_formula")
+    assert kept["text"] != said
     assert "Ames" not in str(kept["values"])
-
-
-def test_a_rule_keeps_the_warning_on_its_own_formula():
-    with pytest.warns(QoteWarning, match="is only x"):
-        rule = fit(trial(0)).learn_rule("x**2")
-    assert "misread_formula" in rule.findings.index
 
 
 def test_one_lost_row_in_a_small_arm_is_not():

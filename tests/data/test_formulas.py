@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 import pytest
 
-from qotereg import Forest, QoteWarning, load, qote_policy
+from qotereg import Forest, load, qote_policy
 from qotereg.data.formula import parse
 from tests.helpers import assert_same, fit
 
@@ -31,7 +31,20 @@ def data(df):
         ("y ~ age + age^2", "I(age**2)", "y ~ age + I(age**2)"),
         ("y ~ age + I(age^2)", "Write I(age**2)", "y ~ age + I(age**2)"),
         ("y ~ age | state", "C(state)", "y ~ age + C(state)"),
-        ("y / aps1 ~ age", "I(y/aps1)", "I(y/aps1) ~ age"),
+        ("y ~ age + age**2", "I(age**2)", "y ~ age + I(age**2)"),
+        ("y ~ age*age", "I(age**2)", "y ~ I(age**2)"),
+        ("y ~ age + age:sex:age", "I(age**2)", "y ~ age + I(age**2):sex"),
+        ("y ~ log(age)**2", "I(log(age)**2)", "y ~ I(log(age)**2)"),
+        (
+            "y ~ age - (aps1 + state)",
+            "I(age - (aps1 + state))",
+            "y ~ I(age - (aps1 + state))",
+        ),
+        ("y ~ age/aps1", "I(age/aps1)", "y ~ I(age/aps1)"),
+        ("y ~ sex + (age - 1)", "I(age - 1)", "y ~ sex + I(age - 1)"),
+        ("y ~ I(state.astype(int)^2)", "**2", "y ~ I(state.astype(int)**2)"),
+        ("y^2 ~ age", "y**2", "y**2 ~ age"),
+        ("y ~ female | female", "put it in I()", "y ~ I(female | female)"),
         (
             "y ~ age | state^female",
             "C(state):C(female)",
@@ -70,37 +83,25 @@ def test_a_misread_formula_gets_the_spelling_meant(data, written, remedy, meant)
 
 
 @pytest.mark.parametrize(
-    ("written", "remedy", "fitted"),
+    ("left", "compute"),
     [
-        ("y ~ age + age**2", "I(age**2)", "y ~ age"),
-        ("y ~ age*age", "I(age**2)", "y ~ age"),
-        ("y ~ age + age:age", "I(age**2)", "y ~ age"),
-        ("y ~ age + age:sex:age", "I(age**2)", "y ~ age + age:sex"),
-        ("y ~ log(age)**2", "I(log(age)**2)", "y ~ log(age)"),
-        ("y - aps1 ~ age", "I(y - aps1)", "y ~ age"),
-        ("y**2 ~ age", "I(y**2)", "y ~ age"),
-        ("y ~ age - aps1", "I(age - aps1)", "y ~ age"),
-        ("y ~ age - (aps1 + state)", "I(age - (aps1 + state))", "y ~ age"),
-        ("y ~ age + female | code", "C(code)", "y ~ age + I(female | (code > 0))"),
-        (
-            "y ~ I(state.astype(int)^2)",
-            "**2",
-            "y ~ I(np.bitwise_xor(state.astype(int), 2))",
-        ),
+        ("y - aps1", lambda t: t.y - t.aps1),
+        ("y + aps1", lambda t: t.y + t.aps1),
+        ("100 * (y - age) / aps1", lambda t: 100 * (t.y - t.age) / t.aps1),
+        ("y**2", lambda t: t.y**2),
+        ("-y", lambda t: -t.y),
+        ("log(y) - Q('aps1') - 1", lambda t: np.log(t.y) - t.aps1 - 1),
     ],
 )
-def test_a_misreading_that_can_be_fitted_is_fitted_with_a_warning(
-    data, written, remedy, fitted
-):
-    data = data.assign(code=data.state - 3)
-    with pytest.warns(QoteWarning, match=re.escape(remedy)):
-        found = fit(data, written)
-    assert_same(found, fit(data, fitted))
+def test_arithmetic_on_the_left_is_computed(data, left, compute):
+    assert_same(fit(data, f"{left} ~ age"), fit(data.assign(y=compute), "y ~ age"))
 
 
 def test_an_object_named_like_statas_prefix_is_read(data):
     c = SimpleNamespace(age=np.sqrt)  # noqa: F841
-    res = qote_policy("y ~ c.age(aps1)", "rhc", data, 0.25, "SI", grid=20)
+    res = qote_policy(
+        "y ~ c.age(aps1)", "rhc", data, 0.25, "SI", grid=20, marginals="quantreg"
+    )
     assert_same(res, fit(data, "y ~ sqrt(aps1)"))
 
 
@@ -126,7 +127,7 @@ def wide(columns, rows):
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 def test_a_dot_may_stand_for_as_many_columns_as_the_limit():
     data = wide(500, 1200)
-    res = fit(data, "y ~ . - x499", grid=2, rows=[0, 1], marginals=Forest(trees=2))
+    res = fit(data, "y ~ . - x499", grid=4, rows=[0, 1], marginals=Forest(trees=2))
     np.testing.assert_array_equal(res.model.exog[:, 1:], data.iloc[:, :499])
     res.save("wide.qote")
     assert load("wide.qote").predict(data[:2]).equals(res.predict(data[:2]))
@@ -147,7 +148,7 @@ def test_a_long_sum_within_a_term_is_saved_and_loaded():
         (500, "y ~ .", "makes 501 columns, and the limit is 500. An intercept"),
         (5000, "y ~ .", "names 5,001 variables, and the limit is 500"),
         (600, "y ~ . +", "cannot be read"),
-        (600, "y + . ~ x0", "list of outcomes"),
+        (600, "y + . ~ x0", "needs one outcome"),
     ],
 )
 def test_an_error_quotes_little_of_a_long_formula(columns, formula, message):
@@ -175,30 +176,15 @@ def test_controls_and_rules_are_read_as_carefully(data):
         lambda: fit(data, "y ~ sex", controls="age**2"),
         lambda: fit(data).learn_rule("age*age"),
     ):
-        with pytest.warns(QoteWarning, match=re.escape("I(age**2)")):
+        with pytest.raises(ValueError, match=re.escape("I(age**2)")):
             call()
 
 
 def test_an_array_of_the_users_own_is_read_as_carefully(data):
     years = data["age"].to_numpy()  # noqa: F841
-    with pytest.warns(QoteWarning, match=re.escape("I(years**2)")):
+    with pytest.raises(ValueError, match=re.escape("I(years**2)")):
         qote_policy("y ~ years + years**2", "rhc", data)
     assert qote_policy("y ~ years + I(years**2)", "rhc", data, grid=4).nobs == 400
-
-
-def test_what_may_be_meant_either_way_is_fitted_with_a_warning(data):
-    with pytest.warns(QoteWarning, match=re.escape("I(age/aps1)")):
-        assert_same(fit(data, "y ~ age/aps1"), fit(data, "y ~ age + age:aps1"))
-    for formula, remedy in [
-        ("y ~ age*(age + sex)", "I(age**2)"),
-        ("y ~ sex + (age - 1)", "I(age - 1)"),
-        ("y ~ log(age)/aps1", "I(log(age)/aps1)"),
-    ]:
-        with pytest.warns(QoteWarning, match=re.escape(remedy)):
-            fit(data, formula, assume="none")
-    with pytest.warns(QoteWarning, match="a logical or"):
-        fit(data.assign(old=1 * (data.age > 70)), "y ~ female | old")
-    assert_same(fit(data, "y ~ (age + sex)**2 - age:sex"), fit(data, "y ~ age + sex"))
 
 
 @pytest.mark.parametrize(
@@ -253,7 +239,15 @@ def test_the_users_own_names_win(data):
 
     from qotereg import qote_policy
 
-    own = qote_policy("y ~ log(age) + factor(aps1)", "rhc", data, 0.25, "SI", grid=20)
+    own = qote_policy(
+        "y ~ log(age) + factor(aps1)",
+        "rhc",
+        data,
+        0.25,
+        "SI",
+        grid=20,
+        marginals="quantreg",
+    )
     assert_same(own, fit(data, "y ~ I(age**2) + aps1"))
     assert_same(
         fit(data.rename(columns={"age": "log"}), "y ~ log"), fit(data, "y ~ age")
@@ -262,7 +256,7 @@ def test_the_users_own_names_win(data):
 
 def test_the_dot_leaves_out_what_other_options_name(data):
     data = data.drop(columns=["t", "z"]).assign(
-        w=2.0, price=0.1, site=np.arange(400) % 50
+        w=2.5, price=0.1, site=np.arange(400) % 50
     )
     options = {
         "weights": "w",
@@ -327,9 +321,8 @@ def test_a_partly_labelled_number_gets_advice_that_works(data):
         fit(through_stata(data, labels), "y ~ sex")
     with pytest.raises(ValueError, match="convert_categoricals=False"):
         fit(through_stata(data, labels), "log(y) ~ sex")
-    with pytest.warns(QoteWarning) as caught:
-        fit(through_stata(data, labels), "aps1 ~ age", marginals="kernel")
-    assert "convert_categoricals=False" in str(caught[0].message)
+    with pytest.raises(ValueError, match=r"C\(age\).*convert_categoricals=False"):
+        fit(through_stata(data, labels), "aps1 ~ age")
     assert_same(fit(through_stata(data, labels, convert_categoricals=False)), fit(data))
 
 
@@ -350,3 +343,53 @@ def test_an_identifier_is_refused_before_memory_is_spent(term):
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("change", "written", "words", "meant"),
+    [
+        (
+            {"y": lambda t: t.y.mask(t.index < 9, 999)},
+            "y ~ age",
+            "999 in 9 rows",
+            "I(y) ~ age",
+        ),
+        (
+            {"y": lambda t: t.y.mask(t.index < 9, 999)},
+            "log(y) ~ 1",
+            "I(y)",
+            "log(I(y)) ~ 1",
+        ),
+        (
+            {"age": lambda t: t.age.mask(t.index < 80, -9999)},
+            "y ~ age",
+            "set it to NaN",
+            "y ~ np.where(age == -9999, 0, age)",
+        ),
+        (
+            {"zip": lambda t: "0" + t.state.astype(str)},
+            "y ~ zip",
+            "C(zip)",
+            "y ~ C(zip)",
+        ),
+        (
+            {"zip": lambda t: "0" + t.state.astype(str)},
+            "y ~ zip",
+            "I(zip)",
+            "y ~ I(zip)",
+        ),
+        (
+            {"days": lambda t: t.y, "died": lambda t: t.female},
+            "days ~ age",
+            "Surv(days, event)",
+            "I(days) ~ age",
+        ),
+    ],
+)
+def test_a_column_with_two_readings_is_refused_until_confirmed(
+    data, change, written, words, meant
+):
+    data = data.assign(**change)
+    with pytest.raises(ValueError, match=re.escape(words)):
+        fit(data, written)
+    assert fit(data, meant, assume="none").nobs == 400

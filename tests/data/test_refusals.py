@@ -100,13 +100,10 @@ def test_misspelt_keywords_are_refused_everywhere(df, res):
             "'Male', 'male '",
         ),
         (
-            {"sex": lambda d: d["sex"].map({"Male": "01", "Female": "36"})},
-            {},
-            "look like codes",
+            {"y": lambda d: d["y"] // 10},
+            {"marginals": "quantreg"},
+            "marginals='auto' or 'distreg'",
         ),
-        ({"sex": "Male"}, {}, "Dropped 'sex'"),
-        ({"w": 900}, {"weights": "w", "marginals": "kernel"}, "survey weights"),
-        ({"y": lambda d: d["y"] // 10}, {}, "marginals='auto' or 'distreg'"),
         (
             {"age": lambda d: d["age"] + 60 * d["rhc"]},
             {},

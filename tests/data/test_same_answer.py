@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qotereg import QoteWarning, datasets, qote_policy
+from qotereg import datasets, qote_policy
 from tests.helpers import assert_same, fit
 
 SQUARED = "y ~ age + I(age**2) + sex + aps1"
@@ -116,6 +116,16 @@ def test_recoded_retyped_rescaled_and_shuffled(
     pd.testing.assert_frame_equal(messy, before)
 
 
+@pytest.mark.parametrize("labels", LABELS)
+def test_the_default_outcome_model_ignores_coding_scale_and_order(labels):
+    messy = CLEAN.assign(
+        y=CLEAN["y"] * 1e8, aps1=CLEAN["aps1"] + 1e6, sex=LABELS[labels](CLEAN["sex"])
+    )
+    found = fit(messy.sample(frac=1, random_state=0), marginals=None).bounds
+    expected = fit(CLEAN, marginals=None).bounds
+    np.testing.assert_allclose(found.loc[CLEAN.index] / 1e8, expected, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "index",
     [
@@ -136,8 +146,8 @@ def test_any_index_with_missing_rows(index):
         data.loc[[row, 9], name] = gap
     kept = ~data.index.isin([0, 1, 2, 3, 9])
     data = data.set_axis(index)
-    res = fit(data, weights="w")
-    assert_same(res, fit(CLEAN[kept], weights=1 + np.flatnonzero(kept) % 3))
+    res = fit(data, weights="w", frequency=False, missing="drop")
+    assert_same(res, fit(CLEAN[kept], weights=0.5 + np.flatnonzero(kept) % 3 / 2))
     assert res.bounds.index.equals(data.index[kept])
     assert (
         "Dropped 5 rows with missing values (by column: y 2, rhc 2, age 2, w 2; by arm"
@@ -161,7 +171,7 @@ def test_a_constant_outcome_is_indifferent(marginals):
     res = fit(CLEAN.assign(y=0.1), marginals=marginals)
     assert (res.bounds == 0).all(axis=None)
     assert set(res.predict()["status"]) == {"indifferent"}
-    assert "no recommendation" in " ".join(res.summary().notes)
+    assert "indifferent for everyone" in " ".join(str(res.summary()).split())
 
 
 def test_identical_arms_give_no_sign():
@@ -174,8 +184,7 @@ def test_identical_arms_give_no_sign():
 
 def test_collinear_columns_and_unused_levels_are_dropped_and_named():
     data = CLEAN.assign(months=12 * CLEAN["age"], sex=LABELS["category"](CLEAN["sex"]))
-    with pytest.warns(QoteWarning, match="'months'"):
-        res = fit(data, "y ~ age + months + sex + aps1")
+    res = fit(data, "y ~ age + months + sex + aps1")
     assert_same(res, fit(CLEAN))
     assert "'months'" in res.summary().as_text()
     assert "'Other'" in res.summary().as_text()
@@ -196,7 +205,13 @@ def test_the_callers_functions_and_variables_work():
             return x / 2
 
         return qote_policy(
-            "y ~ halved(age) + sex + I(aps1 - shift)", "rhc", CLEAN, 0.25, "SI", grid=20
+            "y ~ halved(age) + sex + I(aps1 - shift)",
+            "rhc",
+            CLEAN,
+            0.25,
+            "SI",
+            grid=20,
+            marginals="quantreg",
         )
 
     res = analysis()

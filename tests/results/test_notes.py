@@ -106,5 +106,5 @@ def test_a_map_of_free_columns_does_not(df):
     ],
 )
 def test_a_code_is_found_however_common_and_wherever_it_is_used(df, column, options):
-    with pytest.warns(QoteWarning, match=f"{column} is 9999 in 80 rows"):
+    with pytest.raises(ValueError, match=f"{column}' is 9999 in 80 rows"):
         fit(df.assign(**{column: df[column].mask(df.index < 80, 9999)}), **options)

@@ -142,8 +142,6 @@ SENTENCES: dict[str, Sentence] = {
     "chosen_rows": "Bounds and averages are for the {rows:,} chosen rows only.",
     "far_values": _far_values,
     "nested_levels": _nested_levels,
-    # The other warnings of `heard_while_reading` quote rows, and keep their sentence as "text".
-    "misread_formula": "{reading}",
     "thin_levels": lambda facts: (
         f"These levels have fewer than {facts['fewest']} effective rows in an arm: "
         f"{listing(facts['levels'], _MOST_NAMED)}. Their bounds, for {facts['value']:.1%} of "
