@@ -1,6 +1,7 @@
 """The front door."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 from qotereg.analysis.fit import Fit
 from qotereg.analysis.options import PROBLEM_OPTIONS, Options
@@ -50,8 +51,8 @@ def qote_policy(
     trim: float | None = None,
     gamma: float | None = None,
     unit: str | None = None,
-    time: str | None = None,
-    normal: bool = True,
+    time: str | Literal[False] | None = None,
+    normal: bool | None = None,
     frequency: bool | None = None,
     horizon: float | None = None,
 ) -> QoTEResults:
@@ -142,10 +143,12 @@ def qote_policy(
         this factor.
     unit : str, optional
         For ``selection="panel"``: the column that names the units.
-    time : str, optional
-        The column of their periods. Without it, no period effects are removed.
-    normal : bool, default True
-        False lets a Roy model's errors have any shape.
+    time : str or False, optional
+        The column of their periods, which a panel needs. False says that nothing but treatment
+        changes over time.
+    normal : bool, optional
+        False lets a Roy model's errors have any shape. By default they are normal, unless a
+        test shows that they are not.
     frequency : bool, optional
         True: the weights count people, in every standard error, test, fold and resample.
         False: they are sampling weights, and each row is one draw. Whole weights

@@ -29,7 +29,7 @@ class Certificate:
 
     ``upper`` is the estimated upper bound on the group's share harmed, and ``limit`` is that
     bound's one-sided 1 - alpha confidence limit. Both are None if no group was large enough to
-    test. The claim holds if limit <= max_harm.
+    test, or no test would be valid. The claim holds if limit <= max_harm.
     """
 
     claim: Claim

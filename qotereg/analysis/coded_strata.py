@@ -5,14 +5,20 @@ With e the fitted propensity score, the sign of that is a mean of D - e that is 
 each code.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, expit
 
+from qotereg.analysis.problem import Problem
+from qotereg.analysis.samples import sample_of
 from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling
 from qotereg.common.variance import independent_terms
+from qotereg.data.assignment import Controls
+from qotereg.data.design import Design
 from qotereg.data.study import Study
 from qotereg.data.terms import MAX_COLUMNS
 from qotereg.marginals.protocol import Sample
@@ -27,48 +33,64 @@ _PEOPLE_PER_VALUE = 10
 _MOST_CODES_IN_FORMULA = 30
 # The tests' level, shared among the columns. Chosen: low, as every fit is tested unasked.
 _LEVEL = 0.005
-# The root mean square gap that is worth a warning, in probability of treatment or in the
-# outcome's standard deviations. Chosen, so that a large sample does not warn of a trifle.
+# The root mean square gap that counts, in probability of treatment or in the
+# outcome's standard deviations. Chosen, so that a large sample does not count a trifle.
 _NOTABLE_GAP = 0.05
 
 
-def coded_strata_findings(
-    study: Study, sample: Sample, is_linear: bool
-) -> list[Finding]:
-    """Return a warning for each numeric column whose values leave the arms unbalanced.
+def with_strata_as_levels(study: Study, problem: Problem) -> Study:
+    """Return the study with C() around each control whose values leave the arms unbalanced.
 
-    That is, the share treated at its values departs from the fitted propensity score. For a
-    column of the formula the outcome must depart from a line too, or the model adjusts for it.
+    Levels adjust rightly for codes, and for a quantity that bends too.
     """
+    controls = study.assignment.controls
+    if (
+        controls is None
+        or controls.design is None
+        or study.assignment.propensity is not None
+    ):
+        return study
+    if len(controls.design.frame) > len(
+        study.y
+    ):  # A part of a study that was checked whole.
+        return study
+    sample = sample_of(study, problem)
+    columns = dict(zip(controls.names, controls.matrix.T, strict=True))
+    coded = _unbalanced(sample, _possible_codes(study, columns, MAX_COLUMNS, sample))
+    design = controls.design
+    terms = [term.name() for term in design.terms if term.factors]
+    if coded.keys().isdisjoint(terms):
+        return study
+    formula = " + ".join(f"C({term})" if term in coded else term for term in terms)
+    controls = Controls.of(
+        Design(formula, design.frame, design.objects, trusted=design.trusted)
+    )
+    return replace(study, assignment=replace(study.assignment, controls=controls))
+
+
+def coded_strata_findings(study: Study, sample: Sample) -> list[Finding]:
+    """Return a warning for each such column of a linear model, if the outcome bends with it too."""
     if sample.propensity is not None:
         return []
-    controls = study.assignment.controls
-    columns = {}
-    if is_linear:
-        own = zip(sample.names, sample.X.T, strict=True)
-        columns = _possible_codes(study, dict(own), _MOST_CODES_IN_FORMULA, sample)
-    in_formula = set(columns)
-    if controls is not None:
-        own = zip(controls.names, controls.matrix.T, strict=True)
-        columns |= _possible_codes(study, dict(own), MAX_COLUMNS, sample)
+    columns = dict(zip(sample.names, sample.X.T, strict=True))
+    codes = _possible_codes(study, columns, _MOST_CODES_IN_FORMULA, sample)
+    return [
+        warning("coded_strata", column=name, codes=codes[name].max() + 1, gap=gap)
+        for name, gap in _unbalanced(sample, codes).items()
+        if _bends_outcome(sample, codes[name])
+    ]
+
+
+def _unbalanced(sample: Sample, columns: dict[str, Ints]) -> dict[str, float]:
+    """Return the gap of each column at whose values the share treated departs from the score."""
     if not columns:
-        return []
-    e, findings = expit(treatment_log_odds(sample)), []
+        return {}
+    e, gaps = expit(treatment_log_odds(sample)), {}
     for name, codes in columns.items():
         gap, p_value = _departure(sample, codes, sample.treated - e, e * (1 - e))
-        if gap < _NOTABLE_GAP or p_value > _LEVEL / len(columns):
-            continue
-        if name not in in_formula or _bends_outcome(sample, codes):
-            findings.append(
-                warning(
-                    "coded_strata",
-                    column=name,
-                    codes=codes.max() + 1,
-                    gap=gap,
-                    in_formula=name in in_formula,
-                )
-            )
-    return findings
+        if gap >= _NOTABLE_GAP and p_value <= _LEVEL / len(columns):
+            gaps[name] = gap
+    return gaps
 
 
 def _possible_codes(

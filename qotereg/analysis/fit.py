@@ -11,7 +11,7 @@ import pandas as pd
 
 from qotereg.analysis import reach
 from qotereg.analysis.clustering import Nesting
-from qotereg.analysis.coded_strata import coded_strata_findings
+from qotereg.analysis.coded_strata import coded_strata_findings, with_strata_as_levels
 from qotereg.analysis.coverage import Coverage, Unobservable
 from qotereg.analysis.dropped_rows import coverage_as_read, coverage_of_rows
 from qotereg.analysis.effects import Effects, Estimates
@@ -24,8 +24,8 @@ from qotereg.analysis.samples import names_of, sample_of
 from qotereg.analysis.unseen import unseen_findings
 from qotereg.common.arguments import UnknownKeywordError, listing, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.errors import heard_while_reading
-from qotereg.common.findings import NOTE, Finding, measurement, warning
+from qotereg.common.errors import SolverError, heard_while_reading
+from qotereg.common.findings import Finding, measurement, warning
 from qotereg.data.frames import Table, as_frame
 from qotereg.data.people import People
 from qotereg.data.study import Study
@@ -61,21 +61,6 @@ def _extended(whole: Study, study: Study, values: Any, filler: float) -> Any:
     return extended
 
 
-def _blaming_attrition(findings: list[Finding]) -> list[Finding]:
-    """Make a note of the warning that a column contradicts a stated score, if attrition has one.
-
-    Arms that lose different rows have that effect on a score that is right.
-    """
-    if not any(f.name == "attrition" and f.is_flagged for f in findings):
-        return findings
-    return [
-        replace(f, severity=NOTE)
-        if f.name == "known_propensity" and "given" in f.values
-        else f
-        for f in findings
-    ]
-
-
 # Is told of findings as they are made, so that a warning comes before a slow or failing step.
 Listener = Callable[[list[Finding], Provenance], None]
 
@@ -108,18 +93,15 @@ class Fit:
         """Check the sample, fit the marginals, and bound the rows."""
         problem.dependence.solver.prepare()
         problem = problem.for_study(whole)
-        given = whole
+        given, chosen = whole, rows
         if problem.options.missing == "drop" and problem.options.horizon is None:
-            whole = (
-                whole.without_unseen()
-            )  # An update to a model that takes no weights.
+            # After an update to a model that takes no weights.
+            whole = whole.without_unseen()
+        whole = with_strata_as_levels(whole, problem)
         study, left_out, findings = comparable(whole, problem)
         sample, rows = sample_of(study, problem), _positions_in(study, given, rows)
         with heard_while_reading() as heard:
             study.warn_of_near_duplicates(problem.options.columns.values())
-        coded = []
-        if problem.selection.adjusts_for_covariates:
-            coded = coded_strata_findings(study, sample, problem.estimator.is_linear)
         sample, weighting = with_stack(sample)
         if problem.estimator.is_prefitted:
             matched = problem.estimator.matched_to(balanced(sample), names_of(study))
@@ -127,8 +109,9 @@ class Fit:
         selection = problem.selection
         if study.attrition is not None:
             findings += study.attrition.findings(sample.is_tallied)
-        # Strata that are coded as numbers fail the test of the weights too, and have a cure.
-        findings += coded + [f for f in weighting if not (coded and f.is_flagged)]
+        findings += weighting
+        if selection.adjusts_for_covariates and problem.estimator.is_linear:
+            findings += coded_strata_findings(study, sample)
         if sample.clusters is not None:
             nesting = Nesting.of(
                 study, problem.estimator, sample.clusters, sample.people
@@ -137,11 +120,18 @@ class Fit:
             findings += nesting.findings(nesting.rows)
         findings += selection.check_sample(problem.estimator, sample, names_of(study))
         loss = problem.loss(sample)
-        findings = _blaming_attrition(findings) + unseen_findings(sample, problem, loss)
+        findings += unseen_findings(sample, problem, loss)
         source = Provenance.of(study, problem)
         tell(findings, source)
-        marginals = problem.fit_balanced(problem.balanced(sample, loss))
-        verdict = selection.examine(marginals, sample, problem.sign)
+        try:
+            marginals = problem.fit_balanced(problem.balanced(sample, loss))
+            verdict = selection.examine(marginals, sample, problem.sign)
+        except SolverError:
+            if not (verdict := selection.without_solution()).weaker:
+                raise
+        if verdict.weaker:
+            fit = cls.of(given, problem.changed(**verdict.weaker), chosen, tell)
+            return replace(fit, recorded=verdict.findings + fit.recorded)
         if verdict.rejects:
             marginals = selection.after_rejection(marginals, sample, problem.sign)
         tell(verdict.findings, source)

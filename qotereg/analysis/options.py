@@ -81,10 +81,14 @@ class Options:
         }
 
     def reading(self, keywords: Mapping[str, Any]) -> Reading:
-        """Return how to read the data, by a call's keywords and the ``missing`` chosen here."""
+        """Return how to read the data, by a call's keywords and the ``missing`` chosen here.
+
+        If none is chosen yet, rows that lack their outcome are kept for a fit to decide on.
+        """
         given = {name: keywords[name] for name in READING_OPTIONS if name in keywords}
-        if "missing" in self.chosen:
-            given |= {"missing": self.missing, "is_missing_stated": False}
+        if given.get("missing") is None:
+            missing = self.missing or ("weight" if self.horizon is None else "drop")
+            given |= {"missing": missing, "is_missing_stated": False}
         return Reading(**given)
 
     def changed(self, **changes: Any) -> "Options":

@@ -35,8 +35,8 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         propensity=assignment.propensity,
         seen=study.seen,
         inclusion=assignment.inclusion,
-        period_labels=study.labels_in(settings["time"])
-        if "group" in settings
+        period_labels=study.period_labels(time)
+        if (time := settings.get("time"))
         else None,
     )
     return with_weight_kind(sample, study.frequency)

@@ -19,7 +19,7 @@ from qotereg.data.study import Study
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
-    """``formula`` has any dot written out. ``filled`` names the variables that had missing values.
+    """``formula`` has any dot written out.
 
     ``groups`` is as in `Design`: -1 for a continuous column, and one number for a term's dummies.
     """
@@ -28,7 +28,6 @@ class Predictors:
     matrix: Floats
     names: list[str]
     groups: Ints
-    filled: list[str]
     study: Study
 
     def are_of(self, study: Study) -> bool:
@@ -55,7 +54,6 @@ def read_predictors(
     terms = formula.strip().lstrip("~").split("+")
     rest = "+".join(term for term in terms if term.strip() != ".").strip()
     parts: list[Controls] = []
-    filled: list[str] = []
     if any(term.strip() == "." for term in terms):
         if study.assignment.controls is None:
             raise ValueError(
@@ -65,10 +63,9 @@ def read_predictors(
         parts.append(study.assignment.controls)
     if rest:
         try:
-            columns, filled = _read_terms(study, rest, variables, instrument)
+            parts.append(_read_terms(study, rest, variables, instrument))
         except ValueError as error:
             raise ValueError(f"In predictors=: {error}") from error
-        parts.append(columns)
     matrix = np.hstack([part.matrix for part in parts])
     term = pd.factorize(np.array([name for part in parts for name in part.terms]))[0]
     return Predictors(
@@ -76,14 +73,13 @@ def read_predictors(
         matrix,
         [name for part in parts for name in part.names],
         np.where(two_valued(matrix), term, -1),
-        filled,
-        study,
+        study.keeping([]),
     )
 
 
 def _read_terms(
     study: Study, formula: str, variables: Mapping[str, Any], instrument: str | None
-) -> tuple[Controls, list[str]]:
+) -> Controls:
     """Return the terms' columns, then an indicator for each variable that was filled in.
 
     A missing value becomes the column's median, or its commonest level.
@@ -123,9 +119,7 @@ def _read_terms(
     read = Controls.of(Design(formula, frame, objects))
     marks = [f"{name} is missing" for name in absent]
     matrix = np.column_stack([read.matrix, *absent.values()])
-    return Controls(formula, matrix, read.names + marks, read.terms + marks), list(
-        absent
-    )
+    return Controls(formula, matrix, read.names + marks, read.terms + marks)
 
 
 def _typical(column: pd.Series) -> Any:

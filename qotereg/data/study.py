@@ -18,6 +18,7 @@ from qotereg.data.design import Design
 from qotereg.data.dropped import Dropped
 from qotereg.data.frames import Label, PerRow, Rows, column_of, per_row
 from qotereg.data.people import People
+from qotereg.data.periods import in_order_of_time
 
 
 def read_weights(column: pd.Series, given: Any) -> Floats:
@@ -150,20 +151,21 @@ class Study:
 
     def numbered(self, name: str | None, argument: str) -> Ints | None:
         """Return each row's label in a column as 0, 1, ... in sorted order; None without a name."""
-        if name is None:
+        if not name:
             return None
         if name in (self.treat, self.outcome):
             raise ValueError(
                 f"{argument}= cannot be {name!r}, the treatment or the outcome. treat= is a "
                 "column of its own, with the treatment that each row received."
             )
+        column = cols.clean(self.per_row(name, argument), name, as_labels=True)
         return pd.factorize(
-            cols.clean(self.per_row(name, argument), name, as_labels=True), sort=True
+            in_order_of_time(column) if argument == "time" else column, sort=True
         )[0]
 
-    def labels_in(self, name: str) -> np.ndarray:
-        """Return a column's values. They have the dtype str only if they sort as plain text."""
-        column = self.frame[name]
+    def period_labels(self, name: str) -> np.ndarray:
+        """Return each row's period. They have the dtype str only if their order is unknown."""
+        column = in_order_of_time(self.frame[name])
         is_text = pd.api.types.is_string_dtype(column) and not hasattr(column, "cat")
         return column.to_numpy(dtype=str if is_text else object)
 

@@ -24,7 +24,6 @@ from qotereg.data.frames import PerRow
 from qotereg.data.people import People
 from qotereg.inference.replicates import Replicate, Task, run
 from qotereg.inference.resampling import Resampler, WithinClusters
-from qotereg.selection.unconfounded import Unconfounded
 
 # Chosen, as a rule of thumb: resampling fewer units than this in an arm gets a warning, as the
 # intervals then tend to be too short.
@@ -159,20 +158,6 @@ def bootstrap(
     if lost := sum(draw.lost_rows for draw in draws):
         findings.append(warning("rows_refuted", replicates=lost))
     return Replicates(fit, people, seed, scheme, estimate, draws, failures, findings)
-
-
-def harm_interval_findings(
-    fit: Fit, least_harm: float, least_mean: float, greatest_mean: float
-) -> list[Finding]:
-    """Return a warning if the limits show harm, and yet allow a mean effect of zero.
-
-    Noise in the marginals biases the least share harmed upward, so such harm may be spurious. An
-    unconfounded fit gets no warning, as its summary shows the cross-fitted share beside this one.
-    """
-    is_spurious = least_harm > 0 and least_mean <= 0 <= greatest_mean
-    if isinstance(fit.problem.selection, Unconfounded) or not is_spurious:
-        return []
-    return [warning("harm_interval", ci_lower=least_harm)]
 
 
 def _resampler(

@@ -16,8 +16,8 @@ CLIPPING_IS_EXPECTED = 0.01
 KEPT_AS_ATOM = 0.02
 
 # Share of the rows above which the outcome is said to have ties: the summary names the value,
-# the Roy and panel models warn, and a panel shifts periods only if they clearly differ. Higher,
-# so that a value which rounding repeats a few times does not raise a warning.
+# the Roy models refuse it, and so does a panel whose periods differ. Higher, so that a value which
+# rounding repeats a few times does not count.
 REPORTED_AS_TIES = 0.05
 
 # Share of the weight from which marginals="auto" learns a separate index for being at the

@@ -50,7 +50,7 @@ class Sample:
     units, periods, cohorts : int ndarray of shape (n,), or None
         A number for each row's ``unit``, ``time`` and ``group``, if the selection model has them.
     period_labels : ndarray of shape (n,), or None
-        Under `ChangesInChanges`, each row's ``time`` as it was given.
+        Each row's ``time`` as it was given.
     weight_kind : {"sampling", "counts"}
         What the weights mean, from ``frequency=``. Only under "counts" is a row several
         independent people.

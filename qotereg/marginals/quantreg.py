@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from qotereg.common.arrays import Floats, typical_spread
-from qotereg.common.errors import warn
 from qotereg.common.linear import Scaling
 from qotereg.common.progress import progress
 from qotereg.marginals.estimator import ArmByArm
@@ -59,7 +58,7 @@ class StatsmodelsQuantReg(QuantileRegression):
     quickly_refitted_rows = 1000
 
     def fit_arm(self, arm: Sample, levels: Floats) -> LinearQuantiles:
-        """Return statsmodels' fit at each level, and warn once of those that did not converge."""
+        """Return statsmodels' fit at each level, or the exact one where that did not converge."""
         from statsmodels.regression.quantile_regression import QuantReg
 
         # Its tolerances are absolute, so it is given data in standard units.
@@ -72,20 +71,18 @@ class StatsmodelsQuantReg(QuantileRegression):
             weights * (arm.y - offset) / spread, weights[:, None] * scaling(arm.X)
         )
         coefficients = np.empty((arm.X.shape[1], len(levels)))
-        unconverged = 0
+        has_failed = np.zeros(len(levels), dtype=bool)
         with progress(len(levels), "Quantile regressions", "level") as advance:
             for place, level in enumerate(levels):
                 messages: list[str] = []
                 fit = _with_warnings_sent_to(messages, QuantReg.fit)
                 with np.errstate(all="ignore"):  # Its standard errors are not used.
                     coefficients[:, place] = fit(model, q=level).params * spread
-                unconverged += bool(messages)
+                has_failed[place] = bool(messages)
                 advance(1)
-        if unconverged:
-            warn(
-                f"statsmodels' QuantReg did not converge at {unconverged} of "
-                f"{len(levels)} levels in one arm. marginals='quantreg' is exact."
-            )
+        if has_failed.any():
+            exact = ExactQuantReg().fit_arm(arm, levels).coefficients
+            coefficients[:, has_failed] = exact[:, has_failed]
         return LinearQuantiles.of(arm, scaling, coefficients, offset, levels)
 
 

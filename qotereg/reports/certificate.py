@@ -20,6 +20,11 @@ def verdict(certificate: Certificate) -> str:
     if claim.predictors and certificate.assume != "none":
         under += " given the covariates and the predictors"
     cap, level = f"{100 * claim.max_harm:g}%", f"{100 * (1 - claim.alpha):g}%"
+    if any(finding.name == "not_certified" for finding in certificate.findings):
+        return (
+            "Nothing is certified, so the rule treats no one: the test would rest on a model that "
+            "is known to be wrong. The rule's summary says which."
+        )
     if certificate.upper is None or certificate.limit is None:
         return (
             "Nothing is certified, so the rule treats no one: among the "

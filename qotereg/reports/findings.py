@@ -30,7 +30,13 @@ _OF_THE_FIT_ALONE = frozenset(
 
 # Findings that have one cause, the most telling first. Notes give only the first that is flagged.
 _SAME_CAUSE = (
-    ("known_propensity", "weighted_twice", "imbalance", "wrong_propensity"),
+    (
+        "known_propensity",
+        "weighted_twice",
+        "coded_strata",
+        "imbalance",
+        "wrong_propensity",
+    ),
     ("no_overlap", "scored_overlap", "effective_share"),
     (
         "coarse_outcome",
@@ -52,9 +58,7 @@ _SAME_CAUSE = (
 )
 _CAUSE = {name: names for names in _SAME_CAUSE for name in names}
 # These notes cast no doubt on the main results, and so come last.
-_DESCRIPTIVE = _OF_THE_FIT_ALONE | {
-    *("missing", "chosen_rows", "small_group", "predictors_filled", "useful_controls")
-}
+_DESCRIPTIVE = _OF_THE_FIT_ALONE | {"missing", "chosen_rows", "small_group"}
 
 
 def describe(finding: Finding, source: Provenance) -> str:

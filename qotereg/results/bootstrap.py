@@ -6,7 +6,7 @@ import pandas as pd
 from qotereg.common.arguments import check_share, choose
 from qotereg.common.arrays import Floats
 from qotereg.common.grids import Grids
-from qotereg.inference.bootstrap import Replicates, harm_interval_findings
+from qotereg.inference.bootstrap import Replicates
 from qotereg.inference.intervals import METHODS, limits, standard_error
 from qotereg.inference.replicates import MOST_PLOTTED
 from qotereg.render.plots.bands import (
@@ -109,9 +109,11 @@ class BootstrapResults(Summarized):
             interval = interval.clip(*np.transpose(supports))
         frame = self._frame(interval, of_people)
         if not of_people:
-            fit = self._replicates.fit
-            harm, mean = (frame.loc[name] for name in ("share_harmed", "mean_bounds"))
-            warn_of(harm_interval_findings(fit, harm["lower"], *mean), fit.provenance)
+            # Noise in the marginals looks like harm, and resampling does not remove it. So harm
+            # counts as shown only along with some effect on the mean bounds.
+            low, high = frame.loc["mean_bounds"]
+            if low <= 0 <= high:
+                frame.loc["share_harmed", "lower"] = 0.0
         return frame
 
     def conf_int(

@@ -8,12 +8,12 @@ the second. These symbols are used throughout the package's selection models.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, cast
 
 import numpy as np
 
 from qotereg.common.arrays import Floats, weighted_mean
-from qotereg.common.findings import Finding
+from qotereg.common.findings import Finding, refusal
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample
@@ -21,15 +21,29 @@ from qotereg.marginals.protocol import Names, Sample
 
 @dataclass(frozen=True)
 class Verdict:
-    """The results of a model's checks. If ``rejects``, `Selection.after_rejection` is applied."""
+    """The results of a model's checks. If ``rejects``, `Selection.after_rejection` is applied.
+
+    ``weaker`` has the options of a model that assumes less, if that is to be fitted in its place.
+    """
 
     findings: list[Finding] = field(default_factory=list)
     rejects: bool = False
+    weaker: dict[str, Any] = field(default_factory=dict)
 
 
 def column_option(default: str | None) -> Any:
     """Declare a model's field that names a column, which is then read with the data."""
     return field(default=default, metadata={"is_column": True})
+
+
+def unordered_periods(sample: Sample) -> list[Finding]:
+    """Return a refusal if the periods are text whose order is unknown."""
+    labels = cast(np.ndarray, sample.period_labels)
+    return (
+        [refusal("text_periods", levels=np.unique(labels))]
+        if labels.dtype.kind == "U"
+        else []
+    )
 
 
 @dataclass(frozen=True)
@@ -62,7 +76,9 @@ class Selection(ABC):
     def __post_init__(self) -> None:
         for option in fields(self):
             value = getattr(self, option.name)
-            if option.metadata.get("is_column") and not isinstance(value, str | None):
+            if option.metadata.get("is_column") and not (
+                isinstance(value, str | None) or value is False
+            ):
                 raise ValueError(f"{option.name}= must be the name of one column.")
 
     @property
@@ -98,6 +114,10 @@ class Selection(ABC):
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         """Test the model, once it is fitted. Resamples do not repeat this."""
+        return Verdict()
+
+    def without_solution(self) -> Verdict:
+        """Return the verdict on a model that its solver could not fit."""
         return Verdict()
 
     def after_rejection(

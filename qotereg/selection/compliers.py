@@ -27,7 +27,6 @@ from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Floats, weighted_mean
 from qotereg.common.findings import (
     Finding,
-    note,
     warning,
 )
 from qotereg.common.grids import Grids
@@ -85,14 +84,6 @@ class ComplierMarginals(StratifiedMarginals):
             propensity_scores(s.propensity, X, self.keeps_support) for s in self.strata
         )
         return np.nan_to_num(on - off)[:, 0].clip(0.0)
-
-    def findings(self) -> list[Finding]:
-        return [
-            note("arm_without_covariates", arm=arm, level=plain_label(stratum.label))
-            for stratum in self.strata
-            for arm, fitted in enumerate(stratum.arms)
-            if isinstance(fitted, PooledFit)
-        ]
 
     def _from_strata(
         self, lattice: Lattice, seen: list[Seen], X: Floats, split: bool
@@ -198,10 +189,7 @@ class Compliers(Instrumented):
         ]
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
-        """Check relevance by `first_stage` and `unmoved_rows`, and the rest by `_implications`.
-
-        A rejection gives a warning, and leaves the estimates as they are.
-        """
+        """Check relevance by `first_stage` and `unmoved_rows`, and the rest by `_implications`."""
         terms = assignment_terms(sample)
         stage = first_stage(sample, terms)
         pairs = _implications(sample, terms)

@@ -43,7 +43,7 @@ from qotereg.common.arrays import (
     two_valued,
     weighted_quantiles,
 )
-from qotereg.common.findings import WARNING, Finding, measurement
+from qotereg.common.findings import ERROR, REFUSAL_LEVEL, WARNING, Finding, measurement
 from qotereg.common.linear import Scaling
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import design_effect
@@ -144,11 +144,13 @@ def check_inequalities(
         max(8 * t_squared - 2, 1.0) if on_intervals else 1.0
     )
     p_value = min(float(max(len(comparisons), 1) * tail), 1.0)
+    # Bounds that cross are left blank. The other models have no such way to show their failure.
+    is_refused = p_value < REFUSAL_LEVEL and violation != "crossing"
     return measurement(
         "implications",
         p_value,
         p_value < LEVEL,
-        WARNING,
+        ERROR if is_refused else WARNING,
         gap=max(float(gap), 0.0),
         violation=violation,
     )

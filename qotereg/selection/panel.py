@@ -19,7 +19,7 @@ assumptions, with errors clustered by unit, or by any larger ``cluster=``.
 """
 
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Literal, cast
 
 import numpy as np
 
@@ -27,18 +27,20 @@ from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats, Ints, distinct_rows, weighted_mean
 from qotereg.common.findings import (
     INFO,
+    REFUSAL_LEVEL,
     WARNING,
     Finding,
     measurement,
+    refusal,
     warning,
 )
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, outside_span, redundant_columns
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
-from qotereg.marginals.protocol import Names, Sample, has_ties
+from qotereg.marginals.protocol import Names, Sample, mass_point
 from qotereg.marginals.regression import Regression
-from qotereg.selection.base import Selection, Verdict, column_option
+from qotereg.selection.base import Selection, Verdict, column_option, unordered_periods
 from qotereg.selection.period_effects import PeriodEffects, within
 from qotereg.selection.pre_trends import pre_trend_findings
 from qotereg.selection.strata import PartFit
@@ -88,10 +90,10 @@ def _is_switcher(sample: Sample) -> np.ndarray:
 def removes_shifts(sample: Sample, effects: PeriodEffects) -> bool:
     """Tell whether the estimated shifts are subtracted from the outcome.
 
-    They always are if it has no ties. Subtracting them from tied outcomes turns gains of zero into
-    gains and losses, so there Wald's test must reject the null of no shifts, at _LEVEL.
+    They are unless it has a mass point, where that turns gains of zero into gains and losses.
+    Shifts that are certain there are refused, so only a file of an earlier release has them.
     """
-    return effects.p_value < _LEVEL or not has_ties(sample)
+    return mass_point(sample) is None or effects.p_value < REFUSAL_LEVEL
 
 
 def _detrended_switchers(sample: Sample) -> Sample:
@@ -129,8 +131,9 @@ class Panel(Selection):
     ----------
     unit : str
         The column that names the units.
-    time : str, optional
-        The column of their periods. Without it, no period effects are removed.
+    time : str or False
+        The column of their periods. False says that nothing but treatment changes over time, so
+        that there are no period effects to remove.
 
     Examples
     --------
@@ -144,7 +147,7 @@ class Panel(Selection):
     """
 
     unit: str = column_option("")
-    time: str | None = column_option(None)
+    time: str | Literal[False] | None = column_option(None)
 
     name = "panel"
     meaning = "a unit's outcomes have the same distribution in every period"
@@ -157,7 +160,12 @@ class Panel(Selection):
         if not self.unit or self.unit == self.time:
             raise ValueError(
                 "selection='panel' needs unit=, the column that says whose row it is, and "
-                "usually time=, another column with the period."
+                "time=, another column with the period."
+            )
+        if self.time is None:
+            raise ValueError(
+                "selection='panel' needs time=, the column of the periods, or any trend would pass "
+                "for an effect. If nothing but treatment changes over time, give time=False."
             )
 
     def check_estimator(self, estimator: Estimator) -> None:
@@ -217,6 +225,8 @@ class Panel(Selection):
             pairs = distinct_rows(cast(Ints, sample.units), sample.periods)[0]
             if repeats := len(sample.y) - len(pairs):
                 findings.append(warning("repeated_periods", rows=repeats))
+            if sample.periods.max() > 1:
+                findings += unordered_periods(sample)
         findings += _moving_covariates(sample) + estimator.findings(sample)
         return findings + estimator.cell_findings(_weighted_switchers(sample))
 
@@ -224,7 +234,7 @@ class Panel(Selection):
         """Return the share of switchers and, if there are periods, the checks of time homogeneity.
 
         Under _FEW_UNITS switchers get a warning. The tests are `pre_trend_findings`,
-        `_trend_findings` and that of `PeriodEffects`. None of them rejects the fit: they only warn.
+        `_trend_findings` and that of `PeriodEffects`.
         """
         switchers = self._require_switchers(sample)
         share = switchers / len(np.unique(cast(Ints, sample.units)))
@@ -233,16 +243,14 @@ class Panel(Selection):
         if sample.periods is None:
             return Verdict(findings)
         effects = PeriodEffects.of(sample)
-        # A shift of tied outcomes changes their spread, and has its own warning below.
-        shifts_ties = has_ties(sample) and removes_shifts(sample, effects)
-        pre_trends = pre_trend_findings(sample, with_spread=not shifts_ties)
+        span = float(np.ptp(effects.shifts))
+        if mass_point(sample) is not None and removes_shifts(sample, effects):
+            return Verdict([refusal("shifted_ties", span=span)])
+        pre_trends = pre_trend_findings(sample)
         findings += _one_for_each_cause(pre_trends, _trend_findings(sample, effects))
         if not removes_shifts(sample, effects):
             findings.append(measurement("periods_ignored", effects.p_value))
             return Verdict(findings + _kept_shifts(sample, effects))
-        span = float(np.ptp(effects.shifts))
-        if has_ties(sample):
-            findings.append(warning("shifted_ties", span=span))
         if effects.assume_equal_effects:
             findings.append(warning("equal_effects"))
         return Verdict(

@@ -113,7 +113,7 @@ class PeriodEffects:
         raise ValueError(
             "The periods' effects cannot be told from the treatment's: between some periods, "
             "every unit changes arm in the same way, or none is seen on both sides. Add units "
-            "that do not change then. If nothing else changed over time, leave time= out."
+            "that do not change then. If nothing else changed over time, give time=False."
         )
 
     def errors(self, sample: Sample) -> ShiftErrors:

@@ -57,7 +57,7 @@ class _Test:
 _Measured = tuple[_Test, bool, dict[str, float]]
 
 
-def pre_trend_findings(sample: Sample, with_spread: bool) -> list[Finding]:
+def pre_trend_findings(sample: Sample) -> list[Finding]:
     """Return the findings of `_divergence` and `_spread`, as far as the panel allows each test."""
     arms = {}
     for arm, rows in enumerate((~sample.treated, sample.treated)):
@@ -70,7 +70,7 @@ def pre_trend_findings(sample: Sample, with_spread: bool) -> list[Finding]:
         "pre_trends", {arm: _divergence(*parts) for arm, parts in arms.items()}
     )
     # Groups that drift apart widen the spread too, and one cause gets one warning.
-    if with_spread and not any(finding.is_flagged for finding in findings):
+    if not any(finding.is_flagged for finding in findings):
         findings += _finding(
             "period_spread", {arm: _spread(*parts[:2]) for arm, parts in arms.items()}
         )

@@ -26,6 +26,8 @@ from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
 from qotereg.common.findings import (
     Finding,
+    note,
+    refusal,
     warning,
 )
 from qotereg.common.grids import Grids
@@ -34,7 +36,7 @@ from qotereg.common.normal import density
 from qotereg.common.variance import variance_of_sum
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals, Parameters
-from qotereg.marginals.protocol import Names, Sample, cell_edges, has_ties
+from qotereg.marginals.protocol import Names, Sample, cell_edges, mass_point
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.selection.base import Selection, Verdict, column_option
 from qotereg.selection.instruments import linear_first_stage
@@ -82,8 +84,9 @@ class Roy(Selection):
 
     Parameters
     ----------
-    normal : bool, default True
-        False lets the errors have any shape, and gives the distribution of the gain alone.
+    normal : bool, optional
+        False lets the errors have any shape, and gives the distribution of the gain alone. By
+        default they are normal, unless a test shows that they are not.
 
     Examples
     --------
@@ -92,7 +95,7 @@ class Roy(Selection):
     {'normal': False}
     """
 
-    normal: bool = field(default=True, kw_only=True)
+    normal: bool | None = field(default=None, kw_only=True)
 
     name = "RY"
     meaning = "each person chose the better of two jointly normal outcomes"
@@ -101,8 +104,10 @@ class Roy(Selection):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.normal, bool | np.bool_):
+        if not isinstance(self.normal, bool | np.bool_ | None):
             raise ValueError(f"normal must be True or False, not {self.normal!r}.")
+        if self.normal is not None:
+            object.__setattr__(self, "normal", bool(self.normal))
 
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
@@ -118,25 +123,32 @@ class Roy(Selection):
         if estimator != ExactQuantReg():
             raise ValueError(
                 f"The {self.title} has its own "
-                f"{'normal marginals' if self.normal else 'estimator'}. Leave marginals= out, "
+                "marginals. Leave marginals= out, "
                 "or choose another selection=."
             )
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
-        """Warn of an outcome with ties, which normal errors cannot produce."""
-        return [warning("tied_outcome")] if has_ties(sample) else []
+        """Refuse an outcome with a mass point, which continuous errors cannot produce."""
+        return [] if mass_point(sample) is None else [refusal("tied_outcome")]
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
-        """Warn if `normality_gap` rejects the normal errors."""
+        """Drop normality if `normality_gap` rejects it, or warn if ``normal=True`` insists."""
         values = cast(RoyMarginals, fitted).estimates.values
         if not (gap := normality_gap(values, sample, sign)):
             return Verdict()
-        return Verdict([warning("not_normal", gap=gap)])
+        if self.normal:
+            return Verdict([warning("not_normal", gap=gap)])
+        return self.without_solution()
+
+    def without_solution(self) -> Verdict:
+        if self.normal is not None:
+            return Verdict()
+        return Verdict([note("normality_dropped")], weaker={"normal": False})
 
     def allowance_for_clusters(self) -> str:
-        return "standard errors" if self.normal else ""
+        return "" if self.normal is False else "standard errors"
 
     def describe_dependence(self, correlation: float | None) -> str:
         """Say how the model takes the two outcomes to move together."""
@@ -156,7 +168,7 @@ class ExtendedRoy(Roy):
     ----------
     instrument : str
         The numeric column z, which shifts the cost but not the outcomes.
-    normal : bool, default True
+    normal : bool, optional
         As in `Roy`.
 
     Examples
@@ -189,8 +201,9 @@ class ExtendedRoy(Roy):
         return self.instrument, sample.instrument
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
-        normality = super().examine(fitted, sample, sign).findings
-        return Verdict([*normality, linear_first_stage(sample)])
+        if (normality := super().examine(fitted, sample, sign)).weaker:
+            return normality
+        return Verdict([*normality.findings, linear_first_stage(sample)])
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         return [

@@ -27,7 +27,7 @@ _LEVELS = np.arange(1, 100) / 100
 _QUARTILES = (24, 49, 74)
 # Derived: Kolmogorov's two-sided critical value at 1%, which solves 2 exp(-2 c²) = 0.01.
 _CRITICAL = 1.63
-# Chosen: the least distance that gets a warning, so that a very large sample alone gives none.
+# Chosen: the least distance that counts, so that a very large sample alone rejects nothing.
 _NOTABLE_GAP = 0.02
 
 

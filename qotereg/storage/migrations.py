@@ -275,13 +275,15 @@ def _from_version_5(record: Record) -> Record:
         old["ranges"] = {}
     match record.kind:
         case "problem" | "described_problem":
-            old = {"options": _DEFAULTS_OF_VERSION_5 | old["options"], "chosen": []}
+            old = {"options": _stated(old["options"]), "chosen": []}
         case "fit":
             old["estimates"] = _leaning(old["estimates"], _treats_ties(old))
         case "arms_fit":
             for fit in old["fits"]:
                 estimates = fit.fields["estimates"]
                 fit.fields["estimates"] = _leaning(estimates, _treats_ties(old))
+        case "finding" if old["name"] == "text_periods":
+            old["name"] = "alphabetical_periods"
         case "finding" if "reading" in old["values"]:
             old["values"] = {"text": old["values"]["reading"]}
         case "provenance" if "weight_kind" in old:
@@ -291,6 +293,17 @@ def _from_version_5(record: Record) -> Record:
             if old["training"].kind == "training_rows":
                 old["training"] = _leaning(old["training"], treats)
     return Record(record.kind, old)
+
+
+def _stated(options: dict[str, Any]) -> dict[str, Any]:
+    """Return version 5's options, with those that it took for granted."""
+    options = _DEFAULTS_OF_VERSION_5 | options
+    normal = options.pop("normal", True)
+    if options.get("selection") in ("RY", "RY2"):
+        options["normal"] = normal
+    if options.get("selection") == "panel":
+        options.setdefault("time", False)
+    return options
 
 
 def _treats_ties(fit: dict[str, Any]) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, logit, ndtri
 
 from qotereg.common.arrays import Bools, Floats, weighted_mean
-from qotereg.common.findings import Finding, warning
+from qotereg.common.findings import REFUSAL_LEVEL, Finding, refusal, warning
 from qotereg.common.linear import Scaling, without_redundant_columns
 from qotereg.common.variance import variance_of_sum
 from qotereg.marginals.folds import systematic_rows
@@ -29,12 +29,11 @@ NOTABLE_MISFIT = 0.02
 _MISFIT_LEVEL = 1e-4
 # The same for the robust test that confirms it. Chosen: higher, as that test has less power.
 _ROBUST_LEVEL = 0.01
-# A stated score is doubted if the treatment is so many standard errors from it. Chosen: each
-# of the two tests then errs once in a thousand samples.
-_IMPLAUSIBLE = 3.3
-# The level of its tests against the covariates and controls, shared among them. Chosen, so that
-# all the tests of a stated score together err in under 1% of samples.
-_COLUMNS_LEVEL = 0.005
+# A stated score is refused if the treatment is so many standard errors from it. Derived: its two
+# tests, each of two sides, take half of REFUSAL_LEVEL.
+_IMPLAUSIBLE = float(-ndtri(REFUSAL_LEVEL / 8))
+# The other half is shared among its tests against the covariates and controls.
+_COLUMNS_LEVEL = REFUSAL_LEVEL / 2
 
 
 def lacking_overlap(sample: Sample, log_odds: Floats) -> tuple[int, int]:
@@ -118,7 +117,7 @@ def logit_misfit_findings(is_logit: bool, parts: Iterable[Sample]) -> list[Findi
 
 
 def stated_propensity_findings(sample: Sample) -> list[Finding]:
-    """Return a warning if the treatment contradicts ``propensity=``, alone or given a column.
+    """Return a refusal if the treatment contradicts ``propensity=``, alone or given a column.
 
     If it does so alone only once the rows are weighted, the weights already undo the assignment.
     """
@@ -129,8 +128,8 @@ def stated_propensity_findings(sample: Sample) -> list[Finding]:
     is_high = e > weighted_mean(e, sample.weights)
     shares = _shares_treated(sample, e, is_high if np.ptp(e) else None)
     if not _is_contradicted(sample, e, sample.people):
-        return [warning("weighted_twice", **shares)]
-    return [warning("known_propensity", **shares)]
+        return [refusal("weighted_twice", **shares)]
+    return [refusal("known_propensity", **shares)]
 
 
 def _shares_treated(
@@ -148,7 +147,7 @@ def _shares_treated(
 
 
 def _omitted_column(sample: Sample, e: Floats) -> list[Finding]:
-    """Return a warning if a covariate or a control predicts D - e, as none can if e is right.
+    """Return a refusal if a covariate or a control predicts D - e, as none can if e is right.
 
     For each of the m `_directions` h, the score is Σ w h (D - e). Its variance is the larger of
 
@@ -156,7 +155,7 @@ def _omitted_column(sample: Sample, e: Floats) -> list[Finding]:
 
     The second keeps a rare level, or one that lies in a few clusters, from a false alarm.
 
-    Threshold: a warning if a score is over Φ⁻¹(1 - _COLUMNS_LEVEL / 2m) standard errors from zero.
+    Threshold: a refusal if a score is over Φ⁻¹(1 - _COLUMNS_LEVEL / 2m) standard errors from zero.
     """
     largest, tests, shares = 0.0, 0, {}
     for is_control, h in _directions(sample):
@@ -174,7 +173,7 @@ def _omitted_column(sample: Sample, e: Floats) -> list[Finding]:
             shares = _shares_treated(sample, e, h > 0)
     if not shares or largest <= -ndtri(_COLUMNS_LEVEL / 2 / tests):
         return []
-    return [warning("known_propensity", given=given, **shares)]
+    return [refusal("known_propensity", given=given, **shares)]
 
 
 def _directions(sample: Sample) -> Iterator[tuple[bool, Floats]]:

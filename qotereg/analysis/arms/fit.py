@@ -10,6 +10,7 @@ import numpy as np
 
 from qotereg.analysis import reach
 from qotereg.analysis.arms.overlap import inclusion_factors, shared_rows
+from qotereg.analysis.coded_strata import with_strata_as_levels
 from qotereg.analysis.coverage import Coverage
 from qotereg.analysis.dropped_rows import coverage_as_read
 from qotereg.analysis.effects import Effects, Estimates
@@ -61,6 +62,12 @@ class ArmsFit:
     def of(cls, whole: ArmsStudy, problem: Problem, tell: Listener) -> "ArmsFit":
         """Fit each pair of arms to its own rows, and bound all the rows by it."""
         problem = problem.for_study(whole.study)
+        for k in range(1, len(whole.labels)):
+            controls = with_strata_as_levels(
+                whole.against_all(k), problem
+            ).assignment.controls
+            assignment = replace(whole.study.assignment, controls=controls)
+            whole = replace(whole, study=replace(whole.study, assignment=assignment))
         arms, kept, gaps = shared_rows(whole, problem)
         for k, findings in enumerate(gaps):
             tell(findings, _source(arms, k, problem))

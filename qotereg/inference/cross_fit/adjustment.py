@@ -30,7 +30,7 @@ from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.inference.cross_fit.recalibration import recalibrated
 from qotereg.inference.cross_fit.scores import Instrument, Scorer
 from qotereg.marginals.auto.splines import SplineLearner
-from qotereg.marginals.protocol import Sample, has_ties
+from qotereg.marginals.protocol import Sample, mass_point
 from qotereg.selection.attrition import BoundedAttrition, MonotoneAttrition
 from qotereg.selection.compliers import Compliers
 from qotereg.selection.panel import Panel, removes_shifts
@@ -200,7 +200,7 @@ def _of_panel(fitted: Predictions, model: Panel, whole: Sample) -> Scorers:
     shares = model.described_shares(sample)
     effects = None if sample.periods is None else PeriodEffects.of(sample)
     shifts = effects.shifts if effects else np.zeros(len(units))
-    keeps_shifts = has_ties(sample)
+    keeps_shifts = mass_point(sample) is not None
     if keeps_shifts and effects and removes_shifts(whole, PeriodEffects.of(whole)):
         raise ValueError(
             "The outcome has ties, and the periods' shifts would break them: people whom treatment "

@@ -13,7 +13,8 @@ The claim is that P(Y1 < Y0 | the rule treats) <= max_harm, except with probabil
        upper = 1 - mean.value,    whose one-sided limit is    limit = 1 - mean.least(alpha).
 
    The group passes if limit <= max_harm. Stop at the first that fails.
-5. Treat the last group that passed, or no one.
+5. Treat the last group that passed. Treat no one if none did, or if a check has shown that the
+   propensity score is wrong, or under an assumption on dependence, the outcome model.
 
 This is fixed-sequence testing (Maurer, Hothorn and Lehmacher, 1995), used as in "Learn then Test"
 (Angelopoulos et al., 2021). Given the learning rows and everyone's covariates, the sequence is
@@ -38,7 +39,7 @@ from qotereg.analysis.problem import Problem
 from qotereg.analysis.rule_learning import column_features, rule_of
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import muted
-from qotereg.common.findings import warning
+from qotereg.common.findings import Finding, warning
 from qotereg.common.process_state import one_blas_thread
 from qotereg.data.design import Design
 from qotereg.data.predictors import Predictors
@@ -70,6 +71,18 @@ _ENOUGH_ROWS, _ROWS_PER_COLUMN = 100, 10
 # Tuned on "wave": under PQD, TM or SI the test has at least this grid. Scores on a grid of 50
 # overstated the bound on harm by 2.5 points there, and on this one by 1.
 _FINE_GRID = 200
+# The findings which show that the propensity score is wrong, and that the outcome model is.
+_WRONG_SCORE = {
+    *(
+        "wrong_propensity",
+        "known_propensity",
+        "weighted_twice",
+        "imbalance",
+        "coded_strata",
+    ),
+    *("confounding_predictors", "group_predicts_treatment"),
+}
+_WRONG_MODEL = {"needs_model", "group_predicts_outcome"}
 
 
 def certify_rule(
@@ -192,7 +205,19 @@ def certified_model(
         )
         without = Scorers.of(plain, claim.seed).as_fitted
         findings += widened.findings + confounding_findings(without, widened)
-    return model, replace(certificate, findings=findings)
+    if doubts := _doubts([*rule.inherited, *findings], assume):
+        certificate = replace(certificate, group_rows=0, upper=None, limit=None)
+        model = Node(False)
+    return model, replace(certificate, findings=doubts + findings)
+
+
+def _doubts(findings: list[Finding], assume: str) -> list[Finding]:
+    """Return a warning if the test rests on something that is known to be wrong."""
+    names = {finding.name for finding in findings if finding.is_flagged}
+    of_score = bool(names & _WRONG_SCORE)
+    if of_score or (assume != "none" and names & _WRONG_MODEL):
+        return [warning("not_certified", of_score=of_score, assume=assume)]
+    return []
 
 
 def _learning_parts(sample: Sample, rule: LearnedRule) -> int:

@@ -28,7 +28,6 @@ from qotereg.inference.cross_fit.folds import Folds, fit_all
 from qotereg.inference.cross_fit.predictors import (
     Widened,
     confounding_findings,
-    useful_controls,
 )
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
@@ -168,7 +167,7 @@ class CrossFitting:
         found = scorers.findings + sample_findings(self.fit, scorers.of_shares)
         found += self.model_findings(self.assumption())
         if self.widened is None:
-            return found + useful_controls(scorers.of_shares)
+            return found
         return (
             found
             + self.widened.findings

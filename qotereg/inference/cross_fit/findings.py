@@ -64,12 +64,7 @@ def model_findings(fit: Fit | Widened, assume: str) -> list[Finding]:
     """Return a warning if the limits need a good outcome model, and the fit's is poor."""
     if assume == "none" or not any(map(_is_poor, fit.goodness.checks)):
         return []
-    return [
-        warning(
-            "needs_model" if isinstance(fit, Fit) else "predictors_misfit",
-            assume=assume,
-        )
-    ]
+    return [warning("needs_model", assume=assume)]
 
 
 def bound_findings(fit: Fit) -> list[Finding]:

@@ -16,7 +16,7 @@ from qotereg.analysis.problem import Problem
 from qotereg.analysis.samples import names_of
 from qotereg.common.arrays import Floats, two_valued
 from qotereg.common.errors import muted
-from qotereg.common.findings import Finding, note, warning
+from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import redundant_columns
 from qotereg.data.predictors import Predictors
 from qotereg.inference.cross_fit.scores import Scorer
@@ -29,9 +29,6 @@ from qotereg.weighting.balance import standardized_differences
 _FEWEST_ROWS = 5
 # Chosen: the level of the test that predictors are balanced, shared among their columns.
 _LEVEL = 0.001
-# Chosen: controls are worth a note if they predict this share of the residuals' variance. That
-# narrows the bounds on a normal outcome's gains by about a tenth.
-_NOTABLE_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +70,6 @@ class Widened:
         said = {finding.name for finding in subjects.fit.recorded}
         # Of a selection model's warnings, only this one is about the columns.
         findings = [f for f in checks if f.name in {"moving_covariates"} - said]
-        if predictors.filled:
-            findings.append(note("predictors_filled", names=predictors.filled))
         return cls(
             predictors.formula,
             replace(subjects, sample=sample, balanced=weighted),
@@ -146,18 +141,3 @@ def confounding_findings(without: Scorer, widened: Widened) -> list[Finding]:
     is_beyond = np.abs(gaps) > -ndtri(_LEVEL / 2 / max(len(gaps), 1)) * errors + 1e-9
     names = [wide.names[width + j] for j in np.flatnonzero(is_beyond)]
     return [warning("confounding_predictors", columns=names)] if names else []
-
-
-def useful_controls(scorer: Scorer) -> list[Finding]:
-    """Return a note if the controls predict much of the marginals' residuals, out of fold."""
-    sample, residuals = scorer.sample, scorer.predictions.residuals
-    if sample.controls is None or (expected := scorer.expected_residuals) is None:
-        return []
-    left = residuals - np.where(sample.treated, *expected)
-    before, after = (sample.weights @ one**2 for one in (residuals, left))
-    if (
-        residuals.std() <= scorer.predictions.rounding
-        or 1 - after / before < _NOTABLE_SHARE
-    ):
-        return []
-    return [note("useful_controls", share=1 - after / before)]

@@ -60,6 +60,11 @@ def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> A
     import statsmodels
     from statsmodels.regression.linear_model import OLS, WLS
 
+    if of in OF_BOUNDS and is_discrete(crossed.subjects.sample):
+        raise ValueError(
+            "The outcome is discrete, so its bounds jump, and noise near a jump would pass for a "
+            "slope. Use of='mean' or of='harm_upper'."
+        )
     is_kept = _is_checked(crossed)
     sample, rows = (
         crossed.subjects.sample.take(is_kept, False),
@@ -115,6 +120,4 @@ def projection_findings(
     findings = [finding.with_values(of_bounds=True) for finding in findings]
     if left_out := np.sum(~_is_checked(crossed)):
         findings.append(warning("not_regressed", rows=left_out))
-    if of in OF_BOUNDS and is_discrete(crossed.subjects.sample):
-        findings.append(warning("regressed_jumps"))
     return findings

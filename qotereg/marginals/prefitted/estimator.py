@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.findings import Finding, warning
+from qotereg.common.findings import Finding, refusal, warning
 from qotereg.common.linear import Scaling, outside_span, row_products
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.prefitted.given import GivenModel, Match
@@ -226,7 +226,7 @@ class Prefitted(Estimator):
             noise = _SCALE_ERRORS * np.sqrt(2 / sizes[arm])
             if abs(model.quasi_scale - 1) > max(noise, _NOTABLE_SCALE):
                 found.append(
-                    warning(
+                    refusal(
                         "model_scale",
                         model=model.name,
                         arm=arm,

@@ -10,7 +10,6 @@ from scipy import special
 
 from qotereg.common.arrays import Floats, quantile_places
 from qotereg.common.atoms import cell_means
-from qotereg.common.errors import warn
 from qotereg.marginals.protocol import cell_edges
 
 # Chosen: a cell's mean is that of this many evenly spaced quantiles within it. More cost
@@ -46,12 +45,12 @@ class Law(ABC):
         """
 
     def cdf_on_support(self, index: Floats, support: Floats) -> Floats:
-        """Return the cdf at values that should hold all the probability. Warn if they do not."""
+        """Return the cdf at values that should hold all the probability. Raise if they do not."""
         cdf = self.cdf(index, support)
         if np.any(1 - cdf[:, -1] > _NOTABLE_TAIL):
-            warn(
+            raise ValueError(
                 f"Your model gives some rows outcomes above {support[-1]:,.0f}, the largest "
-                "that is kept, so their bounds are wrong. Check those rows' covariates, "
+                "that is kept, so they cannot be bounded. Check those rows' covariates, "
                 "which are far from the sample's."
             )
         return cdf

@@ -90,6 +90,17 @@ def _wrong_propensity(facts: Facts) -> str:
     )
 
 
+def _not_certified(facts: Facts) -> str:
+    if facts["of_score"]:
+        return (
+            "No rule can be certified on a propensity score that is known to be wrong."
+        )
+    return (
+        f"No rule can be certified under {facts['assume']} on an outcome model that is known to be "
+        "wrong. A certificate under assume='none' needs no model."
+    )
+
+
 SENTENCES: dict[str, Sentence] = {
     "wrong_propensity": _wrong_propensity,
     "confounding_predictors": lambda facts: (
@@ -98,15 +109,6 @@ SENTENCES: dict[str, Sentence] = {
         "them out. If they are confounders, the fit's own bounds are wrong: fit again with them "
         f"in {_adjusted_by(facts)}."
     ),
-    "predictors_misfit": "Limits on shares under {assume} need an outcome model that is about "
-    "right, and with the predictors it fits badly. Fit with marginals='auto'. Limits under "
-    "assume='none' hold regardless.",
-    "predictors_filled": lambda facts: (
-        f"Missing values of the predictors {listing(facts['names'])} were filled in, and marked "
-        "by an indicator. No one was dropped."
-    ),
-    "useful_controls": "The controls predict {share:.0%} of the variance that the formula leaves "
-    "in the outcome. cross_fit(predictors='.') uses them for narrower bounds on the shares.",
     "scored_overlap": "Overlap is poor: {rows:,} of {total:,} rows have odds of treatment "
     "{factor} times off the sample's. Their bounds are widened toward 0 and 100%, and their "
     "mean gain rests on the outcome model. trim=0.05 leaves such rows out.",
@@ -128,8 +130,6 @@ SENTENCES: dict[str, Sentence] = {
     "group_predicts_outcome": _group_predicts_outcome,
     "not_regressed": "The regression leaves out {rows:,} rows that have poor overlap, or a level "
     "that an arm lacks, and describes the others.",
-    "regressed_jumps": "The outcome is discrete, so its bounds jump, and noise near a jump can "
-    "pass for a slope. Do not rely on these p-values. Use of='harm_upper' or 'mean'.",
     "harm_not_shown": "The fitted marginals say that at least {fitted:.0%} are harmed, but "
     "cross-fitting cannot show that anyone is. Noise in the marginals looks like harm. "
     + _REPORT,
@@ -144,13 +144,11 @@ SENTENCES: dict[str, Sentence] = {
     "withhold_not_borne_out": "The status 'withhold' claims that at least {fitted:.0%} do not "
     "gain, but out of sample that is shown of only {cross_fitted:.0%}.",
     "noise_as_harm": _noise_as_harm,
+    "not_certified": _not_certified,
     "certified_loss": "The rule keeps its cap on harm, but the tested rows that it treats "
     "lose on average, so treating no one may be better. cross_fit().evaluate(rule) gives an "
     "interval for their gain.",
     # The bootstrap
-    "harm_interval": "The interval for share_harmed starts at {ci_lower:.0%}, but the mean bounds "
-    "cannot be told from zero. Noise in the marginals looks like harm, and resampling does not "
-    "remove it: with no effect at all, this interval excludes zero. Do not report it.",
     "few_resampled": _few_resampled,
     "failed_replicates": "{failed} of {reps} replicates failed, most often with: {error} The "
     "intervals use the rest, and may be too narrow.",

@@ -53,9 +53,9 @@ def _bernstein(facts: Facts) -> str:
 
 def _model_terms(facts: Facts) -> str:
     where = (
-        "on its own rows, but not on the sample's others. Their bounds are wrong"
+        "on its own rows, but not on the sample's others. Their bounds would be wrong"
         if facts["in_sample"]
-        else "within the sample's range, but not beyond. Bounds for new rows there are wrong"
+        else "within the sample's range, but not beyond. Bounds for new rows there would be wrong"
     )
     return (
         f"The {facts['model']} for {facts['arm_name']} uses {listing(facts['columns'])}, which "
@@ -74,7 +74,7 @@ SENTENCES: dict[str, Sentence] = {
     "{gap:.2f} in probability. The bounds rest on that distribution, and not on the mean "
     "alone, so they may be far off. Use marginals='auto'.",
     "model_scale": "The {model} for {arm_name} has scale={scale:.3g}, but its family has no "
-    "distribution of that variance, so the bounds take the scale as 1. For overdispersed "
+    "distribution of that variance. For overdispersed "
     "counts fit a negative binomial model, or use marginals='auto'.",
     "model_terms": _model_terms,
     "misfit": "The linear model fits badly: out of sample, splines and products predict "

@@ -74,7 +74,7 @@ HEADLINES: dict[str, tuple[str, Sentence]] = {
     ),
     "periods_ignored": (
         "Periods",
-        "shifts would break ties, and are not removed unless p < 0.01 ({p})",
+        "shifts would break ties, and are not removed ({p} for none)",
     ),
     "pre_trends": ("Pre-trends", "{p} for parallel paths within each arm"),
     "placebo": (

@@ -59,16 +59,15 @@ def _shares_treated(facts: Facts) -> str:
 def _known_propensity(facts: Facts) -> str:
     if "given" not in facts.finding.values:
         return (
-            f"{_shares_treated(facts)}, which chance does not explain. Every result rests on it. "
-            "Give each row's probability of being treated, in the rows' own order or with their "
-            "index, or leave it out."
+            f"{_shares_treated(facts)}, which chance does not explain. Give each row's "
+            "probability of being treated, in the rows' own order or with their index. Or leave "
+            "propensity= out, as you must if the arms lost rows unevenly."
         )
     return facts.fill(
         "At some values of a {given}, propensity= says that {stated_low:.1%} are treated and "
         "{seen_low:.1%} have {arms[1]}; at the others it says {stated_high:.1%} and "
-        "{seen_high:.1%} do, which chance does not explain. A stated score replaces the estimated "
-        "one, so controls= are not adjusted for, and cross-fitted figures rest on it. "
-        "diagnostics().balance shows the columns. Correct propensity=, or leave it out."
+        "{seen_high:.1%} do, which chance does not explain. Correct propensity=, or leave it out "
+        "to have it estimated."
     )
 
 
@@ -96,9 +95,8 @@ def _attrition(facts: Facts) -> str:
 
 def _coded_strata(facts: Facts) -> str:
     name = facts["column"]
-    place = "the formula" if facts["in_formula"] else "controls="
     return (
-        f"{name} enters {place} as a number, but the share treated at its {facts['codes']} "
+        f"{name} enters a linear model as a number, but the share treated at its {facts['codes']} "
         f"values misses the propensity score by {100 * facts['gap']:.0f} points, so the arms stay "
         f"unbalanced, which biases the results. If its values are codes, write C({name}). "
         f"If it is a quantity, write bs({name}, df=6)."

@@ -1,5 +1,6 @@
 """Findings about a selection model: what the sample says of its assumptions."""
 
+from qotereg.common.arguments import listing
 from qotereg.reports.sentences.facts import Facts, Sentence
 from qotereg.selection.compliers import FEWEST_COMPLIERS
 from qotereg.selection.instruments import WEAK
@@ -7,6 +8,9 @@ from qotereg.selection.single_index import FEWEST_VALUES
 
 _PANEL_RULES_OUT = "which selection='panel' rules out, so its results are biased."
 _DO_NOT_RELY = "Do not rely on these results."
+_WITHOUT_INSTRUMENT = (
+    "Add what it depends on to the formula, or use selection='worst-case' without it."
+)
 # Why a Roy model without normality cannot give the size of the gains.
 _ROY_FAULTS = {
     "few_values": f"the choices' index takes under {FEWEST_VALUES} values",
@@ -38,9 +42,10 @@ _VIOLATIONS: dict[str, Sentence] = {
     "negative_compliers": "The instrument {instrument!r} is not valid: it implies a "
     "probability of -{gap:.2f} for some of the compliers' outcomes ({p}). It moves the outcome "
     "itself, is not as good as random, or pushes some people out of treatment. "
-    + _DO_NOT_RELY,
+    + _WITHOUT_INSTRUMENT,
     "no_common_law": "The instrument {instrument!r} is not valid: no distribution of the "
-    "outcomes fits both its values, by {gap:.2f} in probability ({p}). " + _DO_NOT_RELY,
+    "outcomes fits both its values, by {gap:.2f} in probability ({p}). "
+    + _WITHOUT_INSTRUMENT,
 }
 # Why rows have no bounds, by the model's ``refuted_by``.
 _REFUTATIONS: dict[str, Sentence] = {
@@ -168,9 +173,11 @@ SENTENCES: dict[str, Sentence] = {
     "moving_groups": "The values of {group!r} are pooled, but their shares move by {share:.0%} "
     "after the baseline. Any difference between them then passes for an effect. Keep those that "
     "are seen in every period, or give weights= that hold their shares fixed.",
-    "text_periods": "{time!r} is text, so its order is alphabetical, which makes {baseline!r} "
-    "the last period before the change. Give the periods as numbers, dates or an ordered "
-    "category.",
+    "text_periods": lambda facts: (
+        f"The periods in {facts['time']!r} are text whose order is unknown: "
+        f"{listing(facts['levels'])}. Give them as numbers or dates, or in their order with "
+        "pd.Categorical(column, categories=[...])."
+    ),
     "cell_misfit": "A linear model fits a group badly: splines and products predict {value:.0%} of "
     "the variance of its errors' ranks. Changes in changes rests on those ranks, so its bounds may "
     "be far off. Use marginals='auto'.",
@@ -197,8 +204,6 @@ SENTENCES: dict[str, Sentence] = {
     "pooled_arm": "Only {rows:,} rows have {arm_name} where the instrument is {level}, too "
     "few for the formula. Ignoring their covariates can make effects seem to vary with them. "
     "Use fewer terms.",
-    "arm_without_covariates": "Too few rows have {arm_name} and {instrument} = {level} for "
-    "the formula, so their distribution ignores the covariates.",
     "copula_error": "The local copula is weak here: only {size:,.0f} effective rows have "
     "{arm_name} and {instrument} = {level}, and even without covariates a probability would "
     "have a standard error of about {value:.3f}. The results lean on the probit's shape. "
@@ -210,9 +215,10 @@ SENTENCES: dict[str, Sentence] = {
     "one more draw for its unit. Check unit= and time=.",
     "moving_covariates": _moving_covariates,
     "kept_shifts": _kept_shifts,
-    "shifted_ties": "{outcome!r} has many ties, and moves by {span:.3g} between periods. A "
-    "shift breaks those ties, so people whom treatment leaves unchanged count as gaining or "
-    "losing. Trust the ATE only: the QoTE, the QTE and the shares harmed may be far off.",
+    "shifted_ties": "{outcome!r} has many ties, and moves by {span:.3g} between periods. Left in, "
+    "that trend would pass for an effect. Taken out, it would break the ties, and people whom "
+    "treatment leaves unchanged would count as gaining or losing. Use ChangesInChanges, which "
+    "keeps ties, on the units that start treatment together and those that never do.",
     "equal_effects": "Too few units stay in an arm to show the periods' effects. They are "
     "estimated as if the mean effect of treatment were the same whenever a unit switches.",
     "covariate_trends": "Trends over time differ by the covariates (p = {p_value:.2g}), "
@@ -223,13 +229,14 @@ SENTENCES: dict[str, Sentence] = {
     "pre_trends": _pre_trends,
     "period_spread": _period_spread,
     # The Roy models
-    "tied_outcome": "{outcome!r} has many ties, but the {selection.title} takes the outcomes "
-    "to be continuous: nobody is left unchanged. Its shares of people who gain and lose are "
-    "then too high. selection='SD(i)' allows ties.",
     "not_normal": "The outcomes are not as the {selection.title} says: in one arm, it misses "
     "the distribution of its errors by {gap:.2f}. The correlation rests on normality, so it "
     "may be far off, whatever its standard error. Use normal=False or selection='SD(i)', "
     "which assume no shape.",
+    "normality_dropped": "Normal errors do not fit these data, so the model was fitted without "
+    "them, as under normal=False.",
+    "tied_outcome": "{outcome!r} has many ties, but the {selection.title} takes the outcomes to be "
+    "continuous, so that nobody is left unchanged. Use selection='SD(i)', which allows ties.",
     "signs_only": _signs_only,
     "not_additive": lambda facts: (
         f"The gains may be far off: {_roy_fault(facts)}. Transform the "

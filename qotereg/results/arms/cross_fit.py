@@ -39,10 +39,9 @@ def figures_of(crossed: ArmsCrossFitting, alpha: float) -> report.Figures:
 
 
 def _of_shares(crossed: ArmsCrossFitting) -> list[list[Finding]]:
-    """Return each treatment's findings on its scores. qote_arms has no predictors to suggest."""
+    """Return each treatment's findings on its scores."""
     return [
-        [f for f in pair.findings if f.name != "useful_controls"]
-        + Grouping.everyone(pair).findings("none")
+        pair.findings + Grouping.everyone(pair).findings("none")
         for pair in crossed.pairs
     ]
 

@@ -21,7 +21,6 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.common.caller import user_variables
 from qotereg.data.frames import Rows, Table
 from qotereg.data.intake import read_study
-from qotereg.data.named_columns import Reading
 from qotereg.data.study import Study
 from qotereg.inference.cross_fit.harm_overview import HarmOverview
 from qotereg.inference.cross_fit.summary_folds import Skipped
@@ -198,11 +197,15 @@ class QoTE:
     ) -> "QoTE":
         """Read and check the data. The arguments are those of `qote_policy`."""
         refuse_keywords(options, dict.fromkeys((*FIT_OPTIONS, *READING_OPTIONS)))
-        reading = {name: options[name] for name in READING_OPTIONS if name in options}
         rows = options.get("rows")
         stated = Options.of(**{n: options[n] for n in PROBLEM_OPTIONS if n in options})
         study = read_study(
-            formula, treat, data, user_variables(), Reading(**reading), stated.columns
+            formula,
+            treat,
+            data,
+            user_variables(),
+            stated.reading(options),
+            stated.columns,
         )
         return cls(study, stated, rows)
 

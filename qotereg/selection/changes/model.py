@@ -31,7 +31,7 @@ import numpy as np
 from qotereg.common.arguments import listing, plain_label
 from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.common.blocks import map_rows
-from qotereg.common.findings import WARNING, Finding, measurement, warning
+from qotereg.common.findings import WARNING, Finding, measurement
 from qotereg.common.linear import outside_span, redundant_columns
 from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.empirical import CellQuantiles, Empirical
@@ -46,7 +46,12 @@ from qotereg.marginals.protocol import (
     has_cells,
     is_discrete,
 )
-from qotereg.selection.base import PartialSelection, Verdict, column_option
+from qotereg.selection.base import (
+    PartialSelection,
+    Verdict,
+    column_option,
+    unordered_periods,
+)
 from qotereg.selection.bounded import UNBOUNDED, check_within, read_range
 from qotereg.selection.changes.cells import Cells, effective_size
 from qotereg.selection.changes.checks import (
@@ -236,10 +241,12 @@ class ChangesInChanges(PartialSelection):
     ) -> list[Finding]:
         """Return the findings on the estimator, the periods and the groups, and a placebo test."""
         check_within(self.outcome_range, sample.y, names.outcome)
-        findings, times = [], cast(np.ndarray, sample.period_labels)
-        is_text = times.dtype.kind == "U"
-        if is_text and len(np.setdiff1d(times, times[sample.treated])) > 1:
-            findings.append(warning("text_periods", baseline=self._baseline(sample)))
+        findings: list[Finding] = []
+        times = cast(np.ndarray, sample.period_labels)
+        if len(set(times) - set(times[sample.treated])) > 1 and (
+            refused := unordered_periods(sample)
+        ):
+            return refused
         sample, cells, _ = self._comparable(sample)
         if not (estimator.is_quantile_regression and is_saturated(sample)):
             findings += estimator.findings(sample)

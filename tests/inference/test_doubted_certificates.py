@@ -1,0 +1,27 @@
+"""No certificate rests on a propensity score that is known to be wrong."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from qotereg import load, qote_policy
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+@pytest.mark.parametrize("is_confounded", [False, True])
+def test_a_failed_test_of_the_score_voids_the_certificate(is_confounded):
+    """Everyone loses if confounded, and otherwise gains. A product of covariates hides the loss."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(4000, 3)), columns=list("abc"))
+    pattern = np.sign(data.prod(axis=1))
+    data["d"] = rng.random(4000) < expit(2.5 * pattern * is_confounded)
+    gain = -0.2 if is_confounded else 12
+    data["y"] = 3 * pattern + gain * data.d + 0.3 * rng.normal(size=4000)
+    qote_policy("y ~ a + b + c", "d", data, marginals="quantreg").certify_rule().save(
+        "rule.qote"
+    )
+    rule = load("rule.qote")
+    assert rule.certificate["certified"] != is_confounded
+    assert ("not_certified" in rule.findings.index) == is_confounded
+    assert set(rule.predict(data)) == {not is_confounded}
