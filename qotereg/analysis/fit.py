@@ -86,6 +86,11 @@ class Fit:
     # True if it was saved by a release that gave bounds to rows out of reach, as it still must.
     extrapolates: bool = False
 
+    def __getstate__(self) -> dict[str, object]:
+        """Keep the columns that a file does, or all for the user's estimator, which may read any."""
+        kept = self.keeping([]) if self.problem.estimator.is_ours else self
+        return {name: getattr(kept, name) for name in self.__dataclass_fields__}
+
     @classmethod
     def of(
         cls, whole: Study, problem: Problem, rows: Ints | None, tell: Listener = _ignore
@@ -232,12 +237,11 @@ class Fit:
     @property
     def is_outdated(self) -> bool:
         """True if it was saved without the tails, bounds, grid or tests that a new fit has."""
-        is_ours = self.problem.estimator.without_code() is self.problem.estimator
         marginals = self.marginals
         is_untested = has_estimated_weights(self.sample) and not any(
             finding.name == "weights_test" for finding in self.recorded
         )
-        return is_ours and (
+        return self.problem.estimator.is_ours and (
             marginals.is_loose
             or self.ignores_clusters
             or not marginals.has_tails

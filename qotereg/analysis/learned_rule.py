@@ -109,7 +109,7 @@ class LearnedRule:
     def rows(self) -> TrainingRows:
         if isinstance(self.training, TrainingSummary):
             raise ValueError(
-                "This rule was saved with rows=False, so it lacks the sample that this needs. "
+                "This rule was saved without rows=True, so it lacks the sample that this needs. "
                 "It can still predict(newdata), print, and be evaluated."
             )
         return self.training

@@ -142,10 +142,7 @@ class Problem:
     @property
     def is_thread_safe(self) -> bool:
         """True unless the estimator or the criterion is the user's own code."""
-        return (
-            self.estimator.without_code() is self.estimator
-            and self.criterion.function is None
-        )
+        return self.estimator.is_ours and self.criterion.function is None
 
     def suits_threads(self, sample: Sample, with_bounds: bool = True) -> bool:
         """Tell whether refits to this sample should run side by side in threads.

@@ -205,7 +205,7 @@ def rule_of(
     index = fit.study.frame.index[fit.positions][valid]
     population = fit.population.take(valid)
     interval, shares = population.interval, population.group_shares
-    people = _people(fit.sample)
+    people = whose_rows(fit.sample)
     rows = TrainingRows(
         index,
         interval.lower,
@@ -231,7 +231,7 @@ def rule_of(
     )
 
 
-def _people(sample: Sample) -> Ints | None:
+def whose_rows(sample: Sample) -> Ints | None:
     """Return whose row each is: by the panel's units, or by clusters if they could be people."""
     if sample.units is not None or sample.clusters is None:
         return sample.units

@@ -1,7 +1,7 @@
 """The rows for which bounds or decisions are wanted."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,12 @@ class People:
     @property
     def index(self) -> pd.Index:
         return self.frame.index
+
+    def keeping(self, names: Iterable[str]) -> "People":
+        """Return the people with only these of their columns, for a result to hold."""
+        return replace(
+            self, frame=self.frame[[n for n in names if n in self.frame.columns]]
+        )
 
     def without(self, rows: Bools) -> "People":
         """Return the people, with these rows of the frame made incomplete."""

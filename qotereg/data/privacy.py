@@ -10,7 +10,6 @@ import patsy
 
 from qotereg.common.arguments import shortened
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
-from qotereg.common.errors import warn
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
 from qotereg.data.formula import variable_name
@@ -22,7 +21,7 @@ _FEWEST_PEOPLE = 10
 # Chosen: up to so many identical rows may be one person's, as in two or three years of
 # monthly data. More are taken for different people who are alike.
 _MOST_ROWS_OF_A_PERSON = 36
-# Chosen: a warning lists this many kinds of personal value, to stay readable.
+# Chosen: an error lists this many kinds of personal value, to stay readable.
 _MOST_LISTED = 6
 
 
@@ -42,12 +41,11 @@ class _Holders:
 def without_rows(
     design: Design, people: Ints | None = None, tallies: Floats | None = None
 ) -> RowlessDesign:
-    """Return a design that gives the same columns. Warn of anything personal in it.
+    """Return a design that gives the same columns. Refuse one that holds anything personal.
 
     ``people`` numbers each row's person, for data in which a person has several rows.
     ``tallies`` is how many people each row is, for a table of counts. Without either,
-    `_probable_people` guesses. Too few rows are refused, where a tally of m is m rows; too few
-    people with enough rows get a warning.
+    `_probable_people` guesses.
     """
     if isinstance(design, RowlessDesign):
         return design
@@ -68,9 +66,9 @@ def without_rows(
         listed = "; ".join(kept[:_MOST_LISTED]) + "; and more" * (
             len(kept) > _MOST_LISTED
         )
-        warn(
-            f"The file has no rows, but the rule cannot predict without {listed}. "
-            "If these are private, change the formula or merge rare levels, and learn it again."
+        raise ValueError(
+            f"Even without its rows, this rule would hold {listed}. Change the formula or merge "
+            "rare levels, and learn it again. Or save it with rows=True, and guard the file."
         )
     return rowless
 

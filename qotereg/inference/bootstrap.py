@@ -108,6 +108,7 @@ def bootstrap(
         raise ValueError(
             "No row has bounds, so there is nothing to give intervals for."
         )
+    people = people and people.keeping(fit.study.needed)
     clusters, name = fit.sample.clusters, fit.cluster_name
     findings: list[Finding] = []
     if cluster is not None:

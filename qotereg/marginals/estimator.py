@@ -92,6 +92,11 @@ class Estimator(ABC):
         """Return what stands for it in a file, where only its name is needed."""
         return self
 
+    @property
+    def is_ours(self) -> bool:
+        """False if it has code of the user's."""
+        return self.without_code() is self
+
     def findings(self, sample: Sample) -> list[Finding]:
         """Return the ways in which the sample does not suit the estimator."""
         findings = []

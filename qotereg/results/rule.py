@@ -49,8 +49,11 @@ class Rule:
         self._learned, self._fit = learned, fit
 
     def __getstate__(self) -> dict[str, object]:
-        """Leave out the fit, which only `compare` uses, and which holds the whole table."""
-        return vars(self) | {"_fit": None}
+        """Keep what `save` does: no rows, unless the rule holds someone's values in any case."""
+        try:
+            return {"_learned": self._learned.without_rows(), "_fit": None}
+        except ValueError:
+            return {"_learned": self._learned, "_fit": None}
 
     def __repr__(self) -> str:
         return "\n".join(report.rule_lines(self._learned))
@@ -287,23 +290,23 @@ class Rule:
         )
         return plot_maps([decided], across, up, caption, 1, ax)
 
-    def save(self, path: str | os.PathLike[str], rows: bool = True) -> None:
+    def save(self, path: str | os.PathLike[str], rows: bool = False) -> None:
         """Write the rule to a file that `qotereg.load` reads.
 
         Parameters
         ----------
         path : str or path
-        rows : bool, default True
-            True keeps the index label, bounds, weight and rule's variables of each person
-            that it was learned from. False keeps only the rule and means over them all,
-            and predicts the same for new data. That is refused for a kernel rule, and
-            warns of knots, rare levels and named lists, which may show someone's values.
+        rows : bool, default False
+            False keeps only the rule and means over the people that it was learned from, and
+            predicts the same for new data. That is refused if the rule itself holds someone's
+            values: a kernel rule, default knots, a level of one person, or a list of yours.
+            True keeps each person's index label, bounds, weight and values of its variables.
 
         Examples
         --------
         >>> import qotereg
         >>> res = qotereg.qote_policy("y ~ aps1", "rhc", qotereg.datasets.simulate(500))
-        >>> res.learn_rule("aps1").save("rule.qote", rows=False)
+        >>> res.learn_rule("aps1").save("rule.qote")
         >>> qotereg.load("rule.qote").predict({"aps1": [10, 100]}).tolist()
         [0, 1]
         """

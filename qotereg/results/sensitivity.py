@@ -40,7 +40,7 @@ class Sensitivity(Summarized):
     """
 
     def __init__(self, fit: Fit, newdata: Table | None = None) -> None:
-        people = fit.people(newdata, weighted=True)
+        people = fit.people(newdata, weighted=True).keeping(fit.study.needed)
         ladder = Ladder.of(fit, people, fit.estimates if newdata is None else None)
         self._fit, self._people, self._ladder = fit, people, ladder
         if newdata is not None:

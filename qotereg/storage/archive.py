@@ -4,17 +4,24 @@ import hashlib
 import json
 import math
 import os
+import secrets
 import shutil
-import tempfile
+import signal
+import threading
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 _MANIFEST = "manifest.json"
+# How the manifest of every release begins.
+_SIGNATURE = b'{"format": "qotereg"'
+# The signals that end a process unless it handles them. Windows has no SIGHUP.
+_TERMINATING = [s for s in signal.Signals if s.name in ("SIGTERM", "SIGHUP")]
 
 # Derived: every release writes with zlib's level 1, which spends at least 9 bits on a run of
 # 258 bytes. So no file of ours expands more than 230 times, even if its rows are all equal.
@@ -33,37 +40,79 @@ class ExpansionError(ValueError):
 def write_archive(path: Path, manifest: object, arrays: Sequence[np.ndarray]) -> None:
     """Write the manifest and arrays to a temporary file, and then move it into place.
 
-    So a failure leaves any old file as it was.
+    So a failure leaves any old file as it was. Only an empty file, or one of ours, is replaced.
     """
-    if path.exists() and not path.is_file():
+    if path.exists() and not (path.is_file() and _is_replaceable(path)):
         raise ValueError(
-            f"{path} is a folder, a device or a pipe, and saving would replace it. Give the "
-            "name of a regular file."
+            f"{path} exists and is not a qotereg file, so saving would destroy it. Give another "
+            "name, such as 'fit.qote', or remove it first."
         )
     target = path.resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {target.parent}. Create it first.")
-    # It holds data, so only its owner may read it, from the moment that it exists.
-    handle, partial = tempfile.mkstemp(".partial", ".", target.parent)
     try:
-        with open(handle, "wb") as file:
-            with zipfile.ZipFile(
-                file, "w", zipfile.ZIP_DEFLATED, compresslevel=1
-            ) as archive:
-                text = json.dumps(manifest, allow_nan=False).encode()
-                archive.writestr(_MANIFEST, text, _compression_for(text))
-                for place, array in enumerate(arrays):
-                    with archive.open(
-                        f"arrays/{place}.npy", "w", force_zip64=True
-                    ) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, partial)
-        os.replace(partial, target)
+        with _partial_file(target.parent) as partial:
+            with partial.open("wb") as file:
+                _write_zip(file, manifest, arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.is_file():
+                shutil.copymode(target, partial)
+            os.replace(partial, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+
+
+def _is_replaceable(path: Path) -> bool:
+    if not path.stat().st_size:
+        return True
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open(_MANIFEST) as manifest:
+            return manifest.read(len(_SIGNATURE)) == _SIGNATURE
+    except (
+        zipfile.BadZipFile,
+        KeyError,
+        zlib.error,
+        NotImplementedError,
+        RuntimeError,
+    ):
+        return False
+
+
+@contextmanager
+def _partial_file(folder: Path) -> Iterator[Path]:
+    """Yield a new file, and remove it afterwards, even if the process is told to terminate.
+
+    It will hold data, so only its owner may read it, from the moment that it exists.
+    """
+    partial = folder / f".{secrets.token_hex(8)}.partial"
+
+    def terminate(number: int, frame: object) -> None:
+        partial.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    # Only the main thread may set a handler, and the program's own is left alone.
+    is_main = threading.current_thread() is threading.main_thread()
+    fatal = [
+        s for s in _TERMINATING if is_main and signal.getsignal(s) == signal.SIG_DFL
+    ]
+    for number in fatal:
+        signal.signal(number, terminate)
+    try:
+        partial.touch(0o600, exist_ok=False)
+        yield partial
     finally:
-        Path(partial).unlink(missing_ok=True)
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
+        partial.unlink(missing_ok=True)
+
+
+def _write_zip(file: BinaryIO, manifest: object, arrays: Sequence[np.ndarray]) -> None:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        text = json.dumps(manifest, allow_nan=False).encode()
+        archive.writestr(_MANIFEST, text, _compression_for(text))
+        for place, array in enumerate(arrays):
+            with archive.open(f"arrays/{place}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def _compression_for(manifest: bytes) -> int:

@@ -649,6 +649,8 @@ _ARMS: Schema = {
         "inherited": ListOf(Of("arm_findings")),
         "coverage": Of("coverage") | NOTHING,
         "origins": ListOf(Of("origin")),
+        "people": Optional(Array("i", ("R",))),
+        "tallies": Optional(positive("R")),
     },
     "arm_node": {
         **_RULES["tree_node"],

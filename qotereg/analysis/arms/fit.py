@@ -56,7 +56,8 @@ class ArmsFit:
     extrapolates: bool = False  # as in `Fit`
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        kept = self.keeping([]) if self.problem.estimator.is_ours else self
+        return {name: getattr(kept, name) for name in self.__dataclass_fields__}
 
     @classmethod
     def of(cls, whole: ArmsStudy, problem: Problem, tell: Listener) -> "ArmsFit":

@@ -13,8 +13,13 @@ from qotereg.analysis.estimands import Performance
 from qotereg.analysis.learned_rule import RuleSettings, without_rows_if_possible
 from qotereg.analysis.origin import Origin
 from qotereg.analysis.provenance import Provenance
-from qotereg.analysis.rule_learning import leaf_sizes, pretreatment_design, untied
-from qotereg.common.arrays import Floats, weighted_mean
+from qotereg.analysis.rule_learning import (
+    leaf_sizes,
+    pretreatment_design,
+    untied,
+    whose_rows,
+)
+from qotereg.common.arrays import Floats, Ints, weighted_mean
 from qotereg.common.findings import Finding
 from qotereg.data.design import Design
 from qotereg.data.frames import Label
@@ -62,6 +67,8 @@ class ArmsTree:
     coverage: Coverage | None
     origins: list[Origin]
     ranges: reach.Ranges
+    people: Ints | None  # as in `TrainingRows`
+    tallies: Floats | None
     extrapolates: bool = False
 
     @classmethod
@@ -74,10 +81,11 @@ class ArmsTree:
     ) -> "ArmsTree":
         """Return the tree on the formula's columns whose leaves are arms, learned from this fit."""
         design = pretreatment_design(fit.arms.study, formula, variables)
+        sample = fit.of_everyone[0].sample
         features, ungrouped = split_features(design)
         inputs, sizes = (
             feature_matrix(features, design.full_matrix),
-            leaf_sizes(fit.of_everyone[0].sample),
+            leaf_sizes(sample),
         )
         model = train(settings, inputs, fit.stakes, fit.weights, sizes)
         given = model.decide(inputs).astype(int)
@@ -109,6 +117,8 @@ class ArmsTree:
             fit.coverage,
             origins_of(fit),
             reach.ranges_of(fit.arms.study.design) | reach.ranges_of(design),
+            whose_rows(sample),
+            sample.tallies,
         )
 
     def inputs_for(self, frame: pd.DataFrame) -> tuple[Floats, np.ndarray]:
@@ -133,7 +143,9 @@ class ArmsTree:
         """Return a rule that decides alike, and holds none of its sample's rows."""
         return replace(
             self,
-            design=without_rows(self.design),
+            design=without_rows(self.design, self.people, self.tallies),
+            people=None,
+            tallies=None,
             coverage=self.coverage
             and self.coverage.with_designs(without_rows_if_possible),
             inherited=[

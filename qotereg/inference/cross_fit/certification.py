@@ -230,10 +230,9 @@ def _learning_parts(sample: Sample, rule: LearnedRule) -> int:
 def _fine_problem(fit: Fit) -> Problem:
     """Return the problem for the test. Only our own estimators are given another grid."""
     problem = quick_problem(fit)
-    is_ours = problem.estimator.without_code() is problem.estimator
     if (
         problem.dependence.scored == "none"
-        or not is_ours
+        or not problem.estimator.is_ours
         or problem.estimator.is_prefitted
     ):
         return problem

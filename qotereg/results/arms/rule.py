@@ -40,6 +40,13 @@ class ArmsRule:
     def __init__(self, tree: ArmsTree, index: pd.Index | None = None) -> None:
         self._tree, self._index = tree, index
 
+    def __getstate__(self) -> dict[str, object]:
+        """Keep what a pickled `Rule` does."""
+        try:
+            return {"_tree": self._tree.without_rows(), "_index": None}
+        except ValueError:
+            return vars(self)
+
     def __repr__(self) -> str:
         return "\n".join(report.tree_lines(self._tree))
 
@@ -116,10 +123,10 @@ class ArmsRule:
         """Draw the tree as a diagram."""
         return plot_tree(report.branches(self._tree), ax)
 
-    def save(self, path: str | os.PathLike[str], rows: bool = True) -> None:
+    def save(self, path: str | os.PathLike[str], rows: bool = False) -> None:
         """Write the rule to a file that `qotereg.load` reads.
 
-        With ``rows=False`` it keeps no one's values of the rule's variables, as in `Rule.save`.
+        Unless ``rows=True``, it keeps no one's values of the rule's variables, as in `Rule.save`.
         """
         if not isinstance(rows, bool | np.bool_):
             raise ValueError(f"rows must be True or False, not {rows!r}.")

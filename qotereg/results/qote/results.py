@@ -141,8 +141,8 @@ class QoTEResults(CoefficientViews, InferenceViews, PlotViews, PolicyViews):
         """Write the results to a file that `qotereg.load` reads.
 
         The file holds each person's index label, bounds, and values in the columns that
-        the fit used, so guard it as you do the data. An existing file is replaced only once
-        the new one is complete.
+        the fit used, so guard it as you do the data. An existing file is replaced only if it is
+        a qotereg file, and only once the new one is complete.
 
         Parameters
         ----------
@@ -180,6 +180,11 @@ class QoTE:
             )
         self._study, self._options, self._rows = study, options, rows
         self._fit: Fit | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {
+            "_study": self._study.keeping([*self._options.columns.values()])
+        }
 
     @classmethod
     def _of(cls, fit: Fit) -> "QoTE":
