@@ -46,7 +46,8 @@ def true_stakes(q1, q0, tau=0.25):
 
 
 def excess_regret(stakes, decisions):
-    return np.mean(np.maximum(stakes, 0) - stakes * decisions)
+    """Someone who gets no decision goes untreated."""
+    return np.mean(np.maximum(stakes, 0) - stakes * np.nan_to_num(decisions))
 
 
 def one_sample(truth, seed, people, stakes):

@@ -59,7 +59,9 @@ class EstimatedDependence(AssumedDependence):
 
     def solver_for(self, marginals: Marginals) -> Dependence:
         return gaussian(
-            *read_correlation(marginals.correlation if self.model.normal else 1)
+            *read_correlation(
+                1 if self.model.normal is False else marginals.correlation
+            )
         )
 
     def require_assumed(self, consequence: str) -> NoReturn:

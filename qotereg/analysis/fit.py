@@ -87,7 +87,7 @@ class Fit:
     extrapolates: bool = False
 
     def __getstate__(self) -> dict[str, object]:
-        """Keep the columns that a file does, or all for the user's estimator, which may read any."""
+        """Keep the columns that a file does. The user's estimator may read any, so keeps all."""
         kept = self.keeping([]) if self.problem.estimator.is_ours else self
         return {name: getattr(kept, name) for name in self.__dataclass_fields__}
 
@@ -371,6 +371,7 @@ class Fit:
         people, outside = self.new_people(frame, self.kept, with_cost, weighted)
         if not is_mesh:
             reach.warn_of(outside, self.extrapolates, self.kept, frame[people.complete])
+            reach.warn_of_few_neighbours(self.marginals, people.X)
         return people
 
     def new_people(

@@ -191,11 +191,13 @@ class Problem:
 
     def for_study(self, study: Study) -> "Problem":
         """Return the problem without its ``missing=``, if no outcome is missing."""
-        if study.seen is not None or self.options.missing == "drop":
+        if study.seen is not None:
             return self
-        stale = dict.fromkeys(self.selection.settings, None)
-        is_bounded = self.options.missing in BOUNDED_ATTRITION
-        return self.changed(missing="drop", **(stale if is_bounded else {}))
+        if self.options.missing in BOUNDED_ATTRITION:
+            return self.changed(
+                missing="drop", **dict.fromkeys(self.selection.settings)
+            )
+        return replace(self, options=self.options.changed(missing="drop"))
 
     def fit_balanced(self, sample: Sample) -> Marginals:
         """Fit a sample whose weights are `balanced` already."""

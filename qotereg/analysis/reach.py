@@ -145,3 +145,13 @@ def warn_of(
         coverage.binding.warn_if_unchecked(
             decided, "The results need not hold for others."
         )
+
+
+def warn_of_few_neighbours(marginals: Marginals, X: Floats) -> None:
+    neighbours = marginals.neighbours(X) if len(X) else None
+    if neighbours is not None and (few := int(np.sum(neighbours < FEW_NEIGHBOURS))):
+        warn(
+            f"For {few:,} of {len(X):,} new rows, an arm's estimate rests on fewer than "
+            f"{FEW_NEIGHBOURS} neighbours, and as few as {neighbours.min():.1f}. Their bounds "
+            "are noisy and too narrow. A larger Kernel(bandwidth=) helps."
+        )

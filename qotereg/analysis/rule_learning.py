@@ -108,13 +108,16 @@ def train(
 
 
 def untied(scores: Floats, leaning: Floats, weights: Floats, kind: str) -> Floats:
-    """Return the scores, with a small multiple of its leaning in place of each zero."""
+    """Return the scores, with a small multiple of its leaning in place of each zero.
+
+    A row that leans neither way is not to be treated.
+    """
     size, usual = (
-        np.average(np.abs(part), axis=-1, weights=weights).max()
+        np.average(np.abs(part), axis=-1, weights=weights).max() or 1.0
         for part in (scores, leaning)
     )
-    factor = _TIE_WEIGHTS[kind] * size / usual if size and usual else 1.0
-    return np.where(scores == 0, factor * leaning, scores)
+    leaning = np.where(leaning == 0, -1.0, leaning / usual)
+    return np.where(scores == 0, _TIE_WEIGHTS[kind] * size * leaning, scores)
 
 
 def leaf_sizes(sample: Sample) -> Floats:

@@ -128,7 +128,8 @@ def read_columns(
     has_outcome = np.ones(len(frame), dtype=bool)
     for name in Usage.of(outcome).required & left[0].keys():
         has_outcome &= left[0][name].notna().to_numpy()
-    if read_missing(reading.missing) not in KEEPING_ROWS:
+    keeps_rows = read_missing(reading.missing) in KEEPING_ROWS
+    if not keeps_rows or (survival and not reading.is_missing_stated):
         required |= Usage.of(outcome).required
     elif survival:
         raise ValueError(

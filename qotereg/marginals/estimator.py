@@ -92,6 +92,10 @@ class Estimator(ABC):
         """Return what stands for it in a file, where only its name is needed."""
         return self
 
+    def is_clipped(self, sample: Sample) -> bool:
+        """Tell whether its quantiles of this sample's outcome are held to the observed range."""
+        return self.leaves_range
+
     @property
     def is_ours(self) -> bool:
         """False if it has code of the user's."""

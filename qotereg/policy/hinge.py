@@ -89,7 +89,7 @@ def _newton_step(
         alpha_step = D (residual - A theta_step).
 
     The predictor aims at zero. If it would take the mean product from g to h, the corrector
-    aims at h³ / g², less the predictor's second-order term.
+    aims at h³ / g² on average, less the predictor's second-order term.
     """
     surplus, loss, alpha, alpha_slack = point
     D = 1 / (loss / alpha_slack + surplus / alpha)
@@ -119,7 +119,9 @@ def _newton_step(
     predictor = step(np.zeros((2, len(A))))[1]
     predictor_length = min(1.0, _longest_step(point, predictor))
     target_gap = gap(point + predictor_length * predictor) ** 3 / gap(point) ** 2
-    return step(target_gap - predictor_length * predictor[:2] * predictor[2:])
+    # An equal share of the gap for each row, or those of little cost would shorten every step.
+    targets = target_gap / (len(A) * costs)
+    return step(targets - predictor_length * predictor[:2] * predictor[2:])
 
 
 def _longest_step(point: Floats, direction: Floats) -> float:

@@ -13,7 +13,7 @@ from qotereg.selection.attrition import BoundedAttrition
 RULE_TITLES = {
     "deterministic": "Minimax regret, deterministic",
     "stochastic": "Minimax regret, stochastic",
-    "maximin": "Maximin (status 'treat')",
+    "maximin": "Maximin (no loss allowed)",
     "qte": "Quantile treatment effect (QTE)",
     "ate": "Average treatment effect (ATE)",
     "all": "Treat everyone",

@@ -64,7 +64,7 @@ class Unconfounded(Selection):
         sample = sample.seen_rows()
         # A user's estimator may keep its fit on itself, which a refit would overwrite.
         fitted = copy.deepcopy(estimator).fit(sample, levels.copy())
-        shared = levels, estimator.support(sample, fitted), estimator.leaves_range
+        shared = levels, estimator.support(sample, fitted), estimator.is_clipped(sample)
         if not (
             isinstance(fitted, BothArms) and all(map(has_cells, vars(fitted).values()))
         ):

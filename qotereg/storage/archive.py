@@ -58,7 +58,9 @@ def write_archive(path: Path, manifest: object, arrays: Sequence[np.ndarray]) ->
                 shutil.copymode(target, partial)
             os.replace(partial, target)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise OSError(
+            error.errno, error.strerror or str(error), os.fspath(path)
+        ) from None
 
 
 def _is_replaceable(path: Path) -> bool:

@@ -69,8 +69,11 @@ class LogitPropensity:
 
 
 def propensity_like(estimator: Estimator, sample: Sample) -> ArmFit | LogitPropensity:
-    """Return the estimator's own fit of the treatment, or a logit if it is linear."""
-    varies = sample.treated.any() and not sample.treated.all()
+    """Return the estimator's own fit of the treatment, or a logit if it is linear.
+
+    Without covariates, or with one arm, a logit is exact.
+    """
+    varies = np.ptp(sample.X, axis=0).any() and 0 < sample.treated.mean() < 1
     if estimator.is_linear or not (isinstance(estimator, ArmByArm) and varies):
         return LogitPropensity.fit(sample)
     as_outcome = replace(sample, y=sample.treated.astype(float), data=None)

@@ -32,7 +32,7 @@ def fit(data, formula="y ~ age + sex", **options):
         {},
         {"cost": "c", "weights": "w", "better": "lower", "ties": "treat"},
         {"controls": "sex", "cluster": "site", "trim": 0.3},
-        {"propensity": 0.4, "marginals": "auto"},
+        {"propensity": 0.5, "marginals": "auto"},
         {"missing": "weight"},
     ],
     ids=str,
@@ -212,7 +212,7 @@ def test_an_arm_that_a_stratum_lacks_leaves_it_out_for_all(trial):
         arms = fit(trial, controls="site")
     assert arms.bounds.index.equals(trial.index[trial["site"] == "near"])
     assert "NOT the whole population" in " ".join(str(arms.summary()).split())
-    with pytest.warns(QoteWarning, match="are like those left out"):
+    with pytest.warns(QoteWarning, match="like those left out"):
         arms.learn_rule("age").predict(trial)
 
 
@@ -221,6 +221,8 @@ def test_attrition_is_tested_for_each_arm(trial):
     with pytest.warns(
         QoteWarning, match="of those with arm = drug, and 0.0% of those with arm = pl"
     ):
+        fit(trial, missing="drop")
+    with pytest.raises(ValueError, match="those with arm = drug"):
         fit(trial)
 
 
@@ -251,7 +253,7 @@ def test_tallies_are_their_people(trial):
         (lambda f: f.assign(p=0.3), {"propensity": "p"}, "whose probability"),
         (
             lambda f: f.assign(y=f["y"].mask(f["arm"] == "drug")),
-            {},
+            {"missing": "drop"},
             "Every row of the arms 'drug'",
         ),
         (None, {"treated": "drug"}, "takes no treated="),

@@ -19,7 +19,7 @@ def on_masses(values, counts1, counts0, **options):
     data = {"y": np.tile(values, 2), "d": np.repeat([1, 0], len(values))}
     data = pd.DataFrame(data).assign(w=np.append(counts1, counts0)).query("w > 0")
     options = {"marginals": "empirical", "rows": data.index[:1]} | options
-    return qote_policy("y ~ 1", "d", data, weights="w", **options)
+    return qote_policy("y ~ 1", "d", data, weights="w", frequency=True, **options)
 
 
 def payoff_range(payoff, counts1, counts0, assume):
@@ -177,7 +177,6 @@ def test_the_fallback_takes_unequal_masses(monkeypatch):
 @pytest.mark.parametrize(
     "marginals", ["quantreg", "empirical", "distreg", "kernel", Forest(2)]
 )
-@pytest.mark.filterwarnings("ignore:The weights are whole")
 def test_rare_adverse_events_are_not_rounded_away(marginals):
     res = on_masses(
         [0.0, 1.0], [19_920, 80], [19_990, 10], marginals=marginals, better="lower"

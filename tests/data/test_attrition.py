@@ -71,7 +71,7 @@ def test_arms_that_lose_as_many_but_other_people():
     with pytest.warns(
         QoteWarning, match="gap between the arms varies with x"
     ) as caught:
-        res = fit(data, propensity=0.5)
+        res = fit(data)
     assert len(caught) == 1
     rates = data.y.isna().groupby(data.d).mean()
     np.testing.assert_allclose(res.findings.loc["attrition", "values"]["rates"], rates)
@@ -176,6 +176,7 @@ def test_labels_that_differ_only_in_case(role):
     )
     name = "id" if role in ("cluster", "array", "bootstrap", "unit") else "t"
     data[name] = data[name].where(data.index % 7 > 0, data[name].str.upper())
+    data["t"] = pd.Categorical(data["t"])
     calls = {
         "cluster": lambda: fit(data, cluster="id"),
         "array": lambda: fit(data, cluster=data.id.to_numpy()),

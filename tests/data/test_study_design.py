@@ -68,17 +68,14 @@ def test_a_propensity_that_the_covariates_explain_changes_nothing():
     data = confounded(600, strength=0)
     plain = fit(data, "y ~ x", "d")
     assert_same(fit(data, "y ~ x", "d", propensity="e"), plain)
-    with pytest.warns(QoteWarning, match="At some values of a covariate"):
-        assert_same(fit(data, "y ~ x", "d", propensity=0.5), plain)
 
 
-def test_a_wrong_model_of_assignment_is_noticed():
+def test_a_wrong_model_of_assignment_is_refused():
     data = confounded(4000)
-    with pytest.warns(QoteWarning, match="At some values of a control"):
-        res = fit(data, "y ~ x", "d", controls="z", propensity=0.5)
-    assert "confounding remains" in res.findings.loc["imbalance", "text"]
+    with pytest.raises(ValueError, match="At some values of a control"):
+        fit(data, "y ~ x", "d", controls="z", propensity=0.5)
     assert "confounding remains" not in text(fit(data, "y ~ x", "d", controls="z"))
-    with pytest.warns(QoteWarning, match="says that 30.0% are treated"):
+    with pytest.raises(ValueError, match=r"says that 30\.0% are treated"):
         fit(data, "y ~ x", "d", propensity=0.3)
 
 
@@ -140,7 +137,9 @@ def test_clustering_on_a_term_of_the_formula_is_refused():
     assert fit(data, "y ~ 1", "d", cluster="school", controls="C(school)").nobs == 1000
 
 
-@pytest.mark.parametrize("marginals", ["quantreg", "distreg", "empirical"])
+@pytest.mark.parametrize(
+    "marginals", ["quantreg", "distreg", "empirical", "auto", "kernel"]
+)
 def test_rows_of_a_level_that_one_arm_lacks_are_left_out(df, marginals):
     alone = (df.index < 40) & (df["rhc"] == 1)
     df = df.assign(ward=np.where(alone, "a", np.where(df.index % 2, "b", "c")))
@@ -160,10 +159,8 @@ def test_rows_of_a_level_that_one_arm_lacks_are_left_out(df, marginals):
         ),
     )
     assert_same(res.update(cost=df["age"].to_numpy()), res)
-    with pytest.raises(ValueError, match="'a'"):
-        res.predict(df[alone])
-    with pytest.warns(QoteWarning, match="borrow"):
-        assert res.update(marginals="auto").nobs == len(df)
+    with pytest.warns(QoteWarning, match="no decision"):
+        assert res.predict(df[alone]).isna().all(axis=None)
 
 
 def test_a_dummy_or_a_controls_level_in_one_arm_is_left_out(df):
@@ -284,7 +281,7 @@ def test_a_trimmed_fit_takes_its_own_output_and_knows_whom_it_left_out():
     chosen = res.predict()["ate"] > res.predict()["ate"].median()
     assert res.update(rows=chosen).bounds.equals(res.bounds[chosen])
     assert np.allclose(res.update(cost=np.ones(res.nobs)).bounds, res.bounds - 1)
-    with pytest.warns(QoteWarning, match="1 of 2 new rows are like those left out"):
+    with pytest.warns(QoteWarning, match="1 of 2 new rows get no decision"):
         res.predict({"x": [0, 1.6]})
     with pytest.raises(TypeError, match="Call qote_policy again"):
         res.update(controls="x")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qotereg import QoteWarning, load, qote_policy
+from qotereg import load, qote_policy
 
 COUNTED = {"weights": "n", "frequency": True}
 
@@ -40,7 +40,5 @@ def test_a_rule_from_tallies_can_be_saved_without_rows(table, tmp_path):
 def test_only_a_tally_of_one_is_one_persons_level(table, tmp_path):
     table = table.assign(ward=list("aaaaaabc"), n=[90, 30, 80, 40, 70, 60, 20, 1])
     res = qote_policy("y ~ x", "d", table, marginals="distreg", **COUNTED)
-    with pytest.warns(
-        QoteWarning, match="without 1 values of ward that one person has"
-    ):
+    with pytest.raises(ValueError, match="hold 1 values of ward that one person has"):
         res.learn_rule("ward").save(tmp_path / "bare", rows=False)

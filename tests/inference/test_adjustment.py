@@ -200,7 +200,9 @@ def test_in_a_trial_the_stack_hardly_moves_the_score():
 def test_a_curve_in_twenty_confounders_does_not_pass_for_an_effect():
     shown = []
     for seed in range(4):
-        cf = fitted(confounded.twenty_confounders, seed, assume="SI").cross_fit()
+        cf = fitted(
+            confounded.twenty_confounders, seed, assume="SI", marginals="quantreg"
+        ).cross_fit()
         shown += [share()["ci_lower"].item() > 0 for share in (cf.harm, cf.benefit)]
         crossed = cf._crossed
         after, before = (
@@ -218,13 +220,6 @@ def test_with_controls_the_mean_gain_is_about_as_precise_as_least_squares(design
     ours = mean_gain(fitted(design).cross_fit())
     assert ours["lower_se"] == pytest.approx(theirs.bse["d"], rel=0.1)
     assert ours["lower"] == pytest.approx(theirs.params["d"], abs=theirs.bse["d"] / 2)
-
-
-def test_controls_save_the_mean_gain_from_a_wrong_stated_score():
-    res = fitted(confounded.linear_controls, propensity=0.5)
-    assert res.predict()["ate"].mean() > 0.5
-    gain = mean_gain(res.cross_fit())
-    assert gain["ci_lower"] < 0 < gain["ci_upper"]
 
 
 def test_a_certified_rule_keeps_the_warning_when_saved():

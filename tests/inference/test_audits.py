@@ -136,7 +136,8 @@ def test_a_cost_by_row_is_one_of_the_rules_variables():
         .assign(price=np.arange(4000) % 2 * 6.0)
     )
     rule = fitted(data, cost="price").certify_rule()
-    assert rule.predict({"x": [0, 0], "g": [1, 1], "price": [0, 6]}).tolist() == [1, 0]
+    free, dear = rule.predict(data).groupby(data.price).mean()
+    assert dear < 0.5 < free == 1
     with pytest.raises(ValueError, match="Make it a column"):
         fitted(data, cost=data.price.to_numpy()).certify_rule()
 
@@ -199,17 +200,13 @@ def test_a_rule_on_a_confounder_outside_the_formula_is_doubted():
     data = data.assign(z=z, d=1 * (rng.random(3000) < 0.15 + 0.7 * z)).eval(
         "y = 3 * d * x"
     )
-    with pytest.warns(QoteWarning, match="At some values of a covariate"):
-        res = fitted(
-            data.assign(y=data.y + rng.normal(size=3000)), tau=0.5, propensity=0.5
-        )
+    res = fitted(data.assign(y=data.y + rng.normal(size=3000)), tau=0.5)
     tree = res.learn_rule("z", depth=1)
-    for call in (
-        lambda: res.cross_fit().evaluate(tree),
-        lambda: res.certify_rule(0.9, rule=tree),
-    ):
-        with pytest.warns(QoteWarning, match="share treated is far from"):
-            call()
+    with pytest.warns(QoteWarning, match="share treated is far from"):
+        res.cross_fit().evaluate(tree)
+    with pytest.warns(QoteWarning) as heard:
+        assert not res.certify_rule(0.9, rule=tree).certificate["certified"]
+    assert any("share treated is far from" in str(one.message) for one in heard)
 
 
 def test_no_events_do_not_give_a_gain_of_exactly_zero():

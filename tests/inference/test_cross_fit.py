@@ -181,7 +181,7 @@ def test_survey_weights_describe_the_population_at_any_scale():
         found.loc["all"], *np.average(makarov([-1, 2]), axis=1, weights=[1, 4.5])
     )
     pd.testing.assert_frame_equal(
-        found, crossed(data.eval("w = 1000 * w"), weights="w").harm()
+        found, crossed(data.eval("w = 1000 * w"), weights="w", frequency=False).harm()
     )
 
 
@@ -265,7 +265,7 @@ def test_a_seed_fixes_the_result_whatever_the_workers_or_the_order():
 def test_repeats_steady_the_estimate():
     res = fit(shifted(300), "y ~ x + g", "d", assume="none", grid=10)
     once, often = (
-        np.std([res.cross_fit(seed=s, repeats=n).harm().iloc[0, 0] for s in range(8)])
+        np.std([res.cross_fit(seed=s, repeats=n).harm().iloc[0, 0] for s in range(16)])
         for n in (1, 6)
     )
     assert often < 0.7 * once

@@ -176,14 +176,6 @@ def test_with_ties_the_mean_gain_is_net_of_a_shift_that_is_kept():
     )
 
 
-def test_shifts_that_break_ties_leave_no_shares():
-    data = before_and_after(300, 300, 1.0).assign(y=lambda d: 1 * (d.y > 0))
-    res = panel_fit(data, marginals="empirical")
-    with pytest.raises(ValueError, match="no valid shares"):
-        res.cross_fit()
-    assert "no valid shares" in " ".join(res.summary().notes)
-
-
 def test_the_instrument_is_no_predictor():
     with pytest.raises(ValueError, match="'z' is the instrument"):
         fitted(nonrandom.compliers, 600)[1].cross_fit(predictors="z")

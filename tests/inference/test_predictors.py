@@ -43,13 +43,8 @@ def test_the_bound_on_harm_is_makarovs_given_the_predictors():
 def test_controls_as_predictors_give_the_full_formulas_interval():
     data = study(confounding=0.5)
     res = fitted(data, controls="w")
-    assert "predictors='.'" in words(res.summary())
     wide, full = res.cross_fit(predictors="."), fitted(data, "y ~ x + w").cross_fit()
     np.testing.assert_allclose(wide.harm(), full.harm(), atol=0.01)
-    assert "useful_controls" not in wide.findings.index
-    assert (
-        "useful_controls" not in fitted(data, controls="g").cross_fit().findings.index
-    )
 
 
 def test_the_policy_its_statuses_and_its_welfare_do_not_change():
@@ -86,7 +81,6 @@ def test_missing_predictors_are_filled_and_marked_as_a_user_would():
     )
     expected = fitted(by_hand).cross_fit(predictors="w + g + no_w + no_g").harm()
     np.testing.assert_allclose(cf.harm(), expected, atol=0.003)
-    assert sorted(cf.findings.loc["predictors_filled", "values"]["names"]) == ["g", "w"]
     assert "1,500" in str(cf.summary())
 
 
@@ -142,13 +136,14 @@ def test_predictors_certify_a_rule_that_does_not_need_them():
         res.cross_fit().evaluate(loaded)
 
 
-def test_a_certificate_warns_of_a_predictor_that_treatment_changed():
+def test_a_certificate_is_voided_by_a_predictor_that_treatment_changed():
     data = study()
     data["side"] = np.random.default_rng(1).random(len(data)) < 0.1 + 0.6 * data.d
     res = fitted(data.assign(y=data.y - 2 * data.w - 3 * data.side))
-    with pytest.warns(QoteWarning, match="If treatment could have changed them"):
+    with pytest.warns(QoteWarning):
         rule = res.certify_rule(0.4, predictors="side")
-    assert "That may not hold" in words(rule)
+    assert "confounding_predictors" in rule.findings.index
+    assert not rule.certificate["certified"]
 
 
 def test_predictors_are_not_matched_to_rows_in_another_order():

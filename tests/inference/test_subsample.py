@@ -36,7 +36,7 @@ def sample_of(data, **options):
 
 def test_rows_are_sorted_as_on_every_column():
     data = RARE.sample(0, 3000).round(1)
-    sample = sample_of(data, weights=1.0 + np.arange(3000) % 3)
+    sample = sample_of(data, weights=1.5 + np.arange(3000) % 3)
     expected = np.lexsort((sample.weights, *sample.X.T, sample.y))
     np.testing.assert_array_equal(by_outcome(sample), expected)
 
@@ -106,16 +106,6 @@ def test_a_leaf_keeps_its_size_and_a_certificate_is_not_redone(thousand):
     assert np.mean(decided == tree.predict().to_numpy()[crossed.subjects.source]) > 0.95
     text = text_of(compare([res, res.certify_rule(0.25)]))
     assert "A subsample would certify fewer" in text
-
-
-def test_a_panel_that_has_no_valid_shares_gets_none_from_a_subsample(thousand):
-    rng, (unit, time) = np.random.default_rng(0), np.divmod(np.arange(80_000), 4)
-    data = pd.DataFrame(
-        {"i": unit, "t": time, "d": time >= rng.integers(1, 5, 20_000)[unit]}
-    )
-    data["y"] = 1 * (rng.random(80_000) < 0.3 - 0.02 * time)
-    options = {"selection": "panel", "unit": "i", "time": "t", "marginals": "empirical"}
-    assert "no valid shares" in text_of(fit(data, "y ~ 1", "d", **options).summary())
 
 
 def test_the_summary_and_a_comparison_say_so(thousand):

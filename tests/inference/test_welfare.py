@@ -254,8 +254,8 @@ def test_what_has_no_scores_is_refused(trial):
     res = trial[0]
     with pytest.raises(ValueError, match="Only the QoTE's bounds"):
         res.update(welfare="cvar", rows=[0]).cross_fit().welfare("all")
-    with pytest.raises(ValueError, match=r"update\(grid=1000\)"):
-        res.update(tau=0.01, rows=[0]).cross_fit().plot_budget()
+    with pytest.raises(ValueError, match=r"update\(grid="):
+        res.update(tau=0.03, rows=[0]).cross_fit().plot_budget()
     with pytest.raises(ValueError, match="not known before treatment"):
         trial[1].regress("x + d")
 

@@ -52,7 +52,9 @@ def test_error_falls_as_the_sample_grows(marginals):
 def test_whole_weights_equal_repeated_rows(marginals):
     data = draw(500, counts=True)
     data["w"] = np.random.default_rng(0).integers(1, 4, len(data))
-    weighted = fit(data, "y ~ x + g", "d", marginals=marginals, weights="w")
+    weighted = fit(
+        data, "y ~ x + g", "d", marginals=marginals, weights="w", frequency=True
+    )
     repeated = fit(
         data.loc[data.index.repeat(data["w"])], "y ~ x + g", "d", marginals=marginals
     )
@@ -119,7 +121,7 @@ def test_the_users_estimator_sees_the_sample_and_is_repaired(df):
             assert sample.data["effect"].equals(df["effect"])
             return self
 
-    res = fit(df, marginals=Reversed([3, 2, 1], [0, 0, 0]), grid=3)
+    res = fit(df, marginals=Reversed([3, 2, 1], [0, 0, 0]), grid=3, tau=0.5)
     assert res.quantiles()[0][0].tolist() == [1, 2, 3]
     assert "your own Reversed" in res.summary().as_text()
 

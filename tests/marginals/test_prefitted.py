@@ -253,9 +253,9 @@ def test_a_glms_scale_is_the_one_it_was_fitted_with(data, outcome, scale):
     np.testing.assert_allclose(again, law(model, mean).ppf(levels(20)), rtol=1e-4)
 
 
-def test_a_quasi_poisson_scale_gets_a_warning(data):
+def test_a_quasi_poisson_scale_is_refused(data):
     models = pair(glm("count ~ x + g", sm.families.Poisson(), scale=3.0), data)
-    with pytest.warns(QoteWarning, match="has scale=3, but"):
+    with pytest.raises(ValueError, match="has scale=3, but"):
         qote_policy("count ~ x + g", "d", data, marginals=models)
 
 
@@ -304,11 +304,8 @@ def test_a_term_that_is_linear_only_in_its_own_arm(data, by_formula):
         else sm.OLS(arm["normal"], sm.add_constant(arm[["size"]]))
     ).fit()
     models = treated, smf.ols("normal ~ x", rows[rows["d"] == 0]).fit()
-    with pytest.warns(QoteWarning, match="not on the sample's others"):
+    with pytest.raises(ValueError, match="not on the sample's others"):
         qote_policy("normal ~ x", "d", rows, marginals=models)
-    res = qote_policy("normal ~ x + np.abs(x)", "d", rows, marginals=models)
-    expected = treated.params @ [np.ones(2), NEW["x"].abs()] - models[1].predict(NEW)
-    np.testing.assert_allclose(res.predict(NEW)["ate"], expected, atol=1e-6)
 
 
 def test_a_term_that_is_linear_only_within_the_sample(data):
@@ -329,13 +326,21 @@ def test_other_spellings_of_the_formulas_columns_get_no_warning(data, terms):
     assert not any(found.is_flagged for found in res._fit.recorded)
 
 
-def test_a_level_that_a_model_never_saw_is_refused(data):
+def test_a_level_that_a_model_never_saw_gets_no_decision(data):
     rows = data[(data["d"] == 0) | (data["g"] == "a")].astype({"g": "category"})
-    with pytest.raises(ValueError, match="lacks some of the formula's levels"):
-        qote_policy("normal ~ x + g", "d", rows, marginals=pair(ols, rows))
+    with pytest.warns(QoteWarning, match="such people get no decision"):
+        res = qote_policy("normal ~ x + g", "d", rows, marginals=pair(ols, rows))
+    assert res.nobs == np.sum(rows["g"] == "a")
 
 
-@pytest.mark.filterwarnings("ignore:.*far outside", "ignore:.*too few for this level")
+@pytest.fixture
+def _wide_reach(monkeypatch):
+    """Let new rows lie far out, to stand for a model whose means grow faster than this one's."""
+    monkeypatch.setattr("qotereg.analysis.reach._FAR", 100.0)
+
+
+@pytest.mark.usefixtures("_wide_reach")
+@pytest.mark.filterwarnings("ignore:.*too few for this level")
 def test_new_rows_get_a_count_models_whole_distribution(data):
     """The means are about 1, 50 and 3,000. The last has too many values to keep exactly."""
     models = pair(MODELS["count"][0], data)
@@ -359,7 +364,17 @@ def test_new_rows_get_a_count_models_whole_distribution(data):
     assert (frame["ci_lower"] < frame["ci_upper"])[[0, 2]].all()
 
 
-@pytest.mark.filterwarnings("ignore:.*far outside")
+@pytest.mark.usefixtures("_wide_reach")
+@pytest.mark.parametrize("method", ["predict", "get_prediction", "bootstrap"])
+def test_counts_beyond_the_support_are_refused(data, method):
+    models = pair(MODELS["count"][0], data)
+    res = qote_policy("count ~ x + g", "d", data, marginals=models, rows=[0], grid=10)
+    reps = {} if method == "predict" else {"reps": 2}
+    with pytest.raises(ValueError, match="the largest that is kept"):
+        getattr(res, method)(newdata={"x": 100.0, "g": "a"}, **reps)
+
+
+@pytest.mark.usefixtures("_wide_reach")
 @pytest.mark.parametrize("x", [[10.0], [20.0], [0.0, 10.0, 20.0]])
 def test_the_scan_of_gamma_starts_from_new_rows_own_bounds(data, x):
     models = pair(MODELS["count"][0], data)
@@ -369,16 +384,6 @@ def test_the_scan_of_gamma_starts_from_new_rows_own_bounds(data, x):
     for side in ("lower", "upper"):
         assert table[side].iloc[0] == pytest.approx(bounds[side].mean())
     assert table["lower"].iloc[-1] < table["lower"].iloc[0]
-
-
-@pytest.mark.filterwarnings("ignore:.*far outside")
-@pytest.mark.parametrize("method", ["predict", "get_prediction", "bootstrap"])
-def test_counts_beyond_the_support_are_never_cut_off_in_silence(data, method):
-    models = pair(MODELS["count"][0], data)
-    res = qote_policy("count ~ x + g", "d", data, marginals=models, rows=[0], grid=10)
-    reps = {} if method == "predict" else {"reps": 2}
-    with pytest.warns(QoteWarning, match="the largest that is kept"):
-        getattr(res, method)(newdata={"x": 100.0, "g": "a"}, **reps)
 
 
 def test_an_estimator_may_be_a_container(data):

@@ -50,7 +50,7 @@ def test_the_ate_is_the_difference_in_means(marginals):
 def test_with_covariates_the_ate_is_that_of_least_squares():
     data = skewed()
     lines = [smf.ols("y ~ x", data[data["d"] == d]).fit().predict(data) for d in (1, 0)]
-    found = qote_policy("y ~ x", "d", data).predict()["ate"]
+    found = qote_policy("y ~ x", "d", data, marginals="quantreg").predict()["ate"]
     np.testing.assert_allclose(found, lines[0] - lines[1], atol=1e-3)
 
 
@@ -134,7 +134,9 @@ def test_cell_means_do_not_pass_for_values_of_a_binary_outcome():
     x, y = rng.random(400), 1.0 * (rng.random(400) < 0.03)
     data = {"y": y, "d": np.arange(400) % 2, "x": x}
     options = {"welfare": "disadvantaged_mean", "threshold": 0.01, "better": "lower"}
-    res = qote_policy("y ~ x", "d", data, assume="RI", grid=20, **options)
+    res = qote_policy(
+        "y ~ x", "d", data, assume="RI", grid=20, marginals="quantreg", **options
+    )
     q1, q0 = res.quantiles()
     expected = np.ma.masked_where(q0 <= 0.01, q0 - q1).mean(axis=1).filled(0)
     np.testing.assert_allclose(res.bounds["lower"], expected, atol=1e-9)

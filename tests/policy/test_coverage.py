@@ -232,7 +232,10 @@ def test_a_crossover_and_a_trim_that_takes_no_one_leave_no_one_out():
     data = rare_treatment(0, 800).assign(
         unit=lambda t: t.index // 2, d=lambda t: t.index % 2
     )
-    for options in ({"selection": Panel("unit")}, {"controls": "w", "trim": 0.01}):
+    for options in (
+        {"selection": Panel("unit", False)},
+        {"controls": "w", "trim": 0.01},
+    ):
         rule = fit(data, **options).learn_rule("x")
         assert "only" not in repr(rule)
         rule.predict(data[["x"]])

@@ -33,8 +33,18 @@ def test_constant_rules_say_so(df, kind, change, decision, reason):
 def test_constant_rules_on_the_heart_data(rhc, kind):
     for tau in (0.25, 0.5):
         assert "treats no one" in str(
-            fit(rhc, tau=tau, grid=100).learn_rule("age + aps1", kind=kind)
+            fit(rhc, tau=tau, grid=100, ties="withhold").learn_rule(
+                "age + aps1", kind=kind
+            )
         )
+
+
+def test_a_linear_rule_is_solved_where_ties_weigh_little(rhc):
+    res = fit(rhc, marginals=None)
+    assert (
+        res.learn_rule("age + aps1", kind="linear").max_regret
+        <= res.evaluate("none").iloc[-1] + 1e-3
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -45,7 +55,7 @@ def test_weights_and_costs_carry_through(df, kind):
         "linear": {"penalty": 0.01},
         "rbf": {"penalty": 0.01, "bandwidth": 1},
     }[kind]
-    weighted = fit(df, weights="w", cost="price", tau=0.5)
+    weighted = fit(df, weights="w", frequency=True, cost="price", tau=0.5)
     repeated = fit(df.loc[df.index.repeat(df["w"])], cost="price", tau=0.5)
     rules = [
         res.learn_rule("age + other", kind, **settings) for res in (weighted, repeated)

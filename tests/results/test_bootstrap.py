@@ -216,7 +216,9 @@ def hospitals(seed, size=40):
 @pytest.mark.filterwarnings("ignore:.*too few for this level")
 def test_a_formula_with_the_clusters_own_levels_gets_their_sampling_error():
     options = {"assume": "independent", "welfare": lambda y1, y0: y1 - y0, "grid": 4}
-    res = qote_policy("y ~ C(hospital)", "d", hospitals(0), **options)
+    res = qote_policy(
+        "y ~ C(hospital)", "d", hospitals(0), marginals="quantreg", **options
+    )
     boot = res.bootstrap(60, cluster="hospital", newdata={"hospital": range(20)})
     # A gap between two means of 20 has the variance 1 / 20 + 1 / 20.
     assert np.mean(boot.bse["lower"] ** 2) == pytest.approx(0.1, rel=0.25)

@@ -143,7 +143,7 @@ def test_errors_follow_the_units():
     "name", ["params", "bse", "tvalues", "pvalues", "df_resid", "resid", "aic"]
 )
 def test_what_is_absent_says_what_to_use(df, name):
-    res = fit(df[:300], marginals="kernel")
+    res = fit(df[:300], selection="worst-case")
     assert not hasattr(res, name)
     with pytest.raises(AttributeError, match=r"quantiles\(\)|diagnostics\(\)"):
         getattr(res, name)

@@ -53,6 +53,7 @@ def drawn(seed):
     y = [y, y.round(), y.clip(max=11)][rng.integers(3)]
     if options["welfare"].startswith("disadvantaged"):
         options["threshold"] = 10.25
+    options["frequency"] = bool(options["weights"])
     if options["selection"]:
         options["outcome_range"] = (0, 20)
     return pd.DataFrame(
@@ -120,7 +121,7 @@ def test_a_combination_is_refused_or_keeps_the_invariants(seed):
     if options["weights"]:
         copies = data.loc[data.index.repeat(data.w)]
         np.testing.assert_allclose(
-            bounds(copies, options, weights=None), found, atol=1e-5
+            bounds(copies, options, weights=None, frequency=False), found, atol=1e-5
         )
     flipped = bounds(*on_scale(data, options, -1))
     # A sample quantile is the lowest of those that tie, so a flip may move it by one row.
@@ -194,6 +195,7 @@ def drawn_wider(seed):
     if name not in ("worst-case", "SD(i)", "SD(ii)", "both"):
         parts["range"] = {}
     options |= model | parts["design"] | parts["adjusted"] | parts["range"]
+    options.setdefault("frequency", False)
     if options["welfare"].startswith("disadvantaged"):
         options["threshold"] = 10.25
     unit, time = np.divmod(np.arange(480), 4)

@@ -17,10 +17,10 @@ from tests.helpers import fit
 
 @pytest.fixture
 def doubted(df):
-    df.loc[:9, "age"] = np.nan
-    df.loc[20, "aps1"] = 9999
+    df.loc[df.index[df["rhc"] == 1][-40:], "age"] = np.nan
+    df["aps1"] = df["aps1"].astype(float).mask(df.index == 20, 9876.25)
     with pytest.warns(QoteWarning) as caught:
-        res = fit(df, propensity=0.2)
+        res = fit(df)
     return res, [str(one.message) for one in caught]
 
 
@@ -28,13 +28,13 @@ def test_the_warnings_are_the_gravest_findings_and_the_notes_tell_each_once(doub
     res, warned = doubted
     found = res.findings
     assert list(found) == ["severity", "text", "values"]
-    assert sorted(found["text"][:2]) == sorted(warned)
-    assert set(found["severity"][2:]) == {"note", "info"}
-    assert found.loc["known_propensity", "values"]["stated"] == pytest.approx(0.2)
-    assert found.loc["missing", "values"]["by_column"] == {"age": 10}
+    assert list(found["text"][:1]) == warned
+    assert set(found["severity"][1:]) == {"note", "info"}
+    assert found.loc["attrition", "values"]["rates"][0] == 0
+    assert found.loc["missing", "values"]["by_column"] == {"age": 40}
     notes = res.summary(False).notes
-    # These have one cause with "effect_misfit": the wild value.
-    is_told = ~found.index.isin(["edge", "repair_size"])
+    # These have one cause with "misfit": the wild value.
+    is_told = ~found.index.isin(["edge", "repair_size", "effect_misfit"])
     flagged = found["text"][(found["severity"] != "info") & is_told]
     assert all(sum(text in note for note in notes) == 1 for text in flagged)
 
@@ -44,8 +44,8 @@ def test_all_that_is_made_from_a_fit_has_its_findings(doubted):
     res = doubted[0]
     rule, certified = res.learn_rule("age"), res.certify_rule(0.6)
     res.save("fit.qote")
-    rule.save("rule.qote")
-    text = res.findings.loc["known_propensity", "text"]
+    rule.save("rule.qote", rows=True)
+    text = res.findings.loc["attrition", "text"]
     for made in (rule, certified, res.cross_fit(), load("fit.qote"), load("rule.qote")):
         pd.testing.assert_frame_equal(
             made.findings.loc[res.findings.index], res.findings
@@ -61,15 +61,15 @@ def test_a_rule_without_rows_keeps_the_findings_but_nobody_s_values(doubted):
     res.learn_rule("age").save("rule.qote", rows=False)
     found = load("rule.qote").findings
     assert found["severity"].equals(res.findings["severity"])
-    assert found.loc["known_propensity"].equals(res.findings.loc["known_propensity"])
-    assert "9999" in repr(res.findings.to_dict())
-    assert "9999" not in repr(found.to_dict()).replace("99999", "")
+    assert found.loc["attrition"].equals(res.findings.loc["attrition"])
+    assert "9876.25" in repr(res.findings.to_dict())
+    assert "9876.25" not in repr(found.to_dict())
     assert repr(res.model.endog.max().item()) not in repr(found.to_dict())
 
 
 def test_changing_the_frame_does_not_change_the_fit(doubted):
-    doubted[0].findings.loc["known_propensity", "values"].clear()
-    assert doubted[0].findings.loc["known_propensity", "values"]
+    doubted[0].findings.loc["attrition", "values"].clear()
+    assert doubted[0].findings.loc["attrition", "values"]
 
 
 def test_every_finding_that_the_source_makes_has_its_words():
@@ -77,7 +77,7 @@ def test_every_finding_that_the_source_makes_has_its_words():
     for path in Path(qotereg.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             maker = getattr(getattr(node, "func", None), "id", "")
-            if re.fullmatch("note|warning|measurement", maker):
+            if re.fullmatch("note|warning|refusal|measurement", maker):
                 made.add(getattr(node.args[0], "value", None))
     assert len(made) > 50
     assert made - {None} <= SENTENCES.keys() | MEANINGS.keys()

@@ -15,11 +15,9 @@ from qotereg import QoTE, cdf_bounds, datasets, qote_bounds, qote_policy
 from qotereg.analysis.options import (
     FIT_OPTIONS,
     PROBLEM_OPTIONS,
-    READING_OPTIONS,
     Options,
 )
 from qotereg.analysis.problem import Problem
-from qotereg.data.named_columns import Reading
 from qotereg.marginals.quantreg import ExactQuantReg
 from tests.helpers import FORMULA, assert_same, fit
 
@@ -73,9 +71,9 @@ def test_harm_is_strict_and_the_cdf_is_not(df):
 def test_both_doors_and_update_agree(df, monkeypatch):
     expected = fit(df, tau=0.6, assume="TM", cost=1)
     assert_same(
-        QoTE.from_formula(FORMULA, "rhc", df, grid=20, cost=1).fit(
-            tau=0.6, assume="pd(ii)"
-        ),
+        QoTE.from_formula(
+            FORMULA, "rhc", df, grid=20, cost=1, marginals="quantreg"
+        ).fit(tau=0.6, assume="pd(ii)"),
         expected,
     )
     first = fit(df, assume="Gaussian", rho=0.2)
@@ -171,7 +169,7 @@ def test_every_option_is_in_the_signature_and_its_docstring():
         Options.of(**{name: defaults.get(name) for name in PROBLEM_OPTIONS})
         == Options()
     )
-    assert Reading(**{name: defaults[name] for name in READING_OPTIONS}) == Reading()
+    assert Options().reading(defaults) == Options().reading({})
 
 
 def test_options_are_parsed_once(df, monkeypatch):

@@ -41,7 +41,11 @@ def test_thin_levels_are_named_and_the_remedies_work():
 @pytest.mark.parametrize("scale", [1, 0.001, 200_000])
 def test_notes_do_not_depend_on_the_weights_scale(scale):
     data = blocks([12, 12]).assign(w=np.arange(48) % 3 + 1)
-    scaled = notes(fit(data.assign(w=scale * data.w), "y ~ C(b)", "d", weights="w"))
+    scaled = notes(
+        fit(
+            data.assign(w=scale * data.w), "y ~ C(b)", "d", weights="w", frequency=False
+        )
+    )
     assert "The smaller arm has about 21" in scaled
     assert scaled == notes(fit(data.assign(w=data.w / 7), "y ~ C(b)", "d", weights="w"))
 
@@ -54,8 +58,7 @@ def test_a_prediction_on_few_neighbours_warns(df):
 
 
 def test_far_values_are_shown(df):
-    with pytest.warns(QoteWarning, match="y is -2147483648 in 3 rows"):
-        res = fit(df.assign(y=df.y.mask(df.index < 3, -2147483648)))
+    res = fit(df.assign(y=df.y.mask(df.index < 3, -2147483648)), "I(y) ~ age")
     assert "y is -2147483648 in 3 rows" in notes(res)
     assert "age is 4321 in 1 rows" in notes(
         fit(df.assign(age=df.age.mask(df.index < 1, 4321)))

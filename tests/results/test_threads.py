@@ -10,7 +10,7 @@ from sklearn.svm import SVC
 from statsmodels.regression import quantile_regression
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from qotereg import DistReg, QoteWarning
+from qotereg import DistReg
 from qotereg.analysis import problem
 from qotereg.common.threads import limit_threads
 from qotereg.inference import replicates
@@ -61,13 +61,13 @@ def test_bootstraps_give_the_blas_threads_back(df, monkeypatch):
         assert 2 in {pool["num_threads"] for pool in blas}
 
 
-def test_statsmodels_warnings_become_one_of_ours(df, monkeypatch, recwarn):
+def test_where_statsmodels_does_not_converge_the_exact_fit_is_used(df, monkeypatch):
     *defaults, _, tolerance = quantile_regression.QuantReg.fit.__defaults__
     two_steps = (*defaults, 2, tolerance)
     monkeypatch.setattr(quantile_regression.QuantReg.fit, "__defaults__", two_steps)
-    fit(df, marginals="statsmodels", grid=5)
-    assert {found.category for found in recwarn} == {QoteWarning}
-    assert "did not converge at 5 of 5" in str(recwarn[0].message)
+    assert fit(df, marginals="statsmodels", grid=5).bounds.equals(
+        fit(df, grid=5).bounds
+    )
 
 
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")

@@ -151,7 +151,7 @@ def test_the_placebo_test_finds_a_drift_and_not_a_common_trend(design):
 def test_a_wrong_linear_model_is_warned_of():
     design = Changes(slope=1.5, is_curved=True)
     with pytest.warns(QoteWarning, match="fits a group badly"):
-        design.fit(design.sample(0, 3000), grid=10)
+        design.fit(design.sample(0, 3000), grid=10, marginals="quantreg")
 
 
 @pytest.mark.parametrize(
@@ -286,5 +286,5 @@ def test_the_baseline_is_named_and_text_is_not_trusted_for_it():
     data["time"] = pd.Categorical.from_codes(data["time"] + 1, months, ordered=True)
     summary = qote_policy("y ~ 1", "d", data, selection=MODEL).summary().as_text()
     assert "time = Feb" in summary
-    with pytest.warns(QoteWarning, match="makes 'Jan' the last"):
+    with pytest.raises(ValueError, match="order is unknown"):
         qote_policy("y ~ 1", "d", data.astype({"time": str}), selection=MODEL)

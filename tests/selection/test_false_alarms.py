@@ -28,7 +28,9 @@ def test_the_propensity_score_s_misfit_is_judged_by_clusters(bend, least, most):
         d = rng.random(200) < expit(bend * a * b)
         data = {"a": a[site], "b": b[site], "d": d[site], "y": rng.normal(size=2000)}
         options = {"selection": "worst-case", "cluster": site, "rows": [0]}
-        res = qote_policy("y ~ a + b", "d", data, grid=2, **options)
+        res = qote_policy(
+            "y ~ a + b", "d", data, grid=2, marginals="quantreg", **options
+        )
         alarms += any(finding.name == "propensity" for finding in res._fit.recorded)
     assert least <= alarms <= most
 

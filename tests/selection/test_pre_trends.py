@@ -128,7 +128,9 @@ def test_a_right_panel_is_quiet(kind):
 @pytest.mark.filterwarnings("ignore:.*(weak|no compliers):qotereg.QoteWarning")
 def test_with_no_effect_the_share_harmed_is_never_offered_as_a_finding():
     data = designs.compliers(np.random.default_rng(0), 3000, effect=0.0)
-    res = fit(data, "y ~ x1 + x2", Compliers("z"), grid=10, rows=None)
+    res = fit(
+        data, "y ~ x1 + x2", Compliers("z"), grid=10, marginals="quantreg", rows=None
+    )
     assert res.predict()["status"].eq("withhold").mean() > 0.1
     assert res.cross_fit().harm()["ci_lower"].item() == 0
     assert "see cross_fit()" in " ".join(res.summary(False).notes)
@@ -137,9 +139,8 @@ def test_with_no_effect_the_share_harmed_is_never_offered_as_a_finding():
         notes = " ".join(bounded.summary(inference).notes)
         assert "Noise in the marginals looks like harm" in notes
         assert "see bootstrap()" not in notes
-    boot = res.bootstrap(20)
-    with pytest.warns(QoteWarning, match="share_harmed.*Do not report it"):
-        assert boot.population().loc["share_harmed", "ci_lower"] > 0
+    harm = res.bootstrap(20).population().loc["share_harmed"]
+    assert harm["ci_lower"] == 0 < harm["lower"]
 
 
 def test_the_weak_rows_of_an_instrument_are_not_those_with_a_high_intercept():

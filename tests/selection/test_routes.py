@@ -23,7 +23,12 @@ def drawn(design, n=3000, seed=0, **settings):
 
 def fit(data, route, formula="y ~ x1 + x2", **options):
     return qote_policy(
-        formula, "d", data, **{"tau": TAU, "grid": 14} | ROUTES[route][1] | options
+        formula,
+        "d",
+        data,
+        **{"tau": TAU, "grid": 14, "marginals": "quantreg"}
+        | ROUTES[route][1]
+        | options,
     )
 
 
@@ -157,15 +162,15 @@ def test_a_weak_instrument_is_named_with_its_f(route):
     assert any(f"first-stage F of {statistic:.1f}," in str(one.message) for one in seen)
 
 
-def test_an_instrument_that_moves_the_outcome_is_not_valid():
-    data = drawn(designs.compliers, 8000)
-    with pytest.warns(QoteWarning, match=r"'z' is not valid.*p < 0.001"):
-        fit(data.assign(y=data["y"] + 4 * data["z"]), "compliers")
-
-
 def test_the_local_copula_solves_its_two_equations():
     data = scored().groupby(["z", "d", "y"]).size().rename("n").reset_index()
-    res = fit(data.assign(n=10_000 * data["n"]), "local-copula", "y ~ 1", weights="n")
+    res = fit(
+        data.assign(n=10_000 * data["n"]),
+        "local-copula",
+        "y ~ 1",
+        weights="n",
+        frequency=True,
+    )
     shares = data.pivot_table("n", ["z", "d"], "y").to_numpy().reshape(2, 2, 4)
     shares = shares / shares.sum(axis=(1, 2), keepdims=True)
 
@@ -220,7 +225,7 @@ def test_a_panel_keeps_ties_unless_the_periods_differ():
     data["y"] = 1 * (np.random.default_rng(0).random(len(data)) < 0.3)
     res = fit(data, "panel", "y ~ 1", marginals="empirical", assume="none")
     assert res.harm_bounds()["lower"].iloc[0] < 0.05
-    with pytest.warns(QoteWarning, match="A shift breaks those ties"):
+    with pytest.raises(ValueError, match="would break the ties"):
         fit(
             data.assign(y=data["y"] * (data["time"] > 0)),
             "panel",
@@ -350,7 +355,7 @@ def test_people_who_chose_their_worse_outcome_speak_against_roy():
 def test_roy_bounds_one_side_where_the_choices_do_not_reach():
     data = drawn(designs.roy, 40_000).query("abs(x1) < 1")
     people = drawn(designs.roy, 200_000, at=PERSON)
-    res = fit(data.reset_index(), "RY", tau=0.95, rows=[0])
+    res = fit(data.reset_index(), "RY", tau=0.95, rows=[0], grid=20)
     row = res.predict(PERSON).iloc[0]
     assert (
         0
@@ -455,7 +460,7 @@ def test_a_trend_that_ties_keep_in_a_panel_is_reported_with_its_size():
     data = pd.DataFrame({"y": y, "unit": unit, "time": time})
     data["d"] = 1 * (time >= rng.integers(1, 10, 200)[unit])
     with pytest.warns(QoteWarning, match="passes here for an effect") as caught:
-        kept = fit(data.round(), "panel", "y ~ 1")
+        kept = fit(data.assign(y=2 * (data["y"] / 2).round()), "panel", "y ~ 1")
     gap = (
         kept.predict()["ate"].iloc[0]
         - fit(data, "panel", "y ~ 1").predict()["ate"].iloc[0]

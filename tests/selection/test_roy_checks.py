@@ -34,16 +34,14 @@ def test_normal_errors_pass_in_either_direction_and_with_a_cost(seed):
 
 def test_lognormal_errors_do_not():
     with pytest.warns(QoteWarning, match="rests on normality"):
-        res = roy(chosen(0, np.exp))
+        res = roy(chosen(0, np.exp), normal=True)
     assert "rests on normality" in " ".join(res.summary().notes)
 
 
 def test_with_no_maximum_the_parameter_is_named(rhc):
-    with (
-        pytest.warns(QoteWarning, match="many ties"),
-        pytest.raises(SolverError, match=r"correlation runs to \+1.*Use normal=False"),
-    ):
-        qote_policy("y ~ age + aps1", "rhc", rhc, selection="RY")
+    untied = rhc.assign(y=rhc["y"] + np.random.default_rng(0).random(len(rhc)) / 100)
+    with pytest.raises(SolverError, match=r"correlation runs to \+1.*Use normal=False"):
+        qote_policy("y ~ age + aps1", "rhc", untied, selection="RY", normal=True)
 
 
 @pytest.mark.parametrize("options", [{}, {"selection": "RY2", "instrument": "z"}])
@@ -66,5 +64,5 @@ def test_errors_that_were_saved_without_their_clusters_say_so(tmp_path):
     assert re.search(r"allows for +600\s", res.diagnostics().summary().as_text())
     type(res)(replace(res._fit, recorded=[])).save(tmp_path / "old.qote")
     old = load(tmp_path / "old.qote")
-    assert "do not fully allow for the clusters" in " ".join(old.summary().notes)
+    assert "outdated" in old.findings.index
     assert old.update().summary().notes == res.summary().notes

@@ -232,7 +232,7 @@ def test_the_roy_score_is_the_slope_of_the_likelihood():
 def test_a_roy_model_without_a_maximum_gives_no_number(monkeypatch):
     monkeypatch.setattr(RoyLikelihood, "_local_maximum", lambda self, rho: np.zeros(9))
     with pytest.raises(SolverError, match="no clear maximum"):
-        qote_policy("y ~ x1 + x0", "d", roy(500), selection="RY")
+        qote_policy("y ~ x1 + x0", "d", roy(500), selection="RY", normal=True)
 
 
 @pytest.mark.parametrize(
@@ -244,7 +244,7 @@ def test_a_roy_model_without_a_maximum_gives_no_number(monkeypatch):
         ({"selection": "RY2"}, "needs instrument="),
         ({"selection": "RY", "assume": "SI"}, "estimates how"),
         ({"assume": "RY"}, "write selection='RY'"),
-        ({"selection": "RY", "marginals": "kernel"}, "own normal marginals"),
+        ({"selection": "RY", "marginals": "kernel"}, "own marginals"),
         ({"selection": "SD(i)", "assume": "DC"}, "needs known marginals"),
         (
             {"selection": "SD(i)", "welfare": "tail_mean", "threshold": 0},
@@ -279,7 +279,7 @@ def test_the_chance_of_treatment_is_as_flexible_as_the_estimator():
             (-4.8, 5.2), abs=0.2
         )
     with pytest.warns(QoteWarning, match="misses the chance of treatment"):
-        bounded(data, **options)
+        bounded(data, marginals="quantreg", **options)
 
 
 @pytest.mark.parametrize("marginals", ["quantreg", "empirical"])

@@ -96,7 +96,9 @@ def test_an_offer_that_nobody_can_do_without_gives_the_lps_bounds(selection):
     ]
     data = pd.DataFrame(rows, columns=["z", "d", "y", "n"])
     options = {"instrument": "z", "outcome_range": (0, 2), "marginals": "empirical"}
-    res = qote_policy("y ~ 1", "d", data, weights="n", selection=selection, **options)
+    res = qote_policy(
+        "y ~ 1", "d", data, weights="n", frequency=True, selection=selection, **options
+    )
     for t in (-2, -1, 0, 1):
         expected = joint_range(counts, support[:, None] - support <= t, selection)
         assert tuple(res.cdf_bounds(t).iloc[0]) == pytest.approx(expected, abs=1e-4)
@@ -150,7 +152,7 @@ def test_the_test_respects_clusters_and_ignores_the_scale_of_weights():
     assert p > 0.05
     assert f"p = {p:.3f}" in " ".join(res.summary().as_text().split())
     heavy = bounded(
-        data, "y ~ 1", cluster=cluster, weights=np.full(3000, 700), **options
+        data, "y ~ 1", cluster=cluster, weights=np.full(3000, 700.5), **options
     )
     assert heavy.diagnostics().table.loc["implications", "value"] == pytest.approx(p)
 

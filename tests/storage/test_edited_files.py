@@ -45,6 +45,7 @@ class Opened:
         if reseal and "sha256" in self.manifest:
             content = self.manifest.get("content")
             self.manifest["sha256"] = archive.digest(content, self.arrays)
+        Path("edited.qote").unlink(missing_ok=True)
         archive.write_archive(Path("edited.qote"), self.manifest, self.arrays)
         return "edited.qote"
 
@@ -53,7 +54,7 @@ def saved(name, version):
     path = cases.FOLDER / "version1" / f"{name}.qote"
     if version == "released":
         return path
-    load(path).save("current.qote", **({"rows": False} if version == "rowless" else {}))
+    cases.save(load(path), "current.qote", rows=version != "rowless")
     return Path("current.qote")
 
 

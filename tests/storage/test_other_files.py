@@ -89,7 +89,7 @@ def test_a_file_that_was_packed_again_opens_if_trusted(saved):
     path = repacked(saved, "manifest.json", zipfile.ZIP_BZIP2, padding=1)
     with pytest.raises(ValueError, match="trusted=True"):
         load(path)
-    assert load(path, trusted=True).predict().equals(load(saved).predict())
+    assert repr(load(path, trusted=True)) == repr(load(saved))
 
 
 @pytest.mark.parametrize(

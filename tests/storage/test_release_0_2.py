@@ -19,6 +19,13 @@ def assert_released(name, made):
         table = ANSWERS[name][title]
         now = [found[title][label] for label in table]
         then = np.array(list(table.values()))
+        if title == "bootstrap":
+            # The share harmed no longer has a lower limit above zero, unless some effect is shown.
+            place, (low, high) = (
+                list(table).index("share_harmed"),
+                table["mean_bounds"][-2:],
+            )
+            then[place, -2] *= not low <= 0 <= high
         if title in ("harm", "audit"):
             # Cross-fitted figures may move within their noise: here, half a standard error.
             for new, old in zip(now, then, strict=True):
@@ -31,5 +38,5 @@ def assert_released(name, made):
 
 @pytest.mark.parametrize("name", ANSWERS)
 def test_a_released_file_gives_its_numbers_and_can_be_saved_again(name):
-    load(FOLDER / f"{name}.qote").save("again.qote")
+    cases.save(load(FOLDER / f"{name}.qote"), "again.qote")
     assert_released(name, load("again.qote"))

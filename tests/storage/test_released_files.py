@@ -40,7 +40,7 @@ def test_saved_files_open_whole_and_can_be_saved_again(version, name):
     assert_answers(opened, version, name)
     if version != VERSIONS[0] and version != VERSIONS[-1] and name in NAMES:
         return  # The first version's file passes through every migration.
-    opened.save("again.qote")
+    cases.save(opened, "again.qote")
     again = load("again.qote", functions=cases.FUNCTIONS)
     assert_answers(again, version, name)
     # Cross-fitting every file of every version would take minutes.
@@ -93,5 +93,5 @@ def test_saved_rules_without_rows_still_know_whom_they_cover(name):
     folder = cases.FOLDER / "version5"
     whole, rule = (load(folder / f"{name}{end}.qote") for end in ("", "_without_rows"))
     rows = cases.data().dropna()
-    with pytest.warns(QoteWarning, match="new rows are like those left out"):
+    with pytest.warns(QoteWarning, match="like those left out"):
         assert rule.predict(rows).equals(whole.predict(rows))

@@ -25,7 +25,11 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 def test_a_fresh_process_predicts_identically(df):
     res = fit(
-        df.assign(w=1 + df.index % 2), STATEFUL, weights="w", cost="age", better="lower"
+        df.assign(w=1.5 + df.index % 2),
+        STATEFUL,
+        weights="w",
+        cost="age",
+        better="lower",
     )
     new = df[df["age"].between(40, 50)]
     res.save("fit.qote")
@@ -85,10 +89,10 @@ def test_every_kind_of_fit_comes_back_whole(df, options):
 @pytest.mark.parametrize("kind", ["tree", "linear", "rbf"])
 def test_rules_come_back_whole(df, kind):
     rule = fit(df).learn_rule("center(age) + sex + aps1", kind)
-    rule.save("rule.qote")
+    rule.save("rule.qote", rows=True)
     for back in (load("rule.qote"), pickle.loads(pickle.dumps(rule))):
         assert back.predict(df[::7]).equals(rule.predict().iloc[::7])
-        assert back.summary().as_text() == rule.summary().as_text()
+    assert load("rule.qote").summary().as_text() == rule.summary().as_text()
 
 
 @pytest.mark.parametrize(
@@ -121,7 +125,7 @@ def test_labels_of_every_kind_come_back(df, index):
 def test_contrasts_of_any_type_come_back(res, df, dtype):
     contrast = np.array([[1], [0]], dtype)
     rule = res.learn_rule("aps1 + C(sex, contrast)")
-    rule.save("rule.qote")
+    rule.save("rule.qote", rows=True)
     back = load("rule.qote")
     assert back.predict(df).equals(rule.predict(df))
     assert back._learned.design.objects["contrast"].dtype == contrast.dtype
@@ -153,11 +157,12 @@ def test_a_failed_save_leaves_the_old_file(res, monkeypatch):
     def full_disk(*arguments, **options):
         raise OSError("No space left")
 
-    Path("fit.qote").write_text("old")
+    res.save("fit.qote")
+    old = Path("fit.qote").read_bytes()
     monkeypatch.setattr(np, "save", full_disk)
     with pytest.raises(OSError, match="No space"):
         res.save("fit.qote")
-    assert [path.read_text() for path in Path().iterdir()] == ["old"]
+    assert [path.read_bytes() for path in Path().iterdir()] == [old]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
@@ -184,7 +189,7 @@ def test_only_regular_files_are_replaced(res):
     Path("folder").mkdir()
     Path("link").symlink_to("pipe")
     for name in ("pipe", "folder", "link"):
-        with pytest.raises(ValueError, match="regular file"):
+        with pytest.raises(ValueError, match="not a qotereg file"):
             res.save(name)
     assert Path("pipe").is_fifo()
     assert len(list(Path().iterdir())) == 3
@@ -235,7 +240,9 @@ def test_the_users_own_code_needs_their_word(df):
 
 
 def test_the_users_estimator_is_pointed_to_pickle():
-    res = fit(datasets.simulate(100), marginals=FixedGrids([1, 2], [0, 1]), grid=2)
+    res = fit(
+        datasets.simulate(100), marginals=FixedGrids([1, 2], [0, 1]), grid=2, tau=0.5
+    )
     with pytest.raises(ValueError, match=r"FixedGrids.*pickle"):
         res.save("fit.qote")
     assert not list(Path().iterdir())

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -76,17 +77,15 @@ def test_it_predicts_the_same_and_holds_nobody(formula, kind):
         ("age + aps1.isin(watched)", "the values in watched"),
     ],
 )
-def test_it_says_what_it_must_keep(formula, kept):
+def test_a_rule_that_would_keep_a_personal_value_is_refused(formula, kept):
     data = people(500, 0).assign(ward=["a"] + ["b"] * 499)
     age_of_first = data["age"].iloc[0]
     watched = data["aps1"][:20].tolist()
     assert np.sum(data["age"] == age_of_first) == 1 < data["aps1"].isin(watched).sum()
     rule = fit(data).learn_rule(formula, "linear")
-    with pytest.warns(QoteWarning, match=kept):
+    with pytest.raises(ValueError, match=kept):
         rule.save("rule.qote", rows=False)
-    back = load("rule.qote")
-    assert back.predict(data).equals(rule.predict())
-    assert back.params.equals(rule.params)
+    assert not Path("rule.qote").exists()
 
 
 def test_a_kernel_rule_is_refused(res, tmp_path):
@@ -109,7 +108,7 @@ def test_what_needs_the_rows_says_so(res):
         text.get_text() for text in back.plot().axes[0].texts
     }
     for call in (back.predict, lambda: back.plot("aps1")):
-        with pytest.raises(ValueError, match="saved with rows=False"):
+        with pytest.raises(ValueError, match="saved without rows=True"):
             call()
 
 
@@ -204,7 +203,7 @@ def panel_design(formula, persons):
 )
 def test_guards_count_people_and_not_rows(formula, kept):
     design, person = panel_design(formula, 40)
-    with pytest.warns(QoteWarning, match=kept):
+    with pytest.raises(ValueError, match=kept):
         without_rows(design, person)
     assert without_rows(design, np.arange(240)).column_names == design.all_names
 
@@ -212,7 +211,7 @@ def test_guards_count_people_and_not_rows(formula, kept):
 def test_a_few_people_with_many_rows():
     design, person = panel_design("born", 8)
     for people in (person, None):
-        with pytest.warns(QoteWarning, match="may be only 8 people"):
+        with pytest.raises(ValueError, match="may be only 8 people"):
             without_rows(design, people)
 
 
@@ -227,12 +226,12 @@ def test_a_panel_tells_the_guards_whose_rows_are_whose():
         warnings.simplefilter("ignore", QoteWarning)
         res = qote_policy("y ~ x", "d", data, selection=Panel("unit", "time"), grid=10)
         rule = res.learn_rule("x + ward", depth=1)
-    with pytest.warns(QoteWarning, match="1 values of ward that one"):
+    with pytest.raises(ValueError, match="1 values of ward that one"):
         rule.save("rule.qote", rows=False)
 
 
 def test_identical_rows_are_taken_for_one_person():
-    with pytest.warns(QoteWarning, match="1 values of ward that one"):
+    with pytest.raises(ValueError, match="1 values of ward that one"):
         without_rows(panel_design("born + ward", 40)[0])
 
 

@@ -81,8 +81,11 @@ def test_with_nothing_censored_the_results_are_a_capped_outcomes(data):
 
 def test_shorter_follow_up_is_not_harm():
     data = CENSORED["no effect, treated followed less"].sample(0, 4000)
-    with pytest.warns(QoteWarning, match=r"column 'event'.*Surv\(time, event\)"):
-        raw = fit(data, "time ~ x0 + x1", horizon=None)
+    with pytest.raises(
+        ValueError, match=r"'event' like its event.*Surv\(time, event\)"
+    ):
+        fit(data, "time ~ x0 + x1", horizon=None)
+    raw = fit(data, "I(time) ~ x0 + x1", horizon=None)
     assert raw.cross_fit().harm().loc["all", "ci_lower"] > 0.1
     right = fit(data, "Surv(time, event) ~ x0 + x1")
     assert right.cross_fit().harm().loc["all", "ci_lower"] == 0
@@ -262,7 +265,7 @@ def test_hazards_that_cross_get_a_baseline_each():
 
     data = two_sites(8000, follow_up)
     found = (
-        fit(data, "Surv(time, event) ~ site")
+        fit(data, "Surv(time, event) ~ site", marginals="quantreg")
         .predict()["ate"]
         .groupby(data["site"])
         .first()

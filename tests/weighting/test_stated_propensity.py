@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from qotereg import QoteWarning, qote_policy
+from qotereg import QoteWarning, load, qote_arms, qote_policy
+from qotereg.analysis.coded_strata import _unbalanced
 
 
 def study(seed, n=1500, cluster_size=1):
@@ -25,26 +26,30 @@ def study(seed, n=1500, cluster_size=1):
 
 
 def fit(data, formula="y ~ x", **options):
-    options = {"grid": 6, "rows": [0]} | options
+    options = {"grid": 6, "rows": [0], "marginals": "quantreg"} | options
     return qote_policy(formula, "d", data, 0.25, "SI", **options)
 
 
 def warned_of(data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", QoteWarning)
-        recorded = fit(data, **options)._fit.recorded
+        try:
+            recorded = fit(data, **options)._fit.recorded
+        except ValueError as error:
+            if "propensity= says" not in str(error):
+                raise
+            return {"refused"}
     return {finding.name for finding in recorded if finding.is_flagged}
 
 
 def test_a_reversed_score_is_shown_against_the_shares_treated():
     data = study(0)
-    with pytest.warns(QoteWarning, match="where it is low it says") as caught:
-        res = fit(data, propensity=1 - data.p)
-    values = res.findings.loc["known_propensity", "values"]
     is_low = 1 - data.p <= np.mean(1 - data.p)
-    assert values["seen_low"] == pytest.approx(data.d[is_low].mean())
-    assert values["stated_high"] == pytest.approx(1 - data.p[~is_low].mean())
-    assert str(caught[0].message) in " ".join(res.diagnostics().summary().notes)
+    shares = (
+        f"it says {1 - data.p[is_low].mean():.1%} and {data.d[is_low].mean():.1%} are"
+    )
+    with pytest.raises(ValueError, match=f"where it is low {shares}"):
+        fit(data, propensity=1 - data.p)
 
 
 @pytest.mark.parametrize("wrong", ["reset index", "another column", "too flat"])
@@ -55,14 +60,14 @@ def test_other_wrong_scores_with_the_right_mean(wrong):
         "another column": data.other,
         "too flat": expit(data.w / 3),
     }[wrong]
-    assert warned_of(data, propensity=stated) == {"known_propensity"}
+    assert warned_of(data, propensity=stated) == {"refused"}
 
 
 def test_inverse_weights_beside_the_score_and_both_remedies():
     data = study(2, 6000)
     inverse = 1 / np.where(data.d, data.p, 1 - data.p)
-    with pytest.warns(QoteWarning, match="weighted twice"):
-        assert fit(data, propensity="p", weights=inverse).predict()["ate"].iloc[0] < -1
+    with pytest.raises(ValueError, match="weighted twice"):
+        fit(data, propensity="p", weights=inverse)
     for remedy in ({"propensity": "p"}, {"weights": inverse}):
         assert abs(fit(data, **remedy).predict({"x": [0]})["ate"].iloc[0]) < 0.3
 
@@ -78,7 +83,7 @@ def test_a_right_score_is_not_doubted(kind):
         }.get(kind, {})
         if kind == "by arm":  # Half of the untreated are sampled, and weigh double.
             data = data[data.d | (data.index % 2 == 0)]
-            options = {"weights": 2.0 - data.d}
+            options = {"weights": 2.0 - data.d, "frequency": False}
         alarms += bool(warned_of(data, propensity="p", **options))
     assert alarms <= 1
 
@@ -86,11 +91,9 @@ def test_a_right_score_is_not_doubted(kind):
 @pytest.mark.parametrize("place", [{"controls": "w"}, {"formula": "y ~ x + w"}])
 def test_a_score_that_omits_a_control_or_a_covariate(place):
     data = study(0)
-    with pytest.warns(QoteWarning, match="At some values of a"):
-        values = fit(data, propensity=0.5, **place).findings.loc[
-            "known_propensity", "values"
-        ]
-    assert values["seen_high"] == pytest.approx(data.d[data.w > data.w.mean()].mean())
+    seen = data.d[data.w > data.w.mean()].mean()
+    with pytest.raises(ValueError, match=f"At some values of a.* and {seen:.1%} do"):
+        fit(data, propensity=0.5, **place)
 
 
 @pytest.mark.parametrize("cluster_size", [1, 10])
@@ -114,20 +117,24 @@ def strata(seed, spread=1.0, n=2400):
     )
 
 
-@pytest.mark.parametrize("place", ["controls", "formula"])
-def test_coded_strata_get_the_spelling_that_removes_the_bias(place):
+def test_coded_strata_among_the_controls_become_levels():
+    expected = fit(strata(0), controls="C(s)", rows=None)
+    fit(strata(0), controls="s", rows=None).save("fit.qote")
+    assert load("fit.qote").update(grid=6, tau=0.25).bounds.equals(expected.bounds)
+    assert abs(expected.predict()["ate"].mean()) < 0.2
+    found, wanted = (
+        qote_arms("y ~ x", "d", strata(0), controls=term, grid=6)
+        for term in ("s", "C(s)")
+    )
+    assert found.bounds.equals(wanted.bounds)
+
+
+def test_coded_strata_in_a_linear_model_get_the_spelling_that_removes_the_bias():
     def ate(term):
-        options = (
-            {"controls": term}
-            if place == "controls"
-            else {"formula": f"y ~ x + {term}"}
-        )
-        return fit(strata(0), **options).update(rows=None).predict()["ate"].mean()
+        return fit(strata(0), f"y ~ x + {term}", rows=None).predict()["ate"].mean()
 
     with pytest.warns(QoteWarning, match=r"write C\(s\)"):
-        biased = ate("s")
-    # Trees join the weights of controls, and find the strata.
-    assert biased > 1 if place == "formula" else abs(biased) < 0.2
+        assert ate("s") > 1
     assert abs(ate("C(s)")) < 0.2
 
 
@@ -139,9 +146,7 @@ def test_the_gap_at_many_codes_is_not_swollen_by_noise():
         s = rng.integers(200, size=6000)
         data = pd.DataFrame(rng.normal(size=(6000, 2)), columns=["y", "x"])
         data = data.assign(s=s, d=rng.random(6000) < np.where(s % 2, 0.4, 0.6))
-        with pytest.warns(QoteWarning, match="misses the propensity score"):
-            recorded = fit(data, controls="s")._fit.recorded
-        gaps += [one.values["gap"] for one in recorded if one.name == "coded_strata"]
+        gaps.append(_unbalanced(fit(data)._fit.sample, {"s": s})["s"])
     assert np.mean(gaps) == pytest.approx(0.1, abs=0.01)
 
 
@@ -159,7 +164,7 @@ def test_a_count_that_acts_as_a_number_is_not_doubted():
 def test_trimming_a_large_sample_ignores_the_order_of_its_rows():
     data = study(3, 110_000).sort_values("y")
     first, second = (
-        fit(rows, "y ~ w", trim=0.2, grid=2, rows=None).model.endog
+        fit(rows, "y ~ w", trim=0.2, grid=4, rows=None).model.endog
         for rows in (data, data.sample(frac=1, random_state=0))
     )
     assert np.array_equal(np.sort(first), np.sort(second))

@@ -177,7 +177,8 @@ def train(
             "Some bounds are infinite, so rules cannot be ranked by their regret. State "
             "outcome_range=, or assume more."
         )
-    scores = untied(stakes.regrets[0] - stakes.regrets, stakes.leaning, weights, "tree")
+    scores = stakes.regrets[0] - stakes.regrets
+    scores[1:] = untied(scores[1:], stakes.leaning[1:], weights, "tree")
     return learn_tree(
         inputs,
         (weights * scores).T,

@@ -245,7 +245,7 @@ def _boost_by_fold(
     held_out = targets[np.arange(len(fold)), fold]
     unit = np.sqrt(weights @ held_out**2) or 1.0
     boosters = [
-        _Booster(bins, target / unit, weights, fold == k, seed)
+        _Booster(bins, target / unit, weights, fold == k, [seed, k])
         for k, target in enumerate(targets.T)
     ]
     losses = [1.0]
@@ -274,14 +274,14 @@ class _Booster:
     """Least-squares boosting of y, on all but the ``tested`` rows."""
 
     def __init__(
-        self, bins: Bins, y: Floats, weights: Floats, tested: Bools, seed: int
+        self, bins: Bins, y: Floats, weights: Floats, tested: Bools, seed: list[int]
     ) -> None:
         self.bins, self.y, self.weights = bins, y, weights
         self.trained, self.tested = np.flatnonzero(~tested), np.flatnonzero(tested)
         self.residuals = y.copy()
         self.trees: list[Trees] = []
         # Folds draw different columns, so that the mean of their models is the smoother.
-        self._rng = np.random.default_rng([seed, *self.tested[:1]])
+        self._rng = np.random.default_rng(seed)
 
     def add_trees(self, size: int, rate: float) -> Floats:
         """Add trees, and return the tested rows' weighted sum of squares after each."""

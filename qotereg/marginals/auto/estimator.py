@@ -23,7 +23,7 @@ from qotereg.marginals.folds import (
     units_in_arms,
     with_copies_clustered,
 )
-from qotereg.marginals.mass_points import KEPT_AS_ATOM
+from qotereg.marginals.mass_points import CLIPPING_IS_EXPECTED, KEPT_AS_ATOM
 from qotereg.marginals.protocol import (
     ArmFit,
     BothArms,
@@ -146,6 +146,17 @@ class Auto(ArmByArm):
             with progress(None, "Fitting the chosen marginals"):
                 arms = CANDIDATES[choice.winner].fit(indices, levels)
         return [ChosenArm(arm, choice) for arm in arms]
+
+    def is_clipped(self, sample: Sample) -> bool:
+        """Tell whether the outcome may end where the observed ones do.
+
+        It may if it has ties, or stops just above zero. Otherwise clipping would only pull the
+        gains of people at the sample's edge toward zero.
+        """
+        y = sample.y
+        at_an_end = max(sample.people[y == end].sum() for end in (y.min(), y.max()))
+        is_capped = at_an_end > max(1, CLIPPING_IS_EXPECTED * sample.people.sum())
+        return is_capped or is_discrete(sample) or bool(0 <= y.min() <= y.std())
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.findings import Finding, refusal
+from qotereg.common.findings import Finding, refusal, warning
 from qotereg.common.linear import Scaling, outside_span
 from qotereg.marginals.prefitted.families import (
     Estimate,
@@ -235,7 +235,7 @@ class GivenModel:
         bends = differs(everywhere, Z @ A)
         if not (in_sample := bends.any()):
             bends = is_rebuilt & bends_beyond_sample(self.recipe, sample, scaling, A)
-        doubt = refusal(
+        doubt = (refusal if in_sample else warning)(
             "model_terms", model=self.name, columns=names[bends], in_sample=in_sample
         )
         return A, [doubt] if bends.any() else []

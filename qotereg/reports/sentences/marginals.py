@@ -55,7 +55,7 @@ def _model_terms(facts: Facts) -> str:
     where = (
         "on its own rows, but not on the sample's others. Their bounds would be wrong"
         if facts["in_sample"]
-        else "within the sample's range, but not beyond. Bounds for new rows there would be wrong"
+        else "within the sample's range, but not beyond. Bounds for new rows there are wrong"
     )
     return (
         f"The {facts['model']} for {facts['arm_name']} uses {listing(facts['columns'])}, which "

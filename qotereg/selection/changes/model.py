@@ -33,6 +33,7 @@ from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.common.blocks import map_rows
 from qotereg.common.findings import WARNING, Finding, measurement
 from qotereg.common.linear import outside_span, redundant_columns
+from qotereg.marginals.auto.estimator import Auto
 from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.empirical import CellQuantiles, Empirical
 from qotereg.marginals.estimator import ArmByArm, Estimator
@@ -182,7 +183,9 @@ class ChangesInChanges(PartialSelection):
             self._cell(sample, cells, False, t) for t in (cells.before, *cells.after)
         ]
         by_cell = estimator.is_by_cell or is_saturated(sample)
-        if by_cell and estimator.is_quantile_regression:
+        if by_cell and (
+            estimator.is_quantile_regression or isinstance(estimator, Auto)
+        ):
             fitter = (
                 Empirical()
             )  # It has the same quantiles, and the cells' exact means.
