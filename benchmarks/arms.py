@@ -119,7 +119,10 @@ def speed():
         design = arms.DESIGNS["effects that cross"]
         data = design.sample(0, rows).assign(d=lambda frame: frame["arm"] > 0)
         binary = seconds(
-            lambda: qotereg.qote_policy(design.formula, "d", data, TAU, assume), 3
+            lambda: qotereg.qote_policy(
+                design.formula, "d", data, TAU, assume, marginals="quantreg"
+            ),
+            3,
         )
         own = seconds(lambda: design.fit(data, tau=TAU, assume=assume), 3)
         return [f"{rows:,}", assume, f"{own:.2f}", f"{own / binary:.1f}"]

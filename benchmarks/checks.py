@@ -66,29 +66,40 @@ def panel(rng, fault):
 CHECKS = [
     ("a stated propensity", stated, "shuffled", {"known_propensity"}),
     ("weights beside it", stated, "inverse weights", {"weighted_twice"}),
-    ("attrition", attrition, "10 points more if treated", {"attrition"}),
+    ("attrition", attrition, "10 points more if treated", {"uneven_loss"}),
     ("coded strata", strata, "log odds with s.d. 0.7", {"coded_strata"}),
     ("pre-trends", panel, "drift", {"pre_trends"}),
     ("a panel's spread", panel, "spread", {"period_spread"}),
 ]
 
 
-def share_warned(design, fault, names):
-    warned = 0
+def share_found(design, fault, names):
+    """Return how often the fault is refused, warned of, or mended."""
+    count = 0
     for seed in range(SAMPLES):
         formula, data, options = design(np.random.default_rng([24, seed]), fault)
-        found = qote_policy(formula, "d", data, grid=2, **options)._fit.recorded
-        warned += any(one.name in names and one.is_flagged for one in found)
-    return f"{warned / SAMPLES:.1%}"
+        try:
+            res = qote_policy(
+                formula, "d", data, grid=2, marginals="quantreg", **options
+            )
+        except ValueError:
+            count += 1
+            continue
+        controls = res._fit.study.assignment.controls
+        is_mended = controls is not None and controls.formula != options["controls"]
+        count += is_mended or any(
+            f.name in names and f.is_flagged for f in res._fit.recorded
+        )
+    return f"{count / SAMPLES:.1%}"
 
 
 def alarms():
     rows = [
         [
             title,
-            share_warned(design, None, names),
+            share_found(design, None, names),
             fault,
-            share_warned(design, fault, names),
+            share_found(design, fault, names),
         ]
         for title, design, fault, names in CHECKS
     ]
@@ -108,7 +119,15 @@ def nested(samples=100, hospitals=20, size=80, grid=20):
             x, d = rng.normal(size=n), rng.integers(2, size=n)
             y = level[hospital] + x + d * gain[hospital] + rng.normal(size=n)
             data = {"y": y, "x": x, "d": d, "hospital": hospital}
-            res = qote_policy("y ~ x + C(hospital)", "d", data, 0.25, "SI", grid=grid)
+            res = qote_policy(
+                "y ~ x + C(hospital)",
+                "d",
+                data,
+                0.25,
+                "SI",
+                grid=grid,
+                marginals="quantreg",
+            )
             new = {"x": np.zeros(hospitals), "hospital": np.arange(hospitals)}
             boot = res.bootstrap(59, seed, cluster="hospital", newdata=new)
             limits, mean = boot.conf_int(), boot.population().loc["mean_bounds"]

@@ -33,7 +33,9 @@ def known(numbers, k):
 def estimated(formula, treat, load, k):
     data = load()
     people = data.sample(40, random_state=0)
-    return qote_policy(formula, treat, data, grid=k, rows=[0]).quantiles(people)
+    return qote_policy(
+        formula, treat, data, marginals="quantreg", grid=k, rows=[0]
+    ).quantiles(people)
 
 
 SOURCES = {

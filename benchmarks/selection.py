@@ -20,7 +20,11 @@ from tests.selection.joint_lp import joint_range
 def fit(data, **options):
     terms = [name for name in data if name[0] in "xn"]
     return qote_policy(
-        f"y ~ {' + '.join(terms)}", "d", data, TAU, **{"rows": [0]} | options
+        f"y ~ {' + '.join(terms)}",
+        "d",
+        data,
+        TAU,
+        **{"rows": [0], "marginals": "quantreg"} | options,
     )
 
 

@@ -105,7 +105,10 @@ def speed():
             whole, data = design.truth.sample(0, rows), design.sample(0, rows)
             repeats = 5 if rows <= 10_000 else 1
             formula = design.truth.formula
-            plain = seconds(lambda: qotereg.qote_policy(formula, "d", whole), repeats)  # noqa: B023
+            plain = seconds(
+                lambda: qotereg.qote_policy(formula, "d", whole, marginals="quantreg"),
+                repeats,
+            )
             own = seconds(lambda: design.fit(data), repeats)  # noqa: B023
             cells.append(f"{own:.3g} s ({own / plain:.1f})")
         return [name, *cells]

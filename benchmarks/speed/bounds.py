@@ -13,7 +13,9 @@ from qotereg.common.threads import limit_threads
 
 
 def job_training_grids():
-    q1, q0 = qote_policy(JOBS, "assigned", datasets.load_jtpa()).quantiles()
+    q1, q0 = qote_policy(
+        JOBS, "assigned", datasets.load_jtpa(), marginals="quantreg"
+    ).quantiles()
     # Equal rows would be solved once, which would flatter the time a row.
     return np.hsplit(np.unique(np.hstack([q1, q0]), axis=0), 2)
 

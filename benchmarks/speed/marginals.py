@@ -78,7 +78,7 @@ def against_r_and_highs():
         ("heart", HEART, "rhc", datasets.load_rhc()),
         ("job training", JOBS, "assigned", datasets.load_jtpa()),
     ):
-        res = qote_policy(formula, treat, data)
+        res = qote_policy(formula, treat, data, marginals="quantreg")
         problem, sample = res._fit.problem, res._fit.sample
         ours = timed(lambda p=problem, sample=sample: p.fit_marginals(sample), 5)[0]
         peers = {
@@ -145,7 +145,14 @@ def against_statsmodels():
         "GB",
         at_most=1,
     )
-    res = qote_policy("y ~ age + aps1", "rhc", datasets.simulate(800), 0.25, "SI")
+    res = qote_policy(
+        "y ~ age + aps1",
+        "rhc",
+        datasets.simulate(800),
+        0.25,
+        "SI",
+        marginals="quantreg",
+    )
     ours = timed(lambda: res.get_prediction({"age": 60, "aps1": 50}))[0] / 200
     theirs = in_statsmodels(res)
     measured = f"{1000 * ours:.1f} ms; statsmodels' 200 regressions {theirs:.2f} s"

@@ -108,7 +108,7 @@ def left_out(coverage: Coverage | None, frame: pd.DataFrame) -> Outside:
 def beyond_model(sample: Sample, marginals: Marginals, X: Floats) -> Outside:
     """Return the rows past the sample's edge, where an estimator has run out of outcomes.
 
-    None can go beyond those that were observed. Such a row's bounds would describe the sample's
+    Most cannot go beyond those that were observed. Such a row's bounds would describe the sample's
     extremes, and be pulled toward zero.
     """
     is_past = _is_past_edge(sample.X, X)

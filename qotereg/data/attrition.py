@@ -26,7 +26,7 @@ from qotereg.common.linear import Scaling
 from qotereg.common.variance import variance_of_sum
 
 # A p-value below this gives a warning. Chosen, for one false alarm in 100 in large samples.
-_LEVEL = 0.01
+DOUBTING_LEVEL = 0.01
 # The quantiles at which a column's spline bends. Chosen: a few, over most of its range.
 _KNOTS = (0.1, 0.35, 0.65, 0.9)
 # The splines may add a column for every so many rows. Chosen, so that they cost little power.
@@ -122,14 +122,14 @@ def _finding(tests: list[_Tested], reading: int) -> Finding:
     """Return the test with the least p-value, times the number of tests (Bonferroni).
 
     Its value is the plain gap between the arms' rates, treated less untreated. It is a warning if
-    the p-value is below _LEVEL. ``reading`` is a place in `_Test.p_values`.
+    the p-value is below DOUBTING_LEVEL. ``reading`` is a place in `_Test.p_values`.
     """
     cause, rates, test = min(tests, key=lambda tested: tested[2].p_values[reading])
     p_value = min(len(tests) * float(test.p_values[reading]), 1.0)
     return measurement(
         "attrition",
         rates[1] - rates[0],
-        p_value < _LEVEL,
+        p_value < DOUBTING_LEVEL,
         WARNING,
         p_value=p_value,
         rates=rates,

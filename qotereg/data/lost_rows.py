@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.errors import muted
+from qotereg.common.errors import muted, warn_of_reading
 from qotereg.common.findings import REFUSAL_LEVEL
-from qotereg.data.attrition import AllRows, missing_test
+from qotereg.data.attrition import DOUBTING_LEVEL, AllRows, missing_test
 from qotereg.data.design import Design
 from qotereg.data.dropped import Dropped
 from qotereg.data.named_columns import NamedColumns, Reading
@@ -56,7 +56,8 @@ def refuse_uneven_loss(
 ) -> None:
     """Refuse outcomes that a treatment and the control lose at different rates, given covariates.
 
-    ``arm`` numbers the arms of the ``used`` rows, the control as 0, and ``arms`` names them.
+    ``arm`` numbers the arms of the ``used`` rows, the control as 0, and ``arms`` names them. A
+    gap that is less sure gets a warning.
     """
     is_seen = columns.has_outcome
     arm = arm[is_seen[used]]
@@ -64,15 +65,24 @@ def refuse_uneven_loss(
         pair = (arm == k, arm == 0)
         rows = all_rows(columns, is_seen, used & is_seen, pair, selection_columns)
         test = missing_test(rows, bool(reading.frequency))
-        if test is None or (len(arms) - 1) * test["p_value"] >= REFUSAL_LEVEL:
+        if (
+            test is None
+            or (p_value := (len(arms) - 1) * test["p_value"]) >= DOUBTING_LEVEL
+        ):
             continue
         untreated, treated = test["rates"]
         pattern = f", and the gap varies with {test['term']}" * bool(test["term"])
-        raise ValueError(
+        text = (
             f"The outcome is missing for {treated:.1%} of those with {arms[k]}, and for "
-            f"{untreated:.1%} with {arms[0]}{pattern} (p = {test['p_value']:.2g}). So treatment "
-            f"may affect who is seen, which can look like an effect. {_choices(reading)}"
+            f"{untreated:.1%} with {arms[0]}{pattern} (p = {p_value:.2g}). So treatment may "
+            f"affect who is seen, which can look like an effect. {_choices(reading)}"
         )
+        if p_value < REFUSAL_LEVEL:
+            raise ValueError(text)
+        if not is_seen[
+            used
+        ].all():  # Rows that are dropped have the finding "attrition".
+            warn_of_reading("uneven_loss", text)
 
 
 def _choices(reading: Reading) -> str:

@@ -1,7 +1,7 @@
 """Fitted distributions that pile up where the observed outcomes end.
 
 Distribution regression, kernels and forests give probability to observed outcomes only, and
-other estimators are clipped to their range. For a row whose outcomes would lie beyond them, the
+most others are clipped to their range. For a row whose outcomes would lie beyond them, the
 probability gathers on the last few. Its bounds then describe the sample's extremes, and not it.
 """
 

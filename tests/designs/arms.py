@@ -48,7 +48,8 @@ class ArmsTruth:
         return pd.DataFrame(x.T).add_prefix("x").assign(arm=arm, y=y)
 
     def fit(self, data, **options):
-        return qotereg.qote_arms(self.formula, "arm", data, **self.options | options)
+        options = {"marginals": "quantreg"} | self.options | options
+        return qotereg.qote_arms(self.formula, "arm", data, **options)
 
     def people(self, rows):
         levels = stats.qmc.Sobol(self.columns, seed=0).random(rows)

@@ -52,6 +52,7 @@ class Changes:
     def fit(self, data, **options):
         formula = "y ~ x" if self.slope else "y ~ 1"
         options |= {"cluster": "unit"} if self.is_panel else {}
+        options = {"marginals": "quantreg"} | options
         return qotereg.qote_policy(formula, "d", data, selection=MODEL, **options)
 
     def quantiles(self, x, grid=1000):

@@ -21,7 +21,9 @@ class Unseen:
     options: dict = field(default_factory=dict, kw_only=True)
 
     def fit(self, data, **options):
-        options = self.truth.options | self.options | options
+        options = (
+            {"marginals": "quantreg"} | self.truth.options | self.options | options
+        )
         return qotereg.qote_policy(self.formula, "d", data, **options)
 
     def people(self, rows):

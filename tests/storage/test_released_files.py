@@ -11,7 +11,7 @@ from qotereg import QoteWarning, compare, load
 from tests.fixtures import cases
 
 NAMES = [*cases.FITS, *cases.RULES]
-VERSIONS = ["version1", "version2", "version3", "version4", "version5"]
+VERSIONS = ["version1", "version2", "version3", "version4", "version5", "version6"]
 
 
 def assert_answers(saved, version, name):
@@ -31,6 +31,7 @@ def assert_answers(saved, version, name):
         *product(VERSIONS, NAMES),
         *product(VERSIONS[2:], cases.SINCE_VERSION_3 | cases.CERTIFIED),
         *product(VERSIONS[3:], cases.SINCE_VERSION_4),
+        *product(VERSIONS[5:], [*cases.SINCE_VERSION_6, "tied_tree"]),
         *product(VERSIONS[4:], [*cases.SINCE_VERSION_5, *cases.COVERING]),
     ],
 )

@@ -221,3 +221,10 @@ def test_a_model_that_takes_no_weights_drops_such_rows_in_an_update_too():
     found = qote_policy("y ~ x", "d", data, grid=10).update(**options)
     assert found.nobs == data["y"].count()
     pd.testing.assert_frame_equal(found.predict(), expected.predict())
+
+
+def test_job_corps_is_not_weighted_in_silence(real_data):
+    data = pd.read_csv(real_data / "jobcorps.csv.gz")
+    with pytest.warns(QoteWarning, match="'monotone' gives Lee's bounds"):
+        res = qote_policy("logwage208 ~ 1", "treat", data, grid=10)
+    assert "uneven_loss" in res.findings.index
