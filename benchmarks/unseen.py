@@ -8,6 +8,7 @@ import os
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -106,7 +107,7 @@ def speed():
             repeats = 5 if rows <= 10_000 else 1
             formula = design.truth.formula
             plain = seconds(
-                lambda: qotereg.qote_policy(formula, "d", whole, marginals="quantreg"),
+                partial(qotereg.qote_policy, formula, "d", whole, marginals="quantreg"),
                 repeats,
             )
             own = seconds(lambda: design.fit(data), repeats)  # noqa: B023

@@ -12,7 +12,8 @@
 # ## The paper's analysis
 #
 # It takes the choice to be as good as random given seven covariates, and estimates each arm's
-# distribution by kernel regression. Like the paper, this part ignores sampling error.
+# distribution by kernel regression. So this part names that estimator, in place of the default.
+# Like the paper, it ignores sampling error.
 
 # %%
 import os
@@ -36,11 +37,11 @@ print(paper.summary(inference=False))
 #
 # Two thirds of the patients reach day 30, so many gains are exactly zero, and for 44% both
 # bounds are zero. The paper's best rule treats when the QoTE is at least zero, so it treats them.
-# The package's default does not.
+# The package's default treats those of them whose mean gain is positive.
 
 # %%
 taus, rows = (0.25, 0.5, 0.75), {}
-for ties in ("withhold", "treat"):
+for ties in ("mean", "withhold", "treat"):
     for tau in taus:
         res = paper.update(tau=tau, ties=ties)
         decisions, is_tie = res.decisions, res.predict()["status"] == "indifferent"
@@ -73,9 +74,9 @@ figure = paper.update(ties="treat").plot_policy("age", "surv2md1", at, **maps)
 #
 # | The paper finds | Here |
 # |---|---|
-# | The QoTE treats more patients as tau rises | Yes, under both rules for ties. That is true by construction. |
-# | The QTE has no such order | It depends on ties. The share treated falls with tau under our rule, and rises under the paper's. |
-# | The median QoTE decides much as the ATE does | Only where the median is not a tie; there they agree on 95%. But it is a tie for 81%, and most of its map. In all they agree on 39% under the paper's rule, and on 78% under ours. |
+# | The QoTE treats more patients as tau rises | Yes, under every rule for ties. That is true by construction. |
+# | The QTE has no such order | It depends on ties. The share treated falls with tau if they are withheld, and rises under the paper's rule. |
+# | The median QoTE decides much as the ATE does | Only where the median is not a tie; there they agree on 95%. But it is a tie for 81%, and most of its map. In all they agree on 39% under the paper's rule. Our default breaks ties by the ATE, and so agrees by construction. |
 # | The prudent planner's patients are a compelling group to treat | No. Nearly all are ties, and the other 2% are noise, as the next section shows. |
 # | Six patients have very different bounds | It does not give their covariates, so we cannot check. |
 #
@@ -125,9 +126,7 @@ pd.DataFrame({name: fitted_figures(data) for name, data in samples.items()}).T.r
 # %%
 controls = " + ".join(df.columns[9:].drop(["days", "died"]))
 fits = {
-    name: qote_policy(
-        formula, "rhc", data, 0.25, "SI", marginals="auto", controls=controls
-    )
+    name: qote_policy(formula, "rhc", data, 0.25, "SI", controls=controls)
     for name, data in samples.items()
 }
 res = fits["real"]
@@ -176,10 +175,9 @@ pd.DataFrame(
 
 # %% [markdown]
 # Now the shuffled treatments show nothing: each interval includes zero. The real one harms at least
-# 1.1% of patients with no assumption on dependence, and costs about one day of the 30 on average.
-# (Under SI the limit reaches zero, because that estimate is noisier.)
-# That anyone is helped is not shown. The upper bounds say little, as they are nearly as high for a
-# treatment that does nothing.
+# 1.2% of patients with no assumption on dependence, and costs about one day of the 30 on average.
+# (Under SI the limit is lower, because that estimate is noisier.) That anyone is helped is not
+# shown. The upper bounds say little, as they are nearly as high for a treatment that does nothing.
 #
 # The intervals for subgroups overlap too much to say who is harmed:
 
@@ -220,7 +218,6 @@ with warnings.catch_warnings(record=True) as seen:
         df,
         0.25,
         "SI",
-        marginals="auto",
         controls=controls,
         horizon=180,
     )
@@ -267,7 +264,7 @@ pd.DataFrame(
 
 # %% [markdown]
 # The loss can be explained away by a gamma of 1.4. A smaller one may do, since at gamma = 1 these
-# fits put the loss at 1.4 days, and cross-fitting at 0.94. For scale, here is how far three
+# fits put the loss at 1.4 days, and cross-fitting at 0.98. For scale, here is how far three
 # recorded things, each taken alone, move a patient's odds from those of the whole sample:
 
 # %%

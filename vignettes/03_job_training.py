@@ -10,6 +10,9 @@
 # outcome is earnings over 30 months, in dollars.
 #
 # ## The paper's analysis
+#
+# The paper estimates each arm's distribution by kernel regression, so this part names that
+# estimator, in place of the default.
 
 # %%
 import os
@@ -70,9 +73,7 @@ figure = paper.plot_policy("edu", "prevearn", at, **maps)
 # offer, two thirds.
 
 # %%
-res = qote_policy(
-    formula, "assigned", df, 0.25, "SI", marginals="auto", propensity=2 / 3
-)
+res = qote_policy(formula, "assigned", df, 0.25, "SI", propensity=2 / 3)
 print(res.summary())
 
 # %% [markdown]
@@ -94,8 +95,8 @@ pd.DataFrame(
 ).T.round(2)
 
 # %% [markdown]
-# The offer raises mean earnings by about \$1,240, with a 95% interval from \$570 to \$1,910. Under
-# SI it helps at least 2%. The sign of the median gain is open.
+# The offer raises mean earnings by about \$1,250, with a 95% interval from \$580 to \$1,920. Under
+# SI it helps at least 3%. The sign of the median gain is open.
 #
 # ## A certified rule
 #
@@ -105,8 +106,8 @@ pd.DataFrame(
 print(res.certify_rule(max_harm=0.25))
 
 # %% [markdown]
-# No, so the rule is to withhold the offer from all 9,223. To show what a certified rule looks like
-# here takes a cap too high to be of use. (In your own study, fix the cap before you look.)
+# No, so the rule is to withhold the offer from all 9,223. Nor would a cap too high to be of use
+# help. (In your own study, fix the cap before you look.)
 
 # %%
 print(res.certify_rule(max_harm=0.8))
@@ -157,10 +158,10 @@ for name, rule in rules.items():
 pd.DataFrame(scores).T.round()
 
 # %% [markdown]
-# By the plug-in figure, the tree has slightly less regret than offering to all. Cross-fitted, it
-# has more, and its mean gain is lower. Every rule's regret is then about half as large again. Part
-# of that is the plug-in figure's optimism, and part is an allowance for the many earnings of zero.
-# No rule is shown to repay its cost: every interval includes zero.
+# The tree's regret and mean gain are about those of offering to all. Cross-fitted, every rule's
+# regret is about a third larger than its plug-in figure. Part of that is the plug-in figure's
+# optimism, and part is an allowance for the many earnings of zero. No rule is shown to repay its
+# cost: every interval includes zero.
 #
 # The stochastic rule, in the last row, about halves the maximum regret. That is arithmetic, and
 # no finding about training: when bounds lie evenly about zero, tossing a coin halves the worst
@@ -189,8 +190,8 @@ compliers.get_prediction(people, reps=reps).summary_frame()[shown].round()
 # %% [markdown]
 # The offer raises the share who train by 63 points, so the instrument is strong. The bounds on the
 # compliers' median gain lean to the positive side, but include zero. The intervals are for those
-# bounds. The last two columns are point estimates only: the mean gain is \$1,942 for women and
-# \$1,825 for men, which are Wald's estimates.
+# bounds. The last two columns are point estimates only: the mean gain is \$1,926 for women and
+# \$1,914 for men.
 #
 # Cross-fitting gives intervals for all the compliers together:
 
@@ -205,8 +206,8 @@ pd.DataFrame(
 ).T.round(2)
 
 # %% [markdown]
-# Training raises the compliers' mean earnings by about \$1,890, with a 95% interval from \$870 to
-# \$2,900. Under SI it helps at least 3% of them, and is not shown to harm any.
+# Training raises the compliers' mean earnings by about \$1,900, with a 95% interval from \$880 to
+# \$2,910. Under SI it helps at least 3% of them, and is not shown to harm any.
 #
 # The local copula would carry these results from the compliers to everyone. It needs people who
 # trained without an offer, and there are too few:

@@ -10,7 +10,8 @@
 # ## Noise looks like harm
 #
 # Here is an experiment in which the treatment does nothing at all: nobody is harmed, and nobody
-# is helped.
+# is helped. It is fitted by the paper's quantile regression, whose noise shows the point most
+# plainly. The default outcome model has less of it, but not none.
 
 # %%
 import os
@@ -32,7 +33,13 @@ def useless_treatment(seed, n=1000):
     data = pd.DataFrame(rng.normal(size=(n, 10)), columns=names)
     data = data.assign(d=rng.integers(0, 2, n), y=data["x0"] + rng.normal(size=n))
     return qote_policy(
-        "y ~ " + " + ".join(names), "d", data, 0.25, "SI", propensity=0.5
+        "y ~ " + " + ".join(names),
+        "d",
+        data,
+        0.25,
+        "SI",
+        propensity=0.5,
+        marginals="quantreg",
     )
 
 
@@ -60,7 +67,9 @@ runs, regrets = [], []
 for seed in range(replications):
     with warnings.catch_warnings():
         # In so many samples, the checks of the score and the fit give a few false alarms.
-        warnings.filterwarnings("ignore", ".*(propensity=|fits badly)", QoteWarning)
+        warnings.filterwarnings(
+            "ignore", ".*(propensity score|fits badly)", QoteWarning
+        )
         one = useless_treatment(seed).update(tau=0.5)
         crossed = one.cross_fit()
         harm, regret = crossed.harm().loc["all"], crossed.welfare().loc["max_regret"]
@@ -130,7 +139,9 @@ new = datasets.simulate(n=100_000, seed=1000)
 is_harmed, tried = new["effect"] < 0, []
 for seed in range(min(replications, 20)):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(propensity=|fits badly)", QoteWarning)
+        warnings.filterwarnings(
+            "ignore", ".*(propensity score|no decision)", QoteWarning
+        )
         treated = trial(seed).certify_rule(max_harm=0.25).predict(new) == 1
     tried.append(
         {"treated": treated.mean(), "harmed, of those": is_harmed[treated].mean()}
@@ -139,9 +150,9 @@ print(f"Treating everyone harms {is_harmed.mean():.0%}.")
 pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 
 # %% [markdown]
-# A rule was certified in 17 of the 20, and none harmed more than about 9% of those it treats. The
-# other three treated no one. That caution is the price of the guarantee: it allows for sampling
-# error, and for the worst pairing of outcomes that SI permits.
+# A rule was certified in 19 of the 20, and none harmed more than about 9% of those it treats. The
+# other treated no one. That caution is the price of the guarantee: it allows for sampling error,
+# and for the worst pairing of outcomes that SI permits.
 #
 # ## Which interval answers which question?
 #

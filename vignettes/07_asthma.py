@@ -58,7 +58,7 @@ harm.round(3)
 # covariates and no assumption, the trial allows that 89% are harmed. Two things bring that down.
 #
 # - **The baseline** explains most of how patients differ. Among those with the same baseline the
-#   arms overlap little, so few pairings of their outcomes can show harm. The limit falls to 42%.
+#   arms overlap little, so few pairings of their outcomes can show harm. The limit falls to 44%.
 # - **SI** rules out that the patients who do best on placebo do worst on the drug. With the
 #   baseline too, the limit is 23%.
 #
@@ -69,8 +69,7 @@ res = fits["baseline", "SI"]
 print(res.summary())
 
 # %% [markdown]
-# The rule treats everyone, and is shown to beat treating no one. The notes concern one row at
-# the edge of the sample.
+# The rule treats everyone, and is shown to beat treating no one.
 #
 # Now the test that we planned. `certify_rule` ranks patients on part of the sample, and tests on
 # the rest how many of them it may treat.
@@ -79,8 +78,8 @@ print(res.summary())
 print(res.certify_rule(max_harm=0.25))
 
 # %% [markdown]
-# Everyone is certified, though narrowly. That needs SI. With no assumption, this is all that can
-# be said:
+# It narrowly fails. Two fifths of the rows went to the ranking, so the limit is wider than the
+# whole trial's 23%. With no assumption, it is far from passing:
 
 # %%
 print(fits["baseline", "none"].certify_rule(max_harm=0.25))
@@ -136,6 +135,7 @@ print(f"{(gains < 0).sum()} of {len(gains)} did worse on the drug.")
 #
 # ## The answer
 #
-# Yes, if SI holds. With 95% confidence, the drug then harms at most 23% of patients, and the rule
-# to treat everyone is certified at the cap that we fixed. Without SI, the trial shows only that
-# at most 42% are harmed. Of the 70 patients who took both treatments, 2 did worse on the drug.
+# Yes, if SI holds. With 95% confidence, the drug then harms at most 23% of patients, which is
+# within the cap that we fixed. The trial is too small to certify a rule that is learned from it.
+# Without SI, the trial shows only that at most 44% are harmed. Of the 70 patients who took both
+# treatments, 2 did worse on the drug.

@@ -44,7 +44,6 @@ arms = qote_arms(
     control="ZDV",
     horizon=1000,
     propensity=dict.fromkeys(names, 0.25),
-    marginals="auto",
 )
 print(arms.summary())
 

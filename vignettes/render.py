@@ -63,6 +63,7 @@ def main():
     )
     options = parser.parse_args()
     os.environ["TQDM_DISABLE"] = "1"
+    os.environ.pop("MPLBACKEND", None)  # Only the kernel's own backend shows figures.
     os.environ["PATH"] = (
         f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )

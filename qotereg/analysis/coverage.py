@@ -16,6 +16,7 @@ from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.data.columns import clean, clean_numbers
 from qotereg.data.design import Design
 from qotereg.data.frames import column_of
+from qotereg.data.privacy import without_rows
 from qotereg.data.sql.linear import standardized, weighted_sum
 from qotereg.data.sql.syntax import TRUE, literal
 from qotereg.weighting.propensity import QuadraticLogit
@@ -345,6 +346,15 @@ class Coverage:
             for one in self.conditions
         ]
         return replace(self, conditions=conditions)
+
+    def without_rows(self) -> "Coverage":
+        """Return the same conditions, less their rows. Refuse any that would show a person."""
+        try:
+            return self.with_designs(without_rows)
+        except ValueError as error:
+            raise ValueError(
+                f"The rule decides for {self.label}, and tells them by the fit's terms. {error}"
+            ) from None
 
 
 # What is true of the people who remain.

@@ -228,9 +228,9 @@ class Effects:
 
     def _mean_gains(self, grids: Grids) -> list[Floats]:
         """Return the two bounds on the mean gain. They differ only for bounded marginals."""
-        means = grids.for_means
+        means, trend = grids.for_means, self.problem.sign * self.marginals.trend
         return [
-            self.marginals.without_noise(mean_effect(*pair))
+            self.marginals.without_noise(mean_effect(*pair) - trend)
             for pair in (means.worst, means.best)
         ]
 

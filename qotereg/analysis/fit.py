@@ -26,6 +26,7 @@ from qotereg.common.arguments import UnknownKeywordError, listing, refuse_keywor
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError, heard_while_reading
 from qotereg.common.findings import Finding, measurement, warning
+from qotereg.common.immutable import Immutable
 from qotereg.data.frames import Table, as_frame
 from qotereg.data.people import People
 from qotereg.data.study import Study
@@ -70,7 +71,7 @@ def _ignore(findings: list[Finding], source: Provenance) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Immutable):
     """A study, its fitted marginals, and the bounds of its rows.
 
     ``rows`` are the positions that were solved for, or None for all. ``recorded`` has what was
@@ -199,6 +200,14 @@ class Fit:
         if self.effects.lacks_grid:  # Only an earlier release could have fitted it.
             changes = {"grid": None, **changes}
         problem = self.problem.changed(**changes)
+        if (
+            problem.can_weight > self.problem.can_weight
+            and study.outcome in whole.missing
+        ):
+            raise ValueError(
+                "This fit dropped the rows that lack an outcome, and the new one would weight for "
+                "them. Call qote_policy again."
+            )
         is_new_object = not isinstance(changes.get("marginals", ""), str)
         if (
             is_new_object

@@ -240,15 +240,6 @@ class LearnedRule:
             design=without_rows(self.design, *people),
             training=self.summary,
             predictors=None,
-            coverage=self.coverage
-            and self.coverage.with_designs(without_rows_if_possible),
+            coverage=self.coverage and self.coverage.without_rows(),
             inherited=[finding.without_rows() for finding in self.inherited],
         )
-
-
-def without_rows_if_possible(design: Design) -> Design | None:
-    """Return None for a design that needs its rows. The rule itself can still be saved."""
-    try:
-        return without_rows(design)
-    except ValueError:
-        return None

@@ -99,8 +99,11 @@ class Problem:
             _check_unseen("A censored time", selection, estimator)
         if missing in KEEPING_ROWS:
             _check_unseen(f"missing={missing!r}", selection, estimator)
-        can_weight = selection.adjusts_for_covariates and not estimator.is_prefitted
-        if options.missing is None and horizon is None and can_weight:
+        if (
+            options.missing is None
+            and horizon is None
+            and _weights(selection, estimator)
+        ):
             missing = "weight"
         standard = replace(
             options,
@@ -134,6 +137,11 @@ class Problem:
             dependence,
             criterion,
         )
+
+    @property
+    def can_weight(self) -> bool:
+        """Whether it can weight for missing outcomes."""
+        return _weights(self.selection, self.estimator)
 
     @property
     def tau(self) -> float:
@@ -311,3 +319,7 @@ def _check_together(
         selection.require_identified(
             need, "Use welfare='qote', 'cvar' or 'vote_margin'."
         )
+
+
+def _weights(selection: Selection, estimator: Estimator) -> bool:
+    return selection.adjusts_for_covariates and not estimator.is_prefitted

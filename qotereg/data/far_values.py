@@ -28,12 +28,14 @@ _GAP_OVER_SPAN = 5.0
 # tail grow with that distance.
 _GAP_OVER_DISTANCE = 10.0
 # Common codes: numbers near the limits of R's and Stata's integers, and runs of nines.
-_CODE = re.compile(r"21474836\d\d|327[4-6]\d|9{2,}[6-9]|99")
+_CODE = re.compile(r"21474836\d\d|327[4-6]\d|9{2,}[6-9]|99|9{2,}\.9+")
 # The distinct values at each end that may be codes. Chosen: surveys use a few, as in 996 to 999.
 _MOST_CODES = 5
 # A code lies over this many times the other values' range beyond them. Chosen: an age of 99 is
 # then no code, but 99 on a scale of 1 to 10 is.
 _CODE_RANGES = 3.0
+# In a pile of so many rows it need only lie half that range beyond. Chosen: no tail piles up.
+_PILE = 10
 
 
 def far_values(values: Floats) -> Floats:
@@ -65,7 +67,7 @@ def _codes(values: Floats) -> Floats:
     """Return the values, one for each row, that look like a code and stand apart.
 
     A code matches _CODE, whatever its sign, and lies over _CODE_RANGES times the range of the
-    other values beyond them. Any number of rows may have it.
+    other values beyond them, or half that range if _PILE rows have it.
     """
     distinct = np.unique(values[~np.isnan(values)])
     ends = {*distinct[:_MOST_CODES], *distinct[-_MOST_CODES:]}
@@ -73,7 +75,10 @@ def _codes(values: Floats) -> Floats:
     if len(rest := np.setdiff1d(distinct, codes)) < 2:
         return values[:0]
     apart = [
-        c for c in codes if max(c - rest[-1], rest[0] - c) > _CODE_RANGES * np.ptp(rest)
+        code
+        for code in codes
+        if max(code - rest[-1], rest[0] - code) / np.ptp(rest)
+        > (_CODE_RANGES if np.sum(values == code) < _PILE else 0.5)
     ]
     return values[np.isin(values, apart)]
 

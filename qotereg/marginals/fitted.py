@@ -70,6 +70,11 @@ class Marginals(ABC):
     def grids(self, X: Floats) -> Grids:
         """Return the distributions for the rows of X."""
 
+    @property
+    def trend(self) -> float:
+        """The part of the two arms' mean difference that is due to time, and not to treatment."""
+        return 0.0
+
     def quick_grids(self, X: Floats) -> Grids:
         """Return `grids`, perhaps without the cells' means, which a quantile does not need."""
         return self.grids(X)

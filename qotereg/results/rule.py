@@ -14,6 +14,7 @@ from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.reach import far_outside, left_out
 from qotereg.analysis.rule_sql import rule_sql
 from qotereg.common.arguments import check_count
+from qotereg.common.immutable import Immutable
 from qotereg.data.frames import PerRow, Table, as_frame
 from qotereg.data.mesh import mesh_over
 from qotereg.policy.tree import Node
@@ -27,7 +28,7 @@ from qotereg.reports.findings import findings_frame
 from qotereg.storage import saving
 
 
-class Rule:
+class Rule(Immutable):
     """A deterministic treatment rule, from `QoTEResults.learn_rule` or `certify_rule`.
 
     Examples
@@ -182,7 +183,8 @@ class Rule:
         It goes after ``SELECT``, on a table with the rule's variables under their own names.
         It is NULL where `predict` gives a missing value, and in a row that `predict` would
         refuse, such as one with a level that the fit never saw. If the fit left people out, the
-        table also needs the columns that told who they were.
+        table also needs the columns that told who they were. Ranges are checked only for the
+        rule's own variables.
 
         Returns
         -------

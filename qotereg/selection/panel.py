@@ -60,9 +60,17 @@ _NOTABLE_GAP = 0.05
 
 @dataclass(frozen=True, eq=False)
 class PanelMarginals(WrappedMarginals):
-    """The switchers' marginals. A row is void unless its x is in the ``span`` of theirs."""
+    """The switchers' marginals. A row is void unless its x is in the ``span`` of theirs.
+
+    ``kept_trend`` is taken out of the mean gain, to which ties do not matter.
+    """
 
     span: PartFit[None]
+    kept_trend: float
+
+    @property
+    def trend(self) -> float:
+        return self.kept_trend
 
     def _columns(self, X: Floats) -> Floats:
         return np.delete(X, self.span.dropped, axis=1)
@@ -189,7 +197,7 @@ class Panel(Selection):
                     "one arm. Use covariates that a unit keeps, such as those at its first period."
                 )
         inner = Unconfounded().fit(estimator, switchers, levels, sign)
-        return PanelMarginals(*shared_with(inner), span)
+        return PanelMarginals(*shared_with(inner), span, _kept_trend(sample))
 
     def _require_switchers(self, sample: Sample) -> int:
         """Return the number of switchers, which must be more than the formula's columns."""
@@ -250,7 +258,7 @@ class Panel(Selection):
         findings += _one_for_each_cause(pre_trends, _trend_findings(sample, effects))
         if not removes_shifts(sample, effects):
             findings.append(measurement("periods_ignored", effects.p_value))
-            return Verdict(findings + _kept_shifts(sample, effects))
+            return Verdict(findings + _kept_shifts(sample, effects.p_value))
         if effects.assume_equal_effects:
             findings.append(warning("equal_effects"))
         return Verdict(
@@ -292,25 +300,25 @@ def _one_for_each_cause(
     return [replace(f, severity=INFO) if f["arm"] else f for f in pre_trends] + trends
 
 
-def _kept_shifts(sample: Sample, effects: PeriodEffects) -> list[Finding]:
-    """Warn if shifts that were too uncertain to remove would bias the ATE, were they real.
-
-    Statistic: that bias, the switchers' mean shift when treated less that when untreated.
-    Threshold: a warning if it is over _NOTABLE_GAP standard deviations of the outcome, either way.
-    It is descriptive, and has no null.
-    """
+def _kept_trend(sample: Sample) -> float:
+    """Return the switchers' mean shift when treated less that when untreated, if it is left in."""
+    if sample.periods is None or mass_point(sample) is None:
+        return 0.0
+    if removes_shifts(sample, effects := PeriodEffects.of(sample)):
+        return 0.0
     shifts = _weighted_switchers(replace(sample, y=effects.shifts))
     when_treated, when_untreated = (
         weighted_mean(shifts.y[arm], shifts.weights[arm])
         for arm in (shifts.treated, ~shifts.treated)
     )
-    if abs(when_treated - when_untreated) <= _NOTABLE_GAP * sample.y.std():
+    return float(when_treated - when_untreated)
+
+
+def _kept_shifts(sample: Sample, p_value: float) -> list[Finding]:
+    """Warn if `_kept_trend` is over _NOTABLE_GAP standard deviations of the outcome."""
+    if abs(gap := _kept_trend(sample)) <= _NOTABLE_GAP * sample.y.std():
         return []
-    return [
-        warning(
-            "kept_shifts", p_value=effects.p_value, gap=when_treated - when_untreated
-        )
-    ]
+    return [warning("kept_shifts", p_value=p_value, gap=gap)]
 
 
 def _trend_findings(sample: Sample, effects: PeriodEffects) -> list[Finding]:

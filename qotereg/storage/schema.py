@@ -238,7 +238,7 @@ _ROUTES: Schema = {
     "trimmed_marginals": _ATTRITION,
     "complier_marginals": _STRATIFIED,
     "local_copula_marginals": _WRAPPED,
-    "panel_marginals": _WRAPPED | {"span": Of("part_fit")},
+    "panel_marginals": _WRAPPED | {"span": Of("part_fit"), "kept_trend": NUMBER},
     "confounded_marginals": {
         **_WRAPPED,
         "propensity": Of("part_fit"),

@@ -20,9 +20,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import lsq_linear
+from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats, weighted_mean
-from qotereg.common.findings import Finding, warning
+from qotereg.common.findings import REFUSAL_LEVEL, Finding, warning
 from qotereg.common.linear import Scaling
 from qotereg.common.variance import variance_of_sum
 from qotereg.marginals.auto.basis import Basis
@@ -34,6 +35,8 @@ from qotereg.weighting.trees import by_randomized_trees, by_regression_tree
 
 # Chosen: the test rejects beyond this t. Noise passes it in 1.2% of tries, so in under 4% of tests.
 _CRITICAL_T = 2.5
+# A stated score is the design's, so it is doubted only at REFUSAL_LEVEL: three tries of two sides.
+_CRITICAL_T_IF_STATED = float(-ndtri(REFUSAL_LEVEL / 6))
 # Chosen: and only if the trees predict the residuals, by a one-sided test at 5%.
 _LEAST_T_OF_FIT = 1.645
 # Chosen, for time: the additive residuals are tried only if curves explain this share of the linear
@@ -89,7 +92,7 @@ class PropensityTest:
 
     def findings(self, is_stated: bool = False) -> list[Finding]:
         """Return a warning if the test rejects."""
-        if not self.rejects:
+        if not self.rejects or (is_stated and self.t <= _CRITICAL_T_IF_STATED):
             return []
         return [
             warning("wrong_propensity", gap=self.gap, t=self.t, is_stated=is_stated)

@@ -25,3 +25,12 @@ def test_a_failed_test_of_the_score_voids_the_certificate(is_confounded):
     assert rule.certificate["certified"] != is_confounded
     assert ("not_certified" in rule.findings.index) == is_confounded
     assert set(rule.predict(data)) == {not is_confounded}
+
+
+def test_chance_imbalance_in_a_trial_costs_no_certificate():
+    rng = np.random.default_rng(1016)
+    data = pd.DataFrame(rng.normal(size=(1000, 6)), columns=list("abcefg"))
+    data["d"] = rng.integers(0, 2, 1000)
+    data["y"] = data.a + 5 * data.d + rng.normal(size=1000)
+    rule = qote_policy("y ~ .", "d", data, propensity=0.5).certify_rule(0.4)
+    assert rule.predict().mean() > 0.9

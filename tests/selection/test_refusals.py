@@ -107,3 +107,36 @@ def test_a_roy_model_drops_normality_only_when_its_test_fails():
     assert "not_normal" in fit(skewed, "RY", "y ~ x1 + x2", normal=True).findings.index
     with pytest.raises(ValueError, match="many ties"):
         fit(normal.round(), "RY", "y ~ x1 + x2")
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+@pytest.mark.parametrize("better", ["higher", "lower"])
+def test_a_trend_too_weak_to_refuse_is_not_in_the_mean_gain(better):
+    """Left in, this one would put the mean gain of a treatment that does nothing at 0.06."""
+    gains = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        unit, t = np.divmod(np.arange(1200), 4)
+        y = rng.normal(size=300)[unit] + 0.1 * t + rng.normal(size=1200) > 0
+        d = t >= rng.integers(1, 6, 300)[unit]
+        data = pd.DataFrame({"y": y, "d": d, "id": unit, "t": t})
+        gains.append(fit(data, Panel("id", "t"), better=better).predict()["ate"].mean())
+    assert abs(np.mean(gains)) < 2.5 * np.std(gains) / np.sqrt(20) < 0.04
+
+
+def test_an_update_does_not_go_on_without_the_rows_that_it_would_weight_for():
+    data = trending().assign(y=lambda rows: rows.y.mask(rows.index % 7 == 0))
+    for dropping in (
+        fit(data, "worst-case"),
+        fit(data, None).update(selection="worst-case"),
+    ):
+        with pytest.raises(ValueError, match="Call qote_policy again"):
+            dropping.update(selection=None)
+
+
+@pytest.mark.parametrize(("code", "rows"), [(999, 30), (9999.99, 2), (-999.9, 30)])
+def test_a_code_is_refused_in_a_pile_or_with_decimals(code, rows):
+    data = trending().assign(y=np.linspace(0, 300, 1600))
+    data.loc[: rows - 1, "y"] = code
+    with pytest.raises(ValueError, match="code for a missing value"):
+        fit(data, None)

@@ -1,5 +1,6 @@
 """Saving shows no one's data unasked, and destroys nothing."""
 
+import copy
 import os
 import pickle
 import signal
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qotereg import Auto, QoTE, datasets, load, qote_arms
+from qotereg import Auto, QoTE, datasets, load, qote_arms, qote_policy
 from tests.helpers import fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
@@ -108,3 +109,24 @@ archive.write_archive(pathlib.Path("fit.qote"), {}, [np.arange(9)])
     ended = subprocess.run([sys.executable, "-c", program], check=False)
     assert ended.returncode == -signal.SIGTERM
     assert not os.listdir()
+
+
+def test_a_rule_never_forgets_whom_its_fit_left_out():
+    """Telling who they are takes a level of one person, which only a file with rows may hold."""
+    rows = datasets.simulate(600).assign(ward=np.tile(list("abc"), 200))
+    rows.loc[rows.ward == "c", "rhc"] = 0
+    rows.loc[0, "ward"] = "other"
+    rule = qote_policy("y ~ age + ward", "rhc", rows).learn_rule("age")
+    with pytest.raises(ValueError, match=r"the fit's terms.*one person has.*rows=True"):
+        rule.save("rule.qote")
+    rule.save("rule.qote", rows=True)
+    for again in (load("rule.qote"), pickle.loads(pickle.dumps(rule))):
+        assert again.predict(rows[rows.ward == "c"]).isna().all()
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_what_a_pickle_leaves_out(duplicate):
+    for rule in rules():
+        assert duplicate(rule).predict().equals(rule.predict())
+    res = duplicate(qote_policy("y ~ age", "rhc", datasets.simulate(300)))
+    assert len(res.learn_rule("aps1", depth=1).predict()) == 300

@@ -21,6 +21,7 @@ from qotereg.analysis.problem import Problem
 from qotereg.analysis.provenance import Provenance
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
+from qotereg.common.immutable import Immutable
 from qotereg.data.arms import ArmsStudy
 from qotereg.data.frames import Table, as_frame
 from qotereg.data.people import People
@@ -39,7 +40,7 @@ class ArmFit:
 
 
 @dataclass(frozen=True, eq=False)
-class ArmsFit:
+class ArmsFit(Immutable):
     """The shared rows, and each treatment's fit.
 
     ``kept`` is as in `Fit`, and ``coverage`` too. ``recorded`` has the findings on how the table

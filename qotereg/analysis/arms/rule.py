@@ -10,7 +10,7 @@ from qotereg.analysis import reach
 from qotereg.analysis.arms.fit import ArmsFit
 from qotereg.analysis.coverage import Coverage
 from qotereg.analysis.estimands import Performance
-from qotereg.analysis.learned_rule import RuleSettings, without_rows_if_possible
+from qotereg.analysis.learned_rule import RuleSettings
 from qotereg.analysis.origin import Origin
 from qotereg.analysis.provenance import Provenance
 from qotereg.analysis.rule_learning import (
@@ -146,8 +146,7 @@ class ArmsTree:
             design=without_rows(self.design, self.people, self.tallies),
             people=None,
             tallies=None,
-            coverage=self.coverage
-            and self.coverage.with_designs(without_rows_if_possible),
+            coverage=self.coverage and self.coverage.without_rows(),
             inherited=[
                 replace(
                     one, findings=[finding.without_rows() for finding in one.findings]

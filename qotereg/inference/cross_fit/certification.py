@@ -205,15 +205,17 @@ def certified_model(
         )
         without = Scorers.of(plain, claim.seed).as_fitted
         findings += widened.findings + confounding_findings(without, widened)
-    if doubts := _doubts([*rule.inherited, *findings], assume):
+    if doubts := _doubts([*rule.inherited, *findings], assume, fit.sample):
         certificate = replace(certificate, group_rows=0, upper=None, limit=None)
         model = Node(False)
     return model, replace(certificate, findings=doubts + findings)
 
 
-def _doubts(findings: list[Finding], assume: str) -> list[Finding]:
+def _doubts(findings: list[Finding], assume: str, sample: Sample) -> list[Finding]:
     """Return a warning if the test rests on something that is known to be wrong."""
     names = {finding.name for finding in findings if finding.is_flagged}
+    if sample.propensity is not None:  # It passed a stricter test of the same columns.
+        names -= {"imbalance"}
     of_score = bool(names & _WRONG_SCORE)
     if of_score or (assume != "none" and names & _WRONG_MODEL):
         return [warning("not_certified", of_score=of_score, assume=assume)]

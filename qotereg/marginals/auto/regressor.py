@@ -99,7 +99,8 @@ def _fitted(regressor: Regressor, part: Sample, columns: Ints, seed: int) -> _Me
     else:
         raise ValueError(
             f"{type(last).__name__}.fit takes no sample_weight, which weights=, controls=, "
-            "propensity= and the bootstrap need. Choose a regressor that does."
+            "propensity=, the bootstrap and missing outcomes need, unless missing='drop'. Choose "
+            "a regressor that does."
         )
     return _Mean(model, columns)
 

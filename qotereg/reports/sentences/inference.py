@@ -38,7 +38,7 @@ def _group_predicts_outcome(facts: Facts) -> str:
     )
     return (
         f"In {_groups(facts)}, outcomes are far from what the marginals predict, so {consequence}. "
-        "Add the group's variable to the formula, or use marginals='auto'."
+        "Add the group's variable to the formula."
     )
 
 

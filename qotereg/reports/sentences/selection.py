@@ -89,8 +89,8 @@ def _kept_shifts(facts: Facts) -> str:
         f"{facts['outcome']!r} has many ties, so the periods' shifts (p = "
         f"{facts['p_value']:.2g}) are not removed. As estimated, they put the treated periods "
         f"{abs(facts['gap']):.3g} {'above' if facts['gap'] > 0 else 'below'} the untreated "
-        "ones. If there is such a trend, it passes here for an effect of treatment. Use "
-        "periods that are closer together, or take the trend out of the outcome first."
+        "ones, which the data cannot tell from noise. The mean gain is net of that. The bounds "
+        "and the shares assume that it is noise."
     )
 
 

@@ -55,5 +55,5 @@ SENTENCES: dict[str, Sentence] = {
     "be far off. diagnostics().weights shows the row. Take the log of any skewed variable.",
     "seen_logit": "A logit on the formula's columns misses the chance of an outcome being seen by "
     "about {misfit_points:.0f} points, so the bounds may miss the truth. Add squares and "
-    "interactions to the formula, or use marginals='auto'.",
+    "interactions to the formula.",
 }

@@ -7,6 +7,7 @@ import pandas as pd
 
 from qotereg.analysis.arms.rule import ArmsTree
 from qotereg.analysis.rule_sql import model_sql
+from qotereg.common.immutable import Immutable
 from qotereg.data.frames import Label, Table, as_frame
 from qotereg.data.people import People
 from qotereg.data.sql.syntax import literal, string
@@ -22,7 +23,7 @@ def labelled(labels: list[Label], arms: np.ndarray) -> np.ndarray:
     return pd.Series(labels).to_numpy()[arms]
 
 
-class ArmsRule:
+class ArmsRule(Immutable):
     """A tree that gives each person an arm, from `ArmsResults.learn_rule`.
 
     Examples

@@ -19,6 +19,7 @@ from qotereg.analysis.problem import Problem
 from qotereg.common.arguments import refuse_keywords
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.caller import user_variables
+from qotereg.common.immutable import Immutable
 from qotereg.data.frames import Rows, Table
 from qotereg.data.intake import read_study
 from qotereg.data.study import Study
@@ -161,7 +162,7 @@ class QoTEResults(CoefficientViews, InferenceViews, PlotViews, PolicyViews):
         saving.save(self._fit.keeping(np.atleast_1d(columns).tolist()), path)
 
 
-class QoTE:
+class QoTE(Immutable):
     """A checked sample, ready to be fitted. Make one with `from_formula`.
 
     Examples
