@@ -45,7 +45,7 @@ def qote_policy(
     degree: Degree | None = None,
     ties: str = "mean",
     rows: Rows = None,
-    cluster: PerRow | None = None,
+    cluster: PerRow | bool | None = None,
     controls: str | None = None,
     propensity: float | PerRow | None = None,
     trim: float | None = None,
@@ -128,12 +128,14 @@ def qote_policy(
         treats those whose mean gain is positive.
     rows : labels or mask, optional
         Bound these rows only. The marginals still use all rows.
-    cluster : str or array_like, optional
+    cluster : str, array_like or False, optional
         Groups that were sampled or assigned together. Every fold, resample and standard
-        error keeps them whole.
+        error keeps them whole. Without it, copied and repeated rows are looked for. False says
+        that the rows are independent.
     controls : str, optional
         A right-hand side such as "income + C(school)": what else assignment depended on.
-        Rows are weighted to adjust for it, and the policy does not depend on it.
+        Rows are weighted to adjust for it, and the policy does not depend on it. Give pairs or
+        matched sets as "C(pair)".
     propensity : float, str or array_like, optional
         Each row's probability of treatment, where the study's design fixed it.
     trim : float, optional

@@ -24,7 +24,7 @@ from qotereg.analysis.samples import names_of, sample_of
 from qotereg.analysis.unseen import unseen_findings
 from qotereg.common.arguments import UnknownKeywordError, listing, refuse_keywords
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.errors import SolverError, heard_while_reading
+from qotereg.common.errors import SolverError
 from qotereg.common.findings import Finding, measurement, warning
 from qotereg.common.immutable import Immutable
 from qotereg.data.frames import Table, as_frame
@@ -106,8 +106,6 @@ class Fit(Immutable):
         whole = with_strata_as_levels(whole, problem)
         study, left_out, findings = comparable(whole, problem)
         sample, rows = sample_of(study, problem), _positions_in(study, given, rows)
-        with heard_while_reading() as heard:
-            study.warn_of_near_duplicates(problem.options.columns.values())
         sample, weighting = with_stack(sample)
         if problem.estimator.is_prefitted:
             matched = problem.estimator.matched_to(balanced(sample), names_of(study))
@@ -141,7 +139,7 @@ class Fit(Immutable):
         if verdict.rejects:
             marginals = selection.after_rejection(marginals, sample, problem.sign)
         tell(verdict.findings, source)
-        findings = [*(study.warned or ()), *heard, *findings, *verdict.findings]
+        findings = [*(study.warned or ()), *findings, *verdict.findings]
         if sample.clusters is not None and selection.allowance_for_clusters():
             findings.append(measurement("clusters", len(np.unique(sample.clusters))))
         return cls._solved(

@@ -16,8 +16,10 @@ from qotereg.data.assignment import read_propensity
 from qotereg.data.attrition import Attrition
 from qotereg.data.frames import Label, Table, as_frame
 from qotereg.data.intake import complete_rows, study_of
+from qotereg.data.labels import label_key, matched
 from qotereg.data.lost_rows import all_rows
 from qotereg.data.named_columns import NamedColumns, Reading, read_columns
+from qotereg.data.small_sets import SmallSets
 from qotereg.data.study import Study, read_cost
 
 # Chosen: a treatment with more levels is most likely a dose, and each arm costs a fit.
@@ -126,6 +128,12 @@ def read_arms(
     control: Label | None,
 ) -> ArmsStudy:
     """Check the data as `read_study` does. The cost and the propensity may be given by arm."""
+    frame, code = as_frame(data), partial(_code_arms, name=treat, control=control)
+    if sets := SmallSets.of(frame, treat, reading):
+        if (shares := reading.propensity) is None:
+            arm, labels = code(sets.arms)
+            shares = dict(zip(labels, sets.shares(arm), strict=True))
+        reading = sets.reading(reading, shares)
     costs, stated = _by_arm(reading.cost), _by_arm(reading.propensity)
     by_row = {
         _argument(name, key): value
@@ -133,10 +141,9 @@ def read_arms(
         for key, value in values.items()
         if not is_number(value)
     }
-    frame, reading = as_frame(data), replace(reading, cost=0.0, propensity=None)
+    reading = replace(reading, cost=0.0, propensity=None)
     with heard_while_reading() as heard:
         columns = read_columns(formula, treat, frame, variables, reading, {}, by_row)
-        code = partial(_code_arms, name=treat, control=control)
         study, arm, labels = study_of(columns, frame, treat, reading, {}, code)
     _check_none_lost(frame[treat], labels)
     if _EVERY in stated and not is_number(stated[_EVERY]) and len(labels) > 2:
@@ -186,11 +193,9 @@ def read_arms(
 
 def _check_none_lost(column: pd.Series, labels: list[Label]) -> None:
     """Refuse an arm that is in the table, but in none of the rows used."""
-    keys = set(map(cols.label_key, labels))
+    keys = set(map(label_key, labels))
     if lost := [
-        plain_label(v)
-        for v in column.dropna().unique()
-        if cols.label_key(v) not in keys
+        plain_label(v) for v in column.dropna().unique() if label_key(v) not in keys
     ]:
         raise ValueError(
             f"Every row of the arms {listing(lost)} has a missing value or a weight of zero. Fill "
@@ -199,8 +204,12 @@ def _check_none_lost(column: pd.Series, labels: list[Label]) -> None:
 
 
 def _by_arm(value: Any) -> dict[Any, Any]:
-    """Return an option by the arms' labels, or under _EVERY. A table has a column for each arm."""
-    if isinstance(value, Mapping | pd.DataFrame):
+    """Return an option by the arms' labels, or under _EVERY. A table has a column for each arm.
+
+    A Series that is too short to have a value for each row has one for each arm.
+    """
+    is_short = isinstance(value, pd.Series) and len(value) <= MOST_ARMS
+    if is_short or isinstance(value, Mapping | pd.DataFrame):
         return dict(value.items())
     return {} if value is None else {_EVERY: value}
 
@@ -244,13 +253,12 @@ def _check_total(left: Floats, of_control: Any) -> None:
 
 def arm_number(label: Any, labels: list[Label], argument: str) -> int:
     """Return the place of the arm that a label names, however it is stored."""
-    keys = list(map(cols.label_key, labels))
-    if cols.label_key(label) not in keys:
+    if (arm := matched([label], labels)[label]) is None:
         raise ValueError(
             f"{argument}= names {label!r}, which is no arm.{did_you_mean(label, labels)} The arms "
             f"are {listing(labels, MOST_ARMS)}."
         )
-    return keys.index(cols.label_key(label))
+    return labels.index(arm)
 
 
 def _code_arms(
@@ -267,8 +275,7 @@ def _code_arms(
             f"The treatment {name!r} must have 2 to {MOST_ARMS} levels, but has {len(levels):,} in "
             f"the rows used. {remedy}"
         )
-    cols.warn_of_near_duplicates(column, name)
-    if control is None and 0 not in map(cols.label_key, labels):
+    if control is None and 0 not in map(label_key, labels):
         raise ValueError(
             f"Say which level of {name!r} the others are compared with, as in "
             f"control={labels[0]!r}. Its levels are {listing(labels, MOST_ARMS)}."

@@ -8,8 +8,8 @@ import pandas as pd
 
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.data.columns import warn_of_near_duplicates
 from qotereg.data.design import Design
+from qotereg.data.labels import with_one_spelling
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +71,7 @@ class Assignment:
 
 def read_clusters(column: pd.Series, name: str) -> Ints:
     """Number the clusters from zero. ``name`` is the column's, or "" if it came without one."""
-    warn_of_near_duplicates(column, name or "cluster=")
-    clusters = pd.factorize(column)[0]
+    clusters = pd.factorize(with_one_spelling(column, name or "cluster="))[0]
     if not clusters.any():
         raise ValueError("cluster= puts every row in one cluster. It needs many.")
     return clusters

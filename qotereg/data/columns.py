@@ -1,8 +1,8 @@
 """Columns of any storage type as one of two kinds: float64 numbers, or labels."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,12 +11,10 @@ from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
 from qotereg.common.arguments import listing, plain_label
-from qotereg.common.errors import warn_of_reading
+from qotereg.data.labels import EXACT, as_number, matched
 
 # Text that a person would read as a number, such as "1,5", "$3,000", "12%" or "<5".
 _LOOKS_NUMERIC = r"[-+(<>$€£¥\s]*\d[\d.,'\s]*[%$€£¥)]?"
-# Derived: float64 has 53 significant bits, so it cannot tell larger whole numbers apart.
-_EXACT = 2**53
 # A category with no more numeric levels than this is taken to be meant as one. Chosen: a short
 # scale, such as 1 to 5, often has labels on some of its points.
 _FEW_LEVELS = 5
@@ -44,15 +42,23 @@ def clean_dates(column: pd.Series, name: str) -> pd.Series:
     """Return dates or durations in pandas' own type, for a term that uses ``.dt``."""
     if column.dtype.kind == "m":
         return pd.to_timedelta(column.astype(object))
-    try:
-        if types.is_numeric_dtype(column.dtype) and column.notna().any():
-            raise ValueError("it holds numbers")
-        return pd.to_datetime(column.astype(object), format="ISO8601")
-    except (TypeError, ValueError):
+    if types.is_numeric_dtype(column.dtype) and column.notna().any():
         raise ValueError(
-            f"Column {name!r} must hold dates for .dt, but holds {listing(column.dropna()[:3])}. "
-            "Convert it with pd.to_datetime()."
-        ) from None
+            f"Column {name!r} must hold dates for .dt, but holds numbers such as "
+            f"{listing(column.dropna()[:2])}. Convert it with pd.to_datetime(). For Excel's serial "
+            "numbers, give that unit='D' and origin='1899-12-30'; for Stata's, origin='1960-01-01'."
+        )
+    values = clean(column, name, as_labels=True).astype(object)
+    try:
+        dates = pd.to_datetime(values, format="ISO8601", errors="coerce")
+    except (TypeError, ValueError):
+        dates = pd.Series(pd.NaT, index=column.index)
+    if len(unread := values[(dates.isna() & values.notna()).to_numpy()]):
+        raise ValueError(
+            f"Column {name!r} must hold dates for .dt, but holds {listing(unread.unique(), 3)}. "
+            "Leave out rows that have no date, or convert it with pd.to_datetime()."
+        )
+    return dates
 
 
 def clean(
@@ -67,7 +73,7 @@ def clean(
     if (
         as_labels
         and types.is_integer_dtype(column.dtype)
-        and (column.abs() > _EXACT).any()
+        and (column.abs() > EXACT).any()
     ):
         column = column.astype(object).map(str, na_action="ignore")
     if types.is_bool_dtype(column.dtype) or types.is_numeric_dtype(column.dtype):
@@ -110,6 +116,11 @@ def _numbers_if_meant(
     otherwise give every number a dummy.
     """
     present = distinct.notna()
+    if any(isinstance(v, timedelta) for v in distinct[present][:1]):
+        raise ValueError(
+            f"Column {name!r} holds durations. Write {name}.dt.days in the formula, or "
+            f"{name}.dt.total_seconds()."
+        )
     if any(
         hasattr(v, "isoformat") or hasattr(v, "freq") for v in distinct[present][:1]
     ):
@@ -117,7 +128,7 @@ def _numbers_if_meant(
             f"Column {name!r} holds dates or times. Convert it to numbers, such as "
             f"days since a start, or write {name}.dt.year or C({name}) in the formula."
         )
-    numbers = distinct.map(_as_number).astype(float)
+    numbers = distinct.map(as_number).astype(float)
     unread = present & numbers.isna()
     if not unread.any():
         return numbers
@@ -137,17 +148,19 @@ def _numbers_if_meant(
     return distinct
 
 
-def _as_number(value: Any) -> float:
-    try:
-        # Python would read "1_2" as twelve.
-        return np.nan if isinstance(value, str) and "_" in value else float(value)
-    except (TypeError, ValueError):
-        return np.nan
-
-
 def clean_numbers(column: pd.Series, name: str) -> pd.Series:
     """Return a column that has to be numeric as floats."""
     was_labelled = isinstance(column.dtype, pd.CategoricalDtype)
+    if (
+        was_labelled
+        and column.cat.ordered
+        and _words_among(column.cat.categories)
+        and not is_partly_labelled(column)
+    ):
+        raise ValueError(
+            f"Column {name!r} must be numeric, but is an ordered category. To count each step as "
+            f"one, write {name}.cat.codes in the formula. Otherwise recode it as numbers."
+        )
     column = column.astype(object) if was_labelled else column
     if was_labelled and (labels := _words_among(column.dropna().unique())):
         raise ValueError(
@@ -166,9 +179,7 @@ def clean_numbers(column: pd.Series, name: str) -> pd.Series:
 def _words_among(values: Iterable[Any]) -> list[str]:
     """Return the values that are text, and are neither blank nor a number."""
     return [
-        v
-        for v in values
-        if isinstance(v, str) and v.strip() and np.isnan(_as_number(v))
+        v for v in values if isinstance(v, str) and v.strip() and np.isnan(as_number(v))
     ]
 
 
@@ -214,12 +225,6 @@ def check_finite(values: np.ndarray, what: str) -> None:
         )
 
 
-def label_key(value: Any) -> Any:
-    """Return what identifies a label however it is stored: 1, 1.0 and "1" are one."""
-    number = _as_number(value)
-    return number if abs(number) <= _EXACT else str(value)
-
-
 def levels_of(column: pd.Series) -> list[Any]:
     """Return the values that occur, in their natural order."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -228,31 +233,11 @@ def levels_of(column: pd.Series) -> list[Any]:
     return sorted(levels, key=str) if is_labels(column) else sorted(levels)
 
 
-def warn_of_near_duplicates(column: pd.Series, name: str) -> None:
-    """Warn about levels that differ only in letter case or in spaces."""
-    if types.is_numeric_dtype(column.dtype) or is_dates(column):
-        return
-    spellings = defaultdict(list)
-    for level in levels_of(column):
-        spellings["".join(str(level).casefold().split())].append(level)
-    if twins := [v for group in spellings.values() if len(group) > 1 for v in group]:
-        warn_of_reading(
-            "similar_labels",
-            f"Column {name!r} has levels that differ only in case or spaces: "
-            f"{listing(twins, most=12)}. They are treated as different. To merge them, "
-            "apply .str.strip().str.lower() to the column.",
-        )
-
-
 def match_labels(column: pd.Series, known: pd.Series, name: str) -> pd.Series:
     """Express new labels as the known ones, refusing any that were never seen."""
     levels = levels_of(known)
-    by_key = {label_key(level): level for level in levels}
     column = clean(column, name, as_labels=True).astype(object)
-    meaning = {
-        value: value if value in levels else by_key.get(label_key(value))
-        for value in column.dropna().unique()
-    }
+    meaning = matched(column.dropna().unique(), levels)
     if unseen := [plain_label(v) for v, level in meaning.items() if level is None]:
         raise ValueError(
             f"Column {name!r} has levels that the fit never saw: {listing(unseen)}. "

@@ -8,6 +8,7 @@ import pandas as pd
 from qotereg.common.arguments import listing, plain_label
 from qotereg.common.arrays import Floats
 from qotereg.data import columns as cols
+from qotereg.data.labels import label_key
 
 
 def read_probabilities(
@@ -18,11 +19,11 @@ def read_probabilities(
     Numbers are read as labels only if ``by_label``, since 1 may be an untreated code.
     """
     values = cols.clean(column.astype(object), "the decisions", as_labels=True)
-    keys = values.map(cols.label_key, na_action="ignore")
+    keys = values.map(label_key, na_action="ignore")
     meaning: dict[Any, float] = {"withhold": 0.0, "treat": 1.0}
     for probability, label in enumerate(labels):
-        if by_label or isinstance(cols.label_key(label), str):
-            meaning[_folded(cols.label_key(label))] = float(probability)
+        if by_label or isinstance(label_key(label), str):
+            meaning[_folded(label_key(label))] = float(probability)
     read = {key: meaning.get(_folded(key), key) for key in keys.dropna().unique()}
     if bad := [key for key, p in read.items() if isinstance(p, str) or not 0 <= p <= 1]:
         raise ValueError(

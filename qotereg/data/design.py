@@ -14,6 +14,7 @@ from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.data import columns as cols
 from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import column_of
+from qotereg.data.labels import matched
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 
 # The rows in a fingerprint. Chosen: a few suffice, as it has means over all the rows too. Saved
@@ -187,8 +188,8 @@ class Design:
                 is_readable &= ~is_missing
             if name in self.categorical:
                 codes, labels = pd.factorize(column)
-                keys = set(map(cols.label_key, cols.levels_of(known)))
-                is_known = [cols.label_key(label) in keys for label in labels]
+                meaning = matched(labels, cols.levels_of(known))
+                is_known = [meaning[label] is not None for label in labels]
                 is_readable &= np.array([*is_known, True])[codes]
         return is_readable
 

@@ -3,7 +3,9 @@
 import ast
 import builtins
 import copy
+import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -27,6 +29,8 @@ MAX_COLUMNS = 500
 # Chosen: a formula may name this many variables, so that it can take some away again.
 # patsy's time to expand a sum grows with the square of its length.
 _MOST_VARIABLES = 2 * MAX_COLUMNS
+# Chosen: an operation may make this many terms before equal ones are merged.
+_MOST_TERMS = 4 * MAX_COLUMNS
 # What a formula may name without defining it.
 PATSY_NAMES = frozenset({*patsy.builtins.__all__, *R_NAMES})
 # The pandas methods that fill or test for missing values.
@@ -58,6 +62,11 @@ def parse(formula: Any, columns: Iterable[Any] = ()) -> patsy.ModelDesc:
             parsed = _BottomUp().expand(tree)
             expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])
             return parsed
+    except _TooManyTermsError:
+        raise ValueError(
+            f"The formula {quoted(formula)} expands to far more terms than the limit of "
+            f"{MAX_COLUMNS} columns. Use fewer interactions: the default marginals find their own."
+        ) from None
     except Exception as error:  # patsy lets the tokenizer's own errors through.
         reason = getattr(error, "message", None) or getattr(error, "msg", error)
         hints = (
@@ -87,6 +96,10 @@ def nodes_of(tree: ParseNode) -> Iterator[ParseNode]:
         waiting += node.args
 
 
+class _TooManyTermsError(Exception):
+    pass
+
+
 class _BottomUp(Evaluator):
     """patsy's expansion of a tree into terms, with operands first so that it never recurses."""
 
@@ -97,8 +110,23 @@ class _BottomUp(Evaluator):
     def expand(self, tree: ParseNode) -> patsy.ModelDesc:
         for node in reversed(list(nodes_of(tree))):
             if node.type in ("+", "-", "*", "/", ":", "**"):
+                if self._most_terms(node) > _MOST_TERMS:
+                    raise _TooManyTermsError
                 self._expanded[id(node)] = self.eval(node)
         return self.eval(tree, require_evalexpr=False)
+
+    def _most_terms(self, node: ParseNode) -> int:
+        """Return the most terms that a product can make, from its operands' own."""
+        if node.type in ("+", "-"):
+            return 0
+        left, right = (
+            len(self._expanded[id(part)].terms) if id(part) in self._expanded else 1
+            for part in node.args
+        )
+        if node.type == "**" and node.args[1].type == "NUMBER":
+            power = min(left, int(float(node.args[1].token.extra)))
+            return sum(math.comb(left, k) for k in range(1, power + 1))
+        return 0 if node.type == "/" else left * right
 
     def eval(self, tree: ParseNode, require_evalexpr: bool = True) -> Any:
         if id(tree) in self._expanded:
@@ -150,6 +178,7 @@ class Usage:
     as_labels        within C(), with .str, or together with text
     as_truth         as an operand of ~, & or |
     as_dates         with .dt
+    texts            the text that each is set against, as in status == 'Dead'
     """
 
     names: list[str] = field(default_factory=list)
@@ -158,10 +187,12 @@ class Usage:
     as_labels: set[str] = field(default_factory=set)
     as_truth: set[str] = field(default_factory=set)
     as_dates: set[str] = field(default_factory=set)
+    only_dates: set[str] = field(default_factory=set)  # directly, as in t.dt.year
     as_categorical: set[str] = field(default_factory=set)  # through .cat
     as_values: set[str] = field(default_factory=set)  # other than by being called
     # Those that some factor uses without providing for their missing values.
     required: set[str] = field(default_factory=set)
+    texts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
     @classmethod
     def of(cls, terms: Iterable[patsy.Term]) -> "Usage":
@@ -181,6 +212,7 @@ class Usage:
                 if name is not None and name not in {*local, *usage.names}:
                     usage.names.append(name)
                 usage._note_use(node)
+                usage._note_texts(node)
         return usage
 
     def _note_use(self, node: ast.AST) -> None:
@@ -197,6 +229,7 @@ class Usage:
                     self.as_labels |= _names([owner])
             case ast.Attribute(value=owner, attr="dt"):
                 self.as_dates |= _names(ast.walk(owner))
+                self.only_dates |= _names([owner])
             case ast.Attribute(value=owner, attr="cat"):
                 self.as_categorical |= _names([owner])
             case ast.Attribute(value=owner, attr="str"):
@@ -208,6 +241,33 @@ class Usage:
                 self.as_truth |= _names([operand])
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr(), left=left, right=right):
                 self.as_truth |= _names([left, right])
+
+    def _note_texts(self, node: ast.AST) -> None:
+        """Record the text in a comparison with a name, in its method, or in its C()."""
+        match node:
+            case ast.Compare(left=left, comparators=[right]):
+                operands = [left, right]
+            case ast.Call(func=ast.Attribute(value=owner), args=rest, keywords=named):
+                operands = [owner, *rest, *(keyword.value for keyword in named)]
+            case ast.Call(func=ast.Name(id="C"), args=rest, keywords=named):
+                operands = [*rest, *(keyword.value for keyword in named)]
+            case _:
+                return
+        others = [one for one in operands if variable_name(one) is None]
+        parts = (
+            getattr(part, "value", None) for one in others for part in ast.walk(one)
+        )
+        texts = [text for text in parts if isinstance(text, str) and text.strip()]
+        # The name may first have its gaps filled, as in status.fillna('Alive') == 'Dead'.
+        filled = [
+            one.func.value
+            for one in others
+            if isinstance(one, ast.Call)
+            and isinstance(one.func, ast.Attribute)
+            and one.func.attr == "fillna"
+        ]
+        for name in _names([*operands, *filled]):
+            self.texts[name] += texts
 
 
 def _names(nodes: Iterable[ast.AST]) -> set[str]:

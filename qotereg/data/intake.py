@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arrays import Bools, Ints
+from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import heard_while_reading
-from qotereg.data import columns as cols
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
 from qotereg.data.far_values import refuse_codes
 from qotereg.data.frames import Label, Table, as_frame
+from qotereg.data.leaks import refuse_leaks
 from qotereg.data.lost_rows import all_rows, dropped_shares, refuse_uneven_loss
 from qotereg.data.named_columns import (
     NamedColumns,
@@ -24,8 +24,10 @@ from qotereg.data.named_columns import (
     read_horizon,
     read_missing,
 )
-from qotereg.data.outcome import read_outcome
+from qotereg.data.outcome import check_follow_up, read_outcome
+from qotereg.data.repeats import refuse_unnamed_clusters, with_repeats_clustered
 from qotereg.data.sides import learn_design, rows_of
+from qotereg.data.small_sets import SmallSets
 from qotereg.data.study import Study, read_cost, read_frequency, read_weights
 from qotereg.data.survival import refuse_if_censored
 from qotereg.data.treatment import code_treatment
@@ -44,15 +46,19 @@ def read_study(
     ``selection_columns`` are those that the selection model reads, by its option. The study keeps
     the warnings that this issues.
     """
-    frame, code = (
-        as_frame(data),
-        partial(code_treatment, name=treat, treated=reading.treated),
-    )
+    frame = as_frame(data)
+    code = partial(code_treatment, name=treat, treated=reading.treated)
     with heard_while_reading() as heard:
+        stated, sets = reading.propensity, SmallSets.of(frame, treat, reading)
+        if sets:
+            shares = sets.shares(code(sets.arms)[0])[1] if stated is None else stated
+            reading = sets.reading(reading, shares)
         columns = read_columns(
             formula, treat, frame, variables, reading, selection_columns
         )
         study = study_of(columns, frame, treat, reading, selection_columns, code)[0]
+    if sets and stated is None:
+        study = sets.balancing(study)
     return replace(study, warned=heard or None)
 
 
@@ -70,6 +76,7 @@ def study_of(
     """
     refuses_missing = read_missing(reading.missing) == "raise"
     horizon = read_horizon(reading.horizon)
+    check_follow_up(columns)
     is_complete, missing = complete_rows(columns.required, len(frame), refuses_missing)
 
     weights, by_row = np.ones(len(frame)), columns.by_row
@@ -78,6 +85,7 @@ def study_of(
             by_row["weights"][is_complete], reading.weights
         )
     arm, labels = code(columns.arms[is_complete])
+    weights[is_complete] = _without_negligible(weights[is_complete], arm)
     arm = _arms_of_weighted_rows(
         arm.astype(int), weights[is_complete] > 0, treat, labels
     )
@@ -90,6 +98,9 @@ def study_of(
     if not (reading.is_missing_stated or columns.has_outcome.all()):
         refuse_uneven_loss(columns, reading, used, arm, arms, selection_columns)
     kept = frame[used].copy()
+    for name in selection_columns.values():  # The model reads these from the table.
+        if columns.needed[name].dtype == object:
+            kept[name] = columns.needed[name][used].to_numpy()
     refuse_if_censored(outcome.name, outcome.y, kept, columns.needed)
     cost = by_row["cost"][used] if "cost" in by_row else reading.cost
     attrition = dropped = None
@@ -123,6 +134,10 @@ def study_of(
         seen=None if outcome.seen.all() else outcome.seen,
     )
     refuse_codes(columns, used)
+    refuse_leaks(study)
+    if reading.cluster is None and not (study.frequency or "unit" in selection_columns):
+        study = with_repeats_clustered(study)
+        refuse_unnamed_clusters(study)
     return study, arm, list(labels)
 
 
@@ -136,9 +151,6 @@ def _read_assignment(
         assignment = Assignment(read_clusters(by_row["cluster"][used], name), name)
     if columns.controls is not None:
         controls, objects = columns.controls
-        for name, column in controls.items():
-            if name not in columns.right[0]:
-                cols.warn_of_near_duplicates(column[used], name)
         design = Design(columns.controls_formula, rows_of(controls, used), objects)
         assignment = replace(assignment, controls=Controls.of(design))
     if reading.propensity is not None:
@@ -179,6 +191,12 @@ def complete_rows(
             else "The data have no rows. Check any filter that was applied to them."
         )
     return complete, counts
+
+
+def _without_negligible(weights: Floats, arm: np.ndarray) -> Floats:
+    """Return zero for the weights that are lost in rounding beside their arm's greatest."""
+    greatest = pd.Series(weights).groupby(arm).transform("max").to_numpy()
+    return np.where(weights < np.finfo(float).eps * greatest, 0.0, weights)
 
 
 def _arms_of_weighted_rows(

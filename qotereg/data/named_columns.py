@@ -14,6 +14,7 @@ from qotereg.data import columns as cols
 from qotereg.data.dots import without_dots
 from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import Label, PerRow, column_of, per_row
+from qotereg.data.labels import with_one_spelling
 from qotereg.data.r_spellings import with_arithmetic_outcome, with_factors
 from qotereg.data.sides import parse_checked, read_side
 from qotereg.data.survival import refuse_durations, survival_terms
@@ -50,7 +51,7 @@ class Reading:
     cost: float | PerRow | None = 0.0
     missing: str = "drop"
     frequency: bool | None = None
-    cluster: PerRow | None = None
+    cluster: PerRow | bool | None = None
     controls: str | None = None
     propensity: float | PerRow | None = None
     horizon: float | None = None
@@ -79,6 +80,12 @@ class NamedColumns:
     needed: dict[str, pd.Series]
     required: dict[str, pd.Series]
     names: dict[str, str]
+
+    def has_values_for(self, term: patsy.Term) -> Bools:
+        """Mark the rows that lack nothing which a term of the outcome needs."""
+        names = Usage.of([term]).required & self.left[0].keys()
+        present = [self.left[0][name].notna().to_numpy() for name in names]
+        return np.all([np.ones(len(self.arms), dtype=bool), *present], axis=0)
 
 
 def read_columns(
@@ -114,7 +121,7 @@ def read_columns(
         raise ValueError(
             f"treat= must be the name of a column, not {type(treat).__name__}."
         )
-    arms = cols.clean(column_of(frame, treat, "treat="), treat, as_labels=True)
+    arms = clean_labels(column_of(frame, treat, "treat="), treat)
     survival = survival_terms(parsed.lhs_termlist[0], reading.horizon)
     if survival:
         refuse_durations(survival, frame)
@@ -140,11 +147,16 @@ def read_columns(
 
     by_row = {}
     for argument, value in given.items():
-        if value is None or (argument in ("cost", "propensity") and is_number(value)):
+        if (
+            value is None
+            or value is False
+            or (argument in ("cost", "propensity") and is_number(value))
+        ):
             continue
-        name = value if isinstance(value, str) else f"{argument}="
-        clean = _clean_labels if argument == "cluster" else cols.clean_numbers
-        by_row[argument] = needed[name] = clean(per_row(value, frame, argument), name)
+        option = argument.removeprefix("every ")
+        name = value if isinstance(value, str) else f"{option}="
+        clean = clean_labels if argument == "cluster" else cols.clean_numbers
+        by_row[argument] = needed[name] = clean(per_row(value, frame, option), name)
         required.add(name)
     control_side = None
     if controls is not None:
@@ -155,7 +167,7 @@ def read_columns(
         needed |= control_side[0]
         required |= Usage.of(parse(controls).rhs_termlist).required
     for name in selection_columns.values():
-        needed[name] = _clean_labels(column_of(frame, name, "the model"), name)
+        needed[name] = clean_labels(column_of(frame, name, "the model"), name)
         required.add(name)
     return NamedColumns(
         formula=formula,
@@ -188,8 +200,8 @@ def _column_name(given: Any, frame: pd.DataFrame) -> str:
     return name if frame[name].equals(per_row(given, frame, name)) else ""
 
 
-def _clean_labels(column: pd.Series, name: str) -> pd.Series:
-    return cols.clean(column, name, as_labels=True)
+def clean_labels(column: pd.Series, name: str) -> pd.Series:
+    return with_one_spelling(cols.clean(column, name, as_labels=True), name)
 
 
 def _check_roles(treat: str, left: set[str], right: set[str]) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 import patsy
 
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.data.formula import plain_name
+from qotereg.data.formula import Usage, plain_name
 from qotereg.data.named_columns import NamedColumns
 from qotereg.data.sides import rows_of
-from qotereg.data.survival import check_horizon, check_times, read_events
+from qotereg.data.survival import check_horizon, check_times, read_events, refuse_blanks
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 
 
@@ -52,9 +52,21 @@ def read_outcome(
     )
 
 
+def check_follow_up(columns: NamedColumns) -> None:
+    """Refuse a censored outcome whose blanks tell who had the event."""
+    if len(columns.outcome) == 1 or columns.has_outcome.all():
+        return
+    has_time, has_event = (columns.has_values_for(term) for term in columns.outcome)
+    events = np.full(len(has_event), np.nan)
+    if has_event.any():
+        events[has_event] = _evaluated(columns.outcome[1], columns, has_event) != 0
+    refuse_blanks(events, has_time, *map(plain_name, columns.outcome))
+
+
 def _evaluated(term: patsy.Term, columns: NamedColumns, rows: Bools) -> Floats:
     """Return a term of the left-hand side as one column of floats. A condition gives 0 or 1."""
-    frame = rows_of(columns.left[0], rows)
+    names = Usage.of([term]).names
+    frame = rows_of({n: c for n, c in columns.left[0].items() if n in names}, rows)
     info = learn_terms([term], frame, scope_of(columns.left[1]))
     matrix = evaluate_terms(info, frame)
     levels = [factor.categories for factor in info.factor_infos.values()]

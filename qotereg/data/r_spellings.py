@@ -34,7 +34,10 @@ def with_arithmetic_outcome(formula: str) -> str:
         left = formula[: tilde.start()].strip()
         # Python's parser gives up on text that nests very deep.
         with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
-            if isinstance(ast.parse(left, mode="eval").body, ast.BinOp | ast.UnaryOp):
+            tree = ast.parse(left, mode="eval").body
+            if isinstance(tree, ast.BinOp | ast.UnaryOp) or (
+                isinstance(tree, ast.Compare) and isinstance(tree.left, ast.BinOp)
+            ):
                 return f"I({left}) {formula[tilde.start() :]}"
             break
     return formula

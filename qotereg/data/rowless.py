@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qotereg.common.arguments import folded, listing, quoted
+from qotereg.common.arguments import listing, quoted
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.errors import warn
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
 from qotereg.data.formula import Usage, expressions, variable_name
 from qotereg.data.frames import column_of
+from qotereg.data.labels import label_key, matched
 from qotereg.data.terms import evaluate_terms, scope_of
 
 # The attributes that center(), standardize(), the splines and poly() learn from the rows. Any
@@ -64,6 +64,8 @@ class RowlessDesign(Design):
     column_names: list[str]
     factors: dict[str, FactorState]
     codings: list[TermCoding]
+    # False if it was saved by a release to which "dead" was not "Dead", as it still must not be.
+    matches_spellings: bool = True
 
     def __post_init__(self) -> None:
         if self.fingerprint is None:
@@ -80,7 +82,7 @@ class RowlessDesign(Design):
     def read(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Bools]:
         """Return the complete rows of new data, cleaned alike, and which they are."""
         text = {
-            name: _read_text(column_of(frame, name, "the formula"), known, name)
+            name: self._read_text(column_of(frame, name, "the formula"), name)
             for name, known in self.frame.items()
             if name not in self.categorical and _is_text(known)
         }
@@ -92,6 +94,25 @@ class RowlessDesign(Design):
         for name, column in text.items():
             table[name] = column[complete]
         return table[self.frame.columns], complete
+
+    def _read_text(self, column: pd.Series, name: str) -> pd.Series:
+        """Return a new column of text, in the formula's spelling where it has one.
+
+        A number is taken only for the formula's text, since it has lost any leading zeros.
+        """
+        column = cols.clean(column.reset_index(drop=True), name, as_labels=True)
+        column, texts = column.astype(object), Usage.of(self.terms).texts[name]
+        meaning = matched(column.dropna().unique(), list(dict.fromkeys(texts)))
+        for value, text in meaning.items():
+            may_respell = self.matches_spellings and isinstance(label_key(value), str)
+            if isinstance(value, str) and not (text and may_respell):
+                meaning[value] = value
+        if not_text := [value for value, text in meaning.items() if text is None]:
+            raise ValueError(
+                f"Column {name!r} was text when the rule was learned, but holds "
+                f"{listing(not_text)}. Read it as text, as dtype=str does in pd.read_csv()."
+            )
+        return column.map(meaning).astype(object)
 
     def _fingerprint(self) -> Floats:
         try:
@@ -213,7 +234,10 @@ def _made_up_rows(design: Design) -> pd.DataFrame:
         if name in with_levels:
             values[name] = cols.levels_of(column)
         elif _is_text(column):
-            values[name] = [*_text_beside(name, design.terms), _PLACEHOLDER]
+            values[name] = [
+                *sorted(set(Usage.of(design.terms).texts[name])),
+                _PLACEHOLDER,
+            ]
         else:
             step = 0.1 * column.std(ddof=0)
             values[name] = [column.mean() - step, column.mean() + step]
@@ -223,52 +247,6 @@ def _made_up_rows(design: Design) -> pd.DataFrame:
         for name, seen in values.items()
     }
     return pd.DataFrame(made_up, index=pd.RangeIndex(len(rows)))
-
-
-def _text_beside(name: str, terms: list[patsy.Term]) -> list[str]:
-    """Return the text that the formula compares a column with, by ==, != or isin()."""
-    texts = set()
-    for node in (node for tree in expressions(terms) for node in ast.walk(tree)):
-        match node:
-            case ast.Compare(left=left, comparators=[right]):
-                operands = [left, right]
-            case ast.Call(func=ast.Attribute(value=owner, attr="isin"), args=[listed]):
-                operands = [owner, *getattr(listed, "elts", [])]
-            case _:
-                continue
-        if name in map(variable_name, operands):
-            texts |= {x.value for x in operands if isinstance(x, ast.Constant)}
-    return sorted(text for text in texts if isinstance(text, str) and text.strip())
-
-
-def _read_text(column: pd.Series, known: pd.Series, name: str) -> pd.Series:
-    """Return a new column of text, whose values need not be among the ``known`` ones.
-
-    A number is taken only for known text, since it has lost any leading zeros.
-    """
-    column = cols.clean(column.reset_index(drop=True), name, as_labels=True).astype(
-        object
-    )
-    levels = set(known) - {_PLACEHOLDER}
-    by_key = {cols.label_key(level): level for level in levels}
-    meaning = {
-        value: value if isinstance(value, str) else by_key.get(cols.label_key(value))
-        for value in column.dropna().unique()
-    }
-    if not_text := [value for value, text in meaning.items() if text is None]:
-        raise ValueError(
-            f"Column {name!r} was text when the rule was learned, but holds {listing(not_text)}. "
-            "Read it as text, as dtype=str does in pd.read_csv()."
-        )
-    spellings = set(map(folded, levels))
-    if near := [
-        x for x in meaning.values() if x not in levels and folded(x) in spellings
-    ]:
-        warn(
-            f"Column {name!r} holds {listing(near)}, which the rule's formula spells with "
-            "other case or spaces, and so takes for something else. Recode them if not."
-        )
-    return column.map(meaning).astype(object)
 
 
 def _state_of(info: patsy.FactorInfo) -> FactorState:

@@ -1,5 +1,6 @@
 """From one side of a formula to its cleaned columns and its design."""
 
+import ast
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -14,11 +15,22 @@ from qotereg.common.errors import muted
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
 from qotereg.data.dots import with_covariates
-from qotereg.data.formula import Usage, has_a_value_per_row, parse, resolve
+from qotereg.data.formula import (
+    MAX_COLUMNS,
+    Usage,
+    expressions,
+    has_a_value_per_row,
+    parse,
+    resolve,
+)
 from qotereg.data.frames import column_of, per_row
+from qotereg.data.labels import with_one_spelling
 from qotereg.data.misreadings import check_reading
 from qotereg.data.r_spellings import with_factors
 from qotereg.data.terms import learn_terms, scope_of, with_module_names
+
+# Chosen: Python's own tools recurse over an expression, and fail not far beyond this depth.
+_DEEPEST = 200
 
 
 def parse_checked(
@@ -29,6 +41,7 @@ def parse_checked(
 ) -> patsy.ModelDesc:
     """Return a formula's terms, after refusing any that may not be what was meant."""
     parsed = parse(formula, frame.columns)
+    _check_size(parsed, formula)
     own_columns = {
         name: np.asarray(variables[name])
         for name in set(re.findall(r"\w+", formula)) & set(variables)
@@ -47,6 +60,23 @@ def parse_checked(
         formula, frame.assign(**own_columns) if own_columns else frame, left_out, runs
     )
     return parsed
+
+
+def _check_size(parsed: patsy.ModelDesc, formula: str) -> None:
+    """Refuse too many terms, or one that nests too deep, before any is computed."""
+    if (count := len(parsed.rhs_termlist)) > MAX_COLUMNS:
+        raise ValueError(
+            f"The formula makes at least {count:,} columns, and the limit is {MAX_COLUMNS}. An "
+            "intercept counts as one. List fewer terms."
+        )
+    level: list[ast.AST] = [*expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])]
+    for _ in range(_DEEPEST):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise ValueError(
+            f"A term of {quoted(formula)} has over {_DEEPEST} operations within one another, "
+            "which is the limit. Compute it as a column."
+        )
 
 
 def _can_evaluate(
@@ -135,7 +165,8 @@ def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd
     """Return a column as numbers, dates or labels, as the formula's use of it asks."""
     if is_outcome and name in usage.alone:
         return cols.clean_numbers(column, name)
-    if name in usage.as_dates and not pd.api.types.is_numeric_dtype(column.dtype):
+    is_number = pd.api.types.is_numeric_dtype(column.dtype)
+    if name in usage.as_dates and (name in usage.only_dates or not is_number):
         return cols.clean_dates(column, name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         # A Categorical cannot be filled with a new level.
@@ -146,7 +177,7 @@ def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd
     cleaned = cols.clean(column, name, as_labels=name in usage.as_labels)
     if name in usage.alone and not cols.is_labels(cleaned):
         cols.refuse_padded_codes(name, column)
-    return cleaned
+    return with_one_spelling(cleaned, name, usage.texts[name])
 
 
 def rows_of(columns: dict[str, pd.Series], used: Bools) -> pd.DataFrame:
@@ -169,8 +200,6 @@ def learn_design(
             gone = column.cat.categories.difference(frame[name].cat.categories)
             if len(gone):
                 unused[name] = [plain_label(level) for level in gone]
-        if cols.is_labels(column):
-            cols.warn_of_near_duplicates(column, name)
     design = Design(formula, frame, objects)
     if not design.names:
         raise ValueError(

@@ -17,6 +17,7 @@ from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
 from qotereg.data.dropped import Dropped
 from qotereg.data.frames import Label, PerRow, Rows, column_of, per_row
+from qotereg.data.labels import EXACT
 from qotereg.data.people import People
 from qotereg.data.periods import in_order_of_time
 
@@ -37,7 +38,7 @@ def read_frequency(frequency: object, weights: Floats) -> bool:
     """Return whether the weights count people. Whole weights may or may not, so must say."""
     fractional = np.count_nonzero(weights % 1)
     if frequency is None:
-        if not fractional and weights.max() > 1:
+        if not fractional and 1 < weights.max() < EXACT:
             raise ValueError(
                 "The weights are whole numbers, which has two readings. If they count people, "
                 f"{weights.sum():,.0f} in all, pass frequency=True. If they are sampling weights, "
@@ -168,12 +169,6 @@ class Study:
         column = in_order_of_time(self.frame[name])
         is_text = pd.api.types.is_string_dtype(column) and not hasattr(column, "cat")
         return column.to_numpy(dtype=str if is_text else object)
-
-    def warn_of_near_duplicates(self, names: Iterable[str]) -> None:
-        """Warn of labels in these columns that differ only in case or spaces."""
-        for name in dict.fromkeys(names):
-            if name != self.assignment.cluster_name and name not in self.design.frame:
-                cols.warn_of_near_duplicates(self.frame[name], name)
 
     def with_cost(self, cost: float | PerRow | None) -> "Study":
         """Return the same study with another cost."""

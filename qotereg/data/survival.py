@@ -13,9 +13,11 @@ import patsy
 
 from qotereg.common.arguments import listing, plain_label, quoted
 from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.findings import REFUSAL_LEVEL
 from qotereg.common.other_designs import letters_of
 from qotereg.common.survival import follow_up_curve
-from qotereg.data.formula import expressions, plain_name
+from qotereg.data.formula import expressions, plain_name, variable_name
+from qotereg.data.labels import as_number
 
 # A horizon is proposed at which each arm still follows this share of its people. Chosen: no
 # weight is then over 4.
@@ -25,6 +27,20 @@ _TIME_WORDS = ("time", "days", "weeks", "months", "years", "surv", "duration")
 # and those of its event's column are one of these.
 _EVENT_NAMES = frozenset(
     {"event", "status", "died", "dead", "death", "cens", "censor", "censored", "fustat"}
+    | {"cnsr", "alive"}
+)
+# Its labels, if it has any, contain one of these.
+_EVENT_LABELS = ("dea", "die", "deceased", "alive", "cens", "event", "relapse", "yes")
+# Chosen: a column whose name has one of these is as often 1 for no event. "cens" is not among them,
+# as in R's data sets it is 1 for the event.
+_NO_EVENT_WORDS = (
+    "cnsr",
+    "censor",
+    "alive",
+    "living",
+    "survived",
+    "survivor",
+    "eventfree",
 )
 # Chosen: an event with more values than this is taken for a time.
 _MOST_CODES = 10
@@ -46,11 +62,28 @@ def survival_terms(term: patsy.Term, horizon: float | None) -> list[patsy.Term] 
     named = {keyword.arg: keyword.value for keyword in keywords}
     if getattr(named.get("type"), "value", None) == "right":
         del named["type"]
-    parts = [*arguments, *(named.pop(n) for n in ("time", "event") if n in named)]
-    if len(parts) != 2 or named:
+    # As in R, the arguments without a name fill the places that are left.
+    unnamed, has_time = list(arguments), arguments or "time" in named
+    named = {"event" if key == "time2" else key: part for key, part in named.items()}
+    parts = [
+        named.pop(key) if key in named else unnamed.pop(0)
+        for key in ("time", "event")
+        if key in named or unnamed
+    ]
+    if not has_time or unnamed or named:
         raise ValueError(
             f"{quoted(term.name())} cannot be read. Only right censoring is supported, and not "
             f"late entry, intervals or competing events. {_USAGE}"
+        )
+    if len(parts) == 1:  # Every event was seen.
+        parts.append(ast.Compare(parts[0], [ast.GtE()], [ast.Constant(0)]))
+    elif (name := variable_name(parts[1])) and any(
+        word in letters_of(name) for word in _NO_EVENT_WORDS
+    ):
+        event = ast.unparse(parts[1])
+        raise ValueError(
+            f"By its name, {name!r} may be 1 where there was no event. If so, write {event} == 0 "
+            f"in Surv(). If 1 is the event, write {event} == 1."
         )
     # patsy cannot read a factor that begins with an operator.
     codes = (
@@ -88,8 +121,16 @@ def read_events(values: Floats, name: str) -> Bools:
     if set(levels) <= {0, 1}:
         return values == 1
     remedy = (
-        f"Compare it with the event's code, as in Surv(time, {name} == {levels[-1]})."
+        "Competing events are not supported, since to treat one as censoring can pass for an "
+        "effect. For the time to the first event of any kind, write "
+        + (
+            f"Surv(time, {name} > 0)."
+            if levels[0] == 0
+            else f"{name} != the code for censoring."
+        )
     )
+    if len(levels) <= 2:
+        remedy = f"Compare it with the event's code, as in {name} == {levels[-1]}."
     if set(levels) <= {1, 2}:
         remedy = f"If 2 is the event, as in R, write Surv(time, {name} == 2)."
     elif len(levels) > _MOST_CODES:
@@ -98,6 +139,34 @@ def read_events(values: Floats, name: str) -> Bools:
         f"The event {name!r} must be 1 where it was seen and 0 where it was censored, but has "
         f"the values {listing(levels)}. {remedy}"
     )
+
+
+def refuse_blanks(events: Floats, has_time: Bools, time: str, event: str) -> None:
+    """Refuse blanks that stand for "no event", which would leave a study of the dead alone.
+
+    ``events`` is NaN where it is blank. Times are refused too if Fisher's test finds that they are
+    blank more often with an event, or without.
+    """
+    from scipy.stats import fisher_exact
+
+    counts = [
+        [np.sum((events == kind) & rows) for rows in (has_time, ~has_time)]
+        for kind in (0, 1)
+    ]
+    is_blank = np.isnan(events) | ~has_time
+    if not counts[0][0] and (unsure := np.sum(is_blank & (events != 1))):
+        raise ValueError(
+            f"Every complete row has an event, and {time!r} or {event!r} is blank in {unsure:,} "
+            "others. If those had no event, give them an event of 0 and the time for which they "
+            "were followed. If they are unknown, leave their rows out."
+        )
+    if fisher_exact(counts).pvalue < REFUSAL_LEVEL:
+        without, with_event = (blank / (given + blank) for given, blank in counts)
+        raise ValueError(
+            f"{time!r} is blank for {without:.0%} of those with no event, and {with_event:.0%} of "
+            "those with one, so dropping them would distort survival. Give everyone the time of "
+            "their event, or else the time for which they were followed."
+        )
 
 
 def check_horizon(
@@ -157,6 +226,9 @@ def refuse_if_censored(
         if letters_of(other) not in _EVENT_NAMES or other in used_names:
             continue
         codes, levels = pd.factorize(frame.iloc[:, place])
+        words = " ".join(str(v).lower() for v in levels if np.isnan(as_number(v)))
+        if words and not any(label in words for label in _EVENT_LABELS):
+            continue
         if len(levels) == 2 and all(np.ptp(y[codes == code]) for code in (0, 1)):
             raise ValueError(
                 f"The outcome {name!r} looks like a time, and {other!r} like its event. If some "

@@ -6,7 +6,8 @@ import pandas as pd
 
 from qotereg.common.arguments import did_you_mean, listing, plain_label
 from qotereg.common.arrays import Bools
-from qotereg.data.columns import label_key, levels_of
+from qotereg.data.columns import levels_of
+from qotereg.data.labels import label_key
 
 # The pairs of labels, untreated and then treated, that need no treated=.
 _CONVENTIONS = ((0.0, 1.0), ("false", "true"), ("no", "yes"))
@@ -16,7 +17,7 @@ def code_treatment(
     column: pd.Series, name: str, treated: Any
 ) -> tuple[Bools, tuple[Any, Any]]:
     """Return the treated rows, and the labels of the untreated and the treated arm."""
-    keys = {level: _key(level) for level in levels_of(column)}
+    keys = {level: label_key(level) for level in levels_of(column)}
     # Spelling is forgiven only where the meaning is beyond doubt: "Yes", "yes ".
     conventional = next((c for c in _CONVENTIONS if set(c) == set(keys.values())), None)
     if conventional is None:
@@ -36,10 +37,6 @@ def code_treatment(
         plain_label(control),
         plain_label(chosen[0]),
     )
-
-
-def _key(level: Any) -> Any:
-    return label_key(level.strip().casefold() if isinstance(level, str) else level)
 
 
 def _check_two_levels(column: pd.Series, name: str, levels: list[Any]) -> None:
@@ -65,8 +62,9 @@ def _levels_named(
     treated: Any, keys: dict[Any, Any], name: str, conventional: bool
 ) -> list[Any]:
     """Return the levels that treated= names. They must be some, and not all."""
-    key = _key if conventional else label_key
-    chosen = [level for level in keys if key(level) == key(treated)]
+    chosen = [level for level, key in keys.items() if key == label_key(treated)]
+    if not conventional and treated in chosen:
+        chosen = [treated]
     if not 0 < len(chosen) < len(keys):
         labels = [plain_label(level) for level in keys]
         raise ValueError(

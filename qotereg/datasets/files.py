@@ -57,6 +57,7 @@ class DataFile:
         import pooch
 
         cache = Path(os.environ.get("QOTEREG_CACHE") or pooch.os_cache("qotereg"))
+        cache = cache.expanduser()
         if (cache / self.name).exists():
             return self._checked(cache / self.name)
         _check_writable(cache)

@@ -12,14 +12,6 @@ from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
 from qotereg.common.linear import row_products
 from qotereg.marginals.protocol import Sample
 
-# Repeated rows are ignored up to this share of the rows. Chosen: so few hardly flatter a fold.
-_FEW_COPIES = 0.02
-# Copies need more distinct rows than this. Chosen: fewer would make too few clusters for folds.
-_FEWEST_ORIGINALS = 50
-# Repeats must outnumber the chance matches of covariates by this factor. Chosen: a wide margin,
-# since discrete data repeat without being copies.
-_COPIES_PER_CHANCE_MATCH = 10
-
 
 def assign_folds(sample: Sample, folds: int, seed: int) -> Ints:
     """Return each row's fold, by stratified random assignment.
@@ -125,25 +117,3 @@ def systematic_rows(X: Floats, most: int) -> Ints:
     )
     order = np.argsort(row_products(X, direction[:, None])[:, 0], kind="stable")
     return order[:: 1 + len(X) // most]
-
-
-def with_copies_clustered(sample: Sample) -> Sample:
-    """Return the sample with each set of copies as a cluster, which folds then keep whole.
-
-    Otherwise a fold would be tested on rows that were also trained on. Of n rows, let r be
-    distinct in (x, arm, y), and c distinct in x. Then repeats = n - r, and by_chance = r - c
-    counts the rows that share x with another and differ in arm or outcome. Repeats are taken
-    for copies if by_chance is far below both repeats and r. That is a heuristic.
-    """
-    if sample.clusters is not None:
-        return sample
-    first, copy = distinct_rows(sample.X, sample.y, sample.treated.astype(float))
-    repeats = len(copy) - len(first)
-    if repeats <= _FEW_COPIES * len(copy):
-        return sample
-    by_chance = len(first) - len(distinct_rows(sample.X)[0])
-    is_copied = (
-        by_chance < min(repeats, len(first)) / _COPIES_PER_CHANCE_MATCH
-        and len(first) > _FEWEST_ORIGINALS
-    )
-    return replace(sample, clusters=copy) if is_copied else sample

@@ -17,6 +17,7 @@ from qotereg.common.arguments import check_count
 from qotereg.common.immutable import Immutable
 from qotereg.data.frames import PerRow, Table, as_frame
 from qotereg.data.mesh import mesh_over
+from qotereg.data.sql.dialects import in_dialect
 from qotereg.policy.tree import Node
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.maps import DecisionMap, plot_maps
@@ -177,7 +178,7 @@ class Rule(Immutable):
         whole = decisions if np.isnan(decisions).any() else decisions.astype(int)
         return pd.Series(whole, frame.index, name="decision")
 
-    def to_sql(self) -> str:
+    def to_sql(self, dialect: str | None = None) -> str:
         """Return a SQL expression that is 1 to treat and 0 to withhold, as `predict` is.
 
         It goes after ``SELECT``, on a table with the rule's variables under their own names.
@@ -185,6 +186,12 @@ class Rule(Immutable):
         refuse, such as one with a level that the fit never saw. If the fit left people out, the
         table also needs the columns that told who they were. Ranges are checked only for the
         rule's own variables.
+
+        Parameters
+        ----------
+        dialect : {"sqlite", "postgresql", "duckdb", "mysql", "sqlserver", "bigquery"}, optional
+            The database, whose SQL reads columns of any type. This needs the extra ``sql``. The
+            default text runs in the first three, and is an error in the others.
 
         Returns
         -------
@@ -203,8 +210,8 @@ class Rule(Immutable):
 
         Notes
         -----
-        The package's tests compare it with `predict` in SQLite. It keeps to SQL that
-        PostgreSQL and DuckDB read alike, and was also compared in PostgreSQL 15 and DuckDB 2.0.
+        The package's tests compare it with `predict` in SQLite, PostgreSQL and DuckDB. The other
+        dialects are only parsed there.
         A rule that has its rows is tried on up to 10,000 of them in SQLite, and refused if any
         decision differs.
 
@@ -224,7 +231,7 @@ class Rule(Immutable):
         [(0,), (1,), (None,)]
         >>> database.close()
         """
-        return rule_sql(self._learned)
+        return in_dialect(rule_sql(self._learned), dialect)
 
     def summary(self) -> Summary:
         """Return the rule and its performance, beside the best unconstrained rule's.

@@ -282,6 +282,8 @@ def _from_version_5(record: Record) -> Record:
             for fit in old["fits"]:
                 estimates = fit.fields["estimates"]
                 fit.fields["estimates"] = _leaning(estimates, _treats_ties(old))
+        case "rowless_design":
+            old["matches_spellings"] = False
         case "panel_marginals":
             old["kept_trend"] = 0.0
         case "finding" if old["name"] == "text_periods":

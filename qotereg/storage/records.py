@@ -87,7 +87,7 @@ from qotereg.storage.formulas import UntrustedError, check_formula, is_safe_nump
 from qotereg.storage.schema import SCHEMA
 from qotereg.storage.types import Optional, UnknownPartError
 from qotereg.storage.values import Record, mapped
-from qotereg.storage.weights import with_frequency
+from qotereg.storage.weights import with_copies_found, with_frequency
 from qotereg.weighting.propensity import LogitPropensity, QuadraticLogit
 
 _CLASSES: dict[str, type] = {
@@ -334,6 +334,8 @@ class Builder:
                     study = with_frequency(study)
                 return with_controls_design(study, self.trusted, self.functions)
             case "fit":
+                if parts["extrapolates"] and not parts["problem"].options.columns:
+                    parts["study"] = with_copies_found(parts["study"])
                 parts["effects"] = Effects(parts.pop("problem"), parts.pop("marginals"))
             case "design" | "rowless_design":
                 parts["trusted"] = self.trusted

@@ -150,6 +150,7 @@ _DATA: Schema = {
         "column_names": ListOf(TEXT),
         "factors": DictOf(TEXT, Of("factor_state")),
         "codings": ListOf(Of("term_coding")),
+        "matches_spellings": FLAG,
     },
     "factor_state": {
         "levels": ListOf(_LABEL) | NOTHING,

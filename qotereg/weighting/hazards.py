@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, xlogy
 
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import Bools, Floats, weighted_quantiles
 from qotereg.common.survival import follow_up_curve
 from qotereg.marginals.protocol import Sample, effective_rows
 from qotereg.weighting.unseen import loss_columns
@@ -114,7 +114,8 @@ def _worst_split(
     if rows.is_seen.all() or not columns.size:
         return None
     levels = np.arange(1, _SPANS + 1) / _SPANS
-    ends = np.unique(np.quantile(rows.y[~rows.is_seen], levels, method="inverted_cdf"))
+    lost = ~rows.is_seen
+    ends = np.unique(weighted_quantiles(rows.y[lost], rows.people[lost], levels))
     observed = (
         np.searchsorted(ends, rows.y)[:, None] == np.arange(len(ends))
     ) & ~rows.is_seen[:, None]
@@ -127,7 +128,7 @@ def _worst_split(
     cuts = [
         (j, cut)
         for j, x in enumerate(X.T)
-        for cut in np.unique(np.quantile(x, _CUTS, method="lower"))
+        for cut in np.unique(weighted_quantiles(x, rows.people, np.array(_CUTS)))
     ]
     signs, pairs = np.where(means < X, 1.0, -1.0), np.triu_indices(X.shape[1], 1)
     agreements = np.array([((signs.T * count) @ signs)[pairs] for count in counts.T]).T

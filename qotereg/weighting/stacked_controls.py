@@ -14,7 +14,6 @@ from qotereg.marginals.folds import split_tallies
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import treatment_log_odds
 from qotereg.weighting.propensity_test import by_regressions
-from qotereg.weighting.trees import with_repeats_clustered
 
 # Chosen, for memory: a table of counts is expanded to at most about this many rows.
 _MOST_PEOPLE = 200_000
@@ -37,7 +36,7 @@ def with_stack(sample: Sample) -> tuple[Sample, list[Finding]]:
     if sample.is_tallied:  # A fold must be able to split a tally.
         people, source = split_tallies(people, sample.people, _MOST_PEOPLE)
     e = expit(treatment_log_odds(sample))[source]
-    test = by_regressions(with_repeats_clustered(people), e, 0)
+    test = by_regressions(people, e, 0)
     if failed := test.findings():
         means = [np.bincount(source, c) / np.bincount(source) for c in test.columns.T]
         sample = replace(sample, stacked=np.column_stack(means))

@@ -7,12 +7,11 @@ thresholds among many covariates.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qotereg.common.arrays import Floats, Ints, distinct_rows
+from qotereg.common.arrays import Floats, Ints
 from qotereg.common.linear import Scaling
 from qotereg.common.threads import in_order, thread_count
 from qotereg.marginals.folds import assign_folds, thinned
@@ -31,25 +30,6 @@ _MOST_LEAVES, _REGRESSION_LEAF_ROWS = 16, 10
 _TRAINING_ROWS = (3000, 30_000)
 # Chosen, for time: the most columns that a random split tries.
 _MOST_COLUMNS = 30
-# Chosen: repeated covariates mark a unit if this share of their rows are in cells of one arm. In a
-# trial, chance gives at most about a half.
-_NEARLY_ALL = 0.9
-
-
-def with_repeats_clustered(sample: Sample) -> Sample:
-    """Return the sample with rows of equal covariates as clusters, if those share their arm.
-
-    They are then most likely one person, or one unit of assignment. Trees that were fitted to some
-    of them would know the others' arm, and leave no overlap.
-    """
-    if sample.clusters is not None:
-        return sample
-    cell = distinct_rows(as_one_arm(sample).X)[1]
-    rows, treated = np.bincount(cell), np.bincount(cell, sample.treated)
-    repeated, is_pure = rows * (rows > 1), (treated == 0) | (treated == rows)
-    if repeated @ is_pure <= _NEARLY_ALL * repeated.sum() or len(rows) < 2 * _FOLDS:
-        return sample
-    return replace(sample, clusters=cell)
 
 
 def by_randomized_trees(sample: Sample, targets: Floats, seed: int) -> Floats:

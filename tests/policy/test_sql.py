@@ -49,7 +49,7 @@ ROUNDED_TERMS = [
 ]
 LOOKUP_TERMS = [
     *("g.str.upper()", "g.str.contains('l')", "grade.cat.codes"),
-    "note.fillna('a').map({'a': 1.5, 'b': 2, 'B': -1})",
+    "note.fillna('a').map({'a': 1.5, 'b': 2, 'E': -1})",
 ]
 
 
@@ -70,7 +70,7 @@ def people(n, seed):
             "grade": pd.Categorical(rng.choice(grades, n), grades, ordered=True),
             "band": pd.Categorical(rng.choice([1, 2, 5], n)),
             "gap": rng.choice([-1, 0, 1, 2.5, np.nan], n),
-            "note": rng.choice(np.array(["a", "b", "B", None]), n),
+            "note": rng.choice(np.array(["a", "b", "E", None]), n),
             "d": rng.integers(0, 2, n),
         }
     )
@@ -209,7 +209,7 @@ def test_text_saved_without_its_levels_may_be_any_text(fitted):
 @pytest.mark.parametrize(
     ("term", "name", "value"),
     [
-        *[("g", "g", level) for level in ("unseen", "null", "NULL ")],
+        *[("g", "g", level) for level in ("unseen", "NUL")],
         *[("C(k)", "k", level) for level in (9, 0.5, "none")],
         *[("z", "z", value) for value in ("n/a", "1,5", ".", "10-20", np.inf)],
         *[("np.log(z)", "z", value) for value in (0, -1)],

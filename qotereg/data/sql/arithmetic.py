@@ -112,7 +112,7 @@ def power(base: Any, exponent: Any) -> Value:
         (f"{a.sql} = 1 OR {b.sql} = 0", "1"),
         (f"{infinite} OR {no_real_root}", "NULL"),
     ]
-    sql = case(branches, f"POWER({a.sql}, {b.sql})")
+    sql = double(case(branches, f"POWER({double(a.sql)}, {b.sql})"))
     return derived("number", sql, a, b, nullable=True, undefined=infinite)
 
 
@@ -136,7 +136,9 @@ def exp(x: Any) -> Value:
         (f"{x.sql} <= {_EXP_OVERFLOWS}", f"EXP({x.sql})"),
     ]
     infinite = f"({x.sql} > {_EXP_OVERFLOWS})"
-    return derived("number", case(branches), x, nullable=True, undefined=infinite)
+    return derived(
+        "number", double(case(branches)), x, nullable=True, undefined=infinite
+    )
 
 
 def log(x: Any, base: Any = None) -> Value:
@@ -152,7 +154,9 @@ def log_to(base: int, x: Any) -> Value:
     (x,) = _numbers(x)
     ratio = divide(log(x), math.log(base))
     nearest = f"FLOOR({ratio.sql} + 0.5)"
-    sql = case([(f"POWER({base}, {nearest}) = {x.sql}", nearest)], ratio.sql)
+    sql = case(
+        [(f"POWER({double(str(base))}, {nearest}) = {x.sql}", nearest)], ratio.sql
+    )
     return derived("number", sql, ratio)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.data.sql import arithmetic, syntax
+from qotereg.data.sql import arithmetic, syntax, variables
 from qotereg.data.sql.syntax import NoSQLError, case, double
 from qotereg.data.sql.values import (
     Value,
@@ -16,7 +16,6 @@ from qotereg.data.sql.values import (
     condition,
     derived,
 )
-from qotereg.data.sql.variables import WHITE_SPACE
 
 
 def _alike(*operands: Any) -> list[Value]:
@@ -70,6 +69,7 @@ def filled(x: Any, value: Any) -> Value:
         return as_value(x)
     a, b = _alike(x, value)
     sql = f"COALESCE({a.sql}, {b.sql})"
+    sql = double(sql) if a.kind == "number" else sql
     return Value(a.kind, sql, b.nullable, a.undefined + b.undefined)
 
 
@@ -107,7 +107,7 @@ def has_affix(at_start: bool, x: Value, pat: Any, na: bool | None = None) -> Val
 
 
 def stripped(x: Value) -> Value:
-    return derived("text", f"TRIM({x.sql}, {WHITE_SPACE})", x)
+    return derived("text", variables.stripped(x.sql), x)
 
 
 def length(x: Value) -> Value:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qotereg.common.arrays import Bools
-from qotereg.data.columns import label_key
+from qotereg.data.labels import label_key
 from qotereg.data.sql.syntax import identifier
 
 # Chosen for time: so many rows take a small part of a second.

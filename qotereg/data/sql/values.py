@@ -23,9 +23,9 @@ NUMBERS = (int, float, np.integer, np.floating, np.bool_)
 class Value:
     """A SQL expression that needs no further brackets.
 
-    A number is a double, and is NULL where Python has NaN. A truth value is never NULL. Where any
-    condition in ``undefined`` holds, Python has met an infinity or an error, and ``sql`` does
-    not follow it.
+    A number is a constant or a double, so no division is of integers. It is NULL where Python
+    has NaN. A truth value is never NULL. Where any condition in ``undefined`` holds, Python has met
+    an infinity or an error, and ``sql`` does not follow it.
     """
 
     kind: Kind

@@ -77,7 +77,7 @@ class ArmsCrossFitting:
             )
             with naming_arm(fit.arms, k):
                 own = Folds(
-                    _among(of_pair, people, in_pair),
+                    of_pair,
                     problem,
                     fold[in_pair],
                     folds,
@@ -173,18 +173,6 @@ def _by_arm(sample: Sample, arm: Ints) -> Sample:
         return sample
     groups = np.append(sample.groups, sample.groups.max() + 1)
     return replace(sample, X=np.column_stack([sample.X, arm]), groups=groups)
-
-
-def _among(pair: Subjects, people: Subjects, rows: np.ndarray) -> Subjects:
-    """Return a pair's subjects, with the clusters of copies that were found among everyone."""
-    clusters = people.sample.clusters
-    clusters = (
-        None if clusters is None else np.unique(clusters[rows], return_inverse=True)[1]
-    )
-    sample, balanced = (
-        replace(one, clusters=clusters) for one in (pair.sample, pair.balanced)
-    )
-    return replace(pair, sample=sample, balanced=balanced)
 
 
 def _for_everyone(

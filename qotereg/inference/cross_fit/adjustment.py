@@ -40,7 +40,6 @@ from qotereg.weighting.missing_at_random import cross_fitted_loss
 from qotereg.weighting.propensity import as_one_arm, cross_fitted_propensity
 from qotereg.weighting.propensity_test import PropensityTest, by_regressions
 from qotereg.weighting.stacking import association, stacked_log_odds, tree_predictions
-from qotereg.weighting.trees import with_repeats_clustered
 from qotereg.weighting.unseen import Loss
 
 # Chosen: the arms count as holding different people if a test says so at this level. So a trial
@@ -105,7 +104,6 @@ def _stacked(
     If the score fails its test, the predictions that showed the fault join the stack.
     """
     e = cross_fitted_propensity(sample, fitted.fold)
-    sample = with_repeats_clustered(sample)
     residuals = fitted.residuals * fitted.reached
     residuals *= residuals.std() > fitted.rounding
     m, p = tree_predictions(sample, e, residuals, seed)

@@ -45,9 +45,6 @@ def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:
                     fewest=FEWEST_CLUSTERS,
                 )
             )
-        if fit.sample.clusters is None:
-            distinct = sample.clusters.max() + 1
-            findings.append(warning("copies", rows=len(sample.y), distinct=distinct))
     if isinstance(fit.problem.estimator, UserEstimator):
         findings.append(warning("own_estimator"))
     return findings

@@ -8,8 +8,8 @@ import pandas as pd
 
 from qotereg.common.errors import warn
 from qotereg.common.findings import Finding
-from qotereg.data.columns import warn_of_near_duplicates
 from qotereg.data.frames import PerRow
+from qotereg.data.labels import with_one_spelling
 from qotereg.data.sides import outcome_columns
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.group_findings import group_findings, is_made_from_fit
@@ -92,9 +92,9 @@ class Grouping:
                 "cannot be compared within its groups. Group by something fixed before "
                 "treatment."
             )
-        codes, labels = _factorized(column)
-        if column.name not in study.design.frame:
-            warn_of_near_duplicates(column, str(column.name or "by="))
+        codes, labels = _factorized(
+            with_one_spelling(column, str(column.name or "by="))
+        )
         if is_made_from_fit(crossed.fit, codes):
             warn(
                 "by= seems to be cut from this fit's own predictions, which have seen the "

@@ -17,7 +17,7 @@ from qotereg.data.people import People
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.folds import split_tallies, with_copies_clustered
+from qotereg.marginals.folds import split_tallies
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.protocol import RuleModel
 
@@ -46,8 +46,7 @@ class Subjects:
         """Return a fit's subjects. If its weights count people, each person gets a row.
 
         Beyond MOST_COUNTED people, ``may_group`` lets a row be several, which suits an estimate but
-        would widen an interval. If the weights are not counts, rows that seem to be copies of each
-        other form a cluster.
+        would widen an interval.
         """
         fit.problem.estimator.require_refits("cross-fitting")
         samples, weights = [fit.sample, fit.balanced], fit.study.weights
@@ -60,9 +59,6 @@ class Subjects:
                 _require_few_people(weights)
             split = [split_tallies(sample, weights, MOST_COUNTED) for sample in samples]
             samples, source = [sample for sample, _ in split], split[0][1]
-        else:
-            clusters = with_copies_clustered(samples[0]).clusters
-            samples = [replace(sample, clusters=clusters) for sample in samples]
         return cls(fit, source, samples[0], samples[1], fit.study.cost[source])
 
     def take(self, rows: Bools) -> "Subjects":

@@ -116,8 +116,6 @@ SENTENCES: dict[str, Sentence] = {
     "held out, so they get bounds of 0 and 100%. Merge rare levels, or move them to controls=.",
     "few_clusters": "The arm {arm_name} has only {clusters} clusters. With fewer than "
     "{fewest}, the intervals may be too narrow.",
-    "copies": "The {rows:,} rows are copies of {distinct:,} distinct ones, so each set of "
-    "copies counts as one draw. If they are separate people, fit with frequency=True.",
     "own_estimator": "These intervals take treatment to be as good as random given the "
     "covariates, whatever your estimator of the marginals assumes.",
     "needs_model": _needs_model,

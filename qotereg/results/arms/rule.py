@@ -10,6 +10,7 @@ from qotereg.analysis.rule_sql import model_sql
 from qotereg.common.immutable import Immutable
 from qotereg.data.frames import Label, Table, as_frame
 from qotereg.data.people import People
+from qotereg.data.sql.dialects import in_dialect
 from qotereg.data.sql.syntax import literal, string
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.trees import plot_tree
@@ -94,8 +95,13 @@ class ArmsRule(Immutable):
         people = People(frame, complete, nothing, nothing, nothing)
         return people.series("decision", labelled(tree.labels, arms))
 
-    def to_sql(self) -> str:
+    def to_sql(self, dialect: str | None = None) -> str:
         """Return a SQL expression for the label of each row's arm, as `Rule.to_sql` describes.
+
+        Parameters
+        ----------
+        dialect : str, optional
+            As in `Rule.to_sql`.
 
         Examples
         --------
@@ -112,9 +118,9 @@ class ArmsRule(Immutable):
         ]
         number = model_sql(tree, tree.model)
         if labels == [literal(float(k)) for k in range(len(labels))]:
-            return number
+            return in_dialect(number, dialect)
         whens = [f"  WHEN {k} THEN {label}" for k, label in enumerate(labels)]
-        return "\n".join([f"CASE ({number})", *whens, "END"])
+        return in_dialect("\n".join([f"CASE ({number})", *whens, "END"]), dialect)
 
     def summary(self) -> Summary:
         """Return the tree and its performance, beside the best unconstrained rule's."""

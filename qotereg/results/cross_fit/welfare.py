@@ -20,6 +20,7 @@ from qotereg.inference.cross_fit.welfare import WELFARE_COLUMNS, WELFARE_ROWS
 from qotereg.render.plots.bands import PlottedBand
 from qotereg.render.plots.canvas import Ax, Drawn
 from qotereg.render.plots.curves import Curve, plot_budget_curves
+from qotereg.render.regression import with_safe_summaries
 from qotereg.reports import cross_fit as report
 from qotereg.reports import wording
 from qotereg.results.cross_fit.shares import ShareViews
@@ -128,7 +129,7 @@ class WelfareViews(ShareViews):
         )
         design = pretreatment_design(crossed.fit.study, formula, user_variables())
         self._warn_of(projection_findings(crossed, design, of))
-        return projection(crossed, design, of, name)
+        return with_safe_summaries(projection(crossed, design, of, name))
 
     def plot_budget(
         self,
