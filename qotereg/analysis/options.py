@@ -134,7 +134,9 @@ _OWN_OPTIONS = [
 ]
 PROBLEM_OPTIONS = (*_OWN_OPTIONS, *SELECTION_OPTIONS)
 READING_OPTIONS = tuple(
-    f.name for f in fields(Reading) if f.name != "is_missing_stated"
+    f.name
+    for f in fields(Reading)
+    if f.name not in ("is_missing_stated", "are_sets_clusters")
 )
 # What can change once the data are read.
 FIT_OPTIONS = (

@@ -171,7 +171,8 @@ def clean_numbers(column: pd.Series, name: str) -> pd.Series:
     if is_labels(column):
         raise ValueError(
             f"Column {name!r} must be numeric, but holds "
-            f"{listing(column.dropna().unique())}. Recode it as numbers."
+            f"{listing(column.dropna().unique())}. Recode it as numbers, or in a formula compare "
+            f"it with a label, as in {name} == {str(column.dropna().iloc[0])!r}."
         )
     return column
 
@@ -233,11 +234,13 @@ def levels_of(column: pd.Series) -> list[Any]:
     return sorted(levels, key=str) if is_labels(column) else sorted(levels)
 
 
-def match_labels(column: pd.Series, known: pd.Series, name: str) -> pd.Series:
+def match_labels(
+    column: pd.Series, known: pd.Series, name: str, is_literal: bool
+) -> pd.Series:
     """Express new labels as the known ones, refusing any that were never seen."""
     levels = levels_of(known)
     column = clean(column, name, as_labels=True).astype(object)
-    meaning = matched(column.dropna().unique(), levels)
+    meaning = matched(column.dropna().unique(), levels, is_literal)
     if unseen := [plain_label(v) for v, level in meaning.items() if level is None]:
         raise ValueError(
             f"Column {name!r} has levels that the fit never saw: {listing(unseen)}. "

@@ -119,12 +119,20 @@ class Design:
     @cached_property
     def categorical(self) -> list[str]:
         """The columns of the data whose values the formula takes as levels."""
-        forced = Usage.of(self.terms).as_labels
+        forced = self._usage.as_labels
         return [
             name
             for name, column in self.frame.items()
             if (name in forced or cols.is_labels(column)) and not cols.is_dates(column)
         ]
+
+    def is_literal(self, name: str) -> bool:
+        """Tell whether a column's text is taken as it is spelled, because .str reads it."""
+        return name in self._usage.as_text - self._usage.alone
+
+    @cached_property
+    def _usage(self) -> Usage:
+        return Usage.of(self.terms)
 
     def take(self, rows: Bools) -> "Design":
         """Return the design learned again from some of the rows."""
@@ -167,19 +175,20 @@ class Design:
         for name, known in self.frame.items():
             column = column_of(frame, name, "the formula").reset_index(drop=True)
             if name in self.categorical:
-                cleaned[name] = cols.match_labels(column, known, name)
+                is_literal = self.is_literal(name)
+                cleaned[name] = cols.match_labels(column, known, name, is_literal)
             elif cols.is_dates(known):
                 cleaned[name] = cols.clean_dates(column, name)
             else:
                 cleaned[name] = cols.clean_numbers(column, name)
         table = pd.DataFrame(cleaned, index=range(len(frame)))
-        required = table.columns.intersection(list(Usage.of(self.terms).required))
+        required = table.columns.intersection(list(self._usage.required))
         complete = table[required].notna().all(axis=1).to_numpy()
         return table[complete], complete
 
     def readable(self, frame: pd.DataFrame) -> Bools:
         """Mark the rows of new data that are complete, and have only levels that were fitted."""
-        required = Usage.of(self.terms).required
+        required = self._usage.required
         is_readable = np.ones(len(frame), dtype=bool)
         for name, known in self.frame.items():
             column = column_of(frame, name, "the formula")
@@ -188,7 +197,7 @@ class Design:
                 is_readable &= ~is_missing
             if name in self.categorical:
                 codes, labels = pd.factorize(column)
-                meaning = matched(labels, cols.levels_of(known))
+                meaning = matched(labels, cols.levels_of(known), self.is_literal(name))
                 is_known = [meaning[label] is not None for label in labels]
                 is_readable &= np.array([*is_known, True])[codes]
         return is_readable

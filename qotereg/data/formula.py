@@ -126,7 +126,7 @@ class _BottomUp(Evaluator):
         if node.type == "**" and node.args[1].type == "NUMBER":
             power = min(left, int(float(node.args[1].token.extra)))
             return sum(math.comb(left, k) for k in range(1, power + 1))
-        return 0 if node.type == "/" else left * right
+        return left * (left if node.type == "/" else right)
 
     def eval(self, tree: ParseNode, require_evalexpr: bool = True) -> Any:
         if id(tree) in self._expanded:
@@ -186,6 +186,9 @@ class Usage:
     alone: set[str] = field(default_factory=set)
     as_labels: set[str] = field(default_factory=set)
     as_truth: set[str] = field(default_factory=set)
+    as_text: set[str] = field(
+        default_factory=set
+    )  # through .str, and so as it is spelled
     as_dates: set[str] = field(default_factory=set)
     only_dates: set[str] = field(default_factory=set)  # directly, as in t.dt.year
     as_categorical: set[str] = field(default_factory=set)  # through .cat
@@ -233,6 +236,7 @@ class Usage:
             case ast.Attribute(value=owner, attr="cat"):
                 self.as_categorical |= _names([owner])
             case ast.Attribute(value=owner, attr="str"):
+                self.as_text |= _names(ast.walk(owner))
                 self.as_labels |= _names([owner])
             case ast.Compare(left=left, comparators=[right]):
                 if any(isinstance(getattr(n, "value", 0), str) for n in (left, right)):

@@ -57,8 +57,8 @@ def read_study(
             formula, treat, frame, variables, reading, selection_columns
         )
         study = study_of(columns, frame, treat, reading, selection_columns, code)[0]
-    if sets and stated is None:
-        study = sets.balancing(study)
+        if sets and stated is None:
+            study = sets.balancing(study)
     return replace(study, warned=heard or None)
 
 
@@ -76,7 +76,7 @@ def study_of(
     """
     refuses_missing = read_missing(reading.missing) == "raise"
     horizon = read_horizon(reading.horizon)
-    check_follow_up(columns)
+    check_follow_up(columns, reading.is_missing_stated)
     is_complete, missing = complete_rows(columns.required, len(frame), refuses_missing)
 
     weights, by_row = np.ones(len(frame)), columns.by_row
@@ -101,7 +101,10 @@ def study_of(
     for name in selection_columns.values():  # The model reads these from the table.
         if columns.needed[name].dtype == object:
             kept[name] = columns.needed[name][used].to_numpy()
-    refuse_if_censored(outcome.name, outcome.y, kept, columns.needed)
+    times = np.full(len(frame), np.nan)
+    times[used] = np.where(columns.has_outcome[used], outcome.y, np.nan)
+    rows = used | ~columns.has_outcome
+    refuse_if_censored(outcome.name, times[rows], frame[rows], columns.needed)
     cost = by_row["cost"][used] if "cost" in by_row else reading.cost
     attrition = dropped = None
     if not used.all():
@@ -135,7 +138,8 @@ def study_of(
     )
     refuse_codes(columns, used)
     refuse_leaks(study)
-    if reading.cluster is None and not (study.frequency or "unit" in selection_columns):
+    is_stated = reading.cluster is not None and not reading.are_sets_clusters
+    if not (is_stated or study.frequency or "unit" in selection_columns):
         study = with_repeats_clustered(study)
         refuse_unnamed_clusters(study)
     return study, arm, list(labels)

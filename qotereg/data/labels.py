@@ -47,11 +47,17 @@ def _trimmed(text: str) -> str:
     return " ".join(text.split())
 
 
-def matched(values: Iterable[Any], levels: list[Any]) -> dict[Any, Any]:
-    """Return the level that each value is, or else the only one with its key, or else None."""
+def matched(
+    values: Iterable[Any], levels: list[Any], is_literal: bool = False
+) -> dict[Any, Any]:
+    """Return the level that each value is, or else the only one with its key, or else None.
+
+    If ``is_literal``, only numbers are matched by their key.
+    """
     by_key = defaultdict(list)
     for level in levels:
-        by_key[label_key(level)].append(level)
+        if not (isinstance(key := label_key(level), str) and is_literal):
+            by_key[key].append(level)
     sole = {key: alike[0] for key, alike in by_key.items() if len(alike) == 1}
     known = set(levels)
     return {v: v if v in known else sole.get(label_key(v)) for v in values}
@@ -64,6 +70,8 @@ def with_one_spelling(
 
     A Categorical keeps its levels apart. Spellings whose case may matter are refused.
     """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        _check_levels(column, name, list(preferred))
     if column.dtype != object and not isinstance(column.dtype, pd.StringDtype):
         return column
     counts = {v: n for v, n in column.value_counts().items() if isinstance(v, str)}
@@ -99,3 +107,21 @@ def _refuse_codes(group: list[str], name: str) -> None:
             f"Column {name!r} has the codes {listing(sorted(distinct))}, whose case may matter. If "
             "it does, convert the column with .astype('category'). If not, apply .str.upper()."
         )
+
+
+def _check_levels(column: pd.Series, name: str, compared: list[str]) -> None:
+    """Warn of a Categorical's levels that seem one, and refuse a comparison with only some."""
+    groups = defaultdict(list)
+    for level in column.cat.remove_unused_categories().cat.categories:
+        if isinstance(level, str):
+            groups[_text_key(level)].append(level)
+    for key, group in groups.items():
+        if len(group) == 1:
+            continue
+        text = (
+            f"The Categorical {name!r} keeps apart the levels {listing(group)}, which differ only "
+            "in case or spaces. To merge them, convert it with .astype(object)."
+        )
+        if key in map(_text_key, compared) and not set(group) <= set(compared):
+            raise ValueError(f"{text} To pick one of them, make that a column.")
+        warn_of_reading("similar_labels", text)

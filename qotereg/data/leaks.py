@@ -3,16 +3,21 @@
 Treatment could then have no effect given them, so every bound would be near zero.
 """
 
+from itertools import combinations
+
 import numpy as np
 
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats
-from qotereg.common.linear import Scaling
 from qotereg.data.study import Study
 
-# A fit is exact if no residual is over this share of the outcome's quartile range. Chosen: far
-# above rounding in single precision, and far below any real noise.
-_EXACT = 1e-4
+# A fit is exact if no residual is over this share of the outcome's quartile range. Chosen: enough
+# for rounding to two decimals, and far below any real noise.
+_EXACT = 0.01
+# Chosen: so large a share of a copy's values may be mistyped. Real noise disorders half.
+_SLIPS = 0.02
+# Chosen, for time: products of columns, as in a percent change, are tried among so many columns.
+_MOST_FACTORS = 20
 # Chosen: with so many distinct values of each, two columns are not in the same order by chance.
 _MANY_VALUES = 20
 # Chosen, for time: so many rows rule out nearly every column.
@@ -39,29 +44,37 @@ def refuse_leaks(study: Study) -> None:
 
 
 def _is_in_order(x: Floats, y: Floats) -> bool:
-    """Tell whether y never falls as x rises, or never rises, and that is beyond chance.
+    """Tell whether y never falls as x rises, or never rises, but for _SLIPS.
 
-    A y of few values must be a step function of x, with _MANY_VALUES rows off its commonest value.
+    If either has few values, y must be a function of x, and x have many values or no more than y.
     """
-    counts = np.unique(y, return_counts=True)[1]
-    if len(np.unique(x)) < _MANY_VALUES or len(y) - counts.max() < _MANY_VALUES:
+    counts, distinct = np.unique(y, return_counts=True)[1], len(np.unique(x))
+    if len(y) - counts.max() < _MANY_VALUES:
         return False
-    if len(counts) < _MANY_VALUES and len(np.unique(x + 1j * y)) > len(np.unique(x)):
-        return False
-    return any(np.all(np.diff(z[np.lexsort((z, x))]) >= 0) for z in (y, -y))
+    if (fewest := min(distinct, len(counts))) < _MANY_VALUES:
+        is_function = len(np.unique(x + 1j * y)) == distinct
+        if not is_function or len(counts) < distinct < _MANY_VALUES:
+            return False
+    falls = min(np.sum(np.diff(z[np.lexsort((z, x))]) < 0) for z in (y, -y))
+    return bool(falls <= _SLIPS * fewest)
 
 
 def _linear_parts(X: Floats, y: Floats) -> list[int]:
-    """Return the columns of an exact linear fit of y, or none if there is no such fit."""
-    commonest = np.unique(y, return_counts=True)[1].max()
-    if len(y) - commonest < X.shape[1] + _MANY_VALUES:
+    """Return the columns of an exact fit of y on them and their products, if any."""
+    room = len(y) - np.unique(y, return_counts=True)[1].max() - _MANY_VALUES
+    varied = np.flatnonzero(np.ptp(X, axis=0)).tolist()
+    parts = [[j] for j in varied]
+    if len(varied) <= _MOST_FACTORS and len(varied) ** 2 <= room:
+        parts += map(list, combinations(varied, 2))
+    if not 0 < len(parts) <= room:
         return []
-    Z = np.column_stack([np.ones(len(y)), X])
-    Z, y = Scaling.of(Z)(Z), y - y.mean()
+    Z = (X[:, varied] - X[:, varied].mean(axis=0)) / X[:, varied].std(axis=0)
+    Z = np.column_stack(
+        [Z[:, np.searchsorted(varied, part)].prod(axis=1) for part in parts]
+    )
+    Z, y = Z - Z.mean(axis=0), y - y.mean()
     tolerance = _EXACT * np.ptp(np.quantile(np.unique(y), [0.25, 0.75]))
     slopes = np.linalg.lstsq(Z, y, rcond=None)[0]
     if np.abs(y - Z @ slopes).max() > tolerance:
         return []
-    return np.flatnonzero(
-        (np.abs(slopes[1:]) > tolerance) & (np.ptp(X, axis=0) > 0)
-    ).tolist()
+    return [j for k in np.flatnonzero(np.abs(slopes) > tolerance) for j in parts[k]]

@@ -44,6 +44,7 @@ class Reading:
     """The arguments of `qote_policy` that say how to read the data.
 
     ``missing`` is as given, or as the problem chose it, which ``is_missing_stated`` tells apart.
+    ``are_sets_clusters`` says that ``cluster`` was not given, but stands for small sets.
     """
 
     treated: Label | None = None
@@ -56,6 +57,7 @@ class Reading:
     propensity: float | PerRow | None = None
     horizon: float | None = None
     is_missing_stated: bool = True
+    are_sets_clusters: bool = False
 
 
 @dataclass(frozen=True)

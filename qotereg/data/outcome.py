@@ -52,7 +52,7 @@ def read_outcome(
     )
 
 
-def check_follow_up(columns: NamedColumns) -> None:
+def check_follow_up(columns: NamedColumns, may_drop: bool) -> None:
     """Refuse a censored outcome whose blanks tell who had the event."""
     if len(columns.outcome) == 1 or columns.has_outcome.all():
         return
@@ -60,7 +60,8 @@ def check_follow_up(columns: NamedColumns) -> None:
     events = np.full(len(has_event), np.nan)
     if has_event.any():
         events[has_event] = _evaluated(columns.outcome[1], columns, has_event) != 0
-    refuse_blanks(events, has_time, *map(plain_name, columns.outcome))
+    time, event = map(plain_name, columns.outcome)
+    refuse_blanks(events, has_time, time, event, may_drop)
 
 
 def _evaluated(term: patsy.Term, columns: NamedColumns, rows: Bools) -> Floats:

@@ -74,6 +74,10 @@ class RowlessDesign(Design):
     def check_row_by_row(self) -> None:
         """Do nothing: `rowless_design` checked this while it had the rows."""
 
+    def is_literal(self, name: str) -> bool:
+        is_old = not self.matches_spellings and name not in self.categorical
+        return is_old or super().is_literal(name)
+
     @cached_property
     def categorical(self) -> list[str]:
         """The columns whose levels are kept, and which new rows must keep to."""
@@ -104,7 +108,9 @@ class RowlessDesign(Design):
         column, texts = column.astype(object), Usage.of(self.terms).texts[name]
         meaning = matched(column.dropna().unique(), list(dict.fromkeys(texts)))
         for value, text in meaning.items():
-            may_respell = self.matches_spellings and isinstance(label_key(value), str)
+            may_respell = not self.is_literal(name) and isinstance(
+                label_key(value), str
+            )
             if isinstance(value, str) and not (text and may_respell):
                 meaning[value] = value
         if not_text := [value for value, text in meaning.items() if text is None]:

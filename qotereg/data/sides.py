@@ -29,8 +29,8 @@ from qotereg.data.misreadings import check_reading
 from qotereg.data.r_spellings import with_factors
 from qotereg.data.terms import learn_terms, scope_of, with_module_names
 
-# Chosen: Python's own tools recurse over an expression, and fail not far beyond this depth.
-_DEEPEST = 200
+# Chosen: a term may add up as many columns as a design may have. Python fails not far beyond.
+_DEEPEST = MAX_COLUMNS
 
 
 def parse_checked(
@@ -66,7 +66,7 @@ def _check_size(parsed: patsy.ModelDesc, formula: str) -> None:
     """Refuse too many terms, or one that nests too deep, before any is computed."""
     if (count := len(parsed.rhs_termlist)) > MAX_COLUMNS:
         raise ValueError(
-            f"The formula makes at least {count:,} columns, and the limit is {MAX_COLUMNS}. An "
+            f"The formula makes {count:,} columns, and the limit is {MAX_COLUMNS}. An "
             "intercept counts as one. List fewer terms."
         )
     level: list[ast.AST] = [*expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])]
@@ -177,6 +177,8 @@ def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd
     cleaned = cols.clean(column, name, as_labels=name in usage.as_labels)
     if name in usage.alone and not cols.is_labels(cleaned):
         cols.refuse_padded_codes(name, column)
+    if name in usage.as_text - usage.alone:
+        return cleaned
     return with_one_spelling(cleaned, name, usage.texts[name])
 
 

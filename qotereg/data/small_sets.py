@@ -10,8 +10,10 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy.special import chdtrc, logit
 
+from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
 from qotereg.common.errors import muted, warn_of_reading
 from qotereg.data import columns as cols
@@ -36,13 +38,13 @@ _BALANCE_LEVEL = 0.01
 
 @dataclass(frozen=True, eq=False)
 class SmallSets:
-    """The column ``name`` of sets, and the other ``controls``.
+    """The columns whose combinations are sets, and the other ``controls``.
 
     The arrays are of the ``known`` rows, which lack neither their set nor their arm. ``is_unit``
     marks one row of each unit of assignment. ``are_clusters`` is False if ``cluster=`` is coarser.
     """
 
-    name: str
+    names: list[str]
     controls: str | None
     known: Bools
     arms: pd.Series
@@ -61,11 +63,12 @@ class SmallSets:
         parsed = parse(with_factors(controls.strip() or "1", {}), frame.columns)
         terms = [term for term in parsed.rhs_termlist if term.factors]
         for term in terms:
-            if (name := plain_name(term)) not in frame.columns or parsed.lhs_termlist:
+            names = [plain_name(patsy.Term([factor])) for factor in term.factors]
+            if not set(names) <= set(frame.columns) or parsed.lhs_termlist:
                 continue
-            is_factor = name in Usage.of([term]).as_labels
+            is_factor = set(names) <= Usage.of([term]).as_labels
             with muted():  # The labels are read again, with their warnings.
-                found = cls._of_column(frame, treat, reading.cluster, name, is_factor)
+                found = cls._of_column(frame, treat, reading.cluster, names, is_factor)
             if found:
                 others = " + ".join(other.name() for other in terms if other != term)
                 return replace(found, controls=others or None)
@@ -73,12 +76,22 @@ class SmallSets:
 
     @classmethod
     def _of_column(
-        cls, frame: pd.DataFrame, treat: str, cluster: Any, name: str, is_factor: bool
+        cls,
+        frame: pd.DataFrame,
+        treat: str,
+        cluster: Any,
+        names: list[str],
+        is_factor: bool,
     ) -> "SmallSets | None":
-        labels = clean_labels(column_of(frame, name, "controls="), name)
+        labels = [clean_labels(column_of(frame, n, "controls="), n) for n in names]
         arms = clean_labels(column_of(frame, treat, "treat="), treat)
-        known = (labels.notna() & arms.notna()).to_numpy()
-        sets, arm = pd.factorize(labels[known])[0], pd.factorize(arms[known])[0]
+        known = np.all([column.notna() for column in (*labels, arms)], axis=0)
+        if not known.any():
+            return None
+        sets = pd.MultiIndex.from_arrays(
+            [column[known] for column in labels]
+        ).factorize()[0]
+        arm = pd.factorize(arms[known])[0]
         if (count := sets.max(initial=-1) + 1) < _FEWEST_SETS:
             return None
         is_unit, are_clusters = np.ones(len(sets), dtype=bool), True
@@ -91,11 +104,13 @@ class SmallSets:
         is_small = is_unit.sum() <= _SMALL * count or count > MAX_COLUMNS
         mixed, expected, spread = mixed_groups(sets[is_unit], arm[is_unit] == 0)
         is_meant = (
-            is_factor or _is_category(labels) or mixed > expected + _DEVIATIONS * spread
+            is_factor
+            or all(map(_is_category, labels))
+            or mixed > expected + _DEVIATIONS * spread
         )
         if not (is_small and is_meant and mixed >= _FEWEST_SETS):
             return None
-        return cls(name, None, known, arms[known], sets, is_unit, are_clusters)
+        return cls(names, None, known, arms[known], sets, is_unit, are_clusters)
 
     def shares(self, arm: np.ndarray) -> Floats:
         """Return each arm's share of each row's set, as arms by rows. ``arm`` numbers the arms.
@@ -111,8 +126,8 @@ class SmallSets:
         if lost := np.isnan(counts[0]).sum():
             warn_of_reading(
                 "unmatched",
-                f"{lost:,} rows are left out, as their set in {self.name!r} lacks an arm. They "
-                "are counted as missing their propensity.",
+                f"{lost:,} rows are left out, as their set in {listing(self.names)} lacks an arm. "
+                "They are counted as missing their propensity.",
             )
         shares = np.full((len(arms), len(self.known)), np.nan)
         shares[:, self.known] = counts / counts.sum(axis=0)
@@ -144,10 +159,14 @@ class SmallSets:
 
     def reading(self, given: Reading, propensity: Any) -> Reading:
         """Return the options that stand for the sets."""
+        numbers = np.full(len(self.known), np.nan)
+        numbers[self.known] = self.sets
+        cluster = self.names[0] if len(self.names) == 1 else numbers
         return replace(
             given,
             controls=self.controls,
-            cluster=self.name if self.are_clusters else given.cluster,
+            cluster=cluster if self.are_clusters else given.cluster,
+            are_sets_clusters=given.cluster is None,
             propensity=propensity,
         )
 

@@ -18,6 +18,7 @@ from qotereg.common.other_designs import letters_of
 from qotereg.common.survival import follow_up_curve
 from qotereg.data.formula import expressions, plain_name, variable_name
 from qotereg.data.labels import as_number
+from qotereg.data.r_spellings import is_plain
 
 # A horizon is proposed at which each arm still follows this share of its people. Chosen: no
 # weight is then over 4.
@@ -41,9 +42,16 @@ _NO_EVENT_WORDS = (
     "survived",
     "survivor",
     "eventfree",
+    "noevent",
+    "iscens",
+    "censflag",
 )
+# The methods that, like a comparison, say which value is the event.
+_DIRECTED = {"eq", "ne", "isin", "isna", "notna", "logical_not"}
 # Chosen: an event with more values than this is taken for a time.
 _MOST_CODES = 10
+# Chosen: if over this share of the events are blank, the user must say what that means.
+_MANY_BLANKS = 0.05
 _USAGE = "Write Surv(time, event), where the event is 1 if it was seen and 0 if it was censored."
 
 
@@ -75,22 +83,33 @@ def survival_terms(term: patsy.Term, horizon: float | None) -> list[patsy.Term] 
             f"{quoted(term.name())} cannot be read. Only right censoring is supported, and not "
             f"late entry, intervals or competing events. {_USAGE}"
         )
-    if len(parts) == 1:  # Every event was seen.
-        parts.append(ast.Compare(parts[0], [ast.GtE()], [ast.Constant(0)]))
-    elif (name := variable_name(parts[1])) and any(
-        word in letters_of(name) for word in _NO_EVENT_WORDS
-    ):
-        event = ast.unparse(parts[1])
+    if len(parts) > 1 and (name := _flag_of_no_event(parts[1])):
+        event = name if is_plain(name) else f"Q({name!r})"
         raise ValueError(
             f"By its name, {name!r} may be 1 where there was no event. If so, write {event} == 0 "
             f"in Surv(). If 1 is the event, write {event} == 1."
         )
-    # patsy cannot read a factor that begins with an operator.
-    codes = (
-        f"({ast.unparse(p)})" if isinstance(p, ast.UnaryOp) else ast.unparse(p)
-        for p in parts
-    )
+    codes = []
+    for part in parts:
+        code = str(ast.get_source_segment(term.name().strip(), part))
+        # patsy cannot read a factor that begins with an operator.
+        codes.append(f"({code})" if isinstance(part, ast.UnaryOp) else code)
+    if len(codes) == 1:  # Every event was seen.
+        codes.append(f"({codes[0]}) >= 0")
     return [patsy.Term([patsy.EvalFactor(code)]) for code in codes]
+
+
+def _flag_of_no_event(event: ast.expr) -> str | None:
+    """Return a name such as CNSR, unless a comparison or arithmetic says which way it goes."""
+    nodes = list(ast.walk(event))
+    says = ast.Compare | ast.BinOp | ast.UnaryOp | ast.Dict
+    methods = {getattr(node, "attr", "") for node in nodes}
+    if methods & _DIRECTED or any(isinstance(node, says) for node in nodes):
+        return None
+    names = filter(None, map(variable_name, nodes))
+    return next(
+        (n for n in names if any(w in letters_of(n) for w in _NO_EVENT_WORDS)), None
+    )
 
 
 def refuse_durations(terms: list[patsy.Term], frame: pd.DataFrame) -> None:
@@ -122,7 +141,7 @@ def read_events(values: Floats, name: str) -> Bools:
         return values == 1
     remedy = (
         "Competing events are not supported, since to treat one as censoring can pass for an "
-        "effect. For the time to the first event of any kind, write "
+        "effect. Set any code for unknown to NaN. For the first event of any kind, write "
         + (
             f"Surv(time, {name} > 0)."
             if levels[0] == 0
@@ -141,7 +160,9 @@ def read_events(values: Floats, name: str) -> Bools:
     )
 
 
-def refuse_blanks(events: Floats, has_time: Bools, time: str, event: str) -> None:
+def refuse_blanks(
+    events: Floats, has_time: Bools, time: str, event: str, may_drop: bool
+) -> None:
     """Refuse blanks that stand for "no event", which would leave a study of the dead alone.
 
     ``events`` is NaN where it is blank. Times are refused too if Fisher's test finds that they are
@@ -159,6 +180,12 @@ def refuse_blanks(events: Floats, has_time: Bools, time: str, event: str) -> Non
             f"Every complete row has an event, and {time!r} or {event!r} is blank in {unsure:,} "
             "others. If those had no event, give them an event of 0 and the time for which they "
             "were followed. If they are unknown, leave their rows out."
+        )
+    if not may_drop and np.isnan(events).mean() > _MANY_BLANKS:
+        raise ValueError(
+            f"{event!r} is blank in {np.isnan(events).sum():,} rows. If those had no event, give "
+            "them an event of 0 and the time for which they were followed. If they are unknown, "
+            "state missing='drop'."
         )
     if fisher_exact(counts).pvalue < REFUSAL_LEVEL:
         without, with_event = (blank / (given + blank) for given, blank in counts)
@@ -218,7 +245,8 @@ def refuse_if_censored(
     """Refuse an outcome that is named like a time, beside an unused column like its event.
 
     Only the names can tell. If one value of the event has a single time, the times are capped at
-    a point to which everyone was followed, and are rightly taken as they are.
+    a point to which everyone was followed, and are rightly taken as they are. ``y`` is NaN where
+    it is blank.
     """
     if name not in frame.columns or not any(w in letters_of(name) for w in _TIME_WORDS):
         return
@@ -229,7 +257,10 @@ def refuse_if_censored(
         words = " ".join(str(v).lower() for v in levels if np.isnan(as_number(v)))
         if words and not any(label in words for label in _EVENT_LABELS):
             continue
-        if len(levels) == 2 and all(np.ptp(y[codes == code]) for code in (0, 1)):
+        if len(levels) != 2:
+            continue
+        times = [pd.Series(y[codes == code]) for code in (0, 1)]
+        if all(one.nunique() > 1 or one.isna().mean() > 0.5 for one in times):
             raise ValueError(
                 f"The outcome {name!r} looks like a time, and {other!r} like its event. If some "
                 f"follow-up ended before the event, write Surv({name}, event) and give horizon=, "

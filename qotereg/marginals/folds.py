@@ -12,6 +12,10 @@ from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
 from qotereg.common.linear import row_products
 from qotereg.marginals.protocol import Sample
 
+# Chosen: covariates are fine if this share of the rows are in cells of one arm, and there are so
+# many cells.
+_NEARLY_ALL, _FEWEST_CELLS = 0.9, 10
+
 
 def assign_folds(sample: Sample, folds: int, seed: int) -> Ints:
     """Return each row's fold, by stratified random assignment.
@@ -117,3 +121,18 @@ def systematic_rows(X: Floats, most: int) -> Ints:
     )
     order = np.argsort(row_products(X, direction[:, None])[:, 0], kind="stable")
     return order[:: 1 + len(X) // most]
+
+
+def with_tallies_whole(sample: Sample) -> Sample:
+    """Return a table of counts with its cells as clusters, if its covariates are fine.
+
+    A flexible learner would otherwise know a person's arm and outcome from the rest of their tally.
+    """
+    if sample.weight_kind != "counts" or sample.clusters is not None:
+        return sample
+    cell = distinct_rows(
+        sample.X, *([] if sample.controls is None else [sample.controls])
+    )[1]
+    is_pure = np.bincount(cell, sample.treated) % np.bincount(cell) == 0
+    is_fine = is_pure[cell].mean() > _NEARLY_ALL and len(is_pure) >= _FEWEST_CELLS
+    return replace(sample, clusters=cell) if is_fine else sample

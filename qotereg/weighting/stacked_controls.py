@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from qotereg.common.arrays import Ints
 from qotereg.common.findings import Finding, measurement
-from qotereg.marginals.folds import split_tallies
+from qotereg.marginals.folds import split_tallies, with_tallies_whole
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import treatment_log_odds
 from qotereg.weighting.propensity_test import by_regressions
@@ -36,7 +36,7 @@ def with_stack(sample: Sample) -> tuple[Sample, list[Finding]]:
     if sample.is_tallied:  # A fold must be able to split a tally.
         people, source = split_tallies(people, sample.people, _MOST_PEOPLE)
     e = expit(treatment_log_odds(sample))[source]
-    test = by_regressions(people, e, 0)
+    test = by_regressions(with_tallies_whole(people), e, 0)
     if failed := test.findings():
         means = [np.bincount(source, c) / np.bincount(source) for c in test.columns.T]
         sample = replace(sample, stacked=np.column_stack(means))

@@ -243,7 +243,7 @@ def test_tallies_are_their_people(trial):
     ("change", "options", "message"),
     [
         (None, {"control": None}, "Say which level of 'arm'"),
-        (None, {"control": "Placebo"}, "Did you mean 'placebo'"),
+        (None, {"control": "placebos"}, "Did you mean 'placebo'"),
         (None, {"cost": {"drugs": 1}}, "cost= names 'drugs', which is no arm"),
         (None, {"cost": {"placebo": 1}}, "what each treatment costs beyond it"),
         (None, {"propensity": {"drug": 0.3}}, "lacks the arms 'therapy'"),

@@ -98,7 +98,9 @@ def test_a_marital_status_is_no_event():
         lambda rows: 100 * rows.y,
         lambda rows: (100 * rows.y).round(),
         lambda rows: -np.exp(rows.y / 50),
-        lambda rows: rows.y - rows.age,
+        lambda rows: (rows.y - rows.age).round(2),
+        lambda rows: 100 * (rows.y / rows.age - 1),
+        lambda rows: 100 * rows.y * (rows.index > 2),
     ],
 )
 def test_a_leaked_outcome_is_named(leak):
@@ -189,3 +191,25 @@ def test_a_regressions_levels_stay_text(summary):
     assert "&lt;img" in table._repr_html_()
     assert "<img" not in table.as_html() + table.as_latex()
     assert r"\input" not in table.as_latex()
+
+
+def test_a_copy_of_a_count_is_refused():
+    with pytest.raises(ValueError, match="determined by 'logged'"):
+        qote_policy("x ~ logged", "d", trial().eval("logged = log1p(x)"))
+
+
+def test_blank_survivors_are_refused_beside_dropouts_and_in_a_plain_time():
+    data = trial().astype(float)
+    data.loc[data.t > 150, ["t", "e"]] = np.nan
+    with pytest.raises(ValueError, match="missing='drop'"):
+        bounds("Surv(t, e)", data)
+    data = trial().assign(
+        days=lambda rows: rows.t.where(rows.e == 1), died=lambda rows: rows.e
+    )
+    with pytest.raises(ValueError, match=r"Surv\(days, event\)"):
+        qote_policy("days ~ x", "d", data)
+
+
+def test_a_wrapped_flag_must_still_say_which_way():
+    with pytest.raises(ValueError, match="CNSR == 0"):
+        bounds("Surv(t, CNSR.astype(int))", trial().eval("CNSR = 1 - e"))

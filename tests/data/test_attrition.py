@@ -166,23 +166,21 @@ def test_a_table_s_missing_row_counts_its_people():
 
 
 @pytest.mark.parametrize(
-    "role", ["cluster", "array", "bootstrap", "unit", "time", "control", "by"]
+    "role", ["cluster", "array", "bootstrap", "unit", "control", "by"]
 )
 def test_labels_that_differ_only_in_case(role):
     data = trial(2, 600)
     data["id"], data["t"] = (
-        [f"p{i // 4}" for i in data.index],
-        [f"t{i % 4}" for i in data.index],
+        [f"person {i // 4}" for i in data.index],
+        [f"wave {i % 4}" for i in data.index],
     )
     name = "id" if role in ("cluster", "array", "bootstrap", "unit") else "t"
     data[name] = data[name].where(data.index % 7 > 0, data[name].str.upper())
-    data["t"] = pd.Categorical(data["t"])
     calls = {
         "cluster": lambda: fit(data, cluster="id"),
         "array": lambda: fit(data, cluster=data.id.to_numpy()),
         "bootstrap": lambda: fit(data).bootstrap(2, cluster="id"),
         "unit": lambda: fit(data, selection=Panel("id", "t")),
-        "time": lambda: fit(data).update(selection=Panel("id", "t")),
         "control": lambda: fit(data, controls="t"),
         "by": lambda: fit(data).cross_fit().harm(by="t"),
     }

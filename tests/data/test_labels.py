@@ -88,3 +88,24 @@ def test_codes_whose_case_may_matter_are_refused_unless_categorical(codes):
     data = data.astype({"gene": "category"})
     res = qote_policy("y ~ gene", "arm", data, treated="drug", **QUICK)
     assert len(res.predict({"gene": codes}).drop_duplicates()) == 2
+
+
+def test_a_comparison_with_one_of_a_categoricals_spellings_is_refused():
+    data = mistyped(clean(), "status").astype({"status": "category"})
+    with pytest.raises(ValueError, match=r"astype\(object\)"):
+        qote_policy(
+            "Surv(t, status == 'Dead') ~ 1", "arm", data, treated="drug", horizon=80
+        )
+
+
+def test_str_reads_text_as_it_is_spelled_before_and_after_saving():
+    data = mistyped(clean(), "region")
+    res = qote_policy("y ~ region", "arm", data, treated="drug", cost=2, **QUICK)
+    rule = res.learn_rule("region.str.startswith('S')")
+    rule.save("rule.qote")
+    expected = data.region.str.startswith("S").tolist()
+    assert (
+        rule.predict(data).tolist()
+        == load("rule.qote").predict(data).tolist()
+        == expected
+    )

@@ -84,6 +84,9 @@ def test_covariates_that_mark_a_person_are_clusters():
         lambda rows: rows.y.round(),
         lambda rows: rows.y.round(2),
         lambda rows: rows.y.clip(2),
+        lambda rows: rows.y.clip(upper=rows.age / 19),
+        lambda rows: (3 * rows.y).round() / rows.age,
+        lambda rows: rows.y.round(1).where(rows.index % 3 > 0, rows.age / 10),
         lambda rows: (rows.age + rows.y / 3).round(),
         lambda rows: np.log(np.exp(rows.y).round() + 1),
         lambda rows: rows.y.where(rows.index % 2 == 0, rows.y.round()),
@@ -94,3 +97,37 @@ def test_discrete_data_repeat_without_being_copies(outcome, n):
     data = people(0, n).assign(y=outcome, dose=lambda rows: rows.d * (rows.index % 30))
     res = fit(data.assign(school=data.index % 40), marginals="quantreg")
     assert res._fit.sample.clusters is None
+
+
+@pytest.mark.parametrize(
+    ("formula", "decimals", "has_id"),
+    [("y ~ age + sex", 1, False), ("y ~ 1", 9, False), ("y ~ 1", 0, True)],
+)
+def test_oversampling_is_found_in_rounded_outcomes(formula, decimals, has_id):
+    data = oversampled(0).round(decimals).reset_index(drop=not has_id)
+    clusters = fit(data, formula)._fit.sample.clusters
+    assert len(set(clusters[data.d])) == data.d.sum()
+    assert len(set(clusters[~data.d])) <= oversampled(0).query("~d").index.nunique()
+
+
+def test_matching_with_replacement_joins_the_pairs_that_share_a_control():
+    data = oversampled(0)
+    count = min(data.d.sum(), 950)
+    data = data.assign(pair=data.groupby("d").cumcount()).query(f"pair < {count}")
+    res = fit(data, controls="C(pair)")
+    assert res._fit.sample.clusters.max() + 1 == data.query("~d").index.nunique()
+    assert res.cross_fit().harm().loc["all", "ci_lower"] == 0
+
+
+def test_an_identifier_in_the_index_is_found():
+    data = visits(0).set_index("id")
+    with pytest.raises(ValueError, match=r"cluster=data.index.get_level_values\(0\)"):
+        fit(data)
+    assert fit(data, cluster=data.index.get_level_values(0)).nobs == 1200
+
+
+def test_a_column_made_from_the_outcome_is_no_identifier():
+    data = people(0).assign(y=lambda rows: rows.y.round())
+    assert (
+        fit(data.assign(profit=10 * data.y - 3 * data.d))._fit.sample.clusters is None
+    )

@@ -40,6 +40,10 @@ def paired_interval(data):
             {"controls": "pair"},
         ),
         (pairs(600), {}),
+        (
+            pairs().eval("site = pair // 10").eval("k = pair % 10"),
+            {"controls": "C(site):C(k)"},
+        ),
         (pairs().drop([0, 3, 4]), {}),
     ],
 )

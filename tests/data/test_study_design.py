@@ -105,13 +105,11 @@ def test_cross_fitting_by_cluster_finds_no_welfare_where_there_is_none():
             ]
         )
 
-    assert abs(welfare(cluster="school")) < 0.2 < 0.3 < welfare()
+    assert abs(welfare(cluster="school")) < 0.2 < 0.3 < welfare(cluster=False)
 
 
 def test_the_bootstrap_takes_the_fits_clusters():
-    stated, plain = (
-        fit(schools(), "y ~ 1", "d", **given) for given in ({"cluster": "school"}, {})
-    )
+    stated, plain = (fit(schools(), "y ~ 1", "d", cluster=c) for c in ("school", False))
     found = stated.bootstrap(10)
     pd.testing.assert_frame_equal(found.bse, plain.bootstrap(10, cluster="school").bse)
     assert "40 clusters of school" in text(found)
@@ -210,7 +208,7 @@ def test_missing_values_in_the_design_are_dropped_and_counted():
 )
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
-        fit(schools(), "y ~ x0", "d", **options)
+        fit(schools(), "y ~ x0", "d", **{"cluster": False} | options)
 
 
 def test_matched_pairs_in_the_formula_are_refused():

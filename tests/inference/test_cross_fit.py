@@ -197,7 +197,7 @@ def test_clusters_widen_the_interval_and_keep_it_honest():
                 "y": rng.normal(size=40)[site] + rng.normal(0, 0.3, 2000),
             }
         )
-        pair = (crossed(data, "y ~ 1", cluster=name) for name in (None, "site"))
+        pair = (crossed(data, "y ~ 1", cluster=name) for name in (False, "site"))
         limits.append([cf.harm().loc["all", "ci_lower"] for cf in pair])
     naive, clustered = np.count_nonzero(limits, axis=0)
     assert naive > 3 * max(clustered, 1)
@@ -333,7 +333,7 @@ def test_doubts_come_with_their_counts():
         QoteWarning, match=r"intervals: True of few.* 15 effective rows, and has \d+"
     ):
         crossed(data).harm(by="few")
-    with pytest.warns(QoteWarning, match="1,200 rows are copies of 600"):
+    with pytest.warns(QoteWarning, match="1,200 rows form 600 sets"):
         crossed(pd.concat([data, data]))
     with pytest.warns(
         QoteWarning, match="of g, outcomes are far from what the marginals"

@@ -154,7 +154,7 @@ def test_clusters_keep_a_cluster_level_covariate_from_memorizing_noise():
     data["y"] = rng.normal(size=40)[site] + rng.normal(size=1200)
     by_row, by_site = (
         auto(data, **given).predict()["ate"].std()
-        for given in ({}, {"cluster": "site"})
+        for given in ({"cluster": False}, {"cluster": "site"})
     )
     assert by_site < 0.25 < 0.5 < by_row
 
@@ -310,7 +310,8 @@ def test_repeated_rows_do_not_pass_for_a_finding():
         d=np.arange(400) % 2
     )
     copies = data.loc[data.index.repeat(rng.integers(1, 5, 400))]
-    res = fit(copies, "y ~ x + z", "d", marginals="auto")
+    with pytest.warns(QoteWarning, match="400 sets of copied rows"):
+        res = fit(copies, "y ~ x + z", "d", marginals="auto")
     assert np.mean(res.predict()["status"] == "treat") < 0.02
 
 

@@ -56,7 +56,9 @@ def test_weights_and_costs_carry_through(df, kind):
         "rbf": {"penalty": 0.01, "bandwidth": 1},
     }[kind]
     weighted = fit(df, weights="w", frequency=True, cost="price", tau=0.5)
-    repeated = fit(df.loc[df.index.repeat(df["w"])], cost="price", tau=0.5)
+    repeated = fit(
+        df.loc[df.index.repeat(df["w"])], cost="price", tau=0.5, cluster=False
+    )
     rules = [
         res.learn_rule("age + other", kind, **settings) for res in (weighted, repeated)
     ]

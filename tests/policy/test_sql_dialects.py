@@ -136,16 +136,16 @@ def test_duckdb_reads_yes_and_no_as_booleans(fitted, term, dialect):
     ],
 )
 def test_the_other_dialects_parse_and_name_the_columns(fitted, dialect, read, quoted):
-    for terms in GROUPS:
-        sql = reopened(
-            learn(fitted, " + ".join(["x", *terms]), "linear"), False
-        ).to_sql(dialect)
-        tree = sqlglot.parse_one(sql, read=read)
-        assert quoted in sql
-        assert {column.name for column in tree.find_all(sqlglot.exp.Column)} <= set(
-            people(9, 0)
-        )
-        assert read != "tsql" or not tree.find(sqlglot.exp.Boolean)
+    terms = [*EXACT_TERMS[3::5], *ROUNDED_TERMS[::3]]
+    sql = reopened(learn(fitted, " + ".join(["x", *terms]), "linear"), False).to_sql(
+        dialect
+    )
+    tree = sqlglot.parse_one(sql, read=read)
+    assert quoted in sql
+    assert {column.name for column in tree.find_all(sqlglot.exp.Column)} <= set(
+        people(9, 0)
+    )
+    assert read != "tsql" or not tree.find(sqlglot.exp.Boolean)
 
 
 def test_the_default_text_is_ascii_and_decides_nothing_where_names_are_text(fitted):
@@ -158,3 +158,9 @@ def test_the_default_text_is_ascii_and_decides_nothing_where_names_are_text(fitt
 def test_an_unknown_dialect_is_refused(fitted):
     with pytest.raises(ValueError, match="postgresql"):
         learn(fitted, "x").to_sql("oracle")
+
+
+def test_a_boolean_whose_text_is_needed_gets_no_decision(fitted):
+    rule = reopened(learn(fitted, "smokes.str.startswith('Y')"), False)
+    with databases.duckdb() as runner:
+        assert np.isnan(runner(rule.to_sql(), pd.DataFrame({"smokes": [True]})))

@@ -62,7 +62,7 @@ def test_standard_errors_match_a_closed_form():
     )
     assert sampled.bootstrap(300).bse.iloc[0, 0] == pytest.approx(error, rel=0.12)
     assert counted.bootstrap(300).bse.iloc[0, 0] == pytest.approx(error / 2, rel=0.12)
-    copies = simple(normal_trial(4000, 0, clusters=1000), **options)
+    copies = simple(normal_trial(4000, 0, clusters=1000), cluster=False, **options)
     assert copies.bootstrap(300, cluster="group").bse.iloc[0, 0] == pytest.approx(
         error, rel=0.12
     )
@@ -266,7 +266,7 @@ def test_nested_rows_are_those_outside_the_other_clusters_span(seed):
 def test_levels_whose_arms_are_different_clusters_are_still_doubted():
     data = hospitals(0)
     data["d"] = data["hospital"] % 2
-    res = qote_policy("y ~ C(pair)", "d", data, grid=4)
+    res = qote_policy("y ~ C(pair)", "d", data, grid=4, cluster=False)
     with pytest.warns(QoteWarning) as caught:
         res.bootstrap(3, cluster="hospital", newdata={"pair": [0]})
     assert any("one cluster only of their arm" in str(one.message) for one in caught)

@@ -57,7 +57,9 @@ def test_an_arm_too_small_to_cross_validate_gets_a_fit():
     found, linear = (
         qote_policy("y ~ x", "d", data, marginals=name) for name in (None, "quantreg")
     )
-    np.testing.assert_allclose(found.quantiles(), linear.quantiles(), atol=1e-9)
+    # Only the default goes beyond the outcomes that were seen.
+    clipped = np.clip(found.quantiles(), data.y.min(), data.y.max())
+    np.testing.assert_allclose(clipped, linear.quantiles(), atol=1e-9)
 
 
 def test_a_level_that_one_arm_lacks_gets_no_decision():

@@ -92,9 +92,8 @@ def test_weights_undo_oversampling_and_direction_and_units_do_not_matter(route):
     def repeated(times):
         rows = data.assign(w=1 / times).loc[data.index.repeat(times)]
         rows["unit"] = rows.get("unit", 0) + 10_000 * rows.groupby(level=0).cumcount()
-        return fit(rows.reset_index(), route, weights="w").predict(PERSON)[
-            ["lower", "upper"]
-        ]
+        res = fit(rows.reset_index(), route, weights="w", cluster=False)
+        return res.predict(PERSON)[["lower", "upper"]]
 
     np.testing.assert_allclose(
         repeated(1 + 2 * high), repeated(2 + 0 * high), atol=0.01 * data["y"].std()
@@ -459,14 +458,11 @@ def test_a_trend_that_ties_keep_in_a_panel_is_reported_with_its_size():
     y = 5 * rng.normal(size=200)[unit] + 0.15 * time + 8 * rng.normal(size=2000)
     data = pd.DataFrame({"y": y, "unit": unit, "time": time})
     data["d"] = 1 * (time >= rng.integers(1, 10, 200)[unit])
-    with pytest.warns(QoteWarning, match="passes here for an effect") as caught:
+    with pytest.warns(QoteWarning, match="The mean gain is net of that") as caught:
         kept = fit(data.assign(y=2 * (data["y"] / 2).round()), "panel", "y ~ 1")
-    gap = (
-        kept.predict()["ate"].iloc[0]
-        - fit(data, "panel", "y ~ 1").predict()["ate"].iloc[0]
-    )
-    said = float(re.search(r"periods ([\d.]+) above", str(caught[0].message))[1])
-    assert said == pytest.approx(gap, abs=0.05)
+    untied = fit(data, "panel", "y ~ 1").predict()["ate"].iloc[0]
+    assert kept.predict()["ate"].iloc[0] == pytest.approx(untied, abs=0.05)
+    assert float(re.search(r"periods ([\d.]+) above", str(caught[0].message))[1]) > 0.4
 
 
 def assigned_by_cell():

@@ -171,10 +171,13 @@ def test_nor_are_numbers(term, dtype):
     assert back.predict(data).equals(rule.predict())
 
 
-def test_a_misspelt_level_is_still_noticed(res):
+def test_a_level_is_matched_in_any_case_and_an_unseen_one_is_refused(res):
     res.learn_rule("aps1 + I(sex == 'Female')").save("rule.qote", rows=False)
-    with pytest.warns(QoteWarning, match="other case or spaces"):
-        load("rule.qote").predict({"aps1": 50, "sex": "female"})
+    rule, new = (
+        load("rule.qote")._learned,
+        pd.DataFrame({"aps1": [50], "sex": "female"}),
+    )
+    assert rule.design.read(new)[0]["sex"].tolist() == ["Female"]
     res.learn_rule("aps1 + sex").save("rule.qote", rows=False)
     with pytest.raises(ValueError, match="never saw"):
         load("rule.qote").predict({"aps1": 50, "sex": "F"})

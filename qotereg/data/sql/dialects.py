@@ -38,7 +38,7 @@ _READERS = {
     "duckdb": _Reader("duckdb", "TRY_CAST(x AS DOUBLE)"),
     "mysql": _Reader(
         "mysql",
-        f"CASE WHEN CAST(x AS CHAR) REGEXP {_NUMBER} THEN CAST(x AS DOUBLE) END",
+        f"CASE WHEN REGEXP_INSTR(CAST(x AS CHAR), {_NUMBER}) = 1 THEN CAST(x AS DOUBLE) END",
         "(CONVERT(x USING utf8mb4) COLLATE utf8mb4_bin)",
         "CHARSET(x) <> 'binary'",
         "REGEXP_REPLACE(x, '^[[:space:]]+|[[:space:]]+$', '')",

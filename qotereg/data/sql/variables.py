@@ -32,10 +32,12 @@ def read_variable(
     if cols.is_dates(known):
         raise NoSQLError("dates")
     if name in design.categorical:
-        return _category(name, known, may_be_missing, name in usage.as_truth)
+        return _category(
+            name, known, may_be_missing, name in usage.as_truth, design.is_literal(name)
+        )
     if cols.is_labels(known):
-        is_matched = getattr(design, "matches_spellings", True)
-        return _any_text(name, may_be_missing, usage.texts[name] * is_matched)
+        texts = [] if design.is_literal(name) else usage.texts[name]
+        return _any_text(name, may_be_missing, texts)
     number, is_number = read_number(name)
     if name in usage.as_truth:
         if may_be_missing:
@@ -84,6 +86,9 @@ def _any_text(name: str, may_be_missing: bool, texts: list[str]) -> tuple[Value,
     is_present = f"{stripped(text)} <> ''"
     single = f"REPLACE(REPLACE({stripped(text)}, '   ', ' '), '  ', ' ')"
     words = [one for one in dict.fromkeys(texts) if isinstance(label_key(one), str)]
+    if not {word.lower() for word in words} & {*_BOOLEANS, *_BOOLEANS.values()}:
+        # DuckDB reads Yes and No as booleans, whose text is lost.
+        is_text += f" AND {text} NOT IN ('true', 'false')"
     text = case(((_is_spelled(single, one), string(one)) for one in words), text)
     if may_be_missing:
         value = Value("text", case([(is_present, text)]), nullable=True)
@@ -107,7 +112,7 @@ def _is_spelled(sql: str, text: str) -> str:
 
 
 def _category(
-    name: str, known: pd.Series, may_be_missing: bool, is_truth: bool
+    name: str, known: pd.Series, may_be_missing: bool, is_truth: bool, is_literal: bool
 ) -> tuple[Lookup, str]:
     """Read a column with known levels: as numbers if all of them are, and else as text."""
     levels = cols.levels_of(known)
@@ -124,7 +129,7 @@ def _category(
         spellings = [[literal(level)] for level in levels]
     else:
         missing = f"(COALESCE(TRIM({_text(name)}), '') = '')"
-        is_apart = len(set(map(label_key, levels))) < len(levels)
+        is_apart = is_literal or len(set(map(label_key, levels))) < len(levels)
         sql = _text(name) if is_apart else f"TRIM({_text(name)})"
         spellings = _spellings(levels, is_apart)
     category = Category(sql, spellings, missing if may_be_missing else None)
@@ -144,7 +149,7 @@ def _spellings(levels: list[object], is_apart: bool) -> list[list[str]]:
         others = usual_cases(text) if is_word(text) else []
         if isinstance(key, float):
             others = [str(plain_label(key)), str(key)]
-        if len(levels) <= 2 and text.lower() in _BOOLEANS:
+        if text.lower() in ("yes", "no") or (len(levels) <= 2 and text in ("T", "F")):
             others.append(_BOOLEANS[text.lower()])
         place_of |= dict.fromkeys(others, place)
     texts = [str(level) if is_apart else str(level).strip() for level in levels]

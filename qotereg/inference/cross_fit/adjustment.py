@@ -30,6 +30,7 @@ from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.inference.cross_fit.recalibration import recalibrated
 from qotereg.inference.cross_fit.scores import Instrument, Scorer
 from qotereg.marginals.auto.splines import SplineLearner
+from qotereg.marginals.folds import with_tallies_whole
 from qotereg.marginals.protocol import Sample, mass_point
 from qotereg.selection.attrition import BoundedAttrition, MonotoneAttrition
 from qotereg.selection.compliers import Compliers
@@ -104,6 +105,7 @@ def _stacked(
     If the score fails its test, the predictions that showed the fault join the stack.
     """
     e = cross_fitted_propensity(sample, fitted.fold)
+    sample = with_tallies_whole(sample)
     residuals = fitted.residuals * fitted.reached
     residuals *= residuals.std() > fitted.rounding
     m, p = tree_predictions(sample, e, residuals, seed)

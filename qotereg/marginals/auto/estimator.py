@@ -21,6 +21,7 @@ from qotereg.marginals.folds import (
     assign_folds,
     thinned,
     units_in_arms,
+    with_tallies_whole,
 )
 from qotereg.marginals.mass_points import CLIPPING_IS_EXPECTED, KEPT_AS_ATOM
 from qotereg.marginals.protocol import (
@@ -117,7 +118,7 @@ class Auto(ArmByArm):
 
     def _fit_arms(self, sample: Sample, levels: Floats) -> list[ChosenArm]:
         """Return the winner's fit of each arm that there is, the untreated first."""
-        sample = _untallied(replace(sample, data=None))
+        sample = with_tallies_whole(_untallied(replace(sample, data=None)))
         if _is_too_small(sample):
             # Folds that split the clusters still tell a curve from a line, or ties from none.
             sample = replace(sample, clusters=None)
