@@ -97,7 +97,6 @@ class Fit(Immutable):
         cls, whole: Study, problem: Problem, rows: Ints | None, tell: Listener = _ignore
     ) -> "Fit":
         """Check the sample, fit the marginals, and bound the rows."""
-        problem.dependence.solver.prepare()
         problem = problem.for_study(whole)
         given, chosen = whole, rows
         if problem.options.missing == "drop" and problem.options.horizon is None:

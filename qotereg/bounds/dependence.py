@@ -64,10 +64,6 @@ class Dependence(ABC):
             f"another welfare= or assume=, or have {type(self).__name__} {remedy}."
         )
 
-    def prepare(self) -> None:
-        """Start any slow setup, which can then run while the marginals are fitted."""
-        return None
-
     def members(self) -> Sequence["Coupling"]:
         """Return the couplings of the set, if they can be listed."""
         return ()

@@ -43,54 +43,9 @@ def test_a_change_in_any_imported_file_compiles_again():
     assert result_and_cache_hits() == ["2", "0"]
 
 
-SLOW_KERNEL = """
-from qotereg.common.compiled import kernel
-
-@kernel
-def run(x):
-    return x + 1
-
-def first_call():
-    run(0)
-
-def failing_call():
-    raise RuntimeError
-"""
-
-
-@pytest.mark.parametrize(
-    ("setup", "call", "hits"),
-    [
-        ("", "first_call", "1"),
-        ("", "failing_call", "0"),
-        ("sys.frozen = True", "first_call", "0"),
-        ("sys.executable = 'python-that-is-missing'", "first_call", "0"),
-        ("threads = 1", "first_call", "0"),
-        # numba then finds no folder to write to, as in a read-only install.
-        ("numba.core.caching.CacheImpl._locator_classes = []", "first_call", "0"),
-    ],
-)
-def test_a_second_process_compiles_if_it_can(setup, call, hits):
-    Path("toy.py").write_text(SLOW_KERNEL)
-    code = f"""
-import sys, numba.core.caching
-from qotereg.common import compiled_ahead, threads as limits
-threads = 2
-{setup}
-import toy
-with limits.limit_threads(threads):
-    compiled_ahead.compile_ahead(toy.run, toy.{call})
-compiled_ahead.wait_for(toy.run)
-print(toy.run(1), len(toy.run.stats.cache_hits))
-"""
-    ran = subprocess.run([sys.executable, "-c", code], text=True, capture_output=True)
-    assert (ran.stdout.split(), ran.stderr) == (["2", hits], "")
-
-
 @pytest.mark.parametrize(
     ("module", "name"), [(search, "_solve_rows"), (scores, "_score_rows")]
 )
-def test_the_call_that_compiles_ahead_has_the_types_of_a_fit(module, name):
-    module.first_call()
+def test_a_fit_compiles_each_kernel_for_one_set_of_types(module, name):
     fit(simulate(200)).summary()
     assert len(getattr(module, name).signatures) == 1

@@ -29,11 +29,6 @@ class Reduced(SymmetricDependence):
     reduction: int
     program: CopulaLP
 
-    def prepare(self) -> None:
-        from qotereg.bounds.staircase import scores, search
-
-        search.prepare(meanwhile=scores.first_call)
-
     def extremes(self) -> Sequence[Coupling]:
         """Return the least and the most concordant copula of the class.
 

@@ -150,9 +150,3 @@ def score_rows(
         *scratch,
     )
     return out
-
-
-def first_call() -> None:
-    """Compile `score_rows`."""
-    atoms = Atoms(np.zeros((1, 2)))
-    score_rows(UNRESTRICTED, atoms, atoms, 0.0, np.zeros(1), np.ones(1, dtype=bool))

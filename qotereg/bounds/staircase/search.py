@@ -5,8 +5,6 @@ difference that may pass and the least that is known to pass, until the two meet
 Interpolation only chooses where to look next, so the answer is exact.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from qotereg.bounds.staircase.corners import (
@@ -33,7 +31,6 @@ from qotereg.bounds.staircase.scratch import (
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
 from qotereg.common.compiled import flat, kernel, subroutine
-from qotereg.common.compiled_ahead import compile_ahead, wait_for
 
 
 @subroutine
@@ -187,7 +184,6 @@ def solve_rows(
         np.require(x, float, ["C", "W"])
         for x in (a.values, b.values, edges_of(a, b), given)
     )
-    wait_for(_solve_rows)
     _solve_rows(
         reduction,
         searching,
@@ -220,14 +216,3 @@ def solve_cover(a: Atoms, b: Atoms, t: float) -> Floats | None:
     cover[:] = 0.0  # Where no corner needs mass, no LP is solved.
     mass = solve_rows(STOCHASTIC, False, first, second, np.array([t]), (real, whole))
     return None if np.isnan(mass[0]) else cover / k
-
-
-def prepare(meanwhile: Callable[[], object]) -> None:
-    """Start to compile `solve_rows` in a second process, if it is not in the cache."""
-    compile_ahead(_solve_rows, first_call, meanwhile)
-
-
-def first_call() -> None:
-    """Compile `solve_rows`."""
-    atoms = Atoms(np.zeros((1, 2)))
-    solve_rows(UNRESTRICTED, False, atoms, atoms, np.zeros(1))
