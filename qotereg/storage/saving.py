@@ -23,7 +23,6 @@ from qotereg.data.splits import feature_matrix
 from qotereg.storage import archive, schema
 from qotereg.storage.formulas import UntrustedError
 from qotereg.storage.migrations import migrate
-from qotereg.storage.other_files import other_format
 from qotereg.storage.records import Builder, to_plain
 from qotereg.storage.types import MismatchError, UnknownPartError
 from qotereg.storage.values import from_json, to_json
@@ -92,9 +91,6 @@ def load(
 
 def _read(file: BinaryIO, name: str, trusted: bool) -> object:
     """Return a file's content as plain values of the current version."""
-    if other := other_format(file):
-        kind, remedy = other
-        raise _ActionNeededError(f"{name} is {kind}, and not a qotereg file. {remedy}")
     with zipfile.ZipFile(file) as opened:
         try:
             if not trusted:

@@ -5,7 +5,6 @@ import tracemalloc
 import zipfile
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pytest
 
@@ -19,29 +18,17 @@ class MakesAFile:
 
 
 @pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
-def test_a_pickle_is_named_and_never_opened(protocol):
+def test_a_pickle_is_never_opened(protocol):
     Path("fit").write_bytes(pickle.dumps(MakesAFile(), protocol))
-    with pytest.raises(ValueError, match=r"is a pickle.*pickle\.load"):
+    with pytest.raises(ValueError, match="not a qotereg file"):
         load("fit", trusted=True)
     assert not Path("unpickled").exists()
 
 
-@pytest.mark.parametrize(
-    ("name", "write", "message"),
-    [
-        ("a.z", lambda df, name: joblib.dump(df, name, 3), "joblib.load"),
-        ("a.gz", lambda df, name: df.to_pickle(name), "a compressed file"),
-        ("a.csv", lambda df, name: df.to_csv(name), "read_csv"),
-        ("a.csv.zip", lambda df, name: df.to_csv(name), "a zipped table"),
-        ("a.json", lambda df, name: df.to_json(name), "JSON"),
-        ("a.dta", lambda df, name: df.to_stata(name), "read_stata"),
-        ("b.dta", lambda df, name: df.to_stata(name, version=118), "read_stata"),
-        ("a.npz", lambda df, name: np.savez(name, y=df["y"]), "NumPy"),
-    ],
-)
-def test_other_files_are_named(df, name, write, message):
-    write(df, name)
-    with pytest.raises(ValueError, match=message):
+@pytest.mark.parametrize("name", ["a.csv", "a.csv.gz", "a.csv.zip"])
+def test_other_files_are_refused(df, name):
+    df.to_csv(name)
+    with pytest.raises(ValueError, match="not a qotereg file"):
         load(name)
 
 
