@@ -7,7 +7,7 @@ ORDER ?= 1
 # pip shows its progress in a terminal, and always for the demo.
 QUIET = $(if $(MAKE_TERMOUT),,-q)
 
-.PHONY: demo test test-quick test-lowest lint vignettes docs benchmark
+.PHONY: demo test test-quick test-simulations test-lowest lint vignettes docs benchmark
 
 demo: $(VENV)/has-core
 	$(BIN)/python vignettes/demo.py
@@ -15,6 +15,9 @@ demo: $(VENV)/has-core
 # The workers fill the cores, so threads of linear algebra would only wait for them.
 test: $(VENV)/has-test
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --random-order-bucket=global --random-order-seed=$(ORDER) $(TEST_OPTIONS)
+
+test-simulations:
+	$(MAKE) test TEST_OPTIONS="-m simulation"
 
 test-quick:
 	$(MAKE) test TEST_OPTIONS=--quick

@@ -189,6 +189,7 @@ def test_unseen_outcomes_and_other_options_survive_saving(name):
         "weights": "w",
         "cost": {2: "c"},
         "trim": 0.15,
+        "marginals": "quantreg",
     }
     arms = qote_arms(
         design.formula.split("~")[0] + "~ x0 + x2", "arm", data, grid=20, **options

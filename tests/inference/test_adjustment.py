@@ -126,8 +126,10 @@ def test_the_advice_removes_the_warning_and_the_bias():
 
 
 @pytest.mark.parametrize("design", confounded.RIGHT_SCORE)
+@pytest.mark.simulation
 def test_a_wrong_outcome_model_alone_is_not_blamed_on_the_score(design):
-    assert [found(fitted(design, seed)) for seed in range(3)] == [None] * 3
+    fits = (fitted(design, seed, marginals="quantreg") for seed in range(3))
+    assert [found(res) for res in fits] == [None] * 3
 
 
 def test_a_stated_score_is_tested_and_left_as_it_is():

@@ -81,6 +81,7 @@ def test_decisions_held_fixed_are_named():
         cf.evaluate(fitted(sloped(600, seed=1)).learn_rule("x"))
 
 
+@pytest.mark.simulation
 def test_the_certified_rule_keeps_its_cap_and_is_nearly_the_largest():
     people, runs = sloped(20_000, seed=99), []
     harm = true_harm(people)

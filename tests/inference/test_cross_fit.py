@@ -13,7 +13,7 @@ from qotereg import QoteWarning
 from qotereg.common.atoms import Atoms
 from qotereg.inference.cross_fit.smoothing import smoothed
 from tests.designs.truths import TUNED
-from tests.helpers import FORMULA, FixedGrids, fit, levels
+from tests.helpers import FORMULA, FixedGrids, fit, levels, miss_rates
 
 COLUMNS = ["lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper"]
 quiet = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
@@ -57,6 +57,30 @@ def test_shares_by_group_are_makarovs():
         assert_near(harm.loc[group], *makarov(gain))
         assert_near(cf.benefit(by="g").loc[group], *makarov(-gain))
     assert_near(cf.cdf(1.0).loc["all"], *np.mean(makarov([-2, 1]), axis=1))
+
+
+@quiet
+@pytest.mark.simulation
+def test_each_limit_on_harm_holds_at_its_level():
+    """Each end may miss in 2.5% of samples. The truths, 0.38 and 0.32, are far from 0 and 1."""
+    fewest, most, margins = makarov(-1)[0], makarov(2)[1], []
+    for seed in range(150):
+        harm = crossed(shifted(1000, seed), grid=20, rows=[0]).harm(by="g")
+        margins.append(
+            [fewest - harm.loc[0, "ci_lower"], harm.loc[1, "ci_upper"] - most]
+        )
+    assert miss_rates(margins).max() < 0.03
+
+
+@quiet
+@pytest.mark.simulation
+def test_each_limit_on_the_quantile_holds_at_its_level():
+    (lower, upper), margins = 2 + 2 * norm.ppf([0.125, 0.625]), []
+    for seed in range(80):
+        cf = crossed(shifted(1000, seed).query("g == 1"), "y ~ x", grid=20)
+        limits = cf.quantile(0.25).iloc[0]
+        margins.append([lower - limits["ci_lower"], limits["ci_upper"] - upper])
+    assert miss_rates(margins).max() < 0.03
 
 
 def test_a_binary_outcome_gets_the_difference_in_means_and_its_error():
@@ -240,6 +264,7 @@ def test_a_seed_fixes_the_result_whatever_the_workers_or_the_order():
     pd.testing.assert_frame_equal(found, shuffled.cross_fit(seed=3).harm(), atol=1e-6)
 
 
+@pytest.mark.simulation
 def test_repeats_steady_the_estimate():
     res = fit(shifted(300), "y ~ x + g", "d", assume="none", grid=10)
     once, often = (

@@ -103,6 +103,7 @@ def test_a_panels_mean_gain_has_the_error_of_its_estimated_shift(sign, better):
     assert gain["lower_se"] == pytest.approx(theirs.bse["switches"], rel=0.01)
 
 
+@pytest.mark.simulation
 def test_a_shares_error_in_a_panel_is_its_spread_over_samples():
     runs = pd.DataFrame(
         fitted(nonrandom.staggered, 150, "sloped", seed, grid=20, assume="none")[1]

@@ -130,6 +130,7 @@ def test_controls_are_adjusted_for_also_in_todays_practice():
 
 
 @quiet
+@pytest.mark.simulation
 def test_the_limits_hold_where_the_fitted_regret_is_far_too_low():
     """With no effect, both bounds are the same for everyone, so any rule's figures are known."""
     z = norm.ppf((np.arange(500) + 0.5) / 500)
@@ -201,6 +202,7 @@ def test_a_binary_outcome_gets_frechets_bounds():
 
 @quiet
 @pytest.mark.parametrize(("rows", "cells"), [(100, 1), (1000, 20)])
+@pytest.mark.simulation
 def test_a_binary_outcome_near_a_jump_shows_no_false_welfare(rows, cells):
     """Under half are sure to gain, so the median gain may be 0. Noise often says otherwise."""
     shown = 0

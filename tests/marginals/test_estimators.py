@@ -56,7 +56,11 @@ def test_whole_weights_equal_repeated_rows(marginals):
         data, "y ~ x + g", "d", marginals=marginals, weights="w", frequency=True
     )
     repeated = fit(
-        data.loc[data.index.repeat(data["w"])], "y ~ x + g", "d", marginals=marginals, cluster=False
+        data.loc[data.index.repeat(data["w"])],
+        "y ~ x + g",
+        "d",
+        marginals=marginals,
+        cluster=False,
     )
     np.testing.assert_allclose(
         weighted.bounds.loc[repeated.bounds.index], repeated.bounds, atol=1e-8

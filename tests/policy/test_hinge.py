@@ -91,6 +91,7 @@ def test_landmarks_approximate_the_exact_kernel_rule(res, monkeypatch):
     assert "landmark" in rough.summary().as_text()
 
 
+@pytest.mark.simulation
 def test_the_kernel_rules_excess_regret_falls_with_n():
     people = datasets.simulate(5000, seed=99)
     truth, excess = datasets.true_qote(people, 0.25), []

@@ -7,11 +7,11 @@ import pytest
 from scipy.optimize import brentq
 from scipy.stats import norm
 
-from qotereg import QoteWarning, SolverError, datasets, qote_policy
+from qotereg import QoteWarning, SolverError, datasets, qote_bounds, qote_policy
 from qotereg.analysis.clustering import _identified_by_one_cluster
 from qotereg.inference import intervals
 from qotereg.marginals.quantreg import ExactQuantReg
-from tests.helpers import fit, levels
+from tests.helpers import fit, levels, miss_rates, normal_grid
 
 PEOPLE = pd.DataFrame(
     {"age": [30, 60, np.nan], "sex": "Male", "aps1": [95, 70, 20]}, index=list("abc")
@@ -27,6 +27,27 @@ def normal_trial(n, seed, clusters=None):
 
 def simple(data, **options):
     return fit(data, "y ~ 1", marginals="empirical", **options)
+
+
+@pytest.mark.parametrize("assume", ["none", "SI"])
+@pytest.mark.simulation
+def test_intervals_cover_the_identified_set(assume):
+    truth = qote_bounds(
+        normal_grid(3, 5**0.5, 20), normal_grid(1, 5**0.5, 20), 0.25, assume
+    )
+    found = np.array(
+        [
+            simple(normal_trial(400, seed), assume=assume)
+            .bootstrap(39, seed)
+            .conf_int()
+            .loc["mean_bounds"]
+            for seed in range(120)
+        ]
+    )
+    assert np.mean((found[:, 0] <= truth[0]) & (truth[1] <= found[:, 1])) >= 0.9
+    # Halfway between the 5% that is allowed and twice that.
+    assert miss_rates((found - truth) * [-1, 1]).sum() < 0.075
+    assert np.diff(found).mean() < truth[1] - truth[0] + 2
 
 
 def test_standard_errors_match_a_closed_form():

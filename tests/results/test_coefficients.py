@@ -58,7 +58,14 @@ def test_errors_are_near_statsmodels_where_the_spread_is_constant():
 def test_errors_match_the_spread_of_estimates_with_weights_and_clusters():
     def difference(seed):
         res = qote_policy(
-            "y ~ x", "d", drawn(seed), grid=3, weights="w", cluster="g", rows=[0]
+            "y ~ x",
+            "d",
+            drawn(seed),
+            grid=3,
+            weights="w",
+            cluster="g",
+            rows=[0],
+            marginals="quantreg",
         )
         frames = res.summary_params([0.5]).as_frames()
         assert frames[0].iloc[3, 0] == pytest.approx(res.bse.loc[("treated", 0.5), "x"])

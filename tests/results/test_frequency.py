@@ -145,6 +145,7 @@ def test_folds_and_rules(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.simulation
 def test_the_bootstrap_draws_people(form):
     options = {"formula": "y ~ x2", "marginals": "empirical", "welfare": "cvar"}
     found, expected = (

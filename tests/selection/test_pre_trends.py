@@ -33,7 +33,7 @@ def panel(seed, units=300, drift=0.0, dip=0.0, spread=(1, 1, 1, 1, 1), noise="no
 
 
 def fit(data, formula="y ~ x", selection=MODEL, **options):
-    options = {"grid": 6, "rows": [5]} | options
+    options = {"grid": 6, "rows": [5], "marginals": "quantreg"} | options
     return qote_policy(formula, "d", data, 0.25, "SI", selection=selection, **options)
 
 
@@ -93,6 +93,7 @@ def test_a_few_clusters_do_not_hide_a_drift(clusters):
 
 
 @pytest.mark.parametrize("kind", ["8 switchers", "6 clusters with shocks"])
+@pytest.mark.simulation
 def test_few_switchers_or_clusters_raise_few_alarms(kind):
     alarms = 0
     for seed in range(40):
@@ -115,6 +116,7 @@ def test_a_spread_that_doubles(spread):
 
 
 @pytest.mark.parametrize("kind", ["normal", "skewed", "serial", "staggered"])
+@pytest.mark.simulation
 def test_a_right_panel_is_quiet(kind):
     def sample(seed):
         if kind == "staggered":

@@ -114,6 +114,7 @@ def test_an_assumption_about_dependence_never_widens(assume):
     )
 
 
+@pytest.mark.simulation
 def test_noise_refutes_nothing_where_every_inequality_binds():
     refuted = 0
     for seed in range(20):

@@ -95,6 +95,7 @@ def test_options_together_survive_saving(design):
         assert len(res.cross_fit().evaluate(rule)) == 5
 
 
+@pytest.mark.simulation
 def test_the_bootstrap_spreads_as_new_samples_do(design):
     person = pd.DataFrame({"x0": [0.0], "x1": [0.0], "x2": [0.5]})
     options = {"grid": 10, "rows": [0], "assume": "RI", "tau": 0.5}

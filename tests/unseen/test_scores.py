@@ -44,6 +44,7 @@ def test_a_weighted_residual_is_the_mean_of_each_outcomes(assume):
         "direction turns with x",
     ],
 )
+@pytest.mark.simulation
 def test_in_a_large_sample_the_estimates_are_near_the_sharp_bounds_and_outside(name):
     design = with_four_columns(name)
     marginals = (
