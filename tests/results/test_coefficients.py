@@ -57,16 +57,8 @@ def test_errors_are_near_statsmodels_where_the_spread_is_constant():
 
 def test_errors_match_the_spread_of_estimates_with_weights_and_clusters():
     def difference(seed):
-        res = qote_policy(
-            "y ~ x",
-            "d",
-            drawn(seed),
-            grid=3,
-            weights="w",
-            cluster="g",
-            rows=[0],
-            marginals="quantreg",
-        )
+        options = {"weights": "w", "cluster": "g", "marginals": "quantreg"}
+        res = qote_policy("y ~ x", "d", drawn(seed), grid=3, rows=[0], **options)
         frames = res.summary_params([0.5]).as_frames()
         assert frames[0].iloc[3, 0] == pytest.approx(res.bse.loc[("treated", 0.5), "x"])
         return [frame.iloc[2:, 0] for frame in frames]
