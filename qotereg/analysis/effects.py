@@ -219,12 +219,21 @@ class Effects:
         """Return the fields of `Estimates` for grids that are not refuted."""
         lower, upper, empty = self.welfare_bounds(grids, self.dependence)
         qte = self.marginals.quantile_effects(grids, needed_mass(self.problem.tau))
-        effects = [*map(self.marginals.without_noise, qte), *self._mean_gains(grids)]
+        means = self._mean_gains(grids)
+        effects = [*map(self.marginals.without_noise, qte), *means]
         shares, checks = (
             self.criterion.group_shares(grids),
             self.dependence.check(grids),
         )
-        return [lower, upper, *effects, empty, shares, *checks, self.leaning(grids)]
+        return [
+            lower,
+            upper,
+            *effects,
+            empty,
+            shares,
+            *checks,
+            self.leaning(grids, means),
+        ]
 
     def _mean_gains(self, grids: Grids) -> list[Floats]:
         """Return the two bounds on the mean gain. They differ only for bounded marginals."""
@@ -234,14 +243,15 @@ class Effects:
             for pair in (means.worst, means.best)
         ]
 
-    def leaning(self, grids: Grids) -> Floats:
+    def leaning(self, grids: Grids, means: list[Floats] | None = None) -> Floats:
         """Return what decides a tie: 1 under ties="treat", -1 under "withhold", or the mean gain.
 
         If that is only bounded, it is U - L of its bounds, and just their sign if it is infinite.
+        ``means`` are those bounds, if they are already known.
         """
         if (ties := self.problem.options.ties) != "mean":
             return np.full(len(grids), TIES[ties])
-        lower, upper = self._mean_gains(grids)
+        lower, upper = means or self._mean_gains(grids)
         score = Interval(lower, upper, np.zeros(len(grids))).score
         return np.nan_to_num(score, posinf=1.0, neginf=-1.0)
 

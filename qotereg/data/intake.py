@@ -104,7 +104,7 @@ def study_of(
     times = np.full(len(frame), np.nan)
     times[used] = np.where(columns.has_outcome[used], outcome.y, np.nan)
     rows = used | ~columns.has_outcome
-    refuse_if_censored(outcome.name, times[rows], frame[rows], columns.needed)
+    refuse_if_censored(outcome.name, times[rows], frame, rows, columns.needed)
     cost = by_row["cost"][used] if "cost" in by_row else reading.cost
     attrition = dropped = None
     if not used.all():

@@ -85,9 +85,7 @@ class NamedColumns:
 
     def has_values_for(self, term: patsy.Term) -> Bools:
         """Mark the rows that lack nothing which a term of the outcome needs."""
-        names = Usage.of([term]).required & self.left[0].keys()
-        present = [self.left[0][name].notna().to_numpy() for name in names]
-        return np.all([np.ones(len(self.arms), dtype=bool), *present], axis=0)
+        return _has_values([term], self.left[0], len(self.arms))
 
 
 def read_columns(
@@ -134,9 +132,6 @@ def read_columns(
         _check_roles(treat, set(Usage.of([term]).names) & left[0].keys(), set(right[0]))
     needed = {**left[0], treat: arms, **right[0]}
     required = {treat} | Usage.of(parsed.rhs_termlist).required
-    has_outcome = np.ones(len(frame), dtype=bool)
-    for name in Usage.of(outcome).required & left[0].keys():
-        has_outcome &= left[0][name].notna().to_numpy()
     keeps_rows = read_missing(reading.missing) in KEEPING_ROWS
     if not keeps_rows or (survival and not reading.is_missing_stated):
         required |= Usage.of(outcome).required
@@ -174,7 +169,7 @@ def read_columns(
     return NamedColumns(
         formula=formula,
         outcome=outcome,
-        has_outcome=has_outcome,
+        has_outcome=_has_values(outcome, left[0], len(frame)),
         left=left,
         right=right,
         arms=arms,
@@ -185,6 +180,16 @@ def read_columns(
         required={name: column for name, column in needed.items() if name in required},
         names={name: _column_name(given[name], frame) for name in by_row},
     )
+
+
+def _has_values(
+    terms: list[patsy.Term], columns: dict[str, pd.Series], rows: int
+) -> Bools:
+    """Mark the rows that lack no value which the terms need."""
+    has_values = np.ones(rows, dtype=bool)
+    for name in Usage.of(terms).required & columns.keys():
+        has_values &= columns[name].notna().to_numpy()
+    return has_values
 
 
 def _column_name(given: Any, frame: pd.DataFrame) -> str:

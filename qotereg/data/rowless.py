@@ -92,7 +92,7 @@ class RowlessDesign(Design):
         }
         others = replace(self, frame=self.frame.drop(columns=list(text)))
         table, complete = Design.read(others, frame)
-        for name in Usage.of(self.terms).required & set(text):
+        for name in self._usage.required & set(text):
             complete = complete & text[name].notna().to_numpy()
         table = table.loc[np.flatnonzero(complete)]
         for name, column in text.items():
@@ -105,7 +105,7 @@ class RowlessDesign(Design):
         A number is taken only for the formula's text, since it has lost any leading zeros.
         """
         column = cols.clean(column.reset_index(drop=True), name, as_labels=True)
-        column, texts = column.astype(object), Usage.of(self.terms).texts[name]
+        column, texts = column.astype(object), self._usage.texts[name]
         meaning = matched(column.dropna().unique(), list(dict.fromkeys(texts)))
         for value, text in meaning.items():
             may_respell = not self.is_literal(name) and isinstance(

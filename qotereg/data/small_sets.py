@@ -83,6 +83,12 @@ class SmallSets:
         names: list[str],
         is_factor: bool,
     ) -> "SmallSets | None":
+        """Return the sets that these columns make, or None unless they are small and meant as sets.
+
+        A unit is a row, or a cluster if clusters lie within sets and arms. Sets are small if they
+        average at most _SMALL units, or are too many for dummies. They are meant if they are
+        categories, or if far more of them have both arms than chance would give.
+        """
         labels = [clean_labels(column_of(frame, n, "controls="), n) for n in names]
         arms = clean_labels(column_of(frame, treat, "treat="), treat)
         known = np.all([column.notna() for column in (*labels, arms)], axis=0)
@@ -92,7 +98,7 @@ class SmallSets:
             [column[known] for column in labels]
         ).factorize()[0]
         arm = pd.factorize(arms[known])[0]
-        if (count := sets.max(initial=-1) + 1) < _FEWEST_SETS:
+        if (count := sets.max() + 1) < _FEWEST_SETS:
             return None
         is_unit, are_clusters = np.ones(len(sets), dtype=bool), True
         if cluster is not None and cluster is not False:
@@ -140,8 +146,6 @@ class SmallSets:
         set's means. If a score test finds that z predicts the treatment, the score is a logit on z
         and the log odds of the set's share. For pairs, that is the conditional logit.
         """
-        from sklearn.linear_model import LogisticRegression
-
         sets = pd.factorize(self.sets[study.used[self.known]])[0]
         shares = cast(Floats, study.assignment.propensity)
         X = pd.DataFrame(covariates_of(study))
@@ -152,6 +156,8 @@ class SmallSets:
         slopes, _, rank, _ = np.linalg.lstsq(terms, np.ones(len(terms)), rcond=None)
         if not rank or chdtrc(rank, np.sum(terms @ slopes)) > _BALANCE_LEVEL:
             return study
+        from sklearn.linear_model import LogisticRegression
+
         columns = np.column_stack([logit(shares), Z])
         model = LogisticRegression(C=100, max_iter=1000).fit(columns, study.treated)
         scores = model.predict_proba(columns)[:, 1].clip(1e-6, 1 - 1e-6)

@@ -240,20 +240,20 @@ def _rounded_down(time: float) -> float:
 
 
 def refuse_if_censored(
-    name: str, y: Floats, frame: pd.DataFrame, used_names: Collection[str]
+    name: str, y: Floats, frame: pd.DataFrame, rows: Bools, used_names: Collection[str]
 ) -> None:
     """Refuse an outcome that is named like a time, beside an unused column like its event.
 
     Only the names can tell. If one value of the event has a single time, the times are capped at
-    a point to which everyone was followed, and are rightly taken as they are. ``y`` is NaN where
-    it is blank.
+    a point to which everyone was followed, and are rightly taken as they are. ``y`` is of the
+    ``rows``, and NaN where it is blank.
     """
     if name not in frame.columns or not any(w in letters_of(name) for w in _TIME_WORDS):
         return
     for place, other in enumerate(frame.columns):
         if letters_of(other) not in _EVENT_NAMES or other in used_names:
             continue
-        codes, levels = pd.factorize(frame.iloc[:, place])
+        codes, levels = pd.factorize(frame.iloc[rows, place])
         words = " ".join(str(v).lower() for v in levels if np.isnan(as_number(v)))
         if words and not any(label in words for label in _EVENT_LABELS):
             continue
