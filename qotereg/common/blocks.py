@@ -6,12 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from qotereg.common.errors import warn
-from qotereg.common.progress import (
-    describe_duration,
-    is_inner_work,
-    progress,
-    without_progress,
-)
+from qotereg.common.parallel import in_parallel
+from qotereg.common.progress import describe_duration, is_inner_work, progress
 from qotereg.common.threads import in_order, thread_count
 
 # Chosen: Python sees Ctrl-C between blocks, so a block is kept to about this long.
@@ -24,10 +20,6 @@ _SHARED_BLOCK = 64
 _WORTH_PROCESSES_SECONDS = 10.0
 # Chosen: work whose cost is known beforehand gets a warning if it will take this long.
 _ANNOUNCED_SECONDS = 60.0
-# Chosen: other work gets one if, at its pace so far, this much remains.
-_LONG_RUN_SECONDS = 600.0
-# Chosen: that pace is measured over this long, to even out the first blocks.
-_PILOT_SECONDS = 5.0
 
 
 def map_rows(
@@ -43,47 +35,26 @@ def map_rows(
     work is spread over threads, if it is safe in them.
     """
     if not seconds_per_row:
-        threads = thread_count() if is_thread_safe else 1
-        return _in_blocks(work, rows, label, not is_inner_work(), threads)
+        return _in_blocks(work, rows, label, thread_count() if is_thread_safe else 1)
     workers = max(min(thread_count(), rows), 1)
     expected = seconds_per_row * rows / workers
     if expected > _ANNOUNCED_SECONDS and not is_inner_work():
-        _announce(f"{label}: {rows:,} distinct rows each need a solver", expected)
+        warn(
+            f"{label}: {rows:,} distinct rows each need a solver, which may take about "
+            f"{describe_duration(expected)}. To be quicker, lower grid=, choose some rows "
+            "with rows=, or keep method='auto'. Ctrl-C stops the run."
+        )
     if workers == 1 or expected < _WORTH_PROCESSES_SECONDS:
-        return _in_blocks(work, rows, label, False, 1)
-    return _in_processes(work, rows, label, workers, int(1 / seconds_per_row) + 1)
-
-
-def _in_processes(
-    work: Callable[[slice], np.ndarray], rows: int, label: str, workers: int, step: int
-) -> np.ndarray:
-    """Stack the work over blocks of ``step`` rows, which worker processes take in turn."""
-    from joblib import Parallel, delayed
-
-    parts = []
-    with progress(rows, label, "row") as advance:
-        for part in Parallel(workers, return_as="generator")(
-            delayed(_without_bar)(work, slice(start, start + step))
-            for start in range(0, rows, step)
-        ):
-            parts.append(part)
-            advance(len(part))
-    return np.concatenate(parts)
-
-
-def _without_bar(work: Callable[[slice], np.ndarray], block: slice) -> np.ndarray:
-    with without_progress():
-        return work(block)
+        return _in_blocks(work, rows, label, 1)
+    step = int(1 / seconds_per_row) + 1  # A block takes about a second.
+    blocks = [slice(start, start + step) for start in range(0, rows, step)]
+    return np.concatenate(in_parallel(work, blocks, workers, label, "block"))
 
 
 def _in_blocks(
-    work: Callable[[slice], np.ndarray],
-    rows: int,
-    label: str,
-    may_warn: bool,
-    threads: int,
+    work: Callable[[slice], np.ndarray], rows: int, label: str, threads: int
 ) -> np.ndarray:
-    """Stack the work over blocks, in threads, and warn if it will be long.
+    """Stack the work over blocks, in threads.
 
     Each block has as many rows as the last one's pace would finish in `_BLOCK_SECONDS`.
     """
@@ -92,44 +63,23 @@ def _in_blocks(
     def timed(block: slice) -> np.ndarray:
         nonlocal size
         started = time.perf_counter()
-        part_done = work(block)
-        rows_in_time = (
-            len(part_done) * _BLOCK_SECONDS / max(time.perf_counter() - started, 1e-6)
-        )
-        size = int(np.clip(rows_in_time, 1, _LARGEST_BLOCK))
-        return part_done
+        part = work(block)
+        seconds = max(time.perf_counter() - started, 1e-6)
+        size = int(np.clip(len(part) * _BLOCK_SECONDS / seconds, 1, _LARGEST_BLOCK))
+        return part
 
     def blocks(start: int) -> Iterator[slice]:
         while start < rows:
             # Blocks shrink toward the end, so that the threads finish together.
-            share = (
-                max((rows - start) // (2 * threads), _SHARED_BLOCK)
-                if threads > 1
-                else rows
-            )
-            stop = min(start + min(size, share), rows)
+            share = max((rows - start) // (2 * threads), _SHARED_BLOCK)
+            stop = min(start + (min(size, share) if threads > 1 else size), rows)
             yield slice(start, stop)
             start = stop
 
     with progress(rows, label, "row") as advance:
-        # The first row may pay for compiling, which is not shared or timed.
+        # The first row may pay for compiling, which threads cannot share.
         parts = [timed(slice(0, min(rows, 1)))]
-        done = 1
-        started = time.perf_counter()
         for part in in_order(timed, blocks(1), threads if rows > _SHARED_BLOCK else 1):
             parts.append(part)
-            done += len(part)
             advance(len(part))
-            if may_warn and (seconds := time.perf_counter() - started) > _PILOT_SECONDS:
-                may_warn = False
-                if (remaining := seconds / done * (rows - done)) > _LONG_RUN_SECONDS:
-                    _announce(f"{label}: {rows - done:,} rows remain", remaining)
     return np.concatenate(parts)
-
-
-def _announce(work: str, seconds: float) -> None:
-    warn(
-        f"{work}, which may take about {describe_duration(seconds)}. To be quicker, "
-        "lower grid=, choose some rows with rows=, or keep method='auto'. Ctrl-C "
-        "stops the run."
-    )

@@ -3,20 +3,18 @@
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 # Chosen: work that ends sooner than this shows no bar, which would only flicker.
 _BAR_DELAY_SECONDS = 2.0
-# Within work that has a bar, or that hides them, the function that tells it of an inner step.
-_show_step: ContextVar[Callable[[str], None] | None] = ContextVar(
-    "show_step", default=None
-)
+# Within other work, what inner work calls in place of advancing a bar of its own.
+_tick: ContextVar[Callable[[int], object] | None] = ContextVar("tick", default=None)
 
 
 def is_inner_work() -> bool:
     """Tell whether this runs within other work, which shows the only progress bar."""
-    return _show_step.get() is not None
+    return _tick.get() is not None
 
 
 def is_interactive() -> bool:
@@ -26,25 +24,18 @@ def is_interactive() -> bool:
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     try:
         return in_notebook or sys.stderr.isatty()
-    except (
-        AttributeError,
-        ValueError,
-    ):  # It is absent, closed, or only a logger's stand-in.
-        return False
+    except (AttributeError, ValueError):
+        return False  # It is absent, closed, or only a logger's stand-in.
 
 
 @contextmanager
-def _within(show_step: Callable[[str], None]) -> Iterator[None]:
-    token = _show_step.set(show_step)
+def as_inner_work(tick: Callable[[int], object] = lambda done: None) -> Iterator[None]:
+    """Open no progress bar within the block. Work there calls ``tick`` as it advances."""
+    token = _tick.set(_tick.get() or tick)
     try:
         yield
     finally:
-        _show_step.reset(token)
-
-
-def without_progress() -> AbstractContextManager[None]:
-    """Open no new progress bar within the block."""
-    return _within(_show_step.get() or (lambda text: None))
+        _tick.reset(token)
 
 
 @contextmanager
@@ -53,39 +44,25 @@ def progress(
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar. Without a ``total``, the bar shows only the time.
 
-    Only the outermost work has a bar. Work within it shows its own count at that bar's end.
+    Only the outermost work has a bar. Work within it keeps that bar's clock running.
     """
-    if show_step := _show_step.get():
-        count = 0
+    if is_inner_work() or not is_interactive():
+        with as_inner_work():
+            yield _tick.get() or (lambda done: None)
+        return
+    from tqdm import tqdm
 
-        def advance(done: int) -> None:
-            nonlocal count
-            count += done
-            show_step(f"{label} {count:,}" + (f"/{total:,}" if total else ""))
-
-        yield advance
-    elif not is_interactive():
-        with without_progress():
-            yield lambda done: None
-    else:
-        from tqdm import tqdm
-
-        with tqdm(
-            total=total,
-            desc=label,
-            unit=unit,
-            delay=_BAR_DELAY_SECONDS,
-            leave=False,
-            miniters=0,
-            bar_format=None if total else "{desc}: {elapsed}{postfix}",
-        ) as bar:
-
-            def show_on_bar(text: str) -> None:
-                bar.set_postfix_str(text, refresh=False)
-                bar.update(0)
-
-            with _within(show_on_bar):
-                yield bar.update
+    bar = tqdm(
+        total=total,
+        desc=label,
+        unit=unit,
+        delay=_BAR_DELAY_SECONDS,
+        leave=False,
+        miniters=0,
+        bar_format=None if total else "{desc}: {elapsed}",
+    )
+    with bar, as_inner_work(lambda done: bar.update(0)):
+        yield bar.update
 
 
 def describe_duration(seconds: float) -> str:

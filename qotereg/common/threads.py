@@ -52,8 +52,7 @@ def in_threads(work: Callable[[slice], None], rows: int) -> None:
     # Rows differ in cost, so many small pieces keep all the threads busy.
     step = -(-rows // (8 * threads))
     pieces = [slice(start, start + step) for start in range(0, rows, step)]
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, pieces))
+    list(in_order(work, pieces, threads))
 
 
 def in_order(

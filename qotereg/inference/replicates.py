@@ -13,8 +13,8 @@ from qotereg.analysis.problem import Problem
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError
 from qotereg.common.grids import Grids
+from qotereg.common.parallel import in_parallel
 from qotereg.data.people import People
-from qotereg.inference.parallel import in_parallel
 from qotereg.inference.resampling import Resampler, arm_ranks, reweighted
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.protocol import Sample

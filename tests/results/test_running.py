@@ -12,8 +12,6 @@ from tqdm import tqdm
 
 from qotereg import qote_bounds
 from qotereg.common import progress
-from qotereg.datasets import simulate
-from tests.helpers import fit
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
@@ -27,23 +25,21 @@ def test_progress_shows_in_a_terminal_only(is_terminal, monkeypatch):
     assert ("Bounds" in stream.getvalue()) == is_terminal
 
 
-def test_inner_steps_show_on_the_one_bar(monkeypatch):
+def test_inner_work_keeps_the_one_bar_running(monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
     monkeypatch.setattr(progress, "_BAR_DELAY_SECONDS", 0)
     monkeypatch.setattr("tqdm.tqdm", partial(tqdm, mininterval=0, ncols=200))
-    fit(simulate(300), marginals="auto").summary()
-    lines = stream.getvalue().split("\r")
-    for outer, inner in (
-        ("Choosing the marginals", "Boosting 6/500"),
-        ("Choosing the marginals", "Probit regressions 1/"),
-        ("Fitting the chosen marginals", ""),
-        ("Finding the summary's limits", "Scoring 300/300"),
+    with (
+        progress.progress(None, "Outer"),
+        progress.progress(3, "Inner", "step") as advance,
     ):
-        assert any(line.startswith(outer) and inner in line for line in lines)
-    assert not any(line.startswith(("Boosting", "Splines")) for line in lines)
+        for _ in range(3):
+            advance(1)
+    assert stream.getvalue().count("Outer") == 4
+    assert "Inner" not in stream.getvalue()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
