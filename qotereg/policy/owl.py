@@ -10,14 +10,12 @@ Cui and Han take this surrogate for regret from Zhao, Zeng, Rush and Kosorok (20
 
 import itertools
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from qotereg.common.arrays import Bools, Floats, distinct_rows
 from qotereg.common.errors import SolverError, warn
-from qotereg.common.interrupts import interruptibly
 from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
 from qotereg.policy.hinge import minimize_hinge
@@ -178,6 +176,8 @@ def _fit(
     V and e are the eigenvectors and eigenvalues of the landmarks' own kernel matrix, so that
     the slopes' norm is that of f.
     """
+    from joblib import Parallel, delayed
+
     matters = scores != 0
     first, place = distinct_rows(X[matters], np.sign(scores[matters]))
     Z, labels = scaling(X[matters][first]), np.sign(scores[matters][first])
@@ -191,9 +191,11 @@ def _fit(
         return DecisionFunction(scaling, theta[0], theta[1:], penalty)
     if len(Z) <= EXACT_ROWS:
         limits = costs / (2 * penalty)
-        solve = partial(_exact_kernel, Z, labels, limits, bandwidth)
         is_quick = len(Z) <= _QUICK_ROWS and limits.sum() <= _QUICK_LIMITS
-        intercept, dual, centres = solve() if is_quick else interruptibly(solve)
+        # With one job joblib stays in this process. With more, Ctrl-C kills its workers.
+        ((intercept, dual, centres),) = Parallel(1 if is_quick else 2, max_nbytes=None)(
+            [delayed(_exact_kernel)(Z, labels, limits, bandwidth)]
+        )
         return DecisionFunction(scaling, intercept, dual, penalty, bandwidth, centres)
     # Nystroem's approximation: the best f in the span of the landmarks' kernels.
     centres = Z[rng.choice(len(Z), LANDMARKS, replace=False)]
