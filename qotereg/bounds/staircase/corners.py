@@ -7,15 +7,30 @@ Every coupling gives it a mass of at least ``u[s] + w[s] - k``.
 
 The least mass of the region is called M. docs/method/sharpness.md proves each formula for it.
 
-The compiled routines take their arrays as `flat` gives them.
+The compiled routines take their arrays as `flat` gives them. Their work space is one block,
+``real``, in which each offset below starts a row of LENGTH entries: ``real[U + s]`` reads as u[s].
+Fixed offsets let the compiler address everything from one register. Memory that a small grid does
+not reach is never touched.
 """
 
 import numpy as np
 
-from qotereg.bounds.staircase.scratch import AREA, DENSITY, PRIORITY
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
 from qotereg.common.compiled import subroutine
+from qotereg.common.grids import MAX_GRID
+
+# Derived: a row holds up to four numbers for each of MAX_GRID + 2 corners, and the rest is
+# spare. The odd margin keeps the rows from competing for the same lines of the cache.
+LENGTH = 5 * (MAX_GRID + 2) + 30
+# The first rows of ``real``, with one number for each corner. `covering` has the others.
+U = 0 * LENGTH  # the corner's width
+W = 1 * LENGTH  # its height
+AREA = 2 * LENGTH  # the sum of u[r] (w[r] - w[r+1]) over the corners r up to it
+DENSITY = 3 * LENGTH  # under TM its least mean density; under PQD its best chain
+PRIORITY = 4 * LENGTH  # how deep to nest it in the first basis
+OLD_DEPTH = 5 * LENGTH  # the last basis's depth, for each place along the diagonal
+STEP = OLD_DEPTH + LENGTH - 1  # one number: how far t moves for a unit of mass
 
 
 def edges_of(a: Atoms, b: Atoms) -> Floats:

@@ -23,48 +23,12 @@ certificate then checks every span, so the answer does not rely on this. A basis
 A sum of hinges is bilinear, that is four numbers against (uw, u, w, 1). That makes
 factoring and solving O(n), so every pivot starts afresh and no error builds up.
 
-The functions share the two blocks that `scratch` lays out.
+The functions share the block ``real`` of `corners`, and a block of integers, ``whole``.
 """
 
 import numpy as np
 
-from qotereg.bounds.staircase.scratch import (
-    AREA,
-    AS_LEFT,
-    AS_RIGHT,
-    COLUMN,
-    DEPTH,
-    DIRECT,
-    DIRECT_BASE,
-    DUAL,
-    ENDPOINT_0,
-    ENDPOINT_1,
-    ENDPOINT_2,
-    ENDPOINT_3,
-    ENDPOINTS,
-    ENDPOINTS_STOP,
-    FACTOR,
-    LEFT,
-    LENGTH,
-    MORE_SUMS,
-    NEED,
-    OPEN_AT,
-    PENDING,
-    PENDING_BASE,
-    PIVOT,
-    PIVOT_ROW,
-    PRIORITY,
-    RIGHT,
-    ROW,
-    SOURCE,
-    SPAN_DEPTH,
-    SUMS,
-    TARGET,
-    TIGHT,
-    WEIGHT,
-    U,
-    W,
-)
+from qotereg.bounds.staircase.corners import AREA, LENGTH, PRIORITY, U, W
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.compiled import inlined, subroutine
 
@@ -79,6 +43,94 @@ _MOST_PIVOTS_PER_CORNER = 50
 
 # The small numbers inside the routines keep rounding error from passing for a gain or for a
 # pivot. All are chosen values. A poor one costs a certificate, and never gives a wrong mass.
+
+# More rows of ``real``, with one number for each corner unless stated.
+DUAL = 6 * LENGTH  # the dual value of its constraint
+WEIGHT = 7 * LENGTH  # for each span, its weight in the cover
+PIVOT = 8 * LENGTH  # for each span, one over its pivot
+FACTOR = 9 * LENGTH  # for each step of the elimination, its multiplier
+NEED = 10 * LENGTH  # the constraint's right side, after elimination
+COLUMN = 11 * LENGTH  # the entering column; once certified, the cover's value
+# These hold four numbers side by side.
+ROW = 12 * LENGTH  # for each corner, (uw, u, w, 1) after elimination
+SUMS = 13 * LENGTH  # for each depth, a running sum against (uw, u, w, 1)
+MORE_SUMS = 14 * LENGTH  # the same for the direction of a pivot
+AS_LEFT = 15 * LENGTH  # for each corner, its part in the price of a span from there
+AS_RIGHT = 16 * LENGTH  # and of one that ends there
+# Pricing gathers these for the endpoints of one span. The check of the dual later reuses the
+# first three for each left end's rate, charge and cost.
+ENDPOINT_0 = RATE = 17 * LENGTH  # AS_RIGHT's first number
+ENDPOINT_1 = CHARGE = 18 * LENGTH  # its second
+ENDPOINT_2 = COST = 19 * LENGTH  # its third
+ENDPOINT_3 = 20 * LENGTH  # the height
+
+# Rows of ``whole``. The first is the stack of `corners.tail_mass`.
+DEPTH = 1 * LENGTH  # for each corner, how many spans of the basis hold it
+TIGHT = 2 * LENGTH  # for each corner, whether its constraint binds
+LEFT = 3 * LENGTH  # for each span, the corner just before it
+RIGHT = 4 * LENGTH  # and the one just after it
+SPAN_DEPTH = 5 * LENGTH  # its depth
+PIVOT_ROW = 6 * LENGTH  # the corner whose row is its pivot
+PENDING = 7 * LENGTH  # a stack of the tight corners that are not yet pivots
+OPEN_AT = 8 * LENGTH  # for each depth, the left end of the span that is open
+PENDING_BASE = 9 * LENGTH  # and where its part of PENDING starts
+DIRECT = 10 * LENGTH  # a stack of the corners that an open span holds, and no child
+DIRECT_BASE = 11 * LENGTH  # for each depth, where its part of DIRECT starts
+ENDPOINTS = 12 * LENGTH  # every span's endpoints, one list after another
+ENDPOINTS_STOP = 13 * LENGTH  # for each span, where its list stops
+TARGET = 14 * LENGTH  # for each step of the elimination, the row that is changed
+SOURCE = 15 * LENGTH  # and the pivot row that is subtracted from it
+
+
+def new_scratch() -> tuple[Floats, Ints]:
+    """Return the two blocks, not initialized."""
+    return np.empty(21 * LENGTH), np.empty(16 * LENGTH, dtype=np.int64)
+
+
+@subroutine
+def _need(real: Floats, k: int, s: int) -> float:
+    """Return the right side of corner s's constraint."""
+    return real[U + s] + real[W + s] - k
+
+
+@subroutine
+def _hinge(real: Floats, left: int, right: int, s: int) -> float:
+    """Return h(s), for a corner of the span."""
+    return (real[U + s] - real[U + left]) * (real[W + s] - real[W + right])
+
+
+@subroutine
+def _cost(real: Floats, left: int, right: int) -> float:
+    """Return the span's cost."""
+    area = real[AREA + right - 1] - real[AREA + left]
+    return area - real[U + left] * (real[W + left + 1] - real[W + right])
+
+
+@subroutine
+def _under_span(real: Floats, row: int, left: int, right: int) -> float:
+    """Return the four numbers at ``row`` times (1, -w[right], -u[left], u[left] w[right]).
+
+    For a corner's (uw, u, w, 1), that is the span's hinge there.
+    """
+    u, w = real[U + left], real[W + right]
+    return real[row] - w * real[row + 1] - u * (real[row + 2] - w * real[row + 3])
+
+
+@subroutine
+def _add_hinge(real: Floats, sums: int, weight: float, left: int, right: int) -> None:
+    """Set the sum of hinges at ``sums`` to that of one depth less, plus weight * the span's."""
+    u, w = real[U + left], real[W + right]
+    real[sums] = real[sums - 4] + weight
+    real[sums + 1] = real[sums - 3] - weight * w
+    real[sums + 2] = real[sums - 2] - weight * u
+    real[sums + 3] = real[sums - 1] + weight * u * w
+
+
+@subroutine
+def _at_corner(real: Floats, sums: int, s: int) -> float:
+    """Return the value at corner s of the sum of hinges at ``sums``."""
+    u, w = real[U + s], real[W + s]
+    return (real[sums] * w + real[sums + 1]) * u + (real[sums + 2] * w + real[sums + 3])
 
 
 @subroutine
@@ -99,39 +151,21 @@ def _initial_basis(n: int, k: int, real: Floats, whole: Ints) -> None:
     waiting = 1
     while waiting:
         waiting -= 1
-        left, right, d = (
-            whole[LEFT + waiting],
-            whole[RIGHT + waiting],
-            whole[SPAN_DEPTH + waiting],
-        )
+        left, right = whole[LEFT + waiting], whole[RIGHT + waiting]
+        d = whole[SPAN_DEPTH + waiting]
         lowest = np.inf
         for s in range(left + 1, right):
             lowest = min(lowest, real[PRIORITY + s])
         weight, binding = 1e-13, 0
         for s in range(left + 1, right):
             if real[PRIORITY + s] == lowest:
-                covered = (
-                    real[SUMS + 4 * d] * real[W + s] + real[SUMS + 4 * d + 1]
-                ) * real[U + s]
-                covered += real[SUMS + 4 * d + 2] * real[W + s] + real[SUMS + 4 * d + 3]
-                hinge = (real[U + s] - real[U + left]) * (real[W + s] - real[W + right])
-                if real[U + s] + real[W + s] - k - covered > weight * hinge:
-                    weight, binding = (
-                        (real[U + s] + real[W + s] - k - covered) / hinge,
-                        s,
-                    )
+                shortfall = _need(real, k, s) - _at_corner(real, SUMS + 4 * d, s)
+                hinge = _hinge(real, left, right, s)
+                if shortfall > weight * hinge:
+                    weight, binding = shortfall / hinge, s
         if binding:
-            real[SUMS + 4 * (d + 1)] = real[SUMS + 4 * d] + weight
-            real[SUMS + 4 * (d + 1) + 1] = (
-                real[SUMS + 4 * d + 1] - weight * real[W + right]
-            )
-            real[SUMS + 4 * (d + 1) + 2] = (
-                real[SUMS + 4 * d + 2] - weight * real[U + left]
-            )
-            real[SUMS + 4 * (d + 1) + 3] = (
-                real[SUMS + 4 * d + 3] + weight * real[U + left] * real[W + right]
-            )
             d += 1
+            _add_hinge(real, SUMS + 4 * d, weight, left, right)
         endpoint = left
         for s in range(left + 1, right + 1):
             if s < right:
@@ -139,11 +173,8 @@ def _initial_basis(n: int, k: int, real: Floats, whole: Ints) -> None:
                     continue
                 whole[DEPTH + s], whole[TIGHT + s] = d, s == binding
             if s > endpoint + 1:
-                (
-                    whole[LEFT + waiting],
-                    whole[RIGHT + waiting],
-                    whole[SPAN_DEPTH + waiting],
-                ) = endpoint, s, d
+                whole[LEFT + waiting], whole[RIGHT + waiting] = endpoint, s
+                whole[SPAN_DEPTH + waiting] = d
                 waiting += 1
             endpoint = s
     whole[DEPTH + n + 1] = 0
@@ -164,14 +195,10 @@ def _factor(n: int, k: int, real: Floats, whole: Ints) -> int:
     for s in range(1, n + 2):
         while d > whole[DEPTH + s]:
             left, base = whole[OPEN_AT + d], whole[PENDING_BASE + d]
-            alpha, beta = real[U + left], real[W + s]
             pivot, chosen = 0.0, 0
             for i in range(base, waiting):
                 r = whole[PENDING + i]
-                real[DUAL + r] = real[ROW + 4 * r] - beta * real[ROW + 4 * r + 1]
-                real[DUAL + r] -= alpha * (
-                    real[ROW + 4 * r + 2] - beta * real[ROW + 4 * r + 3]
-                )
+                real[DUAL + r] = _under_span(real, ROW + 4 * r, left, s)
                 if abs(real[DUAL + r]) > abs(pivot):
                     pivot, chosen = real[DUAL + r], i
             if pivot == 0.0 or steps + waiting - base >= LENGTH - 1:
@@ -189,14 +216,8 @@ def _factor(n: int, k: int, real: Floats, whole: Ints) -> int:
                 whole[TARGET + steps], whole[SOURCE + steps] = r, p
                 real[FACTOR + steps] = factor
                 steps += 1
-            cost = (
-                real[AREA + s - 1]
-                - real[AREA + left]
-                - alpha * (real[W + left + 1] - beta)
-            )
-            dual_sum = real[SUMS + 4 * d] - beta * real[SUMS + 4 * d + 1]
-            dual_sum -= alpha * (real[SUMS + 4 * d + 2] - beta * real[SUMS + 4 * d + 3])
-            real[DUAL + p] = (cost - dual_sum) * inverse
+            dual_sum = _under_span(real, SUMS + 4 * d, left, s)
+            real[DUAL + p] = (_cost(real, left, s) - dual_sum) * inverse
             for c in range(4):
                 real[SUMS + 4 * (d - 1) + c] += (
                     real[SUMS + 4 * d + c] + real[DUAL + p] * real[ROW + 4 * p + c]
@@ -226,13 +247,9 @@ def _factor(n: int, k: int, real: Floats, whole: Ints) -> int:
         direct += 1
         real[DUAL + s] = 0.0
         if whole[TIGHT + s]:
-            (
-                real[ROW + 4 * s],
-                real[ROW + 4 * s + 1],
-                real[ROW + 4 * s + 2],
-                real[ROW + 4 * s + 3],
-            ) = real[U + s] * real[W + s], real[U + s], real[W + s], 1.0
-            real[NEED + s] = real[U + s] + real[W + s] - k
+            row, u, w = ROW + 4 * s, real[U + s], real[W + s]
+            real[row], real[row + 1], real[row + 2], real[row + 3] = u * w, u, w, 1.0
+            real[NEED + s] = _need(real, k, s)
             whole[PENDING + waiting] = s
             waiting += 1
     # The corners outside every span are the endpoints of the whole staircase.
@@ -262,12 +279,8 @@ def _price(n: int, real: Floats) -> None:
     s0 = s1 = s2 = s3 = 0.0
     real[AS_LEFT] = real[AS_LEFT + 1] = real[AS_LEFT + 2] = 0.0
     for s in range(1, n + 1):
-        width, height, next_height, dual = (
-            real[U + s],
-            real[W + s],
-            real[W + s + 1],
-            real[DUAL + s],
-        )
+        width, height, next_height = real[U + s], real[W + s], real[W + s + 1]
+        dual = real[DUAL + s]
         drop, area = height - next_height - dual * height, real[AREA + s]
         s0, s1, s2, s3 = s0 + width * drop, s1 + width * dual, s2 + drop, s3 + dual
         left, right = AS_LEFT + 4 * s, AS_RIGHT + 4 * (s + 1)
@@ -294,41 +307,25 @@ def _steepest(
     left = right = 0
     for j in range(2, count):
         s = whole[ENDPOINTS + first + j]
-        real[ENDPOINT_0 + j], real[ENDPOINT_1 + j] = (
-            real[AS_RIGHT + 4 * s],
-            real[AS_RIGHT + 4 * s + 1],
-        )
-        real[ENDPOINT_2 + j], real[ENDPOINT_3 + j] = (
-            real[AS_RIGHT + 4 * s + 2],
-            real[W + s],
-        )
+        real[ENDPOINT_0 + j] = real[AS_RIGHT + 4 * s]
+        real[ENDPOINT_1 + j] = real[AS_RIGHT + 4 * s + 1]
+        real[ENDPOINT_2 + j] = real[AS_RIGHT + 4 * s + 2]
+        real[ENDPOINT_3 + j] = real[W + s]
     for i in range(count - 2):
         s = whole[ENDPOINTS + first + i]
-        alpha, l0, l1, l2 = (
-            real[U + s],
-            real[AS_LEFT + 4 * s],
-            real[AS_LEFT + 4 * s + 1],
-            real[AS_LEFT + 4 * s + 2],
-        )
+        u, parts = real[U + s], AS_LEFT + 4 * s
+        l0, l1, l2 = real[parts], real[parts + 1], real[parts + 2]
         stop, better_spans = count - (skips_parent and i == 0), 0
-        constant, slope = l0 - best * l2, l1 - best * alpha
-        for j in range(
-            i + 2, stop
-        ):  # This pass covered no branch, and so is vectorized.
-            by_right = (
-                real[ENDPOINT_0 + j]
-                - alpha * real[ENDPOINT_1 + j]
-                - best * real[ENDPOINT_2 + j]
-            )
+        constant, slope = l0 - best * l2, l1 - best * u
+        # This pass has no branch, and so is vectorized.
+        for j in range(i + 2, stop):
+            by_right = real[ENDPOINT_0 + j] - u * real[ENDPOINT_1 + j]
+            by_right -= best * real[ENDPOINT_2 + j]
             better_spans += by_right + slope * real[ENDPOINT_3 + j] < -constant
         for j in range(i + 2, stop if better_spans else 0):
-            reduced = (
-                real[ENDPOINT_0 + j]
-                - alpha * real[ENDPOINT_1 + j]
-                + l0
-                + l1 * real[ENDPOINT_3 + j]
-            )
-            cost = real[ENDPOINT_2 + j] + l2 + alpha * real[ENDPOINT_3 + j]
+            w = real[ENDPOINT_3 + j]
+            reduced = real[ENDPOINT_0 + j] - u * real[ENDPOINT_1 + j] + l0 + l1 * w
+            cost = real[ENDPOINT_2 + j] + l2 + u * w
             if reduced < best * cost and reduced < -margin:
                 best, left, right = reduced / cost, s, whole[ENDPOINTS + first + j]
     return best, left, right
@@ -358,13 +355,7 @@ def _entering(n: int, k: int, spans: int, real: Floats, whole: Ints) -> tuple[in
 
 @subroutine
 def _leaving(
-    n: int,
-    k: int,
-    spans: int,
-    left: int,
-    right: int,
-    real: Floats,
-    whole: Ints,
+    n: int, k: int, spans: int, left: int, right: int, real: Floats, whole: Ints
 ) -> tuple[int, int]:
     """Solve for the spans' weights, and run the ratio test for the entering column.
 
@@ -373,16 +364,13 @@ def _leaving(
     for s in range(1, n + 1):
         real[COLUMN + s] = 0.0
     for s in range(left + 1, right):
-        real[COLUMN + s] = (real[U + s] - real[U + left]) * (
-            real[W + s] - real[W + right]
-        )
+        real[COLUMN + s] = _hinge(real, left, right, s)
     if left == right:
         real[COLUMN + left] = -1.0
     i = 0
     while whole[TARGET + i]:
-        real[COLUMN + whole[TARGET + i]] -= (
-            real[FACTOR + i] * real[COLUMN + whole[SOURCE + i]]
-        )
+        target, source = whole[TARGET + i], whole[SOURCE + i]
+        real[COLUMN + target] -= real[FACTOR + i] * real[COLUMN + source]
         i += 1
     for c in range(4):
         real[SUMS + c] = real[MORE_SUMS + c] = 0.0
@@ -393,61 +381,26 @@ def _leaving(
             d, p = whole[SPAN_DEPTH + span], whole[PIVOT_ROW + span]
             weight, rate_of_fall = real[NEED + p], real[COLUMN + p]
             for c in range(4):
-                weight -= real[ROW + 4 * p + c] * real[SUMS + 4 * (d - 1) + c]
-                rate_of_fall -= (
-                    real[ROW + 4 * p + c] * real[MORE_SUMS + 4 * (d - 1) + c]
-                )
+                entry = real[ROW + 4 * p + c]
+                weight -= entry * real[SUMS + 4 * (d - 1) + c]
+                rate_of_fall -= entry * real[MORE_SUMS + 4 * (d - 1) + c]
             weight *= real[PIVOT + span]
             rate_of_fall *= real[PIVOT + span]
             real[WEIGHT + span] = weight
-            alpha, beta = real[U + whole[LEFT + span]], real[W + s + 1]
-            real[SUMS + 4 * d], real[MORE_SUMS + 4 * d] = (
-                real[SUMS + 4 * (d - 1)] + weight,
-                real[MORE_SUMS + 4 * (d - 1)] + rate_of_fall,
-            )
-            real[SUMS + 4 * d + 1] = real[SUMS + 4 * (d - 1) + 1] - weight * beta
-            real[SUMS + 4 * d + 2] = real[SUMS + 4 * (d - 1) + 2] - weight * alpha
-            real[SUMS + 4 * d + 3] = (
-                real[SUMS + 4 * (d - 1) + 3] + weight * alpha * beta
-            )
-            real[MORE_SUMS + 4 * d + 1] = (
-                real[MORE_SUMS + 4 * (d - 1) + 1] - rate_of_fall * beta
-            )
-            real[MORE_SUMS + 4 * d + 2] = (
-                real[MORE_SUMS + 4 * (d - 1) + 2] - rate_of_fall * alpha
-            )
-            real[MORE_SUMS + 4 * d + 3] = (
-                real[MORE_SUMS + 4 * (d - 1) + 3] + rate_of_fall * alpha * beta
-            )
+            _add_hinge(real, SUMS + 4 * d, weight, whole[LEFT + span], s + 1)
+            _add_hinge(real, MORE_SUMS + 4 * d, rate_of_fall, whole[LEFT + span], s + 1)
             if rate_of_fall > 1e-10 and weight + 1e-15 < least * rate_of_fall:
                 least = (max(weight, 0.0) + 1e-15) / rate_of_fall
                 out_left, out_right = whole[LEFT + span], s + 1
             span -= 1
         if not whole[TIGHT + s]:
             d = whole[DEPTH + s]
-            rate_of_fall = (
-                real[MORE_SUMS + 4 * d] * real[W + s] + real[MORE_SUMS + 4 * d + 1]
-            ) * real[U + s]
-            rate_of_fall += (
-                real[MORE_SUMS + 4 * d + 2] * real[W + s]
-                + real[MORE_SUMS + 4 * d + 3]
-                - real[COLUMN + s]
-            )
+            rate_of_fall = _at_corner(real, MORE_SUMS + 4 * d, s) - real[COLUMN + s]
             if rate_of_fall > 1e-7:
-                slack = (
-                    real[SUMS + 4 * d] * real[W + s] + real[SUMS + 4 * d + 1]
-                ) * real[U + s]
-                slack += (
-                    real[SUMS + 4 * d + 2] * real[W + s]
-                    + real[SUMS + 4 * d + 3]
-                    - (real[U + s] + real[W + s] - k)
-                )
+                slack = _at_corner(real, SUMS + 4 * d, s) - _need(real, k, s)
                 if slack + 1e-12 < least * rate_of_fall:
-                    least, out_left, out_right = (
-                        (max(slack, 0.0) + 1e-12) / rate_of_fall,
-                        s,
-                        s,
-                    )
+                    least = (max(slack, 0.0) + 1e-12) / rate_of_fall
+                    out_left = out_right = s
     return out_left, out_right
 
 
@@ -463,21 +416,13 @@ def _cover_cost(n: int, k: int, spans: int, real: Floats, whole: Ints) -> float:
         real[COLUMN + s] = 0.0
     for span in range(spans):
         left, right = whole[LEFT + span], whole[RIGHT + span]
-        weight, alpha, beta = (
-            max(real[WEIGHT + span], 0.0),
-            real[U + left],
-            real[W + right],
-        )
-        upper += weight * (
-            real[AREA + right - 1]
-            - real[AREA + left]
-            - alpha * (real[W + left + 1] - beta)
-        )
+        weight = max(real[WEIGHT + span], 0.0)
+        upper += weight * _cost(real, left, right)
         for s in range(left + 1, right):
-            real[COLUMN + s] += weight * (real[U + s] - alpha) * (real[W + s] - beta)
+            real[COLUMN + s] += weight * _hinge(real, left, right, s)
     for s in range(1, n + 1):
         # A span of one corner covers a shortfall at a cost of one for one.
-        upper += max(real[U + s] + real[W + s] - k - real[COLUMN + s], 0.0)
+        upper += max(_need(real, k, s) - real[COLUMN + s], 0.0)
     return upper
 
 
@@ -491,32 +436,20 @@ def _dual_violation(n: int, real: Floats) -> float:
     """
     excess = 1e-13
     for s in range(1, n + 1):
-        real[ENDPOINT_0 + s - 1] = real[ENDPOINT_1 + s - 1] = real[
-            ENDPOINT_2 + s - 1
-        ] = 0.0
-        width, drop, dual, violations = (
-            real[U + s],
-            real[W + s] - real[W + s + 1],
-            real[DUAL + s],
-            0,
-        )
+        real[RATE + s - 1] = real[CHARGE + s - 1] = real[COST + s - 1] = 0.0
+        width, drop, dual = real[U + s], real[W + s] - real[W + s + 1], real[DUAL + s]
+        violations = 0
         for left in range(s):
-            rate = real[ENDPOINT_0 + left] + dual * (width - real[U + left])
-            charge = real[ENDPOINT_1 + left] + rate * drop
-            cost = real[ENDPOINT_2 + left] + (width - real[U + left]) * drop
-            (
-                real[ENDPOINT_0 + left],
-                real[ENDPOINT_1 + left],
-                real[ENDPOINT_2 + left],
-            ) = (
-                rate,
-                charge,
-                cost,
-            )
+            rate = real[RATE + left] + dual * (width - real[U + left])
+            charge = real[CHARGE + left] + rate * drop
+            cost = real[COST + left] + (width - real[U + left]) * drop
+            real[RATE + left] = rate
+            real[CHARGE + left] = charge
+            real[COST + left] = cost
             violations += charge > (1.0 + excess) * cost
         for left in range(s if violations else 0):
-            if real[ENDPOINT_1 + left] > (1.0 + excess) * real[ENDPOINT_2 + left]:
-                excess = real[ENDPOINT_1 + left] / real[ENDPOINT_2 + left] - 1.0
+            if real[CHARGE + left] > (1.0 + excess) * real[COST + left]:
+                excess = real[CHARGE + left] / real[COST + left] - 1.0
     return excess
 
 
@@ -545,7 +478,7 @@ def covering_mass(
         value = 0.0
         for span in range(spans):
             s = whole[PIVOT_ROW + span]
-            value += real[DUAL + s] * (real[U + s] + real[W + s] - k)
+            value += real[DUAL + s] * _need(real, k, s)
         left, right = _entering(n, k, spans, real, whole)
         out_left, out_right = _leaving(n, k, spans, left, right, real, whole)
         if right == 0 or (stops_early and value <= limit):
@@ -558,7 +491,7 @@ def covering_mass(
                 if real[U + s] != int(real[U + s]) or real[W + s] != int(real[W + s]):
                     allowed = UNEQUAL_CERTIFIED_TO
                 real[DUAL + s] = max(real[DUAL + s], 0.0)
-                lower += real[DUAL + s] * (real[U + s] + real[W + s] - k)
+                lower += real[DUAL + s] * _need(real, k, s)
             lower /= 1.0 + _dual_violation(n, real)
             is_certain = lower > limit or abs(upper - lower) <= allowed * k
             return upper if is_certain else np.nan

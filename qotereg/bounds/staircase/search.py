@@ -8,6 +8,11 @@ Interpolation only chooses where to look next, so the answer is exact.
 import numpy as np
 
 from qotereg.bounds.staircase.corners import (
+    OLD_DEPTH,
+    PRIORITY,
+    STEP,
+    U,
+    W,
     edges_of,
     find_corners,
     middle_difference,
@@ -15,19 +20,9 @@ from qotereg.bounds.staircase.corners import (
     tail_mass,
     unrestricted_mass,
 )
-from qotereg.bounds.staircase.covering import covering_mass
+from qotereg.bounds.staircase.covering import COLUMN, DEPTH, covering_mass, new_scratch
 from qotereg.bounds.staircase.reductions import QUADRANT, STOCHASTIC, UNRESTRICTED
 from qotereg.bounds.staircase.region import corners_of
-from qotereg.bounds.staircase.scratch import (
-    COLUMN,
-    DEPTH,
-    OLD_DEPTH,
-    PRIORITY,
-    STEP,
-    U,
-    W,
-    new_scratch,
-)
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
 from qotereg.common.compiled import flat, kernel, subroutine
