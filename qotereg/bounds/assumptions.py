@@ -11,18 +11,13 @@ from qotereg.bounds.deconvolution import LARGEST_MISFIT, Deconvolution
 from qotereg.bounds.dependence import Dependence
 from qotereg.bounds.gaussian import Correlation, Gaussian, gaussian, read_correlation
 from qotereg.bounds.ranks import PairedRanks
-from qotereg.bounds.staircase import reductions
 from qotereg.bounds.staircase.reduced import Reduced
+from qotereg.bounds.staircase.region import QUADRANT, STOCHASTIC, TAIL, UNRESTRICTED
 from qotereg.bounds.symmetry import Symmetric
 from qotereg.common.arguments import choose, choose_name
 
 # The assumptions that have scores for inference, by their reductions.
-SCORED = {
-    "none": reductions.UNRESTRICTED,
-    "PQD": reductions.QUADRANT,
-    "TM": reductions.TAIL,
-    "SI": reductions.STOCHASTIC,
-}
+SCORED = {"none": UNRESTRICTED, "PQD": QUADRANT, "TM": TAIL, "SI": STOCHASTIC}
 # The values of method=: a reduction or closed form, the copula LP, and its Bernstein form.
 METHODS = ("auto", "cvxopt", "bernstein")
 # From the weakest to the strongest; each implies those before it.
@@ -78,7 +73,7 @@ ASSUMPTIONS = (
         "no restriction",
         "a person's two outcomes may be related in any way (Makarov bounds)",
         aliases=("Makarov",),
-        **_copulas(reductions.UNRESTRICTED, shapes.any_shape),
+        **_copulas(UNRESTRICTED, shapes.any_shape),
     ),
     Assumption(
         "PQD",
@@ -86,7 +81,7 @@ ASSUMPTIONS = (
         "a person's two outcomes are both low, or both high, at least as often as "
         "if they were independent",
         aliases=("PD(i)",),
-        **_copulas(reductions.QUADRANT, shapes.above_independence),
+        **_copulas(QUADRANT, shapes.above_independence),
     ),
     Assumption(
         "TM",
@@ -94,7 +89,7 @@ ASSUMPTIONS = (
         "the further into a tail one of a person's outcomes is known to lie, the "
         "more likely the other lies on that side too",
         aliases=("PD(ii)",),
-        **_copulas(reductions.TAIL, shapes.monotone_tails),
+        **_copulas(TAIL, shapes.monotone_tails),
     ),
     Assumption(
         "SI",
@@ -102,7 +97,7 @@ ASSUMPTIONS = (
         "people who would do better untreated tend to do better treated too, and "
         "the reverse",
         aliases=("PD(iii)",),
-        **_copulas(reductions.STOCHASTIC, shapes.concave),
+        **_copulas(STOCHASTIC, shapes.concave),
     ),
     Assumption(
         "RI",

@@ -4,6 +4,7 @@ This is the reference for the fast path, and shares no mathematics with it.
 """
 
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -162,5 +163,10 @@ class CopulaLP(Copulas):
                 probability = self._extreme_cdf(a, b, t, not upper, exact=True)
             return probability >= needed_mass(tau)
 
-        values = np.unique(a.values[:, None] - b.values)
-        return float(values[bisect_left(values[:-1], True, key=reaches_tau)])
+        return first_difference(a, b, reaches_tau)
+
+
+def first_difference(a: Atoms, b: Atoms, passes: Callable[[float], bool]) -> float:
+    """Return the least a[i] - b[j] from which on a test passes, by bisection. The last must."""
+    differences = np.unique(a.values[:, None] - b.values)
+    return float(differences[bisect_left(differences[:-1], True, key=passes)])

@@ -230,32 +230,6 @@ class Coupling(Dependence):
         return np.array(quantiles)
 
 
-class SymmetricDependence(Copulas):
-    """A set that swapping the arms leaves unchanged, so one side gives the other.
-
-    With M(a, b, t) the least P(a - b > t), the greatest P(Y1 - Y0 <= t) is 1 - M(Y1, Y0, t).
-    The least is that of Y0 - Y1 >= -t, which is M(Y0, Y1, just below -t).
-    """
-
-    @abstractmethod
-    def least_mass(self, a: Atoms, b: Atoms, t: Floats) -> Floats:
-        """Return each row's least P(a - b > t)."""
-
-    @abstractmethod
-    def first_within(self, a: Atoms, b: Atoms, limit: float) -> Floats:
-        """Return each row's least t at which `least_mass` is at most the limit."""
-
-    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
-        if upper:
-            return 1.0 - self.least_mass(q1, q0, t)
-        return self.least_mass(q0, q1, just_below(-t))
-
-    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
-        if upper:
-            return 0.0 - self.first_within(q0, q1, needed_mass(tau))
-        return self.first_within(q1, q0, 1.0 - needed_mass(tau))
-
-
 def mean_effect(q1: Atoms, q0: Atoms) -> Floats:
     """Return each row's mean effect, which is the same under every coupling."""
     if q1.cdf is None:

@@ -21,10 +21,11 @@ _GAPS = (1e-6, 1e-5, 1e-4)
 
 @dataclass(frozen=True)
 class Solution:
-    """An optimum, and the objective's value there."""
+    """An optimum, the objective's value there, and the multipliers of the inequalities."""
 
     x: Floats
     value: float
+    multipliers: Floats
 
 
 def minimize(linear: Floats, lhs: Any, rhs: Floats, exact: bool = False) -> Solution:
@@ -60,7 +61,7 @@ def _by_highs(linear: Floats, lhs: Any, rhs: Floats) -> Solution:
     )
     if not result.success:
         raise _no_optimum(result.message)
-    return Solution(result.x, float(result.fun))
+    return Solution(result.x, float(result.fun), -result.ineqlin.marginals)
 
 
 def _no_optimum(status: str) -> SolverError:
@@ -104,8 +105,8 @@ def _first_optimum(
             continue
         status = result["status"]
         if status == "optimal":
-            x, value = np.array(result["x"]).ravel(), float(result["primal objective"])
-            return Solution(x, value)
+            x, multipliers = (np.array(result[name]).ravel() for name in ("x", "z"))
+            return Solution(x, float(result["primal objective"]), multipliers)
     raise _no_optimum(status)
 
 

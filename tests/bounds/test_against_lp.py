@@ -8,7 +8,7 @@ import pytest
 
 from qotereg import SolverError, cdf_bounds, qote_bounds
 from qotereg.bounds.staircase import search
-from qotereg.bounds.staircase.covering_fallback import covering_mass_by_cvxopt
+from qotereg.bounds.staircase.covering_fallback import cover_by_cvxopt
 from qotereg.common.atoms import Atoms
 from tests.helpers import CLASSES, mean_range, normal_grid, random_grids
 
@@ -73,7 +73,7 @@ def test_si_is_certified_and_right_at_grid_1000():
         3, False, Atoms(a[None]), Atoms(b[None]), np.array([-0.75])
     )
     assert mass[0] == pytest.approx(
-        covering_mass_by_cvxopt(Atoms(a), Atoms(b), -0.75), abs=1e-9
+        cover_by_cvxopt(Atoms(a), Atoms(b), -0.75)[0], abs=1e-9
     )
 
 

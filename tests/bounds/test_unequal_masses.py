@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal, norm, poisson
 
 from qotereg import Forest, datasets, qote_policy
 from qotereg.bounds.staircase import reduced, search
-from qotereg.bounds.staircase.covering_fallback import covering_mass_by_cvxopt
+from qotereg.bounds.staircase.covering_fallback import cover_by_cvxopt
 from tests.helpers import CLASSES, fit, on_grids
 
 pytestmark = pytest.mark.filterwarnings("ignore:The outcome 'y' takes only")
@@ -65,7 +65,7 @@ def example(seed, size=7):
 @pytest.mark.parametrize("assume", CLASSES)
 @pytest.mark.parametrize("seed", range(6))
 def test_the_reductions_equal_the_lp_on_unequal_masses(assume, seed, monkeypatch):
-    monkeypatch.setattr(reduced, "covering_mass_by_cvxopt", None)
+    monkeypatch.setattr(reduced, "cover_by_cvxopt", None)
     values, *counts = example(seed, 5 + seed)
     res, effects = on_masses(values, *counts, assume=assume), values[:, None] - values
     points = np.unique(effects)
@@ -137,7 +137,7 @@ def test_masses_equal_repeated_atoms(dependence, better):
 
 
 def test_the_finest_grid_stays_on_the_fast_path(monkeypatch):
-    monkeypatch.setattr(reduced, "covering_mass_by_cvxopt", None)
+    monkeypatch.setattr(reduced, "cover_by_cvxopt", None)
     res = fit(
         datasets.simulate(5000), "y ~ age + aps1", tau=0.5, grid=2000, rows=range(60)
     )
@@ -147,13 +147,11 @@ def test_the_finest_grid_stays_on_the_fast_path(monkeypatch):
 
 def test_small_masses_stay_on_the_fast_path(monkeypatch):
     data = datasets.simulate(300).round({"y": 0})
-    monkeypatch.setattr(reduced, "covering_mass_by_cvxopt", None)
+    monkeypatch.setattr(reduced, "cover_by_cvxopt", None)
     res = fit(data, marginals="distreg")
     found = res.cdf_bounds(-2)["upper"]
     y1, y0 = res._fit.marginals.grids(res._fit.sample.X[:4]).worst
-    expected = [
-        1 - covering_mass_by_cvxopt(a, b, -2) for a, b in zip(y1, y0, strict=True)
-    ]
+    expected = [1 - cover_by_cvxopt(a, b, -2)[0] for a, b in zip(y1, y0, strict=True)]
     np.testing.assert_allclose(found[:4], expected, atol=1e-7)
 
 

@@ -19,35 +19,8 @@ _MAX_ROUNDS = 200
 _DUAL_TOLERANCE = 1e-10
 
 
-def covering_mass_by_cvxopt(a: Atoms, b: Atoms, t: float) -> float:
-    """Return the least P(a - b > t) under SI."""
-    k = a.size
-    u, w = (k * sides for sides in corners_of(a, b, t))
-    if not np.any(u + w - k > 0):
-        return 0.0
-    return _solve_dual(u, w, k)[0] / k
-
-
-def cover_by_cvxopt(a: Atoms, b: Atoms, t: float) -> Floats:
-    """Return the cheapest cover's value at each corner of a - b > t, as a probability.
-
-    The spans that settle the dual hold an optimum, so the primal is solved on them alone.
-    """
-    k = a.size
-    u, w = (k * sides for sides in corners_of(a, b, t))
-    hinges = _solve_dual(u, w, k)[1]
-    count = len(hinges)
-    weights = convex.minimize(
-        np.ones(count),
-        -np.vstack([hinges.T, np.eye(count)]),
-        np.append(k - u - w, np.zeros(count)),
-        exact=True,
-    ).x
-    return np.maximum(weights, 0.0) @ hinges / k
-
-
-def _solve_dual(u: Floats, w: Floats, k: int) -> tuple[float, Floats]:
-    """Return the covering LP's value in atoms, and the hinges that were needed to find it.
+def cover_by_cvxopt(a: Atoms, b: Atoms, t: float) -> tuple[float, Floats]:
+    """Return the least P(a - b > t) under SI, and the cheapest cover's value at each corner.
 
     The span of corners i..j has the hinge h(s) = max(u[s] - u[i-1], 0) max(w[s] - w[j+1], 0)
     and costs the sum over its corners of (u[s] - u[i-1]) (w[s] - w[s+1]). The dual is
@@ -55,10 +28,13 @@ def _solve_dual(u: Floats, w: Floats, k: int) -> tuple[float, Floats]:
         max sum y[s] (u[s] + w[s] - k)   with y >= 0 and sum y[s] h(s) <= cost for each span.
 
     It starts from the spans of one corner. Each round adds the most violated span for
-    every first corner and for every last one. The hinges are returned as rows, each
-    divided by its cost.
+    every first corner and for every last one. The dual's multipliers are the cover's weights.
     """
+    k = a.size
+    u, w = (k * sides for sides in corners_of(a, b, t))
     needs, n = u + w - k, len(u)
+    if not np.any(needs > 0):
+        return 0.0, np.zeros(n)
     # Row i holds the widths for spans that start at i, and the heights for those
     # that end there.
     widths = np.maximum(u - np.append(0.0, u[:-1])[:, None], 0.0)
@@ -77,7 +53,8 @@ def _solve_dual(u: Floats, w: Floats, k: int) -> tuple[float, Floats]:
         )
         charged = np.where(chosen, 0.0, (widths * dual.x) @ heights.T / costs)
         if charged.max() <= 1 + _DUAL_TOLERANCE:
-            return -dual.value, hinges
+            weights = np.maximum(dual.multipliers[: len(hinges)], 0.0)
+            return -dual.value / k, weights @ hinges / k
         worst = charged.argmax(axis=1)
         chosen[np.arange(n), worst] |= charged[np.arange(n), worst] > 1
         worst = charged.argmax(axis=0)

@@ -1,33 +1,43 @@
 """The fast path: staircase reductions, threaded across rows."""
 
-from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.bounds.copula_lp import CopulaLP
-from qotereg.bounds.dependence import Coupling, SymmetricDependence, just_below
+from qotereg.bounds.copula_lp import CopulaLP, first_difference
+from qotereg.bounds.dependence import Copulas, Coupling, just_below, needed_mass
 from qotereg.bounds.gaussian import Gaussian
 from qotereg.bounds.ranks import PairedRanks
 from qotereg.bounds.staircase import extreme_copulas
-from qotereg.bounds.staircase.covering_fallback import (
-    cover_by_cvxopt,
-    covering_mass_by_cvxopt,
-)
-from qotereg.bounds.staircase.reductions import QUADRANT, TAIL, UNRESTRICTED
-from qotereg.bounds.staircase.region import corners_of
+from qotereg.bounds.staircase.covering_fallback import cover_by_cvxopt
+from qotereg.bounds.staircase.region import QUADRANT, TAIL, UNRESTRICTED, corners_of
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
 from qotereg.common.threads import in_threads
 
 
 @dataclass(frozen=True)
-class Reduced(SymmetricDependence):
-    """A class of copulas with a reduction, named by its code in `reductions`."""
+class Reduced(Copulas):
+    """A class of copulas with a reduction, named by its code in `region`.
+
+    Swapping the arms leaves the class unchanged, so one side gives the other. With M(a, b, t) the
+    least P(a - b > t), the greatest P(Y1 - Y0 <= t) is 1 - M(Y1, Y0, t). The least is that of
+    Y0 - Y1 >= -t, which is M(Y0, Y1, just below -t).
+    """
 
     reduction: int
     program: CopulaLP
+
+    def cdf(self, q1: Atoms, q0: Atoms, t: Floats, upper: bool) -> Floats:
+        if upper:
+            return 1.0 - self.least_mass(q1, q0, t)
+        return self.least_mass(q0, q1, just_below(-t))
+
+    def quantile(self, q1: Atoms, q0: Atoms, tau: float, upper: bool) -> Floats:
+        if upper:
+            return 0.0 - self.first_within(q0, q1, needed_mass(tau))
+        return self.first_within(q1, q0, 1.0 - needed_mass(tau))
 
     def extremes(self) -> Sequence[Coupling]:
         """Return the least and the most concordant copula of the class.
@@ -75,13 +85,15 @@ class Reduced(SymmetricDependence):
         return 1e-4 + 1e-3 * (k / 100) ** 3
 
     def least_mass(self, a: Atoms, b: Atoms, t: Floats) -> Floats:
+        """Return each row's least P(a - b > t)."""
         mass = self._solve(False, a, b, t)
         if (failed := np.isnan(mass)).any():
             rows = zip(a.take(failed), b.take(failed), t[failed], strict=True)
-            mass[failed] = [covering_mass_by_cvxopt(*row) for row in rows]
+            mass[failed] = [cover_by_cvxopt(*row)[0] for row in rows]
         return mass
 
     def first_within(self, a: Atoms, b: Atoms, limit: float) -> Floats:
+        """Return each row's least t at which `least_mass` is at most the limit."""
         points = self._solve(True, a, b, np.full(len(a), limit))
         if (failed := np.isnan(points)).any():
             rows = zip(a.take(failed), b.take(failed), strict=True)
@@ -108,13 +120,9 @@ def _cheapest_cover(a: Atoms, b: Atoms, t: float) -> Floats:
     from qotereg.bounds.staircase.search import solve_cover
 
     cover = solve_cover(a, b, t)
-    return cover_by_cvxopt(a, b, t) if cover is None else cover
+    return cover_by_cvxopt(a, b, t)[1] if cover is None else cover
 
 
 def _search_by_cvxopt(a: Atoms, b: Atoms, limit: float) -> float:
     """Return the least difference t whose least P(a - b > t) under SI is within the limit."""
-    effects = np.unique(a.values[:, None] - b.values)
-    place = bisect_left(
-        effects, True, key=lambda t: covering_mass_by_cvxopt(a, b, t) <= limit
-    )
-    return float(effects[place])
+    return first_difference(a, b, lambda t: cover_by_cvxopt(a, b, t)[0] <= limit)

@@ -1,9 +1,17 @@
-"""The corners of one row's staircase, as probabilities. Importing this needs no numba."""
+"""The staircase as Python sees it: the codes of its reductions, and one row's corners.
+
+Importing this needs no numba.
+"""
 
 import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
+
+UNRESTRICTED = 0  # no assumption
+QUADRANT = 1  # PQD, positive quadrant dependence
+TAIL = 2  # TM, tail monotonicity
+STOCHASTIC = 3  # SI, stochastic increasingness
 
 
 def corners_of(a: Atoms, b: Atoms, t: float) -> tuple[Floats, Floats]:

@@ -17,7 +17,7 @@ of y's own arm.
 import numpy as np
 
 from qotereg.bounds.staircase.corners import edges_of, find_corners
-from qotereg.bounds.staircase.reductions import QUADRANT, UNRESTRICTED
+from qotereg.bounds.staircase.region import QUADRANT, UNRESTRICTED
 from qotereg.bounds.staircase.slopes import (
     quadrant_slopes,
     tail_slopes,

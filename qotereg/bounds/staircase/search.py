@@ -21,8 +21,12 @@ from qotereg.bounds.staircase.corners import (
     unrestricted_mass,
 )
 from qotereg.bounds.staircase.covering import COLUMN, DEPTH, covering_mass, new_scratch
-from qotereg.bounds.staircase.reductions import QUADRANT, STOCHASTIC, UNRESTRICTED
-from qotereg.bounds.staircase.region import corners_of
+from qotereg.bounds.staircase.region import (
+    QUADRANT,
+    STOCHASTIC,
+    UNRESTRICTED,
+    corners_of,
+)
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
 from qotereg.common.compiled import flat, kernel, subroutine

@@ -34,7 +34,8 @@ from itertools import pairwise
 import numpy as np
 
 from qotereg.bounds.assumptions import find_dependence
-from qotereg.bounds.dependence import SymmetricDependence, needed_mass
+from qotereg.bounds.dependence import needed_mass
+from qotereg.bounds.staircase.reduced import Reduced
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.grids import Grids
 from qotereg.inference.cross_fit.calibration import SharedError
@@ -69,12 +70,12 @@ class BoundScores:
     assume: str
 
     @cached_property
-    def _dependence(self) -> SymmetricDependence:
+    def _dependence(self) -> Reduced:
         """SI is scored as TM, which it implies, so the step must start from TM's bounds too."""
         dependence = find_dependence(
             "TM" if self.assume == "SI" else self.assume, "auto"
         )
-        assert isinstance(dependence, SymmetricDependence)
+        assert isinstance(dependence, Reduced)
         return dependence
 
     @cached_property
