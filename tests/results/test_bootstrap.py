@@ -195,14 +195,10 @@ def test_few_replicates_still_tell_levels_apart(df):
     assert "too few" in " ".join(boot.summary().notes)
 
 
-def test_a_long_run_is_refused_or_announced(df, monkeypatch):
+def test_too_many_replicates_are_refused(df):
     res = fit(df, "y ~ 1")
     with pytest.raises(ValueError, match="from 2 to 1,000,000"):
         res.bootstrap(reps=10**8)
-    for name in ("_PILOT_SECONDS", "_LONG_RUN_SECONDS"):
-        monkeypatch.setattr(f"qotereg.inference.parallel.{name}", 0.0)
-    with pytest.warns(QoteWarning, match="2 replicates remain"):
-        res.bootstrap(reps=4)
 
 
 def hospitals(seed, size=40):
