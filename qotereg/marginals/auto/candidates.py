@@ -9,7 +9,7 @@ A row's loss is its CRPS: exact for a discrete outcome, and else from quantiles 
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -24,12 +24,13 @@ from qotereg.marginals.auto.index_distreg import (
     terms_of,
 )
 from qotereg.marginals.auto.indices import ConditionalMeans, Indices
-from qotereg.marginals.auto.learner import Learned, arm_numbers
+from qotereg.marginals.auto.learner import Learned, Predictor
 from qotereg.marginals.auto.location_scale import LocationScale
+from qotereg.marginals.auto.spread import Spread, Spreads
 from qotereg.marginals.crps import SCORED_LEVELS, discrete_crps, quantile_crps
 from qotereg.marginals.distreg import DistReg
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.protocol import ArmFit, Sample
+from qotereg.marginals.protocol import ArmFit
 from qotereg.marginals.quantreg import ExactQuantReg
 
 # Chosen: a linear model is tried only with this many rows of each arm for each column. It has no
@@ -46,26 +47,16 @@ _MASS_UNIT = 0.1
 _LEAST_LOCATION_UNIT = 0.02
 
 
-def _arms(sample: Sample) -> list[Bools]:
-    """Mark the rows of each arm that there is, the untreated first."""
-    arm = arm_numbers(sample)
-    return [arm == number for number in range(arm.max() + 1)]
-
-
-def _folds(indices: Indices, rows: Bools) -> Iterator[tuple[int, Bools]]:
-    """Yield each fold that these rows have, with those of them that are in it."""
+def _folds(indices: Indices, arm: int) -> Iterator[tuple[int, Bools, Bools]]:
+    """Yield each fold of an arm, with the arm's rows outside it and those in it."""
+    rows = indices.arm == arm
     for k in np.unique(indices.fold[rows]):
-        yield k, rows & (indices.fold == k)
-
-
-def _clipped_crps(sample: Sample, rows: Bools, quantiles: Floats) -> Floats:
-    """Return the CRPS of quantiles that are sorted and clipped, as the final ones will be."""
-    return quantile_crps(
-        sample.y[rows], np.sort(quantiles).clip(sample.y.min(), sample.y.max())
-    )
+        yield k, rows & (indices.fold != k), rows & (indices.fold == k)
 
 
 class Candidate(ABC):
+    """A way to fit each arm. An ``arm`` is a number from `arm_numbers`."""
+
     @property
     @abstractmethod
     def title(self) -> str:
@@ -76,12 +67,28 @@ class Candidate(ABC):
         """Tell whether it can be fitted to this sample, and keep the outcome's ties."""
 
     @abstractmethod
-    def losses(self, indices: Indices) -> Floats:
-        """Return each row's CRPS, from a fit without its fold."""
+    def fit_arm(self, indices: Indices, arm: int, levels: Floats) -> ArmFit:
+        """Return the fit to all of an arm's rows."""
 
     @abstractmethod
-    def fit(self, indices: Indices, levels: Floats) -> list[ArmFit]:
-        """Return the fit of each arm that there is, the untreated first."""
+    def forecasts(self, indices: Indices, arm: int) -> Iterator[tuple[Bools, Floats]]:
+        """Yield the rows of each fold of an arm, and their forecasts from the other folds.
+
+        A forecast is the cdf at a discrete outcome's values, or else quantiles at SCORED_LEVELS.
+        """
+
+    def losses(self, indices: Indices) -> Floats:
+        """Return each row's CRPS. Quantiles are sorted and clipped, as the final ones will be."""
+        y, values = indices.sample.y, indices.values
+        losses = np.empty(len(y))
+        for arm in indices.arms:
+            for tested, forecast in self.forecasts(indices, arm):
+                if indices.is_discrete:
+                    losses[tested] = discrete_crps(y[tested], values, forecast)
+                else:
+                    quantiles = np.sort(forecast).clip(values[0], values[-1])
+                    losses[tested] = quantile_crps(y[tested], quantiles)
+        return losses
 
 
 @dataclass(frozen=True)
@@ -96,48 +103,30 @@ class Linear(Candidate):
         return self.estimator.title
 
     def suits(self, indices: Indices) -> bool:
-        sample = indices.sample
-        columns = sample.X.shape[1]
-        if (
-            indices.is_discrete != self.is_for_discrete
-            or columns > _MOST_LINEAR_COLUMNS
-        ):
+        X = indices.sample.X
+        if indices.is_discrete != self.is_for_discrete:
             return False
-        if indices.is_discrete and len(np.unique(sample.y)) > _MOST_LOGITS:
+        if indices.is_discrete and len(indices.values) > _MOST_LOGITS:
             return False
-        return all(
-            rows.sum() >= _ROWS_PER_COLUMN * columns
-            and not len(redundant_columns(sample.X[rows]))
-            for rows in _arms(sample)
+        return X.shape[1] <= _MOST_LINEAR_COLUMNS and all(
+            np.sum(indices.arm == arm) >= _ROWS_PER_COLUMN * X.shape[1]
+            and not len(redundant_columns(X[indices.arm == arm]))
+            for arm in indices.arms
         )
 
-    def losses(self, indices: Indices) -> Floats:
-        """Return each row's CRPS, from a fit to the other folds of its arm."""
-        sample = indices.sample
-        losses = np.empty(len(sample.y))
-        support = np.unique(sample.y)
-        for rows in _arms(sample):
-            for _, tested in _folds(indices, rows):
-                training = sample.take(rows & ~tested)
-                redundant = redundant_columns(
-                    training.X
-                )  # A rare level may lie in one fold.
-                training = replace(training, X=np.delete(training.X, redundant, axis=1))
-                arm = self.estimator.fit_arm(training, SCORED_LEVELS)
-                X = np.delete(sample.X[tested], redundant, axis=1)
-                if indices.is_discrete:
-                    losses[tested] = discrete_crps(
-                        sample.y[tested], support, arm.cdf(X, support)
-                    )
-                else:
-                    losses[tested] = _clipped_crps(sample, tested, arm.quantiles(X))
-        return losses
+    def fit_arm(self, indices: Indices, arm: int, levels: Floats) -> ArmFit:
+        return self.estimator.fit_arm(indices.sample.take(indices.arm == arm), levels)
 
-    def fit(self, indices: Indices, levels: Floats) -> list[ArmFit]:
-        sample = indices.sample
-        return [
-            self.estimator.fit_arm(sample.take(rows), levels) for rows in _arms(sample)
-        ]
+    def forecasts(self, indices: Indices, arm: int) -> Iterator[tuple[Bools, Floats]]:
+        for _, training, tested in _folds(indices, arm):
+            # A rare level may lie in one fold.
+            redundant = redundant_columns(indices.sample.X[training])
+            sample = indices.sample.without_columns(redundant)
+            fitted = self.estimator.fit_arm(sample.take(training), SCORED_LEVELS)
+            if indices.is_discrete:
+                yield tested, fitted.cdf(sample.X[tested], indices.values)
+            else:
+                yield tested, fitted.quantiles(sample.X[tested])
 
 
 # Each learner's attribute among a target's fits, and its name in a summary.
@@ -171,44 +160,39 @@ class LocationScaleCandidate(OnIndex):
     def suits(self, indices: Indices) -> bool:
         return not indices.has_ties
 
-    def losses(self, indices: Indices) -> Floats:
-        """Return each row's CRPS for the quantiles location + spread * Q_e.
-
-        The location and the spread are out of fold. Q_e is from the other folds of the row's arm.
-        """
-        sample = indices.sample
-        location = self._location(indices.of_outcome)
-        center = location.held_out
-        spread = indices.of_outcome.spreads(location).held_out
-        residuals = (sample.y - center) / spread
-        losses = np.empty(len(center))
-        for rows in _arms(sample):
-            for _, tested in _folds(indices, rows):
-                residual_quantiles = weighted_quantiles(
-                    residuals[rows & ~tested],
-                    sample.weights[rows & ~tested],
-                    SCORED_LEVELS,
-                )
-                losses[tested] = _clipped_crps(
-                    sample,
-                    tested,
-                    center[tested, None] + spread[tested, None] * residual_quantiles,
-                )
-        return losses
-
-    def fit(self, indices: Indices, levels: Floats) -> list[ArmFit]:
-        sample = indices.sample
+    def _parts(self, indices: Indices) -> tuple[Learned, Spreads, Floats]:
+        """Return the location, the spread, and each row's e out of fold."""
         location = self._location(indices.of_outcome)
         spreads = indices.of_outcome.spreads(location)
-        residuals = (sample.y - location.held_out) / spreads.held_out
-        return [
-            LocationScale.of(
-                index, spread, residuals[rows], sample.weights[rows], levels
-            )
-            for index, spread, rows in zip(
-                location.arms, spreads.arms, _arms(sample), strict=True
-            )
-        ]
+        e = (indices.sample.y - location.held_out) / spreads.held_out
+        return location, spreads, e
+
+    def fit_arm(self, indices: Indices, arm: int, levels: Floats) -> ArmFit:
+        location, spreads, e = self._parts(indices)
+        rows, weights = indices.arm == arm, indices.sample.weights
+        return LocationScale.of(
+            location.arms[arm], spreads.arms[arm], e[rows], weights[rows], levels
+        )
+
+    def forecasts(self, indices: Indices, arm: int) -> Iterator[tuple[Bools, Floats]]:
+        """Yield location + spread * Q_e, with Q_e from the arm's other folds."""
+        location, spreads, e = self._parts(indices)
+        weights = indices.sample.weights
+        for _, training, tested in _folds(indices, arm):
+            Q_e = weighted_quantiles(e[training], weights[training], SCORED_LEVELS)
+            center = location.held_out[tested, None]
+            yield tested, center + spreads.held_out[tested, None] * Q_e
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """One arm's columns for its probits, out of fold, and the `IndexDistReg` fields behind them."""
+
+    held_out: Floats
+    indices: list[Predictor]
+    centers: Floats
+    units: Floats
+    spread: Spread | None
 
 
 class ProbitCandidate(OnIndex):
@@ -219,12 +203,8 @@ class ProbitCandidate(OnIndex):
     def suits(self, indices: Indices) -> bool:
         return True
 
-    def _fits(
-        self, indices: Indices, levels: Floats
-    ) -> Iterator[tuple[Bools, IndexDistReg, Floats, Floats]]:
-        """Yield each arm's rows, its fit, its out-of-fold terms, and the folds' coefficients.
-
-        The probits are fitted to out-of-fold indices. A row of fold k has
+    def _terms(self, indices: Indices, arm: int) -> _Terms:
+        """Return the probits' columns, from out-of-fold indices. A row of fold k has
 
             (its prediction without fold k - that fit's mean over the arm) / unit.
 
@@ -232,65 +212,71 @@ class ProbitCandidate(OnIndex):
         take this for a signal. The location's unit is the root mean square of residual / spread,
         so that its probit slope is about -1. New rows are centered at the mean of the folds' means.
         """
-        sample = indices.sample
-        of_scores = indices.of_scores
-        learned = [self._location(of_scores)]
-        if (of_mass := indices.of_mass) is not None:
+        rows, scores = indices.arm == arm, indices.of_scores
+        weights, location = indices.sample.weights[rows], self._location(scores)
+        spreads = None if indices.is_discrete else scores.spreads(location)
+        spread = np.ones(len(weights)) if spreads is None else spreads.held_out[rows]
+        residuals = (scores.y - location.held_out)[rows] / spread
+        residual_sd = np.sqrt(np.average(residuals**2, weights=weights))
+        learned = [location]
+        units = [max(residual_sd, _LEAST_LOCATION_UNIT * scores.y.std()) or 1.0]
+        if (mass := indices.of_mass) is not None:
             learned.append(
-                of_mass.by_regressor
-                if self.learner == "by_regressor"
-                else of_mass.splines
+                mass.by_regressor if self.learner == "by_regressor" else mass.splines
             )
-        spreads = None if indices.is_discrete else of_scores.spreads(learned[0])
-        for arm, rows in enumerate(_arms(sample)):
-            y, weights, fold = sample.y[rows], sample.weights[rows], indices.fold[rows]
-            held_out = np.column_stack([index.held_out[rows] for index in learned])
-            fold_means = np.column_stack(
-                [weights @ index.by_fold[rows] / weights.sum() for index in learned]
-            )
-            spread = np.ones(len(y)) if spreads is None else spreads.held_out[rows]
-            residuals = (of_scores.y[rows] - held_out[:, 0]) / spread
-            residual_sd = np.sqrt(np.average(residuals**2, weights=weights))
-            units = np.full(len(learned), _MASS_UNIT)
-            units[0] = max(residual_sd, _LEAST_LOCATION_UNIT * of_scores.y.std()) or 1.0
-            terms = terms_of((held_out - fold_means[fold]) / units, spread)
-            outcomes = Outcomes.of(y, weights)
-            coefficients, *by_fold = fit_probits(terms, y, weights, outcomes, fold)
-            fitted = IndexDistReg(
-                [index.arms[arm] for index in learned],
-                fold_means.mean(axis=0),
-                units,
-                None if spreads is None else spreads.arms[arm],
-                coefficients,
-                outcomes,
-                levels,
-            )
-            yield rows, fitted, terms, np.array(by_fold)
+            units.append(_MASS_UNIT)
+        held_out = np.column_stack([index.held_out[rows] for index in learned])
+        fold_means = np.column_stack(
+            [weights @ index.by_fold[rows] / weights.sum() for index in learned]
+        )
+        centered = held_out - fold_means[indices.fold[rows]]
+        return _Terms(
+            held_out=terms_of(centered / units, spread),
+            indices=[index.arms[arm] for index in learned],
+            centers=fold_means.mean(axis=0),
+            units=np.array(units),
+            spread=None if spreads is None else spreads.arms[arm],
+        )
 
-    def losses(self, indices: Indices) -> Floats:
-        """Return each row's CRPS, from its out-of-fold indices and the probits without its fold.
+    def _probits(
+        self, indices: Indices, arm: int, terms: _Terms
+    ) -> tuple[Outcomes, Floats]:
+        """Return the arm's thresholds, and the coefficients of `fit_probits` at them."""
+        rows = indices.arm == arm
+        y, weights = indices.sample.y[rows], indices.sample.weights[rows]
+        outcomes = Outcomes.of(y, weights)
+        return outcomes, fit_probits(
+            terms.held_out, y, weights, outcomes, indices.fold[rows]
+        )
+
+    def fit_arm(self, indices: Indices, arm: int, levels: Floats) -> ArmFit:
+        terms = self._terms(indices, arm)
+        outcomes, (on_all_rows, *_) = self._probits(indices, arm, terms)
+        return IndexDistReg(
+            terms.indices,
+            terms.centers,
+            terms.units,
+            terms.spread,
+            on_all_rows,
+            outcomes,
+            levels,
+        )
+
+    def forecasts(self, indices: Indices, arm: int) -> Iterator[tuple[Bools, Floats]]:
+        """Yield those of the out-of-fold indices, under the probits without their fold.
 
         The thresholds, the prior and the outcomes between thresholds are those of the whole arm.
         """
-        sample = indices.sample
-        losses = np.empty(len(sample.y))
-        support = np.unique(sample.y)
-        for rows, arm, terms, by_fold in self._fits(indices, SCORED_LEVELS):
-            for k, tested in _folds(indices, rows):
-                cdf = probabilities(terms[tested[rows]], by_fold[k])
-                y = sample.y[tested]
-                if indices.is_discrete:
-                    losses[tested] = discrete_crps(
-                        y, support, arm.outcomes.cdf(cdf, support)
-                    )
-                else:
-                    losses[tested] = quantile_crps(
-                        y, arm.outcomes.quantiles(cdf, SCORED_LEVELS)
-                    )
-        return losses
-
-    def fit(self, indices: Indices, levels: Floats) -> list[ArmFit]:
-        return [arm for _, arm, _, _ in self._fits(indices, levels)]
+        terms = self._terms(indices, arm)
+        outcomes, (_, *without_fold) = self._probits(indices, arm, terms)
+        for k, _, tested in _folds(indices, arm):
+            cdf = probabilities(
+                terms.held_out[tested[indices.arm == arm]], without_fold[k]
+            )
+            if indices.is_discrete:
+                yield tested, outcomes.cdf(cdf, indices.values)
+            else:
+                yield tested, outcomes.quantiles(cdf, SCORED_LEVELS)
 
 
 # In order of preference, which decides among those that score about as well.

@@ -19,6 +19,7 @@ from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.estimator import ArmByArm, Estimator, UserEstimator
 from qotereg.marginals.folds import (
     assign_folds,
+    split_tallies,
     thinned,
     units_in_arms,
     with_tallies_whole,
@@ -109,7 +110,7 @@ class Auto(ArmByArm):
     def fit(self, sample: Sample, levels: Floats) -> BothArms:
         """Fit both arms together."""
         untreated, treated = self._fit_arms(sample, levels)
-        return BothArms(treated, untreated)
+        return BothArms(treated=treated, untreated=untreated)
 
     def fit_arm(self, arm: Sample, levels: Floats) -> ArmFit:
         """Fit some rows as one arm."""
@@ -118,7 +119,10 @@ class Auto(ArmByArm):
 
     def _fit_arms(self, sample: Sample, levels: Floats) -> list[ChosenArm]:
         """Return the winner's fit of each arm that there is, the untreated first."""
-        sample = with_tallies_whole(_untallied(replace(sample, data=None)))
+        sample = replace(sample, data=None)
+        if sample.is_tallied:  # No fold may take a whole tally.
+            sample = split_tallies(sample, sample.people.round(6), _MOST_PEOPLE)[0]
+        sample = with_tallies_whole(sample)
         if _is_too_small(sample):
             # Folds that split the clusters still tell a curve from a line, or ties from none.
             sample = replace(sample, clusters=None)
@@ -128,23 +132,21 @@ class Auto(ArmByArm):
         discrete = is_discrete(sample)
         has_ties = bool(discrete or np.any(is_large & (counts > 1)))
         fold = assign_folds(sample, self._folds, self.seed)
-        indices = scored = Indices(
-            sample, fold, discrete, has_ties, self.regressor, self.seed
-        )
-        if _is_too_small(sample) or not np.ptp(sample.X, axis=0).any():
-            # Nothing can be compared. Or there are no covariates, and each arm's own quantiles
-            # cannot be bettered.
-            choice = Choice("quantreg", {}, {})
-            return [
-                ChosenArm(arm, choice)
-                for arm in CANDIDATES["quantreg"].fit(indices, levels)
-            ]
-        if not (rows := thinned(sample, _SCORED_ROWS, self.seed)).all():
-            scored = replace(indices, sample=sample.take(rows), fold=fold[rows])
+        indices = Indices(sample, fold, discrete, has_ties, self.regressor, self.seed)
         with one_blas_thread():
-            choice = self._choose(scored)
+            if _is_too_small(sample) or not np.ptp(sample.X, axis=0).any():
+                # Nothing can be compared. Or there are no covariates, and each arm's own
+                # quantiles cannot be bettered.
+                choice = Choice("quantreg", {}, {})
+            elif (rows := thinned(sample, _SCORED_ROWS, self.seed)).all():
+                choice = self._choose(indices)
+            else:
+                choice = self._choose(
+                    replace(indices, sample=sample.take(rows), fold=fold[rows])
+                )
             with progress(None, "Fitting the chosen marginals"):
-                arms = CANDIDATES[choice.winner].fit(indices, levels)
+                winner = CANDIDATES[choice.winner]
+                arms = [winner.fit_arm(indices, arm, levels) for arm in indices.arms]
         return [ChosenArm(arm, choice) for arm in arms]
 
     def is_clipped(self, sample: Sample) -> bool:
@@ -180,18 +182,3 @@ class _Settled(Auto):
 def _is_too_small(sample: Sample) -> bool:
     """Tell whether an arm has fewer rows, or clusters, than there are folds."""
     return min(filter(None, units_in_arms(sample))) < _FOLDS
-
-
-def _untallied(sample: Sample) -> Sample:
-    """Give each person of a frequency table a row, so that no fold takes a whole tally."""
-    if not sample.is_tallied:
-        return sample
-    counts, rows = sample.people.round(6), len(sample.y)
-    repeats = np.ceil(counts * min(1.0, _MOST_PEOPLE / counts.sum())).astype(int)
-    each = replace(
-        sample,
-        weights=sample.weights / repeats,
-        counts=sample.counts / repeats,
-        tallies=None,
-    )
-    return each.take(np.repeat(np.arange(rows), repeats))

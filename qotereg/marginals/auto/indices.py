@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.normal import density
 from qotereg.marginals.auto.boosting import boost
-from qotereg.marginals.auto.learner import Learned
+from qotereg.marginals.auto.learner import Learned, arm_numbers
 from qotereg.marginals.auto.regressor import (
     Regressor,
     learn_by_regressor,
@@ -136,6 +136,20 @@ class Indices:
     has_ties: bool
     regressor: Regressor | None
     seed: int
+
+    @cached_property
+    def arm(self) -> Ints:
+        """Each row's number from `arm_numbers`."""
+        return arm_numbers(self.sample)
+
+    @property
+    def arms(self) -> range:
+        return range(self.arm.max() + 1)
+
+    @cached_property
+    def values(self) -> Floats:
+        """The distinct outcomes."""
+        return np.unique(self.sample.y)
 
     def _conditional_means(self, y: Floats) -> ConditionalMeans:
         return ConditionalMeans(
