@@ -85,7 +85,7 @@ def held_out_probabilities(sample: Sample, fold: Ints) -> Floats:
     part = replace(pooled, treated=sample.treated & has_losses.all()).take(rows)
     learner, working = spline_logit(part, fold[rows], part.is_seen.astype(float))
     if rows.all():
-        log_odds = learner.held_out_in_each_arm(*working)[::-1]
+        log_odds = learner.held_out_by_arm(*working)
     else:
         learned = learner.learn(*working)
         log_odds = learned.arms[0](pooled.X)[None]

@@ -161,6 +161,8 @@ def _less_curves(sample: Sample, residuals: Floats) -> Floats:
     rows = thinned(pooled, _ROWS_AT_ONCE, 0) & sample.is_seen
     part = pooled.take(rows, with_data=False)
     one_fold = np.zeros(len(part.y), dtype=int)
-    curves = SplineLearner(part, one_fold, Basis.of(part), residuals[rows]).models()[0]
+    curves = SplineLearner(
+        part, one_fold, Basis.of(part), residuals[rows]
+    ).arm_models()[0]
     blocks = np.array_split(pooled.X, 1 + len(residuals) // _ROWS_AT_ONCE)
     return (residuals - np.concatenate([curves(X) for X in blocks])) * sample.is_seen

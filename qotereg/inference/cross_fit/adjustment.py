@@ -139,7 +139,7 @@ def _regression(sample: Sample, fold: Ints, target: Floats, more: Floats) -> Flo
         treated=sample.treated,
     )
     learner = SplineLearner.for_outcome(pooled, fold, target)
-    return learner.held_out_in_each_arm(target, sample.weights)[::-1]
+    return learner.held_out_by_arm(target, sample.weights)
 
 
 def _of_unconfounded(fitted: Predictions, balanced: Floats, seed: int) -> Scorers:

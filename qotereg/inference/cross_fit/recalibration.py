@@ -90,7 +90,7 @@ def _centers(fitted: Predictions, weights: Floats, more: Floats) -> Floats:
         ).take(training := ~is_held & refit.reached & (weights > 0), with_data=False)
         y = fitted.outcomes[training]
         learner = SplineLearner.for_outcome(sample, np.zeros(len(y), dtype=int), y)
-        centers[::-1, is_held] = [f(X[is_held]) for f in learner.models()]
+        centers[:, is_held] = [f(X[is_held]) for f in learner.arm_models()]
     return centers
 
 

@@ -30,5 +30,8 @@ class Learned:
 
 
 def arm_numbers(sample: Sample) -> Ints:
-    """Number the arms that the sample has from zero, the untreated first."""
+    """Number the arms that the sample has from zero, the untreated first.
+
+    Saved trees split on this number. Whatever leaves `auto` has the treated arm first, or by name.
+    """
     return sample.treated.astype(int) - int(sample.treated.all())

@@ -112,16 +112,16 @@ class SplineLearner:
         """Return the fit to all the rows, at those rows."""
         return self._predict(self._solve(y, weights, extra, False), extra)[:, 0]
 
-    def models(self) -> list[Predictor]:
-        """Return each arm's fit of ``y`` to all the rows, the untreated first."""
-        return [Additive(self.basis, of_arm[:-1]) for of_arm in self._own_fit[0]]
+    def arm_models(self) -> list[Predictor]:
+        """Return each arm's fit of ``y`` to all the rows, the treated first."""
+        return [Additive(self.basis, of_arm[:-1]) for of_arm in self._own_fit[0, ::-1]]
 
-    def held_out_in_each_arm(self, y: Floats, weights: Floats) -> Floats:
-        """Return arms by rows, the untreated first, from the fit without each row's fold."""
+    def held_out_by_arm(self, y: Floats, weights: Floats) -> Floats:
+        """Return arms by rows, the treated first, from the fit without each row's fold."""
         by_fold = self._solve(y, weights, None, True)[1:]
         predictions = np.empty((self.arms, len(y)))
         for fold, _, rows in self._cells:
-            predictions[:, rows] = by_fold[fold] @ self._rows(rows, None).T
+            predictions[::-1, rows] = by_fold[fold] @ self._rows(rows, None).T
         return predictions
 
     def learn(
