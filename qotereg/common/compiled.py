@@ -86,6 +86,7 @@ def _address(context: Any, array: Any, start: Any) -> Any:
 
 # In compiled code, a contiguous array's entries from some place on, with no length and no
 # negative indices. Arrays test each index's sign, which slows both compiling and running.
+# The array must be the kernel's argument: numba frees one of its own after its last use by name.
 flat: Callable[[Any, int], Any] = _address
 
 

@@ -75,28 +75,13 @@ class Trees:
 
         It has at most ``len(allowed)`` nodes, and node k may split on the columns ``allowed[k]``.
         """
-        from qotereg.marginals.auto.tree_growth import grow_tree
+        from qotereg.marginals.auto.tree_loops import grow_tree
 
-        most = len(allowed)
-        children, columns = np.zeros((most, 2), np.int64), np.zeros(most, np.int64)
-        cuts, means = np.zeros(most), np.zeros(most)
-        size = grow_tree(
-            bins,
-            y,
-            weights,
-            rows.astype(np.int64),
-            np.ascontiguousarray(allowed, np.int64),
-            len(_CUT_LEVELS) + 1,
-            _FEWEST_LEAF_ROWS,
-            children,
-            columns,
-            cuts,
-            means,
+        rows, allowed = rows.astype(np.int64), np.ascontiguousarray(allowed, np.int64)
+        children, columns, cuts, means = grow_tree(
+            bins, y, weights, rows, allowed, len(_CUT_LEVELS) + 1, _FEWEST_LEAF_ROWS
         )
-        root = np.zeros(1, np.int64)
-        return cls(
-            root, children[:size], columns[:size], cuts[:size], factor * means[:size]
-        )
+        return cls(np.zeros(1, np.int64), children, columns, cuts, factor * means)
 
     @classmethod
     def sum_of(cls, trees: list["Trees"], factor: float = 1.0) -> "Trees":
@@ -124,7 +109,7 @@ class Trees:
 
     def at(self, inputs: Floats | Bins) -> Floats:
         """Return the sum of the trees at each row."""
-        from qotereg.marginals.auto.tree_sums import add_leaves
+        from qotereg.marginals.auto.tree_loops import add_leaves
 
         # Compiled code does not check its reads.
         if self.columns.max() >= inputs.shape[1]:

@@ -1,4 +1,4 @@
-"""The compiled growth of one least-squares regression tree on binned columns.
+"""The compiled loops of boosting: to grow a least-squares tree on bins, and to add up trees.
 
 Splitting a node's rows into those with the sums (S_left, W_left) and (S_right, W_right), where
 S = sum w y and W = sum w, lowers the weighted sum of squares by
@@ -17,6 +17,8 @@ from qotereg.common.compiled import flat, kernel, subroutine
 
 # Each bin of a histogram holds S, W and the number of rows.
 _SUM, _WEIGHT, _COUNT = range(3)
+# Chosen: so many rows descend a tree together, and stay in the processor's cache meanwhile.
+_ROWS_AT_ONCE = 64
 
 
 @subroutine
@@ -84,24 +86,22 @@ def grow_tree(
     allowed: Ints,
     most_bins: int,
     fewest_rows: int,
-    children: Ints,
-    columns: Ints,
-    cuts: Floats,
-    means: Floats,
-) -> int:
-    """Grow a tree on ``rows``, which it reorders, and return its number of nodes.
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """Grow a tree on ``rows``, which it reorders. Return its children, columns, cuts and means.
 
-    The last four arguments start as zeros and receive the nodes, as `Trees` holds them. Their
-    length limits the tree's size. Node k may split only on the columns ``allowed[k]``.
+    They are as `Trees` holds them. There are at most ``len(allowed)`` nodes, and node k may split
+    only on the columns ``allowed[k]``.
     """
+    most = len(allowed)
+    children, columns = np.zeros((most, 2), np.int64), np.empty(most, np.int64)
+    cuts, means, gains = np.empty(most), np.empty(most), np.empty(most)
     histograms = np.empty((allowed.shape[1], most_bins, 3))
     # Node k holds rows[starts[k]:stops[k]]. Its gain becomes 0 once it is split.
-    gains = np.empty(len(means))
-    starts, stops = np.empty(len(means), np.int64), np.empty(len(means), np.int64)
+    starts, stops = np.empty(most, np.int64), np.empty(most, np.int64)
     starts[0], stops[0] = 0, len(rows)
     scored, nodes = 0, 1
     while True:
-        is_full = nodes + 2 > len(means)
+        is_full = nodes + 2 > most
         for node in range(scored, nodes):
             gains[node], columns[node], cuts[node], means[node] = _best_split(
                 bins,
@@ -117,7 +117,7 @@ def grow_tree(
             if gains[node] > gains[parent]:
                 parent = node
         if is_full or not gains[parent] > 0:
-            return nodes
+            return children[:nodes], columns[:nodes], cuts[:nodes], means[:nodes]
         middle = starts[parent]
         for place in range(starts[parent], stops[parent]):
             row = rows[place]
@@ -128,3 +128,37 @@ def grow_tree(
         children[parent, 0], children[parent, 1] = nodes, nodes + 1
         gains[parent] = 0.0
         nodes += 2
+
+
+@kernel
+def add_leaves(
+    X: np.ndarray,
+    roots: Ints,
+    children: Ints,
+    columns: Ints,
+    cuts: Floats,
+    values: Floats,
+    out: Floats,
+) -> None:
+    """Add each row's leaf in each tree. A node whose children do not follow it is a leaf.
+
+    Rows take each step together, and those at a leaf stay there. That is faster than to follow
+    one row at a time, since the processor cannot guess where a row will stop.
+    """
+    width, at = X.shape[1], np.empty(_ROWS_AT_ONCE, np.int64)
+    child_of, column_of, cut_of = flat(children, 0), flat(columns, 0), flat(cuts, 0)
+    for start in range(0, len(X), _ROWS_AT_ONCE):
+        block, size = flat(X, start * width), min(_ROWS_AT_ONCE, len(X) - start)
+        for root in roots:
+            for row in range(size):
+                at[row] = root
+            moved = 1
+            while moved:
+                moved = 0
+                for row in range(size):
+                    node = at[row]
+                    is_right = block[row * width + column_of[node]] > cut_of[node]
+                    at[row] = max(node, child_of[2 * node + is_right])
+                    moved += at[row] - node
+            for row in range(size):
+                out[start + row] += values[at[row]]
