@@ -186,17 +186,14 @@ def extreme_joint(
     upper = choose("bound", bound, {"lower": False, "upper": True})
     dependence = find_dependence(assume, method, rho, degree)
     are_equal = p1 is None and p0 is None
-    if are_equal:
-        q1, q0, _ = _checked(q1, q0, 0.0)
-    arms = (*_checked_arm("q1", q1, "p1", p1), *_checked_arm("q0", q0, "p0", p0))
-    try:
-        rows = np.broadcast_shapes(*(x.shape[:-1] for x in arms))
-    except ValueError:
-        raise ValueError(
-            f"q1 and q0, with their probabilities, have shapes {arms[0].shape} and "
-            f"{arms[2].shape}. Give each the same number of rows, or a single row."
-        ) from None
-    y1, mass1, y0, mass0 = (np.broadcast_to(x, (*rows, x.shape[-1])) for x in arms)
+    y1, y0 = (
+        _checked_grids(q1, q0)
+        if are_equal
+        else (_checked("q1", q1), _checked("q0", q0))
+    )
+    mass1, mass0 = _checked_masses("p1", p1, y1), _checked_masses("p0", p0, y0)
+    y1, y0, mass1, mass0 = _with_same_rows(q1=y1, q0=y0, p1=mass1, p0=mass0)
+    rows = y1.shape[:-1]
     size = max(y1.shape[-1], y0.shape[-1])
     dependence.seconds_per_point(size)  # This refuses a grid too large for the method.
     masses = np.empty((*rows, y1.shape[-1], y0.shape[-1]))
@@ -228,38 +225,6 @@ def _shares(support: Floats, values: Floats, masses: Floats) -> tuple[Ints, Floa
     return place, masses / np.bincount(place, masses)[place]
 
 
-def _checked_arm(
-    name: str, atoms: ArrayLike, masses_name: str, masses: ArrayLike | None
-) -> tuple[Floats, Floats]:
-    """Return one outcome's atoms, and their probabilities scaled to add up to exactly 1."""
-    values = _floats(name, atoms)
-    if values.ndim not in (1, 2) or not 1 <= values.shape[-1] <= MAX_GRID:
-        raise ValueError(
-            f"{name} has shape {values.shape}. Give it as (k,) or (rows, k), with k from 1 "
-            f"to {MAX_GRID:,}."
-        )
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"{name} must be finite, but holds missing or infinite values."
-        )
-    k = values.shape[-1]
-    p = np.full(k, 1 / k) if masses is None else _floats(masses_name, masses)
-    rows_differ = p.ndim == values.ndim == 2 and len({len(p), len(values)} - {1}) > 1
-    if p.ndim not in (1, 2) or p.shape[-1] != k or rows_differ:
-        raise ValueError(
-            f"{masses_name} has shape {p.shape}, and {name} has {values.shape}. Give a "
-            "probability for each atom."
-        )
-    totals = p.sum(axis=-1, keepdims=True)
-    if not (np.all(p >= 0) and np.all(np.abs(totals - 1) <= _TOTAL_TOLERANCE)):
-        raise ValueError(
-            f"{masses_name} must hold probabilities: none negative or missing, and adding "
-            "up to 1 in each row. Divide counts by their total."
-        )
-    values, p = np.broadcast_arrays(values, p / totals)
-    return values, p
-
-
 def _solve(
     bounds: Callable[[Grids, Floats], tuple[Floats, Floats]],
     seconds: Callable[[int], float],
@@ -274,9 +239,11 @@ def _solve(
     ``seconds`` gives a row's rough time from the grid's size. A single pair of grids gives two
     floats. It warns of rows that contradict the assumption.
     """
-    a, b, points = _checked(q1, q0, t)
-    single = a.ndim == 1
-    k = a.shape[-1]
+    (a, b), points = _checked_grids(q1, q0), _floats("t", t)
+    if np.isnan(points).any() or points.ndim > 1:
+        raise ValueError("t must be a number or a vector of numbers, none missing.")
+    a, b, points = _with_same_rows(q1=a, q0=b, t=points[..., None])
+    single, k = a.ndim == 1, a.shape[-1]
     a, b, points = a.reshape(-1, k), b.reshape(-1, k), points.reshape(-1)
     first, place = distinct_rows(a, b, points)
 
@@ -287,52 +254,67 @@ def _solve(
             [*bounds(grids, points[rows]), dependence.check(grids)[0]]
         )
 
-    lower, upper, contradicted = map_rows(
-        solve, len(first), "Bounds", seconds(k), True
-    )[place].T
-    if contradicted.any():
-        warn(
-            find_assumption(assume).complaint(
-                int(contradicted.sum()), len(contradicted)
-            )
-        )
+    solved = map_rows(solve, len(first), "Bounds", seconds(k), is_thread_safe=True)
+    lower, upper, contradicted = solved[place].T
+    if count := int(contradicted.sum()):
+        warn(find_assumption(assume).complaint(count, len(contradicted)))
     return (float(lower[0]), float(upper[0])) if single else (lower, upper)
 
 
-def _checked(q1: ArrayLike, q0: ArrayLike, t: ArrayLike) -> tuple[Floats, ...]:
-    """Return q1, q0 and t as floats with the same rows, or raise an error that says why not."""
-    a, b, points = (_floats(*named) for named in (("q1", q1), ("q0", q0), ("t", t)))
-    if not (a.ndim in (1, 2) and b.ndim in (1, 2) and a.shape[-1] == b.shape[-1]):
+def _checked(name: str, atoms: ArrayLike) -> Floats:
+    """Return one outcome's atoms as floats, or raise an error that says why not."""
+    values = _floats(name, atoms)
+    if values.ndim not in (1, 2) or not 1 <= values.shape[-1] <= MAX_GRID:
         raise ValueError(
-            f"q1 and q0 have shapes {a.shape} and {b.shape}. Give each as (k,) or "
-            "(rows, k), at the same k levels."
+            f"{name} has shape {values.shape}. Give it as (k,) or (rows, k), with k from 1 to "
+            f"{MAX_GRID:,}. For a sample y, use np.quantile(y, (np.arange(100) + 0.5) / 100)."
         )
-    k = a.shape[-1]
-    if not 1 <= k <= MAX_GRID:
+    if not np.isfinite(values).all():
         raise ValueError(
-            f"q1 and q0 hold {k:,} quantiles a row; give from 1 to {MAX_GRID:,}. For a "
-            "sample y, use np.quantile(y, (np.arange(100) + 0.5) / 100)."
+            f"{name} must be finite, but holds missing or infinite values. For quantiles, use "
+            "the levels (i - 1/2) / k, which avoid 0 and 1."
         )
-    if not (np.isfinite(a).all() and np.isfinite(b).all()):
+    return values
+
+
+def _checked_grids(q1: ArrayLike, q0: ArrayLike) -> tuple[Floats, Floats]:
+    """Return both outcomes' quantiles, which must be as many."""
+    a, b = _checked("q1", q1), _checked("q0", q0)
+    if a.shape[-1] != b.shape[-1]:
         raise ValueError(
-            "q1 and q0 must be finite, but hold missing or infinite values. Use the "
-            "levels (i - 1/2) / k, which avoid 0 and 1."
+            f"q1 and q0 have shapes {a.shape} and {b.shape}. Give both at the same k levels."
         )
-    if np.isnan(points).any() or points.ndim > 1:
-        raise ValueError("t must be a number or a vector of numbers, none missing.")
+    return a, b
+
+
+def _checked_masses(name: str, masses: ArrayLike | None, atoms: Floats) -> Floats:
+    """Return the atoms' probabilities, scaled to add up to exactly 1."""
+    k = atoms.shape[-1]
+    p = np.full(k, 1 / k) if masses is None else _floats(name, masses)
+    if p.ndim not in (1, 2) or p.shape[-1] != k:
+        raise ValueError(
+            f"{name} has shape {p.shape}, and its atoms have {atoms.shape}. Give a "
+            "probability for each atom."
+        )
+    totals = p.sum(axis=-1, keepdims=True)
+    if not (np.all(p >= 0) and np.all(np.abs(totals - 1) <= _TOTAL_TOLERANCE)):
+        raise ValueError(
+            f"{name} must hold probabilities: none negative or missing, and adding "
+            "up to 1 in each row. Divide counts by their total."
+        )
+    return p / totals
+
+
+def _with_same_rows(**arrays: Floats) -> list[Floats]:
+    """Return the arrays with the same rows, by repeating any that has a single one."""
     try:
-        rows = np.broadcast_shapes(a.shape[:-1], b.shape[:-1], points.shape)
+        rows = np.broadcast_shapes(*(x.shape[:-1] for x in arrays.values()))
     except ValueError:
+        counts = [f"{name} has {len(x):,}" for name, x in arrays.items() if x.ndim > 1]
         raise ValueError(
-            f"q1, q0 and t have shapes {a.shape}, {b.shape} and {points.shape}. Give "
-            "each the same number of rows, or a single row."
+            f"Give each the same number of rows, or a single row: {', '.join(counts)}."
         ) from None
-    shape = (*rows, k)
-    return (
-        np.broadcast_to(a, shape),
-        np.broadcast_to(b, shape),
-        np.broadcast_to(points, rows),
-    )
+    return [np.broadcast_to(x, (*rows, x.shape[-1])) for x in arrays.values()]
 
 
 def _floats(name: str, values: ArrayLike) -> Floats:
