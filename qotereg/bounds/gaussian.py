@@ -109,20 +109,14 @@ class Gaussian(Copulas, Coupling):
         def solve(rows: slice) -> None:
             if q1.cdf is None:
                 masses = _on_equal_atoms(self.rho, q1.size)[0][None]
-                solve_rows(searching, masses, a[rows], b[rows], given[rows], out[rows])
-                return
-            places = np.arange(len(a))[rows]
-            for part in np.array_split(
-                places, 1 + len(places) * q1.size**2 // _CELLS_AT_ONCE
-            ):
+            else:
                 masses = _cumulative_masses(
-                    self.rho, q1.take(part).edges, q0.take(part).edges
+                    self.rho, q1.take(rows).edges, q0.take(rows).edges
                 )
-                answers = np.empty(len(part))
-                solve_rows(searching, masses, a[part], b[part], given[part], answers)
-                out[part] = answers
+            solve_rows(searching, masses, a[rows], b[rows], given[rows], out[rows])
 
-        in_threads(solve, len(a))
+        most = None if q1.cdf is None else 1 + _CELLS_AT_ONCE // q1.size**2
+        in_threads(solve, len(a), most)
         return out
 
 

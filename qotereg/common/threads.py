@@ -1,5 +1,6 @@
 """How many threads compiled code may use, and the sharing of rows among them."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -43,14 +44,14 @@ def limit_threads(count: int) -> Iterator[None]:
         _thread_limit.reset(token)
 
 
-def in_threads(work: Callable[[slice], None], rows: int) -> None:
-    """Share rows among threads. ``work`` must release the GIL to gain from it."""
+def in_threads(
+    work: Callable[[slice], None], rows: int, most: int | None = None
+) -> None:
+    """Share rows among threads, at ``most`` so many at a time. ``work`` must release the GIL."""
     threads = min(thread_count(), rows)
-    if threads <= 1:
-        work(slice(0, rows))
-        return
     # Rows differ in cost, so many small pieces keep all the threads busy.
-    step = -(-rows // (8 * threads))
+    step = math.ceil(rows / (8 * threads)) if threads > 1 else max(rows, 1)
+    step = min(step, most or step)
     pieces = [slice(start, start + step) for start in range(0, rows, step)]
     list(in_order(work, pieces, threads))
 

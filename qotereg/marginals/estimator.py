@@ -64,10 +64,11 @@ class Estimator(ABC):
     def reaches(self, sample: Sample, training: Bools) -> Bools:
         """Mark the rows of a sample that a fit to the ``training`` rows could predict.
 
-        A linear model predicts x only if x is in the span of each arm's training rows.
+        A linear model predicts x only if x is in the span of each arm's training rows. So do the
+        user's fitted models, through their linear index.
         """
         reached = np.ones(len(training), dtype=bool)
-        if self.is_linear:
+        if self.is_linear or self.is_prefitted:
             for arm in (sample.treated, ~sample.treated):
                 reached &= ~outside_span(sample.X, training & arm)
         return reached

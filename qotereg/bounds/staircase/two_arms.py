@@ -31,13 +31,9 @@ def solve_rows(
     """
     k, u, w = values.shape[3], flat(corners, 0), flat(corners, corners.shape[1])
     for row in range(len(out)):
-        pairs, row_edges = values[row], edges[row % len(edges)]
-        low = min(
-            pairs[0, 0, 0] - pairs[0, 1, k - 1], pairs[1, 0, 0] - pairs[1, 1, k - 1]
-        )
-        high = max(
-            pairs[0, 0, k - 1] - pairs[0, 1, 0], pairs[1, 0, k - 1] - pairs[1, 1, 0]
-        )
+        arms, row_edges = values[row], edges[row % len(edges)]
+        low = min(arms[0, 0, 0] - arms[0, 1, -1], arms[1, 0, 0] - arms[1, 1, -1])
+        high = max(arms[0, 0, -1] - arms[0, 1, 0], arms[1, 0, -1] - arms[1, 1, 0])
         low = max(low, out[row])
         t = low if searching else given[row]
         turn = 0
@@ -49,25 +45,15 @@ def solve_rows(
             if turn:
                 t = low + (high - low) * excess / (excess + slack)
                 if turn % 3 == 0 or not low <= t < high:
-                    t = middle_difference(
-                        flat(pairs, 2 * k * (turn % 2)),
-                        flat(pairs, 2 * k * (turn % 2) + k),
-                        k,
-                        low,
-                        high,
-                    )
+                    start = 2 * k * (turn % 2)
+                    a, b = flat(arms, start), flat(arms, start + k)
+                    t = middle_difference(a, b, k, low, high)
             turn += 1
             mass, below, above = 0.0, -np.inf, np.inf
             for group in range(2):
-                n, under, over = find_corners(
-                    flat(pairs, 2 * k * group),
-                    flat(pairs, 2 * k * group + k),
-                    k,
-                    flat(row_edges, (2 * k + 2) * group),
-                    t,
-                    u,
-                    w,
-                )
+                a, b = flat(arms, 2 * k * group), flat(arms, 2 * k * group + k)
+                group_edges = flat(row_edges, (2 * k + 2) * group)
+                n, under, over = find_corners(a, b, k, group_edges, t, u, w)
                 mass += shares[row, group] * unrestricted_mass(u, w, n, k) / k
                 below, above = max(below, under), min(above, over)
             if not searching:

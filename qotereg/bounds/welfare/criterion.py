@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qotereg.bounds.dependence import Coupling, Dependence, ordered
+from qotereg.bounds.dependence import Coupling, Dependence, Joint, ordered
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
@@ -83,8 +83,12 @@ class SearchedCriterion(Criterion):
         return grids if self.tests_outcomes and self.smeared_cells else grids.for_means
 
     @abstractmethod
+    def value(self, joint: Joint) -> float:
+        """Return its value under one row's joint distribution."""
+
     def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
         """Return each row's value under one coupling."""
+        return np.array([self.value(joint) for joint in map(coupling.joint, q1, q0)])
 
     @abstractmethod
     def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
@@ -107,16 +111,15 @@ class SearchedCriterion(Criterion):
             if not grids.are_known:
                 best = [self.values(c, *grids.best) for c in couplings]
             return np.fmin.reduce(worst), np.fmax.reduce(best)
-        lower, upper = (
-            np.array(
-                [
-                    self.search(dependence, a, b, side)
-                    for a, b in zip(*pair, strict=True)
-                ]
-            )
-            for pair, side in ((grids.worst, False), (grids.best, True))
-        )
-        return ordered(lower, upper, np.inf)
+        lower = [
+            self.search(dependence, a, b, False)
+            for a, b in zip(*grids.worst, strict=True)
+        ]
+        upper = [
+            self.search(dependence, a, b, True)
+            for a, b in zip(*grids.best, strict=True)
+        ]
+        return ordered(np.array(lower), np.array(upper), np.inf)
 
     def seconds_per_row(self, dependence: Dependence, k: int) -> float:
         if self._listed(dependence):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qotereg.bounds.dependence import Coupling, Dependence, Joint
+from qotereg.bounds.dependence import Dependence, Joint
 from qotereg.bounds.welfare.criterion import Criterion, SearchedCriterion, extreme_mean
 from qotereg.common.arrays import Floats, distinct_rows
 from qotereg.common.atoms import Atoms
@@ -31,13 +31,10 @@ class DisadvantagedMean(SearchedCriterion):
     def meaning(self) -> str:
         return f"the mean gain of {_group(self)}"
 
-    def _mean(self, joint: Joint) -> float:
+    def value(self, joint: Joint) -> float:
         inside = joint.y0 < self.sign * self.threshold
         share = joint.mean(inside)
         return joint.mean(joint.effect * inside) / share if share else np.nan
-
-    def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
-        return np.array([self._mean(joint) for joint in map(coupling.joint, q1, q0)])
 
     def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
         inside = b.values < self.sign * self.threshold

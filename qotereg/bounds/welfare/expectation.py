@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from qotereg.bounds.dependence import Coupling, Dependence
+from qotereg.bounds.dependence import Dependence, Joint
 from qotereg.bounds.welfare.criterion import (
     SearchedCriterion,
     WelfareFunction,
@@ -57,12 +57,9 @@ class Expectation(SearchedCriterion):
             )
         return payoff
 
-    def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
-        means = []
-        for joint in map(coupling.joint, q1, q0):
-            payoff = self._payoff(joint.y1, joint.y0)
-            means.append(_without_noise(joint.mean(payoff), payoff))
-        return np.array(means)
+    def value(self, joint: Joint) -> float:
+        payoff = self._payoff(joint.y1, joint.y0)
+        return _without_noise(joint.mean(payoff), payoff)
 
     def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
         payoff = self._payoff(a.values[:, None], b.values)

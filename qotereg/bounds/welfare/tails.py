@@ -78,7 +78,11 @@ class CVaR(SearchedCriterion):
             quantile + joint.mean(np.minimum(joint.effect - quantile, 0.0)) / self.tau
         )
 
+    def value(self, joint: Joint) -> float:
+        return self._from_quantile(joint, joint.quantile(self.tau))
+
     def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
+        """The coupling finds its own quantiles without sorting the pairs, which is quicker."""
         quantiles = coupling.quantile(q1, q0, self.tau, upper=False)
         return np.array(
             list(map(self._from_quantile, map(coupling.joint, q1, q0), quantiles))
@@ -87,8 +91,7 @@ class CVaR(SearchedCriterion):
     def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
         """The CVaR rises with concordance, so the set's extremes bound it."""
         mass = dependence.extreme_masses(a, b, most_concordant=upper)
-        joint = Joint.on_grid(a, b, np.where(mass > 1e-12, mass, 0.0))
-        return self._from_quantile(joint, joint.quantile(self.tau))
+        return self.value(Joint.on_grid(a, b, np.where(mass > 1e-12, mass, 0.0)))
 
 
 class TailMean(SearchedCriterion):
@@ -102,13 +105,10 @@ class TailMean(SearchedCriterion):
     def meaning(self) -> str:
         return f"the mean gain of those who gain less than {self.threshold:g}"
 
-    def _mean(self, joint: Joint) -> float:
+    def value(self, joint: Joint) -> float:
         inside = joint.effect < self.threshold - self.rounding
         share = joint.mean(inside)
         return joint.mean(joint.effect * inside) / share if share > _EMPTY else np.nan
-
-    def values(self, coupling: Coupling, q1: Atoms, q0: Atoms) -> Floats:
-        return np.array([self._mean(joint) for joint in map(coupling.joint, q1, q0)])
 
     def search(self, dependence: Dependence, a: Atoms, b: Atoms, upper: bool) -> float:
         """Return one bound, over the couplings under which the group has members.
@@ -121,14 +121,14 @@ class TailMean(SearchedCriterion):
         effects = a.values[:, None] - b.values
         inside = effects < self.threshold - self.rounding
         sign = -1.0 if upper else 1.0
-        best = self._mean(
+        best = self.value(
             Joint.on_grid(a, b, dependence.minimize(np.where(inside, -1.0, 0.0), a, b))
         )
         if np.isnan(best):
             return best
         for _ in range(_MAX_ROUNDS):
             mass = dependence.minimize(sign * (effects - best) * inside, a, b)
-            mean = self._mean(Joint.on_grid(a, b, mass))
+            mean = self.value(Joint.on_grid(a, b, mass))
             if not sign * (best - mean) > _LEAST_GAIN * np.ptp(effects):
                 return best
             best = mean

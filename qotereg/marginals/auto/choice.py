@@ -9,6 +9,7 @@ import numpy as np
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import SolverError, warn
 from qotereg.common.progress import progress
+from qotereg.common.variance import independent_terms
 from qotereg.marginals.auto.candidates import CANDIDATES
 from qotereg.marginals.auto.indices import Indices
 from qotereg.marginals.chosen import Choice
@@ -57,15 +58,13 @@ def _one_standard_error_rule(losses: dict[str, Floats], sample: Sample) -> Choic
     Without clusters each row is one. The folds' fits are taken as fixed.
     """
     weights = sample.weights / sample.weights.sum()
-    clusters = np.arange(len(weights)) if sample.clusters is None else sample.clusters
     scores = {name: float(weights @ loss) for name, loss in losses.items()}
     best = min(scores, key=scores.__getitem__)
     std_errors = {}
     for name, loss in losses.items():
         centered = loss - losses[best] - (scores[name] - scores[best])
-        std_errors[name] = float(
-            np.linalg.norm(np.bincount(clusters, weights * centered))
-        )
+        terms = independent_terms(weights * centered, sample.clusters)
+        std_errors[name] = float(np.linalg.norm(terms))
     winner = next(
         name for name in scores if scores[name] <= scores[best] + std_errors[name]
     )

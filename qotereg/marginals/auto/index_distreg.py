@@ -26,7 +26,7 @@ from qotereg.marginals.auto.learner import Predictor
 from qotereg.marginals.auto.spread import Spread
 from qotereg.marginals.binary_regression import Penalty, fit_binary_regression, probit
 from qotereg.marginals.mass_points import KEPT_AS_ATOM
-from qotereg.marginals.protocol import MAX_SUPPORT, cell_edges
+from qotereg.marginals.protocol import MAX_SUPPORT, cdf_at, cell_edges
 
 # Chosen: the thresholds' quantile levels, from 0.35% to 99.65%. They are evenly spaced in normal
 # score, so the tails get more. Each costs a probit.
@@ -143,9 +143,7 @@ class Outcomes:
 
     def cdf(self, cdf: Floats, support: Floats) -> Floats:
         """Return F(y | x) at each y of the support, rows by values."""
-        ranks = np.insert(self.shares, 0, 0.0)[
-            np.searchsorted(self.values, support, "right")
-        ]
+        ranks = cdf_at(support, self.values, self.shares)
         position = np.interp(ranks, self.edges, np.arange(len(self.edges)))
         interval = np.minimum(position.astype(int), len(self.cuts))
         return cdf[:, interval] + (position - interval) * (

@@ -234,14 +234,10 @@ class SplineLearner:
         model = weights @ columns**2 * np.mean(errors * residuals[rows]) + 1e-300
         robust = errors**2 @ columns**2
         if self.sample.clusters is not None:
-            cluster_scores = self._totals(errors, rows) @ columns
+            places = self.sample.clusters[rows], np.arange(len(rows))
+            cluster_scores = sparse.csr_matrix((errors, places)) @ columns
             robust = np.maximum(robust, np.sum(cluster_scores**2, axis=0))
         return np.maximum(robust / model, 1.0)
-
-    def _totals(self, values: Floats, rows: Ints) -> sparse.csr_matrix:
-        """Return the matrix that weights rows by these values, and sums them by cluster."""
-        clusters = rows if self.sample.clusters is None else self.sample.clusters[rows]
-        return sparse.csr_matrix((values, (clusters, np.arange(len(rows)))))
 
     def _blocks(self) -> tuple[Ints, Ints]:
         """Return each column's block, and its family: 0 for lines, 1 for splines, 2 for others.

@@ -8,7 +8,7 @@ import numpy as np
 
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.findings import Finding, refusal, warning
-from qotereg.common.linear import Scaling, outside_span, row_products
+from qotereg.common.linear import Scaling, row_products
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.prefitted.given import GivenModel, Match
 from qotereg.marginals.prefitted.laws import NEGLIGIBLE_TAIL, Discrete, Law
@@ -143,13 +143,6 @@ class Prefitted(Estimator):
                     "plainly to just that arm's rows, or use a built-in marginals=."
                 )
 
-    def reaches(self, sample: Sample, training: Bools) -> Bools:
-        """Mark the rows whose covariates lie in the span of both arms' training rows."""
-        return ~(
-            outside_span(sample.X, training & sample.treated)
-            | outside_span(sample.X, training & ~sample.treated)
-        )
-
     def fit(self, sample: Sample, levels: Floats) -> BothArms:
         """Return both arms' laws, from the user's estimates or from a refit to this sample.
 
@@ -191,11 +184,12 @@ class Prefitted(Estimator):
         )
         return values if len(values) <= _MOST_EXACT else None
 
+    def _as_given(self) -> BothArms:
+        """Return the laws of the user's own estimates."""
+        return self.fit(cast(Sample, self.matched), _LEVELS)
+
     def gives_probabilities(self, sample: Sample) -> bool:
-        return (
-            self._exact_support(sample, self.fit(cast(Sample, self.matched), _LEVELS))
-            is not None
-        )
+        return self._exact_support(sample, self._as_given()) is not None
 
     def support(self, sample: Sample, fitted: FittedArms) -> Floats:
         values = self._exact_support(sample, fitted)
@@ -208,30 +202,21 @@ class Prefitted(Estimator):
         Kolmogorov's distance D of its fitted ranks exceeds max(1.63 / sqrt(n), 0.03), with n
         the arm's effective rows.
         """
-        fitted = self.fit(cast(Sample, self.matched), _LEVELS)
-        found = [
-            finding.with_values(arm=arm)
-            for match, arm in zip(self.matches, (1, 0), strict=True)
-            for finding in match.findings
-        ]
+        found: list[Finding] = []
+        for match, arm in zip(self.matches, (1, 0), strict=True):
+            found += [finding.with_values(arm=arm) for finding in match.findings]
         sizes = effective_rows(sample, sample.treated.astype(int))
-        for model, model_arm, arm in zip(
-            self.models, vars(fitted).values(), (1, 0), strict=True
-        ):
+        laws = vars(self._as_given()).values()
+        for model, fitted, arm in zip(self.models, laws, (1, 0), strict=True):
             gap = _kolmogorov_distance(
-                model_arm, sample.take(sample.treated == arm, with_data=False)
+                fitted, sample.take(sample.treated == arm, with_data=False)
             )
             if gap > max(_KOLMOGOROV_CRITICAL / np.sqrt(sizes[arm]), _NOTABLE_GAP):
                 found.append(warning("model_shape", model=model.name, arm=arm, gap=gap))
-            noise = _SCALE_ERRORS * np.sqrt(2 / sizes[arm])
-            if abs(model.quasi_scale - 1) > max(noise, _NOTABLE_SCALE):
+            scale, noise = model.quasi_scale, _SCALE_ERRORS * np.sqrt(2 / sizes[arm])
+            if abs(scale - 1) > max(noise, _NOTABLE_SCALE):
                 found.append(
-                    refusal(
-                        "model_scale",
-                        model=model.name,
-                        arm=arm,
-                        scale=model.quasi_scale,
-                    )
+                    refusal("model_scale", model=model.name, arm=arm, scale=scale)
                 )
         return found
 

@@ -55,10 +55,6 @@ class Law(ABC):
             )
         return cdf
 
-    def support(self, index: Floats) -> Floats | None:
-        """Return the values that these rows can take, if the law is discrete."""
-        return None
-
 
 @dataclass(frozen=True)
 class Normal(Law):
