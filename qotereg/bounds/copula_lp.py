@@ -85,11 +85,9 @@ class CopulaLP(Copulas):
         """Return the coupling, as joint masses, with the least mean payoff."""
         # A grid line between equal payoffs cannot matter, so it is left out.
         rows, columns = _run_edges(payoff), _run_edges(payoff.T)
-        blocks, u, v = (
-            payoff[np.ix_(rows[:-1], columns[:-1])],
-            a.edges[rows],
-            b.edges[columns],
-        )
+        blocks = payoff[np.ix_(rows[:-1], columns[:-1])]
+        u = a.edges[rows]
+        v = b.edges[columns]
         mass = minimize_over_copulas(blocks, u, v, self.shape, exact)
         density = mass / np.outer(np.diff(u), np.diff(v))
         density = density.repeat(np.diff(rows), axis=0).repeat(np.diff(columns), axis=1)

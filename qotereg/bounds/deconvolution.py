@@ -105,10 +105,8 @@ def _solve_deconvolution(
         # Effects on a lattice need not be smooth; this only picks among equal fits.
         roughness = (1e-3 if is_grid else 1e-5) * np.eye(len(centers))
     else:
-        low, high = (
-            min(mean - half_span, a[0] - b[0]),
-            max(mean + half_span, a[-1] - b[-1]),
-        )
+        low = min(mean - half_span, a[0] - b[0])
+        high = max(mean + half_span, a[-1] - b[-1])
         centers, width = np.linspace(low, high, _CELLS, retstep=True)
         roughness = (
             np.diff(np.eye(_CELLS), 2, axis=0)

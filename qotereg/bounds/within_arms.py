@@ -39,10 +39,8 @@ def quantile_bounds(splits: Sequence[Split], level: float, known: Bounds) -> Bou
     lower, negated = known[0], 0.0 - known[1]
     for split in splits:
         reached, left = (split.band.least_reaching(u) for u in (level, 1 - level))
-        worst, best = (
-            [arm.worst for arm in split.arms],
-            [arm.best[::-1] for arm in split.arms],
-        )
+        worst = [arm.worst for arm in split.arms]
+        best = [arm.best[::-1] for arm in split.arms]
         lower = np.where(
             reached > 0, _solve(worst, split.share, 1 - reached, lower), lower
         )

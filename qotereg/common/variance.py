@@ -43,8 +43,5 @@ def variance_of_sum(
     parts = independent_terms(terms, clusters, people)
     if clusters is None:
         return parts.T @ parts
-    return (
-        parts.T
-        @ parts
-        * small_sample_factor(int(np.count_nonzero(np.bincount(clusters))))
-    )
+    count = int(np.count_nonzero(np.bincount(clusters)))
+    return parts.T @ parts * small_sample_factor(count)

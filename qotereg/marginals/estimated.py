@@ -236,10 +236,8 @@ class EstimatedMarginals(Marginals):
                 size /= design_effect(
                     sample.take(rows[part], False), weights[part] * errors
                 )
-                worst, excess = (
-                    max(worst, gap),
-                    max(excess, gap - _KOLMOGOROV_CRITICAL_VALUE / np.sqrt(size)),
-                )
+                worst = max(worst, gap)
+                excess = max(excess, gap - _KOLMOGOROV_CRITICAL_VALUE / np.sqrt(size))
         return curves, measurement(
             "calibration", worst, excess > _NOTABLE_MISCALIBRATION
         )

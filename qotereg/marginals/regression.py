@@ -102,10 +102,8 @@ class Regression:
         That is the law of Hotelling's T² = q F for the mean of G normal vectors, and is an
         approximation here. q counts redundant columns too, which lowers F.
         """
-        tested, covariance = (
-            self.coefficients[columns],
-            self.covariance[np.ix_(columns, columns)],
-        )
+        tested = self.coefficients[columns]
+        covariance = self.covariance[np.ix_(columns, columns)]
         if not len(tested) or np.abs(tested).max() < 1e-9:
             return 0.0, 1.0
         if np.abs(self.residuals).max() < 1e-9:

@@ -176,10 +176,8 @@ def _spread(residuals: Floats, weights: Floats, size: float) -> float:
         else weighted_quantiles(residuals, weights, levels)
     )
     variance = np.cov(residuals, aweights=weights, ddof=0) * size / max(size - 1, 1)
-    deviation, by_quartiles = (
-        float(np.sqrt(variance)),
-        float(np.ptp(quartiles)) / _NORMAL_IQR,
-    )
+    deviation = float(np.sqrt(variance))
+    by_quartiles = float(np.ptp(quartiles)) / _NORMAL_IQR
     return (
         min(deviation, by_quartiles) if by_quartiles > 1e-6 * deviation else deviation
     )

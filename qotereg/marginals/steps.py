@@ -54,9 +54,8 @@ def step_check(sample: Sample, ranks: Floats) -> list[Finding]:
             is_fit &= squares > 1  # Otherwise the design already has that step.
             terms = sign * dummies * y / squares.clip(1)
             steps += terms.sum(axis=0)
-            influence[arm] = (
-                terms  # Under the null, so that few clusters cannot inflate t.
-            )
+            # Under the null, so that few clusters cannot inflate t.
+            influence[arm] = terms
         errors = np.linalg.norm(independent_terms(influence, sample.clusters), axis=0)
         t = np.abs(steps) / (errors + 1e-12)
         tried += [

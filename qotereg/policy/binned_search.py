@@ -48,18 +48,14 @@ def best_sides(
             for side in range(2):
                 total = size = below = size_below = 0.0
                 for cell in range(bins):
-                    total, size = (
-                        total + sums[side, cell, 0],
-                        size + sums[side, cell, 1],
-                    )
+                    total += sums[side, cell, 0]
+                    size += sums[side, cell, 1]
                 if size < least:
                     continue
                 best = max(total, 0.0)
                 for cell in range(bins - 1):
-                    below, size_below = (
-                        below + sums[side, cell, 0],
-                        size_below + sums[side, cell, 1],
-                    )
+                    below += sums[side, cell, 0]
+                    size_below += sums[side, cell, 1]
                     if size_below >= least and size - size_below >= least:
                         best = max(best, below, total - below)
                 out[child, side, cut] = best

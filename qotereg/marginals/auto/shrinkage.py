@@ -150,9 +150,7 @@ def _invert_lower(L: Floats) -> Floats:
         L[:] = lapack.dtrtri(L, lower=True)[0]
         return L
     half = len(L) // 2
-    A_inverse, C_inverse = (
-        _invert_lower(L[:half, :half]),
-        _invert_lower(L[half:, half:]),
-    )
+    A_inverse = _invert_lower(L[:half, :half])
+    C_inverse = _invert_lower(L[half:, half:])
     L[half:, :half] = -(C_inverse @ L[half:, :half] @ A_inverse)
     return L

@@ -132,17 +132,10 @@ class _Unweighted(Family):
         model = self._model(y[rows], X[rows] / sizes)
         start_params = np.append(start.slopes * sizes, start.rest)
         with np.errstate(all="ignore"):
-            scaled = self.read(
-                _converged(
-                    model.fit(
-                        start_params,
-                        method="bfgs",
-                        maxiter=1000,
-                        disp=False,
-                        skip_hessian=True,
-                    )
-                )
+            results = model.fit(
+                start_params, method="bfgs", maxiter=1000, disp=False, skip_hessian=True
             )
+        scaled = self.read(_converged(results))
         return Estimate(scaled.slopes / sizes, scaled.rest)
 
 
@@ -306,9 +299,8 @@ def family_of(results: Any) -> Family:
             scale = _scale_option(results) if has_scale else "X2"
             own_family = copy.deepcopy(model.family)
             if family == "Binomial":
-                own_family.n = (
-                    1  # It holds each row's trials, which other rows would not match.
-                )
+                # It holds each row's trials, which other rows would not match.
+                own_family.n = 1
             return Generalized(own_family, scale)
         name = f"GLM of the {family} family"
     raise ValueError(

@@ -5,6 +5,7 @@ to be X = Z A. Within one arm that can hold by accident: abs(x) equals x where x
 model's own recipe for X is run on other rows, and compared with Z A.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -38,13 +39,9 @@ class Recipe:
         """Return the model's columns for a table's rows, with NaN where they are unknown."""
         columns = np.full((len(table), len(self.names)), np.nan)
         if hasattr(self.model, "formula"):
-            try:
+            # The formula is the user's code, and may refuse these rows.
+            with suppress(Exception):
                 columns[:] = self._by_formula(table)
-            except (
-                Exception
-            ):  # The formula is the user's code, and may refuse these rows.
-                pass
-            else:
                 return columns
         for place, name in enumerate(self.names):
             if (values := _numbers_named(name, table)) is not None:
