@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from qotereg import SolverError, cdf_bounds, qote_bounds
+from qotereg.bounds.assumptions import find_dependence
 from qotereg.bounds.staircase import search
 from qotereg.bounds.staircase.covering_fallback import cover_by_cvxopt
 from qotereg.common.atoms import Atoms
@@ -19,9 +20,11 @@ def test_every_staircase_of_a_small_grid(assume):
     steps = np.array(list(itertools.combinations_with_replacement(range(k + 1), k)))
     assert len(steps) == 924
     # Exactly steps[j] of the atoms 1..k are at most b[j].
-    a, b = np.arange(1.0, k + 1), steps + 0.5
+    a, b = Atoms(np.tile(np.arange(1.0, k + 1), (924, 1))), Atoms(steps + 0.5)
+    # The other side is this one's with the arms swapped, whose staircase is also here.
     fast, direct = (
-        cdf_bounds(a, b, 0.0, assume, method) for method in ("auto", "cvxopt")
+        find_dependence(assume, method).cdf(a, b, np.zeros(924), upper=True)
+        for method in ("auto", "cvxopt")
     )
     np.testing.assert_allclose(fast, direct, rtol=0, atol=1e-11)
 

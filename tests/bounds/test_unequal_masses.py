@@ -183,7 +183,7 @@ def test_rare_adverse_events_are_not_rounded_away(marginals):
         [0.0035, 0.004], abs=1e-7
     )
     assert res.predict()["ate"].item() == pytest.approx(-0.0035, abs=1e-7)
-    assert "each of the outcome's 2 values" in res.summary().as_csv()
+    assert "each of the outcome's 2 values" in res.summary(inference=False).as_csv()
     both_spared = multivariate_normal(cov=[[1, 0.5], [0.5, 1]]).cdf(
         norm.ppf([0.996, 0.9995])
     )

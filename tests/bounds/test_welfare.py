@@ -20,13 +20,7 @@ from tests.helpers import (
 
 K = 8
 cases = pytest.mark.parametrize(
-    ("assume", "method", "kind"),
-    [
-        (a, m, k)
-        for a in CLASSES
-        for m in ("auto", "cvxopt")
-        for k in ("normal", "tied")
-    ],
+    ("assume", "kind"), [(a, k) for a in CLASSES for k in ("normal", "tied")]
 )
 
 
@@ -35,19 +29,23 @@ def example(kind):
     return a, b, a[:, None] - b
 
 
+def assert_both_methods_give(expected, a, b, within=1e-8, **options):
+    for method in ("auto", "cvxopt"):
+        found = bounds_on(a, b, method=method, **options)
+        assert found == pytest.approx(expected, abs=within), method
+
+
 @cases
-def test_mean_gain_of_the_disadvantaged(assume, method, kind):
+def test_mean_gain_of_the_disadvantaged(assume, kind):
     a, b, effects = example(kind)
     inside = b < b[5]
     expected = mean_range(effects * inside / inside.mean(), assume)
-    found = bounds_on(
-        a, b, assume=assume, method=method, welfare="disadvantaged_mean", threshold=b[5]
-    )
-    assert found == pytest.approx(expected, abs=1e-8)
+    options = {"welfare": "disadvantaged_mean", "threshold": b[5]}
+    assert_both_methods_give(expected, a, b, assume=assume, **options)
 
 
 @cases
-def test_qote_of_the_disadvantaged(assume, method, kind):
+def test_qote_of_the_disadvantaged(assume, kind):
     a, b, effects = example(kind)
     inside, points = b < b[5], np.unique(effects)
     chances = np.array(
@@ -58,13 +56,11 @@ def test_qote_of_the_disadvantaged(assume, method, kind):
             points[np.argmax(chances[:, side] >= tau - 1e-8)] for side in (1, 0)
         ]
         options = {"welfare": "disadvantaged_qote", "threshold": b[5], "tau": tau}
-        assert bounds_on(
-            a, b, assume=assume, method=method, **options
-        ) == pytest.approx(expected)
+        assert_both_methods_give(expected, a, b, assume=assume, **options)
 
 
 @cases
-def test_cvar(assume, method, kind):
+def test_cvar(assume, kind):
     a, b, effects = example(kind)
     tau, (margins, rows) = 0.3, coupling_constraints(K, assume)
     upper = max(
@@ -80,12 +76,13 @@ def test_cvar(assume, method, kind):
         np.block([[margins, blank(margins)], [np.zeros(K * K), np.ones(K * K)]]),
         np.append(np.full(2 * K, 1 / K), tau),
     ).fun
-    found = bounds_on(a, b, assume=assume, method=method, welfare="cvar", tau=tau)
-    assert found == pytest.approx((lower, upper), abs=1e-8)
+    assert_both_methods_give(
+        (lower, upper), a, b, assume=assume, welfare="cvar", tau=tau
+    )
 
 
 @cases
-def test_mean_gain_below_a_threshold(assume, method, kind):
+def test_mean_gain_below_a_threshold(assume, kind):
     a, b, effects = example(kind)
     limit = np.median(effects) + 0.01
     inside, (margins, rows) = (
@@ -105,25 +102,21 @@ def test_mean_gain_below_a_threshold(assume, method, kind):
         ).fun
         for sign in (1, -1)
     ]
-    found = bounds_on(
-        a, b, assume=assume, method=method, welfare="tail_mean", threshold=limit
-    )
-    assert found == pytest.approx(expected, abs=1e-6)
+    options = {"welfare": "tail_mean", "threshold": limit}
+    assert_both_methods_give(expected, a, b, within=1e-6, assume=assume, **options)
 
 
 @cases
-def test_own_function_and_vote_margin(assume, method, kind):
+def test_own_function_and_vote_margin(assume, kind):
     a, b, effects = example(kind)
-    chosen = {"assume": assume, "method": method}
-    found = bounds_on(a, b, welfare=lambda y1, y0: np.sin(y1 * y0) + y1, **chosen)
-    assert found == pytest.approx(
-        mean_range(np.sin(a[:, None] * b) + a[:, None], assume), abs=1e-8
+    expected = mean_range(np.sin(a[:, None] * b) + a[:, None], assume)
+    assert_both_methods_give(
+        expected, a, b, assume=assume, welfare=lambda y1, y0: np.sin(y1 * y0) + y1
     )
     for ties, votes in (("treat", effects >= 0), ("withhold", effects > 0)):
-        found = bounds_on(
-            a, b, welfare="vote_margin", threshold=0.1, ties=ties, **chosen
-        )
-        assert found == pytest.approx(mean_range(2.0 * votes - 1.1, assume), abs=1e-8)
+        expected = mean_range(2.0 * votes - 1.1, assume)
+        options = {"welfare": "vote_margin", "threshold": 0.1, "ties": ties}
+        assert_both_methods_give(expected, a, b, assume=assume, **options)
 
 
 TRUTHS = {

@@ -32,7 +32,7 @@ def winner(res):
 
 
 def notes(res):
-    return " ".join(res.summary().as_text().split())
+    return " ".join(res.summary(inference=False).as_text().split())
 
 
 @pytest.mark.filterwarnings("ignore:.*get no decision")
@@ -250,6 +250,7 @@ def test_quantile_regression_notices_that_it_fits_badly(name):
     assert "Use marginals='auto'" in notes(res)
 
 
+@pytest.mark.simulation
 def test_the_default_is_quiet_on_nine_in_ten_correct_models():
     truths = [TRUTHS[name] for name in ("null", "linear", "300 rows", "clusters")]
     fits = [

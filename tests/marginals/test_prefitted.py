@@ -88,8 +88,9 @@ def test_quantiles_and_means_are_the_models_own(data, outcome):
             grid, law(model, mean[:, None]).ppf(levels(20)), atol=1e-7
         )
     np.testing.assert_allclose(res.predict(NEW)["ate"], means[0] - means[1], atol=1e-6)
-    assert "your own statsmodels" in res.summary().as_text()
-    assert "Share harmed," in res.summary().as_text()
+    summary = res.summary().as_text()
+    assert "your own statsmodels" in summary
+    assert "Share harmed," in summary
     assert pickle.loads(pickle.dumps(res)).predict(NEW).equals(res.predict(NEW))
 
 

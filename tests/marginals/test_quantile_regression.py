@@ -85,7 +85,7 @@ def test_statsmodels_comes_close(df):
         warnings.filterwarnings("ignore", "statsmodels' QuantReg did not converge")
         approximate = fit(df, marginals="statsmodels")
     assert np.abs(exact.bounds - approximate.bounds).to_numpy().mean() < 0.01
-    assert "approximate" in approximate.summary().as_text()
+    assert "approximate" in approximate.summary(inference=False).as_text()
 
 
 def test_highs_too_takes_the_lowest_of_equal_fits(monkeypatch):

@@ -47,6 +47,7 @@ def test_the_step_is_the_difference_of_two_regressions_coefficients():
     assert step_check(sample, ranks)[0]["value"] == pytest.approx(steps[0] - steps[1])
 
 
+@pytest.mark.simulation
 def test_a_right_model_is_seldom_flagged():
     assert (
         sum(check(fitted(TUNED["linear"], seed)).is_flagged for seed in range(20)) <= 2

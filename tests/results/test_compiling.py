@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import qotereg
 from qotereg.bounds.staircase import scores, search
 from qotereg.datasets import simulate
 from tests.helpers import fit
@@ -26,12 +27,19 @@ from toy import callee
 def run(x):
     return callee.advance(x)
 """
+# The package's own __init__ takes seconds to import, and has no part in the cache.
+RUN = f"""
+import sys, types
+sys.modules["qotereg"] = types.ModuleType("qotereg")
+sys.modules["qotereg"].__path__ = {list(qotereg.__path__)!r}
+from toy.caller import run
+print(run(0), len(run.stats.cache_hits))
+"""
 
 
 def test_a_change_in_any_imported_file_compiles_again():
     def result_and_cache_hits():
-        code = "from toy.caller import run; print(run(0), len(run.stats.cache_hits))"
-        return subprocess.check_output([sys.executable, "-Bc", code], text=True).split()
+        return subprocess.check_output([sys.executable, "-Bc", RUN], text=True).split()
 
     Path("toy").mkdir()
     files = {"__init__": "", "constant": "STEP = 1", "callee": CALLEE, "caller": CALLER}

@@ -1,7 +1,6 @@
 """Progress bars, notices and Ctrl-C."""
 
 import io
-import signal
 import subprocess
 import sys
 from functools import partial
@@ -43,25 +42,24 @@ def test_inner_work_keeps_the_one_bar_running(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-@pytest.mark.parametrize(
-    "work",
-    [
-        "res.update(grid=2000, assume='SI')",
-        "res.bootstrap(10**5)",
-        "res.bootstrap(10**5, n_jobs=2)",
-    ],
-)
-def test_ctrl_c_stops_long_work(work):
-    code = f"""
+def test_ctrl_c_stops_long_work():
+    code = """
 import os, signal, threading, qotereg
 signal.signal(signal.SIGINT, signal.default_int_handler)
 res = qotereg.qote_policy("y ~ age + aps1", "rhc", qotereg.datasets.simulate(20_000), grid=10)
-threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
-{work}
+for name, work in {
+    "rows": lambda: res.update(grid=2000, assume="SI"),
+    "threads": lambda: res.bootstrap(10**5),
+    "workers": lambda: res.bootstrap(10**5, n_jobs=2),
+}.items():
+    threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
+    try:
+        work()
+    except KeyboardInterrupt:
+        print(name)
 """
     # Left alone, each would run for most of an hour.
     run = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, timeout=300
     )
-    assert "KeyboardInterrupt" in run.stderr
-    assert run.returncode in (-signal.SIGINT, 1)
+    assert run.stdout.split() == ["rows", "threads", "workers"]
