@@ -104,7 +104,7 @@ class QuantileProcess:
             np.empty((p + 6) * (n + 2)),
             np.empty(2 * n + 4, dtype=np.int64),
         )
-        bases = np.array([self._first_basis()] * 2, dtype=np.int64)
+        bases = np.array([self._first_basis()] * 2)
         state = np.array([0, 0, band_size], dtype=np.int64)
         coefficients = np.empty((len(levels), p))
         while (done := int(state[simplex.LEVEL])) < len(levels):
@@ -121,12 +121,22 @@ class QuantileProcess:
         return coefficients
 
     def _first_basis(self) -> Ints:
-        """Return p independent rows, by a pivoted QR that prefers y near its median."""
-        p, n = self.columns.shape
+        """Return p independent rows, by pivoted Gram-Schmidt that prefers y near its median."""
         nearness = 1 / (1 + np.abs(self.y - np.median(self.y)))
-        rows = self.columns * (np.sqrt(0.1 + nearness) / self.row_norms)
-        # LAPACK's least work space. Its default grows with 34 n.
-        return linalg.qr(rows, mode="r", pivoting=True, lwork=3 * n + 1)[1][:p]
+        rows = self.columns / self.row_norms
+        basis = np.empty(len(rows), dtype=np.int64)
+        directions = np.zeros((len(rows), len(rows)))
+        # Each row's squared length, outside the span of those chosen so far.
+        squares = np.einsum("ji,ji->i", rows, rows)
+        for j in range(len(basis)):
+            basis[j] = np.argmax(squares * (0.1 + nearness))
+            direction = rows[:, basis[j]]
+            # The second pass removes what rounding left of the first.
+            for _ in range(2):
+                direction = direction - directions @ direction @ directions
+            directions[j] = direction / np.linalg.norm(direction)
+            squares -= (directions[j] @ rows) ** 2
+        return basis
 
     def _certified(
         self, coefficients: Floats, dual: Floats, level: float
