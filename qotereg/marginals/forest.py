@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from qotereg.common.arguments import check_count
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.common.atoms import cell_means
 from qotereg.common.linear import Scaling
 from qotereg.common.threads import thread_count
@@ -87,12 +87,13 @@ class ForestFit:
 
     def cells(self, X: Floats) -> tuple[Floats, Floats]:
         """Return Q(u | x) at the k levels, and the mean of Q over each k-th of the ranks."""
-        grids, means = np.empty((2, len(X), len(self.levels)))
+        first, place = distinct_rows(X)
+        grids, means = np.empty((2, len(first), len(self.levels)))
         edges = cell_edges(self.levels)
-        for row, (y, cdf) in enumerate(self._neighbours(X)):
+        for row, (y, cdf) in enumerate(self._neighbours(X[first])):
             grids[row] = y[np.searchsorted(cdf, self.levels * (1 - 1e-12))]
             means[row] = cell_means(y, cdf[None], edges)[0]
-        return grids, means
+        return grids[place], means[place]
 
     def cdf(self, X: Floats, support: Floats) -> Floats:
         return np.array([cdf_at(support, y, cdf) for y, cdf in self._neighbours(X)])
