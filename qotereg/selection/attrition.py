@@ -26,14 +26,13 @@ from typing import ClassVar
 import numpy as np
 
 from qotereg.common.arrays import Floats
-from qotereg.common.atoms import Atoms
 from qotereg.common.findings import Finding
 from qotereg.common.grids import Grids
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
-from qotereg.marginals.protocol import Names, Sample, cdf_at, has_cells
+from qotereg.marginals.protocol import Names, Sample, has_cells
 from qotereg.selection.bounded import UNBOUNDED, check_within, read_range
-from qotereg.selection.lattices import Lattice, OnCells, OnLevels, OnSupport
+from qotereg.selection.lattices import Lattice, in_each_form
 from qotereg.selection.strata import Propensity, fit_propensity, propensity_scores
 from qotereg.selection.unconfounded import Unconfounded, WidensUnconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
@@ -79,22 +78,15 @@ class AttritionMarginals(WrappedMarginals):
         if not len(X):
             return own
         s1, s0 = self.shares_seen(X)[:, :, None]
-        limits = self._limits(s1, s0), self._limits(s0, s1)
 
-        def on(lattice: Lattice, arms: tuple[Atoms, ...]) -> Grids:
-            y1, y0 = (
-                np.array([lattice.combine(rule, lattice.read(atoms)) for rule in rules])
-                for atoms, rules in zip(arms, limits, strict=True)
+        def build(lattice: Lattice) -> Grids:
+            y1, y0 = lattice.read(own)
+            return lattice.grids(
+                [lattice.combine(rule, y1) for rule in self._limits(s1, s0)],
+                [lattice.combine(rule, y0) for rule in self._limits(s0, s1)],
             )
-            return lattice.grids(y1, y0)
 
-        if self.is_exact:
-            support = np.union1d(self.observed, self.ends or ())
-            cdfs = (cdf_at(support, self.observed, a.edges[:, 1:]) for a in own.worst)
-            return on(OnSupport(support), tuple(Atoms.on(support, cdf) for cdf in cdfs))
-        grids = on(OnLevels(self.levels, self.ends, self.rounding), own.worst)
-        cells = OnCells(self.levels, self.ends, self.rounding, self.snap)
-        return replace(grids, means=on(cells, own.for_means.worst))
+        return in_each_form(self, build, self.ends)
 
 
 @dataclass(frozen=True, eq=False)

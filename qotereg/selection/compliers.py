@@ -18,7 +18,7 @@ Estimates of these need not be monotone, so they are sorted and held in [0, 1]. 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -48,18 +48,14 @@ from qotereg.selection.instruments import (
     first_stage,
     unmoved_rows,
 )
-from qotereg.selection.lattices import Lattice
+from qotereg.selection.lattices import Lattice, in_each_form
 from qotereg.selection.strata import (
     PooledFit,
     Stratum,
     propensity_scores,
     require_arm_by_arm,
 )
-from qotereg.selection.stratified import (
-    Seen,
-    StratifiedMarginals,
-    what_strata_keep,
-)
+from qotereg.selection.stratified import StratifiedMarginals, what_strata_keep
 from qotereg.weighting.checks import logit_misfit_findings
 
 # Chosen: dividing by a smaller share of compliers would leave nothing but noise.
@@ -75,9 +71,6 @@ _NOTABLE_SHARE = 0.05
 class ComplierMarginals(StratifiedMarginals):
     """The instrument is off in the first stratum, and on in the second."""
 
-    def grids(self, X: Floats) -> Grids:
-        return self._grids(X, 1, None, is_quick=True)
-
     def described_shares(self, X: Floats) -> Floats:
         """Return each row's share of compliers, p(1) - p(0); 0 if that is negative or unknown."""
         off, on = (
@@ -85,9 +78,7 @@ class ComplierMarginals(StratifiedMarginals):
         )
         return np.nan_to_num(on - off)[:, 0].clip(0.0)
 
-    def _from_strata(
-        self, lattice: Lattice, seen: list[Seen], X: Floats, split: bool
-    ) -> Grids:
+    def grids(self, X: Floats) -> Grids:
         """Return the compliers' F_1 and F_0.
 
         The module's formulas are both F = G_mixed + ratio (G_mixed - G_others). "Mixed" is the arm
@@ -97,20 +88,20 @@ class ComplierMarginals(StratifiedMarginals):
         A row is void if its share of compliers is under FEWEST_COMPLIERS, or a mixed arm has no
         fit.
         """
-        off, on = seen
-        void = ~((on.scores - off.scores)[:, 0] >= FEWEST_COMPLIERS)
-        void |= ~(on.known[1] & off.known[0])
-        compliers = np.where(void[:, None], 1.0, on.scores - off.scores)
+        off, on = (self._seen(stratum, X) for stratum in self.strata)
+        compliers = (on.scores - off.scores)[:, 0]
+        void = ~((compliers >= FEWEST_COMPLIERS) & on.known[1] & off.known[0])
+        compliers[void] = 1.0
+        always = np.where(off.known[1] & ~void, off.scores[:, 0] / compliers, 0.0)
+        never = np.where(on.known[0] & ~void, (1 - on.scores[:, 0]) / compliers, 0.0)
 
-        def marginal(arm: int, mixed: Seen, others: Seen, share: Floats) -> Floats:
-            ratio = np.where(
-                (others.known[arm] & ~void)[:, None], share / compliers, 0.0
-            )
-            return lattice.difference(mixed.arms[arm], others.arms[arm], ratio)
+        def build(lattice: Lattice) -> Grids:
+            (on1, on0), (off1, off0) = lattice.read(on.grids), lattice.read(off.grids)
+            y1 = lattice.difference(on1, off1, always[:, None])
+            y0 = lattice.difference(off0, on0, never[:, None])
+            return Grids.known(lattice.atoms(y1), lattice.atoms(y0))
 
-        y1, y0 = marginal(1, on, off, off.scores), marginal(0, off, on, 1 - on.scores)
-        pair = lattice.atoms(y1), lattice.atoms(y0)
-        return Grids(pair, pair, void=void)
+        return replace(in_each_form(self, build, with_means=self.has_tails), void=void)
 
 
 @dataclass(frozen=True)

@@ -39,16 +39,11 @@ from qotereg.marginals.protocol import Names, Sample, cdf_at
 from qotereg.selection.lattices import (
     OUTWARD,
     Lattice,
-    OnCells,
-    OnLevels,
     OnSupport,
+    in_each_form,
     in_order,
 )
-from qotereg.selection.strata import (
-    Propensity,
-    fit_propensity,
-    propensity_scores,
-)
+from qotereg.selection.strata import Propensity, fit_propensity, propensity_scores
 from qotereg.selection.unconfounded import Unconfounded, WidensUnconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
 from qotereg.weighting.checks import logit_misfit_findings
@@ -94,22 +89,15 @@ class ConfoundedMarginals(WrappedMarginals):
         return self.inner.goodness_of_fit(sample)
 
     def grids(self, X: Floats) -> Grids:
-        return (
-            self.unwidened(X).at(np.full(len(X), self.gamma))
-            if len(X)
-            else self.inner.grids(X)
-        )
+        if not len(X):
+            return self.inner.grids(X)
+        return self.unwidened(X).at(np.full(len(X), self.gamma))
 
     def unwidened(self, X: Floats) -> "Unwidened":
         """Return the fits at these rows, from which the bounds follow at any gamma."""
-        own, other = (
-            self.inner.grids(X),
-            None if self.crossed is None else self.crossed.grids(X),
-        )
-        treated = np.nan_to_num(
-            propensity_scores(self.propensity, X, self.is_exact), nan=0.5
-        )
-        return Unwidened(self, own, other, treated)
+        other = None if self.crossed is None else self.crossed.grids(X)
+        p = propensity_scores(self.propensity, X, self.is_exact)
+        return Unwidened(self, self.inner.grids(X), other, np.nan_to_num(p, nan=0.5))
 
 
 @dataclass(frozen=True)
@@ -134,29 +122,23 @@ class Unwidened:
         widen = partial(_widened, self.treated, gamma[:, None])
         if marginals.is_exact:
             return widen(*_on_one_support(marginals.observed, own, other))
-        grids = widen(OnLevels(marginals.levels, None, marginals.rounding), own, other)
-        if own.means is None or not with_means:
-            return grids
-        cells = OnCells(marginals.levels, None, marginals.rounding, marginals.snap)
-        return replace(
-            grids, means=widen(cells, own.means, None if other is None else other.means)
-        )
+        with_means = with_means and own.means is not None
+        return in_each_form(marginals, partial(widen, own, other), None, with_means)
 
 
 def _on_one_support(
     observed: Floats, own: Grids, other: Grids | None
-) -> tuple[OnSupport, Grids, Grids | None]:
-    """Return a lattice, and the grids with one atom at each of its values.
+) -> tuple[Grids, Grids | None, OnSupport]:
+    """Return the grids with one atom at each value of a lattice, and that lattice.
 
     Those are the ``observed`` values, unless the user's count model gives new rows others.
     """
     arms = [*own.worst, *(() if other is None else other.worst)]
-    if (
-        all(arm.cdf is not None and arm.size == len(observed) for arm in arms)
-        and own.means is None
-    ):
-        return OnSupport(observed), own, other
+    is_on_observed = (arm.cdf is not None and arm.size == len(observed) for arm in arms)
+    if all(is_on_observed) and own.means is None:
+        return own, other, OnSupport(observed, observed)
     support = np.unique(np.hstack([arm.values for arm in arms]))
+    lattice = OnSupport(support, support)
 
     def moved(arm: Atoms) -> Atoms:
         rows = zip(arm.values, arm.edges[:, 1:], strict=True)
@@ -165,17 +147,16 @@ def _on_one_support(
     def both(grids: Grids) -> Grids:
         return Grids.known(moved(grids.worst[0]), moved(grids.worst[1]))
 
-    return OnSupport(support), both(own), None if other is None else both(other)
+    return both(own), None if other is None else both(other), lattice
 
 
 def _widened(
-    treated: Floats, gamma: Floats, lattice: Lattice, own: Grids, other: Grids | None
+    treated: Floats, gamma: Floats, own: Grids, other: Grids | None, lattice: Lattice
 ) -> Grids:
     """Return the limits on F_1 and F_0, by the module's formulas.
 
-    ``tilted`` is the upper limit on the cdf if the direction is 1, and the lower if -1. ``mixed``
-    is F_d without controls, and ``adjusted`` with them, where ``share`` is s. Without controls, the
-    limits within each arm are returned too: H_1 with G_0, and G_1 with H_0.
+    ``tilted`` is the upper limit on the cdf if the direction is 1, and the lower if -1. Without
+    controls, the limits within each arm are returned too: H_1 with G_0, and G_1 with H_0.
     """
 
     def tilted(cdf: Floats, direction: int) -> Floats:
@@ -183,33 +164,26 @@ def _widened(
             return np.minimum(gamma * cdf, 1 - (1 - cdf) / gamma)
         return np.maximum(cdf / gamma, 1 - gamma * (1 - cdf))
 
-    def mixed(share: Floats, direction: int, cdf: Floats) -> Floats:
-        return cdf + share * (tilted(cdf, direction) - cdf)
+    def limit(share: Floats, direction: int, *cdfs: Floats) -> Floats:
+        """Return a limit on F_d, from s and either G_d alone, or F*_d and H*_d."""
+        cdf, unseen = cdfs[0], cdfs[-1]
+        moved = cdf + share * (tilted(unseen, direction) - unseen)
+        # F* and H* are separate estimates, so what is made of both need not be monotone.
+        return moved if other is None else in_order(moved, direction)
 
-    def adjusted(share: Floats, direction: int, cdf: Floats, unseen: Floats) -> Floats:
-        # F* and H* are separate estimates, so this need not be monotone.
-        return in_order(cdf + share * (tilted(unseen, direction) - unseen), direction)
+    def limits(share: Floats, *parts: Floats) -> list[Floats]:
+        return [lattice.combine(partial(limit, share, way), *parts) for way in OUTWARD]
 
-    def limits(rule: partial[Floats], *parts: Floats) -> Floats:
-        return np.array(
-            [lattice.combine(partial(rule, direction), *parts) for direction in OUTWARD]
-        )
-
-    y1, y0 = map(lattice.read, own.worst)
+    y1, y0 = lattice.read(own)
     if other is not None:
-        unseen1, unseen0 = map(lattice.read, other.worst)
-        return lattice.grids(
-            limits(partial(adjusted, 1 - treated), y1, unseen1),
-            limits(partial(adjusted, treated), y0, unseen0),
-        )
-    in_other_arm = partial(mixed, np.ones(1))
+        H1, H0 = lattice.read(other)
+        return lattice.grids(limits(1 - treated, y1, H1), limits(treated, y0, H0))
+    everyone = np.ones(1)
     arms = (
-        lattice.grids(limits(in_other_arm, y1), np.array([y0, y0])),
-        lattice.grids(np.array([y1, y1]), limits(in_other_arm, y0)),
+        lattice.grids(limits(everyone, y1), [y0, y0]),
+        lattice.grids([y1, y1], limits(everyone, y0)),
     )
-    marginals = lattice.grids(
-        limits(partial(mixed, 1 - treated), y1), limits(partial(mixed, treated), y0)
-    )
+    marginals = lattice.grids(limits(1 - treated, y1), limits(treated, y0))
     return replace(marginals, splits=(Split(arms, treated[:, 0], Band(0.0 * treated)),))
 
 

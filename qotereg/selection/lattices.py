@@ -9,24 +9,25 @@ which is a lattice: the tighter of two limits is their maximum or their minimum.
 - `OnCells` holds the means of the k cells of ranks, and reads them likewise.
 
 The last two merge their inputs' atoms, compute the new cdf at each, and round it back to k values.
+`in_each_form` repeats a computation in the forms that some marginals need.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
-from qotereg.common.band import Band
 from qotereg.common.grids import Grids
-from qotereg.marginals.protocol import cell_edges
+from qotereg.marginals.fitted import Marginals
+from qotereg.marginals.protocol import cdf_at, cell_edges
 
 # It maps one or two cdfs, at the same outcomes, to another.
 Rule = Callable[..., Floats]
-# Given whether means are wanted, and the levels, this returns a grid for each row.
-Rounder = Callable[[bool, Floats], Floats]
+# An outcome's lowest distribution, and its highest.
+Limits = Floats | list[Floats]
 # By definition: a cdf moves up (1) to give lower outcomes, and down (-1) to give higher ones.
 OUTWARD = (1, -1)
 # Chosen: the most by which cells are stretched, or shrunk, to restore their mean. Beyond it the
@@ -38,8 +39,8 @@ class Lattice(ABC):
     """One form of holding a distribution for each row, with the operations on it."""
 
     @abstractmethod
-    def read(self, atoms: Atoms) -> Floats:
-        """Return atoms of this form as an array."""
+    def read(self, grids: Grids) -> list[Floats]:
+        """Return the arrays of Y1 and of Y0, whose distributions are known."""
 
     @abstractmethod
     def atoms(self, array: Floats) -> Atoms:
@@ -56,30 +57,6 @@ class Lattice(ABC):
         The rule must give a rising curve.
         """
 
-    def mixture(
-        self,
-        first: Floats,
-        second: Floats,
-        share: Floats,
-        noise: Floats,
-        direction: int,
-        shift: float,
-    ) -> Floats:
-        """Return a mixture of two distributions, moved to one edge of its confidence band.
-
-        With p = share F_first + (1 - share) F_second, the new cdf is
-
-            p + direction * noise * sqrt(p (1 - p)), held in [0, 1], less ``shift``.
-
-        ``direction`` is 1 for lower outcomes and -1 for higher ones.
-        """
-        return self.combine(
-            lambda a, b: Band(noise).moved(share * a + (1 - share) * b, direction),
-            first,
-            second,
-            shift=shift,
-        )
-
     def difference(self, mixed: Floats, others: Floats, ratio: Floats) -> Floats:
         """Return what is left of a mixture without the others, who are ``ratio`` times as many.
 
@@ -90,7 +67,7 @@ class Lattice(ABC):
             lambda a, b: np.sort(a + ratio * (a - b), axis=1), mixed, others
         )
 
-    def grids(self, y1: Floats, y0: Floats) -> Grids:
+    def grids(self, y1: Limits, y0: Limits) -> Grids:
         """Return the grids of two outcomes, each given as its lowest and its highest."""
         worst = self.atoms(y1[0]), self.atoms(y0[1])
         return Grids(worst, (self.atoms(y1[1]), self.atoms(y0[0])))
@@ -98,12 +75,17 @@ class Lattice(ABC):
 
 @dataclass(frozen=True)
 class OnSupport(Lattice):
-    """P(Y > value) at each value of a discrete outcome. Nothing is rounded."""
+    """P(Y > value) at each value of the ``support``. Nothing is rounded.
+
+    It reads grids that have one atom for each ``observed`` value.
+    """
 
     support: Floats
+    observed: Floats
 
-    def read(self, atoms: Atoms) -> Floats:
-        return 1.0 - atoms.edges[:, 1:]
+    def read(self, grids: Grids) -> list[Floats]:
+        cdfs = (arm.edges[:, 1:] for arm in grids.worst)
+        return [1.0 - cdf_at(self.support, self.observed, cdf) for cdf in cdfs]
 
     def atoms(self, array: Floats) -> Atoms:
         return Atoms.on(self.support, 1.0 - array)
@@ -125,8 +107,8 @@ class OnLevels(Lattice):
     ends: tuple[float, float] | None = None
     rounding: float = 0.0
 
-    def read(self, atoms: Atoms) -> Floats:
-        return atoms.values
+    def read(self, grids: Grids) -> list[Floats]:
+        return [arm.values for arm in grids.worst]
 
     def atoms(self, array: Floats) -> Atoms:
         return Atoms(array)
@@ -140,7 +122,7 @@ class OnLevels(Lattice):
         The rule is applied at the atoms of all the parts, in order, and at the two ends. Atoms
         within ``rounding`` of each other count as tied.
         """
-        from qotereg.selection.lattice_loops import merge, round_rows
+        from qotereg.selection.lattice_loops import merge
 
         first, second = (
             np.require(x, float, ["C", "W"]) for x in (*parts, parts[0][:, :0])[:2]
@@ -152,54 +134,15 @@ class OnLevels(Lattice):
         cdfs[..., 0] = 0
         cdfs[..., -1] = 1
         cdf = np.ascontiguousarray(rule(*cdfs[: len(parts)]))
+        return self._rounded(values, cdf, shift)
 
-        def rounder(as_means: bool, levels: Floats) -> Floats:
-            round_rows(as_means, values, cdf, levels, out := np.empty(first.shape))
-            return out
-
-        return self._rounded(rounder, shift)
-
-    def mixture(
-        self,
-        first: Floats,
-        second: Floats,
-        share: Floats,
-        noise: Floats,
-        direction: int,
-        shift: float,
-    ) -> Floats:
-        """Return what `Lattice.mixture` does, in one compiled pass if the ends are known."""
-        from qotereg.selection.lattice_loops import mix_rows
-
-        if self.ends is None:
-            return super().mixture(first, second, share, noise, direction, shift)
-        first, second, share, noise = (
-            np.require(x, float, ["C", "W"])
-            for x in (first, second, share[:, 0], direction * noise[:, 0])
-        )
-        scratch = np.empty((3, 2 * len(self.levels) + 2))
-        scratch[:2, [0, -1]] = self.ends, (0, 1)
-
-        def rounder(as_means: bool, levels: Floats) -> Floats:
-            mix_rows(
-                as_means,
-                first,
-                second,
-                share,
-                noise,
-                self.rounding,
-                levels,
-                scratch,
-                out := np.empty(first.shape),
-            )
-            return out
-
-        return self._rounded(rounder, shift)
-
-    def _rounded(self, rounder: Rounder, shift: float) -> Floats:
+    def _rounded(self, values: Floats, cdf: Floats, shift: float) -> Floats:
         """Return the quantiles of F - shift, which are those of F at the levels + shift."""
+        from qotereg.selection.lattice_loops import find_quantiles
+
         levels = self.levels + shift
-        grid = rounder(False, levels)
+        grid = np.empty((len(values), len(levels)))
+        find_quantiles(values, cdf, levels, grid)
         if self.ends:
             grid[:, levels >= 1] = self.ends[1]
         return grid
@@ -211,6 +154,9 @@ class OnCells(OnLevels):
 
     snap: Callable[[Floats], Floats] = np.asarray
 
+    def read(self, grids: Grids) -> list[Floats]:
+        return super().read(grids.for_means)
+
     def difference(self, mixed: Floats, others: Floats, ratio: Floats) -> Floats:
         """Return `Lattice.difference`, stretched about its lowest cell to have the right mean.
 
@@ -220,22 +166,43 @@ class OnCells(OnLevels):
         """
         cells = super().difference(mixed, others, ratio)
         floor = cells[:, :1]
-        true_mean = (
-            np.mean(mixed + ratio * (mixed - others), axis=1, keepdims=True) - floor
-        )
+        true_mean = np.mean(mixed + ratio * (mixed - others), axis=1, keepdims=True)
         cell_mean = np.mean(cells - floor, axis=1, keepdims=True)
         stretch = np.divide(
-            true_mean, cell_mean, out=np.ones(cell_mean.shape), where=cell_mean > 0
+            true_mean - floor, cell_mean, out=np.ones(floor.shape), where=cell_mean > 0
         )
-        return self.snap(
-            floor
-            + (cells - floor) * stretch.clip(1 / _LARGEST_STRETCH, _LARGEST_STRETCH)
-        )
+        stretch = stretch.clip(1 / _LARGEST_STRETCH, _LARGEST_STRETCH)
+        return self.snap(floor + (cells - floor) * stretch)
 
-    def _rounded(self, rounder: Rounder, shift: float) -> Floats:
+    def _rounded(self, values: Floats, cdf: Floats, shift: float) -> Floats:
         """Return the cells' means of F - shift. The running maximum removes rounding error."""
-        means = rounder(True, cell_edges(self.levels) + shift)
+        from qotereg.selection.lattice_loops import find_means
+
+        means = np.empty((len(values), len(self.levels)))
+        find_means(values, cdf, cell_edges(self.levels) + shift, means)
         return self.snap(np.maximum.accumulate(means, axis=1))
+
+
+def in_each_form(
+    marginals: Marginals,
+    build: Callable[[Lattice], Grids],
+    ends: tuple[float, float] | None = None,
+    with_means: bool = True,
+    sign: int = 1,
+) -> Grids:
+    """Return the grids that ``build`` makes of ``sign`` times Y, which lies between the ends.
+
+    Exact marginals are worked out on their support. Any others are worked out on quantiles, and
+    again on cell means if those are wanted.
+    """
+    if marginals.is_exact:
+        observed = np.sort(sign * marginals.observed)
+        return build(OnSupport(np.union1d(observed, ends or ()) + 0.0, observed))
+    grids = build(OnLevels(marginals.levels, ends, marginals.rounding))
+    if not with_means:
+        return grids
+    cells = OnCells(marginals.levels, ends, marginals.rounding, marginals.snap)
+    return replace(grids, means=build(cells))
 
 
 def in_order(cdf: Floats, side: int) -> Floats:

@@ -31,7 +31,8 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.common.band import Band
 from qotereg.common.findings import Finding, note
 from qotereg.common.grids import Grids, Split
-from qotereg.selection.lattices import OUTWARD, Lattice, in_order
+from qotereg.selection.lattices import OUTWARD, Lattice, OnCells, in_each_form, in_order
+from qotereg.selection.strata import Stratum
 from qotereg.selection.stratified import Seen, StratifiedMarginals
 
 # Derived: if two empirical cdfs of n draws from one law are each moved apart by c / √n, they still
@@ -45,7 +46,7 @@ _LEAST_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
-class _Limits:
+class Parts:
     """One stratum's parts of the mixture F_d = s G_d + (1 - s) H_d.
 
     ``seen`` has G_d and ``unseen`` H_d, each by d and by side. G_d's two sides differ only where
@@ -65,8 +66,7 @@ class BoundedMarginals(StratifiedMarginals):
     """The bounds in the module's docstring, found for ``sign`` times Y, so that higher is better.
 
     ``selected_do_better`` is SD(i), and ``treatment_helps`` is SD(ii). Rows are refuted only if the
-    test of the whole sample has ``rejected`` the assumptions. Files from before version 4 are not
-    ``sharpened``: they use the two marginals' limits alone, and any crossing refutes a row.
+    test of the whole sample has ``rejected`` the assumptions.
     """
 
     outcome_range: tuple[float, float]
@@ -74,7 +74,6 @@ class BoundedMarginals(StratifiedMarginals):
     treatment_helps: bool
     tolerance: float
     sign: int
-    sharpened: bool = True
     rejected: bool = False
 
     @property
@@ -82,19 +81,15 @@ class BoundedMarginals(StratifiedMarginals):
         return self.rejected
 
     @property
-    def is_loose(self) -> bool:
-        return not self.sharpened
-
-    @property
     def _ends(self) -> tuple[float, float]:
         low, high = sorted(self.sign * end for end in self.outcome_range)
         return low, high
 
     def grids(self, X: Floats) -> Grids:
-        return self._grids(X, self.sign, self._ends, is_quick=False)
+        return self._grids(X, splits_means=True)
 
     def quick_grids(self, X: Floats) -> Grids:
-        return self._grids(X, self.sign, self._ends, is_quick=True)
+        return self._grids(X, splits_means=False)
 
     def findings(self) -> list[Finding]:
         return [
@@ -104,9 +99,19 @@ class BoundedMarginals(StratifiedMarginals):
             if fitted is None
         ]
 
-    def _from_strata(
-        self, lattice: Lattice, seen: list[Seen], X: Floats, split: bool
-    ) -> Grids:
+    def _grids(self, X: Floats, splits_means: bool) -> Grids:
+        """Return the bounds on Y. Those on the cells' means may be left without their splits."""
+        seen = [(stratum, self._seen(stratum, X, self.sign)) for stratum in self.strata]
+
+        def build(lattice: Lattice) -> Grids:
+            strata = [self._parts(lattice, *pair, X) for pair in seen]
+            split = splits_means or not isinstance(lattice, OnCells)
+            return self._bounds(lattice, strata, split)
+
+        grids = in_each_form(self, build, self._ends, self.has_tails, self.sign)
+        return grids if self.sign > 0 else grids.negated()
+
+    def _bounds(self, lattice: Lattice, strata: list[Parts], split: bool) -> Grids:
         """Return the limits on F_1 and F_0, intersected over the S strata.
 
         The tightest of several noisy limits is biased inward, so each is first moved outward, in
@@ -119,51 +124,31 @@ class BoundedMarginals(StratifiedMarginals):
         replaces it by F ± tolerance. With ``split``, each stratum's bounds within its arms are
         returned too.
         """
-        strata = [
-            self._limits(lattice, place, observed, X)
-            for place, observed in enumerate(seen)
-        ]
-        is_widened = len(strata) > 1 and self.sharpened and not self.tolerance
+        is_widened = len(strata) > 1 and not self.tolerance
         critical_value = ndtri(_CONFIDENCE ** (1 / len(strata))) if is_widened else 0.0
 
-        def limit(
-            own: Floats, other: Floats, share: Floats, size: Floats, direction: int
-        ) -> Floats:
-            noise = critical_value / np.sqrt(size)
-            return lattice.mixture(
-                own, other, share, noise, direction, -direction * self.tolerance
-            )
+        def moved(cdf: Floats, size: Floats, direction: int) -> Floats:
+            return Band(critical_value / np.sqrt(size)).moved(cdf, direction)
 
-        marginal = _intersection(strata, limit)
-        if not self.sharpened:
-            return replace(
-                lattice.grids(marginal[1], marginal[0]), void=_cross(marginal)
-            )
-        marginal = _uncrossed(marginal)
-        splits = tuple(
-            self._split(lattice, stratum, marginal, critical_value)
-            for stratum in strata
-            if split
-        )
-        void = self._refuted(lattice, strata) if self.rejected and split else None
-        return replace(
-            lattice.grids(marginal[1], marginal[0]), splits=splits, void=void
-        )
+        marginal = _uncrossed(self._intersection(lattice, strata, moved))
+        grids = lattice.grids(marginal[1], marginal[0])
+        if not split:
+            return grids
+        splits = [self._split(lattice, one, marginal, critical_value) for one in strata]
+        void = self._refuted(lattice, strata) if self.rejected else None
+        return replace(grids, splits=tuple(splits), void=void)
 
-    def _limits(
-        self, lattice: Lattice, place: int, observed: Seen, X: Floats
-    ) -> _Limits:
-        """Return the stratum at this place's G_d, and its limits on H_d by the module's table."""
+    def _parts(
+        self, lattice: Lattice, stratum: Stratum, observed: Seen, X: Floats
+    ) -> Parts:
+        """Return a stratum's G_d, and its limits on H_d by the module's table."""
         anywhere = np.array([lattice.at(end, len(X)) for end in self._ends])
-        seen = np.array(
-            [
-                np.where(known[:, None], arm, anywhere)
-                for arm, known in zip(observed.arms, observed.known, strict=True)
-            ]
-        )
+        y1, y0 = lattice.read(observed.grids)
+        is_known = np.array(observed.known)[:, None, :, None]
+        seen = np.where(is_known, np.array([y0, y1])[:, None], anywhere)
         # Where the stratum has no such rows, neither arm is known, so any score serves.
         treated = np.nan_to_num(observed.scores, nan=0.5)
-        by_arm, size = self.strata[place].sizes(X, treated)
+        by_arm, size = stratum.sizes(X, treated)
         unseen, sizes = np.array([anywhere, anywhere]), [[size, size], [size, size]]
         if self.selected_do_better:
             unseen[0, 0], unseen[1, 1] = seen[0, 0], seen[1, 1]
@@ -171,9 +156,33 @@ class BoundedMarginals(StratifiedMarginals):
             sizes[0][0], sizes[1][1] = by_arm
         if self.treatment_helps:
             unseen[0, 1], unseen[1, 0] = seen[1, 1], seen[0, 0]
-        return _Limits(seen, unseen, (1 - treated, treated), sizes, size)
+        return Parts(seen, unseen, (1 - treated, treated), sizes, size)
 
-    def _refuted(self, lattice: Lattice, strata: list[_Limits]) -> Bools:
+    def _intersection(
+        self, lattice: Lattice, strata: list[Parts], moved: Callable[..., Floats]
+    ) -> Floats:
+        """Return the tightest limits on each F_d: the highest side 0 and the lowest side 1.
+
+        Each stratum's limit is first moved outward, by ``moved(cdf, size, direction)`` and then by
+        the tolerance.
+        """
+
+        def limit(parts: Parts, arm: int, side: int) -> Floats:
+            share, size = parts.shares[arm], parts.sizes[arm][side]
+            return lattice.combine(
+                lambda G, H: moved(share * G + (1 - share) * H, size, OUTWARD[side]),
+                parts.seen[arm, side],
+                parts.unseen[arm, side],
+                shift=-OUTWARD[side] * self.tolerance,
+            )
+
+        limits = np.empty(strata[0].seen.shape)
+        for arm in (0, 1):
+            limits[arm, 0] = reduce(np.maximum, (limit(one, arm, 0) for one in strata))
+            limits[arm, 1] = reduce(np.minimum, (limit(one, arm, 1) for one in strata))
+        return limits
+
+    def _refuted(self, lattice: Lattice, strata: list[Parts]) -> Bools:
         """Mark the rows whose limits cross by more than noise and the grid explain.
 
         Statistic: the largest amount by which a lower limit on a row's F_d passes an upper one.
@@ -184,27 +193,15 @@ class BoundedMarginals(StratifiedMarginals):
         There is no correction for the number of rows or of strata, so this says where a rejected
         model fails, and is not itself a test of known level.
         """
-        rounding = 0.0 if self.keeps_support else 0.5 / len(self.levels)
+        rounding = 0.0 if self.is_exact else 0.5 / len(self.levels)
 
-        def limit(
-            own: Floats, other: Floats, share: Floats, size: Floats, direction: int
-        ) -> Floats:
-            margin = direction * (_UNIFORM_BAND / np.sqrt(size) + rounding)
-            return lattice.combine(
-                lambda a, b: share * a + (1 - share) * b + margin,
-                own,
-                other,
-                shift=-direction * self.tolerance,
-            )
+        def moved(cdf: Floats, size: Floats, direction: int) -> Floats:
+            return cdf + direction * (_UNIFORM_BAND / np.sqrt(size) + rounding)
 
-        return _cross(_intersection(strata, limit))
+        return are_crossed(self._intersection(lattice, strata, moved))
 
     def _split(
-        self,
-        lattice: Lattice,
-        stratum: _Limits,
-        marginal: Floats,
-        critical_value: float,
+        self, lattice: Lattice, stratum: Parts, marginal: Floats, critical_value: float
     ) -> Split:
         """Return the limits on Y1 and Y0 within each arm of one stratum.
 
@@ -212,21 +209,12 @@ class BoundedMarginals(StratifiedMarginals):
         several strata, the limits on H_d come from ``marginal``, the intersected limits on F_d. The
         band has twice the tolerance, once for each marginal.
         """
-        unseen = stratum.unseen
+        unseen = stratum.unseen.copy()
         if len(self.strata) > 1:
-            unseen = np.array(
-                [
-                    [
-                        lattice.combine(
-                            partial(_unseen_limit, stratum.shares[arm], OUTWARD[side]),
-                            marginal[arm, side],
-                            stratum.seen[arm, 1 - side],
-                        )
-                        for side in (0, 1)
-                    ]
-                    for arm in (0, 1)
-                ]
-            )
+            for arm, side in product((0, 1), (0, 1)):
+                rule = partial(_unseen_limit, stratum.shares[arm], OUTWARD[side])
+                seen = stratum.seen[arm, 1 - side]
+                unseen[arm, side] = lattice.combine(rule, marginal[arm, side], seen)
         unseen = _uncrossed(unseen)
         arms = (
             lattice.grids(unseen[1], stratum.seen[0]),
@@ -234,27 +222,6 @@ class BoundedMarginals(StratifiedMarginals):
         )
         band = Band(critical_value / np.sqrt(stratum.size), 2 * self.tolerance)
         return Split(arms, stratum.shares[1][:, 0], band)
-
-
-def _intersection(strata: list[_Limits], limit: Callable[..., Floats]) -> Floats:
-    """Return the tightest limits on each F_d: the highest side 0 and the lowest side 1.
-
-    ``limit(G_d, H_d, s, size, direction)`` gives one stratum's limit on one side.
-    """
-    limits = np.empty(strata[0].seen.shape)
-    for arm, (side, tighter) in product((0, 1), enumerate((np.maximum, np.minimum))):
-        each = (
-            limit(
-                stratum.seen[arm, side],
-                stratum.unseen[arm, side],
-                stratum.shares[arm],
-                stratum.sizes[arm][side],
-                OUTWARD[side],
-            )
-            for stratum in strata
-        )
-        limits[arm, side] = reduce(tighter, each)
-    return limits
 
 
 def _unseen_limit(
@@ -271,7 +238,7 @@ def _unseen_limit(
     return in_order((marginal - (1 - rest) * seen) / rest, direction)
 
 
-def _cross(limits: Floats) -> Bools:
+def are_crossed(limits: Floats) -> Bools:
     """Mark the rows in which, for either outcome, side 0 is anywhere above side 1."""
     return np.any(limits[:, 0] > limits[:, 1], axis=(0, 2))
 

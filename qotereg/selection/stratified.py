@@ -1,12 +1,11 @@
 """Marginals that are put together from each arm at each value of an instrument.
 
 A stratum is the rows with one value z. The data identify its propensity score P(D = 1 | x, z),
-and each arm's P(Y <= y | D = d, x, z). This module evaluates those in the forms of `lattices`.
-A subclass holds the selection model, which turns them into the marginals or their bounds.
+and each arm's P(Y <= y | D = d, x, z). This module evaluates those at some rows. A subclass holds
+the selection model, which turns them into the marginals or their bounds.
 """
 
-from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,20 +17,19 @@ from qotereg.marginals.ends import at_an_end, open_ends
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.kernel import KernelFit
 from qotereg.marginals.protocol import Sample, has_cells, is_discrete
-from qotereg.selection.lattices import Lattice, OnCells, OnLevels, OnSupport
 from qotereg.selection.strata import Arm, Stratum, propensity_scores
 
 
 @dataclass(frozen=True)
 class Seen:
-    """What one stratum identifies, at some rows x. Each list has the untreated arm first.
+    """What one stratum identifies, at some rows x.
 
-    ``arms`` has the distributions, in a lattice's form. ``known`` marks the rows that an arm's fit
-    covers; the others hold a placeholder. ``scores`` are the propensity scores.
+    ``grids`` has both arms' distributions. ``known`` marks the rows that an arm's fit covers, the
+    untreated arm first; the others hold a placeholder. ``scores`` are the propensity scores.
     """
 
-    arms: list[Floats]
-    known: list[Bools]
+    grids: Grids
+    known: tuple[Bools, Bools]
     scores: Floats
 
 
@@ -50,12 +48,6 @@ class StratifiedMarginals(Marginals):
     strata: list[Stratum]
     keeps_tails: bool
     keeps_support: bool
-
-    @abstractmethod
-    def _from_strata(
-        self, lattice: Lattice, seen: list[Seen], X: Floats, split: bool
-    ) -> Grids:
-        """Return the grids in one form, with any splits if they are wanted."""
 
     @property
     def has_tails(self) -> bool:
@@ -95,59 +87,31 @@ class StratifiedMarginals(Marginals):
                 )
         return piled
 
-    def _grids(
-        self, X: Floats, sign: int, ends: tuple[float, float] | None, is_quick: bool
-    ) -> Grids:
-        """Return the grids of Y, working on ``sign`` times Y, which lies between the ends.
-
-        A discrete outcome is worked out on its support. Any other is worked out on quantiles, and
-        again on cell means if there are any. ``is_quick`` skips the splits for those means.
-        """
-        lattices: list[Lattice] = [OnLevels(self.levels, ends, self.rounding)]
-        if self.keeps_support:
-            lattices = [OnSupport(np.union1d(sign * self.observed, ends or ()) + 0.0)]
-        elif self.keeps_tails:
-            lattices.append(OnCells(self.levels, ends, self.rounding, self.snap))
-        seen: list[list[Seen]] = [[] for _ in lattices]
-        for stratum in self.strata:
-            (known0, untreated), (known1, treated) = (
-                self._read(arm, lattices, X, sign) for arm in stratum.arms
-            )
-            scores = propensity_scores(stratum.propensity, X, self.keeps_support)
-            for place, in_form in enumerate(seen):
-                in_form.append(
-                    Seen([untreated[place], treated[place]], [known0, known1], scores)
-                )
-        grids, *means = (
-            self._from_strata(
-                lattice, in_form, X, lattice is lattices[0] or not is_quick
-            )
-            for lattice, in_form in zip(lattices, seen, strict=True)
+    def _seen(self, stratum: Stratum, X: Floats, sign: int = 1) -> Seen:
+        """Return what a stratum identifies of ``sign`` times Y."""
+        (known0, y0, means0), (known1, y1, means1) = (
+            self._read(arm, X) for arm in stratum.arms
         )
-        grids = replace(grids, means=means[0]) if means else grids
-        return grids if sign > 0 else grids.negated()
+        grids = Grids.known(y1, y0, Grids.known(means1, means0))
+        scores = propensity_scores(stratum.propensity, X, self.is_exact)
+        return Seen(grids if sign > 0 else grids.negated(), (known0, known1), scores)
 
-    def _read(
-        self, arm: Arm | None, lattices: list[Lattice], X: Floats, sign: int
-    ) -> tuple[Bools, list[Floats]]:
-        """Return the rows that an arm's fit covers, and its distribution of sign * Y in each form.
+    def _read(self, arm: Arm | None, X: Floats) -> tuple[Bools, Atoms, Atoms]:
+        """Return the rows that an arm's fit covers, its distribution, and its cells' means.
 
-        The other rows get a point mass, as a placeholder.
+        The other rows get a point mass at the least outcome, as a placeholder.
         """
-        arrays = [lattice.at(sign * self.observed[0], len(X)) for lattice in lattices]
-        known, kept = (
-            (np.zeros(len(X), dtype=bool), X) if arm is None else arm.covered(X)
-        )
-        if arm is None or not known.any():
-            return known, arrays
-        if isinstance(first := lattices[0], OnSupport):
-            support = np.sort(sign * first.support)
-            cdf = np.sort(arm.fitted.cdf(kept, support).clip(0.0, 1.0), axis=1)
-            forms = [Atoms(np.broadcast_to(support, cdf.shape), cdf)]
-        elif self.keeps_tails:
-            forms = list(map(Atoms, self.repair_cells(*arm.fitted.cells(kept))))
-        else:
-            forms = [Atoms(self.repair(arm.fitted.quantiles(kept)))]
-        for lattice, array, atoms in zip(lattices, arrays, forms, strict=True):
-            array[known] = lattice.read(atoms if sign > 0 else atoms.negated())
-        return known, arrays
+        known, kept = arm.covered(X) if arm else (np.zeros(len(X), dtype=bool), X)
+        if self.is_exact:
+            cdf = np.ones((len(X), len(self.observed)))
+            if arm and known.any():
+                cdf[known] = np.sort(arm.fitted.cdf(kept, self.observed).clip(0.0, 1.0))
+            atoms = Atoms(np.broadcast_to(self.observed, cdf.shape), cdf)
+            return known, atoms, atoms
+        grid, means = np.full((2, len(X), len(self.levels)), self.observed[0])
+        if arm and known.any():
+            if self.has_tails:
+                grid[known], means[known] = self.repair_cells(*arm.fitted.cells(kept))
+            else:
+                grid[known] = self.repair(arm.fitted.quantiles(kept))
+        return known, Atoms(grid), Atoms(means)

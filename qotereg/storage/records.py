@@ -83,6 +83,7 @@ from qotereg.selection.selected_probit import ProbitCdf
 from qotereg.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.storage import tables
 from qotereg.storage.controls import with_controls_design
+from qotereg.storage.earlier_marginals import UnsharpenedMarginals
 from qotereg.storage.formulas import UntrustedError, check_formula, is_safe_numpy
 from qotereg.storage.schema import SCHEMA
 from qotereg.storage.types import Optional, UnknownPartError
@@ -234,6 +235,9 @@ def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]
         return "provenance", _attributes("provenance", value) | {
             "problem": _described(value.problem)
         }
+    if isinstance(value, BoundedMarginals):
+        parts = value.__getstate__() | {"sharpened": not value.is_loose}
+        return "bounded_marginals", {n: parts[n] for n in SCHEMA["bounded_marginals"]}
     if isinstance(value, Coverage):
         value = value.with_designs(_if_storable)
     if kind := _KINDS.get(type(value)):
@@ -328,6 +332,9 @@ class Builder:
                     raise UnknownPartError(f"the option {unknown[0]!r}")
                 options = Options.of(**parts["options"])
                 return Problem.of(replace(options, chosen=tuple(parts["chosen"])))
+            case "bounded_marginals":
+                if not parts.pop("sharpened"):
+                    return UnsharpenedMarginals(**parts)
             case "study":
                 study = Study(**parts)
                 if parts["frequency"] is None:

@@ -6,16 +6,11 @@ from functools import partial
 import numpy as np
 
 from qotereg.common.arrays import Floats
-from qotereg.common.atoms import Atoms
 from qotereg.common.grids import Grids
 from qotereg.marginals.empirical import CellQuantiles
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.protocol import (
-    ArmFit,
-    Sample,
-    cdf_at,
-)
-from qotereg.selection.lattices import Lattice, OnCells, OnLevels, OnSupport
+from qotereg.marginals.protocol import ArmFit, Sample
+from qotereg.selection.lattices import Lattice, in_each_form
 from qotereg.selection.strata import PartFit
 from qotereg.selection.wrapped import WrappedMarginals
 from qotereg.weighting.propensity import LogitPropensity
@@ -50,30 +45,16 @@ class ChangeMarginals(WrappedMarginals):
         low, high = self.inner.grids(kept), self.highest.grids(kept)
         if not len(X):
             return low
-        below, above = (
-            0.0 if one is None else one.quantiles(kept) for one in self.beyond
-        )
+        below, above = (one and one.quantiles(kept) for one in self.beyond)
 
-        def on(lattice: Lattice, y1: Atoms, *y0: Atoms) -> Grids:
+        def build(lattice: Lattice) -> Grids:
+            y1, y0 = lattice.read(low)
             # The two ends are fitted apart, so they may cross.
-            lowest, highest = np.sort([lattice.read(end) for end in y0], axis=0)
-            if self.beyond[0] is not None:
+            lowest, highest = np.sort([y0, lattice.read(high)[1]], axis=0)
+            if below is not None:
                 lowest = lattice.combine(partial(np.maximum, below), lowest)
-            if self.beyond[1] is not None:
+            if above is not None:
                 highest = lattice.combine(partial(np.minimum, 1 - above), highest)
-            return lattice.grids(
-                np.array([lattice.read(y1)] * 2), np.array([lowest, highest])
-            )
+            return lattice.grids([y1, y1], [lowest, highest])
 
-        ends, parts = self.outcome_range, (*low.worst, high.worst[1])
-        if self.is_exact:
-            support = np.union1d(self.observed, ends)
-            cdfs = (cdf_at(support, self.observed, part.edges[:, 1:]) for part in parts)
-            grids = on(OnSupport(support), *(Atoms.on(support, cdf) for cdf in cdfs))
-        else:
-            lattice = OnCells(self.levels, ends, self.rounding, self.snap)
-            means = on(lattice, *low.for_means.worst, high.for_means.worst[1])
-            grids = replace(
-                on(OnLevels(self.levels, ends, self.rounding), *parts), means=means
-            )
-        return replace(grids, void=~is_covered)
+        return replace(in_each_form(self, build, self.outcome_range), void=~is_covered)
