@@ -9,7 +9,6 @@ added to those regressions.
 import numpy as np
 
 from qotereg.common.arrays import Floats, distinct_rows
-from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling, redundant_columns, without_redundant_columns
 from qotereg.marginals.interactions import second_order_pairs, with_products
 from qotereg.marginals.protocol import Sample
@@ -61,8 +60,3 @@ def assignment_terms(sample: Sample, assigned: np.ndarray | None = None) -> Floa
             if change.std() > _NOTABLE_CHANGE:
                 return columns[:, added]
     return columns[:, :0]
-
-
-def assignment_term_findings(terms: Floats) -> list[Finding]:
-    """Return a warning if there are such terms, which linear marginals lack."""
-    return [warning("assignment_terms", terms=terms.shape[1])] if terms.size else []

@@ -20,7 +20,7 @@ The data can refute neither assumption.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -31,10 +31,16 @@ from qotereg.common.grids import Grids
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Names, Sample, has_cells
-from qotereg.selection.bounded import UNBOUNDED, check_within, read_range
+from qotereg.selection.base import (
+    UNBOUNDED,
+    PartialSelection,
+    check_within,
+    checked_option,
+    read_range,
+)
 from qotereg.selection.lattices import Lattice, in_each_form
 from qotereg.selection.strata import Propensity, fit_propensity, propensity_scores
-from qotereg.selection.unconfounded import Unconfounded, WidensUnconfounded
+from qotereg.selection.unconfounded import Unconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
 from qotereg.weighting.checks import logit_misfit_findings
 from qotereg.weighting.missing_at_random import of_being_seen
@@ -118,12 +124,15 @@ class TrimmedMarginals(AttritionMarginals):
 
 
 @dataclass(frozen=True)
-class BoundedAttrition(WidensUnconfounded):
+class BoundedAttrition(PartialSelection):
     """`Unconfounded` treatment, with the bounds that ``missing=`` names."""
 
     missing: ClassVar[str]
+    # Its marginals, which also take its options.
+    bounds: ClassVar[type[AttritionMarginals]]
 
     name, meaning = Unconfounded.name, Unconfounded.meaning
+    adjusts_for_covariates = True
     has_scores = True
 
     @property
@@ -134,58 +143,46 @@ class BoundedAttrition(WidensUnconfounded):
     def assumption(self) -> str:
         """Say what is assumed of the missing outcomes."""
 
-    def _parts(
-        self, estimator: Estimator, sample: Sample, levels: Floats
-    ) -> tuple[
-        Floats, Floats, bool, Marginals, tuple[Propensity | None, Propensity | None]
-    ]:
-        """Return the fields of `AttritionMarginals`. s_d is fitted as flexibly as the outcome."""
-        inner = Unconfounded().fit(estimator, sample, levels, 1)
-        first, second = (
-            None if arm.treated.all() else fit_propensity(estimator, arm)
-            for arm in _arms(sample)
-        )
-        return *shared_with(inner), (first, second)
+    def fit(
+        self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
+    ) -> Marginals:
+        """Fit each G_d, and each s_d as flexibly."""
+        inner = Unconfounded().fit(estimator, sample, levels, sign)
+        s1, s0 = (arm and fit_propensity(estimator, arm) for arm in _lossy(sample))
+        return self.bounds(*shared_with(inner), (s1, s0), **self.settings)
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
         """Return the findings of `Unconfounded`, and a warning if a logit misses s_d."""
-        lossy = [arm for arm in _arms(sample) if not arm.treated.all()]
-        return Unconfounded().check_sample(estimator, sample, names) + [
-            replace(finding, name="seen_logit")
-            for finding in logit_misfit_findings(
-                estimator.is_linear and bool(lossy), lossy
+        findings = Unconfounded().check_sample(estimator, sample, names)
+        if estimator.is_linear:
+            findings += logit_misfit_findings(
+                filter(None, _lossy(sample)), "seen_logit"
             )
-        ]
+        return findings
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         return Unconfounded().describe(estimator, outcome)
 
     def labels(self) -> dict[str, str]:
-        return {}
+        return super().labels() | {"selection": ""}
 
 
-def _arms(sample: Sample) -> list[Sample]:
-    return [of_being_seen(sample, arm) for arm in (sample.treated, ~sample.treated)]
+def _lossy(sample: Sample) -> list[Sample | None]:
+    """Return each arm `of_being_seen`, the treated first, or None for one that lost no outcome."""
+    arms = (of_being_seen(sample, arm) for arm in (sample.treated, ~sample.treated))
+    return [None if arm.treated.all() else arm for arm in arms]
 
 
 @dataclass(frozen=True)
 class WorstCaseAttrition(BoundedAttrition):
     """Nothing is assumed of the missing outcomes, but that they lie in ``outcome_range``."""
 
-    outcome_range: tuple[float, float] = UNBOUNDED
+    outcome_range: tuple[float, float] = checked_option(UNBOUNDED, read_range)
 
     missing = "worst-case"
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "outcome_range", read_range(self.outcome_range))
-
-    def fit(
-        self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
-    ) -> Marginals:
-        parts = self._parts(estimator, sample, levels)
-        return WorstCaseMarginals(*parts, self.outcome_range)
+    bounds = WorstCaseMarginals
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
@@ -198,21 +195,14 @@ class WorstCaseAttrition(BoundedAttrition):
             *self.outcome_range
         )
 
-    def labels(self) -> dict[str, str]:
-        return {"outcome_range": "{:g} to {:g}".format(*self.outcome_range)}
-
 
 @dataclass(frozen=True)
 class MonotoneAttrition(BoundedAttrition):
     """At each x, treatment moves being seen one way."""
 
     missing = "monotone"
+    bounds = TrimmedMarginals
     describes_only = "always-observed"
-
-    def fit(
-        self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
-    ) -> Marginals:
-        return TrimmedMarginals(*self._parts(estimator, sample, levels))
 
     def assumption(self) -> str:
         return (

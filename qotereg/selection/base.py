@@ -7,16 +7,20 @@ the second. These symbols are used throughout the package's selection models.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NoReturn, cast
 
 import numpy as np
 
+from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats, weighted_mean
 from qotereg.common.findings import Finding, refusal
-from qotereg.marginals.estimator import Estimator
+from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample
+
+UNBOUNDED = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -36,14 +40,50 @@ def column_option(default: str | None) -> Any:
     return field(default=default, metadata={"is_column": True})
 
 
+def checked_option(default: Any, read: Callable[[Any], Any], **how: Any) -> Any:
+    """Declare a model's field whose value ``read`` refuses, or returns in its standard form."""
+    return field(default=default, metadata={"read": read}, **how)
+
+
+def read_range(ends: Any) -> tuple[float, float]:
+    """Return the outcome's least and greatest value. None stands for an infinite end."""
+    if np.ndim(ends) == 1 and len(ends) == 2:
+        low, high = (
+            limit if end is None else end
+            for end, limit in zip(ends, UNBOUNDED, strict=True)
+        )
+        if is_number(low) and is_number(high) and low <= high:
+            return float(low), float(high)
+    raise ValueError(
+        "outcome_range must be the least and the greatest possible outcome, such as "
+        f"(0, 30) or (0, np.inf), not {ends!r}."
+    )
+
+
+def check_within(ends: tuple[float, float], y: Floats, name: str) -> None:
+    """Refuse outcomes beyond their stated range."""
+    low, high = ends
+    if outside := np.count_nonzero((y < low) | (y > high)):
+        raise ValueError(
+            f"{outside:,} values of {name!r} lie outside outcome_range=({low:g}, "
+            f"{high:g}); they run from {y.min():g} to {y.max():g}. Widen it."
+        )
+
+
 def unordered_periods(sample: Sample) -> list[Finding]:
     """Return a refusal if the periods are text whose order is unknown."""
     labels = cast(np.ndarray, sample.period_labels)
-    return (
-        [refusal("text_periods", levels=np.unique(labels))]
-        if labels.dtype.kind == "U"
-        else []
-    )
+    is_text = labels.dtype.kind == "U"
+    return [refusal("text_periods", levels=np.unique(labels))] if is_text else []
+
+
+def _label(value: Any) -> str:
+    """Return an option's value in a few words, or "" if it is not in use."""
+    if isinstance(value, tuple):
+        return "{:g} to {:g}".format(*value)
+    if isinstance(value, float) and value:
+        return f"{value:g}"
+    return value if isinstance(value, str) else ""
 
 
 @dataclass(frozen=True)
@@ -61,8 +101,11 @@ class Selection(ABC):
     refutation: ClassVar[str] = "the marginal bounds cross"
     # The ``cause`` of the finding "refuted", where `refutation` does not say enough.
     refuted_by: ClassVar[str] = "other"
-    # The arms are compared given the covariates, as if assignment depended on those alone.
+    # The arms are compared given the covariates, as if assignment depended on those alone. Such a
+    # model takes ``controls=``, ``propensity=`` and ``trim=``.
     adjusts_for_covariates: ClassVar[bool] = False
+    # It puts the marginals together from the estimator's fits of parts of each arm.
+    needs_arm_fits: ClassVar[bool] = False
     # If it describes only some people: who they are, as a cause of `Coverage`.
     describes_only: ClassVar[str | None] = None
     # True if `inference.cross_fit.adjustment` has scores for it.
@@ -80,6 +123,8 @@ class Selection(ABC):
                 isinstance(value, str | None) or value is False
             ):
                 raise ValueError(f"{option.name}= must be the name of one column.")
+            if read := option.metadata.get("read"):
+                object.__setattr__(self, option.name, read(value))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -108,9 +153,13 @@ class Selection(ABC):
     ) -> list[Finding]:
         """Refuse a sample that cannot be fitted, and return the findings on one that can."""
 
-    @abstractmethod
     def check_estimator(self, estimator: Estimator) -> None:
         """Refuse an estimator that the model cannot use."""
+        if self.needs_arm_fits and not isinstance(estimator, ArmByArm):
+            raise ValueError(
+                f"{self.option} starts from each arm's observed distribution. Your own "
+                "marginals are taken to be those of Y1 and Y0, so leave selection= out."
+            )
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         """Test the model, once it is fitted. Resamples do not repeat this."""
@@ -159,7 +208,9 @@ class Selection(ABC):
         return None
 
     def require_unconfounded(self, option: str) -> None:
-        """Refuse an option that takes treatment to be as good as random."""
+        """Refuse an option that takes treatment to be as good as random, unless it does too."""
+        if self.adjusts_for_covariates:
+            return
         raise ValueError(
             f"{option} takes treatment to be as good as random given what was recorded, and "
             f"selection={self.name!r} does not. Leave one of them out."
@@ -182,7 +233,10 @@ class Selection(ABC):
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         """Say what is assumed, in clauses."""
-        return [f"{self.name}: {self.meaning}"]
+        clauses = [f"{self.name}: {self.meaning}"]
+        if instrument := self.settings.get("instrument"):
+            clauses.append(f"{instrument} is the instrument")
+        return clauses
 
     def describe_adjusted(self, given: str) -> list[str]:
         """Say what is assumed when the weights adjust for ``given``, more than the covariates."""
@@ -190,7 +244,8 @@ class Selection(ABC):
 
     def labels(self) -> dict[str, str]:
         """Return its name and settings in a few words each, by option."""
-        return {"selection": self.name}
+        labels = {option: _label(value) for option, value in self.settings.items()}
+        return {"selection": self.name} | labels
 
     def marginals_label(self, estimator: Estimator) -> str:
         """Name what estimates the marginals."""

@@ -29,31 +29,42 @@ import numpy as np
 
 from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.findings import (
-    INFO,
-    Finding,
-    warning,
-)
+from qotereg.common.findings import INFO, Finding, warning
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample
-from qotereg.selection.assignment_terms import (
-    assignment_term_findings,
-    assignment_terms,
+from qotereg.selection.assignment_terms import assignment_terms
+from qotereg.selection.base import (
+    UNBOUNDED,
+    PartialSelection,
+    Verdict,
+    check_within,
+    checked_option,
+    column_option,
+    read_range,
 )
-from qotereg.selection.base import PartialSelection, Verdict, column_option
 from qotereg.selection.inequalities import OutcomeEvent, check_inequalities
-from qotereg.selection.instruments import by_instrument, first_stage
+from qotereg.selection.instruments import (
+    by_instrument,
+    first_stage,
+    linear_fit_findings,
+)
 from qotereg.selection.mixtures import BoundedMarginals
-from qotereg.selection.strata import Stratum, require_arm_by_arm
+from qotereg.selection.strata import Stratum
 from qotereg.selection.stratified import what_strata_keep
-from qotereg.weighting.checks import logit_misfit_findings
 
-UNBOUNDED = (-np.inf, np.inf)
 # Chosen: with fewer clusters at a value of the instrument, its design effect is too uncertain.
 _FEWEST_CLUSTERS = 5
 _SELECTED = "those who were treated would tend to do better than the others either way"
 _HELPS = "treatment improves the distribution of outcomes in both arms"
+
+
+def _read_tolerance(tolerance: Any) -> float:
+    if not (is_number(tolerance) and 0 <= tolerance < 0.5):
+        raise ValueError(
+            f"tolerance must be a probability from 0 to below 0.5, not {tolerance!r}."
+        )
+    return float(tolerance)
 
 
 @dataclass(frozen=True)
@@ -85,26 +96,15 @@ class WorstCase(PartialSelection):
     """
 
     instrument: str | None = column_option(None)
-    outcome_range: tuple[float, float] = UNBOUNDED
-    tolerance: float = 0.0
+    outcome_range: tuple[float, float] = checked_option(UNBOUNDED, read_range)
+    tolerance: float = checked_option(0.0, _read_tolerance)
 
     name = "worst-case"
     meaning = "nothing is assumed about who was treated"
     refuted_by = "crossing"
+    needs_arm_fits = True
     selected_do_better: ClassVar[bool] = False
     treatment_helps: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not (is_number(self.tolerance) and 0 <= self.tolerance < 0.5):
-            raise ValueError(
-                f"tolerance must be a probability from 0 to below 0.5, not {self.tolerance!r}."
-            )
-        object.__setattr__(self, "tolerance", float(self.tolerance))
-        object.__setattr__(self, "outcome_range", read_range(self.outcome_range))
-
-    def check_estimator(self, estimator: Estimator) -> None:
-        require_arm_by_arm(self.name, estimator)
 
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
@@ -116,14 +116,8 @@ class WorstCase(PartialSelection):
         """
         if_thin = None if self.instrument is None else lambda arm, levels: None
         strata = [
-            Stratum.fit(
-                label,
-                cast(ArmByArm, estimator),
-                part,
-                levels,
-                if_thin,
-            )
-            for label, part in self._parts(sample).items()
+            Stratum.fit(label, cast(ArmByArm, estimator), part, levels, if_thin)
+            for label, part in by_instrument(sample, self.instrument).items()
         ]
         return BoundedMarginals(
             levels,
@@ -137,12 +131,6 @@ class WorstCase(PartialSelection):
             self.tolerance,
             sign,
         )
-
-    def _parts(self, sample: Sample) -> dict[str | float | None, Sample]:
-        """Return the rows at each value of the instrument; without one, all under None."""
-        if self.instrument is None:
-            return {None: sample}
-        return by_instrument(sample, self.instrument)
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         """Test that the bounds do not cross, and measure any instrument's first stage.
@@ -216,12 +204,10 @@ class WorstCase(PartialSelection):
     ) -> list[Finding]:
         """Refuse outcomes beyond the range, and return the findings on the fits of G_d and p."""
         check_within(self.outcome_range, sample.y, names.outcome)
-        parts = self._parts(sample).values()
-        findings = estimator.findings(sample) + logit_misfit_findings(
-            estimator.is_linear, parts
-        )
-        if self.instrument and estimator.is_linear:
-            findings += assignment_term_findings(assignment_terms(sample))
+        parts = by_instrument(sample, self.instrument).values()
+        findings = estimator.findings(sample)
+        if estimator.is_linear:
+            findings += linear_fit_findings(sample, parts)
         return findings + self._few_clusters(parts)
 
     def allowance_for_clusters(self) -> str:
@@ -229,33 +215,20 @@ class WorstCase(PartialSelection):
 
     def _few_clusters(self, parts: Iterable[Sample]) -> list[Finding]:
         """Warn if the margin for noise at some value rests on under _FEWEST_CLUSTERS clusters."""
-        counts = [
-            len(np.unique(part.clusters)) for part in parts if part.clusters is not None
-        ]
-        if not (
-            counts and self.allowance_for_clusters() and min(counts) < _FEWEST_CLUSTERS
-        ):
-            return []
-        return [warning("instrument_clusters", clusters=min(counts))]
+        counts = [len(np.unique(p.clusters)) for p in parts if p.clusters is not None]
+        if counts and self.allowance_for_clusters() and min(counts) < _FEWEST_CLUSTERS:
+            return [warning("instrument_clusters", clusters=min(counts))]
+        return []
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         low, high = self.outcome_range
         clauses = super().describe(estimator, outcome)
-        if self.instrument:
-            clauses.append(f"{self.instrument} is an instrument")
         clauses.append(f"{outcome} lies in [{low:g}, {high:g}]")
         if estimator.is_linear:
             clauses.append("the propensity score is a logit on the formula")
         if self.tolerance:
             clauses.append(f"each marginal may be off by {self.tolerance:g}")
         return clauses
-
-    def labels(self) -> dict[str, str]:
-        return super().labels() | {
-            "instrument": self.instrument or "",
-            "outcome_range": "{:g} to {:g}".format(*self.outcome_range),
-            "tolerance": f"{self.tolerance:g}" if self.tolerance else "",
-        }
 
 
 class PositiveSelection(WorstCase):
@@ -307,28 +280,3 @@ class BothDominances(WorstCase):
     name, meaning = "SD(i,ii)", f"{_SELECTED}, and {_HELPS}"
     aliases = ("both",)
     selected_do_better = treatment_helps = True
-
-
-def read_range(ends: Any) -> tuple[float, float]:
-    """Return the outcome's least and greatest value. None stands for an infinite end."""
-    if np.ndim(ends) == 1 and len(ends) == 2:
-        low, high = (
-            limit if end is None else end
-            for end, limit in zip(ends, UNBOUNDED, strict=True)
-        )
-        if is_number(low) and is_number(high) and low <= high:
-            return float(low), float(high)
-    raise ValueError(
-        "outcome_range must be the least and the greatest possible outcome, such as "
-        f"(0, 30) or (0, np.inf), not {ends!r}."
-    )
-
-
-def check_within(ends: tuple[float, float], y: Floats, name: str) -> None:
-    """Refuse outcomes beyond their stated range."""
-    low, high = ends
-    if outside := np.count_nonzero((y < low) | (y > high)):
-        raise ValueError(
-            f"{outside:,} values of {name!r} lie outside outcome_range=({low:g}, "
-            f"{high:g}); they run from {y.min():g} to {y.max():g}. Widen it."
-        )

@@ -24,20 +24,14 @@ from typing import cast
 import numpy as np
 
 from qotereg.common.arguments import plain_label
-from qotereg.common.arrays import Floats, weighted_mean
-from qotereg.common.findings import (
-    Finding,
-    warning,
-)
+from qotereg.common.arrays import Bools, Floats, weighted_mean
+from qotereg.common.findings import Finding, warning
 from qotereg.common.grids import Grids
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample
 from qotereg.marginals.regression import Regression
-from qotereg.selection.assignment_terms import (
-    assignment_term_findings,
-    assignment_terms,
-)
+from qotereg.selection.assignment_terms import assignment_terms
 from qotereg.selection.base import Verdict
 from qotereg.selection.inequalities import OutcomeEvent, check_inequalities
 from qotereg.selection.instruments import (
@@ -46,17 +40,12 @@ from qotereg.selection.instruments import (
     by_instrument,
     covariates_of,
     first_stage,
-    unmoved_rows,
+    linear_fit_findings,
+    relevance,
 )
 from qotereg.selection.lattices import Lattice, in_each_form
-from qotereg.selection.strata import (
-    PooledFit,
-    Stratum,
-    propensity_scores,
-    require_arm_by_arm,
-)
+from qotereg.selection.strata import PooledFit, Stratum, propensity_scores
 from qotereg.selection.stratified import StratifiedMarginals, what_strata_keep
-from qotereg.weighting.checks import logit_misfit_findings
 
 # Chosen: dividing by a smaller share of compliers would leave nothing but noise.
 FEWEST_COMPLIERS = 0.02
@@ -135,10 +124,8 @@ class Compliers(Instrumented):
     refutation = "the instrument moves almost nobody like them"
     describes_only = "compliers"
     refuted_by = "no_compliers"
+    needs_arm_fits = True
     has_scores = True
-
-    def check_estimator(self, estimator: Estimator) -> None:
-        require_arm_by_arm(self.name, estimator)
 
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
@@ -156,41 +143,41 @@ class Compliers(Instrumented):
             levels, np.unique(sample.y), estimator.leaves_range, strata, *keeps
         )
 
-    def is_on(self, sample: Sample) -> np.ndarray:
-        """Mark the rows at the instrument's value that raises treatment."""
-        return _is_on(sample, assignment_terms(sample))
+    def is_on(self, sample: Sample) -> Bools:
+        """Mark the rows at the value that raises treatment, by the first stage's sign."""
+        is_last = sample.instrument == np.unique(sample.instrument)[-1]
+        columns = [is_last, covariates_of(sample), assignment_terms(sample)]
+        regression = Regression.of(sample, np.column_stack(columns), sample.treated)
+        return is_last == (regression.coefficients[0] >= 0)
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
         """Refuse a first stage under FEWEST_COMPLIERS, and return the findings on the fits."""
         parts = by_instrument(sample, self.instrument, 2).values()
-        terms = assignment_terms(sample)
-        if (stage := first_stage(sample, terms))["value"] < FEWEST_COMPLIERS:
+        stage = first_stage(sample, assignment_terms(sample))
+        if stage["value"] < FEWEST_COMPLIERS:
             raise ValueError(
                 f"The instrument {self.instrument!r} is weak: it moves the share treated by "
                 f"{100 * stage['value']:.1f} points, with a first-stage F of {stage['F']:.1f}, "
                 f"where {WEAK:g} is the usual least. That leaves no compliers to describe. Use "
                 "another instrument, or selection='worst-case'."
             )
-        return [
-            *estimator.findings(sample),
-            *logit_misfit_findings(estimator.is_linear, parts),
-            *(assignment_term_findings(terms) if estimator.is_linear else []),
-        ]
+        findings = estimator.findings(sample)
+        if estimator.is_linear:
+            findings += linear_fit_findings(sample, parts)
+        return findings
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
-        """Check relevance by `first_stage` and `unmoved_rows`, and the rest by `_implications`."""
+        """Check the instrument's `relevance`, and the other assumptions by `_implications`."""
         terms = assignment_terms(sample)
-        stage = first_stage(sample, terms)
-        pairs = _implications(sample, terms)
+        strength = relevance(sample, terms)
+        pairs = _implications(sample, self.is_on(sample))
         test = check_inequalities(
             sample, terms, sample.y, pairs, "negative_compliers", on_intervals=True
         )
-        unmoved = [] if stage.is_flagged else unmoved_rows(sample, terms)
-        return Verdict(
-            [stage, *unmoved, test, *_pooled_arms(fitted, sample, stage["value"])]
-        )
+        pooled = _pooled_arms(fitted, sample, strength[0]["value"])
+        return Verdict([*strength, test, *pooled])
 
     def population(self) -> str:
         return (
@@ -224,16 +211,8 @@ def _pooled_arms(fitted: Marginals, sample: Sample, compliers: float) -> list[Fi
     return findings
 
 
-def _is_on(sample: Sample, terms: Floats) -> np.ndarray:
-    """Mark the rows at the instrument's value that raises treatment, by the first stage's sign."""
-    is_last = sample.instrument == np.unique(sample.instrument)[-1]
-    columns = np.column_stack([is_last, covariates_of(sample), terms])
-    rises = Regression.of(sample, columns, sample.treated).coefficients[0] >= 0
-    return is_last == rises
-
-
 def _implications(
-    sample: Sample, terms: Floats
+    sample: Sample, is_on: Bools
 ) -> Iterator[tuple[OutcomeEvent, OutcomeEvent]]:
     """Yield the pairs of events for `check_inequalities`, which has the statistic and threshold.
 
@@ -242,7 +221,6 @@ def _implications(
         P(Y in B, D = 1 | off) <= P(Y in B, D = 1 | on),
         P(Y in B, D = 0 | on) <= P(Y in B, D = 0 | off).
     """
-    is_on = _is_on(sample, terms)
     on, off, treated = np.flatnonzero(is_on), np.flatnonzero(~is_on), sample.treated
     yield OutcomeEvent(off, treated[off]), OutcomeEvent(on, treated[on])
     yield OutcomeEvent(on, ~treated[on]), OutcomeEvent(off, ~treated[off])

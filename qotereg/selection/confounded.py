@@ -24,6 +24,7 @@ gives bounds that are valid, but not sharp. The data cannot refute any gamma, so
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ from qotereg.common.grids import Grids, Split
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Names, Sample, cdf_at
+from qotereg.selection.base import PartialSelection, checked_option
 from qotereg.selection.lattices import (
     OUTWARD,
     Lattice,
@@ -44,7 +46,7 @@ from qotereg.selection.lattices import (
     in_order,
 )
 from qotereg.selection.strata import Propensity, fit_propensity, propensity_scores
-from qotereg.selection.unconfounded import Unconfounded, WidensUnconfounded
+from qotereg.selection.unconfounded import Unconfounded
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
 from qotereg.weighting.checks import logit_misfit_findings
 
@@ -187,8 +189,18 @@ def _widened(
     return replace(marginals, splits=(Split(arms, treated[:, 0], Band(0.0 * treated)),))
 
 
+def _read_gamma(gamma: Any) -> float:
+    if not (is_number(gamma) and 1 <= gamma < np.inf):
+        raise ValueError(
+            "selection='confounded' needs gamma=, the largest factor by which hidden "
+            "causes move the odds of treatment. It must be finite and at least 1, not "
+            f"{gamma!r}. 1 is no confounding, and 2 lets the odds double or halve."
+        )
+    return float(gamma)
+
+
 @dataclass(frozen=True)
-class Confounded(WidensUnconfounded):
+class Confounded(PartialSelection):
     """Hidden confounding of bounded strength (Tan, 2006): ``selection="confounded"``.
 
     If G is an outcome's distribution in the arm that shows it, then in the other arm it lies
@@ -209,39 +221,29 @@ class Confounded(WidensUnconfounded):
     True
     """
 
-    gamma: float | None = None
+    gamma: float = checked_option(None, _read_gamma)
 
     name = "confounded"
     meaning = "hidden causes move the odds of treatment by a bounded factor"
-
-    def __post_init__(self) -> None:
-        if self.gamma is None or not (
-            is_number(self.gamma) and 1 <= self.gamma < np.inf
-        ):
-            raise ValueError(
-                "selection='confounded' needs gamma=, the largest factor by which hidden "
-                "causes move the odds of treatment. It must be finite and at least 1, not "
-                f"{self.gamma!r}. 1 is no confounding, and 2 lets the odds double or halve."
-            )
-        object.__setattr__(self, "gamma", float(self.gamma))
+    adjusts_for_covariates = True
 
     @property
     def tail_stretch(self) -> float:
         """It is gamma, as the level tau of the unseen arm may be G_d's tau / gamma."""
-        return self.gamma or 1.0
+        return self.gamma
 
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
         sample = sample.seen_rows()
         inner = Unconfounded().fit(estimator, sample, levels, sign)
-        return ConfoundedMarginals.around(inner, estimator, sample, self.gamma or 1.0)
+        return ConfoundedMarginals.around(inner, estimator, sample, self.gamma)
 
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
         findings = Unconfounded().check_sample(estimator, sample, names)
-        return findings + logit_misfit_findings(estimator.is_linear, [sample])
+        return findings + logit_misfit_findings([sample] if estimator.is_linear else [])
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         return self.describe_adjusted("the covariates")
@@ -254,6 +256,3 @@ class Confounded(WidensUnconfounded):
 
     def population(self) -> str:
         return "everyone, treated or not"
-
-    def labels(self) -> dict[str, str]:
-        return super().labels() | {"gamma": f"{self.gamma:g}"}

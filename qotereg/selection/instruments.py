@@ -1,5 +1,6 @@
 """An instrument's values, and its strength."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,11 @@ from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import WARNING, Finding, measurement, warning
 from qotereg.common.linear import Scaling
-from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
+from qotereg.selection.assignment_terms import assignment_terms
 from qotereg.selection.base import Selection, column_option
+from qotereg.weighting.checks import logit_misfit_findings
 
 # Chosen: each value gets its own fits, and the pairs of values to test grow with the square.
 MAX_INSTRUMENT_VALUES = 20
@@ -40,20 +42,13 @@ class Instrumented(Selection):
                 "but not the outcomes."
             )
 
-    def describe(self, estimator: Estimator, outcome: str) -> list[str]:
-        return [
-            *super().describe(estimator, outcome),
-            f"{self.instrument} is the instrument",
-        ]
-
-    def labels(self) -> dict[str, str]:
-        return super().labels() | {"instrument": self.instrument}
-
 
 def by_instrument(
-    sample: Sample, name: str, most: int = MAX_INSTRUMENT_VALUES
+    sample: Sample, name: str | None, most: int = MAX_INSTRUMENT_VALUES
 ) -> dict[str | float | None, Sample]:
-    """Return the rows at each of the instrument's values."""
+    """Return the rows at each of the instrument's values; without one, all under None."""
+    if name is None:
+        return {None: sample}
     labels = np.unique(sample.instrument).tolist()
     if not 2 <= len(labels) <= most:
         allowed = "2 values" if most == 2 else f"from 2 to {most} values"
@@ -63,6 +58,14 @@ def by_instrument(
             f"{listing(labels)}. {remedy}"
         )
     return {z: sample.take(sample.instrument == z, with_data=False) for z in labels}
+
+
+def linear_fit_findings(sample: Sample, parts: Iterable[Sample]) -> list[Finding]:
+    """Warn if the formula's columns miss who is treated in some part, or who is in which."""
+    findings = logit_misfit_findings(parts)
+    if terms := assignment_terms(sample).shape[1]:
+        findings.append(warning("assignment_terms", terms=terms))
+    return findings
 
 
 def covariates_of(sample: Sample) -> Floats:
@@ -108,7 +111,13 @@ def _first_stage(sample: Sample, columns: Floats, covariates: Floats) -> Finding
     )
 
 
-def unmoved_rows(sample: Sample, terms: Floats) -> list[Finding]:
+def relevance(sample: Sample, terms: Floats) -> list[Finding]:
+    """Return a binary instrument's `first_stage` and, unless that is weak, any `_unmoved_rows`."""
+    stage = first_stage(sample, terms)
+    return [stage] if stage.is_flagged else [stage, *_unmoved_rows(sample, terms)]
+
+
+def _unmoved_rows(sample: Sample, terms: Floats) -> list[Finding]:
     """Warn if a binary instrument is weak at the covariates of many rows.
 
     D is regressed on the covariates and ``terms`` at each of the two values. With coefficients b

@@ -29,11 +29,7 @@ from scipy.special import ndtri
 
 from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import (
-    WARNING,
-    Finding,
-    measurement,
-)
+from qotereg.common.findings import WARNING, Finding, measurement
 from qotereg.common.grids import Grids
 from qotereg.common.normal import density
 from qotereg.marginals.distreg import DistReg
@@ -48,22 +44,18 @@ from qotereg.marginals.protocol import (
     is_discrete,
 )
 from qotereg.marginals.quantreg import ExactQuantReg
-from qotereg.selection.assignment_terms import (
-    assignment_term_findings,
-    assignment_terms,
-)
+from qotereg.selection.assignment_terms import assignment_terms
 from qotereg.selection.base import Verdict
 from qotereg.selection.bounded import WorstCase
 from qotereg.selection.inequalities import check_inequalities
 from qotereg.selection.instruments import (
     Instrumented,
     by_instrument,
-    first_stage,
-    unmoved_rows,
+    linear_fit_findings,
+    relevance,
 )
 from qotereg.selection.selected_probit import fit_selected, probit_indices
 from qotereg.selection.wrapped import WrappedMarginals, shared_with
-from qotereg.weighting.checks import logit_misfit_findings
 
 # Chosen: a cell of instrument and arm gives one of two equations, so with fewer effective rows
 # than this the fit is refused.
@@ -159,22 +151,18 @@ class LocalCopula(Instrumented):
                 f"{self.instrument} = {strength['level']}. Use selection='compliers', which "
                 "does not."
             )
-        return logit_misfit_findings(True, parts) + assignment_term_findings(
-            assignment_terms(sample)
-        )
+        return linear_fit_findings(sample, parts)
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
-        """Check relevance by `first_stage`, `unmoved_rows` and `_strength`, and test independence.
+        """Check the instrument's `relevance` and `_strength`, and test independence.
 
         The last is `check_inequalities`. Its null is that the worst-case bounds on F_d at the two
         values of the instrument overlap.
         """
         terms = assignment_terms(sample)
-        stage = first_stage(sample, terms)
-        unmoved = [] if stage.is_flagged else unmoved_rows(sample, terms)
         pairs = WorstCase().implications(sample)
         validity = check_inequalities(sample, terms, sample.y, pairs, "no_common_law")
-        return Verdict([stage, *unmoved, validity, _strength(sample)])
+        return Verdict([*relevance(sample, terms), validity, _strength(sample)])
 
     def marginals_label(self, estimator: Estimator) -> str:
         return "bivariate probit distribution regression"

@@ -176,9 +176,6 @@ class Panel(Selection):
                 "for an effect. If nothing but treatment changes over time, give time=False."
             )
 
-    def check_estimator(self, estimator: Estimator) -> None:
-        """Any estimator will do."""
-
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
@@ -277,9 +274,6 @@ class Panel(Selection):
             f"only the units of {self.unit} that are seen both treated and untreated. Averages "
             "count each of them once"
         )
-
-    def labels(self) -> dict[str, str]:
-        return super().labels() | {"unit": self.unit, "time": self.time or ""}
 
 
 def _one_for_each_cause(

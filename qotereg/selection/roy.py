@@ -15,8 +15,8 @@ and their copula is Gaussian with the correlation rho. Nobody shows both outcome
 these assumptions. `roy_normality` checks the errors' shape.
 """
 
-from dataclasses import dataclass, field
-from typing import ClassVar, cast
+from dataclasses import dataclass
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -38,7 +38,7 @@ from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals, Parameters
 from qotereg.marginals.protocol import Names, Sample, cell_edges, mass_point
 from qotereg.marginals.quantreg import ExactQuantReg
-from qotereg.selection.base import Selection, Verdict, column_option
+from qotereg.selection.base import Selection, Verdict, checked_option, column_option
 from qotereg.selection.instruments import linear_first_stage
 from qotereg.selection.roy_normality import normality_gap
 
@@ -75,6 +75,12 @@ class RoyMarginals(Marginals):
         return Grids.known(q1, q0, Grids.known(cells1, cells0))
 
 
+def _read_normal(normal: Any) -> bool | None:
+    if not isinstance(normal, bool | np.bool_ | None):
+        raise ValueError(f"normal must be True or False, not {normal!r}.")
+    return None if normal is None else bool(normal)
+
+
 @dataclass(frozen=True)
 class Roy(Selection):
     """Each person chose the better of the two outcomes (Roy, 1951): ``selection="RY"``.
@@ -95,19 +101,12 @@ class Roy(Selection):
     {'normal': False}
     """
 
-    normal: bool | None = field(default=None, kw_only=True)
+    normal: bool | None = checked_option(None, _read_normal, kw_only=True)
 
     name = "RY"
     meaning = "each person chose the better of two jointly normal outcomes"
     title: ClassVar[str] = "Roy model"
     default_marginals = "quantreg"  # It stands for the model's own linear marginals.
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.normal, bool | np.bool_ | None):
-            raise ValueError(f"normal must be True or False, not {self.normal!r}.")
-        if self.normal is not None:
-            object.__setattr__(self, "normal", bool(self.normal))
 
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
@@ -204,15 +203,6 @@ class ExtendedRoy(Roy):
         if (normality := super().examine(fitted, sample, sign)).weaker:
             return normality
         return Verdict([*normality.findings, linear_first_stage(sample)])
-
-    def describe(self, estimator: Estimator, outcome: str) -> list[str]:
-        return [
-            *super().describe(estimator, outcome),
-            f"{self.instrument} is an instrument",
-        ]
-
-    def labels(self) -> dict[str, str]:
-        return super().labels() | {"instrument": self.instrument}
 
 
 def require_roy_design(sample: Sample, instrument: tuple[str, Floats] | None) -> None:

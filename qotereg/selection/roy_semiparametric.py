@@ -25,7 +25,7 @@ If a check in `_first_fault` fails, RY keeps only P(gain > 0 | x) = P(D = 1 | x)
 assumption 2 alone.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -213,8 +213,6 @@ class _Estimate:
 class SemiparametricRoy(PartialSelection, Roy):
     """The module's model without a cost: `Roy` with ``normal=False``."""
 
-    normal: bool = field(default=False, kw_only=True)
-
     meaning = "each person chose the better of two outcomes"
     title = "Roy model without normality"
     infinite_remedy = (
@@ -276,9 +274,6 @@ class SemiparametricRoy(PartialSelection, Roy):
 class SemiparametricExtendedRoy(SemiparametricRoy, ExtendedRoy):
     """The module's model with a cost: `ExtendedRoy` with ``normal=False``."""
 
-    normal: bool = field(default=False, kw_only=True)
-
-    name = ExtendedRoy.name
     meaning = f"{SemiparametricRoy.meaning}, net of a cost that the instrument shifts"
     title = "extended Roy model without normality"
 

@@ -88,14 +88,6 @@ Arm = PartFit[ArmFit] | PooledFit
 Propensity = PartFit[ArmFit | LogitPropensity]
 
 
-def require_arm_by_arm(selection: str, estimator: Estimator) -> None:
-    if not isinstance(estimator, ArmByArm):
-        raise ValueError(
-            f"selection={selection!r} starts from each arm's observed distribution. Your own "
-            "marginals are taken to be those of Y1 and Y0, so leave selection= out."
-        )
-
-
 def fit_propensity(estimator: Estimator, sample: Sample) -> Propensity:
     """Fit the treatment as flexibly as the estimator fits the outcome."""
     return PartFit.of(sample, partial(propensity_like, estimator))

@@ -24,7 +24,7 @@ from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.prefitted.marginals import ModelMarginals
 from qotereg.marginals.protocol import BothArms, Names, Sample, has_cells, is_discrete
-from qotereg.selection.base import PartialSelection, Selection
+from qotereg.selection.base import Selection
 from qotereg.weighting.balance import is_adjusted
 from qotereg.weighting.checks import lacking_overlap, stated_propensity_findings
 from qotereg.weighting.propensity import treatment_log_odds
@@ -74,12 +74,6 @@ class Unconfounded(Selection):
         kind = discrete if is_exact else ContinuousMarginals
         return kind(*shared, fitted)
 
-    def check_estimator(self, estimator: Estimator) -> None:
-        """Any estimator will do."""
-
-    def require_unconfounded(self, option: str) -> None:
-        """Allow the option, as this model assumes the same."""
-
     def check_sample(
         self, estimator: Estimator, sample: Sample, names: Names
     ) -> list[Finding]:
@@ -109,18 +103,3 @@ class Unconfounded(Selection):
 
     def labels(self) -> dict[str, str]:
         return {}
-
-
-class WidensUnconfounded(PartialSelection):
-    """A model that bounds the marginals by widening the fit of `Unconfounded`.
-
-    It takes whatever estimator that does, and ``controls=``, ``propensity=`` and ``trim=``.
-    """
-
-    adjusts_for_covariates = True
-
-    def check_estimator(self, estimator: Estimator) -> None:
-        """Any estimator will do."""
-
-    def require_unconfounded(self, option: str) -> None:
-        """Allow the option: it adjusts the fit that is then widened."""

@@ -109,11 +109,13 @@ def _robust_score_test(sample: Sample, X: Floats, added: Floats, p: Floats) -> f
     )
 
 
-def logit_misfit_findings(is_logit: bool, parts: Iterable[Sample]) -> list[Finding]:
-    """Return a warning if the results rest on a logit of treatment that fits badly."""
-    if not is_logit or (misfit := max(map(logit_misfit, parts))) < NOTABLE_MISFIT:
+def logit_misfit_findings(
+    parts: Iterable[Sample], name: str = "propensity"
+) -> list[Finding]:
+    """Return a warning if a logit of treatment fits any of these samples badly."""
+    if (misfit := max(map(logit_misfit, parts), default=0.0)) < NOTABLE_MISFIT:
         return []
-    return [warning("propensity", misfit_points=100 * misfit)]
+    return [warning(name, misfit_points=100 * misfit)]
 
 
 def stated_propensity_findings(sample: Sample) -> list[Finding]:

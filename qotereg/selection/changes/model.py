@@ -48,12 +48,15 @@ from qotereg.marginals.protocol import (
     is_discrete,
 )
 from qotereg.selection.base import (
+    UNBOUNDED,
     PartialSelection,
     Verdict,
+    check_within,
+    checked_option,
     column_option,
+    read_range,
     unordered_periods,
 )
-from qotereg.selection.bounded import UNBOUNDED, check_within, read_range
 from qotereg.selection.changes.cells import Cells, effective_size
 from qotereg.selection.changes.checks import (
     misfit_findings,
@@ -62,7 +65,7 @@ from qotereg.selection.changes.checks import (
 )
 from qotereg.selection.changes.marginals import ChangeMarginals
 from qotereg.selection.changes.ranks import ends_by_cell, ends_by_model, share_beyond
-from qotereg.selection.strata import PartFit, require_arm_by_arm
+from qotereg.selection.strata import PartFit
 from qotereg.selection.wrapped import shared_with
 from qotereg.weighting.propensity import propensity_like
 
@@ -103,13 +106,14 @@ class ChangesInChanges(PartialSelection):
 
     group: str = column_option("")
     time: str = column_option(None)
-    outcome_range: tuple[float, float] = UNBOUNDED
+    outcome_range: tuple[float, float] = checked_option(UNBOUNDED, read_range)
 
     name = "changes-in-changes"
     meaning = (
         "untreated, the treated group would have kept its ranks in the comparison group"
     )
     describes_only = "treated"
+    needs_arm_fits = True
     needs_both_arms = False
     refutation = "the treated group has no one like them"
 
@@ -120,10 +124,6 @@ class ChangesInChanges(PartialSelection):
                 "Changes in changes needs the columns of the groups and of the periods. Write "
                 "selection=ChangesInChanges(group='state', time='year')."
             )
-        object.__setattr__(self, "outcome_range", read_range(self.outcome_range))
-
-    def check_estimator(self, estimator: Estimator) -> None:
-        require_arm_by_arm(self.name, estimator)
 
     def described_shares(self, sample: Sample) -> Floats:
         return sample.treated.astype(float)
@@ -281,9 +281,6 @@ class ChangesInChanges(PartialSelection):
         return (
             f"only the treated group of {self.group}, after the change in {self.time}"
         )
-
-    def labels(self) -> dict[str, str]:
-        return super().labels() | {"group": self.group, "time": self.time}
 
 
 def _period_shares(estimator: Estimator | None, treated: Sample, X: Floats) -> Floats:
