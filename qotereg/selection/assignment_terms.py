@@ -50,13 +50,21 @@ def assignment_terms(sample: Sample, assigned: np.ndarray | None = None) -> Floa
         columns = np.delete(columns, redundant_columns(columns), axis=1)
     else:
         columns = with_products(X, second_order_pairs(X))
-    added = np.arange(X.shape[1], columns.shape[1])
-    for value in values if len(added) else ():
-        richer = Regression.of(sample, columns, assigned == value)
-        if richer.test(added)[1] < _LEVEL / len(values):
-            change = (
-                Regression.of(sample, X, assigned == value).residuals - richer.residuals
-            )
-            if change.std() > _NOTABLE_CHANGE:
-                return columns[:, added]
-    return columns[:, :0]
+    added = columns[:, X.shape[1] :]
+    for value in values if added.size else ():
+        p_value, change = what_columns_add(sample, assigned == value, X, added)
+        if p_value < _LEVEL / len(values) and change > _NOTABLE_CHANGE:
+            return added
+    return added[:, :0]
+
+
+def what_columns_add(
+    sample: Sample, y: np.ndarray, X: Floats, added: Floats
+) -> tuple[float, float]:
+    """Return the p-value of adding columns to a regression of y on X, and how far its fit moves.
+
+    The test is Wald's robust F, and the move is the standard deviation of the change in the fit.
+    """
+    richer = Regression.of(sample, np.hstack([X, added]), y)
+    change = Regression.of(sample, X, y).residuals - richer.residuals
+    return richer.test(X.shape[1] + np.arange(added.shape[1]))[1], float(change.std())

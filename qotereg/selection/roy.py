@@ -24,12 +24,7 @@ from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
-from qotereg.common.findings import (
-    Finding,
-    note,
-    refusal,
-    warning,
-)
+from qotereg.common.findings import Finding, note, refusal, warning
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, redundant_columns, row_products
 from qotereg.common.normal import density
@@ -111,19 +106,23 @@ class Roy(Selection):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
-        estimates = fit_roy(sample, sign, self._cost_shifter(sample))
+        self.require_design(sample)
+        estimates = fit_roy(sample, sign, self.settings.get("instrument"))
         return RoyMarginals(levels, np.unique(sample.y), False, estimates)
 
-    def _cost_shifter(self, sample: Sample) -> tuple[str, Floats] | None:
-        """Return the name and the values of the instrument z, or None if there is no cost."""
-        return None
+    def require_design(self, sample: Sample) -> None:
+        """Refuse a constant outcome, or a formula with no intercept."""
+        if not np.all(sample.X[:, 0] == 1) or np.ptp(sample.y) == 0:
+            raise ValueError(
+                "The Roy model needs an outcome that varies, and the formula's own intercept: "
+                "leave out any '0 +' or '- 1'."
+            )
 
     def check_estimator(self, estimator: Estimator) -> None:
         if estimator != ExactQuantReg():
             raise ValueError(
-                f"The {self.title} has its own "
-                "marginals. Leave marginals= out, "
-                "or choose another selection=."
+                f"The {self.title} has its own marginals. Leave marginals= out, or choose "
+                "another selection=."
             )
 
     def check_sample(
@@ -191,13 +190,19 @@ class ExtendedRoy(Roy):
                 "cost of treatment but not the outcomes. Without one, use 'RY'."
             )
 
-    def _cost_shifter(self, sample: Sample) -> tuple[str, Floats]:
+    def require_design(self, sample: Sample) -> None:
+        """Also refuse an instrument that is text, or that the covariates span."""
+        super().require_design(sample)
         if sample.instrument.dtype.kind != "f":
             raise ValueError(
                 f"The instrument {self.instrument!r} enters the cost linearly, so it "
                 "must be numeric. Recode it as numbers."
             )
-        return self.instrument, sample.instrument
+        if len(redundant_columns(np.column_stack([sample.X, sample.instrument]))):
+            raise ValueError(
+                f"The instrument {self.instrument!r} is constant, or collinear with the "
+                "covariates. It must vary, and be left out of the formula."
+            )
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         if (normality := super().examine(fitted, sample, sign)).weaker:
@@ -205,29 +210,12 @@ class ExtendedRoy(Roy):
         return Verdict([*normality.findings, linear_first_stage(sample)])
 
 
-def require_roy_design(sample: Sample, instrument: tuple[str, Floats] | None) -> None:
-    """Refuse a constant outcome, a formula with no intercept, or an instrument that x spans."""
-    if not np.all(sample.X[:, 0] == 1) or np.ptp(sample.y) == 0:
-        raise ValueError(
-            "The Roy model needs an outcome that varies, and the formula's own intercept: leave "
-            "out any '0 +' or '- 1'."
-        )
-    if instrument and len(
-        redundant_columns(np.column_stack([sample.X, instrument[1]]))
-    ):
-        raise ValueError(
-            f"The instrument {instrument[0]!r} is constant, or collinear with the "
-            "covariates. It must vary, and be left out of the formula."
-        )
-
-
-def fit_roy(
-    sample: Sample, sign: int, instrument: tuple[str, Floats] | None
-) -> Parameters:
+def fit_roy(sample: Sample, sign: int, instrument: str | None) -> Parameters:
     """Return the maximum likelihood estimates in the outcome's units, with standard errors.
 
-    The likelihood is maximized for sign (y - center) / spread, on standardized columns. With I its
-    information, the estimates' covariance V is
+    The likelihood is maximized for sign (y - center) / spread, on standardized columns. The cost
+    has x and the ``instrument``, or without one no columns. With I the likelihood's information,
+    the estimates' covariance V is
 
         I⁻¹                 for independent people, be they rows or counts;
         I⁻¹ meat I⁻¹        under other weights or clusters, where meat is the score's variance.
@@ -238,51 +226,39 @@ def fit_roy(
     """
     from qotereg.selection.roy_likelihood import RoyLikelihood
 
-    require_roy_design(sample, instrument)
-    scaling = Scaling.of(sample.X, sample.weights)
-    to_original = scaling.in_original_units(np.eye(sample.X.shape[1]))
-    W, cost_to_original, cost_names = np.empty((len(sample.y), 0)), np.empty((0, 0)), []
-    if instrument is not None:
-        W = np.column_stack([sample.X, instrument[1]])
-        cost_names = [*sample.names, instrument[0]]
-        cost_scaling = Scaling.of(W, sample.weights)
-        cost_to_original = cost_scaling.in_original_units(np.eye(W.shape[1]))
-        W = cost_scaling(W)
+    cost_names = [*sample.names, instrument] if instrument else []
+    p, q = len(sample.names), len(cost_names)
+    columns = np.column_stack([sample.X, sample.instrument])
+    scaling = Scaling.of(columns, sample.weights)
+    columns, to_original = scaling(columns), scaling.in_original_units(np.eye(p + 1))
     center, spread = sample.y.mean(), sample.y.std()
+    y = sign * (sample.y - center) / spread
     weights = sample.weights / sample.weights.mean()
-    model = RoyLikelihood(
-        sign * (sample.y - center) / spread,
-        scaling(sample.X),
-        W,
-        sample.treated,
-        weights,
-    )
-    labels = [
-        (part, name) for part in ("treated", "untreated") for name in sample.names
-    ]
-    labels += [("cost", name) for name in cost_names]
-    labels += [
-        ("errors", name) for name in ("sd treated", "sd untreated", "correlation")
-    ]
+    model = RoyLikelihood(y, columns[:, :p], columns[:, :q], sample.treated, weights)
+    parts = {
+        "treated": sample.names,
+        "untreated": sample.names,
+        "cost": cost_names,
+        "errors": ["sd treated", "sd untreated", "correlation"],
+    }
+    labels = [(part, name) for part, names in parts.items() for name in names]
     estimates, covariance = model.maximize(labels)
     if sample.clusters is None and np.array_equal(sample.weights, sample.people):
         # The likelihood is that of the people, but its weights were scaled to a mean of 1.
         covariance = covariance / sample.people.mean()
     elif sample.clusters is not None or np.ptp(weights) > 0:
-        meat = variance_of_sum(
-            model.score_obs(estimates), sample.clusters, sample.people
-        )
+        scores = model.score_obs(estimates)
+        meat = variance_of_sum(scores, sample.clusters, sample.people)
         covariance = covariance @ meat @ covariance
     spreads, rho = spread * np.exp(estimates[-3:-1]), np.tanh(estimates[-1])
     jacobian = block_diag(
-        sign * spread * to_original,
-        sign * spread * to_original,
-        spread * cost_to_original,
+        sign * spread * to_original[:p, :p],
+        sign * spread * to_original[:p, :p],
+        spread * to_original[:q, :q],
         np.diag([*spreads, 1 - rho**2]),
     )
     params = jacobian @ estimates
-    params[[0, sample.X.shape[1]]] += center
+    params[[0, p]] += center
     params[-3:] = (*spreads, rho)
-    return Parameters(
-        labels, params, np.sqrt(np.diag(jacobian @ covariance @ jacobian.T))
-    )
+    errors = np.sqrt(np.diag(jacobian @ covariance @ jacobian.T))
+    return Parameters(labels, params, errors)

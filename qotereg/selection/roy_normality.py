@@ -40,9 +40,8 @@ def normality_gap(values: Floats, sample: Sample, sign: int) -> float:
     """
     rng, columns = np.random.default_rng(0), sample.X.shape[1]
     means = sample.X @ values[: 2 * columns].reshape(2, -1).T
-    cost = np.zeros(len(means))
-    if len(slopes := values[2 * columns : -3]):
-        cost = np.column_stack([sample.X, sample.instrument]) @ slopes
+    slopes = values[2 * columns : -3]
+    cost = np.column_stack([sample.X, sample.instrument])[:, : len(slopes)] @ slopes
     net_gain = sign * (means[:, 0] - means[:, 1]) - cost
     net_gains = weighted_quantiles(
         net_gain, sample.weights, (np.arange(_DRAWS) + 0.5) / _DRAWS

@@ -31,20 +31,17 @@ from typing import NamedTuple
 import numpy as np
 
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import (
-    Finding,
-    measurement,
-    warning,
-)
+from qotereg.common.findings import Finding, measurement, warning
 from qotereg.common.linear import Scaling
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.interactions import second_order_pairs, with_products
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
+from qotereg.selection.assignment_terms import what_columns_add
 from qotereg.selection.base import PartialSelection, Verdict
 from qotereg.selection.instruments import linear_first_stage
-from qotereg.selection.roy import ExtendedRoy, Roy, require_roy_design
+from qotereg.selection.roy import ExtendedRoy, Roy
 from qotereg.selection.roy_gains import AdditiveGains, GainSigns
 from qotereg.selection.single_index import FEWEST_VALUES, SingleIndex, hat_basis
 from qotereg.weighting.checks import NOTABLE_MISFIT, logit_misfit
@@ -86,9 +83,7 @@ class _Estimate:
     y: Floats
 
     @classmethod
-    def of(
-        cls, sample: Sample, sign: int, shifter: tuple[str, Floats] | None
-    ) -> "_Estimate | None":
+    def of(cls, sample: Sample, sign: int, has_cost: bool) -> "_Estimate | None":
         """Return the fit, or None if there is no index with enough values.
 
         The index is i = x'a + a_z z, in standardized columns. Since s does not depend on z, the
@@ -99,33 +94,23 @@ class _Estimate:
         Under RY, the terms in z and k are absent. The integral's lower end only moves g's
         intercept.
         """
-        require_roy_design(sample, shifter)
         scaling = Scaling.of(sample.X, sample.weights)
         X = scaling(sample.X)
-        z = (
-            []
-            if shifter is None
-            else [(shifter[1] - shifter[1].mean()) / shifter[1].std()]
-        )
-        W = np.column_stack([X, *z])[:, 1:]
+        W = X[:, 1:]
+        if has_cost:
+            z = (sample.instrument - sample.instrument.mean()) / sample.instrument.std()
+            W = np.column_stack([W, z])
         if not W.size or (choice := SingleIndex.fit(W, sample)) is None:
             return None
         index = W @ choice.slopes
         columns = np.column_stack([choice.integrals(index), X])
-        if z:
+        if has_cost:
             scores = choice.probabilities(index)
-            columns[:, 0] -= choice.slopes[-1] * z[0] * scores
+            columns[:, 0] -= choice.slopes[-1] * z * scores
             columns = np.hstack([columns, X * scores[:, None]])
         y = sign * (sample.y - sample.y.mean()) / sample.y.std()
-        return cls(
-            sample,
-            scaling,
-            choice,
-            index,
-            columns,
-            Regression.of(sample, columns, y),
-            y,
-        )
+        regression = Regression.of(sample, columns, y)
+        return cls(sample, scaling, choice, index, columns, regression, y)
 
     @property
     def scale(self) -> float:
@@ -146,19 +131,10 @@ class _Estimate:
         coefficients = self.scale * np.append(0.0, self.choice.slopes[: size - 1])
         if len(cost := self.regression.coefficients[1 + size :]):
             coefficients += cost
-        least, most = (
-            -sd * self.scale * end for end in self.choice.inverse(1 - levels)[::-1]
-        )
-        observed = np.unique(self.sample.y)
-        return AdditiveGains(
-            levels,
-            observed,
-            False,
-            self.scaling,
-            sign,
-            sd * coefficients,
-            (least, most),
-        )
+        lower, upper = self.choice.inverse(1 - levels)
+        errors = -sd * self.scale * upper, -sd * self.scale * lower
+        shared = levels, np.unique(self.sample.y), False
+        return AdditiveGains(*shared, self.scaling, sign, sd * coefficients, errors)
 
     def misspecification(self, has_cost: bool) -> _Fault | None:
         """Return the first of three checks that fails, or None. Each takes i and p as known.
@@ -182,30 +158,19 @@ class _Estimate:
             return _Fault("one_index", 100 * misfit)
         products = with_products(X, second_order_pairs(X))[:, X.shape[1] :]
         richer = Regression.of(sample, np.hstack([self.columns, products]), self.y)
-        added, change = (
-            np.arange(products.shape[1]),
-            abs(richer.coefficients[0] / self.scale - 1),
-        )
-        if (
-            richer.test(self.columns.shape[1] + added)[1] < _LEVEL
-            and change > _NOTABLE_CHANGE
-        ):
+        p_value = richer.test(self.columns.shape[1] + np.arange(products.shape[1]))[1]
+        change = abs(richer.coefficients[0] / self.scale - 1)
+        if p_value < _LEVEL and change > _NOTABLE_CHANGE:
             return _Fault("products", change)
         if has_cost:
             return None
         deviations = np.abs(self.regression.residuals)
-        others = np.column_stack(
-            [Regression.of(sample, basis, x).residuals for x in X.T[1:]]
-        )
-        # The index is one combination of the columns, so one residual column is redundant.
-        others = np.delete(others, np.abs(self.choice.slopes).argmax(), axis=1)
-        spread = Regression.of(
-            sample, np.hstack([others, basis]), deviations / deviations.mean()
-        )
-        added = np.arange(others.shape[1])
-        change = np.std(others @ spread.coefficients[added])
-        if spread.test(added)[1] < _LEVEL and change > _NOTABLE_SPREAD:
-            return _Fault("spread", float(change))
+        deviations /= deviations.mean()
+        # The index is one combination of the columns, so one of them is redundant.
+        others = np.delete(X[:, 1:], np.abs(self.choice.slopes).argmax(), axis=1)
+        p_value, change = what_columns_add(sample, deviations, basis, others)
+        if p_value < _LEVEL and change > _NOTABLE_SPREAD:
+            return _Fault("spread", change)
         return None
 
 
@@ -222,7 +187,8 @@ class SemiparametricRoy(PartialSelection, Roy):
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
-        estimate = _Estimate.of(sample, sign, self._cost_shifter(sample))
+        self.require_design(sample)
+        estimate = _Estimate.of(sample, sign, has_cost=self.takes("instrument"))
         if estimate is None or estimate.scale <= 0:
             return self._without_scale(sample, levels, sign)
         return estimate.gains(levels, sign)
@@ -247,7 +213,7 @@ class SemiparametricRoy(PartialSelection, Roy):
         If c is over _LEAST_Z standard errors below zero, the warning says that people seem to
         choose their worse outcome.
         """
-        estimate = _Estimate.of(sample, sign, None)
+        estimate = _Estimate.of(sample, sign, has_cost=False)
         if (fault := _first_fault(estimate, has_cost=False)) is None:
             return Verdict(_evidence(estimate))
         is_reversed = estimate is not None and estimate.scale_z < -_LEAST_Z
@@ -289,7 +255,7 @@ class SemiparametricExtendedRoy(SemiparametricRoy, ExtendedRoy):
         )
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
-        estimate = _Estimate.of(sample, sign, self._cost_shifter(sample))
+        estimate = _Estimate.of(sample, sign, has_cost=True)
         findings = [linear_first_stage(sample), *_evidence(estimate)]
         if fault := _first_fault(estimate, has_cost=True):
             findings.append(warning("not_additive", **fault._asdict()))
