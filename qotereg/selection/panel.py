@@ -81,12 +81,11 @@ class PanelMarginals(WrappedMarginals):
         )
 
     def share_at_end(self, sample: Sample, X: Floats) -> Floats:
-        return super().share_at_end(_detrended_switchers(sample), X)
+        return super().share_at_end(_detrended_switchers(sample)[0], X)
 
     def goodness_of_fit(self, sample: Sample) -> GoodnessOfFit:
-        return self.inner.goodness_of_fit(
-            _detrended_switchers(sample).without_columns(self.span.dropped)
-        )
+        switchers = _detrended_switchers(sample)[0]
+        return self.inner.goodness_of_fit(switchers.without_columns(self.span.dropped))
 
 
 def _is_switcher(sample: Sample) -> np.ndarray:
@@ -104,13 +103,24 @@ def removes_shifts(sample: Sample, effects: PeriodEffects) -> bool:
     return mass_point(sample) is None or effects.p_value < REFUSAL_LEVEL
 
 
-def _detrended_switchers(sample: Sample) -> Sample:
-    """Return `_weighted_switchers`, with the shifts subtracted if `removes_shifts`."""
-    if sample.periods is not None and removes_shifts(
-        sample, effects := PeriodEffects.of(sample)
-    ):
-        sample = replace(sample, y=sample.y - effects.shifts)
-    return _weighted_switchers(sample)
+def _detrended_switchers(sample: Sample) -> tuple[Sample, float]:
+    """Return `_weighted_switchers`, less the shifts if `removes_shifts`, and the trend left in.
+
+    That is the switchers' mean shift when treated, less that when untreated.
+    """
+    if sample.periods is None:
+        return _weighted_switchers(sample), 0.0
+    if removes_shifts(sample, effects := PeriodEffects.of(sample)):
+        return _weighted_switchers(replace(sample, y=sample.y - effects.shifts)), 0.0
+    switchers, shifts = (
+        _weighted_switchers(sample),
+        effects.shifts[_is_switcher(sample)],
+    )
+    when_treated, when_untreated = (
+        weighted_mean(shifts[arm], switchers.weights[arm])
+        for arm in (switchers.treated, ~switchers.treated)
+    )
+    return switchers, when_treated - when_untreated
 
 
 def _weighted_switchers(sample: Sample) -> Sample:
@@ -181,7 +191,7 @@ class Panel(Selection):
     ) -> Marginals:
         """Return the estimator's fit of each arm, to the switchers' reweighted, detrended rows."""
         self._require_switchers(sample)
-        switchers = _detrended_switchers(sample)
+        switchers, trend = _detrended_switchers(sample)
         span = PartFit.of(switchers, lambda kept: None)
         switchers = switchers.without_columns(span.dropped)
         for arm in (switchers.treated, ~switchers.treated):
@@ -194,14 +204,13 @@ class Panel(Selection):
                     "one arm. Use covariates that a unit keeps, such as those at its first period."
                 )
         inner = Unconfounded().fit(estimator, switchers, levels, sign)
-        return PanelMarginals(*shared_with(inner), span, _kept_trend(sample))
+        return PanelMarginals(*shared_with(inner), span, trend)
 
     def _require_switchers(self, sample: Sample) -> int:
         """Return the number of switchers, which must be more than the formula's columns."""
         units = cast(Ints, sample.units)
-        if (switchers := len(np.unique(units[_is_switcher(sample)]))) <= sample.X.shape[
-            1
-        ]:
+        switchers = len(np.unique(units[_is_switcher(sample)]))
+        if switchers <= sample.X.shape[1]:
             raise ValueError(
                 f"{switchers:,} of the {len(np.unique(units)):,} units of {self.unit!r} are "
                 "seen both treated and untreated. selection='panel' compares a unit with "
@@ -239,7 +248,8 @@ class Panel(Selection):
         """Return the share of switchers and, if there are periods, the checks of time homogeneity.
 
         Under _FEW_UNITS switchers get a warning. The tests are `pre_trend_findings`,
-        `_trend_findings` and that of `PeriodEffects`.
+        `_trend_findings` and that of `PeriodEffects`. A trend that is left in gets a warning if it
+        is over _NOTABLE_GAP standard deviations of the outcome.
         """
         switchers = self._require_switchers(sample)
         share = switchers / len(np.unique(cast(Ints, sample.units)))
@@ -249,18 +259,21 @@ class Panel(Selection):
             return Verdict(findings)
         effects = PeriodEffects.of(sample)
         span = float(np.ptp(effects.shifts))
-        if mass_point(sample) is not None and removes_shifts(sample, effects):
+        is_removed = removes_shifts(sample, effects)
+        if is_removed and mass_point(sample) is not None:
             return Verdict([refusal("shifted_ties", span=span)])
         pre_trends = pre_trend_findings(sample)
         findings += _one_for_each_cause(pre_trends, _trend_findings(sample, effects))
-        if not removes_shifts(sample, effects):
-            findings.append(measurement("periods_ignored", effects.p_value))
-            return Verdict(findings + _kept_shifts(sample, effects.p_value))
-        if effects.assume_equal_effects:
-            findings.append(warning("equal_effects"))
-        return Verdict(
-            [*findings, measurement("period_effects", effects.p_value, span=span)]
-        )
+        p_value, gap = effects.p_value, fitted.trend
+        if is_removed:
+            if effects.assume_equal_effects:
+                findings.append(warning("equal_effects"))
+            findings.append(measurement("period_effects", p_value, span=span))
+        else:
+            findings.append(measurement("periods_ignored", p_value))
+            if abs(gap) > _NOTABLE_GAP * sample.y.std():
+                findings.append(warning("kept_shifts", p_value=p_value, gap=gap))
+        return Verdict(findings)
 
     def describe(self, estimator: Estimator, outcome: str) -> list[str]:
         shift = f", but for a shift by {self.time}" if self.time else ", with no trend"
@@ -294,27 +307,6 @@ def _one_for_each_cause(
     return [replace(f, severity=INFO) if f["arm"] else f for f in pre_trends] + trends
 
 
-def _kept_trend(sample: Sample) -> float:
-    """Return the switchers' mean shift when treated less that when untreated, if it is left in."""
-    if sample.periods is None or mass_point(sample) is None:
-        return 0.0
-    if removes_shifts(sample, effects := PeriodEffects.of(sample)):
-        return 0.0
-    shifts = _weighted_switchers(replace(sample, y=effects.shifts))
-    when_treated, when_untreated = (
-        weighted_mean(shifts.y[arm], shifts.weights[arm])
-        for arm in (shifts.treated, ~shifts.treated)
-    )
-    return float(when_treated - when_untreated)
-
-
-def _kept_shifts(sample: Sample, p_value: float) -> list[Finding]:
-    """Warn if `_kept_trend` is over _NOTABLE_GAP standard deviations of the outcome."""
-    if abs(gap := _kept_trend(sample)) <= _NOTABLE_GAP * sample.y.std():
-        return []
-    return [warning("kept_shifts", p_value=p_value, gap=gap)]
-
-
 def _trend_findings(sample: Sample, effects: PeriodEffects) -> list[Finding]:
     """Test for trends that differ by covariate, and for effects that change with exposure.
 
@@ -339,7 +331,7 @@ def _trend_findings(sample: Sample, effects: PeriodEffects) -> list[Finding]:
     }
     findings = []
     for name, columns in tests.items():
-        p_value, size = effects.unexplained(sample, columns)
+        p_value, size = effects.unexplained(columns)
         if p_value < _LEVEL and size > _NOTABLE_TREND:
             findings.append(warning(name, p_value=p_value))
     return findings

@@ -14,6 +14,7 @@ switches.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -46,6 +47,31 @@ def within(groups: Ints, columns: np.ndarray, weights: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
+class FixedEffects:
+    """A regression with an effect for each group: y on the ``columns``, both demeaned `within`.
+
+    ``kept`` has the columns' places among those that were given, of which redundant ones are gone.
+    """
+
+    sample: Sample
+    groups: Ints
+    columns: Floats
+    kept: Ints
+    y: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, groups: Ints, X: Floats, y: Floats) -> "FixedEffects":
+        X = within(groups, X, sample.weights)
+        kept = np.delete(np.arange(X.shape[1]), redundant_columns(X))
+        y = within(groups, y[:, None], sample.weights)[:, 0]
+        return cls(sample, groups, X[:, kept], kept, y)
+
+    @cached_property
+    def regression(self) -> Regression:
+        return Regression.of(self.sample, self.columns, self.y)
+
+
+@dataclass(frozen=True)
 class ShiftErrors:
     """Each cluster's term in the error of each period's shift, and each row's period."""
 
@@ -64,15 +90,15 @@ class PeriodEffects:
     """Each row's shift from the average period, by the module's regression.
 
     ``p_value`` is that of Wald's clustered F, for the null that all periods have the same shift.
-    ``assume_equal_effects`` says that two-way fixed effects were used. ``columns`` are the
-    regressors, demeaned within ``groups``, the fixed effects.
+    ``assume_equal_effects`` says that two-way fixed effects were used. ``fit`` is of the outcome
+    over ``scale``, its standard deviation.
     """
 
     shifts: Floats
     p_value: float
     assume_equal_effects: bool
-    columns: Floats
-    groups: Ints
+    fit: FixedEffects
+    scale: float
 
     @classmethod
     def of(cls, sample: Sample) -> "PeriodEffects":
@@ -88,28 +114,18 @@ class PeriodEffects:
                 "Give a column such as the year."
             )
         dummies = period[:, None] == np.arange(1, len(labels))
-        places, X = np.arange(len(labels) - 1), Scaling.of(sample.X)(sample.X)
-        X, treated = (
-            X[:, within(units, X, weights).any(axis=0)],
-            sample.treated[:, None],
-        )
+        X, D = Scaling.of(sample.X)(sample.X), sample.treated[:, None]
+        X = X[:, within(units, X, weights).any(axis=0)]
+        scale = sample.y.std() or 1.0
         for groups, offset in ((2 * units + sample.treated, 0), (units, 1)):
-            columns = np.hstack(
-                [treated[:, :offset], dummies, X * treated, X * ~treated]
-            )
-            columns = within(groups, columns, weights)
-            redundant = redundant_columns(columns)
-            if len(redundant) and redundant[0] < offset + len(places):
+            columns = np.hstack([D[:, :offset], dummies, X * D, X * ~D])
+            fit = FixedEffects.of(sample, groups, columns, sample.y / scale)
+            places = offset + np.arange(len(labels) - 1)
+            if not np.isin(np.arange(places[-1] + 1), fit.kept).all():
                 continue
-            columns = np.delete(columns, redundant, axis=1)
-            y = within(groups, sample.y[:, None], weights)[:, 0]
-            scale = y.std() or 1.0
-            regression = Regression.of(sample, columns, y / scale)
-            by_period = np.append(0.0, scale * regression.coefficients[offset + places])
-            shifts = by_period[period]
+            shifts = np.append(0.0, scale * fit.regression.coefficients[places])[period]
             shifts -= np.average(shifts, weights=weights)
-            p_value = regression.test(offset + places)[1]
-            return cls(shifts, p_value, bool(offset), columns, groups)
+            return cls(shifts, fit.regression.test(places)[1], bool(offset), fit, scale)
         raise ValueError(
             "The periods' effects cannot be told from the treatment's: between some periods, "
             "every unit changes arm in the same way, or none is seen on both sides. Add units "
@@ -119,30 +135,23 @@ class PeriodEffects:
     def errors(self, sample: Sample) -> ShiftErrors:
         """Return the terms of the sandwich, (Σ w x x')⁻¹ Σ w x residual for each cluster."""
         periods = np.unique(cast(Ints, sample.periods), return_inverse=True)[1]
-        weights, X = sample.weights / sample.weights.sum(), self.columns
-        y = within(self.groups, sample.y[:, None], weights)[:, 0]
-        scores = X * (weights * Regression.of(sample, X, y).residuals)[:, None]
+        weights, X = sample.weights / sample.weights.sum(), self.fit.columns
+        scores = X * (weights * self.scale * self.fit.regression.residuals)[:, None]
         inverse = np.linalg.pinv((X.T * weights) @ X, hermitian=True, rcond=1e-12)
         later = self.assume_equal_effects + np.arange(periods.max())
         terms = independent_terms(scores, sample.clusters) @ inverse[:, later]
         terms = np.column_stack([np.zeros(len(terms)), terms])
-        # The shifts are centered.
-        return ShiftErrors(
-            terms - terms @ np.bincount(periods, weights)[:, None], periods
-        )
+        terms -= terms @ np.bincount(periods, weights)[:, None]  # Shifts are centered.
+        return ShiftErrors(terms, periods)
 
-    def unexplained(self, sample: Sample, more: Floats) -> tuple[float, float]:
+    def unexplained(self, more: Floats) -> tuple[float, float]:
         """Add the columns ``more`` to the regression, and return their p-value and their size.
 
         The p-value is that of Wald's clustered F, for the null that their coefficients are zero.
         The size is the standard deviation of their demeaned fitted part, over the outcome's.
         """
-        columns = np.hstack([self.columns, within(self.groups, more, sample.weights)])
-        columns = np.delete(columns, redundant_columns(columns), axis=1)
-        added = np.arange(self.columns.shape[1], columns.shape[1])
-        y = within(self.groups, sample.y[:, None], sample.weights)[:, 0] / (
-            sample.y.std() or 1.0
-        )
-        regression = Regression.of(sample, columns, y)
-        fitted = columns[:, added] @ regression.coefficients[added]
-        return regression.test(added)[1], float(np.std(fitted))
+        fit, columns = self.fit, np.hstack([self.fit.columns, more])
+        richer = FixedEffects.of(fit.sample, fit.groups, columns, fit.y)
+        added = np.flatnonzero(richer.kept >= len(fit.kept))
+        fitted = richer.columns[:, added] @ richer.regression.coefficients[added]
+        return richer.regression.test(added)[1], float(np.std(fitted))

@@ -13,13 +13,13 @@ from typing import cast
 import numpy as np
 from scipy.special import fdtrc
 
-from qotereg.common.arrays import Floats, Ints, weighted_mean, weighted_quantiles
+from qotereg.common.arrays import Bools, Floats, Ints, weighted_mean, weighted_quantiles
 from qotereg.common.findings import INFO, NOTE, WARNING, Finding, measurement
-from qotereg.common.linear import Scaling, redundant_columns
+from qotereg.common.linear import Scaling
 from qotereg.common.variance import small_sample_factor
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Regression
-from qotereg.selection.period_effects import within
+from qotereg.selection.period_effects import FixedEffects, within
 
 # Each test's level, shared between the arms. Chosen, so that all of a panel's tests together err
 # in under 5% of samples.
@@ -59,25 +59,25 @@ _Measured = tuple[_Test, bool, dict[str, float]]
 
 def pre_trend_findings(sample: Sample) -> list[Finding]:
     """Return the findings of `_divergence` and `_spread`, as far as the panel allows each test."""
-    arms = {}
-    for arm, rows in enumerate((~sample.treated, sample.treated)):
-        own = sample.take(rows, with_data=False)
-        own = replace(own, y=(own.y - own.y.mean()) / (own.y.std() or 1.0))
-        periods = cast(Ints, own.periods)
-        dummies = 1.0 * (periods[:, None] == np.unique(periods)[1:])
-        arms[arm] = own, dummies, _timing(replace(sample, treated=~rows))[rows]
-    findings = _finding(
-        "pre_trends", {arm: _divergence(*parts) for arm, parts in arms.items()}
-    )
+    arms, divergences = [], []
+    for rows in (~sample.treated, sample.treated):
+        arm = sample.take(rows, with_data=False)
+        arm = replace(arm, y=(arm.y - arm.y.mean()) / (arm.y.std() or 1.0))
+        arms.append(arm)
+        divergences.append(_divergence(arm, _timing(sample, ~rows)[rows]))
+    findings = _finding("pre_trends", divergences)
     # Groups that drift apart widen the spread too, and one cause gets one warning.
     if not any(finding.is_flagged for finding in findings):
-        findings += _finding(
-            "period_spread", {arm: _spread(*parts[:2]) for arm, parts in arms.items()}
-        )
+        findings += _finding("period_spread", list(map(_spread, arms)))
     return findings
 
 
-def _finding(name: str, by_arm: dict[int, _Measured | None]) -> list[Finding]:
+def _period_dummies(sample: Sample) -> Floats:
+    periods = cast(Ints, sample.periods)
+    return 1.0 * (periods[:, None] == np.unique(periods)[1:])
+
+
+def _finding(name: str, by_arm: list[_Measured | None]) -> list[Finding]:
     """Return one finding for both arms: the gravest, and among warnings the untreated arm's.
 
     P-values are multiplied by the number of arms that could be tested (Bonferroni). A fault of
@@ -88,7 +88,7 @@ def _finding(name: str, by_arm: dict[int, _Measured | None]) -> list[Finding]:
     p < _FEW_CLUSTERS_LEVEL. If the clusters allow no test, only diverging paths get the warning:
     they bias every result, and a changing spread leaves the ATE.
     """
-    tested, findings = {arm: one for arm, one in by_arm.items() if one is not None}, []
+    tested, findings = {arm: one for arm, one in enumerate(by_arm) if one}, []
     for arm, (test, is_notable, size) in tested.items():
         p_value, by_unit = (
             None if p is None else min(len(tested) * p, 1.0)
@@ -119,19 +119,19 @@ def _finding(name: str, by_arm: dict[int, _Measured | None]) -> list[Finding]:
     return sorted(findings, key=rank)[:1]
 
 
-def _timing(sample: Sample) -> Floats:
+def _timing(sample: Sample, treated: Bools) -> Floats:
     """Return columns whose effects would show that the path depends on treatment to come.
 
     They are a linear trend for the units that are ever treated, a trend in proportion to a
     unit's share of treated periods, and a dummy for being treated in the next period. To test
-    the treated rows, it is given the sample with its arms exchanged.
+    the treated rows, it is given the untreated ones as ``treated``.
     """
     units, periods = cast(Ints, sample.units), cast(Ints, sample.periods)
     size = np.bincount(units, sample.people)
-    share = (np.bincount(units, sample.people * sample.treated) / size.clip(1))[units]
+    share = (np.bincount(units, sample.people * treated) / size.clip(1))[units]
     trend = (periods - periods.mean()) / periods.std()
     visit = units * (periods.max() + 2) + periods
-    is_next_treated = np.isin(visit + 1, visit[sample.treated])
+    is_next_treated = np.isin(visit + 1, visit[treated])
     return np.column_stack([trend * (share > 0), trend * share, is_next_treated])
 
 
@@ -144,30 +144,22 @@ def _within_units(
     inform on b.
     """
     units = cast(Ints, sample.units)
-    columns = within(units, np.hstack([others, tested]), sample.weights)
-    if not columns.any():
+    fit = FixedEffects.of(sample, units, np.hstack([others, tested]), y)
+    if not len(places := np.flatnonzero(fit.kept >= others.shape[1])):
         return None
-    kept = np.delete(np.arange(columns.shape[1]), redundant_columns(columns))
-    if not len(places := np.flatnonzero(kept >= others.shape[1])):
-        return None
-    columns, y = columns[:, kept], within(units, y[:, None], sample.weights)[:, 0]
-    p_value, clusters, coefficients = _wald(sample, columns, y, places)
-    p_by_unit = None
-    if (clusters < _FEW_CLUSTERS or p_value is None) and len(np.unique(units)) > len(
-        np.unique(cast(Ints, sample.clusters))
-    ):
-        p_by_unit = _wald(replace(sample, clusters=units), columns, y, places)[0]
+    (p_value, clusters), p_by_unit = _wald(fit, places), None
+    is_pooled = len(np.unique(units)) > len(np.unique(cast(Ints, sample.clusters)))
+    if is_pooled and (clusters < _FEW_CLUSTERS or p_value is None):
+        by_unit = replace(fit, sample=replace(sample, clusters=units))
+        p_by_unit = _wald(by_unit, places)[0]
     if p_value is None and p_by_unit is None:
         return None
-    return _Test(
-        p_value, p_by_unit, tested[:, kept[places] - others.shape[1]] @ coefficients
-    )
+    columns = tested[:, fit.kept[places] - others.shape[1]]
+    return _Test(p_value, p_by_unit, columns @ fit.regression.coefficients[places])
 
 
-def _wald(
-    sample: Sample, columns: Floats, y: Floats, places: Ints
-) -> tuple[float | None, float, Floats]:
-    """Return the p-value of the last q coefficients, the effective clusters, and the coefficients.
+def _wald(fit: FixedEffects, places: Ints) -> tuple[float | None, float]:
+    """Return the p-value of the last q coefficients, and the effective clusters.
 
     If few units switch, they alone inform on the coefficients, however many others there are. Let z
     be a row of the tested columns less their fit on the others, scaled so that Σ w z z' = I. Were
@@ -184,22 +176,19 @@ def _wald(
     That is the law of Hotelling's T² for two equal groups of normal clusters, and is otherwise an
     approximation. The p-value is None if freedom < _LEAST_FREEDOM.
     """
-    regression, q = Regression.of(sample, columns, y), len(places)
+    sample, regression, q = fit.sample, fit.regression, len(places)
     # The last columns of Q are those of √w z.
-    root_z = np.linalg.qr(np.sqrt(sample.weights)[:, None] * columns)[0][:, places]
-    gamma = np.bincount(
-        cast(Ints, sample.clusters),
-        np.sum(root_z**2, axis=1) * sample.weights / sample.people,
-    )
+    root_z = np.linalg.qr(np.sqrt(sample.weights)[:, None] * fit.columns)[0][:, places]
+    by_row = np.sum(root_z**2, axis=1) * sample.weights / sample.people
+    gamma = np.bincount(cast(Ints, sample.clusters), by_row)
     effective = float(gamma.sum() ** 2 / (gamma @ gamma))
-    p_value = None
-    if (freedom := effective - q - 1) >= _LEAST_FREEDOM:
-        statistic = regression.test(places)[0] * small_sample_factor(regression.units)
-        p_value = float(fdtrc(q, freedom, statistic * freedom / effective))
-    return p_value, effective, regression.coefficients[places]
+    if (freedom := effective - q - 1) < _LEAST_FREEDOM:
+        return None, effective
+    statistic = regression.test(places)[0] * small_sample_factor(regression.units)
+    return float(fdtrc(q, freedom, statistic * freedom / effective)), effective
 
 
-def _divergence(arm: Sample, dummies: Floats, timing: Floats) -> _Measured | None:
+def _divergence(arm: Sample, timing: Floats) -> _Measured | None:
     """Test that the paths in one arm are parallel, whenever their units are in the other.
 
     The standardized outcome is regressed on unit effects, the periods' dummies, the covariates and
@@ -209,14 +198,14 @@ def _divergence(arm: Sample, dummies: Floats, timing: Floats) -> _Measured | Non
     Null: their coefficients are zero.
     Size: their fitted part's standard deviation within units, notable over _NOTABLE_DIVERGENCE.
     """
-    others = np.hstack([dummies, Scaling.of(arm.X)(arm.X)])
+    others = np.hstack([_period_dummies(arm), Scaling.of(arm.X)(arm.X)])
     if (test := _within_units(arm, arm.y, others, timing)) is None:
         return None
     size = within(cast(Ints, arm.units), test.fitted[:, None], arm.weights).std()
     return test, size > _NOTABLE_DIVERGENCE, {"size": size}
 
 
-def _spread(arm: Sample, dummies: Floats) -> _Measured | None:
+def _spread(arm: Sample) -> _Measured | None:
     """Test that the outcome's spread in one arm is the same in every period.
 
     As in Brown and Forsythe's (1974) test, a row's deviation is |residual - the median residual|.
@@ -230,7 +219,7 @@ def _spread(arm: Sample, dummies: Floats) -> _Measured | None:
     """
     periods = cast(Ints, arm.periods)
     X = Scaling.of(arm.X)(arm.X)
-    if (shifts := _within_units(arm, arm.y, X, dummies)) is None:
+    if (shifts := _within_units(arm, arm.y, X, _period_dummies(arm))) is None:
         return None
     covariates = np.column_stack([np.ones(len(X)), X])
     residuals = Regression.of(arm, covariates, arm.y - shifts.fitted).residuals
@@ -239,14 +228,11 @@ def _spread(arm: Sample, dummies: Floats) -> _Measured | None:
     units = cast(Ints, arm.units)
     is_repeated = np.bincount(units)[units] > 1
     is_tested = np.bincount(periods, is_repeated)[periods] >= _FEWEST_UNITS
-    if (
-        not is_tested.any()
-        or not (mean := weighted_mean(deviations, arm.weights)) > 1e-9
-    ):
+    mean = weighted_mean(deviations, arm.weights)
+    if not (is_tested.any() and mean > 1e-9):
         return None
-    tested = arm.take(is_tested, with_data=False)
-    dummies = 1.0 * (periods[is_tested, None] == np.unique(periods[is_tested])[1:])
-    test = _within_units(tested, deviations[is_tested] / mean, X[is_tested], dummies)
+    tested, y = arm.take(is_tested, with_data=False), deviations[is_tested] / mean
+    test = _within_units(tested, y, X[is_tested], _period_dummies(tested))
     if test is None:
         return None
     change = float(np.ptp(test.fitted))
