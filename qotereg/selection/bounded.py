@@ -28,7 +28,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from qotereg.common.arguments import is_number
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Bools, Floats
 from qotereg.common.findings import INFO, Finding, warning
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
@@ -172,14 +172,13 @@ class WorstCase(PartialSelection):
 
         At a single value, bounds can cross only under both dominances, which need G_1 <= G_0.
         """
-        strata = [
-            np.flatnonzero(sample.instrument == z) for z in np.unique(sample.instrument)
-        ]
+        strata = [sample.instrument == z for z in np.unique(sample.instrument)]
+        treated = sample.treated
 
-        def bound(rows: Ints, arm: int, is_lower: bool) -> OutcomeEvent:
-            in_arm = sample.treated[rows] == arm
+        def bound(rows: Bools, arm: int, is_lower: bool) -> OutcomeEvent:
+            in_arm = treated == arm
             if self.selected_do_better and arm == is_lower:
-                return OutcomeEvent(rows[in_arm])
+                return OutcomeEvent(rows & in_arm)
             if self.treatment_helps and arm != is_lower:
                 return OutcomeEvent(rows)
             return OutcomeEvent(rows, in_arm, False if is_lower else ~in_arm)
@@ -189,10 +188,7 @@ class WorstCase(PartialSelection):
                 yield bound(first, arm, True), bound(second, arm, False)
         if self.selected_do_better and self.treatment_helps:
             for rows in strata:
-                yield (
-                    OutcomeEvent(rows[sample.treated[rows]]),
-                    OutcomeEvent(rows[~sample.treated[rows]]),
-                )
+                yield OutcomeEvent(rows & treated), OutcomeEvent(rows & ~treated)
 
     def after_rejection(
         self, fitted: Marginals, sample: Sample, sign: int

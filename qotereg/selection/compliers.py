@@ -172,7 +172,7 @@ class Compliers(Instrumented):
         """Check the instrument's `relevance`, and the other assumptions by `_implications`."""
         terms = assignment_terms(sample)
         strength = relevance(sample, terms)
-        pairs = _implications(sample, self.is_on(sample))
+        pairs = _implications(sample.treated, self.is_on(sample))
         test = check_inequalities(
             sample, terms, sample.y, pairs, "negative_compliers", on_intervals=True
         )
@@ -212,7 +212,7 @@ def _pooled_arms(fitted: Marginals, sample: Sample, compliers: float) -> list[Fi
 
 
 def _implications(
-    sample: Sample, is_on: Bools
+    treated: Bools, is_on: Bools
 ) -> Iterator[tuple[OutcomeEvent, OutcomeEvent]]:
     """Yield the pairs of events for `check_inequalities`, which has the statistic and threshold.
 
@@ -221,6 +221,5 @@ def _implications(
         P(Y in B, D = 1 | off) <= P(Y in B, D = 1 | on),
         P(Y in B, D = 0 | on) <= P(Y in B, D = 0 | off).
     """
-    on, off, treated = np.flatnonzero(is_on), np.flatnonzero(~is_on), sample.treated
-    yield OutcomeEvent(off, treated[off]), OutcomeEvent(on, treated[on])
-    yield OutcomeEvent(on, ~treated[on]), OutcomeEvent(off, ~treated[off])
+    yield OutcomeEvent(~is_on, treated), OutcomeEvent(is_on, treated)
+    yield OutcomeEvent(is_on, ~treated), OutcomeEvent(~is_on, ~treated)

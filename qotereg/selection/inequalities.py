@@ -38,7 +38,6 @@ import numpy as np
 from qotereg.common.arrays import (
     Bools,
     Floats,
-    Ints,
     distinct_rows,
     two_valued,
     weighted_quantiles,
@@ -67,9 +66,12 @@ _LEAST_VARIANCE = 1e-8
 
 @dataclass(frozen=True)
 class OutcomeEvent:
-    """The event E(y) = (``counted`` and Y <= y) or ``sure``, among ``rows``. No row is both."""
+    """The event E(y) = (``counted`` and Y <= y) or ``sure``, among ``rows``. No row is both.
 
-    rows: Ints
+    Each is a mask of the whole sample. The two events of a pair have no row in common.
+    """
+
+    rows: Bools
     counted: Bools | bool = True
     sure: Bools | bool = False
 
@@ -93,51 +95,33 @@ def check_inequalities(
     cuts = np.unique(_order_statistics(y, sample.people, places))
     values = np.unique(y)
     bins = np.searchsorted(values if len(values) <= _THRESHOLDS else cuts, y)
-    columns, groups, people = (
-        _columns(sample, terms),
-        list(_groups(sample)),
-        sample.people,
-    )
-    comparisons = []
+    columns, groups = _columns(sample, terms), list(_groups(sample))
+    comparisons, all_people = [], sample.people
     for first, second in pairs:
-        rows = np.concatenate([first.rows, second.rows])
-        is_first = np.arange(len(rows)) < len(first.rows)
-        counted, sure = (
-            np.concatenate(
-                [
-                    np.broadcast_to(getattr(e, name), len(e.rows))
-                    for e in (first, second)
-                ]
-            )
-            for name in ("counted", "sure")
-        )
+        rows = np.flatnonzero(first.rows | second.rows)
+        counted = np.where(first.rows, first.counted, second.counted)
+        sure = np.where(first.rows, first.sure, second.sure)
         for group in groups:
-            inside = group[rows]
-            kept, side = rows[inside], is_first[inside]
-            if np.bincount(side, people[kept], 2).min() < _FEWEST_PEOPLE:
+            kept = rows[group[rows]]
+            side, people = first.rows[kept], all_people[kept]
+            sizes = np.bincount(side, people, 2)
+            if sizes.min() < _FEWEST_PEOPLE:
                 continue
-            if (
-                contrast := _contrast(columns[kept], side, sample.weights[kept])
-            ) is None:
+            contrast = _contrast(columns[kept], side, sample.weights[kept])
+            if contrast is None:
                 continue
             # gaps[j] = Σ c_i E_i, where Y <= y means a bin below j.
-            steps = np.bincount(bins[kept], contrast * counted[inside])
-            gaps = np.append(0.0, np.cumsum(steps)) + contrast @ sure[inside]
+            steps = np.bincount(bins[kept], contrast * counted[kept])
+            gaps = np.append(0.0, np.cumsum(steps)) + contrast @ sure[kept]
             violations = gaps - np.minimum.accumulate(gaps) if on_intervals else gaps
-            variance = contrast**2 @ (1 / people[kept])
+            variance = contrast**2 @ (1 / people)
             if sample.clusters is not None:
                 # The design effect of the half-line that ends at the largest violation.
-                event = sure[inside] | (
-                    counted[inside] & (bins[kept] < violations.argmax())
-                )
-                shares = np.bincount(side, people[kept] * event) / np.bincount(
-                    side, people[kept]
-                )
-                errors = event - shares[side.astype(int)]
+                event = sure[kept] | counted[kept] & (bins[kept] < violations.argmax())
+                errors = event - (np.bincount(side, people * event) / sizes)[1 * side]
                 variance *= design_effect(sample.take(kept, False), contrast * errors)
-            comparisons.append(
-                (max(violations.max() - slack, 0.0) ** 2 / variance, violations.max())
-            )
+            gap = violations.max()
+            comparisons.append((max(gap - slack, 0.0) ** 2 / variance, gap))
     t_squared, gap = max(comparisons, default=(0.0, 0.0))
     # Kuiper's leading term is no tail at small t, so its factor is held at 1 or more.
     tail = np.exp(-2 * t_squared) * (
