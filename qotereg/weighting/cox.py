@@ -8,15 +8,14 @@ repeated in proportion to their weights, and times are grouped, with Efron's (19
 ties. Both affect only the hazard ratios: `censoring` finds the baseline from the exact data.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.special import chdtrc
 
 from qotereg.common.arrays import Bools, Floats, Ints, two_valued
 from qotereg.common.errors import SolverError
 from qotereg.common.linear import Scaling, redundant_columns
-from qotereg.marginals.protocol import Sample, effective_rows
+from qotereg.marginals.protocol import Sample
+from qotereg.weighting.frequency import effective_people
 from qotereg.weighting.unseen import LEVEL, loss_columns
 
 # Chosen, for time: n censorings make n^(1/3) groups of times, and at least so many.
@@ -52,7 +51,10 @@ def hazard_ratios(sample: Sample, arm: Bools) -> Floats:
         np.delete(columns, redundant, 1),
         np.delete(is_square, redundant),
     )
-    likelihood = _PartialLikelihood(own, columns[arm])
+    rows = _in_proportion(own, columns[arm])
+    if own.is_seen[rows].all():
+        return np.ones(len(arm))
+    likelihood = _PartialLikelihood(own, columns[arm], rows)
     beta, kept = np.zeros(len(is_square)), np.zeros(len(is_square), dtype=bool)
     is_asked_for = sample.controls is not None
     for block, is_forced in ((~is_square, is_asked_for), (is_square, False)):
@@ -69,31 +71,25 @@ def _standardized(columns: Floats, arm: Bools, weights: Floats) -> Floats:
 
 
 class _PartialLikelihood:
-    """The log partial likelihood of censoring, on the scale of the arm's effective size."""
+    """The log partial likelihood of censoring in some ``rows``, scaled to the arm's size."""
 
-    def __init__(self, arm: Sample, columns: Floats) -> None:
+    def __init__(self, arm: Sample, columns: Floats, rows: Ints) -> None:
         from statsmodels.duration.hazard_regression import PHReg
 
-        rows = _in_proportion(arm, columns)
         is_censored = ~arm.is_seen[rows]
-        self._model: Any = None
-        if is_censored.any():
-            times = _grouped(arm.y[rows], is_censored)
-            self._model = PHReg(
-                times, columns[rows], 1 * is_censored, ties="efron", missing="none"
-            )
-        self._scale = effective_rows(arm, np.zeros(len(arm.y), dtype=int))[0] / len(
-            rows
+        times = _grouped(arm.y[rows], is_censored)
+        self._model = PHReg(
+            times, columns[rows], 1 * is_censored, ties="efron", missing="none"
         )
+        self._scale = effective_people(arm) / len(rows)
         self._last: tuple[Floats, Floats, Floats] | None = None
 
     def _derivatives(self, beta: Floats) -> tuple[Floats, Floats]:
         """Return the score and the information, with the prior's."""
         if self._last is None or self._last[0] is not beta:
-            score, information = -beta / _PRIOR_SD**2, np.eye(len(beta)) / _PRIOR_SD**2
-            if self._model is not None:
-                score = score + self._scale * self._model.score(beta)
-                information = information - self._scale * self._model.hessian(beta)
+            score = self._scale * self._model.score(beta) - beta / _PRIOR_SD**2
+            prior = np.eye(len(beta)) / _PRIOR_SD**2
+            information = prior - self._scale * self._model.hessian(beta)
             self._last = beta, score, information
         return self._last[1:]
 

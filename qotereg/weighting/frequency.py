@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.protocol import Sample, effective_rows
 
 
 def with_weight_kind(sample: Sample, frequency: bool) -> Sample:
@@ -18,3 +18,8 @@ def with_weight_kind(sample: Sample, frequency: bool) -> Sample:
     weights = sample.weights / sample.weights.max()
     weights *= weights.sum() / np.sum(weights**2)
     return replace(sample, weights=weights, counts=weights)
+
+
+def effective_people(sample: Sample) -> float:
+    """Return the whole sample's effective size, (Σw)² / Σw² over its people (Kish, 1965)."""
+    return float(effective_rows(sample, np.zeros(len(sample.y), dtype=int))[0])

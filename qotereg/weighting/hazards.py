@@ -21,7 +21,8 @@ from scipy.special import chdtri, xlogy
 
 from qotereg.common.arrays import Bools, Floats, weighted_quantiles
 from qotereg.common.survival import follow_up_curve
-from qotereg.marginals.protocol import Sample, effective_rows
+from qotereg.marginals.protocol import Sample
+from qotereg.weighting.frequency import effective_people
 from qotereg.weighting.unseen import loss_columns
 
 # Chosen: the search compares so many spans of time, with equal numbers censored,
@@ -119,11 +120,10 @@ def _worst_split(
     observed = (
         np.searchsorted(ends, rows.y)[:, None] == np.arange(len(ends))
     ) & ~rows.is_seen[:, None]
-    size = effective_rows(rows, np.zeros(len(rows.y), dtype=int))[0]
     counts = np.hstack(
         [observed, _expected(rows, risks, ends), np.ones((len(rows.y), 1))]
     )
-    counts *= (rows.weights * size / rows.weights.sum())[:, None]
+    counts *= (rows.weights * effective_people(rows) / rows.weights.sum())[:, None]
     X, means = columns[own], np.average(columns[own], axis=0, weights=rows.weights)
     cuts = [
         (j, cut)

@@ -6,10 +6,7 @@ from typing import cast
 import numpy as np
 
 from qotereg.common.arrays import Bools, Ints
-from qotereg.marginals.protocol import (
-    Sample,
-    effective_rows,
-)
+from qotereg.marginals.protocol import Sample
 
 
 @dataclass(frozen=True)
@@ -51,8 +48,3 @@ class Cells:
 
     def rows(self, sample: Sample, in_group: bool, period: int) -> Bools:
         return (self.in_group == in_group) & (sample.periods == period)
-
-
-def effective_size(part: Sample) -> float:
-    """Return Kish's effective number of rows."""
-    return float(effective_rows(part, np.zeros(len(part.y), dtype=int))[0])

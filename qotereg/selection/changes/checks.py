@@ -18,8 +18,9 @@ from qotereg.marginals.protocol import (
 )
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.regression import Regression
-from qotereg.selection.changes.cells import Cells, effective_size
+from qotereg.selection.changes.cells import Cells
 from qotereg.selection.unconfounded import Unconfounded
+from qotereg.weighting.frequency import effective_people
 
 # Chosen: the grid of the check of a linear model, which needs no fine one.
 _CHECKED_LEVELS = 20
@@ -77,7 +78,7 @@ def moving_group_findings(sample: Sample, cells: Cells) -> list[Finding]:
         )
         shares = totals[:, totals.any(axis=0)] / totals.sum(axis=1, keepdims=True)
         sizes, changes = (
-            np.array(list(map(effective_size, pair))),
+            np.array(list(map(effective_people, pair))),
             shares[1] - shares[0],
         )
         chi_square = sizes.prod() * np.sum(changes**2 / (sizes @ shares))

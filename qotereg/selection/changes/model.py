@@ -57,7 +57,7 @@ from qotereg.selection.base import (
     read_range,
     unordered_periods,
 )
-from qotereg.selection.changes.cells import Cells, effective_size
+from qotereg.selection.changes.cells import Cells
 from qotereg.selection.changes.checks import (
     misfit_findings,
     moving_group_findings,
@@ -67,6 +67,7 @@ from qotereg.selection.changes.marginals import ChangeMarginals
 from qotereg.selection.changes.ranks import ends_by_cell, ends_by_model, share_beyond
 from qotereg.selection.strata import PartFit
 from qotereg.selection.wrapped import shared_with
+from qotereg.weighting.frequency import effective_people
 from qotereg.weighting.propensity import propensity_like
 
 
@@ -227,7 +228,7 @@ class ChangesInChanges(PartialSelection):
             )
             for untreated in fits[1:]
         )
-        chance = sample.X.shape[1] / effective_size(comparison[0])
+        chance = sample.X.shape[1] / effective_people(comparison[0])
         below, above = np.average(is_beyond, axis=1, weights=before.weights).tolist()
         first, second = (share_beyond(before, rows, chance) for rows in is_beyond)
         return ChangeMarginals(

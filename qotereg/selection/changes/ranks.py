@@ -11,11 +11,8 @@ from scipy.special import ndtr, ndtri
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, typical_spread
 from qotereg.common.blocks import map_rows
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.protocol import (
-    Sample,
-    is_discrete,
-)
-from qotereg.selection.changes.cells import effective_size
+from qotereg.marginals.protocol import Sample, is_discrete
+from qotereg.weighting.frequency import effective_people
 from qotereg.weighting.propensity import LogitPropensity
 
 # Chosen: ranks are found on so many levels, evenly spaced in their normal scores so that they reach
@@ -63,7 +60,7 @@ def ends_by_cell(before: Sample, comparison: list[Sample]) -> tuple[Floats, Bool
         is_beyond[:, rows] = y < values[0], y > values[-1]
         if (gap := below * (below == up_to)).any():
             size = min(
-                effective_size(part.take(codes == code))
+                effective_people(part.take(codes == code))
                 for part, codes in zip(comparison, others, strict=True)
             )
             margins = _gap_margins(before.take(rows), gap, ranks[0], size)
@@ -120,7 +117,7 @@ def ends_by_model(
     is_beyond = np.array([up_to == 0, below == _RANK_LEVELS])
     gap = below * ((below == up_to) & ~is_beyond[1])
     margins = _gap_margins(
-        before, gap, levels[gap], min(map(effective_size, comparison))
+        before, gap, levels[gap], min(map(effective_people, comparison))
     )
     if len(rows := np.flatnonzero(margins)):
         ranks = levels[gap[rows]][:, None] + np.outer(margins[rows], [-1, 1])
