@@ -73,7 +73,8 @@ class SingleIndex:
                 break
             orthogonal = null_space(slopes[None])
             derivative = (np.diff(log_odds) / np.diff(knots)).clip(0.0, _LARGEST_SLOPE)
-            gradient = W @ orthogonal * derivative[_segments(index, knots), None]
+            segment = np.searchsorted(knots[1:-1], index)
+            gradient = W @ orthogonal * derivative[segment, None]
             start = np.append(log_odds, np.zeros(orthogonal.shape[1]))
             both = fit_logit(np.hstack([basis, gradient]), treated, weights, start)
             delta = both[len(knots) :]
@@ -106,18 +107,11 @@ class SingleIndex:
         )
 
 
-def _segments(index: Floats, knots: Floats) -> np.ndarray:
-    """Return the place of the knot to the left of each index, within the outer segments."""
-    return np.searchsorted(knots, index).clip(1, len(knots) - 1) - 1
-
-
 def hat_basis(index: Floats, knots: Floats) -> Floats:
     """Return the linear B-splines at each index, rows by knots.
 
     basis @ values joins the points (knot, value) by straight lines, and extends the outer two.
     """
-    left, rows = _segments(index, knots), np.arange(len(index))
-    along = (index - knots[left]) / np.diff(knots)[left]
-    basis = np.zeros((len(index), len(knots)))
-    basis[rows, left], basis[rows, left + 1] = 1 - along, along
-    return basis
+    from scipy.interpolate import make_interp_spline
+
+    return make_interp_spline(knots, np.eye(len(knots)), k=1)(index)

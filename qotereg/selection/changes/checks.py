@@ -5,7 +5,7 @@ from itertools import product
 from typing import cast
 
 import numpy as np
-from scipy.special import chdtrc, stdtr
+from scipy.special import stdtr
 
 from qotereg.common.arrays import Floats, Ints, typical_spread
 from qotereg.common.findings import WARNING, Finding, measurement, warning
@@ -13,9 +13,7 @@ from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import midpoint_levels
 from qotereg.marginals.folds import assign_folds, split_tallies
-from qotereg.marginals.protocol import (
-    Sample,
-)
+from qotereg.marginals.protocol import Sample
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.regression import Regression
 from qotereg.selection.changes.cells import Cells
@@ -65,27 +63,17 @@ def moving_group_findings(sample: Sample, cells: Cells) -> list[Finding]:
     Statistic: half of the sum of the changes in the shares, in the pool and period where it is
     most. Threshold: _NOTABLE_MOVE, if Pearson's test on the effective rows also rejects at _LEVEL.
     """
+    from scipy.stats import chi2_contingency
+
     groups, moved = cast(Ints, sample.cohorts), 0.0
     for in_group, period in product((False, True), cells.after):
-        pair = [
-            sample.take(cells.rows(sample, in_group, t)) for t in (cells.before, period)
-        ]
-        totals = np.array(
-            [
-                np.bincount(cast(Ints, p.cohorts), p.weights, groups.max() + 1)
-                for p in pair
-            ]
-        )
+        pair = [cells.rows(sample, in_group, t) for t in (cells.before, period)]
+        totals = np.array([np.bincount(groups, sample.weights * rows) for rows in pair])
         shares = totals[:, totals.any(axis=0)] / totals.sum(axis=1, keepdims=True)
-        sizes, changes = (
-            np.array(list(map(effective_people, pair))),
-            shares[1] - shares[0],
-        )
-        chi_square = sizes.prod() * np.sum(changes**2 / (sizes @ shares))
-        if len(changes) > 1 and chdtrc(len(changes) - 1, chi_square) < _LEVEL / (
-            2 * len(cells.after)
-        ):
-            moved = max(moved, np.abs(changes).sum() / 2)
+        sizes = [[effective_people(sample.take(rows, False))] for rows in pair]
+        p_value = chi2_contingency(shares * sizes, correction=False)[1]
+        if p_value < _LEVEL / (2 * len(cells.after)):
+            moved = max(moved, np.abs(shares[1] - shares[0]).sum() / 2)
     return [warning("moving_groups", share=moved)] if moved > _NOTABLE_MOVE else []
 
 
