@@ -23,7 +23,6 @@ treated rows with that x.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -170,29 +169,27 @@ class ChangesInChanges(PartialSelection):
             )
         return cell
 
+    def _untreated(self, sample: Sample, cells: Cells) -> tuple[Sample, list[Sample]]:
+        """Return the treated group at the baseline, and the comparison group from then on."""
+        periods = (cells.before, *cells.after)
+        comparison = [self._cell(sample, cells, False, period) for period in periods]
+        return self._cell(sample, cells, True, cells.before), comparison
+
     def fit(
         self, estimator: Estimator, sample: Sample, levels: Floats, sign: int
     ) -> Marginals:
         """Fit the treated outcomes, and each end of the untreated ones, by the module's formula."""
         fitter = cast(ArmByArm, estimator)
         sample, cells, span = self._comparable(sample)
-        treated, before = (
-            sample.take(sample.treated),
-            self._cell(sample, cells, True, cells.before),
-        )
-        comparison = [
-            self._cell(sample, cells, False, t) for t in (cells.before, *cells.after)
-        ]
-        by_cell = estimator.is_by_cell or is_saturated(sample)
-        if by_cell and (
-            estimator.is_quantile_regression or isinstance(estimator, Auto)
-        ):
-            fitter = (
-                Empirical()
-            )  # It has the same quantiles, and the cells' exact means.
-        ends, is_beyond = (ends_by_cell if by_cell else partial(ends_by_model, fitter))(
-            before, comparison
-        )
+        treated = sample.take(sample.treated)
+        before, comparison = self._untreated(sample, cells)
+        if by_cell := estimator.is_by_cell or is_saturated(sample):
+            ends, is_beyond = ends_by_cell(before, comparison)
+            if estimator.is_quantile_regression or isinstance(estimator, Auto):
+                # It has the same quantiles, and the cells' exact means.
+                fitter = Empirical()
+        else:
+            ends, is_beyond = ends_by_model(fitter, before, comparison)
         shares = _period_shares(None if by_cell else estimator, treated, before.X)
         period, source = np.nonzero(shares)
         copies, factors = before.take(source), shares[period, source]
@@ -245,38 +242,30 @@ class ChangesInChanges(PartialSelection):
     ) -> list[Finding]:
         """Return the findings on the estimator, the periods and the groups, and a placebo test."""
         check_within(self.outcome_range, sample.y, names.outcome)
-        findings: list[Finding] = []
         times = cast(np.ndarray, sample.period_labels)
-        if len(set(times) - set(times[sample.treated])) > 1 and (
-            refused := unordered_periods(sample)
-        ):
+        has_earlier = len(set(times) - set(times[sample.treated])) > 1
+        if has_earlier and (refused := unordered_periods(sample)):
             return refused
         sample, cells, _ = self._comparable(sample)
-        if not (estimator.is_quantile_regression and is_saturated(sample)):
+        self._untreated(sample, cells)  # This refuses a cell that cannot be fitted.
+        by_cell = is_saturated(sample)
+        findings = []
+        if not (estimator.is_quantile_regression and by_cell):
             findings += estimator.findings(sample)
-        for in_group in (False, True):
-            for period in (cells.before, *cells.after[: 0 if in_group else None]):
-                self._cell(sample, cells, in_group, period)
-        if estimator.is_linear and not is_saturated(sample):
+        if estimator.is_linear and not by_cell:
             findings += misfit_findings(estimator, sample, cells)
-        return (
-            findings
-            + moving_group_findings(sample, cells)
-            + placebo_findings(sample, cells)
-        )
-
-    def _baseline(self, sample: Sample) -> str:
-        """Return the label of the last period before the change."""
-        rows = sample.periods == Cells.of(sample, self.group, self.time).before
-        return str(plain_label(cast(np.ndarray, sample.period_labels)[rows][0]))
+        findings += moving_group_findings(sample, cells)
+        return findings + placebo_findings(sample, cells)
 
     def examine(self, fitted: Marginals, sample: Sample, sign: int) -> Verdict:
         """Return the share beyond the comparison group's outcomes, and warn if it is bounded."""
         marginals = cast(ChangeMarginals, fitted)
         is_bounded = marginals.beyond != (None, None)
         share = sum(marginals.shares_beyond)
+        rows = sample.periods == Cells.of(sample, self.group, self.time).before
+        baseline = str(plain_label(cast(np.ndarray, sample.period_labels)[rows][0]))
         found = measurement("common_support", share, is_bounded, WARNING)
-        return Verdict([found.with_values(baseline=self._baseline(sample))])
+        return Verdict([found.with_values(baseline=baseline)])
 
     def population(self) -> str:
         return (
