@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from scipy.special import chdtrc, logit, ndtri
@@ -159,38 +160,39 @@ def _omitted_column(sample: Sample, e: Floats) -> list[Finding]:
 
     Threshold: a refusal if a score is over Φ⁻¹(1 - _COLUMNS_LEVEL / 2m) standard errors from zero.
     """
-    largest, tests, shares = 0.0, 0, {}
-    for is_control, h in _directions(sample):
-        terms, tests = sample.weights * h * (sample.treated - e), tests + 1
-        variance = max(
-            variance_of_sum(
-                sample.weights * h * np.sqrt(e * (1 - e)), None, sample.people
-            ),
-            variance_of_sum(terms, sample.clusters, sample.people),
-        )
-        if (z := abs(terms.sum()) / np.sqrt(variance)) > max(
-            largest, -ndtri(_COLUMNS_LEVEL / 2)
-        ):
-            largest, given = z, "control" if is_control else "covariate"
-            shares = _shares_treated(sample, e, h > 0)
-    if not shares or largest <= -ndtri(_COLUMNS_LEVEL / 2 / tests):
+    statistics = []
+    for _, h in _directions(sample):
+        terms = sample.weights * h * (sample.treated - e)
+        seen = variance_of_sum(terms, sample.clusters, sample.people)
+        variance = max(_stated_variance(sample, e, sample.weights * h), seen)
+        statistics.append(abs(terms.sum()) / np.sqrt(variance))
+    if not statistics or max(statistics) <= -ndtri(
+        _COLUMNS_LEVEL / 2 / len(statistics)
+    ):
         return []
+    given, h = next(islice(_directions(sample), np.argmax(statistics), None))
+    shares = _shares_treated(sample, e, h > 0)
     return [refusal("known_propensity", given=given, **shares)]
 
 
-def _directions(sample: Sample) -> Iterator[tuple[bool, Floats]]:
-    """Yield whether it is a control, and each column and its square, less their weighted means.
+def _stated_variance(sample: Sample, e: Floats, multiples: Floats) -> Floats:
+    """Return the variance of Σ multiples D, if people were assigned independently by e."""
+    return variance_of_sum(multiples * np.sqrt(e * (1 - e)), None, sample.people)
+
+
+def _directions(sample: Sample) -> Iterator[tuple[str, Floats]]:
+    """Yield each column and its square, less their weighted means, after their kind.
 
     A constant is skipped, and so is the square of a column with two values.
     """
-    for is_control, columns in ((False, sample.X), (True, sample.controls)):
+    for kind, columns in (("covariate", sample.X), ("control", sample.controls)):
         for column in () if columns is None else columns.T:
             if not np.ptp(column):
                 continue
             h = (column - weighted_mean(column, sample.weights)) / np.ptp(column)
-            yield is_control, h
+            yield kind, h
             if np.any((column > column.min()) & (column < column.max())):
-                yield is_control, h**2 - weighted_mean(h**2, sample.weights)
+                yield kind, h**2 - weighted_mean(h**2, sample.weights)
 
 
 def _is_contradicted(sample: Sample, e: Floats, weights: Floats) -> bool:
@@ -205,15 +207,12 @@ def _is_contradicted(sample: Sample, e: Floats, weights: Floats) -> bool:
     D - e on h, so that a wrong e does not inflate it.
     """
     residuals = sample.treated - e
-    directions = [
-        np.ones(len(e)),
-        *([e - weighted_mean(e, weights)] if np.ptp(e) else []),
-    ]
+    directions = [np.ones(len(e))]
+    if np.ptp(e):
+        directions.append(e - weighted_mean(e, weights))
     for h in directions:
         score = weights @ (h * residuals)
-        variance = variance_of_sum(
-            weights * h * np.sqrt(e * (1 - e)), None, sample.people
-        )
+        variance = _stated_variance(sample, e, weights * h)
         if sample.clusters is not None:
             unexplained = residuals - h * score / (weights @ h**2)
             clustered = variance_of_sum(weights * h * unexplained, sample.clusters)
