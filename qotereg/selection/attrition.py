@@ -31,13 +31,7 @@ from qotereg.common.grids import Grids
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Names, Sample, has_cells
-from qotereg.selection.base import (
-    UNBOUNDED,
-    PartialSelection,
-    check_within,
-    checked_option,
-    read_range,
-)
+from qotereg.selection.base import PartialSelection, check_within, range_option
 from qotereg.selection.lattices import Lattice, in_each_form
 from qotereg.selection.strata import Propensity, fit_propensity, propensity_scores
 from qotereg.selection.unconfounded import Unconfounded
@@ -179,7 +173,7 @@ def _lossy(sample: Sample) -> list[Sample | None]:
 class WorstCaseAttrition(BoundedAttrition):
     """Nothing is assumed of the missing outcomes, but that they lie in ``outcome_range``."""
 
-    outcome_range: tuple[float, float] = checked_option(UNBOUNDED, read_range)
+    outcome_range: tuple[float, float] = range_option()
 
     missing = "worst-case"
     bounds = WorstCaseMarginals

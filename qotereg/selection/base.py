@@ -20,7 +20,7 @@ from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample
 
-UNBOUNDED = (-np.inf, np.inf)
+_UNBOUNDED = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,17 @@ def checked_option(default: Any, read: Callable[[Any], Any], **how: Any) -> Any:
     return field(default=default, metadata={"read": read}, **how)
 
 
-def read_range(ends: Any) -> tuple[float, float]:
+def range_option() -> Any:
+    """Declare a model's ``outcome_range``."""
+    return checked_option(_UNBOUNDED, _read_range)
+
+
+def _read_range(ends: Any) -> tuple[float, float]:
     """Return the outcome's least and greatest value. None stands for an infinite end."""
     if np.ndim(ends) == 1 and len(ends) == 2:
         low, high = (
             limit if end is None else end
-            for end, limit in zip(ends, UNBOUNDED, strict=True)
+            for end, limit in zip(ends, _UNBOUNDED, strict=True)
         )
         if is_number(low) and is_number(high) and low <= high:
             return float(low), float(high)

@@ -35,13 +35,12 @@ from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import Names, Sample
 from qotereg.selection.assignment_terms import assignment_terms
 from qotereg.selection.base import (
-    UNBOUNDED,
     PartialSelection,
     Verdict,
     check_within,
     checked_option,
     column_option,
-    read_range,
+    range_option,
 )
 from qotereg.selection.inequalities import OutcomeEvent, check_inequalities
 from qotereg.selection.instruments import (
@@ -96,7 +95,7 @@ class WorstCase(PartialSelection):
     """
 
     instrument: str | None = column_option(None)
-    outcome_range: tuple[float, float] = checked_option(UNBOUNDED, read_range)
+    outcome_range: tuple[float, float] = range_option()
     tolerance: float = checked_option(0.0, _read_tolerance)
 
     name = "worst-case"

@@ -10,6 +10,7 @@ direction of the slopes is identified.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.linalg import null_space
 from scipy.special import expit, logit, ndtr, ndtri
 
@@ -112,6 +113,4 @@ def hat_basis(index: Floats, knots: Floats) -> Floats:
 
     basis @ values joins the points (knot, value) by straight lines, and extends the outer two.
     """
-    from scipy.interpolate import make_interp_spline
-
     return make_interp_spline(knots, np.eye(len(knots)), k=1)(index)

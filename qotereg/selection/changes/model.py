@@ -47,13 +47,11 @@ from qotereg.marginals.protocol import (
     is_discrete,
 )
 from qotereg.selection.base import (
-    UNBOUNDED,
     PartialSelection,
     Verdict,
     check_within,
-    checked_option,
     column_option,
-    read_range,
+    range_option,
     unordered_periods,
 )
 from qotereg.selection.changes.cells import Cells
@@ -106,7 +104,7 @@ class ChangesInChanges(PartialSelection):
 
     group: str = column_option("")
     time: str = column_option(None)
-    outcome_range: tuple[float, float] = checked_option(UNBOUNDED, read_range)
+    outcome_range: tuple[float, float] = range_option()
 
     name = "changes-in-changes"
     meaning = (
