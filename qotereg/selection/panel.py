@@ -112,10 +112,8 @@ def _detrended_switchers(sample: Sample) -> tuple[Sample, float]:
         return _weighted_switchers(sample), 0.0
     if removes_shifts(sample, effects := PeriodEffects.of(sample)):
         return _weighted_switchers(replace(sample, y=sample.y - effects.shifts)), 0.0
-    switchers, shifts = (
-        _weighted_switchers(sample),
-        effects.shifts[_is_switcher(sample)],
-    )
+    switchers = _weighted_switchers(sample)
+    shifts = effects.shifts[_is_switcher(sample)]
     when_treated, when_untreated = (
         weighted_mean(shifts[arm], switchers.weights[arm])
         for arm in (switchers.treated, ~switchers.treated)

@@ -60,14 +60,14 @@ class RoyMarginals(Marginals):
         values, scores = self.estimates.values, ndtri(self.levels)
         means = row_products(X, values[: 2 * X.shape[1]].reshape(2, -1).T)
         heights = density(ndtri(cell_edges(self.levels)))
-        (q1, q0), (cells1, cells0) = (
-            [
-                Atoms(self.repair(means[:, [arm]] + values[arm - 3] * z))
-                for arm in (0, 1)
-            ]
-            for z in (scores, -np.diff(heights) * len(scores))
-        )
-        return Grids.known(q1, q0, Grids.known(cells1, cells0))
+
+        def arms(errors: Floats) -> tuple[Atoms, Atoms]:
+            y1 = means[:, :1] + values[-3] * errors
+            y0 = means[:, 1:] + values[-2] * errors
+            return Atoms(self.repair(y1)), Atoms(self.repair(y0))
+
+        cells = Grids.known(*arms(-np.diff(heights) * len(scores)))
+        return Grids.known(*arms(scores), cells)
 
 
 def _read_normal(normal: Any) -> bool | None:

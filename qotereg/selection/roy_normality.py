@@ -54,10 +54,8 @@ def normality_gap(values: Floats, sample: Sample, sign: int) -> float:
     )
     is_treated, gaps = net_gains + sign * (errors[0] - errors[1]) >= 0, [0.0]
     for arm in (1, 0):
-        rows, simulated = (
-            sample.treated == arm,
-            np.sort(errors[1 - arm][is_treated == arm]),
-        )
+        rows = sample.treated == arm
+        simulated = np.sort(errors[1 - arm][is_treated == arm])
         part, residuals = sample.take(rows, False), (sample.y - means[:, 1 - arm])[rows]
         percentiles = weighted_quantiles(residuals, part.weights, _LEVELS)
         drawn = max(len(simulated), 1)

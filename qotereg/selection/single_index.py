@@ -103,9 +103,8 @@ class SingleIndex:
         """
         odds, first, last = logit(probabilities), self.log_odds[0], self.log_odds[-1]
         index = np.interp(odds, self.log_odds, self.knots)
-        return np.where(odds < first, -np.inf, index), np.where(
-            odds > last, np.inf, index
-        )
+        lower = np.where(odds < first, -np.inf, index)
+        return lower, np.where(odds > last, np.inf, index)
 
 
 def hat_basis(index: Floats, knots: Floats) -> Floats:

@@ -139,42 +139,29 @@ class Stratum:
         _ROWS_PER_COLUMN in all. ``if_thin`` then gives its fit, or None. Without ``if_thin``, a
         thin arm is fitted like any other.
         """
-        scaling, are_exact = Scaling.of(sample.X), []
+        scaling, least_rows = Scaling.of(sample.X), rows_per_column * sample.X.shape[1]
         # A bound mixes the arms by the share treated, so its design effect is at least that
         # share's.
         inflation = cautious_design_effect(sample, sample.treated)
+        are_exact = []
 
         def fit_part(part: Sample) -> ArmFit:
             fitted = estimator.fit_arm(part, levels)
-            are_exact.append(
-                has_cells(fitted)
-                and is_discrete(part)
-                and estimator.gives_probabilities(part)
-            )
+            has_cdf = has_cells(fitted) and estimator.gives_probabilities(part)
+            are_exact.append(has_cdf and is_discrete(part))
             return fitted
 
         def fit_arm(treated: bool) -> tuple[Arm | None, Precision | None]:
             arm = sample.take(sample.treated == treated, with_data=False)
             if not len(arm.y):
                 return None, None
-            if if_thin and arm.counts.sum() < max(
-                rows_per_column * arm.X.shape[1], _ROWS_PER_COLUMN
-            ):
+            if if_thin and arm.counts.sum() < max(least_rows, _ROWS_PER_COLUMN):
                 return if_thin(arm, levels), None
             return PartFit.of(arm, fit_part), Precision.of(arm, scaling, inflation)
 
-        (untreated, untreated_precision), (treated, treated_precision) = (
-            fit_arm(False),
-            fit_arm(True),
-        )
+        arms, precision = zip(fit_arm(False), fit_arm(True), strict=True)
         propensity = fit_propensity(estimator, sample)
-        return cls(
-            label,
-            propensity,
-            (untreated, treated),
-            (untreated_precision, treated_precision),
-            all(are_exact),
-        )
+        return cls(label, propensity, arms, precision, all(are_exact))
 
     def sizes(self, X: Floats, treated: Floats) -> tuple[list[Floats], Floats]:
         """Return the effective number of observations at each row: each arm's, and the stratum's.

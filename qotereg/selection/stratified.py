@@ -36,9 +36,8 @@ class Seen:
 def what_strata_keep(sample: Sample, strata: list[Stratum]) -> tuple[bool, bool]:
     """Return ``keeps_tails`` and ``keeps_support``: if all arms have cell means, and exact cdfs."""
     arms = [arm.fitted for stratum in strata for arm in stratum.arms if arm]
-    return all(map(has_cells, arms)), is_discrete(sample) and all(
-        s.is_exact for s in strata
-    )
+    is_exact = is_discrete(sample) and all(stratum.is_exact for stratum in strata)
+    return all(map(has_cells, arms)), is_exact
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,10 +34,8 @@ class Censoring(Loss):
     def of(cls, sample: Sample) -> "Censoring":
         """Return the model of censoring, fitted in each arm."""
         own_risks, cumulative = np.zeros((2, len(sample.y)))
-        stratum, least = (
-            np.zeros(len(sample.y), dtype=int),
-            np.empty((2, len(sample.y))),
-        )
+        stratum = np.zeros(len(sample.y), dtype=int)
+        least = np.empty((2, len(sample.y)))
         hazards: list[Hazard] = []
         is_adjusted = []
         for place, arm in enumerate((sample.treated, ~sample.treated)):
@@ -50,10 +48,8 @@ class Censoring(Loss):
             strata = strata_of(sample, arm, risks)
             for rows, hazard in strata:
                 own = rows & arm
-                stratum[own], cumulative[own] = (
-                    len(hazards),
-                    hazard.before(sample.y[own]),
-                )
+                stratum[own] = len(hazards)
+                cumulative[own] = hazard.before(sample.y[own])
                 least[place, rows] = np.exp(-risks[rows] * hazard.cumulative[-1])
                 hazards.append(hazard)
             own_risks[arm] = risks[arm]

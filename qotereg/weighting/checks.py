@@ -47,9 +47,8 @@ def lacking_overlap(sample: Sample, log_odds: Floats) -> tuple[int, int]:
         np.average(sample.treated, weights=sample.weights)
     )
     limit = np.log(ODDS_FACTOR)
-    return round(sample.people @ (log_odds_ratio < -limit)), round(
-        sample.people @ (log_odds_ratio > limit)
-    )
+    never, always = log_odds_ratio < -limit, log_odds_ratio > limit
+    return round(sample.people @ never), round(sample.people @ always)
 
 
 def logit_misfit(sample: Sample, columns: Floats | None = None) -> float:

@@ -47,10 +47,8 @@ def hazard_ratios(sample: Sample, arm: Bools) -> Floats:
     is_square = np.arange(columns.shape[1]) >= lines.shape[1]
     columns = _standardized(columns, arm, own.weights)
     redundant = redundant_columns(columns[arm])
-    columns, is_square = (
-        np.delete(columns, redundant, 1),
-        np.delete(is_square, redundant),
-    )
+    columns = np.delete(columns, redundant, axis=1)
+    is_square = np.delete(is_square, redundant)
     rows = _in_proportion(own, columns[arm])
     if own.is_seen[rows].all():
         return np.ones(len(arm))

@@ -217,10 +217,9 @@ class ChangesInChanges(PartialSelection):
             is_discrete(part) and estimator.gives_probabilities(part)
             for part in (sample, *parts)
         )
+        kind = DiscreteMarginals if is_exact else ContinuousMarginals
         lowest, highest = (
-            (DiscreteMarginals if is_exact else ContinuousMarginals)(
-                levels, observed, estimator.leaves_range, BothArms(fits[0], untreated)
-            )
+            kind(levels, observed, estimator.leaves_range, BothArms(fits[0], untreated))
             for untreated in fits[1:]
         )
         chance = sample.X.shape[1] / effective_people(comparison[0])

@@ -93,10 +93,8 @@ def ends_by_model(
 
     def ends_of(rows: slice) -> Floats:
         (first, *later), y = quantiles(rows), before.y[rows, None]
-        below, up_to = (
-            np.sum(first < y - rounding, axis=1),
-            np.sum(first <= y + rounding, axis=1),
-        )
+        below = np.sum(first < y - rounding, axis=1)
+        up_to = np.sum(first <= y + rounding, axis=1)
         places = np.column_stack([below - 1, up_to]).clip(0, _RANK_LEVELS - 1)
         left, right = np.take_along_axis(first, places, 1).T
         share = np.divide(
@@ -110,10 +108,8 @@ def ends_by_model(
         return np.column_stack([below, up_to, *pairs])
 
     columns = map_rows(ends_of, len(before.y), "Ranks").T
-    ends, (below, up_to) = (
-        np.array([columns[2::2], columns[3::2]]),
-        columns[:2].astype(int),
-    )
+    ends = np.array([columns[2::2], columns[3::2]])
+    below, up_to = columns[:2].astype(int)
     is_beyond = np.array([up_to == 0, below == _RANK_LEVELS])
     gap = below * ((below == up_to) & ~is_beyond[1])
     margins = _gap_margins(
@@ -124,10 +120,8 @@ def ends_by_model(
         places = (np.searchsorted(levels, ranks) - [1, 0]).clip(0, _RANK_LEVELS - 1)
         for period, grid in enumerate(quantiles(rows)[1:]):
             # A fitted quantile may lie inside the gap, so each end moves out to an outcome.
-            (low, high), seen = (
-                np.take_along_axis(grid, places, 1).T,
-                np.sort(comparison[period + 1].y),
-            )
+            low, high = np.take_along_axis(grid, places, 1).T
+            seen = np.sort(comparison[period + 1].y)
             ends[0, period, rows] = seen[np.searchsorted(seen, low, "right") - 1]
             ends[1, period, rows] = seen[np.searchsorted(seen, high)]
     # Rounding error must not split a tie.
