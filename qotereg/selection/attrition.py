@@ -142,7 +142,9 @@ class BoundedAttrition(PartialSelection):
     ) -> Marginals:
         """Fit each G_d, and each s_d as flexibly."""
         inner = Unconfounded().fit(estimator, sample, levels, sign)
-        s1, s0 = (arm and fit_propensity(estimator, arm) for arm in _lossy(sample))
+        s1, s0 = (
+            fit_propensity(estimator, arm) if arm else None for arm in _lossy(sample)
+        )
         return self.bounds(*shared_with(inner), (s1, s0), **self.settings)
 
     def check_sample(

@@ -159,7 +159,8 @@ class Stratum:
                 return if_thin(arm, levels), None
             return PartFit.of(arm, fit_part), Precision.of(arm, scaling, inflation)
 
-        arms, precision = zip(fit_arm(False), fit_arm(True), strict=True)
+        (arm0, precision0), (arm1, precision1) = fit_arm(False), fit_arm(True)
+        arms, precision = (arm0, arm1), (precision0, precision1)
         propensity = fit_propensity(estimator, sample)
         return cls(label, propensity, arms, precision, all(are_exact))
 

@@ -169,7 +169,7 @@ def _omitted_column(sample: Sample, e: Floats) -> list[Finding]:
         _COLUMNS_LEVEL / 2 / len(statistics)
     ):
         return []
-    given, h = next(islice(_directions(sample), np.argmax(statistics), None))
+    given, h = next(islice(_directions(sample), int(np.argmax(statistics)), None))
     shares = _shares_treated(sample, e, h > 0)
     return [refusal("known_propensity", given=given, **shares)]
 

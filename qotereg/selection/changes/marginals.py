@@ -45,7 +45,7 @@ class ChangeMarginals(WrappedMarginals):
         low, high = self.inner.grids(kept), self.highest.grids(kept)
         if not len(X):
             return low
-        below, above = (one and one.quantiles(kept) for one in self.beyond)
+        below, above = (one.quantiles(kept) if one else None for one in self.beyond)
 
         def build(lattice: Lattice) -> Grids:
             y1, y0 = lattice.read(low)
