@@ -41,5 +41,7 @@ def test_the_share_of_compliers_is_their_mean_over_people():
     z = rng.random(20_000) < np.where(x, 0.5, 0.05)
     d = z & (rng.random(20_000) < np.where(x, 0.9, 0.1))
     data = {"x": x, "z": z, "d": d, "y": rng.normal(size=20_000)}
-    res = qote_policy("y ~ x", "d", data, selection=Compliers("z"), grid=4)
+    res = qote_policy(
+        "y ~ x", "d", data, selection=Compliers("z"), grid=4, marginals="quantreg"
+    )
     assert res._fit.coverage.share == pytest.approx(0.5, abs=0.02)

@@ -111,6 +111,7 @@ def test_a_roy_model_drops_normality_only_when_its_test_fails():
 
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 @pytest.mark.parametrize("better", ["higher", "lower"])
+@pytest.mark.simulation
 def test_a_trend_too_weak_to_refuse_is_not_in_the_mean_gain(better):
     """Left in, this one would put the mean gain of a treatment that does nothing at 0.06."""
     gains = []

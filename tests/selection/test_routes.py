@@ -66,8 +66,9 @@ def test_each_route_saves_resamples_and_says_whom_it_describes(route):
     again = load("route.qote")
     assert again.predict(data[:20]).equals(res.predict(data[:20]))
     assert again.update(tau=0.6).bounds.equals(res.update(tau=0.6).bounds)
-    assert text_of(again) == text_of(res)
-    assert "Describes: " in text_of(res)
+    text = text_of(res)
+    assert text_of(again) == text
+    assert "Describes: " in text
     boot = again.bootstrap(6, newdata=PERSON)
     assert boot.n_failed == 0
     assert np.all(boot.bse > 0)

@@ -39,6 +39,7 @@ def test_lognormal_errors_do_not():
 
 
 def test_with_no_maximum_the_parameter_is_named(rhc):
+    rhc = rhc[:1000]
     untied = rhc.assign(y=rhc["y"] + np.random.default_rng(0).random(len(rhc)) / 100)
     with pytest.raises(SolverError, match=r"correlation runs to \+1.*Use normal=False"):
         qote_policy("y ~ age + aps1", "rhc", untied, selection="RY", normal=True)

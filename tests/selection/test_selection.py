@@ -56,21 +56,24 @@ def test_marginal_bounds_follow_the_table_of_distribution_functions(selection):
             np.testing.assert_allclose(found, cdf[place][:-1], atol=1.01 / 400)
 
 
+@pytest.fixture(scope="module")
+def each_model():
+    """A fit for each model, without the instrument and with it."""
+    data = selected()
+    return {
+        (selection, z): bounded(data, selection=selection, instrument=z, tolerance=0.02)
+        for selection in ("worst-case", "SD(i)", "SD(ii)", "both")
+        for z in (None, "z")
+    }
+
+
 @pytest.mark.parametrize("assume", CLASSES)
-def test_truth_is_covered_and_each_assumption_narrows(assume):
-    data, widths = selected(), {}
-    for selection in ("worst-case", "SD(i)", "SD(ii)", "both"):
-        for instrument in (None, "z"):
-            res = bounded(
-                data,
-                selection=selection,
-                instrument=instrument,
-                assume=assume,
-                tolerance=0.02,
-            )
-            lower, upper = res.bounds["lower"], res.bounds["upper"]
-            assert np.all((lower <= 1) & (upper >= 1))
-            widths[selection, instrument] = (upper - lower).mean()
+def test_truth_is_covered_and_each_assumption_narrows(each_model, assume):
+    widths = {}
+    for model, res in each_model.items():
+        bounds = res.update(assume=assume).bounds
+        assert np.all((bounds["lower"] <= 1) & (bounds["upper"] >= 1))
+        widths[model] = (bounds["upper"] - bounds["lower"]).mean()
     assert widths["both", None] < min(widths["SD(i)", None], widths["SD(ii)", None])
     assert (
         max(widths["SD(i)", None], widths["SD(ii)", None]) < widths["worst-case", None]
@@ -126,18 +129,23 @@ def test_crossing_bounds_are_reported_and_never_swapped():
     assert "refutes" in res.summary().as_text()
 
 
+@pytest.fixture(scope="module")
+def unlimited():
+    """Pairs of fits: with no range, and with a huge one."""
+    return [
+        [
+            bounded(selected(500), selection=name, outcome_range=ends, tau=0.3, grid=20)
+            for ends in (None, (-1e9, 1e9))
+        ]
+        for name in ("worst-case", "SD(i)", "SD(ii)")
+    ]
+
+
 @pytest.mark.parametrize("assume", [*CLASSES, "RI", "independent"])
 @pytest.mark.parametrize("welfare", ["qote", "cvar", "vote_margin"])
-def test_infinite_bounds_give_decisions(assume, welfare):
-    for selection in ("worst-case", "SD(i)", "SD(ii)"):
-        options = {
-            "selection": selection,
-            "assume": assume,
-            "welfare": welfare,
-            "tau": 0.3,
-            "grid": 20,
-        }
-        res = bounded(selected(500), outcome_range=None, **options)
+def test_infinite_bounds_give_decisions(unlimited, assume, welfare):
+    for pair in unlimited:
+        res, huge = (one.update(assume=assume, welfare=welfare) for one in pair)
         found = res.predict()[["lower", "upper", "decision", "prob"]]
         assert found.notna().all(axis=None)
         assert res.rules.notna().all(axis=None)
@@ -145,7 +153,7 @@ def test_infinite_bounds_give_decisions(assume, welfare):
             "nant", ""
         )
         # A huge finite range is the same, wherever it does not show through.
-        wide = bounded(selected(500), outcome_range=(-1e9, 1e9), **options).bounds
+        wide = huge.bounds
         np.testing.assert_allclose(
             res.bounds, wide.mask(wide.abs() > 1e5, wide * np.inf), atol=1e-5
         )
@@ -196,6 +204,7 @@ def test_roy_models_recover_their_parameters(cost):
     assert "std err" in res.summary().as_text()
 
 
+@pytest.mark.simulation
 def test_roy_standard_errors_match_the_spread_of_estimates():
     fits = [
         qote_policy("y ~ x1 + x0", "d", roy(1500, seed), selection="RY", grid=4)

@@ -225,6 +225,7 @@ def judged(seed, clusters=100):
     )
 
 
+@pytest.mark.simulation
 def test_take_up_that_varies_by_cluster_does_not_tighten_the_bounds():
     least = [judged(seed).predict()["ate_lower"].iloc[0] for seed in range(20)]
     assert np.mean(np.array(least) <= -0.1) >= 0.9

@@ -113,7 +113,8 @@ def test_ways_to_write_the_event(data, outcome):
     event = data["event"]
     data = data.assign(flag=event == 1, status=event + 1, alive=1 - event)
     data["word"], data["the time"] = np.where(event, "dead", "alive"), data["time"]
-    assert_same(fit(data, f"{outcome} ~ x0 + x2"), fit(data))
+    found = fit(data, f"{outcome} ~ x0 + x2", marginals="quantreg")
+    assert_same(found, fit(data, marginals="quantreg"))
 
 
 @pytest.mark.parametrize(

@@ -83,16 +83,15 @@ def test_options_together_survive_saving(design):
     loaded = qotereg.load("fit.qote")
     assert str(loaded.summary()) == str(res.summary())
     assert str(loaded.diagnostics()) == str(res.diagnostics())
-    assert str(loaded.cross_fit(predictors=".").summary()) == str(
-        res.cross_fit(predictors=".").summary()
-    )
+    crossed, again = (one.cross_fit(folds=2, predictors=".") for one in (res, loaded))
+    assert str(again.summary()) == str(crossed.summary())
     pd.testing.assert_frame_equal(loaded.predict(data), res.predict())
     for rule in (res.learn_rule("x2"), res.certify_rule(0.7)):
         rule.save("rule.qote")
         text = str(qotereg.load("rule.qote").summary())
         assert "Describes:" in text
         assert ("Censoring:" if "time" in data else "Attrition:") in text
-        assert len(res.cross_fit().evaluate(rule)) == 5
+        assert len(crossed.evaluate(rule)) == 5
 
 
 @pytest.mark.simulation

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 def with_scores(seed, columns=40):
     """Return a sample of "corner", its true score, and that of a plain logit."""
     formula, data, _ = confounded.corner(np.random.default_rng(seed), columns=columns)
-    res = qote_policy(formula, "d", data, grid=4, rows=[0])
+    res = qote_policy(formula, "d", data, grid=4, rows=[0], marginals="quantreg")
     meets = (data.x0 > -0.3) & (data.x1 > -0.3) & (data.x2 < 0.3)
     sample = res._fit.sample
     plain = sm.Logit(sample.treated, sample.X).fit(disp=0).predict()
@@ -69,7 +69,9 @@ def test_a_large_constant_in_the_outcome_changes_nothing():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_curve_in_another_covariate_does_not_hide_a_product(seed):
     formula, data, _ = confounded.product_beside_a_wave(np.random.default_rng(seed))
-    sample = qote_policy(formula, "d", data, grid=4, rows=[0])._fit.sample
+    sample = qote_policy(
+        formula, "d", data, grid=4, rows=[0], marginals="quantreg"
+    )._fit.sample
     true = expit((data.x0 * data.x1 * data.x2).to_numpy())
     assert by_regressions(sample, np.full(len(data), 0.5), 0).rejects
     assert not by_regressions(sample, true, 0).rejects

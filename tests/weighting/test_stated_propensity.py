@@ -73,6 +73,7 @@ def test_inverse_weights_beside_the_score_and_both_remedies():
 
 
 @pytest.mark.parametrize("kind", ["plain", "weighted", "clustered", "by arm"])
+@pytest.mark.simulation
 def test_a_right_score_is_not_doubted(kind):
     alarms = 0
     for seed in range(40):
@@ -150,6 +151,7 @@ def test_the_gap_at_many_codes_is_not_swollen_by_noise():
     assert np.mean(gaps) == pytest.approx(0.1, abs=0.01)
 
 
+@pytest.mark.simulation
 def test_a_count_that_acts_as_a_number_is_not_doubted():
     alarms = 0
     for seed in range(40):
