@@ -21,7 +21,7 @@ _FEW_LEVELS = 5
 # Text is a column of numbers with faults if its distinct numbers outnumber its distinct words
 # by more than this, however often the words occur. Chosen: true categories seldom do.
 _SURPLUS_OF_NUMBERS = 10
-_UNLABEL = (
+UNLABEL = (
     "If it came from Stata, read the file with convert_categoricals=False, and set any codes "
     "for missing values to NaN."
 )
@@ -32,6 +32,11 @@ _MISSING_MARKS = {".", "-", "?", "na", "n/a", "nan", "null", "none", "missing"}
 def is_labels(column: pd.Series) -> bool:
     """Tell whether a cleaned column holds labels."""
     return not types.is_float_dtype(column.dtype)
+
+
+def is_text(column: pd.Series) -> bool:
+    """Tell whether a column holds nothing but text and gaps, and is no Categorical."""
+    return types.infer_dtype(column, skipna=True) == "string"
 
 
 def is_dates(column: pd.Series) -> bool:
@@ -61,20 +66,15 @@ def clean_dates(column: pd.Series, name: str) -> pd.Series:
     return dates
 
 
-def clean(
-    column: pd.Series, name: str, as_labels: bool = False, may_be_labels: bool = True
-) -> pd.Series:
+def clean(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
     """Return floats, a Categorical, or an object column of labels; missing is NaN.
 
     Text is read as numbers where it can be, unless ``as_labels`` is set.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    if (
-        as_labels
-        and types.is_integer_dtype(column.dtype)
-        and (column.abs() > EXACT).any()
-    ):
+    is_whole = types.is_integer_dtype(column.dtype)
+    if as_labels and is_whole and (column.abs() > EXACT).any():
         column = column.astype(object).map(str, na_action="ignore")
     if types.is_bool_dtype(column.dtype) or types.is_numeric_dtype(column.dtype):
         if types.is_complex_dtype(column.dtype):
@@ -84,11 +84,9 @@ def clean(
     try:
         codes, uniques = pd.factorize(column.astype(object))
     except TypeError:
-        is_stata_missing = column.map(
-            lambda value: isinstance(value, StataMissingValue)
-        )
-        if is_stata_missing.any():
-            return clean(column.mask(is_stata_missing), name, as_labels, may_be_labels)
+        is_missing = column.map(lambda value: isinstance(value, StataMissingValue))
+        if is_missing.any():
+            return clean(column.mask(is_missing), name, as_labels)
         raise ValueError(
             f"Column {name!r} holds lists or other containers. Give each its own column."
         ) from None
@@ -97,17 +95,13 @@ def clean(
     distinct[text == ""] = np.nan
     if not as_labels:
         counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
-        distinct = _numbers_if_meant(distinct, text, counts, name, may_be_labels)
+        distinct = _numbers_if_meant(distinct, text, counts, name)
     values = np.append(distinct.to_numpy(), np.nan)[codes]
     return pd.Series(values, index=column.index, dtype=distinct.dtype)
 
 
 def _numbers_if_meant(
-    distinct: pd.Series,
-    text: pd.Series,
-    counts: np.ndarray,
-    name: str,
-    may_be_labels: bool,
+    distinct: pd.Series, text: pd.Series, counts: np.ndarray, name: str
 ) -> pd.Series:
     """Return a column's distinct values as floats if all are numbers, and else unchanged.
 
@@ -116,14 +110,13 @@ def _numbers_if_meant(
     otherwise give every number a dummy.
     """
     present = distinct.notna()
-    if any(isinstance(v, timedelta) for v in distinct[present][:1]):
+    first = next(iter(distinct[present]), None)
+    if isinstance(first, timedelta):
         raise ValueError(
-            f"Column {name!r} holds durations. Write {name}.dt.days in the formula, or "
-            f"{name}.dt.total_seconds()."
+            f"Column {name!r} holds timedeltas, which have no unit. Write {name}.dt.days in the "
+            f"formula, or {name}.dt.total_seconds()."
         )
-    if any(
-        hasattr(v, "isoformat") or hasattr(v, "freq") for v in distinct[present][:1]
-    ):
+    if hasattr(first, "isoformat") or hasattr(first, "freq"):
         raise ValueError(
             f"Column {name!r} holds dates or times. Convert it to numbers, such as "
             f"days since a start, or write {name}.dt.year or C({name}) in the formula."
@@ -141,33 +134,25 @@ def _numbers_if_meant(
         raise ValueError(
             f"Column {name!r} is mostly numbers, but {counts[unread].sum():,} of its "
             f"values cannot be read as numbers: {listing(distinct[unread])}. Correct "
-            "them or set them to missing."
-            + " If the values are categories, convert the column with .astype('category')."
-            * may_be_labels
+            "them or set them to missing. If it is a covariate whose values are categories, "
+            "convert it with .astype('category')."
         )
     return distinct
 
 
 def clean_numbers(column: pd.Series, name: str) -> pd.Series:
     """Return a column that has to be numeric as floats."""
-    was_labelled = isinstance(column.dtype, pd.CategoricalDtype)
-    if (
-        was_labelled
-        and column.cat.ordered
-        and _words_among(column.cat.categories)
-        and not is_partly_labelled(column)
-    ):
-        raise ValueError(
-            f"Column {name!r} must be numeric, but is an ordered category. To count each step as "
-            f"one, write {name}.cat.codes in the formula. Otherwise recode it as numbers."
-        )
-    column = column.astype(object) if was_labelled else column
-    if was_labelled and (labels := _words_among(column.dropna().unique())):
-        raise ValueError(
-            f"Column {name!r} must be numeric, but holds {listing(labels)}. Recode it as "
-            f"numbers. {_UNLABEL}"
-        )
-    column = clean(column, name, may_be_labels=False)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        remedy = UNLABEL
+        if column.cat.ordered and not is_partly_labelled(column):
+            remedy = f"To count each step as one, write {name}.cat.codes."
+        if labels := _words_among(levels_of(column)):
+            raise ValueError(
+                f"Column {name!r} must be numeric, but holds {listing(labels)}. Recode it as "
+                f"numbers. {remedy}"
+            )
+        column = column.astype(object)
+    column = clean(column, name)
     if is_labels(column):
         raise ValueError(
             f"Column {name!r} must be numeric, but holds "
@@ -200,7 +185,7 @@ def refuse_partial_labels(name: str, column: pd.Series) -> NoReturn:
     raise ValueError(
         f"Column {name!r} is numbers but for the labels "
         f"{listing(_words_among(levels_of(column)))}. If each value is to get a dummy, write "
-        f"C({name}). Otherwise recode it as numbers. {_UNLABEL}"
+        f"C({name}). Otherwise recode it as numbers. {UNLABEL}"
     )
 
 

@@ -56,33 +56,19 @@ def parse(formula: Any, columns: Iterable[Any] = ()) -> patsy.ModelDesc:
             f"The formula must be text such as 'y ~ age + sex', not {quoted(formula)}."
         )
     try:
-        tree = parse_formula(formula)
-        variables = {n.token.extra for n in nodes_of(tree) if n.type == "PYTHON_EXPR"}
-        if len(variables) <= _MOST_VARIABLES:
-            parsed = _BottomUp().expand(tree)
-            expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])
-            return parsed
-    except _TooManyTermsError:
-        raise ValueError(
-            f"The formula {quoted(formula)} expands to far more terms than the limit of "
-            f"{MAX_COLUMNS} columns. Use fewer interactions: the default marginals find their own."
-        ) from None
+        parsed = _BottomUp().expand(parse_formula(formula))
+        expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])
+    except _TooLargeError as error:
+        raise ValueError(f"The formula {quoted(formula)} {error}") from None
     except Exception as error:  # patsy lets the tokenizer's own errors through.
         reason = getattr(error, "message", None) or getattr(error, "msg", error)
-        hints = (
-            hint for pattern, hint in _HINTS.items() if re.search(pattern, formula)
-        )
+        hints = [hint for known, hint in _HINTS.items() if re.search(known, formula)]
+        hint = hints[0] if hints else "Write it like y ~ age + sex."
         raise ValueError(
             f"The formula {quoted(formula)} cannot be read: {shortened(str(reason))}."
-            + (
-                _quoting_hint(formula, columns)
-                or f" {next(hints, 'Write it like y ~ age + sex.')}"
-            )
+            f"{_quoting_hint(formula, columns) or f' {hint}'}"
         ) from None
-    raise ValueError(
-        f"The formula {quoted(formula)} names {len(variables):,} variables, and the limit is "
-        f"{MAX_COLUMNS} columns. List fewer, or for a dot, drop columns from the data."
-    )
+    return parsed
 
 
 def nodes_of(tree: ParseNode) -> Iterator[ParseNode]:
@@ -96,8 +82,8 @@ def nodes_of(tree: ParseNode) -> Iterator[ParseNode]:
         waiting += node.args
 
 
-class _TooManyTermsError(Exception):
-    pass
+class _TooLargeError(Exception):
+    """Its text is the rest of a sentence that begins with the formula."""
 
 
 class _BottomUp(Evaluator):
@@ -108,10 +94,20 @@ class _BottomUp(Evaluator):
         self._expanded: dict[int, Any] = {}
 
     def expand(self, tree: ParseNode) -> patsy.ModelDesc:
-        for node in reversed(list(nodes_of(tree))):
+        nodes = list(nodes_of(tree))
+        variables = {node.token.extra for node in nodes if node.type == "PYTHON_EXPR"}
+        if len(variables) > _MOST_VARIABLES:
+            raise _TooLargeError(
+                f"names {len(variables):,} variables, and the limit is {MAX_COLUMNS} columns. "
+                "List fewer, or for a dot, drop columns from the data."
+            )
+        for node in reversed(nodes):
             if node.type in ("+", "-", "*", "/", ":", "**"):
                 if self._most_terms(node) > _MOST_TERMS:
-                    raise _TooManyTermsError
+                    raise _TooLargeError(
+                        f"expands to far more terms than the limit of {MAX_COLUMNS} columns. Use "
+                        "fewer interactions: the default marginals find their own."
+                    )
                 self._expanded[id(node)] = self.eval(node)
         return self.eval(tree, require_evalexpr=False)
 
@@ -134,10 +130,13 @@ class _BottomUp(Evaluator):
         return super().eval(tree, require_evalexpr)
 
 
+def syntax_tree(code: str) -> ast.expr:
+    return ast.parse(code.strip(), mode="eval").body
+
+
 def expressions(terms: Iterable[patsy.Term]) -> list[ast.expr]:
     """Return the syntax tree of every factor."""
-    codes = [factor.code for term in terms for factor in term.factors]
-    return [ast.parse(code.strip(), mode="eval").body for code in codes]
+    return [syntax_tree(factor.code) for term in terms for factor in term.factors]
 
 
 def _quoting_hint(formula: str, columns: Iterable[Any]) -> str:

@@ -27,7 +27,7 @@ Label: TypeAlias = str | int | float
 
 # The remedy when cluster= is given several columns.
 _TWO_CLUSTERS = (
-    "Two-way clustering is not offered. If one is nested in the other, give the coarser. If "
+    " Two-way clustering is not offered. If one is nested in the other, give the coarser. If "
     "they cross, give the one by which treatment was assigned."
 )
 
@@ -89,14 +89,11 @@ def per_row(value: PerRow, frame: pd.DataFrame, argument: str) -> pd.Series:
 
     A Series is matched by its index, and anything else by position.
     """
-    if several := _several_columns(value, frame):
-        raise ValueError(
-            f"{argument}= takes one column, but got {len(several)}: {listing(several)}. "
-            + (_TWO_CLUSTERS if argument == "cluster" else "Combine them into one.")
-        )
     if isinstance(value, str):
-        return column_of(frame, value, f"{argument}=")
-    if isinstance(value, pd.Series):
+        words = set(re.findall(r"\w+", value))
+        if value in frame.columns or len(words & set(frame.columns)) < 2:
+            return column_of(frame, value, f"{argument}=")
+    elif isinstance(value, pd.Series):
         if value.index.equals(frame.index):
             return value
         if value.index.is_unique and frame.index.isin(value.index).all():
@@ -105,36 +102,10 @@ def per_row(value: PerRow, frame: pd.DataFrame, argument: str) -> pd.Series:
             f"{argument}= is a Series whose index does not match the data's. Give it "
             "the same index, or pass its .to_numpy() to match rows by position."
         )
-    if np.ndim(value) != 1 or len(value) != len(frame):
-        match list(value) if isinstance(value, list | tuple | pd.DataFrame) else None:
-            case [str(name)] if name in frame.columns:
-                raise ValueError(
-                    f"{argument}= takes a column's name alone. Write {argument}={name!r}."
-                )
-        raise ValueError(
-            f"{argument}= must be the name of a column, or have one value for each of "
-            f"the {len(frame):,} rows, but its shape is {np.shape(value)}."
-        )
-    return pd.Series(value).set_axis(frame.index)
-
-
-def _several_columns(value: Any, frame: pd.DataFrame) -> list[Any]:
-    """Return the columns of an argument that gives two or more, and else nothing.
-
-    They may come as a table or matrix, a list of names or of columns, or text like "a + b".
-    """
-    names: list[Any] = []
-    if isinstance(value, pd.DataFrame):
-        names = list(value.columns)
-    elif isinstance(value, np.ndarray) and value.ndim == 2:
-        names = list(range(value.shape[1])) if len(value) == len(frame) else []
-    elif isinstance(value, str):
-        parts = re.split(r"[\s+,:*^&|#~]+", value.strip(" ~"))
-        if value not in frame.columns and all(part in frame.columns for part in parts):
-            names = parts
-    elif isinstance(value, list | tuple | set | pd.Index) and len(value) != len(frame):
-        if all(isinstance(part, str) and part in frame.columns for part in value):
-            names = list(value)
-        elif all(np.shape(part) == (len(frame),) for part in value):
-            names = [getattr(part, "name", place) for place, part in enumerate(value)]
-    return names if len(names) > 1 else []
+    elif np.shape(value) == (len(frame),):
+        return pd.Series(value).set_axis(frame.index)
+    given = quoted(value) if np.ndim(value) == 0 else f"the shape {np.shape(value)}"
+    raise ValueError(
+        f"{argument}= takes one column: its name alone, or a value for each of the "
+        f"{len(frame):,} rows. It got {given}.{_TWO_CLUSTERS * (argument == 'cluster')}"
+    )

@@ -17,7 +17,7 @@ from qotereg.data.frames import Label, PerRow, column_of, per_row
 from qotereg.data.labels import with_one_spelling
 from qotereg.data.r_spellings import with_arithmetic_outcome, with_factors
 from qotereg.data.sides import parse_checked, read_side
-from qotereg.data.survival import refuse_durations, survival_terms
+from qotereg.data.survival import survival_terms
 
 # One side of a formula: its cleaned columns, and the other objects that it names.
 _Side = tuple[dict[str, pd.Series], dict[str, Any]]
@@ -123,8 +123,6 @@ def read_columns(
         )
     arms = clean_labels(column_of(frame, treat, "treat="), treat)
     survival = survival_terms(parsed.lhs_termlist[0], reading.horizon)
-    if survival:
-        refuse_durations(survival, frame)
     outcome = survival or parsed.lhs_termlist
     left = read_side(outcome, formula, frame, variables, True)
     right = read_side(parsed.rhs_termlist, formula, frame, variables)

@@ -11,7 +11,6 @@ import patsy
 
 from qotereg.common.arguments import listing, plain_label, quoted
 from qotereg.common.arrays import Bools
-from qotereg.common.errors import muted
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
 from qotereg.data.dots import with_covariates
@@ -27,7 +26,7 @@ from qotereg.data.frames import column_of, per_row
 from qotereg.data.labels import with_one_spelling
 from qotereg.data.misreadings import check_reading
 from qotereg.data.r_spellings import with_factors
-from qotereg.data.terms import learn_terms, scope_of, with_module_names
+from qotereg.data.terms import with_module_names
 
 # Chosen: a term may add up as many columns as a design may have. Python fails not far beyond.
 _DEEPEST = MAX_COLUMNS
@@ -47,18 +46,8 @@ def parse_checked(
         for name in set(re.findall(r"\w+", formula)) & set(variables)
         if name not in frame.columns and has_a_value_per_row(variables[name], frame)
     }
-
-    def runs(code: str) -> bool:
-        terms = [patsy.Term([patsy.EvalFactor(code)])]
-        try:
-            with muted():
-                return _can_evaluate(terms, *read_side(terms, code, frame, variables))
-        except ValueError:
-            return False
-
-    check_reading(
-        formula, frame.assign(**own_columns) if own_columns else frame, left_out, runs
-    )
+    frame = frame.assign(**own_columns) if own_columns else frame
+    check_reading(formula, frame, variables, left_out)
     return parsed
 
 
@@ -77,18 +66,6 @@ def _check_size(parsed: patsy.ModelDesc, formula: str) -> None:
             f"A term of {quoted(formula)} has over {_DEEPEST} operations within one another, "
             "which is the limit. Compute it as a column."
         )
-
-
-def _can_evaluate(
-    terms: list[patsy.Term], columns: dict[str, pd.Series], objects: dict[str, Any]
-) -> bool:
-    """Tell whether patsy can compute some terms from the complete rows of these columns."""
-    rows = pd.DataFrame({n: c.reset_index(drop=True) for n, c in columns.items()})
-    try:
-        learn_terms(terms, rows.dropna(), scope_of(objects))
-    except ValueError:
-        return False
-    return True
 
 
 def read_rule_design(
@@ -147,18 +124,7 @@ def read_side(
     cleaned = {
         name: _cleaned(column, name, usage, is_outcome) for name, column in raw.items()
     }
-    objects = with_module_names(objects)
-    partly_labelled = [
-        name
-        for name, column in cleaned.items()
-        if isinstance(column.dtype, pd.CategoricalDtype)
-        and name not in usage.as_labels | usage.alone
-        and cols.is_partly_labelled(column)
-    ]
-    # I(x == 3) takes such a column as it is. log(x) needs numbers, and gets their error.
-    if partly_labelled and not _can_evaluate(terms, cleaned, objects):
-        cleaned |= {n: cols.clean_numbers(raw[n], n) for n in partly_labelled}
-    return cleaned, objects
+    return cleaned, with_module_names(objects)
 
 
 def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd.Series:

@@ -16,7 +16,7 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.findings import REFUSAL_LEVEL
 from qotereg.common.other_designs import letters_of
 from qotereg.common.survival import follow_up_curve
-from qotereg.data.formula import expressions, plain_name, variable_name
+from qotereg.data.formula import expressions, variable_name
 from qotereg.data.labels import as_number
 from qotereg.data.r_spellings import is_plain
 
@@ -110,15 +110,6 @@ def _flag_of_no_event(event: ast.expr) -> str | None:
     return next(
         (n for n in names if any(w in letters_of(n) for w in _NO_EVENT_WORDS)), None
     )
-
-
-def refuse_durations(terms: list[patsy.Term], frame: pd.DataFrame) -> None:
-    """Refuse a time that is stored as a timedelta, whose unit the horizon would not know."""
-    name = plain_name(terms[0])
-    if list(frame.columns).count(name) == 1 and frame[name].dtype.kind == "m":
-        raise ValueError(
-            f"The time {name!r} is a timedelta. Give it in the horizon's units, as {name}.dt.days."
-        )
 
 
 def check_times(time: Floats, name: str) -> None:

@@ -84,11 +84,9 @@ def test_two_cluster_columns(df):
         "sex + aps1",
         [df.sex, df.aps1],
     ):
-        with pytest.raises(
-            ValueError, match=r"one column, but got 2.*Two-way.*coarser"
-        ):
+        with pytest.raises(ValueError, match=r"takes one column.*Two-way.*coarser"):
             fit(df, cluster=cluster)
-    with pytest.raises(ValueError, match="Write cluster='aps1'"):
+    with pytest.raises(ValueError, match="its name alone"):
         fit(df, cluster=["aps1"])
 
 
