@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,24 +9,22 @@ import pandas as pd
 
 from qotereg.common.arguments import did_you_mean, is_number, listing, plain_label
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.errors import heard_while_reading
+from qotereg.common.errors import heard_while_reading, muted
 from qotereg.data import columns as cols
 from qotereg.data.assignment import read_propensity
 from qotereg.data.attrition import Attrition
 from qotereg.data.frames import Label, Table, as_frame
-from qotereg.data.intake import complete_rows, study_of
+from qotereg.data.intake import study_of
 from qotereg.data.labels import label_key, matched
-from qotereg.data.lost_rows import all_rows
-from qotereg.data.named_columns import NamedColumns, Reading, read_columns
+from qotereg.data.named_columns import Reading, read_columns, read_treatment
 from qotereg.data.small_sets import SmallSets
 from qotereg.data.study import Study, read_cost
+from qotereg.data.treatment import ArmLevels, arm_numbers
 
 # Chosen: a treatment with more levels is most likely a dose, and each arm costs a fit.
 MOST_ARMS = 20
 # Chosen: stated probabilities may miss a total of 1 by this much, as 0.33 three times does.
 _ROUNDED = 0.02
-# The key of an option that is given once, for every treatment.
-_EVERY = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +72,8 @@ class ArmsStudy:
 
     def against_all(self, k: int) -> Study:
         """Return the study of every row in which arm k is the treated one."""
-        labels, own, stated = (
-            self.labels,
-            self.treatments[max(k - 1, 0)],
-            self.propensities,
-        )
+        labels, stated = self.labels, self.propensities
+        own = self.treatments[max(k - 1, 0)]
         return replace(
             self.study,
             labels=(labels[1 - k] if len(labels) == 2 else "another arm", labels[k]),
@@ -128,114 +122,84 @@ def read_arms(
     control: Label | None,
 ) -> ArmsStudy:
     """Check the data as `read_study` does. The cost and the propensity may be given by arm."""
-    frame, code = as_frame(data), partial(_code_arms, name=treat, control=control)
-    if sets := SmallSets.of(frame, treat, reading):
-        if (shares := reading.propensity) is None:
-            arm, labels = code(sets.arms)
-            shares = dict(zip(labels, sets.shares(arm), strict=True))
-        reading = sets.reading(reading, shares)
-    costs, stated = _by_arm(reading.cost), _by_arm(reading.propensity)
-    by_row = {
-        _argument(name, key): value
-        for name, values in (("cost", costs), ("propensity", stated))
-        for key, value in values.items()
-        if not is_number(value)
-    }
-    reading = replace(reading, cost=0.0, propensity=None)
+    frame = as_frame(data)
+    with muted():  # The labels are read again, with their warnings.
+        levels = _several_arms(read_treatment(frame, treat), treat, control)
+    labels = [plain_label(level) for (level,) in levels]
     with heard_while_reading() as heard:
-        columns = read_columns(formula, treat, frame, variables, reading, {}, by_row)
-        study, arm, labels = study_of(columns, frame, treat, reading, {}, code)
-    _check_none_lost(frame[treat], labels)
-    if _EVERY in stated and not is_number(stated[_EVERY]) and len(labels) > 2:
-        raise ValueError(
-            "propensity= is one column, which does not say whose probability it is. Give one for "
-            f"each treatment, as in propensity={{{labels[1]!r}: 'p1', {labels[2]!r}: 'p2'}}."
+        shares: Any = reading.propensity
+        if sets := SmallSets.of(frame, treat, reading):
+            reading = sets.reading(reading)
+        if sets and shares is None:
+            shares = dict(zip(labels, sets.shares(levels), strict=True))
+        costs, cost_option = _by_arm("cost", reading.cost, labels)
+        stated, stated_option = _by_arm("propensity", shares, labels)
+        _check_stated(stated, stated_option, labels)
+        reading = replace(reading, cost=0.0, propensity=None)
+        columns = read_columns(
+            formula, treat, frame, variables, reading, {}, costs | stated
         )
-    costs, stated = (
-        _matched("cost", costs, labels),
-        _matched("propensity", stated, labels),
-    )
-    read = partial(_values, columns, study.used)
-    if 0 in costs and np.any(read("cost", *costs[0])[0]):
+        study = study_of(columns, levels)
+    arm, used, rows = arm_numbers(columns.arms, levels), study.used, len(study.y)
+    if np.any(columns.values(cost_option[0], used)):
         raise ValueError(
             f"cost= has one for the control, {labels[0]!r}. Gains are measured from it, so give "
             "what each treatment costs beyond it."
         )
-    if stated and (
-        absent := [labels[k] for k in range(1, len(labels)) if k not in stated]
-    ):
-        raise ValueError(
-            f"propensity= lacks the arms {listing(absent)}. Give every treatment's."
+    treatments = []
+    for k in range(1, len(labels)):
+        # The test of attrition allows for this treatment's own stated probability.
+        pair = columns
+        if (own := columns.by_row.get(stated_option[k])) is not None:
+            pair = replace(columns, by_row=columns.by_row | {"propensity": own})
+        treatment = Arm(
+            labels[k],
+            read_cost(columns.values(cost_option[k], used), rows),
+            columns.given_name(cost_option[k]),
+            read_propensity(columns.values(stated_option[k], used), rows),
+            columns.given_name(stated_option[k]),
+            Attrition.of(pair, arm == k, arm == 0),
         )
-    is_complete, treatments = complete_rows(columns.required, len(frame), False)[0], []
-    for k, label in enumerate(labels[1:], 1):
-        cost, cost_name = read("cost", *costs.get(k, (_EVERY, 0.0)))
-        propensity, name, own = None, None, columns
-        if stated:
-            values, name = read("propensity", *stated[k])
-            propensity = read_propensity(values, len(arm))
-            if name is not None:
-                column = columns.by_row[_argument("propensity", stated[k][0])]
-                own = replace(columns, by_row=columns.by_row | {"propensity": column})
-        attrition = None
-        if not study.used.all():
-            rows = all_rows(own, is_complete, study.used, (arm == k, arm == 0), {})
-            attrition = Attrition.of(rows)
-        cost = read_cost(cost, len(arm))
-        treatments.append(Arm(label, cost, cost_name, propensity, name, attrition))
-    arms = ArmsStudy(replace(study, warned=heard or None), arm, treatments)
+        treatments.append(treatment)
+    arms = ArmsStudy(replace(study, warned=heard or None), arm[used], treatments)
     if (probabilities := arms.propensities) is not None:
-        _check_total(
-            probabilities[0], read("propensity", *stated[0])[0] if 0 in stated else None
-        )
+        _check_total(probabilities[0], columns.values(stated_option[0], used))
     return arms
 
 
-def _check_none_lost(column: pd.Series, labels: list[Label]) -> None:
-    """Refuse an arm that is in the table, but in none of the rows used."""
-    keys = set(map(label_key, labels))
-    if lost := [
-        plain_label(v) for v in column.dropna().unique() if label_key(v) not in keys
-    ]:
-        raise ValueError(
-            f"Every row of the arms {listing(lost)} has a missing value or a weight of zero. Fill "
-            "those in, or leave the arms' rows out."
-        )
+def _by_arm(
+    name: str, given: Any, labels: list[Label]
+) -> tuple[dict[str, Any], list[str]]:
+    """Return an option's values under names of their own, and each arm's name among them, or "".
 
-
-def _by_arm(value: Any) -> dict[Any, Any]:
-    """Return an option by the arms' labels, or under _EVERY. A table has a column for each arm.
-
-    A Series that is too short to have a value for each row has one for each arm.
+    A table has a column for each arm. A Series that is too short to have a value for each row has
+    one for each arm. Anything else is for every treatment.
     """
-    is_short = isinstance(value, pd.Series) and len(value) <= MOST_ARMS
-    if is_short or isinstance(value, Mapping | pd.DataFrame):
-        return dict(value.items())
-    return {} if value is None else {_EVERY: value}
+    is_short = isinstance(given, pd.Series) and len(given) <= MOST_ARMS
+    if not (is_short or isinstance(given, Mapping | pd.DataFrame)):
+        return {f"every {name}": given}, ["", *[f"every {name}"] * (len(labels) - 1)]
+    values, names = {}, [""] * len(labels)
+    for label, value in given.items():
+        names[arm_number(label, labels, name)] = option = f"{name}[{label!r}]"
+        values[option] = value
+    return values, names
 
 
-def _argument(name: str, key: Any) -> str:
-    return f"every {name}" if key is _EVERY else f"{name}[{key!r}]"
-
-
-def _matched(
-    name: str, given: dict[Any, Any], labels: list[Label]
-) -> dict[int, tuple[Any, Any]]:
-    """Return each arm's key and value of an option, by the arm's number."""
-    if _EVERY in given:
-        return dict.fromkeys(range(1, len(labels)), (_EVERY, given[_EVERY]))
-    return {arm_number(key, labels, name): (key, value) for key, value in given.items()}
-
-
-def _values(
-    columns: NamedColumns, used: Bools, name: str, key: Any, value: Any
-) -> tuple[Any, str | None]:
-    """Return a number or the used rows' values, and the name that `Study` gives them."""
-    if is_number(value):
-        return value, None
-    return columns.by_row[_argument(name, key)][used], value if isinstance(
-        value, str
-    ) else ""
+def _check_stated(
+    stated: dict[str, Any], names: list[str], labels: list[Label]
+) -> None:
+    """Refuse a ``propensity=`` that does not give each treatment's own."""
+    every = stated.get("every propensity")
+    if every is not None and not is_number(every) and len(labels) > 2:
+        raise ValueError(
+            "propensity= is one column, which does not say whose probability it is. Give one for "
+            f"each treatment, as in propensity={{{labels[1]!r}: 'p1', {labels[2]!r}: 'p2'}}."
+        )
+    absent = [labels[k] for k in range(1, len(labels)) if stated.get(names[k]) is None]
+    if absent and any(value is not None for value in stated.values()):
+        raise ValueError(
+            f"propensity= lacks the arms {listing(absent)}. Give every treatment's."
+        )
 
 
 def _check_total(left: Floats, of_control: Any) -> None:
@@ -261,10 +225,8 @@ def arm_number(label: Any, labels: list[Label], argument: str) -> int:
     return labels.index(arm)
 
 
-def _code_arms(
-    column: pd.Series, name: str, control: Label | None
-) -> tuple[Ints, list[Label]]:
-    """Return each row's arm, and the labels with the control's first. By default that is 0."""
+def _several_arms(column: pd.Series, name: str, control: Label | None) -> ArmLevels:
+    """Return each arm's level, with the control's first. By default that is 0."""
     levels = cols.levels_of(column)
     labels = list(map(plain_label, levels))
     if not 2 <= len(levels) <= MOST_ARMS:
@@ -272,8 +234,8 @@ def _code_arms(
         if len(levels) > 1:
             remedy = "A continuous dose is not supported. Cut it into a few levels, as pd.cut does."
         raise ValueError(
-            f"The treatment {name!r} must have 2 to {MOST_ARMS} levels, but has {len(levels):,} in "
-            f"the rows used. {remedy}"
+            f"The treatment {name!r} must have 2 to {MOST_ARMS} levels, but has {len(levels):,}. "
+            f"{remedy}"
         )
     if control is None and 0 not in map(label_key, labels):
         raise ValueError(
@@ -281,8 +243,4 @@ def _code_arms(
             f"control={labels[0]!r}. Its levels are {listing(labels, MOST_ARMS)}."
         )
     first = arm_number(0 if control is None else control, labels, "control")
-    order = [first, *(place for place in range(len(levels)) if place != first)]
-    arm = np.zeros(len(column), dtype=int)
-    for number, place in enumerate(order):
-        arm[(column == levels[place]).to_numpy()] = number
-    return arm, [labels[place] for place in order]
+    return [[level] for level in (levels.pop(first), *levels)]

@@ -77,18 +77,17 @@ def read_clusters(column: pd.Series, name: str) -> Ints:
     return clusters
 
 
-def read_propensity(values: Any, rows: int) -> Floats:
-    """Return a probability for each row, from a number or a cleaned column."""
+def read_propensity(values: Any, rows: int) -> Floats | None:
+    """Return a probability for each row, from a number or a cleaned column; None from None."""
+    if values is None:
+        return None
     scores = np.broadcast_to(np.asarray(values, dtype=float), rows).copy()
     if len(outside := scores[~((scores > 0) & (scores < 1))]):
-        is_percent = 1 < outside.max() < 100
+        remedy = "Leave out the rows whose arm was certain."
+        if 1 < outside.max() < 100:
+            remedy = "Write 50% as 0.5."
         raise ValueError(
             f"propensity= must lie strictly between 0 and 1, but in {len(outside):,} rows it is "
-            f"{listing(np.unique(outside), 3)}. "
-            + (
-                "Write 50% as 0.5."
-                if is_percent
-                else "Leave out the rows whose arm was certain."
-            )
+            f"{listing(np.unique(outside), 3)}. {remedy}"
         )
     return scores

@@ -14,19 +14,27 @@ proportions, which is the same with no x. A loss that depends on the outcome in 
 arms passes every test.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.common.findings import WARNING, Finding, measurement
+from qotereg.common.errors import warn_of_reading
+from qotereg.common.findings import REFUSAL_LEVEL, WARNING, Finding, measurement
 from qotereg.common.linear import Scaling
 from qotereg.common.variance import variance_of_sum
+from qotereg.data.design import Design
+from qotereg.data.formula import parse
+from qotereg.data.named_columns import NamedColumns, Reading
+from qotereg.data.sides import Side
 
 # A p-value below this gives a warning. Chosen, for one false alarm in 100 in large samples.
-DOUBTING_LEVEL = 0.01
+_DOUBTING_LEVEL = 0.01
 # The quantiles at which a column's spline bends. Chosen: a few, over most of its range.
 _KNOTS = (0.1, 0.35, 0.65, 0.9)
 # The splines may add a column for every so many rows. Chosen, so that they cost little power.
@@ -38,42 +46,11 @@ _MOST_SPLINE_VALUES = 20_000_000
 _EXPLAINED = 1e-8
 
 
-@dataclass(frozen=True, eq=False)
-class AllRows:
-    """The rows whose arm is known, before any is dropped.
-
-    ``weights`` has zeros, and the mean weight where a row lacks its own. ``is_described`` marks the
-    rows that lack no covariate or control. ``columns`` has those rows' covariates and controls, and
-    ``terms`` the term that each column comes from.
-    """
-
-    treated: Bools
-    weights: Floats
-    clusters: Ints | None
-    is_complete: Bools
-    is_described: Bools
-    columns: Floats
-    terms: list[str]
-
-
-@dataclass(frozen=True)
-class _Test:
-    """A p-value if the weights are sampling weights, and one if they count people.
-
-    ``term`` is that of the interaction which was tested, or "" for the arm itself.
-    """
-
-    p_values: Floats
-    is_adjusted: bool
-    term: str = ""
-
-
 @dataclass(frozen=True)
 class Attrition:
     """Each arm's rows that lack a value, untreated first, and the finding on the rows lost.
 
-    That depends on whether the weights count people. If they do, a weight of zero is an empty cell
-    and no loss, so ``if_counted`` is None unless values are missing.
+    The two findings differ only in a file that left open whether the weights count people.
     """
 
     rows: Ints
@@ -81,99 +58,169 @@ class Attrition:
     if_counted: Finding | None
 
     @classmethod
-    def of(cls, whole: AllRows) -> "Attrition | None":
+    def of(
+        cls, columns: NamedColumns, treated: Bools, untreated: Bools
+    ) -> "Attrition | None":
         """Return the tests of missing values and of zero weights; None if no row has either.
 
-        The first are among the rows of positive weight. The second count every row alike.
+        The first are among the rows of positive weight. The second count every row alike. If the
+        weights count people, one of zero is an empty cell, and no loss.
         """
-        is_weighted, everyone = (
-            whole.weights > 0,
-            np.ones(len(whole.weights), dtype=bool),
-        )
-        is_missing = is_weighted & ~whole.is_complete
-        if is_weighted.all() and not is_missing.any():
+        known, weights = treated | untreated, columns.weights
+        is_missing = known & (weights > 0) & ~columns.is_complete
+        tests = _loss(columns, treated, is_missing, known * weights, "missing")
+        if not columns.reading.frequency:
+            tests += _loss(
+                columns, treated, weights == 0, known.astype(float), "zero_weight"
+            )
+        if not tests:
             return None
-        missing = _loss(whole, is_weighted, is_missing, "missing")
-        unweighted = replace(whole, weights=1.0 * everyone)
-        zero = _loss(unweighted, everyone, ~is_weighted, "zero_weight")
-        return cls(
-            np.bincount(whole.treated[is_missing], minlength=2),
-            _finding(missing + zero, 0),
-            _finding(missing, 1) if missing else None,
-        )
+        finding = _finding(tests)
+        return cls(np.bincount(treated[is_missing], minlength=2), finding, finding)
 
     def findings(self, is_tallied: bool) -> list[Finding]:
         finding = self.if_counted if is_tallied else self.if_sampled
         return [] if finding is None else [finding]
 
 
-def missing_test(whole: AllRows, is_tallied: bool) -> Finding | None:
-    """Return the test of the missing values alone; None if no row of positive weight has one."""
-    is_weighted = whole.weights > 0
-    tests = _loss(whole, is_weighted, is_weighted & ~whole.is_complete, "missing")
-    return _finding(tests, int(is_tallied)) if tests else None
+def refuse_uneven_loss(columns: NamedColumns, arm: Ints, names: list[str]) -> None:
+    """Refuse outcomes that a treatment and the control lose at different rates, given covariates.
 
-
-# A cause of loss, each arm's rate of it, and one of its tests.
-_Tested = tuple[str, Floats, _Test]
-
-
-def _finding(tests: list[_Tested], reading: int) -> Finding:
-    """Return the test with the least p-value, times the number of tests (Bonferroni).
-
-    Its value is the plain gap between the arms' rates, treated less untreated. It is a warning if
-    the p-value is below DOUBTING_LEVEL. ``reading`` is a place in `_Test.p_values`.
+    ``arm`` numbers every row's arm, the control as 0. A gap that is less sure gets a warning.
     """
-    cause, rates, test = min(tests, key=lambda tested: tested[2].p_values[reading])
-    p_value = min(len(tests) * float(test.p_values[reading]), 1.0)
-    return measurement(
-        "attrition",
-        rates[1] - rates[0],
-        p_value < DOUBTING_LEVEL,
-        WARNING,
-        p_value=p_value,
-        rates=rates,
-        cause=cause,
-        is_adjusted=test.is_adjusted,
-        term=test.term,
+    is_unseen = ~columns.outcome.is_complete
+    for k in range(1, len(names)):
+        weights = np.isin(arm, (0, k)) * columns.weights
+        if not (tests := _loss(columns, arm == k, is_unseen, weights, "missing")):
+            continue
+        test = _finding(tests)
+        p_value = (len(names) - 1) * test["p_value"]
+        untreated, treated = test["rates"]
+        pattern = f", and the gap varies with {test['term']}" * bool(test["term"])
+        text = (
+            f"The outcome is missing for {treated:.1%} of those with {names[k]}, and for "
+            f"{untreated:.1%} with {names[0]}{pattern} (p = {p_value:.2g}). So treatment may "
+            f"affect who is seen, which can look like an effect. {_choices(columns.reading)}"
+        )
+        if p_value < REFUSAL_LEVEL:
+            raise ValueError(text)
+        # Rows that are dropped have the finding "attrition".
+        if p_value < _DOUBTING_LEVEL and is_unseen[columns.is_complete].any():
+            warn_of_reading("uneven_loss", text)
+
+
+def _choices(reading: Reading) -> str:
+    """Name the values of ``missing=`` that the design allows."""
+    if reading.horizon is not None:
+        return "Give those with no follow-up a time and an event of 0, or state missing='drop'."
+    if reading.missing == "drop":
+        return "This design cannot weight for that. To go on all the same, state missing='drop'."
+    return (
+        "State what you assume: missing='weight' if outcomes are missing at random given the "
+        "covariates, or 'drop'. Without selection=, 'worst-case' assumes nothing, and for one "
+        "treatment 'monotone' gives Lee's bounds."
     )
 
 
-def _loss(whole: AllRows, among: Bools, is_lost: Bools, cause: str) -> list[_Tested]:
-    """Return the tests of one cause of loss among some rows; none if no row is lost.
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The rows of one test. ``people`` is their weights if those count people."""
+
+    treated: Floats
+    lost: Floats
+    weights: Floats
+    people: Floats | None
+    clusters: Ints | None
+
+
+class _Test(NamedTuple):
+    """``term`` is that of the interaction which was tested, or "" for the arm itself.
+
+    ``rates`` are the arms' plain rates of loss by the ``cause``, untreated first.
+    """
+
+    p_value: float
+    is_adjusted: bool
+    term: str = ""
+    cause: str = ""
+    rates: Sequence[float] = ()
+
+
+def _finding(tests: list[_Test]) -> Finding:
+    """Return the test with the least p-value, times the number of tests (Bonferroni).
+
+    Its value is the plain gap between the arms' rates, treated less untreated.
+    """
+    test = min(tests, key=lambda test: test.p_value)
+    test = test._replace(p_value=min(len(tests) * test.p_value, 1.0))
+    gap, is_doubted = test.rates[1] - test.rates[0], test.p_value < _DOUBTING_LEVEL
+    return measurement("attrition", gap, is_doubted, WARNING, **test._asdict())
+
+
+def _loss(
+    columns: NamedColumns, treated: Bools, is_lost: Bools, weights: Floats, cause: str
+) -> list[_Test]:
+    """Return the tests of one cause of loss, among the rows of positive weight.
 
     One compares the plain rates of the lost rows that lack a covariate. The others compare the rest
     of the lost rows, given the covariates.
     """
-    if not is_lost.any():
+    among = weights > 0
+    if not is_lost[among].any():
         return []
-    tests, described = [], among & whole.is_described
-    if (is_undescribed := is_lost & ~described).any():
-        tests += _tests(whole, among, is_undescribed, np.empty((among.sum(), 0)))
-    if is_lost[described].any():
-        tests += _tests(
-            whole, described, is_lost, whole.columns[among[whole.is_described]]
+    clusters, sides = _clusters(columns), _adjusted_for(columns)
+
+    def rows(chosen: Bools, lost: Bools) -> _Rows:
+        return _Rows(
+            treated[chosen].astype(float),
+            lost[chosen].astype(float),
+            weights[chosen],
+            weights[chosen] if columns.reading.frequency else None,
+            None if clusters is None else clusters[chosen],
         )
-    weights = whole.weights * among
-    rates = np.bincount(whole.treated, weights * is_lost) / np.bincount(
-        whole.treated, weights
-    )
-    return [(cause, rates, test) for test in tests]
+
+    tests, described = [], np.all([among, *(s.is_complete for s in sides)], axis=0)
+    if (is_undescribed := is_lost & ~described)[among].any():
+        tests += _tests(rows(among, is_undescribed), [])
+    if is_lost[described].any():
+        designs = []
+        for side in sides:
+            with suppress(
+                ValueError
+            ):  # A term need not take the rows that were dropped.
+                designs.append(Design(side.formula, side.rows(described), side.objects))
+        tests += _tests(rows(described, is_lost), designs)
+    rates = np.bincount(treated, weights * is_lost) / np.bincount(treated, weights)
+    return [test._replace(cause=cause, rates=rates.tolist()) for test in tests]
 
 
-def _tests(whole: AllRows, rows: Bools, is_lost: Bools, columns: Floats) -> list[_Test]:
+def _clusters(columns: NamedColumns) -> Ints | None:
+    """Number the clusters, or else a panel's units. A row that lacks its own is one by itself."""
+    if (groups := columns.by_row.get("cluster", columns.by_row.get("unit"))) is None:
+        return None
+    clusters = pd.factorize(groups)[0]
+    return np.where(clusters < 0, len(clusters) + np.arange(len(clusters)), clusters)
+
+
+def _adjusted_for(columns: NamedColumns) -> list[Side]:
+    """Return the covariates, and any controls, stated score and periods of a panel."""
+    sides = columns.right_sides
+    for option, formula in ("propensity", "propensity"), ("time", "C(time)"):
+        if option in columns.by_row:
+            frame = columns.by_row[option].to_frame(option)
+            sides.append(Side(formula, parse(formula).rhs_termlist, frame, {}))
+    return sides
+
+
+def _tests(rows: _Rows, designs: list[Design]) -> list[_Test]:
     """Return the test of the arm's coefficient, and that of its most telling interaction.
 
-    ``columns`` are those of the ``rows``. The second test's p-value is multiplied by the number of
-    interactions. If the columns fix the arm, they are left out.
+    The second test's p-value is multiplied by the number of interactions. If the designs' columns
+    fix the arm, they are left out.
     """
-    weights, treated, lost = (
-        whole.weights[rows],
-        whole.treated[rows].astype(float),
-        is_lost[rows].astype(float),
-    )
-    clusters = None if whole.clusters is None else whole.clusters[rows]
-    X = np.column_stack([np.ones(len(lost)), columns])
+    weights = rows.weights
+    X = np.column_stack([np.ones(len(weights)), *(one.full_matrix for one in designs)])
+    terms = ["", *(term for one in designs for term in one.column_terms)]
     X = Scaling.of(X)(X)
     varied = np.flatnonzero(np.ptp(X, axis=0))
     basis = np.column_stack([X, *_splines(X)])
@@ -185,28 +232,17 @@ def _tests(whole: AllRows, rows: Bools, is_lost: Bools, columns: Floats) -> list
     def is_left(residual: Floats, column: Floats) -> bool:
         return bool(weights @ residual**2 > _EXPLAINED * (weights @ column**2))
 
-    arm, residuals, is_adjusted = (
-        unexplained(treated),
-        unexplained(lost),
-        len(varied) > 0,
-    )
-    if is_adjusted and not is_left(arm, treated):
-        return _tests(whole, rows, is_lost, columns[:, :0])
-    tests = [
-        _Test(
-            _p_values(arm, lost, residuals, weights, clusters, is_adjusted), is_adjusted
-        )
-    ]
-    interactions = {}
+    arm, residuals = unexplained(rows.treated), unexplained(rows.lost)
+    if (is_adjusted := len(varied) > 0) and not is_left(arm, rows.treated):
+        return _tests(rows, [])
+    tests = [_Test(_p_value(rows, arm, residuals, is_adjusted), is_adjusted)]
+    interactions = []
     for place in varied:
         if is_left(tested := unexplained(X[:, place] * arm), arm):
-            interactions[place] = _p_values(
-                tested, lost, residuals, weights, clusters, True
-            )
+            interactions.append((_p_value(rows, tested, residuals, True), terms[place]))
     if interactions:
-        place = min(interactions, key=lambda place: interactions[place].min())
-        least = np.min(list(interactions.values()), axis=0)
-        tests.append(_Test(len(interactions) * least, True, whole.terms[place - 1]))
+        least, term = min(interactions, key=lambda pair: pair[0])
+        tests.append(_Test(len(interactions) * least, True, term))
     return tests
 
 
@@ -221,15 +257,10 @@ def _splines(X: Floats) -> Iterator[Floats]:
             yield np.maximum(x - knot, 0)
 
 
-def _p_values(
-    tested: Floats,
-    lost: Floats,
-    residuals: Floats,
-    weights: Floats,
-    clusters: Ints | None,
-    is_adjusted: bool,
-) -> Floats:
-    """Return the p-value of a column's coefficient if each row is one person, and if it is w.
+def _p_value(
+    rows: _Rows, tested: Floats, residuals: Floats, is_adjusted: bool
+) -> float:
+    """Return the p-value of a column's coefficient.
 
     ``tested`` and ``residuals`` are that column, z, and ``lost``, each less its fit on x. With
     c = w z / Σ w z², the coefficient is gap = Σ c · lost. If a row is m independent people, who are
@@ -241,18 +272,14 @@ def _p_values(
     With x the rate varies, so the variance is at least Σ (c · residuals)² / m. With G clusters it
     is at least G / (G - 1) Σ_g (Σ_{i in g} c (residuals - gap · z))².
     """
-    contrast = weights * tested / (weights @ tested**2)
-    gap, pooled = contrast @ residuals, np.average(lost, weights=weights)
-    clustered = 0.0
-    if clusters is not None:
-        clustered = float(
-            variance_of_sum(contrast * (residuals - gap * tested), clusters)
-        )
-    p_values = np.ones(2)
-    for reading, people in enumerate((None, weights)):
-        squares = float(variance_of_sum(contrast, None, people))
-        robust = float(variance_of_sum(contrast * residuals, None, people))
-        variance = max(pooled * (1 - pooled) * squares, robust * is_adjusted, clustered)
-        if (excess := abs(gap) - squares / 2) > 0:
-            p_values[reading] = 2 * ndtr(-excess / np.sqrt(variance))
-    return p_values
+    contrast = rows.weights * tested / (rows.weights @ tested**2)
+    gap, pooled = contrast @ residuals, np.average(rows.lost, weights=rows.weights)
+    squares = float(variance_of_sum(contrast, None, rows.people))
+    variances: list[Any] = [pooled * (1 - pooled) * squares]
+    if is_adjusted:
+        variances.append(variance_of_sum(contrast * residuals, None, rows.people))
+    if rows.clusters is not None:
+        errors = residuals - gap * tested
+        variances.append(variance_of_sum(contrast * errors, rows.clusters))
+    excess = abs(gap) - squares / 2
+    return float(2 * ndtr(-excess / np.sqrt(max(variances)))) if excess > 0 else 1.0

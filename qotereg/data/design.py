@@ -136,9 +136,7 @@ class Design:
 
     def take(self, rows: Bools) -> "Design":
         """Return the design learned again from some of the rows."""
-        frame = self.frame[rows].reset_index(drop=True)
-        for name in frame.select_dtypes("category"):
-            frame[name] = frame[name].cat.remove_unused_categories()
+        frame = without_unused_levels(self.frame[rows].reset_index(drop=True))
         return Design(self.formula, frame, self.objects, trusted=self.trusted)
 
     def at_rows(self, rows: Bools) -> "Design":
@@ -262,6 +260,13 @@ class Design:
     @property
     def _mean_magnitudes(self) -> Floats:
         return np.asarray(self.fingerprint)[-1]
+
+
+def without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name in frame.select_dtypes("category"):
+        frame[name] = frame[name].cat.remove_unused_categories()
+    return frame
 
 
 def joined_terms(designs: list[Design], terms: list[str]) -> Design:

@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import weighted_mean
+from qotereg.data.named_columns import NamedColumns
 
 
 @dataclass(frozen=True)
@@ -23,22 +23,20 @@ class Dropped:
     weights_column: str
 
     @classmethod
-    def of(
-        cls,
-        is_complete: Bools,
-        before_treatment: Mapping[str, pd.Series],
-        weights: Floats,
-        weights_column: str,
-    ) -> "Dropped":
-        absent = {n: column.isna().to_numpy() for n, column in before_treatment.items()}
-        absent[""] = ~np.logical_or.reduce([is_complete, *absent.values()])
-        shares = {
-            n: float(weights[rows].sum() / weights.sum()) for n, rows in absent.items()
-        }
+    def of(cls, columns: NamedColumns) -> "Dropped":
+        """Return the shares of a table's rows."""
+        names = {name for side in columns.right_sides for name in side.columns}
+        absent = {name: rows for name, rows in columns.absent.items() if name in names}
+        for option, column in columns.by_row.items():
+            if name := columns.name_in_new_rows(option):
+                absent[name] = column.isna().to_numpy()
+        absent[""] = ~np.any([columns.is_complete, *absent.values()], axis=0)
+        weights = columns.weights
+        shares = {name: weighted_mean(rows, weights) for name, rows in absent.items()}
         return cls(
-            float(weights[~is_complete].sum() / weights.sum()),
+            weighted_mean(~columns.is_complete, weights),
             {name: share for name, share in shares.items() if share},
-            weights_column,
+            columns.name_in_new_rows("weights") or "",
         )
 
     @classmethod

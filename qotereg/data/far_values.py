@@ -11,9 +11,8 @@ import numpy as np
 from qotereg.common.arguments import listing, plain_label
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.findings import Finding, note
-from qotereg.data.formula import Usage, expressions, parse, variable_name
+from qotereg.data.formula import Usage, expressions, spelled, variable_name
 from qotereg.data.named_columns import NamedColumns
-from qotereg.data.r_spellings import is_plain
 from qotereg.data.study import Study
 
 # At most this share of the rows at each end can be far. Chosen: more are a part of the
@@ -102,11 +101,9 @@ def refuse_codes(columns: NamedColumns, used: Bools) -> None:
 
     I(name) confirms that the values are real, and a formula that has the code provides for it.
     """
-    terms = [*columns.outcome, *parse(columns.formula).rhs_termlist]
-    numbers = columns.left[0] | columns.right[0]
-    if columns.controls is not None:
-        terms += parse(columns.controls_formula).rhs_termlist
-        numbers |= columns.controls[0]
+    sides = [columns.outcome, *columns.right_sides]
+    terms = [term for side in sides for term in side.terms]
+    numbers = {name: c for side in sides for name, c in side.columns.items()}
     nodes = [node for tree in expressions(terms) for node in ast.walk(tree)]
     constants = {node.value for node in nodes if isinstance(node, ast.Constant)}
     cleared = Usage.of(terms).as_labels | {
@@ -120,11 +117,10 @@ def refuse_codes(columns: NamedColumns, used: Bools) -> None:
         codes = _codes(column.to_numpy()[used])
         if not set(np.abs(codes)) <= constants:
             shown = listing([plain_label(code) for code in np.unique(codes)])
-            spelled = name if is_plain(name) else f"Q({name!r})"
             raise ValueError(
                 f"Column {name!r} is {shown} in {len(codes):,} rows, far from all its other "
                 "values. If that is a code for a missing value, set it to NaN. If it is real, "
-                f"write I({spelled}) in its place."
+                f"write I({spelled(name)}) in its place."
             )
 
 

@@ -1,27 +1,23 @@
 """What a formula refers to, found without running it."""
 
 import ast
-import builtins
-import copy
+import keyword
 import math
 import re
+import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import patsy
 import patsy.builtins
 from patsy.desc import Evaluator
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
-from qotereg.common.arguments import did_you_mean, listing, quoted, shortened
-from qotereg.data.r_functions import R_EQUIVALENTS, R_NAMES
-from qotereg.data.r_spellings import is_plain
+from qotereg.common.arguments import quoted, shortened
+from qotereg.data.r_functions import R_NAMES
 
 # Chosen: the most columns of a design, with its intercept. A fit's time grows with the
 # square of their number or faster, and more are usually an identifier taken for a category.
@@ -49,12 +45,8 @@ _HINTS = {
 }
 
 
-def parse(formula: Any, columns: Iterable[Any] = ()) -> patsy.ModelDesc:
+def parse(formula: str, columns: Iterable[Any] = ()) -> patsy.ModelDesc:
     """Split a formula into terms, and check that each is a Python expression."""
-    if not isinstance(formula, str):
-        raise ValueError(
-            f"The formula must be text such as 'y ~ age + sex', not {quoted(formula)}."
-        )
     try:
         parsed = _BottomUp().expand(parse_formula(formula))
         expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])
@@ -66,7 +58,7 @@ def parse(formula: Any, columns: Iterable[Any] = ()) -> patsy.ModelDesc:
         hint = hints[0] if hints else "Write it like y ~ age + sex."
         raise ValueError(
             f"The formula {quoted(formula)} cannot be read: {shortened(str(reason))}."
-            f"{_quoting_hint(formula, columns) or f' {hint}'}"
+            f"{quoting_hint(formula, columns) or f' {hint}'}"
         ) from None
     return parsed
 
@@ -139,11 +131,17 @@ def expressions(terms: Iterable[patsy.Term]) -> list[ast.expr]:
     return [syntax_tree(factor.code) for term in terms for factor in term.factors]
 
 
-def _quoting_hint(formula: str, columns: Iterable[Any]) -> str:
+def spelled(name: str) -> str:
+    """Return a column's name as a formula must spell it, which may be within Q()."""
+    is_plain = name.isidentifier() and unicodedata.normalize("NFKC", name) == name
+    return name if is_plain and not keyword.iskeyword(name) else f"Q({name!r})"
+
+
+def quoting_hint(formula: str, columns: Iterable[Any]) -> str:
     """Return advice to write Q(), if the formula has a column's odd name unquoted."""
     for name in sorted(map(str, columns), key=len, reverse=True):
         is_quoted = f'"{name}"' in formula or f"'{name}'" in formula
-        if name.strip() and not is_plain(name) and not is_quoted and name in formula:
+        if name.strip() and spelled(name) != name and not is_quoted and name in formula:
             return f' The name {name!r} needs quoting: write Q("{name}").'
     return ""
 
@@ -173,10 +171,15 @@ class Usage:
 
     names            every name, in order of first use
     called           as f in f(x)
+    as_values        other than by being called
     alone            as a whole factor
     as_labels        within C(), with .str, or together with text
     as_truth         as an operand of ~, & or |
+    as_text          with .str, and so as it is spelled
     as_dates         with .dt
+    only_dates       directly with .dt, as in t.dt.year
+    as_categorical   with .cat
+    required         by some factor that does not provide for their missing values
     texts            the text that each is set against, as in status == 'Dead'
     """
 
@@ -185,14 +188,11 @@ class Usage:
     alone: set[str] = field(default_factory=set)
     as_labels: set[str] = field(default_factory=set)
     as_truth: set[str] = field(default_factory=set)
-    as_text: set[str] = field(
-        default_factory=set
-    )  # through .str, and so as it is spelled
+    as_text: set[str] = field(default_factory=set)
     as_dates: set[str] = field(default_factory=set)
-    only_dates: set[str] = field(default_factory=set)  # directly, as in t.dt.year
-    as_categorical: set[str] = field(default_factory=set)  # through .cat
-    as_values: set[str] = field(default_factory=set)  # other than by being called
-    # Those that some factor uses without providing for their missing values.
+    only_dates: set[str] = field(default_factory=set)
+    as_categorical: set[str] = field(default_factory=set)
+    as_values: set[str] = field(default_factory=set)
     required: set[str] = field(default_factory=set)
     texts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
@@ -288,62 +288,3 @@ def _provided_for(node: ast.AST) -> set[str]:
         case ast.Call(func=ast.Attribute(attr=name)) if name in MISSING_METHODS:
             return _names(ast.walk(node))
     return set()
-
-
-def has_a_value_per_row(value: Any, frame: pd.DataFrame) -> bool:
-    return isinstance(value, np.ndarray | pd.Series) and value.shape == (len(frame),)
-
-
-def resolve(
-    usage: Usage, formula: str, frame: pd.DataFrame, variables: Mapping[str, Any]
-) -> tuple[list[str], dict[str, Any], dict[str, Any]]:
-    """Sort names into the data's columns, the user's arrays with a value a row, and other
-    objects.
-
-    A column comes before a variable of the same name, unless the name is called. A name that
-    is none of these, nor patsy's, R's or Python's own, is an error.
-    """
-    columns, own_columns, objects = [], {}, {}
-    for name in usage.names:
-        value = variables.get(name)
-        if name in frame.columns and name in usage.called & usage.as_values:
-            raise ValueError(
-                f"{name!r} is both a column and a function in the formula. Rename the column."
-            )
-        if name in frame.columns and name not in usage.called:
-            columns.append(name)
-        elif name in usage.called and name in PATSY_NAMES and not callable(value):
-            continue
-        elif isinstance(value, pd.DataFrame) or hasattr(value, "to_pandas"):
-            raise ValueError(
-                f"The formula reads from the table {name!r}, whose rows may not line up with "
-                "the data's. Write the column's name alone, such as age, and not df.age."
-            )
-        elif has_a_value_per_row(value, frame):
-            own_columns[name] = value
-        elif name in variables and name not in usage.alone:
-            # A copy keeps later changes to a list of knots, say, out of predictions.
-            is_code = callable(value) or isinstance(value, ModuleType)
-            objects[name] = value if is_code else copy.copy(value)
-        elif name == "np":
-            objects[name] = np
-        elif (
-            name in usage.alone
-            or (callable(R_NAMES.get(name)) and name not in usage.called)
-            or not (name in PATSY_NAMES or hasattr(builtins, name))
-        ):
-            if name in usage.called:
-                known = R_EQUIVALENTS.get(name, f"np.{name}" * hasattr(np, name))
-                remedy = f"Write {known}." if known else "Define or import it."
-                raise ValueError(
-                    f"The formula calls {name!r}, which is not defined. {remedy}"
-                )
-            hint = {"T": " Write True.", "F": " Write False."}.get(
-                name
-            ) or _quoting_hint(formula, frame.columns)
-            raise ValueError(
-                f"The formula uses {quoted(name)}, which is not a column of the data."
-                f"{hint or did_you_mean(name, frame.columns)} The columns are "
-                f"{listing(frame.columns, most=12)}."
-            )
-    return columns, own_columns, objects

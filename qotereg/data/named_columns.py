@@ -1,27 +1,35 @@
 """The columns that a call names, cleaned, before any row is dropped."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from qotereg.common.arguments import choose_name, is_number, listing, quoted
-from qotereg.common.arrays import Bools
+from qotereg.common.arrays import Bools, Floats
 from qotereg.data import columns as cols
-from qotereg.data.dots import without_dots
 from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import Label, PerRow, column_of, per_row
 from qotereg.data.labels import with_one_spelling
-from qotereg.data.r_spellings import with_arithmetic_outcome, with_factors
-from qotereg.data.sides import parse_checked, read_side
-from qotereg.data.survival import survival_terms
-
-# One side of a formula: its cleaned columns, and the other objects that it names.
-_Side = tuple[dict[str, pd.Series], dict[str, Any]]
-
+from qotereg.data.r_spellings import (
+    has_dot,
+    with_arithmetic_outcome,
+    with_dot_as,
+    with_factors,
+)
+from qotereg.data.sides import (
+    Side,
+    as_terms,
+    describe_gaps,
+    outcome_columns,
+    parse_checked,
+    read_side,
+    read_terms,
+)
+from qotereg.data.survival import check_follow_up, survival_terms
 
 # The values of ``missing=`` that keep a row which lacks only its outcome.
 KEEPING_ROWS = ("weight", "worst-case", "monotone")
@@ -60,32 +68,68 @@ class Reading:
     are_sets_clusters: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class NamedColumns:
     """What a call names, before any row is dropped.
 
-    ``by_row`` has the options that give a value for each row. ``needed`` has every column by
-    its name, and ``required`` those in which a missing value drops the row. ``names`` has the
-    column that each of ``by_row`` would be in new data, or "". ``outcome`` has one term, or those
-    of a time and its event. ``has_outcome`` is False where a row lacks it.
+    ``outcome`` has one term, or those of a time and its event. ``given`` has the options that may
+    be columns, those of the selection model among them, and ``by_row`` the cleaned values of those
+    that are. ``needed`` names every column that is read. ``absent`` marks the missing values of
+    each in which one drops the row.
     """
 
-    formula: str
-    outcome: list[patsy.Term]
-    has_outcome: Bools
-    left: _Side
-    right: _Side
+    frame: pd.DataFrame
+    treat: str
+    reading: Reading
+    outcome: Side
+    covariates: Side
+    controls: Side | None
     arms: pd.Series
+    given: dict[str, Any]
     by_row: dict[str, pd.Series]
-    controls_formula: str
-    controls: _Side | None
-    needed: dict[str, pd.Series]
-    required: dict[str, pd.Series]
-    names: dict[str, str]
+    needed: list[str]
+    absent: dict[str, Bools]
 
-    def has_values_for(self, term: patsy.Term) -> Bools:
-        """Mark the rows that lack nothing which a term of the outcome needs."""
-        return _has_values([term], self.left[0], len(self.arms))
+    @cached_property
+    def is_complete(self) -> Bools:
+        return ~np.any(list(self.absent.values()), axis=0)
+
+    @property
+    def right_sides(self) -> list[Side]:
+        return [side for side in (self.covariates, self.controls) if side]
+
+    @property
+    def weights(self) -> Floats:
+        """Every row's weight, dropped or not. A row without a valid one gets the mean."""
+        if "weights" not in self.by_row:
+            return np.ones(len(self.frame))
+        weights = self.by_row["weights"].to_numpy()
+        mean = weights[self.is_complete & (weights > 0)].mean()
+        return np.where(np.isfinite(weights) & (weights >= 0), weights, mean)
+
+    def values(self, option: str, rows: Bools) -> Any:
+        """Return an option's values in some rows, or its one number, or None."""
+        if option in self.by_row:
+            return self.by_row[option][rows]
+        return self.given.get(option)
+
+    def given_name(self, option: str) -> str | None:
+        """Return the column that an option names, "" for an array, and None for neither."""
+        if option not in self.by_row:
+            return None
+        return name if isinstance(name := self.given[option], str) else ""
+
+    def name_in_new_rows(self, option: str) -> str | None:
+        """Return `given_name`, or for a Series its own name.
+
+        pandas keeps a name through arithmetic, so a Series loses a name under which the table has
+        other values.
+        """
+        given, frame = self.given.get(option), self.frame
+        if not (isinstance(given, pd.Series) and isinstance(name := given.name, str)):
+            return self.given_name(option)
+        is_own = name not in frame or frame[name].equals(per_row(given, frame, name))
+        return name if is_own else ""
 
 
 def read_columns(
@@ -94,22 +138,19 @@ def read_columns(
     frame: pd.DataFrame,
     variables: Mapping[str, Any],
     reading: Reading,
-    selection_columns: Mapping[str, str],
-    more: Mapping[str, PerRow] | None = None,
+    labels: Mapping[str, str],
+    numbers: Mapping[str, float | PerRow],
 ) -> NamedColumns:
     """Return every column that the formula or an option names, cleaned, over all the rows.
 
-    ``more`` are further options with a number for each row.
+    ``labels`` and ``numbers`` are further options, of those two kinds.
     """
-    given = {
-        name: getattr(reading, name)
-        for name in ("weights", "cluster", "cost", "propensity")
-    } | dict(more or {})
-    formula, controls, left_out = without_dots(
-        with_arithmetic_outcome(with_factors(formula, variables)),
-        reading.controls and with_factors(reading.controls, variables),
-        frame,
-        [treat, *selection_columns.values(), *given.values()],
+    missing, horizon = read_missing(reading.missing), read_horizon(reading.horizon)
+    reading = replace(reading, missing=missing, horizon=horizon)
+    options = ("weights", "cluster", "cost", "propensity")
+    given = {name: getattr(reading, name) for name in options} | {**numbers, **labels}
+    formula, control_terms, left_out = _written_out(
+        formula, reading.controls, frame, variables, [treat, *given.values()]
     )
     parsed = parse_checked(formula, frame, variables, left_out)
     if len(parsed.lhs_termlist) != 1 or not parsed.rhs_termlist:
@@ -117,145 +158,131 @@ def read_columns(
             f"The formula {quoted(formula)} needs one outcome on the left of '~' and terms "
             "on the right, as in 'y ~ age + sex'. For no covariates, write 'y ~ 1'."
         )
-    if not isinstance(treat, str):
+    arms = read_treatment(frame, treat)
+    survival = survival_terms(parsed.lhs_termlist[0], horizon)
+    outcome = read_side(
+        survival or parsed.lhs_termlist, formula, frame, variables, True
+    )
+    covariates = read_side(parsed.rhs_termlist, formula, frame, variables)
+    _check_roles(treat, outcome, covariates)
+    if survival and missing in KEEPING_ROWS and reading.is_missing_stated:
         raise ValueError(
-            f"treat= must be the name of a column, not {type(treat).__name__}."
-        )
-    arms = clean_labels(column_of(frame, treat, "treat="), treat)
-    survival = survival_terms(parsed.lhs_termlist[0], reading.horizon)
-    outcome = survival or parsed.lhs_termlist
-    left = read_side(outcome, formula, frame, variables, True)
-    right = read_side(parsed.rhs_termlist, formula, frame, variables)
-    for term in outcome:
-        _check_roles(treat, set(Usage.of([term]).names) & left[0].keys(), set(right[0]))
-    needed = {**left[0], treat: arms, **right[0]}
-    required = {treat} | Usage.of(parsed.rhs_termlist).required
-    keeps_rows = read_missing(reading.missing) in KEEPING_ROWS
-    if not keeps_rows or (survival and not reading.is_missing_stated):
-        required |= Usage.of(outcome).required
-    elif survival:
-        raise ValueError(
-            f"missing={reading.missing!r} cannot be combined with a censored time. Someone with no "
+            f"missing={missing!r} cannot be combined with a censored time. Someone with no "
             "follow-up is censored at once: give that row a time of 0 and an event of 0, and leave "
             "missing= out."
         )
+    needed = [*outcome.columns, treat, *covariates.columns]
+    absent = outcome.absent if survival or missing not in KEEPING_ROWS else {}
+    absent |= {treat: arms.isna().to_numpy()} | covariates.absent
 
     by_row = {}
-    for argument, value in given.items():
-        if (
-            value is None
-            or value is False
-            or (argument in ("cost", "propensity") and is_number(value))
-        ):
+    for option, value in given.items():
+        is_constant = is_number(value) and option not in ("weights", "cluster")
+        if value is None or value is False or is_constant:
             continue
-        option = argument.removeprefix("every ")
-        name = value if isinstance(value, str) else f"{option}="
-        clean = clean_labels if argument == "cluster" else cols.clean_numbers
-        by_row[argument] = needed[name] = clean(per_row(value, frame, option), name)
-        required.add(name)
-    control_side = None
-    if controls is not None:
-        after_treatment = {treat, *left[0]} - set(right[0])
-        control_side = _read_controls(
-            controls, frame, variables, after_treatment, left_out
+        argument = option.removeprefix("every ")
+        name = value if isinstance(value, str) else f"{argument}="
+        clean = clean_labels if option in ("cluster", *labels) else cols.clean_numbers
+        by_row[option] = clean(per_row(value, frame, argument), name)
+        needed.append(name)
+        absent[name] = by_row[option].isna().to_numpy()
+    controls = None
+    if control_terms:
+        barred = {treat, *outcome.columns} - set(covariates.columns)
+        controls = read_terms(
+            control_terms, "controls=", frame, variables, barred, left_out
         )
-        needed |= control_side[0]
-        required |= Usage.of(parse(controls).rhs_termlist).required
-    for name in selection_columns.values():
-        needed[name] = clean_labels(column_of(frame, name, "the model"), name)
-        required.add(name)
+        needed += list(controls.columns)
+        absent |= controls.absent
+    if survival:
+        check_follow_up(outcome, reading.is_missing_stated)
+    _check_gaps(absent, missing)
+    needed = [name for name in dict.fromkeys(needed) if name in frame.columns]
     return NamedColumns(
-        formula=formula,
-        outcome=outcome,
-        has_outcome=_has_values(outcome, left[0], len(frame)),
-        left=left,
-        right=right,
-        arms=arms,
-        by_row=by_row,
-        controls_formula=(controls or "").strip().lstrip("~").strip(),
-        controls=control_side,
-        needed=needed,
-        required={name: column for name, column in needed.items() if name in required},
-        names={name: _column_name(given[name], frame) for name in by_row},
+        frame,
+        treat,
+        reading,
+        outcome,
+        covariates,
+        controls,
+        arms,
+        given,
+        by_row,
+        needed,
+        absent,
     )
 
 
-def _has_values(
-    terms: list[patsy.Term], columns: dict[str, pd.Series], rows: int
-) -> Bools:
-    """Mark the rows that lack no value which the terms need."""
-    has_values = np.ones(rows, dtype=bool)
-    for name in Usage.of(terms).required & columns.keys():
-        has_values &= columns[name].notna().to_numpy()
-    return has_values
-
-
-def _column_name(given: Any, frame: pd.DataFrame) -> str:
-    """Return the column that an argument names, or the name of its Series, or "".
-
-    pandas keeps a name through arithmetic, so a Series loses a name under which the table has
-    other values.
-    """
-    if isinstance(given, str):
-        return given
-    if not (isinstance(given, pd.Series) and isinstance(name := given.name, str)):
-        return ""
-    if name not in frame.columns:
-        return name
-    return name if frame[name].equals(per_row(given, frame, name)) else ""
+def read_treatment(frame: pd.DataFrame, treat: str) -> pd.Series:
+    if not isinstance(treat, str):
+        raise ValueError(f"treat= must name a column, not be a {type(treat).__name__}.")
+    return clean_labels(column_of(frame, treat, "treat="), treat)
 
 
 def clean_labels(column: pd.Series, name: str) -> pd.Series:
     return with_one_spelling(cols.clean(column, name, as_labels=True), name)
 
 
-def _check_roles(treat: str, left: set[str], right: set[str]) -> None:
+def _written_out(
+    formula: str,
+    controls: str | None,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    options: list[Any],
+) -> tuple[str, str, set[str]]:
+    """Return the formula and any controls as patsy spells them, and the names a dot left out.
+
+    A dot stands for every column but the outcome, those that ``options`` name, and those of
+    the other formula.
+    """
+    if not isinstance(formula, str):
+        raise ValueError(
+            f"The formula must be text such as 'y ~ age + sex', not {quoted(formula)}."
+        )
+    formula = with_arithmetic_outcome(with_factors(formula, variables))
+    controls = "" if controls is None else as_terms(controls, "controls=", variables)
+    controls = controls.strip().lstrip("~").strip()
+    if not (has_dot(formula) or has_dot(controls)):
+        return formula, controls, set()
+    names = (getattr(value, "name", value) for value in options)
+    taken = {name for name in names if isinstance(name, str)}
+    taken |= outcome_columns(with_dot_as(formula, ["x"]))
+    if not has_dot(controls):
+        taken |= set(Usage.of(parse(controls, frame.columns).rhs_termlist).names)
+    formula = with_dot_as(formula, [name for name in frame if name not in taken])
+    if has_dot(controls):
+        taken |= set(Usage.of(parse(formula, frame.columns).rhs_termlist).names)
+    controls = with_dot_as(controls, [name for name in frame if name not in taken])
+    return formula, controls, taken
+
+
+def _check_roles(treat: str, outcome: Side, covariates: Side) -> None:
     """Refuse a formula that uses the treatment, or has its outcome on both sides."""
-    if treat in left | right:
+    if treat in outcome.columns or treat in covariates.columns:
         raise ValueError(
             f"The treatment {treat!r} is also in the formula. Each arm gets its own "
             "model, so every term already interacts with the treatment: leave it out."
         )
-    if left and left <= right:
-        raise ValueError(
-            f"The outcome {listing(sorted(left))} is also on the right of the formula. "
-            "Leave it out."
-        )
+    for term in outcome.terms:
+        left = set(outcome.of_term(term).columns)
+        if left and left <= set(covariates.columns):
+            raise ValueError(
+                f"The outcome {listing(sorted(left))} is also on the right of the formula. "
+                "Leave it out."
+            )
 
 
-def _read_controls(
-    formula: str,
-    frame: pd.DataFrame,
-    variables: Mapping[str, Any],
-    barred: set[str],
-    left_out: set[str],
-) -> tuple[dict[str, pd.Series], dict[str, Any]]:
-    """Return the cleaned columns of ``controls=``, and the other objects that it names.
-
-    It must be a right-hand side with a term besides the intercept. It may not use the columns
-    in ``barred``, which are the treatment and the outcome.
-    """
-    parsed = (
-        parse_checked(formula, frame, variables, left_out)
-        if isinstance(formula, str) and formula.strip()
-        else None
-    )
-    if (
-        parsed is None
-        or parsed.lhs_termlist
-        or not any(t.factors for t in parsed.rhs_termlist)
-    ):
+def _check_gaps(absent: dict[str, Bools], missing: str) -> None:
+    """Refuse a table with no complete row, or under missing="raise" with any other."""
+    gaps = describe_gaps(absent)
+    if gaps and missing == "raise":
         raise ValueError(
-            "controls= is the right-hand side of a formula, such as 'income + C(school)', "
-            f"not {formula!r}."
+            f"Values are missing: {gaps}. Fill them in, or pass missing='drop'."
         )
-    try:
-        columns, objects = read_side(parsed.rhs_termlist, formula, frame, variables)
-    except ValueError as error:
-        raise ValueError(f"In controls=: {error}") from error
-    if after := sorted(barred & set(columns)):
+    if np.any(list(absent.values()), axis=0).all():
         raise ValueError(
-            f"controls= cannot use {listing(after)}, which is the treatment or the outcome. "
-            "List only what was known before treatment."
+            f"No row is complete. Values are missing: {gaps}. Leave the emptiest "
+            "columns out of the formula."
+            if gaps
+            else "The data have no rows. Check any filter that was applied to them."
         )
-    return columns, objects

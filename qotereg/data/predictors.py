@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats, Ints, two_valued
 from qotereg.data.assignment import Controls
 from qotereg.data.design import Design
-from qotereg.data.formula import Usage
-from qotereg.data.r_spellings import has_dot, with_factors
-from qotereg.data.sides import outcome_columns, parse_checked, read_side, rows_of
+from qotereg.data.r_spellings import has_dot
+from qotereg.data.sides import as_terms, outcome_columns, read_terms
 from qotereg.data.study import Study
 
 
@@ -46,12 +44,7 @@ def read_predictors(
     """Return the columns of a right-hand side, in which a term "." is the study's controls."""
     if formula is None:
         return None
-    if not isinstance(formula, str) or not formula.strip(" ~"):
-        raise ValueError(
-            "predictors= is the right-hand side of a formula, such as 'income + C(school)', or "
-            f"'.' for the fit's controls, and not {formula!r}."
-        )
-    terms = formula.strip().lstrip("~").split("+")
+    terms = as_terms(formula, "predictors=", variables).lstrip(" ~").split("+")
     rest = "+".join(term for term in terms if term.strip() != ".").strip()
     parts: list[Controls] = []
     if any(term.strip() == "." for term in terms):
@@ -62,10 +55,7 @@ def read_predictors(
             )
         parts.append(study.assignment.controls)
     if rest:
-        try:
-            parts.append(_read_terms(study, rest, variables, instrument))
-        except ValueError as error:
-            raise ValueError(f"In predictors=: {error}") from error
+        parts.append(_read_terms(study, rest, variables, instrument))
     matrix = np.hstack([part.matrix for part in parts])
     term = pd.factorize(np.array([name for part in parts for name in part.terms]))[0]
     return Predictors(
@@ -85,38 +75,24 @@ def _read_terms(
     A missing value becomes the column's median, or its commonest level.
     """
     if has_dot(formula):
-        raise ValueError("'.' must be a term of its own, as in '. + income'.")
-    formula = with_factors(formula, variables)
-    parsed = parse_checked(formula, study.frame, variables)
-    if parsed.lhs_termlist or not any(term.factors for term in parsed.rhs_termlist):
+        raise ValueError("In predictors=, '.' must be a term of its own: '. + income'.")
+    barred = {study.treat, *outcome_columns(study.design.formula)}
+    barred -= set(study.design.frame)
+    side = read_terms(formula, "predictors=", study.frame, variables, barred)
+    if instrument in side.columns:
         raise ValueError(
-            f"{formula!r} must list variables, as 'income + C(school)' does."
+            f"The predictor {instrument!r} is the instrument, whose values are compared. "
+            "Leave it out."
         )
-    columns, objects = read_side(parsed.rhs_termlist, formula, study.frame, variables)
-    barred = {study.treat, *outcome_columns(study.design.formula)} - set(
-        study.design.frame
-    )
-    if after := sorted(barred & set(columns)):
-        raise ValueError(
-            f"{listing(after)} is the treatment or the outcome. List only what was known before "
-            "treatment."
-        )
-    if instrument in columns:
-        raise ValueError(
-            f"{instrument!r} is the instrument, whose values are compared. Leave it out."
-        )
-    required = Usage.of(parsed.rhs_termlist).required
-    absent = {
-        n: c.isna().to_numpy()
-        for n, c in columns.items()
-        if n in required and c.hasnans
-    }
+    frame = side.rows()
+    absent = {name: rows for name, rows in side.absent.items() if rows.any()}
     for name, is_absent in absent.items():
         if is_absent.all():
-            raise ValueError(f"{name!r} is missing in every row. Leave it out.")
-        columns[name] = columns[name].fillna(_typical(columns[name].dropna()))
-    frame = rows_of(columns, np.ones(len(study.y), dtype=bool))
-    read = Controls.of(Design(formula, frame, objects))
+            raise ValueError(
+                f"The predictor {name!r} is missing in every row. Leave it out."
+            )
+        frame[name] = frame[name].fillna(_typical(frame[name].dropna()))
+    read = Controls.of(Design(formula, frame, side.objects))
     marks = [f"{name} is missing" for name in absent]
     matrix = np.column_stack([read.matrix, *absent.values()])
     return Controls(formula, matrix, read.names + marks, read.terms + marks)

@@ -1,13 +1,12 @@
 """R's dot, factor() and arithmetic in the outcome, rewritten as patsy spells them."""
 
 import ast
-import keyword
 import re
-import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from qotereg.common.arguments import quoted
+from qotereg.data.formula import spelled
 
 # A string in single or double quotes, as one group.
 _QUOTED = r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
@@ -22,15 +21,13 @@ def _replaced(formula: str, pattern: str, new: str) -> str:
 
 def with_factors(formula: str, variables: Mapping[str, object]) -> str:
     """Write R's factor() and as.factor() as C(), unless factor is the user's own function."""
-    if not isinstance(formula, str):
-        return formula
     names = "as\\.factor" if callable(variables.get("factor")) else "(?:as\\.)?factor"
     return _replaced(formula, rf"(?<![\w.]){names}\s*\(", "C(")
 
 
 def with_arithmetic_outcome(formula: str) -> str:
     """Return the formula with any arithmetic on its left inside I(), where R computes it too."""
-    for tilde in re.finditer("~", formula if isinstance(formula, str) else ""):
+    for tilde in re.finditer("~", formula):
         left = formula[: tilde.start()].strip()
         # Python's parser gives up on text that nests very deep.
         with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
@@ -44,16 +41,13 @@ def with_arithmetic_outcome(formula: str) -> str:
 
 
 def has_dot(formula: str) -> bool:
-    return isinstance(formula, str) and _replaced(formula, _DOT, "") != formula
+    return _replaced(formula, _DOT, "") != formula
 
 
-def with_dot_as(
-    formula: str, names: Iterable[object], terms: Iterable[str] = ()
-) -> str:
+def with_dot_as(formula: str, names: list[str], terms: Sequence[str] = ()) -> str:
     """Write the dot out as the sum of these columns and terms, in brackets where needed."""
     if not has_dot(formula):
         return formula
-    names, terms = list(names), list(terms)
     if not (names or terms) or not all(isinstance(name, str) for name in names):
         raise ValueError(
             f"The dot in {quoted(formula)} stands for the other columns, but there are none, "
@@ -63,20 +57,6 @@ def with_dot_as(
         raise ValueError(
             f"The dot in {quoted(formula)} cannot go inside a function. List the terms."
         )
-    listed = " + ".join(
-        [
-            *(name if is_plain(name) else f"Q({name!r})" for name in map(str, names)),
-            *terms,
-        ]
-    )
+    listed = " + ".join([*map(spelled, names), *terms])
     is_only_added = not re.search(rf"[*:/-]\s*{_DOT}|{_DOT}\s*[*:/^]", formula)
     return _replaced(formula, _DOT, listed if is_only_added else f"({listed})")
-
-
-def is_plain(name: str) -> bool:
-    """Tell whether a column's name can stand in a formula without Q()."""
-    return (
-        name.isidentifier()
-        and not keyword.iskeyword(name)
-        and unicodedata.normalize("NFKC", name) == name
-    )

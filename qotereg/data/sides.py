@@ -1,35 +1,97 @@
 """From one side of a formula to its cleaned columns and its design."""
 
 import ast
-import re
+import builtins
+import copy
 from collections.abc import Collection, Mapping
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import ModuleType
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from qotereg.common.arguments import listing, plain_label, quoted
-from qotereg.common.arrays import Bools
+from qotereg.common.arguments import did_you_mean, listing, quoted
+from qotereg.common.arrays import Bools, Floats
 from qotereg.data import columns as cols
-from qotereg.data.design import Design
-from qotereg.data.dots import with_covariates
+from qotereg.data.design import Design, without_unused_levels
 from qotereg.data.formula import (
     MAX_COLUMNS,
+    PATSY_NAMES,
     Usage,
     expressions,
-    has_a_value_per_row,
     parse,
-    resolve,
+    quoting_hint,
 )
 from qotereg.data.frames import column_of, per_row
 from qotereg.data.labels import with_one_spelling
 from qotereg.data.misreadings import check_reading
-from qotereg.data.r_spellings import with_factors
-from qotereg.data.terms import with_module_names
+from qotereg.data.r_functions import R_EQUIVALENTS, R_NAMES
+from qotereg.data.r_spellings import with_dot_as, with_factors
+from qotereg.data.terms import ModuleName, evaluate_terms, learn_terms, scope_of
 
 # Chosen: a term may add up as many columns as a design may have. Python fails not far beyond.
 _DEEPEST = MAX_COLUMNS
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """Some terms of a formula, their cleaned columns in every row, and the objects they name."""
+
+    formula: str
+    terms: list[patsy.Term]
+    columns: pd.DataFrame
+    objects: dict[str, Any]
+
+    @property
+    def absent(self) -> dict[str, Bools]:
+        """The rows that lack a value, by column, unless the terms provide for that."""
+        required = Usage.of(self.terms).required
+        return {
+            n: c.isna().to_numpy() for n, c in self.columns.items() if n in required
+        }
+
+    @cached_property
+    def is_complete(self) -> Bools:
+        no_row = np.zeros(len(self.columns), dtype=bool)
+        return ~np.any([no_row, *self.absent.values()], axis=0)
+
+    def of_term(self, term: patsy.Term) -> "Side":
+        is_named = self.columns.columns.isin(Usage.of([term]).names)
+        return replace(self, terms=[term], columns=self.columns.loc[:, is_named])
+
+    def rows(self, used: Bools | slice = slice(None)) -> pd.DataFrame:
+        """Return some rows of the columns. Refuse infinite numbers."""
+        frame = self.columns.iloc[used].reset_index(drop=True)
+        for name, column in frame.select_dtypes(float).items():
+            cols.check_finite(column.fillna(0).to_numpy(), f"Column {name!r}")
+        return frame
+
+    def design(self, used: Bools | slice = slice(None)) -> Design:
+        """Return the design of some rows, without the levels that none of them has."""
+        frame = without_unused_levels(self.rows(used))
+        design = Design(self.formula, frame, self.objects)
+        if not design.names:
+            raise ValueError(
+                f"Every column of the formula {quoted(self.formula)} is zero. Keep the intercept."
+            )
+        return design
+
+    def as_outcome(self, used: Bools) -> Floats:
+        """Return its one term in some rows, as floats. A condition gives 0 or 1."""
+        frame = self.rows(used)
+        info = learn_terms(self.terms, frame, scope_of(self.objects))
+        matrix = evaluate_terms(info, frame)
+        levels = [factor.categories for factor in info.factor_infos.values()]
+        is_number = matrix.shape[1] == 1 and not any(levels) and not frame.columns.empty
+        if not (is_number or levels == [(False, True)]):
+            raise ValueError(
+                f"The outcome {self.terms[0].name()!r} must be one column of numbers. Recode it, "
+                "or compare it with a value, as in status == 'dead'."
+            )
+        return matrix[:, -1].copy()
 
 
 def parse_checked(
@@ -38,27 +100,15 @@ def parse_checked(
     variables: Mapping[str, Any],
     left_out: Collection[str] = (),
 ) -> patsy.ModelDesc:
-    """Return a formula's terms, after refusing any that may not be what was meant."""
+    """Return a formula's terms, after refusing too many, and any that may not be as meant."""
     parsed = parse(formula, frame.columns)
-    _check_size(parsed, formula)
-    own_columns = {
-        name: np.asarray(variables[name])
-        for name in set(re.findall(r"\w+", formula)) & set(variables)
-        if name not in frame.columns and has_a_value_per_row(variables[name], frame)
-    }
-    frame = frame.assign(**own_columns) if own_columns else frame
-    check_reading(formula, frame, variables, left_out)
-    return parsed
-
-
-def _check_size(parsed: patsy.ModelDesc, formula: str) -> None:
-    """Refuse too many terms, or one that nests too deep, before any is computed."""
     if (count := len(parsed.rhs_termlist)) > MAX_COLUMNS:
         raise ValueError(
             f"The formula makes {count:,} columns, and the limit is {MAX_COLUMNS}. An "
             "intercept counts as one. List fewer terms."
         )
-    level: list[ast.AST] = [*expressions([*parsed.lhs_termlist, *parsed.rhs_termlist])]
+    terms = [*parsed.lhs_termlist, *parsed.rhs_termlist]
+    level: list[ast.AST] = [*expressions(terms)]
     for _ in range(_DEEPEST):
         level = [child for node in level for child in ast.iter_child_nodes(node)]
     if level:
@@ -66,6 +116,56 @@ def _check_size(parsed: patsy.ModelDesc, formula: str) -> None:
             f"A term of {quoted(formula)} has over {_DEEPEST} operations within one another, "
             "which is the limit. Compute it as a column."
         )
+    for name in Usage.of(terms).names:
+        if name not in frame.columns and _is_per_row(variables.get(name), frame):
+            frame = frame.assign(**{name: np.asarray(variables[name])})
+    check_reading(formula, frame, variables, left_out)
+    return parsed
+
+
+def outcome_columns(formula: str) -> set[str]:
+    """Return the names on the left of a formula."""
+    return set(Usage.of(parse(formula).lhs_termlist).names)
+
+
+def as_terms(formula: object, argument: str, variables: Mapping[str, Any]) -> str:
+    """Return the text of an argument that lists terms, with R's factor() as C()."""
+    if not isinstance(formula, str) or not formula.strip(" ~"):
+        _refuse_terms(formula, argument)
+    return with_factors(formula, variables)
+
+
+def _refuse_terms(formula: object, argument: str) -> NoReturn:
+    raise ValueError(
+        f"In {argument}, the text must list variables as the right-hand side of a formula does, "
+        f"such as 'income + C(school)', but it is {quoted(formula)}."
+    )
+
+
+def read_terms(
+    formula: str,
+    argument: str,
+    frame: pd.DataFrame,
+    variables: Mapping[str, Any],
+    barred: set[str],
+    left_out: Collection[str] = (),
+    may_be_constant: bool = False,
+) -> Side:
+    """Read an argument that is a right-hand side. It may not use the ``barred`` columns."""
+    parsed = parse_checked(formula, frame, variables, left_out)
+    has_terms = any(term.factors or may_be_constant for term in parsed.rhs_termlist)
+    if parsed.lhs_termlist or not has_terms:
+        _refuse_terms(formula, argument)
+    try:
+        side = read_side(parsed.rhs_termlist, formula, frame, variables)
+    except ValueError as error:
+        raise ValueError(f"In {argument}: {error}") from error
+    if after := sorted(barred & set(side.columns)):
+        raise ValueError(
+            f"In {argument}, {listing(after)} is the treatment or the outcome, which is not known "
+            "before treatment is decided. Leave it out."
+        )
+    return side
 
 
 def read_rule_design(
@@ -76,37 +176,32 @@ def read_rule_design(
     fitted: Design,
 ) -> Design:
     """Return the design of a rule's right-hand side, in which a dot is the fit's covariates."""
-    formula = with_covariates(with_factors(formula, variables), fitted)
-    parsed = parse_checked(formula, frame, variables)
-    if parsed.lhs_termlist or not parsed.rhs_termlist:
+    argument = "a rule or regress()"
+    formula = _with_covariates(as_terms(formula, argument, variables), fitted)
+    side = read_terms(formula, argument, frame, variables, barred, may_be_constant=True)
+    if not side.is_complete.all():
         raise ValueError(
-            f"A rule's formula lists only what the rule may use, as in 'age + sex', and so does "
-            f"that of regress(), but got {quoted(formula)}."
+            f"The rule's variables are missing: {describe_gaps(side.absent)}. Fill them in, as "
+            "x.fillna(0) does, or drop those rows and fit again, so that all rules are scored on "
+            "the same people."
         )
-    columns, objects = read_side(parsed.rhs_termlist, formula, frame, variables)
-    if after := sorted(barred & set(columns)):
-        raise ValueError(
-            f"A rule cannot use {listing(after)}, which is not known before treatment is "
-            "decided; nor can regress(). Leave it out of the formula."
-        )
-    required = Usage.of(parsed.rhs_termlist).required
-    absent = {
-        n: int(column.isna().sum()) for n, column in columns.items() if n in required
-    }
-    if where := ", ".join(
-        f"{n!r} in {count:,} rows" for n, count in absent.items() if count
-    ):
-        raise ValueError(
-            f"The rule's variables are missing: {where}. Fill them in, as x.fillna(0) does, "
-            "or drop those rows and fit again, so that all rules are scored on the same "
-            "people."
-        )
-    return learn_design(formula, columns, objects, np.ones(len(frame), dtype=bool))[0]
+    return side.design()
 
 
-def outcome_columns(formula: str) -> set[str]:
-    """Return the names on the left of a formula."""
-    return set(Usage.of(parse(formula).lhs_termlist).names)
+def describe_gaps(absent: Mapping[str, Bools]) -> str:
+    gaps = (f"{n!r} in {rows.sum():,} rows" for n, rows in absent.items() if rows.any())
+    return ", ".join(gaps)
+
+
+def _with_covariates(formula: str, design: Design) -> str:
+    """Write a rule's dot as a fit's columns. Dates and columns with gaps come as its factors."""
+    raw = {n for n, c in design.frame.items() if cols.is_dates(c) or c.hasnans}
+    factors = [
+        term.name()
+        for term in design.terms
+        if len(term.factors) == 1 and raw & set(Usage.of([term]).names)
+    ]
+    return with_dot_as(formula, [n for n in design.frame if n not in raw], factors)
 
 
 def read_side(
@@ -115,16 +210,64 @@ def read_side(
     frame: pd.DataFrame,
     variables: Mapping[str, Any],
     is_outcome: bool = False,
-) -> tuple[dict[str, pd.Series], dict[str, Any]]:
-    """Return the cleaned columns, and the other objects, that some terms use."""
+) -> Side:
+    """Find what each name in some terms is: a column, the user's own array, or another object.
+
+    A column comes before a variable, and hides one of its name unless that is called. A name that
+    is none of these, nor patsy's, R's or Python's own, is an error.
+    """
     usage = Usage.of(terms)
-    names, own_columns, objects = resolve(usage, formula, frame, variables)
-    raw = {name: column_of(frame, name, "the formula") for name in names}
-    raw |= {name: per_row(value, frame, name) for name, value in own_columns.items()}
+    raw, objects = {}, dict[str, Any]()
+    for name in sorted(usage.names, key=lambda name: name not in frame.columns):
+        value = variables.get(name, np if name == "np" else None)
+        if name in frame.columns and name in usage.called & usage.as_values:
+            raise ValueError(
+                f"{name!r} is both a column and a function in the formula. Rename the column."
+            )
+        if name in frame.columns and name not in usage.called:
+            raw[name] = column_of(frame, name, "the formula")
+        elif name in usage.called and name in PATSY_NAMES and not callable(value):
+            continue
+        elif isinstance(value, pd.DataFrame) or hasattr(value, "to_pandas"):
+            raise ValueError(
+                f"The formula reads from the table {name!r}, whose rows may not line up with "
+                "the data's. Write the column's name alone, such as age, and not df.age."
+            )
+        elif _is_per_row(value, frame):
+            raw[name] = per_row(value, frame, name)
+        elif isinstance(value, ModuleType) and name not in usage.alone:
+            objects[name] = ModuleName(value.__name__)
+        elif name in variables and name not in usage.alone:
+            # A copy keeps later changes to a list of knots, say, out of predictions.
+            objects[name] = value if callable(value) else copy.copy(value)
+        else:
+            _check_built_in(name, usage, formula, frame)
     cleaned = {
-        name: _cleaned(column, name, usage, is_outcome) for name, column in raw.items()
+        name: _cleaned(column, name, usage, is_outcome).reset_index(drop=True)
+        for name, column in raw.items()
     }
-    return cleaned, with_module_names(objects)
+    return Side(formula, terms, pd.DataFrame(cleaned, range(len(frame))), objects)
+
+
+def _is_per_row(value: Any, frame: pd.DataFrame) -> bool:
+    return isinstance(value, np.ndarray | pd.Series) and value.shape == (len(frame),)
+
+
+def _check_built_in(name: str, usage: Usage, formula: str, frame: pd.DataFrame) -> None:
+    """Refuse a name unless it is patsy's, R's or Python's own, and is used as that may be."""
+    is_known = name in PATSY_NAMES or hasattr(builtins, name)
+    if name in usage.called and not is_known:
+        known = R_EQUIVALENTS.get(name, f"np.{name}" * hasattr(np, name))
+        remedy = f"Write {known}." if known else "Define or import it."
+        raise ValueError(f"The formula calls {name!r}, which is not defined. {remedy}")
+    if not is_known or name in usage.alone or callable(R_NAMES.get(name)):
+        hints = {"T": " Write True.", "F": " Write False."}
+        hint = hints.get(name) or quoting_hint(formula, frame.columns)
+        raise ValueError(
+            f"The formula uses {quoted(name)}, which is not a column of the data."
+            f"{hint or did_you_mean(name, frame.columns)} The columns are "
+            f"{listing(frame.columns, most=12)}."
+        )
 
 
 def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd.Series:
@@ -146,31 +289,3 @@ def _cleaned(column: pd.Series, name: str, usage: Usage, is_outcome: bool) -> pd
     if name in usage.as_text - usage.alone:
         return cleaned
     return with_one_spelling(cleaned, name, usage.texts[name])
-
-
-def rows_of(columns: dict[str, pd.Series], used: Bools) -> pd.DataFrame:
-    """Return the used rows of the columns as a frame. Refuse infinite numbers."""
-    kept = {name: c[used].reset_index(drop=True) for name, c in columns.items()}
-    for name, column in kept.items():
-        if not cols.is_labels(column):
-            cols.check_finite(column.fillna(0).to_numpy(), f"Column {name!r}")
-    return pd.DataFrame(kept, index=pd.RangeIndex(int(used.sum())))
-
-
-def learn_design(
-    formula: str, columns: dict[str, pd.Series], objects: dict[str, Any], used: Bools
-) -> tuple[Design, dict[str, list[Any]]]:
-    """Return the design of the used rows, and the category levels that none has."""
-    frame, unused = rows_of(columns, used), {}
-    for name, column in list(frame.items()):
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            frame[name] = column.cat.remove_unused_categories()
-            gone = column.cat.categories.difference(frame[name].cat.categories)
-            if len(gone):
-                unused[name] = [plain_label(level) for level in gone]
-    design = Design(formula, frame, objects)
-    if not design.names:
-        raise ValueError(
-            f"Every column of the formula {quoted(formula)} is zero. Keep the intercept."
-        )
-    return design, unused

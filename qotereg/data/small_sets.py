@@ -20,10 +20,11 @@ from qotereg.data import columns as cols
 from qotereg.data.formula import MAX_COLUMNS, Usage, parse, plain_name
 from qotereg.data.frames import column_of, per_row
 from qotereg.data.labels import as_number
-from qotereg.data.named_columns import Reading, clean_labels
+from qotereg.data.named_columns import Reading, clean_labels, read_treatment
 from qotereg.data.r_spellings import has_dot, with_factors
 from qotereg.data.repeats import covariates_of, mixed_groups
 from qotereg.data.study import Study
+from qotereg.data.treatment import ArmLevels
 
 # Sets are small if they average at most so many units. Chosen: about the fewest for each
 # coefficient that a logit needs (Peduzzi and others, 1996).
@@ -90,13 +91,11 @@ class SmallSets:
         categories, or if far more of them have both arms than chance would give.
         """
         labels = [clean_labels(column_of(frame, n, "controls="), n) for n in names]
-        arms = clean_labels(column_of(frame, treat, "treat="), treat)
+        arms = read_treatment(frame, treat)
         known = np.all([column.notna() for column in (*labels, arms)], axis=0)
         if not known.any():
             return None
-        sets = pd.MultiIndex.from_arrays(
-            [column[known] for column in labels]
-        ).factorize()[0]
+        sets = pd.MultiIndex.from_arrays(labels)[known].factorize()[0]
         arm = pd.factorize(arms[known])[0]
         if (count := sets.max() + 1) < _FEWEST_SETS:
             return None
@@ -118,15 +117,13 @@ class SmallSets:
             return None
         return cls(names, None, known, arms[known], sets, is_unit, are_clusters)
 
-    def shares(self, arm: np.ndarray) -> Floats:
-        """Return each arm's share of each row's set, as arms by rows. ``arm`` numbers the arms.
+    def shares(self, arms: ArmLevels) -> Floats:
+        """Return each arm's share of each row's set, as arms by rows.
 
         They are NaN, so that the row is dropped, if its set lacks an arm.
         """
-        arms = range(int(arm.max()) + 1)
-        counts = np.array(
-            [np.bincount(self.sets, self.is_unit & (arm == k)) for k in arms]
-        )
+        is_in = (self.is_unit & self.arms.isin(levels).to_numpy() for levels in arms)
+        counts = np.array([np.bincount(self.sets, units) for units in is_in])
         counts = counts[:, self.sets]
         counts[:, ~counts.all(axis=0)] = np.nan
         if lost := np.isnan(counts[0]).sum():
@@ -163,7 +160,7 @@ class SmallSets:
         scores = model.predict_proba(columns)[:, 1].clip(1e-6, 1 - 1e-6)
         return replace(study, assignment=replace(study.assignment, propensity=scores))
 
-    def reading(self, given: Reading, propensity: Any) -> Reading:
+    def reading(self, given: Reading) -> Reading:
         """Return the options that stand for the sets."""
         numbers = np.full(len(self.known), np.nan)
         numbers[self.known] = self.sets
@@ -173,7 +170,6 @@ class SmallSets:
             controls=self.controls,
             cluster=cluster if self.are_clusters else given.cluster,
             are_sets_clusters=given.cluster is None,
-            propensity=propensity,
         )
 
 

@@ -5,6 +5,7 @@ reaches h. Otherwise only a time that T exceeds is known.
 """
 
 import ast
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -16,35 +17,26 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.findings import REFUSAL_LEVEL
 from qotereg.common.other_designs import letters_of
 from qotereg.common.survival import follow_up_curve
-from qotereg.data.formula import expressions, variable_name
+from qotereg.data.formula import expressions, plain_name, spelled, variable_name
 from qotereg.data.labels import as_number
-from qotereg.data.r_spellings import is_plain
+from qotereg.data.sides import Side
 
 # A horizon is proposed at which each arm still follows this share of its people. Chosen: no
 # weight is then over 4.
 _STILL_FOLLOWED = 0.25
 # Chosen: the usual names of a follow-up time's column contain one of these,
-_TIME_WORDS = ("time", "days", "weeks", "months", "years", "surv", "duration")
+_TIME_WORDS = re.compile("time|days|weeks|months|years|surv|duration")
 # and those of its event's column are one of these.
 _EVENT_NAMES = frozenset(
     {"event", "status", "died", "dead", "death", "cens", "censor", "censored", "fustat"}
     | {"cnsr", "alive"}
 )
 # Its labels, if it has any, contain one of these.
-_EVENT_LABELS = ("dea", "die", "deceased", "alive", "cens", "event", "relapse", "yes")
+_EVENT_LABELS = re.compile("dea|die|deceased|alive|cens|event|relapse|yes")
 # Chosen: a column whose name has one of these is as often 1 for no event. "cens" is not among them,
 # as in R's data sets it is 1 for the event.
-_NO_EVENT_WORDS = (
-    "cnsr",
-    "censor",
-    "alive",
-    "living",
-    "survived",
-    "survivor",
-    "eventfree",
-    "noevent",
-    "iscens",
-    "censflag",
+_NO_EVENT_WORDS = re.compile(
+    "cnsr|censor|alive|living|survived|survivor|eventfree|noevent|iscens|censflag"
 )
 # The methods that, like a comparison, say which value is the event.
 _DIRECTED = {"eq", "ne", "isin", "isna", "notna", "logical_not"}
@@ -84,7 +76,7 @@ def survival_terms(term: patsy.Term, horizon: float | None) -> list[patsy.Term] 
             f"late entry, intervals or competing events. {_USAGE}"
         )
     if len(parts) > 1 and (name := _flag_of_no_event(parts[1])):
-        event = name if is_plain(name) else f"Q({name!r})"
+        event = spelled(name)
         raise ValueError(
             f"By its name, {name!r} may be 1 where there was no event. If so, write {event} == 0 "
             f"in Surv(). If 1 is the event, write {event} == 1."
@@ -107,20 +99,24 @@ def _flag_of_no_event(event: ast.expr) -> str | None:
     if methods & _DIRECTED or any(isinstance(node, says) for node in nodes):
         return None
     names = filter(None, map(variable_name, nodes))
-    return next(
-        (n for n in names if any(w in letters_of(n) for w in _NO_EVENT_WORDS)), None
-    )
+    return next((n for n in names if _NO_EVENT_WORDS.search(letters_of(n))), None)
 
 
-def check_times(time: Floats, name: str) -> None:
-    if negative := np.count_nonzero(time < 0):
+def read_times(outcome: Side, used: Bools) -> tuple[Floats, Bools]:
+    """Return the times of some rows, and where each is that of an event."""
+    time, event = outcome.terms
+    times = outcome.of_term(time).as_outcome(used)
+    if negative := np.count_nonzero(times < 0):
         raise ValueError(
-            f"The time {name!r} is negative in {negative:,} rows, down to {time.min():g}. Count "
-            "it from the start of treatment. If that is a code for a missing value, set it to NaN."
+            f"The time {plain_name(time)!r} is negative in {negative:,} rows, down to "
+            f"{times.min():g}. Count it from the start of treatment. If that is a code for a "
+            "missing value, set it to NaN."
         )
+    events = outcome.of_term(event).as_outcome(used)
+    return times, _read_events(events, plain_name(event))
 
 
-def read_events(values: Floats, name: str) -> Bools:
+def _read_events(values: Floats, name: str) -> Bools:
     """Return where the event was seen, from values that must all be 0 or 1."""
     levels = [plain_label(value) for value in np.unique(values)]
     if levels == [0]:
@@ -130,37 +126,40 @@ def read_events(values: Floats, name: str) -> Bools:
         )
     if set(levels) <= {0, 1}:
         return values == 1
-    remedy = (
-        "Competing events are not supported, since to treat one as censoring can pass for an "
-        "effect. Set any code for unknown to NaN. For the first event of any kind, write "
-        + (
-            f"Surv(time, {name} > 0)."
-            if levels[0] == 0
-            else f"{name} != the code for censoring."
-        )
-    )
-    if len(levels) <= 2:
-        remedy = f"Compare it with the event's code, as in {name} == {levels[-1]}."
     if set(levels) <= {1, 2}:
         remedy = f"If 2 is the event, as in R, write Surv(time, {name} == 2)."
+    elif len(levels) <= 2:
+        remedy = f"Compare it with the event's code, as in {name} == {levels[-1]}."
     elif len(levels) > _MOST_CODES:
         remedy = f"The time comes first. {_USAGE}"
+    else:
+        any_event = "> 0" if levels[0] == 0 else "!= the code for censoring"
+        remedy = (
+            "Competing events are not supported, since to treat one as censoring can pass for an "
+            "effect. Set any code for unknown to NaN. For the first event of any kind, write "
+            f"Surv(time, {name} {any_event})."
+        )
     raise ValueError(
         f"The event {name!r} must be 1 where it was seen and 0 where it was censored, but has "
         f"the values {listing(levels)}. {remedy}"
     )
 
 
-def refuse_blanks(
-    events: Floats, has_time: Bools, time: str, event: str, may_drop: bool
-) -> None:
+def check_follow_up(outcome: Side, may_drop: bool) -> None:
     """Refuse blanks that stand for "no event", which would leave a study of the dead alone.
 
-    ``events`` is NaN where it is blank. Times are refused too if Fisher's test finds that they are
-    blank more often with an event, or without.
+    Times are refused too if Fisher's test finds that they are blank more often with an event, or
+    without.
     """
+    if outcome.is_complete.all():
+        return
     from scipy.stats import fisher_exact
 
+    time, event = map(plain_name, outcome.terms)
+    times, flags = map(outcome.of_term, outcome.terms)
+    has_time, events = times.is_complete, np.full(len(times.columns), np.nan)
+    if (has_event := flags.is_complete).any():
+        events[has_event] = flags.as_outcome(has_event) != 0
     counts = [
         [np.sum((events == kind) & rows) for rows in (has_time, ~has_time)]
         for kind in (0, 1)
@@ -239,16 +238,14 @@ def refuse_if_censored(
     a point to which everyone was followed, and are rightly taken as they are. ``y`` is of the
     ``rows``, and NaN where it is blank.
     """
-    if name not in frame.columns or not any(w in letters_of(name) for w in _TIME_WORDS):
+    if name not in frame.columns or not _TIME_WORDS.search(letters_of(name)):
         return
     for place, other in enumerate(frame.columns):
         if letters_of(other) not in _EVENT_NAMES or other in used_names:
             continue
         codes, levels = pd.factorize(frame.iloc[rows, place])
         words = " ".join(str(v).lower() for v in levels if np.isnan(as_number(v)))
-        if words and not any(label in words for label in _EVENT_LABELS):
-            continue
-        if len(levels) != 2:
+        if len(levels) != 2 or (words and not _EVENT_LABELS.search(words)):
             continue
         times = [pd.Series(y[codes == code]) for code in (0, 1)]
         if all(one.nunique() > 1 or one.isna().mean() > 0.5 for one in times):

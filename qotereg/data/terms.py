@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -39,14 +38,6 @@ class ModuleName:
     """Stands for a module, which can be neither pickled nor saved."""
 
     name: str
-
-
-def with_module_names(objects: dict[str, Any]) -> dict[str, Any]:
-    """Return the objects with each module replaced by its name."""
-    return {
-        name: ModuleName(value.__name__) if isinstance(value, ModuleType) else value
-        for name, value in objects.items()
-    }
 
 
 def _data_for(

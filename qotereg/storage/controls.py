@@ -9,7 +9,7 @@ from qotereg.common.errors import muted
 from qotereg.data.assignment import Controls
 from qotereg.data.design import Design
 from qotereg.data.formula import parse
-from qotereg.data.sides import read_side, rows_of
+from qotereg.data.sides import read_side
 from qotereg.data.study import Study
 from qotereg.storage.formulas import check_formula
 
@@ -27,13 +27,11 @@ def with_controls_design(
     try:
         with muted():
             terms = parse(controls.formula).rhs_termlist
-            columns, objects = read_side(
-                terms, controls.formula, study.frame, functions
-            )
+            side = read_side(terms, controls.formula, study.frame, functions)
         if not trusted:
-            check_formula(controls.formula, list(columns), objects)
-        frame = rows_of(columns, np.ones(len(study.y), dtype=bool))
-        again = Controls.of(Design(controls.formula, frame, objects, trusted=trusted))
+            check_formula(controls.formula, list(side.columns), side.objects)
+        design = Design(controls.formula, side.rows(), side.objects, trusted=trusted)
+        again = Controls.of(design)
     except ValueError:
         return study
     if again.names != controls.names or not np.allclose(again.matrix, controls.matrix):

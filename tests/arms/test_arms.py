@@ -255,7 +255,7 @@ def test_tallies_are_their_people(trial):
         (
             lambda f: f.assign(y=f["y"].mask(f["arm"] == "drug")),
             {"missing": "drop"},
-            "Every row of the arms 'drug'",
+            "Every row of the arm 'drug'",
         ),
         (None, {"treated": "drug"}, "takes no treated="),
         (lambda f: f.assign(arm=f["age"]), {}, "continuous dose is not supported"),

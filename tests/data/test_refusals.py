@@ -57,7 +57,7 @@ def test_a_mostly_numeric_column_shows_its_strays(df, value):
         ({}, {"tau": 25}, "tau=0.25"),
         ({}, {"tau": 0}, "strictly between"),
         ({"w": -1}, {"weights": "w"}, "'w' is negative"),
-        ({}, {"weights": "rhc"}, "zero where rhc = 0"),
+        ({}, {"weights": "rhc"}, "arm 0 has .* a weight of zero"),
         ({}, {"weights": [1, 2]}, "400 rows"),
         ({}, {"cost": "sex"}, "'sex' must be numeric"),
         ({}, {"grid": 100_000}, "grid must be"),
