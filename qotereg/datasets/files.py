@@ -1,41 +1,14 @@
 """Finding a data file: in the user's folder, in the cache, or by download."""
 
 import hashlib
+import io
 import os
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from qotereg.common.process_state import SharedChange
-
 # Chosen: the seconds to wait for a server, so that being offline fails quickly.
 _TIMEOUT = 5
-
-
-@SharedChange
-@contextmanager
-def _quiet_downloads() -> Iterator[None]:
-    import pooch
-
-    log = pooch.get_logger()
-    was_disabled, log.disabled = log.disabled, True
-    try:
-        yield
-    finally:
-        log.disabled = was_disabled
-
-
-def _check_writable(cache: Path) -> None:
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=cache).close()
-    except OSError as error:
-        raise OSError(
-            f"The cache {cache} cannot be written to ({error.strerror}), so nothing was "
-            "downloaded. Set the environment variable QOTEREG_CACHE to a folder that can."
-        ) from None
 
 
 @dataclass(frozen=True)
@@ -52,53 +25,55 @@ class DataFile:
         It is in the folder QOTEREG_DATA if that is set. Otherwise it is in the cache, to
         which it is downloaded on first use.
         """
-        if folder := os.environ.get("QOTEREG_DATA"):
-            return self._in_folder(Path(folder).expanduser())
         import pooch
 
-        cache = Path(os.environ.get("QOTEREG_CACHE") or pooch.os_cache("qotereg"))
-        cache = cache.expanduser()
-        if (cache / self.name).exists():
-            return self._checked(cache / self.name)
-        _check_writable(cache)
+        folder = os.environ.get("QOTEREG_DATA")
+        cache = os.environ.get("QOTEREG_CACHE") or pooch.os_cache("qotereg")
+        path = Path(folder or cache).expanduser() / self.name
+        if folder and not path.is_file():
+            raise FileNotFoundError(
+                f"QOTEREG_DATA names {path.parent}, which has no {self.name}. Save "
+                f"{self.url} there, or unset QOTEREG_DATA to have it downloaded."
+            )
+        if not path.exists():
+            self._download(path)
+        self._check(path.read_bytes(), str(path), path)
+        return path
+
+    def _download(self, path: Path) -> None:
+        """Fetch the file, and if it is the expected one, move it whole into place."""
+        import pooch
+
+        content = io.BytesIO()
         try:
-            downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
-            with _quiet_downloads():
-                downloaded = pooch.retrieve(
-                    self.url, self.sha256, self.name, cache, None, downloader
-                )
-            return Path(downloaded)
-        except ValueError:
-            raise ValueError(
-                f"The file at {self.url} is not the expected one (its SHA-256 hash "
-                f"should be {self.sha256}), so it was not kept. {self._remedy(cache)}"
-            ) from None
+            pooch.HTTPDownloader(timeout=_TIMEOUT)(self.url, content, None)
         except OSError as error:
             raise OSError(
                 f"{self.name} could not be downloaded ({type(error).__name__}). "
-                f"{self._remedy(cache)}"
+                f"{self._remedy(path)}"
+            ) from None
+        self._check(content.getvalue(), f"The download from {self.url}", path)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+                file.write(content.getvalue())
+            os.replace(file.name, path)
+        except OSError as error:
+            raise OSError(
+                f"The cache {path.parent} cannot be written to ({error.strerror}). Set the "
+                "environment variable QOTEREG_CACHE to a folder that can."
             ) from None
 
-    def _remedy(self, cache: Path) -> str:
-        return (
-            f"Get a copy from {self.url} and save it as {cache / self.name}, or in a "
-            "folder that the environment variable QOTEREG_DATA names. "
-            "qotereg.datasets.simulate() needs no download."
-        )
-
-    def _in_folder(self, folder: Path) -> Path:
-        path = folder / self.name
-        if not path.is_file():
-            raise FileNotFoundError(
-                f"QOTEREG_DATA names {folder}, which has no {self.name}. Save "
-                f"{self.url} there, or unset QOTEREG_DATA to have it downloaded."
-            )
-        return self._checked(path)
-
-    def _checked(self, path: Path) -> Path:
-        if hashlib.sha256(path.read_bytes()).hexdigest() != self.sha256:
+    def _check(self, content: bytes, source: str, path: Path) -> None:
+        if hashlib.sha256(content).hexdigest() != self.sha256:
             raise ValueError(
-                f"{path} is not the expected file: its SHA-256 hash should be "
-                f"{self.sha256}. Replace it with an unedited copy of {self.url}."
+                f"{source} is not the expected file: its SHA-256 hash should be "
+                f"{self.sha256}. {self._remedy(path)}"
             )
-        return path
+
+    def _remedy(self, path: Path) -> str:
+        return (
+            f"Get an unedited copy of {self.url} and save it as {path}, or in a folder that the "
+            "environment variable QOTEREG_DATA names. qotereg.datasets.simulate() needs no "
+            "download."
+        )

@@ -51,9 +51,9 @@ def test_a_bad_cache_is_not_called_a_failed_download(server, monkeypatch):
 
 
 def test_a_wrong_download_is_not_kept(server):
-    with pytest.raises(ValueError, match="not the expected one"):
+    with pytest.raises(ValueError, match=r"download .* is not the expected file"):
         DataFile("x.csv", server.url, "0" * 64).path()
-    assert not list(Path("cache").iterdir())
+    assert not list(Path().glob("cache/*"))
 
 
 def test_being_offline_says_what_to_put_where(server):
