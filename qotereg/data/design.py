@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.arrays import Bools, Floats, Ints, two_valued
 from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.data import columns as cols
 from qotereg.data.formula import Usage, parse
@@ -105,21 +105,16 @@ class Design:
         Columns of one purely categorical term share a number. Any other column has its own if it
         takes at most two values, and otherwise -1, for continuous.
         """
-        groups = np.full(len(self.all_names), -1)
+        groups = np.where(two_valued(self.full_matrix), range(len(self.all_names)), -1)
         for term, place in self.info.term_slices.items():
-            kinds = {self.info.factor_infos[factor].type for factor in term.factors}
-            for column in range(place.start, place.stop):
-                values = self.full_matrix[:, column]
-                if "numerical" not in kinds:
-                    groups[column] = place.start
-                elif np.all((values == values.min()) | (values == values.max())):
-                    groups[column] = column
+            if all(self.info.factor_infos[f].type != "numerical" for f in term.factors):
+                groups[place] = place.start
         return np.delete(groups, self.redundant)
 
     @cached_property
     def categorical(self) -> list[str]:
         """The columns of the data whose values the formula takes as levels."""
-        forced = self._usage.as_labels
+        forced = self.usage.as_labels
         return [
             name
             for name, column in self.frame.items()
@@ -128,10 +123,10 @@ class Design:
 
     def is_literal(self, name: str) -> bool:
         """Tell whether a column's text is taken as it is spelled, because .str reads it."""
-        return name in self._usage.as_text - self._usage.alone
+        return name in self.usage.as_text - self.usage.alone
 
     @cached_property
-    def _usage(self) -> Usage:
+    def usage(self) -> Usage:
         return Usage.of(self.terms)
 
     def take(self, rows: Bools) -> "Design":
@@ -170,29 +165,29 @@ class Design:
     def read(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Bools]:
         """Return the complete rows of new data, cleaned alike, and which they are."""
         cleaned = {}
-        for name, known in self.frame.items():
+        for name in self.frame:
             column = column_of(frame, name, "the formula").reset_index(drop=True)
-            if name in self.categorical:
-                is_literal = self.is_literal(name)
-                cleaned[name] = cols.match_labels(column, known, name, is_literal)
-            elif cols.is_dates(known):
-                cleaned[name] = cols.clean_dates(column, name)
-            else:
-                cleaned[name] = cols.clean_numbers(column, name)
+            cleaned[name] = self._cleaned(column, name)
         table = pd.DataFrame(cleaned, index=range(len(frame)))
-        required = table.columns.intersection(list(self._usage.required))
+        required = table.columns.intersection(list(self.usage.required))
         complete = table[required].notna().all(axis=1).to_numpy()
         return table[complete], complete
 
+    def _cleaned(self, column: pd.Series, name: str) -> pd.Series:
+        """Return a column of new data as the kind that it was in the design's own rows."""
+        known = self.frame[name]
+        if name in self.categorical:
+            return cols.match_labels(column, known, name, self.is_literal(name))
+        clean = cols.clean_dates if cols.is_dates(known) else cols.clean_numbers
+        return clean(column, name)
+
     def readable(self, frame: pd.DataFrame) -> Bools:
         """Mark the rows of new data that are complete, and have only levels that were fitted."""
-        required = self._usage.required
         is_readable = np.ones(len(frame), dtype=bool)
         for name, known in self.frame.items():
             column = column_of(frame, name, "the formula")
-            is_missing = column.isna().to_numpy()
-            if name in required:
-                is_readable &= ~is_missing
+            if name in self.usage.required:
+                is_readable &= column.notna().to_numpy()
             if name in self.categorical:
                 codes, labels = pd.factorize(column)
                 meaning = matched(labels, cols.levels_of(known), self.is_literal(name))
@@ -228,34 +223,23 @@ class Design:
         A few rows are evaluated alone, and must give what they gave among all the rows. That
         is a spot check, and can miss such a term.
         """
+        # A cut-off such as x > x.median() shows only in some rows. So try each computed term's
+        # two extremes, and the first row in which each column is missing.
         full = self.full_matrix
-        incomplete_rows = [
-            column.isna().argmax() for _, column in self.frame.items() if column.hasnans
-        ]
+        rows = {c.isna().argmax() for _, c in self.frame.items() if c.hasnans}
         for term, place in self.info.term_slices.items():
-            if all(factor.code in self.frame.columns for factor in term.factors):
-                continue
-            # A cut-off such as x > x.median() shows only in some rows. So try the term's two
-            # extremes, and the first row in which each column is missing.
-            for row in (
-                full[:, place.start].argmin(),
-                full[:, place.start].argmax(),
-                *incomplete_rows,
-            ):
-                (alone,) = evaluate_terms(
-                    self.info, self.frame.iloc[[row]], check=False
+            if any(factor.code not in self.frame.columns for factor in term.factors):
+                rows |= {full[:, place.start].argmin(), full[:, place.start].argmax()}
+        for row in sorted(rows):
+            (alone,) = evaluate_terms(self.info, self.frame.iloc[[row]], check=False)
+            is_same = np.abs(alone - full[row]) <= _SAME_VALUE * self._mean_magnitudes
+            if not is_same.all():
+                raise ValueError(
+                    f"The term {self.column_terms[is_same.argmin()]!r} depends on the other rows, "
+                    "or has changed since the fit, so it cannot be applied to new data. Use "
+                    "center(), standardize() or a constant, or compute it as a column, and fit "
+                    "again."
                 )
-                if not np.all(
-                    (np.abs(alone - full[row]) <= _SAME_VALUE * self._mean_magnitudes)[
-                        place
-                    ]
-                ):
-                    raise ValueError(
-                        f"The term {term.name()!r} depends on the other rows, or has changed "
-                        "since the fit, so it cannot be applied to new data. Use "
-                        "center(), standardize() or a constant, or compute it as a column, and "
-                        "fit again."
-                    )
 
     @property
     def _mean_magnitudes(self) -> Floats:
@@ -273,11 +257,7 @@ def joined_terms(designs: list[Design], terms: list[str]) -> Design:
     """Return the design of some terms of several designs, which are of the same rows."""
     formula = " + ".join(terms)
     names = Usage.of(parse(formula).rhs_termlist).names
-    columns = {
-        n: c for design in designs for n, c in design.frame.items() if n in names
-    }
-    objects = {
-        n: o for design in designs for n, o in design.objects.items() if n in names
-    }
+    columns = {n: c for one in designs for n, c in one.frame.items() if n in names}
+    objects = {n: o for one in designs for n, o in one.objects.items() if n in names}
     trusted = all(design.trusted for design in designs)
     return Design(formula, pd.DataFrame(columns), objects, trusted=trusted)

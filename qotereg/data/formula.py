@@ -173,6 +173,7 @@ class Usage:
     called           as f in f(x)
     as_values        other than by being called
     alone            as a whole factor
+    in_c             within C(), as a whole factor
     as_labels        within C(), with .str, or together with text
     as_truth         as an operand of ~, & or |
     as_text          with .str, and so as it is spelled
@@ -186,6 +187,7 @@ class Usage:
     names: list[str] = field(default_factory=list)
     called: set[str] = field(default_factory=set)
     alone: set[str] = field(default_factory=set)
+    in_c: set[str] = field(default_factory=set)
     as_labels: set[str] = field(default_factory=set)
     as_truth: set[str] = field(default_factory=set)
     as_text: set[str] = field(default_factory=set)
@@ -202,6 +204,8 @@ class Usage:
         usage = cls()
         for tree in expressions(terms):
             usage.alone |= _names([tree])
+            if isinstance(tree, ast.Call) and variable_name(tree.func) == "C":
+                usage.in_c |= _names(tree.args[:1])
             nodes = list(ast.walk(tree))
             usage.required |= _names(nodes) - set().union(*map(_provided_for, nodes))
             local = {n.arg for n in nodes if isinstance(n, ast.arg)} | _names(
@@ -262,14 +266,11 @@ class Usage:
         )
         texts = [text for text in parts if isinstance(text, str) and text.strip()]
         # The name may first have its gaps filled, as in status.fillna('Alive') == 'Dead'.
-        filled = [
-            one.func.value
-            for one in others
-            if isinstance(one, ast.Call)
-            and isinstance(one.func, ast.Attribute)
-            and one.func.attr == "fillna"
-        ]
-        for name in _names([*operands, *filled]):
+        for one in others:
+            match one:
+                case ast.Call(func=ast.Attribute(value=owner, attr="fillna")):
+                    operands.append(owner)
+        for name in _names(operands):
             self.texts[name] += texts
 
 

@@ -12,8 +12,8 @@ from qotereg.common.arguments import shortened
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
-from qotereg.data.formula import variable_name
-from qotereg.data.rowless import RowlessDesign, category_columns, rowless_design
+from qotereg.data.formula import plain_name, syntax_tree, variable_name
+from qotereg.data.rowless import RowlessDesign, rowless_design
 from qotereg.data.terms import evaluate_terms, learn_terms, scope_of
 
 # Chosen: with fewer people, a mean and a spread say too much about each of them.
@@ -49,23 +49,18 @@ def without_rows(
     """
     if isinstance(design, RowlessDesign):
         return design
-    if people is not None and np.shape(people) != (len(design.frame),):
-        raise ValueError("people must have one number for each of the design's rows.")
-    count = len(design.frame) if tallies is None else round(tallies.sum())
-    if count < _FEWEST_PEOPLE:
-        raise ValueError(
-            f"Means over {count} people would give them away, so a rule needs at least "
-            f"{_FEWEST_PEOPLE} to be saved without its rows. Use rows=True, and guard the file."
-        )
-    rowless = rowless_design(design)
     sizes = np.ones(len(design.frame))
     if people is None and tallies is not None:
         people, sizes = np.arange(len(tallies)), tallies
-    people = _probable_people(design) if people is None else np.asarray(people)
-    if kept := _personal_values(design, rowless, _Holders(people, sizes)):
-        listed = "; ".join(kept[:_MOST_LISTED]) + "; and more" * (
-            len(kept) > _MOST_LISTED
+    holders = _Holders(_probable_people(design) if people is None else people, sizes)
+    if (count := holders.count()) < _FEWEST_PEOPLE:
+        raise ValueError(
+            f"Means over {count} people would give them away, so a rule needs at least "
+            f"{_FEWEST_PEOPLE} to be saved without its rows, where repeated rows may be one "
+            "person's. Use rows=True, and guard the file."
         )
+    rowless = rowless_design(design)
+    if listed := "; ".join(_personal_values(design, rowless, holders)[:_MOST_LISTED]):
         raise ValueError(
             f"Even without its rows, this rule would hold {listed}. Change the formula or merge "
             "rare levels, and learn it again. Or save it with rows=True, and guard the file."
@@ -97,23 +92,17 @@ def _personal_values(
         for name, value in design.objects.items()
         if isinstance(value, Sized) and not isinstance(value, str)
     ]
-    if (count := people.count()) < _FEWEST_PEOPLE:
-        kept.append(f"means over what may be only {count} people, as its rows repeat")
     for factor in design.info.factor_infos:
         code, state = factor.code, rowless.factors[factor.code]
         has_knots = any("_all_knots" in learned for learned in state.transforms)
-        is_column = set.union(*category_columns([patsy.Term([factor])])) & set(
-            rowless.categorical
-        )
+        is_column = plain_name(patsy.Term([factor])) in rowless.categorical
         if has_knots and not {"lower_bound", "upper_bound", "knots"} <= _keywords(code):
             kept.append(
                 f"the knots of {shortened(code)}, which by default include the extreme values"
             )
-        elif (
-            state.levels is not None
-            and not is_column
-            and (alone := _levels_of_one_person(_factor_levels(design, factor), people))
-        ):
+        if state.levels is None or is_column:
+            continue
+        if alone := _levels_of_one_person(_factor_levels(design, factor), people):
             kept.append(f"{alone:,} levels of {shortened(code)} that one person has")
     for name, column in design.frame.items():
         if name in rowless.categorical:
@@ -144,7 +133,7 @@ def _keywords(code: str) -> set[str | None]:
     """Return the keywords that every spline in a factor is given."""
     splines = [
         {keyword.arg for keyword in node.keywords}
-        for node in ast.walk(ast.parse(code.strip()))
+        for node in ast.walk(syntax_tree(code))
         if isinstance(node, ast.Call) and variable_name(node.func) in ("bs", "cr", "cc")
     ]
     return set.intersection(*splines) if splines else set()

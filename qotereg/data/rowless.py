@@ -1,9 +1,8 @@
 """A design that keeps what patsy learned from the rows, and not the rows."""
 
-import ast
 from collections import OrderedDict
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +11,10 @@ import pandas as pd
 import patsy
 
 from qotereg.common.arguments import listing, quoted
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import Floats
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
-from qotereg.data.formula import Usage, expressions, variable_name
-from qotereg.data.frames import column_of
+from qotereg.data.formula import Usage
 from qotereg.data.labels import label_key, matched
 from qotereg.data.terms import evaluate_terms, scope_of
 
@@ -81,37 +79,21 @@ class RowlessDesign(Design):
     @cached_property
     def categorical(self) -> list[str]:
         """The columns whose levels are kept, and which new rows must keep to."""
-        return _columns_with_levels(self.frame, self.terms)
+        return _columns_with_levels(self.frame, self.usage)
 
-    def read(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Bools]:
-        """Return the complete rows of new data, cleaned alike, and which they are."""
-        text = {
-            name: self._read_text(column_of(frame, name, "the formula"), name)
-            for name, known in self.frame.items()
-            if name not in self.categorical and _is_text(known)
-        }
-        others = replace(self, frame=self.frame.drop(columns=list(text)))
-        table, complete = Design.read(others, frame)
-        for name in self._usage.required & set(text):
-            complete = complete & text[name].notna().to_numpy()
-        table = table.loc[np.flatnonzero(complete)]
-        for name, column in text.items():
-            table[name] = column[complete]
-        return table[self.frame.columns], complete
-
-    def _read_text(self, column: pd.Series, name: str) -> pd.Series:
-        """Return a new column of text, in the formula's spelling where it has one.
+    def _cleaned(self, column: pd.Series, name: str) -> pd.Series:
+        """Return a column of new data. Text without levels takes the formula's spelling, if any.
 
         A number is taken only for the formula's text, since it has lost any leading zeros.
         """
-        column = cols.clean(column.reset_index(drop=True), name, as_labels=True)
-        column, texts = column.astype(object), self._usage.texts[name]
-        meaning = matched(column.dropna().unique(), list(dict.fromkeys(texts)))
+        if name in self.categorical or not cols.is_text(self.frame[name]):
+            return super()._cleaned(column, name)
+        column = cols.clean(column, name, as_labels=True).astype(object)
+        texts = list(dict.fromkeys(self.usage.texts[name]))
+        meaning = matched(column.dropna().unique(), texts, self.is_literal(name))
         for value, text in meaning.items():
-            may_respell = not self.is_literal(name) and isinstance(
-                label_key(value), str
-            )
-            if isinstance(value, str) and not (text and may_respell):
+            is_respelled = text and isinstance(label_key(value), str)
+            if isinstance(value, str) and not is_respelled:
                 meaning[value] = value
         if not_text := [value for value, text in meaning.items() if text is None]:
             raise ValueError(
@@ -176,41 +158,18 @@ def rowless_design(design: Design) -> RowlessDesign:
     )
 
 
-def _is_text(column: pd.Series) -> bool:
-    """Tell whether a cleaned column holds nothing but text, and is no Categorical."""
-    return (
-        not isinstance(column.dtype, pd.CategoricalDtype)
-        and pd.api.types.infer_dtype(column, skipna=True) == "string"
-    )
-
-
-def category_columns(terms: list[patsy.Term]) -> tuple[set[str], set[str]]:
-    """Return the names that are a whole factor, and those that are one within C()."""
-    bare, in_c = set(), set()
-    for tree in expressions(terms):
-        match tree:
-            case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
-                in_c.add(variable_name(first) or "")
-            case _:
-                bare.add(variable_name(tree) or "")
-    return bare, in_c
-
-
-def _columns_with_levels(frame: pd.DataFrame, terms: list[patsy.Term]) -> list[str]:
+def _columns_with_levels(frame: pd.DataFrame, usage: Usage) -> list[str]:
     """Return the columns that cannot be read without a list of their levels.
 
     Those are the factors that are categories, and labels that are neither text nor numbers.
     """
-    bare, in_c = category_columns(terms)
-    return [
-        name
-        for name, column in frame.items()
-        if not cols.is_dates(column)
-        and (
-            name in in_c
-            or (cols.is_labels(column) and (name in bare or not _is_text(column)))
-        )
-    ]
+    names = []
+    for name, column in frame.items():
+        is_any_text = cols.is_text(column) and name not in usage.alone
+        is_category = cols.is_labels(column) and not is_any_text
+        if (is_category or name in usage.in_c) and not cols.is_dates(column):
+            names.append(name)
+    return names
 
 
 def _with_plain_columns(design: Design) -> pd.DataFrame:
@@ -218,7 +177,7 @@ def _with_plain_columns(design: Design) -> pd.DataFrame:
 
     It would for a factor, for ordered levels, and for a term such as ``x.cat.codes``.
     """
-    frame, factors = design.frame, set.union(*category_columns(design.terms))
+    frame, factors = design.frame, design.usage.alone | design.usage.in_c
     for name, column in design.frame.select_dtypes("category").items():
         if name in factors or column.dtype.ordered:
             continue
@@ -234,16 +193,13 @@ def _with_plain_columns(design: Design) -> pd.DataFrame:
 def _made_up_rows(design: Design) -> pd.DataFrame:
     """Return a few rows with the design's columns and types, and no value that is not needed."""
     frame = _with_plain_columns(design)
-    with_levels = _columns_with_levels(frame, design.terms)
+    with_levels = _columns_with_levels(frame, design.usage)
     values: dict[str, list[Any]] = {}
     for name, column in frame.items():
         if name in with_levels:
             values[name] = cols.levels_of(column)
-        elif _is_text(column):
-            values[name] = [
-                *sorted(set(Usage.of(design.terms).texts[name])),
-                _PLACEHOLDER,
-            ]
+        elif cols.is_text(column):
+            values[name] = [*sorted(set(design.usage.texts[name])), _PLACEHOLDER]
         else:
             step = 0.1 * column.std(ddof=0)
             values[name] = [column.mean() - step, column.mean() + step]
@@ -257,23 +213,17 @@ def _made_up_rows(design: Design) -> pd.DataFrame:
 
 def _state_of(info: patsy.FactorInfo) -> FactorState:
     """Return what a factor learned from the rows. Refuse a transform that is the user's own."""
-    transforms = list(info.state["transforms"].values())
-    if not all(
-        type(transform).__module__.startswith(("patsy.", "qotereg."))
-        for transform in transforms
-    ):
-        raise ValueError(
-            f"The term {quoted(info.factor.code)} has a state of your own making, which cannot be "
-            "saved without the rows. Compute it as a column, or save with rows=True."
+    learned = []
+    for transform in info.state["transforms"].values():
+        if not type(transform).__module__.startswith(("patsy.", "qotereg.")):
+            raise ValueError(
+                f"The term {quoted(info.factor.code)} has a state of your own making, which cannot "
+                "be saved without the rows. Compute it as a column, or save with rows=True."
+            )
+        state = vars(transform)
+        learned.append(
+            {name: _split(state[name]) for name in _LEARNED if name in state}
         )
-    learned = [
-        {
-            name: _split(getattr(transform, name))
-            for name in _LEARNED
-            if hasattr(transform, name)
-        }
-        for transform in transforms
-    ]
     levels = None if info.categories is None else list(info.categories)
     return FactorState(levels, info.num_columns, learned)
 

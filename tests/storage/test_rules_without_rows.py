@@ -214,7 +214,7 @@ def test_guards_count_people_and_not_rows(formula, kept):
 def test_a_few_people_with_many_rows():
     design, person = panel_design("born", 8)
     for people in (person, None):
-        with pytest.raises(ValueError, match="may be only 8 people"):
+        with pytest.raises(ValueError, match="Means over 8 people"):
             without_rows(design, people)
 
 
