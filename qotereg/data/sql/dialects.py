@@ -66,18 +66,16 @@ _UNLESS_TINY = (
     "FROM (VALUES (CAST(x AS DOUBLE PRECISION), CAST(y AS DOUBLE PRECISION))) AS operands(a, b))"
 )
 _GUARDS = {
-    "Mul": _UNLESS_TINY.format("+ LN(ABS(NULLIF(b, 0)))", "a * b"),
-    "Div": _UNLESS_TINY.format("- LN(ABS(NULLIF(b, 0)))", "a / b"),
-    "Pow": _UNLESS_TINY.format("* b", "POWER(a, b)"),
+    "mul": _UNLESS_TINY.format("+ LN(ABS(NULLIF(b, 0)))", "a * b"),
+    "div": _UNLESS_TINY.format("- LN(ABS(NULLIF(b, 0)))", "a / b"),
+    "pow": _UNLESS_TINY.format("* b", "POWER(a, b)"),
 }
 
 
 def in_dialect(sql: str, dialect: str | None) -> str:
     """Return an expression of the default SQL for one of the DIALECTS."""
-    if dialect is None:
-        return sql
-    name = choose_name("dialect", _ALIASES.get(str(dialect).lower(), dialect), DIALECTS)
-    if name == "sqlite":
+    name = "sqlite" if dialect is None else _ALIASES.get(str(dialect).lower(), dialect)
+    if (name := choose_name("dialect", name, DIALECTS)) == "sqlite":
         return sql
     try:
         import sqlglot
@@ -86,87 +84,69 @@ def in_dialect(sql: str, dialect: str | None) -> str:
             "dialect= needs sqlglot: pip install 'qotereg[sql]'."
         ) from None
     tree, reader = sqlglot.parse_one(sql, read="duckdb"), _READERS[name]
-    rewriter = _Rewriter(reader, sqlglot.exp)
     # Operands come before their operations, so each is rewritten once.
-    nodes = [(node, rewriter.template(node)) for node in tree.dfs()]
+    nodes = [(node, _template(node, reader)) for node in tree.dfs()]
     for node, template in reversed(nodes):
         if template:
-            node.replace(rewriter.filled(template, node))
+            node.replace(_filled(template, node, reader))
     return tree.sql(reader.sqlglot_name, unsupported_level=sqlglot.ErrorLevel.RAISE)
 
 
-@dataclass(frozen=True)
-class _Rewriter:
-    """``exp`` is sqlglot's module of expressions, which is imported only when needed."""
+def _template(node: Any, reader: _Reader) -> str | None:
+    """Return the SQL to put in a node's place, with x and y for its operands."""
+    from sqlglot import exp
 
-    reader: _Reader
-    exp: Any
-
-    def template(self, node: Any) -> str | None:
-        """Return the SQL to put in a node's place, with x and y for its operands."""
-        exp, reader = self.exp, self.reader
-        if isinstance(node, exp.Cast) and isinstance(node.this, exp.Column):
+    match node:
+        case exp.Cast(this=exp.Column()):
             return reader.number if node.to.is_type("double") else reader.text
-        if isinstance(node, exp.EQ) and isinstance(node.expression, exp.Column):
-            return (
-                "x IS NOT NULL"  # SQLite's test of a number, which the reader has made.
-            )
-        if isinstance(node, exp.EQ) and isinstance(node.this, exp.DPipe):
+        # SQLite's test of a number, which the reader has made.
+        case exp.EQ(expression=exp.Column()):
+            return "x IS NOT NULL"
+        case exp.EQ(this=exp.DPipe()):
             return reader.is_text
-        if isinstance(node, exp.Trim) and node.expression:
+        case exp.Trim() if node.expression:
             return reader.stripped
-        if reader.sqlglot_name == "postgres" and type(node).__name__ in _GUARDS:
-            return _GUARDS[type(node).__name__] if self._may_be_tiny(node) else None
-        if reader.sqlglot_name == "tsql":
-            return self._without_booleans(node)
-        return None
+    if reader.sqlglot_name == "postgres" and node.key in _GUARDS and _may_be_tiny(node):
+        return _GUARDS[node.key]
+    return _without_booleans(node) if reader.sqlglot_name == "tsql" else None
 
-    def _without_booleans(self, node: Any) -> str | None:
-        """SQL Server has conditions, but no values that are true or false."""
-        exp = self.exp
-        if isinstance(node, exp.Is) and isinstance(node.expression, exp.Boolean):
-            return (
-                "IIF(x, 1, 0) = 1" if node.expression.this else "IIF(NOT (x), 1, 0) = 1"
-            )
-        parent, inner = (
-            node.parent,
-            node.unnest() if isinstance(node, exp.Paren) else None,
-        )
-        is_value = isinstance(parent, exp.Predicate | exp.Coalesce) or node.arg_key in (
-            "true",
-            "default",
-        )
-        is_tested = isinstance(parent, exp.Is) and isinstance(
-            parent.expression, exp.Boolean
-        )
-        if (
-            isinstance(inner, exp.Predicate | exp.Connector | exp.Not)
-            and is_value
-            and not is_tested
-        ):
-            return "CASE WHEN x THEN 1 WHEN NOT (x) THEN 0 END"
-        return None
 
-    def _may_be_tiny(self, node: Any) -> bool:
-        """A constant is not, and nor is a sum with one."""
-        exp = self.exp
-        node = node.unnest()
-        if isinstance(node, exp.Add | exp.Sub):
-            return not any(
-                part.unnest().is_number and part.unnest().to_py()
-                for part in (node.this, node.expression)
-            )
-        if isinstance(node, exp.Mul | exp.Div):
-            return self._may_be_tiny(node.this) or self._may_be_tiny(node.expression)
-        return not node.is_number
+def _without_booleans(node: Any) -> str | None:
+    """SQL Server has conditions, but no values that are true or false."""
+    from sqlglot import exp
 
-    def filled(self, template: str, node: Any) -> Any:
-        """Return a template with a node's operands."""
-        exp = self.exp
-        operand = node.this.this if isinstance(node.this, exp.DPipe) else node.this
-        operands = {"x": operand, "y": node.expression}
-        tree = exp.paren(exp.maybe_parse(template, dialect=self.reader.sqlglot_name))
-        for column in list(tree.find_all(exp.Column)):
-            if column.name in operands:
-                column.replace(operands[column.name].copy())
-        return tree
+    match node:
+        case exp.Is(expression=exp.Boolean(this=is_true)):
+            return "IIF(x, 1, 0) = 1" if is_true else "IIF(NOT (x), 1, 0) = 1"
+        case exp.Paren(parent=exp.Is(expression=exp.Boolean())):
+            return None
+        case exp.Paren(parent=parent, arg_key=role):
+            is_operand = isinstance(parent, exp.Predicate | exp.Coalesce)
+            is_test = isinstance(node.unnest(), exp.Predicate | exp.Connector | exp.Not)
+            if is_test and (is_operand or role in ("true", "default")):
+                return "CASE WHEN x THEN 1 WHEN NOT (x) THEN 0 END"
+    return None
+
+
+def _may_be_tiny(node: Any) -> bool:
+    """A constant is not, and nor is a sum with one."""
+    node = node.unnest()
+    if node.key in ("add", "sub"):
+        parts = node.this.unnest(), node.expression.unnest()
+        return not any(part.is_number and part.to_py() for part in parts)
+    if node.key in ("mul", "div"):
+        return _may_be_tiny(node.this) or _may_be_tiny(node.expression)
+    return not node.is_number
+
+
+def _filled(template: str, node: Any, reader: _Reader) -> Any:
+    """Return a template with a node's operands."""
+    from sqlglot import exp
+
+    operand = node.this.this if isinstance(node.this, exp.DPipe) else node.this
+    operands = {"x": operand, "y": node.expression}
+    tree = exp.paren(exp.maybe_parse(template, dialect=reader.sqlglot_name))
+    for column in list(tree.find_all(exp.Column)):
+        if column.name in operands:
+            column.replace(operands[column.name].copy())
+    return tree

@@ -19,9 +19,9 @@ import patsy
 import patsy.builtins
 
 from qotereg.common.arguments import quoted
+from qotereg.data.formula import syntax_tree
 from qotereg.data.sql import functions
 from qotereg.data.sql.syntax import NoSQLError
-from qotereg.data.sql.transforms import TRANSFORMS
 from qotereg.data.sql.values import Lookup, Value
 
 # Chosen: a guard repeats its operand, so nested terms grow fast. This is far beyond a real rule.
@@ -32,7 +32,7 @@ def translate_factor(
     info: patsy.FactorInfo, variables: dict[str, Value | Lookup]
 ) -> Any:
     """Return a factor's `Value` or `Lookup`, or a list of values if it has several columns."""
-    tree = ast.parse(info.state["eval_code"].strip(), mode="eval").body
+    tree = syntax_tree(info.state["eval_code"])
     try:
         with np.errstate(all="ignore"):
             return _Translator(info.state, variables).visit(tree)
@@ -112,10 +112,10 @@ class _Translator:
                 name in self.state["transforms"]
             ):
                 transform = self.state["transforms"][name]
-                if type(transform) not in TRANSFORMS:
+                if not (in_sql := functions.TRANSFORMS.get(type(transform))):
                     raise NoSQLError("a spline, or a transform of your own")
                 arguments, keywords = self._arguments(node)
-                return TRANSFORMS[type(transform)](transform, *arguments, **keywords)
+                return in_sql(transform, *arguments, **keywords)
             case ast.Attribute(value=ast.Attribute(value=owner, attr="str"), attr=name):
                 return self._method(self.visit(owner), f"str.{name}", node)
             case ast.Attribute(value=owner, attr=name):
@@ -123,9 +123,8 @@ class _Translator:
                     return self._method(column, name, node)
         function = self.visit(node.func)
         if function is patsy.builtins.I or function is patsy.builtins.C:
-            return self.visit(
-                node.args[0]
-            )  # The design has C()'s levels and contrasts.
+            # The design has C()'s levels and contrasts.
+            return self.visit(node.args[0])
         if function is patsy.builtins.Q:
             return self._named(self._constant(node.args[0]))
         if function is range:

@@ -1,4 +1,4 @@
-"""The operators, functions and methods that are translated. Each works row by row."""
+"""The operators, functions, methods and learned transforms in SQL. Each works row by row."""
 
 import ast
 import operator
@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy.state import Center, Standardize
 
-from qotereg.data.r_functions import R_NAMES
+from qotereg.data.r_functions import R_NAMES, Poly
 from qotereg.data.sql import arithmetic, conditions
+from qotereg.data.sql.arithmetic import divide, multiply, power, subtract
 from qotereg.data.sql.values import Value, as_number, as_truth
 
 Translation = Callable[..., Value]
@@ -18,12 +20,12 @@ Translation = Callable[..., Value]
 # Each operator in Python, and in SQL.
 OPERATORS: dict[type, tuple[Callable[..., Any], Translation]] = {
     ast.Add: (operator.add, arithmetic.add),
-    ast.Sub: (operator.sub, arithmetic.subtract),
-    ast.Mult: (operator.mul, arithmetic.multiply),
-    ast.Div: (operator.truediv, arithmetic.divide),
+    ast.Sub: (operator.sub, subtract),
+    ast.Mult: (operator.mul, multiply),
+    ast.Div: (operator.truediv, divide),
     ast.FloorDiv: (operator.floordiv, arithmetic.floor_divide),
     ast.Mod: (operator.mod, arithmetic.remainder),
-    ast.Pow: (operator.pow, arithmetic.power),
+    ast.Pow: (operator.pow, power),
     ast.USub: (operator.neg, partial(arithmetic.plain, "-")),
     ast.UAdd: (operator.pos, partial(arithmetic.plain, "")),
     ast.Invert: (operator.invert, arithmetic.invert),
@@ -49,8 +51,8 @@ FUNCTIONS: dict[object, Translation] = {
     np.log1p: arithmetic.log1p,
     np.exp: arithmetic.exp,
     np.sqrt: arithmetic.sqrt,
-    np.square: lambda x: arithmetic.power(x, 2),
-    np.power: arithmetic.power,
+    np.square: lambda x: power(x, 2),
+    np.power: power,
     np.floor: partial(arithmetic.plain, "FLOOR"),
     np.ceil: partial(arithmetic.plain, "CEIL"),
     np.round: arithmetic.rounded,
@@ -92,3 +94,44 @@ METHODS: dict[str, Translation] = {
 LOOKUP_METHODS = frozenset(
     {"map", "replace", "str.lower", "str.upper", "str.contains", "str.slice"}
 )
+
+
+def _centered(state: Any, x: Any) -> Value:
+    return subtract(x, float((state._sum / state._count).item()))
+
+
+def _standardized(
+    state: Any, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
+) -> Value:
+    """Return (x - mean) / sd. patsy's mean is a long double, so it is taken off in two parts."""
+    x = as_number(x)
+    if center:
+        high = float(state.current_mean[0])
+        x = subtract(subtract(x, high), float(state.current_mean[0] - high))
+    variance = state.current_M2[0] / (state.current_n - ddof)
+    return divide(x, float(np.sqrt(variance))) if rescale else x
+
+
+def _polynomials(
+    state: Poly, x: Any, degree: int = 1, raw: bool = False
+) -> list[Value]:
+    """Return the columns of `Poly.transform`, by the same recurrence in the same order."""
+    x = as_number(x)
+    if raw:
+        return [power(x, exponent) for exponent in range(1, degree + 1)]
+    centers, norms = state._centers, state._norms
+    columns: list[Any] = [1.0, subtract(x, centers[0])]
+    for k in range(1, degree):
+        previous = multiply(norms[k] / norms[k - 1], columns[k - 1])
+        columns.append(
+            subtract(multiply(subtract(x, centers[k]), columns[k]), previous)
+        )
+    return [divide(columns[k], np.sqrt(norms[k])) for k in range(1, degree + 1)]
+
+
+# Each takes the state that it learned, and then its arguments.
+TRANSFORMS: dict[type, Any] = {
+    Center: _centered,
+    Standardize: _standardized,
+    Poly: _polynomials,
+}

@@ -33,19 +33,18 @@ class MatrixSQL:
         self._info = design.info
         self._factors: dict[patsy.EvalFactor, Any] = {}
         self.failures: list[str] = []
-        usage = Usage.of(design.terms)
         variables: dict[str, Value | Lookup] = {}
         for factor in dict.fromkeys(f for term in design.terms for f in term.factors):
             with _naming(factor):
                 for name in Usage.of([patsy.Term([factor])]).names:
                     if name in design.frame and name not in variables:
-                        variables[name], is_readable = read_variable(
-                            design, name, usage
-                        )
+                        variables[name], is_readable = read_variable(design, name)
                         self._require(is_readable)
                 self._add(self._info.factor_infos[factor], variables)
         self.failures = list(dict.fromkeys(self.failures))
         self._variables = variables
+        parts = itertools.chain(*self._info.term_codings.values())
+        self._columns = [column for part in parts for column in self._products(part)]
 
     def beyond(self, ranges: Mapping[str, tuple[float, float]]) -> list[str]:
         """Return a condition for each of its numeric variables, that it is outside its range."""
@@ -84,10 +83,8 @@ class MatrixSQL:
 
     def _among(self, factor: patsy.EvalFactor, places: Sequence[int]) -> str:
         """Return the condition that a categorical factor has one of the levels at these places."""
-        categories, translated = (
-            self._info.factor_infos[factor].categories,
-            self._factors[factor],
-        )
+        categories = self._info.factor_infos[factor].categories
+        translated = self._factors[factor]
         levels = [categories[place] for place in places]
         if isinstance(translated, Lookup):
             chosen = set(levels)
@@ -105,41 +102,31 @@ class MatrixSQL:
         ]
         return syntax.double(syntax.case(branches, "0"))
 
-    def _term_at(self, place: int) -> tuple[patsy.Term, int]:
-        """Return the term that has a column, and the column's place within it."""
-        slices = self._info.term_slices.items()
-        return next(
-            (t, place - at.start) for t, at in slices if at.start <= place < at.stop
-        )
-
-    def column(self, place: int) -> str:
-        """Return a column: the product of one column from each factor of its term.
+    def _products(self, part: patsy.SubtermInfo) -> list[str]:
+        """Return the columns of a part of a term: products of one column from each factor.
 
         As in patsy, the first factor's columns change fastest, and are multiplied first.
         """
-        term, within = self._term_at(place)
-        for part in self._info.term_codings[term]:
-            if within < part.num_columns:
-                break
-            within -= part.num_columns
-        product = []
+        products: list[list[str]] = [[]]
         for factor in part.factors:
-            if factor in part.contrast_matrices:
-                contrasts = part.contrast_matrices[factor].matrix
-                within, own = divmod(within, contrasts.shape[1])
-                product.append(self._coded(factor, contrasts[:, own]))
+            if coding := part.contrast_matrices.get(factor):
+                own = [self._coded(factor, codes) for codes in coding.matrix.T]
             else:
-                within, own = divmod(within, len(self._factors[factor]))
-                product.append(self._factors[factor][own].sql)
-        if len(product) > 1:
-            return f"({' * '.join(product)})"
-        return product[0] if product else syntax.double("1")
+                own = [value.sql for value in self._factors[factor]]
+            products = [[*earlier, column] for column in own for earlier in products]
+        if len(part.factors) > 1:
+            return [f"({' * '.join(product)})" for product in products]
+        return [product[0] if product else syntax.double("1") for product in products]
+
+    def column(self, place: int) -> str:
+        return self._columns[place]
 
     def at_most(self, feature: Feature, cut: float) -> str:
         """Return the condition that a tree's feature is at most the cut."""
         if feature.codes is None:
             return f"{self.column(feature.start)} <= {literal(cut)}"
-        term, _ = self._term_at(feature.start)
+        slices = self._info.term_slices
+        term = next(term for term in slices if feature.start < slices[term].stop)
         (factor,), (part,) = term.factors, self._info.term_codings[term]
         contrasts = part.contrast_matrices[factor].matrix
         # A row for each level, with the term's columns where the feature looks for them.
@@ -162,13 +149,9 @@ def _naming(factor: patsy.EvalFactor) -> Iterator[None]:
 
 def _refuse_names_alike(names: list[str]) -> None:
     """Refuse names that differ only in the case of ASCII letters."""
-    for _, group in itertools.groupby(sorted(names, key=_folded), _folded):
-        if len(alike := list(group)) > 1:
-            raise ValueError(
-                f"The columns {listing(alike)} differ only in case, so SQLite and DuckDB "
-                "would read one for the other. Rename one, and learn the rule again."
-            )
-
-
-def _folded(name: str) -> bytes:
-    return name.encode().lower()
+    folded = [name.encode().lower() for name in names]
+    if alike := [name for name in names if folded.count(name.encode().lower()) > 1]:
+        raise ValueError(
+            f"The columns {listing(alike)} differ only in case, so SQLite and DuckDB "
+            "would read one for the other. Rename one, and learn the rule again."
+        )

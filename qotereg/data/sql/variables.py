@@ -8,7 +8,6 @@ import pandas as pd
 from qotereg.common.arguments import plain_label
 from qotereg.data import columns as cols
 from qotereg.data.design import Design
-from qotereg.data.formula import Usage
 from qotereg.data.labels import is_word, label_key, usual_cases
 from qotereg.data.sql import syntax
 from qotereg.data.sql.syntax import NoSQLError, case, identifier, literal, string
@@ -20,28 +19,25 @@ WHITE_SPACE = "".join(filter(str.isspace, map(chr, range(0x3001))))
 _BOOLEANS = {"yes": "true", "t": "true", "no": "false", "f": "false"}
 
 
-def read_variable(
-    design: Design, name: str, usage: Usage
-) -> tuple[Value | Lookup, str]:
+def read_variable(design: Design, name: str) -> tuple[Value | Lookup, str]:
     """Return what a column stands for, and the condition that a row's value can be read.
 
     That fails for a missing value unless the formula provides for it, for an unseen level, and for
     a value of the wrong type.
     """
-    known, may_be_missing = design.frame[name], name not in usage.required
+    known, usage = design.frame[name], design.usage
+    may_be_missing = name not in usage.required
     if cols.is_dates(known):
         raise NoSQLError("dates")
+    if may_be_missing and name in usage.as_truth:
+        raise NoSQLError(f"~, & or | on {name!r}, which may be missing")
     if name in design.categorical:
-        return _category(
-            name, known, may_be_missing, name in usage.as_truth, design.is_literal(name)
-        )
+        return _category(design, name, may_be_missing)
     if cols.is_labels(known):
         texts = [] if design.is_literal(name) else usage.texts[name]
         return _any_text(name, may_be_missing, texts)
     number, is_number = read_number(name)
     if name in usage.as_truth:
-        if may_be_missing:
-            raise NoSQLError(f"~, & or | on {name!r}, which may be missing")
         return Value("truth", f"({number} = 1)"), f"{is_number} AND {number} IN (0, 1)"
     if may_be_missing:
         value = Value("number", case([(is_number, number)]), nullable=True)
@@ -111,17 +107,12 @@ def _is_spelled(sql: str, text: str) -> str:
     return syntax.one_of(sql, map(string, spellings))
 
 
-def _category(
-    name: str, known: pd.Series, may_be_missing: bool, is_truth: bool, is_literal: bool
-) -> tuple[Lookup, str]:
+def _category(design: Design, name: str, may_be_missing: bool) -> tuple[Lookup, str]:
     """Read a column with known levels: as numbers if all of them are, and else as text."""
-    levels = cols.levels_of(known)
-    results = pd.Series(levels + [np.nan] * may_be_missing, dtype=object).astype(
-        known.dtype
-    )
-    if is_truth and results[: len(levels)].isin([0, 1]).all():
-        if may_be_missing:
-            raise NoSQLError(f"~, & or | on {name!r}, which may be missing")
+    levels, is_literal = cols.levels_of(design.frame[name]), design.is_literal(name)
+    results = pd.Series(levels + [np.nan] * may_be_missing, dtype=object)
+    results = results.astype(design.frame[name].dtype)
+    if name in design.usage.as_truth and results.isin([0, 1]).all():
         results = results.astype(bool)
     if all(isinstance(x, NUMBERS) and label_key(x) == x for x in levels):
         sql, is_number = read_number(name)
