@@ -57,12 +57,10 @@ class Assignment:
 
     def take(self, rows: Bools) -> "Assignment":
         """Return the assignment of some rows, with their clusters numbered again from zero."""
-        controls = self.controls
+        controls, clusters = self.controls, self.clusters
         return replace(
             self,
-            clusters=None
-            if self.clusters is None
-            else pd.factorize(self.clusters[rows])[0],
+            clusters=None if clusters is None else pd.factorize(clusters[rows])[0],
             controls=controls and replace(controls, matrix=controls.matrix[rows]),
             propensity=None if self.propensity is None else self.propensity[rows],
             inclusion=None if self.inclusion is None else self.inclusion[rows],

@@ -45,18 +45,13 @@ def lottery_numbers(rows: pd.DataFrame, seed: int, by_label: bool = False) -> Fl
     in the order of their labels, and that number is hashed too.
     """
     labels = pd.util.hash_pandas_object(rows.index).to_numpy()
-    parts = [
-        labels * by_label,
-        *(_comparable(rows[name]) for name in sorted(rows.columns)),
-    ]
-    content = pd.util.hash_pandas_object(
-        pd.DataFrame(dict(enumerate(parts))), index=False
-    ).to_numpy()
+    values = [_comparable(rows[name]) for name in sorted(rows.columns)]
+    parts = pd.DataFrame(dict(enumerate([labels * by_label, *values])))
+    content = pd.util.hash_pandas_object(parts, index=False).to_numpy()
     order = np.lexsort((labels, content))
     repeat = np.empty(len(rows), dtype=np.int64)
-    repeat[order] = np.arange(len(rows)) - np.searchsorted(
-        content[order], content[order]
-    )
+    first_equal = np.searchsorted(content[order], content[order])
+    repeat[order] = np.arange(len(rows)) - first_equal
     keys = pd.util.hash_array(content + pd.util.hash_array(repeat + (seed << 32)))
     return (keys >> np.uint64(11)) / 2.0**53
 

@@ -86,9 +86,8 @@ def _numbers_in(study: Study) -> dict[str, Floats]:
     """Return the columns that the fit takes as numbers, before any transformation."""
     design = study.design
     labels = {study.treat, study.assignment.cluster_name, study.weights_name}
-    columns = {name: study.frame[name] for name in study.needed} | dict(
-        design.frame.items()
-    )
+    columns = {name: study.frame[name] for name in study.needed}
+    columns |= dict(design.frame.items())
     return {study.outcome: study.y} | {
         name: column.to_numpy(dtype=float, na_value=np.nan)
         for name, column in columns.items()

@@ -23,14 +23,9 @@ class TermLevels:
 
     def describe(self, level: int) -> str:
         """Name a level by its values, or if it is made from numbers, by one of its rows."""
-        design = self.design
-        values = describe_row(
-            {n: design.frame[n].iloc[self.first[level]] for n in self.variables}
-        )
-        is_exact = all(
-            n in design.categorical or design.frame[n].nunique() <= 2
-            for n in self.variables
-        )
+        frame, categorical = self.design.frame[self.variables], self.design.categorical
+        values = describe_row({n: frame[n].iloc[self.first[level]] for n in frame})
+        is_exact = all(n in categorical or frame[n].nunique() <= 2 for n in frame)
         return values if is_exact else f"{self.term} as at {values}"
 
 
@@ -44,13 +39,7 @@ def categorical_terms(design: Design) -> Iterator[TermLevels]:
     for term, place in slices.items():
         if term.factors and place.stop > place.start and np.all(groups[place] >= 0):
             # An interaction's own columns leave out the cells that its main effects code.
-            parts = [
-                at
-                for other, at in slices.items()
-                if set(other.factors) <= set(term.factors)
-            ]
-            variables = [
-                name for name in Usage.of([term]).names if name in design.frame
-            ]
+            parts = [slices[t] for t in slices if set(t.factors) <= set(term.factors)]
+            variables = [n for n in Usage.of([term]).names if n in design.frame]
             cells = distinct_rows(*(design.full_matrix[:, at] for at in parts))
             yield TermLevels(design, term.name(), variables, *cells)

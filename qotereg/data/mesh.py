@@ -54,52 +54,39 @@ def mesh_over(
 ) -> Mesh:
     """Span x and y. The others take their value in ``at``, or else a typical one."""
     at = {} if at is None else dict(at)
-    for name in (x, *([] if y is None else [y]), *at):
+    varied = [x] if y is None else [x, y]
+    for name in (*varied, *at):
         if name not in frame.columns:
             raise ValueError(
                 f"{name!r} is not among the covariates.{did_you_mean(name, frame.columns)} "
                 f"They are {listing(frame.columns, most=12) or 'none'}."
             )
-    if dates := [name for name in (x, y) if name is not None and is_dates(frame[name])]:
+    if dates := [name for name in varied if is_dates(frame[name])]:
         raise ValueError(
             f"A map cannot run along the dates in {listing(dates)}. Fit with a column of numbers."
         )
     if x == y:
         raise ValueError(f"x and y are both {x!r}. Give two different covariates.")
-    spans = [
-        [""]
-        if name is None
-        else _span(frame[name], name in categorical, at.get(name), steps)
-        for name in (x, y)
-    ]
+    spans = {n: _span(frame[n], n in categorical, at.get(n), steps) for n in varied}
+    xs, ys = spans[x], [""] if y is None else spans[y]
     held = {
         name: at[name] if name in at else _typical(column, name in categorical, weights)
         for name, column in frame.items()
-        if name not in (x, y)
+        if name not in varied
     }
-    if bad := [
-        name for name, value in held.items() if np.ndim(value) or pd.isna(value)
-    ]:
+    if bad := [name for name, one in held.items() if np.ndim(one) or pd.isna(one)]:
         raise ValueError(f"at= must give one value, not missing, for {listing(bad)}.")
-    _warn_of_tied_columns(
-        frame, [name for name in (x, y) if name is not None], list(held)
-    )
-    rows = pd.DataFrame({x: spans[0] * len(spans[1]), **held})
-    if y is not None:
-        rows[y] = [value for value in spans[1] for _ in spans[0]]
-    return Mesh(rows, spans[0], spans[1], held)
-
-
-def _warn_of_tied_columns(
-    frame: pd.DataFrame, varied: list[str], held: list[str]
-) -> None:
-    if tied := tied_columns(frame, varied, held):
+    if tied := tied_columns(frame, varied, list(held)):
         warn(
             f"In the sample, {listing(tied)} cannot move apart from "
             f"{listing([n for n in varied if n not in tied])}, but the figure moves them "
             "apart. So it shows decisions for people unlike any there. Compute such columns "
             "in the formula, as I(age**2) does, and fit again."
         )
+    rows = pd.DataFrame({x: xs * len(ys), **held})
+    if y is not None:
+        rows[y] = [value for value in ys for _ in xs]
+    return Mesh(rows, xs, ys, held)
 
 
 def _span(column: pd.Series, is_categorical: bool, given: Any, steps: int) -> list[Any]:

@@ -142,10 +142,8 @@ def _p_value_of_groups(study: Study, rows: Bools, groups: Ints) -> float:
     """
     is_seen = rows if study.seen is None else rows & study.seen
     groups = pd.factorize(groups[is_seen[rows]])[0]
-    X = np.column_stack([np.ones(len(rows)), study.treated, covariates_of(study)])[
-        is_seen
-    ]
-    X, y = Scaling.of(X)(X), study.y[is_seen]
+    X = np.column_stack([np.ones(len(rows)), study.treated, covariates_of(study)])
+    X, y = Scaling.of(X[is_seen])(X[is_seen]), study.y[is_seen]
     if len(distinct_rows(1.0 * groups, y)[0]) == groups.max() + 1:
         return 1.0
     residuals = y - X @ np.linalg.lstsq(X, y, rcond=None)[0]

@@ -160,9 +160,8 @@ class Study:
                 "column of its own, with the treatment that each row received."
             )
         column = cols.clean(self.per_row(name, argument), name, as_labels=True)
-        return pd.factorize(
-            in_order_of_time(column) if argument == "time" else column, sort=True
-        )[0]
+        column = in_order_of_time(column) if argument == "time" else column
+        return pd.factorize(column, sort=True)[0]
 
     def period_labels(self, name: str) -> np.ndarray:
         """Return each row's period. They have the dtype str only if their order is unknown."""
@@ -187,11 +186,10 @@ class Study:
         """Return the study of some rows. Its design is learned again, unless it is kept."""
         used = self.used.copy()
         used[used] = rows
+        design = self.design.at_rows(rows) if keeps_design else self.design.take(rows)
         return replace(
             self,
-            design=self.design.at_rows(rows)
-            if keeps_design
-            else self.design.take(rows),
+            design=design,
             frame=self.frame[rows],
             used=used,
             y=self.y[rows],
@@ -207,13 +205,8 @@ class Study:
         if self.seen is None:
             return self
         missing = self.missing | {self.outcome: int(np.sum(~self.seen))}
-        return replace(
-            self.take(self.seen),
-            seen=None,
-            missing=missing,
-            attrition=None,
-            dropped=None,
-        )
+        kept = self.take(self.seen)
+        return replace(kept, seen=None, missing=missing, attrition=None, dropped=None)
 
     def keeping(self, more: list[str]) -> "Study":
         """Return the study with only the columns that it needs, and those in ``more``."""
@@ -235,12 +228,10 @@ class Study:
                 "rows= takes labels or a mask. For a slice, give df.index[a:b]."
             )
         single = isinstance(rows, tuple) or not pd.api.types.is_list_like(rows)
-        given = pd.Series(
-            [rows] if single else list(cast(Iterable[Hashable], rows)), dtype=object
-        )
-        is_dummy = (
-            len(given) in (len(self.y), len(self.used)) and given.isin([0, 1]).all()
-        )
+        labels = [rows] if single else list(cast(Iterable[Hashable], rows))
+        given = pd.Series(labels, dtype=object)
+        is_per_row = len(given) in (len(self.y), len(self.used))
+        is_dummy = is_per_row and given.isin([0, 1]).all()
         if is_dummy or (not single and pd.api.types.infer_dtype(given) == "boolean"):
             positions = np.flatnonzero(self.per_row(rows, "rows").to_numpy(dtype=bool))
         else:
@@ -295,8 +286,7 @@ class Study:
         return [
             name
             for name in self.design.frame.columns.intersection(self.frame.columns)
-            if name not in self.design.categorical
-            and pd.api.types.infer_dtype(self.frame[name]) == "string"
+            if name not in self.design.categorical and cols.is_text(self.frame[name])
         ]
 
     def covariates(self) -> pd.DataFrame:

@@ -37,11 +37,8 @@ def subgroup_columns(
         if is_cut and pd.api.types.is_numeric_dtype(column):
             thirds = pd.qcut(column, 3, labels=False, duplicates="drop")
             spans = column.groupby(thirds.to_numpy()).agg(_span)
-            column = pd.Series(
-                pd.Categorical(thirds.map(spans), spans.unique()),
-                column.index,
-                name=column.name,
-            )
+            labels = pd.Categorical(thirds.map(spans), spans.unique())
+            column = pd.Series(labels, column.index, name=column.name)
         columns[str(column.name or f"group {len(columns) + 1}")] = column
     return columns
 
@@ -56,12 +53,7 @@ def _span(values: pd.Series) -> str:
 
 def _is_label(study: Study, name: object) -> bool:
     """Tell whether the formula, the controls or cluster= take a column as a category."""
-    controls = study.assignment.controls
-    forced = (
-        Usage.of(parse(controls.formula).rhs_termlist).as_labels if controls else ()
-    )
-    return name in (
-        *study.design.categorical,
-        *forced,
-        study.assignment.cluster_name or "",
-    )
+    labels = {*study.design.categorical, study.assignment.cluster_name or ""}
+    if controls := study.assignment.controls:
+        labels |= Usage.of(parse(controls.formula).rhs_termlist).as_labels
+    return name in labels

@@ -26,13 +26,8 @@ class Terms:
 
         If it is None, return every column but those of terms with many dummies.
         """
-        terms = dict(
-            zip(
-                design.names,
-                np.delete(design.column_terms, design.redundant).tolist(),
-                strict=True,
-            )
-        )
+        column_terms = np.delete(design.column_terms, design.redundant).tolist()
+        terms = dict(zip(design.names, column_terms, strict=True))
         sizes, factors = Counter(terms.values()), design.info.factor_infos
         folded = {
             term.name(): sizes[term.name()]
@@ -41,14 +36,10 @@ class Terms:
             and any(factors[factor].type == "categorical" for factor in term.factors)
         }
         if wanted is None:
-            return cls(
-                [name for name, term in terms.items() if term not in folded], folded
-            )
+            return cls([name for name in terms if terms[name] not in folded], folded)
         shown, known = [], list(dict.fromkeys([*terms.values(), *terms]))
         for name in [wanted] if isinstance(wanted, str) else wanted:
-            columns = [
-                column for column, term in terms.items() if name in (column, term)
-            ]
+            columns = [column for column in terms if name in (column, terms[column])]
             if not columns and name != "all":
                 raise ValueError(
                     f"terms={name!r} is not in the formula.{did_you_mean(name, known)} Choose "
@@ -58,7 +49,5 @@ class Terms:
         if not shown:
             raise ValueError("terms= is empty. Name a term, or leave it out.")
         opened = {terms[name] for name in shown}
-        return cls(
-            list(dict.fromkeys(shown)),
-            {t: n for t, n in folded.items() if t not in opened},
-        )
+        folded = {term: size for term, size in folded.items() if term not in opened}
+        return cls(list(dict.fromkeys(shown)), folded)

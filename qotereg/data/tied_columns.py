@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arrays import Floats
 from qotereg.data.columns import is_labels
 
 # Chosen: a sample of this many rows shows an exact relation, and bounds the time.
@@ -59,17 +58,12 @@ def _is_function_of(values: np.ndarray, along: np.ndarray) -> bool:
 
 def _is_product(rows: pd.DataFrame, name: str, varied: list[str]) -> bool:
     """Tell whether a column is a varied one times any other."""
-    numbers = [other for other in rows if not is_labels(rows[other])]
+    numbers = rows.select_dtypes(float)
     if name not in numbers:
         return False
-    target: Floats = rows[name].to_numpy()
-    for first in set(varied) & set(numbers):
-        for second in set(numbers) - {name}:
-            product = rows[first].to_numpy() * rows[second].to_numpy()
-            if (
-                np.ptp(product)
-                and np.ptp(target)
-                and np.corrcoef(product, target)[0, 1] ** 2 > 1 - _UNEXPLAINED
-            ):
+    for first in numbers.columns.intersection(varied):
+        products = numbers.drop(columns=name).mul(numbers[first], axis=0)
+        with np.errstate(all="ignore"):  # A constant has no correlation.
+            if np.any(products.corrwith(numbers[name]) ** 2 > 1 - _UNEXPLAINED):
                 return True
     return False
