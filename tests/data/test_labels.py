@@ -70,6 +70,15 @@ def test_a_mistyped_arm_is_no_further_arm():
     assert set(arms.learn_rule("region").predict()) <= {"drug", "placebo"}
 
 
+def test_a_blank_arm_is_a_missing_one():
+    data = clean()
+    blank, missing = (
+        qote_arms("y ~ 1", "arm", rows, control="placebo", **QUICK).bounds
+        for rows in (data.assign(arm=data.arm.mask(data.index < 4, " ")), data[4:])
+    )
+    pd.testing.assert_frame_equal(blank, missing)
+
+
 @pytest.mark.parametrize("formula", ["region", "I(region == 'South')"])
 def test_new_rows_may_be_mistyped(formula):
     res = qote_policy("y ~ region", "arm", clean(), treated="drug", cost=2, **QUICK)

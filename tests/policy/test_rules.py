@@ -148,7 +148,7 @@ def test_cross_fitting_is_seeded_and_ignores_row_order(df):
     ("call", "message"),
     [
         (lambda r: r.learn_rule("agee"), "Did you mean 'age'"),
-        (lambda r: r.learn_rule(FORMULA), "lists only"),
+        (lambda r: r.learn_rule(FORMULA), "must list variables"),
         (lambda r: r.learn_rule("age + y"), "not known before"),
         (lambda r: r.learn_rule("age", kind="linear", depth=2), "no meaning"),
         (lambda r: r.learn_rule("age", kind="rbf", penalty=-1), "positive"),
