@@ -7,6 +7,7 @@ import pytest
 from qotereg import datasets, qote_arms, qote_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+QUICK = {"marginals": "quantreg", "grid": 20}
 
 
 def trial(n=600):
@@ -19,7 +20,7 @@ def trial(n=600):
 
 def bounds(outcome, data, **options):
     return qote_policy(
-        f"{outcome} ~ x", "d", data, horizon=150, grid=20, **options
+        f"{outcome} ~ x", "d", data, horizon=150, **QUICK, **options
     ).bounds
 
 
@@ -74,7 +75,13 @@ def test_tallies_of_censored_times_are_their_people(marginals):
     table = data.value_counts().reset_index()
     fits = [
         qote_policy(
-            "Surv(t, e) ~ x", "d", rows, horizon=150, marginals=marginals, **options
+            "Surv(t, e) ~ x",
+            "d",
+            rows,
+            horizon=150,
+            marginals=marginals,
+            grid=20,
+            **options,
         )
         for rows, options in (
             (data, {}),
@@ -108,7 +115,7 @@ def test_a_leaked_outcome_is_named(leak):
     for formula, controls in ("y ~ .", None), ("y ~ age", "other"):
         with pytest.raises(ValueError, match=r"determined by ('age', )?'other'"):
             qote_policy(formula, "rhc", data, controls=controls)
-    assert qote_policy("y ~ . - other", "rhc", data).nobs == 500
+    assert qote_policy("y ~ . - other", "rhc", data, **QUICK).nobs == 500
 
 
 def test_a_binary_outcome_that_is_cut_from_a_covariate_is_refused():
@@ -154,7 +161,7 @@ def test_the_advice_fits_the_column(formula, message, remedy):
     )
     with pytest.raises(ValueError, match=message):
         qote_policy(formula, "d", data)
-    assert remedy is None or qote_policy(remedy, "d", data).nobs == 600
+    assert remedy is None or qote_policy(remedy, "d", data, **QUICK).nobs == 600
 
 
 def test_a_series_of_costs_may_be_by_arm():

@@ -47,6 +47,7 @@ def test_unequal_attrition_is_warned_of_and_counted_by_arm(column):
     assert by_arm in " ".join(res.summary(False).notes)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("kind", ["rows", "weights", "clusters"])
 def test_equal_attrition_is_not(kind):
     alarms = 0
@@ -90,6 +91,7 @@ def test_the_arm_is_tested_by_its_coefficient_given_the_covariates():
     )
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("kind", ["smooth", "cutoff", "stratum", "propensity"])
 def test_a_loss_that_depends_on_what_the_fit_adjusts_for_is_not(kind):
     alarms = 0
@@ -106,6 +108,16 @@ def test_a_loss_that_depends_on_what_the_fit_adjusts_for_is_not(kind):
         }
         alarms += is_warned("attrition", data, **options.get(kind, {}))
     assert alarms <= 1
+
+
+@pytest.mark.parametrize("option", ["controls", "propensity"])
+def test_a_loss_by_stratum_is_flagged_only_if_the_fit_ignores_the_strata(option):
+    data, rng = trial(0), np.random.default_rng(1)
+    data["p"] = 0.2 + 0.6 * (data.index % 2)
+    data["d"] = rng.random(1000) < data.p
+    data["y"] = data.y.mask(rng.random(1000) < data.p / 2)
+    assert is_warned("attrition", data)
+    assert not is_warned("attrition", data, **{option: "p"})
 
 
 def test_attrition_that_is_coded_as_a_weight_of_zero():

@@ -62,6 +62,7 @@ def test_a_true_cap_or_floor_gets_no_warning(outcome, sign):
     fit(draw(outcome, 1500, 0), DistReg(40)).predict(dict.fromkeys("abc", 3.0 * sign))
 
 
+@pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 @pytest.mark.parametrize("outcome", ["count", "normal"])
 def test_rows_from_the_samples_population_nearly_all_get_a_decision(outcome):

@@ -40,7 +40,7 @@ def visits(seed):
 
 
 def fit(data, formula="y ~ age + sex", **options):
-    return qote_policy(formula, "d", data, grid=20, **options)
+    return qote_policy(formula, "d", data, grid=20, marginals="quantreg", **options)
 
 
 @pytest.mark.parametrize("design", [oversampled, imputed])
@@ -95,7 +95,7 @@ def test_covariates_that_mark_a_person_are_clusters():
 @pytest.mark.parametrize("n", [300, 5000])
 def test_discrete_data_repeat_without_being_copies(outcome, n):
     data = people(0, n).assign(y=outcome, dose=lambda rows: rows.d * (rows.index % 30))
-    res = fit(data.assign(school=data.index % 40), marginals="quantreg")
+    res = fit(data.assign(school=data.index % 40))
     assert res._fit.sample.clusters is None
 
 

@@ -1,5 +1,7 @@
 """Data that are stored differently give the clean frame's bounds."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import polars
@@ -8,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qotereg import datasets, qote_policy
-from tests.helpers import assert_same, fit
+from qotereg import Forest, datasets, qote_policy
+from tests.helpers import FORMULA, assert_same, fit
 
 SQUARED = "y ~ age + I(age**2) + sex + aps1"
 CLEAN = datasets.simulate(300, seed=2)[["y", "rhc", "age", "sex", "aps1"]]
@@ -57,9 +59,14 @@ TABLES = {
 }
 
 
-@pytest.fixture(scope="module")
+@cache
+def clean_fit(formula, marginals):
+    return fit(CLEAN, formula, marginals=marginals)
+
+
+@pytest.fixture
 def expected():
-    return fit(CLEAN, SQUARED)
+    return clean_fit(SQUARED, "quantreg")
 
 
 @pytest.mark.parametrize("kind", WHOLE_NUMBERS)
@@ -108,7 +115,7 @@ def test_recoded_retyped_rescaled_and_shuffled(
     ).sample(frac=1, random_state=seed)
     before = messy.copy()
     found = fit(TABLES[table](messy), SQUARED, treated=treated, marginals=marginals)
-    clean = fit(CLEAN, SQUARED, marginals=marginals).predict().loc[messy.index]
+    clean = clean_fit(SQUARED, marginals).predict().loc[messy.index]
     np.testing.assert_allclose(
         found.bounds / outcome[0], clean[["lower", "upper"]], atol=1e-6
     )
@@ -122,7 +129,7 @@ def test_the_default_outcome_model_ignores_coding_scale_and_order(labels):
         y=CLEAN["y"] * 1e8, aps1=CLEAN["aps1"] + 1e6, sex=LABELS[labels](CLEAN["sex"])
     )
     found = fit(messy.sample(frac=1, random_state=0), marginals=None).bounds
-    expected = fit(CLEAN, marginals=None).bounds
+    expected = clean_fit(FORMULA, None).bounds
     np.testing.assert_allclose(found.loc[CLEAN.index] / 1e8, expected, atol=1e-6)
 
 
@@ -151,7 +158,7 @@ def test_any_index_with_missing_rows(index):
     assert res.bounds.index.equals(data.index[kept])
     assert (
         "Dropped 5 rows with missing values (by column: y 2, rhc 2, age 2, w 2; by arm"
-        in " ".join(res.summary().notes)
+        in " ".join(res.summary(False).notes)
     )
     with pytest.raises(ValueError, match="'age' in 2 rows"):
         fit(data, missing="raise")
@@ -166,7 +173,9 @@ def test_a_boolean_outcome_counts_true_as_one():
     )
 
 
-@pytest.mark.parametrize("marginals", ["quantreg", "kernel", "distreg", "forest"])
+@pytest.mark.parametrize(
+    "marginals", ["quantreg", "kernel", "distreg", Forest(trees=5)], ids=str
+)
 def test_a_constant_outcome_is_indifferent(marginals):
     res = fit(CLEAN.assign(y=0.1), marginals=marginals)
     assert (res.bounds == 0).all(axis=None)
@@ -186,8 +195,9 @@ def test_collinear_columns_and_unused_levels_are_dropped_and_named():
     data = CLEAN.assign(months=12 * CLEAN["age"], sex=LABELS["category"](CLEAN["sex"]))
     res = fit(data, "y ~ age + months + sex + aps1")
     assert_same(res, fit(CLEAN))
-    assert "'months'" in res.summary().as_text()
-    assert "'Other'" in res.summary().as_text()
+    notes = " ".join(res.summary(False).notes)
+    assert "'months'" in notes
+    assert "'Other'" in notes
 
 
 def test_awkward_names_work_when_quoted():
@@ -226,7 +236,9 @@ def test_codes_stay_labels_where_the_formula_treats_them_so():
         res = fit(coded, f"y ~ age + {term} + aps1")
         assert_same(res, fit(CLEAN))
         assert res.predict(coded).equals(res.predict())
-    assert "stored as text: 'text'" in " ".join(fit(coded, "y ~ text").summary().notes)
+    assert "stored as text: 'text'" in " ".join(
+        fit(coded, "y ~ text").summary(False).notes
+    )
 
 
 def test_dummies_mark_rows_and_narrow_floats_mean_what_they_say():

@@ -9,6 +9,7 @@ from scipy.special import expit
 from qotereg import load, qote_arms, qote_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+QUICK = {"marginals": "quantreg", "grid": 20}
 
 
 def pairs(count=200, size=2, seed=0):
@@ -20,7 +21,7 @@ def pairs(count=200, size=2, seed=0):
 
 
 def gain(data, formula="y ~ x", controls="C(pair)", **options):
-    res = qote_policy(formula, "d", data, controls=controls, **options)
+    res = qote_policy(formula, "d", data, controls=controls, **QUICK, **options)
     return res.cross_fit().evaluate("all").loc["mean_gain", ["ci_lower", "ci_upper"]]
 
 
@@ -86,13 +87,15 @@ def test_a_confounder_that_the_matching_left_is_adjusted_for():
 
 def test_several_arms_in_blocks():
     data = pairs(size=3)
-    arms = qote_arms("y ~ x", "place", data.drop(columns="d"), controls="C(pair)")
+    arms = qote_arms(
+        "y ~ x", "place", data.drop(columns="d"), controls="C(pair)", **QUICK
+    )
     table = arms.cross_fit().mean_gain()
     assert (table.ci_upper - table.ci_lower).max() < 0.55
     assert ((table.ci_lower < -1) & (table.ci_upper > -1)).all()
 
 
 def test_a_fit_of_pairs_is_saved():
-    res = qote_policy("y ~ x", "d", pairs(), controls="C(pair)")
+    res = qote_policy("y ~ x", "d", pairs(), controls="C(pair)", **QUICK)
     res.save("pairs.qote")
     assert str(load("pairs.qote").summary()) == str(res.summary())

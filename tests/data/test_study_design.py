@@ -92,6 +92,7 @@ def test_trimming_leaves_out_the_extreme_rows_and_can_be_undone():
         assert_same(load("trimmed.qote").update(trim=None), whole)
 
 
+@pytest.mark.simulation
 def test_cross_fitting_by_cluster_finds_no_welfare_where_there_is_none():
     def welfare(**given):
         fits = (

@@ -21,7 +21,10 @@ def _type_of(column):
 
 
 def _runner(execute, mark):
-    def run(sql, frame):
+    stored = []
+
+    def store(frame):
+        stored[:] = [frame]
         frame = frame.assign(row_order=np.arange(len(frame)))
         for name in frame.select_dtypes("category"):
             frame[name] = np.asarray(frame[name])
@@ -34,6 +37,10 @@ def _runner(execute, mark):
         rows = frame.astype(object).where(frame.notna(), None).to_numpy()
         marks = ", ".join([f"({', '.join([mark] * len(names))})"] * len(rows))
         execute(f"INSERT INTO t VALUES {marks}", rows.ravel().tolist())
+
+    def run(sql, frame):
+        if not (stored and stored[0] is frame):
+            store(frame)
         values = execute(f"SELECT {sql} FROM t ORDER BY row_order").fetchall()
         return np.array(values, dtype=float).squeeze(1)
 

@@ -246,9 +246,8 @@ def test_a_control_that_needs_code_does_not_keep_the_rule_from_opening():
         return w / 2
 
     data = rare_treatment(1)
-    res = qote_policy(
-        "y ~ x", "d", data, 0.25, "SI", grid=20, controls="halved(w)", trim=0.05
-    )
+    options = {"controls": "halved(w)", "trim": 0.05, "marginals": "quantreg"}
+    res = qote_policy("y ~ x", "d", data, 0.25, "SI", grid=20, **options)
     res.certify_rule().save("rule.qote")
     with pytest.warns(QoteWarning, match=r"load\(functions=\)"):
         assert load("rule.qote").predict(data).isna().all()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import sqlglot
 
-from qotereg import qote_policy
+from qotereg import Rule, qote_policy
 from qotereg.data.sql.dialects import in_dialect
 from qotereg.data.sql.matrix import MatrixSQL
 from qotereg.policy.tree import Node
@@ -56,10 +56,13 @@ def decided(database, rule, frame):
     return runner(rule.to_sql(dialect), frame)
 
 
-@pytest.mark.parametrize("terms", GROUPS, ids=lambda terms: terms[0])
-def test_each_column_has_the_value_that_python_gives(database, fitted, terms):
+@pytest.fixture(scope="module", params=GROUPS, ids=lambda terms: terms[0])
+def design(request, fitted):
+    return learn(fitted, " + ".join(request.param))._learned.without_rows().design
+
+
+def test_each_column_has_the_value_that_python_gives(database, design):
     dialect, runner = database
-    design = learn(fitted, " + ".join(terms))._learned.without_rows().design
     frame = people(40, 1)[list(design.frame)]
     matrix, expected = MatrixSQL(design), design.full_matrix_for(design.read(frame)[0])
     fails = f"CASE WHEN {' OR '.join(matrix.failures)} THEN 1 ELSE 0 END"
@@ -127,6 +130,13 @@ def test_duckdb_reads_yes_and_no_as_booleans(fitted, term, dialect):
     assert found.tolist() == [1, 0]
 
 
+@pytest.fixture(scope="module")
+def rule_of_many_terms(fitted):
+    terms = [*EXACT_TERMS[3::5], *ROUNDED_TERMS[::3]]
+    rule = learn(fitted, " + ".join(["x", *terms]), "linear")
+    return Rule(rule._learned.without_rows())
+
+
 @pytest.mark.parametrize(
     ("dialect", "read", "quoted"),
     [
@@ -135,11 +145,10 @@ def test_duckdb_reads_yes_and_no_as_booleans(fitted, term, dialect):
         ("bigquery", "bigquery", "`x`"),
     ],
 )
-def test_the_other_dialects_parse_and_name_the_columns(fitted, dialect, read, quoted):
-    terms = [*EXACT_TERMS[3::5], *ROUNDED_TERMS[::3]]
-    sql = reopened(learn(fitted, " + ".join(["x", *terms]), "linear"), False).to_sql(
-        dialect
-    )
+def test_the_other_dialects_parse_and_name_the_columns(
+    rule_of_many_terms, dialect, read, quoted
+):
+    sql = rule_of_many_terms.to_sql(dialect)
     tree = sqlglot.parse_one(sql, read=read)
     assert quoted in sql
     assert {column.name for column in tree.find_all(sqlglot.exp.Column)} <= set(
