@@ -15,7 +15,7 @@ from qotereg.marginals.forest import Forest
 from qotereg.marginals.kernel import Kernel
 from qotereg.marginals.protocol import Sample
 from qotereg.model import qote_policy
-from qotereg.render.summary import Summary
+from qotereg.report.kit.summary import Summary
 from qotereg.results.arms.cross_fit import ArmsCrossFitResults
 from qotereg.results.arms.results import ArmsResults
 from qotereg.results.arms.rule import ArmsRule

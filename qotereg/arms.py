@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from qotereg.analysis.arms.fit import ArmsFit, check_problem
-from qotereg.analysis.options import PROBLEM_OPTIONS, READING_OPTIONS, Options
-from qotereg.analysis.problem import Problem
 from qotereg.common.arguments import refuse_keywords
 from qotereg.common.caller import user_variables
 from qotereg.data.arms import read_arms
 from qotereg.data.frames import Label, Table
-from qotereg.reports.findings import warn_of
+from qotereg.fit.arms.fit import ArmsFit, check_problem
+from qotereg.fit.options import PROBLEM_OPTIONS, READING_OPTIONS, Options
+from qotereg.fit.problem import Problem
+from qotereg.report.findings import warn_of
 from qotereg.results.arms.results import ArmsResults
 
 _NOT_TAKEN = {

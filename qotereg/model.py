@@ -3,9 +3,6 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.options import PROBLEM_OPTIONS, Options
-from qotereg.analysis.problem import Problem
 from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criterion import WelfareFunction
@@ -13,8 +10,11 @@ from qotereg.common.arguments import suggesting_keywords
 from qotereg.common.caller import user_variables
 from qotereg.data.frames import Label, PerRow, Rows, Table
 from qotereg.data.intake import read_study
+from qotereg.fit.fit import Fit
+from qotereg.fit.options import PROBLEM_OPTIONS, Options
+from qotereg.fit.problem import Problem
 from qotereg.marginals.estimators import MarginalsOption
-from qotereg.reports.findings import warn_of
+from qotereg.report.findings import warn_of
 from qotereg.results.qote.results import QoTEResults
 from qotereg.selection.base import Selection
 

@@ -1,6 +1,6 @@
 """What checks of the data find: a name, a severity and named values.
 
-Code tells findings apart by name. Only `qotereg.reports.findings` makes sentences of them.
+Code tells findings apart by name. Only `qotereg.report.findings` makes sentences of them.
 """
 
 from dataclasses import dataclass, replace

@@ -10,10 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qotereg.analysis.clustering import Nesting, require_whole_units
-from qotereg.analysis.effects import LEARNED_RULES
-from qotereg.analysis.evaluation import AnyRule, Candidates
-from qotereg.analysis.fit import Fit
 from qotereg.common.arguments import check_count, listing
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError, muted, warn
@@ -22,8 +18,12 @@ from qotereg.common.progress import describe_duration
 from qotereg.data.assignment import read_clusters
 from qotereg.data.frames import PerRow
 from qotereg.data.people import People
+from qotereg.fit.clustering import Nesting, require_whole_units
+from qotereg.fit.effects import LEARNED_RULES
+from qotereg.fit.fit import Fit
 from qotereg.inference.replicates import Replicate, Task, run
 from qotereg.inference.resampling import Resampler, WithinClusters
+from qotereg.rules.candidates import AnyRule, Candidates
 
 # Chosen, as a rule of thumb: resampling fewer units than this in an arm gets a warning, as the
 # intervals then tend to be too short.

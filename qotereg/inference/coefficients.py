@@ -18,10 +18,10 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import stdtr, stdtrit
 
-from qotereg.analysis.fit import Fit
 from qotereg.common.arrays import Floats
 from qotereg.common.progress import progress
 from qotereg.common.variance import independent_terms, small_sample_factor
+from qotereg.fit.fit import Fit
 from qotereg.marginals.protocol import Sample, effective_rows
 from qotereg.marginals.quantreg import ExactQuantReg
 from qotereg.marginals.sandwiches import RegressionProcess

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qotereg.analysis.effects import Effects, Estimates
-from qotereg.analysis.estimands import Estimand, bound_estimands
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.problem import Problem
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError
 from qotereg.common.grids import Grids
 from qotereg.common.parallel import in_parallel
 from qotereg.data.people import People
+from qotereg.fit.effects import Effects, Estimates
+from qotereg.fit.estimands import Estimand, bound_estimands
+from qotereg.fit.fit import Fit
+from qotereg.fit.problem import Problem
 from qotereg.inference.resampling import Resampler, arm_ranks, reweighted
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.protocol import Sample

@@ -9,19 +9,19 @@ from qotereg.common.grids import Grids
 from qotereg.inference.bootstrap import Replicates
 from qotereg.inference.intervals import METHODS, limits, standard_error
 from qotereg.inference.replicates import MOST_PLOTTED
-from qotereg.render.plots.bands import (
+from qotereg.report import bootstrap as report
+from qotereg.report import plot_data, wording
+from qotereg.report.findings import warn_of
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summarized, Summary
+from qotereg.report.plots.bands import (
     PlottedBand,
     Subplot,
     plot_cdf_bands,
     plot_intervals,
     plot_tau_bands,
 )
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.summary import Summarized, Summary
-from qotereg.reports import bootstrap as report
-from qotereg.reports import plot_data, wording
-from qotereg.reports.findings import warn_of
-from qotereg.reports.selection import averaged_over
+from qotereg.report.selection import averaged_over
 
 
 class BootstrapResults(Summarized):

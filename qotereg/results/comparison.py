@@ -4,22 +4,22 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.fit_findings import first_findings
-from qotereg.analysis.provenance import Caption, Provenance
-from qotereg.analysis.rule_learning import comes_from
 from qotereg.common.errors import SolverError, muted
 from qotereg.common.findings import WARNING, Finding
+from qotereg.fit.fit import Fit
+from qotereg.fit.fit_findings import first_findings
+from qotereg.fit.provenance import Caption, Provenance
 from qotereg.inference.cross_fit.audit import Audit
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting, bound_score_obstacle
 from qotereg.inference.cross_fit.harm_overview import HarmOverview
 from qotereg.inference.cross_fit.summary_folds import Skipped, obstacle, summary_folds
-from qotereg.render.summary import Summary
-from qotereg.reports import comparison, cross_fit, findings, wording
-from qotereg.reports.rule import title
+from qotereg.report import comparison, cross_fit, findings, wording
+from qotereg.report.kit.summary import Summary
+from qotereg.report.rule import title
 from qotereg.results.cross_fit.results import CrossFitResults
 from qotereg.results.qote.results import QoTEResults
 from qotereg.results.rule import Rule
+from qotereg.rules.learning import comes_from
 
 Compared = QoTEResults | CrossFitResults | Rule
 

@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from qotereg.analysis.confounding import GAMMAS, GammaScan
-from qotereg.analysis.fit import Fit
 from qotereg.data.frames import Table
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.sensitivity import plot_confounding
-from qotereg.render.summary import Summarized, Summary
-from qotereg.reports import sensitivity as report
-from qotereg.reports import wording
+from qotereg.fit.confounding import GAMMAS, GammaScan
+from qotereg.fit.fit import Fit
+from qotereg.report import sensitivity as report
+from qotereg.report import wording
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summarized, Summary
+from qotereg.report.plots.sensitivity import plot_confounding
 
 
 class ConfoundingSensitivity(Summarized):

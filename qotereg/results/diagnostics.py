@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from qotereg.analysis.diagnostics import Diagnosis
-from qotereg.analysis.fit import Fit
+from qotereg.fit.diagnostics import Diagnosis
+from qotereg.fit.fit import Fit
 from qotereg.marginals.auto.candidates import CANDIDATES
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.diagnostics import plot_diagnostics
-from qotereg.render.summary import Summarized, Summary
-from qotereg.reports import diagnostics as report
-from qotereg.reports.findings import meaning
+from qotereg.report import diagnostics as report
+from qotereg.report.findings import meaning
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summarized, Summary
+from qotereg.report.plots.diagnostics import plot_diagnostics
 
 
 class Diagnostics(Summarized):

@@ -5,16 +5,16 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
-from qotereg.analysis.arms.fit import ArmsFit
-from qotereg.analysis.arms.rule import ArmsTree
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.provenance import Provenance
 from qotereg.common.caller import user_variables
-from qotereg.reports import findings
+from qotereg.fit.arms.fit import ArmsFit
+from qotereg.fit.fit import Fit
+from qotereg.fit.provenance import Provenance
+from qotereg.report import findings
 from qotereg.results.arms.results import ArmsResults
 from qotereg.results.arms.rule import ArmsRule
 from qotereg.results.qote.results import QoTEResults
 from qotereg.results.rule import Rule
+from qotereg.rules.arms import ArmsTree
 from qotereg.storage import saving
 
 

@@ -7,25 +7,25 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.evaluation import AnyRule
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.learned_rule import LearnedRule
-from qotereg.analysis.provenance import Provenance
-from qotereg.analysis.reach import far_outside, left_out
-from qotereg.analysis.rule_sql import rule_sql
 from qotereg.common.arguments import check_count
 from qotereg.common.immutable import Immutable
 from qotereg.data.frames import PerRow, Table, as_frame
 from qotereg.data.mesh import mesh_over
 from qotereg.data.sql.dialects import in_dialect
+from qotereg.fit.fit import Fit
+from qotereg.fit.provenance import Provenance
+from qotereg.fit.reach import far_outside, left_out
 from qotereg.policy.tree import Node
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.maps import DecisionMap, plot_maps
-from qotereg.render.plots.trees import plot_tree
-from qotereg.render.summary import Summary
-from qotereg.reports import plot_data
-from qotereg.reports import rule as report
-from qotereg.reports.findings import findings_frame
+from qotereg.report import plot_data
+from qotereg.report import rule as report
+from qotereg.report.findings import findings_frame
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summary
+from qotereg.report.plots.maps import DecisionMap, plot_maps
+from qotereg.report.plots.trees import plot_tree
+from qotereg.rules.candidates import AnyRule
+from qotereg.rules.learned import LearnedRule
+from qotereg.rules.sql import rule_sql
 from qotereg.storage import saving
 
 

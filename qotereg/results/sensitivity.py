@@ -5,17 +5,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.sensitivity import CORRELATIONS, GaussianScan, Ladder
 from qotereg.common.arrays import weighted_mean
 from qotereg.data.frames import Table
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.sensitivity import plot_sensitivity
-from qotereg.render.summary import Summarized, Summary
-from qotereg.reports import sensitivity as report
-from qotereg.reports import wording
-from qotereg.reports.findings import warn_of
-from qotereg.reports.selection import averaged_over
+from qotereg.fit.fit import Fit
+from qotereg.fit.sensitivity import CORRELATIONS, GaussianScan, Ladder
+from qotereg.report import sensitivity as report
+from qotereg.report import wording
+from qotereg.report.findings import warn_of
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summarized, Summary
+from qotereg.report.plots.sensitivity import plot_sensitivity
+from qotereg.report.selection import averaged_over
 
 
 class Sensitivity(Summarized):

@@ -11,31 +11,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from qotereg.analysis.arms.fit import ArmFit, ArmsFit
-from qotereg.analysis.arms.rule import ArmFindings, ArmsTree, Leaf
-from qotereg.analysis.certificate import Certificate, Claim, HarmIndex
-from qotereg.analysis.coverage import (
-    Coverage,
-    InBothArms,
-    NotDropped,
-    Unobservable,
-    UntrimmedAsStated,
-    UntrimmedByLogit,
-)
-from qotereg.analysis.effects import Effects, Estimates
-from qotereg.analysis.estimands import Scores
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.learned_rule import (
-    LearnedRule,
-    RuleSettings,
-    TrainingRows,
-    TrainingSummary,
-)
-from qotereg.analysis.options import PROBLEM_OPTIONS, Options
-from qotereg.analysis.origin import Origin
-from qotereg.analysis.overlap import LeftOut
-from qotereg.analysis.problem import Problem
-from qotereg.analysis.provenance import Caption, Provenance
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
 from qotereg.common.linear import Scaling
@@ -48,6 +23,22 @@ from qotereg.data.rowless import FactorState, RowlessDesign, TermCoding
 from qotereg.data.splits import Feature
 from qotereg.data.study import Study
 from qotereg.data.terms import ModuleName
+from qotereg.fit.arms.fit import ArmFit, ArmsFit
+from qotereg.fit.coverage import (
+    Coverage,
+    InBothArms,
+    NotDropped,
+    Unobservable,
+    UntrimmedAsStated,
+    UntrimmedByLogit,
+)
+from qotereg.fit.effects import Effects, Estimates
+from qotereg.fit.estimands import Scores
+from qotereg.fit.fit import Fit
+from qotereg.fit.options import PROBLEM_OPTIONS, Options
+from qotereg.fit.overlap import LeftOut
+from qotereg.fit.problem import Problem
+from qotereg.fit.provenance import Caption, Provenance
 from qotereg.marginals.auto.basis import Additive, Basis, Spline
 from qotereg.marginals.auto.boosting import Boosted, Trees
 from qotereg.marginals.auto.estimator import Auto
@@ -70,6 +61,15 @@ from qotereg.marginals.regression import Precision
 from qotereg.policy.arm_trees import ArmNode
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
+from qotereg.rules.arms import ArmFindings, ArmsTree, Leaf
+from qotereg.rules.certificate import Certificate, Claim, HarmIndex
+from qotereg.rules.learned import (
+    LearnedRule,
+    RuleSettings,
+    TrainingRows,
+    TrainingSummary,
+)
+from qotereg.rules.origin import Origin
 from qotereg.selection.attrition import TrimmedMarginals, WorstCaseMarginals
 from qotereg.selection.changes.marginals import ChangeMarginals
 from qotereg.selection.compliers import ComplierMarginals

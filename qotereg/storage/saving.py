@@ -12,14 +12,14 @@ from typing import BinaryIO, cast
 
 import numpy as np
 
-from qotereg.analysis.arms.fit import ArmsFit
-from qotereg.analysis.arms.rule import ArmsTree
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.learned_rule import LearnedRule, TrainingRows
-from qotereg.analysis.provenance import Provenance
 from qotereg.common.arguments import shortened
 from qotereg.common.version import __version__
 from qotereg.data.splits import feature_matrix
+from qotereg.fit.arms.fit import ArmsFit
+from qotereg.fit.fit import Fit
+from qotereg.fit.provenance import Provenance
+from qotereg.rules.arms import ArmsTree
+from qotereg.rules.learned import LearnedRule, TrainingRows
 from qotereg.storage import archive, schema
 from qotereg.storage.formulas import UntrustedError
 from qotereg.storage.migrations import migrate

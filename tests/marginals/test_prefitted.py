@@ -337,7 +337,7 @@ def test_a_level_that_a_model_never_saw_gets_no_decision(data):
 @pytest.fixture
 def _wide_reach(monkeypatch):
     """Let new rows lie far out, to stand for a model whose means grow faster than this one's."""
-    monkeypatch.setattr("qotereg.analysis.reach._FAR", 100.0)
+    monkeypatch.setattr("qotereg.fit.reach._FAR", 100.0)
 
 
 @pytest.mark.usefixtures("_wide_reach")

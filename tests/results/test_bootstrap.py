@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 from qotereg import QoteWarning, SolverError, datasets, qote_bounds, qote_policy
-from qotereg.analysis.clustering import _identified_by_one_cluster
+from qotereg.fit.clustering import _identified_by_one_cluster
 from qotereg.inference import intervals
 from qotereg.marginals.quantreg import ExactQuantReg
 from tests.helpers import fit, levels, miss_rates, normal_grid

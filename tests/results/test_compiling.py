@@ -8,7 +8,7 @@ import pytest
 
 import qotereg
 from qotereg.bounds.staircase import scores, search
-from qotereg.datasets import simulate
+from qotereg.datasets.simulated import simulate
 from tests.helpers import fit
 
 CALLEE = """

@@ -10,8 +10,8 @@ import pytest
 
 import qotereg
 from qotereg import QoteWarning, compare, load
-from qotereg.reports.findings import SENTENCES
-from qotereg.reports.sentences.measurements import MEANINGS
+from qotereg.report.findings import SENTENCES
+from qotereg.report.sentences.measurements import MEANINGS
 from tests.helpers import fit
 
 

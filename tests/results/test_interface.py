@@ -12,12 +12,12 @@ import pytest
 
 import qotereg
 from qotereg import QoTE, cdf_bounds, datasets, qote_bounds, qote_policy
-from qotereg.analysis.options import (
+from qotereg.fit.options import (
     FIT_OPTIONS,
     PROBLEM_OPTIONS,
     Options,
 )
-from qotereg.analysis.problem import Problem
+from qotereg.fit.problem import Problem
 from qotereg.marginals.quantreg import ExactQuantReg
 from tests.helpers import FORMULA, assert_same, fit
 

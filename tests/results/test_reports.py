@@ -15,7 +15,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from qotereg import compare, datasets
-from qotereg.render.numbers import number_format, percent
+from qotereg.report.kit.numbers import number_format, percent
 from tests.helpers import fit
 
 OUTCOME, TREAT, LEVEL = "=pay_$<b>&%$", "@{a}^~#\\x", "$\\bad$ <i>é"

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from qotereg import compare, datasets
-from qotereg.render.blocks import table as table_block
-from qotereg.render.summary import Summary
+from qotereg.report.kit.blocks import table as table_block
+from qotereg.report.kit.summary import Summary
 from tests.helpers import fit
 
 

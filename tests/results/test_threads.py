@@ -11,8 +11,8 @@ from statsmodels.regression import quantile_regression
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from qotereg import DistReg
-from qotereg.analysis import problem
 from qotereg.common.threads import limit_threads
+from qotereg.fit import problem
 from qotereg.inference import replicates
 from tests.designs import unseen
 from tests.helpers import fit

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 from qotereg import QoteWarning, load, qote_arms, qote_policy
-from qotereg.analysis.coded_strata import _unbalanced
+from qotereg.fit.coded_strata import _unbalanced
 
 
 def study(seed, n=1500, cluster_size=1):

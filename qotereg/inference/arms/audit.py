@@ -9,16 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.analysis.arms.fit import minimax_rules, stakes_of
-from qotereg.analysis.arms.rule import ArmsTree, origins_of, train
-from qotereg.analysis.effects import Estimates
-from qotereg.analysis.rule_learning import leaf_sizes
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import warn
 from qotereg.common.findings import Finding
 from qotereg.data.arms import MOST_ARMS, arm_number
 from qotereg.data.frames import Label
+from qotereg.fit.arms.fit import minimax_rules, stakes_of
+from qotereg.fit.effects import Estimates
 from qotereg.inference.arms.cross_fitting import ArmsCrossFitting
 from qotereg.inference.arms.scores import MixedScorer
 from qotereg.inference.cross_fit.audit import AUDITED, audit_rows
@@ -27,6 +25,8 @@ from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.shares import as_shares
 from qotereg.inference.cross_fit.welfare import Decisions, welfare_table
 from qotereg.policy.arms import Box
+from qotereg.rules.arms import ArmsTree, origins_of, train
+from qotereg.rules.learning import leaf_sizes
 
 # Whether a person was given the best of several arms is not bounded by the pairs' scores.
 ARMS_AUDITED = tuple(name for name in AUDITED if name != "correctly_assigned")

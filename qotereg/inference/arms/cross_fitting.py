@@ -5,11 +5,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from qotereg.analysis.arms.fit import ArmsFit, naming_arm
-from qotereg.analysis.effects import Estimates
 from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.process_state import one_blas_thread
+from qotereg.fit.arms.fit import ArmsFit, naming_arm
+from qotereg.fit.effects import Estimates
 from qotereg.inference.arms.scores import ArmBoundScores, ArmScorer, JointBoundScores
 from qotereg.inference.cross_fit.adjustment import Scorers
 from qotereg.inference.cross_fit.audit import gain_jump

@@ -20,11 +20,9 @@ from functools import cached_property
 
 import numpy as np
 
-from qotereg.analysis.effects import RULE_NAMES
-from qotereg.analysis.evaluation import ALLOCATION, AnyRule, Candidates
-from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
+from qotereg.fit.effects import RULE_NAMES
 from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
 from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
 from qotereg.inference.cross_fit.groups import Group
@@ -38,6 +36,8 @@ from qotereg.inference.cross_fit.shares import (
     share_row,
 )
 from qotereg.inference.cross_fit.welfare import Decisions, furthest_limit, welfare_table
+from qotereg.rules.candidates import ALLOCATION, AnyRule, Candidates
+from qotereg.rules.learned import LearnedRule
 
 AUDITED = (
     "share_treated",

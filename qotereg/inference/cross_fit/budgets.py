@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.evaluation import ALLOCATION, Candidates
 from qotereg.common.arrays import Floats
 from qotereg.inference.cross_fit.audit import Audit
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.welfare import guaranteed_welfare
+from qotereg.rules.candidates import ALLOCATION, Candidates
 
 # Chosen: steps of 5% look smooth, and each budget is allocated again in every fold.
 _BUDGETS = np.linspace(0, 1, 21)

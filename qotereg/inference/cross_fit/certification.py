@@ -32,17 +32,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from qotereg.analysis.certificate import CERTIFIED, Certificate, Claim
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.learned_rule import LearnedRule, RuleSettings
-from qotereg.analysis.problem import Problem
-from qotereg.analysis.rule_learning import column_features, rule_of
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, warning
 from qotereg.common.process_state import one_blas_thread
 from qotereg.data.design import Design
 from qotereg.data.predictors import Predictors
+from qotereg.fit.fit import Fit
+from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit import rankings
 from qotereg.inference.cross_fit.adjustment import Scorers
 from qotereg.inference.cross_fit.cross_fitting import (
@@ -62,6 +59,9 @@ from qotereg.marginals.folds import assign_folds, units_in_arms
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
+from qotereg.rules.certificate import CERTIFIED, Certificate, Claim
+from qotereg.rules.learned import LearnedRule, RuleSettings
+from qotereg.rules.learning import column_features, rule_of
 
 # Chosen: the sample is split into this many parts, as many as cross-fitting has folds by default.
 _PARTS = 5

@@ -8,8 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.problem import Problem
 from qotereg.bounds.assumptions import SCORED, find_assumption
 from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arguments import check_count, listing
@@ -17,6 +15,8 @@ from qotereg.common.errors import muted
 from qotereg.common.findings import Finding
 from qotereg.common.grids import ample_grid
 from qotereg.data.predictors import Predictors
+from qotereg.fit.fit import Fit
+from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit.adjustment import Scorers
 from qotereg.inference.cross_fit.bound_scores import BoundScores
 from qotereg.inference.cross_fit.findings import (

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qotereg.analysis.fit import Fit
 from qotereg.common.findings import Finding, warning
+from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS
 from qotereg.inference.cross_fit.predictors import Widened
 from qotereg.inference.cross_fit.scores import Scorer

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from qotereg.analysis.effects import Estimates
-from qotereg.analysis.problem import Problem
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.parallel import in_parallel
 from qotereg.common.progress import progress
+from qotereg.fit.effects import Estimates
+from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.marginals.folds import assign_folds

@@ -10,16 +10,16 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.learned_rule import LearnedRule
 from qotereg.common.arguments import plain_label
 from qotereg.common.findings import (
     Finding,
     warning,
 )
 from qotereg.data.frames import Label
+from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
 from qotereg.inference.cross_fit.scores import Score
+from qotereg.rules.learned import LearnedRule
 
 # Chosen: a mean residual is reported if it is this many standard errors from zero. Noise does that
 # 6 times in 100,000, so even 200 groups seldom raise a false alarm.

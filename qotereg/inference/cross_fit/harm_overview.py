@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from qotereg.analysis.fit import Fit
 from qotereg.bounds.assumptions import find_dependence
 from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arrays import Floats, spread_out, weighted_mean
 from qotereg.common.errors import SolverError
 from qotereg.common.findings import Finding, note
 from qotereg.common.progress import progress
+from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.audit import Audit, gain_jump
 from qotereg.inference.cross_fit.cross_fitting import (
     CrossFitting,

@@ -4,16 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from qotereg.analysis.estimands import Performance, Population
-from qotereg.analysis.evaluation import AnyRule
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.learned_rule import LearnedRule
-from qotereg.analysis.rule_learning import comes_from
 from qotereg.common.findings import Finding
+from qotereg.fit.estimands import Performance, Population
+from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.folds import Folds
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.relearning import Relearner
 from qotereg.inference.cross_fit.subjects import Subjects
+from qotereg.rules.candidates import AnyRule
+from qotereg.rules.learned import LearnedRule
+from qotereg.rules.learning import comes_from
 
 
 def held_out_performance(

@@ -11,8 +11,6 @@ from typing import cast
 
 import numpy as np
 
-from qotereg.analysis.learned_rule import LearnedRule
-from qotereg.analysis.rule_learning import comes_from
 from qotereg.common.arrays import Floats, Ints
 from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
 from qotereg.inference.cross_fit.folds import HeldOut
@@ -20,6 +18,8 @@ from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import relearned
 from qotereg.policy.tree import Node
+from qotereg.rules.learned import LearnedRule
+from qotereg.rules.learning import comes_from
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from qotereg.analysis.problem import Problem
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.grids import Grids
 from qotereg.common.progress import progress
 from qotereg.common.threads import in_order, thread_count
+from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.smoothing import smoothed
 from qotereg.marginals.protocol import Sample

@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from qotereg.analysis.problem import Problem
-from qotereg.analysis.samples import names_of
 from qotereg.common.arrays import Floats, two_valued
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import redundant_columns
 from qotereg.data.predictors import Predictors
+from qotereg.fit.problem import Problem
+from qotereg.fit.samples import names_of
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from qotereg.analysis.certificate import HarmIndex
 from qotereg.common.arrays import Floats, two_valued, weighted_mean, weighted_quantiles
 from qotereg.marginals.auto.indices import ConditionalMeans
 from qotereg.marginals.auto.learner import Predictor
@@ -19,6 +18,7 @@ from qotereg.marginals.protocol import Sample
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
+from qotereg.rules.certificate import HarmIndex
 
 # Chosen: the tested groups grow in steps of half a percent of the people.
 _SHARES = np.arange(1, 201) / 200

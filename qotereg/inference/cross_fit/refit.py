@@ -4,12 +4,12 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from qotereg.analysis.effects import Effects, Estimates
-from qotereg.analysis.problem import Problem
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted
 from qotereg.common.grids import Grids
 from qotereg.common.linear import redundant_columns
+from qotereg.fit.effects import Effects, Estimates
+from qotereg.fit.problem import Problem
 from qotereg.marginals.protocol import Sample
 
 

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.effects import RULE_NAMES
-from qotereg.analysis.evaluation import ALLOCATION, AnyRule, Candidates
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.learned_rule import LearnedRule
-from qotereg.analysis.rule_learning import comes_from
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import muted, warn
+from qotereg.fit.effects import RULE_NAMES
+from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.certification import certified_model
 from qotereg.inference.cross_fit.folds import HeldOut
 from qotereg.inference.cross_fit.group_findings import is_made_from_fit
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.policy.protocol import RuleModel
+from qotereg.rules.candidates import ALLOCATION, AnyRule, Candidates
+from qotereg.rules.learned import LearnedRule
+from qotereg.rules.learning import comes_from
 
 
 @dataclass(frozen=True)

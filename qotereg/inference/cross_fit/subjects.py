@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qotereg.analysis.estimands import Population
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.learned_rule import LearnedRule
-from qotereg.analysis.rule_learning import leaf_sizes, train
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data.people import People
+from qotereg.fit.estimands import Population
+from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.folds import split_tallies
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.protocol import RuleModel
+from qotereg.rules.learned import LearnedRule
+from qotereg.rules.learning import leaf_sizes, train
 
 # The most people who get a row each. Chosen so that their scores fit in a few gigabytes.
 MOST_COUNTED = 2_000_000

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qotereg.analysis.fit import Fit
+from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting, quick_problem
 
 # Chosen, so that a summary stays quick: the seconds that the held-out bounds may need.

@@ -15,10 +15,10 @@ from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
 from qotereg.inference.cross_fit.shares import COLUMNS
 from qotereg.inference.cross_fit.welfare import WELFARE_COLUMNS, WELFARE_ROWS
-from qotereg.render.summary import Summarized, Summary
-from qotereg.reports import arms as report
-from qotereg.reports.cross_fit import assumption_label
-from qotereg.reports.findings import warn_of
+from qotereg.report import arms as report
+from qotereg.report.cross_fit import assumption_label
+from qotereg.report.findings import warn_of
+from qotereg.report.kit.summary import Summarized, Summary
 from qotereg.results.arms.rule import ArmsRule
 
 

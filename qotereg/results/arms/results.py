@@ -7,9 +7,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.arms.fit import ArmsFit
-from qotereg.analysis.arms.rule import ArmsTree
-from qotereg.analysis.rule_learning import read_settings
 from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats
 from qotereg.common.caller import user_variables
@@ -18,17 +15,20 @@ from qotereg.data.arms import arm_number
 from qotereg.data.frames import Label, Table
 from qotereg.data.mesh import mesh_over
 from qotereg.data.people import People
+from qotereg.fit.arms.fit import ArmsFit
 from qotereg.inference.arms.cross_fitting import ArmsCrossFitting
 from qotereg.inference.cross_fit.summary_folds import most_rows, obstacle
-from qotereg.render.plots.arms import plot_arms
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.summary import Summary
-from qotereg.reports import arms as report
-from qotereg.reports import plot_data, wording
-from qotereg.reports.cross_fit import subsample_notes
+from qotereg.report import arms as report
+from qotereg.report import plot_data, wording
+from qotereg.report.cross_fit import subsample_notes
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summary
+from qotereg.report.plots.arms import plot_arms
 from qotereg.results.arms.cross_fit import ArmsCrossFitResults, concerns_of, figures_of
 from qotereg.results.arms.rule import ArmsRule, labelled
 from qotereg.results.diagnostics import Diagnostics
+from qotereg.rules.arms import ArmsTree
+from qotereg.rules.learning import read_settings
 from qotereg.storage import saving
 
 _SEE_CROSS_FIT = "For the shares helped and harmed, with limits, see cross_fit()."

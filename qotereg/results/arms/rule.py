@@ -5,17 +5,17 @@ import os
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.arms.rule import ArmsTree
-from qotereg.analysis.rule_sql import model_sql
 from qotereg.common.immutable import Immutable
 from qotereg.data.frames import Label, Table, as_frame
 from qotereg.data.people import People
 from qotereg.data.sql.dialects import in_dialect
 from qotereg.data.sql.syntax import literal, string
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.trees import plot_tree
-from qotereg.render.summary import Summary
-from qotereg.reports import arms as report
+from qotereg.report import arms as report
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summary
+from qotereg.report.plots.trees import plot_tree
+from qotereg.rules.arms import ArmsTree
+from qotereg.rules.sql import model_sql
 from qotereg.storage import saving
 
 

@@ -4,12 +4,12 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from qotereg.analysis.fit_findings import all_findings
 from qotereg.common.arguments import check_share, choose_name, plain_label
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import muted
 from qotereg.data.frames import PerRow
 from qotereg.data.subgroups import subgroup_columns
+from qotereg.fit.fit_findings import all_findings
 from qotereg.inference.cross_fit.audit import Audit
 from qotereg.inference.cross_fit.cross_fitting import bound_score_obstacle
 from qotereg.inference.cross_fit.gain_quantile import gain_quantile
@@ -20,15 +20,15 @@ from qotereg.inference.cross_fit.leaves import LeafGroups
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM
 from qotereg.inference.cross_fit.shares import distribution, gain_axis, shares
 from qotereg.policy.tree import Node
-from qotereg.render.plots.bands import PlottedBand
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.cross_fit import plot_cross_fit
-from qotereg.render.plots.forest import Subgroup, plot_forest
-from qotereg.render.plots.trees import plot_tree
-from qotereg.render.summary import Summarized, Summary
-from qotereg.reports import cross_fit as report
-from qotereg.reports import wording
-from qotereg.reports.rule import branches
+from qotereg.report import cross_fit as report
+from qotereg.report import wording
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summarized, Summary
+from qotereg.report.plots.bands import PlottedBand
+from qotereg.report.plots.cross_fit import plot_cross_fit
+from qotereg.report.plots.forest import Subgroup, plot_forest
+from qotereg.report.plots.trees import plot_tree
+from qotereg.report.rule import branches
 from qotereg.results.cross_fit.welfare import WelfareViews
 from qotereg.results.rule import Rule
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qotereg.analysis.fit_findings import all_findings
 from qotereg.common.arguments import check_share
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
 from qotereg.data.frames import PerRow
+from qotereg.fit.fit_findings import all_findings
 from qotereg.inference.cross_fit.audit import AUDITED, Audit
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.gain_quantile import QUANTILE_COLUMNS, gain_quantile
@@ -18,9 +18,9 @@ from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.harm_overview import HarmOverview
 from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent
 from qotereg.inference.cross_fit.shares import COLUMNS, distribution, gain_axis, shares
-from qotereg.reports import cross_fit as report
-from qotereg.reports.findings import findings_frame, warn_of
-from qotereg.reports.selection import described
+from qotereg.report import cross_fit as report
+from qotereg.report.findings import findings_frame, warn_of
+from qotereg.report.selection import described
 from qotereg.results.rule import Rule, unwrapped
 
 # The most values of t that cdf() takes. Chosen: enough for a smooth curve. Each needs its own

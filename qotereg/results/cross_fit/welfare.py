@@ -4,7 +4,6 @@ from typing import Any
 
 import pandas as pd
 
-from qotereg.analysis.rule_learning import pretreatment_design
 from qotereg.common.arguments import check_share, choose_name
 from qotereg.common.caller import user_variables
 from qotereg.data.frames import PerRow
@@ -17,14 +16,15 @@ from qotereg.inference.cross_fit.projection import (
     projection_findings,
 )
 from qotereg.inference.cross_fit.welfare import WELFARE_COLUMNS, WELFARE_ROWS
-from qotereg.render.plots.bands import PlottedBand
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.curves import Curve, plot_budget_curves
-from qotereg.render.regression import with_safe_summaries
-from qotereg.reports import cross_fit as report
-from qotereg.reports import wording
+from qotereg.report import cross_fit as report
+from qotereg.report import wording
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.regression import with_safe_summaries
+from qotereg.report.plots.bands import PlottedBand
+from qotereg.report.plots.curves import Curve, plot_budget_curves
 from qotereg.results.cross_fit.shares import ShareViews
 from qotereg.results.rule import Rule, unwrapped
+from qotereg.rules.learning import pretreatment_design
 
 
 class WelfareViews(ShareViews):

@@ -12,11 +12,11 @@ from qotereg.common.errors import warn
 from qotereg.common.grids import MAX_GRID
 from qotereg.data.term_choice import Terms
 from qotereg.inference.coefficients import ARMS, Coefficients, Estimated
-from qotereg.render.plots.bands import PlottedBand
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.curves import Curve, plot_coefficients
-from qotereg.render.summary import Summary
-from qotereg.reports import coefficients as report
+from qotereg.report import coefficients as report
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summary
+from qotereg.report.plots.bands import PlottedBand
+from qotereg.report.plots.curves import Curve, plot_coefficients
 from qotereg.results.qote.estimates import EstimateViews
 from qotereg.selection.unconfounded import Unconfounded
 

@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qotereg.analysis.effects import Estimates
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.fit_findings import all_findings
 from qotereg.common.arguments import choose_name, is_number
 from qotereg.common.arrays import Floats
 from qotereg.common.blocks import map_rows
 from qotereg.data.columns import clean_numbers
 from qotereg.data.frames import Table, per_row
 from qotereg.data.people import People
-from qotereg.reports.findings import findings_frame, warn_of
-from qotereg.reports.selection import averaged_over
+from qotereg.fit.effects import Estimates
+from qotereg.fit.fit import Fit
+from qotereg.fit.fit_findings import all_findings
+from qotereg.report.findings import findings_frame, warn_of
+from qotereg.report.selection import averaged_over
 
 
 def prediction_table(fit: Fit, people: People, estimates: Estimates) -> pd.DataFrame:

@@ -8,16 +8,16 @@ from qotereg.common.arguments import check_count
 from qotereg.data.frames import Rows, Table
 from qotereg.data.mesh import mesh_over
 from qotereg.marginals.fitted import midpoint_levels
-from qotereg.render.plots.bands import (
+from qotereg.report import joint_data, plot_data, wording
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.plots.bands import (
     PlottedBand,
     Subplot,
     plot_cdf_bands,
     plot_tau_bands,
 )
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.joints import plot_joints
-from qotereg.render.plots.maps import plot_maps
-from qotereg.reports import joint_data, plot_data, wording
+from qotereg.report.plots.joints import plot_joints
+from qotereg.report.plots.maps import plot_maps
 from qotereg.results.qote.estimates import EstimateViews
 
 

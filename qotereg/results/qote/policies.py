@@ -5,9 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.analysis.certificate import Claim
-from qotereg.analysis.evaluation import ALLOCATION, Candidates
-from qotereg.analysis.rule_learning import learn_rule, read_settings
 from qotereg.common.arguments import (
     as_written,
     check_count,
@@ -21,13 +18,16 @@ from qotereg.data.frames import PerRow, Table
 from qotereg.data.predictors import read_predictors
 from qotereg.inference.cross_fit.certification import certify_rule
 from qotereg.inference.cross_fit.held_out_bounds import held_out_performance
-from qotereg.render.plots.canvas import Ax, Drawn
-from qotereg.render.plots.curves import plot_curves
-from qotereg.reports import wording
-from qotereg.reports.findings import warn_of
-from qotereg.reports.selection import averaged_over
+from qotereg.report import wording
+from qotereg.report.findings import warn_of
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.plots.curves import plot_curves
+from qotereg.report.selection import averaged_over
 from qotereg.results.qote.estimates import EstimateViews
 from qotereg.results.rule import Rule, unwrapped
+from qotereg.rules.candidates import ALLOCATION, Candidates
+from qotereg.rules.certificate import Claim
+from qotereg.rules.learning import learn_rule, read_settings
 
 
 class PolicyViews(EstimateViews):

@@ -7,15 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qotereg.analysis.fit import Fit
-from qotereg.analysis.options import (
-    FIT_OPTIONS,
-    PROBLEM_OPTIONS,
-    READING_OPTIONS,
-    Options,
-)
-from qotereg.analysis.overview import Overview
-from qotereg.analysis.problem import Problem
 from qotereg.common.arguments import refuse_keywords
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.caller import user_variables
@@ -23,12 +14,21 @@ from qotereg.common.immutable import Immutable
 from qotereg.data.frames import Rows, Table
 from qotereg.data.intake import read_study
 from qotereg.data.study import Study
+from qotereg.fit.fit import Fit
+from qotereg.fit.options import (
+    FIT_OPTIONS,
+    PROBLEM_OPTIONS,
+    READING_OPTIONS,
+    Options,
+)
+from qotereg.fit.overview import Overview
+from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit.harm_overview import HarmOverview
 from qotereg.inference.cross_fit.summary_folds import Skipped
-from qotereg.render.summary import Summary
-from qotereg.reports import fit as report
-from qotereg.reports import wording
-from qotereg.reports.findings import warn_of
+from qotereg.report import fit as report
+from qotereg.report import wording
+from qotereg.report.findings import warn_of
+from qotereg.report.kit.summary import Summary
 from qotereg.results.qote.coefficients import CoefficientViews
 from qotereg.results.qote.inference import InferenceViews
 from qotereg.results.qote.plots import PlotViews

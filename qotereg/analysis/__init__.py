@@ -1,1 +1,0 @@
-"""Joins data, marginals, bounds and decisions into a fit. It displays nothing."""

@@ -1,0 +1,1 @@
+"""Joins data, marginals and bounds into a fit. It displays nothing."""

@@ -1,1 +1,0 @@
-"""How tables, numbers and plots are drawn. It knows nothing of fits."""

@@ -1,0 +1,1 @@
+"""How tables, numbers and axes are drawn. It knows nothing of fits."""

@@ -1,1 +1,0 @@
-"""What each summary and figure says, given the numbers."""

@@ -1,0 +1,268 @@
+"""Learning a constrained rule from a fit's bounds.
+
+With U⁺ = max(upper, 0) and L⁻ = max(-lower, 0), a decision d of 0 or 1 has the maximum regret
+
+    max((1 - d) U⁺, d L⁻) = U⁺ - d (U⁺ - L⁻).
+
+So the rule of least maximum regret in a class maximizes  Σ_i weights_i d(x_i) scores_i,  where
+scores = U⁺ - L⁻ (Cui and Han, Lemma 4.1). That is a classification of the scores' signs, in
+which an error costs weights * |scores|.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qotereg.common.arguments import check_count, choose, folded, is_number
+from qotereg.common.arrays import Floats, Ints
+from qotereg.common.errors import heard_while_reading
+from qotereg.data.design import Design
+from qotereg.data.sides import outcome_columns, read_rule_design
+from qotereg.data.splits import Feature, feature_matrix, split_features
+from qotereg.data.study import Study
+from qotereg.fit.estimands import Population
+from qotereg.fit.fit import Fit
+from qotereg.fit.fit_findings import all_findings
+from qotereg.fit.provenance import Provenance
+from qotereg.fit.reach import ranges_of
+from qotereg.marginals.protocol import Sample
+from qotereg.policy.owl import learn_function
+from qotereg.policy.protocol import RuleModel
+from qotereg.policy.tree import MAX_BINS, MAX_DEPTH, Node, learn_tree
+from qotereg.rules.learned import LearnedRule, RuleSettings, TrainingRows
+from qotereg.rules.origin import Origin
+
+# The settings that each kind of rule takes.
+KINDS = {
+    "tree": ("depth", "min_leaf", "bins"),
+    "linear": ("penalty",),
+    "rbf": ("penalty", "bandwidth"),
+}
+
+
+# The least and the greatest value of each setting of a tree. `policy.tree` explains its limits.
+_LIMITS = {"depth": (1, MAX_DEPTH), "min_leaf": (1, None), "bins": (2, MAX_BINS)}
+# So many clusters may each be a person, for the guards on saving without rows. Chosen: a few
+# clusters are sites, and a level that one site has is nobody's own.
+_MANY_CLUSTERS = 30
+# The weight of a row that the bounds leave tied, beside the mean |score|. Chosen. A tree's is above
+# rounding error, and too small to outweigh a real score. A hinge loss needs more to take notice.
+_TIE_WEIGHTS = {"tree": 1e-9, "linear": 0.01, "rbf": 0.01}
+
+
+def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
+    """Return the checked settings. Refuse any that this kind of rule does not take."""
+    allowed = choose("kind", kind, KINDS)
+    settings: dict[str, Any] = {k: v for k, v in given.items() if v is not None}
+    for name, value in settings.items():
+        if name not in allowed:
+            raise ValueError(
+                f"{name}= has no meaning for kind={kind!r}, which takes "
+                f"{' and '.join(allowed)}. Leave it out."
+            )
+        if name in KINDS["tree"]:
+            settings[name] = check_count(name, value, *_LIMITS[name])
+        elif not (is_number(value) and 0 < value < np.inf):
+            raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return RuleSettings(folded(kind), check_count("seed", seed, 0), **settings)
+
+
+def train(
+    settings: RuleSettings,
+    inputs: Floats,
+    population: Population,
+    sizes: Floats,
+) -> RuleModel:
+    """Return the model that is fitted to maximize Σ weights * decision * scores.
+
+    A tree searches on that sum itself, and `LearnedRule.is_exact` tells whether the search is
+    exhaustive. A linear or a kernel rule minimizes a penalized hinge loss in its place, as in
+    outcome weighted learning (Zhao, Zeng, Rush and Kosorok, 2012). If there are no inputs, or the
+    scores do not take both signs, the rule is a constant.
+
+    Every row must have bounds. ``sizes`` are how many people each row adds to a tree's leaf.
+    """
+    interval, weights = population.stakes, population.weights
+    if np.isinf([interval.lower, interval.upper]).any():
+        raise ValueError(
+            "Some bounds are infinite, so rules cannot be ranked by their regret. State "
+            "outcome_range=, or assume more."
+        )
+    scores = untied(interval.score, interval.leaning, weights, settings.kind)
+    if not (inputs.shape[1] and scores.min() < 0 < scores.max()):
+        return Node(treat=bool(weights @ scores > 0))
+    if settings.kind == "tree":
+        return learn_tree(
+            inputs,
+            weights * scores,
+            sizes,
+            settings.depth,
+            settings.min_leaf,
+            settings.bins,
+        )
+    given = settings.penalty, settings.bandwidth, settings.seed
+    return learn_function(inputs, scores, weights, settings.kind == "rbf", *given)
+
+
+def untied(scores: Floats, leaning: Floats, weights: Floats, kind: str) -> Floats:
+    """Return the scores, with a small multiple of its leaning in place of each zero.
+
+    A row that leans neither way is not to be treated.
+    """
+    size, usual = (
+        np.average(np.abs(part), axis=-1, weights=weights).max() or 1.0
+        for part in (scores, leaning)
+    )
+    leaning = np.where(leaning == 0, -1.0, leaning / usual)
+    return np.where(scores == 0, _TIE_WEIGHTS[kind] * size * leaning, scores)
+
+
+def leaf_sizes(sample: Sample) -> Floats:
+    """Return how many people each row is for ``min_leaf``. Sampling weights do not say."""
+    is_sampled = sample.weight_kind == "sampling"
+    return np.ones(len(sample.y)) if is_sampled else sample.counts
+
+
+def pretreatment_design(
+    study: Study,
+    formula: str,
+    variables: Mapping[str, object],
+    rows: Ints | slice = slice(None),
+) -> Design:
+    """Return the design of a right-hand side, on some of a study's rows.
+
+    It may not use the treatment, nor a column of the outcome that is not also a covariate.
+    ``variables`` are the names that it may use besides the data's columns.
+    """
+    not_pretreatment = {study.treat, *outcome_columns(study.design.formula)}
+    barred = not_pretreatment - set(study.design.frame)
+    # The user's own arrays run over all the rows that were given.
+    kept = np.flatnonzero(study.used)[rows]
+    row_variables = {
+        name: value[kept] if isinstance(value, np.ndarray) else value.iloc[kept]
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray | pd.Series)
+        and value.shape == study.used.shape
+        and name in str(formula)
+    }
+    return read_rule_design(
+        formula,
+        study.frame.iloc[rows],
+        {**variables, **row_variables},
+        barred,
+        study.design,
+    )
+
+
+def learn_rule(
+    fit: Fit, formula: str, settings: RuleSettings, variables: Mapping[str, object]
+) -> LearnedRule:
+    """Return the rule on the formula's terms that `train` finds for a fit's rows.
+
+    It uses the rows that have bounds and some weight.
+    """
+    study, valid = fit.study, fit.population.counted
+    if not valid.any():
+        raise ValueError("No row has bounds, so there is nothing to learn a rule from.")
+    rows = np.arange(len(study.y))[fit.positions][valid]
+    with heard_while_reading() as heard:
+        design = pretreatment_design(study, formula, variables, rows)
+    is_tree = settings.kind == "tree"
+    features, ungrouped = (
+        split_features(design) if is_tree else (column_features(design), [])
+    )
+    inputs = feature_matrix(features, design.full_matrix)
+    sizes = leaf_sizes(fit.sample)[fit.positions][valid]
+    model = train(settings, inputs, fit.population.take(valid), sizes)
+    rule = rule_of(fit, design, settings, features, ungrouped, model)
+    own = [finding for finding in heard if finding not in rule.inherited]
+    return replace(rule, inherited=own + rule.inherited)
+
+
+def column_features(design: Design) -> list[Feature]:
+    """Return a feature for each column that varies and is not redundant."""
+    varies = np.ptp(design.full_matrix, axis=0) > 0
+    return [
+        Feature(name, place, [])
+        for place, name in enumerate(design.all_names)
+        if varies[place] and place not in design.redundant
+    ]
+
+
+def rule_of(
+    fit: Fit,
+    design: Design,
+    settings: RuleSettings,
+    features: list[Feature],
+    ungrouped: list[str],
+    model: RuleModel,
+) -> LearnedRule:
+    """Return a model as a `LearnedRule`, with the fit's rows, findings and provenance.
+
+    ``design`` must have just the fit's rows that have bounds and some weight, in their order.
+    """
+    valid = fit.population.counted
+    index = fit.study.frame.index[fit.positions][valid]
+    population = fit.population.take(valid)
+    interval, shares = population.interval, population.group_shares
+    people = whose_rows(fit.sample)
+    rows = TrainingRows(
+        index,
+        interval.lower,
+        interval.upper,
+        interval.leaning,
+        population.weights,
+        shares,
+        None if people is None else people[fit.positions][valid],
+        fit.study.weights[fit.positions][valid] if fit.study.frequency else None,
+    )
+    return LearnedRule(
+        design,
+        settings,
+        features,
+        ungrouped,
+        model,
+        fit.provenance,
+        rows,
+        inherited=all_findings(fit),
+        coverage=fit.coverage,
+        origin=Origin.of(fit),
+        ranges=ranges_of(fit.study.design) | ranges_of(design),
+    )
+
+
+def whose_rows(sample: Sample) -> Ints | None:
+    """Return whose row each is: by the panel's units, or by clusters if they could be people."""
+    if sample.units is not None or sample.clusters is None:
+        return sample.units
+    return sample.clusters if sample.clusters.max() + 1 >= _MANY_CLUSTERS else None
+
+
+def comes_from(fit: Fit, rule: LearnedRule) -> bool:
+    """Tell whether a rule was learned from this fit's rows and bounds.
+
+    It carries their checksums. A rule from an earlier release has none, and another machine may
+    round the bounds otherwise, so then its scores are compared with those that it gets here.
+    """
+    if rule.origin == Origin.of(fit):
+        return True
+    valid = fit.population.counted
+    inputs, complete = rule.inputs_for(fit.study.frame.iloc[np.flatnonzero(valid)])
+    if not (valid.any() and complete.all()):
+        return False
+    here = rule.summary_on(inputs, fit.population.take(valid))
+    return np.allclose(here.numbers(), rule.summary.numbers(), rtol=1e-7, atol=0)
+
+
+def covers_sample(fit: Fit, rule: LearnedRule) -> bool:
+    """Tell whether a rule's own fit described the very people that this one does."""
+    if rule.coverage is None or not isinstance(rule.source, Provenance):
+        return True
+    if rule.origin is None:
+        return comes_from(fit, rule)
+    is_same_model = rule.source.problem.selection == fit.problem.selection
+    is_same_people = is_same_model or not rule.source.problem.selection.describes_only
+    return is_same_people and rule.origin.rows == Origin.of(fit).rows
