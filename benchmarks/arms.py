@@ -14,7 +14,8 @@ import pandas as pd
 import qotereg
 from benchmarks.observational import SAMPLES, percents, repeated, report
 from benchmarks.unseen import seconds
-from qotereg.policy.arms import Box
+from qotereg.fit.population import Population
+from qotereg.policy.arms import Box, for_certain
 from tests.designs import arms, changes
 from tests.helpers import interval_of
 
@@ -39,8 +40,11 @@ def arms_limits(name, people, harm, gains, box, seed):
     fitted = design.fit(design.sample(seed), tau=TAU, grid=50)
     crossed = fitted.cross_fit()
     tables = [crossed.harm(assume=assume) for assume in ("none", "SI")]
-    true = box.performance(
-        box.certain(fitted.predict(people)["decision"].to_numpy()), np.ones(len(people))
+    given = for_certain(
+        fitted.predict(people)["decision"].to_numpy(), len(box.lower) - 1
+    )
+    true = Population(box, np.ones(len(people)), np.ones(given.shape)).performance(
+        given
     )
     welfare = crossed.welfare()
     return [

@@ -13,9 +13,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from benchmarks.designs import normal_scores, print_table, subgroup_outcome
-from qotereg import cdf_bounds, qote_bounds, qote_policy
+from qotereg import qote_bounds, qote_policy
 from qotereg.inference.intervals import METHODS
-from tests.helpers import interval_of
 
 N, REPS, TAU, GRID = 1000, 200, 0.25, 100
 CELLS = pd.DataFrame({"x": np.repeat(np.arange(5.0), 2), "g": [0.0, 1.0] * 5})
@@ -87,25 +86,7 @@ def simulate(design, seed):
     boot = res.bootstrap(REPS, seed, cluster, newdata=PERSON)
     assert boot.n_failed == 0
     found = {name: boot.conf_int(method=name).to_numpy().ravel() for name in METHODS}
-    return (
-        found,
-        boot.conf_int(cover="point").iloc[0],
-        boot.population()[["ci_lower", "ci_upper"]],
-    )
-
-
-def population_truth(design):
-    grids, weights = design.grids(CELLS), np.ones(len(CELLS))
-    interval = interval_of(*qote_bounds(*grids, TAU, design.assume))
-    truth = {
-        "mean_bounds": (interval.lower.mean(), interval.upper.mean()),
-        "share_harmed": np.mean(cdf_bounds(*grids, -1e-9, design.assume), axis=1),
-    }
-    for name in ("deterministic", "stochastic"):
-        scored = interval.performance(getattr(interval, name)(), weights)
-        truth[f"welfare_{name}"] = scored["welfare_lower"], scored["welfare_upper"]
-        truth[f"regret_{name}"] = scored["max_regret"], scored["max_regret"]
-    return truth
+    return found, boot.conf_int(cover="point").iloc[0]
 
 
 def coverage(intervals, lower, upper):
@@ -120,28 +101,23 @@ def cell(intervals, truth):
 
 
 def main(simulations=300, *names):
-    people, populations = [], []
+    people = []
     for name in names or DESIGNS:
         design = DESIGNS[name]
         runs = Parallel(-1)(
             delayed(simulate)(design, seed) for seed in range(int(simulations))
         )
-        found, points, tables = zip(*runs, strict=True)
+        found, points = zip(*runs, strict=True)
         truth = np.ravel(qote_bounds(*design.grids(PERSON), TAU, design.assume))
         cells = [cell([run[method] for run in found], truth) for method in found[0]]
         worst_end = min(coverage(points, end, end) for end in truth)
         point = f"{worst_end:.1%} ({np.diff(points).mean():.2f})"
         people.append([name, f"{truth[1] - truth[0]:.2f}", *cells, point])
-        known = population_truth(design)
-        populations.append(
-            [name, *(cell([t.loc[q] for t in tables], known[q]) for q in known)]
-        )
         print(*people[-1], sep=" | ", file=sys.stderr, flush=True)
     print(
         f"Coverage (mean width) in {simulations} simulations, n = {N}, {REPS} replicates.\n"
     )
     print_table(["Design", "set's width", *found[0], "corrected, point"], people)
-    print_table(["Design", *known], populations)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from scipy import special
 import qotereg
 from benchmarks.designs import HEART, print_table
 from benchmarks.marginals import ACIC, GRID, fit, read_acic, seconds
-from qotereg.inference.cross_fit import summary_folds
+from qotereg.inference import figures
 from tests.designs.truths import TUNED, UNTUNED, Truth, normal
 
 TARGETS = """A certified rule on "wave" treats 40%. Beside dualbounds, the default is 20 times
@@ -171,8 +171,8 @@ def ours(formula, data, estimator, n_jobs=None):
     return (
         seconds(work),
         found[1],
-        found[0]._crossed.splits[0].fold,
-        found[0]._crossed.fit.study,
+        found[0]._inference.crossed.splits[0].fold,
+        found[0]._inference.crossed.fit.study,
     )
 
 
@@ -256,9 +256,8 @@ def subsample_limits(name, seed):
     truth = SUBSAMPLED[name]
     options = {"assume": "none", "rows": None} | truth.options
     res = fit(truth.formula, truth.sample(seed, 20_000), "quantreg", **options)
-    with mock.patch.object(summary_folds, "_MOST_VALUES", 2000 * GRID):
-        overview = res._harm_overview
-    return overview.harmed[-2:], overview.mean_gain[-2:]
+    with mock.patch.object(figures, "_MOST_VALUES", 2000 * GRID):
+        return [table.iloc[0, -2:] for table in (res.harm(), res.mean_gain())]
 
 
 def subsample():

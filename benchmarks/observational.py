@@ -76,9 +76,11 @@ def false_effect(design, estimator, seed):
         any(f(assume=assume).loc["all", "ci_lower"] > 0 for f in (cf.harm, cf.benefit))
         for assume in ASSUMPTIONS
     ]
-    names = {f.name for f in cf._crossed.findings + res._fit.recorded if f.is_flagged}
+    names = {
+        f.name for f in cf._inference.findings() + res._fit.recorded if f.is_flagged
+    }
     is_silent = not any(one.category is qotereg.QoteWarning for one in heard)
-    gain = cf.evaluate("all").loc["mean_gain"]
+    gain = cf.mean_gain().iloc[0]
     has_gain = not gain["ci_lower"] <= 0 <= gain["ci_upper"]
     by_shares = *shown, any(shown) and is_silent
     return "wrong_propensity" in names, *by_shares, has_gain, has_gain and is_silent
@@ -102,7 +104,7 @@ def widths(name, seed):
     truth = TUNED[name]
     cf = fit(truth.formula, truth.sample(seed), "quantreg").cross_fit()
     tables = [cf.harm(assume=assume) for assume in ASSUMPTIONS]
-    tables.append(cf.evaluate("all").loc[["mean_gain"]])
+    tables.append(cf.mean_gain())
     return [(table.ci_upper - table.ci_lower).item() for table in tables]
 
 
@@ -119,9 +121,7 @@ def trials():
 
 def beside_least_squares(design, seed):
     data, res = drawn(design, seed, rows=[0])
-    low, high = (
-        res.cross_fit().evaluate("all").loc["mean_gain", ["ci_lower", "ci_upper"]]
-    )
+    low, high = res.cross_fit().mean_gain().loc["all", ["ci_lower", "ci_upper"]]
     terms = f"y ~ d + x0 + x1 + {res._fit.study.assignment.controls.formula}"
     return (
         high - low,
@@ -144,8 +144,7 @@ def acic_interval(number, estimator, is_full):
         found = [fit(ACIC, data, estimator, grid=100).cross_fit()]
     else:
         res = fit("y ~ x_1 + x_2", data, estimator, grid=100, controls=rest)
-        found = [res.cross_fit(predictors=".")]
-        found.insert(0, found[0].__class__(found[0]._crossed.without_predictors))
+        found = [res.cross_fit(), res.cross_fit(predictors=".")]
     return [cf.harm(assume="none").iloc[0, -2:].round(3).tolist() for cf in found]
 
 
@@ -166,7 +165,7 @@ def ends_right(design, gain, truth, seed):
     """Return if each end is right: of harm under each assumption, and of the mean gain."""
     cf = drawn(design, seed, nonrandom.GAINS[gain], rows=[0])[1].cross_fit()
     limits = [cf.harm(assume=assume).iloc[0, -2:] for assume in ASSUMPTIONS]
-    limits.append(cf.evaluate("all").loc["mean_gain"].iloc[-2:])
+    limits.append(cf.mean_gain().iloc[0, -2:])
     return (np.array(limits) - truth) * [-1, 1] >= -1e-9
 
 

@@ -28,7 +28,7 @@ def intervals(name, seed):
     res = design.fit(design.sample(seed), grid=50, rows=[0])
     crossed, limits = res.cross_fit(), ["ci_lower", "ci_upper"]
     harm = [crossed.harm(assume=assume).loc["all", limits] for assume in ("none", "SI")]
-    gain = crossed.evaluate("all").loc["mean_gain", limits]
+    gain = crossed.mean_gain().loc["all", limits]
     return np.hstack([*harm, gain, np.isnan(res.model.endog).mean()]).astype(float)
 
 

@@ -23,9 +23,10 @@ from scipy.stats import norm, qmc
 
 import qotereg
 from benchmarks.designs import print_table
-from qotereg.inference.cross_fit.cross_fitting import CrossFitting
-from qotereg.results.cross_fit.results import CrossFitResults
+from qotereg.inference.cross_fit.cross_fitting import Split
+from qotereg.inference.cross_fit.folds import folds_under
 from tests.designs.truths import JUMPS, TUNED, UNTUNED
+from tests.helpers import fitted_performance, fitted_rules
 
 TARGETS = """Welfare's lower limit and regret's upper limit are each right in 94% of samples.
 With "auto" and a continuous outcome, regret's limit is at most 0.3 above the truth on average.
@@ -51,22 +52,18 @@ def true_bounds(name):
     return people, dict(zip(QUESTIONS, np.load(path), strict=True))
 
 
-def asking(crossed, res):
-    """Return res.cross_fit(), for results that differ from the crossed ones in tau and assume.
+def asking(first, res):
+    """Return results that differ from the first in tau and assume, with its folds and scorers.
 
     Those leave the folds' marginals as they are, so they need not be fitted again.
     """
-    subjects, (folds,) = replace(crossed.subjects, fit=res._fit), crossed.assignments
-    options = res._fit.problem.options
-    problem = folds.problem.changed(tau=options.tau, assume=options.assume)
-    refits = {
-        held: replace(r, effects=replace(r.effects, problem=problem))
-        for held, r in folds._refits.items()
-    }
-    folds = replace(folds, subjects=subjects, problem=problem, _refits=refits)
-    return CrossFitResults(
-        CrossFitting(subjects, [folds], crossed.scorers, crossed.seed)
+    crossed = first._inference.crossed
+    (split,) = crossed.splits
+    folds = folds_under(res._fit, split.folds)
+    vars(res._inference)["_attempt"] = replace(
+        crossed, fit=res._fit, splits=[Split(folds, split.scorers, split.scorers)]
     )
+    return res
 
 
 def one_sample(name, estimator, seed):
@@ -74,10 +71,9 @@ def one_sample(name, estimator, seed):
     truth, (people, bounds), rows = DESIGNS[name], true_bounds(name), []
     options = {"marginals": estimator, "grid": GRID, **truth.options}
     first = qotereg.qote_policy(truth.formula, "d", truth.sample(seed), 0.25, **options)
-    crossed = first.cross_fit()._crossed
     for tau, assume in QUESTIONS:
         res = first.update(tau=tau, assume=assume)
-        cf, fitted = asking(crossed, res), res.predict(people)
+        cf, fitted = asking(first, res), res.predict(people)
         tree = res.learn_rule(".", depth=2, min_leaf=truth.rows // 20, bins=16)
         lower, upper = bounds[tau, assume]
         for title, rule, p in [
@@ -86,9 +82,11 @@ def one_sample(name, estimator, seed):
             ("tree", tree, 1.0 * tree._learned.model.decide(people.to_numpy())),
         ]:
             table = cf.welfare(rule).to_numpy()
-            plug_in = (tree.performance if rule is tree else res.rules.loc[rule])[
-                "max_regret"
-            ]
+            plug_in = (
+                fitted_performance(tree)
+                if rule is tree
+                else fitted_rules(res).loc[rule]
+            )["max_regret"]
             regret = np.maximum((1 - p) * upper.clip(0), p * (-lower).clip(0)).mean()
             true = np.mean(p * lower), np.mean(p * upper), regret
             rows.append(

@@ -16,19 +16,14 @@ from qotereg.marginals.kernel import Kernel
 from qotereg.marginals.protocol import Sample
 from qotereg.model import qote_policy
 from qotereg.report.kit.summary import Summary
-from qotereg.results.arms.cross_fit import ArmsCrossFitResults
-from qotereg.results.arms.results import ArmsResults
-from qotereg.results.arms.rule import ArmsRule
-from qotereg.results.bootstrap import BootstrapResults
+from qotereg.results.arms import ArmsResults
+from qotereg.results.bootstrap import BootstrapResults, PredictionResults
 from qotereg.results.comparison import compare
-from qotereg.results.confounding import ConfoundingSensitivity
-from qotereg.results.cross_fit.results import CrossFitResults
 from qotereg.results.diagnostics import Diagnostics
 from qotereg.results.loading import load
-from qotereg.results.prediction import PredictionResults
-from qotereg.results.qote.results import QoTE, QoTEResults
+from qotereg.results.qote import QoTE, QoTEResults
 from qotereg.results.rule import Rule
-from qotereg.results.sensitivity import Sensitivity
+from qotereg.results.sensitivity import ConfoundingSensitivity, Sensitivity
 from qotereg.selection.bounded import (
     BothDominances,
     HelpfulTreatment,
@@ -44,9 +39,7 @@ from qotereg.selection.roy import ExtendedRoy, Roy
 from qotereg.selection.unconfounded import Unconfounded
 
 __all__ = [
-    "ArmsCrossFitResults",
     "ArmsResults",
-    "ArmsRule",
     "Auto",
     "BootstrapResults",
     "BothDominances",
@@ -54,7 +47,6 @@ __all__ = [
     "Compliers",
     "Confounded",
     "ConfoundingSensitivity",
-    "CrossFitResults",
     "Diagnostics",
     "DistReg",
     "ExtendedRoy",

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from qotereg.checks.findings import warn_of
 from qotereg.common.arguments import refuse_keywords
 from qotereg.common.caller import user_variables
 from qotereg.data.arms import read_arms
@@ -9,8 +10,7 @@ from qotereg.data.frames import Label, Table
 from qotereg.fit.arms.fit import ArmsFit, check_problem
 from qotereg.fit.options import PROBLEM_OPTIONS, READING_OPTIONS, Options
 from qotereg.fit.problem import Problem
-from qotereg.report.findings import warn_of
-from qotereg.results.arms.results import ArmsResults
+from qotereg.results.arms import ArmsResults
 
 _NOT_TAKEN = {
     "treated": "Every arm but control= is a treatment.",

@@ -6,6 +6,7 @@ from typing import Literal
 from qotereg.bounds.bernstein import Degree
 from qotereg.bounds.gaussian import Correlation
 from qotereg.bounds.welfare.criterion import WelfareFunction
+from qotereg.checks.findings import warn_of
 from qotereg.common.arguments import suggesting_keywords
 from qotereg.common.caller import user_variables
 from qotereg.data.frames import Label, PerRow, Rows, Table
@@ -14,8 +15,7 @@ from qotereg.fit.fit import Fit
 from qotereg.fit.options import PROBLEM_OPTIONS, Options
 from qotereg.fit.problem import Problem
 from qotereg.marginals.estimators import MarginalsOption
-from qotereg.report.findings import warn_of
-from qotereg.results.qote.results import QoTEResults
+from qotereg.results.qote import QoTEResults
 from qotereg.selection.base import Selection
 
 

@@ -1,6 +1,7 @@
 """Small tools, and references that share no code with the package."""
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linprog
 from scipy.stats import norm
 
@@ -128,3 +129,27 @@ def bounds_on(q1, q0, **options):
 
 def interval_of(lower, upper, leaning=-1.0):
     return Interval(lower, upper, np.full(len(lower), leaning))
+
+
+def fitted_rules(res):
+    """Return each built-in rule's figures by the fitted bounds, which no cross-fit corrects."""
+    rules = {
+        name: res._fit.population.performance(decided.to_numpy()[None])
+        for name, decided in res.decisions.items()
+    }
+    return pd.DataFrame(rules).T
+
+
+def fitted_performance(rule):
+    return pd.Series(rule._learned.summary.rules["learned"])
+
+
+def scorer_of(res):
+    return res._inference.crossed.splits[0].of_shares[0]
+
+
+def max_regrets(interval, chance):
+    """Return each row's regret at whichever of its bounds is worse, for a chance of treatment."""
+    with np.errstate(invalid="ignore"):
+        worst = [(1 - chance) * interval.upside, chance * interval.downside]
+    return np.max(np.where(np.isnan(worst), 0, worst), axis=0)

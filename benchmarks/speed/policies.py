@@ -7,8 +7,14 @@ from benchmarks.designs import HEART, HEART_SEVEN
 from benchmarks.speed.timing import Result, alone, timed
 from benchmarks.speed.work import heart_fit, heart_seconds
 from qotereg import datasets, qote_policy
+from tests.helpers import fitted_performance
 
 MIN_LEAF = 25
+
+
+def regret(rule):
+    """Return the maximum regret by the fitted bounds, which is what the searches minimize."""
+    return fitted_performance(rule)["max_regret"]
 
 
 def against_other_trees():
@@ -35,12 +41,12 @@ def against_other_trees():
     )
     greedy.fit(data[names], np.column_stack([0 * scores, scores]))
     regrets = [
-        res.evaluate(np.asarray(d))["max_regret"]
+        res._fit.population.max_regret(1.0 * np.asarray(d)[None])
         for d in (exact["policy"], greedy.predict(data[names]))
     ]
-    assert rule.max_regret <= min(regrets) + 1e-9
+    assert regret(rule) <= min(regrets) + 1e-9
     measured = (
-        f"{ours:.2f} s, regret {rule.max_regret:.4f}; statspai's exact search {theirs:.1f} s, "
+        f"{ours:.2f} s, regret {regret(rule):.4f}; statspai's exact search {theirs:.1f} s, "
         f"{regrets[0]:.4f}; EconML's greedy search {regrets[1]:.4f}"
     )
     yield Result(
@@ -58,7 +64,7 @@ def kernel_rule(rows):
         HEART, "rhc", data.assign(age=data["age"] + data["y0"] % 0.1), 0.25, "TM"
     )
     seconds, rule = timed(lambda: res.learn_rule("age + aps1", kind="rbf"), 1)
-    assert rule.max_regret < res.learn_rule("age + aps1", kind="tree").max_regret
+    assert regret(rule) < regret(res.learn_rule("age + aps1", depth=2, min_leaf=1))
     return seconds
 
 
@@ -80,11 +86,14 @@ def binned_tree():
     data["y"] = data["d"] * data["x0"] * data["x1"] + rng.normal(size=len(data))
     res = qote_policy("y ~ x0 * x1", "d", data, grid=20)
     seconds, rule = timed(
-        lambda: res.learn_rule(" + ".join(data.columns[:200]), bins=64), 1
+        lambda: res.learn_rule(
+            " + ".join(data.columns[:200]), depth=2, min_leaf=1, bins=64
+        ),
+        1,
     )
-    exact = res.learn_rule("x0 + x1").max_regret
+    exact = regret(res.learn_rule("x0 + x1", depth=2, min_leaf=1))
     measured = (
-        f"regret {rule.max_regret:.4f}; exactly, on the two that matter, {exact:.4f}"
+        f"regret {regret(rule):.4f}; exactly, on the two that matter, {exact:.4f}"
     )
     yield Result(
         "A tree of depth 2, 100,000 rows, 200 columns, `bins=64`",

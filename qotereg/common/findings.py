@@ -1,6 +1,6 @@
 """What checks of the data find: a name, a severity and named values.
 
-Code tells findings apart by name. Only `qotereg.report.findings` makes sentences of them.
+Code tells findings apart by name. Only `qotereg.checks.findings` makes sentences of them.
 """
 
 from dataclasses import dataclass, replace
@@ -53,7 +53,8 @@ class Finding:
         """Return the finding, less all its values if any could show something of one person."""
         if _QUOTED_FROM_ROWS.isdisjoint(self.values):
             return self
-        return replace(self, values={"withheld": True})
+        kept = {name: self.values[name] for name in self.values.keys() & {"of_arm"}}
+        return replace(self, values=kept | {"withheld": True})
 
 
 def note(name: str, /, **values: Any) -> Finding:

@@ -28,9 +28,10 @@ from qotereg.common.errors import muted
 from qotereg.common.grids import MAX_GRID, ample_grid
 from qotereg.data.people import People
 from qotereg.fit.effects import Effects
-from qotereg.fit.estimands import Population, Scores
 from qotereg.fit.fit import Fit
+from qotereg.fit.population import Population
 from qotereg.fit.problem import grid_too_coarse
+from qotereg.policy.arms import Box
 from qotereg.policy.decisions import Interval
 from qotereg.selection.confounded import ConfoundedMarginals, Unwidened
 
@@ -78,18 +79,14 @@ class GammaScan:
             ambiguous,
         )
 
-    def scores(self) -> list[Scores]:
-        """Return the two minimax rules' scores at each gamma, where they are chosen anew.
+    def overviews(self) -> list[dict[str, float]]:
+        """Return `Population.overview` at each gamma.
 
         Every criterion that allows bounded marginals has group shares of 1.
         """
+        shares = np.ones((1, len(self.weights)))
         return [
-            Population(one, self.weights, np.ones(len(self.weights))).scores(
-                {
-                    "deterministic": one.deterministic(),
-                    "stochastic": one.stochastic(),
-                }
-            )
+            Population(Box.of([one]), self.weights, shares).overview()
             for one in self.intervals
         ]
 

@@ -7,6 +7,7 @@ taken to be incidental, and only the findings tell of it.
 import numpy as np
 
 from qotereg.common.arrays import Floats, Ints
+from qotereg.common.findings import Finding, note
 from qotereg.data.dropped import Dropped
 from qotereg.data.sides import outcome_columns
 from qotereg.data.study import Study
@@ -59,3 +60,25 @@ def _as_counted(whole: Study) -> Dropped:
         len(whole.used),
         whole.weights_name or "",
     )
+
+
+def reading_findings(study: Study, whole: Study, trimmed: int = 0) -> list[Finding]:
+    """Return the notes on how a study was read. It is what was kept of the ``whole`` one."""
+    findings = []
+    if study.missing:
+        rows = np.sum(~whole.used) - study.zero_weight
+        by_arm = None if study.attrition is None else study.attrition.rows
+        findings.append(
+            note("missing", rows=rows, by_column=study.missing, by_arm=by_arm)
+        )
+    if study.zero_weight:
+        findings.append(note("zero_weight", rows=study.zero_weight))
+    if trimmed:
+        findings.append(note("trimmed", rows=trimmed))
+    if names := study.design.dropped_names:
+        findings.append(note("collinear", columns=names))
+    for name, levels in study.unused_levels.items():
+        findings.append(note("unused_levels", column=name, levels=levels))
+    if names := study.text_read_as_numbers():
+        findings.append(note("text_as_numbers", variables=names))
+    return findings

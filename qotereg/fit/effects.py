@@ -16,7 +16,7 @@ default the tau-quantile of the gain. Over the joint laws that are allowed,
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -269,21 +269,16 @@ class Effects:
             known = [self.marginals.without_noise(bound) for bound in known]
         return [*known, empty]
 
-    def cdf_bounds(self, X: Floats, cost: Floats, t: Floats) -> Floats:
-        """Return the two rows of bounds on P(gain <= t)."""
+    def cdf_bounds(
+        self, X: Floats, cost: Floats, t: Floats, strict: bool = False
+    ) -> Floats:
+        """Return the two rows of bounds on P(gain <= t), or if ``strict``, on P(gain < t)."""
         seconds = self.dependence.seconds_per_point(self.problem.grid)
-        return self.over_rows(self.cdf_of, 2, X, cost, t, seconds)
+        return self.over_rows(
+            partial(self.cdf_of, strict=strict), 2, X, cost, t, seconds
+        )
 
-    def cdf_of(self, grids: Grids, t: Floats) -> list[np.ndarray]:
-        """Return the bounds on P(gain <= t), where a gain within rounding error of t is t."""
-        return list(self.dependence.cdf_bounds(grids, t + self.marginals.rounding))
-
-    def harm_bounds(self, X: Floats, cost: Floats) -> Floats:
-        """Return the two rows of bounds on P(gain < 0)."""
-        seconds = self.dependence.seconds_per_point(self.problem.grid)
-        return self.over_rows(self.harm_of, 2, X, cost, None, seconds)
-
-    def harm_of(self, grids: Grids, unused: Floats | None = None) -> list[np.ndarray]:
-        """Return the bounds on P(gain < 0), where a gain within rounding error of 0 is 0."""
-        t = np.full(len(grids), -self.marginals.rounding)
-        return list(self.dependence.cdf_bounds(grids, t, strict=True))
+    def cdf_of(self, grids: Grids, t: Floats, strict: bool = False) -> list[np.ndarray]:
+        """Return `cdf_bounds` for grids, where a gain within rounding error of t is t."""
+        rounding = -self.marginals.rounding if strict else self.marginals.rounding
+        return list(self.dependence.cdf_bounds(grids, t + rounding, strict=strict))

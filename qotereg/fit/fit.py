@@ -23,9 +23,9 @@ from qotereg.fit.coded_strata import coded_strata_findings, with_strata_as_level
 from qotereg.fit.coverage import Coverage, Unobservable
 from qotereg.fit.dropped_rows import coverage_as_read, coverage_of_rows
 from qotereg.fit.effects import Effects, Estimates
-from qotereg.fit.estimands import Population, Scores
 from qotereg.fit.options import FIT_OPTIONS, READING_OPTIONS
 from qotereg.fit.overlap import LeftOut, comparable, conditions_of
+from qotereg.fit.population import Population
 from qotereg.fit.problem import Problem, grid_too_coarse
 from qotereg.fit.provenance import Provenance
 from qotereg.fit.samples import names_of, sample_of
@@ -231,6 +231,18 @@ class Fit(Immutable):
     def marginals(self) -> Marginals:
         return self.effects.marginals
 
+    # Two arms are the case of one treatment. `ArmsFit` has these four for several.
+    labels = None
+
+    @property
+    def treatments(self) -> list["Fit"]:
+        return [self]
+
+    pairs = treatments
+
+    def about(self, k: int, findings: list[Finding]) -> list[Finding]:
+        return findings
+
     @property
     def ignores_clusters(self) -> bool:
         """True if an earlier release saved it, whose selection model overlooked the clusters."""
@@ -304,13 +316,9 @@ class Fit(Immutable):
     def positions(self) -> Ints | slice:
         return slice(None) if self.rows is None else self.rows
 
-    @property
-    def population(self) -> Population:
-        return Population.of(self.estimates, self.weights[self.positions])
-
     @cached_property
-    def scores(self) -> Scores:
-        return self.population.scores(self.estimates.decisions())
+    def population(self) -> Population:
+        return Population.of([self.estimates], self.weights[self.positions])
 
     @cached_property
     def provenance(self) -> Provenance:
@@ -406,14 +414,14 @@ class Fit(Immutable):
 
     def answers(
         self, newdata: Table | None = None, weighted: bool = False
-    ) -> tuple[People, Estimates]:
-        """Return the sample's rows or the new ones, and their bounds."""
+    ) -> tuple[People, list[Estimates]]:
+        """Return the sample's rows or the new ones, and each treatment's bounds."""
         people = self.people(newdata, weighted=weighted)
         if newdata is None:
-            return people, self.estimates
+            return people, [self.estimates]
         estimates = self.effects.estimates(people.X, people.cost)
         self.effects.warn_of_false_signs(people.X, people.cost, estimates)
-        return people, estimates
+        return people, [estimates]
 
     def findings_on(self, estimates: Estimates) -> list[Finding]:
         """Return the ways in which some rows' bounds are missing or cannot be relied on."""

@@ -15,8 +15,8 @@ from qotereg.common.arrays import Floats, weighted_mean, weighted_quantiles
 from qotereg.common.grids import Grids
 from qotereg.data.people import People
 from qotereg.fit.effects import Estimates
-from qotereg.fit.estimands import Population, Scores
 from qotereg.fit.fit import Fit
+from qotereg.fit.population import Population
 
 # The scan's step, in hundredths. Chosen for speed: 41 correlations in place of 201.
 _STEP = 5
@@ -26,14 +26,13 @@ CORRELATIONS = np.arange(100, -101, -_STEP) / 100
 
 @dataclass(frozen=True)
 class Ladder:
-    """The estimates and scores under each assumption, or rung, from the weakest.
+    """The estimates under each assumption, or rung, from the weakest.
 
     A rung's rules are chosen from its own bounds, and scored on them.
     """
 
     population: Population
     rungs: dict[str, Estimates]
-    scores: dict[str, Scores]
 
     @classmethod
     def of(cls, fit: Fit, people: People, own: Estimates | None) -> "Ladder":
@@ -80,11 +79,15 @@ class Ladder:
             )
         }
         rungs = {name: rungs[name] for name in LADDER}
-        scores = {
-            name: Population.of(rung, people.weights).scores(rung.decisions())
-            for name, rung in rungs.items()
+        return cls(Population.of([rungs["none"]], people.weights), rungs)
+
+    def overviews(self) -> dict[str, dict[str, float]]:
+        """Return `Population.overview` on each rung."""
+        weights = self.population.weights
+        return {
+            name: Population.of([rung], weights).overview()
+            for name, rung in self.rungs.items()
         }
-        return cls(Population.of(rungs["none"], people.weights), rungs, scores)
 
     @property
     def weights(self) -> Floats:

@@ -82,7 +82,7 @@ def bootstrap(
     people: People | None,
     n_jobs: int | None,
     rules: Mapping[str, AnyRule],
-    with_population: bool = True,
+    with_population: bool,
 ) -> Replicates:
     """Return the fit's estimates and ``reps`` replicates of them, with any findings.
 
@@ -128,7 +128,7 @@ def bootstrap(
             findings += nesting.findings(nesting.beyond_remedy)
     findings += _too_few_units(fit, resampler, in_clusters=clusters is not None)
     candidates = Candidates.of(fit)
-    fixed = {name: candidates.probabilities(rule) for name, rule in rules.items()}
+    fixed = {name: candidates.decided(rule)[0] for name, rule in rules.items()}
     task = Task.of(
         fit, people or fit.study.people(slice(0)), fixed, resampler, clusters
     )

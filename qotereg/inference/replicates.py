@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from qotereg.common.errors import SolverError
 from qotereg.common.grids import Grids
 from qotereg.common.parallel import in_parallel
 from qotereg.data.people import People
-from qotereg.fit.effects import Effects, Estimates
-from qotereg.fit.estimands import Estimand, bound_estimands
+from qotereg.fit.effects import LEARNED_RULES, Effects, Estimates
 from qotereg.fit.fit import Fit
+from qotereg.fit.population import Population
 from qotereg.fit.problem import Problem
 from qotereg.inference.resampling import Resampler, arm_ranks, reweighted
 from qotereg.marginals.estimator import ArmByArm
@@ -25,6 +26,17 @@ MOST_PLOTTED = 24
 _ROWS_AT_ONCE = 4096
 
 
+class Estimand(NamedTuple):
+    """A population quantity: "mean_bounds", or a rule's "welfare" or "regret"."""
+
+    kind: str
+    rule: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.kind if self.rule is None else f"{self.kind}_{self.rule}"
+
+
 @dataclass(frozen=True)
 class Replicate:
     """The bounds from one sample: of the population's estimands, and of the chosen people.
@@ -33,7 +45,7 @@ class Replicate:
     ``kept_everyone`` if it was drawn by the Bayesian bootstrap.
     """
 
-    population: dict[Estimand, tuple[float, float]]
+    population: dict[Estimand, list[float]]
     people: Estimates
     grids: Grids | None
     lost_rows: bool
@@ -97,8 +109,10 @@ class Task:
         Multiples of 1 give the estimate itself.
         """
         people = effects.estimates(self.X, self.new_cost)
+        is_plotted = len(self.X) <= MOST_PLOTTED
+        grids = effects.grids(self.X, self.new_cost) if is_plotted else None
         if not len(self.rows):
-            return Replicate({}, people, None, False)
+            return Replicate({}, people, grids, False)
         weights = self.sample.weights * self.problem.selection.described_shares(
             self.sample
         )
@@ -108,14 +122,25 @@ class Task:
         rules = {name: decided[drawn] for name, decided in self.fixed_rules.items()}
         X = self.sample.X[rows]
         weights = weights[drawn] * effects.marginals.described_shares(X)
-        population, refuted = bound_estimands(
-            effects, X, self.cost[rows], weights, rules
-        )
-        if refuted.all():
+        estimates = effects.estimates(X, self.cost[rows])
+        if estimates.refuted.all():
             raise ValueError(f"In every row, {self.problem.selection.refutation}.")
-        is_plotted = len(self.X) <= MOST_PLOTTED
-        grids = effects.grids(self.X, self.new_cost) if is_plotted else None
-        return Replicate(population, people, grids, bool(weights[refuted].any()))
+        population, built_in = (
+            Population.of([estimates], weights),
+            estimates.decisions(),
+        )
+        bounds = {
+            Estimand("mean_bounds"): [
+                population.mean(estimates.lower),
+                population.mean(estimates.upper),
+            ]
+        }
+        for name, decided in ({n: built_in[n] for n in LEARNED_RULES} | rules).items():
+            bounds[Estimand("welfare", name)] = population.welfare(decided[None])
+            bounds[Estimand("regret", name)] = [
+                population.max_regret(decided[None])
+            ] * 2
+        return Replicate(bounds, people, grids, bool(weights[estimates.refuted].any()))
 
     def _refit(self, sample: Sample) -> Effects:
         effects = Effects(self.problem, self.problem.fit_marginals(sample))

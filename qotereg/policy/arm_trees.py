@@ -15,10 +15,6 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.policy.tree import Node, TreeSearch
 
 
-class ArmNode(Node):
-    """A node whose ``treat`` is the number of an arm, with 0 for the control."""
-
-
 @dataclass(frozen=True)
 class ArmSearch(TreeSearch):
     """``scores`` are rows by arms."""
@@ -29,7 +25,7 @@ class ArmSearch(TreeSearch):
 
     def _leaf(self) -> tuple[float, Node]:
         totals = self.scores.sum(axis=0)
-        return totals.max(), ArmNode(int(np.argmax(totals >= totals.max() - self.tie)))
+        return totals.max(), Node(int(np.argmax(totals >= totals.max() - self.tie)))
 
     def _sides(self, scores: Floats, ranks: Ints, cuts: Ints) -> Floats:
         return np.max(

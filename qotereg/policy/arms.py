@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qotereg.common.arrays import Bools, Floats, Ints, times_or_zero, weighted_mean
+from qotereg.common.arrays import Bools, Floats, Ints, times_or_zero
 from qotereg.policy.decisions import TIE, Interval
 
 
@@ -39,6 +39,10 @@ class Box:
             np.array([zeros, *(one.upper for one in treatments)]),
             np.array([zeros, *(one.leaning for one in treatments)]),
         )
+
+    def of_arm(self, k: int) -> Interval:
+        """Return the bounds of one treatment against the control."""
+        return Interval(self.lower[k], self.upper[k], self.leaning[k])
 
     def take(self, rows: np.ndarray) -> "Box":
         return Box(self.lower[:, rows], self.upper[:, rows], self.leaning[:, rows])
@@ -106,10 +110,6 @@ class Box:
     def _chosen(self, is_tied: Bools) -> Ints:
         return np.where(is_tied, self.leaning, -np.inf).argmax(axis=0)
 
-    def certain(self, arms: Ints) -> Floats:
-        """Return the probabilities of a rule that gives each row one arm."""
-        return (np.arange(len(self.lower))[:, None] == arms).astype(float)
-
     def regret(self, probabilities: Floats) -> Floats:
         """Return each row's maximum regret, by the module's formula."""
         worst = np.zeros(self.lower.shape[1])
@@ -118,12 +118,7 @@ class Box:
             worst = np.maximum(worst, times_or_zero(p, top - lower).sum(axis=0))
         return worst
 
-    def performance(self, probabilities: Floats, weights: Floats) -> dict[str, float]:
-        """Return a rule's share given any treatment, welfare bounds and maximum regret."""
-        parts = {
-            "share_treated": probabilities[1:].sum(axis=0),
-            "welfare_lower": times_or_zero(probabilities, self.lower).sum(axis=0),
-            "welfare_upper": times_or_zero(probabilities, self.upper).sum(axis=0),
-            "max_regret": self.regret(probabilities),
-        }
-        return {name: weighted_mean(part, weights) for name, part in parts.items()}
+
+def for_certain(arms: np.ndarray, treatments: int) -> Floats:
+    """Return the probabilities, treatments by rows, of a rule that gives each row one arm."""
+    return 1.0 * (np.arange(1, treatments + 1)[:, None] == arms)

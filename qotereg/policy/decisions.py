@@ -1,4 +1,4 @@
-"""Unconstrained rules, and the welfare and regret of any rule.
+"""The unconstrained rules for one treatment.
 
 With U = max(upper, 0) and L = max(-lower, 0), treating with probability p has the maximum
 regret max((1 - p) U, p L) (Cui and Han, Section 4). The rules here minimize that.
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qotereg.common.arrays import Bools, Floats, times_or_zero, weighted_mean
+from qotereg.common.arrays import Bools, Floats
 
 # What the signs of the two bounds say; see `Interval.status`.
 STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
@@ -79,24 +79,3 @@ class Interval:
     def maximin(self) -> Bools:
         """Return the decision with the best worst case: treat if lower >= 0 and upper > 0."""
         return (self.lower >= 0) & ((self.upper > 0) | (self.leaning > 0))
-
-    def regret(self, probability: Floats) -> Floats:
-        """Return each person's maximum regret max((1 - p) U, p L), for the probability p."""
-        return np.maximum(
-            times_or_zero(1 - probability, self.upside),
-            times_or_zero(probability, self.downside),
-        )
-
-    def performance(self, probability: np.ndarray, weights: Floats) -> dict[str, float]:
-        """Return a rule's share treated, welfare bounds and maximum regret.
-
-        They are the weighted means of p, p lower, p upper and `regret`.
-        """
-        probability = np.asarray(probability, dtype=float)
-        parts = {
-            "share_treated": probability,
-            "welfare_lower": times_or_zero(probability, self.lower),
-            "welfare_upper": times_or_zero(probability, self.upper),
-            "max_regret": self.regret(probability),
-        }
-        return {name: weighted_mean(part, weights) for name, part in parts.items()}

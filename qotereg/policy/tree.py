@@ -41,7 +41,7 @@ class Node:
     low: "Node | None" = None
     high: "Node | None" = None
 
-    def decide(self, F: Floats) -> Bools:
+    def decide(self, F: Floats) -> np.ndarray:
         if self.low is None or self.high is None:
             return np.full(len(F), self.treat)
         return np.where(
@@ -57,9 +57,9 @@ class Node:
         return [side & leaf for node, side in sides for leaf in node.leaves(F)]
 
     def treating(self, actions: Iterator[bool]) -> "Node":
-        """Return the tree with these actions in its leaves. Splits that decide nothing go."""
+        """Return the tree that treats only in the leaves marked. Splits that decide nothing go."""
         if self.low is None or self.high is None:
-            return Node(bool(next(actions)))
+            return self if next(actions) else Node()
         low, high = self.low.treating(actions), self.high.treating(actions)
         return low if low == high else replace(self, low=low, high=high)
 
@@ -162,8 +162,7 @@ class TreeSearch:
         low = self.F[:, chosen[0]] <= chosen[1]
         below = depth - 1 if depth > EXACT_DEPTH else levels - 1
         first, second = (self.take(side).grow(below, advance) for side in (low, ~low))
-        is_treated = type(leaf.treat)(0)  # A split decides nothing itself.
-        return type(leaf)(is_treated, *chosen, first, second)
+        return Node(False, *chosen, first, second)
 
     def _best_cuts(
         self, lookahead: int, advance: Callable[[int], object]

@@ -4,23 +4,22 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from qotereg.checks.findings import inherited_notes
+from qotereg.checks.fit_findings import all_findings
 from qotereg.common.arguments import folded
-from qotereg.fit.fit_findings import all_findings
+from qotereg.common.numbers import number_format, percent
 from qotereg.inference.bootstrap import Replicates
-from qotereg.report import findings, selection, wording
+from qotereg.report import wording
 from qotereg.report.kit.blocks import Block, facts, table
-from qotereg.report.kit.numbers import number_format, percent
 from qotereg.report.kit.summary import Summary
-from qotereg.selection.unconfounded import Unconfounded
 
 # The most people that a summary lists. Chosen: about a screenful; conf_int() has all.
-_MOST_ROWS = 30
-_SHORT_TITLES = {"qte": "QTE rule", "ate": "ATE rule"}
+MOST_LISTED = 30
 
 
-def summarize(
+def summarize_replicates(
     replicates: Replicates,
-    population: pd.DataFrame,
+    population: pd.DataFrame | None,
     people: pd.DataFrame | None,
     alpha: float,
     cover: str,
@@ -40,7 +39,7 @@ def summarize(
     )
     about = [
         *wording.question(source),
-        *selection.scope(replicates.fit),
+        *wording.scope(replicates.fit),
         ("Resampled", replicates.scheme),
         (
             "Replicates",
@@ -53,28 +52,39 @@ def summarize(
     ends = [f"{level}\nfrom", f"{level}\nto"]
     columns = ["\nlower", "\nupper", *errors, *ends]
     blocks = [facts(about)]
-    notes = findings.inherited_notes(
+    notes = inherited_notes(
         [*all_findings(replicates.fit), *replicates.findings], source
     )
     if people is not None:
-        shown = people.iloc[:_MOST_ROWS]
+        shown = people.iloc[:MOST_LISTED]
         rows = _rows(shown.iloc[:, :6], shown.index)
         rows = [
             [*row, percent(same)]
             for row, same in zip(rows, shown["stability"], strict=True)
         ]
         blocks.append(table(["\nPerson", *columns, "same\ndecision"], rows))
-        if len(people) > _MOST_ROWS:
+        if len(people) > MOST_LISTED:
             notes.append(
-                f"The first {_MOST_ROWS} of {len(people):,} people are shown; see conf_int()."
+                f"The first {MOST_LISTED} of {len(people):,} people are shown; see conf_int()."
             )
-    rows = _rows(population.loc[["mean_bounds"]], ["Mean bounds"])
-    rows.append(["Share harmed", *map(percent, population.loc["share_harmed"])])
-    blocks.append(table(["\nPopulation", *columns], rows))
-    blocks.append(_by_rule(replicates, population, "welfare", ["\nWelfare", *columns]))
-    regrets = population[["lower", "se_lower", "ci_lower", "ci_upper"]]
-    header = ["Max. regret", "estimate", "std err", f"{level} from", f"{level} to"]
-    blocks.append(_by_rule(replicates, regrets, "regret", header))
+    if population is not None:
+        blocks.append(
+            table(
+                ["\nPopulation", *columns],
+                _rows(population.loc[["mean_bounds"]], ["Mean bounds"]),
+            )
+        )
+        blocks.append(
+            _by_rule(replicates, population, "welfare", ["\nWelfare", *columns])
+        )
+        regrets = population[["lower", "se_lower", "ci_lower", "ci_upper"]]
+        header = ["Max. regret", "estimate", "std err", f"{level} from", f"{level} to"]
+        blocks.append(_by_rule(replicates, regrets, "regret", header))
+        notes.append(
+            "The built-in rules are made again in each replicate, so welfare and regret are those "
+            "of each rule as the true bounds would make it. The rule that this sample gave has a "
+            "greater regret, which these intervals are not for. Rules that you pass are held fixed."
+        )
     # A limit at the tail alpha / 2 is order statistic (reps + 1) alpha / 2, if that is 1 or more.
     if (len(replicates.draws) + 1) * alpha < 2:
         notes.append(
@@ -87,25 +97,7 @@ def summarize(
             "random positive weights instead, which keep every row."
         )
     notes.append(
-        "The marginals and the built-in rules are fitted again in each replicate; rules that "
-        "you pass are held fixed. Intervals are for the bounds on this grid and in this model, "
-        "and hold one at a time."
-    )
-    notes.append(
-        "Welfare and regret are those of each rule as the true bounds would make it, and the "
-        "estimates are optimistic. The rule that this sample gave has a greater regret, which "
-        "these intervals are not for."
-        + " cross_fit().welfare() has limits for that."
-        * isinstance(source.problem.selection, Unconfounded)
-    )
-    notes.append(
-        "Noise in the marginals biases the share harmed, the more so with many covariates, and "
-        "resampling does not remove that."
-        + (
-            " For shares of the population, use cross_fit()."
-            if source.problem.selection.has_scores
-            else " Do not report it."
-        )
+        "Intervals are for the bounds on this grid and in this model, and hold one at a time."
     )
     return Summary("Bootstrap Confidence Intervals", blocks, notes)
 
@@ -123,5 +115,5 @@ def _by_rule(
 ) -> Block:
     """Return a table with a row for each rule's "welfare" or "regret", as ``kind`` says."""
     rules = replicates.by_rule(kind)
-    titles = [_SHORT_TITLES.get(rule, rule) for rule in rules]
+    titles = [wording.RULE_TITLES.get(rule, rule) for rule in rules]
     return table(header, _rows(figures.loc[list(rules.values())], titles))

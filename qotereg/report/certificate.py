@@ -1,10 +1,10 @@
 """What a certified rule promises, or why it treats no one."""
 
-from qotereg.report.kit.numbers import percent
+from qotereg.common.numbers import percent
 from qotereg.rules.certificate import Certificate
 
 
-def verdict(certificate: Certificate) -> str:
+def certificate_verdict(certificate: Certificate) -> str:
     """Say whether the cap on harm is certified, with the figures of the test.
 
     It is if ``limit`` <= ``max_harm``, where ``limit`` is the one-sided confidence limit for
@@ -52,7 +52,7 @@ def verdict(certificate: Certificate) -> str:
     )
 
 
-def method(certificate: Certificate) -> str:
+def certificate_method(certificate: Certificate) -> str:
     """Say how the rows were split for learning and testing, and whom the guarantee is for."""
     model = (
         ""

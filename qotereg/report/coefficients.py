@@ -1,16 +1,22 @@
-"""Tables of the marginals' coefficients."""
+"""The marginals' coefficients, in tables and across their levels."""
 
 import numpy as np
 
 from qotereg.common.arrays import Floats
+from qotereg.common.errors import warn
+from qotereg.common.numbers import Shown, formatted, number_format
 from qotereg.data.term_choice import Terms
 from qotereg.fit.fit import Fit
 from qotereg.inference.coefficients import Coefficients, Estimated
 from qotereg.marginals.fitted import Parameters
 from qotereg.report import wording
+from qotereg.report.kit import canvas
 from qotereg.report.kit.blocks import Block, table
-from qotereg.report.kit.numbers import Shown, formatted, number_format
+from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summary
+
+# Chosen: with more panels than this, a figure no longer fits a page.
+_MOST_PANELS = 18
 
 
 def _folded_rows(terms: Terms, columns: int) -> list[list[str]]:
@@ -61,7 +67,7 @@ def summarize_likelihood(fit: Fit, parameters: Parameters, terms: Terms) -> Summ
     )
 
 
-def summarize(
+def summarize_coefficients(
     fit: Fit, coefficients: Coefficients, levels: Floats, terms: Terms
 ) -> Summary:
     """Return tables of the treated arm's coefficients, the untreated's and their difference.
@@ -134,3 +140,71 @@ def _rows(fit: Fit, estimated: Estimated, terms: Terms) -> list[list[str]]:
             ]
         )
     return rows
+
+
+def plot_coefficients(
+    fit: Fit,
+    coefficients: Coefficients,
+    terms: Terms,
+    is_asked: bool,
+    alpha: float,
+    ax: Ax,
+) -> Drawn:
+    """Draw a panel for each column, with each arm's curve. Where it has no band, it is faint.
+
+    ``is_asked`` if the user chose the terms, and so however many there are.
+    """
+    study, kind = fit.study, coefficients.kind
+    shown = terms.shown or study.design.names
+    if not is_asked and ax is None and len(shown) > _MOST_PANELS:
+        warn(
+            f"The first {_MOST_PANELS} of {len(shown)} columns are drawn. Choose others "
+            "with terms=."
+        )
+        shown = shown[:_MOST_PANELS]
+    figure, axes = canvas.panels(
+        len(shown), ax, 2 if len(shown) == 4 else 3, (3.6, 2.7)
+    )
+    for axis, name in zip(axes, shown, strict=True):
+        entries, ends, place = {}, [], study.design.names.index(name)
+        for (arm, estimated), colour, dash in zip(
+            coefficients.by_arm.items(), canvas.SERIES, canvas.DASHES, strict=False
+        ):
+            x, y = coefficients.regressions[arm].points, estimated.values[:, place]
+            lower, upper = (limit[:, place] for limit in estimated.limits(alpha))
+            has_band, style = ~np.isnan(lower), {"color": colour, "ls": dash}
+            axis.plot(x, y, alpha=0.4, lw=1, **style)
+            (entries[study.arm_name(arm == "treated")],) = axis.plot(
+                x,
+                np.where(has_band, y, np.nan),
+                marker="o" if len(x) < 12 else None,
+                ms=3,
+                **style,
+            )
+            axis.fill_between(x, lower, upper, color=colour, alpha=0.18, lw=0)
+            if len(x) == 1:
+                axis.vlines(x, lower, upper, color=colour)
+            ends += [*lower[has_band], *upper[has_band], *y[has_band]]
+        if ends:  # A few wild bands in the tails must not flatten the rest.
+            low, high = np.quantile(ends, [0.02, 0.98] if len(ends) > 100 else [0, 1])
+            axis.set_ylim(low - 0.2 * (high - low), high + 0.2 * (high - low))
+        canvas.zero_line(axis)
+        axis.set(
+            xlabel=canvas.text(f"{kind.axis_title} of {study.outcome}"),
+            ylabel="Coefficient",
+        )
+        axis.set_title(canvas.text(name, 40), fontsize=10)
+        axis.grid(alpha=0.25)
+    canvas.legend(axes, entries, ax is None)
+    if ax is None:
+        left_out = ", ".join(
+            f"{term} ({size} effects)" for term, size in terms.folded.items()
+        )
+        title = (
+            f"{kind.title}, with pointwise {100 * (1 - alpha):g}% bands"
+            + f". Not drawn: {left_out}" * bool(left_out)
+        )
+        figure.suptitle(
+            canvas.text(title, int(11 * figure.get_figwidth())), fontsize=10
+        )
+    return figure

@@ -1,19 +1,34 @@
-"""Several fits and rules, side by side."""
+"""Several fits and rules, side by side: the table for a paper."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
+import pandas as pd
 
-from qotereg.common.arrays import Floats
-from qotereg.fit.estimands import Performance, Scores
-from qotereg.inference.cross_fit.harm_overview import HarmOverview
-from qotereg.inference.cross_fit.summary_folds import Skipped
-from qotereg.policy.decisions import STATUSES
+from qotereg.checks.findings import notes
+from qotereg.checks.fit_findings import all_findings
+from qotereg.common.findings import WARNING, Finding
+from qotereg.common.numbers import percent
+from qotereg.fit.provenance import Provenance
+from qotereg.inference.cross_fit.audit import SHARES
+from qotereg.inference.cross_fit.cross_fitting import FoldSettings
+from qotereg.inference.cross_fit.scores import BENEFIT, HARM
+from qotereg.inference.figures import Inference
 from qotereg.report import wording
+from qotereg.report.estimates import (
+    mean_gain_frame,
+    recorded_frame,
+    rule_frame,
+    share_frame,
+)
+from qotereg.report.intervals import format_for, interval_cell
 from qotereg.report.kit.blocks import table
-from qotereg.report.kit.numbers import number_format, percent
 from qotereg.report.kit.summary import Summary
+from qotereg.report.rule import rule_title
+from qotereg.rules.candidates import BuiltIn
+from qotereg.rules.learned import LearnedRule
 
 # What a blank label means. It is written out where another column differs.
 _DEFAULT_LABELS = {
@@ -26,139 +41,162 @@ _DEFAULT_LABELS = {
 
 @dataclass(frozen=True)
 class Column:
-    """One fit or rule in the comparison.
-
-    ``labels`` are its settings in words, ``rule`` is its key in ``scores.rules``, ``remarks``
-    are its notes, ``harm`` is its cross-fitted share harmed, and ``welfare`` the cross-fitted
-    table of its rule.
-    """
+    """One fit or rule: its settings in words, its figures by their titles, and its notes."""
 
     labels: dict[str, str]
-    scores: Scores
-    rule: str
+    figures: dict[str, tuple[pd.Series, bool]]  # each with whether it is a share
     remarks: list[str]
-    harm: HarmOverview | Skipped | None = None
-    welfare: Floats | None = None
+
+    @classmethod
+    def of_fit(cls, inference: Inference) -> "Column":
+        """Return what treating everyone does, and what the deterministic rule does."""
+        fit, figures = inference.fit, {}
+        frames = {"Mean gain": mean_gain_frame(inference, None, 0.05)}
+        if inference.crossed is not None:
+            for title, event in (("Share helped", BENEFIT), ("Share harmed", HARM)):
+                frames[title] = share_frame(inference, event, None, 0.05, None)
+        for title, frame in frames.items():
+            for arm, row in frame.iterrows():
+                name = f"{title}, {arm}" if fit.labels else title
+                figures[name] = row, title != "Mean gain"
+        figures |= _of_rule(rule_frame(inference, BuiltIn("deterministic")))
+        labels = (
+            wording.labels(fit.provenance)
+            | {"rule": "Unconstrained"}
+            | _folds(inference)
+        )
+        return cls(
+            labels, figures, _remarks(all_findings(fit), fit.provenance, inference)
+        )
+
+    @classmethod
+    def of_rule(cls, rule: LearnedRule, inference: Inference | None) -> "Column":
+        """``inference`` is that of a fit of its people, if one is at hand."""
+        frame = (
+            recorded_frame(rule) if inference is None else rule_frame(inference, rule)
+        )
+        labels = wording.labels(rule.source) | {
+            "rule": f"{rule_title(rule)} on {rule.design.formula}"
+        }
+        labels |= {} if inference is None else _folds(inference)
+        return cls(
+            labels,
+            _of_rule(frame),
+            _remarks(rule.findings, cast(Provenance, rule.source), inference),
+        )
 
 
-def summarize(columns: Sequence[Column], names: Sequence[str]) -> Summary:
-    """Return one table, with a column for each fit or rule.
+def _of_rule(frame: pd.DataFrame) -> dict[str, tuple[pd.Series, bool]]:
+    """Return a rule's figures. Welfare and regret without limits get rows of their own."""
+    kind = "Plug-in" if np.isnan(frame.loc["welfare", "ci_lower"]) else "Cross-fitted"
+    titles = {
+        "mean_gain": "Mean gain, by the rule",
+        "share_treated": "Share treated",
+        "harmed_among_treated": "Harmed, of those treated",
+        "welfare": f"{kind} welfare",
+        "max_regret": f"{kind} regret",
+    }
+    known = frame.dropna(subset="lower")
+    if (
+        frame["ci_lower"].isna().all()
+    ):  # Noise would decide a share harmed that has no scores.
+        del titles["harmed_among_treated"]
+    return {
+        title: (known.loc[name], name in SHARES)
+        for name, title in titles.items()
+        if name in known.index
+    }
 
-    Settings that differ between the columns head the table. Those that all share go in a note.
+
+def _folds(inference: Inference) -> dict[str, str]:
+    """Return the labels of a cross-fit that is not the usual one."""
+    if (crossed := inference.crossed) is None:
+        return {}
+    problem, settings, rows = (
+        inference.fit.problem,
+        inference.settings or FoldSettings(),
+        crossed.subjects.subsample_rows,
+    )
+    folds = (
+        f"{settings.folds}, seed {settings.seed}"
+        + f", dealt {settings.repeats} times" * (settings.repeats > 1)
+    )
+    return {
+        "scored": ""
+        if crossed.assumption() == problem.dependence.name
+        else crossed.assumption(),
+        "predictors": crossed.widened.formula if crossed.widened else "",
+        "folds": ""
+        if replace(settings, n_jobs=None, predictors=None) == FoldSettings()
+        else folds,
+        "subsample": f"{rows:,}" if rows else "",
+    }
+
+
+def _remarks(
+    findings: list[Finding], source: Provenance, inference: Inference | None
+) -> list[str]:
+    """Return the notes that bear on a column's figures: its warnings, and why any has no limits."""
+    warned = [finding for finding in findings if finding.severity == WARNING]
+    return notes(
+        warned + (inference.findings(of_bounds=True) if inference else []), source
+    )
+
+
+def summarize_columns(columns: Sequence[Column], names: Sequence[str]) -> Summary:
+    """Return one table, with the figures first, and then the settings that differ.
+
+    The settings that all the columns share go in a note.
     """
-    rows, shared, varying = [], [], set()
-    keys = [
-        *wording.LABEL_TITLES,
-        *(key for column in columns for key in column.labels),
-    ]
-    for key in dict.fromkeys(keys):
+    titles = dict.fromkeys(title for column in columns for title in column.figures)
+    figures = [one for column in columns for one in column.figures.values()]
+    show, rows, shared = (
+        format_for(*(row for row, is_share in figures if not is_share)),
+        [],
+        [],
+    )
+    for title in sorted(titles, key=lambda title: not title.startswith("Mean gain")):
+        found = (column.figures.get(title) for column in columns)
+        rows.append(
+            [
+                title,
+                *(
+                    ""
+                    if one is None
+                    else interval_cell(one[0], percent if one[1] else show)
+                    for one in found
+                ),
+            ]
+        )
+    for key in dict.fromkeys(
+        [*wording.LABEL_TITLES, *(key for column in columns for key in column.labels)]
+    ):
         title = wording.LABEL_TITLES.get(key, key.capitalize())
         texts = [column.labels.get(key, "") for column in columns]
         if len(set(texts)) > 1:
             rows.append(
                 [title, *(text or _DEFAULT_LABELS.get(key, "") for text in texts)]
             )
-            varying.add(key)
         elif texts[0]:
             shared.append(f"{title}: {texts[0]}")
-    means = np.transpose([column.scores.mean_bounds for column in columns])
-    for side, row in zip(("lower", "upper"), means, strict=True):
-        rows.append([f"Mean {side} bound", *map(number_format(means), row)])
-    for status in STATUSES:
-        shares = [column.scores.status_shares[status] for column in columns]
-        rows.append([f"Status: {status}", *map(percent, shares)])
-    rules = [column.scores.rules[column.rule] for column in columns]
-    rows.append(["Share treated", *(percent(rule["share_treated"]) for rule in rules)])
-    rows += _welfare_rows(
-        rules, [column.scores.rules.get("stochastic") for column in columns]
-    )
-    rows += _harm_rows([column.harm for column in columns])
-    rows += _cross_fitted_welfare_rows([column.welfare for column in columns])
-    notes = [f"In every column. {'; '.join(shared)}."] * bool(shared) + [
-        f"{wording.WELFARE_NOTE} Plug-in figures are optimistic; report the cross-fitted ones."
-    ]
-    notes += wording.if_refuted(any(column.labels.get("refuted") for column in columns))
-    if varying - {"rule"}:
-        notes.append(
-            "Each column is scored against its own bounds, so a lower regret does not "
-            "make one better."
-        )
-    notes += _harm_notes(columns, names)
-    block = table(["", *map(str, names)], rows)
-    return Summary("Policies Compared", [block], notes, is_for_paper=True)
 
-
-def _harm_rows(harms: Sequence[HarmOverview | Skipped | None]) -> list[list[str]]:
-    """Return the rows of everyone's cross-fitted share harmed, or none if no column has it."""
-    shares = [
-        h.groups[0].by_assumption[h.assume] if isinstance(h, HarmOverview) else None
-        for h in harms
-    ]
-    # By position in `inference.cross_fit.shares.COLUMNS`.
-    titles = {0: "lower", 1: "upper", 4: "95% from", 5: "95% to"}
-    return [
-        [
-            f"Share harmed, {title}",
-            *("" if row is None else percent(row[place]) for row in shares),
-        ]
-        for place, title in titles.items()
-        if any(row is not None for row in shares)
-    ]
-
-
-def _cross_fitted_welfare_rows(tables: Sequence[Floats | None]) -> list[list[str]]:
-    """Return the rows of cross-fitted welfare and regret, or none if no column has them."""
-    known = [table for table in tables if table is not None]
-    show = number_format(known)
-    # By position in `inference.cross_fit.welfare.welfare_table`.
-    titles = {
-        "welfare, lower": (0, 0),
-        "welfare, upper": (0, 1),
-        "welfare, 95% from": (0, 2),
-        "welfare, 95% to": (0, 3),
-        "regret": (1, 0),
-        "regret, 95% to": (1, 3),
-    }
-    return [
-        [
-            f"Cross-fitted {title}",
-            *("" if t is None else show(t[place]) for t in tables),
-        ]
-        for title, place in titles.items()
-        if known
-    ]
-
-
-def _harm_notes(columns: Sequence[Column], names: Sequence[str]) -> list[str]:
-    """Return a note on the cross-fitted rows, and each distinct remark with its columns' names."""
     remarks: dict[str, list[str]] = {}
     for column, name in zip(columns, names, strict=True):
         for text in column.remarks:
             remarks.setdefault(text, []).append(str(name))
     method = (
-        "The share harmed is of everyone, if treated. It is cross-fitted, and its interval "
-        "covers both bounds. Only cross-fitted figures allow for sampling error."
+        "Brackets hold 95% limits, which cover both bounds. The mean gain and the shares helped "
+        "and harmed are of treating everyone; the other figures are of the rule. Welfare is the "
+        "mean of the criterion, with zero for the untreated. Regret is the most by which that may "
+        "fall short of the best rule's. Both rest on each column's own bounds."
     )
-    has_rows = any(isinstance(column.harm, HarmOverview) for column in columns)
-    return [method] * has_rows + [
-        f"{', '.join(own)}: {text}" for text, own in remarks.items()
-    ]
-
-
-def _welfare_rows(
-    rules: Sequence[Performance], stochastic: Sequence[Performance | None]
-) -> list[list[str]]:
-    """Return the rows of welfare and regret, all to the same number of decimals."""
-    amounts: dict[str, list[float | None]] = {
-        "Welfare, lower": [rule["welfare_lower"] for rule in rules],
-        "Welfare, upper": [rule["welfare_upper"] for rule in rules],
-        "Max. regret": [rule["max_regret"] for rule in rules],
-    }
-    if any(stochastic):
-        amounts["Max. regret, stochastic"] = [
-            r["max_regret"] if r else None for r in stochastic
-        ]
-    show = number_format([x for row in amounts.values() for x in row if x is not None])
-    return [
-        [n, *("" if x is None else show(x) for x in row)] for n, row in amounts.items()
-    ]
+    if any(np.isnan(row["ci_lower"]) for row, _ in figures):
+        method += " A figure without brackets is plug-in."
+    texts = [method, *[f"In every column. {'; '.join(shared)}."] * bool(shared)]
+    texts += [f"{', '.join(own)}: {text}" for text, own in remarks.items()]
+    return Summary(
+        "Policies Compared",
+        [table(["", *map(str, names)], rows)],
+        texts,
+        is_for_paper=True,
+    )

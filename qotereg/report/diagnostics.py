@@ -5,15 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from qotereg.fit.balance import Balance
-from qotereg.fit.diagnostics import Diagnosis
-from qotereg.fit.fit import Fit
-from qotereg.fit.fit_findings import first_findings
-from qotereg.marginals.auto.candidates import CANDIDATES
-from qotereg.marginals.chosen import Choice
-from qotereg.report import findings, wording
-from qotereg.report.kit.blocks import Block, table
-from qotereg.report.kit.numbers import (
+from qotereg.checks.balance import Balance
+from qotereg.checks.diagnostics import Diagnosis
+from qotereg.checks.findings import meaning, notes
+from qotereg.checks.fit_findings import first_findings
+from qotereg.common.numbers import (
     Shown,
     count,
     formatted,
@@ -21,6 +17,11 @@ from qotereg.report.kit.numbers import (
     number_format,
     percent,
 )
+from qotereg.fit.fit import Fit
+from qotereg.marginals.auto.candidates import CANDIDATES
+from qotereg.marginals.chosen import Choice
+from qotereg.report import wording
+from qotereg.report.kit.blocks import Block, table
 from qotereg.report.kit.summary import Summary
 
 # The most columns whose balance is listed. Chosen, for a short table; .balance has all.
@@ -35,21 +36,19 @@ _SHOWN_AS: dict[str, Callable[[Any], str]] = {
 }
 
 
-def summarize(fit: Fit, diagnosis: Diagnosis) -> Summary:
+def summarize_diagnosis(fit: Fit, diagnosis: Diagnosis) -> Summary:
     """Return the tables of checks, balance and candidate marginals, with a note for each flag."""
     source, rows = fit.provenance, []
     for check in diagnosis.checks:
         value = _SHOWN_AS.get(check.name, percent)(check["value"])
-        rows.append([findings.meaning(check, source), value, "look" * check.is_flagged])
+        rows.append([meaning(check, source), value, "look" * check.is_flagged])
     measured = {check.name for check in diagnosis.checks}
     warned = [
         finding for finding in first_findings(fit) if finding.name not in measured
     ]
-    notes = findings.notes(diagnosis.checks + warned, source) or [
-        "Nothing needs attention."
-    ]
+    texts = notes(diagnosis.checks + warned, source) or ["Nothing needs attention."]
     if not diagnosis.regridded.size:
-        notes.append(
+        texts.append(
             "The grid was not doubled: that is too slow here, or no bound is finite."
         )
     blocks = [
@@ -58,18 +57,18 @@ def summarize(fit: Fit, diagnosis: Diagnosis) -> Summary:
         *_largest_weights(fit),
     ]
     if fit.sample.cohorts is not None:
-        notes.append(
+        texts.append(
             "Overlap and balance compare the treated rows with all others. Changes in changes does "
             "not rest on them: read its support, and any placebo test."
         )
     if len(diagnosis.balance.names) > _MOST_COLUMNS:
-        notes.append(
+        texts.append(
             f"Balance is shown for the {_MOST_COLUMNS} least balanced columns; .balance has all."
         )
     if candidate_tables := [
         _candidates(choice) for choice in fit.marginals.choices() if choice.scores
     ]:
-        notes.append(
+        texts.append(
             "CRPS is cross-validated, and lower is better. The first candidate within one "
             "standard error of the lowest is chosen. Those that do not suit the data, or "
             "cannot be solved, are left out."
@@ -77,7 +76,7 @@ def summarize(fit: Fit, diagnosis: Diagnosis) -> Summary:
     return Summary(
         "Diagnostics",
         blocks + candidate_tables,
-        wording.if_simulated(fit.provenance) + notes,
+        wording.if_simulated(fit.provenance) + texts,
     )
 
 

@@ -1,92 +1,50 @@
 """A learned rule in words."""
 
-import itertools
 import textwrap
-from collections.abc import Callable
 
-import numpy as np
-import pandas as pd
-
+from qotereg.checks.findings import inherited_notes
 from qotereg.common.arguments import listing
-from qotereg.common.arrays import weighted_mean
 from qotereg.common.findings import WARNING
+from qotereg.common.numbers import count, percent
 from qotereg.data.splits import MOST_LEVELS_TO_GROUP
-from qotereg.fit.provenance import Caption, Provenance
+from qotereg.fit.provenance import Provenance
+from qotereg.inference.figures import Inference
 from qotereg.policy.owl import LANDMARKS, DecisionFunction
 from qotereg.policy.tree import Node
-from qotereg.report import certificate, findings, wording
+from qotereg.report import wording
+from qotereg.report.certificate import certificate_method, certificate_verdict
+from qotereg.report.estimates import recorded_frame, rule_frame
+from qotereg.report.intervals import rule_table
 from qotereg.report.kit.blocks import WIDTH, Block, facts
-from qotereg.report.kit.numbers import count, number_format, percent
 from qotereg.report.kit.summary import Summary
-from qotereg.report.plots.trees import Branch
+from qotereg.report.trees import branches
+from qotereg.report.verdict import Contest, limits_line
 from qotereg.rules.certificate import CERTIFIED, HarmIndex
-from qotereg.rules.learned import LearnedRule, TrainingSummary
-from qotereg.selection.unconfounded import Unconfounded
-
-_COMPARED = {
-    "learned": "This rule",
-    "deterministic": "Best unconstrained rule",
-    "all": "Treat everyone",
-    "none": "Treat no one",
-}
+from qotereg.rules.learned import LearnedRule
 
 
-def title(rule: LearnedRule) -> str:
+def rule_title(rule: LearnedRule) -> str:
     names = {
         "linear": "Linear rule",
         "rbf": "Gaussian-kernel rule",
         CERTIFIED: "Safest people first",
     }
-    name = names.get(rule.settings.kind, f"Tree of depth {rule.settings.depth}")
+    depth = rule.settings.depth
+    name = names.get(
+        rule.settings.kind, f"Tree of depth {depth}" if depth else "Constant rule"
+    )
     return name + ", with a cap on harm" * (rule.certificate is not None)
-
-
-def branches(
-    rule: LearnedRule,
-    root: Node,
-    more: Callable[[int], tuple[str, ...]] = lambda leaf: (),
-) -> Branch:
-    """Return a tree's text, with each leaf's size and mean bounds if the rule kept its rows.
-
-    ``more`` gives further lines for a leaf, from its number counted from the left.
-    """
-    details, places = [], itertools.count()
-    if leaves := rule.leaves():
-        rows = rule.rows
-        show = number_format(
-            [weighted_mean(abs(b), rows.weights) for b in (rows.lower, rows.upper)]
-        )
-        for size, weight, (lower, upper) in leaves:
-            weighted = f", weight {weight:,.6g}" if np.any(rows.weights != 1) else ""
-            details.append(
-                (
-                    f"n = {size:,}{weighted}",
-                    f"mean bounds {show(lower)} to {show(upper)}",
-                )
-            )
-
-    def describe(node: Node) -> Branch:
-        if node.low is None or node.high is None:
-            action = "treat" if node.treat else "withhold"
-            return Branch(
-                action,
-                (details.pop(0) if details else ()) + more(next(places)),
-                treats=bool(node.treat),
-            )
-        question = rule.features[node.feature].condition(node.cut)
-        return Branch(question, (), describe(node.low), describe(node.high))
-
-    return describe(root)
 
 
 def rule_lines(rule: LearnedRule) -> list[str]:
     """Return the printed rule: its decisions, then any certificate and whom it is for."""
     if isinstance(model := rule.model, Node):
-        lines = branches(rule, model).lines()
+        lines = branches(rule).lines()
     elif isinstance(model, HarmIndex):
-        share = percent(rule.summary.scores.rules["learned"]["share_treated"])
+        share = percent(rule.summary.rules["learned"]["share_treated"])
         lines = [
             f"treat the {share} of people whose fitted upper bound on harm is lowest"
+            + ", each with the arm that is safest" * bool(rule.labels)
         ]
     elif isinstance(model, DecisionFunction) and model.centres is not None:
         lines = [
@@ -97,9 +55,9 @@ def rule_lines(rule: LearnedRule) -> list[str]:
         lines = ["treat where this sum is positive:", f"    {intercept:+.6g}"]
         lines += [f"    {value:+.6g} * {name}" for name, value in slopes]
     if rule.certificate is None:
-        lines += _why_constant(rule.summary)
+        lines += textwrap.wrap(_why_constant(rule), WIDTH)
     else:
-        lines += textwrap.wrap(certificate.verdict(rule.certificate), WIDTH)
+        lines += textwrap.wrap(certificate_verdict(rule.certificate), WIDTH)
     return (
         lines
         + textwrap.wrap(covers(rule), WIDTH)
@@ -126,21 +84,6 @@ def covers(rule: LearnedRule) -> str:
     return text
 
 
-def _figures_to_report(rule: LearnedRule) -> str:
-    """Name the calls that give a rule's figures with limits, under its fit's selection model."""
-    has_predictors = rule.certificate is not None and rule.certificate.claim.predictors
-    calls = [
-        "cross_fit().welfare(rule)",
-        f"cross_fit({'predictors=...' if has_predictors else ''}).evaluate(rule)",
-    ]
-    if isinstance(rule.source, Provenance):
-        selection = rule.source.problem.selection
-        if not selection.has_scores:
-            return "Under this selection model they have no cross-fitted limits."
-        calls = calls if isinstance(selection, Unconfounded) else calls[1:]
-    return f"For figures to report, see {' and '.join(calls)}."
-
-
 def _certificate_caveat(rule: LearnedRule) -> str:
     """Return a sentence that names the warnings which may void a certificate, or ""."""
     warned = [
@@ -153,53 +96,18 @@ def _certificate_caveat(rule: LearnedRule) -> str:
     return f"That may not hold: summary() has warnings on {listing(dict.fromkeys(warned))}."
 
 
-def variables_to_map(rule: LearnedRule) -> list[str]:
-    """Return the rule's variables, with the best axes for a map first.
-
-    A ranking by harm orders them by Var(E[decision | variable]), unweighted, with a number cut
-    into deciles. Any other rule keeps their order, but puts numbers before categories.
-    """
-    frame, categorical = rule.design.frame, rule.design.categorical
-    if not isinstance(rule.model, HarmIndex):
-        return sorted(frame.columns, key=lambda name: name in categorical)
-    decided = pd.Series(rule.model.decide(rule.inputs), frame.index, float)
-
-    def explained_variance(name: str) -> float:
-        bins = (
-            frame[name]
-            if name in categorical
-            else np.ceil(10 * frame[name].rank(pct=True))
-        )
-        return decided.groupby(bins, observed=True).transform("mean").var()
-
-    return sorted(frame.columns, key=explained_variance, reverse=True)
-
-
-def _why_constant(training: TrainingSummary) -> list[str]:
-    """Return a line on why the rule treats everyone or no one, if it does.
-
-    A constant rule disagrees with another on a share of people equal to the gap between their
-    shares treated.
-    """
+def _why_constant(rule: LearnedRule) -> str:
+    """Say why the rule gives everyone the same decision, if it does."""
+    training = rule.summary
     if not training.is_constant:
-        return []
-    action = (
-        "everyone" if training.scores.rules["learned"]["share_treated"] else "no one"
-    )
-    if training.scores.status_shares["indifferent"] == 1:
-        reason = "the criterion is indifferent for everyone, so ties= decides"
+        return ""
+    if not rule.settings.depth:
+        reason = "no tree was shown to beat a lottery. Give depth= to grow one anyway"
     elif training.is_unconstrained:
-        reason = "so does the unconstrained rule"
+        reason = "so is the unconstrained rule"
     else:
-        rules = training.scores.rules
-        share_differing = abs(
-            rules["deterministic"]["share_treated"] - rules["learned"]["share_treated"]
-        )
-        reason = (
-            "nothing better was found in its class. The unconstrained rule decides otherwise for "
-            f"{percent(share_differing)} of people"
-        )
-    return [f"The rule is constant. It treats {action}: {reason}."]
+        reason = "nothing better was found in its class, though the unconstrained rule varies"
+    return f"The rule is constant: {reason}."
 
 
 def _settings(rule: LearnedRule) -> str:
@@ -210,7 +118,10 @@ def _settings(rule: LearnedRule) -> str:
     if settings.kind == "tree":
         how = f"on {settings.bins} bins" if settings.bins else "by look-ahead"
         search = "exact search" if rule.is_exact else f"found {how}, so NOT exact"
-        return f"{search}; at least {settings.min_leaf:,} in each leaf"
+        chosen = f"; {' and '.join(settings.chosen)} by cross-validation" * bool(
+            settings.chosen
+        )
+        return f"{search}; at least {settings.min_leaf:,} in each leaf{chosen}"
     parts = [
         f"{name} = {value:.4g} ({'given' if getattr(settings, name) else 'cross-validated'})"
         for name in ("penalty", "bandwidth")
@@ -220,48 +131,44 @@ def _settings(rule: LearnedRule) -> str:
     return "; ".join(["hinge loss", *parts, *landmarks])
 
 
-def _source(source: Provenance | Caption) -> list[tuple[str, str]]:
-    if isinstance(source, Caption):
-        return source.lines
-    return wording.question(source)
-
-
-def summarize(rule: LearnedRule) -> Summary:
-    """Return the rule, its source, and its in-sample scores beside those of three others."""
-    training = rule.summary
+def summarize_rule(rule: LearnedRule, inference: Inference | None) -> Summary:
+    """Return the rule, its table, and its source. With its fit at hand, what it beats too."""
+    source, texts = rule.source, []
     about = [
         ("Rule uses", rule.design.formula),
         ("Learned by", _settings(rule)),
-        ("No. observations", count(training.nobs)),
-        *_source(rule.source),
+        ("No. observations", count(rule.summary.nobs)),
     ]
-    compared = {label: training.scores.rules[name] for name, label in _COMPARED.items()}
-    lines = Block([[line] for line in rule_lines(rule)], "v")
-    blocks = [facts(about), lines, wording.performance_table(compared)]
-    notes = [
-        "These scores come from the rows that chose the rule, which flatters it. "
-        + _figures_to_report(rule)
+    frame = recorded_frame(rule) if inference is None else rule_frame(inference, rule)
+    blocks = [
+        facts(about),
+        Block([[line] for line in rule_lines(rule)], "v"),
+        rule_table("The rule", frame),
     ]
-    if isinstance(rule.source, Provenance):
-        # A file from an earlier release has no findings. So the notes on simulated data and
-        # refuted rows come from the provenance, which it does have.
-        others = [finding for finding in rule.findings if finding.name != "refuted"]
-        notes = [
-            *wording.if_simulated(rule.source),
-            *wording.if_refuted(rule.source.refuted_rows > 0),
-            *findings.inherited_notes(others, rule.source),
-            *notes,
-        ]
-        notes = list(dict.fromkeys(notes))
+    lines, findings = wording.question(source), rule.findings
+    if inference is not None:
+        contest = Contest.of(inference, rule, 0.05)
+        blocks.append(contest.table())
+        lines = [("Verdict", contest.verdict()), *lines, *limits_line(inference)]
+        findings = findings + inference.findings(of_bounds=True)
+        if inference.crossed is not None:
+            findings += inference.audit(rule).findings(inference.has_bound_scores)
     if rule.certificate is not None:
-        notes.insert(0, certificate.method(rule.certificate))
-    if idle := training.share_treated_indifferent:
-        notes.append(
+        texts.append(certificate_method(rule.certificate))
+    if isinstance(source, Provenance):
+        texts += wording.if_simulated(source) + inherited_notes(findings, source)
+        texts += ["Averages leave out the refuted rows."] * bool(source.refuted_rows)
+    if idle := rule.summary.share_treated_indifferent:
+        texts.append(
             f"The rule treats {percent(idle)} of people for whom the criterion is indifferent."
         )
     if rule.ungrouped:
-        notes.append(
+        texts.append(
             f"{listing(rule.ungrouped)} has more than {MOST_LEVELS_TO_GROUP} levels, so only "
             "splits of one level against the rest were tried."
         )
-    return Summary(f"Treatment Rule: {title(rule)}", blocks, notes)
+    return Summary(
+        f"Treatment Rule: {rule_title(rule)}",
+        [*blocks, facts(lines)],
+        [*dict.fromkeys(texts)],
+    )

@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import pandas as pd
 
+from qotereg.checks.findings import notes
+from qotereg.common.numbers import formatted, number_format, percent
 from qotereg.fit.confounding import GammaScan
-from qotereg.fit.estimands import Scores
 from qotereg.fit.fit import Fit
 from qotereg.fit.sensitivity import GaussianScan, Ladder
 from qotereg.policy.decisions import STATUSES
-from qotereg.report import findings, selection, wording
+from qotereg.report import wording
+from qotereg.report.estimates import PLUG_IN
 from qotereg.report.kit.blocks import facts, table
-from qotereg.report.kit.numbers import formatted, number_format, percent
 from qotereg.report.kit.summary import Summary
 from qotereg.selection.unconfounded import Unconfounded
 
@@ -19,15 +20,14 @@ from qotereg.selection.unconfounded import Unconfounded
 # Chosen: fewer hardly move the table.
 _NOTABLE_TIED_SHARE = 0.05
 
-_AS_FITTED = "Plug-in, so optimistic: noise narrows the bounds and lowers the regret."
 
-
-def summarize(
+def summarize_ladder(
     fit: Fit, ladder: Ladder, by_assumption: pd.DataFrame, scan: GaussianScan | None
 ) -> Summary:
     """Return a table with a column for each dependence assumption, from weakest to strongest.
 
-    ``by_assumption`` has a `scores_row` for each. ``scan`` adds a note on Gaussian copulas.
+    ``by_assumption`` has a `Population.overview` for each. ``scan`` adds a note on Gaussian
+    copulas.
     """
     show = number_format(by_assumption[["lower", "upper"]])
     rows = [
@@ -44,24 +44,22 @@ def summarize(
         rows.append(
             [f"Max. regret, {rule}", *map(show, by_assumption[f"regret_{rule}"])]
         )
-    notes = [
+    texts = [
         *wording.if_simulated(fit.provenance),
-        *findings.notes(
-            fit.recorded + fit.findings_on(ladder.rungs["none"]), fit.provenance
-        ),
+        *notes(fit.recorded + fit.findings_on(ladder.rungs["none"]), fit.provenance),
         "Each assumption implies those to its left: positive quadrant dependence, tail "
         "monotonicity, stochastic increasingness, rank invariance.",
         _turning_note(ladder, scan),
     ]
     if isinstance(fit.problem.selection, Unconfounded):
-        notes.append("For hidden confounding, use sensitivity(vary='gamma').")
+        texts.append("For hidden confounding, use sensitivity(vary='gamma').")
     about = facts(
         wording.question(fit.provenance, with_dependence=False)
-        + selection.scope(fit, ladder.population)
+        + wording.scope(fit, ladder.population)
     )
     ladder_table = table(["Assumption", *by_assumption.index], rows)
-    blocks = [about, replace(ladder_table, title=_AS_FITTED)]
-    return Summary("Sensitivity to the Dependence Assumption", blocks, notes)
+    blocks = [about, replace(ladder_table, title=PLUG_IN)]
+    return Summary("Sensitivity to the Dependence Assumption", blocks, texts)
 
 
 def _turning_note(ladder: Ladder, scan: GaussianScan | None) -> str:
@@ -81,22 +79,11 @@ def _turning_note(ladder: Ladder, scan: GaussianScan | None) -> str:
     )
 
 
-def scores_row(scores: Scores) -> dict[str, float]:
-    """Return the mean bounds, each status's share, the share treated and both regrets."""
-    row = (
-        dict(zip(("lower", "upper"), scores.mean_bounds, strict=True))
-        | scores.status_shares
-    )
-    row["share_treated"] = scores.rules["deterministic"]["share_treated"]
-    for rule in ("deterministic", "stochastic"):
-        row[f"regret_{rule}"] = scores.rules[rule]["max_regret"]
-    return row
-
-
 def summarize_confounding(fit: Fit, scan: GammaScan, by_gamma: pd.DataFrame) -> Summary:
     """Return a table with a row for each gamma, and notes on where the signs are lost.
 
-    ``by_gamma`` has a `scores_row` for each, and the share whose decision has turned by then.
+    ``by_gamma`` has a `Population.overview` for each, and the share whose decision has turned by
+    then.
     """
     show = number_format(by_gamma[["lower", "upper"]])
     shares = {
@@ -115,9 +102,9 @@ def summarize_confounding(fit: Fit, scan: GammaScan, by_gamma: pd.DataFrame) -> 
         ]
         for gamma, row in by_gamma.iterrows()
     ]
-    notes = [
+    texts = [
         *wording.if_simulated(fit.provenance),
-        *findings.notes(fit.recorded, fit.provenance),
+        *notes(fit.recorded, fit.provenance),
         "Gamma is the largest factor by which hidden causes move anyone's odds of treatment. "
         "At 1 there are none.",
     ]
@@ -129,23 +116,25 @@ def summarize_confounding(fit: Fit, scan: GammaScan, by_gamma: pd.DataFrame) -> 
                 if median > by_gamma.index[-1]
                 else f"of {median:.2f}"
             )
-            notes.append(
+            texts.append(
                 f"The status is '{status}' for {percent(share)} of people. It becomes ambiguous "
                 f"at a median gamma {at}."
             )
     if (tied := scan.share_held_by_ties()) > _NOTABLE_TIED_SHARE:
-        notes.append(
+        texts.append(
             f"For {percent(tied)} of people a bound stays at exactly zero, because many "
             "outcomes are tied. That says that treatment leaves many unchanged, and not that "
             "harm or benefit is robust. For the mean, see ate_lower and ate_upper under "
             "selection='confounded'."
         )
-    notes.append(
+    texts.append(
         "The bounds widen on both sides, so a decision can hold after its sign is lost. See "
-        ".people for each person. These figures do not allow for sampling error."
+        ".people for each person."
     )
     about = wording.question(fit.provenance, with_selection=False)
     header = ["\nGamma", "mean\nlower", "mean\nupper", *shares.values()]
     return Summary(
-        "Sensitivity to Hidden Confounding", [facts(about), table(header, rows)], notes
+        "Sensitivity to Hidden Confounding",
+        [facts(about), replace(table(header, rows), title=PLUG_IN)],
+        texts,
     )

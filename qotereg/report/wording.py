@@ -1,21 +1,19 @@
 """The words and labels that summaries share: what was bounded, and with which settings."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-
-from qotereg.fit.estimands import Performance
+from qotereg.common.numbers import percent
+from qotereg.fit.arms.fit import AnyFit
+from qotereg.fit.coverage import NEARLY_ALL
+from qotereg.fit.population import Population
 from qotereg.fit.problem import Problem
 from qotereg.fit.provenance import Caption, Provenance
-from qotereg.report.kit.blocks import Block, table
-from qotereg.report.kit.numbers import number_format, percent
 from qotereg.selection.attrition import BoundedAttrition
 
 RULE_TITLES = {
-    "deterministic": "Minimax regret, deterministic",
-    "stochastic": "Minimax regret, stochastic",
-    "maximin": "Maximin (no loss allowed)",
-    "qte": "Quantile treatment effect (QTE)",
-    "ate": "Average treatment effect (ATE)",
+    "deterministic": "Minimax regret",
+    "stochastic": "Stochastic minimax",
+    "maximin": "Maximin",
+    "qte": "Positive QTE",
+    "ate": "Positive ATE",
     "all": "Treat everyone",
     "none": "Treat no one",
 }
@@ -54,17 +52,9 @@ LABEL_TITLES = {
     "rows": "Rows chosen",
     "refuted": "Rows refuted",
     "rule": "Rule",
+    "scored": "Limits assume",
+    "subsample": "Rows cross-fitted",
 }
-LOOSE_WELFARE = "Ties in the outcome loosen these figures."
-WELFARE_NOTE = (
-    "Welfare is the mean of the criterion over all people, counting zero for the "
-    "untreated. Max. regret is the most that a rule can fall short of the best rule."
-)
-# The heading of a table of rules that are scored on the fitted bounds.
-_FITTED_RULES = (
-    "Plug-in, so optimistic. Welfare is the criterion's mean, with 0 for the untreated. "
-    "Regret is the most by which it may fall short of the best rule's."
-)
 
 
 def gain(source: Provenance) -> str:
@@ -92,9 +82,13 @@ def criterion_label(problem: Problem) -> str:
 
 
 def question(
-    source: Provenance, with_dependence: bool = True, with_selection: bool = True
+    source: Provenance | Caption,
+    with_dependence: bool = True,
+    with_selection: bool = True,
 ) -> list[tuple[str, str]]:
     """Return the labelled lines that say what was bounded, and under which assumptions."""
+    if isinstance(source, Caption):
+        return source.lines
     problem = source.problem
     dependence = ("Dependence", problem.dependence.describe(source.correlation))
     selection = problem.selection.describe(problem.estimator, source.names.outcome)
@@ -163,7 +157,8 @@ def _adjustment(source: Provenance) -> list[tuple[str, str]]:
         )
         lines.append(("Weights are", kind))
     if source.propensity is not None:
-        lines.append(("Propensity", f"known by design: {_propensity(source)}"))
+        stated = f": {_propensity(source)}" if source.propensity else ""
+        lines.append(("Propensity", f"known by design{stated}"))
     if source.controls:
         use = (
             "weighted for by a logit"
@@ -221,39 +216,37 @@ def if_simulated(source: Provenance) -> list[str]:
     ] * source.is_simulated
 
 
-def if_refuted(are_some: bool) -> list[str]:
+def assumption_label(problem: Problem, assume: str) -> str:
+    """Name the assumption that the scores use, and the fit's if it was weakened to give that."""
+    own = problem.dependence
+    if assume == own.name:
+        return own.label
+    if assume != own.scored:
+        return assume
+    if assume == "none":
+        return f"none, as {own.label} implies no other"
+    return f"{assume}, which {own.label} implies"
+
+
+def averaged_over(fit: AnyFit, population: Population | None = None) -> str | None:
+    """Name the people that averages are over, if some rows were left out or are refuted.
+
+    ``population`` is that of new data, which lose only their refuted rows.
+    """
+    refuted = (population or fit.population).share_refuted
+    parts = [fit.kept.label] if fit.kept is not None and population is None else []
+    if refuted > 0:
+        parts.append(f"only the {percent(1 - refuted)} not refuted")
+    return ", and of those ".join(parts) or None
+
+
+def scope(fit: AnyFit, population: Population | None = None) -> list[tuple[str, str]]:
+    """Return `averaged_over` as a summary's line. A small loss has only its note."""
+    share = 1 - (population or fit.population).share_refuted
+    if fit.kept is not None and population is None:
+        share *= fit.kept.share or 0.0
+    if share >= NEARLY_ALL:
+        return []
     return [
-        "Averages leave out the refuted rows, and do NOT describe the population."
-    ] * are_some
-
-
-def performance_table(rules: Mapping[str, Performance]) -> Block:
-    """Return a row for each titled rule."""
-    columns = ("welfare_lower", "welfare_upper", "max_regret")
-    show = number_format([[row[name] for name in columns] for row in rules.values()])
-    header = [
-        "\nRule",
-        "share\ntreated",
-        "welfare\nlower",
-        "welfare\nupper",
-        "max.\nregret",
+        ("Averages over", f"{averaged_over(fit, population)}; NOT the whole population")
     ]
-    rows = [
-        [title, percent(row["share_treated"]), *(show(row[name]) for name in columns)]
-        for title, row in rules.items()
-    ]
-    return replace(table(header, rows), title=_FITTED_RULES)
-
-
-def basis_of_rule(problem: Problem, share_tied: float) -> str:
-    """Say what decides whom to treat, given the share whose bounds favour no decision."""
-    ties = problem.options.ties
-    at_ties = "the sign of the mean gain" if ties == "mean" else f"ties={ties!r}"
-    if share_tied >= 1 - 1e-12:
-        return f"by {at_ties}, as the criterion is indifferent for everyone"
-    if share_tied:
-        return (
-            f"by the minimax-regret rule, and by {at_ties} for the {percent(share_tied)} for "
-            "whom it is indifferent"
-        )
-    return "by the minimax-regret rule"

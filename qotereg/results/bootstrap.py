@@ -1,34 +1,41 @@
 """Bootstrap results, as users hold them."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
+from qotereg.checks.findings import warn_of
 from qotereg.common.arguments import check_share, choose
 from qotereg.common.arrays import Floats
 from qotereg.common.grids import Grids
+from qotereg.fit.effects import Effects
 from qotereg.inference.bootstrap import Replicates
+from qotereg.inference.cross_fit.folds import quick_problem
 from qotereg.inference.intervals import METHODS, limits, standard_error
 from qotereg.inference.replicates import MOST_PLOTTED
-from qotereg.report import bootstrap as report
-from qotereg.report import plot_data, wording
-from qotereg.report.findings import warn_of
-from qotereg.report.kit.canvas import Ax, Drawn
-from qotereg.report.kit.summary import Summarized, Summary
-from qotereg.report.plots.bands import (
-    PlottedBand,
-    Subplot,
+from qotereg.report import wording
+from qotereg.report.bands import (
+    TAUS,
+    Bands,
+    across_gains,
+    across_tau,
+    gains_to_draw,
     plot_cdf_bands,
-    plot_intervals,
     plot_tau_bands,
 )
-from qotereg.report.selection import averaged_over
+from qotereg.report.bootstrap import MOST_LISTED, summarize_replicates
+from qotereg.report.forest import plot_forest
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summarized, Summary
+from qotereg.report.people import titles_of
 
 
 class BootstrapResults(Summarized):
     """Replicates of a fit, from `QoTEResults.bootstrap`. It prints as its summary.
 
-    Tables have a row for each row of ``newdata`` if that was given, and otherwise for
-    each population quantity. `population` always gives the latter.
+    Tables have a row for each person. But if the fit's welfare has no cross-fitted limits, and no
+    ``newdata`` was given, they have those of `population`.
 
     Examples
     --------
@@ -37,8 +44,6 @@ class BootstrapResults(Summarized):
     >>> boot = res.bootstrap(reps=40, seed=0, newdata={"sex": ["Female", "Male"]})
     >>> boot.conf_int().shape
     (2, 2)
-    >>> boot.population().index[:3].tolist()
-    ['mean_bounds', 'share_harmed', 'welfare_deterministic']
     """
 
     def __init__(self, replicates: Replicates) -> None:
@@ -93,27 +98,19 @@ class BootstrapResults(Summarized):
         names = [estimand.name for estimand in self._replicates.estimate.population]
         return pd.DataFrame(
             pair.T,
-            pd.Index(names, name=averaged_over(self._replicates.fit)),
+            pd.Index(names, name=wording.averaged_over(self._replicates.fit)),
             ["lower", "upper"],
         )
 
     def _conf_int(
         self, of_people: bool, alpha: float, cover: str, method: str
     ) -> pd.DataFrame:
-        """Return the intervals. A population quantity's is clipped to the values it can take."""
-        interval = _limits(self._replicates.bounds(of_people), alpha, cover, method)
+        frame = self._frame(
+            _limits(self._replicates.bounds(of_people), alpha, cover, method), of_people
+        )
         if not of_people:
-            supports = [
-                estimand.support for estimand in self._replicates.estimate.population
-            ]
-            interval = interval.clip(*np.transpose(supports))
-        frame = self._frame(interval, of_people)
-        if not of_people:
-            # Noise in the marginals looks like harm, and resampling does not remove it. So harm
-            # counts as shown only along with some effect on the mean bounds.
-            low, high = frame.loc["mean_bounds"]
-            if low <= 0 <= high:
-                frame.loc["share_harmed", "lower"] = 0.0
+            regrets = [*self._replicates.by_rule("regret").values()]
+            frame.loc[regrets] = frame.loc[regrets].clip(lower=0.0)
         return frame
 
     def conf_int(
@@ -141,8 +138,8 @@ class BootstrapResults(Summarized):
         --------
         >>> import qotereg
         >>> res = qotereg.qote_policy("y ~ 1", "rhc", qotereg.datasets.simulate(500), grid=20)
-        >>> interval = res.bootstrap(reps=40).conf_int(alpha=0.1).loc["mean_bounds"]
-        >>> bool(interval["lower"] < res.bounds["lower"].mean())
+        >>> interval = res.bootstrap(reps=40).conf_int(alpha=0.1).iloc[0]
+        >>> bool(interval["lower"] < res.bounds["lower"].iloc[0])
         True
         """
         return self._conf_int(self._has_people, alpha, cover, method)
@@ -153,10 +150,14 @@ class BootstrapResults(Summarized):
         """Return each population quantity's bounds, standard errors and interval.
 
         The parameters are those of `conf_int`. Welfare and regret are those of a built-in rule
-        as the true bounds would make it, and not of the one that was fitted; for that, use
-        ``cross_fit().welfare()``. A regret is one number, so its two bounds
-        are equal.
+        as the true bounds would make it, and not of the one that was fitted. A regret is one
+        number, so its two bounds are equal. A fit whose welfare has cross-fitted limits is refused.
         """
+        if not self._replicates.estimate.population:
+            raise ValueError(
+                "This fit's welfare and regret have cross-fitted limits: use evaluate(). Its mean "
+                "bounds are the welfare of the rule 'all'."
+            )
         bounds = self._replicates.bounds(False)
         errors = self._frame(standard_error(bounds[1:]), False).add_prefix("se_")
         interval = self._conf_int(False, alpha, cover, method).add_prefix("ci_")
@@ -171,94 +172,134 @@ class BootstrapResults(Summarized):
             interval = self._conf_int(True, alpha, cover, method).add_prefix("ci_")
             parts = [self.bounds, self.bse.add_prefix("se_"), interval, self.stability]
             people = pd.concat(parts, axis=1).set_axis(list(map(str, chosen.index)))
-        population = self.population(alpha, cover=cover, method=method)
-        return report.summarize(
+        population = None
+        if self._replicates.estimate.population:
+            population = self.population(alpha, cover=cover, method=method)
+        return summarize_replicates(
             self._replicates, population, people, alpha, cover, method
         )
 
     def plot(self, alpha: float = 0.05, ax: Ax = None) -> Drawn:
-        """Draw each chosen person's bounds and interval, or else each rule's welfare."""
+        """Draw the bounds and intervals of the first 30 people, or else each rule's welfare."""
         replicates, fit = self._replicates, self._replicates.fit
-        bounds, interval = self.bounds.dropna(), self.conf_int(alpha).dropna()
-        if replicates.people is not None:
-            titles = np.array(plot_data.titles_of(fit, replicates.people))
-            labels = titles[~replicates.estimate.people.refuted].tolist()
+        frame = pd.concat([self.bounds, self.conf_int(alpha).add_prefix("ci_")], axis=1)
+        if (people := replicates.people) is not None:
+            frame = (
+                frame[people.complete]
+                .set_axis(titles_of(fit, people))
+                .dropna()[:MOST_LISTED]
+            )
             name = wording.criterion_label(fit.problem)
         else:
             rules, name = replicates.by_rule("welfare"), "Welfare"
-            bounds, interval = (x.loc[list(rules.values())] for x in (bounds, interval))
-            labels = [wording.RULE_TITLES.get(rule, rule) for rule in rules]
-        inner = PlottedBand("estimated bounds", *bounds.to_numpy().T)
-        outer = PlottedBand(f"{100 * (1 - alpha):g}% interval", *interval.to_numpy().T)
-        label = f"{name} ({wording.short_gain(fit.provenance)})"
-        return plot_intervals(labels, inner, outer, label, ax)
+            frame = frame.loc[[*rules.values()]].set_axis(
+                [wording.RULE_TITLES.get(rule, rule) for rule in rules]
+            )
+        return plot_forest(
+            {"": frame},
+            f"{name} ({wording.short_gain(fit.provenance)})",
+            alpha,
+            False,
+            ax,
+        )
 
     def plot_bounds(self, alpha: float = 0.05, ax: Ax = None) -> Drawn:
         """Draw `QoTEResults.plot_bounds` for the chosen people, with pointwise bands."""
         fit, panels = self._replicates.fit, []
-        effects = plot_data.quick_effects(fit)
         for title, grids in self._people_grids():
-            t, valid = plot_data.gain_axis(grids.take(slice(1))), ~grids.refuted
-            curves = np.full((len(grids), 2, len(t)), np.nan)
-            for place, point in enumerate(t):
-                bounds = effects.cdf_of(grids.take(valid), np.full(valid.sum(), point))
-                curves[valid, :, place] = np.transpose(bounds)
-            panels.append(Subplot(title, t, self._bands(curves, alpha, 0, 1)))
-        tau = fit.problem.tau if effects.criterion.uses_tau else None
-        return plot_cdf_bands(panels, wording.short_gain(fit.provenance), tau, ax)
+            t = gains_to_draw(grids.take(slice(1)))
+            curves = across_gains(Effects(quick_problem(fit), fit.marginals), grids, t)
+            panels.append(self._bands(title, t, curves, alpha, 0, 1))
+        return plot_cdf_bands(fit, panels, ax)
 
     def plot_tau(self, alpha: float = 0.05, ax: Ax = None) -> Drawn:
         """Draw `QoTEResults.plot_tau` for the chosen people, with pointwise bands."""
-        fit, panels = self._replicates.fit, []
-        for title, grids in self._people_grids():
-            curves = plot_data.across_tau(plot_data.quick_effects(fit), grids).swapaxes(
-                0, 1
-            )
-            panels.append(Subplot(title, plot_data.TAUS, self._bands(curves, alpha)))
-        label = f"{fit.problem.criterion.title} ({wording.short_gain(fit.provenance)})"
-        return plot_tau_bands(panels, label, fit.problem.tau, ax)
+        fit = self._replicates.fit
+        effects = Effects(quick_problem(fit), fit.marginals)
+        panels = [
+            self._bands(title, TAUS, across_tau(effects, grids), alpha)
+            for title, grids in self._people_grids()
+        ]
+        return plot_tau_bands(fit, panels, ax)
 
     def _people_grids(self) -> list[tuple[str, Grids]]:
         """Return each person's title and grids: the fit's, and then each replicate's."""
-        replicates, fit = self._replicates, self._replicates.fit
-        fit.problem.dependence.require_assumed(
+        replicates = self._replicates
+        replicates.fit.problem.dependence.require_assumed(
             "it has no bands on these curves. Use plot()."
         )
-        titles = (
-            []
-            if replicates.people is None
-            else plot_data.titles_of(fit, replicates.people)
-        )
-        kept = [
-            one.grids
-            for one in (replicates.estimate, *replicates.draws)
-            if one.grids is not None
-        ]
-        if not (titles and kept):
+        if (
+            replicates.people is None
+            or not 1 <= len(replicates.people.X) <= MOST_PLOTTED
+        ):
             raise ValueError(
                 f"Bands need bootstrap(newdata=...) with 1 to {MOST_PLOTTED} people."
             )
-        stacked = Grids.stacked(kept)
+        titles = titles_of(replicates.fit, replicates.people)
+        stacked = Grids.stacked(
+            [cast(Grids, one.grids) for one in (replicates.estimate, *replicates.draws)]
+        )
         return [
             (t, stacked.take(slice(i, None, len(titles)))) for i, t in enumerate(titles)
         ]
 
     def _bands(
-        self, curves: Floats, alpha: float, least: float = -np.inf, most: float = np.inf
-    ) -> list[PlottedBand]:
+        self,
+        title: str,
+        x: Floats,
+        curves: Floats,
+        alpha: float,
+        least: float = -np.inf,
+        most: float = np.inf,
+    ) -> Bands:
         """Return the estimated bounds and their pointwise band, clipped to [least, most].
 
         ``curves`` has the shape (1 + replicates, 2, points), with the fit's first.
         """
-        lower, upper = _limits(curves, alpha, "set", "corrected").clip(least, most)
-        return [
-            PlottedBand(
-                f"bounds ({self._replicates.fit.problem.dependence.label})", *curves[0]
-            ),
-            PlottedBand(
-                f"pointwise {100 * (1 - alpha):g}% band", lower, upper, is_outline=True
-            ),
-        ]
+        own, band = (
+            f"bounds ({self._replicates.fit.problem.dependence.label})",
+            f"pointwise {100 * (1 - alpha):g}% band",
+        )
+        return Bands(
+            title,
+            x,
+            {
+                own: curves[0],
+                band: _limits(curves, alpha, "set", "corrected").clip(least, most),
+            },
+            band,
+        )
+
+
+class PredictionResults:
+    """From `QoTEResults.get_prediction`.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500), grid=20)
+    >>> frame = res.get_prediction({"age": [40, 80]}, reps=40).summary_frame()
+    >>> list(frame)[-2:]
+    ['ci_lower', 'ci_upper']
+    """
+
+    def __init__(self, predicted: pd.DataFrame, replicates: BootstrapResults) -> None:
+        self._predicted, self._replicates = predicted, replicates
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+    def conf_int(self, alpha: float = 0.05, *, cover: str = "set") -> pd.DataFrame:
+        """Return each person's interval, as `BootstrapResults.conf_int` does."""
+        return self._replicates.conf_int(alpha, cover=cover)
+
+    def summary_frame(self, alpha: float = 0.05, *, cover: str = "set") -> pd.DataFrame:
+        """Return the columns of ``predict()``, and the interval as ``ci_lower`` and ``ci_upper``.
+
+        The interval covers both of a person's bounds, or with ``cover="point"`` the true value.
+        """
+        lower, upper = self.conf_int(alpha, cover=cover).to_numpy().T
+        return self._predicted.assign(ci_lower=lower, ci_upper=upper)
 
 
 def _limits(bounds: Floats, alpha: float, cover: str, method: str) -> Floats:

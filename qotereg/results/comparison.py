@@ -1,27 +1,17 @@
 """Several fits and rules, side by side."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from functools import cache
+from collections.abc import Mapping, Sequence
+from typing import cast
 
-from qotereg.common.errors import SolverError, muted
-from qotereg.common.findings import WARNING, Finding
-from qotereg.fit.fit import Fit
-from qotereg.fit.fit_findings import first_findings
-from qotereg.fit.provenance import Caption, Provenance
-from qotereg.inference.cross_fit.audit import Audit
-from qotereg.inference.cross_fit.cross_fitting import CrossFitting, bound_score_obstacle
-from qotereg.inference.cross_fit.harm_overview import HarmOverview
-from qotereg.inference.cross_fit.summary_folds import Skipped, obstacle, summary_folds
-from qotereg.report import comparison, cross_fit, findings, wording
+from qotereg.common.errors import muted
+from qotereg.inference.figures import Inference
+from qotereg.report.comparison import Column, summarize_columns
 from qotereg.report.kit.summary import Summary
-from qotereg.report.rule import title
-from qotereg.results.cross_fit.results import CrossFitResults
-from qotereg.results.qote.results import QoTEResults
+from qotereg.results.arms import ArmsResults
+from qotereg.results.qote import QoTEResults
 from qotereg.results.rule import Rule
-from qotereg.rules.learning import comes_from
 
-Compared = QoTEResults | CrossFitResults | Rule
+Compared = QoTEResults | ArmsResults | Rule
 
 
 def compare(
@@ -30,31 +20,30 @@ def compare(
     *,
     inference: bool = True,
 ) -> Summary:
-    """Set fits and learned rules side by side, a column for each.
+    """Return the table for a paper: a column for each fit or rule, and each interval in one cell.
 
     Parameters
     ----------
-    results : list or dict of QoTEResults, CrossFitResults and Rule
+    results : list or dict of QoTEResults, ArmsResults and Rule
         The keys of a dict name the columns.
     names : list of str, optional
         The default is (1), (2) and so on.
     inference : bool, default True
-        Give each fit's cross-fitted share harmed, and each column's cross-fitted welfare and
-        regret. A rule is learned again in each fold; one that was loaded needs its fit beside it.
-        Pass the result of ``cross_fit`` for other folds, or for all of a large fit.
+        False skips the cross-fits, and gives plug-in figures without limits.
 
     Returns
     -------
     Summary
-        Its ``as_latex()`` is a table for a paper. A fit is scored by
-        its deterministic minimax-regret rule.
+        The figures are those of ``mean_gain``, ``benefit``, ``harm`` and ``evaluate``. A fit's rule
+        is its deterministic minimax-regret rule. A rule from a file has the figures that it was
+        saved with, unless results of its own data are beside it.
 
     Examples
     --------
     >>> import qotereg
     >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(500))
     >>> both = qotereg.compare([res, res.update(assume="SI"), res.learn_rule("age")])
-    >>> "Max. regret" in both.as_text()
+    >>> "Mean gain" in both.as_text()
     True
     """
     if isinstance(results, Mapping):
@@ -62,7 +51,7 @@ def compare(
     items = [results] if isinstance(results, Compared) else list(results)
     if not items or not all(isinstance(item, Compared) for item in items):
         raise ValueError(
-            "compare takes a list of results of qote_policy, cross_fit or learn_rule."
+            "compare takes a list of results of qote_policy, qote_arms or learn_rule."
         )
     if isinstance(names, Compared):
         raise ValueError("compare takes one list, as in compare([first, second]).")
@@ -73,98 +62,23 @@ def compare(
         raise ValueError(
             f"There are {len(items)} results but {len(names)} names. Give one each."
         )
-    crossing = cache(summary_folds)
-    columns = [
-        _rule_column(item, _folds_for(item, items, crossing) if inference else None)
-        if isinstance(item, Rule)
-        else _fit_column(item, inference)
-        for item in items
-    ]
-    return comparison.summarize(columns, names)
-
-
-def _fit_column(
-    item: QoTEResults | CrossFitResults, inference: bool
-) -> comparison.Column:
-    """Return the settings, scores and notes of one fit."""
-    harm: HarmOverview | Skipped | None
-    if isinstance(item, CrossFitResults):
-        fit, harm = item._crossed.fit, HarmOverview.of_folds(item._crossed)
-    else:
-        fit, harm = item._fit, item._harm_overview if inference else None
-    labels = wording.labels(fit.provenance) | {"rule": "Unconstrained"}
-    remarks = _warnings(first_findings(fit), fit.provenance)
-    remarks += cross_fit.remarks(harm, fit.provenance)
-    welfare = harm.welfare if isinstance(harm, HarmOverview) else None
-    remarks = list(dict.fromkeys(remarks))
-    return comparison.Column(
-        labels, fit.scores, "deterministic", remarks, harm, welfare
-    )
-
-
-def _folds_for(
-    rule: Rule, items: Sequence[Compared], crossing: Callable[[Fit], CrossFitting]
-) -> CrossFitting | None:
-    """Return folds of the fit that a rule came from, if that is at hand and quick to cross-fit."""
-
-    def is_source(fit: Fit | None) -> bool:
-        if fit is None or fit.rows is not None or bound_score_obstacle(fit):
-            return False
-        return set(rule._learned.design.frame) <= set(fit.study.frame) and comes_from(
-            fit, rule._learned
-        )
-
-    with suppress(
-        ValueError, SolverError
-    ):  # The fit's own column says why it has no figures.
-        for item in items:
-            if isinstance(item, CrossFitResults) and is_source(item._crossed.fit):
-                return item._crossed
-        for fit in (
-            rule._fit,
-            *(item._fit for item in items if isinstance(item, QoTEResults)),
-        ):
-            if fit is not None and is_source(fit) and not obstacle(fit):
-                return crossing(fit)
-    return None
-
-
-def _rule_column(item: Rule, crossed: CrossFitting | None) -> comparison.Column:
-    """Return the settings, scores and notes of one rule, and its welfare on these folds."""
-    rule, welfare = item._learned, None
-    labels = wording.labels(rule.source) | {
-        "rule": f"{title(rule)} on {rule.design.formula}"
-    }
-    remarks = _warnings(rule.findings, rule.source)
-    if crossed is not None and crossed.subjects.subsample_rows and rule.certificate:
-        remarks.append(
-            "A subsample would certify fewer people than this rule does. For its welfare and "
-            "regret, with limits, call cross_fit().welfare(rule)."
-        )
-    elif crossed is not None:
-        try:
-            with muted():
-                audit = Audit.of(crossed, rule)
-                welfare = audit.welfare(
-                    Audit.of(crossed, "none"), crossed.assumption(), 0.05
-                )
-        except (ValueError, SolverError) as error:
-            remarks.append(f"The rule could not be learned again in each fold. {error}")
-        else:
-            concerns = crossed.findings + crossed.further_bound_findings()
-            remarks += cross_fit.subsample_notes(crossed.subjects.subsample_rows)
-            remarks += findings.notes(
-                concerns + audit.welfare_findings(), crossed.fit.provenance
+    columns = []
+    for item in items:
+        source = item._inference or _beside(cast(Rule, item), items)
+        if source is not None and not inference:
+            source = Inference(source.fit, is_declined=True)
+        with muted():  # The notes say what the warnings would.
+            columns.append(
+                Column.of_rule(item._learned, source)
+                if isinstance(item, Rule)
+                else Column.of_fit(cast(Inference, source))
             )
-    remarks = list(dict.fromkeys(remarks))
-    return comparison.Column(
-        labels, rule.summary.scores, "learned", remarks, welfare=welfare
+    return summarize_columns(columns, names)
+
+
+def _beside(rule: Rule, items: Sequence[Compared]) -> Inference | None:
+    """Return the inference of any results here that are the very fit of a rule from a file."""
+    fitted = (item._inference for item in items if not isinstance(item, Rule))
+    return next(
+        (one for one in fitted if rule._learned.fit_beside(one.fit) is one.fit), None
     )
-
-
-def _warnings(recorded: list[Finding], source: Provenance | Caption) -> list[str]:
-    """Return each warning's sentence, except that on refuted rows, which all columns share."""
-    if isinstance(source, Caption):
-        return []
-    warned = (f for f in recorded if f.severity == WARNING and f.name != "refuted")
-    return findings.notes(warned, source)

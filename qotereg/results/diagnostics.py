@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from qotereg.fit.diagnostics import Diagnosis
+from qotereg.checks.diagnostics import Diagnosis
+from qotereg.checks.findings import meaning
 from qotereg.fit.fit import Fit
 from qotereg.marginals.auto.candidates import CANDIDATES
-from qotereg.report import diagnostics as report
-from qotereg.report.findings import meaning
+from qotereg.report.diagnostics import summarize_diagnosis
+from qotereg.report.diagnostics_plot import plot_diagnostics
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summarized, Summary
-from qotereg.report.plots.diagnostics import plot_diagnostics
 
 
 class Diagnostics(Summarized):
@@ -119,24 +119,11 @@ class Diagnostics(Summarized):
 
     def summary(self) -> Summary:
         """Return the checks, with advice on those that need attention."""
-        return report.summarize(self._fit, self._diagnosis)
+        return summarize_diagnosis(self._fit, self._diagnosis)
 
     def plot(self, ax: Ax = None) -> Drawn:
         """Draw overlap, the outcomes, calibration and the doubled grid on four axes.
 
         For a censored time, survival curves take the place of the outcomes.
         """
-        study, diagnosis = self._fit.study, self._diagnosis
-        seen, curves = self._fit.sample.is_seen, diagnosis.survival
-        arms = (~study.treated, study.treated)
-        return plot_diagnostics(
-            [study.arm_name(0), study.arm_name(1)],
-            study.outcome,
-            [study.y[arm & seen] for arm in arms],
-            [diagnosis.propensities[arm] for arm in arms],
-            self._fit.marginals.levels,
-            diagnosis.calibration,
-            diagnosis.regridded,
-            (curves.times, curves.fitted, curves.kaplan_meier) if curves else None,
-            ax,
-        )
+        return plot_diagnostics(self._fit, self._diagnosis, ax)

@@ -5,16 +5,15 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
+from qotereg.checks.findings import findings_frame, headlines
 from qotereg.common.caller import user_variables
 from qotereg.fit.arms.fit import ArmsFit
 from qotereg.fit.fit import Fit
 from qotereg.fit.provenance import Provenance
-from qotereg.report import findings
-from qotereg.results.arms.results import ArmsResults
-from qotereg.results.arms.rule import ArmsRule
-from qotereg.results.qote.results import QoTEResults
+from qotereg.results.arms import ArmsResults
+from qotereg.results.qote import QoTEResults
 from qotereg.results.rule import Rule
-from qotereg.rules.arms import ArmsTree
+from qotereg.rules.learned import LearnedRule
 from qotereg.storage import saving
 
 
@@ -22,7 +21,7 @@ def load(
     path: str | os.PathLike[str],
     trusted: bool = False,
     functions: Mapping[str, Callable[..., Any]] | None = None,
-) -> QoTEResults | Rule | ArmsResults | ArmsRule:
+) -> QoTEResults | Rule | ArmsResults:
     """Open a file that ``save`` wrote.
 
     Parameters
@@ -38,7 +37,7 @@ def load(
 
     Returns
     -------
-    QoTEResults, Rule, ArmsResults or ArmsRule
+    QoTEResults, ArmsResults or Rule
 
     Examples
     --------
@@ -53,30 +52,24 @@ def load(
     _verify_findings(content, path)
     if isinstance(content, ArmsFit):
         return ArmsResults(content)
-    if isinstance(content, ArmsTree):
-        return ArmsRule(content)
     return QoTEResults(content) if isinstance(content, Fit) else Rule(content)
 
 
 def _verify_findings(content: saving.Content, path: str | os.PathLike[str]) -> None:
     """Refuse a file in which a finding lacks the values that its words need."""
-    if isinstance(content, Fit):
-        worded = [(content.recorded, content.provenance)]
-    elif isinstance(content, ArmsFit):
-        worded = [
-            (content.recorded, content.of_everyone[0].provenance),
-            *content.gap_findings(),
-        ]
-        pairs = zip(content.fits, content.of_everyone, strict=True)
-        worded += [(fit.recorded, whole.provenance) for fit, whole in pairs]
-    elif isinstance(content, ArmsTree):
-        worded = [(one.findings, one.source) for one in content.inherited]
+    if isinstance(content, LearnedRule):
+        saved, source = content.findings, cast(Provenance, content.source)
     else:
-        worded = [(content.findings, cast(Provenance, content.source))]
+        saved, source = list(content.recorded), content.provenance
+    if isinstance(content, ArmsFit):
+        saved += [
+            one
+            for found in (*content.gaps, *(fit.recorded for fit in content.fits))
+            for one in found
+        ]
     try:
-        for saved, source in worded:
-            findings.findings_frame(saved, source)
-            findings.headlines(saved, source)
+        findings_frame(saved, source)
+        headlines(saved, source)
     except (LookupError, AttributeError, TypeError, ValueError) as error:
         raise ValueError(
             f"{os.fspath(path)} is cut off, damaged or not a qotereg file (a finding is "

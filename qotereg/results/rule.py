@@ -2,27 +2,32 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arguments import check_count
+from qotereg.checks.findings import findings_frame
+from qotereg.common.errors import SolverError, muted
 from qotereg.common.immutable import Immutable
 from qotereg.data.frames import PerRow, Table, as_frame
-from qotereg.data.mesh import mesh_over
 from qotereg.data.sql.dialects import in_dialect
-from qotereg.fit.fit import Fit
 from qotereg.fit.provenance import Provenance
-from qotereg.fit.reach import far_outside, left_out
+from qotereg.inference.figures import Inference
 from qotereg.policy.tree import Node
-from qotereg.report import plot_data
-from qotereg.report import rule as report
-from qotereg.report.findings import findings_frame
+from qotereg.report.estimates import (
+    PERFORMANCE,
+    performance_of,
+    recorded_frame,
+    rule_frame,
+)
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summary
-from qotereg.report.plots.maps import DecisionMap, plot_maps
-from qotereg.report.plots.trees import plot_tree
+from qotereg.report.maps import plane_of, plot_rule, variables_to_map
+from qotereg.report.rule import rule_lines, summarize_rule
+from qotereg.report.trees import branches, plot_tree
 from qotereg.rules.candidates import AnyRule
 from qotereg.rules.learned import LearnedRule
 from qotereg.rules.sql import rule_sql
@@ -31,6 +36,8 @@ from qotereg.storage import saving
 
 class Rule(Immutable):
     """A deterministic treatment rule, from `QoTEResults.learn_rule` or `certify_rule`.
+
+    Among several arms it gives each person one of them.
 
     Examples
     --------
@@ -43,22 +50,38 @@ class Rule(Immutable):
         withhold  (...)
     else:
         treat  (...)
-    >>> rule.max_regret >= float(res.regret["deterministic"])
+    >>> rule.max_regret == float(res.evaluate(rule).loc["max_regret", "upper"])
     True
     """
 
-    def __init__(self, learned: LearnedRule, fit: Fit | None = None) -> None:
-        self._learned, self._fit = learned, fit
+    def __init__(
+        self, learned: LearnedRule, inference: Inference | None = None
+    ) -> None:
+        self._learned, self._inference = learned, inference
+
+    def _parted(self, kept: LearnedRule) -> LearnedRule:
+        """Return what the rule keeps away from its fit, with the table that needs that fit."""
+        kept = replace(kept, fit=None, predictors=None)
+        if self._inference is None or self._inference.crossed is None:
+            return kept
+        with (
+            muted(),
+            suppress(ValueError, SolverError),
+        ):  # It can decide without its table.
+            kept = replace(
+                kept, estimates=rule_frame(self._inference, self._learned).to_numpy()
+            )
+        return kept
 
     def __getstate__(self) -> dict[str, object]:
         """Keep what `save` does: no rows, unless the rule holds someone's values in any case."""
-        try:
-            return {"_learned": self._learned.without_rows(), "_fit": None}
-        except ValueError:
-            return {"_learned": self._learned, "_fit": None}
+        kept = self._learned
+        with suppress(ValueError):
+            kept = kept.without_rows()
+        return {"_learned": self._parted(kept), "_inference": None}
 
     def __repr__(self) -> str:
-        return "\n".join(report.rule_lines(self._learned))
+        return "\n".join(rule_lines(self._learned))
 
     @property
     def kind(self) -> str:
@@ -67,15 +90,16 @@ class Rule(Immutable):
 
     @property
     def performance(self) -> pd.Series:
-        """The share treated, welfare bounds and maximum regret, where it was learned.
-
-        They are optimistic: ``cross_fit().welfare(rule)`` corrects them.
-        """
-        return pd.Series(self._learned.summary.scores.rules["learned"])
+        """Its share treated, welfare and maximum regret, as its results' ``evaluate`` has them."""
+        if self._inference is None:
+            return performance_of(recorded_frame(self._learned))
+        return performance_of(
+            rule_frame(self._inference, self._learned, rows=PERFORMANCE)
+        )
 
     @property
     def max_regret(self) -> float:
-        """The maximum regret on the rows that it was learned from, which is optimistic."""
+        """Its maximum regret, as in `performance`."""
         return float(self.performance["max_regret"])
 
     @property
@@ -121,7 +145,9 @@ class Rule(Immutable):
         those of its certificate only.
         """
         return findings_frame(
-            self._learned.findings, cast(Provenance, self._learned.source)
+            self._learned.findings,
+            cast(Provenance, self._learned.source),
+            self._learned.labels,
         )
 
     @property
@@ -144,10 +170,10 @@ class Rule(Immutable):
         return pd.Series(self._learned.coefficients())
 
     def predict(self, newdata: Table | None = None) -> pd.Series:
-        """Return 1 to treat and 0 to withhold; missing where the rule has no decision.
+        """Return 1 to treat and 0 to withhold, or the label of one of several arms.
 
-        That is where a variable is missing, or far outside the sample's range, and in rows like
-        those that the fit left out.
+        It is missing where a variable is missing, or far outside the sample's range, and in rows
+        like those that the fit left out.
 
         Parameters
         ----------
@@ -169,17 +195,15 @@ class Rule(Immutable):
         """
         learned = self._learned
         if newdata is None:
-            index = learned.rows.index
-            return pd.Series(
-                learned.model.decide(learned.inputs), index, int, "decision"
-            )
-        frame = as_frame(newdata, "newdata")
-        decisions = learned.decide(frame)
-        whole = decisions if np.isnan(decisions).any() else decisions.astype(int)
-        return pd.Series(whole, frame.index, name="decision")
+            index, arms = learned.rows.index, 1.0 * learned.model.decide(learned.inputs)
+        else:
+            frame = as_frame(newdata, "newdata")
+            index, arms = frame.index, learned.decide(frame)
+        labels = pd.Series(learned.labels or [0, 1], name="decision")
+        return labels.reindex(np.nan_to_num(arms, nan=-1).astype(int)).set_axis(index)
 
     def to_sql(self, dialect: str | None = None) -> str:
-        """Return a SQL expression that is 1 to treat and 0 to withhold, as `predict` is.
+        """Return a SQL expression that gives the decisions of `predict`.
 
         It goes after ``SELECT``, on a table with the rule's variables under their own names.
         It is NULL where `predict` gives a missing value, and in a row that `predict` would
@@ -234,16 +258,17 @@ class Rule(Immutable):
         return in_dialect(rule_sql(self._learned), dialect)
 
     def summary(self) -> Summary:
-        """Return the rule and its performance, beside the best unconstrained rule's.
+        """Return the rule, its table from ``evaluate``, and whether it beats the simple rules.
 
         Examples
         --------
         >>> import qotereg
         >>> res = qotereg.qote_policy("y ~ aps1", "rhc", qotereg.datasets.simulate(500))
-        >>> "This rule" in res.learn_rule("aps1").summary().as_text()
+        >>> "Share treated" in res.learn_rule("aps1").summary().as_text()
         True
         """
-        return report.summarize(self._learned)
+        with muted():  # The notes say what the warnings would.
+            return summarize_rule(self._learned, self._inference)
 
     def plot(
         self,
@@ -276,28 +301,13 @@ class Rule(Immutable):
         learned, design = self._learned, self._learned.design
         if x is None:
             if isinstance(learned.model, Node):
-                return plot_tree(report.branches(learned, learned.model), ax)
-            names = report.variables_to_map(learned)
+                return plot_tree(branches(learned), ax)
+            names = variables_to_map(learned)
             x, y = names[0], next(iter(names[1:]), None)
-        steps = check_count("steps", steps, 2, 500)
-        mesh = mesh_over(
-            design.frame, design.categorical, learned.rows.weights, x, y, at, steps
+        plane = plane_of(
+            design.frame, design, learned.rows.population.weights, (x, y), at, steps
         )
-        is_outside = far_outside(learned.ranges, mesh.rows).rows
-        is_outside |= left_out(learned.coverage, mesh.rows).rows
-        decisions = mesh.filled(
-            ~is_outside, learned.decide_anyone(mesh.rows[~is_outside]), 0
-        )
-        decided = DecisionMap(
-            report.title(learned),
-            decisions,
-            is_unsupported=is_outside.reshape(mesh.shape),
-        )
-        across, up = plot_data.map_axes(design.frame, design.categorical, mesh, x, y)
-        caption = ". ".join(
-            filter(None, [plot_data.held_fixed(mesh), report.covers(learned)])
-        )
-        return plot_maps([decided], across, up, caption, 1, ax)
+        return plot_rule(learned, plane, ax)
 
     def save(self, path: str | os.PathLike[str], rows: bool = False) -> None:
         """Write the rule to a file that `qotereg.load` reads.
@@ -306,7 +316,7 @@ class Rule(Immutable):
         ----------
         path : str or path
         rows : bool, default False
-            False keeps only the rule and means over the people that it was learned from, and
+            False keeps only the rule, its table from ``evaluate`` and some means, and
             predicts the same for new data. That is refused if the rule itself holds someone's
             values: a kernel rule, default knots, a level of one person, or a list of yours.
             True keeps each person's index label, bounds, weight and values of its variables.
@@ -321,9 +331,11 @@ class Rule(Immutable):
         """
         if not isinstance(rows, bool | np.bool_):
             raise ValueError(f"rows must be True or False, not {rows!r}.")
-        saving.save(self._learned if rows else self._learned.without_rows(), path)
+        saving.save(
+            self._parted(self._learned if rows else self._learned.without_rows()), path
+        )
 
 
 def unwrapped(rule: Rule | float | PerRow) -> AnyRule:
-    """Return a `Rule`'s `LearnedRule`, which the analysis layer takes, or any other as it is."""
+    """Return a `Rule`'s `LearnedRule`, which the layers below take, or any other as it is."""
     return rule._learned if isinstance(rule, Rule) else rule

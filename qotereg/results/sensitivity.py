@@ -1,21 +1,21 @@
-"""A sensitivity analysis, as users hold it."""
+"""Sensitivity to the dependence assumption and to hidden confounding, as users hold them."""
 
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from qotereg.checks.findings import warn_of
 from qotereg.common.arrays import weighted_mean
 from qotereg.data.frames import Table
+from qotereg.fit.confounding import GAMMAS, GammaScan
 from qotereg.fit.fit import Fit
 from qotereg.fit.sensitivity import CORRELATIONS, GaussianScan, Ladder
-from qotereg.report import sensitivity as report
 from qotereg.report import wording
-from qotereg.report.findings import warn_of
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summarized, Summary
-from qotereg.report.plots.sensitivity import plot_sensitivity
-from qotereg.report.selection import averaged_over
+from qotereg.report.sensitivity import summarize_confounding, summarize_ladder
+from qotereg.report.sensitivity_plots import plot_confounding, plot_sensitivity
 
 
 class Sensitivity(Summarized):
@@ -45,10 +45,8 @@ class Sensitivity(Summarized):
         self._fit, self._people, self._ladder = fit, people, ladder
         if newdata is not None:
             warn_of(fit.findings_on(ladder.rungs["none"]), fit.provenance)
-        self.table = pd.DataFrame(
-            {name: report.scores_row(s) for name, s in ladder.scores.items()}
-        ).T.rename_axis(
-            averaged_over(fit, None if newdata is None else ladder.population)
+        self.table = pd.DataFrame(ladder.overviews()).T.rename_axis(
+            wording.averaged_over(fit, None if newdata is None else ladder.population)
         )
         sides = {
             n: people.table(lower=r.lower, upper=r.upper)
@@ -80,7 +78,7 @@ class Sensitivity(Summarized):
 
     def summary(self, gaussian: bool = False) -> Summary:
         """Return the ladder of assumptions as a table. ``gaussian`` adds a note on `people`."""
-        return report.summarize(
+        return summarize_ladder(
             self._fit, self._ladder, self.table, self._scan if gaussian else None
         )
 
@@ -91,3 +89,57 @@ class Sensitivity(Summarized):
             weighted_mean(row, self._ladder.weights) for row in self._scan.decisions
         ]
         return plot_sensitivity(self.table, CORRELATIONS, np.array(shares), label, ax)
+
+
+class ConfoundingSensitivity(Summarized):
+    """The results under hidden confounding, from ``sensitivity(vary="gamma")``.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each gamma from 1 to 10: the mean bounds, the share of each status, the
+        share treated, both regrets, and the share whose decision has ``turned``.
+    people : DataFrame
+        For each row, ``status_at_1`` and ``decision_at_1``, without hidden confounding.
+        ``turning_gamma``: where that decision first turns. ``ambiguous_gamma``: where the
+        bounds first straddle zero. Each is at most 2% too high, and is missing if that has
+        not happened by 10.
+    bounds : DataFrame
+        Each row's bounds at each gamma.
+
+    Examples
+    --------
+    >>> import qotereg
+    >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300), grid=20)
+    >>> hidden = res.sensitivity(vary="gamma")
+    >>> list(hidden.people)
+    ['status_at_1', 'decision_at_1', 'turning_gamma', 'ambiguous_gamma']
+    >>> figure = hidden.plot()
+    """
+
+    def __init__(self, fit: Fit, newdata: Table | None = None) -> None:
+        people = fit.people(newdata, weighted=True)
+        scan = GammaScan.of(fit, people)
+        self._fit, self._scan, start = fit, scan, scan.intervals[0]
+        self.table = pd.DataFrame(scan.overviews(), pd.Index(GAMMAS, name="gamma"))
+        self.table["turned"] = scan.shares_turned()
+        self.people = people.table(
+            status_at_1=start.status(),
+            decision_at_1=start.deterministic().astype(int),
+            turning_gamma=scan.turning,
+            ambiguous_gamma=scan.ambiguous,
+        )
+        sides = [
+            people.table(lower=one.lower, upper=one.upper) for one in scan.intervals
+        ]
+        self.bounds = pd.concat(sides, axis=1, keys=GAMMAS)
+
+    def summary(self) -> Summary:
+        """Return the results at each gamma as a table."""
+        return summarize_confounding(self._fit, self._scan, self.table)
+
+    def plot(self, ax: Ax = None) -> Drawn:
+        """Draw the mean bounds, the statuses and the decisions against gamma, on three axes."""
+        return plot_confounding(
+            self.table, wording.criterion_label(self._fit.problem), ax
+        )

@@ -1,6 +1,7 @@
-"""Any rule's decisions, scored against the bounds of the sample or of new data."""
+"""People who may be treated, and any kind of rule's decisions for them."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TypeAlias
@@ -10,35 +11,66 @@ import pandas as pd
 
 from qotereg.common.arguments import did_you_mean, listing
 from qotereg.common.arrays import Floats, Ints
-from qotereg.common.errors import warn
+from qotereg.data.arms import MOST_ARMS, arm_number
 from qotereg.data.decisions import lottery_numbers, read_probabilities
 from qotereg.data.frames import PerRow, Table, per_row
 from qotereg.data.people import People
+from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.effects import RULE_NAMES, Estimates
-from qotereg.fit.estimands import Performance, Population
-from qotereg.fit.fit import Fit
+from qotereg.fit.population import Population
+from qotereg.policy.arms import Box, for_certain
 from qotereg.policy.budget import allocate
 from qotereg.rules.learned import LearnedRule
-from qotereg.rules.learning import covers_sample
+from qotereg.rules.origin import keywords_of
 
-# A learned rule, a built-in rule's or a column's name, or probabilities of treatment.
+# A learned rule, a built-in rule's or a column's name, an arm, or probabilities of treatment.
 AnyRule: TypeAlias = LearnedRule | float | PerRow
 # The key of Series.attrs under which an allocation keeps the arguments that made it.
 ALLOCATION = "allocation"
+NEEDS_EVERY_ROW = (
+    "A rule is learned again from every row, but rows= chose some. First call "
+    "update(rows=None), and make the rule from those results."
+)
+MINIMAX_RULES = ("deterministic", "stochastic")
+
+
+class BuiltIn(str):
+    """A built-in rule's name as the package itself gives it, which no column can be taken for."""
+
+
+LOTTERY = BuiltIn("lottery")
+
+
+def built_in_rules(fit: AnyFit) -> tuple[str, ...]:
+    return MINIMAX_RULES if fit.labels else RULE_NAMES
+
+
+def built_in_rule(name: str, estimates: Sequence[Estimates]) -> Floats:
+    """Return a built-in rule's probabilities, treatments by rows. A row without bounds has NaN."""
+    if len(estimates) == 1:
+        return estimates[0].decisions()[name][None]
+    has_bounds = ~np.any([one.refuted for one in estimates], axis=0)
+    box = Box.of([one.interval for one in estimates]).take(has_bounds)
+    probabilities = np.full((len(estimates), len(has_bounds)), np.nan)
+    if name == "stochastic":
+        probabilities[:, has_bounds] = box.stochastic()[1:]
+    else:
+        probabilities[:, has_bounds] = for_certain(box.deterministic(), len(estimates))
+    return probabilities
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """People who may be treated, with their bounds."""
+    """Rows of the sample or of new data, with each treatment's bounds."""
 
-    fit: Fit
+    fit: AnyFit
     people: People
-    estimates: Estimates
+    estimates: list[Estimates]
     is_sample: bool
 
     @classmethod
     def of(
-        cls, fit: Fit, newdata: Table | None = None, weighted: bool = True
+        cls, fit: AnyFit, newdata: Table | None = None, weighted: bool = True
     ) -> "Candidates":
         return cls(fit, *fit.answers(newdata, weighted), newdata is None)
 
@@ -46,13 +78,94 @@ class Candidates:
     def population(self) -> Population:
         return Population.of(self.estimates, self.people.weights)
 
-    def probabilities(self, rule: AnyRule) -> Floats:
-        """Return each complete row's probability of treatment under any kind of rule."""
-        study, frame = self.fit.study, self.people.frame
+    @property
+    def costs(self) -> list[Floats]:
+        """Each treatment's cost in each complete row."""
+        if not self.fit.labels:
+            return [self.people.cost]
+        if self.is_sample:
+            return [one.study.cost for one in self.fit.treatments]
+        frame, skipped = self.people.frame, ~self.people.complete
+        return [
+            one.study.new_people(frame, skipped, True, False)[0].cost
+            for one in self.fit.treatments
+        ]
+
+    def is_built_in(self, rule: AnyRule) -> bool:
+        """Tell a built-in rule from any other, and refuse a name that has two readings or none."""
+        names, columns = built_in_rules(self.fit), self.people.frame.columns
+        if isinstance(rule, BuiltIn):
+            return True
+        if not isinstance(rule, str) or self.fit.labels:
+            return isinstance(rule, str) and rule in names
+        if rule in names and rule in columns:
+            raise ValueError(
+                f"{rule!r} is both a column and a built-in rule. Pass the column itself, or a "
+                "column of .decisions."
+            )
+        if rule in names or rule in columns:
+            return rule in names
+        if rule == "qote":
+            raise ValueError(
+                "For the QoTE's rule, write 'deterministic' or 'stochastic'."
+            )
+        raise ValueError(
+            f"{rule!r} is neither a column nor one of {listing(names, 9)}."
+            f"{did_you_mean(rule, [*names, *columns])}"
+        )
+
+    def probabilities(self, rule: AnyRule | None) -> Floats:
+        """Return a rule's probabilities, treatments by complete rows. None treats no one."""
+        shape = len(self.estimates), len(self.people.weights)
+        if rule is None:
+            return np.zeros(shape)
         if isinstance(rule, LearnedRule):
-            return self._learned(rule)
-        if isinstance(rule, str) and _is_built_in(rule, frame.columns):
-            return self.estimates.decisions()[rule]
+            arms = self._arms_by(rule)
+            return np.where(np.isnan(arms), np.nan, self.given(rule, arms))
+        if self.is_built_in(rule):
+            return built_in_rule(str(rule), self.estimates)
+        if not (labels := self.fit.labels):
+            return self._as_stated(rule)[None]
+        if not np.isscalar(rule):
+            raise ValueError(
+                "A rule must be 'deterministic', 'stochastic', a result of learn_rule(), or one "
+                f"arm for everyone: {listing(labels, MOST_ARMS)}."
+            )
+        arm = (
+            0
+            if rule == "none" and rule not in labels
+            else arm_number(rule, labels, "rule")
+        )
+        return for_certain(np.full(shape[1], arm), shape[0])
+
+    def decided(self, rule: AnyRule | None) -> Floats:
+        """Return `probabilities`, with 0 where there are no bounds. All others must have one."""
+        probabilities, valid = self.probabilities(rule), self.population.valid
+        if absent := int(np.isnan(probabilities[0, valid]).sum()):
+            raise ValueError(
+                f"The rule gives no decision for {absent:,} rows that have bounds. Fill in "
+                "the missing values, or leave those rows out of the data."
+            )
+        return np.where(valid, probabilities, 0.0)
+
+    def given(self, rule: LearnedRule, arms: np.ndarray) -> Floats:
+        """Return the probabilities of some arms that are numbered as a learned rule has them."""
+        labels = self.fit.labels
+        if (rule.labels is None) != (labels is None):
+            raise ValueError(
+                "A rule from qote_arms needs results of qote_arms, and one from qote_policy needs "
+                "results of qote_policy."
+            )
+        if rule.labels and labels:
+            numbers = np.array(
+                [arm_number(label, labels, "rule") for label in rule.labels]
+            )
+            arms = numbers[np.nan_to_num(arms).astype(int)]
+        return for_certain(arms, len(self.estimates))
+
+    def _as_stated(self, rule: float | PerRow) -> Floats:
+        """Return the probabilities that a number, a column or an array states."""
+        study, frame = self.fit.study, self.people.frame
         if isinstance(rule, numbers.Real):
             rule = np.full(len(frame), float(rule))
         if self.is_sample and np.ndim(rule) == 1 and np.size(rule) > len(frame):
@@ -68,10 +181,10 @@ class Candidates:
             self.people.complete
         ]
 
-    def _learned(self, rule: LearnedRule) -> Floats:
-        """Return a learned rule's decision for each complete row. Those out of its reach get 0."""
+    def _arms_by(self, rule: LearnedRule) -> Floats:
+        """Return a learned rule's arm for each complete row. Those out of its reach get 0."""
         frame, valid = self.people.frame, self.population.valid
-        is_covered = self.is_sample and covers_sample(self.fit, rule)
+        is_covered = self.is_sample and rule.covers_sample(self.fit)
         decide = (
             rule.decide_anyone if is_covered else partial(rule.decide, otherwise=0.0)
         )
@@ -81,18 +194,6 @@ class Candidates:
         decisions = np.full(len(frame), np.nan)
         decisions[valid] = decide(frame.iloc[np.flatnonzero(valid)])
         return decisions
-
-    def evaluate(self, rule: AnyRule) -> Performance:
-        """Return a rule's share treated, welfare bounds and maximum regret among these people.
-
-        For its probabilities p and the fitted bounds [L, U], they are the weighted means of
-        p, p L, p U and max((1 - p) max(U, 0), p max(-L, 0)). `estimands` derives them.
-        """
-        if left_out := int(np.sum(~self.people.complete)):
-            warn(
-                f"{left_out:,} rows of newdata have no bounds, and are left out of the score."
-            )
-        return self.population.performance(self.probabilities(rule))
 
     def allocate(self, budget: float, stochastic: bool, seed: int | None) -> Floats:
         """Return probabilities of treatment p whose weighted mean is at most the budget.
@@ -111,7 +212,7 @@ class Candidates:
 
         probabilities = np.full(len(self.people.weights), np.nan)
         probabilities[valid] = allocate(
-            self.population.stakes.take(valid),
+            self.population.stakes.of_arm(1).take(valid),
             self.people.weights[valid],
             budget,
             stochastic,
@@ -119,19 +220,20 @@ class Candidates:
         )
         return probabilities
 
+    def allocation(
+        self, budget: float, stochastic: bool, seed: int | None
+    ) -> pd.Series:
+        """Return `allocate` as a series that remembers how it was made.
 
-def _is_built_in(name: str, columns: pd.Index) -> bool:
-    """Tell a built-in rule from a column, and refuse a name that is both or neither."""
-    if name in RULE_NAMES and name in columns:
-        raise ValueError(
-            f"{name!r} is both a column and a built-in rule. Pass the column itself, or a "
-            "column of .decisions."
-        )
-    if name in RULE_NAMES or name in columns:
-        return name in RULE_NAMES
-    if name == "qote":
-        raise ValueError("For the QoTE's rule, write 'deterministic' or 'stochastic'.")
-    raise ValueError(
-        f"{name!r} is neither a column nor one of {listing(RULE_NAMES, 9)}."
-        f"{did_you_mean(name, [*RULE_NAMES, *columns])}"
-    )
+        pandas writes that to files as JSON, so it has only the options that are plain values.
+        """
+        series = self.people.series("prob", self.allocate(budget, stochastic, seed))
+        series.attrs[ALLOCATION] = {
+            "arguments": {"budget": budget, "stochastic": stochastic, "seed": seed},
+            "options": {
+                name: value
+                for name, value in keywords_of(self.fit.provenance).items()
+                if isinstance(value, str | int | float | tuple | None)
+            },
+        }
+        return series

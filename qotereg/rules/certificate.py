@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from qotereg.common.arrays import Bools, Floats
+import numpy as np
+
+from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import Finding
 from qotereg.marginals.auto.learner import Predictor
 
@@ -48,10 +50,14 @@ class Certificate:
 
 @dataclass(frozen=True)
 class HarmIndex:
-    """The rule 1{index(x) < cutoff}, for a smooth index that rises with the fitted harm."""
+    """The rule that gives the treatment of lowest index, if that is below the cutoff.
 
-    index: Predictor
+    Each treatment has a smooth index that rises with its fitted harm.
+    """
+
+    indices: list[Predictor]
     cutoff: float
 
-    def decide(self, inputs: Floats, /) -> Bools:
-        return self.index(inputs) < self.cutoff
+    def decide(self, inputs: Floats, /) -> Ints:
+        values = np.array([index(inputs) for index in self.indices])
+        return np.where(values.min(axis=0) < self.cutoff, values.argmin(axis=0) + 1, 0)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,23 +10,29 @@ import pandas as pd
 from qotereg.common.arrays import Bools, Floats, Ints, weighted_mean
 from qotereg.common.findings import Finding
 from qotereg.data.design import Design
+from qotereg.data.frames import Label
 from qotereg.data.predictors import Predictors
 from qotereg.data.privacy import without_rows
 from qotereg.data.splits import Feature, feature_matrix
 from qotereg.fit import reach
+from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.coverage import Coverage
-from qotereg.fit.estimands import Population, Scores
+from qotereg.fit.population import Performance, Population
 from qotereg.fit.provenance import Caption, Provenance
-from qotereg.policy.decisions import Interval
+from qotereg.policy.arms import for_certain
 from qotereg.policy.owl import DecisionFunction
-from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import EXACT_DEPTH, Node
-from qotereg.rules.certificate import Certificate
-from qotereg.rules.origin import Origin
+from qotereg.rules.certificate import Certificate, HarmIndex
+from qotereg.rules.origin import Origin, fitted_under, have_same_people, keywords_of
+
+# Each has ``decide(inputs)``, which gives every row's arm: 0 or False to withhold treatment.
+RuleModel: TypeAlias = Node | DecisionFunction | HarmIndex
 
 
 @dataclass(frozen=True)
 class RuleSettings:
+    """How a rule is learned. ``chosen`` names the settings that cross-validation chose."""
+
     kind: str
     seed: int
     depth: int = 2
@@ -33,6 +40,7 @@ class RuleSettings:
     penalty: float | None = None
     bandwidth: float | None = None
     bins: int | None = None
+    chosen: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,44 +48,84 @@ class TrainingRows:
     """The labels, bounds and weights of the people that a rule was learned from."""
 
     index: pd.Index
-    lower: Floats
-    upper: Floats
-    leaning: Floats
-    weights: Floats
-    group_shares: Floats
-    people: Ints | None = None  # whose row each is, if people have several
-    tallies: Floats | None = None  # how many people each is, under frequency=True
+    population: Population
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """A leaf's rows and weight, and the mean bounds in it.
+
+    They are those of the arm that it gives, or if there is one treatment, of that.
+    """
+
+    rows: int
+    weight: float
+    lower: float
+    upper: float
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingSummary:
     """Weighted means over the rows that a rule was learned from.
 
-    ``scores`` has this rule as "learned". ``input_sizes`` is each input's mean absolute value.
+    ``rules`` has this rule's `Population.performance` as "learned", beside that of the
+    "deterministic" one. ``input_sizes`` is each input's mean absolute value.
     ``share_treated_indifferent`` is the share of all who are treated and have both bounds at
-    zero. ``is_unconstrained`` says that every decision is that of the deterministic minimax rule.
+    zero. ``is_unconstrained`` says that every decision is that of the deterministic rule.
     """
 
     nobs: int
-    scores: Scores
+    rules: dict[str, Performance]
     input_sizes: Floats
     share_treated_indifferent: float
     is_constant: bool
     is_unconstrained: bool
+    leaves: list[Leaf]
 
-    def numbers(self) -> Floats:
-        """Return the figures by which two summaries are compared."""
-        rules = [list(rule.values()) for rule in self.scores.rules.values()]
-        return np.hstack([self.nobs, self.scores.mean_bounds, *rules, self.input_sizes])
+    @classmethod
+    def of(
+        cls, model: RuleModel, inputs: Floats, population: Population
+    ) -> "TrainingSummary":
+        box, weights = population.box, population.weights
+        arms, best = model.decide(inputs).astype(int), box.deterministic()
+        shown = arms if len(box.lower) > 2 else np.ones(len(arms), dtype=int)
+        lower, upper = (
+            ends[shown, np.arange(len(arms))] for ends in (box.lower, box.upper)
+        )
+        leaves = [
+            Leaf(
+                int(rows.sum()),
+                float(weights[rows].sum()),
+                weighted_mean(lower[rows], weights[rows]),
+                weighted_mean(upper[rows], weights[rows]),
+            )
+            for rows in (model.leaves(inputs) if isinstance(model, Node) else [])
+        ]
+        rules = {
+            name: population.performance(for_certain(given, len(box.lower) - 1))
+            for name, given in (("learned", arms), ("deterministic", best))
+        }
+        return cls(
+            len(weights),
+            rules,
+            np.average(np.abs(inputs), axis=0, weights=weights),
+            weighted_mean((arms > 0) & (lower == 0) & (upper == 0), weights),
+            bool(np.all(arms == arms[0])),
+            bool(np.all(arms == best)),
+            leaves,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedRule:
     """A model that decides, with the design that reads its inputs, and its history.
 
-    ``coverage`` is None if its fit described everyone. ``origin`` is None if the rule was saved
-    before format 5. ``predictors`` are those of its certificate. They hold rows of variables that
-    the rule does not use, and so are never saved.
+    ``labels`` are those of several arms, the control's first. ``coverage`` is None if its fit
+    described everyone. ``origin`` is None if the rule was saved before format 5. ``estimates`` is
+    its table from `evaluate`, for a rule that has been parted from its fit.
+
+    ``fit`` and ``predictors`` are what it was learned and certified from, so that it can be
+    again. They hold rows of variables that the rule does not use, and so are never saved.
     """
 
     design: Design
@@ -96,6 +144,11 @@ class LearnedRule:
         default_factory=dict
     )  # of its variables, and of its fit's
     extrapolates: bool = False  # as in `Fit`
+    labels: list[Label] | None = None
+    people: Ints | None = None  # whose row each is, if people have several
+    tallies: Floats | None = None  # how many people each is, under frequency=True
+    estimates: Floats | None = None
+    fit: AnyFit | None = None
 
     @property
     def own_findings(self) -> list[Finding]:
@@ -135,7 +188,7 @@ class LearnedRule:
         return coverage.for_certificate
 
     def decide(self, frame: pd.DataFrame, otherwise: float = np.nan) -> Floats:
-        """Return each row's decision: NaN if it lacks a variable, ``otherwise`` if out of reach."""
+        """Return each row's arm: NaN if it lacks a variable, ``otherwise`` if out of reach."""
         far = reach.far_outside(self.ranges, frame)
         outside = far | reach.left_out(self.coverage, frame)
         decisions = np.full(len(frame), 0.0 if self.extrapolates else otherwise)
@@ -171,42 +224,9 @@ class LearnedRule:
 
     @cached_property
     def summary(self) -> TrainingSummary:
-        if isinstance(rows := self.training, TrainingSummary):
-            return rows
-        interval = Interval(rows.lower, rows.upper, rows.leaning)
-        return self.summary_on(
-            self.inputs, Population(interval, rows.weights, rows.group_shares)
-        )
-
-    def summary_on(self, inputs: Floats, population: Population) -> TrainingSummary:
-        """Return the rule's scores on some rows, beside the unconstrained and constant rules'."""
-        interval, weights = population.interval, population.weights
-        decided = self.model.decide(inputs)
-        best = interval.deterministic()
-        rules: dict[str, np.ndarray] = {"learned": decided, "deterministic": best}
-        rules |= {"all": np.ones(len(weights)), "none": np.zeros(len(weights))}
-        return TrainingSummary(
-            len(weights),
-            population.scores(rules),
-            np.average(np.abs(inputs), axis=0, weights=weights),
-            weighted_mean(decided & (interval.status() == "indifferent"), weights),
-            bool(np.all(decided == decided[0])),
-            bool(np.all(decided == best)),
-        )
-
-    def leaves(self) -> list[tuple[int, float, tuple[float, float]]]:
-        """Return each leaf's rows, weight and mean bounds; nothing without the rows."""
-        rows, root = self.training, self.model
-        if not (isinstance(rows, TrainingRows) and isinstance(root, Node)):
-            return []
-        leaves = []
-        for inside in root.leaves(self.inputs):
-            lower = rows.lower[inside]
-            upper = rows.upper[inside]
-            weights = rows.weights[inside]
-            means = weighted_mean(lower, weights), weighted_mean(upper, weights)
-            leaves.append((len(weights), weights.sum(), means))
-        return leaves
+        if isinstance(self.training, TrainingSummary):
+            return self.training
+        return TrainingSummary.of(self.model, self.inputs, self.training.population)
 
     @property
     def is_exact(self) -> bool:
@@ -214,7 +234,51 @@ class LearnedRule:
         if isinstance(self.model, DecisionFunction):
             return self.model.is_exact
         depth, bins = self.settings.depth, self.settings.bins
-        return depth == 1 or (depth <= EXACT_DEPTH and bins is None)
+        return depth <= 1 or (depth <= EXACT_DEPTH and bins is None)
+
+    def has_rows_of(self, fit: AnyFit) -> bool:
+        """Tell whether it was learned from this fit's rows, in any order.
+
+        A rule without an `Origin` is known by the number of its rows and the size of its inputs.
+        """
+        if self.origin is not None:
+            return self.origin.rows == Origin.of(fit).rows
+        counted = fit.population.counted
+        if fit.rows is not None or counted.sum() != self.summary.nobs:
+            return False
+        inputs, complete = self.inputs_for(fit.study.frame[counted])
+        sizes = np.average(
+            np.abs(inputs), axis=0, weights=fit.population.weights[counted][complete]
+        )
+        return np.allclose(sizes, self.summary.input_sizes, rtol=1e-7, atol=0)
+
+    def fit_beside(self, fit: AnyFit) -> AnyFit | None:
+        """Return the fit that it was learned from, if that is of the same people as this one.
+
+        A rule from a file has that made again, from this fit and the options that it recorded.
+        """
+        if self.fit is not None and have_same_people(self.fit.study, fit.study):
+            return self.fit
+        if self.origin == Origin.of(fit):
+            return fit
+        source = self.source
+        if (
+            isinstance(source, Provenance)
+            and source.cost_name != ""
+            and self.has_rows_of(fit)
+        ):
+            return fitted_under(fit, keywords_of(source))
+        return None
+
+    def covers_sample(self, fit: AnyFit) -> bool:
+        """Tell whether its own fit described the very people that this one does."""
+        if self.coverage is None or not isinstance(self.source, Provenance):
+            return True
+        selection = self.source.problem.selection
+        is_same_kind = (
+            selection == fit.problem.selection or not selection.describes_only
+        )
+        return is_same_kind and self.has_rows_of(fit)
 
     def coefficients(self) -> dict[str, float]:
         """Return a linear rule's coefficients; a constant one has an intercept only."""
@@ -233,12 +297,12 @@ class LearnedRule:
                 "a person's covariates, so it cannot be saved without them. Save it with "
                 "rows=True and guard the file, or learn a 'tree' or a 'linear' rule."
             )
-        rows = self.training
-        people = (rows.people, rows.tallies) if isinstance(rows, TrainingRows) else ()
         return replace(
             self,
-            design=without_rows(self.design, *people),
-            training=self.summary,
+            design=without_rows(self.design, self.people, self.tallies),
+            training=replace(self.summary, leaves=[]),
+            people=None,
+            tallies=None,
             predictors=None,
             coverage=self.coverage and self.coverage.without_rows(),
             inherited=[finding.without_rows() for finding in self.inherited],

@@ -6,7 +6,8 @@ With U⁺ = max(upper, 0) and L⁻ = max(-lower, 0), a decision d of 0 or 1 has 
 
 So the rule of least maximum regret in a class maximizes  Σ_i weights_i d(x_i) scores_i,  where
 scores = U⁺ - L⁻ (Cui and Han, Lemma 4.1). That is a classification of the scores' signs, in
-which an error costs weights * |scores|.
+which an error costs weights * |scores|. Among several arms, an arm's score is the control's
+maximum regret less its own.
 """
 
 from collections.abc import Mapping
@@ -16,23 +17,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qotereg.checks.fit_findings import all_findings
 from qotereg.common.arguments import check_count, choose, folded, is_number
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import heard_while_reading
 from qotereg.data.design import Design
 from qotereg.data.sides import outcome_columns, read_rule_design
-from qotereg.data.splits import Feature, feature_matrix, split_features
+from qotereg.data.splits import Feature, split_features
 from qotereg.data.study import Study
-from qotereg.fit.estimands import Population
-from qotereg.fit.fit import Fit
-from qotereg.fit.fit_findings import all_findings
-from qotereg.fit.provenance import Provenance
+from qotereg.fit.arms.fit import AnyFit
+from qotereg.fit.population import Population
 from qotereg.fit.reach import ranges_of
 from qotereg.marginals.protocol import Sample
+from qotereg.policy.arm_trees import ArmSearch
 from qotereg.policy.owl import learn_function
-from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import MAX_BINS, MAX_DEPTH, Node, learn_tree
-from qotereg.rules.learned import LearnedRule, RuleSettings, TrainingRows
+from qotereg.rules.learned import LearnedRule, RuleModel, RuleSettings, TrainingRows
 from qotereg.rules.origin import Origin
 
 # The settings that each kind of rule takes.
@@ -85,29 +85,27 @@ def train(
 
     Every row must have bounds. ``sizes`` are how many people each row adds to a tree's leaf.
     """
-    interval, weights = population.stakes, population.weights
-    if np.isinf([interval.lower, interval.upper]).any():
+    stakes, weights = population.stakes, population.weights
+    if np.isinf([stakes.lower, stakes.upper]).any():
         raise ValueError(
             "Some bounds are infinite, so rules cannot be ranked by their regret. State "
             "outcome_range=, or assume more."
         )
-    scores = untied(interval.score, interval.leaning, weights, settings.kind)
+    shape = sizes, settings.depth, settings.min_leaf
+    if len(stakes.lower) > 2:
+        scores = stakes.regrets[0] - stakes.regrets
+        scores[1:] = _untied(scores[1:], stakes.leaning[1:], weights, "tree")
+        return learn_tree(inputs, (weights * scores).T, *shape, search=ArmSearch)
+    scores = _untied(stakes.of_arm(1).score, stakes.leaning[1], weights, settings.kind)
     if not (inputs.shape[1] and scores.min() < 0 < scores.max()):
         return Node(treat=bool(weights @ scores > 0))
     if settings.kind == "tree":
-        return learn_tree(
-            inputs,
-            weights * scores,
-            sizes,
-            settings.depth,
-            settings.min_leaf,
-            settings.bins,
-        )
+        return learn_tree(inputs, weights * scores, *shape, settings.bins)
     given = settings.penalty, settings.bandwidth, settings.seed
     return learn_function(inputs, scores, weights, settings.kind == "rbf", *given)
 
 
-def untied(scores: Floats, leaning: Floats, weights: Floats, kind: str) -> Floats:
+def _untied(scores: Floats, leaning: Floats, weights: Floats, kind: str) -> Floats:
     """Return the scores, with a small multiple of its leaning in place of each zero.
 
     A row that leans neither way is not to be treated.
@@ -157,32 +155,42 @@ def pretreatment_design(
     )
 
 
-def learn_rule(
-    fit: Fit, formula: str, settings: RuleSettings, variables: Mapping[str, object]
+def untrained_rule(
+    fit: AnyFit, formula: str, settings: RuleSettings, variables: Mapping[str, object]
 ) -> LearnedRule:
-    """Return the rule on the formula's terms that `train` finds for a fit's rows.
+    """Return a rule on the formula's terms that has yet to be `trained`.
 
-    It uses the rows that have bounds and some weight.
+    It has the fit's rows that have bounds and some weight.
     """
-    study, valid = fit.study, fit.population.counted
-    if not valid.any():
+    if fit.labels and (settings.kind != "tree" or settings.bins):
+        raise ValueError(
+            "With several arms, a rule must have kind='tree', and no bins=."
+        )
+    if not fit.population.counted.any():
         raise ValueError("No row has bounds, so there is nothing to learn a rule from.")
-    rows = np.arange(len(study.y))[fit.positions][valid]
     with heard_while_reading() as heard:
-        design = pretreatment_design(study, formula, variables, rows)
-    is_tree = settings.kind == "tree"
-    features, ungrouped = (
-        split_features(design) if is_tree else (column_features(design), [])
-    )
-    inputs = feature_matrix(features, design.full_matrix)
-    sizes = leaf_sizes(fit.sample)[fit.positions][valid]
-    model = train(settings, inputs, fit.population.take(valid), sizes)
-    rule = rule_of(fit, design, settings, features, ungrouped, model)
+        design = pretreatment_design(fit.study, formula, variables, _counted_rows(fit))
+    rule = rule_of(fit, design, settings)
     own = [finding for finding in heard if finding not in rule.inherited]
     return replace(rule, inherited=own + rule.inherited)
 
 
-def column_features(design: Design) -> list[Feature]:
+def trained(rule: LearnedRule, fit: AnyFit, settings: RuleSettings) -> LearnedRule:
+    """Return the rule with the model that `train` finds under these settings."""
+    model = train(settings, rule.inputs, rule.rows.population, training_sizes(fit))
+    return replace(rule, settings=settings, model=model)
+
+
+def training_sizes(fit: AnyFit) -> Floats:
+    """Return the `leaf_sizes` of the rows that a rule is learned from."""
+    return leaf_sizes(fit.treatments[0].sample)[_counted_rows(fit)]
+
+
+def _counted_rows(fit: AnyFit) -> Ints:
+    return np.arange(len(fit.study.y))[fit.positions][fit.population.counted]
+
+
+def _column_features(design: Design) -> list[Feature]:
     """Return a feature for each column that varies and is not redundant."""
     varies = np.ptp(design.full_matrix, axis=0) > 0
     return [
@@ -192,77 +200,39 @@ def column_features(design: Design) -> list[Feature]:
     ]
 
 
-def rule_of(
-    fit: Fit,
-    design: Design,
-    settings: RuleSettings,
-    features: list[Feature],
-    ungrouped: list[str],
-    model: RuleModel,
-) -> LearnedRule:
-    """Return a model as a `LearnedRule`, with the fit's rows, findings and provenance.
+def rule_of(fit: AnyFit, design: Design, settings: RuleSettings) -> LearnedRule:
+    """Return a rule that treats no one, with the fit's rows, findings and provenance.
 
     ``design`` must have just the fit's rows that have bounds and some weight, in their order.
     """
-    valid = fit.population.counted
-    index = fit.study.frame.index[fit.positions][valid]
-    population = fit.population.take(valid)
-    interval, shares = population.interval, population.group_shares
-    people = whose_rows(fit.sample)
-    rows = TrainingRows(
-        index,
-        interval.lower,
-        interval.upper,
-        interval.leaning,
-        population.weights,
-        shares,
-        None if people is None else people[fit.positions][valid],
-        fit.study.weights[fit.positions][valid] if fit.study.frequency else None,
+    is_tree, study, rows = settings.kind == "tree", fit.study, _counted_rows(fit)
+    features, ungrouped = (
+        split_features(design) if is_tree else (_column_features(design), [])
     )
+    people = _whose_rows(fit.treatments[0].sample)
     return LearnedRule(
         design,
         settings,
         features,
         ungrouped,
-        model,
+        Node(),
         fit.provenance,
-        rows,
+        TrainingRows(
+            study.frame.index[rows], fit.population.take(fit.population.counted)
+        ),
         inherited=all_findings(fit),
         coverage=fit.coverage,
         origin=Origin.of(fit),
-        ranges=ranges_of(fit.study.design) | ranges_of(design),
+        ranges=ranges_of(study.design) | ranges_of(design),
+        labels=fit.labels,
+        people=None if people is None else people[rows],
+        tallies=study.weights[rows] if study.frequency else None,
+        fit=fit,
     )
 
 
-def whose_rows(sample: Sample) -> Ints | None:
+def _whose_rows(sample: Sample) -> Ints | None:
     """Return whose row each is: by the panel's units, or by clusters if they could be people."""
     if sample.units is not None or sample.clusters is None:
         return sample.units
     return sample.clusters if sample.clusters.max() + 1 >= _MANY_CLUSTERS else None
-
-
-def comes_from(fit: Fit, rule: LearnedRule) -> bool:
-    """Tell whether a rule was learned from this fit's rows and bounds.
-
-    It carries their checksums. A rule from an earlier release has none, and another machine may
-    round the bounds otherwise, so then its scores are compared with those that it gets here.
-    """
-    if rule.origin == Origin.of(fit):
-        return True
-    valid = fit.population.counted
-    inputs, complete = rule.inputs_for(fit.study.frame.iloc[np.flatnonzero(valid)])
-    if not (valid.any() and complete.all()):
-        return False
-    here = rule.summary_on(inputs, fit.population.take(valid))
-    return np.allclose(here.numbers(), rule.summary.numbers(), rtol=1e-7, atol=0)
-
-
-def covers_sample(fit: Fit, rule: LearnedRule) -> bool:
-    """Tell whether a rule's own fit described the very people that this one does."""
-    if rule.coverage is None or not isinstance(rule.source, Provenance):
-        return True
-    if rule.origin is None:
-        return comes_from(fit, rule)
-    is_same_model = rule.source.problem.selection == fit.problem.selection
-    is_same_people = is_same_model or not rule.source.problem.selection.describes_only
-    return is_same_people and rule.origin.rows == Origin.of(fit).rows

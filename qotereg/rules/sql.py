@@ -1,33 +1,24 @@
 """A learned rule as one SQL expression, which decides as `LearnedRule.decide` does."""
 
+from qotereg.data.frames import Label
 from qotereg.data.rowless import RowlessDesign
-from qotereg.data.splits import Feature, feature_matrix
+from qotereg.data.splits import Feature
 from qotereg.data.sql.linear import products, standardized
 from qotereg.data.sql.matrix import MatrixSQL
-from qotereg.data.sql.syntax import literal
+from qotereg.data.sql.syntax import literal, string
 from qotereg.data.sql.trial import check_on_rows
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
-from qotereg.rules.arms import ArmsTree
 from qotereg.rules.coverage_sql import uncovered_in_sql
 from qotereg.rules.learned import LearnedRule
 
 
 def rule_sql(rule: LearnedRule) -> str:
-    """Return a CASE that is NULL in a row that has no decision, and else the decision."""
-    return model_sql(rule, _tree_or_linear(rule), rule.shown_coverage is not None)
+    """Return a CASE that is NULL in a row that has no decision, and else the decision.
 
-
-def model_sql(
-    rule: LearnedRule | ArmsTree,
-    model: Node | DecisionFunction,
-    is_strict: bool = False,
-) -> str:
-    """Return a model's CASE, once it has been tried on the design's rows.
-
-    If ``is_strict``, a row is NULL unless it is shown to be covered.
+    It is first tried on the rule's own rows, if it has them.
     """
-    design, features = rule.design, rule.features
+    design, features, model = rule.design, rule.features, _tree_or_linear(rule)
     matrix = MatrixSQL(design)
     failures = [*matrix.failures, *matrix.beyond(rule.ranges)]
     lines = [f"WHEN {failure} THEN NULL" for failure in failures]
@@ -36,12 +27,22 @@ def model_sql(
     else:
         lines += _linear_lines(model, features, matrix)
     if not isinstance(design, RowlessDesign):
-        decisions = model.decide(feature_matrix(features, design.full_matrix))
-        check_on_rows(_expression(lines), design.frame, decisions)
+        check_on_rows(_expression(lines), design.frame, model.decide(rule.inputs))
     if rule.coverage is not None:
+        is_strict = rule.shown_coverage is not None
         failures = uncovered_in_sql(rule.coverage, list(design.frame), is_strict)
         lines[:0] = [f"WHEN {failure} THEN NULL" for failure in failures]
-    return _expression(lines)
+    return _labelled(_expression(lines), rule.labels or [0, 1])
+
+
+def _labelled(number: str, labels: list[Label]) -> str:
+    """Return an expression for an arm's label, from one for its number."""
+    if labels == list(range(len(labels))):
+        return number
+    is_text = any(isinstance(label, str) for label in labels)
+    values = (string(str(one)) if is_text else literal(float(one)) for one in labels)
+    whens = [f"  WHEN {k} THEN {value}" for k, value in enumerate(values)]
+    return "\n".join([f"CASE ({number})", *whens, "END"])
 
 
 def _expression(lines: list[str]) -> str:
@@ -57,7 +58,7 @@ def _tree_or_linear(rule: LearnedRule) -> Node | DecisionFunction:
         raise ValueError(
             "This certified rule ranks people by a fitted index of harm, which cannot be "
             "written in SQL. Apply it with predict(). Or learn a tree or a linear rule, and "
-            "audit it with cross_fit().evaluate(rule)."
+            "audit it with evaluate(rule)."
         )
     if model.centres is not None:
         raise ValueError(

@@ -228,8 +228,7 @@ class Selection(ABC):
         raise ValueError(
             f"{method} needs treatment that is as good as random given what was recorded, "
             f"compliers or a panel, and not selection={self.name!r}. Use bootstrap() for "
-            "intervals on the bounds. Its interval for the share harmed is not valid, as noise in "
-            "the marginals looks like harm: do not report that share."
+            "intervals on the bounds."
         )
 
     def effect_columns(self, **effects: tuple[Floats, Floats]) -> dict[str, Floats]:

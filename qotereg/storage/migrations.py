@@ -319,6 +319,89 @@ def _leaning(bounds: Record, treats: bool) -> Record:
     return Record(bounds.kind, bounds.fields | {"leaning": leaning})
 
 
+def _from_version_6(record: Record) -> Record:
+    """Version 6 had a rule of its own for several arms, and the other's parts were for two."""
+    old = dict(record.fields)
+    match record.kind:
+        case "harm_index":
+            old["indices"] = [old.pop("index")]
+        case "rule_settings":
+            old["chosen"] = ()
+        case "arm_node":
+            return Record("tree_node", old)
+        case "leaf":
+            old["weight"] = old["rows"]
+        case "training_summary":
+            old |= {"rules": old.pop("scores").fields["rules"], "leaves": []}
+        case "learned_rule" if old["training"].kind == "training_rows":
+            rows = old["training"].fields
+            box = {
+                name: np.array([0 * rows[name], rows[name]])
+                for name in ("lower", "upper", "leaning")
+            }
+            parts = {
+                "box": Record("box", box),
+                "weights": rows["weights"],
+                "group_shares": rows["group_shares"][None],
+            }
+            old["training"] = Record(
+                "training_rows",
+                {"index": rows["index"], "population": Record("population", parts)},
+            )
+            old |= {name: rows[name] for name in ("people", "tallies") if name in rows}
+        case "arms_tree":
+            return _as_learned_rule(old)
+    return Record(record.kind, old)
+
+
+def _as_learned_rule(tree: dict[str, Any]) -> Record:
+    """Return version 6's tree of several arms. Each arm's findings had a source of their own."""
+    (whole, *each), labels = [one.fields for one in tree["inherited"]], tree["labels"]
+    findings, first = list(whole["findings"]), each[0]["source"].fields
+    names = first["names"].fields["arms"][0], "any treatment"
+    for label, own in zip(labels[1:], each, strict=True):
+        mark = {
+            "of_arm": label,
+            "arms": list(own["source"].fields["names"].fields["arms"]),
+        }
+        findings += [
+            Record("finding", f.fields | {"values": f.fields["values"] | mark})
+            for f in own["findings"]
+        ]
+    has_cost = any(own["source"].fields["cost"] for own in each)
+    source = first | {
+        "names": Record("names", first["names"].fields | {"arms": names}),
+        "cost_name": "" if has_cost else None,
+        "cost": float(has_cost),
+        "nobs": whole["source"].fields["nobs"],
+        "propensity": None if first["propensity"] is None else "",
+    }
+    rules, leaves, origins = (
+        tree.pop("performance"),
+        tree.pop("leaves"),
+        tree.pop("origins"),
+    )
+    training = {
+        "nobs": source["nobs"],
+        "rules": rules,
+        "input_sizes": np.empty(0),
+        "share_treated_indifferent": 0.0,
+        "is_constant": len(leaves) == 1,
+        "is_unconstrained": rules["learned"] == rules["deterministic"],
+        "leaves": leaves,
+    }
+    bounds = "".join(origin.fields["bounds"] for origin in origins)
+    added = {
+        "source": Record("provenance", source),
+        "training": Record("training_summary", training),
+        "certificate": None,
+        "inherited": findings,
+        "origin": Record("origin", origins[0].fields | {"bounds": bounds}),
+    }
+    given = {name: part for name, part in tree.items() if part is not None}
+    return Record("learned_rule", given | added)
+
+
 # _STEPS[v - 1] leads from version v to version v + 1.
 _STEPS = (
     _from_version_1,
@@ -326,4 +409,5 @@ _STEPS = (
     _from_version_3,
     _from_version_4,
     _from_version_5,
+    _from_version_6,
 )

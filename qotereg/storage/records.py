@@ -33,10 +33,10 @@ from qotereg.fit.coverage import (
     UntrimmedByLogit,
 )
 from qotereg.fit.effects import Effects, Estimates
-from qotereg.fit.estimands import Scores
 from qotereg.fit.fit import Fit
 from qotereg.fit.options import PROBLEM_OPTIONS, Options
 from qotereg.fit.overlap import LeftOut
+from qotereg.fit.population import Population
 from qotereg.fit.problem import Problem
 from qotereg.fit.provenance import Caption, Provenance
 from qotereg.marginals.auto.basis import Additive, Basis, Spline
@@ -58,12 +58,12 @@ from qotereg.marginals.linear_quantiles import LinearQuantiles
 from qotereg.marginals.protocol import BothArms, Names
 from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
 from qotereg.marginals.regression import Precision
-from qotereg.policy.arm_trees import ArmNode
+from qotereg.policy.arms import Box
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
-from qotereg.rules.arms import ArmFindings, ArmsTree, Leaf
 from qotereg.rules.certificate import Certificate, Claim, HarmIndex
 from qotereg.rules.learned import (
+    Leaf,
     LearnedRule,
     RuleSettings,
     TrainingRows,
@@ -174,15 +174,13 @@ _CLASSES: dict[str, type] = {
     "caption": Caption,
     "training_rows": TrainingRows,
     "training_summary": TrainingSummary,
-    "scores": Scores,
     "arms_fit": ArmsFit,
     "arms_study": ArmsStudy,
     "arm": Arm,
     "arm_fit": ArmFit,
-    "arms_tree": ArmsTree,
-    "arm_node": ArmNode,
     "leaf": Leaf,
-    "arm_findings": ArmFindings,
+    "population": Population,
+    "box": Box,
 }
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 

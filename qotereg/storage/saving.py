@@ -18,7 +18,7 @@ from qotereg.data.splits import feature_matrix
 from qotereg.fit.arms.fit import ArmsFit
 from qotereg.fit.fit import Fit
 from qotereg.fit.provenance import Provenance
-from qotereg.rules.arms import ArmsTree
+from qotereg.policy.tree import Node
 from qotereg.rules.learned import LearnedRule, TrainingRows
 from qotereg.storage import archive, schema
 from qotereg.storage.formulas import UntrustedError
@@ -31,7 +31,7 @@ from qotereg.storage.values import from_json, to_json
 # for a solver's error, yet too little for a different welfare function.
 _WELFARE_RTOL = 1e-5
 
-Content = Fit | LearnedRule | ArmsFit | ArmsTree
+Content = Fit | LearnedRule | ArmsFit
 
 
 class _ActionNeededError(ValueError):
@@ -122,8 +122,6 @@ def _verify(content: Content, uses_own_code: bool) -> None:
     """Check that the parts belong together, by their sizes and then by using them."""
     if isinstance(content, ArmsFit):
         return _verify_arms(content, uses_own_code)
-    if isinstance(content, ArmsTree):
-        return _verify_tree(content)
     if isinstance(content, Fit):
         study, design = content.study, content.study.design
         sizes = {
@@ -138,7 +136,7 @@ def _verify(content: Content, uses_own_code: bool) -> None:
         design, rows = content.design, content.training
         sizes = {len(design.frame)}
         if isinstance(rows, TrainingRows):
-            sizes |= {len(rows.index), len(rows.lower)}
+            sizes |= {len(rows.index), len(rows.population.weights)}
     if len(sizes) > 1:
         raise ValueError("its tables differ in length")
     try:
@@ -213,8 +211,15 @@ def _verify_rule(rule: LearnedRule) -> None:
         rule.source.problem.dependence.describe(rule.source.correlation)
     if rule.coverage is not None:
         rule.coverage.verify()
-    columns = np.zeros((1, len(rule.design.all_names)))
-    rule.model.decide(feature_matrix(rule.features, columns))
+    inputs = feature_matrix(rule.features, np.zeros((1, len(rule.design.all_names))))
+    rule.model.decide(inputs)
+    nodes = [rule.model] if isinstance(rule.model, Node) else []
+    if nodes and len(rule.summary.leaves) not in (0, len(nodes[0].leaves(inputs))):
+        raise ValueError("its leaves and their figures disagree")
+    for node in nodes:
+        nodes += filter(None, (node.low, node.high))
+        if node.treat >= len(rule.labels or (0, 1)):
+            raise ValueError("its leaves and its arms disagree")
 
 
 def _verify_arms(fit: ArmsFit, uses_own_code: bool) -> None:
@@ -225,22 +230,7 @@ def _verify_arms(fit: ArmsFit, uses_own_code: bool) -> None:
         len(fit.gaps),
     } != {len(arms)}:
         raise ValueError("its arms differ in number")
-    for one in fit.of_everyone:
+    for one in fit.treatments:
         _verify(one, uses_own_code)
     for coverage in filter(None, (fit.kept, fit.coverage)):
         coverage.verify()
-
-
-def _verify_tree(tree: ArmsTree) -> None:
-    """Raise unless a tree's design is unchanged, and each leaf has its figures and an arm."""
-    tree.design.verify()
-    if tree.coverage is not None:
-        tree.coverage.verify()
-    inputs = feature_matrix(tree.features, np.zeros((1, len(tree.design.all_names))))
-    nodes = [tree.model]
-    for node in nodes:
-        nodes += filter(None, (node.low, node.high))
-    if len(tree.model.leaves(inputs)) != len(tree.leaves) or not max(
-        node.treat for node in nodes
-    ) < len(tree.labels) == len(tree.inherited):
-        raise ValueError("its leaves and its arms disagree")

@@ -41,9 +41,9 @@ from qotereg.storage.types import (
 )
 
 # Written into each file. `migrations` has a step from every earlier version.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
-ROOT = Of("fit", "learned_rule", "arms_fit", "arms_tree")
+ROOT = Of("fit", "learned_rule", "arms_fit")
 
 _NAME = TEXT | NOTHING
 # A float in [0, 1].
@@ -445,9 +445,7 @@ _FITS: Schema = {
     ),
 }
 
-_STATUSES = ("treat", "withhold", "ambiguous", "indifferent")
 _PERFORMANCE = ("share_treated", "welfare_lower", "welfare_upper", "max_regret")
-_COMPARED = ("learned", "deterministic", "all", "none")
 
 _CONDITION_DESIGNS = ListOf(Of("design", "rowless_design") | NOTHING)
 _RULES: Schema = {
@@ -464,6 +462,11 @@ _RULES: Schema = {
         "coverage": Optional(Of("coverage")),
         "origin": Optional(Of("origin")),
         "ranges": DictOf(TEXT, Pair(NUMBER)),
+        "labels": Optional(ListOf(_SIMPLE_LABEL)),
+        "people": Optional(Array("i", ("R",))),
+        "tallies": Optional(positive("R")),
+        # The rows and the columns of its table from evaluate().
+        "estimates": Optional(floats(7, 6)),
         "extrapolates": FLAG,
     },
     "origin": {"rows": TEXT, "bounds": TEXT},
@@ -513,7 +516,7 @@ _RULES: Schema = {
     "untrimmed_as_stated": {"column": TEXT, "trim": _SHARE},
     "unobservable": {},
     "not_dropped": {"column": TEXT, "is_weight": FLAG},
-    "harm_index": {"index": _PREDICTOR, "cutoff": FINITE},
+    "harm_index": {"indices": ListOf(_PREDICTOR), "cutoff": NUMBER},
     "claim": {
         "max_harm": _SHARE,
         "alpha": _SHARE,
@@ -535,6 +538,7 @@ _RULES: Schema = {
         "bins": COUNT | NOTHING,
         "penalty": POSITIVE | NOTHING,
         "bandwidth": POSITIVE | NOTHING,
+        "chosen": ListOf(one_of("depth", "min_leaf"), container=tuple),
     },
     "split_feature": {
         "name": TEXT,
@@ -543,7 +547,7 @@ _RULES: Schema = {
         "codes": Array("biuf", ("levels", ""), np.isfinite) | NOTHING,
     },
     "tree_node": {
-        "treat": FLAG,
+        "treat": FLAG | COUNT,
         "feature": WHOLE,
         "cut": FINITE,
         "low": Of("tree_node") | NOTHING,
@@ -576,30 +580,24 @@ _RULES: Schema = {
         "frequency": Optional(FLAG),
     },
     "names": {"outcome": TEXT, "arms": Pair(TEXT)},
-    "caption": {"lines": ListOf(Pair(TEXT)), "labels": DictOf(TEXT, TEXT)},
-    "training_rows": {
-        "index": _INDEX,
-        "lower": finite("R"),
-        "upper": finite("R"),
-        "leaning": finite("R"),
+    "training_rows": {"index": _INDEX, "population": Of("population")},
+    "population": {
+        "box": Of("box"),
         "weights": positive("R"),
-        "group_shares": finite("R"),
-        "people": Optional(Array("i", ("R",))),
-        "tallies": Optional(positive("R")),
+        "group_shares": finite("", "R"),
     },
+    "box": dict.fromkeys(("lower", "upper", "leaning"), finite("arms", "R")),
     "training_summary": {
         "nobs": COUNT,
-        "scores": Of("scores"),
-        "input_sizes": finite("F"),
+        "rules": DictOf(TEXT, DictOf(TEXT, FINITE, _PERFORMANCE)),
+        "input_sizes": finite(""),
         "share_treated_indifferent": FINITE,
         "is_constant": FLAG,
         "is_unconstrained": FLAG,
+        "leaves": ListOf(Of("leaf")),
     },
-    "scores": {
-        "mean_bounds": Pair(FINITE),
-        "status_shares": DictOf(TEXT, FINITE, _STATUSES),
-        "rules": DictOf(TEXT, DictOf(TEXT, FINITE, _PERFORMANCE), _COMPARED),
-    },
+    "leaf": {"rows": COUNT, "weight": FINITE, "lower": FINITE, "upper": FINITE},
+    "caption": {"lines": ListOf(Pair(TEXT)), "labels": DictOf(TEXT, TEXT)},
 }
 
 _ARMS: Schema = {
@@ -631,35 +629,6 @@ _ARMS: Schema = {
         "recorded": _FINDINGS,
         "estimates": Of("estimates"),
     },
-    "arms_tree": {
-        **{
-            name: _RULES["learned_rule"][name]
-            for name in (
-                "design",
-                "settings",
-                "features",
-                "ungrouped",
-                "ranges",
-                "extrapolates",
-            )
-        },
-        "model": Of("arm_node"),
-        "labels": ListOf(_SIMPLE_LABEL),
-        "leaves": ListOf(Of("leaf")),
-        "performance": DictOf(TEXT, DictOf(TEXT, FINITE, _PERFORMANCE), _COMPARED[:2]),
-        "inherited": ListOf(Of("arm_findings")),
-        "coverage": Of("coverage") | NOTHING,
-        "origins": ListOf(Of("origin")),
-        "people": Optional(Array("i", ("R",))),
-        "tallies": Optional(positive("R")),
-    },
-    "arm_node": {
-        **_RULES["tree_node"],
-        "treat": COUNT,
-        **dict.fromkeys(("low", "high"), Of("arm_node") | NOTHING),
-    },
-    "leaf": {"rows": COUNT, "lower": FINITE, "upper": FINITE},
-    "arm_findings": {"findings": _FINDINGS, "source": Of("provenance")},
 }
 
 SCHEMA: Schema = {

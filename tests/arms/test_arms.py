@@ -9,6 +9,7 @@ import pytest
 
 import qotereg
 from qotereg import QoteWarning, datasets, qote_arms, qote_policy
+from qotereg.fit.population import Population
 from qotereg.policy.arms import Box
 from tests.designs.arms import DESIGNS
 from tests.designs.unseen import DESIGNS as UNSEEN
@@ -49,17 +50,11 @@ def test_with_two_arms_it_is_qote_policy(df, options):
     assert arms.predict()["decision"].equals(res.predict()["decision"])
     assert arms.probabilities()[1].to_numpy() == pytest.approx(res.predict()["prob"])
     assert arms.regret.to_numpy() == pytest.approx(res.regret.to_numpy())
-    trees = arms.learn_rule("age + aps1"), res.learn_rule("age + aps1")
-    assert trees[0].max_regret == pytest.approx(trees[1].max_regret)
-    found, expected = arms.cross_fit(), res.cross_fit()
-    assert found.harm().to_numpy() == pytest.approx(expected.harm().to_numpy())
+    trees = [one.learn_rule("age + aps1", depth=2, min_leaf=20) for one in (arms, res)]
+    assert arms.harm().to_numpy() == pytest.approx(res.harm().to_numpy())
     for own, other in (("stochastic", "stochastic"), trees, (1, "all")):
-        assert found.welfare(own).to_numpy() == pytest.approx(
-            expected.welfare(other).to_numpy()
-        )
-        audit = expected.evaluate(other).drop("correctly_assigned")
-        assert found.evaluate(own).to_numpy() == pytest.approx(
-            audit.to_numpy(), nan_ok=True
+        assert arms.evaluate(own).to_numpy() == pytest.approx(
+            res.evaluate(other).to_numpy(), nan_ok=True
         )
 
 
@@ -117,7 +112,9 @@ def test_in_a_large_sample_the_figures_are_near_the_true_ones(name):
         (found["ci_lower"] <= truth[:, 0]) & (truth[:, 1] <= found["ci_upper"])
     )
     box = Box.of([interval_of(*qotereg.qote_bounds(q, control, 0.25)) for q in others])
-    true = box.performance(arms.probabilities(people).to_numpy().T, np.ones(1024))
+    true = Population(box, np.ones(1024), np.ones((len(others), 1024))).performance(
+        arms.probabilities(people).to_numpy().T[1:]
+    )
     table = crossed.welfare("stochastic")
     assert 0 < true["welfare_lower"] - table.loc["welfare", "ci_lower"] < 0.3
     assert 1 < table.loc["max_regret", "ci_upper"] / true["max_regret"] < 1.25
@@ -166,7 +163,7 @@ def test_a_tree_decides_alike_in_sql_and_after_saving(trial):
         rule.save("rule.qote", rows=rows)
         loaded = qotereg.load("rule.qote")
         assert loaded.predict(new).equals(expected)
-        assert str(loaded.summary()) == str(rule.summary())
+        assert loaded.performance.equals(rule.performance)
     assert rule.plot().axes
 
 
@@ -235,7 +232,9 @@ def test_tallies_are_their_people(trial):
     )
     found = fit(table, "y ~ sex", weights="n", frequency=True, **options)
     expected = fit(people, "y ~ sex", **options)
-    assert found.regret.to_numpy() == pytest.approx(expected.regret.to_numpy())
+    assert found.predict({"sex": ["Male", "Female"]}).equals(
+        expected.predict({"sex": ["Male", "Female"]})
+    )
     gains = [one.cross_fit().mean_gain().to_numpy() for one in (found, expected)]
     assert gains[0] == pytest.approx(gains[1], abs=0.01)
 

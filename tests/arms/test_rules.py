@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from qotereg.policy.arm_trees import ArmSearch
 from qotereg.policy.arms import Box
 from qotereg.policy.tree import learn_tree
-from tests.helpers import interval_of
+from tests.helpers import interval_of, max_regrets
 
 
 def random_box(seed, treatments, rows=60):
@@ -60,7 +60,7 @@ def test_one_treatment_has_the_binary_rules_even_with_infinite_bounds(leaning):
     assert np.array_equal(box.deterministic(), interval.deterministic())
     mixed = box.stochastic()
     assert mixed[1] == pytest.approx(interval.stochastic())
-    assert box.regret(mixed) == pytest.approx(interval.regret(mixed[1]))
+    assert box.regret(mixed) == pytest.approx(max_regrets(interval, mixed[1]))
 
 
 def test_an_arm_with_no_lower_bound_is_avoided():

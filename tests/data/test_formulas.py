@@ -283,7 +283,7 @@ def test_the_dot_leaves_out_what_other_options_name(data):
     "formula", ["z.fillna(-9) + age", "C(t.dt.year) + poly(aps1, 2)"]
 )
 def test_rules_take_them_too_and_save_without_rows(data, formula):
-    rule = fit(data, tau=0.5).learn_rule(formula)
+    rule = fit(data, tau=0.5).learn_rule(formula, depth=2, min_leaf=1)
     rule.save("rule.qote", rows=False)
     assert rule.predict().nunique() == 2
     assert load("rule.qote").predict(data).equals(rule.predict())

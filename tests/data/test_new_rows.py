@@ -100,7 +100,7 @@ def test_several_arms_have_no_decision_there_either():
             assert predict({"age": [50, 400]}).isna().tolist() == [False, True]
         assert len(heard) == 1
     legend = arms.plot_policy("age", at={"age": [50, 400]}).legends[0]
-    assert "no decision" in legend.get_texts()[0].get_text()
+    assert "no decision" in legend.get_texts()[-1].get_text()
 
 
 def test_a_missing_weight_leaves_a_new_row_out(df):
@@ -108,4 +108,4 @@ def test_a_missing_weight_leaves_a_new_row_out(df):
     res = fit(df, weights="w")
     with pytest.warns(QoteWarning, match="1 rows of newdata"):
         found = res.evaluate("all", df.assign(w=df["w"].mask(df.index == 0)))
-    pd.testing.assert_series_equal(found, res.evaluate("all", df[1:]))
+    pd.testing.assert_frame_equal(found, res.evaluate("all", df[1:]))

@@ -180,7 +180,7 @@ def test_a_constant_outcome_is_indifferent(marginals):
     res = fit(CLEAN.assign(y=0.1), marginals=marginals)
     assert (res.bounds == 0).all(axis=None)
     assert set(res.predict()["status"]) == {"indifferent"}
-    assert "indifferent for everyone" in " ".join(str(res.summary()).split())
+    assert res.findings.loc["indifferent", "values"]["share"] == 1
 
 
 def test_identical_arms_give_no_sign():

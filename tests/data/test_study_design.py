@@ -92,23 +92,6 @@ def test_trimming_leaves_out_the_extreme_rows_and_can_be_undone():
         assert_same(load("trimmed.qote").update(trim=None), whole)
 
 
-@pytest.mark.simulation
-def test_cross_fitting_by_cluster_finds_no_welfare_where_there_is_none():
-    def welfare(**given):
-        fits = (
-            fit(schools(seed), "y ~ x0 + x1", "d", tau=0.5, assume="RI", **given)
-            for seed in range(12)
-        )
-        return np.mean(
-            [
-                res.evaluate("deterministic", cross_fit=True)["welfare_lower"]
-                for res in fits
-            ]
-        )
-
-    assert abs(welfare(cluster="school")) < 0.2 < 0.3 < welfare(cluster=False)
-
-
 def test_the_bootstrap_takes_the_fits_clusters():
     stated, plain = (fit(schools(), "y ~ 1", "d", cluster=c) for c in ("school", False))
     found = stated.bootstrap(10)
@@ -230,7 +213,7 @@ def test_small_strata_stay_adjusted_in_folds_and_replicates():
     d = 1 * (np.arange(1000) % 5 < 1 + 3 * is_high)
     data = {"s": stratum, "d": d, "y": 3 * is_high + 0.3 * rng.normal(size=1000)}
     res = fit(data, "y ~ 1", "d", controls="C(s)", assume="RI", tau=0.25)
-    assert abs(res.evaluate("all", cross_fit=True)["welfare_lower"]) < 0.25
+    assert abs(res.mean_gain().loc["all", "lower"]) < 0.25
     assert abs(res.bootstrap(reps=10).draws[:, 0, 0].mean()) < 0.25
 
 

@@ -10,6 +10,7 @@ from qotereg.weighting.propensity import cross_fitted_propensity
 from qotereg.weighting.stacking import stacked_log_odds
 from qotereg.weighting.trees import by_randomized_trees, by_regression_tree
 from tests.designs import confounded
+from tests.helpers import scorer_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 WRONG = "The estimated propensity score is wrong"
@@ -55,7 +56,7 @@ def test_marginals_that_learn_part_of_a_pattern_do_not_hide_a_wrong_score(design
 
 def test_the_trees_that_show_a_fault_join_the_stack():
     data, scorer = drawn(confounded.corner)[1], fitted(confounded.corner).cross_fit()
-    scorer = scorer._crossed.splits[0]
+    scorer = scorer_of(scorer)
     meets = (data.x0 > -0.3) & (data.x1 > -0.3) & (data.x2 < 0.3)
     first = cross_fitted_propensity(scorer.sample, scorer.fold)
     before, after = (abs((data.d - e) @ meets) for e in (first, scorer.propensity))
@@ -135,7 +136,7 @@ def test_a_wrong_outcome_model_alone_is_not_blamed_on_the_score(design):
 def test_a_stated_score_is_tested_and_left_as_it_is():
     res = fitted(confounded.triple, propensity=0.5)
     with pytest.warns(QoteWarning, match="The stated propensity score is wrong"):
-        assert np.all(res.cross_fit()._crossed.splits[0].propensity == 0.5)
+        assert np.all(scorer_of(res.cross_fit()).propensity == 0.5)
 
 
 def test_a_stated_score_that_misses_a_little_of_many_controls_is_warned_of():
@@ -190,7 +191,7 @@ def test_the_stack_is_a_logit_with_an_offset_where_its_columns_matter():
 def test_in_a_trial_the_stack_hardly_moves_the_score():
     moves = []
     for seed in range(4):
-        scorer = fitted(confounded.trial, seed).cross_fit()._crossed.splits[0]
+        scorer = scorer_of(fitted(confounded.trial, seed))
         moves.append(
             np.std(
                 scorer.propensity - cross_fitted_propensity(scorer.sample, scorer.fold)
@@ -206,10 +207,9 @@ def test_a_curve_in_twenty_confounders_does_not_pass_for_an_effect():
             confounded.twenty_confounders, seed, assume="SI", marginals="quantreg"
         ).cross_fit()
         shown += [share()["ci_lower"].item() > 0 for share in (cf.harm, cf.benefit)]
-        crossed = cf._crossed
+        (split,) = cf._inference.crossed.splits
         after, before = (
-            s[0].predictions.residuals.std()
-            for s in (crossed.splits, crossed.as_fitted)
+            s[0].predictions.residuals.std() for s in (split.of_shares, split.as_fitted)
         )
         assert after < 1.15 < before  # The noise has a standard deviation of 1.
     assert sum(shown) <= 1  # Without recalibration, most samples show one.
@@ -234,9 +234,8 @@ def test_a_certified_rule_keeps_the_warning_when_saved():
 @pytest.mark.parametrize("propensity", [None, 0.5])
 def test_summaries_say_when_they_rest_on_an_estimated_score(propensity):
     res = fitted(confounded.weighted_cluster_trial, propensity=propensity)
-    for summary in (res.summary(), res.cross_fit().summary()):
-        words = " ".join(str(summary).split())
-        assert ("needs the estimated propensity" in words) == (propensity is None)
+    words = " ".join(str(res.summary()).split())
+    assert ("trust the estimated propensity" in words) == (propensity is None)
 
 
 def test_rows_that_repeat_their_covariates_do_not_tell_the_trees_their_arm():

@@ -72,10 +72,9 @@ def test_what_is_learned_again_gains_nothing_from_noise(kind):
 def test_decisions_held_fixed_are_named():
     res = fitted(sloped(600))
     cf, allocated = res.cross_fit(), res.allocate(0.3)
-    for evaluate in (cf.evaluate, lambda rule: res.evaluate(rule, cross_fit=True)):
-        assert np.ravel(evaluate(allocated))[0] == pytest.approx(0.3)
-        with pytest.warns(QoteWarning, match="held fixed"):
-            evaluate(1 - allocated)
+    assert np.ravel(cf.evaluate(allocated))[0] == pytest.approx(0.3)
+    with pytest.warns(QoteWarning, match="held fixed"):
+        cf.evaluate(1 - allocated)
     assert not cf.evaluate(res.learn_rule("x")).attrs["held_fixed"]
     with pytest.warns(QoteWarning, match="held fixed"):
         cf.evaluate(fitted(sloped(600, seed=1)).learn_rule("x"))
@@ -120,7 +119,9 @@ def test_it_treats_no_one_and_says_why():
 def test_a_learned_rule_is_certified_by_treating_fewer(kind):
     data = sloped()
     res = fitted(data, tau=0.5)
-    learned = res.learn_rule("x", kind)
+    learned = res.learn_rule(
+        "x", kind, **{"depth": 2, "min_leaf": 1} if kind == "tree" else {}
+    )
     loose, tight = (res.certify_rule(cap, rule=learned) for cap in (0.6, 0.25))
     assert loose.kind == kind
     assert loose.certificate["certified"]
@@ -157,7 +158,8 @@ def test_it_prints_plots_is_audited_and_saves_without_anyones_values(tmp_path):
         rule.save(tmp_path / "rule.qote", rows=rows)
         loaded = qotereg.load(tmp_path / "rule.qote")
         pd.testing.assert_series_equal(loaded.predict(data), rule.predict())
-        assert loaded.summary().as_text() == rule.summary().as_text()
+        assert loaded.certificate.equals(rule.certificate)
+        assert loaded.performance.equals(rule.performance)
     with zipfile.ZipFile(tmp_path / "rule.qote") as file:
         arrays = [
             np.load(BytesIO(file.read(n)))
@@ -165,7 +167,7 @@ def test_it_prints_plots_is_audited_and_saves_without_anyones_values(tmp_path):
             if n.endswith(".npy")
         ]
         assert json.loads(file.read("manifest.json"))["version"] >= 3
-    index = rule._learned.model.index
+    (index,) = rule._learned.model.indices
     basis = getattr(index, "start", index).basis
     knots = (
         basis.splines[0].knots * basis.spread[basis.splines[0].column]
@@ -210,6 +212,7 @@ def test_a_rule_on_a_confounder_outside_the_formula_is_doubted():
     assert any("share treated is far from" in str(one.message) for one in heard)
 
 
+@pytest.mark.filterwarnings("ignore:Limits on welfare")
 def test_no_events_do_not_give_a_gain_of_exactly_zero():
     data = shifted(1000).assign(y=lambda t: 1 * ((t.g == 0) & (t.x > 0)))
     gain = (

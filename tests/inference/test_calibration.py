@@ -24,7 +24,12 @@ def step(x):
 
 
 def scorer_of(data, **options):
-    return fit(data, "y ~ x", "d", grid=40, **options).cross_fit()._crossed.splits[0]
+    return (
+        fit(data, "y ~ x", "d", grid=40, **options)
+        .cross_fit()
+        ._inference.crossed.splits[0]
+        .of_shares[0]
+    )
 
 
 @pytest.mark.parametrize(("sign", "better"), [(1, "higher"), (-1, "lower")])

@@ -13,7 +13,7 @@ from qotereg import QoteWarning
 from qotereg.common.atoms import Atoms
 from qotereg.inference.cross_fit.smoothing import smoothed
 from tests.designs.truths import TUNED
-from tests.helpers import FORMULA, FixedGrids, fit, levels, miss_rates
+from tests.helpers import FORMULA, fit, fitted_rules, levels, miss_rates
 
 COLUMNS = ["lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper"]
 quiet = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
@@ -289,7 +289,7 @@ def test_repeats_steady_the_estimate():
 )
 def test_other_assumptions_get_what_they_imply(df, options, scored):
     cf = fit(df, "y ~ sex", **options).cross_fit()
-    assert cf.assume == scored
+    assert cf.harm().attrs["assume"] == scored
     assert options["assume"] in cf.harm().columns.name
     assert np.array_equal(
         cf.harm(), fit(df, "y ~ sex", assume=scored).cross_fit().harm()
@@ -382,17 +382,13 @@ def words(summary):
     return " ".join(summary.as_text().split())
 
 
-def test_the_summary_ends_with_the_cross_fitted_table_and_owns_up(monkeypatch):
-    truth = TUNED["const"]
-    res = fit(truth.sample(1), truth.formula, "d", grid=50)
+def test_one_cross_fit_serves_every_figure(monkeypatch, df):
+    res = fit(df)
     summary = res.summary()
-    assert "cross-fitting cannot show that anyone is" in words(summary)
-    assert "an estimated 75% or more of such people gain" in words(summary)
-    shown = [f"{share:.1%}" for share in res.cross_fit().harm().iloc[0, [0, 1, 4, 5]]]
-    assert summary.blocks[-1].rows[0] == ["all", "1,000", "SI", *shown]
-    assert summary.blocks[-1].rows[1][2] == "none"
     monkeypatch.delattr("qotereg.inference.cross_fit.refit.Refit.of")
     assert res.summary().as_text() == summary.as_text()
+    assert res.evaluate(res.learn_rule("aps1")).notna().all(axis=None)
+    assert res.quantile().notna().all(axis=None)
     assert "cross-fitted" not in words(res.update(tau=0.3).summary(inference=False))
 
 
@@ -402,28 +398,42 @@ def test_a_sound_fit_is_not_contradicted():
     )
 
 
-@quiet
-def test_a_summary_without_the_table_says_how_to_get_it(df):
-    grids = FixedGrids(np.arange(20.0), np.arange(20.0))
-    for res, remedy in [
-        (
-            fit(df, selection="SD(i)", outcome_range=(0, 99)),
-            "no valid interval for the share harmed",
-        ),
-        (fit(df, rows=[0]), "call cross_fit().harm()"),
-        (fit(df, marginals=grids), "call cross_fit().summary()"),
-        (fit(qotereg.datasets.simulate(51_000), "y ~ sex"), "cross_fit(n_jobs=-1)"),
+def test_figures_without_scores_are_headed_plug_in_and_no_others_are(df):
+    for res, cause in [
+        (fit(df, selection="SD(i)", outcome_range=(0, 99)), "selection"),
+        (fit(df, rows=range(50)), "rows"),
     ]:
-        assert remedy in words(res.summary())
+        assert res.findings.loc["plug_in", "values"]["cause"] == cause
+        for table in (res.harm(), res.mean_gain(), res.evaluate()):
+            assert table.columns.name.startswith("plug-in")
+            assert table["ci_upper"].isna().all()
+        assert res.harm().iloc[0, :2].tolist() == pytest.approx(
+            res.harm_bounds().mean().tolist()
+        )
+        assert res.rules.to_numpy() == pytest.approx(fitted_rules(res).to_numpy())
+        assert "plug-in" in words(res.summary())
+    res = fit(df)
+    for shown in (
+        res.summary(full=True),
+        res.learn_rule("aps1").summary(),
+        qotereg.compare(res),
+        res.rules,
+    ):
+        assert "plug-in" not in words(shown).lower()
 
 
 @quiet
 def test_its_own_summary_and_plot_show_no_assumption_too(res):
     cf = res.cross_fit()
     summary = cf.summary(by="sex", alpha=0.1)
-    assert [row[2] for row in summary.blocks[1].rows] == ["SI", "none"] * 3
-    assert summary.blocks[1].rows[2][6] == f"{cf.harm('sex', 0.1).iloc[0, 5]:.1%}"
-    assert "bounds: no assumption" in [
+    for assume, cell in zip(
+        ("SI", "none"), summary.as_frames()[-2].loc["Male"], strict=True
+    ):
+        assert (
+            cell["ci_upper"]
+            == cf.harm("sex", 0.1, assume=assume).loc["Male", "ci_upper"]
+        )
+    assert "bounds: assume none" in [
         text.get_text() for text in cf.plot().legends[0].texts
     ]
 

@@ -76,10 +76,8 @@ def test_what_has_no_scores_is_refused_by_name():
             ValueError, match="cannot be the treatment or the instrument"
         ):
             cf.harm(by=column)
-    with pytest.raises(
-        ValueError, match="no cross-fitted limits under selection='compliers'"
-    ):
-        cf.welfare()
+    assert cf.evaluate()["ci_upper"].isna().tolist() == [False] * 5 + [True] * 2
+    assert "welfare and regret are plug-in" in cf.welfare().columns.name
     with pytest.raises(ValueError, match=r"regress\(\) takes treatment"):
         cf.regress("x", of="mean")
 
@@ -145,7 +143,7 @@ def test_a_certified_rule_estimates_its_harm_and_treats_new_people(design, size)
 def test_the_summary_has_the_shares_and_says_whose_they_are():
     res = fitted(nonrandom.compliers, 1000)[1]
     words = " ".join(str(res.summary()).split())
-    assert "Share harmed: [" in words
+    assert "Share harmed" in words
     assert "propensity score of the instrument" in words
     assert res.cross_fit().harm().columns.name == "assume SI; compliers only"
 

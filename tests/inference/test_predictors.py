@@ -7,7 +7,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from qotereg import QoteWarning, compare, load
-from tests.helpers import fit
+from tests.helpers import fit, scorer_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 
@@ -51,7 +51,9 @@ def test_the_policy_its_statuses_and_its_welfare_do_not_change():
     res = fitted(study(1000), assume="SI", tau=0.5)
     plain, wide = res.cross_fit(), res.cross_fit(predictors="w + g")
     pd.testing.assert_frame_equal(wide.welfare(), plain.welfare())
-    pd.testing.assert_series_equal(*(cf.regress("x").params for cf in (wide, plain)))
+    pd.testing.assert_series_equal(
+        *(cf.regress("x", of="lower").params for cf in (wide, plain))
+    )
     assert wide.harm(by="status").index.equals(plain.harm(by="status").index)
     treated = [cf.evaluate().loc["share_treated", "lower"] for cf in (wide, plain)]
     assert treated[0] == treated[1]
@@ -60,10 +62,10 @@ def test_the_policy_its_statuses_and_its_welfare_do_not_change():
 def test_every_view_says_what_is_now_assumed():
     res = fitted(study(1000), assume="SI")
     cf = res.cross_fit(predictors="w")
-    assert "same covariates and the same predictors" in words(cf.summary())
+    assert "given also w, among whom SI is then assumed" in words(cf.summary())
     for frame in (cf.harm(), cf.quantile(), cf.evaluate()):
         assert frame.columns.name == "assume SI, given also w"
-    assert "given also w" in words(compare([cf, res]))
+    assert compare([cf, res]).as_frames()[0].loc["Predictors"].iloc[0] == "w"
     assert "given the covariates and the predictors" in words(
         res.certify_rule(0.5, predictors="w")
     )
@@ -88,7 +90,7 @@ def test_a_rare_level_costs_no_one_their_bounds():
     data = study(1000)
     data.loc[data.index[data.d == 1][:30], "g"] = "only treated"
     cf = fitted(data).cross_fit(predictors="w + g")
-    assert cf._crossed.splits[0].predictions.reached.all()
+    assert scorer_of(cf).predictions.reached.all()
 
 
 def test_a_confounder_that_the_fit_lacks_is_named():
@@ -148,6 +150,7 @@ def test_a_certificate_is_voided_by_a_predictor_that_treatment_changed():
 
 def test_predictors_are_not_matched_to_rows_in_another_order():
     data = study(600)
-    rule = fitted(data).certify_rule(0.5, predictors="w")
+    rule = fitted(data).certify_rule(0.42, predictors="w")
+    assert not rule.is_constant
     with pytest.raises(ValueError, match="in another order"):
         fitted(data.sort_values("x")).cross_fit().evaluate(rule)

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 from qotereg import compare, qote_policy
-from qotereg.inference.cross_fit import summary_folds
+from qotereg.inference import figures
 from qotereg.inference.cross_fit.audit import Audit
 from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.folds import by_outcome
@@ -23,7 +23,11 @@ RARE = Truth(normal(lambda x: 1 + x[0]), lambda x: expit(x[0] / 2 - 4), columns=
 @pytest.fixture
 def thousand(monkeypatch):
     """Make summaries on a grid of 20 cross-fit 1,000 rows at most."""
-    monkeypatch.setattr(summary_folds, "_MOST_VALUES", 20_000)
+    monkeypatch.setattr(figures, "_MOST_VALUES", 20_000)
+
+
+def rows_drawn(res):
+    return res._inference.crossed.subjects.subsample_rows
 
 
 def text_of(summary):
@@ -71,17 +75,17 @@ def test_one_seed_does_not_bias_every_study_alike():
 def test_the_rows_order_does_not_change_the_figures(thousand):
     data = RARE.sample(1, 5000)
     first, second = (
-        fit(rows, RARE.formula, "d", assume="none")._harm_overview
+        fit(rows, RARE.formula, "d", assume="none").mean_gain()
         for rows in (data, data.sample(frac=1, random_state=0))
     )
-    np.testing.assert_allclose(first.mean_gain, second.mean_gain, atol=1e-6)
+    np.testing.assert_allclose(first, second, atol=1e-6)
 
 
 def test_a_rare_arm_loses_little_precision(thousand):
     res = fit(RARE.sample(2, 20_000), RARE.formula, "d", assume="none")
-    gain, _, low, high = res._harm_overview.mean_gain
+    gain, *_, low, high = res.mean_gain().iloc[0]
     whole = res.cross_fit().evaluate("all").loc["mean_gain"]
-    assert res._harm_overview.subsample_rows == 1000
+    assert rows_drawn(res) == 1000
     assert low < 1 < high
     assert abs(gain - whole["lower"]) < (high - low) / 2
     # A simple random 1,000 would hold 20 of the 400 treated, and be over four times as wide.
@@ -91,29 +95,28 @@ def test_a_rare_arm_loses_little_precision(thousand):
 def test_a_rare_arm_keeps_its_limits_on_harm(thousand):
     truth = Truth(normal(lambda x: 2 * x[0]), lambda x: 0.01, columns=2)
     res = fit(truth.sample(0, 30_000), "y ~ x0", "d", assume="none", propensity=0.01)
-    drawn, whole = res._harm_overview.harmed, res.cross_fit().harm().iloc[0]
+    drawn, whole = res.harm().iloc[0].to_numpy(), res.cross_fit().harm().iloc[0]
     np.testing.assert_allclose(drawn[-2:], whole.iloc[-2:], atol=0.05)
 
 
-def test_a_leaf_keeps_its_size_and_a_certificate_is_not_redone(thousand):
+def test_a_leaf_keeps_its_size_and_a_certificate_is_audited_on_every_row(thousand):
     res = fit(
         Truth(normal(lambda x: 3 * x[0]), columns=2).sample(0, 8000), "y ~ x0", "d"
     )
     tree = res.learn_rule("x0", depth=1, min_leaf=1000)
-    crossed = summary_folds.summary_folds(res._fit)
+    crossed = res._inference.crossed
     assert crossed.subjects.leaf_sizes.sum() == pytest.approx(8000, rel=0.01)
-    decided = Audit.of(crossed, tree._learned).decided[0]
+    decided = Audit.of(crossed, tree._learned).decisions[0].held_out[0]
     assert np.mean(decided == tree.predict().to_numpy()[crossed.subjects.source]) > 0.95
-    text = text_of(compare([res, res.certify_rule(0.25)]))
-    assert "A subsample would certify fewer" in text
+    assert "random" not in res.evaluate(res.certify_rule(0.25)).columns.name
 
 
 def test_the_summary_and_a_comparison_say_so(thousand):
     data = Truth(normal(lambda x: x[0]), columns=2).sample(0, 3000)
     res = fit(data, "y ~ x0 + x1", "d")
-    assert "Cross-fitted on a random 1,000 rows" in text_of(res.summary())
+    assert "cross-fitted on a random 1,000 rows" in text_of(res.summary())
     for item in (res, res.learn_rule("x0", kind="tree")):
-        assert "from a random 1,000 rows" in text_of(compare([item]))
+        assert "Rows cross-fitted: 1,000" in text_of(compare([item]))
     assert "random 1,000" not in text_of(res.cross_fit().summary())
     assert "random 1,000" not in text_of(fit(data[:1000], "y ~ x0", "d").summary())
 
@@ -121,16 +124,16 @@ def test_the_summary_and_a_comparison_say_so(thousand):
 @pytest.mark.parametrize("design", [nonrandom.compliers, nonrandom.staggered])
 def test_compliers_and_panels(thousand, design):
     formula, data, options = design(np.random.default_rng(0), lambda x: 1 + 0 * x, 6000)
-    overview = fit(data, formula, "d", **options)._harm_overview
+    res = fit(data, formula, "d", **options)
     # A panel keeps 500 units, of four rows each.
-    assert overview.subsample_rows == (2000 if "unit" in options else 1000)
-    assert overview.mean_gain[2] < 1 < overview.mean_gain[3]
+    assert rows_drawn(res) == (2000 if "unit" in options else 1000)
+    assert res.mean_gain()["ci_lower"].item() < 1 < res.mean_gain()["ci_upper"].item()
 
 
 def test_few_large_clusters_are_all_kept(thousand):
     truth = Truth(normal(lambda x: 1.0), columns=5, cluster_size=200)
     res = fit(truth.sample(0, 12_000), truth.formula, "d", **truth.options)
-    sample = summary_folds.summary_folds(res._fit).subjects.sample
+    sample = res._inference.crossed.subjects.sample
     assert (len(sample.y), sample.clusters.max() + 1) == (1000, 60)
 
 
@@ -140,9 +143,8 @@ def test_a_table_of_many_millions():
     res = qote_policy(
         "y ~ 1", "d", table, weights="n", frequency=True, marginals="empirical"
     )
-    overview = res._harm_overview
-    assert overview.subsample_rows == 50_000
-    gain, _, low, high = overview.mean_gain
+    assert rows_drawn(res) == 50_000
+    gain, *_, low, high = res.mean_gain().iloc[0]
     std_error = ((0.6 * 0.4 + 0.7 * 0.3) / 25_000) ** 0.5
     assert high - low == pytest.approx(2 * 1.96 * std_error, rel=0.02)
     assert abs(gain - 0.1) < 4 * std_error
@@ -152,9 +154,9 @@ def test_a_table_of_many_millions():
 def test_unseen_outcomes(thousand, name):
     design = unseen.DESIGNS[name]
     res = design.fit(design.sample(0, 5000), grid=20)
-    drawn, whole = res._harm_overview, res.cross_fit().harm().iloc[0]
-    assert drawn.subsample_rows == 1000
-    assert drawn.harmed[-2] <= whole["lower"] <= whole["upper"] <= drawn.harmed[-1]
+    drawn, whole = res.harm().iloc[0], res.cross_fit().harm().iloc[0]
+    assert rows_drawn(res) == 1000
+    assert drawn["ci_lower"] <= whole["lower"] <= whole["upper"] <= drawn["ci_upper"]
 
 
 def test_several_arms(thousand):
@@ -162,8 +164,8 @@ def test_several_arms(thousand):
         lambda x: [0, 1, 2], log_odds=lambda x: [0, 0, -3], columns=2
     )
     res = truth.fit(truth.sample(0, 8000), grid=20)
-    assert "Cross-fitted on a random 1,000 rows" in text_of(res.summary())
-    gains, _, std_errors = res._cross_fitted[1].gains[:, :3].T
+    assert "cross-fitted on a random 1,000 rows" in text_of(res.summary())
+    gains, _, std_errors = res.mean_gain().to_numpy()[:, :3].T
     assert np.all(np.abs(gains - [0, 1, 2]) < 4 * std_errors)
     # The three common arms share about 870 rows, and their noise has the variance 1.
     np.testing.assert_allclose(std_errors[:2], (2 / 290) ** 0.5, rtol=0.15)

@@ -226,7 +226,7 @@ def test_regress_leaves_out_rows_that_cannot_be_checked():
     d = rng.random(10_000) < expit(1.4 * z)
     cf = fitted({"z": z, "d": d, "y": 2 * d + e}, "y ~ z").cross_fit()
     with pytest.warns(QoteWarning, match="regression leaves out"):
-        assert cf.regress("I(z**2)").pvalues.iloc[1] > 0.01
+        assert cf.regress("I(z**2)", of="lower").pvalues.iloc[1] > 0.01
 
 
 def test_a_model_that_smears_ties_or_fits_badly_is_named():
@@ -255,9 +255,9 @@ def test_rows_without_overlap_get_the_whole_range_of_the_outcome():
 def test_what_has_no_scores_is_refused(trial):
     res = trial[0]
     with pytest.raises(ValueError, match="Only the QoTE's bounds"):
-        res.update(welfare="cvar", rows=[0]).cross_fit().welfare("all")
-    with pytest.raises(ValueError, match=r"update\(grid="):
-        res.update(tau=0.03, rows=[0]).cross_fit().plot_budget()
+        res.update(welfare="cvar", rows=[0]).cross_fit().regress("x", of="lower")
+    with pytest.raises(ValueError, match="Fit with grid="):
+        res.update(tau=0.03, rows=[0]).cross_fit().regress("x", of="lower")
     with pytest.raises(ValueError, match="not known before treatment"):
         trial[1].regress("x + d")
 
@@ -315,7 +315,7 @@ def test_regress_doubts_a_variable_that_the_fit_lacks():
     with pytest.warns(
         QoteWarning, match="outcomes are far from what the marginals predict"
     ):
-        cf.regress("x")
+        cf.regress("x", of="lower")
 
 
 def test_the_budget_s_curve_is_the_allocations_welfare(trial):
@@ -334,9 +334,10 @@ def test_compare_gives_these_figures_for_fits_and_rules(trial):
     wanted = [cf.welfare(rule).iloc[1, 3] for rule in ("deterministic", tree)]
 
     def limits(*items):
-        return compare(items).as_frames()[0].loc["Cross-fitted regret, 95% to"].tolist()
+        cells = compare(items).as_frames()[0].loc["Cross-fitted regret"]
+        return [cell["ci_upper"] for cell in cells]
 
     assert limits(res, tree) == limits(cf, load("tree.qote")) == pytest.approx(wanted)
     assert limits(tree) == pytest.approx(wanted[1:])
-    assert "Cross-fitted" not in compare([pickle.loads(pickle.dumps(tree))]).as_text()
+    assert limits(pickle.loads(pickle.dumps(tree))) == pytest.approx(wanted[1:])
     assert "Cross-fitted" not in compare([res, tree], inference=False).as_text()

@@ -175,7 +175,9 @@ def test_the_summary_names_the_winner_and_the_diagnostics_score_everyone():
     checks = res.diagnostics()
     table = checks.candidates
     assert set(table.index) == {"splines", "splines_distreg", "boosting", "quantreg"}
-    assert table.loc[table["chosen"], "meaning"].item() in notes(res)
+    assert table.loc[table["chosen"], "meaning"].item() in " ".join(
+        res.summary(False, full=True).as_text().split()
+    )
     # The CRPS of the true normal law is 1 / sqrt(pi).
     assert table["crps"].min() == pytest.approx(np.pi**-0.5, rel=0.05)
     assert table.loc["quantreg", "crps"] > 1.2 * table["crps"].min()

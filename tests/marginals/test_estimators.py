@@ -122,7 +122,7 @@ def test_the_users_estimator_sees_the_sample_and_is_repaired(df):
     class Reversed(FixedGrids):
         def fit(self, sample, levels):
             assert sample.names == ["Intercept", "sex[T.Male]", "age", "aps1"]
-            assert sample.data["effect"].equals(df["effect"])
+            assert sample.data["effect"].equals(df["effect"][sample.data.index])
             return self
 
     res = fit(df, marginals=Reversed([3, 2, 1], [0, 0, 0]), grid=3, tau=0.5)

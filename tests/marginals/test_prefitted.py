@@ -90,7 +90,7 @@ def test_quantiles_and_means_are_the_models_own(data, outcome):
     np.testing.assert_allclose(res.predict(NEW)["ate"], means[0] - means[1], atol=1e-6)
     summary = res.summary().as_text()
     assert "your own statsmodels" in summary
-    assert "Share harmed," in summary
+    assert "Share harmed" in summary
     assert pickle.loads(pickle.dumps(res)).predict(NEW).equals(res.predict(NEW))
 
 

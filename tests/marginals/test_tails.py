@@ -115,7 +115,9 @@ def test_the_disadvantaged_count_by_their_share_of_each_row():
     assert set(data["g"][res.allocate(1 / 3) == 1]) == {"a"}
     rule = res.learn_rule("x")
     assert rule.predict().all()
-    assert rule.performance.equals(res.evaluate(rule))
+    assert (
+        rule.performance["welfare_lower"] == res.evaluate(rule).loc["welfare", "lower"]
+    )
     population = res.bootstrap(3).population()
     assert population.loc["welfare_deterministic", "lower"] == pytest.approx(1.1)
 

@@ -70,7 +70,7 @@ def test_another_rule_and_the_fit_have_no_decision_for_the_trimmed(trimmed):
         with pytest.warns(QoteWarning, match="like those left out"):
             assert predict(data).dropna().index.equals(res.bounds.index)
     with pytest.warns(QoteWarning, match="like those left out"):
-        share = fit(data, controls="w").evaluate(rule)["share_treated"]
+        share = fit(data, controls="w").evaluate(rule).loc["share_treated", "lower"]
     assert share == pytest.approx(res.nobs / len(data))
     figure = res.plot_policy("x", at={"x": [0, 50]})
     assert "no decision" in figure.legends[0].get_texts()[-1].get_text()
@@ -100,7 +100,7 @@ def test_a_stated_score_is_read_from_its_column(as_array):
     data = rare_treatment(4)
     res = fit(data, propensity=data.p.to_numpy() if as_array else "p", trim=0.045)
     rule = res.certify_rule()
-    assert res.evaluate(rule)["share_treated"] == 1
+    assert res.evaluate(rule).loc["share_treated", "lower"] == 1
     with pytest.warns(QoteWarning, match="column's name" if as_array else "like those"):
         decided = reopened(rule, False).predict(data)
     assert np.array_equal(decided == 1, (data.p >= 0.045) & (not as_array))

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from qotereg import datasets
 from qotereg.policy.budget import allocate
-from tests.helpers import fit, interval_of
+from tests.helpers import fit, fitted_rules, interval_of, max_regrets
 
 INF = np.inf
 
@@ -42,10 +42,10 @@ def test_the_rules_minimize_regret_by_brute_force(res):
     def worst(chance):
         return ((effects >= 0) * effects - chance * effects).max(axis=0)
 
-    assert res.regret["deterministic"] == pytest.approx(
+    assert fitted_rules(res)["max_regret"]["deterministic"] == pytest.approx(
         np.minimum(worst(0), worst(1)).mean()
     )
-    assert res.regret["stochastic"] == pytest.approx(
+    assert fitted_rules(res)["max_regret"]["stochastic"] == pytest.approx(
         worst(found["prob"].to_numpy()).mean()
     )
     for chance in np.linspace(0, 1, 21):
@@ -91,14 +91,14 @@ def test_allocations_match_linear_programs(budget, seed):
         bounds=[(0, 1)] * n + [(0, None)] * n,
     )
     chance = allocate(interval, weights, budget, stochastic=True)
-    assert weights @ interval.regret(chance) == pytest.approx(best.fun)
+    assert weights @ max_regrets(interval, chance) == pytest.approx(best.fun)
     assert weights @ chance <= budget * weights.sum() + 1e-9
 
     best = linprog(down - up, [np.ones(n)], [budget * n], bounds=(0, 1), integrality=1)
     chance = allocate(
         interval, np.ones(n), budget, False, lambda tied: np.arange(len(tied))
     )
-    assert interval.regret(chance).sum() == pytest.approx(best.fun + up.sum())
+    assert max_regrets(interval, chance).sum() == pytest.approx(best.fun + up.sum())
     assert set(chance) <= {0, 1}
     assert chance.sum() <= budget * n
 

@@ -30,7 +30,7 @@ def test_a_median_gain_of_zero_follows_the_mean_gain(res):
     found = res.predict(GROUPS)
     assert set(found["status"]) == {"indifferent"}
     assert found["decision"].tolist() == found["prob"].tolist() == [1, 1, 0]
-    assert "by the sign of the mean gain" in " ".join(str(res.summary()).split())
+    assert "by the sign of their mean gain" in " ".join(str(res.summary()).split())
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from qotereg import QoteWarning, load
 from qotereg.policy import tree
 from qotereg.policy.tree import learn_tree
-from tests.helpers import fit
+from tests.helpers import fit, fitted_performance, fitted_rules
 
 
 def brute_force(F, scores, sizes, depth, min_leaf):
@@ -80,9 +80,16 @@ def test_the_printed_tree_is_the_rule(res):
 
 
 def test_deeper_trees_do_no_worse_and_say_that_they_are_not_exact(res):
-    rules = [res.learn_rule("age + aps1", depth=depth) for depth in (1, 2, 3)]
-    regrets = [rule.max_regret for rule in rules]
-    assert regrets[0] > regrets[1] > regrets[2] >= res.regret["deterministic"]
+    rules = [
+        res.learn_rule("age + aps1", depth=depth, min_leaf=1) for depth in (1, 2, 3)
+    ]
+    regrets = [fitted_performance(rule)["max_regret"] for rule in rules]
+    assert (
+        regrets[0]
+        > regrets[1]
+        > regrets[2]
+        >= fitted_rules(res).loc["deterministic", "max_regret"]
+    )
     assert [rule.is_exact for rule in rules] == [True, True, False]
     assert "NOT exact" in rules[2].summary().as_text()
 
@@ -132,7 +139,7 @@ def test_bins_lose_nothing_where_columns_have_few_values_and_little_elsewhere(mi
 
 
 def test_a_binned_tree_says_that_it_is_not_exact(res):
-    res.learn_rule("age + aps1", bins=8).save("binned.qote")
+    res.learn_rule("age + aps1", depth=2, bins=8).save("binned.qote")
     rule = load("binned.qote")
     assert not rule.is_exact
     assert "found on 8 bins, so NOT exact" in rule.summary().as_text()

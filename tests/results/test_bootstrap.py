@@ -69,8 +69,8 @@ def test_standard_errors_match_a_closed_form():
     )
 
 
-def test_people_and_population(res):
-    boot = res.bootstrap(reps=39, newdata=PEOPLE, rules={"today": "rhc"})
+def test_people(res):
+    boot = res.bootstrap(reps=39, newdata=PEOPLE)
     assert boot.bounds.equals(res.predict(PEOPLE)[["lower", "upper"]])
     whole, point = boot.conf_int(), boot.conf_int(0.05, cover="point")
     assert whole.loc["c"].isna().all()
@@ -80,15 +80,27 @@ def test_people_and_population(res):
     )
     assert np.all(np.diff(nested[:2]) >= 0)
     assert boot.stability["a"] == 1 > boot.stability["b"]
-    population = boot.population()[["lower", "upper"]]
-    np.testing.assert_allclose(population.loc["share_harmed"], res.harm_bounds().mean())
-    np.testing.assert_allclose(
-        population.loc["regret_stochastic"], res.regret["stochastic"]
-    )
-    np.testing.assert_allclose(
-        population.loc["welfare_today"], res.evaluate("rhc").iloc[1:3]
-    )
     assert "39 used, 0 failed" in boot.summary().as_text()
+
+
+def test_the_population_has_figures_only_where_it_has_no_scores(res):
+    for call in (
+        res.bootstrap(2).population,
+        lambda: res.bootstrap(2, rules={"today": "rhc"}),
+    ):
+        with pytest.raises(ValueError, match="evaluate"):
+            call()
+    assert res.bootstrap(2).bounds.equals(res.bounds)
+    bounded = res.update(selection="confounded", gamma=1.2, assume="none")
+    population = bounded.bootstrap(3, rules={"today": "rhc"}).population()[
+        ["lower", "upper"]
+    ]
+    np.testing.assert_allclose(
+        population.loc["regret_stochastic"], bounded.regret["stochastic"]
+    )
+    np.testing.assert_allclose(
+        population.loc["welfare_today"], bounded.welfare("rhc").iloc[0, :2]
+    )
 
 
 @pytest.mark.parametrize("width", [0.0, 0.7, 30.0])

@@ -8,7 +8,7 @@ from scipy.stats import norm
 from qotereg import datasets
 from tests.designs.confounded import twenty_confounders
 from tests.fixtures import cases
-from tests.helpers import fit, normal_grid, on_grids
+from tests.helpers import fit, fitted_rules, normal_grid, on_grids
 
 
 def flagged(res):
@@ -61,7 +61,10 @@ def test_the_ladder_matches_separate_fits(df):
     for name in reversed(varied.table.index):
         alone = res.update(assume=name)
         assert varied.bounds[name].equals(alone.bounds)
-        assert varied.table.loc[name, "regret_stochastic"] == alone.regret["stochastic"]
+        assert (
+            varied.table.loc[name, "regret_stochastic"]
+            == fitted_rules(alone).loc["stochastic", "max_regret"]
+        )
         expected[alone.predict()["status"] != "ambiguous"] = name
     assert varied.people["weakest"].tolist() == expected.tolist()
     assert varied.table["regret_deterministic"].is_monotonic_decreasing

@@ -10,8 +10,8 @@ import pytest
 
 import qotereg
 from qotereg import QoteWarning, compare, load
-from qotereg.report.findings import SENTENCES
-from qotereg.report.sentences.measurements import MEANINGS
+from qotereg.checks.findings import SENTENCES
+from qotereg.checks.sentences.measurements import MEANINGS
 from tests.helpers import fit
 
 
@@ -29,12 +29,16 @@ def test_the_warnings_are_the_gravest_findings_and_the_notes_tell_each_once(doub
     found = res.findings
     assert list(found) == ["severity", "text", "values"]
     assert list(found["text"][:1]) == warned
-    assert set(found["severity"][1:]) == {"note", "info"}
+    assert list(found.index[found["severity"] == "warning"]) == [
+        "attrition",
+        "needs_model",
+    ]
+    assert list(found["severity"].unique()) == ["warning", "note", "info"]
     assert found.loc["attrition", "values"]["rates"][0] == 0
     assert found.loc["missing", "values"]["by_column"] == {"age": 40}
     notes = res.summary(False).notes
     # These have one cause with "misfit": the wild value.
-    is_told = ~found.index.isin(["edge", "repair_size", "effect_misfit"])
+    is_told = ~found.index.isin(["edge", "repair_size", "effect_misfit", "needs_model"])
     flagged = found["text"][(found["severity"] != "info") & is_told]
     assert all(sum(text in note for note in notes) == 1 for text in flagged)
 
@@ -45,11 +49,12 @@ def test_all_that_is_made_from_a_fit_has_its_findings(doubted):
     rule, certified = res.learn_rule("age"), res.certify_rule(0.6)
     res.save("fit.qote")
     rule.save("rule.qote", rows=True)
-    text = res.findings.loc["attrition", "text"]
+    text, of_fit = (
+        res.findings.loc["attrition", "text"],
+        res.findings.drop("needs_model"),
+    )
     for made in (rule, certified, res.cross_fit(), load("fit.qote"), load("rule.qote")):
-        pd.testing.assert_frame_equal(
-            made.findings.loc[res.findings.index], res.findings
-        )
+        pd.testing.assert_frame_equal(made.findings.loc[of_fit.index], of_fit)
         assert text in " ".join(made.summary().notes)
     for report in (res.diagnostics(), res.bootstrap(2), res.sensitivity()):
         assert text in " ".join(report.summary().notes)
@@ -60,7 +65,7 @@ def test_a_rule_without_rows_keeps_the_findings_but_nobody_s_values(doubted):
     res = doubted[0]
     res.learn_rule("age").save("rule.qote", rows=False)
     found = load("rule.qote").findings
-    assert found["severity"].equals(res.findings["severity"])
+    assert found["severity"].equals(res.findings["severity"].drop("needs_model"))
     assert found.loc["attrition"].equals(res.findings.loc["attrition"])
     assert "9876.25" in repr(res.findings.to_dict())
     assert "9876.25" not in repr(found.to_dict())

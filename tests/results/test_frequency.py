@@ -8,6 +8,7 @@ import pytest
 
 from qotereg import Compliers, LocalCopula, Panel, WorstCase, load, qote_policy
 from tests.designs import selection as designs
+from tests.helpers import fitted_rules
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 FORMS = ["tallies", "split", "shuffled"]
@@ -63,7 +64,7 @@ def measured(res, *names):
 )
 def test_estimates_and_standard_errors(form, options):
     res, expected = fit(form, **options), fit("rows", **options)
-    np.testing.assert_allclose(res.rules, expected.rules, atol=1e-6)
+    np.testing.assert_allclose(fitted_rules(res), fitted_rules(expected), atol=1e-6)
     np.testing.assert_allclose(
         res.diagnostics().effective_size, expected.diagnostics().effective_size, 1e-6
     )
@@ -81,7 +82,7 @@ def test_a_selection_model_s_tests_and_margins(form, cluster, model):
     res, expected = fit(form, **options), fit("rows", **options)
     names = "first_stage", "implications"
     np.testing.assert_allclose(measured(res, *names), measured(expected, *names), 1e-6)
-    np.testing.assert_allclose(res.rules, expected.rules, atol=1e-5)
+    np.testing.assert_allclose(fitted_rules(res), fitted_rules(expected), atol=1e-5)
     assert res.findings["severity"].equals(expected.findings["severity"])
 
 
@@ -124,7 +125,7 @@ def test_a_panel_whose_rows_are_tallies(form):
     res, expected = (
         fit(one, marginals="quantreg", **options) for one in (form, "rows")
     )
-    np.testing.assert_allclose(res.rules, expected.rules, atol=1e-6)
+    np.testing.assert_allclose(fitted_rules(res), fitted_rules(expected), atol=1e-6)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -132,13 +133,13 @@ def test_folds_and_rules(form):
     """The folds ignore the rows' order, so even their draw is the same."""
     res, expected = fit(form), fit("rows")
     for ask in (
-        lambda one: one.cross_fit().harm(by="x2"),
-        lambda one: one.cross_fit().quantile(),
-        lambda one: one.cross_fit().evaluate(one.learn_rule("x1 + x2", min_leaf=600)),
-        lambda one: one.evaluate("deterministic", cross_fit=True, seed=3),
+        lambda one: one.harm(by="x2"),
+        lambda one: one.quantile(),
+        lambda one: one.evaluate(one.learn_rule("x1 + x2", min_leaf=600)),
+        lambda one: one.cross_fit(seed=3).evaluate(baseline="lottery"),
         lambda one: one.learn_rule("x1 + x2", min_leaf=600).performance,
         lambda one: one.certify_rule(0.4).certificate[["tested_rows", "ci_upper"]],
-        lambda one: one.summary().as_frames()[-1].iloc[:, -4:],
+        lambda one: one.harm(by="status"),
     ):
         found, wanted = (ask(one).to_numpy(float) for one in (res, expected))
         np.testing.assert_allclose(found, wanted, atol=1e-4)

@@ -27,9 +27,8 @@ def test_a_page_shows_what_its_examples_print(page, capsys):
 
 def test_the_api_page_places_every_member_of_the_results():
     tables = (ROOT / "docs/reference/api.md").read_text("utf-8").split("```")[0]
-    for prefix, kind in (("res", qotereg.QoTEResults), ("cf", qotereg.CrossFitResults)):
-        members = {name for name in dir(kind) if not name.startswith("_")}
-        assert set(re.findall(rf"`{prefix}\.(\w+)", tables)) == members
+    members = {name for name in dir(qotereg.QoTEResults) if not name.startswith("_")}
+    assert set(re.findall(r"`res\.(\w+)", tables)) == members
 
 
 def test_prose_is_wrapped_at_100_columns():

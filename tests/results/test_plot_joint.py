@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 from qotereg import extreme_joint, qote_policy
-from qotereg.report.joint_data import cell_edges
+from qotereg.report.joints import cell_edges
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 PERSON = {"x": [0.3]}

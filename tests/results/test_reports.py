@@ -15,7 +15,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from qotereg import compare, datasets
-from qotereg.report.kit.numbers import number_format, percent
+from qotereg.common.numbers import number_format, percent
 from tests.helpers import fit
 
 OUTCOME, TREAT, LEVEL = "=pay_$<b>&%$", "@{a}^~#\\x", "$\\bad$ <i>é"
@@ -35,18 +35,20 @@ def summaries(awkward):
     rule = awkward.learn_rule('age + Q("-s_$x^$") + aps1')
     many = [awkward.update(tau=tau) for tau in np.linspace(0.1, 0.9, 9)]
     return [
-        awkward.summary(),
+        awkward.summary(full=True),
         awkward.summary_params(),
         awkward.diagnostics().summary(),
         awkward.sensitivity().summary(),
-        awkward.bootstrap(reps=4, rules={"=r_1": rule}).summary(),
+        awkward.update(welfare="cvar", assume="none")
+        .bootstrap(reps=4, rules={"=r_1": rule})
+        .summary(),
         rule.summary(),
         compare([*many, rule], names=[f"=fit_{i}" for i in range(10)]),
     ]
 
 
 def test_the_summary_shows_the_fit(res):
-    summary = res.summary()
+    summary = res.summary(full=True)
     assert isinstance(summary, Summary)
     assert all(isinstance(table, SimpleTable) for table in summary.tables)
     text = str(summary)
@@ -58,23 +60,19 @@ def test_the_summary_shows_the_fit(res):
         "Maximin",
     ):
         assert part in text
-    rules = summary.tables[-2].data[-len(res.rules) :]
-    assert all(
-        any(line.split()[-4:] == row[1:] for line in text.splitlines()) for row in rules
-    )
-    for row, (_, exact) in zip(rules, res.rules.iterrows(), strict=True):
-        assert row[1:] == [
-            f"{exact.iloc[0]:.1%}",
-            *(f"{x:.3f}" for x in exact.iloc[1:]),
-        ]
-    for row, side in zip(summary.tables[2].data[1:], ("lower", "upper"), strict=False):
+    for row, (_, exact) in zip(
+        summary.tables[7].data[1:], res.rules.iterrows(), strict=True
+    ):
+        assert row[1] == f"{exact['share_treated']:.1%}"
+        assert row[3].startswith(f"{exact['max_regret']:.2f} [")
+    for row, side in zip(summary.tables[5].data[1:], ("lower", "upper"), strict=False):
         bound = res.bounds[side]
         quartiles = np.quantile(bound, np.linspace(0, 1, 5), method="inverted_cdf")
         decimals = len(row[1].partition(".")[2])
         assert decimals >= 2
         assert row[1:] == [f"{x:.{decimals}f}" for x in (bound.mean(), *quartiles)]
     counts = {
-        row[0]: int(row[2]) for row in summary.tables[3].data[1:] if row[2] != "0"
+        row[0]: int(row[2]) for row in summary.tables[6].data[1:] if row[2] != "0"
     }
     assert counts == res.predict()["status"].value_counts().to_dict()
 
@@ -161,9 +159,9 @@ def test_compare_sets_the_numbers_side_by_side(res):
         if row
     }
     assert rows["Assumption"] == ["SI", "none"]
-    assert list(map(float, rows["Max. regret"])) == pytest.approx(
-        [r.regret["deterministic"] for r in (res, other)], abs=1e-3
-    )
+    assert [
+        float(cell.split()[0]) for cell in rows["Cross-fitted regret"]
+    ] == pytest.approx([r.regret["deterministic"] for r in (res, other)], abs=0.005)
 
 
 def test_every_figure_draws_with_awkward_names(awkward, monkeypatch):

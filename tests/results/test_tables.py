@@ -42,15 +42,15 @@ def exports(summary):
 
 def test_every_export_follows_edits_to_the_tables(res):
     summary = res.summary(inference=False)
-    assert all("Treat everyone" in text for text in exports(summary))
+    assert all("Formula" in text for text in exports(summary))
     summary.tables.pop()
-    summary.tables[2][1][0].data = "Least"
+    summary.tables[1][1][0].data = "Least"
     summary.add_table_2cols(
         res, title="Mine", gleft=[("Waves:", [7])], gright=[("Site:", ["<b>x"])]
     )
     summary.add_extra_txt(["Funded by nobody"])
     for text in exports(summary):
-        assert "Treat everyone" not in text
+        assert "Formula" not in text
         assert all(
             part in text for part in ("Least", "Mine", "Waves:", "Funded by nobody")
         )
@@ -59,7 +59,7 @@ def test_every_export_follows_edits_to_the_tables(res):
     summary.add_table_2cols(
         res, gleft=[("Dep. Variable:", None), ("Df Residuals:", None)], gright=[]
     )
-    assert summary.as_frames()[-1].loc["Df Residuals"].iloc[0] == res.nobs - 8
+    assert summary.as_frames()[-1].loc["Df Residuals"].iloc[0] == str(res.nobs - 8)
 
 
 def test_a_single_table_escapes_its_text(schools):
@@ -72,13 +72,13 @@ def test_a_single_table_escapes_its_text(schools):
 
 
 def test_frames_hold_the_numbers_unrounded(res):
-    *_, statuses, rules, harmed = pickle.loads(pickle.dumps(res.summary())).as_frames()
-    np.testing.assert_array_equal(rules, res.rules)
+    frames = pickle.loads(pickle.dumps(res.summary(full=True))).as_frames()
+    statuses, rules = frames[6:8]
+    assert rules["treats"].tolist() == res.rules["share_treated"].tolist()
+    assert [cell["upper"] for cell in rules["max. regret"]] == res.rules[
+        "max_regret"
+    ].tolist()
     assert statuses["rows"].sum() == res.nobs
-    expected = (
-        res.cross_fit().harm().loc["all", ["lower", "upper", "ci_lower", "ci_upper"]]
-    )
-    assert harmed.loc["all"].iloc[0, 2:].tolist() == expected.tolist()
     treated = res.summary_params([res.levels[5]]).tables[0].as_frame().iloc[:, 0]
     assert treated["age"] == res.params.loc["treated", "age"].iloc[5]
     assert treated["age (std err)"] == pytest.approx(
@@ -94,28 +94,29 @@ def test_frames_hold_the_numbers_unrounded(res):
 def test_compare_shows_cross_fitted_intervals_in_a_table_for_a_paper(res):
     crossed = res.cross_fit(folds=3)
     both = compare({"five": res, "three": crossed, "tree": res.learn_rule("age")})
-    limits = both.as_frames()[0].loc["Share harmed, 95% to"]
-    assert limits.tolist()[:2] == [
+    frame = both.as_frames()[0]
+    assert frame.index[0] == "Mean gain"
+    assert [cell["ci_upper"] for cell in frame.loc["Share harmed"][:2]] == [
         one.harm()["ci_upper"].iloc[0] for one in (res.cross_fit(), crossed)
     ]
     latex = both.as_latex(
         caption="50% & more",
         label="tab:a",
         notes="Ours.",
-        rows=["Max. regret", "Share harmed"],
+        rows=["Cross-fitted regret", "Share harmed"],
     )
     assert latex.count(r"\begin{tabular") == latex.count(r"\begin{table}") == 1
     assert all(
         part in latex
         for part in (r"\caption{50\% \& more}\label{tab:a}", "\n\\toprule", "Ours.")
     )
-    assert latex.index("Max. regret") < latex.index("Share harmed, lower")
-    assert "Welfare" not in latex
+    assert latex.index("Cross-fitted regret") < latex.index("Share harmed")
+    assert "welfare" not in latex
     assert "Share harmed" not in compare([res], inference=False).as_text()
     with pytest.raises(
-        ValueError, match=r"No row is labelled 'Max regret'.*'Max. regret'"
+        ValueError, match=r"No row is labelled 'Share harm'.*'Share harmed'"
     ):
-        both.as_latex(rows="Max regret")
+        both.as_latex(rows="Share harm")
 
 
 def test_fixed_effects_are_folded_unless_asked_for(schools):
@@ -183,7 +184,7 @@ def test_a_trees_leaves_are_audited_out_of_fold(res):
     audit = crossed.evaluate(tree).loc["harmed_among_treated"]
     assert f"n = {tree.predict().sum():,}\nmean bounds" in leaf
     assert (
-        f"harmed {audit['lower']:.1%} to {audit['upper']:.1%}\n95% CI {audit['ci_lower']:.1%}"
+        f"harmed {audit['lower']:.1%} to {audit['upper']:.1%}\n95% CI [{audit['ci_lower']:.1%}"
         in leaf
     )
     with pytest.raises(ValueError, match="takes a tree"):

@@ -135,14 +135,14 @@ def test_with_no_effect_the_share_harmed_is_never_offered_as_a_finding():
     )
     assert res.predict()["status"].eq("withhold").mean() > 0.1
     assert res.cross_fit().harm()["ci_lower"].item() == 0
-    assert "see cross_fit()" in " ".join(res.summary(False).notes)
     bounded = res.update(selection="worst-case", instrument="z")
-    for inference in (True, False):
-        notes = " ".join(bounded.summary(inference).notes)
-        assert "Noise in the marginals looks like harm" in notes
-        assert "see bootstrap()" not in notes
-    harm = res.bootstrap(20).population().loc["share_harmed"]
-    assert harm["ci_lower"] == 0 < harm["lower"]
+    assert "noise_as_harm" in bounded.findings.index
+    for shown in (
+        res.summary(False),
+        bounded.summary(),
+        bounded.bootstrap(3).summary(),
+    ):
+        assert "Share harmed" not in shown.as_text()
 
 
 def test_the_weak_rows_of_an_instrument_are_not_those_with_a_high_intercept():

@@ -201,7 +201,7 @@ def test_roy_models_recover_their_parameters(cost):
         == found["upper"]
         == pytest.approx(1 + norm.ppf(0.25) * 4.45**0.5, abs=0.15)
     )
-    assert "std err" in res.summary().as_text()
+    assert "std err" in res.summary(full=True).as_text()
 
 
 @pytest.mark.simulation
@@ -310,7 +310,7 @@ def test_refuted_rows_are_left_out_and_noisy_replicates_are_not():
     data["y"] -= 4 * (data["d"] & (data["x"] == 1))
     res = bounded(data, selection="both", outcome_range=(-5, 12), grid=10)
     rule = res.learn_rule("z")
-    assert res.evaluate("deterministic", cross_fit=True).notna().all()
+    assert res.evaluate(rule).loc[["welfare", "max_regret"], "lower"].notna().all()
     assert res.bootstrap(5, rules={"rule": rule}).n_failed == 0
     rng = np.random.default_rng(0)
     close = {

@@ -180,17 +180,17 @@ def test_averages_over_the_rows_that_survive_say_so():
     for table in (
         res.rules,
         res.regret,
-        res.evaluate("all"),
+        res.evaluate("all").T,
         boot.population(),
         res.sensitivity().table,
     ):
-        assert table.index.name == label
+        assert table.index.name.endswith(label)
     for report in (res, boot, res.sensitivity()):
         assert f"{label}; NOT the whole population" in " ".join(
             report.summary().as_text().split()
         )
     for report in (res.learn_rule("z").summary(), compare([res])):
-        assert "do NOT describe the population" in " ".join(report.as_text().split())
+        assert "and not the population" in " ".join(report.as_text().split())
 
 
 @pytest.mark.parametrize(

@@ -17,15 +17,10 @@ def assert_released(name, made):
     found = release.answers(name, made)
     for title in found:
         table = ANSWERS[name][title]
+        table.pop("share_harmed", None)  # The bootstrap's was not valid, and is gone.
+        table.pop("share_treated", None)  # An audit's was that of the folds' rules.
         now = [found[title][label] for label in table]
         then = np.array(list(table.values()))
-        if title == "bootstrap":
-            # The share harmed no longer has a lower limit above zero, unless some effect is shown.
-            place, (low, high) = (
-                list(table).index("share_harmed"),
-                table["mean_bounds"][-2:],
-            )
-            then[place, -2] *= not low <= 0 <= high
         if title in ("harm", "audit"):
             # Cross-fitted figures may move within their noise: here, half a standard error.
             for new, old in zip(now, then, strict=True):

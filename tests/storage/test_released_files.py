@@ -11,7 +11,15 @@ from qotereg import QoteWarning, compare, load
 from tests.fixtures import cases
 
 NAMES = [*cases.FITS, *cases.RULES]
-VERSIONS = ["version1", "version2", "version3", "version4", "version5", "version6"]
+VERSIONS = [
+    "version1",
+    "version2",
+    "version3",
+    "version4",
+    "version5",
+    "version6",
+    "version7",
+]
 
 
 def assert_answers(saved, version, name):
@@ -32,6 +40,7 @@ def assert_answers(saved, version, name):
         *product(VERSIONS[2:], cases.SINCE_VERSION_3 | cases.CERTIFIED),
         *product(VERSIONS[3:], cases.SINCE_VERSION_4),
         *product(VERSIONS[5:], [*cases.SINCE_VERSION_6, "tied_tree"]),
+        *product(VERSIONS[6:], ["chosen_tree", "arms_tree", "arms_certified"]),
         *product(VERSIONS[4:], [*cases.SINCE_VERSION_5, *cases.COVERING]),
     ],
 )
@@ -66,11 +75,10 @@ def test_a_saved_rule_is_still_known_to_its_saved_fit(version):
         load(cases.FOLDER / version / f"{name}.qote")
         for name in ("tree", "quantreg", "distreg")
     )
-    expected = cases.fit("quantreg").evaluate(cases.rule("tree"), cross_fit=True)
-    np.testing.assert_allclose(res.evaluate(rule, cross_fit=True), expected)
+    expected = cases.fit("quantreg").evaluate(cases.rule("tree"))
+    np.testing.assert_allclose(res.evaluate(rule), expected)
     assert "Assumption: SI" in " ".join(compare([res, rule]).notes)
-    with pytest.raises(ValueError, match="came from others"):
-        other.evaluate(rule, cross_fit=True)
+    assert not other.evaluate(rule).attrs["held_fixed"]
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -92,7 +92,8 @@ def test_rules_come_back_whole(df, kind):
     rule.save("rule.qote", rows=True)
     for back in (load("rule.qote"), pickle.loads(pickle.dumps(rule))):
         assert back.predict(df[::7]).equals(rule.predict().iloc[::7])
-    assert load("rule.qote").summary().as_text() == rule.summary().as_text()
+    assert load("rule.qote").performance.equals(rule.performance)
+    assert str(load("rule.qote")) == str(rule)
 
 
 @pytest.mark.parametrize(
@@ -134,10 +135,7 @@ def test_contrasts_of_any_type_come_back(res, df, dtype):
 def test_only_the_columns_that_are_needed_or_named_are_saved(res):
     res.save("fit.qote", columns=["y0"])
     back = load("fit.qote")
-    assert (
-        back.learn_rule("y0", depth=1).max_regret
-        == res.learn_rule("y0", depth=1).max_regret
-    )
+    assert str(back.learn_rule("y0", depth=1)) == str(res.learn_rule("y0", depth=1))
     with pytest.raises(ValueError, match="'effect'"):
         back.learn_rule("effect")
 
@@ -204,7 +202,7 @@ def test_a_rule_needs_none_of_the_code_of_its_fit(df):
     rule = res.learn_rule("age")
     rule.save("rule.qote")
     back = load("rule.qote")
-    assert "function profit" in back.summary().as_text()
+    assert "function profit" in " ".join(back.summary().as_text().split())
     assert (
         qotereg.compare([res, back]).as_text() == qotereg.compare([res, rule]).as_text()
     )

@@ -56,7 +56,7 @@ def test_it_predicts_the_same_and_holds_nobody(formula, kind):
         assert same.predict(data).equals(rule.predict())
         assert same.performance.equals(rule.performance)
     assert compare([res, back]).as_text() == compare([res, rule]).as_text()
-    assert res.evaluate(back, cross_fit=True).equals(res.evaluate(rule, cross_fit=True))
+    assert res.evaluate(back).equals(res.evaluate(rule))
     assert "No. observations:  500" in back.summary().as_text()
 
     with zipfile.ZipFile("rule.qote") as file:

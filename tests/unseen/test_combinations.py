@@ -91,7 +91,7 @@ def test_options_together_survive_saving(design):
         text = str(qotereg.load("rule.qote").summary())
         assert "Describes:" in text
         assert ("Censoring:" if "time" in data else "Attrition:") in text
-        assert len(crossed.evaluate(rule)) == 5
+        assert len(crossed.evaluate(rule)) == 7
 
 
 @pytest.mark.simulation

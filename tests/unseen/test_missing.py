@@ -49,7 +49,7 @@ def test_lees_bounds_in_each_cell(data, is_discrete, better):
         assert own.to_numpy() == pytest.approx(ends, abs=1e-6 if is_discrete else 1e-3)
         sizes.append(always * len(cell))
     lower = found.groupby(data["g"])["lower"].first()
-    welfare = res.evaluate("all")["welfare_lower"]
+    welfare = res.rules.loc["all", "welfare_lower"]
     assert np.ravel(welfare)[0] == pytest.approx(np.average(lower, weights=sizes))
 
 
@@ -140,7 +140,6 @@ def test_what_needs_known_marginals_is_refused_by_name(data, missing):
     res = qote_policy("y ~ g", "d", data, missing=missing, grid=20)
     crossed = res.cross_fit()
     for call in (
-        crossed.welfare,
         lambda: crossed.regress("g", of="mean"),
         lambda: res.update(selection="confounded", gamma=2),
         lambda: res.update(assume="SY", tau=0.5),

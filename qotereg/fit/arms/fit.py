@@ -5,28 +5,28 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import and_, or_
+from typing import TypeAlias
 
 import numpy as np
 
-from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
 from qotereg.common.immutable import Immutable
 from qotereg.data.arms import ArmsStudy
-from qotereg.data.frames import Table, as_frame
+from qotereg.data.frames import Label, Table, as_frame
 from qotereg.data.people import People
+from qotereg.data.study import Study
 from qotereg.fit import reach
 from qotereg.fit.arms.overlap import inclusion_factors, shared_rows
 from qotereg.fit.coded_strata import with_strata_as_levels
 from qotereg.fit.coverage import Coverage
-from qotereg.fit.dropped_rows import coverage_as_read
+from qotereg.fit.dropped_rows import coverage_as_read, reading_findings
 from qotereg.fit.effects import Effects, Estimates
-from qotereg.fit.estimands import Performance, Population
 from qotereg.fit.fit import Fit, Listener
-from qotereg.fit.fit_findings import all_findings, reading_findings
+from qotereg.fit.population import Population
 from qotereg.fit.problem import Problem
 from qotereg.fit.provenance import Provenance
 from qotereg.marginals.fitted import Marginals
-from qotereg.policy.arms import Box
+from qotereg.marginals.protocol import Names
 from qotereg.selection.unconfounded import Unconfounded
 
 
@@ -55,6 +55,8 @@ class ArmsFit(Immutable):
     recorded: list[Finding]
     gaps: list[list[Finding]]
     extrapolates: bool = False  # as in `Fit`
+    rows = None
+    positions = slice(None)
 
     def __getstate__(self) -> dict[str, object]:
         kept = self.keeping([]) if self.problem.estimator.is_ours else self
@@ -72,7 +74,7 @@ class ArmsFit(Immutable):
             whole = replace(whole, study=replace(whole.study, assignment=assignment))
         arms, kept, gaps = shared_rows(whole, problem)
         for k, findings in enumerate(gaps):
-            tell(findings, _source(arms, k, problem))
+            tell(findings, Provenance.of(arms.against_all(k), problem))
         fits, of_pair = [], problem.changed(trim=None)
         for k, factors in enumerate(inclusion_factors(arms, problem), 1):
             with naming_arm(arms, k):
@@ -109,7 +111,7 @@ class ArmsFit(Immutable):
         ]
 
     @cached_property
-    def of_everyone(self) -> list[Fit]:
+    def treatments(self) -> list[Fit]:
         """The same marginals with every row, to bound and to average over, and not to refit."""
         return [
             Fit(
@@ -125,71 +127,59 @@ class ArmsFit(Immutable):
         ]
 
     @property
-    def weights(self) -> Floats:
-        return self.arms.study.weights
+    def study(self) -> Study:
+        return self.arms.study
+
+    @property
+    def labels(self) -> list[Label]:
+        return self.arms.labels
 
     @cached_property
-    def box(self) -> Box:
-        return Box.of([fit.estimates.interval for fit in self.fits])
+    def population(self) -> Population:
+        return Population.of([fit.estimates for fit in self.fits], self.study.weights)
 
     @cached_property
-    def stakes(self) -> Box:
-        return stakes_of([fit.estimates for fit in self.fits], self.weights)
+    def provenance(self) -> Provenance:
+        """That of the whole study. Costs and stated probabilities go by arm, so have no name."""
+        has_cost = any(one.cost.any() for one in self.arms.treatments)
+        return replace(
+            self.treatments[0].provenance,
+            names=Names(self.study.outcome, (self.arms.name(0), "any treatment")),
+            cost_name="" if has_cost else None,
+            cost=float(has_cost),
+            propensity=None if self.arms.propensities is None else "",
+        )
 
-    @cached_property
-    def rules(self) -> dict[str, Floats]:
-        """The two minimax-regret rules' probabilities, arms by rows."""
-        return minimax_rules(self.box)
-
-    def performance(self, probabilities: Floats) -> Performance:
-        return self.stakes.performance(probabilities, self.weights)
+    def about(self, k: int, findings: list[Finding]) -> list[Finding]:
+        """Return findings on arm k against the control, marked with its label and both names."""
+        names = self.arms.name(0), self.arms.name(k)
+        return [one.with_values(of_arm=self.labels[k], arms=names) for one in findings]
 
     def answers(
-        self, newdata: Table | None, is_mesh: bool = False
-    ) -> tuple[People, Box]:
-        """Return the sample's rows or the new ones, and their bounds.
+        self,
+        newdata: Table | None = None,
+        weighted: bool = False,
+        is_mesh: bool = False,
+    ) -> tuple[People, list[Estimates]]:
+        """Return the sample's rows or the new ones, and each treatment's bounds.
 
         A row that lacks any arm's cost, or is out of any arm's reach, is incomplete.
         """
         if newdata is None:
-            return self.arms.study.people(slice(None)), self.box
+            return self.study.people(slice(None)), [fit.estimates for fit in self.fits]
         frame = as_frame(newdata, "newdata")
         each = [
-            fit.new_people(frame, self.kept, True, False) for fit in self.of_everyone
+            fit.new_people(frame, self.kept, True, weighted) for fit in self.treatments
         ]
         is_lost = np.logical_or.reduce([~people.complete for people, _ in each])
-        intervals = []
-        for fit, (people, _) in zip(self.of_everyone, each, strict=True):
+        estimates = []
+        for fit, (people, _) in zip(self.treatments, each, strict=True):
             people = people.without(is_lost)
-            intervals.append(fit.effects.estimates(people.X, people.cost).interval)
+            estimates.append(fit.effects.estimates(people.X, people.cost))
         if not is_mesh:
             outside = reduce(or_, (own for _, own in each))
             reach.warn_of(outside, self.extrapolates, self.kept, frame[~is_lost])
-        return people, Box.of(intervals)
-
-    def findings(self) -> list[tuple[list[Finding], Provenance]]:
-        """Return the findings of each arm, the control first, with what words them.
-
-        The control has those on the whole table. A finding that several arms share is in each.
-        """
-        each = [
-            self.recorded,
-            *(
-                [f for f in all_findings(p) if f not in self.recorded]
-                for p in self.pairs
-            ),
-        ]
-        sources = [
-            _source(self.arms, 0, self.problem),
-            *(pair.provenance for pair in self.pairs),
-        ]
-        return list(zip(each, sources, strict=True))
-
-    def gap_findings(self) -> list[tuple[list[Finding], Provenance]]:
-        return [
-            (found, _source(self.arms, k, self.problem))
-            for k, found in enumerate(self.gaps)
-        ]
+        return people, estimates
 
     def keeping(self, columns: list[str]) -> "ArmsFit":
         """Return the fit with only the data's columns that it needs, and these."""
@@ -198,8 +188,7 @@ class ArmsFit(Immutable):
         )
 
 
-def _source(arms: ArmsStudy, k: int, problem: Problem) -> Provenance:
-    return Provenance.of(arms.against_all(k), problem)
+AnyFit: TypeAlias = Fit | ArmsFit
 
 
 def check_problem(problem: Problem) -> None:
@@ -213,18 +202,6 @@ def check_problem(problem: Problem) -> None:
         raise ValueError(
             "qote_arms cannot take fitted models as marginals=. Name an estimator, such as 'auto'."
         )
-
-
-def stakes_of(estimates: list[Estimates], weights: Floats) -> Box:
-    """Return the box of each arm's `Population.stakes`, on which regret is measured."""
-    return Box.of([Population.of(one, weights).stakes for one in estimates])
-
-
-def minimax_rules(box: Box) -> dict[str, Floats]:
-    return {
-        "deterministic": box.certain(box.deterministic()),
-        "stochastic": box.stochastic(),
-    }
 
 
 @contextmanager

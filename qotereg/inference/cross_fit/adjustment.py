@@ -12,6 +12,7 @@ to every row's treatment. That dependence is of the order of the number of coeff
 """
 
 from dataclasses import dataclass, replace
+from functools import singledispatch
 from typing import cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from scipy.special import expit, logit
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import Finding
 from qotereg.common.process_state import one_blas_thread
+from qotereg.inference.cross_fit.arm_scores import ArmScorer
 from qotereg.inference.cross_fit.attrition_scores import (
     BoundedPredictions,
     MonotoneScorer,
@@ -33,6 +35,7 @@ from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.folds import with_tallies_whole
 from qotereg.marginals.protocol import Sample, mass_point
 from qotereg.selection.attrition import BoundedAttrition, MonotoneAttrition
+from qotereg.selection.base import Selection
 from qotereg.selection.compliers import Compliers
 from qotereg.selection.panel import Panel, removes_shifts
 from qotereg.selection.period_effects import PeriodEffects
@@ -63,27 +66,31 @@ class Scorers:
     @classmethod
     def of(cls, folds: Folds, seed: int) -> "Scorers":
         """Return the scorers of these folds, with the adjustment that the selection model needs."""
-        subjects, selection = folds.subjects, folds.problem.selection
-        refits = [folds.refit(held) for held in range(folds.count)]
-        parts = subjects.sample, subjects.cost, folds.fold, refits
         with one_blas_thread():
-            fitted = Predictions(*parts, loss=_loss(folds))
-            if isinstance(selection, Panel):
-                return _of_panel(fitted, selection, subjects.fit.sample)
-            if isinstance(selection, Compliers):
-                return _of_compliers(fitted, selection, seed)
-            if isinstance(selection, BoundedAttrition):
-                scorers = _of_bounded(
-                    BoundedPredictions(*parts), subjects.balanced.weights, seed
-                )
-            else:
-                scorers = _of_unconfounded(fitted, subjects.balanced.weights, seed)
-        # The fit has already warned if the weights of its controls failed the same test.
-        return (
-            scorers
-            if subjects.fit.sample.stacked is None
-            else replace(scorers, findings=[])
+            own = _scorers(folds.problem.selection, folds.of_pair, seed)
+            # The fit has already warned if the weights of its controls failed the same test.
+            if folds.of_pair.subjects.fit.sample.stacked is not None:
+                own = replace(own, findings=[])
+            if (pair := folds.subjects.pair) is None:
+                return own
+            in_pair = replace(
+                folds.subjects.sample, treated=pair.rows, propensity=pair.stated
+            )
+            inclusion = cross_fitted_propensity(in_pair, folds.fold)
+        as_fitted, of_shares = (
+            ArmScorer.of(scorer, _predictions(folds), pair.rows, inclusion)
+            for scorer in (own.as_fitted, own.of_shares)
         )
+        return cls(as_fitted, of_shares, own.findings)
+
+
+def _predictions(
+    folds: Folds, kind: type[Predictions] = Predictions, loss: Loss | None = None
+) -> Predictions:
+    refits = [folds.refit(held) for held in range(folds.count)]
+    return kind(
+        folds.subjects.sample, folds.subjects.cost, folds.fold, refits, loss=loss
+    )
 
 
 def _loss(folds: Folds) -> Loss | None:
@@ -142,9 +149,11 @@ def _regression(sample: Sample, fold: Ints, target: Floats, more: Floats) -> Flo
     return learner.held_out_by_arm(target, sample.weights)
 
 
-def _of_unconfounded(fitted: Predictions, balanced: Floats, seed: int) -> Scorers:
-    """``balanced`` are the weights that the marginals were fitted with."""
-    sample = fitted.sample
+@singledispatch
+def _scorers(model: Selection, folds: Folds, seed: int) -> Scorers:
+    """Return the scorers where treatment is as good as random. Other models register their own."""
+    fitted = _predictions(folds, loss=_loss(folds))
+    sample, balanced = fitted.sample, folds.subjects.balanced.weights
     e, by_trees, findings = _stacked(sample, fitted, seed)
     predicted = np.column_stack([_varying_means(fitted), by_trees])
     regression = None
@@ -161,16 +170,20 @@ def _of_unconfounded(fitted: Predictions, balanced: Floats, seed: int) -> Scorer
     return Scorers(scorer, of_shares, findings)
 
 
-def _of_bounded(fitted: BoundedPredictions, balanced: Floats, seed: int) -> Scorers:
+@_scorers.register
+def _of_bounded(model: BoundedAttrition, folds: Folds, seed: int) -> Scorers:
     """The controls enter by the propensity score alone."""
+    fitted = _predictions(folds, BoundedPredictions)
     e, _, findings = _stacked(fitted.sample, fitted, seed)
     scorer: Scorer = WorstCaseScorer(fitted, e)
-    if isinstance(fitted.problem.selection, MonotoneAttrition):
-        scorer = MonotoneScorer.of(fitted, e, balanced)
+    if isinstance(model, MonotoneAttrition):
+        scorer = MonotoneScorer.of(fitted, e, folds.subjects.balanced.weights)
     return Scorers(scorer, scorer, findings)
 
 
-def _of_compliers(fitted: Predictions, model: Compliers, seed: int) -> Scorers:
+@_scorers.register
+def _of_compliers(model: Compliers, folds: Folds, seed: int) -> Scorers:
+    fitted = _predictions(folds)
     sample, fold = fitted.sample, fitted.fold
     by_instrument = replace(sample, treated=model.is_on(sample))
     e, _, findings = _stacked(by_instrument, fitted, seed)
@@ -189,13 +202,15 @@ def _of_compliers(fitted: Predictions, model: Compliers, seed: int) -> Scorers:
     return Scorers(scorer, scorer, findings)
 
 
-def _of_panel(fitted: Predictions, model: Panel, whole: Sample) -> Scorers:
+@_scorers.register
+def _of_panel(model: Panel, folds: Folds, seed: int) -> Scorers:
     """Score the switchers' rows, weighted so that each unit counts once.
 
     The shifts are estimated from all the rows. Their error is of the first order whether or not
     they are held out, so it is added to each mean's, by `Group.mean`. Whether they were
-    removed is asked of the fit's ``whole`` sample, as a subsample might not detect them.
+    removed is asked of the fit's whole sample, as a subsample might not detect them.
     """
+    fitted, whole = _predictions(folds), folds.subjects.fit.sample
     sample, units = fitted.sample, cast(Ints, fitted.sample.units)
     shares = model.described_shares(sample)
     effects = None if sample.periods is None else PeriodEffects.of(sample)

@@ -1,221 +1,293 @@
 """Audits: what a rule does to people, estimated from the cross-fitted scores.
 
-Let δ(x) be the probability that the rule treats a row, decided without that row's fold, and let
-Δ = Y1 - Y0. The AUDITED quantities are
+Let δ(x) be the probability that the rule treats a row, decided without that row's fold, and δ0 a
+baseline's. With Δ = Y1 - Y0, the ESTIMANDS are
 
-    share_treated              E[δ]
+    share_treated              E[δ], for the rule that was learned from all the rows
+    mean_gain                  E[(δ - δ0) Δ]
+    mean_gain_among_treated    E[δ Δ] / E[δ]
     harmed_among_treated       E[δ P(Δ < 0 | x)] / E[δ]
     correctly_assigned         E[δ P(Δ >= 0 | x) + (1 - δ) P(Δ <= 0 | x)]
-    mean_gain                  E[δ Δ]
-    mean_gain_among_treated    E[δ Δ] / E[δ].
+    welfare, max_regret        as `welfare` has them.
 
-The second and third are bounded, by putting the score of a least probability in the place of each
-probability. The last two use the score of the mean gain, or of its bounds. The limits take δ as
-given: they are for the rules that these folds learned, and not for one that another sample would
-give.
+The gains use the score of the mean gain, or of its bounds. The two probabilities are bounded, by
+putting the score of a least probability in the place of each. With several treatments δ has a row
+for each, and the terms add up. The limits take δ as given: they are for the rules that these folds
+learned, and not for one that another sample would give.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import Finding
-from qotereg.fit.effects import RULE_NAMES
-from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
-from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
+from qotereg.inference.cross_fit.arm_scores import mixture
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting, Split
+from qotereg.inference.cross_fit.group_findings import (
+    is_beyond_formula,
+    treated_findings,
+)
 from qotereg.inference.cross_fit.groups import Group
-from qotereg.inference.cross_fit.relearning import Relearner
-from qotereg.inference.cross_fit.scores import BENEFIT, HARM, Score, Scorer
-from qotereg.inference.cross_fit.shares import (
-    COLUMNS,
-    as_shares,
-    gain_row,
-    point_row,
-    share_row,
+from qotereg.inference.cross_fit.relearning import relearner
+from qotereg.inference.cross_fit.scores import BENEFIT, HARM, GainEvent, Score
+from qotereg.inference.cross_fit.shares import COLUMNS, as_shares, gain_row, share_row
+from qotereg.inference.cross_fit.welfare import (
+    Decisions,
+    furthest_limit,
+    regret_row,
+    welfare_row,
 )
-from qotereg.inference.cross_fit.welfare import Decisions, furthest_limit, welfare_table
-from qotereg.rules.candidates import ALLOCATION, AnyRule, Candidates
+from qotereg.rules.candidates import ALLOCATION, NEEDS_EVERY_ROW, AnyRule, Candidates
 from qotereg.rules.learned import LearnedRule
-
-AUDITED = (
-    "share_treated",
-    "harmed_among_treated",
-    "correctly_assigned",
-    "mean_gain",
-    "mean_gain_among_treated",
-)
 
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """For each split, a rule's probability of treating each row, ``decided`` without its fold.
+    """A rule's decisions in each split.
 
     ``is_fixed`` if the rule was not learned again in each fold. ``is_beyond_formula`` if it may use
     variables that the marginals and the propensity score do not.
     """
 
     crossed: CrossFitting
-    rule: AnyRule
-    relearner: Relearner
-    decided: list[Floats]
-    is_beyond_formula: bool
+    decisions: list[Decisions]
+    is_fixed: bool
+    is_beyond_formula: bool = False
 
     @classmethod
-    def of(cls, crossed: CrossFitting, rule: AnyRule) -> "Audit":
-        """Return the audit of a rule, whose decisions for each fold come from `Relearner`."""
-        fit, is_built_in = crossed.fit, isinstance(rule, str) and rule in RULE_NAMES
-        if fit.rows is not None and not is_built_in:
-            if isinstance(rule, LearnedRule) or ALLOCATION in getattr(
-                rule, "attrs", ()
-            ):
-                raise ValueError(NEEDS_EVERY_ROW)
-            fit = crossed.fit_of_every_row
-        relearner = Relearner.of(fit, rule)
-        decided = [folds.decisions(relearner) for folds in crossed.assignments]
-        is_beyond = relearner.is_fixed and not is_built_in
-        is_beyond |= isinstance(rule, LearnedRule) and is_beyond_formula(fit, rule)
-        return cls(crossed, rule, relearner, decided, is_beyond)
-
-    @property
-    def is_fixed(self) -> bool:
-        return self.relearner.is_fixed
-
-    @cached_property
-    def treated(self) -> list[Group]:
-        return list(map(Group.of, self.crossed.splits, self.decided))
-
-    @cached_property
-    def decisions(self) -> list[Decisions]:
-        """For each split, the decisions out of fold beside those of the rule from all the rows."""
-        if self.is_fixed:
-            return [Decisions(decided, decided) for decided in self.decided]
-        in_hand = self.relearner.in_hand
-        if self.crossed.fit.rows is not None:
-            in_hand = Candidates.of(self.crossed.fit_of_every_row).probabilities(
-                self.rule
-            )
-        in_hand = np.nan_to_num(in_hand)[self.crossed.subjects.source]
-        return [Decisions(decided, in_hand) for decided in self.decided]
-
-    def welfare(self, baseline: "Audit", assume: str, alpha: float) -> Floats:
-        """Return `welfare.welfare_table`, for this rule against a baseline."""
-        splits = self.crossed.bound_scores(assume)
-        return welfare_table(splits, self.decisions, baseline.decisions, alpha)
-
-    def share_treated(self, alpha: float) -> list[float]:
-        """Return the share that the rule in hand treats, and limits that hold the folds' too."""
-        rows = []
-        for split, decisions in zip(self.crossed.splits, self.decisions, strict=True):
-            everyone, zeros = (
-                Group.of(split, split.fold >= 0),
-                np.zeros(len(split.fold)),
-            )
-            means = [
-                everyone.mean(Score(decided, zeros), jump=0.0)
-                for decided in (decisions.in_hand, decisions.held_out)
-            ]
-            rows.append(
-                [
-                    means[0].value,
-                    *(furthest_limit(means, alpha / 2, s) for s in (-1, 1)),
-                ]
-            )
-        return np.mean(rows, axis=0).clip(0, 1).tolist()
-
-    def findings(self, assume: str) -> list[Finding]:
-        return group_findings(
-            {"those treated": self.treated[0]}, assume != "none", self.is_beyond_formula
+    def of(cls, crossed: CrossFitting, rule: AnyRule | None) -> "Audit":
+        """Return the audit of a rule. A row that has no bounds without its fold is not treated."""
+        if crossed.fit.rows is not None and ALLOCATION in getattr(rule, "attrs", ()):
+            raise ValueError(NEEDS_EVERY_ROW)
+        candidates = Candidates.of(crossed.fit_of_every_row)
+        in_hand = candidates.decided(rule)
+        is_everyone = isinstance(rule, str) and rule == "all" and not crossed.fit.labels
+        decide = relearner(candidates, rule, in_hand)
+        in_hand = np.maximum(in_hand, is_everyone)[:, crossed.subjects.source]
+        held_out = [
+            np.nan_to_num(decide(split)) if decide else in_hand
+            for split in crossed.splits
+        ]
+        is_beyond = decide is None and bool(np.ptp(in_hand, axis=1).any())
+        if isinstance(rule, LearnedRule):
+            is_beyond |= is_beyond_formula(crossed.fit, rule.design)
+        return cls(
+            crossed,
+            [Decisions(own, in_hand) for own in held_out],
+            not decide,
+            is_beyond,
         )
 
-    def welfare_findings(self) -> list[Finding]:
-        """Return warnings if the rule uses other variables, within which the scores fail."""
-        treated = Group.of(self.crossed.as_fitted[0], self.decided[0])
-        findings = group_findings(
-            {"those treated": treated}, True, self.is_beyond_formula
+    def lottery(self) -> "Audit":
+        """Return the lottery that gives each arm to as many as this rule does, in each fold."""
+        subjects, decisions = self.crossed.subjects, []
+        weights = subjects.weights(np.arange(len(subjects.source)))
+        for split, own in zip(self.crossed.splits, self.decisions, strict=True):
+            held_out = at_random(own.held_out, weights, split.fold)
+            in_hand = at_random(own.in_hand, weights, 0 * split.fold)
+            decisions.append(Decisions(held_out, in_hand, is_lottery=True))
+        return Audit(self.crossed, decisions, self.is_fixed)
+
+    def estimate(
+        self, name: str, baseline: "Audit", assume: str, alpha: float
+    ) -> Floats:
+        """Return `shares.COLUMNS` of one of the ESTIMANDS, averaged over the splits that have it.
+
+        Welfare and regret are cut off at the largest gain or loss that the outcomes allow.
+        """
+        is_learned = not (self.is_fixed and baseline.is_fixed)
+        each = zip(self.crossed.splits, self.decisions, baseline.decisions, strict=True)
+        rows = [
+            ESTIMANDS[name](Case(*one, is_learned, assume, alpha / 2)) for one in each
+        ]
+        row = np.mean(
+            [one for one in rows if not np.isnan(one[0])] or [_MISSING], axis=0
         )
+        if name in SHARES:
+            return as_shares(row)
+        if name in OF_BOUNDS:
+            scorers = self.crossed.splits[0].as_fitted
+            costs = max(np.abs(scorer.predictions.cost).max() for scorer in scorers)
+            largest = np.ptp(scorers[0].sample.y) + costs
+            return np.where(np.isfinite(row), row.clip(-largest, largest), row) + 0.0
+        return row + 0.0
+
+    def findings(self, needs_model: bool, of_bounds: bool = False) -> list[Finding]:
+        """Return the `group_findings` of those who get each treatment."""
+        split, decided = self.crossed.splits[0], self.decisions[0].held_out
+        scorers = split.as_fitted if of_bounds else split.of_shares
+        found = treated_findings(
+            self.crossed.fit, scorers, decided, needs_model, self.is_beyond_formula
+        )
+        if not of_bounds:
+            return found
         # Welfare is a mean over everyone, whose limits have a floor for a rule that treats few.
         return [
-            finding.with_values(of_bounds=True)
-            for finding in findings
-            if finding.name != "small_group"
+            one.with_values(of_bounds=True)
+            for one in found
+            if one.name != "small_group"
         ]
 
-    def table(self, assume: str, alpha: float) -> Floats:
-        """Return `shares.COLUMNS` for each of AUDITED, averaged over the splits that have it.
 
-        A mean among the treated is missing if the rule treats no one in any split.
-        """
-        withheld = map(Group.of, self.crossed.splits, (1 - one for one in self.decided))
-        pairs = zip(self.treated, withheld, strict=True)
-        rows = np.array([audit_rows(*pair, assume, alpha / 2) for pair in pairs])
-        exists = ~np.isnan(rows[:, :, :1])
-        with np.errstate(invalid="ignore"):
-            averaged = np.where(exists, rows, 0.0).sum(axis=0) / exists.sum(axis=0)
-        return np.vstack([as_shares(averaged[:3]), averaged[3:]])
-
-
-def gain_jump(scorer: Scorer) -> float:
-    """Return the smallest gap between two outcomes, as the ``jump`` of a mean gain's `Mean`.
-
-    A rare binary outcome then gets Wilson's limit, and a continuous one next to none.
-    """
-    return float(
-        np.diff(np.unique(scorer.sample.y)).min(initial=np.ptp(scorer.sample.y))
+def at_random(decided: Floats, weights: Floats, fold: Ints) -> Floats:
+    """Return each treatment's share of the row's fold, treatments by rows."""
+    totals = np.maximum(np.bincount(fold, weights), np.finfo(float).tiny)
+    return np.array(
+        [(np.bincount(fold, weights * own) / totals)[fold] for own in decided]
     )
 
 
-def _summed(scorer: Scorer, *parts: tuple[Group, Score]) -> Score:
-    """Return Σ membership score over the parts, as one score for every row of the sample."""
-    fitted, correction, slope = np.zeros((3, len(scorer.fold)))
-    for group, score in parts:
-        rows = group.rows
-        fitted[rows] += group.member * score.fitted[rows]
-        correction[rows] += group.expected * score.correction[rows]
-        if score.slope is not None:
-            slope[rows] += group.expected * score.slope[rows]
-    return Score(fitted, correction, slope if slope.any() else None)
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A rule and a baseline in one split. ``tail`` is each limit's probability of erring."""
+
+    split: Split
+    rule: Decisions
+    baseline: Decisions
+    is_learned: bool
+    assume: str
+    tail: float
+
+    @cached_property
+    def treated(self) -> Group:
+        return self.split.group(self.rule.held_out.sum(axis=0).clip(0, 1))
+
+    def least(self, event: GainEvent) -> Score:
+        return self.split.least(self.rule.held_out, event, self.assume)
 
 
-def audit_rows(
-    treated: Group, withheld: Group | None, assume: str, tail: float
-) -> list[list[float]]:
-    """Return `shares.COLUMNS` for each of AUDITED, in one split.
+def _share_treated(case: Case) -> list[float]:
+    """Return the share that the rule in hand treats, with limits that hold the folds' too."""
+    own, of_folds = (
+        case.split.everyone.mean(Score.known(decided.sum(axis=0)), jump=0.0)
+        for decided in (case.rule.in_hand, case.rule.held_out)
+    )
+    limits = (furthest_limit([own, of_folds], case.tail, side) for side in (-1, 1))
+    return [own.value, own.value, own.std_error, own.std_error, *limits]
 
-    ``right`` is the least rate of correct assignment, and ``wrong`` the least rate of its
-    complement, E[δ P(Δ < 0 | x) + (1 - δ) P(Δ > 0 | x)]. Without ``withheld``, that row is
-    left out.
+
+def _mean_gain(case: Case) -> list[float]:
+    """Return the paired difference from the baseline.
+
+    If either has been learned, each fold's decisions follow the other folds' noise. Where they are
+    no better than the baseline, that can double the variance, as `Mean.least` explains. So against
+    any baseline that treats someone, a limit near zero is widened in the same way.
     """
-    scorer = treated.scorer
-    everyone, zeros = Group.of(scorer, scorer.fold >= 0), np.zeros(len(scorer.fold))
-    harm, no_harm = (scorer.least(event, assume) for event in (HARM, HARM.complement))
-    assigned = []
-    if withheld is not None:
-        benefit, no_benefit = (
-            scorer.least(e, assume) for e in (BENEFIT, BENEFIT.complement)
+    split, rule, baseline = case.split, case.rule.held_out, case.baseline
+    scores = [
+        paired_difference(
+            split, rule, baseline, [one.gain_bounds[::side] for one in split.of_shares]
         )
-        # Someone whom treatment leaves unchanged is rightly assigned either way.
-        right = everyone.mean(
-            _summed(scorer, (treated, no_harm), (withheld, no_benefit))
-        )
-        wrong = everyone.mean(_summed(scorer, (treated, harm), (withheld, benefit)))
-        assigned = [share_row(right, wrong, (tail, tail))]
-    share = everyone.mean(_summed(scorer, (treated, Score(zeros + 1, zeros))), jump=0.0)
-    jump = gain_jump(scorer)
-    gains = [point_row(share, tail), [np.nan] * len(COLUMNS)]  # If no one is treated.
-    if treated.member.any():
-        gains = [
-            gain_row(
-                scorer,
-                lambda s: everyone.mean(_summed(scorer, (treated, s)), jump),
-                tail,
-            ),
-            gain_row(scorer, lambda s: treated.mean(s, jump), tail),
-        ]
-    return [
-        point_row(share, tail),
-        share_row(treated.mean(harm), treated.mean(no_harm), (tail, tail)),
-        *assigned,
-        *gains,
+        for side in (1, -1)
     ]
+    row = gain_row(split.everyone, scores, case.tail)
+    if case.is_learned and baseline.held_out.any():
+        for place, side, score in zip((4, 5), (1, -1), scores, strict=True):
+            if score is not None:
+                mean = split.everyone.mean(
+                    score.times(side, side), split.everyone.scorer.gain_jump
+                )
+                row[place] -= (
+                    side
+                    * (mean.widening(case.tail) - 1)
+                    * mean.margin_of_error(case.tail, -1)
+                )
+    return row
+
+
+def paired_difference(
+    split: Split,
+    rule: Floats,
+    baseline: Decisions,
+    scores: Sequence[Sequence[Score | None]],
+) -> Score | None:
+    """Return the score of Σ (δ - δ0) f, or None if that is infinite.
+
+    Each treatment has two ``scores`` of f: for the rows where δ > δ0, and for the others. Where
+    δ0 is a lottery of the same size, the sum is a covariance. f is then centred, which leaves its
+    value alone, and takes out of its error the part that the lottery's size shares.
+    """
+    total = Score.known(np.zeros(len(split.fold)))
+    for scorer, own, other, pair in zip(
+        split.of_shares, rule, baseline.held_out, scores, strict=True
+    ):
+        gap = Group.of(scorer, own).multiples - Group.of(scorer, other).multiples
+        for multiples, score in zip(
+            (gap.clip(min=0), gap.clip(max=0)), pair, strict=True
+        ):
+            if multiples.any():
+                if score is None:
+                    return None
+                total += score.times(*multiples)
+        if baseline.is_lottery and pair[0] is not None:
+            total += Score.known(-gap[0] * split.everyone.mean(pair[0]).value)
+    return total
+
+
+def _mean_gain_among_treated(case: Case) -> list[float]:
+    if not case.treated.member.any():
+        return _MISSING
+    decided, scorers = case.rule.held_out, case.split.of_shares
+    scores = [
+        mixture(decided, [one.gain_bounds[side] for one in scorers]) for side in (0, 1)
+    ]
+    return gain_row(case.treated, scores, case.tail)
+
+
+def _harmed_among_treated(case: Case) -> list[float]:
+    inside, outside = (
+        case.treated.mean(case.least(event)) for event in (HARM, HARM.complement)
+    )
+    return share_row(inside, outside, (case.tail, case.tail))
+
+
+def _correctly_assigned(case: Case) -> list[float]:
+    """Someone whom treatment leaves unchanged is rightly assigned either way.
+
+    Whether a person was given the best of several arms is not bounded by the pairs' scores.
+    """
+    scorer, *others = case.split.of_shares
+    if others:
+        return _MISSING
+    withheld = Group.of(scorer, 1 - case.rule.held_out[0])
+    right, wrong = (
+        case.split.everyone.mean(
+            scorer.score(if_treated, case.assume).times(*case.treated.multiples)
+            + scorer.score(if_withheld, case.assume).times(*withheld.multiples)
+        )
+        for if_treated, if_withheld in (
+            (HARM.complement, BENEFIT.complement),
+            (HARM, BENEFIT),
+        )
+    )
+    return share_row(right, wrong, (case.tail, case.tail))
+
+
+def _welfare(case: Case) -> list[float]:
+    return welfare_row(
+        case.split.bound_scores(case.assume), case.rule, case.baseline, case.tail
+    )
+
+
+def _max_regret(case: Case) -> list[float]:
+    return regret_row(
+        case.split.bound_scores(case.assume), case.rule.held_out, case.tail
+    )
+
+
+# Each row of a rule's table, and the function that gives its `shares.COLUMNS` in one split.
+ESTIMANDS: dict[str, Callable[[Case], list[float]]] = {
+    "share_treated": _share_treated,
+    "mean_gain": _mean_gain,
+    "mean_gain_among_treated": _mean_gain_among_treated,
+    "harmed_among_treated": _harmed_among_treated,
+    "correctly_assigned": _correctly_assigned,
+    "welfare": _welfare,
+    "max_regret": _max_regret,
+}
+SHARES = ("share_treated", "harmed_among_treated", "correctly_assigned")
+OF_BOUNDS = ("welfare", "max_regret")
+_MISSING = [np.nan] * len(COLUMNS)

@@ -86,7 +86,9 @@ class BoundScores:
     def _compared(self) -> tuple[Ints, list[Grids]]:
         """Some rows, and their grids from each fold's fit."""
         scorer = self.scorer
-        rows = systematic_rows(scorer.sample.X, _COMPARED_ROWS)
+        # Equal rows are told apart by these, so that the order of the data picks none.
+        order = np.lexsort((scorer.sample.weights, scorer.fold))
+        rows = order[systematic_rows(scorer.sample.X[order], _COMPARED_ROWS)]
         return rows, [
             scorer.predictions.grids(held, rows)
             for held in range(len(scorer.predictions.refits))

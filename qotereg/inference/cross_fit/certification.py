@@ -16,6 +16,9 @@ The claim is that P(Y1 < Y0 | the rule treats) <= max_harm, except with probabil
 5. Treat the last group that passed. Treat no one if none did, or if a check has shown that the
    propensity score is wrong, or under an assumption on dependence, the outcome model.
 
+Among several arms, step 2 also gives each person an arm, and harm is that of the arm which they
+get.
+
 This is fixed-sequence testing (Maurer, Hothorn and Lehmacher, 1995), used as in "Learn then Test"
 (Angelopoulos et al., 2021). Given the learning rows and everyone's covariates, the sequence is
 fixed, and so is its first group that truly breaks the cap. The rule can break the cap only if that
@@ -32,36 +35,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, warning
 from qotereg.common.process_state import one_blas_thread
 from qotereg.data.design import Design
 from qotereg.data.predictors import Predictors
+from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.fit import Fit
 from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit import rankings
 from qotereg.inference.cross_fit.adjustment import Scorers
-from qotereg.inference.cross_fit.cross_fitting import (
-    NEEDS_EVERY_ROW,
+from qotereg.inference.cross_fit.arm_scores import mixture
+from qotereg.inference.cross_fit.cross_fitting import Split, split_findings
+from qotereg.inference.cross_fit.folds import (
+    Folds,
+    deal,
     quick_problem,
+    trained_without,
 )
-from qotereg.inference.cross_fit.findings import model_findings, sample_findings
-from qotereg.inference.cross_fit.folds import Folds
-from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
-from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
+from qotereg.inference.cross_fit.group_findings import (
+    is_beyond_formula,
+    treated_findings,
+)
+from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS
 from qotereg.inference.cross_fit.predictions import Predictions
-from qotereg.inference.cross_fit.predictors import Widened, confounding_findings
-from qotereg.inference.cross_fit.refit import Refit
+from qotereg.inference.cross_fit.predictors import Widened
 from qotereg.inference.cross_fit.scores import HARM, Scorer
-from qotereg.inference.cross_fit.subjects import Subjects
-from qotereg.marginals.folds import assign_folds, units_in_arms
+from qotereg.inference.cross_fit.subjects import Subjects, arms_of, subjects_of
+from qotereg.marginals.folds import units_in_arms
 from qotereg.marginals.protocol import Sample
-from qotereg.policy.protocol import RuleModel
+from qotereg.policy.arms import for_certain
 from qotereg.policy.tree import Node
+from qotereg.rules.candidates import NEEDS_EVERY_ROW
 from qotereg.rules.certificate import CERTIFIED, Certificate, Claim
-from qotereg.rules.learned import LearnedRule, RuleSettings
-from qotereg.rules.learning import column_features, rule_of
+from qotereg.rules.learned import LearnedRule, RuleModel, RuleSettings
+from qotereg.rules.learning import rule_of
 
 # Chosen: the sample is split into this many parts, as many as cross-fitting has folds by default.
 _PARTS = 5
@@ -86,7 +95,7 @@ _WRONG_MODEL = {"needs_model", "group_predicts_outcome"}
 
 
 def certify_rule(
-    fit: Fit,
+    fit: AnyFit,
     claim: Claim,
     base: LearnedRule | None,
     predictors: Predictors | None,
@@ -98,14 +107,13 @@ def certify_rule(
     whom it treats are ranked.
     """
     fit.problem.selection.require_scores("certify_rule()")
-    if fit.rows is not None:
+    if isinstance(fit, Fit) and fit.rows is not None:
         if base is not None:
             raise ValueError(NEEDS_EVERY_ROW)
         with muted():
             fit = fit.update(rows=None)
     if base is None or base.settings.kind == CERTIFIED:
-        design, settings = _covariates(fit), RuleSettings(CERTIFIED, claim.seed)
-        rule = rule_of(fit, design, settings, column_features(design), [], Node())
+        rule = rule_of(fit, _covariates(fit), RuleSettings(CERTIFIED, claim.seed))
     else:
         # Its design must be of these rows, which it is learned from again.
         rows, complete = base.design.read(fit.study.frame[fit.population.counted])
@@ -115,31 +123,33 @@ def certify_rule(
         if not is_same:
             raise ValueError(
                 "rule= was learned from other rows, or saved without them. Learn it from these "
-                "results, or audit it as it is with cross_fit().evaluate(rule)."
+                "results, or audit it as it is with evaluate(rule)."
             )
-        rule = rule_of(
-            fit, base.design, base.settings, base.features, base.ungrouped, Node()
-        )
-    subjects = Subjects.of(fit)
-    rule = replace(rule, predictors=predictors)
+        rule = rule_of(fit, base.design, base.settings)
+    each, rule = subjects_of(fit), replace(rule, predictors=predictors)
     model, certificate = certified_model(
-        subjects, rule, subjects.inputs_of(rule), claim
+        fit, each, rule, each[0].inputs_of(rule), claim
     )
     return replace(rule, model=model, certificate=certificate)
 
 
-def _covariates(fit: Fit) -> Design:
+def _covariates(fit: AnyFit) -> Design:
     """Return the design of the formula's right-hand side, and of any cost that varies."""
-    study, design = fit.study, fit.study.design
-    if study.cost_name == "":
+    design, studies = fit.study.design, [one.study for one in fit.treatments]
+    costs = {
+        study.cost_name: study.cost for study in studies if study.cost_name is not None
+    }
+    if "" in costs:
         raise ValueError(
             "cost= was an array, so a rule could not know it for new rows. Make it a column of "
             "the data and give its name."
         )
-    formula = design.formula.split("~", 1)[1].strip()
-    if study.cost_name:
-        formula += f" + Q({study.cost_name!r})"
-    frame = design.frame if study.cost_name in design.frame else study.covariates()
+    formula = " + ".join(
+        [design.formula.split("~", 1)[1].strip(), *(f"Q({name!r})" for name in costs)]
+    )
+    frame = design.frame.assign(
+        **{name: cost for name, cost in costs.items() if name not in design.frame}
+    )
     whole, counted = (
         Design(formula, frame, design.objects, trusted=design.trusted),
         fit.population.counted,
@@ -148,38 +158,37 @@ def _covariates(fit: Fit) -> Design:
 
 
 def certified_model(
-    subjects: Subjects, rule: LearnedRule, inputs: Floats, claim: Claim
+    fit: AnyFit, each: list[Subjects], rule: LearnedRule, inputs: Floats, claim: Claim
 ) -> tuple[RuleModel, Certificate]:
-    """Return the model and the certificate that steps 1 to 5 give for some subjects.
+    """Return the model and the certificate that steps 1 to 5 give for each treatment's subjects.
 
     ``rule`` says which kind of model to learn, and ``inputs`` are its features in every row. The
     certificate is that of the last group to pass, or if none did, of the first that was tried.
     """
-    fit, assume = subjects.fit, subjects.fit.problem.dependence.scored
-    widened = None
-    if rule.predictors is not None:
-        widened = Widened.of(subjects, quick_problem(fit), rule.predictors)
-    scored = widened.subjects if widened else subjects
-    part = assign_folds(subjects.sample, _PARTS, claim.seed)
-    learning = part < _learning_parts(scored.sample, rule)
-    is_described = fit.problem.selection.described_shares(subjects.sample) > 0
+    assume, sample = fit.problem.dependence.scored, each[0].sample
+    widened = Widened.of(each, rule.predictors) if rule.predictors else None
+    scored, part = (
+        [widened.subjects] if widened else each,
+        deal(each, _PARTS, claim.seed),
+    )
+    learning = part < _learning_parts(scored, rule)
+    is_described = fit.problem.selection.described_shares(sample) > 0
     sizes = int(np.sum(is_described & learning)), int(np.sum(is_described & ~learning))
     model: RuleModel = Node(False)
     certificate = Certificate(claim, assume, *sizes, 0, None, None, [])
-    if min(units_in_arms(subjects.sample)) < _PARTS:
+    if min(min(units_in_arms(one.sample)) for one in each) < _PARTS:
         return model, certificate
-    problem = _fine_problem(fit).with_choices((widened or fit).marginals)
-    scorers = Scorers.of(Folds(scored, problem, part, _PARTS), claim.seed)
-    scorer = scorers.of_shares
+
+    split = _scored_parts(fit, each, widened, part, claim.seed)
     with one_blas_thread():
-        refit = Refit.of(quick_problem(fit), scored.balanced, learning)
         ranking, harm = _ranking(
-            subjects, rule, inputs, scorer, refit, learning, claim.seed
+            each, scored, rule, inputs, split, learning, claim.seed
         )
-    no_harm, findings = scorer.least(HARM.complement, assume), []
-    for cutoff in _testing_order(ranking, scorer, ~learning, harm, claim.max_harm):
-        group = Group.of(scorer, ~learning & (ranking.index < cutoff))
-        mean = group.mean(no_harm)
+    given = for_certain(ranking.arms, len(each))
+    no_harm, findings = split.least(given, HARM.complement, assume), []
+    for cutoff in _testing_order(ranking, split, ~learning, harm, claim.max_harm):
+        is_tested = ~learning & (ranking.index < cutoff)
+        mean = (group := split.group(is_tested)).mean(no_harm)
         upper, limit = np.clip(
             [1 - mean.value, 1 - mean.least(claim.alpha)], 0, 1
         ).tolist()
@@ -189,26 +198,40 @@ def certified_model(
         if not tested.holds:
             certificate = certificate if certificate.holds else tested
             break
-        model, certificate, passed = ranking.model(float(cutoff)), tested, group
+        model, certificate, passed = ranking.model(float(cutoff)), tested, is_tested
+
     if certificate.holds:
-        is_beyond = is_beyond_formula(fit, rule)
-        findings += group_findings(
-            {"those treated": passed}, assume != "none", is_beyond
+        is_beyond = is_beyond_formula(fit, rule.design)
+        findings += treated_findings(
+            fit, split.of_shares, given * passed, assume != "none", is_beyond
         )
-        if (most := scorer.gain_bounds[1]) and passed.mean(most).value < 0:
+        most = mixture(given * passed, [one.gain_bounds[1] for one in split.of_shares])
+        if most and split.group(passed).mean(most).value < 0:
             findings.append(warning("certified_loss"))
-        findings += model_findings(widened or fit, assume)
-    findings = scorers.findings + sample_findings(fit, scorer) + findings
-    if widened is not None:
-        plain = Folds(
-            subjects, quick_problem(fit).with_choices(fit.marginals), part, _PARTS
-        )
-        without = Scorers.of(plain, claim.seed).as_fitted
-        findings += widened.findings + confounding_findings(without, widened)
-    if doubts := _doubts([*rule.inherited, *findings], assume, fit.sample):
+    findings = (
+        split_findings(fit, split, widened, assume if certificate.holds else "none")
+        + findings
+    )
+    if doubts := _doubts([*rule.inherited, *findings], assume, sample):
         certificate = replace(certificate, group_rows=0, upper=None, limit=None)
         model = Node(False)
     return model, replace(certificate, findings=doubts + findings)
+
+
+def _scored_parts(
+    fit: AnyFit, each: list[Subjects], widened: Widened | None, part: Ints, seed: int
+) -> Split:
+    """Return the scorers of the test, with the parts as folds."""
+    fine = _fine_problem(fit)
+    if widened is None:
+        folds = [
+            Folds(one, fine.with_choices(one.fit.marginals), part, _PARTS)
+            for one in each
+        ]
+        scorers = [Scorers.of(one, seed) for one in folds]
+        return Split(folds, scorers, scorers)
+    plain, wide = Folds.of(each[0], part, _PARTS), widened.folds(fine, part, _PARTS)
+    return Split([plain], [Scorers.of(plain, seed)], [Scorers.of(wide, seed)])
 
 
 def _doubts(findings: list[Finding], assume: str, sample: Sample) -> list[Finding]:
@@ -222,14 +245,14 @@ def _doubts(findings: list[Finding], assume: str, sample: Sample) -> list[Findin
     return []
 
 
-def _learning_parts(sample: Sample, rule: LearnedRule) -> int:
+def _learning_parts(each: list[Subjects], rule: LearnedRule) -> int:
     """Return 1 or 2. A rule of the user's kind gets two, so that its cuts move less."""
-    rows = min(np.bincount(sample.treated, minlength=2)) / _PARTS
-    is_enough = rows >= max(_ENOUGH_ROWS, _ROWS_PER_COLUMN * sample.X.shape[1])
+    rows = min(np.bincount(arms_of(each), minlength=len(each) + 1)) / _PARTS
+    is_enough = rows >= max(_ENOUGH_ROWS, _ROWS_PER_COLUMN * each[0].sample.X.shape[1])
     return 1 if is_enough and rule.settings.kind == CERTIFIED else 2
 
 
-def _fine_problem(fit: Fit) -> Problem:
+def _fine_problem(fit: AnyFit) -> Problem:
     """Return the problem for the test. Only our own estimators are given another grid."""
     problem = quick_problem(fit)
     if (
@@ -242,37 +265,56 @@ def _fine_problem(fit: Fit) -> Problem:
 
 
 def _ranking(
-    subjects: Subjects,
+    each: list[Subjects],
+    scored: list[Subjects],
     rule: LearnedRule,
     inputs: Floats,
-    scorer: Scorer,
-    refit: Refit,
+    split: Split,
     learning: Bools,
     seed: int,
 ) -> tuple[rankings.Ranking, Floats]:
-    """Return the ranking, and each row's upper bound on harm, by the fit to the learning rows."""
-    fit, sample = subjects.fit, scorer.sample
-    learned = Predictions(sample, subjects.cost, np.minimum(scorer.fold, 0), [refit])
-    fitted, assume = (
-        Scorer(learned, scorer.propensity, None, scorer.instrument),
-        fit.problem.dependence.scored,
+    """Return the ranking, and each row's upper bound on harm, by the fit to the learning rows.
+
+    ``scored`` are the subjects with any predictors, which the bounds on harm use, and a rule does
+    not.
+    """
+
+    def on_learning_rows(subjects: Subjects) -> Folds:
+        return Folds(subjects, quick_problem(subjects.fit), 1 * learning, 2)
+
+    folds, assume, bounds = (
+        list(map(on_learning_rows, scored)),
+        each[0].fit.problem.dependence.scored,
+        [],
     )
-    harm = 1 - fitted.least(HARM.complement, assume).fitted
-    weights = subjects.weights(np.arange(len(harm)))
+    for one, scorer in zip(folds, split.of_shares, strict=True):
+        learned = Predictions(
+            scorer.sample, one.subjects.cost, np.minimum(scorer.fold, 0), [one.refit(0)]
+        )
+        fitted = Scorer(learned, scorer.propensity, None, scorer.instrument)
+        bounds.append(
+            [
+                fitted.least(HARM, assume).fitted,
+                1 - fitted.least(HARM.complement, assume).fitted,
+            ]
+        )
+    lower, upper = np.swapaxes(bounds, 0, 1)
+    everyone = np.arange(len(inputs))
+    weights = each[0].weights(everyone)
     if rule.settings.kind == CERTIFIED:
-        least = fitted.least(HARM, assume).fitted
-        return rankings.by_harm(
-            replace(sample, weights=weights), inputs, least, harm, seed
-        ), harm
-    if rule.predictors is not None:
-        refit = Refit.of(quick_problem(fit), subjects.balanced, learning)
-    model = subjects.train(rule, inputs, refit, learning)
-    return rankings.within(model, inputs, harm, weights), harm
+        sample = replace(split.of_shares[0].sample, weights=weights)
+        ranking = rankings.by_harm(sample, inputs, lower, upper, seed)
+    else:
+        folds = folds if rule.predictors is None else list(map(on_learning_rows, each))
+        ranking = rankings.within(
+            trained_without(rule.settings, inputs, folds, 0), inputs, upper, weights
+        )
+    return ranking, upper[ranking.arms - 1, everyone]
 
 
 def _testing_order(
     ranking: rankings.Ranking,
-    scorer: Scorer,
+    split: Split,
     testing: Bools,
     harm: Floats,
     max_harm: float,
@@ -289,11 +331,12 @@ def _testing_order(
 
     This does not read the tested rows' scores, so a wrong guess costs only power.
     """
-    weights, cutoffs = scorer.sample.weights, ranking.cutoffs(scorer.sample.weights)
-    units = FEWEST_ROWS if scorer.sample.clusters is None else FEWEST_CLUSTERS / 2
+    sample = split.everyone.scorer.sample
+    weights, cutoffs = sample.weights, ranking.cutoffs(sample.weights)
+    units = FEWEST_ROWS if sample.clusters is None else FEWEST_CLUSTERS / 2
     large = {}
     for place, cutoff in enumerate(cutoffs):
-        group = Group.of(scorer, testing & (ranking.index < cutoff))
+        group = split.group(testing & (ranking.index < cutoff))
         if min(group.arm_sizes) >= FEWEST_ROWS and min(group.arm_units) >= units:
             fitted = np.average(harm[group.rows], weights=weights[group.rows])
             large[place] = fitted, min(group.arm_sizes)

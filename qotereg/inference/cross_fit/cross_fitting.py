@@ -1,215 +1,221 @@
 """Cross-fitting: the marginals and the propensity score, fitted without each fold.
 
-They are fitted once, and then score any event in any group. `scores` has the model.
+They are fitted once, and then score any event in any group. `scores` has the model. Two arms are
+the case of one treatment: several have a scorer each, on the same people and folds.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from qotereg.bounds.assumptions import SCORED, find_assumption
 from qotereg.bounds.welfare.quantile import Quantile
-from qotereg.common.arguments import check_count, listing
+from qotereg.common.arguments import listing
+from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding
 from qotereg.common.grids import ample_grid
 from qotereg.data.predictors import Predictors
+from qotereg.fit.arms.fit import AnyFit, ArmsFit, naming_arm
 from qotereg.fit.fit import Fit
-from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit.adjustment import Scorers
+from qotereg.inference.cross_fit.arm_scores import (
+    ArmBoundScores,
+    ArmScorer,
+    JointBoundScores,
+    mixture,
+)
 from qotereg.inference.cross_fit.bound_scores import BoundScores
 from qotereg.inference.cross_fit.findings import (
     bound_findings,
     model_findings,
     sample_findings,
 )
-from qotereg.inference.cross_fit.folds import Folds, fit_all
-from qotereg.inference.cross_fit.predictors import (
-    Widened,
-    confounding_findings,
-)
-from qotereg.inference.cross_fit.scores import Scorer
-from qotereg.inference.cross_fit.subjects import Subjects
-from qotereg.inference.cross_fit.subsample import Subsample
-from qotereg.selection.compliers import Compliers
+from qotereg.inference.cross_fit.folds import Folds, deal, fit_all, quick_problem
+from qotereg.inference.cross_fit.groups import Group
+from qotereg.inference.cross_fit.predictors import Widened, confounding_findings
+from qotereg.inference.cross_fit.scores import GainEvent, Score, Scorer
+from qotereg.inference.cross_fit.subjects import Subjects, subjects_of
+from qotereg.inference.cross_fit.welfare import ScoredBounds
 from qotereg.selection.unconfounded import Unconfounded
 
 # Chosen, to catch a slip: each fold is a fit, and with this many each already has 95% of the rows.
 MOST_FOLDS = 20
+
 # Chosen, likewise: this many repeats already cut the noise of the split to a tenth.
 MOST_REPEATS = 100
+
 # Derived: a bound's score looks half of the way from tau to 0 or 1, which must span a cell.
 _CELLS_BEYOND_TAU = 2
-NEEDS_EVERY_ROW = (
-    "A rule is learned again from every row, but rows= chose some. First call "
-    "update(rows=None), and make the rule from those results."
-)
 
 
-def quick_problem(fit: Fit) -> Problem:
-    """Return the fit's problem, with the reduction in place of the LP that it equals."""
-    is_slow = fit.problem.options.method == "cvxopt"
-    return fit.problem.changed(method="auto") if is_slow else fit.problem
-
-
-def bound_score_obstacle(fit: Fit) -> str | None:
-    """Return the error for a fit whose bounds have no scores, or None if they have."""
+def bound_score_obstacle(fit: AnyFit) -> str | None:
+    """Say why a fit's bounds have no scores, or return None if they have."""
     criterion, selection = fit.problem.criterion, fit.problem.selection
     if not isinstance(selection, Unconfounded):
-        return (
-            f"Welfare and regret have no cross-fitted limits under {selection.option}. "
-            "Use evaluate() for a rule's harm and mean gain."
-        )
+        return f"The bounds have no scores under {selection.option}."
     if not isinstance(criterion, Quantile):
-        return (
-            f"Only the QoTE's bounds have cross-fitted scores, and not the {criterion.title}'s. "
-            "Use evaluate() for a rule's harm and mean gain, or call update(welfare='qote')."
-        )
-    if grid := fit.effects.grid_needed(_CELLS_BEYOND_TAU):
+        return f"Only the QoTE's bounds have scores, and not the {criterion.title}'s."
+    if grid := fit.treatments[0].effects.grid_needed(_CELLS_BEYOND_TAU):
         return (
             f"grid={fit.problem.grid} is too coarse to correct the bounds at "
-            f"tau={fit.problem.tau:g}. Call update(grid={ample_grid(grid)})."
+            f"tau={fit.problem.tau:g}. Fit with grid={ample_grid(grid)}."
         )
     return None
 
 
-@dataclass(frozen=True, eq=False)
-class CrossFitting:
-    """The fits of one or more random splits of the same people into folds.
+@dataclass(frozen=True)
+class FoldSettings:
+    """The arguments of ``cross_fit``. With ``most_rows``, a `Subsample` stands for any more."""
 
-    For each split, ``assignments`` has its folds and ``scorers`` the scorers of its rows. With
-    ``predictors``, the shares have scorers of their own, ``wide_scorers``, on the same folds.
+    folds: int = 5
+    seed: int = 0
+    repeats: int = 1
+    n_jobs: int | None = None
+    predictors: Predictors | None = None
+    most_rows: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """One deal of the people into folds, with each treatment's fits and scorers.
+
+    ``given_predictors`` are the same as ``scorers``, unless the shares have more covariates.
     """
 
-    subjects: Subjects
-    assignments: list[Folds]
+    folds: list[Folds]
     scorers: list[Scorers]
+    given_predictors: list[Scorers]
+    _bound_scores: dict[str, ScoredBounds] = field(default_factory=dict)
+
+    @property
+    def fold(self) -> Ints:
+        return self.folds[0].fold
+
+    @property
+    def of_shares(self) -> list[Scorer]:
+        """Each treatment's scorer of shares and mean gains."""
+        return [one.of_shares for one in self.given_predictors]
+
+    @property
+    def as_fitted(self) -> list[Scorer]:
+        """Each treatment's scorer of the marginals that the policy is made from."""
+        return [one.as_fitted for one in self.scorers]
+
+    @cached_property
+    def smallest(self) -> int:
+        """The place of the treatment with the fewest rows, which sets a margin of error's floor."""
+        return int(
+            np.argmin([scorer.sample.treated.sum() for scorer in self.of_shares])
+        )
+
+    def group(self, member: np.ndarray) -> Group:
+        """Return a group in which to average a sum of the treatments' scores."""
+        return Group.of(self.of_shares[self.smallest], member)
+
+    @cached_property
+    def everyone(self) -> Group:
+        return Group.everyone(self.of_shares[self.smallest])
+
+    def least(self, decided: Floats, event: GainEvent, assume: str) -> Score:
+        """Return the score of an event's least probability, under the treatment that is given."""
+        return cast(
+            Score,
+            mixture(decided, [one.score(event, assume) for one in self.of_shares]),
+        )
+
+    def bound_scores(self, assume: str) -> ScoredBounds:
+        """Return the scores of every treatment's bounds on the QoTE."""
+        if assume not in self._bound_scores:
+            tau, scorers = self.folds[0].problem.tau, self.as_fitted
+            each = [
+                ArmBoundScores.of(one, tau, assume)
+                for one in scorers
+                if isinstance(one, ArmScorer)
+            ]
+            self._bound_scores[assume] = (
+                JointBoundScores(each, scorers[self.smallest])
+                if each
+                else BoundScores(scorers[0], tau, assume)
+            )
+        return self._bound_scores[assume]
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFitting:
+    """One or more random splits of the same people into folds."""
+
+    fit: AnyFit
+    splits: list[Split]
     seed: int
-    widened: Widened | None = None
-    wide_scorers: list[Scorers] = field(default_factory=list)
-    _bound_scores: dict[str, list[BoundScores]] = field(default_factory=dict)
+    widened: Widened | None
 
     @classmethod
-    def of(
-        cls,
-        fit: Fit,
-        folds: int = 5,
-        seed: int = 0,
-        repeats: int = 1,
-        n_jobs: int | None = None,
-        predictors: Predictors | None = None,
-        most_rows: int | None = None,
-    ) -> "CrossFitting":
+    def of(cls, fit: AnyFit, settings: FoldSettings) -> "CrossFitting":
         """Split the people into folds ``repeats`` times, and fit without each fold.
 
         The first split uses ``seed`` itself, so more repeats add to the same first one. An
         estimator that chooses among models, as "auto" does, keeps the choice that it made on all
         the rows. To that extent the refits have seen the held-out outcomes.
-
-        With ``most_rows``, a `Subsample` of that size stands for any more people.
         """
         fit.problem.selection.require_scores("cross_fit()")
-        folds = check_count("folds", folds, 2, MOST_FOLDS)
-        seed = check_count("seed", seed, 0)
-        repeats = check_count("repeats", repeats, 1, MOST_REPEATS)
-        everyone = Subjects.of(fit, may_group=most_rows is not None)
-        sample, problem = everyone.sample, quick_problem(fit)
-        model = problem.selection
-        arm = model.is_on(sample) if isinstance(model, Compliers) else sample.treated
-        subjects = everyone.drawn(Subsample.draw(sample, arm, most_rows, seed))
-        widened = Widened.of(subjects, problem, predictors) if predictors else None
+        count, seed = settings.folds, settings.seed
+        each = subjects_of(fit, settings.most_rows, seed)
+        widened = Widened.of(each, settings.predictors) if settings.predictors else None
         seeds = [
             seed,
-            *np.random.SeedSequence(seed).generate_state(repeats - 1).tolist(),
+            *np.random.SeedSequence(seed).generate_state(settings.repeats - 1).tolist(),
         ]
-
-        def scored(splits: list[Folds]) -> list[Scorers]:
-            fit_all(splits, n_jobs)
-            return list(map(Scorers.of, splits, seeds))
-
-        settled = problem.with_choices(fit.marginals)
-        assignments = [Folds.of(subjects, settled, folds, own) for own in seeds]
-        crossed = cls(subjects, assignments, scored(assignments), seed)
-        if widened is None:
-            return crossed
-        settled = problem.with_choices(widened.marginals)
-        wide = [
-            Folds(widened.subjects, settled, one.fold, folds) for one in assignments
-        ]
-        return replace(crossed, widened=widened, wide_scorers=scored(wide))
-
-    @property
-    def fit(self) -> Fit:
-        return self.subjects.fit
+        deals = [deal(each, count, own) for own in seeds]
+        if (units := len(np.unique(deals[0]))) < count:
+            kind = "rows" if each[0].sample.clusters is None else "clusters"
+            raise ValueError(
+                f"There are {units} {kind}, too few for {count} folds. Use fewer."
+            )
+        folds = [[Folds.of(one, fold, count) for one in each] for fold in deals]
+        scorers = wide = _scored(fit, folds, seeds, settings.n_jobs)
+        if widened is not None:
+            with_more = [
+                [widened.folds(quick_problem(fit), fold, count)] for fold in deals
+            ]
+            wide = _scored(fit, with_more, seeds, settings.n_jobs)
+        return cls(fit, list(map(Split, folds, scorers, wide)), seed, widened)
 
     @property
-    def folds(self) -> int:
-        return self.assignments[0].count
-
-    @property
-    def splits(self) -> list[Scorer]:
-        """Each split's scorer of shares and mean gains."""
-        return [one.of_shares for one in self.wide_scorers or self.scorers]
-
-    @property
-    def as_fitted(self) -> list[Scorer]:
-        """Each split's scorer of the marginals that the policy is made from."""
-        return [one.as_fitted for one in self.scorers]
+    def subjects(self) -> Subjects:
+        """The people. Only their arm and their cost differ from one treatment to another."""
+        return self.splits[0].folds[0].subjects
 
     @cached_property
     def without_predictors(self) -> "CrossFitting":
-        return replace(self, widened=None, wide_scorers=[])
+        splits = [
+            replace(split, given_predictors=split.scorers) for split in self.splits
+        ]
+        return replace(self, splits=splits, widened=None)
 
     @cached_property
-    def findings(self) -> list[Finding]:
-        scorers = (self.wide_scorers or self.scorers)[0]
-        found = scorers.findings + sample_findings(self.fit, scorers.of_shares)
-        found += self.model_findings(self.assumption())
-        if self.widened is None:
-            return found
-        return (
-            found
-            + self.widened.findings
-            + confounding_findings(self.as_fitted[0], self.widened)
-        )
-
-    def model_findings(self, assume: str) -> list[Finding]:
-        """Return the `model_findings` of the marginals that the shares are scored with."""
-        return model_findings(self.widened or self.fit, assume)
-
-    @cached_property
-    def fit_of_every_row(self) -> Fit:
+    def fit_of_every_row(self) -> AnyFit:
         """The fit with bounds for all its rows, as a rule must decide for each of them."""
-        if self.fit.rows is None:
+        if not isinstance(self.fit, Fit) or self.fit.rows is None:
             return self.fit
         with muted():
             return self.fit.update(
-                rows=None, method=self.assignments[0].problem.options.method
+                rows=None, method=quick_problem(self.fit).options.method
             )
 
-    def bound_scores(self, assume: str) -> list[BoundScores]:
-        """Return each split's scores of the bounds on the QoTE, or say why there are none."""
-        problem = self.fit.problem
-        if obstacle := bound_score_obstacle(self.fit):
-            raise ValueError(obstacle)
-        if assume not in self._bound_scores:
-            self._bound_scores[assume] = [
-                BoundScores(split, problem.tau, assume) for split in self.as_fitted
-            ]
-        return self._bound_scores[assume]
+    def findings(self, assume: str) -> list[Finding]:
+        """Return the doubts about the limits of shares and mean gains under an assumption."""
+        return split_findings(self.fit, self.splits[0], self.widened, assume)
 
-    def further_bound_findings(self) -> list[Finding]:
-        """Return the `bound_findings` that are not among `findings` already."""
-        said = {finding.name for finding in self.findings}
-        found = bound_findings(self.fit)
-        if self.widened is not None:
-            found = (
-                self.scorers[0].findings
-                + sample_findings(self.fit, self.as_fitted[0])
-                + found
-            )
-        return [finding for finding in found if finding.name not in said]
+    def bound_findings(self) -> list[Finding]:
+        """Return the doubts about the limits of welfare and regret."""
+        found = self.without_predictors.findings("none")
+        for k, pair in enumerate(self.fit.pairs, 1):
+            found += self.fit.about(k, bound_findings(pair))
+        return found
 
     def assumption(self, assume: str | None = None) -> str:
         """Return the standard name of an assumption that has scores; by default the fit's."""
@@ -221,3 +227,32 @@ class CrossFitting:
                 f"{listing(SCORED)}."
             )
         return name
+
+
+def _scored(
+    fit: AnyFit, folds: list[list[Folds]], seeds: list[int], n_jobs: int | None
+) -> list[list[Scorers]]:
+    """Return the scorers of each split and treatment."""
+    scorers: list[list[Scorers]] = [[] for _ in seeds]
+    for k, splits in enumerate(zip(*folds, strict=True), 1):
+        with naming_arm(fit.arms, k) if isinstance(fit, ArmsFit) else nullcontext():
+            fit_all([one.of_pair for one in splits], n_jobs)
+            for own, one, seed in zip(scorers, splits, seeds, strict=True):
+                own.append(Scorers.of(one, seed))
+    return scorers
+
+
+def split_findings(
+    fit: AnyFit, split: Split, widened: Widened | None, assume: str
+) -> list[Finding]:
+    """Return each treatment's findings on its propensity score, its rows and its outcome model."""
+    findings = []
+    for k, (pair, scorers) in enumerate(
+        zip(fit.pairs, split.given_predictors, strict=True), 1
+    ):
+        scorer = Group.everyone(scorers.of_shares).in_own_rows.scorer
+        found = scorers.findings + sample_findings(pair, scorer)
+        findings += fit.about(k, found + model_findings(widened or pair, assume))
+    if widened is not None:
+        findings += widened.findings + confounding_findings(split.as_fitted[0], widened)
+    return findings

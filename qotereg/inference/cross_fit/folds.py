@@ -1,26 +1,56 @@
 """The one driver of cross-fitting: it assigns folds, and fits the marginals without each."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.parallel import in_parallel
 from qotereg.common.progress import progress
-from qotereg.fit.effects import Estimates
+from qotereg.fit.arms.fit import AnyFit
+from qotereg.fit.effects import Effects, Estimates
+from qotereg.fit.population import Population
 from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit.refit import Refit
-from qotereg.inference.cross_fit.subjects import Subjects
+from qotereg.inference.cross_fit.subjects import (
+    MOST_COUNTED,
+    Pair,
+    Subjects,
+    arms_of,
+    subjects_of,
+)
+from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.folds import assign_folds
+from qotereg.rules.learned import RuleModel, RuleSettings
+from qotereg.rules.learning import train, training_sizes
+
+
+def deal(each: list[Subjects], count: int, seed: int) -> Ints:
+    """Return everyone's fold. Several arms are dealt evenly, as the levels of a category are."""
+    sample = each[0].sample
+    if len(each) > 1:
+        groups = np.append(sample.groups, sample.groups.max() + 1)
+        sample = replace(
+            sample, X=np.column_stack([sample.X, arms_of(each)]), groups=groups
+        )
+    return assign_folds(sample, count, seed)
+
+
+def quick_problem(fit: AnyFit) -> Problem:
+    """Return the fit's problem, with the reduction in place of the LP that it equals."""
+    is_slow = fit.problem.options.method == "cvxopt"
+    return fit.problem.changed(method="auto") if is_slow else fit.problem
 
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """One split of the people. ``fold`` is each one's fold, from 0 to ``count`` - 1.
+    """One treatment's fits without each fold. ``fold`` is each person's, from 0 to ``count`` - 1.
 
-    The fit without a fold is made when it is first asked for, or by `fit_all`.
+    A fit is made when it is first asked for, or by `fit_all`.
     """
 
     subjects: Subjects
@@ -28,83 +58,100 @@ class Folds:
     fold: Ints
     count: int
     _refits: dict[int, Refit] = field(default_factory=dict)
+    _in_training: dict[int, Estimates] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, subjects: Subjects, problem: Problem, count: int, seed: int) -> "Folds":
-        fold = assign_folds(subjects.sample, count, seed)
-        if (units := len(np.unique(fold))) < count:
-            kind = "rows" if subjects.sample.clusters is None else "clusters"
-            raise ValueError(
-                f"There are {units} {kind}, too few for {count} folds. Use fewer."
-            )
-        return cls(subjects, problem, fold, count)
+    def of(cls, subjects: Subjects, fold: Ints, count: int) -> "Folds":
+        """An estimator that chooses among models keeps the choice that it made on all the rows."""
+        fit = subjects.fit
+        return cls(
+            subjects, quick_problem(fit).with_choices(fit.marginals), fold, count
+        )
+
+    @cached_property
+    def of_pair(self) -> "Folds":
+        """The same folds of the people whom the marginals are fitted to."""
+        if (pair := self.subjects.pair) is None:
+            return self
+        return Folds(pair.subjects, self.problem, self.fold[pair.rows], self.count)
 
     def refit(self, held: int) -> Refit:
         """Return the marginals fitted to everyone outside a fold."""
         if held not in self._refits:
-            self._refits[held] = Refit.of(
-                self.problem, self.subjects.balanced, self.fold != held
-            )
+            training = self.fold != held
+            if self.subjects.pair is None:
+                self._refits[held] = Refit.of(
+                    self.problem, self.subjects.balanced, training
+                )
+            else:
+                self._refits[held] = self._for_everyone(
+                    self.of_pair.refit(held), training
+                )
         return self._refits[held]
+
+    def _for_everyone(self, refit: Refit, training: Bools) -> Refit:
+        """Return a pair's refit, told which of all the rows it reaches."""
+        sample, in_pair = self.subjects.sample, cast(Pair, self.subjects.pair).rows
+        reached = self.problem.estimator.reaches(
+            sample, training & in_pair & sample.is_seen
+        )
+        placeholder = int(np.flatnonzero(in_pair)[refit.placeholder_row])
+        return replace(refit, reached=reached, placeholder_row=placeholder)
+
+    def _bounds(self, held: int, rows: Bools) -> Estimates:
+        subjects = self.subjects
+        return self.refit(held).estimates(
+            subjects.sample.X, subjects.cost, np.flatnonzero(rows)
+        )
 
     @cached_property
     def estimates(self) -> Estimates:
         """Everyone's bounds, each from the fit without their fold."""
-        return self.estimates_from(self.refit)
-
-    def estimates_from(self, fit_for: Callable[[int], Refit]) -> Estimates:
-        """Return everyone's bounds, from the fit ``fit_for(k)`` for the rows of fold k."""
-        subjects = self.subjects
         columns = np.empty((len(fields(Estimates)), len(self.fold)))
         with progress(self.count, "Cross-fitting", "fold") as advance:
             for held in range(self.count):
-                rows = np.flatnonzero(self.fold == held)
-                part = fit_for(held).estimates(subjects.sample.X, subjects.cost, rows)
-                columns[:, rows] = [
-                    getattr(part, column.name) for column in fields(part)
+                part = self._bounds(held, self.fold == held)
+                columns[:, self.fold == held] = [
+                    getattr(part, f.name) for f in fields(part)
                 ]
                 advance(1)
         return Estimates(*columns)
 
-    def decisions(self, decide: Callable[["HeldOut"], np.ndarray]) -> Floats:
-        """Return everyone's decision. ``decide`` gives those of one held-out fold's rows."""
-        decided = np.empty(len(self.fold))
-        with progress(self.count, "Learning the rule again", "fold") as advance:
-            for held in range(self.count):
-                decided[self.fold == held] = decide(HeldOut(self, held))
-                advance(1)
-        return decided
+    def in_training(self, held: int) -> Estimates:
+        """Return the bounds of the people outside a fold, from the fit to them."""
+        if held not in self._in_training:
+            self._in_training[held] = self._bounds(held, self.fold != held)
+        return self._in_training[held]
 
 
-@dataclass(frozen=True)
-class HeldOut:
-    """The fold numbered ``held``, with the fit and the bounds that the other folds give it."""
+def folds_under(fit: AnyFit, each: list[Folds]) -> list[Folds]:
+    """Return the same folds for another fit of the same table, on the people whom both have.
 
-    folds: Folds
-    held: int
-
-    @property
-    def subjects(self) -> Subjects:
-        return self.folds.subjects
-
-    @property
-    def marks(self) -> Bools:
-        """Whether each person is in this fold."""
-        return self.folds.fold == self.held
-
-    @property
-    def rows(self) -> Ints:
-        return np.flatnonzero(self.marks)
-
-    def refit(self) -> Refit:
-        return self.folds.refit(self.held)
-
-    def estimates(self) -> Estimates:
-        return self.folds.estimates.take(self.marks)
+    If the two have the same marginals, as after ``update(tau=)``, they are not fitted again.
+    """
+    first, theirs = each[0], each[0].subjects
+    if fit.treatments[0] is theirs.fit:
+        return each
+    own = subjects_of(fit, MOST_COUNTED)
+    is_shared = np.isin(own[0].ids, theirs.ids)
+    places = np.searchsorted(theirs.ids, own[0].ids[is_shared])
+    factors = np.ones(len(is_shared))
+    if theirs.factors is not None:
+        factors[is_shared] = theirs.factors[places]
+    subsample = Subsample(is_shared, factors)
+    folds = [
+        Folds.of(one.drawn(subsample), first.fold[places], first.count) for one in own
+    ]
+    for new, old in zip(folds, each, strict=False):
+        if new.subjects.fit.marginals is old.subjects.fit.marginals:
+            for held, refit in old._refits.items():
+                effects = Effects(new.problem, refit.effects.marginals)
+                new._refits[held] = replace(refit, effects=effects)
+    return folds
 
 
 def fit_all(splits: Sequence[Folds], n_jobs: int | None) -> None:
-    """Make every fit of some splits of the same people, in parallel."""
+    """Make every fit of some splits of the same people and treatment, in parallel."""
     subjects, problem = splits[0].subjects, splits[0].problem
     wanted = [(split, held) for split in splits for held in range(split.count)]
     refits = in_parallel(
@@ -117,3 +164,26 @@ def fit_all(splits: Sequence[Folds], n_jobs: int | None) -> None:
     )
     for (split, held), refit in zip(wanted, refits, strict=True):
         split._refits[held] = refit
+
+
+def trained_without(
+    settings: RuleSettings, inputs: Floats, each: list[Folds], held: int
+) -> RuleModel:
+    """Return a rule's model, learned from the people outside a fold and the fit to them.
+
+    A leaf size that the package chose is a share of the people, and so shrinks with them.
+    """
+    subjects, rows = each[0].subjects, np.flatnonzero(each[0].fold != held)
+    population = Population.of(
+        [one.in_training(held) for one in each], subjects.weights(rows)
+    )
+    rows = rows[population.counted]
+    if "min_leaf" in settings.chosen:
+        share = subjects.leaf_sizes[rows].sum() / training_sizes(subjects.fit).sum()
+        settings = replace(settings, min_leaf=math.ceil(share * settings.min_leaf))
+    return train(
+        settings,
+        inputs[rows],
+        population.take(population.counted),
+        subjects.leaf_sizes[rows],
+    )

@@ -24,7 +24,6 @@ from qotereg.common.arrays import Floats, typical_spread
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.scores import GainEvent
 
-QUANTILE_COLUMNS = ("lower", "upper", "ci_lower", "ci_upper")
 # Chosen, for time: the scan tries this many quantiles of the plausible gains. Each needs a pass
 # over the rows.
 _SCANNED = 15
@@ -36,7 +35,7 @@ _DIGITS = 6
 def gain_quantile(
     groups: list[Group], tau: float, assume: str, alpha: float
 ) -> list[float]:
-    """Return QUANTILE_COLUMNS for one group. ``groups`` holds it once for each split.
+    """Return the bounds and their limits for one group. ``groups`` holds it once for each split.
 
     Estimates and limits are averaged over the splits before they are inverted. The scan starts at
     ±far, beyond any possible gain; an end that is not ruled out even there is infinite.

@@ -11,15 +11,17 @@ import numpy as np
 import pandas as pd
 
 from qotereg.common.arguments import plain_label
+from qotereg.common.arrays import Floats
 from qotereg.common.findings import (
     Finding,
     warning,
 )
+from qotereg.data.design import Design
 from qotereg.data.frames import Label
+from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS, Group
-from qotereg.inference.cross_fit.scores import Score
-from qotereg.rules.learned import LearnedRule
+from qotereg.inference.cross_fit.scores import Score, Scorer
 
 # Chosen: a mean residual is reported if it is this many standard errors from zero. Noise does that
 # 6 times in 100,000, so even 200 groups seldom raise a false alarm.
@@ -36,9 +38,9 @@ _FEW_PEOPLE = 30
 _ROWS_PER_GROUP = 10
 
 
-def is_beyond_formula(fit: Fit, rule: LearnedRule) -> bool:
-    """Tell whether a rule uses a variable that is not among the fit's covariates."""
-    return not set(rule.design.frame) <= set(fit.study.covariates())
+def is_beyond_formula(fit: AnyFit, design: Design) -> bool:
+    """Tell whether a design uses a variable that is not among the fit's covariates."""
+    return not set(design.frame) <= set(fit.treatments[0].study.covariates())
 
 
 def is_made_from_fit(fit: Fit, values: np.ndarray) -> bool:
@@ -91,7 +93,11 @@ def group_findings(
     ``is_given`` if the groups come from the user, and so may not be functions of the covariates.
     ``needs_model`` if the scores need a right outcome model, as under any assumption but none.
     """
-    named = {plain_label(label): g for label, g in groups.items() if g.member.any()}
+    named = {
+        plain_label(label): g.in_own_rows
+        for label, g in groups.items()
+        if g.member.any()
+    }
     name = str(variable) if is_given and variable is not None else None
     findings = _too_small(named, name)
     if not is_given:
@@ -156,3 +162,21 @@ def _predicts_outcome(group: Group) -> bool:
         )
         for arm in arms
     )
+
+
+def treated_findings(
+    fit: AnyFit,
+    scorers: list[Scorer],
+    decided: Floats,
+    needs_model: bool,
+    is_given: bool,
+) -> list[Finding]:
+    """Return the `group_findings` of those whom a rule gives each treatment.
+
+    The limits pool several treatments, so then one small group is no fault.
+    """
+    findings = []
+    for k, (scorer, given) in enumerate(zip(scorers, decided, strict=True), 1):
+        groups: dict[object, Group] = {"those treated": Group.of(scorer, given)}
+        findings += fit.about(k, group_findings(groups, needs_model, is_given))
+    return [one for one in findings if len(scorers) == 1 or one.name != "small_group"]

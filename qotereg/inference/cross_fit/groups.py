@@ -64,6 +64,22 @@ class Group:
         rows = np.flatnonzero((expected > 0) & (scorer.fold >= 0))
         return cls(scorer, rows, member[rows], expected[rows])
 
+    @classmethod
+    def everyone(cls, scorer: Scorer) -> "Group":
+        return cls.of(scorer, scorer.fold >= 0)
+
+    @property
+    def multiples(self) -> Floats:
+        """``member`` and ``expected`` for every row of the sample."""
+        multiples = np.zeros((2, len(self.scorer.fold)))
+        multiples[:, self.rows] = self.member, self.expected
+        return multiples
+
+    @property
+    def in_own_rows(self) -> "Group":
+        """Those of the group who have its scorer's treatment, or the control."""
+        return Group.of(*self.scorer.in_own_rows(self.multiples[0]))
+
     @property
     def is_arm(self) -> bool:
         return not np.array_equal(self.member, self.expected)

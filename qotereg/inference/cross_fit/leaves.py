@@ -6,20 +6,20 @@ and shares the most rows with it. A held-out row is counted under the match of i
 figures for a leaf therefore describe leaves like it, and not exactly its own rows.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 
 from qotereg.common.arrays import Floats, Ints
-from qotereg.inference.cross_fit.cross_fitting import NEEDS_EVERY_ROW, CrossFitting
-from qotereg.inference.cross_fit.folds import HeldOut
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting
+from qotereg.inference.cross_fit.folds import folds_under
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import relearned
 from qotereg.policy.tree import Node
 from qotereg.rules.learned import LearnedRule
-from qotereg.rules.learning import comes_from
 
 
 @dataclass(frozen=True)
@@ -30,40 +30,36 @@ class LeafGroups:
     """
 
     grouping: Grouping
-    agreement: dict[int, float]
+    agreement: dict[Hashable, float]
     is_fixed: bool
 
     @classmethod
     def of(cls, crossed: CrossFitting, rule: LearnedRule, root: Node) -> "LeafGroups":
         """Return the groups for the tree ``root`` of a rule.
 
-        A rule from other results ``is_fixed``: it is not learned again, and keeps its own leaves.
+        A rule from other people ``is_fixed``: it is not learned again, and keeps its own leaves.
         """
-        if crossed.fit.rows is not None:
-            raise ValueError(NEEDS_EVERY_ROW)
-        inputs, is_fixed = (
-            crossed.subjects.inputs_of(rule),
-            not comes_from(crossed.fit, rule),
-        )
-        own, groups = _leaf_of(root, inputs), dict[int, list[Group]]()
-
-        def matched_leaves(held: HeldOut) -> Ints:
-            again = cast(Node, relearned(rule, held, inputs))
-            return _matching_leaves(root, again, inputs)[held.marks]
-
-        for folds, split in zip(crossed.assignments, crossed.splits, strict=True):
-            labels = own if is_fixed else folds.decisions(matched_leaves).astype(int)
+        fit, inputs = rule.fit_beside(crossed.fit), crossed.subjects.inputs_of(rule)
+        own, groups = _leaf_of(root, inputs), dict[Hashable, list[list[Group]]]()
+        for split in crossed.splits:
+            labels = own.copy()
+            for held, again in enumerate(
+                relearned(rule, fit, folds_under(fit, split.folds)) if fit else []
+            ):
+                labels[split.fold == held] = _matching_leaves(
+                    root, cast(Node, again), inputs
+                )[split.fold == held]
             for leaf in np.unique(labels[labels >= 0]).tolist():
-                groups.setdefault(leaf, []).append(Group.of(split, labels == leaf))
+                groups.setdefault(leaf, []).append([split.group(labels == leaf)])
         agreement = {
             leaf: float(
                 np.mean(
-                    [np.average(own[g.rows] == leaf, weights=g.member) for g in some]
+                    [np.average(own[g.rows] == leaf, weights=g.member) for (g,) in some]
                 )
             )
             for leaf, some in groups.items()
         }
-        return cls(Grouping("leaf", dict(groups.items())), agreement, is_fixed)
+        return cls(Grouping("leaf", groups), agreement, fit is None)
 
 
 def _leaf_of(root: Node, inputs: Floats) -> Ints:

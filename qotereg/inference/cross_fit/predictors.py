@@ -12,13 +12,14 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from qotereg.common.arrays import Floats, two_valued
+from qotereg.common.arrays import Floats, Ints, two_valued
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import redundant_columns
 from qotereg.data.predictors import Predictors
 from qotereg.fit.problem import Problem
 from qotereg.fit.samples import names_of
+from qotereg.inference.cross_fit.folds import Folds, quick_problem
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
@@ -41,10 +42,13 @@ class Widened:
     findings: list[Finding]
 
     @classmethod
-    def of(
-        cls, subjects: Subjects, problem: Problem, predictors: Predictors
-    ) -> "Widened":
+    def of(cls, each: list[Subjects], predictors: Predictors) -> "Widened":
         """Return the subjects with the predictors as covariates too, and their marginals."""
+        if len(each) > 1:
+            raise ValueError(
+                "predictors= is for one treatment. Add them to the formula."
+            )
+        subjects, problem = each[0], quick_problem(each[0].fit)
         if not predictors.are_of(subjects.fit.study):
             raise ValueError(
                 "This rule's predictors were read from the same rows in another order. Call "
@@ -76,6 +80,9 @@ class Widened:
             marginals,
             findings,
         )
+
+    def folds(self, problem: Problem, fold: Ints, count: int) -> Folds:
+        return Folds(self.subjects, problem.with_choices(self.marginals), fold, count)
 
     @cached_property
     def goodness(self) -> GoodnessOfFit:

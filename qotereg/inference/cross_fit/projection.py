@@ -5,7 +5,7 @@ of f on z (Semenova and Chernozhukov, 2021). The standard errors take the scores
 leaves out the second-order error of the fits that they came from.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,44 +15,50 @@ from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import redundant_columns
 from qotereg.data.design import Design
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
-from qotereg.inference.cross_fit.group_findings import group_findings
+from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
 from qotereg.inference.cross_fit.groups import Group
-from qotereg.inference.cross_fit.scores import HARM
+from qotereg.inference.cross_fit.scores import HARM, Score
 from qotereg.marginals.protocol import is_discrete
 
-OF_BOUNDS = ("lower", "upper")
-TARGETS = (*OF_BOUNDS, "harm_lower", "harm_upper", "mean")
+SIDES = ("lower", "upper")
+TARGETS = (*SIDES, "harm_lower", "harm_upper", "mean")
 # The tail at which nearness to zero is judged. Chosen: that of a 95% interval.
 _TAIL = 0.025
 
 
-def _scores(crossed: CrossFitting, of: str, assume: str) -> tuple[Floats, float]:
+def _scores(
+    crossed: CrossFitting, k: int, of: str, assume: str
+) -> tuple[Floats, float]:
     """Return each person's score of one of the TARGETS, and a factor for the standard errors.
 
     Both are averaged over the splits. The factor is 1, but for a least probability near zero.
     There the folds' errors are correlated, and it is the widening of `Mean.least`.
     """
-    widening = 1.0
-    if of in OF_BOUNDS:
-        scores = [b.scores[OF_BOUNDS.index(of)] for b in crossed.bound_scores(assume)]
+    widening, scorers = 1.0, [split.of_shares[k] for split in crossed.splits]
+    if of in SIDES:
+        scores = [
+            split.bound_scores(assume).scores[SIDES.index(of) * len(split.folds) + k]
+            for split in crossed.splits
+        ]
     elif of == "mean":
-        scores = [split.gain for split in crossed.splits]
+        scores = [cast(Score, scorer.gain_bounds[0]) for scorer in scorers]
     else:
         event = HARM if of == "harm_lower" else HARM.complement
-        scores = [split.least(event, assume) for split in crossed.splits]
-        everyone = (Group.of(split, split.fold >= 0) for split in crossed.splits)
-        means = map(Group.mean, everyone, scores)
+        scores = [scorer.score(event, assume) for scorer in scorers]
+        means = map(Group.mean, map(Group.everyone, scorers), scores)
         widening = float(np.mean([mean.widening(_TAIL) for mean in means]))
     mean = np.mean([score.fitted + score.correction for score in scores], axis=0)
     return 1 - mean if of == "harm_upper" else mean, widening
 
 
-def _is_checked(crossed: CrossFitting) -> Bools:
-    return np.all([split.checked == 1 for split in crossed.splits], axis=0)
+def _is_checked(crossed: CrossFitting, k: int) -> Bools:
+    return np.all([split.of_shares[k].checked == 1 for split in crossed.splits], axis=0)
 
 
-def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> Any:
-    """Return statsmodels' results for the weighted regression of a score on a design.
+def projection(
+    crossed: CrossFitting, k: int, design: Design, of: str, assume: str
+) -> Any:
+    """Return statsmodels' results for the weighted regression of treatment k's score on a design.
 
     The errors are clustered if the rows are, and otherwise HC3 (MacKinnon and White, 1985). Rows
     that cannot be fully checked are left out: their scores are widened, and would tilt the line.
@@ -60,17 +66,17 @@ def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> A
     import statsmodels
     from statsmodels.regression.linear_model import OLS, WLS
 
-    if of in OF_BOUNDS and is_discrete(crossed.subjects.sample):
+    if of in SIDES and is_discrete(crossed.subjects.sample):
         raise ValueError(
             "The outcome is discrete, so its bounds jump, and noise near a jump would pass for a "
             "slope. Use of='mean' or of='harm_upper'."
         )
-    is_kept = _is_checked(crossed)
+    is_kept = _is_checked(crossed, k)
     sample, rows = (
         crossed.subjects.sample.take(is_kept, False),
         crossed.subjects.source[is_kept],
     )
-    scores, widening = _scores(crossed, of, assume)
+    scores, widening = _scores(crossed, k, of, assume)
     index = crossed.fit.study.frame.index[rows]
     y = pd.Series(scores[is_kept], index, name=of)
     X = pd.DataFrame(design.matrix[rows], index, design.names)
@@ -102,7 +108,7 @@ def projection(crossed: CrossFitting, design: Design, of: str, assume: str) -> A
 
 
 def projection_findings(
-    crossed: CrossFitting, design: Design, of: str
+    crossed: CrossFitting, k: int, design: Design, of: str
 ) -> list[Finding]:
     """Return the `group_findings` of each column's rarer side of its mean, and other doubts.
 
@@ -114,10 +120,11 @@ def projection_findings(
         is_high = (column > column.mean())[crossed.subjects.source]
         if np.ptp(column) > 0:
             rarer = is_high if is_high.mean() <= 0.5 else ~is_high
-            groups[name] = Group.of(crossed.splits[0], rarer)
-    is_beyond = not set(design.frame) <= set(crossed.fit.study.covariates())
-    findings = group_findings(groups, of != "mean", is_beyond)
+            groups[name] = Group.of(crossed.splits[0].of_shares[k], rarer)
+    findings = group_findings(
+        groups, of != "mean", is_beyond_formula(crossed.fit, design)
+    )
     findings = [finding.with_values(of_bounds=True) for finding in findings]
-    if left_out := np.sum(~_is_checked(crossed)):
+    if left_out := np.sum(~_is_checked(crossed, k)):
         findings.append(warning("not_regressed", rows=left_out))
-    return findings
+    return crossed.fit.about(k + 1, findings)

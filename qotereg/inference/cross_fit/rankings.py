@@ -10,15 +10,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from qotereg.common.arrays import Floats, two_valued, weighted_mean, weighted_quantiles
+from qotereg.common.arrays import (
+    Floats,
+    Ints,
+    two_valued,
+    weighted_mean,
+    weighted_quantiles,
+)
 from qotereg.marginals.auto.indices import ConditionalMeans
 from qotereg.marginals.auto.learner import Predictor
 from qotereg.marginals.folds import assign_folds, thinned
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.owl import DecisionFunction
-from qotereg.policy.protocol import RuleModel
 from qotereg.policy.tree import Node
 from qotereg.rules.certificate import HarmIndex
+from qotereg.rules.learned import RuleModel
 
 # Chosen: the tested groups grow in steps of half a percent of the people.
 _SHARES = np.arange(1, 201) / 200
@@ -43,10 +49,11 @@ _UNTREATED_LEAF = 3.0
 class Ranking:
     """Each row's ``index``, and the rule ``model(cutoff)`` that treats where index < cutoff.
 
-    No cutoff may exceed ``most``.
+    ``arms`` are those that the rule gives, where it treats. No cutoff may exceed ``most``.
     """
 
     index: Floats
+    arms: Ints
     model: Callable[[float], RuleModel]
     most: float = np.inf
 
@@ -68,16 +75,19 @@ def within(model: RuleModel, inputs: Floats, harm: Floats, weights: Floats) -> R
     """Return a ranking of the people whom a learned rule treats; no cutoff adds anyone else.
 
     A linear or kernel rule treats where f(x) > 0. Its index is -f(x), with cutoffs up to 0. A
-    tree's index is the weighted mean of ``harm`` in the row's leaf.
+    tree's index is the weighted mean in the row's leaf of its arm's ``harm``, treatments by rows.
     """
     if isinstance(function := model, DecisionFunction):
         return Ranking(
             -function(inputs),
+            np.ones(len(inputs), dtype=int),
             lambda cutoff: replace(function, intercept=function.intercept + cutoff),
             0.0,
         )
     tree = model if isinstance(model, Node) else Node()
     leaves, treats = tree.leaves(inputs), tree.decide(inputs)
+    arms = np.maximum(treats, 1).astype(int)
+    harm = harm[arms - 1, np.arange(len(arms))]
     ranks = np.array(
         [
             weighted_mean(harm[leaf], weights[leaf])
@@ -88,6 +98,7 @@ def within(model: RuleModel, inputs: Floats, harm: Floats, weights: Floats) -> R
     )
     return Ranking(
         ranks @ np.array(leaves),
+        arms,
         lambda cutoff: tree.treating(iter(ranks < cutoff)),
         _LARGEST_LEAF_CUTOFF,
     )
@@ -107,16 +118,27 @@ def by_harm(
     no assumption (lower, upper) is (0, 2 Φ(-δ/2)) for δ > 0, and (2 Φ(-δ/2) - 1, 1) for δ < 0. In
     both cases the target is -δ/2, a straight line. The factor upper⁴, whose power is simply chosen,
     lets the lower bound count only where the upper is near 1 and no longer tells people apart.
+
+    The bounds are treatments by rows. Of several, a person gets the one whose index is lowest.
     """
     probability = (upper + lower * upper**4) / 2
-    target = ndtri(probability.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
-    if not (np.ptp(target) and np.ptp(inputs, axis=0).any()):
-        return Ranking(np.zeros(len(target)), lambda cutoff: Node(True))
-    index = _fitted_index(sample, inputs, target, seed)
-    return Ranking(
-        index(inputs),
-        lambda cutoff: HarmIndex(index, cutoff) if cutoff < np.inf else Node(True),
-    )
+    targets = ndtri(probability.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
+    if not (np.ptp(targets, axis=1).any() and np.ptp(inputs, axis=0).any()):
+        safest = Node(int(targets.mean(axis=1).argmin()) + 1)
+        return Ranking(
+            np.zeros(len(inputs)), safest.decide(inputs), lambda cutoff: safest
+        )
+    indices = [_fitted_index(sample, inputs, target, seed) for target in targets]
+    values = np.array([index(inputs) for index in indices])
+
+    def model(cutoff: float) -> RuleModel:
+        return (
+            Node(True)
+            if cutoff == np.inf and len(indices) == 1
+            else HarmIndex(indices, cutoff)
+        )
+
+    return Ranking(values.min(axis=0), values.argmin(axis=0) + 1, model)
 
 
 def _fitted_index(

@@ -93,9 +93,25 @@ class Score:
     slope: Floats | None = None
 
     def negated(self) -> "Score":
+        return self.times(-1.0, -1.0)
+
+    def times(self, actual: float | Floats, expected: float | Floats) -> "Score":
+        """Return a multiple of the score. The correction's may differ, as `groups` explains."""
+        slope = None if self.slope is None else expected * self.slope
+        return Score(actual * self.fitted, expected * self.correction, slope)
+
+    def __add__(self, other: "Score") -> "Score":
+        slopes = [one.slope for one in (self, other) if one.slope is not None]
         return Score(
-            -self.fitted, -self.correction, None if self.slope is None else -self.slope
+            self.fitted + other.fitted,
+            self.correction + other.correction,
+            np.sum(slopes, axis=0) if slopes else None,
         )
+
+    @classmethod
+    def known(cls, values: Floats) -> "Score":
+        """Return the score of a quantity that needs no outcome."""
+        return cls(values, np.zeros(len(values)))
 
 
 @dataclass(frozen=True)
@@ -156,6 +172,10 @@ class Scorer:
     def assigned(self) -> Bools:
         """What is as good as random: the treatment, or else the instrument."""
         return self.sample.treated if self.instrument is None else self.instrument.is_on
+
+    def in_own_rows(self, values: Floats) -> tuple["Scorer", Floats]:
+        """Return the scorer of the rows with this treatment or the control, and their values."""
+        return self, values
 
     @cached_property
     def units(self) -> Ints:
@@ -258,6 +278,28 @@ class Scorer:
                 )[0]
                 expected[place, is_held] = columns[is_held] @ slopes
         return self._augmented(signed, expected)
+
+    @cached_property
+    def _of_signs(self) -> dict[tuple[GainEvent, str], Score]:
+        return {}
+
+    def score(self, event: GainEvent, assume: str) -> Score:
+        """Return `least`. The scores of harm and benefit are kept, as most tables need them."""
+        if event.t:
+            return self.least(event, assume)
+        if (event, assume) not in self._of_signs:
+            self._of_signs[event, assume] = self.least(event, assume)
+        return self._of_signs[event, assume]
+
+    @cached_property
+    def gain_jump(self) -> float:
+        """The smallest gap between two outcomes, as the ``jump`` of a mean gain's `Mean`.
+
+        A rare binary outcome then gets Wilson's limit, and a continuous one next to none.
+        """
+        return float(
+            np.diff(np.unique(self.sample.y)).min(initial=np.ptp(self.sample.y))
+        )
 
     def least(self, event: GainEvent, assume: str, among: Ints | None = None) -> Score:
         """Return the scores of the least probability of an event, by the module's formula.

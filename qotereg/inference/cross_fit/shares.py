@@ -14,17 +14,19 @@ Over repeated splits, each column is averaged. The standard deviation of an aver
 average of the standard deviations, so in large samples that errs on the wide side.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.inference.cross_fit.grouping import Grouping
+from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.means import Mean, uniform_tail
 from qotereg.inference.cross_fit.scores import GainEvent, Score, Scorer
 
 COLUMNS = ("lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper")
+BOUNDS_AND_LIMITS = ["lower", "upper", "ci_lower", "ci_upper"]
 # Chosen: the default axis leaves out this share of the plausible gains at each end, so that a
 # long tail does not take most of its points.
 _AXIS_TAIL = 0.02
@@ -48,19 +50,37 @@ def point_row(mean: Mean, tail: float) -> list[float]:
     return [mean.value, mean.value, mean.std_error, mean.std_error, *limits]
 
 
-def gain_row(
-    scorer: Scorer, mean_of: Callable[[Score], Mean], tail: float
-) -> list[float]:
-    """Return COLUMNS for the mean gain's bounds, of which ``mean_of`` takes each score's mean."""
+def gain_row(group: Group, scores: Sequence[Score | None], tail: float) -> list[float]:
+    """Return COLUMNS for a group's mean gain, from the scores of its two bounds."""
     lower, upper = (
         [end, end, np.nan, np.nan, end, end]
         if score is None
-        else point_row(mean_of(score), tail)
-        for score, end in zip(scorer.gain_bounds, (-np.inf, np.inf), strict=True)
+        else point_row(group.mean(score, group.scorer.gain_jump), tail)
+        for score, end in zip(scores, (-np.inf, np.inf), strict=True)
     )
     if lower[0] > upper[0]:  # Noise can cross the ends of a narrow set.
         lower, upper = upper, lower
     return [lower[0], upper[1], lower[2], upper[3], lower[4], upper[5]]
+
+
+def mean_gains(grouping: Grouping, alpha: float, seed: int) -> Floats:
+    """Return COLUMNS of the mean gain, as an array of groups by treatments by columns.
+
+    A group's limits hold for all the treatments at once.
+    """
+
+    def of_split(each: list[Group]) -> list[list[float]]:
+        tail = alpha / 2
+        for side in (0, 1):
+            means = [
+                g.mean(score) for g in each if (score := g.scorer.gain_bounds[side])
+            ]
+            tail = min(tail, uniform_tail(means, alpha / 2, seed))
+        return [gain_row(group, group.scorer.gain_bounds, tail) for group in each]
+
+    return np.array(
+        [np.mean(list(map(of_split, own)), axis=0) for own in grouping.groups.values()]
+    )
 
 
 def as_shares(rows: Floats) -> Floats:
@@ -93,36 +113,32 @@ def shares(
     alpha: float,
     seed: int,
 ) -> Floats:
-    """Return COLUMNS for each group and event, as an array of groups by events by columns.
+    """Return COLUMNS as an array of groups by treatments by events by columns.
 
-    With several events, `uniform_tail` lowers each side's tail from alpha / 2, so that a group's
-    intervals hold all at once. Nothing is adjusted for the number of groups.
+    `uniform_tail` lowers each side's tail from alpha / 2, so that a group's intervals hold for all
+    the treatments and events at once. Nothing is adjusted for the number of groups.
     """
+    scores = cache(lambda scorer, event: scorer.score(event, assume))
 
-    @cache
-    def scores(split: Scorer, event: GainEvent) -> Score:
-        return split.least(event, assume)
+    def of_split(each: list[Group]) -> Floats:
+        inside = [g.mean(scores(g.scorer, event)) for g in each for event in events]
+        outside = [
+            g.mean(scores(g.scorer, event.complement)) for g in each for event in events
+        ]
+        tails = [uniform_tail(side, alpha / 2, seed) for side in (inside, outside)]
+        rows = [share_row(*pair, tails) for pair in zip(inside, outside, strict=True)]
+        return np.reshape(rows, (len(each), len(events), -1))
 
-    by_group = []
-    for groups in grouping.groups.values():
-        by_split = []
-        for group in groups:
-            inside = [group.mean(scores(group.scorer, event)) for event in events]
-            outside = [
-                group.mean(scores(group.scorer, event.complement)) for event in events
-            ]
-            tails = [uniform_tail(side, alpha / 2, seed) for side in (inside, outside)]
-            by_split.append(
-                [share_row(*pair, tails) for pair in zip(inside, outside, strict=True)]
-            )
-        by_group.append(np.mean(by_split, axis=0))
+    by_group = [
+        np.mean(list(map(of_split, own)), axis=0) for own in grouping.groups.values()
+    ]
     return as_shares(np.array(by_group))
 
 
 def distribution(
     grouping: Grouping, t: Floats, assume: str, alpha: float, seed: int
 ) -> Floats:
-    """Return COLUMNS of F(t) = P(Y1 - Y0 <= t) for each group and sorted t: a uniform band.
+    """Return COLUMNS of F(t) = P(Y1 - Y0 <= t) as `shares` does, for sorted t: a uniform band.
 
     F never falls, so a lower limit at s holds for every t >= s, and an upper limit for every
     t <= s. The band is tightened by that, but never past an estimate:
@@ -137,26 +153,26 @@ def distribution(
     )
 
     def minimum_onward(x: Floats) -> Floats:
-        return np.minimum.accumulate(x[:, ::-1], axis=1)[:, ::-1]
+        return np.minimum.accumulate(x[..., ::-1], axis=-1)[..., ::-1]
 
     lower, upper, _, _, ci_lower, ci_upper = np.moveaxis(table, -1, 0)
     ci_lower[:] = np.minimum(
-        np.maximum.accumulate(ci_lower, axis=1), minimum_onward(lower)
+        np.maximum.accumulate(ci_lower, axis=-1), minimum_onward(lower)
     )
     ci_upper[:] = np.maximum(
-        minimum_onward(ci_upper), np.maximum.accumulate(upper, axis=1)
+        minimum_onward(ci_upper), np.maximum.accumulate(upper, axis=-1)
     )
     return table
 
 
-def gain_axis(scorer: Scorer, points: int = 41) -> Floats:
+def gain_axis(scorers: list[Scorer], points: int = 41) -> Floats:
     """Return the default values of t: about ``points`` round ones, with zero among them.
 
     If the plausible gains take few values, as a discrete outcome's do, these are returned. They
     are rounded first, to merge those that differ by rounding error. Otherwise the values are the
     multiples of a step of one significant digit, and span the central gains.
     """
-    gains = scorer.predictions.plausible_gains
+    gains = np.concatenate([scorer.predictions.plausible_gains for scorer in scorers])
     if len(distinct := np.unique(gains)) <= 10 * points:
         distinct = np.union1d([float(f"{gain:.9g}") for gain in distinct], [0.0])
     if len(distinct) <= points:

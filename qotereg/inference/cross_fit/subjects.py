@@ -10,16 +10,15 @@ import numpy as np
 
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data.people import People
-from qotereg.fit.estimands import Population
+from qotereg.fit.arms.fit import AnyFit, ArmsFit
 from qotereg.fit.fit import Fit
-from qotereg.inference.cross_fit.refit import Refit
 from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.folds import split_tallies
 from qotereg.marginals.protocol import Sample
-from qotereg.policy.protocol import RuleModel
 from qotereg.rules.learned import LearnedRule
-from qotereg.rules.learning import leaf_sizes, train
+from qotereg.rules.learning import leaf_sizes
+from qotereg.selection.compliers import Compliers
 
 # The most people who get a row each. Chosen so that their scores fit in a few gigabytes.
 MOST_COUNTED = 2_000_000
@@ -31,7 +30,10 @@ class Subjects:
 
     ``sample`` has the population's weights, by which scores are averaged. ``balanced`` has those of
     `Problem.balanced` too, and is what the marginals are fitted to. In a subsample, ``factors``
-    are how many people each one stands for.
+    are how many people each one stands for. ``ids`` tell a person in any fit of the same table.
+
+    Among several arms these are everyone, with one arm as the treated, and ``pair`` has those from
+    whom its marginals and scores come.
     """
 
     fit: Fit
@@ -39,7 +41,9 @@ class Subjects:
     sample: Sample
     balanced: Sample
     cost: Floats
+    ids: Ints
     factors: Floats | None = None
+    pair: "Pair | None" = None
 
     @classmethod
     def of(cls, fit: Fit, may_group: bool = False) -> "Subjects":
@@ -59,23 +63,37 @@ class Subjects:
                 _require_few_people(weights)
             split = [split_tallies(sample, weights, MOST_COUNTED) for sample in samples]
             samples, source = [sample for sample, _ in split], split[0][1]
-        return cls(fit, source, samples[0], samples[1], fit.study.cost[source])
+        within_row = np.arange(len(source)) - np.searchsorted(source, source)
+        ids = np.flatnonzero(fit.study.used)[source] * (MOST_COUNTED + 1) + within_row
+        return cls(fit, source, samples[0], samples[1], fit.study.cost[source], ids)
 
     def take(self, rows: Bools) -> "Subjects":
         samples = self.sample.take(rows), self.balanced.take(rows)
-        return Subjects(self.fit, self.source[rows], *samples, self.cost[rows])
-
-    def drawn(self, subsample: Subsample) -> "Subjects":
-        """Return those who are in a subsample, weighted to stand for all."""
-        if (rows := subsample.kept).all() and not np.ptp(subsample.factors):
-            return self
-        samples = subsample.of(self.sample), subsample.of(self.balanced)
+        pair = self.pair and self.pair.among(
+            rows, self.pair.subjects.take(rows[self.pair.rows])
+        )
         return Subjects(
             self.fit,
             self.source[rows],
             *samples,
             self.cost[rows],
-            subsample.factors[rows],
+            self.ids[rows],
+            None,
+            pair,
+        )
+
+    def drawn(self, subsample: Subsample) -> "Subjects":
+        """Return those who are in a subsample, weighted to stand for all."""
+        if (rows := subsample.kept).all() and not np.ptp(subsample.factors):
+            return self
+        pair = self.pair
+        return replace(
+            self.take(rows),
+            sample=subsample.of(self.sample),
+            balanced=subsample.of(self.balanced),
+            factors=subsample.factors[rows],
+            pair=pair
+            and pair.among(rows, pair.subjects.drawn(subsample.among(pair.rows))),
         )
 
     @property
@@ -122,19 +140,50 @@ class Subjects:
             )
         return inputs[self.source]
 
-    def train(
-        self, rule: LearnedRule, inputs: Floats, refit: Refit, training: Bools
-    ) -> RuleModel:
-        """Learn a rule's model again, from the rows that a refit was fitted to."""
-        rows = np.flatnonzero(training)
-        bounds = refit.estimates(self.sample.X, self.cost, rows)
-        population = Population.of(bounds, self.weights(rows))
-        return train(
-            rule.settings,
-            inputs[rows[population.counted]],
-            population.take(population.counted),
-            self.leaf_sizes[rows[population.counted]],
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """The subjects of one treatment and the control, which are these ``rows`` of everyone.
+
+    ``stated`` is everyone's probability of being in either arm, if the design fixed it.
+    """
+
+    subjects: Subjects
+    rows: Bools
+    stated: Floats | None
+
+    def among(self, kept: Bools, subjects: Subjects) -> "Pair":
+        return Pair(
+            subjects,
+            self.rows[kept],
+            None if self.stated is None else self.stated[kept],
         )
+
+
+def subjects_of(
+    fit: AnyFit, most_rows: int | None = None, seed: int = 0
+) -> list[Subjects]:
+    """Return the same people for each treatment. Of over ``most_rows``, they are a `Subsample`."""
+    each = [
+        Subjects.of(one, most_rows is not None and not fit.labels)
+        for one in fit.treatments
+    ]
+    arm, model = arms_of(each), fit.problem.selection
+    if isinstance(fit, ArmsFit) and len(each) > 1:
+        stated = fit.arms.propensities
+        for k, (everyone, pair) in enumerate(zip(each, fit.pairs, strict=True), 1):
+            known = None if stated is None else (stated[0] + stated[k])[everyone.source]
+            each[k - 1] = replace(
+                everyone, pair=Pair(Subjects.of(pair), np.isin(arm, (0, k)), known)
+            )
+    strata = model.is_on(each[0].sample) if isinstance(model, Compliers) else arm
+    subsample = Subsample.draw(each[0].sample, strata, most_rows, seed)
+    return [one.drawn(subsample.for_arm(k)) for k, one in enumerate(each, 1)]
+
+
+def arms_of(each: list[Subjects]) -> Ints:
+    """Return the arm that each person is in, with 0 for the control."""
+    return np.arange(1, len(each) + 1) @ np.array([one.sample.treated for one in each])
 
 
 def _require_few_people(counts: Floats) -> None:

@@ -66,11 +66,13 @@ class Subsample:
             kept, 1 / p[unit], np.maximum(totals / (c * sample.weights[:, None]), 1.0)
         )
 
-    def for_arm(self, arm: int, rows: Bools | slice = slice(None)) -> "Subsample":
-        """Return the same draw of these rows, with one of several arms as the treated one."""
-        factors = (
-            None if self.in_each_arm is None else self.in_each_arm[rows][:, [0, arm]]
-        )
+    def for_arm(self, arm: int) -> "Subsample":
+        """Return the same draw, with one of several arms as the treated one."""
+        factors = None if self.in_each_arm is None else self.in_each_arm[:, [0, arm]]
+        return replace(self, in_each_arm=factors)
+
+    def among(self, rows: Bools) -> "Subsample":
+        factors = None if self.in_each_arm is None else self.in_each_arm[rows]
         return Subsample(self.kept[rows], self.factors[rows], factors)
 
     @property

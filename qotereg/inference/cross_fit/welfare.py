@@ -14,7 +14,7 @@ Decisions are made without each row's fold, so the estimates are for the rules t
 Those can treat quite another share than the rule from all the rows does. Welfare's limits therefore
 hold that rule's welfare too; see `_welfare`.
 
-With several treatments, δ has a row for each, and the sides are every L and then every U. Welfare
+δ has a row for each treatment. With several, the sides are every L and then every U. Welfare
 adds up over them, and R has one more piece for each (`policy.arms`).
 """
 
@@ -32,9 +32,6 @@ from qotereg.inference.cross_fit.means import Mean
 from qotereg.inference.cross_fit.scores import Score, Scorer
 from qotereg.weighting.balance import is_adjusted
 from qotereg.weighting.propensity import QuadraticLogit
-
-WELFARE_ROWS = ("welfare", "max_regret")
-WELFARE_COLUMNS = ("lower", "upper", "ci_lower", "ci_upper")
 
 
 class ScoredBounds(Protocol):
@@ -58,10 +55,13 @@ class ScoredBounds(Protocol):
 
 @dataclass(frozen=True)
 class Decisions:
-    """Each row's probability of treatment: without its fold, and by the rule from all the rows."""
+    """A rule's probabilities, treatments by rows: without a row's fold, and from all rows."""
 
     held_out: Floats
     in_hand: Floats
+    is_lottery: bool = (
+        False  # if it is drawn to be of the size of the rule that it is set against
+    )
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Coefficients:
         """Return ``given(*rules)``, and its mean over the row's treatment if a rule is an arm."""
         treated, actual = scorer.sample.treated, given(*rules)
         is_arm = [
-            np.array_equal(r, treated) or np.array_equal(r, ~treated) for r in rules
+            np.array_equal(r, [treated]) or np.array_equal(r, [~treated]) for r in rules
         ]
         if not any(is_arm):
             return cls(actual, actual)
@@ -117,11 +117,8 @@ def _mean(
             coefficients.actual, coefficients.expected, bounds.scores, strict=True
         )
     )
-    everyone = Group.of(bounds.scorer, bounds.scorer.fold >= 0)
     jump = bounds.jump * (has_floor or bool(np.any(coefficients.actual)))
-    return everyone.mean(
-        Score(np.asarray(terms), np.zeros(len(everyone.scorer.fold))), jump
-    )
+    return Group.everyone(bounds.scorer).mean(Score.known(np.asarray(terms)), jump)
 
 
 def _welfare(
@@ -209,8 +206,8 @@ def _jensen_gap(
     )
 
 
-def _max_regret(bounds: ScoredBounds, decided: Floats, tail: float) -> list[float]:
-    """Return WELFARE_COLUMNS of the maximum regret. Its two estimates are the same.
+def regret_row(bounds: ScoredBounds, decided: Floats, tail: float) -> list[float]:
+    """Return `shares.COLUMNS` of the maximum regret. Its two estimates are the same.
 
     The active piece is chosen at the fitted bounds, each moved by its mean correction. The gap's
     own error enters as one more independent term for each fold.
@@ -242,61 +239,30 @@ def _max_regret(bounds: ScoredBounds, decided: Floats, tail: float) -> list[floa
     return [
         mean.value,
         mean.value,
+        mean.std_error,
+        mean.std_error,
         max(least - mean.margin_of_error(tail, -1), 0.0),
         mean.value + mean.margin_of_error(tail, 1),
     ]
 
 
-def _welfare_row(
-    bounds: ScoredBounds, rule: Decisions, baseline: Decisions, alpha: float
+def welfare_row(
+    bounds: ScoredBounds, rule: Decisions, baseline: Decisions, tail: float
 ) -> list[float]:
-    """Return WELFARE_COLUMNS of a rule's welfare less a baseline's, in one split.
+    """Return `shares.COLUMNS` of a rule's welfare less a baseline's, in one split.
 
-    Each limit errs with a probability of about alpha / 2. Estimates that noise has crossed meet
+    Each limit errs with a probability of about ``tail``. Estimates that noise has crossed meet
     halfway, and the limits then hold both.
     """
     least, most = (_welfare(bounds, rule, baseline, side) for side in (-1, 1))
-    lower, ci_lower = least[0].value, furthest_limit(least, alpha / 2, -1)
-    upper, ci_upper = most[0].value, furthest_limit(most, alpha / 2, 1)
+    lower, ci_lower = least[0].value, furthest_limit(least, tail, -1)
+    upper, ci_upper = most[0].value, furthest_limit(most, tail, 1)
     middle = (lower + upper) / 2
     return [
         min(lower, middle),
         max(upper, middle),
+        least[0].std_error,
+        most[0].std_error,
         min(ci_lower, upper),
         max(ci_upper, lower),
     ]
-
-
-def guaranteed_welfare(
-    bounds: ScoredBounds, rule: Decisions, alpha: float
-) -> list[float]:
-    """Return the lower bound on a rule's welfare, and both confidence limits on that bound."""
-    nobody = np.zeros(len(rule.held_out))
-    means = _welfare(bounds, rule, Decisions(nobody, nobody), -1)
-    return [
-        means[0].value,
-        *(furthest_limit(means, alpha / 2, side) for side in (-1, 1)),
-    ]
-
-
-def welfare_table(
-    splits: Sequence[ScoredBounds],
-    rule: list[Decisions],
-    baseline: list[Decisions],
-    alpha: float,
-) -> Floats:
-    """Return WELFARE_ROWS by WELFARE_COLUMNS, averaged over the splits.
-
-    The regret is the rule's own, whatever the baseline. A finite figure is cut off at the largest
-    gain or loss that the observed outcomes allow.
-    """
-    tables = [
-        [
-            _welfare_row(bounds, own, base, alpha),
-            _max_regret(bounds, own.held_out, alpha / 2),
-        ]
-        for bounds, own, base in zip(splits, rule, baseline, strict=True)
-    ]
-    table, scorer = np.mean(tables, axis=0), splits[0].scorer
-    largest = np.ptp(scorer.sample.y) + np.abs(scorer.predictions.cost).max()
-    return np.where(np.isfinite(table), table.clip(-largest, largest), table) + 0.0

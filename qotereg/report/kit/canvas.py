@@ -80,6 +80,11 @@ def panels(
     return figure, axes[:count]
 
 
+def count_of(ax: Ax, each: int = 1) -> int | None:
+    """Return how many sets of so many panels the user's axes hold, or None if there are none."""
+    return None if ax is None else np.array(ax, dtype=object).size // each
+
+
 def legend(
     axes: list[Any], entries: dict[str, Any], own_figure: bool, title: str | None = None
 ) -> None:

@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
@@ -15,7 +16,16 @@ from qotereg.report.kit.blocks import NUMBER, WIDTH, Block, without_controls
 def _wrap(line: str, width: int) -> list[str]:
     line = without_controls(line)
     indent = line[: min(len(line) - len(line.lstrip()), width // 2)]
-    return textwrap.wrap(line, width, subsequent_indent=indent, break_on_hyphens=False)
+    # Limits in brackets stay together, unless they are wider than the column.
+    glued = re.sub(
+        r"\[\S+, \S+\]",
+        lambda at: at[0].replace(" ", "\0" if len(at[0]) <= width else " "),
+        line,
+    )
+    wrapped = textwrap.wrap(
+        glued, width, subsequent_indent=indent, break_on_hyphens=False
+    )
+    return [part.replace("\0", " ") for part in wrapped]
 
 
 def text_of(block: Block) -> str:

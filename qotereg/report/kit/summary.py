@@ -68,7 +68,7 @@ class Summary(summary.Summary):
             for piece in block.pieces():
                 lines += [*plain.text_of(piece).splitlines(), "=" * WIDTH]
         if paragraphs := self._paragraphs():
-            lines += ["", "Notes:"]
+            lines.append("Notes:")
             for note in paragraphs:
                 lines += textwrap.wrap(note, WIDTH, subsequent_indent="    ")
         return "\n".join(line.rstrip() for line in lines)

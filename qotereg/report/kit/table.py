@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
+from qotereg.common.numbers import Shown
 from qotereg.report.kit import latex, plain
-from qotereg.report.kit.blocks import NUMBER, Block, without_controls
-from qotereg.report.kit.numbers import Shown
+from qotereg.report.kit.blocks import Block, without_controls
 
 
 class Table(SimpleTable):
@@ -17,9 +17,8 @@ class Table(SimpleTable):
     --------
     >>> import qotereg
     >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300))
-    >>> rules = res.summary(inference=False).tables[-1].as_frame()
-    >>> float(rules.loc["Treat everyone", "share treated"])
-    1.0
+    >>> res.summary().tables[1].as_frame().index.tolist()
+    ['Mean gain', 'Share helped', 'Share harmed']
     """
 
     def __init__(self, block: Block) -> None:
@@ -131,13 +130,5 @@ def frame_of(block: Block) -> pd.DataFrame:
 
 
 def _value(cell: str) -> object:
-    """Return the value behind a cell. Text that reads as a number, as in a user's table, is
-    one.
-    """
-    if isinstance(cell, Shown):
-        return cell.value
-    if NUMBER.fullmatch(cell):
-        return float(cell.replace(",", "").removesuffix("%")) / (
-            100 if cell.endswith("%") else 1
-        )
-    return cell or float("nan")
+    """Return the value behind a cell, or else its text."""
+    return cell.value if isinstance(cell, Shown) else cell or float("nan")

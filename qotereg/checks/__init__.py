@@ -1,0 +1,1 @@
+"""The checks of a finished fit, and the sentence and rank of every finding."""

@@ -1,0 +1,155 @@
+"""Measurements of how far a fit can be trusted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from qotereg.checks.balance import Balance
+from qotereg.checks.survival_curves import SurvivalCurves
+from qotereg.checks.thin_levels import ThinLevels
+from qotereg.common.arrays import Floats, spread_out, weighted_mean
+from qotereg.common.errors import muted
+from qotereg.common.findings import Finding, measurement
+from qotereg.common.grids import MAX_GRID
+from qotereg.fit.effects import Effects
+from qotereg.fit.fit import Fit
+from qotereg.marginals.mass_points import FLAGGED_AS_CAP
+from qotereg.weighting.checks import ODDS_FACTOR, lacking_overlap
+from qotereg.weighting.propensity import treatment_log_odds
+
+# The most rows that are solved again on twice the grid. Chosen: a share near 5% then has a
+# standard error of about one point.
+_REGRIDDED_ROWS = 500
+# Fewer are solved if they are expected to take longer than this. Chosen, as a bearable wait.
+_REGRIDDING_SECONDS = 20
+# Doubling the grid is flagged if it moves the bounds by over this share of their width. Chosen.
+_NOTABLE_MOVE = 0.05
+# It is also flagged if it changes over this share of the decisions. Chosen.
+_NOTABLE_SHARE_TURNED = 0.05
+# Within this share of the outcome's range counts as close to its end. Chosen; it flags nothing.
+CLOSE_TO_AN_END = 0.02
+# A cap or a floor needs more rows than this. Chosen: one heavy row is no mass point.
+_FEW_ROWS_AT_AN_END = 5
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """All the checks, and what their figure draws."""
+
+    checks: list[Finding]
+    balance: Balance
+    propensities: Floats
+    calibration: dict[tuple[int, int], Floats]
+    regridded: Floats  # before and after, by side, by row
+    survival: SurvivalCurves | None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Diagnosis":
+        """Return every check of a fit, including the one that refits it on twice the grid.
+
+        "no_overlap" is the share of people whose odds of treatment are over ODDS_FACTOR times,
+        or under 1 / ODDS_FACTOR of, the whole sample's. It is flagged only if the fit flagged it.
+        """
+        sample = fit.sample
+        log_odds = treatment_log_odds(sample)
+        share = sum(lacking_overlap(sample, log_odds)) / sample.people.sum()
+        overlap = measurement("no_overlap", share, factor=ODDS_FACTOR)
+        for recorded in fit.recorded:
+            if recorded.name == overlap.name:
+                overlap = recorded.with_values(**overlap.values)
+        goodness = fit.goodness
+        regridded, doubling = _grid_doubling(fit)
+        balance = Balance.of(fit, log_odds)
+        survival = SurvivalCurves.of(fit)
+        checks = [
+            overlap,
+            *(finding for finding in fit.recorded if finding.is_measurement),
+            *([survival.check] if survival else []),
+            *balance.checks,
+            *goodness.checks,
+            *ThinLevels.of(fit).findings(fit),
+            *doubling,
+            *_caps(fit),
+        ]
+        return cls(
+            checks, balance, expit(log_odds), goodness.calibration, regridded, survival
+        )
+
+
+def quick_checks(fit: Fit) -> list[Finding]:
+    """Return the checks that need no refit."""
+    sample, checks = fit.sample, fit.goodness.checks
+    if sample.controls is not None or sample.propensity is not None:
+        checks = Balance.of(fit, treatment_log_odds(sample)).checks + checks
+    return checks + ThinLevels.of(fit).findings(fit) + _caps(fit)
+
+
+def _caps(fit: Fit) -> list[Finding]:
+    """Return the weighted shares at, and close to, the greatest and the least outcome.
+
+    They are the means of 1{y = end} and 1{|y - end| <= CLOSE_TO_AN_END * (max y - min y)}. The
+    first is flagged above FLAGGED_AS_CAP, unless the outcome is binary or few people are at that
+    end.
+    """
+    y, weights, checks = fit.outcomes.y, fit.outcomes.weights, []
+    for name, end in (("cap", y.max()), ("floor", y.min())):
+        at = weighted_mean(y == end, weights)
+        close = weighted_mean(np.abs(y - end) <= CLOSE_TO_AN_END * np.ptp(y), weights)
+        is_mass = (
+            at > FLAGGED_AS_CAP
+            and fit.outcomes.people @ (y == end) > _FEW_ROWS_AT_AN_END
+            and len(fit.marginals.observed) > 2
+        )
+        checks.append(measurement(f"at_{name}", at, is_mass, at=end))
+        checks.append(measurement(f"near_{name}", close, within=CLOSE_TO_AN_END))
+    return checks
+
+
+def _grid_doubling(fit: Fit) -> tuple[Floats, list[Finding]]:
+    """Return some rows' bounds before and after a refit on twice the grid, and three checks.
+
+    The rows have finite bounds, and are evenly spaced in the order of the lower one. The means
+    over them are unweighted:
+
+        grid_move       mean |after - before|, over both bounds,
+        grid_share      grid_move / mean(upper - lower) before, unless that width is zero,
+        grid_decisions  the share whose deterministic decision changes.
+
+    The move indicates the grid's error, and does not bound it: an error of c / grid would be
+    twice the move.
+    """
+    before, people, grid = fit.estimates.interval, fit.people(), 2 * fit.problem.grid
+    try:
+        seconds = fit.effects.seconds_per_row(grid)
+    except ValueError:  # The finer grid is past the LP's limit.
+        seconds = np.inf
+    most = int(min(_REGRIDDED_ROWS, _REGRIDDING_SECONDS / max(seconds, 1e-9)))
+    finite = np.flatnonzero(np.isfinite(before.lower) & np.isfinite(before.upper))
+    if grid > MAX_GRID or not most or not len(finite):
+        return np.empty((2, 2, 0)), []
+    rows = spread_out(finite, before.lower, most)
+    problem = fit.for_refits(grid=grid)
+    with muted():
+        finer = Effects(problem, problem.fit_marginals(fit.sample))
+    after = finer.estimates(people.X[rows], people.cost[rows]).interval
+    usable = np.isfinite(after.lower) & np.isfinite(after.upper)
+    before, after = before.take(rows[usable]), after.take(usable)
+    bounds = np.array([[before.lower, before.upper], [after.lower, after.upper]])
+    if not bounds.size:
+        return bounds, []
+    move = np.abs(bounds[1] - bounds[0]).mean()
+    checks = [measurement("grid_move", move, doubled=grid)]
+    if (width := np.mean(before.upper - before.lower)) > 1e-9 * np.abs(bounds).max():
+        checks.append(
+            measurement(
+                "grid_share", move / width, move > _NOTABLE_MOVE * width, doubled=grid
+            )
+        )
+    turned = np.mean(before.deterministic() != after.deterministic())
+    return bounds, [
+        *checks,
+        measurement(
+            "grid_decisions", turned, turned > _NOTABLE_SHARE_TURNED, doubled=grid
+        ),
+    ]

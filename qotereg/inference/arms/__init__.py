@@ -1,1 +1,0 @@
-"""Cross-fitting for several arms, from the scores of each against the control."""

@@ -1,1 +1,0 @@
-"""Plots, drawn with matplotlib from plain arrays and labels."""

@@ -1,1 +1,0 @@
-"""The results of `qote_arms`, as users hold them."""

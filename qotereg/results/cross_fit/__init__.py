@@ -1,1 +1,0 @@
-"""`CrossFitResults`, and its parts."""

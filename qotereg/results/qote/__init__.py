@@ -1,1 +1,0 @@
-"""The results of a fit, in parts: its numbers, its policies and its plots."""
