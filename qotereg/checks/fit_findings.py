@@ -110,9 +110,7 @@ def _limitations(fit: Fit) -> list[Finding]:
     findings += marginals.findings() + fit.effects.dependence.findings()
     if np.any(estimates.group_share < 1):
         findings.append(note("group_weighted"))
-    if fit.is_outdated:
-        findings.append(note("outdated"))
-    elif not marginals.has_tails:
+    if not (marginals.has_tails or fit.is_outdated):
         findings.append(note("no_tails"))
     width = len(fit.study.design.names)
     smaller_arm = min(effective_rows(fit.outcomes, fit.outcomes.treated.astype(int)))

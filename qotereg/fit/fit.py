@@ -33,7 +33,7 @@ from qotereg.fit.unseen import unseen_findings
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.balance import balanced
-from qotereg.weighting.stacked_controls import has_estimated_weights, with_stack
+from qotereg.weighting.stacked_controls import with_stack
 from qotereg.weighting.unseen import Loss
 
 # A share of the sample that is everyone, but for rounding and a stray row. Chosen.
@@ -244,28 +244,9 @@ class Fit(Immutable):
         return findings
 
     @property
-    def ignores_clusters(self) -> bool:
-        """True if an earlier release saved it, whose selection model overlooked the clusters."""
-        return bool(
-            self.problem.selection.allowance_for_clusters()
-            and self.sample.clusters is not None
-            and not any(finding.name == "clusters" for finding in self.recorded)
-        )
-
-    @property
     def is_outdated(self) -> bool:
-        """True if it was saved without the tails, bounds, grid or tests that a new fit has."""
-        marginals = self.marginals
-        is_untested = has_estimated_weights(self.sample) and not any(
-            finding.name == "weights_test" for finding in self.recorded
-        )
-        return self.problem.estimator.is_ours and (
-            marginals.is_loose
-            or self.ignores_clusters
-            or not marginals.has_tails
-            or is_untested
-            or bool(self.effects.lacks_grid)
-        )
+        """True if it is from a file whose release had a fault that concerns it."""
+        return any(finding.name == "outdated" for finding in self.recorded)
 
     def for_refits(self, **changes: Any) -> Problem:
         """Return the problem for a refit, which keeps this fit's verdict on the selection model."""

@@ -12,177 +12,27 @@ from typing import Any, NoReturn
 import numpy as np
 
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Finding
-from qotereg.common.linear import Scaling
-from qotereg.data.arms import Arm, ArmsStudy
-from qotereg.data.assignment import Assignment, Controls
-from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
-from qotereg.data.dropped import Dropped
-from qotereg.data.rowless import FactorState, RowlessDesign, TermCoding
-from qotereg.data.splits import Feature
 from qotereg.data.study import Study
-from qotereg.data.terms import ModuleName
-from qotereg.fit.arms.fit import ArmFit, ArmsFit
 from qotereg.fit.coverage import (
     Coverage,
-    InBothArms,
-    NotDropped,
-    Unobservable,
-    UntrimmedAsStated,
-    UntrimmedByLogit,
 )
-from qotereg.fit.effects import Effects, Estimates
-from qotereg.fit.fit import Fit
+from qotereg.fit.effects import Effects
 from qotereg.fit.options import PROBLEM_OPTIONS, Options
-from qotereg.fit.overlap import LeftOut
-from qotereg.fit.population import Population
 from qotereg.fit.problem import Problem
-from qotereg.fit.provenance import Caption, Provenance
-from qotereg.marginals.auto.basis import Additive, Basis, Spline
-from qotereg.marginals.auto.boosting import Boosted, Trees
-from qotereg.marginals.auto.estimator import Auto
-from qotereg.marginals.auto.index_distreg import IndexDistReg, Outcomes
-from qotereg.marginals.auto.location_scale import LocationScale
-from qotereg.marginals.auto.spread import Spread
-from qotereg.marginals.chosen import Choice, ChosenArm
-from qotereg.marginals.distreg import DistReg, LogitCdf
-from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
-from qotereg.marginals.empirical import CellQuantiles, Empirical
-from qotereg.marginals.estimated import EstimatedMarginals
-from qotereg.marginals.estimator import UserEstimator
-from qotereg.marginals.fitted import Parameters
-from qotereg.marginals.forest import Forest, ForestFit
-from qotereg.marginals.kernel import Kernel, KernelFit
-from qotereg.marginals.linear_quantiles import LinearQuantiles
-from qotereg.marginals.protocol import BothArms, Names
-from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
-from qotereg.marginals.regression import Precision
-from qotereg.policy.arms import Box
-from qotereg.policy.owl import DecisionFunction
-from qotereg.policy.tree import Node
-from qotereg.rules.certificate import Certificate, Claim, HarmIndex
-from qotereg.rules.learned import (
-    Leaf,
-    LearnedRule,
-    RuleSettings,
-    TrainingRows,
-    TrainingSummary,
-)
-from qotereg.rules.origin import Origin
-from qotereg.selection.attrition import TrimmedMarginals, WorstCaseMarginals
-from qotereg.selection.changes.marginals import ChangeMarginals
-from qotereg.selection.compliers import ComplierMarginals
-from qotereg.selection.confounded import ConfoundedMarginals
-from qotereg.selection.local_copula import LocalCopulaMarginals
+from qotereg.fit.provenance import Provenance
 from qotereg.selection.mixtures import BoundedMarginals
-from qotereg.selection.panel import PanelMarginals
-from qotereg.selection.roy import RoyMarginals
-from qotereg.selection.roy_gains import AdditiveGains, GainSigns
-from qotereg.selection.selected_probit import ProbitCdf
-from qotereg.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.storage import tables
 from qotereg.storage.controls import with_controls_design
-from qotereg.storage.earlier_marginals import UnsharpenedMarginals
+from qotereg.storage.earlier import (
+    UnsharpenedMarginals,
+    with_copies_found,
+    with_frequency,
+)
 from qotereg.storage.formulas import UntrustedError, check_formula, is_safe_numpy
-from qotereg.storage.schema import SCHEMA
+from qotereg.storage.schema import CLASSES, SCHEMA, kind_of
 from qotereg.storage.types import Optional, UnknownPartError
 from qotereg.storage.values import Record, mapped
-from qotereg.storage.weights import with_copies_found, with_frequency
-from qotereg.weighting.propensity import LogitPropensity, QuadraticLogit
-
-_CLASSES: dict[str, type] = {
-    "fit": Fit,
-    "study": Study,
-    "design": Design,
-    "rowless_design": RowlessDesign,
-    "factor_state": FactorState,
-    "term_coding": TermCoding,
-    "module": ModuleName,
-    "finding": Finding,
-    "estimates": Estimates,
-    "user_estimator": UserEstimator,
-    "quantreg": ExactQuantReg,
-    "statsmodels": StatsmodelsQuantReg,
-    "empirical": Empirical,
-    "kernel": Kernel,
-    "distreg": DistReg,
-    "forest": Forest,
-    "estimated_marginals": EstimatedMarginals,
-    "continuous_marginals": ContinuousMarginals,
-    "discrete_marginals": DiscreteMarginals,
-    "bounded_marginals": BoundedMarginals,
-    "worst_case_marginals": WorstCaseMarginals,
-    "trimmed_marginals": TrimmedMarginals,
-    "change_marginals": ChangeMarginals,
-    "roy_marginals": RoyMarginals,
-    "complier_marginals": ComplierMarginals,
-    "local_copula_marginals": LocalCopulaMarginals,
-    "panel_marginals": PanelMarginals,
-    "confounded_marginals": ConfoundedMarginals,
-    "additive_gains": AdditiveGains,
-    "gain_signs": GainSigns,
-    "probit_cdf": ProbitCdf,
-    "parameters": Parameters,
-    "both_arms": BothArms,
-    "stratum": Stratum,
-    "part_fit": PartFit,
-    "pooled_fit": PooledFit,
-    "precision": Precision,
-    "scaling": Scaling,
-    "logit_propensity": LogitPropensity,
-    "linear_quantiles": LinearQuantiles,
-    "logit_cdf": LogitCdf,
-    "cell_quantiles": CellQuantiles,
-    "kernel_fit": KernelFit,
-    "forest_fit": ForestFit,
-    "assignment": Assignment,
-    "controls": Controls,
-    "left_out": LeftOut,
-    "auto": Auto,
-    "chosen_arm": ChosenArm,
-    "choice": Choice,
-    "location_scale": LocationScale,
-    "index_distreg": IndexDistReg,
-    "outcomes": Outcomes,
-    "spread": Spread,
-    "additive": Additive,
-    "basis": Basis,
-    "spline": Spline,
-    "boosted": Boosted,
-    "trees": Trees,
-    "learned_rule": LearnedRule,
-    "origin": Origin,
-    "coverage": Coverage,
-    "in_both_arms": InBothArms,
-    "untrimmed_by_logit": UntrimmedByLogit,
-    "untrimmed_as_stated": UntrimmedAsStated,
-    "unobservable": Unobservable,
-    "quadratic_logit": QuadraticLogit,
-    "attrition": Attrition,
-    "dropped": Dropped,
-    "not_dropped": NotDropped,
-    "harm_index": HarmIndex,
-    "claim": Claim,
-    "certificate": Certificate,
-    "rule_settings": RuleSettings,
-    "split_feature": Feature,
-    "tree_node": Node,
-    "decision_function": DecisionFunction,
-    "provenance": Provenance,
-    "names": Names,
-    "caption": Caption,
-    "training_rows": TrainingRows,
-    "training_summary": TrainingSummary,
-    "arms_fit": ArmsFit,
-    "arms_study": ArmsStudy,
-    "arm": Arm,
-    "arm_fit": ArmFit,
-    "leaf": Leaf,
-    "population": Population,
-    "box": Box,
-}
-_KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 
 
 @dataclass(frozen=True)
@@ -238,7 +88,7 @@ def _take_apart(value: object, name: object) -> tuple[str, Mapping[str, object]]
         return "bounded_marginals", {n: parts[n] for n in SCHEMA["bounded_marginals"]}
     if isinstance(value, Coverage):
         value = value.with_designs(_if_storable)
-    if kind := _KINDS.get(type(value)):
+    if CLASSES.get(kind := kind_of(type(value))) is type(value):
         return kind, _attributes(kind, value)
     if kind_and_fields := tables.take_apart(value):
         return kind_and_fields
@@ -348,7 +198,7 @@ class Builder:
                     check_formula(
                         parts["formula"], list(parts["frame"]), parts["objects"]
                     )
-        return (tables.BUILDERS.get(value.kind) or _CLASSES[value.kind])(**parts)
+        return (tables.BUILDERS.get(value.kind) or CLASSES[value.kind])(**parts)
 
     def _design_if_allowed(self, record: object) -> object:
         """Return the design, or None if it needs code that is neither trusted nor given.

@@ -21,6 +21,7 @@ from qotereg.fit.provenance import Provenance
 from qotereg.policy.tree import Node
 from qotereg.rules.learned import LearnedRule, TrainingRows
 from qotereg.storage import archive, schema
+from qotereg.storage.earlier import with_faults_noted
 from qotereg.storage.formulas import UntrustedError
 from qotereg.storage.migrations import migrate
 from qotereg.storage.records import Builder, to_plain
@@ -86,7 +87,7 @@ def load(
                 f"{os.fspath(path)} is cut off, damaged or not a qotereg file "
                 f"({shortened(str(error), longest=600)}). Get a fresh copy, or fit and save again."
             ) from error
-    return content
+    return content if isinstance(content, LearnedRule) else with_faults_noted(content)
 
 
 def _read(file: BinaryIO, name: str, trusted: bool) -> object:

@@ -1,6 +1,6 @@
 """The file format: every record of the current version, and the type of each field.
 
-This file is the format's definition, and names no class. A new option, finding, kind of record
+This file is the format's definition. A new option, finding, kind of record
 or `Optional` field changes the meaning of no file, and needs no new version. Any other change
 does: raise FORMAT_VERSION, add a step to `migrations`, and freeze files in tests/fixtures.
 
@@ -8,10 +8,78 @@ Sizes: N is the rows used, R the rows that have estimates, and K the levels of t
 """
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from qotereg.common.findings import Finding
+from qotereg.common.linear import Scaling
+from qotereg.data.arms import Arm, ArmsStudy
+from qotereg.data.assignment import Assignment, Controls
+from qotereg.data.attrition import Attrition
+from qotereg.data.design import Design
+from qotereg.data.dropped import Dropped
+from qotereg.data.rowless import FactorState, RowlessDesign, TermCoding
+from qotereg.data.splits import Feature
+from qotereg.data.study import Study
+from qotereg.data.terms import ModuleName
+from qotereg.fit.arms.fit import ArmFit, ArmsFit
+from qotereg.fit.coverage import (
+    Coverage,
+    InBothArms,
+    NotDropped,
+    Unobservable,
+    UntrimmedAsStated,
+    UntrimmedByLogit,
+)
+from qotereg.fit.effects import Estimates
+from qotereg.fit.fit import Fit
+from qotereg.fit.overlap import LeftOut
+from qotereg.fit.population import Population
+from qotereg.fit.provenance import Caption, Provenance
+from qotereg.marginals.auto.basis import Additive, Basis, Spline
+from qotereg.marginals.auto.boosting import Boosted, Trees
+from qotereg.marginals.auto.estimator import Auto
+from qotereg.marginals.auto.index_distreg import IndexDistReg, Outcomes
+from qotereg.marginals.auto.location_scale import LocationScale
+from qotereg.marginals.auto.spread import Spread
+from qotereg.marginals.chosen import Choice, ChosenArm
+from qotereg.marginals.distreg import DistReg, LogitCdf
+from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
+from qotereg.marginals.empirical import CellQuantiles, Empirical
+from qotereg.marginals.estimated import EstimatedMarginals
+from qotereg.marginals.estimator import UserEstimator
+from qotereg.marginals.fitted import Parameters
+from qotereg.marginals.forest import Forest, ForestFit
+from qotereg.marginals.kernel import Kernel, KernelFit
+from qotereg.marginals.linear_quantiles import LinearQuantiles
+from qotereg.marginals.protocol import BothArms, Names
+from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
+from qotereg.marginals.regression import Precision
+from qotereg.policy.arms import Box
+from qotereg.policy.owl import DecisionFunction
+from qotereg.policy.tree import Node
+from qotereg.rules.certificate import Certificate, Claim, HarmIndex
+from qotereg.rules.learned import (
+    Leaf,
+    LearnedRule,
+    RuleSettings,
+    TrainingRows,
+    TrainingSummary,
+)
+from qotereg.rules.origin import Origin
+from qotereg.selection.attrition import TrimmedMarginals, WorstCaseMarginals
+from qotereg.selection.changes.marginals import ChangeMarginals
+from qotereg.selection.compliers import ComplierMarginals
+from qotereg.selection.confounded import ConfoundedMarginals
+from qotereg.selection.local_copula import LocalCopulaMarginals
+from qotereg.selection.mixtures import BoundedMarginals
+from qotereg.selection.panel import PanelMarginals
+from qotereg.selection.roy import RoyMarginals
+from qotereg.selection.roy_gains import AdditiveGains, GainSigns
+from qotereg.selection.selected_probit import ProbitCdf
+from qotereg.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.storage.types import (
     COUNT,
     FINITE,
@@ -39,9 +107,31 @@ from qotereg.storage.types import (
     one_of,
     positive,
 )
+from qotereg.weighting.propensity import LogitPropensity, QuadraticLogit
 
 # Written into each file. `migrations` has a step from every earlier version.
 FORMAT_VERSION = 7
+
+# Each record's fields, under its class, or under its kind if it has no class of its own.
+Records = dict[type | str, Mapping[str, Type]]
+# The kinds that are not their class's name in snake case. A class that is renamed goes here.
+_KINDS: dict[type, str] = {
+    ModuleName: "module",
+    ExactQuantReg: "quantreg",
+    StatsmodelsQuantReg: "statsmodels",
+    DistReg: "distreg",
+    IndexDistReg: "index_distreg",
+    Feature: "split_feature",
+    Node: "tree_node",
+}
+
+
+def kind_of(key: type | str) -> str:
+    """Return the name that files give a kind of record."""
+    if isinstance(key, str):
+        return key
+    return _KINDS.get(key) or re.sub(r"(?<!^)(?=[A-Z])", "_", key.__name__).lower()
+
 
 ROOT = Of("fit", "learned_rule", "arms_fit")
 
@@ -70,7 +160,7 @@ _OBJECT: Type = (
 # A time zone's name, such as "Europe/Paris". Not "dateutil/...", which can name a file.
 _ZONE = Scalar((str,), re.compile(r"(?!dateutil/)[\w+-]+(/[\w+-]+)*").fullmatch)
 
-_TABLES: Schema = {
+_TABLES: Records = {
     "frame": {"index": _INDEX, "names": _INDEX, "columns": ListOf(_COLUMN)},
     "series": {"index": _INDEX, "name": _LABEL, "values": _COLUMN},
     "index": {"values": _COLUMN, "name": _LABEL},
@@ -83,7 +173,7 @@ _TABLES: Schema = {
     "timestamp": {"text": TEXT, "zone": _ZONE | NOTHING},
     **{kind: {"text": TEXT} for kind in ("timedelta", "date", "decimal", "uuid")},
     # Code is never held, only named.
-    **{kind: {"name": TEXT} for kind in ("numpy", "function", "module")},
+    **{kind: {"name": TEXT} for kind in ("numpy", "function", ModuleName)},
 }
 
 _DESIGN = {
@@ -95,8 +185,8 @@ _DESIGN = {
 }
 _TERM_STATE = WHOLE | NOTHING | Array("fi", None) | Pair(Array("f", None))
 
-_DATA: Schema = {
-    "study": {
+_DATA: Records = {
+    Study: {
         "design": Of("design"),
         "frame": Of("frame"),
         "used": Array("b", ("",)),
@@ -121,43 +211,43 @@ _DATA: Schema = {
         "warned": Optional(ListOf(Of("finding"))),
         "seen": Optional(Array("b", ("N",))),
     },
-    "dropped": {
+    Dropped: {
         "share": _SHARE,
         "by_column": DictOf(TEXT, _SHARE),
         "weights_column": TEXT,
     },
-    "attrition": {
+    Attrition: {
         "rows": Array("i", (2,)),
         "if_sampled": Of("finding"),
         "if_counted": Of("finding") | NOTHING,
     },
-    "assignment": {
+    Assignment: {
         "clusters": Array("i", ("N",), places="N") | NOTHING,
         "cluster_name": _NAME,
         "controls": Of("controls") | NOTHING,
         "propensity": Array("f", ("N",), lambda e: (e > 0) & (e < 1)) | NOTHING,
         "propensity_name": _NAME,
     },
-    "controls": {
+    Controls: {
         "formula": TEXT,
         "matrix": finite("N", "q"),
         "names": ListOf(TEXT, "q"),
         "terms": ListOf(TEXT, "q"),
     },
-    "design": _DESIGN,
-    "rowless_design": {
+    Design: _DESIGN,
+    RowlessDesign: {
         **_DESIGN,
         "column_names": ListOf(TEXT),
         "factors": DictOf(TEXT, Of("factor_state")),
         "codings": ListOf(Of("term_coding")),
         "matches_spellings": FLAG,
     },
-    "factor_state": {
+    FactorState: {
         "levels": ListOf(_LABEL) | NOTHING,
         "width": COUNT | NOTHING,
         "transforms": ListOf(DictOf(TEXT, _TERM_STATE)),
     },
-    "term_coding": {
+    TermCoding: {
         "factors": ListOf(TEXT),
         "parts": ListOf(DictOf(TEXT, Array("biuf", ("", ""), np.isfinite) | NOTHING)),
     },
@@ -168,7 +258,7 @@ _ESTIMATOR = Of(
 )
 _OPTION = _SIMPLE_LABEL | Pair(NUMBER) | _ESTIMATOR
 _CHOSEN = ListOf(one_of("marginals", "grid", "missing"))
-_PROBLEMS: Schema = {
+_PROBLEMS: Records = {
     # The fields of `Options` that have a value, so that no later default can change a file.
     # Loading checks them as a call does. ``chosen`` names those that the user left to the package.
     "problem": {
@@ -181,14 +271,14 @@ _PROBLEMS: Schema = {
         "chosen": _CHOSEN,
     },
     "user_function": {"name": TEXT},
-    "user_estimator": {"name": TEXT},
-    "quantreg": {},
-    "statsmodels": {},
-    "empirical": {},
-    "kernel": {"bandwidth": POSITIVE, "mismatch": FINITE | NOTHING},
-    "distreg": {"thresholds": POSITIVE},
-    "forest": {"trees": POSITIVE, "min_leaf": POSITIVE | NOTHING, "seed": FINITE},
-    "auto": {"seed": COUNT},
+    UserEstimator: {"name": TEXT},
+    ExactQuantReg: {},
+    StatsmodelsQuantReg: {},
+    Empirical: {},
+    Kernel: {"bandwidth": POSITIVE, "mismatch": FINITE | NOTHING},
+    DistReg: {"thresholds": POSITIVE},
+    Forest: {"trees": POSITIVE, "min_leaf": POSITIVE | NOTHING, "seed": FINITE},
+    Auto: {"seed": COUNT},
 }
 
 _ARM = Of(
@@ -234,19 +324,19 @@ _THRESHOLD_FITS = {
 
 _ATTRITION = _WRAPPED | {"seen": Pair(Of("part_fit") | NOTHING)}
 
-_ROUTES: Schema = {
-    "worst_case_marginals": _ATTRITION | {"outcome_range": Pair(NUMBER)},
-    "trimmed_marginals": _ATTRITION,
-    "complier_marginals": _STRATIFIED,
-    "local_copula_marginals": _WRAPPED,
-    "panel_marginals": _WRAPPED | {"span": Of("part_fit"), "kept_trend": NUMBER},
-    "confounded_marginals": {
+_ROUTES: Records = {
+    WorstCaseMarginals: _ATTRITION | {"outcome_range": Pair(NUMBER)},
+    TrimmedMarginals: _ATTRITION,
+    ComplierMarginals: _STRATIFIED,
+    LocalCopulaMarginals: _WRAPPED,
+    PanelMarginals: _WRAPPED | {"span": Of("part_fit"), "kept_trend": NUMBER},
+    ConfoundedMarginals: {
         **_WRAPPED,
         "propensity": Of("part_fit"),
         "crossed": Of(*_ESTIMATED) | NOTHING,
         "gamma": POSITIVE,
     },
-    "change_marginals": {
+    ChangeMarginals: {
         **_WRAPPED,
         "highest": Of(*_ESTIMATED),
         "span": Of("part_fit"),
@@ -254,18 +344,21 @@ _ROUTES: Schema = {
         "shares_beyond": Pair(_SHARE),
         "outcome_range": Pair(NUMBER),
     },
-    "additive_gains": _GAINS | {"slopes": finite(""), "errors": Pair(floats("K"))},
-    "gain_signs": {
+    AdditiveGains: _GAINS | {"slopes": finite(""), "errors": Pair(floats("K"))},
+    GainSigns: {
         **_GAINS,
         "pairs": Array("i", ("", 2), lambda places: places >= 0),
         "propensity": Of("logit_propensity"),
     },
 }
 
-_MARGINALS: Schema = {
+_MARGINALS: Records = {
     **_ROUTES,
-    **dict.fromkeys(_ESTIMATED, _SHARED | {"fitted": Of("both_arms")}),
-    "bounded_marginals": {
+    **dict.fromkeys(
+        (EstimatedMarginals, ContinuousMarginals, DiscreteMarginals),
+        _SHARED | {"fitted": Of("both_arms")},
+    ),
+    BoundedMarginals: {
         **_STRATIFIED,
         "outcome_range": Pair(NUMBER),
         "selected_do_better": FLAG,
@@ -275,34 +368,34 @@ _MARGINALS: Schema = {
         "sharpened": FLAG,
         "rejected": FLAG,
     },
-    "roy_marginals": {**_SHARED, "estimates": Of("parameters")},
-    "parameters": {
+    RoyMarginals: {**_SHARED, "estimates": Of("parameters")},
+    Parameters: {
         "labels": ListOf(Pair(TEXT), "p"),
         "values": finite("p"),
         "errors": floats("p"),
     },
-    "both_arms": {"treated": _ARM, "untreated": _ARM},
-    "stratum": {
+    BothArms: {"treated": _ARM, "untreated": _ARM},
+    Stratum: {
         "label": TEXT | NUMBER | NOTHING,
         "propensity": Of("part_fit"),
         "arms": Pair(Of("part_fit", "pooled_fit") | NOTHING),
         "precision": Pair(Of("precision") | NOTHING),
         "is_exact": FLAG,
     },
-    "precision": {"scaling": Of("scaling"), "covariance": finite("p", "p")},
-    "pooled_fit": {"fitted": Of("cell_quantiles")},
-    "part_fit": {
+    Precision: {"scaling": Of("scaling"), "covariance": finite("p", "p")},
+    PooledFit: {"fitted": Of("cell_quantiles")},
+    PartFit: {
         "fitted": _ARM | Of("logit_propensity") | NOTHING,
         "dropped": Array("i", ("dropped",)),
         "relation": finite("", "dropped"),
         "slack": finite("dropped"),
     },
-    "scaling": {
+    Scaling: {
         "center": finite("p"),
         "spread": Array("f", ("p",), lambda spread: spread > 0),
     },
-    "logit_propensity": {"scaling": Of("scaling"), "coefficients": finite("")},
-    "linear_quantiles": {
+    LogitPropensity: {"scaling": Of("scaling"), "coefficients": finite("")},
+    LinearQuantiles: {
         "scaling": Of("scaling"),
         "coefficients": finite("", "K"),
         "offset": FINITE,
@@ -310,16 +403,16 @@ _MARGINALS: Schema = {
         "values": finite("values"),
         "shares": finite("", "values"),
     },
-    "logit_cdf": _THRESHOLD_FITS,
-    "probit_cdf": _THRESHOLD_FITS,
-    "cell_quantiles": {
+    LogitCdf: _THRESHOLD_FITS,
+    ProbitCdf: _THRESHOLD_FITS,
+    CellQuantiles: {
         "rows": finite("cells", ""),
         "grids": finite("cells", "k"),
         "means": finite("cells", "k"),
         "values": finite("values"),
         "shares": finite("cells", "values"),
     },
-    "kernel_fit": {
+    KernelFit: {
         "X": Array("f", ("n", "p"), lambda X: X.size and np.isfinite(X).all()),
         "y": finite("n"),
         "weights": positive("n"),
@@ -329,7 +422,7 @@ _MARGINALS: Schema = {
         "levels": _LEVELS,
         "tallies": Optional(positive("n")),
     },
-    "forest_fit": {
+    ForestFit: {
         "scaling": Of("scaling"),
         "X": finite("n", "p"),
         "y": finite("n"),
@@ -347,24 +440,24 @@ _CANDIDATE = one_of(
 )
 _PREDICTOR = Of("additive", "boosted")
 
-_AUTO: Schema = {
-    "chosen_arm": {
+_AUTO: Records = {
+    ChosenArm: {
         "fitted": Of(
             "location_scale", "index_distreg", "linear_quantiles", "logit_cdf"
         ),
         "choice": Of("choice"),
     },
-    "choice": {
+    Choice: {
         "winner": _CANDIDATE,
         **dict.fromkeys(("scores", "errors"), DictOf(_CANDIDATE, FINITE)),
     },
-    "location_scale": {
+    LocationScale: {
         "location": _PREDICTOR,
         "spread": Of("spread"),
         "residual_quantiles": finite("k"),
         "residual_means": finite("k"),
     },
-    "index_distreg": {
+    IndexDistReg: {
         "indices": ListOf(_PREDICTOR, "indices"),
         "centers": finite("indices"),
         "units": positive("indices"),
@@ -373,38 +466,38 @@ _AUTO: Schema = {
         "outcomes": Of("outcomes"),
         "levels": _LEVELS,
     },
-    "outcomes": {
+    Outcomes: {
         "values": replace(_OBSERVED, shape=("values",)),
         "shares": positive("values"),
         "cuts": Array("i", ("",), places="values"),
     },
-    "spread": {
+    Spread: {
         "index": _PREDICTOR,
         "slope": FINITE,
         "offset": FINITE,
         "limits": Pair(FINITE),
     },
-    "additive": {"basis": Of("basis"), "coefficients": finite("")},
-    "basis": {
+    Additive: {"basis": Of("basis"), "coefficients": finite("")},
+    Basis: {
         "center": finite("p"),
         "spread": Array("f", ("p",), lambda spread: spread > 0),
         "trend": finite("p"),
         "splines": ListOf(Of("spline")),
         "pairs": Array("i", ("", 2), places="p"),
     },
-    "spline": {
+    Spline: {
         "column": COUNT,
         "knots": finite("knots"),
         "values": finite("knots", ""),
     },
-    "boosted": {
+    Boosted: {
         "start": Of("additive"),
         "share": FINITE,
         "offset": FINITE,
         "arm": one_of(0, 1),
         "trees": ListOf(Of("trees")),
     },
-    "trees": {
+    Trees: {
         "cuts": floats("nodes"),
         "values": finite("nodes"),
         "roots": Array("i", ("",), places="nodes"),
@@ -422,24 +515,26 @@ _FINDING_VALUE: Type = (
 _FINDINGS = ListOf(Of("finding"))
 _ESTIMATES = ("lower", "upper", "qte_lower", "qte_upper", "ate_lower", "ate_upper")
 
-_FITS: Schema = {
-    "fit": {
+_FITS: Records = {
+    Fit: {
         "study": Of("study"),
         "problem": Of("problem"),
-        "marginals": Of(*_ESTIMATED, *_ROUTES, "bounded_marginals", "roy_marginals"),
+        "marginals": Of(
+            *_ESTIMATED, *map(kind_of, _ROUTES), "bounded_marginals", "roy_marginals"
+        ),
         "recorded": _FINDINGS,
         "rows": Array("i", ("R",), len, places="N") | NOTHING,
         "estimates": Of("estimates"),
         "left_out": Of("left_out") | NOTHING,
         "extrapolates": FLAG,
     },
-    "finding": {
+    Finding: {
         "name": TEXT,
         "severity": one_of("info", "note", "warning", "error"),
         "values": DictOf(TEXT, _FINDING_VALUE),
     },
-    "left_out": {"whole": Apart(Of("study")), "unmatched": COUNT, "trimmed": COUNT},
-    "estimates": dict.fromkeys(
+    LeftOut: {"whole": Apart(Of("study")), "unmatched": COUNT, "trimmed": COUNT},
+    Estimates: dict.fromkeys(
         (*_ESTIMATES, "empty", "group_share", "contradicted", "misfit", "leaning"),
         floats("R"),
     ),
@@ -448,8 +543,8 @@ _FITS: Schema = {
 _PERFORMANCE = ("share_treated", "welfare_lower", "welfare_upper", "max_regret")
 
 _CONDITION_DESIGNS = ListOf(Of("design", "rowless_design") | NOTHING)
-_RULES: Schema = {
-    "learned_rule": {
+_RULES: Records = {
+    LearnedRule: {
         "design": Of("design", "rowless_design"),
         "settings": Of("rule_settings"),
         "features": ListOf(Of("split_feature"), "F"),
@@ -469,8 +564,8 @@ _RULES: Schema = {
         "estimates": Optional(floats(7, 6)),
         "extrapolates": FLAG,
     },
-    "origin": {"rows": TEXT, "bounds": TEXT},
-    "coverage": {
+    Origin: {"rows": TEXT, "bounds": TEXT},
+    Coverage: {
         "causes": ListOf(
             one_of(
                 *("trimmed", "one_arm_only", "compliers", "switchers", "refuted"),
@@ -494,43 +589,43 @@ _RULES: Schema = {
             )
         ),
     },
-    "in_both_arms": {
+    InBothArms: {
         "designs": _CONDITION_DESIGNS,
         "scaling": Of("scaling"),
         "dependent": Array("i", ("dependent",), lambda places: places >= 0),
         "coefficients": finite("", "dependent"),
     },
-    "untrimmed_by_logit": {
+    UntrimmedByLogit: {
         "designs": _CONDITION_DESIGNS,
         "logit": Of("quadratic_logit"),
         "covariates": Array("i", ("",), lambda places: places >= 0),
         "controls": Array("i", ("",), lambda places: places >= 0),
         "trim": _SHARE,
     },
-    "quadratic_logit": {
+    QuadraticLogit: {
         "scaling": Of("scaling"),
         "is_squared": Array("b", ("",)),
         "control_scaling": Of("scaling") | NOTHING,
         "coefficients": finite(""),
     },
-    "untrimmed_as_stated": {"column": TEXT, "trim": _SHARE},
-    "unobservable": {},
-    "not_dropped": {"column": TEXT, "is_weight": FLAG},
-    "harm_index": {"indices": ListOf(_PREDICTOR), "cutoff": NUMBER},
-    "claim": {
+    UntrimmedAsStated: {"column": TEXT, "trim": _SHARE},
+    Unobservable: {},
+    NotDropped: {"column": TEXT, "is_weight": FLAG},
+    HarmIndex: {"indices": ListOf(_PREDICTOR), "cutoff": NUMBER},
+    Claim: {
         "max_harm": _SHARE,
         "alpha": _SHARE,
         "seed": COUNT,
         "predictors": Optional(TEXT),
     },
-    "certificate": {
+    Certificate: {
         "claim": Of("claim"),
         "assume": one_of("none", "PQD", "TM", "SI"),
         **dict.fromkeys(("learning_rows", "testing_rows", "group_rows"), COUNT),
         **dict.fromkeys(("upper", "limit"), _SHARE | NOTHING),
         "findings": _FINDINGS,
     },
-    "rule_settings": {
+    RuleSettings: {
         "kind": one_of("tree", "linear", "rbf", "certified"),
         "seed": COUNT,
         "depth": COUNT,
@@ -540,20 +635,20 @@ _RULES: Schema = {
         "bandwidth": POSITIVE | NOTHING,
         "chosen": ListOf(one_of("depth", "min_leaf"), container=tuple),
     },
-    "split_feature": {
+    Feature: {
         "name": TEXT,
         "start": COUNT,
         "levels": ListOf(_SIMPLE_LABEL, "levels"),
         "codes": Array("biuf", ("levels", ""), np.isfinite) | NOTHING,
     },
-    "tree_node": {
+    Node: {
         "treat": FLAG | COUNT,
         "feature": WHOLE,
         "cut": FINITE,
         "low": Of("tree_node") | NOTHING,
         "high": Of("tree_node") | NOTHING,
     },
-    "decision_function": {
+    DecisionFunction: {
         "scaling": Of("scaling"),
         "intercept": FINITE,
         "coefficients": finite("terms"),
@@ -562,7 +657,7 @@ _RULES: Schema = {
         "centres": finite("terms", "F") | NOTHING,
         "is_exact": FLAG,
     },
-    "provenance": {
+    Provenance: {
         "problem": Of("described_problem"),
         "formula": TEXT,
         "names": Of("names"),
@@ -579,15 +674,15 @@ _RULES: Schema = {
         "propensity": _NAME | FINITE,
         "frequency": Optional(FLAG),
     },
-    "names": {"outcome": TEXT, "arms": Pair(TEXT)},
-    "training_rows": {"index": _INDEX, "population": Of("population")},
-    "population": {
+    Names: {"outcome": TEXT, "arms": Pair(TEXT)},
+    TrainingRows: {"index": _INDEX, "population": Of("population")},
+    Population: {
         "box": Of("box"),
         "weights": positive("R"),
         "group_shares": finite("", "R"),
     },
-    "box": dict.fromkeys(("lower", "upper", "leaning"), finite("arms", "R")),
-    "training_summary": {
+    Box: dict.fromkeys(("lower", "upper", "leaning"), finite("arms", "R")),
+    TrainingSummary: {
         "nobs": COUNT,
         "rules": DictOf(TEXT, DictOf(TEXT, FINITE, _PERFORMANCE)),
         "input_sizes": finite(""),
@@ -596,12 +691,12 @@ _RULES: Schema = {
         "is_unconstrained": FLAG,
         "leaves": ListOf(Of("leaf")),
     },
-    "leaf": {"rows": COUNT, "weight": FINITE, "lower": FINITE, "upper": FINITE},
-    "caption": {"lines": ListOf(Pair(TEXT)), "labels": DictOf(TEXT, TEXT)},
+    Leaf: {"rows": COUNT, "weight": FINITE, "lower": FINITE, "upper": FINITE},
+    Caption: {"lines": ListOf(Pair(TEXT)), "labels": DictOf(TEXT, TEXT)},
 }
 
-_ARMS: Schema = {
-    "arms_fit": {
+_ARMS: Records = {
+    ArmsFit: {
         "arms": Of("arms_study"),
         "problem": Of("problem"),
         "fits": ListOf(Of("arm_fit")),
@@ -611,27 +706,27 @@ _ARMS: Schema = {
         "gaps": ListOf(_FINDINGS),
         "extrapolates": FLAG,
     },
-    "arms_study": {
+    ArmsStudy: {
         "study": Of("study"),
         "arm": Array("i", ("N",), lambda arms: arms >= 0),
         "treatments": ListOf(Of("arm")),
     },
-    "arm": {
+    Arm: {
         "label": _SIMPLE_LABEL,
         "cost": finite("N"),
         "cost_name": _NAME,
-        "propensity": _DATA["assignment"]["propensity"],
+        "propensity": _DATA[Assignment]["propensity"],
         "propensity_name": _NAME,
         "attrition": Of("attrition") | NOTHING,
     },
-    "arm_fit": {
+    ArmFit: {
         "marginals": Of(*_ESTIMATED, "worst_case_marginals"),
         "recorded": _FINDINGS,
         "estimates": Of("estimates"),
     },
 }
 
-SCHEMA: Schema = {
+_RECORDS: Records = {
     **_ARMS,
     **_TABLES,
     **_DATA,
@@ -641,6 +736,10 @@ SCHEMA: Schema = {
     **_FITS,
     **_RULES,
 }
+
+
+SCHEMA: Schema = {kind_of(key): fields for key, fields in _RECORDS.items()}
+CLASSES = {kind_of(key): key for key in _RECORDS if isinstance(key, type)}
 
 
 def check(content: object) -> None:

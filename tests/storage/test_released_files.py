@@ -78,7 +78,8 @@ def test_a_saved_rule_is_still_known_to_its_saved_fit(version):
     expected = cases.fit("quantreg").evaluate(cases.rule("tree"))
     np.testing.assert_allclose(res.evaluate(rule), expected)
     assert "Assumption: SI" in " ".join(compare([res, rule]).notes)
-    assert not other.evaluate(rule).attrs["held_fixed"]
+    with pytest.warns(QoteWarning, match="held fixed"):
+        other.evaluate(rule)
 
 
 @pytest.mark.parametrize("version", VERSIONS)
