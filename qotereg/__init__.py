@@ -5,7 +5,6 @@ Start with `qote_policy`, or `qote_arms` for several treatments. The method is t
 """
 
 from qotereg import datasets
-from qotereg.arms import qote_arms
 from qotereg.bounds.api import cdf_bounds, extreme_joint, qote_bounds
 from qotereg.common.errors import QoteWarning, SolverError
 from qotereg.common.version import __version__
@@ -14,7 +13,7 @@ from qotereg.marginals.distreg import DistReg
 from qotereg.marginals.forest import Forest
 from qotereg.marginals.kernel import Kernel
 from qotereg.marginals.protocol import Sample
-from qotereg.model import qote_policy
+from qotereg.model import qote_arms, qote_policy
 from qotereg.report.kit.summary import Summary
 from qotereg.results.arms import ArmsResults
 from qotereg.results.bootstrap import BootstrapResults, PredictionResults

@@ -9,7 +9,7 @@ from statsmodels.api import GLM, families
 
 from benchmarks.speed.timing import Result, timed
 from qotereg import datasets
-from qotereg.marginals.logit import fit_logit
+from qotereg.marginals.binary_regression import fit_logit
 from qotereg.policy.hinge import minimize_hinge
 
 

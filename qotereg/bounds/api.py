@@ -14,9 +14,9 @@ from qotereg.bounds.gaussian import Correlation
 from qotereg.common.arguments import check_share, choose
 from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.common.atoms import Atoms
-from qotereg.common.blocks import map_rows
 from qotereg.common.errors import warn
 from qotereg.common.grids import MAX_GRID, Grids
+from qotereg.common.parallel import map_rows
 
 # Chosen: probabilities that were rounded to single precision still add up to 1 within this.
 _TOTAL_TOLERANCE = 1e-6

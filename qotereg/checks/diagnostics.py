@@ -6,18 +6,28 @@ import numpy as np
 from scipy.special import expit
 
 from qotereg.checks.balance import Balance
-from qotereg.checks.survival_curves import SurvivalCurves
-from qotereg.checks.thin_levels import ThinLevels
-from qotereg.common.arrays import Floats, spread_out, weighted_mean
+from qotereg.common.arrays import Bools, Floats, spread_out, weighted_mean
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, measurement
 from qotereg.common.grids import MAX_GRID
+from qotereg.common.survival import kaplan_meier
+from qotereg.data.levels import categorical_terms
 from qotereg.fit.effects import Effects
 from qotereg.fit.fit import Fit
+from qotereg.marginals.estimated import CHECKED_ROWS
+from qotereg.marginals.folds import systematic_rows
 from qotereg.marginals.mass_points import FLAGGED_AS_CAP
+from qotereg.marginals.protocol import effective_rows
+from qotereg.selection.wrapped import WrappedMarginals
+from qotereg.weighting.balance import balanced
 from qotereg.weighting.checks import ODDS_FACTOR, lacking_overlap
 from qotereg.weighting.propensity import treatment_log_odds
 
+# A level is thin below so many effective rows in an arm. Chosen: with fewer, not even one
+# outcome is expected below its 5% quantile.
+FEW_ROWS = 20
+# Chosen, for a smooth picture: the number of times at which the curves are compared.
+_POINTS = 200
 # The most rows that are solved again on twice the grid. Chosen: a share near 5% then has a
 # standard error of about one point.
 _REGRIDDED_ROWS = 500
@@ -31,6 +41,82 @@ _NOTABLE_SHARE_TURNED = 0.05
 CLOSE_TO_AN_END = 0.02
 # A cap or a floor needs more rows than this. Chosen: one heavy row is no mass point.
 _FEW_ROWS_AT_AN_END = 5
+
+
+@dataclass(frozen=True)
+class ThinLevels:
+    """Each such level in words, the fewest rows first, and who is in any of them."""
+
+    names: list[str]
+    rows: Bools
+
+    @classmethod
+    def of(cls, fit: Fit) -> "ThinLevels":
+        """Return the levels whose Kish size, (Σw)² / Σw², is below FEW_ROWS in either arm."""
+        design, sample = fit.study.design, fit.sample
+        sizes: dict[str, float] = {}
+        rows = np.zeros(len(sample.y), dtype=bool)
+        # "auto" shrinks a level's own effect away unless the data show it.
+        for term in [] if fit.marginals.pools_arms else categorical_terms(design):
+            cell = (2 * term.level + sample.treated)[sample.is_seen]
+            arm_sizes = effective_rows(fit.outcomes, cell, 2 * len(term.first))
+            fewest = arm_sizes.reshape(-1, 2).min(axis=1)
+            is_thin = (fewest < FEW_ROWS - 1e-6) & (len(fewest) > 1)
+            rows |= is_thin[term.level]
+            sizes |= {
+                term.describe(level): fewest[level]
+                for level in np.flatnonzero(is_thin).tolist()
+            }
+        return cls(sorted(sizes, key=lambda name: (round(sizes[name], 6), name)), rows)
+
+    def findings(self, fit: Fit) -> list[Finding]:
+        """Return a note with the weighted share of rows that are in a thin level, if any is."""
+        if not self.names:
+            return []
+        share = weighted_mean(self.rows, fit.study.weights)
+        return [
+            measurement("thin_levels", share, True, fewest=FEW_ROWS, levels=self.names)
+        ]
+
+
+@dataclass(frozen=True)
+class SurvivalCurves:
+    """P(T > t) at some times before the horizon, as arms by times, the untreated first."""
+
+    times: Floats
+    fitted: Floats
+    kaplan_meier: Floats
+
+    @classmethod
+    def of(cls, fit: Fit) -> "SurvivalCurves | None":
+        """Return the curves of a censored time, and None for any other outcome.
+
+        The fitted one is the mean of 1 - F(t | x) over the arm's own rows. Both use the weights of
+        any controls. Kaplan and Meier's ignores the covariates, so where those predict censoring
+        it is biased, and the two may rightly differ.
+        """
+        if (horizon := fit.problem.options.horizon) is None:
+            return None
+        sample, marginals = balanced(fit.sample), fit.marginals
+        if isinstance(marginals, WrappedMarginals):
+            marginals = marginals.inner
+        times = np.linspace(0, horizon, _POINTS, endpoint=False)
+        fitted, observed = np.empty((2, 2, len(times)))
+        for d in (0, 1):
+            arm = sample.take(sample.treated == d, with_data=False)
+            is_event = arm.is_seen & (arm.y < horizon)
+            observed[d] = kaplan_meier(arm.y, is_event, arm.weights).after(times)
+            rows = systematic_rows(arm.X, CHECKED_ROWS)
+            atoms = marginals.grids(arm.X[rows]).worst[1 - d]
+            by_row = [atoms.mean(atoms.values > t) for t in times]
+            fitted[d] = np.average(by_row, axis=1, weights=arm.weights[rows])
+        return cls(times, fitted, observed)
+
+    @property
+    def check(self) -> Finding:
+        return measurement(
+            "survival_gap", np.abs(self.fitted - self.kaplan_meier).max()
+        )
 
 
 @dataclass(frozen=True)

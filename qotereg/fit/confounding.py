@@ -23,9 +23,9 @@ from qotereg.common.arrays import (
     weighted_mean,
     weighted_quantiles,
 )
-from qotereg.common.blocks import map_rows
 from qotereg.common.errors import muted
 from qotereg.common.grids import MAX_GRID, ample_grid
+from qotereg.common.parallel import map_rows
 from qotereg.data.people import People
 from qotereg.fit.effects import Effects
 from qotereg.fit.fit import Fit

@@ -17,8 +17,7 @@ from qotereg.data.columns import clean, clean_numbers
 from qotereg.data.design import Design
 from qotereg.data.frames import column_of
 from qotereg.data.privacy import without_rows
-from qotereg.data.sql.linear import standardized, weighted_sum
-from qotereg.data.sql.syntax import TRUE, literal
+from qotereg.data.sql.syntax import TRUE, literal, standardized, weighted_sum
 from qotereg.weighting.propensity import QuadraticLogit
 
 # A relation among standardized columns holds to within this. Derived: it must be the tolerance

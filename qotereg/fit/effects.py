@@ -25,9 +25,9 @@ from numpy.typing import ArrayLike
 from qotereg.bounds.dependence import Dependence, mean_effect, needed_mass
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.common.arrays import Bools, Floats, distinct_rows
-from qotereg.common.blocks import map_rows
 from qotereg.common.errors import warn
 from qotereg.common.grids import Grids
+from qotereg.common.parallel import map_rows
 from qotereg.fit.problem import TIES, Problem, least_grid
 from qotereg.marginals.fitted import Marginals
 from qotereg.policy.decisions import Interval

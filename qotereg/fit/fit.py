@@ -28,8 +28,7 @@ from qotereg.fit.overlap import LeftOut, comparable, conditions_of
 from qotereg.fit.population import Population
 from qotereg.fit.problem import Problem, grid_too_coarse
 from qotereg.fit.provenance import Provenance
-from qotereg.fit.samples import names_of, sample_of
-from qotereg.fit.unseen import unseen_findings
+from qotereg.fit.samples import names_of, sample_of, unseen_findings
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.balance import balanced

@@ -1,14 +1,19 @@
 """The one frozen problem that the options state, and that all the inner code sees."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, NoReturn
 
-from qotereg.bounds.assumptions import find_assumption, find_dependence
+from qotereg.bounds.assumptions import (
+    SCORED,
+    Assumption,
+    find_assumption,
+    find_dependence,
+)
 from qotereg.bounds.bernstein import Degree, read_degrees
-from qotereg.bounds.dependence import Copulas
-from qotereg.bounds.gaussian import read_correlation
+from qotereg.bounds.dependence import Copulas, Dependence
+from qotereg.bounds.gaussian import gaussian, read_correlation
 from qotereg.bounds.welfare.criteria import find_criterion
 from qotereg.bounds.welfare.criterion import Criterion
 from qotereg.bounds.welfare.quantile import Quantile
@@ -22,7 +27,6 @@ from qotereg.common.arguments import (
 from qotereg.common.grids import MAX_GRID, ample_grid
 from qotereg.data.named_columns import KEEPING_ROWS, read_horizon, read_missing
 from qotereg.data.study import Study
-from qotereg.fit.dependence_source import AssumedDependence, EstimatedDependence
 from qotereg.fit.options import Options
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.estimators import find_estimator
@@ -49,6 +53,69 @@ _USUAL_GRID = 100
 _FEW_ROWS = 2000
 # And up to so many. Chosen: larger refits side by side take much memory, and hold up Ctrl-C.
 _MANY_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class AssumedDependence:
+    """An assumption that the user named, with the solver of its method."""
+
+    name: str
+    assumption: Assumption
+    solver: Dependence
+    rho: tuple[float, float] | None = None
+
+    @property
+    def label(self) -> str:
+        ends = " to ".join(f"{end:g}" for end in sorted(set(self.rho or ())))
+        return f"{self.name}, rho = {ends}" if ends else self.name
+
+    @property
+    def scored(self) -> str:
+        """The strongest assumption that this implies, among those that have scores."""
+        if self.name in SCORED:
+            return self.name
+        return "none" if min(self.rho or [0]) < 0 else self.assumption.implies
+
+    def describe(self, correlation: float | None) -> str:
+        return f"{self.label} ({self.assumption.title}): {self.assumption.meaning}"
+
+    def solver_for(self, marginals: Marginals) -> Dependence:
+        return self.solver
+
+    def require_assumed(self, consequence: str) -> None:
+        """Refuse what only an assumed dependence allows."""
+
+    def compared_with(self) -> list[str]:
+        """Return the assumptions that a figure shows unless it is told otherwise."""
+        return ["none", self.name]
+
+
+@dataclass(frozen=True)
+class EstimatedDependence(AssumedDependence):
+    """The Gaussian copula that a Roy model estimates. Nothing else is assumed.
+
+    A model that gives the gain itself has no correlation, and any copula serves.
+    """
+
+    model: Roy = field(default_factory=Roy)
+
+    def describe(self, correlation: float | None) -> str:
+        return self.model.describe_dependence(correlation)
+
+    def solver_for(self, marginals: Marginals) -> Dependence:
+        return gaussian(
+            *read_correlation(
+                1 if self.model.normal is False else marginals.correlation
+            )
+        )
+
+    def require_assumed(self, consequence: str) -> NoReturn:
+        raise ValueError(
+            f"The {self.model.title} takes the place of assume=, so {consequence}"
+        )
+
+    def compared_with(self) -> list[str]:
+        return [self.name]
 
 
 @dataclass(frozen=True, eq=False)

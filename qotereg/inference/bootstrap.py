@@ -21,8 +21,7 @@ from qotereg.data.people import People
 from qotereg.fit.clustering import Nesting, require_whole_units
 from qotereg.fit.effects import LEARNED_RULES
 from qotereg.fit.fit import Fit
-from qotereg.inference.replicates import Replicate, Task, run
-from qotereg.inference.resampling import Resampler, WithinClusters
+from qotereg.inference.replicates import Replicate, Resampler, Task, WithinClusters, run
 from qotereg.rules.candidates import AnyRule, Candidates
 
 # Chosen, as a rule of thumb: resampling fewer units than this in an arm gets a warning, as the

@@ -16,8 +16,8 @@ from qotereg.common.arrays import Floats, quantile_places, weighted_quantiles
 from qotereg.common.atoms import cell_means
 from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
+from qotereg.marginals.binary_regression import fit_logit
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.logit import fit_logit
 from qotereg.marginals.protocol import Sample, cdf_at, cell_edges
 
 

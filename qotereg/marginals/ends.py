@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.blocks import map_rows
+from qotereg.common.parallel import map_rows
 from qotereg.marginals.empirical import CellQuantiles
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.mass_points import CLIPPING_IS_EXPECTED

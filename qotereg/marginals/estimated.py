@@ -12,19 +12,19 @@ from qotereg.common.arrays import (
     weighted_quantiles,
 )
 from qotereg.common.atoms import Atoms
-from qotereg.common.blocks import map_rows
 from qotereg.common.findings import Finding, measurement
 from qotereg.common.grids import Grids
+from qotereg.common.parallel import map_rows
 from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.distreg import LogitCdf
 from qotereg.marginals.ends import at_an_end, open_ends
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.folds import split_tallies, thinned
 from qotereg.marginals.kernel import KernelFit
-from qotereg.marginals.linear_quantiles import LinearQuantiles
 from qotereg.marginals.mass_points import CLIPPING_IS_EXPECTED
 from qotereg.marginals.misfit import mean_misfit_check, misfit_checks
 from qotereg.marginals.protocol import ArmFit, BothArms, FittedArms, Sample
+from qotereg.marginals.quantreg import LinearQuantiles
 from qotereg.marginals.regression import design_effect
 from qotereg.marginals.sandwiches import (
     LogitRegressions,
@@ -45,7 +45,6 @@ FEW_NEIGHBOURS = 10
 _MOSTLY_CLIPPED = 0.25
 # Cited: the 1% point of Kolmogorov's distribution, that of sqrt(n) sup |F_n - F|, is 1.63.
 _KOLMOGOROV_CRITICAL_VALUE = 1.6
-
 # The sizes above which a check is flagged. Each is chosen, and no benchmark compares it with
 # others. The gap in calibration, in probability, beyond what noise explains:
 _NOTABLE_MISCALIBRATION = 0.03
@@ -264,3 +263,45 @@ class EstimatedMarginals(Marginals):
             measurement("edge", edge, edge > _NOTABLE_SHARE_AT_EDGE),
             measurement("repair_size", size, size > _NOTABLE_REPAIR),
         ]
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousMarginals(EstimatedMarginals):
+    """Quantiles at k levels, with the mean of the cell of ranks around each.
+
+    Cell j has the mean k ∫ Q(u) du from (j - 1) / k to j / k. So the cells' means average to
+    E[Y | x], tails included, which the quantiles do not.
+    """
+
+    fitted: BothArms
+
+    @property
+    def has_tails(self) -> bool:
+        return True
+
+    def grids(self, X: Floats) -> Grids:
+        if not len(X):
+            return self.quantiles(X)
+        q1, means1 = map(Atoms, self.repair_cells(*self.fitted.treated.cells(X)))
+        q0, means0 = map(Atoms, self.repair_cells(*self.fitted.untreated.cells(X)))
+        self.check_finite(q1.values, q0.values)
+        return Grids.known(q1, q0, Grids.known(means1, means0))
+
+
+class DiscreteMarginals(ContinuousMarginals):
+    """The probability F(y_j | x) - F(y_(j-1) | x) of each observed outcome y_j."""
+
+    @property
+    def is_exact(self) -> bool:
+        return True
+
+    def grids(self, X: Floats) -> Grids:
+        return self._grids_on(self.observed, X) if len(X) else self.quantiles(X)
+
+    def _grids_on(self, support: Floats, X: Floats) -> Grids:
+        cdfs = [
+            arm.cdf(X, support) for arm in (self.fitted.treated, self.fitted.untreated)
+        ]
+        self.check_finite(*cdfs)
+        y1, y0 = (Atoms.on(support, cdf) for cdf in cdfs)
+        return Grids.known(y1, y0)

@@ -2,6 +2,9 @@
 
 At each level u, Q(u | x) = x'beta(u), where beta(u) minimizes sum_i w_i rho_u(y_i - x_i'beta)
 and rho_u(e) = e (u - 1{e < 0}) is the check loss.
+
+The model is Q(u | x) = x'beta(u) + offset, fitted at the k levels u_j = (j - 1/2) / k. They cut
+the ranks into k + 1 intervals, of which the outer two are half as wide as the others.
 """
 
 from collections.abc import Callable
@@ -11,13 +14,113 @@ from typing import Any
 
 import numpy as np
 
-from qotereg.common.arrays import Floats, typical_spread
-from qotereg.common.linear import Scaling
+from qotereg.common.arrays import Floats, distinct_rows, typical_spread
+from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
 from qotereg.marginals.estimator import ArmByArm
-from qotereg.marginals.linear_quantiles import LinearQuantiles, is_saturated
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.protocol import MAX_SUPPORT, Sample, cdf_at
 from qotereg.marginals.quantile_process import QuantileProcess
+
+# Chosen: rows are handled in blocks of this many, to limit the memory of a rows-by-levels array.
+_ROWS_AT_ONCE = 8192
+
+
+@dataclass(frozen=True)
+class LinearQuantiles:
+    """Coefficients on standardized columns, one column of them for each level.
+
+    ``excess`` gives what the k quantiles miss of the mean, in each of the k + 1 intervals
+    of ranks that they leave. ``shares`` gives the cdf at ``values`` if the design is
+    saturated, and both are empty otherwise.
+    """
+
+    scaling: Scaling
+    coefficients: Floats
+    offset: float
+    excess: Floats
+    values: Floats
+    shares: Floats
+
+    @classmethod
+    def of(
+        cls,
+        arm: Sample,
+        scaling: Scaling,
+        coefficients: Floats,
+        offset: float,
+        levels: Floats,
+    ) -> "LinearQuantiles":
+        """Return the fit, with ``excess`` and ``shares`` found by weighted least squares.
+
+        For any distribution, the integral of Q from 0 to u is
+
+            I(u) = u Q(u) + E min(Y - Q(u), 0),
+
+        and I(1) = E Y. If Q is linear in x, so is I, and a regression of min(Y - Q(u), 0) on x
+        gives it. The mean of the k quantiles gives half of each to the interval on either side. So
+
+            excess_j = k (I(u_(j+1)) - I(u_j)) - (Q(u_j) + Q(u_(j+1))) / 2,    j = 0, ..., k,
+
+        where u_0 = 0 and u_(k+1) = 1, and Q counts as 0 at those two.
+        """
+        k, p = len(levels), arm.X.shape[1]
+        values = np.unique(arm.y)
+        if len(values) > MAX_SUPPORT or not is_saturated(arm):
+            values = np.empty(0)
+        # Projecting on orthonormal columns keeps a nearly collinear design accurate.
+        root = np.sqrt(arm.weights / arm.weights.sum())[:, None]
+        inverse = np.linalg.inv(np.linalg.qr(scaling(arm.X) * root, mode="r"))
+        moments = np.zeros((p, k + 1 + len(values)))
+        for start in range(0, len(arm.y), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            X, y = scaling(arm.X[rows]), arm.y[rows, None]
+            shortfalls = np.minimum(y - offset - X @ coefficients, 0.0)
+            targets = np.hstack([shortfalls, y - offset, y <= values])
+            moments += (X @ inverse * root[rows] ** 2).T @ targets
+        shortfalls, mean, shares = np.hsplit(inverse @ moments, [k, k + 1])
+        integrals = np.diff(
+            np.hstack([shortfalls + levels * coefficients, mean]), prepend=0.0
+        )
+        halves = np.pad(coefficients, ((0, 0), (1, 1))) / 2
+        excess = k * integrals - halves[:, :-1] - halves[:, 1:]
+        return cls(scaling, coefficients, offset, excess, values, shares)
+
+    def quantiles(self, X: Floats) -> Floats:
+        return row_products(self.scaling(X), self.coefficients) + self.offset
+
+    def cells(self, X: Floats) -> tuple[Floats, Floats]:
+        """Return the quantiles, and the cells' means: each quantile plus its part of the excess.
+
+        A positive excess means that Q rises early in its interval, so it goes to the cell below.
+        A negative one goes to the cell above. That split is an approximation, but the cells'
+        means average to the least-squares fit of Y exactly.
+        """
+        grid = self.quantiles(X)
+        excess = row_products(self.scaling(X), self.excess)
+        early = np.maximum(excess[:, 1:-1], 0.0)
+        means = grid.copy()
+        means[:, :-1] += early
+        means[:, 1:] += excess[:, 1:-1] - early
+        means[:, [0, -1]] += excess[:, [0, -1]]
+        return grid, means
+
+    def cdf(self, X: Floats, support: Floats) -> Floats:
+        """Return each cell's empirical cdf. Only a saturated design has one."""
+        return cdf_at(
+            support, self.values, row_products(self.scaling(X), self.shares).round(12)
+        )
+
+    @property
+    def params(self) -> Floats:
+        """The coefficients in the original units, levels by columns."""
+        original = self.scaling.in_original_units(self.coefficients)
+        original[0] += self.offset
+        return original.T
+
+
+def is_saturated(sample: Sample) -> bool:
+    """Tell whether each cell has a column, so that the fit gives each cell's own quantiles."""
+    return len(distinct_rows(sample.X)[0]) == sample.X.shape[1]
 
 
 def _offset(arm: Sample) -> float:

@@ -18,7 +18,7 @@ from scipy.special import expit, ndtri
 from qotereg.common.arrays import Floats, weighted_quantiles
 from qotereg.common.linear import Scaling
 from qotereg.common.normal import density
-from qotereg.marginals.logit import fit_logit
+from qotereg.marginals.binary_regression import fit_logit
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.quantreg import ExactQuantReg
 

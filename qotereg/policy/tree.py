@@ -1,7 +1,13 @@
-"""Decision trees that maximize the sum of the treated rows' scores."""
+"""Decision trees that maximize the sum of the scores of the arms that they give.
+
+A split chooses two arms, a and b. Its value is the sum of b's scores, plus that of a's less b's on
+the side that gets a. So the best split is the best of one binary search for each pair of arms, and
+the tree is exact wherever that of `tree` is.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -194,7 +200,7 @@ class TreeSearch:
         self, bins: int, advance: Callable[[int], object]
     ) -> Iterator[tuple[int, float, float]]:
         """The same for a look-ahead of two, from a table of each pair of binned columns."""
-        from qotereg.policy.binned_search import best_sides
+        from qotereg.policy.tree_search import best_sides
 
         codes = np.empty(self.F.shape[::-1], dtype=np.uint8)
         for code, column in zip(codes, self.F.T, strict=True):
@@ -275,3 +281,30 @@ def _round_cut(below: float, above: float) -> float:
             if below <= rounded < above:
                 return rounded
     return float(below)
+
+
+@dataclass(frozen=True)
+class ArmSearch(TreeSearch):
+    """``scores`` are rows by arms."""
+
+    @property
+    def searches(self) -> int:
+        return self.scores.shape[1] * (self.scores.shape[1] - 1) // 2
+
+    def _leaf(self) -> tuple[float, Node]:
+        totals = self.scores.sum(axis=0)
+        return totals.max(), Node(int(np.argmax(totals >= totals.max() - self.tie)))
+
+    def _sides(self, scores: Floats, ranks: Ints, cuts: Ints) -> Floats:
+        return np.max(
+            [self._totals(of_arm, ranks, cuts) for of_arm in scores.T], axis=0
+        )
+
+    def _with_splits(
+        self, scores: Floats, ranks: Ints, cuts: Ints, ranked: list[Any], sides: Floats
+    ) -> Floats:
+        for a, b in combinations(scores.T, 2):
+            base = self._totals(b, ranks, cuts)
+            best = super()._with_splits(a - b, ranks, cuts, ranked, sides - base)
+            sides = np.maximum(sides, base + best)
+        return sides

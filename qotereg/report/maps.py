@@ -23,8 +23,7 @@ from qotereg.report import wording
 from qotereg.report.kit import canvas
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.rule import covers, rule_title
-from qotereg.rules.certificate import HarmIndex
-from qotereg.rules.learned import LearnedRule
+from qotereg.rules.learned import HarmIndex, LearnedRule
 
 # The most rows of the sample that a map marks. Chosen: more would hide the map.
 _DOTS = 600

@@ -11,7 +11,7 @@ from qotereg.checks.findings import warn_of
 from qotereg.common.numbers import number_format, percent
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.groups import Group
-from qotereg.inference.cross_fit.leaves import LeafGroups
+from qotereg.inference.cross_fit.relearning import LeafGroups
 from qotereg.inference.cross_fit.scores import HARM
 from qotereg.inference.cross_fit.shares import COLUMNS, shares
 from qotereg.inference.figures import Inference

@@ -10,8 +10,7 @@ import pandas as pd
 from qotereg.checks.findings import findings_frame
 from qotereg.checks.fit_findings import all_findings
 from qotereg.common.arguments import check_count, check_share
-from qotereg.common.caller import user_variables
-from qotereg.common.errors import muted
+from qotereg.common.errors import muted, user_variables
 from qotereg.data.frames import PerRow
 from qotereg.data.predictors import Predictors, read_predictors
 from qotereg.fit.arms.fit import ArmsFit

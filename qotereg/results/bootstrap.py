@@ -15,7 +15,11 @@ from qotereg.inference.cross_fit.folds import quick_problem
 from qotereg.inference.intervals import METHODS, limits, standard_error
 from qotereg.inference.replicates import MOST_PLOTTED
 from qotereg.report import wording
-from qotereg.report.bands import (
+from qotereg.report.bootstrap import MOST_LISTED, summarize_replicates
+from qotereg.report.forest import plot_forest
+from qotereg.report.kit.canvas import Ax, Drawn
+from qotereg.report.kit.summary import Summarized, Summary
+from qotereg.report.people import (
     TAUS,
     Bands,
     across_gains,
@@ -23,12 +27,8 @@ from qotereg.report.bands import (
     gains_to_draw,
     plot_cdf_bands,
     plot_tau_bands,
+    titles_of,
 )
-from qotereg.report.bootstrap import MOST_LISTED, summarize_replicates
-from qotereg.report.forest import plot_forest
-from qotereg.report.kit.canvas import Ax, Drawn
-from qotereg.report.kit.summary import Summarized, Summary
-from qotereg.report.people import titles_of
 
 
 class BootstrapResults(Summarized):

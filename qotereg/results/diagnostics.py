@@ -6,8 +6,7 @@ from qotereg.checks.diagnostics import Diagnosis
 from qotereg.checks.findings import meaning
 from qotereg.fit.fit import Fit
 from qotereg.marginals.auto.candidates import CANDIDATES
-from qotereg.report.diagnostics import summarize_diagnosis
-from qotereg.report.diagnostics_plot import plot_diagnostics
+from qotereg.report.diagnostics import plot_diagnostics, summarize_diagnosis
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summarized, Summary
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 from qotereg.checks.findings import findings_frame, headlines
-from qotereg.common.caller import user_variables
+from qotereg.common.errors import user_variables
 from qotereg.fit.arms.fit import ArmsFit
 from qotereg.fit.fit import Fit
 from qotereg.fit.provenance import Provenance

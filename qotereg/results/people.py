@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from qotereg.common.arguments import choose_name, is_number
 from qotereg.common.arrays import Floats
-from qotereg.common.blocks import map_rows
+from qotereg.common.parallel import map_rows
 from qotereg.data.columns import clean_numbers
 from qotereg.data.frames import PerRow, Table, per_row
 from qotereg.data.people import People

@@ -7,21 +7,22 @@ import numpy as np
 from qotereg.common.arguments import check_share
 from qotereg.data.frames import PerRow, Rows, Table
 from qotereg.fit.fit import Fit
-from qotereg.report.bands import (
-    TAUS,
-    Bands,
-    across_gains,
-    across_tau,
-    gains_to_draw,
-    plot_cdf_bands,
-    plot_tau_bands,
-)
 from qotereg.report.forest import plot_gains
 from qotereg.report.joints import plot_joints, require_joint, worst_and_best
 from qotereg.report.kit import canvas
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.maps import plane_of, plot_policies
-from qotereg.report.people import chosen_people, under_assumptions
+from qotereg.report.people import (
+    TAUS,
+    Bands,
+    across_gains,
+    across_tau,
+    chosen_people,
+    gains_to_draw,
+    plot_cdf_bands,
+    plot_tau_bands,
+    under_assumptions,
+)
 from qotereg.results.base import Results
 
 

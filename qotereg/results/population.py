@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from qotereg.checks.findings import warn_of
 from qotereg.common.arguments import check_share, choose_name
 from qotereg.common.arrays import Floats
-from qotereg.common.caller import user_variables
+from qotereg.common.errors import user_variables
 from qotereg.data.arms import arm_number
 from qotereg.data.frames import Label, PerRow
 from qotereg.data.subgroups import subgroup_columns

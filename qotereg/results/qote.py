@@ -7,7 +7,7 @@ import numpy as np
 from qotereg.checks.findings import warn_of
 from qotereg.common.arguments import choose_name, refuse_keywords
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.caller import user_variables
+from qotereg.common.errors import user_variables
 from qotereg.common.immutable import Immutable
 from qotereg.data.frames import Rows, Table
 from qotereg.data.intake import read_study

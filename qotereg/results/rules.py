@@ -9,7 +9,7 @@ import pandas as pd
 
 from qotereg.checks.findings import warn_of
 from qotereg.common.arguments import check_count, check_share
-from qotereg.common.caller import user_variables
+from qotereg.common.errors import user_variables
 from qotereg.data.frames import PerRow, Table
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.inference.cross_fit.audit import OF_BOUNDS
@@ -27,7 +27,7 @@ from qotereg.rules.candidates import (
     BuiltIn,
     built_in_rules,
 )
-from qotereg.rules.certificate import Claim
+from qotereg.rules.learned import Claim
 from qotereg.rules.learning import read_settings, untrained_rule
 
 # What `evaluate` takes: a learned rule, a built-in rule's name, an arm, a column or probabilities.

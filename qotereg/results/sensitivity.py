@@ -14,8 +14,12 @@ from qotereg.fit.sensitivity import CORRELATIONS, GaussianScan, Ladder
 from qotereg.report import wording
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summarized, Summary
-from qotereg.report.sensitivity import summarize_confounding, summarize_ladder
-from qotereg.report.sensitivity_plots import plot_confounding, plot_sensitivity
+from qotereg.report.sensitivity import (
+    plot_confounding,
+    plot_sensitivity,
+    summarize_confounding,
+    summarize_ladder,
+)
 
 
 class Sensitivity(Summarized):

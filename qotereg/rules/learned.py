@@ -19,11 +19,66 @@ from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.coverage import Coverage
 from qotereg.fit.population import Performance, Population
 from qotereg.fit.provenance import Caption, Provenance
+from qotereg.marginals.auto.learner import Predictor
 from qotereg.policy.arms import for_certain
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import EXACT_DEPTH, Node
-from qotereg.rules.certificate import Certificate, HarmIndex
 from qotereg.rules.origin import Origin, fitted_under, have_same_people, keywords_of
+
+CERTIFIED = "certified"
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The claim that P(gain < 0 | treated by the rule) <= ``max_harm``.
+
+    It is tested at the level ``alpha``: that is the chance, over samples, of certifying a rule
+    for which it is false. The test's limit is approximate, and so is that chance.
+    """
+
+    max_harm: float
+    alpha: float
+    seed: int
+    predictors: str | None = None  # The bounds are given these too.
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The test of the group that is treated, or if none passed, of the first that was tried.
+
+    ``upper`` is the estimated upper bound on the group's share harmed, and ``limit`` is that
+    bound's one-sided 1 - alpha confidence limit. Both are None if no group was large enough to
+    test, or no test would be valid. The claim holds if limit <= max_harm.
+    """
+
+    claim: Claim
+    assume: str
+    learning_rows: int
+    testing_rows: int
+    group_rows: int
+    upper: float | None
+    limit: float | None
+    findings: list[Finding]
+
+    @property
+    def holds(self) -> bool:
+        return self.limit is not None and self.limit <= self.claim.max_harm
+
+
+@dataclass(frozen=True)
+class HarmIndex:
+    """The rule that gives the treatment of lowest index, if that is below the cutoff.
+
+    Each treatment has a smooth index that rises with its fitted harm.
+    """
+
+    indices: list[Predictor]
+    cutoff: float
+
+    def decide(self, inputs: Floats, /) -> Ints:
+        values = np.array([index(inputs) for index in self.indices])
+        return np.where(values.min(axis=0) < self.cutoff, values.argmin(axis=0) + 1, 0)
+
 
 # Each has ``decide(inputs)``, which gives every row's arm: 0 or False to withhold treatment.
 RuleModel: TypeAlias = Node | DecisionFunction | HarmIndex
@@ -261,14 +316,23 @@ class LearnedRule:
             return self.fit
         if self.origin == Origin.of(fit):
             return fit
-        source = self.source
-        if (
-            isinstance(source, Provenance)
-            and source.cost_name != ""
-            and self.has_rows_of(fit)
-        ):
+        if fit.rows is not None or not self.has_rows_of(fit):
+            return None
+        if isinstance(source := self.source, Provenance) and source.cost_name != "":
             return fitted_under(fit, keywords_of(source))
-        return None
+        # With no options to go by, these bounds must give it the figures that it has.
+        counted = fit.population.counted
+        arms = self.decide_anyone(fit.study.frame[counted])
+        here = fit.population.take(counted).performance(
+            for_certain(arms, len(fit.treatments))
+        )
+        return (
+            fit
+            if np.allclose(
+                [*here.values()], [*self.summary.rules["learned"].values()], 1e-7, 0
+            )
+            else None
+        )
 
     def covers_sample(self, fit: AnyFit) -> bool:
         """Tell whether its own fit described the very people that this one does."""

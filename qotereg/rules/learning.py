@@ -29,9 +29,8 @@ from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.population import Population
 from qotereg.fit.reach import ranges_of
 from qotereg.marginals.protocol import Sample
-from qotereg.policy.arm_trees import ArmSearch
 from qotereg.policy.owl import learn_function
-from qotereg.policy.tree import MAX_BINS, MAX_DEPTH, Node, learn_tree
+from qotereg.policy.tree import MAX_BINS, MAX_DEPTH, ArmSearch, Node, learn_tree
 from qotereg.rules.learned import LearnedRule, RuleModel, RuleSettings, TrainingRows
 from qotereg.rules.origin import Origin
 

@@ -31,9 +31,8 @@ import numpy as np
 from qotereg.common.arguments import is_number
 from qotereg.common.arrays import Floats
 from qotereg.common.atoms import Atoms
-from qotereg.common.band import Band
 from qotereg.common.findings import Finding
-from qotereg.common.grids import Grids, Split
+from qotereg.common.grids import Band, Grids, Split
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Names, Sample, cdf_at

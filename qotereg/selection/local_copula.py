@@ -33,7 +33,7 @@ from qotereg.common.findings import WARNING, Finding, measurement
 from qotereg.common.grids import Grids
 from qotereg.common.normal import density
 from qotereg.marginals.distreg import DistReg
-from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
+from qotereg.marginals.estimated import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.estimator import Estimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.protocol import (

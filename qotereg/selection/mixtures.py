@@ -28,9 +28,8 @@ from scipy.special import ndtri
 
 from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Bools, Floats
-from qotereg.common.band import Band
 from qotereg.common.findings import Finding, note
-from qotereg.common.grids import Grids, Split
+from qotereg.common.grids import Band, Grids, Split
 from qotereg.selection.lattices import OUTWARD, Lattice, OnCells, in_each_form, in_order
 from qotereg.selection.strata import Stratum
 from qotereg.selection.stratified import Seen, StratifiedMarginals

@@ -15,7 +15,7 @@ from scipy.linalg import null_space
 from scipy.special import expit, logit, ndtr, ndtri
 
 from qotereg.common.arrays import Floats, weighted_quantiles
-from qotereg.marginals.logit import fit_logit
+from qotereg.marginals.binary_regression import fit_logit
 from qotereg.marginals.protocol import Sample
 
 # Chosen: an index with fewer distinct values does not trace a curve that can be integrated.

@@ -18,8 +18,11 @@ from dataclasses import dataclass
 
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding, warning
-from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
-from qotereg.marginals.estimated import EstimatedMarginals
+from qotereg.marginals.estimated import (
+    ContinuousMarginals,
+    DiscreteMarginals,
+    EstimatedMarginals,
+)
 from qotereg.marginals.estimator import Estimator, UserEstimator
 from qotereg.marginals.fitted import Marginals
 from qotereg.marginals.prefitted.marginals import ModelMarginals

@@ -42,26 +42,33 @@ from qotereg.marginals.auto.basis import Additive, Basis, Spline
 from qotereg.marginals.auto.boosting import Boosted, Trees
 from qotereg.marginals.auto.estimator import Auto
 from qotereg.marginals.auto.index_distreg import IndexDistReg, Outcomes
-from qotereg.marginals.auto.location_scale import LocationScale
-from qotereg.marginals.auto.spread import Spread
+from qotereg.marginals.auto.location_scale import LocationScale, Spread
 from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.distreg import DistReg, LogitCdf
-from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.empirical import CellQuantiles, Empirical
-from qotereg.marginals.estimated import EstimatedMarginals
+from qotereg.marginals.estimated import (
+    ContinuousMarginals,
+    DiscreteMarginals,
+    EstimatedMarginals,
+)
 from qotereg.marginals.estimator import UserEstimator
 from qotereg.marginals.fitted import Parameters
 from qotereg.marginals.forest import Forest, ForestFit
 from qotereg.marginals.kernel import Kernel, KernelFit
-from qotereg.marginals.linear_quantiles import LinearQuantiles
 from qotereg.marginals.protocol import BothArms, Names
-from qotereg.marginals.quantreg import ExactQuantReg, StatsmodelsQuantReg
+from qotereg.marginals.quantreg import (
+    ExactQuantReg,
+    LinearQuantiles,
+    StatsmodelsQuantReg,
+)
 from qotereg.marginals.regression import Precision
 from qotereg.policy.arms import Box
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
-from qotereg.rules.certificate import Certificate, Claim, HarmIndex
 from qotereg.rules.learned import (
+    Certificate,
+    Claim,
+    HarmIndex,
     Leaf,
     LearnedRule,
     RuleSettings,
@@ -77,7 +84,7 @@ from qotereg.selection.local_copula import LocalCopulaMarginals
 from qotereg.selection.mixtures import BoundedMarginals
 from qotereg.selection.panel import PanelMarginals
 from qotereg.selection.roy import RoyMarginals
-from qotereg.selection.roy_gains import AdditiveGains, GainSigns
+from qotereg.selection.roy_semiparametric import AdditiveGains, GainSigns
 from qotereg.selection.selected_probit import ProbitCdf
 from qotereg.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.storage.types import (

@@ -21,10 +21,10 @@ from scipy.special import expit, logit
 from qotereg.common.arrays import Bools, Floats, Ints, two_valued
 from qotereg.common.linear import Scaling, row_products
 from qotereg.marginals.auto.splines import SplineLearner
+from qotereg.marginals.binary_regression import fit_logit
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import midpoint_levels
 from qotereg.marginals.folds import systematic_rows
-from qotereg.marginals.logit import fit_logit
 from qotereg.marginals.protocol import ArmFit, Sample
 
 # A logit that only checks overlap is fitted to about so many rows of each arm, and any is

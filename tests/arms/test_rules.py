@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from qotereg.policy.arm_trees import ArmSearch
 from qotereg.policy.arms import Box
-from qotereg.policy.tree import learn_tree
+from qotereg.policy.tree import ArmSearch, learn_tree
 from tests.helpers import interval_of, max_regrets
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from qotereg import QoteWarning, datasets
-from qotereg.common import blocks
+from qotereg.common import parallel as blocks
 from qotereg.common.threads import limit_threads
 from tests.helpers import (
     CLASSES,

@@ -11,7 +11,7 @@ from scipy.stats import norm
 import qotereg
 from qotereg import QoteWarning
 from qotereg.common.atoms import Atoms
-from qotereg.inference.cross_fit.smoothing import smoothed
+from qotereg.inference.cross_fit.predictions import smoothed
 from tests.designs.truths import TUNED
 from tests.helpers import FORMULA, fit, fitted_rules, levels, miss_rates
 

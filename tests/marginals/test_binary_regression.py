@@ -13,10 +13,10 @@ from qotereg.marginals.binary_regression import (
     Penalty,
     fisher_scoring,
     fit_binary_regression,
+    fit_logit,
     logit,
     probit,
 )
-from qotereg.marginals.logit import fit_logit
 from qotereg.selection.selected_probit import selected_probability
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from qotereg.marginals.steps import step_check
+from qotereg.marginals.misfit import step_check
 from tests.designs.truths import TUNED, Truth, normal
 from tests.helpers import fit
 

@@ -14,7 +14,7 @@ from qotereg.data.design import Design
 from qotereg.data.sql.matrix import MatrixSQL
 from qotereg.data.sql.syntax import literal
 from qotereg.policy.tree import Node
-from qotereg.rules.certificate import Certificate, Claim
+from qotereg.rules.learned import Certificate, Claim
 
 NAMES = ["select", 'say "hi"', "it's", "two words", "âge 年齢", "a;--b", "x.y", "%s ?"]
 LEVELS = ["O'Neil", 'a "b"', "NULL", "né 北", "%_", "back\\slash", "x'; --"]

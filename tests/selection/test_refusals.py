@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from qotereg import ChangesInChanges, Compliers, Panel, qote_policy
-from qotereg.data.periods import in_order_of_time
+from qotereg.data.study import in_order_of_time
 from tests.designs import selection as designs
 
 

@@ -1,9 +1,13 @@
-"""Names, constants and CASE, spelled so that SQLite, PostgreSQL and DuckDB read them alike."""
+"""Names, constants, CASE and sums, in SQL that SQLite, PostgreSQL and DuckDB read alike."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 from qotereg.common.arguments import quoted
+from qotereg.common.arrays import Floats
+from qotereg.common.linear import Scaling
 
 TRUE, FALSE = "(1 = 1)", "(1 = 0)"
 # A number with at most this many decimals is written as Python prints it. Derived: a parser may
@@ -70,3 +74,28 @@ def case(branches: Iterable[tuple[str, str]], otherwise: str = "NULL") -> str:
     if not whens:
         return otherwise
     return f"CASE {whens}{'' if otherwise == 'NULL' else f'ELSE {otherwise} '}END"
+
+
+def standardized(scaling: Scaling, columns: Sequence[str]) -> list[str]:
+    """Return (column - center) / spread for each column, or 0 for one that was constant."""
+    return [
+        f"({column} - {literal(center)}) / {literal(spread)}"
+        if np.isfinite(spread)
+        else "0"
+        for column, center, spread in zip(
+            columns, scaling.center, scaling.spread, strict=True
+        )
+    ]
+
+
+def products(columns: Sequence[str], coefficients: Floats) -> list[str]:
+    """Return each column times its coefficient, but for those that are zero."""
+    return [
+        f"{column} * {literal(coefficient)}"
+        for column, coefficient in zip(columns, coefficients, strict=True)
+        if coefficient != 0 and column != "0"
+    ]
+
+
+def weighted_sum(columns: Sequence[str], coefficients: Floats) -> str:
+    return " + ".join(products(columns, coefficients)) or "0"

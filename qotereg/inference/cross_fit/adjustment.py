@@ -20,7 +20,7 @@ from scipy.special import expit, logit
 
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import Finding
-from qotereg.common.process_state import one_blas_thread
+from qotereg.common.threads import one_blas_thread
 from qotereg.inference.cross_fit.arm_scores import ArmScorer
 from qotereg.inference.cross_fit.attrition_scores import (
     BoundedPredictions,

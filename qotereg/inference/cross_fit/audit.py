@@ -26,7 +26,7 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import Finding
 from qotereg.inference.cross_fit.arm_scores import mixture
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting, Split
-from qotereg.inference.cross_fit.group_findings import (
+from qotereg.inference.cross_fit.findings import (
     is_beyond_formula,
     treated_findings,
 )

@@ -38,7 +38,7 @@ import numpy as np
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, warning
-from qotereg.common.process_state import one_blas_thread
+from qotereg.common.threads import one_blas_thread
 from qotereg.data.design import Design
 from qotereg.data.predictors import Predictors
 from qotereg.fit.arms.fit import AnyFit
@@ -48,15 +48,15 @@ from qotereg.inference.cross_fit import rankings
 from qotereg.inference.cross_fit.adjustment import Scorers
 from qotereg.inference.cross_fit.arm_scores import mixture
 from qotereg.inference.cross_fit.cross_fitting import Split, split_findings
+from qotereg.inference.cross_fit.findings import (
+    is_beyond_formula,
+    treated_findings,
+)
 from qotereg.inference.cross_fit.folds import (
     Folds,
     deal,
     quick_problem,
     trained_without,
-)
-from qotereg.inference.cross_fit.group_findings import (
-    is_beyond_formula,
-    treated_findings,
 )
 from qotereg.inference.cross_fit.groups import FEWEST_CLUSTERS, FEWEST_ROWS
 from qotereg.inference.cross_fit.predictions import Predictions
@@ -68,8 +68,14 @@ from qotereg.marginals.protocol import Sample
 from qotereg.policy.arms import for_certain
 from qotereg.policy.tree import Node
 from qotereg.rules.candidates import NEEDS_EVERY_ROW
-from qotereg.rules.certificate import CERTIFIED, Certificate, Claim
-from qotereg.rules.learned import LearnedRule, RuleModel, RuleSettings
+from qotereg.rules.learned import (
+    CERTIFIED,
+    Certificate,
+    Claim,
+    LearnedRule,
+    RuleModel,
+    RuleSettings,
+)
 from qotereg.rules.learning import rule_of
 
 # Chosen: the sample is split into this many parts, as many as cross-fitting has folds by default.

@@ -16,7 +16,7 @@ from qotereg.data.sides import outcome_columns
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.effects import Estimates
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
-from qotereg.inference.cross_fit.group_findings import group_findings, is_made_from_fit
+from qotereg.inference.cross_fit.findings import group_findings, is_made_from_fit
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.policy.decisions import STATUSES
 

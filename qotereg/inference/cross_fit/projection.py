@@ -15,7 +15,7 @@ from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import redundant_columns
 from qotereg.data.design import Design
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
-from qotereg.inference.cross_fit.group_findings import group_findings, is_beyond_formula
+from qotereg.inference.cross_fit.findings import group_findings, is_beyond_formula
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.scores import HARM, Score
 from qotereg.marginals.protocol import is_discrete

@@ -23,8 +23,7 @@ from qotereg.marginals.folds import assign_folds, thinned
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
-from qotereg.rules.certificate import HarmIndex
-from qotereg.rules.learned import RuleModel
+from qotereg.rules.learned import HarmIndex, RuleModel
 
 # Chosen: the tested groups grow in steps of half a percent of the people.
 _SHARES = np.arange(1, 201) / 200

@@ -25,8 +25,7 @@ from qotereg.marginals.auto.index_distreg import (
 )
 from qotereg.marginals.auto.indices import ConditionalMeans, Indices
 from qotereg.marginals.auto.learner import Learned, Predictor
-from qotereg.marginals.auto.location_scale import LocationScale
-from qotereg.marginals.auto.spread import Spread, Spreads
+from qotereg.marginals.auto.location_scale import LocationScale, Spread, Spreads
 from qotereg.marginals.crps import SCORED_LEVELS, discrete_crps, quantile_crps
 from qotereg.marginals.distreg import DistReg
 from qotereg.marginals.estimator import ArmByArm

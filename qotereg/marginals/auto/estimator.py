@@ -9,8 +9,8 @@ import numpy as np
 
 from qotereg.common.arguments import check_count
 from qotereg.common.arrays import Floats
-from qotereg.common.process_state import one_blas_thread
 from qotereg.common.progress import progress
+from qotereg.common.threads import one_blas_thread
 from qotereg.marginals.auto.candidates import CANDIDATES, Linear
 from qotereg.marginals.auto.choice import choose_candidate
 from qotereg.marginals.auto.indices import Indices

@@ -23,7 +23,7 @@ from qotereg.common.arrays import Floats, Ints, quantile_places
 from qotereg.common.linear import row_products
 from qotereg.common.progress import progress
 from qotereg.marginals.auto.learner import Predictor
-from qotereg.marginals.auto.spread import Spread
+from qotereg.marginals.auto.location_scale import Spread
 from qotereg.marginals.binary_regression import Penalty, fit_binary_regression, probit
 from qotereg.marginals.mass_points import KEPT_AS_ATOM
 from qotereg.marginals.protocol import MAX_SUPPORT, cdf_at, cell_edges

@@ -16,18 +16,18 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.common.normal import density
 from qotereg.marginals.auto.boosting import boost
 from qotereg.marginals.auto.learner import Learned, arm_numbers
+from qotereg.marginals.auto.location_scale import (
+    LARGEST_RATIO,
+    Spreads,
+    learn_spread,
+    relative_sizes,
+)
 from qotereg.marginals.auto.regressor import (
     Regressor,
     learn_by_regressor,
     spread_by_regressor,
 )
 from qotereg.marginals.auto.splines import SplineLearner
-from qotereg.marginals.auto.spread import (
-    LARGEST_RATIO,
-    Spreads,
-    learn_spread,
-    relative_sizes,
-)
 from qotereg.marginals.mass_points import GETS_OWN_INDEX
 from qotereg.marginals.protocol import Sample
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from qotereg.common.arrays import Floats, Ints
 from qotereg.marginals.auto.learner import Learned, Predictor, arm_numbers
-from qotereg.marginals.auto.spread import LARGEST_RATIO, Spreads, relative_sizes
+from qotereg.marginals.auto.location_scale import LARGEST_RATIO, Spreads, relative_sizes
 from qotereg.marginals.protocol import Sample
 
 # Chosen: the least spread, as a share of the typical one. A regressor may predict zero or less,

@@ -6,7 +6,7 @@ import numpy as np
 
 from qotereg.common.arrays import Floats
 from qotereg.common.grids import Grids
-from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
+from qotereg.marginals.estimated import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.prefitted.estimator import ModelArm
 from qotereg.marginals.protocol import Sample
 

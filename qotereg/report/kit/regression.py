@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from qotereg.report.kit.latex_text import escaped
-from qotereg.report.kit.plain import csv_of, html_text
+from qotereg.report.kit.blocks import csv_of, html_text
+from qotereg.report.kit.latex import escaped
 
 _ESCAPES: dict[str, Callable[[str], str]] = {
     "as_html": html_text,

@@ -10,8 +10,16 @@ import pandas as pd
 from statsmodels.iolib import summary
 
 from qotereg.common.arguments import did_you_mean, listing
-from qotereg.report.kit import latex, plain
-from qotereg.report.kit.blocks import WIDTH, Block, without_controls
+from qotereg.report.kit import latex
+from qotereg.report.kit.blocks import (
+    WIDTH,
+    Block,
+    csv_of,
+    html_of,
+    html_text,
+    text_of,
+    without_controls,
+)
 from qotereg.report.kit.table import Table, block_of, frame_of
 
 
@@ -66,7 +74,7 @@ class Summary(summary.Summary):
         ]
         for block in self.blocks:
             for piece in block.pieces():
-                lines += [*plain.text_of(piece).splitlines(), "=" * WIDTH]
+                lines += [*text_of(piece).splitlines(), "=" * WIDTH]
         if paragraphs := self._paragraphs():
             lines.append("Notes:")
             for note in paragraphs:
@@ -75,9 +83,9 @@ class Summary(summary.Summary):
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        parts = [f"<p><strong>{plain.html_text(self.title)}</strong></p>"]
-        parts += map(plain.html_of, self.blocks)
-        parts += [f"<p>{plain.html_text(note)}</p>" for note in self._paragraphs()]
+        parts = [f"<p><strong>{html_text(self.title)}</strong></p>"]
+        parts += map(html_of, self.blocks)
+        parts += [f"<p>{html_text(note)}</p>" for note in self._paragraphs()]
         # These classes keep Jupyter from reading dollar signs as mathematics.
         return "\n".join(
             ['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"]
@@ -88,7 +96,7 @@ class Summary(summary.Summary):
         rows: list[Sequence[str]] = [[self.title]]
         for block in self.blocks:
             rows += [[], *[[block.title]] * bool(block.title), *block.all_rows]
-        return plain.csv_of([*rows, [], *([note] for note in self._paragraphs())])
+        return csv_of([*rows, [], *([note] for note in self._paragraphs())])
 
     def as_frames(self) -> list[pd.DataFrame]:
         """Return each table with its numbers at full precision, and shares from 0 to 1.

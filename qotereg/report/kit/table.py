@@ -6,8 +6,8 @@ import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
 from qotereg.common.numbers import Shown
-from qotereg.report.kit import latex, plain
-from qotereg.report.kit.blocks import Block, without_controls
+from qotereg.report.kit import latex
+from qotereg.report.kit.blocks import Block, csv_of, html_of, text_of, without_controls
 
 
 class Table(SimpleTable):
@@ -33,15 +33,15 @@ class Table(SimpleTable):
         """Return the table as text: 80 columns wide, unless you give a format."""
         if fmt_dict:
             return without_controls(super().as_text(**fmt_dict))
-        return "\n".join(map(plain.text_of, block_of(self).pieces()))
+        return "\n".join(map(text_of, block_of(self).pieces()))
 
     def as_html(self, **fmt_dict: Any) -> str:
         """Return the table as HTML."""
-        return plain.html_of(block_of(self))
+        return html_of(block_of(self))
 
     def as_csv(self, **fmt_dict: Any) -> str:
         """Return the table as CSV, in which no cell is a spreadsheet formula."""
-        return plain.csv_of(block_of(self).all_rows)
+        return csv_of(block_of(self).all_rows)
 
     def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
         """Return the table as a LaTeX tabular."""

@@ -29,15 +29,14 @@ import numpy as np
 
 from qotereg.common.arguments import listing, plain_label
 from qotereg.common.arrays import Floats, Ints, distinct_rows
-from qotereg.common.blocks import map_rows
 from qotereg.common.findings import WARNING, Finding, measurement
 from qotereg.common.linear import outside_span, redundant_columns
+from qotereg.common.parallel import map_rows
 from qotereg.marginals.auto.estimator import Auto
-from qotereg.marginals.distributions import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.empirical import CellQuantiles, Empirical
+from qotereg.marginals.estimated import ContinuousMarginals, DiscreteMarginals
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import Marginals
-from qotereg.marginals.linear_quantiles import is_saturated
 from qotereg.marginals.protocol import (
     ArmFit,
     BothArms,
@@ -46,6 +45,7 @@ from qotereg.marginals.protocol import (
     has_cells,
     is_discrete,
 )
+from qotereg.marginals.quantreg import is_saturated
 from qotereg.selection.base import (
     PartialSelection,
     Verdict,

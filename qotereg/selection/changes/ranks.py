@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qotereg.common.arrays import Bools, Floats, Ints, distinct_rows, typical_spread
-from qotereg.common.blocks import map_rows
+from qotereg.common.parallel import map_rows
 from qotereg.marginals.estimator import ArmByArm
 from qotereg.marginals.protocol import Sample, is_discrete
 from qotereg.weighting.frequency import effective_people
