@@ -20,7 +20,7 @@ test-simulations:
 	$(MAKE) test TEST_OPTIONS="-m simulation"
 
 test-quick:
-	$(MAKE) test TEST_OPTIONS=--quick
+	$(MAKE) test TEST_OPTIONS="-m 'not slow and not simulation'"
 
 # The same tests, with each dependency at the least version that setup.cfg allows.
 # The tests also use pyarrow, whose newest releases need NumPy 2.

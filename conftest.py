@@ -1,7 +1,6 @@
 """Settings for the tests, and for the examples in the docstrings."""
 
 import os
-from collections import Counter
 from pathlib import Path
 
 import matplotlib
@@ -18,33 +17,7 @@ if folder := os.environ.get("QOTEREG_DATA"):
     os.environ["QOTEREG_DATA"] = str(Path(folder).resolve())
 
 
-SLOW_TESTS = Path(__file__).parent / "tests" / "slow.txt"
-# A test is listed as slow past this. Chosen so that the others take about a minute on two cores.
-SLOW_SECONDS = 0.2
-
-
-def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="leave out tests/slow.txt")
-    parser.addoption(
-        "--list-slow", action="store_true", help="write tests/slow.txt anew"
-    )
-
-
-def pytest_terminal_summary(terminalreporter, config):
-    if config.getoption("--list-slow"):
-        seconds = Counter()
-        for outcome in ("", "passed"):  # Setting up is reported under no outcome.
-            for report in terminalreporter.stats.get(outcome, []):
-                seconds[report.nodeid] += report.duration
-        slow = sorted(name for name in seconds if seconds[name] > SLOW_SECONDS)
-        SLOW_TESTS.write_text("\n".join(slow) + "\n", encoding="utf-8")
-
-
-def pytest_collection_modifyitems(config, items):
-    if config.getoption("--quick"):
-        slow = set(SLOW_TESTS.read_text(encoding="utf-8").splitlines())
-        config.hook.pytest_deselected(items=[i for i in items if i.nodeid in slow])
-        items[:] = [item for item in items if item.nodeid not in slow]
+def pytest_collection_modifyitems(items):
     skip = pytest.mark.skip(
         reason="needs the real data: set QOTEREG_DATA to their folder"
     )

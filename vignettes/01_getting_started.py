@@ -55,20 +55,16 @@ print(res.summary())
 # %% [markdown]
 # Read it from the top.
 #
-# - **The header** has the findings, with 95% limits: on the left what treating everyone does, and
-#   on the right what following the rule does. "Treat" and "How sure" say that in words. Here
-#   treatment helps on average, but the rule also treats people whose QoTE may be negative, so it is
-#   not shown to beat treating no one.
-# - **Bounds across people.** Every row of the data has its own pair of bounds. This block shows
-#   how they are spread.
-# - **Status.** "Treat" means that neither bound is negative, and "withhold" that neither is
-#   positive. For "ambiguous", the data and the assumption leave the sign open.
-# - **Rule.** The deterministic minimax-regret rule treats an ambiguous person if the upper
-#   bound is further from zero than the lower. The stochastic rule treats with a probability,
-#   which lowers the worst case further. The QTE and ATE rules treat many more people, and
-#   risk more regret by this criterion. These figures are optimistic; report the header's.
-# - **Share harmed.** Like the header, this table allows for sampling error. It bounds the share who
-#   are harmed, among everyone and in each status, and gives a 95% interval. Report these shares.
+# - **If everyone is treated,** the mean gain is clearly positive. The shares helped and harmed can
+#   only be bounded. Every figure has 95% limits, and is fit to report.
+# - **The rule** is the minimax-regret rule. It treats if neither bound on the QoTE is negative,
+#   and withholds if neither is positive. Otherwise the sign is open, and it treats if the upper
+#   bound is further from zero than the lower.
+# - **The rule against** three plain alternatives. It is shown to beat a lottery in mean gain, so it
+#   finds people who gain more than others. But it also treats people whose QoTE may be negative, so
+#   its welfare, the mean QoTE, is not shown to beat that of treating no one.
+#
+# Each person has a pair of bounds, a status and a decision:
 
 # %%
 people = pd.DataFrame({"age": [85, 60, 30], "sex": "Male", "aps1": [20, 55, 90]})
@@ -93,7 +89,7 @@ axis.set(xlabel="True QoTE", ylabel="Estimated bound")
 axis.legend(markerscale=5)
 print(f"Covered: {truth.between(bounds['lower'], bounds['upper']).mean():.1%}")
 regret = np.mean(((truth > 0) - res.predict()["decision"]) * truth)
-limit = res.cross_fit().welfare().loc["max_regret", "ci_upper"]
+limit = res.welfare().loc["max_regret", "ci_upper"]
 print(
     f"Realised regret {regret:.3f}, against a 95% limit of {limit:.3f} on its maximum"
 )
@@ -110,7 +106,7 @@ print(
 # harm more than tau. `update` reuses the fitted distributions.
 
 # %%
-compare([res.update(tau=tau) for tau in (0.1, 0.25, 0.5, 0.75)], inference=False)
+compare([res.update(tau=tau) for tau in (0.1, 0.25, 0.5, 0.75)])
 
 # %%
 figure = res.plot_policy("age", "aps1", at={"sex": "Male"}, tau=[0.1, 0.25, 0.5])

@@ -155,22 +155,18 @@ res.predict()["status"].value_counts(normalize=True).round(3)
 # `lower` and `upper` are the bounds, and the last two columns their 95% interval.
 
 # %%
-crossed = {name: fit.cross_fit() for name, fit in fits.items()}
 columns = ["lower", "upper", "ci_lower", "ci_upper"]
 pd.DataFrame(
     {
         (what, assume, name): getattr(one, what)(assume=assume).loc["all", columns]
         for what, assume in (("harm", "none"), ("harm", "SI"), ("benefit", "SI"))
-        for name, one in crossed.items()
+        for name, one in fits.items()
     }
 ).T.round(3)
 
 # %%
 pd.DataFrame(
-    {
-        name: one.evaluate("all").loc["mean_gain", columns]
-        for name, one in crossed.items()
-    }
+    {name: one.mean_gain().loc["all", columns] for name, one in fits.items()}
 ).T.drop(columns="upper").rename(columns={"lower": "mean gain in days"}).round(2)
 
 # %% [markdown]
@@ -182,7 +178,7 @@ pd.DataFrame(
 # The intervals for subgroups overlap too much to say who is harmed:
 
 # %%
-figure = crossed["real"].plot_forest(["sex", "age", "aps1", "surv2md1"], assume="none")
+figure = res.plot_forest(["sex", "age", "aps1", "surv2md1"], assume="none")
 
 # %% [markdown]
 # ### The confounders as predictors
@@ -197,7 +193,7 @@ pd.DataFrame(
     {
         (what, name): getattr(one, what)(assume="none").loc["all", columns]
         for what in ("harm", "benefit")
-        for name, one in (("7 covariates", crossed["real"]), ("all 53", widened))
+        for name, one in (("7 covariates", res), ("all 53", widened))
     }
 ).T.round(3)
 
@@ -230,14 +226,13 @@ for warning in seen:
 # the intervals below are less sure than they look. Report the warning with them.
 
 # %%
-later = longer.cross_fit()
 print(f"Status 'treat': {(longer.predict()['status'] == 'treat').mean():.1%}")
 pd.DataFrame(
     {
-        "share harmed, none": later.harm(assume="none").loc["all", columns],
-        "share harmed, SI": later.harm().loc["all", columns],
-        "share helped, SI": later.benefit().loc["all", columns],
-        "mean gain in days": later.evaluate("all").loc["mean_gain", columns],
+        "share harmed, none": longer.harm(assume="none").loc["all", columns],
+        "share harmed, SI": longer.harm().loc["all", columns],
+        "share helped, SI": longer.benefit().loc["all", columns],
+        "mean gain in days": longer.mean_gain().loc["all", columns],
     }
 ).T.round(3)
 

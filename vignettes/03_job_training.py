@@ -77,20 +77,19 @@ res = qote_policy(formula, "assigned", df, 0.25, "SI", propensity=2 / 3)
 print(res.summary())
 
 # %% [markdown]
-# Now we treat nobody at tau = 0.25. That is not because harm is shown: the last table cannot show
+# Now we treat nobody at tau = 0.25. That is not because harm is shown: the trial cannot show
 # that anyone is harmed. The bounds are wide, because earnings vary far more than the offer moves
-# them. (Cross-fitted limits under SI and under no assumption are separate estimates, so in a small
-# group they need not nest.)
+# them.
 
 # %%
 print(f"Standard deviation of earnings: {df['earnings'].std():,.0f}")
-crossed, columns = res.cross_fit(), ["lower", "upper", "ci_lower", "ci_upper"]
+columns = ["lower", "upper", "ci_lower", "ci_upper"]
 pd.DataFrame(
     {
-        "share harmed": crossed.harm().loc["all", columns],
-        "share helped": crossed.benefit().loc["all", columns],
-        "median gain": crossed.quantile(0.5).loc["all", columns],
-        "mean gain": crossed.evaluate("all").loc["mean_gain", columns],
+        "share harmed": res.harm().loc["all", columns],
+        "share helped": res.benefit().loc["all", columns],
+        "median gain": res.quantile(0.5).loc["all", columns],
+        "mean gain": res.mean_gain().loc["all", columns],
     }
 ).T.round(2)
 
@@ -121,8 +120,7 @@ print(res.certify_rule(max_harm=0.8))
 # %%
 median = res.update(tau=0.5, cost=800)
 tree = median.learn_rule("edu + hsorged + prevearn", depth=2, min_leaf=300)
-audit = median.cross_fit()
-figure = audit.plot_tree(tree)
+figure = median.plot_tree(tree)
 
 # %% [markdown]
 # `hsorged` marks a diploma, and is a fraction where it was imputed.
@@ -130,8 +128,7 @@ figure = audit.plot_tree(tree)
 # learned again without each fold, it has other leaves. (Harm is now net of the cost, so it includes
 # everyone whose earnings would not change.)
 #
-# Below, the plug-in regret takes the fitted bounds to be true. The other columns are
-# cross-fitted: each rule is learned again without the rows that score it. The mean gain is for
+# Below, each rule is learned again without the rows that score it. The mean gain is for
 # each person, net of cost.
 
 # %%
@@ -144,11 +141,10 @@ rules = {
 }
 scores = {}
 for name, rule in rules.items():
-    gain = audit.evaluate(rule).loc["mean_gain"]
-    regret = audit.welfare(rule).loc["max_regret"]
+    table = median.evaluate(rule)
+    gain, regret = table.loc["mean_gain"], table.loc["max_regret"]
     scores[name] = {
-        "treated, %": 100 * median.evaluate(rule)["share_treated"],
-        "plug-in regret": median.evaluate(rule)["max_regret"],
+        "treated, %": 100 * table.loc["share_treated", "lower"],
         "regret": regret["upper"],
         "its limit": regret["ci_upper"],
         "mean gain": gain["lower"],
@@ -158,9 +154,7 @@ for name, rule in rules.items():
 pd.DataFrame(scores).T.round()
 
 # %% [markdown]
-# The tree's regret and mean gain are about those of offering to all. Cross-fitted, every rule's
-# regret is about a third larger than its plug-in figure. Part of that is the plug-in figure's
-# optimism, and part is an allowance for the many earnings of zero. No rule is shown to repay its
+# The tree's regret and mean gain are about those of offering to all. No rule is shown to repay its
 # cost: every interval includes zero.
 #
 # The stochastic rule, in the last row, about halves the maximum regret. That is arithmetic, and
@@ -179,7 +173,7 @@ offer = {"tau": 0.5, "assume": "SI", "instrument": "assigned"}
 compliers = qote_policy(
     "earnings ~ male", "trained", everyone, selection="compliers", **offer
 )
-print(compliers.summary().tables[1])
+print(compliers.summary())
 
 # %%
 people = pd.DataFrame({"male": [0, 1]}, index=["women", "men"])
@@ -196,12 +190,11 @@ compliers.get_prediction(people, reps=reps).summary_frame()[shown].round()
 # Cross-fitting gives intervals for all the compliers together:
 
 # %%
-moved = compliers.cross_fit()
 pd.DataFrame(
     {
-        "share harmed": moved.harm().loc["all", columns],
-        "share helped": moved.benefit().loc["all", columns],
-        "mean gain": moved.evaluate("all").loc["mean_gain", columns],
+        "share harmed": compliers.harm().loc["all", columns],
+        "share helped": compliers.benefit().loc["all", columns],
+        "mean gain": compliers.mean_gain().loc["all", columns],
     }
 ).T.round(2)
 

@@ -13,7 +13,7 @@
 import numpy as np
 import pandas as pd
 
-from qotereg import compare, datasets, qote_policy
+from qotereg import datasets, qote_policy
 
 df = datasets.simulate(n=3000)
 res = qote_policy("y ~ age + sex + aps1", "rhc", df, tau=0.25, assume="SI")
@@ -75,15 +75,21 @@ worst = qote_policy(
     "earnings ~ male", "trained", jobs, selection="worst-case", **settings
 )
 instrumented = worst.update(instrument="assigned")
-compare(
+
+
+def mean_bounds(fits):
+    """Return each fit's bounds, averaged over its people."""
+    return pd.DataFrame({name: fit.bounds.mean() for name, fit in fits.items()}).T
+
+
+mean_bounds(
     {
         "as if random": worst.update(selection=None),
         "worst case": worst,
         "instrument": instrumented,
         "+ SD(ii)": instrumented.update(selection="SD(ii)"),
-    },
-    inference=False,
-)
+    }
+).round()
 
 # %% [markdown]
 # In the worst case the bounds say almost nothing. The instrument cuts their width to a quarter.
@@ -116,19 +122,18 @@ qote_policy("y ~ skill1 + skill0", "d", chosen, selection="RY").summary_params()
 # %% [markdown]
 # ## Other ideas of welfare
 #
-# Back on the simulated patients, each column is a different planner.
+# Back on the simulated patients, each row is a different planner.
 
 # %%
-compare(
+mean_bounds(
     {
         "QoTE": res,
         "worst hit": res.update(welfare="cvar"),
         "frail, mean": res.update(welfare="disadvantaged_mean", threshold=38),
         "frail, QoTE": res.update(welfare="disadvantaged_qote", threshold=38),
         "vote": res.update(welfare="vote_margin"),
-    },
-    inference=False,
-)
+    }
+).round(2)
 
 # %% [markdown]
 # The CVaR looks at the mean of the worst-hit quarter, so it is the most prudent. The planners

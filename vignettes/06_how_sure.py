@@ -28,14 +28,17 @@ pd.set_option("display.width", 100, "display.max_columns", None)
 names = [f"x{j}" for j in range(10)]
 
 
-def useless_treatment(seed, n=1000):
+def useless_trial(seed, n=1000):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.normal(size=(n, 10)), columns=names)
-    data = data.assign(d=rng.integers(0, 2, n), y=data["x0"] + rng.normal(size=n))
+    return data.assign(d=rng.integers(0, 2, n), y=data["x0"] + rng.normal(size=n))
+
+
+def useless_treatment(seed):
     return qote_policy(
         "y ~ " + " + ".join(names),
         "d",
-        data,
+        useless_trial(seed),
         0.25,
         "SI",
         propensity=0.5,
@@ -56,7 +59,7 @@ print(f"Status 'withhold': {(res.predict()['status'] == 'withhold').mean():.0%}"
 # difference that is only noise does not recur there.
 
 # %%
-res.cross_fit().harm().round(3)
+res.harm().round(3)
 
 # %% [markdown]
 # The interval, from `ci_lower` to `ci_upper`, includes zero. Is that luck? Repeat the experiment.
@@ -71,10 +74,11 @@ for seed in range(replications):
             "ignore", ".*(propensity score|fits badly)", QoteWarning
         )
         one = useless_treatment(seed).update(tau=0.5)
-        crossed = one.cross_fit()
-        harm, regret = crossed.harm().loc["all"], crossed.welfare().loc["max_regret"]
+        harm, regret = one.harm().loc["all"], one.welfare().loc["max_regret"]
     runs.append([one.harm_bounds()["lower"].mean(), harm["lower"], harm["ci_lower"]])
-    regrets.append([one.regret["deterministic"], regret["upper"], regret["ci_upper"]])
+    # On new rows there are no outcomes to check the fitted bounds against.
+    fitted = one.evaluate(newdata=useless_trial(seed)[names]).loc["max_regret", "upper"]
+    regrets.append([fitted, regret["upper"], regret["ci_upper"]])
 runs = 100 * pd.DataFrame(runs, columns=["plug-in", "cross-fitted", "its 95% limit"])
 
 
@@ -159,10 +163,10 @@ pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 # | Question | Call | Its interval covers |
 # |---|---|---|
 # | What is the QoTE of people like this one? | `res.get_prediction(person)` | that person's bounds, by the bootstrap, if the outcome model is right |
-# | What share of the population is harmed? | `res.cross_fit().harm()` | the bounds on that share; under `assume="none"`, even if the outcome model is wrong |
-# | What gain do three in four of the population reach? | `res.cross_fit().quantile(0.25)` | the bounds on that quantile, on the same terms |
-# | What does this rule do? | `res.cross_fit().evaluate(rule)` | its harm and its mean gain, out of sample |
-# | What does this rule guarantee? | `res.cross_fit().welfare(rule)` | its welfare and maximum regret, if the outcome model is about right |
+# | What share of the population is harmed? | `res.harm()` | the bounds on that share; under `assume="none"`, even if the outcome model is wrong |
+# | What gain do three in four of the population reach? | `res.quantile(0.25)` | the bounds on that quantile, on the same terms |
+# | What does this rule do? | `res.evaluate(rule)` | its harm and its mean gain, out of sample |
+# | What does this rule guarantee? | `res.welfare(rule)` | its welfare and maximum regret, if the outcome model is about right |
 # | Does this covariate shift an arm's outcomes? | `res.conf_int()` | a coefficient, which is not anyone's gain |
 #
 # None of them allows for a wrong `assume=`, or for hidden confounding. `res.sensitivity()` varies
@@ -170,11 +174,11 @@ pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 
 # %%
 person = pd.DataFrame({"age": [40], "sex": ["Female"], "aps1": [80]})
-crossed, columns = res.cross_fit(), ["ci_lower", "lower", "upper", "ci_upper"]
+columns = ["ci_lower", "lower", "upper", "ci_upper"]
 answers = {
     "her QoTE": res.get_prediction(person, reps=2 * replications).summary_frame(),
-    "share harmed": crossed.harm(),
-    "population's quantile": crossed.quantile(0.25),
+    "share harmed": res.harm(),
+    "population's quantile": res.quantile(0.25),
 }
 truth = [
     datasets.true_qote(person, 0.25)[0],
@@ -191,7 +195,7 @@ table.astype(float).assign(truth=truth).round(2)
 #
 # ## A mean of quantiles is not a quantile
 #
-# The summary's "welfare" and "mean bounds" average each person's QoTE, which is a quantile among
+# The summary's "welfare" averages each person's QoTE, which is a quantile among
 # people with the same covariates. That mean depends on which covariates you choose. Here are its
 # true values, with no estimation:
 
@@ -213,11 +217,11 @@ pd.Series(
 # %% [markdown]
 # The treatment is the same in every row, yet the figure rises as the covariates explain more of the
 # gains. So do not compare welfare between formulas, and do not report it as the population's
-# quantile. That is `res.cross_fit().quantile(tau)`.
+# quantile. That is `res.quantile(tau)`.
 #
 # ## The answer
 #
-# Use the plug-in figures to choose a policy, and cross-fitted ones to report what it does. The
+# The fitted bounds choose a policy. The summary and the methods above report what it does. The
 # manual has the measured coverage of the limits on [shares](../docs/validation/shares.md), on
 # [welfare and regret](../docs/validation/welfare.md), and on
 # [a person's bounds](../docs/validation/bootstrap.md).

@@ -49,7 +49,7 @@ fits = {
 }
 columns = ["lower", "upper", "ci_lower", "ci_upper"]
 harm = pd.DataFrame(
-    {name: fit.cross_fit().harm().loc["all", columns] for name, fit in fits.items()}
+    {name: fit.harm().loc["all", columns] for name, fit in fits.items()}
 ).T.rename_axis(["covariates", "assume"])
 harm.round(3)
 
@@ -106,11 +106,10 @@ figure = res.plot_joint(patient, assume=["none", "SI"])
 # %%
 pairs = df.pivot(index="subject", columns="treatment", values="log_auc").dropna()
 gains = pairs["I24"] - pairs["P"]
-crossed = res.cross_fit()
 answers = {
-    "share harmed": crossed.harm(),
-    "0.25-quantile of the gains": crossed.quantile(0.25),
-    "median gain": crossed.quantile(0.5),
+    "share harmed": res.harm(),
+    "0.25-quantile of the gains": res.quantile(0.25),
+    "median gain": res.quantile(0.5),
 }
 table = pd.DataFrame({name: one.loc["all", columns] for name, one in answers.items()}).T
 table.assign(pairs=[(gains < 0).mean(), gains.quantile(0.25), gains.median()]).round(3)

@@ -62,12 +62,12 @@ figure = arms.diagnostics("ZDV+ddI").plot()
 # from it. These make no assumption about how a patient's outcomes depend on each other.
 
 # %%
-crossed, columns = arms.cross_fit(), ["lower", "upper", "ci_lower", "ci_upper"]
+columns = ["lower", "upper", "ci_lower", "ci_upper"]
 pd.concat(
     {
-        "share helped": crossed.benefit(assume="none")[columns],
-        "share harmed": crossed.harm(assume="none")[columns],
-        "mean gain in days": crossed.mean_gain()[columns],
+        "share helped": arms.benefit(assume="none")[columns],
+        "share harmed": arms.harm(assume="none")[columns],
+        "mean gain in days": arms.mean_gain()[columns],
     }
 ).round(3)
 
@@ -86,27 +86,21 @@ figure = tree.plot()
 # and score it on the patients whom it has not seen.
 
 # %%
-crossed.evaluate(tree)[columns].round(3)
+arms.evaluate(tree)[columns].round(3)
 
 # %%
 pd.concat(
     {
-        "tree, against ZDV": crossed.welfare(tree),
-        "ZDV+ddI for all, against ZDV": crossed.welfare("ZDV+ddI"),
-        "tree, against ZDV+ddI for all": crossed.welfare(tree, baseline="ZDV+ddI"),
+        "tree, against ZDV": arms.welfare(tree),
+        "ZDV+ddI for all, against ZDV": arms.welfare("ZDV+ddI"),
+        "tree, against ZDV+ddI for all": arms.welfare(tree, baseline="ZDV+ddI"),
     }
-).assign(
-    plug_in=[
-        *tree.performance[["welfare_lower", "max_regret"]],
-        *[float("nan")] * 4,
-    ]
 ).round()
 
 # %% [markdown]
-# By its plug-in figures, in the last column, the tree guarantees a positive welfare. The
-# cross-fitted limits do not bear that out. They are very wide, as they are for any outcome with
-# so many ties. Nor does the tree do better than giving everyone the same combination: its mean
-# gain is about the same, and so is its regret.
+# The tree is not shown to have a positive welfare. The limits are very wide, as they are for any
+# outcome with so many ties. Nor does the tree do better than giving everyone the same combination:
+# its mean gain is about the same, and so is its regret.
 #
 # ## The rule as SQL
 #

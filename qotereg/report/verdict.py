@@ -131,11 +131,10 @@ def limits_line(inference: Inference) -> list[tuple[str, str]]:
         models.append(
             f"the model of {'censoring' if fit.problem.options.horizon else 'who is missing'}"
         )
-    modelled = ["shares"] * (assume != "none") + [
-        "welfare"
-    ] * inference.has_bound_scores
+    modelled = ["shares"] * (assume != "none")
+    modelled += ["welfare"] * inference.has_bound_scores
     if modelled:
-        models.append(f"for {' and '.join(modelled)}, the outcome model")
+        models.append(f"the outcome model (for {' and '.join(modelled)})")
     text = "cross-fitted"
     if rows := crossed.subjects.subsample_rows:
         text += f" on a random {rows:,} rows (cross_fit() uses all)"

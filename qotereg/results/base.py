@@ -153,8 +153,10 @@ class Results(Generic[F]):
         --------
         >>> import qotereg
         >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", qotereg.datasets.simulate(), grid=40)
-        >>> res.cross_fit().harm().equals(res.harm()),
-        res.cross_fit(seed=1).harm().equals(res.harm()) (True, False)
+        >>> res.cross_fit().harm().equals(res.harm())
+        True
+        >>> res.cross_fit(seed=1).harm().equals(res.harm())
+        False
         """
         settings = FoldSettings(
             check_count("folds", folds, 2, MOST_FOLDS),
