@@ -15,6 +15,8 @@ from tests.designs.arms import DESIGNS
 from tests.designs.unseen import DESIGNS as UNSEEN
 from tests.helpers import interval_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def trial():

@@ -13,6 +13,8 @@ from qotereg.bounds.staircase.covering_fallback import cover_by_cvxopt
 from qotereg.common.atoms import Atoms
 from tests.helpers import CLASSES, mean_range, normal_grid, random_grids
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("assume", CLASSES)
 def test_every_staircase_of_a_small_grid(assume):

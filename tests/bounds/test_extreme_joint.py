@@ -61,6 +61,7 @@ def test_the_check_of_the_classes_tells_them_apart():
 
 
 @pytest.mark.parametrize("assume", CLASSES)
+@pytest.mark.slow
 def test_every_staircase_gets_the_least_mass_of_the_lp(assume):
     # With these atoms of Y1, the event Y1 - Y0 > 0 has any staircase that Y0's choose.
     k, tested = 5, 0
@@ -82,6 +83,7 @@ def test_every_staircase_gets_the_least_mass_of_the_lp(assume):
 
 @pytest.mark.parametrize("assume", CLASSES)
 @pytest.mark.parametrize("kind", ["normal", "tied", "heavy"])
+@pytest.mark.slow
 def test_on_small_grids_the_joint_is_as_extreme_as_the_lp_allows(assume, kind):
     rng = np.random.default_rng(1)
     for k, tau in [(1, 0.5), (2, 0.5), (7, 0.1), (8, 0.25), (10, 0.5), (12, 0.8)]:
@@ -101,6 +103,7 @@ def test_on_small_grids_the_joint_is_as_extreme_as_the_lp_allows(assume, kind):
 
 @pytest.mark.parametrize("assume", CLASSES)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_on_unequal_masses_the_joint_is_as_extreme_as_the_lp_allows(assume, seed):
     values, *counts = example(seed, 5 + seed)
     q1, q0 = (values[n > 0] for n in counts)
@@ -140,6 +143,7 @@ def fine_grids(k):
 
 @pytest.mark.parametrize("assume", CLASSES)
 @pytest.mark.parametrize("k", [100, 400])
+@pytest.mark.slow
 def test_on_fine_grids_a_copula_of_the_class_attains_each_bound(assume, k):
     for (q1, q0), tau in zip(fine_grids(k), [0.25, 0.5, 0.9] * 2, strict=True):
         for side, bound in zip(SIDES, qote_bounds(q1, q0, tau, assume), strict=True):

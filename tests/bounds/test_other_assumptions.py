@@ -21,6 +21,7 @@ def normal_qote(tau, rho):
         *(({"assume": "Gaussian", "rho": rho}, rho) for rho in (-1, -0.6, 0.3, 0.9, 1)),
     ],
 )
+@pytest.mark.slow
 def test_known_copulas_recover_the_normal_formula(options, rho):
     a, b = normal_grid(3, 3, 1000), normal_grid(1, 2, 1000)
     for tau in (0.1, 0.5, 0.75):
@@ -101,6 +102,7 @@ def test_deconvolution_reports_a_treated_outcome_that_is_less_spread():
 
 
 @pytest.mark.parametrize("assume", CLASSES)
+@pytest.mark.slow
 def test_bernstein_approaches_the_grid_bounds_from_inside(assume):
     a, b = normal_grid(3, 2, 12), normal_grid(1, 3, 12)
     sharp = np.array(cdf_bounds(a, b, 0.5, assume))

@@ -64,6 +64,7 @@ def example(seed, size=7):
 
 @pytest.mark.parametrize("assume", CLASSES)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_reductions_equal_the_lp_on_unequal_masses(assume, seed, monkeypatch):
     monkeypatch.setattr(reduced, "cover_by_cvxopt", None)
     values, *counts = example(seed, 5 + seed)
@@ -109,6 +110,7 @@ def test_means_equal_the_lp_on_unequal_masses(assume, method):
         {"assume": "SI", "method": "bernstein", "degree": 4},
     ],
 )
+@pytest.mark.slow
 def test_masses_equal_repeated_atoms(dependence, better):
     values, counts = (
         np.array([0.0, 1, 3, 4, 9]),
@@ -136,6 +138,7 @@ def test_masses_equal_repeated_atoms(dependence, better):
         )
 
 
+@pytest.mark.slow
 def test_the_finest_grid_stays_on_the_fast_path(monkeypatch):
     monkeypatch.setattr(reduced, "cover_by_cvxopt", None)
     res = fit(

@@ -18,6 +18,8 @@ from tests.helpers import (
     random_grids,
 )
 
+pytestmark = pytest.mark.slow
+
 K = 8
 cases = pytest.mark.parametrize(
     ("assume", "kind"), [(a, k) for a in CLASSES for k in ("normal", "tied")]

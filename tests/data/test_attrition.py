@@ -145,6 +145,7 @@ def test_a_dropped_row_whose_terms_cannot_be_computed():
         ("y ~ x", {"selection": Panel("id", False)}, "similar_labels"),
     ],
 )
+@pytest.mark.slow
 def test_a_warning_on_how_the_data_were_read_is_kept(formula, options, name):
     data = trial(0, 600)
     data["id"] = np.array(["Ames", "AMES", "Bath"])[data.index % 3]
@@ -203,6 +204,7 @@ def test_labels_that_differ_only_in_case(role):
 
 
 @pytest.mark.parametrize("mean", [0.5, 3, 10, 60])
+@pytest.mark.slow
 def test_counts_under_quantile_regression_always_get_the_advice(mean):
     for seed in range(5):
         data = trial(seed)

@@ -125,6 +125,7 @@ def wide(columns, rows):
 
 
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+@pytest.mark.slow
 def test_a_dot_may_stand_for_as_many_columns_as_the_limit():
     data = wide(500, 1200)
     res = fit(data, "y ~ . - x499", grid=4, rows=[0, 1], marginals=Forest(trees=2))
@@ -133,6 +134,7 @@ def test_a_dot_may_stand_for_as_many_columns_as_the_limit():
     assert load("wide.qote").predict(data[:2]).equals(res.predict(data[:2]))
 
 
+@pytest.mark.slow
 def test_a_long_sum_within_a_term_is_saved_and_loaded():
     data = wide(450, 300)
     res = fit(data, f"y ~ I({' + '.join(data.columns[:450])})")
@@ -207,6 +209,7 @@ def test_an_array_of_the_users_own_is_read_as_carefully(data):
         ("y ~ z.fillna(-9) + z.isna()", "y ~ filled + I(filled == -9)"),
     ],
 )
+@pytest.mark.slow
 def test_rs_spellings_and_pandas_methods_fit_predict_and_save(data, r, python):
     wider = data.assign(year=data.t.dt.year, filled=data.z.fillna(-9))
     found, expected = fit(data, r), fit(wider, python)
@@ -327,6 +330,7 @@ def test_a_partly_labelled_number_gets_advice_that_works(data):
 
 
 @pytest.mark.parametrize("term", ["name", "C(number)", "C(number + 1):d2"])
+@pytest.mark.slow
 def test_an_identifier_is_refused_before_memory_is_spent(term):
     number = np.arange(12_000)
     data = {

@@ -52,6 +52,7 @@ def mistyped(data, name, share=0.3):
     ],
 )
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+@pytest.mark.slow
 def test_mistyped_labels_give_the_clean_result(name, formula, options, share):
     right, typed = (
         qote_policy(formula, "arm", data, treated="drug", **QUICK, **options)

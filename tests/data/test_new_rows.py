@@ -88,6 +88,7 @@ def test_a_rule_is_held_to_the_range_of_its_fits_covariates(df):
     assert found.isna().tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_several_arms_have_no_decision_there_either():
     arms = qote_arms(
         "y ~ age", "arm", datasets.simulate_arms(), control="placebo", grid=10

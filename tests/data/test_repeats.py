@@ -44,6 +44,7 @@ def fit(data, formula="y ~ age + sex", **options):
 
 
 @pytest.mark.parametrize("design", [oversampled, imputed])
+@pytest.mark.slow
 def test_copies_show_no_harm_where_there_is_none(design):
     for seed in range(3):
         res = fit(design(seed))

@@ -102,6 +102,7 @@ def test_any_table(kind, expected):
     covariate=st.sampled_from([(1, 0), (1e-8, 0), (1e8, 0), (1, 1e6), (-1, 0)]),
     seed=st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_recoded_retyped_rescaled_and_shuffled(
     marginals, numbers, labels, coding, table, outcome, covariate, seed
 ):
@@ -124,6 +125,7 @@ def test_recoded_retyped_rescaled_and_shuffled(
 
 
 @pytest.mark.parametrize("labels", LABELS)
+@pytest.mark.slow
 def test_the_default_outcome_model_ignores_coding_scale_and_order(labels):
     messy = CLEAN.assign(
         y=CLEAN["y"] * 1e8, aps1=CLEAN["aps1"] + 1e6, sex=LABELS[labels](CLEAN["sex"])
@@ -176,6 +178,7 @@ def test_a_boolean_outcome_counts_true_as_one():
 @pytest.mark.parametrize(
     "marginals", ["quantreg", "kernel", "distreg", Forest(trees=5)], ids=str
 )
+@pytest.mark.slow
 def test_a_constant_outcome_is_indifferent(marginals):
     res = fit(CLEAN.assign(y=0.1), marginals=marginals)
     assert (res.bounds == 0).all(axis=None)

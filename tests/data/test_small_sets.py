@@ -48,6 +48,7 @@ def paired_interval(data):
         (pairs().drop([0, 3, 4]), {}),
     ],
 )
+@pytest.mark.slow
 def test_the_limits_are_those_of_the_paired_difference(data, options):
     np.testing.assert_allclose(gain(data, **options), paired_interval(data), atol=0.06)
 

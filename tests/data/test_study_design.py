@@ -36,6 +36,7 @@ def text(summarized):
 
 @pytest.mark.parametrize("marginals", ["quantreg", "auto"])
 @pytest.mark.parametrize("design", [{"controls": "z"}, {"propensity": "e"}])
+@pytest.mark.slow
 def test_adjusting_recovers_the_marginals_given_the_formula_alone(design, marginals):
     data, person = confounded(), {"x": [0.5]}
     res = fit(data, "y ~ x", "d", marginals=marginals, rows=[0], **design)
@@ -155,6 +156,7 @@ def test_a_dummy_or_a_controls_level_in_one_arm_is_left_out(df):
             assert_same(fit(df, **given), fit(df[~df["flag"]], "y ~ age"))
 
 
+@pytest.mark.slow
 def test_missing_values_in_the_design_are_dropped_and_counted():
     data = confounded(400).assign(site=np.arange(400) // 4)
     data.loc[:2, "z"], data.loc[10, "site"] = np.nan, np.nan

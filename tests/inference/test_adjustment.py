@@ -36,6 +36,7 @@ def mean_gain(cf):
 
 
 @pytest.mark.parametrize("design", [confounded.factors, confounded.triple])
+@pytest.mark.slow
 def test_a_score_that_lacks_a_product_is_warned_of(design):
     res = fitted(design)
     with pytest.warns(QoteWarning, match=WRONG):
@@ -44,6 +45,7 @@ def test_a_score_that_lacks_a_product_is_warned_of(design):
 
 
 @pytest.mark.parametrize("design", [confounded.corner, confounded.ring])
+@pytest.mark.slow
 def test_marginals_that_learn_part_of_a_pattern_do_not_hide_a_wrong_score(design):
     formula, data, _ = drawn(design, rows=1000)
     linear, flexible = (
@@ -54,6 +56,7 @@ def test_marginals_that_learn_part_of_a_pattern_do_not_hide_a_wrong_score(design
     assert flexible == linear
 
 
+@pytest.mark.slow
 def test_the_trees_that_show_a_fault_join_the_stack():
     data, scorer = drawn(confounded.corner)[1], fitted(confounded.corner).cross_fit()
     scorer = scorer_of(scorer)
@@ -64,6 +67,7 @@ def test_the_trees_that_show_a_fault_join_the_stack():
 
 
 @pytest.mark.parametrize("design", [confounded.factors, confounded.factors_as_controls])
+@pytest.mark.slow
 def test_the_stack_removes_the_bias_of_two_factors(design):
     data = drawn(design)[1]
     assert smf.ols("y ~ d + x + C(a) + C(b)", data).fit().tvalues["d"] > 5
@@ -72,6 +76,7 @@ def test_the_stack_removes_the_bias_of_two_factors(design):
     assert cf.benefit()["ci_lower"].item() == cf.harm()["ci_lower"].item() == 0
 
 
+@pytest.mark.slow
 def test_the_weights_of_controls_are_stacked_in_the_fit_its_file_and_its_bootstrap():
     with pytest.warns(QoteWarning, match=WRONG):
         res = fitted(confounded.factors_as_controls)
@@ -119,6 +124,7 @@ def test_a_table_of_counts_is_tested_as_its_people_are():
     assert abs(res.predict()["ate"].mean()) < 0.04
 
 
+@pytest.mark.slow
 def test_the_advice_removes_the_warning_and_the_bias():
     res = fitted(confounded.factors, controls="C(a):C(b)")
     gain = mean_gain(res.cross_fit())
@@ -133,6 +139,7 @@ def test_a_wrong_outcome_model_alone_is_not_blamed_on_the_score(design):
     assert [found(res) for res in fits] == [None] * 3
 
 
+@pytest.mark.slow
 def test_a_stated_score_is_tested_and_left_as_it_is():
     res = fitted(confounded.triple, propensity=0.5)
     with pytest.warns(QoteWarning, match="The stated propensity score is wrong"):
@@ -149,6 +156,7 @@ def test_a_stated_score_that_misses_a_little_of_many_controls_is_warned_of():
     assert found(res)["is_stated"]
 
 
+@pytest.mark.slow
 def test_for_compliers_the_warning_names_the_instrument():
     formula, data, _ = drawn(confounded.corner)
     complies = np.random.default_rng(1).random(len(data)) < 0.8
@@ -160,6 +168,7 @@ def test_for_compliers_the_warning_names_the_instrument():
         res.cross_fit()
 
 
+@pytest.mark.slow
 def test_the_figures_follow_the_outcomes_units_and_not_the_rows_order():
     first = found(fitted(confounded.triple))
     other = found(
@@ -170,6 +179,7 @@ def test_the_figures_follow_the_outcomes_units_and_not_the_rows_order():
 
 
 @pytest.mark.parametrize("predict", [by_randomized_trees, by_regression_tree])
+@pytest.mark.slow
 def test_a_rows_prediction_ignores_its_own_cluster(predict):
     sample = fitted(confounded.weighted_cluster_trial)._fit.sample
     own, y = sample.clusters == 0, sample.y
@@ -188,6 +198,7 @@ def test_the_stack_is_a_logit_with_an_offset_where_its_columns_matter():
     np.testing.assert_allclose(expit(stacked), expected, atol=0.005)
 
 
+@pytest.mark.slow
 def test_in_a_trial_the_stack_hardly_moves_the_score():
     moves = []
     for seed in range(4):
@@ -200,6 +211,7 @@ def test_in_a_trial_the_stack_hardly_moves_the_score():
     assert np.mean(moves) < 0.015
 
 
+@pytest.mark.slow
 def test_a_curve_in_twenty_confounders_does_not_pass_for_an_effect():
     shown = []
     for seed in range(4):
@@ -216,6 +228,7 @@ def test_a_curve_in_twenty_confounders_does_not_pass_for_an_effect():
 
 
 @pytest.mark.parametrize("design", [confounded.strata, confounded.linear_controls])
+@pytest.mark.slow
 def test_with_controls_the_mean_gain_is_about_as_precise_as_least_squares(design):
     _, data, options = drawn(design)
     theirs = smf.ols(f"y ~ d + x0 + x1 + {options['controls']}", data).fit()
@@ -224,6 +237,7 @@ def test_with_controls_the_mean_gain_is_about_as_precise_as_least_squares(design
     assert ours["lower"] == pytest.approx(theirs.params["d"], abs=theirs.bse["d"] / 2)
 
 
+@pytest.mark.slow
 def test_a_certified_rule_keeps_the_warning_when_saved():
     with pytest.warns(QoteWarning, match=WRONG):
         rule = fitted(confounded.triple).certify_rule(0.4)
@@ -232,12 +246,14 @@ def test_a_certified_rule_keeps_the_warning_when_saved():
 
 
 @pytest.mark.parametrize("propensity", [None, 0.5])
+@pytest.mark.slow
 def test_summaries_say_when_they_rest_on_an_estimated_score(propensity):
     res = fitted(confounded.weighted_cluster_trial, propensity=propensity)
     words = " ".join(str(res.summary()).split())
     assert ("trust the estimated propensity" in words) == (propensity is None)
 
 
+@pytest.mark.slow
 def test_rows_that_repeat_their_covariates_do_not_tell_the_trees_their_arm():
     formula, data, options = drawn(confounded.linear_controls, rows=500)
     once, thrice = (

@@ -14,6 +14,8 @@ from tests.designs.truths import TUNED
 from tests.helpers import fit, miss_rates
 from tests.inference.test_cross_fit import assert_near, crossed, makarov, quiet, shifted
 
+pytestmark = pytest.mark.slow
+
 
 def sloped(rows=4000, seed=0):
     data = shifted(rows, seed)

@@ -34,6 +34,7 @@ def scorer_of(data, **options):
 
 @pytest.mark.parametrize(("sign", "better"), [(1, "higher"), (-1, "lower")])
 @pytest.mark.parametrize("swapped", [False, True])
+@pytest.mark.slow
 def test_the_bias_is_the_true_gain_less_the_fitted_one(sign, better, swapped):
     data = study(step)
     data["d"] = data.d ^ swapped
@@ -47,6 +48,7 @@ def test_the_bias_is_the_true_gain_less_the_fitted_one(sign, better, swapped):
     assert excess[abs(data.x - 0.1) > 0.3].max() < 0.4
 
 
+@pytest.mark.slow
 def test_a_right_model_seldom_shows_one_even_if_its_spread_varies():
     found = [
         SharedError.of(scorer_of(study(lambda x: 2 * x, 600, seed, lambda x: 2 + x)))

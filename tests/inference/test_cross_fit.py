@@ -15,6 +15,8 @@ from qotereg.inference.cross_fit.predictions import smoothed
 from tests.designs.truths import TUNED
 from tests.helpers import FORMULA, fit, fitted_rules, levels, miss_rates
 
+pytestmark = pytest.mark.slow
+
 COLUMNS = ["lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper"]
 quiet = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 
@@ -419,7 +421,7 @@ def test_figures_without_scores_are_headed_plug_in_and_no_others_are(df):
         qotereg.compare(res),
         res.rules,
     ):
-        assert "plug-in" not in words(shown).lower()
+        assert "plug-in" not in str(shown).lower()
 
 
 @quiet

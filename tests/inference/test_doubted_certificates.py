@@ -10,6 +10,7 @@ from qotereg import load, qote_policy
 
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 @pytest.mark.parametrize("is_confounded", [False, True])
+@pytest.mark.slow
 def test_a_failed_test_of_the_score_voids_the_certificate(is_confounded):
     """Everyone loses if confounded, and otherwise gains. A product of covariates hides the loss."""
     rng = np.random.default_rng(0)

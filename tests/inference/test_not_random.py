@@ -23,6 +23,7 @@ def mean_gain(res):
 
 
 @pytest.mark.parametrize("design", nonrandom.COMPLIERS + nonrandom.PANELS)
+@pytest.mark.slow
 def test_the_bounds_on_harm_are_those_of_the_people_described(design):
     cf = fitted(design, 8000 if design in nonrandom.COMPLIERS else 2000)[1].cross_fit()
     x, weights = nonrandom.described(design)
@@ -48,6 +49,7 @@ def test_the_compliers_mean_gain_is_walds_ratio_with_its_error(sign, better):
     assert gain["lower_se"] == pytest.approx(error, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_instruments_coding_does_not_matter():
     data, res = fitted(nonrandom.compliers, 2000)
     data["z"] = np.where(data.z, "a", "b")
@@ -116,6 +118,7 @@ def test_a_shares_error_in_a_panel_is_its_spread_over_samples():
 @pytest.mark.parametrize(
     ("design", "size"), [(nonrandom.one_sided, 5000), (nonrandom.staggered, 1200)]
 )
+@pytest.mark.slow
 def test_a_certified_rule_estimates_its_harm_and_treats_new_people(design, size):
     res = fitted(design, size)[1]
     rule = res.certify_rule(0.3)

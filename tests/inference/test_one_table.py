@@ -11,6 +11,8 @@ import qotereg
 from qotereg import QoteWarning, datasets, load
 from tests.helpers import fit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def trial():

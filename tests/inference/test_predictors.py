@@ -31,6 +31,7 @@ def words(printed):
     return " ".join(str(printed).split())
 
 
+@pytest.mark.slow
 def test_the_bound_on_harm_is_makarovs_given_the_predictors():
     data = study()
     for predictors, spread in ((None, np.hypot(2, 0.5)), ("w", 0.5)):
@@ -40,6 +41,7 @@ def test_the_bound_on_harm_is_makarovs_given_the_predictors():
         assert harm["ci_upper"] > truth
 
 
+@pytest.mark.slow
 def test_controls_as_predictors_give_the_full_formulas_interval():
     data = study(confounding=0.5)
     res = fitted(data, controls="w")
@@ -47,6 +49,7 @@ def test_controls_as_predictors_give_the_full_formulas_interval():
     np.testing.assert_allclose(wide.harm(), full.harm(), atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_policy_its_statuses_and_its_welfare_do_not_change():
     res = fitted(study(1000), assume="SI", tau=0.5)
     plain, wide = res.cross_fit(), res.cross_fit(predictors="w + g")
@@ -59,6 +62,7 @@ def test_the_policy_its_statuses_and_its_welfare_do_not_change():
     assert treated[0] == treated[1]
 
 
+@pytest.mark.slow
 def test_every_view_says_what_is_now_assumed():
     res = fitted(study(1000), assume="SI")
     cf = res.cross_fit(predictors="w")
@@ -71,6 +75,7 @@ def test_every_view_says_what_is_now_assumed():
     )
 
 
+@pytest.mark.slow
 def test_missing_predictors_are_filled_and_marked_as_a_user_would():
     data = study(1500)
     data.loc[::4, "w"], data.loc[1::7, "g"] = np.nan, None
@@ -93,6 +98,7 @@ def test_a_rare_level_costs_no_one_their_bounds():
     assert scorer_of(cf).predictions.reached.all()
 
 
+@pytest.mark.slow
 def test_a_confounder_that_the_fit_lacks_is_named():
     res = fitted(study(confounding=0.5))
     with pytest.warns(QoteWarning, match="'w' are unbalanced.*controls="):
@@ -120,6 +126,7 @@ def test_bad_predictors_are_refused_by_name(predictors, message):
             method(predictors=predictors)
 
 
+@pytest.mark.slow
 def test_predictors_certify_a_rule_that_does_not_need_them():
     res = fitted(study())
     assert not res.certify_rule(0.35).certificate["certified"]

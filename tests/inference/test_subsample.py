@@ -81,6 +81,7 @@ def test_the_rows_order_does_not_change_the_figures(thousand):
     np.testing.assert_allclose(first, second, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_rare_arm_loses_little_precision(thousand):
     res = fit(RARE.sample(2, 20_000), RARE.formula, "d", assume="none")
     gain, *_, low, high = res.mean_gain().iloc[0]
@@ -92,6 +93,7 @@ def test_a_rare_arm_loses_little_precision(thousand):
     assert high - low < 2 * (whole["ci_upper"] - whole["ci_lower"])
 
 
+@pytest.mark.slow
 def test_a_rare_arm_keeps_its_limits_on_harm(thousand):
     truth = Truth(normal(lambda x: 2 * x[0]), lambda x: 0.01, columns=2)
     res = fit(truth.sample(0, 30_000), "y ~ x0", "d", assume="none", propensity=0.01)
@@ -99,6 +101,7 @@ def test_a_rare_arm_keeps_its_limits_on_harm(thousand):
     np.testing.assert_allclose(drawn[-2:], whole.iloc[-2:], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_leaf_keeps_its_size_and_a_certificate_is_audited_on_every_row(thousand):
     res = fit(
         Truth(normal(lambda x: 3 * x[0]), columns=2).sample(0, 8000), "y ~ x0", "d"
@@ -111,6 +114,7 @@ def test_a_leaf_keeps_its_size_and_a_certificate_is_audited_on_every_row(thousan
     assert "random" not in res.evaluate(res.certify_rule(0.25)).columns.name
 
 
+@pytest.mark.slow
 def test_the_summary_and_a_comparison_say_so(thousand):
     data = Truth(normal(lambda x: x[0]), columns=2).sample(0, 3000)
     res = fit(data, "y ~ x0 + x1", "d")
@@ -137,6 +141,7 @@ def test_few_large_clusters_are_all_kept(thousand):
     assert (len(sample.y), sample.clusters.max() + 1) == (1000, 60)
 
 
+@pytest.mark.slow
 def test_a_table_of_many_millions():
     counts = [4e7, 6e7, 3e7, 7e7]
     table = pd.DataFrame({"d": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": counts})
@@ -151,6 +156,7 @@ def test_a_table_of_many_millions():
 
 
 @pytest.mark.parametrize("name", ["half censored", next(iter(unseen.MISSING))])
+@pytest.mark.slow
 def test_unseen_outcomes(thousand, name):
     design = unseen.DESIGNS[name]
     res = design.fit(design.sample(0, 5000), grid=20)
@@ -159,6 +165,7 @@ def test_unseen_outcomes(thousand, name):
     assert drawn["ci_lower"] <= whole["lower"] <= whole["upper"] <= drawn["ci_upper"]
 
 
+@pytest.mark.slow
 def test_several_arms(thousand):
     truth = arms.ArmsTruth(
         lambda x: [0, 1, 2], log_odds=lambda x: [0, 0, -3], columns=2

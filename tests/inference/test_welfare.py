@@ -13,6 +13,8 @@ from qotereg import QoteWarning, compare, load, qote_bounds
 from tests.designs.truths import TUNED, UNTUNED
 from tests.helpers import fit, miss_rates
 
+pytestmark = pytest.mark.slow
+
 quiet = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 # Makarov's bounds on the median of the difference of two standard normals, which are ±1.35.
 HALF_WIDTH = 2 * norm.ppf(0.75)

@@ -39,6 +39,7 @@ def notes(res):
 @pytest.mark.parametrize(
     "name", ["wave", "cross", "bent", "conf", "step", "skewed", "zeros"]
 )
+@pytest.mark.slow
 def test_curved_effects_cost_a_fifth_of_the_regret_of_quantile_regression(name):
     truth = TRUTHS[name]
     data, people = truth.sample(100, 2000), truth.people(500, np.random.default_rng(1))
@@ -54,6 +55,7 @@ def test_curved_effects_cost_a_fifth_of_the_regret_of_quantile_regression(name):
     assert flexible < linear / (1 if name == "zeros" else 5)
 
 
+@pytest.mark.slow
 def test_a_treatment_that_does_nothing_shows_under_half_the_harm():
     def harm(seed, marginals):
         null = TUNED["null"]
@@ -76,6 +78,7 @@ def test_a_treatment_that_does_nothing_shows_under_half_the_harm():
 @pytest.mark.parametrize(
     "name", ["hetero", "counts", "cap", "zeros", "skewed", "weights", "clusters"]
 )
+@pytest.mark.slow
 def test_fitted_quantiles_are_near_the_true_ones(name):
     truth = TRUTHS[name]
     data, people = truth.sample(101, 4000), truth.people(300, np.random.default_rng(1))
@@ -160,6 +163,7 @@ def test_clusters_keep_a_cluster_level_covariate_from_memorizing_noise():
 
 
 @pytest.mark.parametrize("name", ["step", "counts", "zeros"])
+@pytest.mark.slow
 def test_it_is_saved_without_pickle(name):
     data = TRUTHS[name].sample(0, 1500)
     res = auto(data, rows=data.index[:30])
@@ -330,6 +334,7 @@ def test_a_table_of_counts_can_be_resampled():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_one_groups_catastrophes_stay_there_or_are_flagged(seed):
     rng = np.random.default_rng(seed)
     b, d = rng.integers(0, 2, (2, 10_000))

@@ -35,6 +35,7 @@ def truth(data, d, u, counts=False):
     "marginals",
     ["quantreg", "statsmodels", "kernel", "empirical", "distreg", Forest(trees=30)],
 )
+@pytest.mark.slow
 def test_error_falls_as_the_sample_grows(marginals):
     counts, errors = marginals == "distreg", []
     for n in (600, 12_000):
@@ -49,6 +50,7 @@ def test_error_falls_as_the_sample_grows(marginals):
     "marginals", ["quantreg", "kernel", "empirical", "distreg", Forest(trees=5)]
 )
 @pytest.mark.filterwarnings("ignore:The outcome .* takes only")
+@pytest.mark.slow
 def test_whole_weights_equal_repeated_rows(marginals):
     data = draw(500, counts=True)
     data["w"] = np.random.default_rng(0).integers(1, 4, len(data))

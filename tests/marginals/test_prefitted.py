@@ -78,6 +78,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("outcome", MODELS)
+@pytest.mark.slow
 def test_quantiles_and_means_are_the_models_own(data, outcome):
     make, law = MODELS[outcome]
     models = pair(make, data)
@@ -113,6 +114,7 @@ def test_an_ordered_model_gives_its_probabilities(data):
 
 
 @pytest.mark.parametrize("outcome", MODELS)
+@pytest.mark.slow
 def test_a_refit_equals_statsmodels_on_the_resample(data, outcome):
     make, times = MODELS[outcome][0], np.random.default_rng(1).integers(1, 4, len(data))
     fit = qote_policy(
@@ -233,6 +235,7 @@ def glm(formula, family, **fitting):
 
 @pytest.mark.parametrize("scale", [0.35, "dev", "X2"])
 @pytest.mark.parametrize("outcome", ["gamma", "normal"])
+@pytest.mark.slow
 def test_a_glms_scale_is_the_one_it_was_fitted_with(data, outcome, scale):
     family = {
         "gamma": sm.families.Gamma(sm.families.links.Log()),

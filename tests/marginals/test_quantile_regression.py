@@ -13,6 +13,8 @@ from qotereg.marginals import simplex
 from qotereg.marginals.quantile_process import QuantileProcess
 from tests.helpers import FORMULA, assert_same, fit, levels
 
+pytestmark = pytest.mark.slow
+
 
 def assert_optimal(data, formula, treat, grid, every=1):
     params = qote_policy(formula, treat, data, grid=grid, rows=[0]).params

@@ -13,6 +13,8 @@ from tests import helpers
 from tests.designs import selection as designs
 from tests.fixtures import cases
 
+pytestmark = pytest.mark.slow
+
 
 def rare_treatment(seed, n=10_000):
     """Trimming keeps the people with a high w, who gain. Most of the others lose."""

@@ -52,6 +52,7 @@ def test_the_rules_minimize_regret_by_brute_force(res):
         assert np.all(worst(found["prob"].to_numpy()) <= worst(chance) + 1e-12)
 
 
+@pytest.mark.slow
 def test_realised_regret_stays_within_theorem_4_1():
     people = datasets.simulate(1000, seed=99)
     truth = datasets.true_qote(people, 0.25)

@@ -71,6 +71,7 @@ def test_linear_coefficients_are_in_the_original_units(df):
 
 
 @pytest.mark.parametrize("kind", ["linear", "rbf"])
+@pytest.mark.slow
 def test_cross_validation_follows_units_and_ignores_row_order(df, kind):
     rule = fit(df).learn_rule("age + aps1", kind=kind)
     changed = df.assign(y=1000 * df["y"], age=df["age"] / 7).sample(
@@ -135,6 +136,7 @@ def test_one_failed_setting_does_not_end_the_search(res, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_stops_a_hard_kernel_rule():
     script = """
 import os, signal, threading, numpy as np

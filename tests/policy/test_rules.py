@@ -7,6 +7,8 @@ import pytest
 from qotereg import QoteWarning
 from tests.helpers import FORMULA, fit, fitted_performance, fitted_rules
 
+pytestmark = pytest.mark.slow
+
 KINDS = ["tree", "linear", "rbf"]
 
 

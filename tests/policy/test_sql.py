@@ -16,6 +16,8 @@ from qotereg.data.sql.syntax import literal
 from qotereg.policy.tree import Node
 from qotereg.rules.learned import Certificate, Claim
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["select", 'say "hi"', "it's", "two words", "âge 年齢", "a;--b", "x.y", "%s ?"]
 LEVELS = ["O'Neil", 'a "b"', "NULL", "né 北", "%_", "back\\slash", "x'; --"]
 # Terms that are computed with Python's own rounding.

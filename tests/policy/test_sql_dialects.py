@@ -61,6 +61,7 @@ def design(request, fitted):
     return learn(fitted, " + ".join(request.param))._learned.without_rows().design
 
 
+@pytest.mark.slow
 def test_each_column_has_the_value_that_python_gives(database, design):
     dialect, runner = database
     frame = people(40, 1)[list(design.frame)]
@@ -74,6 +75,7 @@ def test_each_column_has_the_value_that_python_gives(database, design):
 
 @pytest.mark.parametrize("is_default", [False, True])
 @pytest.mark.parametrize("kind", ["tree", "linear"])
+@pytest.mark.slow
 def test_awkward_names_and_gaps(database, fitted, kind, is_default):
     terms = [
         "many",
@@ -110,6 +112,7 @@ def test_awkward_names_and_gaps(database, fitted, kind, is_default):
         ),
     ],
 )
+@pytest.mark.slow
 def test_columns_as_databases_keep_them(database, fitted, term, cut, column, expected):
     rule = reopened(learn(fitted, term), False)
     rule = with_model(rule, Node(False, 0, cut, Node(False), Node(True)))
@@ -145,6 +148,7 @@ def rule_of_many_terms(fitted):
         ("bigquery", "bigquery", "`x`"),
     ],
 )
+@pytest.mark.slow
 def test_the_other_dialects_parse_and_name_the_columns(
     rule_of_many_terms, dialect, read, quoted
 ):

@@ -50,6 +50,7 @@ def test_intervals_cover_the_identified_set(assume):
     assert np.diff(found).mean() < truth[1] - truth[0] + 2
 
 
+@pytest.mark.slow
 def test_standard_errors_match_a_closed_form():
     # Under symmetry the bound is a difference of means.
     data, options = normal_trial(1000, 0), {"assume": "SY", "tau": 0.5, "grid": 200}
@@ -83,6 +84,7 @@ def test_people(res):
     assert "39 used, 0 failed" in boot.summary().as_text()
 
 
+@pytest.mark.slow
 def test_the_population_has_figures_only_where_it_has_no_scores(res):
     for call in (
         res.bootstrap(2).population,
@@ -134,6 +136,7 @@ def test_infinite_bounds_get_infinite_intervals(df):
     assert found.population()[["ci_lower", "ci_upper"]].notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_result_on_any_workers(df):
     from distributed import Client, LocalCluster
 
@@ -223,6 +226,7 @@ def hospitals(seed, size=40):
 
 
 @pytest.mark.filterwarnings("ignore:.*too few for this level")
+@pytest.mark.slow
 def test_a_formula_with_the_clusters_own_levels_gets_their_sampling_error():
     options = {"assume": "independent", "welfare": lambda y1, y0: y1 - y0, "grid": 4}
     res = qote_policy(
@@ -243,6 +247,7 @@ def test_a_formula_with_the_clusters_own_levels_gets_their_sampling_error():
     ],
     ids=["dummies", "cells"],
 )
+@pytest.mark.slow
 def test_any_coding_of_the_clusters_gets_their_sampling_error(terms, marginals):
     options = {"assume": "independent", "welfare": lambda y1, y0: y1 - y0, "grid": 4}
     res = qote_policy(f"y ~ {terms}", "d", hospitals(0), marginals=marginals, **options)

@@ -10,6 +10,8 @@ from tests.designs.confounded import twenty_confounders
 from tests.fixtures import cases
 from tests.helpers import fit, fitted_rules, normal_grid, on_grids
 
+pytestmark = pytest.mark.slow
+
 
 def flagged(res):
     table = res.diagnostics().table

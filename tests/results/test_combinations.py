@@ -96,6 +96,7 @@ def is_refused(data, options):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_combination_is_refused_or_keeps_the_invariants(seed):
     data, options = drawn(seed)
     if is_refused(data, options):
@@ -231,6 +232,7 @@ def fit_or_none(data, options):
 
 
 @pytest.mark.parametrize("seed", WIDER_SEEDS)
+@pytest.mark.slow
 def test_no_number_is_missing_without_a_stated_cause(seed):
     """The tests' settings make any warning of NumPy's an error."""
     data, options = drawn_wider(seed)
@@ -254,10 +256,12 @@ def test_no_number_is_missing_without_a_stated_cause(seed):
     pd.testing.assert_frame_equal(again.findings, found)
 
 
+@pytest.mark.slow
 def test_most_of_the_wider_combinations_are_fitted():
     fitted = [fit_or_none(*drawn_wider(seed)) is not None for seed in WIDER_SEEDS[:30]]
     assert sum(fitted) > 15
 
 
+@pytest.mark.slow
 def test_most_combinations_are_fitted():
     assert sum(is_refused(*drawn(seed)) for seed in SEEDS) < len(SEEDS) / 3

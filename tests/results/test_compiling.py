@@ -37,6 +37,7 @@ print(run(0), len(run.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_a_change_in_any_imported_file_compiles_again():
     def result_and_cache_hits():
         return subprocess.check_output([sys.executable, "-Bc", RUN], text=True).split()

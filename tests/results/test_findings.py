@@ -44,6 +44,7 @@ def test_the_warnings_are_the_gravest_findings_and_the_notes_tell_each_once(doub
 
 
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+@pytest.mark.slow
 def test_all_that_is_made_from_a_fit_has_its_findings(doubted):
     res = doubted[0]
     rule, certified = res.learn_rule("age"), res.certify_rule(0.6)
@@ -77,6 +78,7 @@ def test_changing_the_frame_does_not_change_the_fit(doubted):
     assert doubted[0].findings.loc["attrition", "values"]
 
 
+@pytest.mark.slow
 def test_every_finding_that_the_source_makes_has_its_words():
     made = set()
     for path in Path(qotereg.__file__).parent.rglob("*.py"):

@@ -62,6 +62,7 @@ def measured(res, *names):
         {"cluster": "site", "more": ["site"]},
     ],
 )
+@pytest.mark.slow
 def test_estimates_and_standard_errors(form, options):
     res, expected = fit(form, **options), fit("rows", **options)
     np.testing.assert_allclose(fitted_rules(res), fitted_rules(expected), atol=1e-6)
@@ -77,6 +78,7 @@ def test_estimates_and_standard_errors(form, options):
 @pytest.mark.parametrize(
     "model", [Compliers("z"), LocalCopula("z"), WorstCase("z", (-9, 20))], ids=repr
 )
+@pytest.mark.slow
 def test_a_selection_model_s_tests_and_margins(form, cluster, model):
     options = {"selection": model, "cluster": cluster, "more": ["z", cluster or "c"]}
     res, expected = fit(form, **options), fit("rows", **options)
@@ -129,6 +131,7 @@ def test_a_panel_whose_rows_are_tallies(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_folds_and_rules(form):
     """The folds ignore the rows' order, so even their draw is the same."""
     res, expected = fit(form), fit("rows")

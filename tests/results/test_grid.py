@@ -17,6 +17,7 @@ def spreading():
     )
 
 
+@pytest.mark.slow
 def test_an_extreme_tau_gets_its_sign(spreading):
     row = qote_policy("y ~ 1", "d", spreading, 0.001, "RI").predict().iloc[0]
     # A cell of the finest grid spans 0.5 of the gain's units there.

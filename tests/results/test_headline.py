@@ -8,6 +8,8 @@ from tests.designs.truths import TUNED
 from tests.helpers import FORMULA, fit
 from tests.inference.test_welfare import two_groups
 
+pytestmark = pytest.mark.slow
+
 
 def lines(res, **options):
     """Return the summary's labelled lines."""

@@ -22,6 +22,7 @@ from qotereg.marginals.quantreg import ExactQuantReg
 from tests.helpers import FORMULA, assert_same, fit
 
 
+@pytest.mark.slow
 def test_the_cards_call_on_the_heart_data(rhc, monkeypatch):
     monkeypatch.setattr("cvxopt.solvers.lp", None)  # The compiled path must suffice.
     monkeypatch.setattr("scipy.optimize.linprog", None)
@@ -179,6 +180,7 @@ def test_options_are_parsed_once(df, monkeypatch):
     assert len(parsed) == 1
 
 
+@pytest.mark.slow
 def test_importing_leaves_the_heavy_libraries_alone():
     code = "import sys, qotereg; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

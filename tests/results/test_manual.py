@@ -14,6 +14,7 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 @pytest.mark.filterwarnings("error::qotereg.QoteWarning")
 @pytest.mark.parametrize("page", [ROOT / "README.md", *GUIDE], ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_a_page_shows_what_its_examples_print(page, capsys):
     blocks, names = BLOCK.findall(page.read_text("utf-8")), {}
     assert "python" in dict(blocks)

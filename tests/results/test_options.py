@@ -36,6 +36,7 @@ def route(design, **options):
 
 
 @pytest.mark.parametrize(("design", "model", "name", "keywords"), MODELS)
+@pytest.mark.slow
 def test_an_object_is_its_name_and_keywords(design, model, name, keywords):
     res = route(design, selection=model)
     res.save("fit.qote")
@@ -44,6 +45,7 @@ def test_an_object_is_its_name_and_keywords(design, model, name, keywords):
     assert load("fit.qote").summary(False).as_text() == expected
 
 
+@pytest.mark.slow
 def test_update_changes_one_option_of_an_object_or_replaces_them_all():
     res = route("confounded", selection=Confounded(2))
     assert res.update(gamma=3).bounds.equals(

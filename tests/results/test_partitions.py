@@ -29,6 +29,7 @@ def new_partitions():
 
 
 @pytest.mark.parametrize("marginals", ["quantreg", "auto", "kernel", "forest"])
+@pytest.mark.slow
 def test_a_saved_fit_gives_the_numbers_of_one_piece(marginals):
     fit(patients(400, 0), FORMULA, marginals=marginals).save("fit.qote")
     res, (new, people) = qotereg.load("fit.qote"), new_partitions()
@@ -53,6 +54,7 @@ def test_arms_with_text_labels():
 
 
 @pytest.mark.parametrize("kind", ["tree", "linear"])
+@pytest.mark.slow
 def test_a_saved_rule_does_in_other_processes(kind):
     rule = fit(patients(400, 0), FORMULA).learn_rule("age + ward", kind=kind)
     rule.save("rule.qote", rows=False)

@@ -56,6 +56,7 @@ def read(axis):
 @pytest.mark.parametrize("outcome", ["y", "capped"])
 @pytest.mark.parametrize(("better", "sign"), [("higher", 1), ("lower", -1)])
 @pytest.mark.parametrize("cost", [0.0, 0.7])
+@pytest.mark.slow
 def test_the_cells_hold_the_extreme_joint_in_the_outcomes_units(
     data, outcome, better, sign, cost
 ):

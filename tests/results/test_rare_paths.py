@@ -31,6 +31,7 @@ def test_failed_replicates_are_counted_and_too_many_give_no_number(
             assert len(res.bootstrap(10).failures) == 1
 
 
+@pytest.mark.slow
 def test_the_summary_of_turning_correlations_is_their_median(df):
     scan = fit(df, "y ~ age + aps1", rows=range(40)).sensitivity()
     turning = scan.people.filter(like="turning").iloc[:, 0].dropna().to_numpy()

@@ -18,6 +18,8 @@ from qotereg import compare, datasets
 from qotereg.common.numbers import number_format, percent
 from tests.helpers import fit
 
+pytestmark = pytest.mark.slow
+
 OUTCOME, TREAT, LEVEL = "=pay_$<b>&%$", "@{a}^~#\\x", "$\\bad$ <i>é"
 
 

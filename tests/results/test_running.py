@@ -42,6 +42,7 @@ def test_inner_work_keeps_the_one_bar_running(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_stops_long_work():
     code = """
 import os, signal, threading, qotereg

@@ -15,6 +15,8 @@ from qotereg.report.kit.blocks import table as table_block
 from qotereg.report.kit.summary import Summary
 from tests.helpers import fit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def schools():

@@ -10,6 +10,8 @@ import qotereg
 from qotereg import ChangesInChanges, QoteWarning, qote_policy
 from tests.designs.changes import DESIGNS, MODEL, Changes
 
+pytestmark = pytest.mark.slow
+
 PEOPLE = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
 
 

@@ -20,6 +20,7 @@ def test_an_interaction_that_the_formula_lacks_does_not_refute_dominance():
 
 
 @pytest.mark.parametrize(("bend", "least", "most"), [(0, 0, 1), (2, 15, 20)])
+@pytest.mark.slow
 def test_the_propensity_score_s_misfit_is_judged_by_clusters(bend, least, most):
     alarms, site = 0, np.arange(2000) // 10
     for seed in range(20):

@@ -43,6 +43,7 @@ def cdfs(res, points):
 
 
 @pytest.mark.parametrize("route", IDENTIFIED)
+@pytest.mark.slow
 def test_each_route_finds_the_quantile_that_ignoring_selection_misses(route):
     design = ROUTES[route][0]
     people, data = (
@@ -59,6 +60,7 @@ def test_each_route_finds_the_quantile_that_ignoring_selection_misses(route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_each_route_saves_resamples_and_says_whom_it_describes(route):
     data = drawn(ROUTES[route][0], 4000)
     res = fit(data, route)
@@ -77,6 +79,7 @@ def test_each_route_saves_resamples_and_says_whom_it_describes(route):
 
 @pytest.mark.filterwarnings("ignore:.*rows repeat another")
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_weights_undo_oversampling_and_direction_and_units_do_not_matter(route):
     data = drawn(ROUTES[route][0], 4000)
     plain = fit(data, route)
@@ -242,6 +245,7 @@ def test_a_covariate_that_moves_with_treatment_is_doubted():
         fit(data.assign(age=5 * data["x1"] + data["time"]), "panel", "y ~ age")
 
 
+@pytest.mark.slow
 def test_gamma_of_one_is_the_default_model_with_or_without_controls():
     data = drawn(designs.confounded, 800)
     for options in ({}, {"controls": "x2", "marginals": "kernel", "welfare": "cvar"}):
@@ -280,6 +284,7 @@ def test_the_true_gamma_holds_an_effect_that_ignoring_it_misses(options):
     assert held["ate_lower"] < 0 < naive["ate_lower"]
 
 
+@pytest.mark.slow
 def test_each_decision_turns_at_the_gamma_that_is_reported():
     data = drawn(designs.confounded, 1500)
     res = qote_policy("y ~ x1", "d", data, 0.4, "SI", grid=26, rows=range(200))
@@ -437,6 +442,7 @@ def test_what_a_route_cannot_do_is_refused_with_the_figure(
         )
 
 
+@pytest.mark.slow
 def test_the_compliers_bounds_do_not_depend_on_the_rows_order():
     rng = np.random.default_rng(1)
     data = pd.DataFrame(rng.normal(size=(700, 2)), columns=["x", "w"])

@@ -46,6 +46,7 @@ def test_with_no_maximum_the_parameter_is_named(rhc):
 
 
 @pytest.mark.parametrize("options", [{}, {"selection": "RY2", "instrument": "z"}])
+@pytest.mark.slow
 def test_copies_of_a_row_in_one_cluster_add_no_precision(options):
     data = pd.DataFrame(chosen(0, cost=0.7 * len(options) / 2))[:1000].assign(
         id=range(1000)

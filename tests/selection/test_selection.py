@@ -10,6 +10,8 @@ from qotereg import Forest, QoteWarning, SolverError, datasets, qote_bounds, qot
 from qotereg.selection.roy_likelihood import RoyLikelihood
 from tests.helpers import CLASSES, levels
 
+pytestmark = pytest.mark.slow
+
 RANGE = (0, 12)
 
 

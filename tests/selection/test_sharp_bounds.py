@@ -11,6 +11,8 @@ from tests.helpers import CLASSES
 from tests.selection.joint_lp import joint_range
 from tests.selection.test_selection import bounded, selected
 
+pytestmark = pytest.mark.slow
+
 MODELS = ["worst-case", "SD(i)", "SD(ii)", "both"]
 
 

@@ -15,6 +15,8 @@ from qotereg import load
 from qotereg.storage import archive, records
 from tests.fixtures import cases
 
+pytestmark = pytest.mark.slow
+
 DAMAGED = "cut off, damaged or not a qotereg file"
 NAMES = ["quantreg", "kernel", "forest", "sd1", "roy2", "tree", "linear", "rbf"]
 

@@ -34,6 +34,7 @@ def rules(formula="age", **options):
     return fit(two, **options).learn_rule(formula), arms.learn_rule(formula)
 
 
+@pytest.mark.slow
 def test_a_rule_holds_no_one_by_default():
     for rule in rules():
         ages = (
@@ -59,6 +60,7 @@ def test_a_level_of_one_person_is_refused_before_anything_is_written():
 
 
 @pytest.mark.parametrize("marginals", ["quantreg", Auto()])
+@pytest.mark.slow
 def test_a_pickle_has_no_column_that_the_fit_does_not_use(df, marginals):
     df["diagnosis"] = "a secret"
     res = fit(df, "y ~ age", marginals=marginals)
@@ -99,6 +101,7 @@ def test_an_error_names_the_users_path(res):
         res.save("absent/fit.qote")
 
 
+@pytest.mark.slow
 def test_a_termination_signal_leaves_no_partial_file():
     program = """
 import os, signal, pathlib, numpy as np
@@ -111,6 +114,7 @@ archive.write_archive(pathlib.Path("fit.qote"), {}, [np.arange(9)])
     assert not os.listdir()
 
 
+@pytest.mark.slow
 def test_a_rule_never_forgets_whom_its_fit_left_out():
     """Telling who they are takes a level of one person, which only a file with rows may hold."""
     rows = datasets.simulate(600).assign(ward=np.tile(list("abc"), 200))
@@ -125,6 +129,7 @@ def test_a_rule_never_forgets_whom_its_fit_left_out():
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+@pytest.mark.slow
 def test_a_copy_keeps_what_a_pickle_leaves_out(duplicate):
     for rule in rules():
         assert duplicate(rule).predict().equals(rule.predict())

@@ -32,6 +32,7 @@ def assert_released(name, made):
 
 
 @pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.slow
 def test_a_released_file_gives_its_numbers_and_can_be_saved_again(name):
     cases.save(load(FOLDER / f"{name}.qote"), "again.qote")
     assert_released(name, load("again.qote"))

@@ -13,6 +13,7 @@ ANSWERS = json.loads((FOLDER / "answers.json").read_text())
 
 
 @pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.slow
 def test_a_file_answers_as_it_did_and_after_being_saved_again(name):
     opened = load(FOLDER / f"{name}.qote")
     is_rule = hasattr(opened, "to_sql")

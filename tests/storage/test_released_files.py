@@ -44,6 +44,7 @@ def assert_answers(saved, version, name):
         *product(VERSIONS[4:], [*cases.SINCE_VERSION_5, *cases.COVERING]),
     ],
 )
+@pytest.mark.slow
 def test_saved_files_open_whole_and_can_be_saved_again(version, name):
     path = cases.FOLDER / version / f"{name}.qote"
     opened = load(path, functions=cases.FUNCTIONS)
@@ -70,6 +71,7 @@ def test_bounds_that_were_saved_loose_say_so_and_are_sharpened_by_update():
 
 
 @pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.slow
 def test_a_saved_rule_is_still_known_to_its_saved_fit(version):
     rule, res, other = (
         load(cases.FOLDER / version / f"{name}.qote")

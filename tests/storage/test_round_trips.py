@@ -19,6 +19,8 @@ from qotereg import Forest, datasets, load, qote_policy
 from tests.helpers import FixedGrids, fit
 from tests.selection.test_selection import roy, selected
 
+pytestmark = pytest.mark.slow
+
 STATEFUL = "y ~ bs(age, df=4) + C(sex, Sum) + standardize(np.log(aps1))"
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

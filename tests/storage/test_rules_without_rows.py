@@ -43,6 +43,7 @@ def numbers_in(node):
 
 @pytest.mark.parametrize("kind", ["tree", "linear"])
 @pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.slow
 def test_it_predicts_the_same_and_holds_nobody(formula, kind):
     data, new = people(500, 0), people(300, 1)
     new.iloc[0, new.columns.get_loc("age")] = np.nan
@@ -134,6 +135,7 @@ def with_postcodes(n, seed):
     "term",
     ["pc.str.startswith('N')", "I(pc > 'M')", "I(pc.str.len() + 9 * (pc > 'M'))"],
 )
+@pytest.mark.slow
 def test_text_that_only_feeds_a_term_is_not_kept(term, dtype):
     data, new = with_postcodes(300, 0), with_postcodes(100, 1)
     if dtype == "category" and ">" in term:
@@ -162,6 +164,7 @@ def test_text_that_only_feeds_a_term_is_not_kept(term, dtype):
         ("I(zip.astype(float) > 10150)", "category"),
     ],
 )
+@pytest.mark.slow
 def test_nor_are_numbers(term, dtype):
     data = with_postcodes(300, 0).astype({"zip": dtype})
     rule = fit(data, tau=0.5).learn_rule(f"aps1 + {term}", "linear")
@@ -241,6 +244,7 @@ def test_identical_rows_are_taken_for_one_person():
 @pytest.mark.parametrize(
     "formula", ["sex", "C(aps1 // 15) + sex", "np.round(aps1) + band"]
 )
+@pytest.mark.slow
 def test_different_people_who_are_alike_are_not(formula):
     for seed in range(20):
         design = (

@@ -72,6 +72,7 @@ def test_the_hiv_trials_published_means(real_data, arm, mean, alive):
     assert curves["treated", "fitted"] == pytest.approx(alive, abs=0.01)
 
 
+@pytest.mark.slow
 def test_with_nothing_censored_the_results_are_a_capped_outcomes(data):
     data["event"] = 1 * (data["time"] < 2)
     found, plain = fit(data), fit(data, "np.minimum(time, 1.5) ~ x0 + x2", horizon=None)
@@ -79,6 +80,7 @@ def test_with_nothing_censored_the_results_are_a_capped_outcomes(data):
     pd.testing.assert_frame_equal(found.cross_fit().harm(), plain.cross_fit().harm())
 
 
+@pytest.mark.slow
 def test_shorter_follow_up_is_not_harm():
     data = CENSORED["no effect, treated followed less"].sample(0, 4000)
     with pytest.raises(
@@ -204,6 +206,7 @@ def sample_of(time, seen, X=None, weights=None):
 
 
 @pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.slow
 def test_hazard_ratios_are_those_of_the_exact_times(is_weighted):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3000, 2))

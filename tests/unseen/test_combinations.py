@@ -36,6 +36,7 @@ def design(request):
     ],
     ids=["auto", "kernel", "distreg", "forest", "regressor"],
 )
+@pytest.mark.slow
 def test_every_estimator_finds_the_mean_gain(design, marginals):
     data = design.sample(0, 1500)
     found = design.fit(data, grid=20, marginals=marginals).predict()
@@ -65,6 +66,7 @@ def test_an_estimator_sees_only_outcomes_that_were_seen(design):
     assert sizes == [(seen, seen, True)]
 
 
+@pytest.mark.slow
 def test_options_together_survive_saving(design):
     rng = np.random.default_rng(0)
     data = design.sample(0, 900).assign(
@@ -106,6 +108,7 @@ def test_the_bootstrap_spreads_as_new_samples_do(design):
     assert 0.6 < found / spread < 1.6
 
 
+@pytest.mark.slow
 def test_a_certified_rule_keeps_its_cap(design):
     rule = design.fit(design.sample(0, 6000), grid=20, rows=[0]).certify_rule(0.5)
     people = design.people(512)
@@ -117,6 +120,7 @@ def test_a_certified_rule_keeps_its_cap(design):
     assert np.average(qotereg.cdf_bounds(low1, high0, -1e-9)[1], weights=treated) < 0.5
 
 
+@pytest.mark.slow
 def test_views_run(design):
     data = design.sample(0, 500)
     res = design.fit(data, grid=20)

@@ -31,6 +31,7 @@ def trimmed_means(y, share):
 
 @pytest.mark.parametrize("better", ["higher", "lower"])
 @pytest.mark.parametrize("is_discrete", [False, True])
+@pytest.mark.slow
 def test_lees_bounds_in_each_cell(data, is_discrete, better):
     data["y"] = data["y"].round(0 if is_discrete else 9)
     options = {"better": better, "grid": 400, "marginals": "empirical"}
@@ -94,6 +95,7 @@ def test_weights_give_the_standardized_mean(data):
 
 
 @pytest.mark.parametrize("missing", KINDS)
+@pytest.mark.slow
 def test_with_nothing_missing_the_results_are_the_same(data, missing):
     data, more = (
         data.dropna(),
@@ -104,6 +106,7 @@ def test_with_nothing_missing_the_results_are_the_same(data, missing):
 
 
 @pytest.mark.parametrize("missing", KINDS)
+@pytest.mark.slow
 def test_only_a_missing_covariate_drops_a_row(data, missing):
     data.loc[:9, "g"] = np.nan
     res = qote_policy("y ~ g", "d", data, missing=missing)
@@ -192,6 +195,7 @@ def lossy_trial(chance_seen, rows=4000):
     return pd.DataFrame({"x": x, "d": d, "y": np.where(is_seen, y, np.nan)})
 
 
+@pytest.mark.slow
 def test_outcomes_that_are_missing_at_random_are_weighted_for_by_default():
     data = lossy_trial(lambda x, d: expit(1 + x))
     res, dropped = (

@@ -68,6 +68,7 @@ def test_in_a_large_sample_the_estimates_are_near_the_sharp_bounds_and_outside(n
 @pytest.mark.parametrize(
     "name", ["half censored", "by outcome, worst case", "by outcome, monotone"]
 )
+@pytest.mark.slow
 def test_lower_being_better_mirrors_the_shares(name):
     design = with_four_columns(name)
     data = design.sample(0, 600)
@@ -88,6 +89,7 @@ def test_lower_being_better_mirrors_the_shares(name):
 @pytest.mark.parametrize(
     "name", ["by outcome, no effect, worst case", "by outcome, no effect, monotone"]
 )
+@pytest.mark.slow
 def test_attrition_by_the_outcome_passes_for_harm_only_if_it_is_dropped(name):
     design = with_four_columns(name)
     data = design.sample(0, 4000)

@@ -25,6 +25,7 @@ def with_scores(seed, columns=40):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_thresholds_among_forty_covariates_fail_a_logit_and_pass_the_true_score(seed):
     sample, true, plain = with_scores(seed)
     assert by_regressions(sample, plain, 0).t > 5

@@ -98,6 +98,7 @@ def test_a_score_that_omits_a_control_or_a_covariate(place):
 
 
 @pytest.mark.parametrize("cluster_size", [1, 10])
+@pytest.mark.slow
 def test_many_rare_controls_do_not_make_a_right_score_doubted(cluster_size):
     options = {"controls": "w + C(site % 40)", "propensity": "p"}
     options |= {"cluster": "site"} if cluster_size > 1 else {}
@@ -163,6 +164,7 @@ def test_a_count_that_acts_as_a_number_is_not_doubted():
     assert alarms <= 1
 
 
+@pytest.mark.slow
 def test_trimming_a_large_sample_ignores_the_order_of_its_rows():
     data = study(3, 110_000).sort_values("y")
     first, second = (
