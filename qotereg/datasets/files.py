@@ -25,10 +25,10 @@ class DataFile:
         It is in the folder QOTEREG_DATA if that is set. Otherwise it is in the cache, to
         which it is downloaded on first use.
         """
-        import pooch
+        from platformdirs import user_cache_dir
 
         folder = os.environ.get("QOTEREG_DATA")
-        cache = os.environ.get("QOTEREG_CACHE") or pooch.os_cache("qotereg")
+        cache = os.environ.get("QOTEREG_CACHE") or user_cache_dir("qotereg")
         path = Path(folder or cache).expanduser() / self.name
         if folder and not path.is_file():
             raise FileNotFoundError(
