@@ -1,6 +1,7 @@
 """The front doors: for one treatment, and for several."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from qotereg.bounds.bernstein import Degree
@@ -13,6 +14,7 @@ from qotereg.data.arms import read_arms
 from qotereg.data.frames import Label, PerRow, Rows, Table
 from qotereg.data.intake import read_study
 from qotereg.fit.arms.fit import ArmsFit, check_problem
+from qotereg.fit.classifier import Classifier, classified, classifier_in
 from qotereg.fit.fit import Fit
 from qotereg.fit.options import PROBLEM_OPTIONS, READING_OPTIONS, Options
 from qotereg.fit.problem import Problem
@@ -55,7 +57,7 @@ def qote_policy(
     rows: Rows = None,
     cluster: PerRow | bool | None = None,
     controls: str | None = None,
-    propensity: float | PerRow | None = None,
+    propensity: float | PerRow | Classifier | None = None,
     trim: float | None = None,
     gamma: float | None = None,
     unit: str | None = None,
@@ -144,8 +146,9 @@ def qote_policy(
         A right-hand side such as "income + C(school)": what else assignment depended on.
         Rows are weighted to adjust for it, and the policy does not depend on it. Give pairs or
         matched sets as "C(pair)".
-    propensity : float, str or array_like, optional
-        Each row's probability of treatment, where the study's design fixed it.
+    propensity : float, str, array_like or scikit-learn classifier, optional
+        Each row's probability of treatment, where the study's design fixed it. A classifier is
+        fitted out of fold to the covariates and controls, in place of the additive logit.
     trim : float, optional
         Leave out the rows whose propensity score is within this of 0 or 1.
     gamma : float, optional
@@ -190,10 +193,14 @@ def qote_policy(
             **{name: arguments[name] for name in PROBLEM_OPTIONS if name in arguments}
         )
     )
+    if (classifier := classifier_in(propensity)) is not None:
+        arguments["propensity"] = None
     reading = problem.options.reading(arguments)
     study = read_study(
         formula, treat, data, user_variables(), reading, problem.options.columns
     )
+    if classifier is not None:
+        study = classified(study, 1 * study.treated, problem, classifier)
     return QoTEResults(Fit.of(study, problem, study.positions(rows), warn_of))
 
 
@@ -247,6 +254,12 @@ def qote_arms(
     stated = {name: options[name] for name in PROBLEM_OPTIONS if name in options}
     problem = Problem.of(Options.of(tau=tau, assume=assume, **stated))
     check_problem(problem)
+    if (classifier := classifier_in(options.get("propensity"))) is not None:
+        del options["propensity"]
     reading = problem.options.reading(options)
     arms = read_arms(formula, treat, data, user_variables(), reading, control)
+    if classifier is not None:
+        arms = replace(
+            arms, study=classified(arms.study, arms.arm, problem, classifier)
+        )
     return ArmsResults(ArmsFit.of(arms, problem, warn_of))

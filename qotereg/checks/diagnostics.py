@@ -97,7 +97,7 @@ class SurvivalCurves:
         """
         if (horizon := fit.problem.options.horizon) is None:
             return None
-        sample, marginals = balanced(fit.sample), fit.marginals
+        sample, marginals = balanced(fit.modelled), fit.marginals
         if isinstance(marginals, WrappedMarginals):
             marginals = marginals.inner
         times = np.linspace(0, horizon, _POINTS, endpoint=False)
@@ -138,7 +138,7 @@ class Diagnosis:
         or under 1 / ODDS_FACTOR of, the whole sample's. It is flagged only if the fit flagged it.
         """
         sample = fit.sample
-        log_odds = treatment_log_odds(sample)
+        log_odds = fit.treatment_model.log_odds
         share = sum(lacking_overlap(sample, log_odds)) / sample.people.sum()
         overlap = measurement("no_overlap", share, factor=ODDS_FACTOR)
         for recorded in fit.recorded:
@@ -167,7 +167,7 @@ def quick_checks(fit: Fit) -> list[Finding]:
     """Return the checks that need no refit."""
     sample, checks = fit.sample, fit.goodness.checks
     if sample.controls is not None or sample.propensity is not None:
-        checks = Balance.of(fit, treatment_log_odds(sample)).checks + checks
+        checks = Balance.of(fit, treatment_log_odds(fit.modelled)).checks + checks
     return checks + ThinLevels.of(fit).findings(fit) + _caps(fit)
 
 
@@ -217,7 +217,7 @@ def _grid_doubling(fit: Fit) -> tuple[Floats, list[Finding]]:
     rows = spread_out(finite, before.lower, most)
     problem = fit.for_refits(grid=grid)
     with muted():
-        finer = Effects(problem, problem.fit_marginals(fit.sample))
+        finer = Effects(problem, problem.fit_marginals(fit.modelled))
     after = finer.estimates(people.X[rows], people.cost[rows]).interval
     usable = np.isfinite(after.lower) & np.isfinite(after.upper)
     before, after = before.take(rows[usable]), after.take(usable)

@@ -39,7 +39,6 @@ _SAME_CAUSE = (
         "weighted_twice",
         "coded_strata",
         "imbalance",
-        "wrong_propensity",
     ),
     ("no_overlap", "scored_overlap", "effective_share"),
     (

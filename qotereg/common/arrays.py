@@ -13,6 +13,8 @@ Bools = NDArray[np.bool_]
 ROUNDING = 4 * float(np.finfo(float).eps)
 # Chosen: rows are hashed in blocks of this many, so that no copy of the whole is made.
 _HASHED_AT_ONCE = 8192
+# Chosen, for privacy: this many values at each end of a column are moved in to the next.
+_OUTER_ROWS = 5
 
 
 def distinct_rows(*blocks: np.ndarray) -> tuple[Ints, Ints]:
@@ -108,3 +110,15 @@ def two_valued(columns: Floats) -> Bools:
     return np.all(
         (columns == columns.min(axis=0)) | (columns == columns.max(axis=0)), axis=0
     )
+
+
+def coarsened(inputs: Floats) -> Floats:
+    """Return the columns winsorized and rounded, so that no knot or cut is one person's value.
+
+    A column's step is the largest power of ten that is at most a fifth of its standard deviation.
+    """
+    ordered, outer = np.sort(inputs, axis=0), min(_OUTER_ROWS, len(inputs) // 2)
+    inner = inputs.clip(ordered[outer], ordered[-1 - outer])
+    spread = inner.std(axis=0)
+    step = 10 ** np.floor(np.log10(np.where(spread > 0, spread, 1.0) / 5))
+    return np.round(inner / step) * step

@@ -73,7 +73,7 @@ class ArmsStudy:
     def against_all(self, k: int) -> Study:
         """Return the study of every row in which arm k is the treated one."""
         labels, stated = self.labels, self.propensities
-        own = self.treatments[max(k - 1, 0)]
+        own, is_own = self.treatments[max(k - 1, 0)], np.arange(len(labels)) == k
         return replace(
             self.study,
             labels=(labels[1 - k] if len(labels) == 2 else "another arm", labels[k]),
@@ -81,7 +81,7 @@ class ArmsStudy:
             cost=own.cost,
             cost_name=own.cost_name,
             assignment=replace(
-                self.study.assignment,
+                self.study.assignment.contrasting(~is_own, is_own),
                 propensity=None if stated is None else stated[k],
                 propensity_name=own.propensity_name,
             ),
@@ -97,7 +97,11 @@ class ArmsStudy:
         as the data were read is left to the whole study.
         """
         whole, rows = self.against_all(k), self.pair_rows(k)
-        assignment = replace(whole.assignment, inclusion=inclusion)
+        sides = np.arange(len(self.labels)) == [[0], [k]]
+        classified = self.study.assignment.contrasting(*sides).classified
+        assignment = replace(
+            whole.assignment, inclusion=inclusion, classified=classified
+        )
         if (stated := self.propensities) is not None:
             assignment = replace(
                 assignment, propensity=stated[k] / (stated[k] + stated[0])

@@ -45,7 +45,8 @@ class Assignment:
     """Each row's cluster, controls and known propensity score; None for any that was not given.
 
     A ``*_name`` is the column's name, or "" if the values were given as an array. A stated score
-    may also have the name of its Series.
+    may also have the name of its Series. If a ``classifier`` of this name was given in its place,
+    ``classified`` has its held-out probabilities, rows by arms, with the untreated first.
     """
 
     clusters: Ints | None = None
@@ -54,6 +55,23 @@ class Assignment:
     propensity: Floats | None = None
     propensity_name: str | None = None  # None too if one number serves everyone
     inclusion: Floats | None = None  # as in `Sample`; it is not saved
+    classifier: str | None = None
+    classified: Floats | None = None
+
+    @property
+    def classified_log_odds(self) -> Floats | None:
+        """The classifier's log odds of any treatment."""
+        if self.classified is None:
+            return None
+        return np.log(self.classified[:, 1:].sum(axis=1) / self.classified[:, 0])
+
+    def contrasting(self, untreated: Bools, treated: Bools) -> "Assignment":
+        """Return the assignment in which two sets of the classifier's arms are the only two."""
+        if self.classified is None:
+            return self
+        return replace(
+            self, classified=self.classified @ np.column_stack([untreated, treated])
+        )
 
     def take(self, rows: Bools) -> "Assignment":
         """Return the assignment of some rows, with their clusters numbered again from zero."""
@@ -64,6 +82,7 @@ class Assignment:
             controls=controls and replace(controls, matrix=controls.matrix[rows]),
             propensity=None if self.propensity is None else self.propensity[rows],
             inclusion=None if self.inclusion is None else self.inclusion[rows],
+            classified=None if self.classified is None else self.classified[rows],
         )
 
 

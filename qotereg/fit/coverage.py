@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints
@@ -18,7 +18,8 @@ from qotereg.data.design import Design
 from qotereg.data.frames import column_of
 from qotereg.data.privacy import without_rows
 from qotereg.data.sql.syntax import TRUE, literal, standardized, weighted_sum
-from qotereg.weighting.propensity import QuadraticLogit
+from qotereg.fit.additive_sql import additive_in_sql
+from qotereg.marginals.auto.basis import Additive
 
 # A relation among standardized columns holds to within this. Derived: it must be the tolerance
 # of `outside_span`, which left the sample's own rows out.
@@ -133,36 +134,22 @@ class InBothArms(DesignCondition):
 
 
 @dataclass(frozen=True, eq=False)
-class UntrimmedByLogit(DesignCondition):
+class Untrimmed(DesignCondition):
     """A row's fitted propensity score is at least ``trim`` from 0 and 1.
 
-    ``covariates`` and ``controls`` are the places of the logit's columns.
+    ``places`` are those of the columns that ``log_odds`` takes.
     """
 
-    logit: QuadraticLogit
-    covariates: Ints
-    controls: Ints
+    log_odds: Additive
+    places: Ints
     trim: float
 
     def _holds(self, columns: Floats) -> Bools:
-        log_odds = self.logit.log_odds(
-            columns[:, self.covariates], columns[:, self.controls]
-        )
-        return is_untrimmed(expit(log_odds), self.trim)
+        return is_untrimmed(expit(self.log_odds(columns[:, self.places])), self.trim)
 
     def in_sql(self, columns: list[str]) -> str:
-        logit = self.logit
-        x = standardized(logit.scaling, [columns[place] for place in self.covariates])
-        squares = [
-            f"{z} * {z}" for z, has in zip(x, logit.is_squared, strict=True) if has
-        ]
-        terms = ["1", *x, *squares]
-        if logit.control_scaling is not None:
-            controls = ["1", *(columns[place] for place in self.controls)]
-            terms += standardized(logit.control_scaling, controls)[1:]
-        least = least_score(self.trim)
-        limit = literal(np.log((1 - least) / least))
-        return f"ABS({weighted_sum(terms, logit.coefficients)}) <= {limit}"
+        log_odds = additive_in_sql(self.log_odds, [columns[j] for j in self.places])
+        return f"ABS({log_odds}) <= {literal(-logit(least_score(self.trim)))}"
 
 
 @dataclass(frozen=True)
@@ -223,9 +210,7 @@ class NotDropped:
         return np.where(np.isnan(weights), np.nan, weights != 0)
 
 
-Condition = (
-    InBothArms | UntrimmedByLogit | UntrimmedAsStated | Unobservable | NotDropped
-)
+Condition = DesignCondition | UntrimmedAsStated | Unobservable | NotDropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -340,7 +325,7 @@ class Coverage:
         """Return the coverage with each of its designs changed."""
         conditions = [
             replace(one, designs=[design and change(design) for design in one.designs])
-            if isinstance(one, InBothArms | UntrimmedByLogit)
+            if isinstance(one, DesignCondition)
             else one
             for one in self.conditions
         ]

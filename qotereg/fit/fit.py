@@ -32,7 +32,7 @@ from qotereg.fit.samples import names_of, sample_of, unseen_findings
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.balance import balanced
-from qotereg.weighting.stacked_controls import with_stack
+from qotereg.weighting.treatment_model import TreatmentModel
 from qotereg.weighting.unseen import Loss
 
 # A share of the sample that is everyone, but for rounding and a stray row. Chosen.
@@ -59,6 +59,13 @@ def _extended(whole: Study, study: Study, values: Any, filler: float) -> Any:
     extended = np.full(len(whole.y), filler)
     extended[study.used[whole.used]] = study.per_row(values, "A value")
     return extended
+
+
+def _has_modelled_weights(study: Study, problem: Problem) -> bool:
+    """Tell whether the marginals' weights need the treatment model: for controls, or unseen rows."""
+    assignment = study.assignment
+    has_controls = assignment.controls is not None and assignment.propensity is None
+    return has_controls or problem.options.missing == "weight"
 
 
 # Is told of findings as they are made, so that a warning comes before a slow or failing step.
@@ -104,14 +111,17 @@ class Fit(Immutable):
         whole = with_strata_as_levels(whole, problem)
         study, left_out, findings = comparable(whole, problem)
         sample, rows = sample_of(study, problem), _positions_in(study, given, rows)
-        sample, weighting = with_stack(sample)
+        model = None
+        if _has_modelled_weights(study, problem):
+            model = TreatmentModel.of(sample, problem.options.missing == "weight")
+            sample = model.applied_to(sample)
+            findings.append(measurement("pattern", model.t))
         if problem.estimator.is_prefitted:
             matched = problem.estimator.matched_to(balanced(sample), names_of(study))
             problem = problem.changed(marginals=matched)
         selection = problem.selection
         if study.attrition is not None:
             findings += study.attrition.findings(sample.is_tallied)
-        findings += weighting
         if selection.adjusts_for_covariates and problem.estimator.is_linear:
             findings += coded_strata_findings(study, sample)
         if sample.clusters is not None:
@@ -140,8 +150,9 @@ class Fit(Immutable):
         findings = [*(study.warned or ()), *findings, *verdict.findings]
         if sample.clusters is not None and selection.allowance_for_clusters():
             findings.append(measurement("clusters", len(np.unique(sample.clusters))))
-        return cls._solved(
-            study, Effects(problem, marginals), findings, rows, left_out, tell
+        effects = Effects(problem, marginals)
+        return cls._solved(study, effects, findings, rows, left_out, tell).knowing(
+            model
         )
 
     @classmethod
@@ -213,7 +224,14 @@ class Fit(Immutable):
             return Fit.of(whole, problem, rows, tell)
         effects = Effects(problem, self.marginals)
         rows = _positions_in(study, whole, rows)
-        return Fit._solved(study, effects, self.recorded, rows, left_out, tell)
+        fit = Fit._solved(study, effects, self.recorded, rows, left_out, tell)
+        return fit.knowing(vars(self).get("treatment_model"))
+
+    def knowing(self, model: TreatmentModel | None) -> "Fit":
+        """Return the fit, which need not fit this `treatment_model` again."""
+        if model is not None:
+            vars(self)["treatment_model"] = model
+        return self
 
     def keeping(self, columns: list[str]) -> "Fit":
         """Return the fit with only the data's columns that it needs, and these."""
@@ -269,19 +287,32 @@ class Fit(Immutable):
 
     @cached_property
     def sample(self) -> Sample:
-        """The study's arrays, with any trees that its weights were stacked with, grown again."""
-        sample = sample_of(self.study, self.problem)
-        tests = [finding for finding in self.recorded if finding.name == "weights_test"]
-        return with_stack(sample)[0] if tests and tests[0]["is_stacked"] else sample
+        return sample_of(self.study, self.problem)
+
+    @cached_property
+    def treatment_model(self) -> TreatmentModel:
+        """It is fitted when first needed, and files do not hold it."""
+        return TreatmentModel.of(self.sample, self.problem.options.missing == "weight")
+
+    @property
+    def has_modelled_weights(self) -> bool:
+        return _has_modelled_weights(self.study, self.problem)
+
+    @cached_property
+    def modelled(self) -> Sample:
+        """The sample, with the `treatment_model` if the marginals' weights need it."""
+        if self.has_modelled_weights:
+            return self.treatment_model.applied_to(self.sample)
+        return self.sample
 
     @cached_property
     def loss(self) -> Loss | None:
-        return self.problem.loss(self.sample)
+        return self.problem.loss(self.modelled)
 
     @cached_property
     def balanced(self) -> Sample:
         """Every row, with the weight that it had as the marginals were fitted."""
-        return self.problem.balanced(self.sample, self.loss)
+        return self.problem.balanced(self.modelled, self.loss)
 
     @cached_property
     def outcomes(self) -> Sample:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from qotereg.common.arguments import listing, plain_label
-from qotereg.common.arrays import Bools, Floats
+from qotereg.common.arrays import Bools, Floats, coarsened, two_valued
 from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import outside_span, redundant_columns
 from qotereg.data.columns import clean, levels_of
@@ -22,20 +22,31 @@ from qotereg.fit.coverage import (
     Condition,
     InBothArms,
     Unobservable,
+    Untrimmed,
     UntrimmedAsStated,
-    UntrimmedByLogit,
     is_untrimmed,
 )
 from qotereg.fit.problem import Problem
 from qotereg.fit.samples import sample_of
+from qotereg.marginals.auto.basis import Additive
+from qotereg.marginals.folds import thinned
 from qotereg.marginals.protocol import Sample
-from qotereg.weighting.propensity import QuadraticLogit, treatment_log_odds
+from qotereg.weighting.propensity import (
+    additive_log_odds,
+    as_one_arm,
+    at_rows,
+    fitted_log_odds,
+    treatment_log_odds,
+    with_squares,
+)
 
 # Log odds beyond this mean that the logit has separated the arms. Chosen: the other arm then has
 # a probability of about 1 in 8,000.
 _CERTAIN = 9.0
 # Controls are refused if they make treatment certain for this share of the rows. Chosen: half.
 _MOSTLY_CERTAIN = 0.5
+# That logit is fitted to at most so many rows. Chosen, for time.
+_CHECKED_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +85,10 @@ def comparable(
     trimmed = 0
     if trim := problem.options.trim:
         sample = sample_of(study, problem)
-        if sample.propensity is None:
-            logit = QuadraticLogit.fit(sample, sample.treated, sample.controls)
-            scores = expit(logit.log_odds(sample.X, sample.controls))
+        if sample.propensity is None and sample.log_odds is None:
+            scores = expit(at_rows(_trimming_model(sample), as_one_arm(sample).X))
         else:
-            scores = sample.propensity
+            scores = expit(treatment_log_odds(sample))
         inside = is_untrimmed(scores, trim)
         if len(np.unique(study.treated[inside])) < 2:
             raise ValueError(
@@ -112,6 +122,8 @@ def _trimming(matched: Study, problem: Problem) -> Condition:
     assignment, trim = matched.assignment, problem.options.trim or 0.0
     if assignment.propensity is not None:
         return UntrimmedAsStated(assignment.propensity_name or "", trim)
+    if assignment.classifier is not None:
+        return Unobservable()
     sample, design = sample_of(matched, problem), matched.design
     width = len(design.all_names)
     designs, control_places = [design], np.zeros(0, dtype=int)
@@ -122,13 +134,21 @@ def _trimming(matched: Study, problem: Problem) -> Condition:
         control_places = width + np.flatnonzero(
             np.ptp(controls.design.full_matrix, axis=0)
         )
-    return UntrimmedByLogit(
-        [*designs],
-        QuadraticLogit.fit(sample, sample.treated, sample.controls),
-        np.delete(np.arange(width), design.redundant),
-        control_places,
-        trim,
-    )
+    places = np.append(np.delete(np.arange(width), design.redundant), control_places)
+    return Untrimmed([*designs], _trimming_model(sample), places, trim)
+
+
+def _trimming_model(sample: Sample) -> Additive:
+    """Return the additive part of the treatment model, which reads no outcome.
+
+    Rules keep it, so its knots are those of coarsened columns, which show no one's values.
+    """
+
+    def blurred(columns: Floats) -> Floats:
+        return np.where(two_valued(columns), columns, coarsened(columns))
+
+    controls = None if sample.controls is None else blurred(sample.controls)
+    return additive_log_odds(replace(sample, X=blurred(sample.X), controls=controls))
 
 
 def _matching(whole: Study, is_kept: Bools) -> Condition:
@@ -275,9 +295,9 @@ def _check_assignment(study: Study, problem: Problem) -> None:
     as many as the formula alone does.
     """
     controls = study.assignment.controls
-    if study.assignment.propensity is not None:
+    if study.assignment.propensity is not None or study.assignment.classifier:
         problem.selection.require_unconfounded("propensity=")
-    elif controls is not None:
+    if study.assignment.propensity is None and controls is not None:
         problem.selection.require_unconfounded("controls=")
         sample = sample_of(study, problem)
         fixed = _share_certain(sample, controls.matrix)
@@ -297,9 +317,10 @@ def _check_assignment(study: Study, problem: Problem) -> None:
 
 
 def _share_certain(sample: Sample, controls: Floats | None) -> float:
-    """Return the share of rows with |log odds of treatment| > _CERTAIN, given these controls."""
-    return float(
-        np.mean(
-            np.abs(treatment_log_odds(replace(sample, controls=controls))) > _CERTAIN
-        )
+    """Return the share of rows with |log odds of treatment| > _CERTAIN, by a plain logit."""
+    columns = np.hstack(
+        [with_squares(sample), *([] if controls is None else [controls])]
     )
+    rows = thinned(sample, _CHECKED_ROWS, 0)
+    log_odds = fitted_log_odds(columns, sample.treated, sample.weights, rows)
+    return float(np.mean(np.abs(log_odds) > _CERTAIN))

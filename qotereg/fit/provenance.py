@@ -31,6 +31,7 @@ class Provenance:
     controls: str | None
     propensity: str | float | None  # a name, or the one number of all
     frequency: bool | None = None  # None before format 5
+    classifier: str | None = None
 
     @classmethod
     def of(cls, study: Study, problem: Problem) -> "Provenance":
@@ -60,6 +61,7 @@ class Provenance:
             else assignment.controls.formula,
             propensity=propensity,
             frequency=study.frequency,
+            classifier=assignment.classifier,
         )
 
 

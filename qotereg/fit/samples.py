@@ -37,6 +37,7 @@ def sample_of(study: Study, problem: Problem) -> Sample:
         cohorts=study.numbered(settings.get("group"), "group"),
         controls=None if assignment.controls is None else assignment.controls.matrix,
         propensity=assignment.propensity,
+        log_odds=assignment.classified_log_odds,
         seen=study.seen,
         inclusion=assignment.inclusion,
         period_labels=study.period_labels(time)

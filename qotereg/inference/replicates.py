@@ -196,7 +196,7 @@ class Task:
 
         An estimator that chooses among models, as "auto" does, keeps its choice in each replicate.
         """
-        sample, valid = replace(fit.sample, clusters=clusters), ~fit.estimates.refuted
+        sample, valid = replace(fit.modelled, clusters=clusters), ~fit.estimates.refuted
         if isinstance(fit.problem.estimator, ArmByArm):
             sample = replace(sample, data=None)  # Only a user's estimator reads it.
         return cls(

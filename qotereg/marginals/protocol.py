@@ -56,8 +56,9 @@ class Sample:
         independent people.
     tallies : ndarray of shape (n,), or None
         Under "counts", how many people each row is, whatever else its weight adjusts for.
-    stacked : ndarray of shape (n, 2), or None
-        Predictions by trees, which join the controls where a logit on those alone fails its test.
+    log_odds, seen_log_odds : ndarray of shape (n,) and (n, 2), or None
+        The fitted log odds of treatment, and of being seen if treated and if not, where they are
+        known. The weights already adjust for them, as far as they need to.
     seen : bool ndarray of shape (n,), or None
         False where the outcome is censored or missing. An estimator is never given such rows,
         and the weights of the others already allow for them.
@@ -106,12 +107,13 @@ class Sample:
     periods: Ints | None = None
     weight_kind: str = "sampling"
     tallies: Floats | None = None
-    stacked: Floats | None = None
+    log_odds: Floats | None = None
     seen: Bools | None = None
     cohorts: Ints | None = None
     inclusion: Floats | None = None
     period_labels: np.ndarray | None = None
     draw_ratios: Floats | None = None
+    seen_log_odds: Floats | None = None
 
     @property
     def is_seen(self) -> Bools:

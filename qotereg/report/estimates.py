@@ -132,6 +132,7 @@ def by_group(
     fitted: Callable[[Candidates], Floats] | None = None,
     t: Floats | None = None,
     columns: Sequence[str] = COLUMNS,
+    of_treated: bool = False,
 ) -> pd.DataFrame:
     """Return an estimand's frame, with a row for each group, treatment and any t.
 
@@ -149,6 +150,9 @@ def by_group(
         candidates = Candidates.of(fit)
         name, members = fitted_groups(fit, by)
         labels = list(members)
+        if of_treated:
+            treated = fit.study.treated[fit.positions]
+            members = {label: own & treated for label, own in members.items()}
         means = [
             group_means(candidates, [*members.values()], ends)
             for ends in fitted(candidates)
@@ -163,14 +167,22 @@ def by_group(
 
 
 def mean_gain_frame(
-    inference: Inference, by: PerRow | None, alpha: float
+    inference: Inference, by: PerRow | None, alpha: float, of_treated: bool = False
 ) -> pd.DataFrame:
-    return by_group(
+    if of_treated:
+        inference.fit.problem.selection.require_unconfounded("among='treated'")
+    frame = by_group(
         inference,
         by,
         "none" if inference.crossed else None,
-        lambda grouping, _, seed: mean_gains(grouping, alpha, seed),
+        lambda grouping, _, seed: mean_gains(grouping, alpha, seed, of_treated),
         lambda candidates: gain_bounds(candidates)[None],
+        of_treated=of_treated,
+    )
+    return (
+        frame.rename_axis(columns=f"among the treated; {frame.columns.name}")
+        if of_treated
+        else frame
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from qotereg.checks.findings import headlines, notes
 from qotereg.checks.fit_findings import all_findings
-from qotereg.common.findings import WARNING
+from qotereg.common.findings import WARNING, Finding
 from qotereg.common.numbers import count, formatted, number, percent
 from qotereg.data.frames import PerRow
 from qotereg.fit.arms.fit import AnyFit, ArmsFit
@@ -28,6 +28,7 @@ from qotereg.report.kit.blocks import Block, facts, short_facts
 from qotereg.report.kit.summary import Summary
 from qotereg.report.verdict import Contest, limits_line
 from qotereg.rules.candidates import BuiltIn, Candidates
+from qotereg.selection.unconfounded import Unconfounded
 
 # Chosen: if this share of people are ambiguous, the bounds are said to leave every sign open.
 _NEARLY_EVERYONE = 0.95
@@ -49,7 +50,9 @@ def summarize_fit(
         if any(finding.severity == WARNING for finding in findings):
             verdict.append("But see the notes.")
         blocks += [
-            _if_all_treated(inference, gains, alpha),
+            _if_all_treated(
+                inference, gains, alpha, _has_poor_overlap(inference, findings)
+            ),
             facts([("Rule", _whom(inference, contest))]),
             contest.table(),
         ]
@@ -98,11 +101,24 @@ def _header(fit: AnyFit) -> Block:
     return short_facts(left, right)
 
 
-def _if_all_treated(inference: Inference, gains: pd.DataFrame, alpha: float) -> Block:
+def _has_poor_overlap(inference: Inference, findings: list[Finding]) -> bool:
+    """Tell whether overlap is poor, in a study that has a cross-fitted effect on the treated."""
+    names = {finding.name for finding in findings if finding.is_flagged}
+    is_poor = bool(names & {"no_overlap", "scored_overlap"})
+    is_plain = isinstance(inference.fit.problem.selection, Unconfounded)
+    return is_poor and is_plain and inference.crossed is not None
+
+
+def _if_all_treated(
+    inference: Inference, gains: pd.DataFrame, alpha: float, has_poor_overlap: bool
+) -> Block:
     """Return each treatment's mean gain and shares. Without scores, noise decides the shares."""
     figures: dict[str, tuple[pd.DataFrame, Format]] = {
         "Mean gain": (gains, format_for(gains))
     }
+    if has_poor_overlap:
+        of_treated = mean_gain_frame(inference, None, alpha, of_treated=True)
+        figures["Mean gain of those who were treated"] = of_treated, format_for(gains)
     if inference.crossed is not None:
         for title, event in (("Share helped", BENEFIT), ("Share harmed", HARM)):
             figures[title] = share_frame(inference, event, None, alpha, None), percent

@@ -159,9 +159,11 @@ def _adjustment(source: Provenance) -> list[tuple[str, str]]:
     if source.propensity is not None:
         stated = f": {_propensity(source)}" if source.propensity else ""
         lines.append(("Propensity", f"known by design{stated}"))
+    if source.classifier:
+        lines.append(("Propensity", f"by your {source.classifier}, fitted out of fold"))
     if source.controls:
         use = (
-            "weighted for by a logit"
+            "weighted for"
             if source.propensity is None
             else "checked for balance, and used by cross-fitted scores"
         )

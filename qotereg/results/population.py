@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from qotereg.checks.findings import warn_of
-from qotereg.common.arguments import check_share, choose_name
+from qotereg.common.arguments import check_share, choose, choose_name
 from qotereg.common.arrays import Floats
 from qotereg.common.errors import user_variables
 from qotereg.data.arms import arm_number
@@ -52,11 +52,21 @@ class PopulationViews(Results[F]):
     Several arms have a row each, and but for `quantile` their limits hold together.
     """
 
-    def mean_gain(self, by: PerRow | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def mean_gain(
+        self, by: PerRow | None = None, alpha: float = 0.05, *, among: str = "all"
+    ) -> pd.DataFrame:
         """Return the mean gain from treating everyone: the average treatment effect, net of cost.
 
         It needs no assumption on dependence. ``lower`` and ``upper`` both hold its estimate, unless
-        the marginals are only bounded. The parameters and the columns are those of `harm`.
+        the marginals are only bounded. The columns are those of `harm`.
+
+        Parameters
+        ----------
+        by, alpha
+            As in `harm`.
+        among : {"all", "treated"}, default "all"
+            "treated" gives the mean gain of those who were treated. It needs untreated people like
+            them, but not the reverse, and so survives where many people are never treated.
 
         Examples
         --------
@@ -65,7 +75,10 @@ class PopulationViews(Results[F]):
         >>> bool(res.mean_gain().loc["all", "ci_lower"] > 0)
         True
         """
-        return mean_gain_frame(self._inference, by, check_share("alpha", alpha))
+        of_treated = choose("among", among, {"all": False, "treated": True})
+        return mean_gain_frame(
+            self._inference, by, check_share("alpha", alpha), of_treated
+        )
 
     def harm(
         self,

@@ -1,21 +1,25 @@
 """What only the files of earlier releases need, to open and to predict as they did."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
+from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, note
 from qotereg.common.grids import Grids
+from qotereg.common.linear import Scaling, row_products
 from qotereg.data.repeats import with_repeats_clustered
+from qotereg.data.sql.syntax import literal, standardized, weighted_sum
 from qotereg.data.study import Study
 from qotereg.fit.arms.fit import AnyFit
+from qotereg.fit.coverage import DesignCondition, is_untrimmed, least_score
 from qotereg.fit.fit import Fit
 from qotereg.fit.samples import sample_of
 from qotereg.selection.lattices import Lattice
 from qotereg.selection.mixtures import BoundedMarginals, Parts, are_crossed
-from qotereg.weighting.stacked_controls import has_estimated_weights
 
 
 def with_frequency(study: Study) -> Study:
@@ -79,7 +83,7 @@ def outdated(fit: Fit) -> list[Finding]:
         not marginals.has_tails,
         fit.effects.lacks_grid,
         allows_for_clusters and "clusters" not in names,
-        has_estimated_weights(sample) and "weights_test" not in names,
+        fit.has_modelled_weights and "pattern" not in names,
     )
     return [note("outdated")] * any(faults)
 
@@ -95,3 +99,56 @@ def with_faults_noted(fit: AnyFit) -> AnyFit:
             replace(one, recorded=one.recorded + outdated(pair)) for one, pair in pairs
         ],
     )
+
+
+@dataclass(frozen=True)
+class QuadraticLogit:
+    """The log odds a + b'x + c'x² + d'w, by which formats 1 to 6 trimmed.
+
+    x and the controls w are standardized, and only the columns ``is_squared`` have a square.
+    """
+
+    scaling: Scaling
+    is_squared: Bools
+    control_scaling: Scaling | None
+    coefficients: Floats
+
+    def log_odds(self, X: Floats, controls: Floats) -> Floats:
+        ones, x = np.ones((len(X), 1)), self.scaling(X)
+        terms = [ones, x, x[:, self.is_squared] ** 2]
+        if self.control_scaling is not None:
+            terms.append(self.control_scaling(np.hstack([ones, controls]))[:, 1:])
+        return row_products(np.hstack(terms), self.coefficients[:, None])[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class UntrimmedByLogit(DesignCondition):
+    """A row's fitted propensity score is at least ``trim`` from 0 and 1.
+
+    ``covariates`` and ``controls`` are the places of the logit's columns.
+    """
+
+    logit: QuadraticLogit
+    covariates: Ints
+    controls: Ints
+    trim: float
+
+    def _holds(self, columns: Floats) -> Bools:
+        log_odds = self.logit.log_odds(
+            columns[:, self.covariates], columns[:, self.controls]
+        )
+        return is_untrimmed(expit(log_odds), self.trim)
+
+    def in_sql(self, columns: list[str]) -> str:
+        logit = self.logit
+        x = standardized(logit.scaling, [columns[place] for place in self.covariates])
+        squares = [
+            f"{z} * {z}" for z, has in zip(x, logit.is_squared, strict=True) if has
+        ]
+        terms = ["1", *x, *squares]
+        if logit.control_scaling is not None:
+            controls = ["1", *(columns[place] for place in self.controls)]
+            terms += standardized(logit.control_scaling, controls)[1:]
+        least = least_score(self.trim)
+        limit = literal(np.log((1 - least) / least))
+        return f"ABS({weighted_sum(terms, logit.coefficients)}) <= {limit}"

@@ -165,7 +165,7 @@ class Builder:
         """
         if not isinstance(value, Record):
             return mapped(value, self.build)
-        if value.kind in ("in_both_arms", "untrimmed_by_logit"):
+        if value.kind in ("in_both_arms", "untrimmed", "untrimmed_by_logit"):
             designs = list(map(self._design_if_allowed, value.fields["designs"]))
             value = Record(value.kind, value.fields | {"designs": designs})
         parts: dict[str, Any] = dict.fromkeys(SCHEMA[value.kind]) | {

@@ -30,18 +30,20 @@ from qotereg.fit.coverage import (
     InBothArms,
     NotDropped,
     Unobservable,
+    Untrimmed,
     UntrimmedAsStated,
-    UntrimmedByLogit,
 )
 from qotereg.fit.effects import Estimates
 from qotereg.fit.fit import Fit
 from qotereg.fit.overlap import LeftOut
 from qotereg.fit.population import Population
 from qotereg.fit.provenance import Caption, Provenance
-from qotereg.marginals.auto.basis import Additive, Basis, Spline
-from qotereg.marginals.auto.boosting import Boosted, Trees
+from qotereg.marginals.auto.basis import Additive, Basis, Spline, Step
+from qotereg.marginals.auto.boosting import Trees
 from qotereg.marginals.auto.estimator import Auto
+from qotereg.marginals.auto.flexible import Boosted
 from qotereg.marginals.auto.index_distreg import IndexDistReg, Outcomes
+from qotereg.marginals.auto.kernel_ridge import KernelRidge
 from qotereg.marginals.auto.location_scale import LocationScale, Spread
 from qotereg.marginals.chosen import Choice, ChosenArm
 from qotereg.marginals.distreg import DistReg, LogitCdf
@@ -87,6 +89,7 @@ from qotereg.selection.roy import RoyMarginals
 from qotereg.selection.roy_semiparametric import AdditiveGains, GainSigns
 from qotereg.selection.selected_probit import ProbitCdf
 from qotereg.selection.strata import PartFit, PooledFit, Stratum
+from qotereg.storage.earlier import QuadraticLogit, UntrimmedByLogit
 from qotereg.storage.types import (
     COUNT,
     FINITE,
@@ -114,7 +117,7 @@ from qotereg.storage.types import (
     one_of,
     positive,
 )
-from qotereg.weighting.propensity import LogitPropensity, QuadraticLogit
+from qotereg.weighting.propensity import LogitPropensity
 
 # Written into each file. `migrations` has a step from every earlier version.
 FORMAT_VERSION = 7
@@ -234,6 +237,8 @@ _DATA: Records = {
         "controls": Of("controls") | NOTHING,
         "propensity": Array("f", ("N",), lambda e: (e > 0) & (e < 1)) | NOTHING,
         "propensity_name": _NAME,
+        "classifier": Optional(TEXT),
+        "classified": Optional(positive("N", "")),
     },
     Controls: {
         "formula": TEXT,
@@ -491,7 +496,10 @@ _AUTO: Records = {
         "trend": finite("p"),
         "splines": ListOf(Of("spline")),
         "pairs": Array("i", ("", 2), places="p"),
+        "steps": Optional(ListOf(Of("step"))),
+        "direction": Optional(finite("p")),
     },
+    Step: {"column": COUNT, "cut": FINITE},
     Spline: {
         "column": COUNT,
         "knots": finite("knots"),
@@ -503,6 +511,13 @@ _AUTO: Records = {
         "offset": FINITE,
         "arm": one_of(0, 1),
         "trees": ListOf(Of("trees")),
+        "kernel": Optional(Of("kernel_ridge")),
+    },
+    KernelRidge: {
+        "scaling": Of("scaling"),
+        "stretch": finite("inputs", "inputs"),
+        "centres": finite("centres", "inputs"),
+        "coefficients": finite("centres"),
     },
     Trees: {
         "cuts": floats("nodes"),
@@ -589,6 +604,7 @@ _RULES: Records = {
         "conditions": ListOf(
             Of(
                 "in_both_arms",
+                "untrimmed",
                 "untrimmed_by_logit",
                 "untrimmed_as_stated",
                 "unobservable",
@@ -601,6 +617,12 @@ _RULES: Records = {
         "scaling": Of("scaling"),
         "dependent": Array("i", ("dependent",), lambda places: places >= 0),
         "coefficients": finite("", "dependent"),
+    },
+    Untrimmed: {
+        "designs": _CONDITION_DESIGNS,
+        "log_odds": Of("additive"),
+        "places": Array("i", ("",), lambda places: places >= 0),
+        "trim": _SHARE,
     },
     UntrimmedByLogit: {
         "designs": _CONDITION_DESIGNS,
@@ -679,6 +701,7 @@ _RULES: Records = {
         "cluster_name": _NAME,
         "controls": _NAME,
         "propensity": _NAME | FINITE,
+        "classifier": Optional(TEXT),
         "frequency": Optional(FLAG),
     },
     Names: {"outcome": TEXT, "arms": Pair(TEXT)},

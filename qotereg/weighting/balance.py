@@ -18,10 +18,11 @@ from scipy.special import expit
 from qotereg.common.arrays import Floats
 from qotereg.common.variance import independent_terms
 from qotereg.marginals.protocol import Sample
-from qotereg.weighting.propensity import QuadraticLogit, treatment_log_odds
-
-# Chosen: the odds that are kept in the sample are finite and positive, even under separation.
-_LOG_ODDS_LIMIT = 30
+from qotereg.weighting.propensity import (
+    fitted_log_odds,
+    treatment_log_odds,
+    with_squares,
+)
 
 
 def is_adjusted(sample: Sample) -> bool:
@@ -48,7 +49,7 @@ def balanced(sample: Sample) -> Sample:
     """Return the sample with its weights multiplied by the module's factors.
 
     ``full`` are the log odds of treatment given x and z. As P(D = 1 | x) = E[P(D = 1 | x, z) | x],
-    ``given_x`` comes from a logit of those probabilities on x. Any ``inclusion`` is one more
+    ``given_x`` comes from a logit of those probabilities on x and its squares. Any ``inclusion`` is one more
     factor.
     """
     included = (
@@ -57,12 +58,11 @@ def balanced(sample: Sample) -> Sample:
     if not is_adjusted(sample):
         return included
     full = treatment_log_odds(sample)
-    given_x = QuadraticLogit.fit(included, expit(full), None).log_odds(sample.X, None)
+    given_x = fitted_log_odds(with_squares(sample), expit(full), included.weights)
     factors = own_arm_probabilities(sample, given_x) / own_arm_probabilities(
         sample, full
     )
-    odds = np.exp(full.clip(-_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT))
-    return replace(weighted_by(included, factors), adjusted_odds=odds)
+    return replace(weighted_by(included, factors), adjusted_odds=np.exp(full))
 
 
 def weighted_by(sample: Sample, factors: Floats) -> Sample:

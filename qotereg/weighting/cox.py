@@ -16,8 +16,10 @@ from qotereg.common.errors import SolverError
 from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.frequency import effective_people
-from qotereg.weighting.unseen import LEVEL, loss_columns
+from qotereg.weighting.unseen import loss_columns
 
+# Chosen, by convention: the level of the test of whether columns predict who is censored.
+_LEVEL = 0.05
 # Chosen, for time: n censorings make n^(1/3) groups of times, and at least so many.
 _FEWEST_GROUPS = 10
 # Chosen, for time: unequal weights are met by about so many copies a row,
@@ -56,7 +58,7 @@ def hazard_ratios(sample: Sample, arm: Bools) -> Floats:
     beta, kept = np.zeros(len(is_square)), np.zeros(len(is_square), dtype=bool)
     is_asked_for = sample.controls is not None
     for block, is_forced in ((~is_square, is_asked_for), (is_square, False)):
-        if is_forced or likelihood.p_value(beta, kept, block) < LEVEL:
+        if is_forced or likelihood.p_value(beta, kept, block) < _LEVEL:
             kept = kept | block
             beta = likelihood.maximum(beta, kept)
     return np.exp((columns @ beta).clip(-_LOG_RATIO_LIMIT, _LOG_RATIO_LIMIT))

@@ -1,16 +1,8 @@
-"""The propensity score e = P(D = 1 | x, controls), and every way in which it is estimated.
+"""The logits behind the propensity score e = P(D = 1 | x, controls), and behind who is seen.
 
-All are logits, but for the last. They differ in their terms, as their uses need:
-
-- `QuadraticLogit`, on x, its squares and the controls. It is quick and can be applied to new
-  rows, and serves the weights of ``controls=``, ``trim=``, and the checks of overlap.
-- `cross_fitted_propensity`, on shrunken splines and products. Cross-fitted limits allow a wrong
-  outcome model only if e is right, so it is the most flexible, and is fitted out of fold.
-- `propensity_like`, for selection models, which mix the arms' distributions by it. It is as
-  flexible as the estimator of those distributions: for a linear one, `LogitPropensity` on x.
-
-A score that the user states takes the place of the first two. Otherwise `stacking` adds trees to
-them: always to the second, and to the first as the weights of ``controls=`` if it fails a test.
+`additive_log_odds` is the additive part of a fit's one model of treatment, which `treatment_model`
+completes. It reads no outcome. Selection models need no such score, but mix the arms' distributions
+by one that is as flexible as their estimator: that is `propensity_like`.
 """
 
 from dataclasses import dataclass, replace
@@ -20,22 +12,24 @@ from scipy.special import expit, logit
 
 from qotereg.common.arrays import Bools, Floats, Ints, two_valued
 from qotereg.common.linear import Scaling, row_products
+from qotereg.marginals.auto.basis import Additive
+from qotereg.marginals.auto.learner import Predictor
 from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.binary_regression import fit_logit
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import midpoint_levels
-from qotereg.marginals.folds import systematic_rows
+from qotereg.marginals.folds import split_tallies, thinned
 from qotereg.marginals.protocol import ArmFit, Sample
 
-# A logit that only checks overlap is fitted to about so many rows of each arm, and any is
-# evaluated on so many at once. Chosen for speed and memory.
+# Chosen, for time and memory: a logit is fitted to about so many people at most, and is evaluated
+# at so many rows at once.
 _ROWS_AT_ONCE = 50_000
 # The most steps of Fisher scoring. Chosen, for time: each refits the splines.
 _MOST_STEPS = 8
 # It stops once the log odds move by less than this in root mean square. Chosen: near the solution
 # the next step is of the order of this one's square.
 _SETTLED = 0.15
-# Cross-fitted log odds are clipped here, at a score of 0.0003. Chosen, to keep weights finite.
+# Fitted log odds are clipped here, at a score of 0.0003. Chosen, to keep weights finite.
 LOG_ODDS_LIMIT = 8.0
 # The least working weight e (1 - e), as a share of the sample's. Chosen: a floor slows the
 # steps where an arm is rare, and leaves their limit as it is.
@@ -80,112 +74,97 @@ def propensity_like(estimator: Estimator, sample: Sample) -> ArmFit | LogitPrope
     return estimator.fit_arm(as_outcome, midpoint_levels(_PROPENSITY_LEVELS))
 
 
-@dataclass(frozen=True)
-class QuadraticLogit:
-    """The log odds a + b'x + c'x² + d'w, for standardized columns x and controls w.
+def _scaled_logit(columns: Floats, event: np.ndarray, weights: Floats) -> Floats:
+    """Return the intercept and the slopes of an event's logit on some columns."""
+    columns = np.column_stack([np.ones(len(columns)), columns])
+    scaling = Scaling.of(columns, weights)
+    coefficients = fit_logit(scaling(columns), event, weights)
+    return scaling.in_original_units(coefficients[:, None])[:, 0]
 
-    Only the columns that ``is_squared`` marks have a square: those that are not dummies.
+
+def fitted_log_odds(
+    columns: Floats,
+    event: np.ndarray,
+    weights: Floats,
+    rows: Bools | slice = slice(None),
+) -> Floats:
+    """Return every row's log odds from a plain logit, which is fitted to these ``rows``.
+
+    The event may be a probability. The logit's weights balance its own columns.
     """
-
-    scaling: Scaling
-    is_squared: Bools
-    control_scaling: Scaling | None
-    coefficients: Floats
-
-    @classmethod
-    def fit(
-        cls,
-        sample: Sample,
-        treated: np.ndarray,
-        controls: Floats | None,
-        thin: bool = False,
-    ) -> "QuadraticLogit":
-        """Return the weighted logit of ``treated``, which may be 0 and 1 or probabilities.
-
-        If ``thin``, a large arm is subsampled, and its weights are scaled up to their old total, so
-        that the intercept needs no correction.
-        """
-        control_scaling = None
-        if controls is not None:
-            control_scaling = Scaling.of(_with_constant(controls), sample.weights)
-        scaling = Scaling.of(sample.X, sample.weights)
-        model = cls(scaling, sample.groups < 0, control_scaling, np.empty(0))
-        rows, weights = [], []
-        # Each arm is thinned alone, so that a rare arm keeps all its rows.
-        for arm in (np.flatnonzero(sample.treated), np.flatnonzero(~sample.treated)):
-            kept = arm[systematic_rows(sample.X[arm], _ROWS_AT_ONCE)] if thin else arm
-            rows.append(kept)
-            own = sample.weights[kept]
-            weights.append(own * sample.weights[arm].sum() / own.sum())
-        chosen = np.concatenate(rows)
-        terms = model._terms(sample.X, controls, chosen)
-        coefficients = fit_logit(terms, treated[chosen], np.concatenate(weights))
-        return replace(model, coefficients=coefficients)
-
-    def _terms(self, X: Floats, controls: Floats | None, rows: Ints) -> Floats:
-        x = self.scaling(X[rows])
-        terms = [_with_constant(x), x[:, self.is_squared] ** 2]
-        if controls is not None and self.control_scaling is not None:
-            terms.append(self.control_scaling(_with_constant(controls[rows]))[:, 1:])
-        return np.hstack(terms)
-
-    def log_odds(self, X: Floats, controls: Floats | None) -> Floats:
-        blocks = np.array_split(np.arange(len(X)), 1 + len(X) // _ROWS_AT_ONCE)
-        return np.concatenate(
-            [
-                row_products(
-                    self._terms(X, controls, rows), self.coefficients[:, None]
-                )[:, 0]
-                for rows in blocks
-            ]
-        )
+    coefficients = _scaled_logit(columns[rows], event[rows], weights[rows])
+    return coefficients[0] + columns @ coefficients[1:]
 
 
-def _with_constant(columns: Floats) -> Floats:
-    return np.column_stack([np.ones(len(columns)), columns])
+def with_squares(sample: Sample) -> Floats:
+    """Return the covariates, and the centered squares of those that are not dummies."""
+    continuous = sample.X[:, sample.groups < 0]
+    return np.hstack([sample.X, (continuous - continuous.mean(axis=0)) ** 2])
+
+
+def stand_ins(sample: Sample, most: int = _ROWS_AT_ONCE) -> tuple[Sample, Ints]:
+    """Return about ``most`` single people at most, who stand for the sample, and each one's row.
+
+    A rare arm stays whole, and each arm keeps its weight.
+    """
+    people = replace(sample, data=None)
+    source: Ints = np.arange(len(sample.y))
+    if sample.is_tallied:
+        people, source = split_tallies(people, sample.people.round(6), most)
+    kept = thinned(people, most, 0)
+    totals = [np.bincount(people.treated, people.weights * k, 2) for k in (True, kept)]
+    factors = totals[0] / np.where(totals[1], totals[1], 1.0)
+    people = replace(people, weights=people.weights * factors[1 * people.treated])
+    return people.take(kept), source[kept]
+
+
+def at_rows(function: Predictor, X: Floats) -> Floats:
+    """Return a function of the covariates at every row, a block at a time."""
+    return np.concatenate(
+        [function(part) for part in np.array_split(X, 1 + len(X) // _ROWS_AT_ONCE)]
+    )
+
+
+def additive_log_odds(sample: Sample) -> Additive:
+    """Return the log odds of treatment, as a function of the columns of `as_one_arm`.
+
+    It is a `spline_logit`, whose terms shrink to almost nothing in a trial, so that many covariates
+    cost little. The marginals ignore the controls, so the weights must balance those fully: a last
+    logit on that index and the controls leaves them unshrunk.
+    """
+    people = stand_ins(sample)[0]
+    pooled = as_one_arm(people)
+    learner, working = spline_logit(
+        pooled, np.zeros(len(people.y), int), people.treated.astype(float)
+    )
+    (index,) = learner.arm_models(*working)
+    if sample.controls is None:
+        return index
+    basis, width = index.basis, sample.X.shape[1]
+    columns = np.column_stack(
+        [index(pooled.X), basis.standardized(pooled.X)[:, width:]]
+    )
+    intercept, stretch, *slopes = _scaled_logit(columns, people.treated, people.weights)
+    coefficients = stretch * index.coefficients
+    coefficients[0] += intercept
+    coefficients[basis.places[0]][width:] += slopes
+    return Additive(basis, coefficients)
 
 
 def treatment_log_odds(sample: Sample) -> Floats:
-    """Return each row's log odds of treatment: as stated, or from the `QuadraticLogit`."""
-    if sample.propensity is not None:
-        return logit(sample.propensity)
-    # Without controls these log odds weight nothing, so a subsample can estimate them.
-    thin = sample.controls is None
-    controls = sample.controls
-    if controls is not None and sample.stacked is not None:
-        controls = np.hstack([controls, sample.stacked])
-    model = QuadraticLogit.fit(sample, sample.treated, controls, thin)
-    return model.log_odds(sample.X, controls)
+    """Return each row's log odds of treatment: as stated, or by the sample's model, if it has one.
 
-
-def cross_fitted_propensity(sample: Sample, fold: Ints) -> Floats:
-    """Return each row's probability of treatment e: as stated, or fitted without its fold.
-
-    It is a `spline_logit`, whose terms shrink to almost nothing in a trial, so that many covariates
-    cost little.
-
-    The cross-fitting is approximate. The basis and the steps use all the rows, and only the last
-    regression is repeated without each fold. No outcome is read at any point.
-
-    With controls nothing is held out, and a last logit on that index and the controls leaves those
-    unshrunk. The marginals ignore them, so these weights must balance them fully.
+    Otherwise they are the `additive_log_odds`. With controls the last logit is fitted again, so
+    that a bootstrap's weights balance them too.
     """
     if sample.propensity is not None:
-        return sample.propensity
-    treated, weights = sample.treated.astype(float), sample.weights
-    share = np.average(treated, weights=weights)
-    pooled = as_one_arm(sample)
-    if not np.ptp(pooled.X, axis=0).any():
-        return np.full(len(fold), share)
-    learner, working = spline_logit(pooled, fold, treated)
-    if sample.controls is None:
-        index = learner.learn(*working).held_out
-    else:
-        index = learner.fitted(*working).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
-        columns = _with_constant(np.column_stack([index, sample.controls]))
-        columns = Scaling.of(columns, weights)(columns)
-        index = columns @ fit_logit(columns, treated, weights)
-    return expit(index.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT))
+        return logit(sample.propensity)
+    if (log_odds := sample.log_odds) is None:
+        log_odds = at_rows(additive_log_odds(sample), as_one_arm(sample).X)
+    elif sample.controls is not None:
+        columns = np.column_stack([log_odds, sample.controls])
+        log_odds = fitted_log_odds(columns, sample.treated, sample.weights)
+    return log_odds.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
 
 
 def spline_logit(

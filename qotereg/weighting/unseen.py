@@ -24,8 +24,6 @@ RARELY = 0.1
 _MOST_RARELY_SEEN = 0.05
 # Chosen: the probability at which a score is switched off, and the share that may have less.
 _NEVER, _MOST_NEVER_SEEN = 0.01, 0.01
-# Chosen, by convention: the level of the tests of whether columns predict who is unseen.
-LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from qotereg.checks.sentences.facts import Facts, Sentence
 from qotereg.common.arguments import listing
-from qotereg.selection.compliers import Compliers
+from qotereg.common.numbers import number
 
 
 def _groups(facts: Facts) -> str:
@@ -64,28 +64,18 @@ def _adjusted_by(facts: Facts) -> str:
     return "controls=" if facts["selection"].adjusts_for_covariates else "the formula"
 
 
-def _wrong_propensity(facts: Facts) -> str:
-    """Say that the score failed its test. For compliers, the score is the instrument's."""
-    whose, sides = "", "the arms"
-    if isinstance(facts["selection"], Compliers):
-        whose, sides = " of the instrument", "its two groups"
-    evidence = (
-        f"propensity score{whose} is wrong: weighted by it, {sides} still differ by "
-        f"{facts['gap']:.2g} in the {facts['outcome']} that trees predict from their covariates "
-        f"(t = {facts['t']:.1f})."
+def _allowance(facts: Facts) -> str:
+    side = "lower" if facts["bias"] > 0 else "upper"
+    text = (
+        f"Limits allow for leftover confounding: {number(abs(facts['bias']))} on the mean gain's "
+        f"{side} limit."
     )
-    if facts.finding.values.get("is_stated"):
-        return (
-            f"The stated {evidence} That can pass for an effect, even under 'none'. Check "
-            "propensity=, or leave it out to have it estimated."
+    if facts["is_steep"]:
+        text += (
+            " It follows a pattern that is too fine to learn from these rows. If you know it, add "
+            f"it to {_adjusted_by(facts)}."
         )
-    # Rules that were saved before the trees were stacked lack this value.
-    stacked = " The trees were added to it, but may remove only part of the bias."
-    return (
-        f"The estimated {evidence}{stacked * ('is_stated' in facts.finding.values)} That can pass "
-        "for an effect, even under 'none'. Add the interactions or curves that it lacks to "
-        f"{_adjusted_by(facts)}."
-    )
+    return text
 
 
 def _not_certified(facts: Facts) -> str:
@@ -113,7 +103,7 @@ _WITHOUT_LIMITS = {
 
 SENTENCES: dict[str, Sentence] = {
     "plug_in": lambda facts: facts.fill(_WITHOUT_LIMITS[facts["cause"]]),
-    "wrong_propensity": _wrong_propensity,
+    "allowance": _allowance,
     "confounding_predictors": lambda facts: (
         f"The predictors {listing(facts['columns'])} are unbalanced, beyond what the fit adjusts "
         "for. If treatment could have changed them, every figure that uses them is wrong: leave "

@@ -16,7 +16,7 @@ MEANINGS: dict[str, Sentence] = {
     "rarely_seen": "People with under a {below:.0%} chance of a seen outcome, in an arm",
     "survival_gap": "Largest gap between an arm's fitted survival curve and Kaplan-Meier's",
     "imbalance": "Largest gap between the arms' weighted means, as a share of the s.d.",
-    "weights_test": "Gap that the logit leaves in what trees predict, as a share of the s.d.",
+    "pattern": "t of a pattern, beyond the additive models, that the weights adjust for",
     "effective_share": "Effective size after weighting, as a share of the arm",
     "misfit": "Variance of the fitted ranks that splines predict out of sample",
     "effect_misfit": "Step in the fitted ranks that one arm has beyond the other",

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
 
 from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding
@@ -12,8 +11,8 @@ from qotereg.fit.coverage import Condition, Coverage
 from qotereg.fit.overlap import comparable, conditions_of
 from qotereg.fit.problem import Problem
 from qotereg.fit.samples import sample_of
+from qotereg.marginals.protocol import Sample
 from qotereg.weighting.balance import balanced
-from qotereg.weighting.propensity import LOG_ODDS_LIMIT, QuadraticLogit
 
 
 def shared_rows(
@@ -62,26 +61,24 @@ def inclusion_factors(arms: ArmsStudy, problem: Problem) -> list[Floats | None]:
 
     Which arms a row is in may depend on the controls, or on a stated score. The rows of one pair
     then differ from everyone with their covariates, and `balanced` undoes that as it does for one
-    arm. The probabilities are stated, or else those of a multinomial logit, fitted by one logit of
-    each arm against the control (Begg and Gray, 1984).
+    arm.
     """
-    sample, probabilities = sample_of(arms.study, problem), arms.propensities
-    treatments = range(1, len(arms.labels))
-    if len(treatments) == 1 or (probabilities is None and sample.controls is None):
-        return [None for _ in treatments]
-    if probabilities is None:
-        log_odds = np.zeros((len(arms.labels), len(arms.arm)))
-        for k in treatments:
-            pair = sample.take(arms.pair_rows(k), with_data=False)
-            model = QuadraticLogit.fit(pair, pair.treated, pair.controls)
-            log_odds[k] = model.log_odds(sample.X, sample.controls)
-        probabilities = softmax(log_odds.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT), axis=0)
-    factors: list[Floats | None] = []
-    for k in treatments:
-        in_pair = replace(
-            sample,
-            treated=arms.pair_rows(k),
-            propensity=probabilities[0] + probabilities[k],
-        )
-        factors.append(balanced(in_pair).weights / sample.weights)
-    return factors
+    samples = [in_pair(arms, problem, k) for k in range(1, len(arms.labels))]
+    if len(samples) == 1 or (arms.propensities is None and samples[0].controls is None):
+        return [None for _ in samples]
+    return [balanced(sample).weights / sample.weights for sample in samples]
+
+
+def in_pair(arms: ArmsStudy, problem: Problem, k: int) -> Sample:
+    """Return every row, with being in arm k or the control as the treatment.
+
+    An arm's probability is that of its pair, times its own within the pair. The pair's has only the
+    additive part of the treatment model: its error biases no comparison of the two arms, but only
+    whom the comparison is averaged over.
+    """
+    is_in = np.isin(np.arange(len(arms.labels)), (0, k))
+    assignment = arms.study.assignment.contrasting(~is_in, is_in)
+    if (stated := arms.propensities) is not None:
+        assignment = replace(assignment, propensity=stated[0] + stated[k])
+    study = replace(arms.study, treated=arms.pair_rows(k), assignment=assignment)
+    return sample_of(study, problem)

@@ -57,11 +57,12 @@ class ArmScorer(Scorer):
 
     def extended(self, score: Score, fitted: Floats, factor: Floats) -> Score:
         """Return ``factor`` times the module's score, where ``fitted`` is that times g."""
-        correction = np.zeros(len(fitted))
+        correction, bias = np.zeros((2, len(fitted)))
         rows = self.in_pair
         own = factor[rows] * (score.fitted + score.correction)
         correction[rows] = (own - fitted[rows]) / self.inclusion[rows]
-        return Score(fitted, correction)
+        bias[rows] = factor[rows] * score.bias / self.inclusion[rows]
+        return Score(fitted, correction, None, bias)
 
     def least(self, event: GainEvent, assume: str, among: Ints | None = None) -> Score:
         fitted = super().least(event, assume).fitted

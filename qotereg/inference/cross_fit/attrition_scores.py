@@ -36,6 +36,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from scipy.special import expit
 
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.grids import Grids
@@ -46,6 +47,7 @@ from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Precision
 from qotereg.selection.attrition import AttritionMarginals, WorstCaseAttrition
 from qotereg.weighting.missing_at_random import held_out_probabilities
+from qotereg.weighting.treatment_model import TreatmentModel
 from qotereg.weighting.unseen import Loss
 
 
@@ -99,7 +101,12 @@ class WorstCaseScorer(Scorer):
         )
         in_first = self.sample.treated == (side > 0)
         residuals = np.where(in_first, y - means[0], means[1] - y)
-        return Score(means[0] - means[1], self.inverse_propensity * residuals)
+        return Score(
+            means[0] - means[1],
+            self.inverse_propensity * residuals,
+            None,
+            side * self.bias(),
+        )
 
     @cached_property
     def gain_bounds(self) -> tuple[Score | None, Score | None]:
@@ -115,14 +122,22 @@ class MonotoneScorer(Scorer):
     allowance: Floats
 
     @classmethod
-    def of(cls, fitted: Predictions, e: Floats, balanced: Floats) -> "MonotoneScorer":
+    def of(
+        cls, fitted: Predictions, model: TreatmentModel, balanced: Floats
+    ) -> "MonotoneScorer":
         """``balanced`` are the weights of the marginals, which make each arm stand for all."""
         sample = replace(fitted.sample, weights=balanced, controls=None)
         shares = held_out_probabilities(sample, fitted.fold)
         error, gap = _error_of_gap(sample, shares), shares[0] - shares[1]
-        z = np.divide(gap, error, out=np.zeros(len(e)), where=error > 0)
+        z = np.divide(gap, error, out=np.zeros(len(gap)), where=error > 0)
         allowance = error * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        return cls(fitted, e, shares=shares, allowance=allowance)
+        return cls(
+            fitted,
+            expit(model.log_odds),
+            model=model,
+            shares=shares,
+            allowance=allowance,
+        )
 
     @cached_property
     def _in_less_seen_arm(self) -> Bools:
@@ -191,7 +206,7 @@ class MonotoneScorer(Scorer):
             return np.array([m_a - m_b, self._term(rows, side, m_a - m_b, residual, K)])
 
         fitted, terms = self.predictions.over_blocks(of_block, (2,))
-        return Score(fitted, self.inverse_propensity * terms)
+        return Score(fitted, self.inverse_propensity * terms, None, side * self.bias())
 
     @cached_property
     def gain_bounds(self) -> tuple[Score | None, Score | None]:

@@ -186,8 +186,8 @@ class BoundScores:
         for side, (fitted, residuals, slope) in zip(_SIDES, self._parts, strict=True):
             extreme = -side * np.ptp(scorer.sample.y) - scorer.predictions.cost
             mixed = scorer.checked * side * fitted + (1 - scorer.checked) * extreme
-            correction = scorer.correction(reached * residuals, reached * (slope > 0))
-            scores.append(Score(mixed, side * correction))
+            score = scorer.corrected(mixed, reached * residuals, reached * (slope > 0))
+            scores.append(score.times(1.0, side))
         return scores[0], scores[1]
 
     @property

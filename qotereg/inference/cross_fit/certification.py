@@ -14,7 +14,8 @@ The claim is that P(Y1 < Y0 | the rule treats) <= max_harm, except with probabil
 
    The group passes if limit <= max_harm. Stop at the first that fails.
 5. Treat the last group that passed. Treat no one if none did, or if a check has shown that the
-   propensity score is wrong, or under an assumption on dependence, the outcome model.
+   propensity score is wrong or follows a pattern too fine to learn, or under an assumption on
+   dependence, that the outcome model is wrong.
 
 Among several arms, step 2 also gives each person an arm, and harm is that of the arm which they
 get.
@@ -27,7 +28,7 @@ needed, and harm need not rise along the sequence.
 
 The guarantee is approximate all the same. That one test has the conditions of `scores` and the
 large-sample limit of `means`. Steps 2 and 3 read the tested rows' arms and propensity scores,
-and the stacked scores depend a little on every outcome. How often the cap is broken is measured in
+and those depend a little on every outcome. How often the cap is broken is measured in
 docs/validation/shares.md.
 """
 
@@ -45,7 +46,7 @@ from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.fit import Fit
 from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit import rankings
-from qotereg.inference.cross_fit.adjustment import Scorers
+from qotereg.inference.cross_fit.adjustment import scorer_of
 from qotereg.inference.cross_fit.arm_scores import mixture
 from qotereg.inference.cross_fit.cross_fitting import Split, split_findings
 from qotereg.inference.cross_fit.findings import (
@@ -89,7 +90,6 @@ _FINE_GRID = 200
 # The findings which show that the propensity score is wrong, and that the outcome model is.
 _WRONG_SCORE = {
     *(
-        "wrong_propensity",
         "known_propensity",
         "weighted_twice",
         "imbalance",
@@ -185,7 +185,7 @@ def certified_model(
     if min(min(units_in_arms(one.sample)) for one in each) < _PARTS:
         return model, certificate
 
-    split = _scored_parts(fit, each, widened, part, claim.seed)
+    split = _scored_parts(fit, each, widened, part)
     with one_blas_thread():
         ranking, harm = _ranking(
             each, scored, rule, inputs, split, learning, claim.seed
@@ -225,7 +225,7 @@ def certified_model(
 
 
 def _scored_parts(
-    fit: AnyFit, each: list[Subjects], widened: Widened | None, part: Ints, seed: int
+    fit: AnyFit, each: list[Subjects], widened: Widened | None, part: Ints
 ) -> Split:
     """Return the scorers of the test, with the parts as folds."""
     fine = _fine_problem(fit)
@@ -234,10 +234,10 @@ def _scored_parts(
             Folds(one, fine.with_choices(one.fit.marginals), part, _PARTS)
             for one in each
         ]
-        scorers = [Scorers.of(one, seed) for one in folds]
+        scorers = [scorer_of(one) for one in folds]
         return Split(folds, scorers, scorers)
     plain, wide = Folds.of(each[0], part, _PARTS), widened.folds(fine, part, _PARTS)
-    return Split([plain], [Scorers.of(plain, seed)], [Scorers.of(wide, seed)])
+    return Split([plain], [scorer_of(plain)], [scorer_of(wide)])
 
 
 def _doubts(findings: list[Finding], assume: str, sample: Sample) -> list[Finding]:
@@ -245,7 +245,8 @@ def _doubts(findings: list[Finding], assume: str, sample: Sample) -> list[Findin
     names = {finding.name for finding in findings if finding.is_flagged}
     if sample.propensity is not None:  # It passed a stricter test of the same columns.
         names -= {"imbalance"}
-    of_score = bool(names & _WRONG_SCORE)
+    is_steep = any(one.values.get("is_steep") for one in findings)
+    of_score = is_steep or bool(names & _WRONG_SCORE)
     if of_score or (assume != "none" and names & _WRONG_MODEL):
         return [warning("not_certified", of_score=of_score, assume=assume)]
     return []

@@ -21,7 +21,7 @@ from qotereg.common.grids import ample_grid
 from qotereg.data.predictors import Predictors
 from qotereg.fit.arms.fit import AnyFit, ArmsFit, naming_arm
 from qotereg.fit.fit import Fit
-from qotereg.inference.cross_fit.adjustment import Scorers
+from qotereg.inference.cross_fit.adjustment import scorer_of
 from qotereg.inference.cross_fit.arm_scores import (
     ArmBoundScores,
     ArmScorer,
@@ -30,6 +30,7 @@ from qotereg.inference.cross_fit.arm_scores import (
 )
 from qotereg.inference.cross_fit.bound_scores import BoundScores
 from qotereg.inference.cross_fit.findings import (
+    allowance_findings,
     bound_findings,
     model_findings,
     sample_findings,
@@ -83,27 +84,18 @@ class FoldSettings:
 class Split:
     """One deal of the people into folds, with each treatment's fits and scorers.
 
-    ``given_predictors`` are the same as ``scorers``, unless the shares have more covariates.
+    ``as_fitted`` have the marginals that the policy is made from. ``of_shares`` serve shares and
+    mean gains, and are the same unless those have more covariates.
     """
 
     folds: list[Folds]
-    scorers: list[Scorers]
-    given_predictors: list[Scorers]
+    as_fitted: list[Scorer]
+    of_shares: list[Scorer]
     _bound_scores: dict[str, ScoredBounds] = field(default_factory=dict)
 
     @property
     def fold(self) -> Ints:
         return self.folds[0].fold
-
-    @property
-    def of_shares(self) -> list[Scorer]:
-        """Each treatment's scorer of shares and mean gains."""
-        return [one.of_shares for one in self.given_predictors]
-
-    @property
-    def as_fitted(self) -> list[Scorer]:
-        """Each treatment's scorer of the marginals that the policy is made from."""
-        return [one.as_fitted for one in self.scorers]
 
     @cached_property
     def smallest(self) -> int:
@@ -176,12 +168,12 @@ class CrossFitting:
                 f"There are {units} {kind}, too few for {count} folds. Use fewer."
             )
         folds = [[Folds.of(one, fold, count) for one in each] for fold in deals]
-        scorers = wide = _scored(fit, folds, seeds, settings.n_jobs)
+        scorers = wide = _scored(fit, folds, settings.n_jobs)
         if widened is not None:
             with_more = [
                 [widened.folds(quick_problem(fit), fold, count)] for fold in deals
             ]
-            wide = _scored(fit, with_more, seeds, settings.n_jobs)
+            wide = _scored(fit, with_more, settings.n_jobs)
         return cls(fit, list(map(Split, folds, scorers, wide)), seed, widened)
 
     @property
@@ -191,9 +183,7 @@ class CrossFitting:
 
     @cached_property
     def without_predictors(self) -> "CrossFitting":
-        splits = [
-            replace(split, given_predictors=split.scorers) for split in self.splits
-        ]
+        splits = [replace(split, of_shares=split.as_fitted) for split in self.splits]
         return replace(self, splits=splits, widened=None)
 
     @cached_property
@@ -230,15 +220,15 @@ class CrossFitting:
 
 
 def _scored(
-    fit: AnyFit, folds: list[list[Folds]], seeds: list[int], n_jobs: int | None
-) -> list[list[Scorers]]:
+    fit: AnyFit, folds: list[list[Folds]], n_jobs: int | None
+) -> list[list[Scorer]]:
     """Return the scorers of each split and treatment."""
-    scorers: list[list[Scorers]] = [[] for _ in seeds]
+    scorers: list[list[Scorer]] = [[] for _ in folds]
     for k, splits in enumerate(zip(*folds, strict=True), 1):
         with naming_arm(fit.arms, k) if isinstance(fit, ArmsFit) else nullcontext():
             fit_all([one.of_pair for one in splits], n_jobs)
-            for own, one, seed in zip(scorers, splits, seeds, strict=True):
-                own.append(Scorers.of(one, seed))
+            for own, one in zip(scorers, splits, strict=True):
+                own.append(scorer_of(one))
     return scorers
 
 
@@ -247,11 +237,9 @@ def split_findings(
 ) -> list[Finding]:
     """Return each treatment's findings on its propensity score, its rows and its outcome model."""
     findings = []
-    for k, (pair, scorers) in enumerate(
-        zip(fit.pairs, split.given_predictors, strict=True), 1
-    ):
-        scorer = Group.everyone(scorers.of_shares).in_own_rows.scorer
-        found = scorers.findings + sample_findings(pair, scorer)
+    for k, (pair, scorer) in enumerate(zip(fit.pairs, split.of_shares, strict=True), 1):
+        found = allowance_findings(scorer)
+        found += sample_findings(pair, Group.everyone(scorer).in_own_rows.scorer)
         findings += fit.about(k, found + model_findings(widened or pair, assume))
     if widened is not None:
         findings += widened.findings + confounding_findings(split.as_fitted[0], widened)

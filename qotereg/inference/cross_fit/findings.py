@@ -12,7 +12,7 @@ import pandas as pd
 
 from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Floats
-from qotereg.common.findings import Finding, warning
+from qotereg.common.findings import Finding, note, warning
 from qotereg.data.design import Design
 from qotereg.data.frames import Label
 from qotereg.fit.arms.fit import AnyFit
@@ -27,6 +27,8 @@ from qotereg.weighting.checks import ODDS_FACTOR
 # Chosen: rows whose scores are scaled down or zero are reported if they exceed this share. Fewer
 # move a bound by at most a point.
 _NOTABLE_SHARE = 0.01
+# Chosen: a pattern is too fine to learn if over this many times as much is left as was learned.
+_STEEP = 3.0
 # Chosen: a kernel fit counts as poor if more than this share of the rows have few neighbours.
 # With 10 covariates such a fit finds false harm under SI (docs/validation/shares.md).
 _MOST_ISOLATED = 0.25
@@ -43,6 +45,17 @@ _FEW_CUTS = 3
 _FEW_PEOPLE = 30
 # Chosen: with about this many rows a group or fewer, the labels count as values and not as cuts.
 _ROWS_PER_GROUP = 10
+
+
+def allowance_findings(scorer: Scorer) -> list[Finding]:
+    """Return a note if the limits allow for leftover confounding, with the mean gain's ``bias``."""
+    everyone = Group.everyone(scorer)
+    model, (score, _) = everyone.in_own_rows.scorer.model, scorer.gain_bounds
+    if model is None or not model.t:
+        return []
+    bias = everyone.mean(score).bias if score else np.mean(scorer.bias())
+    is_steep = model.unlearned > _STEEP
+    return [note("allowance", bias=bias, t=model.t, is_steep=is_steep)]
 
 
 def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:

@@ -27,6 +27,7 @@ from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.folds import assign_folds
 from qotereg.rules.learned import RuleModel, RuleSettings
 from qotereg.rules.learning import train, training_sizes
+from qotereg.weighting.treatment_model import TreatmentModel
 
 
 def deal(each: list[Subjects], count: int, seed: int) -> Ints:
@@ -50,13 +51,15 @@ def quick_problem(fit: AnyFit) -> Problem:
 class Folds:
     """One treatment's fits without each fold. ``fold`` is each person's, from 0 to ``count`` - 1.
 
-    A fit is made when it is first asked for, or by `fit_all`.
+    A fit is made when it is first asked for, or by `fit_all`. ``own_model`` stands for the fit's
+    treatment model, if the subjects have more covariates.
     """
 
     subjects: Subjects
     problem: Problem
     fold: Ints
     count: int
+    own_model: TreatmentModel | None = None
     _refits: dict[int, Refit] = field(default_factory=dict)
     _in_training: dict[int, Estimates] = field(default_factory=dict)
 
@@ -74,6 +77,11 @@ class Folds:
         if (pair := self.subjects.pair) is None:
             return self
         return Folds(pair.subjects, self.problem, self.fold[pair.rows], self.count)
+
+    @cached_property
+    def treatment_model(self) -> TreatmentModel:
+        subjects = self.subjects
+        return self.own_model or subjects.fit.treatment_model.take(subjects.source)
 
     def refit(self, held: int) -> Refit:
         """Return the marginals fitted to everyone outside a fold."""

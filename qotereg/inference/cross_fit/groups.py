@@ -14,7 +14,7 @@ For compliers, member is multiplied by `Scorer.described` in both sums, which ma
 The always-observed are treated alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -79,6 +79,25 @@ class Group:
     def in_own_rows(self) -> "Group":
         """Those of the group who have its scorer's treatment, or the control."""
         return Group.of(*self.scorer.in_own_rows(self.multiples[0]))
+
+    @property
+    def treated(self) -> "Group":
+        """Those of the group who got its scorer's treatment."""
+        own = self.in_own_rows
+        arm = Group.of(own.scorer, own.scorer.sample.treated)
+        if own.is_arm:
+            raise ValueError("by= is the treatment, so leave among= out.")
+        member, expected = arm.multiples[:, own.rows] * own.member
+        return replace(own, member=member, expected=expected)
+
+    @property
+    def gain_bounds(self) -> tuple[Score | None, Score | None]:
+        """The scorer's, or in a group of the treated those that need no overlap with the others."""
+        scorer = self.scorer
+        is_treated = self.is_arm and not self.member @ ~scorer.sample.treated[self.rows]
+        if is_treated and type(scorer) is Scorer and scorer.model is not None:
+            return scorer.gain_on_treated, scorer.gain_on_treated
+        return scorer.gain_bounds
 
     @property
     def is_arm(self) -> bool:
@@ -222,4 +241,5 @@ class Group:
             influence = of_all
         by_row, by_unit = self._steps
         step = max(by_row, by_unit * min(value, 1.0)) if jump is None else by_row * jump
-        return Mean(value, influence, step)
+        bias = corrected @ np.broadcast_to(score.bias, len(score.fitted))[self.rows]
+        return Mean(value, influence, step, float(bias))

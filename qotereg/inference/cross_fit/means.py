@@ -31,12 +31,14 @@ class Mean:
 
     For a plain mean of n scores, influence[i] = (score[i] - value) / n; the terms add up to zero.
     ``step`` is how far the estimate would move if one unit had an outcome of a kind that the
-    sample lacks: 1 / n for a plain proportion. `groups.Group.mean` computes all three.
+    sample lacks: 1 / n for a plain proportion. `groups.Group.mean` computes all three, and the
+    ``bias`` by which leftover confounding may have raised the estimate.
     """
 
     value: float
     influence: Floats
     step: float = 0.0
+    bias: float = 0.0
 
     @cached_property
     def std_error(self) -> float:
@@ -50,6 +52,13 @@ class Mean:
 
     def margin_of_error(self, tail: float, side: int) -> float:
         """Return the distance to the lower limit if ``side`` is -1, or to the upper if it is 1.
+
+        It is the margin for noise, and on the side that it threatens, the allowance for ``bias``.
+        """
+        return self._margin_for_noise(tail, side) + max(-side * self.bias, 0.0)
+
+    def _margin_for_noise(self, tail: float, side: int) -> float:
+        """Return the distance to a limit, if the estimate has no bias.
 
         The limit errs with a probability of about ``tail``. With z and t the normal and Student's
         quantiles at 1 - tail, and scaled = influence / ‖influence‖,

@@ -25,6 +25,7 @@ from qotereg.inference.cross_fit.subjects import Subjects
 from qotereg.marginals.fitted import GoodnessOfFit, Marginals
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.balance import standardized_differences
+from qotereg.weighting.treatment_model import TreatmentModel
 
 # Chosen: a dummy needs so many rows on its rarer side in each arm, so that every fold's fit has it.
 _FEWEST_ROWS = 5
@@ -39,6 +40,7 @@ class Widened:
     formula: str
     subjects: Subjects
     marginals: Marginals
+    model: TreatmentModel
     findings: list[Finding]
 
     @classmethod
@@ -64,6 +66,8 @@ class Widened:
         )
         try:
             with muted():
+                model = TreatmentModel.of(sample, problem.options.missing == "weight")
+                sample = model.applied_to(sample)
                 checks = problem.selection.check_sample(
                     problem.estimator, sample, names_of(subjects.fit.study)
                 )
@@ -78,11 +82,14 @@ class Widened:
             predictors.formula,
             replace(subjects, sample=sample, balanced=weighted),
             marginals,
+            model,
             findings,
         )
 
     def folds(self, problem: Problem, fold: Ints, count: int) -> Folds:
-        return Folds(self.subjects, problem.with_choices(self.marginals), fold, count)
+        return Folds(
+            self.subjects, problem.with_choices(self.marginals), fold, count, self.model
+        )
 
     @cached_property
     def goodness(self) -> GoodnessOfFit:
@@ -125,7 +132,8 @@ def _with_columns(sample: Sample, predictors: Predictors, columns: Floats) -> Sa
             sample.groups, np.where(groups < 0, -1, groups + sample.groups.max() + 1)
         ),
         controls=controls,
-        stacked=None if controls is None else sample.stacked,
+        log_odds=None,
+        seen_log_odds=None,
     )
 
 

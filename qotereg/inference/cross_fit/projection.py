@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.findings import Finding, warning
@@ -28,10 +29,10 @@ _TAIL = 0.025
 
 def _scores(
     crossed: CrossFitting, k: int, of: str, assume: str
-) -> tuple[Floats, float]:
-    """Return each person's score of one of the TARGETS, and a factor for the standard errors.
+) -> tuple[Floats, Floats, float]:
+    """Return each person's score of one of the TARGETS, its bias, and a factor for the errors.
 
-    Both are averaged over the splits. The factor is 1, but for a least probability near zero.
+    All are averaged over the splits. The factor is 1, but for a least probability near zero.
     There the folds' errors are correlated, and it is the widening of `Mean.least`.
     """
     widening, scorers = 1.0, [split.of_shares[k] for split in crossed.splits]
@@ -48,7 +49,8 @@ def _scores(
         means = map(Group.mean, map(Group.everyone, scorers), scores)
         widening = float(np.mean([mean.widening(_TAIL) for mean in means]))
     mean = np.mean([score.fitted + score.correction for score in scores], axis=0)
-    return 1 - mean if of == "harm_upper" else mean, widening
+    bias = np.mean([score.bias + 0 * mean for score in scores], axis=0)
+    return 1 - mean if of == "harm_upper" else mean, bias, widening
 
 
 def _is_checked(crossed: CrossFitting, k: int) -> Bools:
@@ -62,6 +64,7 @@ def projection(
 
     The errors are clustered if the rows are, and otherwise HC3 (MacKinnon and White, 1985). Rows
     that cannot be fully checked are left out: their scores are widened, and would tilt the line.
+    Each error is raised so that a 95% interval also has room for its coefficient's share of the bias.
     """
     import statsmodels
     from statsmodels.regression.linear_model import OLS, WLS
@@ -76,7 +79,7 @@ def projection(
         crossed.subjects.sample.take(is_kept, False),
         crossed.subjects.source[is_kept],
     )
-    scores, widening = _scores(crossed, k, of, assume)
+    scores, bias, widening = _scores(crossed, k, of, assume)
     index = crossed.fit.study.frame.index[rows]
     y = pd.Series(scores[is_kept], index, name=of)
     X = pd.DataFrame(design.matrix[rows], index, design.names)
@@ -104,6 +107,12 @@ def projection(
         results.cov_kwds["description"] += (
             f", times {widening:.2f} for correlated folds"
         )
+    if bias.any():
+        slopes = np.abs(model.pinv_wexog @ model.whiten(bias[is_kept]))
+        covariance = results.cov_params_default
+        factors = 1 + slopes / (-ndtri(_TAIL) * np.sqrt(np.diag(covariance)))
+        results._results.cov_params_default = covariance * np.outer(factors, factors)
+        results.cov_kwds["description"] += ", and widened for leftover confounding"
     return results
 
 

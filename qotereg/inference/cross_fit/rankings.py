@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from qotereg.common.arrays import (
     Floats,
     Ints,
+    coarsened,
     two_valued,
     weighted_mean,
     weighted_quantiles,
@@ -34,8 +35,6 @@ _SUMMARIZED_ROWS = 20_000
 _UNEXPLAINED = 0.02
 # Chosen, for time: the folds by which that is judged.
 _FOLDS = 3
-# Chosen, for privacy: this many values at each end of a column are moved in to the next.
-_OUTER_ROWS = 5
 # Chosen: a probability is kept this far from 0 and 1, so that its probit is within ±3.1.
 _LEAST_PROBABILITY = 1e-3
 # Derived: a treated leaf's index is a probability, so any cutoff above 1 takes in all of them.
@@ -145,11 +144,12 @@ def _fitted_index(
 ) -> Predictor:
     """Return the regression of the target on the coarsened inputs, with both arms pooled.
 
-    It is on splines if they fit closely, and boosted otherwise.
+    It is on splines if they fit closely, and boosted otherwise. It has no kernel, whose centres
+    would be people's rows.
     """
     is_dummy = two_valued(inputs)
     groups = np.where(is_dummy, np.arange(len(is_dummy)), -1)
-    inputs = np.where(is_dummy, inputs, _coarsened(inputs))
+    inputs = np.where(is_dummy, inputs, coarsened(inputs))
     pooled = replace(
         sample,
         X=inputs,
@@ -162,21 +162,15 @@ def _fitted_index(
     pooled = pooled.take(pooled.weights > 0)
     pooled = pooled.take(thinned(pooled, _SUMMARIZED_ROWS, seed))
     regressions = ConditionalMeans(
-        pooled, assign_folds(pooled, _FOLDS, seed), pooled.y, True, None, seed
+        pooled,
+        assign_folds(pooled, _FOLDS, seed),
+        pooled.y,
+        True,
+        None,
+        seed,
+        centres=0,
     )
     is_close = np.var(pooled.y - regressions.splines.held_out) < _UNEXPLAINED * np.var(
         pooled.y
     )
     return (regressions.splines if is_close else regressions.boosted).arms[0]
-
-
-def _coarsened(inputs: Floats) -> Floats:
-    """Return the columns winsorized and rounded, so that no knot or cut is one person's value.
-
-    A column's step is the largest power of ten that is at most a fifth of its standard deviation.
-    """
-    ordered, outer = np.sort(inputs, axis=0), min(_OUTER_ROWS, len(inputs) // 2)
-    inner = inputs.clip(ordered[outer], ordered[-1 - outer])
-    spread = inner.std(axis=0)
-    step = 10 ** np.floor(np.log10(np.where(spread > 0, spread, 1.0) / 5))
-    return np.round(inner / step) * step

@@ -42,7 +42,10 @@ is taken off it and added back, as in the mean gain's doubly robust score:
     correction = inverse_propensity (residual - g_D) + overlap (g_1 + g_0).
 
 If e is right that changes no expectation, and lessens the variance. If it is not, the bias is the
-product of its error and g's.
+product of its error and g's. A pattern's index (`weighting.patterns`) enters as a control does.
+
+Leftover confounding. `TreatmentModel` has the bias that may remain in each arm's mean outcome. A
+score's ``bias`` is that times the rate at which its residual moves with the outcome.
 
 Compliers. Here the instrument Z is as good as random, and e is its probability. With
 κ = Z / e - (1 - Z) / (1 - e) and c(x) the share of compliers, any function f has
@@ -58,7 +61,7 @@ doubly robust score (`weighting.unseen`). The expectation above is then unchange
 who is seen is right, or the fitted marginals are. `attrition_scores` has the two kinds of bounds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +73,7 @@ from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.marginals.protocol import Sample
 from qotereg.selection.period_effects import ShiftErrors
 from qotereg.weighting.checks import ODDS_FACTOR
+from qotereg.weighting.treatment_model import TreatmentModel
 
 # Chosen: under no assumption, the corners whose u + w - 1 is within this / √rows of the best are
 # averaged. That is the order of a fitted probability's noise, so the fit cannot rank them.
@@ -86,11 +90,13 @@ class Score:
     ``fitted`` depends on the covariates alone. ``correction`` holds the row's outcome, and has mean
     zero given the covariates if the fitted marginals are right. ``slope`` estimates its derivative
     in the outcome, and is needed only where the outcome has had an estimate taken off it.
+    ``bias`` is the most by which leftover confounding is taken to have moved its mean.
     """
 
     fitted: Floats
     correction: Floats
     slope: Floats | None = None
+    bias: Floats | float = 0.0
 
     def negated(self) -> "Score":
         return self.times(-1.0, -1.0)
@@ -98,7 +104,12 @@ class Score:
     def times(self, actual: float | Floats, expected: float | Floats) -> "Score":
         """Return a multiple of the score. The correction's may differ, as `groups` explains."""
         slope = None if self.slope is None else expected * self.slope
-        return Score(actual * self.fitted, expected * self.correction, slope)
+        return Score(
+            actual * self.fitted,
+            expected * self.correction,
+            slope,
+            expected * self.bias,
+        )
 
     def __add__(self, other: "Score") -> "Score":
         slopes = [one.slope for one in (self, other) if one.slope is not None]
@@ -106,6 +117,7 @@ class Score:
             self.fitted + other.fitted,
             self.correction + other.correction,
             np.sum(slopes, axis=0) if slopes else None,
+            self.bias + other.bias,
         )
 
     @classmethod
@@ -146,18 +158,20 @@ class Instrument:
 class Scorer:
     """The scores of one split of the sample into folds. ``propensity`` is each row's e.
 
-    ``regression`` is E[Y | x, controls] out of fold, for those `assigned` and then for the others.
-    It is None if the marginals' own means will do. ``shifts`` are the errors of a panel's shifts.
+    ``expected_residuals`` are the means of y less its arm's fitted mean, given all that e depends
+    on, for those `assigned` and then for the others. They are fitted out of fold, and None if they
+    are taken to be zero. ``model`` gave e. ``shifts`` are the errors of a panel's shifts.
     ``kept_shifts`` are those shifts, if they were left in a tied outcome. The mean gain is then
     still net of them, as ties do not matter to a mean.
     """
 
     predictions: Predictions
     propensity: Floats
-    regression: Floats | None = None
+    expected_residuals: Floats | None = None
     instrument: Instrument | None = None
     shifts: ShiftErrors | None = None
     kept_shifts: Floats | None = None
+    model: TreatmentModel | None = None
 
     @property
     def sample(self) -> Sample:
@@ -239,15 +253,6 @@ class Scorer:
         surprise = self.sample.treated - np.where(self.assigned, on, off)
         return on - off + self._kappa * surprise
 
-    @cached_property
-    def expected_residuals(self) -> Floats | None:
-        """The mean of y less its arm's fitted mean, by ``regression`` and in the same order."""
-        if self.regression is None:
-            return None
-        m1, m0 = self.predictions.means
-        take_up = [[1], [0]] if self.instrument is None else self.instrument.take_up
-        return self.regression - m0 - take_up * (m1 - m0)
-
     def _augmented(self, signed: Floats, expected: Floats | None) -> Floats:
         """Return the contrast of ``signed``, doubly robust if its means are given."""
         if expected is None:
@@ -255,29 +260,35 @@ class Scorer:
         surprise = signed - np.where(self.assigned, *expected)
         return self._kappa * surprise + self.overlap * (expected[0] - expected[1])
 
-    def correction(self, residuals: Floats, *scales: Floats) -> Floats:
-        """Return the module's correction of some residuals.
+    def corrected(self, fitted: Floats, residuals: Floats, *scales: Floats) -> Score:
+        """Return the score that has the module's correction of some residuals.
 
-        g is their regression, without the row's fold, on `expected_residuals` times each of the
-        ``scales``. Those are known from the fit, and tell how far a row's residual moves with its
-        outcome. A row whose scales are all zero keeps its residual as it is.
+        g is `expected_residuals` times the rate at which the residual moves with the outcome. That rate
+        is the slope of a regression on the outcome's own residual, without the row's fold: by Stein's
+        lemma, the two agree if the outcome is normal, as they do in any exponential family. It is
+        linear in the ``scales``, which are known from the fit. A row whose scales are all zero keeps
+        its residual as it is.
         """
         signed = np.where(self.sample.treated, residuals, -residuals)
-        if (means := self.expected_residuals) is None:
-            return self._augmented(signed, None)
-        expected, roots = (
-            np.zeros(means.shape),
-            np.sqrt(self.sample.weights * self.checked),
-        )
+        if (means := self.expected_residuals) is None and not np.any(self.bias()):
+            return Score(fitted, self._augmented(signed, None))
+        rates, columns = np.zeros((2, len(signed))), np.column_stack(scales)
+        roots = np.sqrt(self.sample.weights * self.checked)
+        X = columns * (roots * self.predictions.residuals)[:, None]
         for place, side in enumerate((self.assigned, ~self.assigned)):
-            columns = means[place, :, None] * np.column_stack(scales)
             for held in range(len(self.predictions.refits)):
                 rows, is_held = side & (self.fold != held), self.fold == held
-                slopes = np.linalg.lstsq(
-                    columns[rows] * roots[rows, None], (signed * roots)[rows], 1e-6
-                )[0]
-                expected[place, is_held] = columns[is_held] @ slopes
-        return self._augmented(signed, expected)
+                slopes = np.linalg.lstsq(X[rows], (signed * roots)[rows], 1e-6)[0]
+                rates[place, is_held] = columns[is_held] @ slopes
+        correction = self._augmented(signed, None if means is None else rates * means)
+        return Score(fitted, correction, None, self.bias(rates))
+
+    def bias(self, rates: Floats | float = 1.0) -> Floats | float:
+        """Return `Score.bias` for a contrast of the arms that moves with their outcomes at these rates."""
+        if self.model is None:
+            return 0.0
+        assigned, others = rates * self.model.bias.T
+        return self.predictions.problem.sign * self.overlap * (assigned - others)
 
     @cached_property
     def _of_signs(self) -> dict[tuple[GainEvent, str], Score]:
@@ -335,8 +346,8 @@ class Scorer:
             )
             rise = parts(step)[1] - parts(-step)[1]
             slope = self.inverse_propensity * rise / (2 * step)
-        correction = self.correction(residuals, 1.0 * (mass > 0), mass)
-        return Score(self.overlap * mass, correction, slope)
+        score = self.corrected(self.overlap * mass, residuals, 1.0 * (mass > 0), mass)
+        return replace(score, slope=slope)
 
     def least_above(
         self,
@@ -393,7 +404,7 @@ class Scorer:
 
             score = m1 - m0 + overlap (D (y - m1) / e - (1 - D) (y - m0) / (1 - e)),
 
-        with ``regression`` for m1 and m0 if there is one. Where overlap is 1 this is the doubly
+        with any `expected_residuals` added to m1 and m0. Where overlap is 1 this is the doubly
         robust score of Robins, Rotnitzky and Zhao (1994): its mean is right if e is, or if m1 and
         m0 are. Elsewhere the share 1 - overlap of the error in m1 - m0 stays in as a bias, which no
         standard error shows. For compliers, its mean is Wald's ratio.
@@ -403,4 +414,28 @@ class Scorer:
         if self.kept_shifts is not None:
             residuals = residuals - self.predictions.problem.sign * self.kept_shifts
         correction = self._augmented(residuals, self.expected_residuals)
-        return Score(m1 - m0, correction, None if self.shifts is None else self._kappa)
+        slope = None if self.shifts is None else self._kappa
+        return Score(m1 - m0, correction, slope, self.bias())
+
+    @cached_property
+    def gain_on_treated(self) -> Score:
+        """The score of the mean gain in a group of the treated, whose correction `groups` weights by e.
+
+        With g0 the untreated outcome's fitted mean, the group's terms are
+
+            D (y - g0) - (1 - D) e / (1 - e) (y - g0),
+
+        as in Hahn (1998). Nothing is divided by e, so people who are never treated do no harm. The
+        weight of the untreated is switched off only where nearly everyone is treated.
+        """
+        g0 = self.predictions.means[1]
+        if self.expected_residuals is not None:
+            g0 = g0 + self.expected_residuals[1]
+        e, surprise = self.propensity, self.predictions.completed - g0
+        kept = np.where(
+            e > np.average(self.assigned, weights=self.sample.weights),
+            self.overlap,
+            1.0,
+        )
+        correction = -kept * ~self.assigned * surprise / (1 - e)
+        return Score(surprise, correction, None, self.bias())

@@ -63,20 +63,25 @@ def gain_row(group: Group, scores: Sequence[Score | None], tail: float) -> list[
     return [lower[0], upper[1], lower[2], upper[3], lower[4], upper[5]]
 
 
-def mean_gains(grouping: Grouping, alpha: float, seed: int) -> Floats:
+def mean_gains(
+    grouping: Grouping, alpha: float, seed: int, of_treated: bool = False
+) -> Floats:
     """Return COLUMNS of the mean gain, as an array of groups by treatments by columns.
 
-    A group's limits hold for all the treatments at once.
+    A group's limits hold for all the treatments at once. Each treatment has its own treated, so
+    theirs do by Bonferroni's inequality.
     """
 
     def of_split(each: list[Group]) -> list[list[float]]:
-        tail = alpha / 2
-        for side in (0, 1):
-            means = [
-                g.mean(score) for g in each if (score := g.scorer.gain_bounds[side])
-            ]
-            tail = min(tail, uniform_tail(means, alpha / 2, seed))
-        return [gain_row(group, group.scorer.gain_bounds, tail) for group in each]
+        if of_treated:
+            each, tail = [group.treated for group in each], alpha / 2 / len(each)
+        else:
+            means = (
+                [g.mean(score) for g in each if (score := g.gain_bounds[side])]
+                for side in (0, 1)
+            )
+            tail = min(uniform_tail(own, alpha / 2, seed) for own in means)
+        return [gain_row(group, group.gain_bounds, tail) for group in each]
 
     return np.array(
         [np.mean(list(map(of_split, own)), axis=0) for own in grouping.groups.values()]

@@ -7,10 +7,12 @@ would then not look like it.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data.people import People
 from qotereg.fit.arms.fit import AnyFit, ArmsFit
+from qotereg.fit.arms.overlap import in_pair
 from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.estimator import ArmByArm
@@ -19,6 +21,7 @@ from qotereg.marginals.protocol import Sample
 from qotereg.rules.learned import LearnedRule
 from qotereg.rules.learning import leaf_sizes
 from qotereg.selection.compliers import Compliers
+from qotereg.weighting.propensity import treatment_log_odds
 
 # The most people who get a row each. Chosen so that their scores fit in a few gigabytes.
 MOST_COUNTED = 2_000_000
@@ -46,14 +49,17 @@ class Subjects:
     pair: "Pair | None" = None
 
     @classmethod
-    def of(cls, fit: Fit, may_group: bool = False) -> "Subjects":
+    def of(
+        cls, fit: Fit, may_group: bool = False, is_refitted: bool = True
+    ) -> "Subjects":
         """Return a fit's subjects. If its weights count people, each person gets a row.
 
         Beyond MOST_COUNTED people, ``may_group`` lets a row be several, which suits an estimate but
-        would widen an interval.
+        would widen an interval. Unless the marginals are refitted to them, no weights are found.
         """
         fit.problem.estimator.require_refits("cross-fitting")
-        samples, weights = [fit.sample, fit.balanced], fit.study.weights
+        samples = [fit.modelled, fit.balanced] if is_refitted else [fit.sample] * 2
+        weights = fit.study.weights
         if isinstance(fit.problem.estimator, ArmByArm):
             # Only a user's estimator reads the table.
             samples = [replace(sample, data=None) for sample in samples]
@@ -145,19 +151,15 @@ class Subjects:
 class Pair:
     """The subjects of one treatment and the control, which are these ``rows`` of everyone.
 
-    ``stated`` is everyone's probability of being in either arm, if the design fixed it.
+    ``inclusion`` is everyone's probability of being in either arm.
     """
 
     subjects: Subjects
     rows: Bools
-    stated: Floats | None
+    inclusion: Floats
 
     def among(self, kept: Bools, subjects: Subjects) -> "Pair":
-        return Pair(
-            subjects,
-            self.rows[kept],
-            None if self.stated is None else self.stated[kept],
-        )
+        return Pair(subjects, self.rows[kept], self.inclusion[kept])
 
 
 def subjects_of(
@@ -165,16 +167,18 @@ def subjects_of(
 ) -> list[Subjects]:
     """Return the same people for each treatment. Of over ``most_rows``, they are a `Subsample`."""
     each = [
-        Subjects.of(one, most_rows is not None and not fit.labels)
+        Subjects.of(
+            one, most_rows is not None and not fit.labels, len(fit.treatments) == 1
+        )
         for one in fit.treatments
     ]
     arm, model = arms_of(each), fit.problem.selection
     if isinstance(fit, ArmsFit) and len(each) > 1:
-        stated = fit.arms.propensities
         for k, (everyone, pair) in enumerate(zip(each, fit.pairs, strict=True), 1):
-            known = None if stated is None else (stated[0] + stated[k])[everyone.source]
+            log_odds = treatment_log_odds(in_pair(fit.arms, fit.problem, k))
+            inclusion = expit(log_odds)[everyone.source]
             each[k - 1] = replace(
-                everyone, pair=Pair(Subjects.of(pair), np.isin(arm, (0, k)), known)
+                everyone, pair=Pair(Subjects.of(pair), np.isin(arm, (0, k)), inclusion)
             )
     strata = model.is_on(each[0].sample) if isinstance(model, Compliers) else arm
     subsample = Subsample.draw(each[0].sample, strata, most_rows, seed)

@@ -31,7 +31,7 @@ from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.means import Mean
 from qotereg.inference.cross_fit.scores import Score, Scorer
 from qotereg.weighting.balance import is_adjusted
-from qotereg.weighting.propensity import QuadraticLogit
+from qotereg.weighting.propensity import fitted_log_odds, with_squares
 
 
 class ScoredBounds(Protocol):
@@ -100,7 +100,7 @@ def _propensity_given_covariates(scorer: Scorer) -> Floats:
     if not is_adjusted(sample):
         return scorer.propensity
     return expit(
-        QuadraticLogit.fit(sample, scorer.propensity, None).log_odds(sample.X, None)
+        fitted_log_odds(with_squares(sample), scorer.propensity, sample.weights)
     )
 
 
@@ -111,14 +111,12 @@ def _mean(
 
     Its margin of error has `Mean`'s floor for rare events, unless every coefficient is zero.
     """
-    terms = sum(
-        actual * score.fitted + expected * score.correction
-        for actual, expected, score in zip(
-            coefficients.actual, coefficients.expected, bounds.scores, strict=True
-        )
-    )
+    multiples = zip(coefficients.actual, coefficients.expected, strict=True)
+    terms = [
+        score.times(*own) for score, own in zip(bounds.scores, multiples, strict=True)
+    ]
     jump = bounds.jump * (has_floor or bool(np.any(coefficients.actual)))
-    return Group.everyone(bounds.scorer).mean(Score.known(np.asarray(terms)), jump)
+    return Group.everyone(bounds.scorer).mean(sum(terms[1:], terms[0]), jump)
 
 
 def _welfare(
@@ -232,7 +230,9 @@ def regret_row(bounds: ScoredBounds, decided: Floats, tail: float) -> list[float
     influence = linear.influence
     if len(influence):  # Otherwise an arm is all but absent, and the error is infinite.
         influence = np.append(influence, (gaps - gaps.mean()) / (len(gaps) - 1))
-    mean = Mean(max(linear.value + gaps.mean(), 0.0), influence, linear.step)
+    mean = Mean(
+        max(linear.value + gaps.mean(), 0.0), influence, linear.step, linear.bias
+    )
     uncorrected = np.average(_regret(decided, bounds.uncorrected), weights=weights)
     is_rough = bounds.has_ties or bounds.shared_error is not None
     least = 0.0 if is_rough else min(mean.value, uncorrected)

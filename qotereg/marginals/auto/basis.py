@@ -2,13 +2,16 @@
 
 With z the standardized covariates, the model is
 
-    f(x) = b_0 + b_1 trend(z) + sum_j b_j z_j + sum_j spline_j(z_j) + sum_(j,k) b_jk z_j z_k.
+    f(x) = b_0 + b_1 trend(z) + sum_j b_j z_j + sum_j spline_j(z_j) + sum_(j,k) b_jk z_j z_k
+           + sum_(j,c) b_jc sign(z_j - c) + spline(direction'z).
 
 Each spline is orthogonal to its own line, so a line and a curve can be shrunk separately.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -87,11 +90,23 @@ class Spline:
 
 
 @dataclass(frozen=True)
+class Step:
+    """A jump from -1 to 1 where a standardized column passes ``cut``."""
+
+    column: int
+    cut: float
+
+    def __call__(self, standardized: Floats) -> Floats:
+        return np.where(standardized[:, [self.column]] > self.cut, 1.0, -1.0)
+
+
+@dataclass(frozen=True)
 class Basis:
-    """In order: one, the trend of treatment, each column, its splines, and some products.
+    """In order: one, the trend of treatment, each column, its splines, some products and steps.
 
     The trend is the treatment's least-squares fit. It is never shrunk, so shrinking a
-    confounder's own term does not pass that confounder's effect to the treatment.
+    confounder's own term does not pass that confounder's effect to the treatment. If there is a
+    ``direction``, the last spline is of that index, which counts as one more column.
     """
 
     center: Floats
@@ -99,6 +114,8 @@ class Basis:
     trend: Floats
     splines: list[Spline]
     pairs: Ints
+    steps: list[Step] | None = None
+    direction: Floats | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> "Basis":
@@ -135,7 +152,14 @@ class Basis:
     def width(self) -> int:
         """The number of columns."""
         curves = sum(spline.values.shape[1] for spline in self.splines)
-        return 2 + len(self.center) + curves + len(self.pairs)
+        return 2 + len(self.center) + curves + len(self.pairs) + len(self.steps or ())
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """The columns of the lines, of each spline, of the products and of the steps."""
+        curves = [spline.values.shape[1] for spline in self.splines]
+        ends = np.cumsum([2, len(self.center), *curves, len(self.pairs)]).tolist()
+        return [slice(*pair) for pair in pairwise([*ends, self.width])]
 
     def standardized(self, X: Floats) -> Floats:
         return (X - self.center) / self.spread
@@ -144,16 +168,28 @@ class Basis:
         """Return the basis with the products of these pairs of columns added."""
         return replace(self, pairs=np.vstack([self.pairs, pairs]))
 
+    def with_curve(self, direction: Floats, sample: Sample) -> "Basis":
+        """Return the basis with a spline of one index, if that has values enough for one."""
+        index = self.standardized(sample.X) @ direction
+        spline = Spline.of(len(direction), index, sample.weights, _COLUMNS_PER_SPLINE)
+        if spline is None:
+            return self
+        return replace(self, splines=[*self.splines, spline], direction=direction)
+
     def __call__(self, X: Floats) -> Floats:
         Z = self.standardized(X)
+        wide = Z
+        if self.direction is not None:
+            wide = np.hstack([Z, row_products(Z, self.direction[:, None])])
         factors = Z[:, self.pairs].clip(-FACTOR_LIMIT, FACTOR_LIMIT)
         return np.hstack(
             [
                 np.ones((len(X), 1)),
                 row_products(Z, self.trend[:, None]),
                 Z,
-                *(spline(Z) for spline in self.splines),
+                *(spline(wide) for spline in self.splines),
                 factors.prod(axis=2),
+                *(step(Z) for step in self.steps or ()),
             ]
         )
 
@@ -167,3 +203,16 @@ class Additive:
 
     def __call__(self, X: Floats) -> Floats:
         return row_products(self.basis(X), self.coefficients[:, None])[:, 0]
+
+    def variances(self) -> Floats:
+        """Return roughly how much of f's variance each column has a part in."""
+        basis = self.basis
+        lines, *curves, products, steps = (self.coefficients[p] for p in basis.places)
+        variances = (lines + self.coefficients[1] * basis.trend) ** 2
+        for spline, own in zip(basis.splines, curves, strict=True):
+            shares = np.arange(len(lines)) == spline.column
+            along = shares if shares.any() else cast(Floats, basis.direction) ** 2
+            variances += along * np.var((spline.values @ own)[1:-1])
+        np.add.at(variances, basis.pairs, products[:, None] ** 2)
+        np.add.at(variances, [step.column for step in basis.steps or ()], steps**2)
+        return variances

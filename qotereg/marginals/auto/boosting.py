@@ -1,14 +1,7 @@
-"""Gradient boosting of another learner's residuals, with the treatment as a column.
+"""Least-squares boosting of trees (Friedman, 2001), for `flexible`.
 
-Two fits are blended. With start_d the other learner's model of arm d,
-
-    pooled(x, d) = start_d(x) + trees(x, d),    grown on both arms' residuals,
-    separate(x, d) = mean_d + trees_d(x),       grown on arm d alone,
-    f(x, d) = (1 - share) pooled + share separate.
-
-Each set of trees is least-squares boosting (Friedman, 2001), and is the mean of the models that
-were grown without each fold. The number of trees and the share minimize the out-of-fold error,
-so that error is slightly optimistic.
+The result is the mean of the models that were grown without each fold. The number of trees
+minimizes the out-of-fold error, so that error is slightly optimistic.
 
 The trees are kept as plain arrays, so that a saved result does not depend on any library.
 """
@@ -23,8 +16,7 @@ from numpy.typing import NDArray
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.progress import progress
 from qotereg.common.threads import in_order, thread_count
-from qotereg.marginals.auto.learner import Learned, Predictor, arm_numbers
-from qotereg.marginals.protocol import Sample
+from qotereg.marginals.auto.learner import Training
 
 Bins = NDArray[np.uint8]
 
@@ -43,8 +35,6 @@ _CUT_LEVELS = np.arange(1, 64) / 64
 _MOST_LEAVES = 12
 # Chosen: the fewest rows in a leaf, with the same trade.
 _FEWEST_LEAF_ROWS = 10
-# Chosen: the share of the columns that a split may use, which makes the trees differ.
-_COLUMN_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -128,27 +118,7 @@ class Trees:
         return out
 
 
-@dataclass(frozen=True)
-class Boosted:
-    """One arm's model: share * start(x) + offset + the sum of the trees at (x, arm).
-
-    This ``share`` is the pooled fit's. The trees and the offset are already scaled.
-    """
-
-    start: Predictor
-    share: float
-    offset: float
-    arm: int
-    trees: list[Trees]
-
-    def __call__(self, X: Floats) -> Floats:
-        inputs = np.column_stack([X, np.full(len(X), self.arm)])
-        return sum(
-            (t.at(inputs) for t in self.trees), self.share * self.start(X) + self.offset
-        )
-
-
-def _binned(inputs: Floats) -> tuple[Bins, Floats]:
+def binned(inputs: Floats) -> tuple[Bins, Floats]:
     """Return each value's bin, and the cuts by column.
 
     Bin b holds cuts[b - 1] < x <= cuts[b]. A cut is midway between two values: every two if
@@ -156,7 +126,7 @@ def _binned(inputs: Floats) -> tuple[Bins, Floats]:
     """
     cuts = np.full((inputs.shape[1], len(_CUT_LEVELS) + 1), np.inf)
     bins = np.empty(inputs.shape, np.uint8)
-    for column_cuts, column, binned in zip(cuts, inputs.T, bins.T, strict=True):
+    for column_cuts, column, own in zip(cuts, inputs.T, bins.T, strict=True):
         values = np.unique(column)
         places = np.arange(len(values) - 1)
         if len(places) > len(_CUT_LEVELS):
@@ -164,61 +134,17 @@ def _binned(inputs: Floats) -> tuple[Bins, Floats]:
             places = np.unique(np.searchsorted(values, quantiles))
             places = places[places < len(values) - 1]
         column_cuts[: len(places)] = (values[places] + values[places + 1]) / 2
-        binned[:] = np.searchsorted(column_cuts, column)
+        own[:] = np.searchsorted(column_cuts, column)
     return bins, cuts
 
 
 def boost(
-    sample: Sample, y: Floats, weights: Floats, start: Learned, seed: int
-) -> Learned:
-    """Return the blend of the pooled and the separate fits, or ``start`` if trees do not help it.
-
-    The two err differently where an arm is thin. With gap = separate - pooled out of fold,
-
-        share = sum w gap (y - pooled) / sum w gap², held in [0, 1],
-
-    which minimizes the blend's out-of-fold squared error (stacking).
-    """
-    arm = arm_numbers(sample)
-    fold = start.fold
-    bins, cuts = _binned(np.column_stack([sample.X, arm]))
-    pooled_trees, pooled = _boost_by_fold(
-        bins, y[:, None] - start.by_fold, weights, fold, seed
-    )
-    if not pooled_trees:
-        return start
-    pooled += start.by_fold
-    means = np.bincount(arm, weights * y) / np.bincount(arm, weights)
-    separate = np.empty_like(pooled)
-    separate_trees = []
-    for number, mean in enumerate(means):
-        rows = arm == number
-        centered = np.repeat(y[rows, None] - mean, pooled.shape[1], axis=1)
-        trees, fitted = _boost_by_fold(
-            bins[rows], centered, weights[rows], fold[rows], seed
-        )
-        separate[rows] = mean + fitted
-        separate_trees.append(trees)
-    held_out = np.arange(len(y)), fold
-    gap = (separate - pooled)[held_out]
-    slope = (weights * gap) @ (y - pooled[held_out]) / (weights @ gap**2 + 1e-300)
-    share = float(np.clip(slope, 0.0, 1.0))
-    arms: list[Predictor] = [
-        Boosted(
-            start.arms[number],
-            1 - share,
-            float(share * means[number]),
-            number,
-            [t.scaled(1 - share, cuts) for t in pooled_trees]
-            + [t.scaled(share, cuts) for t in trees],
-        )
-        for number, trees in enumerate(separate_trees)
-    ]
-    return Learned(arms, pooled + share * (separate - pooled), fold)
-
-
-def _boost_by_fold(
-    bins: Bins, targets: Floats, weights: Floats, fold: Ints, seed: int
+    bins: Bins,
+    targets: Floats,
+    weights: Floats,
+    folds: Training,
+    relevance: Floats,
+    seed: int,
 ) -> tuple[list[Trees], Floats]:
     """Boost ``targets[:, k]`` without fold k, for each k, while that helps out of fold.
 
@@ -226,11 +152,11 @@ def _boost_by_fold(
     model's fit at every row. ``losses[t]`` is the out-of-fold mean squared error after t trees,
     over that after none. Every fold keeps the number of trees that makes it least.
     """
-    weights = weights / weights.sum()
+    weights, fold = weights / weights.sum(), folds.fold
     held_out = targets[np.arange(len(fold)), fold]
     unit = np.sqrt(weights @ held_out**2) or 1.0
     boosters = [
-        _Booster(bins, target / unit, weights, fold == k, [seed, k])
+        _Booster(bins, target / unit, weights, folds.trains[k], fold == k, [seed, k])
         for k, target in enumerate(targets.T)
     ]
     losses = [1.0]
@@ -238,7 +164,9 @@ def _boost_by_fold(
     with progress(most_trees, "Boosting", "tree") as advance:
         for size, rate in _BATCHES:
             batch_losses = np.zeros(size)
-            add_batch = partial(_Booster.add_trees, size=size, rate=rate)
+            add_batch = partial(
+                _Booster.add_trees, size=size, rate=rate, relevance=relevance
+            )
             for of_fold in in_order(add_batch, boosters, thread_count()):
                 batch_losses += of_fold
                 advance(size)
@@ -256,23 +184,33 @@ def _boost_by_fold(
 
 
 class _Booster:
-    """Least-squares boosting of y, on all but the ``tested`` rows."""
+    """Least-squares boosting of y, on the ``trained`` rows."""
 
     def __init__(
-        self, bins: Bins, y: Floats, weights: Floats, tested: Bools, seed: list[int]
+        self,
+        bins: Bins,
+        y: Floats,
+        weights: Floats,
+        trained: Bools,
+        tested: Bools,
+        seed: list[int],
     ) -> None:
         self.bins, self.y, self.weights = bins, y, weights
-        self.trained, self.tested = np.flatnonzero(~tested), np.flatnonzero(tested)
+        self.trained, self.tested = np.flatnonzero(trained), np.flatnonzero(tested)
         self.residuals = y.copy()
         self.trees: list[Trees] = []
         # Folds draw different columns, so that the mean of their models is the smoother.
         self._rng = np.random.default_rng(seed)
 
-    def add_trees(self, size: int, rate: float) -> Floats:
-        """Add trees, and return the tested rows' weighted sum of squares after each."""
-        width = self.bins.shape[1]
-        every = np.broadcast_to(np.arange(width), (size, 2 * _MOST_LEAVES - 1, width))
-        drawn = self._rng.permuted(every, axis=2)[..., : ceil(_COLUMN_SHARE * width)]
+    def add_trees(self, size: int, rate: float, relevance: Floats) -> Floats:
+        """Add trees, and return the tested rows' weighted sum of squares after each.
+
+        A split may use √p of the p columns, which are drawn in proportion to their ``relevance``.
+        A pattern that no single split shows is then met by chance, even among many columns.
+        """
+        shape = size, 2 * _MOST_LEAVES - 1, len(relevance)
+        waits = self._rng.exponential(size=shape) / relevance
+        drawn = np.argsort(waits)[..., : ceil(np.sqrt(len(relevance)))]
         losses = np.empty(size)
         for place, allowed in enumerate(drawn):
             tree = Trees.grown(

@@ -131,7 +131,7 @@ class Linear(Candidate):
 # Each learner's attribute among a target's fits, and its name in a summary.
 _LEARNERS = {
     "splines": "splines",
-    "boosted": "splines and boosting",
+    "boosted": "splines, trees and a kernel",
     "by_regressor": "your regressor",
 }
 

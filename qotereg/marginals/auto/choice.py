@@ -15,9 +15,6 @@ from qotereg.marginals.auto.indices import Indices
 from qotereg.marginals.chosen import Choice
 from qotereg.marginals.protocol import Sample
 
-# Boosting is slow, so it is tried only with the shape that did better without it.
-_BOOSTED = {"splines": "boosting", "splines_distreg": "boosting_distreg"}
-
 
 def choose_candidate(indices: Indices) -> Choice:
     """Return the winner and all the scores. One that fails after another has run is left out."""
@@ -40,11 +37,13 @@ def choose_candidate(indices: Indices) -> Choice:
             {n: losses[n] for n in CANDIDATES if n in losses}, indices.sample
         )
 
-    with progress(5, "Choosing the marginals", "candidate") as advance:
+    with progress(6, "Choosing the marginals", "candidate") as advance:
         if indices.regressor is not None:
             return score_and_choose("regressor", "regressor_distreg")
-        unboosted = score_and_choose(*_BOOSTED).winner
-        return score_and_choose(_BOOSTED[unboosted], "quantreg", "distreg")
+        # The flexible learner is slow, so probits get it only if they did better without it.
+        shape = score_and_choose("splines", "splines_distreg").winner
+        more = ["boosting_distreg"] * (shape == "splines_distreg")
+        return score_and_choose("boosting", *more, "quantreg", "distreg")
 
 
 def _one_standard_error_rule(losses: dict[str, Floats], sample: Sample) -> Choice:

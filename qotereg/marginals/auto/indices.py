@@ -5,7 +5,7 @@ location-scale candidates; and its normal scores, and being at its commonest val
 distribution regression.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
@@ -14,7 +14,8 @@ from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.normal import density
-from qotereg.marginals.auto.boosting import boost
+from qotereg.marginals.auto.basis import Additive
+from qotereg.marginals.auto.flexible import flexible, relevance_of
 from qotereg.marginals.auto.learner import Learned, arm_numbers
 from qotereg.marginals.auto.location_scale import (
     LARGEST_RATIO,
@@ -39,6 +40,8 @@ _LARGEST_ARM_RATIO = 5.0
 _RELATIVE_SPREAD_LIMITS = (0.5, 2.5)
 # Chosen, for time: an outcome this correlated with its normal scores is used in their place.
 _NEARLY_NORMAL = 0.99
+# Chosen, for time: the kernel's centres. Cross-fitting and the bootstrap fit it many times.
+_CENTRES = 150
 # Derived: Φ(-8) is 6e-16, so a normal score beyond this comes of rounding error in the ranks.
 _LARGEST_NORMAL_SCORE = 8
 
@@ -62,7 +65,7 @@ class ConditionalMeans:
     """Each learner's fit of E[y | x, arm], for one target y.
 
     If ``has_ties``, a residual's size tells of the ties and not of the row's precision, so the
-    fits are not weighted by it.
+    fits are not weighted by it. Without ``centres``, the flexible learner has no kernel.
     """
 
     sample: Sample
@@ -71,6 +74,7 @@ class ConditionalMeans:
     has_ties: bool
     regressor: Regressor | None
     seed: int
+    centres: int = _CENTRES
     _spreads: dict[int, Spreads] = field(default_factory=dict)
 
     @cached_property
@@ -101,7 +105,13 @@ class ConditionalMeans:
 
     @cached_property
     def boosted(self) -> Learned:
-        return boost(self.sample, self.y, self._pilot[1], self.splines, self.seed)
+        (residuals, weights), start = self._pilot, self.splines
+        information = len(weights) / (residuals.var() or 1.0)
+        relevance = relevance_of(cast(list[Additive], start.arms), information)
+        sample = replace(self.sample, weights=weights)
+        return flexible(sample, [(self.y, start)], relevance, self.centres, self.seed)[
+            0
+        ]
 
     @cached_property
     def by_regressor(self) -> Learned:

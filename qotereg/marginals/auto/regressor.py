@@ -74,35 +74,45 @@ def _log_ratio(sizes: Floats, shrinkage: float) -> Floats:
     return np.log(np.maximum(1 + shrinkage * (sizes - 1), _LEAST_RATIO))
 
 
-def _fitted(regressor: Regressor, part: Sample, columns: Ints, seed: int) -> _Mean:
-    """Return a seeded copy of the regressor, fitted to these rows with their weights.
+def fitted_copy(
+    model: Any, X: Floats, y: np.ndarray, weights: Floats, seed: int
+) -> Any:
+    """Return a seeded copy of a scikit-learn model, fitted to these rows with their weights.
 
     In a pipeline the weights go to the last step.
     """
-    from sklearn.base import clone, is_classifier
+    from sklearn.base import clone
 
-    model = clone(regressor, safe=False)
+    model = clone(model, safe=False)
     if hasattr(model, "get_params"):
-        if hasattr(model, "predict_proba") and is_classifier(model):
-            raise ValueError(
-                f"{type(model).__name__} is a classifier. Pass a regressor, for a 0/1 outcome too."
-            )
         unset = [n for n, v in model.get_params().items() if v is None]
         model.set_params(**{n: seed for n in unset if n.endswith("random_state")})
-    X, y, weights = part.X[:, columns], part.y, part.weights / part.weights.mean()
     steps = getattr(model, "steps", None)
     last, prefix = (steps[-1][1], f"{steps[-1][0]}__") if steps else (model, "")
     if np.ptp(weights) == 0:
         model.fit(X, y)
     elif "sample_weight" in inspect.signature(last.fit).parameters:
-        model.fit(X, y, **{f"{prefix}sample_weight": weights})
+        model.fit(X, y, **{f"{prefix}sample_weight": weights / weights.mean()})
     else:
         raise ValueError(
             f"{type(last).__name__}.fit takes no sample_weight, which weights=, controls=, "
             "propensity=, the bootstrap and missing outcomes need, unless missing='drop'. Choose "
-            "a regressor that does."
+            "a model that does."
         )
-    return _Mean(model, columns)
+    return model
+
+
+def _fitted(regressor: Regressor, part: Sample, columns: Ints, seed: int) -> _Mean:
+    from sklearn.base import is_classifier
+
+    is_known = hasattr(regressor, "get_params") and hasattr(regressor, "predict_proba")
+    if is_known and is_classifier(regressor):
+        raise ValueError(
+            f"{type(regressor).__name__} is a classifier. Pass a regressor, for a 0/1 outcome too."
+        )
+    return _Mean(
+        fitted_copy(regressor, part.X[:, columns], part.y, part.weights, seed), columns
+    )
 
 
 def learn_by_regressor(

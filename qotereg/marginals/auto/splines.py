@@ -9,9 +9,10 @@ the three its own prior variance. The arms then differ only where the data show 
 and noise does not pass for an effect that varies. The intercepts and b are not shrunk.
 
 A fit "without a fold" leaves the fold out of the coefficients and their prior variances. The
-knots, the trend, the products and the hurdles are set once, from the rows of every fold.
+knots, the trend, the products, the steps and the hurdles are set once, from every fold's rows.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +22,7 @@ from scipy.special import ndtri
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.progress import progress
 from qotereg.common.threads import in_order, thread_count
-from qotereg.marginals.auto.basis import FACTOR_LIMIT, Additive, Basis
+from qotereg.marginals.auto.basis import FACTOR_LIMIT, Additive, Basis, Step
 from qotereg.marginals.auto.learner import Learned, Predictor, arm_numbers
 from qotereg.marginals.auto.shrinkage import Prior, shrunken_fit
 from qotereg.marginals.folds import thinned
@@ -47,6 +48,12 @@ _ONE_ARM_MARGIN = 2.0
 _START_OF_TERM = 0.05
 # Chosen: the same for a family of terms. It is less, since every member gets it.
 _START_OF_FAMILY = 1e-3
+# Chosen: a step is offered to the fit if it explains this share of what its column's spline does.
+_STEP_SHARE = 0.8
+# Chosen: the fewest rows on each side of a step, as in a tree's leaf.
+_STEP_ROWS = 10
+# Chosen: the search along a column counts as so many independent tests.
+_TESTS_PER_COLUMN = 20
 # The families of columns.
 _LINES, _SPLINES = range(2)
 
@@ -85,18 +92,25 @@ class SplineLearner:
     def for_outcome(
         cls, sample: Sample, fold: Ints, y: Floats, false_rate: float = 0.1
     ) -> "SplineLearner":
-        """Return a learner whose basis has the products that this outcome needs.
+        """Return a learner whose basis has the further terms that this outcome needs.
 
-        It fits, adds the products that `screen_interactions` finds in the residuals, and repeats.
+        It adds any curve that `screen_index` finds. Then it fits, adds the products that
+        `screen_interactions` finds in the residuals, and repeats. Last come those of `screen_steps`.
         """
         rows = thinned(sample, _PILOT_ROWS, 0)
         part = sample.take(rows, with_data=False)
         pilot = cls(part, fold[rows], Basis.of(part), y[rows])
+        if (direction := pilot.screen_index(false_rate)) is not None:
+            pilot = cls(
+                part, fold[rows], pilot.basis.with_curve(direction, part), y[rows]
+            )
         for _ in range(_PAIR_ROUNDS):
             pairs = pilot.screen_interactions(pilot.residuals(), false_rate)
             if not len(pairs):
                 break
             pilot = cls(part, fold[rows], pilot.basis.with_pairs(pairs), y[rows])
+        if steps := pilot.screen_steps(false_rate):
+            pilot = cls(part, fold[rows], replace(pilot.basis, steps=steps), y[rows])
         return pilot if rows.all() else cls(sample, fold, pilot.basis, y)
 
     @cached_property
@@ -112,9 +126,10 @@ class SplineLearner:
         """Return the fit to all the rows, at those rows."""
         return self._predict(self._solve(y, weights, extra, False), extra)[:, 0]
 
-    def arm_models(self) -> list[Predictor]:
-        """Return each arm's fit of ``y`` to all the rows, the treated first."""
-        return [Additive(self.basis, of_arm[:-1]) for of_arm in self._own_fit[0, ::-1]]
+    def arm_models(self, y: Floats, weights: Floats) -> list[Additive]:
+        """Return each arm's fit to all the rows, the treated first."""
+        arms = self._solve(y, weights, None, False)[0, ::-1]
+        return [Additive(self.basis, of_arm[:-1]) for of_arm in arms]
 
     def held_out_by_arm(self, y: Floats, weights: Floats) -> Floats:
         """Return arms by rows, the treated first, from the fit without each row's fold."""
@@ -242,13 +257,13 @@ class SplineLearner:
     def _blocks(self) -> tuple[Ints, Ints]:
         """Return each column's block, and its family: 0 for lines, 1 for splines, 2 for others.
 
-        A block is one line, one category's dummies, one spline, one product, or ``extra``. The
-        first two columns are not shrunk, and have -1 for both.
+        A block is one line, one category's dummies, one spline, a product, a step, or ``extra``.
+        The first two columns are not shrunk, and have -1 for both.
         """
         groups = self.sample.groups
         sizes = [s.values.shape[1] for s in self.basis.splines]
         lines = np.where(groups < 0, np.arange(len(groups)) + groups.max() + 1, groups)
-        sizes += [1] * (len(self.basis.pairs) + 1)
+        sizes += [1] * (len(self.basis.pairs) + len(self.basis.steps or ()) + 1)
         later = np.repeat(np.arange(len(sizes)), sizes)
         families = [np.full(2, -1), 0 * lines, 1 + (later >= len(self.basis.splines))]
         return np.hstack([-1, -1, lines, later + lines.max() + 1]), np.hstack(families)
@@ -338,3 +353,75 @@ class SplineLearner:
         best = np.argsort(-chi_square, kind="stable")[:_MOST_PAIRS]
         best = best[chi_square[best] > limit]
         return np.column_stack([first[best], second[best]])
+
+    def screen_index(self, false_rate: float) -> Floats | None:
+        """Return the direction of the fit's lines, if the outcome bends along that index.
+
+        Such a curve is otherwise spread over all the products, each too small to be found. The
+        test is that of `screen_interactions`, for the index's square (Tukey, 1949).
+        """
+        basis, weights, fit = (
+            self.basis,
+            self.sample.weights,
+            self._own_fit[0].mean(axis=0),
+        )
+        direction = fit[basis.places[0]] + fit[1] * basis.trend
+        index = self.columns[:, basis.places[0]] @ direction
+        if (
+            not (spread := np.sqrt(np.average(index**2, weights=weights)))
+            > 1e-9 * self.y.std()
+        ):
+            return None
+        squares = (index / spread).clip(-FACTOR_LIMIT, FACTOR_LIMIT) ** 2 - 1
+        terms = weights * self.residuals() * squares
+        limit = -ndtri(false_rate / (2 * _TESTS_PER_COLUMN)) * np.linalg.norm(terms)
+        return direction / spread if abs(terms.sum()) > limit else None
+
+    def screen_steps(self, false_rate: float) -> list[Step]:
+        """Return the jumps that explain a column's curve about as well as its spline does.
+
+        A spline smooths a jump, and so errs all along the column, by an amount that no resampling
+        shows. Each curve that the fit has kept is put back into the residuals, in each arm and in
+        both. Its `_best_step` is taken if that passes Bonferroni's limit for ``false_rate``.
+        """
+        basis, weights, residuals = self.basis, self.sample.weights, self.residuals()
+        scopes = [self.arm >= 0, *([self.arm == 0, self.arm == 1] * (self.arms - 1))]
+        noise = np.sum((weights * residuals) ** 2) / weights.sum()
+        tests = len(basis.splines) * len(scopes) * _TESTS_PER_COLUMN
+        steps = []
+        for spline, place in zip(basis.splines, basis.places[1:], strict=False):
+            coefficients = self._own_fit[0, :, place]
+            if spline.column == len(basis.center) or not coefficients.any():
+                continue
+            curve = np.sum(self.columns[:, place] * coefficients[self.arm], axis=1)
+            z, partial = self.columns[:, 2 + spline.column], residuals + curve
+            explained, cut, rows = max(
+                ((*_best_step(z[r], partial[r], weights[r]), r) for r in scopes),
+                key=lambda found: found[0],
+            )
+            by_spline = (weights * (partial**2 - residuals**2))[rows].sum()
+            limit = noise * ndtri(false_rate / (2 * tests)) ** 2
+            if explained > max(limit, _STEP_SHARE * by_spline):
+                steps.append(Step(spline.column, cut))
+        return steps
+
+
+def _best_step(z: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
+    """Return the most that a step in z lowers the sum of squares of y about a line, and its cut.
+
+    With s = 1{z <= cut} less its own line, that is (Σ w s y)² / Σ w s².
+    """
+    order = np.argsort(z)
+    sorted_z, y, w = z[order], y[order], weights[order]
+    z = sorted_z - w @ sorted_z / w.sum()
+    spread = w @ z**2 or 1.0
+    y = y - w @ y / w.sum() - z * ((w * z) @ y) / spread
+    mass, moment, total = (np.cumsum(w * part)[:-1] for part in (1.0, z, y))
+    squares = mass - mass**2 / w.sum() - moment**2 / spread
+    is_cut = (np.diff(z) > 1e-9) & (squares > 1e-9 * w.sum())
+    is_cut[: _STEP_ROWS - 1] = is_cut[1 - _STEP_ROWS :] = False
+    if not is_cut.any():
+        return 0.0, 0.0
+    gains = np.divide(total**2, squares, out=np.zeros(len(total)), where=is_cut)
+    best = gains.argmax()
+    return float(gains[best]), float(sorted_z[best : best + 2].mean())
