@@ -26,7 +26,7 @@ from qotereg.report.estimates import (
 from qotereg.report.intervals import format_for, interval_cell
 from qotereg.report.kit.blocks import table
 from qotereg.report.kit.summary import Summary
-from qotereg.report.rule import rule_title
+from qotereg.report.rule import AUDIT_IS_NO_CERTIFICATE, certificate_verdict, rule_title
 from qotereg.rules.candidates import BuiltIn
 from qotereg.rules.learned import LearnedRule
 
@@ -76,14 +76,15 @@ class Column:
             recorded_frame(rule) if inference is None else rule_frame(inference, rule)
         )
         labels = wording.labels(rule.source) | {
-            "rule": f"{rule_title(rule)} on {rule.design.formula}"
+            "rule": f"{rule_title(rule)}; uses {rule.design.formula}"
         }
         labels |= {} if inference is None else _folds(inference)
-        return cls(
-            labels,
-            _of_rule(frame),
-            _remarks(rule.findings, cast(Provenance, rule.source), inference),
-        )
+        remarks = _remarks(rule.findings, cast(Provenance, rule.source), inference)
+        if (certificate := rule.certificate) is not None:
+            remarks.append(
+                f"{certificate_verdict(certificate)} {AUDIT_IS_NO_CERTIFICATE}"
+            )
+        return cls(labels, _of_rule(frame), remarks)
 
 
 def _of_rule(frame: pd.DataFrame) -> dict[str, tuple[pd.Series, bool]]:
@@ -143,6 +144,14 @@ def _remarks(
     )
 
 
+def _place(title: str) -> int:
+    """Order the figures alike, whichever of them the first column lacks."""
+    starts = ("Mean gain", "Share h", "Share treated", "Harmed")
+    return next(
+        (k for k, start in enumerate(starts) if title.startswith(start)), len(starts)
+    )
+
+
 def summarize_columns(columns: Sequence[Column], names: Sequence[str]) -> Summary:
     """Return one table, with the figures first, and then the settings that differ.
 
@@ -155,7 +164,7 @@ def summarize_columns(columns: Sequence[Column], names: Sequence[str]) -> Summar
         [],
         [],
     )
-    for title in sorted(titles, key=lambda title: not title.startswith("Mean gain")):
+    for title in sorted(titles, key=_place):
         found = (column.figures.get(title) for column in columns)
         rows.append(
             [

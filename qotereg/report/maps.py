@@ -37,28 +37,16 @@ _NO_DECISION = "no decision: too few such rows"
 # Dark for a sign that the bounds fix, and light for a sign that they leave open.
 _COLOURS = {
     "treat": canvas.BLUE,
-    "treat (sign ambiguous)": "#A6D4F2",
-    "withhold (sign ambiguous)": "#F7CFA0",
+    "treat (sign ambiguous)": canvas.PALE_TREAT,
+    "withhold (sign ambiguous)": canvas.PALE_WITHHOLD,
     "withhold": canvas.VERMILION,
     "indifferent (not treated)": "#999999",
     "indifferent (treated)": "#6F8FA8",
     "assumption refuted": "#333333",
     _NO_DECISION: "#EBEBEB",
 }
-# Of several arms, the control is grey. The others take these in turn, and then again with a hatch.
-_CONTROL = "#BBBBBB"
-_ARM_COLOURS = (
-    canvas.BLUE,
-    canvas.ORANGE,
-    canvas.GREEN,
-    canvas.PINK,
-    canvas.SKY,
-    canvas.VERMILION,
-    canvas.YELLOW,
-)
+# Arms that repeat a colour get a hatch.
 _HATCHES = (None, "//", "..")
-# The opacity of an arm's colour where another may be better.
-_PALE = 0.45
 # Each kind of cell's label, with its colour and its hatch.
 Palette = dict[str, tuple[Any, str | None]]
 
@@ -237,17 +225,16 @@ def variables_to_map(rule: LearnedRule) -> list[str]:
 
 def _palette(arms: Sequence[Label] | None) -> Palette:
     """Return the kinds of cell. Each of several arms has two: for certain, and ambiguous."""
-    from matplotlib.colors import to_rgb
 
     if arms is None:
         return {kind: (colour, None) for kind, colour in _COLOURS.items()}
     palette: Palette = {}
     for k, arm in enumerate(arms):
-        turn, place = divmod(k - 1, len(_ARM_COLOURS))
-        colour, hatch = (_ARM_COLOURS[place], _HATCHES[turn]) if k else (_CONTROL, None)
+        colour = canvas.arm_colour(k)
+        hatch = _HATCHES[max(k - 1, 0) // len(canvas.ARM_COLOURS)]
         palette[str(arm)] = colour, hatch
         palette[f"{arm} (ambiguous)"] = (
-            1 - _PALE * (1 - np.array(to_rgb(colour))),
+            canvas.paled(colour),
             hatch,
         )
     return palette | {_NO_DECISION: (_COLOURS[_NO_DECISION], None)}

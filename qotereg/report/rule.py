@@ -20,6 +20,11 @@ from qotereg.report.trees import branches
 from qotereg.report.verdict import Contest, limits_line
 from qotereg.rules.learned import CERTIFIED, Certificate, HarmIndex, LearnedRule
 
+AUDIT_IS_NO_CERTIFICATE = (
+    "The table audits the method, by certifying again without each fold. Its limits on harm are "
+    "two-sided, and may pass the cap that the certificate's own test met."
+)
+
 
 def rule_title(rule: LearnedRule) -> str:
     names = {
@@ -31,7 +36,13 @@ def rule_title(rule: LearnedRule) -> str:
     name = names.get(
         rule.settings.kind, f"Tree of depth {depth}" if depth else "Constant rule"
     )
-    return name + ", with a cap on harm" * (rule.certificate is not None)
+    if (certificate := rule.certificate) is not None:
+        return f"{name}, with a cap of {100 * certificate.claim.max_harm:g}% on harm"
+    return "Constant rule" if _is_one_leaf(rule) else name
+
+
+def _is_one_leaf(rule: LearnedRule) -> bool:
+    return isinstance(rule.model, Node) and rule.model.low is None
 
 
 def rule_lines(rule: LearnedRule) -> list[str]:
@@ -116,6 +127,8 @@ def _settings(rule: LearnedRule) -> str:
     if settings.kind == "tree":
         how = f"on {settings.bins} bins" if settings.bins else "by look-ahead"
         search = "exact search" if rule.is_exact else f"found {how}, so NOT exact"
+        if _is_one_leaf(rule) and rule.certificate is None:
+            return search
         chosen = f"; {' and '.join(settings.chosen)} by cross-validation" * bool(
             settings.chosen
         )
@@ -158,7 +171,7 @@ def summarize_rule(rule: LearnedRule, inference: Inference | None) -> Summary:
         texts += ["Averages leave out the refuted rows."] * bool(source.refuted_rows)
     if idle := rule.summary.share_treated_indifferent:
         texts.append(
-            f"The rule treats {percent(idle)} of people for whom the criterion is indifferent."
+            f"{percent(idle)} of all people are treated though the criterion is indifferent for them."
         )
     if rule.ungrouped:
         texts.append(
@@ -234,5 +247,6 @@ def certificate_method(certificate: Certificate) -> str:
     return (
         f"The rule was learned from {certificate.learning_rows:,} rows and tested on the other "
         f"{certificate.testing_rows:,} (seed {certificate.claim.seed}). The guarantee is for those "
-        f"treated as a whole, in a population like the sample, and not for each person.{model}"
+        f"treated as a whole, in a population like the sample, and not for each person.{model} "
+        + AUDIT_IS_NO_CERTIFICATE
     )

@@ -127,7 +127,12 @@ def _if_all_treated(
         for title, (frame, show) in figures.items()
         for arm, row in frame.iterrows()
     ]
-    return estimates_table("If everyone is treated", rows, alpha)
+    return estimates_table(
+        "If everyone is treated"
+        + ", with limits for all arms at once" * (len(gains) > 1),
+        rows,
+        alpha,
+    )
 
 
 def _whom(inference: Inference, contest: Contest) -> str:
@@ -140,7 +145,7 @@ def _whom(inference: Inference, contest: Contest) -> str:
     if isinstance(fit, ArmsFit):
         shares = np.array([1 - sum(given), *given]).round(12)
         parts = [
-            f"{fit.labels[k]} to {percent(shares[k])}"
+            f"{wording.arm_words(fit, k)} to {percent(shares[k])}"
             for k in np.argsort(-shares)
             if shares[k]
         ]
@@ -199,7 +204,7 @@ def _caveats(fit: AnyFit, gains: pd.DataFrame) -> list[str]:
             f"The mean gain does show that on average {', and '.join(shown)}.",
         ]
     return [f"{text}."] + ["Nor does the mean gain show an effect."] * bool(
-        gains["ci_lower"].notna().all()
+        len(gains) == 1 and gains["ci_lower"].notna().all()
     )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qotereg.checks.findings import warn_of
 from qotereg.common.numbers import number_format, percent
+from qotereg.fit.provenance import Provenance
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.inference.cross_fit.relearning import LeafGroups
@@ -36,7 +37,7 @@ class Branch:
     details: tuple[str, ...] = ()
     yes: "Branch | None" = None
     no: "Branch | None" = None
-    treats: bool = False
+    colour: str = "white"
 
     def lines(self) -> list[str]:
         """Return nested if and else."""
@@ -87,7 +88,10 @@ def branches(
             if rule.labels
             else ("withhold", "treat")[node.treat]
         )
-        return Branch(action, (*details, *more(place)), treats=bool(node.treat))
+        colour = canvas.PALE_TREAT if node.treat else canvas.PALE_WITHHOLD
+        if len(rule.labels or ()) > 2:
+            colour = canvas.paled(canvas.arm_colour(int(node.treat)))
+        return Branch(action, (*details, *more(place)), colour=colour)
 
     return describe(cast(Node, rule.model))
 
@@ -125,11 +129,18 @@ def plot_audited_tree(
 
     how = "held fixed" if leaves.is_fixed else "learned again in each fold"
     title = (
-        f"Bounds: {wording.criterion_label(inference.fit.problem)}. Harmed if treated, by the "
+        f"Bounds: {_bounded(rule)}. Harmed if treated, by the "
         f"{wording.short_gain(inference.fit.provenance)}: cross-fitted with the tree {how} "
         f"({heading(inference, assume)})"
     )
     return plot_tree(branches(rule, audit), ax, title)
+
+
+def _bounded(rule: LearnedRule) -> str:
+    """Say what a tree's own leaves bound, which an auditing fit need not."""
+    if not isinstance(source := rule.source, Provenance):
+        return "as the tree was learned"
+    return f"{wording.criterion_label(source.problem)}, of the {wording.short_gain(source)}"
 
 
 def plot_tree(root: Branch, ax: Ax, title: str = "") -> Drawn:
@@ -142,7 +153,7 @@ def plot_tree(root: Branch, ax: Ax, title: str = "") -> Drawn:
     def draw(branch: Branch, first: int, level: int) -> float:
         """Draw a branch whose leaves start at x = first, and return the x of its root."""
         if branch.yes is None or branch.no is None:
-            x, colour = float(first), "#A6D4F2" if branch.treats else "#F7CFA0"
+            x = float(first)
             action, *arm = branch.label.split(" ", 1)  # An arm's label keeps its case.
             lines = [" ".join([action.upper(), *arm]), *branch.details]
         else:
@@ -150,7 +161,7 @@ def plot_tree(root: Branch, ax: Ax, title: str = "") -> Drawn:
                 draw(branch.yes, first, level + 1),
                 draw(branch.no, first + branch.yes.shape()[0], level + 1),
             )
-            x, colour, lines = sum(ends) / 2, "white", [branch.label]
+            x, lines = sum(ends) / 2, [branch.label]
             for end, answer in zip(ends, ("yes", "no"), strict=True):
                 axis.plot([x, end], [-level, -level - 1], color=canvas.GREY, lw=1)
                 blank = {"facecolor": "white", "edgecolor": "none", "pad": 1}
@@ -163,7 +174,11 @@ def plot_tree(root: Branch, ax: Ax, title: str = "") -> Drawn:
                     size=9,
                     bbox=blank,
                 )
-        box = {"boxstyle": "round", "facecolor": colour, "edgecolor": canvas.GREY}
+        box = {
+            "boxstyle": "round",
+            "facecolor": branch.colour,
+            "edgecolor": canvas.GREY,
+        }
         label = "\n".join(canvas.text(line, 30) for line in lines)
         axis.text(x, -level, label, ha="center", va="center", size=9, bbox=box)
         return x

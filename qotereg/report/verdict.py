@@ -37,7 +37,10 @@ class Contest:
             "treating everyone": BuiltIn("all"),
         }
         if isinstance(fit, ArmsFit):
-            baselines = {f"giving all {label}": label for label in fit.labels}
+            baselines = {
+                f"giving all {wording.arm_words(fit, k)}": label
+                for k, label in enumerate(fit.labels)
+            }
         decided = candidates.decided(rule)
 
         def against(baseline: AnyRule | None) -> pd.DataFrame:
@@ -100,6 +103,13 @@ class Contest:
                 )
             elif len(beaten) == len(limits) > 2:
                 what = "shown to beat all of these"
+            if better := [
+                label
+                for label, frame in self.frames.items()
+                if frame.loc[name, "ci_upper"] < 0
+            ]:
+                worse = f"shown to be WORSE than {_in_words(better)}"
+                what = f"{what}, but {worse}" if beaten else worse
             sentences.append(f"In {title} it is {what}.")
         show = format_for(self.regret)
         if np.isnan(limit := self.regret["ci_upper"]):

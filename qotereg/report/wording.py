@@ -252,3 +252,9 @@ def scope(fit: AnyFit, population: Population | None = None) -> list[tuple[str, 
     return [
         ("Averages over", f"{averaged_over(fit, population)}; NOT the whole population")
     ]
+
+
+def arm_words(fit: AnyFit, k: int) -> str:
+    """Name one of several arms in a sentence, where a bare number would be misread."""
+    label = (fit.labels or [0, 1])[k]
+    return label if isinstance(label, str) else f"{fit.study.treat} = {label}"

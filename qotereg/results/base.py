@@ -9,15 +9,13 @@ import pandas as pd
 
 from qotereg.checks.findings import findings_frame
 from qotereg.checks.fit_findings import all_findings
-from qotereg.common.arguments import check_count, check_share
+from qotereg.common.arguments import check_share
 from qotereg.common.errors import muted, user_variables
 from qotereg.data.frames import PerRow
 from qotereg.data.predictors import Predictors, read_predictors
 from qotereg.fit.arms.fit import ArmsFit
 from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.cross_fitting import (
-    MOST_FOLDS,
-    MOST_REPEATS,
     FoldSettings,
 )
 from qotereg.inference.figures import Inference
@@ -25,6 +23,7 @@ from qotereg.report.estimates import assumed
 from qotereg.report.kit.summary import Summary
 from qotereg.report.summary import summarize_fit
 from qotereg.storage import saving
+from qotereg.storage.settings import CrossFitted
 
 F = TypeVar("F", Fit, ArmsFit)
 
@@ -158,12 +157,8 @@ class Results(Generic[F]):
         >>> res.cross_fit(seed=1).harm().equals(res.harm())
         False
         """
-        settings = FoldSettings(
-            check_count("folds", folds, 2, MOST_FOLDS),
-            check_count("seed", seed, 0),
-            check_count("repeats", repeats, 1, MOST_REPEATS),
-            n_jobs,
-            self._predictors(predictors),
+        settings = FoldSettings.of(
+            folds, seed, repeats, n_jobs, self._predictors(predictors)
         )
         results = type(self)(self._fit, settings)
         assumed(results._inference, None)
@@ -195,4 +190,10 @@ class Results(Generic[F]):
         >>> qotereg.load("fit.qote").nobs
         300
         """
-        saving.save(self._fit.keeping(np.atleast_1d(columns).tolist()), path)
+        fit = self._fit.keeping(np.atleast_1d(columns).tolist())
+        if (own := self._inference.settings) is None:
+            saving.save(fit, path)
+        else:
+            saving.save(
+                CrossFitted(fit, own.folds, own.seed, own.repeats, own.predictors), path
+            )

@@ -10,11 +10,13 @@ from qotereg.common.errors import user_variables
 from qotereg.fit.arms.fit import ArmsFit
 from qotereg.fit.fit import Fit
 from qotereg.fit.provenance import Provenance
+from qotereg.inference.cross_fit.cross_fitting import FoldSettings
 from qotereg.results.arms import ArmsResults
 from qotereg.results.qote import QoTEResults
 from qotereg.results.rule import Rule
 from qotereg.rules.learned import LearnedRule
 from qotereg.storage import saving
+from qotereg.storage.settings import CrossFitted
 
 
 def load(
@@ -48,14 +50,22 @@ def load(
     True
     """
     known = ChainMap(dict(functions or {}), dict(user_variables()) if trusted else {})
-    content = saving.load(path, bool(trusted), known)
+    saved = saving.load(path, bool(trusted), known)
+    settings = None
+    if isinstance(saved, CrossFitted):
+        settings = FoldSettings.of(
+            saved.folds, saved.seed, saved.repeats, None, saved.predictors
+        )
+    content = saved.fit if isinstance(saved, CrossFitted) else saved
     _verify_findings(content, path)
     if isinstance(content, ArmsFit):
-        return ArmsResults(content)
-    return QoTEResults(content) if isinstance(content, Fit) else Rule(content)
+        return ArmsResults(content, settings)
+    return QoTEResults(content, settings) if isinstance(content, Fit) else Rule(content)
 
 
-def _verify_findings(content: saving.Content, path: str | os.PathLike[str]) -> None:
+def _verify_findings(
+    content: Fit | ArmsFit | LearnedRule, path: str | os.PathLike[str]
+) -> None:
     """Refuse a file in which a finding lacks the values that its words need."""
     if isinstance(content, LearnedRule):
         saved, source = content.findings, cast(Provenance, content.source)

@@ -1,5 +1,6 @@
 """`QoTEResults`, and the model `QoTE`. They share a file because each returns the other."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -126,7 +127,7 @@ class QoTEResults(
         return Sensitivity(self._fit, newdata)
 
     def update(self, **changes: Any) -> "QoTEResults":
-        """Return new results with some options changed.
+        """Return new results with some options changed, and any settings of `cross_fit` kept.
 
         Parameters
         ----------
@@ -148,7 +149,12 @@ class QoTEResults(
         >>> res.update(tau=0.25, assume="PD(iii)").assume
         'SI'
         """
-        return QoTEResults(self._fit.update(warn_of, **changes))
+        fit, settings = self._fit.update(warn_of, **changes), self._inference.settings
+        if settings is None or not fit.problem.selection.has_scores:
+            return QoTEResults(fit)
+        if (more := settings.predictors) and not more.are_of(fit.study):
+            more = QoTEResults(fit)._predictors(more.formula)
+        return QoTEResults(fit, replace(settings, predictors=more))
 
 
 class QoTE(Immutable):

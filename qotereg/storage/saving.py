@@ -25,6 +25,7 @@ from qotereg.storage.earlier import with_faults_noted
 from qotereg.storage.formulas import UntrustedError
 from qotereg.storage.migrations import migrate
 from qotereg.storage.records import Builder, to_plain
+from qotereg.storage.settings import CrossFitted
 from qotereg.storage.types import MismatchError, UnknownPartError
 from qotereg.storage.values import from_json, to_json
 
@@ -32,7 +33,7 @@ from qotereg.storage.values import from_json, to_json
 # for a solver's error, yet too little for a different welfare function.
 _WELFARE_RTOL = 1e-5
 
-Content = Fit | LearnedRule | ArmsFit
+Content = Fit | LearnedRule | ArmsFit | CrossFitted
 
 
 class _ActionNeededError(ValueError):
@@ -87,6 +88,8 @@ def load(
                 f"{os.fspath(path)} is cut off, damaged or not a qotereg file "
                 f"({shortened(str(error), longest=600)}). Get a fresh copy, or fit and save again."
             ) from error
+    if isinstance(content, CrossFitted):  # No earlier release wrote one.
+        return content
     return content if isinstance(content, LearnedRule) else with_faults_noted(content)
 
 
@@ -121,6 +124,8 @@ def _read(file: BinaryIO, name: str, trusted: bool) -> object:
 
 def _verify(content: Content, uses_own_code: bool) -> None:
     """Check that the parts belong together, by their sizes and then by using them."""
+    if isinstance(content, CrossFitted):
+        return _verify(content.fit, uses_own_code)
     if isinstance(content, ArmsFit):
         return _verify_arms(content, uses_own_code)
     if isinstance(content, Fit):

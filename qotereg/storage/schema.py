@@ -20,6 +20,7 @@ from qotereg.data.assignment import Assignment, Controls
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
 from qotereg.data.dropped import Dropped
+from qotereg.data.predictors import Predictors
 from qotereg.data.rowless import FactorState, RowlessDesign, TermCoding
 from qotereg.data.splits import Feature
 from qotereg.data.study import Study
@@ -90,6 +91,7 @@ from qotereg.selection.roy_semiparametric import AdditiveGains, GainSigns
 from qotereg.selection.selected_probit import ProbitCdf
 from qotereg.selection.strata import PartFit, PooledFit, Stratum
 from qotereg.storage.earlier import QuadraticLogit, UntrimmedByLogit
+from qotereg.storage.settings import CrossFitted
 from qotereg.storage.types import (
     COUNT,
     FINITE,
@@ -143,7 +145,7 @@ def kind_of(key: type | str) -> str:
     return _KINDS.get(key) or re.sub(r"(?<!^)(?=[A-Z])", "_", key.__name__).lower()
 
 
-ROOT = Of("fit", "learned_rule", "arms_fit")
+ROOT = Of("fit", "learned_rule", "arms_fit", "cross_fitted")
 
 _NAME = TEXT | NOTHING
 # A float in [0, 1].
@@ -726,6 +728,20 @@ _RULES: Records = {
 }
 
 _ARMS: Records = {
+    CrossFitted: {
+        "fit": Of("fit", "arms_fit"),
+        "folds": COUNT,
+        "seed": COUNT,
+        "repeats": COUNT,
+        "predictors": Of("predictors") | NOTHING,
+    },
+    Predictors: {
+        "formula": TEXT,
+        "matrix": finite("N", "q"),
+        "names": ListOf(TEXT, "q"),
+        "groups": Array("i", ("q",)),
+        "study": Of("study"),
+    },
     ArmsFit: {
         "arms": Of("arms_study"),
         "problem": Of("problem"),

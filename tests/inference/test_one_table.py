@@ -180,3 +180,29 @@ def test_several_arms_have_certified_rules_and_comparisons():
         == arms.cdf(0).index.tolist()
         == ["drug", "therapy"]
     )
+
+
+def test_the_settings_of_a_cross_fit_survive_saving_and_an_update():
+    df = qotereg.datasets.simulate(600)
+    plain = qotereg.qote_policy("y ~ age", "rhc", df, grid=40, marginals="quantreg")
+    res = plain.cross_fit(3, 4, predictors="aps1")
+    res.save("own.qote")
+    assert not res.harm().equals(plain.harm())
+    for again in (qotereg.load("own.qote"), res.update(tau=0.5)):
+        pd.testing.assert_frame_equal(again.harm(), res.harm())
+        pd.testing.assert_series_equal(again.regret, res.regret)
+
+
+def test_treating_no_one_gains_exactly_nothing_and_a_loss_is_called_one():
+    df = qotereg.datasets.simulate(600)
+    res = qotereg.qote_policy("y ~ 1", "rhc", df, tau=0.1, grid=40)
+    assert not res.evaluate("none").loc["mean_gain"].any()
+    assert "WORSE than treating everyone" in " ".join(str(res.summary()).split())
+    assert "Constant rule" in str(res.learn_rule("age").summary())
+
+
+def test_an_audited_tree_names_the_bounds_that_its_leaves_show():
+    df = qotereg.datasets.simulate(600)
+    res = qotereg.qote_policy("y ~ aps1", "rhc", df, tau=0.25, grid=40)
+    tree = res.update(tau=0.6).learn_rule("aps1", depth=1, min_leaf=150)
+    assert "tau = 0.6" in res.plot_tree(tree).axes[0].get_title()

@@ -177,6 +177,10 @@ def _mean_gain(case: Case) -> list[float]:
     any baseline that treats someone, a limit near zero is widened in the same way.
     """
     split, rule, baseline = case.split, case.rule.held_out, case.baseline
+    if np.array_equal(rule, baseline.held_out) and np.array_equal(
+        case.rule.in_hand, baseline.in_hand
+    ):
+        return [0.0] * len(COLUMNS)
     scores = [
         paired_difference(
             split, rule, baseline, [one.gain_bounds[::side] for one in split.of_shares]

@@ -13,7 +13,7 @@ import numpy as np
 
 from qotereg.bounds.assumptions import SCORED, find_assumption
 from qotereg.bounds.welfare.quantile import Quantile
-from qotereg.common.arguments import listing
+from qotereg.common.arguments import check_count, listing
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding
@@ -78,6 +78,24 @@ class FoldSettings:
     n_jobs: int | None = None
     predictors: Predictors | None = None
     most_rows: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        folds: int,
+        seed: int,
+        repeats: int,
+        n_jobs: int | None,
+        predictors: Predictors | None,
+    ) -> "FoldSettings":
+        """Check the user's arguments."""
+        return cls(
+            check_count("folds", folds, 2, MOST_FOLDS),
+            check_count("seed", seed, 0),
+            check_count("repeats", repeats, 1, MOST_REPEATS),
+            n_jobs,
+            predictors,
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,9 +76,9 @@ def relearner(
     ):
         warn(
             "These decisions are held fixed across the folds. If they were made from this "
-            "sample's outcomes, that flatters them. A built-in rule's name, or what "
-            "learn_rule, certify_rule or allocate gives for these data, is learned again "
-            "in each fold."
+            "sample's outcomes, that flatters them. To have a rule learned again in each fold, "
+            "name a built-in one, or make it by these results' learn_rule, certify_rule or "
+            "allocate."
         )
     return None
 

@@ -105,9 +105,13 @@ class _Round:
         weighted *= roots
         system = weighted.T @ weighted + _RIDGE * kernel[trained[:count]]
         system[np.diag_indices(len(system))] += _JITTER * system.diagonal().mean()
-        alpha = cho_solve(cho_factor(system.T, overwrite_a=True), weighted.T @ (targets[trained] * roots))
+        alpha = cho_solve(
+            cho_factor(system.T, overwrite_a=True),
+            weighted.T @ (targets[trained] * roots),
+        )
         gradients = [
-            (decay @ (a[:, None] * centres) - (decay @ a)[:, None] * points[read]) @ stretch.T
+            (decay @ (a[:, None] * centres) - (decay @ a)[:, None] * points[read])
+            @ stretch.T
             for a in alpha.T
         ]
         outer = np.sum([g.T @ g for g in gradients], axis=0)

@@ -56,7 +56,14 @@ class Block:
 
     def least_widths(self) -> list[int]:
         """Return widths at which labels stay on one line, and no word is broken."""
-        words = [" ".join(c).split() for c in zip(*self.all_rows, strict=True)]
+        words = [
+            [
+                word
+                for cell in column
+                for word in _glued(cell, _LONGEST_UNBROKEN).split()
+            ]
+            for column in zip(*self.all_rows, strict=True)
+        ]
         widths = [max(map(len, column), default=1) for column in words]
         widths[0] = self.natural_widths()[0]
         return [min(width, _LONGEST_UNBROKEN) for width in widths]
@@ -127,17 +134,20 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Block:
     return Block(rows, "l" + "r" * (len(header) - 1), header)
 
 
+def _glued(text: str, width: int) -> str:
+    """Return text in which two bounds, or their limits, are one word unless it is too wide."""
+    return re.sub(
+        r"\[\S+, \S+\]|\S+ to \S+(?= \[)",
+        lambda at: at[0].replace(" ", "\0" if len(at[0]) <= width else " "),
+        text,
+    )
+
+
 def _wrap(line: str, width: int) -> list[str]:
     line = without_controls(line)
     indent = line[: min(len(line) - len(line.lstrip()), width // 2)]
-    # Limits in brackets stay together, unless they are wider than the column.
-    glued = re.sub(
-        r"\[\S+, \S+\]",
-        lambda at: at[0].replace(" ", "\0" if len(at[0]) <= width else " "),
-        line,
-    )
     wrapped = textwrap.wrap(
-        glued, width, subsequent_indent=indent, break_on_hyphens=False
+        _glued(line, width), width, subsequent_indent=indent, break_on_hyphens=False
     )
     return [part.replace("\0", " ") for part in wrapped]
 

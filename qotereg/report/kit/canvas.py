@@ -28,6 +28,12 @@ GREY = "#808080"
 SERIES = (BLUE, VERMILION, GREEN, PINK, ORANGE, SKY, "black")
 # Their dashes, which tell them apart in black and white.
 DASHES = ("-", "--", "-.", ":")
+# For a decision whose sign is open, and for a tree's leaves.
+PALE_TREAT, PALE_WITHHOLD = "#A6D4F2", "#F7CFA0"
+# Of several arms, the control is grey. The others take these in turn.
+ARM_COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, VERMILION, YELLOW)
+# The opacity of an arm's colour where another may be better.
+_PALE = 0.45
 # Blue is for treating and vermilion for withholding, as in the maps.
 STATUS_COLOURS = {
     "treat": BLUE,
@@ -108,3 +114,14 @@ def legend(
 
 def zero_line(axis: "Axes", vertical: bool = False) -> None:
     (axis.axvline if vertical else axis.axhline)(0, color="black", linewidth=0.8)
+
+
+def arm_colour(arm: int) -> str:
+    return ARM_COLOURS[(arm - 1) % len(ARM_COLOURS)] if arm else "#BBBBBB"
+
+
+def paled(colour: str) -> str:
+    from matplotlib.colors import to_hex, to_rgb
+
+    red, green, blue = (1 - _PALE * (1 - part) for part in to_rgb(colour))
+    return to_hex((red, green, blue))
