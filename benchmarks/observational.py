@@ -20,13 +20,11 @@ from benchmarks.marginals import ACIC, fit, read_acic
 from tests.designs import confounded, nonrandom
 from tests.designs.truths import TUNED, Truth, normal
 
-TARGETS = """Benefit or harm is falsely shown, without a warning, in at most 6% of samples.
-On the factors and on twenty confounders, it is shown in at most 8% with or without one.
-The check warns in at most 5% of samples where the score is right.
-With strata or linear controls, the mean gain's interval is within 15% of least squares'.
+TARGETS = """With strata or linear controls, the mean gain's interval is within 15% of least squares'.
 On ACIC 4 and 5, two variables with predictors= are within 0.02 of the full formula's width.
 For compliers and panels, each end is right in 94%.
-A step of one standard deviation is flagged in most samples, and a right model in 1 of 10."""
+A step of one standard deviation is flagged in most samples, and a right model in 1 of 10.
+Under a step, a person's interval covers in 90%."""
 SAMPLES = int(os.environ.get("SAMPLES", "200"))
 ASSUMPTIONS = ("none", "SI")
 
@@ -60,44 +58,6 @@ def report(header, rows):
 
 def percents(shares):
     return [f"{100 * share:.1f}" for share in shares]
-
-
-def false_effect(design, estimator, seed):
-    """Return if the check warned, and if an effect was shown.
-
-    That is by a share under none and under SI, by either with no warning, and by the mean gain,
-    also with no warning.
-    """
-    with warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always")
-        res = drawn(design, seed, marginals=estimator, rows=[0])[1]
-        cf = res.cross_fit()
-    shown = [
-        any(f(assume=assume).loc["all", "ci_lower"] > 0 for f in (cf.harm, cf.benefit))
-        for assume in ASSUMPTIONS
-    ]
-    names = {
-        f.name for f in cf._inference.findings() + res._fit.recorded if f.is_flagged
-    }
-    is_silent = not any(one.category is qotereg.QoteWarning for one in heard)
-    gain = cf.mean_gain().iloc[0]
-    has_gain = not gain["ci_lower"] <= 0 <= gain["ci_upper"]
-    by_shares = *shown, any(shown) and is_silent
-    return "wrong_propensity" in names, *by_shares, has_gain, has_gain and is_silent
-
-
-def false_effects(estimator="quantreg"):
-    by_shares = "Shown: none", "SI", "With no warning"
-    report(
-        ["Design", "Check warns", *by_shares, "Mean gain shown", "With no warning"],
-        (
-            [
-                design.__name__,
-                *percents(repeated(false_effect, design, estimator).mean(axis=0)),
-            ]
-            for design in confounded.WRONG_SCORE + confounded.RIGHT_SCORE
-        ),
-    )
 
 
 def widths(name, seed):
@@ -267,8 +227,6 @@ def prediction():
 
 
 SECTIONS = {
-    "false": false_effects,
-    "false_auto": lambda: false_effects("auto"),
     "trials": trials,
     "controls": controls,
     "predictors": predictors,

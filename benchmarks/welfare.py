@@ -61,7 +61,7 @@ def asking(first, res):
     (split,) = crossed.splits
     folds = folds_under(res._fit, split.folds)
     vars(res._inference)["_attempt"] = replace(
-        crossed, fit=res._fit, splits=[Split(folds, split.scorers, split.scorers)]
+        crossed, fit=res._fit, splits=[Split(folds, split.as_fitted, split.as_fitted)]
     )
     return res
 
@@ -74,6 +74,9 @@ def one_sample(name, estimator, seed):
     for tau, assume in QUESTIONS:
         res = first.update(tau=tau, assume=assume)
         cf, fitted = asking(first, res), res.predict(people)
+        fitted = fitted[["decision", "prob"]].fillna(
+            0
+        )  # Those out of reach go untreated.
         tree = res.learn_rule(".", depth=2, min_leaf=truth.rows // 20, bins=16)
         lower, upper = bounds[tau, assume]
         for title, rule, p in [

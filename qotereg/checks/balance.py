@@ -10,16 +10,14 @@ The variances use w both times. The standard errors take the propensity score as
 """
 
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.special import ndtri
 
-from qotereg.common.arrays import Floats, two_valued
+from qotereg.common.arrays import Floats
 from qotereg.common.findings import Finding, measurement
-from qotereg.data.assignment import Controls
 from qotereg.fit.fit import Fit
-from qotereg.marginals.protocol import Sample, effective_rows
+from qotereg.marginals.protocol import effective_rows
 from qotereg.weighting.balance import (
     effective_size,
     own_arm_probabilities,
@@ -30,14 +28,8 @@ from qotereg.weighting.balance import (
 _NOTABLE_GAP = 0.1
 # The two-sided level of the test of balance, shared among the columns. Chosen by convention.
 _COLUMNS_LEVEL = 0.05
-# The same for the search among products. Chosen: stricter, as the user did not ask for them.
-_PRODUCTS_LEVEL = 0.01
 # An arm that keeps less of its effective size is flagged. Chosen: its standard errors double.
 _FEW_LEFT = 0.25
-# The most products that are tried. Chosen for speed.
-_MOST_PRODUCTS = 1000
-# The most products times rows. Chosen: 160 MB, if every one were kept.
-_PRODUCT_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -73,8 +65,6 @@ class Balance:
         if controls is not None:
             columns |= zip(controls.names, controls.matrix.T, strict=True)
         inverse = 1 / own_arm_probabilities(sample, log_odds)
-        if controls is not None:
-            columns |= _unbalanced_products(sample, columns, controls, inverse)
         matrix = np.reshape(list(columns.values()), (len(columns), len(log_odds))).T
         before, _ = standardized_differences(sample, matrix, sample.weights)
         after, errors = standardized_differences(
@@ -105,34 +95,3 @@ class Balance:
             ),
         ]
         return cls(list(columns), before, after, sizes, checks)
-
-
-def _unbalanced_products(
-    sample: Sample, columns: dict[str, Floats], controls: Controls, inverse: Floats
-) -> dict[str, Floats]:
-    """Return the squares of controls, and products with them, that weighting leaves unbalanced.
-
-    A logit balances its own columns almost by construction, so only these can show it wrong.
-    Each factor is centered at its mean. Two dummies of one term are skipped, as their product is
-    linear in them. Other pairs of dummies can be very many, so they are tried last.
-    Of the m that are tried, one is returned if its standardized difference is above both
-    _NOTABLE_GAP and Φ⁻¹(1 - _PRODUCTS_LEVEL / 2m) standard errors.
-    """
-    is_dummy = {name: two_valued(column) for name, column in columns.items()}
-    term = dict(zip(controls.names, controls.terms, strict=True))
-    pairs = [
-        (a, b)
-        for a, b in combinations_with_replacement(columns, 2)
-        if b in term and not (is_dummy[a] and is_dummy[b] and term.get(a) == term[b])
-    ]
-    pairs.sort(key=lambda pair: all(is_dummy[name] and name in term for name in pair))
-    del pairs[min(_MOST_PRODUCTS, _PRODUCT_VALUES // len(inverse)) :]
-    unbalanced, critical_z = {}, -ndtri(_PRODUCTS_LEVEL / 2 / max(len(pairs), 1))
-    for a, b in pairs:
-        product = (columns[a] - columns[a].mean()) * (columns[b] - columns[b].mean())
-        (gap,), (error,) = standardized_differences(
-            sample, product[:, None], sample.weights * inverse
-        )
-        if abs(gap) > max(critical_z * error, _NOTABLE_GAP):
-            unbalanced[f"I({a} ** 2)" if a == b else f"{a}:{b}"] = product
-    return unbalanced

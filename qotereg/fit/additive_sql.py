@@ -1,5 +1,6 @@
 """An additive model as an SQL expression, for the condition that ``trim=`` puts to new rows."""
 
+from functools import singledispatch
 from itertools import pairwise
 
 import numpy as np
@@ -9,9 +10,17 @@ from qotereg.common.arrays import Floats
 from qotereg.common.linear import Scaling
 from qotereg.data.sql.syntax import case, literal, standardized, weighted_sum
 from qotereg.marginals.auto.basis import FACTOR_LIMIT, Additive
+from qotereg.marginals.auto.learner import Predictor
 
 
-def additive_in_sql(model: Additive, columns: list[str]) -> str:
+@singledispatch
+def model_in_sql(model: Predictor, columns: list[str]) -> str:
+    """Return a function of some columns in SQL. `storage` adds that of earlier releases."""
+    raise NotImplementedError
+
+
+@model_in_sql.register
+def _additive_in_sql(model: Additive, columns: list[str]) -> str:
     """Return an additive model in SQL. A spline is a cubic between each two of its knots."""
     basis = model.basis
     z = standardized(Scaling(basis.center, basis.spread), columns)

@@ -18,8 +18,8 @@ from qotereg.data.design import Design
 from qotereg.data.frames import column_of
 from qotereg.data.privacy import without_rows
 from qotereg.data.sql.syntax import TRUE, literal, standardized, weighted_sum
-from qotereg.fit.additive_sql import additive_in_sql
-from qotereg.marginals.auto.basis import Additive
+from qotereg.fit.additive_sql import model_in_sql
+from qotereg.marginals.auto.learner import Predictor
 
 # A relation among standardized columns holds to within this. Derived: it must be the tolerance
 # of `outside_span`, which left the sample's own rows out.
@@ -140,7 +140,7 @@ class Untrimmed(DesignCondition):
     ``places`` are those of the columns that ``log_odds`` takes.
     """
 
-    log_odds: Additive
+    log_odds: Predictor
     places: Ints
     trim: float
 
@@ -148,7 +148,7 @@ class Untrimmed(DesignCondition):
         return is_untrimmed(expit(self.log_odds(columns[:, self.places])), self.trim)
 
     def in_sql(self, columns: list[str]) -> str:
-        log_odds = additive_in_sql(self.log_odds, [columns[j] for j in self.places])
+        log_odds = model_in_sql(self.log_odds, [columns[j] for j in self.places])
         return f"ABS({log_odds}) <= {literal(-logit(least_score(self.trim)))}"
 
 

@@ -29,6 +29,7 @@ from qotereg.fit.coverage import (
 from qotereg.fit.problem import Problem
 from qotereg.fit.samples import sample_of
 from qotereg.marginals.auto.basis import Additive
+from qotereg.marginals.auto.learner import Predictor
 from qotereg.marginals.folds import thinned
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import (
@@ -51,11 +52,15 @@ _CHECKED_ROWS = 50_000
 
 @dataclass(frozen=True, eq=False)
 class LeftOut:
-    """The study before rows were left out, which another fit may want, and their counts."""
+    """The study before rows were left out, which another fit may want, and their counts.
+
+    ``log_odds`` is the model that trimmed them, unless the user gave the score.
+    """
 
     whole: Study
     unmatched: int
     trimmed: int
+    log_odds: Predictor | None = None
 
 
 @dataclass(frozen=True)
@@ -82,11 +87,12 @@ def comparable(
     """
     _check_assignment(whole, problem)
     study, gaps = _matched(whole, problem)
-    trimmed = 0
+    trimmed, model = 0, None
     if trim := problem.options.trim:
         sample = sample_of(study, problem)
         if sample.propensity is None and sample.log_odds is None:
-            scores = expit(at_rows(_trimming_model(sample), as_one_arm(sample).X))
+            model = _trimming_model(sample)
+            scores = expit(at_rows(model, as_one_arm(sample).X))
         else:
             scores = expit(treatment_log_odds(sample))
         inside = is_untrimmed(scores, trim)
@@ -102,29 +108,35 @@ def comparable(
     findings = []
     if unmatched := len(whole.y) - len(study.y) - trimmed:
         findings.append(warning("one_arm_only", rows=unmatched, **vars(gaps)))
-    left_out = None if study is whole else LeftOut(whole, unmatched, trimmed)
+    left_out = None if study is whole else LeftOut(whole, unmatched, trimmed, model)
     return study, left_out, findings
+
+
+def before_trimming(left_out: LeftOut, problem: Problem) -> Study:
+    return _matched(left_out.whole, problem)[0]
 
 
 def conditions_of(left_out: LeftOut, study: Study, problem: Problem) -> list[Condition]:
     """Return what `comparable` asked of a row, in a form that can be put to new rows."""
     whole = left_out.whole
-    matched, conditions = _matched(whole, problem)[0], []
+    matched, conditions = before_trimming(left_out, problem), []
     if left_out.trimmed:
-        conditions.append(_trimming(matched, problem))
+        conditions.append(_trimming(matched, problem, left_out.log_odds))
     if left_out.unmatched:
         conditions.append(_matching(whole, study.used[whole.used]))
     return conditions
 
 
-def _trimming(matched: Study, problem: Problem) -> Condition:
+def _trimming(
+    matched: Study, problem: Problem, log_odds: Predictor | None
+) -> Condition:
     """Return the condition that ``trim=`` put to the rows that both arms share."""
     assignment, trim = matched.assignment, problem.options.trim or 0.0
     if assignment.propensity is not None:
         return UntrimmedAsStated(assignment.propensity_name or "", trim)
-    if assignment.classifier is not None:
+    if log_odds is None:
         return Unobservable()
-    sample, design = sample_of(matched, problem), matched.design
+    design = matched.design
     width = len(design.all_names)
     designs, control_places = [design], np.zeros(0, dtype=int)
     if (controls := assignment.controls) is not None:
@@ -135,7 +147,7 @@ def _trimming(matched: Study, problem: Problem) -> Condition:
             np.ptp(controls.design.full_matrix, axis=0)
         )
     places = np.append(np.delete(np.arange(width), design.redundant), control_places)
-    return Untrimmed([*designs], _trimming_model(sample), places, trim)
+    return Untrimmed([*designs], log_odds, places, trim)
 
 
 def _trimming_model(sample: Sample) -> Additive:

@@ -4,22 +4,25 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
 
-from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import muted
 from qotereg.common.findings import Finding, note
 from qotereg.common.grids import Grids
 from qotereg.common.linear import Scaling, row_products
 from qotereg.data.repeats import with_repeats_clustered
-from qotereg.data.sql.syntax import literal, standardized, weighted_sum
+from qotereg.data.sql.syntax import standardized, weighted_sum
 from qotereg.data.study import Study
+from qotereg.fit.additive_sql import model_in_sql
 from qotereg.fit.arms.fit import AnyFit
-from qotereg.fit.coverage import DesignCondition, is_untrimmed, least_score
 from qotereg.fit.fit import Fit
+from qotereg.fit.overlap import LeftOut, before_trimming
+from qotereg.fit.problem import Problem
 from qotereg.fit.samples import sample_of
+from qotereg.marginals.binary_regression import fit_logit
 from qotereg.selection.lattices import Lattice
 from qotereg.selection.mixtures import BoundedMarginals, Parts, are_crossed
+from qotereg.weighting.propensity import as_one_arm
 
 
 def with_frequency(study: Study) -> Study:
@@ -113,42 +116,40 @@ class QuadraticLogit:
     control_scaling: Scaling | None
     coefficients: Floats
 
-    def log_odds(self, X: Floats, controls: Floats) -> Floats:
+    def terms(self, columns: Floats) -> Floats:
+        X, controls = np.hsplit(columns, [len(self.is_squared)])
         ones, x = np.ones((len(X), 1)), self.scaling(X)
         terms = [ones, x, x[:, self.is_squared] ** 2]
         if self.control_scaling is not None:
             terms.append(self.control_scaling(np.hstack([ones, controls]))[:, 1:])
-        return row_products(np.hstack(terms), self.coefficients[:, None])[:, 0]
+        return np.hstack(terms)
+
+    def __call__(self, columns: Floats) -> Floats:
+        return row_products(self.terms(columns), self.coefficients[:, None])[:, 0]
 
 
-@dataclass(frozen=True, eq=False)
-class UntrimmedByLogit(DesignCondition):
-    """A row's fitted propensity score is at least ``trim`` from 0 and 1.
+@model_in_sql.register
+def _quadratic_in_sql(model: QuadraticLogit, columns: list[str]) -> str:
+    x = standardized(model.scaling, columns[: len(model.is_squared)])
+    terms = ["1", *x, *(f"{x[j]} * {x[j]}" for j in np.flatnonzero(model.is_squared))]
+    if model.control_scaling is not None:
+        terms += standardized(model.control_scaling, ["1", *columns[len(x) :]])[1:]
+    return weighted_sum(terms, model.coefficients)
 
-    ``covariates`` and ``controls`` are the places of the logit's columns.
-    """
 
-    logit: QuadraticLogit
-    covariates: Ints
-    controls: Ints
-    trim: float
-
-    def _holds(self, columns: Floats) -> Bools:
-        log_odds = self.logit.log_odds(
-            columns[:, self.covariates], columns[:, self.controls]
-        )
-        return is_untrimmed(expit(log_odds), self.trim)
-
-    def in_sql(self, columns: list[str]) -> str:
-        logit = self.logit
-        x = standardized(logit.scaling, [columns[place] for place in self.covariates])
-        squares = [
-            f"{z} * {z}" for z, has in zip(x, logit.is_squared, strict=True) if has
-        ]
-        terms = ["1", *x, *squares]
-        if logit.control_scaling is not None:
-            controls = ["1", *(columns[place] for place in self.controls)]
-            terms += standardized(logit.control_scaling, controls)[1:]
-        least = least_score(self.trim)
-        limit = literal(np.log((1 - least) / least))
-        return f"ABS({weighted_sum(terms, logit.coefficients)}) <= {limit}"
+def with_trimming(left_out: LeftOut, problem: Problem) -> LeftOut:
+    """Return the record of a fit that trimmed by a `QuadraticLogit`, which its file did not hold."""
+    assignment = left_out.whole.assignment
+    is_given = assignment.propensity is not None or assignment.classifier is not None
+    if is_given or left_out.log_odds is not None or not left_out.trimmed:
+        return left_out
+    sample, of_controls = sample_of(before_trimming(left_out, problem), problem), None
+    if sample.controls is not None:
+        controls = np.column_stack([np.ones(len(sample.y)), sample.controls])
+        of_controls = Scaling.of(controls, sample.weights)
+    scaling = Scaling.of(sample.X, sample.weights)
+    model = QuadraticLogit(scaling, sample.groups < 0, of_controls, np.empty(0))
+    coefficients = fit_logit(
+        model.terms(as_one_arm(sample).X), sample.treated, sample.weights
+    )
+    return replace(left_out, log_odds=replace(model, coefficients=coefficients))

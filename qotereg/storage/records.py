@@ -20,6 +20,7 @@ from qotereg.data.sides import read_side
 from qotereg.data.study import Study
 from qotereg.fit.coverage import (
     Coverage,
+    Untrimmed,
 )
 from qotereg.fit.effects import Effects
 from qotereg.fit.options import PROBLEM_OPTIONS, Options
@@ -31,6 +32,7 @@ from qotereg.storage.earlier import (
     UnsharpenedMarginals,
     with_copies_found,
     with_frequency,
+    with_trimming,
 )
 from qotereg.storage.formulas import UntrustedError, check_formula, is_safe_numpy
 from qotereg.storage.schema import CLASSES, SCHEMA, kind_of
@@ -191,7 +193,16 @@ class Builder:
                 if parts["frequency"] is None:
                     study = with_frequency(study)
                 return with_controls_design(study, self.trusted, self.functions)
+            case "untrimmed_by_logit":
+                places = np.append(parts["covariates"], parts["controls"])
+                return Untrimmed(
+                    parts["designs"], parts["logit"], places, parts["trim"]
+                )
             case "fit":
+                if parts["left_out"] is not None:
+                    parts["left_out"] = with_trimming(
+                        parts["left_out"], parts["problem"]
+                    )
                 if parts["extrapolates"] and not parts["problem"].options.columns:
                     parts["study"] = with_copies_found(parts["study"])
                 parts["effects"] = Effects(parts.pop("problem"), parts.pop("marginals"))

@@ -90,7 +90,7 @@ from qotereg.selection.roy import RoyMarginals
 from qotereg.selection.roy_semiparametric import AdditiveGains, GainSigns
 from qotereg.selection.selected_probit import ProbitCdf
 from qotereg.selection.strata import PartFit, PooledFit, Stratum
-from qotereg.storage.earlier import QuadraticLogit, UntrimmedByLogit
+from qotereg.storage.earlier import QuadraticLogit
 from qotereg.storage.settings import CrossFitted
 from qotereg.storage.types import (
     COUNT,
@@ -557,7 +557,12 @@ _FITS: Records = {
         "severity": one_of("info", "note", "warning", "error"),
         "values": DictOf(TEXT, _FINDING_VALUE),
     },
-    LeftOut: {"whole": Apart(Of("study")), "unmatched": COUNT, "trimmed": COUNT},
+    LeftOut: {
+        "log_odds": Optional(Of("additive", "quadratic_logit")),
+        "whole": Apart(Of("study")),
+        "unmatched": COUNT,
+        "trimmed": COUNT,
+    },
     Estimates: dict.fromkeys(
         (*_ESTIMATES, "empty", "group_share", "contradicted", "misfit", "leaning"),
         floats("R"),
@@ -622,11 +627,11 @@ _RULES: Records = {
     },
     Untrimmed: {
         "designs": _CONDITION_DESIGNS,
-        "log_odds": Of("additive"),
+        "log_odds": Of("additive", "quadratic_logit"),
         "places": Array("i", ("",), lambda places: places >= 0),
         "trim": _SHARE,
     },
-    UntrimmedByLogit: {
+    "untrimmed_by_logit": {
         "designs": _CONDITION_DESIGNS,
         "logit": Of("quadratic_logit"),
         "covariates": Array("i", ("",), lambda places: places >= 0),

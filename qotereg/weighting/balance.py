@@ -29,7 +29,7 @@ def is_adjusted(sample: Sample) -> bool:
     """Tell whether there are weights to apply: for controls, or a stated score that varies."""
     if sample.propensity is not None:
         return bool(np.ptp(sample.propensity))
-    return sample.controls is not None
+    return sample.controls is not None and bool(np.ptp(sample.controls, axis=0).any())
 
 
 def own_arm_probabilities(sample: Sample, log_odds: Floats) -> Floats:
@@ -49,8 +49,8 @@ def balanced(sample: Sample) -> Sample:
     """Return the sample with its weights multiplied by the module's factors.
 
     ``full`` are the log odds of treatment given x and z. As P(D = 1 | x) = E[P(D = 1 | x, z) | x],
-    ``given_x`` comes from a logit of those probabilities on x and its squares. Any ``inclusion`` is one more
-    factor.
+    ``given_x`` comes from a logit of those probabilities on x and its squares. Any ``inclusion`` is
+    one more factor.
     """
     included = (
         sample if sample.inclusion is None else weighted_by(sample, sample.inclusion)

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from qotereg.common.arrays import Bools, Floats, Ints, weighted_mean
 from qotereg.marginals.auto.basis import Additive
+from qotereg.marginals.folds import with_tallies_whole
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.propensity import (
     LOG_ODDS_LIMIT,
@@ -19,6 +20,7 @@ from qotereg.weighting.propensity import (
     fitted_log_odds,
     spline_logit,
     stand_ins,
+    unless_flat,
 )
 from qotereg.weighting.unseen import Loss, loss_columns, weight_limit
 
@@ -46,7 +48,10 @@ def seen_log_odds(sample: Sample) -> tuple[Floats, list[Additive]]:
     lost no outcome, s is 1.
     """
     has_losses, part, _ = _lossy_arms(sample)
-    log_odds, part = np.full((len(sample.y), 2), np.inf), stand_ins(part)[0]
+    log_odds, part = (
+        np.full((len(sample.y), 2), np.inf),
+        with_tallies_whole(stand_ins(part)[0]),
+    )
     if not has_losses.any():
         return log_odds, []
     learner, working = spline_logit(
@@ -71,7 +76,7 @@ def missing_at_random(sample: Sample) -> Loss:
         if sample.is_seen[arm].all():
             of_arm[:] = np.inf
         elif more.size or not np.ptp(of_arm):
-            columns = np.column_stack([of_arm, more])
+            columns = np.column_stack([unless_flat(of_arm), more])
             of_arm[:] = fitted_log_odds(columns, sample.is_seen, sample.weights, arm)
     s = expit(log_odds.clip(-LOG_ODDS_LIMIT))
     weights = np.minimum(

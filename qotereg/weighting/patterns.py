@@ -14,7 +14,6 @@ That removes part of the bias, and the limits allow for the rest: `Pattern.facto
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from qotereg.marginals.auto.learner import Learned
 from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.folds import assign_folds, units_in_arms, with_tallies_whole
 from qotereg.marginals.protocol import Sample
-from qotereg.weighting.propensity import as_one_arm, at_rows, stand_ins
+from qotereg.weighting.propensity import as_one_arm, at_rows, stand_ins, unless_flat
 
 # Chosen: the customary number of folds.
 _FOLDS = 5
@@ -50,16 +49,17 @@ _LARGEST_FACTOR = 10.0
 
 @dataclass(frozen=True)
 class Pattern:
-    """Each row's ``columns``, of which the first is the index, and its ``shift`` of the outcome.
+    """The ``columns`` that an event's logit should balance, and any pattern's ``index``.
 
-    ``unlearned`` is how much of it is left, as a multiple of what was learned; 0 if it is too faint
-    to tell.
+    ``shift`` is how far the pattern moves each row's outcome. ``unlearned`` is how much of it is
+    left, as a multiple of what was learned, and 0 if it is too faint to tell.
     """
 
     columns: Floats
-    shift: Floats
-    t: float
-    unlearned: float
+    index: Floats | None = None
+    shift: Floats | float = 0.0
+    t: float = 0.0
+    unlearned: float = 0.0
 
     @property
     def factor(self) -> float:
@@ -80,17 +80,29 @@ def shared_pattern(
     models: list[Additive],
     least_t: float,
 ) -> Pattern | None:
-    """Return the pattern that an event shares with the outcome, or None if |t| is under ``least_t``.
+    """Return what an event shares with the outcome, or None if there is too little to search.
 
-    ``chances`` are the event's probabilities by its additive ``models``.
+    ``chances`` are the event's probabilities by its additive ``models``. Those shrink their terms
+    as the outcome's does, so that the two errors would line up. The columns therefore always have
+    the outcome's additive fit, and its products apart. If |t| is over ``least_t`` they have the
+    index and its hinges too.
     """
     people, source = stand_ins(sample, _MOST_PEOPLE)
     people, X = with_tallies_whole(people), as_one_arm(sample).X
     if min(units_in_arms(people.seen_rows())) < _FOLDS or not np.ptp(X, axis=0).any():
         return None
     search = _Search.of(people, event[source], chances[source], models)
-    if search is None or abs(t := search.t) < least_t:
+    if search is None:
         return None
+    basis, coefficients = search.outcome.basis, search.outcome.coefficients
+    products = np.zeros(basis.width)
+    products[basis.places[-2]] = coefficients[basis.places[-2]]
+    parts = (search.outcome, Additive(basis, products))
+    means = np.column_stack(
+        [unless_flat(at_rows(part, X) / search.units[0]) for part in parts]
+    )
+    if abs(t := search.t) < least_t:
+        return Pattern(means)
     counts = np.bincount(source, minlength=len(X))
     totals = np.bincount(source, [1, np.sign(t)] @ search.parts(search.learned), len(X))
     index = totals.astype(float) / np.maximum(counts, 1)
@@ -100,7 +112,8 @@ def shared_pattern(
     columns = np.column_stack([index, np.maximum(index[:, None] - knots, 0.0)])
     columns -= np.average(columns, axis=0, weights=sample.weights)
     unlearned = search.unlearned() if abs(t) > _CLEAR_T else 0.0
-    return Pattern(columns, columns @ search.slopes(columns[source]), t, unlearned)
+    shift = columns @ search.slopes(columns[source])
+    return Pattern(np.hstack([means, columns]), index, shift, t, unlearned)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +121,7 @@ class _Search:
     """The outcome and the event, each with its additive fit, in a sample of one arm."""
 
     pooled: Sample
+    outcome: Additive
     targets: list[tuple[Floats, Learned]]
     relevance: Floats
 
@@ -122,35 +136,33 @@ class _Search:
         pooled, seen = as_one_arm(people), people.is_seen
         fold = assign_folds(people, _FOLDS, 0)
         part = replace(pooled, treated=people.treated).take(seen)
-        learner = SplineLearner.for_outcome(part, fold[seen], part.y)
-        own = learner.learn(part.y, part.weights)
-        arms = cast(list[Additive], own.arms)
+        learner = SplineLearner.for_outcome(part, 0 * fold[seen], part.y)
+        arms = learner.arm_models(part.y, part.weights)
         middle = Additive(
-            learner.basis, (arms[0].coefficients + arms[1].coefficients) / 2
+            learner.basis, np.mean([arm.coefficients for arm in arms], axis=0)
         )
-        y = middle(pooled.X)
-        by_fold = np.tile(y[:, None], (1, _FOLDS))
-        effect = np.where(part.treated, arms[1](part.X), arms[0](part.X)) - y[seen]
-        y[seen], by_fold[seen, : learner.folds] = (
-            part.y - effect,
-            own.by_fold - effect[:, None],
-        )
-        outcome = Learned([middle], by_fold, fold)
-        of_event = Learned([_nothing], np.tile(chances[:, None], (1, _FOLDS)), fold)
-        variances = np.var(y - outcome.held_out), np.var(event - chances)
+        # The starts must not depend on the arm, or the index would tell it.
+        starts = middle(pooled.X), chances
+        y = starts[0].copy()
+        y[seen] += learner.residuals()
+        targets = [
+            (target, Learned([_nothing], np.tile(start[:, None], _FOLDS), fold))
+            for target, start in zip((y, event.astype(float)), starts, strict=True)
+        ]
+        variances = np.var(y - starts[0]), np.var(event - chances)
         if variances[0] <= 1e-12 * y.var() or not variances[1]:
             return None
         relevance = relevance_of(arms, len(part.y) / variances[0])
         if models:
             relevance = (relevance + relevance_of(models, len(y) * variances[1])) / 2
-        return cls(pooled, [(y, outcome), (event.astype(float), of_event)], relevance)
+        return cls(pooled, middle, targets, relevance)
 
     @cached_property
     def _residuals(self) -> Floats:
         return np.array([y - start.held_out for y, start in self.targets])
 
     @cached_property
-    def _units(self) -> Floats:
+    def units(self) -> Floats:
         weights = self.pooled.weights
         return np.sqrt(np.average(self._residuals**2, axis=1, weights=weights))
 
@@ -162,19 +174,16 @@ class _Search:
         """Return h and p."""
         pairs = zip(learned, self.targets, strict=True)
         parts = np.array([own.held_out - start.held_out for own, (_, start) in pairs])
-        return parts / self._units[:, None]
+        return parts / self.units[:, None]
 
     def parts_at(self, X: Floats, chances: Floats) -> Floats:
         """Return h and p of rows that the search did not read."""
         parts = np.zeros((2, len(X)))
-        starts = at_rows(self.targets[0][1].arms[0], X), chances
+        starts = at_rows(self.outcome, X), chances
         for part, own, start in zip(parts, self.learned, starts, strict=True):
             if isinstance(model := own.arms[0], Boosted):
-                part += (
-                    at_rows(replace(model, start=_nothing), X)
-                    + (model.share - 1) * start
-                )
-        return parts / self._units[:, None]
+                part += at_rows(model, X) + (model.share - 1) * start
+        return parts / self.units[:, None]
 
     @cached_property
     def t(self) -> float:
@@ -182,7 +191,7 @@ class _Search:
 
         The errors are added, as both sums hold the products of neighbours' residuals.
         """
-        residuals = self._residuals / self._units[:, None]
+        residuals = self._residuals / self.units[:, None]
         terms = self.pooled.weights * self.parts(self.learned) * residuals[::-1]
         errors = [np.sqrt(variance_of_sum(own, self.pooled.clusters)) for own in terms]
         return float(terms.sum() / (sum(errors) or np.inf))

@@ -18,7 +18,7 @@ from qotereg.marginals.auto.splines import SplineLearner
 from qotereg.marginals.binary_regression import fit_logit
 from qotereg.marginals.estimator import ArmByArm, Estimator
 from qotereg.marginals.fitted import midpoint_levels
-from qotereg.marginals.folds import split_tallies, thinned
+from qotereg.marginals.folds import split_tallies, thinned, with_tallies_whole
 from qotereg.marginals.protocol import ArmFit, Sample
 
 # Chosen, for time and memory: a logit is fitted to about so many people at most, and is evaluated
@@ -96,6 +96,14 @@ def fitted_log_odds(
     return coefficients[0] + columns @ coefficients[1:]
 
 
+def unless_flat(column: Floats) -> Floats:
+    """Return zeros for a column without units that is flat but for rounding error.
+
+    A logit would stretch that error.
+    """
+    return column * (np.ptp(column) > 1e-6)
+
+
 def with_squares(sample: Sample) -> Floats:
     """Return the covariates, and the centered squares of those that are not dummies."""
     continuous = sample.X[:, sample.groups < 0]
@@ -133,7 +141,7 @@ def additive_log_odds(sample: Sample) -> Additive:
     logit on that index and the controls leaves them unshrunk.
     """
     people = stand_ins(sample)[0]
-    pooled = as_one_arm(people)
+    pooled = as_one_arm(with_tallies_whole(people))
     learner, working = spline_logit(
         pooled, np.zeros(len(people.y), int), people.treated.astype(float)
     )
@@ -142,7 +150,7 @@ def additive_log_odds(sample: Sample) -> Additive:
         return index
     basis, width = index.basis, sample.X.shape[1]
     columns = np.column_stack(
-        [index(pooled.X), basis.standardized(pooled.X)[:, width:]]
+        [unless_flat(index(pooled.X)), basis.standardized(pooled.X)[:, width:]]
     )
     intercept, stretch, *slopes = _scaled_logit(columns, people.treated, people.weights)
     coefficients = stretch * index.coefficients
@@ -162,7 +170,7 @@ def treatment_log_odds(sample: Sample) -> Floats:
     if (log_odds := sample.log_odds) is None:
         log_odds = at_rows(additive_log_odds(sample), as_one_arm(sample).X)
     elif sample.controls is not None:
-        columns = np.column_stack([log_odds, sample.controls])
+        columns = np.column_stack([unless_flat(log_odds), sample.controls])
         log_odds = fitted_log_odds(columns, sample.treated, sample.weights)
     return log_odds.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
 

@@ -1,7 +1,7 @@
 """A fit's one model of who is treated, and of who is seen.
 
-Each is an additive logit, with the columns of any pattern that it shares with the outcome
-(`patterns`). It serves the weights, the checks and the scores.
+Each is an additive logit, which is made to balance what predicts the outcome: its additive fit, and
+any pattern that the two share (`patterns`). It serves the weights, the checks and the scores.
 
 Let e be a row's probability of an arm by the additive logit, e* that with the pattern's columns,
 and h the pattern's shift of the outcome. If those were the truth, an additive doubly robust score
@@ -32,6 +32,7 @@ from qotereg.weighting.propensity import (
     as_one_arm,
     at_rows,
     fitted_log_odds,
+    unless_flat,
 )
 
 # Tuned on "factors" in tests/designs/confounded.py: a pattern is used beyond this t.
@@ -77,15 +78,13 @@ class TreatmentModel:
             additive = fitted_log_odds(columns, sample.treated, sample.weights)
         additive = additive.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
         model = cls(additive, None, np.empty((rows, 0)), np.zeros((rows, 2)))
-        if (stated := sample.propensity) is not None and not np.ptp(stated):
-            return model
-        least_t = _LEAST_T if stated is None else _LEAST_T_IF_STATED
+        least_t = _LEAST_T if sample.propensity is None else _LEAST_T_IF_STATED
         pattern = shared_pattern(
             sample, sample.treated, expit(additive), models, least_t
         )
-        if pattern is None:
+        if pattern is None or (sample.propensity is not None and pattern.index is None):
             return model
-        columns = np.column_stack([additive, pattern.columns, controls])
+        columns = np.column_stack([unless_flat(additive), pattern.columns, controls])
         log_odds = fitted_log_odds(columns, sample.treated, sample.weights)
         log_odds = log_odds.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
         ratios = expit(np.outer(log_odds, [1, -1])) / expit(np.outer(additive, [1, -1]))
@@ -102,7 +101,7 @@ class TreatmentModel:
             log_odds.T, (sample.treated, ~sample.treated), strict=True
         ):
             if not sample.is_seen[arm].all():
-                columns = np.column_stack([of_arm, pattern.columns])
+                columns = np.column_stack([unless_flat(of_arm), pattern.columns])
                 of_arm[:] = fitted_log_odds(
                     columns, sample.is_seen, sample.weights, arm
                 )
@@ -112,10 +111,12 @@ class TreatmentModel:
 
     def _with(self, pattern: Pattern, ratios: Floats) -> "TreatmentModel":
         """Return the model with a pattern, for which e* / e has these ``ratios``."""
+        if pattern.index is None:
+            return self
         return replace(
             self,
-            indices=np.column_stack([self.indices, pattern.columns[:, 0]]),
-            bias=self.bias + pattern.factor * (ratios - 1) * pattern.shift[:, None],
+            indices=np.column_stack([self.indices, pattern.index]),
+            bias=self.bias + pattern.factor * ((ratios - 1).T * pattern.shift).T,
             t=max(self.t, abs(pattern.t)),
             unlearned=max(self.unlearned, pattern.unlearned),
         )

@@ -221,9 +221,9 @@ def test_small_strata_stay_adjusted_in_folds_and_replicates():
 
 @pytest.mark.parametrize(
     ("index", "term"),
-    [("1.5 * z * (2 * b - 1)", "b:z"), ("0.8 * (z**2 - 1)", "I(z ** 2)")],
+    [("1.5 * z * (2 * b - 1)", "b * z"), ("0.8 * (z**2 - 1)", "z**2")],
 )
-def test_balance_finds_the_product_that_the_logit_lacks(index, term):
+def test_the_weights_balance_a_product_that_the_controls_lack(index, term):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(
         {
@@ -233,26 +233,26 @@ def test_balance_finds_the_product_that_the_logit_lacks(index, term):
         }
     )
     data["d"] = 1 * (rng.logistic(size=3000) < data.eval(index))
-    wrong, mended = (
-        fit(data, "y ~ b", "d", controls=c).diagnostics() for c in ("z", f"z + {term}")
+    assert_balanced(fit(data, "y ~ b", "d", controls="z"), data.eval(term))
+
+
+def assert_balanced(res, column):
+    treated, weights = res._fit.sample.treated, res._fit.balanced.weights
+    before, after = (
+        np.ptp([np.average(column[arm], weights=w[arm]) for arm in (treated, ~treated)])
+        for w in (np.ones(len(column)), weights)
     )
-    assert wrong.table.loc["imbalance", "flagged"]
-    assert term in wrong.balance.index
-    assert not mended.table.loc["imbalance", "flagged"]
+    assert after < before / 4
 
 
-def test_balance_finds_the_cell_of_two_factors_that_the_logit_lacks():
+def test_the_weights_balance_a_cell_of_two_factors():
     rng = np.random.default_rng(0)
     a, b = rng.integers(3, size=(2, 3000))
     d = rng.logistic(size=3000) < 2.0 * ((a == 1) & (b == 2))
     data = {"a": a, "b": b, "d": d, "y": rng.normal(size=3000)}
-    wrong, mended = (
-        fit(data, "y ~ 1", "d", controls=c).diagnostics()
-        for c in ("C(a) + C(b)", "C(a) * C(b)")
+    assert_balanced(
+        fit(data, "y ~ 1", "d", controls="C(a) + C(b)"), (a == 1) & (b == 2)
     )
-    assert wrong.table.loc["imbalance", "flagged"]
-    assert "C(a)[T.1]:C(b)[T.2]" in wrong.balance.index
-    assert not mended.table.loc["imbalance", "flagged"]
 
 
 @pytest.mark.filterwarnings("ignore:The arms barely overlap")

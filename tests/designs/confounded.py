@@ -1,6 +1,6 @@
 """Observational studies of a treatment that does nothing. Each gives (formula, data, options).
 
-In WRONG_SCORE, treatment and outcome share an interaction that the cross-fitted logit may miss. In
+In WRONG_SCORE, treatment and outcome share an interaction that an additive logit misses. In
 RIGHT_SCORE the log odds are linear. The linear outcome model is wrong in all of them but
 "linear" and "trial".
 """
@@ -156,7 +156,7 @@ def weighted_cluster_trial(rng, rows=1000):
     return formula, data, {"cluster": "site", "weights": "w"}
 
 
-# docs/validation/observational.md says which of these the stack and its test were tuned on.
+# docs/validation/observational.md says which of these the method was tuned on.
 WRONG_SCORE = [
     factors,
     factors_as_controls,

@@ -1,74 +1,44 @@
-"""The stacked propensity score and its test, on treatments that do nothing."""
+"""The treatment model and the allowance, on treatments that do nothing."""
+
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy.special import expit
+from sklearn.ensemble import ExtraTreesClassifier
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from qotereg import QoteWarning, load, qote_policy
-from qotereg.weighting.propensity import cross_fitted_propensity
-from qotereg.weighting.stacking import stacked_log_odds
-from qotereg.weighting.trees import by_randomized_trees, by_regression_tree
-from tests.designs import confounded
+from qotereg import QoteWarning, datasets, load, qote_arms, qote_policy
+from tests.designs import confounded, too_fine
 from tests.helpers import scorer_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
-WRONG = "The estimated propensity score is wrong"
 
 
 def drawn(design, seed=0, rows=2000):
     return design(np.random.default_rng(seed), rows)
 
 
-def fitted(design, seed=0, change=lambda data: data, **more):
-    formula, data, options = drawn(design, seed)
+def fitted(design, seed=0, change=lambda data: data, size=2000, **more):
+    formula, data, options = drawn(design, seed, size)
     return qote_policy(
         formula, "d", change(data), 0.25, **{"grid": 50} | options | more
     )
 
 
 def found(res):
-    return res.cross_fit().findings["values"].get("wrong_propensity")
+    return res.cross_fit().findings["values"].get("allowance")
 
 
 def mean_gain(cf):
     return cf.evaluate("all").loc["mean_gain"]
 
 
-@pytest.mark.parametrize("design", [confounded.factors, confounded.triple])
-@pytest.mark.slow
-def test_a_score_that_lacks_a_product_is_warned_of(design):
-    res = fitted(design)
-    with pytest.warns(QoteWarning, match=WRONG):
-        res.cross_fit()
-    assert WRONG in str(res.summary())
-
-
-@pytest.mark.parametrize("design", [confounded.corner, confounded.ring])
-@pytest.mark.slow
-def test_marginals_that_learn_part_of_a_pattern_do_not_hide_a_wrong_score(design):
-    formula, data, _ = drawn(design, rows=1000)
-    linear, flexible = (
-        found(qote_policy(formula, "d", data, grid=20, marginals=name, rows=[0]))
-        for name in ("quantreg", "auto")
-    )
-    assert flexible["t"] > 4
-    assert flexible == linear
-
-
-@pytest.mark.slow
-def test_the_trees_that_show_a_fault_join_the_stack():
-    data, scorer = drawn(confounded.corner)[1], fitted(confounded.corner).cross_fit()
-    scorer = scorer_of(scorer)
-    meets = (data.x0 > -0.3) & (data.x1 > -0.3) & (data.x2 < 0.3)
-    first = cross_fitted_propensity(scorer.sample, scorer.fold)
-    before, after = (abs((data.d - e) @ meets) for e in (first, scorer.propensity))
-    assert after < before / 5
-
-
 @pytest.mark.parametrize("design", [confounded.factors, confounded.factors_as_controls])
 @pytest.mark.slow
-def test_the_stack_removes_the_bias_of_two_factors(design):
+def test_the_pattern_removes_the_bias_of_two_factors(design):
     data = drawn(design)[1]
     assert smf.ols("y ~ d + x + C(a) + C(b)", data).fit().tvalues["d"] > 5
     cf = fitted(design, assume="SI").cross_fit()
@@ -76,155 +46,14 @@ def test_the_stack_removes_the_bias_of_two_factors(design):
     assert cf.benefit()["ci_lower"].item() == cf.harm()["ci_lower"].item() == 0
 
 
-@pytest.mark.slow
-def test_the_weights_of_controls_are_stacked_in_the_fit_its_file_and_its_bootstrap():
-    with pytest.warns(QoteWarning, match=WRONG):
-        res = fitted(confounded.factors_as_controls)
-    biased = (
-        smf.ols("y ~ d + x + C(a) + C(b)", drawn(confounded.factors)[1])
-        .fit()
-        .params["d"]
-    )
-    assert abs(res.predict()["ate"].mean()) < biased / 3
-    assert sum(WRONG in note for note in res.summary().notes) == 1
-    res.save("fit.qote")
-    np.testing.assert_array_equal(
-        load("fit.qote")._fit.balanced.weights, res._fit.balanced.weights
-    )
-    draws = res.get_prediction({"x": 0.0}, reps=20).summary_frame().iloc[0]
-    assert (
-        draws["ci_lower"]
-        < draws["lower"]
-        < draws["upper"]
-        < draws["ci_upper"]
-        < draws["upper"] + 0.4
-    )
-
-
-def test_weights_that_pass_are_those_of_the_plain_logit():
-    res = fitted(confounded.linear_controls)
-    data = drawn(confounded.linear_controls)[1]
-    terms = "d ~ x0 + x1 + I(x0**2) + I(x1**2) + x2 + x3 + x4 + x5 + x6"
-    e = smf.logit(terms, data).fit(disp=0).predict()
-    np.testing.assert_allclose(res._fit.balanced.adjusted_odds, e / (1 - e), rtol=1e-5)
-
-
-def test_a_table_of_counts_is_tested_as_its_people_are():
+def test_a_table_of_counts_is_adjusted_as_its_people_are():
     data = drawn(confounded.factors, rows=4000)[1].assign(
         y=lambda d: 1 * (d.y - d.x > 0)
     )
     counts = data.groupby(["a", "b", "d", "y"]).size().rename("n").reset_index()
     options = {"controls": "C(a) + C(b)", "marginals": "distreg", "grid": 20}
     res = qote_policy("y ~ 1", "d", counts, weights="n", frequency=True, **options)
-    by_row = qote_policy("y ~ 1", "d", data, **options)
-    t, by_row_t = (
-        r.findings.loc["wrong_propensity", "values"]["t"] for r in (res, by_row)
-    )
-    assert t == pytest.approx(by_row_t, rel=0.1)
     assert abs(res.predict()["ate"].mean()) < 0.04
-
-
-@pytest.mark.slow
-def test_the_advice_removes_the_warning_and_the_bias():
-    res = fitted(confounded.factors, controls="C(a):C(b)")
-    gain = mean_gain(res.cross_fit())
-    assert found(res) is None
-    assert gain["ci_lower"] < 0 < gain["ci_upper"]
-
-
-@pytest.mark.parametrize("design", confounded.RIGHT_SCORE)
-@pytest.mark.simulation
-def test_a_wrong_outcome_model_alone_is_not_blamed_on_the_score(design):
-    fits = (fitted(design, seed, marginals="quantreg") for seed in range(3))
-    assert [found(res) for res in fits] == [None] * 3
-
-
-@pytest.mark.slow
-def test_a_stated_score_is_tested_and_left_as_it_is():
-    res = fitted(confounded.triple, propensity=0.5)
-    with pytest.warns(QoteWarning, match="The stated propensity score is wrong"):
-        assert np.all(scorer_of(res.cross_fit()).propensity == 0.5)
-
-
-def test_a_stated_score_that_misses_a_little_of_many_controls_is_warned_of():
-    rng = np.random.default_rng(0)
-    data = confounded.normals(rng, 1000, 11)[1]
-    index = data.loc[:, "x1":].sum(axis=1) / 10**0.5
-    data = confounded.observed(rng, data, 0.3 * index, 2 * index)
-    controls = " + ".join(data.loc[:, "x1":"x10"])
-    res = qote_policy("y ~ x0", "d", data, controls=controls, propensity=0.5, grid=20)
-    assert found(res)["is_stated"]
-
-
-@pytest.mark.slow
-def test_for_compliers_the_warning_names_the_instrument():
-    formula, data, _ = drawn(confounded.corner)
-    complies = np.random.default_rng(1).random(len(data)) < 0.8
-    data = data.assign(z=data.d, d=data.d * complies)
-    res = qote_policy(
-        formula, "d", data, selection="compliers", instrument="z", grid=20
-    )
-    with pytest.warns(QoteWarning, match="propensity score of the instrument is wrong"):
-        res.cross_fit()
-
-
-@pytest.mark.slow
-def test_the_figures_follow_the_outcomes_units_and_not_the_rows_order():
-    first = found(fitted(confounded.triple))
-    other = found(
-        fitted(confounded.triple, change=lambda d: d.assign(y=1024 * d.y)[::-1])
-    )
-    assert other["t"] == pytest.approx(first["t"], rel=0.02)
-    assert other["gap"] == pytest.approx(1024 * first["gap"], rel=0.02)
-
-
-@pytest.mark.parametrize("predict", [by_randomized_trees, by_regression_tree])
-@pytest.mark.slow
-def test_a_rows_prediction_ignores_its_own_cluster(predict):
-    sample = fitted(confounded.weighted_cluster_trial)._fit.sample
-    own, y = sample.clusters == 0, sample.y
-    # Permuting a cluster's outcomes keeps their spread, by which the targets are scaled.
-    other = y.copy()
-    other[own] = y[own][::-1]
-    before, after = (predict(sample, np.c_[v, v], 0) for v in (y, other))
-    np.testing.assert_allclose(before[own], after[own], atol=1e-12)
-    assert not np.allclose(before[~own], after[~own])
-
-
-def test_the_stack_is_a_logit_with_an_offset_where_its_columns_matter():
-    data, sample = drawn(confounded.linear)[1], fitted(confounded.linear)._fit.sample
-    stacked = stacked_log_odds(sample, np.full(len(data), 0.3), data[["x0"]].to_numpy())
-    expected = smf.logit("d ~ x0", data).fit(disp=0).predict()
-    np.testing.assert_allclose(expit(stacked), expected, atol=0.005)
-
-
-@pytest.mark.slow
-def test_in_a_trial_the_stack_hardly_moves_the_score():
-    moves = []
-    for seed in range(4):
-        scorer = scorer_of(fitted(confounded.trial, seed))
-        moves.append(
-            np.std(
-                scorer.propensity - cross_fitted_propensity(scorer.sample, scorer.fold)
-            )
-        )
-    assert np.mean(moves) < 0.015
-
-
-@pytest.mark.slow
-def test_a_curve_in_twenty_confounders_does_not_pass_for_an_effect():
-    shown = []
-    for seed in range(4):
-        cf = fitted(
-            confounded.twenty_confounders, seed, assume="SI", marginals="quantreg"
-        ).cross_fit()
-        shown += [share()["ci_lower"].item() > 0 for share in (cf.harm, cf.benefit)]
-        (split,) = cf._inference.crossed.splits
-        after, before = (
-            s[0].predictions.residuals.std() for s in (split.of_shares, split.as_fitted)
-        )
-        assert after < 1.15 < before  # The noise has a standard deviation of 1.
-    assert sum(shown) <= 1  # Without recalibration, most samples show one.
 
 
 @pytest.mark.parametrize("design", [confounded.strata, confounded.linear_controls])
@@ -235,14 +64,6 @@ def test_with_controls_the_mean_gain_is_about_as_precise_as_least_squares(design
     ours = mean_gain(fitted(design).cross_fit())
     assert ours["lower_se"] == pytest.approx(theirs.bse["d"], rel=0.1)
     assert ours["lower"] == pytest.approx(theirs.params["d"], abs=theirs.bse["d"] / 2)
-
-
-@pytest.mark.slow
-def test_a_certified_rule_keeps_the_warning_when_saved():
-    with pytest.warns(QoteWarning, match=WRONG):
-        rule = fitted(confounded.triple).certify_rule(0.4)
-    rule.save("rule.qote", rows=False)
-    assert WRONG in str(load("rule.qote").summary())
 
 
 @pytest.mark.parametrize("propensity", [None, 0.5])
@@ -273,3 +94,181 @@ def test_rows_that_repeat_their_covariates_do_not_tell_the_trees_their_arm():
     assert mean_gain(cf)["lower"] == pytest.approx(
         expected["lower"], abs=expected["lower_se"] / 2
     )
+
+
+def holds_zero(row):
+    return row["ci_lower"] <= 0 <= row["ci_upper"]
+
+
+@pytest.fixture(scope="module")
+def triple():
+    return fitted(confounded.triple, size=1000, assume="SI", grid=20)
+
+
+@pytest.mark.slow
+def test_the_allowance_moves_one_limit_by_what_the_summary_says(triple):
+    gain, allowance = triple.mean_gain().loc["all"], found(triple)
+    assert gain["lower"] > 3 * gain["lower_se"]  # Much of the bias remains.
+    assert holds_zero(gain)
+    assert gain["ci_upper"] - gain["lower"] == pytest.approx(
+        1.96 * gain["lower_se"], rel=0.1
+    )
+    reach = gain["lower"] - gain["ci_lower"] - allowance["bias"]
+    assert reach == pytest.approx(1.96 * gain["lower_se"], rel=0.1)
+    (line,) = [one for one in str(triple.summary()).splitlines() if "Leftover" in one]
+    assert f"the mean gain's lower by {allowance['bias']:.2f}." in line
+
+
+@pytest.mark.slow
+def test_the_allowance_enters_shares_welfare_regret_and_regressions(triple):
+    bare = triple.cross_fit()
+    (split,) = bare._inference.crossed.splits
+    scorer = split.of_shares[0]
+    split.of_shares[0] = replace(
+        scorer, model=replace(scorer.model, bias=0 * scorer.model.bias)
+    )
+    assert bare.benefit()["ci_lower"].item() > 0 == triple.benefit()["ci_lower"].item()
+    assert bare.regress("x0", "mean").pvalues["Intercept"] < 0.01
+    assert triple.regress("x0", "mean").pvalues["Intercept"] > 0.05
+    with_it, without = (one.evaluate("all") for one in (triple, bare))
+    pd.testing.assert_series_equal(with_it["lower"], without["lower"])
+    assert with_it["ci_lower"]["welfare"] < without["ci_lower"]["welfare"] - 0.3
+    assert with_it["ci_upper"]["max_regret"] > without["ci_upper"]["max_regret"] + 0.3
+
+
+@pytest.mark.slow
+def test_the_allowance_follows_the_outcomes_units_and_sense_and_not_the_rows_order(
+    triple,
+):
+    other = fitted(
+        confounded.triple,
+        0,
+        lambda d: d.assign(y=1024 * d.y)[::-1],
+        1000,
+        better="lower",
+        grid=20,
+    )
+    assert found(other)["bias"] == pytest.approx(-1024 * found(triple)["bias"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "design", [confounded.corner, confounded.ring, confounded.band]
+)
+def test_a_pattern_does_not_pass_for_an_effect(design):
+    formula, data, _ = drawn(design, rows=1000)
+    assert abs(smf.ols(f"{formula} + d", data).fit().tvalues["d"]) > 3
+    res = qote_policy(formula, "d", data, assume="SI", grid=20, rows=[0]).cross_fit()
+    assert holds_zero(res.mean_gain().loc["all"])
+    assert res.benefit()["ci_lower"].item() == res.harm()["ci_lower"].item() == 0
+
+
+@pytest.mark.slow
+def test_a_pattern_too_fine_to_learn_widens_further_and_voids_a_certificate():
+    res = fitted(too_fine.four_among_five, size=1000, assume="SI", grid=20)
+    assert found(res)["is_steep"]
+    assert holds_zero(res.mean_gain().loc["all"])
+    rule = res.certify_rule(0.9)
+    assert "not_certified" in rule.findings.index
+    rule.save("rule.qote")
+    assert "Leftover confounding" in str(load("rule.qote").summary())
+
+
+@pytest.mark.slow
+def test_the_weights_the_checks_and_the_scores_have_one_model_which_a_file_makes_again():
+    res = fitted(confounded.factors_as_controls)
+    e, odds = scorer_of(res).propensity, res._fit.balanced.adjusted_odds
+    np.testing.assert_allclose(odds / (1 + odds), e, atol=1e-4)
+    np.testing.assert_allclose(res.diagnostics()._diagnosis.propensities, e)
+    biased = smf.ols("y ~ d + x + C(a) + C(b)", drawn(confounded.factors)[1]).fit()
+    assert abs(res.predict()["ate"].mean()) < biased.params["d"] / 3
+    res.save("fit.qote")
+    again = load("fit.qote")._fit.balanced.weights
+    np.testing.assert_array_equal(again, res._fit.balanced.weights)
+
+
+def test_without_a_pattern_the_weights_balance_the_controls_exactly():
+    res, data = fitted(confounded.linear_controls), drawn(confounded.linear_controls)[1]
+    odds = res._fit.balanced.adjusted_odds
+    gaps = (data.d - odds / (1 + odds)) @ data.loc[:, "x2":"x6"] / len(data)
+    np.testing.assert_allclose(gaps, 0, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_stated_score_is_kept_unless_it_is_shown_to_be_wrong():
+    assert np.all(scorer_of(fitted(confounded.trial, propensity=0.5)).propensity == 0.5)
+    res = fitted(confounded.triple, size=1000, propensity=0.5, grid=20)
+    with pytest.warns(QoteWarning, match="The stated propensity score is wrong"):
+        assert holds_zero(res.mean_gain().loc["all"])
+
+
+@pytest.mark.slow
+def test_a_pattern_in_the_instrument_or_in_one_of_three_arms_is_allowed_for():
+    formula, data, _ = drawn(confounded.corner, rows=1500)
+    draws = np.random.default_rng(1).random(len(data))
+    options = {"grid": 20, "marginals": "quantreg"}
+    offered = data.assign(z=data.d, d=data.d * (draws < 0.8))
+    res = qote_policy(
+        formula, "d", offered, selection="compliers", instrument="z", **options
+    )
+    assert holds_zero(res.mean_gain().loc["all"])
+    arms = qote_arms(
+        formula, "d", data.assign(d=data.d * (1 + (draws < 0.5))), **options
+    )
+    assert all(holds_zero(row) for _, row in arms.mean_gain().iterrows())
+    assert found(res)["bias"] < 0 and (1, "allowance") in arms.findings.index
+
+
+@pytest.mark.slow
+def test_a_pattern_in_who_is_seen_does_not_pass_for_an_effect():
+    formula, data, _ = drawn(confounded.corner)
+    arm = np.random.default_rng(1).integers(2, size=len(data))
+    data = data.assign(y=data.y.mask((arm == 1) & (data.d == 1)), d=arm)
+    assert smf.ols(f"{formula} + d", data).fit().tvalues["d"] > 2
+    res = qote_policy(
+        formula, "d", data, missing="weight", marginals="quantreg", grid=20
+    )
+    assert holds_zero(res.mean_gain().loc["all"])
+
+
+def test_a_classifier_is_fitted_out_of_fold_and_saved_as_its_probabilities():
+    formula, data, _ = drawn(confounded.linear, rows=600)
+    forest = ExtraTreesClassifier(20)  # In its own sample, it would know every arm.
+    res = qote_policy(
+        formula, "d", data, propensity=forest, marginals="quantreg", grid=20
+    )
+    e = scorer_of(res).propensity
+    assert 0.5 < np.corrcoef(e, expit(data.x0))[0, 1] < 0.95
+    assert np.mean((e > 0.5) == data.d) < 0.75
+    assert not hasattr(forest, "estimators_")
+    assert "ExtraTreesClassifier" in str(res.summary())
+    res.save("fit.qote")
+    pd.testing.assert_frame_equal(load("fit.qote").mean_gain(), res.mean_gain())
+    with pytest.raises(ValueError, match="predict_proba"):
+        qote_policy(formula, "d", data, propensity=LinearRegression())
+
+
+def test_a_classifier_serves_several_arms():
+    data, options = datasets.simulate_arms(900), {"control": "placebo", "grid": 20}
+    plain, own = (
+        qote_arms("y ~ age", "arm", data, propensity=given, **options).mean_gain()
+        for given in (None, LogisticRegression())
+    )
+    assert np.all(np.abs(own["lower"] - plain["lower"]) < plain["lower_se"] / 2)
+
+
+def test_the_mean_gain_of_the_treated_survives_people_who_are_never_treated():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    d = rng.random(3000) < np.where(x < 0, 0.0005, 0.5)
+    data = pd.DataFrame({"x": x, "d": d, "y": x + d * x**2 + rng.normal(size=3000)})
+    res = qote_policy("y ~ x", "d", data, grid=20)
+    gain = res.mean_gain(among="treated").loc["all"]
+    assert gain["ci_lower"] < 1 < gain["ci_upper"] < gain["ci_lower"] + 0.35
+    assert (
+        f"{gain['lower']:.3f}" in str(res.summary()).split("who were treated")[1][:60]
+    )
+    assert res.mean_gain(by="d").loc[True, "lower"] == gain["lower"]
+    by_group = res.mean_gain(by=pd.Series(x > 1), among="treated")["lower"]
+    shares = pd.Series(x[d] > 1).value_counts(normalize=True)
+    assert (by_group * shares).sum() == pytest.approx(gain["lower"])

@@ -11,7 +11,7 @@ from qotereg import load, qote_policy
 @pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
 @pytest.mark.parametrize("is_confounded", [False, True])
 @pytest.mark.slow
-def test_a_failed_test_of_the_score_voids_the_certificate(is_confounded):
+def test_a_loss_that_a_pattern_hides_gets_no_certificate(is_confounded):
     """Everyone loses if confounded, and otherwise gains. A product of covariates hides the loss."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(4000, 3)), columns=list("abc"))
@@ -24,7 +24,7 @@ def test_a_failed_test_of_the_score_voids_the_certificate(is_confounded):
     )
     rule = load("rule.qote")
     assert rule.certificate["certified"] != is_confounded
-    assert ("not_certified" in rule.findings.index) == is_confounded
+    assert ("allowance" in rule.findings.index) == is_confounded
     assert set(rule.predict(data)) == {not is_confounded}
 
 

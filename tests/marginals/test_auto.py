@@ -146,6 +146,7 @@ def test_units_and_order_of_rows_do_not_matter_and_the_seed_does():
     assert not np.allclose(auto(data, marginals=Auto(seed=1)).bounds, res.bounds)
 
 
+@pytest.mark.filterwarnings("ignore:The arms barely overlap")
 def test_clusters_keep_a_cluster_level_covariate_from_memorizing_noise():
     rng = np.random.default_rng(0)
     site = np.arange(1200) // 30
@@ -242,7 +243,7 @@ def test_a_candidate_that_fails_is_left_out(monkeypatch):
     def fail(*arguments):
         raise SolverError("It went wrong.")
 
-    monkeypatch.setattr("qotereg.marginals.auto.indices.boost", fail)
+    monkeypatch.setattr("qotereg.marginals.auto.indices.flexible", fail)
     with pytest.warns(QoteWarning, match="leaves out .*boosting.* It went wrong"):
         res = auto(TUNED["null"].sample(0, 200))
     assert "boosting" not in res._fit.marginals.choices()[0].scores

@@ -5,7 +5,8 @@ import pytest
 from sklearn.tree import DecisionTreeRegressor
 
 from qotereg.common.threads import limit_threads
-from qotereg.marginals.auto.boosting import Trees, _boost_by_fold
+from qotereg.marginals.auto.boosting import Trees, boost
+from qotereg.marginals.auto.learner import Training
 
 
 def binned_sample(seed, rows=700):
@@ -53,11 +54,12 @@ def test_rows_without_weight_do_not_move_a_tree():
 
 def test_threads_do_not_change_the_fit_and_the_folds_average_to_it():
     bins, y, weights = binned_sample(2)
-    fits = []
+    fold, fits = np.arange(700) % 4, []
+    folds = Training(fold, fold != np.arange(4)[:, None], None)
     for threads in (1, 3):
         with limit_threads(threads):
-            (mean,), by_fold = _boost_by_fold(
-                bins, np.tile(y[:, None], 4), weights, np.arange(700) % 4, 0
+            (mean,), by_fold = boost(
+                bins, np.tile(y[:, None], 4), weights, folds, np.ones(5), 0
             )
         fits.append(by_fold)
     np.testing.assert_array_equal(*fits)

@@ -349,7 +349,7 @@ def test_a_row_far_outside_the_sample_gets_no_decision(rows):
     ("formula", "options"),
     [
         ("y ~ x", {"propensity": "p", "trim": 0.05}),
-        ("y ~ x + z", {"controls": "k", "trim": 0.45}),
+        ("y ~ x + z", {"controls": "k", "trim": 0.3}),
         ("y ~ x + site", {}),
         ("y ~ x", {"controls": "site"}),
         ("y ~ x", {"controls": "gaps"}),
@@ -364,7 +364,9 @@ def test_those_whom_the_fit_left_out_get_no_decision(formula, options, is_certif
         site=np.where(is_odd, "far", np.where(data.index % 2, "east", "west")),
         gaps=data.z.mask(is_odd),
         w=1.0 - is_odd,
-        d=data.d * ~is_odd if "k" not in options.values() else data.d,
+        d=data.d * ~is_odd
+        if "k" not in options.values()
+        else data.d * (data.x + data.z**2 > 0.3),
     )
     res = qote_policy(formula, "d", data, grid=10, **options)
     rule = learn(res, "x")

@@ -17,6 +17,10 @@ def assert_released(name, made):
     found = release.answers(name, made)
     for title in found:
         table = ANSWERS[name][title]
+        if title in ("bootstrap", "errors", "checks") and made._fit.is_outdated:
+            continue  # They need the weights, which today's treatment model gives.
+        for check in ("imbalance", "effective_share", "no_overlap"):
+            table.pop(check, None)  # Files do not hold the treatment model.
         table.pop("share_harmed", None)  # The bootstrap's was not valid, and is gone.
         table.pop("share_treated", None)  # An audit's was that of the folds' rules.
         now = [found[title][label] for label in table]

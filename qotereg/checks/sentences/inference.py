@@ -2,7 +2,7 @@
 
 from qotereg.checks.sentences.facts import Facts, Sentence
 from qotereg.common.arguments import listing
-from qotereg.common.numbers import number
+from qotereg.common.numbers import number_format
 
 
 def _groups(facts: Facts) -> str:
@@ -65,11 +65,13 @@ def _adjusted_by(facts: Facts) -> str:
 
 
 def _allowance(facts: Facts) -> str:
-    side = "lower" if facts["bias"] > 0 else "upper"
+    side, size = "lower" if facts["bias"] > 0 else "upper", abs(facts["bias"])
     text = (
-        f"Limits allow for leftover confounding: {number(abs(facts['bias']))} on the mean gain's "
-        f"{side} limit."
+        f"Leftover confounding widens the limits: the mean gain's {side} by "
+        f"{number_format(size, 2)(size)}."
     )
+    if facts["is_stated"]:
+        text += " The stated propensity score is wrong, and was corrected. Check propensity=."
     if facts["is_steep"]:
         text += (
             " It follows a pattern that is too fine to learn from these rows. If you know it, add "

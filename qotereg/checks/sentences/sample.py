@@ -159,7 +159,7 @@ SENTENCES: dict[str, Sentence] = {
     "coded_strata": _coded_strata,
     "imbalance": "Weighted by the propensity score, the arms still differ by {value:.2f} "
     "standard deviations in a column, so confounding remains; diagnostics().balance names it. "
-    "Check propensity=, add that square or product to controls=, or set trim=0.05.",
+    "Check propensity=, or set trim=0.05.",
     "effective_share": "Weighting by the propensity score leaves an arm with {value:.0%} of "
     "its effective size, so a few rows decide much. Set trim=0.05, or use fewer controls.",
 }

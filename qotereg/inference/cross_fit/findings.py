@@ -48,14 +48,21 @@ _ROWS_PER_GROUP = 10
 
 
 def allowance_findings(scorer: Scorer) -> list[Finding]:
-    """Return a note if the limits allow for leftover confounding, with the mean gain's ``bias``."""
+    """Return a note if the limits allow for leftover confounding, with the mean gain's ``bias``.
+
+    It is a warning if the score was stated, as the study's design is then not what the user says.
+    """
     everyone = Group.everyone(scorer)
-    model, (score, _) = everyone.in_own_rows.scorer.model, scorer.gain_bounds
-    if model is None or not model.t:
+    own, (score, _) = everyone.in_own_rows.scorer, scorer.gain_bounds
+    if own.model is None or not own.model.t:
         return []
-    bias = everyone.mean(score).bias if score else np.mean(scorer.bias())
-    is_steep = model.unlearned > _STEEP
-    return [note("allowance", bias=bias, t=model.t, is_steep=is_steep)]
+    values = {
+        "bias": everyone.mean(score).bias if score else np.mean(own.bias()),
+        "t": own.model.t,
+        "is_steep": own.model.unlearned > _STEEP,
+        "is_stated": own.sample.propensity is not None,
+    }
+    return [(warning if values["is_stated"] else note)("allowance", **values)]
 
 
 def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:

@@ -64,7 +64,8 @@ def projection(
 
     The errors are clustered if the rows are, and otherwise HC3 (MacKinnon and White, 1985). Rows
     that cannot be fully checked are left out: their scores are widened, and would tilt the line.
-    Each error is raised so that a 95% interval also has room for its coefficient's share of the bias.
+    Each error is raised so that a 95% interval also has room for its coefficient's share of the
+    bias.
     """
     import statsmodels
     from statsmodels.regression.linear_model import OLS, WLS

@@ -263,11 +263,11 @@ class Scorer:
     def corrected(self, fitted: Floats, residuals: Floats, *scales: Floats) -> Score:
         """Return the score that has the module's correction of some residuals.
 
-        g is `expected_residuals` times the rate at which the residual moves with the outcome. That rate
-        is the slope of a regression on the outcome's own residual, without the row's fold: by Stein's
-        lemma, the two agree if the outcome is normal, as they do in any exponential family. It is
-        linear in the ``scales``, which are known from the fit. A row whose scales are all zero keeps
-        its residual as it is.
+        g is `expected_residuals` times the rate at which the residual moves with the outcome. That
+        rate is the slope of a regression on the outcome's own residual, without the row's fold: by
+        Stein's lemma, the two agree if the outcome is normal, as they do in any exponential family.
+        It is linear in the ``scales``, which are known from the fit. A row whose scales are all
+        zero keeps its residual as it is.
         """
         signed = np.where(self.sample.treated, residuals, -residuals)
         if (means := self.expected_residuals) is None and not np.any(self.bias()):

@@ -3,7 +3,8 @@
 A candidate pairs a learner of a conditional mean with a shape of distribution around it.
 
 - Learners: `splines` (on the columns of `basis`, with the priors of `shrinkage`), `flexible`
-  (of `boosting` and `kernel_ridge`), and the user's `regressor`. `spread` learns the scale, and `indices` keeps what is learned.
+  (of `boosting` and `kernel_ridge`), and the user's `regressor`. `spread` learns the scale, and
+  `indices` keeps what is learned.
 - Shapes: `location_scale` and `index_distreg`.
 - `candidates` scores each pair out of fold, `choice` picks one, and `estimator` runs it all.
 

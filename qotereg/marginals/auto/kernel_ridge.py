@@ -5,9 +5,9 @@ With z the standardized columns, a matrix A and some centres c_j,
     f(z) = Σ_j alpha_j k(|A'z - c_j|),        k(r) = (1 + r) exp(-r),
 
 which is Matérn's kernel of order 3/2. The centres are some of the rows (Williams and Seeger, 2001),
-so time and memory are linear in the rest. Each round fits alpha, and then sets A A' to the mean outer
-product of f's gradients. That stretches the directions in which f varies, and shrinks the others
-(Radhakrishnan, Beaglehole, Pandit and Belkin, 2024). Several targets share the metric, which
+so time and memory are linear in the rest. Each round fits alpha, and then sets A A' to the mean
+outer product of f's gradients. That stretches the directions in which f varies, and shrinks the
+others (Radhakrishnan, Beaglehole, Pandit and Belkin, 2024). Several targets share the metric, which
 helps to find what predicts them all.
 """
 
@@ -115,7 +115,13 @@ class _Round:
             for a in alpha.T
         ]
         outer = np.sum([g.T @ g for g in gradients], axis=0)
-        return cls(stretch, centres, alpha, kernel @ alpha, outer / outer.trace())
+        return cls(
+            stretch,
+            centres,
+            alpha,
+            kernel @ alpha,
+            metric if not outer.any() else outer / outer.trace(),
+        )
 
 
 def kernel_ridge(
@@ -152,19 +158,22 @@ def kernel_ridge(
 
     best, least = None, 0.0
     with progress(_MOST_ROUNDS, "Kernel regression", "round") as advance:
-        for _ in range(_MOST_ROUNDS):
+        for turn in range(_MOST_ROUNDS):
             fits = list(in_order(fit_without, range(len(metrics)), thread_count()))
             predicted = np.array([one.fitted for one in fits])[fold, np.arange(len(w))]
             terms = np.sum(w[:, None] * predicted * held_out, axis=1)
             error = np.sqrt(variance_of_sum(terms, folds.clusters_of(order)))
             explained = terms.sum() ** 2 / (np.sum(w @ predicted**2) or np.inf)
-            if not (terms.sum() > _LEAST_T * error and explained > least):
+            if terms.sum() > _LEAST_T * error and explained > least:
+                best, used, least = (
+                    fits,
+                    np.mean(metrics, axis=0),
+                    _LEAST_GROWTH * explained,
+                )
+            elif (
+                turn or not terms.sum() > 0
+            ):  # A hint in the first round earns a second.
                 break
-            best, used, least = (
-                fits,
-                np.mean(metrics, axis=0),
-                _LEAST_GROWTH * explained,
-            )
             metrics = [one.next_metric for one in fits]
             advance(1)
     if best is None:

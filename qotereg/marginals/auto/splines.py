@@ -22,6 +22,7 @@ from scipy.special import ndtri
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.progress import progress
 from qotereg.common.threads import in_order, thread_count
+from qotereg.common.variance import variance_of_sum
 from qotereg.marginals.auto.basis import FACTOR_LIMIT, Additive, Basis, Step
 from qotereg.marginals.auto.learner import Learned, Predictor, arm_numbers
 from qotereg.marginals.auto.shrinkage import Prior, shrunken_fit
@@ -48,12 +49,11 @@ _ONE_ARM_MARGIN = 2.0
 _START_OF_TERM = 0.05
 # Chosen: the same for a family of terms. It is less, since every member gets it.
 _START_OF_FAMILY = 1e-3
-# Chosen: a step is offered to the fit if it explains this share of what its column's spline does.
-_STEP_SHARE = 0.8
 # Chosen: the fewest rows on each side of a step, as in a tree's leaf.
 _STEP_ROWS = 10
-# Chosen: the search along a column counts as so many independent tests.
-_TESTS_PER_COLUMN = 20
+# Chosen: the search along a column counts as so many tests. That is strict, as a false step misleads
+# more than a false curve does.
+_TESTS_PER_COLUMN = 200
 # The families of columns.
 _LINES, _SPLINES = range(2)
 
@@ -95,7 +95,8 @@ class SplineLearner:
         """Return a learner whose basis has the further terms that this outcome needs.
 
         It adds any curve that `screen_index` finds. Then it fits, adds the products that
-        `screen_interactions` finds in the residuals, and repeats. Last come those of `screen_steps`.
+        `screen_interactions` finds in the residuals, and repeats. Last come those of
+        `screen_steps`.
         """
         rows = thinned(sample, _PILOT_ROWS, 0)
         part = sample.take(rows, with_data=False)
@@ -328,8 +329,7 @@ class SplineLearner:
 
         in each arm and in both together. A pair is taken if any of those passes Bonferroni's
         limit for ``false_rate`` over all the tests. That about bounds the probability of taking
-        noise if the rows are independent. Clusters are not allowed for, so with them it can be
-        near 1; the hurdles, which do allow for them, then still shrink such a product.
+        noise. With clusters, the pairs that pass are tested again by the clusters' totals.
         """
         sample = self.sample
         Z = self.basis.standardized(sample.X).clip(-FACTOR_LIMIT, FACTOR_LIMIT)
@@ -352,7 +352,12 @@ class SplineLearner:
         limit = ndtri(false_rate / (2 * len(scopes) * max(len(first), 1))) ** 2
         best = np.argsort(-chi_square, kind="stable")[:_MOST_PAIRS]
         best = best[chi_square[best] > limit]
-        return np.column_stack([first[best], second[best]])
+        pairs = np.column_stack([first[best], second[best]])
+        products = residuals * Z[:, pairs].prod(axis=2).T
+        is_clear = [
+            max(self._chi_square(x * rows) for rows in scopes) > limit for x in products
+        ]
+        return pairs[np.array(is_clear, dtype=bool)]
 
     def screen_index(self, false_rate: float) -> Floats | None:
         """Return the direction of the fit's lines, if the outcome bends along that index.
@@ -373,12 +378,22 @@ class SplineLearner:
         ):
             return None
         squares = (index / spread).clip(-FACTOR_LIMIT, FACTOR_LIMIT) ** 2 - 1
-        terms = weights * self.residuals() * squares
-        limit = -ndtri(false_rate / (2 * _TESTS_PER_COLUMN)) * np.linalg.norm(terms)
-        return direction / spread if abs(terms.sum()) > limit else None
+        limit = ndtri(false_rate / (2 * _TESTS_PER_COLUMN)) ** 2
+        return (
+            direction / spread
+            if self._chi_square(self.residuals() * squares) > limit
+            else None
+        )
+
+    def _chi_square(self, products: Floats) -> float:
+        """Return the score statistic of a column, from its products with the residuals."""
+        terms = self.sample.weights * products
+        return float(
+            terms.sum() ** 2 / (variance_of_sum(terms, self.sample.clusters) + 1e-300)
+        )
 
     def screen_steps(self, false_rate: float) -> list[Step]:
-        """Return the jumps that explain a column's curve about as well as its spline does.
+        """Return the jumps that explain a column's curve better than its spline does.
 
         A spline smooths a jump, and so errs all along the column, by an amount that no resampling
         shows. Each curve that the fit has kept is put back into the residuals, in each arm and in
@@ -386,7 +401,6 @@ class SplineLearner:
         """
         basis, weights, residuals = self.basis, self.sample.weights, self.residuals()
         scopes = [self.arm >= 0, *([self.arm == 0, self.arm == 1] * (self.arms - 1))]
-        noise = np.sum((weights * residuals) ** 2) / weights.sum()
         tests = len(basis.splines) * len(scopes) * _TESTS_PER_COLUMN
         steps = []
         for spline, place in zip(basis.splines, basis.places[1:], strict=False):
@@ -400,10 +414,22 @@ class SplineLearner:
                 key=lambda found: found[0],
             )
             by_spline = (weights * (partial**2 - residuals**2))[rows].sum()
-            limit = noise * ndtri(false_rate / (2 * tests)) ** 2
-            if explained > max(limit, _STEP_SHARE * by_spline):
+            step = np.zeros(len(z))
+            step[rows] = _less_line(
+                z[rows], (z[rows] > cut).astype(float), weights[rows]
+            )
+            is_clear = (
+                self._chi_square(step * partial) > ndtri(false_rate / (2 * tests)) ** 2
+            )
+            if is_clear and explained > by_spline:
                 steps.append(Step(spline.column, cut))
         return steps
+
+
+def _less_line(z: Floats, y: Floats, weights: Floats) -> Floats:
+    """Return y less its weighted least-squares line in z."""
+    z, y = (x - np.average(x, weights=weights) for x in (z, y))
+    return y - z * ((weights * z) @ y) / (weights @ z**2 or 1.0)
 
 
 def _best_step(z: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
@@ -412,10 +438,9 @@ def _best_step(z: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
     With s = 1{z <= cut} less its own line, that is (Σ w s y)² / Σ w s².
     """
     order = np.argsort(z)
-    sorted_z, y, w = z[order], y[order], weights[order]
+    sorted_z, y, w = z[order], _less_line(z, y, weights)[order], weights[order]
     z = sorted_z - w @ sorted_z / w.sum()
     spread = w @ z**2 or 1.0
-    y = y - w @ y / w.sum() - z * ((w * z) @ y) / spread
     mass, moment, total = (np.cumsum(w * part)[:-1] for part in (1.0, z, y))
     squares = mass - mass**2 / w.sum() - moment**2 / spread
     is_cut = (np.diff(z) > 1e-9) & (squares > 1e-9 * w.sum())
