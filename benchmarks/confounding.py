@@ -76,7 +76,7 @@ def false(*names):
 
 
 def certificate(name, seed):
-    """Outcomes are independent given the covariates, so half of any group is harmed, as SI allows."""
+    """If the two outcomes are independent, as SI allows, half of any group is harmed."""
     rule = drawn(DESIGNS[name], seed, rows=[0])[1].certify_rule(0.45)
     return {"certified": rule.certificate["certified"]}
 

@@ -20,7 +20,7 @@ from benchmarks.marginals import ACIC, fit, read_acic
 from tests.designs import confounded, nonrandom
 from tests.designs.truths import TUNED, Truth, normal
 
-TARGETS = """With strata or linear controls, the mean gain's interval is within 15% of least squares'.
+TARGETS = """With strata or controls, the mean gain's interval is within 15% of least squares'.
 On ACIC 4 and 5, two variables with predictors= are within 0.02 of the full formula's width.
 For compliers and panels, each end is right in 94%.
 A step of one standard deviation is flagged in most samples, and a right model in 1 of 10.

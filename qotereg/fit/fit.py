@@ -62,7 +62,7 @@ def _extended(whole: Study, study: Study, values: Any, filler: float) -> Any:
 
 
 def _has_modelled_weights(study: Study, problem: Problem) -> bool:
-    """Tell whether the marginals' weights need the treatment model: for controls, or unseen rows."""
+    """Tell whether the marginals' weights need the treatment model, as those of controls do."""
     assignment = study.assignment
     has_controls = assignment.controls is not None and assignment.propensity is None
     return has_controls or problem.options.missing == "weight"

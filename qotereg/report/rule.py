@@ -171,7 +171,7 @@ def summarize_rule(rule: LearnedRule, inference: Inference | None) -> Summary:
         texts += ["Averages leave out the refuted rows."] * bool(source.refuted_rows)
     if idle := rule.summary.share_treated_indifferent:
         texts.append(
-            f"{percent(idle)} of all people are treated though the criterion is indifferent for them."
+            f"{percent(idle)} of all people are treated though the criterion is indifferent."
         )
     if rule.ungrouped:
         texts.append(

@@ -106,7 +106,7 @@ def with_faults_noted(fit: AnyFit) -> AnyFit:
 
 @dataclass(frozen=True)
 class QuadraticLogit:
-    """The log odds a + b'x + c'x² + d'w, by which formats 1 to 6 trimmed.
+    """The log odds a + b'x + c'x² + d'w, by which formats 1 to 7 trimmed.
 
     x and the controls w are standardized, and only the columns ``is_squared`` have a square.
     """
@@ -138,7 +138,7 @@ def _quadratic_in_sql(model: QuadraticLogit, columns: list[str]) -> str:
 
 
 def with_trimming(left_out: LeftOut, problem: Problem) -> LeftOut:
-    """Return the record of a fit that trimmed by a `QuadraticLogit`, which its file did not hold."""
+    """Return the record with the `QuadraticLogit` that trimmed, which its file did not hold."""
     assignment = left_out.whole.assignment
     is_given = assignment.propensity is not None or assignment.classifier is not None
     if is_given or left_out.log_odds is not None or not left_out.trimmed:

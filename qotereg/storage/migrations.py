@@ -403,6 +403,15 @@ def _as_learned_rule(tree: dict[str, Any]) -> Record:
 
 
 # _STEPS[v - 1] leads from version v to version v + 1.
+def _from_version_7(record: Record) -> Record:
+    """Version 8 trims by any model of the columns side by side."""
+    if record.kind != "untrimmed_by_logit":
+        return record
+    old = dict(record.fields)
+    places = np.append(old.pop("covariates"), old.pop("controls"))
+    return Record("untrimmed", {"log_odds": old.pop("logit"), "places": places} | old)
+
+
 _STEPS = (
     _from_version_1,
     _from_version_2,
@@ -410,4 +419,5 @@ _STEPS = (
     _from_version_4,
     _from_version_5,
     _from_version_6,
+    _from_version_7,
 )

@@ -20,7 +20,6 @@ from qotereg.data.sides import read_side
 from qotereg.data.study import Study
 from qotereg.fit.coverage import (
     Coverage,
-    Untrimmed,
 )
 from qotereg.fit.effects import Effects
 from qotereg.fit.options import PROBLEM_OPTIONS, Options
@@ -167,7 +166,7 @@ class Builder:
         """
         if not isinstance(value, Record):
             return mapped(value, self.build)
-        if value.kind in ("in_both_arms", "untrimmed", "untrimmed_by_logit"):
+        if value.kind in ("in_both_arms", "untrimmed"):
             designs = list(map(self._design_if_allowed, value.fields["designs"]))
             value = Record(value.kind, value.fields | {"designs": designs})
         parts: dict[str, Any] = dict.fromkeys(SCHEMA[value.kind]) | {
@@ -193,11 +192,6 @@ class Builder:
                 if parts["frequency"] is None:
                     study = with_frequency(study)
                 return with_controls_design(study, self.trusted, self.functions)
-            case "untrimmed_by_logit":
-                places = np.append(parts["covariates"], parts["controls"])
-                return Untrimmed(
-                    parts["designs"], parts["logit"], places, parts["trim"]
-                )
             case "fit":
                 if parts["left_out"] is not None:
                     parts["left_out"] = with_trimming(

@@ -122,7 +122,7 @@ from qotereg.storage.types import (
 from qotereg.weighting.propensity import LogitPropensity
 
 # Written into each file. `migrations` has a step from every earlier version.
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 # Each record's fields, under its class, or under its kind if it has no class of its own.
 Records = dict[type | str, Mapping[str, Type]]
@@ -612,7 +612,6 @@ _RULES: Records = {
             Of(
                 "in_both_arms",
                 "untrimmed",
-                "untrimmed_by_logit",
                 "untrimmed_as_stated",
                 "unobservable",
                 "not_dropped",
@@ -629,13 +628,6 @@ _RULES: Records = {
         "designs": _CONDITION_DESIGNS,
         "log_odds": Of("additive", "quadratic_logit"),
         "places": Array("i", ("",), lambda places: places >= 0),
-        "trim": _SHARE,
-    },
-    "untrimmed_by_logit": {
-        "designs": _CONDITION_DESIGNS,
-        "logit": Of("quadratic_logit"),
-        "covariates": Array("i", ("",), lambda places: places >= 0),
-        "controls": Array("i", ("",), lambda places: places >= 0),
         "trim": _SHARE,
     },
     QuadraticLogit: {

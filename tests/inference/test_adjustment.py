@@ -216,7 +216,8 @@ def test_a_pattern_in_the_instrument_or_in_one_of_three_arms_is_allowed_for():
         formula, "d", data.assign(d=data.d * (1 + (draws < 0.5))), **options
     )
     assert all(holds_zero(row) for _, row in arms.mean_gain().iterrows())
-    assert found(res)["bias"] < 0 and (1, "allowance") in arms.findings.index
+    assert found(res)["bias"] < 0
+    assert (1, "allowance") in arms.findings.index
 
 
 @pytest.mark.slow

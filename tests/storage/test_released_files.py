@@ -19,6 +19,7 @@ VERSIONS = [
     "version5",
     "version6",
     "version7",
+    "version8",
 ]
 
 
@@ -41,6 +42,7 @@ def assert_answers(saved, version, name):
         *product(VERSIONS[3:], cases.SINCE_VERSION_4),
         *product(VERSIONS[5:], [*cases.SINCE_VERSION_6, "tied_tree"]),
         *product(VERSIONS[6:], ["chosen_tree", "arms_tree", "arms_certified"]),
+        *product(VERSIONS[7:], cases.SINCE_VERSION_8),
         *product(VERSIONS[4:], [*cases.SINCE_VERSION_5, *cases.COVERING]),
     ],
 )

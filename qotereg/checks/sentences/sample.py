@@ -41,7 +41,8 @@ def _missing(facts: Facts) -> str:
         where += (
             f"; by arm: {', '.join(f'{count:,} with {arm}' for arm, count in arms)}"
         )
-    return f"Dropped {facts['rows']:,} row{'s' * (facts['rows'] != 1)} with missing values (by column: {where})."
+    rows = "1 row" if facts["rows"] == 1 else f"{facts['rows']:,} rows"
+    return f"Dropped {rows} with missing values (by column: {where})."
 
 
 def _shares_treated(facts: Facts) -> str:

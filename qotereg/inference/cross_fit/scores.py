@@ -284,7 +284,7 @@ class Scorer:
         return Score(fitted, correction, None, self.bias(rates))
 
     def bias(self, rates: Floats | float = 1.0) -> Floats | float:
-        """Return `Score.bias` for a contrast of the arms that moves with their outcomes at these rates."""
+        """Return `Score.bias` for a contrast that moves with the arms' outcomes at these rates."""
         if self.model is None:
             return 0.0
         assigned, others = rates * self.model.bias.T
@@ -419,7 +419,7 @@ class Scorer:
 
     @cached_property
     def gain_on_treated(self) -> Score:
-        """The score of the mean gain in a group of the treated, whose correction `groups` weights by e.
+        """The score of the mean gain in a group of the treated. `groups` weights its correction.
 
         With g0 the untreated outcome's fitted mean, the group's terms are
 

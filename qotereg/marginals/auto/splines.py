@@ -51,8 +51,8 @@ _START_OF_TERM = 0.05
 _START_OF_FAMILY = 1e-3
 # Chosen: the fewest rows on each side of a step, as in a tree's leaf.
 _STEP_ROWS = 10
-# Chosen: the search along a column counts as so many tests. That is strict, as a false step misleads
-# more than a false curve does.
+# Chosen: the search along a column counts as so many tests. That is strict, as a false step
+# misleads more than a false curve does.
 _TESTS_PER_COLUMN = 200
 # The families of columns.
 _LINES, _SPLINES = range(2)
