@@ -14,7 +14,12 @@ from qotereg.data.arms import read_arms
 from qotereg.data.frames import Label, PerRow, Rows, Table
 from qotereg.data.intake import read_study
 from qotereg.fit.arms.fit import ArmsFit, check_problem
-from qotereg.fit.classifier import Classifier, classified, classifier_in
+from qotereg.fit.classifier import (
+    Classifier,
+    classified,
+    classifier_in,
+    require_no_score,
+)
 from qotereg.fit.fit import Fit
 from qotereg.fit.options import PROBLEM_OPTIONS, READING_OPTIONS, Options
 from qotereg.fit.problem import Problem
@@ -259,6 +264,7 @@ def qote_arms(
     reading = problem.options.reading(options)
     arms = read_arms(formula, treat, data, user_variables(), reading, control)
     if classifier is not None:
+        require_no_score(arms.against_all(1))
         arms = replace(
             arms, study=classified(arms.study, arms.arm, problem, classifier)
         )

@@ -44,11 +44,20 @@ def classifier_in(propensity: Any) -> Classifier | None:
     return propensity
 
 
+def require_no_score(study: Study) -> None:
+    if study.assignment.propensity is not None:
+        raise ValueError(
+            "The pairs or small sets in controls= give each row's propensity score, so a "
+            "classifier has no use. Leave propensity= out."
+        )
+
+
 def classified(
     study: Study, arm: Ints, problem: Problem, classifier: Classifier
 ) -> Study:
     """Return the study with the classifier's probabilities, from the covariates and controls."""
     people = sample_of(study, problem)
+    require_no_score(study)
     source: Ints = np.arange(len(arm))
     if people.is_tallied:
         people, source = split_tallies(people, people.people, _MOST_PEOPLE)

@@ -32,6 +32,7 @@ _MOST_COLUMNS = 10
 _MOST_WEIGHTS = 5
 # The checks whose value is not a share.
 _SHOWN_AS: dict[str, Callable[[Any], str]] = {
+    "pattern": lambda t: formatted(t, ".1f"),
     "grid_move": number,
     "clusters": count,
     "largest_weight": number,

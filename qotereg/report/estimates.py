@@ -171,6 +171,8 @@ def mean_gain_frame(
 ) -> pd.DataFrame:
     if of_treated:
         inference.fit.problem.selection.require_unconfounded("among='treated'")
+        if inference.crossed is not None:
+            warn_of(inference.crossed.findings_on_treated(), inference.fit.provenance)
     frame = by_group(
         inference,
         by,

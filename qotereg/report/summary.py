@@ -102,11 +102,17 @@ def _header(fit: AnyFit) -> Block:
 
 
 def _has_poor_overlap(inference: Inference, findings: list[Finding]) -> bool:
-    """Tell whether overlap is poor, in a study that has a cross-fitted effect on the treated."""
+    """Tell whether overlap is poor, and yet the effect on the treated has sound limits."""
     names = {finding.name for finding in findings if finding.is_flagged}
     is_poor = bool(names & {"no_overlap", "scored_overlap"})
     is_plain = isinstance(inference.fit.problem.selection, Unconfounded)
-    return is_poor and is_plain and inference.crossed is not None
+    crossed = inference.crossed
+    return (
+        is_poor
+        and is_plain
+        and crossed is not None
+        and not crossed.findings_on_treated()
+    )
 
 
 def _if_all_treated(

@@ -162,16 +162,23 @@ def additive_log_odds(sample: Sample) -> Additive:
 def treatment_log_odds(sample: Sample) -> Floats:
     """Return each row's log odds of treatment: as stated, or by the sample's model, if it has one.
 
-    Otherwise they are the `additive_log_odds`. With controls the last logit is fitted again, so
-    that a bootstrap's weights balance them too.
+    Otherwise they are the `additive_log_odds`. A model's are calibrated by a last logit with any
+    controls, so that a bootstrap's weights balance those too. Log odds that point the wrong way are
+    left out of it: a held-out fit does that within strata, where it reveals the fold's own arms.
     """
     if sample.propensity is not None:
         return logit(sample.propensity)
-    if (log_odds := sample.log_odds) is None:
-        log_odds = at_rows(additive_log_odds(sample), as_one_arm(sample).X)
-    elif sample.controls is not None:
-        columns = np.column_stack([unless_flat(log_odds), sample.controls])
-        log_odds = fitted_log_odds(columns, sample.treated, sample.weights)
+    X = as_one_arm(sample).X
+    if sample.log_odds is None:
+        log_odds = at_rows(additive_log_odds(sample), X)
+    else:
+        columns = np.column_stack(
+            [unless_flat(sample.log_odds), X[:, sample.X.shape[1] :]]
+        )
+        coefficients = _scaled_logit(columns, sample.treated, sample.weights)
+        log_odds = coefficients[0] + columns @ coefficients[1:]
+        if coefficients[1] < 0:
+            log_odds = fitted_log_odds(columns[:, 1:], sample.treated, sample.weights)
     return log_odds.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
 
 

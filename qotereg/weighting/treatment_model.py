@@ -15,14 +15,14 @@ that the learner did not find.
 """
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, ndtri
 
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import REFUSAL_LEVEL
 from qotereg.common.threads import one_blas_thread
+from qotereg.marginals.folds import units_in_arms
 from qotereg.marginals.protocol import Sample
 from qotereg.weighting.missing_at_random import seen_log_odds
 from qotereg.weighting.patterns import Pattern, shared_pattern
@@ -32,6 +32,7 @@ from qotereg.weighting.propensity import (
     as_one_arm,
     at_rows,
     fitted_log_odds,
+    treatment_log_odds,
     unless_flat,
 )
 
@@ -47,7 +48,7 @@ class TreatmentModel:
 
     ``indices`` has a column for each pattern. ``bias`` is what may remain in each arm's mean
     outcome. Arms are columns, with the treated first. ``t`` and ``unlearned`` are the
-    patterns' largest, and 0 if there is none.
+    patterns' largest, and 0 if there is none. It ``overrules`` a stated score that it found wrong.
     """
 
     log_odds: Floats
@@ -56,6 +57,7 @@ class TreatmentModel:
     bias: Floats
     t: float = 0.0
     unlearned: float = 0.0
+    overrules: bool = False
 
     @classmethod
     def of(cls, sample: Sample, weights_unseen: bool = False) -> "TreatmentModel":
@@ -71,24 +73,26 @@ class TreatmentModel:
         if sample.propensity is None and sample.log_odds is None:
             models = [additive_log_odds(sample)]
             additive = at_rows(models[0], X)
-        elif sample.propensity is not None:
-            additive = logit(sample.propensity)
-        else:  # A classifier's probabilities are seldom calibrated.
-            columns = np.column_stack([cast(Floats, sample.log_odds), controls])
-            additive = fitted_log_odds(columns, sample.treated, sample.weights)
+        else:
+            additive = treatment_log_odds(sample)
         additive = additive.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
         model = cls(additive, None, np.empty((rows, 0)), np.zeros((rows, 2)))
         least_t = _LEAST_T if sample.propensity is None else _LEAST_T_IF_STATED
         pattern = shared_pattern(
             sample, sample.treated, expit(additive), models, least_t
         )
-        if pattern is None or (sample.propensity is not None and pattern.index is None):
+        is_stated = sample.propensity is not None
+        # Few clusters would overfit a last logit, so theirs too is kept for a pattern.
+        is_kept = is_stated or _is_assigned_by_cluster(sample)
+        if pattern is None or (is_kept and pattern.index is None):
             return model
         columns = np.column_stack([unless_flat(additive), pattern.columns, controls])
         log_odds = fitted_log_odds(columns, sample.treated, sample.weights)
         log_odds = log_odds.clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
         ratios = expit(np.outer(log_odds, [1, -1])) / expit(np.outer(additive, [1, -1]))
-        return replace(model._with(pattern, ratios), log_odds=log_odds)
+        return replace(
+            model._with(pattern, ratios), log_odds=log_odds, overrules=is_stated
+        )
 
     def _with_unseen(self, sample: Sample) -> "TreatmentModel":
         additive, models = seen_log_odds(sample)
@@ -129,3 +133,9 @@ class TreatmentModel:
 
     def applied_to(self, sample: Sample) -> Sample:
         return replace(sample, log_odds=self.log_odds, seen_log_odds=self.seen_log_odds)
+
+
+def _is_assigned_by_cluster(sample: Sample) -> bool:
+    if sample.clusters is None:
+        return False
+    return sum(units_in_arms(sample)) == len(np.unique(sample.clusters))

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.tree import DecisionTreeClassifier
 
 from qotereg import QoteWarning, datasets, load, qote_arms, qote_policy
 from tests.designs import confounded, too_fine
@@ -200,6 +201,7 @@ def test_a_stated_score_is_kept_unless_it_is_shown_to_be_wrong():
     res = fitted(confounded.triple, size=1000, propensity=0.5, grid=20)
     with pytest.warns(QoteWarning, match="The stated propensity score is wrong"):
         assert holds_zero(res.mean_gain().loc["all"])
+    assert "not_certified" in res.certify_rule(0.9).findings.index
 
 
 @pytest.mark.slow
@@ -227,8 +229,15 @@ def test_a_pattern_in_who_is_seen_does_not_pass_for_an_effect():
     data = data.assign(y=data.y.mask((arm == 1) & (data.d == 1)), d=arm)
     assert smf.ols(f"{formula} + d", data).fit().tvalues["d"] > 2
     res = qote_policy(
-        formula, "d", data, missing="weight", marginals="quantreg", grid=20
+        formula,
+        "d",
+        data,
+        missing="weight",
+        marginals="quantreg",
+        grid=20,
+        propensity=0.5,
     )
+    assert not found(res)["is_stated"]
     assert holds_zero(res.mean_gain().loc["all"])
 
 
@@ -273,3 +282,41 @@ def test_the_mean_gain_of_the_treated_survives_people_who_are_never_treated():
     by_group = res.mean_gain(by=pd.Series(x > 1), among="treated")["lower"]
     shares = pd.Series(x[d] > 1).value_counts(normalize=True)
     assert (by_group * shares).sum() == pytest.approx(gain["lower"])
+
+
+def test_the_treated_who_have_no_counterparts_are_warned_of_and_get_no_line():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1500)
+    data = {
+        "x": x,
+        "d": rng.random(1500) < expit(4 * x + 3),
+        "y": rng.normal(size=1500),
+    }
+    res = qote_policy("y ~ x", "d", data, grid=20)
+    assert "who were treated" not in str(res.summary())
+    with pytest.warns(QoteWarning, match="of the treated have almost no untreated"):
+        res.mean_gain(among="treated")
+
+
+def test_a_classifier_is_calibrated_before_it_trims_or_weights_several_arms():
+    data, options = datasets.simulate_arms(900), {"control": "placebo", "grid": 20}
+    plain, own = (
+        qote_arms("y ~ age", "arm", data, propensity=given, trim=0.1, **options)
+        for given in (None, DecisionTreeClassifier())
+    )
+    assert own.nobs == len(data)
+    np.testing.assert_allclose(
+        *(r.mean_gain()["lower_se"] for r in (own, plain)), rtol=0.05
+    )
+
+
+def test_a_classifier_does_not_learn_a_rows_arm_from_the_rest_of_its_stratum():
+    rng, place = np.random.default_rng(0), np.arange(720)
+    data = confounded.normals(rng, 720, 2)[1].assign(s=place // 12, d=place % 2)
+    options = {"propensity": LogisticRegression(), "grid": 20}
+    res = qote_policy("x1 ~ x0", "d", data, controls="C(s)", **options)
+    assert np.abs(scorer_of(res).propensity - 0.5).max() < 0.15
+    with pytest.raises(ValueError, match="classifier has no use"):
+        qote_policy(
+            "x1 ~ x0", "d", data.assign(s=place // 2), controls="C(s)", **options
+        )

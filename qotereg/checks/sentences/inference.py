@@ -115,6 +115,8 @@ SENTENCES: dict[str, Sentence] = {
     "scored_overlap": "Overlap is poor: {rows:,} of {total:,} rows have odds of treatment "
     "{factor} times off the sample's. Their bounds are widened toward 0 and 100%, and their "
     "mean gain rests on the outcome model. trim=0.05 leaves such rows out.",
+    "treated_overlap": "{share:.0%} of the treated have almost no untreated people like them, so "
+    "their mean gain is extrapolated, and its limits may miss. trim=0.05 leaves them out.",
     "unreached": "{rows:,} of {total:,} rows have a level that an arm lacks once they are "
     "held out, so they get bounds of 0 and 100%. Merge rare levels, or move them to controls=.",
     "few_clusters": "The arm {arm_name} has only {clusters} clusters. With fewer than "

@@ -245,8 +245,11 @@ def _doubts(findings: list[Finding], assume: str, sample: Sample) -> list[Findin
     names = {finding.name for finding in findings if finding.is_flagged}
     if sample.propensity is not None:  # It passed a stricter test of the same columns.
         names -= {"imbalance"}
-    is_steep = any(one.values.get("is_steep") for one in findings)
-    of_score = is_steep or bool(names & _WRONG_SCORE)
+    of_score = bool(names & _WRONG_SCORE) or any(
+        one["is_steep"] or one["is_stated"]
+        for one in findings
+        if one.name == "allowance"
+    )
     if of_score or (assume != "none" and names & _WRONG_MODEL):
         return [warning("not_certified", of_score=of_score, assume=assume)]
     return []

@@ -34,6 +34,7 @@ from qotereg.inference.cross_fit.findings import (
     bound_findings,
     model_findings,
     sample_findings,
+    treated_overlap_findings,
 )
 from qotereg.inference.cross_fit.folds import Folds, deal, fit_all, quick_problem
 from qotereg.inference.cross_fit.groups import Group
@@ -217,6 +218,13 @@ class CrossFitting:
     def findings(self, assume: str) -> list[Finding]:
         """Return the doubts about the limits of shares and mean gains under an assumption."""
         return split_findings(self.fit, self.splits[0], self.widened, assume)
+
+    def findings_on_treated(self) -> list[Finding]:
+        """Return the doubts about the mean gain of those who were treated."""
+        found = []
+        for k, scorer in enumerate(self.splits[0].of_shares, 1):
+            found += self.fit.about(k, treated_overlap_findings(scorer))
+        return found
 
     def bound_findings(self) -> list[Finding]:
         """Return the doubts about the limits of welfare and regret."""

@@ -60,9 +60,17 @@ def allowance_findings(scorer: Scorer) -> list[Finding]:
         "bias": everyone.mean(score).bias if score else np.mean(own.bias()),
         "t": own.model.t,
         "is_steep": own.model.unlearned > _STEEP,
-        "is_stated": own.sample.propensity is not None,
+        "is_stated": own.model.overrules,
     }
     return [(warning if values["is_stated"] else note)("allowance", **values)]
+
+
+def treated_overlap_findings(scorer: Scorer) -> list[Finding]:
+    """Return a warning if many of the treated have next to no untreated people like them."""
+    own = Group.everyone(scorer).in_own_rows.scorer
+    is_alone, weights = own.overlap_of_treated < 1, own.sample.weights * own.assigned
+    share = np.average(is_alone, weights=weights)
+    return [warning("treated_overlap", share=share)] * bool(share > _NOTABLE_SHARE)
 
 
 def sample_findings(fit: Fit, scorer: Scorer) -> list[Finding]:

@@ -229,6 +229,12 @@ class Scorer:
         return np.clip(2 * ODDS_FACTOR * np.minimum(odds, 1 / odds) - 1, 0.0, 1.0)
 
     @cached_property
+    def overlap_of_treated(self) -> Floats:
+        """`overlap` where treatment is commoner than usual, and else 1."""
+        share = np.average(self.assigned, weights=self.sample.weights)
+        return np.where(self.propensity > share, self.overlap, 1.0)
+
+    @cached_property
     def checked(self) -> Floats:
         """How far outcomes can check each row's fit: `overlap`, or 0 if no fit reaches it."""
         return self.overlap * self.predictions.reached
@@ -432,10 +438,5 @@ class Scorer:
         if self.expected_residuals is not None:
             g0 = g0 + self.expected_residuals[1]
         e, surprise = self.propensity, self.predictions.completed - g0
-        kept = np.where(
-            e > np.average(self.assigned, weights=self.sample.weights),
-            self.overlap,
-            1.0,
-        )
-        correction = -kept * ~self.assigned * surprise / (1 - e)
+        correction = -self.overlap_of_treated * ~self.assigned * surprise / (1 - e)
         return Score(surprise, correction, None, self.bias())

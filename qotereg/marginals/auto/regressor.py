@@ -74,6 +74,17 @@ def _log_ratio(sizes: Floats, shrinkage: float) -> Floats:
     return np.log(np.maximum(1 + shrinkage * (sizes - 1), _LEAST_RATIO))
 
 
+def _takes_weights(model: Any) -> bool:
+    """A search over parameters hands them on to the model that it wraps."""
+    if "sample_weight" in inspect.signature(model.fit).parameters:
+        return True
+    return (
+        hasattr(model, "cv")
+        and hasattr(model, "estimator")
+        and _takes_weights(model.estimator)
+    )
+
+
 def fitted_copy(
     model: Any, X: Floats, y: np.ndarray, weights: Floats, seed: int
 ) -> Any:
@@ -91,13 +102,13 @@ def fitted_copy(
     last, prefix = (steps[-1][1], f"{steps[-1][0]}__") if steps else (model, "")
     if np.ptp(weights) == 0:
         model.fit(X, y)
-    elif "sample_weight" in inspect.signature(last.fit).parameters:
+    elif _takes_weights(last):
         model.fit(X, y, **{f"{prefix}sample_weight": weights / weights.mean()})
     else:
         raise ValueError(
-            f"{type(last).__name__}.fit takes no sample_weight, which weights=, controls=, "
-            "propensity=, the bootstrap and missing outcomes need, unless missing='drop'. Choose "
-            "a model that does."
+            f"{type(last).__name__}.fit takes no sample_weight, and these rows have weights: from "
+            "weights=, or for an outcome model from controls=, propensity=, the bootstrap or "
+            "missing outcomes. Choose a model that does."
         )
     return model
 
