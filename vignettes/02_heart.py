@@ -56,10 +56,10 @@ for ties in ("mean", "withhold", "treat"):
 pd.DataFrame(rows).T.rename_axis(["ties", "tau"]).round(2)
 
 # %% [markdown]
-# The prudent planner, at tau = 0.25, treats 46% under the paper's rule and 2% under ours.
+# The prudent planner, at tau = 0.25, treats 46% under the paper's rule and 19% under ours.
 #
 # The paper's maps are for men who are not in a coma, may be resuscitated, and have an APACHE
-# score of 54. Dark grey marks the ties, which its rule treats and ours does not. Pale grey marks
+# score of 54. Dark grey marks the ties, which its rule treats. Pale grey marks
 # where an arm has too few patients nearby to say anything.
 
 # %%
@@ -137,15 +137,18 @@ res.diagnostics().balance.abs().max().round(2)
 # removes most of it.
 #
 # Every interval below rests on the propensity score. Balance in each column does not show that it
-# is right, as the doctors may have weighed combinations of them. So the fit also tests whether
-# the weighted arms differ in what trees predict of the outcome:
+# is right, as the doctors may have weighed combinations of them. So the fit also looks for a
+# pattern that the treatment and the outcome share, and adjusts for it:
 
 # %%
-print(textwrap.fill(res.findings.loc["weights_test", "text"], 90))
+for name in ("allowance", "scored_overlap"):
+    print(textwrap.fill(res.findings.loc[name, "text"], 90))
+warnings.filterwarnings("ignore", "Overlap is poor")
 
 # %% [markdown]
-# The gap is under a hundredth of a standard deviation, and the score passes, or we would have been
-# warned. That cannot rule out a confounder which was never recorded.
+# It found one, and can have learned only part of it. So the limits below allow for the rest. They
+# cannot allow for a confounder which was never recorded. A few patients were almost sure not to be
+# catheterized, which widens the shares by about a point.
 
 # %%
 res.predict()["status"].value_counts(normalize=True).round(3)
@@ -170,10 +173,10 @@ pd.DataFrame(
 ).T.drop(columns="upper").rename(columns={"lower": "mean gain in days"}).round(2)
 
 # %% [markdown]
-# Now the shuffled treatments show nothing: each interval includes zero. The real one harms at least
-# 1.2% of patients with no assumption on dependence, and costs about one day of the 30 on average.
-# (Under SI the limit is lower, because that estimate is noisier.) That anyone is helped is not
-# shown. The upper bounds say little, as they are nearly as high for a treatment that does nothing.
+# Now the shuffled treatments show nothing: each interval includes zero. The real one costs about
+# one day of the 30 on average. So it harms some patients, though the limits on that share reach
+# zero. That anyone is helped is not shown. The upper bounds say little, as they are nearly as high
+# for a treatment that does nothing.
 #
 # The intervals for subgroups overlap too much to say who is harmed:
 
@@ -207,25 +210,15 @@ pd.DataFrame(
 # Half had died by day 180, and the few who were lost before then are treated as censored.
 
 # %%
-with warnings.catch_warnings(record=True) as seen:
-    longer = qote_policy(
-        formula.replace("y ~", "Surv(days, died) ~"),
-        "rhc",
-        df,
-        0.25,
-        "SI",
-        controls=controls,
-        horizon=180,
-    )
-for warning in seen:
-    print(textwrap.fill(str(warning.message), 90))
-
-# %% [markdown]
-# The logit is the same, but its test looks along what predicts the outcome, and for this outcome it
-# fails. The gap that it finds is 0.3 days. That is small, but trees find only part of a fault, so
-# the intervals below are less sure than they look. Report the warning with them.
-
-# %%
+longer = qote_policy(
+    formula.replace("y ~", "Surv(days, died) ~"),
+    "rhc",
+    df,
+    0.25,
+    "SI",
+    controls=controls,
+    horizon=180,
+)
 print(f"Status 'treat': {(longer.predict()['status'] == 'treat').mean():.1%}")
 pd.DataFrame(
     {
@@ -237,8 +230,8 @@ pd.DataFrame(
 ).T.round(3)
 
 # %% [markdown]
-# With fewer ties, the picture is the same. Catheterization costs about 8 days of the 180, with a
-# 95% interval from 3 to 12. Nobody has the status "treat", and nobody is shown to be helped. The
+# With fewer ties, the picture is the same. Catheterization costs about 7 days of the 180, with a
+# 95% interval from 2 to 12. Nobody has the status "treat", and nobody is shown to be helped. The
 # upper bounds on both shares rise, as fewer patients are sure to end up alike in both arms.
 #
 # ### Hidden confounding
@@ -258,8 +251,8 @@ pd.DataFrame(
 ).T.rename_axis("gamma").round(2)
 
 # %% [markdown]
-# The loss can be explained away by a gamma of 1.4. A smaller one may do, since at gamma = 1 these
-# fits put the loss at 1.4 days, and cross-fitting at 0.98. For scale, here is how far three
+# The loss can be explained away by a gamma of 1.3. A smaller one may do, since at gamma = 1 these
+# fits put the loss at 1.2 days, and cross-fitting at 0.99. For scale, here is how far three
 # recorded things, each taken alone, move a patient's odds from those of the whole sample:
 
 # %%
@@ -293,5 +286,4 @@ print(
 # Little survives. There is no evidence of a group that catheterization helps, and the patterns in
 # the maps should not be read as one. If the recorded confounders are all that matter, it does a
 # little harm on average, by day 30 and by day 180, as Connors et al. found. A hidden confounder
-# about as strong as a high APACHE score could account for that, and the figures for day 180 rest on
-# a propensity score that failed its test.
+# about as strong as a high APACHE score could account for that.

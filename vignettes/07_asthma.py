@@ -58,7 +58,7 @@ harm.round(3)
 # covariates and no assumption, the trial allows that 89% are harmed. Two things bring that down.
 #
 # - **The baseline** explains most of how patients differ. Among those with the same baseline the
-#   arms overlap little, so few pairings of their outcomes can show harm. The limit falls to 44%.
+#   arms overlap little, so few pairings of their outcomes can show harm. The limit falls to 43%.
 # - **SI** rules out that the patients who do best on placebo do worst on the drug. With the
 #   baseline too, the limit is 23%.
 #
@@ -136,5 +136,5 @@ print(f"{(gains < 0).sum()} of {len(gains)} did worse on the drug.")
 #
 # Yes, if SI holds. With 95% confidence, the drug then harms at most 23% of patients, which is
 # within the cap that we fixed. The trial is too small to certify a rule that is learned from it.
-# Without SI, the trial shows only that at most 44% are harmed. Of the 70 patients who took both
+# Without SI, the trial shows only that at most 43% are harmed. Of the 70 patients who took both
 # treatments, 2 did worse on the drug.

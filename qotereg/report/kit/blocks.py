@@ -157,6 +157,12 @@ def text_of(block: Block) -> str:
     widths = block.page_widths()
 
     def wrapped(row: Sequence[str]) -> list[tuple[str, ...]]:
+        columns = list(zip(row, widths, block.kinds, strict=True))
+        if any(kind == "r" and len(cell) > width for cell, width, kind in columns):
+            # If one figure's limits go below it, so do all of the row's.
+            row = [
+                c.replace(" [", "\n[") if kind == "r" else c for c, _, kind in columns
+            ]
         cells = [
             [part for line in cell.split("\n") for part in _wrap(line, width) or [""]]
             for cell, width in zip(row, widths, strict=True)
