@@ -1,5 +1,6 @@
 """Settings for the tests, and for the examples in the docstrings."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -27,6 +28,12 @@ def pytest_collection_modifyitems(items):
         )
         if needs_data and not os.environ.get("QOTEREG_DATA"):
             item.add_marker(skip)
+
+
+def pytest_collection_finish():
+    # The imported modules never become garbage, and need not be searched again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -33,6 +33,8 @@ _FOLDS = 5
 _MOST_PEOPLE = 20_000
 # Tuned on a product of four covariates, which fewer centres of the kernel do not see.
 _CENTRES = 500
+# Chosen, for time: p columns get at most this many times p², as few columns hold no finer pattern.
+_CENTRES_PER_PAIR = 20
 # Chosen: the levels of the hinges' knots.
 _KNOT_LEVELS = np.array([0.25, 0.5, 0.75])
 # Chosen, as the usual reach of noise: below this t, the learning curve is not drawn.
@@ -89,7 +91,10 @@ def shared_pattern(
     """
     people, source = stand_ins(sample, _MOST_PEOPLE)
     people, X = with_tallies_whole(people), as_one_arm(sample).X
-    if min(units_in_arms(people.seen_rows())) < _FOLDS or not np.ptp(X, axis=0).any():
+    if (
+        min(units_in_arms(people.seen_rows())) < _FOLDS
+        or np.count_nonzero(np.ptp(X, axis=0)) < 2
+    ):
         return None
     search = _Search.of(people, event[source], chances[source], models)
     if search is None:
@@ -166,9 +171,13 @@ class _Search:
         weights = self.pooled.weights
         return np.sqrt(np.average(self._residuals**2, axis=1, weights=weights))
 
+    @property
+    def _centres(self) -> int:
+        return min(_CENTRES, _CENTRES_PER_PAIR * self.pooled.X.shape[1] ** 2)
+
     @cached_property
     def learned(self) -> list[Learned]:
-        return flexible(self.pooled, self.targets, self.relevance, _CENTRES, 0)
+        return flexible(self.pooled, self.targets, self.relevance, self._centres, 0)
 
     def parts(self, learned: list[Learned]) -> Floats:
         """Return h and p."""
@@ -212,7 +221,9 @@ class _Search:
         most _MOST_EXPLAINED. This is a heuristic, and is measured in
         docs/validation/observational.md.
         """
-        halved = flexible(self.pooled, self.targets, self.relevance, _CENTRES, 0, True)
+        halved = flexible(
+            self.pooled, self.targets, self.relevance, self._centres, 0, True
+        )
         whole, half = (
             weighted_mean(np.sum(self.parts(fits) ** 2, axis=0), self.pooled.weights)
             for fits in (self.learned, halved)

@@ -48,7 +48,7 @@ def test_the_bias_is_the_true_gain_less_the_fitted_one(sign, better, swapped):
     assert excess[abs(data.x - 0.1) > 0.3].max() < 0.4
 
 
-@pytest.mark.slow
+@pytest.mark.simulation
 def test_a_right_model_seldom_shows_one_even_if_its_spread_varies():
     found = [
         SharedError.of(scorer_of(study(lambda x: 2 * x, 600, seed, lambda x: 2 + x)))

@@ -50,7 +50,7 @@ def test_intervals_cover_the_identified_set(assume):
     assert np.diff(found).mean() < truth[1] - truth[0] + 2
 
 
-@pytest.mark.slow
+@pytest.mark.simulation
 def test_standard_errors_match_a_closed_form():
     # Under symmetry the bound is a difference of means.
     data, options = normal_trial(1000, 0), {"assume": "SY", "tau": 0.5, "grid": 200}

@@ -55,7 +55,7 @@ def test_errors_are_near_statsmodels_where_the_spread_is_constant():
     assert res.tvalues.equals(res.params / res.bse)
 
 
-@pytest.mark.slow
+@pytest.mark.simulation
 def test_errors_match_the_spread_of_estimates_with_weights_and_clusters():
     def difference(seed):
         options = {"weights": "w", "cluster": "g", "marginals": "quantreg"}

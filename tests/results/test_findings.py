@@ -14,6 +14,9 @@ from qotereg.checks.findings import SENTENCES
 from qotereg.checks.sentences.measurements import MEANINGS
 from tests.helpers import fit
 
+# These come from the cross-fit, which a rule does not keep.
+OF_LIMITS = ["needs_model", "allowance"]
+
 
 @pytest.fixture
 def doubted(df):
@@ -38,7 +41,7 @@ def test_the_warnings_are_the_gravest_findings_and_the_notes_tell_each_once(doub
     assert found.loc["missing", "values"]["by_column"] == {"age": 40}
     notes = res.summary(False).notes
     # These have one cause with "misfit": the wild value.
-    is_told = ~found.index.isin(["edge", "repair_size", "effect_misfit", "needs_model"])
+    is_told = ~found.index.isin(["edge", "repair_size", "effect_misfit", *OF_LIMITS])
     flagged = found["text"][(found["severity"] != "info") & is_told]
     assert all(sum(text in note for note in notes) == 1 for text in flagged)
 
@@ -52,7 +55,7 @@ def test_all_that_is_made_from_a_fit_has_its_findings(doubted):
     rule.save("rule.qote", rows=True)
     text, of_fit = (
         res.findings.loc["attrition", "text"],
-        res.findings.drop("needs_model"),
+        res.findings.drop(OF_LIMITS, errors="ignore"),
     )
     for made in (rule, certified, res.cross_fit(), load("fit.qote"), load("rule.qote")):
         pd.testing.assert_frame_equal(made.findings.loc[of_fit.index], of_fit)
@@ -66,7 +69,9 @@ def test_a_rule_without_rows_keeps_the_findings_but_nobody_s_values(doubted):
     res = doubted[0]
     res.learn_rule("age").save("rule.qote", rows=False)
     found = load("rule.qote").findings
-    assert found["severity"].equals(res.findings["severity"].drop("needs_model"))
+    assert found["severity"].equals(
+        res.findings["severity"].drop(OF_LIMITS, errors="ignore")
+    )
     assert found.loc["attrition"].equals(res.findings.loc["attrition"])
     assert "9876.25" in repr(res.findings.to_dict())
     assert "9876.25" not in repr(found.to_dict())
