@@ -7,7 +7,7 @@ ORDER ?= 1
 # pip shows its progress in a terminal, and always for the demo.
 QUIET = $(if $(MAKE_TERMOUT),,-q)
 
-.PHONY: demo test test-quick test-simulations test-lowest lint vignettes docs benchmark
+.PHONY: demo test test-quick test-all test-lowest lint vignettes docs benchmark
 
 demo: $(VENV)/has-core
 	$(BIN)/python vignettes/demo.py
@@ -16,8 +16,8 @@ demo: $(VENV)/has-core
 test: $(VENV)/has-test
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --random-order-bucket=global --random-order-seed=$(ORDER) $(TEST_OPTIONS)
 
-test-simulations:
-	$(MAKE) test TEST_OPTIONS="-m simulation"
+test-all:
+	$(MAKE) test TEST_OPTIONS="--every-case -m ''"
 
 test-quick:
 	$(MAKE) test TEST_OPTIONS="-m 'not slow and not simulation'"

@@ -40,6 +40,7 @@ def fit(data, formula="y ~ age + sex", **options):
     ],
     ids=str,
 )
+@pytest.mark.sweep
 def test_with_two_arms_it_is_qote_policy(df, options):
     df = df.assign(c=df["age"] / 50, w=1 + df.index % 3 / 2, site=df.index // 4)
     df.loc[::9, "y"] = np.nan

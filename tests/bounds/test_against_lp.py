@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("assume", CLASSES)
+@pytest.mark.sweep
 def test_every_staircase_of_a_small_grid(assume):
     k = 6
     steps = np.array(list(itertools.combinations_with_replacement(range(k + 1), k)))

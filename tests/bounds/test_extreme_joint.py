@@ -62,6 +62,7 @@ def test_the_check_of_the_classes_tells_them_apart():
 
 @pytest.mark.parametrize("assume", CLASSES)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_every_staircase_gets_the_least_mass_of_the_lp(assume):
     # With these atoms of Y1, the event Y1 - Y0 > 0 has any staircase that Y0's choose.
     k, tested = 5, 0

@@ -65,6 +65,7 @@ def example(seed, size=7):
 @pytest.mark.parametrize("assume", CLASSES)
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_the_reductions_equal_the_lp_on_unequal_masses(assume, seed, monkeypatch):
     monkeypatch.setattr(reduced, "cover_by_cvxopt", None)
     values, *counts = example(seed, 5 + seed)
@@ -111,6 +112,7 @@ def test_means_equal_the_lp_on_unequal_masses(assume, method):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_masses_equal_repeated_atoms(dependence, better):
     values, counts = (
         np.array([0.0, 1, 3, 4, 9]),

@@ -141,6 +141,7 @@ def test_a_wrong_model_only_loosens_the_bounds_and_is_named():
 @pytest.mark.parametrize(
     "marginals", ["auto", "distreg", "kernel", "forest", "empirical", "statsmodels"]
 )
+@pytest.mark.sweep
 def test_every_estimator_covers_the_truth(marginals):
     data = shifted(1200).eval("y = y - x")
     row = crossed(data, "y ~ g", marginals=marginals, grid=12).harm().loc["all"]

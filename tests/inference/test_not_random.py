@@ -24,6 +24,7 @@ def mean_gain(res):
 
 @pytest.mark.parametrize("design", nonrandom.COMPLIERS + nonrandom.PANELS)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_the_bounds_on_harm_are_those_of_the_people_described(design):
     cf = fitted(design, 8000 if design in nonrandom.COMPLIERS else 2000)[1].cross_fit()
     x, weights = nonrandom.described(design)

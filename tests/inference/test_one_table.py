@@ -68,6 +68,7 @@ def test_the_mean_gain_is_that_of_treating_everyone(res):
     ],
     ids=str,
 )
+@pytest.mark.sweep
 def test_a_rule_from_an_update_is_learned_again_under_its_own_options(res, changes):
     """The folds' decisions must be those that its own results give it."""
     other = res.update(**changes)

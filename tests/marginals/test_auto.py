@@ -40,6 +40,7 @@ def notes(res):
     "name", ["wave", "cross", "bent", "conf", "step", "skewed", "zeros"]
 )
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_curved_effects_cost_a_fifth_of_the_regret_of_quantile_regression(name):
     truth = TRUTHS[name]
     data, people = truth.sample(100, 2000), truth.people(500, np.random.default_rng(1))
@@ -79,6 +80,7 @@ def test_a_treatment_that_does_nothing_shows_under_half_the_harm():
     "name", ["hetero", "counts", "cap", "zeros", "skewed", "weights", "clusters"]
 )
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_fitted_quantiles_are_near_the_true_ones(name):
     truth = TRUTHS[name]
     data, people = truth.sample(101, 4000), truth.people(300, np.random.default_rng(1))

@@ -51,6 +51,7 @@ def test_error_falls_as_the_sample_grows(marginals):
 )
 @pytest.mark.filterwarnings("ignore:The outcome .* takes only")
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_whole_weights_equal_repeated_rows(marginals):
     data = draw(500, counts=True)
     data["w"] = np.random.default_rng(0).integers(1, 4, len(data))

@@ -79,6 +79,7 @@ MODELS = {
 
 @pytest.mark.parametrize("outcome", MODELS)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_quantiles_and_means_are_the_models_own(data, outcome):
     make, law = MODELS[outcome]
     models = pair(make, data)

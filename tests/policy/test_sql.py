@@ -162,6 +162,7 @@ def scrambled(rule, rng):
     ids=" + ".join,
 )
 @pytest.mark.usefixtures("_no_row_by_row_check")
+@pytest.mark.sweep
 def test_each_column_has_the_value_that_python_gives(fitted, new, terms):
     learned = learn(fitted, " + ".join(terms))._learned
     designs = [learned.design]
@@ -182,6 +183,7 @@ def test_each_column_has_the_value_that_python_gives(fitted, new, terms):
 
 @pytest.mark.parametrize("seed", range(16))
 @pytest.mark.usefixtures("_no_row_by_row_check")
+@pytest.mark.sweep
 def test_random_rules_on_awkward_names_decide_as_predict_does(fitted, new, seed):
     rng = np.random.default_rng(seed)
     terms = [*rng.choice([*EXACT_TERMS, "many"], 3), f"Q({NAMES[seed % len(NAMES)]!r})"]
@@ -193,6 +195,7 @@ def test_random_rules_on_awkward_names_decide_as_predict_does(fitted, new, seed)
 @pytest.mark.parametrize("rows", [True, False])
 @pytest.mark.parametrize("kind", ["tree", "linear"])
 @pytest.mark.usefixtures("_no_row_by_row_check")
+@pytest.mark.sweep
 def test_a_loaded_rule_has_the_same_sql(fitted, new, kind, rows):
     rule = learn(fitted, "standardize(x) * C(g, Sum) + poly(z, 2) + grade", kind)
     loaded = reopened(rule, rows)
@@ -224,6 +227,7 @@ def test_text_saved_without_its_levels_may_be_any_text(fitted):
         ("np.exp(z)", "z", 1000),
     ],
 )
+@pytest.mark.sweep
 def test_a_row_that_predict_refuses_is_null_though_no_split_uses_it(
     fitted, term, name, value
 ):
@@ -356,6 +360,7 @@ def test_a_row_far_outside_the_sample_gets_no_decision(rows):
         ("y ~ x", {"weights": "w"}),
     ],
 )
+@pytest.mark.sweep
 def test_those_whom_the_fit_left_out_get_no_decision(formula, options, is_certified):
     data = people(600, 0)[["y", "d", "x", "z", "k"]]
     is_odd = data.index % 5 == 0

@@ -62,6 +62,7 @@ def design(request, fitted):
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_each_column_has_the_value_that_python_gives(database, design):
     dialect, runner = database
     frame = people(40, 1)[list(design.frame)]
@@ -76,6 +77,7 @@ def test_each_column_has_the_value_that_python_gives(database, design):
 @pytest.mark.parametrize("is_default", [False, True])
 @pytest.mark.parametrize("kind", ["tree", "linear"])
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_awkward_names_and_gaps(database, fitted, kind, is_default):
     terms = [
         "many",
@@ -113,6 +115,7 @@ def test_awkward_names_and_gaps(database, fitted, kind, is_default):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_columns_as_databases_keep_them(database, fitted, term, cut, column, expected):
     rule = reopened(learn(fitted, term), False)
     rule = with_model(rule, Node(False, 0, cut, Node(False), Node(True)))

@@ -73,6 +73,7 @@ def test_the_ladder_matches_separate_fits(df):
 
 
 @pytest.mark.parametrize("mean", [1.0, 2.0, 2.8, 9.0])
+@pytest.mark.sweep
 def test_the_turning_correlation_has_its_closed_form(mean):
     found = (
         on_grids(normal_grid(mean, 3, 500), normal_grid(0, 2, 500), tau=0.25)

@@ -97,6 +97,7 @@ def is_refused(data, options):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_a_combination_is_refused_or_keeps_the_invariants(seed):
     data, options = drawn(seed)
     if is_refused(data, options):
@@ -233,6 +234,7 @@ def fit_or_none(data, options):
 
 @pytest.mark.parametrize("seed", WIDER_SEEDS)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_no_number_is_missing_without_a_stated_cause(seed):
     """The tests' settings make any warning of NumPy's an error."""
     data, options = drawn_wider(seed)

@@ -63,6 +63,7 @@ def measured(res, *names):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_estimates_and_standard_errors(form, options):
     res, expected = fit(form, **options), fit("rows", **options)
     np.testing.assert_allclose(fitted_rules(res), fitted_rules(expected), atol=1e-6)
@@ -79,6 +80,7 @@ def test_estimates_and_standard_errors(form, options):
     "model", [Compliers("z"), LocalCopula("z"), WorstCase("z", (-9, 20))], ids=repr
 )
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_a_selection_model_s_tests_and_margins(form, cluster, model):
     options = {"selection": model, "cluster": cluster, "more": ["z", cluster or "c"]}
     res, expected = fit(form, **options), fit("rows", **options)

@@ -37,6 +37,7 @@ def route(design, **options):
 
 @pytest.mark.parametrize(("design", "model", "name", "keywords"), MODELS)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_an_object_is_its_name_and_keywords(design, model, name, keywords):
     res = route(design, selection=model)
     res.save("fit.qote")

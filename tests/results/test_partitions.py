@@ -30,6 +30,7 @@ def new_partitions():
 
 @pytest.mark.parametrize("marginals", ["quantreg", "auto", "kernel", "forest"])
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_a_saved_fit_gives_the_numbers_of_one_piece(marginals):
     fit(patients(400, 0), FORMULA, marginals=marginals).save("fit.qote")
     res, (new, people) = qotereg.load("fit.qote"), new_partitions()

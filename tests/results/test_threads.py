@@ -74,6 +74,7 @@ def test_where_statsmodels_does_not_converge_the_exact_fit_is_used(df, monkeypat
 @pytest.mark.parametrize("marginals", ["quantreg", DistReg(10), "auto"])
 @pytest.mark.parametrize("name", ["confounded", "at random"])
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_no_thread_of_ours_touches_the_warning_filters(name, marginals, monkeypatch):
     """Two that did so at once would leave the user's filters changed."""
     enter, callers = warnings.catch_warnings.__enter__, set()

@@ -259,6 +259,7 @@ def test_a_rare_cell_without_support_is_bounded_and_the_others_are_not():
 
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ x"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.sweep
 def test_a_gap_in_the_comparison_group_gives_both_of_its_sides(formula, seed):
     rng, data = without_effect(seed, 8000)
     level = np.where(data["group"], 2, 4 * rng.integers(0, 2, 8000))

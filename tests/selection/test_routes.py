@@ -44,6 +44,7 @@ def cdfs(res, points):
 
 @pytest.mark.parametrize("route", IDENTIFIED)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_each_route_finds_the_quantile_that_ignoring_selection_misses(route):
     design = ROUTES[route][0]
     people, data = (
@@ -61,6 +62,7 @@ def test_each_route_finds_the_quantile_that_ignoring_selection_misses(route):
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_each_route_saves_resamples_and_says_whom_it_describes(route):
     data = drawn(ROUTES[route][0], 4000)
     res = fit(data, route)
@@ -80,6 +82,7 @@ def test_each_route_saves_resamples_and_says_whom_it_describes(route):
 @pytest.mark.filterwarnings("ignore:.*rows repeat another")
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_weights_undo_oversampling_and_direction_and_units_do_not_matter(route):
     data = drawn(ROUTES[route][0], 4000)
     plain = fit(data, route)

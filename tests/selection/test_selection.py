@@ -70,6 +70,7 @@ def each_model():
 
 
 @pytest.mark.parametrize("assume", CLASSES)
+@pytest.mark.sweep
 def test_truth_is_covered_and_each_assumption_narrows(each_model, assume):
     widths = {}
     for model, res in each_model.items():
@@ -145,6 +146,7 @@ def unlimited():
 
 @pytest.mark.parametrize("assume", [*CLASSES, "RI", "independent"])
 @pytest.mark.parametrize("welfare", ["qote", "cvar", "vote_margin"])
+@pytest.mark.sweep
 def test_infinite_bounds_give_decisions(unlimited, assume, welfare):
     for pair in unlimited:
         res, huge = (one.update(assume=assume, welfare=welfare) for one in pair)

@@ -104,6 +104,7 @@ def outcome_of(path):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.sweep
 def test_any_edit_of_a_current_file_is_noticed(name):
     path, rng = saved(name, "current"), random.Random(name)
     original, expected = Opened(path), cases.answers(load(path))
@@ -117,6 +118,7 @@ def test_any_edit_of_a_current_file_is_noticed(name):
     ("name", "version"),
     [(n, v) for n in NAMES for v in ("released", "current")] + [("tree", "rowless")],
 )
+@pytest.mark.sweep
 def test_what_passes_the_schema_can_be_used(name, version):
     original, rng, refused = Opened(saved(name, version)), random.Random(name), 0
     for turn in range(60):

@@ -51,8 +51,9 @@ def test_saved_files_open_whole_and_can_be_saved_again(version, name):
     path = cases.FOLDER / version / f"{name}.qote"
     opened = load(path, functions=cases.FUNCTIONS)
     assert_answers(opened, version, name)
-    if version != VERSIONS[0] and version != VERSIONS[-1] and name in NAMES:
-        return  # The first version's file passes through every migration.
+    first = next(one for one in VERSIONS if (cases.FOLDER / one / path.name).exists())
+    if version not in (first, VERSIONS[-1]):
+        return  # The first file passes through every migration that the others do.
     cases.save(opened, "again.qote")
     again = load("again.qote", functions=cases.FUNCTIONS)
     assert_answers(again, version, name)

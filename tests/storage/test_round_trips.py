@@ -70,6 +70,7 @@ qotereg.load("fit.qote").predict(pandas.read_pickle("new.pkl")).to_pickle("out.p
     ],
 )
 @pytest.mark.filterwarnings("ignore:method='bernstein'")
+@pytest.mark.sweep
 def test_every_kind_of_fit_comes_back_whole(df, options):
     options = {"data": df, "assume": "none"} | options
     res, new = fit(**options), options["data"][:3]

@@ -44,6 +44,7 @@ def numbers_in(node):
 @pytest.mark.parametrize("kind", ["tree", "linear"])
 @pytest.mark.parametrize("formula", FORMULAS)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_it_predicts_the_same_and_holds_nobody(formula, kind):
     data, new = people(500, 0), people(300, 1)
     new.iloc[0, new.columns.get_loc("age")] = np.nan
@@ -136,6 +137,7 @@ def with_postcodes(n, seed):
     ["pc.str.startswith('N')", "I(pc > 'M')", "I(pc.str.len() + 9 * (pc > 'M'))"],
 )
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_text_that_only_feeds_a_term_is_not_kept(term, dtype):
     data, new = with_postcodes(300, 0), with_postcodes(100, 1)
     if dtype == "category" and ">" in term:

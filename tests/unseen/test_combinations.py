@@ -37,6 +37,7 @@ def design(request):
     ids=["auto", "kernel", "distreg", "forest", "regressor"],
 )
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_every_estimator_finds_the_mean_gain(design, marginals):
     data = design.sample(0, 1500)
     found = design.fit(data, grid=20, marginals=marginals).predict()
@@ -67,6 +68,7 @@ def test_an_estimator_sees_only_outcomes_that_were_seen(design):
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_options_together_survive_saving(design):
     rng = np.random.default_rng(0)
     data = design.sample(0, 900).assign(
@@ -109,6 +111,7 @@ def test_the_bootstrap_spreads_as_new_samples_do(design):
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_a_certified_rule_keeps_its_cap(design):
     rule = design.fit(design.sample(0, 6000), grid=20, rows=[0]).certify_rule(0.5)
     people = design.people(512)
@@ -121,6 +124,7 @@ def test_a_certified_rule_keeps_its_cap(design):
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_views_run(design):
     data = design.sample(0, 500)
     res = design.fit(data, grid=20)
