@@ -57,7 +57,7 @@ _SAME_CAUSE = (
 )
 _CAUSE = {name: names for names in _SAME_CAUSE for name in names}
 # These notes cast no doubt on the main results, and so come last.
-_DESCRIPTIVE = _OF_THE_FIT_ALONE | {"missing", "chosen_rows", "small_group"}
+_DESCRIPTIVE = _OF_THE_FIT_ALONE | {"missing", "filled", "chosen_rows", "small_group"}
 
 
 def describe(finding: Finding, source: Provenance) -> str:

@@ -111,6 +111,7 @@ class ArmsStudy:
             labels=(self.labels[0], self.labels[k]),
             attrition=self.treatments[k - 1].attrition,
             missing={},
+            filled=None,
             zero_weight=0,
             unused_levels={},
             warned=None,

@@ -9,6 +9,7 @@ import pandas as pd
 from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.data.design import Design
+from qotereg.data.filling import Filling
 from qotereg.data.labels import with_one_spelling
 
 
@@ -25,6 +26,7 @@ class Controls:
     names: list[str]
     terms: list[str]
     design: Design | None = None
+    filling: Filling | None = None
 
     @classmethod
     def of(cls, design: Design) -> "Controls":
@@ -37,6 +39,7 @@ class Controls:
             [names[j] for j in varied],
             [terms[j] for j in varied],
             design,
+            design.filling,
         )
 
 

@@ -17,6 +17,7 @@ arms passes every test.
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,8 +64,9 @@ class Attrition:
     ) -> "Attrition | None":
         """Return the tests of missing values and of zero weights; None if no row has either.
 
-        The first are among the rows of positive weight. The second count every row alike. If the
-        weights count people, one of zero is an empty cell, and no loss.
+        The first are among the rows of positive weight, and include the gaps that were filled. The
+        second count every row alike. If the weights count people, one of zero is an empty cell, and
+        no loss.
         """
         known, weights = treated | untreated, columns.weights
         is_missing = known & (weights > 0) & ~columns.is_complete
@@ -73,6 +75,7 @@ class Attrition:
             tests += _loss(
                 columns, treated, weights == 0, known.astype(float), "zero_weight"
             )
+        tests += _gaps(columns, treated, known * columns.is_complete * weights)
         if not tests:
             return None
         finding = _finding(tests)
@@ -132,6 +135,24 @@ class _Rows:
     people: Floats | None
     clusters: Ints | None
 
+    @classmethod
+    def of(
+        cls,
+        columns: NamedColumns,
+        treated: Bools,
+        weights: Floats,
+        chosen: Bools,
+        lost: Bools,
+    ) -> "_Rows":
+        clusters = _clusters(columns)
+        return cls(
+            treated[chosen].astype(float),
+            lost[chosen].astype(float),
+            weights[chosen],
+            weights[chosen] if columns.reading.frequency else None,
+            None if clusters is None else clusters[chosen],
+        )
+
 
 class _Test(NamedTuple):
     """``term`` is that of the interaction which was tested, or "" for the arm itself.
@@ -168,17 +189,9 @@ def _loss(
     among = weights > 0
     if not is_lost[among].any():
         return []
-    clusters, sides = _clusters(columns), _adjusted_for(columns)
+    sides = _adjusted_for(columns)
 
-    def rows(chosen: Bools, lost: Bools) -> _Rows:
-        return _Rows(
-            treated[chosen].astype(float),
-            lost[chosen].astype(float),
-            weights[chosen],
-            weights[chosen] if columns.reading.frequency else None,
-            None if clusters is None else clusters[chosen],
-        )
-
+    rows = partial(_Rows.of, columns, treated, weights)
     tests, described = [], np.all([among, *(s.is_complete for s in sides)], axis=0)
     if (is_undescribed := is_lost & ~described)[among].any():
         tests += _tests(rows(among, is_undescribed), [])
@@ -188,10 +201,26 @@ def _loss(
             with suppress(
                 ValueError
             ):  # A term need not take the rows that were dropped.
-                designs.append(Design(side.formula, side.rows(described), side.objects))
+                designs.append(side.design_as_given(described))
         tests += _tests(rows(described, is_lost), designs)
-    rates = np.bincount(treated, weights * is_lost) / np.bincount(treated, weights)
-    return [test._replace(cause=cause, rates=rates.tolist()) for test in tests]
+    rates = _rates(treated, is_lost, weights)
+    return [test._replace(cause=cause, rates=rates) for test in tests]
+
+
+def _gaps(columns: NamedColumns, treated: Bools, weights: Floats) -> list[_Test]:
+    """Return a test of two proportions for each covariate that was filled, named as its ``term``.
+
+    A gap that treatment causes is an outcome, and so must not be a covariate.
+    """
+    return [
+        test._replace(term=name, cause="filled", rates=_rates(treated, gap, weights))
+        for name, gap in columns.filled.items()
+        for test in _tests(_Rows.of(columns, treated, weights, weights > 0, gap), [])
+    ]
+
+
+def _rates(treated: Bools, is_lost: Bools, weights: Floats) -> list[float]:
+    return list(np.bincount(treated, weights * is_lost) / np.bincount(treated, weights))
 
 
 def _clusters(columns: NamedColumns) -> Ints | None:

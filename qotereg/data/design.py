@@ -12,6 +12,7 @@ import patsy
 from qotereg.common.arrays import Bools, Floats, Ints, two_valued
 from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.data import columns as cols
+from qotereg.data.filling import Filling, indicator_name
 from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import column_of
 from qotereg.data.labels import matched
@@ -44,6 +45,7 @@ class Design:
     fingerprint: Floats | None = None
     # False if it came from a file that nobody has vouched for.
     trusted: bool = True
+    filling: Filling | None = None
 
     def __post_init__(self) -> None:
         if self.fingerprint is None:
@@ -55,16 +57,34 @@ class Design:
 
     @cached_property
     def terms(self) -> list[patsy.Term]:
-        return parse(self.formula).rhs_termlist
+        """The formula's terms, and then the indicators of its gaps."""
+        indicators = self.filling.terms if self.filling else []
+        return parse(self.formula).rhs_termlist + indicators
+
+    @property
+    def fills(self) -> dict[str, Any]:
+        """What stands in for each variable that may be missing."""
+        return self.filling.values if self.filling else {}
+
+    @property
+    def required(self) -> set[str]:
+        """The variables without which a row cannot be read."""
+        return self.usage.required - set(self.fills)
+
+    def filled(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return cleaned rows as the terms see them."""
+        return self.filling.applied_to(rows) if self.filling else rows
 
     @cached_property
     def info(self) -> patsy.DesignInfo:
-        return learn_terms(self.terms, self.frame, scope_of(self.objects, self.trusted))
+        return learn_terms(
+            self.terms, self.filled(self.frame), scope_of(self.objects, self.trusted)
+        )
 
     @cached_property
     def full_matrix(self) -> Floats:
         """Every column that the formula gives, the redundant (collinear) ones too."""
-        return evaluate_terms(self.info, self.frame)
+        return evaluate_terms(self.info, self.filled(self.frame))
 
     @cached_property
     def matrix(self) -> Floats:
@@ -132,7 +152,13 @@ class Design:
     def take(self, rows: Bools) -> "Design":
         """Return the design learned again from some of the rows."""
         frame = without_unused_levels(self.frame[rows].reset_index(drop=True))
-        return Design(self.formula, frame, self.objects, trusted=self.trusted)
+        return self.rewritten(self.formula, frame)
+
+    def rewritten(self, formula: str, frame: pd.DataFrame) -> "Design":
+        """Return the design of another formula or other rows, which reads them as this does."""
+        return Design(
+            formula, frame, self.objects, trusted=self.trusted, filling=self.filling
+        )
 
     def at_rows(self, rows: Bools) -> "Design":
         """Return some rows with the columns that were learned from all. It must not be saved."""
@@ -169,7 +195,7 @@ class Design:
             column = column_of(frame, name, "the formula").reset_index(drop=True)
             cleaned[name] = self._cleaned(column, name)
         table = pd.DataFrame(cleaned, index=range(len(frame)))
-        required = table.columns.intersection(list(self.usage.required))
+        required = table.columns.intersection(list(self.required))
         complete = table[required].notna().all(axis=1).to_numpy()
         return table[complete], complete
 
@@ -186,7 +212,7 @@ class Design:
         is_readable = np.ones(len(frame), dtype=bool)
         for name, known in self.frame.items():
             column = column_of(frame, name, "the formula")
-            if name in self.usage.required:
+            if name in self.required:
                 is_readable &= column.notna().to_numpy()
             if name in self.categorical:
                 codes, labels = pd.factorize(column)
@@ -198,7 +224,7 @@ class Design:
     def full_matrix_for(self, rows: pd.DataFrame) -> Floats:
         """Return every column, redundant ones too, for rows that `read` cleaned."""
         self.check_row_by_row()
-        return evaluate_terms(self.info, rows)
+        return evaluate_terms(self.info, self.filled(rows))
 
     def matrix_for(self, rows: pd.DataFrame) -> tuple[Floats, Bools]:
         """Return the design matrix of rows that `read` cleaned, and which are unlike its own.
@@ -231,7 +257,9 @@ class Design:
             if any(factor.code not in self.frame.columns for factor in term.factors):
                 rows |= {full[:, place.start].argmin(), full[:, place.start].argmax()}
         for row in sorted(rows):
-            (alone,) = evaluate_terms(self.info, self.frame.iloc[[row]], check=False)
+            (alone,) = evaluate_terms(
+                self.info, self.filled(self.frame.iloc[[row]]), check=False
+            )
             is_same = np.abs(alone - full[row]) <= _SAME_VALUE * self._mean_magnitudes
             if not is_same.all():
                 raise ValueError(
@@ -255,9 +283,15 @@ def without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
 
 def joined_terms(designs: list[Design], terms: list[str]) -> Design:
     """Return the design of some terms of several designs, which are of the same rows."""
-    formula = " + ".join(terms)
-    names = Usage.of(parse(formula).rhs_termlist).names
+    values = {name: value for one in designs for name, value in one.fills.items()}
+    marked = {indicator_name(n): n for n in values if indicator_name(n) in terms}
+    formula = " + ".join(term for term in terms if term not in marked) or "1"
+    names = {*Usage.of(parse(formula).rhs_termlist).names, *marked.values()}
     columns = {n: c for one in designs for n, c in one.frame.items() if n in names}
-    objects = {n: o for one in designs for n, o in one.objects.items() if n in names}
-    trusted = all(design.trusted for design in designs)
-    return Design(formula, pd.DataFrame(columns), objects, trusted=trusted)
+    return Design(
+        formula,
+        pd.DataFrame(columns),
+        {n: o for one in designs for n, o in one.objects.items() if n in names},
+        trusted=all(design.trusted for design in designs),
+        filling=Filling(values, [*marked.values()]).among(names),
+    )

@@ -12,7 +12,6 @@ from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import heard_while_reading
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.attrition import Attrition, refuse_uneven_loss
-from qotereg.data.design import Design
 from qotereg.data.dropped import Dropped
 from qotereg.data.far_values import refuse_codes
 from qotereg.data.formula import plain_name
@@ -102,6 +101,8 @@ def study_of(columns: NamedColumns, arms: ArmLevels) -> Study:
         attrition=Attrition.of(columns, arm > 0, arm == 0),
         dropped=None if used.all() else Dropped.of(columns),
         seen=None if outcome.seen.all() else outcome.seen,
+        filled={name: int(rows[used].sum()) for name, rows in columns.filled.items()}
+        or None,
     )
     refuse_codes(columns, used)
     refuse_leaks(study)
@@ -181,7 +182,7 @@ def _read_assignment(columns: NamedColumns, used: Bools) -> Assignment:
     if (name := columns.given_name("cluster")) is not None:
         clusters = read_clusters(columns.values("cluster", used), name)
     if side := columns.controls:
-        controls = Controls.of(Design(side.formula, side.rows(used), side.objects))
+        controls = Controls.of(side.design_as_given(used))
     stated = read_propensity(columns.values("propensity", used), int(used.sum()))
     stated_name = columns.name_in_new_rows("propensity")
     return Assignment(clusters, name, controls, stated, stated_name)

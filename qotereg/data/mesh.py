@@ -11,6 +11,7 @@ from qotereg.common.arguments import did_you_mean, listing, plain_label
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import warn
 from qotereg.data.columns import is_dates, is_labels, levels_of
+from qotereg.data.filling import typical_value
 
 # Chosen: a sample of this many rows shows an exact relation, and bounds the time.
 _MOST_ROWS = 5000
@@ -79,7 +80,9 @@ def mesh_over(
     spans = {n: _span(frame[n], n in categorical, at.get(n), steps) for n in varied}
     xs, ys = spans[x], [""] if y is None else spans[y]
     held = {
-        name: at[name] if name in at else _typical(column, name in categorical, weights)
+        name: at[name]
+        if name in at
+        else typical_value(column, weights, name in categorical)
         for name, column in frame.items()
         if name not in varied
     }
@@ -112,12 +115,6 @@ def _span(column: pd.Series, is_categorical: bool, given: Any, steps: int) -> li
     if low == high:
         low, high = column.min(), column.max()
     return list(np.linspace(low, high, steps))
-
-
-def _typical(column: pd.Series, is_categorical: bool, weights: Floats) -> Any:
-    """Return the level with the most weight, or the weighted median."""
-    totals = pd.Series(weights).groupby(column, observed=True).sum()
-    return (totals if is_categorical else totals.cumsum() >= totals.sum() / 2).idxmax()
 
 
 def tied_columns(frame: pd.DataFrame, varied: list[str], held: list[str]) -> list[str]:

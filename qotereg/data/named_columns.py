@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from qotereg.common.arguments import choose_name, is_number, listing, quoted
 from qotereg.common.arrays import Bools, Floats
 from qotereg.data import columns as cols
+from qotereg.data.filling import Filling
 from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import Label, PerRow, column_of, per_row
 from qotereg.data.labels import with_one_spelling
@@ -53,6 +54,7 @@ class Reading:
 
     ``missing`` is as given, or as the problem chose it, which ``is_missing_stated`` tells apart.
     ``are_sets_clusters`` says that ``cluster`` was not given, but stands for small sets.
+    ``may_fill`` is False if the estimator may read the table itself, where gaps are not filled.
     """
 
     treated: Label | None = None
@@ -66,6 +68,7 @@ class Reading:
     horizon: float | None = None
     is_missing_stated: bool = True
     are_sets_clusters: bool = False
+    may_fill: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,48 @@ class NamedColumns:
     @property
     def right_sides(self) -> list[Side]:
         return [side for side in (self.covariates, self.controls) if side]
+
+    @property
+    def filled(self) -> dict[str, Bools]:
+        """The gaps of each covariate and control that are filled."""
+        return {
+            name: side.columns[name].isna().to_numpy()
+            for side in self.right_sides
+            for name in (side.filling.values if side.filling else ())
+        }
+
+    def with_gaps_filled(self, others_absent: dict[str, Bools]) -> "NamedColumns":
+        """Return the columns with the gaps filled that can be fitted, given the other columns'."""
+        columns = pd.DataFrame(
+            {n: side.columns[n] for side in self.right_sides for n in side.absent}
+        )
+        given = self.by_row.get("weights")
+        weights = np.ones(len(self.frame)) if given is None else given.to_numpy()
+        rows = self.outcome.is_complete & (weights > 0) & np.isfinite(weights)
+        rows &= ~np.any([*others_absent.values()], axis=0)
+        if not (rows.any() and columns.isna().any(axis=None)):
+            return self
+        clusters = self.by_row.get("cluster", self.by_row.get("unit"))
+        filling = Filling.where_fitted(
+            columns[rows],
+            weights[rows],
+            weights[rows] if self.reading.frequency else np.ones(rows.sum()),
+            pd.factorize(self.arms[rows])[0],
+            None if clusters is None else pd.factorize(clusters[rows])[0],
+        )
+        if filling is None:
+            return self
+        covariates, controls = (
+            side and replace(side, filling=filling.among(side.absent))
+            for side in (self.covariates, self.controls)
+        )
+        absent = {n: gaps for n, gaps in self.absent.items() if n not in filling.values}
+        return replace(
+            self,
+            covariates=cast(Side, covariates),
+            controls=controls,
+            absent=absent | others_absent,
+        )
 
     @property
     def weights(self) -> Floats:
@@ -173,7 +218,7 @@ def read_columns(
         )
     needed = [*outcome.columns, treat, *covariates.columns]
     absent = outcome.absent if survival or missing not in KEEPING_ROWS else {}
-    absent |= {treat: arms.isna().to_numpy()} | covariates.absent
+    absent |= {treat: arms.isna().to_numpy()}
 
     by_row = {}
     for option, value in given.items():
@@ -193,12 +238,10 @@ def read_columns(
             control_terms, "controls=", frame, variables, barred, left_out
         )
         needed += list(controls.columns)
-        absent |= controls.absent
     if survival:
         check_follow_up(outcome, reading.is_missing_stated)
-    _check_gaps(absent, missing)
     needed = [name for name in dict.fromkeys(needed) if name in frame.columns]
-    return NamedColumns(
+    columns = NamedColumns(
         frame,
         treat,
         reading,
@@ -209,8 +252,13 @@ def read_columns(
         given,
         by_row,
         needed,
-        absent,
+        absent | covariates.absent | (controls.absent if controls else {}),
     )
+    is_refused = reading.is_missing_stated and missing in ("drop", "raise")
+    if reading.may_fill and not is_refused:
+        columns = columns.with_gaps_filled(absent)
+    _check_gaps(columns.absent, missing)
+    return columns
 
 
 def read_treatment(frame: pd.DataFrame, treat: str) -> pd.Series:

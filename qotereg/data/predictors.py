@@ -9,7 +9,6 @@ import pandas as pd
 
 from qotereg.common.arrays import Floats, Ints, two_valued
 from qotereg.data.assignment import Controls
-from qotereg.data.design import Design
 from qotereg.data.r_spellings import has_dot
 from qotereg.data.sides import as_terms, outcome_columns, read_terms
 from qotereg.data.study import Study
@@ -70,10 +69,7 @@ def read_predictors(
 def _read_terms(
     study: Study, formula: str, variables: Mapping[str, Any], instrument: str | None
 ) -> Controls:
-    """Return the terms' columns, then an indicator for each variable that was filled in.
-
-    A missing value becomes the column's median, or its commonest level.
-    """
+    """Return the terms' columns, then an indicator for each variable that was filled in."""
     if has_dot(formula):
         raise ValueError("In predictors=, '.' must be a term of its own: '. + income'.")
     barred = {study.treat, *outcome_columns(study.design.formula)}
@@ -84,23 +80,4 @@ def _read_terms(
             f"The predictor {instrument!r} is the instrument, whose values are compared. "
             "Leave it out."
         )
-    frame = side.rows()
-    absent = {name: rows for name, rows in side.absent.items() if rows.any()}
-    for name, is_absent in absent.items():
-        if is_absent.all():
-            raise ValueError(
-                f"The predictor {name!r} is missing in every row. Leave it out."
-            )
-        frame[name] = frame[name].fillna(_typical(frame[name].dropna()))
-    read = Controls.of(Design(formula, frame, side.objects))
-    marks = [f"{name} is missing" for name in absent]
-    matrix = np.column_stack([read.matrix, *absent.values()])
-    return Controls(formula, matrix, read.names + marks, read.terms + marks)
-
-
-def _typical(column: pd.Series) -> Any:
-    """Return a value that the column has: its lower median, or if it holds labels, its mode."""
-    if pd.api.types.is_float_dtype(column.dtype):
-        return column.quantile(0.5, interpolation="lower")
-    counts = column.value_counts()
-    return min(counts.index[counts == counts.max()], key=str)
+    return Controls.of(side.with_gaps_filled(study.weights).design_as_given())

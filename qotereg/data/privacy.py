@@ -142,5 +142,6 @@ def _keywords(code: str) -> set[str | None]:
 def _factor_levels(design: Design, factor: patsy.EvalFactor) -> Ints:
     """Number each row's level of a categorical factor."""
     scope = scope_of(design.objects, design.trusted)
-    dummies = learn_terms([patsy.Term([factor])], design.frame, scope)
-    return distinct_rows(evaluate_terms(dummies, design.frame))[1]
+    frame = design.filled(design.frame)
+    dummies = learn_terms([patsy.Term([factor])], frame, scope)
+    return distinct_rows(evaluate_terms(dummies, frame))[1]

@@ -146,6 +146,7 @@ def rowless_design(design: Design) -> RowlessDesign:
         design.objects,
         design.redundant,
         trusted=design.trusted,
+        filling=design.filling,
         column_names=list(info.column_names),
         factors={
             f.code: _state_of(factor_info)
@@ -185,7 +186,9 @@ def _with_plain_columns(design: Design) -> pd.DataFrame:
         plain = frame.copy()
         plain[name] = column.astype(float if is_numeric else object)
         with suppress(ValueError):
-            if np.array_equal(evaluate_terms(design.info, plain), design.full_matrix):
+            if np.array_equal(
+                evaluate_terms(design.info, design.filled(plain)), design.full_matrix
+            ):
                 frame = plain
     return frame
 

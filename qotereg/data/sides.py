@@ -17,6 +17,7 @@ from qotereg.common.arguments import did_you_mean, listing, quoted
 from qotereg.common.arrays import Bools, Floats
 from qotereg.data import columns as cols
 from qotereg.data.design import Design, without_unused_levels
+from qotereg.data.filling import Filling
 from qotereg.data.formula import (
     MAX_COLUMNS,
     PATSY_NAMES,
@@ -44,14 +45,27 @@ class Side:
     terms: list[patsy.Term]
     columns: pd.DataFrame
     objects: dict[str, Any]
+    filling: Filling | None = None
 
     @property
     def absent(self) -> dict[str, Bools]:
-        """The rows that lack a value, by column, unless the terms provide for that."""
+        """The rows that lack a value, by column, unless that is provided for."""
         required = Usage.of(self.terms).required
+        required -= set(self.filling.values if self.filling else ())
         return {
             n: c.isna().to_numpy() for n, c in self.columns.items() if n in required
         }
+
+    def with_gaps_filled(self, weights: Floats) -> "Side":
+        """Return the side with every gap filled and marked. Refuse a column that has no value."""
+        side = replace(self, filling=Filling.of(self.columns[[*self.absent]], weights))
+        if empty := [name for name, rows in side.absent.items() if rows.any()]:
+            raise ValueError(f"{listing(empty)} is missing in every row. Leave it out.")
+        return side
+
+    def design_as_given(self, used: Bools | slice = slice(None)) -> Design:
+        """Return the design of some rows, with any levels that none of them has."""
+        return Design(self.formula, self.rows(used), self.objects, filling=self.filling)
 
     @cached_property
     def is_complete(self) -> Bools:
@@ -72,7 +86,7 @@ class Side:
     def design(self, used: Bools | slice = slice(None)) -> Design:
         """Return the design of some rows, without the levels that none of them has."""
         frame = without_unused_levels(self.rows(used))
-        design = Design(self.formula, frame, self.objects)
+        design = Design(self.formula, frame, self.objects, filling=self.filling)
         if not design.names:
             raise ValueError(
                 f"Every column of the formula {quoted(self.formula)} is zero. Keep the intercept."
@@ -174,18 +188,13 @@ def read_rule_design(
     variables: Mapping[str, Any],
     barred: set[str],
     fitted: Design,
+    weights: Floats,
 ) -> Design:
     """Return the design of a rule's right-hand side, in which a dot is the fit's covariates."""
     argument = "a rule or regress()"
     formula = _with_covariates(as_terms(formula, argument, variables), fitted)
     side = read_terms(formula, argument, frame, variables, barred, may_be_constant=True)
-    if not side.is_complete.all():
-        raise ValueError(
-            f"The rule's variables are missing: {describe_gaps(side.absent)}. Fill them in, as "
-            "x.fillna(0) does, or drop those rows and fit again, so that all rules are scored on "
-            "the same people."
-        )
-    return side.design()
+    return side.with_gaps_filled(weights).design()
 
 
 def describe_gaps(absent: Mapping[str, Bools]) -> str:
@@ -194,8 +203,12 @@ def describe_gaps(absent: Mapping[str, Bools]) -> str:
 
 
 def _with_covariates(formula: str, design: Design) -> str:
-    """Write a rule's dot as a fit's columns. Dates and columns with gaps come as its factors."""
-    raw = {n for n, c in design.frame.items() if cols.is_dates(c) or c.hasnans}
+    """Write a rule's dot as a fit's columns. Dates and unfilled gaps come as its factors."""
+    raw = {
+        name
+        for name, column in design.frame.items()
+        if cols.is_dates(column) or (column.hasnans and name not in design.fills)
+    }
     factors = [
         term.name()
         for term in design.terms

@@ -117,6 +117,7 @@ class Study:
     dropped: Dropped | None = None  # None if no row was, and in files before format 5
     warned: list[Finding] | None = None  # what was warned of as the data were read
     seen: Bools | None = None
+    filled: dict[str, int] | None = None  # the gaps that were filled, by column
 
     def arm_name(self, treated: int) -> str:
         return f"{self.treat} = {self.labels[treated]}"

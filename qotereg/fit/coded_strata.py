@@ -16,8 +16,7 @@ from qotereg.common.findings import Finding, warning
 from qotereg.common.linear import Scaling
 from qotereg.common.variance import independent_terms
 from qotereg.data.assignment import Controls
-from qotereg.data.design import Design
-from qotereg.data.formula import MAX_COLUMNS
+from qotereg.data.formula import MAX_COLUMNS, parse
 from qotereg.data.study import Study
 from qotereg.fit.problem import Problem
 from qotereg.fit.samples import sample_of
@@ -58,13 +57,11 @@ def with_strata_as_levels(study: Study, problem: Problem) -> Study:
     columns = dict(zip(controls.names, controls.matrix.T, strict=True))
     coded = _unbalanced(sample, _possible_codes(study, columns, MAX_COLUMNS, sample))
     design = controls.design
-    terms = [term.name() for term in design.terms if term.factors]
+    terms = [term.name() for term in parse(design.formula).rhs_termlist if term.factors]
     if coded.keys().isdisjoint(terms):
         return study
     formula = " + ".join(f"C({term})" if term in coded else term for term in terms)
-    controls = Controls.of(
-        Design(formula, design.frame, design.objects, trusted=design.trusted)
-    )
+    controls = Controls.of(design.rewritten(formula, design.frame))
     return replace(study, assignment=replace(study.assignment, controls=controls))
 
 

@@ -71,6 +71,8 @@ def reading_findings(study: Study, whole: Study, trimmed: int = 0) -> list[Findi
         findings.append(
             note("missing", rows=rows, by_column=study.missing, by_arm=by_arm)
         )
+    if study.filled:
+        findings.append(note("filled", by_column=study.filled))
     if study.zero_weight:
         findings.append(note("zero_weight", rows=study.zero_weight))
     if trimmed:

@@ -15,7 +15,8 @@ from qotereg.bounds.welfare.criteria import criterion_class
 from qotereg.bounds.welfare.criterion import WelfareFunction
 from qotereg.common.arguments import folded, listing
 from qotereg.data.named_columns import Reading
-from qotereg.marginals.estimators import MarginalsOption
+from qotereg.marginals.estimator import UserEstimator
+from qotereg.marginals.estimators import MarginalsOption, find_estimator
 from qotereg.selection.base import Selection
 from qotereg.selection.models import (
     SELECTION_OPTIONS,
@@ -89,7 +90,9 @@ class Options:
         if given.get("missing") is None:
             missing = self.missing or ("weight" if self.horizon is None else "drop")
             given |= {"missing": missing, "is_missing_stated": False}
-        return Reading(**given)
+        estimator = find_estimator("auto" if self.marginals is None else self.marginals)
+        reads_table = estimator.is_prefitted or isinstance(estimator, UserEstimator)
+        return Reading(**given, may_fill=not reads_table)
 
     def changed(self, **changes: Any) -> "Options":
         """Apply changes, and forget the settings that belonged to a replaced choice."""
@@ -136,7 +139,7 @@ PROBLEM_OPTIONS = (*_OWN_OPTIONS, *SELECTION_OPTIONS)
 READING_OPTIONS = tuple(
     f.name
     for f in fields(Reading)
-    if f.name not in ("is_missing_stated", "are_sets_clusters")
+    if f.name not in ("is_missing_stated", "are_sets_clusters", "may_fill")
 )
 # What can change once the data are read.
 FIT_OPTIONS = (

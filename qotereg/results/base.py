@@ -63,10 +63,10 @@ class Results(Generic[F]):
         --------
         >>> import qotereg
         >>> df = qotereg.datasets.simulate(500)
-        >>> df.loc[::50, "age"] = None
+        >>> df.loc[::100, "age"] = None
         >>> missing = qotereg.qote_policy("y ~ age", "rhc", df).findings.loc["missing"]
         >>> missing["severity"], missing["values"]["rows"]
-        ('note', 10)
+        ('note', 5)
         """
         fit = self._fit
         found = all_findings(fit) + self._inference.findings(of_bounds=True)

@@ -151,6 +151,7 @@ def pretreatment_design(
         {**variables, **row_variables},
         barred,
         study.design,
+        study.weights[rows],
     )
 
 

@@ -245,7 +245,13 @@ def with_controls_design(
             side = read_side(terms, controls.formula, study.frame, functions)
         if not trusted:
             check_formula(controls.formula, list(side.columns), side.objects)
-        design = Design(controls.formula, side.rows(), side.objects, trusted=trusted)
+        design = Design(
+            controls.formula,
+            side.rows(),
+            side.objects,
+            trusted=trusted,
+            filling=controls.filling,
+        )
         again = Controls.of(design)
     except ValueError:
         return study

@@ -20,6 +20,7 @@ from qotereg.data.assignment import Assignment, Controls
 from qotereg.data.attrition import Attrition
 from qotereg.data.design import Design
 from qotereg.data.dropped import Dropped
+from qotereg.data.filling import Filling
 from qotereg.data.predictors import Predictors
 from qotereg.data.rowless import FactorState, RowlessDesign, TermCoding
 from qotereg.data.splits import Feature
@@ -194,6 +195,7 @@ _DESIGN = {
     "objects": DictOf(TEXT, _OBJECT),
     "fingerprint": finite("", ""),
     "redundant": Array("i", ("",), lambda places: places >= 0),
+    "filling": Optional(Of("filling")),
 }
 _TERM_STATE = WHOLE | NOTHING | Array("fi", None) | Pair(Array("f", None))
 
@@ -222,7 +224,9 @@ _DATA: Records = {
         "dropped": Optional(Of("dropped")),
         "warned": Optional(ListOf(Of("finding"))),
         "seen": Optional(Array("b", ("N",))),
+        "filled": Optional(DictOf(TEXT, COUNT)),
     },
+    Filling: {"values": DictOf(TEXT, _LABEL), "marked": ListOf(TEXT)},
     Dropped: {
         "share": _SHARE,
         "by_column": DictOf(TEXT, _SHARE),
@@ -247,6 +251,7 @@ _DATA: Records = {
         "matrix": finite("N", "q"),
         "names": ListOf(TEXT, "q"),
         "terms": ListOf(TEXT, "q"),
+        "filling": Optional(Of("filling")),
     },
     Design: _DESIGN,
     RowlessDesign: {
@@ -668,6 +673,8 @@ _RULES: Records = {
         "start": COUNT,
         "levels": ListOf(_SIMPLE_LABEL, "levels"),
         "codes": Array("biuf", ("levels", ""), np.isfinite) | NOTHING,
+        "indicator": Optional(COUNT),
+        "if_missing": Optional(FINITE),
     },
     Node: {
         "treat": FLAG | COUNT,

@@ -159,7 +159,7 @@ def test_any_index_with_missing_rows(index):
     assert_same(res, fit(CLEAN[kept], weights=0.5 + np.flatnonzero(kept) % 3 / 2))
     assert res.bounds.index.equals(data.index[kept])
     assert (
-        "Dropped 5 rows with missing values (by column: y 2, rhc 2, age 2, w 2; by arm"
+        "Dropped 5 rows with missing values (by column: y 2, rhc 2, w 2, age 2; by arm"
         in " ".join(res.summary(False).notes)
     )
     with pytest.raises(ValueError, match="'age' in 2 rows"):

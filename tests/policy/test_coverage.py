@@ -125,7 +125,7 @@ def test_a_certified_rule_has_no_decision_for_rows_like_those_dropped(option):
     data = partly_recorded()
     column = {"controls": "c", "weights": "weight"}.get(option, "p")
     options = {"propensity": data.p} if option == "series" else {option: column}
-    fit(data, **options).save("fit.qote")
+    fit(data, missing="drop", **options).save("fit.qote")
     rule = reopened(load("fit.qote").certify_rule(), False)
     assert f"only the {np.mean(data.gain > 0):.1%} who have" in " ".join(
         repr(rule).split()
@@ -154,7 +154,7 @@ def test_missing_outcomes_and_covariates_take_no_one_s_treatment():
     ).certify_rule()
     with pytest.warns(QoteWarning, match="no column can tell"):
         assert rule.predict(data.assign(y=np.nan)).all()
-    rule = fit(data, "y ~ x + c").certify_rule()
+    rule = fit(data, "y ~ x + c", missing="drop").certify_rule()
     with pytest.warns(QoteWarning, match="no missing value"):
         decided = rule.predict(data)
     assert decided.isna().equals(data.c.isna())
@@ -178,7 +178,7 @@ def test_another_rule_says_whom_it_was_learned_from():
     share = f"only the {np.mean(data.gain > 0):.1%} who"
     chosen = reopened(fit(data, rows=data.gain > 0).learn_rule("x"), False)
     assert f"{share} are chosen by rows=" in repr(chosen)
-    rule = fit(data, controls="c").learn_rule("x")
+    rule = fit(data, controls="c", missing="drop").learn_rule("x")
     assert f"{share} have no missing value" in repr(rule)
     assert rule.predict(data[["x"]]).all()
     with pytest.warns(QoteWarning, match="like those left out"):
@@ -186,7 +186,7 @@ def test_another_rule_says_whom_it_was_learned_from():
 
 
 def test_a_fit_that_has_only_its_counts_of_missing_values():
-    res = fit(partly_recorded(), controls="c")._fit
+    res = fit(partly_recorded(), controls="c", missing="drop")._fit
     older = replace(res, study=replace(res.study, dropped=None))
     assert older.coverage.conditions == res.coverage.conditions
     assert older.coverage.share == pytest.approx(res.coverage.share)

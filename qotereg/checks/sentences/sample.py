@@ -7,6 +7,8 @@ from qotereg.common.arguments import listing
 _MOST_NAMED = 12
 # The same for levels that one arm lacks. Chosen: enough to merge them all from one message.
 _MOST_NAMED_GAPS = 100
+# The same for columns that were filled. Chosen: the emptiest few tell how much was.
+_MOST_FILLED = 2
 
 
 def _gaps(facts: Facts) -> str:
@@ -45,6 +47,16 @@ def _missing(facts: Facts) -> str:
     return f"Dropped {rows} with missing values (by column: {where})."
 
 
+def _filled(facts: Facts) -> str:
+    counts = sorted(facts["by_column"].items(), key=lambda item: -item[1])
+    where = ", ".join(f"{name} {count:,}" for name, count in counts[:_MOST_FILLED])
+    if more := len(counts[_MOST_FILLED:]):
+        where += f", and {more} more"
+    return (
+        f"Kept the rows that lack a covariate, with an indicator (by column: {where})."
+    )
+
+
 def _shares_treated(facts: Facts) -> str:
     text = (
         "propensity= says that {stated:.1%} are treated, and {seen:.1%} have {arms[1]}"
@@ -74,6 +86,12 @@ def _known_propensity(facts: Facts) -> str:
 
 def _attrition(facts: Facts) -> str:
     """Give each arm's rate of dropped rows, what the test found, and the remedy."""
+    if facts["cause"] == "filled":
+        return facts.fill(
+            "{term} is missing for {rates[1]:.1%} of those with {arms[1]}, and for {rates[0]:.1%} "
+            "of those with {arms[0]} (p = {p_value:.2g}). If treatment caused that gap, it is no "
+            "covariate, and any effect may be due to it: leave {term} out."
+        )
     is_missing = facts["cause"] == "missing"
     text = "Missing values" if is_missing else "Weights of zero"
     text += " drop {rates[1]:.1%} of those with {arms[1]}, "
@@ -87,7 +105,7 @@ def _attrition(facts: Facts) -> str:
         "its interval, may be due to who is missing. "
     )
     if is_missing:
-        text += "Fill in a covariate, as x.fillna(0) + x.isna() does."
+        text += "Leave out a covariate whose gaps treatment may have caused."
     else:
         text += "That is expected of weights from matching. If they mark a lost outcome, keep "
         text += "the row's weight, and set its outcome to NaN."
@@ -123,6 +141,7 @@ def _nested_levels(facts: Facts) -> str:
 SENTENCES: dict[str, Sentence] = {
     "simulated": "These data are SIMULATED: they describe no real people.",
     "missing": _missing,
+    "filled": _filled,
     "zero_weight": "Dropped {rows:,} rows with zero weight.",
     "trimmed": "Left out {rows:,} rows whose propensity score is within {trim:g} of 0 or 1. "
     "The results describe the others only.",

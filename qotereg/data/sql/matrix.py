@@ -11,13 +11,14 @@ import patsy
 from qotereg.common.arguments import listing, quoted
 from qotereg.common.arrays import Floats
 from qotereg.data.design import Design
+from qotereg.data.filling import indicator_name
 from qotereg.data.formula import Usage
 from qotereg.data.splits import Feature
 from qotereg.data.sql import conditions, syntax
 from qotereg.data.sql.factors import translate_factor
 from qotereg.data.sql.syntax import NoSQLError, literal
 from qotereg.data.sql.values import Lookup, Value, as_number, as_value
-from qotereg.data.sql.variables import read_variable
+from qotereg.data.sql.variables import is_blank, read_variable
 
 
 class MatrixSQL:
@@ -33,7 +34,12 @@ class MatrixSQL:
         self._info = design.info
         self._factors: dict[patsy.EvalFactor, Any] = {}
         self.failures: list[str] = []
-        variables: dict[str, Value | Lookup] = {}
+        variables: dict[str, Value | Lookup] = {
+            indicator_name(name): Value(
+                "number", syntax.double(syntax.case([(is_blank(name), "1")], "0"))
+            )
+            for name in design.fills
+        }
         for factor in dict.fromkeys(f for term in design.terms for f in term.factors):
             with _naming(factor):
                 for name in Usage.of([patsy.Term([factor])]).names:
@@ -123,14 +129,24 @@ class MatrixSQL:
 
     def at_most(self, feature: Feature, cut: float) -> str:
         """Return the condition that a tree's feature is at most the cut."""
+        condition = self._as_filled_at_most(feature, cut)
+        if feature.indicator is None or feature.if_missing is None:
+            return condition
+        is_missing = f"{self.column(feature.indicator)} = 1"
+        joined = "OR" if feature.if_missing <= cut else "AND NOT"
+        return f"({condition} {joined} ({is_missing}))"
+
+    def _as_filled_at_most(self, feature: Feature, cut: float) -> str:
         if feature.codes is None:
             return f"{self.column(feature.start)} <= {literal(cut)}"
         slices = self._info.term_slices
         term = next(term for term in slices if feature.start < slices[term].stop)
         (factor,), (part,) = term.factors, self._info.term_codings[term]
+        if factor not in part.contrast_matrices:  # It is the indicator of a gap.
+            return f"{self.column(feature.start)} >= {literal(1 - cut)}"
         contrasts = part.contrast_matrices[factor].matrix
         # A row for each level, with the term's columns where the feature looks for them.
-        by_level = feature.values(np.pad(contrasts, ((0, 0), (feature.start, 0))))
+        by_level = feature.as_filled(np.pad(contrasts, ((0, 0), (feature.start, 0))))
         return self._among(factor, np.flatnonzero(by_level <= cut).tolist())
 
 

@@ -26,17 +26,23 @@ def read_variable(design: Design, name: str) -> tuple[Value | Lookup, str]:
     a value of the wrong type.
     """
     known, usage = design.frame[name], design.usage
-    may_be_missing = name not in usage.required
+    may_be_missing, fill = name not in design.required, design.fills.get(name)
     if cols.is_dates(known):
         raise NoSQLError("dates")
-    if may_be_missing and name in usage.as_truth:
+    if name not in usage.required and name in usage.as_truth:
         raise NoSQLError(f"~, & or | on {name!r}, which may be missing")
     if name in design.categorical:
         return _category(design, name, may_be_missing)
     if cols.is_labels(known):
         texts = [] if design.is_literal(name) else usage.texts[name]
-        return _any_text(name, may_be_missing, texts)
+        text, is_text = _any_text(name, may_be_missing, texts)
+        if fill is not None:
+            text = Value("text", f"COALESCE({text.sql}, {string(fill)})")
+        return text, is_text
     number, is_number = read_number(name)
+    if fill is not None:
+        number = case([(is_number, number)], literal(fill))
+        is_number, may_be_missing = f"({is_blank(name)} OR {is_number})", False
     if name in usage.as_truth:
         return Value("truth", f"({number} = 1)"), f"{is_number} AND {number} IN (0, 1)"
     if may_be_missing:
@@ -110,7 +116,8 @@ def _is_spelled(sql: str, text: str) -> str:
 def _category(design: Design, name: str, may_be_missing: bool) -> tuple[Lookup, str]:
     """Read a column with known levels: as numbers if all of them are, and else as text."""
     levels, is_literal = cols.levels_of(design.frame[name]), design.is_literal(name)
-    results = pd.Series(levels + [np.nan] * may_be_missing, dtype=object)
+    if_missing = [design.fills.get(name, np.nan)] * may_be_missing
+    results = pd.Series(levels + if_missing, dtype=object)
     results = results.astype(design.frame[name].dtype)
     if name in design.usage.as_truth and results.isin([0, 1]).all():
         results = results.astype(bool)

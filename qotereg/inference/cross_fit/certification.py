@@ -157,7 +157,7 @@ def _covariates(fit: AnyFit) -> Design:
         **{name: cost for name, cost in costs.items() if name not in design.frame}
     )
     whole, counted = (
-        Design(formula, frame, design.objects, trusted=design.trusted),
+        design.rewritten(formula, frame),
         fit.population.counted,
     )
     return whole if counted.all() else whole.take(counted)
