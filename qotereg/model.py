@@ -117,7 +117,7 @@ def qote_policy(
     cost : float, str or array_like, default 0
         Taken off each person's gain, in the outcome's units.
     welfare : str or function, default "qote"
-        Or "cvar", "disadvantaged_mean", "disadvantaged_qote", "tail_mean",
+        Or "mean", "cvar", "disadvantaged_mean", "disadvantaged_qote", "tail_mean",
         "vote_margin", or a function ``f(y1, y0)`` of arrays whose mean is the gain.
     threshold : float, optional
         For the last four of those named criteria.

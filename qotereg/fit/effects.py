@@ -22,8 +22,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qotereg.bounds.dependence import Dependence, mean_effect, needed_mass
+from qotereg.bounds.dependence import Dependence, needed_mass
 from qotereg.bounds.welfare.criterion import Criterion
+from qotereg.bounds.welfare.mean import MeanGain
 from qotereg.common.arrays import Bools, Floats, distinct_rows
 from qotereg.common.errors import warn
 from qotereg.common.grids import Grids
@@ -121,7 +122,13 @@ class Effects:
     @cached_property
     def criterion(self) -> Criterion:
         rounding, smeared = self.marginals.rounding, self.marginals.smears_cells
-        return replace(self.problem.criterion, rounding=rounding, smeared_cells=smeared)
+        trend = self.problem.sign * self.marginals.trend
+        return replace(
+            self.problem.criterion,
+            rounding=rounding,
+            smeared_cells=smeared,
+            trend=trend,
+        )
 
     def asking(self, **changes: Any) -> "Effects":
         """Return the effects of the same marginals under other options."""
@@ -237,10 +244,9 @@ class Effects:
 
     def _mean_gains(self, grids: Grids) -> list[Floats]:
         """Return the two bounds on the mean gain. They differ only for bounded marginals."""
-        means, trend = grids.for_means, self.problem.sign * self.marginals.trend
+        mean_gain = MeanGain(self.problem.tau, trend=self.criterion.trend)
         return [
-            self.marginals.without_noise(mean_effect(*pair) - trend)
-            for pair in (means.worst, means.best)
+            *map(self.marginals.without_noise, mean_gain.bounds(self.dependence, grids))
         ]
 
     def leaning(self, grids: Grids, means: list[Floats] | None = None) -> Floats:

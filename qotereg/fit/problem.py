@@ -16,6 +16,7 @@ from qotereg.bounds.dependence import Copulas, Dependence
 from qotereg.bounds.gaussian import gaussian, read_correlation
 from qotereg.bounds.welfare.criteria import find_criterion
 from qotereg.bounds.welfare.criterion import Criterion
+from qotereg.bounds.welfare.mean import MeanGain
 from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arguments import (
     check_count,
@@ -211,6 +212,11 @@ class Problem:
         return _weights(self.selection, self.estimator)
 
     @property
+    def is_of_mean(self) -> bool:
+        """Whether the criterion is the mean gain, so that a rule's welfare is its mean gain."""
+        return isinstance(self.criterion, MeanGain)
+
+    @property
     def tau(self) -> float:
         return self.criterion.tau
 
@@ -373,7 +379,9 @@ def _check_together(
     assumption about the copula alone. Only then are its extremes at the marginals' bounds.
     """
     dependence.assumption.check_tau(criterion.tau)
-    if dependence.assumption.median_only and not isinstance(criterion, Quantile):
+    if dependence.assumption.median_only and not isinstance(
+        criterion, Quantile | MeanGain
+    ):
         raise ValueError(
             f"assume={dependence.name!r} fixes the median effect only, so it says "
             f"nothing about the {criterion.title}. Choose another assumption."

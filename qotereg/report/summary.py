@@ -71,6 +71,8 @@ def summarize_fit(
                 fit, inference.crossed.assumption()
             )
     title = f"Minimax-Regret Policy from Bounds on the {fit.problem.criterion.title}"
+    if fit.problem.is_of_mean:
+        title = "Policy from the Mean Gain"
     return Summary(title, blocks, notes(findings, fit.provenance))
 
 
@@ -78,7 +80,9 @@ def _header(fit: AnyFit) -> Block:
     study, first = fit.study, fit.treatments[0]
     left = [
         ("Outcome", study.outcome),
-        ("Quantile (tau)", formatted(fit.problem.tau, "g")),
+        ("Welfare", "mean")
+        if fit.problem.is_of_mean
+        else ("Quantile (tau)", formatted(fit.problem.tau, "g")),
         ("Assumption", fit.problem.dependence.label),
     ]
     right = [

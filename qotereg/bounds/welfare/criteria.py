@@ -8,6 +8,7 @@ from qotereg.bounds.welfare.disadvantaged import (
     DisadvantagedQuantile,
 )
 from qotereg.bounds.welfare.expectation import Expectation
+from qotereg.bounds.welfare.mean import MeanGain
 from qotereg.bounds.welfare.quantile import Quantile, VoteMargin
 from qotereg.bounds.welfare.tails import CVaR, TailMean
 from qotereg.common.arguments import choose, is_number
@@ -15,6 +16,7 @@ from qotereg.common.arguments import choose, is_number
 # The names that welfare= takes.
 CRITERIA: dict[str, type[Criterion]] = {
     "qote": Quantile,
+    "mean": MeanGain,
     "disadvantaged_mean": DisadvantagedMean,
     "disadvantaged_qote": DisadvantagedQuantile,
     "cvar": CVaR,

@@ -32,6 +32,8 @@ class Criterion(ABC):
     rounding: float = 0.0
     # Cell means may lie anywhere between the few values that the outcome takes.
     smeared_cells: bool = False
+    # What a panel's periods add to the mean gain, if that was left in the marginals.
+    trend: float = 0.0
 
     title: ClassVar[str]
     uses_tau: ClassVar[bool] = False

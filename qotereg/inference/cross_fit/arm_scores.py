@@ -17,7 +17,10 @@ from functools import cached_property
 
 import numpy as np
 
+from qotereg.bounds.dependence import mean_effect
+from qotereg.bounds.welfare.mean import MeanGain
 from qotereg.common.arrays import Bools, Floats, Ints
+from qotereg.common.grids import Grids
 from qotereg.inference.cross_fit.bound_scores import BoundScores
 from qotereg.inference.cross_fit.calibration import SharedError
 from qotereg.inference.cross_fit.predictions import Predictions
@@ -69,6 +72,13 @@ class ArmScorer(Scorer):
         return self.extended(self.pair.least(event, assume), fitted, self.overlap)
 
     @cached_property
+    def gain(self) -> Score:
+        g = np.subtract(*self.predictions.means)
+        return replace(
+            self.extended(self.pair.gain, self.overlap * g, self.overlap), fitted=g
+        )
+
+    @cached_property
     def gain_bounds(self) -> tuple[Score | None, Score | None]:
         """Where P is extreme the fit stands in for ψ, as in `Scorer.gain`."""
         fitted, scores = np.zeros((2, len(self.fold))), []
@@ -87,15 +97,6 @@ class ArmBoundScores(BoundScores):
 
     scorer: ArmScorer
     pair: BoundScores
-
-    @classmethod
-    def of(cls, scorer: ArmScorer, tau: float, assume: str) -> BoundScores:
-        return cls(
-            scorer=scorer,
-            tau=tau,
-            assume=assume,
-            pair=BoundScores(scorer.pair, tau, assume),
-        )
 
     @cached_property
     def has_ties(self) -> bool:
@@ -120,16 +121,58 @@ class ArmBoundScores(BoundScores):
 
     @cached_property
     def shared_error(self) -> SharedError | None:
-        """The pair's. It is a function of the fitted mean gain, and is read off for other rows."""
-        if (error := self.pair.shared_error) is None:
-            return None
-        own, (m1, m0) = self.pair.scorer.gain.fitted, self.scorer.predictions.means
-        order = np.argsort(own)
-        parts = (
-            np.interp(m1 - m0, own[order], part[order])
-            for part in (error.bias, error.variance)
-        )
-        return SharedError(*parts)
+        return _shared_error(self.scorer)
+
+
+class MeanScores(BoundScores):
+    """The scores of the criterion "mean", whose two bounds are both the mean gain."""
+
+    @cached_property
+    def has_ties(self) -> bool:
+        return False
+
+    @cached_property
+    def scores(self) -> tuple[Score, Score]:
+        return self.scorer.gain, self.scorer.gain
+
+    @property
+    def uncorrected(self) -> Floats:
+        return np.array([score.fitted for score in self.scores])
+
+    @cached_property
+    def jump(self) -> float:
+        return self.scorer.gain_jump
+
+    @cached_property
+    def shared_error(self) -> SharedError | None:
+        return _shared_error(self.scorer)
+
+    def _fitted(self, grids: Grids) -> Floats:
+        return np.array([mean_effect(*grids.for_means.worst)] * 2)
+
+
+def bound_scores_of(scorer: Scorer, assume: str) -> BoundScores:
+    """Return the scores of one treatment's bounds on the fit's criterion."""
+    problem = scorer.predictions.problem
+    if isinstance(problem.criterion, MeanGain):
+        return MeanScores(scorer, problem.tau, assume)
+    if not isinstance(scorer, ArmScorer):
+        return BoundScores(scorer, problem.tau, assume)
+    pair = bound_scores_of(scorer.pair, assume)
+    return ArmBoundScores(scorer=scorer, tau=problem.tau, assume=assume, pair=pair)
+
+
+def _shared_error(scorer: Scorer) -> SharedError | None:
+    """Return the pair's. Other rows get it by their fitted mean gain, of which it is a function."""
+    if not isinstance(scorer, ArmScorer):
+        return SharedError.of(scorer)
+    if (error := _shared_error(scorer.pair)) is None:
+        return None
+    order = np.argsort(own := scorer.pair.gain.fitted)
+    parts = (error.bias[order], error.variance[order])
+    return SharedError(
+        *(np.interp(scorer.gain.fitted, own[order], part) for part in parts)
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -206,6 +206,13 @@ class BoundScores:
         """The error of the fitted mean gain that every fold has. It moves both bounds alike."""
         return SharedError.of(self.scorer)
 
+    def _fitted(self, grids: Grids) -> Floats:
+        """Return the two bounds that some grids give, as sides by rows."""
+        each = ((side, self._points(grids, side)) for side in _SIDES)
+        return np.array(
+            [side * np.mean(T[1:] + T[:-1], axis=0) / 2 for side, T in each]
+        )
+
     @cached_property
     def errors(self) -> tuple[Ints, Floats]:
         """Some rows, and draws of their fitted bounds' errors, as folds by sides by rows.
@@ -216,13 +223,7 @@ class BoundScores:
         variance of the fit's error. For a bias that all the folds share, see `shared_error`.
         """
         scorer, (rows, by_fold) = self.scorer, self._compared
-        bounds = np.empty((len(by_fold), 2, len(rows)))
-        for held, grids in enumerate(by_fold):
-            for place, side in enumerate(_SIDES):
-                points = self._points(grids, side)
-                bounds[held, place] = (
-                    side * np.mean(points[1:] + points[:-1], axis=0) / 2
-                )
+        bounds = np.array([self._fitted(grids) for grids in by_fold])
         is_reached = np.all(
             [refit.reached[rows] for refit in scorer.predictions.refits], axis=0
         )

@@ -12,6 +12,7 @@ from typing import cast
 import numpy as np
 
 from qotereg.bounds.assumptions import SCORED, find_assumption
+from qotereg.bounds.welfare.mean import MeanGain
 from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arguments import check_count, listing
 from qotereg.common.arrays import Floats, Ints
@@ -23,12 +24,10 @@ from qotereg.fit.arms.fit import AnyFit, ArmsFit, naming_arm
 from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit.adjustment import scorer_of
 from qotereg.inference.cross_fit.arm_scores import (
-    ArmBoundScores,
-    ArmScorer,
     JointBoundScores,
+    bound_scores_of,
     mixture,
 )
-from qotereg.inference.cross_fit.bound_scores import BoundScores
 from qotereg.inference.cross_fit.findings import (
     allowance_findings,
     bound_findings,
@@ -59,8 +58,10 @@ def bound_score_obstacle(fit: AnyFit) -> str | None:
     criterion, selection = fit.problem.criterion, fit.problem.selection
     if not isinstance(selection, Unconfounded):
         return f"The bounds have no scores under {selection.option}."
+    if isinstance(criterion, MeanGain):
+        return None
     if not isinstance(criterion, Quantile):
-        return f"Only the QoTE's bounds have scores, and not the {criterion.title}'s."
+        return f"Only the QoTE and the mean gain have scores, and not the {criterion.title}."
     if grid := fit.treatments[0].effects.grid_needed(_CELLS_BEYOND_TAU):
         return (
             f"grid={fit.problem.grid} is too coarse to correct the bounds at "
@@ -139,19 +140,11 @@ class Split:
         )
 
     def bound_scores(self, assume: str) -> ScoredBounds:
-        """Return the scores of every treatment's bounds on the QoTE."""
+        """Return the scores of every treatment's bounds on the criterion."""
         if assume not in self._bound_scores:
-            tau, scorers = self.folds[0].problem.tau, self.as_fitted
-            each = [
-                ArmBoundScores.of(one, tau, assume)
-                for one in scorers
-                if isinstance(one, ArmScorer)
-            ]
-            self._bound_scores[assume] = (
-                JointBoundScores(each, scorers[self.smallest])
-                if each
-                else BoundScores(scorers[0], tau, assume)
-            )
+            each = [bound_scores_of(one, assume) for one in self.as_fitted]
+            joint = JointBoundScores(each, self.as_fitted[self.smallest])
+            self._bound_scores[assume] = joint if len(each) > 1 else each[0]
         return self._bound_scores[assume]
 
 
