@@ -29,7 +29,7 @@ Where the additive score is right, intervals are at most 10% wider than at c5cf9
 Where the pattern is too fine to learn, no false certificate is given.
 On the contest, the error is at most 0.0096, and the coverage at least 93%."""
 DESIGNS = {one.__name__: one for one in WRONG_SCORE + RIGHT_SCORE + HELD_OUT + TOO_FINE}
-RUNS = Path("build/confounding")
+RUNS = Path("build/runs")
 
 
 def quietly(function, name, case):

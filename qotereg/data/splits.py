@@ -55,6 +55,12 @@ class Feature:
         holds = (self.if_missing > cut) == is_above
         return text + (", or missing" if holds else ", and not missing")
 
+    def condition_on_mean(self, cut: float) -> str:
+        """Say in words that the feature's mean in a unit is at most the cut."""
+        if self.codes is None:
+            return f"mean {self._condition(cut, False)}"
+        return f"share whose {self._condition(cut, False)} >= {1 - cut:.12g}"
+
     def _condition(self, cut: float, is_above: bool) -> str:
         if self.codes is None:
             sign = ">" if is_above else "<="

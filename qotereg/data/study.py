@@ -269,9 +269,7 @@ class Study:
         cost = _new_column(
             frame, "cost", self.cost_name if with_cost else None, self.cost[0]
         )
-        weights = _new_column(
-            frame, "weights", self.weights_name if with_weights else None, 1.0
-        )
+        weights = self.weights_in(frame) if with_weights else np.ones(len(frame))
         complete = has_covariates & ~np.isnan(cost) & ~np.isnan(weights)
         X, is_broken = self.design.matrix_for(rows[complete[has_covariates]])
         weights = read_weights(pd.Series(weights[complete]), self.weights_name)
@@ -281,6 +279,13 @@ class Study:
             )
         cost = read_cost(cost[complete], len(X))
         return People(frame, complete, X, cost, weights), is_broken
+
+    def weights_in(self, frame: pd.DataFrame) -> Floats:
+        """Return the weights of new rows. Without the sample's column, each is one person."""
+        name = self.weights_name
+        return _new_column(
+            frame, "weights", name if name and name in frame else None, 1.0
+        )
 
     def text_read_as_numbers(self) -> list[str]:
         """Return the covariates that were stored as text, and enter as numbers."""

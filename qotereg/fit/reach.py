@@ -72,7 +72,7 @@ class Outside:
         return Outside(is_outside, self.reasons)
 
     def warn(self, extrapolates: bool) -> None:
-        if not self.reasons:
+        if not self.rows.any():
             return
         rows = f"{self.rows.sum():,} of {len(self.rows):,} new rows"
         text = f"{rows} get no decision, as the sample cannot speak for them"

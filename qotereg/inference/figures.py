@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
+import numpy as np
+
 from qotereg.common.errors import SolverError
 from qotereg.common.findings import Finding, note, warning
 from qotereg.common.immutable import Immutable
 from qotereg.common.progress import progress
 from qotereg.fit.arms.fit import AnyFit
-from qotereg.inference.cross_fit.audit import Audit
+from qotereg.inference.cross_fit.audit import OF_BOUNDS, Audit
 from qotereg.inference.cross_fit.cross_fitting import (
     CrossFitting,
     FoldSettings,
@@ -20,7 +22,7 @@ from qotereg.inference.cross_fit.folds import quick_problem
 from qotereg.inference.cross_fit.tuning import candidates_for, cross_validated
 from qotereg.rules.candidates import AnyRule
 from qotereg.rules.learned import LearnedRule
-from qotereg.rules.learning import trained, training_sizes
+from qotereg.rules.learning import trained, training_bill, training_sizes
 
 # Chosen, so that a summary stays quick: the seconds that the held-out bounds may need.
 _MOST_SECONDS = 10.0
@@ -85,6 +87,13 @@ class Inference(Immutable):
     def has_bound_scores(self) -> bool:
         return not bound_score_obstacle(self.fit) and self.crossed is not None
 
+    @property
+    def unscored(self) -> tuple[str, ...]:
+        """The rows of a rule's table that have no limits, even if the others have."""
+        if self.has_bound_scores:
+            return ()
+        return ("max_regret",) if self.fit.problem.is_of_mean else OF_BOUNDS
+
     def findings(
         self, assume: str | None = None, of_bounds: bool = False
     ) -> list[Finding]:
@@ -134,8 +143,28 @@ class Inference(Immutable):
         fit = self.fit
         if rule.settings.kind != "tree" or {"depth", "min_leaf"} <= set(given):
             return trained(rule, fit, rule.settings)
-        candidates = candidates_for(rule.settings, given, training_sizes(fit).sum())
+        size = training_sizes(fit).sum()
+        if (budget := rule.settings.budget) is not None:
+            bill = training_bill(rule, fit)
+            price = np.average(bill.prices.max(axis=0), weights=bill.heads)
+            # A leaf that is treated must be small enough to pay for.
+            size *= min(2 * budget.rate / price, 1.0) if price else 1.0
+        candidates = candidates_for(rule.settings, given, size)
         largest = trained(rule, fit, replace(candidates[-1], chosen=()))
         if largest.summary.is_constant or fit.rows is not None or self.crossed is None:
             return largest
-        return trained(rule, fit, cross_validated(self.crossed, rule, candidates))
+        chosen = cross_validated(self.crossed, rule, candidates)
+        learned = trained(rule, fit, chosen)
+        if not chosen.depth and budget is not None:
+            unbound = trained(rule, fit, replace(chosen, budget=None))
+            if (
+                learned.model != unbound.model
+            ):  # All should be treated, and only some can be.
+                simple = (
+                    trained(rule, fit, replace(one, is_arbitrary=True))
+                    for one in candidates
+                )
+                return next(
+                    (one for one in simple if not one.summary.is_constant), largest
+                )
+        return learned

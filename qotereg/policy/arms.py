@@ -56,6 +56,15 @@ class Box:
         )
 
     @property
+    def scores(self) -> Floats:
+        """How far each treatment lowers the maximum regret, as treatments by rows."""
+        if len(self.lower) == 2:
+            return self.of_arm(1).score[None]
+        control, others = self.regrets[:1], self.regrets[1:]
+        is_tied = np.isclose(control, others, rtol=TIE, atol=0.0)
+        return np.subtract(control, others, out=np.zeros(others.shape), where=~is_tied)
+
+    @property
     def is_best(self) -> Bools:
         """Which arms have the least maximum regret."""
         return np.isclose(self.regrets, self.regrets.min(axis=0), rtol=TIE, atol=0.0)

@@ -9,7 +9,7 @@ Cui and Han take this surrogate for regret from Zhao, Zeng, Rush and Kosorok (20
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -18,6 +18,7 @@ from qotereg.common.arrays import Bools, Floats, distinct_rows
 from qotereg.common.errors import SolverError, warn
 from qotereg.common.linear import Scaling, row_products
 from qotereg.common.progress import progress
+from qotereg.policy.budget import SLACK
 from qotereg.policy.hinge import minimize_hinge
 
 # Past this many distinct rows, the kernel rule is built on a few landmark rows. Chosen: the
@@ -233,4 +234,42 @@ def _exact_kernel(
         float(machine.intercept_[0]),
         machine.dual_coef_[0].copy(),
         machine.support_vectors_,
+    )
+
+
+def at_margin(
+    scores: Floats, costs: Floats, weights: Floats, capacity: float
+) -> Floats:
+    """Return the scores less λ times their prices, for a λ at which the budget runs out.
+
+    ``costs`` are the prices times the weights. λ lies between two people's ratios of score to
+    price, so the result takes both signs, unless all have the same ratio.
+    """
+    is_paid = costs > 0
+    ratios, place = np.unique(
+        -(weights * scores)[is_paid] / costs[is_paid], return_inverse=True
+    )
+    if len(ratios) < 2:
+        return scores
+    last = np.searchsorted(np.cumsum(np.bincount(place, costs[is_paid])), capacity)
+    last = np.minimum(last, len(ratios) - 2)
+    return scores + min(ratios[last : last + 2].mean(), 0.0) * costs / weights
+
+
+def kept_within(
+    function: DecisionFunction, X: Floats, gains: Floats, costs: Floats, capacity: float
+) -> DecisionFunction:
+    """Return f with the intercept at which it gains the most within the capacity."""
+    values, place = np.unique(-function(X), return_inverse=True)
+    gained, spent = (
+        np.cumsum(np.append(0, np.bincount(place, x))) for x in (gains, costs)
+    )
+    # Values that only rounding error tells apart are kept on one side.
+    ends = np.concatenate([[values[0] - 2], values, [values[-1] + 2]])
+    is_cut = np.diff(ends) > 1e-12 * np.abs(ends).max()
+    count = np.argmax(
+        np.where(is_cut & (spent <= capacity * (1 + SLACK)), gained, -np.inf)
+    )
+    return replace(
+        function, intercept=function.intercept + ends[count : count + 2].mean()
     )

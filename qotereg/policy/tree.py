@@ -31,7 +31,7 @@ _SECONDS_PER_STEP = 1e-8
 _ANNOUNCED_SECONDS = 60
 # Trees whose values differ by less than this share of the total |score| are tied. Chosen:
 # above the rounding error of a sum, so that the order of the rows picks no tree.
-_TIE = 1e-11
+TIE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,12 @@ class Node:
         low = F[:, self.feature] <= self.cut
         sides = ((self.low, low), (self.high, ~low))
         return [side & leaf for node, side in sides for leaf in node.leaves(F)]
+
+    def features(self) -> set[int]:
+        """Return the features that it splits on."""
+        if self.low is None or self.high is None:
+            return set()
+        return {self.feature} | self.low.features() | self.high.features()
 
     def treating(self, actions: Iterator[bool]) -> "Node":
         """Return the tree that treats only in the leaves marked. Splits that decide nothing go."""
@@ -95,7 +101,7 @@ def learn_tree(
         totals,
         np.bincount(place, sizes).astype(float),
         min_leaf,
-        tie=_TIE * np.abs(scores).sum(),
+        tie=TIE * np.abs(scores).sum(),
         bins=bins,
     )
     passes = max(depth - 1, 0)
@@ -183,18 +189,26 @@ class TreeSearch:
             least = self.min_leaf - self.slack
             cuts = np.flatnonzero((size >= least) & (size[-1] - size >= least))
             if len(cuts):
-                sides = self._sides(self.scores, ranks, cuts)
-                if lookahead > 1:
-                    sides = self._with_splits(self.scores, ranks, cuts, ranked, sides)
-                totals = sides.sum(axis=0)
+                totals = self.side_values(ranks, cuts, ranked * (lookahead > 1)).sum(
+                    axis=0
+                )
                 best = np.flatnonzero(totals >= totals.max() - self.tie)[0]
                 yield (
                     feature,
-                    _round_cut(*values[cuts[best] : cuts[best] + 2]),
+                    round_cut(*values[cuts[best] : cuts[best] + 2]),
                     totals[best],
                 )
             if lookahead > 1:
                 advance(len(ranks))
+
+    def side_values(self, ranks: Ints, cuts: Ints, ranked: list[Any]) -> Floats:
+        """Return each side's value at each cut, if it may split again by any ``ranked``."""
+        sides = self._sides(self.scores, ranks, cuts)
+        return (
+            self._with_splits(self.scores, ranks, cuts, ranked, sides)
+            if ranked
+            else sides
+        )
 
     def _binned_cuts(
         self, bins: int, advance: Callable[[int], object]
@@ -202,13 +216,9 @@ class TreeSearch:
         """The same for a look-ahead of two, from a table of each pair of binned columns."""
         from qotereg.policy.tree_search import best_sides
 
-        codes = np.empty(self.F.shape[::-1], dtype=np.uint8)
-        for code, column in zip(codes, self.F.T, strict=True):
-            if len(tops := np.unique(column)) > bins:
-                tops = np.unique(
-                    weighted_quantiles(column, self.sizes, np.arange(1, bins) / bins)
-                )
-            code[:] = np.searchsorted(tops, column)
+        codes = np.array(
+            [binned(column, self.sizes, bins) for column in self.F.T], np.uint8
+        )
         least = self.min_leaf - self.slack
         for feature, column in enumerate(self.F.T):
             sides = np.full((len(codes), 2, bins), -np.inf)
@@ -236,7 +246,7 @@ class TreeSearch:
                 )
                 yield (
                     feature,
-                    _round_cut(column[low].max(), column[~low].min()),
+                    round_cut(column[low].max(), column[~low].min()),
                     totals.max(),
                 )
             advance(len(column))
@@ -272,7 +282,14 @@ class TreeSearch:
         return np.array([best[0], best[1][::-1]])
 
 
-def _round_cut(below: float, above: float) -> float:
+def binned(column: Floats, sizes: Floats, bins: int) -> Ints:
+    """Return each value's rank, or if there are more than ``bins``, its place among quantiles."""
+    if len(tops := np.unique(column)) > bins:
+        tops = np.unique(weighted_quantiles(column, sizes, np.arange(1, bins) / bins))
+    return np.searchsorted(tops, column)
+
+
+def round_cut(below: float, above: float) -> float:
     """Return a short number in [below, above), so that the printed rule is the rule."""
     middle = below + (above - below) / 2
     for digits in range(1, 18):

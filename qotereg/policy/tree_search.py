@@ -10,7 +10,7 @@ All pairs take O(p² (n + bins²)).
 
 import numpy as np
 
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.compiled import kernel, subroutine
 
 # The columns of a segment tree. A node stands for a run of the child variable's values.
@@ -158,3 +158,77 @@ def best_sides(
                     if size_below >= least and size - size_below >= least:
                         best = max(best, below, total - below)
                 out[child, side, cut] = best
+
+
+@kernel
+def list_options(
+    orders: Ints,
+    codes: Ints,
+    is_in: Bools,
+    gains: Floats,
+    costs: Floats,
+    sizes: Floats,
+    limits: Floats,
+    out: Floats,
+) -> int:
+    """Write the leaves and splits that some rows could have into ``out``, and return how many.
+
+    Each is its gain, its cost, its feature or -1 for a leaf, its last low bin, and its two arms. It
+    is listed if cost <= capacity and gain - price cost >= floor, and each part has the least size.
+    """
+    least, capacity, price, floor, tie = (
+        limits[0],
+        limits[1],
+        limits[2],
+        limits[3],
+        limits[4],
+    )
+    arms, count, whole = gains.shape[1], 0, 0.0
+    total, below = np.zeros((2, arms)), np.zeros((2, arms))
+    for row in range(len(sizes)):
+        if is_in[row]:
+            whole += sizes[row]
+            for a in range(arms):
+                total[0, a] += gains[row, a]
+                total[1, a] += costs[row, a]
+    for a in range(arms):
+        gain, cost = total[0, a] - tie * (a > 0), total[1, a]
+        if cost <= capacity and gain - price * cost >= floor:
+            count = _listed(out, count, gain, cost, -1, 0, a, a)
+    for feature in range(len(orders)):
+        below[:], size, last = 0.0, 0.0, -1
+        for row in orders[feature]:
+            if not is_in[row]:
+                continue
+            if codes[feature, row] != last and size >= least and whole - size >= least:
+                for a in range(arms):
+                    for b in range(arms):
+                        gain = (
+                            below[0, a]
+                            + (total[0, b] - below[0, b])
+                            - tie * (feature + 2)
+                        )
+                        cost = below[1, a] + (total[1, b] - below[1, b])
+                        if a != b and cost <= capacity and gain - price * cost >= floor:
+                            count = _listed(out, count, gain, cost, feature, last, a, b)
+            size, last = size + sizes[row], codes[feature, row]
+            for a in range(arms):
+                below[0, a] += gains[row, a]
+                below[1, a] += costs[row, a]
+    return count
+
+
+@subroutine
+def _listed(
+    out: Floats,
+    count: int,
+    gain: float,
+    cost: float,
+    feature: int,
+    cut: int,
+    a: int,
+    b: int,
+) -> int:
+    out[count, 0], out[count, 1], out[count, 2] = gain, cost, feature
+    out[count, 3], out[count, 4], out[count, 5] = cut, a, b
+    return count + 1

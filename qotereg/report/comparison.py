@@ -26,7 +26,12 @@ from qotereg.report.estimates import (
 from qotereg.report.intervals import format_for, interval_cell
 from qotereg.report.kit.blocks import table
 from qotereg.report.kit.summary import Summary
-from qotereg.report.rule import AUDIT_IS_NO_CERTIFICATE, certificate_verdict, rule_title
+from qotereg.report.rule import (
+    AUDIT_IS_NO_CERTIFICATE,
+    budget_words,
+    certificate_verdict,
+    rule_title,
+)
 from qotereg.rules.candidates import BuiltIn
 from qotereg.rules.learned import LearnedRule
 
@@ -77,6 +82,11 @@ class Column:
         )
         labels = wording.labels(rule.source) | {
             "rule": f"{rule_title(rule)}; uses {rule.design.formula}"
+        }
+        budget, unit = rule.settings.budget, rule.settings.unit
+        labels |= {
+            "budget": budget_words(budget) if budget else "",
+            "whole units": unit or "",
         }
         labels |= {} if inference is None else _folds(inference)
         remarks = _remarks(rule.findings, cast(Provenance, rule.source), inference)

@@ -19,7 +19,8 @@ from qotereg.data.frames import PerRow, Table
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.population import Population
 from qotereg.fit.provenance import Provenance
-from qotereg.inference.cross_fit.audit import ESTIMANDS, OF_BOUNDS
+from qotereg.inference.cross_fit.audit import ESTIMANDS, OF_BOUNDS, Audit
+from qotereg.inference.cross_fit.cohort import Cohort
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting, bound_score_obstacle
 from qotereg.inference.cross_fit.gain_quantile import gain_quantile
 from qotereg.inference.cross_fit.grouping import Grouping
@@ -248,42 +249,43 @@ def rule_frame(
     inference: Inference,
     rule: AnyRule | None,
     baseline: AnyRule | None = None,
-    newdata: Table | None = None,
+    cohort: Cohort | None = None,
     alpha: float = 0.05,
     assume: str | None = None,
     rows: Sequence[str] = tuple(ESTIMANDS),
 ) -> pd.DataFrame:
     """Return these rows of the one table of a rule. Those that have no scores are plug-in."""
-    if newdata is not None:
-        inference = Inference(inference.fit, is_declined=True)
-    elif isinstance(rule, LearnedRule) and rule.certificate is not None:
+    if (
+        cohort is None
+        and isinstance(rule, LearnedRule)
+        and rule.certificate is not None
+    ):
         inference = inference.of_every_row
+    if (
+        audits := _audits(inference, rule, baseline, cohort)
+    ) is None and cohort is not None:
+        inference = Inference(inference.fit, is_declined=True)
     fit, of_bounds = inference.fit, not set(OF_BOUNDS).isdisjoint(rows)
     assume = assumed(inference, assume, of_bounds)
     has_outcomes = not set(rows) <= set(PERFORMANCE)
-    title, how, found = heading(inference, assume, has_outcomes), None, dict[str, Any]()
-    if inference.crossed is not None:
-        audit = inference.audit(rule)
-        base = audit.lottery() if baseline is LOTTERY else inference.audit(baseline)
-        scored = [
-            name for name in rows if inference.has_bound_scores or name not in OF_BOUNDS
-        ]
-        if has_outcomes:
+    title = heading(inference, assume, has_outcomes and cohort is None)
+    how, found = None, dict[str, Any]()
+    if audits is not None:
+        audit, base = audits
+        how = "rule held fixed" if audit.is_fixed else "rule learned out of fold"
+        if cohort is not None:
+            title += "; carried to newdata"
+        elif has_outcomes:
             warn_of(audit.findings(assume != "none"), fit.provenance)
         elif of_bounds and inference.has_bound_scores:
             warn_of(
                 audit.findings(True, True) + base.findings(True, True), fit.provenance
             )
+        scored = (name for name in rows if name not in inference.unscored)
         found |= {name: audit.estimate(name, base, assume, alpha) for name in scored}
-        how = "rule held fixed" if audit.is_fixed else "rule learned out of fold"
     if unscored := [name for name in rows if name not in found]:
-        candidates = candidates_of(
-            inference.crossed.fit_of_every_row if inference.crossed else fit, newdata
-        )
-        if left_out := int(np.sum(~candidates.people.complete)):
-            warn(
-                f"{left_out:,} rows of newdata have no bounds, and are left out of the score."
-            )
+        everyone = inference.crossed.fit_of_every_row if inference.crossed else fit
+        candidates = cohort.candidates if cohort else Candidates.of(everyone)
         decided, population = candidates.decided(rule), candidates.population
         if baseline is LOTTERY:
             other = np.array(
@@ -295,14 +297,59 @@ def rule_frame(
             name: fitted_estimate(candidates, name, decided, other) for name in unscored
         }
         if how is None:
-            title = _plug_in_heading(fit, None if newdata is None else population)
+            title = _plug_in_heading(fit, population if cohort else None)
         else:
-            title += f"; welfare and regret are {PLUG_IN}"
+            title += _without_limits(inference.unscored)
     frame = labelled(
         [found[name] for name in rows], pd.Index(rows, name=how), title, assume
     )
     frame.attrs["held_fixed"] = how == "rule held fixed"
     return frame
+
+
+def _without_limits(rows: Sequence[str]) -> str:
+    return (
+        f"; {'welfare and regret are' if 'welfare' in rows else 'regret is'} {PLUG_IN}"
+    )
+
+
+def _audits(
+    inference: Inference,
+    rule: AnyRule | None,
+    baseline: AnyRule | None,
+    cohort: Cohort | None,
+) -> tuple[Audit, Audit] | None:
+    """Return the audits of a rule and its baseline, or None if they can have no limits."""
+    if inference.crossed is None or (cohort is not None and not cohort.has_scores):
+        return None
+    if cohort is None:
+        own = inference.audit(rule)
+        return own, own.lottery() if baseline is LOTTERY else inference.audit(baseline)
+    audit = cohort.audit(rule)
+    base = audit and (
+        cohort.lottery(audit) if baseline is LOTTERY else cohort.audit(baseline)
+    )
+    if audit and base:
+        return audit, base
+    warn(
+        "These figures have no limits, as it is not known whom the rule would treat in the sample. "
+        "Pass the rule itself, or an allocation whose price and unit are columns of both tables."
+    )
+    return None
+
+
+def cohort_of(
+    inference: Inference, newdata: Table | None, *rules: AnyRule | None
+) -> Cohort | None:
+    """Return the people of ``newdata`` for audits of some rules, after warning of any left out."""
+    if newdata is None:
+        return None
+    candidates = candidates_of(inference.fit, newdata)
+    if left_out := int(np.sum(~candidates.people.complete)):
+        warn(
+            f"{left_out:,} rows of newdata have no bounds, and are left out of the score."
+        )
+    return Cohort.of(inference, candidates, rules)
 
 
 def candidates_of(
@@ -334,7 +381,7 @@ def recorded_frame(rule: LearnedRule) -> pd.DataFrame:
         assume = source.problem.dependence.scored
         title = f"assume {wording.assumption_label(source.problem, assume)}"
         if np.isnan(rule.estimates[-1, -1]):
-            title += f"; welfare and regret are {PLUG_IN}"
+            title += _without_limits(index[np.isnan(rule.estimates[:, -1])].tolist())
         return labelled(rule.estimates.copy(), index, title, assume)
     share, lower, upper, regret = rule.summary.rules["learned"].values()
     rows = map(without_limits, (share, lower, regret), (share, upper, regret))

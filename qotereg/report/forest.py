@@ -1,4 +1,4 @@
-"""Figures of bounds with their limits: by group, across gains, and against a budget."""
+"""Figures of bounds with their limits: by group, and across gains."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -10,24 +10,20 @@ from numpy.typing import ArrayLike
 from qotereg.common.arguments import plain_label
 from qotereg.common.errors import muted
 from qotereg.common.numbers import percent
-from qotereg.data.frames import PerRow, Table
+from qotereg.data.frames import PerRow
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.scores import HARM
 from qotereg.inference.cross_fit.shares import BOUNDS_AND_LIMITS, gain_axis
 from qotereg.inference.figures import Inference
 from qotereg.report import wording
-from qotereg.report.estimates import cdf_frame, required, rule_frame, share_frame
+from qotereg.report.estimates import cdf_frame, required, share_frame
 from qotereg.report.intervals import format_for, interval_cell
 from qotereg.report.kit import canvas
 from qotereg.report.kit.canvas import Ax, Drawn
-from qotereg.rules.candidates import AnyRule, BuiltIn, Candidates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# Chosen: steps of 5% look smooth, and each budget is allocated again in every fold.
-_BUDGETS = np.linspace(0, 1, 21)
 
 
 def draw_intervals(
@@ -188,60 +184,4 @@ def plot_gains(inference: Inference, by: PerRow | None, alpha: float, ax: Ax) ->
     for axis in (left.yaxis, right.xaxis):
         axis.set_major_formatter(PercentFormatter(1))
     canvas.legend([left, right], entries, ax is None)
-    return figure
-
-
-def plot_budget(
-    inference: Inference,
-    newdata: Table | None,
-    stochastic: bool,
-    alpha: float,
-    assume: str | None,
-    ax: Ax,
-) -> Drawn:
-    """Draw welfare's lower bound at each budget, for the best allocation and for one at random.
-
-    At random a budget b is always spent, and its welfare is b times that of treating everyone.
-    """
-    fit, crossed = inference.fit, inference.crossed
-    candidates = Candidates.of(
-        crossed.fit_of_every_row if crossed and newdata is None else fit, newdata
-    )
-
-    def welfare(rule: AnyRule) -> pd.DataFrame:
-        return rule_frame(inference, rule, None, newdata, alpha, assume, ["welfare"])
-
-    everyone = welfare(BuiltIn("all"))
-    with muted():
-        allocated = pd.concat(
-            welfare(candidates.allocation(budget, stochastic, 0))
-            for budget in _BUDGETS.tolist()
-        )
-    if not np.isfinite(allocated["lower"]).all():
-        raise ValueError("Welfare is not finite at every budget. State outcome_range=.")
-    at_random = pd.DataFrame(np.outer(_BUDGETS, everyone), columns=everyone.columns)
-    figure, (axis,) = canvas.panels(1, ax)
-    entries, curves = (
-        {},
-        {"minimax-regret allocation": allocated, "at random": at_random},
-    )
-    for (label, curve), colour, dash in zip(
-        curves.items(), canvas.SERIES, canvas.DASHES, strict=False
-    ):
-        (entries[label],) = axis.plot(_BUDGETS, curve["lower"], color=colour, ls=dash)
-        axis.fill_between(
-            _BUDGETS, curve["ci_lower"], curve["lower"], color=colour, alpha=0.18, lw=0
-        )
-    canvas.zero_line(axis)
-    ylabel = f"Least welfare ({wording.short_gain(fit.provenance)})"
-    axis.set(
-        xlabel="Budget: the share that can be treated", ylabel=canvas.text(ylabel, 36)
-    )
-    title = f"{wording.criterion_label(fit.problem)}; {everyone.columns.name}"
-    title += f"; shaded to the {100 * (1 - alpha):g}% limit" * bool(
-        everyone["ci_lower"].notna().all()
-    )
-    axis.set_title(canvas.text(title, 60), fontsize=10)
-    axis.grid(alpha=0.25)
-    canvas.legend([axis], entries, ax is None)
     return figure

@@ -69,7 +69,10 @@ def branches(
 
     def describe(node: Node) -> Branch:
         if node.low is not None and node.high is not None:
-            question = rule.features[node.feature].condition(node.cut)
+            feature = rule.features[node.feature]
+            question = (
+                feature.condition_on_mean if rule.settings.unit else feature.condition
+            )(node.cut)
             return Branch(question, (), describe(node.low), describe(node.high))
         place, details = next(places), []
         if leaves:

@@ -12,11 +12,12 @@ from qotereg.report.estimates import rule_frame
 from qotereg.report.intervals import TITLES, format_for, interval_cell
 from qotereg.report.kit.blocks import Block, table
 from qotereg.rules.candidates import LOTTERY, AnyRule, BuiltIn, Candidates
+from qotereg.rules.learned import LearnedRule
 from qotereg.selection.attrition import MonotoneAttrition
 from qotereg.selection.compliers import Compliers
 from qotereg.selection.panel import Panel
 
-_MEASURES = ("mean_gain", "welfare")
+_MEASURES = {"mean_gain": "mean gain", "welfare": "welfare (the criterion's mean)"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Contest:
     lottery: pd.DataFrame | None
     regret: pd.Series
     alpha: float
+    measures: list[str]
 
     @classmethod
     def of(cls, inference: Inference, rule: AnyRule, alpha: float) -> "Contest":
@@ -41,10 +43,15 @@ class Contest:
                 f"giving all {wording.arm_words(fit, k)}": label
                 for k, label in enumerate(fit.labels)
             }
+        if isinstance(rule, LearnedRule) and rule.settings.budget:
+            baselines = dict(
+                [*baselines.items()][:1]
+            )  # It need not beat what it cannot pay for.
         decided = candidates.decided(rule)
+        measures = ["mean_gain"] if fit.problem.is_of_mean else [*_MEASURES]
 
         def against(baseline: AnyRule | None) -> pd.DataFrame:
-            return rule_frame(inference, rule, baseline, alpha=alpha, rows=_MEASURES)
+            return rule_frame(inference, rule, baseline, alpha=alpha, rows=measures)
 
         is_targeted = np.ptp(decided[:, candidates.population.counted], axis=1).any()
         return cls(
@@ -56,6 +63,7 @@ class Contest:
             against(LOTTERY) if is_targeted else None,
             rule_frame(inference, rule, alpha=alpha, rows=["max_regret"]).iloc[0],
             alpha,
+            measures,
         )
 
     @property
@@ -71,7 +79,7 @@ class Contest:
 
     def table(self) -> Block:
         header, columns = ["The rule against"], []
-        for name in _MEASURES:
+        for name in self.measures:
             rows = [frame.loc[name] for frame in self.frames.values()]
             limits = (
                 ", plug-in"
@@ -86,9 +94,7 @@ class Contest:
     def verdict(self) -> str:
         """Say what it is shown to beat by each measure, and how great its regret may be."""
         sentences = []
-        for name, title in zip(
-            _MEASURES, ("mean gain", "welfare (the criterion's mean)"), strict=True
-        ):
+        for name in self.measures:
             limits = {
                 label: frame.loc[name, "ci_lower"]
                 for label, frame in self.frames.items()
@@ -110,15 +116,16 @@ class Contest:
             ]:
                 worse = f"shown to be WORSE than {_in_words(better)}"
                 what = f"{what}, but {worse}" if beaten else worse
-            sentences.append(f"In {title} it is {what}.")
+            sentences.append(f"In {_MEASURES[name]} it is {what}.")
         show = format_for(self.regret)
         if np.isnan(limit := self.regret["ci_upper"]):
             start = sentences or ["Not tested, as these figures have no limits."]
             return " ".join(
                 [*start, f"Its plug-in maximum regret is {show(self.regret['upper'])}."]
             )
+        last = self.measures[-1].replace("_", " ")
         return " ".join(
-            [*sentences, f"No rule would add over {show(limit)} to its welfare."]
+            [*sentences, f"No rule would add over {show(limit)} to its {last}."]
         )
 
 
@@ -142,7 +149,9 @@ def limits_line(inference: Inference) -> list[tuple[str, str]]:
             f"the model of {'censoring' if fit.problem.options.horizon else 'who is missing'}"
         )
     modelled = ["shares"] * (assume != "none")
-    modelled += ["welfare"] * inference.has_bound_scores
+    modelled += [
+        "regret" if fit.problem.is_of_mean else "welfare"
+    ] * inference.has_bound_scores
     if modelled:
         models.append(f"the outcome model (for {' and '.join(modelled)})")
     text = "cross-fitted"

@@ -1,87 +1,33 @@
 """Budgets, lotteries and audits of a tree, as methods of the results for one treatment."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qotereg.common.arguments import (
-    as_written,
     check_count,
     check_share,
-    choose,
-    is_number,
 )
+from qotereg.common.arrays import Ints
 from qotereg.data.decisions import lottery_numbers
 from qotereg.data.frames import Table
 from qotereg.fit.fit import Fit
 from qotereg.policy.tree import Node
+from qotereg.report.budget import budget_frame, plot_budget
 from qotereg.report.estimates import candidates_of
-from qotereg.report.forest import plot_budget
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.trees import plot_audited_tree
 from qotereg.results.base import Results
 from qotereg.results.rule import Rule, unwrapped
 from qotereg.results.rules import RuleLike
+from qotereg.rules.allocation import Allocation
+from qotereg.rules.budgets import Price, Unit
 
 
 class AllocationViews(Results[Fit]):
     """The part of `QoTEResults` that shares out one treatment."""
-
-    def allocate(
-        self,
-        budget: float,
-        stochastic: bool = False,
-        newdata: Table | None = None,
-        *,
-        margin: str = "lottery",
-        seed: int = 0,
-    ) -> pd.Series:
-        """Choose whom to treat when only a share of people can be treated.
-
-        The allocation has the least maximum regret. It leaves budget unspent rather
-        than treat someone whose regret that would raise. A deterministic allocation does
-        not split a weighted row, so it may fall short by one row's gain.
-
-        Parameters
-        ----------
-        budget : float
-            The largest share of people to treat, from 0 to 1; weighted, if the fit is.
-        stochastic : bool, default False
-            Allow probabilities. People tied for the last of the budget then share it.
-        newdata : table, optional
-            The people to allocate among. The default is the sample.
-        margin : {"lottery", "withhold"}
-            What a deterministic allocation does with people tied for the last places:
-            draw lots, or treat none of them. A lot is a hash of the seed and the row's
-            own values, so the order of the rows does not matter.
-        seed : int, default 0
-
-        Returns
-        -------
-        Series
-            Each row's probability of treatment. It remembers its budget and options,
-            so `evaluate` allocates again in each fold.
-
-        Examples
-        --------
-        >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(1000))
-        >>> float(res.allocate(budget=0.3).mean())
-        0.3
-        """
-        if not (is_number(budget) and 0 <= budget <= 1):
-            raise ValueError(
-                f"budget must be a share from 0 to 1, not {budget!r}. For a number of "
-                "places, divide it by the number of people."
-            )
-        if not isinstance(stochastic, bool | np.bool_):
-            raise ValueError(
-                "stochastic must be True or False. New rows go in newdata=."
-            )
-        draws_lots = choose("margin", margin, {"lottery": True, "withhold": False})
-        lottery = check_count("seed", seed, 0) if draws_lots else None
-        return candidates_of(self._fit, newdata).allocation(
-            as_written(budget), bool(stochastic), lottery
-        )
 
     def assign(
         self,
@@ -96,7 +42,7 @@ class AllocationViews(Results[Fit]):
         ----------
         rule : default "stochastic"
             Anything that `evaluate` takes, such as a result of `allocate`. A budget
-            then holds on average, and not in each draw.
+            then holds on average, and not in each draw. Its units are drawn whole.
         newdata : table, optional
         seed : int
             A row's draw depends on this, on its covariates and on its label in the
@@ -118,49 +64,90 @@ class AllocationViews(Results[Fit]):
         (probabilities,) = candidates.probabilities(unwrapped(rule))
         covariates = candidates.people.columns(self._fit.study.design.frame)
         lots = lottery_numbers(covariates, check_count("seed", seed, 0), by_label=True)
+        if (made := Allocation.behind(rule)) and made.unit is not None:
+            units = cast(Ints, made.bill(candidates.table, 1).units)[candidates.rows]
+            units = units[candidates.people.complete]
+            lots = np.bincount(units, lots)[units].astype(float) % 1
         drawn = (lots < probabilities).astype(int)
         if np.isnan(probabilities).any():
             drawn = np.where(np.isnan(probabilities), np.nan, drawn)
         return candidates.people.series("assigned", drawn)
+
+    def budget_curve(
+        self,
+        budgets: ArrayLike | None = None,
+        newdata: Table | None = None,
+        *,
+        price: Price = None,
+        unit: Unit = None,
+        stochastic: bool = False,
+        alpha: float = 0.05,
+        assume: str | None = None,
+    ) -> pd.DataFrame:
+        """Return what `allocate` does at each budget, beside a lottery that spends that budget.
+
+        Parameters
+        ----------
+        budgets : array_like, optional
+            The default is 21 even steps, from nothing to the price of treating everyone.
+        newdata, alpha, assume
+            As in `evaluate`. The limits hold one row at a time.
+        price, unit, stochastic
+            As in `allocate`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `harm`, by figure and then by budget. The figures are ``share_treated``,
+            ``mean_gain``, ``harmed_among_treated`` and ``welfare``, as in `evaluate`; the lottery's
+            ``mean_gain_by_lottery``; and their paired difference, ``mean_gain_over_lottery``.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> df = qotereg.datasets.simulate(800)
+        >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", df, grid=40)
+        >>> curve = res.budget_curve([0.1, 0.3])
+        >>> bool(curve.loc[("mean_gain_over_lottery", 0.3), "ci_lower"] > 0)
+        True
+        """
+        alpha = check_share("alpha", alpha)
+        return budget_frame(
+            self._inference, budgets, newdata, price, unit, stochastic, alpha, assume
+        )
 
     def plot_budget(
         self,
         newdata: Table | None = None,
         ax: Ax = None,
         *,
-        alpha: float = 0.05,
+        price: Price = None,
+        unit: Unit = None,
         stochastic: bool = False,
+        alpha: float = 0.05,
         assume: str | None = None,
     ) -> Drawn:
-        """Draw the welfare that each budget guarantees, beside that of allocation at random.
+        """Draw `budget_curve`: the mean gain beside a lottery's, the share harmed, and welfare.
 
-        The curve is `welfare`'s lower bound for ``allocate(budget)``, and its limit holds one
-        budget at a time. The allocation minimizes regret, so the curve falls once it reaches
-        people whose sign is open, and is flat once it has no one more to treat.
-
-        Parameters
-        ----------
-        newdata, alpha, assume
-            As in `evaluate`.
-        stochastic : bool, default False
-            As in `allocate`.
-        ax : Axes, optional
+        ``ax`` takes three axes, or fewer for the first panels only. Under ``welfare="mean"`` there
+        is no third. See `budget_curve` for the other parameters.
 
         Examples
         --------
         >>> import qotereg
         >>> df = qotereg.datasets.simulate(800)
-        >>> res = qotereg.qote_policy("y ~ age + aps1", "rhc", df, assume="SI", grid=40)
-        >>> figure = res.plot_budget()
+        >>> figure = qotereg.qote_policy("y ~ age + aps1", "rhc", df, grid=40).plot_budget()
         """
-        return plot_budget(
-            self._inference,
+        frame = self.budget_curve(
+            None,
             newdata,
-            stochastic,
-            check_share("alpha", alpha),
-            assume,
-            ax,
+            price=price,
+            unit=unit,
+            stochastic=stochastic,
+            alpha=alpha,
+            assume=assume,
         )
+        return plot_budget(frame, self._fit.provenance, price is not None, alpha, ax)
 
     def plot_tree(
         self,

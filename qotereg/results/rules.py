@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import pandas as pd
 
 from qotereg.checks.findings import warn_of
-from qotereg.common.arguments import check_count, check_share
-from qotereg.common.errors import user_variables
+from qotereg.common.arguments import check_count, check_share, choose
+from qotereg.common.errors import user_variables, warn
 from qotereg.data.frames import PerRow, Table
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.inference.cross_fit.audit import OF_BOUNDS
@@ -17,9 +17,18 @@ from qotereg.inference.cross_fit.certification import certify_rule
 from qotereg.inference.cross_fit.cross_fitting import FoldSettings
 from qotereg.inference.cross_fit.shares import BOUNDS_AND_LIMITS
 from qotereg.inference.figures import Inference
-from qotereg.report.estimates import PERFORMANCE, performance_of, rule_frame
+from qotereg.report.estimates import (
+    PERFORMANCE,
+    candidates_of,
+    cohort_of,
+    performance_of,
+    rule_frame,
+)
 from qotereg.results.base import F, Results
+from qotereg.results.holdout import as_it_stands, fitted_alike, require_other_people
 from qotereg.results.rule import Rule, unwrapped
+from qotereg.rules.allocation import Allocation
+from qotereg.rules.budgets import Price, Unit
 from qotereg.rules.candidates import (
     LOTTERY,
     MINIMAX_RULES,
@@ -28,7 +37,7 @@ from qotereg.rules.candidates import (
     built_in_rules,
 )
 from qotereg.rules.learned import Claim
-from qotereg.rules.learning import read_settings, untrained_rule
+from qotereg.rules.learning import for_programme, read_settings, untrained_rule
 
 # What `evaluate` takes: a learned rule, a built-in rule's name, an arm, a column or probabilities.
 RuleLike: TypeAlias = Rule | float | PerRow
@@ -48,6 +57,9 @@ class RuleViews(Results[F]):
         bandwidth: float | None = None,
         seed: int = 0,
         bins: int | None = None,
+        budget: float | None = None,
+        price: Price = None,
+        unit: Unit = None,
     ) -> Rule:
         """Learn a simple rule with low maximum regret.
 
@@ -75,6 +87,13 @@ class RuleViews(Results[F]):
         bins : int, optional
             For a large tree search: try only so many quantiles of each column, up to 256,
             for every split but the last. That is far quicker, and not exact.
+        budget, price : optional
+            As in `allocate`. The rule is the best that keeps within the budget in the sample. If
+            more would gain than can be paid for, it is a tree even if none beats a lottery.
+        unit : str or False, optional
+            A column, such as "school", whose groups are in or out as a whole. The rule then uses
+            each group's means, and new rows need the column. With a budget, the default is the
+            clusters, if treatment was assigned by cluster.
 
         Returns
         -------
@@ -88,6 +107,8 @@ class RuleViews(Results[F]):
         >>> rule = res.learn_rule("age + aps1", kind="tree", depth=2)
         >>> rule.predict({"age": [30, 85], "aps1": [90, 20]}).tolist()
         [1, 0]
+        >>> bool(res.learn_rule("age + aps1", budget=0.3).predict().mean() <= 0.3)
+        True
         """
         given = {
             "depth": depth,
@@ -96,11 +117,77 @@ class RuleViews(Results[F]):
             "penalty": penalty,
             "bandwidth": bandwidth,
         }
-        rule = untrained_rule(
-            self._fit, formula, read_settings(kind, seed, **given), user_variables()
+        settings = for_programme(
+            read_settings(kind, seed, **given), self._fit, budget, price, unit
         )
+        rule = untrained_rule(self._fit, formula, settings, user_variables())
         stated = [name for name, value in given.items() if value is not None]
         return Rule(self._inference.learn_rule(rule, stated), self._inference)
+
+    def allocate(
+        self,
+        budget: float,
+        stochastic: bool = False,
+        newdata: Table | None = None,
+        *,
+        price: Price = None,
+        unit: Unit = None,
+        margin: str = "lottery",
+        seed: int = 0,
+    ) -> pd.Series:
+        """Choose whom to treat when a budget cannot pay for everyone.
+
+        People are served in order of how far treatment lowers their maximum regret, for its price.
+        The budget is never exceeded, and none of it is spent on someone whose regret that would
+        raise. A deterministic allocation may fall short of the best by one row's or unit's gain.
+
+        Parameters
+        ----------
+        budget : float
+            The largest share of people to treat, from 0 to 1. With ``price``, the most to spend in
+            all. If the fit is weighted, a row stands for its weight in people.
+        stochastic : bool, default False
+            Allow probabilities. People tied for the last of the budget then share it.
+        newdata : table, optional
+            The people to allocate among. The default is the sample.
+        price : str, float or array_like, optional
+            Each person's cost in money. With several arms, it may be a dict by their labels.
+        unit : str, array_like or False, optional
+            Groups, such as schools, that are in or out as a whole. The default is the clusters, if
+            treatment was assigned by cluster. False decides for each person.
+        margin : {"lottery", "withhold"}
+            What a deterministic allocation does with people tied for the last places:
+            draw lots, or treat none of them. A lot is a hash of the seed and the row's
+            own values, so the order of the rows does not matter.
+        seed : int, default 0
+
+        Returns
+        -------
+        Series
+            Each row's probability of treatment, or its label among several arms. It remembers its
+            budget and options, so `evaluate` allocates again in each fold.
+
+        Examples
+        --------
+        >>> import qotereg
+        >>> df = qotereg.datasets.simulate(1000).assign(fee=lambda df: df.aps1.round())
+        >>> res = qotereg.qote_policy("y ~ age", "rhc", df)
+        >>> float(res.allocate(budget=0.3).mean())
+        0.3
+        >>> bool(res.allocate(budget=5000, price="fee") @ df.fee <= 5000)
+        True
+        """
+        draws_lots = choose("margin", margin, {"lottery": True, "withhold": False})
+        lots = check_count("seed", seed, 0) if draws_lots else None
+        candidates = candidates_of(self._fit, newdata)
+        allocation = Allocation.of(candidates, budget, price, unit, stochastic, lots)
+        series = allocation.series(candidates)
+        if newdata is not None and (undecided := int(series.isna().sum())):
+            warn(
+                f"{undecided:,} of {len(series):,} rows of newdata have no bounds, and get no "
+                "decision. The budget is shared among the others."
+            )
+        return series
 
     def certify_rule(
         self,
@@ -181,6 +268,7 @@ class RuleViews(Results[F]):
         rule: RuleLike = "deterministic",
         newdata: Table | None = None,
         baseline: RuleLike | None = None,
+        holdout: "Table | Results[Any] | None" = None,
         *,
         alpha: float = 0.05,
         assume: str | None = None,
@@ -191,17 +279,22 @@ class RuleViews(Results[F]):
         ----------
         rule : Rule, str, number or array_like, default "deterministic"
             A learned rule; a name in `rules`; a column, such as the treatment's for today's
-            practice; or decisions or probabilities. With several arms, an arm's label.
+            practice; or decisions or probabilities. With several arms, their labels.
 
             Built-in rules, and what ``learn_rule``, ``certify_rule`` and ``allocate`` gave for the
             same data, are learned again without each fold, under their own options. So the figures
             are of the method, and not of one rule's own cuts. Anything else is held fixed, as is a
             rule that gives everyone the same. The name of the index says which.
         newdata : table, optional
-            Other people to average over. They have no outcomes, so the table is plug-in.
+            A cohort to average over, which needs only the covariates. Outcomes given those are
+            assumed to be as in the sample. A cohort that the sample does not cover is refused. The
+            table is plug-in for under 30 rows, for bare decisions, or under ``selection=``.
         baseline : the same as rule, or "lottery", optional
             ``mean_gain`` and ``welfare`` are the rule's less this one's. A lottery treats as many,
             at random. The default is to treat no one.
+        holdout : table or results, optional
+            Another study, with its treatment and outcomes, on which the rule is held fixed. A table
+            is fitted by this fit's formula and options. For others, pass its own results.
         alpha, assume
             As in `harm`. The limits hold one row at a time.
 
@@ -224,14 +317,24 @@ class RuleViews(Results[F]):
         True
         """
         alpha = check_share("alpha", alpha)
-        return rule_frame(
-            self._inference,
-            unwrapped(rule),
-            self._baseline(baseline),
-            newdata,
-            alpha,
-            assume,
+        own, other = unwrapped(rule), self._baseline(baseline)
+        if holdout is None:
+            cohort = cohort_of(self._inference, newdata, own, other)
+            return rule_frame(self._inference, own, other, cohort, alpha, assume)
+        if newdata is not None:
+            raise ValueError(
+                "Give newdata=, which has covariates only, or holdout=, and not both."
+            )
+        if isinstance(holdout, Results):
+            inference = holdout._inference
+        else:
+            inference = Inference(fitted_alike(self._fit, holdout, user_variables()))
+        require_other_people(self._fit.study, inference.fit.study)
+        fixed, base = (
+            as_it_stands(one, self._fit, inference.fit) for one in (own, other)
         )
+        frame = rule_frame(inference, fixed, base, None, alpha, assume)
+        return frame.rename_axis(columns=f"{frame.columns.name}; in the holdout")
 
     def _baseline(self, baseline: RuleLike | None) -> AnyRule | None:
         if not (isinstance(baseline, str) and baseline == LOTTERY):

@@ -4,29 +4,33 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from qotereg.common.arguments import did_you_mean, listing
 from qotereg.common.arrays import Floats, Ints
-from qotereg.data.arms import MOST_ARMS, arm_number
-from qotereg.data.decisions import lottery_numbers, read_probabilities
-from qotereg.data.frames import PerRow, Table, per_row
+from qotereg.data.arms import arm_number
+from qotereg.data.decisions import read_probabilities
+from qotereg.data.frames import Label, PerRow, Table, per_row
 from qotereg.data.people import People
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.effects import RULE_NAMES, Estimates
 from qotereg.fit.population import Population
 from qotereg.policy.arms import Box, for_certain
-from qotereg.policy.budget import allocate
 from qotereg.rules.learned import LearnedRule
-from qotereg.rules.origin import keywords_of
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """Probabilities, as treatments by rows, that owe nothing to those rows' outcomes."""
+
+    probabilities: Floats
+
 
 # A learned rule, a built-in rule's or a column's name, an arm, or probabilities of treatment.
-AnyRule: TypeAlias = LearnedRule | float | PerRow
-# The key of Series.attrs under which an allocation keeps the arguments that made it.
-ALLOCATION = "allocation"
+AnyRule: TypeAlias = LearnedRule | Fixed | float | PerRow
 NEEDS_EVERY_ROW = (
     "A rule is learned again from every row, but rows= chose some. First call "
     "update(rows=None), and make the rule from those results."
@@ -79,6 +83,32 @@ class Candidates:
         return Population.of(self.estimates, self.people.weights)
 
     @property
+    def table(self) -> pd.DataFrame:
+        """The table that the rows are in, which has more of them under ``rows=``."""
+        return self.fit.study.frame if self.is_sample else self.people.frame
+
+    @property
+    def rows(self) -> Ints | slice:
+        """Their positions in the `table`."""
+        return self.fit.positions if self.is_sample else slice(None)
+
+    @property
+    def heads(self) -> Floats:
+        """How many people each row stands for, whether or not it is complete."""
+        study = self.fit.study
+        if self.is_sample:
+            return study.weights[self.fit.positions]
+        return np.nan_to_num(study.weights_in(self.people.frame))
+
+    @property
+    def described_heads(self) -> Floats:
+        """The same for the people whom the results describe, of whom a share is taken."""
+        complete, weights = self.people.complete, self.people.weights
+        heads = self.heads * (weights.sum() / (self.heads[complete].sum() or 1.0))
+        heads[complete] = weights * self.population.valid
+        return heads
+
+    @property
     def costs(self) -> list[Floats]:
         """Each treatment's cost in each complete row."""
         if not self.fit.labels:
@@ -119,6 +149,8 @@ class Candidates:
         shape = len(self.estimates), len(self.people.weights)
         if rule is None:
             return np.zeros(shape)
+        if isinstance(rule, Fixed):
+            return rule.probabilities
         if isinstance(rule, LearnedRule):
             arms = self._arms_by(rule)
             return np.where(np.isnan(arms), np.nan, self.given(rule, arms))
@@ -127,10 +159,7 @@ class Candidates:
         if not (labels := self.fit.labels):
             return self._as_stated(rule)[None]
         if not np.isscalar(rule):
-            raise ValueError(
-                "A rule must be 'deterministic', 'stochastic', a result of learn_rule(), or one "
-                f"arm for everyone: {listing(labels, MOST_ARMS)}."
-            )
+            return self._arms_stated(rule, labels)
         arm = (
             0
             if rule == "none" and rule not in labels
@@ -163,15 +192,33 @@ class Candidates:
             arms = numbers[np.nan_to_num(arms).astype(int)]
         return for_certain(arms, len(self.estimates))
 
-    def _as_stated(self, rule: float | PerRow) -> Floats:
-        """Return the probabilities that a number, a column or an array states."""
+    def _arms_stated(self, rule: Any, labels: list[Label]) -> Floats:
+        """Return the probabilities that each row's label of an arm states."""
+        codes, given = pd.factorize(self._column(rule)[self.people.complete])
+        arms = np.array([*(arm_number(one, labels, "rule") for one in given), np.nan])[
+            codes
+        ]
+        own = np.arange(1, len(labels)) @ [
+            one.study.treated for one in self.fit.treatments
+        ]
+        if np.array_equal(arms, own):
+            raise ValueError(
+                "With several arms, a rule cannot be the arm that each person got."
+            )
+        return np.where(np.isnan(arms), np.nan, for_certain(arms, len(labels) - 1))
+
+    def _column(self, rule: float | PerRow) -> pd.Series:
+        """Return a number, a column or an array as a value for every row."""
         study, frame = self.fit.study, self.people.frame
         if isinstance(rule, numbers.Real):
             rule = np.full(len(frame), float(rule))
         if self.is_sample and np.ndim(rule) == 1 and np.size(rule) > len(frame):
-            column = study.per_row(rule, "rule", may_miss=True).iloc[self.fit.positions]
-        else:
-            column = per_row(rule, frame, "rule")
+            return study.per_row(rule, "rule", may_miss=True).iloc[self.fit.positions]
+        return per_row(rule, frame, "rule")
+
+    def _as_stated(self, rule: float | PerRow) -> Floats:
+        """Return the probabilities that a number, a column or an array states."""
+        study, frame, column = self.fit.study, self.people.frame, self._column(rule)
         # pandas keeps a name through arithmetic, so the values must match too.
         is_treatment = column.name == study.treat and study.treat in frame.columns
         is_treatment = is_treatment and np.array_equal(
@@ -194,46 +241,3 @@ class Candidates:
         decisions = np.full(len(frame), np.nan)
         decisions[valid] = decide(frame.iloc[np.flatnonzero(valid)])
         return decisions
-
-    def allocate(self, budget: float, stochastic: bool, seed: int | None) -> Floats:
-        """Return probabilities of treatment p whose weighted mean is at most the budget.
-
-        They minimize the mean of max((1 - p) U⁺, p L⁻), with U⁺ = max(upper, 0) and
-        L⁻ = max(-lower, 0). A stochastic rule serves rows in order of U⁺, each up to
-        p = U⁺ / (U⁺ + L⁻), which is exact. A deterministic one serves them in order of U⁺ - L⁻,
-        which may miss the optimum by the part of a row that the budget cannot pay for. People
-        tied for its last places draw lots, or without a seed, all go untreated.
-        """
-        valid = np.flatnonzero(self.population.valid)
-
-        def lottery(tied: Ints) -> Ints:
-            rows = self.people.columns(self.fit.study.needed).iloc[valid[tied]]
-            return np.argsort(lottery_numbers(rows, seed or 0), kind="stable")
-
-        probabilities = np.full(len(self.people.weights), np.nan)
-        probabilities[valid] = allocate(
-            self.population.stakes.of_arm(1).take(valid),
-            self.people.weights[valid],
-            budget,
-            stochastic,
-            None if seed is None else lottery,
-        )
-        return probabilities
-
-    def allocation(
-        self, budget: float, stochastic: bool, seed: int | None
-    ) -> pd.Series:
-        """Return `allocate` as a series that remembers how it was made.
-
-        pandas writes that to files as JSON, so it has only the options that are plain values.
-        """
-        series = self.people.series("prob", self.allocate(budget, stochastic, seed))
-        series.attrs[ALLOCATION] = {
-            "arguments": {"budget": budget, "stochastic": stochastic, "seed": seed},
-            "options": {
-                name: value
-                for name, value in keywords_of(self.fit.provenance).items()
-                if isinstance(value, str | int | float | tuple | None)
-            },
-        }
-        return series

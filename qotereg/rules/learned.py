@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from qotereg.common.arrays import Bools, Floats, Ints, weighted_mean
 from qotereg.common.findings import Finding
+from qotereg.data.columns import clean_numbers
 from qotereg.data.design import Design
 from qotereg.data.frames import Label
 from qotereg.data.predictors import Predictors
 from qotereg.data.privacy import without_rows
 from qotereg.data.splits import Feature, feature_matrix
+from qotereg.data.units import read_units, unit_means
 from qotereg.fit import reach
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.coverage import Coverage
@@ -23,6 +25,7 @@ from qotereg.marginals.auto.learner import Predictor
 from qotereg.policy.arms import for_certain
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import EXACT_DEPTH, Node
+from qotereg.rules.budgets import Budget
 from qotereg.rules.origin import Origin, fitted_under, have_same_people, keywords_of
 
 CERTIFIED = "certified"
@@ -86,7 +89,11 @@ RuleModel: TypeAlias = Node | DecisionFunction | HarmIndex
 
 @dataclass(frozen=True)
 class RuleSettings:
-    """How a rule is learned. ``chosen`` names the settings that cross-validation chose."""
+    """How a rule is learned. ``chosen`` names the settings that cross-validation chose.
+
+    With a ``unit``, it decides by that column's means. It ``is_arbitrary`` if a budget made it
+    choose, though no tree was shown to beat a lottery.
+    """
 
     kind: str
     seed: int
@@ -96,6 +103,9 @@ class RuleSettings:
     bandwidth: float | None = None
     bins: int | None = None
     chosen: tuple[str, ...] = ()
+    budget: Budget | None = None
+    unit: str | None = None
+    is_arbitrary: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +212,7 @@ class LearnedRule:
     labels: list[Label] | None = None
     people: Ints | None = None  # whose row each is, if people have several
     tallies: Floats | None = None  # how many people each is, under frequency=True
+    units: Ints | None = None  # each row's, if it decides for whole units
     estimates: Floats | None = None
     fit: AnyFit | None = None
 
@@ -225,14 +236,24 @@ class LearnedRule:
     @property
     def inputs(self) -> Floats:
         """What the model sees of the rows that it was learned from."""
-        return feature_matrix(self.features, self.design.full_matrix)
+        inputs = feature_matrix(self.features, self.design.full_matrix)
+        if self.units is None:
+            return inputs
+        return unit_means(inputs, self.units, self.tallies)[self.units]
 
     def inputs_for(self, frame: pd.DataFrame) -> tuple[Floats, Bools]:
         """Return what the model sees of the complete rows, and which they are."""
         rows, complete = self.design.read(frame)
-        return feature_matrix(
-            self.features, self.design.full_matrix_for(rows)
-        ), complete
+        inputs = feature_matrix(self.features, self.design.full_matrix_for(rows))
+        if self.settings.unit is None:
+            return inputs, complete
+        units, counts = read_units(frame, self.settings.unit), np.ones(len(frame))
+        source = cast(Provenance, self.source)
+        if source.frequency and (name := source.weights_name) and name in frame.columns:
+            counts = clean_numbers(frame[name], name).fillna(0).to_numpy()
+        kept = complete & (units >= 0)
+        means = unit_means(inputs[kept[complete]], units[kept], counts[kept])
+        return means[units[kept]], kept
 
     @property
     def shown_coverage(self) -> Coverage | None:
@@ -250,6 +271,15 @@ class LearnedRule:
         if (shown := self.shown_coverage) is None:
             is_read = ~outside.rows | self.extrapolates
             decisions[is_read] = self.decide_anyone(frame[is_read])
+            if (
+                unit := self.settings.unit
+            ):  # A row that cannot be read goes with its unit.
+                own = pd.Series(np.where(is_read, decisions, np.nan))
+                of_unit = (
+                    own.groupby(read_units(frame, unit)).transform("first").to_numpy()
+                )
+                decisions = np.where(np.isnan(of_unit), decisions, of_unit)
+                outside = replace(outside, rows=outside.rows & np.isnan(of_unit))
             decided = frame[is_read & ~np.isnan(decisions)]
             reach.warn_of(outside, self.extrapolates, self.coverage, decided)
             return decisions
@@ -361,8 +391,11 @@ class LearnedRule:
                 "a person's covariates, so it cannot be saved without them. Save it with "
                 "rows=True and guard the file, or learn a 'tree' or a 'linear' rule."
             )
+        budget = self.settings.budget
         return replace(
             self,
+            settings=replace(self.settings, budget=budget and budget.without_rows()),
+            units=None,
             design=without_rows(self.design, self.people, self.tallies),
             training=replace(self.summary, leaves=[]),
             people=None,

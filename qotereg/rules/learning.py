@@ -19,18 +19,22 @@ import pandas as pd
 
 from qotereg.checks.fit_findings import all_findings
 from qotereg.common.arguments import check_count, choose, folded, is_number
-from qotereg.common.arrays import Floats, Ints
+from qotereg.common.arrays import Floats, Ints, distinct_rows
 from qotereg.common.errors import heard_while_reading
 from qotereg.data.design import Design
 from qotereg.data.sides import outcome_columns, read_rule_design
 from qotereg.data.splits import Feature, split_features
 from qotereg.data.study import Study
+from qotereg.data.units import read_units, unit_means
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.population import Population
 from qotereg.fit.reach import ranges_of
 from qotereg.marginals.protocol import Sample
-from qotereg.policy.owl import learn_function
+from qotereg.policy.budget_tree import learn_tree_within
+from qotereg.policy.owl import DecisionFunction, at_margin, kept_within, learn_function
 from qotereg.policy.tree import MAX_BINS, MAX_DEPTH, ArmSearch, Node, learn_tree
+from qotereg.rules.allocation import Bill
+from qotereg.rules.budgets import Budget, Price, Unit, stated_unit
 from qotereg.rules.learned import LearnedRule, RuleModel, RuleSettings, TrainingRows
 from qotereg.rules.origin import Origin
 
@@ -69,11 +73,50 @@ def read_settings(kind: str, seed: int, **given: float | None) -> RuleSettings:
     return RuleSettings(folded(kind), check_count("seed", seed, 0), **settings)
 
 
+def for_programme(
+    settings: RuleSettings, fit: AnyFit, budget: float | None, price: Price, unit: Unit
+) -> RuleSettings:
+    """Return the settings with a checked budget and unit. Clusters are the default of a budget."""
+    frame = fit.study.frame
+    if budget is None and price is not None:
+        raise ValueError(
+            "price= needs budget=. For a cost in the outcome's units, fit with cost=."
+        )
+    name = None if budget is None and unit is None else stated_unit(unit, fit, frame)
+    if not isinstance(name, str | None):
+        raise ValueError(
+            "A rule for whole units must find them in new rows, so give unit= a column's name. To "
+            "decide for each person, give unit=False."
+        )
+    heads = fit.study.weights[_counted_rows(fit)].sum() or 1.0
+    stated = None if budget is None else Budget.of(budget, price, fit, frame, heads)
+    return replace(settings, budget=stated, unit=name)
+
+
+def bill_of(
+    settings: RuleSettings, fit: AnyFit, rows: Ints, heads: Floats, described: Floats
+) -> Bill:
+    """Return the bill of some of a fit's rows.
+
+    Money pays for all their ``heads``, and a share is of the ``described`` ones.
+    """
+    budget = settings.budget or Budget(1.0, None, 1.0)
+    prices = budget.prices_in(fit.study.frame, len(fit.treatments))
+    return Bill(prices[:, rows], heads if budget.prices else described, None)
+
+
+def training_bill(rule: LearnedRule, fit: AnyFit) -> Bill:
+    """Return the bill of the rows that a rule is learned from."""
+    rows, described = _counted_rows(fit), rule.rows.population.weights
+    return bill_of(rule.settings, fit, rows, fit.study.weights[rows], described)
+
+
 def train(
     settings: RuleSettings,
     inputs: Floats,
     population: Population,
     sizes: Floats,
+    bill: Bill,
 ) -> RuleModel:
     """Return the model that is fitted to maximize Σ weights * decision * scores.
 
@@ -82,7 +125,8 @@ def train(
     outcome weighted learning (Zhao, Zeng, Rush and Kosorok, 2012). If there are no inputs, or the
     scores do not take both signs, the rule is a constant.
 
-    Every row must have bounds. ``sizes`` are how many people each row adds to a tree's leaf.
+    Every row must have bounds. ``sizes`` are how many people each row adds to a tree's leaf. The
+    ``bill`` matters only under a budget.
     """
     stakes, weights = population.stakes, population.weights
     if np.isinf([stakes.lower, stakes.upper]).any():
@@ -90,18 +134,58 @@ def train(
             "Some bounds are infinite, so rules cannot be ranked by their regret. State "
             "outcome_range=, or assume more."
         )
+    scores = _untied(stakes.scores, stakes.leaning[1:], weights, settings.kind)
+    by_arm = np.vstack([np.zeros(len(weights)), weights * scores]).T
     shape = sizes, settings.depth, settings.min_leaf
-    if len(stakes.lower) > 2:
-        scores = stakes.regrets[0] - stakes.regrets
-        scores[1:] = _untied(scores[1:], stakes.leaning[1:], weights, "tree")
-        return learn_tree(inputs, (weights * scores).T, *shape, search=ArmSearch)
-    scores = _untied(stakes.of_arm(1).score, stakes.leaning[1], weights, settings.kind)
+    costs, capacity = bill.heads * bill.prices, np.inf
+    if settings.budget is not None:
+        capacity = settings.budget.rate * bill.heads.sum()
+    is_bound = costs.max(axis=0).sum() > capacity
+    if is_bound and (settings.kind == "tree" or not inputs.shape[1]):
+        costs = np.vstack([np.zeros(len(weights)), costs]).T
+        return learn_tree_within(inputs, by_arm, costs, capacity, *shape, settings.bins)
+    if len(scores) > 1:
+        return learn_tree(inputs, by_arm, *shape, search=ArmSearch)
+    if is_bound and scores.max() > 0:
+        return _function_within(
+            settings, inputs, scores[0], weights, costs[0], capacity
+        )
     if not (inputs.shape[1] and scores.min() < 0 < scores.max()):
-        return Node(treat=bool(weights @ scores > 0))
+        return Node(treat=bool(weights @ scores[0] > 0))
     if settings.kind == "tree":
-        return learn_tree(inputs, weights * scores, *shape, settings.bins)
+        return learn_tree(inputs, by_arm[:, 1].copy(), *shape, settings.bins)
+    return _function(settings, inputs, scores[0], weights)
+
+
+def _function(
+    settings: RuleSettings, inputs: Floats, scores: Floats, weights: Floats
+) -> DecisionFunction:
+    """Return the linear or kernel rule. A unit is classified by its members' mean score."""
+    if settings.unit is not None:
+        units = distinct_rows(inputs)[1]
+        scores = unit_means(scores[:, None], units, weights)[units, 0]
     given = settings.penalty, settings.bandwidth, settings.seed
     return learn_function(inputs, scores, weights, settings.kind == "rbf", *given)
+
+
+def _function_within(
+    settings: RuleSettings,
+    inputs: Floats,
+    scores: Floats,
+    weights: Floats,
+    costs: Floats,
+    capacity: float,
+) -> DecisionFunction:
+    """Return the rule that tells who is worth their price, with its bar set by the budget."""
+    function = _function(
+        settings, inputs, at_margin(scores, costs, weights, capacity), weights
+    )
+    if not np.ptp(
+        function(inputs)
+    ):  # Any order does as well, so the first column gives it.
+        slopes = np.eye(inputs.shape[1])[0]
+        function = DecisionFunction(function.scaling, 0.0, slopes, function.penalty)
+    return kept_within(function, inputs, weights * scores, costs, capacity)
 
 
 def _untied(scores: Floats, leaning: Floats, weights: Floats, kind: str) -> Floats:
@@ -177,7 +261,13 @@ def untrained_rule(
 
 def trained(rule: LearnedRule, fit: AnyFit, settings: RuleSettings) -> LearnedRule:
     """Return the rule with the model that `train` finds under these settings."""
-    model = train(settings, rule.inputs, rule.rows.population, training_sizes(fit))
+    model = train(
+        settings,
+        rule.inputs,
+        rule.rows.population,
+        training_sizes(fit),
+        training_bill(rule, fit),
+    )
     return replace(rule, settings=settings, model=model)
 
 
@@ -207,9 +297,18 @@ def rule_of(fit: AnyFit, design: Design, settings: RuleSettings) -> LearnedRule:
     """
     is_tree, study, rows = settings.kind == "tree", fit.study, _counted_rows(fit)
     features, ungrouped = (
-        split_features(design) if is_tree else (_column_features(design), [])
+        split_features(design, settings.unit is None)
+        if is_tree
+        else (_column_features(design), [])
     )
     people = _whose_rows(fit.treatments[0].sample)
+    units = (
+        None if settings.unit is None else read_units(study.frame, settings.unit)[rows]
+    )
+    if units is not None and (absent := int(np.sum(units < 0))):
+        raise ValueError(
+            f"unit= is missing in {absent:,} rows. Fill it in, or drop those rows and fit again."
+        )
     return LearnedRule(
         design,
         settings,
@@ -227,6 +326,7 @@ def rule_of(fit: AnyFit, design: Design, settings: RuleSettings) -> LearnedRule:
         labels=fit.labels,
         people=None if people is None else people[rows],
         tallies=study.weights[rows] if study.frequency else None,
+        units=units,
         fit=fit,
     )
 

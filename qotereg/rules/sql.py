@@ -1,14 +1,23 @@
 """A learned rule as one SQL expression, which decides as `LearnedRule.decide` does."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
 from qotereg.common.arguments import listing
+from qotereg.common.arrays import Ints
 from qotereg.common.errors import warn
 from qotereg.data.frames import Label
 from qotereg.data.rowless import RowlessDesign
-from qotereg.data.splits import Feature
 from qotereg.data.sql.matrix import MatrixSQL
 from qotereg.data.sql.syntax import (
     any_of,
     case,
+    double,
+    identifier,
     literal,
     products,
     standardized,
@@ -16,6 +25,7 @@ from qotereg.data.sql.syntax import (
 )
 from qotereg.data.sql.trial import check_on_rows
 from qotereg.data.sql.variables import is_blank, read_number
+from qotereg.data.units import MEAN_BITS
 from qotereg.fit.coverage import (
     Condition,
     Coverage,
@@ -34,21 +44,80 @@ def rule_sql(rule: LearnedRule) -> str:
 
     It is first tried on the rule's own rows, if it has them.
     """
-    design, features, model = rule.design, rule.features, _tree_or_linear(rule)
+    design, model = rule.design, _tree_or_linear(rule)
     matrix = MatrixSQL(design)
     failures = [*matrix.failures, *matrix.beyond(rule.ranges)]
-    lines = [f"WHEN {failure} THEN NULL" for failure in failures]
-    if isinstance(model, Node):
-        lines += _tree_lines(model, features, matrix)
-    else:
-        lines += _linear_lines(model, features, matrix)
+    write = partial(
+        _for_units if rule.settings.unit else _for_rows, rule, model, matrix
+    )
     if not isinstance(design, RowlessDesign):
-        check_on_rows(_expression(lines), design.frame, model.decide(rule.inputs))
+        _try(rule, write(failures))
     if rule.coverage is not None:
         is_strict = rule.shown_coverage is not None
-        failures = uncovered_in_sql(rule.coverage, list(design.frame), is_strict)
-        lines[:0] = [f"WHEN {failure} THEN NULL" for failure in failures]
-    return _labelled(_expression(lines), rule.labels or [0, 1])
+        failures[:0] = uncovered_in_sql(rule.coverage, list(design.frame), is_strict)
+    return _labelled(write(failures), rule.labels or [0, 1])
+
+
+def _for_rows(
+    rule: LearnedRule,
+    model: Node | DecisionFunction,
+    matrix: MatrixSQL,
+    failures: list[str],
+) -> str:
+    lines, features = (
+        [f"WHEN {failure} THEN NULL" for failure in failures],
+        rule.features,
+    )
+    if isinstance(model, Node):
+        return _expression(
+            lines + _tree_lines(model, lambda j, cut: matrix.at_most(features[j], cut))
+        )
+    return _expression(lines + _linear_lines(model, [*map(matrix.value, features)]))
+
+
+def _for_units(
+    rule: LearnedRule,
+    model: Node | DecisionFunction,
+    matrix: MatrixSQL,
+    failures: list[str],
+) -> str:
+    """Return the decision by each unit's means, over those of its rows that can be read."""
+    unit = cast(str, rule.settings.unit)
+
+    def mean(value: str) -> str:
+        read = case([(failure, "NULL") for failure in failures], value)
+        return f"AVG({read}) OVER (PARTITION BY {identifier(unit)})"
+
+    means = [mean(matrix.value(feature)) for feature in rule.features]
+
+    def at_most(place: int, cut: float) -> str:  # Python rounds a mean to these digits.
+        return f"{means[place]} <= {literal(cut + abs(cut) * 2.0**-MEAN_BITS)}"
+
+    lines = [f"WHEN {is_blank(unit)} OR {mean(double('1'))} IS NULL THEN NULL"]
+    return _expression(
+        lines
+        + (
+            _tree_lines(model, at_most)
+            if isinstance(model, Node)
+            else _linear_lines(model, means)
+        )
+    )
+
+
+def _try(rule: LearnedRule, sql: str) -> None:
+    """Refuse SQL that decides otherwise for the rule's own rows. To SQL, a tally is one row."""
+    frame, inputs = rule.design.frame, rule.inputs
+    groups: Ints = np.arange(len(frame))
+    if rule.units is not None:
+        groups, inputs = rule.units, replace(rule, tallies=None).inputs
+        frame = frame.assign(
+            **{
+                cast(str, rule.settings.unit): frame.get(
+                    rule.settings.unit, 1.0 * groups
+                )
+            }
+        )
+    check_on_rows(sql, frame, rule.model.decide(inputs), groups)
 
 
 def _labelled(number: str, labels: list[Label]) -> str:
@@ -88,28 +157,25 @@ def _case(lines: list[str]) -> list[str]:
     return ["CASE", *(f"  {line}" for line in lines), "END"]
 
 
-def _tree_lines(node: Node, features: list[Feature], matrix: MatrixSQL) -> list[str]:
+def _tree_lines(node: Node, at_most: Callable[[int, float], str]) -> list[str]:
     """Return a tree as the branches of a CASE: WHEN for its low side, and then its high side."""
     if node.low is None or node.high is None:
         return [f"ELSE {int(node.treat)}"]
-    question = matrix.at_most(features[node.feature], node.cut)
+    question = at_most(node.feature, node.cut)
     if node.low.low is None:
         low = [f"WHEN {question} THEN {int(node.low.treat)}"]
     else:
-        first, *rest = _case(_tree_lines(node.low, features, matrix))
+        first, *rest = _case(_tree_lines(node.low, at_most))
         low = [f"WHEN {question} THEN {first}", *rest]
-    return low + _tree_lines(node.high, features, matrix)
+    return low + _tree_lines(node.high, at_most)
 
 
-def _linear_lines(
-    function: DecisionFunction, features: list[Feature], matrix: MatrixSQL
-) -> list[str]:
+def _linear_lines(function: DecisionFunction, columns: list[str]) -> list[str]:
     """Return the branches for  Σ_j (x_j - center_j) / spread_j * coefficient_j + intercept > 0.
 
     These are the operations of `DecisionFunction`, in its order, so they round alike even where
     the sum is all but zero. Coefficients in the columns' own units would not.
     """
-    columns = [matrix.column(feature.start) for feature in features]
     terms = products(standardized(function.scaling, columns), function.coefficients)
     if not terms:
         return [f"ELSE {int(function.intercept > 0)}"]

@@ -69,6 +69,7 @@ from qotereg.marginals.regression import Precision
 from qotereg.policy.arms import Box
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
+from qotereg.rules.budgets import Budget
 from qotereg.rules.learned import (
     Certificate,
     Claim,
@@ -594,6 +595,7 @@ _RULES: Records = {
         "labels": Optional(ListOf(_SIMPLE_LABEL)),
         "people": Optional(Array("i", ("R",))),
         "tallies": Optional(positive("R")),
+        "units": Optional(Array("i", ("R",), lambda units: units >= 0)),
         # The rows and the columns of its table from evaluate().
         "estimates": Optional(floats(7, 6)),
         "extrapolates": FLAG,
@@ -667,6 +669,14 @@ _RULES: Records = {
         "penalty": POSITIVE | NOTHING,
         "bandwidth": POSITIVE | NOTHING,
         "chosen": ListOf(one_of("depth", "min_leaf"), container=tuple),
+        "budget": Optional(Of("budget")),
+        "unit": Optional(TEXT),
+        "is_arbitrary": Optional(FLAG),
+    },
+    Budget: {
+        "amount": FINITE,
+        "prices": ListOf(TEXT | FINITE | ListOf(FINITE, container=tuple)) | NOTHING,
+        "rate": FINITE,
     },
     Feature: {
         "name": TEXT,

@@ -47,6 +47,7 @@ def test_mean_gain_of_the_disadvantaged(assume, kind):
 
 
 @cases
+@pytest.mark.sweep
 def test_qote_of_the_disadvantaged(assume, kind):
     a, b, effects = example(kind)
     inside, points = b < b[5], np.unique(effects)
@@ -62,6 +63,7 @@ def test_qote_of_the_disadvantaged(assume, kind):
 
 
 @cases
+@pytest.mark.sweep
 def test_cvar(assume, kind):
     a, b, effects = example(kind)
     tau, (margins, rows) = 0.3, coupling_constraints(K, assume)

@@ -256,7 +256,7 @@ def test_rows_without_overlap_get_the_whole_range_of_the_outcome():
 
 def test_what_has_no_scores_is_refused(trial):
     res = trial[0]
-    with pytest.raises(ValueError, match="Only the QoTE's bounds"):
+    with pytest.raises(ValueError, match="Only the QoTE and the mean gain"):
         res.update(welfare="cvar", rows=[0]).cross_fit().regress("x", of="lower")
     with pytest.raises(ValueError, match="Fit with grid="):
         res.update(tau=0.03, rows=[0]).cross_fit().regress("x", of="lower")
@@ -320,13 +320,15 @@ def test_regress_doubts_a_variable_that_the_fit_lacks():
         cf.regress("x", of="lower")
 
 
-def test_the_budget_s_curve_is_the_allocations_welfare(trial):
+def test_the_budget_s_curves_are_the_allocations_figures(trial):
     res, cf = trial
-    best, at_random, _ = cf.plot_budget().axes[0].lines
-    assert best.get_ydata()[5] == pytest.approx(
-        cf.welfare(res.allocate(0.25)).iloc[0, 0]
-    )
-    assert at_random.get_ydata()[5] == pytest.approx(cf.welfare(0.25).iloc[0, 0])
+    table = cf.evaluate(res.allocate(0.25))
+    names = "mean_gain", "harmed_among_treated", "welfare"
+    for axis, name in zip(cf.plot_budget().axes, names, strict=True):
+        drawn = [line.get_ydata()[5] for line in axis.lines[:4]]
+        assert drawn == pytest.approx(
+            table.loc[name, ["lower", "upper", "ci_lower", "ci_upper"]].tolist()
+        )
 
 
 def test_compare_gives_these_figures_for_fits_and_rules(trial):

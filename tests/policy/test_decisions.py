@@ -8,10 +8,23 @@ import pytest
 from scipy.optimize import linprog
 
 from qotereg import datasets
-from qotereg.policy.budget import allocate
+from qotereg.policy.budget import Offers, arms_bought, shares_bought
 from tests.helpers import fit, fitted_rules, interval_of, max_regrets
 
 INF = np.inf
+
+
+def allocate(interval, weights, budget, stochastic, lots=None):
+    """Return the allocation of a share, in which everyone has the price 1."""
+    ones, capacity = np.ones((1, len(weights))), budget * weights.sum()
+    if not stochastic:
+        return arms_bought(
+            Offers(interval.score[None], -ones, ones, weights), capacity, lots
+        )
+    most = interval.stochastic()
+    return most * shares_bought(
+        Offers(interval.upside[None], -ones, ones, weights * most), capacity
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 from qotereg import QoteWarning
+from qotereg.inference.figures import Inference
+from qotereg.report.estimates import cohort_of, performance_of, rule_frame
+from qotereg.results.rule import unwrapped
 from tests.helpers import FORMULA, fit, fitted_performance, fitted_rules
 
 pytestmark = pytest.mark.slow
@@ -13,13 +16,10 @@ KINDS = ["tree", "linear", "rbf"]
 
 
 def plug_in(res, rule, people):
-    """Return a rule's share treated, welfare and regret among new people."""
-    table = res.evaluate(rule, people)
-    return [
-        table.loc["share_treated", "lower"],
-        *table.loc["welfare"][:2],
-        table.loc["max_regret", "upper"],
-    ]
+    """Return a rule's share treated, welfare and regret among new people, by the fitted bounds."""
+    inference = Inference(res._fit, is_declined=True)
+    table = rule_frame(inference, unwrapped(rule), None, cohort_of(inference, people))
+    return performance_of(table).tolist()
 
 
 @pytest.mark.parametrize("kind", KINDS)

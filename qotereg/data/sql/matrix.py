@@ -127,6 +127,14 @@ class MatrixSQL:
     def column(self, place: int) -> str:
         return self._columns[place]
 
+    def value(self, feature: Feature) -> str:
+        """Return a feature as a number, with any gaps filled."""
+        if feature.codes is None:
+            return self.column(feature.start)
+        return syntax.double(
+            syntax.case([(self._as_filled_at_most(feature, 0.5), "0")], "1")
+        )
+
     def at_most(self, feature: Feature, cut: float) -> str:
         """Return the condition that a tree's feature is at most the cut."""
         condition = self._as_filled_at_most(feature, cut)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arrays import Bools
+from qotereg.common.arrays import Ints
 from qotereg.data.labels import label_key
 from qotereg.data.sql.syntax import identifier
 
@@ -40,7 +40,9 @@ def evaluate_in_sqlite(sql: str, frame: pd.DataFrame) -> np.ndarray:
                 f"INSERT INTO sample VALUES ({', '.join('?' * frame.shape[1])})",
                 (list(map(_stored, row)) for row in frame.astype(object).to_numpy()),
             )
-            values = database.execute(f"SELECT {sql} FROM sample").fetchall()
+            values = database.execute(
+                f"SELECT {sql} FROM sample ORDER BY _rowid_"
+            ).fetchall()
     except sqlite3.Error as error:
         raise ValueError(
             f"SQLite cannot run this rule's SQL: {error}. Compute its longest terms as "
@@ -49,11 +51,13 @@ def evaluate_in_sqlite(sql: str, frame: pd.DataFrame) -> np.ndarray:
     return np.array(values, dtype=float)[:, 0]
 
 
-def check_on_rows(sql: str, frame: pd.DataFrame, decisions: Bools) -> None:
-    """Refuse SQL that does not give these decisions, on evenly spaced rows of the frame."""
+def check_on_rows(
+    sql: str, frame: pd.DataFrame, decisions: np.ndarray, groups: Ints
+) -> None:
+    """Refuse SQL that does not give these decisions, on evenly spaced groups of rows."""
     if frame.empty:
         return
-    rows = slice(None, None, math.ceil(len(frame) / _MOST_ROWS))
+    rows = (groups - groups[0]) % math.ceil(len(frame) / _MOST_ROWS) == 0
     differs = evaluate_in_sqlite(sql, frame.iloc[rows]) != decisions[rows]
     if differs.any():
         raise ValueError(

@@ -40,7 +40,8 @@ from qotereg.inference.cross_fit.welfare import (
     regret_row,
     welfare_row,
 )
-from qotereg.rules.candidates import ALLOCATION, NEEDS_EVERY_ROW, AnyRule, Candidates
+from qotereg.rules.allocation import Allocation
+from qotereg.rules.candidates import NEEDS_EVERY_ROW, AnyRule, Candidates
 from qotereg.rules.learned import LearnedRule
 
 
@@ -60,7 +61,7 @@ class Audit:
     @classmethod
     def of(cls, crossed: CrossFitting, rule: AnyRule | None) -> "Audit":
         """Return the audit of a rule. A row that has no bounds without its fold is not treated."""
-        if crossed.fit.rows is not None and ALLOCATION in getattr(rule, "attrs", ()):
+        if crossed.fit.rows is not None and Allocation.behind(rule):
             raise ValueError(NEEDS_EVERY_ROW)
         candidates = Candidates.of(crossed.fit_of_every_row)
         in_hand = candidates.decided(rule)
@@ -98,6 +99,8 @@ class Audit:
 
         Welfare and regret are cut off at the largest gain or loss that the outcomes allow.
         """
+        if name == "welfare" and self.crossed.fit.problem.is_of_mean:
+            name = "mean_gain"
         is_learned = not (self.is_fixed and baseline.is_fixed)
         each = zip(self.crossed.splits, self.decisions, baseline.decisions, strict=True)
         rows = [
@@ -214,7 +217,7 @@ def paired_difference(
     δ0 is a lottery of the same size, the sum is a covariance. f is then centred, which leaves its
     value alone, and takes out of its error the part that the lottery's size shares.
     """
-    total = Score.known(np.zeros(len(split.fold)))
+    total = Score.known(np.zeros(rule.shape[1]))
     for scorer, own, other, pair in zip(
         split.of_shares, rule, baseline.held_out, scores, strict=True
     ):

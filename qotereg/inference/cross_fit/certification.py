@@ -113,6 +113,16 @@ def certify_rule(
     whom it treats are ranked.
     """
     fit.problem.selection.require_scores("certify_rule()")
+    if base is not None and base.settings.budget:
+        raise ValueError(
+            "A certified rule is learned again from part of the sample, and could then pass its "
+            "budget. For the harm that this rule does, use evaluate(rule)."
+        )
+    if base is not None and base.settings.unit:
+        raise ValueError(
+            "A certificate ranks people, and not whole units. For the harm that this rule does, "
+            "use evaluate(rule)."
+        )
     if isinstance(fit, Fit) and fit.rows is not None:
         if base is not None:
             raise ValueError(NEEDS_EVERY_ROW)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import astuple, dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import cast
 
@@ -25,8 +25,9 @@ from qotereg.inference.cross_fit.subjects import (
 )
 from qotereg.inference.cross_fit.subsample import Subsample
 from qotereg.marginals.folds import assign_folds
+from qotereg.marginals.protocol import Sample
 from qotereg.rules.learned import RuleModel, RuleSettings
-from qotereg.rules.learning import train, training_sizes
+from qotereg.rules.learning import bill_of, train, training_sizes
 from qotereg.weighting.treatment_model import TreatmentModel
 
 
@@ -92,19 +93,28 @@ class Folds:
                     self.problem, self.subjects.balanced, training
                 )
             else:
-                self._refits[held] = self._for_everyone(
-                    self.of_pair.refit(held), training
-                )
+                self._refits[held] = self._for_everyone(self.of_pair.refit(held), held)
         return self._refits[held]
 
-    def _for_everyone(self, refit: Refit, training: Bools) -> Refit:
+    def _for_everyone(self, refit: Refit, held: int) -> Refit:
         """Return a pair's refit, told which of all the rows it reaches."""
-        sample, in_pair = self.subjects.sample, cast(Pair, self.subjects.pair).rows
-        reached = self.problem.estimator.reaches(
-            sample, training & in_pair & sample.is_seen
+        in_pair = cast(Pair, self.subjects.pair).rows
+        return replace(
+            refit,
+            reached=self._reached(held, self.subjects.sample),
+            placeholder_row=int(np.flatnonzero(in_pair)[refit.placeholder_row]),
         )
-        placeholder = int(np.flatnonzero(in_pair)[refit.placeholder_row])
-        return replace(refit, reached=reached, placeholder_row=placeholder)
+
+    def refit_for(self, held: int, longer: Sample) -> Refit:
+        """Return a refit, told which rows it reaches of a sample that starts with the subjects."""
+        return replace(self.refit(held), reached=self._reached(held, longer))
+
+    def _reached(self, held: int, sample: Sample) -> Bools:
+        pair, training = self.subjects.pair, np.zeros(len(sample.y), dtype=bool)
+        training[: len(self.fold)] = (self.fold != held) & (
+            True if pair is None else pair.rows
+        )
+        return self.problem.estimator.reaches(sample, training & sample.is_seen)
 
     def _bounds(self, held: int, rows: Bools) -> Estimates:
         subjects = self.subjects
@@ -123,6 +133,12 @@ class Folds:
                     getattr(part, f.name) for f in fields(part)
                 ]
                 advance(1)
+        return Estimates(*columns)
+
+    def without(self, held: int) -> Estimates:
+        """Return everyone's bounds from the fit without one fold."""
+        columns = np.array(astuple(self.estimates))
+        columns[:, self.fold != held] = astuple(self.in_training(held))
         return Estimates(*columns)
 
     def in_training(self, held: int) -> Estimates:
@@ -189,9 +205,7 @@ def trained_without(
     if "min_leaf" in settings.chosen:
         share = subjects.leaf_sizes[rows].sum() / training_sizes(subjects.fit).sum()
         settings = replace(settings, min_leaf=math.ceil(share * settings.min_leaf))
-    return train(
-        settings,
-        inputs[rows],
-        population.take(population.counted),
-        subjects.leaf_sizes[rows],
-    )
+    population = population.take(population.counted)
+    heads = subjects.sample.weights[rows], population.weights
+    bill = bill_of(settings, subjects.fit, subjects.source[rows], *heads)
+    return train(settings, inputs[rows], population, subjects.leaf_sizes[rows], bill)

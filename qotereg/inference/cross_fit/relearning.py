@@ -11,7 +11,8 @@ figures for a leaf therefore describe leaves like it, and not exactly its own ro
 
 import numbers
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
@@ -29,11 +30,12 @@ from qotereg.inference.cross_fit.folds import Folds, folds_under, trained_withou
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.groups import Group
 from qotereg.policy.tree import Node
+from qotereg.rules.allocation import ALLOCATION, Allocation
 from qotereg.rules.candidates import (
-    ALLOCATION,
     NEEDS_EVERY_ROW,
     AnyRule,
     Candidates,
+    Fixed,
     built_in_rule,
 )
 from qotereg.rules.learned import LearnedRule, RuleModel
@@ -50,7 +52,7 @@ def relearner(
     anyone. Anything else is held fixed, with a warning if it may have come from these outcomes.
     """
     fit, counted = candidates.fit, in_hand[:, candidates.population.counted]
-    if rule is None or (
+    if isinstance(rule, Fixed | None) or (
         np.isin(counted, (0, 1)).all() and not np.ptp(counted, axis=1).any()
     ):
         return None
@@ -60,12 +62,8 @@ def relearner(
         )
     if isinstance(rule, LearnedRule) and (own := rule.fit_beside(fit)):
         return partial(_learned, candidates, rule, own)
-    made_by = rule.attrs.get(ALLOCATION) if isinstance(rule, pd.Series) else None
-    if made_by and (own := fitted_under(fit, made_by["options"])):
-        # pandas keeps attrs through arithmetic, so the values must match too.
-        again = Candidates.of(own).allocate(**made_by["arguments"])
-        if np.array_equal(np.nan_to_num(again), in_hand[0]):
-            return partial(_allocated, own, made_by["arguments"])
+    if made := allocation_behind(candidates, rule, in_hand):
+        return partial(allocated, *made)
     name = rule if isinstance(rule, str) else getattr(rule, "name", None)
     if name == fit.study.outcome and np.array_equal(in_hand[0], fit.study.y):
         raise ValueError(
@@ -91,16 +89,58 @@ def _is_given_in_advance(fit: AnyFit, rule: AnyRule) -> bool:
     return isinstance(rule, str | numbers.Real)
 
 
-def _allocated(fit: AnyFit, arguments: dict[str, Any], split: Split) -> Floats:
-    """Return the same allocation within each fold, by the bounds fitted without it."""
-    (folds,), decided = folds_under(fit, split.folds), np.empty(len(split.fold))
-    for held in range(folds.count):
-        rows = np.flatnonzero(folds.fold == held)
-        people, estimates = folds.subjects.people(rows), folds.estimates.take(rows)
-        decided[rows] = Candidates(fit, people, [estimates], False).allocate(
-            **arguments
-        )
-    return decided[None]
+def allocation_behind(
+    candidates: Candidates, rule: Any, in_hand: Floats
+) -> tuple[AnyFit, Allocation] | None:
+    """Return the fit and the allocation that gave these decisions to these people, if one did."""
+    if (allocation := Allocation.behind(rule)) is None:
+        return None
+    if (own := fitted_under(candidates.fit, rule.attrs[ALLOCATION]["options"])) is None:
+        return None
+    # pandas keeps attrs through arithmetic, so the values must match too.
+    with muted(), suppress(ValueError):
+        people = candidates
+        if own is not candidates.fit:
+            people = Candidates.of(own, None if people.is_sample else people.table)
+        again = allocation.probabilities(people)[:, people.people.complete]
+        if np.array_equal(np.nan_to_num(again) * people.population.valid, in_hand):
+            return own, allocation
+    return None
+
+
+def allocated(
+    fit: AnyFit, allocation: Allocation, split: Split, ratios: Floats | None = None
+) -> Floats:
+    """Return the same allocation within each fold, by the bounds fitted without it.
+
+    A unit that lies in several folds is ranked by all its members. ``ratios`` multiply the people's
+    weights, so that they stand for a cohort.
+    """
+    each, decided = (
+        folds_under(fit, split.folds),
+        np.empty((len(split.folds), len(split.fold))),
+    )
+    subjects, fold = each[0].subjects, each[0].fold
+    ratios = np.ones(len(fold)) if ratios is None else ratios
+    bill = allocation.bill(fit.study.frame, len(each)).take(subjects.source, ratios)
+    is_split = (
+        bill.units is not None
+        and pd.Series(fold).groupby(bill.units).nunique().max() > 1
+    )
+    for held in range(each[0].count):
+        rows = np.flatnonzero((fold == held) | is_split)
+        estimates = [
+            one.without(held) if is_split else one.estimates.take(rows) for one in each
+        ]
+        people = subjects.people(rows)
+        people = replace(people, weights=people.weights * ratios[rows])
+        candidates = Candidates(fit, people, estimates, False)
+        heads = subjects.sample.weights[rows] * ratios[rows]
+        if allocation.budget.prices is None:
+            heads = people.weights * candidates.population.valid
+        given = allocation.among(candidates, bill.take(rows, heads))
+        decided[:, fold == held] = given[:, fold[rows] == held]
+    return decided
 
 
 def _learned(

@@ -50,7 +50,7 @@ def candidates_for(
     chosen = tuple(name for name in ("depth", "min_leaf") if name not in given)
     candidates = []
     for depth in _DEPTHS if "depth" in chosen else [settings.depth]:
-        leaves = [math.ceil(share * size / 2**depth) for share in _LEAF_SHARES]
+        leaves = [max(math.ceil(share * size / 2**depth), 1) for share in _LEAF_SHARES]
         for min_leaf in leaves if "min_leaf" in chosen else [settings.min_leaf]:
             candidates.append(
                 replace(settings, depth=depth, min_leaf=min_leaf, chosen=chosen)

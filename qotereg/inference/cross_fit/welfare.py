@@ -215,8 +215,9 @@ def regret_row(bounds: ScoredBounds, decided: Floats, tail: float) -> list[float
     the limit is zero.
     """
     weights = bounds.scorer.sample.weights
+    total = weights @ bounds.scorer.described
     centres = np.array(
-        [s.fitted + np.average(s.correction, weights=weights) for s in bounds.scores]
+        [s.fitted + weights @ s.correction / total for s in bounds.scores]
     )
     rows, errors = bounds.errors
     greatest = np.argsort(_pieces(decided, centres)[:, rows], axis=0)[None, -2:]
