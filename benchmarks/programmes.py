@@ -2,6 +2,7 @@
 
     limits       how often a rule's limits hold: against a lottery, in a cohort and in a holdout
     prices       what an allocation gains, beside what the true effects allow
+    regret       how often the limits of regret hold under welfare="mean"
     ministry     the time of a whole job on the Brazilian schools
 
 SAMPLES in the environment sets the samples of each design. Runs are kept as in
@@ -131,6 +132,28 @@ def prices(*names):
     print_table(["Design", "Samples", *header], rows)
 
 
+def mean_regret(name, seed):
+    rng = np.random.default_rng([44, seed])
+    res = fitted(name, rng)[1].update(welfare="mean")
+    people = getattr(programmes, name)(rng, POPULATION // 6)
+    given = res.predict(people)["decision"].fillna(0)
+    truth = mean(people, people.effect.clip(0) - given * people.effect)
+    row = res.welfare().loc["max_regret"]
+    return {"lower": row["ci_lower"] <= truth, "upper": truth <= row["ci_upper"]}
+
+
+def regret(*names):
+    runs = {
+        name: runs_of(mean_regret, name, range(SAMPLES))
+        for name in names or ("trial", "referrals")
+    }
+    rows = [
+        [name, len(own), *percents(own[["lower", "upper"]].mean())]
+        for name, own in runs.items()
+    ]
+    print_table(["Design", "Samples", "Lower limit right", "Upper"], rows)
+
+
 def ministry():
     pupils = pd.read_csv(Path(os.environ["QOTEREG_DATA"]) / "brazil_school.csv.gz")
     cohort, start = pupils.drop(columns=["d", "y"]), time.perf_counter()
@@ -149,6 +172,6 @@ def ministry():
 
 
 if __name__ == "__main__":
-    {"limits": limits, "prices": prices, "ministry": ministry}[sys.argv[1]](
-        *sys.argv[2:]
-    )
+    {"limits": limits, "prices": prices, "regret": regret, "ministry": ministry}[
+        sys.argv[1]
+    ](*sys.argv[2:])

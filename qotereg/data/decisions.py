@@ -56,6 +56,18 @@ def lottery_numbers(rows: pd.DataFrame, seed: int, by_label: bool = False) -> Fl
     return (keys >> np.uint64(11)) / 2.0**53
 
 
+def digest_of(rows: pd.DataFrame) -> str:
+    """Return a checksum of some rows' values, whatever their order."""
+    values = pd.DataFrame(
+        {k: _comparable(column) for k, (_, column) in enumerate(rows.items())}
+    )
+    return (
+        str(pd.util.hash_pandas_object(values, index=False).sum())
+        if values.size
+        else ""
+    )
+
+
 def _comparable(column: pd.Series) -> np.ndarray:
     """Return values that do not depend on how the column is stored."""
     if pd.api.types.is_numeric_dtype(column.dtype):

@@ -7,9 +7,9 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.data.frames import column_of
 from qotereg.data.named_columns import clean_labels
 
-# The binary digits of a mean that are kept. Chosen: twelve decimal ones are far more than data
-# have, and few enough that the order of a sum makes no two units differ.
-MEAN_BITS = 40
+# The significant digits of a mean that are kept. Chosen: far more than data have, and few enough
+# that the order of a sum makes no two units differ.
+MEAN_DIGITS = 12
 
 
 def read_units(frame: pd.DataFrame, name: str) -> Ints:
@@ -31,6 +31,11 @@ def unit_means(values: Floats, units: Ints, weights: Floats | None = None) -> Fl
         np.add.at(
             sums, units, np.where(weights[:, None] > 0, weights[:, None] * values, 0)
         )
-    means = np.where(np.isnan(sums), 0.0, sums) / np.where(totals, totals, 1.0)[:, None]
-    digits, exponents = np.frexp(means)
-    return np.ldexp(np.round(np.ldexp(digits, MEAN_BITS)), exponents - MEAN_BITS)
+    return np.where(np.isnan(sums), 0.0, sums) / np.where(totals, totals, 1.0)[:, None]
+
+
+def rounded(means: Floats) -> Floats:
+    """Return means to MEAN_DIGITS, so that 3 / 25 is the number that a rule prints as 0.12."""
+    return np.reshape(
+        [float(f"{mean:.{MEAN_DIGITS}g}") for mean in means.flat], means.shape
+    )

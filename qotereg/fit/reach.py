@@ -111,7 +111,7 @@ def beyond_model(sample: Sample, marginals: Marginals, X: Floats) -> Outside:
     Most cannot go beyond those that were observed. Such a row's bounds would describe the sample's
     extremes, and be pulled toward zero.
     """
-    is_past = _is_past_edge(sample.X, X)
+    is_past = is_past_edge(sample.X, X)
     X, seen = X[is_past], sample.seen_rows()
     is_beyond = np.zeros(len(X), dtype=bool)
     if len(X):
@@ -123,7 +123,7 @@ def beyond_model(sample: Sample, marginals: Marginals, X: Floats) -> Outside:
     return Outside.where(is_beyond, reason).among(is_past)
 
 
-def _is_past_edge(known: Floats, X: Floats) -> Bools:
+def is_past_edge(known: Floats, X: Floats) -> Bools:
     """Mark the rows outside a column's range, or of more leverage z'(Z'Z)⁻¹z than any known row."""
     scaling = Scaling.of(known)
     Z = scaling(known)

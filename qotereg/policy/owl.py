@@ -260,6 +260,12 @@ def kept_within(
     function: DecisionFunction, X: Floats, gains: Floats, costs: Floats, capacity: float
 ) -> DecisionFunction:
     """Return f with the intercept at which it gains the most within the capacity."""
+    size = (
+        np.ptp(function(X)) or 1.0
+    )  # A strong penalty leaves little but the direction.
+    function = replace(
+        function, intercept=0.0, coefficients=function.coefficients / size
+    )
     values, place = np.unique(-function(X), return_inverse=True)
     gained, spent = (
         np.cumsum(np.append(0, np.bincount(place, x))) for x in (gains, costs)

@@ -1,5 +1,6 @@
 """What an allocation does at each budget, as a frame and as a figure."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,8 @@ def budget_frame(
 ) -> pd.DataFrame:
     """Return each figure at each budget.
 
-    A lottery that spends the budget treats the share b = budget / the price of treating everyone.
+    A lottery that spends the budget treats the share b = budget / the price of treating all who
+    get a decision.
     Its mean gain is b times that of treating everyone.
     """
     cohort, crossed = cohort_of(inference, newdata), inference.crossed
@@ -48,10 +50,13 @@ def budget_frame(
     def figures(rule: AnyRule, baseline: float | None, rows: list[str]) -> pd.DataFrame:
         return rule_frame(inference, rule, baseline, cohort, alpha, assume, rows)
 
-    whole = 1.0
-    if price is not None:
-        (prices,) = at(0).budget.prices_in(candidates.table, 1)
-        whole = float(prices[candidates.rows] @ candidates.heads)
+    (prices,) = at(0).budget.prices_in(candidates.table, 1)
+    costs = prices[candidates.rows] * candidates.heads
+    if price is None:
+        costs = candidates.described_heads / candidates.described_heads.sum()
+    no_one = at(0).series(candidates)
+    cohort = cohort and replace(cohort, rules=[no_one])
+    whole = round(float(costs @ no_one.notna()), 12)
     amounts = np.ravel(whole * _SHARES if budgets is None else budgets).tolist()
     if not amounts:
         raise ValueError("budgets is empty. Give some, or leave it out.")
@@ -125,7 +130,7 @@ def plot_budget(
             fontsize=9,
         )
         axis.xaxis.set_major_formatter(
-            StrMethodFormatter("{x:,.6g}") if is_priced else PercentFormatter(1)
+            StrMethodFormatter("{x:,.12g}") if is_priced else PercentFormatter(1)
         )
         axis.locator_params(axis="x", nbins=5)
         axis.grid(alpha=0.25)

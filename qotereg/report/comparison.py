@@ -85,7 +85,7 @@ class Column:
         }
         budget, unit = rule.settings.budget, rule.settings.unit
         labels |= {
-            "budget": budget_words(budget) if budget else "",
+            "budget": budget_words(budget, rule.labels) if budget else "",
             "whole units": unit or "",
         }
         labels |= {} if inference is None else _folds(inference)

@@ -42,6 +42,7 @@ from qotereg.inference.plug_in import (
     without_limits,
 )
 from qotereg.report import wording
+from qotereg.rules.allocation import require_made_for
 from qotereg.rules.candidates import LOTTERY, AnyRule, Candidates
 from qotereg.rules.learned import LearnedRule
 
@@ -345,11 +346,12 @@ def cohort_of(
     if newdata is None:
         return None
     candidates = candidates_of(inference.fit, newdata)
+    require_made_for(candidates.table, *rules)
     if left_out := int(np.sum(~candidates.people.complete)):
         warn(
             f"{left_out:,} rows of newdata have no bounds, and are left out of the score."
         )
-    return Cohort.of(inference, candidates, rules)
+    return Cohort(inference, candidates, rules)
 
 
 def candidates_of(

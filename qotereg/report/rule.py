@@ -6,7 +6,7 @@ from qotereg.checks.findings import inherited_notes
 from qotereg.common.arguments import listing, plain_label
 from qotereg.common.findings import WARNING
 from qotereg.common.numbers import count, percent
-from qotereg.data.formula import Usage
+from qotereg.data.frames import Label
 from qotereg.data.splits import MOST_LEVELS_TO_GROUP
 from qotereg.fit.provenance import Provenance
 from qotereg.inference.figures import Inference
@@ -17,7 +17,7 @@ from qotereg.report.estimates import recorded_frame, rule_frame
 from qotereg.report.intervals import rule_table
 from qotereg.report.kit.blocks import WIDTH, Block, facts
 from qotereg.report.kit.summary import Summary
-from qotereg.report.trees import branches
+from qotereg.report.trees import branches, how_to_read
 from qotereg.report.verdict import Contest, limits_line
 from qotereg.rules.budgets import Budget
 from qotereg.rules.learned import CERTIFIED, Certificate, HarmIndex, LearnedRule
@@ -66,7 +66,7 @@ def rule_lines(rule: LearnedRule) -> list[str]:
         lines = ["treat where this sum is positive:", f"    {intercept:+.6g}"]
         lines += [f"    {value:+.6g} * {name}" for name, value in slopes]
     lines += textwrap.wrap(
-        " ".join(filter(None, (_programme(rule), _fills(rule)))), WIDTH
+        " ".join(filter(None, (how_to_read(rule), _programme(rule)))), WIDTH
     )
     if rule.certificate is None:
         lines += textwrap.wrap(_why_constant(rule), WIDTH)
@@ -79,52 +79,35 @@ def rule_lines(rule: LearnedRule) -> list[str]:
     )
 
 
-def budget_words(budget: Budget) -> str:
+def budget_words(budget: Budget, labels: list[Label] | None) -> str:
     if budget.prices is None:
         return f"{100 * budget.amount:g}% of people"
     prices = (
         str(plain_label(own)) if isinstance(own, str | float) else ""
         for own in budget.prices
     )
-    named = " and ".join(dict.fromkeys(price or "given" for price in prices))
-    return f"{budget.amount:,.12g}, at the price {named}"
+    named = [price or "given" for price in prices]
+    if labels and len({*named}) > 1:
+        named = [
+            f"{price} for {arm}" for price, arm in zip(named, labels[1:], strict=True)
+        ]
+    return f"{budget.amount:,.12g}, at the price {' and '.join(dict.fromkeys(named))}"
 
 
 def _programme(rule: LearnedRule) -> str:
-    """Say which units the rule decides for, and which budget it keeps."""
+    """Say which budget the rule keeps."""
     settings, sentences = rule.settings, []
-    if settings.unit:
-        sentences.append(
-            f"It decides for each {settings.unit} as a whole, by the means within it."
-        )
     if settings.budget:
         share = percent(rule.summary.rules["learned"]["share_treated"])
+        budget = budget_words(settings.budget, rule.labels)
         sentences.append(
-            f"In the sample it treats {share}, within a budget of {budget_words(settings.budget)}."
+            f"In the sample it treats {share}, within a budget of {budget}."
         )
     if settings.is_arbitrary:
         sentences.append(
             "No tree was shown to beat a lottery, so any other choice may do as well."
         )
     return " ".join(sentences)
-
-
-def _fills(rule: LearnedRule) -> str:
-    """Say what a missing value counts as, unless the rule's lines say where it goes."""
-    features, design = rule.features, rule.design
-    if isinstance(rule.model, Node):
-        features = [features[place] for place in rule.model.features()]
-    places = [feature.start for feature in features if feature.indicator is None]
-    slices = design.info.term_slices.items()
-    used = Usage.of(
-        t for t, at in slices if any(at.start <= j < at.stop for j in places)
-    ).names
-    fills = [
-        f"{name} as {plain_label(value)}"
-        for name, value in design.fills.items()
-        if name in used
-    ]
-    return f"If missing, count {', '.join(fills)}." * bool(fills)
 
 
 def covers(rule: LearnedRule) -> str:
@@ -168,7 +151,7 @@ def _why_constant(rule: LearnedRule) -> str:
     elif training.is_unconstrained:
         reason = "so is the unconstrained rule"
     elif rule.settings.budget:
-        reason = "nothing better in its class keeps within the budget"
+        reason = "nothing better was found in its class, within the budget"
     else:
         reason = "nothing better was found in its class, though the unconstrained rule varies"
     return f"The rule is constant: {reason}."

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qotereg.checks.findings import warn_of
 from qotereg.common.numbers import number_format, percent
+from qotereg.data.formula import Usage
 from qotereg.fit.provenance import Provenance
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.groups import Group
@@ -65,6 +66,7 @@ def branches(
     """
     leaves, places = rule.summary.leaves, itertools.count()
     show = number_format([[leaf.lower, leaf.upper] for leaf in leaves])
+    is_of_mean = isinstance(rule.source, Provenance) and rule.source.problem.is_of_mean
     is_weighted = any(leaf.weight != leaf.rows for leaf in leaves)
 
     def describe(node: Node) -> Branch:
@@ -81,11 +83,10 @@ def branches(
                 f"n = {leaf.rows:,}" + f", weight {leaf.weight:,.6g}" * is_weighted
             ]
             is_control = len(rule.labels or ()) > 2 and not node.treat
-            details.append(
-                "the control"
-                if is_control
-                else f"mean bounds {show(leaf.lower)} to {show(leaf.upper)}"
-            )
+            bounds = f"mean bounds {show(leaf.lower)} to {show(leaf.upper)}"
+            if is_of_mean and leaf.lower == leaf.upper:
+                bounds = f"fitted mean gain {show(leaf.lower)}"
+            details.append("the control" if is_control else bounds)
         action = (
             f"give {rule.labels[node.treat]}"
             if rule.labels
@@ -97,6 +98,30 @@ def branches(
         return Branch(action, (*details, *more(place)), colour=colour)
 
     return describe(cast(Node, rule.model))
+
+
+def how_to_read(rule: LearnedRule) -> str:
+    """Say which units it decides for, and what a gap counts as, unless a line says."""
+    features, design = rule.features, rule.design
+    if isinstance(rule.model, Node):
+        features = [features[place] for place in rule.model.features()]
+    places = [feature.start for feature in features if feature.indicator is None]
+    slices = design.info.term_slices.items()
+    used = Usage.of(
+        t for t, at in slices if any(at.start <= j < at.stop for j in places)
+    ).names
+    fills = [
+        f"{name} as {f'{value:.6g}' if isinstance(value, float) else value}"
+        for name, value in design.fills.items()
+        if name in used
+    ]
+    unit = rule.settings.unit
+    sentences = [
+        f"It decides for each {unit} as a whole, by the means within it."
+    ] * bool(unit)
+    return " ".join(
+        sentences + [f"If missing, count {', '.join(fills)}."] * bool(fills)
+    )
 
 
 def plot_audited_tree(
@@ -134,9 +159,9 @@ def plot_audited_tree(
     title = (
         f"Bounds: {_bounded(rule)}. Harmed if treated, by the "
         f"{wording.short_gain(inference.fit.provenance)}: cross-fitted with the tree {how} "
-        f"({heading(inference, assume)})"
+        f"({heading(inference, assume)}). {how_to_read(rule)}"
     )
-    return plot_tree(branches(rule, audit), ax, title)
+    return plot_tree(branches(rule, audit), ax, title.strip())
 
 
 def _bounded(rule: LearnedRule) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qotereg.checks.findings import warn_of
+from qotereg.common.errors import muted, warn
 from qotereg.data.arms import read_arms
 from qotereg.data.formula import parse
 from qotereg.data.frames import Table, as_frame
@@ -19,6 +20,7 @@ from qotereg.fit.effects import LEARNED_RULES
 from qotereg.fit.fit import Fit
 from qotereg.fit.problem import Problem
 from qotereg.rules.candidates import LOTTERY, AnyRule, Candidates, Fixed
+from qotereg.rules.learned import LearnedRule
 from qotereg.storage.formulas import check_formula
 
 # A holdout is refused if this share of its rows are the sample's, beyond what chance and its noise
@@ -100,22 +102,30 @@ def require_other_people(study: Study, other: Study) -> None:
     A new row matches one of the sample's by chance about as often as the sample's match each other.
     """
     names = [name for name in study.design.frame if name in other.design.frame]
-    own, new = (
-        pd.util.hash_pandas_object(
-            one.design.frame[names]
-            .set_axis(range(len(names)), axis=1)
-            .assign(y=one.y, d=one.treated),
-            index=False,
+
+    def hashes(one: Study) -> pd.Series:
+        pairs = [
+            (one.y, study.y),
+            *((one.design.frame[n], study.design.frame[n]) for n in names),
+        ]
+        # Numbers are compared coarsely, as a file may have rounded them.
+        columns = [
+            np.round(own / (like.std() or 1) * 100) + 0.0
+            if own.dtype == like.dtype == float
+            else own.astype(str)
+            for own, like in pairs
+        ]
+        columns += [one.treated, one.weights if study.frequency else 0]
+        return pd.util.hash_pandas_object(
+            pd.DataFrame(dict(enumerate(columns))), index=False
         )
-        for one in (study, other)
-    )
+
+    own, new = hashes(study), hashes(other)
     shared, chance = new.isin(own).mean(), own.duplicated(keep=False).mean()
     noise = np.sqrt(chance * (1 - chance) * (1 / len(own) + 1 / len(new)))
-    is_copy = len(own) == len(new) and not study.frequency and np.array_equal(own, new)
-    if is_copy or (
-        not study.frequency
-        and shared > chance + _MOST_SHARED + _STANDARD_ERRORS * noise
-    ):
+    # Small tallies match by chance, so only a whole table of those can be told.
+    most = 1.0 if study.frequency else chance + _MOST_SHARED + _STANDARD_ERRORS * noise
+    if shared > most or np.array_equal(np.sort(own), np.sort(new)):
         raise ValueError(
             f"{shared:.0%} of the holdout's rows are the sample's own, which the rule has seen. "
             "Leave those out. For the sample itself, call evaluate() without holdout=."
@@ -126,14 +136,30 @@ def as_it_stands(rule: AnyRule | None, fit: AnyFit, other: AnyFit) -> AnyRule | 
     """Return a fit's rule as fixed decisions for another's rows. Any out of reach get 0."""
     if rule is None or rule is LOTTERY:
         return rule
-    if fit.labels != other.labels:
-        raise ValueError(
-            "holdout= must have the same arms as the sample, in the same order."
+    ours, theirs = (one.labels or [0, 1] for one in (fit, other))
+    if ours[0] != theirs[0] or {*ours} != {*theirs}:
+        raise ValueError("holdout= must have the sample's arms, and the same control.")
+    people = Candidates.of(other)
+    frame = people.people.frame
+    if isinstance(rule, LearnedRule):
+        with muted():
+            arms = rule.decide(frame)
+        decided, has_decision = people.given(rule, arms), ~np.isnan(arms)
+    elif people.is_built_in(rule) and rule in LEARNED_RULES:
+        with muted():
+            by_fit = Candidates.of(fit, frame, weighted=False)
+        decided, has_decision = (
+            np.zeros((len(ours) - 1, len(frame))),
+            by_fit.people.complete,
         )
-    theirs = Candidates.of(other)
-    if not (theirs.is_built_in(rule) and rule in LEARNED_RULES):
-        return Fixed(theirs.decided(rule))
-    ours = Candidates.of(fit, theirs.people.frame, weighted=False)
-    decided = np.zeros((len(fit.treatments), len(ours.people.frame)))
-    decided[:, ours.people.complete] = ours.decided(rule)
-    return Fixed(decided)
+        decided[:, has_decision] = by_fit.decided(rule)[
+            [ours.index(k) - 1 for k in theirs[1:]]
+        ]
+    else:
+        return Fixed(people.decided(rule))
+    if undecided := int(np.sum(~has_decision)):
+        warn(
+            f"The rule gives no decision for {undecided:,} of the holdout's {len(frame):,} rows, "
+            "which lack a value or are unlike the sample. They count as untreated."
+        )
+    return Fixed(decided * has_decision)

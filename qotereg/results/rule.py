@@ -27,7 +27,7 @@ from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summary
 from qotereg.report.maps import plane_of, plot_rule, variables_to_map
 from qotereg.report.rule import rule_lines, summarize_rule
-from qotereg.report.trees import branches, plot_tree
+from qotereg.report.trees import branches, how_to_read, plot_tree
 from qotereg.rules.candidates import AnyRule
 from qotereg.rules.learned import LearnedRule
 from qotereg.rules.sql import rule_sql
@@ -301,9 +301,11 @@ class Rule(Immutable):
         learned, design = self._learned, self._learned.design
         if x is None:
             if isinstance(learned.model, Node):
-                return plot_tree(branches(learned), ax)
+                return plot_tree(branches(learned), ax, how_to_read(learned))
             names = variables_to_map(learned)
             x, y = names[0], next(iter(names[1:]), None)
+        # Each point of the map stands for a unit whose people are all alike.
+        learned = replace(learned, settings=replace(learned.settings, unit=None))
         plane = plane_of(
             design.frame, design, learned.rows.population.weights, (x, y), at, steps
         )

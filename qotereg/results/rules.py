@@ -10,7 +10,7 @@ import pandas as pd
 from qotereg.checks.findings import warn_of
 from qotereg.common.arguments import check_count, check_share, choose
 from qotereg.common.errors import user_variables, warn
-from qotereg.data.frames import PerRow, Table
+from qotereg.data.frames import PerRow, Table, as_frame
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.inference.cross_fit.audit import OF_BOUNDS
 from qotereg.inference.cross_fit.certification import certify_rule
@@ -27,7 +27,7 @@ from qotereg.report.estimates import (
 from qotereg.results.base import F, Results
 from qotereg.results.holdout import as_it_stands, fitted_alike, require_other_people
 from qotereg.results.rule import Rule, unwrapped
-from qotereg.rules.allocation import Allocation
+from qotereg.rules.allocation import Allocation, require_made_for
 from qotereg.rules.budgets import Price, Unit
 from qotereg.rules.candidates import (
     LOTTERY,
@@ -140,6 +140,7 @@ class RuleViews(Results[F]):
         People are served in order of how far treatment lowers their maximum regret, for its price.
         The budget is never exceeded, and none of it is spent on someone whose regret that would
         raise. A deterministic allocation may fall short of the best by one row's or unit's gain.
+        Tallies at its margin get the share of their people that can be paid for.
 
         Parameters
         ----------
@@ -327,7 +328,10 @@ class RuleViews(Results[F]):
             )
         if isinstance(holdout, Results):
             inference = holdout._inference
+            if inference.fit.study.used.all():
+                require_made_for(inference.fit.study.frame, own, other)
         else:
+            require_made_for(as_frame(holdout, "holdout"), own, other)
             inference = Inference(fitted_alike(self._fit, holdout, user_variables()))
         require_other_people(self._fit.study, inference.fit.study)
         fixed, base = (

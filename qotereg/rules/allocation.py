@@ -1,14 +1,14 @@
 """A budget shared out among some people, by their bounds."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qotereg.common.arrays import Bools, Floats, Ints
-from qotereg.data.decisions import lottery_numbers
-from qotereg.data.units import read_units, unit_means
+from qotereg.data.decisions import digest_of, lottery_numbers
+from qotereg.data.units import read_units, rounded, unit_means
 from qotereg.policy.arms import Box, for_certain
 from qotereg.policy.budget import Offers, arms_bought, shares_bought
 from qotereg.policy.decisions import Interval
@@ -27,6 +27,9 @@ class Bill:
     prices: Floats
     heads: Floats
     units: Ints | None
+    is_tallied: bool = (
+        False  # If so, some of a row's people can be treated without the others.
+    )
 
     def take(self, rows: Ints | slice, heads: Floats) -> "Bill":
         units = None if self.units is None else self.units[rows]
@@ -104,7 +107,11 @@ class Allocation:
         if self.budget.prices is None:
             heads = candidates.described_heads
         bill = self.bill(candidates.table, len(fit.treatments))
-        return self.among(candidates, bill.take(candidates.rows, heads))
+        is_tallied = fit.study.frequency and candidates.heads.max(initial=0) > 1
+        return self.among(
+            candidates,
+            replace(bill.take(candidates.rows, heads), is_tallied=is_tallied),
+        )
 
     def among(self, candidates: Candidates, bill: Bill) -> Floats:
         """Return the probabilities, as treatments by rows, that lower regret most within budget.
@@ -134,7 +141,9 @@ class Allocation:
             rows = np.zeros((len(values), len(item)))
             rows[:, has_bounds] = np.where(worth > 0, values, 0.0) * worth
             return (
-                rows if bill.units is None else unit_means(rows.T, item, bill.heads).T
+                rows
+                if bill.units is None
+                else rounded(unit_means(rows.T, item, bill.heads).T)
             )
 
         prices = (
@@ -150,6 +159,15 @@ class Allocation:
                 upside[None], np.where(most > 0, leaning, -1.0), prices, heads * most
             )
             bought = (most * shares_bought(offers, capacity))[None]
+        elif (
+            bill.is_tallied
+            and bill.units is None
+            and len(prices) == 1
+            and self.seed is not None
+        ):
+            bought = shares_bought(
+                Offers(per_head(stakes.scores), leaning, prices, heads), capacity
+            )[None]
         else:
 
             def lots(items: Ints) -> Floats:
@@ -186,7 +204,11 @@ class Allocation:
                 .reindex(arms)
                 .set_axis(series.index)
             )
+        names = [
+            name for name in fit.study.design.frame if name in candidates.table.columns
+        ]
         series.attrs[ALLOCATION] = {
+            "people": [len(series), names, digest_of(candidates.people.frame[names])],
             "arguments": asdict(self),
             "options": {
                 name: value
@@ -195,6 +217,21 @@ class Allocation:
             },
         }
         return series
+
+
+def require_made_for(table: pd.DataFrame, *rules: Any) -> None:
+    """Refuse an allocation of other people, which would be matched to these by their labels."""
+    for rule in filter(Allocation.behind, rules):
+        rows, names, digest = rule.attrs[ALLOCATION].get("people", (None, [], ""))
+        if (
+            rows == len(rule)
+            and {*names} <= {*table}
+            and digest != digest_of(table[names])
+        ):
+            raise ValueError(
+                "This allocation was made for other people. Make one for these, with "
+                "allocate(newdata=). If they are some of its own, select them with .loc[]."
+            )
 
 
 def _sides(stakes: Box) -> Floats:

@@ -49,7 +49,14 @@ class Budget:
                 f"With price=, budget must be a total in the same units, not {amount!r}."
             )
         prices = [_stated(own, fit, frame, "price") for own in _by_arm(price, fit)]
-        return cls(float(amount), prices, float(amount) / heads)
+        budget = cls(float(amount), prices, float(amount) / heads)
+        if 0 < amount < min(1, budget.prices_in(frame, len(prices)).min(initial=1)):
+            raise ValueError(
+                f"With price=, budget is a total, and {amount:g} pays for no one. For that share "
+                "of the money, multiply it by the sum of the prices. For a share of people, leave "
+                "price= out."
+            )
+        return budget
 
     def prices_in(self, frame: pd.DataFrame, treatments: int) -> Floats:
         """Return each row's price, as treatments by rows. Against a share, it is 1."""

@@ -15,7 +15,7 @@ from qotereg.data.frames import Label
 from qotereg.data.predictors import Predictors
 from qotereg.data.privacy import without_rows
 from qotereg.data.splits import Feature, feature_matrix
-from qotereg.data.units import read_units, unit_means
+from qotereg.data.units import read_units, rounded, unit_means
 from qotereg.fit import reach
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.coverage import Coverage
@@ -239,7 +239,7 @@ class LearnedRule:
         inputs = feature_matrix(self.features, self.design.full_matrix)
         if self.units is None:
             return inputs
-        return unit_means(inputs, self.units, self.tallies)[self.units]
+        return rounded(unit_means(inputs, self.units, self.tallies))[self.units]
 
     def inputs_for(self, frame: pd.DataFrame) -> tuple[Floats, Bools]:
         """Return what the model sees of the complete rows, and which they are."""
@@ -253,7 +253,7 @@ class LearnedRule:
             counts = clean_numbers(frame[name], name).fillna(0).to_numpy()
         kept = complete & (units >= 0)
         means = unit_means(inputs[kept[complete]], units[kept], counts[kept])
-        return means[units[kept]], kept
+        return rounded(means)[units[kept]], kept
 
     @property
     def shown_coverage(self) -> Coverage | None:
@@ -266,7 +266,7 @@ class LearnedRule:
     def decide(self, frame: pd.DataFrame, otherwise: float = np.nan) -> Floats:
         """Return each row's arm: NaN if it lacks a variable, ``otherwise`` if out of reach."""
         far = reach.far_outside(self.ranges, frame)
-        outside = far | reach.left_out(self.coverage, frame)
+        outside = far | (left_out := reach.left_out(self.coverage, frame))
         decisions = np.full(len(frame), 0.0 if self.extrapolates else otherwise)
         if (shown := self.shown_coverage) is None:
             is_read = ~outside.rows | self.extrapolates
@@ -278,6 +278,8 @@ class LearnedRule:
                 of_unit = (
                     own.groupby(read_units(frame, unit)).transform("first").to_numpy()
                 )
+                # The budget did not pay for people like those whom the fit left out.
+                of_unit = np.where(left_out.rows, np.nan, of_unit)
                 decisions = np.where(np.isnan(of_unit), decisions, of_unit)
                 outside = replace(outside, rows=outside.rows & np.isnan(of_unit))
             decided = frame[is_read & ~np.isnan(decisions)]

@@ -25,7 +25,7 @@ from qotereg.data.sql.syntax import (
 )
 from qotereg.data.sql.trial import check_on_rows
 from qotereg.data.sql.variables import is_blank, read_number
-from qotereg.data.units import MEAN_BITS
+from qotereg.data.units import MEAN_DIGITS
 from qotereg.fit.coverage import (
     Condition,
     Coverage,
@@ -34,6 +34,7 @@ from qotereg.fit.coverage import (
     UntrimmedAsStated,
     least_score,
 )
+from qotereg.fit.provenance import Provenance
 from qotereg.policy.owl import DecisionFunction
 from qotereg.policy.tree import Node
 from qotereg.rules.learned import LearnedRule
@@ -52,10 +53,18 @@ def rule_sql(rule: LearnedRule) -> str:
     )
     if not isinstance(design, RowlessDesign):
         _try(rule, write(failures))
+    uncovered = []
     if rule.coverage is not None:
         is_strict = rule.shown_coverage is not None
-        failures[:0] = uncovered_in_sql(rule.coverage, list(design.frame), is_strict)
-    return _labelled(write(failures), rule.labels or [0, 1])
+        uncovered = uncovered_in_sql(rule.coverage, list(design.frame), is_strict)
+    sql = write(uncovered + failures)
+    if rule.settings.unit and uncovered:
+        sql = case([(any_of(uncovered), "NULL")], sql)
+    if rule.settings.unit and cast(Provenance, rule.source).frequency:
+        warn(
+            "The SQL counts each row of a unit once, so its table needs a row for each person."
+        )
+    return _labelled(sql, rule.labels or [0, 1])
 
 
 def _for_rows(
@@ -91,7 +100,7 @@ def _for_units(
     means = [mean(matrix.value(feature)) for feature in rule.features]
 
     def at_most(place: int, cut: float) -> str:  # Python rounds a mean to these digits.
-        return f"{means[place]} <= {literal(cut + abs(cut) * 2.0**-MEAN_BITS)}"
+        return f"{means[place]} <= {literal(cut + abs(cut) * 10.0**-MEAN_DIGITS / 2)}"
 
     lines = [f"WHEN {is_blank(unit)} OR {mean(double('1'))} IS NULL THEN NULL"]
     return _expression(

@@ -13,6 +13,7 @@ from qotereg.common.linear import without_redundant_columns
 from qotereg.common.threads import one_blas_thread
 from qotereg.marginals.folds import assign_folds
 from qotereg.marginals.protocol import Sample
+from qotereg.weighting.balance import effective_size
 from qotereg.weighting.propensity import additive_log_odds, at_rows, treatment_log_odds
 
 # Chosen: the customary number of folds.
@@ -20,18 +21,20 @@ _FOLDS = 5
 # Chosen: a row that is less than so many times commoner in the cohort is like the sample's, even if
 # it lies beyond them all.
 _MUCH_COMMONER = 10.0
+# Chosen, as a rule of thumb: weights that leave fewer effective rows are capped at that of the row
+# of this rank, as a variance needs so many. A cohort of a single age needs that.
+_FEWEST_ROWS = 30
 
 
 @dataclass(frozen=True)
 class DensityRatio:
     """The ``ratios`` of the sample's rows, whose weighted mean is 1.
 
-    ``beyond`` is the share of the cohort that is more typical of it than any of the sample is, and
-    that no weights can therefore stand for.
+    ``is_beyond`` marks the cohort's rows that are more typical of it than any of the sample is.
     """
 
     ratios: Floats
-    beyond: float
+    is_beyond: Bools
 
     @classmethod
     def of(
@@ -71,7 +74,7 @@ class DensityRatio:
         ratios = odds * np.sum(~in_cohort) / np.sum(in_cohort)
         own = ratios[~in_cohort]
         is_beyond = ratios[in_cohort] > max(own.max(), _MUCH_COMMONER)
-        return cls(
-            own / weighted_mean(own, weights[~in_cohort]),
-            weighted_mean(is_beyond, weights[in_cohort]),
-        )
+        weights = weights[~in_cohort]
+        if effective_size(np.ones(len(own)), weights * own) < _FEWEST_ROWS:
+            own = np.minimum(own, np.sort(own)[-_FEWEST_ROWS:][0])
+        return cls(own / weighted_mean(own, weights), is_beyond)

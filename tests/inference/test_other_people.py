@@ -122,7 +122,9 @@ def test_a_holdout_has_its_own_propensity(rule):
 
 def test_a_holdout_of_the_samples_own_rows_is_refused(study, rule):
     with pytest.raises(ValueError, match="sample's own"):
-        study.evaluate(rule, holdout=pd.concat([drawn(0, 1000)[:200], drawn(9, 300)]))
+        study.evaluate(
+            rule, holdout=pd.concat([drawn(0, 1000)[:200].round(6), drawn(9, 300)])
+        )
 
 
 def test_a_holdout_runs_no_code_from_an_untrusted_file():
@@ -162,3 +164,91 @@ def test_the_mean_criterion_is_the_mean_gain_and_has_limits(options):
     effect = people.effect if "assume" in options else -people.effect - 0.2
     assert holds(table.loc["max_regret"], np.maximum(-effect, 0).mean())
     assert "plug-in" not in res.summary().as_text()
+
+
+def with_a_trait(seed, share):
+    people = drawn(seed, 1500)
+    trait = 1 * (np.random.default_rng(seed).random(1500) < share)
+    y, effect = people.y + 3 * trait * people.d, people.effect + 3 * trait
+    return people.assign(e=trait, y=y, effect=effect, fee=1.0 + 9 * (1 - trait))
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+def test_the_sample_is_weighted_by_a_rules_column_its_price_and_the_controls():
+    sample, cohort = with_a_trait(11, 0.2), with_a_trait(12, 0.7)
+    res = quick(sample, "y ~ x0")
+    allocated = res.allocate(900, newdata=cohort, price="fee")
+    cases = [
+        (res, "e", cohort.e),
+        (res, allocated, allocated),
+        (quick(sample, "y ~ x0", controls="e"), "all", 1),
+    ]
+    for results, asked, given in cases:
+        assert holds(
+            results.evaluate(asked, cohort).loc["mean_gain"],
+            np.mean(given * cohort.effect),
+        )
+
+
+@pytest.mark.parametrize("argument", ["newdata", "holdout"])
+def test_an_allocation_is_not_matched_to_other_people_by_their_labels(study, argument):
+    other = drawn(13, 600)
+    with pytest.raises(ValueError, match="made for other people"):
+        study.evaluate(study.allocate(0.3), **{argument: other})
+    given = study.allocate(0.3, newdata=other)
+    table = study.evaluate(given, **{argument: other})
+    assert holds(table.loc["mean_gain"], np.mean(given * other.effect))
+
+
+def test_a_lottery_spends_its_budget_on_those_who_get_a_decision(study):
+    cohort = drawn(14, 400).assign(x1=lambda df: df.x1.mask(df.index < 100))
+    curve = study.budget_curve([0.3, 0.75], cohort)["lower"]
+    assert curve["mean_gain_by_lottery", 0.3] == pytest.approx(
+        0.4 * curve["mean_gain_by_lottery", 0.75]
+    )
+
+
+def test_a_holdouts_rows_without_a_decision_are_untreated(study, rule):
+    other = drawn(15, 400).assign(
+        x0=lambda df: df.x0.where(df.index >= 100, df.x0 + 30)
+    )
+    with pytest.warns(QoteWarning, match="no decision for 100 of"):
+        table = study.evaluate(rule, holdout=quick(other, "y ~ x1"))
+    assert table.loc["share_treated", "lower"] == pytest.approx(
+        rule.predict(other[100:]).sum() / 400
+    )
+
+
+def test_a_cohort_of_one_value_or_of_other_schools_is_covered(study):
+    cohort = drawn(16, 300).assign(x1=0.5, school=lambda df: df.index // 10)
+    assert holds(
+        study.evaluate("all", cohort).loc["mean_gain"], 0.65 + 0.6 * cohort.x0.mean()
+    )
+    res = quick(drawn(0, 1000).assign(school=lambda df: df.index // 25))
+    by_school = res.learn_rule(
+        "x0 + x1 + x2", depth=1, min_leaf=50, budget=0.3, unit="school"
+    )
+    assert (
+        res.evaluate(by_school, drawn(17, 300).assign(school=cohort.school))
+        .notna()
+        .all(axis=None)
+    )
+    assert by_school.plot("x0").axes
+
+
+def test_tallies_are_a_cohort_of_people_and_may_be_treated_in_part():
+    people = drawn(18, 1200).assign(x0=lambda df: df.x0.round().clip(-1, 1), n=1)
+    res = quick(people, "y ~ C(x0)", weights="n", frequency=True)
+    tallies = people.groupby("x0", as_index=False).n.sum()
+    np.testing.assert_allclose(
+        res.evaluate("ate", tallies), res.evaluate("ate", people), atol=0.01
+    )
+    given = res.allocate(0.2, newdata=tallies)
+    assert (given * tallies.n).tolist() == pytest.approx([0, 0, 240])
+
+
+def test_a_rule_that_happens_to_treat_none_of_a_cohort_still_has_limits(study, rule):
+    cohort = drawn(19, 200).query("x0 < 0")
+    row = study.evaluate(rule, cohort).loc["mean_gain"]
+    assert row["ci_lower"] < row["lower"] == 0 < row["ci_upper"]
+    assert not study.evaluate("none", cohort).loc["mean_gain"].any()

@@ -10,6 +10,8 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qotereg import QoteWarning, datasets, load, qote_arms
+from qotereg.data.sql.trial import evaluate_in_sqlite
+from qotereg.data.units import rounded, unit_means
 from qotereg.policy import budget_tree
 from qotereg.policy.budget import Offers, arms_bought
 from qotereg.policy.budget_tree import learn_tree_within
@@ -238,6 +240,7 @@ def test_several_arms_share_one_budget():
     ("options", "message"),
     [
         ({"budget": 500}, "give price="),
+        ({"budget": 0.3, "price": "fee"}, "pays for no one"),
         ({"budget": -1, "price": "fee"}, "total"),
         ({"budget": 500, "price": "x0"}, "negative"),
         ({"budget": 500, "price": "y"}, "not known in advance"),
@@ -261,3 +264,28 @@ def test_the_budget_curve_has_the_figures_of_evaluate(by_school):
     assert lottery == pytest.approx(0.4 * by_school.mean_gain()["lower"].item())
     over = curve.loc[("mean_gain_over_lottery", 0.4), "lower"]
     assert over == pytest.approx(table.loc["mean_gain", "lower"] - lottery)
+
+
+def test_a_units_mean_at_a_printed_cut_is_on_its_low_side():
+    assert (
+        rounded(unit_means(1.0 * (np.arange(25) < 3)[:, None], np.zeros(25, int)))
+        == 0.12
+    )
+
+
+@pytest.mark.filterwarnings("ignore::qotereg.QoteWarning")
+def test_a_rule_for_units_spends_nothing_on_those_who_were_trimmed(pupils):
+    chance = 1 / (1 + np.exp(-2 * pupils.x1))
+    people = pupils.assign(
+        p=chance, d=1 * (np.random.default_rng(0).random(900) < chance)
+    )
+    people["y"] = pupils.y + (people.d - pupils.d) * pupils.gain
+    res = fit(
+        people, "y ~ x0", "d", welfare="mean", propensity="p", trim=0.1, cluster=False
+    )
+    rule = res.learn_rule(
+        "x0", depth=1, min_leaf=9, budget=40_000, price="fee", unit="school"
+    )
+    given = rule.predict(people)
+    assert 30_000 < given.fillna(0) @ people.fee <= 40_000
+    np.testing.assert_array_equal(evaluate_in_sqlite(rule.to_sql(), people), given)

@@ -141,7 +141,11 @@ class MeanScores(BoundScores):
 
     @cached_property
     def jump(self) -> float:
-        return self.scorer.gain_jump
+        """One outcome of a kind that the sample lacks is two standard deviations out."""
+        own = self.scorer
+        while isinstance(own, ArmScorer):
+            own = own.pair
+        return max(own.gain_jump, 2 * float(own.predictions.residuals.std()))
 
     @cached_property
     def shared_error(self) -> SharedError | None:

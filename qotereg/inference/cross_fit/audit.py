@@ -21,6 +21,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import Finding
@@ -50,13 +51,15 @@ class Audit:
     """A rule's decisions in each split.
 
     ``is_fixed`` if the rule was not learned again in each fold. ``is_beyond_formula`` if it may use
-    variables that the marginals and the propensity score do not.
+    variables that the marginals and the propensity score do not. A cohort may happen to have few
+    whom the rule treats, and its ``step`` is as in `Mean`.
     """
 
     crossed: CrossFitting
     decisions: list[Decisions]
     is_fixed: bool
     is_beyond_formula: bool = False
+    step: float = 0.0
 
     @classmethod
     def of(cls, crossed: CrossFitting, rule: AnyRule | None) -> "Audit":
@@ -109,6 +112,8 @@ class Audit:
         row = np.mean(
             [one for one in rows if not np.isnan(one[0])] or [_MISSING], axis=0
         )
+        if name == "mean_gain" and (floor := ndtri(alpha / 2) ** 2 * self.step):
+            row[4:] = min(row[4], row[0] - floor), max(row[5], row[1] + floor)
         if name in SHARES:
             return as_shares(row)
         if name in OF_BOUNDS:

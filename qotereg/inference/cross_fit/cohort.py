@@ -13,36 +13,44 @@ In the cohort, δ is the rule in hand. In the sample it must not have seen the r
 the rule that the other folds learn. The cohort's rows are dealt among the folds' fits for M.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from qotereg.common.arrays import Floats, Ints, weighted_mean
+from qotereg.common.arrays import Bools, Floats, Ints, weighted_mean
+from qotereg.common.errors import muted
+from qotereg.common.linear import without_redundant_columns
 from qotereg.data.units import read_units
 from qotereg.fit import reach
 from qotereg.inference.cross_fit.arm_scores import ArmScorer
 from qotereg.inference.cross_fit.audit import Audit, at_random
-from qotereg.inference.cross_fit.cross_fitting import CrossFitting, Split
+from qotereg.inference.cross_fit.cross_fitting import CrossFitting, FoldSettings, Split
 from qotereg.inference.cross_fit.folds import Folds
 from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.inference.cross_fit.relearning import allocated, allocation_behind
 from qotereg.inference.cross_fit.scores import Scorer
 from qotereg.inference.cross_fit.welfare import Decisions
 from qotereg.inference.figures import Inference
+from qotereg.rules.allocation import Allocation
 from qotereg.rules.candidates import AnyRule, Candidates
 from qotereg.rules.learned import LearnedRule
 from qotereg.selection.unconfounded import Unconfounded
-from qotereg.weighting.balance import effective_size
 from qotereg.weighting.density_ratio import DensityRatio
 
 # Chosen, as a rule of thumb: with fewer rows, neither a cohort's variance nor its density can be
-# estimated. The sample must also be worth so many once it is weighted.
+# estimated.
 FEWEST_ROWS = 30
+# The same for its clusters.
+_FEWEST_CLUSTERS = 10
+# Chosen: columns tell the two tables apart if they put this share of the cohort beyond the sample.
+_MOSTLY = 0.5
+# Chosen: a unit that a rule treats is taken to gain as much as this quantile of all people do.
+_LARGE_GAIN = 0.75
 # A cohort is refused if over this share lies beyond the sample. Chosen: a shift of one standard
 # deviation puts more there in 3% of samples of 300 rows, and in none of 1,000.
 _MOST_BEYOND = 0.1
@@ -67,8 +75,10 @@ class CohortScorer(ArmScorer):
     def least_seen(self) -> Floats:
         """A row whose outcome can move no estimate counts as seen infinitely often."""
         least = np.full((2, len(self.fold)), np.inf)
-        with np.errstate(divide="ignore"):
-            least[:, self.in_pair] = self.pair.least_seen / self.pair.overlap
+        rows, overlap = np.flatnonzero(self.in_pair), self.pair.overlap
+        least[:, rows[overlap > 0]] = (
+            self.pair.least_seen[:, overlap > 0] / overlap[overlap > 0]
+        )
         return least
 
 
@@ -76,46 +86,30 @@ class CohortScorer(ArmScorer):
 class Cohort:
     """New people, with the cross-fit of the sample that is to speak for them.
 
-    ``columns`` are what the decisions may depend on, for the sample's subjects and then for the
-    cohort's ``rows``, which are among its complete ones.
+    ``rules`` will be audited, so the sample is weighted by their variables too.
     """
 
     inference: Inference
     candidates: Candidates
-    rows: Ints
-    columns: Floats
+    rules: Sequence[AnyRule | None] = ()
 
-    @classmethod
-    def of(
-        cls,
-        inference: Inference,
-        candidates: Candidates,
-        rules: Sequence[AnyRule | None] = (),
-    ) -> "Cohort":
-        """Return the cohort for audits of these rules, and of any that use only the covariates."""
-        rows = np.flatnonzero(candidates.population.counted)
-        if (crossed := inference.crossed) is None:
-            return cls(inference, candidates, rows, np.empty((0, 0)))
-        if len(rows) > _MOST_ROWS:
-            rows = np.sort(
-                np.random.default_rng(crossed.seed).choice(rows, _MOST_ROWS, False)
-            )
-        people, each = candidates.people, crossed.splits[0].folds
-        own = [crossed.subjects.sample.X, *(one.subjects.cost for one in each)]
-        new = [people.X, *candidates.costs]
-        for rule in rules:
-            if isinstance(rule, LearnedRule):
-                with suppress(
-                    ValueError
-                ):  # Then it cannot be audited either, and will say why.
-                    inputs, complete = rule.inputs_for(people.frame[people.complete])
-                    if complete.all():
-                        own, new = (
-                            [*own, crossed.subjects.inputs_of(rule)],
-                            [*new, inputs],
-                        )
-        columns = np.vstack([np.column_stack(own), np.column_stack(new)[rows]])
-        return cls(inference, candidates, rows, columns)
+    @cached_property
+    def _people(self) -> tuple[Ints, Floats]:
+        """The complete rows that are scored, and their weights. A tally has a row for each head."""
+        rows = np.flatnonzero(self.candidates.population.counted)
+        weights = self.candidates.people.weights[rows]
+        rng = np.random.default_rng((self.inference.settings or FoldSettings()).seed)
+        if self.inference.fit.study.frequency:
+            counts = np.ceil(weights).astype(int)
+            if counts.sum() > _MOST_ROWS:
+                counts = rng.multinomial(_MOST_ROWS, weights / weights.sum())
+            return np.repeat(rows, counts), np.ones(counts.sum())
+        kept = np.sort(rng.permutation(len(rows))[:_MOST_ROWS])
+        return rows[kept], weights[kept]
+
+    @property
+    def rows(self) -> Ints:
+        return self._people[0]
 
     @property
     def has_scores(self) -> bool:
@@ -132,51 +126,145 @@ class Cohort:
         return cast(CrossFitting, self.inference.crossed).without_predictors
 
     @cached_property
-    def _clusters(self) -> Ints:
-        """Every row's independent unit. The cohort has clusters if it has the sample's column."""
-        own, people = self._own.splits[0].as_fitted[0].units, self.candidates.people
-        name, new = (
-            self.inference.fit.provenance.cluster_name,
-            np.arange(len(self.rows)),
-        )
-        if name and name in people.frame.columns:
-            given = read_units(people.frame[people.complete], name)[self.rows]
+    def _table(self) -> pd.DataFrame:
+        return self.candidates.table[self.candidates.people.complete]
+
+    def _stacked(self, read: Callable[[pd.DataFrame], Floats]) -> list[Floats]:
+        """Return some columns of the subjects and then the cohort, or none if either lacks them."""
+        frame = self._own.fit.study.frame
+        with muted(), suppress(ValueError):
+            own, new = read(frame), read(self._table)
+            if (len(own), len(new)) == (len(frame), len(self._table)):
+                return [
+                    np.concatenate([own[self._own.subjects.source], new[self.rows]])
+                ]
+        return []
+
+    def _groups(self, name: str | None) -> Ints:
+        """Return every row's independent unit: a group of this column, where a table has it."""
+        own, new = self._own.splits[0].as_fitted[0].units, np.arange(len(self.rows))
+        frame = self._own.fit.study.frame
+        if name and name in frame.columns:
+            own = read_units(frame, name)[self._own.subjects.source]
+        if name and name in self._table.columns:
+            given = pd.factorize(read_units(self._table, name)[self.rows])[0]
             # A few clusters are all that is wanted, and could show no variance among them.
-            new = pd.factorize(given)[0] if len(set(given)) >= FEWEST_ROWS / 3 else new
+            new = given if given.max() >= _FEWEST_CLUSTERS else new
         return np.append(own, own.max() + 1 + new)
 
     @cached_property
-    def _ratios(self) -> Floats:
-        """Return rho for the sample's subjects, or refuse a cohort that they do not cover."""
-        sample, candidates = self._own.subjects.sample, self.candidates
-        density = DensityRatio.of(
-            self.columns,
-            np.arange(len(self.columns)) >= len(sample.y),
-            np.append(sample.weights, candidates.people.weights[self.rows]),
-            None if sample.clusters is None else self._clusters,
-            self._own.seed,
+    def _clusters(self) -> Ints:
+        return self._groups(self.inference.fit.provenance.cluster_name)
+
+    def _variables(self, rule: Any) -> list[Floats]:
+        """Return what a rule decides by, besides the covariates."""
+        if isinstance(rule, LearnedRule):
+            return self._stacked(lambda frame: rule.inputs_for(frame)[0])
+        if allocation := Allocation.behind(rule):
+            count = len(self.candidates.estimates)
+            return self._stacked(
+                lambda frame: allocation.budget.prices_in(frame, count).T
+            )
+        if (
+            isinstance(rule, str)
+            and rule != self.inference.fit.study.treat
+            and self._is_column(rule)
+        ):
+            own = self.inference.audit(rule).decisions[0].held_out
+            return [np.hstack([own, self.candidates.decided(rule)[:, self.rows]]).T]
+        return []
+
+    def _is_column(self, rule: str) -> bool:
+        is_shared = (
+            rule in self._own.fit.study.frame.columns and rule in self._table.columns
         )
+        return is_shared and not self.inference.fit.labels
+
+    @cached_property
+    def _ratios(self) -> Floats:
+        """Return rho for the sample's subjects, or refuse a cohort that they do not cover.
+
+        They must cover what each person's outcome and decision depend on. Units' means and the
+        controls are weighted by too, unless they would tell the two tables apart.
+        """
+        subjects, candidates, fit = self._own.subjects, self.candidates, self._own.fit
+        own = np.column_stack(
+            [
+                subjects.sample.X,
+                *(one.subjects.cost for one in self._own.splits[0].folds),
+            ]
+        )
+        new = np.column_stack([candidates.people.X, *candidates.costs])[self.rows]
+        needed, useful, unit = [np.vstack([own, new])], list[Floats](), None
+        for rule in self.rules:
+            if isinstance(rule, LearnedRule) and rule.settings.unit:
+                useful, unit = useful + self._variables(rule), rule.settings.unit
+            else:
+                needed += self._variables(rule)
+        if (controls := fit.study.assignment.controls) and (design := controls.design):
+            useful += self._stacked(
+                lambda frame: design.full_matrix_for(design.read(frame)[0])
+            )
+        in_cohort = np.arange(len(needed[0])) >= len(own)
+        weights = np.append(subjects.sample.weights, self._people[1])
+
+        def density(columns: list[Floats], clusters: Ints) -> DensityRatio:
+            given = None if len(set(clusters)) == len(clusters) else clusters
+            return DensityRatio.of(
+                np.hstack(columns), in_cohort, weights, given, self._own.seed
+            )
+
+        found = density(needed, self._clusters)
+        self._require_covered(np.hstack(needed), in_cohort, found)
+        if useful:
+            groups = self._groups(fit.provenance.cluster_name or unit)
+            fuller = density(needed + useful, groups)
+            found = fuller if fuller.is_beyond.mean() < _MOSTLY else found
+        return found.ratios
+
+    def _require_covered(
+        self, columns: Floats, in_cohort: Bools, density: DensityRatio
+    ) -> None:
+        """Refuse a cohort of which much is out of reach, or past the edge that it leans toward."""
+        candidates, columns = self.candidates, without_redundant_columns(columns)
         fit, table = candidates.fit, candidates.table
         is_far = ~candidates.people.complete & fit.study.design.readable(table)
         far = weighted_mean(
             is_far & ~reach.left_out(fit.kept, table).rows, candidates.heads
         )
-        beyond = far + (1 - far) * density.beyond
-        size = effective_size(np.ones(len(sample.y)), sample.weights * density.ratios)
-        if beyond > _MOST_BEYOND or size < min(FEWEST_ROWS, len(sample.y) / 2):
+        is_past = (
+            reach.is_past_edge(columns[~in_cohort], columns[in_cohort])
+            & density.is_beyond
+        )
+        if (
+            beyond := far + (1 - far) * weighted_mean(is_past, self._people[1])
+        ) > _MOST_BEYOND:
             raise ValueError(
-                f"The sample does not cover newdata: {beyond:.0%} of it is unlike anyone "
-                f"in it, and weighted to resemble them, it is worth {size:,.0f} rows. They differ "
-                f"most in {self._most_different!r}. Keep the rows of newdata that are within the "
-                "sample's range."
+                f"The sample does not cover newdata: {beyond:.0%} of those people are past its "
+                f"edge{self._furthest()}. Keep the rows that are like some in the sample."
             )
-        return density.ratios
 
-    @property
-    def _most_different(self) -> str:
-        sample = self._own.subjects.sample
-        gaps = np.abs(self.candidates.people.X.mean(axis=0) - sample.X.mean(axis=0))
-        return sample.names[np.argmax(gaps / np.maximum(sample.X.std(axis=0), 1e-300))]
+    def _furthest(self) -> str:
+        """Name the numeric column in which the most rows are outside the sample's range."""
+        own = self._own.fit.study.frame.select_dtypes("number")
+        names = {*self._own.fit.study.design.frame}
+        names |= {
+            n
+            for rule in self.rules
+            if isinstance(rule, LearnedRule)
+            for n in rule.design.frame
+        }
+        table, shares = self.candidates.table, {}
+        for name in sorted(names & {*own} & {*table}):
+            values = pd.to_numeric(table[name], errors="coerce")
+            shares[name] = (
+                (values < own[name].min()) | (values > own[name].max())
+            ).mean()
+        return (
+            f", mostly in {max(shares, key=shares.__getitem__)!r}"
+            if any(shares.values())
+            else ""
+        )
 
     @cached_property
     def crossed(self) -> CrossFitting:
@@ -191,7 +279,7 @@ class Cohort:
     def _scorer(self, folds: Folds, own: Scorer, cost: Floats) -> Scorer:
         """Return one treatment's scorer. The cohort's rows copy an outcome, which nothing reads."""
         sample, people, rows = own.sample, self.candidates.people, self.rows
-        size, weights = len(sample.y), people.weights[rows]
+        size, weights = len(sample.y), self._people[1]
         in_sample = np.arange(size + len(rows)) < size
         both = sample.take(np.arange(len(in_sample)) * in_sample, with_data=False)
         both = replace(
@@ -239,7 +327,7 @@ class Cohort:
         elif (
             isinstance(rule, LearnedRule)
             or self.candidates.is_built_in(rule)
-            or (isinstance(rule, str) and rule in frame.columns)
+            or (isinstance(rule, str) and self._is_column(rule))
         ):
             audit = self.inference.audit(rule)
             held_out, is_fixed = (
@@ -251,7 +339,21 @@ class Cohort:
         both = (
             np.hstack([np.nan_to_num(one), decided[:, self.rows]]) for one in held_out
         )
-        return Audit(self.crossed, [Decisions(one, one) for one in both], is_fixed)
+        decisions = [Decisions(one, one) for one in both]
+        varies = np.ptp(decided[:, self.rows], axis=1).any() or (
+            isinstance(rule, LearnedRule) and not rule.summary.is_constant
+        )
+        return Audit(self.crossed, decisions, is_fixed, step=self._step * varies)
+
+    @cached_property
+    def _step(self) -> float:
+        """How far the mean gain would move if the rule treated one more of the cohort's units."""
+        scorers, weights = self.crossed.splits[0].as_fitted, self._people[1]
+        shares = np.bincount(self._clusters[-len(weights) :], weights) / weights.sum()
+        large = max(
+            np.quantile(np.abs(one.gain.fitted), _LARGE_GAIN) for one in scorers
+        )
+        return float(shares @ shares * large)
 
     def lottery(self, audit: Audit) -> Audit:
         """Return the lottery that treats as many as a rule, in the cohort and in each fold."""
