@@ -34,7 +34,7 @@ def thin_sweeps(config, items):
     for cases in sweeps.values():
         # A hash mixes the cases, so that no value of one parameter is always left out.
         cases.sort(key=lambda name: zlib.crc32(name.encode()))
-        left_out |= set(cases) - set(cases[start % 3 :: 3] or cases)
+        left_out |= set(cases) - set(cases[start % min(3, len(cases)) :: 3])
     config.hook.pytest_deselected(
         items=[one for one in items if one.nodeid in left_out]
     )

@@ -101,6 +101,7 @@ def test_every_arm_describes_everyone_and_not_its_pair(is_stated):
 @pytest.mark.parametrize(
     "name", ["effects that cross", "effects, assigned by a control"]
 )
+@pytest.mark.sweep
 def test_in_a_large_sample_the_figures_are_near_the_true_ones(name):
     design = DESIGNS[name]
     arms = design.fit(design.sample(0, 12_000), tau=0.25, grid=40)
@@ -174,6 +175,7 @@ def test_a_tree_decides_alike_in_sql_and_after_saving(trial):
 @pytest.mark.parametrize(
     "name", ["by arm and covariates", "at random", "by outcome, worst case"]
 )
+@pytest.mark.sweep
 def test_unseen_outcomes_and_other_options_survive_saving(name):
     design = UNSEEN[name]
     data = design.sample(0, 1200)

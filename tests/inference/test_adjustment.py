@@ -156,6 +156,7 @@ def test_the_allowance_follows_the_outcomes_units_and_sense_and_not_the_rows_ord
 @pytest.mark.parametrize(
     "design", [confounded.corner, confounded.ring, confounded.band]
 )
+@pytest.mark.sweep
 def test_a_pattern_does_not_pass_for_an_effect(design):
     formula, data, _ = drawn(design, rows=1000)
     assert abs(smf.ols(f"{formula} + d", data).fit().tvalues["d"]) > 3

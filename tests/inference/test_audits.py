@@ -55,6 +55,7 @@ def test_treating_everyone_or_no_one():
 
 @quiet
 @pytest.mark.parametrize("kind", ["ate", "allocation"])
+@pytest.mark.sweep
 def test_what_is_learned_again_gains_nothing_from_noise(kind):
     truth, gains = TUNED["null"], []
     for seed in range(8):

@@ -120,6 +120,7 @@ def test_a_shares_error_in_a_panel_is_its_spread_over_samples():
     ("design", "size"), [(nonrandom.one_sided, 5000), (nonrandom.staggered, 1200)]
 )
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_a_certified_rule_estimates_its_harm_and_treats_new_people(design, size):
     res = fitted(design, size)[1]
     rule = res.certify_rule(0.3)

@@ -128,7 +128,9 @@ def is_whole(decisions, people):
     return decisions.groupby(people.school).nunique().max() == 1
 
 
-@pytest.mark.parametrize(("kind", "unit"), product(["tree", "linear"], [None, False]))
+@pytest.mark.parametrize(
+    ("kind", "unit"), [*product(["tree", "linear"], [None, False])]
+)
 def test_a_rule_keeps_a_total_and_decides_alike_in_sql_and_from_a_file(
     by_school, pupils, kind, unit
 ):

@@ -134,6 +134,7 @@ def test_a_panel_whose_rows_are_tallies(form):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_folds_and_rules(form):
     """The folds ignore the rows' order, so even their draw is the same."""
     res, expected = fit(form), fit("rows")

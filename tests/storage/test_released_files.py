@@ -75,6 +75,7 @@ def test_bounds_that_were_saved_loose_say_so_and_are_sharpened_by_update():
 
 @pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_a_saved_rule_is_still_known_to_its_saved_fit(version):
     rule, res, other = (
         load(cases.FOLDER / version / f"{name}.qote")

@@ -90,6 +90,7 @@ def test_every_kind_of_fit_comes_back_whole(df, options):
 
 
 @pytest.mark.parametrize("kind", ["tree", "linear", "rbf"])
+@pytest.mark.sweep
 def test_rules_come_back_whole(df, kind):
     rule = fit(df).learn_rule("center(age) + sex + aps1", kind)
     rule.save("rule.qote", rows=True)
