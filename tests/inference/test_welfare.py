@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 from qotereg import QoteWarning, compare, load, qote_bounds
 from tests.designs.truths import TUNED, UNTUNED
-from tests.helpers import fit, miss_rates
+from tests.helpers import fit, fitted_rules, miss_rates
 
 pytestmark = pytest.mark.slow
 
@@ -150,7 +150,7 @@ def test_the_limits_hold_where_the_fitted_regret_is_far_too_low():
             row += [-upper * p.mean() - table.iloc[0, 2]]
             row += [table.iloc[1, 3] - upper * np.maximum(p, 1 - p).mean()]
         margins.append(row)
-        plug_in.append(res.regret["deterministic"])
+        plug_in.append(fitted_rules(res).loc["deterministic", "max_regret"])
     assert max(plug_in) < 0.8 * upper
     assert miss_rates(margins).max() < 0.05
     assert np.mean(margins, axis=0).max() < 0.5

@@ -40,7 +40,7 @@ def test_intervals_cover_the_identified_set(assume):
             simple(normal_trial(400, seed), assume=assume)
             .bootstrap(39, seed)
             .conf_int()
-            .loc["mean_bounds"]
+            .iloc[0]
             for seed in range(120)
         ]
     )
