@@ -111,7 +111,7 @@ def nested(samples=100, hospitals=20, size=80, grid=20):
     z, rows = normal_scores(grid), []
     width = np.array(qote_bounds(z, z, 0.25, "SI"))
     for spread in (0.0, 0.5):
-        people_covered, mean_covered = [], []
+        people_covered = []
         for seed in range(samples):
             rng = np.random.default_rng([25, seed])
             level, gain = rng.normal(size=hospitals), rng.normal(0, spread, hospitals)
@@ -130,20 +130,13 @@ def nested(samples=100, hospitals=20, size=80, grid=20):
             )
             new = {"x": np.zeros(hospitals), "hospital": np.arange(hospitals)}
             boot = res.bootstrap(59, seed, cluster="hospital", newdata=new)
-            limits, mean = boot.conf_int(), boot.population().loc["mean_bounds"]
+            limits = boot.conf_int()
             people_covered.append(
                 (limits["lower"] <= gain + width[0])
                 & (gain + width[1] <= limits["upper"])
             )
-            mean_covered.append(
-                mean["ci_lower"] <= width[0] <= width[1] <= mean["ci_upper"]
-            )
-        rows.append(
-            [spread, f"{np.mean(people_covered):.1%}", f"{np.mean(mean_covered):.0%}"]
-        )
-    print_table(
-        ["S.d. of the hospitals' gains", "A person's bounds", "Mean bounds"], rows
-    )
+        rows.append([spread, f"{np.mean(people_covered):.1%}"])
+    print_table(["S.d. of the hospitals' gains", "A person's bounds"], rows)
 
 
 if __name__ == "__main__":
