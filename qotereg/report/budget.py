@@ -37,8 +37,7 @@ def budget_frame(
     """Return each figure at each budget.
 
     A lottery that spends the budget treats the share b = budget / the price of treating all who
-    get a decision.
-    Its mean gain is b times that of treating everyone.
+    get a decision. Its mean gain is b times that of treating everyone.
     """
     cohort, crossed = cohort_of(inference, newdata), inference.crossed
     everyone = crossed.fit_of_every_row if crossed else inference.fit
@@ -50,11 +49,13 @@ def budget_frame(
     def figures(rule: AnyRule, baseline: float | None, rows: list[str]) -> pd.DataFrame:
         return rule_frame(inference, rule, baseline, cohort, alpha, assume, rows)
 
-    (prices,) = at(0).budget.prices_in(candidates.table, 1)
-    costs = prices[candidates.rows] * candidates.heads
+    nothing = at(0)
     if price is None:
         costs = candidates.described_heads / candidates.described_heads.sum()
-    no_one = at(0).series(candidates)
+    else:
+        (prices,) = nothing.budget.prices_in(candidates.table, 1)
+        costs = prices[candidates.rows] * candidates.heads
+    no_one = nothing.series(candidates)
     cohort = cohort and replace(cohort, rules=[no_one])
     whole = round(float(costs @ no_one.notna()), 12)
     amounts = np.ravel(whole * _SHARES if budgets is None else budgets).tolist()

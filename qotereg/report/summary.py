@@ -38,6 +38,7 @@ Lines = list[tuple[str, str]]
 def summarize_fit(
     inference: Inference, is_full: bool, by: PerRow | None, alpha: float
 ) -> Summary:
+    """Return the summary, with the further tables if it ``is_full``, and shares ``by`` groups."""
     fit, rule = inference.fit, BuiltIn("deterministic")
     findings = all_findings(fit) + inference.findings(of_bounds=True)
     blocks = [_header(fit)]
@@ -77,6 +78,7 @@ def summarize_fit(
 
 
 def _header(fit: AnyFit) -> Block:
+    """Return the question on the left, and the sample's sizes on the right."""
     study, first = fit.study, fit.treatments[0]
     left = [
         ("Outcome", study.outcome),

@@ -70,6 +70,7 @@ def branches(
     is_weighted = any(leaf.weight != leaf.rows for leaf in leaves)
 
     def describe(node: Node) -> Branch:
+        """Return a node's question or action, taking the leaves' figures from left to right."""
         if node.low is not None and node.high is not None:
             feature = rule.features[node.feature]
             question = (

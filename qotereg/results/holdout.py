@@ -26,6 +26,7 @@ from qotereg.storage.formulas import check_formula
 # A holdout is refused if this share of its rows are the sample's, beyond what chance and its noise
 # would match. Chosen: fewer flatter a rule little.
 _MOST_SHARED = 0.05
+# That noise, in standard errors. Chosen: chance passes it in 3 of 100,000 holdouts.
 _STANDARD_ERRORS = 4.0
 
 

@@ -151,6 +151,7 @@ class TrainingSummary:
     def of(
         cls, model: RuleModel, inputs: Floats, population: Population
     ) -> "TrainingSummary":
+        """Return the means of a model's decisions, by the fitted bounds of these rows."""
         box, weights = population.box, population.weights
         arms, best = model.decide(inputs).astype(int), box.deterministic()
         shown = arms if len(box.lower) > 2 else np.ones(len(arms), dtype=int)

@@ -29,6 +29,7 @@ class MatrixSQL:
     """
 
     def __init__(self, design: Design) -> None:
+        """Translate every factor once, and collect the conditions under which a row fails."""
         design.check_row_by_row()
         _refuse_names_alike(list(design.frame))
         self._info = design.info

@@ -18,7 +18,6 @@ from functools import cached_property
 import numpy as np
 
 from qotereg.bounds.dependence import mean_effect
-from qotereg.bounds.welfare.mean import MeanGain
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.grids import Grids
 from qotereg.inference.cross_fit.bound_scores import BoundScores
@@ -158,7 +157,7 @@ class MeanScores(BoundScores):
 def bound_scores_of(scorer: Scorer, assume: str) -> BoundScores:
     """Return the scores of one treatment's bounds on the fit's criterion."""
     problem = scorer.predictions.problem
-    if isinstance(problem.criterion, MeanGain):
+    if problem.is_of_mean:
         return MeanScores(scorer, problem.tau, assume)
     if not isinstance(scorer, ArmScorer):
         return BoundScores(scorer, problem.tau, assume)

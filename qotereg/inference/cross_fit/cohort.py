@@ -52,7 +52,7 @@ _MOSTLY = 0.5
 # Chosen: a unit that a rule treats is taken to gain as much as this quantile of all people do.
 _LARGE_GAIN = 0.75
 # A cohort is refused if over this share lies beyond the sample. Chosen: a shift of one standard
-# deviation puts more there in 3% of samples of 300 rows, and in none of 1,000.
+# deviation in one normal covariate seldom puts more past the largest of 300 rows.
 _MOST_BEYOND = 0.1
 # Chosen, for time: of a larger cohort, so many rows are drawn. Their noise is in the limits.
 _MOST_ROWS = 50_000

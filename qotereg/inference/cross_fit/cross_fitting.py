@@ -12,7 +12,6 @@ from typing import cast
 import numpy as np
 
 from qotereg.bounds.assumptions import SCORED, find_assumption
-from qotereg.bounds.welfare.mean import MeanGain
 from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arguments import check_count, listing
 from qotereg.common.arrays import Floats, Ints
@@ -58,7 +57,7 @@ def bound_score_obstacle(fit: AnyFit) -> str | None:
     criterion, selection = fit.problem.criterion, fit.problem.selection
     if not isinstance(selection, Unconfounded):
         return f"The bounds have no scores under {selection.option}."
-    if isinstance(criterion, MeanGain):
+    if fit.problem.is_of_mean:
         return None
     if not isinstance(criterion, Quantile):
         return f"Only the QoTE and the mean gain have scores, and not the {criterion.title}."
