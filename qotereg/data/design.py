@@ -12,7 +12,7 @@ import patsy
 from qotereg.common.arrays import Bools, Floats, Ints, two_valued
 from qotereg.common.linear import Scaling, redundant_columns
 from qotereg.data import columns as cols
-from qotereg.data.filling import Filling, indicator_name
+from qotereg.data.filling import Filling, indicator_name, typical_value
 from qotereg.data.formula import Usage, parse
 from qotereg.data.frames import column_of
 from qotereg.data.labels import matched
@@ -295,3 +295,26 @@ def joined_terms(designs: list[Design], terms: list[str]) -> Design:
         trusted=all(design.trusted for design in designs),
         filling=Filling(values, [*marked.values()]).among(names),
     )
+
+
+def row_by_row(design: Design, earlier: Ints) -> Design:
+    """Return a design in which a row's columns depend on no others but the ``earlier`` ones.
+
+    A term that learns from the rows, as bs() and center() do, gives way to its variables.
+    """
+    design.check_row_by_row()
+    terms = []
+    for term in parse(design.formula).rhs_termlist:
+        if any(design.info.factor_infos[f].state["transforms"] for f in term.factors):
+            terms += [f"Q({n!r})" for n in Usage.of([term]).names if n in design.frame]
+        elif term.factors:
+            terms.append(term.name())
+    values = {}
+    for name in design.fills:
+        known = design.frame[name].iloc[earlier].dropna()
+        known = known if len(known) else design.frame[name].dropna()
+        values[name] = typical_value(
+            known, np.ones(len(known)), name in design.categorical
+        )
+    refilled = replace(design, filling=Filling(values, [*values]) if values else None)
+    return refilled.rewritten(" + ".join(terms) or "1", design.frame)

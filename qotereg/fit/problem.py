@@ -221,6 +221,11 @@ class Problem:
         return self.criterion.tau
 
     @property
+    def scored(self) -> str:
+        """The assumption of its limits. Hidden confounding has scores under none alone."""
+        return "none" if self.selection.takes("gamma") else self.dependence.scored
+
+    @property
     def is_thread_safe(self) -> bool:
         """True unless the estimator or the criterion is the user's own code."""
         return self.estimator.is_ours and self.criterion.function is None

@@ -21,7 +21,11 @@ from qotereg.fit.population import Population
 from qotereg.fit.provenance import Provenance
 from qotereg.inference.cross_fit.audit import ESTIMANDS, OF_BOUNDS, Audit
 from qotereg.inference.cross_fit.cohort import Cohort
-from qotereg.inference.cross_fit.cross_fitting import CrossFitting, bound_score_obstacle
+from qotereg.inference.cross_fit.cross_fitting import (
+    CrossFitting,
+    FoldSettings,
+    bound_score_obstacle,
+)
 from qotereg.inference.cross_fit.gain_quantile import gain_quantile
 from qotereg.inference.cross_fit.grouping import Grouping
 from qotereg.inference.cross_fit.scores import GainEvent
@@ -32,6 +36,8 @@ from qotereg.inference.cross_fit.shares import (
     mean_gains,
     shares,
 )
+from qotereg.inference.exact.claims import exact_shares
+from qotereg.inference.exact.trial import require_provable, strata_of
 from qotereg.inference.figures import Inference
 from qotereg.inference.plug_in import (
     fitted_estimate,
@@ -203,6 +209,33 @@ def share_frame(
         assume,
         lambda grouping, name, seed: shares(grouping, [event], name, alpha, seed),
         lambda candidates: probability_bounds(candidates, event)[None],
+    )
+
+
+def exact_share_frame(
+    inference: Inference,
+    event: GainEvent,
+    by: PerRow | None,
+    alpha: float,
+    assume: str | None,
+) -> pd.DataFrame:
+    fit, settings = (
+        require_provable(inference.fit),
+        inference.settings or FoldSettings(),
+    )
+    if assume is not None and find_assumption(assume).name != "none":
+        raise ValueError(
+            "exact=True is proved only with no assumption, so leave assume= out."
+        )
+    if settings.predictors:
+        raise ValueError(
+            "exact=True is not proved for predictors=. Put them in the formula."
+        )
+    name, labels, values = exact_shares(fit, event, by, alpha, settings.seed)
+    strata = " and ".join(strata_of(fit.study)[1])
+    title = f"exact; assume none{'; strata: ' * bool(strata)}{strata}"
+    return labelled(
+        values, pd.Index(labels, name=name, tupleize_cols=False), title, "none"
     )
 
 
@@ -380,7 +413,7 @@ def recorded_frame(rule: LearnedRule) -> pd.DataFrame:
     """Return the table that a rule carries: as it was saved, or else from its fitted bounds."""
     index, source = pd.Index([*ESTIMANDS]), rule.source
     if rule.estimates is not None and isinstance(source, Provenance):
-        assume = source.problem.dependence.scored
+        assume = source.problem.scored
         title = f"assume {wording.assumption_label(source.problem, assume)}"
         if np.isnan(rule.estimates[-1, -1]):
             title += _without_limits(index[np.isnan(rule.estimates[:, -1])].tolist())

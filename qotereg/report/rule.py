@@ -136,7 +136,8 @@ def _certificate_caveat(rule: LearnedRule) -> str:
         for f in rule.findings
         if f.severity == WARNING and f.name != "one_arm_only"
     ]
-    if not (warned and rule.certificate and rule.certificate.holds):
+    certificate = rule.certificate
+    if not (warned and certificate and certificate.holds) or certificate.claim.exact:
         return ""
     return f"That may not hold: summary() has warnings on {listing(dict.fromkeys(warned))}."
 
@@ -239,6 +240,7 @@ def certificate_verdict(certificate: Certificate) -> str:
     if claim.predictors and certificate.assume != "none":
         under += " given the covariates and the predictors"
     cap, level = f"{100 * claim.max_harm:g}%", f"{100 * (1 - claim.alpha):g}%"
+    level = f"exact {level}" if claim.exact else level
     if any(finding.name == "not_certified" for finding in certificate.findings):
         return (
             "Nothing is certified, so the rule treats no one: the test would rest on a model that "
@@ -278,6 +280,8 @@ def certificate_method(certificate: Certificate) -> str:
         if certificate.assume == "none"
         else " It needs an outcome model that is about right."
     )
+    if certificate.claim.exact:
+        model = " It is proved for any sample size and outcome model."
     if predictors := certificate.claim.predictors:
         model += (
             f" The test used the predictors {predictors}, which the rule does not need."

@@ -26,6 +26,7 @@ from qotereg.report import wording
 from qotereg.report.estimates import (
     assumed,
     cdf_frame,
+    exact_share_frame,
     mean_gain_frame,
     quantile_frame,
     required,
@@ -86,6 +87,7 @@ class PopulationViews(Results[F]):
         alpha: float = 0.05,
         *,
         assume: str | None = None,
+        exact: bool = False,
     ) -> pd.DataFrame:
         """Bound the share of people whom treatment leaves worse off, P(gain < 0).
 
@@ -98,6 +100,10 @@ class PopulationViews(Results[F]):
         assume : {"none", "PQD", "TM", "SI"}, optional
             The default is the strongest that the fit's assumption implies. Another needs no new
             fit.
+        exact : bool, default False
+            Give limits that are proved for any sample size, outcome and outcome model, with no
+            assumption on dependence. They are a little wider. This needs a trial with a stated
+            ``propensity=``, and any strata in ``controls=``.
 
         Returns
         -------
@@ -110,13 +116,15 @@ class PopulationViews(Results[F]):
         Examples
         --------
         >>> import qotereg
-        >>> res = qotereg.qote_policy("y ~ sex", "rhc", qotereg.datasets.simulate(800), grid=40)
+        >>> df = qotereg.datasets.simulate(800)
+        >>> res = qotereg.qote_policy("y ~ sex", "rhc", df, grid=40, propensity=0.5)
         >>> res.harm(by="sex").shape
         (2, 6)
+        >>> res.harm(exact=True).columns.name
+        'exact; assume none'
         """
-        return share_frame(
-            self._inference, HARM, by, check_share("alpha", alpha), assume
-        )
+        frame = exact_share_frame if exact else share_frame
+        return frame(self._inference, HARM, by, check_share("alpha", alpha), assume)
 
     def benefit(
         self,
@@ -124,11 +132,11 @@ class PopulationViews(Results[F]):
         alpha: float = 0.05,
         *,
         assume: str | None = None,
+        exact: bool = False,
     ) -> pd.DataFrame:
         """Bound the share of people whom treatment leaves better off, P(gain > 0). See `harm`."""
-        return share_frame(
-            self._inference, BENEFIT, by, check_share("alpha", alpha), assume
-        )
+        frame = exact_share_frame if exact else share_frame
+        return frame(self._inference, BENEFIT, by, check_share("alpha", alpha), assume)
 
     def cdf(
         self,

@@ -116,7 +116,7 @@ class Rule(Immutable):
     def certificate(self) -> pd.Series:
         """What `QoTEResults.certify_rule` showed.
 
-        ``certified``, ``max_harm``, ``alpha`` and ``assume``; and for the group that is
+        ``certified``, ``max_harm``, ``alpha``, ``assume`` and ``exact``; and for the group that is
         treated, or else the first that failed, its ``tested_rows``, the ``upper`` bound on
         its share harmed, and that bound's one-sided limit ``ci_upper``.
         """
@@ -129,6 +129,7 @@ class Rule(Immutable):
                 "max_harm": certificate.claim.max_harm,
                 "alpha": certificate.claim.alpha,
                 "assume": certificate.assume,
+                "exact": bool(certificate.claim.exact),
                 "tested_rows": certificate.group_rows,
             }
             | {

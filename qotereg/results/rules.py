@@ -198,6 +198,7 @@ class RuleViews(Results[F]):
         *,
         rule: Rule | None = None,
         predictors: str | None = None,
+        exact: bool = False,
     ) -> Rule:
         """Return the largest rule that is shown to harm at most a share of those it treats.
 
@@ -220,6 +221,8 @@ class RuleViews(Results[F]):
             the leaves that it treats; a linear or kernel rule raises its bar.
         predictors : str, optional
             As in `cross_fit`. They sharpen the test, and the rule does not use them.
+        exact : bool, default False
+            As in `harm`: the guarantee is then proved, and assumes nothing of dependence.
 
         Returns
         -------
@@ -252,6 +255,7 @@ class RuleViews(Results[F]):
             check_share("alpha", alpha),
             check_count("seed", seed, 0),
             more.formula if more else None,
+            bool(exact) or None,
         )
         certified = certify_rule(
             self._fit, claim, None if rule is None else rule._learned, more

@@ -36,13 +36,15 @@ class Claim:
     """The claim that P(gain < 0 | treated by the rule) <= ``max_harm``.
 
     It is tested at the level ``alpha``: that is the chance, over samples, of certifying a rule
-    for which it is false. The test's limit is approximate, and so is that chance.
+    for which it is false. The test's limit is approximate, and so is that chance, unless it
+    is ``exact``.
     """
 
     max_harm: float
     alpha: float
     seed: int
     predictors: str | None = None  # The bounds are given these too.
+    exact: bool | None = None
 
 
 @dataclass(frozen=True)

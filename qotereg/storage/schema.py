@@ -652,6 +652,7 @@ _RULES: Records = {
         "alpha": _SHARE,
         "seed": COUNT,
         "predictors": Optional(TEXT),
+        "exact": Optional(FLAG),
     },
     Certificate: {
         "claim": Of("claim"),

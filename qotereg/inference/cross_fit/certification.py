@@ -29,7 +29,7 @@ needed, and harm need not rise along the sequence.
 The guarantee is approximate all the same. That one test has the conditions of `scores` and the
 large-sample limit of `means`. Steps 2 and 3 read the tested rows' arms and propensity scores,
 and those depend a little on every outcome. How often the cap is broken is measured in
-docs/validation/shares.md.
+docs/validation/shares.md. `exact.claims` has the test that is proved.
 """
 
 from dataclasses import replace
@@ -64,6 +64,8 @@ from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.inference.cross_fit.predictors import Widened
 from qotereg.inference.cross_fit.scores import HARM, Scorer
 from qotereg.inference.cross_fit.subjects import Subjects, arms_of, subjects_of
+from qotereg.inference.exact.claims import exact_certificate, exact_design
+from qotereg.inference.exact.trial import require_provable
 from qotereg.marginals.folds import units_in_arms
 from qotereg.marginals.protocol import Sample
 from qotereg.policy.arms import for_certain
@@ -112,6 +114,8 @@ def certify_rule(
     harm. Otherwise the base's kind of rule is learned again from the learning rows, and only those
     whom it treats are ranked.
     """
+    if claim.exact:
+        require_provable(fit)
     fit.problem.selection.require_scores("certify_rule()")
     if base is not None and base.settings.budget:
         raise ValueError(
@@ -128,8 +132,12 @@ def certify_rule(
             raise ValueError(NEEDS_EVERY_ROW)
         with muted():
             fit = fit.update(rows=None)
-    if base is None or base.settings.kind == CERTIFIED:
-        rule = rule_of(fit, _covariates(fit), RuleSettings(CERTIFIED, claim.seed))
+    has_base = base is not None and base.settings.kind != CERTIFIED
+    if base is None or not has_base or claim.exact:
+        design = _covariates(fit)
+        if claim.exact:
+            design = exact_design(fit.treatments[0], design, claim, has_base)
+        rule = rule_of(fit, design, RuleSettings(CERTIFIED, claim.seed))
     else:
         # Its design must be of these rows, which it is learned from again.
         rows, complete = base.design.read(fit.study.frame[fit.population.counted])
@@ -181,7 +189,9 @@ def certified_model(
     ``rule`` says which kind of model to learn, and ``inputs`` are its features in every row. The
     certificate is that of the last group to pass, or if none did, of the first that was tried.
     """
-    assume, sample = fit.problem.dependence.scored, each[0].sample
+    if claim.exact:
+        return exact_certificate(each[0].fit, each[0].source, inputs, claim)
+    assume, sample = fit.problem.scored, each[0].sample
     widened = Widened.of(each, rule.predictors) if rule.predictors else None
     scored, part = (
         [widened.subjects] if widened else each,
@@ -276,7 +286,7 @@ def _fine_problem(fit: AnyFit) -> Problem:
     """Return the problem for the test. Only our own estimators are given another grid."""
     problem = quick_problem(fit)
     if (
-        problem.dependence.scored == "none"
+        problem.scored == "none"
         or not problem.estimator.is_ours
         or problem.estimator.is_prefitted
     ):
@@ -304,7 +314,7 @@ def _ranking(
 
     folds, assume, bounds = (
         list(map(on_learning_rows, scored)),
-        each[0].fit.problem.dependence.scored,
+        each[0].fit.problem.scored,
         [],
     )
     for one, scorer in zip(folds, split.of_shares, strict=True):

@@ -6,8 +6,9 @@ proves for any fitted marginals holds for them.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import cast
 
 import numpy as np
 from scipy.special import ndtri
@@ -22,6 +23,7 @@ from qotereg.fit.problem import Problem
 from qotereg.inference.cross_fit.refit import Refit
 from qotereg.marginals.fitted import midpoint_levels
 from qotereg.marginals.protocol import Sample
+from qotereg.selection.wrapped import WrappedMarginals
 from qotereg.weighting.unseen import Loss
 
 # Chosen, for memory: grids are predicted for this many rows at a time.
@@ -54,6 +56,17 @@ class Predictions:
     @property
     def problem(self) -> Problem:
         return self.refits[0].effects.problem
+
+    @property
+    def unwrapped(self) -> list[Refit]:
+        """The refits of the arms as they were seen, where the marginals are bounds around those."""
+        inner = (
+            cast(WrappedMarginals, one.effects.marginals).inner for one in self.refits
+        )
+        return [
+            replace(refit, effects=replace(refit.effects, marginals=marginals))
+            for refit, marginals in zip(self.refits, inner, strict=True)
+        ]
 
     @cached_property
     def reached(self) -> Bools:
@@ -122,7 +135,7 @@ class Predictions:
         blocks = [
             (held, rows)
             for held in range(len(self.refits))
-            for rows in _in_blocks(np.flatnonzero(self.fold == held))
+            for rows in in_blocks(np.flatnonzero(self.fold == held))
         ]
         return in_order(
             lambda block: (block[1], self.grids(*block)), blocks, self._threads
@@ -187,7 +200,7 @@ class Predictions:
         """Return every row's fitted means from the fit without one fold, arms by rows."""
         refit, rows = self.refits[held], np.arange(len(self.fold))
         return np.hstack(
-            [_means(refit.grids(self.sample.X, self.cost, r)) for r in _in_blocks(rows)]
+            [_means(refit.grids(self.sample.X, self.cost, r)) for r in in_blocks(rows)]
         )
 
     @cached_property
@@ -200,7 +213,7 @@ def _means(grids: Grids) -> Floats:
     return np.array([arm.mean() for arm in grids.for_means.worst])
 
 
-def _in_blocks(rows: Ints) -> list[Ints]:
+def in_blocks(rows: Ints) -> list[Ints]:
     return [rows[at : at + _ROWS_AT_ONCE] for at in range(0, len(rows), _ROWS_AT_ONCE)]
 
 

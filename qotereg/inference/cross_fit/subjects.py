@@ -66,7 +66,7 @@ class Subjects:
         source: Ints = np.arange(len(weights))
         if fit.study.frequency:
             if not may_group:
-                _require_few_people(weights)
+                require_few_people(weights)
             split = [split_tallies(sample, weights, MOST_COUNTED) for sample in samples]
             samples, source = [sample for sample, _ in split], split[0][1]
         within_row = np.arange(len(source)) - np.searchsorted(source, source)
@@ -190,7 +190,7 @@ def arms_of(each: list[Subjects]) -> Ints:
     return np.arange(1, len(each) + 1) @ np.array([one.sample.treated for one in each])
 
 
-def _require_few_people(counts: Floats) -> None:
+def require_few_people(counts: Floats) -> None:
     if counts.sum() > MOST_COUNTED:
         raise ValueError(
             f"frequency=True needs whole weights that add up to at most {MOST_COUNTED:,} for "

@@ -59,7 +59,7 @@ class Subsample:
         totals = np.bincount(strata, weights)
         c = _scale(weights / totals[strata], size)
         p = np.minimum(c * weights / totals[strata], 1.0)
-        kept = _systematic_draw(p, _generator(sample.y, arm, seed))[unit]
+        kept = _systematic_draw(p, generator_for(sample.y, arm, seed))[unit]
         if sample.units is not None:
             return cls(kept, 1 / p[unit])
         return cls(
@@ -96,7 +96,7 @@ class Subsample:
         )
 
 
-def _generator(y: Floats, arm: np.ndarray, seed: int) -> np.random.Generator:
+def generator_for(y: Floats, arm: np.ndarray, seed: int) -> np.random.Generator:
     """Return a generator whose state depends on the seed and on how the arms' outcomes interleave.
 
     Rows are sorted by outcome before the draw. The seed alone would then pick the same ranks in
