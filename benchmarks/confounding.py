@@ -10,16 +10,14 @@ docs/validation/observational.md reports the results.
 """
 
 import sys
-import warnings
-from pathlib import Path
 
 import pandas as pd
-from joblib import Parallel, delayed
 
 import qotereg
 from benchmarks.designs import print_table
 from benchmarks.marginals import ACIC, read_acic
 from benchmarks.observational import ASSUMPTIONS, SAMPLES, drawn, percents
+from benchmarks.runs import runs_of
 from tests.designs.confounded import RIGHT_SCORE, WRONG_SCORE
 from tests.designs.held_out import HELD_OUT
 from tests.designs.too_fine import TOO_FINE
@@ -29,25 +27,6 @@ Where the additive score is right, intervals are at most 10% wider than at c5cf9
 Where the pattern is too fine to learn, no false certificate is given.
 On the contest, the error is at most 0.0096, and the coverage at least 93%."""
 DESIGNS = {one.__name__: one for one in WRONG_SCORE + RIGHT_SCORE + HELD_OUT + TOO_FINE}
-RUNS = Path("build/runs")
-
-
-def quietly(function, name, case):
-    warnings.simplefilter("ignore")
-    return {"case": case} | function(name, case)
-
-
-def runs_of(function, name, cases):
-    """Return a row for each case, running only those that are not yet on disk."""
-    RUNS.mkdir(parents=True, exist_ok=True)
-    path = RUNS / f"{function.__name__}, {name}.csv"
-    done = set(pd.read_csv(path).case) if path.exists() else set()
-    tasks = (delayed(quietly)(function, name, one) for one in cases if one not in done)
-    for row in Parallel(-1, return_as="generator")(tasks):
-        pd.DataFrame([row]).to_csv(
-            path, mode="a", header=not path.exists(), index=False
-        )
-    return pd.read_csv(path)
 
 
 def null_effect(name, seed):

@@ -1,4 +1,4 @@
-"""The summaries and figures of a sensitivity analysis."""
+"""The summary and the figure of sensitivity to the dependence assumption."""
 
 from dataclasses import replace
 
@@ -7,8 +7,7 @@ import pandas as pd
 
 from qotereg.checks.findings import notes
 from qotereg.common.arrays import Floats
-from qotereg.common.numbers import formatted, number_format, percent
-from qotereg.fit.confounding import GammaScan
+from qotereg.common.numbers import number_format, percent
 from qotereg.fit.fit import Fit
 from qotereg.fit.sensitivity import GaussianScan, Ladder
 from qotereg.policy.decisions import STATUSES
@@ -19,10 +18,6 @@ from qotereg.report.kit.blocks import facts, table
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summary
 from qotereg.selection.unconfounded import Unconfounded
-
-# A note explains bounds that stay at exactly zero, if more than this share of people have one.
-# Chosen: fewer hardly move the table.
-_NOTABLE_TIED_SHARE = 0.05
 
 
 def summarize_ladder(
@@ -80,67 +75,6 @@ def _turning_note(ladder: Ladder, scan: GaussianScan | None) -> str:
         f"Under a Gaussian copula, the decision depends on the correlation for {percent(share)} "
         f"of people. It turns at a median of {median:.3f} (quartiles {low:.3f} and "
         f"{high:.3f}); see .people."
-    )
-
-
-def summarize_confounding(fit: Fit, scan: GammaScan, by_gamma: pd.DataFrame) -> Summary:
-    """Return a table with a row for each gamma, and notes on where the signs are lost.
-
-    ``by_gamma`` has a `Population.overview` for each, and the share whose decision has turned by
-    then.
-    """
-    show = number_format(by_gamma[["lower", "upper"]])
-    shares = {
-        "treat": "status\ntreat",
-        "withhold": "status\nwithhold",
-        "ambiguous": "status\nambiguous",
-        "share_treated": "share\ntreated",
-        "turned": "decision\nturned",
-    }
-    rows = [
-        [
-            formatted(gamma, "g"),
-            show(row["lower"]),
-            show(row["upper"]),
-            *(percent(row[n]) for n in shares),
-        ]
-        for gamma, row in by_gamma.iterrows()
-    ]
-    texts = [
-        *wording.if_simulated(fit.provenance),
-        *notes(fit.recorded, fit.provenance),
-        "Gamma is the largest factor by which hidden causes move anyone's odds of treatment. "
-        "At 1 there are none.",
-    ]
-    for status in ("treat", "withhold"):
-        if lost := scan.sign_lost(status):
-            share, median = lost
-            at = (
-                f"beyond {by_gamma.index[-1]:g}"
-                if median > by_gamma.index[-1]
-                else f"of {median:.2f}"
-            )
-            texts.append(
-                f"The status is '{status}' for {percent(share)} of people. It becomes ambiguous "
-                f"at a median gamma {at}."
-            )
-    if (tied := scan.share_held_by_ties()) > _NOTABLE_TIED_SHARE:
-        texts.append(
-            f"For {percent(tied)} of people a bound stays at exactly zero, because many "
-            "outcomes are tied. That says that treatment leaves many unchanged, and not that "
-            "harm or benefit is robust. For the mean, see ate_lower and ate_upper under "
-            "selection='confounded'."
-        )
-    texts.append(
-        "The bounds widen on both sides, so a decision can hold after its sign is lost. See "
-        ".people for each person."
-    )
-    about = wording.question(fit.provenance, with_selection=False)
-    header = ["\nGamma", "mean\nlower", "mean\nupper", *shares.values()]
-    return Summary(
-        "Sensitivity to Hidden Confounding",
-        [facts(about), replace(table(header, rows), title=PLUG_IN)],
-        texts,
     )
 
 
@@ -216,46 +150,4 @@ def plot_sensitivity(
     gaussian.set(title="Under a Gaussian copula", xlabel="Correlation")
     gaussian.set(ylabel="Share treated", ylim=(-0.02, 1.02))
     gaussian.set_xticks(np.linspace(-1, 1, 5))
-    return figure
-
-
-def plot_confounding(by_gamma: pd.DataFrame, label: str, ax: Ax) -> Drawn:
-    """Draw the mean bounds, statuses and decisions against gamma, the frame's index."""
-    figure, axes = canvas.panels(3, ax, 3, size=(3.9, 3.2))
-    (bounds, shares, decisions), gammas = axes, by_gamma.index.to_numpy()
-    bounds.fill_between(
-        gammas, by_gamma["lower"], by_gamma["upper"], color=canvas.BLUE, alpha=0.25
-    )
-    bounds.plot(gammas, by_gamma[["lower", "upper"]], color=canvas.BLUE)
-    canvas.zero_line(bounds)
-    bounds.set(title="Mean bounds", ylabel=canvas.text(label, 36))
-
-    statuses = [
-        name
-        for name in canvas.STATUS_COLOURS
-        if name in by_gamma and by_gamma[name].any()
-    ]
-    colours = [canvas.STATUS_COLOURS[name] for name in statuses]
-    shares.stackplot(gammas, by_gamma[statuses].T, labels=statuses, colors=colours)
-    shares.set(title="Status", ylabel="Share of people", ylim=(0, 1))
-    shares.legend(fontsize=8, loc="center right")
-
-    decisions.plot(
-        gammas, by_gamma["share_treated"], color=canvas.BLUE, label="treated"
-    )
-    decisions.plot(
-        gammas,
-        by_gamma["turned"],
-        "--",
-        color=canvas.VERMILION,
-        label="decision has turned",
-    )
-    decisions.set(
-        title="Minimax-regret rule", ylabel="Share of people", ylim=(-0.02, 1.02)
-    )
-    decisions.legend(fontsize=8)
-    for axis in axes:
-        axis.set(xscale="log", xlim=gammas[[0, -1]], xlabel="Gamma: hidden odds ratio")
-        axis.set_xticks([1, 1.5, 2, 3, 5, 10], ["1", "1.5", "2", "3", "5", "10"])
-        axis.minorticks_off()
     return figure

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qotereg.checks.findings import warn_of
-from qotereg.common.arguments import choose_name, refuse_keywords
+from qotereg.common.arguments import check_share, choose_name, refuse_keywords
 from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import user_variables
 from qotereg.common.immutable import Immutable
@@ -98,7 +98,11 @@ class QoTEResults(
         return Diagnostics(self._fit)
 
     def sensitivity(
-        self, newdata: Table | None = None, *, vary: str | None = None
+        self,
+        newdata: Table | None = None,
+        *,
+        vary: str | None = None,
+        alpha: float = 0.05,
     ) -> Sensitivity | ConfoundingSensitivity:
         """Show how the bounds and the decisions depend on an assumption.
 
@@ -109,6 +113,8 @@ class QoTEResults(
         vary : {"assume", "gamma"}, optional
             The dependence assumption, or the strength of hidden confounding. The default
             is "gamma" if the fit has a ``gamma``, and otherwise "assume".
+        alpha : float, default 0.05
+            For the limits behind the robustness values, as in `harm`.
 
         Returns
         -------
@@ -123,7 +129,9 @@ class QoTEResults(
         """
         default = "gamma" if self._fit.problem.selection.takes("gamma") else "assume"
         if choose_name("vary", vary or default, ("assume", "gamma")) == "gamma":
-            return ConfoundingSensitivity(self._fit, newdata)
+            return ConfoundingSensitivity(
+                self._inference, newdata, check_share("alpha", alpha)
+            )
         return Sensitivity(self._fit, newdata)
 
     def update(self, **changes: Any) -> "QoTEResults":

@@ -9,15 +9,19 @@ from qotereg.checks.findings import warn_of
 from qotereg.common.arrays import weighted_mean
 from qotereg.data.frames import Table
 from qotereg.fit.confounding import GAMMAS, GammaScan
+from qotereg.fit.covariate_gammas import covariate_gammas
 from qotereg.fit.fit import Fit
 from qotereg.fit.sensitivity import CORRELATIONS, GaussianScan, Ladder
+from qotereg.inference.cross_fit.robustness import CLAIMS, Robustness
+from qotereg.inference.cross_fit.shares import COLUMNS
+from qotereg.inference.figures import Inference
 from qotereg.report import wording
+from qotereg.report.confounding import Survival, plot_confounding, summarize_confounding
+from qotereg.report.estimates import required
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summarized, Summary
 from qotereg.report.sensitivity import (
-    plot_confounding,
     plot_sensitivity,
-    summarize_confounding,
     summarize_ladder,
 )
 
@@ -116,12 +120,21 @@ class ConfoundingSensitivity(Summarized):
     >>> import qotereg
     >>> res = qotereg.qote_policy("y ~ age", "rhc", qotereg.datasets.simulate(300), grid=20)
     >>> hidden = res.sensitivity(vary="gamma")
+    >>> hidden.robustness.index.tolist()
+    ['mean_gain', 'benefit', 'harm']
     >>> list(hidden.people)
     ['status_at_1', 'decision_at_1', 'turning_gamma', 'ambiguous_gamma']
     >>> figure = hidden.plot()
     """
 
-    def __init__(self, fit: Fit, newdata: Table | None = None) -> None:
+    def __init__(
+        self, inference: Inference, newdata: Table | None, alpha: float
+    ) -> None:
+        fit, self._inference, self._alpha = (
+            inference.fit.treatments[0],
+            inference,
+            alpha,
+        )
         people = fit.people(newdata, weighted=True)
         scan = GammaScan.of(fit, people)
         self._fit, self._scan, start = fit, scan, scan.intervals[0]
@@ -138,12 +151,56 @@ class ConfoundingSensitivity(Summarized):
         ]
         self.bounds = pd.concat(sides, axis=1, keys=GAMMAS)
 
+    @cached_property
+    def _claims(self) -> Robustness:
+        return Robustness(required(self._inference, "A robustness value"), self._alpha)
+
+    @cached_property
+    def robustness(self) -> pd.Series:
+        """The largest gamma at which each claim's confidence limit still excludes zero.
+
+        The claims are that the ``mean_gain`` is not zero, and that some people ``benefit`` or
+        suffer ``harm``, with no assumption on dependence. They are about the sample's population,
+        whatever ``newdata`` is. A value is missing if the claim is not shown even at 1. 100 means
+        at least
+        that.
+        """
+        return pd.Series(
+            {claim: self._claims.value(claim) for claim in CLAIMS}, name="gamma"
+        )
+
+    @cached_property
+    def limits(self) -> pd.DataFrame:
+        """Each claim's bounds and limits at each gamma, in the columns of `QoTEResults.harm`."""
+        index = pd.MultiIndex.from_product([CLAIMS, GAMMAS], names=["claim", "gamma"])
+        return pd.DataFrame(
+            [self._claims.row(*one) for one in index], index, [*COLUMNS]
+        )
+
+    @cached_property
+    def covariates(self) -> pd.Series:
+        """The gamma of each covariate and control, as if it had been left out, from the strongest.
+
+        It is the factor by which that variable moves the odds of treatment, given the others. 95%
+        of people are within it. Noise alone puts it a little above 1.
+        """
+        return covariate_gammas(self._fit)
+
+    @property
+    def _survival(self) -> Survival | None:
+        if self._inference.crossed is None:
+            return None
+        return Survival(self.robustness, self.limits, self.covariates, self._alpha)
+
     def summary(self) -> Summary:
-        """Return the results at each gamma as a table."""
-        return summarize_confounding(self._fit, self._scan, self.table)
+        """Return the robustness values, the covariates' gammas, and the results at each gamma."""
+        findings = self._fit.recorded + self._inference.findings("none")
+        return summarize_confounding(
+            self._fit, self._scan, self.table, self._survival, findings
+        )
 
     def plot(self, ax: Ax = None) -> Drawn:
-        """Draw the mean bounds, the statuses and the decisions against gamma, on three axes."""
+        """Draw the claims' limits and people's statuses against gamma, on three axes."""
         return plot_confounding(
-            self.table, wording.criterion_label(self._fit.problem), ax
+            self.table, self._survival, wording.short_gain(self._fit.provenance), ax
         )

@@ -227,8 +227,8 @@ class Selection(ABC):
             return
         raise ValueError(
             f"{method} needs treatment that is as good as random given what was recorded, "
-            f"compliers or a panel, and not selection={self.name!r}. Use bootstrap() for "
-            "intervals on the bounds."
+            f"a cap on hidden confounding, compliers or a panel, and not "
+            f"selection={self.name!r}. Use bootstrap() for intervals on the bounds."
         )
 
     def effect_columns(self, **effects: tuple[Floats, Floats]) -> dict[str, Floats]:

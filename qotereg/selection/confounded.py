@@ -151,24 +151,25 @@ def _on_one_support(
     return both(own), None if other is None else both(other), lattice
 
 
+def tilted(cdf: Floats, gamma: Floats | float, direction: int) -> Floats:
+    """Return the upper limit on H_d if the direction is 1, and the lower if it is -1."""
+    if direction > 0:
+        return np.minimum(gamma * cdf, 1 - (1 - cdf) / gamma)
+    return np.maximum(cdf / gamma, 1 - gamma * (1 - cdf))
+
+
 def _widened(
     treated: Floats, gamma: Floats, own: Grids, other: Grids | None, lattice: Lattice
 ) -> Grids:
     """Return the limits on F_1 and F_0, by the module's formulas.
 
-    ``tilted`` is the upper limit on the cdf if the direction is 1, and the lower if -1. Without
-    controls, the limits within each arm are returned too: H_1 with G_0, and G_1 with H_0.
+    Without controls, the limits within each arm are returned too: H_1 with G_0, and G_1 with H_0.
     """
-
-    def tilted(cdf: Floats, direction: int) -> Floats:
-        if direction > 0:
-            return np.minimum(gamma * cdf, 1 - (1 - cdf) / gamma)
-        return np.maximum(cdf / gamma, 1 - gamma * (1 - cdf))
 
     def limit(share: Floats, direction: int, *cdfs: Floats) -> Floats:
         """Return a limit on F_d, from s and either G_d alone, or F*_d and H*_d."""
         cdf, unseen = cdfs[0], cdfs[-1]
-        moved = cdf + share * (tilted(unseen, direction) - unseen)
+        moved = cdf + share * (tilted(unseen, gamma, direction) - unseen)
         # F* and H* are separate estimates, so what is made of both need not be monotone.
         return moved if other is None else in_order(moved, direction)
 
@@ -225,6 +226,7 @@ class Confounded(PartialSelection):
     name = "confounded"
     meaning = "hidden causes move the odds of treatment by a bounded factor"
     adjusts_for_covariates = True
+    has_scores = True
 
     @property
     def tail_stretch(self) -> float:

@@ -1,10 +1,11 @@
 """What a `Scorer` needs besides the marginals: the propensity score, and a regression on controls.
 
     unconfounded    e is stated, or is the fit's `TreatmentModel`
+    confounded      the same, with the bounds of `confounded_scores`
     compliers       e is the instrument's, found in the same way
     panel           e is a unit's own share of treated periods
 
-Censored or missing outcomes add a model of who is seen to the first.
+Censored or missing outcomes add a model of who is seen to the first two.
 
 The regression leaves out a row's own outcome. But its inputs, the other folds' residuals and fitted
 means, come from fits that saw it, and the logits' few coefficients are fitted to every row. That
@@ -26,6 +27,7 @@ from qotereg.inference.cross_fit.attrition_scores import (
     MonotoneScorer,
     WorstCaseScorer,
 )
+from qotereg.inference.cross_fit.confounded_scores import ConfoundedScorer
 from qotereg.inference.cross_fit.folds import Folds
 from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.inference.cross_fit.scores import Instrument, Scorer
@@ -34,6 +36,7 @@ from qotereg.marginals.protocol import Sample, mass_point
 from qotereg.selection.attrition import BoundedAttrition, MonotoneAttrition
 from qotereg.selection.base import Selection
 from qotereg.selection.compliers import Compliers
+from qotereg.selection.confounded import Confounded
 from qotereg.selection.panel import Panel, removes_shifts
 from qotereg.selection.period_effects import PeriodEffects
 from qotereg.weighting.balance import is_adjusted
@@ -80,12 +83,17 @@ def _regression(sample: Sample, fold: Ints, target: Floats, more: Floats) -> Flo
 def _scorer(selection: Selection, folds: Folds) -> Scorer:
     """Return the scorer where treatment is as good as random. Other models register their own.
 
-    The marginals know of neither the controls nor a pattern's index, so the residuals are regressed
-    on those. The model of censoring is the fit's own, from all the rows: the doubly robust score is
+    The model of censoring is the fit's own, from all the rows: the doubly robust score is
     orthogonal to its error.
     """
-    sample, model = folds.subjects.sample, folds.treatment_model
-    fitted, expected = _predictions(folds, loss=folds.problem.loss(sample)), None
+    return _adjusted(
+        _predictions(folds, loss=folds.problem.loss(folds.subjects.sample)), folds
+    )
+
+
+def _adjusted(fitted: Predictions, folds: Folds) -> Scorer:
+    """Regress the residuals on what the marginals ignore: the controls, and a pattern's index."""
+    sample, model, expected = fitted.sample, folds.treatment_model, None
     if sample.controls is not None or is_adjusted(sample) or model.indices.size:
         # Without covariates the fitted means differ only from fold to fold.
         means = fitted.means.T * np.ptp(sample.X, axis=0).any()
@@ -94,6 +102,13 @@ def _scorer(selection: Selection, folds: Folds) -> Scorer:
             sample, fitted.fold, fitted.residuals * fitted.reached, more
         )
     return Scorer(fitted, expit(model.log_odds), expected, model=model)
+
+
+@_scorer.register
+def _of_confounded(selection: Confounded, folds: Folds) -> Scorer:
+    fitted = _predictions(folds, loss=folds.problem.loss(folds.subjects.sample))
+    plain = _adjusted(replace(fitted, refits=fitted.unwrapped), folds)
+    return ConfoundedScorer.of(plain, selection.gamma)
 
 
 @_scorer.register

@@ -45,7 +45,7 @@ from qotereg.inference.cross_fit.predictions import Predictions
 from qotereg.inference.cross_fit.scores import Score, Scorer
 from qotereg.marginals.protocol import Sample
 from qotereg.marginals.regression import Precision
-from qotereg.selection.attrition import AttritionMarginals, WorstCaseAttrition
+from qotereg.selection.attrition import WorstCaseAttrition
 from qotereg.weighting.missing_at_random import held_out_probabilities
 from qotereg.weighting.treatment_model import TreatmentModel
 from qotereg.weighting.unseen import Loss
@@ -57,18 +57,14 @@ class BoundedPredictions(Predictions):
 
     @cached_property
     def _of_seen(self) -> Predictions:
-        refits = []
-        for refit in self.refits:
-            inner = cast(AttritionMarginals, refit.effects.marginals).inner
-            refits.append(
-                replace(refit, effects=replace(refit.effects, marginals=inner))
-            )
         as_seen = Loss(
             self.sample.is_seen.astype(float),
             np.ones((2, len(self.fold))),
             (False, False),
         )
-        return Predictions(self.sample, self.cost, self.fold, refits, loss=as_seen)
+        return Predictions(
+            self.sample, self.cost, self.fold, self.unwrapped, loss=as_seen
+        )
 
     @cached_property
     def means(self) -> Floats:

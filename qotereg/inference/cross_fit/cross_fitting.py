@@ -228,11 +228,16 @@ class CrossFitting:
     def assumption(self, assume: str | None = None) -> str:
         """Return the standard name of an assumption that has scores; by default the fit's."""
         if assume is None:
-            return self.fit.problem.dependence.scored
+            return self.fit.problem.scored
         if (name := find_assumption(assume).name) not in SCORED:
             raise ValueError(
                 f"There are no cross-fitted intervals under assume={name!r}. Choose from "
                 f"{listing(SCORED)}."
+            )
+        if name != "none" and self.fit.problem.selection.takes("gamma"):
+            raise ValueError(
+                "Under hidden confounding the limits assume nothing of dependence, and so hold "
+                f"under {name} too. Leave assume= out."
             )
         return name
 

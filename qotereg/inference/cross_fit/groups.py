@@ -239,7 +239,7 @@ class Group:
             of_all = -shifts.influence_on(self.rows, slopes)
             of_all[np.unique(self.scorer.units[self.rows])] += influence
             influence = of_all
-        by_row, by_unit = self._steps
+        by_row, by_unit = self.scorer.leverage * np.array(self._steps)
         step = max(by_row, by_unit * min(value, 1.0)) if jump is None else by_row * jump
         bias = corrected @ np.broadcast_to(score.bias, len(score.fitted))[self.rows]
         return Mean(value, influence, step, float(bias))

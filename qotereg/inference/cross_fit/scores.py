@@ -187,6 +187,11 @@ class Scorer:
         """What is as good as random: the treatment, or else the instrument."""
         return self.sample.treated if self.instrument is None else self.instrument.is_on
 
+    @property
+    def leverage(self) -> float:
+        """How many times its usual weight an outcome may have."""
+        return 1.0
+
     def in_own_rows(self, values: Floats) -> tuple["Scorer", Floats]:
         """Return the scorer of the rows with this treatment or the control, and their values."""
         return self, values
@@ -266,19 +271,16 @@ class Scorer:
         surprise = signed - np.where(self.assigned, *expected)
         return self._kappa * surprise + self.overlap * (expected[0] - expected[1])
 
-    def corrected(self, fitted: Floats, residuals: Floats, *scales: Floats) -> Score:
-        """Return the score that has the module's correction of some residuals.
+    def rates(self, signed: Floats, *scales: Floats) -> Floats:
+        """Return g / `expected_residuals`: the rate at which a residual moves with the outcome.
 
-        g is `expected_residuals` times the rate at which the residual moves with the outcome. That
-        rate is the slope of a regression on the outcome's own residual, without the row's fold: by
+        It is the slope of a regression on the outcome's own residual, without the row's fold: by
         Stein's lemma, the two agree if the outcome is normal, as they do in any exponential family.
-        It is linear in the ``scales``, which are known from the fit. A row whose scales are all
-        zero keeps its residual as it is.
+        It is linear in the ``scales``, which are known from the fit, and is 0 where they all are.
         """
-        signed = np.where(self.sample.treated, residuals, -residuals)
-        if (means := self.expected_residuals) is None and not np.any(self.bias()):
-            return Score(fitted, self._augmented(signed, None))
         rates, columns = np.zeros((2, len(signed))), np.column_stack(scales)
+        if self.expected_residuals is None and not np.any(self.bias()):
+            return rates
         roots = np.sqrt(self.sample.weights * self.checked)
         X = columns * (roots * self.predictions.residuals)[:, None]
         for place, side in enumerate((self.assigned, ~self.assigned)):
@@ -286,6 +288,12 @@ class Scorer:
                 rows, is_held = side & (self.fold != held), self.fold == held
                 slopes = np.linalg.lstsq(X[rows], (signed * roots)[rows], 1e-6)[0]
                 rates[place, is_held] = columns[is_held] @ slopes
+        return rates
+
+    def corrected(self, fitted: Floats, residuals: Floats, *scales: Floats) -> Score:
+        """Return the score that has the module's correction of some residuals."""
+        signed = np.where(self.sample.treated, residuals, -residuals)
+        rates, means = self.rates(signed, *scales), self.expected_residuals
         correction = self._augmented(signed, None if means is None else rates * means)
         return Score(fitted, correction, None, self.bias(rates))
 
