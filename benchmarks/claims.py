@@ -19,6 +19,7 @@ from benchmarks.observational import SAMPLES, percents
 from benchmarks.runs import runs_of
 from qotereg import qote_policy
 from qotereg.inference.cross_fit.scores import HARM
+from qotereg.inference.exact.claims import exact_shares
 from qotereg.inference.exact.trial import Trial
 from tests.designs.hidden import HIDDEN
 from tests.designs.trials import TRIALS, fixed_number
@@ -39,7 +40,10 @@ def exact_limits(name, seed):
         )
     except ValueError:  # An arm is too small to fit.
         return dict.fromkeys(LIMITS, np.nan)
-    return dict(res.harm(exact=True).loc["all", LIMITS])
+    # That leaves out the checks of the design, which are slow, and can only refuse.
+    return dict(
+        zip(LIMITS, exact_shares(res._fit, HARM, None, 0.05, 0)[2][0, 4:], strict=True)
+    )
 
 
 def errors(*names):

@@ -118,6 +118,15 @@ class Design:
         slices = self.info.term_name_slices.items()
         return [name for name, at in slices for _ in range(at.start, at.stop)]
 
+    @property
+    def term_variables(self) -> dict[str, list[str]]:
+        """The data's columns that each term is made from."""
+        used = {
+            term.name(): [name for name in Usage.of([term]).names if name in self.frame]
+            for term in self.terms
+        }
+        return used | {indicator_name(name): [name] for name in self.fills}
+
     @cached_property
     def groups(self) -> Ints:
         """For each column of `matrix`, the number of the category that it codes, or -1.
@@ -264,7 +273,7 @@ class Design:
             if not is_same.all():
                 raise ValueError(
                     f"The term {self.column_terms[is_same.argmin()]!r} depends on the other rows, "
-                    "or has changed since the fit, so it cannot be applied to new data. Use "
+                    "or has changed since the fit, so it cannot be applied to a row alone. Use "
                     "center(), standardize() or a constant, or compute it as a column, and fit "
                     "again."
                 )
@@ -306,7 +315,7 @@ def row_by_row(design: Design, earlier: Ints) -> Design:
     terms = []
     for term in parse(design.formula).rhs_termlist:
         if any(design.info.factor_infos[f].state["transforms"] for f in term.factors):
-            terms += [f"Q({n!r})" for n in Usage.of([term]).names if n in design.frame]
+            terms += [f"Q({name!r})" for name in design.term_variables[term.name()]]
         elif term.factors:
             terms.append(term.name())
     values = {}

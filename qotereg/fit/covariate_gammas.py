@@ -31,9 +31,11 @@ def covariate_gammas(fit: Fit) -> pd.Series:
     X = as_one_arm(people).X
     varies, bends = np.ptp(X, axis=0) > 0, ~two_valued(X)
     X = np.hstack([X[:, varies], (X - X.mean(axis=0))[:, bends] ** 2])
-    factors = [
-        terms[j].split(":") for kept in (varies, bends) for j in np.flatnonzero(kept)
-    ]
+    variables = design.term_variables
+    if controls and controls.design:
+        variables |= controls.design.term_variables
+    places = [*np.flatnonzero(varies), *np.flatnonzero(bends)]
+    factors = [variables.get(terms[j], [terms[j]]) for j in places]
 
     def log_odds(without: str) -> np.ndarray:
         columns = np.column_stack(

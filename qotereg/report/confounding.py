@@ -52,7 +52,7 @@ class Survival:
             return "not shown even at 1"
         # Rounded down, as the claim may fail just above it.
         return (
-            f"over {gamma:g}"
+            f"{gamma:g} or more"
             if gamma == LARGEST_GAMMA
             else formatted(np.floor(100 * gamma) / 100, ".2f")
         )
@@ -144,7 +144,10 @@ def summarize_confounding(
         [
             *(survival.blocks() if survival else []),
             facts(about),
-            replace(table(header, rows), title=f"each person's bounds: {PLUG_IN}"),
+            replace(
+                table(header, rows),
+                title=f"bounds on each person's {fit.problem.criterion.title}: {PLUG_IN}",
+            ),
         ],
         texts,
     )
@@ -183,16 +186,18 @@ def plot_confounding(
                 color=colour,
                 label=f"{name}: {_survives(survival, claim)}",
             )
+        if (gamma := survival.robustness["mean_gain"]) <= gammas[-1]:
+            mean.plot(gamma, 0, "ko", clip_on=False)
         for name, gamma in survival.covariates[:1].items():
             for axis in (mean, shares):
                 axis.axvline(
                     gamma,
                     color="grey",
                     ls=":",
-                    label=canvas.text(f"as strong as {name}", 28),
+                    label=canvas.text(f"as strong as {name}: {gamma:.2f}", 36),
                 )
         mean.set(
-            title=f"Mean gain: {_survives(survival, 'mean_gain')}",
+            title=f"{survival.claims['mean_gain']}:\n{_survives(survival, 'mean_gain')}",
             ylabel=canvas.text(gain, 36),
         )
         shares.set(title="Shares shown to be affected", ylabel="Lower confidence limit")

@@ -264,7 +264,8 @@ def certificate_verdict(certificate: Certificate) -> str:
     remedy = (
         "More data might show it."
         if certificate.upper < claim.max_harm
-        else "A higher max_harm, a stronger assumption or better marginals might certify a rule."
+        else f"A higher max_harm{', a stronger assumption' * (not claim.exact)} or better "
+        "marginals might certify a rule."
     )
     return (
         f"Nothing is certified, so the rule treats no one. The data cannot show, with {level} "

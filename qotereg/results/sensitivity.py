@@ -7,6 +7,7 @@ import pandas as pd
 
 from qotereg.checks.findings import warn_of
 from qotereg.common.arrays import weighted_mean
+from qotereg.common.errors import muted
 from qotereg.data.frames import Table
 from qotereg.fit.confounding import GAMMAS, GammaScan
 from qotereg.fit.covariate_gammas import covariate_gammas
@@ -17,7 +18,7 @@ from qotereg.inference.cross_fit.shares import COLUMNS
 from qotereg.inference.figures import Inference
 from qotereg.report import wording
 from qotereg.report.confounding import Survival, plot_confounding, summarize_confounding
-from qotereg.report.estimates import required
+from qotereg.report.estimates import assumed, required
 from qotereg.report.kit.canvas import Ax, Drawn
 from qotereg.report.kit.summary import Summarized, Summary
 from qotereg.report.sensitivity import (
@@ -153,7 +154,9 @@ class ConfoundingSensitivity(Summarized):
 
     @cached_property
     def _claims(self) -> Robustness:
-        return Robustness(required(self._inference, "A robustness value"), self._alpha)
+        crossed = required(self._inference, "A robustness value")
+        assumed(self._inference, "none")
+        return Robustness(crossed.without_predictors, self._alpha)
 
     @cached_property
     def robustness(self) -> pd.Series:
@@ -195,8 +198,10 @@ class ConfoundingSensitivity(Summarized):
     def summary(self) -> Summary:
         """Return the robustness values, the covariates' gammas, and the results at each gamma."""
         findings = self._fit.recorded + self._inference.findings("none")
+        with muted():  # The notes say what the warnings would.
+            survival = self._survival
         return summarize_confounding(
-            self._fit, self._scan, self.table, self._survival, findings
+            self._fit, self._scan, self.table, survival, findings
         )
 
     def plot(self, ax: Ax = None) -> Drawn:

@@ -246,3 +246,41 @@ def test_so_are_arguments_that_it_cannot_prove(res):
     ):
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+def test_a_propensity_that_a_pattern_contradicts_is_refused():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["x", "z"])
+    u = np.sign(df.x * df.z)
+    df["d"] = 1 * (rng.random(1500) < 0.5 + 0.4 * u)
+    df["y"] = 3 * u - 0.2 * df.d + 0.1 * rng.normal(size=1500)
+    res = qote_policy("y ~ x + z", "d", df, propensity=0.5, **QUICK)
+    with pytest.raises(ValueError, match="that the data contradict"):
+        res.certify_rule(0.5, exact=True)
+
+
+def test_each_of_a_few_groups_is_tested():
+    df = pd.DataFrame({"y": [0, 1] * 4, "d": [0, 0, 1, 1] * 2, "g": [*"aaaabbbb"]})
+    df["w"] = [1500, 500, 200, 1800, 1000, 1000, 1500, 500]
+    res = qote_policy("y ~ g", "d", df, weights="w", frequency=True, propensity=0.5)
+    assert res.certify_rule(0.25, exact=True).predict({"g": ["a", "b"]}).tolist() == [
+        1,
+        0,
+    ]
+
+
+@pytest.mark.parametrize("gaps", [2, 60])
+def test_a_missing_covariate_is_no_obstacle(gaps):
+    df = datasets.simulate(600)
+    df.loc[: gaps - 1, "age"] = np.nan
+    res = qote_policy("y ~ age + aps1", "rhc", df, propensity=0.5, **QUICK)
+    assert 0 < res.benefit(exact=True).ci_lower.item() < np.mean(df.effect > 0)
+
+
+def test_no_control_is_left_out_of_the_strata_and_no_group_comes_from_the_fit(res):
+    df = datasets.simulate(300)
+    by_age = qote_policy("y ~ sex", "rhc", df, propensity=0.5, controls="age", **QUICK)
+    with pytest.raises(ValueError, match="strata that lack an arm, as those of 'age'"):
+        by_age.harm(exact=True)
+    with pytest.raises(ValueError, match="fit's predictions"):
+        res.harm(pd.qcut(res.bounds["lower"], 3, labels=False), exact=True)

@@ -158,3 +158,30 @@ def test_a_covariate_has_the_gamma_of_leaving_it_out():
     assert hidden.covariates.to_dict() == pytest.approx(
         {"flag": 3, "noise": 1}, abs=0.01
     )
+
+
+def test_a_variable_is_left_out_of_every_term():
+    df = HIDDEN["plain"].draw(1000, 0)
+    plain, spread = (
+        qote_policy(formula, "d", df, rows=[0], **QUICK, **more)
+        .sensitivity(vary="gamma")
+        .covariates
+        for formula, more in (
+            ("y ~ x0 + x1", {}),
+            ("y ~ np.exp(x0 / 2) + x1", {"controls": "x0"}),
+        )
+    )
+    assert spread.index.tolist() == ["x0", "x1"]
+    assert spread["x0"] == pytest.approx(plain["x0"], rel=0.15)
+
+
+def test_predictors_do_not_change_what_gamma_means(study):
+    res, hidden = study
+    wider = res.cross_fit(predictors="x2")
+    assert wider.sensitivity(
+        pd.DataFrame({"x0": [0], "x1": [0]}), vary="gamma"
+    ).robustness.equals(hidden.robustness)
+    bounded = wider.update(selection="confounded", gamma=2)
+    assert "given also" not in bounded.harm().columns.name
+    with pytest.raises(ValueError, match="predictors= would change"):
+        bounded.cross_fit(predictors="x2")

@@ -13,6 +13,7 @@ from qotereg.common.findings import Finding
 from qotereg.data.frames import PerRow
 from qotereg.data.labels import with_one_spelling
 from qotereg.data.sides import outcome_columns
+from qotereg.data.study import Study
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.effects import Estimates
 from qotereg.inference.cross_fit.cross_fitting import CrossFitting
@@ -109,13 +110,16 @@ def status_codes(estimates: Estimates) -> Ints:
     )
 
 
-def read_groups(fit: AnyFit, by: PerRow) -> tuple[Hashable, list[Any], Ints]:
+def read_groups(
+    fit: AnyFit, by: PerRow, whole: Study | None = None
+) -> tuple[Hashable, list[Any], Ints]:
     """Return a column's name, its values in order, and each row's place among them.
 
     Missing values make a last group. A group must not depend on the outcomes that it is scored by.
-    So the outcome itself is refused, and labels that seem to come from the fit get a warning.
+    So the outcome itself is refused, and labels that seem to come from the fit get a warning,
+    unless they are read for the ``whole`` study, with the rows that the fit left out.
     """
-    study = fit.study
+    study = whole or fit.study
     if (
         isinstance(by, list | tuple)
         and 0 < len(by) < len(study.y)
@@ -143,7 +147,7 @@ def read_groups(fit: AnyFit, by: PerRow) -> tuple[Hashable, list[Any], Ints]:
             f"by= has {len(labels):,} values, and at most {_MOST_GROUPS} groups are allowed. Cut "
             "it into a few, as by=pd.qcut(column, 4) does."
         )
-    if any(is_made_from_fit(one, codes) for one in fit.treatments):
+    if whole is None and any(is_made_from_fit(one, codes) for one in fit.treatments):
         warn(
             "by= seems to be cut from this fit's own predictions, which have seen the "
             "outcomes. Such groups turn noise into findings. Use by='status', or "

@@ -56,6 +56,11 @@ class Widened:
                 "This rule's predictors were read from the same rows in another order. Call "
                 "certify_rule() on these results, and audit that rule."
             )
+        if problem.selection.takes("gamma"):
+            raise ValueError(
+                "gamma caps the confounding given what the fit adjusts for, and predictors= would "
+                "change that. Put them in controls= or in the formula."
+            )
         if problem.estimator.is_prefitted:
             raise ValueError(
                 "Your fitted models have formulas of their own, so predictors= cannot be added "

@@ -1,5 +1,6 @@
 """The exact limits of a share, and the exact certificate of a rule."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from qotereg.data.design import Design, row_by_row
 from qotereg.data.frames import PerRow
 from qotereg.fit.fit import Fit
 from qotereg.inference.cross_fit import rankings
+from qotereg.inference.cross_fit.findings import is_made_from_fit
 from qotereg.inference.cross_fit.grouping import EVERYONE, read_groups
 from qotereg.inference.cross_fit.groups import FEWEST_ROWS
 from qotereg.inference.cross_fit.scores import HARM, GainEvent
@@ -22,8 +24,8 @@ from qotereg.inference.exact.trial import Trial
 from qotereg.policy.tree import Node
 from qotereg.rules.learned import Certificate, Claim, RuleModel
 
-# Chosen, for time: every so many of a ranking's cutoffs are tested.
-_STRIDE = 4
+# Chosen, for time: at most so many of a ranking's cutoffs are tested.
+_MOST_TESTS = 50
 
 
 def _people(fit: Fit) -> float:
@@ -42,11 +44,15 @@ def exact_shares(
     if by is not None:
         is_status = isinstance(by, str) and by == "status"
         if not is_status:
-            name, labels, codes = read_groups(replace(fit, study=study), by)
-        if is_status or name == study.treat:
+            name, labels, codes = read_groups(fit, by, study)
+        if (
+            is_status
+            or name == study.treat
+            or is_made_from_fit(fit, codes[fit.study.used[study.used]])
+        ):
             raise ValueError(
-                "exact=True is not proved for groups by status or by treatment. Group by "
-                "something fixed before treatment."
+                "exact=True is not proved for groups by status, by treatment or by the fit's "
+                "predictions. Group by something fixed before treatment."
             )
     # Chosen: a tenth of the rows are only learned from, or up to a third if that is under twenty.
     people = study.weights.sum() if study.frequency else len(study.y)
@@ -110,7 +116,8 @@ def exact_certificate(
         ranking = rankings.by_harm(
             learned, inputs[learning], harmed[None], 1 - unharmed[None], claim.seed
         )
-    cutoffs = ranking.cutoffs(learned.weights)[::-_STRIDE][::-1]
+    cutoffs = ranking.cutoffs(learned.weights)
+    cutoffs = cutoffs[:: -math.ceil(len(cutoffs) / _MOST_TESTS)][::-1]
     groups = ranking.index < cutoffs[:, None]
     planned = groups.mean(axis=1) * certificate.testing_rows
     margins = (groups @ unharmed / groups.sum(axis=1) - 1 + claim.max_harm) * np.sqrt(

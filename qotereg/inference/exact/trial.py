@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from qotereg.bounds.staircase.region import UNRESTRICTED
+from qotereg.common.arguments import listing
 from qotereg.common.arrays import Bools, Floats, Ints, two_valued
-from qotereg.common.errors import warn
 from qotereg.common.linear import redundant_columns
 from qotereg.common.progress import progress
+from qotereg.data.sides import outcome_columns
 from qotereg.data.study import Study
 from qotereg.fit.arms.fit import AnyFit
 from qotereg.fit.fit import Fit
@@ -36,38 +37,44 @@ _REFITS = np.array([0.2, 0.35, 0.6])
 _FEWEST_ROWS = 10
 # Chosen: rows that share a propensity are a stratum if its smaller arm should have so many.
 _FEWEST_IN_STRATUM = 5
-# Chosen: a control in whole numbers codes strata if it has so many rows for each value.
-_ROWS_PER_CODE = 10
-# Chosen: strata that lack an arm are reported if they have over this share of the rows.
-_NOTABLE_SHARE = 0.1
+# Chosen: strata are refused if over this share of the people are in one that lacks an arm.
+_MOST_UNPAIRED = 0.2
 
 
 def require_provable(fit: AnyFit) -> Fit:
     """Return the fit, or refuse it if the proof does not cover its design."""
     one = fit.treatments[0]
     study, sample, selection = one.study, one.sample, fit.problem.selection
+    strata, names = strata_of(study)
+    is_unpaired = np.bincount(strata, study.treated) % np.bincount(strata) == 0
+    is_dropped = study.seen is None and outcome_columns(study.design.formula) & {
+        *study.missing
+    }
     obstacles = {
-        "several arms. Fit one treatment and the control with qote_policy": bool(
-            fit.labels
-        ),
+        "several arms. Fit one treatment and the control with qote_policy": fit.labels,
         f"{selection.option}. Leave that out": selection.describes_only
         or selection.takes("gamma")
         or not selection.adjusts_for_covariates,
         "an estimated propensity score. If this is a trial, state its own, as in propensity=0.5": (
             sample.propensity is None
         ),
-        "cluster=. If each cluster was assigned whole, fit one row for each": (
-            sample.clusters is not None
-        ),
+        "cluster=, or for pairs and small sets in controls=. Fit one row for each cluster that "
+        "was assigned whole": sample.clusters is not None,
         "sampling weights. If they count people, give frequency=True": (
             not study.frequency and np.ptp(study.weights)
         ),
         "trim=. Leave it out": fit.problem.options.trim,
-        "rows dropped for a missing outcome. Keep them with missing='weight'": (
-            study.seen is None and study.attrition is not None
+        "rows dropped for a missing outcome. Keep them with missing='weight'": is_dropped
+        and "missing" not in fit.problem.options.chosen,
+        f"strata that lack an arm, as those of {listing(names)} do. Keep in controls= only the "
+        "categories that assignment was balanced within": (
+            np.average(is_unpaired[strata], weights=sample.people) > _MOST_UNPAIRED
         ),
     }
-    if causes := [cause for cause, applies in obstacles.items() if applies]:
+    causes = [cause for cause, applies in obstacles.items() if applies]
+    if not causes and one.treatment_model.overrules:
+        causes = ["a propensity score that the data contradict. State the design's own"]
+    if causes:
         raise ValueError(
             f"exact=True is not proved for {causes[0]}, or use the usual limits."
         )
@@ -75,17 +82,13 @@ def require_provable(fit: AnyFit) -> Fit:
 
 
 def strata_of(study: Study) -> tuple[Ints, list[str]]:
-    """Return each row's stratum, and the terms that make them: the controls that are categories."""
+    """Return each row's combination of the controls, and the controls' terms."""
     if (controls := study.assignment.controls) is None:
         return np.zeros(len(study.y), dtype=int), []
-    people = study.weights.sum() if study.frequency else len(study.y)
-    is_code = [
-        not np.any(column % 1) and _ROWS_PER_CODE * len(np.unique(column)) <= people
-        for column in controls.matrix.T
+    # In reverse, dummies sort as the levels' codes do.
+    return _cells(0 * study.y, *controls.matrix.T[::-1]), [
+        *dict.fromkeys(controls.terms)
     ]
-    kept = np.flatnonzero(two_valued(controls.matrix) | is_code)
-    names = dict.fromkeys(controls.terms[j] for j in kept)
-    return _cells(0 * study.y, *controls.matrix[:, kept[::-1]].T), [*names]
 
 
 def _cells(*columns: np.ndarray) -> Ints:
@@ -142,16 +145,18 @@ class Trial:
             sample.y,
         )
         rows = rng.permutation(np.lexsort(keys))[round(learning * len(source)) :]
-        table = pd.DataFrame(
-            {"named": named, "stratum": stratum, "e": stated, "arm": 1 * sample.treated}
+        cells, table = (
+            _cells(named, stated),
+            pd.DataFrame({"stratum": stratum, "e": stated}),
+        )
+        expected = np.bincount(cells)[cells] * np.minimum(stated, 1 - stated)
+        is_shared = table.e.groupby(named).transform("nunique") == 1
+        table = table.assign(
+            arm=1 * sample.treated,
+            is_counted=is_shared | (expected >= _FEWEST_IN_STRATUM),
         ).iloc[rows]
         block, e = np.zeros(len(source), dtype=int), stated.copy()
         block[rows], e[rows] = _dealt(table, learning, rng)
-        if named.any() and (lost := np.mean(e[rows] % 1 == 0)) > _NOTABLE_SHARE:
-            warn(
-                f"{lost:.0%} of the rows are in strata that lack an arm, which widens the exact "
-                "limits. Keep in controls= only the categories that assignment was balanced within."
-            )
         # A user's own model may have seen every outcome.
         estimator = (
             problem.estimator if isinstance(problem.estimator, ArmByArm) else Auto()
@@ -253,10 +258,7 @@ def _dealt(
         table.groupby(["stratum", "arm"]).arm,
     )
     size, treated = of_stratum.transform("size"), of_stratum.transform("sum")
-    is_shared = table.groupby("named").e.transform("nunique") == 1
-    is_counted = is_shared | (
-        size * np.minimum(table.e, 1 - table.e) >= _FEWEST_IN_STRATUM
-    )
+    is_counted = table.is_counted
     slices = np.minimum(treated, size - treated).clip(lower=1)
     own = of_arm.cumcount() * slices // of_arm.transform("size")
     draws = pd.Series(rng.random(len(table)), table.index)
