@@ -80,11 +80,13 @@ ENDPOINTS = 12 * LENGTH  # every span's endpoints, one list after another
 ENDPOINTS_STOP = 13 * LENGTH  # for each span, where its list stops
 TARGET = 14 * LENGTH  # for each step of the elimination, the row that is changed
 SOURCE = 15 * LENGTH  # and the pivot row that is subtracted from it
+PASSED = 16 * LENGTH  # for `search`, the last staircase whose mass was within the limit
+FAILED = 17 * LENGTH  # and the last whose mass was not
 
 
 def new_scratch() -> tuple[Floats, Ints]:
     """Return the two blocks, not initialized."""
-    return np.empty(21 * LENGTH), np.empty(16 * LENGTH, dtype=np.int64)
+    return np.empty(21 * LENGTH), np.empty(18 * LENGTH, dtype=np.int64)
 
 
 @subroutine

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from qotereg.bounds.copula_lp import CopulaLP, first_difference
 from qotereg.bounds.dependence import Copulas, Coupling, just_below, needed_mass
@@ -11,10 +12,19 @@ from qotereg.bounds.gaussian import Gaussian
 from qotereg.bounds.ranks import PairedRanks
 from qotereg.bounds.staircase import extreme_copulas
 from qotereg.bounds.staircase.covering_fallback import cover_by_cvxopt
-from qotereg.bounds.staircase.region import QUADRANT, TAIL, UNRESTRICTED, corners_of
-from qotereg.common.arrays import Floats
+from qotereg.bounds.staircase.region import (
+    QUADRANT,
+    STOCHASTIC,
+    TAIL,
+    UNRESTRICTED,
+    corners_of,
+)
+from qotereg.common.arrays import Floats, Ints
 from qotereg.common.atoms import Atoms
 from qotereg.common.threads import in_threads
+
+# Measured: a closed form takes microseconds a row, so threads slow it on up to so many.
+_FEW_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -105,14 +115,35 @@ class Reduced(Copulas):
         from qotereg.bounds.staircase.search import solve_rows
 
         out = np.empty(len(a))
+        order: Ints = np.arange(len(a))
+        if searching and self.reduction != UNRESTRICTED and a.cdf is None:
+            order = _by_shape(a.values, b.values)
 
-        def solve(rows: slice) -> None:
+        def solve(places: slice) -> None:
+            rows = order[places]
             out[rows] = solve_rows(
                 self.reduction, searching, a.take(rows), b.take(rows), given[rows]
             )
 
-        in_threads(solve, len(a))
+        if self.reduction == STOCHASTIC or len(a) > _FEW_ROWS:
+            in_threads(solve, len(a))
+        else:
+            solve(slice(None))
         return out
+
+
+def _by_shape(a: Floats, b: Floats) -> Ints:
+    """Return an order in which a row is near a shift and a stretch of the one before it.
+
+    The search starts from the last row's solution. The order is that of a k-d tree's leaves, on the
+    gaps between about ten of each arm's quantiles.
+    """
+    step = 1 + a.shape[1] // 10
+    gaps = np.hstack(
+        [np.diff(np.nan_to_num(x[:, ::step], posinf=0, neginf=0)) for x in (a, b)]
+    )
+    sizes = np.abs(gaps).sum(axis=1, keepdims=True)
+    return KDTree(gaps / np.where(sizes, sizes, 1.0), leafsize=1).indices
 
 
 def _cheapest_cover(a: Atoms, b: Atoms, t: float) -> Floats:

@@ -20,7 +20,14 @@ from qotereg.bounds.staircase.corners import (
     tail_mass,
     unrestricted_mass,
 )
-from qotereg.bounds.staircase.covering import COLUMN, DEPTH, covering_mass, new_scratch
+from qotereg.bounds.staircase.covering import (
+    COLUMN,
+    DEPTH,
+    FAILED,
+    PASSED,
+    covering_mass,
+    new_scratch,
+)
 from qotereg.bounds.staircase.region import (
     QUADRANT,
     STOCHASTIC,
@@ -84,6 +91,35 @@ def _closed_form_search(
     return high
 
 
+@subroutine
+def _remember(a: Floats, b: Floats, k: int, t: float, whole: Ints) -> None:
+    """Keep the staircase at the answer t, which passes, and the one just below, which fails."""
+    up_to = under = 0
+    for j in range(k):
+        while up_to < k and a[up_to] - b[j] <= t:
+            up_to += 1
+        while under < k and a[under] - b[j] < t:
+            under += 1
+        whole[PASSED + j], whole[FAILED + j] = up_to, under
+
+
+@subroutine
+def _bracket(a: Floats, b: Floats, k: int, whole: Ints) -> tuple[float, float]:
+    """Return two differences between which the answer lies, by the staircases that were kept.
+
+    On equal atoms the mass depends on the region alone, and grows with it. So t passes if its
+    region lies within one that passed, and fails if it holds one that failed. For a shift and a
+    stretch of the last row, the two meet.
+    """
+    low, high = np.inf, -np.inf
+    for j in range(k):
+        if whole[FAILED + j] < k:
+            low = min(low, a[whole[FAILED + j]] - b[j])
+        if whole[PASSED + j] > 0:
+            high = max(high, a[whole[PASSED + j] - 1] - b[j])
+    return low, high
+
+
 @kernel
 def _solve_rows(
     reduction: int,
@@ -110,7 +146,7 @@ def _solve_rows(
     real, whole = flat(reals, 0), flat(wholes, 0)
     u, w = flat(reals, U), flat(reals, W)
     gap = 0.0
-    is_warm = False
+    is_warm = is_kept = False
     offset = real[STEP] = 0.0
     for row in range(len(out)):
         a, b = flat(first, row * k), flat(second, row * k)
@@ -124,6 +160,9 @@ def _solve_rows(
                 low = max(low, a[j - shift] - b[j])
             high = low if reduction == UNRESTRICTED and are_equal else high
         turn, start, t = 0, low, low + offset if searching else low
+        if is_kept and low < high and given[row] == given[row - 1]:
+            least, most = _bracket(a, b, k, whole)
+            low, high = max(low, least), min(high, most)
         while low < high or not searching:
             if searching or reduction != STOCHASTIC:
                 aim = limit - gap if reduction == STOCHASTIC else limit
@@ -161,6 +200,11 @@ def _solve_rows(
                 low = above
         out[row] = high if searching else high / k
         offset = high - start
+        is_kept = (
+            searching and are_equal and reduction != UNRESTRICTED and np.isfinite(high)
+        )
+        if is_kept:
+            _remember(a, b, k, high, whole)
 
 
 def solve_rows(
