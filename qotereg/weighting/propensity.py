@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 
 from qotereg.common.arrays import Bools, Floats, Ints, two_valued
 from qotereg.common.linear import Scaling, row_products
+from qotereg.common.threads import in_order, thread_count
 from qotereg.marginals.auto.basis import Additive
 from qotereg.marginals.auto.learner import Predictor
 from qotereg.marginals.auto.splines import SplineLearner
@@ -127,9 +128,10 @@ def stand_ins(sample: Sample, most: int = _ROWS_AT_ONCE) -> tuple[Sample, Ints]:
 
 
 def at_rows(function: Predictor, X: Floats) -> Floats:
-    """Return a function of the covariates at every row, a block at a time."""
+    """Return a function of the covariates at every row, in blocks that share the cores."""
+    blocks = np.array_split(X, 1 + len(X) // _ROWS_AT_ONCE)
     return np.concatenate(
-        [function(part) for part in np.array_split(X, 1 + len(X) // _ROWS_AT_ONCE)]
+        [*in_order(function, blocks, min(thread_count(), len(blocks)))]
     )
 
 

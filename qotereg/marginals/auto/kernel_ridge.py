@@ -35,8 +35,8 @@ _LEAST_GROWTH = 1.03
 _JITTER = 1e-7
 # Chosen, for time: the metric is the mean over so many rows' gradients.
 _GRADIENT_ROWS = 1000
-# Chosen, for memory: the kernel is evaluated at this many rows at a time.
-_ROWS_AT_ONCE = 2048
+# Measured: the kernel is evaluated at this many rows at a time, which stay in the cache.
+_ROWS_AT_ONCE = 1024
 
 
 def _distances(points: Floats, centres: Floats, products: Floats) -> Floats:
@@ -57,12 +57,12 @@ class KernelRidge:
     coefficients: Floats
 
     def __call__(self, inputs: Floats) -> Floats:
-        fitted = np.empty(len(inputs))
+        fitted, across = np.empty(len(inputs)), np.ascontiguousarray(self.centres.T)
         for start in range(0, len(inputs), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             z = self.scaling(inputs[rows]).clip(-FACTOR_LIMIT, FACTOR_LIMIT)
             points = row_products(z, self.stretch)
-            r = _distances(points, self.centres, row_products(points, self.centres.T))
+            r = _distances(points, self.centres, row_products(points, across))
             kernel = (1 + r) * np.exp(-r)
             fitted[rows] = row_products(kernel, self.coefficients[:, None])[:, 0]
         return fitted
@@ -94,21 +94,24 @@ class _Round:
         stretch *= _TYPICAL_DISTANCE / np.sqrt(2 * np.var(z @ stretch, axis=0).sum())
         points, trained = z @ stretch, np.flatnonzero(weights)
         centres = points[trained[:count]]
-        kernel = _distances(points, centres, points @ centres.T)
-        decay = np.negative(kernel)
-        np.exp(decay, out=decay)
-        kernel += 1
-        kernel *= decay
-        roots = np.sqrt(weights[trained, None])
-        read = trained[:_GRADIENT_ROWS]
-        decay, weighted = decay[read], kernel[trained]
-        weighted *= roots
-        system = weighted.T @ weighted + _RIDGE * kernel[trained[:count]]
-        system[np.diag_indices(len(system))] += _JITTER * system.diagonal().mean()
-        alpha = cho_solve(
-            cho_factor(system.T, overwrite_a=True),
-            weighted.T @ (targets[trained] * roots),
+        kernel, roots = np.empty((len(z), len(centres))), np.sqrt(weights[:, None])
+        system, moments = (
+            np.zeros((len(centres),) * 2),
+            np.zeros((len(centres), targets.shape[1])),
         )
+        for start in range(0, len(z), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            r = _distances(points[rows], centres, points[rows] @ centres.T)
+            np.multiply(1 + r, np.exp(np.negative(r, out=r), out=r), out=kernel[rows])
+            own = start + np.flatnonzero(weights[rows])
+            weighted = kernel[own] * roots[own]
+            system += weighted.T @ weighted
+            moments += weighted.T @ (targets[own] * roots[own])
+        system += _RIDGE * kernel[trained[:count]]
+        system[np.diag_indices(len(system))] += _JITTER * system.diagonal().mean()
+        alpha = cho_solve(cho_factor(system.T, overwrite_a=True), moments)
+        read = trained[:_GRADIENT_ROWS]
+        decay = np.exp(-_distances(points[read], centres, points[read] @ centres.T))
         gradients = [
             (decay @ (a[:, None] * centres) - (decay @ a)[:, None] * points[read])
             @ stretch.T

@@ -22,7 +22,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from qotereg.common.arrays import Floats
+from qotereg.common.arrays import Bools, Floats
 from qotereg.common.errors import SolverError
 
 # Chosen: the rounds of the fixed point. Convergence is not checked, as any variances give a valid
@@ -50,11 +50,13 @@ class Prior:
     """The blocks, with each one's hurdle and starting variance.
 
     ``members[b, j]`` is 1 if coefficient j is in block b. One that is in no block is not shrunk.
+    A block ``is_family`` if it holds other blocks.
     """
 
     members: Floats
     hurdles: Floats
     start: Floats
+    is_family: Bools
 
 
 def shrunken_fit(
@@ -82,14 +84,13 @@ def shrunken_fit(
     noise = max(total / rows, _LEAST_NOISE)
     unshrunk = _UNSHRUNK_VARIANCE * ~members.any(axis=0)
     block_squares = members @ np.diag(gram)
-    beta = np.zeros(len(moments))
+    beta, active = np.zeros(len(moments)), np.zeros(0, dtype=np.intp)
     for round_ in range(_ROUNDS):
         v = block_variances @ members + unshrunk
-        active = np.flatnonzero(v)
+        if not np.array_equal(active, active := np.flatnonzero(v)):
+            active_gram = gram[np.ix_(active, active)]
         R = np.sqrt(v[active] / noise)
-        active_gram = gram.take(active, axis=0)
-        system = active_gram.take(active, axis=1)
-        system *= R
+        system = active_gram * R
         system *= R[:, None]
         L_inverse = _inverse_factor(system)
         beta_over_R = L_inverse.T @ (L_inverse @ (R * moments[active]))
@@ -100,7 +101,7 @@ def shrunken_fit(
         q, s = np.zeros((2, len(moments)))
         if round_ in _ENTRY_ROUNDS:
             idle = np.flatnonzero(v == 0)
-            crossed = active_gram.take(idle, axis=1)
+            crossed = gram[np.ix_(active, idle)]
             explained = L_inverse @ (R[:, None] * crossed)
             q[idle] = (moments[idle] - beta[active] @ crossed) / noise
             s[idle] = (gram[idle, idle] - np.sum(explained**2, axis=0)) / noise
@@ -113,6 +114,8 @@ def shrunken_fit(
         block_variances *= np.minimum(ratios, _LARGEST_GROWTH)
         if round_ in _ENTRY_ROUNDS:
             entering = (block_variances == 0) & (ratios > 1)
+            # Until its own terms have entered, a family gets their evidence. It is large, and slow.
+            entering &= ~prior.is_family | (round_ == _ENTRY_ROUNDS[-1])
             at_entry = np.minimum((ratios - 1) / block_s, _LARGEST_ENTRY)
             block_variances[entering] = at_entry[entering]
         is_negligible = block_variances * block_squares < _NEGLIGIBLE_FREEDOM * noise

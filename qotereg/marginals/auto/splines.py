@@ -247,13 +247,15 @@ class SplineLearner:
         columns = self._rows(rows, extra)
         weights = weights[rows]
         errors = weights * residuals[rows]
-        model = weights @ columns**2 * np.mean(errors * residuals[rows]) + 1e-300
-        robust = errors**2 @ columns**2
+        clustered = 0.0
         if self.sample.clusters is not None:
             places = self.sample.clusters[rows], np.arange(len(rows))
-            cluster_scores = sparse.csr_matrix((errors, places)) @ columns
-            robust = np.maximum(robust, np.sum(cluster_scores**2, axis=0))
-        return np.maximum(robust / model, 1.0)
+            clustered = np.sum(
+                (sparse.csr_matrix((errors, places)) @ columns) ** 2, axis=0
+            )
+        squares = np.square(columns, out=columns)
+        model = weights @ squares * np.mean(errors * residuals[rows]) + 1e-300
+        return np.maximum(np.maximum(errors**2 @ squares, clustered) / model, 1.0)
 
     def _blocks(self) -> tuple[Ints, Ints]:
         """Return each column's block, and its family: 0 for lines, 1 for splines, 2 for others.
@@ -313,6 +315,7 @@ class SplineLearner:
             np.hstack([unshrunk, np.kron(np.eye(copies), members)]),
             (block_inflation * (1 + margins / np.sqrt(df))).ravel(),
             np.outer([1.0, 0.0, 0.0][:copies], start).ravel(),
+            np.tile(~is_term, copies),
         )
         column = np.hstack([[0] * self.arms, 1, np.tile(used, copies)]).astype(int)
         applies = np.hstack(
