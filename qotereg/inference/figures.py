@@ -18,7 +18,7 @@ from qotereg.inference.cross_fit.cross_fitting import (
     FoldSettings,
     bound_score_obstacle,
 )
-from qotereg.inference.cross_fit.folds import quick_problem
+from qotereg.inference.cross_fit.folds import Folds, quick_problem
 from qotereg.inference.cross_fit.tuning import candidates_for, cross_validated
 from qotereg.rules.candidates import AnyRule
 from qotereg.rules.learned import LearnedRule
@@ -50,22 +50,28 @@ def most_rows(fit: AnyFit) -> int:
 class Inference(Immutable):
     """A fit, and how to cross-fit it. Without ``settings`` that is by default, if it can be.
 
-    If it cannot, or it ``is_declined``, the figures are those of `plug_in`.
+    If it cannot, or it ``is_declined``, the figures are those of `plug_in`. ``earlier`` is as
+    in `CrossFitting.of`.
     """
 
     fit: AnyFit
     settings: FoldSettings | None = None
     is_declined: bool = False
+    earlier: tuple[Folds, ...] = ()
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the cross-fit, which a seed makes again."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {
+            "fit": self.fit,
+            "settings": self.settings,
+            "is_declined": self.is_declined,
+        }
 
     @cached_property
     def _attempt(self) -> CrossFitting | Finding:
         fit = self.fit
         if self.settings is not None:
-            return CrossFitting.of(fit, self.settings)
+            return CrossFitting.of(fit, self.settings, self.earlier)
         causes = {
             "selection": not fit.problem.selection.has_scores,
             "declined": self.is_declined,
@@ -75,13 +81,21 @@ class Inference(Immutable):
             return note("plug_in", cause=max(causes, key=causes.__getitem__))
         try:
             with progress(None, "Finding the limits"):
-                return CrossFitting.of(fit, FoldSettings(most_rows=most_rows(fit)))
+                settings = FoldSettings(most_rows=most_rows(fit))
+                return CrossFitting.of(fit, settings, self.earlier)
         except (ValueError, SolverError) as error:
             return warning("plug_in", cause="failure", error=str(error))
 
     @property
     def crossed(self) -> CrossFitting | None:
         return self._attempt if isinstance(self._attempt, CrossFitting) else None
+
+    @property
+    def folds_in_hand(self) -> tuple[Folds, ...]:
+        """Each split's folds, if the cross-fit has been made."""
+        if not isinstance(crossed := vars(self).get("_attempt"), CrossFitting):
+            return self.earlier
+        return tuple(split.folds[0] for split in crossed.splits)
 
     @property
     def has_bound_scores(self) -> bool:

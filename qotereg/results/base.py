@@ -31,9 +31,15 @@ F = TypeVar("F", Fit, ArmsFit)
 class Results(Generic[F]):
     """A fit, and the one cross-fit behind its figures."""
 
-    def __init__(self, fit: F, settings: FoldSettings | None = None) -> None:
+    def __init__(
+        self,
+        fit: F,
+        settings: FoldSettings | None = None,
+        earlier: "Results[F] | None" = None,
+    ) -> None:
         self._fit: F = fit
-        self._inference = Inference(fit, settings)
+        folds = earlier._inference.folds_in_hand if earlier else ()
+        self._inference: Inference = Inference(fit, settings, earlier=folds)
 
     @property
     def nobs(self) -> int:
@@ -160,7 +166,7 @@ class Results(Generic[F]):
         settings = FoldSettings.of(
             folds, seed, repeats, n_jobs, self._predictors(predictors)
         )
-        results = type(self)(self._fit, settings)
+        results = type(self)(self._fit, settings, self)
         assumed(results._inference, None)
         return results
 

@@ -159,11 +159,11 @@ class QoTEResults(
         """
         fit, settings = self._fit.update(warn_of, **changes), self._inference.settings
         if settings is None or not fit.problem.selection.has_scores:
-            return QoTEResults(fit)
+            return QoTEResults(fit, None, self)
         more = None if fit.problem.selection.takes("gamma") else settings.predictors
         if more and not more.are_of(fit.study):
             more = QoTEResults(fit)._predictors(more.formula)
-        return QoTEResults(fit, replace(settings, predictors=more))
+        return QoTEResults(fit, replace(settings, predictors=more), self)
 
 
 class QoTE(Immutable):

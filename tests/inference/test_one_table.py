@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import qotereg
-from qotereg import QoteWarning, datasets, load
+from qotereg import QoteWarning, datasets, load, qote_policy
 from tests.helpers import fit
 
 pytestmark = pytest.mark.slow
@@ -207,3 +207,21 @@ def test_an_audited_tree_names_the_bounds_that_its_leaves_show():
     res = qotereg.qote_policy("y ~ aps1", "rhc", df, tau=0.25, grid=40)
     tree = res.update(tau=0.6).learn_rule("aps1", depth=1, min_leaf=150)
     assert "tau = 0.6" in res.plot_tree(tree).axes[0].get_title()
+
+
+@pytest.mark.parametrize(
+    "change", [{"tau": 0.5}, {"assume": "none"}, {"cost": 1.0}, {"grid": 30}]
+)
+def test_an_update_refits_only_if_the_marginals_change(change):
+    df, options = datasets.simulate(400), {"tau": 0.25, "assume": "SI", "grid": 20}
+    res = qote_policy("y ~ age", "rhc", df, **options)
+    res.harm()
+    updated = res.update(**change)
+    assert updated.evaluate().equals(
+        qote_policy("y ~ age", "rhc", df, **options | change).evaluate()
+    )
+    old, new = (
+        one._inference.folds_in_hand[0].refit(0).effects.marginals
+        for one in (res, updated)
+    )
+    assert (old is new) == ("grid" not in change)

@@ -4,6 +4,7 @@ They are fitted once, and then score any event in any group. `scores` has the mo
 the case of one treatment: several have a scorer each, on the same people and folds.
 """
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -157,12 +158,16 @@ class CrossFitting:
     widened: Widened | None
 
     @classmethod
-    def of(cls, fit: AnyFit, settings: FoldSettings) -> "CrossFitting":
+    def of(
+        cls, fit: AnyFit, settings: FoldSettings, earlier: Sequence[Folds] = ()
+    ) -> "CrossFitting":
         """Split the people into folds ``repeats`` times, and fit without each fold.
 
         The first split uses ``seed`` itself, so more repeats add to the same first one. An
         estimator that chooses among models, as "auto" does, keeps the choice that it made on all
         the rows. To that extent the refits have seen the held-out outcomes.
+
+        ``earlier`` are each split's folds under other options, whose refits may serve again.
         """
         fit.problem.selection.require_scores("cross_fit()")
         count, seed = settings.folds, settings.seed
@@ -179,6 +184,8 @@ class CrossFitting:
                 f"There are {units} {kind}, too few for {count} folds. Use fewer."
             )
         folds = [[Folds.of(one, fold, count) for one in each] for fold in deals]
+        for own, other in zip(folds, earlier, strict=False):
+            own[0].reuse(other)
         scorers = wide = _scored(fit, folds, settings.n_jobs)
         if widened is not None:
             with_more = [

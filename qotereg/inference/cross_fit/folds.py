@@ -8,6 +8,8 @@ from typing import cast
 
 import numpy as np
 
+from qotereg.bounds.assumptions import find_dependence
+from qotereg.bounds.welfare.quantile import Quantile
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.parallel import in_parallel
 from qotereg.common.progress import progress
@@ -96,6 +98,16 @@ class Folds:
                 self._refits[held] = self._for_everyone(self.of_pair.refit(held), held)
         return self._refits[held]
 
+    def reuse(self, other: "Folds") -> None:
+        """Take another's refits, if they are of the same marginals, people and folds."""
+        own, theirs = self.subjects, other.subjects
+        if own.fit.marginals is theirs.fit.marginals and np.array_equal(
+            [own.ids, self.fold], [theirs.ids, other.fold]
+        ):
+            for held, refit in other._refits.items():
+                effects = Effects(self.problem, refit.effects.marginals)
+                self._refits[held] = replace(refit, effects=effects)
+
     def _for_everyone(self, refit: Refit, held: int) -> Refit:
         """Return a pair's refit, told which of all the rows it reaches."""
         in_pair = cast(Pair, self.subjects.pair).rows
@@ -117,10 +129,21 @@ class Folds:
         return self.problem.estimator.reaches(sample, training & sample.is_seen)
 
     def _bounds(self, held: int, rows: Bools) -> Estimates:
-        subjects = self.subjects
-        return self.refit(held).estimates(
-            subjects.sample.X, subjects.cost, np.flatnonzero(rows)
-        )
+        """Return some rows' bounds from the fit without a fold.
+
+        They only decide, and the scores judge those decisions. So TM's bounds on the QoTE stand in
+        for SI's, as in the scores: they differ by far less than one fold's fit does from another's.
+        """
+        subjects, refit, problem = self.subjects, self.refit(held), self.problem
+        if problem.dependence.name == "SI" and isinstance(problem.criterion, Quantile):
+            dependence = replace(
+                problem.dependence, solver=find_dependence("TM", "auto")
+            )
+            effects = Effects(
+                replace(problem, dependence=dependence), refit.effects.marginals
+            )
+            refit = replace(refit, effects=effects)
+        return refit.estimates(subjects.sample.X, subjects.cost, np.flatnonzero(rows))
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -167,17 +190,19 @@ def folds_under(fit: AnyFit, each: list[Folds]) -> list[Folds]:
         Folds.of(one.drawn(subsample), first.fold[places], first.count) for one in own
     ]
     for new, old in zip(folds, each, strict=False):
-        if new.subjects.fit.marginals is old.subjects.fit.marginals:
-            for held, refit in old._refits.items():
-                effects = Effects(new.problem, refit.effects.marginals)
-                new._refits[held] = replace(refit, effects=effects)
+        new.reuse(old)
     return folds
 
 
 def fit_all(splits: Sequence[Folds], n_jobs: int | None) -> None:
-    """Make every fit of some splits of the same people and treatment, in parallel."""
+    """Make every fit that some splits of the same people and treatment lack, in parallel."""
     subjects, problem = splits[0].subjects, splits[0].problem
-    wanted = [(split, held) for split in splits for held in range(split.count)]
+    wanted = [
+        (split, held)
+        for split in splits
+        for held in range(split.count)
+        if held not in split._refits
+    ]
     refits = in_parallel(
         partial(Refit.of, problem, subjects.balanced),
         [split.fold != held for split, held in wanted],
