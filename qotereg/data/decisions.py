@@ -18,7 +18,10 @@ def read_probabilities(
 
     Numbers are read as labels only if ``by_label``, since 1 may be an untreated code.
     """
-    values = cols.clean(column.astype(object), "the decisions", as_labels=True)
+    places, distinct = pd.factorize(column, use_na_sentinel=False)
+    values = cols.clean(
+        pd.Series(distinct, dtype=object), "the decisions", as_labels=True
+    )
     keys = values.map(label_key, na_action="ignore")
     meaning: dict[Any, float] = {"withhold": 0.0, "treat": 1.0}
     for probability, label in enumerate(labels):
@@ -30,7 +33,7 @@ def read_probabilities(
             "Decisions must be 0 or 1, probabilities, or the treatment's labels, but "
             f"include {listing(map(plain_label, bad))}."
         )
-    return keys.map(read).to_numpy(dtype=float)
+    return keys.map(read).to_numpy(dtype=float)[places]
 
 
 def _folded(key: Any) -> Any:

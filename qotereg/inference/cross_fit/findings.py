@@ -145,11 +145,13 @@ def is_made_from_fit(fit: Fit, values: np.ndarray) -> bool:
         ranks = pd.factorize(
             along.astype(str) if along.dtype == object else along, sort=True
         )[0]
-        pairs = np.unique(np.column_stack([ranks, codes]), axis=0)
-        is_function = len(pairs) == len(np.unique(ranks))
-        return is_function and int(np.count_nonzero(np.diff(pairs[:, 1]))) <= max(
-            2 * codes.max(), _FEW_CUTS
-        )
+        labels = np.zeros(
+            ranks.max() + 2, dtype=int
+        )  # The first is for a missing value.
+        labels[ranks + 1] = codes
+        cuts = np.count_nonzero(np.diff(labels[ranks.min() + 1 :]))
+        is_function = np.array_equal(labels[ranks + 1], codes)
+        return is_function and int(cuts) <= max(2 * codes.max(), _FEW_CUTS)
 
     estimates = fit.estimates
     if any(
