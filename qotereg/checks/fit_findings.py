@@ -7,6 +7,7 @@ import numpy as np
 from qotereg.checks.diagnostics import quick_checks
 from qotereg.common.arrays import weighted_mean
 from qotereg.common.findings import INFO, Finding, note
+from qotereg.common.progress import progress
 from qotereg.data.far_values import far_value_findings
 from qotereg.fit.arms.fit import AnyFit, ArmsFit
 from qotereg.fit.dropped_rows import reading_findings
@@ -30,7 +31,8 @@ def all_findings(fit: AnyFit) -> list[Finding]:
     """Return the `first_findings`, and those of every check that needs no refit."""
     if isinstance(fit, ArmsFit):
         return _of_arms(fit)
-    indifference, checks = _indifference(fit), quick_checks(fit)
+    with progress(None, "Checking the fit"):
+        indifference, checks = _indifference(fit), quick_checks(fit)
     if any("at" in finding.values for finding in indifference):
         # One cause gets one note, and that one already names the cap or the floor.
         checks = [

@@ -1,20 +1,26 @@
 """Progress bars, and times in words."""
 
+import math
 import os
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 # Chosen: work that ends sooner than this shows no bar, which would only flicker.
 _BAR_DELAY_SECONDS = 2.0
-# Within other work, what inner work calls in place of advancing a bar of its own.
-_tick: ContextVar[Callable[[int], object] | None] = ContextVar("tick", default=None)
+# Chosen: the seconds between a bar's ticks. Steps that are under two ticks apart are one wait.
+_TICK_SECONDS = 0.5
+_is_inner: ContextVar[bool] = ContextVar("is_inner", default=False)
+# When the present wait began, and when its last step ended.
+_wait = {"began": -math.inf, "paused": -math.inf}
 
 
 def is_inner_work() -> bool:
     """Tell whether this runs within other work, which shows the only progress bar."""
-    return _tick.get() is not None
+    return _is_inner.get()
 
 
 def is_interactive() -> bool:
@@ -29,13 +35,13 @@ def is_interactive() -> bool:
 
 
 @contextmanager
-def as_inner_work(tick: Callable[[int], object] = lambda done: None) -> Iterator[None]:
-    """Open no progress bar within the block. Work there calls ``tick`` as it advances."""
-    token = _tick.set(_tick.get() or tick)
+def as_inner_work() -> Iterator[None]:
+    """Open no progress bar within the block."""
+    token = _is_inner.set(True)
     try:
         yield
     finally:
-        _tick.reset(token)
+        _is_inner.reset(token)
 
 
 @contextmanager
@@ -44,25 +50,40 @@ def progress(
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar. Without a ``total``, the bar shows only the time.
 
-    Only the outermost work has a bar. Work within it keeps that bar's clock running.
+    Only the outermost work has a bar. Its delay counts from the start of the wait, which may be a
+    chain of short steps. A thread keeps its clock running through a long one.
     """
     if is_inner_work() or not is_interactive():
         with as_inner_work():
-            yield _tick.get() or (lambda done: None)
+            yield lambda done: None
         return
     from tqdm import tqdm
 
+    if (now := time.monotonic()) - _wait["paused"] > 2 * _TICK_SECONDS:
+        _wait["began"] = now
     bar = tqdm(
         total=total,
         desc=label,
         unit=unit,
-        delay=_BAR_DELAY_SECONDS,
+        delay=max(_wait["began"] + _BAR_DELAY_SECONDS - now, 0.0),
         leave=False,
         miniters=0,
         bar_format=None if total else "{desc}: {elapsed}",
     )
-    with bar, as_inner_work(lambda done: bar.update(0)):
-        yield bar.update
+
+    def tick() -> None:
+        while not is_over.wait(_TICK_SECONDS):
+            bar.update(0)
+
+    is_over, clock = threading.Event(), threading.Thread(target=tick, daemon=True)
+    with bar, as_inner_work():
+        clock.start()
+        try:
+            yield bar.update
+        finally:
+            is_over.set()
+            clock.join()
+            _wait["paused"] = time.monotonic()
 
 
 def describe_duration(seconds: float) -> str:

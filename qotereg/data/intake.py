@@ -10,6 +10,7 @@ import pandas as pd
 from qotereg.common.arguments import plain_label
 from qotereg.common.arrays import Bools, Floats, Ints
 from qotereg.common.errors import heard_while_reading
+from qotereg.common.progress import progress
 from qotereg.data.assignment import Assignment, Controls, read_clusters, read_propensity
 from qotereg.data.attrition import Attrition, refuse_uneven_loss
 from qotereg.data.dropped import Dropped
@@ -39,7 +40,7 @@ def read_study(
     the warnings that this issues.
     """
     frame, stated = as_frame(data), reading.propensity
-    with heard_while_reading() as heard:
+    with heard_while_reading() as heard, progress(None, "Reading the data"):
         if sets := SmallSets.of(frame, treat, reading):
             reading = sets.reading(reading)
         if sets and stated is None:

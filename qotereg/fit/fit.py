@@ -14,6 +14,7 @@ from qotereg.common.arrays import Floats, Ints
 from qotereg.common.errors import SolverError
 from qotereg.common.findings import Finding, measurement, warning
 from qotereg.common.immutable import Immutable
+from qotereg.common.progress import progress
 from qotereg.data.frames import Table, as_frame
 from qotereg.data.people import People
 from qotereg.data.study import Study
@@ -130,8 +131,11 @@ class Fit(Immutable):
             )
             nesting.require_few()
             findings += nesting.findings(nesting.rows)
-        findings += selection.check_sample(problem.estimator, sample, names_of(study))
-        loss = problem.loss(sample)
+        with progress(None, "Checking the data"):
+            findings += selection.check_sample(
+                problem.estimator, sample, names_of(study)
+            )
+            loss = problem.loss(sample)
         findings += unseen_findings(sample, problem, loss)
         source = Provenance.of(study, problem)
         tell(findings, source)
@@ -151,9 +155,10 @@ class Fit(Immutable):
         if sample.clusters is not None and selection.allowance_for_clusters():
             findings.append(measurement("clusters", len(np.unique(sample.clusters))))
         effects = Effects(problem, marginals)
-        return cls._solved(study, effects, findings, rows, left_out, tell).knowing(
-            model
-        )
+        fit = cls._solved(study, effects, findings, rows, left_out, tell)
+        if model is not None:
+            vars(fit)["treatment_model"] = model
+        return fit
 
     @classmethod
     def _solved(
@@ -225,13 +230,14 @@ class Fit(Immutable):
         effects = Effects(problem, self.marginals)
         rows = _positions_in(study, whole, rows)
         fit = Fit._solved(study, effects, self.recorded, rows, left_out, tell)
-        return fit.knowing(vars(self).get("treatment_model"))
-
-    def knowing(self, model: TreatmentModel | None) -> "Fit":
-        """Return the fit, which need not fit this `treatment_model` again."""
-        if model is not None:
-            vars(self)["treatment_model"] = model
-        return self
+        known = (
+            "treatment_model",
+            "goodness",
+        )  # They need only the sample and marginals.
+        vars(fit).update(
+            {name: vars(self)[name] for name in known if name in vars(self)}
+        )
+        return fit
 
     def keeping(self, columns: list[str]) -> "Fit":
         """Return the fit with only the data's columns that it needs, and these."""

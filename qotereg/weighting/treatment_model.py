@@ -21,6 +21,7 @@ from scipy.special import expit, ndtri
 
 from qotereg.common.arrays import Floats, Ints
 from qotereg.common.findings import REFUSAL_LEVEL
+from qotereg.common.progress import progress
 from qotereg.common.threads import one_blas_thread
 from qotereg.marginals.folds import units_in_arms
 from qotereg.marginals.protocol import Sample
@@ -62,7 +63,7 @@ class TreatmentModel:
     @classmethod
     def of(cls, sample: Sample, weights_unseen: bool = False) -> "TreatmentModel":
         """Fit the model. A classifier's log odds in the sample stand for the additive ones."""
-        with one_blas_thread():
+        with one_blas_thread(), progress(None, "Modelling the treatment"):
             model = cls._of_treatment(sample)
             return model._with_unseen(sample) if weights_unseen else model
 

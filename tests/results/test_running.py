@@ -3,7 +3,9 @@
 import io
 import subprocess
 import sys
+import time
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -24,21 +26,36 @@ def test_progress_shows_in_a_terminal_only(is_terminal, monkeypatch):
     assert ("Bounds" in stream.getvalue()) == is_terminal
 
 
-def test_inner_work_keeps_the_one_bar_running(monkeypatch):
+@pytest.fixture
+def terminal(monkeypatch):
     stream = io.StringIO()
-    stream.isatty = lambda: True
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.delenv("TQDM_DISABLE", raising=False)
-    monkeypatch.setattr(progress, "_BAR_DELAY_SECONDS", 0)
-    monkeypatch.setattr("tqdm.tqdm", partial(tqdm, mininterval=0, ncols=200))
-    with (
-        progress.progress(None, "Outer"),
-        progress.progress(3, "Inner", "step") as advance,
-    ):
-        for _ in range(3):
-            advance(1)
-    assert stream.getvalue().count("Outer") == 4
-    assert "Inner" not in stream.getvalue()
+    monkeypatch.setattr(progress, "is_interactive", lambda: True)
+    monkeypatch.setattr(
+        "tqdm.tqdm", partial(tqdm, mininterval=0, ncols=200, file=stream)
+    )
+    monkeypatch.setitem(progress._wait, "paused", -np.inf)
+    return stream
+
+
+def test_one_bar_appears_during_a_step_that_never_reports(terminal, monkeypatch):
+    monkeypatch.setattr(progress, "_BAR_DELAY_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
+    with progress.progress(None, "Outer"), progress.progress(3, "Inner", "step"):
+        for _ in range(1000):
+            time.sleep(0.01 * (not terminal.getvalue()))
+    assert "Outer" in terminal.getvalue()
+    assert "Inner" not in terminal.getvalue()
+
+
+def test_a_chain_of_short_steps_is_one_wait(terminal, monkeypatch):
+    clock = iter([0, 1.5, 1.6, 3, 3.1, 3.2, 60, 60.1])
+    monkeypatch.setattr(
+        progress, "time", SimpleNamespace(monotonic=lambda: next(clock))
+    )
+    for label in ("first", "second", "third", "later"):
+        with progress.progress(None, label):
+            pass
+    assert terminal.getvalue().split() == ["third:", "00:00"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

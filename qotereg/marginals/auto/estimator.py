@@ -131,7 +131,8 @@ class Auto(ArmByArm):
         is_large = masses >= KEPT_AS_ATOM * sample.weights.sum()
         discrete = is_discrete(sample)
         has_ties = bool(discrete or np.any(is_large & (counts > 1)))
-        fold = assign_folds(sample, self._folds, self.seed)
+        with progress(None, "Dealing the folds"):
+            fold = assign_folds(sample, self._folds, self.seed)
         indices = Indices(sample, fold, discrete, has_ties, self.regressor, self.seed)
         with one_blas_thread():
             if _is_too_small(sample) or not np.ptp(sample.X, axis=0).any():
