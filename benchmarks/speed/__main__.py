@@ -25,9 +25,10 @@ SECTIONS = {
     "auto": waiting.auto_on_acic,
     "dualbounds": waiting.quantreg_on_acic,
     "prediction": waiting.prediction_under_auto,
-    "summary": waiting.million_with_summary,
+    "si": waiting.assuming_si,
+    "second": waiting.second_figures,
     "scale": scale.growth,
-    "million": scale.under_si,
+    "million": waiting.million_with_summary,
 }
 
 if __name__ == "__main__":

@@ -3,12 +3,15 @@
 Each is timed in a new process.
 """
 
+import os
 import tempfile
 import warnings
+from pathlib import Path
 
 import pandas as pd
 
 import qotereg
+from benchmarks.designs import HEART
 from benchmarks.marginals import ACIC, read_acic
 from benchmarks.speed.timing import Result, alone, in_turn, python, timed
 from benchmarks.speed.work import NAMES, large_sample
@@ -51,18 +54,15 @@ def harm_seconds(marginals):
 
 
 def boosting_seconds():
-    """Return the time of untuned boosting of each arm, with 3-fold residuals."""
+    """Return the time of one untuned fit of boosting to each arm."""
     from sklearn.ensemble import HistGradientBoostingRegressor
-    from sklearn.model_selection import cross_val_predict
 
     data = read_acic(4)
     X = pd.get_dummies(data.filter(regex="^x_")).to_numpy(dtype=float)
 
     def work():
         for arm in (data["d"] == 0, data["d"] == 1):
-            model = HistGradientBoostingRegressor()
-            cross_val_predict(model, X[arm], data["y"][arm], cv=3)
-            model.fit(X[arm], data["y"][arm])
+            HistGradientBoostingRegressor().fit(X[arm], data["y"][arm])
 
     return timed(work)[0]
 
@@ -145,5 +145,52 @@ def million_with_summary():
         f"{fit:.0f} and {summary:.0f} s",
         fit + summary,
         "s",
+        at_most=60,
     )
-    yield Result("Its peak memory", "with the data", memory, "GB", at_most=3)
+    yield Result("Its peak memory", "with the data", memory, "GB", at_most=2)
+
+
+def assuming_si():
+    data = qotereg.datasets.simulate(5735)
+
+    def seconds(assume):
+        return timed(
+            lambda: qotereg.qote_policy(HEART, "rhc", data, 0.25, assume).summary(), 1
+        )[0]
+
+    seconds("SI")
+    si, none = in_turn([lambda: seconds("SI"), lambda: seconds("none")], 7)
+    work = "The call and its summary on 5,735 simulated rows, under SI"
+    yield Result(
+        work,
+        f"{si:.2f} s; {none:.2f} s under none",
+        si / none,
+        "times as long",
+        at_most=1.5,
+    )
+
+
+def second_figures():
+    warnings.simplefilter("ignore")
+    pupils = pd.read_csv(Path(os.environ["QOTEREG_DATA"]) / "brazil_school.csv.gz")
+    terms = "financial_autonomy_index + family_receives_cash_transfer + is_female"
+
+    def summarized(data):
+        res = qotereg.qote_policy("y ~ .", "d", data, 0.25, "SI", cluster="school")
+        res.summary()
+        return res
+
+    summarized(pupils[::20]).learn_rule(terms, depth=2).plot()
+    first, res = timed(lambda: summarized(pupils), 1)
+    terms = " + ".join(res._fit.study.covariates())
+    for name, work in {
+        "another rule's table": lambda: res.evaluate("stochastic"),
+        "a tree, learned and plotted": lambda: res.learn_rule(terms, depth=2).plot(),
+        "the population's quantile": res.quantile,
+        "a certified rule": res.certify_rule,
+    }.items():
+        seconds = timed(work, 1)[0]
+        measured = f"{seconds:.2f} s; the fit and its summary {first:.1f} s"
+        yield Result(
+            f"Brazil: {name}", measured, seconds / first, "of the time", at_most=0.25
+        )

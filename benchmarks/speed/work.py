@@ -31,18 +31,3 @@ def large_sample(rows):
     noise = (1 + 0.5 * data["d"]) * rng.normal(size=rows)
     data["y"] = 0.3 * data[NAMES].sum(axis=1) + data["d"] * effect + noise
     return data, effect
-
-
-def whole_call(rows, assume):
-    data, effect = large_sample(rows)
-
-    def call(part):
-        return qote_policy("y ~ " + " + ".join(NAMES), "d", part, 0.25, assume)
-
-    call(data[:500])
-    seconds, res = timed(
-        lambda: call(data), 3 if rows <= 100_000 and assume == "none" else 1
-    )
-    truth = effect - 0.6745 * 1.75**0.5  # The QoTE if the errors correlate at 0.5.
-    assert truth.between(res.bounds["lower"], res.bounds["upper"]).mean() > 0.98
-    return seconds
