@@ -1,6 +1,5 @@
 """Several arms, and changes in changes: python -m benchmarks.arms [section ...]
 
-SAMPLES in the environment sets the samples of each design. The targets are in TARGETS.
 docs/validation/arms.md reports the results.
 """
 
@@ -12,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 import qotereg
-from benchmarks.observational import SAMPLES, percents, repeated, report
-from benchmarks.unseen import seconds
+from benchmarks.designs import percents, print_table, seconds
+from benchmarks.runs import SAMPLES, repeated
 from qotereg.fit.population import Population
 from qotereg.policy.arms import Box, for_certain
 from tests.designs import arms, changes
@@ -34,7 +33,7 @@ def holds(table, truth):
     )
 
 
-def arms_limits(name, people, harm, gains, box, seed):
+def arms_limits(name, seed, people, harm, gains, box):
     """Return if each table holds, if an arm is shown to help, and if the limits on a rule hold."""
     design = arms.DESIGNS[name]
     fitted = design.fit(design.sample(seed), tau=TAU, grid=50)
@@ -79,7 +78,9 @@ def together():
             [interval_of(*qotereg.qote_bounds(q, control, TAU)) for q in others]
         )
         shares = percents(
-            repeated(arms_limits, name, people, harm, gains, box).mean(axis=0)
+            repeated(
+                arms_limits, name, people, harm, gains, box, samples=SAMPLES // 2
+            ).mean(axis=0)
         )
         shown = ", ".join(shares[3:5]) if name.startswith("no effect") else ""
         return [name, ", ".join(shares[:2]), shares[2], shown, *shares[5:]]
@@ -92,10 +93,10 @@ def together():
         "Welfare",
         "Regret",
     ]
-    report(header, map(row, arms.DESIGNS))
+    print_table(header, map(row, arms.DESIGNS))
 
 
-def gains_hold(name, gains, seed):
+def gains_hold(name, seed, gains):
     design = arms.DESIGNS[name]
     return holds(
         design.fit(design.sample(seed), grid=20).cross_fit().mean_gain(), gains
@@ -110,10 +111,13 @@ def gains():
             arms.DESIGNS[name].people(2048), 500
         )
         true = np.array([[np.mean(q - control)] * 2 for q in others])
-        return [name, *percents([repeated(gains_hold, name, true).mean()])]
+        return [
+            name,
+            *percents([repeated(gains_hold, name, true, samples=2 * SAMPLES).mean()]),
+        ]
 
     names = ["no effect", "effects that cross", "no effect, wrong outcome model"]
-    report(["Design", "Mean gains"], map(row, names))
+    print_table(["Design", "Mean gains"], map(row, names))
 
 
 def speed():
@@ -133,7 +137,9 @@ def speed():
 
     warnings.simplefilter("ignore")
     cases = ((rows, assume) for rows in (2000, 20_000) for assume in ("none", "SI"))
-    report(["Rows", "Assume", "Seconds", "Binary fits"], (row(*case) for case in cases))
+    print_table(
+        ["Rows", "Assume", "Seconds", "Binary fits"], (row(*case) for case in cases)
+    )
 
 
 def true_bounds(design, assume):
@@ -172,10 +178,10 @@ def accuracy():
         "Bounds under none",
         "Differences in differences",
     ]
-    report(header, map(row, changes.DESIGNS))
+    print_table(header, map(row, changes.DESIGNS))
 
 
-def covers(name, truth, seed):
+def covers(name, seed, truth):
     design = changes.DESIGNS[name]
     res = design.fit(design.sample(seed, 5000), tau=TAU, assume="RI", grid=40, rows=[3])
     found = res.get_prediction(PEOPLE, reps=100, n_jobs=1).summary_frame()
@@ -192,24 +198,24 @@ def coverage():
             *percents(repeated(covers, name, truth, samples=SAMPLES // 2).mean(axis=0)),
         ]
 
-    report(["Design", "x = -1", "x = 0", "x = 1"], map(row, changes.DESIGNS))
+    print_table(["Design", "x = -1", "x = 0", "x = 1"], map(row, changes.DESIGNS))
 
 
-def is_warned(design, seed):
+def is_warned(study, seed):
+    design = replace(changes.DESIGNS[study[0]], periods=(-2, -1, 0, 1), drift=study[1])
     findings = design.fit(design.sample(seed, 4000), grid=10, rows=[3]).findings
     return findings.loc["placebo", "severity"] == "warning"
 
 
 def placebo():
     def row(name):
-        design = replace(changes.DESIGNS[name], periods=(-2, -1, 0, 1))
         rates = [
-            repeated(is_warned, replace(design, drift=d), samples=SAMPLES // 2).mean()
+            repeated(is_warned, (name, d), samples=SAMPLES // 2).mean()
             for d in (0, 0.25)
         ]
         return [name, *percents(rates)]
 
-    report(
+    print_table(
         ["Design", "No drift", "A quarter of an s.d. each period"],
         map(row, ["no covariates", "a panel"]),
     )

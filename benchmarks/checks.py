@@ -13,7 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.designs import normal_scores, print_table
+from benchmarks.designs import (
+    normal_scores,
+    print_table,
+)
 from qotereg import Panel, QoteWarning, qote_bounds, qote_policy
 
 SAMPLES, ROWS, COVARIATES = 200, 1000, 10

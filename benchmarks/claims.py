@@ -5,7 +5,6 @@
     certificates  false certificates: exact ones, and those under hidden confounding
     hidden        how often each limit is right, with a hidden confounder at its worst
 
-A section resumes from build/runs; delete that folder after a change to the method.
 docs/validation/claims.md reports the results.
 """
 
@@ -14,9 +13,11 @@ import sys
 import numpy as np
 import pandas as pd
 
-from benchmarks.designs import print_table
-from benchmarks.observational import SAMPLES, percents
-from benchmarks.runs import runs_of
+from benchmarks.designs import (
+    percents,
+    print_table,
+)
+from benchmarks.runs import SAMPLES, runs_of
 from qotereg import qote_policy
 from qotereg.inference.cross_fit.scores import HARM
 from qotereg.inference.exact.claims import exact_shares

@@ -4,8 +4,6 @@
     certified    false certificates, where the pattern is too fine to learn
     contest      the effect on the treated in ACIC 2016, beside the contest's entries
 
-SAMPLES in the environment sets the samples of each design. Every run is kept in build/, so a
-section can be stopped and resumed; delete that folder after a change to the method.
 docs/validation/observational.md reports the results.
 """
 
@@ -14,10 +12,15 @@ import sys
 import pandas as pd
 
 import qotereg
-from benchmarks.designs import print_table
-from benchmarks.marginals import ACIC, read_acic
-from benchmarks.observational import ASSUMPTIONS, SAMPLES, drawn, percents
-from benchmarks.runs import runs_of
+from benchmarks.designs import (
+    ACIC,
+    ASSUMPTIONS,
+    drawn,
+    percents,
+    print_table,
+    read_acic,
+)
+from benchmarks.runs import SAMPLES, runs_of
 from tests.designs.confounded import RIGHT_SCORE, WRONG_SCORE
 from tests.designs.held_out import HELD_OUT
 from tests.designs.too_fine import TOO_FINE

@@ -1,6 +1,6 @@
 """How often nominal 95% intervals cover the population bounds on the same grid.
 
-Usage: python -m benchmarks.coverage [simulations] [design ...]
+Usage: python -m benchmarks.coverage [design ...]
 """
 
 import sys
@@ -10,9 +10,13 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
-from benchmarks.designs import normal_scores, print_table, subgroup_outcome
+from benchmarks.designs import (
+    normal_scores,
+    print_table,
+    subgroup_outcome,
+)
+from benchmarks.runs import SAMPLES, repeated
 from qotereg import qote_bounds, qote_policy
 from qotereg.inference.intervals import METHODS
 
@@ -73,8 +77,9 @@ DESIGNS = {
 PERSON = CELLS.iloc[[7]]
 
 
-def simulate(design, seed):
-    rng = np.random.default_rng(seed)
+def person_intervals(name, seed):
+    """Return the interval of each method, and last that for a point."""
+    design, rng = DESIGNS[name], np.random.default_rng(seed)
     # Without covariates, "empirical" gives the default's quantiles more quickly.
     formula, marginals = (
         ("y ~ x + g", "quantreg") if design.has_covariates else ("y ~ 1", "empirical")
@@ -85,8 +90,10 @@ def simulate(design, seed):
     cluster = "cluster" if design.clusters < N else None
     boot = res.bootstrap(REPS, seed, cluster, newdata=PERSON)
     assert boot.n_failed == 0
-    found = {name: boot.conf_int(method=name).to_numpy().ravel() for name in METHODS}
-    return found, boot.conf_int(cover="point").iloc[0]
+    return [
+        *(boot.conf_int(method=one) for one in METHODS),
+        boot.conf_int(cover="point"),
+    ]
 
 
 def coverage(intervals, lower, upper):
@@ -100,25 +107,21 @@ def cell(intervals, truth):
     return f"{coverage(intervals, *truth):.1%} ({np.diff(intervals).mean():.2f})"
 
 
-def main(simulations=300, *names):
-    people = []
-    for name in names or DESIGNS:
-        design = DESIGNS[name]
-        runs = Parallel(-1)(
-            delayed(simulate)(design, seed) for seed in range(int(simulations))
-        )
-        found, points = zip(*runs, strict=True)
-        truth = np.ravel(qote_bounds(*design.grids(PERSON), TAU, design.assume))
-        cells = [cell([run[method] for run in found], truth) for method in found[0]]
-        worst_end = min(coverage(points, end, end) for end in truth)
-        point = f"{worst_end:.1%} ({np.diff(points).mean():.2f})"
-        people.append([name, f"{truth[1] - truth[0]:.2f}", *cells, point])
-        print(*people[-1], sep=" | ", file=sys.stderr, flush=True)
-    print(
-        f"Coverage (mean width) in {simulations} simulations, n = {N}, {REPS} replicates.\n"
-    )
-    print_table(["Design", "set's width", *found[0], "corrected, point"], people)
+def row(name):
+    design = DESIGNS[name]
+    runs = repeated(person_intervals, name, samples=3 * SAMPLES // 2)
+    *found, points = runs.reshape(len(runs), -1, 2).swapaxes(0, 1)
+    truth = np.ravel(qote_bounds(*design.grids(PERSON), TAU, design.assume))
+    worst_end = min(coverage(points, end, end) for end in truth)
+    point = f"{worst_end:.1%} ({np.diff(points).mean():.2f})"
+    return [
+        name,
+        f"{truth[1] - truth[0]:.2f}",
+        *(cell(one, truth) for one in found),
+        point,
+    ]
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    header = ["Design", "set's width", *METHODS, "corrected, point"]
+    print_table(header, map(row, sys.argv[1:] or DESIGNS))

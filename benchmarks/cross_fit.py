@@ -1,82 +1,57 @@
-"""Cross-fitted inference against known truth: python -m benchmarks.cross_fit [section ...]
+"""Certified rules, subsamples and a peer: python -m benchmarks.cross_fit [section ...]
 
-An end of a 95% interval for the share harmed is right if the true bound is on its inner
-side. Excess is the interval's width less that of the true bounds.
+docs/validation/limits.md reports the results.
 """
 
-import os
 import sys
 import warnings
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 # Not "import expit": pickle would then send workers to find it in their own __main__.
 from scipy import special
 
 import qotereg
-from benchmarks.designs import HEART, print_table
-from benchmarks.marginals import ACIC, GRID, fit, read_acic, seconds
+from benchmarks.designs import (
+    ACIC,
+    ASSUMPTIONS,
+    GRID,
+    HEART,
+    fit,
+    percents,
+    print_table,
+    read_acic,
+    seconds,
+)
+from benchmarks.limits import DESIGNS, TRUE_GRID, harm_cells, true_harm
+from benchmarks.runs import repeated
 from qotereg.inference import figures
-from tests.designs.truths import TUNED, UNTUNED, Truth, normal
+from tests.designs.truths import Truth, normal
 
-TARGETS = """A certified rule on "wave" treats 40%. Beside dualbounds, the default is 20 times
+TARGETS = """A certified rule on "wave" treats 40%. Beside dualbounds, "quantreg" is 20 times
 as fast as its default, and "auto" 5 times as fast as its four models."""
-SAMPLES = int(os.environ.get("SAMPLES", "200"))
-PEOPLE, TRUE_GRID = 20_000, 500
-REPORTED = ("counts", "cap", "clusters", "weights", "30 covariates", "300 rows")
-DESIGNS = TUNED | UNTUNED
+OTHERS = {
+    "distreg": qotereg.DistReg(30),
+    "forest": qotereg.Forest(30),
+    "kernel": "kernel",
+}
 
 
-def true_harm(truth, assume, people=PEOPLE):
-    """Return people, and their true bounds on harm. TM's stand for SI's, and are no narrower."""
-    found = truth.people(people, np.random.default_rng(2**31))
-    return found, np.array(
-        qotereg.cdf_bounds(*truth.quantiles(found, TRUE_GRID), -1e-9, assume)
-    )
+def null_limits(estimator, seed):
+    truth = DESIGNS["null"]
+    res = fit(truth.formula, truth.sample(seed), OTHERS[estimator]).cross_fit()
+    return [res.harm(assume=assume).iloc[0, -2:] for assume in ASSUMPTIONS]
 
 
-def sharp_sets(truth):
-    sets = [true_harm(truth, assume)[1] for assume in ("none", "TM")]
-    # SI's own bounds are slow, so their small gap from TM's is taken from fewer people.
-    gap = np.subtract(
-        *(true_harm(truth, name, 100)[1].mean(axis=1) for name in ("SI", "TM"))
-    )
-    return np.array([sets[0].mean(axis=1), sets[1].mean(axis=1) + gap])
-
-
-def intervals(name, seed, estimator):
-    truth = DESIGNS[name]
-    crossed = fit(
-        truth.formula, truth.sample(seed), estimator, **truth.options
-    ).cross_fit()
-    return [
-        crossed.harm(assume=assume).iloc[0, -2:].tolist() for assume in ("none", "SI")
-    ]
-
-
-def coverage(names, estimators, samples=SAMPLES):
-    rows = []
-    for name in names:
-        true, row = sharp_sets(DESIGNS[name]), [name]
-        for estimator in estimators:
-            runs = np.array(
-                Parallel(-1)(
-                    delayed(intervals)(name, s, estimator) for s in range(samples)
-                )
-            )
-            margins = (runs - true) * [-1, 1]
-            for own in margins.swapaxes(0, 1):
-                ends = ", ".join(
-                    f"{100 * right:.1f}" for right in np.mean(own >= -1e-9, axis=0)
-                )
-                row.append(f"{ends} ({own.sum(axis=1).mean():.3f})")
-        print(*row, sep=" | ", file=sys.stderr, flush=True)
-        rows.append(row)
+def estimators():
     print_table(
-        ["Design", *(f"{e}, {a}" for e in estimators for a in ("none", "SI"))], rows
+        ["Marginals", *ASSUMPTIONS],
+        (
+            [name, *harm_cells("null", repeated(null_limits, name).reshape(-1, 2, 2))]
+            for name in OTHERS
+        ),
     )
 
 
@@ -95,44 +70,23 @@ def one_certified(name, seed, rows, estimator, assume, people, harm):
 
 
 def certified():
-    rows = []
-    for name, size, estimator, assume in (
+    def row(name, size, estimator, assume):
+        people, (_, harm) = true_harm(DESIGNS[name], assume)
+        allowed = np.mean(np.cumsum(np.sort(harm) - 0.25) <= 0)
+        runs = repeated(one_certified, name, size, estimator, assume, people, harm)
+        return [name, size, estimator, assume, *percents([allowed, *runs.mean(axis=0)])]
+
+    studies = (
         ("wave", 4000, "auto", "TM"),
         ("null", 1000, "quantreg", "TM"),
         ("bent", 4000, "quantreg", "none"),
         ("clusters", 2000, "quantreg", "TM"),
-    ):
-        people, (_, harm) = true_harm(DESIGNS[name], assume)
-        allowed = np.mean(np.cumsum(np.sort(harm) - 0.25) <= 0)
-        given = size, estimator, assume, people, harm
-        runs = Parallel(-1)(
-            delayed(one_certified)(name, s, *given) for s in range(SAMPLES)
-        )
-        rows.append(
-            [
-                name,
-                size,
-                estimator,
-                assume,
-                *(f"{x:.1%}" for x in (allowed, *np.mean(runs, axis=0))),
-            ]
-        )
-        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
-    print_table(
-        [
-            "Design",
-            "Rows",
-            "Marginals",
-            "Assume",
-            "Truth allows",
-            "Treated",
-            "Cap broken",
-        ],
-        rows,
     )
+    header = ["Design", "Rows", "Marginals", "Assume", "Truth allows", "Treated"]
+    print_table([*header, "Cap broken"], (row(*study) for study in studies))
 
 
-def one_shuffle(data, seed, estimator):
+def one_shuffle(estimator, seed, data):
     shuffled = data.assign(d=np.random.default_rng(seed).permutation(data["rhc"]))
     crossed = fit(HEART, shuffled, estimator, grid=100).cross_fit()
     return [
@@ -146,18 +100,12 @@ def one_shuffle(data, seed, estimator):
 
 
 def shuffled():
-    data = qotereg.datasets.load_rhc()
-    rows = [
-        [
-            name,
-            *np.sum(
-                Parallel(-1)(delayed(one_shuffle)(data, s, name) for s in range(20)),
-                axis=0,
-            ),
-        ]
-        for name in ("quantreg", "auto")
-    ]
-    print_table(["Of 20 shuffles, both shares reach zero", "none", "SI"], rows)
+    counts = repeated(one_shuffle, "auto", qotereg.datasets.load_rhc(), samples=20).sum(
+        axis=0
+    )
+    print_table(
+        ["Of 20 shuffles, both shares reach zero", *ASSUMPTIONS], [["", *counts]]
+    )
 
 
 def ours(formula, data, estimator, n_jobs=None):
@@ -232,7 +180,6 @@ def peer():
                 f"{peer_time / time:.1f}",
             ]
         )
-        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     print_table(
         ["Data", "Marginals", "qotereg", "Models", "dualbounds", "Times faster"], rows
     )
@@ -265,25 +212,14 @@ def subsample():
     for name, truth in SUBSAMPLED.items():
         people, harm = true_harm(truth, "none")
         gain = np.subtract(*truth.quantiles(people, TRUE_GRID)).mean()
-        runs = Parallel(-1)(delayed(subsample_limits)(name, s) for s in range(SAMPLES))
-        margins = (np.array(runs) - [harm.mean(axis=1), [gain, gain]]) * [-1, 1]
+        runs = repeated(subsample_limits, name).reshape(-1, 2, 2)
+        margins = (runs - [harm.mean(axis=1), [gain, gain]]) * [-1, 1]
         right = 100 * np.mean(margins >= -1e-9, axis=0)
         rows.append([name, *(f"{low:.1f}, {high:.1f}" for low, high in right)])
-        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     print_table(["Design", "Share harmed", "Mean gain"], rows)
 
 
-SECTIONS = {
-    "subsample": subsample,
-    "tuned": lambda: coverage(TUNED, ["auto", "quantreg"]),
-    "untuned": lambda: coverage(REPORTED, ["auto", "quantreg"]),
-    "estimators": lambda: coverage(
-        ["null"], [qotereg.DistReg(30), "kernel", qotereg.Forest(30)]
-    ),
-    "certified": certified,
-    "shuffled": shuffled,
-    "peer": peer,
-}
+SECTIONS = {f.__name__: f for f in (subsample, estimators, certified, shuffled, peer)}
 
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:

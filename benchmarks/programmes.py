@@ -18,9 +18,11 @@ import numpy as np
 import pandas as pd
 
 import qotereg
-from benchmarks.designs import print_table
-from benchmarks.observational import SAMPLES, percents
-from benchmarks.runs import runs_of
+from benchmarks.designs import (
+    percents,
+    print_table,
+)
+from benchmarks.runs import SAMPLES, runs_of
 from tests.designs import programmes
 
 TARGETS = """Each limit is right in at least 94% of 200 samples.

@@ -1,28 +1,25 @@
 """Censored and missing outcomes: python -m benchmarks.unseen [coverage | certified | speed]
 
-SAMPLES in the environment sets the samples of each design, and DESIGN keeps those whose name has
-that text. The targets are in TARGETS, and docs/validation/unseen.md reports the results.
+docs/validation/unseen.md reports the results.
 """
 
-import os
 import sys
-import time
 import warnings
 from functools import partial
 
 import numpy as np
 
 import qotereg
-from benchmarks.observational import percents, repeated, report
+from benchmarks.designs import percents, print_table, seconds
+from benchmarks.runs import SAMPLES, repeated
 from tests.designs.unseen import DESIGNS
 
 TARGETS = """Each end of the interval for the share harmed is right in at least 94% of samples.
 A fit costs at most 3 plain fits, and grows linearly to a million rows."""
 ROWS = (1000, 10_000, 100_000, 1_000_000)
-CHOSEN = [name for name in DESIGNS if os.environ.get("DESIGN", "") in name]
 
 
-def intervals(name, seed):
+def unseen_limits(name, seed):
     """Return the limits on harm under none and SI, those on the mean gain, and the share unseen."""
     design = DESIGNS[name]
     res = design.fit(design.sample(seed), grid=50, rows=[0])
@@ -37,7 +34,7 @@ def coverage():
 
     def row(name):
         (none, gain), (tail, _) = map(DESIGNS[name].sharp, ("none", "TM"))
-        found, truth = repeated(intervals, name), np.hstack([none, tail, gain])
+        found, truth = repeated(unseen_limits, name), np.hstack([none, tail, gain])
         beyond = (found[:, :6] - truth) * np.tile([-1, 1], 3)
         right = percents((beyond >= -1e-9).mean(axis=0))
         excess = beyond.mean(axis=0).reshape(3, 2).sum(axis=1)
@@ -58,7 +55,7 @@ def coverage():
         "Mean gain",
         "Excess",
     ]
-    report(header, map(row, CHOSEN))
+    print_table(header, map(row, DESIGNS))
 
 
 def certified_harm(name, seed):
@@ -76,7 +73,7 @@ def certified_harm(name, seed):
 
 def certified():
     def row(name):
-        shares, harm = repeated(certified_harm, name).T
+        shares, harm = repeated(certified_harm, name, samples=SAMPLES // 4).T
         return [name, *percents([shares.mean(), np.mean(harm > 0.5)])]
 
     names = [
@@ -85,16 +82,7 @@ def certified():
         "by outcome, worst case",
         "by outcome, monotone",
     ]
-    report(["Design", "Treated, %", "Cap broken, %"], map(row, names))
-
-
-def seconds(call, repeats):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    print_table(["Design", "Treated, %", "Cap broken, %"], map(row, names))
 
 
 def speed():
@@ -121,7 +109,9 @@ def speed():
         "by outcome, worst case",
         "by outcome, monotone",
     ]
-    report(["Design", "1,000 rows", "10,000", "100,000", "1,000,000"], map(row, names))
+    print_table(
+        ["Design", "1,000 rows", "10,000", "100,000", "1,000,000"], map(row, names)
+    )
 
 
 if __name__ == "__main__":

@@ -11,8 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 import qotereg
-from benchmarks.designs import HEART
-from benchmarks.marginals import ACIC, read_acic
+from benchmarks.designs import ACIC, HEART, read_acic
 from benchmarks.speed.timing import Result, alone, in_turn, python, timed
 from benchmarks.speed.work import NAMES, large_sample
 
