@@ -139,9 +139,8 @@ def _by_shape(a: Floats, b: Floats) -> Ints:
     gaps between about ten of each arm's quantiles.
     """
     step = 1 + a.shape[1] // 10
-    gaps = np.hstack(
-        [np.diff(np.nan_to_num(x[:, ::step], posinf=0, neginf=0)) for x in (a, b)]
-    )
+    arms = (np.nan_to_num(x[:, ::step], posinf=0, neginf=0) for x in (a, b))
+    gaps = np.hstack([np.diff(x, prepend=x[:, :1]) for x in arms])
     sizes = np.abs(gaps).sum(axis=1, keepdims=True)
     return KDTree(gaps / np.where(sizes, sizes, 1.0), leafsize=1).indices
 
