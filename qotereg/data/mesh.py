@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtr
 
 from qotereg.common.arguments import did_you_mean, listing, plain_label
 from qotereg.common.arrays import Bools, Floats
@@ -36,6 +37,24 @@ class Mesh:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.ys), len(self.xs)
+
+    def is_near(self, frame: pd.DataFrame, categorical: list[str]) -> Bools:
+        """Mark the rows that share the held categories, and are close to the held numbers.
+
+        Close is half a standard deviation for one number. For k, the squared distance is within
+        the same quantile of chi-squared, so typical values keep about as many rows.
+        """
+        is_same, squares = np.ones(len(frame), dtype=bool), []
+        for name, value in self.held.items():
+            column = frame[name]
+            if name in categorical or is_labels(column) or column.nunique() <= 2:
+                is_same &= column.isin([value]).to_numpy()
+            else:
+                held = pd.Series([value]).astype(column.dtype).iloc[0]
+                squares.append(((column - held) / column.std()).to_numpy(float) ** 2)
+        if not squares:
+            return is_same
+        return is_same & (chdtr(len(squares), sum(squares)) <= chdtr(1, 0.5**2))
 
     def filled(self, rows: Bools, values: np.ndarray, otherwise: object) -> np.ndarray:
         """Return every cell, y by x: the values in these rows, and ``otherwise`` in the rest."""

@@ -81,8 +81,10 @@ class Estimates:
 
     def status(self, effect: str = "") -> np.ndarray:
         """Return each row's status by the criterion, or by the "qte" or the "ate"."""
-        interval = {"": self.interval, "qte": self.qte, "ate": self.ate}[effect]
-        return np.where(self.refuted, "refuted", interval.status())
+        return np.where(self.refuted, "refuted", self.interval_of(effect).status())
+
+    def interval_of(self, effect: str) -> Interval:
+        return {"": self.interval, "qte": self.qte, "ate": self.ate}[effect]
 
     def take(self, rows: np.ndarray) -> "Estimates":
         return Estimates(*(getattr(self, field.name)[rows] for field in fields(self)))

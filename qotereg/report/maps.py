@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from qotereg.data.design import Design
 from qotereg.data.frames import Label
 from qotereg.data.mesh import Mesh, describe_row, mesh_over
 from qotereg.fit.arms.fit import ArmsFit
-from qotereg.fit.effects import LEARNED_RULES, Effects
+from qotereg.fit.effects import LEARNED_RULES, Effects, Estimates
 from qotereg.fit.fit import Fit
 from qotereg.fit.reach import far_outside, left_out
 from qotereg.inference.cross_fit.folds import quick_problem
@@ -34,11 +35,14 @@ _MAPPED_NEIGHBOURS = 30
 
 
 _NO_DECISION = "no decision: too few such rows"
-# Dark for a sign that the bounds fix, and light for a sign that they leave open.
+_AT_ZERO = "withhold (upper bound is zero)", "treat (lower bound is zero)"
+# Dark for a sign that the bounds fix, and light for one that they leave open, or allow to be zero.
 _COLOURS = {
     "treat": canvas.BLUE,
+    _AT_ZERO[1]: canvas.PALE_TREAT,
     "treat (sign ambiguous)": canvas.PALE_TREAT,
     "withhold (sign ambiguous)": canvas.PALE_WITHHOLD,
+    _AT_ZERO[0]: canvas.PALE_WITHHOLD,
     "withhold": canvas.VERMILION,
     "indifferent (not treated)": "#999999",
     "indifferent (treated)": "#6F8FA8",
@@ -83,6 +87,14 @@ class Plane:
             [[2 * at[0] - middles[0]], middles, [2 * at[-1] - middles[-1]]]
         )
 
+    @cached_property
+    def dots(self) -> pd.DataFrame:
+        """Return the rows to mark: some of those that the map is about, if both axes are scales."""
+        if self.frame.empty or self.has_levels(0) or self.has_levels(1):
+            return self.frame[:0]
+        near = self.frame[self.mesh.is_near(self.frame, self.categorical)]
+        return near.iloc[:: 1 + len(near) // _DOTS]
+
     @property
     def held(self) -> str:
         return f"Held fixed: {describe_row(self.mesh.held)}" if self.mesh.held else ""
@@ -105,8 +117,7 @@ def plane_of(
         at,
         check_count("steps", steps, 2, 500),
     )
-    dots = frame.iloc[:: 1 + len(frame) // _DOTS] if show_sample else frame[:0]
-    return Plane(mesh, names, dots, design.categorical)
+    return Plane(mesh, names, frame if show_sample else frame[:0], design.categorical)
 
 
 def plot_policies(
@@ -143,7 +154,7 @@ def plot_policies(
                 kinds = np.where(
                     is_thin,
                     _NO_DECISION,
-                    _kinds(decided, estimates[tau].status(effect)),
+                    _kinds(decided, estimates[tau], effect),
                 )
                 cells = plane.mesh.filled(
                     people.complete, kinds.astype(object), _NO_DECISION
@@ -154,13 +165,20 @@ def plot_policies(
     )
 
 
-def _kinds(decided: Floats, status: np.ndarray) -> np.ndarray:
+def _kinds(decided: Floats, estimates: Estimates, effect: str) -> np.ndarray:
     """Return each cell's key in _COLOURS."""
+    status, bounds = estimates.status(effect), estimates.interval_of(effect)
+    at_zero = np.where(status == "treat", bounds.lower, bounds.upper) == 0
     action = np.where(decided == 1, "treat", "withhold").astype(object)
     tied = np.where(decided == 1, "indifferent (treated)", "indifferent (not treated)")
     return np.select(
-        [status == "ambiguous", status == "indifferent", status == "refuted"],
-        [action + " (sign ambiguous)", tied, "assumption refuted"],
+        [status == "ambiguous", status == "indifferent", status == "refuted", at_zero],
+        [
+            action + " (sign ambiguous)",
+            tied,
+            "assumption refuted",
+            np.where(decided == 1, _AT_ZERO[1], _AT_ZERO[0]),
+        ],
         action,
     )
 
@@ -227,7 +245,10 @@ def _palette(arms: Sequence[Label] | None) -> Palette:
     """Return the kinds of cell. Each of several arms has two: for certain, and ambiguous."""
 
     if arms is None:
-        return {kind: (colour, None) for kind, colour in _COLOURS.items()}
+        return {
+            kind: (colour, "//" if kind in _AT_ZERO else None)
+            for kind, colour in _COLOURS.items()
+        }
     palette: Palette = {}
     for k, arm in enumerate(arms):
         colour = canvas.arm_colour(k)
@@ -250,8 +271,7 @@ def _plot_maps(
 ) -> Drawn:
     """Draw a panel for each title and its cells, with one legend of the kinds that appear.
 
-    Cells are keys of the palette, or else probabilities of treatment, which are shaded. The
-    sample's rows are marked if both axes are continuous.
+    Cells are keys of the palette, or else probabilities of treatment, which are shaded.
     """
     from matplotlib.colors import LinearSegmentedColormap, ListedColormap
     from matplotlib.patches import Patch
@@ -277,18 +297,22 @@ def _plot_maps(
                         *edges,
                         np.ma.masked_where(cells != kind, places),
                         hatch=hatch,
-                        alpha=0,
+                        cmap=ListedColormap(["none"]),
+                        edgecolor=canvas.GREY,
+                        linewidth=0,
                     )
         else:
             shading = shades.with_extremes(bad=_COLOURS[_NO_DECISION])
             mesh = axis.pcolormesh(*edges, cells, cmap=shading, vmin=0, vmax=1)
             figure.colorbar(mesh, ax=axis, label="Probability of treatment")
             seen |= {_NO_DECISION} if np.isnan(cells).any() else set()
-        if len(plane.frame) and not (plane.has_levels(0) or plane.has_levels(1)):
-            dots = (plane.frame[name] for name in plane.names)
-            (marks["rows of the sample"],) = axis.plot(
-                *dots, ".", color="black", ms=1.5, alpha=0.35
-            )
+        if len(plane.dots):
+            dots = (plane.dots[name] for name in plane.names)
+            (
+                marks[
+                    "rows near the held values" if plane.held else "rows of the sample"
+                ],
+            ) = axis.plot(*dots, ".", color="black", ms=1.5, alpha=0.35)
         axis.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
         for side, scale in enumerate((axis.xaxis, axis.yaxis)):
             scale.set_label_text(canvas.text(plane.names[side] or ""))
@@ -302,7 +326,7 @@ def _plot_maps(
             title + f"\n{canvas.text(caption, 70)}" * bool(is_alone), fontsize=10
         )
     entries = {
-        kind: Patch(facecolor=colour, hatch=hatch)
+        kind: Patch(facecolor=colour, hatch=hatch, edgecolor=canvas.GREY, linewidth=0)
         for kind, (colour, hatch) in palette.items()
         if kind in seen
     }

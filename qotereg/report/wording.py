@@ -62,17 +62,19 @@ def gain(source: Provenance) -> str:
     outcome, sign = source.names.outcome, source.problem.sign
     first, second = ("treated", "untreated")[::sign]
     text = f"a person's {outcome} if {first} minus {outcome} if {second}"
-    if source.cost_name is not None:
-        text += f", less that person's {source.cost_name or 'cost'}"
-    elif source.cost:
-        text += f", less a cost of {source.cost:g}"
-    return f"{text} ({source.problem.options.better} is better)"
+    return f"{text}{_less_cost(source)} ({source.problem.options.better} is better)"
 
 
 def short_gain(source: Provenance) -> str:
-    """Name the gain for an axis, as in "net fall in y"."""
+    """Name the gain for an axis, as in "fall in y, less a cost of 800"."""
     change = "gain" if source.problem.sign > 0 else "fall"
-    return f"{'net ' if source.cost else ''}{change} in {source.names.outcome}"
+    return f"{change} in {source.names.outcome}{_less_cost(source)}"
+
+
+def _less_cost(source: Provenance) -> str:
+    if source.cost_name is not None:
+        return f", less that person's {source.cost_name or 'cost'}"
+    return f", less a cost of {source.cost:g}" if source.cost else ""
 
 
 def criterion_label(problem: Problem) -> str:

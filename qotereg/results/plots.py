@@ -217,7 +217,7 @@ class PlotViews(Results[Fit]):
         steps : int, default 40
             Points along a continuous axis, from its 1st to its 99th percentile.
         show_sample : bool, default True
-            Mark some of the sample's rows, which shows where the map is extrapolated.
+            Mark rows that are near the held values, which shows where the map is extrapolated.
         ax : Axes or list of Axes, optional
 
         Returns

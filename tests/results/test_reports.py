@@ -14,7 +14,7 @@ from matplotlib import pyplot
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from qotereg import compare, datasets
+from qotereg import compare, datasets, qote_policy
 from qotereg.common.numbers import number_format, percent
 from tests.helpers import fit
 
@@ -216,10 +216,34 @@ def test_plot_policy_draws_the_decisions(res):
     ]
     assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("age", "aps1")
     people = {"age": at["age"] * 2, "aps1": np.repeat(at["aps1"], 3), "sex": "Female"}
-    treated = figure.axes[0].collections[0].get_array().ravel() <= 1
+    treated = figure.axes[0].collections[0].get_array().ravel() <= 2
     assert treated.tolist() == (res.predict(people)["decision"] == 1).tolist()
     with pytest.raises(ValueError, match="Did you mean 'aps1'"):
         res.plot_policy("age", "aps")
+
+
+def test_a_map_marks_only_the_rows_near_what_it_holds_fixed(df):
+    data = df[:500].assign(z=np.random.default_rng(0).normal(size=500))
+    res = qote_policy("y ~ age + sex + aps1 + z", "rhc", data, marginals="quantreg")
+    figure = res.plot_policy("age", "aps1", {"sex": "Female", "z": 1}, steps=3)
+    near = (data["sex"] == "Female") & ((data["z"] - 1).abs() <= data["z"].std() / 2)
+    assert figure.axes[0].lines[0].get_xdata().tolist() == data["age"][near].tolist()
+
+
+def test_a_map_tells_a_sure_gain_from_a_bound_of_zero(df):
+    """A success goes from no one to all, or from a third to three fifths."""
+    lifted = np.random.default_rng(0).random(len(df)) < 0.6
+    for y, label in ((lifted | True, "treat"), (lifted, "treat (lower bound is zero)")):
+        base = (df.index % 3 == 0) & (label != "treat")
+        data = df.assign(y=1.0 * np.where(df["rhc"], y, base))
+        res = qote_policy("y ~ sex", "rhc", data, 0.6, marginals="empirical")
+        assert res.plot_policy("sex").legends[0].get_texts()[0].get_text() == label
+
+
+def test_a_trees_audit_names_the_cost(df):
+    res = fit(df, cost=1.5)
+    figure = res.plot_tree(res.learn_rule("age", depth=1, min_leaf=100))
+    assert "less a cost of 1.5" in " ".join(figure.axes[0].get_title().split())
 
 
 @pytest.mark.parametrize(
