@@ -212,6 +212,7 @@ def test_an_audited_tree_names_the_bounds_that_its_leaves_show():
 @pytest.mark.parametrize(
     "change", [{"tau": 0.5}, {"assume": "none"}, {"cost": 1.0}, {"grid": 30}]
 )
+@pytest.mark.filterwarnings("ignore:Too small for reliable")
 def test_an_update_refits_only_if_the_marginals_change(change):
     df, options = datasets.simulate(400), {"tau": 0.25, "assume": "SI", "grid": 20}
     res = qote_policy("y ~ age", "rhc", df, **options)

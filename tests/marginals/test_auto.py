@@ -272,7 +272,12 @@ def test_the_default_is_quiet_on_nine_in_ten_correct_models():
 
 @pytest.mark.parametrize(("t", "factor"), [(1.2, 0.0), (3.0, 1 - 2 / 9), (10.0, 0.98)])
 def test_a_lone_coefficient_is_shrunk_by_the_closed_form(t, factor):
-    n, prior = 1e6, Prior(np.array([[0, 1.0]]), np.array([2.0]), np.array([0.05]))
+    n, prior = (
+        1e6,
+        Prior(
+            np.array([[0, 1.0]]), np.array([2.0]), np.array([0.05]), np.array([False])
+        ),
+    )
     found = shrunken_fit(n * np.eye(2), np.array([0, t * n**0.5]), n, n, prior)
     assert found[1] * n**0.5 == pytest.approx(factor * t, abs=0.01)
 

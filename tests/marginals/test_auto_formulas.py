@@ -28,7 +28,7 @@ def test_without_hurdles_the_fixed_point_maximizes_the_marginal_likelihood(monke
         optimize.minimize(loss, np.full(3, -2.0), jac="3-point").x
     )
     # The second block starts without variance, so it has to enter.
-    prior = Prior(members, np.ones(2), np.array([0.05, 0.0]))
+    prior = Prior(members, np.ones(2), np.array([0.05, 0.0]), np.zeros(2, dtype=bool))
     np.testing.assert_allclose(
         shrunken_fit(X.T @ X, X.T @ y, y @ y, 60, prior),
         of_beta @ X.T @ np.linalg.solve(of_y, y),

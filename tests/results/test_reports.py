@@ -223,7 +223,7 @@ def test_plot_policy_draws_the_decisions(res):
 
 
 def test_a_map_marks_only_the_rows_near_what_it_holds_fixed(df):
-    data = df[:500].assign(z=np.random.default_rng(0).normal(size=500))
+    data = df.assign(z=np.random.default_rng(0).normal(size=len(df)))
     res = qote_policy("y ~ age + sex + aps1 + z", "rhc", data, marginals="quantreg")
     figure = res.plot_policy("age", "aps1", {"sex": "Female", "z": 1}, steps=3)
     near = (data["sex"] == "Female") & ((data["z"] - 1).abs() <= data["z"].std() / 2)

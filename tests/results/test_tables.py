@@ -87,10 +87,9 @@ def test_frames_hold_the_numbers_unrounded(res):
         res.bse.loc["treated", "age"].iloc[5]
     )
     for report in (res.diagnostics(), res.bootstrap(3), res.sensitivity(vary="gamma")):
-        assert all(
-            frame.select_dtypes("number").shape[1]
-            for frame in report.summary().as_frames()[1:]
-        )
+        frames = report.summary().as_frames()
+        # Only the table of settings is all text.
+        assert sum(frame.select_dtypes("number").empty for frame in frames) <= 1
 
 
 def test_compare_shows_cross_fitted_intervals_in_a_table_for_a_paper(res):
