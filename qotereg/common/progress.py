@@ -14,8 +14,8 @@ _BAR_DELAY_SECONDS = 2.0
 # Chosen: the seconds between a bar's ticks. Steps that are under two ticks apart are one wait.
 _TICK_SECONDS = 0.5
 _is_inner: ContextVar[bool] = ContextVar("is_inner", default=False)
-# When the present wait began, and when its last step ended.
-_wait = {"began": -math.inf, "paused": -math.inf}
+# The seconds that the present wait's steps have taken, and when the last of them ended.
+_wait = {"worked": 0.0, "paused": -math.inf}
 
 
 def is_inner_work() -> bool:
@@ -60,14 +60,16 @@ def progress(
     from tqdm import tqdm
 
     if (now := time.monotonic()) - _wait["paused"] > 2 * _TICK_SECONDS:
-        _wait["began"] = now
+        _wait["worked"] = 0.0
     bar = tqdm(
         total=total,
         desc=label,
         unit=unit,
-        delay=max(_wait["began"] + _BAR_DELAY_SECONDS - now, 0.0),
+        delay=max(_BAR_DELAY_SECONDS - _wait["worked"], 0.0),
         leave=False,
         miniters=0,
+        # Ctrl-C during a draw leaves tqdm's lock held, so a tick must never wait for it.
+        lock_args=(False,),
         bar_format=None if total else "{desc}: {elapsed}",
     )
 
@@ -84,6 +86,7 @@ def progress(
             is_over.set()
             clock.join()
             _wait["paused"] = time.monotonic()
+            _wait["worked"] += _wait["paused"] - now
 
 
 def describe_duration(seconds: float) -> str:

@@ -58,6 +58,25 @@ def test_a_chain_of_short_steps_is_one_wait(terminal, monkeypatch):
     assert terminal.getvalue().split() == ["third:", "00:00"]
 
 
+def test_the_users_own_pauses_are_no_wait(terminal, monkeypatch):
+    clock = iter(np.repeat(np.arange(10) / 2, 2))
+    monkeypatch.setattr(
+        progress, "time", SimpleNamespace(monotonic=lambda: next(clock))
+    )
+    for _ in range(10):
+        with progress.progress(None, "instant"):
+            pass
+    assert not terminal.getvalue()
+
+
+def test_a_bar_ends_though_an_interrupt_left_its_lock_held(terminal, monkeypatch):
+    monkeypatch.setattr(progress, "_BAR_DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.001)
+    with tqdm.get_lock(), progress.progress(None, "Held"):
+        time.sleep(0.05)
+    assert "Held" in terminal.getvalue()
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.slow
 def test_ctrl_c_stops_long_work():
