@@ -18,6 +18,8 @@ def read_probabilities(
 
     Numbers are read as labels only if ``by_label``, since 1 may be an untreated code.
     """
+    if column.dtype == object:  # It may hold containers, which cannot be factorized.
+        column = cols.clean(column, "the decisions", as_labels=True)
     places, distinct = pd.factorize(column, use_na_sentinel=False)
     values = cols.clean(
         pd.Series(distinct, dtype=object), "the decisions", as_labels=True

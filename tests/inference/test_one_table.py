@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -226,3 +227,19 @@ def test_an_update_refits_only_if_the_marginals_change(change):
         for one in (res, updated)
     )
     assert (old is new) == ("grid" not in change)
+
+
+def test_a_rule_from_bernstein_bounds_is_audited_by_those_bounds():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"x": rng.integers(0, 2, 1000), "d": rng.integers(0, 2, 1000)})
+    df["y"] = rng.normal(size=1000) + df.d * np.where(df.x, 0.3, -1)
+    options = {"method": "bernstein", "degree": 5, "grid": 20, "marginals": "empirical"}
+    with warnings.catch_warnings(action="ignore", category=QoteWarning):
+        gain = qote_policy("y ~ x", "d", df, assume="SI", **options).evaluate("maximin")
+    assert gain.loc["mean_gain", "ci_lower"] < 0.15 < gain.loc["mean_gain", "ci_upper"]
+
+
+def test_decisions_that_are_lists_are_refused_by_name():
+    res = qote_policy("y ~ age", "rhc", datasets.simulate(200), marginals="quantreg")
+    with pytest.raises(ValueError, match="holds lists"):
+        res.evaluate(pd.Series([[1], [0]] * 100))

@@ -135,7 +135,8 @@ class Folds:
         for SI's, as in the scores: they differ by far less than one fold's fit does from another's.
         """
         subjects, refit, problem = self.subjects, self.refit(held), self.problem
-        if problem.dependence.name == "SI" and isinstance(problem.criterion, Quantile):
+        is_si = problem.dependence.name == "SI" and problem.dependence.solver.is_sharp
+        if is_si and isinstance(problem.criterion, Quantile):
             dependence = replace(
                 problem.dependence, solver=find_dependence("TM", "auto")
             )
