@@ -204,10 +204,10 @@ def summarize_columns(columns: Sequence[Column], names: Sequence[str]) -> Summar
         for text in column.remarks:
             remarks.setdefault(text, []).append(str(name))
     method = (
-        "Brackets hold 95% limits, which cover both bounds. The mean gain and the shares helped "
-        "and harmed are of treating everyone; the other figures are of the rule. Welfare is the "
-        "mean of the criterion, with zero for the untreated. Regret is the most by which that may "
-        "fall short of the best rule's. Both rest on each column's own bounds."
+        "Brackets hold 95% limits, which cover both bounds. A plain mean gain, and the shares "
+        "helped and harmed, are of treating everyone; the other figures are of the rule. Welfare "
+        "is the mean of the criterion, with zero for the untreated. Regret is the most by which "
+        "that may fall short of the best rule's. Both rest on each column's own bounds."
     )
     if any(np.isnan(row["ci_lower"]) for row, _ in figures):
         method += " A figure without brackets is plug-in."

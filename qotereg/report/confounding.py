@@ -7,7 +7,7 @@ import pandas as pd
 
 from qotereg.checks.findings import notes
 from qotereg.common.findings import Finding
-from qotereg.common.numbers import formatted, number_format, percent
+from qotereg.common.numbers import Shown, formatted, number_format, percent
 from qotereg.fit.confounding import GammaScan
 from qotereg.fit.covariate_gammas import LEVEL
 from qotereg.fit.fit import Fit
@@ -47,15 +47,13 @@ class Survival:
             "harm": "Some people are harmed",
         }
 
-    def up_to(self, claim: str) -> str:
-        if np.isnan(gamma := self.robustness[claim]):
-            return "not shown even at 1"
+    def up_to(self, claim: str) -> Shown:
+        if np.isnan(gamma := float(self.robustness[claim])):
+            return Shown("not shown even at 1", gamma)
+        if gamma == LARGEST_GAMMA:
+            return Shown(f"{gamma:g} or more", gamma)
         # Rounded down, as the claim may fail just above it.
-        return (
-            f"{gamma:g} or more"
-            if gamma == LARGEST_GAMMA
-            else formatted(np.floor(100 * gamma) / 100, ".2f")
-        )
+        return Shown(f"{np.floor(100 * gamma) / 100:.2f}", gamma)
 
     def blocks(self) -> list[Block]:
         header = [
