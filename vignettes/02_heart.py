@@ -237,49 +237,18 @@ pd.DataFrame(
 # ### Hidden confounding
 #
 # Doctors saw things that the study did not record. Suppose that those moved a patient's odds of
-# catheterization by a factor of at most gamma. These are the bounds on the mean gain in days, up to
-# day 30. They are plug-in figures, without sampling error:
-
-# %%
-pd.DataFrame(
-    {
-        gamma: res.update(selection="confounded", gamma=gamma)
-        .predict()[["ate_lower", "ate_upper"]]
-        .mean()
-        for gamma in (1, 1.2, 1.3, 1.4, 2)
-    }
-).T.rename_axis("gamma").round(2)
-
-# %% [markdown]
-# The loss can be explained away by a gamma of 1.3. A smaller one may do, since at gamma = 1 these
-# fits put the loss at 1.2 days, and cross-fitting at 0.99. For scale, here is how far three
-# recorded things, each taken alone, move a patient's odds from those of the whole sample:
-
-# %%
-recorded = {
-    "APACHE score over the median": df["aps1"] > df["aps1"].median(),
-    "no order against resuscitation": df["dnr1"] == 0,
-    "male": df["sex"] == "Male",
-}
-shares = pd.DataFrame(
-    {name: df["rhc"].groupby(rows).mean() for name, rows in recorded.items()}
-)
-ratios = shares / (1 - shares) / (df["rhc"].mean() / (1 - df["rhc"].mean()))
-np.maximum(ratios, 1 / ratios).max().round(1)
-
-# %% [markdown]
-# And here is how the prudent planner's bounds and decisions respond to gamma:
+# catheterization by a factor of at most gamma. The *robustness value* is the largest gamma at which
+# a claim is still shown.
 
 # %%
 hidden = res.sensitivity(vary="gamma")
+print(hidden.robustness.round(2).to_dict())
+print(hidden.covariates.head(5).round(2).to_dict())
 figure = hidden.plot()
-print(
-    f"Decisions that switch by gamma = 10: {hidden.people['turning_gamma'].notna().sum()}"
-)
 
 # %% [markdown]
-# Almost no decision switches, but that is no sign of robust harm. So many patients reach day 30
-# either way that the upper bound stays at zero, while the lower one falls.
+# The loss of days has a robustness value of XXX, and no share is shown to be positive even at 1. The
+# second line says how strong each recorded measure would be, had it been left out.
 #
 # ## The answer
 #

@@ -5,7 +5,7 @@
 #
 # A fit rests on three separate choices: how the two outcomes move together (`assume`), how
 # people came to be treated (`selection`), and what counts as welfare (`welfare`). This page
-# varies each. The [reference](../docs/reference/assumptions.md) lists all the options.
+# varies each. The [reference](../docs/reference/models.md) lists all the options.
 #
 # ## How much does the dependence assumption buy?
 

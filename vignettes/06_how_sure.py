@@ -1,122 +1,123 @@
 # %% [markdown]
 # # How sure are we?
 #
-# Which of a fit's figures can be believed, and which does noise alone produce?
+# Do the limits keep their word?
 #
 # A result is uncertain for two reasons. Nobody is seen in both arms, so even unlimited data give
 # only *bounds*. And the sample is finite, so the bounds are estimates that need *confidence
-# intervals*. This page is about the second. Its data are simulated, so the truth is known.
+# limits*. This page is about the second. Its data are simulated, so the truth is known.
 #
-# ## Noise looks like harm
+# ## A treatment that does nothing
 #
-# Here is an experiment in which the treatment does nothing at all: nobody is harmed, and nobody
-# is helped. It is fitted by the paper's quantile regression, whose noise shows the point most
-# plainly. The default outcome model has less of it, but not none.
+# Nobody is harmed in this experiment, and nobody is helped.
 
 # %%
 import os
+import textwrap
 import warnings
 
 import numpy as np
 import pandas as pd
+import statsmodels.formula.api as smf
 from matplotlib import pyplot as plt
-from scipy.stats import norm
 
-from qotereg import QoteWarning, datasets, qote_bounds, qote_policy
+from qotereg import QoteWarning, datasets, qote_policy
 
 pd.set_option("display.width", 100, "display.max_columns", None)
-names = [f"x{j}" for j in range(10)]
+replications = int(os.environ.get("REPLICATIONS", 40))
+names = [f"x{j}" for j in range(6)]
+formula = "y ~ " + " + ".join(names)
 
 
 def useless_trial(seed, n=1000):
     rng = np.random.default_rng(seed)
-    data = pd.DataFrame(rng.normal(size=(n, 10)), columns=names)
+    data = pd.DataFrame(rng.normal(size=(n, 6)), columns=names)
     return data.assign(d=rng.integers(0, 2, n), y=data["x0"] + rng.normal(size=n))
 
 
-def useless_treatment(seed):
-    return qote_policy(
-        "y ~ " + " + ".join(names),
-        "d",
-        useless_trial(seed),
-        0.25,
-        "SI",
-        propensity=0.5,
-        marginals="quantreg",
-    )
+def fit(data):
+    return qote_policy(formula, "d", data, assume="SI")
 
 
-res = useless_treatment(seed=0)
-print(f"Harmed, at least: {res.harm_bounds()['lower'].mean():.0%}")
-print(f"Status 'withhold': {(res.predict()['status'] == 'withhold').mean():.0%}")
+fit(useless_trial(0)).harm().round(3)
 
 # %% [markdown]
-# Both are plug-in figures: they take the fitted distributions to be true. But two fitted
-# distributions always differ a little, and wherever the treated arm's is lower, someone must have
-# been harmed. The errors do not average out, since a share cannot fall below zero.
+# The interval, from `ci_lower` to `ci_upper`, includes zero. Is that luck? Repeat the experiment,
+# and count the samples in which something is falsely shown.
+
+
+# %%
+def is_shown(res):
+    gain = res.mean_gain().loc["all"]
+    return {
+        "harm": res.harm().loc["all", "ci_lower"] > 0,
+        "a mean effect": not gain["ci_lower"] <= 0 <= gain["ci_upper"],
+        "a rule with positive welfare": res.welfare().loc["welfare", "ci_lower"] > 0,
+    }
+
+
+with warnings.catch_warnings():
+    # In so many samples, the checks give a few false alarms.
+    warnings.simplefilter("ignore", QoteWarning)
+    shown = [is_shown(fit(useless_trial(seed))) for seed in range(replications)]
+pd.DataFrame(shown).agg(["sum", "count"]).T
+
+# %% [markdown]
+# Right 95% limits may err in one sample of twenty. The distributions are fitted on part of each
+# sample and checked on the rest, where a difference that is only noise does not recur.
 #
-# Cross-fitting fits the distributions on part of the sample, and checks them on the rest. A
-# difference that is only noise does not recur there.
+# ## The allowance for confounding
+#
+# The treatment still does nothing, but it is no longer random. People who meet three criteria are
+# referred for it, and they are the sickest. Every confounder is in the formula, but nobody has told
+# us of the criteria.
+
 
 # %%
-res.harm().round(3)
+def referrals(seed):
+    data, rng = useless_trial(seed), np.random.default_rng([1, seed])
+    meets = (data["x1"] > -0.3) & (data["x2"] > -0.3) & (data["x3"] < 0.3)
+    referred = rng.random(len(data)) < np.where(meets, 0.8, 0.4)
+    return data.assign(d=1 * referred, y=data["y"] - 2 * meets)
+
+
+res = fit(referrals(0))
+print(textwrap.fill(res.findings.loc["allowance", "text"], 90))
 
 # %% [markdown]
-# The interval, from `ci_lower` to `ci_upper`, includes zero. Is that luck? Repeat the experiment.
+# The fit found the pattern, but could remove only part of its bias. The limits allow for the rest.
+# Here they are in repeated samples, beside those of least squares on the same covariates.
 
 # %%
-replications = int(os.environ.get("REPLICATIONS", 100))
-runs, regrets = [], []
+limits = {"Least squares": [], "qotereg": []}
 for seed in range(replications):
+    data = referrals(seed)
+    limits["Least squares"].append(
+        smf.ols(f"{formula} + d", data).fit().conf_int().loc["d"]
+    )
     with warnings.catch_warnings():
-        # In so many samples, the checks of the score and the fit give a few false alarms.
-        warnings.filterwarnings(
-            "ignore", ".*(propensity score|fits badly)", QoteWarning
+        warnings.simplefilter("ignore", QoteWarning)
+        limits["qotereg"].append(
+            fit(data).mean_gain().loc["all", ["ci_lower", "ci_upper"]]
         )
-        one = useless_treatment(seed).update(tau=0.5)
-        harm, regret = one.harm().loc["all"], one.welfare().loc["max_regret"]
-    runs.append([one.harm_bounds()["lower"].mean(), harm["lower"], harm["ci_lower"]])
-    # On new rows there are no outcomes to check the fitted bounds against.
-    fitted = one.evaluate(newdata=useless_trial(seed)[names]).loc["max_regret", "upper"]
-    regrets.append([fitted, regret["upper"], regret["ci_upper"]])
-runs = 100 * pd.DataFrame(runs, columns=["plug-in", "cross-fitted", "its 95% limit"])
 
-
-def draw(figures, truth, label):
-    axis = plt.subplots(figsize=(6, 3), layout="constrained")[1]
-    jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(figures))
-    for place, name in enumerate(figures):
-        axis.plot(figures[name], place + jitter, ".", alpha=0.5, color="#0072B2")
-    axis.axvline(truth, color="black", lw=1)
-    axis.set_yticks(range(3), figures.columns)
-    axis.set(xlabel=f"{label}; the truth is {truth:.2g}", ylim=(2.5, -0.5))
-
-
-draw(runs, 0, "Least share harmed (%)")
-pd.DataFrame({"mean, %": runs.mean(), "samples above 0": (runs > 0).sum()}).round(1)
+figure, axes = plt.subplots(
+    1, 2, figsize=(8, 3.5), sharex=True, sharey=True, layout="constrained"
+)
+for axis, (name, found) in zip(axes, limits.items(), strict=True):
+    low, high = np.transpose(found)
+    misses = (low > 0) | (high < 0)
+    axis.hlines(range(len(low)), low, high, np.where(misses, "#D55E00", "#0072B2"))
+    axis.axvline(0, color="black", lw=1)
+    axis.set(
+        title=f"{name}: {misses.sum()} of {len(low)} miss zero", xlabel="Mean gain"
+    )
+label = axes[0].set_ylabel("Sample")
 
 # %% [markdown]
-# The plug-in figure finds harm in all 100 samples, and 22% on average. The cross-fitted estimate
-# averages 3%, and its confidence limit claims harm in none of them.
-#
-# ## Noise flatters regret
-#
-# The same experiments gave a rule for the median gain, and its maximum regret. Here we know the
-# true one. Everyone's outcomes have the same normal shape in both arms, so everyone's true bounds
-# lie evenly about zero. Whatever a rule decides, it may then lose as much as the upper bound.
-
-# %%
-errors = norm.ppf((np.arange(500) + 0.5) / 500)
-true_regret = qote_bounds(errors, errors, 0.5, "SI")[1]
-regrets = pd.DataFrame(regrets, columns=runs.columns)
-draw(regrets, true_regret, "Maximum regret")
-below = (regrets < true_regret).sum()
-pd.DataFrame({"mean": regrets.mean(), "samples below the truth": below}).round(2)
-
-# %% [markdown]
-# The true maximum regret is 0.64. The plug-in figure is half of that, and too low in every sample,
-# because noise makes the signs look settled. The cross-fitted estimate errs on the high side, and
-# its limit is above the truth in all 100.
+# The allowance widens each interval on the side where bias may remain. It rests on [an
+# assumption](../docs/method/limits.md#the-allowance), and a faint pattern
+# [can be missed](../docs/validation/observational.md) altogether.
 #
 # ## A certified rule
 #
@@ -154,8 +155,8 @@ print(f"Treating everyone harms {is_harmed.mean():.0%}.")
 pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 
 # %% [markdown]
-# A rule was certified in 18 of the 20, and none harmed more than about 9% of those it treats. The
-# other two treated no one. That caution is the price of the guarantee: it allows for sampling
+# A rule was certified in 19 of the 20, and none harmed more than about 9% of those it treats. The
+# other treated no one. That caution is the price of the guarantee: it allows for sampling
 # error, and for the worst pairing of outcomes that SI permits.
 #
 # ## Which interval answers which question?
@@ -176,7 +177,7 @@ pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 person = pd.DataFrame({"age": [40], "sex": ["Female"], "aps1": [80]})
 columns = ["ci_lower", "lower", "upper", "ci_upper"]
 answers = {
-    "her QoTE": res.get_prediction(person, reps=2 * replications).summary_frame(),
+    "her QoTE": res.get_prediction(person, reps=5 * replications).summary_frame(),
     "share harmed": res.harm(),
     "population's quantile": res.quantile(0.25),
 }
@@ -221,7 +222,6 @@ pd.Series(
 #
 # ## The answer
 #
-# The fitted bounds choose a policy. The summary and the methods above report what it does. The
-# manual has the measured coverage of the limits on [shares](../docs/validation/shares.md), on
-# [welfare and regret](../docs/validation/welfare.md), and on
-# [a person's bounds](../docs/validation/bootstrap.md).
+# Yes, in these simulations. The manual has the measured coverage on
+# [many more](../docs/validation/limits.md), and says
+# [where it fails](../docs/validation/observational.md).

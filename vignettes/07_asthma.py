@@ -85,6 +85,28 @@ print(res.certify_rule(max_harm=0.25))
 print(fits["baseline", "none"].certify_rule(max_harm=0.25))
 
 # %% [markdown]
+# ## A limit that is proved
+#
+# The limits so far are approximate, and this is a small trial. `exact=True` gives
+# [limits that hold in any sample](../docs/method/exact.md), with no assumption on dependence. Their
+# proof needs one row for each patient, so we keep the earlier period of those who have two.
+
+# %%
+earlier = df.sort_values("period").drop_duplicates("subject")
+parallel = qote_policy(
+    "log_auc ~ baseline", "treatment", earlier, **plan | {"cluster": None}
+)
+pd.DataFrame(
+    {
+        name: parallel.harm(exact=name == "proved").loc["all", columns]
+        for name in ("usual", "proved")
+    }
+).T.round(3)
+
+# %% [markdown]
+# The proof costs seven points here. Whatever the outcome's distribution, and however wrong its
+# model, at most 52% are harmed, with 95% confidence.
+#
 # ## Is SI believable?
 #
 # No parallel trial can test SI, but we can look at what it excludes. These are the worst and the
@@ -136,5 +158,5 @@ print(f"{(gains < 0).sum()} of {len(gains)} did worse on the drug.")
 #
 # Yes, if SI holds. With 95% confidence, the drug then harms at most 23% of patients, which is
 # within the cap that we fixed. The trial is too small to certify a rule that is learned from it.
-# Without SI, the trial shows only that at most 43% are harmed. Of the 70 patients who took both
-# treatments, 2 did worse on the drug.
+# Without SI, the trial shows only that at most 43% are harmed, or 52% by proof. Of the 70 patients
+# who took both treatments, 2 did worse on the drug.
