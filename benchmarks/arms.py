@@ -1,6 +1,6 @@
 """Several arms, and changes in changes: python -m benchmarks.arms [section ...]
 
-docs/validation/arms.md reports the results.
+docs/validation/designs.md reports the results.
 """
 
 import sys

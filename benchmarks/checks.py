@@ -2,7 +2,7 @@
 
 python -m benchmarks.checks alarms | nested
 
-docs/validation/checks.md and bootstrap.md report the results.
+docs/validation/designs.md reports the results.
 No threshold was tuned on these designs.
 """
 

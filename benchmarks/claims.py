@@ -5,7 +5,7 @@
     certificates  false certificates: exact ones, and those under hidden confounding
     hidden        how often each limit is right, with a hidden confounder at its worst
 
-docs/validation/claims.md reports the results.
+docs/validation/limits.md and observational.md report the results.
 """
 
 import sys

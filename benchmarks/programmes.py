@@ -6,7 +6,7 @@
     ministry     the time of a whole job on the Brazilian schools
 
 SAMPLES in the environment sets the samples of each design. Runs are kept as in
-benchmarks/confounding.py. docs/validation/programmes.md reports the results.
+benchmarks/confounding.py. docs/validation/limits.md reports the results.
 """
 
 import os

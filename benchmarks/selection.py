@@ -1,4 +1,4 @@
-"""The selection models, against known truth. docs/validation/selection.md reports the results.
+"""The selection models, against known truth. docs/validation/designs.md reports the results.
 
 python -m benchmarks.selection accuracy | coverage | bounded | refutation | gap | cost
 """

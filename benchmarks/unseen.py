@@ -1,6 +1,6 @@
 """Censored and missing outcomes: python -m benchmarks.unseen [coverage | certified | speed]
 
-docs/validation/unseen.md reports the results.
+docs/validation/designs.md reports the results.
 """
 
 import sys

@@ -9,7 +9,7 @@ from qotereg.common.arrays import Bools, Floats
 from qotereg.common.atoms import Atoms
 
 # Chosen: the compiled solvers' work space is laid out for it, and at half of it the grid's
-# error is already about 0.1% of an interval's width (docs/validation/grid.md).
+# error is already about 0.1% of an interval's width (docs/validation/speed.md).
 MAX_GRID = 2000
 Pair = tuple[Atoms, Atoms]  # Y1 and Y0
 

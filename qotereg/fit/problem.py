@@ -47,7 +47,7 @@ from qotereg.weighting.unseen import Loss
 
 # Which way each value of ``ties=`` leans, whatever the data.
 TIES = {"mean": 0.0, "withhold": -1.0, "treat": 1.0}
-# The grid, unless tau or gamma needs a finer one. Chosen: docs/validation/grid.md has its error.
+# The grid, unless tau or gamma needs a finer one. Chosen: docs/validation/speed.md has its error.
 _USUAL_GRID = 100
 # Refits share threads from so many rows. Chosen: a smaller one spends most of its time in the
 # interpreter, which runs one thread at a time.

@@ -15,7 +15,7 @@ limit is minus the lower limit of its negative.
 A bound is a maximum or a minimum, which has no derivative where candidates tie, and there the
 bootstrap is not consistent (Fang and Santos, 2019). So no method is proved to cover. Their coverage
 is measured by benchmarks/coverage.py, on which "corrected" was chosen as the default, and is
-reported in docs/validation/bootstrap.md.
+reported in docs/validation/limits.md.
 
 Replicates run down the first axis. They are NaN where a row was refuted, and those are left out.
 """

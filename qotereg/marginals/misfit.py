@@ -42,7 +42,7 @@ _NOTABLE_GAP = 0.05
 # Chosen: the quantile levels of the cuts that are tried in each continuous column.
 _CUT_LEVELS = np.arange(2, 19) / 20
 # Chosen: the nominal level, shared among all the cuts.
-# docs/validation/checks.md has the measured one.
+# docs/validation/designs.md has the measured one.
 _LEVEL = 0.05
 # Chosen: a step in rank that is worth a note. It is about a third of a normal standard deviation.
 _NOTABLE_STEP = 0.1

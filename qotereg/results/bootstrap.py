@@ -127,7 +127,7 @@ class BootstrapResults(Summarized):
         method : {"corrected", "envelope", "percentile", "basic", "normal"}
             "envelope" takes, on each side, the wider of the percentile and the basic
             limit. "corrected" also allows for the bias that the replicates cannot
-            show. It had the best coverage in simulations (docs/validation/bootstrap.md).
+            show. It had the best coverage in simulations (docs/validation/limits.md).
 
         Returns
         -------

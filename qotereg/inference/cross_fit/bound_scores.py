@@ -24,7 +24,7 @@ fit without the row's fold, and puts the score of M at their midpoint in the pla
 
 Nothing here is proved. The step is local, so the fitted bounds must be near the true ones under
 every assumption. Noise in the thresholds makes it err outward.
-docs/validation/welfare.md has its coverage.
+docs/validation/limits.md has its coverage.
 """
 
 from dataclasses import dataclass

@@ -29,7 +29,7 @@ needed, and harm need not rise along the sequence.
 The guarantee is approximate all the same. That one test has the conditions of `scores` and the
 large-sample limit of `means`. Steps 2 and 3 read the tested rows' arms and propensity scores,
 and those depend a little on every outcome. How often the cap is broken is measured in
-docs/validation/shares.md. `exact.claims` has the test that is proved.
+docs/validation/limits.md. `exact.claims` has the test that is proved.
 """
 
 from dataclasses import replace

@@ -30,7 +30,7 @@ _NOTABLE_SHARE = 0.01
 # Chosen: a pattern is too fine to learn if over this many times as much is left as was learned.
 _STEEP = 3.0
 # Chosen: a kernel fit counts as poor if more than this share of the rows have few neighbours.
-# With 10 covariates such a fit finds false harm under SI (docs/validation/shares.md).
+# With 10 covariates such a fit finds false harm under SI (docs/validation/limits.md).
 _MOST_ISOLATED = 0.25
 # Chosen: a mean residual is reported if it is this many standard errors from zero. Noise does that
 # 6 times in 100,000, so even 200 groups seldom raise a false alarm.

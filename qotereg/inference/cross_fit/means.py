@@ -3,7 +3,7 @@
 An estimate's error is taken to be a sum over G independent units, rows or clusters, with the
 fitted marginals and propensity score held fixed. The limits rest on the central limit theorem,
 with corrections for small samples. They are approximate: their coverage is measured, in
-docs/validation/shares.md, and not proved.
+docs/validation/limits.md, and not proved.
 """
 
 from dataclasses import dataclass

@@ -33,7 +33,7 @@ Its expectation. Let u* and w* be the true probabilities at the fitted threshold
 - Under PQD and TM, M is not convex in (u, w), so its tangent may lie above it. The bias is of
   second order in the marginals' errors where M is smooth, and the marginals must be about right.
   The derivatives are checked against finite differences; coverage is only measured
-  (docs/validation/shares.md). SI uses the scores of TM, which it implies.
+  (docs/validation/limits.md). SI uses the scores of TM, which it implies.
 - If e is wrong too, there is a further bias: the product of its error and that of u and w.
 
 Controls. Given controls z too, a residual's mean is not zero. Its regression on them, g_d in arm d,
