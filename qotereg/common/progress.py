@@ -68,8 +68,6 @@ def progress(
         delay=max(_BAR_DELAY_SECONDS - _wait["worked"], 0.0),
         leave=False,
         miniters=0,
-        # Ctrl-C during a draw leaves tqdm's lock held, so a tick must never wait for it.
-        lock_args=(False,),
         bar_format=None if total else "{desc}: {elapsed}",
     )
 
@@ -84,7 +82,8 @@ def progress(
             yield bar.update
         finally:
             is_over.set()
-            clock.join()
+            # Ctrl-C during a draw leaves tqdm's lock held, and a tick then never returns.
+            clock.join(_TICK_SECONDS)
             _wait["paused"] = time.monotonic()
             _wait["worked"] += _wait["paused"] - now
 

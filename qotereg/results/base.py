@@ -178,9 +178,8 @@ class Results(Generic[F]):
         """Write the results to a file that `qotereg.load` reads.
 
         The file holds each person's index label, bounds, and values in the columns that
-        the fit used, so guard it as you do the data. An existing file is replaced only if it is
-        a qotereg file, and only once the new one is complete. It does not hold the settings
-        of `cross_fit`.
+        the fit or its predictors used, so guard it as you do the data. An existing file is replaced
+        only if it is a qotereg file, and only once the new one is complete.
 
         Parameters
         ----------

@@ -148,7 +148,7 @@ class QoTEResults(
         Returns
         -------
         QoTEResults
-            With the default settings of `cross_fit`.
+            With the same settings of `cross_fit`.
 
         Examples
         --------
