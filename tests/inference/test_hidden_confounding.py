@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import linprog
+from scipy.stats import norm
 
 from qotereg import datasets, qote_policy
 from tests.designs.hidden import HIDDEN
@@ -185,3 +186,18 @@ def test_predictors_do_not_change_what_gamma_means(study):
     assert "given also" not in bounded.harm().columns.name
     with pytest.raises(ValueError, match="predictors= would change"):
         bounded.cross_fit(predictors="x2")
+
+
+@pytest.mark.parametrize("lost", [0, 0.1])
+def test_a_strong_control_narrows_the_bounds_though_outcomes_are_missing(lost):
+    """Given the control, the noise is normal, and the sharp bounds have a closed form."""
+    rng, n, gamma = np.random.default_rng(0), 6000, 1.5
+    df = pd.DataFrame({"c": rng.normal(size=n), "d": rng.integers(0, 2, n)})
+    df["y"] = (2 * df.c + rng.normal(size=n)).mask(rng.random(n) < lost)
+    res = qote_policy(
+        "y ~ 1", "d", df, controls="c", selection="confounded", gamma=gamma
+    )
+    gain = res.mean_gain().loc["all"]
+    sharp = 2 * (gamma - 1 / gamma) * norm.pdf(norm.ppf(1 / (1 + gamma)))
+    # The cutoff is a quantile of the whole outcome, and not of the noise, which costs a little.
+    assert 0.95 * sharp < gain["upper"] - gain["lower"] < 1.15 * sharp

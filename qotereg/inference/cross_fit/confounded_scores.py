@@ -48,12 +48,13 @@ class ConfoundedScorer(Scorer):
         return (1 + self.gamma) / 2
 
     def _tilted(
-        self, grids: Grids, rows: Ints, side: int, d: int, y: Floats
-    ) -> tuple[Grids, Floats]:
+        self, grids: Grids, rows: Ints, side: int, d: int, y: Floats, shift: Floats
+    ) -> tuple[Grids, Floats, Floats]:
         """Return the grids that make a - b least among those with D = d, and the outcomes' weights.
 
         A row's weights are on its outcome ``y`` and then on its arm's atoms, as `score_rows` takes
-        them. In the other arm they are k, with what they lack of 1 put on the atom q.
+        them. In the other arm they are k, about the cutoff q + ``shift``. What they lack of 1 is
+        put on the atom q, and returned too.
         """
         pair = [Atoms(arm.values, arm.edges[:, 1:]) for arm in grids.worst]
         unseen, is_lowered = pair[d], (d == 0) == (side > 0)
@@ -65,11 +66,14 @@ class ConfoundedScorer(Scorer):
         if (weights := self.predictions.outcome_weights(grids, rows)) is None:
             weights = np.tile(np.eye(1, values.shape[1]), (len(rows), 1))
         k = np.where(
-            (values < values[at][:, None]) == is_lowered, self.gamma, 1 / self.gamma
+            (values < (values[at] + shift)[:, None]) == is_lowered,
+            self.gamma,
+            1 / self.gamma,
         )
         weights = weights * np.where(self.sample.treated[rows, None] == d, 1.0, k)
-        weights[at] += 1 - weights.sum(axis=1)
-        return Grids.known(pair[0], pair[1]), weights
+        lacking = 1 - weights.sum(axis=1)
+        weights[at] += lacking
+        return Grids.known(pair[0], pair[1]), weights, lacking
 
     def _added(
         self, within: Callable[[int], tuple[Floats, Floats, Floats | float]]
@@ -105,7 +109,9 @@ class ConfoundedScorer(Scorer):
                     fitted.outcomes[rows],
                     self.sample.treated[rows] == (side > 0),
                 )
-                grids, weights = self._tilted(grids, rows, side, d, y)
+                grids, weights, _ = self._tilted(
+                    grids, rows, side, d, y, np.zeros(len(y))
+                )
                 return self._residuals(grids, side, t, "none", y, in_first, weights)
 
             mass, residuals = fitted.reached * fitted.over_blocks(of_block, (2,))
@@ -121,23 +127,23 @@ class ConfoundedScorer(Scorer):
     def _gain_bound(self, side: int) -> Score:
         """Return the score of the lower bound if ``side`` is 1, and of the upper if it is -1.
 
-        If every outcome is seen, the cutoff q moves with the controls, by `expected_residuals`.
+        The cutoff q moves with the controls, by `expected_residuals`.
         """
         fitted, treated = self.predictions, self.sample.treated
         shifts: Floats = np.zeros(len(treated))
-        if self.expected_residuals is not None and fitted.loss is None:
+        if self.expected_residuals is not None:
             shifts = np.choose(1 * ~treated, self.expected_residuals)
 
         def within(d: int) -> tuple[Floats, Floats, Floats | float]:
             def of_block(rows: Ints, grids: Grids) -> Floats:
                 y = fitted.outcomes[rows]
-                grids, weights = self._tilted(
-                    grids.for_means, rows, side, d, y - shifts[rows]
+                grids, weights, lacking = self._tilted(
+                    grids.for_means, rows, side, d, y, shifts[rows]
                 )
                 y1, y0 = grids.worst
                 atoms = np.where(treated[rows, None], y1.values, y0.values)
-                values = np.column_stack([y, atoms + shifts[rows, None]])
-                completed = np.sum(weights * values, axis=1)
+                values = np.column_stack([y, atoms])
+                completed = np.sum(weights * values, axis=1) + lacking * shifts[rows]
                 own = np.where(treated[rows], y1.mean(), y0.mean())
                 return np.array([y1.mean() - y0.mean(), completed - own])
 
