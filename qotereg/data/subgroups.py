@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from qotereg.data.formula import Usage, parse
@@ -36,19 +37,23 @@ def subgroup_columns(
         is_cut = not _is_label(study, column.name) and column.nunique() > _MOST_VALUES
         if is_cut and pd.api.types.is_numeric_dtype(column):
             thirds = pd.qcut(column, 3, labels=False, duplicates="drop")
-            spans = column.groupby(thirds.to_numpy()).agg(_span)
+            spans = _spans(column.groupby(thirds.to_numpy()).agg(["min", "max"]))
             labels = pd.Categorical(thirds.map(spans), spans.unique())
             column = pd.Series(labels, column.index, name=column.name)
         columns[str(column.name or f"group {len(columns) + 1}")] = column
     return columns
 
 
-def _span(values: pd.Series) -> str:
-    """Return the range of some numbers as text, such as "25 to 47.5"."""
-    ends = values.min(), values.max()
-    return " to ".join(
-        f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.4g}" for end in ends
+def _spans(ends: pd.DataFrame) -> pd.Series:
+    """Return each range as text, such as "25 to 47.5", with three digits of the narrowest."""
+    widths = np.diff(ends.to_numpy(float))
+    decimals = 2 - int(
+        np.floor(np.log10(np.min(widths, where=widths > 0, initial=100)))
     )
+    text = ends.astype(float).round(decimals)
+    # A year takes no comma.
+    text = text.map(lambda end: format(end, ",.15g" if abs(end) >= 1e4 else ".15g"))
+    return text["min"] + " to " + text["max"]
 
 
 def _is_label(study: Study, name: object) -> bool:

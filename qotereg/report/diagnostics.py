@@ -166,7 +166,7 @@ def plot_diagnostics(fit: Fit, diagnosis: Diagnosis, ax: Ax) -> Drawn:
     propensities = [diagnosis.propensities[arm] for arm in rows]
     figure, axes = canvas.panels(4, ax, columns=2, size=(4.4, 3.3))
     titles = ("Overlap of the arms", "Outcomes: look for a cap")
-    labels = ("Estimated probability of treatment", study.outcome)
+    labels = ("Probability of treatment", study.outcome)
     histograms = [propensities] if survival else [propensities, outcomes]
     for axis, values, title, label in zip(
         axes, histograms, titles, labels, strict=False

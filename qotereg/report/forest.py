@@ -111,7 +111,7 @@ def with_sizes(
     sizes = zip(grouping.groups, grouping.sizes(), strict=True)
     return frame.set_axis(
         [
-            f"{plain_label(label)} (n = {size:,}){arm}"
+            f"{'missing' if pd.isna(label) is True else plain_label(label)} (n = {size:,}){arm}"
             for label, size in sizes
             for arm in arms
         ]

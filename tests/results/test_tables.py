@@ -217,3 +217,16 @@ def test_a_control_character_stays_in_its_cell(control):
     for text in (summary.as_text(), summary.as_html(), summary.as_latex()):
         assert text.replace("\n", "").isprintable()
     assert summary.as_frames()[0].index[0] == level
+
+
+def test_a_forest_tells_narrow_thirds_apart_and_names_a_gap(df):
+    born = 1979.5 + np.linspace(0, 1.5, len(df))
+    data = df.assign(born=born, kind=np.where(df.index % 3, "a", None))
+    (axis,) = fit(data).plot_forest(["born", "kind"]).axes
+    labels = [tick.get_text().split(" (")[0] for tick in axis.get_yticklabels()]
+    assert [label[:7] for label in labels if " to " in label] == [
+        "1979.5 ",
+        "1980.00",
+        "1980.50",
+    ]
+    assert "missing" in labels

@@ -90,7 +90,7 @@ def _attrition(facts: Facts) -> str:
         return facts.fill(
             "{term} is missing for {rates[1]:.1%} of those with {arms[1]}, and for {rates[0]:.1%} "
             "of those with {arms[0]} (p = {p_value:.2g}). If treatment caused that gap, it is no "
-            "covariate, and any effect may be due to it: leave {term} out."
+            "covariate: leave {term} out. If the gap came before treatment, keep it."
         )
     is_missing = facts["cause"] == "missing"
     text = "Missing values" if is_missing else "Weights of zero"

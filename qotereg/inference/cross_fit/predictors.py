@@ -59,7 +59,7 @@ class Widened:
         if problem.selection.takes("gamma"):
             raise ValueError(
                 "gamma caps the confounding given what the fit adjusts for, and predictors= would "
-                "change that. Put them in controls= or in the formula."
+                "change that. For narrower bounds, put them in the formula."
             )
         if problem.estimator.is_prefitted:
             raise ValueError(

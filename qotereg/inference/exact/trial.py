@@ -55,7 +55,7 @@ def require_provable(fit: AnyFit) -> Fit:
         f"{selection.option}. Leave that out": selection.describes_only
         or selection.takes("gamma")
         or not selection.adjusts_for_covariates,
-        "an estimated propensity score. If this is a trial, state its own, as in propensity=0.5": (
+        "an estimated propensity score. If this is a trial, state its own as propensity=": (
             sample.propensity is None
         ),
         "cluster=, or for pairs and small sets in controls=. Fit one row for each cluster that "
