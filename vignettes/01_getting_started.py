@@ -100,8 +100,8 @@ print(
 #
 # ## Choosing tau
 #
-# Tau is a value judgement, not a tuning parameter: it is the largest share of a group that you will
-# accept harming. 0.25 is prudent, 0.5 is a majority vote, and 0.75 treats a group for the sake of
+# Tau is a value judgement, not a tuning parameter: it is the share of a group whose loss the
+# criterion overlooks. 0.25 is prudent, 0.5 is a majority vote, and 0.75 treats a group for the sake of
 # its luckiest quarter. The minimax-regret rule also treats groups whose sign is open, so it may
 # harm more than tau. `update` reuses the fitted distributions.
 

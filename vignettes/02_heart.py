@@ -59,7 +59,8 @@ pd.DataFrame(rows).T.rename_axis(["ties", "tau"]).round(2)
 # The prudent planner, at tau = 0.25, treats 46% under the paper's rule and 19% under ours.
 #
 # The paper's maps are for men who are not in a coma, may be resuscitated, and have an APACHE
-# score of 54. Dark grey marks the ties, which its rule treats. Pale grey marks
+# score of 54. Slate marks the ties, which its rule treats, and hatching a bound of exactly zero.
+#  Pale grey marks
 # where an arm has too few patients nearby to say anything.
 
 # %%
@@ -174,8 +175,8 @@ pd.DataFrame(
 
 # %% [markdown]
 # Now the shuffled treatments show nothing: each interval includes zero. The real one costs about
-# one day of the 30 on average. So it harms some patients, though the limits on that share reach
-# zero. That anyone is helped is not shown. The upper bounds say little, as they are nearly as high
+# one day of the 30 on average. So it harms some patients, though the limits on that share all but
+# reach zero. That anyone is helped is not shown. The upper bounds say little, as they are nearly as high
 # for a treatment that does nothing.
 #
 # The intervals for subgroups overlap too much to say who is harmed:
@@ -247,12 +248,14 @@ print(hidden.covariates.head(5).round(2).to_dict())
 figure = hidden.plot()
 
 # %% [markdown]
-# The loss of days has a robustness value of XXX, and no share is shown to be positive even at 1. The
-# second line says how strong each recorded measure would be, had it been left out.
+# The loss of days has a robustness value of under 1.04, and no share survives any hidden confounding.
+# The second line says how strong each recorded measure would be, had it been left out. All five are
+# far stronger than that. The last panel's "withhold" is no sign of robust harm: so many patients
+# reach day 30 either way that their upper bound stays at zero.
 #
 # ## The answer
 #
 # Little survives. There is no evidence of a group that catheterization helps, and the patterns in
 # the maps should not be read as one. If the recorded confounders are all that matter, it does a
 # little harm on average, by day 30 and by day 180, as Connors et al. found. A hidden confounder
-# about as strong as a high APACHE score could account for that.
+# far weaker than those that were recorded would leave even that in doubt.

@@ -105,8 +105,8 @@ pd.DataFrame(
 print(res.certify_rule(max_harm=0.25))
 
 # %% [markdown]
-# No, so the rule is to withhold the offer from all 9,223. Nor would a cap too high to be of use
-# help. (In your own study, fix the cap before you look.)
+# No, so the rule is to withhold the offer from all 9,223. Only a cap too high to be of use
+# passes. (In your own study, fix the cap before you look.)
 
 # %%
 print(res.certify_rule(max_harm=0.8))
@@ -124,7 +124,7 @@ figure = median.plot_tree(tree)
 
 # %% [markdown]
 # `hsorged` marks a diploma, and is a fraction where it was imputed.
-# The tree withholds the offer from those who earned next to nothing before. But it is unstable:
+# The tree withholds the offer from those without one who earned nothing before. But it is unstable:
 # learned again without each fold, it has other leaves. (Harm is now net of the cost, so it includes
 # everyone whose earnings would not change.)
 #
@@ -199,7 +199,7 @@ pd.DataFrame(
 ).T.round(2)
 
 # %% [markdown]
-# Training raises the compliers' mean earnings by about \$1,900, with a 95% interval from \$880 to
+# Training raises the compliers' mean earnings by about \$1,900, with a 95% interval from \$870 to
 # \$2,910. Under SI it helps at least 3% of them, and is not shown to harm any.
 #
 # The local copula would carry these results from the compliers to everyone. It needs people who
