@@ -196,13 +196,6 @@ class Predictions:
         """Each row's fitted means m1 = E[Y1 | x] and m0 = E[Y0 | x], arms by rows."""
         return self.over_blocks(lambda _, grids: _means(grids), (2,))
 
-    def means_without(self, held: int) -> Floats:
-        """Return every row's fitted means from the fit without one fold, arms by rows."""
-        refit, rows = self.refits[held], np.arange(len(self.fold))
-        return np.hstack(
-            [_means(refit.grids(self.sample.X, self.cost, r)) for r in in_blocks(rows)]
-        )
-
     @cached_property
     def residuals(self) -> Floats:
         """Each row's outcome less the fitted mean of its own arm."""
