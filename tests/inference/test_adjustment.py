@@ -47,6 +47,16 @@ def test_the_pattern_removes_the_bias_of_two_factors(design):
     assert cf.benefit()["ci_lower"].item() == cf.harm()["ci_lower"].item() == 0
 
 
+@pytest.mark.slow
+def test_many_small_slopes_that_differ_by_arm_are_kept():
+    """If the family of lines enters the fit late, this sample shows a false gain."""
+    formula, data, _ = drawn(confounded.twenty_confounders, [27, 15], 1000)
+    res = qote_policy(formula, "d", data, 0.25, grid=50, rows=[0]).cross_fit()
+    gain = res.mean_gain().loc["all"]
+    assert gain["ci_lower"] < 0 < gain["ci_upper"]
+    assert abs(gain["lower"]) < 0.1
+
+
 def test_a_table_of_counts_is_adjusted_as_its_people_are():
     data = drawn(confounded.factors, rows=4000)[1].assign(
         y=lambda d: 1 * (d.y - d.x > 0)

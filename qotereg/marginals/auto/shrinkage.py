@@ -50,13 +50,13 @@ class Prior:
     """The blocks, with each one's hurdle and starting variance.
 
     ``members[b, j]`` is 1 if coefficient j is in block b. One that is in no block is not shrunk.
-    A block ``is_family`` if it holds other blocks.
+    A block that ``waits`` may enter only in the last of the entry rounds.
     """
 
     members: Floats
     hurdles: Floats
     start: Floats
-    is_family: Bools
+    waits: Bools
 
 
 def shrunken_fit(
@@ -114,8 +114,7 @@ def shrunken_fit(
         block_variances *= np.minimum(ratios, _LARGEST_GROWTH)
         if round_ in _ENTRY_ROUNDS:
             entering = (block_variances == 0) & (ratios > 1)
-            # Until its own terms have entered, a family gets their evidence. It is large, and slow.
-            entering &= ~prior.is_family | (round_ == _ENTRY_ROUNDS[-1])
+            entering &= ~prior.waits | (round_ == _ENTRY_ROUNDS[-1])
             at_entry = np.minimum((ratios - 1) / block_s, _LARGEST_ENTRY)
             block_variances[entering] = at_entry[entering]
         is_negligible = block_variances * block_squares < _NEGLIGIBLE_FREEDOM * noise

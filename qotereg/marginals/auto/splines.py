@@ -302,6 +302,9 @@ class SplineLearner:
         block_inflation = member_squares @ inflation[used] / member_squares.sum(axis=1)
         is_term = np.arange(len(members)) < len(blocks)
         start = np.where(is_term, _START_OF_TERM, _START_OF_FAMILY)
+        # The family of splines is large, and slow, so its own terms take their evidence first. That
+        # of lines must not wait: small slopes would be lost, and with them confounders.
+        waits = ~is_term & (members @ (family[used] == _SPLINES) > 0)
         # scopes[arm, copy] is 1 if the copy applies to the arm. Only the shared copy starts active.
         scopes = (
             np.ones((1, 1)) if self.arms == 1 else np.array([[1, 1, 0], [1, 0, 1.0]])
@@ -315,7 +318,7 @@ class SplineLearner:
             np.hstack([unshrunk, np.kron(np.eye(copies), members)]),
             (block_inflation * (1 + margins / np.sqrt(df))).ravel(),
             np.outer([1.0, 0.0, 0.0][:copies], start).ravel(),
-            np.tile(~is_term, copies),
+            np.tile(waits, copies),
         )
         column = np.hstack([[0] * self.arms, 1, np.tile(used, copies)]).astype(int)
         applies = np.hstack(
