@@ -3,6 +3,7 @@
 import importlib.util
 from contextlib import suppress
 from dataclasses import dataclass
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ _SIMPLEX_UNKNOWNS = 1600
 # Chosen: the duality gaps to ask of the cone solver, in turn. On a degenerate program it
 # stalls before it reaches the tighter ones.
 _GAPS = (1e-6, 1e-5, 1e-4)
+# GLPK is safe in threads only in some builds, and cannot be looked for while it is being imported.
+_ONE_AT_A_TIME = Lock()
 
 
 @dataclass(frozen=True)
@@ -37,16 +40,16 @@ def minimize(linear: Floats, lhs: Any, rhs: Floats, exact: bool = False) -> Solu
     """
     from cvxopt import solvers
 
-    attempts: list[dict[str, Any]] = []
-    if len(linear) <= _SIMPLEX_UNKNOWNS and importlib.util.find_spec("cvxopt.glpk"):
-        quiet = {"msg_lev": "GLP_MSG_OFF", "tol_bnd": 1e-9, "tol_dj": 1e-9}
-        attempts = [{"solver": "glpk", "options": {"glpk": quiet}}]
-    elif not exact:
-        attempts = [
-            {"options": {"show_progress": False, "abstol": gap, "reltol": 1e-12}}
-            for gap in _GAPS
-        ]
-    with suppress(SolverError):
+    with _ONE_AT_A_TIME, suppress(SolverError):
+        attempts: list[dict[str, Any]] = []
+        if len(linear) <= _SIMPLEX_UNKNOWNS and importlib.util.find_spec("cvxopt.glpk"):
+            quiet = {"msg_lev": "GLP_MSG_OFF", "tol_bnd": 1e-9, "tol_dj": 1e-9}
+            attempts = [{"solver": "glpk", "options": {"glpk": quiet}}]
+        elif not exact:
+            attempts = [
+                {"options": {"show_progress": False, "abstol": gap, "reltol": 1e-12}}
+                for gap in _GAPS
+            ]
         return _first_optimum(solvers.lp, (linear, lhs, rhs), attempts)
     return _by_highs(linear, lhs, rhs)
 
