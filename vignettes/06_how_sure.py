@@ -155,8 +155,8 @@ print(f"Treating everyone harms {is_harmed.mean():.0%}.")
 pd.DataFrame(tried).agg(["count", "min", "median", "max"]).round(3)
 
 # %% [markdown]
-# A rule was certified in 19 of the 20, and none harmed more than about 9% of those it treats. The
-# other treated no one. That caution is the price of the guarantee: it allows for sampling
+# A rule was certified in 18 of the 20, and none harmed more than about 9% of those it treats. The
+# others treated no one. That caution is the price of the guarantee: it allows for sampling
 # error, and for the worst pairing of outcomes that SI permits.
 #
 # ## Which interval answers which question?
