@@ -40,15 +40,19 @@ def acic_fold(number, held):
     ):  # A level that was never seen has no fit.
         people = people[people[name].isin(data.loc[~out, name])]
     stakes = true_stakes(people[["mu1"]].to_numpy() + z, people[["mu0"]].to_numpy() + z)
-    return excess_regret(
-        stakes, fit(ACIC, data[~out], "auto").predict(people)["decision"]
+    decisions = fit(ACIC, data[~out], "auto").predict(people)["decision"]
+    decided = decisions.notna().to_numpy()
+    return (
+        excess_regret(stakes, decisions),
+        excess_regret(stakes[decided], decisions[decided]),
+        1 - decided.mean(),
     )
 
 
 def acic():
     print_table(
-        ["ACIC, with each fifth held out in turn", "Excess regret"],
-        ([n, f"{repeated(acic_fold, n, samples=5).mean():.3f}"] for n in "45"),
+        ["ACIC, each fifth held out", "Excess regret", "If decided", "Undecided"],
+        ([n, *repeated(acic_fold, n, samples=5).mean(axis=0).round(3)] for n in "45"),
     )
 
 
@@ -72,7 +76,10 @@ def share_treated(study, seed, people):
 def counts():
     def row(name, tau):
         people = COUNTS[name].people(1000, np.random.default_rng(2**31))
-        true = np.mean(true_stakes(*COUNTS[name].quantiles(people, 400), tau) > 0)
+        q1, q0 = COUNTS[name].quantiles(people, 400)
+        stakes = true_stakes(q1, q0, tau)
+        # Where nothing is at stake, the rule follows the mean gain.
+        true = np.mean(np.where(stakes == 0, np.mean(q1 - q0, axis=1), stakes) > 0)
         shares = [
             repeated(share_treated, (name, tau, estimator), people, samples=20).mean()
             for estimator in ("quantreg", "auto")
