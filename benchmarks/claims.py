@@ -39,7 +39,7 @@ def exact_limits(name, seed):
         res = trial.fit(
             trial.draw(int(n), seed), marginals="quantreg", grid=20, rows=[0]
         )
-    except ValueError:  # An arm is too small to fit.
+    except ValueError:  # An arm is too small, or by chance belies the propensity.
         return dict.fromkeys(LIMITS, np.nan)
     # That leaves out the checks of the design, which are slow, and can only refuse.
     return dict(

@@ -5,8 +5,7 @@
     regret       how often the limits of regret hold under welfare="mean"
     ministry     the time of a whole job on the Brazilian schools
 
-SAMPLES in the environment sets the samples of each design. Runs are kept as in
-benchmarks/confounding.py. docs/validation/limits.md reports the results.
+Runs are kept as benchmarks/runs.py describes. docs/validation/limits.md reports the results.
 """
 
 import os
